@@ -1,0 +1,158 @@
+import { MillraceError } from './errors.js';
+import { MAX_BUFFER_BYTES } from './limits.js';
+
+export function viewOf(bytes: Uint8Array): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
+
+export function bufferOf(bytes: ArrayBufferView): Buffer {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
+
+export function startsWith(bytes: Uint8Array, prefix: readonly number[]): boolean {
+  return prefix.every((byte, i) => bytes[i] === byte);
+}
+
+export function countByte(bytes: Uint8Array, byte: number, start: number, end: number): number {
+  let count = 0;
+  for (let i = start; i < end; i++) if (bytes[i] === byte) count++;
+  return count;
+}
+
+/** A copy with room for at least `length` items, or the array itself if it has that room. */
+export function withRoom<T extends Uint8Array | Uint32Array | Int32Array | Float64Array | BigInt64Array>(
+  array: T,
+  length: number,
+): T {
+  if (length <= array.length) return array;
+  const grown = new (array.constructor as new (length: number) => T)(Math.max(length, array.length * 2));
+  bufferOf(grown).set(bufferOf(array));
+  return grown;
+}
+
+/** Compares four bytes at a time: for short runs, that beats any call into native code. */
+export function sameBytes(a: DataView, aStart: number, b: DataView, bStart: number, length: number): boolean {
+  let i = 0;
+  for (; i + 4 <= length; i += 4) if (a.getInt32(aStart + i, true) !== b.getInt32(bStart + i, true)) return false;
+  for (; i < length; i++) if (a.getUint8(aStart + i) !== b.getUint8(bStart + i)) return false;
+  return true;
+}
+
+/** A growing run of bytes. Numbers are little-endian. */
+export class ByteWriter {
+  data: Buffer;
+  view: DataView;
+  length = 0;
+
+  constructor(room: number | Buffer = 256) {
+    // Never from Node's shared pool, so that the buffer can be handed to another thread.
+    this.data = typeof room === 'number' ? Buffer.allocUnsafeSlow(room) : room;
+    this.view = viewOf(this.data);
+  }
+
+  reserve(count: number): void {
+    if (this.length + count > this.data.length) this.grow(this.length + count);
+  }
+
+  private grow(needed: number): void {
+    if (needed > MAX_BUFFER_BYTES) {
+      throw new MillraceError(
+        'LIMIT_EXCEEDED',
+        "One column of a batch, or one operator's state, needs more than 2 GB. Lower batchRows (--batch-rows), or keep less state.",
+      );
+    }
+    const grown = Buffer.allocUnsafeSlow(Math.min(MAX_BUFFER_BYTES, Math.max(needed, this.data.length * 2)));
+    this.data.copy(grown, 0, 0, this.length);
+    this.data = grown;
+    this.view = viewOf(grown);
+  }
+
+  byte(value: number): void {
+    this.reserve(1);
+    this.data[this.length++] = value;
+  }
+
+  uint32(value: number): void {
+    this.reserve(4);
+    this.view.setUint32(this.length, value, true);
+    this.length += 4;
+  }
+
+  float64(value: number): void {
+    this.reserve(8);
+    this.view.setFloat64(this.length, value, true);
+    this.length += 8;
+  }
+
+  varint(value: number): void {
+    this.reserve(5);
+    let rest = value;
+    for (; rest > 0x7f; rest >>>= 7) this.data[this.length++] = (rest & 0x7f) | 0x80;
+    this.data[this.length++] = rest;
+  }
+
+  bytes(bytes: Uint8Array): void {
+    this.reserve(bytes.length);
+    this.data.set(bytes, this.length);
+    this.length += bytes.length;
+  }
+
+  /** Short runs are copied in place: making a subarray for `set` costs more than they do. */
+  copy(from: DataView, start: number, end: number): void {
+    const count = end - start;
+    if (count > 96) {
+      this.bytes(new Uint8Array(from.buffer, from.byteOffset + start, count));
+      return;
+    }
+    this.reserve(count);
+    const { view, length } = this;
+    let i = 0;
+    for (; i + 4 <= count; i += 4) view.setInt32(length + i, from.getInt32(start + i, true), true);
+    for (; i < count; i++) view.setUint8(length + i, from.getUint8(start + i));
+    this.length += count;
+  }
+
+  text(text: string): void {
+    this.reserve(text.length < 1024 ? text.length * 3 : Buffer.byteLength(text));
+    this.length += this.data.write(text, this.length);
+  }
+
+  /** What was written, as a view that later writes may change. */
+  written(): Buffer {
+    return this.data.subarray(0, this.length);
+  }
+}
+
+export class ByteReader {
+  readonly data: Buffer;
+  readonly view: DataView;
+  at = 0;
+
+  constructor(bytes: Uint8Array) {
+    this.data = bufferOf(bytes);
+    this.view = viewOf(bytes);
+  }
+
+  byte(): number {
+    return this.view.getUint8(this.at++);
+  }
+
+  float64(): number {
+    return this.view.getFloat64(this.skip(8), true);
+  }
+
+  varint(): number {
+    let value = 0;
+    for (let shift = 0; ; shift += 7) {
+      const byte = this.byte();
+      value |= (byte & 0x7f) << shift;
+      if (byte < 0x80) return value >>> 0;
+    }
+  }
+
+  /** Steps over `count` bytes, and returns where they start. */
+  skip(count: number): number {
+    this.at += count;
+    return this.at - count;
+  }
+}

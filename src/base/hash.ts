@@ -1,0 +1,8 @@
+import { createHash } from 'node:crypto';
+
+/** The first 64 bits of a SHA-256, in hex. It guards against accidents, not against forgery. */
+export function checksum(...parts: readonly (Uint8Array | string)[]): string {
+  const hash = createHash('sha256');
+  for (const part of parts) hash.update(part);
+  return hash.digest('hex').slice(0, 16);
+}

@@ -1,0 +1,29 @@
+export type Json = null | boolean | number | string | readonly Json[] | { readonly [name: string]: Json | undefined };
+
+export function sameJson(a: unknown, b: unknown): boolean {
+  return JSON.stringify(a) === JSON.stringify(b);
+}
+
+/** Like JSON.stringify, but a bigint keeps its digits, and NaN, the infinities and -0 keep their value. */
+export function stringifyExactly(value: unknown, nonFinite: (value: number) => string): string | undefined {
+  if (typeof value === 'bigint') return String(value);
+  if (typeof value === 'number') return Number.isFinite(value) ? numberText(value) : nonFinite(value);
+  if (typeof value !== 'object' || value === null || 'toJSON' in value) return JSON.stringify(value);
+  if (Array.isArray(value))
+    return `[${Array.from(value, (item) => stringifyExactly(item, nonFinite) ?? 'null').join()}]`;
+  let members = '';
+  for (const [name, member] of Object.entries(value)) {
+    const text = stringifyExactly(member, nonFinite);
+    if (text !== undefined) members += `${members && ','}${JSON.stringify(name)}:${text}`;
+  }
+  return `{${members}}`;
+}
+
+/** JSON has no NaN or infinity. As strings they stay valid JSON, and read back as numbers. */
+export function quoteNonFinite(value: number): string {
+  return `"${value}"`;
+}
+
+export function numberText(value: number): string {
+  return Object.is(value, -0) ? '-0' : String(value);
+}

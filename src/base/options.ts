@@ -1,0 +1,45 @@
+import { MillraceError } from './errors.js';
+import { suggest } from './names.js';
+import { describe, listOf, quote } from './text.js';
+
+export function invalidOption(option: string, value: unknown, expected: string): MillraceError {
+  return new MillraceError('INVALID_OPTION', `${option} must be ${expected}, but is ${describe(value)}.`);
+}
+
+/** JavaScript has no compiler to catch a misspelt option, and ignoring one would change a result in silence. */
+export function checkOptions(owner: string, options: object, known: readonly string[]): void {
+  if (typeof options !== 'object' || options === null)
+    throw invalidOption(`The options of ${owner}`, options, 'an object');
+  for (const [name, value] of Object.entries(options)) {
+    if (value === undefined || known.includes(name)) continue;
+    throw new MillraceError(
+      'INVALID_OPTION',
+      `${owner} has no option ${quote(name)}.${suggest(name, known)} Its options are ${listOf(known)}.`,
+    );
+  }
+}
+
+export function checkChoice<T extends string>(option: string, value: unknown, choices: readonly T[]): T | undefined {
+  const choice = choices.find((each) => each === value);
+  if (value !== undefined && choice === undefined) throw invalidOption(option, value, `one of ${listOf(choices)}`);
+  return choice;
+}
+
+export function checkCount(option: string, value: number | undefined, least: number): void {
+  if (value !== undefined && !(Number.isSafeInteger(value) && value >= least)) {
+    throw invalidOption(option, value, `a whole number of at least ${least}`);
+  }
+}
+
+export function checkText(option: string, value: unknown): void {
+  if (typeof value !== 'string' || value === '') throw invalidOption(option, value, 'text that is not empty');
+}
+
+export function checkFunction(option: string, value: unknown): void {
+  if (typeof value !== 'function') throw invalidOption(option, value, 'a function');
+}
+
+export function toList<T>(value: T | readonly T[] | undefined): readonly T[] {
+  if (value === undefined) return [];
+  return Array.isArray(value) ? value : [value as T];
+}

@@ -1,0 +1,39 @@
+import { inspect } from 'node:util';
+
+// Control characters drive a terminal, and direction overrides disguise what it shows.
+const UNPRINTABLE = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
+
+export function printable(text: string): string {
+  return text.replace(UNPRINTABLE, (char) => {
+    if (char === '\n') return '\\n';
+    return char === '\t' ? '\\t' : `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;
+  });
+}
+
+export function printableLines(text: string): string {
+  return text.split('\n').map(printable).join('\n');
+}
+
+/** A user's text inside a message: quoted, short and harmless. */
+export function quote(text: string): string {
+  return `"${printable(text.length > 100 ? `${text.slice(0, 100)}…` : text)}"`;
+}
+
+export function describe(value: unknown): string {
+  if (typeof value === 'string') return quote(value);
+  return printable(inspect(value, { depth: 1, breakLength: Infinity, maxArrayLength: 5, maxStringLength: 60 }));
+}
+
+export function listOf(names: readonly string[]): string {
+  const shown = names.slice(0, 80).map(quote).join(', ');
+  return names.length > 80 ? `${shown} and ${names.length - 80} more` : shown || 'none';
+}
+
+/** Written by hand because toLocaleString loads ICU, which costs more than a small run. */
+export function withCommas(count: number): string {
+  return String(count).replace(/\B(?=(\d{3})+$)/g, ',');
+}
+
+export function plural(count: number, noun: string, nouns = `${noun}s`): string {
+  return `${withCommas(count)} ${count === 1 ? noun : nouns}`;
+}

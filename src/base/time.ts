@@ -1,0 +1,36 @@
+/** A timestamp is epoch milliseconds whose fraction keeps microseconds. */
+export const MAX_TIMESTAMP = 8.64e15;
+export const HOUR = 3_600_000;
+export const DAY = 24 * HOUR;
+
+/** Up to here, a count of microseconds is a safe integer. */
+export const MAX_EXACT_TIMESTAMP = 9e12;
+
+/** One division, so that one instant is one double however it was spelt. */
+export function timestampOf(millis: number, micros: number): number {
+  return Math.abs(millis) < MAX_EXACT_TIMESTAMP ? (millis * 1000 + micros) / 1000 : millis + micros / 1000;
+}
+
+export function timestampOfMicros(micros: bigint): number {
+  return timestampOf(Number(micros / 1000n), Number(micros % 1000n));
+}
+
+export function timestampOfNanos(nanos: bigint): number {
+  return timestampOfMicros(nanos / 1000n - (nanos % 1000n < 0n ? 1n : 0n));
+}
+
+/** The microseconds past the whole millisecond: from 0 to 1000, the latter where rounding carries. */
+export function microsPart(timestamp: number): number {
+  return Math.round((timestamp - Math.floor(timestamp)) * 1000);
+}
+
+export function roundToMicros(timestamp: number): number {
+  return timestampOf(Math.floor(timestamp), microsPart(timestamp));
+}
+
+/** ISO 8601 in UTC, with six decimals only where the time has microseconds. */
+export function isoText(timestamp: number): string {
+  const micros = microsPart(timestamp);
+  const text = new Date(Math.floor(timestamp) + Math.floor(micros / 1000)).toISOString();
+  return micros % 1000 === 0 ? text : `${text.slice(0, -1)}${String(micros).padStart(3, '0')}Z`;
+}

@@ -1,0 +1,100 @@
+import { unknownColumn } from '../base/names.js';
+
+export const FIELD_TYPES = ['string', 'json', 'boolean', 'int', 'bigint', 'double', 'timestamp'] as const;
+export type FieldType = (typeof FIELD_TYPES)[number];
+
+export interface Field {
+  readonly name: string;
+  readonly type: FieldType;
+  readonly nullable: boolean;
+  /** The text column that holds this column's words, such as "unavailable", in rows where it is null itself. */
+  readonly words?: string;
+}
+
+/** Byte strings end to end: value i ends at `ends[i]`. */
+export interface Bytes {
+  readonly data: Uint8Array;
+  readonly ends: Uint32Array;
+}
+
+interface Values<Kind, Array> {
+  readonly kind: Kind;
+  /** One item a row. What stands in a null row means nothing. */
+  readonly values: Array;
+  /** 0 for a null row. Absent where no row is null. */
+  readonly valid?: Uint8Array;
+}
+
+/** `values` index `dictionary`, whose entries may repeat or be unused. */
+export type TextColumn = Values<'text', Uint32Array> & { readonly dictionary: Bytes };
+export type NumberColumn = Values<'f64', Float64Array>;
+export type Column = NumberColumn | Values<'i64', BigInt64Array> | Values<'bool', Uint8Array> | TextColumn;
+
+/** Where a row came from. `line` counts from 1: lines of a text file, rows of a Parquet file, items of an observable. */
+export interface Place {
+  readonly source: string;
+  readonly line: number;
+}
+
+/** Immutable. Batches may share buffers. */
+export interface ColumnBatch {
+  readonly fields: readonly Field[];
+  readonly length: number;
+  readonly columns: readonly Column[];
+  /** Absent for rows that a user's function made. */
+  readonly placeOf?: (row: number) => Place | undefined;
+}
+
+export const NO_BYTES: Bytes = { data: new Uint8Array(0), ends: new Uint32Array(0) };
+
+export function startOf(bytes: Bytes, index: number): number {
+  return index === 0 ? 0 : bytes.ends[index - 1];
+}
+
+export function placeText(place: Place): string {
+  return `${place.source}:${place.line}`;
+}
+
+/** A column of nulls, ready to be filled. */
+export function nullColumn(type: FieldType, length: number): Column & { valid: Uint8Array } {
+  const valid = new Uint8Array(length);
+  switch (type) {
+    case 'string':
+    case 'json':
+      return { kind: 'text', values: new Uint32Array(length), valid, dictionary: NO_BYTES };
+    case 'boolean':
+      return { kind: 'bool', values: new Uint8Array(length), valid };
+    case 'bigint':
+      return { kind: 'i64', values: new BigInt64Array(length), valid };
+    default:
+      return { kind: 'f64', values: new Float64Array(length), valid };
+  }
+}
+
+/** Drops a `valid` that marks no null, so that loops can take their short way. */
+export function withoutIdleMask<C extends Column>(column: C): C {
+  return column.valid?.includes(0) ? column : { ...column, valid: undefined };
+}
+
+export function emptyBatch(fields: readonly Field[]): ColumnBatch {
+  return { fields, length: 0, columns: fields.map((field) => nullColumn(field.type, 0)) };
+}
+
+export function namesOf(fields: readonly Field[]): string[] {
+  return fields.map((field) => field.name);
+}
+
+/** `where` names the caller in the error. */
+export function fieldNamed(fields: readonly Field[], name: string, where: string): Field {
+  const field = fields.find((each) => each.name === name);
+  if (!field) throw unknownColumn(String(name), namesOf(fields), where);
+  return field;
+}
+
+export function columnNamed(batch: ColumnBatch, name: string): Column {
+  return batch.columns[batch.fields.indexOf(fieldNamed(batch.fields, name, 'batch'))];
+}
+
+export function timesOf(batch: ColumnBatch, name: string | undefined): Float64Array | undefined {
+  return name === undefined ? undefined : (columnNamed(batch, name) as NumberColumn).values;
+}

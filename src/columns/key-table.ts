@@ -1,0 +1,80 @@
+import { ByteWriter, sameBytes, withRoom } from '../base/bytes.js';
+import type { Bytes } from './batch.js';
+
+// Unpredictable, so that no input can be prepared to collide. Ids follow arrival, so results never depend on it.
+const SEED = (Math.random() * 2 ** 32) | 0;
+
+function hashOf(view: DataView, start: number, end: number): number {
+  let hash = SEED ^ (end - start);
+  let at = start;
+  for (; at + 4 <= end; at += 4) {
+    hash = Math.imul(hash ^ view.getInt32(at, true), 0x9e3779b1);
+    hash ^= hash >>> 15;
+  }
+  for (; at < end; at++) hash = Math.imul(hash ^ view.getUint8(at), 0x01000193);
+  hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
+  return hash ^ (hash >>> 13);
+}
+
+/** Numbers byte strings in order of arrival, off the JavaScript heap. Keys are compared whole, never by hash alone. */
+export class KeyTable {
+  size = 0;
+  readonly arena = new ByteWriter();
+  /** Key i spans `bounds[i]` to `bounds[i + 1]` of the arena. */
+  bounds = new Uint32Array(32);
+  /** Pairs of hash and id + 1, side by side so that a probe touches one cache line. */
+  private buckets = new Int32Array(64);
+  private indexed = 0;
+
+  /** The id of these bytes, which are added if they are new. */
+  intern(view: DataView, start: number, end: number): number {
+    const { buckets, bounds } = this;
+    const hash = hashOf(view, start, end);
+    const mask = buckets.length - 2;
+    const length = end - start;
+    let bucket = (hash << 1) & mask;
+    for (let next = buckets[bucket + 1]; next !== 0; next = buckets[bucket + 1]) {
+      if (buckets[bucket] === hash) {
+        const from = bounds[next - 1];
+        if (bounds[next] - from === length && sameBytes(view, start, this.arena.view, from, length)) return next - 1;
+      }
+      bucket = (bucket + 2) & mask;
+    }
+    const id = this.append(view, start, end);
+    buckets[bucket] = hash;
+    buckets[bucket + 1] = id + 1;
+    if (++this.indexed * 4 > buckets.length) this.rehash();
+    return id;
+  }
+
+  /** Adds an entry without looking for it, and which `intern` will not find. */
+  append(view: DataView, start: number, end: number): number {
+    this.arena.copy(view, start, end);
+    if (this.size + 2 > this.bounds.length) this.bounds = withRoom(this.bounds, this.size + 2);
+    this.bounds[++this.size] = this.arena.length;
+    return this.size - 1;
+  }
+
+  /** Interns while values repeat enough to pay for it, which is up to half of `rows` distinct ones. */
+  add(view: DataView, start: number, end: number, rows: number): number {
+    return this.size * 2 <= rows ? this.intern(view, start, end) : this.append(view, start, end);
+  }
+
+  toBytes(): Bytes {
+    return { data: this.arena.written(), ends: this.bounds.subarray(1, this.size + 1) };
+  }
+
+  private rehash(): void {
+    const old = this.buckets;
+    const buckets = new Int32Array(old.length * 2);
+    const mask = buckets.length - 2;
+    for (let i = 0; i < old.length; i += 2) {
+      if (old[i + 1] === 0) continue;
+      let bucket = (old[i] << 1) & mask;
+      while (buckets[bucket + 1] !== 0) bucket = (bucket + 2) & mask;
+      buckets[bucket] = old[i];
+      buckets[bucket + 1] = old[i + 1];
+    }
+    this.buckets = buckets;
+  }
+}

@@ -1,0 +1,95 @@
+import { ByteWriter, viewOf } from '../base/bytes.js';
+import { type Bytes, type Column, type ColumnBatch, columnNamed, type Field, fieldNamed, startOf } from './batch.js';
+import type { KeyTable } from './key-table.js';
+import { FALSE, NULL, NUMBER, STRING, TRUE, writeValue } from './plain-data.js';
+import { textReader } from './row-reader.js';
+
+/** Writes a row's value so that values are equal exactly where their bytes are. `readValue` reads it back. */
+export type CellEncoder = (out: ByteWriter, row: number) => void;
+
+function writeNumber(out: ByteWriter, value: number): void {
+  out.byte(NUMBER);
+  // One NaN, and one zero.
+  out.float64(Number.isNaN(value) ? Number.NaN : value + 0);
+}
+
+function sortMembers(_: string, value: unknown): unknown {
+  if (typeof value !== 'object' || value === null || Array.isArray(value)) return value;
+  return Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)));
+}
+
+/** The order of members is no difference. Text with numbers that parsing could round is compared as it stands. */
+function canonicalJson(text: string): string {
+  return /(?:^|[:,[])-?\d{16}/.test(text) ? text : JSON.stringify(JSON.parse(text), sortMembers);
+}
+
+function valueEncoder(field: Field, column: Column): CellEncoder {
+  if (column.kind === 'f64') return (out, row) => writeNumber(out, column.values[row]);
+  if (column.kind === 'bool') return (out, row) => out.byte(column.values[row] ? TRUE : FALSE);
+  if (column.kind === 'i64') {
+    return (out, row) => {
+      const number = Number(column.values[row]);
+      if (Number.isSafeInteger(number)) writeNumber(out, number);
+      else writeValue(out, column.values[row]);
+    };
+  }
+  const { dictionary, values } = column;
+  if (field.type === 'json') {
+    const text = textReader(dictionary, 0);
+    return (out, row) => writeValue(out, canonicalJson(text(values[row])));
+  }
+  const view = viewOf(dictionary.data);
+  return (out, row) => {
+    const start = startOf(dictionary, values[row]);
+    const end = dictionary.ends[values[row]];
+    out.byte(STRING);
+    out.varint(end - start);
+    out.copy(view, start, end);
+  };
+}
+
+export function cellEncoder(batch: ColumnBatch, name: string): CellEncoder {
+  const field = fieldNamed(batch.fields, name, 'key');
+  const column = columnNamed(batch, name);
+  const encode = valueEncoder(field, column);
+  const { valid } = column;
+  if (!valid) return encode;
+  const encodeNull: CellEncoder = field.words === undefined ? (out) => out.byte(NULL) : cellEncoder(batch, field.words);
+  return (out, row) => (valid[row] ? encode(out, row) : encodeNull(out, row));
+}
+
+/** Numbers the distinct values of these columns in `table`, and gives each row its number. */
+export function identifyRows(batch: ColumnBatch, names: readonly string[], table: KeyTable): Uint32Array {
+  const encoders = names.map((name) => cellEncoder(batch, name));
+  const out = new ByteWriter();
+  const identify = (row: number): number => {
+    out.length = 0;
+    for (let i = 0; i < encoders.length; i++) encoders[i](out, row);
+    return table.intern(out.view, 0, out.length);
+  };
+  const ids = new Uint32Array(batch.length);
+  const only = names.length === 1 ? columnNamed(batch, names[0]) : undefined;
+  if (only?.kind === 'text') identifyByCode(only.values, only.valid, only.dictionary, ids, identify);
+  else if (names.length > 0) for (let row = 0; row < ids.length; row++) ids[row] = identify(row);
+  else if (ids.length > 0) ids.fill(identify(0));
+  return ids;
+}
+
+// Rows with one dictionary code have one key, so only the first of them is hashed.
+function identifyByCode(
+  codes: Uint32Array,
+  valid: Uint8Array | undefined,
+  dictionary: Bytes,
+  ids: Uint32Array,
+  identify: (row: number) => number,
+): void {
+  const known = new Uint32Array(dictionary.ends.length);
+  for (let row = 0; row < ids.length; row++) {
+    if (valid !== undefined && valid[row] === 0) ids[row] = identify(row);
+    else {
+      const code = codes[row];
+      if (known[code] === 0) known[code] = identify(row) + 1;
+      ids[row] = known[code] - 1;
+    }
+  }
+}

@@ -1,0 +1,187 @@
+import { ByteWriter, withRoom } from '../base/bytes.js';
+import { MillraceError } from '../base/errors.js';
+import { quoteNonFinite, stringifyExactly } from '../base/json.js';
+import { unknownColumn } from '../base/names.js';
+import { describe, quote } from '../base/text.js';
+import { MAX_TIMESTAMP, roundToMicros } from '../base/time.js';
+import {
+  type Column,
+  type ColumnBatch,
+  type Field,
+  type FieldType,
+  namesOf,
+  nullColumn,
+  withoutIdleMask,
+} from './batch.js';
+import { KeyTable } from './key-table.js';
+
+const EXPECTED: Record<FieldType, string> = {
+  string: 'a string',
+  json: 'a JSON value',
+  boolean: 'a boolean',
+  int: 'a safe integer',
+  bigint: 'a bigint of 64 bits',
+  double: 'a number',
+  timestamp: 'epoch milliseconds or a Date',
+};
+const MAX_REMEMBERED_STRINGS = 1 << 16;
+
+/** Builds one column from JavaScript values. It has a method for each type, so that each stays monomorphic. */
+export class ColumnWriter {
+  private readonly field: Field;
+  private readonly kind: Column['kind'];
+  private values: Column['values'];
+  private valid: Uint8Array;
+  private readonly dictionary = new KeyTable();
+  private readonly codes = new Map<string, number>();
+  private readonly scratch = new ByteWriter();
+
+  constructor(field: Field, capacity: number) {
+    const column = nullColumn(field.type, capacity);
+    this.field = field;
+    this.kind = column.kind;
+    this.values = column.values;
+    this.valid = column.valid;
+  }
+
+  grow(capacity: number): void {
+    this.values = withRoom(this.values, capacity);
+    this.valid = withRoom(this.valid, capacity);
+  }
+
+  string(row: number, value: unknown): void {
+    if (typeof value !== 'string') return this.other(value);
+    this.values[row] = this.codes.get(value) ?? this.addString(value);
+    this.valid[row] = 1;
+  }
+
+  json(row: number, value: unknown): void {
+    if (value === undefined || (value === null && this.field.nullable)) return this.other(value);
+    this.string(row, stringifyExactly(value, quoteNonFinite) ?? value);
+  }
+
+  boolean(row: number, value: unknown): void {
+    if (typeof value !== 'boolean') return this.other(value);
+    this.values[row] = value ? 1 : 0;
+    this.valid[row] = 1;
+  }
+
+  int(row: number, value: unknown): void {
+    if (!Number.isSafeInteger(value)) return this.other(value);
+    this.double(row, (value as number) + 0);
+  }
+
+  bigint(row: number, value: unknown): void {
+    const whole = Number.isSafeInteger(value) ? BigInt(value as number) : value;
+    if (typeof whole !== 'bigint' || BigInt.asIntN(64, whole) !== whole) return this.other(value);
+    this.values[row] = whole;
+    this.valid[row] = 1;
+  }
+
+  double(row: number, value: unknown): void {
+    if (typeof value !== 'number') return this.other(value);
+    this.values[row] = value;
+    this.valid[row] = 1;
+  }
+
+  timestamp(row: number, value: unknown): void {
+    const time = value instanceof Date ? value.getTime() : value;
+    if (typeof time !== 'number' || !(Math.abs(time) <= MAX_TIMESTAMP)) return this.other(value);
+    this.double(row, roundToMicros(time));
+  }
+
+  finish(length: number): Column {
+    const column = { kind: this.kind, values: this.values.subarray(0, length), valid: this.valid.subarray(0, length) };
+    return withoutIdleMask(
+      (this.kind === 'text' ? { ...column, dictionary: this.dictionary.toBytes() } : column) as Column,
+    );
+  }
+
+  private addString(value: string): number {
+    this.scratch.length = 0;
+    this.scratch.text(value);
+    const code = this.dictionary.append(this.scratch.view, 0, this.scratch.length);
+    if (this.codes.size < MAX_REMEMBERED_STRINGS) this.codes.set(value, code);
+    return code;
+  }
+
+  private other(value: unknown): void {
+    const { name, type, nullable } = this.field;
+    const absent = value === null || value === undefined;
+    if (absent && nullable) return;
+    const remedy = absent
+      ? 'Give it a value, or make the column .nullable().'
+      : 'Convert it, or pass a schema for the new shape.';
+    throw new MillraceError(
+      'INVALID_VALUE',
+      `Column ${quote(name)} of a returned row must be ${EXPECTED[type]}, but is ${describe(value)}. ${remedy}`,
+    );
+  }
+}
+
+type Write = (writers: readonly ColumnWriter[], index: number, row: object, unknown: (name: string) => never) => void;
+const compiled = new WeakMap<readonly Field[], Write>();
+
+// Generated, so that each property is read at a site of its own. Names enter as JSON strings.
+function compile(fields: readonly Field[]): Write {
+  const names = fields.map((field) => JSON.stringify(field.name));
+  const reads = fields.map(({ name }, i) =>
+    name in Object.prototype ? `Object.hasOwn(row, ${names[i]}) ? row[${names[i]}] : undefined` : `row[${names[i]}]`,
+  );
+  const body = `for (const name in row) switch (name) { ${names.map((name) => `case ${name}:`).join(' ')} break; default: unknown(name); }
+    ${fields.map((field, i) => `writers[${i}].${field.type}(index, ${reads[i]});`).join('\n')}`;
+  return new Function('writers', 'index', 'row', 'unknown', body) as Write;
+}
+
+/** Collects the rows that a user's function returns, and holds them to the schema. */
+export class RowWriter {
+  private length = 0;
+  private capacity = 256;
+  private readonly fields: readonly Field[];
+  private readonly writers: readonly ColumnWriter[];
+  private readonly write: Write;
+  private readonly refuse = (name: string): never => {
+    const { message } = unknownColumn(name, namesOf(this.fields), 'A returned row does not fit its schema');
+    throw new MillraceError('UNKNOWN_COLUMN', `${message} Pass a schema that has it, or leave it out.`);
+  };
+
+  constructor(fields: readonly Field[]) {
+    this.fields = fields;
+    this.writers = fields.map((field) => new ColumnWriter(field, this.capacity));
+    this.write = compiled.get(fields) ?? compile(fields);
+    compiled.set(fields, this.write);
+  }
+
+  add(row: unknown): void {
+    if (typeof row !== 'object' || row === null || row instanceof Promise) throw wrongResult(row, 'a row');
+    if (this.length === this.capacity) {
+      this.capacity *= 2;
+      for (const writer of this.writers) writer.grow(this.capacity);
+    }
+    this.write(this.writers, this.length++, row, this.refuse);
+  }
+
+  addAll(rows: unknown): void {
+    if (typeof rows !== 'object' || rows === null || !(Symbol.iterator in rows)) {
+      throw wrongResult(rows, 'an array or another iterable of rows');
+    }
+    for (const row of rows as Iterable<unknown>) this.add(row);
+  }
+
+  finish(): ColumnBatch {
+    return {
+      fields: this.fields,
+      length: this.length,
+      columns: this.writers.map((writer) => writer.finish(this.length)),
+    };
+  }
+}
+
+export function wrongResult(result: unknown, expected: string): MillraceError {
+  const isAsync = result instanceof Promise || Symbol.asyncIterator in Object(result);
+  const hint = isAsync ? ' It cannot be async: wait for things in mapBatch.' : '';
+  return new MillraceError(
+    'INVALID_VALUE',
+    `The function must return ${expected}, but returned ${describe(result)}.${hint}`,
+  );
+}

@@ -1,0 +1,58 @@
+import { open, readdir, rmdir, stat, unlink } from 'node:fs/promises';
+import { join } from 'node:path';
+import { systemCode, unlessMissing } from '../base/errors.js';
+import { lazyModule } from '../base/lazy.js';
+import type { Lock } from '../contracts/storage.js';
+
+const LOCK_FILE = 'lock';
+const extensions = lazyModule<{ tryLock(fd: number): boolean }>('fs-native-extensions');
+
+/** Takes a lock that the system drops when the process dies. Undefined if another holds it. */
+export async function lockFolder(folder: string): Promise<Lock | undefined> {
+  const held = hasFileLocks() ? await lockByFile(join(folder, LOCK_FILE)) : await lockBySocket(folder);
+  return (
+    held && {
+      async release() {
+        const unused = (await unlessMissing(readdir(folder)))?.every((name) => name === LOCK_FILE);
+        if (unused) await unlessMissing(unlink(join(folder, LOCK_FILE)));
+        await held.release();
+        // Only tidying: it fails if another query has just moved in, or if the folder is a mount point.
+        if (unused) await rmdir(folder).catch(() => undefined);
+      },
+    }
+  );
+}
+
+function hasFileLocks(): boolean {
+  try {
+    return Boolean(extensions());
+  } catch (error) {
+    if (process.platform === 'linux') return false;
+    throw error;
+  }
+}
+
+async function lockByFile(path: string): Promise<Lock | undefined> {
+  const file = await open(path, 'a');
+  let held = false;
+  try {
+    // The last holder may have removed the file after we opened it, and then the lock guards nothing.
+    held = extensions().tryLock(file.fd) && (await unlessMissing(stat(path)))?.ino === (await file.stat()).ino;
+    return held ? { release: () => file.close() } : undefined;
+  } finally {
+    if (!held) await file.close();
+  }
+}
+
+/** For Linux without the native module, as on Alpine. An abstract socket is seen only within one network namespace. */
+export async function lockBySocket(folder: string): Promise<Lock | undefined> {
+  const { createServer } = await import('node:net');
+  const { dev, ino } = await stat(folder, { bigint: true });
+  const server = createServer((socket) => socket.destroy()).unref();
+  return new Promise((resolve, reject) => {
+    server.once('error', (error) => (systemCode(error) === 'EADDRINUSE' ? resolve(undefined) : reject(error)));
+    server.listen({ path: `\0millrace-${dev}-${ino}`, exclusive: true }, () =>
+      resolve({ release: () => new Promise((closed) => server.close(() => closed())) }),
+    );
+  });
+}
