@@ -10,8 +10,6 @@ export const Subject: typeof Rx.Subject = load('Subject', 'Subject');
 export const asyncScheduler: Rx.SchedulerLike = load('scheduler/async', 'asyncScheduler');
 export const timer: typeof Rx.timer = load('observable/timer', 'timer');
 export const merge: typeof Rx.merge = load('observable/merge', 'merge');
-export const exhaustMap: typeof Rx.exhaustMap = load('operators/exhaustMap', 'exhaustMap');
-export const takeUntil: typeof Rx.takeUntil = load('operators/takeUntil', 'takeUntil');
 
 export function sleep(millis: number, scheduler: Rx.SchedulerLike): Promise<void> {
   return new Promise((resolve) => scheduler.schedule(() => resolve(), millis));

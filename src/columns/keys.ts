@@ -1,7 +1,7 @@
-import { ByteWriter, viewOf } from '../base/bytes.js';
+import { type ByteReader, ByteWriter, viewOf } from '../base/bytes.js';
 import { type Bytes, type Column, type ColumnBatch, columnNamed, type Field, fieldNamed, startOf } from './batch.js';
 import type { KeyTable } from './key-table.js';
-import { FALSE, NULL, NUMBER, STRING, TRUE, writeValue } from './plain-data.js';
+import { FALSE, NULL, NUMBER, readValue, STRING, TRUE, writeValue } from './plain-data.js';
 import { textReader } from './row-reader.js';
 
 /** Writes a row's value so that values are equal exactly where their bytes are. `readValue` reads it back. */
@@ -92,4 +92,16 @@ function identifyByCode(
       ids[row] = known[code] - 1;
     }
   }
+}
+
+/** A key as a user's function gets it: the value of one column, or an array for any other number of them. */
+export function readKey(input: ByteReader, fields: readonly Field[]): unknown {
+  if (fields.length === 1) return readCell(input, fields[0]);
+  return fields.map((field) => readCell(input, field));
+}
+
+function readCell(input: ByteReader, { type }: Field): unknown {
+  const value = readValue(input);
+  if (type === 'bigint' && typeof value === 'number') return BigInt(value);
+  return type === 'json' && typeof value === 'string' ? JSON.parse(value) : value;
 }

@@ -11,7 +11,7 @@ import {
 } from './batch.js';
 import { KeyTable } from './key-table.js';
 
-function gather<T extends Column['values']>(values: T, rows: Uint32Array): T {
+export function gather<T extends Column['values']>(values: T, rows: Uint32Array): T {
   const taken = new (values.constructor as new (length: number) => T)(rows.length);
   for (let i = 0; i < rows.length; i++) taken[i] = values[rows[i]];
   return taken;

@@ -135,7 +135,7 @@ function compile(fields: readonly Field[]): Write {
 
 /** Collects the rows that a user's function returns, and holds them to the schema. */
 export class RowWriter {
-  private length = 0;
+  length = 0;
   private capacity = 256;
   private readonly fields: readonly Field[];
   private readonly writers: readonly ColumnWriter[];

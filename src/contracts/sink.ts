@@ -7,6 +7,8 @@ export interface SinkContext {
   readonly queryId: string;
   /** This sink's receipt in the last commit. Undefined if that commit does not know the sink. */
   readonly receipt: Json | undefined;
+  /** Whether the checkpoint has commits. */
+  readonly resumed: boolean;
   /** The checkpoint's folder, for messages. */
   readonly checkpoint: string;
   readonly disk: Disk;

@@ -37,12 +37,22 @@ export interface Range {
   readonly to: Json;
 }
 
-export interface SourceBatch {
+export type Positions = Readonly<Record<string, Json>>;
+
+/** All that a source needs to read one batch again. */
+export interface SourcePlan {
   readonly ranges: readonly Range[];
+  /** What the source has learnt up to the end of the batch, such as an inferred schema. */
+  readonly memory: Json;
+  /** The input itself, from a source that cannot go back for it. */
+  readonly input?: readonly Uint8Array[];
+}
+
+export interface SourceBatch extends SourcePlan {
   readonly rows: ColumnBatch;
   readonly rejects: readonly Reject[];
-  /** What the source has learnt up to the end of this batch, such as an inferred schema. */
-  readonly memory: Json;
+  /** Of every split, after the batch. */
+  readonly positions: Positions;
   /** Whether the poll has nothing more. */
   readonly last: boolean;
 }
@@ -51,7 +61,7 @@ export interface SourceContext {
   readonly schema: InputSchema;
   readonly batchRows: number;
   /** As of the last commit. */
-  readonly positions: Readonly<Record<string, Json>>;
+  readonly positions: Positions;
   readonly memory: Json | undefined;
   /** The query's own folders, which are never input. */
   readonly ownFolders: readonly string[];
@@ -69,14 +79,18 @@ export interface SourceReader {
   readonly shape: Shape | undefined;
   /** Whether no input can ever follow what `next` has given. */
   readonly finished: boolean;
+  /** Whether its format is worked out from the input, so that a first batch of bad rows means a wrong guess or option. */
+  readonly guesses?: boolean;
+  /** Whether input that it has taken would be lost if the query stopped now. */
+  readonly buffering?: boolean;
   /** Asks for a batch before the trigger is due. */
   readonly urgent$?: Observable<void>;
   /** Looks for input. Called again only after `next` has given undefined. */
   poll(mode: PollMode): Promise<void>;
   /** The next batch of what the poll found. It writes nothing, and may decode ahead. */
   next(): Promise<SourceBatch | undefined>;
-  /** Reads planned ranges again, before any poll. A source without it has its rows logged with each plan. */
-  replay?(ranges: readonly Range[]): Promise<SourceBatch>;
+  /** Reads a planned batch again, before any poll. */
+  replay(plan: SourcePlan): Promise<SourceBatch>;
   /** The batch's plan is durable: a crash can no longer lose its rows. */
   planned?(batch: SourceBatch): void;
   /** Takes no more input, and ends any wait for it. What was already taken can still be polled. */
@@ -87,7 +101,7 @@ export interface SourceReader {
 /** Where rows come from. Opaque: bring your own through `fromObservable`. */
 export interface Source {
   readonly kind: 'source';
-  /** @internal Compared between runs. `folder` is the checkpoint's, so that paths can be relative to it. */
+  /** @internal Two runs have one source if any of these agree. Paths can be relative to the checkpoint's `folder`. */
   identify(folder: string): readonly string[];
   /** @internal */
   open(context: SourceContext): Promise<SourceReader>;

@@ -1,0 +1,36 @@
+import { parseDuration } from '../base/duration.js';
+import { type Command, usageError } from './arguments.js';
+import { OUTPUT_FLAGS, RUN_FLAGS, runInferred } from './inferred-job.js';
+import { INPUT_FLAGS, inferenceOf } from './input.js';
+
+export const changes: Command = {
+  usage: 'changes <input…> --value cols [--key cols] [--time cols] [flags]',
+  about:
+    'Keeps each row whose value differs from the last kept row of its key. An input is a file, a folder, a glob,\n' +
+    'or - for standard input. With --out, the next run goes on where this one ends.',
+  flags: {
+    'What to compare': {
+      value: ['cols', 'The columns to compare: a list with commas, or a repeated flag'],
+      key: ['cols', 'Compare within these, such as a sensor id'],
+      time: ['cols', 'Sort each key by this. A date and a time column are joined'],
+      tolerance: ['n', 'A number within n of the last kept one is unchanged'],
+      heartbeat: ['duration', 'Keep a row anyway once this has passed, such as 10m'],
+    },
+    Output: OUTPUT_FLAGS,
+    Running: RUN_FLAGS,
+    'Input (all detected by default)': INPUT_FLAGS,
+  },
+  examples: [
+    'changes readings.csv --key usr --time ts --value tmp',
+    'changes incoming/ --key usr --time ts --value tmp --out changes --follow',
+  ],
+  run(args) {
+    if (!args.has('value')) throw usageError('Name the columns to compare with --value.');
+    const tolerance = args.number('tolerance', 0);
+    const heartbeat = args.has('heartbeat') ? parseDuration(args.text('heartbeat'), '--heartbeat') : undefined;
+    const schema = { ...inferenceOf(args), numericValues: tolerance !== undefined };
+    return runInferred(args, schema, (chain, { key, value }) =>
+      chain.dropUnchanged({ key, value, tolerance, heartbeat }),
+    );
+  },
+};

@@ -1,0 +1,25 @@
+import { dirname, join, relative, resolve } from 'node:path';
+import { checkOptions, checkText, toList } from '../../base/options.js';
+import type { Source } from '../../contracts/source.js';
+import { checkFormatOptions, FORMAT_OPTIONS } from '../reading/options.js';
+import { type FileOptions, FilesReader } from './files-reader.js';
+
+/** Reads a file, a folder or a glob, and follows files as they grow and are rotated. The format is detected. */
+export function fromFiles(pathOrGlob: string | readonly string[], options: FileOptions = {}): Source {
+  const patterns = toList(pathOrGlob);
+  for (const pattern of patterns.length > 0 ? patterns : [undefined]) checkText('The path of fromFiles', pattern);
+  checkOptions('fromFiles', options, [...FORMAT_OPTIONS, 'skipMissing']);
+  checkFormatOptions(options);
+  return {
+    kind: 'source',
+    identify(folder) {
+      // A shell turns a glob into a list that differs from day to day.
+      const folders = patterns.length > 1 ? patterns.map((pattern) => join(dirname(pattern), '*')) : [];
+      const paths = [...patterns.slice(0, 50), ...patterns.slice(-50), ...folders].map((pattern) => resolve(pattern));
+      return [...new Set([...paths, ...paths.map((path) => relative(folder, path))])].map(
+        (path) => `the files at ${path}`,
+      );
+    },
+    open: async (context) => new FilesReader(patterns, options, context),
+  };
+}

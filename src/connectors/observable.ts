@@ -1,0 +1,195 @@
+import type { Subscribable, Unsubscribable } from 'rxjs';
+import { ByteWriter } from '../base/bytes.js';
+import { MillraceError, messageOf } from '../base/errors.js';
+import { stringifyExactly } from '../base/json.js';
+import { MAX_RECORD_BYTES } from '../base/limits.js';
+import { checkCount, checkFunction, checkOptions, invalidOption } from '../base/options.js';
+import { Subject } from '../base/rx.js';
+import { describe, withCommas } from '../base/text.js';
+import type {
+  PollMode,
+  Shape,
+  Source,
+  SourceBatch,
+  SourceContext,
+  SourcePlan,
+  SourceReader,
+} from '../contracts/source.js';
+import type { JsonDialect } from '../formats/piece.js';
+import { Feed, type FeedChunk } from './reading/feed.js';
+import { PIECE_BYTES } from './reading/pieces.js';
+
+export interface ObservableOptions {
+  /** The most items that may wait for a batch, a million by default. One more stops the query with `BUFFER_FULL`. */
+  readonly maxBuffered?: number;
+  /** Says that the first `count` items of this run are in the checkpoint, so that a crash can no longer lose them. */
+  readonly onDurable?: (count: number) => void;
+}
+
+const LINES: JsonDialect = { format: 'json', framing: 'lines' };
+
+/** Reads the items of an observable: objects, JSON text or its bytes. The query ends when it completes. */
+export function fromObservable(items$: Subscribable<object | string>, options: ObservableOptions = {}): Source {
+  if (typeof items$?.subscribe !== 'function')
+    throw invalidOption('The argument of fromObservable', items$, 'an observable');
+  checkOptions('fromObservable', options, ['maxBuffered', 'onDurable']);
+  checkCount('maxBuffered', options.maxBuffered, 1);
+  if (options.onDurable !== undefined) checkFunction('onDurable', options.onDurable);
+  return {
+    kind: 'source',
+    identify: () => ['an observable'],
+    open: async (context) => new ObservableReader(items$, options, context),
+  };
+}
+
+/** Writes an item as exactly one line, at once, so that later changes to it do not count. */
+function writeItem(out: ByteWriter, item: unknown): void {
+  const start = out.length;
+  try {
+    if (item instanceof Uint8Array) out.bytes(item);
+    else out.text(typeof item === 'string' ? item : (stringifyExactly(item, String) ?? describe(item)));
+  } catch {
+    out.text(JSON.stringify(describe(item)));
+  }
+  let blank = true;
+  for (let at = start; at < out.length; at++) {
+    // Like a line break, a return is space between JSON values and an error inside one.
+    if (out.data[at] === 0x0a) out.data[at] = 0x0d;
+    else if (out.data[at] > 0x20 && (at > start + 2 || out.data[start] !== 0xef)) blank = false;
+  }
+  if (out.length - start > MAX_RECORD_BYTES) {
+    out.length = start;
+    throw new MillraceError(
+      'LIMIT_EXCEEDED',
+      'An item of the observable is longer than 16 MB as JSON, which is the limit. Send smaller items.',
+    );
+  }
+  out.text(blank ? '""\n' : '\n');
+}
+
+class ObservableReader implements SourceReader {
+  readonly urgent$ = new Subject<void>();
+  private readonly feed: Feed;
+  private readonly options: ObservableOptions;
+  private readonly batchRows: number;
+  private readonly subscription: Unsubscribable | undefined;
+  private waiting: { readonly line: number; readonly out: ByteWriter }[] = [];
+  private received = 0;
+  private polled = 0;
+  private given = 0;
+  private durable = 0;
+  private end: { failure?: unknown } | undefined;
+  private wake: (() => void) | undefined;
+
+  constructor(items$: Subscribable<unknown>, options: ObservableOptions, context: SourceContext) {
+    this.feed = new Feed('observable', context);
+    this.options = options;
+    this.batchRows = context.batchRows;
+    this.subscription = items$.subscribe({
+      next: (item) => this.receive(item),
+      error: (cause) =>
+        this.finish({
+          failure: new MillraceError(
+            'SOURCE_FAILED',
+            `The observable failed: ${messageOf(cause)}\nThe items before that were processed.`,
+            { cause },
+          ),
+        }),
+      complete: () => this.finish({}),
+    });
+    if (this.end) this.subscription.unsubscribe();
+  }
+
+  get shape(): Shape | undefined {
+    return this.feed.shape;
+  }
+
+  get buffering(): boolean {
+    return this.given < this.received;
+  }
+
+  get finished(): boolean {
+    return this.end !== undefined && !('failure' in this.end) && !this.buffering;
+  }
+
+  async poll(mode: PollMode): Promise<void> {
+    // Waiting for a full batch makes a drain's result independent of how fast items come.
+    while (mode === 'final' && !this.end && !this.isFull()) {
+      await new Promise<void>((resolve) => {
+        this.wake = resolve;
+      });
+    }
+    const chunks: FeedChunk[] = this.waiting.map(({ line, out }) => this.feed.chunkOfBytes(out.written(), LINES, line));
+    this.waiting = [];
+    this.polled = this.received;
+    this.feed.start(chunks.values());
+  }
+
+  async next(): Promise<SourceBatch | undefined> {
+    const batch = await this.feed.next();
+    if (batch) this.given += batch.rows.length + batch.rejects.length;
+    else if (this.end && 'failure' in this.end && !this.buffering) throw this.end.failure;
+    return batch;
+  }
+
+  replay(plan: SourcePlan): Promise<SourceBatch> {
+    return this.feed.replay(plan);
+  }
+
+  planned(batch: SourceBatch): void {
+    this.durable += batch.rows.length + batch.rejects.length;
+    this.options.onDurable?.(this.durable);
+  }
+
+  interrupt(): void {
+    this.finish({});
+  }
+
+  async close(): Promise<void> {
+    this.finish({});
+    await this.feed.close();
+  }
+
+  private get maxBuffered(): number {
+    return this.options.maxBuffered ?? 1_000_000;
+  }
+
+  private isFull(): boolean {
+    return this.received - this.polled >= Math.min(this.batchRows, this.maxBuffered / 2);
+  }
+
+  private receive(item: unknown): void {
+    if (this.end) return;
+    try {
+      if (this.received - this.given >= this.maxBuffered) throw this.overflow();
+      if (!(Number(this.waiting.at(-1)?.out.length) < PIECE_BYTES))
+        this.waiting.push({ line: this.received, out: new ByteWriter() });
+      const wasFull = this.isFull();
+      writeItem(this.waiting[this.waiting.length - 1].out, item);
+      this.received++;
+      if (!wasFull && this.isFull()) this.alert();
+    } catch (failure) {
+      this.finish({ failure });
+    }
+  }
+
+  private overflow(): MillraceError {
+    return new MillraceError(
+      'BUFFER_FULL',
+      `The observable sent items faster than the query took them, and ${withCommas(this.maxBuffered)} were waiting. The first ${withCommas(this.received)} were processed.\n` +
+        'Raise maxBuffered, or pace the observable by onDurable.',
+    );
+  }
+
+  private finish(end: { failure?: unknown }): void {
+    if (this.end) return;
+    this.end = end;
+    this.subscription?.unsubscribe();
+    this.alert();
+  }
+
+  private alert(): void {
+    this.wake?.();
+    this.urgent$.next();
+  }
+}

@@ -1,0 +1,221 @@
+import { MillraceError } from '../../base/errors.js';
+import type { Json } from '../../base/json.js';
+import { type ColumnBatch, type Place, placeText } from '../../columns/batch.js';
+import { concatBatches, rowsWhere, sliceRows, takeRows } from '../../columns/reshape.js';
+import type { Reject } from '../../contracts/context.js';
+import type { SourceContext } from '../../contracts/source.js';
+import { Learner } from '../../formats/learner.js';
+import type { Decoded } from '../../formats/piece.js';
+import { type Passages, settleRepeatedHour } from '../../formats/repeated-hour.js';
+import { type Chunk, type Chunks, type Decoding, PAUSE, ReadAhead } from './read-ahead.js';
+
+// Long or wide rows end a batch early, so that its memory stays bounded.
+const MAX_BATCH_BYTES = 256 * 2 ** 20;
+const MAX_BATCH_CELLS = 2 ** 25;
+// How far past a batch to look for a column or a date that would settle the schema.
+const MAX_EVIDENCE_BYTES = 64 * 2 ** 20;
+
+/** The records `from` up to `to` of a chunk, which has `line` lines before it. */
+export interface Part<C> {
+  readonly chunk: C;
+  readonly decoded: Decoded;
+  readonly from: number;
+  readonly to: number;
+  readonly line: number;
+}
+
+export interface Gathered<C> {
+  /** They may hold no record, and still move a position. */
+  readonly parts: readonly Part<C>[];
+  readonly rows: ColumnBatch;
+  readonly rejects: readonly Reject[];
+  readonly memory: Json;
+  readonly last: boolean;
+}
+
+type Memory = { readonly learnt?: Json; readonly passages?: Passages };
+type Taking<C extends Chunk> = { readonly item: Decoding<C>; decoded: Decoded; readonly to: number };
+
+/** Cuts a stream of chunks into batches of typed rows. */
+export class Batcher<C extends Chunk> {
+  readonly learner: Learner;
+  private readonly context: SourceContext;
+  private passages: Passages;
+  private ahead: ReadAhead<C> | undefined;
+  private limit = 0;
+  private line = 0;
+
+  constructor(context: SourceContext, nullValues: readonly string[] = []) {
+    const { learnt, passages = {} } = (context.memory ?? {}) as Memory;
+    this.context = context;
+    this.learner = new Learner(context.schema, nullValues, context.warn);
+    this.learner.restore(learnt);
+    this.passages = passages;
+  }
+
+  start(chunks: Chunks<C>, limit = this.context.batchRows): void {
+    this.ahead = new ReadAhead(chunks, () => this.learner.plan);
+    this.limit = limit;
+  }
+
+  /** All of `chunks` as one batch, by the schema that it had when it was planned. */
+  async replay(chunks: Chunks<C>, planned: Json): Promise<Gathered<C>> {
+    this.learner.restore((planned as Memory).learnt);
+    this.start(chunks, Number.POSITIVE_INFINITY);
+    return (await this.next()) ?? { parts: [], rows: this.join([]), rejects: [], memory: planned, last: true };
+  }
+
+  async next(): Promise<Gathered<C> | undefined> {
+    const { ahead } = this;
+    const takings = ahead ? await this.gather(ahead) : [];
+    if (!ahead || takings.length === 0) return undefined;
+    await this.learn(ahead, takings);
+    const parts = takings.map(({ item, decoded, to }) => ({
+      chunk: item.chunk,
+      decoded,
+      from: item.taken,
+      to,
+      line: item.line ?? 0,
+    }));
+    const { rows, rejects } = this.assemble(takings);
+    ahead.drop(takings.filter(({ decoded, to }) => to === decoded.count).length);
+    const last = ahead.queue[0] !== PAUSE && (await ahead.isExhausted());
+    return { parts, rows, rejects, memory: { learnt: this.learner.learnt, passages: this.passages }, last };
+  }
+
+  async close(): Promise<void> {
+    await this.ahead?.close();
+  }
+
+  private async gather(ahead: ReadAhead<C>): Promise<Taking<C>[]> {
+    const takings: Taking<C>[] = [];
+    const bounded = Number.isFinite(this.limit);
+    let records = 0;
+    let bytes = 0;
+    let width = 0;
+    while ((await ahead.at(0)) === PAUSE) ahead.drop(1);
+    while (records < this.limit) {
+      const item = await ahead.at(takings.length);
+      if (item === undefined || item === PAUSE) break;
+      const decoded = await this.resultOf(item);
+      const to = Math.min(decoded.count, item.taken + this.limit - records);
+      bytes += item.chunk.size * ((to - item.taken) / (decoded.count || 1));
+      records += to - item.taken;
+      width = Math.max(width, decoded.columns.length + decoded.profiles.size);
+      const tooLarge = bounded && takings.length > 0 && (bytes > MAX_BATCH_BYTES || records * width > MAX_BATCH_CELLS);
+      if (!tooLarge) takings.push({ item, decoded, to });
+      if (tooLarge || to < decoded.count) return withoutCutFile(takings, item.chunk.split);
+      if (!this.learner.leavesOpen(decoded, (await item.result).plan)) item.chunk.release?.();
+    }
+    const following = records === this.limit ? await ahead.at(takings.length).catch(() => undefined) : undefined;
+    const goesOn = following !== undefined && following !== PAUSE && following.chunk.size > 0;
+    return goesOn ? withoutCutFile(takings, following.chunk.split) : takings;
+  }
+
+  private async resultOf(item: Decoding<C>): Promise<Decoded> {
+    const { decoded } = await item.result;
+    if (item.line === undefined) item.line = this.line;
+    this.line = item.line + decoded.lines[decoded.count];
+    const { failure } = decoded;
+    if (failure)
+      throw new MillraceError(failure.code, `${placeText(placeOf(item, decoded, failure.record))}: ${failure.message}`);
+    return decoded;
+  }
+
+  /** Extends the plan until it covers the batch. */
+  private async learn(ahead: ReadAhead<C>, takings: Taking<C>[]): Promise<void> {
+    const { learner } = this;
+    for (let plan: unknown; plan !== learner.plan; ) {
+      plan = learner.plan;
+      const items = takings.map(({ item }) => item);
+      const pieces: Decoded[] = [];
+      for (const taking of takings)
+        pieces.push(Object.assign(taking, { decoded: await this.resultOf(taking.item) }).decoded);
+      for (let bytes = 0; bytes < MAX_EVIDENCE_BYTES && learner.wantsMore(pieces); ) {
+        const item = await ahead.at(items.length);
+        if (item === undefined || item === PAUSE) break;
+        items.push(item);
+        pieces.push(await this.resultOf(item));
+        bytes += Math.max(item.chunk.size, 2 ** 16);
+      }
+      learner.learn(pieces, (i, record) =>
+        record === undefined ? items[i].chunk.source : placeText(placeOf(items[i], pieces[i], record)),
+      );
+      if (plan === learner.plan) return;
+      for (const item of ahead.queue)
+        if (item !== PAUSE) item.revise(learner.plan, (decoded, by) => learner.leavesOpen(decoded, by));
+    }
+  }
+
+  private assemble(takings: readonly Taking<C>[]): Pick<Gathered<C>, 'rows' | 'rejects'> {
+    const rejects: Reject[] = [];
+    const repeats = new Map<string, Map<number, number>>();
+    let length = 0;
+    const parts = takings.map((taking) => {
+      const { item, decoded } = taking;
+      const from = item.taken;
+      const kept = takeRecords(taking, rejects);
+      for (const [topic, { record, message }] of from === 0 ? decoded.warnings : []) {
+        this.context.warn(topic, `${placeText(placeOf(item, decoded, record))}: ${message}`);
+      }
+      const all = {
+        ...this.learner.toBatch(decoded, item.chunk.source),
+        placeOf: placesOf(item.chunk.source, item.line ?? 0, decoded.lines),
+      };
+      const own = sliceRows(all, from, taking.to);
+      const rows = kept ? takeRows(own, kept) : own;
+      for (const [column, shifts] of decoded.repeats) {
+        const byRow = repeats.get(column) ?? new Map<number, number>();
+        for (let row = 0; row < rows.length; row++) {
+          const shift = shifts.get(from + (kept ? kept[row] : row));
+          if (shift !== undefined) repeats.set(column, byRow.set(length + row, shift));
+        }
+      }
+      length += rows.length;
+      return rows;
+    });
+    const rows = this.join(parts);
+    for (const [column, shifts] of repeats) this.settleHour(rows, column, shifts);
+    return { rows, rejects };
+  }
+
+  private join(parts: readonly ColumnBatch[]): ColumnBatch {
+    return concatBatches(this.learner.shape?.fields ?? [], parts);
+  }
+
+  private settleHour(rows: ColumnBatch, column: string, shifts: ReadonlyMap<number, number>): void {
+    const [first] = shifts.keys();
+    this.passages = settleRepeatedHour(rows, column, this.learner.shape?.roles.key ?? [], shifts, this.passages);
+    this.context.warn(
+      'repeated-hour',
+      `${placeText(rows.placeOf?.(first) as Place)}: this time happened twice, as the clocks went back. The order of each key's rows decides which is meant.`,
+    );
+  }
+}
+
+/** A file that does not fit waits for a batch of its own. */
+function withoutCutFile<C extends Chunk>(takings: Taking<C>[], split: string): Taking<C>[] {
+  const first = takings.findIndex(({ item }) => item.chunk.split === split);
+  return first > 0 ? takings.slice(0, first) : takings;
+}
+
+/** Moves an item past its taken records. Returns the rows of these that are not rejected, unless that is all. */
+function takeRecords<C extends Chunk>({ item, decoded, to }: Taking<C>, rejects: Reject[]): Uint32Array | undefined {
+  const from = item.taken;
+  const refused = new Set<number>();
+  for (; decoded.rejects[item.rejectsTaken]?.record < to; item.rejectsTaken++) {
+    const { record, message, raw } = decoded.rejects[item.rejectsTaken];
+    rejects.push({ reason: message, place: placeOf(item, decoded, record), raw });
+    refused.add(record - from);
+  }
+  item.taken = to;
+  return refused.size > 0 ? rowsWhere(to - from, (row) => !refused.has(row)) : undefined;
+}
+
+function placesOf(source: string, line: number, lines: Uint32Array): (record: number) => Place {
+  return (record) => ({ source, line: line + lines[record] + 1 });
+}
+
+function placeOf(item: Decoding<Chunk>, decoded: Decoded, record: number): Place {
+  return placesOf(item.chunk.source, item.line ?? 0, decoded.lines)(record);
+}

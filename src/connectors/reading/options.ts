@@ -1,0 +1,33 @@
+import { checkChoice, checkCount, invalidOption } from '../../base/options.js';
+import type { Learner } from '../../formats/learner.js';
+import { type FormatOptions, type Hints, INPUT_FORMATS } from '../../formats/sniff.js';
+
+export const FORMAT_OPTIONS = ['format', 'delimiter', 'decimal', 'skipLines', 'columns', 'nullValues'] as const;
+
+/** How much of a file's start is used to work out how it is written. */
+export const HEAD_BYTES = 256 * 2 ** 10;
+
+export function checkFormatOptions({
+  format,
+  delimiter,
+  decimal,
+  skipLines,
+  columns,
+  nullValues,
+}: FormatOptions): void {
+  checkChoice('format', format, INPUT_FORMATS);
+  checkChoice('decimal', decimal, ['.', ',']);
+  checkCount('skipLines', skipLines, 0);
+  if (delimiter !== undefined && !(typeof delimiter === 'string' && /^[^"\r\n\0\x7f-\uffff]$/.test(delimiter))) {
+    throw invalidOption('delimiter', delimiter, 'one ASCII character that is no quote or line break');
+  }
+  for (const [name, list] of Object.entries({ columns, nullValues })) {
+    if (list !== undefined && !(Array.isArray(list) && list.every((item) => typeof item === 'string'))) {
+      throw invalidOption(name, list, 'an array of strings');
+    }
+  }
+}
+
+export function hintsFor(name: string, options: FormatOptions, learner: Learner): Hints {
+  return { ...options, name, wanted: learner.wanted, time: learner.timeNames };
+}

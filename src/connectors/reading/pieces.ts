@@ -1,0 +1,90 @@
+import { MAX_RECORD_BYTES } from '../../base/limits.js';
+import { CellTable } from '../../formats/cells.js';
+import { convertTable, cutRecords } from '../../formats/decode.js';
+import { DecodePool } from '../../formats/decode-pool.js';
+import { type Decoded, type Dialect, PADDING, type Piece, type Plan, pieceOf } from '../../formats/piece.js';
+import { type ByteStream, fill, STALLED } from './byte-stream.js';
+import type { Chunk } from './read-ahead.js';
+
+export const PIECE_BYTES = 4 * 2 ** 20;
+const MAX_SPARE_BUFFERS = 16;
+
+/** A piece that keeps its bytes, wherever it is decoded, until it is released. */
+export interface TextPiece extends Pick<Chunk, 'size' | 'decode' | 'release'> {
+  bytes(): Buffer;
+}
+
+/** Where a stream stood after a piece: `tail` is a last record that nothing ends. */
+export interface Cut extends TextPiece {
+  readonly after: 'more' | 'stall' | 'end' | 'tail-follows' | 'tail';
+}
+
+/** Cuts streams into pieces of whole records, and decodes them. Buffers are used again, which spares the collector. */
+export class PieceCutter {
+  readonly pool = new DecodePool();
+  private readonly spare: Buffer[] = [];
+
+  /** `expected` is about how many bytes there are. The first piece may be `torn`. */
+  async *cut(stream: ByteStream, dialect: Dialect, expected: number, torn = false): AsyncGenerator<Cut> {
+    let carried: Buffer = Buffer.alloc(0);
+    let room = Math.min(PIECE_BYTES, expected + 1);
+    for (let first = torn; ; ) {
+      const buffer = (room === PIECE_BYTES && this.spare.pop()) || Buffer.allocUnsafeSlow(room + PADDING);
+      const { length, last } = await fill(stream, buffer.subarray(0, room), carried.copy(buffer));
+      const whole = cutRecords(buffer.fill(0, length, length + PADDING), length, dialect);
+      carried = Buffer.from(buffer.subarray(whole, length));
+      if (carried.length > MAX_RECORD_BYTES && whole === 0) return yield TOO_LONG;
+      const hasTail = last === 0 && carried.some((byte) => byte > 0x20);
+      const after = last === 0 ? (hasTail ? 'tail-follows' : 'end') : last === STALLED ? 'stall' : 'more';
+      if (whole > 0 || after !== 'more')
+        yield { ...this.hold({ buffer, length: whole, dialect, torn: first && whole > 0 }), after };
+      first &&= whole === 0;
+      if (hasTail) yield { ...this.hold({ ...pieceOf(carried, dialect), torn: first }), after: 'tail' };
+      if (last === 0) return;
+      room = carried.length * 2 <= PIECE_BYTES ? PIECE_BYTES : Math.min(carried.length * 2, MAX_RECORD_BYTES + 2);
+    }
+  }
+
+  hold(piece: Piece): TextPiece {
+    let buffer: Buffer | undefined = piece.buffer;
+    const held = (): Buffer => {
+      if (!buffer) throw new Error('A piece was used after its release.');
+      return buffer;
+    };
+    const { length, dialect, torn } = piece;
+    return {
+      size: length,
+      bytes: () => held().subarray(0, length),
+      decode: async (plan) => {
+        const result = await this.pool.decode({ buffer: held(), length, dialect, torn }, plan);
+        buffer = result.buffer;
+        return result.decoded;
+      },
+      release: () => {
+        if (buffer?.length === PIECE_BYTES + PADDING && this.spare.length < MAX_SPARE_BUFFERS) this.spare.push(buffer);
+        buffer = undefined;
+      },
+    };
+  }
+
+  /** Gives the memory back while there is nothing to read. */
+  rest(): void {
+    this.spare.length = 0;
+  }
+}
+
+/** It fails when it is decoded, since only then is its line known. */
+const TOO_LONG: Cut = {
+  after: 'more',
+  size: 0,
+  bytes: () => Buffer.alloc(0),
+  async decode(plan: Plan): Promise<Decoded> {
+    const table = new CellTable(Buffer.alloc(PADDING), 0, 1);
+    table.fail(
+      'LIMIT_EXCEEDED',
+      0,
+      'this row is longer than 16 MB, which is the limit. Shorten or remove it, and run again.',
+    );
+    return convertTable(table, plan, { hasHeader: false, rawOf: () => '' });
+  },
+};

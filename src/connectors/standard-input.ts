@@ -1,0 +1,133 @@
+import type { Readable } from 'node:stream';
+import type { SchedulerLike } from 'rxjs';
+import type { Shape, Source, SourceBatch, SourceContext, SourcePlan, SourceReader } from '../contracts/source.js';
+import { type FormatOptions, sniffText } from '../formats/sniff.js';
+import { type ByteStream, fill, STALLED, streamOf, unpack } from './reading/byte-stream.js';
+import { Feed, type FeedChunk } from './reading/feed.js';
+import { checkFormatOptions, HEAD_BYTES, hintsFor } from './reading/options.js';
+import { PIECE_BYTES } from './reading/pieces.js';
+import { PAUSE } from './reading/read-ahead.js';
+
+const NAME = '<stdin>';
+// Input that comes more slowly than it is read is cut into batches this long.
+const PATIENCE_MILLIS = 1000;
+
+/** Reads a pipe to its end, however the query is triggered. */
+export function fromPipe(pipe: Readable, options: FormatOptions): Source {
+  checkFormatOptions(options);
+  return {
+    kind: 'source',
+    identify: () => ['standard input'],
+    open: async (context) => new PipeReader(pipe, options, context),
+  };
+}
+
+/** Puts an empty chunk wherever input that has come has waited too long for more. */
+async function* withStalls(chunks: AsyncIterator<Uint8Array>, scheduler: SchedulerLike): AsyncGenerator<Uint8Array> {
+  let waited: number | undefined;
+  for (let next = chunks.next(); ; ) {
+    const since = scheduler.now();
+    const result = await new Promise<IteratorResult<Uint8Array> | undefined>((resolve, reject) => {
+      const timer =
+        waited === undefined
+          ? undefined
+          : scheduler.schedule(() => resolve(undefined), Math.max(0, PATIENCE_MILLIS - waited));
+      next.finally(() => timer?.unsubscribe()).then(resolve, reject);
+    });
+    if (result?.done) return;
+    // Short waits are the pipe's own, and a file that is piped in should give the batches that the file would.
+    const wait = scheduler.now() - since;
+    waited = result && (waited === undefined ? 0 : waited + (wait > 2 ? wait : 0));
+    yield result?.value ?? new Uint8Array(0);
+    if (result) next = chunks.next();
+  }
+}
+
+class PipeReader implements SourceReader {
+  readonly guesses = true;
+  finished = false;
+  private readonly pipe: Readable;
+  private readonly options: FormatOptions;
+  private readonly context: SourceContext;
+  private readonly feed: Feed;
+  private started = false;
+  private interrupted = false;
+
+  constructor(pipe: Readable, options: FormatOptions, context: SourceContext) {
+    this.pipe = pipe;
+    this.options = options;
+    this.context = context;
+    this.feed = new Feed(NAME, context, options.nullValues);
+  }
+
+  get shape(): Shape | undefined {
+    return this.feed.shape;
+  }
+
+  get buffering(): boolean {
+    return this.started && !this.finished;
+  }
+
+  async poll(): Promise<void> {
+    if (!this.started) this.feed.start(this.read());
+    this.started = true;
+  }
+
+  async next(): Promise<SourceBatch | undefined> {
+    const batch = await this.feed.next();
+    this.finished = batch?.last ?? true;
+    return batch;
+  }
+
+  replay(plan: SourcePlan): Promise<SourceBatch> {
+    return this.feed.replay(plan);
+  }
+
+  interrupt(): void {
+    this.interrupted = true;
+    this.pipe.destroy();
+  }
+
+  async close(): Promise<void> {
+    this.interrupt();
+    await this.feed.close();
+  }
+
+  private async *bytes(): AsyncGenerator<Uint8Array> {
+    try {
+      yield* unpack(this.pipe, NAME);
+    } catch (error) {
+      if (!this.interrupted) throw error;
+    }
+  }
+
+  private async *read(): AsyncGenerator<FeedChunk | typeof PAUSE> {
+    const { feed, context } = this;
+    const stream = streamOf(withStalls(this.bytes(), context.scheduler));
+    const buffer = Buffer.allocUnsafe(HEAD_BYTES);
+    let { length, last } = await fill(stream, buffer);
+    // One line could be a title, and shows little of how the rest is written.
+    while (last === STALLED && !/^\W*\{.*\n|\n.*\n/.test(buffer.toString('latin1', 0, length)))
+      ({ length, last } = await fill(stream, buffer, length));
+    const { dialect, start, line, notice } = sniffText(
+      buffer.subarray(0, length),
+      last === 0,
+      hintsFor(NAME, this.options, feed.batcher.learner),
+    );
+    if (notice) context.warn('layout', notice);
+    const unread = [buffer.subarray(start, length), ...(last === STALLED ? [undefined] : [])];
+    const rest: ByteStream = {
+      ...stream,
+      read: async (target: Buffer) =>
+        unread.length === 0 ? stream.read(target) : (unread.shift()?.copy(target) ?? STALLED) || rest.read(target),
+    };
+    let first: number | undefined = line;
+    for await (const cut of feed.cutter.cut(rest, dialect, PIECE_BYTES)) {
+      // A signal can come in the middle of a line.
+      if (cut.after === 'tail' && this.interrupted) return;
+      yield feed.chunkOf(cut, dialect, first);
+      first = undefined;
+      if (cut.after === 'stall') yield PAUSE;
+    }
+  }
+}

@@ -1,0 +1,149 @@
+import type { Observable, Subscription } from 'rxjs';
+import { explainSystemError } from '../base/errors.js';
+import { merge, Subject, timer } from '../base/rx.js';
+import { toRows } from '../columns/row-reader.js';
+import type { Environment } from '../contracts/context.js';
+import type { PollMode } from '../contracts/source.js';
+import type { Progress, QueryPlan, Trigger } from './plan.js';
+import { type Committed, Task } from './task.js';
+
+/** A job that is running. */
+export interface Query<Out = unknown> {
+  /** One for each committed batch. It completes when the query ends, also by a failure. */
+  readonly progress$: Observable<Progress>;
+  /** The rows of each committed batch. */
+  readonly output$: Observable<Out[]>;
+  /** Resolves once all input that was there at the call is committed and published. */
+  processAllAvailable(): Promise<void>;
+  /** Resolves when the query ends, and rejects if it fails. */
+  awaitTermination(): Promise<void>;
+  /** Ends the query after the batch in hand. A failure is not raised here, but by `awaitTermination`. */
+  stop(): Promise<void>;
+}
+
+// Looking for input more often than this would keep an idle query busy. Timers take no longer than the other.
+const SHORTEST_INTERVAL = 20;
+const LONGEST_INTERVAL = 2 ** 31 - 1;
+
+/** Turns triggers into rounds, one at a time. A round polls the source, and runs batches until that poll is used up. */
+export class RunningQuery<Out> implements Query<Out> {
+  readonly progress$: Observable<Progress>;
+  readonly output$: Observable<Out[]>;
+  /** Resolves when the query has ended, with what made it fail. */
+  readonly ended: Promise<{ error: unknown } | undefined>;
+  /** Whether anyone has asked for the outcome. */
+  isWatched = false;
+  private readonly task: Task;
+  private readonly progress = new Subject<Progress>();
+  private readonly output = new Subject<Out[]>();
+  private readonly triggers: Subscription;
+  private readonly mode: PollMode;
+  private rounds: Promise<void> = Promise.resolve();
+  private readonly queued = new Set<PollMode>();
+  private stopping = false;
+  private failure: { error: unknown } | undefined;
+  private end!: () => void;
+
+  static async start<Out>(plan: QueryPlan, environment: Environment): Promise<RunningQuery<Out>> {
+    try {
+      return new RunningQuery(await Task.open(plan, environment), plan.trigger, environment);
+    } catch (error) {
+      throw explainSystemError(error);
+    }
+  }
+
+  private constructor(task: Task, trigger: Trigger, { scheduler }: Environment) {
+    this.task = task;
+    this.progress$ = this.progress.asObservable();
+    this.output$ = this.output.asObservable();
+    this.mode = trigger === 'drain' ? 'final' : trigger === 'availableNow' ? 'settled' : 'now';
+    this.ended = new Promise<void>((resolve) => {
+      this.end = resolve;
+    }).then(() => this.close());
+    // Even the first batch waits for the scheduler, so that the caller can subscribe before it.
+    const ticks$ =
+      typeof trigger === 'number'
+        ? merge(
+            timer(0, Math.min(LONGEST_INTERVAL, Math.max(SHORTEST_INTERVAL, trigger)), scheduler),
+            task.source.urgent$ ?? [],
+          )
+        : timer(0, scheduler);
+    this.triggers = (ticks$ as Observable<unknown>).subscribe(() => void this.request(this.mode));
+  }
+
+  async processAllAvailable(): Promise<void> {
+    await this.request(this.mode === 'now' ? 'settled' : this.mode);
+    if (this.stopping) await this.awaitTermination();
+  }
+
+  async awaitTermination(): Promise<void> {
+    this.isWatched = true;
+    const failure = await this.ended;
+    if (failure) throw failure.error;
+  }
+
+  async stop(): Promise<void> {
+    this.beginStop();
+    await this.ended;
+  }
+
+  /** Triggers that come while a round is waiting to start share it, so a slow query builds up no queue. */
+  private request(mode: PollMode): Promise<void> {
+    if (this.stopping || this.queued.has(mode)) return this.rounds;
+    this.queued.add(mode);
+    return this.enqueue(async () => {
+      this.queued.delete(mode);
+      if (!this.stopping) await this.round(mode);
+      if (this.mode !== 'now' || this.task.source.finished) this.beginStop();
+    });
+  }
+
+  private enqueue(work: () => Promise<void>): Promise<void> {
+    this.rounds = this.rounds.then(work).catch((error) => {
+      this.failure ??= { error: explainSystemError(error) };
+      this.beginStop();
+    });
+    return this.rounds;
+  }
+
+  private async round(mode: PollMode): Promise<void> {
+    const { task } = this;
+    const { source } = task;
+    const drains = (): boolean => mode === 'final' && source.finished && !this.stopping;
+    task.startClock();
+    this.announce(await task.rerun());
+    do {
+      await source.poll(mode);
+      while (!this.stopping || source.buffering) {
+        const batch = await source.next();
+        if (!batch) break;
+        this.announce(await task.run(batch, drains()));
+      }
+    } while (mode === 'final' && !source.finished && !this.stopping);
+    if (drains() && !task.isDrained && source.shape) this.announce(await task.run(undefined, true));
+  }
+
+  private announce(committed: Committed | undefined): void {
+    if (!committed) return;
+    if (this.output.observed) this.output.next(toRows(committed.rows) as Out[]);
+    this.progress.next(committed.progress);
+  }
+
+  private beginStop(): void {
+    if (this.stopping) return;
+    this.stopping = true;
+    this.triggers.unsubscribe();
+    this.task.source.interrupt?.();
+    // Rows that exist only in memory get a last batch.
+    void this.enqueue(async () => {
+      if (!this.failure && this.task.source.buffering) await this.round('now');
+    }).then(this.end);
+  }
+
+  private async close(): Promise<{ error: unknown } | undefined> {
+    await this.enqueue(() => this.task.close());
+    this.output.complete();
+    this.progress.complete();
+    return this.failure;
+  }
+}

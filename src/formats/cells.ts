@@ -1,0 +1,147 @@
+import { ByteWriter, withRoom } from '../base/bytes.js';
+import type { ErrorCode } from '../base/errors.js';
+import { MAX_COLUMNS } from '../base/limits.js';
+import { type DecimalMark, type Decoded, PADDING, type RecordNote } from './piece.js';
+
+// What a cell holds. The first three are no value.
+export const ABSENT = 0;
+export const NULL = 1;
+export const EMPTY = 2;
+/** Text in a format that has other types too. */
+export const TEXT = 3;
+/** Text that may stand for anything, as in CSV. */
+export const LOOSE = 4;
+export const NUMBER = 5;
+export const BOOLEAN = 6;
+export const NESTED = 7;
+
+/** One field of every record, as stretches of a table's text. */
+export class Cells {
+  starts: Uint32Array;
+  ends: Uint32Array;
+  kinds: Uint8Array;
+  mark: DecimalMark | null = null;
+
+  constructor(capacity: number) {
+    this.starts = new Uint32Array(capacity);
+    this.ends = new Uint32Array(capacity);
+    this.kinds = new Uint8Array(capacity);
+  }
+
+  set(record: number, kind: number, start: number, end: number): void {
+    this.kinds[record] = kind;
+    this.starts[record] = start;
+    this.ends[record] = end;
+  }
+
+  grow(capacity: number): void {
+    this.starts = withRoom(this.starts, capacity);
+    this.ends = withRoom(this.ends, capacity);
+    this.kinds = withRoom(this.kinds, capacity);
+  }
+}
+
+/** Records split into fields, with no types yet. Every format is read into one, so all share the rules for values. */
+export class CellTable {
+  count = 0;
+  capacity: number;
+  /** The input, its padding, and then the text of cells that had to be rewritten. */
+  readonly text: ByteWriter;
+  readonly columns = new Map<string, Cells>();
+  /** Takes the fields that nobody wants, which spares the scanners a branch. */
+  readonly unwanted: Cells;
+  /** Field names for messages, wanted or not. */
+  readonly names = new Set<string>();
+  /** Each record's bytes, and the lines before it. */
+  starts: Uint32Array;
+  ends: Uint32Array;
+  lines: Uint32Array;
+  readonly reasons = new Map<number, string>();
+  readonly warnings = new Map<string, RecordNote>();
+  failure: Decoded['failure'];
+
+  constructor(buffer: Buffer, length: number, capacity: number) {
+    this.text = new ByteWriter(buffer.fill(0, length, length + PADDING));
+    this.text.length = length + PADDING;
+    this.capacity = capacity;
+    this.unwanted = new Cells(capacity);
+    this.starts = new Uint32Array(capacity);
+    this.ends = new Uint32Array(capacity);
+    this.lines = new Uint32Array(capacity);
+  }
+
+  /** Notes where the next record would start. After the last record, that is where the input ends. */
+  begin(start: number, line: number): void {
+    if (this.count === this.capacity) this.grow();
+    this.starts[this.count] = start;
+    this.lines[this.count] = line;
+  }
+
+  accept(end: number): void {
+    this.ends[this.count++] = end;
+  }
+
+  /** Ends a record that could not be split. */
+  refuse(end: number, reason: string): void {
+    this.clear();
+    this.reject(this.count, reason);
+    this.accept(end);
+  }
+
+  /** Forgets the cells of the record that was begun. */
+  clear(): void {
+    for (const cells of this.columns.values()) cells.kinds[this.count] = ABSENT;
+  }
+
+  reject(record: number, reason: string): void {
+    if (!this.reasons.has(record)) this.reasons.set(record, reason);
+  }
+
+  warn(topic: string, record: number, message: string): void {
+    if (!this.warnings.has(topic)) this.warnings.set(topic, { record, message });
+  }
+
+  fail(code: ErrorCode, record: number, message: string): void {
+    this.failure ??= { code, record, message };
+  }
+
+  /** The cells of a field, which are added to `columns` if it is new. */
+  column(name: string, columns = this.columns): Cells {
+    const cells = columns.get(name);
+    if (cells) return cells;
+    if (columns.size === MAX_COLUMNS) {
+      this.fail('LIMIT_EXCEEDED', this.count, TOO_MANY_COLUMNS);
+      return this.unwanted;
+    }
+    return columns.set(name, new Cells(this.capacity)).get(name) as Cells;
+  }
+
+  /** Gives a cell text that is not in the input. */
+  rewrite(cells: Cells, record: number, kind: number, text: string): void {
+    const start = this.text.length;
+    this.text.text(text);
+    cells.set(record, kind, start, this.text.length);
+  }
+
+  textOf(cells: Cells, record: number): string {
+    return this.text.data.toString('utf8', cells.starts[record], cells.ends[record]);
+  }
+
+  private grow(): void {
+    this.capacity *= 2;
+    for (const cells of [this.unwanted, ...this.columns.values()]) cells.grow(this.capacity);
+    this.starts = withRoom(this.starts, this.capacity);
+    this.ends = withRoom(this.ends, this.capacity);
+    this.lines = withRoom(this.lines, this.capacity);
+  }
+}
+
+export const TOO_MANY_COLUMNS = `there are more than ${MAX_COLUMNS} columns, which is the limit. Remove those that you do not need.`;
+
+/** A guess at the number of records, from the line breaks in a sample. */
+export function estimateRecords(data: Buffer, length: number, newline: number): number {
+  let lines = 1;
+  let at = data.indexOf(newline);
+  for (; at >= 0 && at < length && lines < 64; at = data.indexOf(newline, at + 1)) lines++;
+  return at < 0 || at >= length ? lines + 1 : Math.ceil(Math.min(length / 16, (1.1 * length * lines) / at)) + 64;
+}

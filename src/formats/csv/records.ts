@@ -1,0 +1,210 @@
+import { countByte } from '../../base/bytes.js';
+import { MAX_RECORD_BYTES } from '../../base/limits.js';
+import { fold } from '../../base/names.js';
+import { plural } from '../../base/text.js';
+import { type Cells, CellTable, EMPTY, estimateRecords, LOOSE } from '../cells.js';
+import { decodeText, skipMark } from '../encoding.js';
+import { lineEnd } from '../json/records.js';
+import { QUOTE } from '../json/syntax.js';
+import type { CsvDialect, CsvSyntax, Piece } from '../piece.js';
+
+const SPACE = 0x20;
+const UNCLOSED = -1;
+const STRAY = -2;
+
+/** Reads one field at a time. Space around a field is not part of it, unless it is inside the quotes. */
+export class FieldScanner {
+  readonly data: Buffer;
+  readonly length: number;
+  readonly delimiter: number;
+  readonly newline: number;
+  /** The last field's text, and whether it has doubled quotes. */
+  start = 0;
+  end = 0;
+  doubled = false;
+  /** Line breaks met inside quotes. The caller clears it. */
+  breaks = 0;
+
+  constructor(data: Buffer, length: number, syntax: CsvSyntax) {
+    this.data = data;
+    this.length = length;
+    this.delimiter = syntax.delimiter;
+    this.newline = syntax.newline;
+  }
+
+  /** Returns the place of the delimiter or line break after the field, or a negative number if its quotes are broken. */
+  field(from: number): number {
+    const { data, length, delimiter, newline } = this;
+    const start = data[from] <= SPACE ? this.space(from, delimiter === SPACE) : from;
+    this.doubled = false;
+    this.start = start;
+    if (data[start] === QUOTE && start < length) return this.quoted(start + 1);
+    let at = start;
+    while (at < length && data[at] !== delimiter && data[at] !== newline) at++;
+    let end = at;
+    while (end > start && data[end - 1] <= SPACE && isPadding(data[end - 1])) end--;
+    this.end = end;
+    return at;
+  }
+
+  /** Whether another field follows the one that ended at `at`. */
+  goesOn(at: number): boolean {
+    return at < this.length && this.data[at] === this.delimiter;
+  }
+
+  text(): string {
+    const text = decodeText(this.data, this.start, this.end);
+    return this.doubled ? text.replaceAll('""', '"') : text;
+  }
+
+  /** Where a record with broken quotes ends: with the line on which they open. */
+  brokenEnd(): number {
+    return lineEnd(this.data, this.start, this.length, this.newline);
+  }
+
+  private space(from: number, delimitersToo: boolean): number {
+    const { data } = this;
+    let at = from;
+    while (
+      at < this.length &&
+      isPadding(data[at]) &&
+      data[at] !== this.newline &&
+      (delimitersToo || data[at] !== this.delimiter)
+    )
+      at++;
+    return at;
+  }
+
+  private quoted(from: number): number {
+    const { data, length, newline } = this;
+    for (let at = from; at < length; at++) {
+      if (data[at] === newline) this.breaks++;
+      if (data[at] !== QUOTE) continue;
+      if (data[at + 1] === QUOTE && at + 1 < length) {
+        this.doubled = true;
+        at++;
+        continue;
+      }
+      const after = this.space(at + 1, false);
+      if (after < length && data[after] !== this.delimiter && data[after] !== newline) return STRAY;
+      this.start = from;
+      this.end = at;
+      return after;
+    }
+    return UNCLOSED;
+  }
+}
+
+function isPadding(byte: number): boolean {
+  return byte === SPACE || byte === 0x0d || byte === 0x09;
+}
+
+/** Splits the records into cells, keeping the columns that are `wanted`. */
+export function splitCsv(
+  piece: Piece,
+  dialect: CsvDialect,
+  wanted: (name: string) => boolean,
+  lead: (table: CellTable) => number,
+): CellTable {
+  const { buffer, length } = piece;
+  const table = new CellTable(buffer, length, estimateRecords(buffer, length, dialect.newline));
+  const columns = dialect.names.map((name, i) => {
+    table.names.add(name);
+    return wanted(name) ? Object.assign(table.column(name), { mark: dialect.marks[i] }) : table.unwanted;
+  });
+  const scanner = new FieldScanner(buffer, length, dialect);
+  const header = headerCheck(table, dialect, scanner);
+  let at = lead(table);
+  let line = countByte(buffer, dialect.newline, 0, at);
+  while (at < length) {
+    table.begin(at, line);
+    scanner.breaks = 0;
+    const end = splitRecord(table, scanner, columns, dialect.minFields, at);
+    header(at);
+    if (scanner.breaks > 0) line += countByte(buffer, dialect.newline, at, end);
+    if (end < length) line++;
+    at = end + 1;
+  }
+  table.begin(length, line);
+  return table;
+}
+
+function splitRecord(
+  table: CellTable,
+  scanner: FieldScanner,
+  columns: readonly Cells[],
+  minFields: number,
+  from: number,
+): number {
+  const record = table.count;
+  let fields = 0;
+  let filled = 0;
+  let at = skipMark(scanner.data, from) - 1;
+  do {
+    at = scanner.field(at + 1);
+    if (at < 0) {
+      table.refuse(scanner.brokenEnd(), `the quotes of field ${fields + 1} do not match`);
+      return table.ends[record];
+    }
+    const cells = fields < columns.length ? columns[fields] : table.unwanted;
+    fields++;
+    if (scanner.end > scanner.start) filled = fields;
+    if (scanner.doubled) table.rewrite(cells, record, LOOSE, scanner.text());
+    else cells.set(record, filled === fields ? LOOSE : EMPTY, scanner.start, scanner.end);
+  } while (scanner.goesOn(at));
+  if (filled === 0) table.clear();
+  else if (fields >= minFields && filled <= columns.length) table.accept(at);
+  else table.refuse(at, `it has ${plural(fields, 'field')}, but the header has ${columns.length}`);
+  return at;
+}
+
+/** Files that were joined repeat their header. The length of the first field rules out nearly every other row. */
+function headerCheck(table: CellTable, dialect: CsvDialect, scanner: FieldScanner): (from: number) => void {
+  const named = dialect.names.filter((name) => !dialect.unnamed.includes(name));
+  const probe = named.find((name) => table.columns.has(name));
+  const cells = table.columns.get(probe ?? '');
+  if (probe === undefined || !cells) return () => undefined;
+  const bytes = Buffer.from(probe);
+  return (from) => {
+    const record = table.count - 1;
+    if (record < 0 || table.starts[record] !== from || cells.ends[record] - cells.starts[record] !== bytes.length)
+      return;
+    if (scanner.data[cells.starts[record]] !== bytes[0] || table.textOf(cells, record) !== probe) return;
+    const fields = readRecord(scanner, from).fields.filter(Boolean);
+    if (fields.length === named.length && fields.every((field, i) => fold(field) === fold(named[i]))) {
+      table.reject(record, 'it repeats the header');
+    }
+  };
+}
+
+/** One record as strings, and the start of the next. A record with broken quotes has no fields. */
+export function readRecord(scanner: FieldScanner, from: number): { fields: string[]; next: number } {
+  const fields: string[] = [];
+  let at = skipMark(scanner.data, from) - 1;
+  do {
+    at = scanner.field(at + 1);
+    if (at < 0) return { fields: [], next: scanner.brokenEnd() + 1 };
+    fields.push(scanner.text());
+  } while (scanner.goesOn(at) && fields.length < MAX_SAMPLED_FIELDS);
+  return { fields, next: lineEnd(scanner.data, at, scanner.length, scanner.newline) + 1 };
+}
+
+const MAX_SAMPLED_FIELDS = 20_000;
+
+/** The length of the whole records at the start of the data. */
+export function cutCsv(data: Buffer, length: number, syntax: CsvSyntax): number {
+  const bytes = data.subarray(0, length);
+  const firstQuote = bytes.indexOf(QUOTE);
+  let cut = bytes.lastIndexOf(syntax.newline, firstQuote < 0 ? length : firstQuote) + 1;
+  if (firstQuote < 0) return cut;
+  const scanner = new FieldScanner(data, length, syntax);
+  for (let at = skipMark(data, cut); ; at++) {
+    at = scanner.field(at);
+    if (at === UNCLOSED && length - cut < MAX_RECORD_BYTES) return cut;
+    if (at < 0) at = scanner.brokenEnd();
+    if (at >= length) return cut;
+    if (data[at] !== syntax.newline) continue;
+    cut = at + 1;
+    at = skipMark(data, cut) - 1;
+  }
+}

@@ -1,0 +1,72 @@
+import { fold } from '../../base/names.js';
+import type { CsvSyntax } from '../piece.js';
+import { spellNumber } from '../values/number.js';
+import { looksLikeTime } from '../values/time-spellings.js';
+import { FieldScanner, readRecord } from './records.js';
+
+/** A record from the start of a file. */
+export interface Sampled {
+  readonly fields: readonly string[];
+  /** The number of fields up to the last that holds something. */
+  readonly filled: number;
+  readonly start: number;
+  readonly next: number;
+}
+
+/** The first records that are not blank. */
+export function sampleRecords(data: Buffer, from: number, syntax: CsvSyntax, limit: number): Sampled[] {
+  const scanner = new FieldScanner(data, data.length, syntax);
+  const records: Sampled[] = [];
+  for (let start = from; start < data.length && records.length < limit; ) {
+    const { fields, next } = readRecord(scanner, start);
+    const filled = fields.findLastIndex(Boolean) + 1;
+    if (filled > 0) records.push({ fields, filled, start, next: Math.min(next, data.length) });
+    start = next;
+  }
+  return records;
+}
+
+/** The most common value. A tie goes to the one that comes last, since titles come first. */
+export function mode(values: readonly number[]): number {
+  const counts = new Map<number, number>();
+  let best = 0;
+  for (const value of values) {
+    counts.set(value, (counts.get(value) ?? 0) + 1);
+    if ((counts.get(value) ?? 0) >= (counts.get(best) ?? 0)) best = value;
+  }
+  return best;
+}
+
+export type CellKind = 'empty' | 'number' | 'time' | 'word';
+
+export function kindOf(cell: string | undefined): CellKind {
+  if (!cell) return 'empty';
+  if (!/\d/.test(cell)) return 'word';
+  if (spellNumber(cell, true, null)) return 'number';
+  return /^\d\d?[:.]\d\d[:.\d]*(?: ?[ap]m)?$/i.test(cell) || looksLikeTime(cell) ? 'time' : 'word';
+}
+
+export function isData(kind: CellKind): boolean {
+  return kind === 'number' || kind === 'time';
+}
+
+/** What most of the filled cells of each column are. */
+export function columnKinds(records: readonly Sampled[], width: number): CellKind[] {
+  const kinds: CellKind[] = ['empty', 'word', 'number', 'time'];
+  return Array.from({ length: width }, (_, column) => {
+    const filled = records.map((record) => kinds.indexOf(kindOf(record.fields[column]))).filter(Boolean);
+    return kinds[mode(filled)];
+  });
+}
+
+/** A header may be written as a comment. */
+export function uncomment(fields: readonly string[]): string[] {
+  return fields.map((field, i) => (i === 0 ? field.replace(/^#+ *(?=[^# ])/, '') : field));
+}
+
+/** How many of the `wanted` names, which are folded, a record holds. */
+export function countWanted(record: Sampled, wanted: ReadonlySet<string>): number {
+  if (wanted.size === 0) return 0;
+  const names = [...record.fields, ...uncomment(record.fields.slice(0, 1))];
+  return new Set(names.map(fold).filter((name) => wanted.has(name))).size;
+}

@@ -1,0 +1,17 @@
+import { parentPort } from 'node:worker_threads';
+import { bufferOf } from '../base/bytes.js';
+import type { Column } from '../columns/batch.js';
+import { decodePiece } from './decode.js';
+import type { Piece, Plan } from './piece.js';
+
+function arraysOf(column: Column): (ArrayBufferView | undefined)[] {
+  return [column.values, column.valid, ...(column.kind === 'text' ? Object.values(column.dictionary) : [])];
+}
+
+// The piece's buffer travels back with its columns, to be used again.
+parentPort?.on('message', ({ piece, plan }: { piece: Piece; plan: Plan }) => {
+  const decoded = decodePiece({ ...piece, buffer: bufferOf(piece.buffer) }, plan);
+  const arrays = [piece.buffer, decoded.starts, decoded.lines, ...decoded.columns.flatMap(arraysOf)];
+  const buffers = new Set(arrays.flatMap((array) => (array ? [array.buffer as ArrayBuffer] : [])));
+  parentPort?.postMessage({ decoded, buffer: piece.buffer }, [...buffers]);
+});

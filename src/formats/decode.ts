@@ -1,0 +1,132 @@
+import { matchName } from '../base/names.js';
+import type { Column, FieldType, TextColumn } from '../columns/batch.js';
+import type { CellTable } from './cells.js';
+import { cutCsv, splitCsv } from './csv/records.js';
+import { decodeText, mendEncoding } from './encoding.js';
+import { FieldFinder, leadsTo } from './fields.js';
+import { cutValues, lineEnd, splitJson } from './json/records.js';
+import { NEWLINE } from './json/syntax.js';
+import type { Decoded, Dialect, Piece, Plan, PlannedColumn } from './piece.js';
+import { convertCells, describeMissing, wordColumn } from './values/convert.js';
+import { type Profile, profileCells, typedProfile } from './values/profile.js';
+import type { DateEvidence } from './values/time.js';
+
+export function newlineOf(dialect: Dialect): number {
+  return dialect.format === 'csv' ? dialect.newline : NEWLINE;
+}
+
+/** The length of the whole records at the start of the data. */
+export function cutRecords(data: Buffer, length: number, dialect: Dialect): number {
+  if (dialect.format === 'csv') return cutCsv(data, length, dialect);
+  return dialect.framing === 'values' ? cutValues(data, length) : data.subarray(0, length).lastIndexOf(NEWLINE) + 1;
+}
+
+export function wantedBy(plan: Plan): (name: string) => boolean {
+  return plan.open ? () => true : leadsTo(plan.columns.flatMap((column) => column.from));
+}
+
+/** Bytes to columns. It is pure, so it can run on any thread. */
+export function decodePiece(piece: Piece, plan: Plan): Decoded {
+  const { dialect, buffer, length } = piece;
+  const lead = (table: CellTable): number => (piece.torn ? rejectTornEnd(piece, table) : 0);
+  const table =
+    dialect.format === 'csv'
+      ? splitCsv(piece, dialect, wantedBy(plan), lead)
+      : splitJson(piece, dialect, wantedBy(plan), lead);
+  mendEncoding(table, length);
+  return convertTable(table, plan, {
+    hasHeader: dialect.format === 'csv',
+    unnamed: dialect.format === 'csv' ? dialect.unnamed : [],
+    rawOf: (record) => decodeText(buffer, table.starts[record], table.ends[record]).replace(/\r$/, ''),
+  });
+}
+
+function rejectTornEnd({ buffer, length, dialect }: Piece, table: CellTable): number {
+  const end = lineEnd(buffer, 0, length, newlineOf(dialect));
+  if (buffer.toString('latin1', 0, end).trim() === '') return end;
+  table.begin(0, 0);
+  table.refuse(end, 'it was added to a line that had already been read');
+  table.warn(
+    'torn',
+    0,
+    'this line has grown since it was read without a line break. Its start stands as a row, and the rest is rejected.',
+  );
+  return end;
+}
+
+/** What a format knows beyond its cells. */
+export interface TableTraits extends Pick<Decoded, 'hasHeader'> {
+  readonly unnamed?: readonly string[];
+  /** The types that the file gives its fields. */
+  readonly types?: ReadonlyMap<string, FieldType | undefined>;
+  /** A column that needs no conversion. */
+  ready?(column: PlannedColumn): Column | undefined;
+  rawOf(record: number): string;
+}
+
+export function convertTable(table: CellTable, plan: Plan, traits: TableTraits): Decoded {
+  if (traits.hasHeader) checkHeader(table, plan);
+  // In JSON, names that differ in case may be two fields, and an inferred schema keeps both.
+  const finder = new FieldFinder(table, plan, traits.hasHeader || !plan.open);
+  const repeats = new Map<string, ReadonlyMap<number, number>>();
+  const dates = new Map<string, DateEvidence>();
+  const words = new Map<string, TextColumn>();
+  const conversions = plan.columns.map((planned) => {
+    const ready = traits.ready?.(planned);
+    if (ready) return { column: ready };
+    const cells = finder.cellsOf(planned.from);
+    const converted = convertCells(table, cells, planned);
+    if (converted.repeats?.size) repeats.set(planned.name, converted.repeats);
+    if (converted.evidence) dates.set(planned.name, converted.evidence);
+    return { ...converted, cells };
+  });
+  conversions.forEach((conversion, i) => {
+    if (!('cells' in conversion)) return;
+    const records = conversion.misfits.filter((record) => !table.reasons.has(record));
+    if (records.length > 0) words.set(plan.columns[i].name, wordColumn(table, conversion.cells, records));
+  });
+  return {
+    count: table.count,
+    hasHeader: traits.hasHeader,
+    columns: conversions.map(({ column }) => column),
+    words,
+    starts: table.starts.subarray(0, table.count + 1),
+    lines: table.lines.subarray(0, table.count + 1),
+    rejects: [...table.reasons]
+      .sort(([a], [b]) => a - b)
+      .map(([record, message]) => ({ record, message, raw: traits.rawOf(record) })),
+    warnings: table.warnings,
+    repeats,
+    profiles: plan.open ? profileRest(table, plan, finder, traits) : new Map(),
+    dates,
+    failure: table.failure,
+  };
+}
+
+function checkHeader(table: CellTable, plan: Plan): void {
+  const names = [...table.names];
+  const lacking = plan.required.find((paths) => !names.some(leadsTo(paths)));
+  if (!lacking) return;
+  const reason = describeMissing(lacking, table);
+  for (let record = 0; record < table.count; record++) table.reject(record, reason);
+}
+
+function profileRest(table: CellTable, plan: Plan, finder: FieldFinder, traits: TableTraits): Map<string, Profile> {
+  const profiles = new Map<string, Profile>();
+  const read = new Set(plan.columns.flatMap((column) => column.from));
+  for (const name of new Set([...(traits.types?.keys() ?? []), ...table.columns.keys()])) {
+    if (read.has(name) || finder.used.has(name)) continue;
+    const type = traits.types?.get(name);
+    const cells = table.columns.get(name);
+    const profile = cells && profileCells(table, finder.withNulls(cells));
+    if (type && table.reasons.size < table.count) profiles.set(name, { ...(profile ?? typedProfile(type)), type });
+    else if (profile && (profile.total > 0 || !traits.unnamed?.includes(name))) profiles.set(name, profile);
+  }
+  for (const path of plan.probes) {
+    if (matchName(path, [...profiles.keys()]) !== undefined) continue;
+    const [found] = finder.find(path, true);
+    const profile = found && profileCells(table, finder.withNulls(found.cells));
+    if (profile) profiles.set(found.name, profile);
+  }
+  return profiles;
+}

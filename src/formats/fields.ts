@@ -1,0 +1,112 @@
+import { sameBytes, viewOf } from '../base/bytes.js';
+import { fold } from '../base/names.js';
+import { ABSENT, Cells, type CellTable, EMPTY, LOOSE, NULL } from './cells.js';
+import { splitNested } from './json/records.js';
+import type { Plan } from './piece.js';
+
+export interface Found {
+  /** The field's name or path, as the input spells it. */
+  readonly name: string;
+  readonly cells: Cells;
+}
+
+/** Tells whether a field is one of these paths, or holds one. */
+export function leadsTo(paths: readonly string[]): (name: string) => boolean {
+  const starts = new Set(paths.flatMap((path) => [path, ...splitsOf(path).map(([head]) => head)]).map(fold));
+  return (name) => starts.has(fold(name));
+}
+
+function splitsOf(path: string): [head: string, rest: string][] {
+  return [...path.matchAll(/\./g)].map(({ index }) => [path.slice(0, index), path.slice(index + 1)]);
+}
+
+/** Finds the cells that a plan's columns read. */
+export class FieldFinder {
+  private readonly table: CellTable;
+  private readonly plan: Plan;
+  private readonly anyCase: boolean;
+  /** Names that the plan asks for exactly, and which therefore stand in for no other. */
+  private readonly claimed: ReadonlySet<string>;
+  /** The top-level fields that a column reads whole. */
+  readonly used = new Set<string>();
+
+  constructor(table: CellTable, plan: Plan, anyCase: boolean) {
+    this.table = table;
+    this.plan = plan;
+    this.anyCase = anyCase;
+    this.claimed = new Set(plan.columns.flatMap((column) => column.from));
+  }
+
+  /** The cells of one field, or of several joined with a space. */
+  cellsOf(paths: readonly string[]): Cells {
+    const parts = paths.map((path) => this.withNulls(this.firstPresent(this.find(path, this.anyCase))));
+    return parts.length === 1 ? parts[0] : this.join(parts);
+  }
+
+  /** Every field that a path could mean, the best first: an exact name wins over a split at a dot. */
+  find(path: string, anyCase: boolean, columns: ReadonlyMap<string, Cells> = this.table.columns): Found[] {
+    const isTop = columns === this.table.columns;
+    const found = this.named(path, anyCase, columns).filter(
+      ({ name }) => name === path || !isTop || !this.claimed.has(name),
+    );
+    if (isTop && found.length > 0) this.used.add(found[0].name);
+    for (const [head, rest] of splitsOf(path)) {
+      for (const parent of this.named(head, anyCase, columns)) {
+        const members = splitNested(this.table, parent.cells, leadsTo([rest]));
+        for (const { name, cells } of this.find(rest, anyCase, members))
+          found.push({ name: `${parent.name}.${name}`, cells });
+      }
+    }
+    return found;
+  }
+
+  withNulls(cells: Cells): Cells {
+    const { view } = this.table.text;
+    for (const text of this.plan.nullValues) {
+      const bytes = Buffer.from(text);
+      const wanted = viewOf(bytes);
+      for (let record = 0; record < this.table.count; record++) {
+        const start = cells.starts[record];
+        if (cells.kinds[record] === ABSENT || cells.ends[record] - start !== bytes.length) continue;
+        if (sameBytes(view, start, wanted, 0, bytes.length)) cells.kinds[record] = NULL;
+      }
+    }
+    return cells;
+  }
+
+  private named(wanted: string, anyCase: boolean, columns: ReadonlyMap<string, Cells>): Found[] {
+    const exact = columns.get(wanted);
+    const found = exact ? [{ name: wanted, cells: exact }] : [];
+    if (!anyCase) return found;
+    const folded = fold(wanted);
+    for (const [name, cells] of columns) if (name !== wanted && fold(name) === folded) found.push({ name, cells });
+    return found;
+  }
+
+  private firstPresent(found: readonly Found[]): Cells {
+    if (found.length === 1) return found[0].cells;
+    const merged = new Cells(this.table.count);
+    for (const { cells } of found) {
+      for (let record = 0; record < this.table.count; record++) {
+        if (merged.kinds[record] === ABSENT)
+          merged.set(record, cells.kinds[record], cells.starts[record], cells.ends[record]);
+      }
+    }
+    return merged;
+  }
+
+  private join(parts: readonly Cells[]): Cells {
+    const { text, count } = this.table;
+    const joined = new Cells(count);
+    for (let record = 0; record < count; record++) {
+      const lacking = parts.find((cells) => cells.kinds[record] <= EMPTY);
+      const start = text.length;
+      for (const cells of lacking ? [] : parts) {
+        if (text.length > start) text.byte(0x20);
+        text.copy(text.view, cells.starts[record], cells.ends[record]);
+      }
+      joined.set(record, lacking?.kinds[record] ?? LOOSE, start, text.length);
+    }
+    return joined;
+  }
+}

@@ -1,0 +1,42 @@
+import type { ColumnBatch, Field } from '../../columns/batch.js';
+import { cellText } from '../../columns/cell-text.js';
+import { joinLines } from '../lines.js';
+
+function jsonOf(field: Field, text: string): string {
+  if (field.type === 'string') return JSON.stringify(text);
+  // JSON has no NaN or infinity. As strings they stay valid, and read back as numbers.
+  return field.type === 'timestamp' || (field.type === 'double' && /[NI]/.test(text)) ? `"${text}"` : text;
+}
+
+function cellJson(batch: ColumnBatch, index: number, otherwise: (row: number) => string): (row: number) => string {
+  const field = batch.fields[index];
+  const cell = cellText(field, batch.columns[index]);
+  return (row) => {
+    const text = cell(row);
+    return text === null ? otherwise(row) : jsonOf(field, text);
+  };
+}
+
+/**
+ * Each row as a JSON object: times in ISO 8601, and 64-bit integers with all their digits.
+ * With `asRead`, words go back into the columns that they were found in.
+ */
+export function jsonLine(batch: ColumnBatch, asRead = false): (row: number) => string {
+  const { fields } = batch;
+  const apart = new Set(asRead ? fields.map((field) => field.words) : []);
+  const shown = fields.flatMap(({ name }, index) => (apart.has(name) ? [] : [index]));
+  const names = shown.map((index, i) => `${i === 0 ? '' : ','}${JSON.stringify(fields[index].name)}:`);
+  const cells = shown.map((index) => {
+    const words = asRead ? fields.findIndex(({ name }) => name === fields[index].words) : -1;
+    return cellJson(batch, index, words < 0 ? () => 'null' : cellJson(batch, words, () => 'null'));
+  });
+  return (row) => {
+    let line = '{';
+    for (let i = 0; i < cells.length; i++) line += names[i] + cells[i](row);
+    return `${line}}`;
+  };
+}
+
+export function encodeJsonLines(batch: ColumnBatch): Iterable<Uint8Array> {
+  return joinLines(batch.length, jsonLine(batch));
+}

@@ -1,0 +1,192 @@
+import { ByteWriter, bufferOf, countByte, viewOf } from '../../base/bytes.js';
+import { MAX_EXACT_TIMESTAMP, microsPart } from '../../base/time.js';
+import { type Bytes, type Column, type Field, startOf, type TextColumn } from '../../columns/batch.js';
+import { KeyTable } from '../../columns/key-table.js';
+import { gather, recode, rowsWhere } from '../../columns/reshape.js';
+import { numberBounds, textBounds } from './statistics.js';
+import type { ChunkInfo, PageInfo } from './thrift.js';
+
+const PAGE_BYTES = 1 << 20;
+const PAGE_ROWS = 1 << 17;
+const MAX_DICTIONARY_BYTES = 8 << 20;
+const MAX_NUMBER_DICTIONARY = 1 << 12;
+
+export interface Page extends Pick<PageInfo, 'kind' | 'count'> {
+  readonly bytes: Buffer;
+}
+
+export interface EncodedColumn extends Pick<ChunkInfo, 'nulls' | 'bounds'> {
+  readonly pages: readonly Page[];
+}
+
+/** The values of a column that are not null. */
+interface Values extends Pick<ChunkInfo, 'bounds'> {
+  readonly dictionary?: Page;
+  sizeOf?(index: number): number;
+  write(out: ByteWriter, from: number, to: number): void;
+}
+
+/** One column of a row group as version 1 pages, not yet compressed. */
+export function encodeColumn(field: Field, column: Column): EncodedColumn {
+  const { valid } = column;
+  const { length } = column.values;
+  const rows = valid && rowsWhere(length, (row) => valid[row]);
+  const values = valuesOf(field, column, rows);
+  const pages = values.dictionary ? [values.dictionary] : [];
+  for (let start = 0, from = 0; start < length; ) {
+    const end = pageEnd(values, valid, start, Math.min(length, start + PAGE_ROWS), from);
+    const to = from + (valid ? countByte(valid, 1, start, end) : end - start);
+    const out = new ByteWriter();
+    writeLevels(out, valid, start, end);
+    values.write(out, from, to);
+    pages.push({ kind: values.dictionary ? 'indexes' : 'plain', count: end - start, bytes: out.written() });
+    [start, from] = [end, to];
+  }
+  return { pages, nulls: rows ? length - rows.length : 0, bounds: values.bounds };
+}
+
+function pageEnd(values: Values, valid: Uint8Array | undefined, start: number, limit: number, from: number): number {
+  if (!values.sizeOf) return limit;
+  let end = start;
+  for (let size = 0, index = from; end < limit && size < PAGE_BYTES; end++)
+    if (!valid || valid[end]) size += values.sizeOf(index++);
+  return end;
+}
+
+function writeLevels(out: ByteWriter, valid: Uint8Array | undefined, start: number, end: number): void {
+  out.uint32(0);
+  if (valid) writePacked(out, valid, start, end, 1);
+  else {
+    out.varint((end - start) * 2);
+    out.byte(1);
+  }
+  out.view.setUint32(0, out.length - 4, true);
+}
+
+/** One bit-packed run of the hybrid encoding. Snappy takes care of repeats. */
+function writePacked(
+  out: ByteWriter,
+  values: Uint8Array | Uint32Array,
+  start: number,
+  end: number,
+  width: number,
+): void {
+  const groups = Math.ceil((end - start) / 8);
+  out.varint(groups * 2 + 1);
+  packBits(out, values, start, end, width, groups * width);
+}
+
+// A width is at most 24 bits, so the pending bits fit in 32.
+function packBits(
+  out: ByteWriter,
+  values: Uint8Array | Uint32Array,
+  start: number,
+  end: number,
+  width: number,
+  size: number,
+): void {
+  out.reserve(size + 1);
+  const { data } = out;
+  let at = out.length;
+  let pending = 0;
+  let bits = 0;
+  for (let i = start; i < end; i++) {
+    pending |= values[i] << bits;
+    for (bits += width; bits >= 8; bits -= 8, pending >>>= 8) data[at++] = pending;
+  }
+  data[at++] = pending;
+  out.length += size;
+  if (at < out.length) data.fill(0, at, out.length);
+}
+
+function dense<T extends Column['values']>(values: T, rows: Uint32Array | undefined): T {
+  return rows ? gather(values, rows) : values;
+}
+
+function valuesOf(field: Field, column: Column, rows: Uint32Array | undefined): Values {
+  if (column.kind === 'text')
+    return textValues({ ...column, values: dense(column.values, rows), valid: undefined }, field);
+  if (column.kind === 'bool') {
+    const values = dense(column.values, rows);
+    const bounds =
+      values.length > 0
+        ? ([Buffer.of(Number(!values.includes(0))), Buffer.of(Number(values.includes(1)))] as const)
+        : undefined;
+    return { bounds, write: (out, from, to) => packBits(out, values, from, to, 1, Math.ceil((to - from) / 8)) };
+  }
+  const own = dense(column.values, rows);
+  const values =
+    own instanceof BigInt64Array || field.type === 'double' ? own : toInt64(own, field.type === 'timestamp');
+  const bounds = numberBounds(own, values);
+  const bytes = bufferOf(values);
+  const coded = field.type === 'timestamp' ? undefined : codeNumbers(bytes);
+  return coded
+    ? { bounds, ...indexed(coded.codes, coded.table.size, coded.table.arena.written()) }
+    : { bounds, write: (out, from, to) => out.bytes(bytes.subarray(from * 8, to * 8)) };
+}
+
+/** Whole numbers, or the microseconds of timestamps. They are written in halves, so that no bigint is made. */
+function toInt64(values: Float64Array, isTime: boolean): BigInt64Array {
+  const wide = new BigInt64Array(values.length);
+  const halves = new Int32Array(wide.buffer);
+  for (let i = 0; i < values.length; i++) {
+    const value = values[i];
+    if (isTime && Math.abs(value) >= MAX_EXACT_TIMESTAMP)
+      wide[i] = BigInt(Math.floor(value)) * 1000n + BigInt(microsPart(value));
+    else {
+      const whole = isTime ? Math.floor(value) * 1000 + microsPart(value) : value;
+      const high = Math.floor(whole / 2 ** 32);
+      halves[2 * i] = whole - high * 2 ** 32;
+      halves[2 * i + 1] = high;
+    }
+  }
+  return wide;
+}
+
+/** Undefined as soon as the values prove too varied for a dictionary. */
+function codeNumbers(bytes: Buffer): { codes: Uint32Array; table: KeyTable } | undefined {
+  const codes = new Uint32Array(bytes.length / 8);
+  const limit = Math.min(MAX_NUMBER_DICTIONARY, codes.length / 2);
+  const table = new KeyTable();
+  const view = viewOf(bytes);
+  for (let i = 0; i < codes.length && table.size <= limit; i++) codes[i] = table.intern(view, i * 8, i * 8 + 8);
+  return table.size <= limit && table.size > 0 ? { codes, table } : undefined;
+}
+
+function indexed(codes: Uint32Array, count: number, entries: Buffer): Omit<Values, 'bounds'> {
+  const width = Math.max(1, 32 - Math.clz32(count - 1));
+  return {
+    dictionary: { kind: 'dictionary', count, bytes: entries },
+    write(out, from, to) {
+      out.byte(width);
+      if (to > from) writePacked(out, codes, from, to, width);
+    },
+  };
+}
+
+function textValues(column: TextColumn, field: Field): Values {
+  const table = new KeyTable();
+  const codes = new Uint32Array(column.values.length);
+  recode(column, table, codes, 0);
+  const entries = table.toBytes();
+  const view = viewOf(entries.data);
+  const bounds = field.type === 'string' ? textBounds(entries) : undefined;
+  if (table.size > 0 && table.size * 2 <= codes.length && entries.data.length <= MAX_DICTIONARY_BYTES) {
+    const out = new ByteWriter(entries.data.length + 4 * table.size);
+    for (let code = 0; code < table.size; code++) writeText(out, entries, view, code);
+    return { bounds, ...indexed(codes, table.size, out.written()) };
+  }
+  return {
+    bounds,
+    sizeOf: (index) => 4 + entries.ends[codes[index]] - startOf(entries, codes[index]),
+    write(out, from, to) {
+      for (let index = from; index < to; index++) writeText(out, entries, view, codes[index]);
+    },
+  };
+}
+
+function writeText(out: ByteWriter, entries: Bytes, view: DataView, code: number): void {
+  const start = startOf(entries, code);
+  out.uint32(entries.ends[code] - start);
+  out.copy(view, start, entries.ends[code]);
+}

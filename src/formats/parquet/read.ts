@@ -1,0 +1,204 @@
+import type { AsyncBuffer, FileMetaData, RowGroup, SchemaTree } from 'hyparquet';
+import { MillraceError, messageOf, systemCode } from '../../base/errors.js';
+import { MAX_COLUMNS, MAX_ROW_GROUP_BYTES } from '../../base/limits.js';
+import { matchName } from '../../base/names.js';
+import { printable } from '../../base/text.js';
+import type { Column, FieldType } from '../../columns/batch.js';
+import { ColumnWriter } from '../../columns/row-writer.js';
+import { CellTable, NULL, TEXT, TOO_MANY_COLUMNS } from '../cells.js';
+import { convertTable, wantedBy } from '../decode.js';
+import { leadsTo } from '../fields.js';
+import { type Decoded, PADDING, type Plan, type PlannedColumn } from '../piece.js';
+import { decompressors } from './codecs.js';
+import { Instant, isDecimal, isLocalTime, PARSERS, renderCells, renderValue, typeOf } from './values.js';
+
+export type ReadBytes = (start: number, end: number) => Promise<Uint8Array<ArrayBuffer>>;
+
+/** Some rows of one row group. */
+export interface RowSpan {
+  readonly start: number;
+  readonly end: number;
+  /** About how many bytes they unpack to. */
+  readonly size: number;
+  /** Reads them from the file, so that decoding no longer needs it. */
+  load(): Promise<(plan: Plan) => Promise<Decoded>>;
+}
+
+// Each value is an object on its way to a column, and a few bytes can declare any number of them.
+const MAX_GROUP_VALUES = 2 ** 28;
+
+async function explained<T>(name: string, read: () => Promise<T>): Promise<T> {
+  try {
+    return await read();
+  } catch (error) {
+    if (error instanceof MillraceError || systemCode(error)) throw error;
+    const remedy = 'If it is still being written, wait for that. Else write it again, or move it away.';
+    throw new MillraceError(
+      'UNREADABLE_INPUT',
+      `${name}: this Parquet file cannot be read: ${printable(messageOf(error))}.\n${remedy}`,
+      { cause: error },
+    );
+  }
+}
+
+/** The rows from `from` up to `to` of a Parquet file, a row group at a time. */
+export async function parquetSpans(
+  name: string,
+  size: number,
+  read: ReadBytes,
+  from: number,
+  to: number,
+): Promise<RowSpan[]> {
+  const { parquetMetadataAsync, parquetSchema } = await import('hyparquet');
+  const file: AsyncBuffer = { byteLength: size, slice: async (start, end = size) => (await read(start, end)).buffer };
+  const metadata = await explained(name, () => parquetMetadataAsync(file, { parsers: PARSERS }));
+  const fields = await explained(name, async () => parquetSchema(metadata).children);
+  if (fields.length > MAX_COLUMNS) throw new MillraceError('LIMIT_EXCEEDED', `${name}: ${TOO_MANY_COLUMNS}`);
+  // hyparquet would make doubles of decimals.
+  const decimals = new Set(
+    fields
+      .map((field) => field.element)
+      .filter((element) => isDecimal(element) && element.repetition_type !== 'REPEATED'),
+  );
+  const schema = metadata.schema.map((element) =>
+    decimals.has(element) ? { ...element, converted_type: undefined, logical_type: undefined } : element,
+  );
+  let next = 0;
+  return metadata.row_groups.flatMap((group) => {
+    const first = next;
+    next += Number(group.num_rows);
+    const [start, end] = [Math.max(from, first), Math.min(to, next)];
+    if (start >= end) return [];
+    const load = async (): Promise<(plan: Plan) => Promise<Decoded>> => {
+      checkSize(group, `${name}:${first + 1}`);
+      const own = { ...metadata, schema, row_groups: [group], num_rows: group.num_rows };
+      const bytes = await explained(name, () => loadGroup(group, size, read));
+      return (plan) =>
+        explained(name, async () => {
+          const wanted = fields.filter((field) => wantedBy(plan)(field.element.name));
+          const values = await readValues(bytes, own, wanted, start - first, end - first);
+          return toDecoded(fields, values, end - start, plan);
+        });
+    };
+    return [{ start, end, size: Math.max(Number(group.total_byte_size), (end - start) * fields.length * 8), load }];
+  });
+}
+
+function checkSize(group: RowGroup, place: string): void {
+  const sum = (size: 'num_values' | 'total_uncompressed_size'): number =>
+    group.columns.reduce((total, column) => total + Number(column.meta_data?.[size] ?? 0), 0);
+  const values = Math.max(sum('num_values'), Number(group.num_rows) * 8);
+  if (sum('total_uncompressed_size') <= MAX_ROW_GROUP_BYTES && values <= MAX_GROUP_VALUES) return;
+  throw new MillraceError(
+    'LIMIT_EXCEEDED',
+    `${place}: this row group unpacks to more than 1 GB or 2^28 values, which is the limit. Write the file with smaller row groups.`,
+  );
+}
+
+async function loadGroup(group: RowGroup, size: number, read: ReadBytes): Promise<AsyncBuffer> {
+  const chunks = group.columns.flatMap(({ meta_data: meta }) => {
+    const start = Number(meta?.dictionary_page_offset || meta?.data_page_offset);
+    return meta ? [start, start + Number(meta.total_compressed_size)] : [];
+  });
+  const first = chunks.reduce((a, b) => Math.min(a, b), size);
+  const { buffer } = await read(
+    first,
+    Math.min(
+      size,
+      chunks.reduce((a, b) => Math.max(a, b), first),
+    ),
+  );
+  return { byteLength: size, slice: (start, end = size) => buffer.slice(start - first, end - first) };
+}
+
+async function readValues(
+  file: AsyncBuffer,
+  metadata: FileMetaData,
+  fields: readonly SchemaTree[],
+  start: number,
+  end: number,
+): Promise<Map<string, unknown[]>> {
+  const { parquetRead } = await import('hyparquet');
+  const values = new Map(fields.map((field) => [field.element.name, new Array<unknown>(end - start)]));
+  const codecs = new Set(metadata.row_groups[0].columns.map((column) => column.meta_data?.codec ?? 'UNCOMPRESSED'));
+  const filled = new Map<string, number>();
+  await parquetRead({
+    file,
+    metadata,
+    columns: [...values.keys()],
+    parsers: PARSERS,
+    utf8: false,
+    compressors: await decompressors(codecs),
+    onChunk({ columnName, columnData, rowStart, rowEnd }) {
+      const column = values.get(columnName) ?? [];
+      for (let row = Math.max(start, rowStart); row < Math.min(end, rowEnd); row++)
+        column[row - start] = columnData[row - rowStart];
+      filled.set(columnName, rowEnd);
+    },
+  });
+  for (const name of values.keys())
+    if ((filled.get(name) ?? 0) < end) throw new Error(`column ${name} has too few values`);
+  return values;
+}
+
+function toDecoded(
+  fields: readonly SchemaTree[],
+  values: ReadonlyMap<string, unknown[]>,
+  count: number,
+  plan: Plan,
+): Decoded {
+  const table = new CellTable(Buffer.alloc(PADDING), 0, count + 1);
+  const byName = new Map(fields.map((field) => [field.element.name, field]));
+  const names = [...byName.keys()];
+  for (const name of names) table.names.add(name);
+  for (; table.count < count; table.accept(0)) table.begin(table.count, table.count);
+  table.begin(count, count);
+  const ready = new Map<PlannedColumn, Column>();
+  const read = new Set<string>();
+  for (const planned of plan.columns) {
+    const field =
+      planned.from.length === 1 && plan.nullValues.length === 0
+        ? byName.get(matchName(planned.from[0], names) ?? '')
+        : undefined;
+    const column = field && nativeColumn(values.get(field.element.name) ?? [], field, planned);
+    if (column) ready.set(planned, column);
+    if (column) read.add(field.element.name);
+  }
+  const needsCells = leadsTo([
+    ...plan.probes,
+    ...plan.columns.flatMap((planned) => (ready.has(planned) ? [] : planned.from)),
+  ]);
+  const types = new Map<string, FieldType | undefined>();
+  for (const [name, own] of values) {
+    const field = byName.get(name) as SchemaTree;
+    if (!read.has(name)) types.set(name, typeOf(field));
+    if (needsCells(name) || (!read.has(name) && !typeOf(field)))
+      renderCells(table, table.column(name), own, field.element);
+  }
+  const rawOf = (record: number): string => {
+    const members = [...values].map(([name, own]) => {
+      const [kind, text] = renderValue(own[record], (byName.get(name) as SchemaTree).element);
+      return `${JSON.stringify(name)}:${kind === NULL ? 'null' : kind === TEXT ? JSON.stringify(text) : text}`;
+    });
+    return `{${members.join()}}`;
+  };
+  return convertTable(table, plan, { hasHeader: true, types, ready: (planned) => ready.get(planned), rawOf });
+}
+
+/** The short way, for values that already have the planned type. Undefined if any needs a closer look. */
+function nativeColumn(values: readonly unknown[], field: SchemaTree, planned: PlannedColumn): Column | undefined {
+  const { type } = planned;
+  if (type === 'json' || typeOf(field) !== type || (planned.time?.zone !== undefined && isLocalTime(field.element)))
+    return undefined;
+  const writer = new ColumnWriter(planned, values.length);
+  try {
+    for (let row = 0; row < values.length; row++) {
+      const value = values[row];
+      writer[type](row, value instanceof Instant ? value.timestamp : value);
+    }
+    return writer.finish(values.length);
+  } catch (error) {
+    if (error instanceof MillraceError && error.code === 'INVALID_VALUE') return undefined;
+    throw error;
+  }
+}

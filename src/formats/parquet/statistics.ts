@@ -1,0 +1,46 @@
+import { bufferOf } from '../../base/bytes.js';
+import { type Bytes, startOf } from '../../columns/batch.js';
+import type { ChunkInfo } from './thrift.js';
+
+const MAX_BOUND_BYTES = 1024;
+
+/** `stored` holds `values` as they are written. With a NaN there are no bounds: readers would skip it by them. */
+export function numberBounds(
+  values: Float64Array | BigInt64Array,
+  stored: Float64Array | BigInt64Array,
+): ChunkInfo['bounds'] {
+  if (values.length === 0 || (values instanceof Float64Array && values.includes(Number.NaN))) return undefined;
+  let least = 0;
+  let greatest = 0;
+  for (let i = 1; i < values.length; i++) {
+    if (values[i] < values[least]) least = i;
+    else if (values[i] > values[greatest]) greatest = i;
+  }
+  // The format asks that a bound of zero covers both zeros.
+  const bound = (index: number, zero: number): Buffer =>
+    bufferOf(stored instanceof Float64Array ? Float64Array.of(stored[index] || zero) : stored.slice(index, index + 1));
+  return [bound(least, -0), bound(greatest, 0)];
+}
+
+/** Parquet orders text by its UTF-8 bytes, which is not how JavaScript orders strings. */
+export function textBounds(entries: Bytes): ChunkInfo['bounds'] {
+  if (entries.ends.length === 0) return undefined;
+  let least = 0;
+  let greatest = 0;
+  for (let code = 1; code < entries.ends.length; code++) {
+    if (compare(entries, code, least) < 0) least = code;
+    else if (compare(entries, code, greatest) > 0) greatest = code;
+  }
+  const [low, high] = [least, greatest].map((code) =>
+    bufferOf(entries.data).subarray(startOf(entries, code), entries.ends[code]),
+  );
+  return Math.max(low.length, high.length) <= MAX_BOUND_BYTES ? [Buffer.from(low), Buffer.from(high)] : undefined;
+}
+
+function compare(entries: Bytes, a: number, b: number): number {
+  const { data, ends } = entries;
+  let i = startOf(entries, a);
+  let j = startOf(entries, b);
+  for (; i < ends[a] && j < ends[b]; i++, j++) if (data[i] !== data[j]) return data[i] - data[j];
+  return ends[a] - i - (ends[b] - j);
+}

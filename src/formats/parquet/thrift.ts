@@ -1,0 +1,118 @@
+import { lazyModule } from '../../base/lazy.js';
+import type { Field, FieldType } from '../../columns/batch.js';
+
+// The only deep imports of parquetjs-lite. Its row writer is too slow and rounds 64-bit integers, so we hand its
+// metadata classes ready-made pages.
+type Struct = object;
+type Thrift = Record<string, new (fields?: object) => Struct> & Record<Enum, Record<string, number>>;
+type Enum = 'Type' | 'ConvertedType' | 'FieldRepetitionType' | 'Encoding' | 'CompressionCodec' | 'PageType';
+const thrift = lazyModule<Thrift>('parquetjs-lite/gen-nodejs/parquet_types.js');
+const util = lazyModule<{ serializeThrift(struct: Struct): Buffer }>('parquetjs-lite/lib/util.js');
+
+export const MAGIC: Buffer = Buffer.from('PAR1');
+
+const PHYSICAL: Record<FieldType, string> = {
+  string: 'BYTE_ARRAY',
+  json: 'BYTE_ARRAY',
+  boolean: 'BOOLEAN',
+  int: 'INT64',
+  bigint: 'INT64',
+  double: 'DOUBLE',
+  timestamp: 'INT64',
+};
+
+export interface PageInfo {
+  readonly kind: 'dictionary' | 'plain' | 'indexes';
+  readonly count: number;
+  readonly size: number;
+  readonly packedSize: number;
+}
+
+export interface ChunkInfo {
+  readonly field: Field;
+  readonly rows: number;
+  readonly nulls: number;
+  /** The least and the greatest value, in their plain encoding. */
+  readonly bounds: readonly [Buffer, Buffer] | undefined;
+  readonly offset: number;
+  /** With its header. 0 where there is none. */
+  readonly dictionarySize: number;
+  readonly size: number;
+  readonly packedSize: number;
+}
+
+export function pageHeader({ kind, count, size, packedSize }: PageInfo): Buffer {
+  const { PageHeader, DataPageHeader, DictionaryPageHeader, PageType, Encoding } = thrift();
+  const values = { num_values: count, encoding: kind === 'indexes' ? Encoding.RLE_DICTIONARY : Encoding.PLAIN };
+  const levels = { definition_level_encoding: Encoding.RLE, repetition_level_encoding: Encoding.RLE };
+  const own =
+    kind === 'dictionary'
+      ? { type: PageType.DICTIONARY_PAGE, dictionary_page_header: new DictionaryPageHeader(values) }
+      : { type: PageType.DATA_PAGE, data_page_header: new DataPageHeader({ ...values, ...levels }) };
+  return util().serializeThrift(
+    new PageHeader({ ...own, uncompressed_page_size: size, compressed_page_size: packedSize }),
+  );
+}
+
+function annotationOf(type: FieldType): object {
+  const { ConvertedType, LogicalType, StringType, TimestampType, TimeUnit, MicroSeconds, JsonType } = thrift();
+  if (type === 'string')
+    return { converted_type: ConvertedType.UTF8, logicalType: new LogicalType({ STRING: new StringType() }) };
+  if (type === 'json')
+    return { converted_type: ConvertedType.JSON, logicalType: new LogicalType({ JSON: new JsonType() }) };
+  if (type !== 'timestamp') return {};
+  const micros = new TimestampType({ isAdjustedToUTC: true, unit: new TimeUnit({ MICROS: new MicroSeconds() }) });
+  return { converted_type: ConvertedType.TIMESTAMP_MICROS, logicalType: new LogicalType({ TIMESTAMP: micros }) };
+}
+
+function columnChunk(chunk: ChunkInfo): Struct {
+  const { ColumnChunk, ColumnMetaData, Statistics, Type, Encoding, CompressionCodec } = thrift();
+  const { field, offset, dictionarySize, bounds } = chunk;
+  const meta = new ColumnMetaData({
+    type: Type[PHYSICAL[field.type]],
+    encodings: [Encoding.PLAIN, Encoding.RLE, ...(dictionarySize > 0 ? [Encoding.RLE_DICTIONARY] : [])],
+    path_in_schema: [field.name],
+    codec: CompressionCodec.SNAPPY,
+    num_values: chunk.rows,
+    total_uncompressed_size: chunk.size,
+    total_compressed_size: chunk.packedSize,
+    data_page_offset: offset + dictionarySize,
+    dictionary_page_offset: dictionarySize > 0 ? offset : undefined,
+    statistics: new Statistics({ null_count: chunk.nulls, min_value: bounds?.[0], max_value: bounds?.[1] }),
+  });
+  return new ColumnChunk({ file_offset: 0, meta_data: meta });
+}
+
+/** Every column is optional, so that files still agree after a job makes one nullable. */
+export function footer(fields: readonly Field[], groups: readonly (readonly ChunkInfo[])[]): Buffer {
+  const { FileMetaData, SchemaElement, RowGroup, ColumnOrder, TypeDefinedOrder, Type, FieldRepetitionType } = thrift();
+  const columns = fields.map(
+    ({ name, type }) =>
+      new SchemaElement({
+        name,
+        type: Type[PHYSICAL[type]],
+        repetition_type: FieldRepetitionType.OPTIONAL,
+        ...annotationOf(type),
+      }),
+  );
+  const metadata = new FileMetaData({
+    version: 1,
+    schema: [new SchemaElement({ name: 'schema', num_children: fields.length }), ...columns],
+    num_rows: groups.reduce((rows, chunks) => rows + chunks[0].rows, 0),
+    row_groups: groups.map(
+      (chunks) =>
+        new RowGroup({
+          columns: chunks.map(columnChunk),
+          num_rows: chunks[0].rows,
+          total_byte_size: chunks.reduce((size, chunk) => size + chunk.size, 0),
+        }),
+    ),
+    // Readers trust statistics only with an order, and with a writer's name in this form.
+    created_by: 'millrace version 1.0.0 (build parquetjs-lite)',
+    column_orders: fields.map(() => new ColumnOrder({ TYPE_ORDER: new TypeDefinedOrder() })),
+  });
+  const bytes = util().serializeThrift(metadata);
+  const length = Buffer.alloc(4);
+  length.writeUInt32LE(bytes.length);
+  return Buffer.concat([bytes, length, MAGIC]);
+}

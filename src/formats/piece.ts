@@ -1,0 +1,97 @@
+import type { ErrorCode } from '../base/errors.js';
+import type { Column, TextColumn } from '../columns/batch.js';
+import type { ColumnSpec } from '../columns/schema.js';
+import type { Profile } from './values/profile.js';
+import type { DateEvidence } from './values/time.js';
+
+export type DecimalMark = '.' | ',';
+
+export type JsonDialect = {
+  readonly format: 'json';
+  /** `lines` has one object a line. `values` has objects in an array, or spread over lines. */
+  readonly framing: 'lines' | 'values';
+};
+
+export type CsvSyntax = { readonly delimiter: number; readonly newline: number };
+
+export type CsvDialect = CsvSyntax & {
+  readonly format: 'csv';
+  readonly names: readonly string[];
+  /** The columns that the header does not name. They exist only where they hold something. */
+  readonly unnamed: readonly string[];
+  /** The fewest fields that a row may have. */
+  readonly minFields: number;
+  /** For each column, where it is known. */
+  readonly marks: readonly (DecimalMark | null)[];
+};
+
+export type Dialect = JsonDialect | CsvDialect;
+
+/** Zeros after a piece end every scan, and let it read four bytes at a time. */
+export const PADDING = 8;
+
+/** Whole records. `buffer` is the piece's own, with at least PADDING bytes to spare, which a decoder may overwrite. */
+export interface Piece {
+  readonly buffer: Buffer;
+  readonly length: number;
+  readonly dialect: Dialect;
+  /** Whether it starts in the middle of a line whose start has been read as a row. */
+  readonly torn?: boolean;
+}
+
+export function pieceOf(bytes: Uint8Array, dialect: Dialect): Piece {
+  const buffer = Buffer.allocUnsafeSlow(bytes.length + PADDING);
+  buffer.set(bytes);
+  return { buffer, length: bytes.length, dialect };
+}
+
+export interface PlannedColumn extends ColumnSpec {
+  /** Whether the type was worked out, so that a value of another kind is kept as a word and not rejected. */
+  readonly inferred?: boolean;
+  /** Whether `007` is the number 7. */
+  readonly padded?: boolean;
+  /** Whether digits alone are a date, as in 20240131. */
+  readonly compact?: boolean;
+  readonly dayFirst?: boolean;
+}
+
+/** What to make of the records. */
+export interface Plan {
+  readonly columns: readonly PlannedColumn[];
+  /** Whether to profile the fields that no column reads. */
+  readonly open: boolean;
+  /** Nested fields to profile as well. */
+  readonly probes: readonly string[];
+  /** A header must hold one name of each list. */
+  readonly required: readonly (readonly string[])[];
+  readonly nullValues: readonly string[];
+}
+
+export interface RecordNote {
+  readonly record: number;
+  readonly message: string;
+}
+
+/** A piece as columns. Rejected records keep their place in them. */
+export interface Decoded {
+  readonly count: number;
+  /** Whether every record has the same fields, so that a name in another letter case is the same field. */
+  readonly hasHeader: boolean;
+  /** In the order of the plan, which may have grown since. */
+  readonly columns: readonly Column[];
+  /** By column name: the values that did not fit an inferred type. */
+  readonly words: ReadonlyMap<string, TextColumn>;
+  /** The bytes and the lines before each record, and last those of the whole piece. */
+  readonly starts: Uint32Array;
+  readonly lines: Uint32Array;
+  readonly rejects: readonly (RecordNote & { readonly raw: string })[];
+  /** By topic. */
+  readonly warnings: ReadonlyMap<string, RecordNote>;
+  /** By column name and record: how much later a local time is if it belongs to the second run of a repeated hour. */
+  readonly repeats: ReadonlyMap<string, ReadonlyMap<number, number>>;
+  /** What the plan does not cover. A piece with any is decoded again once it does. */
+  readonly profiles: ReadonlyMap<string, Profile>;
+  readonly dates: ReadonlyMap<string, DateEvidence>;
+  /** Why reading cannot go on. */
+  readonly failure?: RecordNote & { readonly code: ErrorCode };
+}

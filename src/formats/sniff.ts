@@ -1,0 +1,107 @@
+import { countByte, startsWith } from '../base/bytes.js';
+import { MillraceError } from '../base/errors.js';
+import { sniffCsv } from './csv/sniff.js';
+import { skipMark } from './encoding.js';
+import { lineEnd, valueEnd } from './json/records.js';
+import { NEWLINE } from './json/syntax.js';
+import type { DecimalMark, Dialect, JsonDialect } from './piece.js';
+import { isJson } from './values/convert.js';
+
+export const INPUT_FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'parquet'] as const;
+
+/** How input is written. Each is detected by default. */
+export interface FormatOptions {
+  readonly format?: (typeof INPUT_FORMATS)[number];
+  /** One ASCII character. */
+  readonly delimiter?: string;
+  readonly decimal?: DecimalMark;
+  /** The number of lines above the header. */
+  readonly skipLines?: number;
+  /** Names for the columns of a file that has no header. */
+  readonly columns?: readonly string[];
+  /** Texts that stand for null, such as `'NA'` or `'-200'`. */
+  readonly nullValues?: readonly string[];
+}
+
+export interface Hints extends FormatOptions {
+  /** The input, for messages. */
+  readonly name: string;
+  /** The fields that the job reads, and those of them that hold its time. */
+  readonly wanted: readonly string[];
+  readonly time: readonly string[];
+}
+
+export interface Layout {
+  readonly dialect: Dialect;
+  /** Where the first row may start. */
+  readonly start: number;
+  /** What was skipped, which the user should hear once. */
+  readonly notice?: string;
+}
+
+const RETURN = 0x0d;
+const OTHER_FILES: readonly (readonly [magic: string, remedy: string])[] = [
+  ['PK\x03\x04', 'a zip archive or an Excel workbook. Unpack it, or save it as CSV'],
+  ['\xd0\xcf\x11\xe0', 'an Excel workbook. Save it as CSV'],
+  ['\x28\xb5\x2f\xfd', 'packed with Zstandard. Unpack it, or pack it with gzip'],
+  ['\xfd7zXZ', 'packed with xz. Unpack it, or pack it with gzip'],
+  ['BZh91AY', 'packed with bzip2. Unpack it, or pack it with gzip'],
+  ['\x1f\x8b', 'packed with gzip twice. Unpack it once'],
+  ['PAR1\x15', 'Parquet, which is read only from a plain file. Unpack or save it first'],
+  ['SQLite format', 'an SQLite database. Export a table as CSV'],
+];
+
+export function isParquet(head: Uint8Array): boolean {
+  // A first column could be called PAR1 too, but no text goes on with a control character.
+  return startsWith(head, [0x50, 0x41, 0x52, 0x31]) && head[4] < 0x20 && ![0x09, NEWLINE, RETURN].includes(head[4]);
+}
+
+/** Works out how text is written from its first bytes. Unless these are `whole`, their last line may be cut. */
+export function sniffText(head: Buffer, whole: boolean, hints: Hints): Layout & { readonly line: number } {
+  refuseBinary(head, hints.name);
+  const newline = head.includes(NEWLINE) || !head.subarray(0, -1).includes(RETURN) ? NEWLINE : RETURN;
+  let from = skipMark(head, 0);
+  for (let left = hints.skipLines ?? 0; left > 0 && from < head.length; left--)
+    from = lineEnd(head, from, head.length, newline) + 1;
+  const json = hints.format === 'csv' || hints.format === 'tsv' ? undefined : jsonFraming(head, from, hints);
+  const lines = whole ? head : head.subarray(0, head.lastIndexOf(newline) + 1);
+  const layout: Layout = json
+    ? { dialect: { format: 'json', framing: json }, start: from }
+    : sniffCsv(lines, from, newline, {
+        ...hints,
+        delimiter: hints.delimiter ?? (hints.format === 'tsv' ? '\t' : undefined),
+      });
+  const start = Math.min(layout.start, head.length);
+  return { ...layout, start, line: countByte(head, newline, 0, start) };
+}
+
+function refuseBinary(head: Buffer, name: string): void {
+  const start = head.toString('latin1', 0, 2048);
+  // A crash can leave a run of zeros in a log, which costs one row, so a run counts once.
+  const controls = start.replace(/\0+/g, '\0').replace(/[\s!-\xff]/g, '').length;
+  const known = OTHER_FILES.find(([magic]) => start.startsWith(magic))?.[1];
+  if (!known && controls < 4 + start.length / 20) return;
+  const remedy = known ?? 'not JSON, CSV or Parquet. Move it away, or choose files with a pattern such as "*.csv"';
+  throw new MillraceError('UNREADABLE_INPUT', `${name}: this file is ${remedy}.`);
+}
+
+function jsonFraming(head: Buffer, from: number, hints: Hints): JsonDialect['framing'] | undefined {
+  const text = head.toString('latin1', from, from + 65_536);
+  const lines = text.split('\n', 100).filter((line) => line.trim() !== '');
+  const objectLines = lines.filter((line) => /^\s*\{\s*"/.test(line)).length;
+  if (/^\s*\[\s*(?:[[{\]]|$)/.test(text)) return 'values';
+  if (!/^\s*\{\s*(?:["}]|$)/.test(text)) {
+    if (objectLines * 2 >= lines.length && objectLines > 0)
+      return /^\s*\[/.test(text) && /\},\s*\n/.test(text) ? 'values' : 'lines';
+    if (hints.format === undefined && !/^\s*\{/.test(text) && !isJson(text)) return undefined;
+    return /^\s*(?:\[|\{\s*\n)/.test(text) ? 'values' : 'lines';
+  }
+  if (hints.format === 'jsonl') return 'lines';
+  // One broken first line must not decide, so the first two objects have to agree.
+  const second = lines.length > 1 && /^\s*\{.*\}\s*$/.test(lines[1]) && isJson(lines[1]) && !/^\s/.test(lines[1]);
+  const start = from + text.indexOf('{');
+  const end = valueEnd(head, start, head.length) ?? head.length;
+  const fillsLine =
+    !head.subarray(start, end).includes(NEWLINE) && !/^[ \t\r]*[,{]/.test(head.toString('latin1', end, end + 20));
+  return fillsLine || second ? 'lines' : 'values';
+}

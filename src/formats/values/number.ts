@@ -1,0 +1,107 @@
+import type { DecimalMark } from '../piece.js';
+
+const POWERS = Float64Array.from({ length: 23 }, (_, i) => Number(`1e${i}`));
+
+/**
+ * Reads the common spelling straight from bytes, and gives NaN for any other. It is exact, because the digits and
+ * the power of ten both are, and one division rounds once.
+ */
+export function plainNumber(data: Uint8Array, start: number, end: number, mark: number): number {
+  const first = data[start] === 0x2d ? start + 1 : start;
+  let digits = 0;
+  let markAt = end;
+  for (let at = first; at < end; at++) {
+    const digit = data[at] - 0x30;
+    if (digit >= 0 && digit <= 9) digits = digits * 10 + digit;
+    else if (data[at] === mark && markAt === end && at + 1 < end) markAt = at;
+    else return Number.NaN;
+  }
+  const decimals = markAt === end ? 0 : end - markAt - 1;
+  if (markAt <= first || digits > Number.MAX_SAFE_INTEGER || decimals > 22) return Number.NaN;
+  if (data[first] === 0x30 && markAt > first + 1) return Number.NaN;
+  const size = decimals === 0 ? digits : digits / POWERS[decimals];
+  return first === start ? size : -size;
+}
+
+export interface Spelling {
+  /** As JavaScript writes numbers. */
+  readonly text: string;
+  /**
+   * `code` has a leading zero or plus that a number would lose. `grouped` could also be a list.
+   * `ambiguous` is a thousand times larger if its comma groups digits.
+   */
+  readonly form: 'plain' | 'code' | 'grouped' | 'ambiguous';
+}
+
+const WITH_POINT = /^[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i;
+const WITH_COMMA = /^[+-]?\d*,\d+(?:e[+-]?\d+)?$/i;
+const ONE_GROUP = /^[+-]?[1-9]\d{0,2}[.,]\d{3}$/;
+// Two digits to a group is the Indian way.
+const GROUPS = /^([+-]?[1-9]\d{0,2}(?:,\d\d)*([,.'’ \u00a0\u202f\u2009])\d{3}(?:\2\d{3})*)(?:([.,])(\d+))?$/;
+const MAX_SPELLING = 1200;
+
+/** Any usual spelling of a number. Separators of thousands and decimal commas count only where text is `loose`. */
+export function spellNumber(cell: string, loose: boolean, mark: DecimalMark | null): Spelling | undefined {
+  if (cell.length > MAX_SPELLING) return undefined;
+  const text = cell.trim().replace(/^\u2212/, '-');
+  if (loose && ONE_GROUP.test(text)) {
+    const own = text.at(-4);
+    if (mark !== null && mark !== own) return { text: text.replace(/[.,]/, ''), form: 'grouped' };
+    return { text: text.replace(',', '.'), form: mark === null && own === ',' ? 'ambiguous' : 'plain' };
+  }
+  if (WITH_POINT.test(text)) return { text, form: /^(?:[+-]?0\d+|\+\d{8,})$/.test(text) ? 'code' : 'plain' };
+  if (/^[+-]?nan$/i.test(text)) return { text: 'NaN', form: 'plain' };
+  if (/^[+-]?inf(?:inity)?$/i.test(text)) return { text: text[0] === '-' ? '-Infinity' : 'Infinity', form: 'plain' };
+  if (!loose) return undefined;
+  if (WITH_COMMA.test(text)) return mark === '.' ? undefined : { text: text.replace(',', '.'), form: 'plain' };
+  const [, whole, separator, own, decimals] = GROUPS.exec(text) ?? [];
+  if (whole === undefined || separator === (own ?? mark ?? '.')) return undefined;
+  const digits = whole.replace(/[^\d-]/g, '');
+  return own ? { text: `${digits}.${decimals}`, form: 'plain' } : { text: digits, form: 'grouped' };
+}
+
+/** The decimal mark that a cell proves its file to have, if any. */
+export function provenMark(cell: string): DecimalMark | undefined {
+  if (ONE_GROUP.test(cell) || cell.length > MAX_SPELLING) return undefined;
+  if (WITH_COMMA.test(cell)) return ',';
+  if (WITH_POINT.test(cell)) return cell.includes('.') ? '.' : undefined;
+  const [, whole, separator, own] = GROUPS.exec(cell) ?? [];
+  if (whole === undefined || own === separator) return undefined;
+  return (own as DecimalMark | undefined) ?? (separator === ',' ? '.' : undefined);
+}
+
+/** The mark that most of these cells prove. */
+export function commonMark(cells: Iterable<string>): DecimalMark | null {
+  let lead = 0;
+  for (const cell of cells) {
+    const mark = provenMark(cell);
+    if (mark) lead += mark === '.' ? 1 : -1;
+  }
+  return lead === 0 ? null : lead > 0 ? '.' : ',';
+}
+
+/** A spelling times 10 to the `shift`, split into its whole part and the digits after that. */
+export function splitDecimal(text: string, shift = 0): { whole: bigint; rest: string } | undefined {
+  const [, sign, before, after = '', exponent = '0'] = /^([+-]?)(\d*)(?:\.(\d*))?(?:e([+-]?\d+))?$/i.exec(text) ?? [];
+  if (before === undefined) return undefined;
+  const point = before.length + Number(exponent) + shift;
+  if (Math.abs(point) > MAX_SPELLING) return undefined;
+  const digits = '0'.repeat(Math.max(0, -point)) + (before + after).padEnd(point, '0');
+  const cut = Math.max(0, point);
+  return {
+    whole: BigInt(`${sign === '-' ? '-' : ''}0${digits.slice(0, cut)}`),
+    rest: digits.slice(cut).replace(/0+$/, ''),
+  };
+}
+
+/** The exact value of a spelling, if it is a whole number of 64 bits. */
+export function wholeOf(text: string): bigint | undefined {
+  const parts = splitDecimal(text);
+  return parts?.rest === '' && BigInt.asIntN(64, parts.whole) === parts.whole ? parts.whole : undefined;
+}
+
+/** Whether a double would change the value beyond rounding a fraction. */
+export function overflowsDouble(text: string): boolean {
+  const value = Number(text);
+  return /^[+-]?\d+$/.test(text) ? !Number.isSafeInteger(value) : !Number.isFinite(value) && /\d/.test(text);
+}

@@ -1,0 +1,138 @@
+import type { FieldType } from '../../columns/batch.js';
+import { ABSENT, BOOLEAN, type Cells, type CellTable, EMPTY, LOOSE, NESTED, TEXT } from '../cells.js';
+import { overflowsDouble, plainNumber, spellNumber, wholeOf } from './number.js';
+import { looksLikeTime } from './time-spellings.js';
+
+const NO_COUNTS = {
+  /** Cells that hold a value. */
+  total: 0,
+  numbers: 0,
+  /** Numbers that may be meant as text: in a JSON string, or like 118,118,118. */
+  doubtful: 0,
+  fractions: 0,
+  /** Whole numbers that only 64 bits hold. */
+  long: 0,
+  /** Digits that no number holds exactly: too many, or with a leading zero. */
+  codes: 0,
+  /** Whole numbers that could be dates, like 20240131. */
+  compact: 0,
+  booleans: 0,
+  nested: 0,
+};
+
+/** What the cells of a field hold. */
+export type Profile = typeof NO_COUNTS & {
+  /** The type that the file itself gives. */
+  type?: FieldType;
+  /** The first value. */
+  example?: string;
+};
+
+export function typedProfile(type: FieldType): Profile {
+  return { ...NO_COUNTS, type };
+}
+
+/** Undefined if no record that could be read has the field. */
+export function profileCells(table: CellTable, cells: Cells): Profile | undefined {
+  const profile: Profile = { ...NO_COUNTS, example: undefined };
+  const { data } = table.text;
+  const { starts, ends, kinds } = cells;
+  const mark = (cells.mark ?? '.').charCodeAt(0);
+  const anyRejected = table.reasons.size > 0;
+  let present = false;
+  for (let record = 0; record < table.count; record++) {
+    const kind = kinds[record];
+    if (kind === ABSENT || (anyRejected && table.reasons.has(record))) continue;
+    present = true;
+    if (kind <= EMPTY) continue;
+    if (profile.total++ === 0) profile.example = table.textOf(cells, record);
+    if (kind === NESTED) profile.nested++;
+    else if (kind === BOOLEAN || (kind === LOOSE && booleanAt(data, starts[record], ends[record]) >= 0))
+      profile.booleans++;
+    else {
+      const plain = plainNumber(data, starts[record], ends[record], mark);
+      if (!Number.isNaN(plain)) countPlain(profile, plain, kind);
+      else if (mayBeNumber(data, starts[record], ends[record]))
+        countSpelt(profile, table.textOf(cells, record), kind, cells);
+    }
+  }
+  return present ? profile : undefined;
+}
+
+function countPlain(profile: Profile, value: number, kind: number): void {
+  if (kind === TEXT) profile.doubtful++;
+  else profile.numbers++;
+  if (!Number.isInteger(value)) profile.fractions++;
+  else if (isCompactSize(value) && looksLikeTime(String(value))) profile.compact++;
+}
+
+function isCompactSize(value: number): boolean {
+  return (value >= 19e6 && value < 21e6) || (value >= 19e10 && value < 21e10) || (value >= 19e12 && value < 21e12);
+}
+
+function countSpelt(profile: Profile, text: string, kind: number, cells: Cells): void {
+  const spelling = spellNumber(text, kind === LOOSE, cells.mark);
+  if (!spelling) return;
+  if (kind === TEXT || spelling.form === 'grouped' || spelling.form === 'ambiguous') profile.doubtful++;
+  else profile.numbers++;
+  const whole = wholeOf(spelling.text) !== undefined;
+  const overflows = overflowsDouble(spelling.text);
+  if (spelling.form === 'code' || (overflows && !whole)) profile.codes++;
+  else if (overflows) profile.long++;
+  else if (!whole) profile.fractions++;
+}
+
+/** Spares most words and times the making of a string. */
+export function mayBeNumber(data: Uint8Array, start: number, end: number): boolean {
+  const first = data[start] | 0x20;
+  if (first >= 0x61 && first <= 0x7a)
+    return (first === 0x6e && end - start === 3) || (first === 0x69 && end - start <= 8);
+  for (let at = start + 1; at < end; at++) {
+    if (
+      data[at] === 0x3a ||
+      data[at] === 0x2f ||
+      (data[at] === 0x2d && (data[at - 1] | 0x20) !== 0x65 && data[at - 1] !== 0x20)
+    )
+      return false;
+  }
+  return true;
+}
+
+const BOOLEANS = [Buffer.from('false'), Buffer.from('true')];
+
+/** 1 for true and 0 for false, in any letter case. Else -1. */
+export function booleanAt(data: Uint8Array, start: number, end: number): number {
+  const value = 5 - (end - start);
+  if (value !== 0 && value !== 1) return -1;
+  const word = BOOLEANS[value];
+  for (let i = 0; i < word.length; i++) if ((data[start + i] | 0x20) !== word[i]) return -1;
+  return value;
+}
+
+export function mergeProfiles(a: Profile, b: Profile): Profile {
+  const merged = { ...a, example: a.example ?? b.example, type: commonType(a.type, b.type) };
+  for (const name of Object.keys(NO_COUNTS) as (keyof typeof NO_COUNTS)[]) merged[name] += b[name];
+  return merged;
+}
+
+function commonType(a: FieldType | undefined, b: FieldType | undefined): FieldType | undefined {
+  if (a === undefined || b === undefined || a === b) return a ?? b;
+  if (![a, b].every((type) => type === 'int' || type === 'bigint' || type === 'double')) return 'string';
+  return a === 'double' || b === 'double' ? 'double' : 'bigint';
+}
+
+/** `measure` is a value column that must be numeric. */
+export type Role = 'key' | 'value' | 'measure' | 'other';
+
+/** The narrowest type that loses nothing. What does not fit it is kept beside it, as words. */
+export function inferType(profile: Profile, role: Role): FieldType {
+  const { total, numbers, doubtful, fractions, long, codes, booleans, nested } = profile;
+  if (profile.type) return role === 'measure' && profile.type === 'string' ? 'double' : profile.type;
+  const numeric = numbers + (numbers > 0 || role === 'value' || role === 'measure' ? doubtful : 0);
+  const isNumeric = numeric > 0 && numeric * 2 >= total && (codes === 0 || fractions > 0);
+  if (isNumeric || (role === 'measure' && (numeric > 0 || booleans + nested === 0))) {
+    return fractions === 0 && numeric > 0 && (role === 'key' || long > 0) ? 'bigint' : 'double';
+  }
+  if (booleans * 2 > total) return 'boolean';
+  return nested > 0 ? 'json' : 'string';
+}

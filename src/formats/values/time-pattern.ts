@@ -1,0 +1,58 @@
+import { MillraceError, messageOf } from '../../base/errors.js';
+import { lazyModule } from '../../base/lazy.js';
+import { checkText } from '../../base/options.js';
+import { quote } from '../../base/text.js';
+import type { WallTime } from './calendar.js';
+import { microsOf } from './time-spellings.js';
+
+const parsing = lazyModule<typeof import('date-fns/parse')>('date-fns/parse');
+const formatting = lazyModule<typeof import('date-fns/format')>('date-fns/format');
+const utc = lazyModule<typeof import('@date-fns/utc/utc')>('@date-fns/utc/utc');
+
+const tokensOf = (pattern: string): string => pattern.replace(/'[^']*'/g, '');
+
+/** Reads times by a date-fns pattern, whatever the machine's own zone and date. */
+export function patternReader(pattern: string): (text: string) => WallTime | undefined {
+  const tokens = tokensOf(pattern);
+  const offset = /[XxTt]/.test(tokens) ? 0 : Number.NaN;
+  // Two-digit years run from 1970 to 2069, and a time with no year is in 1970.
+  const reference = Date.UTC(/[yP]/.test(tokens) ? 2020 : 1970, 0, 1);
+  const { parse } = parsing();
+  const options = { in: utc().utc, useAdditionalDayOfYearTokens: true };
+  const fraction = /S{4}/.test(tokens) ? /.*[.,:](\d{4,9})(?!\d)/ : undefined;
+  return (text) => {
+    // Newer systems put a narrow space before AM and PM.
+    const millis = parse(text.replace(/[\u00a0\u202f]/g, ' ').trim(), pattern, reference, options).getTime();
+    // date-fns stops at milliseconds.
+    const micros = microsOf(fraction?.exec(text)?.[1] ?? '') % 1000;
+    return Number.isNaN(millis) ? undefined : { millis, micros, offset };
+  };
+}
+
+export function checkPattern(pattern: string): void {
+  checkText('The time format', pattern);
+  const fault = faultOf(pattern);
+  if (!fault) return;
+  throw new MillraceError(
+    'INVALID_OPTION',
+    `The time format ${quote(pattern)} is no date-fns pattern: ${fault}. Write one like 'dd/MM/yyyy HH:mm:ss' or 'M/d/yy h:mm a'.`,
+  );
+}
+
+function faultOf(pattern: string): string | undefined {
+  const tokens = tokensOf(pattern);
+  if (tokens.includes('%')) return 'it has no % signs';
+  if (tokens.includes('Y') || (tokens.includes('D') && tokens.includes('M')))
+    return 'the year is yyyy and the day is dd';
+  if (/[Hh][:.]MM/.test(tokens)) return 'MM is the month, and minutes are mm';
+  if (tokens.includes('m') && tokens.includes('d') && !/[ML]/.test(tokens) && tokens.includes('y'))
+    return 'mm is minutes, and the month is MM';
+  if (tokens.includes('h') && !/[abB]/.test(tokens)) return 'hh needs an a for AM or PM, and hours from 0 to 23 are HH';
+  try {
+    // date-fns finds a fault only when it reaches it, so it needs text that fits.
+    patternReader(pattern)(formatting().format(0, pattern, { in: utc().utc, useAdditionalDayOfYearTokens: true }));
+    return undefined;
+  } catch (error) {
+    return messageOf(error);
+  }
+}

@@ -1,0 +1,97 @@
+import { HOUR } from '../../base/time.js';
+import { clockMillis, dateMillis, type WallTime } from './calendar.js';
+
+const MONTHS = 'january february march april may june july august september october november december'.split(' ');
+
+// Hours from UTC. CST, IST and BST are left out, since each names several zones.
+const ZONE_NAMES = new Map(
+  Object.entries({ z: 0, ut: 0, utc: 0, gmt: 0, wet: 0, west: 1, cet: 1, cest: 2, eet: 2, eest: 3, jst: 9 }).concat(
+    Object.entries({ est: -5, edt: -4, cdt: -5, mst: -7, mdt: -6, pst: -8, pdt: -7 }),
+  ),
+);
+
+const CLOCK = String.raw`(?<hour>\d\d?)(?:[:.](?<minute>\d\d)(?:[:.](?<second>\d\d)(?:[.,:](?<fraction>\d+))?)?|(?= ?[ap]\.?m))(?: ?(?<half>[ap])\.?m\.?)?`;
+const PACKED_CLOCK = String.raw`(?<hour>\d\d):?(?<minute>\d\d)(?::?(?<second>\d\d)(?:[.,](?<fraction>\d+))?)?`;
+const ZONE = String.raw`(?: ?(?<zone>[a-z]{1,4})?(?<offset>[+-]\d\d?(?::?\d\d)?)?(?: utc| ?\(.*\)|(?<=\d\d:\d\d|z)\[.*\])?)`;
+const TIME = `(?:(?:t|[ _:]|, | at | - )${CLOCK}${ZONE})?`;
+const WEEKDAY = '(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?';
+const DAY_NUMBER = String.raw`(?<day>\d\d?)(?:st|nd|rd|th)?`;
+const NAME = String.raw`(?<name>[a-z]{3,9})\.?`;
+
+const SPELLINGS = [
+  String.raw`(?<year>\d{4})[-/.](?<month>\d\d?)[-/.](?<day>\d\d?)${TIME}`,
+  String.raw`(?<year>\d{4})(?<month>\d\d)(?<day>\d\d)(?:[t _-]?${PACKED_CLOCK}${ZONE})?`,
+  String.raw`(?<day>\d\d?)\. ?(?<month>\d\d?)\. ?(?<year>\d{4})${TIME}`,
+  String.raw`${WEEKDAY}(?<first>\d\d?)[-/.](?<other>\d\d?)[-/.](?<year>\d{4}|\d\d)${TIME}`,
+  String.raw`${WEEKDAY}${DAY_NUMBER}\.?[-/ ]?${NAME},?[-/ ]?(?<year>\d{4}|\d\d)${TIME}`,
+  String.raw`${WEEKDAY}${NAME}[- ]${DAY_NUMBER},?[- ](?<year>\d{4})${TIME}`,
+  String.raw`${WEEKDAY}${NAME} ${DAY_NUMBER} ${CLOCK}${ZONE} (?<year>\d{4})`,
+  String.raw`(?<year>\d{4})[-/ ]${NAME}[-/ ](?<day>\d\d?)${TIME}`,
+].map((pattern) => new RegExp(`^${pattern}$`));
+
+/** The ways to read a time. The two differ only for a date like 03/04/2024, and are absent where they give no date. */
+export interface Readings {
+  readonly dayFirst?: WallTime;
+  readonly monthFirst?: WallTime;
+  /** Whether even the year's place is open, as in 03/04/05. */
+  readonly shortYear?: boolean;
+}
+
+type Parts = Partial<Record<string, string>>;
+
+/** Reads the usual spellings of a date with or without a time. */
+export function spellTime(cell: string): Readings {
+  if (cell.length > 100) return {};
+  const text = cell.trim().toLowerCase().replace(/\s+/g, ' ');
+  for (const spelling of SPELLINGS) {
+    const parts: Parts | undefined = spelling.exec(text)?.groups;
+    if (!parts) continue;
+    if (parts.first === undefined) {
+      const { name } = parts;
+      const time = wallTime(
+        parts,
+        name ? MONTHS.findIndex((month) => month.startsWith(name)) + 1 : Number(parts.month),
+        Number(parts.day),
+      );
+      return { dayFirst: time, monthFirst: time };
+    }
+    const [first, other] = [Number(parts.first), Number(parts.other)];
+    const dayFirst = wallTime(parts, other, first);
+    return {
+      dayFirst,
+      monthFirst: first === other ? dayFirst : wallTime(parts, first, other),
+      shortYear: parts.year?.length === 2,
+    };
+  }
+  return {};
+}
+
+export function looksLikeTime(cell: string): boolean {
+  const { dayFirst, monthFirst } = spellTime(cell);
+  return (dayFirst ?? monthFirst) !== undefined;
+}
+
+function wallTime(parts: Parts, month: number, day: number): WallTime | undefined {
+  const written = Number(parts.year);
+  const year = parts.year?.length === 2 ? written + (written < 70 ? 2000 : 1900) : written;
+  let hour = Number(parts.hour ?? 0);
+  if (parts.half) hour = hour > 12 ? Number.NaN : (hour % 12) + (parts.half === 'p' ? 12 : 0);
+  const micros = microsOf(parts.fraction ?? '');
+  const millis = dateMillis(year, month, day) + clockMillis(hour, Number(parts.minute ?? 0), Number(parts.second ?? 0));
+  const offset = offsetOf(parts);
+  if (Number.isNaN(millis) || offset === undefined) return undefined;
+  return { millis: millis + Math.floor(micros / 1000), micros: micros % 1000, offset };
+}
+
+export function microsOf(fraction: string): number {
+  return Number(fraction.slice(0, 6).padEnd(6, '0'));
+}
+
+function offsetOf({ zone, offset }: Parts): number | undefined {
+  const named = zone === undefined ? Number.NaN : ZONE_NAMES.get(zone);
+  if (named === undefined || offset === undefined) return named === undefined ? undefined : named * HOUR;
+  const [, hours, minutes = '0'] =
+    /^.(\d\d?):?(\d\d)?$/.exec(offset.length === 4 ? offset.replace(/\d/, '0$&') : offset) ?? [];
+  if (named || !(Number(hours) < 24 && Number(minutes) < 60)) return undefined;
+  return (Number(hours) * 60 + Number(minutes)) * (offset[0] === '-' ? -60_000 : 60_000);
+}

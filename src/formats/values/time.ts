@@ -1,0 +1,163 @@
+import { quote } from '../../base/text.js';
+import { MAX_TIMESTAMP, timestampOf, timestampOfMicros } from '../../base/time.js';
+import type { TimestampOptions } from '../../columns/schema.js';
+import { type Cells, type CellTable, EMPTY, LOOSE } from '../cells.js';
+import type { PlannedColumn, RecordNote } from '../piece.js';
+import { IsoReader, type WallTime } from './calendar.js';
+import { plainNumber, spellNumber, splitDecimal } from './number.js';
+import { patternReader } from './time-pattern.js';
+import { type Readings, spellTime } from './time-spellings.js';
+import { Zone } from './zone.js';
+
+type Unit = NonNullable<TimestampOptions['unit']>;
+const MICRO_DIGITS: Record<Unit, number> = { s: 6, ms: 3, us: 0, ns: -3 };
+const YEAR_10000 = 2.534e14;
+
+/** What the dates of a piece say about the order of day and month. */
+export interface DateEvidence {
+  dayFirst: number;
+  monthFirst: number;
+  /** The first date that could be either. */
+  doubt?: RecordNote;
+}
+
+const zones = new Map<string, Zone>();
+
+/** Reads one column of times. */
+export class TimeReader {
+  readonly evidence: DateEvidence = { dayFirst: 0, monthFirst: 0 };
+  readonly repeats = new Map<number, number>();
+  /** Dates that could be read in more than one way, and whether their year is in doubt too. */
+  readonly doubts = new Map<number, boolean>();
+  private readonly table: CellTable;
+  private readonly cells: Cells;
+  private readonly column: PlannedColumn;
+  private readonly zone: Zone | undefined;
+  private readonly pattern: ((text: string) => WallTime | undefined) | undefined;
+  private readonly iso = new IsoReader();
+  private lastText: string | undefined;
+  private lastReadings: Readings = {};
+
+  constructor(table: CellTable, cells: Cells, column: PlannedColumn) {
+    const { zone, format } = column.time ?? {};
+    if (zone !== undefined && !zones.has(zone)) zones.set(zone, new Zone(zone));
+    this.table = table;
+    this.cells = cells;
+    this.column = column;
+    this.zone = zone === undefined ? undefined : zones.get(zone);
+    this.pattern = format === undefined ? undefined : patternReader(format);
+  }
+
+  /** Fills `values` with timestamps, and NaN where a cell is none. Returns how many are not. */
+  readAll(values: Float64Array): number {
+    const { iso } = this;
+    const { data, view } = this.table.text;
+    const { starts, ends, kinds } = this.cells;
+    const usual = this.pattern === undefined;
+    let faults = 0;
+    for (let record = 0; record < values.length; record++) {
+      if (kinds[record] <= EMPTY) values[record] = Number.NaN;
+      else if (usual && iso.read(data, view, starts[record], ends[record]))
+        values[record] = this.instantOf(iso, record);
+      else values[record] = this.readOther(record);
+      if (Number.isNaN(values[record])) faults++;
+    }
+    return faults;
+  }
+
+  private instantOf(time: WallTime, record: number): number {
+    if (!Number.isNaN(time.offset)) return timestampOf(time.millis - time.offset, time.micros);
+    if (this.zone === undefined) return timestampOf(time.millis, time.micros);
+    const instant = this.zone.instantOf(time.millis);
+    if (this.zone.repeat > 0) this.repeats.set(record, this.zone.repeat);
+    return timestampOf(instant, time.micros);
+  }
+
+  private readOther(record: number): number {
+    const epoch = this.pattern || this.column.compact ? undefined : this.readEpoch(record);
+    if (epoch !== undefined) return Math.abs(epoch) <= MAX_TIMESTAMP ? epoch : Number.NaN;
+    const text = this.table.textOf(this.cells, record);
+    if (text !== this.lastText) {
+      const time = this.pattern?.(text);
+      this.lastText = text;
+      this.lastReadings = this.pattern ? { dayFirst: time, monthFirst: time } : spellTime(text);
+    }
+    const time = this.choose(this.lastReadings, record);
+    return time ? this.instantOf(time, record) : Number.NaN;
+  }
+
+  private choose({ dayFirst, monthFirst, shortYear = false }: Readings, record: number): WallTime | undefined {
+    if (!dayFirst && !monthFirst) return undefined;
+    if (!shortYear) {
+      if (dayFirst === monthFirst) return dayFirst;
+      if (this.column.dayFirst !== undefined) return this.column.dayFirst ? dayFirst : monthFirst;
+      if (!dayFirst || !monthFirst) {
+        this.evidence[dayFirst ? 'dayFirst' : 'monthFirst']++;
+        return dayFirst ?? monthFirst;
+      }
+    }
+    this.doubts.set(record, shortYear);
+    return undefined;
+  }
+
+  private readEpoch(record: number): number | undefined {
+    const { cells, table } = this;
+    const plain = plainNumber(table.text.data, cells.starts[record], cells.ends[record], 0);
+    if (!Number.isNaN(plain)) {
+      const unit = this.unitOf(plain, record);
+      if (unit !== 'ns') return unit === 's' ? plain * 1000 : unit === 'ms' ? plain : plain / 1000;
+    }
+    const text = table.textOf(cells, record);
+    if (text.includes(':')) return undefined;
+    const spelling = spellNumber(text, cells.kinds[record] === LOOSE, cells.mark);
+    if (!spelling) return undefined;
+    const unit = this.unitOf(Number(spelling.text), record);
+    const micros = splitDecimal(spelling.text, MICRO_DIGITS[unit]);
+    if (!micros) return Number.NaN;
+    // Nanoseconds are cut off, as in a written time. A longer fraction of a larger unit is a double's noise.
+    const negative = spelling.text[0] === '-';
+    const away = unit === 'ns' ? negative && micros.rest !== '' : micros.rest >= '5';
+    return timestampOfMicros(micros.whole + (away ? (negative ? -1n : 1n) : 0n));
+  }
+
+  private unitOf(value: number, record: number): Unit {
+    const { time, inferred, name } = this.column;
+    if (time?.unit) return time.unit;
+    const size = Math.abs(value);
+    if (size >= (inferred ? 1e14 : YEAR_10000)) return size < 1e17 ? 'us' : 'ns';
+    if (inferred && size >= 1e11) return 'ms';
+    if (this.table.warnings.has('time-unit')) return inferred ? 's' : 'ms';
+    if (inferred ? size < 1e8 : size >= 1e9 && size < 1e10) {
+      const remedy = inferred
+        ? 'is read as seconds since 1970. If it counts something else, the order of rows is still right, but their times are not.'
+        : "is read as milliseconds, which is early in 1970. If it is seconds, use t.timestamp({ unit: 's' }).";
+      this.table.warn('time-unit', record, `${value} in column ${quote(name)} ${remedy}`);
+    }
+    return inferred ? 's' : 'ms';
+  }
+}
+
+const MONTH_NAMES = 'January February March April May June July August September October November December'.split(' ');
+
+/** Says how a date could be read, and gives the patterns that would settle it. */
+export function describeDoubt(text: string, column: PlannedColumn): string {
+  const [, first, separator, other, year, rest] = /(\d+)([-/.])(\d+).(\d+)(.*)/.exec(text) ?? [];
+  const hour = /[ap]\.?m/i.test(rest) ? 'h' : 'HH';
+  const tokens = [hour, 'mm', 'ss'];
+  const clock = rest
+    .replace(/T/, "'T'")
+    .replace(/(?:Z|[+-]\d\d:\d\d)$/, 'XXX')
+    .replace(/[ap]m/i, 'a')
+    .replace(/\d+/g, (digits) => tokens.shift() ?? 'S'.repeat(digits.length));
+  const years = 'y'.repeat(year.length);
+  const orders = [['dd', 'MM', years], ['MM', 'dd', years], ...(year.length === 2 ? [[years, 'MM', 'dd']] : [])];
+  const patterns = orders
+    .map((order) => order.join(separator) + clock)
+    .map((each) => (each.includes("'") ? `"${each}"` : `'${each}'`));
+  const choices =
+    year.length === 2
+      ? 'has its day, month and year in an order that two digits each do not show'
+      : `could be ${Number(first)} ${MONTH_NAMES[Number(other) - 1]} or ${Number(other)} ${MONTH_NAMES[Number(first) - 1]}`;
+  const option = column.inferred ? '--time-format' : 't.timestamp({ format }) or --time-format:';
+  return `${quote(text)} in column ${quote(column.name)} ${choices}.\nSay which with ${option} ${patterns.join(' or ')}.`;
+}

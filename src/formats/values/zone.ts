@@ -1,0 +1,60 @@
+import { MillraceError } from '../../base/errors.js';
+import { lazyModule } from '../../base/lazy.js';
+import { describe } from '../../base/text.js';
+import { DAY } from '../../base/time.js';
+
+const zones = lazyModule<typeof import('@date-fns/tz/tzOffset')>('@date-fns/tz/tzOffset');
+const MAX_CACHED = 100_000;
+
+export function checkZone(zone: string): void {
+  // tzOffset falls back on any offset that it finds in an unknown name, such as "GMT+01 Paris".
+  const wellFormed =
+    typeof zone === 'string' &&
+    /^(?:[\w/]+(?:-[a-z][\w/]*)*|Etc\/GMT[+-]\d+|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?)$/i.test(zone);
+  if (wellFormed && !Number.isNaN(zones().tzOffset(zone, new Date(0)))) return;
+  throw new MillraceError(
+    'INVALID_OPTION',
+    `The zone ${describe(zone)} is not known. Write one like 'Europe/Paris' or '+02:00'.`,
+  );
+}
+
+/** Turns the wall-clock times of one zone into instants. */
+export class Zone {
+  private readonly name: string;
+  private readonly offsets = new Map<number, number>();
+  private steadyDay = Number.NaN;
+  private steadyOffset = 0;
+  /** After `instantOf`: how much later the clock showed that time again, or 0. */
+  repeat = 0;
+
+  constructor(name: string) {
+    this.name = name;
+  }
+
+  /** The first instant of a repeated time. A time that the clock skipped is read as if it had not yet moved. */
+  instantOf(local: number): number {
+    const day = Math.floor(local / DAY);
+    this.repeat = 0;
+    if (day === this.steadyDay) return local - this.steadyOffset;
+    const before = this.offsetAt((day - 1) * DAY);
+    const after = this.offsetAt((day + 2) * DAY);
+    if (before === after) {
+      this.steadyDay = day;
+      this.steadyOffset = before;
+      return local - before;
+    }
+    const fitsBefore = this.offsetAt(local - before) === before;
+    const fitsAfter = this.offsetAt(local - after) === after;
+    if (fitsBefore && fitsAfter) this.repeat = before - after;
+    return local - (fitsAfter && !fitsBefore ? after : before);
+  }
+
+  private offsetAt(instant: number): number {
+    const minute = Math.floor(instant / 60_000);
+    if (this.offsets.size > MAX_CACHED) this.offsets.clear();
+    const offset =
+      this.offsets.get(minute) ?? Math.round(zones().tzOffset(this.name, new Date(minute * 60_000)) * 60_000);
+    this.offsets.set(minute, offset);
+    return offset;
+  }
+}

@@ -1,0 +1,15 @@
+export type { Duration } from './base/duration.js';
+export { MillraceError } from './base/errors.js';
+export { type Row, t } from './columns/schema.js';
+export { foreachBatch, toConsole } from './connectors/direct-sinks.js';
+export { toCsv, toJsonLines, toParquet } from './connectors/files/sinks.js';
+export { fromFiles } from './connectors/files/source.js';
+export { fromObservable } from './connectors/observable.js';
+export type { Sink } from './contracts/sink.js';
+export type { Source } from './contracts/source.js';
+export type { Progress } from './engine/plan.js';
+export type { Query } from './engine/query.js';
+export type { GroupState } from './operators/group-state.js';
+export type { GroupedStream } from './stream/grouped-stream.js';
+export type { Job } from './stream/job.js';
+export { readStream, type Stream } from './stream/stream.js';

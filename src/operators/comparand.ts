@@ -1,0 +1,84 @@
+import { type ByteReader, ByteWriter } from '../base/bytes.js';
+import { type ColumnBatch, columnNamed } from '../columns/batch.js';
+import { KeyTable } from '../columns/key-table.js';
+import { type CellEncoder, cellEncoder, identifyRows } from '../columns/keys.js';
+import { NUMBER, readValue } from '../columns/plain-data.js';
+
+/** The identity of a value that is a number, and is compared as one. */
+const NUMERIC = 0xffffffff;
+
+/** One value column of a batch, and the value that its rows are compared with. */
+export class Comparand {
+  private readonly tolerance: number;
+  private readonly numbers: Float64Array | undefined;
+  /** For each row, NUMERIC or the value's number in `table`. Absent where every row is numeric. */
+  private readonly identities: Uint32Array | undefined;
+  private readonly table = new KeyTable();
+  private readonly encode: CellEncoder;
+  private number = 0.5;
+  private identity = NUMERIC;
+
+  constructor(batch: ColumnBatch, name: string, tolerance: number) {
+    const column = columnNamed(batch, name);
+    this.tolerance = tolerance;
+    this.encode = cellEncoder(batch, name);
+    if (column.kind === 'f64' || column.kind === 'i64') {
+      const { values, valid } = column;
+      const numbers = values instanceof Float64Array ? values : Float64Array.from(values, Number);
+      const isNumeric = (row: number): boolean =>
+        valid?.[row] !== 0 && (numbers === values || Number.isSafeInteger(numbers[row]));
+      this.numbers = numbers;
+      this.identities = valid || numbers !== values ? this.identify(batch.length, isNumeric) : undefined;
+    } else this.identities = identifyRows(batch, [name], this.table);
+  }
+
+  differs(row: number): boolean {
+    const identity = this.identities === undefined ? NUMERIC : this.identities[row];
+    if (identity !== this.identity) return true;
+    if (identity !== NUMERIC) return false;
+    const [a, b] = [(this.numbers as Float64Array)[row], this.number];
+    if (a === b) return false;
+    if (!Number.isFinite(a) || !Number.isFinite(b)) return !(Number.isNaN(a) && Number.isNaN(b));
+    // 36.7 - 36.6 is a little over 0.1 in binary, and users mean the decimals that they wrote.
+    const noise =
+      Number.isInteger(a) && Number.isInteger(b) ? 0 : 2 * Number.EPSILON * Math.max(Math.abs(a), Math.abs(b));
+    return this.tolerance === 0 || Math.abs(a - b) > this.tolerance + noise;
+  }
+
+  /** Compares with this row's value from now on. */
+  take(row: number): void {
+    this.identity = this.identities === undefined ? NUMERIC : this.identities[row];
+    if (this.numbers !== undefined) this.number = this.numbers[row];
+  }
+
+  /** Compares with a value that `save` wrote. */
+  restore(input: ByteReader): void {
+    const start = input.at;
+    const value = readValue(input);
+    if (this.numbers !== undefined && input.data[start] === NUMBER) {
+      this.identity = NUMERIC;
+      this.number = value as number;
+    } else this.identity = this.table.intern(input.view, start, input.at);
+  }
+
+  save(out: ByteWriter): void {
+    const { arena, bounds } = this.table;
+    if (this.identity !== NUMERIC) out.copy(arena.view, bounds[this.identity], bounds[this.identity + 1]);
+    else {
+      out.byte(NUMBER);
+      out.float64(this.number);
+    }
+  }
+
+  private identify(length: number, isNumeric: (row: number) => boolean): Uint32Array {
+    const identities = new Uint32Array(length).fill(NUMERIC);
+    const out = new ByteWriter();
+    for (let row = 0; row < length; row++) {
+      if (isNumeric(row)) continue;
+      out.length = 0;
+      this.encode(out, row);
+      identities[row] = this.table.intern(out.view, 0, out.length);
+    }
+    return identities;
+  }
+}

@@ -1,0 +1,101 @@
+import { ByteWriter } from '../base/bytes.js';
+import { plural } from '../base/text.js';
+import { type ColumnBatch, type Field, placeText, timesOf } from '../columns/batch.js';
+import { type Groups, groupRows } from '../columns/grouping.js';
+import { rowsWhere, takeRows } from '../columns/reshape.js';
+import { TimeSorter } from '../columns/sort.js';
+import type { Operator, OperatorContext, Slot, StateStore } from '../contracts/operator.js';
+import { Comparand } from './comparand.js';
+import { describeColumns, type Keyed, stateSpec } from './keyed.js';
+
+export interface DropUnchanged extends Keyed {
+  readonly value: readonly Field[];
+  /** One for each value column. */
+  readonly tolerances: readonly number[];
+  readonly heartbeat: number | undefined;
+}
+
+/** Keeps a row whose values differ from those of its key's last kept row. Kept rows come out in order of time. */
+export function dropUnchanged(options: DropUnchanged): Operator {
+  const state = stateSpec('dropUnchanged', options, { value: describeColumns(options.value) });
+  const key = options.key.map((field) => field.name);
+  return {
+    state,
+    async run(input, context) {
+      const store = context.state(state);
+      const groups = groupRows(input, key, options.time);
+      const slots = await store.load(groups.keys);
+      const sieve = new Sieve(input, options, store, context.clock);
+      for (let group = 0; group < groups.count; group++) sieve.sift(groups, group, slots[group]);
+      sieve.warnOfDisorder(context);
+      const kept = rowsWhere(input.length, (row) => sieve.kept[row]);
+      if (sieve.times) new TimeSorter(sieve.times).sort(kept, 0, kept.length);
+      return takeRows(input, kept);
+    },
+  };
+}
+
+/** A key's record is the time of its newest row, the time of its last kept row, and that row's values. */
+class Sieve {
+  readonly kept: Uint8Array;
+  readonly times: Float64Array | undefined;
+  private readonly input: ColumnBatch;
+  private readonly store: StateStore;
+  private readonly clock: number;
+  private readonly heartbeat: number;
+  private readonly values: readonly Comparand[];
+  private readonly record = new ByteWriter();
+  private behind = 0;
+  private firstBehind = Number.POSITIVE_INFINITY;
+
+  constructor(input: ColumnBatch, options: DropUnchanged, store: StateStore, clock: number) {
+    this.kept = new Uint8Array(input.length);
+    this.times = timesOf(input, options.time);
+    this.input = input;
+    this.store = store;
+    this.clock = clock;
+    this.heartbeat = options.heartbeat ?? Number.POSITIVE_INFINITY;
+    this.values = options.value.map((field, i) => new Comparand(input, field.name, options.tolerances[i]));
+  }
+
+  sift({ order, starts }: Groups, group: number, slot: Slot): void {
+    const { values, times, record, heartbeat, clock } = this;
+    const stored = this.store.read(slot);
+    // With no row kept yet, the heartbeat is overdue.
+    const newest = stored ? stored.float64() : Number.NEGATIVE_INFINITY;
+    let keptAt = stored ? stored.float64() : Number.NEGATIVE_INFINITY;
+    if (stored) for (const value of values) value.restore(stored);
+    let time = clock;
+    for (let i = starts[group]; i < starts[group + 1]; i++) {
+      const row = order[i];
+      if (times !== undefined) time = times[row];
+      if (time < newest) this.noteBehind(row);
+      let keep = time - keptAt >= heartbeat;
+      for (let column = 0; !keep && column < values.length; column++) keep = values[column].differs(row);
+      if (!keep) continue;
+      this.kept[row] = 1;
+      keptAt = time;
+      for (let column = 0; column < values.length; column++) values[column].take(row);
+    }
+    record.length = 0;
+    record.float64(Math.max(newest, time));
+    record.float64(keptAt);
+    for (const value of values) value.save(record);
+    this.store.write(slot, record);
+  }
+
+  warnOfDisorder({ warn, batchId }: OperatorContext): void {
+    if (this.behind === 0) return;
+    const place = this.input.placeOf?.(this.firstBehind);
+    warn(
+      'behind',
+      `In batch ${batchId}, ${plural(this.behind, 'row')} came after a newer row of the same key${place ? `, the first at ${placeText(place)}` : ''}. ` +
+        'Rows are sorted only within a batch, so these were compared as they came. Use --watermark (withWatermark) to wait for them.',
+    );
+  }
+
+  private noteBehind(row: number): void {
+    this.behind++;
+    this.firstBehind = Math.min(this.firstBehind, row);
+  }
+}

@@ -1,0 +1,22 @@
+import { MillraceError, messageOf } from '../base/errors.js';
+import { type Place, placeText } from '../columns/batch.js';
+
+export interface Call {
+  /** The method that was given the function. */
+  readonly step: string;
+  readonly batchId: number;
+  /** As it is shown. */
+  readonly key?: string;
+  readonly place?: Place;
+}
+
+/** Says where a user's function failed. Our own refusals keep their code. */
+export function functionFailed(error: unknown, { step, batchId, key, place }: Call): MillraceError {
+  const where = `${key === undefined ? '' : ` for key ${key}`} in batch ${batchId}${place ? `, at ${placeText(place)}` : ''}`;
+  const own = error instanceof MillraceError;
+  return new MillraceError(
+    own ? error.code : 'FUNCTION_FAILED',
+    `The function of ${step} failed${where}: ${messageOf(error)}\nNothing of this batch was committed. Once that is mended, the query goes on from it.`,
+    own ? undefined : { cause: error },
+  );
+}

@@ -1,0 +1,23 @@
+import { quote } from '../base/text.js';
+import type { Field } from '../columns/batch.js';
+import type { StateSpec } from '../contracts/operator.js';
+
+/** What every stateful operator is told. */
+export interface Keyed {
+  readonly name: string | undefined;
+  readonly key: readonly Field[];
+  /** The event-time column. */
+  readonly time: string | undefined;
+}
+
+export function describeColumns(fields: readonly Field[]): string {
+  return fields.map((field) => `${quote(field.name)} (${field.type})`).join(', ') || 'none';
+}
+
+/** By default, state is named by its operator's kind and key. */
+export function stateSpec(kind: string, { name, key, time }: Keyed, traits: StateSpec['traits'] = {}): StateSpec {
+  return {
+    name: name ?? `${kind}(${key.map((field) => field.name).join()})`,
+    traits: { kind, key: describeColumns(key), 'event time': time === undefined ? 'none' : quote(time), ...traits },
+  };
+}

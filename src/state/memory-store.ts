@@ -1,0 +1,129 @@
+import { ByteReader, ByteWriter, viewOf, withRoom } from '../base/bytes.js';
+import { type Bytes, startOf } from '../columns/batch.js';
+import { KeyTable } from '../columns/key-table.js';
+import type { Slot, StateStore } from '../contracts/operator.js';
+
+const BLOCK_BYTES = 1 << 20;
+const SMALLEST_COMPACTION = 1 << 16;
+
+/** Keys and records in two arenas off the JavaScript heap, which the garbage collector never walks. */
+export class MemoryStore implements StateStore {
+  size = 0;
+  /** The bytes of the keys that have a record, and of their records. */
+  liveBytes = 0;
+  private keys = new KeyTable();
+  private records = new ByteWriter();
+  private starts = new Uint32Array(32);
+  /** 0 for a key without a record. */
+  private lengths = new Uint32Array(32);
+  private isChanged = new Uint8Array(32);
+  private changed = new Uint32Array(32);
+  private changedCount = 0;
+  private reader = new ByteReader(this.records.data);
+
+  async load(keys: Bytes): Promise<Uint32Array> {
+    const view = viewOf(keys.data);
+    const slots = new Uint32Array(keys.ends.length);
+    for (let i = 0; i < slots.length; i++) slots[i] = this.keys.intern(view, startOf(keys, i), keys.ends[i]);
+    this.makeRoom();
+    return slots;
+  }
+
+  read(slot: Slot): ByteReader | undefined {
+    if (this.lengths[slot] === 0) return undefined;
+    if (this.reader.data.buffer !== this.records.data.buffer) this.reader = new ByteReader(this.records.data);
+    this.reader.at = this.starts[slot];
+    return this.reader;
+  }
+
+  write(slot: Slot, record: ByteWriter): void {
+    this.put(slot, record.view, 0, record.length);
+    this.noteChange(slot);
+  }
+
+  remove(slot: Slot): void {
+    if (this.lengths[slot] === 0) return;
+    this.put(slot, this.records.view, 0, 0);
+    this.noteChange(slot);
+  }
+
+  /** What changed since `settle`, as blocks for `apply`. */
+  delta(): Iterable<Uint8Array> {
+    return this.encode(this.changedCount, (i) => this.changed[i]);
+  }
+
+  snapshot(): Iterable<Uint8Array> {
+    return this.encode(this.keys.size, (slot) => (this.lengths[slot] > 0 ? slot : -1));
+  }
+
+  /** A block is entries of a key and a record, each after its length. An empty record removes the key. */
+  apply(block: Uint8Array): void {
+    const input = new ByteReader(block);
+    while (input.at < block.length) {
+      const slot = this.keys.intern(input.view, input.skip(input.varint()), input.at);
+      if (slot >= this.lengths.length) this.makeRoom();
+      this.put(slot, input.view, input.skip(input.varint()), input.at);
+    }
+  }
+
+  /** Ends a batch. Slots are void after it. */
+  settle(): void {
+    for (let i = 0; i < this.changedCount; i++) this.isChanged[this.changed[i]] = 0;
+    this.changedCount = 0;
+    // A key's slot costs about as much as a short record.
+    const used = this.keys.arena.length + this.records.length + 32 * this.keys.size;
+    if (used > SMALLEST_COMPACTION && used > 2 * (this.liveBytes + 32 * this.size)) this.compact();
+  }
+
+  private put(slot: Slot, from: DataView, start: number, end: number): void {
+    const { records, keys } = this;
+    const [before, length] = [this.lengths[slot], end - start];
+    const presence = Math.sign(length) - Math.sign(before);
+    this.size += presence;
+    this.liveBytes += length - before + presence * (keys.bounds[slot + 1] - keys.bounds[slot]);
+    this.lengths[slot] = length;
+    const used = records.length;
+    // A record that fits its old place is written there.
+    if (length <= before) records.length = this.starts[slot];
+    else this.starts[slot] = used;
+    records.copy(from, start, end);
+    if (length <= before) records.length = used;
+  }
+
+  private noteChange(slot: Slot): void {
+    if (this.isChanged[slot] === 1) return;
+    this.isChanged[slot] = 1;
+    if (this.changedCount === this.changed.length) this.changed = withRoom(this.changed, this.changedCount + 1);
+    this.changed[this.changedCount++] = slot;
+  }
+
+  private makeRoom(): void {
+    this.starts = withRoom(this.starts, this.keys.size);
+    this.lengths = withRoom(this.lengths, this.keys.size);
+    this.isChanged = withRoom(this.isChanged, this.keys.size);
+  }
+
+  private *encode(count: number, slotAt: (index: number) => Slot): Generator<Uint8Array> {
+    for (let index = 0; index < count; ) {
+      const out = new ByteWriter(Math.min(BLOCK_BYTES + 4096, 64 * count));
+      for (; index < count && out.length < BLOCK_BYTES; index++) this.encodeEntry(out, slotAt(index));
+      yield out.written();
+    }
+  }
+
+  private encodeEntry(out: ByteWriter, slot: Slot): void {
+    if (slot < 0) return;
+    const { arena, bounds } = this.keys;
+    out.varint(bounds[slot + 1] - bounds[slot]);
+    out.copy(arena.view, bounds[slot], bounds[slot + 1]);
+    out.varint(this.lengths[slot]);
+    out.copy(this.records.view, this.starts[slot], this.starts[slot] + this.lengths[slot]);
+  }
+
+  /** Frees the slots of removed keys and the places of outgrown records. */
+  private compact(): void {
+    const fresh = new MemoryStore();
+    for (const block of this.snapshot()) fresh.apply(block);
+    Object.assign(this, fresh);
+  }
+}

@@ -1,0 +1,66 @@
+import { listOf, quote } from '../base/text.js';
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import { mismatch } from '../checkpoint/faults.js';
+import type { StoredOperator } from '../checkpoint/records.js';
+import type { Epoch, Warn } from '../contracts/context.js';
+import type { StateSpec, StateStore } from '../contracts/operator.js';
+import { VersionedState } from './versioned-state.js';
+
+/** The state of all of a query's operators. It belongs to their names, never to their positions. */
+export class QueryState {
+  private readonly states = new Map<string, { spec: StateSpec; state: VersionedState }>();
+
+  static async open(specs: readonly StateSpec[], checkpoint: Checkpoint, warn: Warn): Promise<QueryState> {
+    const { storage, last, nextBatchId } = checkpoint;
+    for (const stored of last?.operators ?? []) checkClaimed(stored, specs, storage.locate(''));
+    const opened = new QueryState();
+    for (const spec of specs) {
+      const state = new VersionedState(
+        storage,
+        spec.name,
+        last?.operators.find(({ name }) => name === spec.name)?.files,
+        nextBatchId,
+      );
+      await state.recover(warn);
+      opened.states.set(spec.name, { spec, state });
+    }
+    return opened;
+  }
+
+  get rows(): number {
+    return [...this.states.values()].reduce((sum, { state }) => sum + state.store.size, 0);
+  }
+
+  storeOf({ name }: StateSpec): StateStore {
+    const opened = this.states.get(name);
+    if (!opened) throw new Error(`The state of ${name} was not opened.`);
+    return opened.state.store;
+  }
+
+  async snapshotIfDue(epoch: Epoch): Promise<void> {
+    for (const { state } of this.states.values()) await state.snapshotIfDue(epoch);
+  }
+
+  async writeDeltas(epoch: Epoch, oldestRetained: number): Promise<StoredOperator[]> {
+    const stored: StoredOperator[] = [];
+    for (const { spec, state } of this.states.values())
+      stored.push({ ...spec, files: await state.writeDelta(epoch, oldestRetained) });
+    return stored;
+  }
+
+  async cleanUp(): Promise<void> {
+    for (const { state } of this.states.values()) await state.cleanUp();
+  }
+}
+
+function checkClaimed(stored: StateSpec, specs: readonly StateSpec[], place: string): void {
+  const spec = specs.find(({ name }) => name === stored.name);
+  if (!spec) {
+    const difference = `it holds the state of ${quote(stored.name)}, and this job's stateful operators are ${listOf(specs.map(({ name }) => name))}`;
+    throw mismatch(place, difference, 'Undo the change, give an operator that was only renamed its old name');
+  }
+  const differences = Object.keys({ ...stored.traits, ...spec.traits })
+    .filter((trait) => stored.traits[trait] !== spec.traits[trait])
+    .map((trait) => `its ${trait} was ${stored.traits[trait] ?? 'none'}, and is now ${spec.traits[trait] ?? 'none'}`);
+  if (differences.length > 0) throw mismatch(place, `${quote(spec.name)} has changed: ${differences.join('; ')}`);
+}

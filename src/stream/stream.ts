@@ -1,0 +1,115 @@
+import { checkFunction, checkOptions, invalidOption } from '../base/options.js';
+import type { Field } from '../columns/batch.js';
+import type { AnyRow } from '../columns/row-reader.js';
+import { type ColumnSpec, fieldsOf, type Row, type Schema, specsOf } from '../columns/schema.js';
+import type { Operator } from '../contracts/operator.js';
+import type { Sink } from '../contracts/sink.js';
+import type { Source } from '../contracts/source.js';
+import { filter, flatMap, map, mapBatch, select, withColumns } from '../operators/stateless.js';
+import { Chain, type DropUnchangedOptions } from './chain.js';
+import { GroupedStream } from './grouped-stream.js';
+import { Job, planQuery, type WriteOptions } from './job.js';
+import type { Exactly, KeyOf, Merged, Name, TimestampName } from './types.js';
+
+interface Origin {
+  readonly source: Source;
+  readonly columns: readonly ColumnSpec[];
+}
+
+/** Starts a job with a source and the columns to read from it. */
+export function readStream<S extends Schema>(source: Source, schema: S): Stream<Row<S>, S> {
+  if (source?.kind !== 'source')
+    throw invalidOption('The first argument of readStream', source, "a source such as fromFiles('readings')");
+  const columns = specsOf(schema);
+  return new Stream({ source, columns }, new Chain({ fields: fieldsOf(columns) }));
+}
+
+/** Rows of schema `S`, made from source rows `In`. Each step returns a new stream. */
+export class Stream<In, S extends Schema> {
+  private readonly origin: Origin;
+  private readonly chain: Chain;
+
+  /** @internal */
+  constructor(origin: Origin, chain: Chain) {
+    this.origin = origin;
+    this.chain = chain;
+  }
+
+  filter(keep: (row: Row<S>) => unknown): Stream<In, S> {
+    return this.step('filter', keep, undefined, (_, call) => filter(call));
+  }
+
+  /** Without a schema, the columns stay as they are. */
+  map<R extends Row<O>, O extends Schema = S>(transform: (row: Row<S>) => Exactly<R, O>, schema?: O): Stream<In, O> {
+    return this.step('map', transform, schema, (fields, call) => map('map', fields, call));
+  }
+
+  flatMap<R extends Row<O>, O extends Schema = S>(
+    transform: (row: Row<S>) => Iterable<Exactly<R, O>>,
+    schema?: O,
+  ): Stream<In, O> {
+    return this.step('flatMap', transform, schema, flatMap);
+  }
+
+  /** Takes a batch's rows at once, and may wait for something. It is not called for a batch without rows. */
+  mapBatch<R extends Row<O>, O extends Schema = S>(
+    transform: (rows: Row<S>[]) => Iterable<Exactly<R, O>> | Promise<Iterable<Exactly<R, O>>>,
+    schema?: O,
+  ): Stream<In, O> {
+    return this.step('mapBatch', transform, schema, mapBatch);
+  }
+
+  /** Adds the columns of `schema`, or replaces those of the same name. `compute` returns just these. */
+  withColumns<Added extends Schema, R extends Row<Added>>(
+    schema: Added,
+    compute: (row: Row<S>) => Exactly<R, Added>,
+  ): Stream<In, Merged<S, Added>> {
+    checkFunction('The second argument of withColumns', compute);
+    const added = fieldsOf(specsOf(schema));
+    const fields = [...new Map([...this.chain.fields, ...added].map((field) => [field.name, field])).values()];
+    return this.next(this.chain.add(withColumns(fields, added, compute as (row: AnyRow) => unknown), fields));
+  }
+
+  select<Column extends Name<S>>(...columns: [Column, ...Column[]]): Stream<In, Pick<S, Column>> {
+    if (columns.length === 0) throw invalidOption('The arguments of select', columns, 'at least one column');
+    const fields = this.chain.fieldsNamed(columns, 'select');
+    return this.next(this.chain.add(select(fields), fields));
+  }
+
+  /** Stateful steps then see each key's rows sorted by this column. Ties keep their order in the source. */
+  withEventTime(column: TimestampName<S>): Stream<In, S> {
+    return this.next(this.chain.withEventTime(column));
+  }
+
+  /** Keeps a row when a value differs from that of its key's last kept row, in this batch or any earlier one. */
+  dropUnchanged(options: DropUnchangedOptions<Name<S>>): Stream<In, S> {
+    checkOptions('dropUnchanged', options, ['key', 'value', 'tolerance', 'heartbeat', 'name']);
+    return this.next(this.chain.dropUnchanged(options));
+  }
+
+  groupByKey<const Columns extends readonly Name<S>[]>(...columns: Columns): GroupedStream<In, S, KeyOf<S, Columns>> {
+    return new GroupedStream(this.chain, this.chain.fieldsNamed(columns, 'groupByKey'), this.next.bind(this));
+  }
+
+  writeStream(sinks: Sink<Row<S>> | readonly Sink<Row<S>>[], options: WriteOptions = {}): Job<In, Row<S>> {
+    const { source, columns } = this.origin;
+    const { operators, firstKey = [] } = this.chain;
+    const key = firstKey.filter((name) => columns.some((column) => column.name === name));
+    return new Job(planQuery({ source, schema: { columns, key }, operatorsFor: () => operators }, sinks, options));
+  }
+
+  private step<O extends Schema>(
+    name: string,
+    call: unknown,
+    schema: Schema | undefined,
+    make: (fields: readonly Field[], call: (input: unknown) => unknown) => Operator,
+  ): Stream<In, O> {
+    checkFunction(`The first argument of ${name}`, call);
+    const fields = schema === undefined ? this.chain.fields : fieldsOf(specsOf(schema));
+    return this.next(this.chain.add(make(fields, call as (input: unknown) => unknown), fields));
+  }
+
+  private next<O extends Schema>(chain: Chain): Stream<In, O> {
+    return new Stream(this.origin, chain);
+  }
+}
