@@ -26,7 +26,11 @@ interface Values<Kind, Array> {
 }
 
 /** `values` index `dictionary`, whose entries may repeat or be unused. */
-export type TextColumn = Values<'text', Uint32Array> & { readonly dictionary: Bytes };
+export type TextColumn = Values<'text', Uint32Array> & {
+  readonly dictionary: Bytes;
+  /** Dictionaries of one lineage are one dictionary at different lengths. */
+  readonly lineage?: number;
+};
 export type NumberColumn = Values<'f64', Float64Array>;
 export type Column = NumberColumn | Values<'i64', BigInt64Array> | Values<'bool', Uint8Array> | TextColumn;
 

@@ -1,7 +1,7 @@
 import { numberText } from '../base/json.js';
 import { isoText } from '../base/time.js';
 import type { Column, Field } from './batch.js';
-import { textReader } from './row-reader.js';
+import { TextReader } from './row-reader.js';
 
 export type CellText = (row: number) => string | null;
 
@@ -15,8 +15,8 @@ export function cellText(field: Field, column: Column): CellText {
 function valueText(field: Field, column: Column): (row: number) => string {
   switch (column.kind) {
     case 'text': {
-      const read = textReader(column.dictionary, column.values.length);
-      return (row) => read(column.values[row]);
+      const reader = new TextReader(column.dictionary, column.values.length);
+      return (row) => reader.read(column.values[row]);
     }
     case 'bool':
       return (row) => (column.values[row] ? 'true' : 'false');

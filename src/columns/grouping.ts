@@ -1,40 +1,50 @@
 import { type Bytes, type ColumnBatch, timesOf } from './batch.js';
 import { KeyTable } from './key-table.js';
 import { identifyRows } from './keys.js';
+import { countUp, moveRows } from './reshape.js';
 import { TimeSorter } from './sort.js';
 
 /** Groups in order of first appearance. Group g is the rows `order[starts[g]]` to `order[starts[g + 1] - 1]`. */
 export interface Groups {
   readonly count: number;
   readonly keys: Bytes;
+  /** The input with each group's rows side by side, where reading them is fast. */
+  readonly rows: ColumnBatch;
   readonly starts: Uint32Array;
   readonly order: Uint32Array;
+  /** For each row of the input, its place in `rows`. */
+  readonly targets: Uint32Array;
 }
 
-/** Groups by `key`, and sorts each group by `time`. Ties, and all rows where there is no `time`, keep their order. */
-export function groupRows(batch: ColumnBatch, key: readonly string[], time: string | undefined): Groups {
+/**
+ * Groups by `key`, and sorts each group by `time`. Ties, and all rows where there is no `time`, keep their order.
+ * `rows` holds the `wanted` columns.
+ */
+export function groupRows(batch: ColumnBatch, key: readonly string[], time: string | undefined, wanted = batch): Groups {
   const table = new KeyTable();
-  const ids = identifyRows(batch, key, table);
-  const starts = countGroups(ids, table.size);
-  const order = scatterRows(ids, starts);
-  const times = timesOf(batch, time);
-  if (times) {
-    const sorter = new TimeSorter(times);
-    for (let group = 0; group < table.size; group++) sorter.sort(order, starts[group], starts[group + 1]);
-  }
-  return { count: table.size, keys: table.toBytes(), starts, order };
+  const targets = identifyRows(batch, key, table);
+  const starts = countGroups(targets, table.size);
+  placeRows(targets, starts.slice());
+  const rows = moveRows(wanted, targets);
+  const order = countUp(batch.length);
+  const times = timesOf(rows, time);
+  if (times) new TimeSorter(times).sortGroups(order, starts);
+  return { count: table.size, keys: table.toBytes(), rows, starts, order, targets };
 }
 
 function countGroups(ids: Uint32Array, count: number): Uint32Array {
   const starts = new Uint32Array(count + 1);
-  for (let row = 0; row < ids.length; row++) starts[ids[row] + 1]++;
+  countEach(ids, starts.subarray(1));
   for (let group = 0; group < count; group++) starts[group + 1] += starts[group];
   return starts;
 }
 
-function scatterRows(ids: Uint32Array, starts: Uint32Array): Uint32Array {
-  const next = starts.slice();
-  const order = new Uint32Array(ids.length);
-  for (let row = 0; row < ids.length; row++) order[next[ids[row]]++] = row;
-  return order;
+function countEach(ids: Uint32Array, counts: Uint32Array): void {
+  for (let row = 0; row < ids.length; row++) counts[ids[row]]++;
 }
+
+/** Turns each row's group into its place. */
+function placeRows(ids: Uint32Array, next: Uint32Array): void {
+  for (let row = 0; row < ids.length; row++) ids[row] = next[ids[row]]++;
+}
+

@@ -1,3 +1,4 @@
+import { keepShape } from '../base/shapes.js';
 import { ByteWriter, sameBytes, withRoom } from '../base/bytes.js';
 import type { Bytes } from './batch.js';
 
@@ -78,3 +79,5 @@ export class KeyTable {
     this.buckets = buckets;
   }
 }
+
+keepShape(new KeyTable());

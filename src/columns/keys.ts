@@ -1,8 +1,9 @@
 import { type ByteReader, ByteWriter, viewOf } from '../base/bytes.js';
-import { type Bytes, type Column, type ColumnBatch, columnNamed, type Field, fieldNamed, startOf } from './batch.js';
+import { type Column, type ColumnBatch, columnNamed, type Field, fieldNamed, startOf } from './batch.js';
 import type { KeyTable } from './key-table.js';
 import { FALSE, NULL, NUMBER, readValue, STRING, TRUE, writeValue } from './plain-data.js';
-import { textReader } from './row-reader.js';
+import { gather } from './reshape.js';
+import { TextReader } from './row-reader.js';
 
 /** Writes a row's value so that values are equal exactly where their bytes are. `readValue` reads it back. */
 export type CellEncoder = (out: ByteWriter, row: number) => void;
@@ -35,8 +36,8 @@ function valueEncoder(field: Field, column: Column): CellEncoder {
   }
   const { dictionary, values } = column;
   if (field.type === 'json') {
-    const text = textReader(dictionary, 0);
-    return (out, row) => writeValue(out, canonicalJson(text(values[row])));
+    const text = new TextReader(dictionary, 0);
+    return (out, row) => writeValue(out, canonicalJson(text.read(values[row])));
   }
   const view = viewOf(dictionary.data);
   return (out, row) => {
@@ -67,31 +68,29 @@ export function identifyRows(batch: ColumnBatch, names: readonly string[], table
     for (let i = 0; i < encoders.length; i++) encoders[i](out, row);
     return table.intern(out.view, 0, out.length);
   };
-  const ids = new Uint32Array(batch.length);
   const only = names.length === 1 ? columnNamed(batch, names[0]) : undefined;
-  if (only?.kind === 'text') identifyByCode(only.values, only.valid, only.dictionary, ids, identify);
-  else if (names.length > 0) for (let row = 0; row < ids.length; row++) ids[row] = identify(row);
+  if (only?.kind === 'text' && !only.valid) {
+    // Rows with one dictionary code have one key, so only the first of them is hashed.
+    const idOfCode = new Uint32Array(only.dictionary.ends.length);
+    for (const row of firstRows(only.values, idOfCode.length)) idOfCode[only.values[row]] = identify(row);
+    return gather(idOfCode, only.values);
+  }
+  const ids = new Uint32Array(batch.length);
+  if (names.length > 0) for (let row = 0; row < ids.length; row++) ids[row] = identify(row);
   else if (ids.length > 0) ids.fill(identify(0));
   return ids;
 }
 
-// Rows with one dictionary code have one key, so only the first of them is hashed.
-function identifyByCode(
-  codes: Uint32Array,
-  valid: Uint8Array | undefined,
-  dictionary: Bytes,
-  ids: Uint32Array,
-  identify: (row: number) => number,
-): void {
-  const known = new Uint32Array(dictionary.ends.length);
-  for (let row = 0; row < ids.length; row++) {
-    if (valid !== undefined && valid[row] === 0) ids[row] = identify(row);
-    else {
-      const code = codes[row];
-      if (known[code] === 0) known[code] = identify(row) + 1;
-      ids[row] = known[code] - 1;
-    }
+function firstRows(codes: Uint32Array, count: number): Uint32Array {
+  const seen = new Uint8Array(count);
+  const rows = new Uint32Array(Math.min(count, codes.length));
+  let found = 0;
+  for (let row = 0; row < codes.length && found < count; row++) {
+    if (seen[codes[row]] === 1) continue;
+    seen[codes[row]] = 1;
+    rows[found++] = row;
   }
+  return rows.subarray(0, found);
 }
 
 /** A key as a user's function gets it: the value of one column, or an array for any other number of them. */

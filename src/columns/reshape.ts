@@ -1,4 +1,4 @@
-import { viewOf } from '../base/bytes.js';
+import { countByte, viewOf, withRoom } from '../base/bytes.js';
 import {
   type Column,
   type ColumnBatch,
@@ -11,11 +11,24 @@ import {
 } from './batch.js';
 import { KeyTable } from './key-table.js';
 
-export function gather<T extends Column['values']>(values: T, rows: Uint32Array): T {
-  const taken = new (values.constructor as new (length: number) => T)(rows.length);
-  for (let i = 0; i < rows.length; i++) taken[i] = values[rows[i]];
-  return taken;
+type Values = Column['values'];
+type Loop = (from: Values, rows: Uint32Array, to: Values) => void;
+
+/** Compiles a loop once for each kind of array: one that has seen several kinds runs at a third of the speed. */
+function loopOver(statement: string): <T extends Values>(values: T, rows: Uint32Array) => T {
+  const loops = new Map<unknown, Loop>();
+  return (values, rows) => {
+    const kind = values.constructor as new (length: number) => typeof values;
+    const loop = loops.get(kind) ?? (new Function('from', 'rows', 'to', `for (let i = 0; i < rows.length; i++) ${statement}; // ${kind.name}`) as Loop);
+    const result = new kind(rows.length);
+    loops.set(kind, loop);
+    loop(values, rows, result);
+    return result;
+  };
 }
+
+export const gather = loopOver('to[i] = from[rows[i]]');
+const scatter = loopOver('to[rows[i]] = from[i]');
 
 function mapArrays(column: Column, map: <T extends Column['values']>(values: T) => T): Column {
   return { ...column, values: map(column.values), valid: column.valid && map(column.valid) } as Column;
@@ -32,11 +45,46 @@ export function takeRows(batch: ColumnBatch, rows: Uint32Array): ColumnBatch {
   };
 }
 
+/** Moves each row to its target. Into groups, this writes to few places at a time, where `takeRows` would read from all over. */
+export function moveRows(batch: ColumnBatch, targets: Uint32Array): ColumnBatch {
+  const { placeOf } = batch;
+  let origins: Uint32Array | undefined;
+  return {
+    ...batch,
+    columns: batch.columns.map((column) => mapArrays(column, (values) => scatter(values, targets))),
+    placeOf:
+      placeOf &&
+      ((row) => {
+        origins ??= scatter(countUp(targets.length), targets);
+        return placeOf(origins[row]);
+      }),
+  };
+}
+
+export function countUp(length: number): Uint32Array {
+  const numbers = new Uint32Array(length);
+  for (let i = 0; i < length; i++) numbers[i] = i;
+  return numbers;
+}
+
 export function rowsWhere(length: number, keep: (row: number) => unknown): Uint32Array {
   const rows = new Uint32Array(length);
   let count = 0;
   for (let row = 0; row < length; row++) if (keep(row)) rows[count++] = row;
   return rows.subarray(0, count);
+}
+
+/** The rows whose flag is 1. The others' is 0. */
+export function flaggedRows(flags: Uint8Array): Uint32Array {
+  const rows = new Uint32Array(countByte(flags, 1, 0, flags.length));
+  for (let row = 0, count = 0; count < rows.length; count += flags[row++]) rows[count] = row;
+  return rows;
+}
+
+/** In the batch's own order. */
+export function selectColumns(batch: ColumnBatch, names: readonly (string | undefined)[]): ColumnBatch {
+  const isNamed = (_: unknown, i: number): boolean => names.includes(batch.fields[i].name);
+  return { ...batch, fields: batch.fields.filter(isNamed), columns: batch.columns.filter(isNamed) };
 }
 
 export function sliceRows(batch: ColumnBatch, start: number, end: number): ColumnBatch {
@@ -54,18 +102,27 @@ export function* slicesOf(batch: ColumnBatch, rows: number): Generator<ColumnBat
     yield sliceRows(batch, start, Math.min(batch.length, start + rows));
 }
 
-/** Codes `column` against `table`, into `codes` from `offset` on. Each entry in use is looked up once. */
-export function recode(column: TextColumn, table: KeyTable, codes: Uint32Array, offset: number): void {
+/**
+ * Codes `column` against `table`, into `codes` from `offset` on. Each entry in use is looked up once, and `known`
+ * keeps its new code plus one.
+ */
+export function recode(column: TextColumn, table: KeyTable, codes: Uint32Array, offset: number, known = new Uint32Array(column.dictionary.ends.length)): void {
   const { values, valid, dictionary } = column;
   const view = viewOf(dictionary.data);
-  const known = new Uint32Array(dictionary.ends.length);
-  for (let row = 0; row < values.length; row++) {
-    if (valid !== undefined && valid[row] === 0) continue;
+  for (let row = recodeKnown(values, valid, 0, known, codes, offset); row < values.length; row = recodeKnown(values, valid, row, known, codes, offset)) {
     const code = values[row];
-    if (known[code] === 0)
-      known[code] = table.add(view, startOf(dictionary, code), dictionary.ends[code], codes.length) + 1;
-    codes[offset + row] = known[code] - 1;
+    known[code] = table.add(view, startOf(dictionary, code), dictionary.ends[code], codes.length) + 1;
   }
+}
+
+/** Goes on to the first row whose entry is not yet known. */
+function recodeKnown(values: Uint32Array, valid: Uint8Array | undefined, from: number, known: Uint32Array, codes: Uint32Array, offset: number): number {
+  for (let row = from; row < values.length; row++) {
+    if (valid !== undefined && valid[row] === 0) continue;
+    if (known[values[row]] === 0) return row;
+    codes[offset + row] = known[values[row]] - 1;
+  }
+  return values.length;
 }
 
 /** Joins batches end to end. A field that a part lacks is null there. */
@@ -77,13 +134,17 @@ export function concatBatches(fields: readonly Field[], parts: readonly ColumnBa
   const columns = fields.map((field) => {
     const joined = nullColumn(field.type, length);
     const table = new KeyTable();
+    const lineages = new Map<number | undefined, Uint32Array<ArrayBuffer>>();
     byName.forEach((columns, i) => {
       const column = columns.get(field.name);
       if (!column) return;
       if (column.valid) joined.valid.set(column.valid, offsets[i]);
       else joined.valid.fill(1, offsets[i], offsets[i + 1]);
-      if (column.kind === 'text') recode(column, table, joined.values as Uint32Array, offsets[i]);
-      else (joined.values as Float64Array).set(column.values as Float64Array, offsets[i]);
+      if (column.kind === 'text') {
+        const known = withRoom(lineages.get(column.lineage) ?? new Uint32Array(0), column.dictionary.ends.length);
+        if (column.lineage !== undefined) lineages.set(column.lineage, known);
+        recode(column, table, joined.values as Uint32Array, offsets[i], known);
+      } else (joined.values as Float64Array).set(column.values as Float64Array, offsets[i]);
     });
     return withoutIdleMask(joined.kind === 'text' ? { ...joined, dictionary: table.toBytes() } : joined);
   });

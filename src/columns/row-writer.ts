@@ -1,3 +1,4 @@
+import { keepShape } from '../base/shapes.js';
 import { ByteWriter, withRoom } from '../base/bytes.js';
 import { MillraceError } from '../base/errors.js';
 import { quoteNonFinite, stringifyExactly } from '../base/json.js';
@@ -185,3 +186,5 @@ export function wrongResult(result: unknown, expected: string): MillraceError {
     `The function must return ${expected}, but returned ${describe(result)}.${hint}`,
   );
 }
+
+keepShape(new RowWriter([{ name: 'text', type: 'string', nullable: true }]));

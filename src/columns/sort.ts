@@ -1,3 +1,5 @@
+import { keepShape } from '../base/shapes.js';
+
 const INSERTION_LIMIT = 32;
 
 /**
@@ -14,6 +16,10 @@ export class TimeSorter {
 
   constructor(times: Float64Array) {
     this.times = times;
+  }
+
+  sortGroups(rows: Uint32Array, starts: Uint32Array): void {
+    for (let group = 1; group < starts.length; group++) this.sort(rows, starts[group - 1], starts[group]);
   }
 
   sort(rows: Uint32Array, start: number, end: number): void {
@@ -79,3 +85,5 @@ export class TimeSorter {
     }
   }
 }
+
+keepShape(new TimeSorter(new Float64Array(0)));

@@ -58,7 +58,8 @@ export class DecodePool {
 function startThreads(): Thread[] {
   const cores = availableParallelism();
   const script = workerScript();
-  return cores > 1 && script ? Array.from({ length: Math.min(cores, MAX_THREADS) }, () => startThread(script)) : [];
+  // This thread has as much to do as a decoding one, and needs a core of its own.
+  return script ? Array.from({ length: Math.min(cores - 1, MAX_THREADS) }, () => startThread(script)) : [];
 }
 
 /** Undefined where an application's bundler has left the file behind. */

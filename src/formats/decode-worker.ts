@@ -8,6 +8,10 @@ function arraysOf(column: Column): (ArrayBufferView | undefined)[] {
   return [column.values, column.valid, ...(column.kind === 'text' ? Object.values(column.dictionary) : [])];
 }
 
+// The first transfer of a buffer makes V8 compile all code again, so it is best made before there is any.
+const first = new ArrayBuffer(1);
+structuredClone(first, { transfer: [first] });
+
 // The piece's buffer travels back with its columns, to be used again.
 parentPort?.on('message', ({ piece, plan }: { piece: Piece; plan: Plan }) => {
   const decoded = decodePiece({ ...piece, buffer: bufferOf(piece.buffer) }, plan);

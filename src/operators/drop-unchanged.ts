@@ -2,7 +2,7 @@ import { ByteWriter } from '../base/bytes.js';
 import { plural } from '../base/text.js';
 import { type ColumnBatch, type Field, placeText, timesOf } from '../columns/batch.js';
 import { type Groups, groupRows } from '../columns/grouping.js';
-import { rowsWhere, takeRows } from '../columns/reshape.js';
+import { flaggedRows, gather, selectColumns, takeRows } from '../columns/reshape.js';
 import { TimeSorter } from '../columns/sort.js';
 import type { Operator, OperatorContext, Slot, StateStore } from '../contracts/operator.js';
 import { Comparand } from './comparand.js';
@@ -19,17 +19,19 @@ export interface DropUnchanged extends Keyed {
 export function dropUnchanged(options: DropUnchanged): Operator {
   const state = stateSpec('dropUnchanged', options, { value: describeColumns(options.value) });
   const key = options.key.map((field) => field.name);
+  const compared = [...options.value.flatMap(({ name, words }) => [name, words]), options.time];
   return {
     state,
     async run(input, context) {
       const store = context.state(state);
-      const groups = groupRows(input, key, options.time);
+      const groups = groupRows(input, key, options.time, selectColumns(input, compared));
       const slots = await store.load(groups.keys);
-      const sieve = new Sieve(input, options, store, context.clock);
+      const sieve = new Sieve(groups.rows, options, store, context.clock);
       for (let group = 0; group < groups.count; group++) sieve.sift(groups, group, slots[group]);
       sieve.warnOfDisorder(context);
-      const kept = rowsWhere(input.length, (row) => sieve.kept[row]);
-      if (sieve.times) new TimeSorter(sieve.times).sort(kept, 0, kept.length);
+      const kept = flaggedRows(gather(sieve.kept, groups.targets));
+      const times = timesOf(input, options.time);
+      if (times) new TimeSorter(times).sort(kept, 0, kept.length);
       return takeRows(input, kept);
     },
   };
@@ -38,7 +40,7 @@ export function dropUnchanged(options: DropUnchanged): Operator {
 /** A key's record is the time of its newest row, the time of its last kept row, and that row's values. */
 class Sieve {
   readonly kept: Uint8Array;
-  readonly times: Float64Array | undefined;
+  private readonly times: Float64Array | undefined;
   private readonly input: ColumnBatch;
   private readonly store: StateStore;
   private readonly clock: number;
@@ -46,7 +48,7 @@ class Sieve {
   private readonly values: readonly Comparand[];
   private readonly record = new ByteWriter();
   private behind = 0;
-  private firstBehind = Number.POSITIVE_INFINITY;
+  private example = 0;
 
   constructor(input: ColumnBatch, options: DropUnchanged, store: StateStore, clock: number) {
     this.kept = new Uint8Array(input.length);
@@ -86,16 +88,16 @@ class Sieve {
 
   warnOfDisorder({ warn, batchId }: OperatorContext): void {
     if (this.behind === 0) return;
-    const place = this.input.placeOf?.(this.firstBehind);
+    const place = this.input.placeOf?.(this.example);
     warn(
       'behind',
-      `In batch ${batchId}, ${plural(this.behind, 'row')} came after a newer row of the same key${place ? `, the first at ${placeText(place)}` : ''}. ` +
+      `In batch ${batchId}, ${plural(this.behind, 'row')} came after a newer row of the same key${place ? `, one at ${placeText(place)}` : ''}. ` +
         'Rows are sorted only within a batch, so these were compared as they came. Use --watermark (withWatermark) to wait for them.',
     );
   }
 
   private noteBehind(row: number): void {
     this.behind++;
-    this.firstBehind = Math.min(this.firstBehind, row);
+    this.example = row;
   }
 }

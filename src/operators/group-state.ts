@@ -1,3 +1,4 @@
+import { keepShape } from '../base/shapes.js';
 import type { ByteReader, ByteWriter } from '../base/bytes.js';
 import { MillraceError } from '../base/errors.js';
 import { checkPlain, readValue, writeValue } from '../columns/plain-data.js';
@@ -59,3 +60,5 @@ export class KeyState implements GroupState<unknown> {
     this.checked = state;
   }
 }
+
+keepShape(new KeyState(undefined, 0));

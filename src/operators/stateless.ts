@@ -1,7 +1,7 @@
 import { quote } from '../base/text.js';
 import { type ColumnBatch, columnNamed, emptyBatch, type Field, namesOf } from '../columns/batch.js';
-import { rowsWhere, takeRows } from '../columns/reshape.js';
-import { type AnyRow, rowReader, toRows } from '../columns/row-reader.js';
+import { flaggedRows, rowsWhere, takeRows } from '../columns/reshape.js';
+import { type AnyRow, RowReader, toRows } from '../columns/row-reader.js';
 import { RowWriter, wrongResult } from '../columns/row-writer.js';
 import type { Operator, OperatorContext } from '../contracts/operator.js';
 import { jsonLine } from '../formats/json/write.js';
@@ -15,7 +15,7 @@ function eachRow(
   context: OperatorContext,
   visit: (row: AnyRow, index: number) => void,
 ): void {
-  const reader = rowReader(input);
+  const reader = new RowReader(input);
   let index = 0;
   try {
     for (; index < input.length; index++) visit(reader.row(index), index);
@@ -35,7 +35,7 @@ export function filter(keep: RowFunction): Operator {
       });
       return takeRows(
         input,
-        rowsWhere(input.length, (row) => kept[row]),
+        flaggedRows(kept),
       );
     },
   };
@@ -117,7 +117,7 @@ export function requireTime(column: string): Operator {
       }
       return takeRows(
         input,
-        rowsWhere(input.length, (row) => valid[row]),
+        flaggedRows(valid),
       );
     },
   };

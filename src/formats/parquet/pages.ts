@@ -2,7 +2,7 @@ import { ByteWriter, bufferOf, countByte, viewOf } from '../../base/bytes.js';
 import { MAX_EXACT_TIMESTAMP, microsPart } from '../../base/time.js';
 import { type Bytes, type Column, type Field, startOf, type TextColumn } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
-import { gather, recode, rowsWhere } from '../../columns/reshape.js';
+import { flaggedRows, gather, recode } from '../../columns/reshape.js';
 import { numberBounds, textBounds } from './statistics.js';
 import type { ChunkInfo, PageInfo } from './thrift.js';
 
@@ -30,7 +30,7 @@ interface Values extends Pick<ChunkInfo, 'bounds'> {
 export function encodeColumn(field: Field, column: Column): EncodedColumn {
   const { valid } = column;
   const { length } = column.values;
-  const rows = valid && rowsWhere(length, (row) => valid[row]);
+  const rows = valid && flaggedRows(valid);
   const values = valuesOf(field, column, rows);
   const pages = values.dictionary ? [values.dictionary] : [];
   for (let start = 0, from = 0; start < length; ) {

@@ -8,6 +8,7 @@ import { ABSENT, type Cells, type CellTable, EMPTY, LOOSE, NESTED, NULL, TEXT } 
 import { minifyJson } from '../json/minify.js';
 import { JsonSyntax } from '../json/syntax.js';
 import type { PlannedColumn } from '../piece.js';
+import { buildDictionary } from './dictionaries.js';
 import { commonMark, overflowsDouble, plainNumber, spellNumber, wholeOf } from './number.js';
 import { booleanAt, mayBeNumber } from './profile.js';
 import { type DateEvidence, describeDoubt, TimeReader } from './time.js';
@@ -56,8 +57,10 @@ class Conversion {
   run(): Converted {
     const { column, plan, misfits } = this;
     if (column.kind === 'text') {
-      const dictionary = plan.type === 'json' ? this.readJson(column.values) : this.readStrings(column.values);
-      return { column: withoutIdleMask({ ...column, dictionary: dictionary.toBytes() }), misfits };
+      const entries = buildDictionary(plan.name, this.table.count, (table) =>
+        plan.type === 'json' ? this.readJson(column.values, table) : this.readStrings(column.values, table),
+      );
+      return { column: withoutIdleMask({ ...column, ...entries }), misfits };
     }
     let findings = {};
     if (column.kind === 'bool') this.readBooleans(column.values);
@@ -67,23 +70,20 @@ class Conversion {
     return { column: withoutIdleMask(column), misfits, ...findings };
   }
 
-  private readStrings(codes: Uint32Array): KeyTable {
+  private readStrings(codes: Uint32Array, dictionary: KeyTable): void {
     const { view } = this.table.text;
     const { starts, ends, kinds } = this.cells;
-    const dictionary = new KeyTable();
     for (let record = 0; record < codes.length; record++) {
       const kind = kinds[record];
       if (kind < EMPTY || (kind === EMPTY && this.plan.nullable) || (kind === NESTED && !this.plan.inferred))
         this.setAside(record);
       else codes[record] = dictionary.add(view, starts[record], ends[record], codes.length);
     }
-    return dictionary;
   }
 
-  private readJson(codes: Uint32Array): KeyTable {
+  private readJson(codes: Uint32Array, dictionary: KeyTable): void {
     const { table, cells, plan } = this;
     const { starts, ends, kinds } = cells;
-    const dictionary = new KeyTable();
     const out = new ByteWriter();
     for (let record = 0; record < codes.length; record++) {
       const kind = kinds[record];
@@ -97,7 +97,6 @@ class Conversion {
       if (out.length === 0) this.setAside(record);
       else codes[record] = dictionary.add(out.view, 0, out.length, codes.length);
     }
-    return dictionary;
   }
 
   private readBooleans(values: Uint8Array): void {
