@@ -1,7 +1,8 @@
-// Bundles our own modules (a hundred small imports would double the start-up time) and writes the types.
+// Bundles our own modules (a hundred small imports would double the start-up time), compiles wasm/, and writes the types.
 import { execFileSync } from 'node:child_process';
-import { chmodSync, rmSync } from 'node:fs';
+import { chmodSync, rmSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
+import asc from 'assemblyscript/asc';
 import { build } from 'esbuild';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
@@ -22,5 +23,16 @@ await build({
   // Folds constants into the hot loops; names stay, for stack traces and profiles.
   minifySyntax: true,
 });
+await compileKernel();
 chmodSync('dist/millrace.js', 0o755);
 execFileSync(process.execPath, ['node_modules/typescript/bin/tsc'], { stdio: 'inherit' });
+
+async function compileKernel() {
+  const flags = ['-O3', '--runtime', 'stub', '--enable', 'simd', '--noAssert', '--use', 'abort='];
+  const { error } = await asc.main(['wasm/index.ts', '--outFile', 'kernel.wasm', ...flags], {
+    stderr: process.stderr,
+    // As JSON, it is loaded like any module, with no path to find.
+    writeFile: (_, bytes) => writeFileSync('dist/kernel.json', JSON.stringify(Buffer.from(bytes).toString('base64'))),
+  });
+  if (error) throw error;
+}

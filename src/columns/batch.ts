@@ -1,3 +1,4 @@
+import { bufferOf } from '../base/bytes.js';
 import { unknownColumn } from '../base/names.js';
 
 export const FIELD_TYPES = ['string', 'json', 'boolean', 'int', 'bigint', 'double', 'timestamp'] as const;
@@ -77,7 +78,7 @@ export function nullColumn(type: FieldType, length: number): Column & { valid: U
 
 /** Drops a `valid` that marks no null, so that loops can take their short way. */
 export function withoutIdleMask<C extends Column>(column: C): C {
-  return column.valid?.includes(0) ? column : { ...column, valid: undefined };
+  return column.valid && bufferOf(column.valid).includes(0) ? column : { ...column, valid: undefined };
 }
 
 export function emptyBatch(fields: readonly Field[]): ColumnBatch {

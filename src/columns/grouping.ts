@@ -20,7 +20,12 @@ export interface Groups {
  * Groups by `key`, and sorts each group by `time`. Ties, and all rows where there is no `time`, keep their order.
  * `rows` holds the `wanted` columns.
  */
-export function groupRows(batch: ColumnBatch, key: readonly string[], time: string | undefined, wanted = batch): Groups {
+export function groupRows(
+  batch: ColumnBatch,
+  key: readonly string[],
+  time: string | undefined,
+  wanted = batch,
+): Groups {
   const table = new KeyTable();
   const targets = identifyRows(batch, key, table);
   const starts = countGroups(targets, table.size);
@@ -47,4 +52,3 @@ function countEach(ids: Uint32Array, counts: Uint32Array): void {
 function placeRows(ids: Uint32Array, next: Uint32Array): void {
   for (let row = 0; row < ids.length; row++) ids[row] = next[ids[row]]++;
 }
-

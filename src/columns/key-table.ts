@@ -1,5 +1,5 @@
-import { keepShape } from '../base/shapes.js';
 import { ByteWriter, sameBytes, withRoom } from '../base/bytes.js';
+import { keepShape } from '../base/shapes.js';
 import type { Bytes } from './batch.js';
 
 // Unpredictable, so that no input can be prepared to collide. Ids follow arrival, so results never depend on it.

@@ -19,7 +19,14 @@ function loopOver(statement: string): <T extends Values>(values: T, rows: Uint32
   const loops = new Map<unknown, Loop>();
   return (values, rows) => {
     const kind = values.constructor as new (length: number) => typeof values;
-    const loop = loops.get(kind) ?? (new Function('from', 'rows', 'to', `for (let i = 0; i < rows.length; i++) ${statement}; // ${kind.name}`) as Loop);
+    const loop =
+      loops.get(kind) ??
+      (new Function(
+        'from',
+        'rows',
+        'to',
+        `for (let i = 0; i < rows.length; i++) ${statement}; // ${kind.name}`,
+      ) as Loop);
     const result = new kind(rows.length);
     loops.set(kind, loop);
     loop(values, rows, result);
@@ -106,17 +113,34 @@ export function* slicesOf(batch: ColumnBatch, rows: number): Generator<ColumnBat
  * Codes `column` against `table`, into `codes` from `offset` on. Each entry in use is looked up once, and `known`
  * keeps its new code plus one.
  */
-export function recode(column: TextColumn, table: KeyTable, codes: Uint32Array, offset: number, known = new Uint32Array(column.dictionary.ends.length)): void {
+export function recode(
+  column: TextColumn,
+  table: KeyTable,
+  codes: Uint32Array,
+  offset: number,
+  known = new Uint32Array(column.dictionary.ends.length),
+): void {
   const { values, valid, dictionary } = column;
   const view = viewOf(dictionary.data);
-  for (let row = recodeKnown(values, valid, 0, known, codes, offset); row < values.length; row = recodeKnown(values, valid, row, known, codes, offset)) {
+  for (
+    let row = recodeKnown(values, valid, 0, known, codes, offset);
+    row < values.length;
+    row = recodeKnown(values, valid, row, known, codes, offset)
+  ) {
     const code = values[row];
     known[code] = table.add(view, startOf(dictionary, code), dictionary.ends[code], codes.length) + 1;
   }
 }
 
 /** Goes on to the first row whose entry is not yet known. */
-function recodeKnown(values: Uint32Array, valid: Uint8Array | undefined, from: number, known: Uint32Array, codes: Uint32Array, offset: number): number {
+function recodeKnown(
+  values: Uint32Array,
+  valid: Uint8Array | undefined,
+  from: number,
+  known: Uint32Array,
+  codes: Uint32Array,
+  offset: number,
+): number {
   for (let row = from; row < values.length; row++) {
     if (valid !== undefined && valid[row] === 0) continue;
     if (known[values[row]] === 0) return row;

@@ -54,7 +54,9 @@ const compiled = new WeakMap<readonly Field[], Makers>();
 // Generated, because only an object literal gives every row one shape and one allocation. Names enter as JSON strings.
 function compile(fields: readonly Field[]): Makers {
   const names = fields
-    .map((_, i) => `const values${i} = parts[${3 * i}], valid${i} = parts[${3 * i + 1}], text${i} = parts[${3 * i + 2}];`)
+    .map(
+      (_, i) => `const values${i} = parts[${3 * i}], valid${i} = parts[${3 * i + 1}], text${i} = parts[${3 * i + 2}];`,
+    )
     .join('\n');
   const literal = `{ ${fields.map((field, i) => `${keyLiteral(field.name)}: ${valueCode(field, i)}`).join(', ')} }`;
   return new Function(`return {

@@ -1,8 +1,8 @@
-import { keepShape } from '../base/shapes.js';
 import { ByteWriter, withRoom } from '../base/bytes.js';
 import { MillraceError } from '../base/errors.js';
 import { quoteNonFinite, stringifyExactly } from '../base/json.js';
 import { unknownColumn } from '../base/names.js';
+import { keepShape } from '../base/shapes.js';
 import { describe, quote } from '../base/text.js';
 import { MAX_TIMESTAMP, roundToMicros } from '../base/time.js';
 import {

@@ -1,30 +1,19 @@
 import { ByteWriter, withRoom } from '../base/bytes.js';
 import type { ErrorCode } from '../base/errors.js';
 import { MAX_COLUMNS } from '../base/limits.js';
+import { ABSENT } from './constants.js';
 import { type DecimalMark, type Decoded, PADDING, type RecordNote } from './piece.js';
-
-// What a cell holds. The first three are no value.
-export const ABSENT = 0;
-export const NULL = 1;
-export const EMPTY = 2;
-/** Text in a format that has other types too. */
-export const TEXT = 3;
-/** Text that may stand for anything, as in CSV. */
-export const LOOSE = 4;
-export const NUMBER = 5;
-export const BOOLEAN = 6;
-export const NESTED = 7;
 
 /** One field of every record, as stretches of a table's text. */
 export class Cells {
-  starts: Uint32Array;
-  ends: Uint32Array;
+  starts: Int32Array;
+  ends: Int32Array;
   kinds: Uint8Array;
   mark: DecimalMark | null = null;
 
   constructor(capacity: number) {
-    this.starts = new Uint32Array(capacity);
-    this.ends = new Uint32Array(capacity);
+    this.starts = new Int32Array(capacity);
+    this.ends = new Int32Array(capacity);
     this.kinds = new Uint8Array(capacity);
   }
 
@@ -41,8 +30,14 @@ export class Cells {
   }
 }
 
+const MAX_SPARE = 16;
+const MAX_SPARE_RECORDS = 1 << 19;
+const spare: Cells[] = [];
+let tables = 0;
+
 /** Records split into fields, with no types yet. Every format is read into one, so all share the rules for values. */
 export class CellTable {
+  readonly id = ++tables;
   count = 0;
   capacity: number;
   /** The input, its padding, and then the text of cells that had to be rewritten. */
@@ -81,6 +76,18 @@ export class CellTable {
     this.ends[this.count++] = end;
   }
 
+  /** Adds records that are a line each, of which the last ends before `next`. */
+  acceptLines(starts: Uint32Array, next: number, line: number): void {
+    while (this.count + starts.length > this.capacity) this.grow();
+    const { count, ends, lines } = this;
+    this.starts.set(starts, count);
+    for (let i = 0; i < starts.length; i++) {
+      ends[count + i] = (i + 1 < starts.length ? starts[i + 1] : next) - 1;
+      lines[count + i] = line + i;
+    }
+    this.count += starts.length;
+  }
+
   /** Ends a record that could not be split. */
   refuse(end: number, reason: string): void {
     this.clear();
@@ -113,7 +120,20 @@ export class CellTable {
       this.fail('LIMIT_EXCEEDED', this.count, TOO_MANY_COLUMNS);
       return this.unwanted;
     }
-    return columns.set(name, new Cells(this.capacity)).get(name) as Cells;
+    const fresh = spare.pop() ?? new Cells(0);
+    fresh.grow(this.capacity);
+    columns.set(name, fresh);
+    return fresh;
+  }
+
+  /** Leaves the cells to the next table: new memory costs a fault for every page. */
+  recycle(): void {
+    for (const cells of this.columns.values()) {
+      if (spare.length === MAX_SPARE || cells.kinds.length > MAX_SPARE_RECORDS) return;
+      cells.kinds.fill(ABSENT, 0, this.count + 1);
+      cells.mark = null;
+      spare.push(cells);
+    }
   }
 
   /** Gives a cell text that is not in the input. */

@@ -1,11 +1,11 @@
 import { matchName } from '../base/names.js';
 import type { Column, FieldType, TextColumn } from '../columns/batch.js';
 import type { CellTable } from './cells.js';
+import { NEWLINE } from './constants.js';
 import { cutCsv, splitCsv } from './csv/records.js';
 import { decodeText, mendEncoding } from './encoding.js';
 import { FieldFinder, leadsTo } from './fields.js';
 import { cutValues, lineEnd, splitJson } from './json/records.js';
-import { NEWLINE } from './json/syntax.js';
 import type { Decoded, Dialect, Piece, Plan, PlannedColumn } from './piece.js';
 import { convertCells, describeMissing, wordColumn } from './values/convert.js';
 import { type Profile, profileCells, typedProfile } from './values/profile.js';
@@ -34,11 +34,13 @@ export function decodePiece(piece: Piece, plan: Plan): Decoded {
       ? splitCsv(piece, dialect, wantedBy(plan), lead)
       : splitJson(piece, dialect, wantedBy(plan), lead);
   mendEncoding(table, length);
-  return convertTable(table, plan, {
+  const decoded = convertTable(table, plan, {
     hasHeader: dialect.format === 'csv',
     unnamed: dialect.format === 'csv' ? dialect.unnamed : [],
     rawOf: (record) => decodeText(buffer, table.starts[record], table.ends[record]).replace(/\r$/, ''),
   });
+  table.recycle();
+  return decoded;
 }
 
 function rejectTornEnd({ buffer, length, dialect }: Piece, table: CellTable): number {

@@ -1,6 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { startsWith } from '../base/bytes.js';
-import { type CellTable, EMPTY } from './cells.js';
+import type { CellTable } from './cells.js';
+import { EMPTY } from './constants.js';
 
 // What Windows-1252 has from 0x80 to 0x9f. Node 20's TextDecoder takes it for Latin-1, which lacks these.
 const WINDOWS_1252 = '€\x81‚ƒ„…†‡ˆ‰Š‹Œ\x8dŽ\x8f\x90‘’“”•–—˜™š›œ\x9džŸ';

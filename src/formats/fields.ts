@@ -1,6 +1,7 @@
 import { sameBytes, viewOf } from '../base/bytes.js';
 import { fold } from '../base/names.js';
-import { ABSENT, Cells, type CellTable, EMPTY, LOOSE, NULL } from './cells.js';
+import { Cells, type CellTable } from './cells.js';
+import { ABSENT, EMPTY, LOOSE, NULL } from './constants.js';
 import { splitNested } from './json/records.js';
 import type { Plan } from './piece.js';
 

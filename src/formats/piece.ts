@@ -27,7 +27,7 @@ export type CsvDialect = CsvSyntax & {
 
 export type Dialect = JsonDialect | CsvDialect;
 
-/** Zeros after a piece end every scan, and let it read four bytes at a time. */
+/** Zeros after a piece end every scan. */
 export const PADDING = 8;
 
 /** Whole records. `buffer` is the piece's own, with at least PADDING bytes to spare, which a decoder may overwrite. */

@@ -1,11 +1,11 @@
 import { countByte, startsWith } from '../base/bytes.js';
 import { MillraceError } from '../base/errors.js';
+import { NEWLINE, RETURN } from './constants.js';
 import { sniffCsv } from './csv/sniff.js';
 import { skipMark } from './encoding.js';
 import { lineEnd, valueEnd } from './json/records.js';
-import { NEWLINE } from './json/syntax.js';
+import { kernel } from './kernel.js';
 import type { DecimalMark, Dialect, JsonDialect } from './piece.js';
-import { isJson } from './values/convert.js';
 
 export const INPUT_FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'parquet'] as const;
 
@@ -39,7 +39,6 @@ export interface Layout {
   readonly notice?: string;
 }
 
-const RETURN = 0x0d;
 const OTHER_FILES: readonly (readonly [magic: string, remedy: string])[] = [
   ['PK\x03\x04', 'a zip archive or an Excel workbook. Unpack it, or save it as CSV'],
   ['\xd0\xcf\x11\xe0', 'an Excel workbook. Save it as CSV'],
@@ -93,12 +92,13 @@ function jsonFraming(head: Buffer, from: number, hints: Hints): JsonDialect['fra
   if (!/^\s*\{\s*(?:["}]|$)/.test(text)) {
     if (objectLines * 2 >= lines.length && objectLines > 0)
       return /^\s*\[/.test(text) && /\},\s*\n/.test(text) ? 'values' : 'lines';
-    if (hints.format === undefined && !/^\s*\{/.test(text) && !isJson(text)) return undefined;
+    if (hints.format === undefined && !/^\s*\{/.test(text) && !kernel().isJson(text)) return undefined;
     return /^\s*(?:\[|\{\s*\n)/.test(text) ? 'values' : 'lines';
   }
   if (hints.format === 'jsonl') return 'lines';
   // One broken first line must not decide, so the first two objects have to agree.
-  const second = lines.length > 1 && /^\s*\{.*\}\s*$/.test(lines[1]) && isJson(lines[1]) && !/^\s/.test(lines[1]);
+  const second =
+    lines.length > 1 && /^\s*\{.*\}\s*$/.test(lines[1]) && kernel().isJson(lines[1]) && !/^\s/.test(lines[1]);
   const start = from + text.indexOf('{');
   const end = valueEnd(head, start, head.length) ?? head.length;
   const fillsLine =

@@ -1,6 +1,6 @@
-import { keepShape } from '../base/shapes.js';
 import type { ByteReader, ByteWriter } from '../base/bytes.js';
 import { MillraceError } from '../base/errors.js';
+import { keepShape } from '../base/shapes.js';
 import { checkPlain, readValue, writeValue } from '../columns/plain-data.js';
 
 /** One key's state during one call. */

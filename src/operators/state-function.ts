@@ -33,7 +33,14 @@ export function stateFunction(options: StateFunction): Operator {
   };
 }
 
-function callGroups(options: StateFunction, { count, keys, rows, starts, order }: Groups, slots: Uint32Array, store: StateStore, out: RowWriter, { batchId, clock }: OperatorContext): void {
+function callGroups(
+  options: StateFunction,
+  { count, keys, rows, starts, order }: Groups,
+  slots: Uint32Array,
+  store: StateStore,
+  out: RowWriter,
+  { batchId, clock }: OperatorContext,
+): void {
   const { step, call } = options;
   const keyReader = new ByteReader(keys.data);
   const reader = new RowReader(rows);

@@ -33,10 +33,7 @@ export function filter(keep: RowFunction): Operator {
         if (result instanceof Promise) throw wrongResult(result, 'true or false');
         kept[index] = result ? 1 : 0;
       });
-      return takeRows(
-        input,
-        flaggedRows(kept),
-      );
+      return takeRows(input, flaggedRows(kept));
     },
   };
 }
@@ -115,10 +112,7 @@ export function requireTime(column: string): Operator {
           values: lineOf(row),
         });
       }
-      return takeRows(
-        input,
-        flaggedRows(valid),
-      );
+      return takeRows(input, flaggedRows(valid));
     },
   };
 }

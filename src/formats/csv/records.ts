@@ -2,13 +2,12 @@ import { countByte } from '../../base/bytes.js';
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { fold } from '../../base/names.js';
 import { plural } from '../../base/text.js';
-import { type Cells, CellTable, EMPTY, estimateRecords, LOOSE } from '../cells.js';
+import { type Cells, CellTable, estimateRecords } from '../cells.js';
+import { EMPTY, LOOSE, QUOTE, SPACE } from '../constants.js';
 import { decodeText, skipMark } from '../encoding.js';
 import { lineEnd } from '../json/records.js';
-import { QUOTE } from '../json/syntax.js';
 import type { CsvDialect, CsvSyntax, Piece } from '../piece.js';
 
-const SPACE = 0x20;
 const UNCLOSED = -1;
 const STRAY = -2;
 

@@ -4,6 +4,7 @@ import { MAX_COLUMNS } from '../../base/limits.js';
 import { fold } from '../../base/names.js';
 import { plural, quote } from '../../base/text.js';
 import { TOO_MANY_COLUMNS } from '../cells.js';
+import { SPACE } from '../constants.js';
 import type { CsvDialect, CsvSyntax, DecimalMark } from '../piece.js';
 import type { Hints, Layout } from '../sniff.js';
 import { commonMark, provenMark } from '../values/number.js';
@@ -20,7 +21,6 @@ import { mode, type Sampled, sampleRecords } from './sample.js';
 
 // In order of preference: a comma is the likeliest to stand inside a value.
 const DELIMITERS = [...Buffer.from('\t;|,')];
-const SPACE = 0x20;
 const SEMICOLON = 0x3b;
 const SAMPLE_RECORDS = 300;
 

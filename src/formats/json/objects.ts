@@ -1,96 +1,96 @@
-import { KeyTable } from '../../columns/key-table.js';
-import { type Cells, type CellTable, TEXT } from '../cells.js';
+import type { Cells, CellTable } from '../cells.js';
+import { ESCAPED, TEXT } from '../constants.js';
 import { decodeText } from '../encoding.js';
-import { CLOSE_OBJECT, COMMA, type JsonSyntax, OPEN_OBJECT } from './syntax.js';
+import { CELL_BYTES, kernel, SEED } from '../kernel.js';
 
-/** The bytes from the end of one value to the start of the next, such as `, "usr": `. */
-class Lead {
-  readonly length: number;
-  /** Four bytes each. `mask` keeps those of the last word that belong to the lead. */
-  readonly words: Int32Array;
-  readonly mask: number;
-  readonly cells: Cells;
-  /** What followed it last time. */
-  next: Lead | undefined = undefined;
+// Records are scanned in blocks that stay in the cache, and then copied out.
+const BLOCK_RECORDS = 4096;
 
-  constructor(view: DataView, start: number, end: number, cells: Cells) {
-    this.length = end - start;
-    this.words = Int32Array.from({ length: (this.length + 3) >> 2 }, (_, i) => view.getInt32(start + 4 * i, true));
-    this.mask = (0xffffffff >>> (8 * (-this.length & 3))) | 0;
-    this.cells = cells;
-  }
-
-  standsAt(view: DataView, at: number): boolean {
-    const { words } = this;
-    const last = words.length - 1;
-    for (let i = 0; i < last; i++) if (view.getInt32(at + 4 * i, true) !== words[i]) return false;
-    return ((view.getInt32(at + 4 * last, true) ^ words[last]) & this.mask) === 0;
-  }
-}
-
-/**
- * Splits objects into cells. Rows mostly repeat the names, order and spacing of the row before, so it checks for
- * the bytes that came next last time, and parses a name only when they are not there.
- */
+/** Splits JSON objects in a table's text into cells. One scanner runs at a time, and ends with `finish`. */
 export class ObjectScanner {
-  private readonly syntax: JsonSyntax;
   private readonly table: CellTable;
-  private readonly cellsOf: (name: string) => Cells;
-  private readonly start: Lead;
-  private readonly leads: Lead[] = [];
-  private readonly leadIds = new KeyTable();
+  private readonly capacity: number;
+  private readonly addresses = new Map<Cells, number>();
+  private readonly starts: number;
+  /** The record that the block starts with. */
+  private base = 0;
 
-  constructor(syntax: JsonSyntax, table: CellTable, cellsOf: (name: string) => Cells) {
-    this.syntax = syntax;
+  /** `cellsOf` gives undefined for a name that is not wanted. */
+  constructor(table: CellTable, multiline: boolean, cellsOf: (name: string) => Cells | undefined) {
+    const { wasm } = kernel();
     this.table = table;
-    this.cellsOf = cellsOf;
-    this.start = new Lead(syntax.view, 0, 0, table.unwanted);
+    this.capacity = Math.min(BLOCK_RECORDS, table.capacity);
+    kernel().load(table);
+    wasm.beginScan(this.capacity, multiline, SEED);
+    this.starts = wasm.allocate(4 * this.capacity);
+    const unwanted = wasm.allocate(CELL_BYTES * this.capacity);
+    kernel().cellsOf = (start, end) => {
+      const cells = cellsOf(this.stringAt(start, end));
+      return cells && cells !== table.unwanted ? (this.addresses.get(cells) ?? this.place(cells)) : unwanted;
+    };
   }
 
-  /** Returns the place after the object at `from`, or `~place` of a fault. */
+  /** Returns the place after the object at `from`, or `~place` of a fault. Records must come in order. */
   scan(from: number, record: number): number {
-    const { syntax } = this;
-    const { data, view } = syntax;
-    if (data[from] !== OPEN_OBJECT) return ~from;
-    let lead = this.start;
-    for (let at = from; ; ) {
-      if (data[at] === CLOSE_OBJECT) return at + 1;
-      if (lead.next === undefined || !lead.next.standsAt(view, at)) {
-        const after = syntax.space(lead === this.start ? at + 1 : at);
-        if (data[after] === CLOSE_OBJECT) return after + 1;
-        const fault = this.learn(lead, at, after);
-        if (fault < 0) return fault;
-      }
-      lead = lead.next as Lead;
-      at += lead.length;
-      if (data[at] <= 0x20) at = syntax.space(at);
-      syntax.escaped = false;
-      const end = syntax.value(at, 1);
-      if (end < 0) return end;
-      if (syntax.kind !== TEXT) lead.cells.set(record, syntax.kind, at, end);
-      else if (!syntax.escaped) lead.cells.set(record, TEXT, at + 1, end - 1);
-      else if (lead.cells !== this.table.unwanted) this.table.rewrite(lead.cells, record, TEXT, this.stringAt(at, end));
-      at = end;
+    if (record - this.base >= this.capacity) this.flush(record);
+    return kernel().wasm.scanObject(from, record - this.base);
+  }
+
+  /** Adds records to the table for as long as lines are one object each. Returns the place of the next line. */
+  scanLines(from: number, line: number): number {
+    const { table } = this;
+    const { wasm } = kernel();
+    this.flush(table.count);
+    const count = wasm.scanLines(from, this.starts);
+    if (count > 0) table.acceptLines(new Uint32Array(wasm.memory.buffer, this.starts, count), wasm.stop(), line);
+    this.flush(table.count, true);
+    return wasm.stop();
+  }
+
+  /** Whether the last fault was nesting past the limit. */
+  wasTooDeep(): boolean {
+    return kernel().wasm.takeTooDeep() === 1;
+  }
+
+  /** Hands over the records before `end`. With `failed`, that record was begun, and its cells are dropped. */
+  flush(end: number, failed = false): void {
+    const { base, capacity } = this;
+    const count = Math.min(capacity, end - base);
+    this.base = end;
+    if (count === 0 && !failed) return;
+    for (const [cells, address] of this.addresses) {
+      const arrays = count === 0 ? [] : [cells.starts, cells.ends, cells.kinds];
+      arrays.forEach(
+        (array, i) => void kernel().copyOut(address + 4 * capacity * i, array.subarray(base, base + count)),
+      );
+      kernel()
+        .bytes(address + 8 * capacity, Math.min(capacity, count + 1))
+        .fill(0);
     }
   }
 
-  /** Reads the lead at `start`, whose first space ends at `after`, and makes it the one to follow `previous`. */
-  private learn(previous: Lead, start: number, after: number): number {
-    const { syntax } = this;
-    if (previous !== this.start && syntax.data[after] !== COMMA) return ~after;
-    const nameStart = previous === this.start ? after : syntax.space(after + 1);
-    const end = syntax.name(nameStart);
-    if (end < 0) return end;
-    const id = this.leadIds.intern(syntax.view, start, end);
-    if (id === this.leads.length) {
-      const name = this.stringAt(nameStart, syntax.string(nameStart + 1));
-      this.leads.push(new Lead(syntax.view, start, end, this.cellsOf(name)));
+  finish(): void {
+    const { table } = this;
+    this.flush(table.count);
+    kernel().cellsOf = () => 0;
+    for (const cells of this.addresses.keys()) {
+      const kinds = Buffer.from(cells.kinds.buffer, 0, table.count);
+      for (let record = kinds.indexOf(ESCAPED); record >= 0; record = kinds.indexOf(ESCAPED, record)) {
+        table.rewrite(cells, record, TEXT, this.stringAt(cells.starts[record] - 1, cells.ends[record] + 1));
+      }
     }
-    previous.next = this.leads[id];
-    return end;
+  }
+
+  private place(cells: Cells): number {
+    const address = kernel().wasm.allocate(CELL_BYTES * this.capacity);
+    kernel()
+      .bytes(address + 8 * this.capacity, this.capacity)
+      .fill(0);
+    this.addresses.set(cells, address);
+    return address;
   }
 
   private stringAt(start: number, end: number): string {
-    return JSON.parse(decodeText(this.syntax.data, start, end));
+    return JSON.parse(decodeText(this.table.text.data, start, end));
   }
 }

@@ -1,22 +1,23 @@
 import { countByte } from '../../base/bytes.js';
 import { MAX_NESTING } from '../../base/limits.js';
-import { type Cells, CellTable, estimateRecords, NESTED } from '../cells.js';
-import { skipMark } from '../encoding.js';
-import type { JsonDialect, Piece } from '../piece.js';
-import { ObjectScanner } from './objects.js';
+import { type Cells, CellTable, estimateRecords } from '../cells.js';
 import {
   BACKSLASH,
   CLOSE_ARRAY,
   CLOSE_OBJECT,
   COLON,
   COMMA,
-  isSpace,
-  JsonSyntax,
+  NESTED,
   NEWLINE,
   OPEN_ARRAY,
   OPEN_OBJECT,
   QUOTE,
-} from './syntax.js';
+  RETURN,
+  SPACE,
+} from '../constants.js';
+import { skipMark } from '../encoding.js';
+import type { JsonDialect, Piece } from '../piece.js';
+import { ObjectScanner } from './objects.js';
 
 const MAX_LISTED_NAMES = 200;
 
@@ -28,36 +29,52 @@ export function splitJson(
   lead: (table: CellTable) => number,
 ): CellTable {
   const table = new CellTable(piece.buffer, piece.length, estimateRecords(piece.buffer, piece.length, NEWLINE));
-  const syntax = new JsonSyntax(piece.buffer, dialect.framing === 'values');
-  const scanner = new ObjectScanner(syntax, table, (name) => {
+  const scanner = new ObjectScanner(table, dialect.framing === 'values', (name) => {
     if (table.names.size < MAX_LISTED_NAMES) table.names.add(name);
-    return wanted(name) ? table.column(name) : table.unwanted;
+    return wanted(name) ? table.column(name) : undefined;
   });
-  (dialect.framing === 'lines' ? splitLines : splitValues)(table, syntax, scanner, lead(table), piece.length);
+  (dialect.framing === 'lines' ? splitLines : splitValues)(table, scanner, lead(table), piece.length);
+  scanner.finish();
   return table;
 }
 
-function splitLines(table: CellTable, syntax: JsonSyntax, scanner: ObjectScanner, from: number, length: number): void {
-  const { data } = syntax;
+export function isSpace(byte: number): boolean {
+  return byte === SPACE || byte === NEWLINE || byte === RETURN || byte === 0x09;
+}
+
+function skipSpace(data: Uint8Array, from: number): number {
+  let at = from;
+  while (data[at] !== NEWLINE && isSpace(data[at])) at++;
+  return at;
+}
+
+function splitLines(table: CellTable, scanner: ObjectScanner, from: number, length: number): void {
+  const { data } = table.text;
   let line = countByte(data, NEWLINE, 0, from);
   for (let at = from; at < length && table.failure === undefined; ) {
-    const start = data[at] === OPEN_OBJECT ? at : syntax.space(skipMark(data, at));
-    let end = start;
-    if (start < length && data[start] !== NEWLINE) {
-      table.begin(at, line);
-      end = scanner.scan(start, table.count);
-      if (end >= 0 && data[end] !== NEWLINE) end = syntax.space(end);
-      if (end >= 0 && (data[end] === NEWLINE || end === length)) table.accept(end);
-      else {
-        const fault = end < 0 ? ~end : end;
-        end = lineEnd(data, fault, length, NEWLINE);
-        table.refuse(end, faultOf(syntax, start, fault, end));
-      }
-    }
+    const before = table.count;
+    if (data[at] === OPEN_OBJECT) at = scanner.scanLines(at, line);
+    line += table.count - before;
+    if (table.count > before) continue;
+    const end = splitUnusualLine(table, scanner, at, length, line);
     if (end < length) line++;
     at = end + 1;
   }
   table.begin(length, line);
+}
+
+/** A line that is blank, indented, broken, or the last. Returns where it ends. */
+function splitUnusualLine(table: CellTable, scanner: ObjectScanner, at: number, length: number, line: number): number {
+  const { data } = table.text;
+  const start = skipSpace(data, skipMark(data, at));
+  if (start >= length || data[start] === NEWLINE) return start;
+  table.begin(at, line);
+  const scanned = scanner.scan(start, table.count);
+  const reached = scanned < 0 ? ~scanned : skipSpace(data, scanned);
+  const end = lineEnd(data, reached, length, NEWLINE);
+  if (scanned >= 0 && end === reached) table.accept(end);
+  else refuse(table, scanner, start, reached, end);
+  return end;
 }
 
 export function lineEnd(data: Uint8Array, from: number, length: number, newline: number): number {
@@ -66,8 +83,8 @@ export function lineEnd(data: Uint8Array, from: number, length: number, newline:
   return at;
 }
 
-function splitValues(table: CellTable, syntax: JsonSyntax, scanner: ObjectScanner, from: number, length: number): void {
-  const { data } = syntax;
+function splitValues(table: CellTable, scanner: ObjectScanner, from: number, length: number): void {
+  const { data } = table.text;
   let line = 0;
   let counted = 0;
   for (let at = skipSeparators(data, from, length); at < length && table.failure === undefined; ) {
@@ -79,21 +96,20 @@ function splitValues(table: CellTable, syntax: JsonSyntax, scanner: ObjectScanne
     else {
       const fault = ~end;
       end = valueEnd(data, at, length) ?? length;
-      table.refuse(end, faultOf(syntax, at, fault, end));
+      refuse(table, scanner, at, fault, end);
     }
     at = skipSeparators(data, end, length);
   }
   table.begin(length, line + countByte(data, NEWLINE, counted, length));
 }
 
-function faultOf(syntax: JsonSyntax, start: number, fault: number, end: number): string {
-  const { tooDeep } = syntax;
-  syntax.tooDeep = false;
-  if (tooDeep) return `it is nested more than ${MAX_NESTING} deep, which is the limit`;
-  if (fault === start) return 'it is not a JSON object';
-  return fault >= end - 1 && syntax.data[fault] <= 0x20
-    ? 'it is not valid JSON: it is cut short'
-    : `it is not valid JSON, from byte ${fault - start + 1} on`;
+function refuse(table: CellTable, scanner: ObjectScanner, start: number, fault: number, end: number): void {
+  scanner.flush(table.count, true);
+  if (scanner.wasTooDeep()) table.refuse(end, `it is nested more than ${MAX_NESTING} deep, which is the limit`);
+  else if (fault === start) table.refuse(end, 'it is not a JSON object');
+  else if (fault >= end - 1 && table.text.data[fault] <= SPACE)
+    table.refuse(end, 'it is not valid JSON: it is cut short');
+  else table.refuse(end, `it is not valid JSON, from byte ${fault - start + 1} on`);
 }
 
 /** Steps over what stands between the objects of an array, so that reading can start at any of them. */
@@ -149,12 +165,10 @@ export function cutValues(data: Uint8Array, length: number): number {
 /** The members of the objects in `cells`. */
 export function splitNested(table: CellTable, cells: Cells, wanted: (name: string) => boolean): Map<string, Cells> {
   const members = new Map<string, Cells>();
-  table.text.bytes(new Uint8Array(8));
-  const scanner = new ObjectScanner(new JsonSyntax(table.text.data, true), table, (name) =>
-    wanted(name) ? table.column(name, members) : table.unwanted,
-  );
+  const scanner = new ObjectScanner(table, true, (name) => (wanted(name) ? table.column(name, members) : undefined));
   for (let record = 0; record < table.count; record++) {
     if (cells.kinds[record] === NESTED) scanner.scan(cells.starts[record], record);
   }
+  scanner.finish();
   return members;
 }

@@ -4,8 +4,9 @@ import { bufferOf } from '../../base/bytes.js';
 import { quoteNonFinite, stringifyExactly } from '../../base/json.js';
 import { DAY, isoText, MAX_TIMESTAMP, timestampOfMicros, timestampOfNanos } from '../../base/time.js';
 import type { FieldType } from '../../columns/batch.js';
-import { BOOLEAN, type Cells, type CellTable, NESTED, NULL, NUMBER, TEXT } from '../cells.js';
-import { isJson } from '../values/convert.js';
+import type { Cells, CellTable } from '../cells.js';
+import { BOOLEAN, NESTED, NULL, NUMBER, TEXT } from '../constants.js';
+import { kernel } from '../kernel.js';
 
 /** A Date would lose microseconds. */
 export class Instant {
@@ -78,7 +79,8 @@ function withTextForBytes(value: unknown): unknown {
 export function renderValue(value: unknown, element: SchemaElement): [kind: number, text: string] {
   if (value === null || value === undefined) return [NULL, ''];
   if (isDecimal(element) && !Array.isArray(value)) return [NUMBER, decimalText(value, element.scale ?? 0)];
-  if (typeof value === 'string') return [element.converted_type === 'JSON' && isJson(value) ? NESTED : TEXT, value];
+  if (typeof value === 'string')
+    return [element.converted_type === 'JSON' && kernel().isJson(value) ? NESTED : TEXT, value];
   if (value instanceof Uint8Array) return [TEXT, textOfBytes(value)];
   if (value instanceof Instant) return [TEXT, isLocalTime(element) ? value.toJSON().replace(/Z$/, '') : value.toJSON()];
   const text = stringifyExactly(withTextForBytes(value), typeof value === 'number' ? String : quoteNonFinite) ?? '';

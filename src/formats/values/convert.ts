@@ -1,15 +1,16 @@
-import { ByteWriter, viewOf } from '../../base/bytes.js';
+import { ByteWriter, bufferOf, viewOf } from '../../base/bytes.js';
 import { MAX_NESTING } from '../../base/limits.js';
 import { suggest } from '../../base/names.js';
 import { listOf, quote } from '../../base/text.js';
 import { type Column, type FieldType, nullColumn, type TextColumn, withoutIdleMask } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
-import { ABSENT, type Cells, type CellTable, EMPTY, LOOSE, NESTED, NULL, TEXT } from '../cells.js';
+import type { Cells, CellTable } from '../cells.js';
+import { ABSENT, EMPTY, LOOSE, NESTED, NULL, TEXT } from '../constants.js';
 import { minifyJson } from '../json/minify.js';
-import { JsonSyntax } from '../json/syntax.js';
+import { kernel, readPlainNumbers } from '../kernel.js';
 import type { PlannedColumn } from '../piece.js';
-import { buildDictionary } from './dictionaries.js';
-import { commonMark, overflowsDouble, plainNumber, spellNumber, wholeOf } from './number.js';
+import { type Entries, internColumn } from './dictionaries.js';
+import { commonMark, overflowsDouble, spellNumber, wholeOf } from './number.js';
 import { booleanAt, mayBeNumber } from './profile.js';
 import { type DateEvidence, describeDoubt, TimeReader } from './time.js';
 
@@ -57,9 +58,7 @@ class Conversion {
   run(): Converted {
     const { column, plan, misfits } = this;
     if (column.kind === 'text') {
-      const entries = buildDictionary(plan.name, this.table.count, (table) =>
-        plan.type === 'json' ? this.readJson(column.values, table) : this.readStrings(column.values, table),
-      );
+      const entries = plan.type === 'json' ? this.readJson(column.values) : this.readStrings(column.values);
       return { column: withoutIdleMask({ ...column, ...entries }), misfits };
     }
     let findings = {};
@@ -70,20 +69,20 @@ class Conversion {
     return { column: withoutIdleMask(column), misfits, ...findings };
   }
 
-  private readStrings(codes: Uint32Array, dictionary: KeyTable): void {
-    const { view } = this.table.text;
-    const { starts, ends, kinds } = this.cells;
-    for (let record = 0; record < codes.length; record++) {
-      const kind = kinds[record];
-      if (kind < EMPTY || (kind === EMPTY && this.plan.nullable) || (kind === NESTED && !this.plan.inferred))
+  private readStrings(codes: Uint32Array): Entries {
+    const { table, cells, plan } = this;
+    const kinds = bufferOf(cells.kinds.subarray(0, table.count));
+    for (const kind of [ABSENT, NULL, ...(plan.nullable ? [EMPTY] : []), ...(plan.inferred ? [] : [NESTED])]) {
+      for (let record = kinds.indexOf(kind); record >= 0; record = nextOf(kinds, kind, record + 1))
         this.setAside(record);
-      else codes[record] = dictionary.add(view, starts[record], ends[record], codes.length);
     }
+    return internColumn(plan.name, table, cells, codes);
   }
 
-  private readJson(codes: Uint32Array, dictionary: KeyTable): void {
+  private readJson(codes: Uint32Array): Entries {
     const { table, cells, plan } = this;
     const { starts, ends, kinds } = cells;
+    const dictionary = new KeyTable();
     const out = new ByteWriter();
     for (let record = 0; record < codes.length; record++) {
       const kind = kinds[record];
@@ -91,12 +90,13 @@ class Conversion {
       if (kind === NULL && !plan.nullable) out.text('null');
       else if (kind === TEXT || (kind === LOOSE && plan.inferred))
         out.text(JSON.stringify(table.textOf(cells, record)));
-      else if (kind > LOOSE || (kind === LOOSE && isJson(table.textOf(cells, record)))) {
+      else if (kind > LOOSE || (kind === LOOSE && kernel().isJson(table.textOf(cells, record)))) {
         minifyJson(table.text.data, starts[record], ends[record], out);
       }
       if (out.length === 0) this.setAside(record);
       else codes[record] = dictionary.add(out.view, 0, out.length, codes.length);
     }
+    return { dictionary: dictionary.toBytes() };
   }
 
   private readBooleans(values: Uint8Array): void {
@@ -112,14 +112,13 @@ class Conversion {
   }
 
   private readNumbers(values: Float64Array): void {
-    const { data } = this.table.text;
-    const { starts, ends, kinds } = this.cells;
-    const mark = (this.cells.mark ?? '.').charCodeAt(0);
+    const others = readPlainNumbers(this.table, this.cells, values, this.cells.mark ?? '.');
     const whole = this.plan.type === 'int';
-    for (let record = 0; record < values.length; record++) {
-      const value = kinds[record] > EMPTY ? plainNumber(data, starts[record], ends[record], mark) : Number.NaN;
-      if (whole ? Number.isInteger(value) : !Number.isNaN(value)) values[record] = whole ? value + 0 : value;
-      else this.readSpeltNumber(values, record);
+    for (let record = 0; (others > 0 || whole) && record < values.length; record++) {
+      if (whole ? !Number.isInteger(values[record]) : Number.isNaN(values[record]))
+        this.readSpeltNumber(values, record);
+      // A whole number has no minus zero.
+      if (whole) values[record] += 0;
     }
   }
 
@@ -135,11 +134,11 @@ class Conversion {
   }
 
   private readBigints(values: BigInt64Array): void {
-    const { data } = this.table.text;
-    const { starts, ends, kinds } = this.cells;
+    const numbers = new Float64Array(values.length);
+    readPlainNumbers(this.table, this.cells, numbers, null);
     const view = viewOf(new Uint8Array(values.buffer));
     for (let record = 0; record < values.length; record++) {
-      const value = kinds[record] > EMPTY ? plainNumber(data, starts[record], ends[record], 0) : Number.NaN;
+      const value = numbers[record];
       if (Number.isNaN(value)) {
         const whole = wholeOf(this.spell(record) ?? 'none');
         if (whole === undefined) this.setAside(record);
@@ -232,11 +231,9 @@ function expectation(plan: PlannedColumn): string {
   return `a time${order} in any usual spelling (${plan.inferred ? '--time-format' : 't.timestamp({ format })'} takes a pattern)`;
 }
 
-export function isJson(text: string): boolean {
-  const data = Buffer.from(`${text}\0\0\0\0\0\0\0\0`);
-  const syntax = new JsonSyntax(data, true);
-  const end = syntax.value(syntax.space(0), 0);
-  return end >= 0 && syntax.space(end) === data.length - 8;
+/** A native search, but for the next item, which in a sparse column is the usual answer. */
+function nextOf(kinds: Buffer, kind: number, from: number): number {
+  return kinds[from] === kind ? from : kinds.indexOf(kind, from);
 }
 
 /** The text of these cells, as a column that is null elsewhere. */

@@ -1,26 +1,28 @@
 import { randomInt } from 'node:crypto';
-import type { TextColumn } from '../../columns/batch.js';
-import { KeyTable } from '../../columns/key-table.js';
+import { NO_BYTES, type TextColumn } from '../../columns/batch.js';
+import type { Cells, CellTable } from '../cells.js';
+import { internCells } from '../kernel.js';
+
+export type Entries = Pick<TextColumn, 'dictionary' | 'lineage'>;
 
 const FEWEST_RECORDS = 10_000;
-const MAX_SHARED_BYTES = 1 << 20;
-const MAX_SHARED_COLUMNS = 32;
+const MAX_CARRIED_BYTES = 1 << 20;
+const MAX_CARRIED_COLUMNS = 32;
 
-const shared = new Map<string, { table: KeyTable; lineage: number }>();
+const carried = new Map<string, Entries>();
 
 /**
- * Builds a column's dictionary with `fill`. Large pieces mostly repeat the strings of the piece before, so a small
- * dictionary is carried on: its entries are then hashed into a table once, here and where pieces are joined.
+ * Codes a column's cells. Large pieces mostly repeat the strings of the piece before, so a small dictionary is
+ * carried on, and its entries need not be looked up again where pieces are joined.
  */
-export function buildDictionary(column: string, records: number, fill: (table: KeyTable) => void): Pick<TextColumn, 'dictionary' | 'lineage'> {
-  const earlier = records >= FEWEST_RECORDS ? shared.get(column) : undefined;
-  const { table, lineage } = earlier ?? { table: new KeyTable(), lineage: randomInt(2 ** 47) };
-  fill(table);
-  const { data, ends } = table.toBytes();
-  if (records < FEWEST_RECORDS) return { dictionary: { data, ends } };
-  shared.delete(column);
-  if (table.size * 2 > records || data.length > MAX_SHARED_BYTES || shared.size >= MAX_SHARED_COLUMNS) return { dictionary: { data, ends }, lineage };
-  shared.set(column, { table, lineage });
-  // A copy, since the column's buffers may be handed to another thread.
-  return { dictionary: { data: new Uint8Array(data), ends: ends.slice() }, lineage };
+export function internColumn(column: string, table: CellTable, cells: Cells, codes: Uint32Array): Entries {
+  if (table.count < FEWEST_RECORDS) return { dictionary: internCells(table, cells, codes, NO_BYTES) };
+  const { dictionary: known = NO_BYTES, lineage = randomInt(2 ** 47) } = carried.get(column) ?? {};
+  const { data, ends } = internCells(table, cells, codes, known);
+  carried.delete(column);
+  if (ends.length * 2 <= table.count && data.length <= MAX_CARRIED_BYTES && carried.size < MAX_CARRIED_COLUMNS) {
+    // A copy, since the column's buffers may be handed to another thread.
+    carried.set(column, { dictionary: { data: data.slice(), ends: ends.slice() }, lineage });
+  }
+  return { dictionary: { data, ends }, lineage };
 }

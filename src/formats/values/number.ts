@@ -1,28 +1,5 @@
 import type { DecimalMark } from '../piece.js';
 
-const POWERS = Float64Array.from({ length: 23 }, (_, i) => Number(`1e${i}`));
-
-/**
- * Reads the common spelling straight from bytes, and gives NaN for any other. It is exact, because the digits and
- * the power of ten both are, and one division rounds once.
- */
-export function plainNumber(data: Uint8Array, start: number, end: number, mark: number): number {
-  const first = data[start] === 0x2d ? start + 1 : start;
-  let digits = 0;
-  let markAt = end;
-  for (let at = first; at < end; at++) {
-    const digit = data[at] - 0x30;
-    if (digit >= 0 && digit <= 9) digits = digits * 10 + digit;
-    else if (data[at] === mark && markAt === end && at + 1 < end) markAt = at;
-    else return Number.NaN;
-  }
-  const decimals = markAt === end ? 0 : end - markAt - 1;
-  if (markAt <= first || digits > Number.MAX_SAFE_INTEGER || decimals > 22) return Number.NaN;
-  if (data[first] === 0x30 && markAt > first + 1) return Number.NaN;
-  const size = decimals === 0 ? digits : digits / POWERS[decimals];
-  return first === start ? size : -size;
-}
-
 export interface Spelling {
   /** As JavaScript writes numbers. */
   readonly text: string;

@@ -1,6 +1,8 @@
 import type { FieldType } from '../../columns/batch.js';
-import { ABSENT, BOOLEAN, type Cells, type CellTable, EMPTY, LOOSE, NESTED, TEXT } from '../cells.js';
-import { overflowsDouble, plainNumber, spellNumber, wholeOf } from './number.js';
+import type { Cells, CellTable } from '../cells.js';
+import { ABSENT, BOOLEAN, EMPTY, LOOSE, NESTED, TEXT } from '../constants.js';
+import { readPlainNumbers } from '../kernel.js';
+import { overflowsDouble, spellNumber, wholeOf } from './number.js';
 import { looksLikeTime } from './time-spellings.js';
 
 const NO_COUNTS = {
@@ -37,7 +39,8 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
   const profile: Profile = { ...NO_COUNTS, example: undefined };
   const { data } = table.text;
   const { starts, ends, kinds } = cells;
-  const mark = (cells.mark ?? '.').charCodeAt(0);
+  const numbers = new Float64Array(table.count);
+  readPlainNumbers(table, cells, numbers, cells.mark ?? '.');
   const anyRejected = table.reasons.size > 0;
   let present = false;
   for (let record = 0; record < table.count; record++) {
@@ -50,7 +53,7 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
     else if (kind === BOOLEAN || (kind === LOOSE && booleanAt(data, starts[record], ends[record]) >= 0))
       profile.booleans++;
     else {
-      const plain = plainNumber(data, starts[record], ends[record], mark);
+      const plain = numbers[record];
       if (!Number.isNaN(plain)) countPlain(profile, plain, kind);
       else if (mayBeNumber(data, starts[record], ends[record]))
         countSpelt(profile, table.textOf(cells, record), kind, cells);

@@ -1,10 +1,12 @@
 import { quote } from '../../base/text.js';
-import { MAX_TIMESTAMP, timestampOf, timestampOfMicros } from '../../base/time.js';
+import { MAX_TIMESTAMP, microsPart, timestampOf, timestampOfMicros } from '../../base/time.js';
 import type { TimestampOptions } from '../../columns/schema.js';
-import { type Cells, type CellTable, EMPTY, LOOSE } from '../cells.js';
+import type { Cells, CellTable } from '../cells.js';
+import { EMPTY, LOOSE } from '../constants.js';
+import { readIsoTimes, readPlainNumbers } from '../kernel.js';
 import type { PlannedColumn, RecordNote } from '../piece.js';
-import { IsoReader, type WallTime } from './calendar.js';
-import { plainNumber, spellNumber, splitDecimal } from './number.js';
+import type { WallTime } from './calendar.js';
+import { spellNumber, splitDecimal } from './number.js';
 import { patternReader } from './time-pattern.js';
 import { type Readings, spellTime } from './time-spellings.js';
 import { Zone } from './zone.js';
@@ -34,7 +36,7 @@ export class TimeReader {
   private readonly column: PlannedColumn;
   private readonly zone: Zone | undefined;
   private readonly pattern: ((text: string) => WallTime | undefined) | undefined;
-  private readonly iso = new IsoReader();
+  private wholes: Float64Array | undefined;
   private lastText: string | undefined;
   private lastReadings: Readings = {};
 
@@ -50,16 +52,21 @@ export class TimeReader {
 
   /** Fills `values` with timestamps, and NaN where a cell is none. Returns how many are not. */
   readAll(values: Float64Array): number {
-    const { iso } = this;
-    const { data, view } = this.table.text;
-    const { starts, ends, kinds } = this.cells;
-    const usual = this.pattern === undefined;
+    const { table, cells } = this;
+    const local = this.zone && new Uint8Array(table.count);
+    const others = this.pattern ? values.fill(Number.NaN).length : readIsoTimes(table, cells, values, local);
     let faults = 0;
-    for (let record = 0; record < values.length; record++) {
-      if (kinds[record] <= EMPTY) values[record] = Number.NaN;
-      else if (usual && iso.read(data, view, starts[record], ends[record]))
-        values[record] = this.instantOf(iso, record);
-      else values[record] = this.readOther(record);
+    for (let record = 0; (others > 0 || local) && record < values.length; record++) {
+      const time = values[record];
+      if (!Number.isNaN(time)) {
+        if (local?.[record])
+          values[record] = this.instantOf(
+            { millis: Math.floor(time), micros: microsPart(time), offset: Number.NaN },
+            record,
+          );
+        continue;
+      }
+      if (cells.kinds[record] > EMPTY) values[record] = this.readOther(record);
       if (Number.isNaN(values[record])) faults++;
     }
     return faults;
@@ -102,7 +109,11 @@ export class TimeReader {
 
   private readEpoch(record: number): number | undefined {
     const { cells, table } = this;
-    const plain = plainNumber(table.text.data, cells.starts[record], cells.ends[record], 0);
+    if (!this.wholes) {
+      this.wholes = new Float64Array(table.count);
+      readPlainNumbers(table, cells, this.wholes, null);
+    }
+    const plain = this.wholes[record];
     if (!Number.isNaN(plain)) {
       const unit = this.unitOf(plain, record);
       if (unit !== 'ns') return unit === 's' ? plain * 1000 : unit === 'ms' ? plain : plain / 1000;

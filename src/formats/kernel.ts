@@ -1,0 +1,145 @@
+import { requireModule } from '../base/lazy.js';
+import type { Bytes } from '../columns/batch.js';
+import type { Cells, CellTable } from './cells.js';
+
+/** What wasm/index.ts exports. Addresses are valid until the next `rewind`. */
+interface Exports {
+  readonly memory: { readonly buffer: ArrayBuffer };
+  reserveText(length: number): number;
+  rewind(): void;
+  allocate(size: number): number;
+  beginScan(records: number, multiline: boolean, random: number): void;
+  scanObject(from: number, record: number): number;
+  scanLines(from: number, starts: number): number;
+  stop(): number;
+  takeTooDeep(): number;
+  isValid(length: number): number;
+  readPlainNumbers(cells: number, count: number, values: number, mark: number): number;
+  readIsoTimes(cells: number, count: number, values: number, local: number): number;
+  internCells(
+    cells: number,
+    count: number,
+    codes: number,
+    data: number,
+    bounds: number,
+    known: number,
+    random: number,
+  ): number;
+}
+
+declare const WebAssembly: {
+  Module: new (bytes: Uint8Array) => object;
+  Instance: new (module: object, imports: object) => { exports: Exports };
+};
+
+// Unpredictable, so that no input can be prepared to collide. No result depends on it.
+export const SEED: number = (Math.random() * 2 ** 32) >>> 0;
+export const CELL_BYTES = 9;
+
+/** The WebAssembly side of decoding. Input is copied in and results are copied out, which costs little beside the work. */
+class Kernel {
+  readonly wasm: Exports;
+  /** Answers the scanner that is running. */
+  cellsOf: (start: number, end: number) => number = () => 0;
+  /** The table whose text is in memory, and how much of it. */
+  private loaded: { readonly id: number; readonly length: number } | undefined;
+
+  constructor() {
+    const module = new WebAssembly.Module(Buffer.from(requireModule('#kernel'), 'base64'));
+    this.wasm = new WebAssembly.Instance(module, {
+      'json-objects': { cellsOf: (start: number, end: number) => this.cellsOf(start, end) },
+    }).exports;
+  }
+
+  /** Made anew each time, since growing the memory voids its views. */
+  bytes(address: number, length: number): Uint8Array {
+    return new Uint8Array(this.wasm.memory.buffer, address >>> 0, length);
+  }
+
+  copyOut(address: number, target: ArrayBufferView): void {
+    new Uint8Array(target.buffer, target.byteOffset, target.byteLength).set(this.bytes(address, target.byteLength));
+  }
+
+  copyIn(address: number, source: ArrayBufferView): void {
+    this.bytes(address, source.byteLength).set(new Uint8Array(source.buffer, source.byteOffset, source.byteLength));
+  }
+
+  /** Starts a call on this table. */
+  load({ id, text }: CellTable): void {
+    if (this.loaded?.id !== id || this.loaded.length !== text.length)
+      this.copyIn(this.wasm.reserveText(text.length), text.written());
+    this.loaded = { id, length: text.length };
+    this.wasm.rewind();
+  }
+
+  isJson(text: string): boolean {
+    const bytes = Buffer.from(text);
+    this.loaded = undefined;
+    this.copyIn(this.wasm.reserveText(bytes.length), bytes);
+    const valid = this.wasm.isValid(bytes.length) === 1;
+    this.wasm.takeTooDeep();
+    return valid;
+  }
+
+  loadCells(table: CellTable, { starts, ends, kinds }: Cells): number {
+    const { count } = table;
+    this.load(table);
+    const address = this.wasm.allocate(count * CELL_BYTES);
+    [starts, ends, kinds].forEach((array, i) => void this.copyIn(address + 4 * count * i, array.subarray(0, count)));
+    return address;
+  }
+}
+
+let instance: Kernel | undefined;
+
+export function kernel(): Kernel {
+  instance ??= new Kernel();
+  return instance;
+}
+
+/** Fills `values` with the numbers of the plain spelling, and NaN for all other cells. Returns how many those are. */
+export function readPlainNumbers(table: CellTable, cells: Cells, values: Float64Array, mark: string | null): number {
+  const { wasm } = kernel();
+  const input = kernel().loadCells(table, cells);
+  const output = wasm.allocate(values.byteLength);
+  const others = wasm.readPlainNumbers(input, table.count, output, mark === null ? -1 : mark.charCodeAt(0));
+  kernel().copyOut(output, values);
+  return others;
+}
+
+/** The same for ISO times. `local` flags those that name no offset, which are read as UTC. */
+export function readIsoTimes(
+  table: CellTable,
+  cells: Cells,
+  values: Float64Array,
+  local: Uint8Array | undefined,
+): number {
+  const { wasm } = kernel();
+  const input = kernel().loadCells(table, cells);
+  const [output, flags] = [wasm.allocate(values.byteLength), wasm.allocate(table.count)];
+  const others = wasm.readIsoTimes(input, table.count, output, flags);
+  kernel().copyOut(output, values);
+  if (local) kernel().copyOut(flags, local);
+  return others;
+}
+
+/** Fills `codes` with each cell's place in a dictionary that starts with the distinct entries of `known`. */
+export function internCells(table: CellTable, cells: Cells, codes: Uint32Array, known: Bytes): Bytes {
+  const { wasm } = kernel();
+  const input = kernel().loadCells(table, cells);
+  const output = wasm.allocate(codes.byteLength);
+  const data = wasm.allocate(known.data.length + table.text.length);
+  const bounds = wasm.allocate(4 * (known.ends.length + table.count + 1));
+  kernel().copyIn(data, known.data);
+  kernel().bytes(bounds, 4).fill(0);
+  kernel().copyIn(bounds + 4, known.ends);
+  const ends = new Uint32Array(wasm.internCells(input, table.count, output, data, bounds, known.ends.length, SEED));
+  kernel().copyOut(output, codes);
+  kernel().copyOut(bounds + 4, ends);
+  return {
+    data: kernel()
+      .bytes(data, ends.at(-1) ?? 0)
+      .slice(),
+    ends,
+  };
+}

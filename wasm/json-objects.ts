@@ -1,0 +1,141 @@
+import { CLOSE_OBJECT, COMMA, NEWLINE, NUMBER, OPEN_OBJECT, QUOTE, TEXT } from '../src/formats/constants';
+import {
+  allowLineBreaks,
+  byteAt,
+  kind,
+  nameEnd,
+  numberEnd,
+  plainTextEnd,
+  skipSpace,
+  stringEnd,
+  valueEnd,
+} from './json-syntax';
+import { allocate, sameBytes, text } from './memory';
+import { beginTable, find, hashOf, insert, isEmpty, valueIn } from './table';
+
+// Splits objects into cells. A lead is the bytes from the end of one value to the start of the next, such as
+// `, "usr": `. Rows mostly repeat the names, order and spacing of the row before, so each lead remembers the one that
+// followed it last time, and a name is parsed only when those bytes are not there.
+
+/** Asks JavaScript where the values of a name go. The name is a JSON string in the text. */
+declare function cellsOf(start: i32, end: i32): usize;
+
+// The fields of a lead, whose bytes are in the text.
+const PLACE = 0;
+const LENGTH = 4;
+const CELLS = 8;
+const NEXT = 12;
+
+let capacity = 0;
+let firstLead: usize = 0;
+let stoppedAt = 0;
+
+export function beginScan(records: i32, multiline: bool, random: u32): void {
+  capacity = records;
+  allowLineBreaks(multiline);
+  beginTable(0, random);
+  firstLead = makeLead(0, 0, 0);
+}
+
+function makeLead(place: i32, length: i32, cells: usize): usize {
+  const lead = allocate(16);
+  v128.store(lead, i32x4(place, length, i32(cells), 0));
+  return lead;
+}
+
+/** Reads the lead at `start`, whose first space ends at `after`, and makes it the one to follow `previous`. */
+function learn(previous: usize, start: i32, after: i32): i32 {
+  if (previous !== firstLead && byteAt(after) !== COMMA) return ~after;
+  const name = previous === firstLead ? after : skipSpace(after + 1);
+  const end = nameEnd(name);
+  if (end < 0) return end;
+  const hash = hashOf(start, end - start);
+  const bucket = find(hash, start, end - start);
+  const isNew = isEmpty(bucket);
+  const lead = isNew
+    ? makeLead(start, end - start, cellsOf(name - i32(text), stringEnd(name + 1) - i32(text)))
+    : valueIn(bucket);
+  if (isNew) insert(bucket, hash, start, end - start, u32(lead));
+  store<usize>(previous, lead, NEXT);
+  return end;
+}
+
+function setCell(cells: usize, record: i32, cellKind: i32, start: i32, end: i32): void {
+  store<i32>(cells + 4 * record, start - i32(text));
+  store<i32>(cells + 4 * (capacity + record), end - i32(text));
+  store<u8>(cells + 8 * capacity + record, cellKind);
+}
+
+function otherValue(cells: usize, record: i32, from: i32): i32 {
+  const start = skipSpace(from);
+  const end = valueEnd(start, 1);
+  const quotes = i32(byteAt(start) === QUOTE);
+  setCell(cells, record, kind, start + quotes, end - quotes);
+  return end;
+}
+
+function objectEnd(from: i32, record: i32): i32 {
+  if (byteAt(from) !== OPEN_OBJECT) return ~from;
+  let lead = firstLead;
+  let at = from;
+  while (true) {
+    const next = load<usize>(lead, NEXT);
+    if (next === 0 || !inline.always(sameBytes(at, load<usize>(next, PLACE), load<i32>(next, LENGTH)))) {
+      const after = skipSpace(lead === firstLead ? at + 1 : at);
+      if (byteAt(after) === CLOSE_OBJECT) return after + 1;
+      const fault = learn(lead, at, after);
+      if (fault < 0) return fault;
+    }
+    lead = load<usize>(lead, NEXT);
+    at += load<i32>(lead, LENGTH);
+    const cells = load<usize>(lead, CELLS);
+    // Plain strings and numbers are nearly all values, and are read here without a call.
+    let end = byteAt(at) === QUOTE ? inline.always(plainTextEnd(at + 1)) : 0;
+    if (end > 0 && byteAt(end) === QUOTE) inline.always(setCell(cells, record, TEXT, at + 1, end++));
+    else if (u32(byteAt(at) - 0x30) <= 9) {
+      end = inline.always(numberEnd(at));
+      inline.always(setCell(cells, record, NUMBER, at, end));
+    } else end = otherValue(cells, record, at);
+    if (end < 0) return end;
+    if (byteAt(end) === CLOSE_OBJECT) return end + 1;
+    at = end;
+  }
+}
+
+function placeOf(address: i32): i32 {
+  return address < 0 ? ~(~address - i32(text)) : address - i32(text);
+}
+
+/** Returns the place after the object at `from`, or `~place` of a fault. */
+export function scanObject(from: i32, record: i32): i32 {
+  return placeOf(objectEnd(from + i32(text), record));
+}
+
+/**
+ * Reads lines that are one object each, from `from` on, and notes where each starts. It ends at any other line, or
+ * when the cells are full. Returns the number of records; `stop` is then the place of the next line.
+ */
+export function scanLines(from: i32, starts: usize): i32 {
+  let at = from + i32(text);
+  let record = 0;
+  for (; record < capacity; record++) {
+    let end = objectEnd(at, record);
+    if (end >= 0 && byteAt(end) !== NEWLINE) end = skipSpace(end);
+    if (end < 0 || byteAt(end) !== NEWLINE) break;
+    store<i32>(starts + 4 * record, at - i32(text));
+    at = end + 1;
+  }
+  stoppedAt = at - i32(text);
+  return record;
+}
+
+export function stop(): i32 {
+  return stoppedAt;
+}
+
+/** Whether the text, which has this length, is one JSON value. */
+export function isValid(length: i32): bool {
+  allowLineBreaks(true);
+  const end = valueEnd(skipSpace(i32(text)), 0);
+  return end >= 0 && skipSpace(end) === i32(text) + length;
+}
