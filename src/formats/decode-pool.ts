@@ -1,6 +1,5 @@
 import { availableParallelism } from 'node:os';
 import type { Worker } from 'node:worker_threads';
-import { bufferOf } from '../base/bytes.js';
 import { lazyModule, requireModule } from '../base/lazy.js';
 import { decodePiece } from './decode.js';
 import type { Decoded, Piece, Plan } from './piece.js';
@@ -12,15 +11,9 @@ const MAX_THREADS = 4;
 const BYTES_WORTH_A_THREAD = 8 * 2 ** 20;
 const BYTES_WORTH_A_MESSAGE = 64 * 2 ** 10;
 
-/** `buffer` replaces the piece's, which may have been to another thread and back. */
-export interface DecodeResult {
-  readonly decoded: Decoded;
-  readonly buffer: Buffer;
-}
-
 interface Thread {
   readonly worker: Worker;
-  readonly waiting: { resolve(result: DecodeResult): void; reject(error: unknown): void }[];
+  readonly waiting: { resolve(result: Decoded): void; reject(error: unknown): void }[];
 }
 
 /** Decodes on this thread while input is small, and on others once it is not. */
@@ -33,18 +26,18 @@ export class DecodePool {
     if (bytes >= BYTES_WORTH_A_THREAD) this.threads ??= startThreads();
   }
 
-  async decode(piece: Piece, plan: Plan): Promise<DecodeResult> {
+  /** A piece in shared memory reaches a thread without a copy. */
+  async decode(piece: Piece, plan: Plan): Promise<Decoded> {
     if (piece.length >= BYTES_WORTH_A_MESSAGE) this.bytes += piece.length;
     this.expect(this.bytes);
-    if (!this.threads?.length || piece.length < BYTES_WORTH_A_MESSAGE)
-      return { decoded: decodePiece(piece, plan), buffer: piece.buffer };
+    if (!this.threads?.length || piece.length < BYTES_WORTH_A_MESSAGE) return decodePiece(piece, plan);
     const { worker, waiting } = this.threads.reduce((best, each) =>
       each.waiting.length < best.waiting.length ? each : best,
     );
     return new Promise((resolve, reject) => {
       waiting.push({ resolve, reject });
       worker.ref();
-      worker.postMessage({ piece, plan }, [piece.buffer.buffer as ArrayBuffer]);
+      worker.postMessage({ piece, plan });
     });
   }
 
@@ -78,8 +71,8 @@ function startThread(script: string): Thread {
   const fail = (error: unknown): void => {
     for (const { reject } of waiting.splice(0)) reject(error);
   };
-  worker.on('message', ({ decoded, buffer }: DecodeResult) => {
-    waiting.shift()?.resolve({ decoded, buffer: bufferOf(buffer) });
+  worker.on('message', (decoded: Decoded) => {
+    waiting.shift()?.resolve(decoded);
     if (waiting.length === 0) worker.unref();
   });
   worker.on('error', fail);

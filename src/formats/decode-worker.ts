@@ -12,10 +12,9 @@ function arraysOf(column: Column): (ArrayBufferView | undefined)[] {
 const first = new ArrayBuffer(1);
 structuredClone(first, { transfer: [first] });
 
-// The piece's buffer travels back with its columns, to be used again.
 parentPort?.on('message', ({ piece, plan }: { piece: Piece; plan: Plan }) => {
   const decoded = decodePiece({ ...piece, buffer: bufferOf(piece.buffer) }, plan);
-  const arrays = [piece.buffer, decoded.starts, decoded.lines, ...decoded.columns.flatMap(arraysOf)];
+  const arrays = [decoded.starts, decoded.lines, ...decoded.columns.flatMap(arraysOf)];
   const buffers = new Set(arrays.flatMap((array) => (array ? [array.buffer as ArrayBuffer] : [])));
-  parentPort?.postMessage({ decoded, buffer: piece.buffer }, [...buffers]);
+  parentPort?.postMessage(decoded, [...buffers]);
 });

@@ -40,7 +40,7 @@ export class FilesReader implements SourceReader {
   private readonly context: SourceContext;
   private readonly positions: Map<string, FilePosition>;
   private readonly batcher: Batcher<FileChunk>;
-  private readonly cutter = new PieceCutter();
+  private readonly cutter = new PieceCutter(true);
   /** When each stamp was first seen, for files whose own clock runs ahead of ours. */
   private firstSeen = new Map<string, number>();
   /** The stamps of files that cannot be read until they change. */

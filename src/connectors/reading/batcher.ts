@@ -78,7 +78,9 @@ export class Batcher<C extends Chunk> {
       line: item.line ?? 0,
     }));
     const { rows, rejects } = this.assemble(takings);
-    ahead.drop(takings.filter(({ decoded, to }) => to === decoded.count).length);
+    const used = takings.filter(({ decoded, to }) => to === decoded.count);
+    for (const { item } of used) item.chunk.release?.();
+    ahead.drop(used.length);
     const last = ahead.queue[0] !== PAUSE && (await ahead.isExhausted());
     return { parts, rows, rejects, memory: { learnt: this.learner.learnt, passages: this.passages }, last };
   }

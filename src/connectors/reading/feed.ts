@@ -14,7 +14,7 @@ type Start = { readonly line: number; readonly dialect: Dialect };
 /** Batches input that cannot be read twice. Each batch carries its bytes, for the checkpoint to log with its plan. */
 export class Feed {
   readonly batcher: Batcher<FeedChunk>;
-  readonly cutter = new PieceCutter();
+  readonly cutter = new PieceCutter(false);
   private readonly name: string;
 
   constructor(name: string, context: SourceContext, nullValues?: readonly string[]) {

@@ -7,9 +7,9 @@ import { type ByteStream, fill, STALLED } from './byte-stream.js';
 import type { Chunk } from './read-ahead.js';
 
 export const PIECE_BYTES = 4 * 2 ** 20;
-const MAX_SPARE_BUFFERS = 16;
+const MAX_SPARE_BUFFERS = 96;
 
-/** A piece that keeps its bytes, wherever it is decoded, until it is released. */
+/** A piece that keeps its bytes until it is released. */
 export interface TextPiece extends Pick<Chunk, 'size' | 'decode' | 'release'> {
   bytes(): Buffer;
 }
@@ -23,13 +23,19 @@ export interface Cut extends TextPiece {
 export class PieceCutter {
   readonly pool = new DecodePool();
   private readonly spare: Buffer[] = [];
+  private readonly reuses: boolean;
+
+  /** `reuses` promises that pieces will be released. */
+  constructor(reuses: boolean) {
+    this.reuses = reuses;
+  }
 
   /** `expected` is about how many bytes there are. The first piece may be `torn`. */
   async *cut(stream: ByteStream, dialect: Dialect, expected: number, torn = false): AsyncGenerator<Cut> {
     let carried: Buffer = Buffer.alloc(0);
     let room = Math.min(PIECE_BYTES, expected + 1);
     for (let first = torn; ; ) {
-      const buffer = (room === PIECE_BYTES && this.spare.pop()) || Buffer.allocUnsafeSlow(room + PADDING);
+      const buffer = this.take(room);
       const { length, last } = await fill(stream, buffer.subarray(0, room), carried.copy(buffer));
       const whole = cutRecords(buffer.fill(0, length, length + PADDING), length, dialect);
       carried = Buffer.from(buffer.subarray(whole, length));
@@ -55,13 +61,10 @@ export class PieceCutter {
     return {
       size: length,
       bytes: () => held().subarray(0, length),
-      decode: async (plan) => {
-        const result = await this.pool.decode({ buffer: held(), length, dialect, torn }, plan);
-        buffer = result.buffer;
-        return result.decoded;
-      },
+      decode: (plan) => this.pool.decode({ buffer: held(), length, dialect, torn }, plan),
       release: () => {
-        if (buffer?.length === PIECE_BYTES + PADDING && this.spare.length < MAX_SPARE_BUFFERS) this.spare.push(buffer);
+        if (buffer?.buffer instanceof SharedArrayBuffer && this.spare.length < MAX_SPARE_BUFFERS)
+          this.spare.push(buffer);
         buffer = undefined;
       },
     };
@@ -70,6 +73,12 @@ export class PieceCutter {
   /** Gives the memory back while there is nothing to read. */
   rest(): void {
     this.spare.length = 0;
+  }
+
+  // Shared memory does not prompt the collector, which is a gain only where it is used again.
+  private take(room: number): Buffer {
+    if (room !== PIECE_BYTES || !this.reuses) return Buffer.allocUnsafeSlow(room + PADDING);
+    return this.spare.pop() ?? Buffer.from(new SharedArrayBuffer(room + PADDING));
   }
 }
 
