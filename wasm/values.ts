@@ -35,7 +35,7 @@ export function readPlainNumbers(cells: usize, count: i32, values: usize, mark: 
         ? plainNumber(startOf(cells, record), endOf(cells, count, record), mark)
         : f64.NaN;
     store<f64>(values + 8 * record, value);
-    others += i32(value !== value);
+    others += i32(isNaN(value));
   }
   return others;
 }
@@ -103,7 +103,7 @@ export function readIsoTimes(cells: usize, count: i32, values: usize, local: usi
       kindOf(cells, count, record) > EMPTY ? isoTime(startOf(cells, record), endOf(cells, count, record)) : f64.NaN;
     store<f64>(values + 8 * record, value);
     store<bool>(local + record, isLocal);
-    others += i32(value !== value);
+    others += i32(isNaN(value));
   }
   return others;
 }

@@ -10,7 +10,7 @@ import type { Inference, InputSchema, Roles, Shape } from '../contracts/source.j
 import { TOO_MANY_COLUMNS } from './cells.js';
 import type { Decoded, Plan, PlannedColumn } from './piece.js';
 import { candidatesOf, resolveRoles, roleNames, splitRoles } from './roles.js';
-import { inferType, mergeProfiles, type Profile, type Role } from './values/profile.js';
+import { digitDates, inferType, mergeProfiles, type Profile, type Role } from './values/profile.js';
 import type { DateEvidence } from './values/time.js';
 import { checkPattern } from './values/time-pattern.js';
 import { checkZone } from './values/zone.js';
@@ -184,9 +184,12 @@ function planColumn(
   inference: Inference,
 ): PlannedColumn {
   const base = { name, from: [name], nullable: true };
-  const compact =
-    profile !== undefined && profile.compact > 0 && profile.compact >= 0.9 * (profile.numbers + profile.doubtful);
-  const time = { type: 'timestamp', time: inference.time, compact, inferred: true } as const;
+  const time = {
+    type: 'timestamp',
+    time: inference.time,
+    digits: profile && digitDates(profile),
+    inferred: true,
+  } as const;
   if (name === roles.time[0]) return { ...base, ...time, from: roles.time, nullable: false };
   if (given === 'timestamp') return { ...base, ...time };
   if (given || !profile) return { ...base, type: given ?? 'string' };

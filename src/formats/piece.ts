@@ -50,8 +50,8 @@ export interface PlannedColumn extends ColumnSpec {
   readonly inferred?: boolean;
   /** Whether `007` is the number 7. */
   readonly padded?: boolean;
-  /** Whether digits alone are a date, as in 20240131. */
-  readonly compact?: boolean;
+  /** What a number is, if not an epoch time: a date as in 20240131, or a spreadsheet's count of days. */
+  readonly digits?: 'compact' | 'days';
   readonly dayFirst?: boolean;
 }
 

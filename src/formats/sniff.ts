@@ -88,7 +88,8 @@ function jsonFraming(head: Buffer, from: number, hints: Hints): JsonDialect['fra
   const text = head.toString('latin1', from, from + 65_536);
   const lines = text.split('\n', 100).filter((line) => line.trim() !== '');
   const objectLines = lines.filter((line) => /^\s*\{\s*"/.test(line)).length;
-  if (/^\s*\[\s*(?:[[{\]]|$)/.test(text)) return 'values';
+  // An array may stand under a comment or a fence, which is then rejected as a row.
+  if (/^\s*\[\s*(?:[[{\]]|$)|^(?:(?:\/\/|\/\*|#|```).*\r?\n)+\s*\[\s*\{/.test(text)) return 'values';
   if (!/^\s*\{\s*(?:["}]|$)/.test(text)) {
     if (objectLines * 2 >= lines.length && objectLines > 0)
       return /^\s*\[/.test(text) && /\},\s*\n/.test(text) ? 'values' : 'lines';

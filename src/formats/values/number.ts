@@ -20,10 +20,13 @@ const MAX_SPELLING = 1200;
 /** Any usual spelling of a number. Separators of thousands and decimal commas count only where text is `loose`. */
 export function spellNumber(cell: string, loose: boolean, mark: DecimalMark | null): Spelling | undefined {
   if (cell.length > MAX_SPELLING) return undefined;
-  const text = cell.trim().replace(/^\u2212/, '-');
+  const text = cell
+    .trim()
+    .replace(/^\u2212/, '-')
+    .replace(/[\uff0b-\uff19]/g, (wide) => wide.normalize('NFKC'));
   if (loose && ONE_GROUP.test(text)) {
     const own = text.at(-4);
-    if (mark !== null && mark !== own) return { text: text.replace(/[.,]/, ''), form: 'grouped' };
+    if (mark !== null && mark !== own) return { text: text.replace(/[.,]/, ''), form: 'plain' };
     return { text: text.replace(',', '.'), form: mark === null && own === ',' ? 'ambiguous' : 'plain' };
   }
   if (WITH_POINT.test(text)) return { text, form: /^(?:[+-]?0\d+|\+\d{8,})$/.test(text) ? 'code' : 'plain' };
@@ -34,7 +37,9 @@ export function spellNumber(cell: string, loose: boolean, mark: DecimalMark | nu
   const [, whole, separator, own, decimals] = GROUPS.exec(text) ?? [];
   if (whole === undefined || separator === (own ?? mark ?? '.')) return undefined;
   const digits = whole.replace(/[^\d-]/g, '');
-  return own ? { text: `${digits}.${decimals}`, form: 'plain' } : { text: digits, form: 'grouped' };
+  return own
+    ? { text: `${digits}.${decimals}`, form: 'plain' }
+    : { text: digits, form: /[.,]/.test(separator) ? 'grouped' : 'plain' };
 }
 
 /** The decimal mark that a cell proves its file to have, if any. */

@@ -2,6 +2,8 @@ import type { FieldType } from '../../columns/batch.js';
 import type { Cells, CellTable } from '../cells.js';
 import { ABSENT, BOOLEAN, EMPTY, LOOSE, NESTED, TEXT } from '../constants.js';
 import { readPlainNumbers } from '../kernel.js';
+import type { PlannedColumn } from '../piece.js';
+import { SPREADSHEET_1970 } from './calendar.js';
 import { overflowsDouble, spellNumber, wholeOf } from './number.js';
 import { looksLikeTime } from './time-spellings.js';
 
@@ -18,6 +20,9 @@ const NO_COUNTS = {
   codes: 0,
   /** Whole numbers that could be dates, like 20240131. */
   compact: 0,
+  /** Numbers that could be days as a spreadsheet counts them, and those of them too fine to be seconds. */
+  days: 0,
+  fineDays: 0,
   booleans: 0,
   nested: 0,
 };
@@ -65,8 +70,21 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
 function countPlain(profile: Profile, value: number, kind: number): void {
   if (kind === TEXT) profile.doubtful++;
   else profile.numbers++;
+  countDays(profile, value);
   if (!Number.isInteger(value)) profile.fractions++;
   else if (isCompactSize(value) && looksLikeTime(String(value))) profile.compact++;
+}
+
+function countDays(profile: Profile, value: number): void {
+  if (!(value >= SPREADSHEET_1970 && value < SPREADSHEET_1970 + 130 * 365)) return;
+  profile.days++;
+  if (Math.round(value * 1e6) / 1e6 !== value) profile.fineDays++;
+}
+
+/** How a time column spells dates with digits alone, if it does. */
+export function digitDates({ numbers, doubtful, compact, days, fineDays }: Profile): PlannedColumn['digits'] {
+  const most = 0.9 * (numbers + doubtful);
+  return compact > most ? 'compact' : days > most && fineDays > 0 ? 'days' : undefined;
 }
 
 function isCompactSize(value: number): boolean {
@@ -78,6 +96,7 @@ function countSpelt(profile: Profile, text: string, kind: number, cells: Cells):
   if (!spelling) return;
   if (kind === TEXT || spelling.form === 'grouped' || spelling.form === 'ambiguous') profile.doubtful++;
   else profile.numbers++;
+  countDays(profile, Number(spelling.text));
   const whole = wholeOf(spelling.text) !== undefined;
   const overflows = overflowsDouble(spelling.text);
   if (spelling.form === 'code' || (overflows && !whole)) profile.codes++;

@@ -1,11 +1,11 @@
 import { quote } from '../../base/text.js';
-import { MAX_TIMESTAMP, microsPart, timestampOf, timestampOfMicros } from '../../base/time.js';
+import { DAY, MAX_TIMESTAMP, microsPart, timestampOf, timestampOfMicros } from '../../base/time.js';
 import type { TimestampOptions } from '../../columns/schema.js';
 import type { Cells, CellTable } from '../cells.js';
 import { EMPTY, LOOSE } from '../constants.js';
 import { readIsoTimes, readPlainNumbers } from '../kernel.js';
 import type { PlannedColumn, RecordNote } from '../piece.js';
-import type { WallTime } from './calendar.js';
+import { SPREADSHEET_1970, type WallTime } from './calendar.js';
 import { spellNumber, splitDecimal } from './number.js';
 import { patternReader } from './time-pattern.js';
 import { type Readings, spellTime } from './time-spellings.js';
@@ -81,7 +81,7 @@ export class TimeReader {
   }
 
   private readOther(record: number): number {
-    const epoch = this.pattern || this.column.compact ? undefined : this.readEpoch(record);
+    const epoch = this.pattern || this.column.digits === 'compact' ? undefined : this.readEpoch(record);
     if (epoch !== undefined) return Math.abs(epoch) <= MAX_TIMESTAMP ? epoch : Number.NaN;
     const text = this.table.textOf(this.cells, record);
     if (text !== this.lastText) {
@@ -114,7 +114,7 @@ export class TimeReader {
       readPlainNumbers(table, cells, this.wholes, null);
     }
     const plain = this.wholes[record];
-    if (!Number.isNaN(plain)) {
+    if (!Number.isNaN(plain) && this.column.digits !== 'days') {
       const unit = this.unitOf(plain, record);
       if (unit !== 'ns') return unit === 's' ? plain * 1000 : unit === 'ms' ? plain : plain / 1000;
     }
@@ -122,6 +122,7 @@ export class TimeReader {
     if (text.includes(':')) return undefined;
     const spelling = spellNumber(text, cells.kinds[record] === LOOSE, cells.mark);
     if (!spelling) return undefined;
+    if (this.column.digits === 'days') return this.readDays(Number(spelling.text), record);
     const unit = this.unitOf(Number(spelling.text), record);
     const micros = splitDecimal(spelling.text, MICRO_DIGITS[unit]);
     if (!micros) return Number.NaN;
@@ -129,6 +130,18 @@ export class TimeReader {
     const negative = spelling.text[0] === '-';
     const away = unit === 'ns' ? negative && micros.rest !== '' : micros.rest >= '5';
     return timestampOfMicros(micros.whole + (away ? (negative ? -1n : 1n) : 0n));
+  }
+
+  private readDays(days: number, record: number): number {
+    const millis = Math.round((days - SPREADSHEET_1970) * DAY);
+    if (!(Math.abs(millis) < YEAR_10000)) return Number.NaN;
+    if (record === 0)
+      this.table.warn(
+        'time-unit',
+        record,
+        `${days} in column ${quote(this.column.name)} is read as a spreadsheet's count of days.`,
+      );
+    return this.instantOf({ millis, micros: 0, offset: Number.NaN }, record);
   }
 
   private unitOf(value: number, record: number): Unit {
