@@ -1,11 +1,11 @@
 import { matchName } from '../base/names.js';
 import type { Column, FieldType, TextColumn } from '../columns/batch.js';
 import type { CellTable } from './cells.js';
-import { NEWLINE } from './constants.js';
+import { NEWLINE, SPACE } from './constants.js';
 import { cutCsv, splitCsv } from './csv/records.js';
 import { decodeText, mendEncoding } from './encoding.js';
 import { FieldFinder, leadsTo } from './fields.js';
-import { cutValues, lineEnd, splitJson } from './json/records.js';
+import { cutValues, lineEnd, skipSeparators, splitJson } from './json/records.js';
 import type { Decoded, Dialect, Piece, Plan, PlannedColumn } from './piece.js';
 import { convertCells, describeMissing, wordColumn } from './values/convert.js';
 import { type Profile, profileCells, typedProfile } from './values/profile.js';
@@ -19,6 +19,12 @@ export function newlineOf(dialect: Dialect): number {
 export function cutRecords(data: Buffer, length: number, dialect: Dialect): number {
   if (dialect.format === 'csv') return cutCsv(data, length, dialect);
   return dialect.framing === 'values' ? cutValues(data, length) : data.subarray(0, length).lastIndexOf(NEWLINE) + 1;
+}
+
+/** Whether these bytes hold more than what stands between records. */
+export function holdsRecord(data: Buffer, dialect: Dialect): boolean {
+  const isValues = dialect.format === 'json' && dialect.framing === 'values';
+  return isValues ? skipSeparators(data, 0, data.length) < data.length : data.some((byte) => byte > SPACE);
 }
 
 export function wantedBy(plan: Plan): (name: string) => boolean {

@@ -14,8 +14,9 @@ export interface FileFormat<Content> {
 /** The staged files of a batch, each with the name that it is published under. */
 type Receipt = { readonly files: readonly (readonly [staged: string, name: string])[] };
 
-// All that it says is in its name, so it appears whole or not at all.
-const OWNER = /^\.millrace-owner-([\w-]+)\.(\w+)$/;
+// No hidden file may end in the extension, since some readers' globs match hidden files.
+// All that the owner file says is in its name, so it appears whole or not at all.
+const OWNER = /^\.millrace-owner-(\w+)-(\w+)$/;
 
 /** Writes a file for each batch that has rows. A folder that is `owned` belongs to one query. */
 export function folderSink<Content extends { length: number }>(
@@ -47,7 +48,7 @@ class FolderWriter<Content extends { length: number }> implements SinkWriter<Con
     this.format = format;
     this.owned = owned;
     this.context = context;
-    this.ownerName = `.millrace-owner-${context.queryId}.${format.extension}`;
+    this.ownerName = `.millrace-owner-${format.extension}-${context.queryId}`;
   }
 
   async recover(): Promise<void> {
@@ -68,7 +69,6 @@ class FolderWriter<Content extends { length: number }> implements SinkWriter<Con
     const { disk } = this.context;
     if (this.owned || content.length > 0) await this.prepare();
     if (content.length === 0) return { files: [] };
-    // It must not end in the extension: some readers' globs match hidden files.
     const staged = `.staged-${queryId}-${batchId}-${attempt}.tmp`;
     await disk.writeNew(join(this.folder, staged), this.format.encode(content));
     await disk.syncFolder(this.folder);
@@ -115,7 +115,7 @@ class FolderWriter<Content extends { length: number }> implements SinkWriter<Con
 
   private refuseOthers(names: readonly string[]): void {
     const { queryId, checkpoint } = this.context;
-    const [other, id, extension] = names.map((name) => name !== this.ownerName && OWNER.exec(name)).find(Boolean) || [];
+    const [other, extension, id] = names.map((name) => name !== this.ownerName && OWNER.exec(name)).find(Boolean) || [];
     if (other === undefined) return;
     const [cause, remedy] =
       id === queryId

@@ -1,6 +1,6 @@
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { CellTable } from '../../formats/cells.js';
-import { convertTable, cutRecords } from '../../formats/decode.js';
+import { convertTable, cutRecords, holdsRecord } from '../../formats/decode.js';
 import { DecodePool } from '../../formats/decode-pool.js';
 import { type Decoded, type Dialect, PADDING, type Piece, type Plan, pieceOf } from '../../formats/piece.js';
 import { type ByteStream, fill, STALLED } from './byte-stream.js';
@@ -40,7 +40,7 @@ export class PieceCutter {
       const whole = cutRecords(buffer.fill(0, length, length + PADDING), length, dialect);
       carried = Buffer.from(buffer.subarray(whole, length));
       if (carried.length > MAX_RECORD_BYTES && whole === 0) return yield TOO_LONG;
-      const hasTail = last === 0 && carried.some((byte) => byte > 0x20);
+      const hasTail = last === 0 && holdsRecord(carried, dialect);
       const after = last === 0 ? (hasTail ? 'tail-follows' : 'end') : last === STALLED ? 'stall' : 'more';
       if (whole > 0 || after !== 'more')
         yield { ...this.hold({ buffer, length: whole, dialect, torn: first && whole > 0 }), after };

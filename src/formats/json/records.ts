@@ -153,12 +153,12 @@ export function valueEnd(data: Uint8Array, from: number, length: number): number
   return undefined;
 }
 
-/** The length of the whole values at the start of the data. */
+/** Where the last whole value ends. An array's bracket stays unread, since a longer array has a comma in its place. */
 export function cutValues(data: Uint8Array, length: number): number {
-  for (let at = skipSeparators(data, 0, length); ; ) {
-    const end = valueEnd(data, at, length);
+  for (let at = 0; ; ) {
+    const end = valueEnd(data, skipSeparators(data, at, length), length);
     if (end === undefined) return at;
-    at = skipSeparators(data, end, length);
+    at = end;
   }
 }
 

@@ -151,7 +151,7 @@ export function inferType(profile: Profile, role: Role): FieldType {
   const { total, numbers, doubtful, fractions, long, codes, booleans, nested } = profile;
   if (profile.type) return role === 'measure' && profile.type === 'string' ? 'double' : profile.type;
   const numeric = numbers + (numbers > 0 || role === 'value' || role === 'measure' ? doubtful : 0);
-  const isNumeric = numeric > 0 && numeric * 2 >= total && (codes === 0 || fractions > 0);
+  const isNumeric = numeric > 0 && numeric * 2 + Number(role === 'value') > total && (codes === 0 || fractions > 0);
   if (isNumeric || (role === 'measure' && (numeric > 0 || booleans + nested === 0))) {
     return fractions === 0 && numeric > 0 && (role === 'key' || long > 0) ? 'bigint' : 'double';
   }

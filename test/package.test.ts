@@ -1,0 +1,51 @@
+import { execFileSync } from 'node:child_process';
+import { cpSync, existsSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { describe, expect, test } from 'vitest';
+import { duckdb, parquetIn } from './support/duckdb.js';
+import { root, scratch } from './support/folders.js';
+
+const run = (cwd, program, ...args) => execFileSync(program, args, { cwd, encoding: 'utf8', stdio: 'pipe' });
+
+/** A repository of the files as they are now, committed or not. */
+function repository() {
+  const at = scratch();
+  const names = run(root, 'git', 'ls-files', '--cached', '--others', '--exclude-standard').split('\n');
+  for (const name of names.filter((each) => each && existsSync(join(root, each)))) cpSync(join(root, name), at(name));
+  run(at(), 'git', 'init');
+  run(at(), 'git', 'add', '.');
+  run(at(), 'git', '-c', 'user.name=test', '-c', 'user.email=test@localhost', 'commit', '-m', 'Test');
+  return at();
+}
+
+function packed() {
+  const folder = repository();
+  run(folder, 'npm', 'ci', '--include=dev', '--ignore-scripts');
+  run(folder, 'npm', 'pack');
+  return join(folder, `millrace-${JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')).version}.tgz`);
+}
+
+test('the lock file names no registry', () => {
+  expect(readFileSync(join(root, 'package-lock.json'), 'utf8')).not.toContain('"resolved"');
+});
+
+describe.skipIf(!process.env.CI)('installed elsewhere (skipped unless CI is set)', () => {
+  test.each([
+    ['npm pack', packed],
+    ['a git URL', () => `git+${pathToFileURL(repository())}`],
+  ])('from %s, the bin and the library run the main job', { timeout: 400_000 }, async (_, source) => {
+    const at = scratch({ 'package.json': '{}', 'job.mjs': readFileSync(join(root, 'bench/jobs/bands.mjs')) });
+    run(at(), 'npm', 'install', '--no-audit', source());
+    // Enough input for the decoding thread to be used.
+    const kept = BigInt(run(at(), process.execPath, join(root, 'bench/workload.mjs'), 'bands', '200000', 'in'));
+    run(
+      at(),
+      at('node_modules/.bin/millrace'),
+      ...'changes in --key usr --time ts --value tmp --out by-bin'.split(' '),
+    );
+    run(at(), process.execPath, 'job.mjs', 'in', 'by-library', '1000000');
+    for (const out of ['by-bin', 'by-library'])
+      expect(await duckdb(`SELECT count(*) AS kept FROM ${parquetIn(at(out))}`)).toEqual([{ kept }]);
+  });
+});

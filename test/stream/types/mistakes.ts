@@ -1,0 +1,49 @@
+import { foreachBatch, fromFiles, type GroupState, type Job, type Row, readStream, t, toParquet } from 'millrace';
+
+const schema = { ts: t.timestamp(), usr: t.string(), tmp: t.double().nullable(), id: t.bigint() };
+const stream = readStream(fromFiles('in'), schema);
+const grouped = stream.groupByKey('usr');
+
+export const job: Job<Row<typeof schema>, { usr: string; hot: boolean }> = stream
+  .withColumns({ hot: t.boolean() }, (row) => ({ hot: (row.tmp ?? 0) > 38 }))
+  .map((row) => ({ ...row, ts: row.ts + 5000 }))
+  .mapBatch(async (rows) => rows)
+  .select('usr', 'hot')
+  .writeStream([toParquet('out'), foreachBatch((rows) => rows[0].hot)], { trigger: '10m' });
+
+grouped.flatMapGroupsWithState<number>((user, rows, state) => (user.length > (state.get() ?? 0) ? rows : []));
+grouped
+  .mapGroupsWithState((usr, rows, _: GroupState<number>) => ({ usr, n: rows.length }), {
+    output: { usr: t.string(), n: t.int() },
+  })
+  .select('n');
+stream.groupByKey('usr', 'id').flatMapGroupsWithState(([usr, id], rows) => (usr.length + Number(id + 1n) ? rows : []));
+
+// @ts-expect-error A wrong column name.
+stream.groupByKey('user');
+// @ts-expect-error A wrong column name.
+stream.dropUnchanged({ key: 'usr', value: ['temp'] });
+// @ts-expect-error A column that was not selected.
+stream.select('usr').filter((row) => row.tmp);
+// @ts-expect-error Event time on a column that is no timestamp.
+stream.withEventTime('tmp');
+// @ts-expect-error A misspelt duration.
+stream.dropUnchanged({ value: 'tmp', heartbeat: '5 secnds' });
+// @ts-expect-error A misspelt trigger.
+stream.writeStream(toParquet('out'), { trigger: 'availablenow' });
+// @ts-expect-error A column that may be null.
+stream.filter((row) => row.tmp > 1);
+// @ts-expect-error A column that the schema lacks.
+stream.map((row) => ({ ...row, extra: 1 }));
+// @ts-expect-error A column that the schema lacks.
+stream.flatMap((row) => [{ ...row, extra: 1 }]);
+// @ts-expect-error A column that the schema lacks.
+stream.mapBatch(async (rows) => rows.map((row) => ({ ...row, extra: 1 })));
+// @ts-expect-error A column that is left out.
+stream.map((row) => ({ usr: row.usr }));
+
+function* withExtra(_: string, rows: Row<typeof schema>[]) {
+  for (const row of rows) yield { ...row, extra: 1 };
+}
+// @ts-expect-error A column that the schema lacks.
+grouped.flatMapGroupsWithState(withExtra);

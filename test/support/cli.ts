@@ -1,0 +1,36 @@
+import { spawn } from 'node:child_process';
+import { join } from 'node:path';
+import { onTestFinished } from 'vitest';
+import { parseLines, root } from './folders.js';
+
+export const bin = join(root, 'dist/millrace.js');
+
+/** Starts a process. `ended` gives its status and all that it printed. */
+export function launch([program, ...args], cwd) {
+  const child = spawn(program, args, { cwd });
+  const printed = { stdout: '', stderr: '' };
+  for (const name of ['stdout', 'stderr']) {
+    child[name].setEncoding('utf8').on('data', (text) => {
+      printed[name] += text;
+    });
+  }
+  child.stdin.on('error', () => undefined);
+  onTestFinished(() => void child.kill('SIGKILL'));
+  const ended = new Promise((resolve) =>
+    child.on('close', (status, signal) =>
+      resolve({ status, signal, ...printed, rows: () => parseLines(printed.stdout) }),
+    ),
+  );
+  return { child, printed, ended };
+}
+
+/** `args` is a list, or words with spaces between them. */
+export function launchCli(cwd, args) {
+  return launch([process.execPath, bin, ...(Array.isArray(args) ? args : args.split(' '))], cwd);
+}
+
+export function cli(cwd, args, input = '') {
+  const { child, ended } = launchCli(cwd, args);
+  child.stdin.end(input);
+  return ended;
+}
