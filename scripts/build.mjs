@@ -10,6 +10,7 @@ rmSync('dist', { recursive: true, force: true });
 await build({
   entryPoints: {
     index: 'src/index.ts',
+    testing: 'src/testing/index.ts',
     millrace: 'src/cli/main.ts',
     'decode-worker': 'src/formats/decode-worker.ts',
   },

@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync, symlinkSync, mkdirSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { cli, launch } from './support/cli.js';
@@ -29,7 +29,10 @@ test.each(pages.filter((page) => blocksOf(page).length > 0))('the code in %s run
     const commands = { sh: code.trim().split('\n'), ts: [`millrace run ${file} --once`], js: [] }[language];
     for (const command of commands) {
       const result = await cli(at(), command.replace(/^(npx )?millrace /, ''));
-      expect(result, command).toMatchObject({ status: 0, stderr: expect.stringMatching(/^(These are the first )?[1-9]\d* rows/m) });
+      expect(result, command).toMatchObject({
+        status: 0,
+        stderr: expect.stringMatching(/^(These are the first )?[1-9]\d* rows/m),
+      });
     }
   }
 });

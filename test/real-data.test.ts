@@ -39,6 +39,13 @@ describe.runIf(present)('real data', () => {
     },
   );
 
+  test.each([
+    ['rtl-433.json', 'model,id,time', 468],
+    ['helium-elsys-ems.ndjson.gz', 'devaddr,fcnt', 6144],
+  ])('dedup of %s', async (file, key, kept) => {
+    expect((await cli(root, ['dedup', join(folder, 'sensors', file), '--key', key])).rows()).toHaveLength(kept);
+  });
+
   test.each(json('parquet/expected.json'))('$file', async ({ file, rows, columns }) => {
     const at = scratch();
     const path = join(folder, 'parquet', file);

@@ -127,8 +127,11 @@ export class ByteReader {
   readonly data: Buffer;
   readonly view: DataView;
   at = 0;
+  /** Where what is to be read ends. Nothing enforces it. */
+  end: number;
 
   constructor(bytes: Uint8Array) {
+    this.end = bytes.length;
     this.data = bufferOf(bytes);
     this.view = viewOf(bytes);
   }

@@ -7,6 +7,8 @@ export interface BatchPlan extends Omit<SourcePlan, 'input'> {
   readonly batchId: number;
   readonly source: readonly string[];
   readonly clock: number;
+  /** Null until a row has set one. */
+  readonly watermark: number | null;
   /** Whether the input is declared finished with this batch. */
   readonly drains: boolean;
   /** Whether the input itself is in `offsets/N.rows`. */
@@ -27,6 +29,17 @@ export interface StateFiles {
 
 export interface StoredOperator extends StateSpec {
   readonly files: StateFiles;
+  readonly memory?: Json;
+  /** The one that it went by in the batch. */
+  readonly watermark: number | null;
+}
+
+export interface EventTime {
+  /** The watermarks of this batch and of the next. */
+  readonly used: number | null;
+  readonly next: number | null;
+  /** The last batch that had input, and the watermark after it. */
+  readonly lastInput: { readonly clock: number; readonly watermark: number } | null;
 }
 
 /** `commits/N`: all that a query needs to go on after batch N. */
@@ -34,6 +47,7 @@ export interface Commit {
   readonly batchId: number;
   readonly source: readonly string[];
   readonly clock: number;
+  readonly eventTime: EventTime;
   readonly drained: boolean;
   readonly positions: Positions;
   readonly memory: Json;

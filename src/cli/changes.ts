@@ -1,6 +1,7 @@
-import { parseDuration } from '../base/duration.js';
+import { optionalDuration } from '../stream/chain.js';
+import { addDropUnchanged } from '../stream/dedup-steps.js';
 import { type Command, usageError } from './arguments.js';
-import { OUTPUT_FLAGS, RUN_FLAGS, runInferred } from './inferred-job.js';
+import { OUTPUT_FLAGS, RUN_FLAGS, runInferred, WATERMARK_FLAGS } from './inferred-job.js';
 import { INPUT_FLAGS, inferenceOf } from './input.js';
 
 export const changes: Command = {
@@ -16,6 +17,7 @@ export const changes: Command = {
       tolerance: ['n', 'A number within n of the last kept one is unchanged'],
       heartbeat: ['duration', 'Keep a row anyway once this has passed, such as 10m'],
     },
+    'Rows that come out of order': WATERMARK_FLAGS,
     Output: OUTPUT_FLAGS,
     Running: RUN_FLAGS,
     'Input (all detected by default)': INPUT_FLAGS,
@@ -27,10 +29,10 @@ export const changes: Command = {
   run(args) {
     if (!args.has('value')) throw usageError('Name the columns to compare with --value.');
     const tolerance = args.number('tolerance', 0);
-    const heartbeat = args.has('heartbeat') ? parseDuration(args.text('heartbeat'), '--heartbeat') : undefined;
+    const heartbeat = optionalDuration(args.text('heartbeat'), '--heartbeat');
     const schema = { ...inferenceOf(args), numericValues: tolerance !== undefined };
     return runInferred(args, schema, (chain, { key, value }) =>
-      chain.dropUnchanged({ key, value, tolerance, heartbeat }),
+      addDropUnchanged(chain, { key, value, tolerance, heartbeat }),
     );
   },
 };

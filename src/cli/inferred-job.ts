@@ -1,6 +1,6 @@
 import { parseDuration } from '../base/duration.js';
-import type { Inference, Roles } from '../contracts/source.js';
-import { Chain } from '../stream/chain.js';
+import type { Inference, Roles, Shape } from '../contracts/source.js';
+import { Chain, optionalDuration } from '../stream/chain.js';
 import { Job, planQuery, type WriteOptions } from '../stream/job.js';
 import type { Arguments, Flags } from './arguments.js';
 import { sourceOf } from './input.js';
@@ -25,6 +25,12 @@ export const RUN_FLAGS: Flags = {
   'skip-missing': ['', 'Go on if the input of an unfinished batch has gone'],
 };
 
+export const WATERMARK_FLAGS: Flags = {
+  watermark: ['duration', 'Wait this long in event time for rows out of order. Later ones are set aside'],
+  'idle-after': ['duration', 'After this long without input, move the watermark on with the clock'],
+  'max-ahead': ['duration', 'Times further ahead of the clock move no watermark (default: 1m)'],
+};
+
 function triggerOf(args: Arguments): WriteOptions['trigger'] {
   args.exclude('follow', 'drain');
   args.require('trigger', 'follow');
@@ -40,11 +46,25 @@ export function runInferred(
   steps: (chain: Chain, roles: Roles) => Chain,
 ): Promise<void> {
   args.require('json', 'out');
+  args.require('watermark', 'time');
+  for (const flag of ['idle-after', 'max-ahead']) args.require(flag, 'watermark');
+  const [delay, idleAfter, maxAhead] = Object.keys(WATERMARK_FLAGS).map((flag) =>
+    optionalDuration(args.text(flag), `--${flag}`),
+  );
+  const start = ({
+    fields,
+    roles: {
+      time: [time],
+    },
+  }: Shape): Chain => {
+    const chain = new Chain({ fields, time });
+    return delay === undefined ? chain : chain.withWatermark(time, delay, { idleAfter, maxAhead });
+  };
   const plan = planQuery(
     {
       source: sourceOf(args),
       schema,
-      operatorsFor: ({ fields, roles }) => steps(new Chain({ fields, time: roles.time[0] }), roles).operators,
+      operatorsFor: (shape) => steps(start(shape), shape.roles).operators,
     },
     sinkOf(args),
     {

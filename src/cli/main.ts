@@ -5,6 +5,7 @@ import { suggest } from '../base/names.js';
 import { printableLines, quote } from '../base/text.js';
 import { Arguments, type Command, helpOf, usageError } from './arguments.js';
 import { changes } from './changes.js';
+import { dedup } from './dedup.js';
 import { replay } from './replay.js';
 import { run } from './run.js';
 import { show } from './show.js';
@@ -12,6 +13,7 @@ import { say } from './terminal.js';
 
 const COMMANDS = new Map<string, readonly [Command, string]>([
   ['changes', [changes, 'Keep the rows whose value has changed']],
+  ['dedup', [dedup, 'Drop the rows that have been seen before']],
   ['run', [run, 'Run a job from a TypeScript or JavaScript file']],
   ['show', [show, 'Print an output folder or a file']],
   ['replay', [replay, 'Write a file into a folder at the pace of its times']],

@@ -7,7 +7,8 @@ import { clearStatus, say, showStatus } from './terminal.js';
 export async function runAndReport(job: Job, json: boolean, trigger?: Trigger): Promise<void> {
   const total = { inputRows: 0, outputRows: 0, rejectedRows: 0, lateRows: 0, heldRows: 0, batches: 0 };
   const counts = (): string => {
-    const setAside = total.rejectedRows > 0 ? `, ${withCommas(total.rejectedRows)} rejected` : '';
+    const others = Object.entries({ rejected: total.rejectedRows, late: total.lateRows, held: total.heldRows });
+    const setAside = others.map(([name, count]) => (count > 0 ? `, ${withCommas(count)} ${name}` : '')).join('');
     return `${plural(total.inputRows, 'row')} in, ${withCommas(total.outputRows)} out${setAside}, ${plural(total.batches, 'batch', 'batches')}`;
   };
   const started = performance.now();
@@ -22,6 +23,7 @@ export async function runAndReport(job: Job, json: boolean, trigger?: Trigger): 
     showStatus(`${counts()}, ${withCommas(rate)} rows/s`);
   });
   await query.awaitTermination().finally(clearStatus);
+  total.heldRows = query.heldRows;
   if (json) process.stdout.write(`${JSON.stringify(total)}\n`);
   const folders = job.plan.sinks.flatMap((sink) => sink.folder ?? []);
   const seconds = ((performance.now() - started) / 1000).toFixed(2);
@@ -33,6 +35,6 @@ export async function runAndReport(job: Job, json: boolean, trigger?: Trigger): 
         ),
   );
   const { folder } = job.plan.rejects;
-  if (total.rejectedRows > 0 && folder !== undefined)
-    say(printable(`The rejected rows and their reasons are in ${folder}.`));
+  if (total.rejectedRows + total.lateRows > 0 && folder !== undefined)
+    say(printable(`The rows that were set aside, and their reasons, are in ${folder}.`));
 }

@@ -56,6 +56,15 @@ export function startOf(bytes: Bytes, index: number): number {
   return index === 0 ? 0 : bytes.ends[index - 1];
 }
 
+/** By their bytes. */
+export function compareEntries(entries: Bytes, a: number, b: number): number {
+  const { data, ends } = entries;
+  let i = startOf(entries, a);
+  let j = startOf(entries, b);
+  for (; i < ends[a] && j < ends[b]; i++, j++) if (data[i] !== data[j]) return data[i] - data[j];
+  return ends[a] - i - (ends[b] - j);
+}
+
 export function placeText(place: Place): string {
   return `${place.source}:${place.line}`;
 }

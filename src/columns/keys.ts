@@ -1,5 +1,14 @@
 import { type ByteReader, ByteWriter, viewOf } from '../base/bytes.js';
-import { type Column, type ColumnBatch, columnNamed, type Field, fieldNamed, startOf } from './batch.js';
+import {
+  type Column,
+  type ColumnBatch,
+  columnNamed,
+  type Field,
+  type FieldType,
+  fieldNamed,
+  namesOf,
+  startOf,
+} from './batch.js';
 import type { KeyTable } from './key-table.js';
 import { FALSE, NULL, NUMBER, readValue, STRING, TRUE, writeValue } from './plain-data.js';
 import { gather } from './reshape.js';
@@ -7,6 +16,8 @@ import { TextReader } from './row-reader.js';
 
 /** Writes a row's value so that values are equal exactly where their bytes are. `readValue` reads it back. */
 export type CellEncoder = (out: ByteWriter, row: number) => void;
+
+const encodeNull: CellEncoder = (out) => out.byte(NULL);
 
 function writeNumber(out: ByteWriter, value: number): void {
   out.byte(NUMBER);
@@ -55,18 +66,32 @@ export function cellEncoder(batch: ColumnBatch, name: string): CellEncoder {
   const encode = valueEncoder(field, column);
   const { valid } = column;
   if (!valid) return encode;
-  const encodeNull: CellEncoder = field.words === undefined ? (out) => out.byte(NULL) : cellEncoder(batch, field.words);
-  return (out, row) => (valid[row] ? encode(out, row) : encodeNull(out, row));
+  const encodeOther = field.words === undefined ? encodeNull : cellEncoder(batch, field.words);
+  return (out, row) => (valid[row] ? encode(out, row) : encodeOther(out, row));
 }
 
-/** Numbers the distinct values of these columns in `table`, and gives each row its number. */
-export function identifyRows(batch: ColumnBatch, names: readonly string[], table: KeyTable): Uint32Array {
-  const encoders = names.map((name) => cellEncoder(batch, name));
+/**
+ * Numbers the distinct values of these columns in `table`, and gives each row its number. In a key that may gain
+ * columns, one that is absent counts as null, and nulls at the end are left out.
+ */
+export function identifyRows(
+  batch: ColumnBatch,
+  names: readonly string[],
+  table: KeyTable,
+  mayGrow = false,
+): Uint32Array {
+  const present = new Set(mayGrow ? namesOf(batch.fields) : names);
+  const encoders = names.map((name) => (present.has(name) ? cellEncoder(batch, name) : encodeNull));
   const out = new ByteWriter();
   const identify = (row: number): number => {
     out.length = 0;
-    for (let i = 0; i < encoders.length; i++) encoders[i](out, row);
-    return table.intern(out.view, 0, out.length);
+    let filled = 0;
+    for (let i = 0; i < encoders.length; i++) {
+      const start = out.length;
+      encoders[i](out, row);
+      if (!mayGrow || out.data[start] !== NULL) filled = out.length;
+    }
+    return table.intern(out.view, 0, filled);
   };
   const only = names.length === 1 ? columnNamed(batch, names[0]) : undefined;
   if (only?.kind === 'text' && !only.valid) {
@@ -95,11 +120,11 @@ function firstRows(codes: Uint32Array, count: number): Uint32Array {
 
 /** A key as a user's function gets it: the value of one column, or an array for any other number of them. */
 export function readKey(input: ByteReader, fields: readonly Field[]): unknown {
-  if (fields.length === 1) return readCell(input, fields[0]);
-  return fields.map((field) => readCell(input, field));
+  if (fields.length === 1) return readCell(input, fields[0].type);
+  return fields.map((field) => readCell(input, field.type));
 }
 
-function readCell(input: ByteReader, { type }: Field): unknown {
+export function readCell(input: ByteReader, type: FieldType): unknown {
   const value = readValue(input);
   if (type === 'bigint' && typeof value === 'number') return BigInt(value);
   return type === 'json' && typeof value === 'string' ? JSON.parse(value) : value;

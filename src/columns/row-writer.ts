@@ -91,6 +91,10 @@ export class ColumnWriter {
     this.double(row, roundToMicros(time));
   }
 
+  clear(from: number, to: number): void {
+    this.valid.fill(0, from, to);
+  }
+
   finish(length: number): Column {
     const column = { kind: this.kind, values: this.values.subarray(0, length), valid: this.valid.subarray(0, length) };
     return withoutIdleMask(
@@ -129,7 +133,7 @@ function compile(fields: readonly Field[]): Write {
   const reads = fields.map(({ name }, i) =>
     name in Object.prototype ? `Object.hasOwn(row, ${names[i]}) ? row[${names[i]}] : undefined` : `row[${names[i]}]`,
   );
-  const body = `for (const name in row) switch (name) { ${names.map((name) => `case ${name}:`).join(' ')} break; default: unknown(name); }
+  const body = `for (const name in row) switch (name) { ${names.map((name) => `case ${name}: break;`).join(' ')} default: unknown(name); }
     ${fields.map((field, i) => `writers[${i}].${field.type}(index, ${reads[i]});`).join('\n')}`;
   return new Function('writers', 'index', 'row', 'unknown', body) as Write;
 }
@@ -167,6 +171,12 @@ export class RowWriter {
       throw wrongResult(rows, 'an array or another iterable of rows');
     }
     for (const row of rows as Iterable<unknown>) this.add(row);
+  }
+
+  /** Takes back the rows from `length` on. */
+  truncate(length: number): void {
+    for (const writer of this.writers) writer.clear(length, this.length);
+    this.length = length;
   }
 
   finish(): ColumnBatch {

@@ -22,29 +22,49 @@ export function fromPipe(pipe: Readable, options: FormatOptions): Source {
   };
 }
 
-/** Puts an empty chunk wherever input that has come has waited too long for more. */
+/** A promise that can be waited for again and again, each time for a while. Promise.race would leak at every wait. */
+function signalled<T>(promise: Promise<T>): {
+  within(millis: number, scheduler: SchedulerLike): Promise<T | undefined>;
+} {
+  let isSettled = false;
+  let wake = (): void => undefined;
+  const settle = (): void => {
+    isSettled = true;
+    wake();
+  };
+  promise.then(settle, settle);
+  return {
+    async within(millis, scheduler) {
+      const timer = scheduler.schedule(() => wake(), millis);
+      if (!isSettled)
+        await new Promise<void>((resolve) => {
+          wake = resolve;
+        });
+      timer.unsubscribe();
+      return isSettled ? promise : undefined;
+    },
+  };
+}
+
+/** Puts in an empty chunk for each second of waiting, so that rows and timers are not kept back by a slow pipe. */
 async function* withStalls(chunks: AsyncIterator<Uint8Array>, scheduler: SchedulerLike): AsyncGenerator<Uint8Array> {
-  let waited: number | undefined;
-  for (let next = chunks.next(); ; ) {
+  let waited = 0;
+  let next = signalled(chunks.next());
+  for (;;) {
     const since = scheduler.now();
-    const result = await new Promise<IteratorResult<Uint8Array> | undefined>((resolve, reject) => {
-      const timer =
-        waited === undefined
-          ? undefined
-          : scheduler.schedule(() => resolve(undefined), Math.max(0, PATIENCE_MILLIS - waited));
-      next.finally(() => timer?.unsubscribe()).then(resolve, reject);
-    });
+    const result = await next.within(Math.max(0, PATIENCE_MILLIS - waited), scheduler);
     if (result?.done) return;
     // Short waits are the pipe's own, and a file that is piped in should give the batches that the file would.
     const wait = scheduler.now() - since;
-    waited = result && (waited === undefined ? 0 : waited + (wait > 2 ? wait : 0));
+    waited = result ? waited + (wait > 2 ? wait : 0) : 0;
     yield result?.value ?? new Uint8Array(0);
-    if (result) next = chunks.next();
+    if (result) next = signalled(chunks.next());
   }
 }
 
 class PipeReader implements SourceReader {
   readonly guesses = true;
+  readonly runsToEnd = true;
   finished = false;
   private readonly pipe: Readable;
   private readonly options: FormatOptions;
@@ -75,7 +95,7 @@ class PipeReader implements SourceReader {
 
   async next(): Promise<SourceBatch | undefined> {
     const batch = await this.feed.next();
-    this.finished = batch?.last ?? true;
+    this.finished = batch?.last ?? this.feed.batcher.isExhausted;
     return batch;
   }
 

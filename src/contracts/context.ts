@@ -23,6 +23,8 @@ export interface Epoch {
 /** A row that was set aside: with its input text if it could not be read, else with its values as JSON. */
 export interface Reject {
   readonly reason: string;
+  /** Whether its only fault is its time. */
+  readonly late?: boolean;
   readonly place?: Place;
   readonly raw?: string;
   readonly values?: string;

@@ -81,6 +81,8 @@ export interface SourceReader {
   readonly finished: boolean;
   /** Whether its format is worked out from the input, so that a first batch of bad rows means a wrong guess or option. */
   readonly guesses?: boolean;
+  /** Whether what is available is all of it, however long that takes to come. */
+  readonly runsToEnd?: boolean;
   /** Whether input that it has taken would be lost if the query stopped now. */
   readonly buffering?: boolean;
   /** Asks for a batch before the trigger is due. */

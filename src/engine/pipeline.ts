@@ -2,15 +2,31 @@ import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { BatchPlan } from '../checkpoint/records.js';
 import type { ColumnBatch } from '../columns/batch.js';
 import type { Reject, Warn } from '../contracts/context.js';
-import type { Operator, OperatorContext } from '../contracts/operator.js';
+import type { Operator, OperatorContext, Times, WatermarkRule } from '../contracts/operator.js';
 import type { Shape } from '../contracts/source.js';
 import { QueryState } from '../state/query-state.js';
 import type { QueryPlan } from './plan.js';
+
+const NONE = Number.NEGATIVE_INFINITY;
 
 export interface Output {
   readonly rows: ColumnBatch;
   readonly rejects: readonly Reject[];
 }
+
+export interface Outcome extends Output {
+  /** The newest believable time that the watermark's operator saw. */
+  readonly newest: number;
+  readonly futureRows: number;
+}
+
+export interface StateEntry {
+  readonly operator: string;
+  readonly key: unknown;
+  readonly value: unknown;
+}
+
+type Instant = Pick<BatchPlan, 'clock' | 'watermark' | 'drains'>;
 
 /** A query's operators, one after another, and their state. */
 export class Pipeline {
@@ -27,6 +43,7 @@ export class Pipeline {
       checkpoint,
       warn,
     );
+    for (const { warning } of operators) if (warning) warn(warning, warning);
     return new Pipeline(plan, shape, operators, state, warn);
   }
 
@@ -38,23 +55,81 @@ export class Pipeline {
     this.warn = warn;
   }
 
+  get watermarkRule(): WatermarkRule | undefined {
+    return this.operators.find((operator) => operator.watermark)?.watermark;
+  }
+
+  get followsWatermark(): boolean {
+    return this.operators.some((operator) => operator.followsWatermark);
+  }
+
+  /** Whether time alone can give it work. */
+  get isTimed(): boolean {
+    return this.operators.some((operator) => operator.followsWatermark || operator.isDue);
+  }
+
+  get counts(): { stateRows: number; heldRows: number } {
+    const total = { stateRows: 0, heldRows: 0 };
+    for (const operator of this.operators.filter(({ state }) => state)) {
+      const { store } = this.state.of(operator.state);
+      const { stateRows, heldRows } = operator.counts?.(store) ?? { stateRows: store.size, heldRows: 0 };
+      total.stateRows += stateRows;
+      total.heldRows += heldRows;
+    }
+    return total;
+  }
+
   /** A grown schema keeps the roles, and so the state. */
   fit(shape: Shape): void {
     if (shape !== this.shape) this.operators = this.plan.operatorsFor(shape);
     this.shape = shape;
   }
 
-  async run(input: Output, { batchId, clock }: BatchPlan): Promise<Output> {
-    const rejects = [...input.rejects];
-    const context: OperatorContext = {
-      batchId,
-      clock,
+  async run(input: Output, plan: BatchPlan): Promise<Outcome> {
+    const outcome = { rows: input.rows, rejects: [...input.rejects], newest: NONE, futureRows: 0 };
+    const shared: Omit<OperatorContext, 'times' | 'store'> = {
+      batchId: plan.batchId,
       warn: this.warn,
-      state: (spec) => this.state.storeOf(spec),
-      reject: (row) => void rejects.push(row),
+      reject: (row) => void outcome.rejects.push(row),
+      // Several operators may count the same rows.
+      countFuture: (rows) => void Object.assign(outcome, { futureRows: Math.max(outcome.futureRows, rows) }),
+      observe: (newest) => void Object.assign(outcome, { newest }),
     };
-    let { rows } = input;
-    for (const operator of this.operators) rows = await operator.run(rows, context);
-    return { rows, rejects };
+    for (const [operator, times] of this.timed(plan)) {
+      const own = this.state.of(operator.state);
+      outcome.rows = await operator.run(outcome.rows, { ...shared, times, store: own.store });
+      own.watermark = times.watermark;
+    }
+    return outcome;
+  }
+
+  isDue(instant: Instant): boolean {
+    for (const [operator, times] of this.timed(instant))
+      if (operator.isDue?.(this.state.of(operator.state).store, times)) return true;
+    return false;
+  }
+
+  *describe(): Generator<StateEntry> {
+    for (const { state, describe } of this.operators) {
+      if (!state || !describe) continue;
+      const { store } = this.state.of(state);
+      for (const slot of store.slots()) yield { operator: state.name, ...describe(store, slot) };
+    }
+  }
+
+  /** Each operator with its own watermark, which goes by what those before it hold once they have run. */
+  private *timed({ clock, watermark: first, drains }: Instant): Generator<[Operator, Times]> {
+    let watermark = NONE;
+    let afterHold = false;
+    for (const operator of this.operators) {
+      const own = this.state.of(operator.state);
+      const previous = operator.state ? own.watermark : NONE;
+      watermark = Math.max(watermark, previous);
+      yield [operator, { clock, watermark, previous, afterHold, draining: drains }];
+      if (operator.watermark) watermark = first ?? NONE;
+      if (!operator.outputWatermark) continue;
+      watermark = operator.outputWatermark(own.store, watermark);
+      afterHold = true;
+    }
   }
 }

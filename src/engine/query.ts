@@ -71,6 +71,10 @@ export class RunningQuery<Out> implements Query<Out> {
     this.triggers = (ticks$ as Observable<unknown>).subscribe(() => void this.request(this.mode));
   }
 
+  get heldRows(): number {
+    return this.task.heldRows;
+  }
+
   async processAllAvailable(): Promise<void> {
     await this.request(this.mode === 'now' ? 'settled' : this.mode);
     if (this.stopping) await this.awaitTermination();
@@ -109,18 +113,23 @@ export class RunningQuery<Out> implements Query<Out> {
   private async round(mode: PollMode): Promise<void> {
     const { task } = this;
     const { source } = task;
-    const drains = (): boolean => mode === 'final' && source.finished && !this.stopping;
+    const isOver = (): boolean => mode === 'final' && source.finished && !this.stopping;
     task.startClock();
     this.announce(await task.rerun());
     do {
       await source.poll(mode);
+      let hadInput = false;
       while (!this.stopping || source.buffering) {
         const batch = await source.next();
         if (!batch) break;
-        this.announce(await task.run(batch, drains()));
+        hadInput = true;
+        this.announce(await task.run(batch, isOver()));
       }
-    } while (mode === 'final' && !source.finished && !this.stopping);
-    if (drains() && !task.isDrained && source.shape) this.announce(await task.run(undefined, true));
+      // As in Spark, a stream that has input at every trigger needs no batches without.
+      const isBusy = hadInput && mode === 'now' && !source.finished;
+      for await (const batch of isOver() ? task.drain() : isBusy || this.stopping ? [] : task.passTime())
+        this.announce(batch);
+    } while ((mode === 'final' || (mode === 'settled' && source.runsToEnd)) && !source.finished && !this.stopping);
   }
 
   private announce(committed: Committed | undefined): void {
@@ -136,11 +145,12 @@ export class RunningQuery<Out> implements Query<Out> {
     this.task.source.interrupt?.();
     // Rows that exist only in memory get a last batch.
     void this.enqueue(async () => {
-      if (!this.failure && this.task.source.buffering) await this.round('now');
+      while (!this.failure && this.task.source.buffering) await this.round('now');
     }).then(this.end);
   }
 
   private async close(): Promise<{ error: unknown } | undefined> {
+    if (!this.failure) this.task.warnOfHeldRows();
     await this.enqueue(() => this.task.close());
     this.output.complete();
     this.progress.complete();

@@ -1,20 +1,21 @@
 import { resolve } from 'node:path';
 import { MillraceError } from '../base/errors.js';
+import { plural } from '../base/text.js';
 import { Checkpoint } from '../checkpoint/checkpoint.js';
 import { mismatch } from '../checkpoint/faults.js';
-import type { BatchPlan } from '../checkpoint/records.js';
-import { type ColumnBatch, emptyBatch, placeText } from '../columns/batch.js';
+import type { BatchPlan, EventTime } from '../checkpoint/records.js';
+import { emptyBatch, placeText } from '../columns/batch.js';
 import type { Environment, Epoch, Warn } from '../contracts/context.js';
 import type { SourceBatch, SourceReader } from '../contracts/source.js';
-import { Pipeline } from './pipeline.js';
+import { type Outcome, type Output, Pipeline, type StateEntry } from './pipeline.js';
 import type { Progress, QueryPlan } from './plan.js';
 import { allEnded, Sinks } from './sinks.js';
 import { describeMostlyRejected, refuseRejects, refuseUnreadable } from './vetting.js';
 import { warner } from './warnings.js';
+import { advance, hasRisen, idleWatermark, NO_EVENT_TIME } from './watermark.js';
 
-export interface Committed {
+export interface Committed extends Output {
   readonly progress: Progress;
-  readonly rows: ColumnBatch;
 }
 
 /**
@@ -89,6 +90,27 @@ export class Task {
     return this.checkpoint.last?.drained ?? false;
   }
 
+  get heldRows(): number {
+    return this.pipeline?.counts.heldRows ?? 0;
+  }
+
+  describeState(): StateEntry[] {
+    return [...(this.pipeline?.describe() ?? [])];
+  }
+
+  /** For the end of a run. */
+  warnOfHeldRows(): void {
+    if (this.heldRows === 0) return;
+    const fate =
+      this.plan.checkpoint === undefined
+        ? 'They are lost, as this query has no checkpoint'
+        : 'They are safe in the checkpoint, and a later run releases them as time moves on';
+    this.warn(
+      'held',
+      `The run ends with ${plural(this.heldRows, 'row')} held. ${fate}. --drain (the trigger 'drain') releases all, but is final: later input is refused.`,
+    );
+  }
+
   /** The next batch's duration counts from here, so that it includes the reading. */
   startClock(): void {
     this.since = this.environment.scheduler.now();
@@ -111,17 +133,35 @@ export class Task {
     return this.finish(plan, batch);
   }
 
-  /** Plans and runs a batch. With no `batch`, it has no input. */
-  async run(batch: SourceBatch | undefined, drains: boolean): Promise<Committed> {
+  /** A batch without input, if the watermark has risen or something is due. */
+  async *passTime(): AsyncGenerator<Committed> {
+    const { pipeline } = this;
+    if (!pipeline?.isTimed || !this.checkpoint.last || this.isDrained) return;
+    const clock = this.clock();
+    const watermark = idleWatermark(this.eventTime, pipeline.watermarkRule, clock);
+    const hasWork =
+      (pipeline.followsWatermark && hasRisen(this.eventTime)) || pipeline.isDue({ clock, watermark, drains: false });
+    if (hasWork) yield await this.run(undefined, false, watermark);
+  }
+
+  /** Declares the input finished, after time has caught up with it. */
+  async *drain(): AsyncGenerator<Committed> {
+    yield* this.passTime();
+    if (!this.isDrained && this.source.shape) yield await this.run(undefined, true);
+  }
+
+  /** Plans and runs a batch. With no `batch`, it has no input. The `last` one is also the drain, if that adds nothing. */
+  async run(batch: SourceBatch | undefined, last: boolean, watermark = this.eventTime.next): Promise<Committed> {
     const { checkpoint, source } = this;
     const input = batch ?? this.noInput();
     this.vet(input);
-    await this.fitPipeline();
+    const { isTimed } = await this.fitPipeline();
     const plan: BatchPlan = {
       batchId: checkpoint.nextBatchId,
       source: this.identity,
-      clock: Math.max(this.environment.scheduler.now(), checkpoint.last?.clock ?? Number.NEGATIVE_INFINITY),
-      drains,
+      clock: this.clock(),
+      watermark,
+      drains: last && !(batch && isTimed),
       ranges: input.ranges,
       memory: input.memory,
       logged: input.input !== undefined,
@@ -159,6 +199,7 @@ export class Task {
       batchId,
       source: this.identity,
       clock,
+      eventTime: advance(this.eventTime, plan, pipeline.watermarkRule, output.newest),
       drained: plan.drains,
       positions,
       memory,
@@ -168,21 +209,36 @@ export class Task {
     await sinks.publish(receipts);
     await allEnded([pipeline.state.cleanUp(), checkpoint.forgetBefore(oldestRetained)]);
 
+    return { rows: output.rows, rejects: output.rejects, progress: this.report(plan, input, output, pipeline) };
+  }
+
+  private report({ batchId, watermark }: BatchPlan, input: SourceBatch, output: Outcome, pipeline: Pipeline): Progress {
     const inputRows = input.rows.length + input.rejects.length;
+    const lateRows = output.rejects.filter((reject) => reject.late).length;
     const warning = describeMostlyRejected(batchId, output.rejects, inputRows);
     if (warning) this.warn('mostly-rejected', warning);
-    const counts = {
-      inputRows,
-      outputRows: output.rows.length,
-      rejectedRows: output.rejects.length,
-      stateRows: pipeline.state.rows,
-    };
     const durationMs = this.environment.scheduler.now() - this.since;
     this.startClock();
     return {
-      rows: output.rows,
-      progress: { batchId, ...counts, lateRows: 0, futureRows: 0, heldRows: 0, watermark: null, durationMs },
+      batchId,
+      inputRows,
+      outputRows: output.rows.length,
+      rejectedRows: output.rejects.length - lateRows,
+      lateRows,
+      futureRows: output.futureRows,
+      ...pipeline.counts,
+      watermark: pipeline.watermarkRule ? Math.max(0, watermark ?? 0) : null,
+      durationMs,
     };
+  }
+
+  private get eventTime(): EventTime {
+    return this.checkpoint.last?.eventTime ?? NO_EVENT_TIME;
+  }
+
+  /** It never runs backwards. */
+  private clock(): number {
+    return Math.max(this.environment.scheduler.now(), this.checkpoint.last?.clock ?? Number.NEGATIVE_INFINITY);
   }
 
   /** Refuses input before anything is written, so that a corrected run meets no plan of this one. */

@@ -43,6 +43,6 @@ export function describeMostlyRejected(
   rejects: readonly Reject[],
   inputRows: number,
 ): string | undefined {
-  if (rejects.length * 2 <= inputRows) return undefined;
+  if (rejects.length * 2 <= inputRows || rejects.length > inputRows) return undefined;
   return `Batch ${batchId} set aside ${withCommas(rejects.length)} of its ${plural(inputRows, 'row')}. ${describeReject(commonest(rejects))}`;
 }

@@ -1,12 +1,15 @@
-import { ByteWriter } from '../base/bytes.js';
-import { plural } from '../base/text.js';
-import { type ColumnBatch, type Field, placeText, timesOf } from '../columns/batch.js';
+import { type ByteReader, ByteWriter } from '../base/bytes.js';
+import { isoText } from '../base/time.js';
+import { type ColumnBatch, type Field, timesOf } from '../columns/batch.js';
 import { type Groups, groupRows } from '../columns/grouping.js';
+import { readCell, readKey } from '../columns/keys.js';
 import { flaggedRows, gather, selectColumns, takeRows } from '../columns/reshape.js';
 import { TimeSorter } from '../columns/sort.js';
 import type { Operator, OperatorContext, Slot, StateStore } from '../contracts/operator.js';
+import { Disorder, lateRejecter } from './clocks.js';
 import { Comparand } from './comparand.js';
 import { describeColumns, type Keyed, stateSpec } from './keyed.js';
+import { holdForOrder } from './ordering.js';
 
 export interface DropUnchanged extends Keyed {
   readonly value: readonly Field[];
@@ -16,44 +19,68 @@ export interface DropUnchanged extends Keyed {
 }
 
 /** Keeps a row whose values differ from those of its key's last kept row. Kept rows come out in order of time. */
-export function dropUnchanged(options: DropUnchanged): Operator {
+export function dropUnchanged(options: DropUnchanged): Operator[] {
   const state = stateSpec('dropUnchanged', options, { value: describeColumns(options.value) });
   const key = options.key.map((field) => field.name);
   const compared = [...options.value.flatMap(({ name, words }) => [name, words]), options.time];
-  return {
+  const operator: Operator = {
     state,
+    describe(store, slot) {
+      const record = store.read(slot) as ByteReader;
+      record.skip(16);
+      const value = Object.fromEntries(options.value.map(({ name, type }) => [name, readCell(record, type)]));
+      return { key: readKey(store.key(slot), options.key), value };
+    },
     async run(input, context) {
-      const store = context.state(state);
       const groups = groupRows(input, key, options.time, selectColumns(input, compared));
-      const slots = await store.load(groups.keys);
-      const sieve = new Sieve(groups.rows, options, store, context.clock);
+      const slots = await context.store.load(groups.keys);
+      const sieve = new Sieve(groups.rows, options, context.store, context.times.clock);
       for (let group = 0; group < groups.count; group++) sieve.sift(groups, group, slots[group]);
-      sieve.warnOfDisorder(context);
+      sieve.disorder.report(groups.rows, context);
+      if (sieve.late.size > 0) rejectLate(input, options.time, groups.targets, sieve.late, context);
       const kept = flaggedRows(gather(sieve.kept, groups.targets));
       const times = timesOf(input, options.time);
       if (times) new TimeSorter(times).sort(kept, 0, kept.length);
       return takeRows(input, kept);
     },
   };
+  // A file that is grouped by key is far behind the watermark, and loses nothing by that.
+  return options.watermark ? [holdForOrder(state, options.time as string, false), operator] : [operator];
+}
+
+function rejectLate(
+  input: ColumnBatch,
+  time: string | undefined,
+  targets: Uint32Array,
+  late: ReadonlyMap<number, number>,
+  context: OperatorContext,
+): void {
+  const reject = lateRejecter(input, context);
+  const times = timesOf(input, time) as Float64Array;
+  targets.forEach((target, row) => {
+    const newest = late.get(target);
+    if (newest !== undefined) reject(row, times[row], `its key had reached ${isoText(newest)}`);
+  });
 }
 
 /** A key's record is the time of its newest row, the time of its last kept row, and that row's values. */
 class Sieve {
   readonly kept: Uint8Array;
+  readonly disorder = new Disorder();
+  /** From each late row to its key's newest time. */
+  readonly late = new Map<number, number>();
   private readonly times: Float64Array | undefined;
-  private readonly input: ColumnBatch;
+  private readonly refusesLate: boolean;
   private readonly store: StateStore;
   private readonly clock: number;
   private readonly heartbeat: number;
   private readonly values: readonly Comparand[];
   private readonly record = new ByteWriter();
-  private behind = 0;
-  private example = 0;
 
   constructor(input: ColumnBatch, options: DropUnchanged, store: StateStore, clock: number) {
     this.kept = new Uint8Array(input.length);
     this.times = timesOf(input, options.time);
-    this.input = input;
+    this.refusesLate = options.watermark !== undefined;
     this.store = store;
     this.clock = clock;
     this.heartbeat = options.heartbeat ?? Number.POSITIVE_INFINITY;
@@ -71,7 +98,11 @@ class Sieve {
     for (let i = starts[group]; i < starts[group + 1]; i++) {
       const row = order[i];
       if (times !== undefined) time = times[row];
-      if (time < newest) this.noteBehind(row);
+      if (time < newest && this.refusesLate) {
+        this.late.set(row, newest);
+        continue;
+      }
+      if (time < newest) this.disorder.note(row);
       let keep = time - keptAt >= heartbeat;
       for (let column = 0; !keep && column < values.length; column++) keep = values[column].differs(row);
       if (!keep) continue;
@@ -84,20 +115,5 @@ class Sieve {
     record.float64(keptAt);
     for (const value of values) value.save(record);
     this.store.write(slot, record);
-  }
-
-  warnOfDisorder({ warn, batchId }: OperatorContext): void {
-    if (this.behind === 0) return;
-    const place = this.input.placeOf?.(this.example);
-    warn(
-      'behind',
-      `In batch ${batchId}, ${plural(this.behind, 'row')} came after a newer row of the same key${place ? `, one at ${placeText(place)}` : ''}. ` +
-        'Rows are sorted only within a batch, so these were compared as they came. Use --watermark (withWatermark) to wait for them.',
-    );
-  }
-
-  private noteBehind(row: number): void {
-    this.behind++;
-    this.example = row;
   }
 }

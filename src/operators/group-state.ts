@@ -1,7 +1,13 @@
-import type { ByteReader, ByteWriter } from '../base/bytes.js';
+import { ByteReader, ByteWriter } from '../base/bytes.js';
+import { type Duration, parseDuration } from '../base/duration.js';
 import { MillraceError } from '../base/errors.js';
 import { keepShape } from '../base/shapes.js';
+import { isoText } from '../base/time.js';
 import { checkPlain, readValue, writeValue } from '../columns/plain-data.js';
+import type { AnyRow } from '../columns/row-reader.js';
+import type { RowWriter } from '../columns/row-writer.js';
+import { NEVER } from './clocks.js';
+import { type KeyProgram, type Moment, requireClock, timeOf } from './key-program.js';
 
 /** One key's state during one call. */
 export interface GroupState<S> {
@@ -11,19 +17,39 @@ export interface GroupState<S> {
   /** Takes plain data: primitives, bigint, Date, bytes, arrays, plain objects, Map and Set. */
   update(state: S): void;
   remove(): void;
+  /** Whether this call is the key's timeout, and so has no rows. */
+  readonly hasTimedOut: boolean;
+  /** With `clock: 'event'`. Every call starts with no timeout, so one that should stay must be set again. */
+  setTimeoutTimestamp(time: number): void;
+  /** With `clock: 'processing'`. */
+  setTimeoutDuration(duration: Duration): void;
+  /** Null if the job has none. */
+  readonly watermark: number | null;
   /** The batch's clock, which a rerun after a crash repeats. */
   readonly processingTime: number;
 }
 
-export class KeyState implements GroupState<unknown> {
+export function checkState(state: unknown): void {
+  if (state === undefined)
+    throw new MillraceError('INVALID_STATE', 'update() was given undefined. To forget the state, call state.remove().');
+}
+
+class CallState implements GroupState<unknown> {
+  readonly hasTimedOut: boolean;
+  readonly watermark: number | null;
   readonly processingTime: number;
   changed = false;
+  timeout = NEVER;
+  private readonly moment: Moment;
   private value: unknown;
   private checked: unknown;
 
-  constructor(stored: ByteReader | undefined, clock: number) {
-    this.processingTime = clock;
-    this.value = stored && readValue(stored);
+  constructor(value: unknown, moment: Moment, hasTimedOut: boolean) {
+    this.hasTimedOut = hasTimedOut;
+    this.watermark = moment.watermark;
+    this.processingTime = moment.processingTime;
+    this.moment = moment;
+    this.value = value;
   }
 
   get exists(): boolean {
@@ -45,20 +71,136 @@ export class KeyState implements GroupState<unknown> {
     this.changed = true;
   }
 
-  save(record: ByteWriter): void {
-    writeValue(record, this.value);
+  setTimeoutTimestamp(time: number): void {
+    requireClock(this.moment, 'setTimeoutTimestamp', 'event');
+    const at = timeOf('setTimeoutTimestamp', time);
+    if (at <= 0) throw notPositive('setTimeoutTimestamp', at);
+    if (at < (this.watermark ?? 0)) {
+      throw new MillraceError(
+        'TIMEOUT_BEFORE_WATERMARK',
+        `The timeout ${isoText(at)} is before the watermark, ${isoText(this.watermark ?? 0)}. Use Math.max(time, state.watermark), or the option ordered.`,
+      );
+    }
+    this.timeout = at;
+  }
+
+  setTimeoutDuration(duration: Duration): void {
+    requireClock(this.moment, 'setTimeoutDuration', 'processing');
+    const millis =
+      typeof duration === 'number' && duration < 0
+        ? duration
+        : parseDuration(duration, 'The argument of setTimeoutDuration');
+    if (millis <= 0) throw notPositive('setTimeoutDuration', millis);
+    this.timeout = this.processingTime + millis;
   }
 
   // An object that is updated row after row is checked once here, and again when it is saved.
   private check(state: unknown): void {
-    if (state === undefined)
-      throw new MillraceError(
-        'INVALID_STATE',
-        'state.update() was given undefined. To forget the state, call state.remove().',
-      );
+    checkState(state);
     if (state !== this.checked) checkPlain(state);
     this.checked = state;
   }
 }
 
-keepShape(new KeyState(undefined, 0));
+keepShape(
+  new CallState(undefined, { clock: undefined, processingTime: 0.5, watermark: null, oldest: 0.5, newest: 0.5 }, false),
+);
+
+function notPositive(call: string, value: number): MillraceError {
+  return new MillraceError('TIMEOUT_NOT_POSITIVE', `${call} was given ${value}, but a timeout must be above 0.`);
+}
+
+export type GroupFunction = (key: unknown, rows: AnyRow[], state: GroupState<unknown>) => unknown;
+
+/**
+ * Spark's `flatMapGroupsWithState` and `mapGroupsWithState`. A record is whether a timeout is set, that timeout and
+ * its hold, and the value. The value stays in bytes between calls, so none sees what another changed in place.
+ */
+export class GroupProgram implements KeyProgram {
+  due = NEVER;
+  hold = NEVER;
+  private readonly fn: GroupFunction;
+  private readonly givesOneRow: boolean;
+  private readonly moment: Moment;
+  private readonly value = new ByteWriter();
+  private reader = new ByteReader(this.value.data);
+  private key: unknown;
+
+  constructor(fn: GroupFunction, givesOneRow: boolean, moment: Moment) {
+    this.fn = fn;
+    this.givesOneRow = givesOneRow;
+    this.moment = moment;
+  }
+
+  open(key: unknown, record: ByteReader | undefined): void {
+    const hasTimeout = record?.byte() === 1;
+    this.key = key;
+    this.due = record && hasTimeout ? record.float64() : NEVER;
+    this.hold = record && hasTimeout ? record.float64() : NEVER;
+    this.value.length = 0;
+    if (record) this.value.copy(record.view, record.at, record.end);
+  }
+
+  seed(state: unknown): boolean {
+    this.store(state);
+    return true;
+  }
+
+  onRows(rows: AnyRow[], out: RowWriter): void {
+    this.call(rows, false, out);
+  }
+
+  timerAfter(time: number): number {
+    return this.due > time ? this.due : NEVER;
+  }
+
+  hasTimer(at: number): boolean {
+    return this.due === at;
+  }
+
+  fire(_: number, out: RowWriter): void {
+    this.call([], true, out);
+  }
+
+  dropTimer(): void {
+    this.due = NEVER;
+    this.hold = NEVER;
+  }
+
+  purge(): void {}
+
+  save(record: ByteWriter): void {
+    if (this.value.length === 0 && this.due === NEVER) return;
+    record.byte(this.due === NEVER ? 0 : 1);
+    if (this.due !== NEVER) {
+      record.float64(this.due);
+      record.float64(this.hold);
+    }
+    record.copy(this.value.view, 0, this.value.length);
+  }
+
+  describe(): unknown {
+    if (this.value.length === 0) return undefined;
+    if (this.reader.data.buffer !== this.value.data.buffer) this.reader = new ByteReader(this.value.data);
+    this.reader.at = 0;
+    return readValue(this.reader);
+  }
+
+  private call(rows: AnyRow[], hasTimedOut: boolean, out: RowWriter): void {
+    const { fn, moment } = this;
+    const state = new CallState(this.describe(), moment, hasTimedOut);
+    const result = fn(this.key, rows, state);
+    if (this.givesOneRow) out.add(result);
+    else out.addAll(result);
+    if (state.changed) this.store(state.get());
+    // A timeout that is set again as it was still waits to emit what it did before.
+    if (state.timeout !== this.due || hasTimedOut)
+      this.hold = state.timeout === NEVER ? NEVER : Math.min(moment.oldest, state.timeout);
+    this.due = state.timeout;
+  }
+
+  private store(value: unknown): void {
+    this.value.length = 0;
+    if (value !== undefined) writeValue(this.value, value);
+  }
+}

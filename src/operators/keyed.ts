@@ -1,6 +1,7 @@
 import { quote } from '../base/text.js';
 import type { Field } from '../columns/batch.js';
 import type { StateSpec } from '../contracts/operator.js';
+import type { Watermark } from './clocks.js';
 
 /** What every stateful operator is told. */
 export interface Keyed {
@@ -8,6 +9,7 @@ export interface Keyed {
   readonly key: readonly Field[];
   /** The event-time column. */
   readonly time: string | undefined;
+  readonly watermark: Watermark | undefined;
 }
 
 export function describeColumns(fields: readonly Field[]): string {

@@ -1,63 +1,80 @@
-import { ByteReader, ByteWriter } from '../base/bytes.js';
+import { MillraceError, messageOf } from '../base/errors.js';
 import { describe } from '../base/text.js';
-import type { Field } from '../columns/batch.js';
-import { type Groups, groupRows } from '../columns/grouping.js';
-import { readKey } from '../columns/keys.js';
-import { type AnyRow, RowReader } from '../columns/row-reader.js';
+import { type Bytes, type Field, namesOf } from '../columns/batch.js';
+import { groupRows } from '../columns/grouping.js';
+import { KeyTable } from '../columns/key-table.js';
+import { identifyRows, readKey } from '../columns/keys.js';
+import { checkPlain } from '../columns/plain-data.js';
 import { RowWriter } from '../columns/row-writer.js';
-import type { Operator, OperatorContext, StateStore } from '../contracts/operator.js';
-import { functionFailed } from './failure.js';
-import { type GroupState, KeyState } from './group-state.js';
-import { type Keyed, stateSpec } from './keyed.js';
+import type { Operator, Times } from '../contracts/operator.js';
+import { dropLate, isLateForSpark, NEVER, sparkTime } from './clocks.js';
+import { stateSpec } from './keyed.js';
+import { holdForOrder } from './ordering.js';
+import { type StateFunction, StateKernel } from './state-kernel.js';
 
-export interface StateFunction extends Keyed {
-  readonly step: 'flatMapGroupsWithState' | 'mapGroupsWithState';
-  readonly output: readonly Field[];
-  readonly call: (key: unknown, rows: AnyRow[], state: GroupState<unknown>) => unknown;
-}
+export type InitialState = readonly (readonly [key: unknown, state: unknown])[];
 
-/** Calls a user's function once for each key of a batch. Row objects exist only for the key in hand. */
-export function stateFunction(options: StateFunction): Operator {
-  const state = stateSpec(options.step, options);
-  const keyNames = options.key.map((field) => field.name);
-  return {
+/** Calls a user's code for each key of a batch, and for its timers. Row objects exist only for the key in hand. */
+export function stateFunction(options: StateFunction, initial: InitialState): Operator[] {
+  const { step, key, time, clock, ordered } = options;
+  const state = stateSpec(step, options, { clock: clock ?? 'none' });
+  const initialKeys = encodeKeys(initial, key);
+  const limitOf = (times: Times): number =>
+    clock === 'processing' ? times.clock : ordered ? times.watermark : sparkTime(times.watermark);
+  const operator: Operator = {
     state,
+    followsWatermark: clock === 'event',
+    isDue: clock && ((store, times) => store.due.earliest < limitOf(times)),
+    outputWatermark: clock && ((store, watermark) => Math.min(watermark, store.holds.earliest)),
+    describe(store, slot) {
+      const program = options.program({ clock, processingTime: 0, watermark: null, oldest: NEVER, newest: NEVER });
+      program.open(undefined, store.read(slot));
+      return { key: readKey(store.key(slot), key), value: program.describe() };
+    },
     async run(input, context) {
-      const store = context.state(state);
-      const groups = groupRows(input, keyNames, options.time);
+      const { store, times } = context;
+      const timely =
+        clock === 'event' && !ordered ? dropLate(input, time, context, (each) => isLateForSpark(each, times)) : input;
+      const groups = groupRows(timely, namesOf(key), time);
+      const kernel = new StateKernel(groups, options, context);
+      const seeded =
+        store.memory === undefined
+          ? [...(await store.load(initialKeys))].filter((slot, i) => kernel.seed(slot, initial[i][1]))
+          : [];
+      store.memory = { seeded: true };
       const slots = await store.load(groups.keys);
-      const out = new RowWriter(options.output);
-      callGroups(options, groups, slots, store, out, context);
-      return out.finish();
+      kernel.takeGroups(slots);
+      const called = new Set(seeded.length > 0 ? slots : []);
+      for (const slot of seeded) if (!called.has(slot)) kernel.callWithoutRows(slot);
+      for (const slot of clock ? await store.loadDue(times.draining ? NEVER : limitOf(times), false) : [])
+        kernel.wake(slot, limitOf(times));
+      return kernel.out.finish();
     },
   };
+  return ordered ? [holdForOrder(state, time as string, true), operator] : [operator];
 }
 
-function callGroups(
-  options: StateFunction,
-  { count, keys, rows, starts, order }: Groups,
-  slots: Uint32Array,
-  store: StateStore,
-  out: RowWriter,
-  { batchId, clock }: OperatorContext,
-): void {
-  const { step, call } = options;
-  const keyReader = new ByteReader(keys.data);
-  const reader = new RowReader(rows);
-  const record = new ByteWriter();
-  for (let group = 0; group < count; group++) {
-    const key = readKey(keyReader, options.key);
-    const own = new KeyState(store.read(slots[group]), clock);
+function encodeKeys(initial: InitialState, fields: readonly Field[]): Bytes {
+  const table = new KeyTable();
+  const rows = new RowWriter(fields);
+  for (const pair of initial) {
     try {
-      const result = call(key, reader.rows(order, starts[group], starts[group + 1]), own);
-      if (step === 'mapGroupsWithState') out.add(result);
-      else out.addAll(result);
-      record.length = 0;
-      if (own.changed && own.exists) own.save(record);
+      const [key, state] = pair;
+      const cells = fields.length === 1 ? [key] : (key as unknown[]);
+      rows.add(Object.fromEntries(fields.map((field, i) => [field.name, cells[i]])));
+      checkPlain(state);
     } catch (error) {
-      throw functionFailed(error, { step, batchId, key: describe(key), place: rows.placeOf?.(order[starts[group]]) });
+      throw new MillraceError(
+        'INVALID_OPTION',
+        `initialState must be [key, state] pairs, and ${describe(pair)} is none: ${messageOf(error)}`,
+      );
     }
-    if (record.length > 0) store.write(slots[group], record);
-    else if (own.changed) store.remove(slots[group]);
   }
+  const twice = identifyRows(rows.finish(), namesOf(fields), table).findIndex((id, row) => id !== row);
+  if (twice >= 0)
+    throw new MillraceError(
+      'INVALID_OPTION',
+      `initialState has the key ${describe(initial[twice][0])} twice. Give it once.`,
+    );
+  return table.toBytes();
 }

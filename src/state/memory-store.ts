@@ -1,8 +1,12 @@
 import { ByteReader, ByteWriter, viewOf, withRoom } from '../base/bytes.js';
-import { type Bytes, startOf } from '../columns/batch.js';
+import type { Json } from '../base/json.js';
+import { type Bytes, compareEntries, startOf } from '../columns/batch.js';
 import { KeyTable } from '../columns/key-table.js';
-import type { Slot, StateStore } from '../contracts/operator.js';
+import { rowsWhere } from '../columns/reshape.js';
+import type { Schedule, Slot, StateStore } from '../contracts/operator.js';
+import { TimeHeap } from './time-heap.js';
 
+const NEVER = Number.POSITIVE_INFINITY;
 const BLOCK_BYTES = 1 << 20;
 const SMALLEST_COMPACTION = 1 << 16;
 
@@ -11,6 +15,10 @@ export class MemoryStore implements StateStore {
   size = 0;
   /** The bytes of the keys that have a record, and of their records. */
   liveBytes = 0;
+  memory: Json | undefined;
+  readonly due = this.schedule(0);
+  readonly holds = this.schedule(1);
+  private heaps = [new TimeHeap(), new TimeHeap()];
   private keys = new KeyTable();
   private records = new ByteWriter();
   private starts = new Uint32Array(32);
@@ -20,6 +28,7 @@ export class MemoryStore implements StateStore {
   private changed = new Uint32Array(32);
   private changedCount = 0;
   private reader = new ByteReader(this.records.data);
+  private keyReader = new ByteReader(this.keys.arena.data);
 
   async load(keys: Bytes): Promise<Uint32Array> {
     const view = viewOf(keys.data);
@@ -29,10 +38,37 @@ export class MemoryStore implements StateStore {
     return slots;
   }
 
+  async loadDue(time: number, inclusive: boolean): Promise<Uint32Array> {
+    const [due] = this.heaps;
+    const keys = this.keys.toBytes();
+    // Slots depend on when the store was last opened or compacted, so they must not decide the order.
+    return due.upTo(time, inclusive).sort((a, b) => due.get(a) - due.get(b) || compareEntries(keys, a, b));
+  }
+
+  async expire(time: number, inclusive: boolean): Promise<void> {
+    // From the bottom of the heap up, where a removal moves little.
+    for (const slot of this.heaps[0].upTo(time, inclusive).reverse()) this.remove(slot);
+  }
+
+  /** Those that have a record, by key. */
+  slots(): Uint32Array {
+    const keys = this.keys.toBytes();
+    return rowsWhere(this.keys.size, (slot) => this.lengths[slot]).sort((a, b) => compareEntries(keys, a, b));
+  }
+
+  key(slot: Slot): ByteReader {
+    const { arena, bounds } = this.keys;
+    if (this.keyReader.data.buffer !== arena.data.buffer) this.keyReader = new ByteReader(arena.data);
+    this.keyReader.at = bounds[slot];
+    this.keyReader.end = bounds[slot + 1];
+    return this.keyReader;
+  }
+
   read(slot: Slot): ByteReader | undefined {
     if (this.lengths[slot] === 0) return undefined;
     if (this.reader.data.buffer !== this.records.data.buffer) this.reader = new ByteReader(this.records.data);
     this.reader.at = this.starts[slot];
+    this.reader.end = this.starts[slot] + this.lengths[slot];
     return this.reader;
   }
 
@@ -44,6 +80,8 @@ export class MemoryStore implements StateStore {
   remove(slot: Slot): void {
     if (this.lengths[slot] === 0) return;
     this.put(slot, this.records.view, 0, 0);
+    this.heaps[0].set(slot, NEVER);
+    this.heaps[1].set(slot, NEVER);
     this.noteChange(slot);
   }
 
@@ -56,13 +94,16 @@ export class MemoryStore implements StateStore {
     return this.encode(this.keys.size, (slot) => (this.lengths[slot] > 0 ? slot : -1));
   }
 
-  /** A block is entries of a key and a record, each after its length. An empty record removes the key. */
+  /** An entry is a key and a record, each after its length, and the key's times. An empty record removes the key. */
   apply(block: Uint8Array): void {
     const input = new ByteReader(block);
     while (input.at < block.length) {
       const slot = this.keys.intern(input.view, input.skip(input.varint()), input.at);
       if (slot >= this.lengths.length) this.makeRoom();
       this.put(slot, input.view, input.skip(input.varint()), input.at);
+      const present = input.byte();
+      this.heaps[0].set(slot, present & 1 ? input.float64() : NEVER);
+      this.heaps[1].set(slot, present & 2 ? input.float64() : NEVER);
     }
   }
 
@@ -118,12 +159,32 @@ export class MemoryStore implements StateStore {
     out.copy(arena.view, bounds[slot], bounds[slot + 1]);
     out.varint(this.lengths[slot]);
     out.copy(this.records.view, this.starts[slot], this.starts[slot] + this.lengths[slot]);
+    const [due, hold] = [this.heaps[0].get(slot), this.heaps[1].get(slot)];
+    out.byte((due < NEVER ? 1 : 0) | (hold < NEVER ? 2 : 0));
+    if (due < NEVER) out.float64(due);
+    if (hold < NEVER) out.float64(hold);
+  }
+
+  private schedule(index: number): Schedule {
+    const heap = (): TimeHeap => this.heaps[index];
+    return {
+      get earliest() {
+        return heap().earliest;
+      },
+      get: (slot) => heap().get(slot),
+      set: (slot, time) => {
+        if (heap().get(slot) === time) return;
+        heap().set(slot, time);
+        this.noteChange(slot);
+      },
+    };
   }
 
   /** Frees the slots of removed keys and the places of outgrown records. */
   private compact(): void {
     const fresh = new MemoryStore();
     for (const block of this.snapshot()) fresh.apply(block);
-    Object.assign(this, fresh);
+    const { keys, records, starts, lengths, isChanged, heaps } = fresh;
+    Object.assign(this, { keys, records, starts, lengths, isChanged, heaps });
   }
 }

@@ -3,38 +3,44 @@ import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { mismatch } from '../checkpoint/faults.js';
 import type { StoredOperator } from '../checkpoint/records.js';
 import type { Epoch, Warn } from '../contracts/context.js';
-import type { StateSpec, StateStore } from '../contracts/operator.js';
+import type { StateSpec } from '../contracts/operator.js';
+import { MemoryStore } from './memory-store.js';
 import { VersionedState } from './versioned-state.js';
+
+/** What one operator has between batches. */
+export interface OperatorState {
+  readonly store: MemoryStore;
+  /** The one that it last went by. */
+  watermark: number;
+}
 
 /** The state of all of a query's operators. It belongs to their names, never to their positions. */
 export class QueryState {
-  private readonly states = new Map<string, { spec: StateSpec; state: VersionedState }>();
+  private readonly states = new Map<string | undefined, OperatorState & { spec: StateSpec; state: VersionedState }>();
+  private readonly unstored: OperatorState = { store: new MemoryStore(), watermark: Number.NEGATIVE_INFINITY };
 
   static async open(specs: readonly StateSpec[], checkpoint: Checkpoint, warn: Warn): Promise<QueryState> {
     const { storage, last, nextBatchId } = checkpoint;
     for (const stored of last?.operators ?? []) checkClaimed(stored, specs, storage.locate(''));
     const opened = new QueryState();
     for (const spec of specs) {
-      const state = new VersionedState(
-        storage,
-        spec.name,
-        last?.operators.find(({ name }) => name === spec.name)?.files,
-        nextBatchId,
-      );
+      const stored = last?.operators.find(({ name }) => name === spec.name);
+      const state = new VersionedState(storage, spec.name, stored?.files, nextBatchId);
       await state.recover(warn);
-      opened.states.set(spec.name, { spec, state });
+      state.store.memory = stored?.memory;
+      opened.states.set(spec.name, {
+        spec,
+        state,
+        store: state.store,
+        watermark: stored?.watermark ?? Number.NEGATIVE_INFINITY,
+      });
     }
     return opened;
   }
 
-  get rows(): number {
-    return [...this.states.values()].reduce((sum, { state }) => sum + state.store.size, 0);
-  }
-
-  storeOf({ name }: StateSpec): StateStore {
-    const opened = this.states.get(name);
-    if (!opened) throw new Error(`The state of ${name} was not opened.`);
-    return opened.state.store;
+  /** An operator without state gets one that is never stored. */
+  of(spec: StateSpec | undefined): OperatorState {
+    return this.states.get(spec?.name) ?? this.unstored;
   }
 
   async snapshotIfDue(epoch: Epoch): Promise<void> {
@@ -43,8 +49,10 @@ export class QueryState {
 
   async writeDeltas(epoch: Epoch, oldestRetained: number): Promise<StoredOperator[]> {
     const stored: StoredOperator[] = [];
-    for (const { spec, state } of this.states.values())
-      stored.push({ ...spec, files: await state.writeDelta(epoch, oldestRetained) });
+    for (const { spec, state, store, watermark } of this.states.values()) {
+      const files = await state.writeDelta(epoch, oldestRetained);
+      stored.push({ ...spec, files, memory: store.memory, watermark: Number.isFinite(watermark) ? watermark : null });
+    }
     return stored;
   }
 

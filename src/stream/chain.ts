@@ -1,25 +1,25 @@
 import { type Duration, parseDuration } from '../base/duration.js';
 import { MillraceError } from '../base/errors.js';
-import { checkText, invalidOption, toList } from '../base/options.js';
+import { checkOptions, checkText, toList } from '../base/options.js';
 import { quote } from '../base/text.js';
 import { type Field, fieldNamed } from '../columns/batch.js';
 import type { Operator } from '../contracts/operator.js';
-import { dropUnchanged } from '../operators/drop-unchanged.js';
+import { DEFAULT_MAX_AHEAD, type Watermark, withWatermark } from '../operators/clocks.js';
 import type { Keyed } from '../operators/keyed.js';
 import { requireTime } from '../operators/stateless.js';
 
 /** A column, or a list of them. */
 export type Columns<Name extends string = string> = Name | readonly Name[];
 
-export interface DropUnchangedOptions<Name extends string = string> {
-  /** Without a key, all rows are one series. */
-  readonly key?: Columns<Name>;
-  readonly value: Columns<Name>;
-  /** How far a number may be from the last kept one, and still be unchanged. */
-  readonly tolerance?: number | { readonly [Column in Name]?: number };
-  /** Keeps an unchanged row once this much time has passed since the last kept one. */
-  readonly heartbeat?: Duration;
-  readonly name?: string;
+export interface WatermarkOptions {
+  /** After this long without input, the watermark moves on as the clock does. By default it waits. */
+  readonly idleAfter?: Duration;
+  /** A row that is further ahead of the clock than this, a minute by default, does not move the watermark. */
+  readonly maxAhead?: Duration;
+}
+
+export function optionalDuration(duration: unknown, option: string): number | undefined {
+  return duration === undefined ? undefined : parseDuration(duration, option);
 }
 
 /** The steps of a stream so far, without their types: what the typed builder and the command line both add to. */
@@ -28,13 +28,15 @@ export class Chain {
   readonly operators: readonly Operator[];
   /** The event-time column. */
   readonly time: string | undefined;
+  readonly watermark: Watermark | undefined;
   /** The key of the first stateful step. */
   readonly firstKey: readonly string[] | undefined;
 
-  constructor({ fields, operators = [], time, firstKey }: Pick<Chain, 'fields'> & Partial<Chain>) {
+  constructor({ fields, operators = [], time, watermark, firstKey }: Pick<Chain, 'fields'> & Partial<Chain>) {
     this.fields = fields;
     this.operators = operators;
     this.time = time;
+    this.watermark = watermark;
     this.firstKey = firstKey;
   }
 
@@ -47,21 +49,19 @@ export class Chain {
   }
 
   /** The event time lasts as long as its column does. */
-  add(operator: Operator, fields = this.fields): Chain {
-    const name = operator.state?.name;
-    if (name !== undefined && this.operators.some((other) => other.state?.name === name)) {
+  add(added: Operator | readonly Operator[], fields = this.fields): Chain {
+    const operators = [...this.operators, ...toList(added)];
+    const twice = operators
+      .flatMap(({ state }) => state?.name ?? [])
+      .findLast((name, i, names) => names.indexOf(name) < i);
+    if (twice !== undefined) {
       throw new MillraceError(
         'INVALID_OPTION',
-        `Two operators keep their state under the name ${quote(name)}. Give one of them another with the option name.`,
+        `Two operators keep their state under the name ${quote(twice)}. Give one of them another with the option name.`,
       );
     }
     const keepsTime = fields.some((field) => field.name === this.time && field.type === 'timestamp');
-    return new Chain({
-      ...this,
-      fields,
-      operators: [...this.operators, operator],
-      time: keepsTime ? this.time : undefined,
-    });
+    return new Chain({ ...this, fields, operators, time: keepsTime ? this.time : undefined });
   }
 
   withEventTime(column: string, where = 'withEventTime'): Chain {
@@ -73,51 +73,61 @@ export class Chain {
     );
   }
 
+  withWatermark(column: string, delay: Duration, options: WatermarkOptions): Chain {
+    checkOptions('withWatermark', options, ['idleAfter', 'maxAhead']);
+    if (this.watermark) {
+      throw new MillraceError(
+        'INVALID_OPTION',
+        'A job has one watermark, which holds for all later steps. To apply it to another column, use withEventTime.',
+      );
+    }
+    const watermark: Watermark = {
+      delay: parseDuration(delay, 'The delay of the watermark'),
+      idleAfter: optionalDuration(options.idleAfter, 'idleAfter'),
+      maxAhead: optionalDuration(options.maxAhead, 'maxAhead') ?? DEFAULT_MAX_AHEAD,
+    };
+    return new Chain({
+      ...this.withEventTime(column, 'withWatermark').timed().add(withWatermark(column, watermark)),
+      watermark,
+    });
+  }
+
   /** Adds a stateful step. */
   keyed(
     key: readonly Field[],
     name: string | undefined,
-    make: (keyed: Keyed) => Operator,
+    make: (keyed: Keyed) => Operator | readonly Operator[],
     fields = this.fields,
   ): Chain {
     if (name !== undefined) checkText('name', name);
     const { time } = this;
-    const timed =
-      time !== undefined && fieldNamed(this.fields, time, 'time').nullable ? this.add(requireTime(time)) : this;
+    const watermark = time === undefined ? undefined : this.watermark;
     return new Chain({
-      ...timed.add(make({ name, key, time }), fields),
+      ...this.timed().add(make({ name, key, time, watermark }), fields),
       firstKey: this.firstKey ?? key.map((field) => field.name),
     });
   }
 
-  dropUnchanged(options: DropUnchangedOptions): Chain {
-    const value = this.fieldsNamed(options.value, 'The value of dropUnchanged');
-    if (value.length === 0)
-      throw invalidOption('The value of dropUnchanged', options.value, 'a column or a list of columns');
-    const heartbeat = options.heartbeat === undefined ? undefined : parseDuration(options.heartbeat, 'heartbeat');
-    const tolerances = tolerancesOf(options.tolerance, value);
-    const key = this.fieldsNamed(options.key, 'The key of dropUnchanged');
-    return this.keyed(key, options.name, (keyed) => dropUnchanged({ ...keyed, value, tolerances, heartbeat }));
+  /** The event-time column and the watermark, for a step that cannot do without them. */
+  requireWatermark(what: string, otherwise = ''): { time: string; watermark: Watermark } {
+    const { time, watermark } = this;
+    if (time !== undefined && watermark) return { time, watermark };
+    const remedy = watermark
+      ? 'Its column is gone by this step: name another with withEventTime'
+      : 'Add withWatermark(column, delay) before it';
+    throw new MillraceError('INVALID_OPTION', `${what} needs a watermark. ${remedy}${otherwise}.`);
   }
-}
 
-function tolerancesOf(tolerance: DropUnchangedOptions['tolerance'], value: readonly Field[]): number[] {
-  const isNumeric = (field: Field): boolean => ['int', 'bigint', 'double', 'timestamp'].includes(field.type);
-  const numeric = value.some(isNumeric) ? value.filter(isNumeric) : value;
-  const given = new Map(
-    typeof tolerance === 'object' && tolerance
-      ? Object.entries(tolerance)
-      : numeric.map((field) => [field.name, tolerance as number | undefined]),
-  );
-  for (const [name, amount] of given) {
-    const field = fieldNamed(value, name, 'tolerance applies to value columns');
-    if (amount === undefined) continue;
-    if (!(Number.isFinite(amount) && amount >= 0)) throw invalidOption('tolerance', amount, 'a number of at least 0');
-    if (!isNumeric(field))
-      throw new MillraceError(
-        'INVALID_OPTION',
-        `tolerance needs numbers, but column ${quote(name)} is ${field.type}. Leave it out.`,
-      );
+  requireTime(what: string): string {
+    if (this.time !== undefined) return this.time;
+    throw new MillraceError(
+      'INVALID_OPTION',
+      `${what} needs an event time. Name its column with withEventTime or withWatermark (--time).`,
+    );
   }
-  return value.map((field) => given.get(field.name) ?? 0);
+
+  private timed(): Chain {
+    const { time } = this;
+    return time !== undefined && fieldNamed(this.fields, time, 'time').nullable ? this.add(requireTime(time)) : this;
+  }
 }

@@ -1,20 +1,44 @@
-import { checkFunction, checkOptions } from '../base/options.js';
+import { MillraceError } from '../base/errors.js';
+import { checkChoice, checkFunction, checkOptions, invalidOption } from '../base/options.js';
 import type { Field } from '../columns/batch.js';
 import { fieldsOf, type Row, type Schema, specsOf } from '../columns/schema.js';
-import type { GroupState } from '../operators/group-state.js';
-import { type StateFunction, stateFunction } from '../operators/state-function.js';
+import { CLOCKS, type Clock } from '../operators/clocks.js';
+import { type GroupFunction, GroupProgram, type GroupState } from '../operators/group-state.js';
+import { stateFunction } from '../operators/state-function.js';
+import type { StateFunction } from '../operators/state-kernel.js';
+import { type Processor, type StateContext, TransformProgram } from '../operators/transform.js';
+import { type Aggregate, nameAggregate } from '../operators/windows/aggregates.js';
+import { fixedWindows } from '../operators/windows/fixed.js';
+import { sessionWindows } from '../operators/windows/sessions.js';
+import { type Window, windowFields } from '../operators/windows/window.js';
 import type { Chain } from './chain.js';
 import type { Stream } from './stream.js';
-import type { Exactly } from './types.js';
+import type { AggregateOf, Exactly, KeyOf, Name, WindowSchema } from './types.js';
 
-export interface StateOptions<O extends Schema> {
+export interface StateOptions<O extends Schema, Key, State> {
+  /** Turns on timeouts, timers and TTL. `'event'` needs a watermark. */
+  readonly clock?: Clock;
   /** The schema of the returned rows: by default the input's. */
   readonly output?: O;
+  /** Holds rows until the watermark passes them, and then gives rows and timers in order of event time. */
+  readonly ordered?: boolean;
+  /** Stored in the operator's first batch. */
+  readonly initialState?: Iterable<readonly [Key, State]>;
+  /** `'reject'` undoes a call that throws, and sets its rows aside. By default the query fails. */
+  readonly onError?: 'fail' | 'reject';
   /** Names the state in the checkpoint: by default after the step and its key. */
   readonly name?: string;
 }
 
-export class GroupedStream<In, S extends Schema, Key> {
+export interface WindowedStream<In, S extends Schema, Key extends Name<S>> {
+  /** With `emit: 'final'`, the default, a window gives one row when the watermark reaches its end. */
+  aggregate<const Aggregates extends Record<string, AggregateOf<S>>>(
+    aggregates: Aggregates,
+    options?: { readonly emit?: 'final' | 'updates'; readonly name?: string },
+  ): Stream<In, WindowSchema<S, Key, Aggregates>>;
+}
+
+export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S>[]> {
   private readonly chain: Chain;
   private readonly key: readonly Field[];
   private readonly resume: <O extends Schema>(chain: Chain) => Stream<In, O>;
@@ -28,31 +52,119 @@ export class GroupedStream<In, S extends Schema, Key> {
 
   /** Calls `fn` once for each key of a batch, with that key's rows and its state. It returns any number of rows. */
   flatMapGroupsWithState<State, O extends Schema = S, R extends Row<O> = Row<O>>(
-    fn: (key: Key, rows: Row<S>[], state: GroupState<State>) => Iterable<Exactly<R, O>>,
-    options: StateOptions<O> = {},
+    fn: (key: KeyOf<S, Columns>, rows: Row<S>[], state: GroupState<State>) => Iterable<Exactly<R, O>>,
+    options: StateOptions<O, KeyOf<S, Columns>, State> = {},
   ): Stream<In, O> {
-    return this.withState('flatMapGroupsWithState', fn, options);
+    checkFunction('The first argument of flatMapGroupsWithState', fn);
+    return this.withState(
+      'flatMapGroupsWithState',
+      options,
+      (moment) => new GroupProgram(fn as GroupFunction, false, moment),
+    );
   }
 
   /** The same, with one row from each call. */
   mapGroupsWithState<State, O extends Schema = S, R extends Row<O> = Row<O>>(
-    fn: (key: Key, rows: Row<S>[], state: GroupState<State>) => Exactly<R, O>,
-    options: StateOptions<O> = {},
+    fn: (key: KeyOf<S, Columns>, rows: Row<S>[], state: GroupState<State>) => Exactly<R, O>,
+    options: StateOptions<O, KeyOf<S, Columns>, State> = {},
   ): Stream<In, O> {
-    return this.withState('mapGroupsWithState', fn, options);
+    checkFunction('The first argument of mapGroupsWithState', fn);
+    return this.withState(
+      'mapGroupsWithState',
+      options,
+      (moment) => new GroupProgram(fn as GroupFunction, true, moment),
+    );
+  }
+
+  /** Gives each key named values, lists and maps, and any number of timers. */
+  transformWithState<O extends Schema = S, R extends Row<O> = Row<O>, T extends Row<O> = Row<O>>(
+    processor: {
+      onRows(key: KeyOf<S, Columns>, rows: Row<S>[], context: StateContext): Iterable<Exactly<R, O>> | void;
+      onTimer?(key: KeyOf<S, Columns>, at: number, context: StateContext): Iterable<Exactly<T, O>> | void;
+    },
+    options: StateOptions<O, KeyOf<S, Columns>, Record<string, unknown>> = {},
+  ): Stream<In, O> {
+    checkFunction('The onRows of transformWithState', processor?.onRows);
+    if (processor.onTimer !== undefined) checkFunction('The onTimer of transformWithState', processor.onTimer);
+    return this.withState(
+      'transformWithState',
+      options,
+      (moment) => new TransformProgram(processor as Processor, moment),
+    );
+  }
+
+  /** Takes `tumbling(size)`, `sliding(size, every)` or `session(gap)`. */
+  window(window: Window): WindowedStream<In, S, Columns[number]> {
+    if (window?.kind !== 'fixed' && window?.kind !== 'session')
+      throw invalidOption('The argument of window', window, "a window such as tumbling('1m')");
+    return { aggregate: (aggregates, options = {}) => this.resume(this.aggregate(window, aggregates, options)) };
+  }
+
+  private aggregate(
+    window: Window,
+    given: Record<string, Aggregate>,
+    options: { emit?: string; name?: string },
+  ): Chain {
+    const { chain, key } = this;
+    checkOptions('aggregate', options, ['emit', 'name']);
+    const emit = checkChoice('emit', options.emit, ['final', 'updates']) ?? 'final';
+    const time = chain.requireTime('A window');
+    if (window.kind === 'session' && emit === 'updates') {
+      throw new MillraceError(
+        'INVALID_OPTION',
+        "Sessions cannot have emit: 'updates', since two that were emitted may later become one. Leave it out.",
+      );
+    }
+    if (emit === 'final')
+      chain.requireWatermark(
+        'A window that emits its final row',
+        window.kind === 'fixed' ? ", or use emit: 'updates'" : '',
+      );
+    const aggregates = Object.entries(given ?? {}).map(([name, aggregate]) =>
+      nameAggregate(name, aggregate, chain.fields),
+    );
+    const output = windowFields(key, aggregates);
+    return chain
+      .keyed(
+        key,
+        options.name,
+        (keyed) => {
+          const aggregation = { ...keyed, time, aggregates, output, emit };
+          return window.kind === 'fixed'
+            ? fixedWindows(aggregation, window.size, window.every)
+            : sessionWindows(aggregation, window.gap);
+        },
+        output,
+      )
+      .withEventTime('windowStart');
   }
 
   private withState<O extends Schema>(
-    step: StateFunction['step'],
-    fn: unknown,
-    options: StateOptions<O>,
+    step: string,
+    options: StateOptions<O, unknown, unknown>,
+    program: StateFunction['program'],
   ): Stream<In, O> {
-    checkFunction(`The first argument of ${step}`, fn);
-    checkOptions(step, options, ['output', 'name']);
-    const output = options.output === undefined ? this.chain.fields : fieldsOf(specsOf(options.output));
-    const call = fn as StateFunction['call'];
+    const { chain, key } = this;
+    checkOptions(step, options, ['clock', 'output', 'ordered', 'initialState', 'onError', 'name']);
+    const clock = checkChoice('clock', options.clock, CLOCKS);
+    const onError = checkChoice('onError', options.onError, ['fail', 'reject']) ?? 'fail';
+    const output = options.output === undefined ? chain.fields : fieldsOf(specsOf(options.output));
+    const { initialState = [] } = options;
+    if (!(Symbol.iterator in Object(initialState)))
+      throw invalidOption('initialState', initialState, 'a list of [key, state] pairs');
+    if (clock === 'event') chain.requireWatermark(`${step} on the event clock`);
+    if (options.ordered) chain.requireTime(`An ordered ${step}`);
     return this.resume(
-      this.chain.keyed(this.key, options.name, (keyed) => stateFunction({ ...keyed, step, output, call }), output),
+      chain.keyed(
+        key,
+        options.name,
+        (keyed) =>
+          stateFunction(
+            { ...keyed, step, output, clock, onError, program, ordered: Boolean(options.ordered && keyed.watermark) },
+            [...initialState],
+          ),
+        output,
+      ),
     );
   }
 }

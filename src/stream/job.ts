@@ -46,7 +46,7 @@ export class Job<In = unknown, Out = unknown> {
   }
 
   /** @internal */
-  async launch(changes: { trigger?: Trigger; log?: Environment['log'] }): Promise<Query<Out>> {
+  async launch(changes: { trigger?: Trigger; log?: Environment['log'] }): Promise<RunningQuery<Out>> {
     const environment = { ...realEnvironment, log: changes.log ?? realEnvironment.log };
     const query = await RunningQuery.start<Out>(
       { ...this.plan, trigger: changes.trigger ?? this.plan.trigger },

@@ -1,15 +1,18 @@
-import { checkFunction, checkOptions, invalidOption } from '../base/options.js';
+import type { Duration } from '../base/duration.js';
+import { checkFunction, invalidOption } from '../base/options.js';
 import type { Field } from '../columns/batch.js';
 import type { AnyRow } from '../columns/row-reader.js';
-import { type ColumnSpec, fieldsOf, type Row, type Schema, specsOf } from '../columns/schema.js';
+import { type ColumnSpec, type ColumnType, fieldsOf, type Row, type Schema, specsOf } from '../columns/schema.js';
 import type { Operator } from '../contracts/operator.js';
 import type { Sink } from '../contracts/sink.js';
 import type { Source } from '../contracts/source.js';
+import { dropDuplicates, dropDuplicatesWithinWatermark } from '../operators/deduplicate.js';
 import { filter, flatMap, map, mapBatch, select, withColumns } from '../operators/stateless.js';
-import { Chain, type DropUnchangedOptions } from './chain.js';
+import { Chain, type WatermarkOptions } from './chain.js';
+import { addDeduplicate, addDropUnchanged, type DeduplicateOptions, type DropUnchangedOptions } from './dedup-steps.js';
 import { GroupedStream } from './grouped-stream.js';
 import { Job, planQuery, type WriteOptions } from './job.js';
-import type { Exactly, KeyOf, Merged, Name, TimestampName } from './types.js';
+import type { Exactly, Merged, Name, TimestampName } from './types.js';
 
 interface Origin {
   readonly source: Source;
@@ -81,13 +84,36 @@ export class Stream<In, S extends Schema> {
     return this.next(this.chain.withEventTime(column));
   }
 
-  /** Keeps a row when a value differs from that of its key's last kept row, in this batch or any earlier one. */
-  dropUnchanged(options: DropUnchangedOptions<Name<S>>): Stream<In, S> {
-    checkOptions('dropUnchanged', options, ['key', 'value', 'tolerance', 'heartbeat', 'name']);
-    return this.next(this.chain.dropUnchanged(options));
+  /** The same, with a watermark: the newest time of earlier batches, less `delay`. Rows behind it are late. */
+  withWatermark(column: TimestampName<S>, delay: Duration, options: WatermarkOptions = {}): Stream<In, S> {
+    return this.next(this.chain.withWatermark(column, delay, options));
   }
 
-  groupByKey<const Columns extends readonly Name<S>[]>(...columns: Columns): GroupedStream<In, S, KeyOf<S, Columns>> {
+  /** Keeps a row when a value differs from that of its key's last kept row, in this batch or any earlier one. */
+  dropUnchanged(options: DropUnchangedOptions<Name<S>>): Stream<In, S> {
+    return this.next(addDropUnchanged(this.chain, options));
+  }
+
+  /** Spark's. Keeps the first row to arrive for each key, which with no columns is the whole row. */
+  dropDuplicates(...columns: Name<S>[]): Stream<In, S> {
+    return this.next(this.chain.keyed(this.chain.fieldsNamed(columns, 'dropDuplicates'), undefined, dropDuplicates));
+  }
+
+  /** Spark's. The same, but a key is forgotten once the watermark is its delay past the key's row. */
+  dropDuplicatesWithinWatermark(...columns: Name<S>[]): Stream<In, S> {
+    const { delay } = this.chain.requireWatermark('dropDuplicatesWithinWatermark').watermark;
+    const key = this.chain.fieldsNamed(columns, 'dropDuplicatesWithinWatermark');
+    return this.next(this.chain.keyed(key, undefined, (keyed) => dropDuplicatesWithinWatermark(keyed, delay)));
+  }
+
+  /** Drops a row whose key was seen `within` some time before it. */
+  deduplicate<Flag extends string = never>(
+    options: DeduplicateOptions<Name<S>, Flag> = {},
+  ): Stream<In, [Flag] extends [never] ? S : Merged<S, Record<Flag, ColumnType<boolean, 'boolean'>>>> {
+    return this.next(addDeduplicate(this.chain, options));
+  }
+
+  groupByKey<const Columns extends readonly Name<S>[]>(...columns: Columns): GroupedStream<In, S, Columns> {
     return new GroupedStream(this.chain, this.chain.fieldsNamed(columns, 'groupByKey'), this.next.bind(this));
   }
 

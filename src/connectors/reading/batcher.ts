@@ -53,6 +53,11 @@ export class Batcher<C extends Chunk> {
     this.passages = passages;
   }
 
+  /** Whether `next` gave nothing because the chunks have ended, and not because they pause. */
+  get isExhausted(): boolean {
+    return this.ahead?.hasEnded ?? true;
+  }
+
   start(chunks: Chunks<C>, limit = this.context.batchRows): void {
     this.ahead = new ReadAhead(chunks, () => this.learner.plan);
     this.limit = limit;
@@ -95,7 +100,10 @@ export class Batcher<C extends Chunk> {
     let records = 0;
     let bytes = 0;
     let width = 0;
-    while ((await ahead.at(0)) === PAUSE) ahead.drop(1);
+    if ((await ahead.at(0)) === PAUSE) {
+      ahead.drop(1);
+      return takings;
+    }
     while (records < this.limit) {
       const item = await ahead.at(takings.length);
       if (item === undefined || item === PAUSE) break;

@@ -83,6 +83,10 @@ export class ReadAhead<C extends Chunk> {
     return (await this.at(0).catch(() => PAUSE)) === undefined;
   }
 
+  get hasEnded(): boolean {
+    return this.end !== undefined && !('error' in this.end) && this.queue.length === 0;
+  }
+
   drop(count: number): void {
     this.queue.splice(0, count);
     this.cursor = Math.max(0, this.cursor - count);

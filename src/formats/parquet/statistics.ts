@@ -1,5 +1,5 @@
 import { bufferOf } from '../../base/bytes.js';
-import { type Bytes, startOf } from '../../columns/batch.js';
+import { type Bytes, compareEntries, startOf } from '../../columns/batch.js';
 import type { ChunkInfo } from './thrift.js';
 
 const MAX_BOUND_BYTES = 1024;
@@ -28,19 +28,11 @@ export function textBounds(entries: Bytes): ChunkInfo['bounds'] {
   let least = 0;
   let greatest = 0;
   for (let code = 1; code < entries.ends.length; code++) {
-    if (compare(entries, code, least) < 0) least = code;
-    else if (compare(entries, code, greatest) > 0) greatest = code;
+    if (compareEntries(entries, code, least) < 0) least = code;
+    else if (compareEntries(entries, code, greatest) > 0) greatest = code;
   }
   const [low, high] = [least, greatest].map((code) =>
     bufferOf(entries.data).subarray(startOf(entries, code), entries.ends[code]),
   );
   return Math.max(low.length, high.length) <= MAX_BOUND_BYTES ? [Buffer.from(low), Buffer.from(high)] : undefined;
-}
-
-function compare(entries: Bytes, a: number, b: number): number {
-  const { data, ends } = entries;
-  let i = startOf(entries, a);
-  let j = startOf(entries, b);
-  for (; i < ends[a] && j < ends[b]; i++, j++) if (data[i] !== data[j]) return data[i] - data[j];
-  return ends[a] - i - (ends[b] - j);
 }

@@ -1,4 +1,18 @@
-import { foreachBatch, fromFiles, type GroupState, type Job, type Row, readStream, t, toParquet } from 'millrace';
+import {
+  avg,
+  count,
+  foreachBatch,
+  fromFiles,
+  type GroupState,
+  type Job,
+  max,
+  type Row,
+  readStream,
+  sum,
+  t,
+  toParquet,
+  tumbling,
+} from 'millrace';
 
 const schema = { ts: t.timestamp(), usr: t.string(), tmp: t.double().nullable(), id: t.bigint() };
 const stream = readStream(fromFiles('in'), schema);
@@ -47,3 +61,18 @@ function* withExtra(_: string, rows: Row<typeof schema>[]) {
 }
 // @ts-expect-error A column that the schema lacks.
 grouped.flatMapGroupsWithState(withExtra);
+
+const windowed = stream.withWatermark('ts', '1m').groupByKey('usr').window(tumbling('1m'));
+export const totals: Job<
+  Row<typeof schema>,
+  { usr: string; windowStart: number; windowEnd: number; n: number; top: bigint; mean: number | null }
+> = windowed.aggregate({ n: count(), top: max('id'), mean: avg('tmp') }).writeStream(toParquet('out'));
+stream.deduplicate({ key: 'id', flag: 'again' }).filter((row) => !row.again);
+// @ts-expect-error There is no flag.
+stream.deduplicate({ key: 'id' }).filter((row) => !row.again);
+// @ts-expect-error A sum of text.
+windowed.aggregate({ n: sum('usr') });
+// @ts-expect-error A wrong column name.
+windowed.aggregate({ n: count('user') });
+// @ts-expect-error A column that the schema lacks.
+grouped.transformWithState({ onRows: withExtra });

@@ -1,0 +1,44 @@
+import { checkChoice } from '../base/options.js';
+import { CLOCKS } from '../operators/clocks.js';
+import { optionalDuration } from '../stream/chain.js';
+import { addDeduplicate } from '../stream/dedup-steps.js';
+import { type Command, usageError } from './arguments.js';
+import { OUTPUT_FLAGS, RUN_FLAGS, runInferred, WATERMARK_FLAGS } from './inferred-job.js';
+import { INPUT_FLAGS, inferenceOf } from './input.js';
+
+export const dedup: Command = {
+  usage: 'dedup <input…> [--key cols] [--time cols] [--within duration] [flags]',
+  about:
+    'Drops each row whose key has been seen before. An input is a file, a folder, a glob, or - for standard input.\n' +
+    'With --out, the next run goes on where this one ends.',
+  flags: {
+    'What is a duplicate': {
+      key: ['cols', 'A list with commas, or a repeated flag (default: the whole row)'],
+      time: ['cols', 'The event time. A date and a time column are joined'],
+      within: ['duration', 'Only a row this soon after the first, such as 10m (default: for ever)'],
+      clock: ['name', 'event (the default with --time) or processing'],
+      renew: ['', 'Each duplicate starts --within again'],
+      keep: ['which', 'first (default) or last, which implies --hold'],
+      hold: ['', 'Write the kept row when --within ends, or on drain'],
+      flag: ['column', 'Keep all rows, and add this column: true for duplicates'],
+    },
+    'Rows that come out of order': WATERMARK_FLAGS,
+    Output: OUTPUT_FLAGS,
+    Running: RUN_FLAGS,
+    'Input (all detected by default)': INPUT_FLAGS,
+  },
+  examples: ['dedup events.jsonl --key id', 'dedup incoming/ --key id --time ts --within 10m --out unique --follow'],
+  run(args) {
+    const options = {
+      within: optionalDuration(args.text('within'), '--within'),
+      clock: checkChoice('--clock', args.text('clock'), CLOCKS),
+      keep: checkChoice('--keep', args.text('keep'), ['first', 'last']),
+      renew: args.has('renew'),
+      hold: args.has('hold') || undefined,
+      flag: args.text('flag'),
+    };
+    args.require('renew', 'within');
+    if (options.clock === 'event' && !args.has('time')) throw usageError('--clock event needs --time.');
+    return runInferred(args, inferenceOf(args), (chain, { key }) => addDeduplicate(chain, { ...options, key }));
+  },
+};

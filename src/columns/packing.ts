@@ -1,0 +1,50 @@
+import { type ByteReader, type ByteWriter, bufferOf } from '../base/bytes.js';
+import { type Column, type ColumnBatch, type Field, nullColumn, type Place } from './batch.js';
+import { readValue, writeValue } from './plain-data.js';
+
+function readInto<T extends Column['values']>(input: ByteReader, target: T): T {
+  input.data.copy(bufferOf(target), 0, input.skip(target.byteLength), input.at);
+  return target;
+}
+
+/** Writes a batch with its fields and the places of its rows. Its dictionaries should hold only what it uses. */
+export function packBatch(out: ByteWriter, batch: ColumnBatch): void {
+  const sources = new Map<string | undefined, number>();
+  const [codes, lines] = [new Uint32Array(batch.length), new Float64Array(batch.length)];
+  for (let row = 0; row < batch.length; row++) {
+    const place = batch.placeOf?.(row);
+    if (!sources.has(place?.source)) sources.set(place?.source, sources.size);
+    codes[row] = sources.get(place?.source) as number;
+    lines[row] = place?.line ?? 0;
+  }
+  writeValue(out, [batch.fields, batch.length, [...sources.keys()]]);
+  for (const array of [codes, lines]) out.bytes(bufferOf(array));
+  for (const column of batch.columns) {
+    out.bytes(bufferOf(column.values));
+    out.byte(column.valid ? 1 : 0);
+    if (column.valid) out.bytes(column.valid);
+    if (column.kind !== 'text') continue;
+    for (const array of [column.dictionary.ends, column.dictionary.data]) {
+      out.varint(array.length);
+      out.bytes(bufferOf(array));
+    }
+  }
+}
+
+export function unpackBatch(input: ByteReader): ColumnBatch {
+  const [fields, length, sources] = readValue(input) as [Field[], number, (string | undefined)[]];
+  const [codes, lines] = [readInto(input, new Uint32Array(length)), readInto(input, new Float64Array(length))];
+  const columns = fields.map((field): Column => {
+    const empty = nullColumn(field.type, length);
+    readInto(input, empty.values);
+    const column = { ...empty, valid: input.byte() === 1 ? readInto(input, empty.valid) : undefined };
+    if (column.kind !== 'text') return column;
+    const ends = readInto(input, new Uint32Array(input.varint()));
+    return { ...column, dictionary: { ends, data: readInto(input, new Uint8Array(input.varint())) } };
+  });
+  const placeOf = (row: number): Place | undefined => {
+    const source = sources[codes[row]];
+    return source === undefined ? undefined : { source, line: lines[row] };
+  };
+  return { fields, length, columns, placeOf };
+}

@@ -1,0 +1,129 @@
+import { plural } from '../base/text.js';
+import { isoText } from '../base/time.js';
+import { type ColumnBatch, placeText, timesOf } from '../columns/batch.js';
+import { flaggedRows, takeRows } from '../columns/reshape.js';
+import type { Operator, OperatorContext, Times, WatermarkRule } from '../contracts/operator.js';
+import { jsonLine } from '../formats/json/write.js';
+
+export type Clock = 'event' | 'processing';
+export const CLOCKS: readonly Clock[] = ['event', 'processing'];
+export const NEVER = Number.POSITIVE_INFINITY;
+export const DEFAULT_MAX_AHEAD = 60_000;
+
+export interface Watermark extends WatermarkRule {
+  readonly maxAhead: number;
+}
+
+/** Spark's watermark starts at 1970. Our own operators have none until they have seen a row. */
+export function sparkTime(watermark: number): number {
+  return Math.max(0, watermark);
+}
+
+/** Spark's rule, unless rows that were exactly at the watermark have been held until now. */
+export function isLateForSpark(time: number, { previous, afterHold }: Times): boolean {
+  return afterHold ? time < previous : time <= sparkTime(previous);
+}
+
+export function withWatermark(column: string, watermark: Watermark): Operator {
+  return {
+    watermark,
+    run(input, context) {
+      context.observe(newestBelievable(input, column, watermark.maxAhead, context));
+      return input;
+    },
+  };
+}
+
+/** The newest time of a batch, leaving out those so far ahead of the clock that they would make all others late. */
+export function newestBelievable(
+  input: ColumnBatch,
+  column: string,
+  maxAhead: number,
+  context: OperatorContext,
+): number {
+  const times = timesOf(input, column) as Float64Array;
+  const { newest, future, example } = surveyTimes(times, context.times.clock + maxAhead);
+  if (future === 0) return newest;
+  const place = input.placeOf?.(example);
+  const row = `${place ? `${placeText(place)}: ` : ''}the time ${isoText(times[example])} is ahead of the clock, which shows ${isoText(context.times.clock)}.`;
+  const [topic, rest] =
+    future === input.length
+      ? ['all-ahead', `So is all of batch ${context.batchId}. If these are local times, name their zone (--zone).`]
+      : ['ahead', `Batch ${context.batchId} has ${plural(future, 'such row')}.`];
+  context.countFuture(future);
+  context.warn(topic, `${row} ${rest} Rows further ahead than maxAhead are processed, but do not move time on.`);
+  return newest;
+}
+
+function surveyTimes(times: Float64Array, limit: number): { newest: number; future: number; example: number } {
+  let newest = Number.NEGATIVE_INFINITY;
+  let future = 0;
+  let example = 0;
+  for (let row = times.length - 1; row >= 0; row--) {
+    if (times[row] > limit) {
+      future++;
+      example = row;
+    } else if (times[row] > newest) newest = times[row];
+  }
+  return { newest, future, example };
+}
+
+/** Sets a row aside as late. `limit` is what it came too late for. */
+export function lateRejecter(
+  input: ColumnBatch,
+  context: OperatorContext,
+): (row: number, time: number, limit: string) => void {
+  let lineOf: ((row: number) => string) | undefined;
+  return (row, time, limit) => {
+    lineOf ??= jsonLine(input);
+    context.reject({
+      reason: `late: its time is ${isoText(time)}, and ${limit}`,
+      late: true,
+      place: input.placeOf?.(row),
+      values: lineOf(row),
+    });
+  };
+}
+
+/** The rows that are not late for the watermark. The others are set aside. */
+export function dropLate(
+  input: ColumnBatch,
+  column: string | undefined,
+  context: OperatorContext,
+  isLate: (time: number) => boolean,
+): ColumnBatch {
+  const times = timesOf(input, column) as Float64Array;
+  const first = times.findIndex(isLate);
+  if (first < 0) return input;
+  const reject = lateRejecter(input, context);
+  const { previous } = context.times;
+  const limit = `the watermark had reached ${isoText(Number.isFinite(previous) ? previous : 0)}`;
+  const timely = new Uint8Array(input.length).fill(1);
+  for (let row = first; row < input.length; row++) {
+    if (!isLate(times[row])) continue;
+    timely[row] = 0;
+    reject(row, times[row], limit);
+  }
+  return takeRows(input, flaggedRows(timely));
+}
+
+/** Counts the rows that came behind their key's newest, where no watermark waits for them. */
+export class Disorder {
+  private count = 0;
+  private example = 0;
+
+  note(row: number): void {
+    this.count++;
+    this.example = row;
+  }
+
+  report(input: ColumnBatch, { warn, batchId }: OperatorContext): void {
+    if (this.count === 0) return;
+    const place = input.placeOf?.(this.example);
+    warn(
+      'behind',
+      `In batch ${batchId}, ${plural(this.count, 'row')} came after a newer row of the same key${place ? `, one at ${placeText(place)}` : ''}. ` +
+        'Rows are sorted only within a batch, so these were compared as they came. Use --watermark (withWatermark) to wait for them.',
+    );
+  }
+}

@@ -1,0 +1,164 @@
+import { type ByteReader, ByteWriter } from '../base/bytes.js';
+import { type ColumnBatch, type Field, namesOf, timesOf } from '../columns/batch.js';
+import { KeyTable } from '../columns/key-table.js';
+import { identifyRows } from '../columns/keys.js';
+import { readValue, writeValue } from '../columns/plain-data.js';
+import { flaggedRows, takeRows } from '../columns/reshape.js';
+import type { AnyRow, RowReader } from '../columns/row-reader.js';
+import type { OperatorContext, Slot, StateStore } from '../contracts/operator.js';
+import { Disorder, NEVER } from './clocks.js';
+import { ExactWriter, exactReader } from './stored-rows.js';
+
+/** How an operator of the family tells a duplicate, and what it does with one. */
+export interface DedupRule {
+  /** None for the whole row. */
+  readonly key: readonly Field[];
+  readonly time: string | undefined;
+  /** Whether a row's moment is its event time, and not the batch's clock. */
+  readonly byEventTime: boolean;
+  /** A key is due this long after its first row's moment. */
+  readonly within: number;
+  /** Whether a key stops rows until it is removed, as in Spark, and not only those before it is due. */
+  readonly untilRemoved?: boolean;
+  readonly renew?: boolean;
+  /** Which row waits until its key is due. */
+  readonly hold?: 'first' | 'last';
+  /** Those of the output, where duplicates stay and are marked in the last column. */
+  readonly flagged?: readonly Field[];
+  /** Whether to warn of rows that are behind their key's newest. */
+  readonly watchesOrder?: boolean;
+  /** Later moments renew no key that is not that late itself. */
+  readonly believable?: number;
+}
+
+/** Whole rows are compared in the order in which their columns first appeared, so that a job can gain columns. */
+type Memory = { readonly columns?: readonly string[] };
+
+export function keyColumns(store: StateStore, key: readonly Field[], fields: readonly Field[]): string[] {
+  return key.length > 0
+    ? namesOf(key)
+    : [...new Set([...((store.memory as Memory | undefined)?.columns ?? []), ...namesOf(fields)])];
+}
+
+/** A record is the key's newest moment, and then its held row or nothing. */
+export function heldRowOf(record: ByteReader): AnyRow | undefined {
+  record.skip(8);
+  return readValue(record) as AnyRow | undefined;
+}
+
+/** One batch of any operator that removes duplicates. Rows are taken in the order in which they stand. */
+export class DedupKernel {
+  private readonly input: ColumnBatch;
+  private readonly rule: DedupRule;
+  private readonly context: OperatorContext;
+  private readonly store: StateStore;
+  private readonly times: Float64Array | undefined;
+  private readonly record = new ByteWriter();
+  /** 1 for each row that is no duplicate. */
+  private readonly firsts: Uint8Array;
+  private readonly held: { readonly reader: RowReader; readonly out: ExactWriter } | undefined;
+
+  constructor(input: ColumnBatch, rule: DedupRule, context: OperatorContext) {
+    this.input = input;
+    this.rule = rule;
+    this.context = context;
+    this.store = context.store;
+    this.times = timesOf(input, rule.time);
+    this.firsts = new Uint8Array(input.length);
+    this.held = rule.hold && { reader: exactReader(input), out: new ExactWriter(rule.flagged ?? input.fields) };
+  }
+
+  async takeRows(): Promise<void> {
+    const { input, store, rule } = this;
+    const columns = keyColumns(store, rule.key, input.fields);
+    if (rule.key.length === 0) store.memory = { ...(store.memory as Memory), columns };
+    const table = new KeyTable();
+    const ids = identifyRows(input, columns, table, rule.key.length === 0);
+    const slots = await store.load(table.toBytes());
+    const disorder = new Disorder();
+    // A held row is written once, however often the batch replaces it.
+    const pending = new Map<Slot, number>();
+    for (let row = 0; row < input.length; row++) this.take(row, slots[ids[row]], pending, disorder);
+    for (const [slot, row] of pending) this.hold(slot, row);
+    disorder.report(input, this.context);
+  }
+
+  /** Forgets the keys that are due by `time`, and emits the rows that they held. */
+  async release(time: number, inclusive: boolean): Promise<void> {
+    const { store } = this;
+    if (!this.held) return store.expire(time, inclusive);
+    for (const slot of await store.loadDue(time, inclusive)) {
+      this.emit(heldRowOf(store.read(slot) as ByteReader), false);
+      store.remove(slot);
+    }
+  }
+
+  finish(): ColumnBatch {
+    const { input, rule, firsts } = this;
+    if (this.held) return this.held.out.finish();
+    if (!rule.flagged) return takeRows(input, flaggedRows(firsts));
+    return {
+      ...input,
+      fields: rule.flagged,
+      columns: [...input.columns, { kind: 'bool', values: firsts.map((first) => 1 - first) }],
+    };
+  }
+
+  private take(row: number, slot: Slot, pending: Map<Slot, number>, disorder: Disorder): void {
+    const { store, rule, record } = this;
+    const now = rule.byEventTime ? (this.times as Float64Array)[row] : this.context.times.clock;
+    const stored = store.read(slot);
+    const newest = stored?.float64() ?? now;
+    const end = store.due.get(slot);
+    const isDuplicate = stored !== undefined && (rule.untilRemoved === true || now < end);
+    if (now < newest && rule.watchesOrder) disorder.note(row);
+    if (this.held) this.replace(row, slot, pending, stored !== undefined, isDuplicate);
+    if (stored === undefined || (now > newest && rule.watchesOrder)) {
+      const kept = stored && this.held && heldRowOf(store.read(slot) as ByteReader);
+      record.length = 0;
+      record.float64(now);
+      writeValue(record, kept);
+      store.write(slot, record);
+    }
+    if (
+      isDuplicate &&
+      !(
+        rule.renew &&
+        now + rule.within > end &&
+        (now <= (rule.believable ?? NEVER) || end - rule.within > (rule.believable ?? NEVER))
+      )
+    )
+      return;
+    // A row that is held for ever must still be found by a drain.
+    store.due.set(slot, this.held ? Math.min(now + rule.within, Number.MAX_VALUE) : now + rule.within);
+    if (!isDuplicate) this.firsts[row] = 1;
+  }
+
+  /** Decides which row the key holds from here on, and emits the one that it lets go. */
+  private replace(row: number, slot: Slot, pending: Map<Slot, number>, exists: boolean, isDuplicate: boolean): void {
+    const { rule, held } = this;
+    const rowAt = (index: number | undefined): AnyRow | undefined =>
+      index === undefined ? heldRowOf(this.store.read(slot) as ByteReader) : held?.reader.row(index);
+    const stays = isDuplicate && rule.hold === 'first';
+    if (exists && (!isDuplicate || rule.flagged)) this.emit(rowAt(stays ? row : pending.get(slot)), isDuplicate);
+    if (!stays) pending.set(slot, row);
+  }
+
+  private hold(slot: Slot, row: number): void {
+    const { store, record } = this;
+    record.length = 0;
+    record.float64((store.read(slot) as ByteReader).float64());
+    writeValue(record, this.held?.reader.row(row));
+    store.write(slot, record);
+    store.holds.set(slot, this.times?.[row] ?? NEVER);
+  }
+
+  private emit(row: AnyRow | undefined, isDuplicate: boolean): void {
+    const { flagged } = this.rule;
+    // The job may have dropped a column since the row was held.
+    const cells = this.input.fields.map(({ name }) => [name, row && Object.hasOwn(row, name) ? row[name] : null]);
+    this.held?.out.rows.add(
+      Object.fromEntries(flagged ? [...cells, [flagged[flagged.length - 1].name, isDuplicate]] : cells),
+    );
+  }
+}

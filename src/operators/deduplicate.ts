@@ -1,0 +1,117 @@
+import type { ByteReader } from '../base/bytes.js';
+import { type Field, namesOf } from '../columns/batch.js';
+import { readKey } from '../columns/keys.js';
+import { readValue } from '../columns/plain-data.js';
+import type { Operator, Slot, StateSpec, StateStore, Times } from '../contracts/operator.js';
+import {
+  type Clock,
+  DEFAULT_MAX_AHEAD,
+  dropLate,
+  isLateForSpark,
+  NEVER,
+  newestBelievable,
+  sparkTime,
+} from './clocks.js';
+import { DedupKernel, type DedupRule, heldRowOf } from './dedup-kernel.js';
+import { type Keyed, stateSpec } from './keyed.js';
+import { holdForOrder, sortByTime } from './ordering.js';
+
+function specOf(kind: string, keyed: Keyed, traits: StateSpec['traits'] = {}): StateSpec {
+  return stateSpec(kind, keyed, keyed.key.length > 0 ? traits : { key: 'the whole row', ...traits });
+}
+
+function growsForEver({ name }: StateSpec, remedy: string): string {
+  return `${name} remembers every key for ever, so its state can only grow. ${remedy}`;
+}
+
+function describer(key: readonly Field[]): Operator['describe'] {
+  return (store: StateStore, slot: Slot) => {
+    const cells = store.key(slot);
+    const wholeRow = (): unknown[] => (cells.at < cells.end ? [readValue(cells), ...wholeRow()] : []);
+    const until = store.due.get(slot);
+    const held = heldRowOf(store.read(slot) as ByteReader);
+    return {
+      key: key.length > 0 ? readKey(cells, key) : wholeRow(),
+      value: { until: until < Number.MAX_VALUE ? until : null, ...(held && { held }) },
+    };
+  };
+}
+
+/** Spark's two: rows in order of arrival, and a key stops its duplicates until the watermark removes it. */
+function sparkDedup(state: StateSpec, keyed: Keyed, within: number): Operator {
+  const { key, time, watermark } = keyed;
+  const rule: DedupRule = { key, time, byEventTime: within < NEVER, within, untilRemoved: true };
+  return {
+    state,
+    followsWatermark: watermark !== undefined,
+    warning:
+      within < NEVER
+        ? undefined
+        : growsForEver(state, 'dropDuplicatesWithinWatermark, or deduplicate with within, forgets old keys.'),
+    describe: describer(key),
+    async run(input, context) {
+      const timely = watermark ? dropLate(input, time, context, (each) => isLateForSpark(each, context.times)) : input;
+      const kernel = new DedupKernel(timely, rule, context);
+      await kernel.takeRows();
+      if (watermark) await kernel.release(sparkTime(context.times.watermark), true);
+      return kernel.finish();
+    },
+  };
+}
+
+export function dropDuplicates(keyed: Keyed): Operator {
+  const { key, time, watermark } = keyed;
+  const expires = watermark !== undefined && (key.length === 0 || namesOf(key).some((name) => name === time));
+  return sparkDedup(specOf('dropDuplicates', keyed), keyed, expires ? 0 : NEVER);
+}
+
+export function dropDuplicatesWithinWatermark(keyed: Keyed, delay: number): Operator {
+  return sparkDedup(specOf('dropDuplicatesWithinWatermark', keyed), keyed, delay);
+}
+
+export interface Deduplicate extends Keyed, Pick<DedupRule, 'within' | 'renew' | 'hold' | 'flagged'> {
+  readonly clock: Clock;
+}
+
+/** On the event clock with no watermark, the newest time of earlier batches stands in for one. */
+type Memory = { readonly newest?: number };
+
+export function deduplicate(options: Deduplicate): Operator[] {
+  const { key, time, clock, within, hold, watermark } = options;
+  const byEventTime = clock === 'event';
+  const byNewest = byEventTime && watermark === undefined;
+  const state = specOf('deduplicate', options, { clock, 'held row': hold ?? 'none' });
+  const newestOf = (store: StateStore): number =>
+    (store.memory as Memory | undefined)?.newest ?? Number.NEGATIVE_INFINITY;
+  const nowOf = (store: StateStore, times: Times): number =>
+    byNewest ? newestOf(store) : byEventTime ? times.watermark : times.clock;
+  const operator: Operator = {
+    state,
+    warning: within < NEVER ? undefined : growsForEver(state, 'Give it within (--within) to forget old keys.'),
+    describe: describer(key),
+    isDue: (store, times) =>
+      store.due.earliest < nowOf(store, times) || (!byNewest && store.due.earliest === nowOf(store, times)),
+    outputWatermark: hold && ((store, input) => Math.min(input, store.holds.earliest)),
+    counts: (store) => ({ stateRows: store.size, heldRows: hold ? store.size : 0 }),
+    async run(input, context) {
+      const { store, times } = context;
+      const rule: DedupRule = {
+        ...options,
+        byEventTime,
+        watchesOrder: byNewest,
+        believable: byNewest ? times.clock + DEFAULT_MAX_AHEAD : NEVER,
+      };
+      const kernel = new DedupKernel(byNewest ? sortByTime(input, time) : input, rule, context);
+      if (byNewest) await kernel.release(newestOf(store), false);
+      await kernel.takeRows();
+      if (times.draining && hold) await kernel.release(NEVER, false);
+      else if (!byNewest) await kernel.release(nowOf(store, times), true);
+      const newest = byNewest
+        ? Math.max(newestOf(store), newestBelievable(input, time as string, DEFAULT_MAX_AHEAD, context))
+        : Number.NaN;
+      if (Number.isFinite(newest)) store.memory = { ...(store.memory as Memory), newest };
+      return hold ? sortByTime(kernel.finish(), time) : kernel.finish();
+    },
+  };
+  return byEventTime && watermark ? [holdForOrder(state, time as string, true), operator] : [operator];
+}

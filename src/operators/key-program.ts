@@ -1,0 +1,54 @@
+import type { ByteReader, ByteWriter } from '../base/bytes.js';
+import { MillraceError } from '../base/errors.js';
+import { describe } from '../base/text.js';
+import { MAX_TIMESTAMP } from '../base/time.js';
+import type { AnyRow } from '../columns/row-reader.js';
+import type { RowWriter } from '../columns/row-writer.js';
+import type { Clock } from './clocks.js';
+
+/** The circumstances of one call of a user's function. The kernel changes it between calls. */
+export interface Moment {
+  readonly clock: Clock | undefined;
+  readonly processingTime: number;
+  /** As the function sees it. Null where the job has none. */
+  watermark: number | null;
+  /** The event times of the call's first and last row, or that of its timer. */
+  oldest: number;
+  newest: number;
+}
+
+/** One kind of state function, for one key at a time: what its record holds, and how the user's code is called. */
+export interface KeyProgram {
+  open(key: unknown, record: ByteReader | undefined): void;
+  /** Gives the key its initial state. Returns whether that is worth a call with no rows. */
+  seed(state: unknown): boolean;
+  onRows(rows: AnyRow[], out: RowWriter): void;
+  /** The earliest timer after `time`, or Infinity. */
+  timerAfter(time: number): number;
+  hasTimer(at: number): boolean;
+  fire(at: number, out: RowWriter): void;
+  dropTimer(at: number): void;
+  /** Forgets what has outlived its TTL. */
+  purge(): void;
+  /** Writes nothing for a key that has nothing left. */
+  save(record: ByteWriter): void;
+  /** After `save`: when the key next needs attention, and the oldest event time that its timers may emit. */
+  readonly due: number;
+  readonly hold: number;
+  /** The open key's state, for a person. */
+  describe(): unknown;
+}
+
+export function requireClock(moment: Moment, call: string, needed?: Clock): void {
+  if (moment.clock !== undefined && moment.clock === (needed ?? moment.clock)) return;
+  throw new MillraceError(
+    'TIMEOUT_NOT_ENABLED',
+    `${call} needs the option clock: ${needed ? `'${needed}'` : "'event' or 'processing'"}.`,
+  );
+}
+
+export function timeOf(call: string, time: unknown): number {
+  const millis = time instanceof Date ? time.getTime() : time;
+  if (typeof millis === 'number' && Math.abs(millis) <= MAX_TIMESTAMP) return millis;
+  throw new MillraceError('INVALID_VALUE', `${call} takes epoch milliseconds, but was given ${describe(time)}.`);
+}

@@ -1,0 +1,97 @@
+import { ByteWriter } from '../base/bytes.js';
+import { MillraceError } from '../base/errors.js';
+import { quote } from '../base/text.js';
+import { type ColumnBatch, type Field, timesOf } from '../columns/batch.js';
+import { packBatch, unpackBatch } from '../columns/packing.js';
+import { concatBatches, countUp, sliceRows, slicesOf, takeRows } from '../columns/reshape.js';
+import { TimeSorter } from '../columns/sort.js';
+import type { Operator, Slot, StateSpec, StateStore } from '../contracts/operator.js';
+import { dropLate, NEVER } from './clocks.js';
+
+// A segment that the watermark cuts is written again, so this bounds the cost of releasing a few rows.
+const SEGMENT_ROWS = 8192;
+
+type Memory = { readonly segments: number; readonly rows: number };
+
+function memoryOf(store: StateStore): Memory {
+  return (store.memory as Memory | undefined) ?? { segments: 0, rows: 0 };
+}
+
+/**
+ * Holds rows until the watermark passes them, and releases them in order of time, with ties in order of arrival.
+ * They are kept as columns, in numbered segments that are sorted and are due at their first row.
+ * With `dropsLate` off, a row behind the watermark is released at once, for the next operator to judge.
+ */
+export function holdForOrder(owner: StateSpec, time: string, dropsLate: boolean): Operator {
+  return {
+    state: { name: `${owner.name}/held`, traits: { kind: 'held rows', 'event time': quote(time) } },
+    followsWatermark: true,
+    isDue: (store, { watermark }) => store.due.earliest < watermark,
+    outputWatermark: (_, watermark) => watermark,
+    counts: (store) => ({ stateRows: 0, heldRows: memoryOf(store).rows }),
+    async run(input, context) {
+      const { store, times } = context;
+      const limit = times.draining ? NEVER : times.watermark;
+      const timely = dropsLate ? dropLate(input, time, context, (each) => each < times.previous) : input;
+      const due = Array.from(await store.loadDue(limit, false), (slot) => ({
+        slot,
+        number: store.key(slot).float64(),
+      }));
+      const released = due
+        .sort((a, b) => a.number - b.number)
+        .map(({ slot }) => {
+          const [ready, rest] = splitAt(fitted(unpackBatch(store.read(slot) as never), input.fields), time, limit);
+          keep(store, slot, rest, time);
+          return ready;
+        });
+      const [ready, rest] = splitAt(sortByTime(timely, time), time, limit);
+      let { segments, rows } = memoryOf(store);
+      for (const segment of slicesOf(rest, SEGMENT_ROWS)) keep(store, await slotOf(store, segments++), segment, time);
+      rows += rest.length - released.reduce((sum, part) => sum + part.length, 0);
+      store.memory = { segments, rows };
+      return released.length === 0 ? ready : sortByTime(concatBatches(input.fields, [...released, ready]), time);
+    },
+  };
+}
+
+export function sortByTime(batch: ColumnBatch, time: string | undefined): ColumnBatch {
+  const times = timesOf(batch, time);
+  if (!times || times.every((each, row) => row === 0 || times[row - 1] <= each)) return batch;
+  const order = countUp(batch.length);
+  new TimeSorter(times).sort(order, 0, order.length);
+  return takeRows(batch, order);
+}
+
+function splitAt(sorted: ColumnBatch, time: string, limit: number): [ColumnBatch, ColumnBatch] {
+  const cut = (timesOf(sorted, time) as Float64Array).findLastIndex((each) => each < limit) + 1;
+  return [sliceRows(sorted, 0, cut), sliceRows(sorted, cut, sorted.length)];
+}
+
+async function slotOf(store: StateStore, segment: number): Promise<Slot> {
+  const key = new ByteWriter(8);
+  key.float64(segment);
+  return (await store.load({ data: key.data, ends: Uint32Array.of(8) }))[0];
+}
+
+function keep(store: StateStore, slot: Slot, rows: ColumnBatch, time: string): void {
+  if (rows.length === 0) return store.remove(slot);
+  const record = new ByteWriter(1 << 12);
+  // Joining gives the rows a dictionary of their own.
+  packBatch(record, concatBatches(rows.fields, [rows]));
+  store.write(slot, record);
+  store.due.set(slot, (timesOf(rows, time) as Float64Array)[0]);
+}
+
+/** Rows may have been held by an earlier version of the job. */
+function fitted(held: ColumnBatch, fields: readonly Field[]): ColumnBatch {
+  const misfit = fields.find(({ name, type, nullable }) => {
+    const stored = held.fields.find((field) => field.name === name);
+    return stored ? stored.type !== type || (stored.nullable && !nullable) : !nullable;
+  });
+  if (!misfit) return held;
+  throw new MillraceError(
+    'CHECKPOINT_MISMATCH',
+    `The checkpoint holds rows that wait for the watermark, and that have no ${misfit.type} for column ${quote(misfit.name)}.\n` +
+      'Undo the change to that column, or make a new column .nullable().',
+  );
+}

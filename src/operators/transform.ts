@@ -1,0 +1,195 @@
+import type { ByteReader, ByteWriter } from '../base/bytes.js';
+import { type Duration, parseDuration } from '../base/duration.js';
+import { checkOptions, checkText, invalidOption } from '../base/options.js';
+import { readValue, writeValue } from '../columns/plain-data.js';
+import type { AnyRow } from '../columns/row-reader.js';
+import type { RowWriter } from '../columns/row-writer.js';
+import { NEVER } from './clocks.js';
+import { type KeyProgram, type Moment, requireClock, timeOf } from './key-program.js';
+import {
+  type ListState,
+  listState,
+  type MapState,
+  mapState,
+  type ValueState,
+  Variable,
+  type VariableKind,
+  valueState,
+} from './variables.js';
+
+export interface VariableOptions {
+  /** What is written is forgotten this long after, by the operator's clock. */
+  readonly ttl?: Duration;
+}
+
+/** One key's state and timers during one call. */
+export interface StateContext {
+  value<T>(name: string, options?: VariableOptions): ValueState<T>;
+  list<T>(name: string, options?: VariableOptions): ListState<T>;
+  map<K, V>(name: string, options?: VariableOptions): MapState<K, V>;
+  /** `onTimer` is called once the clock has passed `at`. A key has at most one timer for each time. */
+  setTimer(at: number): void;
+  deleteTimer(at: number): void;
+  /** Null if the job has none. */
+  readonly watermark: number | null;
+  /** The batch's clock, which a rerun after a crash repeats. */
+  readonly processingTime: number;
+}
+
+export interface Processor {
+  onRows(key: unknown, rows: AnyRow[], context: StateContext): unknown;
+  onTimer?(key: unknown, at: number, context: StateContext): unknown;
+}
+
+/** `transformWithState`. A record is the key's timers, each with its hold, and then its variables by name. */
+export class TransformProgram implements KeyProgram {
+  due = NEVER;
+  hold = NEVER;
+  private readonly processor: Processor;
+  private readonly moment: Moment;
+  private key: unknown;
+  private readonly variables = new Map<string, Variable>();
+  /** From each timer to the oldest event time that it may emit. */
+  private readonly timers = new Map<number, number>();
+  /** Their times, rising. */
+  private times: number[] = [];
+  /** No timer is left before this index. */
+  private first = 0;
+
+  constructor(processor: Processor, moment: Moment) {
+    this.processor = processor;
+    this.moment = moment;
+  }
+
+  open(key: unknown, record: ByteReader | undefined): void {
+    this.key = key;
+    this.variables.clear();
+    this.timers.clear();
+    for (let left = record?.varint() ?? 0; record && left > 0; left--)
+      this.timers.set(record.float64(), record.float64());
+    while (record && record.at < record.end) this.variables.set(readValue(record) as string, Variable.read(record));
+    this.times = [...this.timers.keys()];
+    this.first = 0;
+  }
+
+  seed(state: unknown): boolean {
+    if (typeof state !== 'object' || state === null)
+      throw invalidOption(
+        'An initial state of transformWithState',
+        state,
+        'an object with a member for each named state',
+      );
+    for (const [name, value] of Object.entries(state)) {
+      if (value === undefined) continue;
+      const variable = new Variable('initial');
+      variable.put(undefined, value, NEVER);
+      this.variables.set(name, variable);
+    }
+    return false;
+  }
+
+  onRows(rows: AnyRow[], out: RowWriter): void {
+    out.addAll(this.processor.onRows(this.key, rows, this.context()) ?? []);
+  }
+
+  timerAfter(time: number): number {
+    const { times, timers } = this;
+    while (this.first < times.length && !timers.has(times[this.first])) this.first++;
+    let index = Math.max(this.first, this.indexAfter(time));
+    while (index < times.length && !timers.has(times[index])) index++;
+    return times[index] ?? NEVER;
+  }
+
+  hasTimer(at: number): boolean {
+    return this.timers.has(at);
+  }
+
+  fire(at: number, out: RowWriter): void {
+    this.dropTimer(at);
+    out.addAll(this.processor.onTimer?.(this.key, at, this.context()) ?? []);
+  }
+
+  dropTimer(at: number): void {
+    // The time stays in `times`, where taking it out would move all the others.
+    this.timers.delete(at);
+  }
+
+  purge(): void {
+    for (const variable of this.variables.values()) variable.purge(this.now());
+  }
+
+  save(record: ByteWriter): void {
+    const variables = [...this.variables].filter(([, variable]) => !variable.isEmpty);
+    [this.due, this.hold] = [NEVER, NEVER];
+    if (variables.length + this.timers.size === 0) return;
+    record.varint(this.timers.size);
+    for (const [at, hold] of [...this.timers].sort(([a], [b]) => a - b)) {
+      record.float64(at);
+      record.float64(hold);
+      [this.due, this.hold] = [Math.min(this.due, at), Math.min(this.hold, hold)];
+    }
+    for (const [name, variable] of variables) {
+      writeValue(record, name);
+      variable.write(record);
+      this.due = Math.min(this.due, variable.expires);
+    }
+  }
+
+  describe(): unknown {
+    return Object.fromEntries([...this.variables].map(([name, variable]) => [name, variable.describe()]));
+  }
+
+  /** What a TTL is measured against. */
+  private now(): number {
+    return this.moment.clock === 'event' ? (this.moment.watermark ?? 0) : this.moment.processingTime;
+  }
+
+  private context(): StateContext {
+    return {
+      value: (name, options) => valueState(...this.variable('value', name, options)),
+      list: (name, options) => listState(...this.variable('list', name, options)),
+      map: (name, options) => mapState(...this.variable('map', name, options)),
+      setTimer: (at) => this.setTimer(timeOf('setTimer', at)),
+      deleteTimer: (at) => this.dropTimer(timeOf('deleteTimer', at)),
+      watermark: this.moment.watermark,
+      processingTime: this.moment.processingTime,
+    };
+  }
+
+  private variable(
+    kind: VariableKind,
+    name: string,
+    options: VariableOptions | undefined,
+  ): [Variable, expires: number] {
+    const { moment, variables } = this;
+    checkText('The name of a state', name);
+    if (options !== undefined) checkOptions(`context.${kind}`, options, ['ttl']);
+    if (options?.ttl !== undefined) requireClock(moment, 'A ttl');
+    const written = moment.clock === 'event' ? moment.newest : moment.processingTime;
+    const expires = options?.ttl === undefined ? NEVER : written + parseDuration(options.ttl, 'ttl');
+    const variable = variables.get(name) ?? new Variable(kind);
+    variables.set(name, variable);
+    if (variable.kind !== kind) variable.become(kind, name, expires);
+    return [variable, expires];
+  }
+
+  private setTimer(at: number): void {
+    requireClock(this.moment, 'setTimer');
+    if (!this.processor.onTimer) throw invalidOption('With setTimer, onTimer', undefined, 'a function');
+    if (this.timers.has(at)) return;
+    this.timers.set(at, Math.min(this.moment.oldest, at));
+    const index = this.indexAfter(at);
+    this.times.splice(index, 0, at);
+    this.first = Math.min(this.first, index);
+  }
+
+  private indexAfter(time: number): number {
+    let [low, high] = [0, this.times.length];
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      if (this.times[middle] <= time) low = middle + 1;
+      else high = middle;
+    }
+    return low;
+  }
+}

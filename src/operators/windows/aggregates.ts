@@ -1,0 +1,153 @@
+import { MillraceError } from '../../base/errors.js';
+import { invalidOption } from '../../base/options.js';
+import { quote } from '../../base/text.js';
+import { type ColumnBatch, columnNamed, type Field, type FieldType, fieldNamed } from '../../columns/batch.js';
+import { TextReader } from '../../columns/row-reader.js';
+
+export type AggregateKind = 'count' | 'sum' | 'avg' | 'min' | 'max' | 'first' | 'last';
+
+/** One column of a window's result. */
+export interface Aggregate<
+  Kind extends AggregateKind = AggregateKind,
+  Column extends string | undefined = string | undefined,
+> {
+  readonly kind: Kind;
+  readonly column: Column;
+}
+
+/** The number of rows, or of those in which `column` is not null. */
+export function count<Column extends string | undefined = undefined>(
+  column?: Column,
+): Aggregate<'count', NoInfer<Column>> {
+  return { kind: 'count', column: column as Column };
+}
+
+const over =
+  <Kind extends AggregateKind>(kind: Kind) =>
+  <Column extends string>(column: Column): Aggregate<Kind, Column> => ({ kind, column });
+
+/** These four leave out nulls, and are null where nothing is left. */
+export const sum = over('sum');
+export const avg = over('avg');
+export const min = over('min');
+export const max = over('max');
+/** By event time, with ties in order of arrival. */
+export const first = over('first');
+export const last = over('last');
+
+type Scalar = number | bigint | string | boolean;
+
+/** How an aggregate is computed. A total is plain data, and null before it has anything. */
+interface Fold<Total> {
+  start(value: Scalar | null, time: number): Total | null;
+  /** `later` arrived after `earlier`. */
+  merge(earlier: Total, later: Total): Total;
+  finish(total: Total | null): unknown;
+}
+
+/** As in Spark: NaN is above every number, and text is in the order of its UTF-8. */
+function isBelow(a: Scalar, b: Scalar): boolean {
+  if (typeof a === 'string') return Buffer.compare(Buffer.from(a), Buffer.from(b as string)) < 0;
+  return a < b || (Number.isNaN(b) && !Number.isNaN(a));
+}
+
+const add = (a: Scalar, b: Scalar): Scalar => (a as number) + (b as number);
+const itself = <T>(value: T): T => value;
+const timed = (value: Scalar | null, time: number): [number, Scalar | null] => [time, value];
+
+const FOLDS: Record<AggregateKind, Fold<unknown>> = {
+  count: {
+    start: (value) => (value === null ? null : 1),
+    merge: add,
+    finish: (total) => total ?? 0,
+  } satisfies Fold<Scalar>,
+  sum: { start: itself, merge: add, finish: itself } satisfies Fold<Scalar>,
+  min: { start: itself, merge: (a, b) => (isBelow(b, a) ? b : a), finish: itself } satisfies Fold<Scalar>,
+  max: { start: itself, merge: (a, b) => (isBelow(a, b) ? b : a), finish: itself } satisfies Fold<Scalar>,
+  avg: {
+    start: (value) => (value === null ? null : [Number(value), 1]),
+    merge: (a, b) => [a[0] + b[0], a[1] + b[1]],
+    finish: (total) => total && total[0] / total[1],
+  } satisfies Fold<[number, number]>,
+  first: { start: timed, merge: (a, b) => (b[0] < a[0] ? b : a), finish: (total) => total?.[1] } satisfies Fold<
+    [number, Scalar | null]
+  >,
+  last: { start: timed, merge: (a, b) => (b[0] < a[0] ? a : b), finish: (total) => total?.[1] } satisfies Fold<
+    [number, Scalar | null]
+  >,
+};
+
+const NUMBERS: readonly FieldType[] = ['int', 'bigint', 'double'];
+
+export interface NamedAggregate extends Aggregate {
+  readonly field: Field;
+}
+
+export function nameAggregate(name: string, aggregate: Aggregate, fields: readonly Field[]): NamedAggregate {
+  if (!Object.hasOwn(FOLDS, aggregate?.kind))
+    throw invalidOption(`The aggregate ${quote(name)}`, aggregate, "one such as count() or max('tmp')");
+  const { kind, column } = aggregate;
+  const input = kind === 'count' && column === undefined ? undefined : fieldNamed(fields, column as string, kind);
+  if (!input || kind === 'count') return { kind, column, field: { name, type: 'int', nullable: false } };
+  const fits =
+    kind === 'sum' || kind === 'avg'
+      ? NUMBERS.includes(input.type)
+      : input.type !== 'json' || kind === 'first' || kind === 'last';
+  if (!fits)
+    throw new MillraceError(
+      'INVALID_OPTION',
+      `${kind} cannot be taken of column ${quote(input.name)}, which is ${input.type}.`,
+    );
+  return { kind, column, field: { name, type: kind === 'avg' ? 'double' : input.type, nullable: input.nullable } };
+}
+
+/** A total for each aggregate. */
+export type Totals = unknown[];
+
+/** Computes a window's aggregates from the rows of one batch. */
+export class Totaller {
+  private readonly folds: readonly Fold<unknown>[];
+  private readonly cells: readonly ((row: number) => Scalar | null)[];
+
+  constructor(aggregates: readonly NamedAggregate[], batch: ColumnBatch) {
+    this.folds = aggregates.map(({ kind }) => FOLDS[kind]);
+    this.cells = aggregates.map(({ column }) => (column === undefined ? () => true : cellsOf(batch, column)));
+  }
+
+  empty(): Totals {
+    return this.folds.map(() => null);
+  }
+
+  /** Adds the rows `order[from]` to `order[to - 1]`, one by one, so that a sum is the same however they were batched. */
+  add(totals: Totals, times: Float64Array, order: Uint32Array, from: number, to: number): void {
+    for (let column = 0; column < totals.length; column++) {
+      const [fold, cell] = [this.folds[column], this.cells[column]];
+      let total = totals[column];
+      for (let i = from; i < to; i++) total = merge(fold, total, fold.start(cell(order[i]), times[order[i]]));
+      totals[column] = total;
+    }
+  }
+
+  merge(earlier: Totals, later: Totals): Totals {
+    return this.folds.map((fold, column) => merge(fold, earlier[column], later[column]));
+  }
+}
+
+export function finishTotals(aggregates: readonly NamedAggregate[], totals: Totals): [name: string, value: unknown][] {
+  return aggregates.map(({ kind, field }, column) => [field.name, FOLDS[kind].finish(totals[column])]);
+}
+
+function merge(fold: Fold<unknown>, earlier: unknown, later: unknown): unknown {
+  return earlier === null || later === null ? (earlier ?? later) : fold.merge(earlier, later);
+}
+
+/** JSON comes as its text. */
+function cellsOf(batch: ColumnBatch, name: string): (row: number) => Scalar | null {
+  const column = columnNamed(batch, name);
+  const { values, valid, kind } = column;
+  const text = column.kind === 'text' ? new TextReader(column.dictionary, batch.length) : undefined;
+  return (row) => {
+    if (valid?.[row] === 0) return null;
+    return text ? text.read(values[row] as number) : kind === 'bool' ? values[row] === 1 : values[row];
+  };
+}

@@ -1,0 +1,98 @@
+import { type ByteReader, ByteWriter, viewOf } from '../../base/bytes.js';
+import { type Bytes, startOf } from '../../columns/batch.js';
+import { readKey } from '../../columns/keys.js';
+import { readValue, writeValue } from '../../columns/plain-data.js';
+import type { Operator, Slot, StateStore, Times } from '../../contracts/operator.js';
+import { dropLate, NEVER, sparkTime } from '../clocks.js';
+import { finishTotals, type Totals } from './aggregates.js';
+import { type Aggregation, WindowBatch, windowSpec } from './window.js';
+
+/** The rows `order[from]` to `order[to - 1]`, which are one key's in the window at `start`. */
+interface Span {
+  readonly start: number;
+  readonly from: number;
+  readonly to: number;
+}
+
+/** Tumbling and sliding windows. Each has a key of its own in the store, which is its start and the row's key. */
+export function fixedWindows(options: Aggregation, size: number, every: number): Operator {
+  const { time, watermark, emit } = options;
+  const state = windowSpec(options, `${size} ms every ${every} ms`);
+  const lastStartOf = (at: number): number => Math.floor(at / every) * every;
+  const firstStartOf = (at: number): number => lastStartOf(at - size) + every;
+  const isClosed = (start: number, times: Times): boolean =>
+    watermark !== undefined && start + size <= sparkTime(times.previous);
+  const read = (store: StateStore, slot: Slot): [key: ByteReader, start: number, end: number, totals: Totals] => {
+    const key = store.key(slot);
+    const start = key.float64();
+    return [key, start, start + size, readValue(store.read(slot) as ByteReader) as Totals];
+  };
+
+  // A key's rows are sorted, so those of each window stand together.
+  function findSpans({ groups, times }: WindowBatch, clocks: Times): { spans: Span[]; keys: Bytes } {
+    const { order, starts, keys } = groups;
+    const [spans, ends, out, view]: [Span[], number[], ByteWriter, DataView] = [
+      [],
+      [],
+      new ByteWriter(),
+      viewOf(keys.data),
+    ];
+    for (let group = 0; group < groups.count; group++) {
+      const end = starts[group + 1];
+      for (let from = starts[group], to = from, start = -NEVER; ; start += every) {
+        while (from < end && times[order[from]] < start) from++;
+        if (from === end) break;
+        start = Math.max(start, firstStartOf(times[order[from]]));
+        while (to < end && times[order[to]] < start + size) to++;
+        if (isClosed(start, clocks)) continue;
+        spans.push({ start, from, to });
+        // Minus zero would be another key.
+        out.float64(start + 0);
+        out.copy(view, startOf(keys, group), keys.ends[group]);
+        ends.push(out.length);
+      }
+    }
+    return { spans, keys: { data: out.written(), ends: Uint32Array.from(ends) } };
+  }
+
+  return {
+    state,
+    followsWatermark: watermark !== undefined,
+    warning: watermark
+      ? undefined
+      : `${state.name} keeps every window for ever, so its state can only grow. withWatermark closes old ones.`,
+    isDue: (store, times) => store.due.earliest <= times.watermark,
+    outputWatermark: (_, input) => (Number.isFinite(input) ? firstStartOf(input) : input),
+    describe(store, slot) {
+      const [key, windowStart, windowEnd, totals] = read(store, slot);
+      return {
+        key: readKey(key, options.key),
+        value: { windowStart, windowEnd, ...Object.fromEntries(finishTotals(options.aggregates, totals)) },
+      };
+    },
+    async run(input, context) {
+      const { store, times } = context;
+      const batch = new WindowBatch(
+        watermark ? dropLate(input, time, context, (at) => isClosed(lastStartOf(at), times)) : input,
+        options,
+      );
+      const { spans, keys } = findSpans(batch, times);
+      const slots = await store.load(keys);
+      const record = new ByteWriter();
+      spans.forEach(({ start, from, to }, i) => {
+        const stored = store.read(slots[i]);
+        const totals = stored ? (readValue(stored) as Totals) : batch.totaller.empty();
+        batch.totaller.add(totals, batch.times, batch.groups.order, from, to);
+        record.length = 0;
+        writeValue(record, totals);
+        store.write(slots[i], record);
+        store.due.set(slots[i], start + size);
+        if (emit === 'updates') batch.emit(...read(store, slots[i]));
+      });
+      const limit = times.draining ? NEVER : watermark ? sparkTime(times.watermark) : -NEVER;
+      for (const slot of emit === 'final' ? await store.loadDue(limit, true) : []) batch.emit(...read(store, slot));
+      await store.expire(limit, true);
+      return batch.finish();
+    },
+  };
+}

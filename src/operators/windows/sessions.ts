@@ -1,0 +1,82 @@
+import { ByteWriter } from '../../base/bytes.js';
+import { readKey } from '../../columns/keys.js';
+import { readValue, writeValue } from '../../columns/plain-data.js';
+import type { Operator, Slot, StateStore } from '../../contracts/operator.js';
+import { dropLate, NEVER, sparkTime } from '../clocks.js';
+import { finishTotals, type Totals } from './aggregates.js';
+import { type Aggregation, WindowBatch, windowSpec } from './window.js';
+
+type Session = [start: number, end: number, totals: Totals];
+
+function sessionsOf(store: StateStore, slot: Slot): Session[] {
+  const record = store.read(slot);
+  return record ? (readValue(record) as Session[]) : [];
+}
+
+/** A key's record is its open sessions in order, and the operator's memory is the number of all of them. */
+export function sessionWindows(options: Aggregation, gap: number): Operator {
+  const record = new ByteWriter();
+  const countOf = (store: StateStore): number => Number(store.memory ?? 0);
+
+  function save(store: StateStore, slot: Slot, sessions: readonly Session[], before: number): void {
+    store.memory = countOf(store) + sessions.length - before;
+    if (sessions.length === 0) return store.remove(slot);
+    record.length = 0;
+    writeValue(record, sessions);
+    store.write(slot, record);
+    store.holds.set(slot, sessions[0][0]);
+    store.due.set(slot, sessions[0][1]);
+  }
+
+  /** Walks a key's sessions and rows together, joining whatever overlaps or touches. */
+  function join(stored: readonly Session[], { groups, times, totaller }: WindowBatch, group: number): Session[] {
+    const { order, starts } = groups;
+    const joined: Session[] = [];
+    for (let i = starts[group], next = 0; i < starts[group + 1] || next < stored.length; ) {
+      const time = i < starts[group + 1] ? times[order[i]] : NEVER;
+      const isStored = next < stored.length && stored[next][0] <= time;
+      const [start, end] = isStored ? stored[next] : [time, time + gap];
+      if (start > (joined.at(-1)?.[1] ?? -NEVER)) joined.push([start, end, totaller.empty()]);
+      const open = joined[joined.length - 1];
+      open[1] = Math.max(open[1], end);
+      if (isStored) open[2] = totaller.merge(open[2], stored[next++][2]);
+      else totaller.add(open[2], times, order, i, ++i);
+    }
+    return joined;
+  }
+
+  return {
+    state: windowSpec(options, `sessions with a gap of ${gap} ms`),
+    followsWatermark: true,
+    isDue: (store, { watermark }) => store.due.earliest <= watermark,
+    outputWatermark: (store, watermark) => Math.min(watermark - gap, store.holds.earliest),
+    counts: (store) => ({ stateRows: countOf(store), heldRows: 0 }),
+    describe: (store, slot) => ({
+      key: readKey(store.key(slot), options.key),
+      value: sessionsOf(store, slot).map(([windowStart, windowEnd, totals]) => ({
+        windowStart,
+        windowEnd,
+        ...Object.fromEntries(finishTotals(options.aggregates, totals)),
+      })),
+    }),
+    async run(input, context) {
+      const { store, times } = context;
+      const batch = new WindowBatch(
+        dropLate(input, options.time, context, (time) => time + gap <= sparkTime(times.previous)),
+        options,
+      );
+      (await store.load(batch.groups.keys)).forEach((slot, group) => {
+        const stored = sessionsOf(store, slot);
+        save(store, slot, join(stored, batch, group), stored.length);
+      });
+      const limit = times.draining ? NEVER : sparkTime(times.watermark);
+      for (const slot of await store.loadDue(limit, true)) {
+        const sessions = sessionsOf(store, slot);
+        const closed = sessions.filter(([, end]) => end <= limit);
+        for (const each of closed) batch.emit(store.key(slot), ...each);
+        save(store, slot, sessions.slice(closed.length), sessions.length);
+      }
+      return batch.finish();
+    },
+  };
+}

@@ -1,0 +1,119 @@
+import type { ByteReader } from '../../base/bytes.js';
+import { type Duration, parseDuration } from '../../base/duration.js';
+import { MillraceError } from '../../base/errors.js';
+import { invalidOption } from '../../base/options.js';
+import { quote } from '../../base/text.js';
+import { type ColumnBatch, type Field, namesOf, timesOf } from '../../columns/batch.js';
+import { type Groups, groupRows } from '../../columns/grouping.js';
+import { readCell } from '../../columns/keys.js';
+import { selectColumns } from '../../columns/reshape.js';
+import type { StateSpec } from '../../contracts/operator.js';
+import { type Keyed, stateSpec } from '../keyed.js';
+import { ExactWriter } from '../stored-rows.js';
+import { finishTotals, type NamedAggregate, Totaller, type Totals } from './aggregates.js';
+
+/** How rows are put into windows. */
+export type Window =
+  | { readonly kind: 'fixed'; readonly size: number; readonly every: number }
+  | { readonly kind: 'session'; readonly gap: number };
+
+// A row is added to each of its windows.
+const MAX_WINDOWS_OF_A_ROW = 10_000;
+
+function positive(duration: Duration, option: string): number {
+  const millis = parseDuration(duration, option);
+  if (millis < 1) throw invalidOption(option, duration, 'at least a millisecond');
+  return millis;
+}
+
+/** Windows side by side, counted from 1970 in UTC. */
+export function tumbling(size: Duration): Window {
+  return sliding(size, size);
+}
+
+/** Windows that overlap: one starts `every` so often. */
+export function sliding(size: Duration, every: Duration): Window {
+  const window = {
+    kind: 'fixed',
+    size: positive(size, 'The size of a window'),
+    every: positive(every, 'The step of a sliding window'),
+  } as const;
+  if (window.every <= window.size && window.size / window.every <= MAX_WINDOWS_OF_A_ROW) return window;
+  throw invalidOption(
+    'The step of a sliding window',
+    every,
+    `at most its size, and at least a ${MAX_WINDOWS_OF_A_ROW}th of that`,
+  );
+}
+
+/** A window for each run of a key's rows, which ends `gap` after the last. */
+export function session(gap: Duration): Window {
+  return { kind: 'session', gap: positive(gap, 'The gap of a session') };
+}
+
+export interface Aggregation extends Keyed {
+  readonly time: string;
+  readonly aggregates: readonly NamedAggregate[];
+  readonly output: readonly Field[];
+  readonly emit: 'final' | 'updates';
+}
+
+export function windowFields(key: readonly Field[], aggregates: readonly NamedAggregate[]): Field[] {
+  const bounds = ['windowStart', 'windowEnd'].map((name): Field => ({ name, type: 'timestamp', nullable: false }));
+  const fields = [...key, ...bounds, ...aggregates.map(({ field }) => field)];
+  const twice = namesOf(fields).find((name, i, names) => names.indexOf(name) < i);
+  if (twice === undefined) return fields;
+  throw new MillraceError(
+    'INVALID_OPTION',
+    `A window's rows would have two columns named ${quote(twice)}. Give one another name.`,
+  );
+}
+
+export function windowSpec(options: Aggregation, window: string): StateSpec {
+  const aggregates = options.aggregates
+    .map(({ kind, column, field }) => `${kind}(${column ?? ''}) as ${field.type}`)
+    .join(', ');
+  return stateSpec('window', options, { window, 'list of aggregates': aggregates });
+}
+
+/** What both kinds of window need for one batch. */
+export class WindowBatch {
+  readonly groups: Groups;
+  readonly times: Float64Array;
+  readonly totaller: Totaller;
+  private readonly options: Aggregation;
+  private readonly out: ExactWriter;
+
+  constructor(input: ColumnBatch, options: Aggregation) {
+    const { key, time, aggregates, output } = options;
+    this.groups = groupRows(
+      input,
+      namesOf(key),
+      time,
+      selectColumns(input, [time, ...aggregates.map(({ column }) => column)]),
+    );
+    this.times = timesOf(this.groups.rows, time) as Float64Array;
+    this.totaller = new Totaller(aggregates, this.groups.rows);
+    this.options = options;
+    this.out = new ExactWriter(output);
+  }
+
+  emit(key: ByteReader, start: number, end: number, totals: Totals): void {
+    const cells = this.options.key.map((field) => [
+      field.name,
+      readCell(key, field.type === 'json' ? 'string' : field.type),
+    ]);
+    this.out.rows.add(
+      Object.fromEntries([
+        ...cells,
+        ['windowStart', start],
+        ['windowEnd', end],
+        ...finishTotals(this.options.aggregates, totals),
+      ]),
+    );
+  }
+
+  finish(): ColumnBatch {
+    return this.out.finish();
+  }
+}

@@ -1,0 +1,80 @@
+import { withRoom } from '../base/bytes.js';
+import { keepShape } from '../base/shapes.js';
+import type { Slot } from '../contracts/operator.js';
+
+/** A binary heap of slots by time, which knows where each slot is. Its arrays grow only if it is used. */
+export class TimeHeap {
+  private size = 0;
+  private times = new Float64Array(1);
+  private slots = new Uint32Array(1);
+  /** By slot: its index in the heap plus one, or 0. */
+  private places = new Uint32Array(0);
+
+  get earliest(): number {
+    return this.size === 0 ? Number.POSITIVE_INFINITY : this.times[0];
+  }
+
+  get(slot: Slot): number {
+    return slot < this.places.length && this.places[slot] > 0
+      ? this.times[this.places[slot] - 1]
+      : Number.POSITIVE_INFINITY;
+  }
+
+  /** Infinity takes the slot out. */
+  set(slot: Slot, time: number): void {
+    const index = slot < this.places.length ? this.places[slot] - 1 : -1;
+    if (time === Number.POSITIVE_INFINITY) {
+      if (index < 0) return;
+      this.places[slot] = 0;
+      if (index < --this.size) this.settle(index, this.slots[this.size], this.times[this.size]);
+    } else if (index >= 0) this.settle(index, slot, time);
+    else {
+      if (slot >= this.places.length) this.places = withRoom(this.places, slot + 1);
+      if (this.size === this.slots.length) {
+        this.slots = withRoom(this.slots, this.size + 1);
+        this.times = withRoom(this.times, this.size + 1);
+      }
+      this.settle(this.size++, slot, time);
+    }
+  }
+
+  /** The slots before `time`, or also at it, in no order. It looks at these and their children alone. */
+  upTo(time: number, inclusive: boolean): Uint32Array {
+    const { times, slots, size } = this;
+    let found = new Uint32Array(16);
+    let count = 0;
+    for (let next = -1; next < count; next++) {
+      const last = next < 0 ? 0 : 2 * found[next] + 2;
+      if (count + 2 > found.length) found = withRoom(found, count + 2);
+      for (let index = Math.max(0, last - 1); index <= last && index < size; index++) {
+        if (times[index] < time || (inclusive && times[index] === time)) found[count++] = index;
+      }
+    }
+    for (let i = 0; i < count; i++) found[i] = slots[found[i]];
+    return found.subarray(0, count);
+  }
+
+  /** Puts a slot into the hole at `from`, and moves it up or down to its place. */
+  private settle(from: number, slot: Slot, time: number): void {
+    const { times, size } = this;
+    let index = from;
+    for (; index > 0 && times[(index - 1) >> 1] > time; index = (index - 1) >> 1) this.move((index - 1) >> 1, index);
+    for (let child = 2 * index + 1; child < size; child = 2 * index + 1) {
+      if (child + 1 < size && times[child + 1] < times[child]) child++;
+      if (times[child] >= time) break;
+      this.move(child, index);
+      index = child;
+    }
+    times[index] = time;
+    this.slots[index] = slot;
+    this.places[slot] = index + 1;
+  }
+
+  private move(from: number, to: number): void {
+    this.times[to] = this.times[from];
+    this.slots[to] = this.slots[from];
+    this.places[this.slots[to]] = to + 1;
+  }
+}
+
+keepShape(new TimeHeap());

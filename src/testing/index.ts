@@ -1,0 +1,1 @@
+export { type TestBatch, type TestDriver, testJob } from './test-job.js';

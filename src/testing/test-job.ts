@@ -1,0 +1,173 @@
+import type { SchedulerLike } from 'rxjs';
+import { type Duration, parseDuration } from '../base/duration.js';
+import { MillraceError } from '../base/errors.js';
+import { checkOptions, invalidOption } from '../base/options.js';
+import { asyncScheduler, Subject } from '../base/rx.js';
+import { toRows } from '../columns/row-reader.js';
+import { directSink } from '../connectors/direct-sinks.js';
+import { rejectLine } from '../connectors/files/sinks.js';
+import { fromObservable } from '../connectors/observable.js';
+import type { Environment } from '../contracts/context.js';
+import type { StateEntry } from '../engine/pipeline.js';
+import type { Progress, QueryPlan } from '../engine/plan.js';
+import { realEnvironment } from '../engine/process.js';
+import { type Committed, Task } from '../engine/task.js';
+import { memoryDisk } from '../storage/memory-disk.js';
+import type { Job } from '../stream/job.js';
+
+export interface TestBatch<Out> {
+  readonly rows: Out[];
+  /** As the rejected folder would have them, late rows included. */
+  readonly rejected: {
+    readonly reason: string;
+    readonly position: { readonly source: string; readonly line: number } | null;
+    readonly raw?: string;
+    readonly values?: Record<string, unknown>;
+  }[];
+  readonly progress: Progress;
+}
+
+/** A row as a test writes it: a column that may be null may be left out. */
+type Given<In> = { [Name in keyof In as null extends In[Name] ? never : Name]: In[Name] } & Partial<In>;
+
+export interface TestDriver<In, Out> {
+  /** Runs these rows as one batch and then, unless `settle` is false, the batches that time asks for. */
+  add(rows: readonly Given<In>[], options?: { readonly settle?: boolean }): Promise<TestBatch<Out>[]>;
+  advanceClock(duration: Duration): Promise<TestBatch<Out>[]>;
+  /** Declares the input finished. */
+  drain(): Promise<TestBatch<Out>[]>;
+  /** Stops the query, and recovers it from its checkpoint. It runs no batch. */
+  restart(): Promise<void>;
+  /** The committed state of every key. */
+  state(): Promise<StateEntry[]>;
+  stop(): Promise<void>;
+}
+
+/** Runs a job on the real engine, with fakes for its source, its sinks, the disk and the clock, which starts at `now`. */
+export async function testJob<In, Out>(
+  job: Job<In, Out>,
+  options: { readonly now?: number | Date } = {},
+): Promise<TestDriver<In, Out>> {
+  checkOptions('testJob', options, ['now']);
+  if (!job?.plan) throw invalidOption('The first argument of testJob', job, 'what writeStream returns');
+  const now = Number(options.now ?? Date.now());
+  if (!Number.isFinite(now)) throw invalidOption('now', options.now, 'epoch milliseconds or a Date');
+  const driver = new Driver<In, Out>(job.plan, now);
+  await driver.restart();
+  return driver;
+}
+
+class Driver<In, Out> implements TestDriver<In, Out> {
+  private readonly items$ = new Subject<object>();
+  private readonly plan: QueryPlan;
+  private readonly environment: Environment;
+  private now: number;
+  private task: Task | undefined;
+  private stopped = false;
+  private turn: Promise<unknown> = Promise.resolve();
+
+  constructor(plan: QueryPlan, now: number) {
+    const { schema } = plan;
+    const scheduler: SchedulerLike = { now: () => this.now, schedule: asyncScheduler.schedule.bind(asyncScheduler) };
+    this.now = now;
+    this.environment = { ...realEnvironment, disk: memoryDisk(), scheduler };
+    this.plan = {
+      ...plan,
+      source: fromObservable(this.items$, { maxBuffered: Number.MAX_SAFE_INTEGER }),
+      // Rows come as the job sees them, so nothing is renamed or parsed.
+      schema:
+        'columns' in schema
+          ? {
+              ...schema,
+              columns: schema.columns.map((column) => ({ ...column, from: [column.name], time: { unit: 'ms' } })),
+            }
+          : schema,
+      sinks: [],
+      rejects: directSink('none', async () => undefined),
+      checkpoint: 'checkpoint',
+      batchRows: Number.MAX_SAFE_INTEGER,
+    };
+  }
+
+  add(rows: readonly Given<In>[], options: { readonly settle?: boolean } = {}): Promise<TestBatch<Out>[]> {
+    const items$ = this.items$;
+    return this.batches(async function* (task) {
+      if (!Array.isArray(rows)) throw invalidOption('The first argument of add', rows, 'an array of rows');
+      checkOptions('add', options, ['settle']);
+      for (const row of rows) items$.next(row);
+      await task.source.poll('now');
+      let batch = await task.source.next();
+      do {
+        yield await task.run(batch, false);
+        batch = await task.source.next();
+      } while (batch);
+      if (options.settle !== false) yield* task.passTime();
+    });
+  }
+
+  advanceClock(duration: Duration): Promise<TestBatch<Out>[]> {
+    return this.batches((task) => {
+      this.now += parseDuration(duration, 'The argument of advanceClock');
+      return task.passTime();
+    });
+  }
+
+  drain(): Promise<TestBatch<Out>[]> {
+    return this.batches((task) => task.drain());
+  }
+
+  restart(): Promise<void> {
+    return this.inTurn(async () => {
+      await this.close();
+      await this.open();
+    });
+  }
+
+  state(): Promise<StateEntry[]> {
+    return this.inTurn(async () => (await this.open()).describeState());
+  }
+
+  stop(): Promise<void> {
+    return this.inTurn(async () => {
+      this.stopped = true;
+      await this.close();
+    });
+  }
+
+  /** A failure ends the query, as it would a real one. The next call recovers it, and meets the failed batch again. */
+  private batches(run: (task: Task) => AsyncIterable<Committed>): Promise<TestBatch<Out>[]> {
+    return this.inTurn(async () => {
+      const task = await this.open();
+      try {
+        const committed = [(await task.rerun()) ?? []].flat();
+        for await (const batch of run(task)) committed.push(batch);
+        return committed.map(({ rows, rejects, progress }) => ({
+          rows: toRows(rows) as Out[],
+          rejected: rejects.map((reject) => JSON.parse(rejectLine(reject))),
+          progress,
+        }));
+      } catch (error) {
+        await this.close();
+        throw error;
+      }
+    });
+  }
+
+  private inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.turn.then(work);
+    this.turn = result.catch(() => undefined);
+    return result;
+  }
+
+  private async open(): Promise<Task> {
+    if (this.stopped)
+      throw new MillraceError('INVALID_OPTION', 'This driver has been stopped. Call testJob for a new one.');
+    this.task ??= await Task.open(this.plan, this.environment);
+    return this.task;
+  }
+
+  private async close(): Promise<void> {
+    await this.task?.close();
+    this.task = undefined;
+  }
+}
