@@ -96,7 +96,11 @@ async function startUp() {
 }
 
 function medians(all) {
-  return { seconds: median(all.map((run) => run.seconds)), megabytes: median(all.map((run) => run.megabytes)) };
+  return {
+    ...all[0],
+    seconds: median(all.map((run) => run.seconds)),
+    megabytes: median(all.map((run) => run.megabytes)),
+  };
 }
 
 function printTable(head, rows) {

@@ -5,10 +5,12 @@ const ROWS_PER_FILE = 500_000;
 const node = (script, ...args) => [process.execPath, here(script), ...args];
 export const literal = (text) => `'${text.replaceAll("'", "''")}'`;
 const copy = (query, output) => duckdb(`COPY (${query}) TO ${literal(output)} (FORMAT parquet, PER_THREAD_OUTPUT)`);
-const readJson = (input, columns) =>
-  `read_json(${literal(`${input}/*.jsonl`)}, format = 'newline_delimited', columns = ${columns})`;
+const readJson = (files, columns) => `read_json(${literal(files)}, format = 'newline_delimited', columns = ${columns})`;
 
 const bandsJob = (input, output) => node('jobs/bands.mjs', input, output, '1000000');
+const idsJob = (input, output) => node('jobs/ids.mjs', input, output, String(ROWS_PER_FILE));
+const mostState = ({ stdout }) => Math.max(...stdout.trim().split('\n'));
+const ID_COLUMNS = "{id: 'VARCHAR', ts: 'TIMESTAMP', amount: 'DOUBLE'}";
 export const changes = (input, output) =>
   node('../dist/millrace.js', 'changes', input, '--key', 'usr', '--time', 'ts', '--value', 'tmp', '--out', output);
 
@@ -29,7 +31,7 @@ export const workloads = {
       DuckDB: {
         command: (input, output) =>
           copy(
-            `SELECT * FROM ${readJson(input, "{ts: 'TIMESTAMP', usr: 'VARCHAR', tmp: 'DOUBLE'}")}
+            `SELECT * FROM ${readJson(`${input}/*.jsonl`, "{ts: 'TIMESTAMP', usr: 'VARCHAR', tmp: 'DOUBLE'}")}
              QUALIFY tmp IS DISTINCT FROM lag(tmp) OVER (PARTITION BY usr ORDER BY ts)`,
             output,
           ),
@@ -40,6 +42,37 @@ export const workloads = {
       ["Times DuckDB's speed", DuckDB?.seconds / millrace.seconds, { least: 1 }],
       ['Peak MB', millrace.megabytes, { most: 500 }],
       ['Memory, against a fifth of the rows', millrace.megabytes / fifth?.megabytes, { most: 1.25 }],
+    ],
+  },
+  ids: {
+    rows: 5_000_000,
+    checked: 'id, epoch_us(ts), amount',
+    contenders: {
+      millrace: { command: idsJob },
+      'millrace, twice the rows': { command: idsJob, share: 2 },
+      Spark: { command: (input, output) => java('spark', 'SparkPeer', 'ids', input, output, '1') },
+      Flink: {
+        command: (input, output) => java('flink', 'FlinkPeer', input, output),
+        read: (output) => readJson(`${output}/*/part-*`, ID_COLUMNS),
+      },
+      DuckDB: {
+        command: (input, output) =>
+          copy(`SELECT DISTINCT ON (id) * FROM ${readJson(`${input}/*.jsonl`, ID_COLUMNS)}`, output),
+      },
+    },
+    targets: ({ millrace, Spark, Flink, 'millrace, twice the rows': twice }) => [
+      [
+        'Times the speed of the faster of Spark and Flink',
+        Math.min(Spark?.seconds, Flink?.seconds) / millrace.seconds,
+        { least: 6 },
+      ],
+      ['Peak MB', millrace.megabytes, { most: 1000 }],
+      ['Memory at twice the rows, against this', twice?.megabytes / millrace.megabytes, { most: 1.25 }],
+      [
+        'Most rows of state at twice the rows, against this',
+        twice ? mostState(twice) / mostState(millrace) : Number.NaN,
+        { most: 1.05 },
+      ],
     ],
   },
 };

@@ -132,7 +132,7 @@ export class ByteReader {
 
   constructor(bytes: Uint8Array) {
     this.end = bytes.length;
-    this.data = bufferOf(bytes);
+    this.data = Buffer.isBuffer(bytes) ? bytes : bufferOf(bytes);
     this.view = viewOf(bytes);
   }
 

@@ -11,6 +11,12 @@ export function stringifyExactly(value: unknown, nonFinite: (value: number) => s
   if (typeof value !== 'object' || value === null || 'toJSON' in value) return JSON.stringify(value);
   if (Array.isArray(value))
     return `[${Array.from(value, (item) => stringifyExactly(item, nonFinite) ?? 'null').join()}]`;
+  const isPlain = Object.getPrototypeOf(value) === Object.prototype || Object.getPrototypeOf(value) === null;
+  if (!isPlain && (Symbol.toStringTag in value || Object.keys(value).length === 0)) {
+    throw new TypeError(
+      `an instance of ${value.constructor?.name} has no form in JSON. Turn it into an array or a plain object.`,
+    );
+  }
   let members = '';
   for (const [name, member] of Object.entries(value)) {
     const text = stringifyExactly(member, nonFinite);

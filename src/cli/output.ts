@@ -1,5 +1,6 @@
 import { sameJson } from '../base/json.js';
 import { checkChoice } from '../base/options.js';
+import { printableLines } from '../base/text.js';
 import { type ColumnBatch, namesOf } from '../columns/batch.js';
 import { directSink, writeAll } from '../connectors/direct-sinks.js';
 import { toCsv, toJsonLines, toParquet } from '../connectors/files/sinks.js';
@@ -28,7 +29,11 @@ export function printer(
       csv: () => encodeCsv(batch, { rawText }, isNew),
       jsonl: () => encodeJsonLines(batch),
     };
-    await writeAll(process.stdout, encoders[format]());
+    const chunks = encoders[format]();
+    await writeAll(
+      process.stdout,
+      process.stdout.isTTY ? Array.from(chunks, (chunk) => printableLines(chunk.toString())) : chunks,
+    );
   };
 }
 

@@ -1,9 +1,11 @@
-import { ByteWriter, sameBytes, withRoom } from '../base/bytes.js';
+import { ByteWriter, sameBytes, viewOf, withRoom } from '../base/bytes.js';
 import { keepShape } from '../base/shapes.js';
-import type { Bytes } from './batch.js';
+import { type Bytes, startOf } from './batch.js';
 
 // Unpredictable, so that no input can be prepared to collide. Ids follow arrival, so results never depend on it.
 const SEED = (Math.random() * 2 ** 32) | 0;
+
+const RUN = 256;
 
 function hashOf(view: DataView, start: number, end: number): number {
   let hash = SEED ^ (end - start);
@@ -29,8 +31,51 @@ export class KeyTable {
 
   /** The id of these bytes, which are added if they are new. */
   intern(view: DataView, start: number, end: number): number {
+    return this.internHashed(hashOf(view, start, end), view, start, end);
+  }
+
+  /** The ids of many keys. Each run of them first touches its buckets, so that their cache misses overlap. */
+  internAll(keys: Bytes): Uint32Array {
+    const view = viewOf(keys.data);
+    const ids = new Uint32Array(keys.ends.length);
+    const hashes = new Int32Array(RUN + 1);
+    for (let first = 0; first < ids.length; first += RUN) {
+      const count = Math.min(RUN, ids.length - first);
+      for (let i = 0; i < count; i++) hashes[i] = hashOf(view, startOf(keys, first + i), keys.ends[first + i]);
+      this.touch(hashes, count);
+      for (let i = 0; i < count; i++)
+        ids[first + i] = this.internHashed(hashes[i], view, startOf(keys, first + i), keys.ends[first + i]);
+    }
+    return ids;
+  }
+
+  /** Makes room for this many keys, so that adding them moves none. */
+  reserve(count: number): void {
+    let length = this.buckets.length;
+    while (count * 4 > length) length *= 2;
+    if (length > this.buckets.length) this.rehash(length);
+  }
+
+  /** Like `append`, for all of `entries`. Returns the id of the first. */
+  appendAll(entries: Bytes): number {
+    const [first, offset] = [this.size, this.arena.length];
+    this.arena.bytes(entries.data.subarray(0, entries.ends.at(-1) ?? 0));
+    this.size += entries.ends.length;
+    this.bounds = withRoom(this.bounds, this.size + 2);
+    for (let i = 0; i < entries.ends.length; i++) this.bounds[first + i + 1] = offset + entries.ends[i];
+    return first;
+  }
+
+  private touch(hashes: Int32Array, count: number): void {
+    const { buckets } = this;
+    let sum = 0;
+    for (let i = 0; i < count; i++) sum |= buckets[(hashes[i] << 1) & (buckets.length - 2)];
+    // Stored, or the compiler would drop the reads.
+    hashes[RUN] = sum;
+  }
+
+  private internHashed(hash: number, view: DataView, start: number, end: number): number {
     const { buckets, bounds } = this;
-    const hash = hashOf(view, start, end);
     const mask = buckets.length - 2;
     const length = end - start;
     let bucket = (hash << 1) & mask;
@@ -44,7 +89,7 @@ export class KeyTable {
     const id = this.append(view, start, end);
     buckets[bucket] = hash;
     buckets[bucket + 1] = id + 1;
-    if (++this.indexed * 4 > buckets.length) this.rehash();
+    if (++this.indexed * 4 > buckets.length) this.rehash(buckets.length * 2);
     return id;
   }
 
@@ -65,9 +110,9 @@ export class KeyTable {
     return { data: this.arena.written(), ends: this.bounds.subarray(1, this.size + 1) };
   }
 
-  private rehash(): void {
+  private rehash(length: number): void {
     const old = this.buckets;
-    const buckets = new Int32Array(old.length * 2);
+    const buckets = new Int32Array(length);
     const mask = buckets.length - 2;
     for (let i = 0; i < old.length; i += 2) {
       if (old[i + 1] === 0) continue;

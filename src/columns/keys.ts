@@ -1,5 +1,6 @@
 import { type ByteReader, ByteWriter, viewOf } from '../base/bytes.js';
 import {
+  type Bytes,
   type Column,
   type ColumnBatch,
   columnNamed,
@@ -70,28 +71,42 @@ export function cellEncoder(batch: ColumnBatch, name: string): CellEncoder {
   return (out, row) => (valid[row] ? encode(out, row) : encodeOther(out, row));
 }
 
-/**
- * Numbers the distinct values of these columns in `table`, and gives each row its number. In a key that may gain
- * columns, one that is absent counts as null, and nulls at the end are left out.
- */
-export function identifyRows(
-  batch: ColumnBatch,
-  names: readonly string[],
-  table: KeyTable,
-  mayGrow = false,
-): Uint32Array {
+/** In a key that may gain columns, one that is absent counts as null, and nulls at the end are left out. */
+function keyEncoder(batch: ColumnBatch, names: readonly string[], mayGrow: boolean): CellEncoder {
   const present = new Set(mayGrow ? namesOf(batch.fields) : names);
   const encoders = names.map((name) => (present.has(name) ? cellEncoder(batch, name) : encodeNull));
-  const out = new ByteWriter();
-  const identify = (row: number): number => {
-    out.length = 0;
-    let filled = 0;
+  if (encoders.length === 1 && !mayGrow) return encoders[0];
+  return (out, row) => {
+    let filled = out.length;
     for (let i = 0; i < encoders.length; i++) {
       const start = out.length;
       encoders[i](out, row);
       if (!mayGrow || out.data[start] !== NULL) filled = out.length;
     }
-    return table.intern(out.view, 0, filled);
+    out.length = filled;
+  };
+}
+
+/** Each row's key. */
+export function encodeKeys(batch: ColumnBatch, names: readonly string[], mayGrow: boolean): Bytes {
+  const encode = keyEncoder(batch, names, mayGrow);
+  const out = new ByteWriter(48 * batch.length);
+  const ends = new Uint32Array(batch.length);
+  for (let row = 0; row < ends.length; row++) {
+    encode(out, row);
+    ends[row] = out.length;
+  }
+  return { data: out.written(), ends };
+}
+
+/** Numbers the distinct values of these columns in `table`, and gives each row its number. */
+export function identifyRows(batch: ColumnBatch, names: readonly string[], table: KeyTable): Uint32Array {
+  const encode = keyEncoder(batch, names, false);
+  const out = new ByteWriter();
+  const identify = (row: number): number => {
+    out.length = 0;
+    encode(out, row);
+    return table.intern(out.view, 0, out.length);
   };
   const only = names.length === 1 ? columnNamed(batch, names[0]) : undefined;
   if (only?.kind === 'text' && !only.valid) {
@@ -106,7 +121,8 @@ export function identifyRows(
   return ids;
 }
 
-function firstRows(codes: Uint32Array, count: number): Uint32Array {
+/** The first row of each code that is in use. */
+export function firstRows(codes: Uint32Array, count: number): Uint32Array {
   const seen = new Uint8Array(count);
   const rows = new Uint32Array(Math.min(count, codes.length));
   let found = 0;

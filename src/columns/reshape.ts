@@ -149,6 +149,17 @@ function recodeKnown(
   return values.length;
 }
 
+/** Whether there is about one entry a row, as for ids, so that looking for repeats would not pay. */
+function isMostlyDistinct({ values, dictionary }: TextColumn): boolean {
+  return (
+    dictionary.ends.length * 4 > values.length * 3 && dictionary.ends.length <= values.length && values.length > 1000
+  );
+}
+
+function shiftCodes(codes: Uint32Array, shift: number, target: Uint32Array, offset: number): void {
+  for (let row = 0; row < codes.length; row++) target[offset + row] = codes[row] + shift;
+}
+
 /** Joins batches end to end. A field that a part lacks is null there. */
 export function concatBatches(fields: readonly Field[], parts: readonly ColumnBatch[]): ColumnBatch {
   const offsets = [0];
@@ -164,7 +175,9 @@ export function concatBatches(fields: readonly Field[], parts: readonly ColumnBa
       if (!column) return;
       if (column.valid) joined.valid.set(column.valid, offsets[i]);
       else joined.valid.fill(1, offsets[i], offsets[i + 1]);
-      if (column.kind === 'text') {
+      if (column.kind === 'text' && isMostlyDistinct(column)) {
+        shiftCodes(column.values, table.appendAll(column.dictionary), joined.values as Uint32Array, offsets[i]);
+      } else if (column.kind === 'text') {
         const known = withRoom(lineages.get(column.lineage) ?? new Uint32Array(0), column.dictionary.ends.length);
         if (column.lineage !== undefined) lineages.set(column.lineage, known);
         recode(column, table, joined.values as Uint32Array, offsets[i], known);

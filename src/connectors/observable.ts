@@ -1,4 +1,4 @@
-import type { Subscribable, Unsubscribable } from 'rxjs';
+import type { SchedulerLike, Subscribable, Unsubscribable } from 'rxjs';
 import { ByteWriter } from '../base/bytes.js';
 import { MillraceError, messageOf } from '../base/errors.js';
 import { stringifyExactly } from '../base/json.js';
@@ -26,6 +26,7 @@ export interface ObservableOptions {
   readonly onDurable?: (count: number) => void;
 }
 
+const PATIENCE_MILLIS = 200;
 const LINES: JsonDialect = { format: 'json', framing: 'lines' };
 
 /** Reads the items of an observable: objects, JSON text or its bytes. The query ends when it completes. */
@@ -72,6 +73,7 @@ class ObservableReader implements SourceReader {
   private readonly feed: Feed;
   private readonly options: ObservableOptions;
   private readonly batchRows: number;
+  private readonly scheduler: SchedulerLike;
   private readonly subscription: Unsubscribable | undefined;
   private waiting: { readonly line: number; readonly out: ByteWriter }[] = [];
   private received = 0;
@@ -85,6 +87,7 @@ class ObservableReader implements SourceReader {
     this.feed = new Feed('observable', context);
     this.options = options;
     this.batchRows = context.batchRows;
+    this.scheduler = context.scheduler;
     this.subscription = items$.subscribe({
       next: (item) => this.receive(item),
       error: (cause) =>
@@ -113,10 +116,14 @@ class ObservableReader implements SourceReader {
   }
 
   async poll(mode: PollMode): Promise<void> {
-    // Waiting for a full batch makes a drain's result independent of how fast items come.
-    while (mode === 'final' && !this.end && !this.isFull()) {
+    // A drain waits a while for a full batch, so that its result seldom depends on how fast items come.
+    if (mode === 'final' && !this.end && !this.isFull()) {
       await new Promise<void>((resolve) => {
-        this.wake = resolve;
+        const timer = this.scheduler.schedule(() => resolve(), PATIENCE_MILLIS);
+        this.wake = () => {
+          timer.unsubscribe();
+          resolve();
+        };
       });
     }
     const chunks: FeedChunk[] = this.waiting.map(({ line, out }) => this.feed.chunkOfBytes(out.written(), LINES, line));

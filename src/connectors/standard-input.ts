@@ -129,7 +129,7 @@ class PipeReader implements SourceReader {
     // One line could be a title, and shows little of how the rest is written.
     while (last === STALLED && !/^\W*\{.*\n|\n.*\n/.test(buffer.toString('latin1', 0, length)))
       ({ length, last } = await fill(stream, buffer, length));
-    const { dialect, start, line, notice } = sniffText(
+    const { dialect, start, line, notice, cellsPerByte } = sniffText(
       buffer.subarray(0, length),
       last === 0,
       hintsFor(NAME, this.options, feed.batcher.learner),
@@ -142,10 +142,14 @@ class PipeReader implements SourceReader {
         unread.length === 0 ? stream.read(target) : (unread.shift()?.copy(target) ?? STALLED) || rest.read(target),
     };
     let first: number | undefined = line;
-    for await (const cut of feed.cutter.cut(rest, dialect, PIECE_BYTES)) {
-      // A signal can come in the middle of a line.
-      if (cut.after === 'tail' && this.interrupted) return;
-      yield feed.chunkOf(cut, dialect, first);
+    for await (const cut of feed.cutter.cut(rest, dialect, { expected: PIECE_BYTES, cellsPerByte })) {
+      // A signal can come in the middle of a line, which must not pass for a row.
+      const whole = cut.after === 'tail' && this.interrupted ? cut.bytes().lastIndexOf(0x0a) + 1 : cut.size;
+      if (whole < cut.size)
+        context.warn('cut-off', `${NAME}: the run was stopped in the middle of a line, which is left out.`);
+      yield whole < cut.size
+        ? feed.chunkOfBytes(cut.bytes().subarray(0, whole), dialect, first)
+        : feed.chunkOf(cut, dialect, first);
       first = undefined;
       if (cut.after === 'stall') yield PAUSE;
     }

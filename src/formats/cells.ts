@@ -2,14 +2,14 @@ import { ByteWriter, withRoom } from '../base/bytes.js';
 import type { ErrorCode } from '../base/errors.js';
 import { MAX_COLUMNS } from '../base/limits.js';
 import { ABSENT } from './constants.js';
-import { type DecimalMark, type Decoded, PADDING, type RecordNote } from './piece.js';
+import { type Decoded, type KnownMark, PADDING, type RecordNote } from './piece.js';
 
 /** One field of every record, as stretches of a table's text. */
 export class Cells {
   starts: Int32Array;
   ends: Int32Array;
   kinds: Uint8Array;
-  mark: DecimalMark | null = null;
+  mark: KnownMark = null;
 
   constructor(capacity: number) {
     this.starts = new Int32Array(capacity);

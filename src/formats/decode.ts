@@ -82,7 +82,7 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
   const conversions = plan.columns.map((planned) => {
     const ready = traits.ready?.(planned);
     if (ready) return { column: ready };
-    const cells = finder.cellsOf(planned.from);
+    const cells = finder.cellsOf(planned);
     const converted = convertCells(table, cells, planned);
     if (converted.repeats?.size) repeats.set(planned.name, converted.repeats);
     if (converted.evidence) dates.set(planned.name, converted.evidence);

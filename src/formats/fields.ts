@@ -3,7 +3,7 @@ import { fold } from '../base/names.js';
 import { Cells, type CellTable } from './cells.js';
 import { ABSENT, EMPTY, LOOSE, NULL } from './constants.js';
 import { splitNested } from './json/records.js';
-import type { Plan } from './piece.js';
+import type { Plan, PlannedColumn } from './piece.js';
 
 export interface Found {
   /** The field's name or path, as the input spells it. */
@@ -38,9 +38,17 @@ export class FieldFinder {
     this.claimed = new Set(plan.columns.flatMap((column) => column.from));
   }
 
-  /** The cells of one field, or of several joined with a space. */
-  cellsOf(paths: readonly string[]): Cells {
-    const parts = paths.map((path) => this.withNulls(this.firstPresent(this.find(path, this.anyCase))));
+  /** The cells of a column's field, or of several joined with a space. */
+  cellsOf({ from, named }: PlannedColumn): Cells {
+    const parts = from.map((path) => {
+      const [best, ...others] = this.find(path, this.anyCase || named === true);
+      // A name in another letter case is the same field, unless a record has both.
+      const found = best
+        ? [best, ...others.filter(({ name, cells }) => name === path || !this.overlap(best.cells, cells))]
+        : [];
+      for (const { name } of found) this.used.add(name);
+      return this.withNulls(this.firstPresent(found));
+    });
     return parts.length === 1 ? parts[0] : this.join(parts);
   }
 
@@ -50,7 +58,6 @@ export class FieldFinder {
     const found = this.named(path, anyCase, columns).filter(
       ({ name }) => name === path || !isTop || !this.claimed.has(name),
     );
-    if (isTop && found.length > 0) this.used.add(found[0].name);
     for (const [head, rest] of splitsOf(path)) {
       for (const parent of this.named(head, anyCase, columns)) {
         const members = splitNested(this.table, parent.cells, leadsTo([rest]));
@@ -82,6 +89,10 @@ export class FieldFinder {
     const folded = fold(wanted);
     for (const [name, cells] of columns) if (name !== wanted && fold(name) === folded) found.push({ name, cells });
     return found;
+  }
+
+  private overlap(a: Cells, b: Cells): boolean {
+    return a.kinds.subarray(0, this.table.count).some((kind, record) => kind !== ABSENT && b.kinds[record] !== ABSENT);
   }
 
   private firstPresent(found: readonly Found[]): Cells {

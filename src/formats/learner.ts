@@ -8,6 +8,7 @@ import { fieldsOf } from '../columns/schema.js';
 import type { Warn } from '../contracts/context.js';
 import type { Inference, InputSchema, Roles, Shape } from '../contracts/source.js';
 import { TOO_MANY_COLUMNS } from './cells.js';
+import { leadsTo } from './fields.js';
 import type { Decoded, Plan, PlannedColumn } from './piece.js';
 import { candidatesOf, resolveRoles, roleNames, splitRoles } from './roles.js';
 import { digitDates, inferType, mergeProfiles, type Profile, type Role } from './values/profile.js';
@@ -74,7 +75,11 @@ export class Learner {
     this.adopt(
       roles,
       fields,
-      columns.map((column) => (column.type === 'timestamp' ? { ...column, time: inference.time } : column)),
+      columns.map((column) =>
+        column.type === 'timestamp'
+          ? { ...column, time: { ...inference.time, format: inference.time.format ?? column.time?.format } }
+          : column,
+      ),
     );
   }
 
@@ -93,13 +98,13 @@ export class Learner {
     return roleNames(splitRoles(this.inference.roles, [...profiles.keys()])).some((name) => !profiles.has(name));
   }
 
-  /** Extends the plan to cover these pieces. `placeOf` names a piece, or one of its records. */
-  learn(pieces: readonly Decoded[], placeOf: (piece: number, record?: number) => string): void {
-    const profiles = mergeAll(pieces);
+  /** Extends the plan to cover these pieces, and says whether it had to. `placeOf` names a piece, or one of its records. */
+  learn(pieces: readonly Decoded[], placeOf: (piece: number, record?: number) => string): boolean {
+    const before = this.plan;
     const first = pieces.findIndex((piece) =>
       this.shape ? piece.profiles.size > 0 : piece.count > piece.rejects.length,
     );
-    if (first >= 0 && this.inference) this.addColumns(this.inference, profiles, placeOf(first));
+    if (first >= 0 && this.inference) this.addColumns(this.inference, pieces, placeOf(first));
     for (const [name, { dayFirst, monthFirst }] of mergeDates(pieces)) {
       if (this.plan.columns.find((column) => column.name === name)?.dayFirst !== undefined) continue;
       // One date in a hundred may be a bad row. More mean that the column mixes both orders.
@@ -110,6 +115,7 @@ export class Learner {
         throw new MillraceError('AMBIGUOUS_DATE', `${placeOf(index, doubt.record)}: ${doubt.message}`);
       this.amend(name, { dayFirst: dayFirst >= monthFirst });
     }
+    return this.plan !== before;
   }
 
   /** The records of a piece as rows, with a column for the words that it has met. */
@@ -125,9 +131,10 @@ export class Learner {
     return { fields, length: decoded.count, columns: fields.map((field) => columns.get(field.name) as Column) };
   }
 
-  private addColumns(inference: Inference, profiles: ReadonlyMap<string, Profile>, source: string): void {
+  private addColumns(inference: Inference, pieces: readonly Decoded[], source: string): void {
     const known = this.shape?.fields;
-    const roles = this.roles ?? resolveRoles(inference, profiles, source);
+    const roles = this.roles ?? resolveRoles(inference, mergeAll(pieces), source);
+    const profiles = known ? mergeAll(pieces) : firstProfiles(pieces, roles);
     const read = new Set(this.plan.columns.flatMap((column) => (column.from.length === 1 ? column.from : [])));
     const names = [...new Set([...profiles.keys(), ...(known ? [] : roleNames(roles))])].filter(
       (name) => !read.has(name),
@@ -160,9 +167,7 @@ export class Learner {
   }
 
   private adopt(roles: Roles, fields: readonly Field[], columns: readonly PlannedColumn[]): void {
-    const required = [...[...roles.key, ...roles.time].map((name) => [name]), roles.value].filter(
-      (names) => names.length > 0,
-    );
+    const required = requiredOf(roles);
     this.roles = roles;
     this.shape = { fields, roles: { ...roles, time: roles.time.slice(0, 1) } };
     this.plan = { ...this.plan, columns, probes: [], required };
@@ -176,6 +181,27 @@ export class Learner {
   }
 }
 
+function requiredOf(roles: Roles): Plan['required'] {
+  return [...[...roles.key, ...roles.time].map((name) => [name]), roles.value].filter((names) => names.length > 0);
+}
+
+/** Leaves out files that will be rejected whole, and takes a role's name in another letter case for that role. */
+function firstProfiles(pieces: readonly Decoded[], roles: Roles): Map<string, Profile> {
+  const isUsable = ({ hasHeader, profiles }: Decoded): boolean =>
+    !hasHeader || requiredOf(roles).every((paths) => [...profiles.keys()].some(leadsTo(paths)));
+  const named = roleNames(roles);
+  const usable = pieces.filter(isUsable).map((piece) => ({
+    ...piece,
+    profiles: new Map(
+      [...piece.profiles].flatMap(([name, profile]): [string, Profile][] => {
+        const role = matchName(name, named) ?? name;
+        return role !== name && piece.profiles.has(role) ? [] : [[role, profile]];
+      }),
+    ),
+  }));
+  return mergeAll(usable.length > 0 ? usable : pieces);
+}
+
 function planColumn(
   name: string,
   profile: Profile | undefined,
@@ -183,7 +209,7 @@ function planColumn(
   roles: Roles,
   inference: Inference,
 ): PlannedColumn {
-  const base = { name, from: [name], nullable: true };
+  const base = { name, from: [name], nullable: true, named: roleNames(roles).includes(name) };
   const time = {
     type: 'timestamp',
     time: inference.time,
@@ -202,7 +228,9 @@ function planColumn(
         ? 'measure'
         : 'value';
   const type = roles.time.includes(name) ? 'string' : inferType(profile, role);
-  return type === 'timestamp' ? { ...base, ...time } : { ...base, type, inferred: true, padded: role === 'measure' };
+  return type === 'timestamp'
+    ? { ...base, ...time }
+    : { ...base, type, inferred: true, padded: role === 'measure', identifies: role === 'key' && type === 'bigint' };
 }
 
 function checkUnchanged(inference: Inference, columns: readonly PlannedColumn[], stored: Roles): void {
@@ -216,6 +244,8 @@ function checkUnchanged(inference: Inference, columns: readonly PlannedColumn[],
     if (column && column.type !== type)
       differences.push(`column ${quote(name)} was ${column.type}, and is now ${type}`);
   }
+  const zoned = columns.find((column) => column.time && (column.time.zone ?? 'UTC') !== (inference.time.zone ?? 'UTC'));
+  if (zoned) differences.push(`the zone was ${zoned.time?.zone ?? 'UTC'}, and is now ${inference.time.zone ?? 'UTC'}`);
   if (differences.length === 0) return;
   throw new MillraceError(
     'CHECKPOINT_MISMATCH',

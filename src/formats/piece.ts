@@ -6,6 +6,9 @@ import type { DateEvidence } from './values/time.js';
 
 export type DecimalMark = '.' | ',';
 
+/** Null where the file has not shown it, and `either` where a point is in doubt too, as it is between semicolons. */
+export type KnownMark = DecimalMark | 'either' | null;
+
 export type JsonDialect = {
   readonly format: 'json';
   /** `lines` has one object a line. `values` has objects in an array, or spread over lines. */
@@ -48,6 +51,10 @@ export function pieceOf(bytes: Uint8Array, dialect: Dialect): Piece {
 export interface PlannedColumn extends ColumnSpec {
   /** Whether the type was worked out, so that a value of another kind is kept as a word and not rejected. */
   readonly inferred?: boolean;
+  /** Whether it is a key, in which 12e3 and 12000 are two. */
+  readonly identifies?: boolean;
+  /** Whether the job names it, so that it is found in any letter case. */
+  readonly named?: boolean;
   /** Whether `007` is the number 7. */
   readonly padded?: boolean;
   /** What a number is, if not an epoch time: a date as in 20240131, or a spreadsheet's count of days. */

@@ -29,6 +29,8 @@ export interface Hints extends FormatOptions {
   /** The fields that the job reads, and those of them that hold its time. */
   readonly wanted: readonly string[];
   readonly time: readonly string[];
+  /** Whether it reads all other fields too. */
+  readonly readsAll: boolean;
 }
 
 export interface Layout {
@@ -56,7 +58,11 @@ export function isParquet(head: Uint8Array): boolean {
 }
 
 /** Works out how text is written from its first bytes. Unless these are `whole`, their last line may be cut. */
-export function sniffText(head: Buffer, whole: boolean, hints: Hints): Layout & { readonly line: number } {
+export function sniffText(
+  head: Buffer,
+  whole: boolean,
+  hints: Hints,
+): Layout & { readonly line: number; readonly cellsPerByte: number } {
   refuseBinary(head, hints.name);
   const newline = head.includes(NEWLINE) || !head.subarray(0, -1).includes(RETURN) ? NEWLINE : RETURN;
   let from = skipMark(head, 0);
@@ -71,7 +77,22 @@ export function sniffText(head: Buffer, whole: boolean, hints: Hints): Layout & 
         delimiter: hints.delimiter ?? (hints.format === 'tsv' ? '\t' : undefined),
       });
   const start = Math.min(layout.start, head.length);
-  return { ...layout, start, line: countByte(head, newline, 0, start) };
+  const skipsAll = whole && head.length > 0 && hints.skipLines !== undefined && from >= head.length;
+  const notice = skipsAll ? `${hints.name}: nothing is left after the lines that are to be skipped.` : layout.notice;
+  return {
+    ...layout,
+    notice,
+    start,
+    cellsPerByte: json ? jsonDensity(head) : 1,
+    line: countByte(head, newline, 0, start),
+  };
+}
+
+/** Rows that each have a few of many fields take a cell for every one of them, if all fields are read. */
+function jsonDensity(head: Buffer): number {
+  const text = head.toString('latin1', 0, 65_536);
+  const records = text.match(/\}[\s,]*\{/g)?.length ?? 0;
+  return Math.max(1, (new Set(text.match(/"[^"]*"(?=\s*:)/g)).size * records) / (text.length || 1));
 }
 
 function refuseBinary(head: Buffer, name: string): void {

@@ -1,7 +1,6 @@
 import { type ByteReader, ByteWriter } from '../base/bytes.js';
 import { type ColumnBatch, type Field, namesOf, timesOf } from '../columns/batch.js';
-import { KeyTable } from '../columns/key-table.js';
-import { identifyRows } from '../columns/keys.js';
+import { encodeKeys } from '../columns/keys.js';
 import { readValue, writeValue } from '../columns/plain-data.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
 import type { AnyRow, RowReader } from '../columns/row-reader.js';
@@ -72,13 +71,11 @@ export class DedupKernel {
     const { input, store, rule } = this;
     const columns = keyColumns(store, rule.key, input.fields);
     if (rule.key.length === 0) store.memory = { ...(store.memory as Memory), columns };
-    const table = new KeyTable();
-    const ids = identifyRows(input, columns, table, rule.key.length === 0);
-    const slots = await store.load(table.toBytes());
+    const slots = await store.load(encodeKeys(input, columns, rule.key.length === 0));
     const disorder = new Disorder();
     // A held row is written once, however often the batch replaces it.
     const pending = new Map<Slot, number>();
-    for (let row = 0; row < input.length; row++) this.take(row, slots[ids[row]], pending, disorder);
+    for (let row = 0; row < input.length; row++) this.take(row, slots[row], pending, disorder);
     for (const [slot, row] of pending) this.hold(slot, row);
     disorder.report(input, this.context);
   }

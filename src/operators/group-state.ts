@@ -181,7 +181,7 @@ export class GroupProgram implements KeyProgram {
 
   describe(): unknown {
     if (this.value.length === 0) return undefined;
-    if (this.reader.data.buffer !== this.value.data.buffer) this.reader = new ByteReader(this.value.data);
+    if (this.reader.data !== this.value.data) this.reader = new ByteReader(this.value.data);
     this.reader.at = 0;
     return readValue(this.reader);
   }

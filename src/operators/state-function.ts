@@ -18,7 +18,7 @@ export type InitialState = readonly (readonly [key: unknown, state: unknown])[];
 export function stateFunction(options: StateFunction, initial: InitialState): Operator[] {
   const { step, key, time, clock, ordered } = options;
   const state = stateSpec(step, options, { clock: clock ?? 'none' });
-  const initialKeys = encodeKeys(initial, key);
+  const initialKeys = encodeInitialKeys(initial, key);
   const limitOf = (times: Times): number =>
     clock === 'processing' ? times.clock : ordered ? times.watermark : sparkTime(times.watermark);
   const operator: Operator = {
@@ -54,7 +54,7 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
   return ordered ? [holdForOrder(state, time as string, true), operator] : [operator];
 }
 
-function encodeKeys(initial: InitialState, fields: readonly Field[]): Bytes {
+function encodeInitialKeys(initial: InitialState, fields: readonly Field[]): Bytes {
   const table = new KeyTable();
   const rows = new RowWriter(fields);
   for (const pair of initial) {

@@ -1,6 +1,6 @@
-import { ByteReader, ByteWriter, viewOf, withRoom } from '../base/bytes.js';
+import { ByteReader, ByteWriter, withRoom } from '../base/bytes.js';
 import type { Json } from '../base/json.js';
-import { type Bytes, compareEntries, startOf } from '../columns/batch.js';
+import { type Bytes, compareEntries } from '../columns/batch.js';
 import { KeyTable } from '../columns/key-table.js';
 import { rowsWhere } from '../columns/reshape.js';
 import type { Schedule, Slot, StateStore } from '../contracts/operator.js';
@@ -9,6 +9,12 @@ import { TimeHeap } from './time-heap.js';
 const NEVER = Number.POSITIVE_INFINITY;
 const BLOCK_BYTES = 1 << 20;
 const SMALLEST_COMPACTION = 1 << 16;
+
+// The flags that start an entry, as docs/checkpoints.md describes them.
+const HAS_DUE = 1;
+const HAS_HOLD = 2;
+const EXPIRY = 4;
+const INCLUSIVE = 1;
 
 /** Keys and records in two arenas off the JavaScript heap, which the garbage collector never walks. */
 export class MemoryStore implements StateStore {
@@ -27,13 +33,13 @@ export class MemoryStore implements StateStore {
   private isChanged = new Uint8Array(32);
   private changed = new Uint32Array(32);
   private changedCount = 0;
+  /** One entry stands for all the keys that an expiry removed. */
+  private readonly expiries = new ByteWriter();
   private reader = new ByteReader(this.records.data);
   private keyReader = new ByteReader(this.keys.arena.data);
 
   async load(keys: Bytes): Promise<Uint32Array> {
-    const view = viewOf(keys.data);
-    const slots = new Uint32Array(keys.ends.length);
-    for (let i = 0; i < slots.length; i++) slots[i] = this.keys.intern(view, startOf(keys, i), keys.ends[i]);
+    const slots = this.keys.internAll(keys);
     this.makeRoom();
     return slots;
   }
@@ -46,8 +52,9 @@ export class MemoryStore implements StateStore {
   }
 
   async expire(time: number, inclusive: boolean): Promise<void> {
-    // From the bottom of the heap up, where a removal moves little.
-    for (const slot of this.heaps[0].upTo(time, inclusive).reverse()) this.remove(slot);
+    if (!this.removeDue(time, inclusive)) return;
+    this.expiries.byte(EXPIRY | (inclusive ? INCLUSIVE : 0));
+    this.expiries.float64(time);
   }
 
   /** Those that have a record, by key. */
@@ -58,7 +65,7 @@ export class MemoryStore implements StateStore {
 
   key(slot: Slot): ByteReader {
     const { arena, bounds } = this.keys;
-    if (this.keyReader.data.buffer !== arena.data.buffer) this.keyReader = new ByteReader(arena.data);
+    if (this.keyReader.data !== arena.data) this.keyReader = new ByteReader(arena.data);
     this.keyReader.at = bounds[slot];
     this.keyReader.end = bounds[slot + 1];
     return this.keyReader;
@@ -66,7 +73,7 @@ export class MemoryStore implements StateStore {
 
   read(slot: Slot): ByteReader | undefined {
     if (this.lengths[slot] === 0) return undefined;
-    if (this.reader.data.buffer !== this.records.data.buffer) this.reader = new ByteReader(this.records.data);
+    if (this.reader.data !== this.records.data) this.reader = new ByteReader(this.records.data);
     this.reader.at = this.starts[slot];
     this.reader.end = this.starts[slot] + this.lengths[slot];
     return this.reader;
@@ -79,31 +86,26 @@ export class MemoryStore implements StateStore {
 
   remove(slot: Slot): void {
     if (this.lengths[slot] === 0) return;
-    this.put(slot, this.records.view, 0, 0);
-    this.heaps[0].set(slot, NEVER);
-    this.heaps[1].set(slot, NEVER);
+    this.forget(slot);
     this.noteChange(slot);
   }
 
-  /** What changed since `settle`, as blocks for `apply`. */
-  delta(): Iterable<Uint8Array> {
-    return this.encode(this.changedCount, (i) => this.changed[i]);
+  /** What changed since `settle`, as blocks for `apply`. Expiries come first, since a changed key has the last word. */
+  *delta(): Iterable<Uint8Array> {
+    yield this.expiries.written();
+    yield* this.encode(this.changedCount, (i) => this.changed[i]);
   }
 
   snapshot(): Iterable<Uint8Array> {
     return this.encode(this.keys.size, (slot) => (this.lengths[slot] > 0 ? slot : -1));
   }
 
-  /** An entry is a key and a record, each after its length, and the key's times. An empty record removes the key. */
   apply(block: Uint8Array): void {
     const input = new ByteReader(block);
     while (input.at < block.length) {
-      const slot = this.keys.intern(input.view, input.skip(input.varint()), input.at);
-      if (slot >= this.lengths.length) this.makeRoom();
-      this.put(slot, input.view, input.skip(input.varint()), input.at);
-      const present = input.byte();
-      this.heaps[0].set(slot, present & 1 ? input.float64() : NEVER);
-      this.heaps[1].set(slot, present & 2 ? input.float64() : NEVER);
+      const flags = input.byte();
+      if (flags & EXPIRY) this.removeDue(input.float64(), (flags & INCLUSIVE) !== 0);
+      else this.applyEntry(input, flags);
     }
   }
 
@@ -111,14 +113,36 @@ export class MemoryStore implements StateStore {
   settle(): void {
     for (let i = 0; i < this.changedCount; i++) this.isChanged[this.changed[i]] = 0;
     this.changedCount = 0;
+    this.expiries.length = 0;
     // A key's slot costs about as much as a short record.
     const used = this.keys.arena.length + this.records.length + 32 * this.keys.size;
     if (used > SMALLEST_COMPACTION && used > 2 * (this.liveBytes + 32 * this.size)) this.compact();
   }
 
+  private applyEntry(input: ByteReader, flags: number): void {
+    const slot = this.keys.intern(input.view, input.skip(input.varint()), input.at);
+    if (slot >= this.lengths.length) this.makeRoom();
+    this.put(slot, input.view, input.skip(input.varint()), input.at);
+    this.heaps[0].set(slot, flags & HAS_DUE ? input.float64() : NEVER);
+    this.heaps[1].set(slot, flags & HAS_HOLD ? input.float64() : NEVER);
+  }
+
+  private removeDue(time: number, inclusive: boolean): boolean {
+    const slots = this.heaps[0].takeUpTo(time, inclusive);
+    for (let i = 0; i < slots.length; i++) this.forget(slots[i]);
+    return slots.length > 0;
+  }
+
+  private forget(slot: Slot): void {
+    this.put(slot, this.records.view, 0, 0);
+    this.heaps[0].set(slot, NEVER);
+    this.heaps[1].set(slot, NEVER);
+  }
+
   private put(slot: Slot, from: DataView, start: number, end: number): void {
     const { records, keys } = this;
-    const [before, length] = [this.lengths[slot], end - start];
+    const before = this.lengths[slot];
+    const length = end - start;
     const presence = Math.sign(length) - Math.sign(before);
     this.size += presence;
     this.liveBytes += length - before + presence * (keys.bounds[slot + 1] - keys.bounds[slot]);
@@ -155,12 +179,13 @@ export class MemoryStore implements StateStore {
   private encodeEntry(out: ByteWriter, slot: Slot): void {
     if (slot < 0) return;
     const { arena, bounds } = this.keys;
+    const due = this.heaps[0].get(slot);
+    const hold = this.heaps[1].get(slot);
+    out.byte((due < NEVER ? HAS_DUE : 0) | (hold < NEVER ? HAS_HOLD : 0));
     out.varint(bounds[slot + 1] - bounds[slot]);
     out.copy(arena.view, bounds[slot], bounds[slot + 1]);
     out.varint(this.lengths[slot]);
     out.copy(this.records.view, this.starts[slot], this.starts[slot] + this.lengths[slot]);
-    const [due, hold] = [this.heaps[0].get(slot), this.heaps[1].get(slot)];
-    out.byte((due < NEVER ? 1 : 0) | (hold < NEVER ? 2 : 0));
     if (due < NEVER) out.float64(due);
     if (hold < NEVER) out.float64(hold);
   }
@@ -183,6 +208,7 @@ export class MemoryStore implements StateStore {
   /** Frees the slots of removed keys and the places of outgrown records. */
   private compact(): void {
     const fresh = new MemoryStore();
+    fresh.keys.reserve(this.size);
     for (const block of this.snapshot()) fresh.apply(block);
     const { keys, records, starts, lengths, isChanged, heaps } = fresh;
     Object.assign(this, { keys, records, starts, lengths, isChanged, heaps });

@@ -54,6 +54,23 @@ export class TimeHeap {
     return found.subarray(0, count);
   }
 
+  /** Takes those slots out. Where they are many, the rest are put in order again, which reads memory in sequence. */
+  takeUpTo(time: number, inclusive: boolean): Uint32Array {
+    const taken = this.upTo(time, inclusive);
+    if (taken.length * 8 < this.size) {
+      for (const slot of taken) this.set(slot, Number.POSITIVE_INFINITY);
+      return taken;
+    }
+    const { times, slots, size } = this;
+    for (let i = 0; i < taken.length; i++) this.places[taken[i]] = 0;
+    this.size = 0;
+    for (let index = 0; index < size; index++) {
+      if (times[index] > time || (!inclusive && times[index] === time))
+        this.settle(this.size++, slots[index], times[index]);
+    }
+    return taken;
+  }
+
   /** Puts a slot into the hole at `from`, and moves it up or down to its place. */
   private settle(from: number, slot: Slot, time: number): void {
     const { times, size } = this;

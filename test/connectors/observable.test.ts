@@ -13,10 +13,12 @@ test('items are objects, JSON text or bytes, and the query ends when they do', a
   const loop = {};
   loop.n = loop;
   const { rows } = await finish(
-    jobOf(of({ n: 1 }, '{\n"n": 2\n}', Buffer.from('{"n":3}'), '', null, { n: 'x' }, loop), { checkpoint: at() }),
+    jobOf(of({ n: 1 }, '{\n"n": 2\n}', Buffer.from('{"n":3}'), '', null, { n: 'x' }, loop, { n: 4, m: new Map() }), {
+      checkpoint: at(),
+    }),
   );
   expect(rows).toEqual([{ n: 1 }, { n: 2 }, { n: 3 }]);
-  expect(readLines(at('rejected')).map(({ position }) => position.line)).toEqual([4, 5, 6, 7]);
+  expect(readLines(at('rejected')).map(({ position }) => position.line)).toEqual([4, 5, 6, 7, 8]);
 });
 
 test('a stop gives waiting items a last batch', async () => {
@@ -39,18 +41,24 @@ test('items that were reported durable survive a failure', async () => {
   expect((await finish(jobOf(NEVER, options))).rows).toEqual([{ n: 0 }, { n: 1 }]);
 });
 
-test('a producer that paces itself by onDurable never fills the buffer', async () => {
-  const items$ = new Subject();
-  let sent = 0;
-  const send = (durable) => {
-    while (sent < Math.min(100, durable + 10)) items$.next({ n: sent++ });
-    if (sent === 100) items$.complete();
-  };
-  const { query, rows } = await start(jobOf(items$, { trigger: '1h' }, { maxBuffered: 10, onDurable: send }));
-  send(0);
-  await query.awaitTermination();
-  expect(rows).toHaveLength(100);
-});
+test.each([
+  ['1h', 10, 100],
+  ['drain', undefined, 20],
+])(
+  'a producer that paces itself by onDurable gets through, with the trigger %s',
+  async (trigger, maxBuffered, count) => {
+    const items$ = new Subject();
+    let sent = 0;
+    const send = (durable) => {
+      while (sent < Math.min(count, durable + 10)) items$.next({ n: sent++ });
+      if (sent === count) items$.complete();
+    };
+    const { query, rows } = await start(jobOf(items$, { trigger }, { maxBuffered, onDurable: send }));
+    send(0);
+    await query.awaitTermination();
+    expect(rows).toHaveLength(count);
+  },
+);
 
 test.each([
   ['BUFFER_FULL', counting(10), { maxBuffered: 3 }],

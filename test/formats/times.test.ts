@@ -88,6 +88,7 @@ describe('the repeated autumn hour', () => {
       '01:30',
       '02:00',
     ]);
+    expect(await inBerlin(['01:30', '02:30', '02:30'], batchRows)).toEqual(['23:30', '00:30', '01:30']);
     expect(await inBerlin(['01:00', '02:00', '02:00', '03:00'], batchRows)).toEqual([
       '23:00',
       '00:00',
@@ -96,8 +97,8 @@ describe('the repeated autumn hour', () => {
     ]);
   });
 
-  test('in a file with the newest row first', async () => {
-    expect(await inBerlin(['03:00', '02:30', '02:00', '02:30', '02:00', '01:30'], 100)).toEqual([
+  test.each([1, 100])('in a file with the newest row first, in batches of %d', async (batchRows) => {
+    expect(await inBerlin(['03:00', '02:30', '02:00', '02:30', '02:00', '01:30'], batchRows)).toEqual([
       '02:00',
       '01:30',
       '01:00',
@@ -107,15 +108,18 @@ describe('the repeated autumn hour', () => {
     ]);
   });
 
-  test('is not set off by a repeated row, or by one that is slightly late', async () => {
-    expect(await inBerlin(['01:59', '02:00', '02:00', '02:05', '02:04'], 100)).toEqual([
-      '23:59',
-      '00:00',
-      '00:00',
-      '00:05',
-      '00:04',
-    ]);
-  });
+  test.each([1, 100])(
+    'is not set off by a repeated row, or by one that is slightly late, in batches of %d',
+    async (batchRows) => {
+      expect(await inBerlin(['01:59', '02:00', '02:00', '02:05', '02:04'], batchRows)).toEqual([
+        '23:59',
+        '00:00',
+        '00:00',
+        '00:05',
+        '00:04',
+      ]);
+    },
+  );
 });
 
 test('a wrong pattern or zone is refused with the right spelling', async () => {

@@ -43,3 +43,30 @@ test('the store, its deltas and its snapshot all equal a Map', async () => {
     }),
   );
 });
+
+test('an expiry in a delta removes what it removed in the store, whatever was written before and after it', async () => {
+  const step = fc.oneof(fc.tuple(fc.constantFrom('a', 'b', 'c'), fc.nat(5)), fc.tuple(fc.boolean(), fc.nat(5)));
+  await fc.assert(
+    fc.asyncProperty(fc.array(fc.array(step)), async (batches) => {
+      const [store, replica] = [new MemoryStore(), new MemoryStore()];
+      const model = new Map();
+      for (const steps of batches) {
+        for (const [what, time] of steps) {
+          if (typeof what === 'boolean') {
+            await store.expire(time, what);
+            for (const [key, due] of model) if (due < time + Number(what)) model.delete(key);
+            continue;
+          }
+          const record = new ByteWriter();
+          writeValue(record, time);
+          store.write(await slotOf(store, what), record);
+          store.due.set(await slotOf(store, what), time);
+          model.set(what, time);
+        }
+        for (const block of store.delta()) replica.apply(block);
+        store.settle();
+        for (const each of [store, replica]) expect(await contents(each, ['a', 'b', 'c'])).toEqual(model);
+      }
+    }),
+  );
+});

@@ -15,6 +15,8 @@ test('the heap equals a Map that is searched whole', () => {
         for (const [slot, time] of changes) heap.set(slot, time);
         const due = [...model].filter(([, time]) => time < limit + Number(inclusive)).map(([slot]) => slot);
         expect(heap.upTo(limit, inclusive).sort()).toEqual(Uint32Array.from(due).sort());
+        expect(heap.takeUpTo(limit, inclusive).sort()).toEqual(Uint32Array.from(due).sort());
+        for (const slot of due) model.set(slot, Infinity);
         expect([heap.earliest, ...[...model.keys()].map((slot) => heap.get(slot))]).toEqual([
           Math.min(...model.values()),
           ...model.values(),

@@ -14,7 +14,7 @@ import org.apache.spark.sql.streaming.GroupStateTimeout;
 import org.apache.spark.sql.streaming.OutputMode;
 import org.apache.spark.sql.streaming.Trigger;
 
-/** SparkPeer bands|read input output [files per batch] */
+/** SparkPeer bands|ids|read input output [files per batch] */
 public class SparkPeer {
   public static class Reading implements java.io.Serializable {
     private Timestamp ts;
@@ -74,9 +74,11 @@ public class SparkPeer {
           .option("ignoreNullFields", "false")
           .json(args[2]);
     } else {
-      Dataset<Row> input =
-          spark.readStream().schema("ts timestamp, usr string, tmp double").option("maxFilesPerTrigger", args[3]).json(args[1]);
-      bands(input).writeStream()
+      boolean isIds = args[0].equals("ids");
+      String schema = isIds ? "id string, ts timestamp, amount double" : "ts timestamp, usr string, tmp double";
+      Dataset<Row> input = spark.readStream().schema(schema).option("maxFilesPerTrigger", args[3]).json(args[1]);
+      Dataset<?> kept = isIds ? input.withWatermark("ts", "10 minutes").dropDuplicatesWithinWatermark("id") : bands(input);
+      kept.writeStream()
           .trigger(Trigger.AvailableNow())
           .option("checkpointLocation", args[2] + "_checkpoint")
           .format("parquet")

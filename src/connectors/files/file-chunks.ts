@@ -45,6 +45,10 @@ async function readHead(file: InputFile): Promise<{ head: Buffer; whole: boolean
   }
 }
 
+/**
+ * A position inside the file has its offset, its line and its prints. One at the end also has the file's stamp, and
+ * if the last line had no line break, either `torn` (it was a row) or `retry` (it was rejected).
+ */
 async function* textChunks(reading: Reading): AsyncGenerator<FileChunk> {
   const { file, split, hints, cutter, warn, known } = reading;
   const { path, size, stamp } = file.listed;
@@ -60,7 +64,11 @@ async function* textChunks(reading: Reading): AsyncGenerator<FileChunk> {
   let next = from.offset;
   let mark = known?.mark[1] === next ? known.mark : printOf(head.subarray(0, next), Math.min(next, head.length));
   try {
-    for await (const cut of cutter.cut(stream, layout.dialect, expected, from.torn)) {
+    for await (const cut of cutter.cut(stream, layout.dialect, {
+      expected,
+      cellsPerByte: hints.readsAll ? layout.cellsPerByte : 1,
+      torn: from.torn,
+    })) {
       if (cut.after === 'tail' && !(await isComplete())) return;
       const offset = next;
       const isFirst = offset === from.offset;

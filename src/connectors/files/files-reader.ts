@@ -1,4 +1,4 @@
-import { basename } from 'node:path';
+import { basename, resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
 import { freeName } from '../../base/names.js';
 import { sleep } from '../../base/rx.js';
@@ -211,11 +211,9 @@ export class FilesReader implements SourceReader {
   }
 
   private async find(position: FilePosition): Promise<InputFile | undefined> {
-    for (const candidates of [
-      () => [fileAt(position.path) ?? []].flat(),
-      () => this.list(),
-      () => siblingsOf(position.path),
-    ]) {
+    const listed = this.list();
+    const named = listed.find(({ path }) => resolve(path) === position.path) ?? fileAt(position.path);
+    for (const candidates of [() => (named ? [named] : []), () => listed, () => siblingsOf(position.path)]) {
       for (const { path } of candidates()) {
         const file = await InputFile.open(path);
         if (file && (await continues(file, position).catch(() => false))) return file;

@@ -90,9 +90,14 @@ export function listFiles(pattern: string, ownFolders: readonly string[]): Liste
   return matched.length > 0 ? matched : undefined;
 }
 
-/** The files beside `path` that a rotation may have renamed it to: app.log.1, app-2024.log, app.log.2.gz. */
+/** A path without what a rotation changes: app.log.1, app-2024.log and app.log.2.gz all give app. */
+export function stemOf(path: string): string {
+  return join(dirname(path), basename(path).replace(/(?<=.)[.-].*/, ''));
+}
+
+/** The files beside `path` that a rotation may have renamed it to. */
 export function siblingsOf(path: string): Listed[] {
-  const stem = basename(path).replace(/(?<=.)[.-].*/, '');
+  const stem = basename(stemOf(path));
   return namesIn(dirname(path)).flatMap((name) => (name.startsWith(stem) && fileAt(join(dirname(path), name))) || []);
 }
 

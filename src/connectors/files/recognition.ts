@@ -2,7 +2,7 @@ import { resolve } from 'node:path';
 import { checksum } from '../../base/hash.js';
 import { CutShort } from '../reading/byte-stream.js';
 import { InputFile } from './input-file.js';
-import { fileAt, type Listed, siblingsOf, sortByName } from './listing.js';
+import { fileAt, type Listed, siblingsOf, sortByName, stemOf } from './listing.js';
 import { bears, type FilePosition, PRINT_BYTES } from './position.js';
 
 // So many files that have gone are remembered, in case they come back.
@@ -27,90 +27,117 @@ interface Match {
 
 /** Pairs files with their positions by content, one with one, and notes in `positions` which have moved or gone. */
 export async function recognise(listed: readonly Listed[], positions: Map<string, FilePosition>): Promise<Unread[]> {
-  const free = new Map(positions);
-  const seen = new Set<string>();
-  const unseen = (files: readonly Listed[]): Listed[] =>
-    files.filter((file) => !seen.has(file.id) && seen.add(file.id));
-  const byStamp = new Map([...positions].map(([split, position]) => [position.stamp, split]));
-  const moved: Unread[] = [];
-  const stayed = new Map<Listed, Unread>();
-  const claim = ({ file, split, position }: Match): void => {
-    free.delete(split);
-    positions.set(split, { ...position, path: resolve(file.path), gone: undefined });
-    if (position.stamp === file.stamp) return;
-    if (position.path === resolve(file.path)) stayed.set(file, { file, split });
-    else moved.push({ file, split });
-  };
-  const pair = async (files: readonly Listed[]): Promise<{ left: Listed[]; suspects: Set<Listed> }> => {
-    const changed = new Set(files);
-    const take = (match: Match): void => void (free.has(match.split) && changed.delete(match.file) && claim(match));
-    for (const file of files) {
-      const split = byStamp.get(file.stamp);
-      if (split !== undefined) take({ file, split, position: positions.get(split) as FilePosition });
-    }
-    const { matches, suspects } = await compare([...changed], positions);
-    for (const match of matches) take(match);
-    return { left: [...changed], suspects };
-  };
-
-  const files = unseen(sortByName(listed));
-  const paths = new Set([...positions.values()].flatMap((position) => (position.gone ? [] : [position.path])));
-  const { left, suspects } = await pair(files);
+  const present = new Set([...positions.values()].flatMap((position) => (position.gone ? [] : [position.path])));
+  const pairing = new Pairing(positions);
+  const files = await pairing.pair(sortByName(listed));
   // A rotation may have moved a file out of the pattern, with lines that were not yet read.
-  const missing = (): FilePosition[] => [...free.values()].filter((position) => !position.gone);
-  await pair(unseen(missing().flatMap((position) => fileAt(position.path) ?? [])));
-  await pair(
-    unseen(
-      [...new Map(missing().map(({ path }) => [path.replace(/[.-][^/\\]*$/, ''), path])).values()].flatMap(siblingsOf),
-    ),
-  );
-  for (const [split, position] of free) positions.set(split, { ...position, gone: true });
-  for (const split of [...free.keys()].slice(0, -MAX_GONE)) positions.delete(split);
+  const missing = (): string[] =>
+    [...pairing.free.values()].flatMap((position) => (position.gone ? [] : [position.path]));
+  await pairing.pair(missing().flatMap((path) => fileAt(path) ?? []));
+  await pairing.pair([...new Map(missing().map((path) => [stemOf(path), path])).values()].flatMap(siblingsOf));
+  for (const [split, position] of pairing.free) positions.set(split, { ...position, gone: true });
+  for (const split of [...pairing.free.keys()].slice(0, -MAX_GONE)) positions.delete(split);
 
-  const vacated = new Set([...free.values()].map((position) => position.path));
-  for (const file of left) {
+  const vacated = new Set([...pairing.free.values()].map((position) => position.path));
+  const unread = ({ file, split, position }: Match): Unread[] =>
+    position.stamp === file.stamp ? [] : [{ file, split }];
+  const inPlace = files.flatMap((file): Unread[] => {
+    const match = pairing.matches.get(file);
+    if (match) return keptName(match) ? unread(match) : [];
     const path = resolve(file.path);
-    stayed.set(file, { file, replaces: paths.has(path) && vacated.has(path), suspect: suspects.has(file) });
-  }
-  return [...moved, ...files.flatMap((file) => stayed.get(file) ?? [])];
+    return [{ file, replaces: present.has(path) && vacated.has(path), suspect: pairing.suspects.has(file) }];
+  });
+  // What is left of a renamed file is older than what now has its name.
+  return [...[...pairing.matches.values()].filter((match) => !keptName(match)).flatMap(unread), ...inPlace];
 }
 
-/** Every pair of a file and a position that it continues: the furthest first, and then those that kept their name. */
-async function compare(
-  files: readonly Listed[],
-  positions: ReadonlyMap<string, FilePosition>,
-): Promise<{ matches: Match[]; suspects: Set<Listed> }> {
-  const matches: Match[] = [];
-  const suspects = new Set<Listed>();
-  const byHead = new Map<string, string[]>();
-  const lengths = new Set<number>();
-  for (const [split, { head }] of files.length > 0 ? positions : []) {
-    byHead.set(head[2], [...(byHead.get(head[2]) ?? []), split]);
-    lengths.add(head[1]);
+function keptName({ file, position }: Match): boolean {
+  return position.path === resolve(file.path);
+}
+
+class Pairing {
+  /** The positions that no file has claimed. */
+  readonly free: Map<string, FilePosition>;
+  readonly matches = new Map<Listed, Match>();
+  readonly suspects = new Set<Listed>();
+  private readonly positions: Map<string, FilePosition>;
+  private readonly seen = new Set<string>();
+
+  constructor(positions: Map<string, FilePosition>) {
+    this.positions = positions;
+    this.free = new Map(positions);
   }
-  for (const listed of byHead.size > 0 ? files : []) {
-    const file = await InputFile.open(listed.path);
-    if (!file) continue;
-    try {
-      const head = await file.bytes(0, PRINT_BYTES);
-      const alike = [...lengths].flatMap(
-        (length) => (length <= head.length && byHead.get(checksum(head.subarray(0, length)))) || [],
-      );
-      for (const split of alike) {
-        const position = positions.get(split) as FilePosition;
-        if (position.line > 1) suspects.add(listed);
-        if (await bears(file, position.mark)) matches.push({ file: listed, split, position });
+
+  /** First by stamp, which takes no reading, and then by content. Returns the files that it had not seen before. */
+  async pair(listed: readonly Listed[]): Promise<Listed[]> {
+    const files: Listed[] = [];
+    const byStamp = new Map(
+      listed.length > 0 ? [...this.free].map(([split, position]) => [position.stamp, { split, position }]) : [],
+    );
+    for (const file of listed) {
+      if (this.seen.has(file.id)) continue;
+      this.seen.add(file.id);
+      files.push(file);
+      const known = byStamp.get(file.stamp);
+      if (known) this.claim({ file, ...known });
+    }
+    for (const match of await this.compare(files.filter((file) => !this.matches.has(file)))) this.claim(match);
+    return files;
+  }
+
+  private claim(match: Match): void {
+    const { file, split, position } = match;
+    if (this.matches.has(file) || !this.free.delete(split)) return;
+    this.matches.set(file, match);
+    this.positions.set(split, { ...position, path: resolve(file.path), gone: undefined });
+  }
+
+  /** The free positions that each file continues: the furthest first, and then those that kept their name. */
+  private async compare(files: readonly Listed[]): Promise<Match[]> {
+    const matches: Match[] = [];
+    const heads = files.length > 0 ? new HeadIndex(this.positions) : undefined;
+    for (const listed of this.positions.size > 0 ? files : []) {
+      const file = await InputFile.open(listed.path);
+      if (!file || !heads) continue;
+      try {
+        const alike = heads
+          .find(await file.bytes(0, PRINT_BYTES))
+          .map(([split, position]) => ({ file: listed, split, position }));
+        if (alike.some(({ position }) => position.line > 1)) this.suspects.add(listed);
+        const free = alike.filter(({ split }) => this.free.has(split));
+        for (const match of [...free.filter(keptName), ...free.filter((each) => !keptName(each))]) {
+          if (!(await bears(file, match.position.mark))) continue;
+          matches.push(match);
+          // Its own rows under its own name settle it, however many files have the same long header.
+          if (keptName(match) && match.position.offset > PRINT_BYTES) break;
+        }
+      } catch (error) {
+        if (!(error instanceof CutShort)) throw error;
+        this.suspects.add(listed);
+      } finally {
+        await file.close();
       }
-    } catch (error) {
-      if (!(error instanceof CutShort)) throw error;
-      suspects.add(listed);
-    } finally {
-      await file.close();
+    }
+    return matches.sort((a, b) => b.position.offset - a.position.offset || Number(keptName(b)) - Number(keptName(a)));
+  }
+}
+
+/** Finds the positions whose first bytes a file starts with. */
+class HeadIndex {
+  private readonly byChecksum = new Map<string, [string, FilePosition][]>();
+  private readonly lengths = new Set<number>();
+
+  constructor(positions: ReadonlyMap<string, FilePosition>) {
+    for (const entry of positions) {
+      const [, length, sum] = entry[1].head;
+      if (!this.byChecksum.get(sum)?.push(entry)) this.byChecksum.set(sum, [entry]);
+      this.lengths.add(length);
     }
   }
-  const keptName = (match: Match): number => Number(match.position.path === resolve(match.file.path));
-  return {
-    matches: matches.sort((a, b) => b.position.offset - a.position.offset || keptName(b) - keptName(a)),
-    suspects,
-  };
+
+  find(head: Uint8Array): [string, FilePosition][] {
+    return [...this.lengths].flatMap(
+      (length) => (length <= head.length && this.byChecksum.get(checksum(head.subarray(0, length)))) || [],
+    );
+  }
 }

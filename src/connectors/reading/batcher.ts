@@ -122,6 +122,7 @@ export class Batcher<C extends Chunk> {
     return goesOn ? withoutCutFile(takings, following.chunk.split) : takings;
   }
 
+  /** Items are first seen here in order, which is how each learns its line from the one before. */
   private async resultOf(item: Decoding<C>): Promise<Decoded> {
     const { decoded } = await item.result;
     if (item.line === undefined) item.line = this.line;
@@ -132,29 +133,35 @@ export class Batcher<C extends Chunk> {
     return decoded;
   }
 
-  /** Extends the plan until it covers the batch. */
-  private async learn(ahead: ReadAhead<C>, takings: Taking<C>[]): Promise<void> {
+  /** Extends the plan, and decodes again by it, until it covers the batch. */
+  private async learn(ahead: ReadAhead<C>, takings: readonly Taking<C>[]): Promise<void> {
     const { learner } = this;
-    for (let plan: unknown; plan !== learner.plan; ) {
-      plan = learner.plan;
-      const items = takings.map(({ item }) => item);
-      const pieces: Decoded[] = [];
-      for (const taking of takings)
-        pieces.push(Object.assign(taking, { decoded: await this.resultOf(taking.item) }).decoded);
-      for (let bytes = 0; bytes < MAX_EVIDENCE_BYTES && learner.wantsMore(pieces); ) {
-        const item = await ahead.at(items.length);
-        if (item === undefined || item === PAUSE) break;
-        items.push(item);
-        pieces.push(await this.resultOf(item));
-        bytes += Math.max(item.chunk.size, 2 ** 16);
-      }
-      learner.learn(pieces, (i, record) =>
-        record === undefined ? items[i].chunk.source : placeText(placeOf(items[i], pieces[i], record)),
-      );
-      if (plan === learner.plan) return;
+    for (;;) {
+      const { items, pieces } = await this.gatherEvidence(ahead, takings);
+      const placeIn = (piece: number, record?: number): string =>
+        record === undefined ? items[piece].chunk.source : placeText(placeOf(items[piece], pieces[piece], record));
+      if (!learner.learn(pieces, placeIn)) return;
       for (const item of ahead.queue)
         if (item !== PAUSE) item.revise(learner.plan, (decoded, by) => learner.leavesOpen(decoded, by));
+      for (const taking of takings) taking.decoded = await this.resultOf(taking.item);
     }
+  }
+
+  /** The batch's own pieces, and as many after them as it takes to settle what they leave open. */
+  private async gatherEvidence(
+    ahead: ReadAhead<C>,
+    takings: readonly Taking<C>[],
+  ): Promise<{ items: Decoding<C>[]; pieces: Decoded[] }> {
+    const items = takings.map(({ item }) => item);
+    const pieces = takings.map(({ decoded }) => decoded);
+    for (let bytes = 0; bytes < MAX_EVIDENCE_BYTES && this.learner.wantsMore(pieces); ) {
+      const item = await ahead.at(items.length);
+      if (item === undefined || item === PAUSE) break;
+      items.push(item);
+      pieces.push(await this.resultOf(item));
+      bytes += Math.max(item.chunk.weight ?? item.chunk.size, 2 ** 16);
+    }
+    return { items, pieces };
   }
 
   private assemble(takings: readonly Taking<C>[]): Pick<Gathered<C>, 'rows' | 'rejects'> {
@@ -194,8 +201,9 @@ export class Batcher<C extends Chunk> {
   }
 
   private settleHour(rows: ColumnBatch, column: string, shifts: ReadonlyMap<number, number>): void {
-    const [first] = shifts.keys();
+    const [first] = [...shifts].find(([, shift]) => shift > 0) ?? [];
     this.passages = settleRepeatedHour(rows, column, this.learner.shape?.roles.key ?? [], shifts, this.passages);
+    if (first === undefined) return;
     this.context.warn(
       'repeated-hour',
       `${placeText(rows.placeOf?.(first) as Place)}: this time happened twice, as the clocks went back. The order of each key's rows decides which is meant.`,

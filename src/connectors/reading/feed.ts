@@ -27,8 +27,8 @@ export class Feed {
   }
 
   /** It is never released, since its bytes are still to be logged. */
-  chunkOf({ size, decode, bytes }: TextPiece, dialect: Dialect, line: number | undefined): FeedChunk {
-    return { split: this.name, source: this.name, line, size, decode, bytes, dialect };
+  chunkOf({ size, weight, decode, bytes }: TextPiece, dialect: Dialect, line: number | undefined): FeedChunk {
+    return { split: this.name, source: this.name, line, size, weight, decode, bytes, dialect };
   }
 
   chunkOfBytes(bytes: Uint8Array, dialect: Dialect, line: number | undefined): FeedChunk {

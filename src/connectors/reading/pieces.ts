@@ -10,13 +10,21 @@ export const PIECE_BYTES = 4 * 2 ** 20;
 const MAX_SPARE_BUFFERS = 96;
 
 /** A piece that keeps its bytes until it is released. */
-export interface TextPiece extends Pick<Chunk, 'size' | 'decode' | 'release'> {
+export interface TextPiece extends Pick<Chunk, 'size' | 'weight' | 'decode' | 'release'> {
   bytes(): Buffer;
 }
 
-/** Where a stream stood after a piece: `tail` is a last record that nothing ends. */
+/** A piece, and what follows it. A `tail` is a last record that nothing ends, and is a piece of its own. */
 export interface Cut extends TextPiece {
   readonly after: 'more' | 'stall' | 'end' | 'tail-follows' | 'tail';
+}
+
+export interface Cutting {
+  /** About how many bytes there are. */
+  readonly expected: number;
+  readonly cellsPerByte: number;
+  /** Whether the stream starts in the middle of a line that has been read. */
+  readonly torn?: boolean;
 }
 
 /** Cuts streams into pieces of whole records, and decodes them. Buffers are used again, which spares the collector. */
@@ -30,10 +38,16 @@ export class PieceCutter {
     this.reuses = reuses;
   }
 
-  /** `expected` is about how many bytes there are. The first piece may be `torn`. */
-  async *cut(stream: ByteStream, dialect: Dialect, expected: number, torn = false): AsyncGenerator<Cut> {
+  async *cut(
+    stream: ByteStream,
+    dialect: Dialect,
+    { expected, cellsPerByte, torn = false }: Cutting,
+  ): AsyncGenerator<Cut> {
+    // A cell takes about eight bytes.
+    const weight = cellsPerByte > 1 ? 8 * cellsPerByte : 1;
+    const usual = Math.ceil(PIECE_BYTES / weight);
     let carried: Buffer = Buffer.alloc(0);
-    let room = Math.min(PIECE_BYTES, expected + 1);
+    let room = Math.min(usual, expected + 1);
     for (let first = torn; ; ) {
       const buffer = this.take(room);
       const { length, last } = await fill(stream, buffer.subarray(0, room), carried.copy(buffer));
@@ -43,11 +57,15 @@ export class PieceCutter {
       const hasTail = last === 0 && holdsRecord(carried, dialect);
       const after = last === 0 ? (hasTail ? 'tail-follows' : 'end') : last === STALLED ? 'stall' : 'more';
       if (whole > 0 || after !== 'more')
-        yield { ...this.hold({ buffer, length: whole, dialect, torn: first && whole > 0 }), after };
+        yield {
+          ...this.hold({ buffer, length: whole, dialect, torn: first && whole > 0 }),
+          weight: whole * weight,
+          after,
+        };
       first &&= whole === 0;
       if (hasTail) yield { ...this.hold({ ...pieceOf(carried, dialect), torn: first }), after: 'tail' };
       if (last === 0) return;
-      room = carried.length * 2 <= PIECE_BYTES ? PIECE_BYTES : Math.min(carried.length * 2, MAX_RECORD_BYTES + 2);
+      room = carried.length * 2 <= usual ? usual : Math.min(carried.length * 2, MAX_RECORD_BYTES + 2);
     }
   }
 

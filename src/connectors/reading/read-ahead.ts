@@ -8,6 +8,8 @@ export interface Chunk {
   /** The lines before it. Absent where it follows the chunk before. */
   readonly line?: number;
   readonly size: number;
+  /** What it counts for in the window, where its cells take far more memory than its bytes. */
+  readonly weight?: number;
   decode(plan: Plan): Promise<Decoded>;
   /** It will not be decoded again. */
   release?(): void;
@@ -101,7 +103,7 @@ export class ReadAhead<C extends Chunk> {
   private fill(): void {
     if (this.reading || this.end) return;
     const ahead = this.queue.slice(this.cursor);
-    const bytes = ahead.reduce((sum, item) => sum + (item === PAUSE ? 0 : item.chunk.size), 0);
+    const bytes = ahead.reduce((sum, item) => sum + (item === PAUSE ? 0 : (item.chunk.weight ?? item.chunk.size)), 0);
     if (ahead.length < WINDOW_CHUNKS && bytes < WINDOW_BYTES) {
       this.reading = this.read().then(() => {
         this.reading = undefined;

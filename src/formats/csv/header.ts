@@ -6,7 +6,8 @@ export const HEADER_SEARCH = 100;
 const KIND_SAMPLE = 12;
 const MAX_UNIT_LINES = 3;
 const UNIT =
-  /^(?:[[(].*[\])]|[-=]{2,}|.*[°%µμ²³‰].*|deg ?[cf]?|[cfkvawgsm]|[kmh]?pa|m?bar|pp[mb]|lu?x|[mk][vawgms]|k?wh|k?hz|dbm?|bpm|rpm|rh|cm|kcal|[a-z]{1,3}\/[a-z]{1,3}\d?|celsius|fahrenheit|kelvin|percent|count|units?)$/i;
+  /^(?:[[(].{0,12}[\])]|[-=]+|\D*[°%µμ²³‰].*|deg ?[cf]?|[cfkvawgsm]|[kmh]?pa|m?bar|pp[mb]|lu?x|[mk][vawgms]|k?wh|k?hz|dbm?|bpm|rpm|rh|cm|kcal|(?!n\/a)[a-z]{1,3}\/[a-z]{1,3}\d?|celsius|fahrenheit|kelvin|percent|count|units?)$/i;
+const COUNTER_NAME = /^(?:#|n|nr|no|num|number|i|id|idx|index|row|seq|t|ts|time.*|.*_id)\.?$/i;
 
 /** The usual number of fields in a row. */
 export function usualWidth(records: readonly Sampled[]): number {
@@ -23,12 +24,11 @@ export function findHeader(
   const candidates = records.slice(0, HEADER_SEARCH);
   const isWide = ({ fields }: Sampled): boolean =>
     fields.length >= Math.min(width, Math.max(2, filled - 1)) && fields.filter(Boolean).length * 2 > filled;
-  // A title such as "Device,band 7" can hold a wanted name too, but is narrow or has data in it.
+  // A title such as "Device,band 7" can hold a wanted name too. Width outweighs two names, and no data breaks a tie.
   const scores = candidates.map((record) => {
     const matches = countWanted(record, wanted);
-    return (
-      matches && matches + Number(isWide(record)) * 2 + Number(!record.fields.some((cell) => isData(kindOf(cell)))) / 2
-    );
+    const hasData = record.fields.some((cell) => isData(kindOf(cell)));
+    return matches === 0 ? 0 : matches + (isWide(record) ? 2 : 0) + (hasData ? 0 : 0.5);
   });
   const best = scores.indexOf(Math.max(...scores));
   if (scores[best] > 0) return { index: best, matches: countWanted(records[best], wanted) };
@@ -49,9 +49,9 @@ export function looksLikeRow(records: readonly Sampled[], index: number): boolea
   const own = records[index].fields.map(kindOf);
   const below = index + 1 < records.length ? kindsBelow(records, index) : own;
   const typed = below.flatMap((kind, column) => (isData(kind) ? [own[column] ?? 'empty'] : []));
-  return own.includes('time') && below[own.indexOf('time')] === 'time'
-    ? !typed.includes('word') || own.includes('number')
-    : typed.some(isData) && !typed.includes('word');
+  const hasTimeAndNumber =
+    own.includes('number') && own.some((kind, column) => kind === 'time' && below[column] === 'time');
+  return hasTimeAndNumber || (typed.some(isData) && !typed.includes('word'));
 }
 
 /** The number of records under the header that give units, and are no rows. */
@@ -61,23 +61,27 @@ export function countUnitLines(records: readonly Sampled[], header: number): num
   return count;
 }
 
+/** When in doubt it is a row, which is at least accounted for. */
 function isUnitLine(records: readonly Sampled[], index: number): boolean {
   const fields = records[index]?.fields;
-  if (!fields || fields.some((cell) => isData(kindOf(cell)))) return false;
+  const holdsData = (cell: string): boolean => isData(kindOf(cell)) || /\d[-/:.]\d/.test(cell);
+  if (!fields || fields.some(holdsData)) return false;
   const kinds = kindsBelow(records, index);
   const overNumbers = fields.filter((cell, column) => cell && kinds[column] === 'number');
   if (overNumbers.length === 0) return false;
-  // A row with a word for its reading, or with a broken time, has a key or a word that other rows have too.
-  const recurs = records
-    .slice(index + 1 + MAX_UNIT_LINES)
-    .some((row) => fields.some((cell, column) => cell && row.fields[column] === cell));
-  if (overNumbers.every((cell) => UNIT.test(cell))) return !recurs || kinds.includes('time');
-  return kinds.includes('time') && !recurs && records.length > index + 1 + MAX_UNIT_LINES;
+  // With no time column to be missing from it, nothing but units may stand in it.
+  if (!kinds.includes('time')) return fields.every((cell) => !cell || UNIT.test(cell));
+  // A row with a broken time has a key or a word that other rows have too.
+  const later = records.slice(index + 1 + MAX_UNIT_LINES);
+  const recurs = later.some((row) => fields.some((cell, column) => cell && row.fields[column] === cell));
+  return overNumbers.every((cell) => UNIT.test(cell)) || (later.length > 0 && !recurs);
 }
 
 /**
- * Where rows have more fields than the header has names: whether the first field is an unnamed label, as R writes
- * it, or the last ones are unnamed. Undefined if that cannot be told.
+ * Where rows have more fields than the header has names, tells which fields the names belong to:
+ * - `labels`: all but the first, which numbers the rows, as R writes it.
+ * - `extras`: the first ones. The time column must confirm that, and no later field may look split in two.
+ * - undefined: that cannot be told.
  */
 export function placeShortHeader(
   names: readonly string[],
@@ -85,29 +89,23 @@ export function placeShortHeader(
   time: readonly string[],
 ): 'labels' | 'extras' | undefined {
   const width = mode(rows.map((row) => row.filled));
-  const kinds = columnKinds(rows.slice(0, KIND_SAMPLE), width);
-  const timeAt = names.findIndex((name) =>
-    time.length > 0 ? time.some((each) => fold(each) === fold(name)) : /^(?:ts|date|time)/i.test(name),
-  );
-  const [asWritten, shifted] = [timeAt >= 0 && kinds[timeAt] === 'time', timeAt >= 0 && kinds[timeAt + 1] === 'time'];
-  const counts =
-    rows.length > 1 &&
-    rows.slice(0, KIND_SAMPLE).every((row, i) => Number(row.fields[0]) === Number(rows[0].fields[0]) + i);
-  const mayCount = /^(?:#|n|nr|no|num|number|i|id|idx|index|row|seq|t|ts|time.*|.*_id)\.?$/i.test(names[0]);
-  if (width === names.length + 1 && (asWritten !== shifted ? shifted : counts && !mayCount)) return 'labels';
-  // Two columns of bare digits side by side may be one number, cut at its decimal comma.
+  const sample = rows.slice(0, KIND_SAMPLE);
+  const kinds = columnKinds(sample, width);
+  const isTimeName = (name: string): boolean =>
+    time.length > 0 ? time.some((each) => fold(each) === fold(name)) : /^(?:ts|date|time)/i.test(name);
+  const timeAt = names.findIndex(isTimeName);
+  const [fitsAsWritten, fitsShifted] = [0, 1].map((shift) => timeAt >= 0 && kinds[timeAt + shift] === 'time');
+  const labels = sample.map((row) => (/^\d{1,9}$/.test(row.fields[0]) ? Number(row.fields[0]) : Number.NaN));
+  if (width === names.length + 1 && labels.every((label, i) => label > (labels[i - 1] ?? -1))) {
+    const counts = labels.length > 1 && labels.every((label, i) => label === labels[0] + i);
+    if (fitsAsWritten === fitsShifted ? counts && !COUNTER_NAME.test(names[0]) : fitsShifted) return 'labels';
+  }
+  if (!fitsAsWritten || fitsShifted) return undefined;
+  if (timeAt === names.length - 1) return 'extras';
+  // Bare digits side by side may be one number, cut at its decimal comma, and a word may be cut at a comma too.
   const digits = kinds.map((_, column) => rows.every((row) => /^-?\d*$/.test(row.fields[column] ?? '')));
-  const maybeCut = digits.some((each, column) => each && digits[column + 1]);
-  return asWritten && !shifted && timeAt === names.length - 1
-    ? 'extras'
-    : asWritten && !shifted && !maybeCut && namesFit(names, kinds)
-      ? 'extras'
-      : undefined;
-}
-
-/** Only one name can be placed by its cells, so the rest are trusted only where the unnamed column is unlike them. */
-function namesFit(names: readonly string[], kinds: readonly CellKind[]): boolean {
-  return kinds[names.length] !== kinds[names.length - 1];
+  const mayBeCut = digits.some((each, column) => each && digits[column + 1]);
+  return !mayBeCut && kinds[names.length - 1] === 'number' && kinds[names.length] !== 'number' ? 'extras' : undefined;
 }
 
 /** A name for each of `width` columns, with no two the same. */

@@ -109,7 +109,9 @@ export function splitCsv(
   const table = new CellTable(buffer, length, estimateRecords(buffer, length, dialect.newline));
   const columns = dialect.names.map((name, i) => {
     table.names.add(name);
-    return wanted(name) ? Object.assign(table.column(name), { mark: dialect.marks[i] }) : table.unwanted;
+    return wanted(name)
+      ? Object.assign(table.column(name), { mark: dialect.marks[i] ?? (dialect.delimiter === 0x3b ? 'either' : null) })
+      : table.unwanted;
   });
   const scanner = new FieldScanner(buffer, length, dialect);
   const header = headerCheck(table, dialect, scanner);
@@ -157,22 +159,28 @@ function splitRecord(
   return at;
 }
 
-/** Files that were joined repeat their header. The length of the first field rules out nearly every other row. */
+/** Files that were joined repeat their header. The length and first byte of one field rule out nearly every other row. */
 function headerCheck(table: CellTable, dialect: CsvDialect, scanner: FieldScanner): (from: number) => void {
   const named = dialect.names.filter((name) => !dialect.unnamed.includes(name));
-  const probe = named.find((name) => table.columns.has(name));
-  const cells = table.columns.get(probe ?? '');
-  if (probe === undefined || !cells) return () => undefined;
-  const bytes = Buffer.from(probe);
+  const cells = table.columns.get(named.find((name) => table.columns.has(name)) ?? '');
+  const signatureOf = (first: number, length: number): number => ((first | 0x20) << 8) | (length & 0xff);
+  const signatures = new Uint8Array(1 << 16);
+  for (const bytes of named.map((name) => Buffer.from(name))) signatures[signatureOf(bytes[0], bytes.length)] = 1;
+  const folded = named.map(fold);
   return (from) => {
     const record = table.count - 1;
-    if (record < 0 || table.starts[record] !== from || cells.ends[record] - cells.starts[record] !== bytes.length)
+    if (!cells || record < 0 || table.starts[record] !== from) return;
+    if (signatures[signatureOf(scanner.data[cells.starts[record]], cells.ends[record] - cells.starts[record])] === 0)
       return;
-    if (scanner.data[cells.starts[record]] !== bytes[0] || table.textOf(cells, record) !== probe) return;
-    const fields = readRecord(scanner, from).fields.filter(Boolean);
-    if (fields.length === named.length && fields.every((field, i) => fold(field) === fold(named[i]))) {
-      table.reject(record, 'it repeats the header');
-    }
+    const fields = readRecord(scanner, from).fields.filter(Boolean).map(fold);
+    if (new Set(fields).size !== folded.length || !fields.every((field) => folded.includes(field))) return;
+    if (fields.every((field, i) => field === folded[i])) table.reject(record, 'it repeats the header');
+    else
+      table.fail(
+        'AMBIGUOUS_HEADER',
+        record,
+        'this is a second header, with the columns in another order.\nMove it and the rows below it to a file of their own.',
+      );
   };
 }
 

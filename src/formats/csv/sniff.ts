@@ -48,28 +48,36 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hin
     minFields: fewestFields(head.names, rows),
     marks,
   };
-  const skipped = [
-    ...(head.index > 0 ? [`${plural(head.index, 'line')} above it`] : []),
-    ...(head.size > head.index + 1 ? [`${plural(head.size - head.index - 1, 'line')} of units below it`] : []),
-  ];
+  const notice = noticeOf(head, rows.length);
   return {
     dialect,
     start: head.size === 0 ? top : records[head.size - 1].next,
-    notice:
-      skipped.length > 0
-        ? `${place(records[head.index])}: this is taken for the header, skipping ${skipped.join(' and ')}.`
-        : undefined,
+    notice: notice && `${records.length > 0 ? place(records[head.index]) : hints.name}: ${notice}.`,
   };
+}
+
+function noticeOf({ index, size, names, width, isKnown }: Head, rows: number): string | undefined {
+  const guesses = [
+    index > 0 && `skipping ${plural(index, 'line')} above it`,
+    size > index + 1 && `skipping ${plural(size - index - 1, 'line')} of units below it`,
+    width > 0 &&
+      `with no name for the ${names[0] === '' && names.length === width ? 'first field' : 'last fields'} of each row`,
+    size > 0 && rows === 0 && !isKnown && 'and no row follows it',
+  ].filter(Boolean);
+  return guesses.length > 0 ? `this is taken for the header, ${guesses.join(', ')}` : undefined;
 }
 
 type Refuse = (code: ErrorCode, record: Sampled, message: string) => MillraceError;
 
 interface Head {
   readonly names: readonly string[];
+  /** That of the rows, where they have more fields than the header has names. Else 0. */
   readonly width: number;
   /** The header's record, and the number of records that are no rows. */
   readonly index: number;
   readonly size: number;
+  /** Whether it has a name that the job asks for. */
+  readonly isKnown?: boolean;
 }
 
 function chooseDelimiter(
@@ -125,7 +133,7 @@ function readHead(records: readonly Sampled[], wanted: ReadonlySet<string>, hint
   const names = header.fields;
   const width = mode(rows.map((row) => row.filled));
   if (width <= names.length || rows.filter((row) => row.filled <= names.length).length * 2 >= rows.length)
-    return { names, width: 0, index, size };
+    return { names, width: 0, index, size, isKnown: matches > 0 };
   const place = placeShortHeader(names, rows, hints.time);
   if (place) return { names: place === 'labels' ? ['', ...names] : names, width, index, size };
   throw refuse(

@@ -2,6 +2,7 @@ import { ByteWriter, bufferOf, countByte, viewOf } from '../../base/bytes.js';
 import { MAX_EXACT_TIMESTAMP, microsPart } from '../../base/time.js';
 import { type Bytes, type Column, type Field, startOf, type TextColumn } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
+import { firstRows } from '../../columns/keys.js';
 import { flaggedRows, gather, recode } from '../../columns/reshape.js';
 import { numberBounds, textBounds } from './statistics.js';
 import type { ChunkInfo, PageInfo } from './thrift.js';
@@ -36,7 +37,7 @@ export function encodeColumn(field: Field, column: Column): EncodedColumn {
   for (let start = 0, from = 0; start < length; ) {
     const end = pageEnd(values, valid, start, Math.min(length, start + PAGE_ROWS), from);
     const to = from + (valid ? countByte(valid, 1, start, end) : end - start);
-    const out = new ByteWriter();
+    const out = new ByteWriter(values.sizeOf ? Math.min(2 * PAGE_BYTES, 64 * (end - start)) : 256);
     writeLevels(out, valid, start, end);
     values.write(out, from, to);
     pages.push({ kind: values.dictionary ? 'indexes' : 'plain', count: end - start, bytes: out.written() });
@@ -165,17 +166,12 @@ function indexed(codes: Uint32Array, count: number, entries: Buffer): Omit<Value
 }
 
 function textValues(column: TextColumn, field: Field): Values {
-  const table = new KeyTable();
-  const codes = new Uint32Array(column.values.length);
-  recode(column, table, codes, 0);
-  const entries = table.toBytes();
+  const { values: codes, dictionary: entries } = column;
+  const used = gather(codes, firstRows(codes, entries.ends.length));
   const view = viewOf(entries.data);
-  const bounds = field.type === 'string' ? textBounds(entries) : undefined;
-  if (table.size > 0 && table.size * 2 <= codes.length && entries.data.length <= MAX_DICTIONARY_BYTES) {
-    const out = new ByteWriter(entries.data.length + 4 * table.size);
-    for (let code = 0; code < table.size; code++) writeText(out, entries, view, code);
-    return { bounds, ...indexed(codes, table.size, out.written()) };
-  }
+  const bounds = field.type === 'string' ? textBounds(entries, used) : undefined;
+  const dictionary = used.length > 0 && used.length * 2 <= codes.length ? dictionaryOf(column) : undefined;
+  if (dictionary) return { bounds, ...dictionary };
   return {
     bounds,
     sizeOf: (index) => 4 + entries.ends[codes[index]] - startOf(entries, codes[index]),
@@ -183,6 +179,18 @@ function textValues(column: TextColumn, field: Field): Values {
       for (let index = from; index < to; index++) writeText(out, entries, view, codes[index]);
     },
   };
+}
+
+/** Undefined where it would be too large for readers' comfort. */
+function dictionaryOf(column: TextColumn): Omit<Values, 'bounds'> | undefined {
+  const table = new KeyTable();
+  const codes = new Uint32Array(column.values.length);
+  recode(column, table, codes, 0);
+  const entries = table.toBytes();
+  if (entries.data.length > MAX_DICTIONARY_BYTES) return undefined;
+  const out = new ByteWriter(entries.data.length + 4 * table.size);
+  for (let code = 0; code < table.size; code++) writeText(out, entries, table.arena.view, code);
+  return indexed(codes, table.size, out.written());
 }
 
 function writeText(out: ByteWriter, entries: Bytes, view: DataView, code: number): void {

@@ -11,7 +11,16 @@ import { convertTable, wantedBy } from '../decode.js';
 import { leadsTo } from '../fields.js';
 import { type Decoded, PADDING, type Plan, type PlannedColumn } from '../piece.js';
 import { decompressors } from './codecs.js';
-import { Instant, isDecimal, isLocalTime, PARSERS, renderCells, renderValue, typeOf } from './values.js';
+import {
+  hasLongDecimals,
+  Instant,
+  isDecimal,
+  isLocalTime,
+  PARSERS,
+  renderCells,
+  renderValue,
+  typeOf,
+} from './values.js';
 
 export type ReadBytes = (start: number, end: number) => Promise<Uint8Array<ArrayBuffer>>;
 
@@ -33,7 +42,9 @@ async function explained<T>(name: string, read: () => Promise<T>): Promise<T> {
     return await read();
   } catch (error) {
     if (error instanceof MillraceError || systemCode(error)) throw error;
-    const remedy = 'If it is still being written, wait for that. Else write it again, or move it away.';
+    const remedy = /support/.test(messageOf(error))
+      ? 'Write it again with that column as text, or without it.'
+      : 'Write it again, or move it away.';
     throw new MillraceError(
       'UNREADABLE_INPUT',
       `${name}: this Parquet file cannot be read: ${printable(messageOf(error))}.\n${remedy}`,
@@ -172,7 +183,7 @@ function toDecoded(
   const types = new Map<string, FieldType | undefined>();
   for (const [name, own] of values) {
     const field = byName.get(name) as SchemaTree;
-    if (!read.has(name)) types.set(name, typeOf(field));
+    if (!read.has(name)) types.set(name, hasLongDecimals(own, field.element) ? 'string' : typeOf(field));
     if (needsCells(name) || (!read.has(name) && !typeOf(field)))
       renderCells(table, table.column(name), own, field.element);
   }

@@ -23,11 +23,12 @@ export function numberBounds(
 }
 
 /** Parquet orders text by its UTF-8 bytes, which is not how JavaScript orders strings. */
-export function textBounds(entries: Bytes): ChunkInfo['bounds'] {
-  if (entries.ends.length === 0) return undefined;
-  let least = 0;
-  let greatest = 0;
-  for (let code = 1; code < entries.ends.length; code++) {
+export function textBounds(entries: Bytes, used: Uint32Array): ChunkInfo['bounds'] {
+  if (used.length === 0) return undefined;
+  let least = used[0];
+  let greatest = used[0];
+  for (let i = 1; i < used.length; i++) {
+    const code = used[i];
     if (compareEntries(entries, code, least) < 0) least = code;
     else if (compareEntries(entries, code, greatest) > 0) greatest = code;
   }

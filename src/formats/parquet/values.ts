@@ -68,6 +68,17 @@ function decimalText(value: unknown, scale: number): string {
   return `${whole < 0n ? '-' : ''}${digits.slice(0, point)}${scale > 0 ? '.' : ''}${digits.slice(point)}`;
 }
 
+/** Whether a decimal column has fractions with more digits than a double keeps. */
+export function hasLongDecimals(values: readonly unknown[], element: SchemaElement): boolean {
+  if (!isDecimal(element) || !element.scale || (element.precision ?? 0) <= 15) return false;
+  return values.some(
+    (value) =>
+      renderValue(value, element)[1]
+        .replace(/\D/g, '')
+        .replace(/^0+|0+$/g, '').length > 15,
+  );
+}
+
 function withTextForBytes(value: unknown): unknown {
   if (typeof value !== 'object' || value === null || value instanceof Instant) return value;
   if (value instanceof Uint8Array) return textOfBytes(value);

@@ -5,12 +5,12 @@ import { listOf, quote } from '../../base/text.js';
 import { type Column, type FieldType, nullColumn, type TextColumn, withoutIdleMask } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
 import type { Cells, CellTable } from '../cells.js';
-import { ABSENT, EMPTY, LOOSE, NESTED, NULL, TEXT } from '../constants.js';
+import { ABSENT, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../constants.js';
 import { minifyJson } from '../json/minify.js';
 import { kernel, readPlainNumbers } from '../kernel.js';
 import type { PlannedColumn } from '../piece.js';
 import { type Entries, internColumn } from './dictionaries.js';
-import { commonMark, overflowsDouble, spellNumber, wholeOf } from './number.js';
+import { commonMark, overflowsDouble, plainMark, spellNumber, wholeOf } from './number.js';
 import { booleanAt, mayBeNumber } from './profile.js';
 import { type DateEvidence, describeDoubt, TimeReader } from './time.js';
 
@@ -112,7 +112,7 @@ class Conversion {
   }
 
   private readNumbers(values: Float64Array): void {
-    const others = readPlainNumbers(this.table, this.cells, values, this.cells.mark ?? '.');
+    const others = readPlainNumbers(this.table, this.cells, values, plainMark(this.cells.mark));
     const whole = this.plan.type === 'int';
     for (let record = 0; (others > 0 || whole) && record < values.length; record++) {
       if (whole ? !Number.isInteger(values[record]) : Number.isNaN(values[record]))
@@ -157,6 +157,7 @@ class Conversion {
     if (kind <= EMPTY || !mayBeNumber(table.text.data, cells.starts[record], cells.ends[record])) return undefined;
     const text = table.textOf(cells, record);
     const spelling = spellNumber(text, kind === LOOSE, cells.mark);
+    if (plan.identifies && kind !== NUMBER && !/^-?\d+$/.test(text)) return undefined;
     if (spelling?.form === 'code' && plan.inferred && !plan.padded) return undefined;
     if (spelling?.form !== 'ambiguous' || table.failure) return spelling?.text;
     // The start of the file did not settle it, but the rows around it may.
@@ -177,20 +178,21 @@ class Conversion {
     const faults = reader.readAll(values);
     const { evidence, doubts, repeats } = reader;
     // A few doubtful dates among times of another spelling are bad rows. Otherwise the column's order is in question.
-    const inQuestion =
-      doubts.size + evidence.dayFirst + evidence.monthFirst >= (values.length - faults + doubts.size) / 2;
+    const telling = evidence.dayFirst + evidence.monthFirst;
+    const inQuestion = doubts.size + telling >= (values.length - faults + doubts.size) / 2;
     const doubtOf = (record: number): string => describeDoubt(table.textOf(cells, record), plan);
+    const records = inQuestion ? [...doubts.keys()] : [];
+    // More dates can settle the order of day and month, but never the place of a short year.
+    const open = records.find((record) => !doubts.get(record));
+    const hopeless = reader.contradicted ?? (open === undefined && telling === 0 ? records[0] : undefined);
+    if (hopeless !== undefined) table.fail('AMBIGUOUS_DATE', hopeless, doubtOf(hopeless));
+    if (open !== undefined) evidence.doubt = { record: open, message: doubtOf(open) };
     for (let record = 0; faults > 0 && record < values.length; record++) {
       if (!Number.isNaN(values[record])) continue;
       if (!doubts.has(record)) this.setAside(record);
-      else if (!inQuestion) table.reject(record, doubtOf(record).replace('\n', ' '));
-      else if (!doubts.get(record)) evidence.doubt ??= { record, message: doubtOf(record) };
-      else if (evidence.dayFirst + evidence.monthFirst > 0 || evidence.doubt)
-        table.reject(record, doubtOf(record).replace('\n', ' '));
-      else if (!table.failure) table.fail('AMBIGUOUS_DATE', record, doubtOf(record));
+      else if (!inQuestion || doubts.get(record)) table.reject(record, doubtOf(record).replace('\n', ' '));
     }
-    const teaches = inQuestion && (evidence.doubt !== undefined || evidence.dayFirst + evidence.monthFirst > 0);
-    return { repeats, evidence: teaches ? evidence : undefined };
+    return { repeats, evidence: inQuestion && (open !== undefined || telling > 0) ? evidence : undefined };
   }
 
   /** For a cell with no value of the type: it is null, a word, or the reason to reject its record. */

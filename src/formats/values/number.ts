@@ -1,11 +1,11 @@
-import type { DecimalMark } from '../piece.js';
+import type { DecimalMark, KnownMark } from '../piece.js';
 
 export interface Spelling {
   /** As JavaScript writes numbers. */
   readonly text: string;
   /**
    * `code` has a leading zero or plus that a number would lose. `grouped` could also be a list.
-   * `ambiguous` is a thousand times larger if its comma groups digits.
+   * `ambiguous` is a thousand times larger if its mark groups digits.
    */
   readonly form: 'plain' | 'code' | 'grouped' | 'ambiguous';
 }
@@ -18,7 +18,8 @@ const GROUPS = /^([+-]?[1-9]\d{0,2}(?:,\d\d)*([,.'’ \u00a0\u202f\u2009])\d{3}(
 const MAX_SPELLING = 1200;
 
 /** Any usual spelling of a number. Separators of thousands and decimal commas count only where text is `loose`. */
-export function spellNumber(cell: string, loose: boolean, mark: DecimalMark | null): Spelling | undefined {
+export function spellNumber(cell: string, loose: boolean, known: KnownMark): Spelling | undefined {
+  const mark = known === 'either' ? null : known;
   if (cell.length > MAX_SPELLING) return undefined;
   const text = cell
     .trim()
@@ -27,7 +28,10 @@ export function spellNumber(cell: string, loose: boolean, mark: DecimalMark | nu
   if (loose && ONE_GROUP.test(text)) {
     const own = text.at(-4);
     if (mark !== null && mark !== own) return { text: text.replace(/[.,]/, ''), form: 'plain' };
-    return { text: text.replace(',', '.'), form: mark === null && own === ',' ? 'ambiguous' : 'plain' };
+    return {
+      text: text.replace(',', '.'),
+      form: mark === null && (own === ',' || known === 'either') ? 'ambiguous' : 'plain',
+    };
   }
   if (WITH_POINT.test(text)) return { text, form: /^(?:[+-]?0\d+|\+\d{8,})$/.test(text) ? 'code' : 'plain' };
   if (/^[+-]?nan$/i.test(text)) return { text: 'NaN', form: 'plain' };
@@ -40,6 +44,11 @@ export function spellNumber(cell: string, loose: boolean, mark: DecimalMark | nu
   return own
     ? { text: `${digits}.${decimals}`, form: 'plain' }
     : { text: digits, form: /[.,]/.test(separator) ? 'grouped' : 'plain' };
+}
+
+/** The mark that the plain spelling may have. */
+export function plainMark(known: KnownMark): DecimalMark | null {
+  return known === 'either' ? null : (known ?? '.');
 }
 
 /** The decimal mark that a cell proves its file to have, if any. */

@@ -1,11 +1,13 @@
 import type { FieldType } from '../../columns/batch.js';
 import type { Cells, CellTable } from '../cells.js';
-import { ABSENT, BOOLEAN, EMPTY, LOOSE, NESTED, TEXT } from '../constants.js';
+import { ABSENT, BOOLEAN, EMPTY, LOOSE, NESTED, NUMBER, TEXT } from '../constants.js';
 import { readPlainNumbers } from '../kernel.js';
 import type { PlannedColumn } from '../piece.js';
 import { SPREADSHEET_1970 } from './calendar.js';
-import { overflowsDouble, spellNumber, wholeOf } from './number.js';
+import { overflowsDouble, plainMark, spellNumber, wholeOf } from './number.js';
 import { looksLikeTime } from './time-spellings.js';
+
+const PLACEHOLDER = /^(?:unavailable|unknown|offline|error|missing|null|none|nil|na|n\/a|#n\/a|-+)$/i;
 
 const NO_COUNTS = {
   /** Cells that hold a value. */
@@ -23,6 +25,10 @@ const NO_COUNTS = {
   /** Numbers that could be days as a spreadsheet counts them, and those of them too fine to be seconds. */
   days: 0,
   fineDays: 0,
+  /** Numbers in text that are more than a sign and digits. */
+  spelt: 0,
+  /** Words that stand where a reading is missing. */
+  placeholders: 0,
   booleans: 0,
   nested: 0,
 };
@@ -45,7 +51,7 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
   const { data } = table.text;
   const { starts, ends, kinds } = cells;
   const numbers = new Float64Array(table.count);
-  readPlainNumbers(table, cells, numbers, cells.mark ?? '.');
+  readPlainNumbers(table, cells, numbers, plainMark(cells.mark));
   const anyRejected = table.reasons.size > 0;
   let present = false;
   for (let record = 0; record < table.count; record++) {
@@ -58,13 +64,23 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
     else if (kind === BOOLEAN || (kind === LOOSE && booleanAt(data, starts[record], ends[record]) >= 0))
       profile.booleans++;
     else {
-      const plain = numbers[record];
-      if (!Number.isNaN(plain)) countPlain(profile, plain, kind);
+      const before = profile.numbers + profile.doubtful;
+      if (!Number.isNaN(numbers[record])) countPlain(profile, numbers[record], kind);
       else if (mayBeNumber(data, starts[record], ends[record]))
         countSpelt(profile, table.textOf(cells, record), kind, cells);
+      if (profile.numbers + profile.doubtful > before)
+        profile.spelt += Number(kind !== NUMBER && !isWhole(data, starts[record], ends[record]));
+      // Past a hundred other words, looking at more is not worth a string for each.
+      else if (profile.total - profile.placeholders - before < 100)
+        profile.placeholders += Number(PLACEHOLDER.test(table.textOf(cells, record)));
     }
   }
   return present ? profile : undefined;
+}
+
+function isWhole(data: Uint8Array, start: number, end: number): boolean {
+  for (let at = data[start] === 0x2d ? start + 1 : start; at < end; at++) if ((data[at] - 0x30) >>> 0 > 9) return false;
+  return true;
 }
 
 function countPlain(profile: Profile, value: number, kind: number): void {
@@ -148,10 +164,15 @@ export type Role = 'key' | 'value' | 'measure' | 'other';
 
 /** The narrowest type that loses nothing. What does not fit it is kept beside it, as words. */
 export function inferType(profile: Profile, role: Role): FieldType {
-  const { total, numbers, doubtful, fractions, long, codes, booleans, nested } = profile;
+  const { numbers, doubtful, fractions, long, codes, spelt, placeholders, booleans, nested } = profile;
   if (profile.type) return role === 'measure' && profile.type === 'string' ? 'double' : profile.type;
+  const total = profile.total - placeholders;
+  // A sensor may be offline when its first batch is read.
+  if (role === 'value' && total === 0 && placeholders > 0) return 'double';
   const numeric = numbers + (numbers > 0 || role === 'value' || role === 'measure' ? doubtful : 0);
-  const isNumeric = numeric > 0 && numeric * 2 + Number(role === 'value') > total && (codes === 0 || fractions > 0);
+  const isMostlyNumbers = numeric > 0 && numeric * 2 + Number(role === 'value') > total;
+  // As keys, 2.1 and 2.10 are two.
+  const isNumeric = isMostlyNumbers && (codes === 0 || fractions > 0) && (role !== 'key' || spelt === 0);
   if (isNumeric || (role === 'measure' && (numeric > 0 || booleans + nested === 0))) {
     return fractions === 0 && numeric > 0 && (role === 'key' || long > 0) ? 'bigint' : 'double';
   }

@@ -37,6 +37,9 @@ export class TimeReader {
   private readonly zone: Zone | undefined;
   private readonly pattern: ((text: string) => WallTime | undefined) | undefined;
   private wholes: Float64Array | undefined;
+  /** Where the order is known: the first date that relies on it, and by how many dates it is confirmed. */
+  private trusted: number | undefined;
+  private support = 0;
   private lastText: string | undefined;
   private lastReadings: Readings = {};
 
@@ -48,6 +51,11 @@ export class TimeReader {
     this.column = column;
     this.zone = zone === undefined ? undefined : zones.get(zone);
     this.pattern = format === undefined ? undefined : patternReader(format);
+  }
+
+  /** A date that was read in the known order, though the dates around it have the other. One of those may be a slip. */
+  get contradicted(): number | undefined {
+    return this.support < -1 ? this.trusted : undefined;
   }
 
   /** Fills `values` with timestamps, and NaN where a cell is none. Returns how many are not. */
@@ -76,7 +84,13 @@ export class TimeReader {
     if (!Number.isNaN(time.offset)) return timestampOf(time.millis - time.offset, time.micros);
     if (this.zone === undefined) return timestampOf(time.millis, time.micros);
     const instant = this.zone.instantOf(time.millis);
-    if (this.zone.repeat > 0) this.repeats.set(record, this.zone.repeat);
+    if (this.zone.repeat !== undefined) this.repeats.set(record, this.zone.repeat);
+    if (this.zone.wasSkipped)
+      this.table.warn(
+        'skipped-hour',
+        record,
+        'this time does not exist in its zone, as the clocks went forward. It is read as if they had not.',
+      );
     return timestampOf(instant, time.micros);
   }
 
@@ -97,7 +111,11 @@ export class TimeReader {
     if (!dayFirst && !monthFirst) return undefined;
     if (!shortYear) {
       if (dayFirst === monthFirst) return dayFirst;
-      if (this.column.dayFirst !== undefined) return this.column.dayFirst ? dayFirst : monthFirst;
+      if (this.column.dayFirst !== undefined)
+        return this.inKnownOrder(
+          ...(this.column.dayFirst ? ([dayFirst, monthFirst] as const) : ([monthFirst, dayFirst] as const)),
+          record,
+        );
       if (!dayFirst || !monthFirst) {
         this.evidence[dayFirst ? 'dayFirst' : 'monthFirst']++;
         return dayFirst ?? monthFirst;
@@ -105,6 +123,16 @@ export class TimeReader {
     }
     this.doubts.set(record, shortYear);
     return undefined;
+  }
+
+  private inKnownOrder(
+    time: WallTime | undefined,
+    swapped: WallTime | undefined,
+    record: number,
+  ): WallTime | undefined {
+    if (time && swapped) this.trusted ??= record;
+    else this.support += time ? 1 : -1;
+    return time;
   }
 
   private readEpoch(record: number): number | undefined {

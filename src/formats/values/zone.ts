@@ -1,7 +1,7 @@
 import { MillraceError } from '../../base/errors.js';
 import { lazyModule } from '../../base/lazy.js';
 import { describe } from '../../base/text.js';
-import { DAY } from '../../base/time.js';
+import { DAY, HOUR } from '../../base/time.js';
 
 const zones = lazyModule<typeof import('@date-fns/tz/tzOffset')>('@date-fns/tz/tzOffset');
 const MAX_CACHED = 100_000;
@@ -24,8 +24,9 @@ export class Zone {
   private readonly offsets = new Map<number, number>();
   private steadyDay = Number.NaN;
   private steadyOffset = 0;
-  /** After `instantOf`: how much later the clock showed that time again, or 0. */
-  repeat = 0;
+  /** After `instantOf`: how much later the clock showed that time again. It is 0 in the hours around such a time. */
+  repeat: number | undefined;
+  wasSkipped = false;
 
   constructor(name: string) {
     this.name = name;
@@ -34,7 +35,8 @@ export class Zone {
   /** The first instant of a repeated time. A time that the clock skipped is read as if it had not yet moved. */
   instantOf(local: number): number {
     const day = Math.floor(local / DAY);
-    this.repeat = 0;
+    this.repeat = undefined;
+    this.wasSkipped = false;
     if (day === this.steadyDay) return local - this.steadyOffset;
     const before = this.offsetAt((day - 1) * DAY);
     const after = this.offsetAt((day + 2) * DAY);
@@ -45,7 +47,9 @@ export class Zone {
     }
     const fitsBefore = this.offsetAt(local - before) === before;
     const fitsAfter = this.offsetAt(local - after) === after;
-    if (fitsBefore && fitsAfter) this.repeat = before - after;
+    const isNear = this.offsetAt(local - before - 3 * HOUR) > this.offsetAt(local - after + 3 * HOUR);
+    if (isNear) this.repeat = fitsBefore && fitsAfter ? before - after : 0;
+    this.wasSkipped = !fitsBefore && !fitsAfter;
     return local - (fitsAfter && !fitsBefore ? after : before);
   }
 
