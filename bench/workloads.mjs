@@ -24,6 +24,7 @@ export const workloads = {
       millrace: { command: bandsJob },
       'millrace changes': { command: changes },
       'millrace, a fifth of the rows': { command: bandsJob, share: 1 / 5 },
+      'millrace, twice the rows': { command: bandsJob, share: 2 },
       Spark: {
         command: (input, output) =>
           java('spark', 'SparkPeer', 'bands', input, output, String(1_000_000 / ROWS_PER_FILE)),
@@ -37,11 +38,18 @@ export const workloads = {
           ),
       },
     },
-    targets: ({ millrace, Spark, DuckDB, 'millrace, a fifth of the rows': fifth }) => [
+    targets: ({
+      millrace,
+      Spark,
+      DuckDB,
+      'millrace, a fifth of the rows': fifth,
+      'millrace, twice the rows': twice,
+    }) => [
       ["Times Spark's speed", Spark?.seconds / millrace.seconds, { least: 8 }],
       ["Times DuckDB's speed", DuckDB?.seconds / millrace.seconds, { least: 1 }],
       ['Peak MB', millrace.megabytes, { most: 500 }],
       ['Memory, against a fifth of the rows', millrace.megabytes / fifth?.megabytes, { most: 1.25 }],
+      ['Memory at twice the rows, against this', twice?.megabytes / millrace.megabytes, { most: 1.25 }],
     ],
   },
   ids: {

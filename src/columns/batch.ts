@@ -56,13 +56,14 @@ export function startOf(bytes: Bytes, index: number): number {
   return index === 0 ? 0 : bytes.ends[index - 1];
 }
 
-/** By their bytes. */
-export function compareEntries(entries: Bytes, a: number, b: number): number {
-  const { data, ends } = entries;
-  let i = startOf(entries, a);
-  let j = startOf(entries, b);
-  for (; i < ends[a] && j < ends[b]; i++, j++) if (data[i] !== data[j]) return data[i] - data[j];
-  return ends[a] - i - (ends[b] - j);
+/** Two entries of a `Bytes`, by their bytes. */
+export function compareEntries(data: Uint8Array, ends: Uint32Array, a: number, b: number): number {
+  let i = a === 0 ? 0 : ends[a - 1];
+  let j = b === 0 ? 0 : ends[b - 1];
+  const aEnd = ends[a];
+  const bEnd = ends[b];
+  for (; i < aEnd && j < bEnd; i++, j++) if (data[i] !== data[j]) return data[i] - data[j];
+  return aEnd - i - (bEnd - j);
 }
 
 export function placeText(place: Place): string {

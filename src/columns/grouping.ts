@@ -1,7 +1,8 @@
 import { type Bytes, type ColumnBatch, timesOf } from './batch.js';
 import { KeyTable } from './key-table.js';
 import { identifyRows } from './keys.js';
-import { countUp, moveRows } from './reshape.js';
+import { countUp, moveRows, selectColumns } from './reshape.js';
+import type { Allocate } from './scratch.js';
 import { TimeSorter } from './sort.js';
 
 /** Groups in order of first appearance. Group g is the rows `order[starts[g]]` to `order[starts[g + 1] - 1]`. */
@@ -16,22 +17,22 @@ export interface Groups {
   readonly targets: Uint32Array;
 }
 
-/**
- * Groups by `key`, and sorts each group by `time`. Ties, and all rows where there is no `time`, keep their order.
- * `rows` holds the `wanted` columns.
- */
-export function groupRows(
-  batch: ColumnBatch,
-  key: readonly string[],
-  time: string | undefined,
-  wanted = batch,
-): Groups {
+export interface Grouping {
+  readonly key: readonly string[];
+  readonly time: string | undefined;
+  /** The columns that `rows` must hold: by default, all. */
+  readonly wanted?: readonly (string | undefined)[];
+  readonly allocate: Allocate;
+}
+
+/** Groups by `key`, and sorts each group by `time`. Ties, and all rows where there is no `time`, keep their order. */
+export function groupRows(batch: ColumnBatch, { key, time, wanted, allocate }: Grouping): Groups {
   const table = new KeyTable();
-  const targets = identifyRows(batch, key, table);
+  const targets = identifyRows(batch, key, table, allocate);
   const starts = countGroups(targets, table.size);
   placeRows(targets, starts.slice());
-  const rows = moveRows(wanted, targets);
-  const order = countUp(batch.length);
+  const rows = moveRows(wanted ? selectColumns(batch, [time, ...wanted]) : batch, targets, allocate);
+  const order = countUp(batch.length, allocate);
   const times = timesOf(rows, time);
   if (times) new TimeSorter(times).sortGroups(order, starts);
   return { count: table.size, keys: table.toBytes(), rows, starts, order, targets };

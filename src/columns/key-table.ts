@@ -19,6 +19,14 @@ function hashOf(view: DataView, start: number, end: number): number {
   return hash ^ (hash >>> 13);
 }
 
+function place(buckets: Int32Array, hash: number, next: number): void {
+  const mask = buckets.length - 2;
+  let bucket = (hash << 1) & mask;
+  while (buckets[bucket + 1] !== 0) bucket = (bucket + 2) & mask;
+  buckets[bucket] = hash;
+  buckets[bucket + 1] = next;
+}
+
 /** Numbers byte strings in order of arrival, off the JavaScript heap. Keys are compared whole, never by hash alone. */
 export class KeyTable {
   size = 0;
@@ -49,11 +57,26 @@ export class KeyTable {
     return ids;
   }
 
-  /** Makes room for this many keys, so that adding them moves none. */
-  reserve(count: number): void {
-    let length = this.buckets.length;
-    while (count * 4 > length) length *= 2;
-    if (length > this.buckets.length) this.rehash(length);
+  /** Keeps the keys `ids`, which rise, and numbers them from 0. `renumbered` has each key's new id plus one, or 0. */
+  retain(ids: Uint32Array, renumbered: Uint32Array): void {
+    const { arena, bounds } = this;
+    arena.length = 0;
+    // Keys that came together mostly stay together, and move as one.
+    for (let id = 0; id < ids.length; ) {
+      const start = bounds[ids[id]];
+      let end: number;
+      do {
+        end = bounds[ids[id] + 1];
+        bounds[id] = arena.length + bounds[ids[id]] - start;
+      } while (++id < ids.length && ids[id] === ids[id - 1] + 1);
+      arena.data.copyWithin(arena.length, start, end);
+      arena.length += end - start;
+    }
+    bounds[ids.length] = arena.length;
+    this.size = ids.length;
+    this.indexed = ids.length;
+    this.renumberBuckets(renumbered);
+    if (ids.length * 64 < this.buckets.length && this.buckets.length > 64) this.rehash(this.buckets.length / 2);
   }
 
   /** Like `append`, for all of `entries`. Returns the id of the first. */
@@ -64,6 +87,20 @@ export class KeyTable {
     this.bounds = withRoom(this.bounds, this.size + 2);
     for (let i = 0; i < entries.ends.length; i++) this.bounds[first + i + 1] = offset + entries.ends[i];
     return first;
+  }
+
+  /** In place. From an empty bucket on, each entry is taken out and put back, which can only move it toward its home. */
+  private renumberBuckets(renumbered: Uint32Array): void {
+    const { buckets } = this;
+    const mask = buckets.length - 2;
+    let empty = 0;
+    while (buckets[empty + 1] !== 0) empty += 2;
+    for (let bucket = (empty + 2) & mask; bucket !== empty; bucket = (bucket + 2) & mask) {
+      if (buckets[bucket + 1] === 0) continue;
+      const next = renumbered[buckets[bucket + 1] - 1];
+      buckets[bucket + 1] = 0;
+      if (next !== 0) place(buckets, buckets[bucket], next);
+    }
   }
 
   private touch(hashes: Int32Array, count: number): void {
@@ -113,14 +150,7 @@ export class KeyTable {
   private rehash(length: number): void {
     const old = this.buckets;
     const buckets = new Int32Array(length);
-    const mask = buckets.length - 2;
-    for (let i = 0; i < old.length; i += 2) {
-      if (old[i + 1] === 0) continue;
-      let bucket = (old[i] << 1) & mask;
-      while (buckets[bucket + 1] !== 0) bucket = (bucket + 2) & mask;
-      buckets[bucket] = old[i];
-      buckets[bucket + 1] = old[i + 1];
-    }
+    for (let i = 0; i < old.length; i += 2) if (old[i + 1] !== 0) place(buckets, old[i], old[i + 1]);
     this.buckets = buckets;
   }
 }

@@ -14,6 +14,7 @@ import type { KeyTable } from './key-table.js';
 import { FALSE, NULL, NUMBER, readValue, STRING, TRUE, writeValue } from './plain-data.js';
 import { gather } from './reshape.js';
 import { TextReader } from './row-reader.js';
+import { allocateFresh } from './scratch.js';
 
 /** Writes a row's value so that values are equal exactly where their bytes are. `readValue` reads it back. */
 export type CellEncoder = (out: ByteWriter, row: number) => void;
@@ -100,7 +101,12 @@ export function encodeKeys(batch: ColumnBatch, names: readonly string[], mayGrow
 }
 
 /** Numbers the distinct values of these columns in `table`, and gives each row its number. */
-export function identifyRows(batch: ColumnBatch, names: readonly string[], table: KeyTable): Uint32Array {
+export function identifyRows(
+  batch: ColumnBatch,
+  names: readonly string[],
+  table: KeyTable,
+  allocate = allocateFresh,
+): Uint32Array {
   const encode = keyEncoder(batch, names, false);
   const out = new ByteWriter();
   const identify = (row: number): number => {
@@ -113,7 +119,7 @@ export function identifyRows(batch: ColumnBatch, names: readonly string[], table
     // Rows with one dictionary code have one key, so only the first of them is hashed.
     const idOfCode = new Uint32Array(only.dictionary.ends.length);
     for (const row of firstRows(only.values, idOfCode.length)) idOfCode[only.values[row]] = identify(row);
-    return gather(idOfCode, only.values);
+    return gather(idOfCode, only.values, allocate);
   }
   const ids = new Uint32Array(batch.length);
   if (names.length > 0) for (let row = 0; row < ids.length; row++) ids[row] = identify(row);

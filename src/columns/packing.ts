@@ -9,15 +9,16 @@ function readInto<T extends Column['values']>(input: ByteReader, target: T): T {
 
 /** Writes a batch with its fields and the places of its rows. Its dictionaries should hold only what it uses. */
 export function packBatch(out: ByteWriter, batch: ColumnBatch): void {
-  const sources = new Map<string | undefined, number>();
+  const sources: (string | undefined)[] = [];
   const [codes, lines] = [new Uint32Array(batch.length), new Float64Array(batch.length)];
-  for (let row = 0; row < batch.length; row++) {
+  for (let row = 0, code = -1; row < batch.length; row++) {
     const place = batch.placeOf?.(row);
-    if (!sources.has(place?.source)) sources.set(place?.source, sources.size);
-    codes[row] = sources.get(place?.source) as number;
+    if (code < 0 || sources[code] !== place?.source) code = sources.indexOf(place?.source);
+    if (code < 0) code = sources.push(place?.source) - 1;
+    codes[row] = code;
     lines[row] = place?.line ?? 0;
   }
-  writeValue(out, [batch.fields, batch.length, [...sources.keys()]]);
+  writeValue(out, [batch.fields, batch.length, sources]);
   for (const array of [codes, lines]) out.bytes(bufferOf(array));
   for (const column of batch.columns) {
     out.bytes(bufferOf(column.values));

@@ -10,15 +10,16 @@ import {
   withoutIdleMask,
 } from './batch.js';
 import { KeyTable } from './key-table.js';
+import { type Allocate, allocateFresh } from './scratch.js';
 
 type Values = Column['values'];
 type Loop = (from: Values, rows: Uint32Array, to: Values) => void;
 
 /** Compiles a loop once for each kind of array: one that has seen several kinds runs at a third of the speed. */
-function loopOver(statement: string): <T extends Values>(values: T, rows: Uint32Array) => T {
+function loopOver(statement: string): <T extends Values>(values: T, rows: Uint32Array, allocate?: Allocate) => T {
   const loops = new Map<unknown, Loop>();
-  return (values, rows) => {
-    const kind = values.constructor as new (length: number) => typeof values;
+  return (values, rows, allocate = allocateFresh) => {
+    const kind = values.constructor;
     const loop =
       loops.get(kind) ??
       (new Function(
@@ -27,7 +28,7 @@ function loopOver(statement: string): <T extends Values>(values: T, rows: Uint32
         'to',
         `for (let i = 0; i < rows.length; i++) ${statement}; // ${kind.name}`,
       ) as Loop);
-    const result = new kind(rows.length);
+    const result = allocate(values, rows.length);
     loops.set(kind, loop);
     loop(values, rows, result);
     return result;
@@ -53,12 +54,12 @@ export function takeRows(batch: ColumnBatch, rows: Uint32Array): ColumnBatch {
 }
 
 /** Moves each row to its target. Into groups, this writes to few places at a time, where `takeRows` would read from all over. */
-export function moveRows(batch: ColumnBatch, targets: Uint32Array): ColumnBatch {
+export function moveRows(batch: ColumnBatch, targets: Uint32Array, allocate: Allocate): ColumnBatch {
   const { placeOf } = batch;
   let origins: Uint32Array | undefined;
   return {
     ...batch,
-    columns: batch.columns.map((column) => mapArrays(column, (values) => scatter(values, targets))),
+    columns: batch.columns.map((column) => mapArrays(column, (values) => scatter(values, targets, allocate))),
     placeOf:
       placeOf &&
       ((row) => {
@@ -68,8 +69,8 @@ export function moveRows(batch: ColumnBatch, targets: Uint32Array): ColumnBatch 
   };
 }
 
-export function countUp(length: number): Uint32Array {
-  const numbers = new Uint32Array(length);
+export function countUp(length: number, allocate = allocateFresh): Uint32Array {
+  const numbers = allocate(new Uint32Array(0), length);
   for (let i = 0; i < length; i++) numbers[i] = i;
   return numbers;
 }
@@ -161,14 +162,23 @@ function shiftCodes(codes: Uint32Array, shift: number, target: Uint32Array, offs
 }
 
 /** Joins batches end to end. A field that a part lacks is null there. */
-export function concatBatches(fields: readonly Field[], parts: readonly ColumnBatch[]): ColumnBatch {
+export function concatBatches(
+  fields: readonly Field[],
+  parts: readonly ColumnBatch[],
+  allocate = allocateFresh,
+): ColumnBatch {
   const offsets = [0];
   for (const part of parts) offsets.push(offsets[offsets.length - 1] + part.length);
   const length = offsets[parts.length];
   const byName = parts.map((part) => new Map(part.fields.map((field, i) => [field.name, part.columns[i]])));
   const columns = fields.map((field) => {
-    const joined = nullColumn(field.type, length);
+    const empty = nullColumn(field.type, 0);
+    const joined = { ...empty, values: allocate(empty.values, length), valid: new Uint8Array(length) } as typeof empty;
     const table = new KeyTable();
+    const texts = byName.flatMap((columns) => [columns.get(field.name)].filter((column) => column?.kind === 'text'));
+    table.arena.reserve(
+      texts.reduce((sum, column) => sum + (isMostlyDistinct(column) ? column.dictionary.data.length : 0), 0),
+    );
     const lineages = new Map<number | undefined, Uint32Array<ArrayBuffer>>();
     byName.forEach((columns, i) => {
       const column = columns.get(field.name);
@@ -195,7 +205,8 @@ function joinPlaces(
   finders: readonly ColumnBatch['placeOf'][],
 ): (row: number) => Place | undefined {
   return (row) => {
-    const part = offsets.findLastIndex((offset) => offset <= row);
+    let part = 0;
+    while (offsets[part + 1] <= row) part++;
     return finders[part]?.(row - offsets[part]);
   };
 }

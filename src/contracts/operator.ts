@@ -1,6 +1,7 @@
 import type { ByteReader, ByteWriter } from '../base/bytes.js';
 import type { Json } from '../base/json.js';
 import type { Bytes, ColumnBatch } from '../columns/batch.js';
+import type { Allocate } from '../columns/scratch.js';
 import type { Reject, Warn } from './context.js';
 
 /** A loaded key. Valid until the batch ends, and never stored. */
@@ -63,6 +64,8 @@ export interface OperatorContext {
   readonly times: Times;
   /** The operator's own, if it has `state`. */
   readonly store: StateStore;
+  /** For arrays that the operator is done with when it returns. */
+  readonly allocate: Allocate;
   readonly warn: Warn;
   reject(row: Reject): void;
   /** Counts rows that are too far ahead of the clock to be believed. */

@@ -49,6 +49,7 @@ export interface SourcePlan {
 }
 
 export interface SourceBatch extends SourcePlan {
+  /** Valid until the source is asked for more. */
   readonly rows: ColumnBatch;
   readonly rejects: readonly Reject[];
   /** Of every split, after the batch. */

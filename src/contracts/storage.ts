@@ -1,3 +1,4 @@
+/** A part must not change once it is given. */
 export type Body = Iterable<Uint8Array> | AsyncIterable<Uint8Array>;
 
 /** The calls that durability depends on. Checkpoints and file sinks reach the disk through these alone. */

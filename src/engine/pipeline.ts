@@ -1,6 +1,7 @@
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { BatchPlan } from '../checkpoint/records.js';
 import type { ColumnBatch } from '../columns/batch.js';
+import { Scratch } from '../columns/scratch.js';
 import type { Reject, Warn } from '../contracts/context.js';
 import type { Operator, OperatorContext, Times, WatermarkRule } from '../contracts/operator.js';
 import type { Shape } from '../contracts/source.js';
@@ -33,6 +34,7 @@ export class Pipeline {
   readonly state: QueryState;
   private readonly plan: QueryPlan;
   private readonly warn: Warn;
+  private readonly scratch = new Scratch();
   private shape: Shape;
   private operators: readonly Operator[];
 
@@ -86,9 +88,11 @@ export class Pipeline {
   }
 
   async run(input: Output, plan: BatchPlan): Promise<Outcome> {
+    this.scratch.reset();
     const outcome = { rows: input.rows, rejects: [...input.rejects], newest: NONE, futureRows: 0 };
     const shared: Omit<OperatorContext, 'times' | 'store'> = {
       batchId: plan.batchId,
+      allocate: this.scratch.allocate,
       warn: this.warn,
       reject: (row) => void outcome.rejects.push(row),
       // Several operators may count the same rows.

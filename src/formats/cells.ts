@@ -35,6 +35,12 @@ const MAX_SPARE_RECORDS = 1 << 19;
 const spare: Cells[] = [];
 let tables = 0;
 
+function spareCells(capacity: number): Cells {
+  const cells = spare.pop() ?? new Cells(0);
+  cells.grow(capacity);
+  return cells;
+}
+
 /** Records split into fields, with no types yet. Every format is read into one, so all share the rules for values. */
 export class CellTable {
   readonly id = ++tables;
@@ -59,7 +65,7 @@ export class CellTable {
     this.text = new ByteWriter(buffer.fill(0, length, length + PADDING));
     this.text.length = length + PADDING;
     this.capacity = capacity;
-    this.unwanted = new Cells(capacity);
+    this.unwanted = spareCells(capacity);
     this.starts = new Uint32Array(capacity);
     this.ends = new Uint32Array(capacity);
     this.lines = new Uint32Array(capacity);
@@ -120,15 +126,14 @@ export class CellTable {
       this.fail('LIMIT_EXCEEDED', this.count, TOO_MANY_COLUMNS);
       return this.unwanted;
     }
-    const fresh = spare.pop() ?? new Cells(0);
-    fresh.grow(this.capacity);
+    const fresh = spareCells(this.capacity);
     columns.set(name, fresh);
     return fresh;
   }
 
   /** Leaves the cells to the next table: new memory costs a fault for every page. */
   recycle(): void {
-    for (const cells of this.columns.values()) {
+    for (const cells of [this.unwanted, ...this.columns.values()]) {
       if (spare.length === MAX_SPARE || cells.kinds.length > MAX_SPARE_RECORDS) return;
       cells.kinds.fill(ABSENT, 0, this.count + 1);
       cells.mark = null;

@@ -66,7 +66,8 @@ function workerScript(): string | undefined {
 
 function startThread(script: string): Thread {
   // No flags are inherited: --input-type or a loader would stop it from starting.
-  const worker = new (threads().Worker)(script, { execArgv: [], resourceLimits: { maxYoungGenerationSizeMb: 8 } });
+  // Its garbage is mostly buffers, which a small young generation frees soon.
+  const worker = new (threads().Worker)(script, { execArgv: [], resourceLimits: { maxYoungGenerationSizeMb: 2 } });
   const waiting: Thread['waiting'] = [];
   const fail = (error: unknown): void => {
     for (const { reject } of waiting.splice(0)) reject(error);

@@ -3,7 +3,7 @@ import { isoText } from '../base/time.js';
 import { type ColumnBatch, type Field, timesOf } from '../columns/batch.js';
 import { type Groups, groupRows } from '../columns/grouping.js';
 import { readCell, readKey } from '../columns/keys.js';
-import { flaggedRows, gather, selectColumns, takeRows } from '../columns/reshape.js';
+import { flaggedRows, gather, takeRows } from '../columns/reshape.js';
 import { TimeSorter } from '../columns/sort.js';
 import type { Operator, OperatorContext, Slot, StateStore } from '../contracts/operator.js';
 import { Disorder, lateRejecter } from './clocks.js';
@@ -22,7 +22,7 @@ export interface DropUnchanged extends Keyed {
 export function dropUnchanged(options: DropUnchanged): Operator[] {
   const state = stateSpec('dropUnchanged', options, { value: describeColumns(options.value) });
   const key = options.key.map((field) => field.name);
-  const compared = [...options.value.flatMap(({ name, words }) => [name, words]), options.time];
+  const wanted = options.value.flatMap(({ name, words }) => [name, words]);
   const operator: Operator = {
     state,
     describe(store, slot) {
@@ -32,7 +32,7 @@ export function dropUnchanged(options: DropUnchanged): Operator[] {
       return { key: readKey(store.key(slot), options.key), value };
     },
     async run(input, context) {
-      const groups = groupRows(input, key, options.time, selectColumns(input, compared));
+      const groups = groupRows(input, { key, time: options.time, wanted, allocate: context.allocate });
       const slots = await context.store.load(groups.keys);
       const sieve = new Sieve(groups.rows, options, context.store, context.times.clock);
       for (let group = 0; group < groups.count; group++) sieve.sift(groups, group, slots[group]);

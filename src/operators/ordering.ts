@@ -75,7 +75,7 @@ async function slotOf(store: StateStore, segment: number): Promise<Slot> {
 
 function keep(store: StateStore, slot: Slot, rows: ColumnBatch, time: string): void {
   if (rows.length === 0) return store.remove(slot);
-  const record = new ByteWriter(1 << 12);
+  const record = new ByteWriter(1024 + rows.length * 16 * rows.fields.length);
   // Joining gives the rows a dictionary of their own.
   packBatch(record, concatBatches(rows.fields, [rows]));
   store.write(slot, record);

@@ -35,7 +35,7 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
       const { store, times } = context;
       const timely =
         clock === 'event' && !ordered ? dropLate(input, time, context, (each) => isLateForSpark(each, times)) : input;
-      const groups = groupRows(timely, namesOf(key), time);
+      const groups = groupRows(timely, { key: namesOf(key), time, allocate: context.allocate });
       const kernel = new StateKernel(groups, options, context);
       const seeded =
         store.memory === undefined

@@ -2,7 +2,6 @@ import { ByteReader, ByteWriter, withRoom } from '../base/bytes.js';
 import type { Json } from '../base/json.js';
 import { type Bytes, compareEntries } from '../columns/batch.js';
 import { KeyTable } from '../columns/key-table.js';
-import { rowsWhere } from '../columns/reshape.js';
 import type { Schedule, Slot, StateStore } from '../contracts/operator.js';
 import { TimeHeap } from './time-heap.js';
 
@@ -22,10 +21,11 @@ export class MemoryStore implements StateStore {
   /** The bytes of the keys that have a record, and of their records. */
   liveBytes = 0;
   memory: Json | undefined;
-  readonly due = this.schedule(0);
-  readonly holds = this.schedule(1);
-  private heaps = [new TimeHeap(), new TimeHeap()];
-  private keys = new KeyTable();
+  private readonly dueTimes = new TimeHeap();
+  private readonly holdTimes = new TimeHeap();
+  readonly due = this.schedule(this.dueTimes);
+  readonly holds = this.schedule(this.holdTimes);
+  private readonly keys = new KeyTable();
   private records = new ByteWriter();
   private starts = new Uint32Array(32);
   /** 0 for a key without a record. */
@@ -45,10 +45,10 @@ export class MemoryStore implements StateStore {
   }
 
   async loadDue(time: number, inclusive: boolean): Promise<Uint32Array> {
-    const [due] = this.heaps;
-    const keys = this.keys.toBytes();
+    const due = this.dueTimes;
+    const { data, ends } = this.keys.toBytes();
     // Slots depend on when the store was last opened or compacted, so they must not decide the order.
-    return due.upTo(time, inclusive).sort((a, b) => due.get(a) - due.get(b) || compareEntries(keys, a, b));
+    return due.upTo(time, inclusive).sort((a, b) => due.get(a) - due.get(b) || compareEntries(data, ends, a, b));
   }
 
   async expire(time: number, inclusive: boolean): Promise<void> {
@@ -59,8 +59,8 @@ export class MemoryStore implements StateStore {
 
   /** Those that have a record, by key. */
   slots(): Uint32Array {
-    const keys = this.keys.toBytes();
-    return rowsWhere(this.keys.size, (slot) => this.lengths[slot]).sort((a, b) => compareEntries(keys, a, b));
+    const { data, ends } = this.keys.toBytes();
+    return this.liveSlots().sort((a, b) => compareEntries(data, ends, a, b));
   }
 
   key(slot: Slot): ByteReader {
@@ -92,12 +92,12 @@ export class MemoryStore implements StateStore {
 
   /** What changed since `settle`, as blocks for `apply`. Expiries come first, since a changed key has the last word. */
   *delta(): Iterable<Uint8Array> {
-    yield this.expiries.written();
-    yield* this.encode(this.changedCount, (i) => this.changed[i]);
+    yield Buffer.from(this.expiries.written());
+    yield* this.encode(this.changed.subarray(0, this.changedCount));
   }
 
   snapshot(): Iterable<Uint8Array> {
-    return this.encode(this.keys.size, (slot) => (this.lengths[slot] > 0 ? slot : -1));
+    return this.encode(this.liveSlots());
   }
 
   apply(block: Uint8Array): void {
@@ -116,27 +116,27 @@ export class MemoryStore implements StateStore {
     this.expiries.length = 0;
     // A key's slot costs about as much as a short record.
     const used = this.keys.arena.length + this.records.length + 32 * this.keys.size;
-    if (used > SMALLEST_COMPACTION && used > 2 * (this.liveBytes + 32 * this.size)) this.compact();
+    if (used > SMALLEST_COMPACTION && used > 1.5 * (this.liveBytes + 32 * this.size)) this.compact();
   }
 
   private applyEntry(input: ByteReader, flags: number): void {
     const slot = this.keys.intern(input.view, input.skip(input.varint()), input.at);
     if (slot >= this.lengths.length) this.makeRoom();
     this.put(slot, input.view, input.skip(input.varint()), input.at);
-    this.heaps[0].set(slot, flags & HAS_DUE ? input.float64() : NEVER);
-    this.heaps[1].set(slot, flags & HAS_HOLD ? input.float64() : NEVER);
+    this.dueTimes.set(slot, flags & HAS_DUE ? input.float64() : NEVER);
+    this.holdTimes.set(slot, flags & HAS_HOLD ? input.float64() : NEVER);
   }
 
   private removeDue(time: number, inclusive: boolean): boolean {
-    const slots = this.heaps[0].takeUpTo(time, inclusive);
+    const slots = this.dueTimes.takeUpTo(time, inclusive);
     for (let i = 0; i < slots.length; i++) this.forget(slots[i]);
     return slots.length > 0;
   }
 
   private forget(slot: Slot): void {
     this.put(slot, this.records.view, 0, 0);
-    this.heaps[0].set(slot, NEVER);
-    this.heaps[1].set(slot, NEVER);
+    this.dueTimes.set(slot, NEVER);
+    this.holdTimes.set(slot, NEVER);
   }
 
   private put(slot: Slot, from: DataView, start: number, end: number): void {
@@ -168,19 +168,30 @@ export class MemoryStore implements StateStore {
     this.isChanged = withRoom(this.isChanged, this.keys.size);
   }
 
-  private *encode(count: number, slotAt: (index: number) => Slot): Generator<Uint8Array> {
-    for (let index = 0; index < count; ) {
-      const out = new ByteWriter(Math.min(BLOCK_BYTES + 4096, 64 * count));
-      for (; index < count && out.length < BLOCK_BYTES; index++) this.encodeEntry(out, slotAt(index));
+  private liveSlots(): Uint32Array {
+    const slots = new Uint32Array(this.size);
+    for (let slot = 0, count = 0; count < slots.length; slot++) if (this.lengths[slot] > 0) slots[count++] = slot;
+    return slots;
+  }
+
+  private *encode(slots: Uint32Array): Generator<Uint8Array> {
+    for (let index = 0; index < slots.length; ) {
+      const out = new ByteWriter(Math.min(BLOCK_BYTES + 4096, 64 * slots.length));
+      index = this.fillBlock(out, slots, index);
       yield out.written();
     }
   }
 
+  private fillBlock(out: ByteWriter, slots: Uint32Array, from: number): number {
+    let index = from;
+    while (index < slots.length && out.length < BLOCK_BYTES) this.encodeEntry(out, slots[index++]);
+    return index;
+  }
+
   private encodeEntry(out: ByteWriter, slot: Slot): void {
-    if (slot < 0) return;
     const { arena, bounds } = this.keys;
-    const due = this.heaps[0].get(slot);
-    const hold = this.heaps[1].get(slot);
+    const due = this.dueTimes.get(slot);
+    const hold = this.holdTimes.get(slot);
     out.byte((due < NEVER ? HAS_DUE : 0) | (hold < NEVER ? HAS_HOLD : 0));
     out.varint(bounds[slot + 1] - bounds[slot]);
     out.copy(arena.view, bounds[slot], bounds[slot + 1]);
@@ -190,16 +201,15 @@ export class MemoryStore implements StateStore {
     if (hold < NEVER) out.float64(hold);
   }
 
-  private schedule(index: number): Schedule {
-    const heap = (): TimeHeap => this.heaps[index];
+  private schedule(heap: TimeHeap): Schedule {
     return {
       get earliest() {
-        return heap().earliest;
+        return heap.earliest;
       },
-      get: (slot) => heap().get(slot),
+      get: (slot) => heap.get(slot),
       set: (slot, time) => {
-        if (heap().get(slot) === time) return;
-        heap().set(slot, time);
+        if (heap.get(slot) === time) return;
+        heap.set(slot, time);
         this.noteChange(slot);
       },
     };
@@ -207,10 +217,19 @@ export class MemoryStore implements StateStore {
 
   /** Frees the slots of removed keys and the places of outgrown records. */
   private compact(): void {
-    const fresh = new MemoryStore();
-    fresh.keys.reserve(this.size);
-    for (const block of this.snapshot()) fresh.apply(block);
-    const { keys, records, starts, lengths, isChanged, heaps } = fresh;
-    Object.assign(this, { keys, records, starts, lengths, isChanged, heaps });
+    const { starts, lengths, records } = this;
+    const live = this.liveSlots();
+    const renumbered = new Uint32Array(this.keys.size);
+    this.records = new ByteWriter(Math.min(records.length, 2 * this.liveBytes));
+    for (let slot = 0; slot < live.length; slot++) {
+      const start = starts[live[slot]];
+      renumbered[live[slot]] = slot + 1;
+      lengths[slot] = lengths[live[slot]];
+      starts[slot] = this.records.length;
+      this.records.copy(records.view, start, start + lengths[slot]);
+    }
+    lengths.fill(0, live.length);
+    this.keys.retain(live, renumbered);
+    for (const heap of [this.dueTimes, this.holdTimes]) heap.renumber(renumbered);
   }
 }

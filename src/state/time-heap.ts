@@ -71,6 +71,15 @@ export class TimeHeap {
     return taken;
   }
 
+  /** `renumbered` has each slot's new number plus one. */
+  renumber(renumbered: Uint32Array): void {
+    this.places.fill(0);
+    for (let index = 0; index < this.size; index++) {
+      this.slots[index] = renumbered[this.slots[index]] - 1;
+      this.places[this.slots[index]] = index + 1;
+    }
+  }
+
   /** Puts a slot into the hole at `from`, and moves it up or down to its place. */
   private settle(from: number, slot: Slot, time: number): void {
     const { times, size } = this;

@@ -1,4 +1,4 @@
-import { mkdir, open, readdir, rename, stat, unlink, writeFile } from 'node:fs/promises';
+import { type FileHandle, mkdir, open, readdir, rename, stat, unlink } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import { systemCode, unlessMissing } from '../base/errors.js';
 import type { Body, Disk } from '../contracts/storage.js';
@@ -6,10 +6,29 @@ import { lockFolder } from './lock.js';
 
 const READ_BYTES = 1 << 20;
 
+async function writeWhole(file: FileHandle, bytes: Uint8Array): Promise<void> {
+  for (let at = 0; at < bytes.length; ) at += (await file.write(bytes, at)).bytesWritten;
+}
+
+/** Makes the next part while the last is being written. */
+async function writeAhead(file: FileHandle, body: Body): Promise<void> {
+  let writing = Promise.resolve();
+  try {
+    for await (const part of body) {
+      await writing;
+      writing = writeWhole(file, part);
+      // Its failure is raised where it is awaited.
+      writing.catch(() => undefined);
+    }
+  } finally {
+    await writing;
+  }
+}
+
 async function writeNew(path: string, body: Body): Promise<void> {
   const file = await open(path, 'wx');
   try {
-    await writeFile(file, body);
+    await writeAhead(file, body);
     await file.sync();
   } catch (error) {
     // A call on a handle does not say which file it was.

@@ -57,6 +57,10 @@ export async function testJob<In, Out>(
   return driver;
 }
 
+function toTestBatch<Out>({ rows, rejects, progress }: Committed): TestBatch<Out> {
+  return { rows: toRows(rows) as Out[], rejected: rejects.map((reject) => JSON.parse(rejectLine(reject))), progress };
+}
+
 class Driver<In, Out> implements TestDriver<In, Out> {
   private readonly items$ = new Subject<object>();
   private readonly plan: QueryPlan;
@@ -139,13 +143,9 @@ class Driver<In, Out> implements TestDriver<In, Out> {
     return this.inTurn(async () => {
       const task = await this.open();
       try {
-        const committed = [(await task.rerun()) ?? []].flat();
-        for await (const batch of run(task)) committed.push(batch);
-        return committed.map(({ rows, rejects, progress }) => ({
-          rows: toRows(rows) as Out[],
-          rejected: rejects.map((reject) => JSON.parse(rejectLine(reject))),
-          progress,
-        }));
+        const batches = [(await task.rerun()) ?? []].flat().map(toTestBatch<Out>);
+        for await (const committed of run(task)) batches.push(toTestBatch(committed));
+        return batches;
       } catch (error) {
         await this.close();
         throw error;

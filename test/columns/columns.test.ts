@@ -25,6 +25,9 @@ const rows = fc
   )
   .map((all) => all.map((row, n) => ({ ...row, n })));
 
+// Scratch memory holds whatever the batch before left in it.
+const dirty = (like, length) => new like.constructor(length).fill(7);
+
 function batchOf(all, own = fields) {
   const writer = new RowWriter(own);
   writer.addAll(all);
@@ -39,7 +42,7 @@ test('grouping equals a Map of stably sorted arrays', () => {
         const name = JSON.stringify(key.map((column) => row[column]));
         expected.set(name, [...(expected.get(name) ?? []), row]);
       }
-      const groups = groupRows(batchOf(all), key, 'ts');
+      const groups = groupRows(batchOf(all), { key, time: 'ts', allocate: dirty });
       const moved = toRows(groups.rows);
       const actual = Array.from({ length: groups.count }, (_, g) =>
         [...groups.order.subarray(groups.starts[g], groups.starts[g + 1])].map((row) => moved[row]),
@@ -57,6 +60,7 @@ test('joined batches hold the rows of their parts', () => {
           concatBatches(
             fields,
             parts.map((part) => batchOf(part)),
+            dirty,
           ),
         ),
       ).toEqual(parts.flat());
@@ -74,6 +78,22 @@ test('the key table numbers keys as a Map does', () => {
         if (!ids.has(key.join())) ids.set(key.join(), ids.size);
         expect(table.intern(viewOf(key), 0, key.length)).toBe(ids.get(key.join()));
       }
+    }),
+  );
+});
+
+test('the key table finds exactly the keys that it retained', () => {
+  fc.assert(
+    fc.property(fc.array(fc.boolean(), { maxLength: 600, size: 'max' }), (stays) => {
+      const table = new KeyTable();
+      const intern = (n) => table.intern(viewOf(Buffer.from(`key ${n}`)), 0, `key ${n}`.length);
+      const ids = stays.map((_, n) => intern(n)).filter((id) => stays[id]);
+      table.retain(
+        Uint32Array.from(ids),
+        Uint32Array.from(stays, (_, id) => ids.indexOf(id) + 1),
+      );
+      let next = ids.length;
+      expect(stays.map((_, n) => intern(n))).toEqual(stays.map((stay, n) => (stay ? ids.indexOf(n) : next++)));
     }),
   );
 });

@@ -2,6 +2,7 @@ import { MillraceError } from '../../base/errors.js';
 import type { Json } from '../../base/json.js';
 import { type ColumnBatch, type Place, placeText } from '../../columns/batch.js';
 import { concatBatches, rowsWhere, sliceRows, takeRows } from '../../columns/reshape.js';
+import { Scratch } from '../../columns/scratch.js';
 import type { Reject } from '../../contracts/context.js';
 import type { SourceContext } from '../../contracts/source.js';
 import { Learner } from '../../formats/learner.js';
@@ -40,6 +41,7 @@ type Taking<C extends Chunk> = { readonly item: Decoding<C>; decoded: Decoded; r
 export class Batcher<C extends Chunk> {
   readonly learner: Learner;
   private readonly context: SourceContext;
+  private readonly scratch = new Scratch();
   private passages: Passages;
   private ahead: ReadAhead<C> | undefined;
   private limit = 0;
@@ -197,7 +199,8 @@ export class Batcher<C extends Chunk> {
   }
 
   private join(parts: readonly ColumnBatch[]): ColumnBatch {
-    return concatBatches(this.learner.shape?.fields ?? [], parts);
+    this.scratch.reset();
+    return concatBatches(this.learner.shape?.fields ?? [], parts, this.scratch.allocate);
   }
 
   private settleHour(rows: ColumnBatch, column: string, shifts: ReadonlyMap<number, number>): void {

@@ -1,9 +1,9 @@
 import { ByteWriter, bufferOf, countByte, viewOf } from '../../base/bytes.js';
 import { MAX_EXACT_TIMESTAMP, microsPart } from '../../base/time.js';
-import { type Bytes, type Column, type Field, startOf, type TextColumn } from '../../columns/batch.js';
+import type { Column, Field, TextColumn } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
 import { firstRows } from '../../columns/keys.js';
-import { flaggedRows, gather, recode } from '../../columns/reshape.js';
+import { countUp, flaggedRows, gather, recode } from '../../columns/reshape.js';
 import { numberBounds, textBounds } from './statistics.js';
 import type { ChunkInfo, PageInfo } from './thrift.js';
 
@@ -23,7 +23,8 @@ export interface EncodedColumn extends Pick<ChunkInfo, 'nulls' | 'bounds'> {
 /** The values of a column that are not null. */
 interface Values extends Pick<ChunkInfo, 'bounds'> {
   readonly dictionary?: Page;
-  sizeOf?(index: number): number;
+  /** The bytes of each, where they differ. */
+  readonly sizes?: Uint32Array;
   write(out: ByteWriter, from: number, to: number): void;
 }
 
@@ -35,9 +36,9 @@ export function encodeColumn(field: Field, column: Column): EncodedColumn {
   const values = valuesOf(field, column, rows);
   const pages = values.dictionary ? [values.dictionary] : [];
   for (let start = 0, from = 0; start < length; ) {
-    const end = pageEnd(values, valid, start, Math.min(length, start + PAGE_ROWS), from);
+    const end = pageEnd(values.sizes, valid, start, Math.min(length, start + PAGE_ROWS), from);
     const to = from + (valid ? countByte(valid, 1, start, end) : end - start);
-    const out = new ByteWriter(values.sizeOf ? Math.min(2 * PAGE_BYTES, 64 * (end - start)) : 256);
+    const out = new ByteWriter(values.sizes ? Math.min(2 * PAGE_BYTES, 64 * (end - start)) : 256);
     writeLevels(out, valid, start, end);
     values.write(out, from, to);
     pages.push({ kind: values.dictionary ? 'indexes' : 'plain', count: end - start, bytes: out.written() });
@@ -46,11 +47,17 @@ export function encodeColumn(field: Field, column: Column): EncodedColumn {
   return { pages, nulls: rows ? length - rows.length : 0, bounds: values.bounds };
 }
 
-function pageEnd(values: Values, valid: Uint8Array | undefined, start: number, limit: number, from: number): number {
-  if (!values.sizeOf) return limit;
+function pageEnd(
+  sizes: Uint32Array | undefined,
+  valid: Uint8Array | undefined,
+  start: number,
+  limit: number,
+  from: number,
+): number {
+  if (!sizes) return limit;
   let end = start;
   for (let size = 0, index = from; end < limit && size < PAGE_BYTES; end++)
-    if (!valid || valid[end]) size += values.sizeOf(index++);
+    if (!valid || valid[end]) size += sizes[index++];
   return end;
 }
 
@@ -172,13 +179,14 @@ function textValues(column: TextColumn, field: Field): Values {
   const bounds = field.type === 'string' ? textBounds(entries, used) : undefined;
   const dictionary = used.length > 0 && used.length * 2 <= codes.length ? dictionaryOf(column) : undefined;
   if (dictionary) return { bounds, ...dictionary };
-  return {
-    bounds,
-    sizeOf: (index) => 4 + entries.ends[codes[index]] - startOf(entries, codes[index]),
-    write(out, from, to) {
-      for (let index = from; index < to; index++) writeText(out, entries, view, codes[index]);
-    },
-  };
+  const sizes = sizesOf(entries.ends, codes);
+  return { bounds, sizes, write: (out, from, to) => writeTexts(out, view, entries.ends, codes.subarray(from, to)) };
+}
+
+function sizesOf(ends: Uint32Array, codes: Uint32Array): Uint32Array {
+  const sizes = new Uint32Array(codes.length);
+  for (let i = 0; i < codes.length; i++) sizes[i] = 4 + ends[codes[i]] - (codes[i] === 0 ? 0 : ends[codes[i] - 1]);
+  return sizes;
 }
 
 /** Undefined where it would be too large for readers' comfort. */
@@ -189,12 +197,14 @@ function dictionaryOf(column: TextColumn): Omit<Values, 'bounds'> | undefined {
   const entries = table.toBytes();
   if (entries.data.length > MAX_DICTIONARY_BYTES) return undefined;
   const out = new ByteWriter(entries.data.length + 4 * table.size);
-  for (let code = 0; code < table.size; code++) writeText(out, entries, table.arena.view, code);
+  writeTexts(out, table.arena.view, entries.ends, countUp(table.size));
   return indexed(codes, table.size, out.written());
 }
 
-function writeText(out: ByteWriter, entries: Bytes, view: DataView, code: number): void {
-  const start = startOf(entries, code);
-  out.uint32(entries.ends[code] - start);
-  out.copy(view, start, entries.ends[code]);
+function writeTexts(out: ByteWriter, view: DataView, ends: Uint32Array, codes: Uint32Array): void {
+  for (let i = 0; i < codes.length; i++) {
+    const start = codes[i] === 0 ? 0 : ends[codes[i] - 1];
+    out.uint32(ends[codes[i]] - start);
+    out.copy(view, start, ends[codes[i]]);
+  }
 }

@@ -25,15 +25,19 @@ export function numberBounds(
 /** Parquet orders text by its UTF-8 bytes, which is not how JavaScript orders strings. */
 export function textBounds(entries: Bytes, used: Uint32Array): ChunkInfo['bounds'] {
   if (used.length === 0) return undefined;
-  let least = used[0];
-  let greatest = used[0];
-  for (let i = 1; i < used.length; i++) {
-    const code = used[i];
-    if (compareEntries(entries, code, least) < 0) least = code;
-    else if (compareEntries(entries, code, greatest) > 0) greatest = code;
-  }
+  const [least, greatest] = extremes(bufferOf(entries.data), entries.ends, used);
   const [low, high] = [least, greatest].map((code) =>
     bufferOf(entries.data).subarray(startOf(entries, code), entries.ends[code]),
   );
   return Math.max(low.length, high.length) <= MAX_BOUND_BYTES ? [Buffer.from(low), Buffer.from(high)] : undefined;
+}
+
+function extremes(data: Buffer, ends: Uint32Array, used: Uint32Array): [least: number, greatest: number] {
+  let least = used[0];
+  let greatest = used[0];
+  for (let i = 1; i < used.length; i++) {
+    if (compareEntries(data, ends, used[i], least) < 0) least = used[i];
+    else if (compareEntries(data, ends, used[i], greatest) > 0) greatest = used[i];
+  }
+  return [least, greatest];
 }

@@ -6,9 +6,10 @@ import { type ChunkInfo, footer, MAGIC, pageHeader } from './thrift.js';
 
 const snappy = lazyModule<typeof import('snappy')>('snappy');
 const GROUP_ROWS = 1 << 19;
+const WORTH_A_THREAD = 1 << 16;
 
-/** A whole Parquet file, a column chunk at a time. */
-export function* encodeParquet(batch: ColumnBatch): Generator<Uint8Array> {
+/** A whole Parquet file, a page at a time. */
+export async function* encodeParquet(batch: ColumnBatch): AsyncGenerator<Uint8Array> {
   const groups: ChunkInfo[][] = [];
   let offset = MAGIC.length;
   yield MAGIC;
@@ -16,22 +17,27 @@ export function* encodeParquet(batch: ColumnBatch): Generator<Uint8Array> {
     const chunks: ChunkInfo[] = [];
     for (const [i, field] of group.fields.entries()) {
       const { pages, nulls, bounds } = encodeColumn(field, group.columns[i]);
-      const parts: Buffer[] = [];
-      let size = 0;
-      let dictionarySize = 0;
-      for (const { kind, count, bytes } of pages) {
-        const packed = snappy().compressSync(bytes);
-        const header = pageHeader({ kind, count, size: bytes.length, packedSize: packed.length });
-        parts.push(header, packed);
-        size += header.length + bytes.length;
-        if (kind === 'dictionary') dictionarySize = header.length + packed.length;
-      }
-      const chunk = Buffer.concat(parts);
-      chunks.push({ field, rows: group.length, nulls, bounds, offset, dictionarySize, size, packedSize: chunk.length });
-      offset += chunk.length;
-      yield chunk;
+      const packed = await Promise.all(pages.map(({ bytes }) => compress(bytes)));
+      const headers = pages.map(({ kind, count, bytes }, page) =>
+        pageHeader({ kind, count, size: bytes.length, packedSize: packed[page].length }),
+      );
+      const parts = headers.flatMap((header, page) => [header, packed[page]]);
+      const packedSize = sizeOf(parts);
+      const size = sizeOf(headers) + sizeOf(pages.map(({ bytes }) => bytes));
+      const dictionarySize = pages[0].kind === 'dictionary' ? sizeOf(parts.slice(0, 2)) : 0;
+      chunks.push({ field, rows: group.length, nulls, bounds, offset, dictionarySize, size, packedSize });
+      offset += packedSize;
+      yield* packedSize < WORTH_A_THREAD ? [Buffer.concat(parts)] : parts;
     }
     groups.push(chunks);
   }
   yield footer(batch.fields, groups);
+}
+
+function compress(bytes: Buffer): Buffer | Promise<Buffer> {
+  return bytes.length < WORTH_A_THREAD ? snappy().compressSync(bytes) : snappy().compress(bytes);
+}
+
+function sizeOf(parts: readonly Uint8Array[]): number {
+  return parts.reduce((sum, part) => sum + part.length, 0);
 }

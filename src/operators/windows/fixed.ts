@@ -75,6 +75,7 @@ export function fixedWindows(options: Aggregation, size: number, every: number):
       const batch = new WindowBatch(
         watermark ? dropLate(input, time, context, (at) => isClosed(lastStartOf(at), times)) : input,
         options,
+        context.allocate,
       );
       const { spans, keys } = findSpans(batch, times);
       const slots = await store.load(keys);

@@ -6,7 +6,7 @@ import { quote } from '../../base/text.js';
 import { type ColumnBatch, type Field, namesOf, timesOf } from '../../columns/batch.js';
 import { type Groups, groupRows } from '../../columns/grouping.js';
 import { readCell } from '../../columns/keys.js';
-import { selectColumns } from '../../columns/reshape.js';
+import type { Allocate } from '../../columns/scratch.js';
 import type { StateSpec } from '../../contracts/operator.js';
 import { type Keyed, stateSpec } from '../keyed.js';
 import { ExactWriter } from '../stored-rows.js';
@@ -84,14 +84,14 @@ export class WindowBatch {
   private readonly options: Aggregation;
   private readonly out: ExactWriter;
 
-  constructor(input: ColumnBatch, options: Aggregation) {
+  constructor(input: ColumnBatch, options: Aggregation, allocate: Allocate) {
     const { key, time, aggregates, output } = options;
-    this.groups = groupRows(
-      input,
-      namesOf(key),
+    this.groups = groupRows(input, {
+      key: namesOf(key),
       time,
-      selectColumns(input, [time, ...aggregates.map(({ column }) => column)]),
-    );
+      wanted: aggregates.map(({ column }) => column),
+      allocate,
+    });
     this.times = timesOf(this.groups.rows, time) as Float64Array;
     this.totaller = new Totaller(aggregates, this.groups.rows);
     this.options = options;
