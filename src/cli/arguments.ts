@@ -18,6 +18,12 @@ export function usageError(message: string): MillraceError {
   return new MillraceError('INVALID_OPTION', message);
 }
 
+/** Only the scheme is named, since an address may hold a password. */
+export function refuseAddress(what: string, path: string): void {
+  const [scheme] = /^[a-z][\w+]+(?=:\/\/)/i.exec(path) ?? [];
+  if (scheme) throw usageError(`${what} is a path on this machine, and cannot be a ${scheme} address.`);
+}
+
 /** Parsed by hand, because util.parseArgs refuses a value such as -200. */
 export class Arguments {
   readonly inputs: string[] = [];

@@ -5,7 +5,7 @@ import { fromFiles } from '../connectors/files/source.js';
 import { fromPipe } from '../connectors/standard-input.js';
 import type { Inference, Source } from '../contracts/source.js';
 import { type FormatOptions, INPUT_FORMATS } from '../formats/sniff.js';
-import { type Arguments, type Flags, usageError } from './arguments.js';
+import { type Arguments, type Flags, refuseAddress, usageError } from './arguments.js';
 
 export const INPUT_FLAGS: Flags = {
   'time-format': ['pattern', "A date-fns pattern for times, such as 'dd/MM/yyyy HH:mm'"],
@@ -32,8 +32,7 @@ export function sourceOf(args: Arguments): Source {
     nullValues: args.has('null-values') ? [...args.all('null-values'), ...(args.list('null-values') ?? [])] : undefined,
   };
   if (inputs.length === 0) throw usageError('Name an input: a file, a folder, a glob, or - for standard input.');
-  const url = inputs.find((input) => /^[a-z][\w+]+:\/\//i.test(input));
-  if (url) throw usageError(`An input is a file, a folder, a glob or -, and cannot be a ${url.split(':')[0]} address.`);
+  for (const input of inputs) refuseAddress('An input', input);
   if (!inputs.includes('-')) return fromFiles(inputs, { ...options, skipMissing: args.has('skip-missing') });
   if (inputs.length > 1) throw usageError('Standard input (-) cannot be read together with files.');
   return fromPipe(process.stdin, options);

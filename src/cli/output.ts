@@ -8,7 +8,7 @@ import type { Sink } from '../contracts/sink.js';
 import { encodeCsv } from '../formats/csv/write.js';
 import { encodeJsonLines } from '../formats/json/write.js';
 import { encodeTable } from '../formats/table.js';
-import { type Arguments, usageError } from './arguments.js';
+import { type Arguments, refuseAddress, usageError } from './arguments.js';
 import { clearStatus } from './terminal.js';
 
 export const PRINT_FORMATS = ['table', 'csv', 'jsonl'] as const;
@@ -46,8 +46,7 @@ export function sinkOf(args: Arguments): Sink {
       checkChoice('--format', args.text('format'), PRINT_FORMATS) ?? (process.stdout.isTTY ? 'table' : 'jsonl');
     return { kind: 'sink', target: directSink('stdout', printer(format, rawText)) };
   }
-  if (/^[a-z][\w+]+:\/\//i.test(out))
-    throw usageError(`--out is a folder, and cannot be a ${out.split(':')[0]} address.`);
+  refuseAddress('--out', out);
   const format = checkChoice('--format', args.text('format'), ['parquet', 'csv', 'jsonl']);
   return format === 'csv' ? toCsv(out, { rawText }) : format === 'jsonl' ? toJsonLines(out) : toParquet(out);
 }

@@ -9,7 +9,7 @@ import { realEnvironment } from '../engine/process.js';
 import { jsonLine } from '../formats/json/write.js';
 import { joinLines } from '../formats/lines.js';
 import { writeAtomically } from '../storage/storage.js';
-import { type Command, usageError } from './arguments.js';
+import { type Command, refuseAddress, usageError } from './arguments.js';
 import { INPUT_FLAGS, inferenceOf, sourceOf } from './input.js';
 import { readThrough } from './read-through.js';
 import { say, showStatus } from './terminal.js';
@@ -32,7 +32,8 @@ export const replay: Command = {
   examples: ['replay readings.csv --to incoming --speed 60'],
   async run(args) {
     const folder = args.text('to');
-    if (!folder || /^[a-z][\w+]+:\/\//i.test(folder)) throw usageError('Name a folder to write to with --to.');
+    if (!folder) throw usageError('Name a folder to write to with --to.');
+    refuseAddress('--to', folder);
     const speed = args.text('speed') === 'max' ? Number.POSITIVE_INFINITY : (args.number('speed', 0.001) ?? 1);
     const player = new Player(folder, speed);
     const schema = { ...inferenceOf(args), guessTime: Number.isFinite(speed) };

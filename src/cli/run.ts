@@ -24,7 +24,7 @@ export const run: Command = {
   },
 };
 
-export async function loadJob(path: string): Promise<Job> {
+async function loadJob(path: string): Promise<Job> {
   if (!existsSync(path)) throw new MillraceError('INPUT_NOT_FOUND', `There is no job file at ${path}. Check the path.`);
   const [{ createJiti }, millrace] = await Promise.all([import('jiti'), import('../index.js')]);
   // The job gets the library that is running it, so it needs no install of its own. No copy of it is cached on disk.

@@ -6,7 +6,7 @@ import { MAX_NESTING } from '../base/limits.js';
 export const NULL = 0;
 export const NUMBER = 1;
 export const STRING = 2;
-export const BIGINT = 3;
+const BIGINT = 3;
 export const FALSE = 4;
 export const TRUE = 5;
 const UNDEFINED = 6;

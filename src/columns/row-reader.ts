@@ -29,7 +29,7 @@ export class TextReader {
 }
 
 /** An object key in generated code. A literal `"__proto__":` would set the prototype instead. */
-export function keyLiteral(name: string): string {
+function keyLiteral(name: string): string {
   return name === '__proto__' ? '["__proto__"]' : JSON.stringify(name);
 }
 

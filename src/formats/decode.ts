@@ -11,7 +11,7 @@ import { convertCells, describeMissing, wordColumn } from './values/convert.js';
 import { type Profile, profileCells, typedProfile } from './values/profile.js';
 import type { DateEvidence } from './values/time.js';
 
-export function newlineOf(dialect: Dialect): number {
+function newlineOf(dialect: Dialect): number {
   return dialect.format === 'csv' ? dialect.newline : NEWLINE;
 }
 

@@ -25,7 +25,7 @@ function runsOf(parts: readonly string[]): string[] {
 }
 
 /** Splits lists at their commas, except inside a name that exists. Gives real names, and the unknown ones as typed. */
-export function splitNames(typed: readonly string[], names: readonly string[]): string[] {
+function splitNames(typed: readonly string[], names: readonly string[]): string[] {
   const found = typed.flatMap((text) => {
     const parts = text.split(',');
     const split: string[] = [];

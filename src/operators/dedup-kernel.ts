@@ -33,7 +33,7 @@ export interface DedupRule {
 /** Whole rows are compared in the order in which their columns first appeared, so that a job can gain columns. */
 type Memory = { readonly columns?: readonly string[] };
 
-export function keyColumns(store: StateStore, key: readonly Field[], fields: readonly Field[]): string[] {
+function keyColumns(store: StateStore, key: readonly Field[], fields: readonly Field[]): string[] {
   return key.length > 0
     ? namesOf(key)
     : [...new Set([...((store.memory as Memory | undefined)?.columns ?? []), ...namesOf(fields)])];

@@ -38,7 +38,7 @@ export interface MapState<K, V> {
   clear(): void;
 }
 
-export const VARIABLE_KINDS = ['value', 'list', 'map', 'initial'] as const;
+const VARIABLE_KINDS = ['value', 'list', 'map', 'initial'] as const;
 export type VariableKind = (typeof VARIABLE_KINDS)[number];
 
 const scratch = new ByteWriter();

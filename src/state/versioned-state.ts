@@ -11,7 +11,7 @@ const FEWEST_DELTAS = 10;
 const FILE_COST = 64 * 2 ** 10;
 
 /** The folder of an operator's state. The checksum keeps names apart where the file system or the escaping would not. */
-export function stateFolder(operator: string): string {
+function stateFolder(operator: string): string {
   return `state/${operator.replace(/[^\w-]+/g, '_').slice(0, 48)}-${checksum(operator).slice(0, 8)}`;
 }
 

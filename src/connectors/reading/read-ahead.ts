@@ -55,7 +55,7 @@ function quietly<T>(promise: Promise<T>): Promise<T> {
 
 // Enough to keep the decoding threads busy while a batch is processed, and little enough to bound memory.
 const WINDOW_BYTES = 64 * 2 ** 20;
-export const WINDOW_CHUNKS = 64;
+const WINDOW_CHUNKS = 64;
 
 /** Reads and decodes a window ahead of the chunk that was last asked for, and no further: this is the backpressure. */
 export class ReadAhead<C extends Chunk> {

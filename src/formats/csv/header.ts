@@ -39,7 +39,7 @@ export function findHeader(
   return { index: firstWide, matches: 0 };
 }
 
-export function kindsBelow(records: readonly Sampled[], index: number): CellKind[] {
+function kindsBelow(records: readonly Sampled[], index: number): CellKind[] {
   const rows = records.slice(index + 1, index + 1 + KIND_SAMPLE);
   return columnKinds(rows, Math.max(0, ...rows.map((row) => row.filled)));
 }
