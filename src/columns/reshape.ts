@@ -53,6 +53,11 @@ export function takeRows(batch: ColumnBatch, rows: Uint32Array): ColumnBatch {
   };
 }
 
+/** From where each row went, where each came from. */
+export function invert(targets: Uint32Array): Uint32Array {
+  return scatter(countUp(targets.length), targets);
+}
+
 /** Moves each row to its target. Into groups, this writes to few places at a time, where `takeRows` would read from all over. */
 export function moveRows(batch: ColumnBatch, targets: Uint32Array, allocate: Allocate): ColumnBatch {
   const { placeOf } = batch;
@@ -63,7 +68,7 @@ export function moveRows(batch: ColumnBatch, targets: Uint32Array, allocate: All
     placeOf:
       placeOf &&
       ((row) => {
-        origins ??= scatter(countUp(targets.length), targets);
+        origins ??= invert(targets);
         return placeOf(origins[row]);
       }),
   };

@@ -95,6 +95,8 @@ export interface Operator {
   outputWatermark?(store: StateStore, watermark: number): number;
   /** By default a key is a row of state, and nothing is held. */
   counts?(store: StateStore): { readonly stateRows: number; readonly heldRows: number };
+  /** What a drain would emit from a store that is not empty, beside held rows: "3 open windows". */
+  pending?(store: StateStore): string;
   /** A key's state as a person would want to see it. */
   describe?(store: StateStore, slot: Slot): { readonly key: unknown; readonly value: unknown };
 }

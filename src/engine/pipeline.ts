@@ -1,3 +1,4 @@
+import { plural } from '../base/text.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { BatchPlan } from '../checkpoint/records.js';
 import type { ColumnBatch } from '../columns/batch.js';
@@ -79,6 +80,16 @@ export class Pipeline {
       total.heldRows += heldRows;
     }
     return total;
+  }
+
+  /** What only more input or a drain will bring out. */
+  get pending(): string[] {
+    const { heldRows } = this.counts;
+    const others = this.operators.flatMap(({ state, pending }) => {
+      const { store } = this.state.of(state);
+      return pending && store.size > 0 ? [pending(store)] : [];
+    });
+    return heldRows > 0 ? [`${plural(heldRows, 'row')} held`, ...others] : others;
   }
 
   /** A grown schema keeps the roles, and so the state. */

@@ -150,7 +150,7 @@ export class RunningQuery<Out> implements Query<Out> {
   }
 
   private async close(): Promise<{ error: unknown } | undefined> {
-    if (!this.failure) this.task.warnOfHeldRows();
+    if (!this.failure) this.task.warnOfPending();
     await this.enqueue(() => this.task.close());
     this.output.complete();
     this.progress.complete();

@@ -1,6 +1,5 @@
 import { resolve } from 'node:path';
 import { MillraceError } from '../base/errors.js';
-import { plural } from '../base/text.js';
 import { Checkpoint } from '../checkpoint/checkpoint.js';
 import { mismatch } from '../checkpoint/faults.js';
 import type { BatchPlan, EventTime } from '../checkpoint/records.js';
@@ -99,15 +98,16 @@ export class Task {
   }
 
   /** For the end of a run. */
-  warnOfHeldRows(): void {
-    if (this.heldRows === 0) return;
+  warnOfPending(): void {
+    const pending = this.pipeline?.pending ?? [];
+    if (pending.length === 0) return;
     const fate =
       this.plan.checkpoint === undefined
         ? 'They are lost, as this query has no checkpoint'
         : 'They are safe in the checkpoint, and a later run releases them as time moves on';
     this.warn(
       'held',
-      `The run ends with ${plural(this.heldRows, 'row')} held. ${fate}. --drain (the trigger 'drain') releases all, but is final: later input is refused.`,
+      `The run ends with ${pending.join(' and ')}. ${fate}. --drain (the trigger 'drain') releases all, but is final: later input is refused.`,
     );
   }
 
@@ -142,6 +142,8 @@ export class Task {
     const hasWork =
       (pipeline.followsWatermark && hasRisen(this.eventTime)) || pipeline.isDue({ clock, watermark, drains: false });
     if (hasWork) yield await this.run(undefined, false, watermark);
+    // Rows that were released before the watermark's own step can raise it again.
+    while (pipeline.followsWatermark && hasRisen(this.eventTime)) yield await this.run(undefined, false);
   }
 
   /** Declares the input finished, after time has caught up with it. */

@@ -24,6 +24,11 @@ export function isLateForSpark(time: number, { previous, afterHold }: Times): bo
   return afterHold ? time < previous : time <= sparkTime(previous);
 }
 
+/** Whether what ends exactly at the watermark is due. It is not while a row at that very time may still be released. */
+export function closesAtWatermark({ afterHold }: Times): boolean {
+  return !afterHold;
+}
+
 export function withWatermark(column: string, watermark: Watermark): Operator {
   return {
     watermark,
@@ -123,7 +128,7 @@ export class Disorder {
     warn(
       'behind',
       `In batch ${batchId}, ${plural(this.count, 'row')} came after a newer row of the same key${place ? `, one at ${placeText(place)}` : ''}. ` +
-        'Rows are sorted only within a batch, so these were compared as they came. Use --watermark (withWatermark) to wait for them.',
+        'Rows are sorted only within a batch, so these were processed as they came. To wait for them, use --watermark (withWatermark, and ordered for a state function).',
     );
   }
 }

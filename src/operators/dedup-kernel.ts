@@ -8,6 +8,8 @@ import type { OperatorContext, Slot, StateStore } from '../contracts/operator.js
 import { Disorder, NEVER } from './clocks.js';
 import { ExactWriter, exactReader } from './stored-rows.js';
 
+export const FOR_EVER = Number.MAX_VALUE;
+
 /** How an operator of the family tells a duplicate, and what it does with one. */
 export interface DedupRule {
   /** None for the whole row. */
@@ -26,7 +28,7 @@ export interface DedupRule {
   readonly flagged?: readonly Field[];
   /** Whether to warn of rows that are behind their key's newest. */
   readonly watchesOrder?: boolean;
-  /** Later moments renew no key that is not that late itself. */
+  /** A later moment does not restart or renew a key whose period is running. */
   readonly believable?: number;
 }
 
@@ -102,33 +104,42 @@ export class DedupKernel {
   }
 
   private take(row: number, slot: Slot, pending: Map<Slot, number>, disorder: Disorder): void {
-    const { store, rule, record } = this;
+    const { store, rule } = this;
     const now = rule.byEventTime ? (this.times as Float64Array)[row] : this.context.times.clock;
     const stored = store.read(slot);
     const newest = stored?.float64() ?? now;
-    const end = store.due.get(slot);
-    const isDuplicate = stored !== undefined && (rule.untilRemoved === true || now < end);
-    if (now < newest && rule.watchesOrder) disorder.note(row);
-    if (this.held) this.replace(row, slot, pending, stored !== undefined, isDuplicate);
-    if (stored === undefined || (now > newest && rule.watchesOrder)) {
-      const kept = stored && this.held && heldRowOf(store.read(slot) as ByteReader);
-      record.length = 0;
-      record.float64(now);
-      writeValue(record, kept);
-      store.write(slot, record);
-    }
-    if (
-      isDuplicate &&
-      !(
-        rule.renew &&
-        now + rule.within > end &&
-        (now <= (rule.believable ?? NEVER) || end - rule.within > (rule.believable ?? NEVER))
-      )
-    )
-      return;
-    // A row that is held for ever must still be found by a drain.
-    store.due.set(slot, this.held ? Math.min(now + rule.within, Number.MAX_VALUE) : now + rule.within);
+    const end = stored ? this.endOf(slot, newest) : NEVER;
+    // A time too far ahead of the clock says nothing of when its row happened.
+    const believable = rule.within < NEVER ? (rule.believable ?? NEVER) : NEVER;
+    const startedInFuture = end - rule.within > believable;
+    const isDuplicate =
+      stored !== undefined && (rule.untilRemoved === true || (now < end && (now > believable || !startedInFuture)));
+    const leavesPeriod = stored !== undefined && now > believable && !startedInFuture && end > this.context.times.clock;
     if (!isDuplicate) this.firsts[row] = 1;
+    if (now < newest && rule.watchesOrder && newest <= believable) disorder.note(row);
+    if (leavesPeriod && !isDuplicate) return this.emit(this.held?.reader.row(row), false);
+    if (this.held) this.replace(row, slot, pending, stored !== undefined, isDuplicate);
+    if (!isDuplicate || (now > newest && rule.watchesOrder)) this.writeMoment(slot, now);
+    if (isDuplicate && (!rule.renew || leavesPeriod || now + rule.within <= end)) return;
+    // A row that is held for ever must still be found by a drain.
+    store.due.set(slot, this.held ? Math.min(now + rule.within, FOR_EVER) : now + rule.within);
+  }
+
+  /** A key from before the job had `within` gets its end now, counted from its stored moment. */
+  private endOf(slot: Slot, moment: number): number {
+    const { due } = this.store;
+    if (due.get(slot) >= FOR_EVER && this.rule.within < NEVER) due.set(slot, moment + this.rule.within);
+    return due.get(slot);
+  }
+
+  private writeMoment(slot: Slot, moment: number): void {
+    const { store, record } = this;
+    const stored = this.held && store.read(slot);
+    const kept = stored && heldRowOf(stored);
+    record.length = 0;
+    record.float64(moment);
+    writeValue(record, kept);
+    store.write(slot, record);
   }
 
   /** Decides which row the key holds from here on, and emits the one that it lets go. */
@@ -152,9 +163,10 @@ export class DedupKernel {
 
   private emit(row: AnyRow | undefined, isDuplicate: boolean): void {
     const { flagged } = this.rule;
+    if (!this.held) return;
     // The job may have dropped a column since the row was held.
     const cells = this.input.fields.map(({ name }) => [name, row && Object.hasOwn(row, name) ? row[name] : null]);
-    this.held?.out.rows.add(
+    this.held.out.rows.add(
       Object.fromEntries(flagged ? [...cells, [flagged[flagged.length - 1].name, isDuplicate]] : cells),
     );
   }

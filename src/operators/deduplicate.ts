@@ -5,6 +5,7 @@ import { readValue } from '../columns/plain-data.js';
 import type { Operator, Slot, StateSpec, StateStore, Times } from '../contracts/operator.js';
 import {
   type Clock,
+  closesAtWatermark,
   DEFAULT_MAX_AHEAD,
   dropLate,
   isLateForSpark,
@@ -12,7 +13,7 @@ import {
   newestBelievable,
   sparkTime,
 } from './clocks.js';
-import { DedupKernel, type DedupRule, heldRowOf } from './dedup-kernel.js';
+import { DedupKernel, type DedupRule, FOR_EVER, heldRowOf } from './dedup-kernel.js';
 import { type Keyed, stateSpec } from './keyed.js';
 import { holdForOrder, sortByTime } from './ordering.js';
 
@@ -32,7 +33,7 @@ function describer(key: readonly Field[]): Operator['describe'] {
     const held = heldRowOf(store.read(slot) as ByteReader);
     return {
       key: key.length > 0 ? readKey(cells, key) : wholeRow(),
-      value: { until: until < Number.MAX_VALUE ? until : null, ...(held && { held }) },
+      value: { until: until < FOR_EVER ? until : null, ...(held && { held }) },
     };
   };
 }
@@ -53,7 +54,7 @@ function sparkDedup(state: StateSpec, keyed: Keyed, within: number): Operator {
       const timely = watermark ? dropLate(input, time, context, (each) => isLateForSpark(each, context.times)) : input;
       const kernel = new DedupKernel(timely, rule, context);
       await kernel.takeRows();
-      if (watermark) await kernel.release(sparkTime(context.times.watermark), true);
+      if (watermark) await kernel.release(sparkTime(context.times.watermark), closesAtWatermark(context.times));
       return kernel.finish();
     },
   };

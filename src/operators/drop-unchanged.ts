@@ -6,7 +6,7 @@ import { readCell, readKey } from '../columns/keys.js';
 import { flaggedRows, gather, takeRows } from '../columns/reshape.js';
 import { TimeSorter } from '../columns/sort.js';
 import type { Operator, OperatorContext, Slot, StateStore } from '../contracts/operator.js';
-import { Disorder, lateRejecter } from './clocks.js';
+import { DEFAULT_MAX_AHEAD, Disorder, lateRejecter, NEVER } from './clocks.js';
 import { Comparand } from './comparand.js';
 import { describeColumns, type Keyed, stateSpec } from './keyed.js';
 import { holdForOrder } from './ordering.js';
@@ -94,6 +94,7 @@ class Sieve {
     const newest = stored ? stored.float64() : Number.NEGATIVE_INFINITY;
     let keptAt = stored ? stored.float64() : Number.NEGATIVE_INFINITY;
     if (stored) for (const value of values) value.restore(stored);
+    const believable = heartbeat < NEVER ? clock + DEFAULT_MAX_AHEAD : NEVER;
     let time = clock;
     for (let i = starts[group]; i < starts[group + 1]; i++) {
       const row = order[i];
@@ -103,7 +104,8 @@ class Sieve {
         continue;
       }
       if (time < newest) this.disorder.note(row);
-      let keep = time - keptAt >= heartbeat;
+      // A kept row from the future must not put off the heartbeats of the present.
+      let keep = time - keptAt >= heartbeat || (keptAt > believable && time <= believable);
       for (let column = 0; !keep && column < values.length; column++) keep = values[column].differs(row);
       if (!keep) continue;
       this.kept[row] = 1;

@@ -7,7 +7,7 @@ import { checkPlain, readValue, writeValue } from '../columns/plain-data.js';
 import type { AnyRow } from '../columns/row-reader.js';
 import type { RowWriter } from '../columns/row-writer.js';
 import { NEVER } from './clocks.js';
-import { type KeyProgram, type Moment, requireClock, timeOf } from './key-program.js';
+import { type KeyProgram, type Moment, newMoment, requireClock, timeOf } from './key-program.js';
 
 /** One key's state during one call. */
 export interface GroupState<S> {
@@ -102,13 +102,13 @@ class CallState implements GroupState<unknown> {
   }
 }
 
-keepShape(
-  new CallState(undefined, { clock: undefined, processingTime: 0.5, watermark: null, oldest: 0.5, newest: 0.5 }, false),
-);
+keepShape(new CallState(undefined, newMoment(undefined, 0.5), false));
 
 function notPositive(call: string, value: number): MillraceError {
   return new MillraceError('TIMEOUT_NOT_POSITIVE', `${call} was given ${value}, but a timeout must be above 0.`);
 }
+
+const encoded = new ByteWriter();
 
 export type GroupFunction = (key: unknown, rows: AnyRow[], state: GroupState<unknown>) => unknown;
 
@@ -147,7 +147,7 @@ export class GroupProgram implements KeyProgram {
   }
 
   onRows(rows: AnyRow[], out: RowWriter): void {
-    this.call(rows, false, out);
+    this.call(rows, false, this.hold, out);
   }
 
   timerAfter(time: number): number {
@@ -159,15 +159,14 @@ export class GroupProgram implements KeyProgram {
   }
 
   fire(_: number, out: RowWriter): void {
-    this.call([], true, out);
-  }
-
-  dropTimer(): void {
+    const { hold } = this;
     this.due = NEVER;
     this.hold = NEVER;
+    this.call([], true, hold, out);
   }
 
-  purge(): void {}
+  /** A call changes nothing until it has succeeded. */
+  undo(): void {}
 
   save(record: ByteWriter): void {
     if (this.value.length === 0 && this.due === NEVER) return;
@@ -186,21 +185,24 @@ export class GroupProgram implements KeyProgram {
     return readValue(this.reader);
   }
 
-  private call(rows: AnyRow[], hasTimedOut: boolean, out: RowWriter): void {
+  private call(rows: AnyRow[], hasTimedOut: boolean, hold: number, out: RowWriter): void {
     const { fn, moment } = this;
     const state = new CallState(this.describe(), moment, hasTimedOut);
+    const before = out.length;
     const result = fn(this.key, rows, state);
     if (this.givesOneRow) out.add(result);
     else out.addAll(result);
     if (state.changed) this.store(state.get());
-    // A timeout that is set again as it was still waits to emit what it did before.
-    if (state.timeout !== this.due || hasTimedOut)
-      this.hold = state.timeout === NEVER ? NEVER : Math.min(moment.oldest, state.timeout);
+    // A timeout that is set again still waits to emit what it did before, unless it has moved and the call emitted.
+    const holdsOn = state.timeout === this.due || out.length === before;
+    this.hold = state.timeout === NEVER ? NEVER : Math.min(holdsOn ? hold : NEVER, moment.oldest, state.timeout);
     this.due = state.timeout;
   }
 
   private store(value: unknown): void {
+    encoded.length = 0;
+    if (value !== undefined) writeValue(encoded, value);
     this.value.length = 0;
-    if (value !== undefined) writeValue(this.value, value);
+    this.value.copy(encoded.view, 0, encoded.length);
   }
 }

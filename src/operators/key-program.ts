@@ -12,9 +12,22 @@ export interface Moment {
   readonly processingTime: number;
   /** As the function sees it. Null where the job has none. */
   watermark: number | null;
-  /** The event times of the call's first and last row, or that of its timer. */
+  /** The event time of the call's first row, or of its timer. Infinity if it has neither. */
   oldest: number;
-  newest: number;
+  /** By the operator's clock: the time that a TTL is checked against, and the time that a new one counts from. */
+  readAt: number;
+  writtenAt: number;
+}
+
+export function newMoment(clock: Clock | undefined, processingTime: number): Moment {
+  return {
+    clock,
+    processingTime,
+    watermark: null,
+    oldest: Number.POSITIVE_INFINITY,
+    readAt: processingTime,
+    writtenAt: processingTime,
+  };
 }
 
 /** One kind of state function, for one key at a time: what its record holds, and how the user's code is called. */
@@ -27,10 +40,9 @@ export interface KeyProgram {
   timerAfter(time: number): number;
   hasTimer(at: number): boolean;
   fire(at: number, out: RowWriter): void;
-  dropTimer(at: number): void;
-  /** Forgets what has outlived its TTL. */
-  purge(): void;
-  /** Writes nothing for a key that has nothing left. */
+  /** Takes back a call that failed, but for its timer, which is spent. */
+  undo(): void;
+  /** Leaves out what has expired, and writes nothing for a key that has nothing left. */
   save(record: ByteWriter): void;
   /** After `save`: when the key next needs attention, and the oldest event time that its timers may emit. */
   readonly due: number;

@@ -8,6 +8,7 @@ import { checkPlain } from '../columns/plain-data.js';
 import { RowWriter } from '../columns/row-writer.js';
 import type { Operator, Times } from '../contracts/operator.js';
 import { dropLate, isLateForSpark, NEVER, sparkTime } from './clocks.js';
+import { newMoment } from './key-program.js';
 import { stateSpec } from './keyed.js';
 import { holdForOrder } from './ordering.js';
 import { type StateFunction, StateKernel } from './state-kernel.js';
@@ -24,11 +25,17 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
   const operator: Operator = {
     state,
     followsWatermark: clock === 'event',
-    isDue: clock && ((store, times) => store.due.earliest < limitOf(times)),
+    // A timer that was set behind the watermark waits for it to move, or an idle query would never rest.
+    isDue:
+      clock &&
+      ((store, times) =>
+        store.due.earliest < limitOf(times) && (clock === 'processing' || times.watermark > times.previous)),
     outputWatermark: clock && ((store, watermark) => Math.min(watermark, store.holds.earliest)),
     describe(store, slot) {
-      const program = options.program({ clock, processingTime: 0, watermark: null, oldest: NEVER, newest: NEVER });
-      program.open(undefined, store.read(slot));
+      const program = options.program(newMoment(clock, 0));
+      const record = store.read(slot);
+      record?.skip(8);
+      program.open(undefined, record);
       return { key: readKey(store.key(slot), key), value: program.describe() };
     },
     async run(input, context) {
@@ -48,7 +55,7 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
       for (const slot of seeded) if (!called.has(slot)) kernel.callWithoutRows(slot);
       for (const slot of clock ? await store.loadDue(times.draining ? NEVER : limitOf(times), false) : [])
         kernel.wake(slot, limitOf(times));
-      return kernel.out.finish();
+      return kernel.finish();
     },
   };
   return ordered ? [holdForOrder(state, time as string, true), operator] : [operator];

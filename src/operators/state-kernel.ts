@@ -1,17 +1,19 @@
-import { ByteReader, ByteWriter } from '../base/bytes.js';
+import { ByteWriter } from '../base/bytes.js';
 import { messageOf } from '../base/errors.js';
 import { quoteNonFinite, stringifyExactly } from '../base/json.js';
 import { describe } from '../base/text.js';
-import { type Field, timesOf } from '../columns/batch.js';
+import { type ColumnBatch, type Field, timesOf } from '../columns/batch.js';
 import type { Groups } from '../columns/grouping.js';
 import { readKey } from '../columns/keys.js';
+import { invert } from '../columns/reshape.js';
 import { RowReader } from '../columns/row-reader.js';
 import { RowWriter } from '../columns/row-writer.js';
 import type { OperatorContext, Slot } from '../contracts/operator.js';
 import { jsonLine } from '../formats/json/write.js';
-import { type Clock, NEVER, sparkTime } from './clocks.js';
+import { CallOrder } from './call-order.js';
+import { type Clock, Disorder, NEVER, sparkTime } from './clocks.js';
 import { functionFailed } from './failure.js';
-import type { KeyProgram, Moment } from './key-program.js';
+import { type KeyProgram, type Moment, newMoment } from './key-program.js';
 import type { Keyed } from './keyed.js';
 
 export interface StateFunction extends Keyed {
@@ -27,7 +29,7 @@ export interface StateFunction extends Keyed {
 
 /** One batch of any state function: calls for each key's rows, and then for the timers that are due. */
 export class StateKernel {
-  readonly out: RowWriter;
+  private readonly out: RowWriter;
   private readonly options: StateFunction;
   private readonly context: OperatorContext;
   private readonly groups: Groups;
@@ -36,7 +38,14 @@ export class StateKernel {
   private readonly moment: Moment;
   private readonly program: KeyProgram;
   private readonly record = new ByteWriter();
+  private readonly disorder = new Disorder();
+  private readonly calls: CallOrder | undefined;
+  /** For each row of the groups, its place in the input. */
+  private readonly origins: Uint32Array | undefined;
+  private slot = 0;
   private key: unknown;
+  /** The time of the open key's newest row. Its record starts with that. */
+  private newest = -NEVER;
   private lineOf: ((row: number) => string) | undefined;
 
   constructor(groups: Groups, options: StateFunction, context: OperatorContext) {
@@ -46,13 +55,9 @@ export class StateKernel {
     this.groups = groups;
     this.reader = new RowReader(groups.rows);
     this.times = timesOf(groups.rows, options.time);
-    this.moment = {
-      clock: options.clock,
-      processingTime: context.times.clock,
-      watermark: null,
-      oldest: NEVER,
-      newest: NEVER,
-    };
+    this.moment = newMoment(options.clock, context.times.clock);
+    this.calls = options.ordered ? new CallOrder() : undefined;
+    this.origins = options.ordered ? invert(groups.targets) : undefined;
     this.program = options.program(this.moment);
   }
 
@@ -74,6 +79,7 @@ export class StateKernel {
     const { starts } = this.groups;
     for (let group = 0; group < slots.length; group++) {
       this.open(slots[group]);
+      this.watchOrder(starts[group], starts[group + 1]);
       if (this.options.ordered) this.callInOrder(starts[group], starts[group + 1]);
       else this.call(starts[group], starts[group + 1]);
       this.save(slots[group]);
@@ -89,9 +95,21 @@ export class StateKernel {
     for (let at = program.timerAfter(-NEVER); at < NEVER && this.context.times.draining; at = program.timerAfter(at))
       left.push(at);
     for (const at of left) if (program.hasTimer(at)) this.call(0, 0, at);
-    this.setMoment(NEVER, NEVER, false);
-    program.purge();
+    this.moment.readAt = limit;
     this.save(slot);
+  }
+
+  finish(): ColumnBatch {
+    this.disorder.report(this.groups.rows, this.context);
+    return this.calls?.sort(this.out.finish()) ?? this.out.finish();
+  }
+
+  private watchOrder(start: number, end: number): void {
+    const { times, newest } = this;
+    const { order } = this.groups;
+    if (times === undefined || this.options.watermark !== undefined) return;
+    for (let i = start; i < end && times[order[i]] < newest; i++) this.disorder.note(order[i]);
+    this.newest = Math.max(newest, times[order[end - 1]]);
   }
 
   /** One call for each time, so that timers can come between them, and no cut into batches changes what a call gets. */
@@ -112,33 +130,41 @@ export class StateKernel {
 
   /** Calls the function for these rows of the groups, or for a timer. */
   private call(from: number, to: number, timer?: number): void {
-    const { program, out, record, times, options } = this;
-    const { order } = this.groups;
-    const timerTime = options.clock === 'event' ? (timer ?? NEVER) : NEVER;
-    if (times !== undefined && to > from) this.setMoment(times[order[from]], times[order[to - 1]], options.ordered);
-    else this.setMoment(timerTime, timerTime, options.ordered && timerTime < NEVER);
-    program.purge();
-    record.length = 0;
-    if (options.onError === 'reject') program.save(record);
+    const { program, out } = this;
     const emitted = out.length;
+    this.setMoment(from, to, timer);
     try {
-      if (timer === undefined) program.onRows(this.reader.rows(order, from, to), out);
+      if (timer === undefined) program.onRows(this.reader.rows(this.groups.order, from, to), out);
       else program.fire(timer, out);
     } catch (error) {
       this.fail(error, from, to);
       out.truncate(emitted);
-      program.open(this.key, record.length > 0 ? new ByteReader(record.written()) : undefined);
-      if (timer !== undefined) program.dropTimer(timer);
+      program.undo();
     }
+    if (this.calls === undefined || out.length === emitted) return;
+    const key = this.context.store.key(this.slot);
+    const cause =
+      to > from
+        ? (this.origins as Uint32Array)[this.groups.order[from]]
+        : Buffer.from(key.data.subarray(key.at, key.end));
+    this.calls.note({ from: emitted, to: out.length, time: this.moment.oldest, cause });
   }
 
-  /** In order, the watermark that a function sees is the time that it has got to, which no cut into batches changes. */
-  private setMoment(oldest: number, newest: number, isOwnWatermark: boolean): void {
-    const { moment } = this;
-    const watermark = sparkTime(this.context.times.watermark);
-    moment.watermark = this.options.watermark === undefined ? null : isOwnWatermark ? oldest : watermark;
-    moment.oldest = oldest;
-    moment.newest = newest === NEVER ? watermark : newest;
+  private setMoment(from: number, to: number, timer: number | undefined): void {
+    const { moment, times, options } = this;
+    const { order } = this.groups;
+    const { watermark, previous, clock } = this.context.times;
+    const hasRows = times !== undefined && to > from;
+    moment.oldest = hasRows ? times[order[from]] : options.clock === 'event' ? (timer ?? NEVER) : NEVER;
+    if (options.watermark === undefined) return;
+    // In order, a function's watermark is the time that it has got to, which no cut into batches changes.
+    moment.watermark = options.ordered && moment.oldest < NEVER ? moment.oldest : sparkTime(watermark);
+    if (options.clock !== 'event') return;
+    // A row from the future must not expire, or keep alive, what its key's other rows write.
+    const believable = options.ordered ? NEVER : clock + options.watermark.maxAhead;
+    moment.readAt = moment.oldest < believable ? moment.oldest : sparkTime(previous);
+    moment.writtenAt = moment.readAt;
+    for (let i = from; hasRows && i < to && times[order[i]] <= believable; i++) moment.writtenAt = times[order[i]];
   }
 
   private fail(error: unknown, from: number, to: number): void {
@@ -162,15 +188,19 @@ export class StateKernel {
   private open(slot: Slot): void {
     const { store } = this.context;
     this.key = readKey(store.key(slot), this.options.key);
-    this.program.open(this.key, store.read(slot));
+    const record = store.read(slot);
+    this.slot = slot;
+    this.newest = record ? record.float64() : -NEVER;
+    this.program.open(this.key, record);
   }
 
   private save(slot: Slot): void {
     const { program, record } = this;
     const { store } = this.context;
     record.length = 0;
+    record.float64(this.newest);
     program.save(record);
-    if (record.length === 0) return store.remove(slot);
+    if (record.length === 8) return store.remove(slot);
     store.write(slot, record);
     store.due.set(slot, program.due);
     store.holds.set(slot, program.hold);

@@ -7,15 +7,16 @@ import type { RowWriter } from '../columns/row-writer.js';
 import { NEVER } from './clocks.js';
 import { type KeyProgram, type Moment, requireClock, timeOf } from './key-program.js';
 import {
+  describeVariable,
   type ListState,
   listState,
   type MapState,
   mapState,
+  useAs,
   type ValueState,
-  Variable,
-  type VariableKind,
   valueState,
-} from './variables.js';
+} from './named-state.js';
+import { type Scope, Variable, type VariableKind } from './variable.js';
 
 export interface VariableOptions {
   /** What is written is forgotten this long after, by the operator's clock. */
@@ -55,6 +56,10 @@ export class TransformProgram implements KeyProgram {
   private times: number[] = [];
   /** No timer is left before this index. */
   private first = 0;
+  private readonly scope: Scope = { now: -NEVER, undo: [] };
+  /** The timers that this call has set, and the oldest hold of those that it has ended. */
+  private added: number[] = [];
+  private endedHold = NEVER;
 
   constructor(processor: Processor, moment: Moment) {
     this.processor = processor;
@@ -67,7 +72,8 @@ export class TransformProgram implements KeyProgram {
     this.timers.clear();
     for (let left = record?.varint() ?? 0; record && left > 0; left--)
       this.timers.set(record.float64(), record.float64());
-    while (record && record.at < record.end) this.variables.set(readValue(record) as string, Variable.read(record));
+    while (record && record.at < record.end)
+      this.variables.set(readValue(record) as string, Variable.read(this.scope, record));
     this.times = [...this.timers.keys()];
     this.first = 0;
   }
@@ -81,7 +87,7 @@ export class TransformProgram implements KeyProgram {
       );
     for (const [name, value] of Object.entries(state)) {
       if (value === undefined) continue;
-      const variable = new Variable('initial');
+      const variable = new Variable(this.scope, 'initial');
       variable.put(undefined, value, NEVER);
       this.variables.set(name, variable);
     }
@@ -89,7 +95,7 @@ export class TransformProgram implements KeyProgram {
   }
 
   onRows(rows: AnyRow[], out: RowWriter): void {
-    out.addAll(this.processor.onRows(this.key, rows, this.context()) ?? []);
+    this.call(out, NEVER, (context) => this.processor.onRows(this.key, rows, context));
   }
 
   timerAfter(time: number): number {
@@ -105,20 +111,18 @@ export class TransformProgram implements KeyProgram {
   }
 
   fire(at: number, out: RowWriter): void {
-    this.dropTimer(at);
-    out.addAll(this.processor.onTimer?.(this.key, at, this.context()) ?? []);
-  }
-
-  dropTimer(at: number): void {
-    // The time stays in `times`, where taking it out would move all the others.
+    const hold = this.timers.get(at) ?? NEVER;
     this.timers.delete(at);
+    this.call(out, hold, (context) => this.processor.onTimer?.(this.key, at, context));
   }
 
-  purge(): void {
-    for (const variable of this.variables.values()) variable.purge(this.now());
+  undo(): void {
+    for (const step of this.scope.undo.splice(0).reverse()) step();
   }
 
   save(record: ByteWriter): void {
+    this.scope.now = this.moment.readAt;
+    this.scope.undo.length = 0;
     const variables = [...this.variables].filter(([, variable]) => !variable.isEmpty);
     [this.due, this.hold] = [NEVER, NEVER];
     if (variables.length + this.timers.size === 0) return;
@@ -136,12 +140,21 @@ export class TransformProgram implements KeyProgram {
   }
 
   describe(): unknown {
-    return Object.fromEntries([...this.variables].map(([name, variable]) => [name, variable.describe()]));
+    return Object.fromEntries([...this.variables].map(([name, variable]) => [name, describeVariable(variable)]));
   }
 
-  /** What a TTL is measured against. */
-  private now(): number {
-    return this.moment.clock === 'event' ? (this.moment.watermark ?? 0) : this.moment.processingTime;
+  private call(out: RowWriter, firedHold: number, run: (context: StateContext) => unknown): void {
+    const before = out.length;
+    this.scope.now = this.moment.readAt;
+    this.scope.undo.length = 0;
+    this.added = [];
+    this.endedHold = firedHold;
+    out.addAll(run(this.context()) ?? []);
+    // A call that ends one timer and sets another, and emits nothing, has only put off what it will emit.
+    for (const at of out.length === before ? this.added : []) {
+      const hold = this.timers.get(at);
+      if (hold !== undefined) this.timers.set(at, Math.min(hold, this.endedHold));
+    }
   }
 
   private context(): StateContext {
@@ -150,7 +163,7 @@ export class TransformProgram implements KeyProgram {
       list: (name, options) => listState(...this.variable('list', name, options)),
       map: (name, options) => mapState(...this.variable('map', name, options)),
       setTimer: (at) => this.setTimer(timeOf('setTimer', at)),
-      deleteTimer: (at) => this.dropTimer(timeOf('deleteTimer', at)),
+      deleteTimer: (at) => this.deleteTimer(timeOf('deleteTimer', at)),
       watermark: this.moment.watermark,
       processingTime: this.moment.processingTime,
     };
@@ -165,11 +178,10 @@ export class TransformProgram implements KeyProgram {
     checkText('The name of a state', name);
     if (options !== undefined) checkOptions(`context.${kind}`, options, ['ttl']);
     if (options?.ttl !== undefined) requireClock(moment, 'A ttl');
-    const written = moment.clock === 'event' ? moment.newest : moment.processingTime;
-    const expires = options?.ttl === undefined ? NEVER : written + parseDuration(options.ttl, 'ttl');
-    const variable = variables.get(name) ?? new Variable(kind);
+    const expires = options?.ttl === undefined ? NEVER : moment.writtenAt + parseDuration(options.ttl, 'ttl');
+    const variable = variables.get(name) ?? new Variable(this.scope, kind);
     variables.set(name, variable);
-    if (variable.kind !== kind) variable.become(kind, name, expires);
+    if (variable.kind !== kind) useAs(variable, kind, name, expires);
     return [variable, expires];
   }
 
@@ -177,7 +189,22 @@ export class TransformProgram implements KeyProgram {
     requireClock(this.moment, 'setTimer');
     if (!this.processor.onTimer) throw invalidOption('With setTimer, onTimer', undefined, 'a function');
     if (this.timers.has(at)) return;
-    this.timers.set(at, Math.min(this.moment.oldest, at));
+    this.addTimer(at, Math.min(this.moment.oldest, at));
+    this.added.push(at);
+    this.scope.undo.push(() => this.timers.delete(at));
+  }
+
+  private deleteTimer(at: number): void {
+    const hold = this.timers.get(at);
+    if (hold === undefined) return;
+    // The time stays in `times`, where taking it out would move all the others.
+    this.timers.delete(at);
+    this.endedHold = Math.min(this.endedHold, hold);
+    this.scope.undo.push(() => this.addTimer(at, hold));
+  }
+
+  private addTimer(at: number, hold: number): void {
+    this.timers.set(at, hold);
     const index = this.indexAfter(at);
     this.times.splice(index, 0, at);
     this.first = Math.min(this.first, index);

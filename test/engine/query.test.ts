@@ -1,6 +1,6 @@
 import { statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { foreachBatch, fromFiles, readStream, t, toJsonLines } from 'millrace';
+import { foreachBatch, fromFiles, readStream, t, toJsonLines, tumbling } from 'millrace';
 import { expect, test } from 'vitest';
 import { allFiles, append, jsonLines, readLines, save, scratch } from '../support/folders.js';
 import { failure, finish, start } from '../support/jobs.js';
@@ -82,4 +82,15 @@ test('a first batch that is mostly unreadable stops the query and leaves nothing
   expect((await finish(jobOf(at, { trigger: 'availableNow' }))).warnings).toEqual([
     expect.stringContaining('set aside 2 of its 3 rows'),
   ]);
+});
+
+test('a run that ends with open windows says so, and names the drain', async () => {
+  const at = scratch({ in: jsonLines([{ ts: 1000 }]) });
+  const windows = readStream(fromFiles(at('in')), { ts: t.timestamp() })
+    .withWatermark('ts', 0)
+    .groupByKey()
+    .window(tumbling('1m'))
+    .aggregate({});
+  const { warnings } = await finish(windows.writeStream(toJsonLines(at('out')), { trigger: 'availableNow' }));
+  expect(warnings).toEqual([expect.stringMatching(/1 open window.*drain/)]);
 });

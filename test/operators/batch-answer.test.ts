@@ -230,3 +230,33 @@ test('in every batch each row is output, dropped, held, late or rejected, and th
     }),
   );
 });
+
+describe('a chain gives the same rows however its input is cut', () => {
+  const passOn = (_, rows) => rows;
+
+  test.each([
+    [
+      'ordered calls, then the first of each value',
+      timed.groupByKey('id').flatMapGroupsWithState(passOn, { ordered: true }).dropDuplicates('value'),
+    ],
+    [
+      'changes, then sessions',
+      timed.dropUnchanged({ key: 'id', value: 'value' }).groupByKey('id').window(session(2)).aggregate({ n: count() }),
+    ],
+  ])('%s', async (_, stream) => {
+    await fc.assert(
+      fc.asyncProperty(histories(), async (history) =>
+        expectAnswer(
+          stream,
+          history,
+          rowsOf(
+            await play(
+              stream,
+              history.map((step) => ({ ...step, after: '' })),
+            ),
+          ),
+        ),
+      ),
+    );
+  });
+});

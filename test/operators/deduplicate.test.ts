@@ -1,7 +1,7 @@
 import { fromFiles, readStream, t } from 'millrace';
 import { expect, test } from 'vitest';
 import { runBatches } from '../support/batches.js';
-import { at, drive, events, NOW, rowsOf } from '../support/driver.js';
+import { at, drive, event, events, NOW, rowsOf } from '../support/driver.js';
 
 test('within is half-open, on the processing clock too, and the key is then forgotten without input', async () => {
   const driver = await drive(events.deduplicate({ key: 'id', within: '10m' }));
@@ -113,4 +113,30 @@ test('many held rows come out in order, a part at a time', async () => {
   await driver.restart();
   const released = [...rowsOf(await driver.add([at(40_000)])), ...rowsOf(await driver.drain())];
   expect(released).toEqual([...rows.toSorted((a, b) => a.ts - b.ts), at(40_000)]);
+});
+
+test('a repeat exactly at the watermark is still dropped after a step that could hold rows', async () => {
+  const passed = events
+    .withWatermark('ts', 0)
+    .groupByKey('id')
+    .flatMapGroupsWithState((_, rows) => rows, { clock: 'processing' });
+  const driver = await drive(passed.dropDuplicates('id', 'ts'));
+  expect(rowsOf([...(await driver.add([at(10)])), ...(await driver.add([at(10)]))])).toEqual([at(10)]);
+});
+
+test.each([
+  ['deduplicate', { key: 'id', within: '10m' }, []],
+  ['dropUnchanged', { key: 'id', value: 'value', heartbeat: '10m' }, [at(NOW + 1)]],
+])('a row from the future does not make %s drop the rows of the present', async (step, options, again) => {
+  const driver = await drive(events.withEventTime('ts')[step](options));
+  expect(rowsOf(await driver.add([at(NOW), at(NOW + 86_400_000)]))).toHaveLength(2);
+  expect(rowsOf(await driver.add([at(NOW + 1)]))).toEqual(again);
+  await driver.advanceClock('1h');
+  expect(rowsOf(await driver.add([at(NOW + 3_600_000)]))).toHaveLength(1);
+});
+
+test('a within that is added later holds for the keys from before', async () => {
+  const withins = [undefined, 10];
+  const steps = (stream) => stream.withEventTime('ts').deduplicate({ key: 'id', within: withins.shift() });
+  expect((await runBatches(event, steps, [at(1)], [at(10), at(11), at(12)])).rows).toEqual([at(1), at(11)]);
 });

@@ -243,6 +243,7 @@ test.each([
         .aggregate({ s: sum('id') }),
     'which is string',
   ],
+  [() => tumbling(1000 / 3), 'whole number of milliseconds'],
   [() => sliding('1s', '2s'), 'at most its size'],
   [
     () =>
@@ -256,4 +257,74 @@ test.each([
   ],
 ])('a job that cannot work is refused when it is built: %s', (build, message) => {
   expect(build).toThrow(expect.objectContaining(failure('INVALID_OPTION', message)));
+});
+
+test("onError: 'reject' also takes back timers, lists and maps", async () => {
+  const onRows = (_, [{ value }], context) => {
+    context.list('l').update([value]);
+    context.map('m').delete(1);
+    context.map('m').set(value, value);
+    context.deleteTimer(101);
+    context.setTimer(100 + value);
+    if (value > 1) throw new Error('no');
+  };
+  const driver = await drive(
+    timed
+      .groupByKey('id')
+      .transformWithState(
+        { onRows, onTimer: (id, time) => [at(time, id, time)] },
+        { clock: 'event', ordered: true, onError: 'reject' },
+      ),
+  );
+  await driver.add([at(1, 'a', 1), at(2, 'a', 2), at(3, 'b', 2)]);
+  expect(await driver.state()).toMatchObject([{ key: 'a', value: { l: [1], m: new Map([[1, 1]]) } }]);
+  expect(values(await driver.drain())).toEqual([101]);
+});
+
+test('a timeout that is put off still holds the watermark for the row that it will emit', async () => {
+  const firstOfRun = (_, rows, state) => {
+    if (state.hasTimedOut) return [state.get()];
+    state.update(state.get() ?? rows[0]);
+    state.setTimeoutTimestamp(rows[0].ts + 30);
+    return [];
+  };
+  const driver = await drive(
+    timed
+      .groupByKey('id')
+      .flatMapGroupsWithState(firstOfRun, { clock: 'event' })
+      .groupByKey()
+      .window(tumbling(5))
+      .aggregate({ n: count() }),
+  );
+  for (const row of [at(1), at(20), at(40, 'b')]) await driver.add([row]);
+  expect(rowsOf(await driver.add([at(60, 'c')]))).toEqual([{ windowStart: 0, windowEnd: 5, n: 1 }]);
+});
+
+test('a timeout that is set again behind the watermark starts no batch until that moves', async () => {
+  const again = (_, __, state) => state.setTimeoutTimestamp(state.watermark) ?? [];
+  const driver = await drive(timed.groupByKey('id').flatMapGroupsWithState(again, { clock: 'event', ordered: true }));
+  await driver.add([at(10), at(100, 'b')]);
+  expect(await driver.advanceClock('1h')).toEqual([]);
+});
+
+test("on the event clock, a TTL goes by the rows' own times, but for one from the future", async () => {
+  function* onRows(_, rows, context) {
+    const seen = context.map('seen', { ttl: 50 });
+    for (const row of rows) if (!seen.has(row.value)) yield seen.set(row.value, true) ?? row;
+  }
+  const driver = await drive(timed.groupByKey('id').transformWithState({ onRows }, { clock: 'event' }));
+  await driver.add([at(10, 'a', 1), at(NOW * 2, 'a', 2), at(100, 'b')], { settle: false });
+  expect(rowsOf(await driver.add([at(59, 'a', 1)]))).toEqual([]);
+  expect(rowsOf(await driver.add([at(101, 'a', 1)]))).toHaveLength(1);
+});
+
+test('without a watermark, a state function is warned of rows that come a batch late', async () => {
+  const driver = await drive(
+    events
+      .withEventTime('ts')
+      .groupByKey('id')
+      .flatMapGroupsWithState((_, rows, state) => state.update(1) ?? rows, { ordered: true }),
+  );
+  for (const ts of [10, 5]) await driver.add([at(ts)]);
+  expect(driver.warnings).toEqual([expect.stringContaining('--watermark')]);
 });

@@ -1,4 +1,5 @@
 import { type ByteReader, ByteWriter, viewOf } from '../../base/bytes.js';
+import { plural } from '../../base/text.js';
 import { type Bytes, startOf } from '../../columns/batch.js';
 import { readKey } from '../../columns/keys.js';
 import { readValue, writeValue } from '../../columns/plain-data.js';
@@ -19,7 +20,7 @@ export function fixedWindows(options: Aggregation, size: number, every: number):
   const { time, watermark, emit } = options;
   const state = windowSpec(options, `${size} ms every ${every} ms`);
   const lastStartOf = (at: number): number => Math.floor(at / every) * every;
-  const firstStartOf = (at: number): number => lastStartOf(at - size) + every;
+  const firstIndexOf = (at: number): number => Math.floor((at - size) / every) + 1;
   const isClosed = (start: number, times: Times): boolean =>
     watermark !== undefined && start + size <= sparkTime(times.previous);
   const read = (store: StateStore, slot: Slot): [key: ByteReader, start: number, end: number, totals: Totals] => {
@@ -31,18 +32,17 @@ export function fixedWindows(options: Aggregation, size: number, every: number):
   // A key's rows are sorted, so those of each window stand together.
   function findSpans({ groups, times }: WindowBatch, clocks: Times): { spans: Span[]; keys: Bytes } {
     const { order, starts, keys } = groups;
-    const [spans, ends, out, view]: [Span[], number[], ByteWriter, DataView] = [
-      [],
-      [],
-      new ByteWriter(),
-      viewOf(keys.data),
-    ];
+    const spans: Span[] = [];
+    const ends: number[] = [];
+    const out = new ByteWriter();
+    const view = viewOf(keys.data);
     for (let group = 0; group < groups.count; group++) {
       const end = starts[group + 1];
-      for (let from = starts[group], to = from, start = -NEVER; ; start += every) {
-        while (from < end && times[order[from]] < start) from++;
+      for (let from = starts[group], to = from, index = -NEVER; ; index++) {
+        while (from < end && times[order[from]] < index * every) from++;
         if (from === end) break;
-        start = Math.max(start, firstStartOf(times[order[from]]));
+        index = Math.max(index, firstIndexOf(times[order[from]]));
+        const start = index * every;
         while (to < end && times[order[to]] < start + size) to++;
         if (isClosed(start, clocks)) continue;
         spans.push({ start, from, to });
@@ -61,8 +61,9 @@ export function fixedWindows(options: Aggregation, size: number, every: number):
     warning: watermark
       ? undefined
       : `${state.name} keeps every window for ever, so its state can only grow. withWatermark closes old ones.`,
+    pending: emit === 'final' ? (store) => plural(store.size, 'open window') : undefined,
     isDue: (store, times) => store.due.earliest <= times.watermark,
-    outputWatermark: (_, input) => (Number.isFinite(input) ? firstStartOf(input) : input),
+    outputWatermark: (_, input) => (Number.isFinite(input) ? firstIndexOf(input) * every : input),
     describe(store, slot) {
       const [key, windowStart, windowEnd, totals] = read(store, slot);
       return {

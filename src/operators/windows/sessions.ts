@@ -1,8 +1,9 @@
 import { ByteWriter } from '../../base/bytes.js';
+import { plural } from '../../base/text.js';
 import { readKey } from '../../columns/keys.js';
 import { readValue, writeValue } from '../../columns/plain-data.js';
 import type { Operator, Slot, StateStore } from '../../contracts/operator.js';
-import { dropLate, NEVER, sparkTime } from '../clocks.js';
+import { closesAtWatermark, dropLate, NEVER, sparkTime } from '../clocks.js';
 import { finishTotals, type Totals } from './aggregates.js';
 import { type Aggregation, WindowBatch, windowSpec } from './window.js';
 
@@ -48,7 +49,8 @@ export function sessionWindows(options: Aggregation, gap: number): Operator {
   return {
     state: windowSpec(options, `sessions with a gap of ${gap} ms`),
     followsWatermark: true,
-    isDue: (store, { watermark }) => store.due.earliest <= watermark,
+    isDue: (store, { watermark }) => store.due.earliest < watermark,
+    pending: (store) => plural(countOf(store), 'open session'),
     outputWatermark: (store, watermark) => Math.min(watermark - gap, store.holds.earliest),
     counts: (store) => ({ stateRows: countOf(store), heldRows: 0 }),
     describe: (store, slot) => ({
@@ -71,9 +73,9 @@ export function sessionWindows(options: Aggregation, gap: number): Operator {
         save(store, slot, join(stored, batch, group), stored.length);
       });
       const limit = times.draining ? NEVER : sparkTime(times.watermark);
-      for (const slot of await store.loadDue(limit, true)) {
+      for (const slot of await store.loadDue(limit, closesAtWatermark(times))) {
         const sessions = sessionsOf(store, slot);
-        const closed = sessions.filter(([, end]) => end <= limit);
+        const closed = sessions.filter(([, end]) => end < limit || (end === limit && closesAtWatermark(times)));
         for (const each of closed) batch.emit(store.key(slot), ...each);
         save(store, slot, sessions.slice(closed.length), sessions.length);
       }

@@ -22,7 +22,8 @@ const MAX_WINDOWS_OF_A_ROW = 10_000;
 
 function positive(duration: Duration, option: string): number {
   const millis = parseDuration(duration, option);
-  if (millis < 1) throw invalidOption(option, duration, 'at least a millisecond');
+  if (millis < 1 || !Number.isInteger(millis))
+    throw invalidOption(option, duration, 'a whole number of milliseconds above 0');
   return millis;
 }
 

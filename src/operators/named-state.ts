@@ -1,0 +1,121 @@
+import { MillraceError } from '../base/errors.js';
+import { quote } from '../base/text.js';
+import { NEVER } from './clocks.js';
+import { checkState } from './group-state.js';
+import { decode, encode, type Variable, type VariableKind } from './variable.js';
+
+/** Like all state, it takes plain data and gives back copies. */
+export interface ValueState<T> {
+  readonly exists: boolean;
+  get(): T | undefined;
+  update(value: T): void;
+  remove(): void;
+  /** The same as `remove`, under the name that lists and maps have for it. */
+  clear(): void;
+}
+
+/** A TTL counts for each item by itself. */
+export interface ListState<T> {
+  readonly exists: boolean;
+  get(): T[];
+  append(item: T): void;
+  update(items: Iterable<T>): void;
+  clear(): void;
+}
+
+/** Keys are compared by value, an object's members in their order. A TTL counts for each entry by itself. */
+export interface MapState<K, V> {
+  readonly exists: boolean;
+  readonly size: number;
+  get(key: K): V | undefined;
+  has(key: K): boolean;
+  set(key: K, value: V): void;
+  delete(key: K): void;
+  keys(): K[];
+  values(): V[];
+  entries(): [K, V][];
+  clear(): void;
+}
+
+/** The key of a value state's one entry. */
+const ONLY = '=';
+
+function valuesOf<T>(variable: Variable): T[] {
+  return Array.from(variable.live().values(), (entry) => decode(entry.value));
+}
+
+export function valueState<T>(variable: Variable, expires: number): ValueState<T> {
+  const clear = (): void => variable.delete(ONLY);
+  return {
+    get exists() {
+      return !variable.isEmpty;
+    },
+    get: () => valuesOf<T>(variable)[0],
+    update(value) {
+      checkState(value);
+      variable.put(ONLY, value, expires);
+    },
+    remove: clear,
+    clear,
+  };
+}
+
+export function listState<T>(variable: Variable, expires: number): ListState<T> {
+  return {
+    get exists() {
+      return !variable.isEmpty;
+    },
+    get: () => valuesOf(variable),
+    append: (item) => variable.put(undefined, item, expires),
+    update(items) {
+      variable.clear();
+      for (const item of items) variable.put(undefined, item, expires);
+    },
+    clear: () => variable.clear(),
+  };
+}
+
+export function mapState<K, V>(variable: Variable, expires: number): MapState<K, V> {
+  const keyOf = (key: K): string => encode(key === 0 ? 0 : key);
+  return {
+    get exists() {
+      return !variable.isEmpty;
+    },
+    get size() {
+      return variable.live().size;
+    },
+    get(key) {
+      const value = variable.get(keyOf(key));
+      return value === undefined ? undefined : decode<V>(value);
+    },
+    has: (key) => variable.get(keyOf(key)) !== undefined,
+    set: (key, value) => variable.put(keyOf(key), value, expires),
+    delete: (key) => variable.delete(keyOf(key)),
+    keys: () => Array.from(variable.live().keys(), (key) => decode(key as string)),
+    values: () => valuesOf(variable),
+    entries: () => Array.from(variable.live(), ([key, entry]) => [decode<K>(key as string), decode<V>(entry.value)]),
+    clear: () => variable.clear(),
+  };
+}
+
+export function describeVariable(variable: Variable): unknown {
+  if (variable.kind === 'map') return new Map(mapState(variable, NEVER).entries());
+  return variable.kind === 'list' ? valuesOf(variable) : valuesOf(variable)[0];
+}
+
+/** Initial state learns its kind, and its TTL, from its first use. Any other state keeps the kind that it has. */
+export function useAs(variable: Variable, kind: VariableKind, name: string, expires: number): void {
+  const initial = variable.kind === 'initial' ? valuesOf(variable)[0] : undefined;
+  const fits =
+    initial === undefined ? variable.isEmpty : kind === 'value' || initial instanceof (kind === 'list' ? Array : Map);
+  if (!fits)
+    throw new MillraceError(
+      'INVALID_STATE',
+      `The state ${quote(name)} was not stored as a ${kind}. Use another name for this one.`,
+    );
+  variable.clear(kind);
+  if (initial === undefined) return;
+  if (kind === 'value') valueState(variable, expires).update(initial);
+  else if (kind === 'list') listState(variable, expires).update(initial as unknown[]);
+  else for (const [key, value] of initial as Map<unknown, unknown>) mapState(variable, expires).set(key, value);
+}

@@ -1,0 +1,143 @@
+import { ByteReader, ByteWriter } from '../base/bytes.js';
+import { readValue, writeValue } from '../columns/plain-data.js';
+import { NEVER } from './clocks.js';
+
+const VARIABLE_KINDS = ['value', 'list', 'map', 'initial'] as const;
+export type VariableKind = (typeof VARIABLE_KINDS)[number];
+
+/** What the variables of a key share during a call. */
+export interface Scope {
+  /** What has expired by this time is gone. */
+  now: number;
+  /** The steps that take back what the call has changed, last first. */
+  readonly undo: (() => void)[];
+}
+
+const scratch = new ByteWriter();
+
+// Values are kept as their bytes in a string, which is immutable and can be a key of a Map.
+export function encode(value: unknown): string {
+  scratch.length = 0;
+  writeValue(scratch, value);
+  return scratch.data.toString('latin1', 0, scratch.length);
+}
+
+export function decode<T>(bytes: string): T {
+  return readValue(new ByteReader(Buffer.from(bytes, 'latin1'))) as T;
+}
+
+interface Entry {
+  readonly value: string;
+  readonly expires: number;
+}
+
+/** A list's items are numbered. */
+type Key = string | number;
+
+/** One named piece of a key's state. Every kind is entries with an expiry, unpacked only when they are used. */
+export class Variable {
+  kind: VariableKind;
+  /** No entry expires before this. */
+  expires: number;
+  private readonly scope: Scope;
+  private packed: Buffer | undefined;
+  private unpacked = new Map<Key, Entry>();
+  private appended = 0;
+
+  constructor(scope: Scope, kind: VariableKind, expires = NEVER, packed?: Buffer) {
+    this.scope = scope;
+    this.kind = kind;
+    this.expires = expires;
+    this.packed = packed;
+  }
+
+  static read(scope: Scope, record: ByteReader): Variable {
+    const [kind, expires] = [VARIABLE_KINDS[record.byte()], record.float64()];
+    return new Variable(
+      scope,
+      kind,
+      expires,
+      Buffer.from(record.data.subarray(record.skip(record.varint()), record.at)),
+    );
+  }
+
+  get isEmpty(): boolean {
+    return this.packed && this.scope.now < this.expires ? false : this.live().size === 0;
+  }
+
+  /** Only here are expired entries looked for, so that a lookup or a write never costs a pass over all. */
+  live(): ReadonlyMap<Key, Entry> {
+    const entries = this.entries();
+    if (this.scope.now < this.expires) return entries;
+    this.expires = NEVER;
+    for (const [key, { expires }] of entries) {
+      if (expires <= this.scope.now) entries.delete(key);
+      else this.expires = Math.min(this.expires, expires);
+    }
+    return entries;
+  }
+
+  get(key: string): string | undefined {
+    const entry = this.entries().get(key);
+    return entry && entry.expires > this.scope.now ? entry.value : undefined;
+  }
+
+  /** With no `key`, it goes at the end. */
+  put(key: string | undefined, value: unknown, expires: number): void {
+    const entries = this.entries();
+    this.change(entries, key ?? this.appended++, { value: encode(value), expires });
+  }
+
+  delete(key: string): void {
+    this.change(this.entries(), key, undefined);
+  }
+
+  clear(kind = this.kind): void {
+    const before = { unpacked: this.entries(), kind: this.kind, expires: this.expires };
+    this.scope.undo.push(() => Object.assign(this, before));
+    this.unpacked = new Map();
+    this.kind = kind;
+  }
+
+  write(record: ByteWriter): void {
+    scratch.length = 0;
+    if (this.packed) scratch.bytes(this.packed);
+    else this.expires = NEVER;
+    for (const [key, { value, expires }] of this.unpacked) {
+      for (const text of [typeof key === 'string' ? key : '', value]) {
+        scratch.varint(text.length);
+        scratch.reserve(text.length);
+        scratch.length += scratch.data.write(text, scratch.length, 'latin1');
+      }
+      scratch.float64(expires);
+      this.expires = Math.min(this.expires, expires);
+    }
+    record.byte(VARIABLE_KINDS.indexOf(this.kind));
+    record.float64(this.expires);
+    record.varint(scratch.length);
+    record.copy(scratch.view, 0, scratch.length);
+  }
+
+  private change(entries: Map<Key, Entry>, key: Key, entry: Entry | undefined): void {
+    const set = (to: Entry | undefined): void => {
+      if (to) entries.set(key, to);
+      else entries.delete(key);
+      this.expires = Math.min(this.expires, to?.expires ?? NEVER);
+    };
+    const before = entries.get(key);
+    this.scope.undo.push(() => set(before));
+    // A key that has expired comes back at the end, whether or not it was already taken out.
+    if (before && before.expires <= this.scope.now) entries.delete(key);
+    set(entry);
+  }
+
+  private entries(): Map<Key, Entry> {
+    const input = this.packed && new ByteReader(this.packed);
+    this.packed = undefined;
+    while (input && input.at < input.end) {
+      const text = (): string => input.data.toString('latin1', input.skip(input.varint()), input.at);
+      this.unpacked.set(text() || this.appended++, { value: text(), expires: input.float64() });
+    }
+    return this.unpacked;
+  }
+}
