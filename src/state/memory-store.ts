@@ -116,7 +116,7 @@ export class MemoryStore implements StateStore {
     this.expiries.length = 0;
     // A key's slot costs about as much as a short record.
     const used = this.keys.arena.length + this.records.length + 32 * this.keys.size;
-    if (used > SMALLEST_COMPACTION && used > 1.5 * (this.liveBytes + 32 * this.size)) this.compact();
+    if (used > SMALLEST_COMPACTION && used > 2 * (this.liveBytes + 32 * this.size)) this.compact();
   }
 
   private applyEntry(input: ByteReader, flags: number): void {

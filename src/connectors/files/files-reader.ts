@@ -91,6 +91,7 @@ export class FilesReader implements SourceReader {
   async next(): Promise<SourceBatch | undefined> {
     for (;;) {
       const gathered = await this.batcher.next();
+      await this.batcher.fillWindow();
       const batch = gathered && this.toBatch(gathered);
       this.finished = this.mode === 'final' && !this.leftSome && (batch?.last ?? true);
       if (!batch || batch.rows.length + batch.rejects.length > 0) return batch;

@@ -92,6 +92,11 @@ export class Batcher<C extends Chunk> {
     return { parts, rows, rejects, memory: { learnt: this.learner.learnt, passages: this.passages }, last };
   }
 
+  /** Reading needs this thread, so the window is filled before a batch takes it. Else the decoders would sit idle. */
+  async fillWindow(): Promise<void> {
+    await this.ahead?.filled();
+  }
+
   async close(): Promise<void> {
     await this.ahead?.close();
   }

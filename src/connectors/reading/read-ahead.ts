@@ -85,6 +85,10 @@ export class ReadAhead<C extends Chunk> {
     return (await this.at(0).catch(() => PAUSE)) === undefined;
   }
 
+  async filled(): Promise<void> {
+    while (this.reading) await this.reading;
+  }
+
   get hasEnded(): boolean {
     return this.end !== undefined && !('error' in this.end) && this.queue.length === 0;
   }
