@@ -14,6 +14,11 @@ export function matchName(name: string, names: readonly string[]): string | unde
   return alike.length === 1 ? alike[0] : undefined;
 }
 
+/** The names that stand earlier in the list too, in order. */
+export function repeated(names: readonly string[]): string[] {
+  return names.filter((name, i) => names.indexOf(name) < i);
+}
+
 export function freeName(name: string, taken: ReadonlySet<string>): string {
   let free = name;
   for (let n = 2; taken.has(free); n++) free = `${name}_${n}`;

@@ -133,12 +133,15 @@ export class DedupKernel {
   }
 
   private writeMoment(slot: Slot, moment: number): void {
+    const stored = this.held && this.store.read(slot);
+    this.writeRecord(slot, moment, stored && heldRowOf(stored));
+  }
+
+  private writeRecord(slot: Slot, moment: number, heldRow: AnyRow | undefined): void {
     const { store, record } = this;
-    const stored = this.held && store.read(slot);
-    const kept = stored && heldRowOf(stored);
     record.length = 0;
     record.float64(moment);
-    writeValue(record, kept);
+    writeValue(record, heldRow);
     store.write(slot, record);
   }
 
@@ -153,11 +156,8 @@ export class DedupKernel {
   }
 
   private hold(slot: Slot, row: number): void {
-    const { store, record } = this;
-    record.length = 0;
-    record.float64((store.read(slot) as ByteReader).float64());
-    writeValue(record, this.held?.reader.row(row));
-    store.write(slot, record);
+    const { store } = this;
+    this.writeRecord(slot, (store.read(slot) as ByteReader).float64(), this.held?.reader.row(row));
     store.holds.set(slot, this.times?.[row] ?? NEVER);
   }
 

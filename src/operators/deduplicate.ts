@@ -107,10 +107,10 @@ export function deduplicate(options: Deduplicate): Operator[] {
       await kernel.takeRows();
       if (times.draining && hold) await kernel.release(NEVER, false);
       else if (!byNewest) await kernel.release(nowOf(store, times), true);
-      const newest = byNewest
-        ? Math.max(newestOf(store), newestBelievable(input, time as string, DEFAULT_MAX_AHEAD, context))
-        : Number.NaN;
-      if (Number.isFinite(newest)) store.memory = { ...(store.memory as Memory), newest };
+      if (byNewest) {
+        const newest = Math.max(newestOf(store), newestBelievable(input, time as string, DEFAULT_MAX_AHEAD, context));
+        if (Number.isFinite(newest)) store.memory = { ...(store.memory as Memory), newest };
+      }
       return hold ? sortByTime(kernel.finish(), time) : kernel.finish();
     },
   };

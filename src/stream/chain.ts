@@ -1,5 +1,6 @@
 import { type Duration, parseDuration } from '../base/duration.js';
 import { MillraceError } from '../base/errors.js';
+import { repeated } from '../base/names.js';
 import { checkOptions, checkText, toList } from '../base/options.js';
 import { quote } from '../base/text.js';
 import { type Field, fieldNamed } from '../columns/batch.js';
@@ -42,7 +43,7 @@ export class Chain {
 
   fieldsNamed(names: Columns | undefined, where: string): Field[] {
     const list = toList(names);
-    const twice = list.find((name, i) => list.indexOf(name) < i);
+    const [twice] = repeated(list);
     if (twice !== undefined)
       throw new MillraceError('INVALID_OPTION', `${where} names column ${quote(twice)} twice. Name it once.`);
     return list.map((name) => fieldNamed(this.fields, name, where));
@@ -51,9 +52,7 @@ export class Chain {
   /** The event time lasts as long as its column does. */
   add(added: Operator | readonly Operator[], fields = this.fields): Chain {
     const operators = [...this.operators, ...toList(added)];
-    const twice = operators
-      .flatMap(({ state }) => state?.name ?? [])
-      .findLast((name, i, names) => names.indexOf(name) < i);
+    const twice = repeated(operators.flatMap(({ state }) => state?.name ?? [])).at(-1);
     if (twice !== undefined) {
       throw new MillraceError(
         'INVALID_OPTION',

@@ -1,6 +1,7 @@
 import { basename, join, normalize, resolve } from 'node:path';
 import { type Duration, parseDuration } from '../base/duration.js';
 import { MillraceError } from '../base/errors.js';
+import { repeated } from '../base/names.js';
 import { checkChoice, checkCount, checkOptions, checkText, invalidOption, toList } from '../base/options.js';
 import { rejectedToStandardError } from '../connectors/direct-sinks.js';
 import { rejectedFolder } from '../connectors/files/sinks.js';
@@ -118,7 +119,7 @@ function beside(folder: string | undefined, suffix: string): string | undefined 
 
 function checkDistinct(folders: readonly (string | undefined)[]): void {
   const paths = folders.flatMap((folder) => (folder === undefined ? [] : [resolve(folder)]));
-  const twice = paths.find((path, i) => paths.indexOf(path) < i);
+  const [twice] = repeated(paths);
   if (twice === undefined) return;
   throw new MillraceError(
     'INVALID_OPTION',

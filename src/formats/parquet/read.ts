@@ -87,7 +87,8 @@ export async function parquetSpans(
       const bytes = await explained(name, () => loadGroup(group, size, read));
       return (plan) =>
         explained(name, async () => {
-          const wanted = fields.filter((field) => wantedBy(plan)(field.element.name));
+          const isWanted = wantedBy(plan);
+          const wanted = fields.filter((field) => isWanted(field.element.name));
           const values = await readValues(bytes, own, wanted, start - first, end - first);
           return toDecoded(fields, values, end - start, plan);
         });

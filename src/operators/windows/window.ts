@@ -1,6 +1,7 @@
 import type { ByteReader } from '../../base/bytes.js';
 import { type Duration, parseDuration } from '../../base/duration.js';
 import { MillraceError } from '../../base/errors.js';
+import { repeated } from '../../base/names.js';
 import { invalidOption } from '../../base/options.js';
 import { quote } from '../../base/text.js';
 import { type ColumnBatch, type Field, namesOf, timesOf } from '../../columns/batch.js';
@@ -62,7 +63,7 @@ export interface Aggregation extends Keyed {
 export function windowFields(key: readonly Field[], aggregates: readonly NamedAggregate[]): Field[] {
   const bounds = ['windowStart', 'windowEnd'].map((name): Field => ({ name, type: 'timestamp', nullable: false }));
   const fields = [...key, ...bounds, ...aggregates.map(({ field }) => field)];
-  const twice = namesOf(fields).find((name, i, names) => names.indexOf(name) < i);
+  const [twice] = repeated(namesOf(fields));
   if (twice === undefined) return fields;
   throw new MillraceError(
     'INVALID_OPTION',
