@@ -1,4 +1,5 @@
 // `npm start`: sends a file of readings through the example job in three batches, with a restart before each.
+// `npm start -- --ui 4040` runs demo-live.mjs instead.
 import { spawnSync } from 'node:child_process';
 import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -18,7 +19,7 @@ function millrace(...args) {
   if (status !== 0) throw new Error(`millrace ${args[0]} failed.`);
 }
 
-try {
+function beforeAndAfter() {
   console.log('Before: what three fitness bands reported\n');
   millrace('show', fixture);
 
@@ -36,6 +37,12 @@ try {
 
   console.log('\nAfter: the readings in which a temperature changed, read back from Parquet\n');
   millrace('show', 'changes');
+}
+
+try {
+  const flags = process.argv.slice(2);
+  if (flags.length > 0) await (await import('./demo-live.mjs')).runLive(flags, folder);
+  else beforeAndAfter();
 } finally {
   rmSync(folder, { recursive: true, force: true });
 }

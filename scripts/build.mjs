@@ -11,8 +11,10 @@ await build({
   entryPoints: {
     index: 'src/index.ts',
     testing: 'src/testing/index.ts',
+    sql: 'src/sql/index.ts',
     millrace: 'src/cli/main.ts',
     'decode-worker': 'src/formats/decode-worker.ts',
+    'group-worker': 'src/cluster/membership/worker.ts',
   },
   outdir: 'dist',
   bundle: true,
@@ -37,3 +39,4 @@ async function compileKernel() {
   });
   if (error) throw error;
 }
+await import('./build-page.mjs');

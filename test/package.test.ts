@@ -1,9 +1,10 @@
 import { execFileSync } from 'node:child_process';
-import { cpSync, existsSync, readFileSync } from 'node:fs';
+import { cpSync, existsSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { describe, expect, test } from 'vitest';
 import { duckdb, parquetIn } from './support/duckdb.js';
+import { isLong } from './support/effort.js';
 import { root, scratch } from './support/folders.js';
 
 const run = (cwd, program, ...args) => execFileSync(program, args, { cwd, encoding: 'utf8', stdio: 'pipe' });
@@ -21,7 +22,7 @@ function repository() {
 
 function packed() {
   const folder = repository();
-  run(folder, 'npm', 'ci', '--include=dev', '--ignore-scripts');
+  symlinkSync(join(root, 'node_modules'), join(folder, 'node_modules'), 'junction');
   run(folder, 'npm', 'pack');
   return join(folder, `millrace-${JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')).version}.tgz`);
 }
@@ -30,12 +31,15 @@ test('the lock file names no registry', () => {
   expect(readFileSync(join(root, 'package-lock.json'), 'utf8')).not.toContain('"resolved"');
 });
 
-describe.skipIf(!process.env.CI)('installed elsewhere (skipped unless CI is set)', () => {
-  test.each([
-    ['npm pack', packed],
-    ['a git URL', () => `git+${pathToFileURL(repository())}`],
-  ])('from %s, the bin and the library run the main job', { timeout: 400_000 }, async (_, source) => {
-    const at = scratch({ 'package.json': '{}', 'job.mjs': readFileSync(join(root, 'bench/jobs/bands.mjs')) });
+const sources = [
+  ['npm pack', packed],
+  // This installs and builds everything once more.
+  ...(isLong ? [['a git URL', () => `git+${pathToFileURL(repository())}`]] : []),
+];
+
+describe.skipIf(!process.env.CI && !isLong)('installed elsewhere (skipped unless CI is set)', () => {
+  test.each(sources)('from %s, the bin and the library run the main job', { timeout: 400_000 }, async (_, source) => {
+    const at = scratch({ 'package.json': '{}', 'job.mjs': readFileSync(join(root, 'bench/jobs/run.mjs')) });
     run(at(), 'npm', 'install', '--no-audit', source());
     // Enough input for the decoding thread to be used.
     const kept = BigInt(run(at(), process.execPath, join(root, 'bench/workload.mjs'), 'bands', '200000', 'in'));
@@ -44,7 +48,7 @@ describe.skipIf(!process.env.CI)('installed elsewhere (skipped unless CI is set)
       at('node_modules/.bin/millrace'),
       ...'changes in --key usr --time ts --value tmp --out by-bin'.split(' '),
     );
-    run(at(), process.execPath, 'job.mjs', 'in', 'by-library', '1000000');
+    run(at(), process.execPath, 'job.mjs', 'bands', 'in', 'by-library', '1000000');
     for (const out of ['by-bin', 'by-library'])
       expect(await duckdb(`SELECT count(*) AS kept FROM ${parquetIn(at(out))}`)).toEqual([{ kept }]);
   });

@@ -1,5 +1,5 @@
 import { EMPTY } from '../src/formats/constants';
-import { endOf, kindOf, startOf } from './memory';
+import { endOf, kindOf, sameBytes, startOf } from './memory';
 import { beginTable, find, hashOf, insert, isEmpty, valueIn } from './table';
 
 /**
@@ -23,14 +23,25 @@ export function internCells(
     insert(find(hash, start, length), hash, start, length, code);
   }
   let size = known;
+  let lastStart: usize = 0;
+  let lastLength = -1;
+  let lastCode: u32 = 0;
   for (let record = 0; record < count; record++) {
     store<u32>(codes + 4 * record, 0);
     if (kindOf(cells, count, record) < EMPTY) continue;
     const start = startOf(cells, record);
     const length = i32(endOf(cells, count, record) - start);
+    // A sensor often sends several rows in a row, and many columns hold one value.
+    if (length === lastLength && inline.always(sameBytes(start, lastStart, length))) {
+      store<u32>(codes + 4 * record, lastCode);
+      continue;
+    }
     const hash = inline.always(hashOf(start, length));
     const bucket = inline.always(find(hash, start, length));
-    store<u32>(codes + 4 * record, isEmpty(bucket) ? size : valueIn(bucket));
+    lastCode = isEmpty(bucket) ? size : valueIn(bucket);
+    lastStart = start;
+    lastLength = length;
+    store<u32>(codes + 4 * record, lastCode);
     if (!isEmpty(bucket)) continue;
     const used = load<u32>(bounds + 4 * size);
     for (let at = 0; at < length; at += 16) v128.store(data + used + at, v128.load(start + at));
@@ -38,4 +49,18 @@ export function internCells(
     insert(bucket, hash, data + used, length, size++);
   }
   return size;
+}
+
+/** The same with no search for repeats, and no known entries: each cell gets an entry of its own. */
+export function copyCells(cells: usize, count: i32, codes: usize, data: usize, bounds: usize): i32 {
+  let used = 0;
+  for (let record = 0; record < count; record++) {
+    const start = startOf(cells, record);
+    const length = kindOf(cells, count, record) < EMPTY ? 0 : i32(endOf(cells, count, record) - start);
+    for (let at = 0; at < length; at += 16) v128.store(data + used + at, v128.load(start + at));
+    used += length;
+    store<u32>(codes + 4 * record, record);
+    store<u32>(bounds + 4 * record, used, 4);
+  }
+  return count;
 }

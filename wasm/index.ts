@@ -1,5 +1,6 @@
 // The decoders' inner loops, in AssemblyScript. src/formats/kernel.ts is their only caller.
-export { internCells } from './dictionary';
+export { beginCsv, scanCsv } from './csv';
+export { copyCells, internCells } from './dictionary';
 export { beginScan, isValid, scanLines, scanObject, stop } from './json-objects';
 export { takeTooDeep } from './json-syntax';
 export { allocate, reserveText, rewind } from './memory';

@@ -10,7 +10,7 @@ import {
   stringEnd,
   valueEnd,
 } from './json-syntax';
-import { allocate, sameBytes, text } from './memory';
+import { allocate, sameBytes, setCell, text } from './memory';
 import { beginTable, find, hashOf, insert, isEmpty, valueIn } from './table';
 
 // Splits objects into cells. A lead is the bytes from the end of one value to the start of the next, such as
@@ -60,17 +60,11 @@ function learn(previous: usize, start: i32, after: i32): i32 {
   return end;
 }
 
-function setCell(cells: usize, record: i32, cellKind: i32, start: i32, end: i32): void {
-  store<i32>(cells + 4 * record, start - i32(text));
-  store<i32>(cells + 4 * (capacity + record), end - i32(text));
-  store<u8>(cells + 8 * capacity + record, cellKind);
-}
-
 function otherValue(cells: usize, record: i32, from: i32): i32 {
   const start = skipSpace(from);
   const end = valueEnd(start, 1);
   const quotes = i32(byteAt(start) === QUOTE);
-  setCell(cells, record, kind, start + quotes, end - quotes);
+  setCell(cells, capacity, record, kind, start + quotes, end - quotes);
   return end;
 }
 
@@ -91,10 +85,10 @@ function objectEnd(from: i32, record: i32): i32 {
     const cells = load<usize>(lead, CELLS);
     // Plain strings and numbers are nearly all values, and are read here without a call.
     let end = byteAt(at) === QUOTE ? inline.always(plainTextEnd(at + 1)) : 0;
-    if (end > 0 && byteAt(end) === QUOTE) inline.always(setCell(cells, record, TEXT, at + 1, end++));
+    if (end > 0 && byteAt(end) === QUOTE) inline.always(setCell(cells, capacity, record, TEXT, at + 1, end++));
     else if (u32(byteAt(at) - 0x30) <= 9) {
       end = inline.always(numberEnd(at));
-      inline.always(setCell(cells, record, NUMBER, at, end));
+      inline.always(setCell(cells, capacity, record, NUMBER, at, end));
     } else end = otherValue(cells, record, at);
     if (end < 0) return end;
     if (byteAt(end) === CLOSE_OBJECT) return end + 1;
@@ -113,12 +107,12 @@ export function scanObject(from: i32, record: i32): i32 {
 
 /**
  * Reads lines that are one object each, from `from` on, and notes where each starts. It ends at any other line, or
- * when the cells are full. Returns the number of records; `stop` is then the place of the next line.
+ * after `most` records. Returns the number of records; `stop` is then the place of the next line.
  */
-export function scanLines(from: i32, starts: usize): i32 {
+export function scanLines(from: i32, starts: usize, most: i32): i32 {
   let at = from + i32(text);
   let record = 0;
-  for (; record < capacity; record++) {
+  for (; record < most; record++) {
     let end = objectEnd(at, record);
     if (end >= 0 && byteAt(end) !== NEWLINE) end = skipSpace(end);
     if (end < 0 || byteAt(end) !== NEWLINE) break;

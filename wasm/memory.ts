@@ -25,7 +25,8 @@ export function allocate(size: usize): usize {
   const start = top;
   top = (top + size + 31) & ~15;
   const pages = i32(top >>> 16) + 1 - memory.size();
-  if (pages > 0 && memory.grow(pages) < 0) unreachable();
+  // Each growth can prompt a full collection, so thousands of columns must not cause one each.
+  if (pages > 0 && memory.grow(max(pages, memory.size() >> 1)) < 0 && memory.grow(pages) < 0) unreachable();
   return start;
 }
 
@@ -40,6 +41,12 @@ export function endOf(cells: usize, capacity: i32, record: i32): usize {
 
 export function kindOf(cells: usize, capacity: i32, record: i32): i32 {
   return load<u8>(cells + 8 * capacity + record);
+}
+
+export function setCell(cells: usize, capacity: i32, record: i32, kind: i32, start: i32, end: i32): void {
+  store<i32>(cells + 4 * record, start - i32(text));
+  store<i32>(cells + 4 * (capacity + record), end - i32(text));
+  store<u8>(cells + 8 * capacity + record, kind);
 }
 
 export function sameBytes(a: usize, b: usize, length: i32): bool {

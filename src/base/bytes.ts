@@ -32,10 +32,41 @@ export function withRoom<T extends Uint8Array | Uint32Array | Int32Array | Float
 
 /** Compares four bytes at a time: for short runs, that beats any call into native code. */
 export function sameBytes(a: DataView, aStart: number, b: DataView, bStart: number, length: number): boolean {
-  let i = 0;
-  for (; i + 4 <= length; i += 4) if (a.getInt32(aStart + i, true) !== b.getInt32(bStart + i, true)) return false;
-  for (; i < length; i++) if (a.getUint8(aStart + i) !== b.getUint8(bStart + i)) return false;
-  return true;
+  if (length < 4) {
+    for (let i = 0; i < length; i++) if (a.getUint8(aStart + i) !== b.getUint8(bStart + i)) return false;
+    return true;
+  }
+  const last = length - 4;
+  for (let i = 0; i < last; i += 4) if (a.getInt32(aStart + i, true) !== b.getInt32(bStart + i, true)) return false;
+  return a.getInt32(aStart + last, true) === b.getInt32(bStart + last, true);
+}
+
+/** Short runs are copied in place, since making a subarray for `set` costs more than they do. Returns where it ends. */
+export function copyBytes(from: DataView, start: number, end: number, to: DataView, at: number): number {
+  const count = end - start;
+  if (count < 4 || count > 128) copyUnusual(from, start, count, to, at);
+  else {
+    for (let i = 0; i < count - 4; i += 4) to.setInt32(at + i, from.getInt32(start + i, true), true);
+    to.setInt32(at + count - 4, from.getInt32(end - 4, true), true);
+  }
+  return at + count;
+}
+
+function copyUnusual(from: DataView, start: number, count: number, to: DataView, at: number): void {
+  if (count < 4) for (let i = 0; i < count; i++) to.setUint8(at + i, from.getUint8(start + i));
+  else
+    new Uint8Array(to.buffer, to.byteOffset + at, count).set(
+      new Uint8Array(from.buffer, from.byteOffset + start, count),
+    );
+}
+
+/** The same, after their number as a varint. */
+export function copyCounted(from: DataView, start: number, end: number, to: DataView, place: number): number {
+  let at = place;
+  let rest = end - start;
+  for (; rest > 0x7f; rest >>>= 7) to.setUint8(at++, (rest & 0x7f) | 0x80);
+  to.setUint8(at, rest);
+  return copyBytes(from, start, end, to, at + 1);
 }
 
 /** A growing run of bytes. Numbers are little-endian. */
@@ -58,7 +89,7 @@ export class ByteWriter {
     if (needed > MAX_BUFFER_BYTES) {
       throw new MillraceError(
         'LIMIT_EXCEEDED',
-        "One column of a batch, or one operator's state, needs more than 2 GB. Lower batchRows (--batch-rows), or keep less state.",
+        "One column of a batch, or one operator's state, needs more than 2 GB. Lower batchRows (--batch-rows), or use stateStore: 'disk' (--state-store disk).",
       );
     }
     const grown = Buffer.allocUnsafeSlow(Math.min(MAX_BUFFER_BYTES, Math.max(needed, this.data.length * 2)));
@@ -97,24 +128,19 @@ export class ByteWriter {
     this.length += bytes.length;
   }
 
-  /** Short runs are copied in place: making a subarray for `set` costs more than they do. */
   copy(from: DataView, start: number, end: number): void {
-    const count = end - start;
-    if (count > 96) {
-      this.bytes(new Uint8Array(from.buffer, from.byteOffset + start, count));
-      return;
-    }
-    this.reserve(count);
-    const { view, length } = this;
-    let i = 0;
-    for (; i + 4 <= count; i += 4) view.setInt32(length + i, from.getInt32(start + i, true), true);
-    for (; i < count; i++) view.setUint8(length + i, from.getUint8(start + i));
-    this.length += count;
+    this.reserve(end - start);
+    this.length = copyBytes(from, start, end, this.view, this.length);
   }
 
+  /** Short ASCII is copied here, which is faster than the call into native code. */
   text(text: string): void {
     this.reserve(text.length < 1024 ? text.length * 3 : Buffer.byteLength(text));
-    this.length += this.data.write(text, this.length);
+    const { data, length } = this;
+    let i = 0;
+    if (text.length <= 40)
+      for (; i < text.length && text.charCodeAt(i) < 0x80; i++) data[length + i] = text.charCodeAt(i);
+    this.length += i === text.length ? i : data.write(text, length);
   }
 
   /** What was written, as a view that later writes may change. */

@@ -1,4 +1,7 @@
+import { printableLines } from './text.js';
+
 export type ErrorCode =
+  | 'ACCESS_DENIED'
   | 'AMBIGUOUS_DATE'
   | 'AMBIGUOUS_HEADER'
   | 'AMBIGUOUS_NUMBER'
@@ -8,17 +11,22 @@ export type ErrorCode =
   | 'CHECKPOINT_LOCKED'
   | 'CHECKPOINT_MISMATCH'
   | 'CHECKPOINT_TOO_NEW'
+  | 'CONNECTION_FAILED'
   | 'FUNCTION_FAILED'
   | 'INPUT_GONE'
   | 'INPUT_NOT_FOUND'
   | 'INVALID_OPTION'
+  | 'INVALID_SQL'
   | 'INVALID_STATE'
   | 'INVALID_VALUE'
   | 'IO_FAILED'
   | 'LIMIT_EXCEEDED'
   | 'OUTPUT_IN_USE'
   | 'OUTPUT_MISSING'
+  | 'PACKAGE_MISSING'
   | 'QUERY_DRAINED'
+  | 'RECOVERY_FAILED'
+  | 'SINK_FAILED'
   | 'SOURCE_FAILED'
   | 'TIMEOUT_BEFORE_WATERMARK'
   | 'TIMEOUT_NOT_ENABLED'
@@ -32,9 +40,29 @@ export class MillraceError extends Error {
   readonly code: ErrorCode;
 
   constructor(code: ErrorCode, message: string, options?: { cause?: unknown }) {
-    super(message, options);
+    // It may quote a file's name or a server's answer, and ends up on a terminal.
+    super(printableLines(message), options);
     this.code = code;
   }
+}
+
+/** The query was stopped while it waited for a server. That is no failure: the next run recovers, as after a crash. */
+export class Interrupted extends Error {}
+
+/** A request to an object store failed in a way that may pass. Its message is the cause, with no secret in it. */
+export class Unanswered extends Error {}
+
+/** Another owner of the checkpoint has got ahead of this one. `sign` says how that shows. */
+export function overtaken(sign: string, cause?: unknown): MillraceError {
+  return new MillraceError(
+    'CHECKPOINT_LOCKED',
+    `${sign}, so another process is using this checkpoint. This one has stopped, and nothing is lost or doubled.\nRun one process on a checkpoint, or give them all the same group.`,
+    { cause },
+  );
+}
+
+export function hasCode(error: unknown, ...codes: readonly ErrorCode[]): error is MillraceError {
+  return error instanceof MillraceError && codes.includes(error.code);
 }
 
 export function messageOf(error: unknown): string {

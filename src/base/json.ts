@@ -1,3 +1,6 @@
+import { MillraceError } from './errors.js';
+import { MAX_NESTING } from './limits.js';
+
 export type Json = null | boolean | number | string | readonly Json[] | { readonly [name: string]: Json | undefined };
 
 export function sameJson(a: unknown, b: unknown): boolean {
@@ -5,12 +8,22 @@ export function sameJson(a: unknown, b: unknown): boolean {
 }
 
 /** Like JSON.stringify, but a bigint keeps its digits, and NaN, the infinities and -0 keep their value. */
-export function stringifyExactly(value: unknown, nonFinite: (value: number) => string): string | undefined {
+export function stringifyExactly(
+  value: unknown,
+  nonFinite: (value: number) => string,
+  levels = MAX_NESTING,
+): string | undefined {
   if (typeof value === 'bigint') return String(value);
   if (typeof value === 'number') return Number.isFinite(value) ? numberText(value) : nonFinite(value);
-  if (typeof value !== 'object' || value === null || 'toJSON' in value) return JSON.stringify(value);
+  if (typeof value !== 'object' || value === null || hasOwnForm(value)) return JSON.stringify(value);
+  if (levels === 0) {
+    throw new MillraceError(
+      'LIMIT_EXCEEDED',
+      `A JSON value is circular, or nested more than ${MAX_NESTING} deep, which is the limit. Flatten it.`,
+    );
+  }
   if (Array.isArray(value))
-    return `[${Array.from(value, (item) => stringifyExactly(item, nonFinite) ?? 'null').join()}]`;
+    return `[${Array.from(value, (item) => stringifyExactly(item, nonFinite, levels - 1) ?? 'null').join()}]`;
   const isPlain = Object.getPrototypeOf(value) === Object.prototype || Object.getPrototypeOf(value) === null;
   if (!isPlain && (Symbol.toStringTag in value || Object.keys(value).length === 0)) {
     throw new TypeError(
@@ -19,10 +32,15 @@ export function stringifyExactly(value: unknown, nonFinite: (value: number) => s
   }
   let members = '';
   for (const [name, member] of Object.entries(value)) {
-    const text = stringifyExactly(member, nonFinite);
+    const text = stringifyExactly(member, nonFinite, levels - 1);
     if (text !== undefined) members += `${members && ','}${JSON.stringify(name)}:${text}`;
   }
   return `{${members}}`;
+}
+
+/** Data may have a member called toJSON too. */
+function hasOwnForm(value: object): boolean {
+  return 'toJSON' in value && typeof value.toJSON === 'function';
 }
 
 /** JSON has no NaN or infinity. As strings they stay valid JSON, and read back as numbers. */

@@ -19,9 +19,10 @@ export function repeated(names: readonly string[]): string[] {
   return names.filter((name, i) => names.indexOf(name) < i);
 }
 
-export function freeName(name: string, taken: ReadonlySet<string>): string {
+/** The numbers up to `tried` are known to be taken. */
+export function freeName(name: string, taken: ReadonlySet<string>, tried = 1): string {
   let free = name;
-  for (let n = 2; taken.has(free); n++) free = `${name}_${n}`;
+  for (let n = tried + 1; taken.has(free); n++) free = `${name}_${n}`;
   return free;
 }
 

@@ -1,9 +1,12 @@
 import { inspect } from 'node:util';
 
-// Control characters drive a terminal, and direction overrides disguise what it shows.
-const UNPRINTABLE = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
+// Control characters drive a terminal, and marks of direction and line separators disguise what it shows.
+const UNPRINTABLE = /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu;
+const SLICE = 1 << 16;
 
 export function printable(text: string): string {
+  // A replacement first lists all its matches, which for millions of them would exhaust the heap.
+  if (text.length > SLICE) return printable(text.slice(0, text.length >> 1)) + printable(text.slice(text.length >> 1));
   return text.replace(UNPRINTABLE, (char) => {
     if (char === '\n') return '\\n';
     return char === '\t' ? '\\t' : `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;

@@ -1,5 +1,6 @@
 /** A timestamp is epoch milliseconds whose fraction keeps microseconds. */
 export const MAX_TIMESTAMP = 8.64e15;
+export const NEVER = Number.POSITIVE_INFINITY;
 export const HOUR = 3_600_000;
 export const DAY = 24 * HOUR;
 

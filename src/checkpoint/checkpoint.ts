@@ -1,55 +1,70 @@
-import { MillraceError } from '../base/errors.js';
-import type { Environment } from '../contracts/context.js';
+import { hasCode, MillraceError, overtaken, systemCode } from '../base/errors.js';
+import type { Json } from '../base/json.js';
+import { allEnded } from '../base/promises.js';
+import type { Member, Reach } from '../contracts/context.js';
 import type { Lock, Storage } from '../contracts/storage.js';
+import { isS3, openStorage } from '../storage/places.js';
 import { diskStorage, forgetfulStorage } from '../storage/storage.js';
 import { readBlocks, writeBlocks } from './blocks.js';
-import { readDocument, writeDocument } from './documents.js';
-import { damaged } from './faults.js';
-import type { BatchPlan, Commit } from './records.js';
+import { agreeOn, readDocument, writeDocument } from './documents.js';
+import { damaged, mismatch } from './faults.js';
+import { PositionLog } from './positions.js';
+import { type BatchPlan, type Commit, loggedInputOf } from './records.js';
 
-const METADATA = 'metadata.json';
+export const METADATA = 'metadata.json';
+/** In its place, at the root of a group's checkpoint. */
+export const CHARTER = 'group.json';
+export const START = 'start.json';
 
 /** A batch that was planned, and perhaps begun, but not committed. */
-export interface Unfinished {
+interface Unfinished {
   readonly plan: BatchPlan;
   readonly input: readonly Uint8Array[] | undefined;
 }
 
-/** The log of a query's plans and commits. Opening it takes its lock, and writes nothing else. */
+/**
+ * The log of a query's plans and commits.
+ *
+ * On a disk, a lock gives it one owner. On S3 and in a group, an owner that was given up for dead may wake at any
+ * point. So a plan and a commit are each written only if absent, and whoever loses either has to open the log anew.
+ */
 export class Checkpoint {
   readonly storage: Storage;
   queryId: string;
   last: Commit | undefined;
   unfinished: Unfinished | undefined;
+  positions!: PositionLog;
+  /** Where the source starts. It counts until the first commit. */
+  pinned: Json | undefined;
   private readonly lock: Lock | undefined;
+  private readonly member: Member | undefined;
   private begun = false;
   /** The oldest batch that may still have files. */
   private oldest = 0;
+  /** The files of logged input, oldest first, with their batches. */
+  private logged: (readonly [batchId: number, name: string])[] = [];
 
-  /** Without a folder, the query keeps nothing. */
-  static async open(folder: string | undefined, { disk, randomId }: Environment): Promise<Checkpoint> {
-    if (folder === undefined) return new Checkpoint(forgetfulStorage, undefined, randomId());
-    const lock = await disk.lock(folder);
-    if (!lock) {
-      throw new MillraceError(
-        'CHECKPOINT_LOCKED',
-        `The checkpoint ${folder} is in use by a query that is running.\nStop that one, or wait for it to end.`,
-      );
-    }
-    const checkpoint = new Checkpoint(diskStorage(disk, folder), lock, randomId());
+  /** Without a place, the query keeps nothing. */
+  static async open(place: string | undefined, environment: Reach, member?: Member): Promise<Checkpoint> {
+    const [storage, lock] = await take(place, environment, member !== undefined);
+    const checkpoint = new Checkpoint(storage, lock, member?.queryId ?? environment.randomId(), member);
     try {
+      // A group checks once for all its tasks.
+      if (!member) await storage.sharing?.check();
       await checkpoint.recover();
+      checkpoint.positions = await PositionLog.open(storage, checkpoint.last?.positions);
       return checkpoint;
     } catch (error) {
-      await lock.release();
-      throw error;
+      await lock?.release();
+      throw await checkpoint.explain(error);
     }
   }
 
-  private constructor(storage: Storage, lock: Lock | undefined, queryId: string) {
+  private constructor(storage: Storage, lock: Lock | undefined, queryId: string, member: Member | undefined) {
     this.storage = storage;
     this.lock = lock;
     this.queryId = queryId;
+    this.member = member;
   }
 
   get nextBatchId(): number {
@@ -57,10 +72,20 @@ export class Checkpoint {
   }
 
   async plan(plan: BatchPlan, input: readonly Uint8Array[] | undefined): Promise<void> {
-    if (!this.begun) await writeDocument(this.storage, METADATA, { queryId: this.queryId });
-    this.begun = true;
-    if (input) await writeBlocks(this.storage, `offsets/${plan.batchId}.rows`, input);
+    await this.member?.confirm();
+    await this.begin();
+    if (input) {
+      await writeBlocks(this.storage, loggedInputOf(plan), input);
+      this.logged.push([plan.batchId, loggedInputOf(plan)]);
+    }
     await writeDocument(this.storage, `offsets/${plan.batchId}`, plan);
+    await this.checkFloor(plan.batchId);
+  }
+
+  async pin(start: Json): Promise<void> {
+    await this.begin();
+    await this.storage.remove(START);
+    await writeDocument(this.storage, START, { start });
   }
 
   /** Only for a plan whose input the query no longer has to read. */
@@ -73,48 +98,129 @@ export class Checkpoint {
 
   async commit(commit: Commit): Promise<void> {
     await writeDocument(this.storage, `commits/${commit.batchId}`, commit);
+    await this.checkFloor(commit.batchId);
     this.last = commit;
     this.unfinished = undefined;
   }
 
-  /** Removes the plans and commits before `batchId`. */
-  async forgetBefore(batchId: number): Promise<void> {
-    for (; this.oldest < batchId; this.oldest++) {
-      const names = [`offsets/${this.oldest}`, `offsets/${this.oldest}.rows`, `commits/${this.oldest}`];
-      await Promise.all(names.map((name) => this.storage.remove(name)));
+  /** Removes the plans and commits before `batchId`. Where it is shared, it waits until there are `fewest`. */
+  async forgetBefore(batchId: number, fewest = 1): Promise<void> {
+    const { storage } = this;
+    const isOld = (name: string): boolean => Number.parseInt(name, 10) < batchId;
+    if (storage.sharing && batchId - this.oldest < fewest) return;
+    const inputs = this.logged.filter(([batch]) => batch < batchId);
+    this.logged = this.logged.slice(inputs.length);
+    if (storage.sharing) {
+      await storage.sharing.raiseFloor(batchId);
+      await allEnded([storage.sweep('offsets', isOld), storage.sweep('commits', isOld)]);
+      this.oldest = batchId;
+      return;
     }
+    for (const [, name] of inputs) await storage.remove(name);
+    for (; this.oldest < batchId; this.oldest++)
+      await Promise.all([`offsets/${this.oldest}`, `commits/${this.oldest}`].map((name) => storage.remove(name)));
+  }
+
+  /** Fails if another owner has taken over. */
+  async confirm(): Promise<void> {
+    await this.member?.confirm();
+    if (await this.hasMovedOn()) throw this.movedOn();
+  }
+
+  /** Another owner's clean-up looks like damage, and its output like that of a newer copy. */
+  async explain(error: unknown): Promise<unknown> {
+    return mayBeOfARace(error) && (await this.hasMovedOn().catch(() => false)) ? this.movedOn(error) : error;
   }
 
   async close(): Promise<void> {
     await this.lock?.release();
   }
 
+  private async begin(): Promise<void> {
+    if (this.begun) return;
+    const { queryId } = await agreeOn(this.storage, METADATA, { queryId: this.queryId });
+    if (queryId !== this.queryId) throw overtaken(`${this.storage.locate(METADATA)} was written first by another`);
+    this.begun = true;
+  }
+
+  /** The name of an old batch is free again once it is removed, so to win it means nothing. */
+  private async checkFloor(batchId: number): Promise<void> {
+    if (batchId < ((await this.storage.sharing?.floor()) ?? 0)) throw this.movedOn();
+  }
+
+  private async hasMovedOn(): Promise<boolean> {
+    const { storage, last, nextBatchId } = this;
+    if (!storage.sharing) return false;
+    if (!this.begun && !this.member && (await readDocument(storage, METADATA))) return true;
+    return (
+      (await readDocument(storage, `commits/${nextBatchId}`)) !== undefined ||
+      (await storage.sharing.floor()) > (last?.batchId ?? 0)
+    );
+  }
+
+  private movedOn(cause?: unknown): MillraceError {
+    return overtaken(`${this.storage.locate('')} has batches that this process did not commit`, cause);
+  }
+
   private async recover(): Promise<void> {
     const { storage } = this;
-    await storage.list('');
-    const metadata = await readDocument<{ queryId: string }>(storage, METADATA);
+    if ((await storage.list('')).includes(CHARTER))
+      throw mismatch(storage.locate(''), 'it is that of a group', 'Run the job with its group (--group)');
+    // In the reverse of the order in which they are written.
     const [offsets, commits] = [await storage.list('offsets'), await storage.list('commits')];
+    const metadata = await readDocument<{ queryId: string }>(storage, METADATA);
     if (!metadata && offsets.length + commits.length > 0) throw damaged(storage.locate(METADATA), 'is missing');
     if (!metadata) return;
+    if (this.member && metadata.queryId !== this.queryId)
+      throw damaged(storage.locate(METADATA), 'is of another group');
     this.queryId = metadata.queryId;
     this.begun = true;
     const committed = newest(commits);
-    if (newest(offsets) > committed + 1) throw damaged(storage.locate(`commits/${newest(offsets) - 1}`), 'is missing');
     this.last = await readDocument<Commit>(storage, `commits/${committed}`);
+    await this.checkFloor(this.last?.batchId ?? 0);
+    if (newest(offsets) > committed + 1) throw damaged(storage.locate(`commits/${newest(offsets) - 1}`), 'is missing');
+    if (!this.last) this.pinned = (await readDocument<{ start: Json }>(storage, START))?.start;
+    // A clean-up that was cut short may have left any one of a batch's files.
     this.oldest = numbersOf([...offsets, ...commits]).reduce((a, b) => Math.min(a, b), committed + 1);
+    this.logged = offsets
+      .filter((name) => name.endsWith('.rows'))
+      .map((name) => [Number.parseInt(name, 10), `offsets/${name}`] as const)
+      .sort(([a], [b]) => a - b);
     const plan = await readDocument<BatchPlan>(storage, `offsets/${committed + 1}`);
-    const rows = `offsets/${committed + 1}.rows`;
-    if (!plan) return storage.remove(rows);
-    const input: Uint8Array[] = [];
-    for await (const block of plan.logged ? readBlocks(storage, rows) : []) input.push(block);
-    this.unfinished = { plan, input: plan.logged ? input : undefined };
+    if (plan) this.unfinished = { plan, input: await readLoggedInput(storage, plan) };
   }
+}
+
+/** Undefined if the plan's input was not logged. */
+export async function readLoggedInput(storage: Storage, plan: BatchPlan): Promise<Uint8Array[] | undefined> {
+  if (!plan.logged) return undefined;
+  const input: Uint8Array[] = [];
+  for await (const block of readBlocks(storage, loggedInputOf(plan))) input.push(block);
+  return input;
+}
+
+/** Whether another owner of the checkpoint can cause such a failure. */
+export function mayBeOfARace(error: unknown): boolean {
+  const cause = hasCode(error, 'IO_FAILED') ? error.cause : error;
+  return hasCode(error, 'CHECKPOINT_DAMAGED', 'OUTPUT_MISSING', 'OUTPUT_IN_USE') || systemCode(cause) === 'ENOENT';
+}
+
+async function take(place: string | undefined, environment: Reach, isShared: boolean): Promise<[Storage, Lock?]> {
+  if (place === undefined) return [forgetfulStorage];
+  if (isShared || isS3(place)) return [await openStorage(place, environment, 'shared')];
+  const lock = await environment.disk.lock(place);
+  if (lock) return [diskStorage(environment.disk, place), lock];
+  throw new MillraceError(
+    'CHECKPOINT_LOCKED',
+    `The checkpoint ${place} is in use by a query that is running.\nStop that one, or wait for it to end.`,
+  );
 }
 
 function numbersOf(names: readonly string[]): number[] {
   return names.filter((name) => /^\d+$/.test(name)).map(Number);
 }
 
-function newest(names: readonly string[]): number {
+/** The highest batch among the names of plans or commits, or -1. */
+export function newest(names: readonly string[]): number {
   return numbersOf(names).reduce((a, b) => Math.max(a, b), -1);
 }

@@ -1,15 +1,13 @@
-import { MillraceError } from '../base/errors.js';
+import { hasCode, overtaken } from '../base/errors.js';
 import { checksum } from '../base/hash.js';
 import type { Body, Storage } from '../contracts/storage.js';
+import { FORMAT_VERSION } from '../storage/blocks.js';
 import { readWhole } from '../storage/storage.js';
-import { checkVersion, damaged, FORMAT_VERSION } from './faults.js';
+import { checkVersion, damaged } from './faults.js';
 
 export async function createObject(storage: Storage, name: string, body: Body): Promise<void> {
   if ((await storage.create(name, body)) === 'created') return;
-  throw new MillraceError(
-    'CHECKPOINT_LOCKED',
-    `${storage.locate(name)} was written by another query, which uses this checkpoint too. Stop one of the two.`,
-  );
+  throw overtaken(`${storage.locate(name)} was written first by another`);
 }
 
 /** A JSON file whose checksum covers its name too, so that it cannot stand in for another. */
@@ -21,13 +19,26 @@ export function writeDocument(storage: Storage, name: string, content: object): 
   return createObject(storage, name, body());
 }
 
+/** Writes a document unless another owner has, and gives the one that stands. */
+export async function agreeOn<T extends object>(storage: Storage, name: string, content: T): Promise<T> {
+  try {
+    await writeDocument(storage, name, content);
+    return content;
+  } catch (error) {
+    const theirs = hasCode(error, 'CHECKPOINT_LOCKED') ? await readDocument<T>(storage, name) : undefined;
+    if (theirs) return theirs;
+    throw error;
+  }
+}
+
 /** Undefined only if there is no such file: a damaged one is never taken for an absent one. */
 export async function readDocument<T>(storage: Storage, name: string): Promise<T | undefined> {
   const chunks = await storage.read(name);
   if (!chunks) return undefined;
-  const { checksum: stored, ...content } = parse((await readWhole(chunks)).toString());
-  if (typeof content.formatVersion === 'number') checkVersion(storage.locate(name), content.formatVersion);
-  if (stored !== checksum(name, JSON.stringify(content))) throw damaged(storage.locate(name), 'is damaged');
+  const { checksum: stored, formatVersion, ...content } = parse((await readWhole(chunks)).toString());
+  if (typeof formatVersion === 'number') checkVersion(storage.locate(name), formatVersion);
+  if (stored !== checksum(name, JSON.stringify({ formatVersion, ...content })))
+    throw damaged(storage.locate(name), 'is damaged');
   return content as T;
 }
 

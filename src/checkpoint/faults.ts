@@ -1,7 +1,5 @@
 import { MillraceError } from '../base/errors.js';
-
-/** Raised with any change that an earlier release could not read. docs/checkpoints.md describes the format. */
-export const FORMAT_VERSION = 1;
+import { FORMAT_VERSION } from '../storage/blocks.js';
 
 export function damaged(place: string, fault: string): MillraceError {
   return new MillraceError(

@@ -1,6 +1,6 @@
 import type { Json } from '../base/json.js';
 import type { StateSpec } from '../contracts/operator.js';
-import type { Positions, SourcePlan } from '../contracts/source.js';
+import type { SourcePlan } from '../contracts/source.js';
 
 /** `offsets/N`: all that decides what a batch does, so that a rerun does the same. */
 export interface BatchPlan extends Omit<SourcePlan, 'input'> {
@@ -11,8 +11,17 @@ export interface BatchPlan extends Omit<SourcePlan, 'input'> {
   readonly watermark: number | null;
   /** Whether the input is declared finished with this batch. */
   readonly drains: boolean;
-  /** Whether the input itself is in `offsets/N.rows`. */
+  readonly attempt: string;
+  /** Whether the input itself is in a file beside the plan. */
   readonly logged: boolean;
+  /** Makes it a batch that runs no operator, and only has sinks stage the rows that are due by this time. */
+  readonly flushes?: number;
+  /** Of a job that the command line made. */
+  readonly recipe?: Json;
+}
+
+export function loggedInputOf({ batchId, attempt }: BatchPlan): string {
+  return `offsets/${batchId}.${attempt}.rows`;
 }
 
 /** The deltas of the batches `first` to `last`, which one attempt wrote. */
@@ -27,12 +36,25 @@ export interface StateFiles {
   readonly backlog: number;
 }
 
-export interface StoredOperator extends StateSpec {
+export interface StoredOperator extends Omit<StateSpec, 'migrates'> {
   readonly files: StateFiles;
   readonly memory?: Json;
   /** The one that it went by in the batch. */
   readonly watermark: number | null;
+  readonly keys: number;
+  /** Of the keys and their records. */
+  readonly bytes: number;
 }
+
+/** The source's positions are those of the files in `positions/`, in order, and then the recent ones. */
+export interface StoredPositions {
+  readonly files: readonly (readonly [name: string, entries: number])[];
+  /** Null forgets a split. */
+  readonly recent: readonly (readonly [split: string, position: Json])[];
+}
+
+/** A partition's newest event time, and the clock when it last had input: null while it has more to read. */
+export type PartitionTime = readonly [newest: number | null, activeAt: number | null];
 
 export interface EventTime {
   /** The watermarks of this batch and of the next. */
@@ -40,17 +62,31 @@ export interface EventTime {
   readonly next: number | null;
   /** The last batch that had input, and the watermark after it. */
   readonly lastInput: { readonly clock: number; readonly watermark: number } | null;
+  /** For a source that has partitions. */
+  readonly partitions?: Readonly<Record<string, PartitionTime>>;
+}
+
+export interface Retention {
+  /** The oldest batch that can be read again. The commit and the state before it are kept too. */
+  readonly oldest: number;
+  /** The bytes that recent batches wrote: each stretch ends where the next begins. */
+  readonly stretches: readonly (readonly [firstBatch: number, bytes: number])[];
 }
 
 /** `commits/N`: all that a query needs to go on after batch N. */
 export interface Commit {
   readonly batchId: number;
+  /** Tells its writer, after a lost answer, whether the commit that stands is its own. */
+  readonly attempt: string;
   readonly source: readonly string[];
   readonly clock: number;
   readonly eventTime: EventTime;
   readonly drained: boolean;
-  readonly positions: Positions;
+  readonly positions: StoredPositions;
   readonly memory: Json;
   readonly operators: readonly StoredOperator[];
+  readonly retention: Retention;
   readonly receipts: Readonly<Record<string, Json>>;
+  /** The sinks that keep rows back. */
+  readonly waiting: readonly string[];
 }

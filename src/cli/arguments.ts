@@ -19,9 +19,12 @@ export function usageError(message: string): MillraceError {
 }
 
 /** Only the scheme is named, since an address may hold a password. */
-export function refuseAddress(what: string, path: string): void {
+export function refuseAddress(what: string, path: string, schemes = 'kafka://'): void {
   const [scheme] = /^[a-z][\w+]+(?=:\/\/)/i.exec(path) ?? [];
-  if (scheme) throw usageError(`${what} is a path on this machine, and cannot be a ${scheme} address.`);
+  if (scheme)
+    throw usageError(
+      `${what} is a path on this machine or an address with ${schemes}, and cannot be a ${scheme} address.`,
+    );
 }
 
 /** Parsed by hand, because util.parseArgs refuses a value such as -200. */

@@ -1,14 +1,18 @@
 import { optionalDuration } from '../stream/chain.js';
 import { addDropUnchanged } from '../stream/dedup-steps.js';
-import { type Command, usageError } from './arguments.js';
-import { OUTPUT_FLAGS, RUN_FLAGS, runInferred, WATERMARK_FLAGS } from './inferred-job.js';
+import { KAFKA_FLAGS } from './addresses.js';
+import { usageError } from './arguments.js';
+import { inferredFlow, OUTPUT_FLAGS, RUN_FLAGS, runInferred, WATERMARK_FLAGS } from './inferred-job.js';
 import { INPUT_FLAGS, inferenceOf } from './input.js';
+import type { InferredCommand } from './recipe.js';
+import { OPERATING_FLAGS } from './report.js';
 
-export const changes: Command = {
+export const changes: InferredCommand = {
+  name: 'changes',
   usage: 'changes <input…> --value cols [--key cols] [--time cols] [flags]',
   about:
     'Keeps each row whose value differs from the last kept row of its key. An input is a file, a folder, a glob,\n' +
-    'or - for standard input. With --out, the next run goes on where this one ends.',
+    'kafka://host:port/topic, or - for standard input. With --out, the next run goes on where this one ends.',
   flags: {
     'What to compare': {
       value: ['cols', 'The columns to compare: a list with commas, or a repeated flag'],
@@ -20,18 +24,21 @@ export const changes: Command = {
     'Rows that come out of order': WATERMARK_FLAGS,
     Output: OUTPUT_FLAGS,
     Running: RUN_FLAGS,
+    Operating: OPERATING_FLAGS,
     'Input (all detected by default)': INPUT_FLAGS,
+    Kafka: KAFKA_FLAGS,
   },
   examples: [
     'changes readings.csv --key usr --time ts --value tmp',
     'changes incoming/ --key usr --time ts --value tmp --out changes --follow',
   ],
-  run(args) {
+  run: (args) => runInferred(changes, args),
+  flowOf(args) {
     if (!args.has('value')) throw usageError('Name the columns to compare with --value.');
     const tolerance = args.number('tolerance', 0);
     const heartbeat = optionalDuration(args.text('heartbeat'), '--heartbeat');
     const schema = { ...inferenceOf(args), numericValues: tolerance !== undefined };
-    return runInferred(args, schema, (chain, { key, value }) =>
+    return inferredFlow(args, schema, (chain, { key, value }) =>
       addDropUnchanged(chain, { key, value, tolerance, heartbeat }),
     );
   },

@@ -2,15 +2,19 @@ import { checkChoice } from '../base/options.js';
 import { CLOCKS } from '../operators/clocks.js';
 import { optionalDuration } from '../stream/chain.js';
 import { addDeduplicate } from '../stream/dedup-steps.js';
-import { type Command, usageError } from './arguments.js';
-import { OUTPUT_FLAGS, RUN_FLAGS, runInferred, WATERMARK_FLAGS } from './inferred-job.js';
+import { KAFKA_FLAGS } from './addresses.js';
+import { usageError } from './arguments.js';
+import { inferredFlow, OUTPUT_FLAGS, RUN_FLAGS, runInferred, WATERMARK_FLAGS } from './inferred-job.js';
 import { INPUT_FLAGS, inferenceOf } from './input.js';
+import type { InferredCommand } from './recipe.js';
+import { OPERATING_FLAGS } from './report.js';
 
-export const dedup: Command = {
+export const dedup: InferredCommand = {
+  name: 'dedup',
   usage: 'dedup <input…> [--key cols] [--time cols] [--within duration] [flags]',
   about:
-    'Drops each row whose key has been seen before. An input is a file, a folder, a glob, or - for standard input.\n' +
-    'With --out, the next run goes on where this one ends.',
+    'Drops each row whose key has been seen before. An input is a file, a folder, a glob, kafka://host:port/topic,\n' +
+    'or - for standard input. With --out, the next run goes on where this one ends.',
   flags: {
     'What is a duplicate': {
       key: ['cols', 'A list with commas, or a repeated flag (default: the whole row)'],
@@ -25,10 +29,13 @@ export const dedup: Command = {
     'Rows that come out of order': WATERMARK_FLAGS,
     Output: OUTPUT_FLAGS,
     Running: RUN_FLAGS,
+    Operating: OPERATING_FLAGS,
     'Input (all detected by default)': INPUT_FLAGS,
+    Kafka: KAFKA_FLAGS,
   },
   examples: ['dedup events.jsonl --key id', 'dedup incoming/ --key id --time ts --within 10m --out unique --follow'],
-  run(args) {
+  run: (args) => runInferred(dedup, args),
+  flowOf(args) {
     const options = {
       within: optionalDuration(args.text('within'), '--within'),
       clock: checkChoice('--clock', args.text('clock'), CLOCKS),
@@ -39,6 +46,6 @@ export const dedup: Command = {
     };
     args.require('renew', 'within');
     if (options.clock === 'event' && !args.has('time')) throw usageError('--clock event needs --time.');
-    return runInferred(args, inferenceOf(args), (chain, { key }) => addDeduplicate(chain, { ...options, key }));
+    return inferredFlow(args, inferenceOf(args), (chain, { key }) => addDeduplicate(chain, { ...options, key }));
   },
 };

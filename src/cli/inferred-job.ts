@@ -1,17 +1,24 @@
 import { parseDuration } from '../base/duration.js';
+import { checkChoice } from '../base/options.js';
 import type { Inference, Roles, Shape } from '../contracts/source.js';
+import { launch } from '../launch.js';
+import { STORE_KINDS } from '../state/store.js';
 import { Chain, optionalDuration } from '../stream/chain.js';
 import { Job, planQuery, type WriteOptions } from '../stream/job.js';
+import { refuseIdleKafkaFlags } from './addresses.js';
 import type { Arguments, Flags } from './arguments.js';
 import { sourceOf } from './input.js';
 import { sinkOf } from './output.js';
+import { type InferredCommand, type InferredFlow, recipeOf } from './recipe.js';
 import { runAndReport } from './report.js';
 
 export const OUTPUT_FLAGS: Flags = {
-  out: ['folder', 'Where to write. Without it, rows go to standard output'],
-  format: ['name', 'parquet (default), csv or jsonl. Without --out: jsonl, csv or table'],
+  out: ['folder|url', 'A folder, s3://…, kafka://… or clickhouse://… (default: standard output)'],
+  format: ['name', 'parquet (default), csv or jsonl. Without --out: jsonl, csv or table. Kafka: json or avro'],
   'raw-text': ['', 'In CSV, do not guard text that a spreadsheet would run as a formula'],
-  checkpoint: ['folder', 'Where to keep state (default: <out>_checkpoint)'],
+  'partition-by': ['cols', "Write into a subfolder for each value, or for each day with 'day(ts)'"],
+  'roll-after': ['duration', 'Gather rows for this long into one file, such as 10m'],
+  checkpoint: ['folder|url', 'Where to keep state (default: <out>_checkpoint)'],
   rejected: ['folder', 'Where to keep rows that are set aside (default: <out>_rejected)'],
   json: ['', 'With --out, print the summary as JSON'],
 };
@@ -21,8 +28,10 @@ export const RUN_FLAGS: Flags = {
   trigger: ['duration', 'With --follow, the time between batches (default: 1s)'],
   drain: ['', 'Declare the input finished. Later input is refused'],
   'batch-rows': ['n', 'The most rows in a batch (default: 1000000)'],
+  'state-store': ['name', 'memory (default), or disk for state that is larger than memory'],
+  'retain-batches': ['n', 'How many batches state and why can see (default: 100, within 1 GB)'],
   strict: ['', 'Stop at a row that would be set aside'],
-  'skip-missing': ['', 'Go on if the input of an unfinished batch has gone'],
+  'skip-missing': ['', 'Go on if input that is still to be read has gone'],
 };
 
 export const WATERMARK_FLAGS: Flags = {
@@ -39,13 +48,12 @@ function triggerOf(args: Arguments): WriteOptions['trigger'] {
   return args.has('drain') || !(args.has('out') || args.has('checkpoint')) ? 'drain' : 'availableNow';
 }
 
-/** Runs `steps` over input whose schema is worked out from its first batch. */
-export function runInferred(
+/** `steps` over input whose schema is worked out from its first batch. */
+export function inferredFlow(
   args: Arguments,
   schema: Inference,
   steps: (chain: Chain, roles: Roles) => Chain,
-): Promise<void> {
-  args.require('json', 'out');
+): InferredFlow {
   args.require('watermark', 'time');
   for (const flag of ['idle-after', 'max-ahead']) args.require(flag, 'watermark');
   const [delay, idleAfter, maxAhead] = Object.keys(WATERMARK_FLAGS).map((flag) =>
@@ -60,20 +68,38 @@ export function runInferred(
     const chain = new Chain({ fields, time });
     return delay === undefined ? chain : chain.withWatermark(time, delay, { idleAfter, maxAhead });
   };
+  const chainFor = (shape: Shape): Chain => steps(start(shape), shape.roles);
+  return { source: sourceOf(args), schema, chainFor, operatorsFor: (shape) => chainFor(shape).operators };
+}
+
+export function runInferred(command: InferredCommand, args: Arguments): Promise<void> {
+  for (const flag of ['json', 'partition-by', 'roll-after']) args.require(flag, 'out');
+  refuseIdleKafkaFlags(args, args.text('out'));
+  const { source, schema, chainFor } = command.flowOf(args);
+  let key: string | undefined;
+  const sink = sinkOf(args, () => key);
   const plan = planQuery(
     {
-      source: sourceOf(args),
+      source,
       schema,
-      operatorsFor: (shape) => steps(start(shape), shape.roles).operators,
+      operatorsFor(shape) {
+        const { fields, operators } = chainFor(shape);
+        [key] = shape.roles.key;
+        sink.target.check?.(fields);
+        return operators;
+      },
     },
-    sinkOf(args),
+    sink,
     {
       trigger: triggerOf(args),
       checkpoint: args.text('checkpoint'),
       rejected: args.text('rejected'),
       batchRows: args.number('batch-rows', 1, true),
       strict: args.has('strict'),
+      retainBatches: args.number('retain-batches', 1, true),
+      stateStore: checkChoice('--state-store', args.text('state-store'), STORE_KINDS),
     },
   );
-  return runAndReport(new Job(plan), args.has('json'));
+  const recipe = plan.checkpoint && recipeOf(command, args, plan.checkpoint);
+  return runAndReport(new Job({ ...plan, recipe }, launch), args);
 }

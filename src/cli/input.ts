@@ -1,17 +1,20 @@
-import { checkChoice } from '../base/options.js';
+import { checkChoice, invalidOption } from '../base/options.js';
 import { listOf, quote } from '../base/text.js';
 import { FIELD_TYPES } from '../columns/batch.js';
 import { fromFiles } from '../connectors/files/source.js';
+import { kafkaSource } from '../connectors/kafka/connectors.js';
+import type { KafkaSourceOptions } from '../connectors/kafka/options.js';
 import { fromPipe } from '../connectors/standard-input.js';
 import type { Inference, Source } from '../contracts/source.js';
 import { type FormatOptions, INPUT_FORMATS } from '../formats/sniff.js';
+import { isKafka, kafkaFormat, kafkaOptionsOf } from './addresses.js';
 import { type Arguments, type Flags, refuseAddress, usageError } from './arguments.js';
 
 export const INPUT_FLAGS: Flags = {
   'time-format': ['pattern', "A date-fns pattern for times, such as 'dd/MM/yyyy HH:mm'"],
   zone: ['name', 'The zone of times that name none (default: UTC)'],
   schema: ['a:int,…', `Types for some columns: ${FIELD_TYPES.join(', ')}`],
-  'input-format': ['name', INPUT_FORMATS.join(', ')],
+  'input-format': ['name', `${INPUT_FORMATS.join(', ')}. For Kafka: json or avro`],
   delimiter: ['char', "Between fields, such as ';' or tab"],
   decimal: ['char', "The decimal mark: '.' or ','"],
   'skip-lines': ['n', 'The number of lines above the header'],
@@ -21,6 +24,8 @@ export const INPUT_FLAGS: Flags = {
 
 export function sourceOf(args: Arguments): Source {
   const { inputs } = args;
+  if (inputs.some(isKafka)) return topicSource(args);
+  if (args.has('start-at')) throw usageError('--start-at needs a kafka:// input.');
   const delimiter = args.text('delimiter');
   const options: FormatOptions = {
     format: checkChoice('--input-format', args.text('input-format'), INPUT_FORMATS),
@@ -31,11 +36,38 @@ export function sourceOf(args: Arguments): Source {
     // The whole text counts too, for a marker such as -200,0.
     nullValues: args.has('null-values') ? [...args.all('null-values'), ...(args.list('null-values') ?? [])] : undefined,
   };
-  if (inputs.length === 0) throw usageError('Name an input: a file, a folder, a glob, or - for standard input.');
+  if (inputs.length === 0)
+    throw usageError('Name an input: a file, a folder, a glob, kafka://host:port/topic, or - for standard input.');
   for (const input of inputs) refuseAddress('An input', input);
   if (!inputs.includes('-')) return fromFiles(inputs, { ...options, skipMissing: args.has('skip-missing') });
   if (inputs.length > 1) throw usageError('Standard input (-) cannot be read together with files.');
   return fromPipe(process.stdin, options);
+}
+
+function topicSource(args: Arguments): Source {
+  if (args.inputs.length > 1) throw usageError('A topic cannot be read together with other inputs.');
+  const forFiles = ['delimiter', 'decimal', 'skip-lines', 'columns', 'null-values'].find((flag) => args.has(flag));
+  if (forFiles) throw usageError(`--${forFiles} is for files, and not for a topic.`);
+  const options = kafkaOptionsOf(args.inputs[0], args, kafkaFormat(args, 'input-format'));
+  return kafkaSource(
+    { ...options, startAt: startOf(args), skipMissing: args.has('skip-missing') },
+    isKafka(args.text('out')),
+  );
+}
+
+function startOf(args: Arguments): KafkaSourceOptions['startAt'] {
+  const text = args.text('start-at');
+  if (text === undefined || text === 'earliest' || text === 'latest') return text;
+  // Without a zone, a time would be that of this machine.
+  const timestamp = /^\d{4}-\d\d-\d\d(T[\d:.]+(Z|[+-]\d\d:\d\d))?$/.test(text)
+    ? Date.parse(text)
+    : Number(/^\d{12,14}$/.exec(text)?.[0]);
+  if (timestamp >= 0) return { timestamp };
+  throw invalidOption(
+    '--start-at',
+    text,
+    'earliest, latest, epoch milliseconds or a time such as 2024-01-31T10:00:00Z',
+  );
 }
 
 export function inferenceOf(args: Arguments): Inference {

@@ -1,27 +1,27 @@
 #!/usr/bin/env node
+import { inspect } from 'node:util';
 import { type MillraceError, systemCode } from '../base/errors.js';
 import { requireModule } from '../base/lazy.js';
 import { suggest } from '../base/names.js';
-import { printableLines, quote } from '../base/text.js';
+import { quote } from '../base/text.js';
 import { Arguments, type Command, helpOf, usageError } from './arguments.js';
-import { changes } from './changes.js';
-import { dedup } from './dedup.js';
-import { replay } from './replay.js';
-import { run } from './run.js';
-import { show } from './show.js';
 import { say } from './terminal.js';
 
-const COMMANDS = new Map<string, readonly [Command, string]>([
-  ['changes', [changes, 'Keep the rows whose value has changed']],
-  ['dedup', [dedup, 'Drop the rows that have been seen before']],
-  ['run', [run, 'Run a job from a TypeScript or JavaScript file']],
-  ['show', [show, 'Print an output folder or a file']],
-  ['replay', [replay, 'Write a file into a folder at the pace of its times']],
+// Each is loaded when it is named, so that none slows the start of another.
+const COMMANDS = new Map<string, readonly [() => Promise<Command>, string]>([
+  ['changes', [async () => (await import('./changes.js')).changes, 'Keep the rows whose value has changed']],
+  ['dedup', [async () => (await import('./dedup.js')).dedup, 'Drop the rows that have been seen before']],
+  ['run', [async () => (await import('./run.js')).run, 'Run a job from a TypeScript or JavaScript file']],
+  ['sql', [async () => (await import('./sql.js')).sql, 'Run a Flink SQL script']],
+  ['show', [async () => (await import('./show.js')).show, 'Print an output folder or a file']],
+  ['replay', [async () => (await import('./replay.js')).replay, 'Write a file into a folder at the pace of its times']],
+  ['state', [async () => (await import('./state.js')).state, 'Show what a checkpoint holds, and how it has changed']],
+  ['why', [async () => (await import('./why.js')).why, "Show what became of each of a key's rows"]],
 ]);
 
 const HELP = `Usage: millrace <command> [flags]
 
-Stateful stream processing on one machine.
+Stateful stream processing for Node.
 
 Commands:
 ${[...COMMANDS].map(([name, [, about]]) => `  ${name.padEnd(10)}${about}`).join('\n')}
@@ -38,7 +38,7 @@ async function main([first, ...rest]: string[]): Promise<void> {
   const name = first === 'help' ? rest[0] : first;
   if (isHelp(name) || (first === 'help' && name === undefined)) return print(HELP);
   if (name === undefined) throw usageError(`Name a command.\n\n${HELP}`);
-  const [command] = COMMANDS.get(name) ?? [];
+  const command = await COMMANDS.get(name)?.[0]();
   if (!command)
     throw usageError(
       `There is no command ${quote(name)}.${suggest(name, [...COMMANDS.keys()])} millrace --help lists them.`,
@@ -60,14 +60,20 @@ function fail(error: unknown): void {
   // A reader such as `head` has seen enough.
   if (systemCode(error) === 'EPIPE' || systemCode((error as Error | undefined)?.cause) === 'EPIPE') return;
   // By name, since a job file may bring its own copy of the library.
-  if (!(error instanceof Error) || error.name !== 'MillraceError') throw error;
+  if (!(error instanceof Error) || error.name !== 'MillraceError') {
+    // Not thrown on, since Node would print whatever input its message holds as it is.
+    say(inspect(error));
+    process.exitCode = 1;
+    return;
+  }
   const { code, message, cause } = error as MillraceError;
-  say(printableLines(`millrace: ${message}${code === 'FUNCTION_FAILED' ? originOf(cause) : ''} [${code}]`));
-  process.exitCode = code === 'INVALID_OPTION' || code === 'UNKNOWN_COLUMN' ? 2 : 1;
+  say(`millrace: ${message}${code === 'FUNCTION_FAILED' ? originOf(cause) : ''} [${code}]`);
+  process.exitCode = ['INVALID_OPTION', 'INVALID_SQL', 'UNKNOWN_COLUMN'].includes(code) ? 2 : 1;
 }
 
 // A failed write reaches its caller, and needs no crash as well.
 process.stdout.on('error', () => undefined);
 await main(process.argv.slice(2)).catch(fail);
 // A job file may have left timers or connections behind.
-if (process.argv[2] === 'run') process.stdout.write('', () => process.stderr.write('', () => process.exit()));
+if (['run', 'why'].includes(process.argv[2]))
+  process.stdout.write('', () => process.stderr.write('', () => process.exit()));

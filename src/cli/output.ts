@@ -2,12 +2,20 @@ import { sameJson } from '../base/json.js';
 import { checkChoice } from '../base/options.js';
 import { printableLines } from '../base/text.js';
 import { type ColumnBatch, namesOf } from '../columns/batch.js';
+import { clickHouseOptionsOf, toClickHouse } from '../connectors/clickhouse/sink.js';
 import { directSink, writeAll } from '../connectors/direct-sinks.js';
-import { toCsv, toJsonLines, toParquet } from '../connectors/files/sinks.js';
+import { day, type Partition } from '../connectors/folders/partitions.js';
+import { toCsv, toJsonLines, toParquet } from '../connectors/folders/sinks.js';
+import { kafkaSink } from '../connectors/kafka/connectors.js';
+import { isSameTopic } from '../connectors/kafka/options.js';
+import type { Warn } from '../contracts/context.js';
 import type { Sink } from '../contracts/sink.js';
 import { encodeCsv } from '../formats/csv/write.js';
 import { encodeJsonLines } from '../formats/json/write.js';
 import { encodeTable } from '../formats/table.js';
+import { isS3 } from '../storage/places.js';
+import { optionalDuration } from '../stream/chain.js';
+import { isClickHouse, isKafka, kafkaFormat, kafkaOptionsOf } from './addresses.js';
 import { type Arguments, refuseAddress, usageError } from './arguments.js';
 import { clearStatus } from './terminal.js';
 
@@ -17,16 +25,16 @@ export const PRINT_FORMATS = ['table', 'csv', 'jsonl'] as const;
 export function printer(
   format: (typeof PRINT_FORMATS)[number],
   rawText: boolean,
-): (batch: ColumnBatch) => Promise<void> {
+): (batch: ColumnBatch, warn: Warn) => Promise<void> {
   let header: string[] | undefined;
-  return async (batch) => {
+  return async (batch, warn) => {
     const isNew = !sameJson(header, namesOf(batch.fields));
     if (batch.length === 0 && !(isNew && format === 'csv')) return;
     header = namesOf(batch.fields);
     clearStatus();
     const encoders = {
       table: () => encodeTable(batch, process.stdout.isTTY),
-      csv: () => encodeCsv(batch, { rawText }, isNew),
+      csv: () => encodeCsv(batch, { rawText }, warn, { header: isNew }),
       jsonl: () => encodeJsonLines(batch),
     };
     const chunks = encoders[format]();
@@ -37,16 +45,47 @@ export function printer(
   };
 }
 
-export function sinkOf(args: Arguments): Sink {
+/** `keyOf` gives the job's first key column, once that is known. */
+export function sinkOf(args: Arguments, keyOf: () => string | undefined): Sink {
   const out = args.text('out');
   const rawText = args.has('raw-text');
   if (out === undefined) {
     if (args.text('format') === 'parquet') throw usageError('Parquet is written to a folder: add --out <folder>.');
     const format =
       checkChoice('--format', args.text('format'), PRINT_FORMATS) ?? (process.stdout.isTTY ? 'table' : 'jsonl');
-    return { kind: 'sink', target: directSink('stdout', printer(format, rawText)) };
+    const print = printer(format, rawText);
+    return { kind: 'sink', target: directSink<ColumnBatch>('stdout', (batch, _, warn) => print(batch, warn)) };
   }
-  refuseAddress('--out', out);
+  if (isKafka(out) || isClickHouse(out)) return serverSink(out, args, keyOf);
+  if (!isS3(out)) refuseAddress('--out', out, 's3://, kafka:// or clickhouse://');
   const format = checkChoice('--format', args.text('format'), ['parquet', 'csv', 'jsonl']);
-  return format === 'csv' ? toCsv(out, { rawText }) : format === 'jsonl' ? toJsonLines(out) : toParquet(out);
+  const options = {
+    partitionBy: args.all('partition-by').flatMap((text) => partitionsOf(text, args.text('zone'))),
+    rollAfter: optionalDuration(args.text('roll-after'), '--roll-after'),
+  };
+  return format === 'csv'
+    ? toCsv(out, { ...options, rawText })
+    : (format === 'jsonl' ? toJsonLines : toParquet)(out, options);
+}
+
+function serverSink(out: string, args: Arguments, keyOf: () => string | undefined): Sink {
+  const forFolders = ['partition-by', 'roll-after', 'raw-text', ...(isKafka(out) ? [] : ['format'])].find((flag) =>
+    args.has(flag),
+  );
+  if (forFolders) throw usageError(`--${forFolders} is for a folder, and does not go with this --out.`);
+  if (!isKafka(out)) return toClickHouse(clickHouseOptionsOf(out));
+  const read = args.inputs.some(isKafka) ? kafkaFormat(args, 'input-format') : undefined;
+  const format = kafkaFormat(args, 'format', read);
+  const options = kafkaOptionsOf(out, args, format);
+  if (read && isSameTopic(options, kafkaOptionsOf(args.inputs[0], args, read)))
+    throw usageError('--out is the input too, so the job would read its own output. Name another topic.');
+  return kafkaSink(options, { keepsValues: format === read && !args.has('flag'), keyOf });
+}
+
+/** Columns, `day(col)` and `day(col, zone)`, with commas between them. */
+function partitionsOf(text: string, usualZone: string | undefined): Partition[] {
+  return Array.from(
+    text.matchAll(/\s*(?:day\(([^,]+?)(?:,([^,]+?))?\)|([^,]+?))\s*(?:,|$)/g),
+    ([, time, zone, column]) => column ?? day(time.trim(), zone?.trim() ?? usualZone),
+  );
 }

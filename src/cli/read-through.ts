@@ -1,5 +1,6 @@
 import type { ColumnBatch } from '../columns/batch.js';
 import { directSink } from '../connectors/direct-sinks.js';
+import type { Warn } from '../contracts/context.js';
 import type { Inference, Shape, Source } from '../contracts/source.js';
 import { realEnvironment } from '../engine/process.js';
 import { RunningQuery } from '../engine/query.js';
@@ -10,15 +11,15 @@ import { say } from './terminal.js';
 export async function readThrough(
   source: Source,
   schema: Inference,
-  visit: (batch: ColumnBatch, shape: Shape) => Promise<boolean>,
+  visit: (batch: ColumnBatch, shape: Shape, warn: Warn) => Promise<boolean>,
 ): Promise<void> {
   let shape: Shape;
   const operatorsFor = (newest: Shape): [] => {
     shape = newest;
     return [];
   };
-  const target = directSink<ColumnBatch>('visit', async (batch) => {
-    if (batch.length > 0 && !(await visit(batch, shape))) void query.stop();
+  const target = directSink<ColumnBatch>('visit', async (batch, _, warn) => {
+    if (batch.length > 0 && !(await visit(batch, shape, warn))) void query.stop();
   });
   const plan = planQuery({ source, schema, operatorsFor }, { kind: 'sink', target }, { trigger: 'drain' });
   const query: RunningQuery<unknown> = await RunningQuery.start(plan, { ...realEnvironment, log: say });

@@ -6,10 +6,12 @@ import { isoText } from '../base/time.js';
 import { type ColumnBatch, timesOf } from '../columns/batch.js';
 import { sliceRows } from '../columns/reshape.js';
 import { realEnvironment } from '../engine/process.js';
+import { warner } from '../engine/warnings.js';
 import { jsonLine } from '../formats/json/write.js';
 import { joinLines } from '../formats/lines.js';
 import { writeAtomically } from '../storage/storage.js';
-import { type Command, refuseAddress, usageError } from './arguments.js';
+import { isKafka, KAFKA_FLAGS, kafkaOptionsOf, refuseIdleKafkaFlags } from './addresses.js';
+import { type Arguments, type Command, refuseAddress, usageError } from './arguments.js';
 import { INPUT_FLAGS, inferenceOf, sourceOf } from './input.js';
 import { readThrough } from './read-through.js';
 import { say, showStatus } from './terminal.js';
@@ -18,50 +20,103 @@ import { say, showStatus } from './terminal.js';
 const TICK_MILLIS = 100;
 const LONGEST_SLEEP = 60_000;
 
+/** Where a replay's rows go. */
+interface Outlet {
+  write(batch: ColumnBatch, key: string | undefined): Promise<void>;
+  /** For the summary. */
+  describe(): string;
+  close?(): void;
+}
+
 export const replay: Command = {
-  usage: 'replay <file> --to <folder> [--speed n]',
-  about: 'Writes the rows of a file into a folder as JSON Lines, in their order and at the pace of their times.',
+  usage: 'replay <file> --to <folder|kafka://host:port/topic> [--speed n]',
+  about:
+    'Writes the rows of a file into a folder as JSON Lines, or to a topic, in their order and at the pace of their times.',
   flags: {
     Flags: {
-      to: ['folder', 'Where to write'],
-      speed: ['n', 'So many times faster than it happened (default: 1), or max'],
+      to: ['folder|url', 'Where to write'],
+      speed: ['n', 'So many times faster than it happened, or max (default: 1, or to a topic without --time, max)'],
       time: ['cols', 'The time column (default: found by its name and values)'],
+    },
+    Kafka: {
+      key: ['column', "The records' key. The column stays in the value"],
+      'schema-registry': KAFKA_FLAGS['schema-registry'],
     },
     'Input (all detected by default)': INPUT_FLAGS,
   },
-  examples: ['replay readings.csv --to incoming --speed 60'],
+  examples: [
+    'replay readings.csv --to incoming --speed 60',
+    'replay readings.csv --to kafka://localhost:9092/bands --key usr',
+  ],
   async run(args) {
-    const folder = args.text('to');
-    if (!folder) throw usageError('Name a folder to write to with --to.');
-    refuseAddress('--to', folder);
-    const speed = args.text('speed') === 'max' ? Number.POSITIVE_INFINITY : (args.number('speed', 0.001) ?? 1);
-    const player = new Player(folder, speed);
+    const to = args.text('to');
+    if (!to) throw usageError('Name a folder or a topic to write to with --to.');
+    refuseIdleKafkaFlags(args, to);
+    const usual = isKafka(to) && !args.has('time') ? Number.POSITIVE_INFINITY : 1;
+    const speed = args.text('speed') === 'max' ? Number.POSITIVE_INFINITY : (args.number('speed', 0.001) ?? usual);
+    const outlet = isKafka(to) ? await topicOutlet(to, args) : folderOutlet(to, args);
+    const player = new Player(speed);
     const schema = { ...inferenceOf(args), guessTime: Number.isFinite(speed) };
     await readThrough(sourceOf(args), schema, async (batch, { roles }) => {
+      if (roles.key.length > 1) throw usageError('A record has one key: give --key one column.');
       await player
-        .play(batch, timesOf(batch, roles.time[0]))
+        .play(batch, timesOf(batch, roles.time[0]), (rows) => outlet.write(rows, roles.key[0]))
         .catch((error) => Promise.reject(explainSystemError(error)));
       return true;
-    });
-    say(printable(`${plural(player.rows, 'row')} replayed into ${folder}, in ${plural(player.files, 'file')}.`));
+    }).finally(() => outlet.close?.());
+    say(printable(`${plural(player.rows, 'row')} replayed into ${outlet.describe()}.`));
   },
 };
 
+function folderOutlet(folder: string, args: Arguments): Outlet {
+  refuseAddress('--to', folder);
+  if (args.has('key')) throw usageError('--key needs --to kafka://….');
+  const { disk, scheduler } = realEnvironment;
+  const started = scheduler.now();
+  let files = 0;
+  return {
+    async write(batch) {
+      if (files === 0) await disk.makeFolder(folder);
+      // A later replay sorts after an earlier one.
+      const name = `replay-${started}-${String(files++).padStart(8, '0')}.jsonl`;
+      await writeAtomically(disk, join(folder, name), joinLines(batch.length, jsonLine(batch, true)));
+    },
+    describe: () => `${folder}, in ${plural(files, 'file')}`,
+  };
+}
+
+async function topicOutlet(address: string, args: Arguments): Promise<Outlet> {
+  const options = kafkaOptionsOf(address, args, args.has('schema-registry') ? 'avro' : 'json');
+  const { DirectProducer } = await import('../connectors/kafka/direct-producer.js');
+  const producer = new DirectProducer(options, {
+    follows: false,
+    stopping: new AbortController().signal,
+    scheduler: realEnvironment.scheduler,
+    warn: warner({ ...realEnvironment, log: say }, undefined),
+  });
+  return {
+    write: (batch, key) => producer.send(batch, key),
+    describe: () => `the topic ${options.topic}`,
+    close: () => producer.close(),
+  };
+}
+
 class Player {
   rows = 0;
-  files = 0;
-  private readonly folder: string;
   private readonly speed: number;
   /** The first row's time, and the clock when it was written. */
   private start: { time: number; clock: number } | undefined;
 
-  constructor(folder: string, speed: number) {
-    this.folder = folder;
+  constructor(speed: number) {
     this.speed = speed;
   }
 
   /** A row whose time is behind those before it goes out at once. */
-  async play(batch: ColumnBatch, times: Float64Array | undefined): Promise<void> {
+  async play(
+    batch: ColumnBatch,
+    times: Float64Array | undefined,
+    write: (rows: ColumnBatch) => Promise<void>,
+  ): Promise<void> {
     const { scheduler } = realEnvironment;
     this.start ??= { time: times?.[0] ?? 0, clock: scheduler.now() };
     const { time, clock } = this.start;
@@ -70,20 +125,12 @@ class Player {
       const now = scheduler.now();
       let to = from;
       while (to < batch.length && dueAt(to) <= now) to++;
-      if (to > from) await this.write(sliceRows(batch, from, to), clock);
+      if (to > from) await write(sliceRows(batch, from, to));
+      this.rows += to - from;
       from = to;
       if (from === batch.length) return;
       showStatus(`${plural(this.rows, 'row')} replayed. The next is of ${isoText(times?.[from] ?? 0)}`);
       await sleep(Math.min(LONGEST_SLEEP, Math.max(now + TICK_MILLIS, dueAt(from)) - scheduler.now()), scheduler);
     }
-  }
-
-  private async write(batch: ColumnBatch, started: number): Promise<void> {
-    const { disk } = realEnvironment;
-    if (this.files === 0) await disk.makeFolder(this.folder);
-    // A later replay sorts after an earlier one.
-    const name = `replay-${started}-${String(this.files++).padStart(8, '0')}.jsonl`;
-    await writeAtomically(disk, join(this.folder, name), joinLines(batch.length, jsonLine(batch, true)));
-    this.rows += batch.length;
   }
 }

@@ -1,40 +1,78 @@
+import { checkChoice } from '../base/options.js';
 import { plural, printable, withCommas } from '../base/text.js';
-import type { Trigger } from '../engine/plan.js';
-import type { Job } from '../stream/job.js';
-import { clearStatus, say, showStatus } from './terminal.js';
+import type { Progress } from '../contracts/monitor.js';
+import { addressOf, type Changes, type Job } from '../stream/job.js';
+import type { Arguments, Flags } from './arguments.js';
+import { clearStatus, logEvent, say, showStatus, useJsonLog } from './terminal.js';
+
+export const OPERATING_FLAGS: Flags = {
+  ui: ['port', 'Serve a dashboard, /metrics and /healthz on this port'],
+  'ui-host': ['address', 'Where --ui listens (default: loopback)'],
+  log: ['format', 'text (default), or json for one line a batch'],
+  group: ['name', "Share a topic's partitions with the other processes of this name"],
+};
+
+type Total = Record<'inputRows' | 'outputRows' | 'rejectedRows' | 'lateRows' | 'heldRows' | 'batches', number>;
+
+/** Tells standard error how a run goes. */
+interface Log {
+  start(): void;
+  batch(progress: Progress, total: Total): void;
+  summary(total: Total, millis: number): void;
+}
 
 /** Runs a job to its end, with a progress line and a summary. With `json`, the summary goes to standard output. */
-export async function runAndReport(job: Job, json: boolean, trigger?: Trigger): Promise<void> {
-  const total = { inputRows: 0, outputRows: 0, rejectedRows: 0, lateRows: 0, heldRows: 0, batches: 0 };
-  const counts = (): string => {
-    const others = Object.entries({ rejected: total.rejectedRows, late: total.lateRows, held: total.heldRows });
-    const setAside = others.map(([name, count]) => (count > 0 ? `, ${withCommas(count)} ${name}` : '')).join('');
-    return `${plural(total.inputRows, 'row')} in, ${withCommas(total.outputRows)} out${setAside}, ${plural(total.batches, 'batch', 'batches')}`;
-  };
+export async function runAndReport(job: Job, args: Arguments, changes: Changes = {}): Promise<void> {
+  const log = checkChoice('--log', args.text('log'), ['text', 'json']) === 'json' ? jsonLog(job) : textLog(job);
+  const total: Total = { inputRows: 0, outputRows: 0, rejectedRows: 0, lateRows: 0, heldRows: 0, batches: 0 };
   const started = performance.now();
-  const query = await job.launch({ trigger, log: say });
-  showStatus('Waiting for the first batch');
+  if (!job.plan.ui) args.require('ui-host', 'ui');
+  const ui = addressOf(args.number('ui', 0, true) ?? job.plan.ui?.port, args.text('ui-host') ?? job.plan.ui?.host);
+  const query = await job.launch({ ...changes, ui, group: args.text('group'), log: say });
+  log.start();
   query.progress$.subscribe((progress) => {
     for (const count of ['inputRows', 'outputRows', 'rejectedRows', 'lateRows'] as const)
       total[count] += progress[count];
     total.heldRows = progress.heldRows;
     total.batches++;
-    const rate = Math.round((1000 * progress.inputRows) / Math.max(1, progress.durationMs));
-    showStatus(`${counts()}, ${withCommas(rate)} rows/s`);
+    log.batch(progress, total);
   });
   await query.awaitTermination().finally(clearStatus);
   total.heldRows = query.heldRows;
-  if (json) process.stdout.write(`${JSON.stringify(total)}\n`);
-  const folders = job.plan.sinks.flatMap((sink) => sink.folder ?? []);
-  const seconds = ((performance.now() - started) / 1000).toFixed(2);
-  say(
-    total.batches === 0
-      ? 'No new input.'
-      : printable(
-          `${counts()}, ${seconds} s.${folders.length > 0 ? ` The output is in ${folders.join(' and ')}.` : ''}`,
-        ),
-  );
-  const { folder } = job.plan.rejects;
-  if (total.rejectedRows + total.lateRows > 0 && folder !== undefined)
-    say(printable(`The rows that were set aside, and their reasons, are in ${folder}.`));
+  if (args.has('json')) process.stdout.write(`${JSON.stringify(total)}\n`);
+  log.summary(total, performance.now() - started);
+}
+
+function jsonLog({ plan }: Job): Log {
+  useJsonLog(plan.name);
+  return {
+    start: () => undefined,
+    batch: (progress) => logEvent('info', 'batch', progress),
+    summary: (total, millis) => logEvent('info', 'summary', { ...total, durationMs: Math.round(millis) }),
+  };
+}
+
+function textLog({ plan }: Job): Log {
+  return {
+    start: () => showStatus('Waiting for the first batch'),
+    batch({ inputRows, durationMs }, total) {
+      const rate = Math.round((1000 * inputRows) / Math.max(1, durationMs));
+      showStatus(`${countsOf(total)}, ${withCommas(rate)} rows/s`);
+    },
+    summary(total, millis) {
+      const folders = plan.sinks.flatMap((sink) => sink.folder ?? []);
+      const where = folders.length > 0 ? ` The output is in ${folders.join(' and ')}.` : '';
+      const seconds = (millis / 1000).toFixed(2);
+      say(total.batches === 0 ? 'No new input.' : printable(`${countsOf(total)}, ${seconds} s.${where}`));
+      const { folder } = plan.rejects;
+      if (total.rejectedRows + total.lateRows > 0 && folder !== undefined)
+        say(printable(`The rows that were set aside, and their reasons, are in ${folder}.`));
+    },
+  };
+}
+
+function countsOf(total: Total): string {
+  const others = Object.entries({ rejected: total.rejectedRows, late: total.lateRows, held: total.heldRows });
+  const setAside = others.map(([name, count]) => (count > 0 ? `, ${withCommas(count)} ${name}` : '')).join('');
+  return `${plural(total.inputRows, 'row')} in, ${withCommas(total.outputRows)} out${setAside}, ${plural(total.batches, 'batch', 'batches')}`;
 }

@@ -1,9 +1,11 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { MillraceError, messageOf } from '../base/errors.js';
+import { checkChoice } from '../base/options.js';
+import { STORE_KINDS } from '../state/store.js';
 import type { Job } from '../stream/job.js';
 import { type Command, usageError } from './arguments.js';
-import { runAndReport } from './report.js';
+import { OPERATING_FLAGS, runAndReport } from './report.js';
 
 export const run: Command = {
   usage: 'run <job.ts> [--once | --drain]',
@@ -12,23 +14,30 @@ export const run: Command = {
     Flags: {
       once: ['', 'Process what is there, and end'],
       drain: ['', 'The same, and declare the input finished'],
+      'state-store': ['name', "memory or disk, in place of the job's own"],
       json: ['', 'Print the summary as JSON'],
     },
+    Operating: OPERATING_FLAGS,
   },
   examples: ['run job.ts', 'run job.ts --once'],
   async run(args) {
     args.exclude('once', 'drain');
     if (args.inputs.length !== 1) throw usageError('Name one job file.');
     const trigger = args.has('drain') ? 'drain' : args.has('once') ? 'availableNow' : undefined;
-    await runAndReport(await loadJob(args.inputs[0]), args.has('json'), trigger);
+    const stateStore = checkChoice('--state-store', args.text('state-store'), STORE_KINDS);
+    await runAndReport(await loadJob(args.inputs[0]), args, { trigger, stateStore });
   },
 };
 
-async function loadJob(path: string): Promise<Job> {
+export async function loadJob(path: string): Promise<Job> {
   if (!existsSync(path)) throw new MillraceError('INPUT_NOT_FOUND', `There is no job file at ${path}. Check the path.`);
-  const [{ createJiti }, millrace] = await Promise.all([import('jiti'), import('../index.js')]);
+  const [{ createJiti }, millrace, sql] = await Promise.all([
+    import('jiti'),
+    import('../index.js'),
+    import('../sql/index.js'),
+  ]);
   // The job gets the library that is running it, so it needs no install of its own. No copy of it is cached on disk.
-  const jiti = createJiti(import.meta.url, { virtualModules: { millrace }, fsCache: false });
+  const jiti = createJiti(import.meta.url, { virtualModules: { millrace, 'millrace/sql': sql }, fsCache: false });
   const exported = await jiti
     .import<Partial<Job> | undefined>(resolve(path), { default: true })
     .catch((error: unknown) => {

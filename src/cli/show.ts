@@ -1,6 +1,7 @@
 import { checkChoice } from '../base/options.js';
 import { plural } from '../base/text.js';
 import { sliceRows } from '../columns/reshape.js';
+import { KAFKA_FLAGS, refuseIdleKafkaFlags } from './addresses.js';
 import type { Command } from './arguments.js';
 import { INPUT_FLAGS, inferenceOf, sourceOf } from './input.js';
 import { PRINT_FORMATS, printer } from './output.js';
@@ -11,7 +12,7 @@ const TERMINAL_ROWS = 40;
 
 export const show: Command = {
   usage: 'show <output> [--limit n] [--format table|csv|jsonl]',
-  about: 'Prints the rows of an output folder, or of any file that millrace can read.',
+  about: 'Prints the rows of an output folder, of a topic, or of any file that millrace can read.',
   flags: {
     Flags: {
       limit: ['n', `The most rows to print (default: all, or ${TERMINAL_ROWS} in a table on a terminal)`],
@@ -19,17 +20,19 @@ export const show: Command = {
       'raw-text': ['', 'In CSV, do not guard text that a spreadsheet would run as a formula'],
     },
     'Input (all detected by default)': INPUT_FLAGS,
+    Kafka: KAFKA_FLAGS,
   },
   examples: ['show changes', 'show changes --format csv > changes.csv'],
   async run(args) {
+    refuseIdleKafkaFlags(args);
     const format = checkChoice('--format', args.text('format'), PRINT_FORMATS) ?? 'table';
     const limit =
       args.number('limit', 1, true) ??
       (format === 'table' && process.stdout.isTTY ? TERMINAL_ROWS : Number.POSITIVE_INFINITY);
     const print = printer(format, args.has('raw-text'));
     let seen = 0;
-    await readThrough(sourceOf(args), inferenceOf(args), async (batch) => {
-      if (seen < limit) await print(sliceRows(batch, 0, Math.min(batch.length, limit - seen)));
+    await readThrough(sourceOf(args), inferenceOf(args), async (batch, _, warn) => {
+      if (seen < limit) await print(sliceRows(batch, 0, Math.min(batch.length, limit - seen)), warn);
       seen += batch.length;
       return seen <= limit;
     });

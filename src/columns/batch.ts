@@ -50,10 +50,17 @@ export interface ColumnBatch {
   readonly placeOf?: (row: number) => Place | undefined;
 }
 
+/** The column in which a source sends its own record along to a sink. It is no part of the row. */
+export const CARRIED = '$millrace_record';
+
 export const NO_BYTES: Bytes = { data: new Uint8Array(0), ends: new Uint32Array(0) };
 
 export function startOf(bytes: Bytes, index: number): number {
   return index === 0 ? 0 : bytes.ends[index - 1];
+}
+
+export function entryOf(bytes: Bytes, index: number): Uint8Array {
+  return bytes.data.subarray(startOf(bytes, index), bytes.ends[index]);
 }
 
 /** Two entries of a `Bytes`, by their bytes. */

@@ -1,6 +1,6 @@
 import { numberText } from '../base/json.js';
 import { isoText } from '../base/time.js';
-import type { Column, Field } from './batch.js';
+import { type Column, type ColumnBatch, columnNamed, type Field } from './batch.js';
 import { TextReader } from './row-reader.js';
 
 export type CellText = (row: number) => string | null;
@@ -10,6 +10,14 @@ export function cellText(field: Field, column: Column): CellText {
   const text = valueText(field, column);
   const { valid } = column;
   return valid ? (row) => (valid[row] ? text(row) : null) : text;
+}
+
+/** The same by a column's name, with a row's word where it has one. A column that the batch lacks is null. */
+export function textOrWord(batch: ColumnBatch, name: string | undefined): CellText {
+  const field = batch.fields.find((each) => each.name === name);
+  if (!field) return () => null;
+  const [own, words] = [cellText(field, columnNamed(batch, field.name)), textOrWord(batch, field.words)];
+  return (row) => own(row) ?? words(row);
 }
 
 function valueText(field: Field, column: Column): (row: number) => string {

@@ -1,22 +1,29 @@
-import { ByteWriter, sameBytes, viewOf, withRoom } from '../base/bytes.js';
+import { ByteWriter, bufferOf, copyBytes, sameBytes, viewOf, withRoom } from '../base/bytes.js';
 import { keepShape } from '../base/shapes.js';
-import { type Bytes, startOf } from './batch.js';
+import type { Bytes } from './batch.js';
 
 // Unpredictable, so that no input can be prepared to collide. Ids follow arrival, so results never depend on it.
 const SEED = (Math.random() * 2 ** 32) | 0;
 
 const RUN = 256;
 
-function hashOf(view: DataView, start: number, end: number): number {
-  let hash = SEED ^ (end - start);
-  let at = start;
-  for (; at + 4 <= end; at += 4) {
-    hash = Math.imul(hash ^ view.getInt32(at, true), 0x9e3779b1);
-    hash ^= hash >>> 15;
+export function hashOf(view: DataView, start: number, end: number, seed = SEED): number {
+  let hash = seed ^ (end - start);
+  if (end - start < 4) for (let at = start; at < end; at++) hash = Math.imul(hash ^ view.getUint8(at), 0x01000193);
+  else {
+    for (let at = start; at < end - 4; at += 4) {
+      hash = Math.imul(hash ^ view.getInt32(at, true), 0x9e3779b1);
+      hash ^= hash >>> 15;
+    }
+    hash = Math.imul(hash ^ view.getInt32(end - 4, true), 0x9e3779b1);
   }
-  for (; at < end; at++) hash = Math.imul(hash ^ view.getUint8(at), 0x01000193);
   hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
   return hash ^ (hash >>> 13);
+}
+
+function hashRun(view: DataView, ends: Uint32Array, first: number, count: number, hashes: Int32Array): void {
+  for (let i = 0, start = first === 0 ? 0 : ends[first - 1]; i < count; start = ends[first + i++])
+    hashes[i] = hashOf(view, start, ends[first + i]);
 }
 
 function place(buckets: Int32Array, hash: number, next: number): void {
@@ -27,15 +34,42 @@ function place(buckets: Int32Array, hash: number, next: number): void {
   buckets[bucket + 1] = next;
 }
 
+/** Moves later entries back into the hole, as far as they may go. False if the entry is not there. */
+function takeOut(buckets: Int32Array, hash: number, next: number): boolean {
+  const mask = buckets.length - 2;
+  let hole = (hash << 1) & mask;
+  for (; buckets[hole + 1] !== next; hole = (hole + 2) & mask) if (buckets[hole + 1] === 0) return false;
+  for (let bucket = (hole + 2) & mask; buckets[bucket + 1] !== 0; bucket = (bucket + 2) & mask) {
+    if (((bucket - (buckets[bucket] << 1)) & mask) < ((bucket - hole) & mask)) continue;
+    buckets[hole] = buckets[bucket];
+    buckets[hole + 1] = buckets[bucket + 1];
+    hole = bucket;
+  }
+  buckets[hole + 1] = 0;
+  return true;
+}
+
 /** Numbers byte strings in order of arrival, off the JavaScript heap. Keys are compared whole, never by hash alone. */
 export class KeyTable {
   size = 0;
-  readonly arena = new ByteWriter();
+  readonly arena: ByteWriter;
   /** Key i spans `bounds[i]` to `bounds[i + 1]` of the arena. */
-  bounds = new Uint32Array(32);
+  bounds: Uint32Array;
   /** Pairs of hash and id + 1, side by side so that a probe touches one cache line. */
   private buckets = new Int32Array(64);
+  /** By id. */
+  private hashes = new Int32Array(32);
   private indexed = 0;
+  /** Ids that `forget` has freed. Those from `reused` on are still to be had. */
+  private free: Uint32Array = new Uint32Array(0);
+  private reused = 0;
+
+  /** It starts in this memory, and grows out of it. */
+  constructor(arena: Uint8Array = new Uint8Array(256), bounds: Uint32Array = new Uint32Array(32)) {
+    this.arena = new ByteWriter(bufferOf(arena));
+    this.bounds = bounds;
+    bounds[0] = 0;
+  }
 
   /** The id of these bytes, which are added if they are new. */
   intern(view: DataView, start: number, end: number): number {
@@ -49,16 +83,37 @@ export class KeyTable {
     const hashes = new Int32Array(RUN + 1);
     for (let first = 0; first < ids.length; first += RUN) {
       const count = Math.min(RUN, ids.length - first);
-      for (let i = 0; i < count; i++) hashes[i] = hashOf(view, startOf(keys, first + i), keys.ends[first + i]);
+      hashRun(view, keys.ends, first, count, hashes);
       this.touch(hashes, count);
-      for (let i = 0; i < count; i++)
-        ids[first + i] = this.internHashed(hashes[i], view, startOf(keys, first + i), keys.ends[first + i]);
+      this.internRun(view, keys.ends, first, count, hashes, ids);
     }
     return ids;
   }
 
-  /** Keeps the keys `ids`, which rise, and numbers them from 0. `renumbered` has each key's new id plus one, or 0. */
-  retain(ids: Uint32Array, renumbered: Uint32Array): void {
+  get freeIds(): number {
+    return this.free.length - this.reused;
+  }
+
+  /** New keys take over these ids, and their bytes, for as long as their lengths are the same: as ids' mostly are. */
+  forget(ids: Uint32Array): void {
+    const run = new Int32Array(RUN + 1);
+    for (let first = 0; first < ids.length; first += RUN) {
+      const count = Math.min(RUN, ids.length - first);
+      for (let i = 0; i < count; i++) run[i] = this.hashes[ids[first + i]];
+      this.touch(run, count);
+      for (let i = 0; i < count; i++) if (takeOut(this.buckets, run[i], ids[first + i] + 1)) this.indexed--;
+    }
+    [this.free, this.reused] = [ids, 0];
+  }
+
+  clear(): void {
+    this.reused = this.free.length;
+    this.buckets.fill(0);
+    [this.size, this.indexed, this.arena.length] = [0, 0, 0];
+  }
+
+  /** Keeps the keys `ids`, which rise, and numbers them from 0. All must have come by `intern`. */
+  retain(ids: Uint32Array): void {
     const { arena, bounds } = this;
     arena.length = 0;
     // Keys that came together mostly stay together, and move as one.
@@ -75,8 +130,11 @@ export class KeyTable {
     bounds[ids.length] = arena.length;
     this.size = ids.length;
     this.indexed = ids.length;
-    this.renumberBuckets(renumbered);
-    if (ids.length * 64 < this.buckets.length && this.buckets.length > 64) this.rehash(this.buckets.length / 2);
+    this.reused = this.free.length;
+    for (let id = 0; id < ids.length; id++) this.hashes[id] = this.hashes[ids[id]];
+    if (ids.length * 64 < this.buckets.length && this.buckets.length > 64)
+      this.buckets = new Int32Array(this.buckets.length / 2);
+    this.index();
   }
 
   /** Like `append`, for all of `entries`. Returns the id of the first. */
@@ -89,18 +147,29 @@ export class KeyTable {
     return first;
   }
 
-  /** In place. From an empty bucket on, each entry is taken out and put back, which can only move it toward its home. */
-  private renumberBuckets(renumbered: Uint32Array): void {
-    const { buckets } = this;
-    const mask = buckets.length - 2;
-    let empty = 0;
-    while (buckets[empty + 1] !== 0) empty += 2;
-    for (let bucket = (empty + 2) & mask; bucket !== empty; bucket = (bucket + 2) & mask) {
-      if (buckets[bucket + 1] === 0) continue;
-      const next = renumbered[buckets[bucket + 1] - 1];
-      buckets[bucket + 1] = 0;
-      if (next !== 0) place(buckets, buckets[bucket], next);
+  /** In order of id, which reads the hashes in sequence and lets the cache misses of the buckets overlap. */
+  private index(): void {
+    const { buckets, hashes, size } = this;
+    const run = new Int32Array(RUN + 1);
+    buckets.fill(0);
+    for (let first = 0; first < size; first += RUN) {
+      const count = Math.min(RUN, size - first);
+      run.set(hashes.subarray(first, first + count));
+      this.touch(run, count);
+      for (let i = 0; i < count; i++) place(buckets, run[i], first + i + 1);
     }
+  }
+
+  private internRun(
+    view: DataView,
+    ends: Uint32Array,
+    first: number,
+    count: number,
+    hashes: Int32Array,
+    ids: Uint32Array,
+  ): void {
+    for (let i = 0, start = first === 0 ? 0 : ends[first - 1]; i < count; start = ends[first + i++])
+      ids[first + i] = this.internHashed(hashes[i], view, start, ends[first + i]);
   }
 
   private touch(hashes: Int32Array, count: number): void {
@@ -123,16 +192,35 @@ export class KeyTable {
       }
       bucket = (bucket + 2) & mask;
     }
-    const id = this.append(view, start, end);
+    const id = this.reused < this.free.length ? this.reuse(view, start, end) : this.append(view, start, end);
+    if (id >= this.hashes.length) this.hashes = withRoom(this.hashes, id + 1);
+    this.hashes[id] = hash;
     buckets[bucket] = hash;
     buckets[bucket + 1] = id + 1;
-    if (++this.indexed * 4 > buckets.length) this.rehash(buckets.length * 2);
+    if (++this.indexed * 3 > buckets.length) this.rehash(buckets.length * 2);
+    return id;
+  }
+
+  private reuse(view: DataView, start: number, end: number): number {
+    const id = this.free[this.reused];
+    if (this.bounds[id + 1] - this.bounds[id] !== end - start) return this.append(view, start, end);
+    this.reused++;
+    copyBytes(view, start, end, this.arena.view, this.bounds[id]);
     return id;
   }
 
   /** Adds an entry without looking for it, and which `intern` will not find. */
   append(view: DataView, start: number, end: number): number {
     this.arena.copy(view, start, end);
+    return this.endEntry();
+  }
+
+  appendText(text: string): number {
+    this.arena.text(text);
+    return this.endEntry();
+  }
+
+  private endEntry(): number {
     if (this.size + 2 > this.bounds.length) this.bounds = withRoom(this.bounds, this.size + 2);
     this.bounds[++this.size] = this.arena.length;
     return this.size - 1;

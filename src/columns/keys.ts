@@ -1,4 +1,6 @@
-import { type ByteReader, ByteWriter, viewOf } from '../base/bytes.js';
+import { type ByteReader, ByteWriter, bufferOf, copyCounted, viewOf } from '../base/bytes.js';
+import { MAX_BUFFER_BYTES } from '../base/limits.js';
+import { sampleRows } from './alike.js';
 import {
   type Bytes,
   type Column,
@@ -7,14 +9,16 @@ import {
   type Field,
   type FieldType,
   fieldNamed,
+  NO_BYTES,
   namesOf,
   startOf,
+  type TextColumn,
 } from './batch.js';
 import type { KeyTable } from './key-table.js';
 import { FALSE, NULL, NUMBER, readValue, STRING, TRUE, writeValue } from './plain-data.js';
-import { gather } from './reshape.js';
+import { countUp, gather } from './reshape.js';
 import { TextReader } from './row-reader.js';
-import { allocateFresh } from './scratch.js';
+import { type Allocate, allocateFresh } from './scratch.js';
 
 /** Writes a row's value so that values are equal exactly where their bytes are. `readValue` reads it back. */
 export type CellEncoder = (out: ByteWriter, row: number) => void;
@@ -33,7 +37,7 @@ function sortMembers(_: string, value: unknown): unknown {
 }
 
 /** The order of members is no difference. Text with numbers that parsing could round is compared as it stands. */
-function canonicalJson(text: string): string {
+export function canonicalJson(text: string): string {
   return /(?:^|[:,[])-?\d{16}/.test(text) ? text : JSON.stringify(JSON.parse(text), sortMembers);
 }
 
@@ -88,16 +92,51 @@ function keyEncoder(batch: ColumnBatch, names: readonly string[], mayGrow: boole
   };
 }
 
-/** Each row's key. */
-export function encodeKeys(batch: ColumnBatch, names: readonly string[], mayGrow: boolean): Bytes {
+/** The keys of these `rows`: by default, of all. */
+export function encodeKeys(
+  batch: ColumnBatch,
+  names: readonly string[],
+  {
+    mayGrow = false,
+    allocate = allocateFresh,
+    rows = countUp(batch.length, allocate),
+  }: { mayGrow?: boolean; allocate?: Allocate; rows?: Uint32Array },
+): Bytes {
+  const ends = allocate(rows, rows.length);
+  const only = names.length === 1 && !mayGrow ? fieldNamed(batch.fields, names[0], 'key') : undefined;
+  const column = only?.type === 'string' ? (columnNamed(batch, only.name) as TextColumn) : undefined;
+  const room = column && !column.valid ? roomForTexts(column, rows) : Number.POSITIVE_INFINITY;
+  if (column && room < MAX_BUFFER_BYTES) {
+    const data = allocate(NO_BYTES.data, room);
+    return { data: data.subarray(0, encodeTexts(column, rows, viewOf(data), ends)), ends };
+  }
   const encode = keyEncoder(batch, names, mayGrow);
-  const out = new ByteWriter(48 * batch.length);
-  const ends = new Uint32Array(batch.length);
-  for (let row = 0; row < ends.length; row++) {
-    encode(out, row);
-    ends[row] = out.length;
+  const out = new ByteWriter(bufferOf(allocate(NO_BYTES.data, 48 * rows.length)));
+  for (let i = 0; i < rows.length; i++) {
+    encode(out, rows[i]);
+    ends[i] = out.length;
   }
   return { data: out.written(), ends };
+}
+
+function roomForTexts({ values, dictionary }: TextColumn, rows: Uint32Array): number {
+  let room = 0;
+  for (let i = 0; i < rows.length; i++)
+    room += 6 + dictionary.ends[values[rows[i]]] - startOf(dictionary, values[rows[i]]);
+  return room;
+}
+
+/** One string is the usual key, and is worth a loop with no call in it. */
+function encodeTexts({ values, dictionary }: TextColumn, rows: Uint32Array, out: DataView, ends: Uint32Array): number {
+  const view = viewOf(dictionary.data);
+  let at = 0;
+  for (let i = 0; i < rows.length; i++) {
+    const code = values[rows[i]];
+    out.setUint8(at, STRING);
+    at = copyCounted(view, startOf(dictionary, code), dictionary.ends[code], out, at + 1);
+    ends[i] = at;
+  }
+  return at;
 }
 
 /** Numbers the distinct values of these columns in `table`, and gives each row its number. */
@@ -107,24 +146,8 @@ export function identifyRows(
   table: KeyTable,
   allocate = allocateFresh,
 ): Uint32Array {
-  const encode = keyEncoder(batch, names, false);
-  const out = new ByteWriter();
-  const identify = (row: number): number => {
-    out.length = 0;
-    encode(out, row);
-    return table.intern(out.view, 0, out.length);
-  };
-  const only = names.length === 1 ? columnNamed(batch, names[0]) : undefined;
-  if (only?.kind === 'text' && !only.valid) {
-    // Rows with one dictionary code have one key, so only the first of them is hashed.
-    const idOfCode = new Uint32Array(only.dictionary.ends.length);
-    for (const row of firstRows(only.values, idOfCode.length)) idOfCode[only.values[row]] = identify(row);
-    return gather(idOfCode, only.values, allocate);
-  }
-  const ids = new Uint32Array(batch.length);
-  if (names.length > 0) for (let row = 0; row < ids.length; row++) ids[row] = identify(row);
-  else if (ids.length > 0) ids.fill(identify(0));
-  return ids;
+  const { rows, indexes } = sampleRows(batch, names, allocate);
+  return gather(table.internAll(encodeKeys(batch, names, { rows, allocate })), indexes, allocate);
 }
 
 /** The first row of each code that is in use. */
@@ -141,7 +164,7 @@ export function firstRows(codes: Uint32Array, count: number): Uint32Array {
 }
 
 /** A key as a user's function gets it: the value of one column, or an array for any other number of them. */
-export function readKey(input: ByteReader, fields: readonly Field[]): unknown {
+export function readKey(input: ByteReader, fields: readonly Pick<Field, 'type'>[]): unknown {
   if (fields.length === 1) return readCell(input, fields[0].type);
   return fields.map((field) => readCell(input, field.type));
 }

@@ -1,8 +1,11 @@
 import { countByte, viewOf, withRoom } from '../base/bytes.js';
+import { MAX_BUFFER_BYTES } from '../base/limits.js';
 import {
+  type Bytes,
   type Column,
   type ColumnBatch,
   type Field,
+  NO_BYTES,
   nullColumn,
   type Place,
   startOf,
@@ -43,12 +46,14 @@ function mapArrays(column: Column, map: <T extends Column['values']>(values: T) 
 }
 
 /** The given rows, in the given order. */
-export function takeRows(batch: ColumnBatch, rows: Uint32Array): ColumnBatch {
+export function takeRows(batch: ColumnBatch, rows: Uint32Array, allocate = allocateFresh): ColumnBatch {
   const { placeOf } = batch;
   return {
     fields: batch.fields,
     length: rows.length,
-    columns: batch.columns.map((column) => withoutIdleMask(mapArrays(column, (values) => gather(values, rows)))),
+    columns: batch.columns.map((column) =>
+      withoutIdleMask(mapArrays(column, (values) => gather(values, rows, allocate))),
+    ),
     placeOf: placeOf && ((row) => placeOf(rows[row])),
   };
 }
@@ -88,10 +93,11 @@ export function rowsWhere(length: number, keep: (row: number) => unknown): Uint3
 }
 
 /** The rows whose flag is 1. The others' is 0. */
-export function flaggedRows(flags: Uint8Array): Uint32Array {
-  const rows = new Uint32Array(countByte(flags, 1, 0, flags.length));
-  for (let row = 0, count = 0; count < rows.length; count += flags[row++]) rows[count] = row;
-  return rows;
+export function flaggedRows(flags: Uint8Array, allocate?: Allocate): Uint32Array {
+  const rows = allocate?.(NO_BYTES.ends, flags.length) ?? new Uint32Array(countByte(flags, 1, 0, flags.length));
+  let count = 0;
+  for (let row = 0; row < flags.length && count < rows.length; count += flags[row++]) rows[count] = row;
+  return rows.subarray(0, count);
 }
 
 /** In the batch's own order. */
@@ -178,18 +184,22 @@ export function concatBatches(
   const byName = parts.map((part) => new Map(part.fields.map((field, i) => [field.name, part.columns[i]])));
   const columns = fields.map((field) => {
     const empty = nullColumn(field.type, 0);
-    const joined = { ...empty, values: allocate(empty.values, length), valid: new Uint8Array(length) } as typeof empty;
-    const table = new KeyTable();
+    const isWhole = byName.every((columns) => columns.has(field.name) && !columns.get(field.name)?.valid);
+    const valid = isWhole ? undefined : allocate(empty.valid, length).fill(0);
+    const joined = { ...empty, values: allocate(empty.values, length), valid } as Column;
     const texts = byName.flatMap((columns) => [columns.get(field.name)].filter((column) => column?.kind === 'text'));
-    table.arena.reserve(
-      texts.reduce((sum, column) => sum + (isMostlyDistinct(column) ? column.dictionary.data.length : 0), 0),
+    const roomFor = (part: keyof Bytes): number =>
+      texts.reduce((sum, column) => sum + (isMostlyDistinct(column) ? column.dictionary[part].length : 0), 32);
+    const table = new KeyTable(
+      allocate(NO_BYTES.data, Math.min(roomFor('data'), MAX_BUFFER_BYTES)),
+      allocate(NO_BYTES.ends, roomFor('ends')),
     );
     const lineages = new Map<number | undefined, Uint32Array<ArrayBuffer>>();
     byName.forEach((columns, i) => {
       const column = columns.get(field.name);
       if (!column) return;
-      if (column.valid) joined.valid.set(column.valid, offsets[i]);
-      else joined.valid.fill(1, offsets[i], offsets[i + 1]);
+      if (column.valid) valid?.set(column.valid, offsets[i]);
+      else valid?.fill(1, offsets[i], offsets[i + 1]);
       if (column.kind === 'text' && isMostlyDistinct(column)) {
         shiftCodes(column.values, table.appendAll(column.dictionary), joined.values as Uint32Array, offsets[i]);
       } else if (column.kind === 'text') {
@@ -211,7 +221,11 @@ function joinPlaces(
 ): (row: number) => Place | undefined {
   return (row) => {
     let part = 0;
-    while (offsets[part + 1] <= row) part++;
+    for (let last = finders.length - 1; part < last; ) {
+      const middle = (part + last) >>> 1;
+      if (offsets[middle + 1] <= row) part = middle + 1;
+      else last = middle;
+    }
     return finders[part]?.(row - offsets[part]);
   };
 }

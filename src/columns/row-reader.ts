@@ -1,3 +1,4 @@
+import { isAscii } from 'node:buffer';
 import { bufferOf } from '../base/bytes.js';
 import { keepShape } from '../base/shapes.js';
 import { type Bytes, type Column, type ColumnBatch, emptyBatch, type Field, startOf } from './batch.js';
@@ -5,26 +6,48 @@ import { countUp } from './reshape.js';
 
 export type AnyRow = Record<string, unknown>;
 
+// A string that is cut from a longer one keeps that alive, so the longer ones are small.
+const [STRETCH_BITS, STRETCH_BYTES] = [5, 4096];
+
 /** Reads a dictionary's entries as strings. Where entries are shared by rows, each is decoded once. */
 export class TextReader {
   private readonly data: Buffer;
   private readonly dictionary: Bytes;
   private readonly decoded: (string | undefined)[];
+  /** Of ASCII, neighbouring entries are decoded together: cutting a string costs far less than a call into native code. */
+  private readonly stretches: (string | undefined)[];
+  private lastCode = -1;
+  private last = '';
 
   constructor(dictionary: Bytes, rows: number) {
+    const { length } = dictionary.ends;
     this.data = bufferOf(dictionary.data);
     this.dictionary = dictionary;
-    this.decoded = new Array(dictionary.ends.length * 2 > rows ? 0 : dictionary.ends.length).fill(undefined);
+    this.decoded = new Array(length * 2 > rows ? 0 : length).fill(undefined);
+    const isDense =
+      length <= 4 * rows && this.data.length * 2 ** STRETCH_BITS <= STRETCH_BYTES * length && isAscii(this.data);
+    this.stretches = new Array(isDense ? (length >>> STRETCH_BITS) + 1 : 0).fill(undefined);
   }
 
   read(code: number): string {
-    if (code >= this.decoded.length) return this.decode(code);
-    this.decoded[code] ??= this.decode(code);
-    return this.decoded[code];
+    if (code === this.lastCode) return this.last;
+    if (code < this.decoded.length) this.decoded[code] ??= this.decode(code);
+    this.last = code < this.decoded.length ? (this.decoded[code] as string) : this.decode(code);
+    this.lastCode = code;
+    return this.last;
   }
 
   private decode(code: number): string {
-    return this.data.toString('utf8', startOf(this.dictionary, code), this.dictionary.ends[code]);
+    const { data, dictionary, stretches } = this;
+    if (stretches.length === 0) return data.toString('utf8', startOf(dictionary, code), dictionary.ends[code]);
+    const stretch = code >>> STRETCH_BITS;
+    const base = startOf(dictionary, stretch << STRETCH_BITS);
+    stretches[stretch] ??= data.toString(
+      'latin1',
+      base,
+      dictionary.ends[Math.min(dictionary.ends.length, (stretch + 1) << STRETCH_BITS) - 1],
+    );
+    return stretches[stretch].slice(startOf(dictionary, code) - base, dictionary.ends[code] - base);
   }
 }
 
@@ -74,10 +97,12 @@ function compile(fields: readonly Field[]): Makers {
 export class RowReader {
   private readonly makers: Makers;
   private readonly parts: Parts;
+  private readonly fields: readonly Field[];
 
   constructor({ fields, columns, length }: ColumnBatch) {
     this.makers = compiled.get(fields) ?? compile(fields);
     compiled.set(fields, this.makers);
+    this.fields = fields;
     this.parts = columns.flatMap((column) => [
       column.values,
       column.valid,
@@ -87,6 +112,13 @@ export class RowReader {
 
   row(row: number): AnyRow {
     return this.makers.row(this.parts, row);
+  }
+
+  /** Undefined unless the column holds strings, and no null. */
+  stringsOf(name: string): ((row: number) => string) | undefined {
+    const index = this.fields.findIndex((field) => field.name === name && field.type === 'string');
+    const [codes, valid, text] = this.parts.slice(3 * index) as [Uint32Array, Uint8Array | undefined, TextReader];
+    return index < 0 || valid ? undefined : (row) => text.read(codes[row]);
   }
 
   /** The rows `order[start]` to `order[end - 1]`. */

@@ -1,4 +1,4 @@
-import { ByteWriter, withRoom } from '../base/bytes.js';
+import { withRoom } from '../base/bytes.js';
 import { MillraceError } from '../base/errors.js';
 import { quoteNonFinite, stringifyExactly } from '../base/json.js';
 import { unknownColumn } from '../base/names.js';
@@ -25,7 +25,7 @@ const EXPECTED: Record<FieldType, string> = {
   double: 'a number',
   timestamp: 'epoch milliseconds or a Date',
 };
-const MAX_REMEMBERED_STRINGS = 1 << 16;
+const MAX_REMEMBERED_STRINGS = 1 << 14;
 
 /** Builds one column from JavaScript values. It has a method for each type, so that each stays monomorphic. */
 export class ColumnWriter {
@@ -35,7 +35,10 @@ export class ColumnWriter {
   private valid: Uint8Array;
   private readonly dictionary = new KeyTable();
   private readonly codes = new Map<string, number>();
-  private readonly scratch = new ByteWriter();
+  private last: string | undefined;
+  private lastCode = 0;
+  /** Of the strings that came since `codes` was full, those that it had less those that it lacked. */
+  private gain = 0;
 
   constructor(field: Field, capacity: number) {
     const column = nullColumn(field.type, capacity);
@@ -52,7 +55,9 @@ export class ColumnWriter {
 
   string(row: number, value: unknown): void {
     if (typeof value !== 'string') return this.other(value);
-    this.values[row] = this.codes.get(value) ?? this.addString(value);
+    if (value !== this.last) this.lastCode = this.codeOf(value);
+    this.last = value;
+    this.values[row] = this.lastCode;
     this.valid[row] = 1;
   }
 
@@ -102,11 +107,14 @@ export class ColumnWriter {
     );
   }
 
-  private addString(value: string): number {
-    this.scratch.length = 0;
-    this.scratch.text(value);
-    const code = this.dictionary.append(this.scratch.view, 0, this.scratch.length);
-    if (this.codes.size < MAX_REMEMBERED_STRINGS) this.codes.set(value, code);
+  private codeOf(value: string): number {
+    const { codes } = this;
+    const isFull = codes.size === MAX_REMEMBERED_STRINGS;
+    const known = this.gain > -MAX_REMEMBERED_STRINGS ? codes.get(value) : undefined;
+    if (isFull) this.gain += known === undefined ? -1 : 1;
+    if (known !== undefined) return known;
+    const code = this.dictionary.appendText(value);
+    if (!isFull) codes.set(value, code);
     return code;
   }
 
@@ -159,11 +167,13 @@ export class RowWriter {
 
   add(row: unknown): void {
     if (typeof row !== 'object' || row === null || row instanceof Promise) throw wrongResult(row, 'a row');
-    if (this.length === this.capacity) {
-      this.capacity *= 2;
-      for (const writer of this.writers) writer.grow(this.capacity);
-    }
-    this.write(this.writers, this.length++, row, this.refuse);
+    this.write(this.writers, this.nextRow(), row, this.refuse);
+  }
+
+  /** A row as its values, in the order of the fields. */
+  addCells(cells: readonly unknown[]): void {
+    const row = this.nextRow();
+    for (let i = 0; i < cells.length; i++) this.writers[i][this.fields[i].type](row, cells[i]);
   }
 
   addAll(rows: unknown): void {
@@ -177,6 +187,14 @@ export class RowWriter {
   truncate(length: number): void {
     for (const writer of this.writers) writer.clear(length, this.length);
     this.length = length;
+  }
+
+  private nextRow(): number {
+    if (this.length === this.capacity) {
+      this.capacity *= 2;
+      for (const writer of this.writers) writer.grow(this.capacity);
+    }
+    return this.length++;
   }
 
   finish(): ColumnBatch {

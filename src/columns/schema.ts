@@ -1,3 +1,5 @@
+import { MillraceError } from '../base/errors.js';
+import { MAX_COLUMNS } from '../base/limits.js';
 import { checkChoice, checkOptions, checkText, invalidOption } from '../base/options.js';
 import { quote } from '../base/text.js';
 import type { Field, FieldType } from './batch.js';
@@ -18,6 +20,8 @@ export interface ColumnSpec extends Field {
   /** Input fields or paths. Several are joined with a space. */
   readonly from: readonly string[];
   readonly time?: TimestampOptions;
+  /** Whether an empty field of CSV is empty text, though the column may be null. */
+  readonly keepsEmpty?: boolean;
 }
 
 type Declaration = Omit<ColumnSpec, 'name'>;
@@ -73,6 +77,12 @@ export const t = {
 export function specsOf(schema: Schema): ColumnSpec[] {
   const entries = Object.entries(schema ?? {});
   if (entries.length === 0) throw invalidOption('A schema', schema, 'an object with columns, like { usr: t.string() }');
+  if (entries.length > MAX_COLUMNS) {
+    throw new MillraceError(
+      'LIMIT_EXCEEDED',
+      `A schema has ${entries.length} columns, and ${MAX_COLUMNS} is the limit. Leave out those that you do not need, or keep them in one t.json() column.`,
+    );
+  }
   return entries.map(([name, column]) => {
     const declaration = column?.declaration;
     if (!declaration) throw invalidOption(`Column ${quote(name)}`, column, 'a type such as t.string()');

@@ -1,10 +1,13 @@
 import { keepShape } from '../base/shapes.js';
+import { type Allocate, allocateFresh } from './scratch.js';
 
 const INSERTION_LIMIT = 32;
+// Above this, dealing rows out by time saves more levels of merging than it costs.
+const DEALING_LIMIT = 512;
 
 /**
  * A stable merge sort of row numbers by time. Readings arrive nearly in order, so a merge moves only the rows that
- * overlap. Times travel with their rows, which keeps every comparison in cache.
+ * overlap. A long run is first dealt out into stretches of time. Times travel with their rows, which keeps every comparison in cache.
  */
 export class TimeSorter {
   private readonly times: Float64Array;
@@ -13,8 +16,11 @@ export class TimeSorter {
   private spareRows = new Uint32Array(0);
   private rows: Uint32Array = new Uint32Array(0);
   private base = 0;
+  private bounds = new Uint32Array(0);
+  private readonly allocate: Allocate;
 
-  constructor(times: Float64Array) {
+  constructor(times: Float64Array, allocate = allocateFresh) {
+    this.allocate = allocate;
     this.times = times;
   }
 
@@ -27,15 +33,49 @@ export class TimeSorter {
     if (count < 2) return;
     if (count > this.keys.length) {
       const room = Math.max(count, this.keys.length * 2);
-      this.keys = new Float64Array(room);
-      this.spareKeys = new Float64Array(room >> 1);
-      this.spareRows = new Uint32Array(room >> 1);
+      this.keys = this.allocate(this.keys, room);
+      this.spareKeys = this.allocate(this.spareKeys, room >> 1);
+      this.spareRows = this.allocate(this.spareRows, room);
+      this.bounds = this.allocate(this.bounds, (room >> 2) + 2);
     }
     const { keys, times } = this;
-    for (let i = 0; i < count; i++) keys[i] = times[rows[start + i]];
+    let falls = 0;
+    let last = Number.NEGATIVE_INFINITY;
+    for (let i = 0; i < count; i++) {
+      const time = times[rows[start + i]];
+      if (time < last) falls++;
+      keys[i] = time;
+      last = time;
+    }
     this.rows = rows;
     this.base = start;
-    this.sortRange(0, count);
+    if (count > DEALING_LIMIT && falls > 8) this.deal(count);
+    else if (falls > 0) this.sortRange(0, count);
+  }
+
+  /** A counting sort by stretches of a few rows each. Times that are unevenly spread only leave more to the merges. */
+  private deal(count: number): void {
+    const { keys, rows, base, times, spareRows, bounds } = this;
+    let [least, most] = [keys[0], keys[0]];
+    for (let i = 1; i < count; i++) {
+      if (keys[i] < least) least = keys[i];
+      if (keys[i] > most) most = keys[i];
+    }
+    const stretches = count >> 2;
+    const scale = (stretches - 1) / (most - least);
+    if (!(scale > 0 && Number.isFinite(scale))) return this.sortRange(0, count);
+    bounds.fill(0, 0, stretches + 1);
+    for (let i = 0; i < count; i++) bounds[(((keys[i] - least) * scale) | 0) + 1]++;
+    for (let i = 0; i < stretches; i++) bounds[i + 1] += bounds[i];
+    spareRows.set(rows.subarray(base, base + count));
+    for (let i = 0; i < count; i++) {
+      const time = times[spareRows[i]];
+      const at = bounds[((time - least) * scale) | 0]++;
+      keys[at] = time;
+      rows[base + at] = spareRows[i];
+    }
+    for (let i = 0, from = 0; i < stretches; from = bounds[i++])
+      if (bounds[i] - from > 1) this.sortRange(from, bounds[i]);
   }
 
   private sortRange(from: number, to: number): void {

@@ -3,21 +3,22 @@ import { MillraceError, messageOf } from '../base/errors.js';
 import { checkFunction } from '../base/options.js';
 import { plural, printable } from '../base/text.js';
 import { toRows } from '../columns/row-reader.js';
+import type { Warn } from '../contracts/context.js';
 import type { RejectSink, Sink, SinkOf } from '../contracts/sink.js';
 import { joinLines } from '../formats/lines.js';
 import { encodeTable } from '../formats/table.js';
-import { rejectLine } from './files/sinks.js';
+import { rejectLine } from './folders/rejected.js';
 
 /** Delivers a batch before its commit, so that a crash can repeat it but never lose it. */
 export function directSink<Content extends { length: number }>(
   type: string,
-  deliver: (content: Content, batchId: number) => Promise<void>,
+  deliver: (content: Content, batchId: number, warn: Warn, task: string | undefined) => Promise<void>,
 ): SinkOf<Content> {
   return {
     type,
-    open: async () => ({
+    open: async ({ warn, task }) => ({
       async stage({ batchId }, content) {
-        await deliver(content, batchId);
+        await deliver(content, batchId, warn, task);
         return null;
       },
       publish: async () => undefined,
@@ -41,12 +42,12 @@ export function toConsole(): Sink {
   return { kind: 'sink', target };
 }
 
-/** Hands each batch to a function, and waits for it. At least once: after a crash, a `batchId` can come again. */
-export function foreachBatch<Row>(handle: (rows: Row[], batchId: number) => unknown): Sink<Row> {
+/** Hands each batch to a function, and waits for it. At least once: after a crash, a `batchId` can come again. In a group, each `task` has its own ids. */
+export function foreachBatch<Row>(handle: (rows: Row[], batchId: number, task?: string) => unknown): Sink<Row> {
   checkFunction('The argument of foreachBatch', handle);
-  const target: Sink['target'] = directSink('foreachBatch', async (batch, batchId) => {
+  const target: Sink['target'] = directSink('foreachBatch', async (batch, batchId, _, task) => {
     try {
-      await handle(toRows(batch) as Row[], batchId);
+      await handle(toRows(batch) as Row[], batchId, task);
     } catch (error) {
       const remedy = 'The batch was not committed: the next run with this checkpoint delivers it again.';
       throw new MillraceError(

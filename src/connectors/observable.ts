@@ -2,7 +2,7 @@ import type { SchedulerLike, Subscribable, Unsubscribable } from 'rxjs';
 import { ByteWriter } from '../base/bytes.js';
 import { MillraceError, messageOf } from '../base/errors.js';
 import { stringifyExactly } from '../base/json.js';
-import { MAX_RECORD_BYTES } from '../base/limits.js';
+import { MAX_NESTING, MAX_RECORD_BYTES } from '../base/limits.js';
 import { checkCount, checkFunction, checkOptions, invalidOption } from '../base/options.js';
 import { Subject } from '../base/rx.js';
 import { describe, withCommas } from '../base/text.js';
@@ -27,6 +27,9 @@ export interface ObservableOptions {
 }
 
 const PATIENCE_MILLIS = 200;
+// Past the limit, so that the decoder refuses such an item, and gives the reason.
+const LEVELS = 4 * MAX_NESTING;
+const MAX_WAITING_BYTES = 2 ** 30;
 const LINES: JsonDialect = { format: 'json', framing: 'lines' };
 
 /** Reads the items of an observable: objects, JSON text or its bytes. The query ends when it completes. */
@@ -39,16 +42,16 @@ export function fromObservable(items$: Subscribable<object | string>, options: O
   return {
     kind: 'source',
     identify: () => ['an observable'],
-    open: async (context) => new ObservableReader(items$, options, context),
+    open: async (context) => new ObservableReader(context.onlyReplays ? new Subject() : items$, options, context),
   };
 }
 
 /** Writes an item as exactly one line, at once, so that later changes to it do not count. */
-function writeItem(out: ByteWriter, item: unknown): void {
+function writeItem(out: ByteWriter, item: unknown, number: number): void {
   const start = out.length;
   try {
     if (item instanceof Uint8Array) out.bytes(item);
-    else out.text(typeof item === 'string' ? item : (stringifyExactly(item, String) ?? describe(item)));
+    else out.text(typeof item === 'string' ? item : (stringifyExactly(item, String, LEVELS) ?? describe(item)));
   } catch {
     out.text(JSON.stringify(describe(item)));
   }
@@ -62,7 +65,7 @@ function writeItem(out: ByteWriter, item: unknown): void {
     out.length = start;
     throw new MillraceError(
       'LIMIT_EXCEEDED',
-      'An item of the observable is longer than 16 MB as JSON, which is the limit. Send smaller items.',
+      `Item ${withCommas(number)} of the observable is longer than 16 MB as JSON, which is the limit. Send smaller items.`,
     );
   }
   out.text(blank ? '""\n' : '\n');
@@ -78,6 +81,7 @@ class ObservableReader implements SourceReader {
   private waiting: { readonly line: number; readonly out: ByteWriter }[] = [];
   private received = 0;
   private polled = 0;
+  private waitingBytes = 0;
   private given = 0;
   private durable = 0;
   private end: { failure?: unknown } | undefined;
@@ -128,6 +132,7 @@ class ObservableReader implements SourceReader {
     }
     const chunks: FeedChunk[] = this.waiting.map(({ line, out }) => this.feed.chunkOfBytes(out.written(), LINES, line));
     this.waiting = [];
+    this.waitingBytes = 0;
     this.polled = this.received;
     this.feed.start(chunks.values());
   }
@@ -162,17 +167,23 @@ class ObservableReader implements SourceReader {
   }
 
   private isFull(): boolean {
-    return this.received - this.polled >= Math.min(this.batchRows, this.maxBuffered / 2);
+    const enough = Math.min(this.batchRows, this.maxBuffered / 2);
+    return this.received - this.polled >= enough || this.waitingBytes >= MAX_WAITING_BYTES / 4;
   }
 
   private receive(item: unknown): void {
     if (this.end) return;
     try {
-      if (this.received - this.given >= this.maxBuffered) throw this.overflow();
+      if (this.received - this.given >= this.maxBuffered)
+        throw this.overflow(withCommas(this.maxBuffered), 'Raise maxBuffered');
+      if (this.waitingBytes >= MAX_WAITING_BYTES) throw this.overflow('1 GB of them', 'Send smaller items');
       if (!(Number(this.waiting.at(-1)?.out.length) < PIECE_BYTES))
         this.waiting.push({ line: this.received, out: new ByteWriter() });
       const wasFull = this.isFull();
-      writeItem(this.waiting[this.waiting.length - 1].out, item);
+      const { out } = this.waiting[this.waiting.length - 1];
+      const before = out.length;
+      writeItem(out, item, this.received + 1);
+      this.waitingBytes += out.length - before;
       this.received++;
       if (!wasFull && this.isFull()) this.alert();
     } catch (failure) {
@@ -180,11 +191,11 @@ class ObservableReader implements SourceReader {
     }
   }
 
-  private overflow(): MillraceError {
+  private overflow(amount: string, remedy: string): MillraceError {
     return new MillraceError(
       'BUFFER_FULL',
-      `The observable sent items faster than the query took them, and ${withCommas(this.maxBuffered)} were waiting. The first ${withCommas(this.received)} were processed.\n` +
-        'Raise maxBuffered, or pace the observable by onDurable.',
+      `The observable sent items faster than the query took them, and ${amount} were waiting. The first ${withCommas(this.received)} were processed.\n` +
+        `${remedy}, or pace the observable by onDurable.`,
     );
   }
 

@@ -4,7 +4,7 @@ import type { Shape, Source, SourceBatch, SourceContext, SourcePlan, SourceReade
 import { type FormatOptions, sniffText } from '../formats/sniff.js';
 import { type ByteStream, fill, STALLED, streamOf, unpack } from './reading/byte-stream.js';
 import { Feed, type FeedChunk } from './reading/feed.js';
-import { checkFormatOptions, HEAD_BYTES, hintsFor } from './reading/options.js';
+import { checkFormatOptions, HEAD_BYTES, hintsFor, showsLayout } from './reading/options.js';
 import { PIECE_BYTES } from './reading/pieces.js';
 import { PAUSE } from './reading/read-ahead.js';
 
@@ -60,6 +60,40 @@ async function* withStalls(chunks: AsyncIterator<Uint8Array>, scheduler: Schedul
     yield result?.value ?? new Uint8Array(0);
     if (result) next = signalled(chunks.next());
   }
+}
+
+/** Enough of the start to tell how it is written, and what the last read gave. */
+async function readHead(stream: ByteStream): Promise<{ head: Buffer; last: number }> {
+  let buffer = Buffer.allocUnsafe(HEAD_BYTES);
+  let { length, last } = await fill(stream, buffer);
+  for (;;) {
+    const head = buffer.subarray(0, length);
+    // One line could be a title, and shows little of how the rest is written.
+    const isEnough =
+      last === STALLED
+        ? /^[^\w{]*\{[^\n]*\n|\n[^\n]*\n/.test(head.toString('latin1'))
+        : last === 0 || showsLayout(head);
+    if (isEnough) return { head, last };
+    if (length === buffer.length) buffer = Buffer.concat([buffer], 8 * length);
+    ({ length, last } = await fill(stream, buffer, length));
+  }
+}
+
+/** Gives bytes that were read already, and the stall that ended them, before the rest of the stream. */
+function rewound(stream: ByteStream, bytes: Buffer, stalled: boolean): ByteStream {
+  let given = 0;
+  let stalls = stalled;
+  return {
+    ...stream,
+    async read(target) {
+      const count = bytes.copy(target, 0, given);
+      given += count;
+      if (count > 0) return count;
+      if (!stalls) return stream.read(target);
+      stalls = false;
+      return STALLED;
+    },
+  };
 }
 
 class PipeReader implements SourceReader {
@@ -124,23 +158,14 @@ class PipeReader implements SourceReader {
   private async *read(): AsyncGenerator<FeedChunk | typeof PAUSE> {
     const { feed, context } = this;
     const stream = streamOf(withStalls(this.bytes(), context.scheduler));
-    const buffer = Buffer.allocUnsafe(HEAD_BYTES);
-    let { length, last } = await fill(stream, buffer);
-    // One line could be a title, and shows little of how the rest is written.
-    while (last === STALLED && !/^\W*\{.*\n|\n.*\n/.test(buffer.toString('latin1', 0, length)))
-      ({ length, last } = await fill(stream, buffer, length));
+    const { head, last } = await readHead(stream);
     const { dialect, start, line, notice, cellsPerByte } = sniffText(
-      buffer.subarray(0, length),
+      head,
       last === 0,
       hintsFor(NAME, this.options, feed.batcher.learner),
     );
     if (notice) context.warn('layout', notice);
-    const unread = [buffer.subarray(start, length), ...(last === STALLED ? [undefined] : [])];
-    const rest: ByteStream = {
-      ...stream,
-      read: async (target: Buffer) =>
-        unread.length === 0 ? stream.read(target) : (unread.shift()?.copy(target) ?? STALLED) || rest.read(target),
-    };
+    const rest = rewound(stream, head.subarray(start), last === STALLED);
     let first: number | undefined = line;
     for await (const cut of feed.cutter.cut(rest, dialect, { expected: PIECE_BYTES, cellsPerByte })) {
       // A signal can come in the middle of a line, which must not pass for a row.

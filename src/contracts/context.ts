@@ -1,16 +1,61 @@
 import type { SchedulerLike } from 'rxjs';
 import type { Place } from '../columns/batch.js';
-import type { Disk } from './storage.js';
+import type { Monitor } from './monitor.js';
+import type { Bucket, Disk } from './storage.js';
 
 /** Reports something that the user should know. `topic` groups warnings of one kind, so that none floods the log. */
 export type Warn = (topic: string, message: string) => void;
 
+/** How many of each pile up before they are merged. A simulation lowers them, so that short runs reach the merges. */
+interface Upkeep {
+  readonly deltas: number;
+  readonly positions: number;
+  readonly segments: number;
+  /** The state that the disk store keeps in memory between batches. */
+  readonly hotBytes: number;
+}
+
 /** Everything ambient, so that a test can replace it. */
 export interface Environment {
   readonly disk: Disk;
+  readonly openBucket: (name: string) => Promise<Bucket>;
   readonly scheduler: SchedulerLike;
   readonly randomId: () => string;
   readonly log: (line: string) => void;
+  /** The most memory that a query's state may take. */
+  readonly stateBytes: number;
+  readonly upkeep: Upkeep;
+  readonly monitor?: Monitor;
+}
+
+/** What it takes to reach a folder, on the disk or on S3. */
+export type Reach = Pick<Environment, 'disk' | 'openBucket' | 'scheduler' | 'randomId' | 'log'> &
+  Partial<Pick<QueryContext, 'follows' | 'stopping'>>;
+
+/** One task of a group. Its name is safe in a path and in a Kafka id. */
+export interface Member {
+  /** The group's. */
+  readonly queryId: string;
+  readonly task: string;
+  /** Lets the group stop the task during its recovery too. */
+  readonly stopper: AbortController;
+  /** Waits until the task is known to be assigned to this process still, and fails if it is not. */
+  confirm(): Promise<void>;
+  /** The state of this process's tasks, which share one limit. */
+  readonly states: Set<{ readonly usedBytes: number }>;
+}
+
+/** What a source or a sink knows of the query that it serves. */
+export interface QueryContext {
+  readonly queryId: string;
+  /** In a group. */
+  readonly task?: string;
+  /** Whether the query keeps running, and so can wait for what is not there yet. */
+  readonly follows: boolean;
+  /** Aborted when the query is told to stop. The batch in hand goes on, but waits for no server that is away. */
+  readonly stopping: AbortSignal;
+  readonly scheduler: SchedulerLike;
+  readonly warn: Warn;
 }
 
 /** One run of one batch. `attempt` is new with each start, so a rerun never reuses a file name. */
@@ -18,6 +63,8 @@ export interface Epoch {
   readonly queryId: string;
   readonly batchId: number;
   readonly attempt: string;
+  /** The batch's, which a rerun repeats. */
+  readonly clock: number;
 }
 
 /** A row that was set aside: with its input text if it could not be read, else with its values as JSON. */

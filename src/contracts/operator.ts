@@ -1,6 +1,6 @@
 import type { ByteReader, ByteWriter } from '../base/bytes.js';
 import type { Json } from '../base/json.js';
-import type { Bytes, ColumnBatch } from '../columns/batch.js';
+import type { Bytes, ColumnBatch, Field, Place } from '../columns/batch.js';
 import type { Allocate } from '../columns/scratch.js';
 import type { Reject, Warn } from './context.js';
 
@@ -27,6 +27,8 @@ export interface StateStore {
   /** The oldest event time that each key may still emit. */
   readonly holds: Schedule;
   load(keys: Bytes): Promise<Uint32Array>;
+  /** All keys that have a record, by key. */
+  loadAll(): Promise<Uint32Array>;
   /** The keys that are due before `time`, or also at it: by time, and then by key. */
   loadDue(time: number, inclusive: boolean): Promise<Uint32Array>;
   /** Removes those keys instead. */
@@ -39,10 +41,30 @@ export interface StateStore {
   remove(slot: Slot): void;
 }
 
+export type StoredField = Pick<Field, 'name' | 'type'>;
+
+/** All that it takes to read an operator's keys and records without the job. */
+export type Layout = { readonly key: readonly StoredField[] } & (
+  | { readonly records: 'last values'; readonly value: readonly StoredField[] }
+  /** Without a key, that is the whole row. */
+  | { readonly records: 'periods' }
+  | { readonly records: 'group state' | 'named state' | 'held rows' }
+  /** Without a size, they are sessions. */
+  | {
+      readonly records: 'windows';
+      readonly size?: number;
+      readonly totals: readonly (readonly [name: string, kind: string])[];
+    }
+);
+
 /** Whose state it is, and what gives it meaning. A change in `traits` makes stored state unusable. */
 export interface StateSpec {
   readonly name: string;
   readonly traits: Readonly<Record<string, string>>;
+  readonly layout: Layout;
+  /** The user's `stateVersion`, 0 by default, and whether the operator can bring older state up to it. */
+  readonly version?: number;
+  readonly migrates?: boolean;
 }
 
 /** Time as one operator sees it in one batch. Watermarks are -Infinity until there is one. */
@@ -59,19 +81,55 @@ export interface Times {
   readonly draining: boolean;
 }
 
+/** A batch's event times, of which those after `believable` do not count. */
+export interface SeenTimes {
+  readonly newest: number;
+  readonly believable: number;
+  readonly times: Float64Array;
+  readonly placeOf: ColumnBatch['placeOf'];
+}
+
+/** One call of a user's state function. */
+export interface Call {
+  /** Its rows are those that `order` names. */
+  readonly rows: ColumnBatch;
+  readonly order: Uint32Array;
+  readonly timer: number | undefined;
+  readonly before: unknown;
+  readonly after: unknown;
+  /** The number of rows that it emitted, which are the next of the operator's. */
+  readonly emitted: number;
+}
+
+/** Hears what an operator decides while a batch is read again. A running query has none. */
+export interface Witness {
+  /** A `first` row stands for its key, until a `successor` takes over with all its repeats. One `apart` stands for no other. */
+  compared(slot: Slot, place: Place | undefined, verdict: 'first' | 'repeat' | 'successor' | 'apart'): void;
+  /** The place of the row that stands for the key. */
+  standing(slot: Slot): Place | undefined;
+  called(slot: Slot, call: Call): void;
+  /** Takes what all calls emitted, in their order, and gives it with the places that it can tell. */
+  emitted(rows: ColumnBatch): ColumnBatch;
+}
+
 export interface OperatorContext {
   readonly batchId: number;
   readonly times: Times;
   /** The operator's own, if it has `state`. */
   readonly store: StateStore;
-  /** For arrays that the operator is done with when it returns. */
+  /** The version of what is in the store. After the batch, it counts as that of `state`. */
+  readonly storedVersion: number;
+  /** For arrays that nothing needs once the batch is committed. */
   readonly allocate: Allocate;
   readonly warn: Warn;
+  readonly witness?: Witness;
+  /** In a group: whether an encoded key is this task's. */
+  readonly owns?: (key: Uint8Array) => boolean;
   reject(row: Reject): void;
   /** Counts rows that are too far ahead of the clock to be believed. */
   countFuture(rows: number): void;
-  /** For the operator with `watermark`: the newest believable time of the batch. */
-  observe(newest: number): void;
+  /** For the operator with `watermark`. */
+  observe(seen: SeenTimes): void;
 }
 
 export interface WatermarkRule {
@@ -79,7 +137,20 @@ export interface WatermarkRule {
   readonly idleAfter: number | undefined;
 }
 
+/** A stateful step, which may be several operators. A group has to bring the rows of each key together before it. */
+export interface KeyedStep {
+  readonly name: string;
+  /** Of the rows that enter it. */
+  readonly fields: readonly Field[];
+  readonly key: readonly string[];
+  /** Whether it has keys before it has rows. */
+  readonly hasInitialState: boolean;
+}
+
 export interface Operator {
+  /** On the first operator of such a step. */
+  readonly begins?: KeyedStep;
+  readonly hasInitialState?: boolean;
   readonly state?: StateSpec;
   /** Makes it the source of the watermark for the operators after it. */
   readonly watermark?: WatermarkRule;
@@ -95,8 +166,6 @@ export interface Operator {
   outputWatermark?(store: StateStore, watermark: number): number;
   /** By default a key is a row of state, and nothing is held. */
   counts?(store: StateStore): { readonly stateRows: number; readonly heldRows: number };
-  /** What a drain would emit from a store that is not empty, beside held rows: "3 open windows". */
-  pending?(store: StateStore): string;
-  /** A key's state as a person would want to see it. */
-  describe?(store: StateStore, slot: Slot): { readonly key: unknown; readonly value: unknown };
+  /** Those that a drain would emit. */
+  openWindows?(store: StateStore): number;
 }

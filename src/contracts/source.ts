@@ -1,8 +1,10 @@
-import type { Observable, SchedulerLike } from 'rxjs';
+import type { Observable } from 'rxjs';
 import type { Json } from '../base/json.js';
 import type { ColumnBatch, Field, FieldType } from '../columns/batch.js';
 import type { ColumnSpec, TimestampOptions } from '../columns/schema.js';
-import type { Reject, Warn } from './context.js';
+import type { QueryContext, Reject } from './context.js';
+import type { Backlog } from './monitor.js';
+import type { SeenTimes } from './operator.js';
 
 /** Columns by the part that they play in the job. */
 export interface Roles {
@@ -22,7 +24,8 @@ export interface Inference {
   readonly numericValues?: boolean;
 }
 
-export type InputSchema = { readonly columns: readonly ColumnSpec[]; readonly key: readonly string[] } | Inference;
+export type InputSchema =
+  { readonly columns: readonly ColumnSpec[]; readonly key: readonly string[]; readonly time?: string } | Inference;
 
 /** The columns of the input, with the roles resolved to their real names. Fields are only ever added. */
 export interface Shape {
@@ -37,13 +40,16 @@ export interface Range {
   readonly to: Json;
 }
 
-export type Positions = Readonly<Record<string, Json>>;
+/** By split. */
+export type Positions = ReadonlyMap<string, Json>;
 
 /** All that a source needs to read one batch again. */
 export interface SourcePlan {
   readonly ranges: readonly Range[];
   /** What the source has learnt up to the end of the batch, such as an inferred schema. */
   readonly memory: Json;
+  /** Of a source whose splits each have their own event time: all of them, and whether they have more to read. */
+  readonly partitions?: Readonly<Record<string, boolean>>;
   /** The input itself, from a source that cannot go back for it. */
   readonly input?: readonly Uint8Array[];
 }
@@ -52,24 +58,33 @@ export interface SourceBatch extends SourcePlan {
   /** Valid until the source is asked for more. */
   readonly rows: ColumnBatch;
   readonly rejects: readonly Reject[];
-  /** Of every split, after the batch. */
-  readonly positions: Positions;
+  /** Those that have changed since the batch before. Null forgets a split. */
+  readonly moved: Positions;
+  /** Records that only delete their key, and were skipped. */
+  readonly tombstones?: number;
+  readonly backlog?: Backlog;
+  /** From a source that is told how far its partitions have got, in place of the rows' own times. */
+  readonly seen?: SeenTimes;
   /** Whether the poll has nothing more. */
   readonly last: boolean;
 }
 
-export interface SourceContext {
+export interface SourceContext extends QueryContext {
   readonly schema: InputSchema;
   readonly batchRows: number;
-  /** As of the last commit. */
+  /** As of the newest batch that has run. */
   readonly positions: Positions;
+  /** As of the last commit before this run. */
   readonly memory: Json | undefined;
   /** The query's own folders, which are never input. */
   readonly ownFolders: readonly string[];
-  /** Whether the query keeps running, and so can wait for input that is not there yet. */
-  readonly follows: boolean;
-  readonly scheduler: SchedulerLike;
-  readonly warn: Warn;
+  /** What other systems may know the query by. Undefined if it keeps no checkpoint. */
+  readonly label: string | undefined;
+  /** Whether it is opened only to `replay` old batches, and so must take no input and tell no one. */
+  readonly onlyReplays?: boolean;
+  /** Where to start, for a source that has to settle that before its first batch. `pin` is durable, and replaces it. */
+  readonly pinned: Json | undefined;
+  pin(start: Json): Promise<void>;
 }
 
 /** `now` takes what is complete. `settled` waits for what is about to be. `final` declares the input finished. */
@@ -96,6 +111,7 @@ export interface SourceReader {
   replay(plan: SourcePlan): Promise<SourceBatch>;
   /** The batch's plan is durable: a crash can no longer lose its rows. */
   planned?(batch: SourceBatch): void;
+  committed?(moved: Positions): void;
   /** Takes no more input, and ends any wait for it. What was already taken can still be polled. */
   interrupt?(): void;
   close(): Promise<void>;

@@ -1,15 +1,15 @@
-import { plural } from '../base/text.js';
-import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { BatchPlan } from '../checkpoint/records.js';
 import type { ColumnBatch } from '../columns/batch.js';
 import { Scratch } from '../columns/scratch.js';
-import type { Reject, Warn } from '../contracts/context.js';
-import type { Operator, OperatorContext, Times, WatermarkRule } from '../contracts/operator.js';
-import type { Shape } from '../contracts/source.js';
-import { QueryState } from '../state/query-state.js';
+import type { Environment, Reject, Warn } from '../contracts/context.js';
+import type { Operator, OperatorContext, SeenTimes, StateSpec, Times, WatermarkRule } from '../contracts/operator.js';
+import type { Shape, SourceBatch } from '../contracts/source.js';
+import type { QueryState } from '../state/query-state.js';
+import type { VersionedStore } from '../state/store.js';
+import type { Edges } from './edges.js';
 import type { QueryPlan } from './plan.js';
-
-const NONE = Number.NEGATIVE_INFINITY;
+import type { Pending } from './warnings.js';
+import { NONE } from './watermark.js';
 
 export interface Output {
   readonly rows: ColumnBatch;
@@ -17,15 +17,15 @@ export interface Output {
 }
 
 export interface Outcome extends Output {
-  /** The newest believable time that the watermark's operator saw. */
-  readonly newest: number;
+  readonly rejects: Reject[];
+  /** What the watermark's operator saw. */
+  readonly seen: SeenTimes | undefined;
   readonly futureRows: number;
 }
 
-export interface StateEntry {
-  readonly operator: string;
-  readonly key: unknown;
-  readonly value: unknown;
+export interface NamedStore {
+  readonly spec: StateSpec;
+  readonly store: VersionedStore;
 }
 
 type Instant = Pick<BatchPlan, 'clock' | 'watermark' | 'drains'>;
@@ -39,13 +39,15 @@ export class Pipeline {
   private shape: Shape;
   private operators: readonly Operator[];
 
-  static async open(plan: QueryPlan, shape: Shape, checkpoint: Checkpoint, warn: Warn): Promise<Pipeline> {
+  static async open(
+    plan: QueryPlan,
+    shape: Shape,
+    { checkpoint, state, warn }: Edges,
+    environment: Environment,
+  ): Promise<Pipeline> {
     const operators = plan.operatorsFor(shape);
-    const state = await QueryState.open(
-      operators.flatMap((operator) => operator.state ?? []),
-      checkpoint,
-      warn,
-    );
+    const specs = operators.flatMap((operator) => operator.state ?? []);
+    await state.open(specs, checkpoint, { ...environment, ...plan }, warn);
     for (const { warning } of operators) if (warning) warn(warning, warning);
     return new Pipeline(plan, shape, operators, state, warn);
   }
@@ -82,14 +84,9 @@ export class Pipeline {
     return total;
   }
 
-  /** What only more input or a drain will bring out. */
-  get pending(): string[] {
-    const { heldRows } = this.counts;
-    const others = this.operators.flatMap(({ state, pending }) => {
-      const { store } = this.state.of(state);
-      return pending && store.size > 0 ? [pending(store)] : [];
-    });
-    return heldRows > 0 ? [`${plural(heldRows, 'row')} held`, ...others] : others;
+  get pending(): Pending {
+    const windows = this.operators.map(({ state, openWindows }) => openWindows?.(this.state.of(state).store) ?? 0);
+    return { heldRows: this.counts.heldRows, openWindows: windows.reduce((sum, count) => sum + count, 0) };
   }
 
   /** A grown schema keeps the roles, and so the state. */
@@ -98,22 +95,37 @@ export class Pipeline {
     this.shape = shape;
   }
 
-  async run(input: Output, plan: BatchPlan): Promise<Outcome> {
+  async run(input: SourceBatch, plan: BatchPlan): Promise<Outcome> {
     this.scratch.reset();
-    const outcome = { rows: input.rows, rejects: [...input.rejects], newest: NONE, futureRows: 0 };
-    const shared: Omit<OperatorContext, 'times' | 'store'> = {
+    const outcome = {
+      rows: input.rows,
+      rejects: [...input.rejects],
+      seen: input.seen,
+      futureRows: 0,
+    };
+    const shared: Omit<OperatorContext, 'times' | 'store' | 'storedVersion'> = {
       batchId: plan.batchId,
       allocate: this.scratch.allocate,
       warn: this.warn,
       reject: (row) => void outcome.rejects.push(row),
       // Several operators may count the same rows.
-      countFuture: (rows) => void Object.assign(outcome, { futureRows: Math.max(outcome.futureRows, rows) }),
-      observe: (newest) => void Object.assign(outcome, { newest }),
+      countFuture: (rows) => {
+        outcome.futureRows = Math.max(outcome.futureRows, rows);
+      },
+      observe: (seen) => {
+        outcome.seen = seen;
+      },
     };
     for (const [operator, times] of this.timed(plan)) {
       const own = this.state.of(operator.state);
-      outcome.rows = await operator.run(outcome.rows, { ...shared, times, store: own.store });
+      outcome.rows = await operator.run(outcome.rows, {
+        ...shared,
+        times,
+        store: own.store,
+        storedVersion: own.version,
+      });
       own.watermark = times.watermark;
+      own.version = operator.state?.version ?? 0;
     }
     return outcome;
   }
@@ -124,12 +136,8 @@ export class Pipeline {
     return false;
   }
 
-  *describe(): Generator<StateEntry> {
-    for (const { state, describe } of this.operators) {
-      if (!state || !describe) continue;
-      const { store } = this.state.of(state);
-      for (const slot of store.slots()) yield { operator: state.name, ...describe(store, slot) };
-    }
+  get stores(): NamedStore[] {
+    return this.operators.flatMap(({ state }) => (state ? [{ spec: state, store: this.state.of(state).store }] : []));
   }
 
   /** Each operator with its own watermark, which goes by what those before it hold once they have run. */

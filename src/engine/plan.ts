@@ -1,7 +1,10 @@
+import type { Json } from '../base/json.js';
 import type { ColumnBatch } from '../columns/batch.js';
+import type { Member } from '../contracts/context.js';
 import type { Operator } from '../contracts/operator.js';
 import type { RejectSink, SinkOf } from '../contracts/sink.js';
 import type { InputSchema, Shape, Source } from '../contracts/source.js';
+import type { StoreKind } from '../state/store.js';
 
 /** Milliseconds between batches, or one of the two ways to run once. */
 export type Trigger = number | 'availableNow' | 'drain';
@@ -20,23 +23,21 @@ export interface QueryPlan {
   readonly trigger: Trigger;
   readonly batchRows: number;
   readonly strict: boolean;
-  readonly retainBatches: number;
+  readonly stateStore: StoreKind;
+  /** Without a number, it is the usual one, within a budget. */
+  readonly retainBatches: number | undefined;
+  /** How the command line would make this job again. It is stored with each plan, and so holds no secret. */
+  readonly recipe?: Json;
+  /** Without a host, on loopback. Port 0 is any free one. */
+  readonly ui?: { readonly port: number; readonly host: string | undefined };
+  readonly group?: string;
+  /** Makes it the plan of one task of a group, whose checkpoint has no lock, and may have other owners. */
+  readonly member?: Member;
+  /** Whether the first batch runs even without input. */
+  readonly needsNoInput?: boolean;
 }
 
-/** What one committed batch did. */
-export interface Progress {
-  readonly batchId: number;
-  /** With the rejected and the late ones. */
-  readonly inputRows: number;
-  readonly outputRows: number;
-  /** Without the late ones. */
-  readonly rejectedRows: number;
-  readonly lateRows: number;
-  readonly futureRows: number;
-  /** The rows that wait for the watermark after this batch. */
-  readonly heldRows: number;
-  readonly stateRows: number;
-  /** Null if the job has none. */
-  readonly watermark: number | null;
-  readonly durationMs: number;
+/** Whether the query keeps running, and does not end with the input that is there. */
+export function keepsRunning({ trigger }: QueryPlan): boolean {
+  return typeof trigger === 'number';
 }

@@ -1,19 +1,24 @@
 import { randomBytes } from 'node:crypto';
+import { totalmem } from 'node:os';
 import { messageOf } from '../base/errors.js';
 import { asyncScheduler } from '../base/rx.js';
 import { printableLines } from '../base/text.js';
 import type { Environment } from '../contracts/context.js';
 import { nodeDisk } from '../storage/node-disk.js';
-import type { RunningQuery } from './query.js';
+import type { Launched } from './query.js';
 
 export const realEnvironment: Environment = {
   disk: nodeDisk,
+  openBucket: async (name) => (await import('../storage/s3/bucket.js')).openBucket(name, asyncScheduler),
   scheduler: asyncScheduler,
   randomId: () => randomBytes(16).toString('hex'),
   log: (line) => void process.stderr.write(`${line}\n`),
+  // The rest is for batches, and for the copy that is made while state grows.
+  stateBytes: Math.min(totalmem(), process.constrainedMemory?.() || Number.POSITIVE_INFINITY) / 3,
+  upkeep: { deltas: 10, positions: 64, segments: 16, hotBytes: 32 * 2 ** 20 },
 };
 
-type Watched = Pick<RunningQuery<unknown>, 'stop' | 'ended' | 'isWatched'>;
+type Watched = Pick<Launched, 'stop' | 'ended' | 'isWatched'>;
 
 const SIGNALS = ['SIGINT', 'SIGTERM'] as const;
 const GRACE_MILLIS = 2000;

@@ -1,11 +1,13 @@
-import type { Observable, Subscription } from 'rxjs';
-import { explainSystemError } from '../base/errors.js';
+import type { Subject as Channel, Observable, Subscription } from 'rxjs';
+import { explainSystemError, Interrupted } from '../base/errors.js';
 import { merge, Subject, timer } from '../base/rx.js';
 import { toRows } from '../columns/row-reader.js';
 import type { Environment } from '../contracts/context.js';
+import type { Progress } from '../contracts/monitor.js';
 import type { PollMode } from '../contracts/source.js';
-import type { Progress, QueryPlan, Trigger } from './plan.js';
+import type { QueryPlan } from './plan.js';
 import { type Committed, Task } from './task.js';
+import { type Pending, warnOfPending } from './warnings.js';
 
 /** A job that is running. */
 export interface Query<Out = unknown> {
@@ -21,21 +23,51 @@ export interface Query<Out = unknown> {
   stop(): Promise<void>;
 }
 
-// Looking for input more often than this would keep an idle query busy. Timers take no longer than the other.
+/** A query as the process that runs it sees it. */
+export interface Launched<Out = unknown> extends Query<Out> {
+  /** Resolves when the query has ended, with what made it fail. */
+  readonly ended: Promise<{ error: unknown } | undefined>;
+  /** Whether anyone has asked for the outcome. */
+  readonly isWatched: boolean;
+  /** Whether it was told to stop, and may not have got to its end. */
+  readonly wasStopped: boolean;
+  readonly heldRows: number;
+}
+
+/** How a lone query and a group are stopped and waited for. */
+export abstract class Stoppable {
+  abstract readonly ended: Launched['ended'];
+  isWatched = false;
+  wasStopped = false;
+
+  async awaitTermination(): Promise<void> {
+    this.isWatched = true;
+    const failure = await this.ended;
+    if (failure) throw failure.error;
+  }
+
+  async stop(): Promise<void> {
+    this.wasStopped = true;
+    this.beginStop();
+    await this.ended;
+  }
+
+  protected abstract beginStop(): void;
+}
+
+// Looking for input more often than this would keep an idle query busy. Node's timers cannot wait longer than the second limit.
 const SHORTEST_INTERVAL = 20;
 const LONGEST_INTERVAL = 2 ** 31 - 1;
 
 /** Turns triggers into rounds, one at a time. A round polls the source, and runs batches until that poll is used up. */
-export class RunningQuery<Out> implements Query<Out> {
+export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
   readonly progress$: Observable<Progress>;
   readonly output$: Observable<Out[]>;
-  /** Resolves when the query has ended, with what made it fail. */
-  readonly ended: Promise<{ error: unknown } | undefined>;
-  /** Whether anyone has asked for the outcome. */
-  isWatched = false;
+  readonly ended: Launched['ended'];
   private readonly task: Task;
+  private readonly plan: QueryPlan;
   private readonly progress = new Subject<Progress>();
-  private readonly output = new Subject<Out[]>();
+  private readonly output: Channel<Out[]>;
   private readonly triggers: Subscription;
   private readonly mode: PollMode;
   private rounds: Promise<void> = Promise.resolve();
@@ -44,16 +76,25 @@ export class RunningQuery<Out> implements Query<Out> {
   private failure: { error: unknown } | undefined;
   private end!: () => void;
 
-  static async start<Out>(plan: QueryPlan, environment: Environment): Promise<RunningQuery<Out>> {
+  /** The tasks of a group share one `output`, which is not theirs to complete. */
+  static async start<Out>(
+    plan: QueryPlan,
+    environment: Environment,
+    output?: Channel<Out[]>,
+  ): Promise<RunningQuery<Out>> {
     try {
-      return new RunningQuery(await Task.open(plan, environment), plan.trigger, environment);
+      return new RunningQuery(await Task.open(plan, environment), plan, environment, output);
     } catch (error) {
       throw explainSystemError(error);
     }
   }
 
-  private constructor(task: Task, trigger: Trigger, { scheduler }: Environment) {
+  private constructor(task: Task, plan: QueryPlan, { scheduler }: Environment, output = new Subject<Out[]>()) {
+    super();
+    const { trigger } = plan;
     this.task = task;
+    this.plan = plan;
+    this.output = output;
     this.progress$ = this.progress.asObservable();
     this.output$ = this.output.asObservable();
     this.mode = trigger === 'drain' ? 'final' : trigger === 'availableNow' ? 'settled' : 'now';
@@ -72,23 +113,16 @@ export class RunningQuery<Out> implements Query<Out> {
   }
 
   get heldRows(): number {
-    return this.task.heldRows;
+    return this.task.counts.heldRows;
+  }
+
+  get pending(): Pending {
+    return this.task.pending;
   }
 
   async processAllAvailable(): Promise<void> {
     await this.request(this.mode === 'now' ? 'settled' : this.mode);
     if (this.stopping) await this.awaitTermination();
-  }
-
-  async awaitTermination(): Promise<void> {
-    this.isWatched = true;
-    const failure = await this.ended;
-    if (failure) throw failure.error;
-  }
-
-  async stop(): Promise<void> {
-    this.beginStop();
-    await this.ended;
   }
 
   /** Triggers that come while a round is waiting to start share it, so a slow query builds up no queue. */
@@ -103,8 +137,8 @@ export class RunningQuery<Out> implements Query<Out> {
   }
 
   private enqueue(work: () => Promise<void>): Promise<void> {
-    this.rounds = this.rounds.then(work).catch((error) => {
-      this.failure ??= { error: explainSystemError(error) };
+    this.rounds = this.rounds.then(work).catch(async (error) => {
+      this.failure ??= { error: explainSystemError(await this.task.explain(error)) };
       this.beginStop();
     });
     return this.rounds;
@@ -117,9 +151,11 @@ export class RunningQuery<Out> implements Query<Out> {
     task.startClock();
     this.announce(await task.rerun());
     do {
+      task.monitor?.step('read');
       await source.poll(mode);
       let hadInput = false;
       while (!this.stopping || source.buffering) {
+        task.monitor?.step('read');
         const batch = await source.next();
         if (!batch) break;
         hadInput = true;
@@ -129,7 +165,9 @@ export class RunningQuery<Out> implements Query<Out> {
       const isBusy = hadInput && mode === 'now' && !source.finished;
       for await (const batch of isOver() ? task.drain() : isBusy || this.stopping ? [] : task.passTime())
         this.announce(batch);
+      await task.flush('due');
     } while ((mode === 'final' || (mode === 'settled' && source.runsToEnd)) && !source.finished && !this.stopping);
+    task.monitor?.step('idle');
   }
 
   private announce(committed: Committed | undefined): void {
@@ -138,22 +176,27 @@ export class RunningQuery<Out> implements Query<Out> {
     this.progress.next(committed.progress);
   }
 
-  private beginStop(): void {
+  protected beginStop(): void {
     if (this.stopping) return;
     this.stopping = true;
     this.triggers.unsubscribe();
-    this.task.source.interrupt?.();
+    this.task.interrupt();
     // Rows that exist only in memory get a last batch.
     void this.enqueue(async () => {
       while (!this.failure && this.task.source.buffering) await this.round('now');
+      if (!this.failure) await this.task.flush('all');
     }).then(this.end);
   }
 
   private async close(): Promise<{ error: unknown } | undefined> {
-    if (!this.failure) this.task.warnOfPending();
+    // A group sums up for its tasks.
+    if (!this.failure && !this.plan.member)
+      warnOfPending(this.pending, this.plan.checkpoint !== undefined, this.task.warn);
     await this.enqueue(() => this.task.close());
-    this.output.complete();
+    if (!this.plan.member) this.output.complete();
     this.progress.complete();
-    return this.failure;
+    if (!(this.failure?.error instanceof Interrupted)) return this.failure;
+    this.task.warn('interrupted', this.failure.error.message);
+    return undefined;
   }
 }

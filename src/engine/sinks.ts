@@ -1,57 +1,118 @@
 import type { Json } from '../base/json.js';
+import { allEnded } from '../base/promises.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import { mismatch } from '../checkpoint/faults.js';
 import type { Commit } from '../checkpoint/records.js';
-import type { Epoch, Warn } from '../contracts/context.js';
+import { stagingArea, sweepStagingArea } from '../checkpoint/staging-area.js';
+import type { ColumnBatch } from '../columns/batch.js';
+import type { Environment, Epoch, QueryContext, Reach, Reject } from '../contracts/context.js';
 import type { SinkOf, SinkWriter } from '../contracts/sink.js';
-import type { Disk } from '../contracts/storage.js';
-import type { Output } from './pipeline.js';
+import type { Outcome } from './pipeline.js';
 import type { QueryPlan } from './plan.js';
+import { nameSinks } from './sink-names.js';
 
-/** Like Promise.all, but nothing is still writing when it fails. */
-export async function allEnded<T extends readonly unknown[] | []>(
-  work: T,
-): Promise<{ -readonly [I in keyof T]: Awaited<T[I]> }> {
-  await Promise.allSettled(work);
-  return Promise.all(work);
+/** The sinks' part of a commit. */
+type Staged = Pick<Commit, 'receipts' | 'waiting'>;
+
+interface Opened<Content> {
+  /** Of its receipt. */
+  readonly name: string;
+  readonly writer: SinkWriter<Content>;
 }
 
 /** All of a query's sinks, and its rejected rows, as one. */
 export class Sinks {
-  /** By the name of their receipt: the type, and a number among those of that type. */
-  private readonly writers = new Map<string, SinkWriter<Output>>();
+  private readonly outputs: Opened<ColumnBatch>[] = [];
+  private rejected: Opened<readonly Reject[]> | undefined;
 
-  static async open(plan: QueryPlan, checkpoint: Checkpoint, disk: Disk, warn: Warn): Promise<Sinks> {
-    const sinks = new Sinks();
-    const { queryId, last, storage } = checkpoint;
-    const add = async <Content>(sink: SinkOf<Content>, pick: (output: Output) => Content): Promise<void> => {
-      const name = `${sink.type}-${[...sinks.writers.keys()].filter((other) => other.startsWith(`${sink.type}-`)).length}`;
-      const receipt = last?.receipts[name];
-      const writer = await sink.open({
-        queryId,
-        receipt,
-        resumed: last !== undefined,
-        checkpoint: storage.locate(''),
-        disk,
-        warn,
-      });
-      sinks.writers.set(name, {
-        stage: (epoch, output) => writer.stage(epoch, pick(output)),
-        publish: (own) => writer.publish(own),
-      });
+  /** After a failure too, it has to be closed. */
+  async open(
+    plan: QueryPlan,
+    checkpoint: Checkpoint,
+    context: QueryContext & Reach & Pick<Environment, 'upkeep'>,
+  ): Promise<void> {
+    const { last, nextBatchId, unfinished, storage } = checkpoint;
+    const shared = {
+      ...context,
+      nextBatchId,
+      interrupted: unfinished !== undefined,
+      checkpoint: storage.locate(''),
+      rejectedFolder: plan.rejects.folder,
+      isShared: storage.sharing !== undefined,
+      confirm: () => checkpoint.confirm(),
     };
-    for (const sink of plan.sinks) await add(sink, (output) => output.rows);
-    await add(plan.rejects, (output) => output.rejects);
-    return sinks;
+    const names = await nameSinks(plan.sinks, last?.receipts ?? {}, context.disk);
+    const gone = last?.waiting.find((name) => !names.includes(name));
+    if (gone !== undefined) {
+      throw mismatch(
+        storage.locate(''),
+        `rows wait to be published to a ${gone.split('-')[0]} folder that this job no longer writes`,
+        'Run it once more with that sink and stop it, which publishes them',
+      );
+    }
+    const open = async <Content>(sink: SinkOf<Content>, name: string): Promise<Opened<Content>> => ({
+      name,
+      writer: await sink.open({
+        ...shared,
+        name,
+        staging: stagingArea(checkpoint, name),
+        receipt: last?.receipts[name],
+      }),
+    });
+    for (const [i, sink] of plan.sinks.entries()) this.outputs.push(await open(sink, names[i]));
+    this.rejected = await open(plan.rejects, `${plan.rejects.type}-0`);
   }
 
-  async stage(epoch: Epoch, output: Output): Promise<Commit['receipts']> {
-    const staged = [...this.writers].map(
-      async ([name, writer]): Promise<[string, Json]> => [name, await writer.stage(epoch, output)],
+  /** When rows that were kept back are next due. Infinity if there are none. */
+  get dueAt(): number {
+    return Math.min(...this.outputs.map(({ writer }) => writer.dueAt ?? Number.POSITIVE_INFINITY));
+  }
+
+  /** The rejected rows come last, since a sink may add to them. */
+  async stage(epoch: Epoch, { rows, rejects }: Outcome): Promise<Staged> {
+    const { name, writer } = this.rejected as Opened<readonly Reject[]>;
+    const reject = (row: Reject): void => void rejects.push(row);
+    const receipts = await this.receiptsOf((sink) => sink.writer.stage(epoch, rows, reject));
+    return this.staged({ ...receipts, [name]: await writer.stage(epoch, rejects, reject) });
+  }
+
+  /** Stages the rows that are due by `time`. The other sinks keep their receipts. */
+  async flush(epoch: Epoch, time: number, last: Commit['receipts']): Promise<Staged> {
+    const receipts = await this.receiptsOf(async ({ name, writer }) =>
+      writer.flush && writer.dueAt !== undefined && writer.dueAt <= time ? writer.flush(epoch) : last[name],
     );
-    return Object.fromEntries(await allEnded(staged));
+    return this.staged({ ...last, ...receipts });
   }
 
   async publish(receipts: Commit['receipts']): Promise<void> {
-    await allEnded([...this.writers].map(([name, writer]) => writer.publish(receipts[name])));
+    await allEnded(this.all.map(({ name, writer }) => receipts[name] !== undefined && writer.publish(receipts[name])));
+  }
+
+  /** Once a batch is published, nothing that other attempts have staged for it, or for an earlier one, is of use. */
+  async sweep(checkpoint: Checkpoint, batchId: number): Promise<void> {
+    for (const { name, writer } of this.all) {
+      await writer.sweep?.(batchId);
+      if (checkpoint.storage.sharing) await sweepStagingArea(checkpoint, name, batchId);
+    }
+  }
+
+  async close(): Promise<void> {
+    await allEnded(this.all.map(({ writer }) => writer.close?.()));
+  }
+
+  private get all(): Opened<never>[] {
+    return this.rejected ? [...this.outputs, this.rejected] : this.outputs;
+  }
+
+  private async receiptsOf(receiptOf: (sink: Opened<ColumnBatch>) => Promise<Json>): Promise<Commit['receipts']> {
+    const receipts = await allEnded(this.outputs.map(receiptOf));
+    return Object.fromEntries(this.outputs.map(({ name }, i) => [name, receipts[i]]));
+  }
+
+  private staged(receipts: Commit['receipts']): Staged {
+    return {
+      receipts,
+      waiting: this.outputs.flatMap(({ name, writer }) => (writer.dueAt === undefined ? [] : [name])),
+    };
   }
 }

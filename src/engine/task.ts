@@ -1,17 +1,18 @@
-import { resolve } from 'node:path';
 import { MillraceError } from '../base/errors.js';
-import { Checkpoint } from '../checkpoint/checkpoint.js';
-import { mismatch } from '../checkpoint/faults.js';
-import type { BatchPlan, EventTime } from '../checkpoint/records.js';
+import { allEnded } from '../base/promises.js';
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import type { BatchPlan, Commit, EventTime } from '../checkpoint/records.js';
+import { retentionAfter } from '../checkpoint/retention.js';
 import { emptyBatch, placeText } from '../columns/batch.js';
 import type { Environment, Epoch, Warn } from '../contracts/context.js';
+import type { Progress, TaskMonitor } from '../contracts/monitor.js';
 import type { SourceBatch, SourceReader } from '../contracts/source.js';
-import { type Outcome, type Output, Pipeline, type StateEntry } from './pipeline.js';
-import type { Progress, QueryPlan } from './plan.js';
-import { allEnded, Sinks } from './sinks.js';
+import { Edges } from './edges.js';
+import { type NamedStore, type Outcome, type Output, Pipeline } from './pipeline.js';
+import type { QueryPlan } from './plan.js';
 import { describeMostlyRejected, refuseRejects, refuseUnreadable } from './vetting.js';
-import { warner } from './warnings.js';
-import { advance, hasRisen, idleWatermark, NO_EVENT_TIME } from './watermark.js';
+import type { Pending } from './warnings.js';
+import { advance, describeLaggard, hasRisen, idleWatermark, NO_EVENT_TIME } from './watermark.js';
 
 export interface Committed extends Output {
   readonly progress: Progress;
@@ -27,88 +28,59 @@ export class Task {
   readonly source: SourceReader;
   private readonly plan: QueryPlan;
   private readonly environment: Environment;
+  private readonly edges: Edges;
   private readonly checkpoint: Checkpoint;
-  private readonly warn: Warn;
-  private readonly identity: readonly string[];
+  readonly warn: Warn;
+  readonly monitor: TaskMonitor | undefined;
   private readonly attempt: string;
   private pipeline: Pipeline | undefined;
-  private sinks!: Sinks;
   private since: number;
+  private hasSwept = false;
 
   /** Recovers: loads the state of the last commit, publishes that commit again, and discards all else. */
   static async open(plan: QueryPlan, environment: Environment): Promise<Task> {
-    const warn = warner(environment, plan.name);
-    const checkpoint = await Checkpoint.open(plan.checkpoint, environment);
-    let source: SourceReader | undefined;
+    const edges = await Edges.open(plan, environment);
     try {
-      const identity = plan.source.identify(resolve(plan.checkpoint ?? '.'));
-      await checkSource(checkpoint, identity);
-      source = await plan.source.open({
-        schema: plan.schema,
-        batchRows: plan.batchRows,
-        positions: checkpoint.last?.positions ?? {},
-        memory: checkpoint.last?.memory,
-        ownFolders: [plan.checkpoint, plan.rejects.folder, ...plan.sinks.map((sink) => sink.folder)].filter(
-          (folder) => folder !== undefined,
-        ),
-        follows: typeof plan.trigger === 'number',
-        scheduler: environment.scheduler,
-        warn,
-      });
-      const task = new Task({ plan, environment, checkpoint, source, warn, identity });
-      if (source.shape) await task.fitPipeline();
-      task.sinks = await Sinks.open(plan, checkpoint, environment.disk, warn);
+      const task = new Task(plan, environment, edges, await edges.openSource());
+      if (task.source.shape) await task.fitPipeline();
+      await edges.openSinks();
       return task;
     } catch (error) {
-      await source?.close();
-      await checkpoint.close();
-      throw error;
+      await edges.close();
+      throw await edges.checkpoint.explain(error);
     }
   }
 
-  private constructor(
-    parts: Pick<Task, 'source'> & {
-      plan: QueryPlan;
-      environment: Environment;
-      checkpoint: Checkpoint;
-      warn: Warn;
-      identity: readonly string[];
-    },
-  ) {
-    this.source = parts.source;
-    this.plan = parts.plan;
-    this.environment = parts.environment;
-    this.checkpoint = parts.checkpoint;
-    this.warn = parts.warn;
-    this.identity = parts.identity;
-    this.attempt = parts.environment.randomId().slice(0, 8);
-    this.since = parts.environment.scheduler.now();
+  private constructor(plan: QueryPlan, environment: Environment, edges: Edges, source: SourceReader) {
+    this.source = source;
+    this.plan = plan;
+    this.environment = environment;
+    this.edges = edges;
+    this.checkpoint = edges.checkpoint;
+    this.warn = edges.warn;
+    this.monitor = edges.monitor;
+    this.attempt = environment.randomId().slice(0, 8);
+    this.since = environment.scheduler.now();
   }
 
-  get isDrained(): boolean {
+  private get isDrained(): boolean {
     return this.checkpoint.last?.drained ?? false;
   }
 
-  get heldRows(): number {
-    return this.pipeline?.counts.heldRows ?? 0;
+  get nextBatchId(): number {
+    return this.checkpoint.nextBatchId;
   }
 
-  describeState(): StateEntry[] {
-    return [...(this.pipeline?.describe() ?? [])];
+  get counts(): Pipeline['counts'] {
+    return this.pipeline?.counts ?? { stateRows: 0, heldRows: 0 };
   }
 
-  /** For the end of a run. */
-  warnOfPending(): void {
-    const pending = this.pipeline?.pending ?? [];
-    if (pending.length === 0) return;
-    const fate =
-      this.plan.checkpoint === undefined
-        ? 'They are lost, as this query has no checkpoint'
-        : 'They are safe in the checkpoint, and a later run releases them as time moves on';
-    this.warn(
-      'held',
-      `The run ends with ${pending.join(' and ')}. ${fate}. --drain (the trigger 'drain') releases all, but is final: later input is refused.`,
-    );
+  get stores(): NamedStore[] {
+    return this.pipeline?.stores ?? [];
+  }
+
+  get pending(): Pending {
+    return this.pipeline?.pending ?? { heldRows: 0, openWindows: 0 };
   }
 
   /** The next batch's duration counts from here, so that it includes the reading. */
@@ -121,6 +93,7 @@ export class Task {
     const { unfinished, last } = this.checkpoint;
     if (!unfinished) return undefined;
     const { plan, input } = unfinished;
+    if (plan.flushes !== undefined) return void (await this.finishFlush(plan, plan.flushes));
     let batch: SourceBatch;
     try {
       batch = plan.ranges.length > 0 ? await this.source.replay({ ...plan, input }) : this.noInput();
@@ -136,8 +109,10 @@ export class Task {
   /** A batch without input, if the watermark has risen or something is due. */
   async *passTime(): AsyncGenerator<Committed> {
     const { pipeline } = this;
+    if (!this.checkpoint.last && this.plan.needsNoInput) yield await this.run(undefined, false);
     if (!pipeline?.isTimed || !this.checkpoint.last || this.isDrained) return;
     const clock = this.clock();
+    this.warnOfLaggard(clock);
     const watermark = idleWatermark(this.eventTime, pipeline.watermarkRule, clock);
     const hasWork =
       (pipeline.followsWatermark && hasRisen(this.eventTime)) || pipeline.isDue({ clock, watermark, drains: false });
@@ -158,67 +133,134 @@ export class Task {
     const input = batch ?? this.noInput();
     this.vet(input);
     const { isTimed } = await this.fitPipeline();
-    const plan: BatchPlan = {
-      batchId: checkpoint.nextBatchId,
-      source: this.identity,
-      clock: this.clock(),
-      watermark,
-      drains: last && !(batch && isTimed),
-      ranges: input.ranges,
-      memory: input.memory,
-      logged: input.input !== undefined,
-    };
+    const plan = this.planFor(input, watermark, last && !(batch && isTimed));
+    this.monitor?.step('plan');
     await checkpoint.plan(plan, input.input);
     if (batch) source.planned?.(batch);
     return this.finish(plan, input);
   }
 
-  async close(): Promise<void> {
-    try {
-      await this.source.close();
-    } finally {
-      await this.checkpoint.close();
-    }
+  /** Publishes the rows that sinks have kept back: those that are due, or at a stop all. */
+  async flush(which: 'due' | 'all'): Promise<void> {
+    const flushes = which === 'all' ? Number.MAX_VALUE : this.clock();
+    if (this.edges.sinks.dueAt > flushes || this.checkpoint.unfinished) return;
+    const plan = { ...this.planFor(this.noInput(), this.eventTime.next, false), flushes };
+    await this.checkpoint.plan(plan, undefined);
+    await this.finishFlush(plan, flushes);
+  }
+
+  /** The failure to report, given what other owners of the checkpoint have done meanwhile. */
+  explain(error: unknown): Promise<unknown> {
+    return this.checkpoint.explain(error);
+  }
+
+  /** Takes no more input, and ends any wait for it or for a server. */
+  interrupt(): void {
+    this.edges.interrupt();
+  }
+
+  close(): Promise<void> {
+    return this.edges.close();
+  }
+
+  private planFor(
+    { ranges, memory, partitions, input }: SourceBatch,
+    watermark: number | null,
+    drains: boolean,
+  ): BatchPlan {
+    const batchId = this.checkpoint.nextBatchId;
+    return {
+      batchId,
+      attempt: this.attempt,
+      source: this.edges.identity,
+      clock: this.clock(),
+      watermark,
+      drains,
+      ranges,
+      memory,
+      partitions,
+      logged: input !== undefined,
+      recipe: this.plan.recipe,
+    };
   }
 
   /** Runs one planned batch. A crash before the commit reruns it; a crash after it only publishes again. */
   private async finish(plan: BatchPlan, input: SourceBatch): Promise<Committed> {
-    const { checkpoint, sinks } = this;
-    const { batchId, clock } = plan;
-    const epoch: Epoch = { queryId: checkpoint.queryId, batchId, attempt: this.attempt };
-    const oldestRetained = batchId + 1 - this.plan.retainBatches;
+    const { checkpoint, sinks } = this.edges;
+    const { upkeep } = this.environment;
+    const epoch = this.epochOf(plan);
     const pipeline = await this.fitPipeline();
 
-    await pipeline.state.snapshotIfDue(epoch);
+    this.monitor?.step('compute');
+    await pipeline.state.snapshotIfDue(epoch, upkeep.deltas);
     const output = await pipeline.run(input, plan);
-    if (this.plan.strict) refuseRejects(output.rejects);
-    const [operators, receipts] = await allEnded([
-      pipeline.state.writeDeltas(epoch, oldestRetained),
+    if (this.plan.strict) refuseRejects(output.rejects, true);
+    this.monitor?.step('stage');
+    const [deltaBytes, positions, staged] = await allEnded([
+      pipeline.state.writeDeltas(epoch),
+      checkpoint.positions.write(epoch, input.moved, upkeep.positions),
       sinks.stage(epoch, output),
     ]);
-    const { positions, memory } = input;
-    await checkpoint.commit({
-      batchId,
-      source: this.identity,
-      clock,
-      eventTime: advance(this.eventTime, plan, pipeline.watermarkRule, output.newest),
-      drained: plan.drains,
+    if (this.plan.strict) refuseRejects(output.rejects, true);
+    const bytes = (input.input ?? []).reduce((sum, block) => sum + block.length, deltaBytes);
+    const retention = retentionAfter(checkpoint.last?.retention, { ...epoch, bytes }, this.plan.retainBatches);
+    await this.commitAndPublish({
+      batchId: plan.batchId,
+      attempt: this.attempt,
+      source: this.edges.identity,
+      clock: plan.clock,
+      eventTime: advance(this.eventTime, plan, pipeline.watermarkRule, output.seen),
+      drained: plan.drains || this.isDrained,
       positions,
-      memory,
-      operators,
-      receipts,
+      memory: input.memory,
+      operators: pipeline.state.retain(retention.oldest - 1),
+      retention,
+      ...staged,
     });
-    await sinks.publish(receipts);
-    await allEnded([pipeline.state.cleanUp(), checkpoint.forgetBefore(oldestRetained)]);
+    this.source.committed?.(input.moved);
+    await allEnded([
+      pipeline.state.cleanUp(),
+      checkpoint.positions.cleanUp(),
+      checkpoint.forgetBefore(retention.oldest - 1, upkeep.deltas),
+    ]);
 
-    return { rows: output.rows, rejects: output.rejects, progress: this.report(plan, input, output, pipeline) };
+    const { rows, rejects } = output;
+    const progress = this.report(plan, input, output, pipeline);
+    this.monitor?.batch({ progress, rejects, backlog: input.backlog, stateBytes: pipeline.state.liveBytes });
+    return { rows, rejects, progress };
   }
 
-  private report({ batchId, watermark }: BatchPlan, input: SourceBatch, output: Outcome, pipeline: Pipeline): Progress {
+  /** The operators do not run, so when a flush comes changes no result. */
+  private async finishFlush(plan: BatchPlan, time: number): Promise<void> {
+    const last = this.checkpoint.last as Commit;
+    const staged = await this.edges.sinks.flush(this.epochOf(plan), time, last.receipts);
+    await this.commitAndPublish({ ...last, batchId: plan.batchId, attempt: this.attempt, ...staged });
+  }
+
+  private async commitAndPublish(commit: Commit): Promise<void> {
+    this.monitor?.step('commit');
+    await this.checkpoint.commit(commit);
+    this.monitor?.step('publish');
+    await this.edges.sinks.publish(commit.receipts);
+    if (!this.hasSwept) await this.edges.sinks.sweep(this.checkpoint, commit.batchId);
+    this.hasSwept = true;
+  }
+
+  private epochOf({ batchId, clock }: BatchPlan): Epoch {
+    return { queryId: this.checkpoint.queryId, batchId, attempt: this.attempt, clock };
+  }
+
+  private report(
+    { batchId, watermark, clock }: BatchPlan,
+    input: SourceBatch,
+    output: Outcome,
+    pipeline: Pipeline,
+  ): Progress {
     const inputRows = input.rows.length + input.rejects.length;
     const lateRows = output.rejects.filter((reject) => reject.late).length;
     const warning = describeMostlyRejected(batchId, output.rejects, inputRows);
     if (warning) this.warn('mostly-rejected', warning);
+    this.warnOfLaggard(clock);
     const durationMs = this.environment.scheduler.now() - this.since;
     this.startClock();
     return {
@@ -228,10 +270,16 @@ export class Task {
       rejectedRows: output.rejects.length - lateRows,
       lateRows,
       futureRows: output.futureRows,
+      ...(input.tombstones !== undefined && { tombstones: input.tombstones }),
       ...pipeline.counts,
       watermark: pipeline.watermarkRule ? Math.max(0, watermark ?? 0) : null,
       durationMs,
     };
+  }
+
+  private warnOfLaggard(clock: number): void {
+    const warning = describeLaggard(this.eventTime, this.pipeline?.watermarkRule, clock);
+    if (warning) this.warn('laggard', warning);
   }
 
   private get eventTime(): EventTime {
@@ -245,7 +293,7 @@ export class Task {
 
   /** Refuses input before anything is written, so that a corrected run meets no plan of this one. */
   private vet(input: SourceBatch): void {
-    if (this.isDrained) {
+    if (this.isDrained && input.rows.length + input.rejects.length > 0) {
       const place = input.rows.length > 0 ? input.rows.placeOf?.(0) : input.rejects[0]?.place;
       throw new MillraceError(
         'QUERY_DRAINED',
@@ -253,18 +301,17 @@ export class Task {
           'Give it to a query with a new checkpoint and a new output folder.',
       );
     }
-    if (this.plan.strict) refuseRejects(input.rejects);
-    if (!this.checkpoint.last && this.source.guesses) refuseUnreadable(input);
+    if (this.plan.strict) refuseRejects(input.rejects, false);
+    if (!this.checkpoint.last && (this.source.guesses || !this.source.shape)) refuseUnreadable(input);
   }
 
   private noInput(): SourceBatch {
-    const { positions = {}, memory = null } = this.checkpoint.last ?? {};
     return {
       ranges: [],
       rows: emptyBatch(this.source.shape?.fields ?? []),
       rejects: [],
-      positions,
-      memory,
+      moved: new Map(),
+      memory: this.checkpoint.last?.memory ?? null,
       last: true,
     };
   }
@@ -272,20 +319,8 @@ export class Task {
   private async fitPipeline(): Promise<Pipeline> {
     const { shape } = this.source;
     if (!shape) throw new Error('A batch was run before its source had a schema.');
-    this.pipeline ??= await Pipeline.open(this.plan, shape, this.checkpoint, this.warn);
+    this.pipeline ??= await Pipeline.open(this.plan, shape, this.edges, this.environment);
     this.pipeline.fit(shape);
     return this.pipeline;
   }
-}
-
-async function checkSource(checkpoint: Checkpoint, identity: readonly string[]): Promise<void> {
-  const { last, unfinished, storage } = checkpoint;
-  const stored = (last ?? unfinished?.plan)?.source;
-  if (!stored || stored.some((each) => identity.includes(each))) return;
-  if (!last && !unfinished?.plan.logged) return checkpoint.discardPlan();
-  throw mismatch(
-    storage.locate(''),
-    `its source was ${stored[0]}, and is now ${identity[0]}`,
-    'Read from a folder or glob to add files over time',
-  );
 }

@@ -8,13 +8,14 @@ function describeReject({ place, reason }: Reject): string {
   return `${place ? `${placeText(place)}: ` : ''}${reason}.`;
 }
 
-export function refuseRejects([first]: readonly Reject[]): void {
+/** Once its batch `isPlanned`, a row is part of input that must not change. */
+export function refuseRejects([first]: readonly Reject[], isPlanned: boolean): void {
   if (!first) return;
   const text = first.raw ?? first.values;
   throw new MillraceError(
     'BAD_ROW',
     `${describeReject(first)}${text === undefined ? '' : ` The row is ${quote(text)}.`}\n` +
-      'Mend the row, or run without strict (--strict) to have it set aside as rejected. Nothing of its batch was written.',
+      `${isPlanned ? 'Leave the input as it is, and run' : 'Mend the row, or run'} without strict (--strict) to have it set aside as rejected. Nothing of its batch was written.`,
   );
 }
 
@@ -30,12 +31,13 @@ export function refuseUnreadable({ rows, rejects }: SourceBatch): void {
 
 /** The first of the kind of reject that is most common. */
 function commonest(rejects: readonly Reject[]): Reject {
-  const kinds = new Map<string, Reject[]>();
+  const kinds = new Map<string, { first: Reject; count: number }>();
   for (const reject of rejects.slice(0, 1000)) {
     const kind = reject.reason.replace(/^".*?"|\d+/g, '');
-    kinds.set(kind, [...(kinds.get(kind) ?? []), reject]);
+    const { first = reject, count = 0 } = kinds.get(kind) ?? {};
+    kinds.set(kind, { first, count: count + 1 });
   }
-  return [...kinds.values()].reduce((a, b) => (b.length > a.length ? b : a))[0];
+  return [...kinds.values()].reduce((a, b) => (b.count > a.count ? b : a)).first;
 }
 
 export function describeMostlyRejected(

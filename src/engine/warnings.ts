@@ -1,17 +1,49 @@
-import { printableLines } from '../base/text.js';
+import { plural, printableLines } from '../base/text.js';
 import type { Environment, Warn } from '../contracts/context.js';
+import type { TaskMonitor } from '../contracts/monitor.js';
 
 const QUIET_MILLIS = 60_000;
 const MAX_TOPICS = 1000;
 
-/** Logs a topic at most once a minute. */
-export function warner({ log, scheduler }: Environment, name: string | undefined): Warn {
+/** Gives a test that each topic passes at most once a minute. */
+export function onceAMinute(scheduler: Environment['scheduler']): (topic: string) => boolean {
   const lastSaid = new Map<string, number>();
-  return (topic, message) => {
+  return (topic) => {
     const now = scheduler.now();
-    if (now - (lastSaid.get(topic) ?? Number.NEGATIVE_INFINITY) < QUIET_MILLIS) return;
+    if (now - (lastSaid.get(topic) ?? Number.NEGATIVE_INFINITY) < QUIET_MILLIS) return false;
     if (lastSaid.size >= MAX_TOPICS) lastSaid.clear();
     lastSaid.set(topic, now);
+    return true;
+  };
+}
+
+export function warner({ log, scheduler }: Environment, name: string | undefined, monitor?: TaskMonitor): Warn {
+  const isNew = onceAMinute(scheduler);
+  return (topic, message) => {
+    if (!isNew(topic)) return;
+    monitor?.warning(message);
     log(printableLines(`millrace${name === undefined ? '' : ` (${name})`}: warning: ${message}`));
   };
+}
+
+/** What only more input or a drain will bring out. */
+export interface Pending {
+  readonly heldRows: number;
+  readonly openWindows: number;
+}
+
+/** For the end of a run. */
+export function warnOfPending({ heldRows, openWindows }: Pending, hasCheckpoint: boolean, warn: Warn): void {
+  const pending = [
+    heldRows > 0 && `${plural(heldRows, 'row')} held`,
+    openWindows > 0 && plural(openWindows, 'open window'),
+  ];
+  if (!pending.some(Boolean)) return;
+  const fate = hasCheckpoint
+    ? 'They are safe in the checkpoint, and a later run releases them as time moves on'
+    : 'They are lost, as this query has no checkpoint';
+  warn(
+    'held',
+    `The run ends with ${pending.filter(Boolean).join(' and ')}. ${fate}. --drain (the trigger 'drain') releases all, but is final: later input is refused.`,
+  );
 }

@@ -1,8 +1,9 @@
 import { ByteWriter, withRoom } from '../base/bytes.js';
 import type { ErrorCode } from '../base/errors.js';
-import { MAX_COLUMNS } from '../base/limits.js';
+import { MAX_COLUMNS, MAX_NAME_LENGTH } from '../base/limits.js';
+import { quote } from '../base/text.js';
 import { ABSENT } from './constants.js';
-import { type Decoded, type KnownMark, PADDING, type RecordNote } from './piece.js';
+import { type Decoded, type KnownMark, PADDING, REJECT_BYTES, type RecordNote } from './piece.js';
 
 /** One field of every record, as stretches of a table's text. */
 export class Cells {
@@ -30,13 +31,23 @@ export class Cells {
   }
 }
 
+// A few bytes can make a cell in each of thousands of columns, or a rejected row, so a piece's size bounds neither.
+const MAX_TABLE_CELLS = 2 ** 22;
+const MAX_TABLE_RECORDS = 2 ** 19;
+const MAX_TABLE_REJECTS = 2 ** 21;
+
+/** The most records that a table of this many columns should hold. */
+export function recordsFor(columns: number): number {
+  return Math.min(MAX_TABLE_RECORDS, Math.floor(MAX_TABLE_CELLS / Math.min(columns, MAX_COLUMNS)));
+}
+
 const MAX_SPARE = 16;
 const MAX_SPARE_RECORDS = 1 << 19;
 const spare: Cells[] = [];
 let tables = 0;
 
 function spareCells(capacity: number): Cells {
-  const cells = spare.pop() ?? new Cells(0);
+  const cells = spare.pop() ?? new Cells(capacity);
   cells.grow(capacity);
   return cells;
 }
@@ -60,8 +71,16 @@ export class CellTable {
   readonly reasons = new Map<number, string>();
   readonly warnings = new Map<string, RecordNote>();
   failure: Decoded['failure'];
+  /** Whether fields or rejects turned up that there was no room for, so that it must be made again with fewer records. */
+  isCrowded = false;
+  private limit: number;
+  private width = 0;
+  private rejected = 0;
 
-  constructor(buffer: Buffer, length: number, capacity: number) {
+  /** With a `limit`, it is full at about that many records, or sooner if they are wide or broken. */
+  constructor(buffer: Buffer, length: number, expected: number, limit = Number.POSITIVE_INFINITY) {
+    const capacity = Math.min(expected, limit + 1);
+    this.limit = limit;
     this.text = new ByteWriter(buffer.fill(0, length, length + PADDING));
     this.text.length = length + PADDING;
     this.capacity = capacity;
@@ -69,6 +88,15 @@ export class CellTable {
     this.starts = new Uint32Array(capacity);
     this.ends = new Uint32Array(capacity);
     this.lines = new Uint32Array(capacity);
+  }
+
+  /** The records that it still takes. */
+  get room(): number {
+    return this.limit - this.count;
+  }
+
+  get isFull(): boolean {
+    return this.count >= this.limit;
   }
 
   /** Notes where the next record would start. After the last record, that is where the input ends. */
@@ -97,8 +125,8 @@ export class CellTable {
   /** Ends a record that could not be split. */
   refuse(end: number, reason: string): void {
     this.clear();
-    this.reject(this.count, reason);
     this.accept(end);
+    this.reject(this.count - 1, reason);
   }
 
   /** Forgets the cells of the record that was begun. */
@@ -107,7 +135,13 @@ export class CellTable {
   }
 
   reject(record: number, reason: string): void {
-    if (!this.reasons.has(record)) this.reasons.set(record, reason);
+    if (this.isCrowded || this.reasons.has(record)) return;
+    this.reasons.set(record, reason);
+    this.rejected += REJECT_BYTES + reason.length + this.ends[record] - this.starts[record];
+    if (this.rejected <= MAX_TABLE_REJECTS || !Number.isFinite(this.limit)) return;
+    // That ends splitting. Values that do not fit their types show only after it, and may go far past the bound.
+    this.limit = 1;
+    this.isCrowded = this.rejected > 2 * MAX_TABLE_REJECTS && this.reasons.size > 1;
   }
 
   warn(topic: string, record: number, message: string): void {
@@ -122,10 +156,9 @@ export class CellTable {
   column(name: string, columns = this.columns): Cells {
     const cells = columns.get(name);
     if (cells) return cells;
-    if (columns.size === MAX_COLUMNS) {
-      this.fail('LIMIT_EXCEEDED', this.count, TOO_MANY_COLUMNS);
-      return this.unwanted;
-    }
+    const fault = columns.size === MAX_COLUMNS ? TOO_MANY_COLUMNS : nameFault(name);
+    if (fault) this.fail('LIMIT_EXCEEDED', this.count, fault);
+    if (fault || !this.widen()) return this.unwanted;
     const fresh = spareCells(this.capacity);
     columns.set(name, fresh);
     return fresh;
@@ -152,6 +185,15 @@ export class CellTable {
     return this.text.data.toString('utf8', cells.starts[record], cells.ends[record]);
   }
 
+  /** Whether there is room for another column. */
+  private widen(): boolean {
+    if (!Number.isFinite(this.limit)) return true;
+    const records = recordsFor(++this.width);
+    this.isCrowded ||= this.capacity > 4 * records;
+    this.limit = this.isCrowded ? 1 : Math.min(this.limit, records);
+    return !this.isCrowded;
+  }
+
   private grow(): void {
     this.capacity *= 2;
     for (const cells of [this.unwanted, ...this.columns.values()]) cells.grow(this.capacity);
@@ -162,6 +204,12 @@ export class CellTable {
 }
 
 export const TOO_MANY_COLUMNS = `there are more than ${MAX_COLUMNS} columns, which is the limit. Remove those that you do not need.`;
+
+/** A name is stored with every batch, and written with every row of JSON. */
+export function nameFault(name: string): string | undefined {
+  if (name.length <= MAX_NAME_LENGTH) return undefined;
+  return `the column name ${quote(name)} is longer than ${MAX_NAME_LENGTH} characters, which is the limit. Shorten it, and run again.`;
+}
 
 /** A guess at the number of records, from the line breaks in a sample. */
 export function estimateRecords(data: Buffer, length: number, newline: number): number {

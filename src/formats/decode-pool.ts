@@ -13,7 +13,37 @@ const BYTES_WORTH_A_MESSAGE = 64 * 2 ** 10;
 
 interface Thread {
   readonly worker: Worker;
-  readonly waiting: { resolve(result: Decoded): void; reject(error: unknown): void }[];
+  readonly waiting: Task[];
+  hasStopped: boolean;
+}
+
+/** A piece that was sent to a thread. Whoever first sets `claim`, which is shared, decodes it. */
+interface Task {
+  readonly piece: Piece;
+  readonly plan: Plan;
+  readonly claim: Int32Array;
+  resolve(result: Decoded): void;
+  reject(error: unknown): void;
+}
+
+const sent = new Set<Task>();
+// One set for the process, however many queries or tasks it runs.
+const shared = { threads: [] as Thread[], users: new Set<DecodePool>() };
+
+export const canHelpDecode = (): boolean => sent.size > 0;
+
+/** For a caller that would otherwise wait: decodes one piece that no thread has begun. */
+export function helpDecode(): void {
+  for (const task of sent) {
+    sent.delete(task);
+    if (Atomics.exchange(task.claim, 0, 1) === 1) continue;
+    try {
+      task.resolve(decodePiece(task.piece, task.plan));
+    } catch (error) {
+      task.reject(error);
+    }
+    return;
+  }
 }
 
 /** Decodes on this thread while input is small, and on others once it is not. */
@@ -23,29 +53,41 @@ export class DecodePool {
 
   /** Says that this much input is on its way. */
   expect(bytes: number): void {
-    if (bytes >= BYTES_WORTH_A_THREAD) this.threads ??= startThreads();
+    if (bytes >= BYTES_WORTH_A_THREAD) this.threads ??= borrowThreads(this);
   }
 
   /** A piece in shared memory reaches a thread without a copy. */
   async decode(piece: Piece, plan: Plan): Promise<Decoded> {
     if (piece.length >= BYTES_WORTH_A_MESSAGE) this.bytes += piece.length;
     this.expect(this.bytes);
+    // One that died while it had no work would never answer.
+    this.threads &&= this.threads.filter(({ hasStopped }) => !hasStopped);
     if (!this.threads?.length || piece.length < BYTES_WORTH_A_MESSAGE) return decodePiece(piece, plan);
     const { worker, waiting } = this.threads.reduce((best, each) =>
       each.waiting.length < best.waiting.length ? each : best,
     );
     return new Promise((resolve, reject) => {
-      waiting.push({ resolve, reject });
+      const task = { piece, plan, claim: new Int32Array(new SharedArrayBuffer(4)), resolve, reject };
+      waiting.push(task);
+      sent.add(task);
       worker.ref();
-      worker.postMessage({ piece, plan });
+      worker.postMessage({ piece, plan, claim: task.claim });
     });
   }
 
   async close(): Promise<void> {
-    const running = this.threads ?? [];
     this.threads = [];
-    await Promise.all(running.map(({ worker }) => worker.terminate()));
+    if (!shared.users.delete(this) || shared.users.size > 0) return;
+    const threads = shared.threads.splice(0);
+    for (const thread of threads) thread.hasStopped = true;
+    await Promise.all(threads.map(({ worker }) => worker.terminate()));
   }
+}
+
+function borrowThreads(user: DecodePool): Thread[] {
+  if (shared.threads.every(({ hasStopped }) => hasStopped)) shared.threads = startThreads();
+  shared.users.add(user);
+  return shared.threads;
 }
 
 function startThreads(): Thread[] {
@@ -69,15 +111,23 @@ function startThread(script: string): Thread {
   // Its garbage is mostly buffers, which a small young generation frees soon.
   const worker = new (threads().Worker)(script, { execArgv: [], resourceLimits: { maxYoungGenerationSizeMb: 2 } });
   const waiting: Thread['waiting'] = [];
+  const thread = { worker, waiting, hasStopped: false };
   const fail = (error: unknown): void => {
-    for (const { reject } of waiting.splice(0)) reject(error);
+    thread.hasStopped = true;
+    for (const task of waiting.splice(0)) {
+      sent.delete(task);
+      task.reject(error);
+    }
   };
-  worker.on('message', (decoded: Decoded) => {
-    waiting.shift()?.resolve(decoded);
-    if (waiting.length === 0) worker.unref();
+  worker.on('message', (decoded: Decoded | null) => {
+    const task = waiting.shift() as Task;
+    sent.delete(task);
+    if (decoded) task?.resolve(decoded);
+    // One that is being ended has to keep the process alive until it has, or that would exit in the middle of a close.
+    if (waiting.length === 0 && !thread.hasStopped) worker.unref();
   });
   worker.on('error', fail);
   worker.on('exit', () => fail(new Error('A decoding thread has stopped.')));
   worker.unref();
-  return { worker, waiting };
+  return thread;
 }

@@ -12,7 +12,8 @@ function arraysOf(column: Column): (ArrayBufferView | undefined)[] {
 const first = new ArrayBuffer(1);
 structuredClone(first, { transfer: [first] });
 
-parentPort?.on('message', ({ piece, plan }: { piece: Piece; plan: Plan }) => {
+parentPort?.on('message', ({ piece, plan, claim }: { piece: Piece; plan: Plan; claim: Int32Array }) => {
+  if (Atomics.exchange(claim, 0, 1) === 1) return parentPort?.postMessage(null);
   const decoded = decodePiece({ ...piece, buffer: bufferOf(piece.buffer) }, plan);
   const arrays = [decoded.starts, decoded.lines, ...decoded.columns.flatMap(arraysOf)];
   const buffers = new Set(arrays.flatMap((array) => (array ? [array.buffer as ArrayBuffer] : [])));

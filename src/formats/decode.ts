@@ -1,11 +1,13 @@
 import { matchName } from '../base/names.js';
 import type { Column, FieldType, TextColumn } from '../columns/batch.js';
-import type { CellTable } from './cells.js';
+import { type CellTable, recordsFor } from './cells.js';
 import { NEWLINE, SPACE } from './constants.js';
 import { cutCsv, splitCsv } from './csv/records.js';
 import { decodeText, mendEncoding } from './encoding.js';
 import { FieldFinder, leadsTo } from './fields.js';
-import { cutValues, lineEnd, skipSeparators, splitJson } from './json/records.js';
+import { cutValues, skipSeparators } from './json/bounds.js';
+import { splitJson } from './json/records.js';
+import { lineEnd } from './lines.js';
 import type { Decoded, Dialect, Piece, Plan, PlannedColumn } from './piece.js';
 import { convertCells, describeMissing, wordColumn } from './values/convert.js';
 import { type Profile, profileCells, typedProfile } from './values/profile.js';
@@ -31,22 +33,25 @@ export function wantedBy(plan: Plan): (name: string) => boolean {
   return plan.open ? () => true : leadsTo(plan.columns.flatMap((column) => column.from));
 }
 
-/** Bytes to columns. It is pure, so it can run on any thread. */
+/** Bytes to columns, as far as a bounded amount of memory takes it. It is pure, so it can run on any thread. */
 export function decodePiece(piece: Piece, plan: Plan): Decoded {
   const { dialect, buffer, length } = piece;
+  const bounded = { ...piece, records: Math.min(piece.records ?? length, recordsFor(plan.columns.length)) || 1 };
   const lead = (table: CellTable): number => (piece.torn ? rejectTornEnd(piece, table) : 0);
   const table =
     dialect.format === 'csv'
-      ? splitCsv(piece, dialect, wantedBy(plan), lead)
-      : splitJson(piece, dialect, wantedBy(plan), lead);
+      ? splitCsv(bounded, dialect, wantedBy(plan), lead)
+      : splitJson(bounded, dialect, wantedBy(plan), lead);
   mendEncoding(table, length);
-  const decoded = convertTable(table, plan, {
+  const traits: TableTraits = {
     hasHeader: dialect.format === 'csv',
     unnamed: dialect.format === 'csv' ? dialect.unnamed : [],
     rawOf: (record) => decodeText(buffer, table.starts[record], table.ends[record]).replace(/\r$/, ''),
-  });
+  };
+  const decoded = table.isCrowded ? undefined : convertTable(table, plan, traits);
   table.recycle();
-  return decoded;
+  if (!decoded || table.isCrowded) return decodePiece({ ...piece, records: table.capacity >> 3 }, plan);
+  return { ...decoded, isPartial: decoded.starts[decoded.count] < length };
 }
 
 function rejectTornEnd({ buffer, length, dialect }: Piece, table: CellTable): number {
@@ -63,7 +68,7 @@ function rejectTornEnd({ buffer, length, dialect }: Piece, table: CellTable): nu
 }
 
 /** What a format knows beyond its cells. */
-export interface TableTraits extends Pick<Decoded, 'hasHeader'> {
+interface TableTraits extends Pick<Decoded, 'hasHeader'> {
   readonly unnamed?: readonly string[];
   /** The types that the file gives its fields. */
   readonly types?: ReadonlyMap<string, FieldType | undefined>;

@@ -1,11 +1,12 @@
 import { sameBytes, viewOf } from '../base/bytes.js';
+import { MAX_NESTING } from '../base/limits.js';
 import { fold } from '../base/names.js';
 import { Cells, type CellTable } from './cells.js';
 import { ABSENT, EMPTY, LOOSE, NULL } from './constants.js';
 import { splitNested } from './json/records.js';
 import type { Plan, PlannedColumn } from './piece.js';
 
-export interface Found {
+interface Found {
   /** The field's name or path, as the input spells it. */
   readonly name: string;
   readonly cells: Cells;
@@ -18,7 +19,15 @@ export function leadsTo(paths: readonly string[]): (name: string) => boolean {
 }
 
 function splitsOf(path: string): [head: string, rest: string][] {
-  return [...path.matchAll(/\./g)].map(({ index }) => [path.slice(0, index), path.slice(index + 1)]);
+  return [...path.matchAll(/\./g)]
+    .slice(0, MAX_NESTING)
+    .map(({ index }) => [path.slice(0, index), path.slice(index + 1)]);
+}
+
+function byFoldedName(columns: ReadonlyMap<string, Cells>): Map<string, Found[]> {
+  const groups = new Map<string, Found[]>();
+  for (const [name, cells] of columns) groups.set(fold(name), [...(groups.get(fold(name)) ?? []), { name, cells }]);
+  return groups;
 }
 
 /** Finds the cells that a plan's columns read. */
@@ -28,6 +37,7 @@ export class FieldFinder {
   private readonly anyCase: boolean;
   /** Names that the plan asks for exactly, and which therefore stand in for no other. */
   private readonly claimed: ReadonlySet<string>;
+  private readonly alike = new WeakMap<object, Map<string, Found[]>>();
   /** The top-level fields that a column reads whole. */
   readonly used = new Set<string>();
 
@@ -86,9 +96,9 @@ export class FieldFinder {
     const exact = columns.get(wanted);
     const found = exact ? [{ name: wanted, cells: exact }] : [];
     if (!anyCase) return found;
-    const folded = fold(wanted);
-    for (const [name, cells] of columns) if (name !== wanted && fold(name) === folded) found.push({ name, cells });
-    return found;
+    const alike = this.alike.get(columns) ?? byFoldedName(columns);
+    this.alike.set(columns, alike);
+    return [...found, ...(alike.get(fold(wanted)) ?? []).filter(({ name }) => name !== wanted)];
   }
 
   private overlap(a: Cells, b: Cells): boolean {

@@ -1,5 +1,5 @@
 import { requireModule } from '../base/lazy.js';
-import type { Bytes } from '../columns/batch.js';
+import { type Bytes, NO_BYTES } from '../columns/batch.js';
 import type { Cells, CellTable } from './cells.js';
 
 /** What wasm/index.ts exports. Addresses are valid until the next `rewind`. */
@@ -10,7 +10,10 @@ interface Exports {
   allocate(size: number): number;
   beginScan(records: number, multiline: boolean, random: number): void;
   scanObject(from: number, record: number): number;
-  scanLines(from: number, starts: number): number;
+  scanLines(from: number, starts: number, most: number): number;
+  beginCsv(delimiter: number, newline: number, records: number, cells: number, count: number): void;
+  scanCsv(from: number, limit: number, starts: number, most: number): number;
+  copyCells(cells: number, count: number, codes: number, data: number, bounds: number): number;
   stop(): number;
   takeTooDeep(): number;
   isValid(length: number): number;
@@ -35,6 +38,8 @@ declare const WebAssembly: {
 // Unpredictable, so that no input can be prepared to collide. No result depends on it.
 export const SEED: number = (Math.random() * 2 ** 32) >>> 0;
 export const CELL_BYTES = 9;
+// Records are scanned in blocks that stay in the cache, and then copied out.
+export const BLOCK_RECORDS = 4096;
 
 /** The WebAssembly side of decoding. Input is copied in and results are copied out, which costs little beside the work. */
 class Kernel {
@@ -81,6 +86,13 @@ class Kernel {
     return valid;
   }
 
+  /** Copies `count` cells out of a block that has room for `capacity`, to the records from `base` on. */
+  copyCellsOut(address: number, capacity: number, { starts, ends, kinds }: Cells, base: number, count: number): void {
+    [starts, ends, kinds].forEach(
+      (array, i) => void this.copyOut(address + 4 * capacity * i, array.subarray(base, base + count)),
+    );
+  }
+
   loadCells(table: CellTable, { starts, ends, kinds }: Cells): number {
     const { count } = table;
     this.load(table);
@@ -123,8 +135,9 @@ export function readIsoTimes(
   return others;
 }
 
-/** Fills `codes` with each cell's place in a dictionary that starts with the distinct entries of `known`. */
-export function internCells(table: CellTable, cells: Cells, codes: Uint32Array, known: Bytes): Bytes {
+/** Fills `codes` with each cell's place in a dictionary that starts with the `distinct` entries. Without those, entries may repeat. */
+export function internCells(table: CellTable, cells: Cells, codes: Uint32Array, distinct: Bytes | undefined): Bytes {
+  const known = distinct ?? NO_BYTES;
   const { wasm } = kernel();
   const input = kernel().loadCells(table, cells);
   const output = wasm.allocate(codes.byteLength);
@@ -133,7 +146,11 @@ export function internCells(table: CellTable, cells: Cells, codes: Uint32Array, 
   kernel().copyIn(data, known.data);
   kernel().bytes(bounds, 4).fill(0);
   kernel().copyIn(bounds + 4, known.ends);
-  const ends = new Uint32Array(wasm.internCells(input, table.count, output, data, bounds, known.ends.length, SEED));
+  const ends = new Uint32Array(
+    distinct
+      ? wasm.internCells(input, table.count, output, data, bounds, known.ends.length, SEED)
+      : wasm.copyCells(input, table.count, output, data, bounds),
+  );
   kernel().copyOut(output, codes);
   kernel().copyOut(bounds + 4, ends);
   return {

@@ -17,7 +17,7 @@ import { checkPattern } from './values/time-pattern.js';
 import { checkZone } from './values/zone.js';
 
 /** What is stored with each batch. A declared schema leaves only the order of its dates to be learnt. */
-export interface Learnt {
+interface Learnt {
   readonly columns?: readonly PlannedColumn[];
   readonly fields?: readonly Field[];
   /** With every part of a joined time. */

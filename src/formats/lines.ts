@@ -10,3 +10,10 @@ export function* joinLines(count: number, lineOf: (index: number) => string): Ge
     text = '';
   }
 }
+
+/** The place of the next line break, or `length` if there is none. */
+export function lineEnd(data: Uint8Array, from: number, length: number, newline: number): number {
+  let at = from;
+  while (at < length && data[at] !== newline) at++;
+  return at;
+}

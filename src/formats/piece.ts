@@ -22,6 +22,8 @@ export type CsvDialect = CsvSyntax & {
   readonly names: readonly string[];
   /** The columns that the header does not name. They exist only where they hold something. */
   readonly unnamed: readonly string[];
+  /** Whether every line that is not blank is a row, even one of empty fields or of the columns' names. */
+  readonly headerless?: boolean;
   /** The fewest fields that a row may have. */
   readonly minFields: number;
   /** For each column, where it is known. */
@@ -40,6 +42,14 @@ export interface Piece {
   readonly dialect: Dialect;
   /** Whether it starts in the middle of a line whose start has been read as a row. */
   readonly torn?: boolean;
+  /** About how many records to decode at most. */
+  readonly records?: number;
+}
+
+/** The bytes `from` up to `to` of a piece that is too much to decode at once. */
+export interface Section extends Pick<Piece, 'records'> {
+  readonly from: number;
+  readonly to: number;
 }
 
 export function pieceOf(bytes: Uint8Array, dialect: Dialect): Piece {
@@ -79,9 +89,18 @@ export interface RecordNote {
   readonly message: string;
 }
 
+/** About how much of the heap a rejected record takes. */
+export function weightOf({ message, raw }: Decoded['rejects'][number]): number {
+  return REJECT_BYTES + message.length + raw.length;
+}
+
+export const REJECT_BYTES = 128;
+
 /** A piece as columns. Rejected records keep their place in them. */
 export interface Decoded {
   readonly count: number;
+  /** Whether it stops before the end of the piece, at the last of `starts`. */
+  readonly isPartial?: boolean;
   /** Whether every record has the same fields, so that a name in another letter case is the same field. */
   readonly hasHeader: boolean;
   /** In the order of the plan, which may have grown since. */

@@ -8,7 +8,7 @@ import { identifyRows } from '../columns/keys.js';
 const LONGEST_JITTER = 10 * 60_000;
 
 /** Where one key stands in or near a repeated hour. Times in it are those of its first run. */
-export type Passage = {
+type Passage = {
   readonly last: number;
   /** 1 where rows run forward in time, -1 where the newest comes first, and 0 outside the hour. */
   readonly direction: number;

@@ -3,8 +3,9 @@ import { MillraceError } from '../base/errors.js';
 import { NEWLINE, RETURN } from './constants.js';
 import { sniffCsv } from './csv/sniff.js';
 import { skipMark } from './encoding.js';
-import { lineEnd, valueEnd } from './json/records.js';
+import { valueEnd } from './json/bounds.js';
 import { kernel } from './kernel.js';
+import { lineEnd } from './lines.js';
 import type { DecimalMark, Dialect, JsonDialect } from './piece.js';
 
 export const INPUT_FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'parquet'] as const;
@@ -21,6 +22,8 @@ export interface FormatOptions {
   readonly columns?: readonly string[];
   /** Texts that stand for null, such as `'NA'` or `'-200'`. */
   readonly nullValues?: readonly string[];
+  /** @internal With `columns`: only a first line of their names is no row. */
+  readonly headerless?: boolean;
 }
 
 export interface Hints extends FormatOptions {
@@ -83,7 +86,7 @@ export function sniffText(
     ...layout,
     notice,
     start,
-    cellsPerByte: json ? jsonDensity(head) : 1,
+    cellsPerByte: json && hints.readsAll ? jsonDensity(head) : 1,
     line: countByte(head, newline, 0, start),
   };
 }

@@ -7,7 +7,6 @@ import { jsonLine } from '../formats/json/write.js';
 
 export type Clock = 'event' | 'processing';
 export const CLOCKS: readonly Clock[] = ['event', 'processing'];
-export const NEVER = Number.POSITIVE_INFINITY;
 export const DEFAULT_MAX_AHEAD = 60_000;
 
 export interface Watermark extends WatermarkRule {
@@ -33,7 +32,12 @@ export function withWatermark(column: string, watermark: Watermark): Operator {
   return {
     watermark,
     run(input, context) {
-      context.observe(newestBelievable(input, column, watermark.maxAhead, context));
+      context.observe({
+        newest: newestBelievable(input, column, watermark.maxAhead, context),
+        believable: context.times.clock + watermark.maxAhead,
+        times: timesOf(input, column) as Float64Array,
+        placeOf: input.placeOf,
+      });
       return input;
     },
   };
@@ -90,7 +94,13 @@ export function lateRejecter(
   };
 }
 
-/** The rows that are not late for the watermark. The others are set aside. */
+function oldestOf(times: Float64Array): number {
+  let oldest = times[0];
+  for (let row = 1; row < times.length; row++) if (times[row] < oldest) oldest = times[row];
+  return oldest;
+}
+
+/** The rows that are not late for the watermark. The others are set aside. No late time is after one that is not. */
 export function dropLate(
   input: ColumnBatch,
   column: string | undefined,
@@ -98,13 +108,12 @@ export function dropLate(
   isLate: (time: number) => boolean,
 ): ColumnBatch {
   const times = timesOf(input, column) as Float64Array;
-  const first = times.findIndex(isLate);
-  if (first < 0) return input;
+  if (times.length === 0 || !isLate(oldestOf(times))) return input;
   const reject = lateRejecter(input, context);
   const { previous } = context.times;
   const limit = `the watermark had reached ${isoText(Number.isFinite(previous) ? previous : 0)}`;
   const timely = new Uint8Array(input.length).fill(1);
-  for (let row = first; row < input.length; row++) {
+  for (let row = 0; row < input.length; row++) {
     if (!isLate(times[row])) continue;
     timely[row] = 0;
     reject(row, times[row], limit);

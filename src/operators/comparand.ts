@@ -1,11 +1,11 @@
 import { type ByteReader, ByteWriter } from '../base/bytes.js';
-import { type ColumnBatch, columnNamed } from '../columns/batch.js';
+import { type ColumnBatch, columnNamed, fieldNamed } from '../columns/batch.js';
 import { KeyTable } from '../columns/key-table.js';
 import { type CellEncoder, cellEncoder, identifyRows } from '../columns/keys.js';
 import { NUMBER, readValue } from '../columns/plain-data.js';
 
 /** The identity of a value that is a number, and is compared as one. */
-const NUMERIC = 0xffffffff;
+const NUMERIC = 0x3fffffff;
 
 /** One value column of a batch, and the value that its rows are compared with. */
 export class Comparand {
@@ -25,10 +25,13 @@ export class Comparand {
     if (column.kind === 'f64' || column.kind === 'i64') {
       const { values, valid } = column;
       const numbers = values instanceof Float64Array ? values : Float64Array.from(values, Number);
-      const isNumeric = (row: number): boolean =>
-        valid?.[row] !== 0 && (numbers === values || Number.isSafeInteger(numbers[row]));
+      const isNumeric =
+        numbers === values
+          ? valid
+          : Uint8Array.from(numbers, (number, row) => Number(valid?.[row] !== 0 && Number.isSafeInteger(number)));
       this.numbers = numbers;
-      this.identities = valid || numbers !== values ? this.identify(batch.length, isNumeric) : undefined;
+      const isNull = numbers === values && fieldNamed(batch.fields, name, 'value').words === undefined;
+      this.identities = isNumeric && this.identify(isNumeric, isNull);
     } else this.identities = identifyRows(batch, [name], this.table);
   }
 
@@ -36,13 +39,24 @@ export class Comparand {
     const identity = this.identities === undefined ? NUMERIC : this.identities[row];
     if (identity !== this.identity) return true;
     if (identity !== NUMERIC) return false;
-    const [a, b] = [(this.numbers as Float64Array)[row], this.number];
+    const a = (this.numbers as Float64Array)[row];
+    const b = this.number;
     if (a === b) return false;
     if (!Number.isFinite(a) || !Number.isFinite(b)) return !(Number.isNaN(a) && Number.isNaN(b));
     // 36.7 - 36.6 is a little over 0.1 in binary, and users mean the decimals that they wrote.
     const noise =
       Number.isInteger(a) && Number.isInteger(b) ? 0 : 2 * Number.EPSILON * Math.max(Math.abs(a), Math.abs(b));
     return this.tolerance === 0 || Math.abs(a - b) > this.tolerance + noise;
+  }
+
+  /** The first place in `order`, from `from` up to `limit`, whose row is not plainly the same. */
+  skipEqual(order: Uint32Array, from: number, limit: number): number {
+    const { numbers, number, identities, identity } = this;
+    let at = from;
+    if (identity !== NUMERIC) while (at < limit && identities?.[order[at]] === identity) at++;
+    else if (numbers !== undefined)
+      while (at < limit && numbers[order[at]] === number && (identities?.[order[at]] ?? NUMERIC) === NUMERIC) at++;
+    return at;
   }
 
   /** Compares with this row's value from now on. */
@@ -70,14 +84,18 @@ export class Comparand {
     }
   }
 
-  private identify(length: number, isNumeric: (row: number) => boolean): Uint32Array {
-    const identities = new Uint32Array(length).fill(NUMERIC);
+  /** With `isNull`, that is all that the other rows can be. */
+  private identify(isNumeric: Uint8Array, isNull: boolean): Uint32Array {
+    const identities = new Uint32Array(isNumeric.length).fill(NUMERIC);
     const out = new ByteWriter();
-    for (let row = 0; row < length; row++) {
-      if (isNumeric(row)) continue;
-      out.length = 0;
-      this.encode(out, row);
-      identities[row] = this.table.intern(out.view, 0, out.length);
+    for (let row = 0, identity = -1; row < identities.length; row++) {
+      if (isNumeric[row] === 1) continue;
+      if (identity < 0 || !isNull) {
+        out.length = 0;
+        this.encode(out, row);
+        identity = this.table.intern(out.view, 0, out.length);
+      }
+      identities[row] = identity;
     }
     return identities;
   }

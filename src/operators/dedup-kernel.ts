@@ -1,12 +1,13 @@
 import { type ByteReader, ByteWriter } from '../base/bytes.js';
-import { type ColumnBatch, type Field, namesOf, timesOf } from '../columns/batch.js';
+import { NEVER } from '../base/time.js';
+import { CARRIED, type ColumnBatch, type Field, namesOf, type Place, timesOf } from '../columns/batch.js';
 import { encodeKeys } from '../columns/keys.js';
 import { readValue, writeValue } from '../columns/plain-data.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
 import type { AnyRow, RowReader } from '../columns/row-reader.js';
 import type { OperatorContext, Slot, StateStore } from '../contracts/operator.js';
-import { Disorder, NEVER } from './clocks.js';
-import { ExactWriter, exactReader } from './stored-rows.js';
+import { Disorder } from './clocks.js';
+import { ExactWriter, exactReader, type HeldField, heldFields } from './stored-rows.js';
 
 export const FOR_EVER = Number.MAX_VALUE;
 
@@ -33,12 +34,14 @@ export interface DedupRule {
 }
 
 /** Whole rows are compared in the order in which their columns first appeared, so that a job can gain columns. */
-type Memory = { readonly columns?: readonly string[] };
+type Memory = { readonly columns?: readonly string[]; readonly held?: readonly HeldField[] };
 
 function keyColumns(store: StateStore, key: readonly Field[], fields: readonly Field[]): string[] {
   return key.length > 0
     ? namesOf(key)
-    : [...new Set([...((store.memory as Memory | undefined)?.columns ?? []), ...namesOf(fields)])];
+    : [...new Set([...((store.memory as Memory | undefined)?.columns ?? []), ...namesOf(fields)])].filter(
+        (name) => name !== CARRIED,
+      );
 }
 
 /** A record is the key's newest moment, and then its held row or nothing. */
@@ -58,6 +61,8 @@ export class DedupKernel {
   /** 1 for each row that is no duplicate. */
   private readonly firsts: Uint8Array;
   private readonly held: { readonly reader: RowReader; readonly out: ExactWriter } | undefined;
+  /** Of the held rows that it emits. Only a witness knows them, since a record has no room for a place. */
+  private readonly places: (Place | undefined)[] = [];
 
   constructor(input: ColumnBatch, rule: DedupRule, context: OperatorContext) {
     this.input = input;
@@ -72,8 +77,12 @@ export class DedupKernel {
   async takeRows(): Promise<void> {
     const { input, store, rule } = this;
     const columns = keyColumns(store, rule.key, input.fields);
+    const held = store.size > 0 ? (store.memory as Memory | undefined)?.held : undefined;
+    if (rule.hold) store.memory = { ...(store.memory as Memory), held: heldFields(held, input.fields) };
     if (rule.key.length === 0) store.memory = { ...(store.memory as Memory), columns };
-    const slots = await store.load(encodeKeys(input, columns, rule.key.length === 0));
+    const slots = await store.load(
+      encodeKeys(input, columns, { mayGrow: rule.key.length === 0, allocate: this.context.allocate }),
+    );
     const disorder = new Disorder();
     // A held row is written once, however often the batch replaces it.
     const pending = new Map<Slot, number>();
@@ -87,15 +96,17 @@ export class DedupKernel {
     const { store } = this;
     if (!this.held) return store.expire(time, inclusive);
     for (const slot of await store.loadDue(time, inclusive)) {
-      this.emit(heldRowOf(store.read(slot) as ByteReader), false);
+      this.emit(slot, undefined, false);
       store.remove(slot);
     }
   }
 
   finish(): ColumnBatch {
     const { input, rule, firsts } = this;
-    if (this.held) return this.held.out.finish();
-    if (!rule.flagged) return takeRows(input, flaggedRows(firsts));
+    const { allocate } = this.context;
+    const { places } = this;
+    if (this.held) return { ...this.held.out.finish(), placeOf: this.context.witness && ((row) => places[row]) };
+    if (!rule.flagged) return takeRows(input, flaggedRows(firsts, allocate), allocate);
     return {
       ...input,
       fields: rule.flagged,
@@ -117,8 +128,15 @@ export class DedupKernel {
     const leavesPeriod = stored !== undefined && now > believable && !startedInFuture && end > this.context.times.clock;
     if (!isDuplicate) this.firsts[row] = 1;
     if (now < newest && rule.watchesOrder && newest <= believable) disorder.note(row);
-    if (leavesPeriod && !isDuplicate) return this.emit(this.held?.reader.row(row), false);
-    if (this.held) this.replace(row, slot, pending, stored !== undefined, isDuplicate);
+    const isApart = leavesPeriod && !isDuplicate;
+    if (isApart) this.emit(slot, row, false);
+    else if (this.held) this.replace(row, slot, pending, stored !== undefined, isDuplicate);
+    this.context.witness?.compared(
+      slot,
+      this.input.placeOf?.(row),
+      isApart ? 'apart' : !isDuplicate ? 'first' : rule.hold === 'last' ? 'successor' : 'repeat',
+    );
+    if (isApart) return;
     if (!isDuplicate || (now > newest && rule.watchesOrder)) this.writeMoment(slot, now);
     if (isDuplicate && (!rule.renew || leavesPeriod || now + rule.within <= end)) return;
     // A row that is held for ever must still be found by a drain.
@@ -147,11 +165,9 @@ export class DedupKernel {
 
   /** Decides which row the key holds from here on, and emits the one that it lets go. */
   private replace(row: number, slot: Slot, pending: Map<Slot, number>, exists: boolean, isDuplicate: boolean): void {
-    const { rule, held } = this;
-    const rowAt = (index: number | undefined): AnyRow | undefined =>
-      index === undefined ? heldRowOf(this.store.read(slot) as ByteReader) : held?.reader.row(index);
+    const { rule } = this;
     const stays = isDuplicate && rule.hold === 'first';
-    if (exists && (!isDuplicate || rule.flagged)) this.emit(rowAt(stays ? row : pending.get(slot)), isDuplicate);
+    if (exists && (!isDuplicate || rule.flagged)) this.emit(slot, stays ? row : pending.get(slot), isDuplicate);
     if (!stays) pending.set(slot, row);
   }
 
@@ -161,9 +177,13 @@ export class DedupKernel {
     store.holds.set(slot, this.times?.[row] ?? NEVER);
   }
 
-  private emit(row: AnyRow | undefined, isDuplicate: boolean): void {
+  /** Without the `index` of a row of the input, it is the row in the key's record. */
+  private emit(slot: Slot, index: number | undefined, isDuplicate: boolean): void {
     const { flagged } = this.rule;
+    const { witness } = this.context;
     if (!this.held) return;
+    const row = index === undefined ? heldRowOf(this.store.read(slot) as ByteReader) : this.held.reader.row(index);
+    if (witness) this.places.push(index === undefined ? witness.standing(slot) : this.input.placeOf?.(index));
     // The job may have dropped a column since the row was held.
     const cells = this.input.fields.map(({ name }) => [name, row && Object.hasOwn(row, name) ? row[name] : null]);
     this.held.out.rows.add(

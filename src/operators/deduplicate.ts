@@ -1,41 +1,30 @@
-import type { ByteReader } from '../base/bytes.js';
-import { type Field, namesOf } from '../columns/batch.js';
-import { readKey } from '../columns/keys.js';
-import { readValue } from '../columns/plain-data.js';
-import type { Operator, Slot, StateSpec, StateStore, Times } from '../contracts/operator.js';
+import { NEVER } from '../base/time.js';
+import { namesOf } from '../columns/batch.js';
+import type { Operator, StateSpec, StateStore, Times } from '../contracts/operator.js';
 import {
   type Clock,
   closesAtWatermark,
   DEFAULT_MAX_AHEAD,
   dropLate,
   isLateForSpark,
-  NEVER,
   newestBelievable,
   sparkTime,
 } from './clocks.js';
-import { DedupKernel, type DedupRule, FOR_EVER, heldRowOf } from './dedup-kernel.js';
+import { DedupKernel, type DedupRule } from './dedup-kernel.js';
 import { type Keyed, stateSpec } from './keyed.js';
 import { holdForOrder, sortByTime } from './ordering.js';
 
 function specOf(kind: string, keyed: Keyed, traits: StateSpec['traits'] = {}): StateSpec {
-  return stateSpec(kind, keyed, keyed.key.length > 0 ? traits : { key: 'the whole row', ...traits });
+  return stateSpec(
+    kind,
+    keyed,
+    { records: 'periods' },
+    keyed.key.length > 0 ? traits : { key: 'the whole row', ...traits },
+  );
 }
 
 function growsForEver({ name }: StateSpec, remedy: string): string {
   return `${name} remembers every key for ever, so its state can only grow. ${remedy}`;
-}
-
-function describer(key: readonly Field[]): Operator['describe'] {
-  return (store: StateStore, slot: Slot) => {
-    const cells = store.key(slot);
-    const wholeRow = (): unknown[] => (cells.at < cells.end ? [readValue(cells), ...wholeRow()] : []);
-    const until = store.due.get(slot);
-    const held = heldRowOf(store.read(slot) as ByteReader);
-    return {
-      key: key.length > 0 ? readKey(cells, key) : wholeRow(),
-      value: { until: until < FOR_EVER ? until : null, ...(held && { held }) },
-    };
-  };
 }
 
 /** Spark's two: rows in order of arrival, and a key stops its duplicates until the watermark removes it. */
@@ -49,7 +38,6 @@ function sparkDedup(state: StateSpec, keyed: Keyed, within: number): Operator {
       within < NEVER
         ? undefined
         : growsForEver(state, 'dropDuplicatesWithinWatermark, or deduplicate with within, forgets old keys.'),
-    describe: describer(key),
     async run(input, context) {
       const timely = watermark ? dropLate(input, time, context, (each) => isLateForSpark(each, context.times)) : input;
       const kernel = new DedupKernel(timely, rule, context);
@@ -70,7 +58,7 @@ export function dropDuplicatesWithinWatermark(keyed: Keyed, delay: number): Oper
   return sparkDedup(specOf('dropDuplicatesWithinWatermark', keyed), keyed, delay);
 }
 
-export interface Deduplicate extends Keyed, Pick<DedupRule, 'within' | 'renew' | 'hold' | 'flagged'> {
+interface Deduplicate extends Keyed, Pick<DedupRule, 'within' | 'renew' | 'hold' | 'flagged'> {
   readonly clock: Clock;
 }
 
@@ -78,7 +66,7 @@ export interface Deduplicate extends Keyed, Pick<DedupRule, 'within' | 'renew' |
 type Memory = { readonly newest?: number };
 
 export function deduplicate(options: Deduplicate): Operator[] {
-  const { key, time, clock, within, hold, watermark } = options;
+  const { time, clock, within, hold, watermark } = options;
   const byEventTime = clock === 'event';
   const byNewest = byEventTime && watermark === undefined;
   const state = specOf('deduplicate', options, { clock, 'held row': hold ?? 'none' });
@@ -89,7 +77,6 @@ export function deduplicate(options: Deduplicate): Operator[] {
   const operator: Operator = {
     state,
     warning: within < NEVER ? undefined : growsForEver(state, 'Give it within (--within) to forget old keys.'),
-    describe: describer(key),
     isDue: (store, times) =>
       store.due.earliest < nowOf(store, times) || (!byNewest && store.due.earliest === nowOf(store, times)),
     outputWatermark: hold && ((store, input) => Math.min(input, store.holds.earliest)),

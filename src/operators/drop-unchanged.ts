@@ -1,17 +1,16 @@
-import { type ByteReader, ByteWriter } from '../base/bytes.js';
-import { isoText } from '../base/time.js';
+import { ByteWriter } from '../base/bytes.js';
+import { isoText, NEVER } from '../base/time.js';
 import { type ColumnBatch, type Field, timesOf } from '../columns/batch.js';
-import { type Groups, groupRows } from '../columns/grouping.js';
-import { readCell, readKey } from '../columns/keys.js';
+import { type Groups, groupBySlot } from '../columns/grouping.js';
 import { flaggedRows, gather, takeRows } from '../columns/reshape.js';
 import { TimeSorter } from '../columns/sort.js';
-import type { Operator, OperatorContext, Slot, StateStore } from '../contracts/operator.js';
-import { DEFAULT_MAX_AHEAD, Disorder, lateRejecter, NEVER } from './clocks.js';
+import type { Operator, OperatorContext, Slot, StateStore, Witness } from '../contracts/operator.js';
+import { DEFAULT_MAX_AHEAD, Disorder, lateRejecter } from './clocks.js';
 import { Comparand } from './comparand.js';
-import { describeColumns, type Keyed, stateSpec } from './keyed.js';
+import { describeColumns, type Keyed, stateSpec, storedFields } from './keyed.js';
 import { holdForOrder } from './ordering.js';
 
-export interface DropUnchanged extends Keyed {
+interface DropUnchanged extends Keyed {
   readonly value: readonly Field[];
   /** One for each value column. */
   readonly tolerances: readonly number[];
@@ -20,25 +19,27 @@ export interface DropUnchanged extends Keyed {
 
 /** Keeps a row whose values differ from those of its key's last kept row. Kept rows come out in order of time. */
 export function dropUnchanged(options: DropUnchanged): Operator[] {
-  const state = stateSpec('dropUnchanged', options, { value: describeColumns(options.value) });
+  const state = stateSpec(
+    'dropUnchanged',
+    options,
+    { records: 'last values', value: storedFields(options.value) },
+    { value: describeColumns(options.value) },
+  );
   const key = options.key.map((field) => field.name);
   const wanted = options.value.flatMap(({ name, words }) => [name, words]);
   const operator: Operator = {
     state,
-    describe(store, slot) {
-      const record = store.read(slot) as ByteReader;
-      record.skip(16);
-      const value = Object.fromEntries(options.value.map(({ name, type }) => [name, readCell(record, type)]));
-      return { key: readKey(store.key(slot), options.key), value };
-    },
     async run(input, context) {
-      const groups = groupRows(input, { key, time: options.time, wanted, allocate: context.allocate });
-      const slots = await context.store.load(groups.keys);
-      const sieve = new Sieve(groups.rows, options, context.store, context.times.clock);
-      for (let group = 0; group < groups.count; group++) sieve.sift(groups, group, slots[group]);
+      const { store, allocate } = context;
+      const groups = await groupBySlot(input, { key, time: options.time, wanted, allocate }, (keys) =>
+        store.load(keys),
+      );
+      const sieve = new Sieve(groups.rows, options, store, context.times.clock);
+      for (let group = 0; group < groups.count; group++) sieve.sift(groups, group, groups.slots[group]);
+      if (context.witness) sieve.testify(groups, groups.slots, context.witness);
       sieve.disorder.report(groups.rows, context);
       if (sieve.late.size > 0) rejectLate(input, options.time, groups.targets, sieve.late, context);
-      const kept = flaggedRows(gather(sieve.kept, groups.targets));
+      const kept = flaggedRows(gather(sieve.kept, groups.targets, allocate), allocate);
       const times = timesOf(input, options.time);
       if (times) new TimeSorter(times).sort(kept, 0, kept.length);
       return takeRows(input, kept);
@@ -62,6 +63,9 @@ function rejectLate(
     if (newest !== undefined) reject(row, times[row], `its key had reached ${isoText(newest)}`);
   });
 }
+
+// A column that never changes must not be read to the end for each change of another.
+const SKIP_ROWS = 32;
 
 /** A key's record is the time of its newest row, the time of its last kept row, and that row's values. */
 class Sieve {
@@ -96,7 +100,11 @@ class Sieve {
     if (stored) for (const value of values) value.restore(stored);
     const believable = heartbeat < NEVER ? clock + DEFAULT_MAX_AHEAD : NEVER;
     let time = clock;
-    for (let i = starts[group]; i < starts[group + 1]; i++) {
+    const end = starts[group + 1];
+    // Most rows are repeats, and a loop of its own skips those that can be neither late nor a heartbeat.
+    const skips = heartbeat === NEVER;
+    for (let i = starts[group]; i < end; i++) {
+      if (skips && i > starts[group] && time >= newest) i = this.skipEqual(order, i, end - 1);
       const row = order[i];
       if (times !== undefined) time = times[row];
       if (time < newest && this.refusesLate) {
@@ -117,5 +125,19 @@ class Sieve {
     record.float64(keptAt);
     for (const value of values) value.save(record);
     this.store.write(slot, record);
+  }
+
+  testify({ rows, order, starts }: Groups, slots: Uint32Array, witness: Witness): void {
+    slots.forEach((slot, group) => {
+      for (const row of order.subarray(starts[group], starts[group + 1]))
+        if (!this.late.has(row)) witness.compared(slot, rows.placeOf?.(row), this.kept[row] ? 'first' : 'repeat');
+    });
+  }
+
+  private skipEqual(order: Uint32Array, from: number, limit: number): number {
+    let next = limit;
+    for (let column = 0; column < this.values.length; column++)
+      next = this.values[column].skipEqual(order, from, Math.min(next, from + SKIP_ROWS));
+    return next;
   }
 }

@@ -1,7 +1,7 @@
 import { MillraceError, messageOf } from '../base/errors.js';
 import { type Place, placeText } from '../columns/batch.js';
 
-export interface Call {
+interface Call {
   /** The method that was given the function. */
   readonly step: string;
   readonly batchId: number;

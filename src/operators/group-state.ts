@@ -2,11 +2,10 @@ import { ByteReader, ByteWriter } from '../base/bytes.js';
 import { type Duration, parseDuration } from '../base/duration.js';
 import { MillraceError } from '../base/errors.js';
 import { keepShape } from '../base/shapes.js';
-import { isoText } from '../base/time.js';
+import { isoText, NEVER } from '../base/time.js';
 import { checkPlain, readValue, writeValue } from '../columns/plain-data.js';
 import type { AnyRow } from '../columns/row-reader.js';
 import type { RowWriter } from '../columns/row-writer.js';
-import { NEVER } from './clocks.js';
 import { type KeyProgram, type Moment, newMoment, requireClock, timeOf } from './key-program.js';
 
 /** One key's state during one call. */
@@ -144,6 +143,10 @@ export class GroupProgram implements KeyProgram {
   seed(state: unknown): boolean {
     this.store(state);
     return true;
+  }
+
+  migrate(convert: (old: unknown) => unknown): void {
+    if (this.value.length > 0) this.store(convert(this.describe()));
   }
 
   onRows(rows: AnyRow[], out: RowWriter): void {

@@ -35,6 +35,8 @@ export interface KeyProgram {
   open(key: unknown, record: ByteReader | undefined): void;
   /** Gives the key its initial state. Returns whether that is worth a call with no rows. */
   seed(state: unknown): boolean;
+  /** Replaces the state by what `convert` makes of it, as `describe` gives it. Timers stay. */
+  migrate(convert: (old: unknown) => unknown): void;
   onRows(rows: AnyRow[], out: RowWriter): void;
   /** The earliest timer after `time`, or Infinity. */
   timerAfter(time: number): number;

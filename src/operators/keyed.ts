@@ -1,6 +1,6 @@
 import { quote } from '../base/text.js';
 import type { Field } from '../columns/batch.js';
-import type { StateSpec } from '../contracts/operator.js';
+import type { Layout, StateSpec, StoredField } from '../contracts/operator.js';
 import type { Watermark } from './clocks.js';
 
 /** What every stateful operator is told. */
@@ -16,10 +16,27 @@ export function describeColumns(fields: readonly Field[]): string {
   return fields.map((field) => `${quote(field.name)} (${field.type})`).join(', ') || 'none';
 }
 
+export function storedFields(fields: readonly Field[]): StoredField[] {
+  return fields.map(({ name, type }) => ({ name, type }));
+}
+
+/** A layout, but for its key. */
+type Records<Each = Layout> = Each extends Layout ? Omit<Each, 'key'> : never;
+
 /** By default, state is named by its operator's kind and key. */
-export function stateSpec(kind: string, { name, key, time }: Keyed, traits: StateSpec['traits'] = {}): StateSpec {
+export function stateSpec(
+  kind: string,
+  { name, key, time }: Keyed,
+  records: Records,
+  traits: StateSpec['traits'] = {},
+): StateSpec {
   return {
     name: name ?? `${kind}(${key.map((field) => field.name).join()})`,
     traits: { kind, key: describeColumns(key), 'event time': time === undefined ? 'none' : quote(time), ...traits },
+    layout: { key: storedFields(key), ...records },
   };
+}
+
+export function isByWholeRow(layout: Layout): boolean {
+  return layout.records === 'periods' && layout.key.length === 0;
 }

@@ -1,8 +1,8 @@
 import { MillraceError } from '../base/errors.js';
 import { quote } from '../base/text.js';
-import { NEVER } from './clocks.js';
+import { NEVER } from '../base/time.js';
 import { checkState } from './group-state.js';
-import { decode, encode, type Variable, type VariableKind } from './variable.js';
+import { decode, encode, type Scope, Variable, type VariableKind } from './variable.js';
 
 /** Like all state, it takes plain data and gives back copies. */
 export interface ValueState<T> {
@@ -75,8 +75,11 @@ export function listState<T>(variable: Variable, expires: number): ListState<T> 
   };
 }
 
+function keyOf(key: unknown): string {
+  return encode(key === 0 ? 0 : key);
+}
+
 export function mapState<K, V>(variable: Variable, expires: number): MapState<K, V> {
-  const keyOf = (key: K): string => encode(key === 0 ? 0 : key);
   return {
     get exists() {
       return !variable.isEmpty;
@@ -103,12 +106,29 @@ export function describeVariable(variable: Variable): unknown {
   return variable.kind === 'list' ? valuesOf(variable) : valuesOf(variable)[0];
 }
 
+/** Holds `value`, with the kind and the expiries of the variable that it replaces, where it fits that kind. */
+export function variableOf(scope: Scope, value: unknown, replaced: Variable | undefined): Variable {
+  const entries = replaced?.live() ?? new Map<never, never>();
+  const expiries = Array.from(entries.values(), ({ expires }) => expires);
+  const latest = replaced ? expiries.reduce((a, b) => Math.max(a, b), -NEVER) : NEVER;
+  const variable = new Variable(scope, replaced && fits(replaced.kind, value) ? replaced.kind : 'initial');
+  if (variable.kind === 'list')
+    for (const [i, item] of (value as unknown[]).entries()) variable.put(undefined, item, expiries[i] ?? latest);
+  else if (variable.kind === 'map')
+    for (const [key, item] of value as Map<unknown, unknown>)
+      variable.put(keyOf(key), item, entries.get(keyOf(key))?.expires ?? latest);
+  else variable.put(ONLY, value, latest);
+  return variable;
+}
+
+function fits(kind: VariableKind, value: unknown): boolean {
+  return kind === 'list' ? Array.isArray(value) : kind !== 'map' || value instanceof Map;
+}
+
 /** Initial state learns its kind, and its TTL, from its first use. Any other state keeps the kind that it has. */
 export function useAs(variable: Variable, kind: VariableKind, name: string, expires: number): void {
   const initial = variable.kind === 'initial' ? valuesOf(variable)[0] : undefined;
-  const fits =
-    initial === undefined ? variable.isEmpty : kind === 'value' || initial instanceof (kind === 'list' ? Array : Map);
-  if (!fits)
+  if (!(initial === undefined ? variable.isEmpty : fits(kind, initial)))
     throw new MillraceError(
       'INVALID_STATE',
       `The state ${quote(name)} was not stored as a ${kind}. Use another name for this one.`,

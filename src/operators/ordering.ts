@@ -1,17 +1,18 @@
-import { ByteWriter } from '../base/bytes.js';
-import { MillraceError } from '../base/errors.js';
+import { type ByteReader, ByteWriter } from '../base/bytes.js';
 import { quote } from '../base/text.js';
-import { type ColumnBatch, type Field, timesOf } from '../columns/batch.js';
+import { NEVER } from '../base/time.js';
+import { type ColumnBatch, timesOf } from '../columns/batch.js';
 import { packBatch, unpackBatch } from '../columns/packing.js';
 import { concatBatches, countUp, sliceRows, slicesOf, takeRows } from '../columns/reshape.js';
 import { TimeSorter } from '../columns/sort.js';
 import type { Operator, Slot, StateSpec, StateStore } from '../contracts/operator.js';
-import { dropLate, NEVER } from './clocks.js';
+import { dropLate } from './clocks.js';
+import { type HeldField, heldFields } from './stored-rows.js';
 
 // A segment that the watermark cuts is written again, so this bounds the cost of releasing a few rows.
 const SEGMENT_ROWS = 8192;
 
-type Memory = { readonly segments: number; readonly rows: number };
+type Memory = { readonly segments: number; readonly rows: number; readonly held?: readonly HeldField[] };
 
 function memoryOf(store: StateStore): Memory {
   return (store.memory as Memory | undefined) ?? { segments: 0, rows: 0 };
@@ -24,13 +25,18 @@ function memoryOf(store: StateStore): Memory {
  */
 export function holdForOrder(owner: StateSpec, time: string, dropsLate: boolean): Operator {
   return {
-    state: { name: `${owner.name}/held`, traits: { kind: 'held rows', 'event time': quote(time) } },
+    state: {
+      name: `${owner.name}/held`,
+      traits: { kind: 'held rows', 'event time': quote(time) },
+      layout: { key: owner.layout.key, records: 'held rows' },
+    },
     followsWatermark: true,
     isDue: (store, { watermark }) => store.due.earliest < watermark,
     outputWatermark: (_, watermark) => watermark,
     counts: (store) => ({ stateRows: 0, heldRows: memoryOf(store).rows }),
     async run(input, context) {
       const { store, times } = context;
+      const held = heldFields(store.size > 0 ? memoryOf(store).held : undefined, input.fields);
       const limit = times.draining ? NEVER : times.watermark;
       const timely = dropsLate ? dropLate(input, time, context, (each) => each < times.previous) : input;
       const due = Array.from(await store.loadDue(limit, false), (slot) => ({
@@ -40,7 +46,7 @@ export function holdForOrder(owner: StateSpec, time: string, dropsLate: boolean)
       const released = due
         .sort((a, b) => a.number - b.number)
         .map(({ slot }) => {
-          const [ready, rest] = splitAt(fitted(unpackBatch(store.read(slot) as never), input.fields), time, limit);
+          const [ready, rest] = splitAt(unpackBatch(store.read(slot) as ByteReader), time, limit);
           keep(store, slot, rest, time);
           return ready;
         });
@@ -48,7 +54,7 @@ export function holdForOrder(owner: StateSpec, time: string, dropsLate: boolean)
       let { segments, rows } = memoryOf(store);
       for (const segment of slicesOf(rest, SEGMENT_ROWS)) keep(store, await slotOf(store, segments++), segment, time);
       rows += rest.length - released.reduce((sum, part) => sum + part.length, 0);
-      store.memory = { segments, rows };
+      store.memory = { segments, rows, held };
       return released.length === 0 ? ready : sortByTime(concatBatches(input.fields, [...released, ready]), time);
     },
   };
@@ -80,18 +86,4 @@ function keep(store: StateStore, slot: Slot, rows: ColumnBatch, time: string): v
   packBatch(record, concatBatches(rows.fields, [rows]));
   store.write(slot, record);
   store.due.set(slot, (timesOf(rows, time) as Float64Array)[0]);
-}
-
-/** Rows may have been held by an earlier version of the job. */
-function fitted(held: ColumnBatch, fields: readonly Field[]): ColumnBatch {
-  const misfit = fields.find(({ name, type, nullable }) => {
-    const stored = held.fields.find((field) => field.name === name);
-    return stored ? stored.type !== type || (stored.nullable && !nullable) : !nullable;
-  });
-  if (!misfit) return held;
-  throw new MillraceError(
-    'CHECKPOINT_MISMATCH',
-    `The checkpoint holds rows that wait for the watermark, and that have no ${misfit.type} for column ${quote(misfit.name)}.\n` +
-      'Undo the change to that column, or make a new column .nullable().',
-  );
 }

@@ -1,29 +1,39 @@
 import { MillraceError, messageOf } from '../base/errors.js';
 import { describe } from '../base/text.js';
-import { type Bytes, type Field, namesOf } from '../columns/batch.js';
-import { groupRows } from '../columns/grouping.js';
+import { NEVER } from '../base/time.js';
+import { type Bytes, entryOf, type Field, namesOf } from '../columns/batch.js';
+import { groupBySlot } from '../columns/grouping.js';
 import { KeyTable } from '../columns/key-table.js';
-import { identifyRows, readKey } from '../columns/keys.js';
+import { identifyRows } from '../columns/keys.js';
 import { checkPlain } from '../columns/plain-data.js';
 import { RowWriter } from '../columns/row-writer.js';
 import type { Operator, Times } from '../contracts/operator.js';
-import { dropLate, isLateForSpark, NEVER, sparkTime } from './clocks.js';
-import { newMoment } from './key-program.js';
+import { dropLate, isLateForSpark, sparkTime } from './clocks.js';
 import { stateSpec } from './keyed.js';
 import { holdForOrder } from './ordering.js';
 import { type StateFunction, StateKernel } from './state-kernel.js';
 
-export type InitialState = readonly (readonly [key: unknown, state: unknown])[];
+type InitialState = readonly (readonly [key: unknown, state: unknown])[];
 
 /** Calls a user's code for each key of a batch, and for its timers. Row objects exist only for the key in hand. */
 export function stateFunction(options: StateFunction, initial: InitialState): Operator[] {
   const { step, key, time, clock, ordered } = options;
-  const state = stateSpec(step, options, { clock: clock ?? 'none' });
+  const state = {
+    ...stateSpec(
+      step,
+      options,
+      { records: step === 'transformWithState' ? 'named state' : 'group state' },
+      { clock: clock ?? 'none' },
+    ),
+    version: options.stateVersion,
+    migrates: options.migrate !== undefined,
+  };
   const initialKeys = encodeInitialKeys(initial, key);
   const limitOf = (times: Times): number =>
     clock === 'processing' ? times.clock : ordered ? times.watermark : sparkTime(times.watermark);
   const operator: Operator = {
     state,
+    hasInitialState: initial.length > 0,
     followsWatermark: clock === 'event',
     // A timer that was set behind the watermark waits for it to move, or an idle query would never rest.
     isDue:
@@ -31,25 +41,22 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
       ((store, times) =>
         store.due.earliest < limitOf(times) && (clock === 'processing' || times.watermark > times.previous)),
     outputWatermark: clock && ((store, watermark) => Math.min(watermark, store.holds.earliest)),
-    describe(store, slot) {
-      const program = options.program(newMoment(clock, 0));
-      const record = store.read(slot);
-      record?.skip(8);
-      program.open(undefined, record);
-      return { key: readKey(store.key(slot), key), value: program.describe() };
-    },
     async run(input, context) {
       const { store, times } = context;
       const timely =
         clock === 'event' && !ordered ? dropLate(input, time, context, (each) => isLateForSpark(each, times)) : input;
-      const groups = groupRows(timely, { key: namesOf(key), time, allocate: context.allocate });
+      const groups = await groupBySlot(timely, { key: namesOf(key), time, allocate: context.allocate }, (keys) =>
+        store.load(keys),
+      );
+      const { slots } = groups;
       const kernel = new StateKernel(groups, options, context);
+      if (context.storedVersion < (state.version ?? 0)) kernel.migrate(await store.loadAll());
+      const isOwn = (i: number): boolean => context.owns?.(entryOf(initialKeys, i)) ?? true;
       const seeded =
         store.memory === undefined
-          ? [...(await store.load(initialKeys))].filter((slot, i) => kernel.seed(slot, initial[i][1]))
+          ? [...(await store.load(initialKeys))].filter((slot, i) => isOwn(i) && kernel.seed(slot, initial[i][1]))
           : [];
       store.memory = { seeded: true };
-      const slots = await store.load(groups.keys);
       kernel.takeGroups(slots);
       const called = new Set(seeded.length > 0 ? slots : []);
       for (const slot of seeded) if (!called.has(slot)) kernel.callWithoutRows(slot);

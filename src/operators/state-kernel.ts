@@ -1,7 +1,8 @@
 import { ByteWriter } from '../base/bytes.js';
-import { messageOf } from '../base/errors.js';
+import { MillraceError, messageOf } from '../base/errors.js';
 import { quoteNonFinite, stringifyExactly } from '../base/json.js';
 import { describe } from '../base/text.js';
+import { NEVER } from '../base/time.js';
 import { type ColumnBatch, type Field, timesOf } from '../columns/batch.js';
 import type { Groups } from '../columns/grouping.js';
 import { readKey } from '../columns/keys.js';
@@ -11,7 +12,7 @@ import { RowWriter } from '../columns/row-writer.js';
 import type { OperatorContext, Slot } from '../contracts/operator.js';
 import { jsonLine } from '../formats/json/write.js';
 import { CallOrder } from './call-order.js';
-import { type Clock, Disorder, NEVER, sparkTime } from './clocks.js';
+import { type Clock, Disorder, sparkTime } from './clocks.js';
 import { functionFailed } from './failure.js';
 import { type KeyProgram, type Moment, newMoment } from './key-program.js';
 import type { Keyed } from './keyed.js';
@@ -24,8 +25,13 @@ export interface StateFunction extends Keyed {
   /** Whether rows come in order of time across batches, which takes a watermark. */
   readonly ordered: boolean;
   readonly onError: 'fail' | 'reject';
+  readonly stateVersion: number | undefined;
+  readonly migrate: ((old: unknown, fromVersion: number) => unknown) | undefined;
   program(moment: Moment): KeyProgram;
 }
+
+// A key's state becomes objects for each call, which take many times its bytes.
+const MAX_KEY_STATE_BYTES = 32 * 2 ** 20;
 
 /** One batch of any state function: calls for each key's rows, and then for the timers that are due. */
 export class StateKernel {
@@ -42,6 +48,8 @@ export class StateKernel {
   private readonly calls: CallOrder | undefined;
   /** For each row of the groups, its place in the input. */
   private readonly origins: Uint32Array | undefined;
+  /** Where the key is one string, it is the one that the rows have too. */
+  private readonly textKeyOf: ((row: number) => string) | undefined;
   private slot = 0;
   private key: unknown;
   /** The time of the open key's newest row. Its record starts with that. */
@@ -54,6 +62,7 @@ export class StateKernel {
     this.context = context;
     this.groups = groups;
     this.reader = new RowReader(groups.rows);
+    this.textKeyOf = options.key.length === 1 ? this.reader.stringsOf(options.key[0].name) : undefined;
     this.times = timesOf(groups.rows, options.time);
     this.moment = newMoment(options.clock, context.times.clock);
     this.calls = options.ordered ? new CallOrder() : undefined;
@@ -69,6 +78,22 @@ export class StateKernel {
     return wantsCall;
   }
 
+  migrate(slots: Uint32Array): void {
+    const { moment, context } = this;
+    // Nothing expires here: that is for the calls and timers, which know the time.
+    moment.readAt = -NEVER;
+    for (const slot of slots) {
+      this.open(slot);
+      try {
+        this.program.migrate((old) => checkMigrated(this.options.migrate?.(old, context.storedVersion)));
+      } catch (error) {
+        throw functionFailed(error, { step: 'migrate', batchId: context.batchId, key: describe(this.key) });
+      }
+      this.save(slot);
+    }
+    moment.readAt = moment.processingTime;
+  }
+
   callWithoutRows(slot: Slot): void {
     this.open(slot);
     this.call(0, 0);
@@ -78,7 +103,7 @@ export class StateKernel {
   takeGroups(slots: Uint32Array): void {
     const { starts } = this.groups;
     for (let group = 0; group < slots.length; group++) {
-      this.open(slots[group]);
+      this.open(slots[group], this.textKeyOf?.(starts[group]));
       this.watchOrder(starts[group], starts[group + 1]);
       if (this.options.ordered) this.callInOrder(starts[group], starts[group + 1]);
       else this.call(starts[group], starts[group + 1]);
@@ -101,7 +126,9 @@ export class StateKernel {
 
   finish(): ColumnBatch {
     this.disorder.report(this.groups.rows, this.context);
-    return this.calls?.sort(this.out.finish()) ?? this.out.finish();
+    const emitted = this.out.finish();
+    const output = this.context.witness?.emitted(emitted) ?? emitted;
+    return this.calls?.sort(output) ?? output;
   }
 
   private watchOrder(start: number, end: number): void {
@@ -132,6 +159,8 @@ export class StateKernel {
   private call(from: number, to: number, timer?: number): void {
     const { program, out } = this;
     const emitted = out.length;
+    const { witness } = this.context;
+    const before = witness && program.describe();
     this.setMoment(from, to, timer);
     try {
       if (timer === undefined) program.onRows(this.reader.rows(this.groups.order, from, to), out);
@@ -141,6 +170,14 @@ export class StateKernel {
       out.truncate(emitted);
       program.undo();
     }
+    witness?.called(this.slot, {
+      rows: this.groups.rows,
+      order: this.groups.order.subarray(from, to),
+      timer,
+      before,
+      after: program.describe(),
+      emitted: out.length - emitted,
+    });
     if (this.calls === undefined || out.length === emitted) return;
     const key = this.context.store.key(this.slot);
     const cause =
@@ -185,9 +222,9 @@ export class StateKernel {
     if (to === from) this.context.reject({ reason, values: stringifyExactly({ key: this.key }, quoteNonFinite) });
   }
 
-  private open(slot: Slot): void {
+  private open(slot: Slot, key?: string): void {
     const { store } = this.context;
-    this.key = readKey(store.key(slot), this.options.key);
+    this.key = key ?? readKey(store.key(slot), this.options.key);
     const record = store.read(slot);
     this.slot = slot;
     this.newest = record ? record.float64() : -NEVER;
@@ -201,8 +238,21 @@ export class StateKernel {
     record.float64(this.newest);
     program.save(record);
     if (record.length === 8) return store.remove(slot);
+    if (record.length > MAX_KEY_STATE_BYTES) {
+      throw new MillraceError(
+        'LIMIT_EXCEEDED',
+        `The state of ${this.options.step} for key ${describe(this.key)} is larger than 32 MB in batch ${this.context.batchId}, which is the limit.\n` +
+          'Keep less for a key, or group by a finer one. Nothing committed is lost.',
+      );
+    }
     store.write(slot, record);
     store.due.set(slot, program.due);
     store.holds.set(slot, program.hold);
   }
+}
+
+/** A forgotten `return` must not wipe the state. */
+function checkMigrated(state: unknown): unknown {
+  if (state !== undefined) return state;
+  throw new MillraceError('INVALID_STATE', 'it returned undefined. Return the new state, for every older version.');
 }

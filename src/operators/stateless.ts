@@ -92,7 +92,7 @@ export function mapBatch(fields: readonly Field[], transform: (rows: AnyRow[]) =
         out.addAll(await transform(toRows(input)));
         return out.finish();
       } catch (error) {
-        throw functionFailed(error, { step: 'mapBatch', batchId });
+        throw functionFailed(error, { step: 'mapBatch', batchId, place: input.placeOf?.(0) });
       }
     },
   };

@@ -1,10 +1,10 @@
 import type { ByteReader, ByteWriter } from '../base/bytes.js';
 import { type Duration, parseDuration } from '../base/duration.js';
 import { checkOptions, checkText, invalidOption } from '../base/options.js';
+import { NEVER } from '../base/time.js';
 import { readValue, writeValue } from '../columns/plain-data.js';
 import type { AnyRow } from '../columns/row-reader.js';
 import type { RowWriter } from '../columns/row-writer.js';
-import { NEVER } from './clocks.js';
 import { type KeyProgram, type Moment, requireClock, timeOf } from './key-program.js';
 import {
   describeVariable,
@@ -15,6 +15,7 @@ import {
   useAs,
   type ValueState,
   valueState,
+  variableOf,
 } from './named-state.js';
 import { type Scope, Variable, type VariableKind } from './variable.js';
 
@@ -79,19 +80,13 @@ export class TransformProgram implements KeyProgram {
   }
 
   seed(state: unknown): boolean {
-    if (typeof state !== 'object' || state === null)
-      throw invalidOption(
-        'An initial state of transformWithState',
-        state,
-        'an object with a member for each named state',
-      );
-    for (const [name, value] of Object.entries(state)) {
-      if (value === undefined) continue;
-      const variable = new Variable(this.scope, 'initial');
-      variable.put(undefined, value, NEVER);
-      this.variables.set(name, variable);
-    }
+    this.replace(state, 'An initial state of transformWithState');
     return false;
+  }
+
+  migrate(convert: (old: unknown) => unknown): void {
+    this.scope.now = this.moment.readAt;
+    if (this.variables.size > 0) this.replace(convert(this.describe()), 'What migrate returns for transformWithState');
   }
 
   onRows(rows: AnyRow[], out: RowWriter): void {
@@ -141,6 +136,15 @@ export class TransformProgram implements KeyProgram {
 
   describe(): unknown {
     return Object.fromEntries([...this.variables].map(([name, variable]) => [name, describeVariable(variable)]));
+  }
+
+  private replace(state: unknown, what: string): void {
+    if (typeof state !== 'object' || state === null || Symbol.iterator in state)
+      throw invalidOption(what, state, 'an object with a member for each named state');
+    const before = new Map(this.variables);
+    this.variables.clear();
+    for (const [name, value] of Object.entries(state))
+      if (value !== undefined) this.variables.set(name, variableOf(this.scope, value, before.get(name)));
   }
 
   private call(out: RowWriter, firedHold: number, run: (context: StateContext) => unknown): void {

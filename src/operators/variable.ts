@@ -1,6 +1,6 @@
 import { ByteReader, ByteWriter } from '../base/bytes.js';
+import { NEVER } from '../base/time.js';
 import { readValue, writeValue } from '../columns/plain-data.js';
-import { NEVER } from './clocks.js';
 
 const VARIABLE_KINDS = ['value', 'list', 'map', 'initial'] as const;
 export type VariableKind = (typeof VARIABLE_KINDS)[number];

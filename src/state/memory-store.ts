@@ -1,22 +1,20 @@
-import { ByteReader, ByteWriter, withRoom } from '../base/bytes.js';
+import { ByteReader, ByteWriter, copyBytes, copyCounted, withRoom } from '../base/bytes.js';
 import type { Json } from '../base/json.js';
+import { NEVER } from '../base/time.js';
 import { type Bytes, compareEntries } from '../columns/batch.js';
 import { KeyTable } from '../columns/key-table.js';
-import type { Schedule, Slot, StateStore } from '../contracts/operator.js';
+import type { Schedule, Slot } from '../contracts/operator.js';
+import { BLOCK_BYTES, ENTRY_BYTES, EXPIRY, HAS_DUE, HAS_HOLD, INCLUSIVE } from './entries.js';
+import type { VersionedStore } from './store.js';
 import { TimeHeap } from './time-heap.js';
 
-const NEVER = Number.POSITIVE_INFINITY;
-const BLOCK_BYTES = 1 << 20;
 const SMALLEST_COMPACTION = 1 << 16;
-
-// The flags that start an entry, as docs/checkpoints.md describes them.
-const HAS_DUE = 1;
-const HAS_HOLD = 2;
-const EXPIRY = 4;
-const INCLUSIVE = 1;
+// What a key takes in the table, the arrays and a schedule.
+const SLOT_BYTES = 56;
+const GROWTH_STEP = 1 << 20;
 
 /** Keys and records in two arenas off the JavaScript heap, which the garbage collector never walks. */
-export class MemoryStore implements StateStore {
+export class MemoryStore implements VersionedStore {
   size = 0;
   /** The bytes of the keys that have a record, and of their records. */
   liveBytes = 0;
@@ -25,11 +23,13 @@ export class MemoryStore implements StateStore {
   private readonly holdTimes = new TimeHeap();
   readonly due = this.schedule(this.dueTimes);
   readonly holds = this.schedule(this.holdTimes);
-  private readonly keys = new KeyTable();
+  readonly keys = new KeyTable();
   private records = new ByteWriter();
   private starts = new Uint32Array(32);
   /** 0 for a key without a record. */
   private lengths = new Uint32Array(32);
+  /** The size of a short record's place, which outlasts the record. */
+  private rooms = new Uint8Array(32);
   private isChanged = new Uint8Array(32);
   private changed = new Uint32Array(32);
   private changedCount = 0;
@@ -37,11 +37,31 @@ export class MemoryStore implements StateStore {
   private readonly expiries = new ByteWriter();
   private reader = new ByteReader(this.records.data);
   private keyReader = new ByteReader(this.keys.arena.data);
+  private readonly onGrowth: () => void;
+  /** Stored, or the compiler would drop the reads. */
+  private readonly touched = new Float64Array(1);
+  private readonly reusesSlots: boolean;
+  private nextReport = GROWTH_STEP;
+
+  /** `onGrowth` is called as `usedBytes` rises, and may refuse that by throwing. Unless it `reusesSlots`, new keys get the highest. */
+  constructor(onGrowth: () => void = () => undefined, reusesSlots = true) {
+    this.reusesSlots = reusesSlots;
+    this.onGrowth = onGrowth;
+  }
+
+  get usedBytes(): number {
+    return this.keys.arena.length + this.records.length + SLOT_BYTES * this.keys.size;
+  }
 
   async load(keys: Bytes): Promise<Uint32Array> {
     const slots = this.keys.internAll(keys);
     this.makeRoom();
+    this.onGrowth();
     return slots;
+  }
+
+  async loadAll(): Promise<Uint32Array> {
+    return this.slots();
   }
 
   async loadDue(time: number, inclusive: boolean): Promise<Uint32Array> {
@@ -52,12 +72,14 @@ export class MemoryStore implements StateStore {
   }
 
   async expire(time: number, inclusive: boolean): Promise<void> {
-    if (!this.removeDue(time, inclusive)) return;
+    if (this.removeDue(time, inclusive)) this.noteExpiry(time, inclusive);
+  }
+
+  noteExpiry(time: number, inclusive: boolean): void {
     this.expiries.byte(EXPIRY | (inclusive ? INCLUSIVE : 0));
     this.expiries.float64(time);
   }
 
-  /** Those that have a record, by key. */
   slots(): Uint32Array {
     const { data, ends } = this.keys.toBytes();
     return this.liveSlots().sort((a, b) => compareEntries(data, ends, a, b));
@@ -90,10 +112,14 @@ export class MemoryStore implements StateStore {
     this.noteChange(slot);
   }
 
-  /** What changed since `settle`, as blocks for `apply`. Expiries come first, since a changed key has the last word. */
+  /** Expiries come first, since a changed key has the last word. */
   *delta(): Iterable<Uint8Array> {
     yield Buffer.from(this.expiries.written());
-    yield* this.encode(this.changed.subarray(0, this.changedCount));
+    const changed = this.changed.subarray(0, this.changedCount);
+    // Where they are many, they are taken in order of slot, which reads memory in sequence.
+    if (8 * changed.length > this.keys.size)
+      for (let slot = 0, count = 0; count < changed.length; count += this.isChanged[slot++]) changed[count] = slot;
+    yield* this.encode(changed);
   }
 
   snapshot(): Iterable<Uint8Array> {
@@ -107,9 +133,9 @@ export class MemoryStore implements StateStore {
       if (flags & EXPIRY) this.removeDue(input.float64(), (flags & INCLUSIVE) !== 0);
       else this.applyEntry(input, flags);
     }
+    this.onGrowth();
   }
 
-  /** Ends a batch. Slots are void after it. */
   settle(): void {
     for (let i = 0; i < this.changedCount; i++) this.isChanged[this.changed[i]] = 0;
     this.changedCount = 0;
@@ -117,9 +143,20 @@ export class MemoryStore implements StateStore {
     // A key's slot costs about as much as a short record.
     const used = this.keys.arena.length + this.records.length + 32 * this.keys.size;
     if (used > SMALLEST_COMPACTION && used > 2 * (this.liveBytes + 32 * this.size)) this.compact();
+    else if (this.reusesSlots && 8 * (this.keys.size - this.size - this.keys.freeIds) > this.keys.size)
+      this.keys.forget(this.slotsWhere(false));
   }
 
-  private applyEntry(input: ByteReader, flags: number): void {
+  clear(): void {
+    for (const array of [this.lengths, this.rooms]) array.fill(0, 0, this.keys.size);
+    this.keys.clear();
+    this.dueTimes.clear();
+    this.holdTimes.clear();
+    [this.size, this.liveBytes, this.records.length, this.nextReport] = [0, 0, 0, GROWTH_STEP];
+  }
+
+  /** Takes in the entry that follows its `flags`. That is no change for a delta. */
+  applyEntry(input: ByteReader, flags: number): void {
     const slot = this.keys.intern(input.view, input.skip(input.varint()), input.at);
     if (slot >= this.lengths.length) this.makeRoom();
     this.put(slot, input.view, input.skip(input.varint()), input.at);
@@ -147,12 +184,14 @@ export class MemoryStore implements StateStore {
     this.size += presence;
     this.liveBytes += length - before + presence * (keys.bounds[slot + 1] - keys.bounds[slot]);
     this.lengths[slot] = length;
-    const used = records.length;
-    // A record that fits its old place is written there.
-    if (length <= before) records.length = this.starts[slot];
-    else this.starts[slot] = used;
+    if (length <= before || length <= this.rooms[slot])
+      return void copyBytes(from, start, end, records.view, this.starts[slot]);
+    this.starts[slot] = records.length;
+    this.rooms[slot] = Math.min(length, 0xff);
     records.copy(from, start, end);
-    if (length <= before) records.length = used;
+    if (records.length < this.nextReport) return;
+    this.nextReport = records.length + GROWTH_STEP;
+    this.onGrowth();
   }
 
   private noteChange(slot: Slot): void {
@@ -165,20 +204,28 @@ export class MemoryStore implements StateStore {
   private makeRoom(): void {
     this.starts = withRoom(this.starts, this.keys.size);
     this.lengths = withRoom(this.lengths, this.keys.size);
+    this.rooms = withRoom(this.rooms, this.keys.size);
     this.isChanged = withRoom(this.isChanged, this.keys.size);
   }
 
-  private liveSlots(): Uint32Array {
-    const slots = new Uint32Array(this.size);
-    for (let slot = 0, count = 0; count < slots.length; slot++) if (this.lengths[slot] > 0) slots[count++] = slot;
+  liveSlots(): Uint32Array {
+    return this.slotsWhere(true);
+  }
+
+  private slotsWhere(isLive: boolean): Uint32Array {
+    const slots = new Uint32Array(isLive ? this.size : this.keys.size - this.size);
+    for (let slot = 0, count = 0; count < slots.length; slot++)
+      if (this.lengths[slot] > 0 === isLive) slots[count++] = slot;
     return slots;
   }
 
   private *encode(slots: Uint32Array): Generator<Uint8Array> {
-    for (let index = 0; index < slots.length; ) {
-      const out = new ByteWriter(Math.min(BLOCK_BYTES + 4096, 64 * slots.length));
-      index = this.fillBlock(out, slots, index);
-      yield out.written();
+    const buffers: ByteWriter[] = [];
+    for (let index = 0, turn = 0; index < slots.length; turn ^= 1) {
+      buffers[turn] ??= new ByteWriter(Math.min(BLOCK_BYTES + 4096, 64 * slots.length));
+      buffers[turn].length = 0;
+      index = this.fillBlock(buffers[turn], slots, index);
+      yield buffers[turn].written();
     }
   }
 
@@ -188,17 +235,37 @@ export class MemoryStore implements StateStore {
     return index;
   }
 
-  private encodeEntry(out: ByteWriter, slot: Slot): void {
+  /** Reads a little of these slots, so that their cache misses overlap. */
+  touch(slots: Uint32Array): void {
+    const { starts, lengths, keys, records } = this;
+    let sum = 0;
+    for (let i = 0; i < slots.length; i++)
+      sum +=
+        lengths[slots[i]] + keys.arena.data[keys.bounds[slots[i]]] + keys.arena.data[keys.bounds[slots[i] + 1] - 1];
+    for (let i = 0; i < slots.length; i++) sum += records.data[starts[slots[i]]];
+    if (this.dueTimes.earliest < NEVER) for (let i = 0; i < slots.length; i++) sum += this.dueTimes.get(slots[i]);
+    this.touched[0] = sum;
+  }
+
+  encodeEntry(out: ByteWriter, slot: Slot): void {
     const { arena, bounds } = this.keys;
     const due = this.dueTimes.get(slot);
     const hold = this.holdTimes.get(slot);
-    out.byte((due < NEVER ? HAS_DUE : 0) | (hold < NEVER ? HAS_HOLD : 0));
-    out.varint(bounds[slot + 1] - bounds[slot]);
-    out.copy(arena.view, bounds[slot], bounds[slot + 1]);
-    out.varint(this.lengths[slot]);
-    out.copy(this.records.view, this.starts[slot], this.starts[slot] + this.lengths[slot]);
-    if (due < NEVER) out.float64(due);
-    if (hold < NEVER) out.float64(hold);
+    const start = this.starts[slot];
+    out.reserve(ENTRY_BYTES + bounds[slot + 1] - bounds[slot] + this.lengths[slot]);
+    const { view } = out;
+    view.setUint8(out.length, (due < NEVER ? HAS_DUE : 0) | (hold < NEVER ? HAS_HOLD : 0));
+    let at = copyCounted(arena.view, bounds[slot], bounds[slot + 1], view, out.length + 1);
+    at = copyCounted(this.records.view, start, start + this.lengths[slot], view, at);
+    if (due < NEVER) {
+      view.setFloat64(at, due, true);
+      at += 8;
+    }
+    if (hold < NEVER) {
+      view.setFloat64(at, hold, true);
+      at += 8;
+    }
+    out.length = at;
   }
 
   private schedule(heap: TimeHeap): Schedule {
@@ -229,7 +296,9 @@ export class MemoryStore implements StateStore {
       this.records.copy(records.view, start, start + lengths[slot]);
     }
     lengths.fill(0, live.length);
-    this.keys.retain(live, renumbered);
+    this.rooms.fill(0);
+    this.nextReport = this.records.length + GROWTH_STEP;
+    this.keys.retain(live);
     for (const heap of [this.dueTimes, this.holdTimes]) heap.renumber(renumbered);
   }
 }

@@ -1,41 +1,76 @@
-import { listOf, quote } from '../base/text.js';
+import { join } from 'node:path';
+import { MillraceError } from '../base/errors.js';
+import { allEnded } from '../base/promises.js';
+import { listOf, quote, withCommas } from '../base/text.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { mismatch } from '../checkpoint/faults.js';
 import type { StoredOperator } from '../checkpoint/records.js';
-import type { Epoch, Warn } from '../contracts/context.js';
+import type { Environment, Epoch, Member, Warn } from '../contracts/context.js';
 import type { StateSpec } from '../contracts/operator.js';
 import { MemoryStore } from './memory-store.js';
-import { VersionedState } from './versioned-state.js';
+import type { StoreKind, VersionedStore } from './store.js';
+import { folderName, VersionedState } from './versioned-state.js';
 
 /** What one operator has between batches. */
-export interface OperatorState {
-  readonly store: MemoryStore;
+interface OperatorState {
+  readonly store: VersionedStore;
   /** The one that it last went by. */
   watermark: number;
+  version: number;
+}
+
+/** Where a query keeps its working state. */
+interface Home extends Pick<Environment, 'disk' | 'stateBytes' | 'upkeep'> {
+  readonly stateStore: StoreKind;
+  readonly checkpoint: string | undefined;
+  readonly member?: Member;
+}
+
+const WARNING_SHARE = 0.8;
+
+async function openStore(operator: string, home: Home, onGrowth: () => void): Promise<VersionedStore> {
+  if (home.stateStore === 'memory') return new MemoryStore(onGrowth);
+  const { DiskStore } = await import('./disk/disk-store.js');
+  const cache = await home.disk.openCache(home.checkpoint && join(home.checkpoint, 'cache', folderName(operator)));
+  try {
+    return new DiskStore(cache, home.upkeep.hotBytes, onGrowth);
+  } catch (error) {
+    await cache.close();
+    throw error;
+  }
 }
 
 /** The state of all of a query's operators. It belongs to their names, never to their positions. */
 export class QueryState {
   private readonly states = new Map<string | undefined, OperatorState & { spec: StateSpec; state: VersionedState }>();
-  private readonly unstored: OperatorState = { store: new MemoryStore(), watermark: Number.NEGATIVE_INFINITY };
+  private readonly unstored: OperatorState = {
+    store: new MemoryStore(),
+    watermark: Number.NEGATIVE_INFINITY,
+    version: 0,
+  };
+  private together: Member['states'] = new Set([this]);
 
-  static async open(specs: readonly StateSpec[], checkpoint: Checkpoint, warn: Warn): Promise<QueryState> {
+  /** After a failure too, it has to be closed. */
+  async open(specs: readonly StateSpec[], checkpoint: Checkpoint, home: Home, warn: Warn): Promise<void> {
     const { storage, last, nextBatchId } = checkpoint;
+    // Only the holder of a lock may keep a cache beside the checkpoint.
+    const own = storage.sharing ? { ...home, checkpoint: undefined } : home;
+    this.together = home.member?.states.add(this) ?? this.together;
     for (const stored of last?.operators ?? []) checkClaimed(stored, specs, storage.locate(''));
-    const opened = new QueryState();
     for (const spec of specs) {
       const stored = last?.operators.find(({ name }) => name === spec.name);
-      const state = new VersionedState(storage, spec.name, stored?.files, nextBatchId);
+      const store = await openStore(spec.name, own, () => this.checkSize(home, warn));
+      const state = new VersionedState(store, storage, spec.name, stored?.files, nextBatchId);
+      const [watermark, version] = [stored?.watermark ?? Number.NEGATIVE_INFINITY, (stored ?? spec).version ?? 0];
+      this.states.set(spec.name, { spec, state, store, watermark, version });
       await state.recover(warn);
-      state.store.memory = stored?.memory;
-      opened.states.set(spec.name, {
-        spec,
-        state,
-        store: state.store,
-        watermark: stored?.watermark ?? Number.NEGATIVE_INFINITY,
-      });
+      store.memory = stored?.memory;
     }
-    return opened;
+  }
+
+  async close(): Promise<void> {
+    this.together.delete(this);
+    await allEnded([...this.states.values()].map(({ state }) => state.close()));
   }
 
   /** An operator without state gets one that is never stored. */
@@ -43,21 +78,63 @@ export class QueryState {
     return this.states.get(spec?.name) ?? this.unstored;
   }
 
-  async snapshotIfDue(epoch: Epoch): Promise<void> {
-    for (const { state } of this.states.values()) await state.snapshotIfDue(epoch);
+  async snapshotIfDue(epoch: Epoch, fewestDeltas: number): Promise<void> {
+    for (const { state } of this.states.values()) await state.snapshotIfDue(epoch, fewestDeltas);
   }
 
-  async writeDeltas(epoch: Epoch, oldestRetained: number): Promise<StoredOperator[]> {
+  get liveBytes(): number {
+    return [...this.states.values()].reduce((sum, { store }) => sum + store.liveBytes, 0);
+  }
+
+  get usedBytes(): number {
+    return [...this.states.values()].reduce((sum, { store }) => sum + store.usedBytes, 0);
+  }
+
+  /** Returns their size. */
+  async writeDeltas(epoch: Epoch): Promise<number> {
+    let bytes = 0;
+    for (const { state } of this.states.values()) bytes += await state.writeDelta(epoch);
+    return bytes;
+  }
+
+  /** The operators' part of a commit, after which their state can be read back to `oldestVersion`. */
+  retain(oldestVersion: number): StoredOperator[] {
     const stored: StoredOperator[] = [];
     for (const { spec, state, store, watermark } of this.states.values()) {
-      const files = await state.writeDelta(epoch, oldestRetained);
-      stored.push({ ...spec, files, memory: store.memory, watermark: Number.isFinite(watermark) ? watermark : null });
+      const { name, traits, layout, version } = spec;
+      stored.push({
+        name,
+        traits,
+        layout,
+        version,
+        files: state.retain(oldestVersion),
+        keys: store.size,
+        bytes: store.liveBytes,
+        memory: store.memory,
+        watermark: Number.isFinite(watermark) ? watermark : null,
+      });
     }
     return stored;
   }
 
   async cleanUp(): Promise<void> {
     for (const { state } of this.states.values()) await state.cleanUp();
+  }
+
+  /** Stops the query before the system would, which ends the process without a word. */
+  private checkSize({ stateBytes: mostBytes, stateStore }: Home, warn: Warn): void {
+    const states = [...this.states.values()];
+    const used = [...this.together].reduce((sum, { usedBytes }) => sum + usedBytes, 0);
+    if (used <= WARNING_SHARE * mostBytes) return;
+    const { spec, store } = states.reduce((a, b) => (b.store.usedBytes > a.store.usedBytes ? b : a));
+    const megabytes = (bytes: number): string => `${withCommas(Math.round(bytes / 2 ** 20))} MB`;
+    const size = `State may take ${megabytes(mostBytes)}, a third of this machine's memory, and takes ${megabytes(used)}. Most is that of ${quote(spec.name)}, with ${withCommas(store.size)} keys.`;
+    const remedy =
+      stateStore === 'memory'
+        ? "Keep it on disk, with stateStore: 'disk' (--state-store disk), or have the job forget old keys, by within, a watermark, a timeout or a ttl."
+        : 'The keys that one batch uses, releases or migrates have to fit into memory. Lower batchRows (--batch-rows), or give it more.';
+    if (used > mostBytes) throw new MillraceError('LIMIT_EXCEEDED', `${size}\n${remedy} Nothing committed is lost.`);
+    warn('state-size', `${size} ${remedy}`);
   }
 }
 
@@ -71,4 +148,13 @@ function checkClaimed(stored: StateSpec, specs: readonly StateSpec[], place: str
     .filter((trait) => stored.traits[trait] !== spec.traits[trait])
     .map((trait) => `its ${trait} was ${stored.traits[trait] ?? 'none'}, and is now ${spec.traits[trait] ?? 'none'}`);
   if (differences.length > 0) throw mismatch(place, `${quote(spec.name)} has changed: ${differences.join('; ')}`);
+  const [was, is] = [stored.version ?? 0, spec.version ?? 0];
+  if (was === is || (was < is && spec.migrates)) return;
+  throw mismatch(
+    place,
+    `the state of ${quote(spec.name)} has stateVersion ${was}, and the job has ${is}`,
+    was < is
+      ? 'Add migrate(old, fromVersion), which returns the new state'
+      : `State is never migrated back: run the job of version ${was}`,
+  );
 }

@@ -71,6 +71,11 @@ export class TimeHeap {
     return taken;
   }
 
+  clear(): void {
+    this.places.fill(0);
+    this.size = 0;
+  }
+
   /** `renumbered` has each slot's new number plus one. */
   renumber(renumbered: Uint32Array): void {
     this.places.fill(0);

@@ -1,49 +1,48 @@
-import { type FileHandle, mkdir, open, readdir, rename, stat, unlink } from 'node:fs/promises';
-import { dirname, resolve } from 'node:path';
+import { link, mkdir, open, readdir, rename, stat, unlink } from 'node:fs/promises';
 import { systemCode, unlessMissing } from '../base/errors.js';
-import type { Body, Disk } from '../contracts/storage.js';
+import type { Disk } from '../contracts/storage.js';
+import { diskOn, type OpenFile } from './disk.js';
 import { lockFolder } from './lock.js';
 
 const READ_BYTES = 1 << 20;
+const FLUSH_BYTES = 4 << 20;
 
-async function writeWhole(file: FileHandle, bytes: Uint8Array): Promise<void> {
-  for (let at = 0; at < bytes.length; ) at += (await file.write(bytes, at)).bytesWritten;
-}
-
-/** Makes the next part while the last is being written. */
-async function writeAhead(file: FileHandle, body: Body): Promise<void> {
-  let writing = Promise.resolve();
-  try {
-    for await (const part of body) {
-      await writing;
-      writing = writeWhole(file, part);
-      // Its failure is raised where it is awaited.
-      writing.catch(() => undefined);
-    }
-  } finally {
-    await writing;
-  }
-}
-
-async function writeNew(path: string, body: Body): Promise<void> {
-  const file = await open(path, 'wx');
-  try {
-    await writeAhead(file, body);
-    await file.sync();
-  } catch (error) {
-    // A call on a handle does not say which file it was.
+/** A call on a handle does not say which file it was. */
+function naming<T>(path: string, call: Promise<T>): Promise<T> {
+  return call.catch((error) => {
     if (systemCode(error) && error instanceof Error) error.message += ` '${path}'`;
     throw error;
-  } finally {
-    await file.close();
-  }
+  });
+}
+
+async function create(path: string): Promise<OpenFile> {
+  const file = await open(path, 'wx');
+  let flushing = Promise.resolve();
+  let unflushed = 0;
+  return {
+    async write(bytes) {
+      for (let at = 0; at < bytes.length; ) at += (await naming(path, file.write(bytes, at))).bytesWritten;
+      unflushed += bytes.length;
+      if (unflushed < FLUSH_BYTES) return;
+      // The disk works while the rest is made, which leaves little for the sync. That is where a failure is raised.
+      unflushed = 0;
+      flushing = flushing.then(() => file.datasync());
+      flushing.catch(() => undefined);
+    },
+    sync: () =>
+      naming(
+        path,
+        flushing.then(() => file.sync()),
+      ),
+    close: () => naming(path, file.close()),
+  };
 }
 
 async function* readChunks(path: string, size: number): AsyncGenerator<Uint8Array> {
   const file = await open(path, 'r');
   try {
     for (let left = size; left > 0; ) {
-      const { buffer, bytesRead } = await file.read(Buffer.allocUnsafe(Math.min(left, READ_BYTES)));
+      const { buffer, bytesRead } = await naming(path, file.read(Buffer.allocUnsafe(Math.min(left, READ_BYTES))));
       if (bytesRead === 0) return;
       left -= bytesRead;
       yield buffer.subarray(0, bytesRead);
@@ -58,23 +57,15 @@ async function syncFolder(folder: string): Promise<void> {
   if (process.platform === 'win32') return;
   const handle = await unlessMissing(open(folder, 'r'));
   try {
-    await handle?.sync();
+    if (handle) await naming(folder, handle.sync());
   } finally {
     await handle?.close();
   }
 }
 
-async function makeFolder(folder: string): Promise<void> {
-  const path = resolve(folder);
-  const first = (await mkdir(path, { recursive: true })) ?? path;
-  // Even a folder that exists may have been made by a run that died before this sync.
-  for (let made = path; made.length >= first.length && made !== dirname(made); made = dirname(made)) {
-    await syncFolder(dirname(made));
-  }
-}
-
-export const nodeDisk: Disk = {
-  writeNew,
+export const nodeDisk: Disk = diskOn({
+  create,
+  createFolder: async (path) => void (await mkdir(path, { recursive: true })),
   async read(path) {
     const stats = await unlessMissing(stat(path));
     return stats && readChunks(path, stats.size);
@@ -82,11 +73,9 @@ export const nodeDisk: Disk = {
   exists: async (path) => (await unlessMissing(stat(path))) !== undefined,
   list: async (folder) => (await unlessMissing(readdir(folder))) ?? [],
   rename,
+  link,
   remove: (path) => unlessMissing(unlink(path)),
-  makeFolder,
   syncFolder,
-  async lock(folder) {
-    await makeFolder(folder);
-    return lockFolder(folder);
-  },
-};
+  lock: lockFolder,
+  openCache: async (folder) => (await import('./lmdb-cache.js')).LmdbCache.open(folder, nodeDisk),
+});

@@ -1,4 +1,5 @@
 import { basename, dirname, join } from 'node:path';
+import { inGroups } from '../base/promises.js';
 import type { Body, Disk, Storage } from '../contracts/storage.js';
 
 const UNFINISHED = /^\..*\.tmp$/;
@@ -18,16 +19,21 @@ export async function readWhole(chunks: AsyncIterable<Uint8Array>): Promise<Buff
   return Buffer.concat(parts);
 }
 
-/** Objects as files under `root`. The caller holds the lock on it, so nothing else writes there. */
-export function diskStorage(disk: Disk, root: string): Storage {
+/** Makes the folders under `root`, each once. */
+export function folderMaker(disk: Disk, root: string): (folder: string) => Promise<void> {
   const made = new Set<string>();
-  const makeFolders = async (folder: string): Promise<void> => {
+  return async function makeFolders(folder) {
     if (folder === '.' || made.has(folder)) return;
     await makeFolders(dirname(folder));
     await disk.makeFolder(join(root, folder));
     made.add(folder);
   };
-  return {
+}
+
+/** Objects as files under `root`. The caller holds the lock on it, so nothing else writes there. */
+export function diskStorage(disk: Disk, root: string): Storage {
+  const makeFolders = folderMaker(disk, root);
+  const storage: Storage = {
     locate: (name) => join(root, name),
     async create(name, body) {
       await makeFolders(dirname(name));
@@ -45,7 +51,11 @@ export function diskStorage(disk: Disk, root: string): Storage {
       return names.filter((name) => !name.startsWith('.'));
     },
     remove: (name) => disk.remove(join(root, name)),
+    async sweep(folder, isSpent) {
+      await inGroups((await storage.list(folder)).filter(isSpent), (name) => storage.remove(join(folder, name)));
+    },
   };
+  return storage;
 }
 
 /** For a query without a checkpoint. Nothing would ever be read back, so nothing is encoded or kept. */
@@ -55,4 +65,5 @@ export const forgetfulStorage: Storage = {
   read: async () => undefined,
   list: async () => [],
   remove: async () => undefined,
+  sweep: async () => undefined,
 };

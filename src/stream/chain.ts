@@ -3,10 +3,10 @@ import { MillraceError } from '../base/errors.js';
 import { repeated } from '../base/names.js';
 import { checkOptions, checkText, toList } from '../base/options.js';
 import { quote } from '../base/text.js';
-import { type Field, fieldNamed } from '../columns/batch.js';
-import type { Operator } from '../contracts/operator.js';
+import { CARRIED, type Field, fieldNamed, namesOf } from '../columns/batch.js';
+import type { KeyedStep, Operator, StateSpec } from '../contracts/operator.js';
 import { DEFAULT_MAX_AHEAD, type Watermark, withWatermark } from '../operators/clocks.js';
-import type { Keyed } from '../operators/keyed.js';
+import { isByWholeRow, type Keyed } from '../operators/keyed.js';
 import { requireTime } from '../operators/stateless.js';
 
 /** A column, or a list of them. */
@@ -32,13 +32,23 @@ export class Chain {
   readonly watermark: Watermark | undefined;
   /** The key of the first stateful step. */
   readonly firstKey: readonly string[] | undefined;
+  /** The first event-time column. */
+  readonly firstTime: string | undefined;
 
-  constructor({ fields, operators = [], time, watermark, firstKey }: Pick<Chain, 'fields'> & Partial<Chain>) {
+  constructor({
+    fields,
+    operators = [],
+    time,
+    watermark,
+    firstKey,
+    firstTime = time,
+  }: Pick<Chain, 'fields'> & Partial<Chain>) {
     this.fields = fields;
     this.operators = operators;
     this.time = time;
     this.watermark = watermark;
     this.firstKey = firstKey;
+    this.firstTime = firstTime;
   }
 
   fieldsNamed(names: Columns | undefined, where: string): Field[] {
@@ -101,9 +111,19 @@ export class Chain {
     if (name !== undefined) checkText('name', name);
     const { time } = this;
     const watermark = time === undefined ? undefined : this.watermark;
+    const [first, ...others] = toList(make({ name, key, time, watermark }));
+    const { state, hasInitialState = false } = others.at(-1) ?? first;
+    const begins: KeyedStep = {
+      name: (state as StateSpec).name,
+      fields: this.fields,
+      key: namesOf(
+        isByWholeRow((state as StateSpec).layout) ? this.fields.filter((each) => each.name !== CARRIED) : key,
+      ),
+      hasInitialState,
+    };
     return new Chain({
-      ...this.timed().add(make({ name, key, time, watermark }), fields),
-      firstKey: this.firstKey ?? key.map((field) => field.name),
+      ...this.timed().add([{ ...first, begins }, ...others], fields),
+      firstKey: this.firstKey ?? namesOf(key),
     });
   }
 

@@ -1,5 +1,5 @@
 import { MillraceError } from '../base/errors.js';
-import { checkChoice, checkFunction, checkOptions, invalidOption } from '../base/options.js';
+import { checkChoice, checkCount, checkFunction, checkOptions, invalidOption } from '../base/options.js';
 import type { Field } from '../columns/batch.js';
 import { fieldsOf, type Row, type Schema, specsOf } from '../columns/schema.js';
 import { CLOCKS, type Clock } from '../operators/clocks.js';
@@ -24,6 +24,10 @@ export interface StateOptions<O extends Schema, Key, State> {
   readonly ordered?: boolean;
   /** Stored in the operator's first batch. */
   readonly initialState?: Iterable<readonly [Key, State]>;
+  /** Raise it when the shape of the state changes. State that was stored without one has version 0. */
+  readonly stateVersion?: number;
+  /** Called once for each key whose state has an older version, before any rows. It returns the new state. */
+  migrate?(old: unknown, fromVersion: number): State;
   /** `'reject'` undoes a call that throws, and sets its rows aside. By default the query fails. */
   readonly onError?: 'fail' | 'reject';
   /** Names the state in the checkpoint: by default after the step and its key. */
@@ -145,11 +149,24 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
     program: StateFunction['program'],
   ): Stream<In, O> {
     const { chain, key } = this;
-    checkOptions(step, options, ['clock', 'output', 'ordered', 'initialState', 'onError', 'name']);
+    checkOptions(step, options, [
+      'clock',
+      'output',
+      'ordered',
+      'initialState',
+      'stateVersion',
+      'migrate',
+      'onError',
+      'name',
+    ]);
     const clock = checkChoice('clock', options.clock, CLOCKS);
     const onError = checkChoice('onError', options.onError, ['fail', 'reject']) ?? 'fail';
     const output = options.output === undefined ? chain.fields : fieldsOf(specsOf(options.output));
-    const { initialState = [] } = options;
+    const { initialState = [], stateVersion, migrate } = options;
+    checkCount('stateVersion', stateVersion, 0);
+    if (migrate !== undefined) checkFunction('migrate', migrate);
+    if (migrate && stateVersion === undefined)
+      throw invalidOption('With migrate, stateVersion', stateVersion, 'a number');
     if (!(Symbol.iterator in Object(initialState)))
       throw invalidOption('initialState', initialState, 'a list of [key, state] pairs');
     if (clock === 'event') chain.requireWatermark(`${step} on the event clock`);
@@ -160,7 +177,17 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
         options.name,
         (keyed) =>
           stateFunction(
-            { ...keyed, step, output, clock, onError, program, ordered: Boolean(options.ordered && keyed.watermark) },
+            {
+              ...keyed,
+              step,
+              output,
+              clock,
+              onError,
+              stateVersion,
+              migrate,
+              program,
+              ordered: Boolean(options.ordered && keyed.watermark),
+            },
             [...initialState],
           ),
         output,

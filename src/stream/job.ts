@@ -1,33 +1,47 @@
-import { basename, join, normalize, resolve } from 'node:path';
+import { basename, normalize, resolve } from 'node:path';
 import { type Duration, parseDuration } from '../base/duration.js';
 import { MillraceError } from '../base/errors.js';
 import { repeated } from '../base/names.js';
 import { checkChoice, checkCount, checkOptions, checkText, invalidOption, toList } from '../base/options.js';
 import { rejectedToStandardError } from '../connectors/direct-sinks.js';
-import { rejectedFolder } from '../connectors/files/sinks.js';
+import { rejectedFolder } from '../connectors/folders/rejected.js';
 import type { Environment } from '../contracts/context.js';
 import type { Sink } from '../contracts/sink.js';
 import type { QueryPlan, Trigger } from '../engine/plan.js';
-import { attachToProcess, realEnvironment } from '../engine/process.js';
-import { type Query, RunningQuery } from '../engine/query.js';
+import { realEnvironment } from '../engine/process.js';
+import type { Launched, Query } from '../engine/query.js';
+import { STORE_KINDS } from '../state/store.js';
+import { isS3, placeIn, resolvePlace, splitS3 } from '../storage/places.js';
 
 export interface WriteOptions {
   /** The time between batches, a second by default. `'availableNow'` runs what is there and ends. `'drain'` also declares the input finished. */
   readonly trigger?: Duration | 'availableNow' | 'drain';
-  /** By default `<dir>_checkpoint`, after the first file sink. With neither, nothing is kept. */
+  /** A folder or `s3://bucket/prefix`. By default `<dir>_checkpoint`, after the first file sink. With neither, nothing is kept. */
   readonly checkpoint?: string;
   /** The folder for rows that are set aside. By default `<dir>_rejected`, or else inside the checkpoint. */
   readonly rejected?: string;
-  /** Names the query in its warnings. */
+  /** Names the query in its warnings, and the consumer group that shows its Kafka offsets. */
   readonly name?: string;
   /** The most rows in a batch, a million by default. */
   readonly batchRows?: number;
   /** Stops at a row that would be set aside. */
   readonly strict?: boolean;
-  readonly stateStore?: 'memory';
-  /** How many batches keep their plan, commit and state version. */
+  /** `'disk'` is for state that is larger than memory, and needs the package lmdb. It may change between runs. */
+  readonly stateStore?: 'memory' | 'disk';
+  /** How many batches `millrace state` and `millrace why` can see. By default 100, or fewer if they take over 1 GB. */
   readonly retainBatches?: number;
+  /** The port of a dashboard, with `/metrics` and `/healthz`. */
+  readonly ui?: number;
+  /** The address that `ui` listens on, loopback by default. */
+  readonly uiHost?: string;
+  /** Shares the partitions of a Kafka topic with the other processes that run this job under this name. */
+  readonly group?: string;
 }
+
+export type Launch = <Out>(plan: QueryPlan, environment: Environment) => Promise<Launched<Out>>;
+
+/** What the command line may set for one run. */
+export type Changes = Partial<Pick<QueryPlan, 'trigger' | 'stateStore' | 'ui' | 'group'> & Pick<Environment, 'log'>>;
 
 /** A description of a query, which does nothing until it is started. */
 export class Job<In = unknown, Out = unknown> {
@@ -36,9 +50,12 @@ export class Job<In = unknown, Out = unknown> {
   /** @internal */
   readonly plan: QueryPlan;
 
+  private readonly launcher: Launch;
+
   /** @internal */
-  constructor(plan: QueryPlan) {
+  constructor(plan: QueryPlan, launcher: Launch) {
     this.plan = plan;
+    this.launcher = launcher;
   }
 
   /** Recovers from the checkpoint, and starts the query. SIGINT and SIGTERM then stop it cleanly. */
@@ -47,14 +64,9 @@ export class Job<In = unknown, Out = unknown> {
   }
 
   /** @internal */
-  async launch(changes: { trigger?: Trigger; log?: Environment['log'] }): Promise<RunningQuery<Out>> {
-    const environment = { ...realEnvironment, log: changes.log ?? realEnvironment.log };
-    const query = await RunningQuery.start<Out>(
-      { ...this.plan, trigger: changes.trigger ?? this.plan.trigger },
-      environment,
-    );
-    attachToProcess(query, environment);
-    return query;
+  launch({ log = realEnvironment.log, ...changes }: Changes): Promise<Launched<Out>> {
+    const given = Object.entries(changes).filter(([, value]) => value !== undefined);
+    return this.launcher<Out>({ ...this.plan, ...Object.fromEntries(given) }, { ...realEnvironment, log });
   }
 }
 
@@ -70,13 +82,16 @@ export function planQuery(flow: Flow, targets: Sink<never> | readonly Sink<never
     'strict',
     'stateStore',
     'retainBatches',
+    'ui',
+    'uiHost',
+    'group',
   ]);
-  const { trigger = 1000, name, batchRows = 1_000_000, strict = false, retainBatches = 10 } = options;
-  for (const option of ['checkpoint', 'rejected', 'name'] as const)
+  const { trigger = 1000, name, batchRows = 1_000_000, strict = false, retainBatches, group } = options;
+  for (const option of ['checkpoint', 'rejected', 'name', 'group'] as const)
     if (options[option] !== undefined) checkText(option, options[option]);
   checkCount('batchRows', batchRows, 1);
   checkCount('retainBatches', retainBatches, 1);
-  checkChoice('stateStore', options.stateStore, ['memory']);
+  const stateStore = checkChoice('stateStore', options.stateStore, STORE_KINDS) ?? 'memory';
   const list = toList(targets);
   if (list.length === 0 || !list.every((sink) => sink?.kind === 'sink')) {
     throw invalidOption(
@@ -88,7 +103,14 @@ export function planQuery(flow: Flow, targets: Sink<never> | readonly Sink<never
   const sinks = list.map((sink) => sink.target);
   const folders = sinks.flatMap((sink) => sink.folder ?? []);
   const checkpoint = options.checkpoint ?? beside(folders[0], '_checkpoint');
-  const rejected = options.rejected ?? beside(folders[0], '_rejected') ?? (checkpoint && join(checkpoint, 'rejected'));
+  if (checkpoint === undefined && sinks.some((sink) => sink.needsCheckpoint)) {
+    throw new MillraceError(
+      'INVALID_OPTION',
+      'Writing to Kafka or ClickHouse exactly once takes a checkpoint. Name a folder for it with the option checkpoint (--checkpoint).',
+    );
+  }
+  const rejected =
+    options.rejected ?? beside(folders[0], '_rejected') ?? (checkpoint && placeIn(checkpoint, 'rejected'));
   checkDistinct([...folders, checkpoint, rejected]);
   const rejects = rejected === undefined ? rejectedToStandardError() : rejectedFolder(rejected);
   return {
@@ -100,8 +122,19 @@ export function planQuery(flow: Flow, targets: Sink<never> | readonly Sink<never
     trigger: parseTrigger(trigger),
     batchRows,
     strict,
+    stateStore,
     retainBatches,
+    ui: addressOf(options.ui, options.uiHost),
+    group,
   };
+}
+
+export function addressOf(port: number | undefined, host: string | undefined): QueryPlan['ui'] {
+  if (port === undefined && host === undefined) return undefined;
+  if (port === undefined || !Number.isInteger(port) || port < 0 || port > 65535)
+    throw invalidOption('ui (--ui)', port, 'a port, such as 4040');
+  if (host !== undefined) checkText('uiHost (--ui-host)', host);
+  return { port, host };
 }
 
 function parseTrigger(trigger: unknown): Trigger {
@@ -113,12 +146,19 @@ function parseTrigger(trigger: unknown): Trigger {
 
 function beside(folder: string | undefined, suffix: string): string | undefined {
   if (folder === undefined) return undefined;
+  if (isS3(folder)) {
+    if (splitS3(folder).prefix !== '') return placeIn(folder) + suffix;
+    throw new MillraceError(
+      'INVALID_OPTION',
+      `Nothing can lie beside the whole bucket ${placeIn(folder)}. Write to a prefix in it, or give both checkpoint and rejected.`,
+    );
+  }
   const path = normalize(folder).replace(/(?<=.)[/\\]+$/, '');
   return (['.', '..'].includes(basename(path)) ? resolve(path) : path) + suffix;
 }
 
 function checkDistinct(folders: readonly (string | undefined)[]): void {
-  const paths = folders.flatMap((folder) => (folder === undefined ? [] : [resolve(folder)]));
+  const paths = folders.flatMap((folder) => (folder === undefined ? [] : [resolvePlace(folder)]));
   const [twice] = repeated(paths);
   if (twice === undefined) return;
   throw new MillraceError(

@@ -11,20 +11,20 @@ import { filter, flatMap, map, mapBatch, select, withColumns } from '../operator
 import { Chain, type WatermarkOptions } from './chain.js';
 import { addDeduplicate, addDropUnchanged, type DeduplicateOptions, type DropUnchangedOptions } from './dedup-steps.js';
 import { GroupedStream } from './grouped-stream.js';
-import { Job, planQuery, type WriteOptions } from './job.js';
+import { Job, type Launch, planQuery, type WriteOptions } from './job.js';
 import type { Exactly, Merged, Name, TimestampName } from './types.js';
 
 interface Origin {
   readonly source: Source;
   readonly columns: readonly ColumnSpec[];
+  readonly launch: Launch;
 }
 
-/** Starts a job with a source and the columns to read from it. */
-export function readStream<S extends Schema>(source: Source, schema: S): Stream<Row<S>, S> {
+export function streamFrom<S extends Schema>(source: Source, schema: S, launch: Launch): Stream<Row<S>, S> {
   if (source?.kind !== 'source')
     throw invalidOption('The first argument of readStream', source, "a source such as fromFiles('readings')");
   const columns = specsOf(schema);
-  return new Stream({ source, columns }, new Chain({ fields: fieldsOf(columns) }));
+  return new Stream({ source, columns, launch }, new Chain({ fields: fieldsOf(columns) }));
 }
 
 /** Rows of schema `S`, made from source rows `In`. Each step returns a new stream. */
@@ -118,10 +118,12 @@ export class Stream<In, S extends Schema> {
   }
 
   writeStream(sinks: Sink<Row<S>> | readonly Sink<Row<S>>[], options: WriteOptions = {}): Job<In, Row<S>> {
-    const { source, columns } = this.origin;
-    const { operators, firstKey = [] } = this.chain;
+    const { source, columns, launch } = this.origin;
+    const { operators, firstKey = [], firstTime: time } = this.chain;
     const key = firstKey.filter((name) => columns.some((column) => column.name === name));
-    return new Job(planQuery({ source, schema: { columns, key }, operatorsFor: () => operators }, sinks, options));
+    const plan = planQuery({ source, schema: { columns, key, time }, operatorsFor: () => operators }, sinks, options);
+    for (const sink of plan.sinks) sink.check?.(this.chain.fields);
+    return new Job(plan, launch);
   }
 
   private step<O extends Schema>(

@@ -5,15 +5,18 @@ import { checkOptions, invalidOption } from '../base/options.js';
 import { asyncScheduler, Subject } from '../base/rx.js';
 import { toRows } from '../columns/row-reader.js';
 import { directSink } from '../connectors/direct-sinks.js';
-import { rejectLine } from '../connectors/files/sinks.js';
+import { rejectLine } from '../connectors/folders/rejected.js';
 import { fromObservable } from '../connectors/observable.js';
 import type { Environment } from '../contracts/context.js';
-import type { StateEntry } from '../engine/pipeline.js';
-import type { Progress, QueryPlan } from '../engine/plan.js';
+import type { Progress } from '../contracts/monitor.js';
+import type { QueryPlan } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
 import { type Committed, Task } from '../engine/task.js';
-import { memoryDisk } from '../storage/memory-disk.js';
 import type { Job } from '../stream/job.js';
+import { Machine } from './machine.js';
+import { type StateEntry, stateEntries } from './state-entries.js';
+import { asGiven } from './tape.js';
+import { seededRandom } from './volatile-files.js';
 
 export interface TestBatch<Out> {
   readonly rows: Out[];
@@ -28,7 +31,7 @@ export interface TestBatch<Out> {
 }
 
 /** A row as a test writes it: a column that may be null may be left out. */
-type Given<In> = { [Name in keyof In as null extends In[Name] ? never : Name]: In[Name] } & Partial<In>;
+export type Given<In> = { [Name in keyof In as null extends In[Name] ? never : Name]: In[Name] } & Partial<In>;
 
 export interface TestDriver<In, Out> {
   /** Runs these rows as one batch and then, unless `settle` is false, the batches that time asks for. */
@@ -71,21 +74,15 @@ class Driver<In, Out> implements TestDriver<In, Out> {
   private turn: Promise<unknown> = Promise.resolve();
 
   constructor(plan: QueryPlan, now: number) {
-    const { schema } = plan;
     const scheduler: SchedulerLike = { now: () => this.now, schedule: asyncScheduler.schedule.bind(asyncScheduler) };
     this.now = now;
-    this.environment = { ...realEnvironment, disk: memoryDisk(), scheduler };
+    // With the disk store, every batch meets the disk.
+    const upkeep = { ...realEnvironment.upkeep, hotBytes: 0 };
+    this.environment = { ...realEnvironment, upkeep, disk: new Machine(seededRandom(0)).boot(), scheduler };
     this.plan = {
       ...plan,
       source: fromObservable(this.items$, { maxBuffered: Number.MAX_SAFE_INTEGER }),
-      // Rows come as the job sees them, so nothing is renamed or parsed.
-      schema:
-        'columns' in schema
-          ? {
-              ...schema,
-              columns: schema.columns.map((column) => ({ ...column, from: [column.name], time: { unit: 'ms' } })),
-            }
-          : schema,
+      schema: asGiven(plan.schema),
       sinks: [],
       rejects: directSink('none', async () => undefined),
       checkpoint: 'checkpoint',
@@ -128,7 +125,7 @@ class Driver<In, Out> implements TestDriver<In, Out> {
   }
 
   state(): Promise<StateEntry[]> {
-    return this.inTurn(async () => (await this.open()).describeState());
+    return this.inTurn(async () => stateEntries(await this.open()));
   }
 
   stop(): Promise<void> {

@@ -26,10 +26,11 @@ async function after(batches) {
 }
 
 test('its files follow the size of the state, not the age of the query', async () => {
-  const at = await after(45);
+  const at = scratch({ in: rows(45) });
+  await finish(jobOf(at, { retainBatches: 3 }));
   const early = allFiles(at('c')).length;
   append(at('in'), rows(150, 45));
-  await finish(jobOf(at));
+  await finish(jobOf(at, { retainBatches: 3 }));
   expect(allFiles(at('c'))).toHaveLength(early);
   expect(stateFiles(at, '.snapshot')).toHaveLength(2);
   expect(readLines(at('out'))).toHaveLength(20);

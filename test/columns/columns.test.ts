@@ -1,12 +1,14 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { ByteReader, ByteWriter, viewOf } from '../../src/base/bytes.js';
-import { groupRows } from '../../src/columns/grouping.js';
+import { sampleRows } from '../../src/columns/alike.js';
+import { groupBySlot, groupRows } from '../../src/columns/grouping.js';
 import { KeyTable } from '../../src/columns/key-table.js';
 import { readValue, writeValue } from '../../src/columns/plain-data.js';
 import { concatBatches } from '../../src/columns/reshape.js';
-import { toRows } from '../../src/columns/row-reader.js';
+import { TextReader, toRows } from '../../src/columns/row-reader.js';
 import { RowWriter } from '../../src/columns/row-writer.js';
+import { TimeSorter } from '../../src/columns/sort.js';
 
 const fields = [
   { name: 'a', type: 'string', nullable: true },
@@ -26,7 +28,7 @@ const rows = fc
   .map((all) => all.map((row, n) => ({ ...row, n })));
 
 // Scratch memory holds whatever the batch before left in it.
-const dirty = (like, length) => new like.constructor(length).fill(7);
+const dirty = (like, length) => new like.constructor(length).fill(like instanceof BigInt64Array ? 7n : 7);
 
 function batchOf(all, own = fields) {
   const writer = new RowWriter(own);
@@ -127,4 +129,117 @@ test('a column name stays text in generated code', () => {
     ),
   );
   expect(Object.entries(back)).toEqual(Object.entries(row));
+});
+
+test('a long run is sorted as a stable sort does, however its times are spread', () => {
+  const spreads = [(n) => n % 7, (n) => n, (n) => 2 ** (n % 60), (n) => (n % 100 ? n : 8e15), () => 1];
+  fc.assert(
+    fc.property(
+      fc.array(fc.nat(), { minLength: 600, maxLength: 1500 }),
+      fc.constantFrom(...spreads),
+      (numbers, spread) => {
+        const times = Float64Array.from(numbers, spread);
+        const order = Uint32Array.from(numbers.keys());
+        new TimeSorter(times, dirty).sort(order, 3, order.length);
+        expect([...order].join()).toBe(
+          [0, 1, 2, ...[...numbers.keys()].slice(3).sort((a, b) => times[a] - times[b])].join(),
+        );
+      },
+    ),
+    { numRuns: 30 },
+  );
+});
+
+test('keys keep their ids while others are forgotten, and new keys of the same length take those over', () => {
+  const round = fc.tuple(fc.array(fc.nat(300), { size: 'large' }), fc.nat(3));
+  fc.assert(
+    fc.property(fc.array(round), (rounds) => {
+      const [table, ids] = [new KeyTable(), new Map()];
+      for (const [numbers, spared] of rounds) {
+        for (const key of [...numbers, ...ids.keys()]) {
+          const bytes = Buffer.from(String(key));
+          const id = table.intern(viewOf(bytes), 0, bytes.length);
+          expect([
+            ids.get(key) ?? id,
+            table.arena.data.toString('utf8', table.bounds[id], table.bounds[id + 1]),
+          ]).toEqual([id, String(key)]);
+          ids.set(key, id);
+        }
+        for (const key of ids.keys()) if (key % 4 !== spared) ids.delete(key);
+        const kept = new Set(ids.values());
+        table.forget(Uint32Array.from({ length: table.size }, (_, id) => id).filter((id) => !kept.has(id)));
+      }
+    }),
+    { numRuns: 30 },
+  );
+});
+
+const mixedFields = [
+  { name: 'a', type: 'string', nullable: true },
+  { name: 'x', type: 'double', nullable: true },
+  { name: 'big', type: 'bigint', nullable: true },
+  { name: 'on', type: 'boolean', nullable: true },
+  { name: 'n', type: 'int', nullable: false },
+];
+const mixedRows = fc
+  .tuple(
+    fc.array(
+      fc.record({
+        a: fc.constantFrom('', 'x', '😀'),
+        x: fc.constantFrom(0, -0, 1, 1 + 2 ** -52, Number.NaN),
+        big: fc.constantFrom(0n, 2n ** 32n, 2n ** 60n),
+        on: fc.boolean(),
+      }),
+      { maxLength: 200, size: 'max' },
+    ),
+    fc.subarray(['a', 'x', 'big', 'on']),
+  )
+  .map(([all, withNulls]) =>
+    all.map((row, n) => ({ ...row, n, ...Object.fromEntries(n % 3 ? [] : withNulls.map((name) => [name, null])) })),
+  );
+const mixedKeys = fc.subarray(['a', 'x', 'big', 'on']);
+
+test('each row has the values of its sample, which is not after it', () => {
+  fc.assert(
+    fc.property(mixedRows, mixedKeys, (all, key) => {
+      const { rows: samples, indexes } = sampleRows(batchOf(all, mixedFields), key, dirty);
+      const stands = (row) => samples[indexes[row.n]] <= row.n && all[samples[indexes[row.n]]];
+      expect(all.filter((row) => !key.every((name) => Object.is(stands(row)[name], row[name])))).toEqual([]);
+    }),
+  );
+});
+
+test('grouping by slot equals a Map, whatever numbers the slots have', async () => {
+  await fc.assert(
+    fc.asyncProperty(mixedRows, mixedKeys, fc.constantFrom(1, 7, 2 ** 20), async (all, key, stride) => {
+      const expected = new Map();
+      for (const row of all) {
+        const name = key.map((column) => String(row[column])).join();
+        expected.set(name, [...(expected.get(name) ?? []), row.n]);
+      }
+      const load = async (keys) => new KeyTable().internAll(keys).map((id) => id * stride);
+      const groups = await groupBySlot(batchOf(all, mixedFields), { key, time: undefined, allocate: dirty }, load);
+      const moved = toRows(groups.rows);
+      const actual = [...groups.slots].map((slot, g) => [
+        slot / stride,
+        [...groups.order.subarray(groups.starts[g], groups.starts[g + 1])].map((row) => moved[row].n),
+      ]);
+      expect(actual).toEqual([...[...expected.values()].entries()]);
+    }),
+  );
+});
+
+test('a dictionary is read as its strings, in any order and for any number of rows', () => {
+  const texts = fc
+    .constantFrom('grapheme-ascii', 'grapheme')
+    .chain((unit) => fc.array(fc.string({ unit }), { minLength: 1, maxLength: 100, size: 'max' }));
+  fc.assert(
+    fc.property(texts, fc.array(fc.nat(), { size: 'medium' }), fc.constantFrom(0, 30, 1000), (all, picks, count) => {
+      const table = new KeyTable();
+      for (const text of all) table.appendText(text);
+      const reader = new TextReader(table.toBytes(), count);
+      const codes = [...picks.flatMap((pick) => [pick % all.length, pick % all.length]), ...all.keys()];
+      expect(codes.map((code) => reader.read(code))).toEqual(codes.map((code) => all[code]));
+    }),
+  );
 });

@@ -91,11 +91,13 @@ const sorted = (rows) => rows.map((each) => JSON.stringify(Object.entries(each).
 
 test('all cases are here', () => expect(cases).toHaveLength(60));
 
-test.each(cases)('$name', async ({ job, steps }) => {
+const inBothStores = ['memory', 'disk'].flatMap((stateStore) => cases.map((each) => ({ ...each, stateStore })));
+
+test.each(inBothStores)('$name, in the $stateStore store', async ({ job, steps, stateStore }) => {
   if (steps[0].batches[0].error === 'STREAMING_OUTPUT_MODE.UNSUPPORTED_OPERATION')
     return expect(() => build(job)).toThrow('needs a watermark');
   const kept = { calls: [], ours: new Set(), sparks: new Set() };
-  const driver = await drive(build(job, kept));
+  const driver = await drive(build(job, kept), { stateStore });
   let previous = 0;
   for (const { input, restart, batches } of steps) {
     if (restart) await driver.restart();

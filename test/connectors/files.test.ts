@@ -1,12 +1,12 @@
-import { copyFileSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { copyFileSync, renameSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { fromFiles, readStream, t } from 'millrace';
 import { describe, expect, test } from 'vitest';
 import { allFiles, append, readLines, save, scratch } from '../support/folders.js';
 import { failure, finish, nowhere, start } from '../support/jobs.js';
+import { checkRotations, lines, rotationSteps } from './files-rotations.js';
 
-const lines = (...numbers) => numbers.map((n) => `{"n":${n}}\n`).join('');
 const jobOf = (at, pattern, options = {}) =>
   readStream(fromFiles(at(pattern)), { n: t.int() }).writeStream(nowhere, {
     trigger: 'availableNow',
@@ -143,34 +143,21 @@ describe('a file that grows', () => {
 });
 
 describe('a file is known by its content', () => {
-  const rotations = {
-    rename: (from, to) => renameSync(from, to),
-    'copy and truncate': (from, to) => save(to, readFileSync(from)),
-    compress: (from, to) => save(`${to}.gz`, gzipSync(readFileSync(from))),
-  };
-
   test.each(['in', 'in/app.log'])('through any appends and rotations, reading %s', async (pattern) => {
-    const step = fc.record({
-      before: fc.nat(2),
-      rotation: fc.option(fc.constantFrom(...Object.keys(rotations))),
-      after: fc.nat(2),
-    });
     await fc.assert(
-      fc.asyncProperty(fc.array(step, { maxLength: 5 }), async (steps) => {
-        const at = scratch({ 'in/app.log': lines(0) });
-        const seen = await numbers(at, pattern);
-        let next = 1;
-        const more = (count) => lines(...Array.from({ length: count }, () => next++));
-        for (const [i, { before, rotation, after }] of steps.entries()) {
-          append(at('in/app.log'), more(before));
-          rotations[rotation]?.(at('in/app.log'), at(`in/app.log.${i}`));
-          save(at('in/app.log'), more(after + Number(rotation !== null)), rotation ? 'w' : 'a');
-          seen.push(...(await numbers(at, pattern)));
-        }
-        expect(seen).toEqual(Array.from({ length: next }, (_, n) => n));
-      }),
+      fc.asyncProperty(rotationSteps, (steps) => checkRotations(scratch(), steps, (at) => numbers(at, pattern))),
       { numRuns: 25 },
     );
+  });
+
+  test('one that was rotated out of the pattern is still followed', async () => {
+    const at = scratch({ 'in/app.log': lines(1) });
+    await numbers(at, 'in/app.log');
+    renameSync(at('in/app.log'), at('in/app.log.1'));
+    save(at('in/app.log'), lines(2));
+    expect(await numbers(at, 'in/app.log')).toEqual([2]);
+    append(at('in/app.log.1'), lines(3));
+    expect(await numbers(at, 'in/app.log')).toEqual([3]);
   });
 
   test('one that is replaced by other content is read from its start', async () => {
@@ -192,6 +179,102 @@ describe('a file is known by its content', () => {
     expect(await numbers(at, 'in')).toEqual([3]);
     renameSync(at('away'), at('in/z'));
     expect(await numbers(at, 'in')).toEqual([]);
+  });
+});
+
+describe('a new file with the number, size and time of an old one', () => {
+  // Writing over a file keeps its number, as a file system that reuses numbers does.
+  const restore = (path, content) => {
+    writeFileSync(path, content);
+    utimesSync(path, 1e9, 1e9);
+  };
+
+  test.each([
+    ['under another name', 'in/b', false],
+    ['under another name, a run later', 'in/b', true],
+    ['under the same name, a run later', 'in/a', true],
+  ])('is read %s', async (_, name, isLater) => {
+    const at = scratch({ 'in/other': lines(0) });
+    restore(at('in/a'), lines(1));
+    await numbers(at, 'in');
+    renameSync(at('in/a'), at('away'));
+    append(at('in/other'), isLater ? lines(9) : '');
+    if (isLater) await numbers(at, 'in');
+    restore(at('away'), lines(2));
+    renameSync(at('away'), at(name));
+    expect(await numbers(at, 'in')).toEqual([2]);
+    expect(await numbers(at, 'in')).toEqual([]);
+  });
+});
+
+describe('a file that starts with all of one that has gone', () => {
+  const skipped = (at, from, to) =>
+    expect.stringContaining(
+      `${at(to)} starts with all that was read from ${at(from)}, which has gone. It is taken for the same file, so the query skips its first 16 bytes (2 lines).`,
+    );
+
+  test.each([
+    ['a run with rows', lines(9)],
+    ['a run without rows', ''],
+    ['no run', undefined],
+  ])('continues it with a warning, after %s', async (_, between) => {
+    const at = scratch({ 'in/day-1': lines(1, 2), 'in/other': lines(0) });
+    await numbers(at, 'in');
+    rmSync(at('in/day-1'));
+    append(at('in/other'), between ?? '');
+    if (between !== undefined) await numbers(at, 'in');
+    save(at('in/day-10'), lines(1, 2, 3));
+    expect(await finish(jobOf(at, 'in'))).toMatchObject({
+      rows: [{ n: 3 }],
+      warnings: [skipped(at, 'in/day-1', 'in/day-10')],
+    });
+    save(at('in/copy'), lines(1, 2));
+    expect(await finish(jobOf(at, 'in'))).toMatchObject({ rows: [{ n: 1 }, { n: 2 }], warnings: [] });
+  });
+
+  test('a running query warns once, also if no row is left to read', async () => {
+    const at = scratch({ 'in/a': lines(1, 2) });
+    const run = await start(jobOf(at, 'in', { trigger: '1h' }));
+    await run.query.processAllAvailable();
+    rmSync(at('in/a'));
+    await run.query.processAllAvailable();
+    save(at('in/a.1'), lines(1, 2));
+    await run.query.processAllAvailable();
+    await run.query.processAllAvailable();
+    await run.query.stop();
+    expect(run.warnings).toEqual([skipped(at, 'in/a', 'in/a.1')]);
+  });
+
+  test('of many, ten are named and the rest are counted', async () => {
+    const all = Array.from({ length: 15 }, (_, n) => n);
+    const at = scratch(Object.fromEntries(all.map((n) => [`in/old/${n}`, lines(n)])));
+    await numbers(at, 'in');
+    rmSync(at('in/old'), { recursive: true });
+    for (const n of all) save(at(`in/new/${n}`), lines(n, -1));
+    const { warnings } = await finish(jobOf(at, 'in'));
+    expect([warnings.length, warnings.at(-1)]).toEqual([11, expect.stringContaining('5 more files')]);
+  });
+
+  test.each(['app.log.1', 'app-2024-01-31.log'])('a rotation to %s is no cause for a warning', async (name) => {
+    const at = scratch({ 'in/app.log': lines(1) });
+    await numbers(at, 'in');
+    append(at('in/app.log'), lines(2));
+    renameSync(at('in/app.log'), at(`in/${name}`));
+    expect(await finish(jobOf(at, 'in'))).toMatchObject({ rows: [{ n: 2 }], warnings: [] });
+    renameSync(at(`in/${name}`), at('in/kept'));
+    expect(await finish(jobOf(at, 'in'))).toMatchObject({ rows: [], warnings: [] });
+  });
+
+  test('nor is any other rotation', async () => {
+    const read = async (at) => {
+      const { rows, warnings } = await finish(jobOf(at, 'in'));
+      expect(warnings).toEqual([]);
+      return rows.map(({ n }) => n);
+    };
+    await fc.assert(
+      fc.asyncProperty(rotationSteps, (steps) => checkRotations(scratch(), steps, read)),
+      { numRuns: 25 },
+    );
   });
 });
 

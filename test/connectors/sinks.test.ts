@@ -41,9 +41,12 @@ test('several sinks get the same rows, and the checkpoint sits beside the first'
 });
 
 test('in CSV, text stays text', async () => {
-  const texts = ['=1+1', '@x', '-2+3', '-2.5', ' padded ', 'a,"b"\nc', 'x;=1'];
+  const texts = ['=1+1', '@x', '-2+3', '-2.5', '-200', '+4917', ' padded ', 'a,"b"\nc', 'x;=1'];
   const at = scratch({ in: jsonLines(texts.map((s) => ({ s }))) });
-  await run(at, [toCsv(at('safe')), toCsv(at('raw'), { rawText: true })]);
+  expect((await run(at, toCsv(at('safe')))).warnings).toEqual([
+    expect.stringMatching(/"=1\+1", in column "s".*rawText/),
+  ]);
+  expect((await run(at, toCsv(at('raw'), { rawText: true }))).warnings).toEqual([]);
   expect(
     parse(textIn(at('raw')))
       .flat()

@@ -3,6 +3,7 @@ import fc from 'fast-check';
 import { fromFiles, readStream, toJsonLines } from 'millrace';
 import { expect, test } from 'vitest';
 import { nodeDisk } from '../../src/storage/node-disk.js';
+import { effort } from '../support/effort.js';
 import { allFiles, append, jsonLines, readLines, scratch } from '../support/folders.js';
 import { changesBuiltIn, changesByHand, failure, finish, reading, start } from '../support/jobs.js';
 
@@ -45,7 +46,7 @@ test.each([changesByHand, changesBuiltIn])(
           expect(sorted(readLines(cut('out')))).toEqual(sorted(model(batches)));
         },
       ),
-      { numRuns: 20 },
+      { numRuns: effort(8, 100) },
     );
   },
 );

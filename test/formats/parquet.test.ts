@@ -8,6 +8,7 @@ import { describe, expect, test } from 'vitest';
 import { cached, java } from '../../bench/install.mjs';
 import { launch } from '../support/cli.js';
 import { duckdb, literal, parquetIn } from '../support/duckdb.js';
+import { isLong } from '../support/effort.js';
 import { scratch, visible } from '../support/folders.js';
 import { finish, nowhere } from '../support/jobs.js';
 
@@ -153,7 +154,7 @@ test.each(['snappy', 'gzip', 'zstd', 'lz4', 'brotli'])("DuckDB's own Parquet is 
 });
 
 // They download several hundred megabytes.
-describe.skipIf(!process.env.CI)('other readers (skipped unless CI is set)', () => {
+describe.skipIf(!process.env.CI && !isLong)('other readers (skipped unless CI is set)', () => {
   test('pyarrow', { timeout: 300_000 }, async () => {
     const home = cached('pyarrow', (folder) => {
       execFileSync('python3', ['-m', 'venv', folder]);
@@ -171,7 +172,7 @@ describe.skipIf(!process.env.CI)('other readers (skipped unless CI is set)', () 
     ]);
   });
 
-  test('Spark', { timeout: 600_000 }, async () => {
+  test.runIf(isLong)('Spark', { timeout: 600_000 }, async () => {
     const at = scratch();
     const { status, stderr } = await launch(java('spark', 'SparkPeer', 'read', await write(awkward), at('json')), at())
       .ended;

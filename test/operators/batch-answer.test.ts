@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { count, first, last, session, sliding, sum, tumbling } from 'millrace';
 import { describe, expect, test } from 'vitest';
 import { at, events, histories, inOrder, play, rowsOf, sorted } from '../support/driver.js';
+import { effort } from '../support/effort.js';
 
 const DELAY = 5;
 const timed = events.withWatermark('ts', DELAY);
@@ -59,7 +60,7 @@ describe('with a watermark, any disorder within the delay, any cut and any resta
       fc.asyncProperty(histories(), dedupOptions, (history, options) =>
         expectAnswer(timed.deduplicate({ key: 'id', ...options }), history, dedupModel(inOrder(history), options)),
       ),
-      { numRuns: 300 },
+      { numRuns: effort(120, 1000) },
     );
   });
 

@@ -6,8 +6,8 @@ import { parseLines, root } from './folders.js';
 export const bin = join(root, 'dist/millrace.js');
 
 /** Starts a process. `ended` gives its status and all that it printed. */
-export function launch([program, ...args], cwd) {
-  const child = spawn(program, args, { cwd });
+export function launch([program, ...args], cwd, env = {}) {
+  const child = spawn(program, args, { cwd, env: { ...process.env, ...env } });
   const printed = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) {
     child[name].setEncoding('utf8').on('data', (text) => {
@@ -25,12 +25,12 @@ export function launch([program, ...args], cwd) {
 }
 
 /** `args` is a list, or words with spaces between them. */
-export function launchCli(cwd, args) {
-  return launch([process.execPath, bin, ...(Array.isArray(args) ? args : args.split(' '))], cwd);
+export function launchCli(cwd, args, env = {}) {
+  return launch([process.execPath, bin, ...(Array.isArray(args) ? args : args.split(' '))], cwd, env);
 }
 
-export function cli(cwd, args, input = '') {
-  const { child, ended } = launchCli(cwd, args);
+export function cli(cwd, args, input = '', env = {}) {
+  const { child, ended } = launchCli(cwd, args, env);
   child.stdin.end(input);
   return ended;
 }

@@ -11,11 +11,11 @@ export const rowsOf = (batches) => batches.flatMap((batch) => batch.rows);
 export const sorted = (rows) => rows.map((row) => JSON.stringify(Object.entries(row).sort())).sort();
 
 /** A driver, with what its query says in `warnings`. */
-export async function drive(stream) {
+export async function drive(stream, options = {}) {
   const warnings = [];
   const spy = vi.spyOn(process.stderr, 'write').mockImplementation((text) => warnings.push(text) > 0);
   onTestFinished(() => spy.mockRestore());
-  return Object.assign(await testJob(stream.writeStream(toConsole()), { now: NOW }), { warnings });
+  return Object.assign(await testJob(stream.writeStream(toConsole(), options), { now: NOW }), { warnings });
 }
 
 /** Events with few keys, values and times, in units of `tick`, each at most `delay` ticks late, cut into batches. */

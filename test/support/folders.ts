@@ -5,6 +5,7 @@ import {
   readdirSync,
   readFileSync,
   rmSync,
+  statSync,
   utimesSync,
   writeFileSync,
 } from 'node:fs';
@@ -48,3 +49,8 @@ export const visible = (folder) =>
 export const readLines = (folder) =>
   visible(folder).flatMap((name) => parseLines(readFileSync(join(folder, name), 'utf8')));
 export const allFiles = (folder) => readdirSync(folder, { recursive: true }).sort();
+export const allText = (folder) =>
+  allFiles(folder)
+    .filter((name) => statSync(join(folder, name)).isFile())
+    .map((name) => readFileSync(join(folder, name), 'latin1'))
+    .join();

@@ -1,15 +1,14 @@
 import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
-import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import type { Warn } from '../../contracts/context.js';
 import { type Hints, sniffText } from '../../formats/sniff.js';
-import type { Part } from '../reading/batcher.js';
 import { CutShort } from '../reading/byte-stream.js';
-import { HEAD_BYTES } from '../reading/options.js';
+import { HEAD_BYTES, showsLayout } from '../reading/options.js';
+import type { Part } from '../reading/parts.js';
 import type { PieceCutter } from '../reading/pieces.js';
 import type { Chunk } from '../reading/read-ahead.js';
 import type { InputFile } from './input-file.js';
-import { type FilePosition, PRINT_BYTES, printOf, type Spot } from './position.js';
+import { type FilePosition, headOf, PRINT_BYTES, printOf, type Spot } from './position.js';
 
 export interface FileChunk extends Chunk {
   /** Where a part of it starts, and the file's position after that part. */
@@ -40,8 +39,7 @@ export function chunksOf(reading: Reading): AsyncGenerator<FileChunk> {
 async function readHead(file: InputFile): Promise<{ head: Buffer; whole: boolean }> {
   for (let size = HEAD_BYTES; ; size *= 8) {
     const head = await file.bytes(0, size);
-    const hasLines = /^\W*[[{]|(?:[\r\n]+[^\r\n]+){3}/.test(head.toString('latin1'));
-    if (head.length < size || hasLines || size >= MAX_RECORD_BYTES) return { head, whole: head.length < size };
+    if (head.length < size || showsLayout(head)) return { head, whole: head.length < size };
   }
 }
 
@@ -66,7 +64,7 @@ async function* textChunks(reading: Reading): AsyncGenerator<FileChunk> {
   try {
     for await (const cut of cutter.cut(stream, layout.dialect, {
       expected,
-      cellsPerByte: hints.readsAll ? layout.cellsPerByte : 1,
+      cellsPerByte: layout.cellsPerByte,
       torn: from.torn,
     })) {
       if (cut.after === 'tail' && !(await isComplete())) return;
@@ -93,7 +91,7 @@ async function* textChunks(reading: Reading): AsyncGenerator<FileChunk> {
             path: resolve(path),
             offset: offset + bytes,
             line: line + decoded.lines[to],
-            head: printOf(firstBytes.subarray(0, offset + bytes), Math.min(firstBytes.length, offset + bytes)),
+            ...headOf(firstBytes.subarray(0, offset + bytes)),
             mark: atEnd ? endMark : printOf(cut.bytes().subarray(0, bytes), offset + bytes),
             stamp: atEnd && (cut.after === 'end' || cut.after === 'tail') ? stamp : undefined,
             ...(refused ? { retry: { offset, line } } : { torn: (atEnd && isTorn) || undefined }),
@@ -123,7 +121,7 @@ async function* parquetChunks({ file, split, from, end }: Reading): AsyncGenerat
   }
   const identity = {
     path: resolve(path),
-    head: printOf(await file.bytes(0, PRINT_BYTES), Math.min(size, PRINT_BYTES)),
+    ...headOf(await file.bytes(0, PRINT_BYTES)),
     mark: printOf(last, size),
   };
   const { parquetSpans } = await import('../../formats/parquet/read.js');

@@ -1,6 +1,5 @@
-import { basename, resolve } from 'node:path';
+import { basename } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
-import { freeName } from '../../base/names.js';
 import { sleep } from '../../base/rx.js';
 import type {
   PollMode,
@@ -17,10 +16,13 @@ import { CutShort } from '../reading/byte-stream.js';
 import { hintsFor } from '../reading/options.js';
 import { PieceCutter } from '../reading/pieces.js';
 import { chunksOf, type FileChunk, type Reading } from './file-chunks.js';
+import { FileTree } from './file-tree.js';
+import { Finder } from './finder.js';
 import { InputFile } from './input-file.js';
-import { fileAt, type Listed, listFiles, siblingsOf } from './listing.js';
+import { Lookout } from './lookout.js';
 import { continues, type FilePosition, type Spot } from './position.js';
-import { recognise, type Unread } from './recognition.js';
+import { Recogniser, type Unread } from './recognition.js';
+import { TrackedPositions } from './tracked-positions.js';
 
 export interface FileOptions extends FormatOptions {
   /** Goes on where a crash left a batch planned and its input has gone since. The gap is reported and recorded. */
@@ -35,28 +37,34 @@ const START: Spot = { offset: 0, line: 0 };
 export class FilesReader implements SourceReader {
   readonly guesses = true;
   finished = false;
-  private readonly patterns: readonly string[];
   private readonly options: FileOptions;
   private readonly context: SourceContext;
-  private readonly positions: Map<string, FilePosition>;
+  private readonly positions: TrackedPositions;
+  private readonly tree: FileTree;
+  private readonly lookout: Lookout;
+  private readonly recogniser: Recogniser;
   private readonly batcher: Batcher<FileChunk>;
   private readonly cutter = new PieceCutter(true);
   /** When each stamp was first seen, for files whose own clock runs ahead of ours. */
   private firstSeen = new Map<string, number>();
-  /** The stamps of files that cannot be read until they change. */
-  private readonly unfinished = new Set<string>();
+  /** The versions of files that cannot be read until they change. */
+  private unfinished = new Set<string>();
+  private idleMillis = 0;
   private restUntil = 0;
   private mode: PollMode = 'now';
   private leftSome = false;
+  /** Of the last poll. Too low where files are packed. */
+  private unreadBytes = 0;
 
   constructor(patterns: readonly string[], options: FileOptions, context: SourceContext) {
-    this.patterns = patterns;
     this.options = options;
     this.context = context;
-    this.positions = new Map(Object.entries(context.positions as Record<string, FilePosition>));
+    this.positions = new TrackedPositions(context.positions as ReadonlyMap<string, FilePosition>);
     this.batcher = new Batcher(context, options.nullValues);
-    for (const pattern of this.positions.size === 0 ? patterns : []) {
-      if (listFiles(pattern, context.ownFolders)) continue;
+    this.tree = new FileTree(patterns, context.ownFolders);
+    this.lookout = new Lookout(this.tree, context);
+    this.recogniser = new Recogniser(this.tree, this.positions, context.warn);
+    for (const pattern of this.positions.size === 0 && !context.onlyReplays ? this.tree.emptyPatterns() : []) {
       if (context.follows) context.warn('no-input', `Nothing is at ${pattern} yet. The query waits for it.`);
       else
         throw new MillraceError(
@@ -74,17 +82,19 @@ export class FilesReader implements SourceReader {
     const { scheduler } = this.context;
     const now = scheduler.now();
     if (mode === 'now' && now < this.restUntil) return;
-    const unread = (await recognise(this.list(), this.positions)).filter(
-      ({ file }) => mode === 'final' || !this.unfinished.has(file.stamp),
-    );
+    const found = await this.recogniser.recognise(this.lookout.look(mode !== 'now'));
+    this.unfinished = new Set(found.map(versionOf).filter((version) => this.unfinished.has(version)));
+    const unread = found.filter((each) => mode === 'final' || !this.unfinished.has(versionOf(each)));
     this.firstSeen = new Map(unread.map(({ file }) => [file.stamp, this.firstSeen.get(file.stamp) ?? now]));
-    this.restUntil = unread.length === 0 ? now + Math.min(10_000, (scheduler.now() - now - 5) / IDLE_SHARE) : 0;
+    this.rest(now, mode === 'now' && unread.length === 0 ? scheduler.now() - now : 0);
     this.mode = mode;
     this.leftSome = false;
     if (unread.length === 0) this.cutter.rest();
-    this.cutter.pool.expect(
-      unread.reduce((sum, { file, split = '' }) => sum + file.size - (this.positions.get(split)?.offset ?? 0), 0),
+    this.unreadBytes = unread.reduce(
+      (sum, { file, split = '' }) => sum + file.size - (this.positions.get(split)?.offset ?? 0),
+      0,
     );
+    this.cutter.pool.expect(this.unreadBytes);
     this.batcher.start(this.read(unread));
   }
 
@@ -94,7 +104,11 @@ export class FilesReader implements SourceReader {
       await this.batcher.fillWindow();
       const batch = gathered && this.toBatch(gathered);
       this.finished = this.mode === 'final' && !this.leftSome && (batch?.last ?? true);
-      if (!batch || batch.rows.length + batch.rejects.length > 0) return batch;
+      if (!batch) return undefined;
+      for (const { from, to } of batch.ranges) this.unreadBytes -= (to as Spot).offset - (from as Spot).offset;
+      const backlog = { amount: batch.last ? 0 : Math.max(0, this.unreadBytes), unit: 'bytes' } as const;
+      if (batch.rows.length + batch.rejects.length > 0)
+        return { ...batch, backlog, moved: this.positions.takeChanges() };
     }
   }
 
@@ -110,20 +124,24 @@ export class FilesReader implements SourceReader {
       ...batch,
       ranges: plan.ranges,
       rejects: [...batch.rejects, ...lost],
-      positions: Object.fromEntries(this.positions),
+      moved: this.positions.takeChanges(),
     };
   }
 
   async close(): Promise<void> {
+    this.lookout.close();
     await this.batcher.close();
     await this.cutter.pool.close();
   }
 
-  private list(): Listed[] {
-    return this.patterns.flatMap((pattern) => listFiles(pattern, this.context.ownFolders) ?? []);
+  /** It takes two slow polls in a row, since one alone may be the first, which looks at everything. */
+  private rest(now: number, idleMillis: number): void {
+    const millis = Math.min(idleMillis, this.idleMillis) - 5;
+    this.restUntil = millis > 0 ? now + Math.min(10_000, millis / IDLE_SHARE) : 0;
+    this.idleMillis = idleMillis;
   }
 
-  private toBatch({ parts, ...gathered }: Gathered<FileChunk>): SourceBatch {
+  private toBatch({ parts, ...gathered }: Gathered<FileChunk>): Omit<SourceBatch, 'moved'> {
     const ranges = new Map<string, Range>();
     for (const part of parts) {
       const { split } = part.chunk;
@@ -131,13 +149,13 @@ export class FilesReader implements SourceReader {
       ranges.set(split, { split, from: ranges.get(split)?.from ?? from, to });
       this.positions.set(split, to);
     }
-    return { ...gathered, ranges: [...ranges.values()], positions: Object.fromEntries(this.positions) };
+    return { ...gathered, ranges: [...ranges.values()] };
   }
 
   private async *read(unread: readonly Unread[]): AsyncGenerator<FileChunk> {
-    const splits = new Set(this.positions.keys());
+    const splits = new Set<string>();
     for (const each of unread) {
-      const split = each.split ?? freeName(basename(each.file.path), splits);
+      const split = each.split ?? this.positions.freeSplit(basename(each.file.path), splits);
       splits.add(split);
       const file = await InputFile.open(each.file.path);
       try {
@@ -149,7 +167,7 @@ export class FilesReader implements SourceReader {
           `unfinished ${each.file.path}`,
           `${error.message} The query goes on, and tries it again when it changes.`,
         );
-        this.unfinished.add(each.file.stamp);
+        this.unfinished.add(versionOf(each));
       } finally {
         await file?.close();
       }
@@ -197,10 +215,11 @@ export class FilesReader implements SourceReader {
   }
 
   private async *reread(ranges: readonly Range[], gaps: Range[]): AsyncGenerator<FileChunk> {
+    const finder = new Finder(this.tree);
     for (const range of ranges) {
       const [from, to] = [range.from as Spot, range.to as FilePosition];
       if (from.offset === to.offset) continue;
-      const file = await this.find(to);
+      const file = await finder.find(to);
       try {
         if (file) yield* chunksOf({ ...this.reading(file, range.split, from), end: to.offset });
         else if (this.options.skipMissing) gaps.push(range);
@@ -210,19 +229,11 @@ export class FilesReader implements SourceReader {
       }
     }
   }
+}
 
-  private async find(position: FilePosition): Promise<InputFile | undefined> {
-    const listed = this.list();
-    const named = listed.find(({ path }) => resolve(path) === position.path) ?? fileAt(position.path);
-    for (const candidates of [() => (named ? [named] : []), () => listed, () => siblingsOf(position.path)]) {
-      for (const { path } of candidates()) {
-        const file = await InputFile.open(path);
-        if (file && (await continues(file, position).catch(() => false))) return file;
-        await file?.close();
-      }
-    }
-    return undefined;
-  }
+/** A file under another name may have the stamp of one that was removed. */
+function versionOf({ file }: Unread): string {
+  return `${file.stamp} ${file.path}`;
 }
 
 function inputGone(from: Spot, to: FilePosition): MillraceError {

@@ -1,5 +1,5 @@
 import { readdirSync, type Stats, statSync } from 'node:fs';
-import { basename, dirname, join, relative, resolve, sep } from 'node:path';
+import { basename, dirname, join, resolve, sep } from 'node:path';
 import { MillraceError, systemCode } from '../../base/errors.js';
 import { lazyModule } from '../../base/lazy.js';
 
@@ -8,6 +8,7 @@ const picomatch = lazyModule<typeof import('picomatch')>('picomatch');
 // Hidden and unfinished files, Excel's locks, and what other queries keep beside their output.
 const NOT_INPUT =
   /^(?:[._]|~\$)|(?:\.tmp|\.temp|\.part|\.partial|\.crdownload|\.swp|~|_checkpoint|_rejected)$|^(?:Thumbs\.db|desktop\.ini)$/;
+const NO_SUCH_PATH = ['ENOTDIR', 'ELOOP', 'ENAMETOOLONG'];
 
 export interface Listed {
   /** As the user would write it. */
@@ -27,11 +28,11 @@ export function listedOf(path: string, stats: Stats): Listed {
   return { path, size, changedAt: mtimeMs, id: `${dev}:${number}`, stamp: `${number}:${size}:${mtimeMs}` };
 }
 
-function statOf(path: string): Stats | undefined {
+export function statOf(path: string): Stats | undefined {
   try {
     return statSync(path, { throwIfNoEntry: false });
   } catch (error) {
-    if (['ENOTDIR', 'ELOOP', 'ENAMETOOLONG'].includes(systemCode(error) ?? '')) return undefined;
+    if (NO_SUCH_PATH.includes(systemCode(error) ?? '')) return undefined;
     throw error;
   }
 }
@@ -41,64 +42,66 @@ export function fileAt(path: string): Listed | undefined {
   return stats?.isFile() ? listedOf(path, stats) : undefined;
 }
 
-function namesIn(folder: string): string[] {
-  return statOf(folder)?.isDirectory() ? readdirSync(folder) : [];
-}
-
-function* walk(folder: string, depth: number, skipped: Set<string>): Generator<Listed> {
-  for (const name of namesIn(folder)) {
-    const path = join(folder, name);
-    const stats = NOT_INPUT.test(name) ? undefined : statOf(path);
-    if (stats?.isFile()) yield listedOf(path, stats);
-    else if (stats?.isDirectory() && depth > 1 && !skipped.has(listedOf(path, stats).id)) {
-      // A link can lead back up.
-      skipped.add(listedOf(path, stats).id);
-      yield* walk(path, depth - 1, skipped);
-    }
+export function namesIn(folder: string): string[] {
+  try {
+    return readdirSync(folder);
+  } catch (error) {
+    if (systemCode(error) === 'ENOENT' || NO_SUCH_PATH.includes(systemCode(error) ?? '')) return [];
+    throw error;
   }
 }
 
-/** The files that a path or glob stands for. Undefined if it stands for nothing, not even an empty folder. */
-export function listFiles(pattern: string, ownFolders: readonly string[]): Listed[] | undefined {
-  const skipped = new Set(
-    ownFolders.flatMap((folder) => [statOf(folder)].flatMap((stats) => (stats ? [listedOf(folder, stats).id] : []))),
-  );
-  const stats = statOf(pattern);
-  if (stats?.isFile()) return [listedOf(pattern, stats)];
-  if (stats && !stats.isDirectory()) {
+export function mayBeInput(name: string): boolean {
+  return !NOT_INPUT.test(name);
+}
+
+/** The folder that a pattern starts from, and what it takes there. */
+export interface Scope {
+  readonly base: string;
+  /** Absent where the pattern is the folder itself. */
+  readonly glob?: string;
+  /** How many levels of names it reaches. */
+  readonly depth: number;
+}
+
+/** For a pattern that names no file. `stats` is what is at it. */
+export function scopeOf(pattern: string, stats: Stats | undefined): Scope | undefined {
+  if (stats?.isDirectory()) return { base: pattern, depth: Number.POSITIVE_INFINITY };
+  if (stats) {
     throw new MillraceError(
       'UNREADABLE_INPUT',
       `${pattern} is no file or folder. To read a pipe, send it to standard input and name the input -.`,
     );
   }
-  const { base, glob } = stats
-    ? { base: pattern, glob: '**' }
-    : picomatch().scan(pattern.replaceAll(sep, '/'), { unescape: true });
-  const root = base || '.';
-  const rootStats = statOf(root);
-  if (glob === '' || !rootStats) return undefined;
-  if (stats && skipped.has(listedOf(root, rootStats).id)) {
-    throw new MillraceError(
-      'INVALID_OPTION',
-      `${pattern} is both the input and a folder that the query writes to. Choose another folder for the output.`,
-    );
-  }
-  const files = [...walk(root, glob.includes('**') ? Number.POSITIVE_INFINITY : glob.split('/').length, skipped)];
-  if (stats) return files;
+  const { base, glob } = picomatch().scan(pattern.replaceAll(sep, '/'), { unescape: true });
+  const depth = glob.includes('**') ? Number.POSITIVE_INFINITY : glob.split('/').length;
+  return glob === '' ? undefined : { base: base || '.', glob, depth };
+}
+
+/** Tells whether the scope takes a file below its base, by the file's absolute path. */
+export function matcherOf({ base, glob }: Scope): (path: string) => boolean {
+  if (glob === undefined) return () => true;
   const matches = picomatch()(glob);
-  const matched = files.filter((file) => matches(relative(root, file.path).replaceAll(sep, '/')));
-  return matched.length > 0 ? matched : undefined;
+  const start = join(resolve(base), sep).length;
+  return (path) => matches(path.slice(start).replaceAll(sep, '/'));
 }
 
-/** A path without what a rotation changes: app.log.1, app-2024.log and app.log.2.gz all give app. */
-export function stemOf(path: string): string {
-  return join(dirname(path), basename(path).replace(/(?<=.)[.-].*/, ''));
+/** A name without what a rotation changes: app.log.1, app-2024.log and app.log.2.gz all give app. */
+function stemOf(path: string): string {
+  return basename(path).replace(/(?<=.)[.-].*/, '');
 }
 
-/** The files beside `path` that a rotation may have renamed it to. */
-export function siblingsOf(path: string): Listed[] {
-  const stem = basename(stemOf(path));
-  return namesIn(dirname(path)).flatMap((name) => (name.startsWith(stem) && fileAt(join(dirname(path), name))) || []);
+/** The names beside `paths` that a rotation may have given them. Each folder is listed once. */
+export function siblingsOf(paths: readonly string[]): string[] {
+  const stemsIn = new Map<string, Set<string>>();
+  for (const path of paths)
+    stemsIn.set(dirname(path), (stemsIn.get(dirname(path)) ?? new Set<string>()).add(stemOf(path)));
+  return [...stemsIn].flatMap(([folder, stems]) => {
+    const lengths = [...new Set([...stems].map((stem) => stem.length))];
+    return namesIn(folder)
+      .filter((name) => lengths.some((length) => stems.has(name.slice(0, length))))
+      .map((name) => join(folder, name));
+  });
 }
 
 /** In order of name, with numbers compared as numbers. */

@@ -4,7 +4,7 @@ import type { InputFile } from './input-file.js';
 export const PRINT_BYTES = 4096;
 
 /** A stretch of a file, and the checksum of its bytes. */
-export type Print = readonly [start: number, end: number, checksum: string];
+type Print = readonly [start: number, end: number, checksum: string];
 
 /** A place in a file: bytes and lines for text, rows for Parquet. */
 export type Spot = {
@@ -20,6 +20,8 @@ export type FilePosition = Spot & {
   /** Its first bytes, and the last that were read. */
   readonly head: Print;
   readonly mark: Print;
+  /** The checksum of as much of the head as is a power of two long, by which the head is looked up. */
+  readonly lead?: string;
   /** The file's stamp, once all of it has been read. */
   readonly stamp?: string;
   /** The start of a last line that had no line break and was rejected. If it grows, it is read again. */
@@ -31,6 +33,12 @@ export type FilePosition = Spot & {
 export function printOf(bytes: Uint8Array, end: number): Print {
   const last = bytes.subarray(-PRINT_BYTES);
   return [end - last.length, end, checksum(last)];
+}
+
+/** What a position keeps of a file's first bytes. */
+export function headOf(bytes: Uint8Array): Pick<FilePosition, 'head' | 'lead'> {
+  const leadBytes = 2 ** (31 - Math.clz32(bytes.length || 1));
+  return { head: printOf(bytes, bytes.length), lead: checksum(bytes.subarray(0, leadBytes)) };
 }
 
 export async function bears(file: InputFile, [start, end, sum]: Print): Promise<boolean> {

@@ -10,6 +10,10 @@ export function fromFiles(pathOrGlob: string | readonly string[], options: FileO
   for (const pattern of patterns.length > 0 ? patterns : [undefined]) checkText('The path of fromFiles', pattern);
   checkOptions('fromFiles', options, [...FORMAT_OPTIONS, 'skipMissing']);
   checkFormatOptions(options);
+  return filesSource(patterns, options);
+}
+
+export function filesSource(patterns: readonly string[], options: FileOptions): Source {
   return {
     kind: 'source',
     identify(folder) {

@@ -1,29 +1,21 @@
-import { MillraceError } from '../../base/errors.js';
 import type { Json } from '../../base/json.js';
 import { type ColumnBatch, type Place, placeText } from '../../columns/batch.js';
-import { concatBatches, rowsWhere, sliceRows, takeRows } from '../../columns/reshape.js';
+import { concatBatches, sliceRows, takeRows } from '../../columns/reshape.js';
 import { Scratch } from '../../columns/scratch.js';
 import type { Reject } from '../../contracts/context.js';
 import type { SourceContext } from '../../contracts/source.js';
 import { Learner } from '../../formats/learner.js';
-import type { Decoded } from '../../formats/piece.js';
+import { type Decoded, weightOf } from '../../formats/piece.js';
 import { type Passages, settleRepeatedHour } from '../../formats/repeated-hour.js';
+import { failureOf, type Part, partOf, placeOf, placesOf, type Taking, takeRecords, withoutCutFile } from './parts.js';
 import { type Chunk, type Chunks, type Decoding, PAUSE, ReadAhead } from './read-ahead.js';
 
-// Long or wide rows end a batch early, so that its memory stays bounded.
+// Long, wide or rejected rows end a batch early, so that its memory stays bounded.
 const MAX_BATCH_BYTES = 256 * 2 ** 20;
 const MAX_BATCH_CELLS = 2 ** 25;
+const MAX_BATCH_REJECTS = 32 * 2 ** 20;
 // How far past a batch to look for a column or a date that would settle the schema.
 const MAX_EVIDENCE_BYTES = 64 * 2 ** 20;
-
-/** The records `from` up to `to` of a chunk, which has `line` lines before it. */
-export interface Part<C> {
-  readonly chunk: C;
-  readonly decoded: Decoded;
-  readonly from: number;
-  readonly to: number;
-  readonly line: number;
-}
 
 export interface Gathered<C> {
   /** They may hold no record, and still move a position. */
@@ -35,7 +27,6 @@ export interface Gathered<C> {
 }
 
 type Memory = { readonly learnt?: Json; readonly passages?: Passages };
-type Taking<C extends Chunk> = { readonly item: Decoding<C>; decoded: Decoded; readonly to: number };
 
 /** Cuts a stream of chunks into batches of typed rows. */
 export class Batcher<C extends Chunk> {
@@ -61,7 +52,8 @@ export class Batcher<C extends Chunk> {
   }
 
   start(chunks: Chunks<C>, limit = this.context.batchRows): void {
-    this.ahead = new ReadAhead(chunks, () => this.learner.plan);
+    // The tasks of a group keep the decoders busy between them.
+    this.ahead = new ReadAhead(chunks, () => this.learner.plan, this.context.task === undefined ? 1 : 1 / 8);
     this.limit = limit;
   }
 
@@ -74,19 +66,13 @@ export class Batcher<C extends Chunk> {
 
   async next(): Promise<Gathered<C> | undefined> {
     const { ahead } = this;
-    const takings = ahead ? await this.gather(ahead) : [];
+    const takings = ahead ? await this.gatherKnown(ahead) : [];
     if (!ahead || takings.length === 0) return undefined;
-    await this.learn(ahead, takings);
-    const parts = takings.map(({ item, decoded, to }) => ({
-      chunk: item.chunk,
-      decoded,
-      from: item.taken,
-      to,
-      line: item.line ?? 0,
-    }));
+    const parts = takings.map(partOf);
     const { rows, rejects } = this.assemble(takings);
     const used = takings.filter(({ decoded, to }) => to === decoded.count);
-    for (const { item } of used) item.chunk.release?.();
+    for (const { item } of used) item.release();
+    ahead.expect(used.reduce((sum, { item }) => sum + (item.chunk.weight ?? item.size), 0));
     ahead.drop(used.length);
     const last = ahead.queue[0] !== PAUSE && (await ahead.isExhausted());
     return { parts, rows, rejects, memory: { learnt: this.learner.learnt, passages: this.passages }, last };
@@ -106,7 +92,8 @@ export class Batcher<C extends Chunk> {
     const bounded = Number.isFinite(this.limit);
     let records = 0;
     let bytes = 0;
-    let width = 0;
+    let rejected = 0;
+    const unknown = new Set<string>();
     if ((await ahead.at(0)) === PAUSE) {
       ahead.drop(1);
       return takings;
@@ -116,13 +103,18 @@ export class Batcher<C extends Chunk> {
       if (item === undefined || item === PAUSE) break;
       const decoded = await this.resultOf(item);
       const to = Math.min(decoded.count, item.taken + this.limit - records);
-      bytes += item.chunk.size * ((to - item.taken) / (decoded.count || 1));
+      bytes += item.size * ((to - item.taken) / (decoded.count || 1));
       records += to - item.taken;
-      width = Math.max(width, decoded.columns.length + decoded.profiles.size);
-      const tooLarge = bounded && takings.length > 0 && (bytes > MAX_BATCH_BYTES || records * width > MAX_BATCH_CELLS);
+      for (let i = item.rejectsTaken; decoded.rejects[i]?.record < to; i++) rejected += weightOf(decoded.rejects[i]);
+      for (const name of decoded.profiles.keys()) unknown.add(name);
+      const cells = records * (this.learner.plan.columns.length + unknown.size);
+      const tooLarge =
+        bounded &&
+        takings.length > 0 &&
+        (bytes > MAX_BATCH_BYTES || cells > MAX_BATCH_CELLS || rejected > MAX_BATCH_REJECTS);
       if (!tooLarge) takings.push({ item, decoded, to });
       if (tooLarge || to < decoded.count) return withoutCutFile(takings, item.chunk.split);
-      if (!this.learner.leavesOpen(decoded, (await item.result).plan)) item.chunk.release?.();
+      if (!this.learner.leavesOpen(decoded, (await item.result).plan)) item.release();
     }
     const following = records === this.limit ? await ahead.at(takings.length).catch(() => undefined) : undefined;
     const goesOn = following !== undefined && following !== PAUSE && following.chunk.size > 0;
@@ -131,27 +123,33 @@ export class Batcher<C extends Chunk> {
 
   /** Items are first seen here in order, which is how each learns its line from the one before. */
   private async resultOf(item: Decoding<C>): Promise<Decoded> {
-    const { decoded } = await item.result;
+    const decoded = await item.awaitResult();
     if (item.line === undefined) item.line = this.line;
     this.line = item.line + decoded.lines[decoded.count];
-    const { failure } = decoded;
-    if (failure)
-      throw new MillraceError(failure.code, `${placeText(placeOf(item, decoded, failure.record))}: ${failure.message}`);
+    if (decoded.failure) throw failureOf(item, decoded);
+    this.ahead?.divide(item, decoded);
     return decoded;
   }
 
   /** Extends the plan, and decodes again by it, until it covers the batch. */
-  private async learn(ahead: ReadAhead<C>, takings: readonly Taking<C>[]): Promise<void> {
+  private async gatherKnown(ahead: ReadAhead<C>): Promise<Taking<C>[]> {
     const { learner } = this;
     for (;;) {
+      const takings = await this.gather(ahead);
+      if (takings.length === 0) return takings;
       const { items, pieces } = await this.gatherEvidence(ahead, takings);
       const placeIn = (piece: number, record?: number): string =>
         record === undefined ? items[piece].chunk.source : placeText(placeOf(items[piece], pieces[piece], record));
-      if (!learner.learn(pieces, placeIn)) return;
+      if (!learner.learn(pieces, placeIn)) return takings;
       for (const item of ahead.queue)
-        if (item !== PAUSE) item.revise(learner.plan, (decoded, by) => learner.leavesOpen(decoded, by));
-      for (const taking of takings) taking.decoded = await this.resultOf(taking.item);
+        if (item !== PAUSE)
+          item.revise(learner.plan, (decoded, by) => learner.leavesOpen(decoded, by) || this.outgrew(item, decoded));
     }
+  }
+
+  /** Whether the new columns make an item alone too large for a batch. Decoding it again divides it. */
+  private outgrew(item: Decoding<C>, { count }: Decoded): boolean {
+    return !item.isReleased && item.taken === 0 && count * this.learner.plan.columns.length > MAX_BATCH_CELLS;
   }
 
   /** The batch's own pieces, and as many after them as it takes to settle what they leave open. */
@@ -217,31 +215,4 @@ export class Batcher<C extends Chunk> {
       `${placeText(rows.placeOf?.(first) as Place)}: this time happened twice, as the clocks went back. The order of each key's rows decides which is meant.`,
     );
   }
-}
-
-/** A file that does not fit waits for a batch of its own. */
-function withoutCutFile<C extends Chunk>(takings: Taking<C>[], split: string): Taking<C>[] {
-  const first = takings.findIndex(({ item }) => item.chunk.split === split);
-  return first > 0 ? takings.slice(0, first) : takings;
-}
-
-/** Moves an item past its taken records. Returns the rows of these that are not rejected, unless that is all. */
-function takeRecords<C extends Chunk>({ item, decoded, to }: Taking<C>, rejects: Reject[]): Uint32Array | undefined {
-  const from = item.taken;
-  const refused = new Set<number>();
-  for (; decoded.rejects[item.rejectsTaken]?.record < to; item.rejectsTaken++) {
-    const { record, message, raw } = decoded.rejects[item.rejectsTaken];
-    rejects.push({ reason: message, place: placeOf(item, decoded, record), raw });
-    refused.add(record - from);
-  }
-  item.taken = to;
-  return refused.size > 0 ? rowsWhere(to - from, (row) => !refused.has(row)) : undefined;
-}
-
-function placesOf(source: string, line: number, lines: Uint32Array): (record: number) => Place {
-  return (record) => ({ source, line: line + lines[record] + 1 });
-}
-
-function placeOf(item: Decoding<Chunk>, decoded: Decoded, record: number): Place {
-  return placesOf(item.chunk.source, item.line ?? 0, decoded.lines)(record);
 }

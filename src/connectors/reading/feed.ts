@@ -64,6 +64,6 @@ export class Feed {
     const input = parts.map(({ chunk, decoded, from: start, to: end }) =>
       chunk.bytes().subarray(decoded.starts[start], decoded.starts[end]),
     );
-    return { ...gathered, ranges: [{ split: this.name, from, to }], positions: {}, input };
+    return { ...gathered, ranges: [{ split: this.name, from, to }], moved: new Map(), input };
   }
 }

@@ -1,3 +1,4 @@
+import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { checkChoice, checkCount, invalidOption } from '../../base/options.js';
 import type { Learner } from '../../formats/learner.js';
 import { type FormatOptions, type Hints, INPUT_FORMATS } from '../../formats/sniff.js';
@@ -6,6 +7,13 @@ export const FORMAT_OPTIONS = ['format', 'delimiter', 'decimal', 'skipLines', 'c
 
 /** How much of a file's start is used to work out how it is written. */
 export const HEAD_BYTES = 256 * 2 ** 10;
+
+/** Whether a start of text shows how it is written: it is JSON, has a header and some rows, or is past all use. */
+export function showsLayout(head: Buffer): boolean {
+  const text = head.toString('latin1');
+  // Anchored, and with no two ways to match, since a head may be megabytes of one character.
+  return head.length >= MAX_RECORD_BYTES || /^[^\w[{]*[[{]|^[^\r\n]*(?:[\r\n]+[^\r\n]+(?=[\r\n]|$)){3}/.test(text);
+}
 
 export function checkFormatOptions({
   format,

@@ -2,7 +2,15 @@ import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { CellTable } from '../../formats/cells.js';
 import { convertTable, cutRecords, holdsRecord } from '../../formats/decode.js';
 import { DecodePool } from '../../formats/decode-pool.js';
-import { type Decoded, type Dialect, PADDING, type Piece, type Plan, pieceOf } from '../../formats/piece.js';
+import {
+  type Decoded,
+  type Dialect,
+  PADDING,
+  type Piece,
+  type Plan,
+  pieceOf,
+  type Section,
+} from '../../formats/piece.js';
 import { type ByteStream, fill, STALLED } from './byte-stream.js';
 import type { Chunk } from './read-ahead.js';
 
@@ -15,11 +23,11 @@ export interface TextPiece extends Pick<Chunk, 'size' | 'weight' | 'decode' | 'r
 }
 
 /** A piece, and what follows it. A `tail` is a last record that nothing ends, and is a piece of its own. */
-export interface Cut extends TextPiece {
+interface Cut extends TextPiece {
   readonly after: 'more' | 'stall' | 'end' | 'tail-follows' | 'tail';
 }
 
-export interface Cutting {
+interface Cutting {
   /** About how many bytes there are. */
   readonly expected: number;
   readonly cellsPerByte: number;
@@ -79,7 +87,10 @@ export class PieceCutter {
     return {
       size: length,
       bytes: () => held().subarray(0, length),
-      decode: (plan) => this.pool.decode({ buffer: held(), length, dialect, torn }, plan),
+      decode: (plan, section) => {
+        const whole = { buffer: held(), length, dialect, torn };
+        return section ? this.decodeSection(whole, section, plan) : this.pool.decode(whole, plan);
+      },
       release: () => {
         if (buffer?.buffer instanceof SharedArrayBuffer && this.spare.length < MAX_SPARE_BUFFERS)
           this.spare.push(buffer);
@@ -91,6 +102,13 @@ export class PieceCutter {
   /** Gives the memory back while there is nothing to read. */
   rest(): void {
     this.spare.length = 0;
+  }
+
+  /** From a copy, since a decoder writes past the end of what it reads. */
+  private async decodeSection(piece: Piece, { from, to, records }: Section, plan: Plan): Promise<Decoded> {
+    const own = pieceOf(piece.buffer.subarray(from, to), piece.dialect);
+    const decoded = await this.pool.decode({ ...own, torn: piece.torn && from === 0, records }, plan);
+    return { ...decoded, starts: decoded.starts.map((start) => from + start) };
   }
 
   // Shared memory does not prompt the collector, which is a gain only where it is used again.

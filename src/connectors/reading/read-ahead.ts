@@ -1,4 +1,7 @@
-import type { Decoded, Plan } from '../../formats/piece.js';
+import { availableParallelism } from 'node:os';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { canHelpDecode, helpDecode } from '../../formats/decode-pool.js';
+import type { Decoded, Plan, Section } from '../../formats/piece.js';
 
 /** Whole records of one split, ready to be decoded. */
 export interface Chunk {
@@ -10,7 +13,8 @@ export interface Chunk {
   readonly size: number;
   /** What it counts for in the window, where its cells take far more memory than its bytes. */
   readonly weight?: number;
-  decode(plan: Plan): Promise<Decoded>;
+  /** Only a chunk that gives a partial result is asked for a section. */
+  decode(plan: Plan, section?: Section): Promise<Decoded>;
   /** It will not be decoded again. */
   release?(): void;
 }
@@ -19,7 +23,7 @@ export interface Chunk {
 export const PAUSE = 'pause';
 export type Chunks<C> = AsyncIterator<C | typeof PAUSE> | Iterator<C | typeof PAUSE>;
 
-/** A chunk on its way through a decoder. */
+/** A chunk, or a section of one, on its way through a decoder. */
 export class Decoding<C extends Chunk> {
   readonly chunk: C;
   /** The result by `plan`, once that is the last plan asked for. */
@@ -28,11 +32,35 @@ export class Decoding<C extends Chunk> {
   taken = 0;
   rejectsTaken = 0;
   line: number | undefined;
+  section: Section | undefined;
+  isReleased = false;
+  private decodings = 0;
 
-  constructor(chunk: C, plan: Plan) {
+  constructor(chunk: C, plan: Plan, section?: Section) {
     this.chunk = chunk;
+    this.section = section;
     this.line = chunk.line;
     this.result = quietly(this.decode(plan));
+  }
+
+  get size(): number {
+    return this.section ? this.section.to - this.section.from : this.chunk.size;
+  }
+
+  /** The result. While other threads are behind, this one takes some of their work. */
+  async awaitResult(): Promise<Decoded> {
+    while (this.decodings > 0 && canHelpDecode()) {
+      await nextTurn();
+      if (this.decodings > 0) helpDecode();
+    }
+    return (await this.result).decoded;
+  }
+
+  /** The sections of a chunk share its bytes, which are then left to the collector. */
+  release(): void {
+    if (this.section) return;
+    this.isReleased = true;
+    this.chunk.release?.();
   }
 
   /** Decodes it again by a new plan, if `needed` says so. */
@@ -43,7 +71,12 @@ export class Decoding<C extends Chunk> {
   }
 
   private async decode(plan: Plan): Promise<{ decoded: Decoded; plan: Plan }> {
-    return { decoded: await this.chunk.decode(plan), plan };
+    this.decodings++;
+    try {
+      return { decoded: await this.chunk.decode(plan, this.section), plan };
+    } finally {
+      this.decodings--;
+    }
   }
 }
 
@@ -54,7 +87,7 @@ function quietly<T>(promise: Promise<T>): Promise<T> {
 }
 
 // Enough to keep the decoding threads busy while a batch is processed, and little enough to bound memory.
-const WINDOW_BYTES = 64 * 2 ** 20;
+const [LEAST_WINDOW_BYTES, WINDOW_BYTES] = [24 * 2 ** 20, 64 * 2 ** 20];
 const WINDOW_CHUNKS = 64;
 
 /** Reads and decodes a window ahead of the chunk that was last asked for, and no further: this is the backpressure. */
@@ -62,11 +95,15 @@ export class ReadAhead<C extends Chunk> {
   readonly queue: (Decoding<C> | typeof PAUSE)[] = [];
   private readonly chunks: Chunks<C>;
   private readonly planNow: () => Plan;
+  /** Of the usual window. */
+  private readonly share: number;
   private cursor = 0;
+  private windowBytes = LEAST_WINDOW_BYTES;
   private reading: Promise<void> | undefined;
   private end: { error?: unknown } | undefined;
 
-  constructor(chunks: Chunks<C>, planNow: () => Plan) {
+  constructor(chunks: Chunks<C>, planNow: () => Plan, share = 1) {
+    this.share = share;
     this.chunks = chunks;
     this.planNow = planNow;
   }
@@ -80,9 +117,17 @@ export class ReadAhead<C extends Chunk> {
     return this.queue[index];
   }
 
-  /** Whether the queue is all that there is to come. */
+  /** Whether nothing is left, in the queue or to come. */
   async isExhausted(): Promise<boolean> {
     return (await this.at(0).catch(() => PAUSE)) === undefined;
+  }
+
+  /** More than a batch is of no use, and one decoding thread gets through half of that while a batch runs. */
+  expect(batchBytes: number): void {
+    this.windowBytes = Math.max(
+      LEAST_WINDOW_BYTES,
+      Math.min(WINDOW_BYTES, batchBytes / (availableParallelism() > 2 ? 1 : 2)),
+    );
   }
 
   async filled(): Promise<void> {
@@ -91,6 +136,16 @@ export class ReadAhead<C extends Chunk> {
 
   get hasEnded(): boolean {
     return this.end !== undefined && !('error' in this.end) && this.queue.length === 0;
+  }
+
+  /** Where a result is partial, ends its item there, and queues the rest of it next. */
+  divide(item: Decoding<C>, { isPartial, starts, lines, count }: Decoded): void {
+    const { from, to } = item.section ?? { from: 0, to: item.chunk.size };
+    if (!isPartial || starts[count] >= to) return;
+    item.section = { from, to: starts[count] };
+    const rest = new Decoding(item.chunk, this.planNow(), { from: starts[count], to, records: 2 * count });
+    rest.line = (item.line ?? 0) + lines[count];
+    this.queue.splice(this.queue.indexOf(item) + 1, 0, rest);
   }
 
   drop(count: number): void {
@@ -108,7 +163,9 @@ export class ReadAhead<C extends Chunk> {
     if (this.reading || this.end) return;
     const ahead = this.queue.slice(this.cursor);
     const bytes = ahead.reduce((sum, item) => sum + (item === PAUSE ? 0 : (item.chunk.weight ?? item.chunk.size)), 0);
-    if (ahead.length < WINDOW_CHUNKS && bytes < WINDOW_BYTES) {
+    // Until there is a schema, all that is decoded has to be decoded again.
+    const most = this.planNow().columns.length > 0 ? WINDOW_CHUNKS : 3;
+    if (ahead.length < most && bytes < this.share * this.windowBytes) {
       this.reading = this.read().then(() => {
         this.reading = undefined;
         this.fill();

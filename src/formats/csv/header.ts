@@ -5,6 +5,8 @@ import { type CellKind, columnKinds, countWanted, isData, kindOf, mode, type Sam
 export const HEADER_SEARCH = 100;
 const KIND_SAMPLE = 12;
 const MAX_UNIT_LINES = 3;
+// Descriptions may stand beside units. The bound keeps the pattern from backtracking for long.
+const LONGEST_UNIT = 500;
 const UNIT =
   /^(?:[[(].{0,12}[\])]|[-=]+|\D*[°%µμ²³‰].*|deg ?[cf]?|[cfkvawgsm]|[kmh]?pa|m?bar|pp[mb]|lu?x|[mk][vawgms]|k?wh|k?hz|dbm?|bpm|rpm|rh|cm|kcal|(?!n\/a)[a-z]{1,3}\/[a-z]{1,3}\d?|celsius|fahrenheit|kelvin|percent|count|units?)$/i;
 const COUNTER_NAME = /^(?:#|n|nr|no|num|number|i|id|idx|index|row|seq|t|ts|time.*|.*_id)\.?$/i;
@@ -65,7 +67,7 @@ export function countUnitLines(records: readonly Sampled[], header: number): num
 function isUnitLine(records: readonly Sampled[], index: number): boolean {
   const fields = records[index]?.fields;
   const holdsData = (cell: string): boolean => isData(kindOf(cell)) || /\d[-/:.]\d/.test(cell);
-  if (!fields || fields.some(holdsData)) return false;
+  if (!fields || fields.some((cell) => cell.length > LONGEST_UNIT || holdsData(cell))) return false;
   const kinds = kindsBelow(records, index);
   const overNumbers = fields.filter((cell, column) => cell && kinds[column] === 'number');
   if (overNumbers.length === 0) return false;
@@ -116,14 +118,16 @@ export function completeNames(
 ): { names: string[]; unnamed: string[] } {
   const given = wanted.has(fold(header[0] ?? '')) ? header : uncomment(header);
   const taken = new Set(given);
-  const seen = new Set<string>();
+  // How often each name has come, so that a thousand repeats need not try every number again.
+  const seen = new Map<string, number>();
   const unnamed: string[] = [];
   const names = Array.from({ length: width }, (_, column) => {
     const written = given[column];
-    const name = written && !seen.has(written) ? written : freeName(written || `column_${column + 1}`, taken);
+    const base = written || `column_${column + 1}`;
+    const name = written && !seen.has(written) ? written : freeName(base, taken, seen.get(base));
     if (!written) unnamed.push(name);
     taken.add(name);
-    seen.add(name);
+    seen.set(base, (seen.get(base) ?? 0) + 1);
     return name;
   });
   return { names, unnamed };

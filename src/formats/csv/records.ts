@@ -3,10 +3,11 @@ import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { fold } from '../../base/names.js';
 import { plural } from '../../base/text.js';
 import { type Cells, CellTable, estimateRecords } from '../cells.js';
-import { EMPTY, LOOSE, QUOTE, SPACE } from '../constants.js';
+import { ABSENT, EMPTY, LOOSE, QUOTE, SPACE } from '../constants.js';
 import { decodeText, skipMark } from '../encoding.js';
-import { lineEnd } from '../json/records.js';
+import { lineEnd } from '../lines.js';
 import type { CsvDialect, CsvSyntax, Piece } from '../piece.js';
+import { PlainLines } from './plain-lines.js';
 
 const UNCLOSED = -1;
 const STRAY = -2;
@@ -106,7 +107,7 @@ export function splitCsv(
   lead: (table: CellTable) => number,
 ): CellTable {
   const { buffer, length } = piece;
-  const table = new CellTable(buffer, length, estimateRecords(buffer, length, dialect.newline));
+  const table = new CellTable(buffer, length, estimateRecords(buffer, length, dialect.newline), piece.records);
   const columns = dialect.names.map((name, i) => {
     table.names.add(name);
     return wanted(name)
@@ -117,16 +118,27 @@ export function splitCsv(
   const header = headerCheck(table, dialect, scanner);
   let at = lead(table);
   let line = countByte(buffer, dialect.newline, 0, at);
-  while (at < length) {
+  const plain = new PlainLines(table, length, dialect, columns);
+  while (at < length && !table.isFull) {
+    const first = table.count;
+    at = plain.scan(at, line);
+    line += table.count - first;
+    for (let record = first; record < table.count; record++) header(record);
+    if (table.count > first) continue;
+    if (buffer[at] === dialect.newline) {
+      at++;
+      line++;
+      continue;
+    }
     table.begin(at, line);
     scanner.breaks = 0;
-    const end = splitRecord(table, scanner, columns, dialect.minFields, at);
-    header(at);
+    const end = splitRecord(table, scanner, columns, dialect, at);
+    if (table.count > first) header(first);
     if (scanner.breaks > 0) line += countByte(buffer, dialect.newline, at, end);
     if (end < length) line++;
     at = end + 1;
   }
-  table.begin(length, line);
+  table.begin(Math.min(at, length), line);
   return table;
 }
 
@@ -134,7 +146,7 @@ function splitRecord(
   table: CellTable,
   scanner: FieldScanner,
   columns: readonly Cells[],
-  minFields: number,
+  { minFields, headerless }: CsvDialect,
   from: number,
 ): number {
   const record = table.count;
@@ -153,27 +165,29 @@ function splitRecord(
     if (scanner.doubled) table.rewrite(cells, record, LOOSE, scanner.text());
     else cells.set(record, filled === fields ? LOOSE : EMPTY, scanner.start, scanner.end);
   } while (scanner.goesOn(at));
-  if (filled === 0) table.clear();
+  const isBlank = filled === 0 && !(headerless && (fields > 1 || scanner.data[scanner.start - 1] === QUOTE));
+  if (isBlank) for (let i = Math.min(fields, columns.length); i-- > 0; ) columns[i].kinds[record] = ABSENT;
   else if (fields >= minFields && filled <= columns.length) table.accept(at);
   else table.refuse(at, `it has ${plural(fields, 'field')}, but the header has ${columns.length}`);
   return at;
 }
 
 /** Files that were joined repeat their header. The length and first byte of one field rule out nearly every other row. */
-function headerCheck(table: CellTable, dialect: CsvDialect, scanner: FieldScanner): (from: number) => void {
-  const named = dialect.names.filter((name) => !dialect.unnamed.includes(name));
+function headerCheck(table: CellTable, dialect: CsvDialect, scanner: FieldScanner): (record: number) => void {
+  const unnamed = new Set(dialect.unnamed);
+  const named = dialect.names.filter((name) => !unnamed.has(name));
   const cells = table.columns.get(named.find((name) => table.columns.has(name)) ?? '');
   const signatureOf = (first: number, length: number): number => ((first | 0x20) << 8) | (length & 0xff);
   const signatures = new Uint8Array(1 << 16);
   for (const bytes of named.map((name) => Buffer.from(name))) signatures[signatureOf(bytes[0], bytes.length)] = 1;
   const folded = named.map(fold);
-  return (from) => {
-    const record = table.count - 1;
-    if (!cells || record < 0 || table.starts[record] !== from) return;
+  const known = new Set(folded);
+  return (record) => {
+    if (!cells || dialect.headerless) return;
     if (signatures[signatureOf(scanner.data[cells.starts[record]], cells.ends[record] - cells.starts[record])] === 0)
       return;
-    const fields = readRecord(scanner, from).fields.filter(Boolean).map(fold);
-    if (new Set(fields).size !== folded.length || !fields.every((field) => folded.includes(field))) return;
+    const fields = readRecord(scanner, table.starts[record]).fields.filter(Boolean).map(fold);
+    if (new Set(fields).size !== folded.length || !fields.every((field) => known.has(field))) return;
     if (fields.every((field, i) => field === folded[i])) table.reject(record, 'it repeats the header');
     else
       table.fail(

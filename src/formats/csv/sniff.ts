@@ -3,7 +3,7 @@ import { type ErrorCode, MillraceError } from '../../base/errors.js';
 import { MAX_COLUMNS } from '../../base/limits.js';
 import { fold } from '../../base/names.js';
 import { plural, quote } from '../../base/text.js';
-import { TOO_MANY_COLUMNS } from '../cells.js';
+import { nameFault, TOO_MANY_COLUMNS } from '../cells.js';
 import { SPACE } from '../constants.js';
 import type { CsvDialect, CsvSyntax, DecimalMark } from '../piece.js';
 import type { Hints, Layout } from '../sniff.js';
@@ -26,18 +26,22 @@ const SAMPLE_RECORDS = 300;
 
 /** Works out how a table is written from `data`, its first whole lines, looking from `from` on. */
 export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hints): Layout {
-  const hint = /^"?sep=(.)"?[;,\t]*\r?[\r\n]/i.exec(data.toString('latin1', from, from + 100));
+  const hint = hints.headerless
+    ? null
+    : /^"?sep=(.)"?[;,\t]*\r?[\r\n]/i.exec(data.toString('latin1', from, from + 100));
   const top = from + (hint?.[0].length ?? 0);
   const wanted = new Set(hints.wanted.map(fold));
   const delimiter = (hints.delimiter ?? hint?.[1])?.charCodeAt(0) ?? chooseDelimiter(data, top, newline, wanted, hints);
   const syntax = { delimiter, newline };
   const records = sampleRecords(data, top, syntax, SAMPLE_RECORDS);
-  const place = (record: Sampled): string => `${hints.name}:${countByte(data, newline, 0, record.start) + 1}`;
+  const place = (record: Sampled | undefined): string =>
+    record ? `${hints.name}:${countByte(data, newline, 0, record.start) + 1}` : hints.name;
   const refuse: Refuse = (code, record, message) => new MillraceError(code, `${place(record)}: ${message}`);
   const head = hints.columns ? givenHead(records, hints.columns) : readHead(records, wanted, hints, refuse);
   const rows = records.slice(head.size);
   const width = Math.max(head.names.length, head.width);
-  if (width > MAX_COLUMNS) throw refuse('LIMIT_EXCEEDED', records[head.index] ?? records[0], TOO_MANY_COLUMNS);
+  const fault = width > MAX_COLUMNS ? TOO_MANY_COLUMNS : head.names.map(nameFault).find(Boolean);
+  if (fault) throw refuse('LIMIT_EXCEEDED', records[head.index], fault);
   const { names, unnamed } = completeNames(head.names, width, wanted);
   const marks = hints.decimal ? names.map(() => hints.decimal ?? null) : findMarks(rows, width, syntax);
   const dialect: CsvDialect = {
@@ -45,6 +49,7 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hin
     ...syntax,
     names,
     unnamed,
+    headerless: hints.headerless,
     minFields: fewestFields(head.names, rows),
     marks,
   };
@@ -52,7 +57,7 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hin
   return {
     dialect,
     start: head.size === 0 ? top : records[head.size - 1].next,
-    notice: notice && `${records.length > 0 ? place(records[head.index]) : hints.name}: ${notice}.`,
+    notice: notice && `${place(records[head.index])}: ${notice}.`,
   };
 }
 

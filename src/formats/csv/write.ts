@@ -1,5 +1,7 @@
+import { quote } from '../../base/text.js';
 import { type ColumnBatch, namesOf } from '../../columns/batch.js';
 import { cellText } from '../../columns/cell-text.js';
+import type { Warn } from '../../contracts/context.js';
 import { joinLines } from '../lines.js';
 
 const FORMULA = /^(?:\s*[=+\-@]|[\t\r])/;
@@ -7,9 +9,8 @@ const NUMBER = /^[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i;
 // Semicolons and tabs too, since a spreadsheet may split at them and find a formula behind.
 const NEEDS_QUOTES = /[",;\t\r\n]|^\s|\s$|^$/;
 
-function textField(text: string, rawText: boolean): string {
-  const safe = rawText || !FORMULA.test(text) || NUMBER.test(text) ? text : `'${text}`;
-  return NEEDS_QUOTES.test(safe) ? `"${safe.replaceAll('"', '""')}"` : safe;
+function quoted(text: string, delimiter: string): string {
+  return NEEDS_QUOTES.test(text) || text.includes(delimiter) ? `"${text.replaceAll('"', '""')}"` : text;
 }
 
 export interface CsvOptions {
@@ -18,21 +19,32 @@ export interface CsvOptions {
 }
 
 /** RFC 4180 with LF line ends. Null is an empty field, and empty text is `""`. */
-export function* encodeCsv(batch: ColumnBatch, { rawText = false }: CsvOptions, header = true): Generator<Uint8Array> {
+export function* encodeCsv(
+  batch: ColumnBatch,
+  { rawText }: CsvOptions,
+  warn: Warn,
+  { header = true, delimiter = ',', nullText = '' } = {},
+): Generator<Uint8Array> {
   const { fields } = batch;
-  if (header)
-    yield Buffer.from(
-      `${namesOf(fields)
-        .map((name) => textField(name, rawText))
-        .join()}\n`,
-    );
+  let hasWarned = false;
+  const textField = (text: string, column: number): string => {
+    if (rawText || !FORMULA.test(text) || NUMBER.test(text)) return quoted(text, delimiter);
+    if (!hasWarned)
+      warn(
+        'formula',
+        `A spreadsheet would run ${quote(text)}, in column ${quote(fields[column].name)}, as a formula, so such text gets a ' in front in CSV. To keep it as it is, use rawText (--raw-text).`,
+      );
+    hasWarned = true;
+    return quoted(`'${text}`, delimiter);
+  };
+  if (header) yield Buffer.from(`${namesOf(fields).map(textField).join(delimiter)}\n`);
   const cells = fields.map((field, i) => cellText(field, batch.columns[i]));
   const isText = batch.columns.map((column) => column.kind === 'text');
   yield* joinLines(batch.length, (row) => {
     let line = '';
     for (let i = 0; i < cells.length; i++) {
       const text = cells[i](row);
-      line += (i === 0 ? '' : ',') + (text === null ? '' : isText[i] ? textField(text, rawText) : text);
+      line += (i === 0 ? '' : delimiter) + (text === null ? nullText : isText[i] ? textField(text, i) : text);
     }
     // Readers skip a blank line.
     return line || '""';

@@ -1,6 +1,6 @@
 import type { ByteWriter } from '../../base/bytes.js';
 import { BACKSLASH, QUOTE } from '../constants.js';
-import { isSpace } from './records.js';
+import { isSpace } from './bounds.js';
 
 /** Copies valid JSON without its spacing, digit for digit. NaN and the infinities become strings, as JSON has none. */
 export function minifyJson(data: Buffer, start: number, end: number, out: ByteWriter): void {

@@ -1,10 +1,7 @@
 import type { Cells, CellTable } from '../cells.js';
 import { ESCAPED, TEXT } from '../constants.js';
 import { decodeText } from '../encoding.js';
-import { CELL_BYTES, kernel, SEED } from '../kernel.js';
-
-// Records are scanned in blocks that stay in the cache, and then copied out.
-const BLOCK_RECORDS = 4096;
+import { BLOCK_RECORDS, CELL_BYTES, kernel, SEED } from '../kernel.js';
 
 /** Splits JSON objects in a table's text into cells. One scanner runs at a time, and ends with `finish`. */
 export class ObjectScanner {
@@ -41,7 +38,7 @@ export class ObjectScanner {
     const { table } = this;
     const { wasm } = kernel();
     this.flush(table.count);
-    const count = wasm.scanLines(from, this.starts);
+    const count = wasm.scanLines(from, this.starts, Math.min(this.capacity, table.room));
     if (count > 0) table.acceptLines(new Uint32Array(wasm.memory.buffer, this.starts, count), wasm.stop(), line);
     this.flush(table.count, true);
     return wasm.stop();
@@ -59,10 +56,7 @@ export class ObjectScanner {
     this.base = end;
     if (count === 0 && !failed) return;
     for (const [cells, address] of this.addresses) {
-      const arrays = count === 0 ? [] : [cells.starts, cells.ends, cells.kinds];
-      arrays.forEach(
-        (array, i) => void kernel().copyOut(address + 4 * capacity * i, array.subarray(base, base + count)),
-      );
+      if (count > 0) kernel().copyCellsOut(address, capacity, cells, base, count);
       kernel()
         .bytes(address + 8 * capacity, Math.min(capacity, count + 1))
         .fill(0);

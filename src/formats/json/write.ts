@@ -1,4 +1,4 @@
-import type { ColumnBatch, Field } from '../../columns/batch.js';
+import { CARRIED, type ColumnBatch, type Field } from '../../columns/batch.js';
 import { cellText } from '../../columns/cell-text.js';
 import { joinLines } from '../lines.js';
 
@@ -23,7 +23,7 @@ function cellJson(batch: ColumnBatch, index: number, otherwise: (row: number) =>
  */
 export function jsonLine(batch: ColumnBatch, asRead = false): (row: number) => string {
   const { fields } = batch;
-  const apart = new Set(asRead ? fields.map((field) => field.words) : []);
+  const apart = new Set([CARRIED, ...(asRead ? fields.map((field) => field.words) : [])]);
   const shown = fields.flatMap(({ name }, index) => (apart.has(name) ? [] : [index]));
   const names = shown.map((index, i) => `${i === 0 ? '' : ','}${JSON.stringify(fields[index].name)}:`);
   const cells = shown.map((index) => {

@@ -16,7 +16,7 @@ export interface Page extends Pick<PageInfo, 'kind' | 'count'> {
   readonly bytes: Buffer;
 }
 
-export interface EncodedColumn extends Pick<ChunkInfo, 'nulls' | 'bounds'> {
+interface EncodedColumn extends Pick<ChunkInfo, 'nulls' | 'bounds'> {
   readonly pages: readonly Page[];
 }
 
@@ -38,7 +38,7 @@ export function encodeColumn(field: Field, column: Column): EncodedColumn {
   for (let start = 0, from = 0; start < length; ) {
     const end = pageEnd(values.sizes, valid, start, Math.min(length, start + PAGE_ROWS), from);
     const to = from + (valid ? countByte(valid, 1, start, end) : end - start);
-    const out = new ByteWriter(values.sizes ? Math.min(2 * PAGE_BYTES, 64 * (end - start)) : 256);
+    const out = new ByteWriter(values.sizes ? Math.min(PAGE_BYTES + PAGE_ROWS, 64 * (end - start)) : 256);
     writeLevels(out, valid, start, end);
     values.write(out, from, to);
     pages.push({ kind: values.dictionary ? 'indexes' : 'plain', count: end - start, bytes: out.written() });

@@ -1,16 +1,17 @@
 import type { AsyncBuffer, FileMetaData, RowGroup, SchemaTree } from 'hyparquet';
-import { MillraceError, messageOf, systemCode } from '../../base/errors.js';
-import { MAX_COLUMNS, MAX_ROW_GROUP_BYTES } from '../../base/limits.js';
+import { hasCode, MillraceError, messageOf, systemCode } from '../../base/errors.js';
+import { MAX_COLUMNS } from '../../base/limits.js';
 import { matchName } from '../../base/names.js';
 import { printable } from '../../base/text.js';
 import type { Column, FieldType } from '../../columns/batch.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
-import { CellTable, TOO_MANY_COLUMNS } from '../cells.js';
+import { CellTable, nameFault, TOO_MANY_COLUMNS } from '../cells.js';
 import { NULL, TEXT } from '../constants.js';
 import { convertTable, wantedBy } from '../decode.js';
 import { leadsTo } from '../fields.js';
-import { type Decoded, PADDING, type Plan, type PlannedColumn } from '../piece.js';
+import { type Decoded, PADDING, type Plan, type PlannedColumn, REJECT_BYTES } from '../piece.js';
 import { decompressors } from './codecs.js';
+import { checkFooter, checkGroup, checkPages, chunksIn, HeapBudget } from './sizes.js';
 import {
   hasLongDecimals,
   Instant,
@@ -22,10 +23,10 @@ import {
   typeOf,
 } from './values.js';
 
-export type ReadBytes = (start: number, end: number) => Promise<Uint8Array<ArrayBuffer>>;
+type ReadBytes = (start: number, end: number) => Promise<Uint8Array<ArrayBuffer>>;
 
 /** Some rows of one row group. */
-export interface RowSpan {
+interface RowSpan {
   readonly start: number;
   readonly end: number;
   /** About how many bytes they unpack to. */
@@ -33,9 +34,6 @@ export interface RowSpan {
   /** Reads them from the file, so that decoding no longer needs it. */
   load(): Promise<(plan: Plan) => Promise<Decoded>>;
 }
-
-// Each value is an object on its way to a column, and a few bytes can declare any number of them.
-const MAX_GROUP_VALUES = 2 ** 28;
 
 async function explained<T>(name: string, read: () => Promise<T>): Promise<T> {
   try {
@@ -64,8 +62,13 @@ export async function parquetSpans(
   const { parquetMetadataAsync, parquetSchema } = await import('hyparquet');
   const file: AsyncBuffer = { byteLength: size, slice: async (start, end = size) => (await read(start, end)).buffer };
   const metadata = await explained(name, () => parquetMetadataAsync(file, { parsers: PARSERS }));
-  const fields = await explained(name, async () => parquetSchema(metadata).children);
-  if (fields.length > MAX_COLUMNS) throw new MillraceError('LIMIT_EXCEEDED', `${name}: ${TOO_MANY_COLUMNS}`);
+  const fields = await explained(name, async () => {
+    checkFooter(metadata);
+    return parquetSchema(metadata).children;
+  });
+  const fault =
+    fields.length > MAX_COLUMNS ? TOO_MANY_COLUMNS : fields.map(({ element }) => nameFault(element.name)).find(Boolean);
+  if (fault) throw new MillraceError('LIMIT_EXCEEDED', `${name}: ${fault}`);
   // hyparquet would make doubles of decimals.
   const decimals = new Set(
     fields
@@ -82,30 +85,25 @@ export async function parquetSpans(
     const [start, end] = [Math.max(from, first), Math.min(to, next)];
     if (start >= end) return [];
     const load = async (): Promise<(plan: Plan) => Promise<Decoded>> => {
-      checkSize(group, `${name}:${first + 1}`);
+      const place = `${name}:${first + 1}`;
+      checkGroup(group, place);
       const own = { ...metadata, schema, row_groups: [group], num_rows: group.num_rows };
       const bytes = await explained(name, () => loadGroup(group, size, read));
       return (plan) =>
         explained(name, async () => {
           const isWanted = wantedBy(plan);
           const wanted = fields.filter((field) => isWanted(field.element.name));
+          const names = new Set(wanted.map((field) => field.element.name));
+          const budget = new HeapBudget(place);
+          budget.spend(Number(group.num_rows) * 8 * Math.max(wanted.length, plan.columns.length));
+          for (const chunk of chunksIn(group))
+            if (names.has(chunk.path_in_schema[0])) await checkPages(bytes, chunk, budget);
           const values = await readValues(bytes, own, wanted, start - first, end - first);
-          return toDecoded(fields, values, end - start, plan);
+          return toDecoded(fields, values, end - start, plan, budget);
         });
     };
     return [{ start, end, size: Math.max(Number(group.total_byte_size), (end - start) * fields.length * 8), load }];
   });
-}
-
-function checkSize(group: RowGroup, place: string): void {
-  const sum = (size: 'num_values' | 'total_uncompressed_size'): number =>
-    group.columns.reduce((total, column) => total + Number(column.meta_data?.[size] ?? 0), 0);
-  const values = Math.max(sum('num_values'), Number(group.num_rows) * 8);
-  if (sum('total_uncompressed_size') <= MAX_ROW_GROUP_BYTES && values <= MAX_GROUP_VALUES) return;
-  throw new MillraceError(
-    'LIMIT_EXCEEDED',
-    `${place}: this row group unpacks to more than 1 GB or 2^28 values, which is the limit. Write the file with smaller row groups.`,
-  );
 }
 
 async function loadGroup(group: RowGroup, size: number, read: ReadBytes): Promise<AsyncBuffer> {
@@ -159,6 +157,7 @@ function toDecoded(
   values: ReadonlyMap<string, unknown[]>,
   count: number,
   plan: Plan,
+  budget: HeapBudget,
 ): Decoded {
   const table = new CellTable(Buffer.alloc(PADDING), 0, count + 1);
   const byName = new Map(fields.map((field) => [field.element.name, field]));
@@ -193,7 +192,9 @@ function toDecoded(
       const [kind, text] = renderValue(own[record], (byName.get(name) as SchemaTree).element);
       return `${JSON.stringify(name)}:${kind === NULL ? 'null' : kind === TEXT ? JSON.stringify(text) : text}`;
     });
-    return `{${members.join()}}`;
+    const raw = `{${members.join()}}`;
+    budget.spend(2 * REJECT_BYTES + raw.length, `rejected rows (${table.reasons.get(record)})`);
+    return raw;
   };
   return convertTable(table, plan, { hasHeader: true, types, ready: (planned) => ready.get(planned), rawOf });
 }
@@ -211,7 +212,7 @@ function nativeColumn(values: readonly unknown[], field: SchemaTree, planned: Pl
     }
     return writer.finish(values.length);
   } catch (error) {
-    if (error instanceof MillraceError && error.code === 'INVALID_VALUE') return undefined;
+    if (hasCode(error, 'INVALID_VALUE')) return undefined;
     throw error;
   }
 }

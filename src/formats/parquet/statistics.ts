@@ -10,16 +10,31 @@ export function numberBounds(
   stored: Float64Array | BigInt64Array,
 ): ChunkInfo['bounds'] {
   if (values.length === 0 || (values instanceof Float64Array && values.includes(Number.NaN))) return undefined;
+  const [least, greatest] = values instanceof Float64Array ? doubleExtremes(values) : wholeExtremes(values);
+  // The format asks that a bound of zero covers both zeros.
+  const bound = (index: number, zero: number): Buffer =>
+    bufferOf(stored instanceof Float64Array ? Float64Array.of(stored[index] || zero) : stored.slice(index, index + 1));
+  return [bound(least, -0), bound(greatest, 0)];
+}
+
+// A loop for each kind of array, since one that has seen both is slow.
+function doubleExtremes(values: Float64Array): [least: number, greatest: number] {
   let least = 0;
   let greatest = 0;
   for (let i = 1; i < values.length; i++) {
     if (values[i] < values[least]) least = i;
     else if (values[i] > values[greatest]) greatest = i;
   }
-  // The format asks that a bound of zero covers both zeros.
-  const bound = (index: number, zero: number): Buffer =>
-    bufferOf(stored instanceof Float64Array ? Float64Array.of(stored[index] || zero) : stored.slice(index, index + 1));
-  return [bound(least, -0), bound(greatest, 0)];
+  return [least, greatest];
+}
+
+function wholeExtremes(values: BigInt64Array): [least: number, greatest: number] {
+  let [least, greatest] = [values[0], values[0]];
+  for (const value of values) {
+    if (value < least) least = value;
+    else if (value > greatest) greatest = value;
+  }
+  return [values.indexOf(least), values.indexOf(greatest)];
 }
 
 /** Parquet orders text by its UTF-8 bytes, which is not how JavaScript orders strings. */

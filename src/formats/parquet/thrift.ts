@@ -30,6 +30,7 @@ export interface PageInfo {
 
 export interface ChunkInfo {
   readonly field: Field;
+  readonly isPacked: boolean;
   readonly rows: number;
   readonly nulls: number;
   /** The least and the greatest value, in their plain encoding. */
@@ -72,7 +73,7 @@ function columnChunk(chunk: ChunkInfo): Struct {
     type: Type[PHYSICAL[field.type]],
     encodings: [Encoding.PLAIN, Encoding.RLE, ...(dictionarySize > 0 ? [Encoding.RLE_DICTIONARY] : [])],
     path_in_schema: [field.name],
-    codec: CompressionCodec.SNAPPY,
+    codec: chunk.isPacked ? CompressionCodec.SNAPPY : CompressionCodec.UNCOMPRESSED,
     num_values: chunk.rows,
     total_uncompressed_size: chunk.size,
     total_compressed_size: chunk.packedSize,

@@ -7,6 +7,7 @@ import type { FieldType } from '../../columns/batch.js';
 import type { Cells, CellTable } from '../cells.js';
 import { BOOLEAN, NESTED, NULL, NUMBER, TEXT } from '../constants.js';
 import { kernel } from '../kernel.js';
+import { decimalText } from '../values/number.js';
 
 /** A Date would lose microseconds. */
 export class Instant {
@@ -58,14 +59,10 @@ export function isLocalTime({ logical_type: logical, converted_type: converted }
   return converted === 'DATE' || (logical?.type === 'TIMESTAMP' && !logical.isAdjustedToUTC);
 }
 
-function decimalText(value: unknown, scale: number): string {
-  const whole =
-    value instanceof Uint8Array
-      ? BigInt.asIntN(value.length * 8, BigInt(`0x0${bufferOf(value).toString('hex')}`))
-      : BigInt(value as number);
-  const digits = String(whole < 0n ? -whole : whole).padStart(scale + 1, '0');
-  const point = digits.length - scale;
-  return `${whole < 0n ? '-' : ''}${digits.slice(0, point)}${scale > 0 ? '.' : ''}${digits.slice(point)}`;
+function unscaledOf(value: unknown): bigint {
+  return value instanceof Uint8Array
+    ? BigInt.asIntN(value.length * 8, BigInt(`0x0${bufferOf(value).toString('hex')}`))
+    : BigInt(value as number);
 }
 
 /** Whether a decimal column has fractions with more digits than a double keeps. */
@@ -89,7 +86,7 @@ function withTextForBytes(value: unknown): unknown {
 /** A value's kind of cell, and its text. */
 export function renderValue(value: unknown, element: SchemaElement): [kind: number, text: string] {
   if (value === null || value === undefined) return [NULL, ''];
-  if (isDecimal(element) && !Array.isArray(value)) return [NUMBER, decimalText(value, element.scale ?? 0)];
+  if (isDecimal(element) && !Array.isArray(value)) return [NUMBER, decimalText(unscaledOf(value), element.scale ?? 0)];
   if (typeof value === 'string')
     return [element.converted_type === 'JSON' && kernel().isJson(value) ? NESTED : TEXT, value];
   if (value instanceof Uint8Array) return [TEXT, textOfBytes(value)];

@@ -1,11 +1,12 @@
 import { lazyModule } from '../../base/lazy.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import { slicesOf } from '../../columns/reshape.js';
-import { encodeColumn } from './pages.js';
+import { encodeColumn, type Page } from './pages.js';
 import { type ChunkInfo, footer, MAGIC, pageHeader } from './thrift.js';
 
 const snappy = lazyModule<typeof import('snappy')>('snappy');
 const GROUP_ROWS = 1 << 19;
+const SAMPLE_BYTES = 1 << 15;
 const WORTH_A_THREAD = 1 << 16;
 
 /** A whole Parquet file, a page at a time. */
@@ -17,7 +18,8 @@ export async function* encodeParquet(batch: ColumnBatch): AsyncGenerator<Uint8Ar
     const chunks: ChunkInfo[] = [];
     for (const [i, field] of group.fields.entries()) {
       const { pages, nulls, bounds } = encodeColumn(field, group.columns[i]);
-      const packed = await Promise.all(pages.map(({ bytes }) => compress(bytes)));
+      const isPacked = isWorthPacking(pages);
+      const packed = await Promise.all(pages.map(({ bytes }) => (isPacked ? compress(bytes) : bytes)));
       const headers = pages.map(({ kind, count, bytes }, page) =>
         pageHeader({ kind, count, size: bytes.length, packedSize: packed[page].length }),
       );
@@ -25,13 +27,20 @@ export async function* encodeParquet(batch: ColumnBatch): AsyncGenerator<Uint8Ar
       const packedSize = sizeOf(parts);
       const size = sizeOf(headers) + sizeOf(pages.map(({ bytes }) => bytes));
       const dictionarySize = pages[0].kind === 'dictionary' ? sizeOf(parts.slice(0, 2)) : 0;
-      chunks.push({ field, rows: group.length, nulls, bounds, offset, dictionarySize, size, packedSize });
+      chunks.push({ field, rows: group.length, nulls, bounds, offset, dictionarySize, size, packedSize, isPacked });
       offset += packedSize;
       yield* packedSize < WORTH_A_THREAD ? [Buffer.concat(parts)] : parts;
     }
     groups.push(chunks);
   }
   yield footer(batch.fields, groups);
+}
+
+/** Random ids hardly shrink, and trying takes longer than all else that is done to them. A little of each page tells. */
+function isWorthPacking(pages: readonly Page[]): boolean {
+  if (sizeOf(pages.map(({ bytes }) => bytes)) < 32 * SAMPLE_BYTES) return true;
+  const samples = pages.map(({ bytes }) => bytes.subarray(-SAMPLE_BYTES));
+  return sizeOf(samples.map((sample) => snappy().compressSync(sample))) < 0.85 * sizeOf(samples);
 }
 
 function compress(bytes: Buffer): Buffer | Promise<Buffer> {

@@ -3,6 +3,9 @@ import { DAY } from '../../base/time.js';
 /** The number that a spreadsheet gives to 1 January 1970. */
 export const SPREADSHEET_1970 = 25_569;
 
+export const MONTH_NAMES =
+  'January February March April May June July August September October November December'.split(' ');
+
 /** A time as it was written. */
 export interface WallTime {
   /** Whole milliseconds, as if the clock showed UTC. */

@@ -26,7 +26,7 @@ const EXPECTED: Record<FieldType, string> = {
 const NULL_WORDS = /^(?:null|none|nil|na|n\/a|#n\/a|\\n|-)$/i;
 const OTHER_BOOLEANS = /^(?:(1|t|y|yes|on)|0|f|n|no|off)$/i;
 
-export interface Converted {
+interface Converted {
   readonly column: Column;
   /** The records whose value does not fit an inferred type. */
   readonly misfits: readonly number[];
@@ -72,7 +72,12 @@ class Conversion {
   private readStrings(codes: Uint32Array): Entries {
     const { table, cells, plan } = this;
     const kinds = bufferOf(cells.kinds.subarray(0, table.count));
-    for (const kind of [ABSENT, NULL, ...(plan.nullable ? [EMPTY] : []), ...(plan.inferred ? [] : [NESTED])]) {
+    for (const kind of [
+      ABSENT,
+      NULL,
+      ...(plan.nullable && !plan.keepsEmpty ? [EMPTY] : []),
+      ...(plan.inferred ? [] : [NESTED]),
+    ]) {
       for (let record = kinds.indexOf(kind); record >= 0; record = nextOf(kinds, kind, record + 1))
         this.setAside(record);
     }
@@ -113,8 +118,9 @@ class Conversion {
 
   private readNumbers(values: Float64Array): void {
     const others = readPlainNumbers(this.table, this.cells, values, plainMark(this.cells.mark));
+    const nulls = others > 0 && this.plan.nullable ? markNulls(this.cells.kinds, this.column.valid, values) : 0;
     const whole = this.plan.type === 'int';
-    for (let record = 0; (others > 0 || whole) && record < values.length; record++) {
+    for (let record = 0; (others > nulls || whole) && record < values.length; record++) {
       if (whole ? !Number.isInteger(values[record]) : Number.isNaN(values[record]))
         this.readSpeltNumber(values, record);
       // A whole number has no minus zero.
@@ -123,6 +129,7 @@ class Conversion {
   }
 
   private readSpeltNumber(values: Float64Array, record: number): void {
+    if (this.cells.kinds[record] <= EMPTY) return this.setAside(record);
     const text = this.spell(record);
     const fits =
       text !== undefined &&
@@ -201,9 +208,9 @@ class Conversion {
     const kind = cells.kinds[record];
     this.column.valid[record] = 0;
     if (kind <= EMPTY) {
-      if (!plan.nullable) table.reject(record, this.describeAbsence(kind));
+      if (!plan.nullable && !table.isCrowded) table.reject(record, this.describeAbsence(kind));
     } else if (plan.inferred && plan.nullable) this.misfits.push(record);
-    else if (!table.reasons.has(record)) {
+    else if (!table.isCrowded && !table.reasons.has(record)) {
       const text = table.textOf(cells, record);
       if (kind === LOOSE && plan.nullable && NULL_WORDS.test(text)) return;
       table.reject(record, `${quote(text)} in column ${quote(plan.name)} is not ${expectation(plan)}`);
@@ -231,6 +238,18 @@ function expectation(plan: PlannedColumn): string {
   if (plan.time?.format !== undefined) return `a time of the format ${quote(plan.time.format)}`;
   const order = plan.dayFirst === undefined ? '' : ` with the ${plan.dayFirst ? 'day' : 'month'} first`;
   return `a time${order} in any usual spelling (${plan.inferred ? '--time-format' : 't.timestamp({ format })'} takes a pattern)`;
+}
+
+/** Returns how many cells have no value. Fields that only some rows have make these too many for the general path. */
+function markNulls(kinds: Uint8Array, valid: Uint8Array, values: Float64Array): number {
+  let nulls = 0;
+  for (let record = 0; record < valid.length; record++) {
+    if (kinds[record] > EMPTY) continue;
+    valid[record] = 0;
+    values[record] = 0;
+    nulls++;
+  }
+  return nulls;
 }
 
 /** A native search, but for the next item, which in a sparse column is the usual answer. */

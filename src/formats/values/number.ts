@@ -1,6 +1,6 @@
 import type { DecimalMark, KnownMark } from '../piece.js';
 
-export interface Spelling {
+interface Spelling {
   /** As JavaScript writes numbers. */
   readonly text: string;
   /**
@@ -95,4 +95,10 @@ export function wholeOf(text: string): bigint | undefined {
 export function overflowsDouble(text: string): boolean {
   const value = Number(text);
   return /^[+-]?\d+$/.test(text) ? !Number.isSafeInteger(value) : !Number.isFinite(value) && /\d/.test(text);
+}
+
+/** Whole `digits` as a decimal with `scale` of them after the point. */
+export function decimalText(digits: bigint | number, scale: number): string {
+  const text = String(digits < 0 ? -digits : digits).padStart(scale + 1, '0');
+  return `${digits < 0 ? '-' : ''}${scale > 0 ? `${text.slice(0, -scale)}.${text.slice(-scale)}` : text}`;
 }

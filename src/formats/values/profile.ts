@@ -55,6 +55,8 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
   const anyRejected = table.reasons.size > 0;
   let present = false;
   for (let record = 0; record < table.count; record++) {
+    if (profile.total > 0 && !anyRejected) record = countUsual(profile, data, cells, numbers, record);
+    if (record === table.count) break;
     const kind = kinds[record];
     if (kind === ABSENT || (anyRejected && table.reasons.has(record))) continue;
     present = true;
@@ -76,6 +78,37 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
     }
   }
   return present ? profile : undefined;
+}
+
+/** Counts small numbers, and words once enough have been looked at, as the general loop would. Returns the next record that is neither. */
+function countUsual(
+  profile: Profile,
+  data: Uint8Array,
+  { starts, ends, kinds }: Cells,
+  numbers: Float64Array,
+  from: number,
+): number {
+  const hasWords = profile.total - profile.placeholders - profile.numbers - profile.doubtful >= 100;
+  let [record, words, counted, fractions, spelt] = [from, 0, 0, 0, 0];
+  for (; record < numbers.length; record++) {
+    const kind = kinds[record];
+    const value = numbers[record];
+    if (kind <= EMPTY) continue;
+    if (kind !== TEXT && value < SPREADSHEET_1970) {
+      counted++;
+      if (value !== Math.floor(value)) fractions++;
+      if (kind !== NUMBER && !isWhole(data, starts[record], ends[record])) spelt++;
+    } else if (!hasWords || kind > LOOSE || !Number.isNaN(value) || mayBeNumber(data, starts[record], ends[record]))
+      break;
+    else if (kind === LOOSE && ends[record] - starts[record] <= 5 && booleanAt(data, starts[record], ends[record]) >= 0)
+      break;
+    else words++;
+  }
+  profile.total += words + counted;
+  profile.numbers += counted;
+  profile.fractions += fractions;
+  profile.spelt += spelt;
+  return record;
 }
 
 function isWhole(data: Uint8Array, start: number, end: number): boolean {

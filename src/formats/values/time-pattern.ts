@@ -9,6 +9,9 @@ const parsing = lazyModule<typeof import('date-fns/parse')>('date-fns/parse');
 const formatting = lazyModule<typeof import('date-fns/format')>('date-fns/format');
 const utc = lazyModule<typeof import('@date-fns/utc/utc')>('@date-fns/utc/utc');
 
+// Both date-fns and the search for a fraction take more than linear time.
+const LONGEST_TIME = 500;
+
 const tokensOf = (pattern: string): string => pattern.replace(/'[^']*'/g, '');
 
 /** Reads times by a date-fns pattern, whatever the machine's own zone and date. */
@@ -21,12 +24,18 @@ export function patternReader(pattern: string): (text: string) => WallTime | und
   const options = { in: utc().utc, useAdditionalDayOfYearTokens: true };
   const fraction = /S{4}/.test(tokens) ? /.*[.,:](\d{4,9})(?!\d)/ : undefined;
   return (text) => {
+    if (text.length > LONGEST_TIME) return undefined;
     // Newer systems put a narrow space before AM and PM.
     const millis = parse(text.replace(/[\u00a0\u202f]/g, ' ').trim(), pattern, reference, options).getTime();
     // date-fns stops at milliseconds.
     const micros = microsOf(fraction?.exec(text)?.[1] ?? '') % 1000;
     return Number.isNaN(millis) ? undefined : { millis, micros, offset };
   };
+}
+
+/** Whole milliseconds, as a clock in UTC shows them. */
+export function formatByPattern(millis: number, pattern: string): string {
+  return formatting().format(millis, pattern, { in: utc().utc, useAdditionalDayOfYearTokens: true });
 }
 
 export function checkPattern(pattern: string): void {
@@ -50,7 +59,7 @@ function faultOf(pattern: string): string | undefined {
   if (tokens.includes('h') && !/[abB]/.test(tokens)) return 'hh needs an a for AM or PM, and hours from 0 to 23 are HH';
   try {
     // date-fns finds a fault only when it reaches it, so it needs text that fits.
-    patternReader(pattern)(formatting().format(0, pattern, { in: utc().utc, useAdditionalDayOfYearTokens: true }));
+    patternReader(pattern)(formatByPattern(0, pattern));
     return undefined;
   } catch (error) {
     return messageOf(error);

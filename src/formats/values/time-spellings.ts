@@ -1,7 +1,7 @@
 import { HOUR } from '../../base/time.js';
-import { clockMillis, dateMillis, type WallTime } from './calendar.js';
+import { clockMillis, dateMillis, MONTH_NAMES, type WallTime } from './calendar.js';
 
-const MONTHS = 'january february march april may june july august september october november december'.split(' ');
+const MONTHS = MONTH_NAMES.map((name) => name.toLowerCase());
 
 // Hours from UTC. CST, IST and BST are left out, since each names several zones.
 const ZONE_NAMES = new Map(

@@ -5,7 +5,7 @@ import type { Cells, CellTable } from '../cells.js';
 import { EMPTY, LOOSE } from '../constants.js';
 import { readIsoTimes, readPlainNumbers } from '../kernel.js';
 import type { PlannedColumn, RecordNote } from '../piece.js';
-import { SPREADSHEET_1970, type WallTime } from './calendar.js';
+import { MONTH_NAMES, SPREADSHEET_1970, type WallTime } from './calendar.js';
 import { spellNumber, splitDecimal } from './number.js';
 import { patternReader } from './time-pattern.js';
 import { type Readings, spellTime } from './time-spellings.js';
@@ -188,8 +188,6 @@ export class TimeReader {
     return inferred ? 's' : 'ms';
   }
 }
-
-const MONTH_NAMES = 'January February March April May June July August September October November December'.split(' ');
 
 /** Says how a date could be read, and gives the patterns that would settle it. */
 export function describeDoubt(text: string, column: PlannedColumn): string {

@@ -53,7 +53,7 @@ export class Zone {
     return local - (fitsAfter && !fitsBefore ? after : before);
   }
 
-  private offsetAt(instant: number): number {
+  offsetAt(instant: number): number {
     const minute = Math.floor(instant / 60_000);
     if (this.offsets.size > MAX_CACHED) this.offsets.clear();
     const offset =

@@ -1,7 +1,14 @@
 import { MillraceError } from '../../base/errors.js';
 import { invalidOption } from '../../base/options.js';
 import { quote } from '../../base/text.js';
-import { type ColumnBatch, columnNamed, type Field, type FieldType, fieldNamed } from '../../columns/batch.js';
+import {
+  type Column,
+  type ColumnBatch,
+  columnNamed,
+  type Field,
+  type FieldType,
+  fieldNamed,
+} from '../../columns/batch.js';
 import { TextReader } from '../../columns/row-reader.js';
 
 export type AggregateKind = 'count' | 'sum' | 'avg' | 'min' | 'max' | 'first' | 'last';
@@ -77,6 +84,39 @@ const FOLDS: Record<AggregateKind, Fold<unknown>> = {
   >,
 };
 
+type Loop = (total: unknown, values: Float64Array, order: Uint32Array, from: number, to: number) => unknown;
+
+function addUp(first: number, values: Float64Array, order: Uint32Array, from: number, to: number): number {
+  let total = first;
+  for (let i = from; i < to; i++) total += values[order[i]];
+  return total;
+}
+
+function extreme(sign: 1 | -1): Loop {
+  return (total, values, order, from, to) => {
+    let best = (total as number | null) ?? values[order[from]];
+    for (let i = from; i < to; i++) {
+      const value = values[order[i]];
+      // A NaN is above every number.
+      if (sign * value > sign * best || Number.isNaN(sign > 0 ? value : best)) best = value;
+    }
+    return best;
+  };
+}
+
+/** What the folds do for one or more doubles of which none is null, with no call or allocation for each. */
+const LOOPS: Partial<Record<AggregateKind, Loop>> = {
+  count: (total, _, __, from, to) => ((total as number | null) ?? 0) + to - from,
+  // Minus zero is what adds nothing to any number.
+  sum: (total, values, order, from, to) => addUp((total as number | null) ?? -0, values, order, from, to),
+  avg(total, values, order, from, to) {
+    const [sum, count] = (total as [number, number] | null) ?? [-0, 0];
+    return [addUp(sum, values, order, from, to), count + to - from];
+  },
+  min: extreme(-1),
+  max: extreme(1),
+};
+
 const NUMBERS: readonly FieldType[] = ['int', 'bigint', 'double'];
 
 export interface NamedAggregate extends Aggregate {
@@ -108,10 +148,16 @@ export type Totals = unknown[];
 export class Totaller {
   private readonly folds: readonly Fold<unknown>[];
   private readonly cells: readonly ((row: number) => Scalar | null)[];
+  private readonly loops: readonly (readonly [Loop, Float64Array] | undefined)[];
 
   constructor(aggregates: readonly NamedAggregate[], batch: ColumnBatch) {
     this.folds = aggregates.map(({ kind }) => FOLDS[kind]);
     this.cells = aggregates.map(({ column }) => (column === undefined ? () => true : cellsOf(batch, column)));
+    this.loops = aggregates.map(({ kind, column }) => {
+      const { values, valid }: Partial<Column> =
+        column === undefined ? { values: new Float64Array(0) } : columnNamed(batch, column);
+      return LOOPS[kind] && values instanceof Float64Array && !valid ? [LOOPS[kind], values] : undefined;
+    });
   }
 
   empty(): Totals {
@@ -121,9 +167,12 @@ export class Totaller {
   /** Adds the rows `order[from]` to `order[to - 1]`, one by one, so that a sum is the same however they were batched. */
   add(totals: Totals, times: Float64Array, order: Uint32Array, from: number, to: number): void {
     for (let column = 0; column < totals.length; column++) {
-      const [fold, cell] = [this.folds[column], this.cells[column]];
+      const fold = this.folds[column];
+      const cell = this.cells[column];
+      const loop = this.loops[column];
       let total = totals[column];
-      for (let i = from; i < to; i++) total = merge(fold, total, fold.start(cell(order[i]), times[order[i]]));
+      if (loop && to > from) total = loop[0](total, loop[1], order, from, to);
+      else for (let i = from; i < to; i++) total = merge(fold, total, fold.start(cell(order[i]), times[order[i]]));
       totals[column] = total;
     }
   }
@@ -133,8 +182,8 @@ export class Totaller {
   }
 }
 
-export function finishTotals(aggregates: readonly NamedAggregate[], totals: Totals): [name: string, value: unknown][] {
-  return aggregates.map(({ kind, field }, column) => [field.name, FOLDS[kind].finish(totals[column])]);
+export function finishTotal({ kind }: Aggregate, total: unknown): unknown {
+  return FOLDS[kind].finish(total);
 }
 
 function merge(fold: Fold<unknown>, earlier: unknown, later: unknown): unknown {

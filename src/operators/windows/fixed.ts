@@ -1,11 +1,10 @@
 import { type ByteReader, ByteWriter, viewOf } from '../../base/bytes.js';
-import { plural } from '../../base/text.js';
+import { NEVER } from '../../base/time.js';
 import { type Bytes, startOf } from '../../columns/batch.js';
-import { readKey } from '../../columns/keys.js';
 import { readValue, writeValue } from '../../columns/plain-data.js';
 import type { Operator, Slot, StateStore, Times } from '../../contracts/operator.js';
-import { dropLate, NEVER, sparkTime } from '../clocks.js';
-import { finishTotals, type Totals } from './aggregates.js';
+import { dropLate, sparkTime } from '../clocks.js';
+import type { Totals } from './aggregates.js';
 import { type Aggregation, WindowBatch, windowSpec } from './window.js';
 
 /** The rows `order[from]` to `order[to - 1]`, which are one key's in the window at `start`. */
@@ -18,7 +17,7 @@ interface Span {
 /** Tumbling and sliding windows. Each has a key of its own in the store, which is its start and the row's key. */
 export function fixedWindows(options: Aggregation, size: number, every: number): Operator {
   const { time, watermark, emit } = options;
-  const state = windowSpec(options, `${size} ms every ${every} ms`);
+  const state = windowSpec(options, `${size} ms every ${every} ms`, size);
   const lastStartOf = (at: number): number => Math.floor(at / every) * every;
   const firstIndexOf = (at: number): number => Math.floor((at - size) / every) + 1;
   const isClosed = (start: number, times: Times): boolean =>
@@ -61,16 +60,9 @@ export function fixedWindows(options: Aggregation, size: number, every: number):
     warning: watermark
       ? undefined
       : `${state.name} keeps every window for ever, so its state can only grow. withWatermark closes old ones.`,
-    pending: emit === 'final' ? (store) => plural(store.size, 'open window') : undefined,
+    openWindows: emit === 'final' ? (store) => store.size : undefined,
     isDue: (store, times) => store.due.earliest <= times.watermark,
     outputWatermark: (_, input) => (Number.isFinite(input) ? firstIndexOf(input) * every : input),
-    describe(store, slot) {
-      const [key, windowStart, windowEnd, totals] = read(store, slot);
-      return {
-        key: readKey(key, options.key),
-        value: { windowStart, windowEnd, ...Object.fromEntries(finishTotals(options.aggregates, totals)) },
-      };
-    },
     async run(input, context) {
       const { store, times } = context;
       const batch = new WindowBatch(

@@ -1,10 +1,9 @@
 import { ByteWriter } from '../../base/bytes.js';
-import { plural } from '../../base/text.js';
-import { readKey } from '../../columns/keys.js';
+import { NEVER } from '../../base/time.js';
 import { readValue, writeValue } from '../../columns/plain-data.js';
 import type { Operator, Slot, StateStore } from '../../contracts/operator.js';
-import { closesAtWatermark, dropLate, NEVER, sparkTime } from '../clocks.js';
-import { finishTotals, type Totals } from './aggregates.js';
+import { closesAtWatermark, dropLate, sparkTime } from '../clocks.js';
+import type { Totals } from './aggregates.js';
 import { type Aggregation, WindowBatch, windowSpec } from './window.js';
 
 type Session = [start: number, end: number, totals: Totals];
@@ -50,17 +49,9 @@ export function sessionWindows(options: Aggregation, gap: number): Operator {
     state: windowSpec(options, `sessions with a gap of ${gap} ms`),
     followsWatermark: true,
     isDue: (store, { watermark }) => store.due.earliest < watermark,
-    pending: (store) => plural(countOf(store), 'open session'),
+    openWindows: countOf,
     outputWatermark: (store, watermark) => Math.min(watermark - gap, store.holds.earliest),
     counts: (store) => ({ stateRows: countOf(store), heldRows: 0 }),
-    describe: (store, slot) => ({
-      key: readKey(store.key(slot), options.key),
-      value: sessionsOf(store, slot).map(([windowStart, windowEnd, totals]) => ({
-        windowStart,
-        windowEnd,
-        ...Object.fromEntries(finishTotals(options.aggregates, totals)),
-      })),
-    }),
     async run(input, context) {
       const { store, times } = context;
       const batch = new WindowBatch(

@@ -5,13 +5,13 @@ import { repeated } from '../../base/names.js';
 import { invalidOption } from '../../base/options.js';
 import { quote } from '../../base/text.js';
 import { type ColumnBatch, type Field, namesOf, timesOf } from '../../columns/batch.js';
-import { type Groups, groupRows } from '../../columns/grouping.js';
+import { groupRows } from '../../columns/grouping.js';
 import { readCell } from '../../columns/keys.js';
 import type { Allocate } from '../../columns/scratch.js';
 import type { StateSpec } from '../../contracts/operator.js';
 import { type Keyed, stateSpec } from '../keyed.js';
 import { ExactWriter } from '../stored-rows.js';
-import { finishTotals, type NamedAggregate, Totaller, type Totals } from './aggregates.js';
+import { finishTotal, type NamedAggregate, Totaller, type Totals } from './aggregates.js';
 
 /** How rows are put into windows. */
 export type Window =
@@ -71,16 +71,23 @@ export function windowFields(key: readonly Field[], aggregates: readonly NamedAg
   );
 }
 
-export function windowSpec(options: Aggregation, window: string): StateSpec {
+/** Sessions have no `size`. */
+export function windowSpec(options: Aggregation, window: string, size?: number): StateSpec {
   const aggregates = options.aggregates
     .map(({ kind, column, field }) => `${kind}(${column ?? ''}) as ${field.type}`)
     .join(', ');
-  return stateSpec('window', options, { window, 'list of aggregates': aggregates });
+  const totals = options.aggregates.map(({ field, kind }) => [field.name, kind] as const);
+  return stateSpec(
+    'window',
+    options,
+    { records: 'windows', size, totals },
+    { window, 'list of aggregates': aggregates },
+  );
 }
 
 /** What both kinds of window need for one batch. */
 export class WindowBatch {
-  readonly groups: Groups;
+  readonly groups: ReturnType<typeof groupRows>;
   readonly times: Float64Array;
   readonly totaller: Totaller;
   private readonly options: Aggregation;
@@ -101,18 +108,11 @@ export class WindowBatch {
   }
 
   emit(key: ByteReader, start: number, end: number, totals: Totals): void {
-    const cells = this.options.key.map((field) => [
-      field.name,
-      readCell(key, field.type === 'json' ? 'string' : field.type),
-    ]);
-    this.out.rows.add(
-      Object.fromEntries([
-        ...cells,
-        ['windowStart', start],
-        ['windowEnd', end],
-        ...finishTotals(this.options.aggregates, totals),
-      ]),
-    );
+    const cells: unknown[] = [];
+    for (const { type } of this.options.key) cells.push(readCell(key, type === 'json' ? 'string' : type));
+    cells.push(start, end);
+    this.options.aggregates.forEach((each, column) => void cells.push(finishTotal(each, totals[column])));
+    this.out.rows.addCells(cells);
   }
 
   finish(): ColumnBatch {

@@ -1,6 +1,7 @@
 import {
   avg,
   count,
+  day,
   foreachBatch,
   fromFiles,
   type GroupState,
@@ -76,3 +77,13 @@ windowed.aggregate({ n: sum('usr') });
 windowed.aggregate({ n: count('user') });
 // @ts-expect-error A column that the schema lacks.
 grouped.transformWithState({ onRows: withExtra });
+
+stream.writeStream([toParquet('a', { partitionBy: ['usr', day('ts')], rollAfter: '1h' }), toParquet('b')]);
+// @ts-expect-error A wrong column name.
+stream.writeStream(toParquet('out', { partitionBy: 'user' }));
+// @ts-expect-error A wrong column name.
+stream.writeStream(toParquet('out', { partitionBy: ['usr', day('time')] }));
+grouped.flatMapGroupsWithState((_, rows, state: GroupState<{ n: number }>) => (state.exists ? rows : []), {
+  stateVersion: 1,
+  migrate: (old: number) => ({ n: old }),
+});

@@ -1,0 +1,42 @@
+// The programs that the services need from the machine, and what to say when one is not there.
+import { spawnSync } from 'node:child_process';
+import { existsSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+
+/** Also looks where packages put servers, which is often not on an ordinary user's path. */
+export function findProgram(name) {
+  const folders = [...(process.env.PATH ?? '').split(delimiter), '/usr/sbin', '/usr/local/sbin', '/opt/homebrew/sbin'];
+  return folders.map((folder) => join(folder, name)).find((path) => existsSync(path));
+}
+
+function hasJava() {
+  const { stdout } = spawnSync('java', ['--version'], { encoding: 'utf8' });
+  return Number(stdout?.match(/\d+/)?.[0]) >= 17 && ['javac', 'keytool', 'mvn'].every(findProgram);
+}
+
+const NEEDS = {
+  java: {
+    isMet: hasJava,
+    advice: 'Install a JDK of version 17 or later, and Maven (on Debian: apt install default-jdk-headless maven).',
+  },
+  python: {
+    isMet: () => spawnSync('python3', ['-c', 'import ensurepip']).status === 0,
+    advice: 'Install Python 3 with its venv module (on Debian: apt install python3-venv).',
+  },
+  seaweedfs: {
+    isMet: () => ['weed', 'micromamba'].some(findProgram),
+    advice: 'Install SeaweedFS, so that weed is on the PATH, or micromamba, which fetches it from conda-forge.',
+  },
+  mosquitto: {
+    isMet: () => findProgram('mosquitto') !== undefined,
+    advice: 'Install mosquitto (on Debian: apt install mosquitto).',
+  },
+};
+
+/** Says what to install, or gives undefined if the machine has it. */
+export const missing = (need) => (NEEDS[need].isMet() ? undefined : NEEDS[need].advice);
+
+export function demand(need) {
+  const advice = missing(need);
+  if (advice) throw new Error(advice);
+}

@@ -1,0 +1,90 @@
+import { readFileSync } from 'node:fs';
+import { messageOf } from '../base/errors.js';
+import { checkChoice } from '../base/options.js';
+import { checkKafkaOptions, KAFKA_FORMATS, type KafkaOptions, MECHANISMS } from '../connectors/kafka/options.js';
+import { type Arguments, type Flags, usageError } from './arguments.js';
+
+const PREFIX = 'MILLRACE_KAFKA_';
+
+export const KAFKA_FLAGS: Flags = {
+  'key-column': ['column', "The column that a record's key holds"],
+  'schema-registry': ['url', 'Values are Avro, with their schemas here'],
+  'start-at': ['where', 'For a new checkpoint: earliest (default), latest, or a time'],
+};
+
+export function isKafka(address: string | undefined): boolean {
+  return /^kafka:\/\//i.test(address ?? '');
+}
+
+export function isClickHouse(address: string | undefined): boolean {
+  return /^clickhouses?:\/\//i.test(address ?? '');
+}
+
+export function refuseIdleKafkaFlags(args: Arguments, output?: string): void {
+  const idle = Object.keys(KAFKA_FLAGS).find((flag) => args.has(flag));
+  if (idle && ![...args.inputs, output].some(isKafka)) throw usageError(`--${idle} needs a kafka:// address.`);
+}
+
+/** Of values, by the flag that names it. Without that flag it is `usual`, or Avro where there is a registry. */
+export function kafkaFormat(args: Arguments, flag: string, usual?: KafkaOptions['format']): KafkaOptions['format'] {
+  const given = args.text(flag);
+  return (
+    checkChoice(`For Kafka, --${flag}`, given === 'jsonl' ? 'json' : given, KAFKA_FORMATS) ??
+    usual ??
+    (args.has('schema-registry') ? 'avro' : 'json')
+  );
+}
+
+/** `kafka://host:port,host:port/topic`. Credentials come from the environment, which other users cannot list. */
+export function kafkaOptionsOf(address: string, args: Arguments, format: KafkaOptions['format']): KafkaOptions {
+  // The address is never shown, since it may hold a password.
+  if (address.includes('@'))
+    throw usageError(`A Kafka address takes no credentials. Set ${PREFIX}USERNAME and ${PREFIX}PASSWORD.`);
+  const [, brokers, topic] = /^\w+:\/\/([^/]+)\/([^/?#]+)\/?$/.exec(address) ?? [];
+  if (topic === undefined) throw usageError('A Kafka address is kafka://host:port/topic, with nothing after it.');
+  const options = {
+    brokers,
+    topic,
+    format,
+    schemaRegistry: registryOf(args.text('schema-registry')),
+    keyColumn: args.text('key-column'),
+    ssl: sslOf(),
+    sasl: saslOf(),
+  };
+  checkKafkaOptions('Kafka', options);
+  return options;
+}
+
+function registryOf(url: string | undefined): KafkaOptions['schemaRegistry'] {
+  const { MILLRACE_REGISTRY_USERNAME: username, MILLRACE_REGISTRY_PASSWORD: password } = process.env;
+  return url !== undefined && username ? { url, username, password } : url;
+}
+
+function variable(name: string): string | undefined {
+  return process.env[PREFIX + name] || undefined;
+}
+
+function sslOf(): KafkaOptions['ssl'] {
+  const [ca, cert, key] = ['CA', 'CERT', 'KEY'].map(pemOf);
+  const wanted = checkChoice(`${PREFIX}SSL`, variable('SSL')?.toLowerCase(), ['true', 'false', '1', '0']);
+  return (wanted ? wanted === 'true' || wanted === '1' : Boolean(ca ?? cert)) && { ca, cert, key };
+}
+
+function pemOf(name: string): string | undefined {
+  const given = variable(name);
+  try {
+    return given === undefined || given.includes('-----BEGIN') ? given : readFileSync(given, 'utf8');
+  } catch (error) {
+    // Without its path, which may be a key that was pasted in part.
+    throw usageError(`${PREFIX}${name} must be PEM text or a file of it: ${messageOf(error).split(',')[0]}.`);
+  }
+}
+
+function saslOf(): KafkaOptions['sasl'] {
+  const [username, password] = [variable('USERNAME'), variable('PASSWORD')];
+  if (username === undefined && password === undefined) return undefined;
+  if (username === undefined || password === undefined)
+    throw usageError(`Set both ${PREFIX}USERNAME and ${PREFIX}PASSWORD, or neither.`);
+  const mechanism = checkChoice(`${PREFIX}MECHANISM`, variable('MECHANISM')?.toLowerCase(), MECHANISMS) ?? 'plain';
+  return { mechanism, username, password };
+}

@@ -1,0 +1,65 @@
+import { Console } from 'node:console';
+import { sameJson } from '../base/json.js';
+import type { BatchPlan } from '../checkpoint/records.js';
+import type { QueryPlan } from '../engine/plan.js';
+import { realEnvironment } from '../engine/process.js';
+import { keyedOperators } from '../inspect/state-entries.js';
+import { explain, type JobOf } from '../inspect/why/explain.js';
+import { reportLines, rowJson, tally } from '../inspect/why/report.js';
+import { type Command, usageError } from './arguments.js';
+import { changes } from './changes.js';
+import { dedup } from './dedup.js';
+import { printLines } from './lines.js';
+import { planOfRecipe, type Recipe } from './recipe.js';
+import { loadJob } from './run.js';
+import { loadScript } from './sql.js';
+import { historiesOf, KEY_HELP } from './state.js';
+import { say } from './terminal.js';
+
+export const why: Command = {
+  usage: 'why <checkpoint> --key k [--job file] [--json]',
+  about:
+    "Reads the retained batches again, and shows each of a key's input rows with its place and its fate: kept, repeat,\n" +
+    'held, filtered, late or rejected. It writes nothing, and is safe beside a running query.',
+  flags: {
+    Flags: {
+      key: ['k', KEY_HELP],
+      job: ['file', 'The job or SQL script that wrote the checkpoint. Not needed for changes and dedup'],
+      task: ['name', 'Of a group, only this task'],
+      json: ['', 'Print a JSON line for each row'],
+    },
+  },
+  examples: ['why changes_checkpoint --key ada', 'why out_checkpoint --key ada --job job.ts'],
+  async run(args) {
+    const [histories, key, file] = [await historiesOf(args), args.all('key'), args.text('job')];
+    if (key.length === 0 && histories.flatMap(keyedOperators).some(({ layout }) => layout.key.length > 0))
+      throw usageError('Name the key to follow with --key.');
+    if (histories.length === 0) return say('No batch has been committed yet.');
+    // What a job's functions log must not come between the rows.
+    globalThis.console = new Console(process.stderr);
+    const job = file === undefined ? undefined : await (/\.sql$/i.test(file) ? loadScript(file, {}) : loadJob(file));
+    const explanation = await explain(histories, job ? () => job.plan : byRecipe(), key, {
+      environment: realEnvironment,
+    });
+    await (args.has('json') ? printLines(explanation.rows, rowJson) : printLines(reportLines(explanation), String));
+    say(explanation.rows.length > 0 ? tally(explanation) : 'No row of the batches that could be read has this key.');
+    for (const notice of explanation.notices) say(notice);
+    for (const history of histories) {
+      const [next, of] = [history.last.batchId + 1, history.task === undefined ? '' : ` of ${history.task}`];
+      if (await history.outline(next))
+        say(`Batch ${next}${of} had begun but was not committed, so its rows are left out.`);
+    }
+  },
+};
+
+/** Each batch has the flags that it was run with, which may have changed between runs. */
+function byRecipe(): JobOf {
+  let known: { recipe: BatchPlan['recipe']; job: QueryPlan } | undefined;
+  return ({ recipe }, { place }) => {
+    if (recipe === undefined)
+      throw usageError('A checkpoint holds no code. Name the job or SQL script that wrote this one with --job <file>.');
+    if (!known || !sameJson(known.recipe, recipe))
+      known = { recipe, job: planOfRecipe(recipe as Recipe, [changes, dedup], place) };
+    return known.job;
+  };
+}

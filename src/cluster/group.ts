@@ -1,0 +1,146 @@
+import type { Observable } from 'rxjs';
+import { parseDuration } from '../base/duration.js';
+import { explainSystemError, Interrupted, MillraceError } from '../base/errors.js';
+import { invalidOption } from '../base/options.js';
+import { Subject } from '../base/rx.js';
+import type { Environment, Warn } from '../contracts/context.js';
+import type { Progress } from '../contracts/monitor.js';
+import { keepsRunning, type QueryPlan } from '../engine/plan.js';
+import { type Launched, Stoppable } from '../engine/query.js';
+import { onceAMinute, warner, warnOfPending } from '../engine/warnings.js';
+import { openStorage } from '../storage/places.js';
+import { topicOf } from './charter.js';
+import { settleCharter } from './founding.js';
+import { Instance } from './instance.js';
+import { Placement } from './placement.js';
+import { parseTask } from './stages.js';
+
+const USUAL_TIMEOUT = 15_000;
+
+/** Resolves once the job is known to fit its group's checkpoint. Its tasks start when the group grants them. */
+export async function startGroup<Out>(plan: QueryPlan, environment: Environment): Promise<Launched<Out>> {
+  topicOf(plan);
+  if (!/^[\w.-]{1,100}$/.test(plan.group as string))
+    throw invalidOption('group (--group)', plan.group, 'a name of up to 100 letters, digits, ".", "_" and "-"');
+  if (plan.checkpoint === undefined) {
+    throw new MillraceError(
+      'INVALID_OPTION',
+      'A group hands tasks over through its checkpoint. Name one with the option checkpoint (--checkpoint): on S3, or for one machine a folder.',
+    );
+  }
+  const given = process.env.MILLRACE_GROUP_TIMEOUT;
+  const timeout = given ? Math.ceil(parseDuration(given, 'MILLRACE_GROUP_TIMEOUT')) : USUAL_TIMEOUT;
+  const query = new GroupQuery<Out>(plan, environment, timeout);
+  const failure = await Promise.race([query.started, query.ended]);
+  if (failure) throw failure.error;
+  return query;
+}
+
+/** This process's tasks, as one query. */
+class GroupQuery<Out> extends Stoppable implements Launched<Out> {
+  readonly progress$: Observable<Progress>;
+  readonly output$: Observable<Out[]>;
+  readonly started: Promise<undefined>;
+  readonly ended: Launched['ended'];
+  private readonly plan: QueryPlan;
+  private readonly environment: Environment;
+  private readonly warn: Warn;
+  private readonly progress = new Subject<Progress>();
+  private readonly output = new Subject<Out[]>();
+  private readonly stopper = new AbortController();
+  private readonly joining: Promise<unknown>;
+  private readonly stateRows = new Map<string, number>();
+  private instance: Instance<Out> | undefined;
+  private failure: { error: unknown } | undefined;
+  private markStarted!: (nothing?: undefined) => void;
+
+  constructor(plan: QueryPlan, environment: Environment, timeout: number) {
+    super();
+    this.plan = plan;
+    this.environment = environment;
+    this.warn = warner(environment, plan.name);
+    this.progress$ = this.progress.asObservable();
+    this.output$ = this.output.asObservable();
+    this.started = new Promise((resolve) => {
+      this.markStarted = resolve;
+    });
+    this.ended = new Promise((resolve) => this.stopper.signal.addEventListener('abort', resolve)).then(() =>
+      this.close(),
+    );
+    this.joining = this.join(timeout).catch((error) =>
+      this.beginStop(error instanceof Interrupted ? undefined : { error }),
+    );
+  }
+
+  get heldRows(): number {
+    return this.instance?.pending.heldRows ?? 0;
+  }
+
+  async processAllAvailable(): Promise<void> {
+    const follows = keepsRunning(this.plan);
+    if (follows) await this.instance?.processAllAvailable();
+    if (!follows || this.stopper.signal.aborted) await this.awaitTermination();
+  }
+
+  private async join(timeout: number): Promise<void> {
+    const { plan, environment, warn, output } = this;
+    const { scheduler, log } = environment;
+    const stopping = this.stopper.signal;
+    const follows = keepsRunning(plan);
+    const root = await openStorage(plan.checkpoint as string, { ...environment, follows, stopping }, 'shared');
+    const charter = await settleCharter(plan, {
+      root,
+      queryId: environment.randomId(),
+      follows,
+      stopping,
+      scheduler,
+      warn,
+      onWait: () => this.markStarted(),
+    });
+    const placement = charter && (await Placement.open(root, charter.partitions));
+    if (!charter || !placement || stopping.aborted) return this.beginStop();
+    const isNew = onceAMinute(scheduler);
+    this.instance = new Instance({
+      plan,
+      charter,
+      accords: { root, placement },
+      environment,
+      timeout,
+      output,
+      warn,
+      // What one task warns of, most do, with other numbers.
+      logOf: (task) => (line) => void (isNew(line.replace(/[\d,]+/g, '')) && log(`${line} (task ${task})`)),
+      onProgress: (task, progress) => this.report(task, progress, charter.shuffles.length),
+      onEnd: (failure) => this.beginStop(failure),
+    });
+    this.markStarted();
+  }
+
+  /** A row counts as input in the first stage and as output in the last. What is kept is summed over this process. */
+  private report(task: string, progress: Progress, lastStage: number): void {
+    const [stage] = parseTask(task);
+    this.stateRows.set(task, progress.stateRows);
+    this.progress.next({
+      task,
+      ...progress,
+      inputRows: stage === 0 ? progress.inputRows : 0,
+      outputRows: stage === lastStage ? progress.outputRows : 0,
+      heldRows: this.heldRows,
+      stateRows: [...this.stateRows].reduce((sum, [each, rows]) => sum + (this.instance?.runs(each) ? rows : 0), 0),
+    });
+  }
+
+  protected beginStop(failure?: { error: unknown }): void {
+    this.failure ??= failure && { error: explainSystemError(failure.error) };
+    this.stopper.abort();
+  }
+
+  private async close(): Promise<{ error: unknown } | undefined> {
+    await this.joining;
+    await this.instance?.stop();
+    if (this.instance && !this.failure) warnOfPending(this.instance.pending, true, this.warn);
+    this.output.complete();
+    this.progress.complete();
+    return this.failure;
+  }
+}

@@ -1,0 +1,198 @@
+import type { MessagePort } from 'node:worker_threads';
+import type { SchedulerLike } from 'rxjs';
+import { type ErrorCode, Interrupted, MillraceError, messageOf } from '../../base/errors.js';
+import { quote } from '../../base/text.js';
+import { Cluster, GROUP } from '../../connectors/kafka/cluster.js';
+import type { Connection } from '../../connectors/kafka/connection.js';
+import { codeOf } from '../../connectors/kafka/faults.js';
+import type { KafkaOptions } from '../../connectors/kafka/options.js';
+import { assign, type Claim, type Grant } from './assignment.js';
+
+const [ILLEGAL_GENERATION, OTHER_PROTOCOL, UNKNOWN_MEMBER, BAD_TIMEOUT, REBALANCING] = [22, 23, 25, 26, 27];
+// A rebalance is noticed only by a heartbeat.
+const HEARTBEAT_MILLIS = 500;
+const SLACK_MILLIS = 5000;
+
+export interface Terms {
+  readonly options: KafkaOptions;
+  readonly group: string;
+  /** Kafka refuses a member that has another than the rest. */
+  readonly protocol: string;
+  readonly stages: readonly (readonly string[])[];
+  readonly timeout: number;
+  readonly follows: boolean;
+}
+
+/** From the process's tasks. With `rejoins`, the others are waiting to hear it. */
+export type Report = Omit<Claim, 'generation'> & { readonly rejoins: boolean };
+
+export type News =
+  /** Until then, no other member can be granted its tasks. */
+  | { readonly kind: 'alive'; readonly until: number; readonly grant?: Grant }
+  | { readonly kind: 'expelled' }
+  | { readonly kind: 'warning'; readonly topic: string; readonly message: string }
+  | { readonly kind: 'ended'; readonly failure?: { readonly code: ErrorCode; readonly message: string } };
+
+/** One member of a Kafka group: it joins, sends heartbeats and leaves. It speaks with its process through `port`. */
+export class GroupMember {
+  private readonly terms: Terms;
+  private readonly port: MessagePort;
+  private readonly scheduler: SchedulerLike;
+  private readonly stopper = new AbortController();
+  private readonly cluster: Cluster;
+  private readonly groupId: string;
+  private coordinator: Connection | undefined;
+  private memberId = '';
+  private generation = -1;
+  private grant: Grant = { tasks: [], withheld: [], round: 0, done: [] };
+  private report: Report = { held: [], round: 0, done: [], rejoins: false };
+  private mustJoin = true;
+  private refusedSince: number | undefined;
+  private wake = (): void => undefined;
+
+  constructor(terms: Terms, port: MessagePort, scheduler: SchedulerLike) {
+    const warn = (topic: string, message: string): void => this.tell({ kind: 'warning', topic, message });
+    const context = { follows: terms.follows, stopping: this.stopper.signal, scheduler, warn };
+    this.terms = terms;
+    this.port = port;
+    this.scheduler = scheduler;
+    this.cluster = new Cluster(terms.options, context, 'source', true);
+    // The group without the suffix shows the offsets, and Kafka takes those only from outside while it has no members.
+    this.groupId = `millrace-${terms.group}-members`;
+    port.on('message', (message: Report | 'leave') => {
+      if (message === 'leave') this.stopper.abort();
+      else this.report = message;
+      this.mustJoin ||= message !== 'leave' && message.rejoins;
+      if (message === 'leave' || message.rejoins) this.wake();
+    });
+  }
+
+  async run(): Promise<void> {
+    let failure: { code: ErrorCode; message: string } | undefined;
+    try {
+      while (!this.stopper.signal.aborted) await this.cluster.patiently(() => this.step());
+    } catch (error) {
+      const code = error instanceof MillraceError ? error.code : 'SOURCE_FAILED';
+      if (!(error instanceof Interrupted)) failure = { code, message: messageOf(error) };
+    }
+    await this.leave();
+    this.tell({ kind: 'ended', failure });
+  }
+
+  private async step(): Promise<void> {
+    const { groupId, memberId, generation: groupGenerationId } = this;
+    try {
+      this.coordinator ??= await this.cluster.coordinator(groupId, GROUP);
+      if (this.mustJoin) return await this.join(this.coordinator);
+      const until = this.scheduler.now() + this.terms.timeout;
+      await this.coordinator.call(
+        (broker) => broker.heartbeat({ groupId, memberId, groupGenerationId }),
+        this.terms.timeout,
+      );
+      this.tell({ kind: 'alive', until });
+      await this.rest();
+    } catch (error) {
+      await this.meet(error);
+    }
+  }
+
+  private async join(coordinator: Connection): Promise<void> {
+    const { groupId, report, grant } = this;
+    const { protocol, timeout, stages } = this.terms;
+    const claim: Claim = {
+      generation: this.generation,
+      held: [...new Set([...grant.tasks, ...report.held])],
+      round: grant.round,
+      done: [...grant.done, ...(report.round === grant.round ? report.done : [])],
+    };
+    const request = {
+      groupId,
+      memberId: this.memberId,
+      sessionTimeout: timeout,
+      rebalanceTimeout: timeout,
+      protocolType: 'millrace',
+      groupProtocols: [{ name: protocol, metadata: Buffer.from(JSON.stringify(claim)) }],
+    };
+    const { memberId, generationId, members } = await coordinator.call(
+      (broker) => broker.joinGroup(request),
+      2 * timeout + SLACK_MILLIS,
+    );
+    this.memberId = memberId;
+    // Only the leader is told of the members.
+    const claims = new Map(members.map((each) => [each.memberId, JSON.parse(each.memberMetadata.toString()) as Claim]));
+    const groupAssignment = Array.from(claims.size > 0 ? assign(stages, claims) : [], ([id, own]) => ({
+      memberId: id,
+      memberAssignment: Buffer.from(JSON.stringify(own)),
+    }));
+    const until = this.scheduler.now() + timeout;
+    const { memberAssignment } = await coordinator.call(
+      (broker) => broker.syncGroup({ groupId, memberId, generationId, groupAssignment }),
+      timeout + SLACK_MILLIS,
+    );
+    this.generation = generationId;
+    this.grant = JSON.parse(memberAssignment.toString());
+    this.refusedSince = undefined;
+    this.mustJoin = false;
+    this.tell({ kind: 'alive', until, grant: this.grant });
+  }
+
+  private async meet(error: unknown): Promise<void> {
+    const code = codeOf(error);
+    if (code === OTHER_PROTOCOL) return this.waitForStrangers();
+    if (code === BAD_TIMEOUT) {
+      throw new MillraceError(
+        'INVALID_OPTION',
+        `Kafka at ${this.cluster.name} does not allow a group timeout of ${this.terms.timeout} ms. Set MILLRACE_GROUP_TIMEOUT between its group.min.session.timeout.ms and group.max.session.timeout.ms.`,
+      );
+    }
+    if (code !== REBALANCING && code !== UNKNOWN_MEMBER && code !== ILLEGAL_GENERATION) {
+      this.coordinator = undefined;
+      throw error;
+    }
+    this.mustJoin = true;
+    if (code === REBALANCING) return;
+    if (code === UNKNOWN_MEMBER) this.memberId = '';
+    this.grant = { ...this.grant, tasks: [] };
+    this.report = { ...this.report, held: [] };
+    this.tell({ kind: 'expelled' });
+  }
+
+  /** They may be dead, and then go within their timeout. */
+  private async waitForStrangers(): Promise<void> {
+    const { group, timeout } = this.terms;
+    const fault = `The group ${quote(group)} has members with another checkpoint, or with another of --follow, --once and --drain`;
+    this.refusedSince ??= this.scheduler.now();
+    if (this.scheduler.now() - this.refusedSince > timeout + HEARTBEAT_MILLIS * 4) {
+      throw new MillraceError(
+        'CHECKPOINT_MISMATCH',
+        `${fault}.\nStop them, or give this job another group. Instances on several machines need one checkpoint on S3.`,
+      );
+    }
+    this.tell({
+      kind: 'warning',
+      topic: 'strangers',
+      message: `${fault}. This one waits to see whether they have died.`,
+    });
+    await this.rest();
+  }
+
+  private rest(): Promise<void> {
+    return new Promise((resolve) => {
+      const timer = this.scheduler.schedule(() => resolve(), Math.min(HEARTBEAT_MILLIS, this.terms.timeout / 4));
+      this.wake = () => resolve(timer.unsubscribe());
+      if (this.stopper.signal.aborted) this.wake();
+    });
+  }
+
+  /** If it fails, the others only have to wait for the timeout. */
+  private async leave(): Promise<void> {
+    const { groupId, memberId, coordinator } = this;
+    this.stopper.abort();
+    if (memberId) await coordinator?.call((broker) => broker.leaveGroup({ groupId, memberId })).catch(() => undefined);
+    this.cluster.close();
+  }
+
+  private tell(news: News): void {
+    this.port.postMessage(news);
+  }
+}

@@ -1,0 +1,40 @@
+import type { Topic } from '../../connectors/kafka/topic.js';
+import type { Mark } from './messages.js';
+
+export type StoredIdleness = {
+  readonly claims: readonly (readonly [sender: number, idleAt: number])[];
+  readonly idle: readonly number[];
+};
+
+/**
+ * Which senders are idle. Silence says nothing, since a sender may be between owners. For the same reason, its word
+ * holds only until its partition gets another record, which may be long before it reads that.
+ */
+export class Idleness {
+  idle: readonly number[];
+  private readonly input: Topic;
+  private readonly claims: Map<number, number>;
+
+  constructor(input: Topic, stored: StoredIdleness | undefined) {
+    this.input = input;
+    this.claims = new Map(stored?.claims);
+    this.idle = stored?.idle ?? [];
+  }
+
+  get stored(): StoredIdleness {
+    return { claims: [...this.claims], idle: this.idle };
+  }
+
+  hear(sender: number, { idleAt }: Mark): void {
+    if (idleAt === null) this.claims.delete(sender);
+    else this.claims.set(sender, idleAt);
+  }
+
+  /** Gives whether `idle` has changed. */
+  async verify(): Promise<boolean> {
+    const { input, claims, idle: before } = this;
+    const ends = claims.size > 0 ? await input.cluster.patiently(() => input.offsets('end')) : [];
+    this.idle = [...claims].flatMap(([sender, idleAt]) => (ends[sender] <= idleAt ? sender : []));
+    return this.idle.join() !== before.join();
+  }
+}

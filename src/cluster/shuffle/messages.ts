@@ -1,0 +1,58 @@
+// The values of a repartition topic. The first byte says which kind each is.
+import { ByteReader, ByteWriter } from '../../base/bytes.js';
+import { MillraceError } from '../../base/errors.js';
+import { type ColumnBatch, entryOf } from '../../columns/batch.js';
+import { KeyTable } from '../../columns/key-table.js';
+import { identifyRows } from '../../columns/keys.js';
+import { packBatch, unpackBatch } from '../../columns/packing.js';
+import { readValue, writeValue } from '../../columns/plain-data.js';
+import { concatBatches, takeRows } from '../../columns/reshape.js';
+import { partitionOfKey } from '../../formats/kafka/record.js';
+
+const [ROWS, MARK] = [1, 2];
+
+/**
+ * How far a task has got: what it sends later is late if it is behind `watermark`. One that is idle holds nobody back,
+ * for as long as its partition of the job's topic ends at the offset `idleAt`.
+ */
+export type Mark = { readonly watermark: number | null; readonly idleAt: number | null };
+
+type Message = { readonly rows: ColumnBatch } | { readonly from: number; readonly mark: Mark };
+
+export function encodeMessage(message: Message): Uint8Array {
+  const out = new ByteWriter();
+  out.byte('rows' in message ? ROWS : MARK);
+  // Joining gives the rows a dictionary of their own.
+  if ('rows' in message) packBatch(out, concatBatches(message.rows.fields, [message.rows]));
+  else writeValue(out, message);
+  return out.written();
+}
+
+export function decodeMessage(value: Buffer | null, place: string): Message {
+  const input = new ByteReader(value?.subarray(1) ?? Buffer.alloc(0));
+  if (value?.[0] === ROWS) return { rows: unpackBatch(input) };
+  if (value?.[0] === MARK) return readValue(input) as Message;
+  throw new MillraceError(
+    'UNREADABLE_INPUT',
+    `${place} is no record of this version of millrace. Run one version in the whole group, and let nothing else write to that topic.`,
+  );
+}
+
+/** By partition, each in its order. A partition goes by the stored form of a key, and so never changes. */
+export function splitByKey(
+  batch: ColumnBatch,
+  columns: readonly string[],
+  partitions: number,
+): Map<number, ColumnBatch> {
+  if (batch.length === 0) return new Map();
+  if (columns.length === 0) return new Map([[partitionOfKey(new Uint8Array(0), partitions), batch]]);
+  const table = new KeyTable();
+  const ids = identifyRows(batch, columns, table);
+  const keys = table.toBytes();
+  const homes = keys.ends.map((_, id) => partitionOfKey(entryOf(keys, id), partitions));
+  const counts = new Uint32Array(partitions);
+  for (let row = 0; row < ids.length; row++) counts[homes[ids[row]]]++;
+  const rows = Array.from(counts, (count) => new Uint32Array(count));
+  for (let row = ids.length - 1; row >= 0; row--) rows[homes[ids[row]]][--counts[homes[ids[row]]]] = row;
+  return new Map(rows.flatMap((own, partition) => (own.length > 0 ? [[partition, takeRows(batch, own)]] : [])));
+}

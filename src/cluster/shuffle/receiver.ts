@@ -1,0 +1,216 @@
+import { MillraceError } from '../../base/errors.js';
+import type { Json } from '../../base/json.js';
+import { quote } from '../../base/text.js';
+import type { ColumnBatch, Field } from '../../columns/batch.js';
+import { concatBatches } from '../../columns/reshape.js';
+import { Cluster } from '../../connectors/kafka/cluster.js';
+import { splitOf } from '../../connectors/kafka/lanes.js';
+import type { KafkaOptions } from '../../connectors/kafka/options.js';
+import { PartitionRecords } from '../../connectors/kafka/partition-records.js';
+import { Topic } from '../../connectors/kafka/topic.js';
+import type {
+  PollMode,
+  Shape,
+  Source,
+  SourceBatch,
+  SourceContext,
+  SourcePlan,
+  SourceReader,
+} from '../../contracts/source.js';
+import { Idleness, type StoredIdleness } from './idleness.js';
+import { decodeMessage } from './messages.js';
+
+const FETCH_BYTES = 2 << 20;
+const BATCH_BYTES = 16 << 20;
+
+interface Receiving {
+  /** Of the repartition topic. */
+  readonly options: KafkaOptions;
+  readonly partition: number;
+  readonly shape: Shape;
+  /** What warnings call the tasks of the stage before. */
+  readonly senders: readonly string[];
+  /** Whether the job has `idleAfter`. */
+  readonly idles: boolean;
+  /** The job's own topic. */
+  readonly input: string;
+}
+
+/** Rows, and the newest watermark of each sender that has sent one. */
+type Taken = { readonly parts: readonly ColumnBatch[]; readonly marks: ReadonlyMap<number, number> };
+
+type Memory = { readonly id: string; readonly fields?: readonly Field[]; readonly idleness: StoredIdleness };
+
+export function shuffleSource(receiving: Receiving): Source {
+  return {
+    kind: 'source',
+    identify: () => [`the repartition topic ${quote(receiving.options.topic)}`],
+    open: async (context) => new Receiver(receiving, context),
+  };
+}
+
+/** Reads one partition of a repartition topic. To the watermark, each sender is a partition that has reached its mark. */
+class Receiver implements SourceReader {
+  shape: Shape;
+  finished = false;
+  private readonly receiving: Receiving;
+  private readonly context: SourceContext;
+  private readonly topic: Topic;
+  private readonly split: string;
+  private readonly input: Topic;
+  private idleness: Idleness;
+  private id: string | undefined;
+  private offset: number;
+  private end = 0;
+  private records: PartitionRecords | undefined;
+  private mode: PollMode = 'now';
+
+  constructor(receiving: Receiving, context: SourceContext) {
+    const { options, partition, shape } = receiving;
+    const memory = context.memory as Memory | null | undefined;
+    // The group has reached these brokers already.
+    const cluster = new Cluster(options, context, 'source', true);
+    this.receiving = receiving;
+    this.context = context;
+    this.topic = new Topic(cluster, options.topic, () => shuffleGone(this.topic.name, 'was deleted'), partition);
+    this.split = splitOf(this.topic, partition);
+    this.shape = { ...shape, fields: memory?.fields ?? shape.fields };
+    this.input = new Topic(
+      cluster,
+      receiving.input,
+      () =>
+        new MillraceError(
+          'INPUT_GONE',
+          `The topic ${quote(receiving.input)} was deleted. Make it again, and start a new group.`,
+        ),
+    );
+    this.idleness = new Idleness(this.input, memory?.idleness);
+    this.id = memory?.id;
+    this.offset = (context.positions.get(this.split) as number | undefined) ?? 0;
+  }
+
+  async poll(mode: PollMode): Promise<void> {
+    const { topic } = this;
+    // A commit is answered before its records can be read, and a run that ends must not miss them.
+    const ends = await topic.cluster.patiently(() =>
+      mode === 'now' ? topic.offsets('end') : topic.settledEnds(Number.POSITIVE_INFINITY),
+    );
+    this.mode = ends ? mode : 'now';
+    this.end = ends?.[this.receiving.partition] ?? 0;
+    if (this.end !== this.offset) await this.checkTopic();
+    this.records = this.open(this.offset, Math.max(this.offset, this.end));
+  }
+
+  /** A change in who is idle makes a batch too, so that the watermark knows of it before time passes. */
+  async next(): Promise<SourceBatch | undefined> {
+    const { records, offset: from } = this;
+    const taken = records && (await this.take(records, this.context.batchRows));
+    const hasChanged = taken && (await this.idleness.verify());
+    if (records?.isDone) this.records = undefined;
+    this.finished = this.mode === 'final' && !this.records;
+    if (!taken || (this.offset === from && !hasChanged)) return undefined;
+    return { ...this.batchOf(from, taken), backlog: { amount: Math.max(0, this.end - this.offset), unit: 'records' } };
+  }
+
+  async replay({ ranges: [{ from, to }], memory }: SourcePlan): Promise<SourceBatch> {
+    const { id, idleness } = memory as unknown as Memory;
+    this.id = id;
+    await this.checkTopic();
+    const taken = await this.take(this.open(from as number, to as number), Number.POSITIVE_INFINITY);
+    this.idleness = new Idleness(this.input, idleness);
+    return this.batchOf(from as number, taken);
+  }
+
+  async close(): Promise<void> {
+    this.topic.cluster.close();
+  }
+
+  private open(from: number, to: number): PartitionRecords {
+    return new PartitionRecords(this.topic, { partition: this.receiving.partition, from, to }, FETCH_BYTES, (gap) => {
+      throw shuffleGone(
+        this.topic.name,
+        `has lost rows: offsets ${gap.from} to ${gap.to - 1} of ${this.split} ${gap.cause}`,
+      );
+    });
+  }
+
+  private async take(records: PartitionRecords, mostRows: number): Promise<Taken> {
+    const parts: ColumnBatch[] = [];
+    const marks = new Map<number, number>();
+    const mostBytes = Number.isFinite(mostRows) ? BATCH_BYTES : mostRows;
+    for (let rows = 0, bytes = 0; !records.isDone && rows < mostRows && bytes < mostBytes; ) {
+      if (!records.step()) {
+        if (!records.isDone) await records.refill();
+        continue;
+      }
+      const place = `${this.split}:${records.record.offset}`;
+      const message = decodeMessage(records.record.value, place);
+      bytes += records.record.valueLength;
+      if ('rows' in message) {
+        this.admit(message.rows, place);
+        parts.push(message.rows);
+        rows += message.rows.length;
+        continue;
+      }
+      if (message.mark.watermark !== null) marks.set(message.from, message.mark.watermark);
+      this.idleness.hear(message.from, message.mark);
+    }
+    this.offset = records.offset;
+    return { parts, marks };
+  }
+
+  private batchOf(from: number, { parts, marks }: Taken): SourceBatch {
+    const { split, idleness } = this;
+    const { senders, idles } = this.receiving;
+    const [heard, times] = [[...marks.keys()], Float64Array.from(marks.values())];
+    const fields = 'columns' in this.context.schema ? undefined : this.shape.fields;
+    return {
+      ranges: [{ split, from, to: this.offset }],
+      moved: new Map([[split, this.offset]]),
+      memory: { id: this.id, fields, idleness: idleness.stored } as Json,
+      // One that has more to read never stops counting.
+      partitions: Object.fromEntries(senders.map((name, sender) => [name, idles && !idleness.idle.includes(sender)])),
+      seen: {
+        times,
+        newest: Math.max(...times),
+        believable: Number.POSITIVE_INFINITY,
+        placeOf: (i) => ({ source: senders[heard[i]], line: 0 }),
+      },
+      rows: concatBatches(this.shape.fields, parts),
+      rejects: [],
+      last: !this.records,
+    };
+  }
+
+  /** An inferred schema grows alike in all tasks. Under a declared one, the rows may be of an earlier version of the job. */
+  private admit({ fields, columns }: ColumnBatch, place: string): void {
+    const { shape } = this;
+    if (!('columns' in this.context.schema)) {
+      if (fields.length > shape.fields.length) this.shape = { ...shape, fields };
+      return;
+    }
+    const misfit = shape.fields.find(({ name, type, nullable }) => {
+      const at = fields.findIndex((field) => field.name === name);
+      return at < 0 ? !nullable : fields[at].type !== type || (!nullable && columns[at].valid?.includes(0));
+    });
+    if (!misfit) return;
+    throw new MillraceError(
+      'CHECKPOINT_MISMATCH',
+      `${place} holds rows from another version of the job, which do not fit its column ${quote(misfit.name)} (${misfit.type}).\n` +
+        'Stop the group, run that version with --once, and then start this one.',
+    );
+  }
+
+  private async checkTopic(): Promise<void> {
+    const { id } = await this.topic.cluster.patiently(() => this.topic.describe(0));
+    this.id ??= id;
+    if (!id.startsWith(this.id)) throw shuffleGone(this.topic.name, 'was deleted and made again');
+  }
+}
+
+export function shuffleGone(topic: string, fault: string): MillraceError {
+  return new MillraceError(
+    'INPUT_GONE',
+    `The group's repartition topic ${quote(topic)} ${fault}.\nStart a group with a new name, checkpoint and output. Have its topics keep records (retention.ms) for longer than it is ever stopped.`,
+  );
+}

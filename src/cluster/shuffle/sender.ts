@@ -1,0 +1,82 @@
+import { ByteWriter } from '../../base/bytes.js';
+import { withCommas } from '../../base/text.js';
+import type { ColumnBatch } from '../../columns/batch.js';
+import { sliceRows, slicesOf } from '../../columns/reshape.js';
+import { CHUNK_BYTES } from '../../connectors/kafka/destination.js';
+import type { KafkaOptions } from '../../connectors/kafka/options.js';
+import { writePlaced } from '../../connectors/kafka/outgoing.js';
+import { KafkaWriter } from '../../connectors/kafka/writer.js';
+import type { Reject } from '../../contracts/context.js';
+import type { SinkOf } from '../../contracts/sink.js';
+import { jsonLine } from '../../formats/json/write.js';
+import type { Marking } from './marking.js';
+import { encodeMessage, type Mark, splitByKey } from './messages.js';
+
+const [USUAL_ROWS, USUAL_BYTES] = [8192, 512 * 2 ** 10];
+// The lengths of a record's key, value and headers.
+const FRAME_BYTES = 8;
+
+interface Sending {
+  /** Of the repartition topic. */
+  readonly options: KafkaOptions;
+  readonly partitions: number;
+  readonly columns: readonly string[];
+  /** The sender's own partition. */
+  readonly from: number;
+  readonly marking: Marking;
+}
+
+type Placed = readonly [partition: number, value: Uint8Array];
+
+/** Writes each row to the partition of its key, and then the task's mark to all. It is exactly-once as a Kafka sink is. */
+export function shuffleSink({ options, partitions, columns, from, marking }: Sending): SinkOf<ColumnBatch> {
+  return {
+    type: 'shuffle',
+    async open(context) {
+      const writer = await KafkaWriter.open(options, {}, context);
+      const { mark, lastInput } = (context.receipt ?? {}) as Partial<Pick<Marking, 'mark' | 'lastInput'>>;
+      let sent = mark;
+      Object.assign(marking, { mark, lastInput });
+      function* placed(rows: ColumnBatch, mark: Mark | undefined, reject: (row: Reject) => void): Generator<Placed> {
+        for (const [partition, own] of splitByKey(rows, columns, partitions))
+          for (const slice of slicesOf(own, USUAL_ROWS))
+            for (const value of valuesOf(slice, writer.mostBodyBytes - FRAME_BYTES, reject)) yield [partition, value];
+        for (let partition = 0; mark && partition < partitions; partition++)
+          yield [partition, encodeMessage({ from, mark })];
+      }
+      return {
+        async stage(epoch, rows, reject) {
+          const news = marking.mark === sent ? undefined : marking.mark;
+          const chunks = rows.length > 0 || news ? chunksOf(placed(rows, news, reject)) : undefined;
+          sent = marking.mark;
+          return { ...(await writer.stageChunks(epoch, chunks)), mark: sent, lastInput: marking.lastInput };
+        },
+        publish: (receipt) => writer.publish(receipt),
+        close: () => writer.close(),
+      };
+    },
+  };
+}
+
+function* valuesOf(rows: ColumnBatch, mostBytes: number, reject: (row: Reject) => void): Generator<Uint8Array> {
+  const value = encodeMessage({ rows });
+  if (value.length <= (rows.length > 1 ? Math.min(USUAL_BYTES, mostBytes) : mostBytes)) yield value;
+  else if (rows.length > 1) {
+    yield* valuesOf(sliceRows(rows, 0, rows.length >> 1), mostBytes, reject);
+    yield* valuesOf(sliceRows(rows, rows.length >> 1, rows.length), mostBytes, reject);
+  } else {
+    const reason = `it takes ${withCommas(value.length)} bytes, and the group's repartition topic takes ${withCommas(mostBytes)} (max.message.bytes)`;
+    reject({ reason, place: rows.placeOf?.(0), values: jsonLine(rows)(0) });
+  }
+}
+
+function* chunksOf(records: Iterable<Placed>): Generator<Uint8Array> {
+  let out = new ByteWriter();
+  for (const [partition, value] of records) {
+    writePlaced(out, partition, value);
+    if (out.length < CHUNK_BYTES) continue;
+    yield out.written();
+    out = new ByteWriter();
+  }
+  if (out.length > 0) yield out.written();
+}

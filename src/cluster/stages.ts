@@ -1,0 +1,55 @@
+import { MillraceError } from '../base/errors.js';
+import { quote } from '../base/text.js';
+import type { KeyedStep, Operator } from '../contracts/operator.js';
+
+/** A run of operators that one task can have, since the rows of each key are all in its partition. */
+export interface Stage {
+  readonly operators: readonly Operator[];
+  /** Its stateful step. Every stage but the first begins with one. */
+  readonly step: KeyedStep | undefined;
+}
+
+/** Tasks are named `<stage>.<partition>`. */
+export function taskName(stage: number, partition: number): string {
+  return `${stage}.${partition}`;
+}
+
+export function parseTask(task: string): [stage: number, partition: number] {
+  const [stage, partition] = task.split('.').map(Number);
+  return [stage, partition];
+}
+
+/** By stage. */
+export function tasksOf(stages: number, partitions: number): string[][] {
+  return Array.from({ length: stages }, (_, stage) =>
+    Array.from({ length: partitions }, (_, partition) => taskName(stage, partition)),
+  );
+}
+
+// Of other types, one value has several spellings, which a producer places apart.
+const PLACED_TYPES = ['string', 'int', 'bigint'];
+
+/** Where a key of initial state belongs is not known until records have shown how the producers place them. */
+function isPlacedByProducers({ key, fields, hasInitialState }: KeyedStep, keyColumn: string | undefined): boolean {
+  const field = fields.find(({ name }) => name === keyColumn);
+  return key.length === 1 && key[0] === keyColumn && PLACED_TYPES.includes(field?.type ?? '') && !hasInitialState;
+}
+
+/** Cuts a job before each stateful step, but for a first one whose key is that of the topic's records. */
+export function cutIntoStages(operators: readonly Operator[], keyColumn: string | undefined): Stage[] {
+  const stages: { operators: Operator[]; step: KeyedStep | undefined }[] = [{ operators: [], step: undefined }];
+  for (const operator of operators) {
+    const { begins } = operator;
+    const [first] = stages;
+    if (begins && stages.length === 1 && !first.step && isPlacedByProducers(begins, keyColumn)) first.step = begins;
+    else if (begins) stages.push({ operators: [], step: begins });
+    const stage = stages[stages.length - 1];
+    stage.operators.push(operator);
+    if (!operator.watermark || stage === first) continue;
+    throw new MillraceError(
+      'INVALID_OPTION',
+      `In a group, withWatermark has to come before ${quote(stages[1].step?.name ?? '')}, where rows are repartitioned. After that, their times no longer show how far each partition has got. Move it up.`,
+    );
+  }
+  return stages;
+}

@@ -1,0 +1,95 @@
+import type { KeyedStep, Operator } from '../contracts/operator.js';
+import type { Source } from '../contracts/source.js';
+import type { Storage } from '../contracts/storage.js';
+import type { QueryPlan } from '../engine/plan.js';
+import { partitionOfKey } from '../formats/kafka/record.js';
+import { placeIn } from '../storage/places.js';
+import { type Charter, optionsOf, shapeOf, stagesOf } from './charter.js';
+import { partitionSource } from './partition-source.js';
+import type { Placement } from './placement.js';
+import { Marking } from './shuffle/marking.js';
+import { shuffleSource } from './shuffle/receiver.js';
+import { shuffleSink } from './shuffle/sender.js';
+import { parseTask, type Stage, taskName } from './stages.js';
+
+/** What running tasks settle among themselves. */
+export interface Accords {
+  readonly root: Storage;
+  readonly placement: Placement;
+}
+
+/** The part of a job that one task runs, as a query of its own. Without `accords`, it only reads old batches again. */
+export function planTask(plan: QueryPlan, charter: Charter, task: string, accords?: Accords): QueryPlan {
+  const { root, placement } = accords ?? {};
+  const [index, partition] = parseTask(task);
+  const { partitions, shuffles } = charter;
+  const stages = stagesOf(plan, shapeOf(plan, charter.memory));
+  const { step } = stages[index];
+  const rule = stages[0].operators.find((operator) => operator.watermark)?.watermark;
+  const idles = rule?.idleAfter !== undefined;
+  const marking = new Marking(index === 0 ? rule?.idleAfter : undefined, step !== undefined);
+  const shuffle = shuffles.at(index);
+  // It stands in for withWatermark, and for the steps that hold rows in earlier stages.
+  const inherited: Operator = {
+    watermark: rule && { delay: 0, idleAfter: idles ? 0 : undefined },
+    outputWatermark: holdsRows(stages.slice(0, index)) ? (_, watermark) => watermark : undefined,
+    run: (input) => input,
+  };
+  const owns = (key: Uint8Array): boolean => partitionOfKey(key, partitions) === partition;
+  const adapt = (operator: Operator): Operator[] => {
+    if (operator.hasInitialState)
+      return [{ ...operator, run: (input, context) => operator.run(input, { ...context, owns }) }];
+    return placement && index === 0 && operator.begins
+      ? [placement.guard(operator.begins.key[0], partition), operator]
+      : [operator];
+  };
+  return {
+    ...plan,
+    checkpoint: placeIn(plan.checkpoint ?? '', 'tasks', task),
+    // So that a process with all tasks needs about the memory of a lone query. Later stages go by bytes.
+    batchRows: Math.ceil(plan.batchRows / (index === 0 ? partitions : 1)),
+    source:
+      index === 0
+        ? partitionSource(plan, charter, {
+            partition,
+            root,
+            onOpen: (reader) => marking.follow(() => reader.positionOf(partition)),
+          })
+        : receiverOf(plan, charter, task, step as KeyedStep, idles),
+    operatorsFor(shape) {
+      const own = stagesOf(plan, shape)[index].operators.flatMap(adapt);
+      const operators = index === 0 ? own : [inherited, ...own];
+      return shuffle && rule ? marking.around(operators) : operators;
+    },
+    sinks: shuffle
+      ? [
+          shuffleSink({
+            options: optionsOf(plan, shuffle.topic),
+            partitions,
+            columns: shuffle.columns,
+            from: partition,
+            marking,
+          }),
+        ]
+      : plan.sinks,
+    needsNoInput: step?.hasInitialState || (index === 0 && shuffle && idles),
+  };
+}
+
+function holdsRows(stages: readonly Stage[]): boolean {
+  return stages.some(({ operators }) => operators.some((operator) => operator.outputWatermark));
+}
+
+function receiverOf(plan: QueryPlan, charter: Charter, task: string, { fields }: KeyedStep, idles: boolean): Source {
+  const [index, partition] = parseTask(task);
+  return shuffleSource({
+    options: optionsOf(plan, charter.shuffles[index - 1].topic),
+    partition,
+    shape: { ...shapeOf(plan, charter.memory), fields },
+    senders: Array.from({ length: charter.partitions }, (_, sender) =>
+      index === 1 ? `${charter.topic}[${sender}]` : taskName(index - 1, sender),
+    ),
+    idles,
+    input: charter.topic,
+  });
+}

@@ -1,0 +1,99 @@
+import type { Subject } from 'rxjs';
+import { hasCode, Interrupted, overtaken } from '../base/errors.js';
+import { sleep } from '../base/rx.js';
+import { mayBeOfARace } from '../checkpoint/checkpoint.js';
+import type { Environment, Member } from '../contracts/context.js';
+import type { Progress } from '../contracts/monitor.js';
+import type { QueryPlan } from '../engine/plan.js';
+import { RunningQuery } from '../engine/query.js';
+import type { Pending } from '../engine/warnings.js';
+import type { Seat } from './membership/seat.js';
+
+// What a stale owner's clean-up has caused is gone by the next try, and real damage is not.
+const DOUBTFUL_TRIES = 2;
+
+type Failure = { error: unknown } | undefined;
+
+interface Assignment<Out> extends Pick<Member, 'queryId' | 'task' | 'states'> {
+  readonly environment: Environment;
+  readonly seat: Seat;
+  readonly output: Subject<Out[]> | undefined;
+  /** A new one for each try. */
+  plan(): QueryPlan;
+  onProgress(progress: Progress): void;
+}
+
+/** Runs one task while it is this process's. If another owner gets ahead of it, it starts again from that owner's work. */
+export class TaskRunner<Out> {
+  readonly ended: Promise<Failure>;
+  /** Whether the group may have given it to another process already. */
+  isLost = false;
+  isStopping = false;
+  private readonly assignment: Assignment<Out>;
+  /** That of the try in hand. */
+  private stopper = new AbortController();
+  private opening: Promise<RunningQuery<Out>> | undefined;
+  private query: RunningQuery<Out> | undefined;
+  private doubts = 0;
+
+  constructor(assignment: Assignment<Out>) {
+    this.assignment = assignment;
+    this.ended = this.run();
+  }
+
+  get pending(): Pending | undefined {
+    return this.query?.pending;
+  }
+
+  /** After the batch in hand. */
+  stop(): void {
+    this.isStopping = true;
+    void this.query?.stop();
+    this.stopper.abort();
+  }
+
+  /** False if the task has failed or ended instead, which it may recover from. */
+  async processAllAvailable(): Promise<boolean> {
+    try {
+      const query = await this.opening;
+      await query?.processAllAvailable();
+      return query !== undefined && !this.isStopping;
+    } catch {
+      return false;
+    }
+  }
+
+  private async run(): Promise<Failure> {
+    const { scheduler, randomId } = this.assignment.environment;
+    while (!this.isStopping) {
+      const failure = await this.runOnce().catch((error: unknown) => ({ error }));
+      if (!failure || this.isLost || failure.error instanceof Interrupted) return undefined;
+      const { error } = failure;
+      if (!hasCode(error, 'CHECKPOINT_LOCKED') && !(mayBeOfARace(error) && this.doubts++ < DOUBTFUL_TRIES))
+        return failure;
+      await sleep(50 + Number.parseInt(randomId().slice(0, 2), 16), scheduler);
+    }
+    return undefined;
+  }
+
+  private async runOnce(): Promise<Failure> {
+    const { queryId, task, states, environment, output, plan, onProgress } = this.assignment;
+    this.stopper = new AbortController();
+    this.query = undefined;
+    const member = { queryId, task, states, stopper: this.stopper, confirm: () => this.confirm() };
+    this.opening = this.confirm().then(() => RunningQuery.start({ ...plan(), member }, environment, output));
+    this.query = await this.opening;
+    this.query.progress$.subscribe((progress) => {
+      this.doubts = 0;
+      onProgress(progress);
+    });
+    if (this.isStopping) void this.query.stop();
+    return this.query.ended;
+  }
+
+  private async confirm(): Promise<void> {
+    if (!this.isLost)
+      await this.assignment.seat.confirm(this.stopper.signal).catch((error) => this.isLost || Promise.reject(error));
+    if (this.isLost) throw overtaken(`The task ${this.assignment.task} was given to another instance`);
+  }
+}

@@ -1,0 +1,103 @@
+import { MillraceError } from '../../base/errors.js';
+import { listOf, quote } from '../../base/text.js';
+import type { ColumnBatch, Field } from '../../columns/batch.js';
+import { cellText } from '../../columns/cell-text.js';
+import type { Reject, Warn } from '../../contracts/context.js';
+import { jsonLine } from '../../formats/json/write.js';
+import { identifier, type TableColumn } from './table.js';
+import { type Convert, converterFor, holdsNull, naturalType } from './values.js';
+
+// Far below the sizes at which the server cuts an insert: see settings.ts.
+const BLOCK_ROWS = 100_000;
+const BLOCK_CHARACTERS = 8 * 2 ** 20;
+
+/** The column that a field goes to. */
+interface Target extends TableColumn {
+  readonly convert: Convert;
+}
+
+interface Destination {
+  /** As SQL. */
+  readonly table: string;
+  readonly columns: readonly TableColumn[];
+  readonly warn: Warn;
+  readonly reject: (row: Reject) => void;
+}
+
+function misfit(table: string, fault: string, changes: readonly string[]): MillraceError {
+  return new MillraceError(
+    'SINK_FAILED',
+    `${table} ${fault}.\nNothing of this batch is committed. Run again after: ALTER TABLE ${table} ${changes.join(', ')}`,
+  );
+}
+
+/** Refuses columns that the table has no place for, while the batch can still be run again. */
+function targetsOf(fields: readonly Field[], { table, columns }: Destination): Target[] {
+  const named = new Map(columns.map((column) => [column.name, column]));
+  const absent = fields.filter(({ name }) => !named.has(name));
+  if (absent.length > 0) {
+    const additions = absent.map((field) => `ADD COLUMN ${identifier(field.name)} ${naturalType(field)}`);
+    throw misfit(table, `has no column for the rows' ${listOf(absent.map(({ name }) => name))}`, additions);
+  }
+  return fields.map((field) => {
+    const column = named.get(field.name) as TableColumn;
+    const { name, type, default_kind: kind } = column;
+    const modify = `MODIFY COLUMN ${identifier(name)}`;
+    if (kind === 'MATERIALIZED' || kind === 'ALIAS')
+      throw misfit(table, `computes ${quote(name)} itself, and the rows have it too`, [`${modify} REMOVE ${kind}`]);
+    const convert = converterFor(field, type);
+    if (convert) return { ...column, convert };
+    throw misfit(table, `has ${quote(name)} as ${type}, which takes no ${field.type}`, [
+      `${modify} ${naturalType(field)}`,
+    ]);
+  });
+}
+
+function warnOfNulls(rows: ColumnBatch, targets: readonly Target[], { table, warn }: Destination): void {
+  for (const [i, { name, type, default_kind }] of targets.entries()) {
+    if (holdsNull(type) || default_kind !== '' || !rows.columns[i].valid?.includes(0)) continue;
+    warn(
+      `clickhouse null ${table} ${name}`,
+      `${quote(name)} has nulls, which its ${type} column in ${table} stores as zero or empty. ` +
+        'Make the column Nullable to keep them, or give it a DEFAULT.',
+    );
+  }
+}
+
+/** Each row as a line of JSONEachRow. A row with a value that its column cannot hold is rejected, and gives nothing. */
+function lineMaker(
+  rows: ColumnBatch,
+  targets: readonly Target[],
+  { table, reject }: Destination,
+): (row: number) => string {
+  const cells = rows.fields.map((field, i) => cellText(field, rows.columns[i]));
+  const names = targets.map(({ name }, i) => `${i === 0 ? '' : ','}${JSON.stringify(name)}:`);
+  const valuesOf = jsonLine(rows);
+  return (row) => {
+    let line = '{';
+    for (let i = 0; i < cells.length; i++) {
+      const text = cells[i](row);
+      const json = text === null ? 'null' : targets[i].convert(text);
+      if (json === undefined) {
+        const reason = `column ${quote(targets[i].name)} of ${table} is ${targets[i].type}, which cannot hold ${quote(text ?? '')}`;
+        reject({ reason, place: rows.placeOf?.(row), values: valuesOf(row) });
+        return '';
+      }
+      line += names[i] + json;
+    }
+    return `${line}}\n`;
+  };
+}
+
+/** The bodies of the inserts that write `rows`, in order. */
+export function* encodeBlocks(rows: ColumnBatch, destination: Destination): Generator<Buffer> {
+  const targets = targetsOf(rows.fields, destination);
+  warnOfNulls(rows, targets, destination);
+  const lineOf = lineMaker(rows, targets, destination);
+  for (let row = 0; row < rows.length; ) {
+    const end = Math.min(rows.length, row + BLOCK_ROWS);
+    let text = '';
+    while (row < end && text.length < BLOCK_CHARACTERS) text += lineOf(row++);
+    if (text !== '') yield Buffer.from(text);
+  }
+}

@@ -1,0 +1,93 @@
+import { MillraceError } from '../../base/errors.js';
+import { checkOptions, checkText, invalidOption } from '../../base/options.js';
+
+export interface ClickHouseOptions {
+  /** The server's HTTP interface, such as `http://localhost:8123`. */
+  readonly url: string;
+  /** `database.table`, or a table of the user's default database. */
+  readonly table: string;
+  readonly username?: string;
+  readonly password?: string;
+}
+
+export interface Login {
+  /** Scheme, host and port: safe to show and to store. */
+  readonly origin: string;
+  readonly username: string;
+  readonly password: string;
+}
+
+export interface TableName {
+  readonly database?: string;
+  readonly name: string;
+}
+
+// No message here repeats an address, since a password may stand anywhere in one that is malformed.
+const refuse = (message: string): MillraceError => new MillraceError('INVALID_OPTION', message);
+
+function parseUrl(text: unknown): URL | undefined {
+  return typeof text === 'string' && URL.canParse(text) ? new URL(text) : undefined;
+}
+
+function unescaped(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    throw refuse('The ClickHouse address has a % that escapes nothing. Write it as %25.');
+  }
+}
+
+export function loginOf(options: ClickHouseOptions): Login {
+  if (typeof options === 'string') throw refuse('toClickHouse takes an object: { url, table, username, password }.');
+  checkOptions('toClickHouse', options, ['url', 'table', 'username', 'password']);
+  const url = parseUrl(options.url);
+  if (!url || !/^https?:$/.test(url.protocol) || url.pathname !== '/' || url.search || url.hash) {
+    throw refuse(
+      "The url of toClickHouse must be like 'http://localhost:8123' or 'https://host:8443', with nothing after the port.\n" +
+        "The database goes in table, as 'database.table'.",
+    );
+  }
+  const { username = unescaped(url.username), password = unescaped(url.password) } = options;
+  if (typeof username !== 'string' || typeof password !== 'string')
+    throw refuse('The username and the password of toClickHouse must be text.');
+  return { origin: url.origin, username: username || 'default', password };
+}
+
+export function tableNameOf(table: string): TableName {
+  const option = 'The table of toClickHouse';
+  checkText(option, table);
+  const dot = table.indexOf('.');
+  if (dot === 0 || dot === table.length - 1) throw invalidOption(option, table, "'database.table' or 'table'");
+  return dot < 0 ? { name: table } : { database: table.slice(0, dot), name: table.slice(dot + 1) };
+}
+
+/** For the command line's `clickhouse://host:port/db.table`. With `clickhouses://`, it is HTTPS. */
+export function clickHouseOptionsOf(address: string): ClickHouseOptions {
+  const url = parseUrl(address);
+  if (url?.password || url?.searchParams.has('password')) {
+    throw refuse(
+      'The ClickHouse address has a password in it, which other users of this machine can see.\n' +
+        'Put it in MILLRACE_CLICKHOUSE_PASSWORD, and the user in MILLRACE_CLICKHOUSE_USERNAME.',
+    );
+  }
+  // An @ in the path is what is left of a password that has a slash in it.
+  if (
+    !url?.hostname ||
+    !/^clickhouses?:$/.test(url.protocol) ||
+    !/^\/[^/@]+$/.test(url.pathname) ||
+    url.search ||
+    url.hash
+  ) {
+    throw refuse(
+      'A ClickHouse address is clickhouse://host:port/database.table, or clickhouses://… for HTTPS.\n' +
+        'The user and the password go in MILLRACE_CLICKHOUSE_USERNAME and MILLRACE_CLICKHOUSE_PASSWORD.',
+    );
+  }
+  const [scheme, port] = url.protocol === 'clickhouses:' ? ['https', 8443] : ['http', 8123];
+  return {
+    url: `${scheme}://${url.hostname}:${url.port || port}`,
+    table: unescaped(url.pathname.slice(1)),
+    username: unescaped(url.username) || process.env.MILLRACE_CLICKHOUSE_USERNAME,
+    password: process.env.MILLRACE_CLICKHOUSE_PASSWORD,
+  };
+}

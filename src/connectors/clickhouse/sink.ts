@@ -1,0 +1,20 @@
+import type { Sink } from '../../contracts/sink.js';
+import { type ClickHouseOptions, loginOf, tableNameOf } from './options.js';
+import { ClickHouseWriter, isReceiptOf } from './writer.js';
+
+export { type ClickHouseOptions, clickHouseOptionsOf } from './options.js';
+
+/** Inserts into a ClickHouse table: exactly once, if the table has a deduplication window. */
+export function toClickHouse(options: ClickHouseOptions): Sink {
+  const login = loginOf(options);
+  const table = tableNameOf(options.table);
+  return {
+    kind: 'sink',
+    target: {
+      type: 'clickhouse',
+      needsCheckpoint: true,
+      wrote: (receipt) => isReceiptOf(receipt, login, table),
+      open: (context) => ClickHouseWriter.open(login, table, context),
+    },
+  };
+}

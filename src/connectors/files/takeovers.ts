@@ -1,0 +1,41 @@
+import { basename, extname, resolve } from 'node:path';
+import { plural } from '../../base/text.js';
+import type { Warn } from '../../contracts/context.js';
+import type { FileTree } from './file-tree.js';
+import { keptName, type Match } from './pairing.js';
+
+const MOST_NAMED = 10;
+
+/** Warns of files that go on from the position of another, since each may be a new one that only starts the same. */
+export function warnOfTakeovers(matches: readonly Match[], tree: FileTree, warn: Warn): void {
+  const doubtful = matches.filter((match) => !keptName(match) && match.position.offset > 0 && !isMove(match, tree));
+  for (const { file, position } of doubtful.slice(0, MOST_NAMED)) {
+    const { path, offset, line } = position;
+    // In Parquet, both count rows.
+    const skipped = offset === line ? plural(line, 'row') : `${plural(offset, 'byte')} (${plural(line, 'line')})`;
+    warn(
+      `takeover ${file.path}`,
+      `${file.path} starts with all that was read from ${path}, which has gone. It is taken for the same file, so the query skips its first ${skipped}. ` +
+        'If those rows are new, put a copy of them beside it: that is read.',
+    );
+  }
+  if (doubtful.length > MOST_NAMED)
+    warn('takeovers', `The same holds for ${plural(doubtful.length - MOST_NAMED, 'more file')}.`);
+}
+
+/** Whether a rename or a rotation explains the new name. */
+function isMove({ file, position }: Match, tree: FileTree): boolean {
+  const [from, to] = [position.path, resolve(file.path)];
+  const isUntouched = position.stamp === file.stamp;
+  if (to === `${from}.gz`) return true;
+  // In a large input, the folder that a file has moved to may be looked at later.
+  if (position.gone) return isUntouched && basename(from) === basename(to);
+  // Not being marked as gone proves little: a run that reads no rows commits no such mark.
+  return isUntouched || tree.fileAt(from) !== undefined || addsToName(from, to);
+}
+
+/** As app.log.1 and app-2024.log do to app.log, and day-10 does not to day-1. */
+function addsToName(from: string, to: string): boolean {
+  const stem = from.slice(0, from.length - extname(from).length);
+  return to.startsWith(stem) && /^[._-]/.test(to.slice(stem.length));
+}

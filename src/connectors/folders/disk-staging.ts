@@ -1,0 +1,80 @@
+import { dirname, join } from 'node:path';
+import { systemCode } from '../../base/errors.js';
+import { inGroups } from '../../base/promises.js';
+import type { Epoch } from '../../contracts/context.js';
+import type { SinkContext } from '../../contracts/sink.js';
+import type { Body, Disk } from '../../contracts/storage.js';
+import { FileNames, type NewFile, type StagedFile, type Staging } from './staging.js';
+
+/** Writes files into a folder under hidden names, and publishes each by one rename. */
+export class DiskStaging implements Staging {
+  readonly folder: string;
+  readonly names: FileNames;
+  private readonly disk: Disk;
+
+  constructor(folder: string, extension: string, context: SinkContext) {
+    this.folder = folder;
+    this.names = new FileNames(folder, extension, context);
+    this.disk = context.disk;
+  }
+
+  async stage(epoch: Epoch, files: readonly NewFile[]): Promise<StagedFile[]> {
+    const { disk, folder, names } = this;
+    await inGroups([...files.entries()], ([i, file]) =>
+      disk.writeNew(join(folder, names.hidden(epoch, i)), file.encode()),
+    );
+    if (files.length > 0) await disk.syncFolder(folder);
+    return files.map((file, i) => [names.hidden(epoch, i), names.published(epoch, file, i)]);
+  }
+
+  async write(name: string, body: Body): Promise<void> {
+    await this.disk.writeNew(join(this.folder, name), body);
+    await this.disk.syncFolder(this.folder);
+  }
+
+  read(name: string): Promise<AsyncIterable<Uint8Array> | undefined> {
+    return this.disk.read(join(this.folder, name));
+  }
+
+  has(name: string): Promise<boolean> {
+    return this.disk.exists(join(this.folder, name));
+  }
+
+  async list(start: string): Promise<string[]> {
+    return (await this.disk.list(this.folder)).filter((name) => name.startsWith(start));
+  }
+
+  remove(name: string): Promise<void> {
+    return this.disk.remove(join(this.folder, name));
+  }
+
+  async publish(files: readonly StagedFile[], spent: readonly string[] = []): Promise<void> {
+    const { disk, folder } = this;
+    await inGroups(files, (file) => this.rename(file));
+    await inGroups(spent, (name) => this.remove(name));
+    const changed = new Set([folder, ...files.map(([, path]) => join(folder, dirname(path)))]);
+    await inGroups([...changed], (each) => disk.syncFolder(each));
+  }
+
+  async discard(kept: readonly string[], upTo = Number.POSITIVE_INFINITY): Promise<void> {
+    const { names } = this;
+    const hidden = await this.list(names.hiddenStart);
+    await this.publish(
+      [],
+      hidden.filter((name) => names.batchOf(name) <= upTo && !kept.includes(name)),
+    );
+  }
+
+  private async rename([staged, path]: StagedFile): Promise<void> {
+    const { disk, folder } = this;
+    for (let tries = 3; await disk.exists(join(folder, staged)); tries--) {
+      try {
+        if (dirname(path) !== '.') await disk.makeFolder(join(folder, dirname(path)));
+        return await disk.rename(join(folder, staged), join(folder, path));
+      } catch (error) {
+        // A consumer may take a subfolder away at any moment.
+        if (systemCode(error) !== 'ENOENT' || tries === 0) throw error;
+      }
+    }
+  }
+}

@@ -1,0 +1,121 @@
+import { MillraceError } from '../../base/errors.js';
+import { checksum } from '../../base/hash.js';
+import { matchName, repeated } from '../../base/names.js';
+import { checkText, invalidOption, toList } from '../../base/options.js';
+import { quote } from '../../base/text.js';
+import { DAY, MAX_TIMESTAMP } from '../../base/time.js';
+import { type Column, type ColumnBatch, columnNamed, type Field, fieldNamed, namesOf } from '../../columns/batch.js';
+import { cellText } from '../../columns/cell-text.js';
+import { groupRows } from '../../columns/grouping.js';
+import { moveRows, sliceRows } from '../../columns/reshape.js';
+import { allocateFresh } from '../../columns/scratch.js';
+import { checkZone, Zone } from '../../formats/values/zone.js';
+
+export interface DayOf<Name extends string = string> {
+  readonly kind: 'day';
+  readonly column: Name;
+  readonly zone: string;
+}
+
+/** One level of subfolders. */
+export type Partition<Name extends string = string> = Name | DayOf<Name>;
+
+/** For `partitionBy`: the date of a timestamp column in `zone`, as folders such as `ts_day=2024-01-31`. */
+export function day<const Name extends string>(column: Name, zone = 'UTC'): DayOf<Name> {
+  checkText('The column of day', column);
+  if (zone !== 'UTC') checkZone(zone);
+  return { kind: 'day', column, zone };
+}
+
+const NULL_VALUE = '__HIVE_DEFAULT_PARTITION__';
+// File systems take 255 bytes for a name.
+const [LONGEST_NAME, LONGEST_VALUE] = [60, 160];
+// Letters of any script stay, since Spark undoes an escape byte by byte. No folder may look like a file, or like one of ours.
+const UNSAFE = /[^\p{L}\p{N}\p{M}._-]|(?<!\d)\.|\.(?!\d)|^_|_(?=checkpoint$|rejected$)|^n(?=ull$)/giu;
+
+/** Harmless as part of a name on any system. Text that is too long is cut, and ends with its checksum. */
+function escaped(text: string, mostBytes: number): string {
+  const whole = text
+    .slice(0, mostBytes + 1)
+    .replace(UNSAFE, (char) => Buffer.from(char).toString('hex').toUpperCase().replace(/../g, '%$&'));
+  if (Buffer.byteLength(whole) <= mostBytes) return whole;
+  const start = Buffer.from(whole).toString('utf8', 0, mostBytes - 17);
+  // Half a character, or half of its escapes, would not decode.
+  return `${start.replace(/\ufffd+$|(?:%[\dA-F]{0,2})+$/, '')}~${checksum(text)}`;
+}
+
+function daysOf({ values, valid }: Column, name: string): Column {
+  const zone = name === 'UTC' ? undefined : new Zone(name);
+  const dayOf = (time: number, row: number): number => {
+    const local = valid?.[row] === 0 ? 0 : time + (zone?.offsetAt(time) ?? 0);
+    return Math.max(-MAX_TIMESTAMP, Math.min(MAX_TIMESTAMP, Math.floor(local / DAY) * DAY));
+  };
+  return { kind: 'f64', values: (values as Float64Array).map(dayOf), valid };
+}
+
+/** Hive-style subfolders. The columns stay in the files too, so that a file loses nothing by being moved. */
+export class Partitioning {
+  private readonly levels: readonly Partition[];
+
+  constructor(partitionBy: Partition | readonly Partition[] | undefined) {
+    this.levels = toList(partitionBy);
+    if (!this.levels.every((level) => (typeof level === 'string' ? level !== '' : level?.kind === 'day')))
+      throw invalidOption('partitionBy', partitionBy, "a column, day('ts'), or a list of these");
+  }
+
+  /** For messages, and for telling that it has changed. */
+  get description(): string {
+    return (
+      this.levels
+        .map((level) =>
+          typeof level === 'string' ? quote(level) : `day(${quote(level.column)}, ${quote(level.zone)})`,
+        )
+        .join(', ') || 'nothing'
+    );
+  }
+
+  /** For each level, the column that it reads and the name that it has in folders. */
+  resolve(fields: readonly Field[]): { field: Field; label: string; zone?: string }[] {
+    const named = (name: string): Field => fieldNamed(fields, matchName(name, namesOf(fields)) ?? name, 'partitionBy');
+    const levels = this.levels.map((level) => {
+      if (typeof level === 'string') return { field: named(level), label: named(level).name };
+      const field = named(level.column);
+      const label = `${field.name}_day`;
+      if (field.type === 'timestamp' && !namesOf(fields).includes(label)) return { field, label, zone: level.zone };
+      const fault =
+        field.type === 'timestamp'
+          ? `would hide the column ${quote(label)}. Partition by that, or rename it`
+          : `needs a timestamp, but the column is ${field.type}`;
+      throw new MillraceError('INVALID_OPTION', `partitionBy: day(${quote(field.name)}) ${fault}.`);
+    });
+    const [twice] = repeated(levels.map(({ label }) => label));
+    if (twice === undefined) return levels;
+    throw new MillraceError('INVALID_OPTION', `partitionBy names ${quote(twice)} twice. Name it once.`);
+  }
+
+  /** Rows keep their order within a subfolder. */
+  split(batch: ColumnBatch): { subfolder: string; rows: ColumnBatch }[] {
+    if (this.levels.length === 0) return [{ subfolder: '', rows: batch }];
+    const levels = this.resolve(batch.fields);
+    const fields = levels.map(({ field, label }) => ({ name: label, type: field.type, nullable: true }));
+    const columns = levels.map(({ field, zone }) =>
+      zone ? daysOf(columnNamed(batch, field.name), zone) : columnNamed(batch, field.name),
+    );
+    const groups = groupRows(
+      { fields, columns, length: batch.length },
+      { key: namesOf(fields), time: undefined, allocate: allocateFresh },
+    );
+    const names = levels.map(({ label, zone }, i) => {
+      const textOf = cellText(fields[i], groups.rows.columns[i]);
+      return (row: number): string => {
+        const text = textOf(row);
+        return `${escaped(label, LONGEST_NAME)}=${text === null ? NULL_VALUE : escaped(zone ? text.split('T')[0] : text, LONGEST_VALUE)}`;
+      };
+    });
+    const grouped = moveRows(batch, groups.targets, allocateFresh);
+    return Array.from(groups.starts.subarray(0, groups.count), (start, group) => ({
+      subfolder: names.map((nameOf) => nameOf(start)).join('/'),
+      rows: sliceRows(grouped, start, groups.starts[group + 1]),
+    }));
+  }
+}

@@ -1,0 +1,41 @@
+import type { Reject } from '../../contracts/context.js';
+import type { RejectSink } from '../../contracts/sink.js';
+import { joinLines } from '../../formats/lines.js';
+import { isS3 } from '../../storage/places.js';
+import { openStaging } from './open-staging.js';
+import { isUnlocked, type StagedFile } from './staging.js';
+
+type Receipt = { readonly files: readonly StagedFile[] };
+
+export function rejectLine({ reason, place, raw, values }: Reject): string {
+  const line = JSON.stringify({ reason, position: place ?? null, raw });
+  return values === undefined ? line : `${line.slice(0, -1)},"values":${values}}`;
+}
+
+/** It has no owner and is made only when needed, so queries may share it and users may remove it. */
+export function rejectedFolder(folder: string): RejectSink {
+  return {
+    type: 'rejected',
+    folder,
+    async open(context) {
+      const staging = await openStaging(folder, 'jsonl', context);
+      const sweeps = isUnlocked(folder, context);
+      const publish = async (receipt: unknown): Promise<void> => {
+        const { files } = receipt as Receipt;
+        if (files.length > 0) await staging.publish(files);
+      };
+      if (context.receipt !== undefined) await publish(context.receipt);
+      if (!sweeps && (context.interrupted || context.receipt === undefined)) await staging.discard([]);
+      return {
+        async stage(epoch, rejects): Promise<Receipt> {
+          if (rejects.length === 0) return { files: [] };
+          if (!isS3(folder)) await context.disk.makeFolder(folder);
+          const encode = (): Iterable<Uint8Array> => joinLines(rejects.length, (i) => rejectLine(rejects[i]));
+          return { files: await staging.stage(epoch, [{ subfolder: '', encode }]) };
+        },
+        publish,
+        sweep: sweeps ? (batchId) => staging.discard([], batchId) : undefined,
+      };
+    },
+  };
+}

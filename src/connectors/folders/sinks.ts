@@ -1,0 +1,71 @@
+import { type Duration, parseDuration } from '../../base/duration.js';
+import { checkOptions, checkText } from '../../base/options.js';
+import type { Sink, SinkFor } from '../../contracts/sink.js';
+import { type CsvOptions, encodeCsv } from '../../formats/csv/write.js';
+import { encodeJsonLines } from '../../formats/json/write.js';
+import { encodeParquet } from '../../formats/parquet/write.js';
+import { openStaging } from './open-staging.js';
+import { isReceiptOf, type OutputFolder, OutputWriter } from './output-writer.js';
+import { type Partition, Partitioning } from './partitions.js';
+
+export interface FolderOptions<Name extends string = string> {
+  /** Writes into Hive-style subfolders, such as `usr=ada/ts_day=2024-01-31`. */
+  readonly partitionBy?: Partition<Name> | readonly Partition<Name>[];
+  /** Keeps rows back for this long, or until the query stops, and then publishes them as one file. */
+  readonly rollAfter?: Duration;
+}
+
+export function folderSink(
+  caller: string,
+  format: Pick<OutputFolder, 'folder' | 'extension' | 'encode'>,
+  options: FolderOptions,
+  others: readonly string[] = [],
+): Sink {
+  checkText(`The folder of ${caller}`, format.folder);
+  checkOptions(caller, options, ['partitionBy', 'rollAfter', ...others]);
+  const partitioning = new Partitioning(options.partitionBy);
+  const output = { ...format, partitioning, rollAfter: parseDuration(options.rollAfter ?? 0, 'rollAfter') };
+  return {
+    kind: 'sink',
+    target: {
+      type: format.extension,
+      folder: format.folder,
+      check: (fields) => void partitioning.resolve(fields),
+      wrote: (receipt, disk) => isReceiptOf(format.folder, receipt, disk),
+      async open(context) {
+        const writer = new OutputWriter(output, await openStaging(format.folder, format.extension, context), context);
+        await writer.recover();
+        return writer;
+      },
+    },
+  };
+}
+
+/** Appends Parquet files to a folder, exactly once. */
+export function toParquet<const Name extends string = never>(
+  folder: string,
+  options: FolderOptions<Name> = {},
+): SinkFor<NoInfer<Name>> {
+  return folderSink('toParquet', { folder, extension: 'parquet', encode: (rows) => encodeParquet(rows) }, options);
+}
+
+/** Appends CSV files to a folder, exactly once. */
+export function toCsv<const Name extends string = never>(
+  folder: string,
+  options: FolderOptions<Name> & CsvOptions = {},
+): SinkFor<NoInfer<Name>> {
+  return folderSink(
+    'toCsv',
+    { folder, extension: 'csv', encode: (rows, warn) => encodeCsv(rows, options, warn) },
+    options,
+    ['rawText'],
+  );
+}
+
+/** Appends JSON Lines files to a folder, exactly once. */
+export function toJsonLines<const Name extends string = never>(
+  folder: string,
+  options: FolderOptions<Name> = {},
+): SinkFor<NoInfer<Name>> {
+  return folderSink('toJsonLines', { folder, extension: 'jsonl', encode: (rows) => encodeJsonLines(rows) }, options);
+}

@@ -1,0 +1,200 @@
+// All that reaches into kafkajs is here, and its version is pinned. Its consumer resets offsets in silence and lets some
+// aborted records through, and its producer cannot say when it fences. So we take its connections, logins and requests.
+import type { Socket } from 'node:net';
+import { Interrupted } from '../../base/errors.js';
+import { requireModule } from '../../base/lazy.js';
+import type { Sender } from '../../formats/kafka/record-batch.js';
+import { limitRequest, type PatienceContext, Transient } from '../patience.js';
+import { classify } from './faults.js';
+import type { KafkaOptions } from './options.js';
+
+export interface Address {
+  readonly host: string;
+  readonly port: number;
+}
+
+type ByTopic<Partition> = readonly { readonly topic: string; readonly partitions: readonly Partition[] }[];
+
+/** The calls of kafkajs's Broker that are used. */
+export interface Broker {
+  readonly versions: Readonly<Record<number, { readonly maxVersion: number } | undefined>>;
+  connect(): Promise<void>;
+  listOffsets(request: {
+    replicaId: -1;
+    isolationLevel: number;
+    topics: ByTopic<{ partition: number; timestamp: number }>;
+  }): Promise<{ responses: ByTopic<{ partition: number; offset: string }> }>;
+  findGroupCoordinator(request: { groupId: string; coordinatorType: number }): Promise<{ coordinator: Address }>;
+  offsetCommit(request: {
+    groupId: string;
+    groupGenerationId: -1;
+    memberId: '';
+    topics: ByTopic<{ partition: number; offset: number }>;
+  }): Promise<unknown>;
+  joinGroup(request: {
+    groupId: string;
+    memberId: string;
+    sessionTimeout: number;
+    rebalanceTimeout: number;
+    protocolType: string;
+    groupProtocols: readonly { name: string; metadata: Buffer }[];
+  }): Promise<{ generationId: number; memberId: string; members: { memberId: string; memberMetadata: Buffer }[] }>;
+  syncGroup(request: {
+    groupId: string;
+    memberId: string;
+    generationId: number;
+    groupAssignment: readonly { memberId: string; memberAssignment: Buffer }[];
+  }): Promise<{ memberAssignment: Buffer }>;
+  heartbeat(request: { groupId: string; memberId: string; groupGenerationId: number }): Promise<unknown>;
+  leaveGroup(request: { groupId: string; memberId: string }): Promise<unknown>;
+  createTopics(request: { topics: readonly object[] }): Promise<unknown>;
+  describeConfigs(request: {
+    resources: readonly object[];
+  }): Promise<{ resources: { configEntries: { configName: string; configValue: string }[] }[] }>;
+  initProducerId(request: {
+    transactionalId: string | null;
+    transactionTimeout: number;
+  }): Promise<Omit<Sender, 'transactionalId'>>;
+  addPartitionsToTxn(request: Sender & { topics: ByTopic<number> }): Promise<unknown>;
+  endTxn(request: Sender & { transactionResult: boolean }): Promise<unknown>;
+}
+
+interface RequestQueue {
+  readonly pending: readonly unknown[];
+  scheduleCheckPendingRequests(): void;
+  destroy(): void;
+}
+
+interface Wire {
+  readonly requestQueue: RequestQueue;
+  send(exchange: { request: object; response: object }): Promise<unknown>;
+}
+
+const internal = (path: string) => requireModule(`kafkajs/src/${path}`);
+const LOGIN_MILLIS = 5000;
+const ANSWER_MILLIS = 35_000;
+// Under the wait for a login, or a stop would sit through each retry of one.
+const AFTER_STOP_MILLIS = 4000;
+// It would log each failure that we go on to handle.
+const silent = { debug() {}, info() {}, warn() {}, error() {}, namespace: () => silent };
+
+/** Throws the fault that an error code in a response stands for. */
+export function checkCode(code: number): void {
+  if (code !== 0) throw internal('protocol/error').createErrorFromCode(code);
+}
+
+/** One socket to one broker. After any trouble with it, it is dead, and another takes its place. */
+export class Connection {
+  readonly name: string;
+  readonly ready: Promise<void>;
+  isDead = false;
+  private readonly broker: Broker;
+  private readonly wire: Wire;
+  private readonly context: PatienceContext;
+  private readonly waiting = new Set<(error: unknown) => void>();
+  private socket: Socket | undefined;
+
+  constructor({ host, port }: Address, { ssl, sasl }: KafkaOptions, context: PatienceContext) {
+    const pool = new (internal('network/connectionPool'))({
+      host,
+      port,
+      ssl: ssl === true ? {} : ssl,
+      // kafkajs writes into this object.
+      sasl: sasl && { ...sasl },
+      clientId: 'millrace',
+      logger: silent,
+      connectionTimeout: 2 * LOGIN_MILLIS,
+      requestTimeout: 2 * ANSWER_MILLIS,
+      enforceRequestTimeout: false,
+      socketFactory: (options: object) => this.watch(internal('network/socketFactory')()(options)),
+    });
+    this.name = host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
+    this.context = context;
+    this.broker = new (internal('broker'))({ connectionPool: pool, logger: silent });
+    this.wire = pool.pool[0];
+    restWhileIdle(this.wire.requestQueue);
+    this.ready = this.call((broker) => broker.connect(), LOGIN_MILLIS);
+    this.ready.catch(() => this.close());
+  }
+
+  supports(apiKey: number, version: number): boolean {
+    return (this.broker.versions[apiKey]?.maxVersion ?? -1) >= version;
+  }
+
+  /** Fails with a Transient, a Refusal or a MillraceError, or soon after a stop as Interrupted. */
+  call<T>(request: (broker: Broker) => Promise<T>, millis = ANSWER_MILLIS): Promise<T> {
+    if (this.isDead) return Promise.reject(new Transient(`${this.name} closed the connection`));
+    return new Promise((resolve, reject) => {
+      const lift = limitRequest(
+        this.context,
+        {
+          millis,
+          pass: () => this.close(new Transient(`${this.name} did not answer within ${millis / 1000} seconds`)),
+        },
+        { millis: AFTER_STOP_MILLIS, pass: () => this.abandon() },
+      );
+      const settle = (): void => {
+        lift();
+        this.waiting.delete(fail);
+      };
+      const fail = (error: unknown): void => {
+        settle();
+        reject(classify(error, this.name));
+      };
+      this.waiting.add(fail);
+      request(this.broker).then((result) => {
+        settle();
+        resolve(result);
+      }, fail);
+    });
+  }
+
+  /** A request that is encoded here, and not by kafkajs. */
+  exchange<T extends { throttleMillis: number }>(
+    apiKey: number,
+    apiVersion: number,
+    body: readonly Buffer[],
+    decode: (response: Buffer) => T,
+  ): Promise<T> {
+    const encoded = new (internal('protocol/encoder'))(body.reduce((sum, { length }) => sum + length, 0));
+    for (const part of body) encoded.writeBufferInternal(part);
+    const response = {
+      async decode(bytes: Buffer) {
+        const decoded = decode(bytes);
+        return { decoded, clientSideThrottleTime: decoded.throttleMillis };
+      },
+      parse: async ({ decoded }: { decoded: T }) => decoded,
+    };
+    return this.call(
+      () => this.wire.send({ request: { apiKey, apiVersion, encode: async () => encoded }, response }) as Promise<T>,
+    );
+  }
+
+  close(error: unknown = new Transient(`${this.name} closed the connection`)): void {
+    this.isDead = true;
+    for (const fail of this.waiting) fail(error);
+    // As an error, so that kafkajs ends its own waits and timers.
+    this.socket?.destroy(new Error('The connection was closed.'));
+    this.wire.requestQueue.destroy();
+  }
+
+  private abandon(): void {
+    this.close(
+      new Interrupted(
+        `The query was stopped while Kafka at ${this.name} gave no answer. The next run goes on from there.`,
+      ),
+    );
+  }
+
+  private watch(socket: Socket): Socket {
+    this.socket = socket.setNoDelay(true);
+    if (this.isDead) this.close();
+    return socket.on('error', (error) => this.close(error)).on('end', () => this.close());
+  }
+}
+
+/** kafkajs looks for queued requests about every millisecond, even where there are none. */
+function restWhileIdle(queue: RequestQueue): void {
+  const schedule = queue.scheduleCheckPendingRequests.bind(queue);
+  queue.scheduleCheckPendingRequests = () => void (queue.pending.length > 0 && schedule());
+}

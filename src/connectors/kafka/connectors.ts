@@ -1,0 +1,65 @@
+import { checkOptions, invalidOption } from '../../base/options.js';
+import { quote } from '../../base/text.js';
+import { type ColumnBatch, fieldNamed } from '../../columns/batch.js';
+import type { Sink, SinkFor, SinkOf } from '../../contracts/sink.js';
+import type { Source } from '../../contracts/source.js';
+import { checkKafkaOptions, type KafkaOptions, type KafkaSourceOptions, type Manner } from './options.js';
+
+/** Reads a topic's committed records, exactly once. Values are JSON objects, or Avro. */
+export function fromKafka(options: KafkaSourceOptions): Source {
+  checkKafkaOptions('fromKafka', options, ['startAt', 'skipMissing']);
+  const { startAt = 'earliest' } = options;
+  if (typeof startAt === 'object' && startAt) checkOptions('startAt', startAt, ['timestamp']);
+  if (startAt !== 'earliest' && startAt !== 'latest' && !(Number(startAt?.timestamp) >= 0))
+    throw invalidOption('startAt', startAt, "'earliest', 'latest' or { timestamp }, in epoch milliseconds");
+  return kafkaSource(options, false);
+}
+
+export interface KafkaSource extends Source {
+  readonly kafka: { readonly options: KafkaSourceOptions; readonly carries: boolean };
+}
+
+/** With `carries`, each row has its whole record in a column, for a Kafka sink to write again. */
+export function kafkaSource(options: KafkaSourceOptions, carries: boolean): KafkaSource {
+  return {
+    kind: 'source',
+    kafka: { options, carries },
+    identify: () => [`the Kafka topic ${quote(options.topic)}`],
+    open: async (context) => (await import('./reader.js')).KafkaReader.open({ options, carries }, context),
+  };
+}
+
+/** Writes each row as a record, exactly once for consumers that read committed records. */
+export function toKafka<const Name extends string = never>(options: KafkaOptions<Name>): SinkFor<NoInfer<Name>> {
+  checkKafkaOptions('toKafka', options);
+  return kafkaSink(options, {});
+}
+
+export function kafkaSink(options: KafkaOptions, manner: Manner): Sink {
+  const { keyColumn } = options;
+  return {
+    kind: 'sink',
+    target: {
+      type: 'kafka',
+      needsCheckpoint: true,
+      wrote: (receipt) => (receipt as { topic: string }).topic === options.topic,
+      check: (fields) => void (keyColumn !== undefined && fieldNamed(fields, keyColumn, 'keyColumn')),
+      open: async (context) => (await import('./writer.js')).KafkaWriter.open(options, manner, context),
+    },
+  };
+}
+
+/** Sends each batch at once, as any producer would: at least once, and with no checkpoint. */
+export function directKafkaSink(options: KafkaOptions): SinkOf<ColumnBatch> {
+  return {
+    type: 'producer',
+    async open(context) {
+      const producer = new (await import('./direct-producer.js')).DirectProducer(options, context);
+      return {
+        stage: (_, rows) => producer.send(rows, undefined).then(() => null),
+        publish: async () => undefined,
+        close: async () => producer.close(),
+      };
+    },
+  };
+}

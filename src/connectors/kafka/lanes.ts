@@ -1,0 +1,145 @@
+import type { Decoded, Plan } from '../../formats/piece.js';
+import type { AvroReader } from '../avro/values.js';
+import type { PieceCutter } from '../reading/pieces.js';
+import type { Chunk } from '../reading/read-ahead.js';
+import { type Gap, PartitionRecords, type Stretch } from './partition-records.js';
+import { type Extra, RecordLines } from './record-lines.js';
+import type { Topic } from './topic.js';
+
+const CHUNK_BYTES = 1 << 20;
+const MOST_TOMBSTONES = 100_000;
+// Offsets within a chunk are kept in 32 bits.
+const WIDEST_CHUNK = 2 ** 31;
+const [ALL_FETCHES, SMALLEST_FETCH, LARGEST_FETCH] = [32 << 20, 64 << 10, 2 << 20];
+
+export interface KafkaChunk extends Chunk {
+  readonly partition: number;
+  readonly tombstones: readonly number[];
+}
+
+/** What all partitions of a source are read with. */
+export interface Reading {
+  readonly topic: Topic;
+  readonly cutter: PieceCutter;
+  readonly extras: readonly Extra[];
+  readonly avro: AvroReader | undefined;
+  /** Throws, or says what to record among the rejected rows, if anything. */
+  onGap(gap: Gap): string | undefined;
+  /** The newest believable event time of a piece. Absent where the job has no event time. */
+  readonly newestOf: ((decoded: Decoded, plan: Plan) => number) | undefined;
+  /** By partition: how far each has been read, in event time or else by its records' own times. */
+  readonly reached: number[];
+}
+
+export function splitOf(topic: Topic, partition: number): string {
+  return `${topic.name}[${partition}]`;
+}
+
+/** Cuts a stretch of one partition into chunks. */
+export class Lane {
+  readonly partition: number;
+  readonly decoding = new Set<Promise<unknown>>();
+  taken = 0;
+  private readonly reading: Reading;
+  private readonly records: PartitionRecords;
+  private lines: RecordLines;
+  private cutAt: number;
+  /** Whether `records` stands on one that no chunk has yet. */
+  private isHolding = false;
+  /** The last whose schema was asked for. Asking twice would count a stray twice. */
+  private prepared = -1;
+
+  /** `lanes` are read at once. A `notice` goes among the rejected rows. */
+  constructor(reading: Reading, stretch: Stretch, lanes: number, notice?: string) {
+    const fetchBytes = Math.round(Math.max(SMALLEST_FETCH, Math.min(LARGEST_FETCH, ALL_FETCHES / lanes)));
+    this.partition = stretch.partition;
+    this.reading = reading;
+    this.lines = this.newLines();
+    this.cutAt = stretch.from;
+    if (notice !== undefined) this.lines.refuse(stretch.from, notice);
+    this.records = new PartitionRecords(reading.topic, stretch, fetchBytes, (gap) => {
+      const reason = reading.onGap(gap);
+      if (reason !== undefined) this.lines.refuse(gap.from, reason);
+    });
+  }
+
+  get reached(): number {
+    return this.reading.reached[this.partition] ?? Number.NEGATIVE_INFINITY;
+  }
+
+  get isDone(): boolean {
+    return this.records.isDone && this.cutAt === this.records.offset && this.lines.count === 0;
+  }
+
+  async cut(mostRows: number): Promise<KafkaChunk> {
+    const { records, lines } = this;
+    for (let wait = this.fill(mostRows); wait; wait = this.fill(mostRows)) await wait;
+    this.lines = this.newLines();
+    this.taken += lines.count;
+    if (!this.reading.newestOf) this.reading.reached[this.partition] = records.record.timestamp;
+    const reached = this.isHolding ? records.record.offset : records.offset;
+    // The rest of a long run of offsets without records is left to the next chunk.
+    this.cutAt = Math.min(reached, (lines.firstOffset ?? reached) + WIDEST_CHUNK);
+    return this.chunkOf(lines, this.cutAt);
+  }
+
+  /** Adds records until the chunk is full or the stretch ends. Else it gives what has to be waited for. */
+  private fill(mostRows: number): Promise<void> | undefined {
+    const { records, lines } = this;
+    const { record } = records;
+    const { avro } = this.reading;
+    while (lines.count < mostRows && lines.size < CHUNK_BYTES && lines.tombstones.length < MOST_TOMBSTONES) {
+      if (!this.isHolding && !records.step()) return records.isDone ? undefined : records.refill();
+      this.isHolding = true;
+      if (record.offset - (lines.firstOffset ?? record.offset) >= WIDEST_CHUNK) return undefined;
+      if (avro && record.valueLength > 0 && record.offset !== this.prepared) {
+        this.prepared = record.offset;
+        const schema = avro.prepare(record.data, record.valueStart, record.headersStart);
+        if (schema) return schema;
+      }
+      lines.add(record);
+      this.isHolding = false;
+    }
+    return undefined;
+  }
+
+  private newLines(): RecordLines {
+    return new RecordLines(this.partition, this.reading.extras, this.reading.avro);
+  }
+
+  private chunkOf(lines: RecordLines, to: number): KafkaChunk {
+    const { partition, reading } = this;
+    const piece = reading.cutter.hold(lines.finish());
+    return {
+      // One for all, since a batch may end inside any partition.
+      split: reading.topic.name,
+      source: splitOf(reading.topic, partition),
+      // A place is the line after those before it, and here that is an offset.
+      line: (lines.firstOffset ?? to) - 1,
+      size: piece.size,
+      partition,
+      tombstones: lines.tombstones,
+      decode: (plan, section) => {
+        const result = piece.decode(plan, section).then((decoded) => {
+          if (reading.newestOf) reading.reached[partition] = Math.max(this.reached, reading.newestOf(decoded, plan));
+          return lines.locate(decoded, section?.from ?? 0, to);
+        });
+        const ended: Promise<unknown> = result.catch(() => undefined).then(() => this.decoding.delete(ended));
+        this.decoding.add(ended);
+        return result;
+      },
+    };
+  }
+}
+
+/** The lane that is furthest behind goes first. Chunks are small, so that a batch has some of each that it needs. */
+export async function* furthestBehindFirst(all: readonly Lane[], batchRows: number): AsyncGenerator<KafkaChunk> {
+  for (let lanes = all; lanes.length > 0; lanes = lanes.filter(({ isDone }) => !isDone)) {
+    const lane = lanes.reduce((a, b) =>
+      b.reached < a.reached || (b.reached === a.reached && b.taken < a.taken) ? b : a,
+    );
+    // Its time is known only as far as it is decoded.
+    if (lane.decoding.size > 1 && lanes.length > 1) await Promise.race(lane.decoding);
+    else yield await lane.cut(Math.ceil(batchRows / (2 * all.length)));
+  }
+}

@@ -1,0 +1,102 @@
+import type { ConnectionOptions } from 'node:tls';
+import { MillraceError } from '../../base/errors.js';
+import { checkChoice, checkOptions, checkText, invalidOption, toList } from '../../base/options.js';
+import { checkRegistry, type RegistryOption } from '../avro/registry-options.js';
+
+export const KAFKA_FORMATS = ['json', 'avro'] as const;
+export const MECHANISMS = ['plain', 'scram-sha-256', 'scram-sha-512'] as const;
+
+export interface KafkaOptions<Name extends string = string> {
+  /** One or more, as `host:port`. */
+  readonly brokers: string | readonly string[];
+  readonly topic: string;
+  /** Of the values: by default `'json'`, or `'avro'` where there is a `schemaRegistry`. */
+  readonly format?: (typeof KAFKA_FORMATS)[number];
+  readonly schemaRegistry?: RegistryOption;
+  /** The column that a record's key holds, as text. */
+  readonly keyColumn?: Name;
+  /** `true`, or the options of Node's `tls.connect`, such as `{ ca }`. */
+  readonly ssl?: boolean | ConnectionOptions;
+  readonly sasl?: {
+    readonly mechanism: (typeof MECHANISMS)[number];
+    readonly username: string;
+    readonly password: string;
+  };
+}
+
+export interface KafkaSourceOptions extends KafkaOptions {
+  /** Where a new checkpoint starts: by default `'earliest'`. */
+  readonly startAt?: 'earliest' | 'latest' | { readonly timestamp: number | Date };
+  /** Goes on where records have been deleted before they were read. The gap is reported and recorded. */
+  readonly skipMissing?: boolean;
+}
+
+/** How the command line has rows written. */
+export interface Manner {
+  /** Whether a carried record keeps its value too, and not only its key, headers and time. */
+  readonly keepsValues?: boolean;
+  /** Whether words among numbers go back into their column. */
+  readonly asRead?: boolean;
+  /** The key's column, where there is no `keyColumn`. It is known only once there are rows. */
+  readonly keyOf?: () => string | undefined;
+}
+
+const ADDRESS = /^(?:\[([\da-f:.]+)\]|([\w.-]+))(?::(\d{1,5}))?$/i;
+
+export function addressesOf(brokers: KafkaOptions['brokers']): { host: string; port: number }[] {
+  const given = toList(brokers).flatMap((each) => (typeof each === 'string' ? each.split(',') : ['']));
+  return (given.length > 0 ? given : ['']).map((address) => {
+    const [, literal, host = literal, port = 9092] = ADDRESS.exec(address.trim()) ?? [];
+    if (host !== undefined && Number(port) < 2 ** 16) return { host, port: Number(port) };
+    // It is not shown, since it may hold a password.
+    throw new MillraceError(
+      'INVALID_OPTION',
+      "brokers must be addresses such as 'localhost:9092', with no scheme and no credentials.",
+    );
+  });
+}
+
+/** As far as addresses show it. */
+export function isSameTopic(a: KafkaOptions, b: KafkaOptions): boolean {
+  const [ours, theirs] = [a, b].map(({ brokers }) =>
+    addressesOf(brokers).map(({ host, port }) => `${host.toLowerCase()}:${port}`),
+  );
+  return a.topic === b.topic && ours.some((address) => theirs.includes(address));
+}
+
+/** The registry, if values are Avro. */
+export function registryOf({ format, schemaRegistry }: KafkaOptions): RegistryOption | undefined {
+  return format === 'json' ? undefined : schemaRegistry;
+}
+
+export function checkKafkaOptions(caller: string, options: KafkaOptions, others: readonly string[] = []): void {
+  checkOptions(caller, options, [
+    'brokers',
+    'topic',
+    'format',
+    'schemaRegistry',
+    'keyColumn',
+    'ssl',
+    'sasl',
+    ...others,
+  ]);
+  const { topic, format, schemaRegistry, keyColumn, ssl, sasl } = options;
+  addressesOf(options.brokers);
+  if (typeof topic !== 'string' || !/^[\w.-]{1,249}$/.test(topic))
+    throw invalidOption('topic', topic, 'a name of letters, digits, ".", "_" and "-"');
+  checkChoice('format', format, KAFKA_FORMATS);
+  if (schemaRegistry !== undefined) checkRegistry(schemaRegistry);
+  else if (format === 'avro')
+    throw invalidOption(
+      'For Avro, schemaRegistry (--schema-registry)',
+      undefined,
+      "an address such as 'http://localhost:8081'",
+    );
+  if (keyColumn !== undefined) checkText('keyColumn', keyColumn);
+  if (!['undefined', 'boolean', 'object'].includes(typeof ssl))
+    throw new MillraceError('INVALID_OPTION', 'ssl must be true, or options such as { ca }.');
+  if (sasl === undefined) return;
+  if (typeof sasl?.username !== 'string' || typeof sasl.password !== 'string')
+    throw new MillraceError('INVALID_OPTION', 'sasl must be { mechanism, username, password }, all of them text.');
+  checkChoice('The mechanism of sasl', sasl.mechanism ?? null, MECHANISMS);
+}

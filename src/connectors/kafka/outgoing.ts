@@ -1,0 +1,117 @@
+// A record on its way to a topic is its time, the partition that it came from, and its body. NaN and -1 are none.
+import { ByteWriter, bufferOf } from '../../base/bytes.js';
+import { CARRIED, type ColumnBatch, namesOf } from '../../columns/batch.js';
+import { textOrWord } from '../../columns/cell-text.js';
+import { selectColumns } from '../../columns/reshape.js';
+import { jsonLine } from '../../formats/json/write.js';
+import { partitionOfKey, RecordCursor, writeField } from '../../formats/kafka/record.js';
+import type { NewRecord } from '../../formats/kafka/record-batch.js';
+import type { AvroWriter } from '../avro/values.js';
+import type { Manner } from './options.js';
+
+const HEAD_BYTES = 12;
+// So that no carried record can be taken for a number or a time.
+const PREFIX = 'k:';
+const scratch = new ByteWriter();
+
+function writeHead(out: ByteWriter, timestamp: number, partition: number): void {
+  out.float64(timestamp);
+  out.uint32(partition >>> 0);
+}
+
+/** A whole record as text, which any operator can keep in its state. */
+export function carry(record: RecordCursor, partition: number): string {
+  scratch.length = 0;
+  writeHead(scratch, record.timestamp < 0 ? Number.NaN : record.timestamp, partition);
+  scratch.copy(record.view, record.bodyStart, record.end);
+  return PREFIX + scratch.data.toString('base64', 0, scratch.length);
+}
+
+/** A record that is still to get its value, unless it is a tombstone. Its time may be NaN. */
+export function carryNew(key: string | null, timestamp: number, isTombstone: boolean): string {
+  scratch.length = 0;
+  writeHead(scratch, timestamp, -1);
+  for (const field of [key, isTombstone ? null : '']) writeField(scratch, field);
+  scratch.byte(0);
+  return PREFIX + scratch.data.toString('base64', 0, scratch.length);
+}
+
+/** Appends a record without a key, which goes to this very partition. */
+export function writePlaced(out: ByteWriter, partition: number, value: Uint8Array): void {
+  const start = out.length + 4;
+  out.uint32(0);
+  writeHead(out, Number.NaN, partition);
+  for (const field of [null, value]) writeField(out, field);
+  out.byte(0);
+  out.view.setUint32(start - 4, out.length - start, true);
+}
+
+export interface Encoding extends Manner {
+  readonly keyColumn: string | undefined;
+  readonly avro: AvroWriter | undefined;
+}
+
+/** Gives a function that appends a row's record, after its length, and stands a cursor on it. */
+export async function recordWriter(
+  batch: ColumnBatch,
+  { keyOf: usualKey, keyColumn = usualKey?.(), avro, keepsValues, asRead }: Encoding,
+): Promise<(out: ByteWriter, row: number) => RecordCursor> {
+  const rows = selectColumns(
+    batch,
+    namesOf(batch.fields).filter((name) => name !== CARRIED),
+  );
+  const [keyOf, carriedOf] = [textOrWord(batch, keyColumn), textOrWord(batch, CARRIED)];
+  const encodeValue = avro && !keepsValues ? await avro.encoderFor(rows) : jsonLine(rows, asRead);
+  const record = new RecordCursor();
+  const writeCarried = (out: ByteWriter, bytes: Buffer, row: number): void => {
+    if (keepsValues) return out.bytes(bytes);
+    record.open(bytes, 0);
+    record.readBody(HEAD_BYTES, bytes.length);
+    out.bytes(bytes.subarray(0, record.keyStart + Math.max(0, record.keyLength)));
+    writeField(out, record.valueLength < 0 ? null : encodeValue(row));
+    out.bytes(bytes.subarray(record.headersStart));
+  };
+  return (out, row) => {
+    const start = out.length + 4;
+    const carried = carriedOf(row);
+    out.uint32(0);
+    if (carried !== null) writeCarried(out, Buffer.from(carried.slice(PREFIX.length), 'base64'), row);
+    else {
+      writeHead(out, Number.NaN, -1);
+      writeField(out, keyOf(row));
+      writeField(out, encodeValue(row));
+      out.byte(0);
+    }
+    out.view.setUint32(start - 4, out.length - start, true);
+    record.open(out.data, 0);
+    record.readBody(start + HEAD_BYTES, out.length);
+    return record;
+  };
+}
+
+/**
+ * The records that `recordWriter` wrote, in their order, by partition. Without a key, those of one partition stay
+ * together, and new ones go to the partition whose `turn` it is.
+ */
+export function placeRecords(
+  written: Uint8Array,
+  partitions: number,
+  now: number,
+  turn: number,
+): Map<number, NewRecord[]> {
+  const data = bufferOf(written);
+  const placed = new Map<number, NewRecord[]>();
+  const record = new RecordCursor();
+  for (record.open(data, 0); record.end < data.length; ) {
+    const start = record.end + 4;
+    record.readBody(start + HEAD_BYTES, start + data.readUInt32LE(start - 4));
+    const [time, origin, { key }] = [data.readDoubleLE(start), data.readInt32LE(start + 8), record];
+    const partition = key ? partitionOfKey(key, partitions) : (origin < 0 ? turn : origin) % partitions;
+    const each = {
+      timestamp: Number.isNaN(time) ? Math.floor(now) : time,
+      body: data.subarray(record.bodyStart, record.end),
+    };
+    if (!placed.get(partition)?.push(each)) placed.set(partition, [each]);
+  }
+  return placed;
+}

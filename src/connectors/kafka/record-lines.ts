@@ -1,0 +1,201 @@
+import { ByteWriter, viewOf } from '../../base/bytes.js';
+import { MAX_RECORD_BYTES } from '../../base/limits.js';
+import { CARRIED } from '../../columns/batch.js';
+import { BACKSLASH, CLOSE_OBJECT, COMMA, NEWLINE, OPEN_OBJECT, QUOTE, RETURN, SPACE } from '../../formats/constants.js';
+import { decodeText, skipMark } from '../../formats/encoding.js';
+import type { RecordCursor } from '../../formats/kafka/record.js';
+import { type Decoded, PADDING, type Piece } from '../../formats/piece.js';
+import type { AvroReader } from '../avro/values.js';
+import { carry } from './outgoing.js';
+
+// Stands for the record's key, which is copied where it lies: it is in every record of most topics.
+const KEY = Symbol('key');
+
+/** A field that comes from the record, and not from its value. Null leaves it to the value. */
+export type Extra = readonly [
+  member: DataView,
+  of: (record: RecordCursor, partition: number) => Buffer | string | number | typeof KEY | null,
+];
+
+const HEADERS = '$headers.';
+const SHOWN_BYTES = 2 ** 16;
+
+interface Wanted {
+  /** The fields that the job reads, and those of them that are times. */
+  readonly fields: readonly string[];
+  readonly times: readonly string[];
+  readonly key: string | undefined;
+  readonly carries: boolean;
+}
+
+export function extrasOf({ fields, times, key, carries }: Wanted): Extra[] {
+  const of = (name: string): Extra[1] | undefined => {
+    const header = Buffer.from(name.slice(HEADERS.length));
+    if (name === key) return (record) => (record.keyLength < 0 ? null : KEY);
+    if (name === CARRIED) return carry;
+    if (name === '$partition') return (_, partition) => partition;
+    if (name === '$offset') return (record) => record.offset;
+    if (name.startsWith(HEADERS)) return (record) => record.header(header);
+    if (name !== '$timestamp') return undefined;
+    // As a number, a time would be read by the column's unit.
+    const asTime = times.includes(name);
+    return ({ timestamp }) =>
+      timestamp < 0 ? null : asTime && timestamp < 8.64e15 ? new Date(timestamp).toISOString() : timestamp;
+  };
+  const names = new Set([...fields, ...(key === undefined ? [] : [key]), ...(carries ? [CARRIED] : [])]);
+  return [...names].flatMap((name): Extra[] => {
+    const read = of(name);
+    return read ? [[new DataView(new TextEncoder().encode(`${JSON.stringify(name)}:`).buffer), read]] : [];
+  });
+}
+
+/** Records as JSON Lines, one line each, so that they go through the decoders that files do. */
+export class RecordLines {
+  readonly tombstones: number[] = [];
+  private readonly partition: number;
+  private readonly extras: readonly Extra[];
+  private readonly avro: AvroReader | undefined;
+  private readonly out = new ByteWriter(1 << 14);
+  /** For each line: its offset, and where it ends, with its line break. */
+  private readonly offsets: number[] = [];
+  private readonly ends: number[] = [];
+  /** Where the value's own text ends, in lines that have extras. */
+  private readonly ownEnds: number[] = [];
+  private readonly refusals = new Map<number, { readonly message: string; readonly raw: string }>();
+  /** The text with its values' own line breaks, if they have any. */
+  private withBreaks: Buffer | undefined;
+
+  constructor(partition: number, extras: readonly Extra[], avro: AvroReader | undefined) {
+    this.partition = partition;
+    this.extras = extras;
+    this.avro = avro;
+  }
+
+  get count(): number {
+    return this.offsets.length;
+  }
+
+  get size(): number {
+    return this.out.length;
+  }
+
+  get firstOffset(): number | undefined {
+    return this.offsets[0];
+  }
+
+  add(record: RecordCursor): void {
+    const { out } = this;
+    if (record.valueLength < 0) return void this.tombstones.push(record.offset);
+    const start = out.length;
+    const fault = this.writeValue(record);
+    if (fault !== undefined) {
+      out.length = start;
+      const shown = (record.value as Buffer).subarray(
+        0,
+        record.valueLength > MAX_RECORD_BYTES ? SHOWN_BYTES : undefined,
+      );
+      return this.refuse(
+        record.offset,
+        fault,
+        this.avro || shown[0] === 0 ? shown.toString('base64') : decodeText(shown, 0, shown.length),
+      );
+    }
+    if (this.extras.length > 0) this.writeExtras(record, start);
+    this.endLine(record.offset);
+  }
+
+  /** Adds a line that the decoder will reject. */
+  refuse(offset: number, message: string, raw = ''): void {
+    this.refusals.set(this.count, { message, raw });
+    this.out.text('0');
+    this.endLine(offset);
+  }
+
+  finish(): Piece {
+    const { out, ends } = this;
+    const text = out.written();
+    if (text.includes(NEWLINE)) this.withBreaks = Buffer.from(text);
+    // Like a line break, a return is space between JSON values and an error inside one.
+    for (let at = text.indexOf(NEWLINE); at >= 0; at = text.indexOf(NEWLINE, at)) text[at] = RETURN;
+    for (let line = 0; line < ends.length; line++) text[ends[line] - 1] = NEWLINE;
+    out.reserve(PADDING);
+    return { buffer: out.data, length: out.length, dialect: { format: 'json', framing: 'lines' } };
+  }
+
+  /** What was decoded from byte `start` on, with offsets for its lines. They count from its first, and end at `to`. */
+  locate(decoded: Decoded, start: number, to: number): Decoded {
+    const { offsets } = this;
+    const first = start === 0 ? 0 : this.ends.indexOf(start) + 1;
+    const lines = new Uint32Array(decoded.count + 1);
+    for (let line = 0; line < lines.length; line++)
+      lines[line] = (first + line < offsets.length ? offsets[first + line] : to) - (offsets[first] ?? to);
+    const rejects = decoded.rejects.map((reject) => ({ ...reject, ...this.asReceived(first + reject.record) }));
+    return { ...decoded, lines, rejects };
+  }
+
+  private asReceived(line: number): { readonly raw?: string } | undefined {
+    const { ends, withBreaks } = this;
+    if (this.refusals.has(line)) return this.refusals.get(line);
+    // Up to its closing brace.
+    const end = this.ownEnds[line] ?? (withBreaks && ends[line] - 2);
+    if (end === undefined) return undefined;
+    return { raw: `${decodeText(withBreaks ?? this.out.data, ends[line - 1] ?? 0, end)}}` };
+  }
+
+  private endLine(offset: number): void {
+    this.out.byte(SPACE);
+    this.offsets.push(offset);
+    this.ends.push(this.out.length);
+  }
+
+  /** From its opening to its closing brace. Returns why not, if it has none. */
+  private writeValue({ data, view, valueStart, headersStart: valueEnd }: RecordCursor): string | undefined {
+    if (valueStart === valueEnd) return 'its value is empty';
+    if (valueEnd - valueStart > MAX_RECORD_BYTES)
+      return 'its value is longer than 16 MB, which is the limit. Only its start is kept here';
+    if (this.avro) return this.avro.toJson(data, valueStart, valueEnd, this.out);
+    if (data[valueStart] === 0)
+      return "it is not JSON, and starts as Avro in Confluent's format does: give schemaRegistry (--schema-registry)";
+    let [start, end] = [skipMark(data, valueStart), valueEnd];
+    while (start < end && data[start] <= SPACE) start++;
+    while (start < end && data[end - 1] <= SPACE) end--;
+    if (end - start < 2 || data[start] !== OPEN_OBJECT) return 'it is not a JSON object';
+    if (data[end - 1] !== CLOSE_OBJECT) return 'it is not valid JSON: it is cut short';
+    this.out.copy(view, start, end);
+    return undefined;
+  }
+
+  /** As the last members, which win over any of the same name. */
+  private writeExtras(record: RecordCursor, start: number): void {
+    const { out } = this;
+    this.ownEnds[this.count] = --out.length;
+    let last = out.length - 1;
+    while (out.data[last] <= SPACE) last--;
+    let isFirst = last === start;
+    for (const extra of this.extras) {
+      const member = extra[0];
+      const value = extra[1](record, this.partition);
+      if (value === null) continue;
+      if (!isFirst) out.byte(COMMA);
+      isFirst = false;
+      out.copy(member, 0, member.byteLength);
+      if (value === KEY)
+        writeString(out, record.data, record.view, record.keyStart, record.keyStart + record.keyLength);
+      else if (typeof value === 'object') writeString(out, value, viewOf(value), 0, value.length);
+      // A string is one of ours, and needs no escapes.
+      else out.text(typeof value === 'number' ? String(value) : `"${value}"`);
+    }
+    out.byte(CLOSE_OBJECT);
+  }
+}
+
+function writeString(out: ByteWriter, data: Buffer, view: DataView, start: number, end: number): void {
+  for (let at = start; at < end; at++) {
+    const byte = data[at];
+    if (byte < SPACE || byte === QUOTE || byte === BACKSLASH)
+      return out.text(JSON.stringify(decodeText(data, start, end)));
+  }
+  out.byte(QUOTE);
+  out.copy(view, start, end);
+  out.byte(QUOTE);
+}

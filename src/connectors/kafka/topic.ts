@@ -1,0 +1,141 @@
+import { Interrupted, MillraceError } from '../../base/errors.js';
+import { sleep } from '../../base/rx.js';
+import { quote } from '../../base/text.js';
+import { Transient } from '../patience.js';
+import type { Cluster } from './cluster.js';
+import type { Address, Connection } from './connection.js';
+import { Busy, codeOf, OUT_OF_RANGE, TOPIC_EXISTS } from './faults.js';
+import { describeTopic, fetch, READ_COMMITTED, READ_UNCOMMITTED, type TopicInfo } from './requests.js';
+
+// Brokers hear of a new topic one after another.
+const PAUSES_FOR_A_NEW_TOPIC = [50, 100, 200, 400, 800];
+const NO_LEADER = 5;
+const TIMES = { start: -2, end: -1, 'uncommitted end': -1 };
+
+/** One topic of a cluster. Each method is one attempt: the caller is the one that is patient. */
+export class Topic {
+  readonly name: string;
+  readonly cluster: Cluster;
+  private readonly missing: () => MillraceError;
+  private readonly only: number | undefined;
+  private known: { readonly info: TopicInfo; readonly failures: number; readonly at: number } | undefined;
+
+  /** With `only`, lists of offsets have that partition alone. */
+  constructor(cluster: Cluster, name: string, missing: () => MillraceError, only?: number) {
+    this.only = only;
+    this.cluster = cluster;
+    this.name = name;
+    this.missing = missing;
+  }
+
+  /** What the cluster says now, which may be that there is no such topic. */
+  async look(create = false): Promise<TopicInfo> {
+    const { cluster } = this;
+    const { failures } = cluster;
+    const info = await describeTopic(await cluster.anyBroker(), this.name, create);
+    cluster.others = info.brokers;
+    this.known = info.exists ? { info, failures, at: cluster.context.scheduler.now() } : undefined;
+    return info;
+  }
+
+  /** What was learnt within `millis`, and since the last failure. */
+  async describe(millis = Number.POSITIVE_INFINITY): Promise<TopicInfo> {
+    const { known, cluster } = this;
+    const { scheduler } = cluster.context;
+    if (known?.failures === cluster.failures && Math.abs(scheduler.now() - known.at) < millis) return known.info;
+    for (const pause of PAUSES_FOR_A_NEW_TOPIC) {
+      const info = await this.look();
+      if (info.exists) return info;
+      await sleep(pause, scheduler);
+    }
+    throw this.missing();
+  }
+
+  /** Unless it exists. `refused` makes the error for the brokers' reason. */
+  async create(
+    {
+      partitions,
+      replicas,
+      config,
+    }: { partitions: number; replicas: number; config: Readonly<Record<string, string>> },
+    refused: (cause: string) => Error,
+  ): Promise<void> {
+    const { exists, controller } = await this.look();
+    if (exists) return;
+    const configEntries = Object.entries(config).map(([name, value]) => ({ name, value }));
+    const topics = [{ topic: this.name, numPartitions: partitions, replicationFactor: replicas, configEntries }];
+    const connection = await (controller ? this.cluster.connect(controller) : this.cluster.anyBroker());
+    await connection
+      .call((broker) => broker.createTopics({ topics }))
+      .catch((error) => {
+        if (error instanceof Transient || error instanceof Interrupted) throw error;
+        if (codeOf(error) !== TOPIC_EXISTS) throw refused(error.message.split('\n')[0]);
+      });
+  }
+
+  /** The ends of what is committed, once the transactions that are open now have ended. Undefined if they outlast `millis`. */
+  async settledEnds(millis: number): Promise<number[] | undefined> {
+    const { scheduler, stopping } = this.cluster.context;
+    const [written, since] = [await this.offsets('uncommitted end'), scheduler.now()];
+    for (let pause = 2; ; pause = Math.min(2 * pause, 200)) {
+      const ends = await this.offsets('end');
+      if (written.every((end, partition) => end <= ends[partition])) return ends;
+      if (scheduler.now() - since > millis || stopping.aborted) return undefined;
+      await sleep(pause, scheduler);
+    }
+  }
+
+  async leader(partition: number): Promise<Connection> {
+    return this.connectTo((await this.describe()).leaders, partition);
+  }
+
+  /** By partition. The `end` is that of what is committed. For a time it is the first record from then on, or -1. */
+  async offsets(which: keyof typeof TIMES | number): Promise<number[]> {
+    const { leaders } = await this.describe();
+    const timestamp = typeof which === 'number' ? which : TIMES[which];
+    const isolationLevel = which === 'uncommitted end' ? READ_UNCOMMITTED : READ_COMMITTED;
+    const offsets: number[] = [];
+    const wanted = [...leaders.keys()].filter((each) => each === (this.only ?? each));
+    const ask = async (leader: Address | undefined): Promise<void> => {
+      const partitions = wanted
+        .filter((each) => leaders[each] === leader)
+        .map((partition) => ({ partition, timestamp }));
+      const connection = await this.connectTo(leaders, partitions[0].partition);
+      const { responses } = await connection.call((broker) =>
+        broker.listOffsets({ replicaId: -1, isolationLevel, topics: [{ topic: this.name, partitions }] }),
+      );
+      for (const { partition, offset } of responses[0].partitions) offsets[partition] = Number(offset);
+    };
+    await Promise.all([...new Set(wanted.map((each) => leaders[each]))].map(ask));
+    return offsets;
+  }
+
+  /** Whether the partition has got as far as `offset`, be its records committed or not. */
+  async reaches(partition: number, offset: number): Promise<boolean> {
+    try {
+      await fetch(await this.leader(partition), this.name, { partition, offset, mostBytes: 1 });
+      return true;
+    } catch (error) {
+      if (codeOf(error) === OUT_OF_RANGE) return false;
+      throw error;
+    }
+  }
+
+  private async connectTo(leaders: TopicInfo['leaders'], partition: number): Promise<Connection> {
+    const leader = leaders[partition];
+    if (!leader) throw new Busy(NO_LEADER, `partition ${partition} of ${this.name} has no leader`);
+    return this.cluster.connect(leader).catch((error) => {
+      const isAdvertised = error instanceof Transient && !this.cluster.name.includes(`${leader.host}:${leader.port}`);
+      throw isAdvertised
+        ? new Transient(`${error.message}, which is the address that the cluster advertises for ${this.name}`)
+        : error;
+    });
+  }
+}
+
+export function noTopic(code: 'INPUT_NOT_FOUND' | 'SINK_FAILED', name: string, cluster: Cluster): MillraceError {
+  return new MillraceError(
+    code,
+    `There is no topic ${quote(name)} in Kafka at ${cluster.name}. Check its name, or create it.`,
+  );
+}

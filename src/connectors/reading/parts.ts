@@ -1,0 +1,68 @@
+import { MillraceError } from '../../base/errors.js';
+import { type Place, placeText } from '../../columns/batch.js';
+import { rowsWhere } from '../../columns/reshape.js';
+import type { Reject } from '../../contracts/context.js';
+import type { Decoded } from '../../formats/piece.js';
+import type { Chunk, Decoding } from './read-ahead.js';
+
+/** The records `from` up to `to` of a chunk, whose `lines` count from `line`. */
+export interface Part<C> {
+  readonly chunk: C;
+  readonly decoded: Pick<Decoded, 'count' | 'starts' | 'lines' | 'rejects'>;
+  readonly from: number;
+  readonly to: number;
+  readonly line: number;
+}
+
+/** What a batch takes of an item: the records from where the last batch stopped, up to `to`. */
+export type Taking<C extends Chunk> = { readonly item: Decoding<C>; readonly decoded: Decoded; readonly to: number };
+
+/** Sources know only chunks. For a section, what the chunk has before it, in it and after it count as a record each. */
+export function partOf<C extends Chunk>({ item, decoded, to }: Taking<C>): Part<C> {
+  const { chunk, section, taken: from, line = 0 } = item;
+  if (!section) return { chunk, decoded, from, to, line };
+  const before = section.from > 0 || from > 0 ? [from] : [];
+  const after = section.to < chunk.size || to < decoded.count ? [to] : [];
+  const bounds = [...before, from, to, ...after];
+  const pick = (all: Uint32Array): Uint32Array => Uint32Array.from(bounds, (record) => all[record]);
+  const outline = { count: bounds.length - 1, starts: pick(decoded.starts), lines: pick(decoded.lines), rejects: [] };
+  return { chunk, decoded: outline, from: before.length, to: before.length + 1, line };
+}
+
+export function failureOf(item: Decoding<Chunk>, decoded: Decoded): MillraceError | undefined {
+  const { failure } = decoded;
+  return (
+    failure &&
+    new MillraceError(failure.code, `${placeText(placeOf(item, decoded, failure.record))}: ${failure.message}`)
+  );
+}
+
+/** A file that does not fit waits for a batch of its own. */
+export function withoutCutFile<C extends Chunk>(takings: Taking<C>[], split: string): Taking<C>[] {
+  const first = takings.findIndex(({ item }) => item.chunk.split === split);
+  return first > 0 ? takings.slice(0, first) : takings;
+}
+
+/** Moves an item past its taken records. Returns the rows of these that are not rejected, unless that is all. */
+export function takeRecords<C extends Chunk>(
+  { item, decoded, to }: Taking<C>,
+  rejects: Reject[],
+): Uint32Array | undefined {
+  const from = item.taken;
+  const refused = new Set<number>();
+  for (; decoded.rejects[item.rejectsTaken]?.record < to; item.rejectsTaken++) {
+    const { record, message, raw } = decoded.rejects[item.rejectsTaken];
+    rejects.push({ reason: message, place: placeOf(item, decoded, record), raw });
+    refused.add(record - from);
+  }
+  item.taken = to;
+  return refused.size > 0 ? rowsWhere(to - from, (row) => !refused.has(row)) : undefined;
+}
+
+export function placesOf(source: string, line: number, lines: Uint32Array): (record: number) => Place {
+  return (record) => ({ source, line: line + lines[record] + 1 });
+}
+
+export function placeOf(item: Decoding<Chunk>, decoded: Decoded, record: number): Place {
+  return placesOf(item.chunk.source, item.line ?? 0, decoded.lines)(record);
+}

@@ -1,0 +1,106 @@
+import { resolve } from 'node:path';
+import { allEnded } from '../base/promises.js';
+import { Checkpoint } from '../checkpoint/checkpoint.js';
+import { mismatch } from '../checkpoint/faults.js';
+import type { Environment, QueryContext, Warn } from '../contracts/context.js';
+import type { TaskMonitor } from '../contracts/monitor.js';
+import type { SourceReader } from '../contracts/source.js';
+import { QueryState } from '../state/query-state.js';
+import { keepsRunning, type QueryPlan } from './plan.js';
+import { Sinks } from './sinks.js';
+import { warner } from './warnings.js';
+
+/** Opens and closes all that a task holds outside itself: its source, its sinks, its state and its checkpoint. */
+export class Edges {
+  readonly checkpoint: Checkpoint;
+  readonly sinks = new Sinks();
+  readonly state = new QueryState();
+  readonly warn: Warn;
+  readonly monitor: TaskMonitor | undefined;
+  /** Of the source, as a plan or a commit records it. */
+  readonly identity: readonly string[];
+  private readonly plan: QueryPlan;
+  private readonly environment: Environment;
+  private readonly stopper: AbortController;
+  private source: SourceReader | undefined;
+
+  /** Opens the checkpoint alone. */
+  static async open(plan: QueryPlan, environment: Environment): Promise<Edges> {
+    const stopper = plan.member?.stopper ?? new AbortController();
+    const reach = { ...environment, follows: keepsRunning(plan), stopping: stopper.signal };
+    return new Edges(plan, environment, await Checkpoint.open(plan.checkpoint, reach, plan.member), stopper);
+  }
+
+  private constructor(plan: QueryPlan, environment: Environment, checkpoint: Checkpoint, stopper: AbortController) {
+    this.stopper = stopper;
+    this.plan = plan;
+    this.environment = environment;
+    this.checkpoint = checkpoint;
+    this.monitor = environment.monitor?.(plan.member?.task);
+    this.warn = warner(environment, plan.name, this.monitor);
+    this.identity = plan.source.identify(resolve(plan.checkpoint ?? '.'));
+  }
+
+  async openSource(): Promise<SourceReader> {
+    const { plan, checkpoint } = this;
+    await this.checkSource();
+    this.source = await plan.source.open({
+      ...this.context,
+      schema: plan.schema,
+      batchRows: plan.batchRows,
+      positions: checkpoint.positions.all,
+      memory: checkpoint.last?.memory,
+      ownFolders: [plan.checkpoint, plan.rejects.folder, ...plan.sinks.map((sink) => sink.folder)].filter(
+        (folder) => folder !== undefined,
+      ),
+      label: plan.checkpoint === undefined ? undefined : `millrace-${plan.name ?? checkpoint.queryId.slice(0, 8)}`,
+      pinned: checkpoint.pinned,
+      pin: (start) => checkpoint.pin(start),
+    });
+    return this.source;
+  }
+
+  openSinks(): Promise<void> {
+    return this.sinks.open(this.plan, this.checkpoint, { ...this.environment, ...this.context });
+  }
+
+  interrupt(): void {
+    this.stopper.abort();
+    this.source?.interrupt?.();
+  }
+
+  async close(): Promise<void> {
+    this.stopper.abort();
+    try {
+      await allEnded([this.source?.close(), this.sinks.close(), this.state.close()]);
+    } finally {
+      this.monitor?.close();
+      await this.checkpoint.close();
+    }
+  }
+
+  private get context(): QueryContext {
+    return {
+      queryId: this.checkpoint.queryId,
+      task: this.plan.member?.task,
+      follows: keepsRunning(this.plan),
+      stopping: this.stopper.signal,
+      scheduler: this.environment.scheduler,
+      warn: this.warn,
+    };
+  }
+
+  private async checkSource(): Promise<void> {
+    const { checkpoint, identity } = this;
+    const { last, unfinished, storage } = checkpoint;
+    const stored = (last ?? unfinished?.plan)?.source;
+    if (!stored || stored.some((each) => identity.includes(each))) return;
+    if (!last && !unfinished?.plan.logged) return checkpoint.discardPlan();
+    const areFiles = [stored[0], identity[0]].every((each) => each.startsWith('the files'));
+    throw mismatch(
+      storage.locate(''),
+      `its source was ${stored[0]}, and is now ${identity[0]}`,
+      areFiles ? 'Read from a folder or glob to add files over time' : undefined,
+    );
+  }
+}

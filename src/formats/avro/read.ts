@@ -1,0 +1,163 @@
+import type { Type, types } from 'avsc';
+import { type ByteWriter, viewOf } from '../../base/bytes.js';
+import { plural } from '../../base/text.js';
+import { CLOSE_ARRAY, CLOSE_OBJECT, COLON, COMMA, OPEN_ARRAY, OPEN_OBJECT } from '../constants.js';
+import { BadValue, Cursor, damaged, type Transcribe } from './cursor.js';
+import { bytesWriter, dateTranscriber, timestampTranscriber } from './logical.js';
+import { doubleJson, shortestFloat, writeAscii, writeString } from './scalars.js';
+import { fieldNames, type ParsedSchema, parseSchema, symbolsOf } from './schema.js';
+
+/** Appends a value as one JSON object. Or appends nothing, and returns why the row is rejected. */
+export type ValueReader = (data: Buffer, start: number, end: number, out: ByteWriter) => string | undefined;
+
+const literal = (text: string): DataView => viewOf(Buffer.from(text));
+
+const PLAIN: Readonly<Record<string, Transcribe>> = {
+  null: (_, out) => writeAscii('null', out),
+  boolean: (from, out) => {
+    const byte = from.data[from.skip(1)];
+    if (byte > 1) throw damaged(`a boolean is ${byte}`);
+    writeAscii(byte ? 'true' : 'false', out);
+  },
+  int: (from, out) => writeAscii(String(from.int()), out),
+  long: (from, out) => writeAscii(String(from.long()), out),
+  float: (from, out) => writeAscii(doubleJson(shortestFloat(from.view.getFloat32(from.skip(4), true))), out),
+  double: (from, out) => writeAscii(doubleJson(from.view.getFloat64(from.skip(8), true)), out),
+  string: writeString,
+};
+
+function unionOf(branches: readonly Transcribe[]): Transcribe {
+  return (from, out, depth) => from.choose(branches)(from, out, depth);
+}
+
+/** `members` may be filled later, as a record may hold itself. */
+function objectOf(names: readonly string[], members: readonly Transcribe[]): Transcribe {
+  const keys = names.map((name, i) => literal(`${i === 0 ? '' : ','}${JSON.stringify(name)}:`));
+  const sizes = keys.map((key) => key.byteLength);
+  return (from, out, depth) => {
+    from.checkDepth(depth);
+    out.byte(OPEN_OBJECT);
+    for (let i = 0; i < keys.length; i++) {
+      from.checkRoom(out, sizes[i]);
+      out.copy(keys[i], 0, sizes[i]);
+      members[i](from, out, depth + 1);
+    }
+    out.byte(CLOSE_OBJECT);
+  };
+}
+
+function blocksOf(open: number, item: Transcribe, close: number): Transcribe {
+  return (from, out, depth) => {
+    from.checkDepth(depth);
+    out.byte(open);
+    const first = out.length;
+    for (let count = from.blockCount(); count > 0; count = from.blockCount()) {
+      for (; count > 0; count--) {
+        // Each item takes a byte at least, so a false count is found before any work is done for it.
+        from.checkRoom(out, count);
+        if (out.length > first) out.byte(COMMA);
+        item(from, out, depth + 1);
+      }
+    }
+    out.byte(close);
+  };
+}
+
+function entryOf(value: Transcribe): Transcribe {
+  return (from, out, depth) => {
+    writeString(from, out);
+    out.byte(COLON);
+    value(from, out, depth);
+  };
+}
+
+/** Goes from bytes to bytes. The readers of `avsc` build objects, round longs, and trust the counts that they read. */
+class Compiler {
+  private readonly schema: ParsedSchema;
+  private readonly known = new Map<Type, Transcribe>();
+
+  constructor(schema: ParsedSchema) {
+    this.schema = schema;
+  }
+
+  whole(): Transcribe {
+    const { root, attributesOf } = this.schema;
+    if (root.typeName !== 'bytes') return this.asRow(root);
+    // Confluent's serializers write a value of bytes alone without its length.
+    const write = bytesWriter(attributesOf(root));
+    return objectOf(['value'], [(from, out) => write(from, from.end - from.at, out)]);
+  }
+
+  private asRow(type: Type): Transcribe {
+    if (type.typeName === 'union:wrapped')
+      return unionOf((type as types.WrappedUnionType).types.map((branch) => this.asRow(branch)));
+    return type.typeName === 'record' ? this.of(type) : objectOf(['value'], [this.of(type)]);
+  }
+
+  private of(type: Type): Transcribe {
+    const transcribe = this.known.get(type) ?? this.compile(type);
+    this.known.set(type, transcribe);
+    return transcribe;
+  }
+
+  private compile(type: Type): Transcribe {
+    const attributes = this.schema.attributesOf(type);
+    switch (type.typeName) {
+      case 'record': {
+        const members: Transcribe[] = [];
+        const record = objectOf(fieldNames(attributes), members);
+        this.known.set(type, record);
+        for (const field of (type as types.RecordType).fields) members.push(this.of(field.type));
+        return record;
+      }
+      case 'union:wrapped':
+        return unionOf((type as types.WrappedUnionType).types.map((branch) => this.of(branch)));
+      case 'array':
+        return blocksOf(OPEN_ARRAY, this.of((type as types.ArrayType).itemsType), CLOSE_ARRAY);
+      case 'map':
+        return blocksOf(OPEN_OBJECT, entryOf(this.of((type as types.MapType).valuesType as Type)), CLOSE_OBJECT);
+      case 'enum': {
+        const symbols = symbolsOf(attributes).map((symbol) => literal(JSON.stringify(symbol)));
+        return (from, out) => {
+          const symbol = from.choose(symbols);
+          out.copy(symbol, 0, symbol.byteLength);
+        };
+      }
+      case 'bytes':
+      case 'fixed': {
+        const write = bytesWriter(attributes);
+        const { size } = type as Partial<types.FixedType>;
+        return (from, out) => write(from, size ?? from.size(), out);
+      }
+      case 'int':
+        return attributes.logicalType === 'date' ? dateTranscriber() : PLAIN.int;
+      case 'long':
+        return timestampTranscriber(attributes) ?? PLAIN.long;
+      default:
+        return PLAIN[type.typeName];
+    }
+  }
+}
+
+// One for all readers, so that it keeps only one fetch's bytes alive.
+const cursor = new Cursor();
+
+/** The reader of the last of `texts`, which may use the named types of those before it. Throws if one is not Avro. */
+export function valueReader(texts: readonly string[]): ValueReader {
+  const transcribe = new Compiler(parseSchema(texts)).whole();
+  return (data, start, end, out) => {
+    const before = out.length;
+    cursor.open(data, start, end, out);
+    try {
+      transcribe(cursor, out, 0);
+      // The line break that follows counts as part of the row.
+      cursor.checkRoom(out, 1);
+      if (cursor.at < end) throw damaged(`it goes on for ${plural(end - cursor.at, 'byte')} after its end`);
+      return undefined;
+    } catch (error) {
+      out.length = before;
+      if (error instanceof BadValue) return error.message;
+      throw error;
+    }
+  };
+}

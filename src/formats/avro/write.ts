@@ -1,0 +1,111 @@
+import { ByteWriter, viewOf } from '../../base/bytes.js';
+import { MillraceError } from '../../base/errors.js';
+import { quote } from '../../base/text.js';
+import { MAX_EXACT_TIMESTAMP, microsPart } from '../../base/time.js';
+import { type Column, type ColumnBatch, type Field, type FieldType, startOf } from '../../columns/batch.js';
+import { headerOf } from './frame.js';
+
+const AVRO_TYPES: Record<FieldType, string | object> = {
+  string: 'string',
+  json: 'string',
+  boolean: 'boolean',
+  int: 'long',
+  bigint: 'long',
+  double: 'double',
+  timestamp: { type: 'long', logicalType: 'timestamp-micros' },
+};
+
+/** Avro allows ASCII letters, digits and underscores, and no digit first. */
+export function avroName(column: string): string {
+  return column.replace(/\W/gu, '_').replace(/^(?=\d|$)/, '_');
+}
+
+export function schemaOf(fields: readonly Field[]): string {
+  const columns = new Map<string, string>();
+  const members = fields.map((field) => {
+    const name = avroName(field.name);
+    const rival = columns.get(name);
+    if (rival !== undefined) {
+      throw new MillraceError(
+        'SINK_FAILED',
+        `The columns ${quote(rival)} and ${quote(field.name)} would both be ${quote(name)} in Avro, whose names have only ASCII letters, digits and underscores.\nRename one of them, or write JSON.`,
+      );
+    }
+    columns.set(name, field.name);
+    const type = AVRO_TYPES[field.type];
+    return field.nullable ? { name, type: ['null', type], default: null } : { name, type };
+  });
+  return JSON.stringify({ type: 'record', name: 'Row', namespace: 'millrace', fields: members });
+}
+
+function writeBigLong(value: bigint, out: ByteWriter): void {
+  let rest = (value << 1n) ^ (value >> 63n);
+  for (; rest > 0x7fn; rest >>= 7n) out.byte(Number(rest & 0x7fn) | 0x80);
+  out.byte(Number(rest));
+}
+
+/** The first byte is made apart, since doubling a safe integer to make room for its sign may not be exact. */
+function writeLong(value: number, out: ByteWriter): void {
+  const size = value < 0 ? -value - 1 : value;
+  let byte = ((size & 0x3f) << 1) | (value < 0 ? 1 : 0);
+  for (let rest = Math.floor(size / 64); rest > 0; rest = Math.floor(rest / 128)) {
+    out.byte(byte | 0x80);
+    byte = rest & 0x7f;
+  }
+  out.byte(byte);
+}
+
+function writeMicros(timestamp: number, out: ByteWriter): void {
+  const [millis, micros] = [Math.floor(timestamp), microsPart(timestamp)];
+  if (Math.abs(millis) < MAX_EXACT_TIMESTAMP) writeLong(millis * 1000 + micros, out);
+  else writeBigLong(BigInt(millis) * 1000n + BigInt(micros), out);
+}
+
+function valueWriter(field: Field, column: Column, out: ByteWriter): (row: number) => void {
+  switch (column.kind) {
+    case 'text': {
+      const { dictionary, values } = column;
+      const view = viewOf(dictionary.data);
+      return (row) => {
+        const [start, end] = [startOf(dictionary, values[row]), dictionary.ends[values[row]]];
+        writeLong(end - start, out);
+        out.copy(view, start, end);
+      };
+    }
+    case 'bool':
+      return (row) => out.byte(column.values[row]);
+    case 'i64':
+      return (row) => writeBigLong(column.values[row], out);
+    case 'f64': {
+      if (field.type === 'double') return (row) => out.float64(column.values[row]);
+      const write = field.type === 'timestamp' ? writeMicros : writeLong;
+      return (row) => write(column.values[row], out);
+    }
+  }
+}
+
+function cellWriter(field: Field, column: Column, out: ByteWriter): (row: number) => void {
+  const write = valueWriter(field, column, out);
+  const { valid } = column;
+  if (!field.nullable) return write;
+  return (row) => {
+    const branch = valid?.[row] === 0 ? 0 : 1;
+    writeLong(branch, out);
+    if (branch === 1) write(row);
+  };
+}
+
+/** Each row as a framed value of `schemaOf(batch.fields)`, in a buffer of its own. */
+export function rowEncoder(batch: ColumnBatch, schemaId: number): (row: number) => Buffer {
+  const out = new ByteWriter();
+  out.bytes(headerOf(schemaId));
+  const headerEnd = out.length;
+  const cells = batch.fields.map((field, i) => cellWriter(field, batch.columns[i], out));
+  return (row) => {
+    out.length = headerEnd;
+    for (const cell of cells) cell(row);
+    const value = Buffer.allocUnsafe(out.length);
+    out.data.copy(value, 0, 0, out.length);
+    return value;
+  };
+}

@@ -1,0 +1,123 @@
+// Kafka's record batches. kafkajs makes objects of every record, checks no CRC and hides batches that are empty.
+import { crc32c } from '@node-rs/crc32';
+import { ByteWriter } from '../../base/bytes.js';
+import { unpack } from './codecs.js';
+import { writeVarint } from './record.js';
+
+// Where the fields of a batch's header start.
+const [LENGTH, MAGIC, CRC, ATTRIBUTES, LAST_DELTA, BASE_TIME, LAST_TIME] = [8, 16, 17, 21, 23, 27, 35];
+const [PRODUCER, EPOCH, SEQUENCE, COUNT] = [43, 51, 53, 57];
+export const HEADER_BYTES = 61;
+/** The most that a record takes beside its body. */
+export const RECORD_BYTES = 21;
+const [CODEC, BROKERS_TIME, TRANSACTIONAL, CONTROL] = [7, 8, 16, 32];
+
+export function readInt64(data: Buffer, at: number): number {
+  return data.readInt32BE(at) * 2 ** 32 + data.readUInt32BE(at + 4);
+}
+
+export class RecordBatch {
+  readonly baseOffset: number;
+  /** It may be past the last record, where compaction has removed some. */
+  readonly nextOffset: number;
+  private readonly bytes: Buffer;
+  private readonly attributes: number;
+
+  constructor(bytes: Buffer) {
+    const isCurrent = bytes[MAGIC] === 2 && bytes.length >= HEADER_BYTES;
+    this.bytes = bytes;
+    this.baseOffset = readInt64(bytes, 0);
+    this.nextOffset = this.baseOffset + 1 + (isCurrent ? Math.max(0, bytes.readInt32BE(LAST_DELTA)) : 0);
+    this.attributes = isCurrent ? bytes.readInt16BE(ATTRIBUTES) : 0;
+  }
+
+  get codec(): number {
+    return this.attributes & CODEC;
+  }
+
+  get isControl(): boolean {
+    return (this.attributes & CONTROL) !== 0;
+  }
+
+  /** Undefined outside a transaction. */
+  get producer(): bigint | undefined {
+    return this.attributes & TRANSACTIONAL ? this.bytes.readBigInt64BE(PRODUCER) : undefined;
+  }
+
+  get count(): number {
+    return this.bytes.readInt32BE(COUNT);
+  }
+
+  get baseTimestamp(): number {
+    return readInt64(this.bytes, BASE_TIME);
+  }
+
+  /** That of all its records, where the topic has the broker stamp them. */
+  get appendedAt(): number | undefined {
+    return this.attributes & BROKERS_TIME ? readInt64(this.bytes, LAST_TIME) : undefined;
+  }
+
+  /** Checked and unpacked. Throws what is wrong with it. */
+  records(): Buffer {
+    const { bytes } = this;
+    if (bytes[MAGIC] !== 2) throw new Error('it has a format from before Kafka 0.11');
+    if (crc32c(bytes.subarray(ATTRIBUTES)) !== bytes.readUInt32BE(CRC)) throw new Error('it fails its checksum');
+    return this.codec === 0 || this.count === 0
+      ? bytes.subarray(HEADER_BYTES)
+      : unpack(this.codec, bytes.subarray(HEADER_BYTES));
+  }
+}
+
+/** The whole batches of a fetch, whose last one may be cut short. */
+export function splitBatches(data: Buffer): RecordBatch[] {
+  const batches: RecordBatch[] = [];
+  for (let at = 0; at + MAGIC < data.length; ) {
+    const end = at + LENGTH + 4 + data.readUInt32BE(at + LENGTH);
+    if (end > data.length) break;
+    batches.push(new RecordBatch(data.subarray(at, end)));
+    at = end;
+  }
+  return batches;
+}
+
+export interface NewRecord {
+  readonly timestamp: number;
+  /** Its key, value and headers, as they are sent. */
+  readonly body: Buffer;
+}
+
+export interface Sender {
+  readonly producerId: string;
+  readonly producerEpoch: number;
+  readonly transactionalId: string | null;
+}
+
+export function encodeBatch(records: readonly NewRecord[], sender: Sender, sequence: number): Buffer {
+  const out = new ByteWriter(records.reduce((sum, { body }) => sum + RECORD_BYTES + body.length, HEADER_BYTES));
+  const head = new ByteWriter();
+  const base = records[0].timestamp;
+  out.length = HEADER_BYTES;
+  records.forEach(({ timestamp, body }, index) => {
+    head.length = 0;
+    head.byte(0);
+    writeVarint(head, timestamp - base);
+    writeVarint(head, index);
+    writeVarint(out, head.length + body.length);
+    out.copy(head.view, 0, head.length);
+    out.bytes(body);
+  });
+  const batch = out.written().fill(0, 0, HEADER_BYTES);
+  batch.writeInt32BE(batch.length - LENGTH - 4, LENGTH);
+  batch.writeInt32BE(-1, LENGTH + 4);
+  batch[MAGIC] = 2;
+  batch.writeInt16BE(sender.transactionalId === null ? 0 : TRANSACTIONAL, ATTRIBUTES);
+  batch.writeInt32BE(records.length - 1, LAST_DELTA);
+  batch.writeBigInt64BE(BigInt(base), BASE_TIME);
+  batch.writeBigInt64BE(BigInt(records.reduce((last, { timestamp }) => Math.max(last, timestamp), base)), LAST_TIME);
+  batch.writeBigInt64BE(BigInt(sender.producerId), PRODUCER);
+  batch.writeInt16BE(sender.producerEpoch, EPOCH);
+  batch.writeInt32BE(sequence, SEQUENCE);
+  batch.writeInt32BE(records.length, COUNT);
+  batch.writeUInt32BE(crc32c(batch.subarray(ATTRIBUTES)), CRC);
+  return batch;
+}

@@ -1,0 +1,89 @@
+import { withCommas } from '../../base/text.js';
+import { placeText } from '../../columns/batch.js';
+import type { Explanation, TracedRow } from '../why/explanation.js';
+import { FATES, type Fate } from '../why/fates.js';
+import type { KeyStory } from './key-story.js';
+import { excerpt } from './tallies.js';
+
+const MOST = { points: 2000, rows: 500, calls: 50, columns: 12, notices: 20 };
+const [TEXT_LENGTH, NOTICE_LENGTH] = [300, 1000];
+
+/** Cuts an explanation of any length down to what a page can show, and says what it left out. */
+export function abridge({ rows, calls, notices, compared }: Explanation): KeyStory {
+  const fates = Object.fromEntries(FATES.map((fate) => [fate, 0])) as Record<Fate, number>;
+  for (const { fate } of rows) fates[fate]++;
+  const plotted = choosePoints(rows).map((index) => ({ index, numbers: numbersIn(rows[index].json) }));
+  const columns = rankColumns(
+    plotted.map(({ numbers }) => numbers),
+    compared,
+  );
+  const cut = (text: string): string => excerpt(text, TEXT_LENGTH);
+  return {
+    fates,
+    columns: columns.slice(0, MOST.columns).map(cut),
+    points: plotted.map(({ index, numbers }) => ({
+      row: index + 1,
+      time: rows[index].time ?? null,
+      fate: rows[index].fate,
+      values: columns.slice(0, MOST.columns).map((name) => numbers.get(name) ?? null),
+    })),
+    rows: rows.slice(-MOST.rows).map(({ batchId, place, fate, detail, json }) => ({
+      batchId,
+      place: place ? cut(placeText(place)) : null,
+      fate,
+      detail: cut(detail),
+      text: cut(json),
+    })),
+    calls: calls.slice(-MOST.calls).map(({ batchId, timer, rowsIn, rowsOut, before, after }) => ({
+      batchId,
+      timer: timer ?? null,
+      rowsIn: rowsIn.length,
+      rowsOut: rowsOut.length,
+      before: cut(before),
+      after: cut(after),
+    })),
+    notices: [
+      ...notices.slice(0, MOST.notices).map((notice) => excerpt(notice.replaceAll('\n', ' '), NOTICE_LENGTH)),
+      ...leftOut('The plot is thinned to', MOST.points, rows.length, 'rows'),
+      ...leftOut('The plot offers', MOST.columns, columns.length, 'numeric columns'),
+      ...leftOut('The list has the last', MOST.rows, rows.length, 'rows; millrace why prints them all'),
+      ...leftOut('The list of calls has the last', MOST.calls, calls.length, 'calls'),
+      ...leftOut('These are the first', MOST.notices, notices.length, 'notices'),
+    ],
+  };
+}
+
+function leftOut(lead: string, most: number, all: number, noun: string): string[] {
+  return all > most ? [`${lead} ${withCommas(most)} of ${withCommas(all)} ${noun}.`] : [];
+}
+
+/** Indexes, in order. The fates share the room, the rarest first, so that a lone late row is never thinned away. */
+function choosePoints(rows: readonly TracedRow[]): number[] {
+  const byFate = FATES.map((): number[] => []);
+  for (const [index, { fate }] of rows.entries()) byFate[FATES.indexOf(fate)].push(index);
+  const chosen: number[] = [];
+  for (const [i, indexes] of byFate.sort((a, b) => a.length - b.length).entries()) {
+    const count = Math.min(indexes.length, Math.floor((MOST.points - chosen.length) / (byFate.length - i)));
+    for (let n = 0; n < count; n++) chosen.push(indexes[Math.floor((n * indexes.length) / count)]);
+  }
+  return chosen.sort((a, b) => a - b);
+}
+
+function numbersIn(json: string): Map<string, number> {
+  const row: unknown = JSON.parse(json);
+  const members = typeof row === 'object' && row !== null ? Object.entries(row) : [];
+  return new Map(members.filter(([, value]) => Number.isFinite(value)));
+}
+
+/** The compared columns, then those that vary. A number that never does is most likely the key. */
+function rankColumns(rows: readonly Map<string, number>[], compared: readonly string[]): string[] {
+  const [firsts, varying] = [new Map<string, number>(), new Set<string>()];
+  for (const row of rows) {
+    for (const [name, value] of row) {
+      if (!firsts.has(name)) firsts.set(name, value);
+      else if (firsts.get(name) !== value) varying.add(name);
+    }
+  }
+  const rank = (name: string): number => (compared.includes(name) ? 0 : varying.has(name) ? 1 : 2);
+  return [...firsts.keys()].sort((a, b) => rank(a) - rank(b));
+}

@@ -1,0 +1,112 @@
+import type * as Prometheus from 'prom-client';
+import { lazyModule } from '../../base/lazy.js';
+import type { Recorder } from './recorder.js';
+import { STEPS } from './status.js';
+import { DURATION_BOUNDS, type TaskRecord } from './task-record.js';
+
+const prometheus = lazyModule<typeof Prometheus>('prom-client');
+
+/** A task for which it gives nothing has no sample. */
+type PerTask = readonly [name: string, help: string, of: (task: TaskRecord) => number | undefined];
+
+const backlogIn = (unit: string) => (task: TaskRecord) => {
+  const backlog = task.last?.levels.backlog;
+  return backlog?.unit === unit ? backlog.amount : undefined;
+};
+const seconds = (millis: number | null | undefined): number | undefined =>
+  typeof millis === 'number' ? millis / 1000 : undefined;
+
+const COUNTERS: readonly PerTask[] = [
+  ['batches_total', 'Batches committed.', (task) => task.counts.batches],
+  ['input_rows_total', 'Rows read, with the rejected and the late ones.', (task) => task.counts.inputRows],
+  ['output_rows_total', 'Rows written.', (task) => task.counts.outputRows],
+  ['rejected_rows_total', 'Rows set aside, without the late ones.', (task) => task.counts.rejectedRows],
+  ['late_rows_total', 'Rows set aside as late.', (task) => task.counts.lateRows],
+  ['future_rows_total', 'Rows too far ahead of the clock to move time on.', (task) => task.counts.futureRows],
+  ['tombstones_total', 'Kafka records with no value, which were skipped.', (task) => task.counts.tombstones],
+  ['warnings_total', 'Warnings logged.', (task) => task.warnings],
+];
+
+const GAUGES: readonly PerTask[] = [
+  ['held_rows', 'Rows that wait for the watermark.', (task) => task.last?.levels.heldRows],
+  ['state_rows', 'Rows of state.', (task) => task.last?.levels.stateRows],
+  ['state_bytes', 'The size of the state.', (task) => task.last?.levels.stateBytes],
+  ['backlog_bytes', 'Input in files that the last batch left for later ones.', backlogIn('bytes')],
+  ['backlog_records', 'Kafka records that the last batch left for later ones.', backlogIn('records')],
+  ['watermark_timestamp_seconds', 'The watermark of the last batch.', (task) => seconds(task.last?.levels.watermark)],
+  ['last_batch_id', 'The number of the last batch.', (task) => task.last?.batchId],
+  ['last_batch_timestamp_seconds', 'When the last batch ended.', (task) => seconds(task.last?.at)],
+];
+
+const labelsOf = ({ name }: TaskRecord): { task?: string } => (name === undefined ? {} : { task: name });
+
+/**
+ * Fills a registry of its own from the recorder. So a batch pays nothing for metrics, prom-client loads at the first
+ * scrape, the series of a task go when it does, and the program's default registry is left alone.
+ */
+export async function scrape(recorder: Recorder): Promise<{ type: string; body: string }> {
+  const { Counter, Gauge, Registry } = prometheus();
+  const { tasks, plan } = recorder;
+  const registry = new Registry();
+  const family = (name: string, help: string, labelNames = ['task']) => ({
+    name: `millrace_${name}`,
+    help,
+    labelNames,
+    registers: [registry],
+  });
+  const stuck: PerTask = ['stuck', '1 if the task is stuck, else 0.', (task) => (recorder.whyStuck(task) ? 1 : 0)];
+
+  for (const [name, help, of] of COUNTERS) {
+    const counter = new Counter(family(name, help));
+    for (const task of tasks) counter.inc(labelsOf(task), of(task));
+  }
+  for (const [name, help, of] of [...GAUGES, stuck]) {
+    const gauge = new Gauge(family(name, help));
+    for (const task of tasks) {
+      const value = of(task);
+      if (value !== undefined) gauge.set(labelsOf(task), value);
+    }
+  }
+  const steps = new Counter(family('step_seconds_total', 'Time spent in each step.', ['task', 'step']));
+  for (const task of tasks)
+    for (const step of STEPS) steps.inc({ ...labelsOf(task), step }, task.stepMillis[step] / 1000);
+  registry.registerMetric(durationsOf(tasks));
+  new Gauge(family('tasks', 'The tasks that this process runs.', [])).set(tasks.length);
+  new Gauge(family('query_info', 'The names of the query and its group.', ['name', 'group'])).set(
+    { name: plan.name ?? '', group: plan.group ?? '' },
+    1,
+  );
+  addProcess(registry);
+  return { type: registry.contentType, body: await registry.metrics() };
+}
+
+/** prom-client's Histogram takes only single observations, and these are already counted. A registry asks only for `get`. */
+function durationsOf(tasks: readonly TaskRecord[]): Prometheus.Metric {
+  const name = 'millrace_batch_duration_seconds';
+  const values = tasks.flatMap((task) => {
+    const { durations, counts } = task;
+    const sample = (suffix: string, value: number, labels = {}) => ({
+      metricName: `${name}_${suffix}`,
+      labels: { ...labelsOf(task), ...labels },
+      value,
+    });
+    return [
+      ...DURATION_BOUNDS.map((bound, i) => sample('bucket', durations.within[i], { le: bound / 1000 })),
+      sample('bucket', counts.batches, { le: '+Inf' }),
+      sample('sum', durations.sum / 1000),
+      sample('count', counts.batches),
+    ];
+  });
+  const family = { name, help: 'The time of a batch, from reading to publishing.', type: 'histogram', values };
+  return { name, get: async () => family } as unknown as Prometheus.Metric;
+}
+
+/** Not prom-client's default metrics, which leave observers running and have names that promtool refuses. */
+function addProcess(registry: Prometheus.Registry): void {
+  const { Counter, Gauge } = prometheus();
+  const family = (name: string, help: string) => ({ name: `process_${name}`, help, registers: [registry] });
+  const { user, system } = process.cpuUsage();
+  new Counter(family('cpu_seconds_total', 'User and system CPU time.')).inc((user + system) / 1e6);
+  new Gauge(family('resident_memory_bytes', 'Resident memory.')).set(process.memoryUsage.rss());
+  new Gauge(family('start_time_seconds', 'When the process started.')).set(performance.timeOrigin / 1000);
+}

@@ -1,0 +1,91 @@
+import { empty, fill, html, svg } from './dom.js';
+import type { Axis } from './scales.js';
+
+type Scale = (value: number) => number;
+
+/** A place that the pointer can ask about. Without `y`, it is a whole column. */
+interface Spot {
+  readonly x: number;
+  readonly y?: number;
+  describe(): (Node | string)[];
+}
+
+export interface Drawing {
+  readonly label: string;
+  readonly x: Axis;
+  readonly y: Axis;
+  paint(x: Scale, y: Scale): { marks: SVGElement[]; spots: Spot[] };
+}
+
+const [TOP, RIGHT, BOTTOM] = [10, 4, 22];
+const LETTER_WIDTH = 6.6;
+
+/** Axes, a grid and a tooltip around a drawing, which is made again for each new width. Text stands for no drawing. */
+export class Chart {
+  private readonly box: HTMLElement;
+  private readonly canvas = html('div', 'canvas');
+  private readonly cursor = html('div', 'cursor');
+  private readonly tip = html('div', 'tip');
+  private source: (width: number) => Drawing | string = () => '';
+  private spots: readonly Spot[] = [];
+  private pointer: { x: number; y: number } | undefined;
+
+  constructor(box: HTMLElement) {
+    this.box = box;
+    box.replaceChildren(this.canvas, this.cursor, this.tip);
+    new ResizeObserver(() => this.draw()).observe(box);
+    for (const type of ['pointermove', 'pointerdown', 'pointerleave'] as const) {
+      box.addEventListener(type, ({ clientX, clientY }) => {
+        const { left, top } = box.getBoundingClientRect();
+        this.pointer = type === 'pointerleave' ? undefined : { x: clientX - left, y: clientY - top };
+        this.point();
+      });
+    }
+  }
+
+  show(source: (width: number) => Drawing | string): void {
+    this.source = source;
+    this.draw();
+  }
+
+  private draw(): void {
+    const { clientWidth: width, clientHeight: height } = this.box;
+    const drawing = width > 0 ? this.source(width) : '';
+    this.spots = [];
+    fill(this.canvas, typeof drawing === 'string' ? empty(drawing) : this.frame(drawing, width, height));
+    this.point();
+  }
+
+  private frame(drawing: Drawing, width: number, height: number): SVGElement {
+    const left = 10 + LETTER_WIDTH * Math.max(3, ...drawing.y.ticks.map(({ label }) => label.length));
+    const [x, y] = [scale(drawing.x, left, width - RIGHT), scale(drawing.y, height - BOTTOM, TOP)];
+    const { marks, spots } = drawing.paint(x, y);
+    this.spots = spots;
+    const grid = drawing.y.ticks.flatMap(({ value, label }) => [
+      svg('line', { class: 'grid', x1: left, x2: width - RIGHT, y1: y(value), y2: y(value) }),
+      svg('text', { x: left - 8, y: y(value) + 4, 'text-anchor': 'end' }, label),
+    ]);
+    const labels = drawing.x.ticks.map(({ value, label }) => {
+      const centre = Math.min(x(value), width - (LETTER_WIDTH * label.length) / 2);
+      return svg('text', { x: centre, y: height - 4, 'text-anchor': 'middle' }, label);
+    });
+    return svg('svg', { width, height, role: 'img', 'aria-label': drawing.label }, ...grid, ...labels, ...marks);
+  }
+
+  private point(): void {
+    const { pointer, tip, cursor } = this;
+    tip.hidden = !pointer || this.spots.length === 0;
+    cursor.hidden = tip.hidden;
+    if (!pointer || tip.hidden) return;
+    const distance = ({ x, y = pointer.y }: Spot): number => Math.hypot(x - pointer.x, (y - pointer.y) / 3);
+    const spot = this.spots.reduce((best, each) => (distance(each) < distance(best) ? each : best));
+    fill(tip, ...spot.describe());
+    const fitsRight = spot.x + 12 + tip.offsetWidth < this.box.clientWidth;
+    tip.style.left = `${fitsRight ? spot.x + 12 : Math.max(0, spot.x - 12 - tip.offsetWidth)}px`;
+    cursor.style.left = `${spot.x}px`;
+  }
+}
+
+function scale({ from, to }: Axis, start: number, end: number): Scale {
+  return (value) => Math.round(10 * (start + ((value - from) / (to - from)) * (end - start))) / 10;
+}

@@ -1,0 +1,106 @@
+import type { Counts, Levels, Moment, Status } from '../status.js';
+import { byId, fill, html, legendItem, svg } from './dom.js';
+import { bytes, clock, count, date, duration, figure, NONE, percent, plural } from './format.js';
+
+const RATE_MILLIS = 10_000;
+
+/** The rows that the job itself dropped. One that makes more rows than it reads has removed none. */
+function removedOf({ inputRows, outputRows, rejectedRows, lateRows }: Counts, levels: Levels | null): number {
+  return Math.max(0, inputRows - outputRows - rejectedRows - lateRows - (levels?.heldRows ?? 0));
+}
+
+export function backlogText(levels: Levels | null): string {
+  if (!levels?.backlog) return NONE;
+  const { amount, unit } = levels.backlog;
+  return amount === 0 ? 'None' : unit === 'bytes' ? bytes(amount) : figure(amount);
+}
+
+export function showFigures(status: Status): void {
+  const { counts, levels, history } = status;
+  const trend = (of: (moment: Moment) => number): SVGElement | undefined => sparkline(history.map(of));
+  const removed = removedOf(counts, levels);
+  const rate = (name: keyof Counts): string => {
+    const rows = rateOf(status, name);
+    return `${rows < 10 ? Number(rows.toPrecision(2)) : figure(rows)} a second`;
+  };
+  fill(
+    byId('tiles'),
+    tile('Rows in', figure(counts.inputRows), rate('inputRows')),
+    tile('Rows out', figure(counts.outputRows), rate('outputRows')),
+    tile('Removed', percent(removed, counts.inputRows), plural(removed, 'row')),
+    tile(
+      'Lag',
+      backlogText(levels),
+      lagNote(levels),
+      trend((moment) => moment.levels.backlog?.amount ?? 0),
+    ),
+    tile('Watermark', typeof levels?.watermark === 'number' ? clock(levels.watermark) : NONE, watermarkNote(status)),
+    tile(
+      'State',
+      levels ? bytes(levels.stateBytes) : NONE,
+      levels ? plural(levels.stateRows, 'row') : 'Known after a batch',
+      trend((moment) => moment.levels.stateBytes),
+    ),
+  );
+  showSplit(status, removed);
+}
+
+function tile(label: string, value: string, note: string, trend?: SVGElement): HTMLElement {
+  const parts = [html('h2', '', label), html('p', 'value', value), html('p', 'note', note)];
+  return html('div', 'card tile', ...parts, trend);
+}
+
+/** Over the last few triggers, or once it has ended over the whole run. */
+function rateOf({ history, trigger, now, startedAt, phase, counts }: Status, name: keyof Counts): number {
+  const span = Math.max(RATE_MILLIS, typeof trigger === 'number' ? 3 * trigger : 0);
+  if (phase === 'ended' || phase === 'failed' || now - startedAt <= span)
+    return (1000 * counts[name]) / Math.max(1, now - startedAt);
+  const rows = history.reduce((sum, moment) => sum + (moment.at > now - span ? moment.counts[name] : 0), 0);
+  return (1000 * rows) / span;
+}
+
+function lagNote(levels: Levels | null): string {
+  if (!levels) return 'Known after a batch';
+  if (!levels.backlog) return 'The source cannot tell';
+  const { amount, unit } = levels.backlog;
+  return amount === 0 ? 'The last batch caught up' : `${unit === 'bytes' ? 'of input' : 'records'} still to read`;
+}
+
+function watermarkNote({ levels, hasWatermark, now }: Status): string {
+  if (!levels) return 'Known after a batch';
+  if (levels.watermark === null) return hasWatermark ? 'None yet' : 'This job has none';
+  if (date(levels.watermark) !== date(now)) return `on ${date(levels.watermark)}`;
+  return `${duration(Math.abs(now - levels.watermark))} ${levels.watermark > now ? 'ahead of' : 'behind'} the clock`;
+}
+
+function sparkline(values: readonly number[]): SVGElement | undefined {
+  const highest = Math.max(...values);
+  if (values.length < 2 || highest === 0) return undefined;
+  const points = values.map((value, i) => `${i},${(100 - (100 * value) / highest).toFixed(1)}`).join(' ');
+  const viewBox = `0 0 ${values.length - 1} 100`;
+  return svg(
+    'svg',
+    { class: 'trend', viewBox, preserveAspectRatio: 'none', 'aria-hidden': 'true' },
+    svg('polygon', { points: `0,100 ${points} ${values.length - 1},100` }),
+    svg('polyline', { points }),
+  );
+}
+
+function showSplit({ counts, levels }: Status, removed: number): void {
+  const parts = [
+    ['kept', 'written', counts.outputRows],
+    ['repeat', 'removed', removed],
+    ['held', 'held', levels?.heldRows ?? 0],
+    ['late', 'late', counts.lateRows],
+    ['rejected', 'rejected', counts.rejectedRows],
+  ] as const;
+  fill(byId('split-legend'), ...parts.map(([tone, label, rows]) => legendItem(tone, label, count(rows))));
+  const segments = parts
+    .filter(([, , rows]) => rows > 0)
+    .map(([tone, , rows]) => {
+      const segment = html('i', tone);
+      segment.style.flexGrow = String(rows);
+      return segment;
+    });
+  fill(byId('split'), ...segments);
+}

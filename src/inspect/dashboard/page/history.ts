@@ -1,0 +1,98 @@
+import { type Moment, STEPS, type Status } from '../status.js';
+import { Chart, type Drawing } from './chart.js';
+import { byId, fill, html, legendItem, svg } from './dom.js';
+import { clock, count, duration, plural, short } from './format.js';
+import { numberAxis } from './scales.js';
+
+const [BAR_PITCH, LABEL_PITCH] = [9, 12];
+
+/** One part of a bar: its tone, its name and its height. */
+type Part = readonly [tone: string, label: string, value: number];
+
+interface Bars {
+  readonly label: string;
+  /** Otherwise each part stands in front of the one before. */
+  readonly stacked: boolean;
+  partsOf(moment: Moment): Part[];
+  tick(value: number): string;
+  exact(value: number): string;
+}
+
+const ROWS: Bars = {
+  label: 'Rows in and out of recent batches',
+  stacked: false,
+  partsOf: ({ counts }) => [
+    ['repeat', 'in', counts.inputRows],
+    ['kept', 'out', counts.outputRows],
+  ],
+  tick: short,
+  exact: count,
+};
+
+const TIMES: Bars = {
+  label: 'The time of recent batches, by step',
+  stacked: true,
+  partsOf: ({ steps, counts }) => STEPS.map((step) => [step, step, steps[step] / counts.batches]),
+  tick: duration,
+  exact: duration,
+};
+
+const charts = [
+  { bars: ROWS, chart: new Chart(byId('rows-chart')) },
+  { bars: TIMES, chart: new Chart(byId('steps-chart')) },
+];
+fill(byId('rows-legend'), legendItem('repeat', 'in'), legendItem('kept', 'out'));
+fill(byId('steps-legend'), ...STEPS.map((step) => legendItem(step, step)));
+
+export function showHistory({ history, phase }: Status): void {
+  const nothing = phase === 'ended' || phase === 'failed' ? 'No batch was run.' : 'Waiting for the first batch.';
+  for (const { bars, chart } of charts)
+    chart.show((width) => (history.length > 0 ? draw(bars, history, width) : nothing));
+}
+
+/** A bar for each moment, however far apart they are, so that an hourly trigger reads as well as a fast one. */
+function draw(bars: Bars, history: readonly Moment[], width: number): Drawing {
+  const slots = Math.max(10, Math.floor((width - 40) / BAR_PITCH));
+  const moments = history.slice(-slots);
+  const stacks = moments.map((moment) => stack(bars.partsOf(moment), bars.stacked));
+  const highest = Math.max(1, ...stacks.flat().map(({ top }) => top));
+  const slotOf = (i: number): number => slots - moments.length + i + 0.5;
+  const ticks = moments
+    .map(({ at }, i) => ({ value: slotOf(i), label: clock(at) }))
+    .filter((_, i) => (moments.length - 1 - i) % LABEL_PITCH === Math.min(2, moments.length - 1));
+  return {
+    label: bars.label,
+    x: { from: 0, to: slots, ticks },
+    y: numberAxis(0, highest, bars.tick, 1),
+    paint(x, y) {
+      const half = 0.38 * (x(1) - x(0));
+      const marks = stacks.flatMap((parts, i) =>
+        parts.map(({ tone, bottom, top }) =>
+          svg('rect', { class: tone, x: x(slotOf(i)) - half, width: 2 * half, y: y(top), height: y(bottom) - y(top) }),
+        ),
+      );
+      return {
+        marks,
+        spots: moments.map((moment, i) => ({ x: x(slotOf(i)), describe: () => describe(bars, moment) })),
+      };
+    },
+  };
+}
+
+function stack(parts: readonly Part[], stacked: boolean): { tone: string; bottom: number; top: number }[] {
+  let sum = 0;
+  const placed = parts.map(([tone, , value]) => {
+    const bottom = stacked ? sum : 0;
+    sum += value;
+    return { tone, bottom, top: bottom + value };
+  });
+  // A job may write more rows than it reads, and the shorter bar has to be in front.
+  return placed.sort((a, b) => b.top - a.top);
+}
+
+function describe(bars: Bars, moment: Moment): Node[] {
+  const items = bars.partsOf(moment).map(([tone, label, value]) => legendItem(tone, label, bars.exact(value)));
+  const { batches } = moment.counts;
+  const several = batches > 1 ? `, ${bars.stacked ? 'mean of ' : ''}${plural(batches, 'batch', 'batches')}` : '';
+  return [html('p', '', `${clock(moment.at)} UTC${several}`), html('ul', 'legend', ...items)];
+}

@@ -1,0 +1,63 @@
+import type { Json } from '../base/json.js';
+import { plural, withCommas } from '../base/text.js';
+import { PositionLog } from '../checkpoint/positions.js';
+import type { Commit, StoredOperator } from '../checkpoint/records.js';
+import type { History } from './history.js';
+import { timeText } from './values.js';
+
+const SHOWN_POSITIONS = 20;
+
+function sizeText(bytes: number): string {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
+  return power === 0 ? plural(bytes, 'byte') : `${(bytes / 1024 ** power).toFixed(1)} ${' KMGT'[power]}B`;
+}
+
+function operatorText({ name, layout, keys, bytes, memory, version }: StoredOperator): string {
+  const count = layout.records === 'held rows' ? plural((memory as { rows: number }).rows, 'row') : plural(keys, 'key');
+  return `${name}: ${count}, ${sizeText(bytes)}${version ? `, stateVersion ${version}` : ''}`;
+}
+
+/** Kafka's position is a number, and a file's an object. */
+function positionText([split, position]: readonly [string, Json]): string {
+  if (typeof position === 'number') return `${split}: next offset ${withCommas(position)}`;
+  const { path = split, line, offset } = position as { path?: string; line: number; offset?: number };
+  return `${path}: ${plural(line, 'line')} read${offset === undefined ? '' : `, ${sizeText(offset)}`}`;
+}
+
+/** Those of the last batch come first. Only the last commit has all the others. */
+async function positionsOf(history: History, commit: Commit): Promise<string[]> {
+  const { ranges = [] } = (await history.outline(commit.batchId)) ?? {};
+  const all = commit === history.last ? (await PositionLog.open(history.storage, commit.positions)).all : [];
+  const positions = [...new Map([...ranges.map(({ split, to }) => [split, to] as const), ...all])];
+  const more = positions.length - SHOWN_POSITIONS;
+  return [
+    ...positions.slice(0, SHOWN_POSITIONS).map(positionText),
+    ...(more > 0 ? [`and ${withCommas(more)} more`] : []),
+  ];
+}
+
+/** A checkpoint after a batch, by default the last, as lines for a person. */
+export function summarise(history: History, batchId: number | undefined): Promise<string[]> {
+  return history.steadily(async () => {
+    const { last, oldest, task } = history;
+    history.check(batchId ?? last.batchId);
+    const commit = (await history.commit(batchId ?? last.batchId)) as Commit;
+    const isPlanned = (await history.outline(last.batchId + 1)) !== undefined;
+    const { next } = commit.eventTime;
+    const sections: Record<string, string[]> = {
+      Task: task === undefined ? [] : [task],
+      Query: [history.queryId + (commit.drained ? ', drained' : '')],
+      Source: commit.source.slice(0, 1),
+      Batches: [
+        `${withCommas(last.batchId + 1)} committed, of which ${oldest === last.batchId ? `batch ${oldest} is` : `${oldest} to ${last.batchId} are`} retained${isPlanned ? '; the next is planned' : ''}`,
+      ],
+      'As of': [`batch ${commit.batchId}, at ${timeText(commit.clock)}`],
+      Watermark: next === null ? [] : [timeText(next)],
+      State: commit.operators.length > 0 ? commit.operators.map(operatorText) : ['none'],
+      Positions: await positionsOf(history, commit),
+    };
+    return Object.entries(sections).flatMap(([heading, lines]) =>
+      lines.map((line, i) => (i === 0 ? heading : '').padEnd(11) + line),
+    );
+  });
+}

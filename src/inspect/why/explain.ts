@@ -1,0 +1,179 @@
+import { hasCode, MillraceError } from '../../base/errors.js';
+import { plural } from '../../base/text.js';
+import type { BatchPlan, Commit } from '../../checkpoint/records.js';
+import { checkCharter } from '../../cluster/charter.js';
+import { parseTask } from '../../cluster/stages.js';
+import { planTask } from '../../cluster/task-plans.js';
+import type { Environment } from '../../contracts/context.js';
+import type { QueryPlan } from '../../engine/plan.js';
+import { History } from '../history.js';
+import { KeyQuery } from '../key-query.js';
+import type { Explanation, TracedCall } from './explanation.js';
+import { Replays } from './replays.js';
+import { type Inquiry, Rerun } from './rerun.js';
+import { MOST_ROWS, Traces } from './traces.js';
+import { keyGuesser } from './unreadable.js';
+
+const MOST_CALLS = 100_000;
+
+/** The job that ran a batch. It is the same object for as long as the job is the same. */
+export type JobOf = (plan: BatchPlan, history: History) => QueryPlan | Promise<QueryPlan>;
+
+/** `key` is as it was typed: one text for each column, or one with commas. */
+export async function explainKey(
+  plan: QueryPlan,
+  key: readonly string[],
+  environment: Environment,
+  { signal }: { signal?: AbortSignal } = {},
+): Promise<Explanation> {
+  if (plan.checkpoint === undefined)
+    throw new MillraceError(
+      'INVALID_OPTION',
+      'This query has no checkpoint, and so no history to search. Give it one with the option checkpoint (--checkpoint).',
+    );
+  return explain(await History.allAt(plan.checkpoint, environment), () => plan, key, { environment, signal });
+}
+
+export async function explain(
+  histories: readonly History[],
+  jobOf: JobOf,
+  key: readonly string[],
+  { environment, signal = new AbortController().signal }: { environment: Environment; signal?: AbortSignal },
+): Promise<Explanation> {
+  const parts: Explanation[] = [];
+  for (const history of histories)
+    parts.push(await new Explainer(history, new KeyQuery(key), environment, signal).explain(ofTasks(jobOf)));
+  const layouts = histories.flatMap(({ last }) => last.operators.map(({ layout }) => layout));
+  const compared = layouts.flatMap((layout) => (layout.records === 'last values' ? layout.value : []));
+  return {
+    rows: parts.flatMap(({ rows }) => rows),
+    calls: parts.flatMap(({ calls }) => calls),
+    notices: histories.length > 0 ? parts.flatMap(({ notices }) => notices) : ['No batch has been committed yet.'],
+    compared: [...new Set(compared.map(({ name }) => name))],
+  };
+}
+
+/** For a task of a group, gives its part of the job. */
+function ofTasks(jobOf: JobOf): JobOf {
+  let known: { whole: QueryPlan; part: QueryPlan } | undefined;
+  return async (plan, history) => {
+    const [whole, { charter, task, place }] = [await jobOf(plan, history), history];
+    if (!charter || task === undefined) return whole;
+    if (known?.whole === whole) return known.part;
+    checkCharter(charter, whole, place);
+    known = { whole, part: planTask(whole, charter, task) };
+    return known.part;
+  };
+}
+
+/** Follows a key through the retained batches of one task. */
+class Explainer {
+  private readonly inquiry: Inquiry;
+  private readonly replays: Replays;
+  private readonly signal: AbortSignal;
+  private rerun: Rerun;
+  private calls: TracedCall[] = [];
+  private rowsOfCalls = 0;
+  private lostCalls = 0;
+  private readonly gaps: { first: number; last: number; cause: string }[] = [];
+  private readonly differences: number[] = [];
+  private doubtful = 0;
+
+  constructor(history: History, key: KeyQuery, environment: Environment, signal: AbortSignal) {
+    this.inquiry = {
+      history,
+      key,
+      traces: new Traces(),
+      stateBytes: environment.stateBytes,
+      onCall: (call) => this.noteCall({ ...call, task: history.task }),
+      onDifference: (batchId) => void this.differences.push(batchId),
+    };
+    this.replays = new Replays(history, environment, signal);
+    this.rerun = new Rerun(this.inquiry);
+    this.signal = signal;
+  }
+
+  async explain(jobOf: JobOf): Promise<Explanation> {
+    const { history, traces } = this.inquiry;
+    const { loss, oldest, last } = history;
+    try {
+      for (let batchId = oldest; batchId <= last.batchId; batchId++) {
+        this.signal.throwIfAborted();
+        await this.runBatch(batchId, jobOf).catch((error) => this.skip(batchId, error));
+      }
+    } finally {
+      await this.replays.close();
+    }
+    const notices = [loss, ...this.notices(), ...traces.notices()].filter((notice) => notice !== undefined);
+    // A row that a task has only sent on gets its fate from the next stage.
+    const sendsOn = history.charter?.shuffles[parseTask(history.task ?? '')[0]] !== undefined;
+    const rows = traces.inInputOrder(history.task).filter(({ fate, detail }) => !sendsOn || fate !== 'kept' || detail);
+    return { rows, calls: this.calls, notices, compared: [] };
+  }
+
+  private async runBatch(batchId: number, jobOf: JobOf): Promise<void> {
+    const { history, key, traces } = this.inquiry;
+    history.check(batchId);
+    const plan = await history.plan(batchId);
+    if (plan.flushes !== undefined) return;
+    const [before, after] = [await history.commit(batchId - 1), (await history.commit(batchId)) as Commit];
+    const job = await jobOf(plan, history);
+    const { rows, rejects, shape } = await this.replays.read(job, plan, before);
+    const time = 'columns' in job.schema ? job.schema.time : shape.roles.time[0];
+    await this.rerun.run(rows, { plan, before, after, operators: job.operatorsFor(shape), time });
+    const isOfKey = keyGuesser(key, job.schema, shape);
+    for (const reject of rejects) {
+      const isOurs = isOfKey(reject);
+      if (isOurs)
+        traces.addUnreadable(reject.place, JSON.stringify(reject.raw ?? reject.values ?? ''), `as ${reject.reason}`);
+      if (isOurs === undefined) this.doubtful++;
+    }
+  }
+
+  /** Goes on after a batch whose input or history is gone, from the state that was stored with it. */
+  private async skip(batchId: number, error: unknown): Promise<void> {
+    const { history, traces } = this.inquiry;
+    const isOvertaken = batchId < history.oldest || (await history.wasOvertaken(error));
+    if (!isOvertaken && !hasCode(error, 'INPUT_GONE')) throw error;
+    const cause = isOvertaken
+      ? 'the running query has removed its history'
+      : `its input is gone or has changed (${placeOfLoss(error as Error)})`;
+    const gap = this.gaps.at(-1);
+    if (gap?.last === batchId - 1) gap.last = batchId;
+    else {
+      this.gaps.push({ first: batchId, last: batchId, cause });
+      traces.freeze(`as of batch ${batchId - 1}`);
+    }
+    this.rerun = new Rerun(this.inquiry);
+    await this.replays.close();
+  }
+
+  private noteCall(call: TracedCall): void {
+    this.rowsOfCalls += rowsOf(call);
+    if (this.calls.push(call) < 2 * MOST_CALLS && this.rowsOfCalls < 2 * MOST_ROWS) return;
+    let lost = 0;
+    while (lost < this.calls.length - 1 && (this.calls.length - lost > MOST_CALLS || this.rowsOfCalls > MOST_ROWS))
+      this.rowsOfCalls -= rowsOf(this.calls[lost++]);
+    this.calls = this.calls.slice(lost);
+    this.lostCalls += lost;
+  }
+
+  private *notices(): Generator<string> {
+    const { history, key } = this.inquiry;
+    const of = history.task === undefined ? '' : ` of ${history.task}`;
+    for (const { first, last, cause } of this.gaps)
+      yield `Batch ${first}${of} is left out, as ${cause}.${last > first ? ` So is each batch up to ${last}.` : ''}`;
+    if (this.differences.length > 0)
+      yield `In ${plural(new Set(this.differences).size, 'batch', 'batches')}${of}, the first being ${this.differences[0]}, this job gives the key another state than was stored. It has changed since, or depends on more than its rows, so the fates may not be those that the rows had.`;
+    if (this.doubtful > 0)
+      yield `${plural(this.doubtful, 'other row')}${of} could not be read, and ${this.doubtful === 1 ? 'does' : 'do'} not seem to have the key ${key}. See the rejected rows.`;
+    if (this.lostCalls > 0) yield `The first ${plural(this.lostCalls, 'call')} of the function are left out.`;
+  }
+}
+
+const rowsOf = ({ rowsIn, rowsOut }: TracedCall): number => rowsIn.length + rowsOut.length;
+
+/** A source's message goes on with advice for a running query. */
+function placeOfLoss({ message }: Error): string {
+  return /^.*?: (?:lines|offsets) \d+ to \d+/.exec(message)?.[0] ?? message.split('.\n')[0];
+}

@@ -1,0 +1,94 @@
+import { resolve } from 'node:path';
+import { hasCode, MillraceError } from '../../base/errors.js';
+import { printable } from '../../base/text.js';
+import type { BatchPlan, Commit } from '../../checkpoint/records.js';
+import { emptyBatch } from '../../columns/batch.js';
+import type { Environment } from '../../contracts/context.js';
+import type { Shape, SourceBatch, SourcePlan, SourceReader } from '../../contracts/source.js';
+import type { QueryPlan } from '../../engine/plan.js';
+import type { History } from '../history.js';
+
+/** Reads the input of committed batches again, in their order. It takes no new input, and tells no server. */
+export class Replays {
+  private readonly history: History;
+  private readonly environment: Environment;
+  private readonly stopping: AbortSignal;
+  private hasWarned = false;
+  private open: { readonly job: QueryPlan; readonly reader: SourceReader } | undefined;
+
+  constructor(history: History, environment: Environment, stopping: AbortSignal) {
+    this.history = history;
+    this.environment = environment;
+    this.stopping = stopping;
+  }
+
+  /** After a failure, it has to be closed before it reads on. */
+  async read(
+    job: QueryPlan,
+    plan: BatchPlan & SourcePlan,
+    before: Commit | undefined,
+  ): Promise<Pick<SourceBatch, 'rows' | 'rejects'> & { readonly shape: Shape }> {
+    if (this.open?.job !== job) {
+      await this.close();
+      if (plan.recipe === undefined) checkSource(job, plan, this.history.place);
+      this.open = { job, reader: await this.readerOf(job, before).catch(asLoss) };
+    }
+    const { reader } = this.open;
+    const batch = plan.ranges.length > 0 ? await reader.replay(plan) : undefined;
+    const shape = reader.shape as Shape;
+    // A source that skips what is missing says so in a rejected row without text.
+    const gap = batch?.rejects.find(
+      ({ raw, values, reason }) => !raw && !values && /were gone|was told to/.test(reason),
+    );
+    if (gap) throw new MillraceError('INPUT_GONE', `${gap.place?.source}: ${gap.reason}`);
+    return { rows: batch?.rows ?? emptyBatch(shape.fields), rejects: batch?.rejects ?? [], shape };
+  }
+
+  async close(): Promise<void> {
+    const { open } = this;
+    this.open = undefined;
+    await open?.reader.close();
+  }
+
+  /** A source's other warnings are for a running query. Without this one, the wait for a server would seem a hang. */
+  private noteAbsence(topic: string, message: string): void {
+    if (this.hasWarned || !topic.startsWith('away ')) return;
+    this.hasWarned = true;
+    this.environment.log(printable(message.replace(/The query keeps trying.*/, 'Waiting for it to come back.')));
+  }
+
+  private readerOf({ source, schema, batchRows }: QueryPlan, before: Commit | undefined): Promise<SourceReader> {
+    return source.open({
+      queryId: this.history.queryId,
+      task: this.history.task,
+      follows: false,
+      stopping: this.stopping,
+      scheduler: this.environment.scheduler,
+      warn: (topic, message) => this.noteAbsence(topic, message),
+      schema,
+      batchRows,
+      positions: new Map(),
+      memory: before?.memory,
+      ownFolders: [],
+      label: undefined,
+      onlyReplays: true,
+      pinned: undefined,
+      pin: async () => undefined,
+    });
+  }
+}
+
+/** A source that is opened anew takes a topic that it once read, and cannot find, for a misspelling. */
+function asLoss(error: unknown): never {
+  if (!hasCode(error, 'INPUT_NOT_FOUND')) throw error;
+  throw new MillraceError('INPUT_GONE', error.message.replace(/\. Check .*/s, ''));
+}
+
+function checkSource({ source }: QueryPlan, plan: BatchPlan, place: string): void {
+  const identity = source.identify(resolve(place));
+  if (plan.source.some((each) => identity.includes(each))) return;
+  throw new MillraceError(
+    'CHECKPOINT_MISMATCH',
+    `The checkpoint ${place} has read ${plan.source[0]}, and this job reads ${identity[0]}.\nName the job that wrote it, and run this from the folder that the job runs in.`,
+  );
+}

@@ -1,0 +1,230 @@
+import { MillraceError } from '../../base/errors.js';
+import { sameJson } from '../../base/json.js';
+import { quote } from '../../base/text.js';
+import type { BatchPlan, Commit, StoredOperator } from '../../checkpoint/records.js';
+import type { ColumnBatch } from '../../columns/batch.js';
+import { flaggedRows, takeRows } from '../../columns/reshape.js';
+import { allocateFresh } from '../../columns/scratch.js';
+import type { Reject } from '../../contracts/context.js';
+import type { Operator, OperatorContext, StateSpec, Times } from '../../contracts/operator.js';
+import { NONE } from '../../engine/watermark.js';
+import { MemoryStore } from '../../state/memory-store.js';
+import type { History } from '../history.js';
+import type { KeyQuery } from '../key-query.js';
+import { StoredState } from '../stored-state.js';
+import { timeText } from '../values.js';
+import type { TracedCall } from './explanation.js';
+import { withPlacesOf } from './pairing.js';
+import { decide, type Trace, type Traces, type Verdict, verdictOf } from './traces.js';
+import { OperatorWitness } from './witness.js';
+
+export interface Inquiry {
+  readonly history: History;
+  readonly key: KeyQuery;
+  readonly traces: Traces;
+  readonly stateBytes: number;
+  onCall(call: TracedCall): void;
+  /** The job gave the key another state than the query had stored. */
+  onDifference(batchId: number): void;
+}
+
+/** A batch as it was committed, and the steps of the job. */
+interface Batch {
+  readonly plan: BatchPlan;
+  readonly before: Commit | undefined;
+  readonly after: Commit;
+  readonly operators: readonly Operator[];
+  readonly time: string | undefined;
+}
+
+interface Opened {
+  readonly store: MemoryStore;
+  readonly witness: OperatorWitness;
+  /** The key's state as the query stored it. */
+  readonly stored: StoredState | undefined;
+  version: number;
+}
+
+const isKeyed = ({ state }: Operator): boolean => state !== undefined && state.layout.records !== 'held rows';
+const KEPT: Verdict = ['kept', ''];
+const IN_WINDOW: Verdict = ['kept', 'in the totals of its window'];
+const FILTERED: Verdict = ['filtered', 'by a step without state'];
+const nothing = (): undefined => undefined;
+
+/**
+ * Runs committed batches again, one after another, on a copy of their state. A job with one stateful step needs only
+ * the key's state and rows. With several, any row may bear on the key, so all are run.
+ */
+export class Rerun {
+  private readonly inquiry: Inquiry;
+  private readonly opened = new Map<string, Opened>();
+
+  constructor(inquiry: Inquiry) {
+    this.inquiry = inquiry;
+  }
+
+  async run(input: ColumnBatch, batch: Batch): Promise<void> {
+    const { history, key, traces } = this.inquiry;
+    const layouts = batch.operators.filter(isKeyed).map(({ state }) => (state as StateSpec).layout);
+    checkSteps(batch, history.place);
+    key.check(layouts);
+    let rows = traces.begin(batch.plan.batchId, input, batch.time);
+    for (const layout of layouts.length > 0 ? layouts : [undefined]) this.follow(rows, key.flagRows(rows, layout));
+    let afterHold = false;
+    for (const [i, operator] of batch.operators.entries()) {
+      const { state } = operator;
+      // It was added to the job since.
+      if (state && !storedIn(batch.after, state)) continue;
+      // Rows that are held for a step meet it in a later batch, when it is too late to begin following them.
+      const owner = state && batch.operators.slice(i).find(isKeyed)?.state;
+      if (owner) rows = this.admit(rows, owner, layouts.length === 1);
+      const own = state && (await this.open(state, batch, layouts.length === 1));
+      rows = await this.step(operator, rows, own, batch, afterHold);
+      afterHold ||= operator.outputWatermark !== undefined;
+      if (own && state) await this.settle(own, state, batch.after);
+    }
+    for (const trace of this.tracesIn(rows)) {
+      const [fate, detail] = verdictOf(trace);
+      decide(trace, fate === 'repeat' ? ['kept', `and flagged as a repeat ${detail}`] : KEPT);
+      trace.isOut = true;
+    }
+  }
+
+  private follow(rows: ColumnBatch, flags: Uint8Array): void {
+    for (const row of flaggedRows(flags)) this.inquiry.traces.follow(rows.placeOf?.(row));
+  }
+
+  /** An earlier step may have made or changed the key. */
+  private admit(rows: ColumnBatch, { layout }: StateSpec, isAlone: boolean): ColumnBatch {
+    const { key, traces } = this.inquiry;
+    const flags = key.flagRows(rows, layout);
+    this.follow(rows, flags);
+    if (!isAlone || !flags.includes(0)) return rows;
+    const own = takeRows(rows, flaggedRows(flags));
+    const staying = this.tracesIn(own);
+    for (const trace of this.tracesIn(rows)) if (!staying.has(trace)) traces.forget(trace);
+    return own;
+  }
+
+  private async step(
+    operator: Operator,
+    input: ColumnBatch,
+    own: Opened | undefined,
+    { plan, before, after, time }: Batch,
+    afterHold: boolean,
+  ): Promise<ColumnBatch> {
+    const { traces } = this.inquiry;
+    const { state } = operator;
+    const times: Times = {
+      clock: plan.clock,
+      watermark: (state && storedIn(after, state)?.watermark) ?? NONE,
+      previous: (state && storedIn(before, state)?.watermark) ?? NONE,
+      afterHold,
+      draining: plan.drains,
+    };
+    const rejects: Reject[] = [];
+    const entered = this.tracesIn(input);
+    // A verdict stands for a row that does not come out, unless a witness gives a better one.
+    if (state)
+      for (const trace of entered) decide(trace, state.layout.records === 'windows' ? IN_WINDOW : heldForOrder);
+    const made = await this.attempt(operator, input, {
+      batchId: plan.batchId,
+      times,
+      store: own?.store ?? new MemoryStore(),
+      storedVersion: own?.version ?? 0,
+      witness: own?.witness,
+      allocate: allocateFresh,
+      reject: (row) => void rejects.push(row),
+      warn: nothing,
+      countFuture: nothing,
+      observe: nothing,
+    });
+    const output = made.placeOf || state ? made : withPlacesOf(input, made, time);
+    const passed = state ? entered : this.tracesIn(output);
+    for (const trace of entered) if (!passed.has(trace)) decide(trace, FILTERED);
+    for (const { place, late, reason } of rejects)
+      decide(traces.at(place), late ? ['late', reason.replace(/^late: /, 'as ')] : ['rejected', `as ${reason}`]);
+    return output;
+  }
+
+  private async attempt(operator: Operator, input: ColumnBatch, context: OperatorContext): Promise<ColumnBatch> {
+    try {
+      return await operator.run(input, context);
+    } catch (error) {
+      if (!(error instanceof MillraceError && error.message.startsWith('The function of '))) throw error;
+      // Its last line is advice for a running query.
+      const fault = this.inquiry.traces.withRealPlaces(error.message.slice(0, error.message.lastIndexOf('\n')));
+      throw new MillraceError(
+        error.code,
+        `${fault}\nIt did not fail when that batch ran, so the job has changed since, or depends on more than its rows.`,
+        { cause: error.cause },
+      );
+    }
+  }
+
+  private tracesIn({ length, placeOf }: ColumnBatch): Set<Trace> {
+    const found = new Set<Trace | undefined>();
+    for (let row = 0; row < length; row++) found.add(this.inquiry.traces.at(placeOf?.(row)));
+    found.delete(undefined);
+    return found as Set<Trace>;
+  }
+
+  private async open(spec: StateSpec, { plan, before, time }: Batch, isAlone: boolean): Promise<Opened> {
+    const { history, key, traces, onCall } = this.inquiry;
+    const [was, holdsRows] = [storedIn(before, spec), spec.layout.records === 'held rows'];
+    let own = this.opened.get(spec.name);
+    if (!own) {
+      const wanted = holdsRows ? undefined : key.testFor(spec.layout);
+      const copy = new StoredState(history, spec.name, isAlone ? wanted : undefined, () => this.checkSize(copy.store));
+      const { store } = await copy.load(plan.batchId - 1);
+      const stored = wanted && (await new StoredState(history, spec.name, wanted).load(plan.batchId - 1));
+      const witness = new OperatorWitness(spec, { traces, store, time, wanted, onCall });
+      own = { store, witness, stored, version: (was ?? spec).version ?? 0 };
+      store.memory = was?.memory;
+      this.opened.set(spec.name, own);
+    }
+    // It may depend on the rows of other keys.
+    if (!holdsRows) own.store.memory = was?.memory;
+    return own;
+  }
+
+  /** Compares the key's state with what was stored, and goes on from the stored one. */
+  private async settle(own: Opened, spec: StateSpec, commit: Commit): Promise<void> {
+    const [{ layout, version = 0 }, { batchId }] = [spec, commit];
+    const { store, stored } = own;
+    own.version = version;
+    own.witness.endBatch();
+    const differing = (await stored?.follow(batchId, store, layout)) ?? [];
+    if (differing.length > 0) this.inquiry.onDifference(batchId);
+    if (version === (storedIn(commit, spec)?.version ?? 0)) stored?.impose(differing, store);
+    store.settle();
+  }
+
+  private checkSize(growing: MemoryStore): void {
+    const stores = new Set([growing, ...[...this.opened.values()].map(({ store }) => store)]);
+    if ([...stores].reduce((sum, store) => sum + store.usedBytes, 0) <= this.inquiry.stateBytes) return;
+    throw new MillraceError(
+      'LIMIT_EXCEEDED',
+      'A job with several stateful steps is run again with all its state, and that is too large for this machine.\nRun millrace why on one with more memory. millrace state --key needs none.',
+    );
+  }
+}
+
+function storedIn(commit: Commit | undefined, { name }: { name: string }): StoredOperator | undefined {
+  return commit?.operators.find((each) => each.name === name);
+}
+
+function heldForOrder({ time }: Trace): Verdict {
+  return ['held', `until the watermark passes ${time === undefined ? 'its time' : timeText(time)}`];
+}
+
+function checkSteps({ after, operators }: Batch, place: string): void {
+  const misfit = after.operators.find(
+    ({ name, traits }) => !operators.some(({ state }) => state?.name === name && sameJson(state.traits, traits)),
+  );
+  if (misfit)
+    throw new MillraceError(
+      'CHECKPOINT_MISMATCH',
+      `The checkpoint ${place} belongs to another job: this one has no step like its ${quote(misfit.name)}.\nName the job that wrote it.`,
+    );
+}

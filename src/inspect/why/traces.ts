@@ -1,0 +1,151 @@
+import { plural, withCommas } from '../../base/text.js';
+import { type ColumnBatch, columnNamed, type Place, placeText, timesOf } from '../../columns/batch.js';
+import { jsonLine } from '../../formats/json/write.js';
+import type { TracedRow } from './explanation.js';
+import type { Fate } from './fates.js';
+
+const TAG = '<row read again>';
+export const MOST_ROWS = 1_000_000;
+const UNDECIDED: Verdict = ['filtered', ''];
+
+export type Verdict = readonly [fate: Fate, detail: string];
+
+export interface Trace extends Omit<TracedRow, 'fate' | 'detail' | 'task'> {
+  readonly id: number;
+  /** A function, where later batches can change it. Rows share these, as there may be a million. */
+  verdict: Verdict | ((trace: Trace) => Verdict);
+  /** Once in the output, a row is kept, whatever becomes of its copies. */
+  isOut: boolean;
+}
+
+export function idOf(place: Place | undefined): number | undefined {
+  return place?.source === TAG ? place.line : undefined;
+}
+
+/** A string that was built up piece by piece keeps its pieces, at several times the size. */
+export function compact(text: string): string {
+  return Buffer.from(text).toString();
+}
+
+/**
+ * The rows that are followed. Real places repeat, in a rotated file or after a restart, so operators are given a
+ * number for each row in place of its place.
+ */
+export class Traces {
+  batchId = 0;
+  private readonly all = new Map<number, Trace>();
+  private readonly oldestFirst = this.all.keys();
+  private dropped = 0;
+  private rekeyed = 0;
+  private firstId = 0;
+  private nextId = 0;
+  private input!: ColumnBatch;
+  private time: string | undefined;
+  private lineOf: ((row: number) => string) | undefined;
+
+  *notices(): Generator<string> {
+    if (this.dropped > 0)
+      yield `The key has more rows than can be shown, so its first ${withCommas(this.dropped)} are left out.`;
+    if (this.rekeyed > 0)
+      yield `A step gave another key to ${plural(this.rekeyed, 'row')} that came in with this one. Name the key as the stateful step sees it.`;
+  }
+
+  /** Gives the batch's rows with their numbers. */
+  begin(batchId: number, input: ColumnBatch, time: string | undefined): ColumnBatch {
+    const firstId = this.nextId;
+    Object.assign(this, { batchId, input, firstId, nextId: firstId + input.length, lineOf: undefined });
+    this.time = input.fields.some(({ name, type }) => name === time && type === 'timestamp') ? time : undefined;
+    return { ...input, placeOf: (row) => ({ source: TAG, line: firstId + row }) };
+  }
+
+  at(place: Place | undefined): Trace | undefined {
+    return this.all.get(idOf(place) ?? -1);
+  }
+
+  /** Follows a row of the batch's input, if that is where this one comes from. */
+  follow(place: Place | undefined): void {
+    const row = this.rowOf(place);
+    if (row === undefined || this.at(place)) return;
+    const { input, time } = this;
+    this.lineOf ??= jsonLine(input, true);
+    const hasTime = time !== undefined && columnNamed(input, time).valid?.[row] !== 0;
+    this.add(this.firstId + row, {
+      place: input.placeOf?.(row),
+      json: compact(this.lineOf(row)),
+      time: hasTime ? timesOf(input, time)?.[row] : undefined,
+      verdict: UNDECIDED,
+    });
+  }
+
+  /** It has turned out to be of another key. */
+  forget({ id }: Trace): void {
+    this.all.delete(id);
+    this.rekeyed++;
+  }
+
+  addUnreadable(place: Place | undefined, json: string, reason: string): void {
+    this.add(this.nextId++, { place, json, time: undefined, verdict: ['rejected', reason] });
+  }
+
+  /** The real place of a row, for a message. */
+  describe(place: Place | undefined): string {
+    const row = this.rowOf(place);
+    const real =
+      row === undefined ? (idOf(place) === undefined ? place : this.at(place)?.place) : this.input.placeOf?.(row);
+    return real ? placeText(real) : 'an earlier row';
+  }
+
+  withRealPlaces(message: string): string {
+    return message.replace(new RegExp(`${TAG}:(\\d+)`, 'g'), (_, id) =>
+      this.describe({ source: TAG, line: Number(id) }),
+    );
+  }
+
+  /** What is still open stays as it is, since the batches that would decide it cannot be read. */
+  freeze(remark: string): void {
+    for (const trace of this.all.values()) {
+      const [fate, detail] = verdictOf(trace);
+      trace.verdict = [fate, fate === 'held' && !detail.includes('(') ? `${detail} (${remark})` : detail];
+    }
+  }
+
+  inInputOrder(task: string | undefined): TracedRow[] {
+    const ranks = new Map<string | undefined, number>();
+    const traces = [...this.all.values()].sort((a, b) => a.id - b.id);
+    // Rows that could not be read were numbered last, and go back between the others.
+    const unreadable = new Set(traces.filter(({ json }) => json.startsWith('"')).map(({ batchId }) => batchId));
+    const nameOf = ({ batchId, place }: Trace): string => `${batchId} ${place?.source}`;
+    for (const trace of traces)
+      if (unreadable.has(trace.batchId)) ranks.set(nameOf(trace), ranks.get(nameOf(trace)) ?? ranks.size);
+    const rankOf = (trace: Trace): number => ranks.get(nameOf(trace)) as number;
+    traces.sort(
+      (a, b) =>
+        a.batchId - b.batchId ||
+        (unreadable.has(a.batchId) ? rankOf(a) - rankOf(b) || (a.place?.line ?? 0) - (b.place?.line ?? 0) : 0),
+    );
+    return traces.map((trace) => {
+      const [{ batchId, place, json, time }, [fate, detail]] = [trace, verdictOf(trace)];
+      return { task, batchId, place, json, time, fate, detail };
+    });
+  }
+
+  private rowOf(place: Place | undefined): number | undefined {
+    const row = (idOf(place) ?? -1) - this.firstId;
+    return row >= 0 && row < this.input.length ? row : undefined;
+  }
+
+  private add(id: number, { place, json, time, verdict }: Omit<Trace, 'id' | 'batchId' | 'isOut'>): void {
+    this.all.set(id, { id, batchId: this.batchId, place, json, time, verdict, isOut: false });
+    if (this.all.size <= MOST_ROWS) return;
+    this.all.delete(this.oldestFirst.next().value as number);
+    this.dropped++;
+  }
+}
+
+export function verdictOf(trace: Trace): Verdict {
+  return typeof trace.verdict === 'function' ? trace.verdict(trace) : trace.verdict;
+}
+
+export function decide(trace: Trace | undefined, verdict: Trace['verdict']): void {
+  if (trace && !trace.isOut) trace.verdict = verdict;
+}

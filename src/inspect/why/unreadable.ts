@@ -1,0 +1,52 @@
+import { CARRIED } from '../../columns/batch.js';
+import type { Reject } from '../../contracts/context.js';
+import type { InputSchema, Shape } from '../../contracts/source.js';
+import type { KeyQuery } from '../key-query.js';
+
+const DELIMITERS = [',', ';', '\t', '|'];
+const JSON_SCALAR = String.raw`"(?:[^"\\]|\\.)*"|[\w.+-]+(?=\s*[,}])`;
+
+const escaped = (text: string): string => text.replace(/[\\^$.*+?()[\]{}|/]/g, '\\$&');
+
+function textOf(scalar: string): string {
+  try {
+    return scalar.startsWith('"') ? JSON.parse(scalar) : scalar;
+  } catch {
+    return scalar;
+  }
+}
+
+/**
+ * Tells whether a row that could not be read is of the key, or gives undefined where that is in doubt. It goes by the
+ * members of JSON, even if that is cut short, by the cells of a line that has one for each column, or else by words.
+ */
+export function keyGuesser(key: KeyQuery, schema: InputSchema, shape: Shape): (reject: Reject) => boolean | undefined {
+  if (!key.isGiven) return () => true;
+  const columns = 'columns' in schema ? schema.key : shape.roles.key;
+  const parts = key.partsFor(Math.max(1, columns.length));
+  if (!parts) return () => undefined;
+  const paths = columns.map(
+    (name) => ('columns' in schema && schema.columns.find((each) => each.name === name)?.from[0]) || name,
+  );
+  const members = paths.map(
+    (path) => new RegExp(`"(?:${escaped(path)}|${escaped(path.replace(/.*\./, ''))})"\\s*:\\s*(${JSON_SCALAR})`, 'gi'),
+  );
+  const words = parts.map((part) => new RegExp(`(?<![\\p{L}\\p{N}_.-])${escaped(part)}(?![\\p{L}\\p{N}_.-])`, 'u'));
+  // Only an inferred schema has the input's columns, in their order.
+  const apart = new Set([CARRIED, ...shape.fields.map((field) => field.words)]);
+  const names = 'columns' in schema ? [] : shape.fields.map(({ name }) => name).filter((name) => !apart.has(name));
+  return ({ raw, values }) => {
+    const text = raw ?? values ?? '';
+    const isJson = /^\s*\{/.test(text);
+    if (isJson && columns.length > 0) {
+      const found = members.map((member) => Array.from(text.matchAll(member), ([, scalar]) => textOf(scalar)));
+      if (found.every((texts) => texts.length > 0)) return found.every((texts, i) => texts.includes(parts[i]));
+    }
+    const cells = DELIMITERS.map((mark) => text.split(mark)).find(({ length }) => length === names.length);
+    const isCell = (name: string, i: number): boolean =>
+      (textOf(cells?.[names.indexOf(name)]?.trim() ?? '') || 'null') === parts[i];
+    // Another file may have its columns in another order, so a cell that differs settles nothing.
+    if (!isJson && cells && columns.length > 0) return columns.every(isCell) || undefined;
+    return words.every((word, i) => parts[i] !== '' && word.test(text)) || undefined;
+  };
+}

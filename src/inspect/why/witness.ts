@@ -1,0 +1,148 @@
+import type { ColumnBatch, Place } from '../../columns/batch.js';
+import type { Call, Slot, StateSpec, StateStore, Witness } from '../../contracts/operator.js';
+import { jsonLine } from '../../formats/json/write.js';
+import { FOR_EVER } from '../../operators/dedup-kernel.js';
+import type { KeyTest } from '../key-query.js';
+import { stateText, timeText } from '../values.js';
+import type { TracedCall } from './explanation.js';
+import { type Offer, Pairing, signerFor } from './pairing.js';
+import { compact, decide, idOf, MOST_ROWS, type Trace, type Traces, type Verdict } from './traces.js';
+
+const UNEMITTED: Verdict = ['filtered', 'by the function, which did not emit it'];
+const UNMATCHED: Verdict = ['filtered', 'by the function, unless it became one of the unlike rows that it emitted'];
+const COUNTED: Verdict = ['kept', 'by the function, which emits other rows'];
+
+/** A row that stands for its key, and its repeats. */
+class Period {
+  standing: Place | undefined;
+  repeat: Verdict = ['repeat', 'of a row from before the batches that were read'];
+  until = 0;
+
+  readonly judge = ({ id }: Trace): Verdict => {
+    if (idOf(this.standing) !== id) return this.repeat;
+    return ['held', this.until < FOR_EVER ? `until ${timeText(this.until)}` : 'until the input is drained'];
+  };
+}
+
+interface Scene {
+  readonly traces: Traces;
+  readonly store: StateStore;
+  readonly time: string | undefined;
+  readonly wanted: KeyTest | undefined;
+  readonly onCall: (call: TracedCall) => void;
+}
+
+/** Turns what one stateful operator decides into the verdicts of the rows that are followed. */
+export class OperatorWitness implements Witness {
+  private readonly spec: StateSpec;
+  private readonly scene: Scene;
+  private readonly periods = new Map<string, Period>();
+  private readonly touched = new Map<Slot, Period>();
+  private readonly calls: (readonly [Call, isWanted: boolean])[] = [];
+  /** Rows that a function has not emitted, and that it may be keeping in its state. */
+  private unemitted = new Pairing();
+
+  constructor(spec: StateSpec, scene: Scene) {
+    this.spec = spec;
+    this.scene = scene;
+  }
+
+  compared(slot: Slot, place: Place | undefined, verdict: Parameters<Witness['compared']>[2]): void {
+    const { traces } = this.scene;
+    const key = this.keyOf(slot);
+    const known = verdict === 'repeat' || verdict === 'successor' ? this.periods.get(key) : undefined;
+    const period = known ?? new Period();
+    if (verdict !== 'repeat') {
+      period.standing = place;
+      period.repeat = ['repeat', `of ${traces.describe(place)}`];
+    }
+    if (verdict !== 'apart') this.periods.set(key, period);
+    if (verdict !== 'apart') this.touched.set(slot, period);
+    decide(traces.at(place), period.judge);
+  }
+
+  standing(slot: Slot): Place | undefined {
+    return this.periods.get(this.keyOf(slot))?.standing;
+  }
+
+  called(slot: Slot, call: Call): void {
+    const { data, at, end } = this.scene.store.key(slot);
+    this.calls.push([call, this.scene.wanted?.(data, at, end) ?? false]);
+  }
+
+  emitted(output: ColumnBatch): ColumnBatch {
+    const { traces, time } = this.scene;
+    const places: (Place | undefined)[] = [];
+    const input = this.calls[0]?.[0].rows ?? output;
+    const signer = signerFor(
+      input.fields,
+      output.fields,
+      this.spec.layout.key.map(({ name }) => name),
+      time,
+    );
+    const [signIn, signOut, lineIn, lineOut] = [signer?.(input), signer?.(output), jsonLine(input), jsonLine(output)];
+    const pairing = new Pairing();
+    const isOtherKind = input.fields.some(({ name }) => !output.fields.some((field) => field.name === name));
+    for (const [call, isWanted] of this.calls.splice(0)) {
+      const placesIn = Array.from(call.order, (row) => input.placeOf?.(row));
+      pairing.beginCall();
+      if (signIn)
+        for (const [i, place] of placesIn.entries()) pairing.offer({ place, signatures: signIn(call.order[i]) });
+      const rowsOut = Array.from({ length: call.emitted }, (_, i) => places.length + i);
+      const origins = rowsOut.map((row) => signOut && this.originOf(signOut(row), pairing));
+      for (const origin of origins) places.push(origin?.place);
+      const unlike = isOtherKind ? COUNTED : UNMATCHED;
+      const verdict = !signIn ? COUNTED : origins.includes(undefined) ? unlike : UNEMITTED;
+      for (const place of placesIn) decide(traces.at(place), verdict);
+      if (isWanted || placesIn.some((place) => traces.at(place)))
+        this.report(call, Array.from(call.order, lineIn).map(compact), rowsOut.map(lineOut).map(compact));
+    }
+    this.remember(pairing.untaken);
+    return { ...output, placeOf: (row) => places[row] };
+  }
+
+  /** Before the slots of the batch are void. */
+  endBatch(): void {
+    const { store } = this.scene;
+    for (const [slot, period] of this.touched) {
+      period.until = store.due.get(slot);
+      if (!store.read(slot)) this.periods.delete(this.keyOf(slot));
+    }
+    this.touched.clear();
+  }
+
+  private originOf(signatures: readonly string[], ofBatch: Pairing): Offer | undefined {
+    for (const signature of signatures) {
+      const found = ofBatch.take([signature]) ?? this.unemitted.take([signature]);
+      if (found) return found;
+    }
+    return undefined;
+  }
+
+  /** The index is made anew only once most of it is of rows that are no longer followed. */
+  private remember(offers: readonly Offer[]): void {
+    const isStale = this.unemitted.size > 2 * MOST_ROWS;
+    const all = isStale ? [...this.unemitted.untaken, ...offers] : offers;
+    if (isStale) this.unemitted = new Pairing();
+    for (const offer of all) if (this.scene.traces.at(offer.place)) this.unemitted.offer(offer);
+    this.unemitted.beginCall();
+  }
+
+  private report({ timer, before, after }: Call, rowsIn: string[], rowsOut: string[]): void {
+    const { name, layout } = this.spec;
+    this.scene.onCall({
+      batchId: this.scene.traces.batchId,
+      operator: name,
+      timer,
+      rowsIn,
+      before: stateText(layout, before),
+      after: stateText(layout, after),
+      rowsOut,
+    });
+  }
+
+  private keyOf(slot: Slot): string {
+    const { data, at, end } = this.scene.store.key(slot);
+    return data.toString('latin1', at, end);
+  }
+}

@@ -1,0 +1,25 @@
+// Joins a job to what runs it. The builder lies below the dashboard and the group, which load only when used.
+import type { Row, Schema } from './columns/schema.js';
+import type { Environment } from './contracts/context.js';
+import type { Source } from './contracts/source.js';
+import type { QueryPlan } from './engine/plan.js';
+import { attachToProcess } from './engine/process.js';
+import { type Launched, RunningQuery } from './engine/query.js';
+import { type Stream, streamFrom } from './stream/stream.js';
+
+/** Starts a job with a source and the columns to read from it. */
+export function readStream<S extends Schema>(source: Source, schema: S): Stream<Row<S>, S> {
+  return streamFrom(source, schema, launch);
+}
+
+export async function launch<Out>(plan: QueryPlan, environment: Environment): Promise<Launched<Out>> {
+  const start = async (own: Environment): Promise<Launched<Out>> =>
+    plan.group === undefined
+      ? RunningQuery.start(plan, own)
+      : (await import('./cluster/group.js')).startGroup(plan, own);
+  const query = await (plan.ui
+    ? (await import('./inspect/dashboard/serve.js')).withDashboard(plan, environment, start)
+    : start(environment));
+  attachToProcess(query, environment);
+  return query;
+}

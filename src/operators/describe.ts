@@ -1,0 +1,77 @@
+import type { ByteReader } from '../base/bytes.js';
+import { NEVER } from '../base/time.js';
+import { readCell, readKey } from '../columns/keys.js';
+import { readValue } from '../columns/plain-data.js';
+import type { Layout, Slot, StateStore } from '../contracts/operator.js';
+import { FOR_EVER, heldRowOf } from './dedup-kernel.js';
+import { GroupProgram } from './group-state.js';
+import { type KeyProgram, newMoment } from './key-program.js';
+import { isByWholeRow } from './keyed.js';
+import { TransformProgram } from './transform.js';
+import { type Aggregate, finishTotal, type Totals } from './windows/aggregates.js';
+
+type Windows = Extract<Layout, { records: 'windows' }>;
+
+/** The bytes that a stored key has before its cells: a fixed window's start. */
+export function keyPrefix(layout: Layout): number {
+  return layout.records === 'windows' && layout.size !== undefined ? 8 : 0;
+}
+
+export function describeKey(layout: Layout, key: ByteReader): unknown {
+  key.skip(keyPrefix(layout));
+  if (!isByWholeRow(layout)) return readKey(key, layout.key);
+  const cells: unknown[] = [];
+  while (key.at < key.end) cells.push(readValue(key));
+  return cells;
+}
+
+/** A key's state as a person would want to see it. It takes no job, so a checkpoint alone can show it. */
+export function describeEntry(layout: Layout, store: StateStore, slot: Slot): { key: unknown; value: unknown } {
+  return { key: describeKey(layout, store.key(slot)), value: describeValue(layout, store, slot) };
+}
+
+/** Those of a user's function, earliest first. */
+export function describeTimers(layout: Layout, store: StateStore, slot: Slot): number[] {
+  const timers: number[] = [];
+  if (layout.records !== 'group state' && layout.records !== 'named state') return timers;
+  const program = opened(layout, store.read(slot) as ByteReader);
+  for (let at = program.timerAfter(-NEVER); at < NEVER; at = program.timerAfter(at)) timers.push(at);
+  return timers;
+}
+
+function describeValue(layout: Layout, store: StateStore, slot: Slot): unknown {
+  const record = store.read(slot) as ByteReader;
+  switch (layout.records) {
+    case 'last values':
+      record.skip(16);
+      return Object.fromEntries(layout.value.map(({ name, type }) => [name, readCell(record, type)]));
+    case 'periods': {
+      const [until, held] = [store.due.get(slot), heldRowOf(record)];
+      return { until: until < FOR_EVER ? until : null, ...(held && { held }) };
+    }
+    case 'windows': {
+      if (layout.size === undefined)
+        return (readValue(record) as [number, number, Totals][]).map((session) => describeWindow(layout, ...session));
+      const start = store.key(slot).float64();
+      return describeWindow(layout, start, start + layout.size, readValue(record) as Totals);
+    }
+    default:
+      return opened(layout, record).describe();
+  }
+}
+
+function describeWindow(layout: Windows, windowStart: number, windowEnd: number, totals: Totals): unknown {
+  const finished = layout.totals.map(([name, kind], i) => [name, finishTotal({ kind } as Aggregate, totals[i])]);
+  return { windowStart, windowEnd, ...Object.fromEntries(finished) };
+}
+
+function opened({ records }: Layout, record: ByteReader): KeyProgram {
+  const [nothing, moment] = [(): undefined => undefined, newMoment(undefined, 0)];
+  const program =
+    records === 'group state'
+      ? new GroupProgram(nothing, false, moment)
+      : new TransformProgram({ onRows: nothing }, moment);
+  record.skip(8);
+  program.open(undefined, record);
+  return program;
+}

@@ -1,0 +1,83 @@
+import { suggest } from '../../base/names.js';
+import type { Zone } from '../../formats/values/zone.js';
+import { SqlFault, unsupported } from '../syntax/tokens.js';
+import type { Call, Node } from '../syntax/tree.js';
+import { wrap } from '../values/casts.js';
+import { BIGINT, BOOLEAN, DOUBLE, INT, MAX_PRECISION, STRING } from '../values/types.js';
+import { argumentsOf, cast, combine, constant, type Expression, type Site } from './expression.js';
+import { LOGIC } from './logic.js';
+import { NUMBERS } from './numbers.js';
+import { TEXTS } from './texts.js';
+import { TIMES } from './times.js';
+
+export const AGGREGATES = ['COUNT', 'SUM', 'AVG', 'MIN', 'MAX'];
+
+const FUNCTIONS = new Map(Object.entries({ ...LOGIC, ...NUMBERS, ...TEXTS, ...TIMES }));
+
+export interface Scope {
+  readonly zone: Zone | undefined;
+  /** What a column stands for, or any other node that an earlier step has worked out. */
+  resolve(node: Node): Expression | undefined;
+}
+
+export function compile(node: Node, scope: Scope): Expression {
+  const known = scope.resolve(node);
+  if (known) return { ...known, at: node.at };
+  const { at } = node;
+  switch (node.kind) {
+    case 'call':
+      return compileCall(node, scope);
+    case 'number':
+      return numberLiteral(node.text, at);
+    case 'string':
+      return constant(STRING, node.text, at);
+    case 'constant':
+      return constant(node.value === null ? { kind: 'NULL' } : BOOLEAN, node.value, at);
+    case 'interval':
+      return constant({ kind: node.unit === 'millis' ? 'INTERVAL' : 'INTERVAL OF MONTHS' }, node.amount, at);
+    case 'column':
+      throw new SqlFault(at, 'there is no table here, and so no column. Text goes in single quotes.');
+  }
+}
+
+/** The calls in an expression that pass `isFound`, but for those inside another that does. */
+export function findCalls(node: Node, isFound: (call: Call) => boolean): Call[] {
+  if (node.kind !== 'call') return [];
+  return isFound(node) ? [node] : node.args.flatMap((arg) => findCalls(arg, isFound));
+}
+
+function compileCall(node: Call, scope: Scope): Expression {
+  const { name, at, type } = node;
+  if (node.over)
+    throw unsupported(at, `${name} with OVER, in this place,`, 'ROW_NUMBER and LAG go in the list of a SELECT.');
+  if (AGGREGATES.includes(name))
+    throw unsupported(at, `${name}, in this place,`, 'It goes in the list of a SELECT that is grouped by a window.');
+  const make = FUNCTIONS.get(name);
+  if (!make && !type) throw unsupported(at, `The function ${name}`, suggest(name, [...FUNCTIONS.keys()]).trim());
+  const site: Site = { name, at, zone: scope.zone, args: node.args.map((arg) => compile(arg, scope)) };
+  if (!type) return (make as (site: Site) => Expression)(site);
+  const [from] = argumentsOf(site, 1);
+  const result = cast(from, type, scope.zone, at);
+  if (name === 'CAST') return result;
+  return combine(type, at, [result], ([read]) => (row) => {
+    try {
+      return read(row);
+    } catch (error) {
+      if (error instanceof SqlFault && error.at === at) return null;
+      throw error;
+    }
+  });
+}
+
+function numberLiteral(text: string, at: number): Expression {
+  if (/e/i.test(text)) return constant(DOUBLE, Number(text), at);
+  const [whole, fraction] = text.split('.');
+  const precision = Math.max(1, whole.replace(/^-?0*(?=\d)|^-/, '').length + (fraction ?? '').length);
+  if (precision > MAX_PRECISION)
+    throw new SqlFault(at, `this number has more than ${MAX_PRECISION} digits. With e0 after it, it is a DOUBLE.`);
+  const digits = BigInt(whole + (fraction ?? ''));
+  const type = fraction === undefined ? [INT, BIGINT].find((each) => BigInt(wrap(each, digits)) === digits) : undefined;
+  return type
+    ? constant(type, wrap(type, digits), at)
+    : constant({ kind: 'DECIMAL', precision, scale: fraction?.length ?? 0 }, digits, at);
+}

@@ -1,0 +1,161 @@
+import { decimalText } from '../../formats/values/number.js';
+import { SqlFault } from '../syntax/tokens.js';
+import { wrap } from '../values/casts.js';
+import { divideRounding, parseDecimal, tenTo, toDecimal } from '../values/decimals.js';
+import { asDecimal, type DecimalType, DOUBLE, decimalType, INT, isNumber, isWhole, typeText } from '../values/types.js';
+import {
+  argumentsOf,
+  cast,
+  constant,
+  type Expression,
+  type Functions,
+  literalOf,
+  type Site,
+  simple,
+  strict,
+  unify,
+} from './expression.js';
+import { timeArithmetic } from './times.js';
+
+type Operator = '+' | '-' | '*' | '/' | '%';
+
+// They work for bigints too, where they cut a quotient short.
+const OPERATIONS: Record<Operator, (a: number, b: number) => number> = {
+  '+': (a, b) => a + b,
+  '-': (a, b) => a - b,
+  '*': (a, b) => a * b,
+  '/': (a, b) => a / b,
+  '%': (a, b) => a % b,
+};
+const exactly = (operator: Operator) => OPERATIONS[operator] as unknown as (a: bigint, b: bigint) => bigint;
+
+function numbersOf(site: Site, least: number, most = least): Expression[] {
+  return argumentsOf(site, least, most).map((arg) => {
+    if (isNumber(arg.type) || arg.type.kind === 'NULL') return isNumber(arg.type) ? arg : cast(arg, INT, undefined);
+    throw new SqlFault(site.at, `${site.name} takes numbers, and not ${typeText(arg.type)}. CAST it.`);
+  });
+}
+
+function decimalResult(operator: Operator, a: DecimalType, b: DecimalType): DecimalType {
+  const [wholeA, wholeB, scale] = [a.precision - a.scale, b.precision - b.scale, Math.max(a.scale, b.scale)];
+  if (operator === '*') return decimalType(a.precision + b.precision + 1, a.scale + b.scale);
+  if (operator !== '/')
+    return decimalType(scale + (operator === '%' ? Math.min(wholeA, wholeB) : Math.max(wholeA, wholeB) + 1), scale);
+  const fraction = Math.max(6, a.scale + b.precision + 1);
+  return decimalType(wholeA + b.scale + fraction, fraction);
+}
+
+function decimalArithmetic(operator: Operator, at: number, args: readonly Expression[]): Expression {
+  const [a, b] = args.map(({ type }) => asDecimal(type));
+  const [type, scale] = [decimalResult(operator, a, b), Math.max(a.scale, b.scale)];
+  return strict(type, at, [cast(args[0], a, undefined), cast(args[1], b, undefined)], (x: bigint, y: bigint) => {
+    if (operator === '*') return toDecimal(x * y, a.scale + b.scale, type);
+    if (operator === '/')
+      return toDecimal(divideRounding(x * tenTo(b.scale + type.scale), y * tenTo(a.scale)), type.scale, type);
+    return toDecimal(exactly(operator)(x * tenTo(scale - a.scale), y * tenTo(scale - b.scale)), scale, type);
+  });
+}
+
+function arithmetic(operator: Operator): Functions[string] {
+  return (site) => {
+    const ofTimes = timeArithmetic(operator, site);
+    if (ofTimes) return ofTimes;
+    const given = numbersOf(site, 2);
+    const args = unify(site, given);
+    const [{ type }] = args;
+    if (type.kind === 'DECIMAL') return decimalArithmetic(operator, site.at, given);
+    const [exact, rough] = [exactly(operator), OPERATIONS[operator]];
+    if (isWhole(type))
+      return strict(type, site.at, args, (a: bigint | number, b: bigint | number) =>
+        wrap(type, exact(BigInt(a), BigInt(b))),
+      );
+    return strict(
+      type,
+      site.at,
+      args,
+      type.kind === 'FLOAT' ? (a: number, b: number) => Math.fround(rough(a, b)) : rough,
+    );
+  };
+}
+
+/** A function that keeps its argument's type. `exact` gets the digits, and those of 1. */
+function ofOne(rough: (value: number) => number, exact: (digits: bigint, one: bigint) => bigint): Functions[string] {
+  return (site) => {
+    const [arg] = numbersOf(site, 1);
+    const { type } = arg;
+    if (type.kind === 'DECIMAL')
+      return strict(type, site.at, [arg], (digits: bigint) => exact(digits, tenTo(type.scale)));
+    return strict(
+      type,
+      site.at,
+      [arg],
+      isWhole(type) ? (value: bigint | number) => wrap(type, exact(BigInt(value), 1n)) : rough,
+    );
+  };
+}
+
+function toWhole(rough: (value: number) => number, exact: (digits: bigint, one: bigint) => bigint): Functions[string] {
+  return (site) => {
+    const result = ofOne(rough, exact)(site);
+    return result.type.kind === 'DECIMAL' ? cast(result, { ...result.type, scale: 0 }, undefined) : result;
+  };
+}
+
+const floor = (digits: bigint, one: bigint): bigint => digits - (((digits % one) + one) % one);
+
+/** A double is rounded as the decimal that it is written as. */
+function round(site: Site): Expression {
+  const [arg, given = constant(INT, 0, site.at)] = numbersOf(site, 1, 2);
+  const places = Math.max(-400, Math.min(400, Number(literalOf(site, cast(given, INT, undefined)))));
+  const { type } = arg;
+  const rounded = (digits: bigint, scale: number): bigint =>
+    places >= scale ? digits : divideRounding(digits, tenTo(scale - places)) * tenTo(scale - places);
+  if (isWhole(type))
+    return strict(type, site.at, [arg], (value: bigint | number) => wrap(type, rounded(BigInt(value), 0)));
+  if (type.kind === 'DECIMAL') {
+    const scale = Math.max(0, places);
+    const result = places >= type.scale ? type : decimalType(1 + type.precision - type.scale + scale, scale);
+    return strict(result, site.at, [arg], (digits: bigint) =>
+      toDecimal(rounded(digits, type.scale), type.scale, result),
+    );
+  }
+  const wide: DecimalType = { kind: 'DECIMAL', precision: 60, scale: 30 };
+  return strict(type, site.at, [arg], (value: number) => {
+    const digits = parseDecimal(String(value), wide);
+    const result =
+      typeof digits === 'bigint' && places < wide.scale
+        ? Number(decimalText(rounded(digits, wide.scale), wide.scale))
+        : value;
+    return type.kind === 'FLOAT' ? Math.fround(result) : result;
+  });
+}
+
+const ceiling = toWhole(Math.ceil, (digits, one) => -floor(-digits, one));
+const negate = ofOne(
+  (value) => -value,
+  (digits) => -digits,
+);
+
+export const NUMBERS: Functions = {
+  '+': arithmetic('+'),
+  '-': arithmetic('-'),
+  '*': arithmetic('*'),
+  '/': arithmetic('/'),
+  '%': arithmetic('%'),
+  MOD: arithmetic('%'),
+  NEGATE: (site) =>
+    site.args[0]?.type.kind.startsWith('INTERVAL')
+      ? strict(site.args[0].type, site.at, site.args, (amount: number) => -amount)
+      : negate(site),
+  ABS: ofOne(Math.abs, (digits) => (digits < 0n ? -digits : digits)),
+  SIGN: ofOne(Math.sign, (digits, one) => BigInt(Math.sign(Number(digits))) * one),
+  FLOOR: toWhole(Math.floor, floor),
+  CEIL: ceiling,
+  CEILING: ceiling,
+  ROUND: round,
+  POWER: simple(DOUBLE, [DOUBLE, DOUBLE], Math.pow),
+  SQRT: simple(DOUBLE, [DOUBLE], Math.sqrt),
+  EXP: simple(DOUBLE, [DOUBLE], Math.exp),
+  LN: simple(DOUBLE, [DOUBLE], Math.log),
+  LOG10: simple(DOUBLE, [DOUBLE], Math.log10),
+};

@@ -1,0 +1,151 @@
+import { createHash } from 'node:crypto';
+import { messageOf } from '../../base/errors.js';
+import { MAX_RECORD_BYTES } from '../../base/limits.js';
+import { SqlFault } from '../syntax/tokens.js';
+import { BOOLEAN, INT, STRING } from '../values/types.js';
+import {
+  argumentsOf,
+  cast,
+  combine,
+  type Expression,
+  type Functions,
+  literalOf,
+  type Site,
+  simple,
+  strict,
+  typedArguments,
+} from './expression.js';
+
+const [ANY_ONE, ANY_RUN] = [0, 1];
+
+/** SQL counts characters, of which some are two units of a JavaScript string. */
+const characters = (text: string): string[] | string => (/[\ud800-\udfff]/.test(text) ? [...text] : text);
+
+function slice(text: string, from: number, to?: number): string {
+  const part = characters(text).slice(from, to);
+  return typeof part === 'string' ? part : part.join('');
+}
+
+function substring(text: string, place: number, length = Number.POSITIVE_INFINITY): string | null {
+  const from = place > 0 ? place - 1 : place === 0 ? 0 : characters(text).length + place;
+  return length < 0 ? null : from < 0 ? '' : slice(text, from, from + length);
+}
+
+function trim(side: string, text: string, unwanted = ' '): string {
+  const all = characters(text);
+  let [from, to] = [0, all.length];
+  while (side !== 'TRAILING' && from < to && unwanted.includes(all[from])) from++;
+  while (side !== 'LEADING' && to > from && unwanted.includes(all[to - 1])) to--;
+  return slice(text, from, to);
+}
+
+function pad(side: 'padStart' | 'padEnd'): Functions[string] {
+  return simple(STRING, [STRING, INT, STRING], (text: string, length: number, filler: string) => {
+    if (length > MAX_RECORD_BYTES) throw new Error('the text would be longer than 16 MB, which is the limit');
+    return length < 0 || filler === '' ? null : text.slice(0, length)[side](length, filler);
+  });
+}
+
+function likePattern(pattern: string, escaper = '\\'): (string | number)[] {
+  const parts: (string | number)[] = [];
+  const all = [...pattern];
+  for (let i = 0; i < all.length; i++) {
+    if (all[i] === escaper && ['%', '_', escaper].includes(all[i + 1])) parts.push(all[++i]);
+    else parts.push(all[i] === '%' ? ANY_RUN : all[i] === '_' ? ANY_ONE : all[i]);
+  }
+  return parts;
+}
+
+/** It goes back to the last % alone, so no pattern takes exponential time, as it would as a regular expression. */
+function isLike(text: ArrayLike<string>, pattern: readonly (string | number)[]): boolean {
+  let [at, part, run, runEnd] = [0, 0, -1, 0];
+  while (at < text.length) {
+    if (pattern[part] === ANY_RUN) [run, runEnd] = [part++, at];
+    else if (pattern[part] === ANY_ONE || pattern[part] === text[at]) [at, part] = [at + 1, part + 1];
+    else if (run < 0) return false;
+    else [at, part] = [++runEnd, run + 1];
+  }
+  return pattern.every((each, i) => i < part || each === ANY_RUN);
+}
+
+function like(site: Site): Expression {
+  const args = typedArguments(site, [STRING, STRING, STRING], 2);
+  const given = args.slice(1).map((arg) => arg.constant);
+  const known = given.every((each) => typeof each === 'string') ? likePattern(given[0], given[1]) : undefined;
+  return strict(BOOLEAN, site.at, args, (text: string, pattern: string, escaper?: string) =>
+    isLike(characters(text), known ?? likePattern(pattern, escaper)),
+  );
+}
+
+/** Only a literal, so that data never chooses what is run. */
+function patternOf(site: Site, flags: string): RegExp {
+  const text = String(literalOf(site, argumentsOf(site, 2, 3)[1]));
+  try {
+    return new RegExp(text.replace(/^\(\?i\)/, ''), text.startsWith('(?i)') ? `${flags}i` : flags);
+  } catch (error) {
+    throw new SqlFault(site.args[1].at, `${messageOf(error)}.`);
+  }
+}
+
+function matching(flags: string, make: (pattern: RegExp) => Functions[string]): Functions[string] {
+  return (site) => make(patternOf(site, flags))(site);
+}
+
+const textsOf = (site: Site): Expression[] =>
+  argumentsOf(site, 1, Number.POSITIVE_INFINITY).map((arg) => cast(arg, STRING, site.zone));
+const concat: Functions[string] = (site) =>
+  strict(STRING, site.at, textsOf(site), (...texts: string[]) => texts.join(''));
+const length = simple(INT, [STRING], (text: string) => characters(text).length);
+const hash = (name: string): Functions[string] =>
+  simple(STRING, [STRING], (text: string) => createHash(name).update(text).digest('hex'));
+
+export const TEXTS: Functions = {
+  '||': concat,
+  CONCAT: concat,
+  CONCAT_WS: (site) =>
+    combine(STRING, site.at, textsOf(site), (readers) => (row) => {
+      const [separator, ...texts] = readers.map((read) => read(row));
+      return separator === null ? null : texts.filter((text) => text !== null).join(separator as string);
+    }),
+  UPPER: simple(STRING, [STRING], (text: string) => text.toUpperCase()),
+  LOWER: simple(STRING, [STRING], (text: string) => text.toLowerCase()),
+  CHAR_LENGTH: length,
+  CHARACTER_LENGTH: length,
+  TRIM: simple(STRING, [STRING, STRING, STRING], trim, 2),
+  LTRIM: simple(STRING, [STRING, STRING], (text: string, unwanted?: string) => trim('LEADING', text, unwanted), 1),
+  RTRIM: simple(STRING, [STRING, STRING], (text: string, unwanted?: string) => trim('TRAILING', text, unwanted), 1),
+  SUBSTRING: simple(STRING, [STRING, INT, INT], substring, 2),
+  SUBSTR: simple(STRING, [STRING, INT, INT], substring, 2),
+  LEFT: simple(STRING, [STRING, INT], (text: string, count: number) => slice(text, 0, Math.max(0, count))),
+  RIGHT: simple(STRING, [STRING, INT], (text: string, count: number) => (count > 0 ? slice(text, -count) : '')),
+  LPAD: pad('padStart'),
+  RPAD: pad('padEnd'),
+  REPLACE: simple(STRING, [STRING, STRING, STRING], (text: string, old: string, fresh: string) =>
+    text.replaceAll(old, () => fresh),
+  ),
+  REVERSE: simple(STRING, [STRING], (text: string) => [...text].reverse().join('')),
+  POSITION: simple(INT, [STRING, STRING], (part: string, text: string) =>
+    text.includes(part) ? characters(text.slice(0, text.indexOf(part))).length + 1 : 0,
+  ),
+  SPLIT_INDEX: simple(STRING, [STRING, STRING, INT], (text: string, separator: string, index: number) =>
+    text === '' ? null : (text.split(separator)[index] ?? null),
+  ),
+  LIKE: like,
+  REGEXP: matching('', (pattern) => simple(BOOLEAN, [STRING, STRING], (text: string) => pattern.test(text))),
+  REGEXP_EXTRACT: matching('', (pattern) =>
+    simple(
+      STRING,
+      [STRING, STRING, INT],
+      (text: string, _: string, group = 0) => pattern.exec(text)?.[group] ?? null,
+      2,
+    ),
+  ),
+  REGEXP_REPLACE: matching('g', (pattern) =>
+    simple(STRING, [STRING, STRING, STRING], (text: string, _: string, fresh: string) =>
+      text.replace(pattern, () => fresh),
+    ),
+  ),
+  MD5: hash('md5'),
+  SHA1: hash('sha1'),
+  SHA256: hash('sha256'),
+};

@@ -1,0 +1,77 @@
+import { MillraceError } from '../base/errors.js';
+import { plural, printable } from '../base/text.js';
+import type { QueryPlan } from '../engine/plan.js';
+import { realEnvironment } from '../engine/process.js';
+import type { Launched } from '../engine/query.js';
+import { launch } from '../launch.js';
+import { type Changes, Job } from '../stream/job.js';
+import { Script, type ScriptOptions } from './script.js';
+import { parseScript } from './syntax/statements.js';
+import { SqlFault } from './syntax/tokens.js';
+
+const MAX_SCRIPT_LENGTH = 4 * 2 ** 20;
+const SHOWN = 60;
+
+/** The job of a script's last statement. Starting it first runs those before that to their ends. */
+class ScriptJob extends Job {
+  private readonly earlier: readonly QueryPlan[];
+  private readonly resets: readonly (() => void)[];
+
+  constructor(plans: readonly QueryPlan[], resets: readonly (() => void)[]) {
+    super(plans[plans.length - 1], launch);
+    this.earlier = plans.slice(0, -1);
+    this.resets = resets;
+  }
+
+  override async launch(changes: Changes): Promise<Launched> {
+    for (const reset of this.resets) reset();
+    for (const plan of this.earlier) {
+      const query = await new Job(plan, launch).launch({ log: changes.log });
+      let setAside = 0;
+      query.progress$.subscribe(({ rejectedRows, lateRows }) => {
+        setAside += rejectedRows + lateRows;
+      });
+      await query.awaitTermination();
+      if (setAside > 0 && plan.rejects.folder !== undefined)
+        (changes.log ?? realEnvironment.log)(
+          printable(
+            `millrace: warning: An earlier statement set aside ${plural(setAside, 'row')}, in ${plan.rejects.folder}.`,
+          ),
+        );
+      if (query.wasStopped)
+        throw new MillraceError('SOURCE_FAILED', 'The script was stopped before its last statement. Run it again.');
+    }
+    return super.launch(changes);
+  }
+}
+
+/** `name` is the script's, for messages. */
+export function compileScript(text: string, name: string, options: ScriptOptions): Job {
+  if (text.length > MAX_SCRIPT_LENGTH)
+    throw new MillraceError(
+      'LIMIT_EXCEEDED',
+      `${name} is longer than 4 MB, which is the limit. Keep rows in a file, and read them with the filesystem connector.`,
+    );
+  const linesTo = (at: number): string[] =>
+    text
+      .slice(0, at)
+      .replace(/^\ufeff/, '')
+      .split(/\r\n|\r|\n/);
+  const locate = (at: number): string =>
+    `${name}:${linesTo(at).length}:${[...(linesTo(at).at(-1) as string)].length + 1}`;
+  try {
+    const script = new Script(options, locate);
+    return new ScriptJob(script.compile(parseScript(text)), script.resets);
+  } catch (error) {
+    if (!(error instanceof SqlFault)) throw error;
+    const [before, [after]] = [linesTo(error.at).at(-1) as string, text.slice(error.at).split(/[\r\n]/, 1)];
+    const [left, right] = [before.slice(-SHOWN), after.slice(0, SHOWN)].map((part) =>
+      printable(part.replaceAll('\t', ' ')),
+    );
+    // Any part of a script that has credentials may be one, once a quote is out of place.
+    const excerpt = /password|secret|token|auth|credential|jaas|user.info|keystore|private|:\/\/[^\s/]*@/i.test(text)
+      ? ''
+      : `\n  ${left}${right}\n  ${' '.repeat(left.length)}^`;
+    throw new MillraceError('INVALID_SQL', `${locate(error.at)}: ${error.message}${excerpt}`);
+  }
+}

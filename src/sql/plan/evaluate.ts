@@ -1,0 +1,72 @@
+// Expressions over whole batches.
+
+import { MillraceError } from '../../base/errors.js';
+import { type Column, type ColumnBatch, columnNamed, type Field, placeText } from '../../columns/batch.js';
+import { flaggedRows, takeRows } from '../../columns/reshape.js';
+import { ColumnWriter } from '../../columns/row-writer.js';
+import type { Operator } from '../../contracts/operator.js';
+import { decimalText } from '../../formats/values/number.js';
+import type { Expression } from '../expressions/expression.js';
+import { SqlFault } from '../syntax/tokens.js';
+
+/** Names a place in the script. */
+export type Locate = (at: number) => string;
+
+export type Output = readonly [field: Field, expression: Expression];
+
+function eachRow(batch: ColumnBatch, locate: Locate, visit: (row: number) => void): void {
+  let row = 0;
+  try {
+    for (; row < batch.length; row++) visit(row);
+  } catch (error) {
+    if (!(error instanceof SqlFault)) throw error;
+    const place = batch.placeOf?.(row);
+    throw new MillraceError(
+      'FUNCTION_FAILED',
+      `${locate(error.at)}: ${error.message}${place ? `, in the row at ${placeText(place)}` : ''}.\nNothing of this batch was committed. Once that is mended, the query goes on from it.`,
+    );
+  }
+}
+
+function columnOf([field, expression]: Output, batch: ColumnBatch, clock: number, locate: Locate): Column {
+  const { type, at } = expression;
+  const own = expression.field === undefined ? undefined : columnNamed(batch, expression.field);
+  if (own && (field.nullable || !own.valid)) return own;
+  const [read, writer] = [expression.bind(batch, clock), new ColumnWriter(field, batch.length)];
+  eachRow(batch, locate, (row) => {
+    const value = read(row);
+    if (value === null && !field.nullable) throw new SqlFault(at, `column ${field.name} is NOT NULL, and this is NULL`);
+    writer[field.type](
+      row,
+      type.kind === 'DECIMAL' && value !== null ? decimalText(value as bigint, type.scale) : value,
+    );
+  });
+  return writer.finish(batch.length);
+}
+
+/** A column that is only handed on is not copied. */
+export function evaluate(outputs: readonly Output[], batch: ColumnBatch, clock: number, locate: Locate): ColumnBatch {
+  return {
+    ...batch,
+    fields: outputs.map(([field]) => field),
+    columns: outputs.map((output) => columnOf(output, batch, clock, locate)),
+  };
+}
+
+export function projection(outputs: readonly Output[], locate: Locate): Operator {
+  // One list for all batches, since code is compiled for each.
+  const fields = outputs.map(([field]) => field);
+  return { run: (input, { times }) => ({ ...evaluate(outputs, input, times.clock, locate), fields }) };
+}
+
+export function filtering(condition: Expression, locate: Locate): Operator {
+  return {
+    run(input, { times }) {
+      const [read, kept] = [condition.bind(input, times.clock), new Uint8Array(input.length)];
+      eachRow(input, locate, (row) => {
+        kept[row] = read(row) === true ? 1 : 0;
+      });
+      return takeRows(input, flaggedRows(kept));
+    },
+  };
+}

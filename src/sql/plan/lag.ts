@@ -1,0 +1,65 @@
+import { freeName } from '../../base/names.js';
+import { namesOf } from '../../columns/batch.js';
+import type { GroupFunction } from '../../operators/group-state.js';
+import { argumentsOf, constant, type Expression, literalOf, type Site, unify } from '../expressions/expression.js';
+import { SqlFault, unsupported } from '../syntax/tokens.js';
+import { INT, isTime, isWhole } from '../values/types.js';
+import { groupFunction, type Order } from './deduplication.js';
+import { fieldFor, isBounded, keyed, type Relation, store, stored } from './relation.js';
+
+const FURTHEST = 10_000;
+
+/** Adds a field with the value of an earlier row of the same key. A key's state is its latest values. */
+export function lag(
+  input: Relation,
+  site: Site,
+  partition: readonly Expression[],
+  order: readonly Order[],
+): [Relation, Expression] {
+  const { at } = site;
+  const [given, offset = constant(INT, 1, at), fallback = constant({ kind: 'NULL' }, null, at)] = argumentsOf(
+    site,
+    1,
+    3,
+  );
+  const distance = Number(literalOf(site, offset));
+  if (!isWhole(offset.type) || distance < 1 || distance > FURTHEST)
+    throw new SqlFault(offset.at, `the offset of LAG is a whole number from 1 to ${FURTHEST}.`);
+  const [{ by, descends }] = order;
+  if (order.length > 1 || descends || !isTime(by.type))
+    throw unsupported(by.at, 'LAG in any order but that of one time, ascending,');
+  const [value, otherwise] = unify(site, [given, fallback]);
+  const isTimed = by.clock !== 'processing';
+  const [relation, [own, other, ...rest]] = store(
+    input,
+    [value, otherwise, ...(isTimed ? [by] : []), ...partition].map((expression) => ({ name: 'lag', expression })),
+  );
+  const result = fieldFor(freeName('lag', new Set(namesOf(relation.chain.fields))), value);
+  const output = [...relation.chain.fields, result];
+  const ttl = isBounded(input) ? undefined : input.settings.ttl;
+  const call: GroupFunction = function* (_, rows, state) {
+    if (state.hasTimedOut) return state.remove();
+    const latest = (state.get() as unknown[] | undefined) ?? [];
+    for (const row of rows) {
+      yield { ...row, [result.name]: latest.length === distance ? latest.shift() : row[other.name] };
+      latest.push(row[own.name]);
+    }
+    state.update(latest);
+    if (ttl !== undefined) state.setTimeoutDuration(ttl);
+  };
+  const step = {
+    name: 'LAG',
+    at,
+    key: rest.slice(Number(isTimed)),
+    time: isTimed ? ([rest[0], by.clock === 'event'] as const) : undefined,
+    fields: output,
+  };
+  const clock = ttl === undefined ? undefined : 'processing';
+  // Its timeout emits nothing, and so must not hold up the steps after it.
+  const next = keyed(relation, step, (options) =>
+    groupFunction({ ...options, step: step.name, output, clock, ordered: isTimed }, call).map((operator, i, all) =>
+      i + 1 < all.length ? operator : { ...operator, outputWatermark: undefined },
+    ),
+  );
+  return [next, stored({ ...value, clock: undefined, bound: undefined }, result.name)];
+}

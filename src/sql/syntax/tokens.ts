@@ -1,0 +1,79 @@
+/** A fault at a place in the script, which is its index there. */
+export class SqlFault extends Error {
+  readonly at: number;
+
+  constructor(at: number, message: string) {
+    super(message);
+    this.at = at;
+  }
+}
+
+export function unsupported(at: number, what: string, instead = ''): SqlFault {
+  return new SqlFault(at, `${what} is not supported.${instead && ` ${instead}`}`);
+}
+
+export interface Token {
+  /** A `name` stood in backticks, and so is never a keyword. */
+  readonly kind: 'word' | 'name' | 'string' | 'number' | 'symbol' | 'end';
+  readonly text: string;
+  /** As keywords and symbols are spelt. Empty for other kinds. */
+  readonly key: string;
+  readonly at: number;
+}
+
+const PLAIN =
+  /(\s+|--[^\r\n]*|\/\/[^\r\n]*)|([\p{L}_$][\p{L}\p{N}\p{M}_$]*)|((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)|(<>|!=|<=|>=|=>|\|\||[-+*/%=<>(),;.[\]])/iuy;
+
+export function tokenize(text: string): Token[] {
+  const tokens: Token[] = [];
+  for (let at = 0; at < text.length; ) {
+    const first = text[at];
+    if (first === "'" || first === '`') {
+      const end = closingQuote(text, at);
+      tokens.push({
+        kind: first === '`' ? 'name' : 'string',
+        text: text.slice(at + 1, end).replaceAll(first + first, first),
+        key: '',
+        at,
+      });
+      at = end + 1;
+    } else if (text.startsWith('/*', at)) at = commentEnd(text, at);
+    else {
+      PLAIN.lastIndex = at;
+      const [whole, space, word, number] = PLAIN.exec(text) ?? [];
+      if (whole === undefined) throw strayCharacter(text, at);
+      if (!space)
+        tokens.push({
+          kind: word ? 'word' : number ? 'number' : 'symbol',
+          text: whole,
+          key: number ? '' : whole.toUpperCase(),
+          at,
+        });
+      at += whole.length;
+    }
+  }
+  return [...tokens, { kind: 'end', text: '', key: '', at: text.trimEnd().length }];
+}
+
+function closingQuote(text: string, start: number): number {
+  const quote = text[start];
+  let end = text.indexOf(quote, start + 1);
+  while (end >= 0 && text[end + 1] === quote) end = text.indexOf(quote, end + 2);
+  if (end < 0) throw new SqlFault(start, `this ${quote} is never closed.`);
+  return end;
+}
+
+function commentEnd(text: string, start: number): number {
+  const end = text.indexOf('*/', start + 2);
+  if (end < 0) throw new SqlFault(start, 'this comment is never closed.');
+  // Other hints only tune, but this one changes what is read.
+  if (/^\/\*\+\s*OPTIONS/i.test(text.slice(start, end)))
+    throw unsupported(start, 'The hint OPTIONS', "Put them in the table's WITH.");
+  return end + 2;
+}
+
+function strayCharacter(text: string, at: number): SqlFault {
+  const character = String.fromCodePoint(text.codePointAt(at) as number);
+  const advice = /["‘’“”]/.test(character) ? ' Text goes in plain single quotes, and names in backticks.' : '';
+  return new SqlFault(at, `${character} has no meaning here.${advice}`);
+}

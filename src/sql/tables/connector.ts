@@ -1,0 +1,93 @@
+import type { ColumnBatch, Field } from '../../columns/batch.js';
+import type { SinkOf } from '../../contracts/sink.js';
+import { decimalText } from '../../formats/values/number.js';
+import { type Expression, fieldExpression, strict } from '../expressions/expression.js';
+import { evaluate, type Output } from '../plan/evaluate.js';
+import { fieldFor, type Origin, type Settings } from '../plan/relation.js';
+import type { Name } from '../syntax/tree.js';
+import { shortFloat, textCast } from '../values/casts.js';
+import { DOUBLE, isTime, STRING } from '../values/types.js';
+import type { Typed } from './memory.js';
+
+/** What a sink is given: these columns, after one that says how each row changes the result if it `isUpdating`. */
+export interface Writing {
+  readonly columns: readonly Typed[];
+  readonly isUpdating: boolean;
+  /** Whether the rows are those of VALUES, which need no checkpoint. */
+  readonly isConstant: boolean;
+  readonly settings: Settings;
+}
+
+export interface Connector {
+  readonly name: string;
+  readonly takesUpdates?: boolean;
+  /** Whether an empty field is empty text, and not null. */
+  readonly keepsEmpty?: boolean;
+  /** The field that holds a metadata column, if it has that. */
+  metadata?(key: Name): string | undefined;
+  read?(specs: Origin['specs'], settings: Settings): Omit<Origin, 'specs'>;
+  write(writing: Writing): { readonly sink: SinkOf<ColumnBatch>; readonly checkpoint?: string };
+}
+
+/** How values are written. `shown` is for people, and has times in the session's zone and with their declared digits. */
+interface Style {
+  readonly format: 'csv' | 'json' | 'binary';
+  readonly times?: 'shown' | 'SQL' | 'ISO-8601';
+}
+
+function timeFormat({ type }: Expression, { times }: Style, { zone }: Settings): (time: never) => string {
+  if (times === 'shown' || type.kind === 'DATE') return textCast(type, zone);
+  const text = textCast({ kind: 'TIMESTAMP', precision: 6 }, undefined);
+  const mark = type.kind === 'TIMESTAMP_LTZ' ? 'Z' : '';
+  return (time) =>
+    text(time)
+      .replace(/\.?0{0,6}$/, '')
+      .replace(' ', times === 'ISO-8601' ? 'T' : ' ') + mark;
+}
+
+function outputOf({ name, type }: Typed, style: Style, settings: Settings): Output {
+  const own = fieldExpression(name, type, 0);
+  const as = (expression: Expression, field: Partial<Field> = {}): Output => [
+    { ...fieldFor(name, expression), ...field },
+    expression,
+  ];
+  if (isTime(type) && style.format !== 'binary') return as(strict(STRING, 0, [own], timeFormat(own, style, settings)));
+  if (type.kind === 'FLOAT' || type.kind === 'DOUBLE') {
+    if (style.format === 'csv') return as(strict(STRING, 0, [own], textCast(type, undefined)));
+    return as(type.kind === 'FLOAT' ? strict(DOUBLE, 0, [own], shortFloat) : own);
+  }
+  if (type.kind !== 'DECIMAL') return as(own);
+  // A double holds fifteen digits exactly.
+  if (style.format === 'binary' && type.precision <= 15)
+    return as(strict(DOUBLE, 0, [own], (digits: bigint) => Number(decimalText(digits, type.scale))));
+  return as(own, style.format === 'json' ? { type: 'json' } : {});
+}
+
+/** Gives these columns of a batch as the format has them. */
+export function styler(
+  columns: readonly Typed[],
+  style: Style,
+  settings: Settings,
+): (batch: ColumnBatch) => ColumnBatch {
+  const outputs = columns.map((column) => outputOf(column, style, settings));
+  return (batch) => evaluate(outputs, batch, 0, settings.locate);
+}
+
+/** A sink that gets each batch as `convert` gives it. */
+export function converting(
+  sink: SinkOf<ColumnBatch>,
+  convert: (batch: ColumnBatch) => ColumnBatch,
+): SinkOf<ColumnBatch> {
+  return {
+    ...sink,
+    async open(context) {
+      const writer = await sink.open(context);
+      return {
+        stage: (epoch, batch, reject) => writer.stage(epoch, convert(batch), reject),
+        publish: (receipt) => writer.publish(receipt),
+        sweep: async (batchId) => writer.sweep?.(batchId),
+        close: async () => writer.close?.(),
+      };
+    },
+  };
+}

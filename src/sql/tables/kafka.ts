@@ -1,0 +1,190 @@
+import { MillraceError } from '../../base/errors.js';
+import { CARRIED, type ColumnBatch, columnNamed, type Field, timesOf } from '../../columns/batch.js';
+import { cellText } from '../../columns/cell-text.js';
+import { rowsWhere, takeRows } from '../../columns/reshape.js';
+import { ColumnWriter } from '../../columns/row-writer.js';
+import { directKafkaSink, fromKafka, kafkaSink } from '../../connectors/kafka/connectors.js';
+import {
+  checkKafkaOptions,
+  type KafkaOptions,
+  type KafkaSourceOptions,
+  MECHANISMS,
+} from '../../connectors/kafka/options.js';
+import { carryNew } from '../../connectors/kafka/outgoing.js';
+import { jsonLine } from '../../formats/json/write.js';
+import { SqlFault, unsupported } from '../syntax/tokens.js';
+import type { Name, TableDefinition } from '../syntax/tree.js';
+import { type Connector, converting, styler, type Writing } from './connector.js';
+import { choiceOf, type Options } from './options.js';
+
+const METADATA = ['timestamp', 'partition', 'offset'];
+const CARRIED_FIELD: Field = { name: CARRIED, type: 'string', nullable: true };
+const HARMLESS =
+  /^(?:properties\.(?!ssl\.(?:key|trust)store)|sink\.(?:delivery-guarantee|transactional-id-prefix|parallelism|buffer-flush)|scan\.(?:topic-partition-discovery|parallelism|watermark\.emit))|ignore-parse-errors$|fail-on-missing-field$/;
+
+function loginOf(options: Options): Pick<KafkaOptions, 'ssl' | 'sasl'> {
+  const protocol =
+    options.choice('properties.security.protocol', ['PLAINTEXT', 'SSL', 'SASL_PLAINTEXT', 'SASL_SSL']) ?? 'PLAINTEXT';
+  const [ca, cert, key] = ['truststore.certificates', 'keystore.certificate.chain', 'keystore.key'].map(
+    (name) => options.get(`properties.ssl.${name}`)?.text,
+  );
+  for (const store of ['truststore', 'keystore']) options.choice(`properties.ssl.${store}.type`, ['PEM']);
+  const ssl = protocol.endsWith('SSL') && { ca, cert, key };
+  if (!protocol.startsWith('SASL')) return { ssl };
+  const { text, at } = options.required('properties.sasl.jaas.config').value;
+  const [username, password] = ['username', 'password'].map((name) =>
+    new RegExp(String.raw`\b${name}\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|([^\s;"']+))`)
+      .exec(text)
+      ?.slice(1)
+      .find((each) => each !== undefined)
+      ?.replace(/\\(.)/g, '$1'),
+  );
+  if (username === undefined || password === undefined)
+    throw new SqlFault(at, 'this has to hold username="…" and password="…".');
+  return {
+    ssl,
+    sasl: { mechanism: choiceOf(options.required('properties.sasl.mechanism'), MECHANISMS), username, password },
+  };
+}
+
+function topicOf(options: Options): KafkaOptions {
+  const format = choiceOf(options.required('value.format', 'format'), ['json', 'avro-confluent']);
+  const avro = (...names: string[]): string[] =>
+    names.flatMap((name) => [`value.avro-confluent.${name}`, `avro-confluent.${name}`]);
+  const [username, ...password] = options.get(...avro('basic-auth.user-info'))?.text.split(':') ?? [];
+  options.get(...avro('basic-auth.credentials-source'));
+  const url = format === 'json' ? undefined : options.required(...avro('url', 'schema-registry.url')).value.text;
+  const topic: KafkaOptions = {
+    brokers: options.required('properties.bootstrap.servers').value.text.replace(/\w+:\/\//g, ''),
+    topic: options.required('topic').value.text,
+    schemaRegistry:
+      url === undefined
+        ? undefined
+        : { url, ...(username !== undefined && { username, password: password.join(':') }) },
+    ...loginOf(options),
+  };
+  try {
+    checkKafkaOptions('Kafka', topic);
+  } catch (error) {
+    throw error instanceof MillraceError ? new SqlFault(options.at, error.message) : error;
+  }
+  return topic;
+}
+
+/** Offsets are in the checkpoint, so a group has none to start at. */
+function startOf(options: Options): KafkaSourceOptions['startAt'] {
+  const mode =
+    options.choice('scan.startup.mode', ['earliest-offset', 'latest-offset', 'timestamp', 'group-offsets']) ??
+    'group-offsets';
+  const given = options.get('scan.startup.timestamp-millis');
+  if (mode !== 'timestamp')
+    return mode === 'latest-offset' ||
+      (mode === 'group-offsets' && options.get('properties.auto.offset.reset')?.text === 'latest')
+      ? 'latest'
+      : 'earliest';
+  const { text, at } = given ?? options.required('scan.startup.timestamp-millis').value;
+  if (!/^\d{1,15}$/.test(text)) throw new SqlFault(at, 'this has to be epoch milliseconds.');
+  return { timestamp: Number(text) };
+}
+
+function keyOf(
+  options: Options,
+  table: TableDefinition,
+  isUpsert: boolean,
+): { format: 'raw' | 'json'; fields: string[] } | undefined {
+  if (isUpsert && !table.primaryKey)
+    throw new SqlFault(options.at, 'a table of upsert-kafka needs a PRIMARY KEY (…) NOT ENFORCED.');
+  const given = isUpsert || options.get('key.fields') ? options.required('key.format') : options.option('key.format');
+  if (!given) return undefined;
+  const format = choiceOf(given, ['raw', 'json']);
+  const { text, at } = isUpsert ? { text: '', at: options.at } : options.required('key.fields').value;
+  const fields = isUpsert
+    ? (table.primaryKey as Name[]).map((name) => name.text)
+    : text.split(';').map((name) => name.trim());
+  const types = fields.map((name) =>
+    table.columns.find((column) => column.name.text === name && column.kind === 'physical'),
+  );
+  if (types.includes(undefined))
+    throw new SqlFault(at, 'the key has to be of columns that this table stores, with ; between them.');
+  if (format === 'raw' && (fields.length > 1 || (types[0] as { type: { kind: string } }).type.kind !== 'STRING'))
+    throw unsupported(given.value.at, 'A raw key that is not one STRING');
+  return { format, fields };
+}
+
+export function kafka(options: Options, table: TableDefinition, isUpsert: boolean): Connector {
+  const [topic, key, startAt] = [topicOf(options), keyOf(options, table, isUpsert), startOf(options)];
+  const isBounded = options.choice('scan.bounded.mode', ['unbounded', 'latest-offset']) === 'latest-offset';
+  const lacksKey = options.choice('value.fields-include', ['ALL', 'EXCEPT_KEY']) === 'EXCEPT_KEY';
+  const times =
+    options.choice('value.json.timestamp-format.standard', ['SQL', 'ISO-8601']) ??
+    options.choice('json.timestamp-format.standard', ['SQL', 'ISO-8601']);
+  options.finish(HARMLESS);
+  const metadata = table.columns.flatMap((column) => (column.kind === 'metadata' ? [column] : []));
+
+  /** Each row's value, and the rest of its record. An update is one record, and a row that only goes is a tombstone. */
+  function recordsOf({ columns, isUpdating, settings }: Writing): (batch: ColumnBatch) => ColumnBatch {
+    const isInValue = (name: string): boolean =>
+      !metadata.some((each) => each.name.text === name) && !(lacksKey && key?.fields.includes(name));
+    const valuesOf = styler(
+      columns.filter(({ name }) => isInValue(name)),
+      { format: topic.schemaRegistry ? 'binary' : 'json', times },
+      settings,
+    );
+    const keysOf = styler(
+      (key?.fields ?? []).flatMap((field) => columns.filter(({ name }) => name === field)),
+      { format: 'json' },
+      settings,
+    );
+    const time = metadata.find((column) => !column.isVirtual && column.key.text === 'timestamp')?.name.text;
+    return (batch) => {
+      const keys = keysOf(batch);
+      const keyAt = !key
+        ? () => null
+        : key.format === 'raw'
+          ? cellText(keys.fields[0], keys.columns[0])
+          : jsonLine(keys);
+      const changeAt = isUpdating ? cellText(batch.fields[0], batch.columns[0]) : () => '+I';
+      const isReplaced = (row: number): boolean =>
+        changeAt(row) === '-U' && row + 1 < batch.length && changeAt(row + 1) === '+U' && keyAt(row) === keyAt(row + 1);
+      const rows = rowsWhere(batch.length, (row) => !isReplaced(row));
+      const [carried, moments] = [new ColumnWriter(CARRIED_FIELD, rows.length), timesOf(batch, time)];
+      const timeAt = (row: number): number =>
+        moments && columnNamed(batch, time as string).valid?.[row] !== 0 ? Math.floor(moments[row]) : Number.NaN;
+      rows.forEach((row, i) => void carried.string(i, carryNew(keyAt(row), timeAt(row), changeAt(row) === '-U')));
+      const values = takeRows(valuesOf(batch), rows);
+      return {
+        ...values,
+        fields: [...values.fields, CARRIED_FIELD],
+        columns: [...values.columns, carried.finish(rows.length)],
+      };
+    };
+  }
+
+  const read: Connector['read'] = (_, { isBatch }) => {
+    if (isBatch && !isBounded)
+      throw new SqlFault(options.at, "in batch mode, this table needs 'scan.bounded.mode' = 'latest-offset'.");
+    if (key?.format === 'json' && lacksKey)
+      throw unsupported(options.at, 'Reading a JSON key that the value leaves out');
+    return {
+      source: fromKafka({
+        ...topic,
+        startAt,
+        keyColumn: key?.format === 'raw' && lacksKey ? key.fields[0] : undefined,
+      }),
+      trigger: isBounded ? undefined : 1000,
+    };
+  };
+  return {
+    name: isUpsert ? 'upsert-kafka' : 'kafka',
+    takesUpdates: isUpsert,
+    metadata: ({ text }) => (METADATA.includes(text) ? `$${text}` : undefined),
+    read: isUpsert ? undefined : read,
+    write: (writing) =>
+      writing.isConstant
+        ? { sink: converting(directKafkaSink(topic), recordsOf(writing)) }
+        : {
+            sink: converting(kafkaSink(topic, {}).target, recordsOf(writing)),
+            checkpoint: `${topic.topic}_checkpoint`,
+          },
+  };
+}

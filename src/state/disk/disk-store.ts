@@ -1,0 +1,206 @@
+import { ByteReader, ByteWriter, sameBytes } from '../../base/bytes.js';
+import type { Json } from '../../base/json.js';
+import { NEVER } from '../../base/time.js';
+import type { Bytes } from '../../columns/batch.js';
+import { hashOf } from '../../columns/key-table.js';
+import { countUp, gather } from '../../columns/reshape.js';
+import { Scratch } from '../../columns/scratch.js';
+import { TimeSorter } from '../../columns/sort.js';
+import type { Schedule, Slot } from '../../contracts/operator.js';
+import type { Cache } from '../../contracts/storage.js';
+import { BLOCK_BYTES, EXPIRY, HAS_DUE, HAS_HOLD, INCLUSIVE, type TimeKind } from '../entries.js';
+import { MemoryStore } from '../memory-store.js';
+import type { Version, VersionedStore } from '../store.js';
+import { Cursor } from './run.js';
+import { Runs } from './runs.js';
+
+/**
+ * The keys that recent batches have used are in a memory store, and all others in runs on the disk. A key moves to
+ * memory when it is loaded, so it is always in one place, and no copy of it can be stale.
+ *
+ * LMDB holds blocks, not keys: a batch of random keys would make it copy a page of its tree for nearly every one.
+ */
+export class DiskStore implements VersionedStore {
+  memory: Json | undefined;
+  readonly due: Schedule;
+  readonly holds: Schedule;
+  readonly cache: NonNullable<VersionedStore['cache']>;
+  private readonly hot: MemoryStore;
+  private readonly runs: Runs;
+  private readonly scratch = new Scratch();
+  /** The slots from here on have had entries applied, and their keys may still be on the disk too. */
+  private applied: Slot | undefined;
+
+  /** It is full once it has more than `hotBytes` in memory. */
+  constructor(cache: Cache, hotBytes: number, onGrowth?: () => void) {
+    const [hot, runs] = [new MemoryStore(onGrowth, false), new Runs(cache)];
+    this.hot = hot;
+    this.runs = runs;
+    this.due = this.schedule(hot.due, HAS_DUE);
+    this.holds = this.schedule(hot.holds, HAS_HOLD);
+    this.cache = {
+      get version() {
+        return runs.version;
+      },
+      get isFull() {
+        return hot.usedBytes > hotBytes;
+      },
+      save: (version) => this.save(version),
+      close: () => cache.close(),
+    };
+  }
+
+  get size(): number {
+    return this.hot.size + this.runs.total('size');
+  }
+
+  get usedBytes(): number {
+    return this.hot.usedBytes;
+  }
+
+  get liveBytes(): number {
+    return this.hot.liveBytes + this.runs.total('bytes');
+  }
+
+  async load(keys: Bytes): Promise<Uint32Array> {
+    const known = this.hot.keys.size;
+    const slots = await this.hot.load(keys);
+    this.takeFromDisk(known, this.adopt);
+    return slots;
+  }
+
+  async loadAll(): Promise<Uint32Array> {
+    return this.slots();
+  }
+
+  loadDue(time: number, inclusive: boolean): Promise<Uint32Array> {
+    for (const run of this.runs.all) run.takeDue(time, inclusive, this.adopt);
+    return this.hot.loadDue(time, inclusive);
+  }
+
+  async expire(time: number, inclusive: boolean): Promise<void> {
+    const before = this.runs.total('size');
+    for (const run of this.runs.all) run.takeDue(time, inclusive);
+    if (this.runs.total('size') < before) this.hot.noteExpiry(time, inclusive);
+    await this.hot.expire(time, inclusive);
+  }
+
+  slots(): Uint32Array {
+    for (const run of this.runs.all) run.takeDue(undefined, true, this.adopt);
+    return this.hot.slots();
+  }
+
+  key(slot: Slot): ByteReader {
+    return this.hot.key(slot);
+  }
+
+  read(slot: Slot): ByteReader | undefined {
+    return this.hot.read(slot);
+  }
+
+  write(slot: Slot, record: ByteWriter): void {
+    this.hot.write(slot, record);
+  }
+
+  remove(slot: Slot): void {
+    this.hot.remove(slot);
+  }
+
+  delta(): Iterable<Uint8Array> {
+    return this.hot.delta();
+  }
+
+  *snapshot(): Iterable<Uint8Array> {
+    yield* this.hot.snapshot();
+    for (const run of this.runs.all) {
+      for (const cursor = new Cursor(run); cursor.hash < NEVER; ) {
+        const out = new ByteWriter(Math.min(BLOCK_BYTES + 4096, run.info.bytes));
+        while (cursor.hash < NEVER && out.length < BLOCK_BYTES) cursor.moveTo(out);
+        yield out.written();
+      }
+    }
+  }
+
+  /** A delta's expiries are its first block, and no other block has any. */
+  apply(block: Uint8Array): void {
+    for (const input = new ByteReader(block); input.at < block.length && block[input.at] & EXPIRY; ) {
+      const [inclusive, time] = [(input.byte() & INCLUSIVE) !== 0, input.float64()];
+      for (const run of this.runs.all) run.takeDue(time, inclusive);
+    }
+    this.applied ??= this.hot.keys.size;
+    this.hot.apply(block);
+  }
+
+  settle(): void {
+    if (this.applied !== undefined) this.takeFromDisk(this.applied);
+    this.applied = undefined;
+    this.hot.settle();
+  }
+
+  clear(): void {
+    this.applied = undefined;
+    this.hot.clear();
+    this.runs.clear();
+  }
+
+  private readonly adopt = (entry: ByteReader): void => this.hot.applyEntry(entry, entry.byte());
+
+  /** Removes from the disk the keys of the slots from `first` on. */
+  private takeFromDisk(first: Slot, take?: (entry: ByteReader) => void): void {
+    const { keys } = this.hot;
+    if (this.runs.all.length === 0 || first === keys.size) return;
+    const { slots, hashes } = this.byHash(countUp(keys.size - first).map((index) => first + index));
+    const takes = (index: number, entry: ByteReader): boolean => {
+      const [start, from] = [entry.skip(1), keys.bounds[slots[index]]];
+      const length = entry.varint();
+      if (
+        length !== keys.bounds[slots[index] + 1] - from ||
+        !sameBytes(entry.view, entry.at, keys.arena.view, from, length)
+      )
+        return false;
+      entry.at = start;
+      take?.(entry);
+      return true;
+    };
+    for (const run of this.runs.all) run.takeByHash(hashes, takes);
+  }
+
+  private byHash(slots: Uint32Array): { slots: Uint32Array; hashes: Float64Array } {
+    const { arena, bounds } = this.hot.keys;
+    const { allocate } = this.scratch;
+    this.scratch.reset();
+    const [hashes, order] = [allocate(new Float64Array(0), slots.length), countUp(slots.length, allocate)];
+    for (let i = 0; i < slots.length; i++)
+      hashes[i] = hashOf(arena.view, bounds[slots[i]], bounds[slots[i] + 1], this.runs.seed) >>> 0;
+    new TimeSorter(hashes, allocate).sort(order, 0, order.length);
+    return { slots: gather(slots, order, allocate), hashes: gather(hashes, order, allocate) };
+  }
+
+  private async save(version: Version | undefined): Promise<void> {
+    const { hot } = this;
+    this.settle();
+    const { slots, hashes } = this.byHash(hot.liveSlots());
+    let index = 0;
+    const entries = {
+      hash: hashes[0] ?? NEVER,
+      moveTo(out: ByteWriter): void {
+        if (index % 128 === 0) hot.touch(slots.subarray(index, index + 128));
+        hot.encodeEntry(out, slots[index++]);
+        entries.hash = index < hashes.length ? hashes[index] : NEVER;
+      },
+    };
+    await this.runs.add(entries, version);
+    hot.clear();
+  }
+
+  private schedule(own: Schedule, kind: TimeKind): Schedule {
+    const { runs } = this;
+    return {
+      get earliest() {
+        return Math.min(own.earliest, ...runs.all.map((run) => run.earliest(kind)));
+      },
+      get: own.get,
+      set: own.set,
+    };
+  }
+}

@@ -1,0 +1,37 @@
+// A key's entry in a delta, a snapshot or the cache, as docs/checkpoints.md describes it. It starts with these flags.
+import { ByteReader } from '../base/bytes.js';
+import { NEVER } from '../base/time.js';
+
+export const HAS_DUE = 1;
+export const HAS_HOLD = 2;
+export const EXPIRY = 4;
+export const INCLUSIVE = 1;
+/** The most that an entry takes beside its key and its record. */
+export const ENTRY_BYTES = 27;
+export const BLOCK_BYTES = 1 << 20;
+
+export type TimeKind = typeof HAS_DUE | typeof HAS_HOLD;
+
+/** Of the entry from `start` to `end`. Infinity if it has none. */
+export function timeOf(view: DataView, start: number, end: number, kind: TimeKind): number {
+  const flags = view.getUint8(start);
+  if ((flags & kind) === 0) return NEVER;
+  return view.getFloat64(end - (kind === HAS_DUE && flags & HAS_HOLD ? 16 : 8), true);
+}
+
+/** Visits a block's entries, each with where it and its key lie. An expiry has no key, and `keyStart` is then -1. */
+export function eachEntry(
+  block: Uint8Array,
+  visit: (start: number, end: number, keyStart: number, keyEnd: number) => void,
+): void {
+  const input = new ByteReader(block);
+  while (input.at < block.length) {
+    const start = input.at;
+    const flags = input.byte();
+    const keyStart = flags & EXPIRY ? -1 : input.skip(input.varint());
+    const keyEnd = input.at;
+    input.skip(flags & EXPIRY ? 8 : input.varint());
+    if (keyStart >= 0) input.skip((flags & HAS_DUE ? 8 : 0) + (flags & HAS_HOLD ? 8 : 0));
+    visit(start, input.at, keyStart, keyEnd);
+  }
+}

@@ -1,0 +1,92 @@
+import type FastCheck from 'fast-check';
+import type { Arbitrary } from 'fast-check';
+import { MillraceError } from '../base/errors.js';
+import { checkCount, checkOptions, invalidOption } from '../base/options.js';
+import { plural } from '../base/text.js';
+import type { Job } from '../stream/job.js';
+import { OUTSIDE, playBothWays } from './comparison.js';
+import { Finding } from './findings.js';
+import { everShorter } from './shortening.js';
+import { storiesOf, storiesWith } from './stories.js';
+import type { Given } from './test-job.js';
+
+/** A fast-check arbitrary, by its shape, so that these types work where fast-check is not installed. */
+interface Makes<Value> {
+  generate(...given: never[]): { readonly value: Value };
+}
+
+export interface RecoveryOptions<In> {
+  /** Makes a row, or a whole list of them. By default, rows are made from the job's schema. */
+  readonly rows?: Makes<Given<In> | readonly Given<In>[]>;
+  /** How many stories to try: 100 by default. */
+  readonly numRuns?: number;
+  /** The same seed gives the same stories, crashes and failure. */
+  readonly seed?: number;
+}
+
+/** Runs a job through random input and crashes, and rejects with a short story if a crash ever changes its result. */
+export async function checkRecovery<In, Out>(
+  job: Job<In, Out>,
+  options: RecoveryOptions<NoInfer<In>> = {},
+): Promise<void> {
+  checkOptions('checkRecovery', options, ['rows', 'numRuns', 'seed']);
+  const { rows, numRuns = 100, seed } = options;
+  const { plan } = job ?? {};
+  if (!plan || !('columns' in plan.schema))
+    throw invalidOption('The first argument of checkRecovery', job, 'what writeStream returns');
+  if (rows !== undefined && typeof rows?.generate !== 'function')
+    throw invalidOption('rows', rows, 'a fast-check arbitrary');
+  if (seed !== undefined && !Number.isFinite(seed)) throw invalidOption('seed', seed, 'a number');
+  checkCount('numRuns', numRuns, 1);
+  const fc = await loadFastCheck();
+  const { columns } = plan.schema;
+  const stories = rows ? storiesWith(fc, columns, rows as Arbitrary<unknown>) : storiesOf(fc, columns);
+  const seen = { hasOutput: false, hasRestoredState: false, hasRunaway: false };
+  const property = fc.asyncProperty(stories, async (whole) => {
+    for (const story of everShorter(whole, rows ? [] : columns)) {
+      const trial = await playBothWays(plan, story);
+      seen.hasRunaway ||= !trial;
+      if (!trial) continue;
+      seen.hasOutput ||= trial.hasOutput;
+      seen.hasRestoredState ||= trial.hasRestoredState;
+      return;
+    }
+  });
+  const result = await fc.check(property, { numRuns, ...(seed !== undefined && { seed }) });
+  if (result.failed)
+    throw report(result.errorInstance, `seed: ${result.seed}, numRuns: ${Math.max(1, result.numRuns)}`);
+  if (seen.hasOutput && seen.hasRestoredState) return;
+  const lack = [!seen.hasRestoredState && 'restored any state', !seen.hasOutput && 'made any output']
+    .filter(Boolean)
+    .join(' or ');
+  throw new MillraceError(
+    'RECOVERY_FAILED',
+    `Nothing was proved: in ${plural(numRuns, 'story', 'stories')}, no run ${lack}.\n` +
+      (seen.hasRunaway
+        ? 'Stories were cut short, since a timer kept setting another that was already due. Does it start from a watermark that is still 0?\n'
+        : '') +
+      `Give rows that reach the job's state and output, by the option rows, or raise numRuns. Or else the job has no state, or ${OUTSIDE}`,
+  );
+}
+
+async function loadFastCheck(): Promise<typeof FastCheck> {
+  try {
+    return (await import('fast-check')).default;
+  } catch (cause) {
+    throw new MillraceError(
+      'PACKAGE_MISSING',
+      'checkRecovery needs fast-check. Run: npm install --save-dev fast-check',
+      { cause },
+    );
+  }
+}
+
+function report(finding: unknown, replay: string): unknown {
+  if (!(finding instanceof Finding)) return finding;
+  const story = finding.story.map((line, i) => `${String(i + 1).padStart(3)}. ${line}`).join('\n');
+  return new MillraceError(
+    'RECOVERY_FAILED',
+    `${finding.message}\n\nThe story:\n${story}\n\nTo see it again: checkRecovery(job, { ${replay} })`,
+    { cause: finding.cause },
+  );
+}

@@ -1,0 +1,102 @@
+import { join } from 'node:path';
+import { asyncScheduler } from '../base/rx.js';
+import { rejectedFolder } from '../connectors/folders/rejected.js';
+import { toJsonLines } from '../connectors/folders/sinks.js';
+import type { Environment } from '../contracts/context.js';
+import type { QueryPlan } from '../engine/plan.js';
+import { realEnvironment } from '../engine/process.js';
+import { Task } from '../engine/task.js';
+import { CheckpointFiles } from './checkpoint-files.js';
+import { Finding } from './findings.js';
+import { Ledger, type Side } from './ledger.js';
+import { Machine } from './machine.js';
+import { Observer } from './observer.js';
+import type { Story } from './stories.js';
+import { asGiven, Tape } from './tape.js';
+import { seededRandom } from './volatile-files.js';
+
+/** A job with its own file sinks on a simulated machine, and with everything that it does there watched. */
+export class Sandbox {
+  now: number;
+  readonly machine: Machine;
+  readonly tape: Tape;
+  readonly ledger: Ledger;
+  readonly checkpoint: CheckpointFiles;
+  /** Lines are made only if they are shown. */
+  readonly story: (() => string)[] = [];
+  private readonly plan: QueryPlan;
+  readonly environment: Omit<Environment, 'disk'>;
+  private readonly observers: readonly (readonly [Side, Observer])[];
+  private readonly reference: Sandbox | undefined;
+  private readonly published: string[][] = [];
+
+  /** `reference` has had the same story with no faults. */
+  constructor(job: QueryPlan, { seed, start, isLogged }: Story, reference: Sandbox | undefined) {
+    const random = seededRandom(seed);
+    // The stand-ins have names that no job gives a folder of its own.
+    const checkpoint = job.checkpoint ?? '(checkpoint)';
+    // Other sinks would reach the world.
+    const own = job.sinks.filter(({ folder }) => folder !== undefined);
+    const sinks = own.length > 0 ? own : [toJsonLines('(output)').target];
+    const rejected = job.rejects.folder ?? join(checkpoint, 'rejected');
+    this.now = start;
+    this.reference = reference;
+    this.machine = new Machine(random);
+    this.tape = new Tape(isLogged);
+    this.ledger = new Ledger(reference?.ledger, (line) => this.story.push(line));
+    this.checkpoint = new CheckpointFiles(this.machine.files, checkpoint);
+    this.plan = {
+      ...job,
+      source: this.tape,
+      schema: asGiven(job.schema),
+      sinks: [this.ledger.sink, ...sinks],
+      rejects: this.ledger.around(rejectedFolder(rejected)),
+      checkpoint,
+      batchRows: Number.MAX_SAFE_INTEGER,
+      strict: false,
+      retainBatches: 1,
+    };
+    this.environment = {
+      ...realEnvironment,
+      scheduler: { now: () => this.now, schedule: asyncScheduler.schedule.bind(asyncScheduler) },
+      randomId: () =>
+        random(2 ** 32)
+          .toString(16)
+          .padStart(8, '0'),
+      log: () => undefined,
+      upkeep: { deltas: 2, positions: 1, segments: 2, hotBytes: 150 },
+    };
+    const folders = [checkpoint, rejected, ...sinks.map(({ folder }) => folder as string)];
+    const watch = (folder: string): Observer => new Observer(this.machine.files, folder, folders);
+    this.observers = [
+      ...sinks.map(({ folder }) => ['rows', watch(folder as string)] as const),
+      ['rejected rows', watch(rejected)],
+    ];
+    this.machine.onChange = () => {
+      for (const [side, observer] of this.observers)
+        observer.look(() => this.ledger.countUpTo(side, this.checkpoint.lastDurable));
+    };
+  }
+
+  /** In a new process. `prepare` can arm the machine for its recovery. */
+  open(prepare: () => void = () => undefined): Promise<Task> {
+    const disk = this.machine.boot();
+    prepare();
+    return Task.open(this.plan, { ...this.environment, disk });
+  }
+
+  takePublishedFiles(): void {
+    for (const [, observer] of this.observers) observer.takeAway();
+  }
+
+  /** Once the query has stopped. */
+  async verifyFolders(): Promise<void> {
+    for (const [i, [side, observer]] of this.observers.entries()) {
+      this.published.push(
+        await observer.verify(this.ledger.countUpTo(side, this.ledger.lastBegun), this.reference?.published[i]),
+      );
+      const [staged] = observer.staged;
+      if (staged) throw new Finding(`${observer.folder} still has the staged file ${staged}.`);
+    }
+  }
+}

@@ -1,0 +1,18 @@
+import type { Task } from '../engine/task.js';
+import { describeEntry } from '../operators/describe.js';
+
+export interface StateEntry {
+  readonly operator: string;
+  readonly key: unknown;
+  readonly value: unknown;
+}
+
+/** Rows that are held for their order belong to no key, and are left out. */
+export function stateEntries({ stores }: Task): StateEntry[] {
+  return stores.flatMap(({ spec: { name, layout }, store }) =>
+    Array.from(layout.records === 'held rows' ? [] : store.slots(), (slot) => ({
+      operator: name,
+      ...describeEntry(layout, store, slot),
+    })),
+  );
+}
