@@ -1,0 +1,95 @@
+import fc from 'fast-check';
+import { expect, test, vi } from 'vitest';
+import { CellTable } from '../../src/formats/cells.js';
+import { BOOLEAN, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../../src/formats/constants.js';
+import { PlainLines } from '../../src/formats/csv/plain-lines.js';
+import { splitCsv } from '../../src/formats/csv/records.js';
+import { PADDING } from '../../src/formats/piece.js';
+import { profileCells } from '../../src/formats/values/profile.js';
+
+const padded = (text) => ({ buffer: Buffer.from(text + '\0'.repeat(PADDING)), length: Buffer.byteLength(text) });
+
+function split(text, dialect) {
+  const table = splitCsv(
+    { ...padded(text), dialect },
+    dialect,
+    (name) => name !== 'b',
+    () => 0,
+  );
+  const records = Array.from({ length: table.count }, (_, record) => [
+    [table.starts[record], table.ends[record], table.lines[record], table.reasons.get(record)],
+    [...table.columns.values()].map((cells) =>
+      cells.kinds[record] > EMPTY ? table.textOf(cells, record) : cells.kinds[record],
+    ),
+  ]);
+  return JSON.stringify([records, table.starts[table.count], table.lines[table.count], table.failure]);
+}
+
+test('plain lines of CSV are split as the general scanner splits them', () => {
+  const plain = fc.constantFrom('', '1', 'a', 'c', 'é', 'x y', '"q"', '""', '"a,;\tb"', 'longer than sixteen bytes');
+  const odd = fc.constantFrom(
+    ' ',
+    ' a',
+    'a ',
+    '\r',
+    'a\r',
+    '\t',
+    '"',
+    'a"b',
+    '"a""b"',
+    '"a\nb"',
+    '"a" ',
+    '"a"b',
+    '\ufeffa',
+    '\0',
+  );
+  const field = fc.oneof({ arbitrary: plain, weight: 20 }, odd);
+  const line = fc.oneof(
+    { arbitrary: fc.tuple(field, field, field), weight: 20 },
+    fc.array(field, { maxLength: 5 }),
+    fc.constant(['a', 'b', 'c']),
+  );
+  const lines = fc.array(line, { maxLength: 60, size: 'max' });
+  fc.assert(
+    fc.property(lines, fc.constantFrom(',', ';', '\t'), fc.constantFrom('\n', '\r\n', '\r'), (all, mark, end) => {
+      const text = all.map((fields) => fields.join(mark)).join(end);
+      const syntax = { delimiter: mark.charCodeAt(0), newline: end.charCodeAt(end.length - 1) };
+      const dialect = { ...syntax, format: 'csv', names: ['a', 'b', 'c'], unnamed: [], minFields: 3, marks: [] };
+      const fast = split(text, dialect);
+      const scan = vi.spyOn(PlainLines.prototype, 'scan').mockImplementation((from) => from);
+      const general = split(text, dialect);
+      scan.mockRestore();
+      expect(fast).toBe(general);
+    }),
+    { numRuns: 400 },
+  );
+});
+
+test('usual cells are counted as the general loop counts them', () => {
+  const numbers = ['0', '-0', '7', '-2.5', '1.0', '1e3', '25568', '25569.1234567', '20240131', '9007199254740993'];
+  const texts = [...numbers, '007', '+1', '1,5', 'word', 'TRUE', 'false', 'n/a', 'NaN', 'inf', '10:00'];
+  const cell = fc.oneof(
+    fc.tuple(fc.constantFrom(TEXT, LOOSE), fc.constantFrom(...texts)),
+    fc.tuple(fc.constant(NUMBER), fc.constantFrom(...numbers)),
+    fc.constantFrom([NULL, ''], [EMPTY, ''], [BOOLEAN, 'true'], [NESTED, '[1]']),
+  );
+  fc.assert(
+    fc.property(fc.constantFrom(0, 90, 110), fc.array(cell, { maxLength: 80, size: 'max' }), (words, rest) => {
+      const all = [...Array(words).fill([LOOSE, 'word']), ...rest];
+      const { buffer, length } = padded(all.map(([, text]) => `${text}\n`).join(''));
+      const table = new CellTable(buffer, length, all.length + 1);
+      const cells = table.column('x');
+      let at = 0;
+      for (const [kind, text] of all) {
+        cells.set(table.count, kind, at, at + text.length);
+        table.accept(at + text.length);
+        at += text.length + 1;
+      }
+      const fast = profileCells(table, cells);
+      // Any rejected record leaves all to the general loop.
+      table.reasons.set(table.count, 'it is past the end');
+      expect(fast).toEqual(profileCells(table, cells));
+    }),
+    { numRuns: 300 },
+  );
+});

@@ -1,0 +1,12 @@
+import { checkRecovery } from 'millrace/testing';
+import { expect, test } from 'vitest';
+import { effort } from '../support/effort.js';
+import { examples, onDisk, operators, sinks } from './jobs.js';
+
+const jobs = [...operators, ...sinks, ...(await examples()), ...onDisk];
+const numRuns = effort(12, Math.ceil(100_000 / jobs.length));
+
+test.each(jobs)(`no crash changes the result, in ${numRuns} stories: %s`, async (name, job) => {
+  const seed = Number(process.env.SEED ?? 1) * 1000 + jobs.findIndex(([each]) => each === name);
+  await expect(checkRecovery(job, { numRuns, seed })).resolves.toBeUndefined();
+});
