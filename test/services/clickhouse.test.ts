@@ -1,0 +1,597 @@
+import { once } from 'node:events';
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, symlinkSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { join } from 'node:path';
+import { buffer } from 'node:stream/consumers';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { inspect } from 'node:util';
+import { fromFiles, fromObservable, readStream, t, toClickHouse } from 'millrace';
+import { from } from 'rxjs';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { freePort } from '../../services/processes.mjs';
+import { clickHouseOptionsOf } from '../../src/connectors/clickhouse/sink.js';
+import { describeDoubling } from '../../src/connectors/clickhouse/table.js';
+import { realEnvironment } from '../../src/engine/process.js';
+import { randomFrom } from '../durability/growing-input.js';
+import { cli, launchCli } from '../support/cli.js';
+import { effort, isLong } from '../support/effort.js';
+import { allFiles, append, jsonLines, readLines, root, scratch } from '../support/folders.js';
+import { failure, finish, reading, start } from '../support/jobs.js';
+import { clickHouse, describeWith, clickHouseSql as sql, uniqueName } from '../support/services.js';
+
+const WINDOW = 'SETTINGS non_replicated_deduplication_window = 1000';
+const PLAIN = 'MergeTree ORDER BY tuple()';
+const STAGED = 'checkpoint/staged/clickhouse-0';
+const numbered = (count, first = 0) => Array.from({ length: count }, (_, i) => ({ n: first + i }));
+const namesIn = (folder) => (existsSync(folder) ? readdirSync(folder).filter((name) => !name.startsWith('.')) : []);
+const alterIn = (message) => message.match(/ALTER TABLE .*/)[0];
+const errorOf = (promise) =>
+  promise.then(
+    () => expect.unreachable('It did not fail.'),
+    (error) => error,
+  );
+
+async function newTable(columns = 'n Int64', engine = `${PLAIN} ${WINDOW}`) {
+  const table = uniqueName();
+  await sql(`CREATE TABLE ${table} (${columns}) ENGINE = ${engine}`);
+  return table;
+}
+
+const countOf = async (table) => Number((await sql(`SELECT count() AS rows FROM ${table}`))[0].rows);
+
+/** A job from the file `in.jsonl` to a table, which can be run again and again. */
+async function copying(rows, table, schema = { n: t.int() }) {
+  const at = scratch({ 'in.jsonl': typeof rows === 'string' ? rows : jsonLines(rows) });
+  const { url, username, password } = await clickHouse();
+  const job = ({ trigger = 'availableNow', source = fromFiles(at('in.jsonl')), keep = () => true, ...options } = {}) =>
+    readStream(source, schema)
+      .filter(keep)
+      .writeStream(toClickHouse({ url, username, password, table, ...options }), {
+        trigger,
+        checkpoint: at('checkpoint'),
+        rejected: at('rejected'),
+      });
+  return { at, job, add: (more) => append(at('in.jsonl'), jsonLines(more)) };
+}
+
+/** A machine that dies once the server has taken the block with this number, before that is noted. */
+function dyingAfterInsert(block = 0) {
+  const { disk } = realEnvironment;
+  const remove = (path) =>
+    path.includes(STAGED) && path.endsWith(`.${block}`) ? Promise.reject(new Error('power cut')) : disk.remove(path);
+  return { disk: { ...disk, remove } };
+}
+
+/** Stands before the server. `meddle` gets each request and a way to pass it on, and gives `[status, body]`, or nothing to hang up. */
+async function proxy(meddle = (_, pass) => pass()) {
+  const { url } = await clickHouse();
+  const requests = [];
+  const server = createServer(async (request, response) => {
+    const body = await buffer(request);
+    const { authorization, 'content-encoding': encoding = 'identity' } = request.headers;
+    const settings = Object.fromEntries(new URL(request.url, url).searchParams);
+    requests.push({ isInsert: 'query' in settings, settings, authorization, encoding });
+    const answer = await meddle(requests.at(-1), async () => {
+      const headers = { authorization, 'content-encoding': encoding };
+      const passed = await fetch(url + request.url, { method: 'POST', headers, body });
+      return [passed.status, await passed.text()];
+    });
+    if (answer) response.writeHead(answer[0]).end(answer[1]);
+    else response.destroy();
+  }).listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  onTestFinished(() => server.close().closeAllConnections());
+  const inserts = () => requests.filter(({ isInsert }) => isInsert);
+  return { url: `http://127.0.0.1:${server.address().port}`, requests, inserts };
+}
+
+describe('options', () => {
+  test('an address of the command line gives options', () => {
+    onTestFinished(() => void vi.unstubAllEnvs());
+    vi.stubEnv('MILLRACE_CLICKHOUSE_USERNAME', 'ada');
+    vi.stubEnv('MILLRACE_CLICKHOUSE_PASSWORD', 'hunter2');
+    const options = { url: 'http://db:8123', table: 'a.b c', username: 'ada', password: 'hunter2' };
+    expect(clickHouseOptionsOf('clickhouse://db/a.b%20c')).toEqual(options);
+    expect(clickHouseOptionsOf('clickhouses://db/a.b').url).toBe('https://db:8443');
+    expect(clickHouseOptionsOf('clickhouse://bob@[::1]:80/b')).toMatchObject({
+      url: 'http://[::1]:80',
+      username: 'bob',
+    });
+  });
+
+  test.each([
+    () => clickHouseOptionsOf('clickhouse://ada:hunter2@db/a.b'),
+    () => clickHouseOptionsOf('clickhouse://ada:hunter2/x@db/a.b'),
+    () => clickHouseOptionsOf('clickhouse://ada:12/hunter2@db'),
+    () => clickHouseOptionsOf('clickhouse://db/a.b?password=hunter2'),
+    () => clickHouseOptionsOf('clickhouse://db'),
+    () => toClickHouse('http://ada:hunter2@db'),
+    () => toClickHouse({ url: 'ada:hunter2@db', table: 'a' }),
+    () => toClickHouse({ url: 'http://db?password=hunter2', table: 'a' }),
+    () => toClickHouse({ url: 'http://db', table: 'a', password: ['hunter2'] }),
+    () => toClickHouse({ url: 'http://db', table: 'a.' }),
+    () => readStream(fromFiles('in'), reading).writeStream(toClickHouse({ url: 'http://ada:hunter2@db', table: 'a' })),
+  ])('mistake %# is refused, and no password is repeated', async (call) => {
+    const error = await errorOf(Promise.resolve().then(call));
+    expect(error.code).toBe('INVALID_OPTION');
+    expect(inspect(error)).not.toContain('hunter2');
+  });
+});
+
+// The test engine has no Keeper, and its defaults cannot be changed.
+test.each([
+  ['ReplicatedMergeTree', '', {}, undefined],
+  ['ReplicatedMergeTree', 'non_replicated_deduplication_window = 0', {}, undefined],
+  ['ReplicatedMergeTree', 'replicated_deduplication_window = 0', {}, 'replicated_deduplication_window = 1000'],
+  [
+    'SharedMergeTree',
+    '',
+    { replicated_deduplication_window_seconds: '0' },
+    'replicated_deduplication_window_seconds = 604800',
+  ],
+  ['MergeTree', '', { non_replicated_deduplication_window: '50' }, undefined],
+  [
+    'MergeTree',
+    'non_replicated_deduplication_window = 0',
+    { non_replicated_deduplication_window: '50' },
+    'non_replicated_deduplication_window = 1000',
+  ],
+])('a %s with %j on a server with %j needs %s', (engine, own, defaults, mend) => {
+  const table = { database: 'a', name: 'b', engine, engine_full: `${engine} ORDER BY n SETTINGS ${own}` };
+  expect(describeDoubling(table, defaults)?.split('MODIFY SETTING ')[1]).toBe(mend);
+});
+
+describeWith('clickhouse', 'values in ClickHouse', () => {
+  /** Writes one column. Gives the table's values as `shown`, and the reasons for rejected rows. */
+  async function roundTrip(field, type, values, shown = 'toString(x)') {
+    const table = await newTable(`n Int64, x ${type}`);
+    const { at, job } = await copying([], table, { n: t.int(), x: field });
+    const source = fromObservable(from(values.map((x, n) => ({ n, x }))));
+    const { warnings } = await finish(job({ source, trigger: 'drain' }));
+    const stored = (await sql(`SELECT ${shown} AS shown FROM ${table} ORDER BY n`)).map((row) => row.shown);
+    return { stored, warnings, rejected: readLines(at('rejected')).map(({ reason }) => reason) };
+  }
+
+  const text = ['', 'a\n\n"b"\t\\\0\'', '😀\u2028é', '\\N', 'null'];
+  const uuid = '123e4567-e89b-12d3-a456-426614174000';
+  const micros = 'toString(toUnixTimestamp64Micro(x))';
+  const time = t.timestamp({ unit: 'ms' });
+  test.each(
+    [
+      ['Int64', t.bigint(), [2n ** 63n - 1n, -(2n ** 63n)], ['9223372036854775807', '-9223372036854775808'], 0],
+      ['UInt8', t.double(), [255, 256, -1, 1.5, Number.NaN, -0], ['255', '0'], 4],
+      ['UInt64', t.double(), [2 ** 63, 2 ** 64], ['9223372036854775808'], 1],
+      [
+        'Nullable(Float64)',
+        t.double().nullable(),
+        [Number.NaN, 1 / 0, -1 / 0, -0, null],
+        ['nan', 'inf', '-inf', '-0', null],
+        0,
+      ],
+      ['Decimal(9, 2)', t.double(), [1.25, -9999999.99, 1e-7, Number.NaN, 1e7, 1e21], ['1.25', '-9999999.99', '0'], 3],
+      [
+        'Decimal(20, 0)',
+        t.string(),
+        ['9'.repeat(20), `${'0'.repeat(20)}7`, `1${'0'.repeat(20)}`, ''],
+        ['9'.repeat(20), '7'],
+        2,
+      ],
+      ['Float32', t.double(), [0.5, 1 / 0, 1e300], ['0.5', 'inf'], 1],
+      ['Float64', t.string(), ['1.5', '1E5', 'off', '', '1e999'], ['1.5', '100000'], 3],
+      ['Int8', t.boolean(), [true, false], ['1', '0'], 0],
+      ['Bool', t.int(), [1, 0, 5], ['true', 'false'], 1],
+      [
+        "Enum8('é, = 3' = -2, 'a\\'\\n\\\\' = 1, '1' = 2)",
+        t.string(),
+        ['é, = 3', "a'\n\\", '1', '-2', 'x'],
+        ['é, = 3', "a'\n\\", '1', 'é, = 3'],
+        1,
+      ],
+      ['UUID', t.string(), [uuid, uuid.replaceAll('-', '').toUpperCase(), 'x'], [uuid, uuid], 1],
+      ['Bool', t.boolean(), [true, false], ['true', 'false'], 0],
+      ['LowCardinality(Nullable(String))', t.string().nullable(), [...text, null], [...text, null], 0],
+      ['FixedString(2)', t.string(), ['é', 'éa'], ['é'], 1],
+      [
+        "DateTime64(6, 'Asia/Tokyo')",
+        time,
+        [1700000000123.456, -0.001, 0, -2e12, -3e12, 2e13],
+        ['1700000000123456', '-1', '0', '-2000000000000000'],
+        2,
+        micros,
+      ],
+      // Both are 01:30 in New York.
+      [
+        "DateTime('America/New_York')",
+        time,
+        [1699162200999, 1699165800000, -1000, 2 ** 32 * 1000],
+        [1699162200, 1699165800],
+        2,
+        'toUnixTimestamp(x)',
+      ],
+      ['Date32', time, [-1, 86_399_999], ['1969-12-31', '1970-01-01'], 0],
+      ['String', t.json(), [{ a: [1, null] }, [2n ** 63n]], ['{"a":[1,null]}', '[9223372036854775808]'], 0],
+      ['JSON', t.json(), [{ a: { b: 2n ** 63n - 1n } }, [1]], ['9223372036854775807'], 1, 'toString(x.a.b)'],
+      ['Map(String, Int64)', t.json(), [{ a: 2n ** 63n - 1n }], ["{'a':9223372036854775807}"], 0],
+      ['Array(Nullable(String))', t.json(), [['a', null], {}], ["['a',NULL]"], 1],
+    ].map(([type, field, values, stored, misfits, shown]) => ({ type, field, values, stored, misfits, shown })),
+  )(
+    '$type gets what it can hold, and other rows are rejected',
+    async ({ type, field, values, stored, misfits, shown }) => {
+      const rejected = new Array(misfits).fill(expect.stringContaining(`is ${type}, which cannot hold`));
+      expect(await roundTrip(field, type, values, shown)).toMatchObject({ stored, rejected });
+    },
+  );
+
+  test('a double keeps every bit', async () => {
+    const random = randomFrom(1);
+    const values = [5e-324, Number.MAX_VALUE, ...numbered(500).map(() => random() * 10 ** (random() * 600 - 300))];
+    const { stored } = await roundTrip(t.double(), 'Float64', values, 'hex(reinterpretAsFixedString(x))');
+    expect(stored.map((hex) => Buffer.from(hex, 'hex').readDoubleLE())).toEqual(values);
+  });
+
+  test("a null becomes the column's default, with a warning if it has none", async () => {
+    expect(await roundTrip(t.int().nullable(), 'Int8 DEFAULT 7', [null])).toMatchObject({
+      stored: ['7'],
+      warnings: [],
+    });
+    const warnings = [expect.stringContaining('"x" has nulls')];
+    expect(await roundTrip(t.int().nullable(), 'Int8', [null])).toMatchObject({ stored: ['0'], warnings });
+  });
+
+  test('names stay text', async () => {
+    const [database, column] = [uniqueName(), 'a` FORMAT x); -- {n:String} \\'];
+    const table = `${database}.\`it's \\\`a.b\\\\n\``;
+    await sql(`CREATE DATABASE ${database}`);
+    await sql(`CREATE TABLE ${table} (n Int8) ENGINE = ${PLAIN} ${WINDOW}`);
+    const { job } = await copying([{ [column]: 1 }], `${database}.it's \`a.b\\n`, { [column]: t.int() });
+    await sql(alterIn((await errorOf(finish(job()))).message));
+    await finish(job());
+    expect(await sql(`SELECT * EXCEPT n FROM ${table}`)).toEqual([{ [column]: 1 }]);
+  });
+
+  test.each([
+    ['n Int8', 'has no column for the rows\' "x"'],
+    ['n Int8, x Int64', 'takes no timestamp'],
+    ['n Int8, x DateTime MATERIALIZED now()', 'computes "x" itself'],
+  ])('a table of (%s) stops the batch before its commit, and the ALTER mends it', async (columns, fault) => {
+    const table = await newTable(columns);
+    const { at, job } = await copying([{ n: 1, x: '2024-01-01T00:00:00Z' }], table, { n: t.int(), x: t.timestamp() });
+    const error = await errorOf(finish(job()));
+    expect(error).toMatchObject(failure('SINK_FAILED', fault));
+    expect(namesIn(at('checkpoint/commits'))).toEqual([]);
+    await sql(alterIn(error.message));
+    await finish(job());
+    expect(await sql(`SELECT toUnixTimestamp(x) AS x FROM ${table}`)).toEqual([{ x: 1704067200 }]);
+  });
+
+  test("the manual's statements make a table that takes readings without a warning", async () => {
+    const page = readFileSync(join(root, 'docs/clickhouse.md'), 'utf8');
+    for (const [, statement] of page.matchAll(/^```sql\n(.*?)^```/gms)) await sql(statement);
+    const schema = { ...reading, tmp: t.double().nullable(), tmp_text: t.string() };
+    const { job } = await copying([{ ts: '2024-01-01T00:00:00Z', usr: 'a', tmp_text: 'off' }], 'readings', schema);
+    expect((await finish(job())).warnings).toEqual([]);
+    expect(await sql('FROM readings SELECT *')).toEqual([
+      { ts: '2024-01-01 00:00:00.000000', usr: 'a', tmp: null, tmp_text: 'off' },
+    ]);
+  });
+});
+
+describeWith('clickhouse', 'the start of a query to ClickHouse', () => {
+  test.each([
+    [PLAIN, 'non_replicated_deduplication_window = 0'],
+    [`${PLAIN} PARTITION BY n SETTINGS non_replicated_deduplication_window = 5`, 'window = 5'],
+  ])('%s gets a warning, whose ALTER mends it', async (engine, part) => {
+    const { job } = await copying(numbered(1), await newTable('n Int64', engine));
+    const { warnings } = await finish(job());
+    expect(warnings).toEqual([expect.stringContaining(part)]);
+    await sql(alterIn(warnings[0]));
+    expect((await finish(job())).warnings).toEqual([]);
+  });
+
+  test.each(['Memory', 'Log'])('a %s table gets a warning, and the rows', async (engine) => {
+    const table = await newTable('n Int64', engine);
+    const { job } = await copying(numbered(2), table);
+    expect((await finish(job())).warnings).toEqual([expect.stringContaining(`is a ${engine} table`)]);
+    expect(await countOf(table)).toBe(2);
+  });
+
+  test('a server that knows no token gets a warning, and is sent none', async () => {
+    const old = await proxy(async (_, pass) => {
+      const [status, body] = await pass();
+      return [status, body.replace('"insert_deduplication_token"', '"async_insert"')];
+    });
+    const { job } = await copying(numbered(1), await newTable());
+    expect((await finish(job({ url: old.url }))).warnings).toEqual([expect.stringContaining('older than 22.2')]);
+    expect(old.inserts().map(({ settings }) => settings.insert_deduplication_token)).toEqual([undefined]);
+  });
+
+  test('a wrong address, password or table says which, and shows no secret', async () => {
+    const printed = [vi.spyOn(console, 'error'), vi.spyOn(console, 'warn')];
+    onTestFinished(() => void vi.restoreAllMocks());
+    const table = await newTable();
+    const talkative = await proxy(({ authorization }) => [502, `Bad gateway for ${authorization}, hunter2`]);
+    const [website, silent] = [await proxy(() => [200, '<html>']), await proxy(() => new Promise(() => undefined))];
+    const cases = [
+      [{ url: `http://ada:hunter2@127.0.0.1:${await freePort()}` }, 'CONNECTION_FAILED', 'ECONNREFUSED'],
+      [{ url: talkative.url, password: 'hunter2' }, 'CONNECTION_FAILED', 'Basic ***, ***'],
+      [{ url: website.url }, 'CONNECTION_FAILED', 'is not ClickHouse'],
+      [{ url: silent.url }, 'CONNECTION_FAILED', 'no answer'],
+      [{ password: 'hunter2' }, 'ACCESS_DENIED', 'refuses the user "millrace"'],
+      [{ table: 'default.absent' }, 'SINK_FAILED', 'has no table `default`.`absent`'],
+    ];
+    const errors = await Promise.all(
+      cases.map(async ([options]) => errorOf(start((await copying(numbered(1), table)).job(options)))),
+    );
+    expect(errors).toMatchObject(cases.map(([, code, part]) => failure(code, part)));
+    expect(inspect(errors)).not.toContain('hunter2');
+    expect(printed.flatMap((spy) => spy.mock.calls)).toEqual([]);
+  });
+
+  test('credentials in the url are used, and not stored', async () => {
+    const { url, username, password } = await clickHouse();
+    const table = await newTable();
+    const { at, job } = await copying(numbered(1), table);
+    await finish(
+      job({ url: url.replace('//', `//${username}:${password}@`), username: undefined, password: undefined }),
+    );
+    expect(await countOf(table)).toBe(1);
+    const stored = allFiles(at())
+      .map(at)
+      .filter((path) => statSync(path).isFile())
+      .map((path) => readFileSync(path))
+      .join();
+    expect(stored).toContain(url);
+    expect(stored).not.toContain(password);
+  });
+});
+
+describeWith('clickhouse', 'inserts into ClickHouse', () => {
+  test.each([
+    ['no window', PLAIN, 12],
+    ['a window', `${PLAIN} ${WINDOW}`, 6],
+    ['a window and partitions', `${PLAIN} PARTITION BY n % 3 ${WINDOW}`, 6],
+  ])('after a crash between an insert and its bookkeeping, a table with %s', async (_, engine, rows) => {
+    const table = await newTable('n Int64', engine);
+    const { job } = await copying(numbered(6), table);
+    await expect(finish(job(), dyingAfterInsert())).rejects.toThrow('power cut');
+    expect(await countOf(table)).toBe(6);
+    await finish(job());
+    expect(await countOf(table)).toBe(rows);
+  });
+
+  test("a view's table is doubled only if it has no window, which is a warning", async () => {
+    const [table, safe, unsafe] = [await newTable(), await newTable(), await newTable('n Int64', PLAIN)];
+    for (const to of [safe, unsafe])
+      await sql(`CREATE MATERIALIZED VIEW ${to}_view TO ${to} AS SELECT n FROM ${table}`);
+    const { job } = await copying(numbered(3), table);
+    await expect(finish(job(), dyingAfterInsert())).rejects.toThrow('power cut');
+    expect((await finish(job())).warnings).toEqual([expect.stringContaining(unsafe)]);
+    expect([await countOf(table), await countOf(safe), await countOf(unsafe)]).toEqual([3, 3, 6]);
+  });
+
+  test('a block that is known to be inserted is not sent again, though the window has forgotten it', async () => {
+    const table = await newTable('n Int64', `${PLAIN} SETTINGS non_replicated_deduplication_window = 1`);
+    const { job } = await copying(numbered(250_000), table);
+    await expect(finish(job(), dyingAfterInsert(1))).rejects.toThrow('power cut');
+    expect(await countOf(table)).toBe(200_000);
+    await finish(job());
+    await sql(`INSERT INTO ${table} SELECT -1`);
+    await finish(job());
+    expect(await countOf(table)).toBe(250_001);
+  });
+
+  test('long rows make more blocks, each of which is durably gone before the next is sent', async () => {
+    const events = [];
+    const { url } = await proxy(({ isInsert }, pass) => {
+      if (isInsert) events.push('insert');
+      return pass();
+    });
+    const { disk } = realEnvironment;
+    const noting = (call) => async (path) => {
+      await disk[call](path);
+      if (path.includes(STAGED) && events.length > 0) events.push(call);
+    };
+    const rows = new Array(3).fill({ s: 'x'.repeat(5e6) });
+    const { job } = await copying(rows, await newTable('s String'), { s: t.string() });
+    await finish(job({ url }), { disk: { ...disk, remove: noting('remove'), syncFolder: noting('syncFolder') } });
+    expect(events.join(' ')).toBe('insert remove syncFolder insert remove syncFolder');
+  });
+
+  test('equal rows of two batches or two queries are all kept, and an empty batch sends nothing', async () => {
+    const [table, { url, requests, inserts }] = [await newTable(), await proxy()];
+    await finish((await copying(numbered(1), table)).job());
+    const { job, add } = await copying(numbered(1), table);
+    const { query, progress } = await start(job({ url, trigger: '1 hour', keep: ({ n }) => n === 0 }));
+    onTestFinished(() => query.stop());
+    await query.processAllAvailable();
+    add(numbered(1));
+    await query.processAllAvailable();
+    expect(await countOf(table)).toBe(3);
+    expect(inserts()[0].settings).toMatchObject({ async_insert: '0', input_format_parallel_parsing: '0' });
+    expect(inserts()[0].encoding).toBe('gzip');
+    requests.length = 0;
+    add(numbered(1, 1));
+    await query.processAllAvailable();
+    expect([progress.length, requests]).toEqual([3, []]);
+  });
+
+  test('blocks of a batch that was not committed are discarded', async () => {
+    const table = await newTable();
+    const { at, job } = await copying(numbered(2), table);
+    const { disk } = realEnvironment;
+    const rename = (old, path) =>
+      path.includes('commits') ? Promise.reject(new Error('power cut')) : disk.rename(old, path);
+    await expect(finish(job(), { disk: { ...disk, rename } })).rejects.toThrow('power cut');
+    expect([namesIn(at(STAGED)).length, await countOf(table)]).toEqual([1, 0]);
+    await finish(job());
+    expect([namesIn(at(STAGED)).length, await countOf(table)]).toEqual([0, 2]);
+  });
+
+  test("a proxy's page is no answer, and an insert whose answer is lost is repeated harmlessly", async () => {
+    const { url, inserts } = await proxy(async ({ isInsert }, pass) => {
+      if (isInsert && inserts().length === 1) return [200, 'Down for maintenance'];
+      const answer = await pass();
+      return isInsert && inserts().length === 2 ? undefined : answer;
+    });
+    const table = await newTable();
+    await finish((await copying(numbered(2), table)).job({ url }));
+    expect([inserts().length, await countOf(table)]).toEqual([3, 2]);
+  });
+
+  test('too many parts are waited out', async () => {
+    const table = await newTable('n Int64', `${PLAIN} ${WINDOW}, parts_to_throw_insert = 1`);
+    await sql(`INSERT INTO ${table} SELECT -1`);
+    const { query, warnings } = await start((await copying(numbered(2), table)).job());
+    await expect.poll(() => warnings.join(), { timeout: 30_000 }).toContain('Too many parts');
+    await sql(`ALTER TABLE ${table} MODIFY SETTING parts_to_throw_insert = 100`);
+    await query.awaitTermination();
+    expect(await countOf(table)).toBe(3);
+  });
+
+  test('too many partitions would not pass, and fail at once', async () => {
+    const { job } = await copying(numbered(101), await newTable('n Int64', `${PLAIN} PARTITION BY n ${WINDOW}`));
+    await expect(finish(job())).rejects.toMatchObject(failure('SINK_FAILED', 'Too many partitions'));
+  });
+
+  test.each([
+    ['hangs up', () => undefined],
+    ['says nothing', () => new Promise(() => undefined)],
+  ])('a stop ends the wait for a server that %s, and the rows follow it to a new address', async (_, answer) => {
+    const { url, inserts } = await proxy(({ isInsert }, pass) => (isInsert ? answer() : pass()));
+    const table = await newTable();
+    const { job } = await copying(numbered(2), table);
+    const { query, warnings } = await start(job({ url, trigger: 20 }));
+    await expect.poll(inserts, { timeout: 30_000 }).not.toEqual([]);
+    await query.stop();
+    await query.awaitTermination();
+    expect(warnings.at(-1)).toContain('The query was stopped while');
+    expect((await finish(job())).warnings).toEqual([expect.stringContaining('They now go to')]);
+    expect(await countOf(table)).toBe(2);
+  });
+
+  test('a server that dies is waited for, with a warning, and gets the rows when it is back', async () => {
+    const [server, table] = [await clickHouse(), await newTable()];
+    const { job, add } = await copying(numbered(2), table);
+    const { query, warnings } = await start(job({ trigger: 20 }));
+    onTestFinished(() => Promise.all([query.stop(), server.start()]));
+    await query.processAllAvailable();
+    await server.kill();
+    add(numbered(2, 2));
+    await expect.poll(() => warnings.join(), { timeout: 30_000 }).toContain(`ClickHouse at ${server.url} is away`);
+    await server.start();
+    await query.processAllAvailable();
+    expect(warnings.at(-1)).toContain('is back');
+    expect(await sql(`SELECT toInt8(n) AS n FROM ${table} ORDER BY n`)).toEqual(numbered(4));
+  });
+
+  test('a start waits for a server that an earlier run has reached', async () => {
+    let isAway = false;
+    const { url } = await proxy((_, pass) => (isAway ? undefined : pass()));
+    const { job } = await copying(numbered(1), await newTable());
+    await finish(job({ url }));
+    isAway = true;
+    // A stranger would get no warning, and so stay away.
+    const log = (line) => {
+      isAway &&= !line.includes('is away');
+    };
+    await finish(job({ url }), { log });
+    expect(isAway).toBe(false);
+  });
+
+  test.each([
+    ['changing the table', (table) => sql(`ALTER TABLE ${table} DROP CONSTRAINT small`), 4],
+    ['giving the block up', (_, message) => rmSync(message.match(/holds them: (.*)/)[1]), 1],
+  ])('a refused insert waits for its own table, and %s is a way on', async (_, mend, rows) => {
+    const table = await newTable('n Int64, CONSTRAINT small CHECK n < 2');
+    const { job, add } = await copying(numbered(3), table);
+    const error = await errorOf(finish(job()));
+    expect(error).toMatchObject(failure('SINK_FAILED', /Constraint `small`.* is violated/));
+    const other = await newTable();
+    await expect(finish(job({ table: other }))).rejects.toMatchObject(failure('CHECKPOINT_MISMATCH', table));
+    await mend(table, error.message);
+    add(numbered(1));
+    await finish(job());
+    expect(await countOf(table)).toBe(rows);
+    add(numbered(1));
+    await finish(job({ table: other }));
+    expect(await countOf(other)).toBe(1);
+  });
+
+  const KILLS = effort(8, 50);
+  test(`${KILLS} kills of the query and two of the server lose, double and reorder nothing`, async () => {
+    const server = await clickHouse();
+    const { url, username, password } = server;
+    // A part's block number tells when it was inserted, and stays with its rows through merges.
+    const order = 'enable_block_number_column = 1, enable_block_offset_column = 1';
+    const table = await newTable('id Int32, usr String, tmp Int32', `${PLAIN} ${WINDOW}, ${order}`);
+    const at = scratch({
+      'job.mjs': `import { fromFiles, readStream, t, toClickHouse } from 'millrace';
+        export default readStream(fromFiles('in'), { id: t.int(), usr: t.string(), tmp: t.int() })
+          .dropUnchanged({ key: 'usr', value: 'tmp' })
+          .writeStream(toClickHouse(${JSON.stringify({ url, username, password, table })}),
+            { checkpoint: 'checkpoint', trigger: 20, batchRows: 100 });`,
+    });
+    mkdirSync(at('node_modules'));
+    symlinkSync(root, at('node_modules/millrace'), 'junction');
+    const seed = Number(process.env.SEED ?? 1);
+    const [moments, values] = [randomFrom(seed), randomFrom(seed + 1)];
+    const [expected, latest] = [[], new Map()];
+    let [id, growths] = [0, 0];
+    const nextReading = () => ({ id: id++, usr: `u${Math.floor(values() * 10)}`, tmp: Math.floor(values() * 3) });
+    // A door that opens and shuts makes equal blocks. Given no token, the server would take them for repeats.
+    const door = [1, 0].map((tmp) => ({ id: -1, usr: 'door', tmp }));
+    const grow = () => {
+      const rows = growths++ % 2 === 0 ? numbered(60).map(nextReading) : door;
+      for (const row of rows) {
+        if (latest.get(row.usr) !== row.tmp) expected.push(row);
+        latest.set(row.usr, row.tmp);
+      }
+      append(at(`in/${Math.floor(id / 1000)}.jsonl`), jsonLines(rows));
+    };
+    const lastCommit = () => Math.max(-1, ...namesIn(at('checkpoint/commits')).map(Number));
+    const isPublishing = () => namesIn(at(STAGED)).some((name) => Number.parseInt(name, 10) <= lastCommit());
+
+    let inDoubt = 0;
+    for (let kill = 0; kill < KILLS; kill++) {
+      grow();
+      const run = launchCli(at(), 'run job.mjs');
+      // The input grows with each commit. By the clock alone, it would outrun a slow machine.
+      let grownAt = lastCommit();
+      const until = async (condition) => {
+        while (!condition()) {
+          expect(run.child.exitCode, run.printed.stderr).toBe(null);
+          const commit = lastCommit();
+          if (commit > grownAt) grow();
+          grownAt = commit;
+          await sleep(1);
+        }
+      };
+      const nextCommit = (after = lastCommit()) => until(() => lastCommit() > after);
+      const pause = (millis, end = performance.now() + millis) => until(() => performance.now() > end);
+      // A restart merges what waits into one batch, so only the first run is sure to have the door alone twice.
+      if (kill === 0) await nextCommit(2);
+      if (kill % 4 === 3) await pause(moments() * 500);
+      else {
+        await nextCommit();
+        await pause(moments() * 150);
+        if (kill % 4 !== 0) await until(isPublishing);
+      }
+      if (kill === 1 || kill === 4 * Math.floor(KILLS / 8) + 2) {
+        await server.kill();
+        await server.start();
+        grow();
+        await nextCommit();
+        await until(isPublishing);
+      }
+      if (kill % 4 === 2) await pause(moments() * 30);
+      run.child.kill('SIGKILL');
+      expect(await run.ended).toMatchObject({ signal: 'SIGKILL' });
+      if (isPublishing()) inDoubt++;
+    }
+    if (isLong) console.log({ inDoubt, rows: expected.length });
+    expect(inDoubt).toBeGreaterThan(0);
+    expect(await cli(at(), 'run job.mjs --once')).toMatchObject({ status: 0 });
+    const byKey = expected.sort((a, b) => a.usr.localeCompare(b.usr));
+    expect(await sql(`SELECT * FROM ${table} ORDER BY usr, _block_number, _block_offset`)).toEqual(byKey);
+  });
+});

@@ -1,0 +1,77 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { cli } from '../support/cli.js';
+import { allText, root, scratch } from '../support/folders.js';
+import { describeWith, javaTool, kafka, newTopic, startSchemaRegistry } from '../support/services.js';
+
+const on = (topic, brokers = kafka.address) => `'topic' = '${topic}', 'properties.bootstrap.servers' = '${brokers}'`;
+const texts = async (topic) =>
+  (await javaTool().consume(topic)).map(({ key, value }) => [key?.toString(), value?.toString()]);
+
+describeWith('kafka', 'SQL', () => {
+  test('finds the first click of each address in a topic of raw keys and Avro values, which it has filled', async () => {
+    const [topic, registry] = [await newTopic({ partitions: 2 }), await startSchemaRegistry()];
+    onTestFinished(() => registry.stop());
+    const script = readFileSync(join(root, 'examples/sql/first-clicks-kafka.sql'), 'utf8')
+      .replace("= 'clicks'", `= '${topic}'`)
+      .replace('localhost:9092', kafka.address)
+      .replace('http://localhost:8081', registry.url);
+    const { rows, stderr } = await cli(scratch()(), 'sql - --format jsonl', script);
+    expect(
+      rows().map((row) => `${row.ip_address} ${row.clicked_at}`),
+      stderr,
+    ).toEqual(['10.0.0.1 2023-08-23 17:36:15', '10.0.0.12 2023-08-23 19:36:15', '10.0.0.13 2023-08-23 21:36:15']);
+    const { value } = (await javaTool().consume(topic)).find(({ key }) => `${key}` === '10.0.0.1');
+    const { schema } = await (await fetch(`${registry.url}/schemas/ids/${value.readInt32BE(1)}`)).json();
+    expect(Object.keys(JSON.parse(await javaTool().avroDecode(schema, value.subarray(5))))).toEqual([
+      'url',
+      'click_ts_raw',
+    ]);
+  });
+
+  test('writes upserts and tombstones, over several runs', async () => {
+    const [input, output, at] = [await newTopic(), await newTopic(), scratch()];
+    const script = `
+      CREATE TABLE readings (id STRING, n INT, place BIGINT METADATA FROM 'offset' VIRTUAL, ts TIMESTAMP_LTZ(3) METADATA FROM 'timestamp')
+      WITH ('connector' = 'kafka', ${on(input)}, 'format' = 'json');
+      CREATE TABLE latest (id STRING, place BIGINT, ts TIMESTAMP_LTZ(3), PRIMARY KEY (id) NOT ENFORCED)
+      WITH ('connector' = 'upsert-kafka', ${on(output)}, 'key.format' = 'json', 'value.format' = 'json', 'value.fields-include' = 'EXCEPT_KEY');
+      INSERT INTO latest SELECT id, place, ts FROM (SELECT *, ROW_NUMBER() OVER (PARTITION BY id ORDER BY ts DESC) AS rn FROM readings) WHERE rn = 1 AND n > 0`;
+    for (const sent of [
+      [
+        [1, 2000],
+        [2, 1000],
+      ],
+      [[3, 3500]],
+      [[0, 4000]],
+    ]) {
+      await javaTool().send(
+        input,
+        sent.map(([n, timestamp]) => ({ value: JSON.stringify({ id: 'a', n }), timestamp })),
+      );
+      expect(await cli(at(), 'sql - --once', script)).toMatchObject({ status: 0 });
+    }
+    expect(await texts(output)).toEqual([
+      ['{"id":"a"}', '{"place":0,"ts":"1970-01-01 00:00:02Z"}'],
+      ['{"id":"a"}', '{"place":2,"ts":"1970-01-01 00:00:03.5Z"}'],
+      ['{"id":"a"}', undefined],
+    ]);
+  });
+
+  test("logs in by Flink's options, writes a record's time, and starts at a time", async () => {
+    const [input, output, at] = [await newTopic(), await newTopic(), scratch()];
+    const { saslPlaintext, username, password } = kafka.secure;
+    const login = `'properties.security.protocol' = 'SASL_PLAINTEXT', 'properties.sasl.mechanism' = 'SCRAM-SHA-256',
+      'properties.sasl.jaas.config' = 'ScramLoginModule required username="${username}" password="${password}";'`;
+    const script = `
+      CREATE TABLE a (id STRING, ts TIMESTAMP_LTZ(3) METADATA FROM 'timestamp') WITH ('connector' = 'kafka', ${on(input, saslPlaintext)}, ${login}, 'format' = 'json',
+        'scan.startup.mode' = 'timestamp', 'scan.startup.timestamp-millis' = '1500', 'scan.bounded.mode' = 'latest-offset');
+      CREATE TABLE b (id STRING) WITH ('connector' = 'kafka', ${on(output, saslPlaintext)}, ${login}, 'key.format' = 'raw', 'key.fields' = 'id', 'value.format' = 'json');
+      INSERT INTO a VALUES ('x', TO_TIMESTAMP_LTZ(1, 0)), ('y', TO_TIMESTAMP_LTZ(2, 0)), ('y', TO_TIMESTAMP_LTZ(3, 0));
+      INSERT INTO b SELECT DISTINCT id FROM a`;
+    expect(await cli(at(), 'sql -', script)).toMatchObject({ status: 0 });
+    expect(await texts(output)).toEqual([['y', '{"id":"y"}']]);
+    expect(allText(at(`${output}_checkpoint`))).not.toContain(password);
+  });
+});
