@@ -1,0 +1,72 @@
+import { expect, test } from 'vitest';
+import { MillraceError } from '../../../src/base/errors.js';
+import { abridge } from '../../../src/inspect/dashboard/abridge.js';
+import { KeySearch } from '../../../src/inspect/dashboard/key-search.js';
+import { gate } from '../../support/dashboard.js';
+
+const rowOf = (values, fate = 'repeat', time = undefined) => ({
+  batchId: 0,
+  json: JSON.stringify(values),
+  time,
+  fate,
+  detail: '',
+});
+const explanationOf = (rows, compared = []) => ({ rows, calls: [], notices: [], compared });
+const { signal } = new AbortController();
+
+test('a key with many long rows gives a short answer, which keeps the rare fates and says what it left out', () => {
+  const rows = Array.from({ length: 50_000 }, (_, i) =>
+    rowOf({ tmp: i, note: i > 49_000 ? 'x'.repeat(5000) : '' }, i === 12_345 ? 'late' : i % 2 ? 'repeat' : 'kept', i),
+  );
+  const story = abridge(explanationOf(rows));
+  expect(story.fates).toMatchObject({ kept: 25_000, repeat: 24_999, late: 1 });
+  expect(story.points).toHaveLength(2000);
+  expect(story.points).toContainEqual({ row: 12_346, time: 12_345, fate: 'late', values: [12_345] });
+  expect(story.points.at(-1).time).toBeGreaterThan(49_900);
+  expect(story.rows.at(-1).text).toMatch(/^{"tmp":49999/);
+  expect(story.notices.join(' ')).toMatch(/2,000 of 50,000 rows.*last 500 of 50,000 rows/);
+  expect(JSON.stringify(story).length).toBeLessThan(400_000);
+});
+
+test('the compared column comes first, and a number that never changes last', () => {
+  const rows = [
+    rowOf({ id: 7, battery: 90, tmp: 36, usr: 'a' }),
+    rowOf('a line that could not be read', 'rejected'),
+    rowOf({ id: 7, battery: 89, tmp: null, usr: 'a' }),
+  ];
+  const { columns, points, notices } = abridge(explanationOf(rows, ['usr', 'tmp']));
+  expect([columns, notices]).toEqual([['tmp', 'battery', 'id'], []]);
+  expect(points.map(({ values }) => values)).toEqual([
+    [36, 90, 7],
+    [null, null, null],
+    [null, 89, 7],
+  ]);
+});
+
+test('searches take turns, one that was left is skipped, and a long line is refused', async () => {
+  const [started, { opened, open }, left] = [[], gate(), new AbortController()];
+  const search = new KeySearch(async ([key]) => {
+    started.push(key);
+    await opened;
+    return explanationOf([]);
+  });
+  const answers = ['a', 'b', 'c', 'd'].map((key) => search.run([key], key === 'b' ? left.signal : signal));
+  expect((await search.run(['e'], signal)).status).toBe(429);
+  await new Promise(setImmediate);
+  expect(started).toEqual(['a']);
+  left.abort();
+  open();
+  await Promise.all(answers);
+  expect((await search.run(['f'], signal)).status).toBe(200);
+  expect(started).toEqual(['a', 'c', 'd', 'f']);
+});
+
+test('a failure is a message, and does not hinder the next search', async () => {
+  const failures = [new MillraceError('INPUT_GONE', 'The file is gone.'), new TypeError('oops')];
+  const search = new KeySearch(() => Promise.reject(failures.shift()));
+  expect(await search.run(['a'], signal)).toEqual({ status: 422, result: { error: 'The file is gone.' } });
+  expect(await search.run(['a'], signal)).toEqual({
+    status: 500,
+    result: { error: expect.stringMatching(/query is not affected: oops/) },
+  });
+});

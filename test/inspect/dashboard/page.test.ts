@@ -1,0 +1,196 @@
+import { type Browser, chromium } from 'playwright-core';
+import { Subject } from 'rxjs';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import type { Monitor } from '../../../src/contracts/monitor.js';
+import { realEnvironment } from '../../../src/engine/process.js';
+import { foreachBatch, fromFiles, fromObservable, readStream, t, toJsonLines } from '../../../src/index.js';
+import { withDashboard } from '../../../src/inspect/dashboard/serve.js';
+import { launchCli } from '../../support/cli.js';
+import { describeWithProgram, gate, reportOf, serve } from '../../support/dashboard.js';
+import { append, jsonLines, scratch } from '../../support/folders.js';
+import { until } from '../../support/running.js';
+
+const FLAGS = [
+  '--disable-gpu',
+  '--disable-quic',
+  '--no-first-run',
+  '--disable-background-networking',
+  '--disable-component-update',
+  '--disable-sync',
+  '--no-proxy-server',
+  '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
+];
+const KEY = '<img src=x onerror=alert(1)>&amp;';
+const BAD_LINE = '<script>alert(2)</script><marquee>no JSON';
+
+const reading = (second, tmp, usr = KEY) => ({ ts: 1_700_000_000_000 + 1000 * second, usr, tmp, battery: 90 - second });
+const eventually = (read) => expect.poll(read, { timeout: 30_000 });
+
+describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) => {
+  let browser: Browser;
+  beforeAll(async () => {
+    browser = await chromium.launch({ executablePath, args: FLAGS });
+  }, 120_000);
+  afterAll(() => browser?.close(), 120_000);
+
+  /** `faults` has all that the page should never do. */
+  async function open(url, options = {}) {
+    const page = await browser.newPage(options);
+    onTestFinished(() => page.close());
+    const faults = [];
+    page.on('pageerror', (error) => faults.push(error.message));
+    page.on('dialog', (dialog) => faults.push(dialog.message()));
+    page.on('console', (line) => /Security Policy|Trusted/.test(line.text()) && faults.push(line.text()));
+    page.on('request', (request) => request.url().startsWith(`${new URL(url).origin}/`) || faults.push(request.url()));
+    await page.goto(url);
+    return {
+      page,
+      faults,
+      text: (selector) => page.locator(selector).textContent(),
+      texts: (selector) => page.locator(selector).allTextContents(),
+      tile: (label) =>
+        page
+          .locator('.tile', { has: page.getByText(label, { exact: true }) })
+          .locator('.value')
+          .textContent(),
+      async search(key) {
+        await page.getByLabel('Key', { exact: true }).fill(key);
+        await page.getByRole('button', { name: 'Search' }).click();
+        await page.locator('.busy').waitFor({ state: 'detached' });
+      },
+    };
+  }
+
+  test('it follows a live query to its end, and shows HTML in a key and a rejected row as text', async () => {
+    const at = scratch({ 'in.jsonl': '' });
+    const job = readStream(fromFiles(at('in.jsonl')), {
+      ts: t.timestamp(),
+      usr: t.string(),
+      battery: t.int(),
+      tmp: t.double(),
+    })
+      .withEventTime('ts')
+      .dropUnchanged({ key: 'usr', value: 'tmp' })
+      .writeStream(toJsonLines(at('out')), { name: '<marquee>bands', trigger: 50, ui: 0 });
+    const { query, url } = await serve(job);
+    const { page, faults, text, texts, tile, search } = await open(url);
+    await eventually(() => text('#rows-chart')).toBe('Waiting for the first batch.');
+    expect([await text('#name'), await tile('Rows in'), await tile('Removed')]).toEqual(['<marquee>bands', '0', '–']);
+
+    const rows = [36.5, 36.5, 36.5, 36.9, 36.9, 36.5].map((tmp, second) => reading(second, tmp));
+    append(at('in.jsonl'), `${jsonLines([...rows, reading(0, 37, 'other')])}${BAD_LINE}\n`);
+    await eventually(() => tile('Rows in')).toBe('8');
+    expect([await text('#phase'), await tile('Rows out'), await tile('Removed')]).toEqual(['Running', '4', '37.5%']);
+    expect(await texts('#rejects code')).toEqual([BAD_LINE]);
+    await page.locator('#rows-chart').hover();
+    expect(await texts('#rows-chart .tip li')).toEqual(['in8', 'out4']);
+    expect(await page.locator('#steps-chart rect').count()).toBe(6);
+
+    await search(KEY);
+    expect((await texts('#story td .badge')).reverse()).toEqual(['kept', 'repeat', 'repeat', 'kept', 'repeat', 'kept']);
+    expect((await texts('#story td code'))[0]).toContain(KEY);
+    const heights = () =>
+      page.locator('#story circle.kept').evaluateAll((dots) => dots.map((dot) => -Number(dot.getAttribute('cy'))));
+    const [first, second, third] = await heights();
+    expect([second > first, third]).toEqual([true, first]);
+    await page.getByLabel('Plot').selectOption('battery');
+    expect((await heights())[1]).toBeLessThan((await heights())[0]);
+    expect(await page.locator('main img, main script, marquee').count()).toBe(0);
+
+    await page.setViewportSize({ width: 360, height: 700 });
+    await eventually(() => page.evaluate(() => document.documentElement.scrollWidth)).toBe(360);
+    const background = () => page.evaluate(() => getComputedStyle(document.body).backgroundColor);
+    const light = await background();
+    await page.emulateMedia({ colorScheme: 'dark' });
+    expect(await background()).not.toBe(light);
+
+    await search('nobody');
+    expect(await text('#story')).toContain('No row in the retained batches has this key.');
+    await query.stop();
+    await eventually(() => text('#phase')).toBe('Ended');
+    expect([await tile('Rows in'), await page.getByRole('button').isDisabled(), faults]).toEqual(['8', true, []]);
+  });
+
+  test('behind a token, it plots rows with no number and no time, and says when the process is gone', async () => {
+    const at = scratch({ 'in.jsonl': jsonLines([{ id: 'a' }, { id: 'b' }, { id: 'a' }]) });
+    const run = launchCli(at(), 'dedup in.jsonl --key id --out out --follow --ui 0 --log json', {
+      MILLRACE_UI_TOKEN: 'sesame',
+    });
+    await until(run, () => run.printed.stderr.includes('"batch"'));
+    const { page, faults, text, texts, search } = await open(/http:\S+/.exec(run.printed.stderr)[0], {
+      httpCredentials: { username: 'me', password: 'sesame' },
+    });
+    await search('a');
+    expect(await texts('#story svg text')).toEqual(['repeat', 'kept', 'row 1', 'row 2']);
+    expect(await page.locator('#story circle').count()).toBe(2);
+    await eventually(() => text('#phase')).toBe('Running');
+    run.child.kill('SIGKILL');
+    await eventually(() => text('#phase')).toBe('Disconnected');
+    await search('a');
+    expect([await text('#story'), faults]).toEqual([expect.stringContaining('did not answer'), []]);
+  });
+
+  test("it shows the state before and after a user's function", async () => {
+    const at = scratch({ 'in.jsonl': jsonLines([reading(0, 36), reading(1, 37)]) });
+    const job = readStream(fromFiles(at('in.jsonl')), { usr: t.string(), tmp: t.double() })
+      .groupByKey('usr')
+      .mapGroupsWithState((usr, rows, state) => {
+        state.update(usr);
+        return rows[0];
+      })
+      .writeStream(toJsonLines(at('out')), { ui: 0 });
+    const { query, url } = await serve(job);
+    await query.processAllAvailable();
+    const { faults, texts } = await open(`${url}#${new URLSearchParams({ key: KEY })}`);
+    await eventually(() => texts('#story details td')).toEqual([
+      '2 in',
+      expect.any(String),
+      expect.stringContaining(KEY),
+      '1',
+      '0',
+    ]);
+    expect(faults).toEqual([]);
+  });
+
+  test('it says why a search or a query has failed', async () => {
+    const items$ = new Subject();
+    const job = readStream(fromObservable(items$), { id: t.string() }).writeStream(
+      foreachBatch(() => Promise.reject(new Error(BAD_LINE))),
+      { trigger: 20, ui: 0 },
+    );
+    const { query, url } = await serve(job);
+    const { faults, text, search } = await open(url);
+    await eventually(() => text('#phase')).toBe('Running');
+    await search('a');
+    expect(await text('#story')).toMatch(/^This query has no checkpoint/);
+    items$.next({ id: 'a' });
+    await expect(query.awaitTermination()).rejects.toThrow();
+    await eventually(() => text('#phase')).toBe('Failed');
+    expect([await text('#banner'), faults]).toEqual([expect.stringContaining(BAD_LINE), []]);
+  });
+
+  test("it shows a group's tasks as they come, and their totals", async () => {
+    const [logged, { opened, open: end }] = [[], gate()];
+    const plan = { group: 'g', trigger: 1000, source: fromFiles('in'), ui: { port: 0 } };
+    const progress$ = new Subject();
+    let monitor: Monitor;
+    const group = await withDashboard(plan, { ...realEnvironment, log: (line) => logged.push(line) }, async (given) => {
+      ({ monitor } = given);
+      return { progress$, ended: opened, stop: async () => end() };
+    });
+    onTestFinished(() => group.stop());
+    const { faults, text, texts, tile } = await open(/http:\S+/.exec(logged[0])[0]);
+    await eventually(() => text('#tasks')).toContain('no task');
+    for (const partition of [10, 9]) monitor(`bands-${partition}`).batch(reportOf({ batchId: 100 * partition }));
+    // The second task read what the first had shuffled to it.
+    for (const stage of [{ outputRows: 0 }, { inputRows: 0 }]) progress$.next(reportOf(stage).progress);
+    monitor('bands-11').warning(BAD_LINE);
+    await eventually(() => texts('#tasks td:first-child')).toEqual(['bands-9', 'bands-10', 'bands-11']);
+    expect(await texts('#tasks td:nth-child(3)')).toEqual(['900', '1,000', '–']);
+    expect([await tile('Rows in'), await text('#warnings'), faults]).toEqual([
+      '10',
+      expect.stringContaining(BAD_LINE),
+      [],
+    ]);
+  });
+});
