@@ -1,0 +1,131 @@
+// Checkpoints and outputs as a release left them after a crash. Each must go on to the rows that were recorded with it.
+// A new format adds a file to stored/, by RECORD=<name>. The files that are there never change.
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { brotliCompressSync, brotliDecompressSync } from 'node:zlib';
+import { fromFiles, readStream } from 'millrace';
+import { expect, test } from 'vitest';
+import { asyncScheduler } from '../../src/base/rx.js';
+import { realEnvironment } from '../../src/engine/process.js';
+import { cli } from '../support/cli.js';
+import { duckdb, literal } from '../support/duckdb.js';
+import { allFiles, readLines, root, save, scratch } from '../support/folders.js';
+import { finish } from '../support/jobs.js';
+import { jobs, schema } from './stored-jobs.js';
+
+const FOLDER = join(root, 'test/promises/stored');
+const START = Date.UTC(2024, 0, 1, 23, 57);
+const CRASH = 4;
+const CHANGES = 'changes in --key id --time ts --value value --watermark 1m --out out --format jsonl';
+
+function addInput(at, minute) {
+  const lines = Array.from({ length: 6 }, (_, i) => {
+    const n = 6 * minute + i;
+    return `${new Date(START + 10_000 * n - (n % 4) * 15_000).toISOString()},${'abc'[(n * n + minute) % 3]},${n % 7 ? n % 2 : ''}\n`;
+  });
+  save(at(`in/${minute}.csv`), `ts,id,value\n${lines.join('')}unreadable,a,1\n`);
+}
+
+function run(at, name, minute, options, disk = realEnvironment.disk) {
+  const [stream, sinks] = jobs[name](readStream(fromFiles(at('in')), schema), at);
+  return finish(stream.writeStream(sinks, { trigger: 'availableNow', retainBatches: 2, ...options }), {
+    disk,
+    scheduler: { now: () => START + 60_000 * (minute + 1), schedule: asyncScheduler.schedule.bind(asyncScheduler) },
+    upkeep: { ...realEnvironment.upkeep, deltas: 2, positions: 2 },
+  });
+}
+
+async function goOn(at, name, stateStore) {
+  await run(at, name, CRASH, { stateStore });
+  addInput(at, CRASH + 1);
+  await run(at, name, CRASH + 1, { stateStore, trigger: 'drain' });
+  return resultOf(at);
+}
+
+async function resultOf(at) {
+  const counts = {};
+  for (const [folder, glob] of Object.entries({ rolled: '*.parquet', parts: '**/*.csv' })) {
+    if (!existsSync(at(folder))) continue;
+    const [{ rows }] = await duckdb(`SELECT count(*)::INT AS rows FROM ${literal(`${at(folder)}/${glob}`)}`);
+    counts[folder] = rows;
+  }
+  return { rows: readLines(at('out')), rejected: readLines(at('out_rejected')).length, ...counts };
+}
+
+async function goOnByCommand(at) {
+  addInput(at, CRASH + 1);
+  expect((await cli(at(), `${CHANGES} --drain`)).status).toBe(0);
+  const fates = (await cli(at(), 'why out_checkpoint --key a --json')).rows().map(({ fate }) => fate);
+  return { ...(await resultOf(at)), fates };
+}
+
+const recordings = (existsSync(FOLDER) ? readdirSync(FOLDER) : []).flatMap((file) =>
+  JSON.parse(brotliDecompressSync(readFileSync(join(FOLDER, file))).toString()).map((each) => ({ file, ...each })),
+);
+
+test.each(recordings)('$file: $name, $moment, $stateStore', async ({ name, stateStore, files, result }) => {
+  const at = scratch(
+    Object.fromEntries(Object.entries(files).map(([path, bytes]) => [path, Buffer.from(bytes, 'latin1')])),
+  );
+  expect(result.rows.length).toBeGreaterThan(2);
+  expect(await (name === 'changes' ? goOnByCommand(at) : goOn(at, name, stateStore))).toEqual(result);
+});
+
+test('every job has been recorded', () => {
+  expect(Object.keys(jobs).filter((name) => !recordings.some((each) => each.name === name))).toEqual([]);
+});
+
+/** A disk that stops for good at the commit, which leaves a batch `planned`, or just after it, which leaves one `staged`. */
+function stoppingDisk(moment) {
+  const { disk } = realEnvironment;
+  let hasStopped = false;
+  const guard =
+    (call) =>
+    (...args) =>
+      hasStopped ? Promise.reject(new Error('stopped')) : call(...args);
+  const rename = async (from, to) => {
+    hasStopped = /commits.\d+$/.test(to);
+    if (!hasStopped || moment === 'staged') await disk.rename(from, to);
+    if (hasStopped) throw new Error('stopped');
+  };
+  return { ...disk, rename: guard(rename), remove: guard(disk.remove), writeNew: guard(disk.writeNew) };
+}
+
+const filesOf = (at) =>
+  Object.fromEntries(
+    allFiles(at()).flatMap((path) => (statSync(at(path)).isFile() ? [[path, readFileSync(at(path), 'latin1')]] : [])),
+  );
+
+test.runIf(process.env.RECORD)('records this format', { timeout: 0 }, async () => {
+  const made = [];
+  for (const [i, name] of Object.keys(jobs).entries()) {
+    const upToCrash = async (stateStore) => {
+      const at = scratch();
+      for (let minute = 0; minute <= CRASH; minute++) {
+        addInput(at, minute);
+        if (minute < CRASH) await run(at, name, minute, { stateStore });
+      }
+      return at;
+    };
+    const result = await goOn(await upToCrash('memory'), name, 'memory');
+    for (const [j, moment] of ['planned', 'staged'].entries()) {
+      const stateStore = (i + j) % 2 ? 'disk' : 'memory';
+      const at = await upToCrash(stateStore);
+      await expect(run(at, name, CRASH, { stateStore }, stoppingDisk(moment))).rejects.toThrow('stopped');
+      made.push({ name, moment, stateStore, files: filesOf(at), result });
+    }
+  }
+  const at = scratch();
+  for (let minute = 0; minute <= CRASH; minute++) {
+    addInput(at, minute);
+    await cli(at(), CHANGES);
+  }
+  made.push({
+    name: 'changes',
+    moment: 'stopped',
+    stateStore: 'memory',
+    files: filesOf(at),
+    result: await goOnByCommand(at),
+  });
+  save(join(FOLDER, `${process.env.RECORD}.json.br`), brotliCompressSync(JSON.stringify(made)), 'wx');
+});
