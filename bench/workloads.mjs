@@ -1,64 +1,99 @@
 // What is measured: each workload's contenders, and the targets that their figures are held to.
-import { duckdb, here, java } from './install.mjs';
+import { symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { literal } from './compare.mjs';
+import { duckdb, here, java, node, sparks } from './install.mjs';
 
-const ROWS_PER_FILE = 500_000;
-const node = (script, ...args) => [process.execPath, here(script), ...args];
-export const literal = (text) => `'${text.replaceAll("'", "''")}'`;
 const copy = (query, output) => duckdb(`COPY (${query}) TO ${literal(output)} (FORMAT parquet, PER_THREAD_OUTPUT)`);
 const readJson = (files, columns) => `read_json(${literal(files)}, format = 'newline_delimited', columns = ${columns})`;
-
-const bandsJob = (input, output) => node('jobs/bands.mjs', input, output, '1000000');
-const idsJob = (input, output) => node('jobs/ids.mjs', input, output, String(ROWS_PER_FILE));
-const mostState = ({ stdout }) => Math.max(...stdout.trim().split('\n'));
 const ID_COLUMNS = "{id: 'VARCHAR', ts: 'TIMESTAMP', amount: 'DOUBLE'}";
-export const changes = (input, output) =>
-  node('../dist/millrace.js', 'changes', input, '--key', 'usr', '--time', 'ts', '--value', 'tmp', '--out', output);
+const BAND_COLUMNS = "{ts: 'TIMESTAMP', usr: 'VARCHAR', tmp: 'DOUBLE'}";
+const TENTH = 'millrace, a tenth of the rows';
 
-// A contender gives the command for an input and an output folder. With `share`, it gets that share of the rows.
-// A target is a name, a figure, and the least or the most that it may be.
+const cli = (flags) => (input, output) =>
+  node('../dist/millrace.js', 'changes', input, ...flags.split(' '), '--out', output);
+export const changes = cli('--key usr --time ts --value tmp');
+const radio = cli('--key model,id --time time --value temperature_F,temperature_C,humidity');
+
+/** The same job in millrace, also on a tenth of the rows, and in Spark. */
+function both(job, batchRows, env = {}) {
+  const command = (input, output) => node('jobs/run.mjs', job, input, output, batchRows);
+  return {
+    millrace: { command, env },
+    [TENTH]: { command, env, share: 0.1 },
+    Spark: { command: (input, output) => sparks(job, input, output, batchRows) },
+  };
+}
+
+const against =
+  (peer, least, figure = 'seconds') =>
+  (results) => [
+    `Times ${peer}'s speed${figure === 'warm' ? ', when warm' : ''}`,
+    results[peer]?.[figure] / results.millrace[figure],
+    { least },
+  ];
+const megabytes =
+  (most) =>
+  ({ millrace }) => ['Peak MB', millrace.megabytes, { most }];
+const scaling = (results) => [
+  'Time, against a tenth of the rows',
+  results.millrace.seconds / results[TENTH]?.seconds,
+  { most: 11 },
+];
+const all =
+  (...targets) =>
+  (results) =>
+    targets.map((target) => target(results));
+const asFastAsByHand = (name) => (results) => [
+  `Time of ${name}, against the function`,
+  results[name]?.seconds / results.millrace.seconds,
+  { most: 1 },
+];
+
+const bands = {
+  kind: 'bands',
+  rows: 10_000_000,
+  checked: 'usr, epoch_us(ts), tmp::DOUBLE',
+  contenders: both('bands', 1_000_000),
+};
+const ids = { checked: 'id, epoch_us(ts), amount' };
+const large = both('distinct', 500_000, { STATE_STORE: 'disk' });
+
+// A contender gives the command for an input and an output folder, or several by their settings. With `share`, it gets
+// that share of the rows. A target is a name, a figure, and the least or the most that it may be.
 export const workloads = {
   bands: {
-    rows: 10_000_000,
-    checked: 'usr, epoch_us(ts), tmp::DOUBLE',
+    ...bands,
     contenders: {
-      millrace: { command: bandsJob },
+      ...bands.contenders,
       'millrace changes': { command: changes },
-      'millrace, a fifth of the rows': { command: bandsJob, share: 1 / 5 },
-      'millrace, twice the rows': { command: bandsJob, share: 2 },
-      Spark: {
-        command: (input, output) =>
-          java('spark', 'SparkPeer', 'bands', input, output, String(1_000_000 / ROWS_PER_FILE)),
-      },
+      'millrace changes on CSV': { command: changes, kind: 'bands-csv' },
       DuckDB: {
         command: (input, output) =>
           copy(
-            `SELECT * FROM ${readJson(`${input}/*.jsonl`, "{ts: 'TIMESTAMP', usr: 'VARCHAR', tmp: 'DOUBLE'}")}
-             QUALIFY tmp IS DISTINCT FROM lag(tmp) OVER (PARTITION BY usr ORDER BY ts)`,
+            `SELECT * FROM ${readJson(`${input}/*.jsonl`, BAND_COLUMNS)} QUALIFY tmp IS DISTINCT FROM lag(tmp) OVER (PARTITION BY usr ORDER BY ts)`,
             output,
           ),
       },
     },
-    targets: ({
-      millrace,
-      Spark,
-      DuckDB,
-      'millrace, a fifth of the rows': fifth,
-      'millrace, twice the rows': twice,
-    }) => [
-      ["Times Spark's speed", Spark?.seconds / millrace.seconds, { least: 8 }],
-      ["Times DuckDB's speed", DuckDB?.seconds / millrace.seconds, { least: 1 }],
-      ['Peak MB', millrace.megabytes, { most: 500 }],
-      ['Memory, against a fifth of the rows', millrace.megabytes / fifth?.megabytes, { most: 1.25 }],
-      ['Memory at twice the rows, against this', twice?.megabytes / millrace.megabytes, { most: 1.25 }],
-    ],
+    targets: all(
+      against('Spark', 15),
+      against('Spark', 10, 'warm'),
+      against('DuckDB', 1.5),
+      megabytes(400),
+      asFastAsByHand('millrace changes'),
+      asFastAsByHand('millrace changes on CSV'),
+      scaling,
+    ),
   },
+  'million-keys': { ...bands, keys: 1_000_000, targets: all(against('Spark', 8), scaling) },
+  'one-key': { ...bands, keys: 1, targets: all(against('Spark', 8), scaling) },
   ids: {
+    ...ids,
+    kind: 'ids',
     rows: 5_000_000,
-    checked: 'id, epoch_us(ts), amount',
     contenders: {
-      millrace: { command: idsJob },
-      'millrace, twice the rows': { command: idsJob, share: 2 },
-      Spark: { command: (input, output) => java('spark', 'SparkPeer', 'ids', input, output, '1') },
+      ...both('ids', 500_000),
       Flink: {
         command: (input, output) => java('flink', 'FlinkPeer', input, output),
         read: (output) => readJson(`${output}/*/part-*`, ID_COLUMNS),
@@ -68,19 +103,75 @@ export const workloads = {
           copy(`SELECT DISTINCT ON (id) * FROM ${readJson(`${input}/*.jsonl`, ID_COLUMNS)}`, output),
       },
     },
-    targets: ({ millrace, Spark, Flink, 'millrace, twice the rows': twice }) => [
-      [
-        'Times the speed of the faster of Spark and Flink',
-        Math.min(Spark?.seconds, Flink?.seconds) / millrace.seconds,
-        { least: 6 },
-      ],
-      ['Peak MB', millrace.megabytes, { most: 1000 }],
-      ['Memory at twice the rows, against this', twice?.megabytes / millrace.megabytes, { most: 1.25 }],
-      [
-        'Most rows of state at twice the rows, against this',
-        twice ? mostState(twice) / mostState(millrace) : Number.NaN,
-        { most: 1.05 },
-      ],
-    ],
+    targets: all(
+      against('Spark', 10),
+      against('Flink', 10),
+      ({ millrace, DuckDB }) => ["Time, against DuckDB's", millrace.seconds / DuckDB?.seconds, { most: 1.5 }],
+      megabytes(600),
+      scaling,
+    ),
   },
+  sql: {
+    ...ids,
+    kind: 'ids',
+    rows: 5_000_000,
+    contenders: {
+      millrace: both('ids', 500_000).millrace,
+      SQL: {
+        command(input, output) {
+          if (output) symlinkSync(input, join(output, '../in'), 'junction');
+          return node('../dist/millrace.js', 'sql', here('jobs/ids.sql'), '--batch-rows', 500_000);
+        },
+      },
+    },
+    targets: all(({ millrace, SQL }) => [
+      "Time, against the TypeScript job's",
+      SQL?.seconds / millrace.seconds,
+      { most: 1.2 },
+    ]),
+  },
+  windows: {
+    ...bands,
+    aggregates: true,
+    checked: 'usr, epoch_us(windowStart), epoch_us(windowEnd), n::BIGINT, round(mean, 9), top',
+    contenders: { ...both('windows', 1_000_000) },
+    targets: all(against('Spark', 8), scaling),
+  },
+  radio: {
+    kind: 'radio',
+    rows: 5_000_000,
+    keys: 300,
+    checked: 'model, id::BIGINT, epoch_us(time), temperature_F, temperature_C, humidity::DOUBLE, channel::DOUBLE, mic',
+    contenders: {
+      millrace: { command: radio },
+      [TENTH]: { command: radio, share: 0.1 },
+      DuckDB: {
+        command: (input, output) =>
+          copy(
+            `SELECT * FROM read_json(${literal(`${input}/*.jsonl`)}) WINDOW sensor AS (PARTITION BY model, id ORDER BY time)
+             QUALIFY ${['temperature_F', 'temperature_C', 'humidity'].map((name) => `${name} IS DISTINCT FROM lag(${name}) OVER sensor`).join(' OR ')}`,
+            output,
+          ),
+      },
+    },
+    targets: all(against('DuckDB', 1), scaling),
+  },
+  'large-state': {
+    ...ids,
+    kind: 'distinct',
+    rows: 30_031_000,
+    contenders: {
+      ...large,
+      Spark: { command: (input, output) => ({ RocksDB: large.Spark.command(input, output).RocksDB }) },
+    },
+    targets: all(against('Spark', 3), ({ millrace }) => ['Anonymous MB', millrace.anonymous, { most: 500 }], scaling),
+  },
+};
+
+/** The input is a topic that holds the rows. */
+export const kafkaBands = {
+  ...bands,
+  kind: 'bands-in-order',
+  contenders: { millrace: bands.contenders.millrace, Spark: bands.contenders.Spark },
+  targets: all(against('Spark', 4)),
 };

@@ -1,3 +1,6 @@
+import static org.apache.spark.sql.functions.*;
+
+import java.net.URI;
 import java.sql.Timestamp;
 import java.util.ArrayList;
 import java.util.Comparator;
@@ -12,9 +15,15 @@ import org.apache.spark.sql.SparkSession;
 import org.apache.spark.sql.streaming.GroupState;
 import org.apache.spark.sql.streaming.GroupStateTimeout;
 import org.apache.spark.sql.streaming.OutputMode;
+import org.apache.spark.sql.streaming.StreamingQuery;
+import org.apache.spark.sql.streaming.StreamingQueryListener;
 import org.apache.spark.sql.streaming.Trigger;
+import org.apache.spark.sql.types.StructType;
 
-/** SparkPeer bands|ids|read input output [files per batch] */
+/**
+ * SparkPeer job input output rows-per-batch [trigger], or SparkPeer read input output. The input is a folder or
+ * kafka://host:port/topic. With a trigger, in milliseconds, it runs until it is killed. Prints a line for each batch.
+ */
 public class SparkPeer {
   public static class Reading implements java.io.Serializable {
     private Timestamp ts;
@@ -55,6 +64,44 @@ public class SparkPeer {
             GroupStateTimeout.NoTimeout());
   }
 
+  static Dataset<?> job(String name, Dataset<Row> input) {
+    return switch (name) {
+      case "ids" -> input.withWatermark("ts", "10 minutes").dropDuplicatesWithinWatermark("id");
+      case "distinct" -> input.dropDuplicates("id");
+      case "windows" -> input
+          .withWatermark("ts", "10 seconds")
+          .groupBy(window(col("ts"), "1 minute"), col("usr"))
+          .agg(count("*").as("n"), avg("tmp").as("mean"), max("tmp").as("top"))
+          .select(col("usr"), col("window.start").as("windowStart"), col("window.end").as("windowEnd"), col("n"), col("mean"), col("top"));
+      default -> bands(input);
+    };
+  }
+
+  static Dataset<Row> source(SparkSession spark, String input, String schema, int batchRows) {
+    if (!input.startsWith("kafka://"))
+      return spark.readStream().schema(schema).option("maxFilesPerTrigger", batchRows / 500_000).json(input);
+    URI address = URI.create(input);
+    return spark.readStream().format("kafka")
+        .option("kafka.bootstrap.servers", address.getAuthority())
+        .option("kafka.max.poll.records", 10_000)
+        .option("subscribe", address.getPath().substring(1))
+        .option("startingOffsets", "earliest")
+        .option("maxOffsetsPerTrigger", batchRows)
+        .load()
+        .select(from_json(col("value").cast("string"), StructType.fromDDL(schema)).as("row"))
+        .select("row.*");
+  }
+
+  static class Reporter extends StreamingQueryListener {
+    @Override public void onQueryStarted(QueryStartedEvent event) {}
+    @Override public void onQueryTerminated(QueryTerminatedEvent event) {}
+
+    @Override
+    public void onQueryProgress(QueryProgressEvent event) {
+      System.out.printf("{\"inputRows\":%d,\"durationMs\":%d}%n", event.progress().numInputRows(), event.progress().batchDuration());
+    }
+  }
+
   public static void main(String[] args) throws Exception {
     SparkSession spark =
         SparkSession.builder()
@@ -74,17 +121,20 @@ public class SparkPeer {
           .option("ignoreNullFields", "false")
           .json(args[2]);
     } else {
-      boolean isIds = args[0].equals("ids");
-      String schema = isIds ? "id string, ts timestamp, amount double" : "ts timestamp, usr string, tmp double";
-      Dataset<Row> input = spark.readStream().schema(schema).option("maxFilesPerTrigger", args[3]).json(args[1]);
-      Dataset<?> kept = isIds ? input.withWatermark("ts", "10 minutes").dropDuplicatesWithinWatermark("id") : bands(input);
-      kept.writeStream()
-          .trigger(Trigger.AvailableNow())
+      boolean hasIds = args[0].equals("ids") || args[0].equals("distinct");
+      String schema = hasIds ? "id string, ts timestamp, amount double" : "ts timestamp, usr string, tmp double";
+      spark.streams().addListener(new Reporter());
+      StreamingQuery query = job(args[0], source(spark, args[1], schema, Integer.parseInt(args[3])))
+          .writeStream()
+          .trigger(args.length > 4 ? Trigger.ProcessingTime(Long.parseLong(args[4])) : Trigger.AvailableNow())
           .option("checkpointLocation", args[2] + "_checkpoint")
           .format("parquet")
-          .start(args[2])
-          .awaitTermination();
+          .start(args[2]);
+      query.awaitTermination();
     }
     spark.stop();
+    // RocksDB's own threads can abort a JVM that shuts down in the usual way.
+    System.out.flush();
+    Runtime.getRuntime().halt(0);
   }
 }
