@@ -134,7 +134,7 @@ const check = (property) =>
   fc.assert(
     fc.asyncProperty(stories, (story) => (story.steps[0].rows.length > 0 ? property(story) : true)),
     {
-      numRuns: effort(12, 1000),
+      numRuns: effort(8, 1000),
       seed: 8,
     },
   );

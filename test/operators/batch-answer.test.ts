@@ -60,7 +60,7 @@ describe('with a watermark, any disorder within the delay, any cut and any resta
       fc.asyncProperty(histories(), dedupOptions, (history, options) =>
         expectAnswer(timed.deduplicate({ key: 'id', ...options }), history, dedupModel(inOrder(history), options)),
       ),
-      { numRuns: effort(120, 1000) },
+      { numRuns: effort(60, 1000) },
     );
   });
 

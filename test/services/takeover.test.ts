@@ -70,7 +70,7 @@ describeWith(['kafka', 's3', 'clickhouse'], 'three processes share twelve partit
     },
   };
   const all = Object.keys(sinks).flatMap((name) => ['with', 'without'].map((way) => [way, name]));
-  const cases = effort([all[0], all[3]], all);
+  const cases = effort(all.slice(0, 1), all);
 
   test.each(cases)(
     '%s repartitioning, into %s: one is killed, one is paused and a fourth joins',

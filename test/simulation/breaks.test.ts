@@ -1,7 +1,7 @@
 // biome-ignore-all lint/suspicious/noTemplateCurlyInString: these strings are source code.
 // A simulation that cannot fail proves nothing. Each rule of the protocol is broken here, and has to be noticed.
 import { expect, test } from 'vitest';
-import { runBroken } from '../support/broken.js';
+import { edited, runBroken, toTry } from '../support/broken.js';
 
 const TASK = 'engine/task.ts';
 const STAGING = 'connectors/folders/disk-staging.ts';
@@ -241,7 +241,11 @@ test('unbroken, nothing fails', async () => {
   expect(await firstFailure(7)).toBe('Nothing failed.\n');
 });
 
-test.each(breaks)('the simulation fails when %s', async (_, file, from, to, found) => {
+test('every break still fits the source', () => {
+  for (const [, ...edit] of breaks) edited(edit);
+});
+
+test.each(toTry(breaks))('the simulation fails when %s', async (_, file, from, to, found) => {
   expect(await firstFailure(100, [file, from, to])).toMatch(found);
 });
 

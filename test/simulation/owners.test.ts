@@ -1,6 +1,6 @@
 // biome-ignore-all lint/suspicious/noTemplateCurlyInString: these strings are source code.
 import { expect, test } from 'vitest';
-import { runBroken } from '../support/broken.js';
+import { edited, runBroken, toTry } from '../support/broken.js';
 import { effort } from '../support/effort.js';
 import { meetCarelessStore, tellStory } from './owners.js';
 
@@ -107,6 +107,10 @@ const breaks = [
   ['the floor is not read after a plan', [CHECKPOINT, 'await this.checkFloor(plan.batchId);', ''], /two inputs/],
 ];
 
-test.each(breaks)('the simulation fails when %s', async (_, edit, found) => {
+test('every break still fits the source', () => {
+  for (const [, edit] of breaks) edited(edit);
+});
+
+test.each(toTry(breaks))('the simulation fails when %s', async (_, edit, found) => {
   expect(await runBroken('simulation/first-owner-failure.ts', [3000], edit)).toMatch(found);
 });
