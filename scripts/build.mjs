@@ -32,6 +32,9 @@ execFileSync(process.execPath, ['node_modules/typescript/bin/tsc'], { stdio: 'in
 
 async function compileKernel() {
   const flags = ['-O3', '--runtime', 'stub', '--enable', 'simd', '--noAssert', '--use', 'abort='];
+  // 32 MB, which cost nothing until they are used. Growing detaches a buffer, and after a thread's first detachment V8
+  // checks for one at every access to any typed array.
+  flags.push('--initialMemory', '512');
   const { error } = await asc.main(['wasm/index.ts', '--outFile', 'kernel.wasm', ...flags], {
     stderr: process.stderr,
     // As JSON, it is loaded like any module, with no path to find.

@@ -11,7 +11,7 @@ let seed: u64 = 0;
 export function beginTable(expected: i32, random: u32): void {
   seed = (u64(random) + 1) * 0x9e3779b97f4a7c15;
   size = 0;
-  makeBuckets(max(64, 1 << (32 - clz(expected + (expected >> 1)))));
+  makeBuckets(max(64, 1 << (32 - clz(expected * 3))));
 }
 
 function makeBuckets(count: u32): void {

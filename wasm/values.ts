@@ -64,25 +64,40 @@ let dateTail: u16 = 0;
 let dateDays: i64 = NO_DATE;
 let isLocal = false;
 
+/** The seconds of a time like 12:00:00, or -1. Its eight bytes are checked and read as one number. */
+function secondsAt(at: usize): i32 {
+  const digits = load<u64>(at) ^ 0x30303a30303a3030;
+  // A digit above 9 carries into the high half of its byte, and a colon must have left nothing.
+  if (((digits | (digits + 0x0606000606000606)) & 0xf0f0fff0f0fff0f0) !== 0) return -1;
+  const pairs = digits * 10 + (digits >>> 8);
+  const hour = i32(pairs) & 0xff;
+  const minute = i32(pairs >>> 24) & 0xff;
+  const second = i32(pairs >>> 48) & 0xff;
+  return hour > 23 || minute > 59 || second > 59 ? -1 : (hour * 60 + minute) * 60 + second;
+}
+
 function isoTime(start: usize, end: usize): f64 {
-  if (end - start < 19 || load<u8>(start, 13) !== 0x3a || load<u8>(start, 16) !== 0x3a) return f64.NaN;
-  if (load<u8>(start, 10) !== 0x54 && load<u8>(start, 10) !== 0x20) return f64.NaN;
+  if (end - start < 19 || (load<u8>(start, 10) !== 0x54 && load<u8>(start, 10) !== 0x20)) return f64.NaN;
   if (load<u64>(start) !== dateHead || load<u16>(start, 8) !== dateTail) {
     dateHead = load<u64>(start);
     dateTail = load<u16>(start, 8);
     dateDays = daysAt(start);
   }
-  const hour = inline.always(pairAt(start + 11));
-  const minute = inline.always(pairAt(start + 14));
-  const second = inline.always(pairAt(start + 17));
-  if (hour > 23 || minute > 59 || second > 59 || dateDays === NO_DATE) return f64.NaN;
+  const inDay = inline.always(secondsAt(start + 11));
+  if (inDay < 0 || dateDays === NO_DATE) return f64.NaN;
   let at = start + 19;
   let micros: u32 = 0;
   if (at + 1 < end && load<u8>(at) === 0x2e && digitAt(at + 1) <= 9) {
     let place: u32 = 100_000;
+    // Milliseconds are the usual fraction.
+    if (at + 3 < end && digitAt(at + 2) <= 9 && digitAt(at + 3) <= 9) {
+      micros = digitAt(at + 1) * 100_000 + digitAt(at + 2) * 10_000 + digitAt(at + 3) * 1000;
+      place = 100;
+      at += 3;
+    }
     for (at++; at < end && digitAt(at) <= 9; at++, place /= 10) micros += digitAt(at) * place;
   }
-  let seconds = dateDays * 86_400 + i64((hour * 60 + minute) * 60 + second);
+  let seconds = dateDays * 86_400 + i64(inDay);
   isLocal = at === end;
   if (at + 6 === end && load<u8>(at, 3) === 0x3a && (load<u8>(at) === 0x2b || load<u8>(at) === 0x2d)) {
     if (pairAt(at + 1) > 23 || pairAt(at + 4) > 59) return f64.NaN;
@@ -100,7 +115,9 @@ export function readIsoTimes(cells: usize, count: i32, values: usize, local: usi
   let others = 0;
   for (let record = 0; record < count; record++) {
     const value =
-      kindOf(cells, count, record) > EMPTY ? isoTime(startOf(cells, record), endOf(cells, count, record)) : f64.NaN;
+      kindOf(cells, count, record) > EMPTY
+        ? inline.always(isoTime(startOf(cells, record), endOf(cells, count, record)))
+        : f64.NaN;
     store<f64>(values + 8 * record, value);
     store<bool>(local + record, isLocal);
     others += i32(isNaN(value));

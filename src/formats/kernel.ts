@@ -1,3 +1,4 @@
+import { bufferOf } from '../base/bytes.js';
 import { requireModule } from '../base/lazy.js';
 import { type Bytes, NO_BYTES } from '../columns/batch.js';
 import type { Cells, CellTable } from './cells.js';
@@ -71,8 +72,9 @@ class Kernel {
 
   /** Starts a call on this table. */
   load({ id, text }: CellTable): void {
+    // From shared memory `set` copies a word at a time, and `fill` at full speed.
     if (this.loaded?.id !== id || this.loaded.length !== text.length)
-      this.copyIn(this.wasm.reserveText(text.length), text.written());
+      bufferOf(this.bytes(this.wasm.reserveText(text.length), text.length)).fill(text.written());
     this.loaded = { id, length: text.length };
     this.wasm.rewind();
   }
