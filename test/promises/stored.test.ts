@@ -1,19 +1,16 @@
 // Checkpoints and outputs as a release left them after a crash. Each must go on to the rows that were recorded with it.
-// A new format adds a file to stored/, by RECORD=<name>. The files that are there never change.
-import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
-import { join } from 'node:path';
-import { brotliCompressSync, brotliDecompressSync } from 'node:zlib';
+import { existsSync } from 'node:fs';
 import { fromFiles, readStream } from 'millrace';
 import { expect, test } from 'vitest';
 import { asyncScheduler } from '../../src/base/rx.js';
 import { realEnvironment } from '../../src/engine/process.js';
 import { cli } from '../support/cli.js';
 import { duckdb, literal } from '../support/duckdb.js';
-import { allFiles, readLines, root, save, scratch } from '../support/folders.js';
+import { readLines, save, scratch } from '../support/folders.js';
 import { finish } from '../support/jobs.js';
+import { filesOf, record, recordingsOf, unpack } from '../support/recordings.js';
 import { jobs, schema } from './stored-jobs.js';
 
-const FOLDER = join(root, 'test/promises/stored');
 const START = Date.UTC(2024, 0, 1, 23, 57);
 const CRASH = 4;
 const CHANGES = 'changes in --key id --time ts --value value --watermark 1m --out out --format jsonl';
@@ -59,14 +56,10 @@ async function goOnByCommand(at) {
   return { ...(await resultOf(at)), fates };
 }
 
-const recordings = (existsSync(FOLDER) ? readdirSync(FOLDER) : []).flatMap((file) =>
-  JSON.parse(brotliDecompressSync(readFileSync(join(FOLDER, file))).toString()).map((each) => ({ file, ...each })),
-);
+const recordings = recordingsOf('stored');
 
 test.each(recordings)('$file: $name, $moment, $stateStore', async ({ name, stateStore, files, result }) => {
-  const at = scratch(
-    Object.fromEntries(Object.entries(files).map(([path, bytes]) => [path, Buffer.from(bytes, 'latin1')])),
-  );
+  const at = unpack(files);
   expect(result.rows.length).toBeGreaterThan(2);
   expect(await (name === 'changes' ? goOnByCommand(at) : goOn(at, name, stateStore))).toEqual(result);
 });
@@ -90,11 +83,6 @@ function stoppingDisk(moment) {
   };
   return { ...disk, rename: guard(rename), remove: guard(disk.remove), writeNew: guard(disk.writeNew) };
 }
-
-const filesOf = (at) =>
-  Object.fromEntries(
-    allFiles(at()).flatMap((path) => (statSync(at(path)).isFile() ? [[path, readFileSync(at(path), 'latin1')]] : [])),
-  );
 
 test.runIf(process.env.RECORD)('records this format', { timeout: 0 }, async () => {
   const made = [];
@@ -127,5 +115,5 @@ test.runIf(process.env.RECORD)('records this format', { timeout: 0 }, async () =
     files: filesOf(at),
     result: await goOnByCommand(at),
   });
-  save(join(FOLDER, `${process.env.RECORD}.json.br`), brotliCompressSync(JSON.stringify(made)), 'wx');
+  record('stored', made);
 });

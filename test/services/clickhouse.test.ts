@@ -17,6 +17,7 @@ import { cli, launchCli } from '../support/cli.js';
 import { effort, isLong } from '../support/effort.js';
 import { allFiles, append, jsonLines, readLines, root, scratch } from '../support/folders.js';
 import { failure, finish, reading, start } from '../support/jobs.js';
+import { filesOf, record, recordingsOf, unpack } from '../support/recordings.js';
 import { clickHouse, describeWith, clickHouseSql as sql, uniqueName } from '../support/services.js';
 
 const WINDOW = 'SETTINGS non_replicated_deduplication_window = 1000';
@@ -342,6 +343,43 @@ describeWith('clickhouse', 'the start of a query to ClickHouse', () => {
       .join();
     expect(stored).toContain(url);
     expect(stored).not.toContain(password);
+  });
+});
+
+describeWith('clickhouse', 'a stored checkpoint with a block that may not have been inserted', () => {
+  const TABLE = 'stored';
+  const rows = [
+    { n: 1, ts: '2024-01-01 00:00:00.123456', note: 'é "a"' },
+    { n: 2, ts: '2024-01-01 00:00:01.000000', note: null },
+  ];
+
+  /** Into a new table. Gives the tokens that were sent. */
+  async function run(at, edges) {
+    const [{ username, password }, { url, inserts }] = [await clickHouse(), await proxy()];
+    const columns = "n Int32, ts DateTime64(6, 'UTC'), note Nullable(String)";
+    await sql(`CREATE OR REPLACE TABLE ${TABLE} (${columns}) ENGINE = ${PLAIN} ${WINDOW}`);
+    const job = readStream(fromFiles(at('in.jsonl')), {
+      n: t.int(),
+      ts: t.timestamp(),
+      note: t.string().nullable(),
+    }).writeStream(toClickHouse({ url, username, password, table: TABLE }), {
+      trigger: 'availableNow',
+      checkpoint: at('checkpoint'),
+    });
+    await (edges ? expect(finish(job, edges)).rejects.toThrow('power cut') : finish(job));
+    return inserts().map(({ settings }) => settings.insert_deduplication_token);
+  }
+
+  test.each(recordingsOf('stored-clickhouse'))('$file sends it under the same token', async ({ files, tokens }) => {
+    expect(tokens).toEqual([expect.any(String)]);
+    expect(await run(unpack(files))).toEqual(tokens);
+    expect(await sql(`SELECT * FROM ${TABLE} ORDER BY n`)).toEqual(rows);
+  });
+
+  test.runIf(process.env.RECORD)('records this format', async () => {
+    const at = scratch({ 'in.jsonl': jsonLines(rows) });
+    const tokens = await run(at, dyingAfterInsert());
+    record('stored-clickhouse', { tokens, files: filesOf(at) });
   });
 });
 

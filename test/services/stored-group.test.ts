@@ -1,8 +1,5 @@
-// A group's checkpoint as a release left it, with state in its second stage and rows staged for that stage. As in
-// test/promises/stored.test.ts, a new format adds a file by RECORD=<name>, and those that are there never change.
-import { existsSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
-import { join } from 'node:path';
-import { brotliCompressSync, brotliDecompressSync } from 'node:zlib';
+// A group's checkpoint as a release left it, with state in its second stage and rows staged for that stage.
+import { rmSync } from 'node:fs';
 import { fromKafka, readStream, t, toJsonLines } from 'millrace';
 import { expect, test } from 'vitest';
 import { readDocument, writeDocument } from '../../src/checkpoint/documents.js';
@@ -11,11 +8,11 @@ import { Topic } from '../../src/connectors/kafka/topic.js';
 import { realEnvironment } from '../../src/engine/process.js';
 import { launch } from '../../src/launch.js';
 import { openStorage } from '../../src/storage/places.js';
-import { allFiles, readLines, root, save, scratch } from '../support/folders.js';
+import { allFiles, readLines, scratch } from '../support/folders.js';
 import { numbers } from '../support/kafka.js';
+import { filesOf, record, recordingsOf, unpack } from '../support/recordings.js';
 import { describeWith, javaTool, kafka, newTopic } from '../support/services.js';
 
-const FOLDER = join(root, 'test/promises/stored-groups');
 const PARTITIONS = 3;
 
 const recordOf = (n) => ({
@@ -74,16 +71,9 @@ async function restore(at, { topic, ids, files }) {
   await send(topic, 0, 120);
 }
 
-const recordings = (existsSync(FOLDER) ? readdirSync(FOLDER) : []).map((file) => ({
-  file,
-  ...JSON.parse(brotliDecompressSync(readFileSync(join(FOLDER, file))).toString()),
-}));
-
 describeWith('kafka', 'a stored group', () => {
-  test.each(recordings)('$file goes on', async (recording) => {
-    const at = scratch(
-      Object.fromEntries(Object.entries(recording.files).map(([path, bytes]) => [path, Buffer.from(bytes, 'latin1')])),
-    );
+  test.each(recordingsOf('stored-groups'))('$file goes on', async (recording) => {
+    const at = unpack(recording.files);
     await restore(at, recording);
     await run(at, recording.topic, 'drain');
     expect(outputOf(at)).toEqual(recording.result);
@@ -97,13 +87,11 @@ describeWith('kafka', 'a stored group', () => {
     await send(topic, 60, 90);
     const read = (path) => (path.includes('/staged/') ? Promise.reject(new Error('stopped')) : disk.read(path));
     await expect(run(at, topic, 'availableNow', { ...disk, read })).rejects.toThrow('stopped');
-    const paths = allFiles(at()).filter((path) => statSync(at(path)).isFile());
-    const files = Object.fromEntries(paths.map((path) => [path, readFileSync(at(path), 'latin1')]));
+    const files = filesOf(at);
     const [shuffle] = JSON.parse(files['out_checkpoint/group.json']).shuffles;
     const ids = { [topic]: await idOf(topic), [shuffle.topic]: await idOf(shuffle.topic) };
     await send(topic, 90, 120);
     await run(at, topic, 'drain');
-    const recording = { topic, ids, files, result: outputOf(at) };
-    save(join(FOLDER, `${process.env.RECORD}.json.br`), brotliCompressSync(JSON.stringify(recording)), 'wx');
+    record('stored-groups', { topic, ids, files, result: outputOf(at) });
   });
 });
