@@ -17,7 +17,8 @@ type Total = Record<'inputRows' | 'outputRows' | 'rejectedRows' | 'lateRows' | '
 /** Tells standard error how a run goes. */
 interface Log {
   start(): void;
-  batch(progress: Progress, total: Total): void;
+  /** The total is of the last statement of a script, and so absent before it. */
+  batch(progress: Progress, total: Total | undefined): void;
   summary(total: Total, millis: number): void;
 }
 
@@ -28,7 +29,8 @@ export async function runAndReport(job: Job, args: Arguments, changes: Changes =
   const started = performance.now();
   if (!job.plan.ui) args.require('ui-host', 'ui');
   const ui = addressOf(args.number('ui', 0, true) ?? job.plan.ui?.port, args.text('ui-host') ?? job.plan.ui?.host);
-  const query = await job.launch({ ...changes, ui, group: args.text('group'), log: say });
+  const onEarlier = (progress: Progress): void => log.batch(progress, undefined);
+  const query = await job.launch({ ...changes, ui, group: args.text('group'), log: say, onEarlier });
   log.start();
   query.progress$.subscribe((progress) => {
     for (const count of ['inputRows', 'outputRows', 'rejectedRows', 'lateRows'] as const)
@@ -57,7 +59,7 @@ function textLog({ plan }: Job): Log {
     start: () => showStatus('Waiting for the first batch'),
     batch({ inputRows, durationMs }, total) {
       const rate = Math.round((1000 * inputRows) / Math.max(1, durationMs));
-      showStatus(`${countsOf(total)}, ${withCommas(rate)} rows/s`);
+      if (total) showStatus(`${countsOf(total)}, ${withCommas(rate)} rows/s`);
     },
     summary(total, millis) {
       const folders = plan.sinks.flatMap((sink) => sink.folder ?? []);

@@ -51,7 +51,9 @@ export const state: Command = {
       : exportEntries(entries, out, { disk: realEnvironment.disk, withBatches: changes }));
     if (out !== undefined) say(`${plural(count, changes ? 'change' : 'key')} written to ${out}.`);
     else if (count === 0)
-      say(`There is no ${changes ? 'change of' : 'stored'} state${key.isGiven ? ` for ${key}` : ''}.`);
+      say(
+        `There is no ${changes ? 'change of' : 'stored'} state${key.isGiven ? ` for ${key}` : ''}. ${key.caution ?? ''}`.trim(),
+      );
   },
 };
 

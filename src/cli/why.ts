@@ -6,6 +6,8 @@ import { realEnvironment } from '../engine/process.js';
 import { keyedOperators } from '../inspect/state-entries.js';
 import { explain, type JobOf } from '../inspect/why/explain.js';
 import { reportLines, rowJson, tally } from '../inspect/why/report.js';
+import { resolvePlace } from '../storage/places.js';
+import type { Job } from '../stream/job.js';
 import { type Command, usageError } from './arguments.js';
 import { changes } from './changes.js';
 import { dedup } from './dedup.js';
@@ -38,7 +40,7 @@ export const why: Command = {
     // What a job's functions log must not come between the rows.
     globalThis.console = new Console(process.stderr);
     const job = file === undefined ? undefined : await (/\.sql$/i.test(file) ? loadScript(file, {}) : loadJob(file));
-    const explanation = await explain(histories, job ? () => job.plan : byRecipe(), key, {
+    const explanation = await explain(histories, job ? (_, { place }) => planAt(job, place) : byRecipe(), key, {
       environment: realEnvironment,
     });
     await (args.has('json') ? printLines(explanation.rows, rowJson) : printLines(reportLines(explanation), String));
@@ -51,6 +53,11 @@ export const why: Command = {
     }
   },
 };
+
+/** A script has a query for each statement. */
+function planAt({ earlier, plan }: Job, place: string): QueryPlan {
+  return earlier.find(({ checkpoint }) => checkpoint && resolvePlace(checkpoint) === resolvePlace(place)) ?? plan;
+}
 
 /** Each batch has the flags that it was run with, which may have changed between runs. */
 function byRecipe(): JobOf {

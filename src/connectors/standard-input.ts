@@ -1,4 +1,4 @@
-import type { Readable } from 'node:stream';
+import { Readable } from 'node:stream';
 import type { SchedulerLike } from 'rxjs';
 import type { Shape, Source, SourceBatch, SourceContext, SourcePlan, SourceReader } from '../contracts/source.js';
 import { type FormatOptions, sniffText } from '../formats/sniff.js';
@@ -18,7 +18,7 @@ export function fromPipe(pipe: Readable, options: FormatOptions): Source {
   return {
     kind: 'source',
     identify: () => ['standard input'],
-    open: async (context) => new PipeReader(pipe, options, context),
+    open: async (context) => new PipeReader(context.onlyReplays ? Readable.from([]) : pipe, options, context),
   };
 }
 

@@ -62,6 +62,8 @@ export interface StateSpec {
   readonly name: string;
   readonly traits: Readonly<Record<string, string>>;
   readonly layout: Layout;
+  /** The event-time column of its input. */
+  readonly time?: string;
   /** The user's `stateVersion`, 0 by default, and whether the operator can bring older state up to it. */
   readonly version?: number;
   readonly migrates?: boolean;

@@ -72,6 +72,12 @@ export class KeyQuery {
     return this.texts.map(quote).join(', ');
   }
 
+  /** For a key that was not found, where a space may be the cause. */
+  get caution(): string | undefined {
+    const padded = this.split().find((part) => part !== part.trim());
+    return padded && `Spaces are part of a key, as in ${quote(padded)}.`;
+  }
+
   /** Undefined if it cannot be a key of so many columns. */
   partsFor(columns: number): readonly string[] | undefined {
     return [this.texts, this.split()].find((parts) => parts.length === columns);

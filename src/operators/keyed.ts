@@ -34,6 +34,7 @@ export function stateSpec(
     name: name ?? `${kind}(${key.map((field) => field.name).join()})`,
     traits: { kind, key: describeColumns(key), 'event time': time === undefined ? 'none' : quote(time), ...traits },
     layout: { key: storedFields(key), ...records },
+    time,
   };
 }
 

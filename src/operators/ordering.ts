@@ -29,6 +29,7 @@ export function holdForOrder(owner: StateSpec, time: string, dropsLate: boolean)
       name: `${owner.name}/held`,
       traits: { kind: 'held rows', 'event time': quote(time) },
       layout: { key: owner.layout.key, records: 'held rows' },
+      time,
     },
     followsWatermark: true,
     isDue: (store, { watermark }) => store.due.earliest < watermark,

@@ -14,22 +14,23 @@ const SHOWN = 60;
 
 /** The job of a script's last statement. Starting it first runs those before that to their ends. */
 class ScriptJob extends Job {
-  private readonly earlier: readonly QueryPlan[];
   private readonly resets: readonly (() => void)[];
 
   constructor(plans: readonly QueryPlan[], resets: readonly (() => void)[]) {
-    super(plans[plans.length - 1], launch);
-    this.earlier = plans.slice(0, -1);
+    super(plans[plans.length - 1], launch, plans.slice(0, -1));
     this.resets = resets;
   }
 
   override async launch(changes: Changes): Promise<Launched> {
     for (const reset of this.resets) reset();
     for (const plan of this.earlier) {
-      const query = await new Job(plan, launch).launch({ log: changes.log });
+      // One that only fills a table in memory is not worth a dashboard.
+      const ui = plan.checkpoint === undefined ? undefined : changes.ui;
+      const query = await new Job(plan, launch).launch({ log: changes.log, ui });
       let setAside = 0;
-      query.progress$.subscribe(({ rejectedRows, lateRows }) => {
-        setAside += rejectedRows + lateRows;
+      query.progress$.subscribe((progress) => {
+        setAside += progress.rejectedRows + progress.lateRows;
+        changes.onEarlier?.(progress);
       });
       await query.awaitTermination();
       if (setAside > 0 && plan.rejects.folder !== undefined)

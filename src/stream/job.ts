@@ -6,6 +6,7 @@ import { checkChoice, checkCount, checkOptions, checkText, invalidOption, toList
 import { rejectedToStandardError } from '../connectors/direct-sinks.js';
 import { rejectedFolder } from '../connectors/folders/rejected.js';
 import type { Environment } from '../contracts/context.js';
+import type { Progress } from '../contracts/monitor.js';
 import type { Sink } from '../contracts/sink.js';
 import type { QueryPlan, Trigger } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
@@ -41,7 +42,10 @@ export interface WriteOptions {
 export type Launch = <Out>(plan: QueryPlan, environment: Environment) => Promise<Launched<Out>>;
 
 /** What the command line may set for one run. */
-export type Changes = Partial<Pick<QueryPlan, 'trigger' | 'stateStore' | 'ui' | 'group'> & Pick<Environment, 'log'>>;
+export type Changes = Partial<Pick<QueryPlan, 'trigger' | 'stateStore' | 'ui' | 'group'> & Pick<Environment, 'log'>> & {
+  /** Told of the batches of a script's earlier statements. */
+  readonly onEarlier?: (progress: Progress) => void;
+};
 
 /** A description of a query, which does nothing until it is started. */
 export class Job<In = unknown, Out = unknown> {
@@ -50,10 +54,13 @@ export class Job<In = unknown, Out = unknown> {
   /** @internal */
   readonly plan: QueryPlan;
 
+  /** @internal Those that run to their ends before `plan` starts. */
+  readonly earlier: readonly QueryPlan[];
   private readonly launcher: Launch;
 
   /** @internal */
-  constructor(plan: QueryPlan, launcher: Launch) {
+  constructor(plan: QueryPlan, launcher: Launch, earlier: readonly QueryPlan[] = []) {
+    this.earlier = earlier;
     this.plan = plan;
     this.launcher = launcher;
   }
@@ -64,7 +71,7 @@ export class Job<In = unknown, Out = unknown> {
   }
 
   /** @internal */
-  launch({ log = realEnvironment.log, ...changes }: Changes): Promise<Launched<Out>> {
+  launch({ log = realEnvironment.log, onEarlier: _, ...changes }: Changes): Promise<Launched<Out>> {
     const given = Object.entries(changes).filter(([, value]) => value !== undefined);
     return this.launcher<Out>({ ...this.plan, ...Object.fromEntries(given) }, { ...realEnvironment, log });
   }

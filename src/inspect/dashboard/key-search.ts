@@ -1,3 +1,4 @@
+import type { SchedulerLike, Subscription } from 'rxjs';
 import { messageOf } from '../../base/errors.js';
 import type { Explanation } from '../why/explanation.js';
 import { abridge } from './abridge.js';
@@ -5,16 +6,20 @@ import type { SearchResult } from './key-story.js';
 
 const MOST_IN_LINE = 4;
 const MESSAGE_LENGTH = 2000;
+// A search that was left ends with its batch, unless a function of the job hangs.
+const PATIENCE_MILLIS = 10_000;
 
 type Explain = (key: readonly string[], signal: AbortSignal) => Promise<Explanation>;
 
 /** Runs one search at a time, since each reads the retained batches again beside the query. */
 export class KeySearch {
   private readonly explain: Explain;
+  private readonly scheduler: SchedulerLike;
   private turn: Promise<unknown> = Promise.resolve();
   private inLine = 0;
 
-  constructor(explain: Explain) {
+  constructor(explain: Explain, scheduler: SchedulerLike) {
+    this.scheduler = scheduler;
     this.explain = explain;
   }
 
@@ -24,7 +29,7 @@ export class KeySearch {
       return { status: 429, result: { error: 'Other searches are waiting for their turn. Try again in a moment.' } };
     const search = this.turn.then(() => {
       signal.throwIfAborted();
-      return this.explain(key, signal);
+      return this.unlessLeft(this.explain(key, signal), signal);
     });
     // It must not keep the answer alive until the next search.
     const forget = (): void => undefined;
@@ -40,5 +45,19 @@ export class KeySearch {
     } finally {
       this.inLine--;
     }
+  }
+
+  private unlessLeft(search: Promise<Explanation>, signal: AbortSignal): Promise<Explanation> {
+    return new Promise((resolve, reject) => {
+      let patience: Subscription | undefined;
+      const onLeft = (): void => {
+        patience = this.scheduler.schedule(() => reject(signal.reason), PATIENCE_MILLIS);
+      };
+      signal.addEventListener('abort', onLeft);
+      void search.then(resolve, reject).then(() => {
+        signal.removeEventListener('abort', onLeft);
+        patience?.unsubscribe();
+      });
+    });
   }
 }

@@ -29,8 +29,9 @@ export async function withDashboard<Out>(
   const { address, port } = server.address() as AddressInfo;
   const access = { address, host: plan.ui?.host, token: process.env.MILLRACE_UI_TOKEN || undefined };
   const feed = new StatusFeed(recorder, scheduler);
-  const search = new KeySearch(async (key, signal) =>
-    (await import('../why/explain.js')).explainKey(plan, key, environment, { signal }),
+  const search = new KeySearch(
+    async (key, signal) => (await import('../why/explain.js')).explainKey(plan, key, environment, { signal }),
+    scheduler,
   );
   server.on('request', routes({ access, recorder, feed, search }));
   environment.log(printable(`millrace: ${announce(access, port)}`));

@@ -1,3 +1,4 @@
+import { getHeapStatistics } from 'node:v8';
 import { hasCode, MillraceError } from '../../base/errors.js';
 import { plural } from '../../base/text.js';
 import type { BatchPlan, Commit } from '../../checkpoint/records.js';
@@ -5,21 +6,32 @@ import { checkCharter } from '../../cluster/charter.js';
 import { parseTask } from '../../cluster/stages.js';
 import { planTask } from '../../cluster/task-plans.js';
 import type { Environment } from '../../contracts/context.js';
+import type { Layout } from '../../contracts/operator.js';
 import type { QueryPlan } from '../../engine/plan.js';
+import { isByWholeRow } from '../../operators/keyed.js';
 import { History } from '../history.js';
 import { KeyQuery } from '../key-query.js';
 import type { Explanation, TracedCall } from './explanation.js';
 import { Replays } from './replays.js';
 import { type Inquiry, Rerun } from './rerun.js';
-import { MOST_ROWS, Traces } from './traces.js';
+import { bytesOfTrace, Traces } from './traces.js';
 import { keyGuesser } from './unreadable.js';
 
 const MOST_CALLS = 100_000;
+// Of the heap, for the rows that are listed, and as much for the calls. A search leaves most of it to its query.
+const [OWN_SHARE, GUEST_SHARE] = [1 / 4, 1 / 16];
+const [CALL_BYTES, ROW_BYTES] = [300, 32];
+
+interface Setting {
+  readonly environment: Environment;
+  readonly signal?: AbortSignal;
+  readonly heapShare?: number;
+}
 
 /** The job that ran a batch. It is the same object for as long as the job is the same. */
 export type JobOf = (plan: BatchPlan, history: History) => QueryPlan | Promise<QueryPlan>;
 
-/** `key` is as it was typed: one text for each column, or one with commas. */
+/** Beside the running query. `key` is as it was typed: one text for each column, or one with commas. */
 export async function explainKey(
   plan: QueryPlan,
   key: readonly string[],
@@ -31,24 +43,43 @@ export async function explainKey(
       'INVALID_OPTION',
       'This query has no checkpoint, and so no history to search. Give it one with the option checkpoint (--checkpoint).',
     );
-  return explain(await History.allAt(plan.checkpoint, environment), () => plan, key, { environment, signal });
+  const histories = await History.allAt(plan.checkpoint, environment).catch((error) =>
+    // The first batch makes it.
+    hasCode(error, 'INPUT_NOT_FOUND') ? [] : Promise.reject(error),
+  );
+  // Where rows have keys, nothing typed is the empty text, and not all of them.
+  const hasKeys = layoutsOf(histories).some((layout) => layout.key.length > 0 || isByWholeRow(layout));
+  const texts = key.length === 0 && hasKeys ? [''] : key;
+  return explain(histories, () => plan, texts, { environment, signal, heapShare: GUEST_SHARE });
+}
+
+function layoutsOf(histories: readonly History[]): Layout[] {
+  return histories.flatMap(({ last }) => last.operators.map(({ layout }) => layout));
 }
 
 export async function explain(
   histories: readonly History[],
   jobOf: JobOf,
-  key: readonly string[],
-  { environment, signal = new AbortController().signal }: { environment: Environment; signal?: AbortSignal },
+  texts: readonly string[],
+  { environment, signal = new AbortController().signal, heapShare = OWN_SHARE }: Setting,
 ): Promise<Explanation> {
+  const key = new KeyQuery(texts);
   const parts: Explanation[] = [];
-  for (const history of histories)
-    parts.push(await new Explainer(history, new KeyQuery(key), environment, signal).explain(ofTasks(jobOf)));
-  const layouts = histories.flatMap(({ last }) => last.operators.map(({ layout }) => layout));
-  const compared = layouts.flatMap((layout) => (layout.records === 'last values' ? layout.value : []));
+  let room = heapShare * getHeapStatistics().heap_size_limit;
+  for (const [i, history] of histories.entries()) {
+    // A task leaves some for those after it.
+    const mostBytes = i + 1 < histories.length ? room / 2 : room;
+    parts.push(await new Explainer(history, key, { environment, signal, mostBytes }).explain(ofTasks(jobOf)));
+    for (const { json } of parts[i].rows) room -= bytesOfTrace(json);
+  }
+  const compared = layoutsOf(histories).flatMap((layout) => (layout.records === 'last values' ? layout.value : []));
+  const [rows, notices] = [parts.flatMap((part) => part.rows), parts.flatMap((part) => part.notices)];
+  if (histories.length === 0) notices.push('No batch has been committed yet.');
+  else if (rows.length === 0 && key.caution) notices.push(key.caution);
   return {
-    rows: parts.flatMap(({ rows }) => rows),
+    rows,
     calls: parts.flatMap(({ calls }) => calls),
-    notices: histories.length > 0 ? parts.flatMap(({ notices }) => notices) : ['No batch has been committed yet.'],
+    notices,
     compared: [...new Set(compared.map(({ name }) => name))],
   };
 }
@@ -73,17 +104,23 @@ class Explainer {
   private readonly signal: AbortSignal;
   private rerun: Rerun;
   private calls: TracedCall[] = [];
-  private rowsOfCalls = 0;
+  private readonly mostBytes: number;
+  private bytesOfCalls = 0;
   private lostCalls = 0;
   private readonly gaps: { first: number; last: number; cause: string }[] = [];
   private readonly differences: number[] = [];
   private doubtful = 0;
 
-  constructor(history: History, key: KeyQuery, environment: Environment, signal: AbortSignal) {
+  constructor(
+    history: History,
+    key: KeyQuery,
+    { environment, signal, mostBytes }: { environment: Environment; signal: AbortSignal; mostBytes: number },
+  ) {
+    this.mostBytes = mostBytes;
     this.inquiry = {
       history,
       key,
-      traces: new Traces(),
+      traces: new Traces(mostBytes),
       stateBytes: environment.stateBytes,
       onCall: (call) => this.noteCall({ ...call, task: history.task }),
       onDifference: (batchId) => void this.differences.push(batchId),
@@ -149,11 +186,14 @@ class Explainer {
   }
 
   private noteCall(call: TracedCall): void {
-    this.rowsOfCalls += rowsOf(call);
-    if (this.calls.push(call) < 2 * MOST_CALLS && this.rowsOfCalls < 2 * MOST_ROWS) return;
+    this.bytesOfCalls += bytesOf(call);
+    if (this.calls.push(call) < 2 * MOST_CALLS && this.bytesOfCalls < this.mostBytes) return;
     let lost = 0;
-    while (lost < this.calls.length - 1 && (this.calls.length - lost > MOST_CALLS || this.rowsOfCalls > MOST_ROWS))
-      this.rowsOfCalls -= rowsOf(this.calls[lost++]);
+    while (
+      lost < this.calls.length - 1 &&
+      (this.calls.length - lost > MOST_CALLS || 2 * this.bytesOfCalls > this.mostBytes)
+    )
+      this.bytesOfCalls -= bytesOf(this.calls[lost++]);
     this.calls = this.calls.slice(lost);
     this.lostCalls += lost;
   }
@@ -171,7 +211,9 @@ class Explainer {
   }
 }
 
-const rowsOf = ({ rowsIn, rowsOut }: TracedCall): number => rowsIn.length + rowsOut.length;
+function bytesOf({ rowsIn, rowsOut, before, after }: TracedCall): number {
+  return [...rowsIn, ...rowsOut, before, after].reduce((sum, text) => sum + ROW_BYTES + text.length, CALL_BYTES);
+}
 
 /** A source's message goes on with advice for a running query. */
 function placeOfLoss({ message }: Error): string {

@@ -78,6 +78,7 @@ export class Rerun {
       // Rows that are held for a step meet it in a later batch, when it is too late to begin following them.
       const owner = state && batch.operators.slice(i).find(isKeyed)?.state;
       if (owner) rows = this.admit(rows, owner, layouts.length === 1);
+      traces.takeTimes(rows, state?.time);
       const own = state && (await this.open(state, batch, layouts.length === 1));
       rows = await this.step(operator, rows, own, batch, afterHold);
       afterHold ||= operator.outputWatermark !== undefined;

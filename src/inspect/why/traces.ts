@@ -5,18 +5,23 @@ import type { TracedRow } from './explanation.js';
 import type { Fate } from './fates.js';
 
 const TAG = '<row read again>';
-export const MOST_ROWS = 1_000_000;
+const MOST_ROWS = 1_000_000;
+// What a trace takes beside its text.
+const TRACE_BYTES = 400;
 const UNDECIDED: Verdict = ['filtered', ''];
 
 export type Verdict = readonly [fate: Fate, detail: string];
 
-export interface Trace extends Omit<TracedRow, 'fate' | 'detail' | 'task'> {
+export interface Trace extends Omit<TracedRow, 'fate' | 'detail' | 'task' | 'time'> {
   readonly id: number;
+  time: number | undefined;
   /** A function, where later batches can change it. Rows share these, as there may be a million. */
   verdict: Verdict | ((trace: Trace) => Verdict);
   /** Once in the output, a row is kept, whatever becomes of its copies. */
   isOut: boolean;
 }
+
+export const bytesOfTrace = (json: string): number => TRACE_BYTES + json.length;
 
 export function idOf(place: Place | undefined): number | undefined {
   return place?.source === TAG ? place.line : undefined;
@@ -33,8 +38,10 @@ export function compact(text: string): string {
  */
 export class Traces {
   batchId = 0;
+  private readonly mostBytes: number;
+  private bytes = 0;
   private readonly all = new Map<number, Trace>();
-  private readonly oldestFirst = this.all.keys();
+  private readonly oldestFirst = this.all.values();
   private dropped = 0;
   private rekeyed = 0;
   private firstId = 0;
@@ -42,6 +49,15 @@ export class Traces {
   private input!: ColumnBatch;
   private time: string | undefined;
   private lineOf: ((row: number) => string) | undefined;
+
+  constructor(mostBytes: number) {
+    this.mostBytes = mostBytes;
+  }
+
+  /** The most rows that it could follow. */
+  get capacity(): number {
+    return Math.min(MOST_ROWS, this.mostBytes / TRACE_BYTES);
+  }
 
   *notices(): Generator<string> {
     if (this.dropped > 0)
@@ -77,9 +93,18 @@ export class Traces {
     });
   }
 
+  /** For an event time that is not in the input, but was computed by a step. */
+  takeTimes(rows: ColumnBatch, time: string | undefined): void {
+    const times = this.time === undefined ? timesOf(rows, time) : undefined;
+    for (let row = 0; times && row < rows.length; row++) {
+      const trace = this.at(rows.placeOf?.(row));
+      if (trace) trace.time ??= times[row];
+    }
+  }
+
   /** It has turned out to be of another key. */
-  forget({ id }: Trace): void {
-    this.all.delete(id);
+  forget(trace: Trace): void {
+    this.remove(trace);
     this.rekeyed++;
   }
 
@@ -136,9 +161,14 @@ export class Traces {
 
   private add(id: number, { place, json, time, verdict }: Omit<Trace, 'id' | 'batchId' | 'isOut'>): void {
     this.all.set(id, { id, batchId: this.batchId, place, json, time, verdict, isOut: false });
-    if (this.all.size <= MOST_ROWS) return;
-    this.all.delete(this.oldestFirst.next().value as number);
-    this.dropped++;
+    this.bytes += bytesOfTrace(json);
+    for (; this.all.size > MOST_ROWS || (this.bytes > this.mostBytes && this.all.size > 1); this.dropped++)
+      this.remove(this.oldestFirst.next().value as Trace);
+  }
+
+  private remove({ id, json }: Trace): void {
+    this.all.delete(id);
+    this.bytes -= bytesOfTrace(json);
   }
 }
 

@@ -6,17 +6,23 @@ import type { KeyTest } from '../key-query.js';
 import { stateText, timeText } from '../values.js';
 import type { TracedCall } from './explanation.js';
 import { type Offer, Pairing, signerFor } from './pairing.js';
-import { compact, decide, idOf, MOST_ROWS, type Trace, type Traces, type Verdict } from './traces.js';
+import { compact, decide, idOf, type Trace, type Traces, type Verdict } from './traces.js';
 
 const UNEMITTED: Verdict = ['filtered', 'by the function, which did not emit it'];
 const UNMATCHED: Verdict = ['filtered', 'by the function, unless it became one of the unlike rows that it emitted'];
 const COUNTED: Verdict = ['kept', 'by the function, which emits other rows'];
+const OF_UNREAD: Verdict = ['repeat', 'of a row from before the batches that were read'];
+const OF_FORGOTTEN: Verdict = ['repeat', 'of an earlier row'];
 
 /** A row that stands for its key, and its repeats. */
 class Period {
   standing: Place | undefined;
-  repeat: Verdict = ['repeat', 'of a row from before the batches that were read'];
+  repeat: Verdict;
   until = 0;
+
+  constructor(repeat: Verdict) {
+    this.repeat = repeat;
+  }
 
   readonly judge = ({ id }: Trace): Verdict => {
     if (idOf(this.standing) !== id) return this.repeat;
@@ -41,6 +47,7 @@ export class OperatorWitness implements Witness {
   private readonly calls: (readonly [Call, isWanted: boolean])[] = [];
   /** Rows that a function has not emitted, and that it may be keeping in its state. */
   private unemitted = new Pairing();
+  private ofUnknown = OF_UNREAD;
 
   constructor(spec: StateSpec, scene: Scene) {
     this.spec = spec;
@@ -51,7 +58,7 @@ export class OperatorWitness implements Witness {
     const { traces } = this.scene;
     const key = this.keyOf(slot);
     const known = verdict === 'repeat' || verdict === 'successor' ? this.periods.get(key) : undefined;
-    const period = known ?? new Period();
+    const period = known ?? new Period(this.ofUnknown);
     if (verdict !== 'repeat') {
       period.standing = place;
       period.repeat = ['repeat', `of ${traces.describe(place)}`];
@@ -103,12 +110,16 @@ export class OperatorWitness implements Witness {
 
   /** Before the slots of the batch are void. */
   endBatch(): void {
-    const { store } = this.scene;
+    const { store, traces } = this.scene;
     for (const [slot, period] of this.touched) {
       period.until = store.due.get(slot);
       if (!store.read(slot)) this.periods.delete(this.keyOf(slot));
     }
     this.touched.clear();
+    // A job with several stateful steps is run with all its keys, which the heap has no room for.
+    if (this.periods.size <= 2 * traces.capacity) return;
+    for (const [key, { standing }] of this.periods) if (!traces.at(standing)) this.periods.delete(key);
+    this.ofUnknown = OF_FORGOTTEN;
   }
 
   private originOf(signatures: readonly string[], ofBatch: Pairing): Offer | undefined {
@@ -121,7 +132,7 @@ export class OperatorWitness implements Witness {
 
   /** The index is made anew only once most of it is of rows that are no longer followed. */
   private remember(offers: readonly Offer[]): void {
-    const isStale = this.unemitted.size > 2 * MOST_ROWS;
+    const isStale = this.unemitted.size > 2 * this.scene.traces.capacity;
     const all = isStale ? [...this.unemitted.untaken, ...offers] : offers;
     if (isStale) this.unemitted = new Pairing();
     for (const offer of all) if (this.scene.traces.at(offer.place)) this.unemitted.offer(offer);

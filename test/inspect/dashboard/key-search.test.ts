@@ -1,3 +1,4 @@
+import { VirtualTimeScheduler } from 'rxjs';
 import { expect, test } from 'vitest';
 import { MillraceError } from '../../../src/base/errors.js';
 import { abridge } from '../../../src/inspect/dashboard/abridge.js';
@@ -69,4 +70,17 @@ test('a failure is a message, and does not hinder the next search', async () => 
     status: 500,
     result: { error: expect.stringMatching(/query is not affected: oops/) },
   });
+});
+
+test('a search that hangs gives up its turn a while after it is left', async () => {
+  const [scheduler, left] = [new VirtualTimeScheduler(), new AbortController()];
+  const search = new KeySearch(
+    ([key]) => (key === 'a' ? gate().opened : Promise.resolve(explanationOf([]))),
+    scheduler,
+  );
+  const answers = [search.run(['a'], left.signal), search.run(['b'], signal)];
+  await new Promise(setImmediate);
+  left.abort();
+  scheduler.flush();
+  expect((await Promise.all(answers)).map(({ status }) => status)).toEqual([500, 200]);
 });

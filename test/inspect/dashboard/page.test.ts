@@ -130,6 +130,31 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
     expect([await text('#story'), faults]).toEqual([expect.stringContaining('did not answer'), []]);
   });
 
+  test('a hidden tab gives up its connection, and plots numbers of any size when it is back', async () => {
+    const rows = [-1.7e308, 1.7e308].map((tmp) => ({ usr: 'far', tmp }));
+    const at = scratch({
+      'in.jsonl': jsonLines([...rows, { usr: 'near', tmp: 0.3 }, { usr: 'near', tmp: 0.1 + 0.2 }]),
+    });
+    const run = launchCli(at(), 'changes in.jsonl --key usr --value tmp --out out --follow --ui 0 --log json');
+    await until(run, () => run.printed.stderr.includes('"batch"'));
+    const { page, faults, text, texts, search } = await open(/http:[^"]+/.exec(run.printed.stderr)[0]);
+    await eventually(() => text('#phase')).toBe('Running');
+    const setHidden = (value) =>
+      page.evaluate((value) => {
+        Object.defineProperty(document, 'hidden', { value, configurable: true });
+        document.dispatchEvent(new Event('visibilitychange'));
+      }, value);
+    await Promise.all([page.waitForEvent('requestfailed'), setHidden(true)]);
+    await Promise.all([page.waitForRequest(/api\/status/), setHidden(false)]);
+    for (const key of ['far', 'near']) {
+      await search(key);
+      const labels = await texts('#story svg text');
+      expect(labels).toEqual([...new Set(labels)]);
+      expect(await page.locator('#story svg').innerHTML()).not.toMatch(/NaN|Infinity/);
+    }
+    expect([await text('#phase'), faults]).toEqual(['Running', []]);
+  });
+
   test("it shows the state before and after a user's function", async () => {
     const at = scratch({ 'in.jsonl': jsonLines([reading(0, 36), reading(1, 37)]) });
     const job = readStream(fromFiles(at('in.jsonl')), { usr: t.string(), tmp: t.double() })

@@ -28,7 +28,11 @@ const statusesOf = (url, paths, headers = {}) =>
 /** The routes as they are when bound to `address`, though they listen on loopback. */
 async function siteAt(address, { token = undefined, explain = undefined } = {}) {
   const recorder = new Recorder({ trigger: 1000 }, { limit: 1000 }, asyncScheduler);
-  const site = { recorder, feed: new StatusFeed(recorder, asyncScheduler), search: new KeySearch(explain) };
+  const site = {
+    recorder,
+    feed: new StatusFeed(recorder, asyncScheduler),
+    search: new KeySearch(explain, asyncScheduler),
+  };
   const server = createServer(routes({ ...site, access: { address, token } })).listen(0, '127.0.0.1');
   onTestFinished(() => void server.close().closeAllConnections());
   await once(server, 'listening');

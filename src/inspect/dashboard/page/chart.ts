@@ -87,5 +87,6 @@ export class Chart {
 }
 
 function scale({ from, to }: Axis, start: number, end: number): Scale {
-  return (value) => Math.round(10 * (start + ((value - from) / (to - from)) * (end - start))) / 10;
+  // Halves, since the whole range may be more than a number can hold.
+  return (value) => Math.round(10 * (start + ((value / 2 - from / 2) / (to / 2 - from / 2)) * (end - start))) / 10;
 }

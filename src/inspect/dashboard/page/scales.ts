@@ -31,9 +31,10 @@ function multiples(step: number, from: number, to: number): number[] {
 
 /** Widens a range to round numbers. No step is less than `finest`, which is 1 for counts. */
 export function numberAxis(low: number, high: number, label: (value: number) => string, finest = 0): Axis {
-  const margin = low === high ? Math.abs(low) / 100 || 1 : 0;
+  const margin = high - low <= Math.abs(low) * 1e-12 ? Math.abs(low) / 100 || 1 : 0;
   const step = roundStep(Math.max(finest, (high + margin) / 4 - (low - margin) / 4));
-  const [from, to] = [Math.floor((low - margin) / step) * step, Math.ceil((high + margin) / step) * step];
+  const from = Math.max(-Number.MAX_VALUE, Math.floor((low - margin) / step) * step);
+  const to = Math.min(Number.MAX_VALUE, Math.ceil((high + margin) / step) * step);
   return { from, to, ticks: multiples(step, from, to).map((value) => ({ value, label: label(value) })) };
 }
 
