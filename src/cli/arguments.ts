@@ -23,7 +23,7 @@ export function refuseAddress(what: string, path: string, schemes = 'kafka://'):
   const [scheme] = /^[a-z][\w+]+(?=:\/\/)/i.exec(path) ?? [];
   if (scheme)
     throw usageError(
-      `${what} is a path on this machine or an address with ${schemes}, and cannot be a ${scheme} address.`,
+      `${what} is a path on this machine or an address with ${schemes}, and cannot be one with ${scheme}://.`,
     );
 }
 

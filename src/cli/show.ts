@@ -1,8 +1,9 @@
 import { checkChoice } from '../base/options.js';
 import { plural } from '../base/text.js';
 import { sliceRows } from '../columns/reshape.js';
+import { isS3 } from '../storage/places.js';
 import { KAFKA_FLAGS, refuseIdleKafkaFlags } from './addresses.js';
-import type { Command } from './arguments.js';
+import { type Command, usageError } from './arguments.js';
 import { INPUT_FLAGS, inferenceOf, sourceOf } from './input.js';
 import { PRINT_FORMATS, printer } from './output.js';
 import { readThrough } from './read-through.js';
@@ -25,6 +26,8 @@ export const show: Command = {
   examples: ['show changes', 'show changes --format csv > changes.csv'],
   async run(args) {
     refuseIdleKafkaFlags(args);
+    if (args.inputs.some(isS3))
+      throw usageError('Files on S3 cannot be shown. Copy them to a folder first, as with aws s3 sync.');
     const format = checkChoice('--format', args.text('format'), PRINT_FORMATS) ?? 'table';
     const limit =
       args.number('limit', 1, true) ??

@@ -24,6 +24,8 @@ export type CsvDialect = CsvSyntax & {
   readonly unnamed: readonly string[];
   /** Whether every line that is not blank is a row, even one of empty fields or of the columns' names. */
   readonly headerless?: boolean;
+  /** For each column, whether its fields keep the spaces around them. */
+  readonly untrimmed?: readonly boolean[];
   /** The fewest fields that a row may have. */
   readonly minFields: number;
   /** For each column, where it is known. */

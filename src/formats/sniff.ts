@@ -22,8 +22,10 @@ export interface FormatOptions {
   readonly columns?: readonly string[];
   /** Texts that stand for null, such as `'NA'` or `'-200'`. */
   readonly nullValues?: readonly string[];
-  /** @internal With `columns`: only a first line of their names is no row. */
+  /** @internal With `columns`: even a line of their names is a row. */
   readonly headerless?: boolean;
+  /** @internal The columns whose fields keep the spaces around them. */
+  readonly untrimmed?: readonly string[];
 }
 
 export interface Hints extends FormatOptions {

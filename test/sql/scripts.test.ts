@@ -110,14 +110,18 @@ describe('tables', () => {
     ]);
   });
 
-  test('every line of CSV that is not blank is a row, but for a first one of names, and values are held to their types', async () => {
+  test('every line of CSV that is not blank is a row, and values are held to their types', async () => {
     const at = scratch({
       'in.csv': 'a,b\n,\n\nb,a\n"",""\n',
       'd.csv': '1,2024-01-01 10:00:00\n1,2024-01-01 11:00:00\n300,2024-01-02\n',
     });
-    expect(
-      (await runScript(`CREATE TABLE t (a STRING, b STRING) ${files('in.csv', 'csv')}; SELECT * FROM t`, at())).rows,
-    ).toEqual([
+    const texts = await runScript(
+      `CREATE TABLE t (a STRING, b STRING) ${files('in.csv', 'csv')}; SELECT * FROM t`,
+      at(),
+    );
+    expect(texts.warnings).toEqual([expect.stringMatching(/in.csv:1: this looks like a header/)]);
+    expect(texts.rows).toEqual([
+      ['a', 'b'],
       ['', ''],
       ['b', 'a'],
       ['', ''],
@@ -250,6 +254,7 @@ test.each([
   ],
   [`^SELECT DISTINCT n FROM (${first('PARTITION BY id ORDER BY ts DESC')})`, 'may yet replace'],
   ['^SELECT * FROM live; SELECT 1', 'does not end'],
+  ["SELECT * FROM TUMBLE(TABLE ^(SELECT * FROM live), DESCRIPTOR(ts), INTERVAL '1' DAY)", 'make it a view'],
   ["INSERT INTO target VALUES (^'a')", 'needs 2'],
   [`SELECT ${'('.repeat(200)}^${'('.repeat(100_000)}1`, 'nested more than 200 deep'],
 ])('refusal %#', (marked, part) => {
@@ -264,4 +269,23 @@ test('no error shows a password', () => {
     expect(() => sql(`CREATE TABLE t (a INT) WITH (${fault})`)).toThrow(
       expect.objectContaining({ message: expect.stringMatching(/^sql:1:\d+: (?!.*hunter2)/s) }),
     );
+});
+
+test('options that change no row are taken', () => {
+  const options = ['sink.semantic', 'json.map-null-key.mode', 'json.encode.decimal-as-plain-number'];
+  const table = (more) =>
+    `CREATE TABLE k (ts TIMESTAMP(3), WATERMARK FOR ts AS ts) WITH ('connector' = 'kafka', 'topic' = 't', 'format' = 'json',
+      'properties.bootstrap.servers' = '127.0.0.1:1', ${more}); SELECT * FROM k`;
+  expect(() => sql(table(options.map((name) => `'${name}' = 'x'`).join()))).not.toThrow();
+  expect(() => sql(table("'sink.partitioner' = 'fixed'"))).toThrow('It may be "default"');
+});
+
+test("a table's own idle timeout lets a window end", async () => {
+  const driver = await testJob(
+    sql(`CREATE TABLE k (ts TIMESTAMP(3), WATERMARK FOR ts AS ts) WITH ('connector' = 'kafka', 'topic' = 't', 'format' = 'json',
+      'properties.bootstrap.servers' = '127.0.0.1:1', 'scan.watermark.idle-timeout' = '1 min');
+      SELECT COUNT(*) AS n FROM k GROUP BY TUMBLE(ts, INTERVAL '10' SECOND)`),
+  );
+  await driver.add([{ ts: 1000 }]);
+  expect((await driver.advanceClock('5 minutes')).flatMap(({ rows }) => rows)).toHaveLength(1);
 });

@@ -3,7 +3,7 @@ import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { fold } from '../../base/names.js';
 import { plural } from '../../base/text.js';
 import { type Cells, CellTable, estimateRecords } from '../cells.js';
-import { ABSENT, EMPTY, LOOSE, QUOTE, SPACE } from '../constants.js';
+import { ABSENT, EMPTY, LOOSE, QUOTE, RETURN, SPACE } from '../constants.js';
 import { decodeText, skipMark } from '../encoding.js';
 import { lineEnd } from '../lines.js';
 import type { CsvDialect, CsvSyntax, Piece } from '../piece.js';
@@ -33,7 +33,7 @@ export class FieldScanner {
   }
 
   /** Returns the place of the delimiter or line break after the field, or a negative number if its quotes are broken. */
-  field(from: number): number {
+  field(from: number, keepsSpace = false): number {
     const { data, length, delimiter, newline } = this;
     const start = data[from] <= SPACE ? this.space(from, delimiter === SPACE) : from;
     this.doubled = false;
@@ -42,7 +42,10 @@ export class FieldScanner {
     let at = start;
     while (at < length && data[at] !== delimiter && data[at] !== newline) at++;
     let end = at;
-    while (end > start && data[end - 1] <= SPACE && isPadding(data[end - 1])) end--;
+    if (keepsSpace) {
+      this.start = from;
+      if (end > from && data[end - 1] === RETURN) end--;
+    } else while (end > start && data[end - 1] <= SPACE && isPadding(data[end - 1])) end--;
     this.end = end;
     return at;
   }
@@ -146,7 +149,7 @@ function splitRecord(
   table: CellTable,
   scanner: FieldScanner,
   columns: readonly Cells[],
-  { minFields, headerless }: CsvDialect,
+  { minFields, headerless, untrimmed }: CsvDialect,
   from: number,
 ): number {
   const record = table.count;
@@ -154,7 +157,7 @@ function splitRecord(
   let filled = 0;
   let at = skipMark(scanner.data, from) - 1;
   do {
-    at = scanner.field(at + 1);
+    at = scanner.field(at + 1, untrimmed?.[fields]);
     if (at < 0) {
       table.refuse(scanner.brokenEnd(), `the quotes of field ${fields + 1} do not match`);
       return table.ends[record];

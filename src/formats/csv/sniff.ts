@@ -37,19 +37,21 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hin
   const place = (record: Sampled | undefined): string =>
     record ? `${hints.name}:${countByte(data, newline, 0, record.start) + 1}` : hints.name;
   const refuse: Refuse = (code, record, message) => new MillraceError(code, `${place(record)}: ${message}`);
-  const head = hints.columns ? givenHead(records, hints.columns) : readHead(records, wanted, hints, refuse);
+  const head = hints.columns ? givenHead(records, hints.columns, hints) : readHead(records, wanted, hints, refuse);
   const rows = records.slice(head.size);
   const width = Math.max(head.names.length, head.width);
   const fault = width > MAX_COLUMNS ? TOO_MANY_COLUMNS : head.names.map(nameFault).find(Boolean);
   if (fault) throw refuse('LIMIT_EXCEEDED', records[head.index], fault);
   const { names, unnamed } = completeNames(head.names, width, wanted);
   const marks = hints.decimal ? names.map(() => hints.decimal ?? null) : findMarks(rows, width, syntax);
+  const untrimmed = new Set(hints.untrimmed);
   const dialect: CsvDialect = {
     format: 'csv',
     ...syntax,
     names,
     unnamed,
     headerless: hints.headerless,
+    untrimmed: hints.untrimmed && names.map((name) => untrimmed.has(name)),
     minFields: fewestFields(head.names, rows),
     marks,
   };
@@ -62,6 +64,7 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hin
 }
 
 function noticeOf({ index, size, names, width, isKnown }: Head, rows: number): string | undefined {
+  if (size === 0 && isKnown) return 'this looks like a header, but the table has none, so it is read as a row';
   const guesses = [
     index > 0 && `skipping ${plural(index, 'line')} above it`,
     size > index + 1 && `skipping ${plural(size - index - 1, 'line')} of units below it`,
@@ -115,9 +118,9 @@ function chooseDelimiter(
   return best.score < 1 && wanted.size > 0 && score(SPACE) >= 4 ? SPACE : best.delimiter;
 }
 
-function givenHead(records: readonly Sampled[], names: readonly string[]): Head {
+function givenHead(records: readonly Sampled[], names: readonly string[], { headerless }: Hints): Head {
   const isHeader = names.every((name, column) => fold(name) === fold(records[0]?.fields[column] ?? ''));
-  return { names, width: 0, index: 0, size: isHeader ? 1 : 0 };
+  return { names, width: 0, index: 0, size: isHeader && !headerless ? 1 : 0, isKnown: isHeader };
 }
 
 function readHead(records: readonly Sampled[], wanted: ReadonlySet<string>, hints: Hints, refuse: Refuse): Head {

@@ -20,7 +20,7 @@ export function checkZone(zone: string): void {
 
 /** Turns the wall-clock times of one zone into instants. */
 export class Zone {
-  private readonly name: string;
+  readonly name: string;
   private readonly offsets = new Map<number, number>();
   private steadyDay = Number.NaN;
   private steadyOffset = 0;

@@ -3,9 +3,10 @@ import type { Zone } from '../../formats/values/zone.js';
 import { SqlFault, unsupported } from '../syntax/tokens.js';
 import type { Call, Node } from '../syntax/tree.js';
 import { wrap } from '../values/casts.js';
-import { BIGINT, BOOLEAN, DOUBLE, INT, MAX_PRECISION, STRING } from '../values/types.js';
+import { BIGINT, BOOLEAN, DOUBLE, INT, MAX_PRECISION, type SqlType, STRING, typeText } from '../values/types.js';
 import { argumentsOf, cast, combine, constant, type Expression, type Site } from './expression.js';
 import { LOGIC } from './logic.js';
+import { meaningOfCall } from './meaning.js';
 import { NUMBERS } from './numbers.js';
 import { TEXTS } from './texts.js';
 import { TIMES } from './times.js';
@@ -28,7 +29,7 @@ export function compile(node: Node, scope: Scope): Expression {
     case 'call':
       return compileCall(node, scope);
     case 'number':
-      return numberLiteral(node.text, at);
+      return { ...numberLiteral(node.text, at), meaning: node.text };
     case 'string':
       return constant(STRING, node.text, at);
     case 'constant':
@@ -55,9 +56,19 @@ function compileCall(node: Call, scope: Scope): Expression {
   const make = FUNCTIONS.get(name);
   if (!make && !type) throw unsupported(at, `The function ${name}`, suggest(name, [...FUNCTIONS.keys()]).trim());
   const site: Site = { name, at, zone: scope.zone, args: node.args.map((arg) => compile(arg, scope)) };
-  if (!type) return (make as (site: Site) => Expression)(site);
+  const result = type ? compileCast(site, type) : (make as (site: Site) => Expression)(site);
+  if (result.field !== undefined || result.constant !== undefined || site.args.includes(result)) return result;
+  const mayBeZoned =
+    Object.hasOwn(TIMES, name) || [result, ...site.args].some(({ type }) => type.kind === 'TIMESTAMP_LTZ');
+  const zone = mayBeZoned && result.clock !== 'processing' && scope.zone;
+  const meaning = meaningOfCall(name, site.args, !!type && `AS ${typeText(type)}`, !!zone && `IN ${zone.name}`);
+  return { ...result, meaning };
+}
+
+function compileCast(site: Site, type: SqlType): Expression {
+  const { name, at, zone } = site;
   const [from] = argumentsOf(site, 1);
-  const result = cast(from, type, scope.zone, at);
+  const result = cast(from, type, zone, at);
   if (name === 'CAST') return result;
   return combine(type, at, [result], ([read]) => (row) => {
     try {

@@ -19,6 +19,8 @@ export interface Expression {
   readonly constant?: Value;
   /** The batch's column, if it is no more than that. */
   readonly field?: string;
+  /** Where `field` or `constant` does not say what it is. See meaning.ts. */
+  readonly meaning?: string;
   /** Whether it is the time that has the watermark, or the time of processing. */
   readonly clock?: 'event' | 'processing';
   /** Whether it is a bound of a window. */
@@ -31,6 +33,7 @@ export interface Expression {
 export interface Windowing {
   readonly size: number;
   readonly every: number | undefined;
+  readonly meaning: string;
   /** Whether they are of the time that has the watermark. */
   readonly clock: 'event' | undefined;
 }

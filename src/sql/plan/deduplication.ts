@@ -11,8 +11,9 @@ import { holdForOrder } from '../../operators/ordering.js';
 import { stateFunction } from '../../operators/state-function.js';
 import type { StateFunction } from '../../operators/state-kernel.js';
 import { constant, type Expression } from '../expressions/expression.js';
+import { meaningOf, meaningsOf } from '../expressions/meaning.js';
 import { INT } from '../values/types.js';
-import { CHANGE, type Column, isBounded, keyed, type Relation, type Step, store } from './relation.js';
+import { CHANGE, type Column, isBounded, keyed, type Relation, type Step, store, unnamed } from './relation.js';
 import { windowTimeOf } from './windows.js';
 
 export interface Order {
@@ -34,10 +35,7 @@ export function groupFunction(
 
 /** With no key, all rows are one group. */
 function storeKey(relation: Relation, key: readonly Expression[], at: number): [Relation, Field[]] {
-  return store(
-    relation,
-    (key.length > 0 ? key : [constant(INT, 0, at)]).map((expression): Column => ({ name: 'key', expression })),
-  );
+  return store(relation, (key.length > 0 ? key : [constant(INT, 0, at)]).map(unnamed));
 }
 
 /** The first row of each key to arrive. */
@@ -57,12 +55,10 @@ function firstToArrive(relation: Relation, options: Keyed): Operator[] {
 }
 
 export function distinct(input: Relation, at: number): Relation {
-  const [relation, key] = storeKey(
-    input,
-    input.columns.map(({ expression }) => expression),
-    at,
-  );
-  return keyed(relation, { name: 'DISTINCT', at, key }, (options) => firstToArrive(relation, options));
+  const expressions = input.columns.map(({ expression }) => expression);
+  const [relation, key] = storeKey(input, expressions, at);
+  const traits = { partition: meaningsOf(expressions) };
+  return keyed(relation, { name: 'DISTINCT', at, key, traits }, (options) => firstToArrive(relation, options));
 }
 
 /** Whether a row that came later takes the place of the best so far. */
@@ -82,6 +78,18 @@ function rivalry(order: readonly Order[], fields: readonly Field[]): (row: AnyRo
   };
 }
 
+/** Of the window of an OVER. */
+export function windowTraits(
+  partition: readonly Expression[],
+  order: readonly Order[],
+): { partition: string; order: string } {
+  const ordering = order.map(
+    ({ by, descends, nullsFirst }) =>
+      `${by.clock === 'processing' ? 'PROCTIME()' : meaningOf(by)} ${descends ? 'DESC' : 'ASC'} NULLS ${nullsFirst ? 'FIRST' : 'LAST'}`,
+  );
+  return { partition: meaningsOf(partition), order: ordering.join(', ') };
+}
+
 export function firstRows(
   input: Relation,
   at: number,
@@ -89,22 +97,13 @@ export function firstRows(
   order: readonly Order[],
 ): Relation {
   const [keyedInput, key] = storeKey(input, partition, at);
-  const ordering = order.map(
-    ({ by, descends, nullsFirst }) =>
-      `${by.field ?? by.clock ?? 'an expression'} ${descends ? 'DESC' : 'ASC'} NULLS ${nullsFirst ? 'FIRST' : 'LAST'}`,
-  );
-  const step = { name: 'ROW_NUMBER', at, key, traits: { order: ordering.join(', ') } };
+  const step = { name: 'ROW_NUMBER', at, key, traits: windowTraits(partition, order) };
   const [{ by, descends }] = order;
   const windowTime = windowTimeOf(partition);
   if (!windowTime && !descends && by.clock === 'processing')
     return keyed(keyedInput, step, (options) => firstToArrive(input, options));
-  const sorting = order.map(
-    (each): Column => ({ name: 'order', expression: each.by.clock === 'processing' ? constant(INT, 0, at) : each.by }),
-  );
-  const [relation, fields] = store(keyedInput, [
-    ...sorting,
-    ...(windowTime ? [{ name: 'window_time', expression: windowTime }] : []),
-  ]);
+  const sorting = order.map((each) => (each.by.clock === 'processing' ? constant(INT, 0, at) : each.by));
+  const [relation, fields] = store(keyedInput, [...sorting, ...(windowTime ? [windowTime] : [])].map(unnamed));
   const wins = rivalry(order, fields);
   if (windowTime)
     return bestInWindow(relation, { ...step, time: [fields[order.length], windowTime.clock === 'event'] }, wins);

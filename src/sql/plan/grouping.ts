@@ -7,6 +7,7 @@ import { sessionWindows } from '../../operators/windows/sessions.js';
 import { windowFields } from '../../operators/windows/window.js';
 import { AGGREGATES, compile, findCalls, type Scope } from '../expressions/compile.js';
 import { argumentsOf, cast, type Expression, fieldExpression, strict } from '../expressions/expression.js';
+import { meaningOfCall, meaningsOf } from '../expressions/meaning.js';
 import { SqlFault, unsupported } from '../syntax/tokens.js';
 import type { Call, Node, Select } from '../syntax/tree.js';
 import { wrap } from '../values/casts.js';
@@ -114,12 +115,10 @@ export function group(
       'a SESSION has to be grouped by its window and by the columns of its PARTITION BY, and by no others.',
     );
   const calls = aggregatesIn(nodes);
-  const recipes = calls.map((call) =>
-    recipeOf(
-      call,
-      call.args.map((arg) => compile(arg, scope)),
-    ),
-  );
+  const args = calls.map((call) => call.args.map((arg) => compile(arg, scope)));
+  const recipes = calls.map((call, i) => recipeOf(call, args[i]));
+  const meanings = calls.map(({ name }, i) => meaningOfCall(name, args[i]));
+  const traits = { partition: meaningsOf(keys), 'window function': window.meaning, aggregation: meanings.join(', ') };
   const parts = recipes.flatMap((recipe) => recipe.parts);
   const inputs = [...new Set([...keys, ...parts.flatMap(([, expression]) => expression ?? [])])];
   const columns = [session?.time ?? windowTime, ...inputs].map((expression) => ({
@@ -143,7 +142,7 @@ export function group(
   const output = windowFields(key, aggregates);
   const grouped = keyed(
     relation,
-    { name: 'GROUP BY', at, key, time: [time, window.clock === 'event'], fields: output },
+    { name: 'GROUP BY', at, key, time: [time, window.clock === 'event'], fields: output, traits },
     (options) => {
       const aggregation = { ...options, time: time.name, aggregates, output, emit: 'final' } as const;
       // The rows have been spread over their windows, and each window ends in a stretch of its own.
@@ -175,7 +174,13 @@ export function group(
     ),
     ...calls.map(
       (call, i) =>
-        [signature(call), recipes[i].finish(recipes[i].parts.map((part) => results.get(part) as Expression))] as const,
+        [
+          signature(call),
+          {
+            ...recipes[i].finish(recipes[i].parts.map((part) => results.get(part) as Expression)),
+            meaning: meanings[i],
+          },
+        ] as const,
     ),
   ]);
   const resolve = (node: Node): Expression | undefined => {

@@ -2,10 +2,11 @@ import { freeName } from '../../base/names.js';
 import { namesOf } from '../../columns/batch.js';
 import type { GroupFunction } from '../../operators/group-state.js';
 import { argumentsOf, constant, type Expression, literalOf, type Site, unify } from '../expressions/expression.js';
+import { meaningOf, meaningOfCall } from '../expressions/meaning.js';
 import { SqlFault, unsupported } from '../syntax/tokens.js';
-import { INT, isTime, isWhole } from '../values/types.js';
-import { groupFunction, type Order } from './deduplication.js';
-import { fieldFor, isBounded, keyed, type Relation, store, stored } from './relation.js';
+import { INT, isTime, isWhole, typeText } from '../values/types.js';
+import { groupFunction, type Order, windowTraits } from './deduplication.js';
+import { fieldFor, isBounded, keyed, type Relation, store, stored, unnamed } from './relation.js';
 
 const FURTHEST = 10_000;
 
@@ -32,9 +33,16 @@ export function lag(
   const isTimed = by.clock !== 'processing';
   const [relation, [own, other, ...rest]] = store(
     input,
-    [value, otherwise, ...(isTimed ? [by] : []), ...partition].map((expression) => ({ name: 'lag', expression })),
+    [
+      { ...value, meaning: meaningOf(given) },
+      { ...otherwise, meaning: `${meaningOf(fallback)} for ${meaningOf(given)}` },
+      ...(isTimed ? [by] : []),
+      ...partition,
+    ].map(unnamed),
   );
-  const result = fieldFor(freeName('lag', new Set(namesOf(relation.chain.fields))), value);
+  const traits = { ...windowTraits(partition, order), value: `${meaningOf(given)} (${typeText(value.type)})` };
+  const meaning = meaningOfCall('LAG', [given, offset, fallback], `BY ${traits.partition} ORDER ${traits.order}`);
+  const result = fieldFor(freeName(meaning, new Set(namesOf(relation.chain.fields))), value);
   const output = [...relation.chain.fields, result];
   const ttl = isBounded(input) ? undefined : input.settings.ttl;
   const call: GroupFunction = function* (_, rows, state) {
@@ -53,6 +61,8 @@ export function lag(
     key: rest.slice(Number(isTimed)),
     time: isTimed ? ([rest[0], by.clock === 'event'] as const) : undefined,
     fields: output,
+    detail: `${meaningOf(given)},${distance}`,
+    traits,
   };
   const clock = ttl === undefined ? undefined : 'processing';
   // Its timeout emits nothing, and so must not hold up the steps after it.
@@ -61,5 +71,5 @@ export function lag(
       i + 1 < all.length ? operator : { ...operator, outputWatermark: undefined },
     ),
   );
-  return [next, stored({ ...value, clock: undefined, bound: undefined }, result.name)];
+  return [next, stored({ ...value, clock: undefined, bound: undefined, meaning }, result.name)];
 }

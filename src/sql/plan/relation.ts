@@ -11,6 +11,7 @@ import type { Keyed } from '../../operators/keyed.js';
 import { Chain } from '../../stream/chain.js';
 import type { Scope } from '../expressions/compile.js';
 import { type Expression, fieldExpression } from '../expressions/expression.js';
+import { meaningOf } from '../expressions/meaning.js';
 import { SqlFault, unsupported } from '../syntax/tokens.js';
 import { fieldTypeOf, STRING } from '../values/types.js';
 import { filtering, type Locate, type Output, projection } from './evaluate.js';
@@ -85,14 +86,21 @@ export function scopeOf(relation: Relation, table?: string, isGroupBy = false): 
 }
 
 /** The same value, once it is in this field. */
-export function stored({ type, at, clock, bound }: Expression, field: string): Expression {
-  return { ...fieldExpression(field, type, at), clock, bound };
+export function stored(expression: Expression, field: string): Expression {
+  const { type, at, clock, bound } = expression;
+  return { ...fieldExpression(field, type, at), clock, bound, meaning: meaningOf(expression) };
 }
 
 export const fieldFor = (name: string, { type }: Expression): Field => ({
   name,
   type: fieldTypeOf(type),
   nullable: true,
+});
+
+/** For a field that only a step needs. Held rows keep it, so its name must not depend on the fields before it. */
+export const unnamed = (expression: Expression): Column => ({
+  name: expression.bound ? `window_${expression.bound.part}` : meaningOf(expression),
+  expression,
 });
 
 /** Works these out into fields. Those of the relation stay too, if it `keeps` them. */
@@ -156,11 +164,13 @@ export interface Step {
   readonly name: string;
   readonly at: number;
   readonly key: readonly Field[];
+  /** What tells its state from that of a like step with the same key. */
+  readonly detail?: string;
   /** The field by whose time it waits, and whether that follows the watermark. */
   readonly time?: readonly [field: Field, isEventTime: boolean];
   readonly fields?: readonly Field[];
   /** What else gives its state a meaning. */
-  readonly traits?: StateSpec['traits'];
+  readonly traits: StateSpec['traits'];
 }
 
 /** Adds a step that has state. */
@@ -181,7 +191,8 @@ export function keyed(
       `on a stream that does not end, ${step.name} has to go by the column that has the WATERMARK.`,
     );
   const taken = new Set(chain.operators.flatMap(({ state }) => state?.name ?? []));
-  const name = freeName(`${step.name}(${namesOf(step.key).join()})`, taken);
+  const about = [step.detail, namesOf(step.key).join()].filter(Boolean).join(' BY ');
+  const name = freeName(`${step.name}(${about})`, taken);
   const rule = watermark?.rule ?? { delay: 0, idleAfter: undefined, maxAhead: DEFAULT_MAX_AHEAD };
   const timed = new Chain({ ...chain, time: time?.name, watermark: rule });
   const waits = !time || relation.waits === 'end' ? relation.waits : follows ? 'watermark' : 'end';

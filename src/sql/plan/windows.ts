@@ -5,6 +5,7 @@ import { takeRows } from '../../columns/reshape.js';
 import type { Operator } from '../../contracts/operator.js';
 import { requireTime } from '../../operators/stateless.js';
 import { cast, constant, type Expression, fieldExpression, strict, type Windowing } from '../expressions/expression.js';
+import { meaningOfCall } from '../expressions/meaning.js';
 import { SqlFault, unsupported } from '../syntax/tokens.js';
 import type { Name } from '../syntax/tree.js';
 import { isTime, TIMESTAMP } from '../values/types.js';
@@ -18,7 +19,7 @@ export function boundsOf(window: Windowing, end: Expression, start?: Expression)
   const parts = { start: start ?? before(window.size), end, time: { ...before(1), clock: window.clock } };
   return (['start', 'end', 'time'] as const).map((part) => ({
     name: `window_${part}`,
-    expression: { ...parts[part], bound: { part, window } },
+    expression: { ...parts[part], bound: { part, window }, meaning: `${window.meaning}.${part}` },
   }));
 }
 
@@ -76,13 +77,14 @@ export function windowed(
   const time = isShifted ? cast(given, TIMESTAMP, zone) : given;
   const [every, size = every] = sizesOf(name, sizes);
   const clock = time.clock === 'event' ? 'event' : undefined;
+  const meaning = meaningOfCall(name.text, [given, ...sizes], isShifted && `IN ${zone.name}`);
   const others = input.columns.filter((column) => !/^window_(start|end|time)$/.test(column.name));
   if (name.text === 'SESSION') {
     const unknown = constant(TIMESTAMP, null, at);
     return {
       ...input,
       session: { at, time, partition },
-      columns: [...others, ...boundsOf({ size, every: undefined, clock }, unknown)],
+      columns: [...others, ...boundsOf({ size, every: undefined, clock, meaning }, unknown)],
     };
   }
   if (size % every !== 0 || size / every > MOST_WINDOWS)
@@ -98,6 +100,6 @@ export function windowed(
   return {
     ...relation,
     chain,
-    columns: [...others, ...boundsOf({ size, every, clock }, fieldExpression(end.name, TIMESTAMP, at))],
+    columns: [...others, ...boundsOf({ size, every, clock, meaning }, fieldExpression(end.name, TIMESTAMP, at))],
   };
 }

@@ -106,6 +106,8 @@ function windows(input: Cursor): From {
     input.peek(1).key === '=>' ? [input.next(), input.next()][0].key : undefined;
   return input.inParentheses(() => {
     named();
+    if (input.sees('TABLE') && input.peek(1).key === '(')
+      throw unsupported(input.peek(1).at, 'A subquery after TABLE', 'Name it in a WITH, or make it a view.');
     const table: From = input.takes('TABLE') ? { kind: 'table', name: parseTableName(input) } : source(input);
     const partition = !input.takes('PARTITION BY') ? [] : input.sees('(') ? parseNames(input) : [input.name()];
     input.expect(',');

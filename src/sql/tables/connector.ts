@@ -23,6 +23,8 @@ export interface Connector {
   readonly takesUpdates?: boolean;
   /** Whether an empty field is empty text, and not null. */
   readonly keepsEmpty?: boolean;
+  /** In place of the script's. 0 is never. */
+  readonly idleAfter?: number;
   /** The field that holds a metadata column, if it has that. */
   metadata?(key: Name): string | undefined;
   read?(specs: Origin['specs'], settings: Settings): Omit<Origin, 'specs'>;

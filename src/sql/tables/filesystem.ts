@@ -21,7 +21,8 @@ export function filesystem(options: Options): Connector {
   const [delimiter, nullText] = [delimiterOf(options), options.get('csv.null-literal')?.text];
   const times = options.choice('json.timestamp-format.standard', ['SQL', 'ISO-8601']);
   options.choice('csv.quote-character', ['"']);
-  options.finish(/^(?:sink\.|auto-compaction|compaction\.|parquet\.)|ignore-parse-errors$|fail-on-missing-field$/);
+  for (const name of ['csv.allow-comments', 'csv.disable-quote-character']) options.choice(name, ['false']);
+  options.finish(/^(?:sink\.|auto-compaction|compaction\.|parquet\.)/);
   return {
     name: 'filesystem',
     keepsEmpty: nullText !== '',
@@ -34,6 +35,7 @@ export function filesystem(options: Options): Connector {
         decimal: '.',
         columns,
         headerless: true,
+        untrimmed: specs.flatMap(({ name, type }) => (type === 'string' ? name : [])),
         nullValues: nullText ? [nullText] : undefined,
       } as const;
       return {

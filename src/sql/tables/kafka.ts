@@ -15,12 +15,12 @@ import { jsonLine } from '../../formats/json/write.js';
 import { SqlFault, unsupported } from '../syntax/tokens.js';
 import type { Name, TableDefinition } from '../syntax/tree.js';
 import { type Connector, converting, styler, type Writing } from './connector.js';
-import { choiceOf, type Options } from './options.js';
+import { choiceOf, durationOf, type Options } from './options.js';
 
 const METADATA = ['timestamp', 'partition', 'offset'];
 const CARRIED_FIELD: Field = { name: CARRIED, type: 'string', nullable: true };
 const HARMLESS =
-  /^(?:properties\.(?!ssl\.(?:key|trust)store)|sink\.(?:delivery-guarantee|transactional-id-prefix|parallelism|buffer-flush)|scan\.(?:topic-partition-discovery|parallelism|watermark\.emit))|ignore-parse-errors$|fail-on-missing-field$/;
+  /^(?:properties\.(?!ssl\.(?:key|trust)store)|sink\.(?:delivery-guarantee|semantic|transactional-id-prefix|parallelism|buffer-flush)|scan\.(?:topic-partition-discovery|parallelism|watermark\.emit))/;
 
 function loginOf(options: Options): Pick<KafkaOptions, 'ssl' | 'sasl'> {
   const protocol =
@@ -118,6 +118,8 @@ export function kafka(options: Options, table: TableDefinition, isUpsert: boolea
   const times =
     options.choice('value.json.timestamp-format.standard', ['SQL', 'ISO-8601']) ??
     options.choice('json.timestamp-format.standard', ['SQL', 'ISO-8601']);
+  const idle = options.get('scan.watermark.idle-timeout');
+  options.choice('sink.partitioner', ['default']);
   options.finish(HARMLESS);
   const metadata = table.columns.flatMap((column) => (column.kind === 'metadata' ? [column] : []));
 
@@ -176,6 +178,7 @@ export function kafka(options: Options, table: TableDefinition, isUpsert: boolea
   };
   return {
     name: isUpsert ? 'upsert-kafka' : 'kafka',
+    idleAfter: idle && durationOf(idle),
     takesUpdates: isUpsert,
     metadata: ({ text }) => (METADATA.includes(text) ? `$${text}` : undefined),
     read: isUpsert ? undefined : read,

@@ -41,6 +41,10 @@ export function zoneOf({ text, at }: Name): Zone | undefined {
   return new Zone(text);
 }
 
+// Options of formats. Rows that cannot be read are rejected, no type is a map or an array, and numbers are the same in any notation.
+const IDLE =
+  /\.(?:ignore-parse-errors|fail-on-missing-field|map-null-key\.\w+|array-element-delimiter|decimal-as-plain-number|write-bigdecimal-in-scientific-notation)$/;
+
 /** A table's WITH. One that nothing has asked for is refused, since ignoring it could change the result. */
 export class Options {
   readonly at: number;
@@ -75,12 +79,14 @@ export class Options {
 
   /** `harmless` are those that only tune Flink. */
   finish(harmless: RegExp): void {
-    const [other] = [...this.all.values()].filter(({ key }) => !this.asked.has(key.text) && !harmless.test(key.text));
+    const [other] = [...this.all.values()].filter(
+      ({ key }) => !this.asked.has(key.text) && !harmless.test(key.text) && !IDLE.test(key.text),
+    );
     if (other)
       throw unsupported(
         other.key.at,
         `The option ${quote(other.key.text)}`,
-        suggest(other.key.text, [...this.asked]).trim(),
+        `${suggest(other.key.text, [...this.asked])} It could change the result, so it is not ignored: remove it if it does not.`.trim(),
       );
   }
 }

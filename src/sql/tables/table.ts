@@ -136,7 +136,7 @@ export class Table {
     const columns = stored.map(({ name: { text, at }, type }): Column => {
       const asRead =
         type.kind === 'DECIMAL' ? STRING : type.kind === 'FLOAT' ? DOUBLE : type.kind === 'DATE' ? TIMESTAMP : type;
-      return { name: text, expression: cast(fieldExpression(text, asRead, at), type, undefined) };
+      return { name: text, expression: { ...cast(fieldExpression(text, asRead, at), type, undefined), meaning: text } };
     });
     const input: Relation = {
       origin: { ...connector.read(specs, settings), specs },
@@ -178,7 +178,11 @@ export class Table {
     )
       throw unsupported(node.at, 'This WATERMARK', `Write ${column.text} - INTERVAL '5' SECOND.`);
     if (settings.isBatch) return relation;
-    const rule = { delay: Number(delay?.constant ?? 0), idleAfter: settings.idleAfter, maxAhead: DEFAULT_MAX_AHEAD };
+    const rule = {
+      delay: Number(delay?.constant ?? 0),
+      idleAfter: (this.connector.idleAfter ?? settings.idleAfter) || undefined,
+      maxAhead: DEFAULT_MAX_AHEAD,
+    };
     const operators = [requireTime(time.field), withWatermark(time.field, rule)];
     return {
       ...relation,

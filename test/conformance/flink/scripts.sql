@@ -31,6 +31,17 @@ SELECT * FROM q;
 CREATE TABLE q (n INT, a STRING, b STRING) WITH ('connector' = 'filesystem', 'path' = 'quoted.csv', 'format' = 'csv', 'csv.field-delimiter' = ';');
 SELECT * FROM q;
 
+-- case: CSV has no header, and its text keeps its spaces
+CREATE TABLE p (name STRING, kind STRING) WITH ('connector' = 'filesystem', 'path' = 'padded.csv', 'format' = 'csv', 'csv.allow-comments' = 'false', 'csv.disable-quote-character' = 'false');
+SELECT DISTINCT * FROM p;
+
+-- case: CSV with spaces around numbers
+CREATE TABLE p (n INT, s STRING, d DOUBLE) WITH ('connector' = 'filesystem', 'path' = 'padded-numbers.csv', 'format' = 'csv');
+SELECT * FROM p;
+
+-- case: a window over a subquery
+SELECT window_end, COUNT(*) AS n FROM TABLE(TUMBLE(TABLE (SELECT id, ts FROM readings WHERE n > 1), DESCRIPTOR(ts), INTERVAL '1' MINUTE)) GROUP BY window_start, window_end;
+
 -- case: WHERE drops what is unknown
 SELECT r.id, r.n + 1 FROM readings AS r WHERE NOT (v > 20) OR n = 4;
 
