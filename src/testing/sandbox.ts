@@ -6,6 +6,7 @@ import type { Environment } from '../contracts/context.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
 import { Task } from '../engine/task.js';
+import { isS3 } from '../storage/places.js';
 import { CheckpointFiles } from './checkpoint-files.js';
 import { Finding } from './findings.js';
 import { Ledger, type Side } from './ledger.js';
@@ -14,6 +15,11 @@ import { Observer } from './observer.js';
 import type { Story } from './stories.js';
 import { asGiven, Tape } from './tape.js';
 import { seededRandom } from './volatile-files.js';
+
+/** Only the disk is simulated: any other place would be the real one. */
+function onDisk(place: string | undefined): string | undefined {
+  return place === undefined || isS3(place) ? undefined : place;
+}
 
 /** A job with its own file sinks on a simulated machine, and with everything that it does there watched. */
 export class Sandbox {
@@ -34,11 +40,10 @@ export class Sandbox {
   constructor(job: QueryPlan, { seed, start, isLogged }: Story, reference: Sandbox | undefined) {
     const random = seededRandom(seed);
     // The stand-ins have names that no job gives a folder of its own.
-    const checkpoint = job.checkpoint ?? '(checkpoint)';
-    // Other sinks would reach the world.
-    const own = job.sinks.filter(({ folder }) => folder !== undefined);
+    const checkpoint = onDisk(job.checkpoint) ?? '(checkpoint)';
+    const own = job.sinks.filter(({ folder }) => onDisk(folder) !== undefined);
     const sinks = own.length > 0 ? own : [toJsonLines('(output)').target];
-    const rejected = job.rejects.folder ?? join(checkpoint, 'rejected');
+    const rejected = onDisk(job.rejects.folder) ?? join(checkpoint, 'rejected');
     this.now = start;
     this.reference = reference;
     this.machine = new Machine(random);
@@ -58,6 +63,7 @@ export class Sandbox {
     };
     this.environment = {
       ...realEnvironment,
+      openBucket: () => Promise.reject(new Error('A simulated job has tried to reach S3.')),
       scheduler: { now: () => this.now, schedule: asyncScheduler.schedule.bind(asyncScheduler) },
       randomId: () =>
         random(2 ** 32)

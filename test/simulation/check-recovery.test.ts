@@ -3,6 +3,7 @@ import fc from 'fast-check';
 import { foreachBatch, t, toCsv, toJsonLines, toParquet } from 'millrace';
 import { checkRecovery } from 'millrace/testing';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { realEnvironment } from '../../src/engine/process.js';
 import { events } from '../support/driver.js';
 import { scratch } from '../support/folders.js';
 import { failure, nowhere } from '../support/jobs.js';
@@ -316,4 +317,15 @@ test('wrong arguments are named', async () => {
     failure('INVALID_OPTION', 'arbitrary'),
   );
   await expect(checkRecovery(byId(counting), { runs: 1 })).rejects.toMatchObject(failure('INVALID_OPTION', 'numRuns'));
+});
+
+test.each([
+  ['output', toParquet('s3://bucket/out'), {}],
+  ['checkpoint', nowhere, { checkpoint: 's3://bucket/checkpoint' }],
+  ['folder of rejected rows', toCsv('out'), { rejected: 's3://bucket/rejected' }],
+])('a job passes with its %s on S3, and sends nothing there', async (_, sink, options) => {
+  const openBucket = vi.spyOn(realEnvironment, 'openBucket').mockRejectedValue(new Error('S3 was reached.'));
+  onTestFinished(() => openBucket.mockRestore());
+  await checkRecovery(events.dropDuplicates('id').writeStream(sink, options), { seed: 1, numRuns: 10 });
+  expect(openBucket).not.toHaveBeenCalled();
 });
