@@ -175,6 +175,8 @@ class Explainer {
     const cause = isOvertaken
       ? 'the running query has removed its history'
       : `its input is gone or has changed (${placeOfLoss(error as Error)})`;
+    traces.abandon(batchId);
+    while (this.calls.at(-1)?.batchId === batchId) this.bytesOfCalls -= bytesOf(this.calls.pop() as TracedCall);
     const gap = this.gaps.at(-1);
     if (gap?.last === batchId - 1) gap.last = batchId;
     else {

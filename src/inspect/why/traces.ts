@@ -126,6 +126,11 @@ export class Traces {
     );
   }
 
+  /** Its rows have not all met their fates, as the batch was cut short. */
+  abandon(batchId: number): void {
+    for (const trace of this.all.values()) if (trace.batchId === batchId) this.remove(trace);
+  }
+
   /** What is still open stays as it is, since the batches that would decide it cannot be read. */
   freeze(remark: string): void {
     for (const trace of this.all.values()) {
