@@ -1,9 +1,28 @@
 import { MillraceError } from './errors.js';
 import { suggest } from './names.js';
-import { describe, listOf, quote } from './text.js';
+import { describe, listOf, quote, schemeOf } from './text.js';
 
 export function invalidOption(option: string, value: unknown, expected: string): MillraceError {
-  return new MillraceError('INVALID_OPTION', `${option} must be ${expected}, but is ${describe(value)}.`);
+  return new MillraceError('INVALID_OPTION', `${option} must be ${expected}, but is ${outline(value)}.`);
+}
+
+/** A value in the wrong place may be a connector's options or its address, and so hold a password. */
+function outline(value: unknown, isNested = false): string {
+  if (typeof value === 'string') {
+    const scheme = schemeOf(value);
+    if (scheme) return `an address with ${scheme}://`;
+    return value.includes('@') && value.includes(':') ? 'an address' : quote(value);
+  }
+  if (typeof value !== 'object' || value === null || value instanceof Date) return describe(value);
+  if (Array.isArray(value)) {
+    if (isNested) return 'an array';
+    const items = value.slice(0, 5).map((item) => outline(item, true));
+    return `[${items.join(', ')}${value.length > 5 ? ', …' : ''}]`;
+  }
+  const { name = 'Object' } = Object.getPrototypeOf(value)?.constructor ?? {};
+  if (name !== 'Object') return `an object of the class ${quote(String(name))}`;
+  const keys = Object.keys(value);
+  return keys.length > 0 ? `an object with ${listOf(keys)}` : 'an empty object';
 }
 
 /** JavaScript has no compiler to catch a misspelt option, and ignoring one would change a result in silence. */

@@ -27,6 +27,11 @@ export function describe(value: unknown): string {
   return printable(inspect(value, { depth: 1, breakLength: Infinity, maxArrayLength: 5, maxStringLength: 60 }));
 }
 
+/** Such as `s3a`. One letter is a drive. */
+export function schemeOf(address: string): string | undefined {
+  return /^[a-z][\w+:.-]{1,40}?(?=:\/\/)/i.exec(address)?.[0];
+}
+
 export function listOf(names: readonly string[]): string {
   const shown = names.slice(0, 80).map(quote).join(', ');
   return names.length > 80 ? `${shown} and ${names.length - 80} more` : shown || 'none';

@@ -1,6 +1,6 @@
 import { MillraceError } from '../base/errors.js';
 import { suggest } from '../base/names.js';
-import { quote } from '../base/text.js';
+import { quote, schemeOf } from '../base/text.js';
 
 /** Each flag's placeholder, which is empty for a switch, and its line of help. */
 export type Flags = Readonly<Record<string, readonly [placeholder: string, help: string]>>;
@@ -20,7 +20,7 @@ export function usageError(message: string): MillraceError {
 
 /** Only the scheme is named, since an address may hold a password. */
 export function refuseAddress(what: string, path: string, schemes = 'kafka://'): void {
-  const [scheme] = /^[a-z][\w+]+(?=:\/\/)/i.exec(path) ?? [];
+  const scheme = schemeOf(path);
   if (scheme)
     throw usageError(
       `${what} is a path on this machine or an address with ${schemes}, and cannot be one with ${scheme}://.`,

@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { relative, resolve } from 'node:path';
 import { systemCode } from '../base/errors.js';
-import { listOf, plural, quote } from '../base/text.js';
+import { listOf, plural, quote, schemeOf } from '../base/text.js';
 import { realEnvironment } from '../engine/process.js';
 import { entryJson, entryText, exportEntries } from '../inspect/entry-formats.js';
 import { History } from '../inspect/history.js';
@@ -101,7 +101,7 @@ function isInFile(path: string): boolean {
 }
 
 function checkExport(out: string, checkpoint = ''): void {
-  if (/^\w\w+:\/\//.test(out)) throw usageError('--out must be a folder on this machine.');
+  if (schemeOf(out)) throw usageError('--out must be a folder on this machine.');
   if (isInFile(out)) throw usageError(`--out must be a folder, and a file is in the way of ${out}.`);
   if (!/^\.\.($|[/\\])|^\w:/.test(relative(checkpoint, out)))
     throw usageError('--out lies in the checkpoint, which is never written to. Name another folder.');

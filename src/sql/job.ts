@@ -10,6 +10,8 @@ import { parseScript } from './syntax/statements.js';
 import { SqlFault } from './syntax/tokens.js';
 
 const MAX_SCRIPT_LENGTH = 4 * 2 ** 20;
+const CREDENTIALS =
+  /pass(?:w|phrase|\b)|pwd|secret|token|auth|credential|jaas|user.info|keystore|private|(?:api|access).?key|:\/\/[^\s']{0,2000}[@?;]/i;
 const SHOWN = 60;
 
 /** The job of a script's last statement. Starting it first runs those before that to their ends. */
@@ -70,9 +72,7 @@ export function compileScript(text: string, name: string, options: ScriptOptions
       printable(part.replaceAll('\t', ' ')),
     );
     // Any part of a script that has credentials may be one, once a quote is out of place.
-    const excerpt = /password|secret|token|auth|credential|jaas|user.info|keystore|private|:\/\/[^\s/]*@/i.test(text)
-      ? ''
-      : `\n  ${left}${right}\n  ${' '.repeat(left.length)}^`;
+    const excerpt = CREDENTIALS.test(text) ? '' : `\n  ${left}${right}\n  ${' '.repeat(left.length)}^`;
     throw new MillraceError('INVALID_SQL', `${locate(error.at)}: ${error.message}${excerpt}`);
   }
 }

@@ -1,6 +1,8 @@
 // A place is a folder's path, or s3://bucket/prefix.
 import { join, posix, resolve } from 'node:path';
 import { MillraceError } from '../base/errors.js';
+import { checkText, invalidOption } from '../base/options.js';
+import { schemeOf } from '../base/text.js';
 import type { Reach } from '../contracts/context.js';
 import type { Storage } from '../contracts/storage.js';
 import { Objects } from './s3/objects.js';
@@ -11,6 +13,13 @@ const SCHEME = 's3://';
 
 export function isS3(place: string): boolean {
   return place.slice(0, SCHEME.length).toLowerCase() === SCHEME;
+}
+
+/** Any other address would be taken for a path, and become a folder with a name such as `s3a:`. */
+export function checkPlace(option: string, place: string): void {
+  checkText(option, place);
+  if (schemeOf(place) && !isS3(place))
+    throw invalidOption(option, place, 'a path on this machine or s3://bucket/prefix');
 }
 
 /** The prefix has no slash at either end, and is empty for a whole bucket. */

@@ -12,7 +12,7 @@ import type { QueryPlan, Trigger } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
 import type { Launched, Query } from '../engine/query.js';
 import { STORE_KINDS } from '../state/store.js';
-import { isS3, placeIn, resolvePlace, splitS3 } from '../storage/places.js';
+import { checkPlace, isS3, placeIn, resolvePlace, splitS3 } from '../storage/places.js';
 
 export interface WriteOptions {
   /** The time between batches, a second by default. `'availableNow'` runs what is there and ends. `'drain'` also declares the input finished. */
@@ -94,7 +94,9 @@ export function planQuery(flow: Flow, targets: Sink<never> | readonly Sink<never
     'group',
   ]);
   const { trigger = 1000, name, batchRows = 1_000_000, strict = false, retainBatches, group } = options;
-  for (const option of ['checkpoint', 'rejected', 'name', 'group'] as const)
+  for (const option of ['checkpoint', 'rejected'] as const)
+    if (options[option] !== undefined) checkPlace(option, options[option]);
+  for (const option of ['name', 'group'] as const)
     if (options[option] !== undefined) checkText(option, options[option]);
   checkCount('batchRows', batchRows, 1);
   checkCount('retainBatches', retainBatches, 1);

@@ -1,5 +1,6 @@
 import { dirname, join, relative, resolve } from 'node:path';
-import { checkOptions, checkText, toList } from '../../base/options.js';
+import { checkOptions, checkText, invalidOption, toList } from '../../base/options.js';
+import { schemeOf } from '../../base/text.js';
 import type { Source } from '../../contracts/source.js';
 import { checkFormatOptions, FORMAT_OPTIONS } from '../reading/options.js';
 import { type FileOptions, FilesReader } from './files-reader.js';
@@ -8,6 +9,8 @@ import { type FileOptions, FilesReader } from './files-reader.js';
 export function fromFiles(pathOrGlob: string | readonly string[], options: FileOptions = {}): Source {
   const patterns = toList(pathOrGlob);
   for (const pattern of patterns.length > 0 ? patterns : [undefined]) checkText('The path of fromFiles', pattern);
+  const address = patterns.find(schemeOf);
+  if (address) throw invalidOption('The path of fromFiles', address, 'on this machine');
   checkOptions('fromFiles', options, [...FORMAT_OPTIONS, 'skipMissing']);
   checkFormatOptions(options);
   return filesSource(patterns, options);

@@ -71,8 +71,10 @@ export class Cursor {
   }
 
   string(what = 'text in single quotes'): Name {
-    if (this.peek().kind !== 'string') throw this.expected(what);
-    return this.next();
+    const { kind, at } = this.peek();
+    if (kind === 'string') return this.next();
+    // What lacks its quotes may be a password.
+    throw kind === 'end' ? this.expected(what) : new SqlFault(at, `expected ${what}.`);
   }
 
   whole(): number {

@@ -1,7 +1,7 @@
 import { parseDuration } from '../../base/duration.js';
 import { MillraceError } from '../../base/errors.js';
 import { suggest } from '../../base/names.js';
-import { listOf, quote } from '../../base/text.js';
+import { listOf, quote, schemeOf } from '../../base/text.js';
 import { checkZone, Zone } from '../../formats/values/zone.js';
 import { SqlFault, unsupported } from '../syntax/tokens.js';
 import type { Name, Option } from '../syntax/tree.js';
@@ -24,8 +24,9 @@ export function choiceOf<Choice extends string>({ key, value }: Option, choices:
 
 /** A path on this machine, or on S3. */
 export function placeOf({ text, at }: Name): string {
-  const [scheme] = /^(?!file:|s3:)[a-z][\w+]+(?=:\/\/)/i.exec(text) ?? [];
-  if (scheme) throw unsupported(at, `A path on ${scheme}`, 'It has to be on this machine, or for output s3://.');
+  const scheme = schemeOf(text);
+  if (scheme && !/^(?:file|s3)$/i.test(scheme))
+    throw unsupported(at, `A path on ${scheme}`, 'It has to be on this machine, or for output s3://.');
   if (text === '') throw new SqlFault(at, 'a path cannot be empty.');
   return text.replace(/^file:(\/\/)?/i, '');
 }
