@@ -30,17 +30,18 @@ export function lag(
   if (order.length > 1 || descends || !isTime(by.type))
     throw unsupported(by.at, 'LAG in any order but that of one time, ascending,');
   const [value, otherwise] = unify(site, [given, fallback]);
+  const lagged = meaningOf(given);
   const isTimed = by.clock !== 'processing';
   const [relation, [own, other, ...rest]] = store(
     input,
     [
-      { ...value, meaning: meaningOf(given) },
-      { ...otherwise, meaning: `${meaningOf(fallback)} for ${meaningOf(given)}` },
+      { ...value, meaning: lagged },
+      { ...otherwise, meaning: `${meaningOf(fallback)} for ${lagged}` },
       ...(isTimed ? [by] : []),
       ...partition,
     ].map(unnamed),
   );
-  const traits = { ...windowTraits(partition, order), value: `${meaningOf(given)} (${typeText(value.type)})` };
+  const traits = { ...windowTraits(partition, order), value: `${lagged} (${typeText(value.type)})` };
   const meaning = meaningOfCall('LAG', [given, offset, fallback], `BY ${traits.partition} ORDER ${traits.order}`);
   const result = fieldFor(freeName(meaning, new Set(namesOf(relation.chain.fields))), value);
   const output = [...relation.chain.fields, result];
@@ -61,7 +62,7 @@ export function lag(
     key: rest.slice(Number(isTimed)),
     time: isTimed ? ([rest[0], by.clock === 'event'] as const) : undefined,
     fields: output,
-    detail: `${meaningOf(given)},${distance}`,
+    detail: `${lagged},${distance}`,
     traits,
   };
   const clock = ttl === undefined ? undefined : 'processing';
