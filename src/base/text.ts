@@ -29,7 +29,7 @@ export function describe(value: unknown): string {
 
 /** Such as `s3a`. One letter is a drive. */
 export function schemeOf(address: string): string | undefined {
-  return /^[a-z][\w+:.-]{1,40}?(?=:\/\/)/i.exec(address)?.[0];
+  return /^\w[\w+:.-]+?(?=:\/\/)/.exec(address)?.[0];
 }
 
 export function listOf(names: readonly string[]): string {

@@ -11,7 +11,7 @@ import { SqlFault } from './syntax/tokens.js';
 
 const MAX_SCRIPT_LENGTH = 4 * 2 ** 20;
 const CREDENTIALS =
-  /pass(?:w|phrase|\b)|pwd|secret|token|auth|credential|jaas|user.info|keystore|private|(?:api|access).?key|:\/\/[^\s']{0,2000}[@?;]/i;
+  /pass(?:w|phrase|\b)|pwd|secret|token|auth|credential|jaas|user.info|keystore|private|(?:api|access).?key|:\/\/(?:[^\s/]*@|[^\s']{0,2000}[@?;])/i;
 const SHOWN = 60;
 
 /** The job of a script's last statement. Starting it first runs those before that to their ends. */

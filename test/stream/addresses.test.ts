@@ -32,12 +32,14 @@ test.each([
   ['is an address', () => toKafka(`u:${PASSWORD}@localhost`)],
   ['s3://bucket/prefix, but is an address with s3a://', () => toParquet(`s3a://u:${PASSWORD}@bucket/out`)],
   ['with file://', () => toCsv('file:///out')],
+  ['with 9p://', () => toCsv('9p://localhost/out')],
   ['checkpoint must be', () => events.writeStream(nowhere, { checkpoint: `hdfs://u:${PASSWORD}@localhost/c` })],
   ['rejected must be', () => events.writeStream(nowhere, { rejected: 'gs://bucket/rejected' })],
   ['on this machine', () => fromFiles(['in', `s3://u:${PASSWORD}@bucket/in`])],
   ['1:49: expected text in single quotes', table(`'x.password' = ${PASSWORD}`)],
   ['expected text in single quotes', table(`'properties.sasl.jaas.config' = \`password=${PASSWORD};\``)],
   ["expected an option's name", table(`\`password=${PASSWORD}\``)],
+  ['@ has no meaning', table(`'url' = 'http://u:a'${PASSWORD}@localhost'`)],
   ['jdbc', table(`'connector' = 'jdbc', 'url' = 'jdbc:x://h/d?p=${PASSWORD}'`)],
 ])('%s', (part, make) => {
   const error = refusalOf(make);
