@@ -46,6 +46,12 @@ export class MillraceError extends Error {
   }
 }
 
+/** An error as plain data, which can cross threads. Its message lacks the place. */
+export interface StartError {
+  readonly code: ErrorCode;
+  readonly message: string;
+}
+
 /** The query was stopped while it waited for a server. That is no failure: the next run recovers, as after a crash. */
 export class Interrupted extends Error {}
 

@@ -20,7 +20,12 @@ export function packBatch(out: ByteWriter, batch: ColumnBatch): void {
   }
   writeValue(out, [batch.fields, batch.length, sources]);
   for (const array of [codes, lines]) out.bytes(bufferOf(array));
-  for (const column of batch.columns) {
+  packColumns(out, batch.columns);
+}
+
+/** Writes the values alone. The reader has to know their fields and their length. */
+export function packColumns(out: ByteWriter, columns: readonly Column[]): void {
+  for (const column of columns) {
     out.bytes(bufferOf(column.values));
     out.byte(column.valid ? 1 : 0);
     if (column.valid) out.bytes(column.valid);
@@ -35,7 +40,16 @@ export function packBatch(out: ByteWriter, batch: ColumnBatch): void {
 export function unpackBatch(input: ByteReader): ColumnBatch {
   const [fields, length, sources] = readValue(input) as [Field[], number, (string | undefined)[]];
   const [codes, lines] = [readInto(input, new Uint32Array(length)), readInto(input, new Float64Array(length))];
-  const columns = fields.map((field): Column => {
+  const columns = unpackColumns(input, fields, length);
+  const placeOf = (row: number): Place | undefined => {
+    const source = sources[codes[row]];
+    return source === undefined ? undefined : { source, line: lines[row] };
+  };
+  return { fields, length, columns, placeOf };
+}
+
+export function unpackColumns(input: ByteReader, fields: readonly Field[], length: number): Column[] {
+  return fields.map((field): Column => {
     const empty = nullColumn(field.type, length);
     readInto(input, empty.values);
     const column = { ...empty, valid: input.byte() === 1 ? readInto(input, empty.valid) : undefined };
@@ -43,9 +57,4 @@ export function unpackBatch(input: ByteReader): ColumnBatch {
     const ends = readInto(input, new Uint32Array(input.varint()));
     return { ...column, dictionary: { ends, data: readInto(input, new Uint8Array(input.varint())) } };
   });
-  const placeOf = (row: number): Place | undefined => {
-    const source = sources[codes[row]];
-    return source === undefined ? undefined : { source, line: lines[row] };
-  };
-  return { fields, length, columns, placeOf };
 }

@@ -15,7 +15,7 @@ import type {
   SourcePlan,
   SourceReader,
 } from '../contracts/source.js';
-import type { JsonDialect } from '../formats/piece.js';
+import type { JsonDialect } from '../formats/dialect.js';
 import { Feed, type FeedChunk } from './reading/feed.js';
 import { PIECE_BYTES } from './reading/pieces.js';
 

@@ -1,4 +1,5 @@
 import type { SchedulerLike } from 'rxjs';
+import type { StartError } from '../base/errors.js';
 import type { Place } from '../columns/batch.js';
 import type { Monitor } from './monitor.js';
 import type { Bucket, Disk } from './storage.js';
@@ -67,11 +68,15 @@ export interface Epoch {
   readonly clock: number;
 }
 
+/** Why a row was set aside. A step `failed` on it, a sink `refused` it, or it stands for a `gap` in the input. */
+export type RejectKind = 'unreadable' | 'late' | 'failed' | 'refused' | 'gap';
+
 /** A row that was set aside: with its input text if it could not be read, else with its values as JSON. */
 export interface Reject {
+  readonly kind: RejectKind;
   readonly reason: string;
-  /** Whether its only fault is its time. */
-  readonly late?: boolean;
+  /** What stops a query that guesses its format and has committed nothing, where the cause is likely an option. */
+  readonly startError?: StartError;
   readonly place?: Place;
   readonly raw?: string;
   readonly values?: string;

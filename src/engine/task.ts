@@ -7,6 +7,7 @@ import { emptyBatch, placeText } from '../columns/batch.js';
 import type { Environment, Epoch, Warn } from '../contracts/context.js';
 import type { Progress, TaskMonitor } from '../contracts/monitor.js';
 import type { SourceBatch, SourceReader } from '../contracts/source.js';
+import { batchClock } from './clock.js';
 import { Edges } from './edges.js';
 import { type NamedStore, type Outcome, type Output, Pipeline } from './pipeline.js';
 import type { QueryPlan } from './plan.js';
@@ -257,7 +258,7 @@ export class Task {
     pipeline: Pipeline,
   ): Progress {
     const inputRows = input.rows.length + input.rejects.length;
-    const lateRows = output.rejects.filter((reject) => reject.late).length;
+    const lateRows = output.rejects.filter((reject) => reject.kind === 'late').length;
     const warning = describeMostlyRejected(batchId, output.rejects, inputRows);
     if (warning) this.warn('mostly-rejected', warning);
     this.warnOfLaggard(clock);
@@ -286,9 +287,8 @@ export class Task {
     return this.checkpoint.last?.eventTime ?? NO_EVENT_TIME;
   }
 
-  /** It never runs backwards. */
   private clock(): number {
-    return Math.max(this.environment.scheduler.now(), this.checkpoint.last?.clock ?? Number.NEGATIVE_INFINITY);
+    return batchClock(this.environment.scheduler.now(), this.checkpoint.last?.clock);
   }
 
   /** Refuses input before anything is written, so that a corrected run meets no plan of this one. */

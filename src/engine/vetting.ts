@@ -21,6 +21,9 @@ export function refuseRejects([first]: readonly Reject[], isPlanned: boolean): v
 
 /** When most of a first batch cannot be read, the fault is in the options, and a checkpoint would only be in the way. */
 export function refuseUnreadable({ rows, rejects }: SourceBatch): void {
+  const { startError, place } = rejects.find((reject) => reject.startError) ?? {};
+  if (startError)
+    throw new MillraceError(startError.code, `${place ? `${placeText(place)}: ` : ''}${startError.message}`);
   if (rejects.length <= rows.length) return;
   throw new MillraceError(
     'UNREADABLE_INPUT',

@@ -1,5 +1,5 @@
 import { ByteWriter, withRoom } from '../base/bytes.js';
-import type { ErrorCode } from '../base/errors.js';
+import type { ErrorCode, StartError } from '../base/errors.js';
 import { MAX_COLUMNS, MAX_NAME_LENGTH } from '../base/limits.js';
 import { quote } from '../base/text.js';
 import { ABSENT } from './constants.js';
@@ -69,6 +69,8 @@ export class CellTable {
   ends: Uint32Array;
   lines: Uint32Array;
   readonly reasons = new Map<number, string>();
+  /** By rejected record, for those that would stop a first batch. */
+  readonly startErrors = new Map<number, StartError>();
   readonly warnings = new Map<string, RecordNote>();
   failure: Decoded['failure'];
   /** Whether fields or rejects turned up that there was no room for, so that it must be made again with fewer records. */
@@ -123,10 +125,10 @@ export class CellTable {
   }
 
   /** Ends a record that could not be split. */
-  refuse(end: number, reason: string): void {
+  refuse(end: number, reason: string, startError?: StartError): void {
     this.clear();
     this.accept(end);
-    this.reject(this.count - 1, reason);
+    this.reject(this.count - 1, reason, startError);
   }
 
   /** Forgets the cells of the record that was begun. */
@@ -134,9 +136,10 @@ export class CellTable {
     for (const cells of this.columns.values()) cells.kinds[this.count] = ABSENT;
   }
 
-  reject(record: number, reason: string): void {
+  reject(record: number, reason: string, startError?: StartError): void {
     if (this.isCrowded || this.reasons.has(record)) return;
     this.reasons.set(record, reason);
+    if (startError) this.startErrors.set(record, startError);
     this.rejected += REJECT_BYTES + reason.length + this.ends[record] - this.starts[record];
     if (this.rejected <= MAX_TABLE_REJECTS || !Number.isFinite(this.limit)) return;
     // That ends splitting. Values that do not fit their types show only after it, and may go far past the bound.

@@ -1,33 +1,12 @@
 import { matchName } from '../base/names.js';
 import type { Column, FieldType, TextColumn } from '../columns/batch.js';
 import { type CellTable, recordsFor } from './cells.js';
-import { NEWLINE, SPACE } from './constants.js';
-import { cutCsv, splitCsv } from './csv/records.js';
-import { decodeText, mendEncoding } from './encoding.js';
 import { FieldFinder, leadsTo } from './fields.js';
-import { cutValues, skipSeparators } from './json/bounds.js';
-import { splitJson } from './json/records.js';
-import { lineEnd } from './lines.js';
-import type { Decoded, Dialect, Piece, Plan, PlannedColumn } from './piece.js';
+import type { Decoded, Piece, Plan, PlannedColumn } from './piece.js';
+import { splitRecords } from './records.js';
 import { convertCells, describeMissing, wordColumn } from './values/convert.js';
 import { type Profile, profileCells, typedProfile } from './values/profile.js';
 import type { DateEvidence } from './values/time.js';
-
-function newlineOf(dialect: Dialect): number {
-  return dialect.format === 'csv' ? dialect.newline : NEWLINE;
-}
-
-/** The length of the whole records at the start of the data. */
-export function cutRecords(data: Buffer, length: number, dialect: Dialect): number {
-  if (dialect.format === 'csv') return cutCsv(data, length, dialect);
-  return dialect.framing === 'values' ? cutValues(data, length) : data.subarray(0, length).lastIndexOf(NEWLINE) + 1;
-}
-
-/** Whether these bytes hold more than what stands between records. */
-export function holdsRecord(data: Buffer, dialect: Dialect): boolean {
-  const isValues = dialect.format === 'json' && dialect.framing === 'values';
-  return isValues ? skipSeparators(data, 0, data.length) < data.length : data.some((byte) => byte > SPACE);
-}
 
 export function wantedBy(plan: Plan): (name: string) => boolean {
   return plan.open ? () => true : leadsTo(plan.columns.flatMap((column) => column.from));
@@ -35,40 +14,17 @@ export function wantedBy(plan: Plan): (name: string) => boolean {
 
 /** Bytes to columns, as far as a bounded amount of memory takes it. It is pure, so it can run on any thread. */
 export function decodePiece(piece: Piece, plan: Plan): Decoded {
-  const { dialect, buffer, length } = piece;
+  const { length } = piece;
   const bounded = { ...piece, records: Math.min(piece.records ?? length, recordsFor(plan.columns.length)) || 1 };
-  const lead = (table: CellTable): number => (piece.torn ? rejectTornEnd(piece, table) : 0);
-  const table =
-    dialect.format === 'csv'
-      ? splitCsv(bounded, dialect, wantedBy(plan), lead)
-      : splitJson(bounded, dialect, wantedBy(plan), lead);
-  mendEncoding(table, length);
-  const traits: TableTraits = {
-    hasHeader: dialect.format === 'csv',
-    unnamed: dialect.format === 'csv' ? dialect.unnamed : [],
-    rawOf: (record) => decodeText(buffer, table.starts[record], table.ends[record]).replace(/\r$/, ''),
-  };
+  const { table, traits } = splitRecords(bounded, wantedBy(plan));
   const decoded = table.isCrowded ? undefined : convertTable(table, plan, traits);
   table.recycle();
   if (!decoded || table.isCrowded) return decodePiece({ ...piece, records: table.capacity >> 3 }, plan);
   return { ...decoded, isPartial: decoded.starts[decoded.count] < length };
 }
 
-function rejectTornEnd({ buffer, length, dialect }: Piece, table: CellTable): number {
-  const end = lineEnd(buffer, 0, length, newlineOf(dialect));
-  if (buffer.toString('latin1', 0, end).trim() === '') return end;
-  table.begin(0, 0);
-  table.refuse(end, 'it was added to a line that had already been read');
-  table.warn(
-    'torn',
-    0,
-    'this line has grown since it was read without a line break. Its start stands as a row, and the rest is rejected.',
-  );
-  return end;
-}
-
 /** What a format knows beyond its cells. */
-interface TableTraits extends Pick<Decoded, 'hasHeader'> {
+export interface TableTraits extends Pick<Decoded, 'hasHeader'> {
   readonly unnamed?: readonly string[];
   /** The types that the file gives its fields. */
   readonly types?: ReadonlyMap<string, FieldType | undefined>;
@@ -107,7 +63,12 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
     lines: table.lines.subarray(0, table.count + 1),
     rejects: [...table.reasons]
       .sort(([a], [b]) => a - b)
-      .map(([record, message]) => ({ record, message, raw: traits.rawOf(record) })),
+      .map(([record, message]) => ({
+        record,
+        message,
+        raw: traits.rawOf(record),
+        startError: table.startErrors.get(record),
+      })),
     warnings: table.warnings,
     repeats,
     profiles: plan.open ? profileRest(table, plan, finder, traits) : new Map(),

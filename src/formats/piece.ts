@@ -1,38 +1,12 @@
-import type { ErrorCode } from '../base/errors.js';
+import type { ErrorCode, StartError } from '../base/errors.js';
 import type { Column, TextColumn } from '../columns/batch.js';
 import type { ColumnSpec } from '../columns/schema.js';
+import type { DecimalMark, Dialect } from './dialect.js';
 import type { Profile } from './values/profile.js';
 import type { DateEvidence } from './values/time.js';
 
-export type DecimalMark = '.' | ',';
-
 /** Null where the file has not shown it, and `either` where a point is in doubt too, as it is between semicolons. */
 export type KnownMark = DecimalMark | 'either' | null;
-
-export type JsonDialect = {
-  readonly format: 'json';
-  /** `lines` has one object a line. `values` has objects in an array, or spread over lines. */
-  readonly framing: 'lines' | 'values';
-};
-
-export type CsvSyntax = { readonly delimiter: number; readonly newline: number };
-
-export type CsvDialect = CsvSyntax & {
-  readonly format: 'csv';
-  readonly names: readonly string[];
-  /** The columns that the header does not name. They exist only where they hold something. */
-  readonly unnamed: readonly string[];
-  /** Whether every line that is not blank is a row, even one of empty fields or of the columns' names. */
-  readonly headerless?: boolean;
-  /** For each column, whether its fields keep the spaces around them. */
-  readonly untrimmed?: readonly boolean[];
-  /** The fewest fields that a row may have. */
-  readonly minFields: number;
-  /** For each column, where it is known. */
-  readonly marks: readonly (DecimalMark | null)[];
-};
-
-export type Dialect = JsonDialect | CsvDialect;
 
 /** Zeros after a piece end every scan. */
 export const PADDING = 8;
@@ -112,7 +86,7 @@ export interface Decoded {
   /** The bytes and the lines before each record, and last those of the whole piece. */
   readonly starts: Uint32Array;
   readonly lines: Uint32Array;
-  readonly rejects: readonly (RecordNote & { readonly raw: string })[];
+  readonly rejects: readonly (RecordNote & { readonly raw: string; readonly startError?: StartError })[];
   /** By topic. */
   readonly warnings: ReadonlyMap<string, RecordNote>;
   /** By column name and record: how much later a local time is if it belongs to the second run of a repeated hour. */

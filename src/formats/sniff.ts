@@ -2,11 +2,11 @@ import { countByte, startsWith } from '../base/bytes.js';
 import { MillraceError } from '../base/errors.js';
 import { NEWLINE, RETURN } from './constants.js';
 import { sniffCsv } from './csv/sniff.js';
+import type { DecimalMark, Dialect, JsonDialect } from './dialect.js';
 import { skipMark } from './encoding.js';
 import { valueEnd } from './json/bounds.js';
 import { kernel } from './kernel.js';
 import { lineEnd } from './lines.js';
-import type { DecimalMark, Dialect, JsonDialect } from './piece.js';
 
 export const INPUT_FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'parquet'] as const;
 

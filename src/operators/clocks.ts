@@ -86,8 +86,8 @@ export function lateRejecter(
   return (row, time, limit) => {
     lineOf ??= jsonLine(input);
     context.reject({
+      kind: 'late',
       reason: `late: its time is ${isoText(time)}, and ${limit}`,
-      late: true,
       place: input.placeOf?.(row),
       values: lineOf(row),
     });

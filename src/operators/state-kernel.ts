@@ -218,8 +218,9 @@ export class StateKernel {
     const reason = `the function of ${step} failed for key ${key}${to > from ? '' : ', in a call without rows'}: ${messageOf(error)}`;
     this.lineOf ??= jsonLine(rows);
     for (const row of order.subarray(from, to))
-      this.context.reject({ reason, place: rows.placeOf?.(row), values: this.lineOf(row) });
-    if (to === from) this.context.reject({ reason, values: stringifyExactly({ key: this.key }, quoteNonFinite) });
+      this.context.reject({ kind: 'failed', reason, place: rows.placeOf?.(row), values: this.lineOf(row) });
+    if (to === from)
+      this.context.reject({ kind: 'failed', reason, values: stringifyExactly({ key: this.key }, quoteNonFinite) });
   }
 
   private open(slot: Slot, key?: string): void {

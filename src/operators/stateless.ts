@@ -107,6 +107,7 @@ export function requireTime(column: string): Operator {
       const lineOf = jsonLine(input);
       for (const row of rowsWhere(input.length, (each) => !valid[each])) {
         context.reject({
+          kind: 'unreadable',
           reason: `its event time, column ${quote(column)}, is null`,
           place: input.placeOf?.(row),
           values: lineOf(row),

@@ -22,6 +22,7 @@ export interface TestBatch<Out> {
   readonly rows: Out[];
   /** As the rejected folder would have them, late rows included. */
   readonly rejected: {
+    readonly kind: 'unreadable' | 'late' | 'failed' | 'refused' | 'gap';
     readonly reason: string;
     readonly position: { readonly source: string; readonly line: number } | null;
     readonly raw?: string;

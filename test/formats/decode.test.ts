@@ -4,8 +4,9 @@ import { t } from 'millrace';
 import { describe, expect, test } from 'vitest';
 import { toRows } from '../../src/columns/row-reader.js';
 import { specsOf } from '../../src/columns/schema.js';
-import { cutRecords, decodePiece } from '../../src/formats/decode.js';
+import { decodePiece } from '../../src/formats/decode.js';
 import { pieceOf } from '../../src/formats/piece.js';
+import { cutRecords } from '../../src/formats/records.js';
 
 const LINES = { format: 'json', framing: 'lines' };
 const VALUES = { format: 'json', framing: 'values' };

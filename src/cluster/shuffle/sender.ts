@@ -66,7 +66,7 @@ function* valuesOf(rows: ColumnBatch, mostBytes: number, reject: (row: Reject) =
     yield* valuesOf(sliceRows(rows, rows.length >> 1, rows.length), mostBytes, reject);
   } else {
     const reason = `it takes ${withCommas(value.length)} bytes, and the group's repartition topic takes ${withCommas(mostBytes)} (max.message.bytes)`;
-    reject({ reason, place: rows.placeOf?.(0), values: jsonLine(rows)(0) });
+    reject({ kind: 'refused', reason, place: rows.placeOf?.(0), values: jsonLine(rows)(0) });
   }
 }
 

@@ -80,7 +80,7 @@ function lineMaker(
       const json = text === null ? 'null' : targets[i].convert(text);
       if (json === undefined) {
         const reason = `column ${quote(targets[i].name)} of ${table} is ${targets[i].type}, which cannot hold ${quote(text ?? '')}`;
-        reject({ reason, place: rows.placeOf?.(row), values: valuesOf(row) });
+        reject({ kind: 'refused', reason, place: rows.placeOf?.(row), values: valuesOf(row) });
         return '';
       }
       line += names[i] + json;

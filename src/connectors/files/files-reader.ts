@@ -117,6 +117,7 @@ export class FilesReader implements SourceReader {
     const batch = this.toBatch(await this.batcher.replay(this.reread(plan.ranges, gaps), plan.memory));
     for (const { split, to } of plan.ranges) this.positions.set(split, to as FilePosition);
     const lost = gaps.map(({ from, to }) => ({
+      kind: 'gap' as const,
       reason: `lines ${(from as Spot).line + 1} to ${(to as Spot).line} were gone when their batch was run again, and were skipped`,
       place: { source: (to as FilePosition).path, line: (from as Spot).line + 1 },
     }));

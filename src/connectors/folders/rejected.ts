@@ -7,8 +7,8 @@ import { isUnlocked, type StagedFile } from './staging.js';
 
 type Receipt = { readonly files: readonly StagedFile[] };
 
-export function rejectLine({ reason, place, raw, values }: Reject): string {
-  const line = JSON.stringify({ reason, position: place ?? null, raw });
+export function rejectLine({ kind, reason, place, raw, values }: Reject): string {
+  const line = JSON.stringify({ kind, reason, position: place ?? null, raw });
   return values === undefined ? line : `${line.slice(0, -1)},"values":${values}}`;
 }
 

@@ -86,7 +86,7 @@ export class Destination {
         const reason = faultOf(end - bodyStart, keyLength >= 0);
         if (reason !== undefined) {
           out.length = start;
-          reject({ reason, place: rows.placeOf?.(row), values: lineOf(row) });
+          reject({ kind: 'refused', reason, place: rows.placeOf?.(row), values: lineOf(row) });
         }
         if (out.length === 0 || (out.length < CHUNK_BYTES && row + 1 < rows.length)) continue;
         yield out.written();

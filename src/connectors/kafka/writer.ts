@@ -224,5 +224,5 @@ function refusalLine({ record: { body }, reason }: Refused): string {
   const [key, raw] = [record.key, record.value].map((bytes) =>
     bytes?.toString(isUtf8(bytes) && bytes[0] !== 0 ? 'utf8' : 'base64'),
   );
-  return JSON.stringify({ reason: `Kafka refused its record: ${reason}`, position: null, key, raw });
+  return JSON.stringify({ kind: 'refused', reason: `Kafka refused its record: ${reason}`, position: null, key, raw });
 }

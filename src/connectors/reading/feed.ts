@@ -1,6 +1,7 @@
 import type { Json } from '../../base/json.js';
 import type { Shape, SourceBatch, SourceContext, SourcePlan } from '../../contracts/source.js';
-import { type Dialect, pieceOf } from '../../formats/piece.js';
+import type { Dialect } from '../../formats/dialect.js';
+import { pieceOf } from '../../formats/piece.js';
 import { Batcher, type Gathered } from './batcher.js';
 import { PieceCutter, type TextPiece } from './pieces.js';
 import type { Chunk, Chunks } from './read-ahead.js';

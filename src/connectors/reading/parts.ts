@@ -51,8 +51,8 @@ export function takeRecords<C extends Chunk>(
   const from = item.taken;
   const refused = new Set<number>();
   for (; decoded.rejects[item.rejectsTaken]?.record < to; item.rejectsTaken++) {
-    const { record, message, raw } = decoded.rejects[item.rejectsTaken];
-    rejects.push({ reason: message, place: placeOf(item, decoded, record), raw });
+    const { record, message, raw, startError } = decoded.rejects[item.rejectsTaken];
+    rejects.push({ kind: 'unreadable', reason: message, place: placeOf(item, decoded, record), raw, startError });
     refused.add(record - from);
   }
   item.taken = to;

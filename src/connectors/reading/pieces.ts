@@ -1,16 +1,10 @@
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { CellTable } from '../../formats/cells.js';
-import { convertTable, cutRecords, holdsRecord } from '../../formats/decode.js';
+import { convertTable } from '../../formats/decode.js';
 import { DecodePool } from '../../formats/decode-pool.js';
-import {
-  type Decoded,
-  type Dialect,
-  PADDING,
-  type Piece,
-  type Plan,
-  pieceOf,
-  type Section,
-} from '../../formats/piece.js';
+import type { Dialect } from '../../formats/dialect.js';
+import { type Decoded, PADDING, type Piece, type Plan, pieceOf, type Section } from '../../formats/piece.js';
+import { cutRecords, holdsRecord } from '../../formats/records.js';
 import { type ByteStream, fill, STALLED } from './byte-stream.js';
 import type { Chunk } from './read-ahead.js';
 

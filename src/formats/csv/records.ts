@@ -4,9 +4,10 @@ import { fold } from '../../base/names.js';
 import { plural } from '../../base/text.js';
 import { type Cells, CellTable, estimateRecords } from '../cells.js';
 import { ABSENT, EMPTY, LOOSE, QUOTE, RETURN, SPACE } from '../constants.js';
+import type { CsvDialect, CsvSyntax } from '../dialect.js';
 import { decodeText, skipMark } from '../encoding.js';
 import { lineEnd } from '../lines.js';
-import type { CsvDialect, CsvSyntax, Piece } from '../piece.js';
+import type { Piece } from '../piece.js';
 import { PlainLines } from './plain-lines.js';
 
 const UNCLOSED = -1;

@@ -1,5 +1,5 @@
 import { fold } from '../../base/names.js';
-import type { CsvSyntax } from '../piece.js';
+import type { CsvSyntax } from '../dialect.js';
 import { spellNumber } from '../values/number.js';
 import { looksLikeTime } from '../values/time-spellings.js';
 import { FieldScanner, readRecord } from './records.js';

@@ -5,7 +5,7 @@ import { fold } from '../../base/names.js';
 import { plural, quote } from '../../base/text.js';
 import { nameFault, TOO_MANY_COLUMNS } from '../cells.js';
 import { SPACE } from '../constants.js';
-import type { CsvDialect, CsvSyntax, DecimalMark } from '../piece.js';
+import type { CsvDialect, CsvSyntax, DecimalMark } from '../dialect.js';
 import type { Hints, Layout } from '../sniff.js';
 import { commonMark, provenMark } from '../values/number.js';
 import {

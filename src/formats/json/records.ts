@@ -2,9 +2,10 @@ import { countByte } from '../../base/bytes.js';
 import { MAX_NESTING } from '../../base/limits.js';
 import { type Cells, CellTable, estimateRecords } from '../cells.js';
 import { NESTED, NEWLINE, OPEN_OBJECT, SPACE } from '../constants.js';
+import type { JsonDialect } from '../dialect.js';
 import { skipMark } from '../encoding.js';
 import { lineEnd } from '../lines.js';
-import type { JsonDialect, Piece } from '../piece.js';
+import type { Piece } from '../piece.js';
 import { isSpace, skipSeparators, valueEnd } from './bounds.js';
 import { ObjectScanner } from './objects.js';
 

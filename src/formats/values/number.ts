@@ -1,4 +1,5 @@
-import type { DecimalMark, KnownMark } from '../piece.js';
+import type { DecimalMark } from '../dialect.js';
+import type { KnownMark } from '../piece.js';
 
 interface Spelling {
   /** As JavaScript writes numbers. */

@@ -115,11 +115,11 @@ export class Recorder {
     this.extendHistory(at, task.finishBatch(report, at));
     this.counts.batches++;
     this.hasWatermark ||= progress.watermark !== null;
-    const newest = report.rejects.slice(-MOST_NOTES).map(({ reason, late = false, place, raw, values }) => ({
+    const newest = report.rejects.slice(-MOST_NOTES).map(({ kind, reason, place, raw, values }) => ({
       at,
       task: task.name ?? null,
       batchId: progress.batchId,
-      late,
+      late: kind === 'late',
       message: excerpt(reason, ROW_LENGTH),
       place: place ? excerpt(placeText(place), MESSAGE_LENGTH) : null,
       text: excerpt(raw ?? values ?? '', ROW_LENGTH),

@@ -143,8 +143,11 @@ export class Rerun {
     const output = made.placeOf || state ? made : withPlacesOf(input, made, time);
     const passed = state ? entered : this.tracesIn(output);
     for (const trace of entered) if (!passed.has(trace)) decide(trace, FILTERED);
-    for (const { place, late, reason } of rejects)
-      decide(traces.at(place), late ? ['late', reason.replace(/^late: /, 'as ')] : ['rejected', `as ${reason}`]);
+    for (const { place, kind, reason } of rejects)
+      decide(
+        traces.at(place),
+        kind === 'late' ? ['late', reason.replace(/^late: /, 'as ')] : ['rejected', `as ${reason}`],
+      );
     return output;
   }
 

@@ -78,6 +78,7 @@ function requireFit(name: string, type: SqlType): Operator {
         const value = read(row);
         if (value === null || fits(value)) return 1;
         reject({
+          kind: 'unreadable',
           reason: `${quote(String(value))} in column ${quote(name)} is no ${typeText(type)}`,
           place: input.placeOf?.(row),
           values: lineOf(row),
