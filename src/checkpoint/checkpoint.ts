@@ -9,7 +9,7 @@ import { readBlocks, writeBlocks } from './blocks.js';
 import { agreeOn, readDocument, writeDocument } from './documents.js';
 import { damaged, mismatch } from './faults.js';
 import { PositionLog } from './positions.js';
-import { type BatchPlan, type Commit, loggedInputOf } from './records.js';
+import { type BatchPlan, type Commit, type Delivery, loggedInputOf, planName } from './records.js';
 
 export const METADATA = 'metadata.json';
 /** In its place, at the root of a group's checkpoint. */
@@ -17,9 +17,11 @@ export const CHARTER = 'group.json';
 export const START = 'start.json';
 
 /** A batch that was planned, and perhaps begun, but not committed. */
-interface Unfinished {
+export interface Unfinished {
   readonly plan: BatchPlan;
   readonly input: readonly Uint8Array[] | undefined;
+  /** Whether a sink that cannot take rows back may have seen it. */
+  readonly isDelivered: boolean;
 }
 
 /**
@@ -41,8 +43,10 @@ export class Checkpoint {
   private begun = false;
   /** The oldest batch that may still have files. */
   private oldest = 0;
-  /** The files of logged input, oldest first, with their batches. */
-  private logged: (readonly [batchId: number, name: string])[] = [];
+  /** The revision of the next plan that is written. */
+  revision = 0;
+  /** The files beside the first plans, oldest first, with their batches: logged input, revisions and deliveries. */
+  private extras: (readonly [batchId: number, name: string])[] = [];
 
   /** Without a place, the query keeps nothing. */
   static async open(place: string | undefined, environment: Reach, member?: Member): Promise<Checkpoint> {
@@ -76,10 +80,25 @@ export class Checkpoint {
     await this.begin();
     if (input) {
       await writeBlocks(this.storage, loggedInputOf(plan), input);
-      this.logged.push([plan.batchId, loggedInputOf(plan)]);
+      this.extras.push([plan.batchId, loggedInputOf(plan)]);
     }
-    await writeDocument(this.storage, `offsets/${plan.batchId}`, plan);
+    await writeDocument(this.storage, planName(plan), plan);
+    if (plan.revision) this.extras.push([plan.batchId, planName(plan)]);
     await this.checkFloor(plan.batchId);
+  }
+
+  /** Lets the unfinished batch be planned again. Its plan stands until the new one is written. */
+  reopenPlan(): void {
+    this.revision = (this.unfinished?.plan.revision ?? 0) + 1;
+    this.unfinished = undefined;
+  }
+
+  /** Comes before a sink sees uncommitted rows. It fails if another owner has planned the batch again. */
+  async markDelivered({ batchId, revision = 0 }: BatchPlan): Promise<void> {
+    const name = planName({ batchId, revision: revision + 1 });
+    if (!('delivered' in (await agreeOn<Delivery | BatchPlan>(this.storage, name, { delivered: true }))))
+      throw overtaken(`${this.storage.locate(name)} was written first by another`);
+    this.extras.push([batchId, name]);
   }
 
   async pin(start: Json): Promise<void> {
@@ -90,9 +109,12 @@ export class Checkpoint {
 
   /** Only for a plan whose input the query no longer has to read. */
   async discardPlan(): Promise<void> {
-    await this.storage.remove(`offsets/${this.nextBatchId}`);
-    // Listing makes the removal durable, which it must be before a new plan takes the name.
-    await this.storage.list('offsets');
+    // The last goes first, or a crash could leave a revision that the next plan would find after itself.
+    for (let revision = (this.unfinished?.plan.revision ?? 0) + 1; revision >= 0; revision--) {
+      await this.storage.remove(planName({ batchId: this.nextBatchId, revision }));
+      // Listing makes the removal durable, which it must be before a new plan takes the name.
+      await this.storage.list('offsets');
+    }
     this.unfinished = undefined;
   }
 
@@ -100,6 +122,7 @@ export class Checkpoint {
     await writeDocument(this.storage, `commits/${commit.batchId}`, commit);
     await this.checkFloor(commit.batchId);
     this.last = commit;
+    this.revision = 0;
     this.unfinished = undefined;
   }
 
@@ -108,15 +131,15 @@ export class Checkpoint {
     const { storage } = this;
     const isOld = (name: string): boolean => Number.parseInt(name, 10) < batchId;
     if (storage.sharing && batchId - this.oldest < fewest) return;
-    const inputs = this.logged.filter(([batch]) => batch < batchId);
-    this.logged = this.logged.slice(inputs.length);
+    const extras = this.extras.filter(([batch]) => batch < batchId);
+    this.extras = this.extras.slice(extras.length);
     if (storage.sharing) {
       await storage.sharing.raiseFloor(batchId);
       await allEnded([storage.sweep('offsets', isOld), storage.sweep('commits', isOld)]);
       this.oldest = batchId;
       return;
     }
-    for (const [, name] of inputs) await storage.remove(name);
+    for (const [, name] of extras) await storage.remove(name);
     for (; this.oldest < batchId; this.oldest++)
       await Promise.all([`offsets/${this.oldest}`, `commits/${this.oldest}`].map((name) => storage.remove(name)));
   }
@@ -182,12 +205,20 @@ export class Checkpoint {
     if (!this.last) this.pinned = (await readDocument<{ start: Json }>(storage, START))?.start;
     // A clean-up that was cut short may have left any one of a batch's files.
     this.oldest = numbersOf([...offsets, ...commits]).reduce((a, b) => Math.min(a, b), committed + 1);
-    this.logged = offsets
-      .filter((name) => name.endsWith('.rows'))
+    this.extras = offsets
+      .filter((name) => /^\d+\./.test(name))
       .map((name) => [Number.parseInt(name, 10), `offsets/${name}`] as const)
       .sort(([a], [b]) => a - b);
-    const plan = await readDocument<BatchPlan>(storage, `offsets/${committed + 1}`);
-    if (plan) this.unfinished = { plan, input: await readLoggedInput(storage, plan) };
+    this.unfinished = await readUnfinished(storage, committed + 1);
+  }
+}
+
+async function readUnfinished(storage: Storage, batchId: number): Promise<Unfinished | undefined> {
+  let plan: BatchPlan | undefined;
+  for (let revision = 0; ; revision++) {
+    const next = await readDocument<BatchPlan | Delivery>(storage, planName({ batchId, revision }));
+    if (next && !('delivered' in next)) plan = next;
+    else return plan && { plan, input: await readLoggedInput(storage, plan), isDelivered: next !== undefined };
   }
 }
 

@@ -1,9 +1,9 @@
 import { hasCode, overtaken } from '../base/errors.js';
 import { checksum } from '../base/hash.js';
 import type { Body, Storage } from '../contracts/storage.js';
-import { FORMAT_VERSION } from '../storage/blocks.js';
 import { readWhole } from '../storage/storage.js';
 import { checkVersion, damaged } from './faults.js';
+import { FORMAT_VERSION } from './records.js';
 
 export async function createObject(storage: Storage, name: string, body: Body): Promise<void> {
   if ((await storage.create(name, body)) === 'created') return;

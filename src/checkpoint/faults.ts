@@ -1,5 +1,5 @@
 import { MillraceError } from '../base/errors.js';
-import { FORMAT_VERSION } from '../storage/blocks.js';
+import { FORMAT_VERSION } from './records.js';
 
 export function damaged(place: string, fault: string): MillraceError {
   return new MillraceError(

@@ -2,6 +2,9 @@ import type { Json } from '../base/json.js';
 import type { StateSpec } from '../contracts/operator.js';
 import type { SourcePlan } from '../contracts/source.js';
 
+/** Raised with any change that an earlier release could not read. docs/checkpoints.md describes the format. */
+export const FORMAT_VERSION = 2;
+
 /** `offsets/N`: all that decides what a batch does, so that a rerun does the same. */
 export interface BatchPlan extends Omit<SourcePlan, 'input'> {
   readonly batchId: number;
@@ -18,9 +21,32 @@ export interface BatchPlan extends Omit<SourcePlan, 'input'> {
   readonly flushes?: number;
   /** Of a job that the command line made. */
   readonly recipe?: Json;
+  /** How many earlier plans of this batch it replaces. */
+  readonly revision?: number;
+  /** Its input rows, and the memory that they were sized for. Format 1 has neither. */
+  readonly size?: { readonly rows: number; readonly memoryBytes: number };
+  readonly slice?: Slice;
 }
 
-export function loggedInputOf({ batchId, attempt }: BatchPlan): string {
+/** The rows `from` up to `to` of the `rows` that an earlier plan has logged, and that were too many for one batch. */
+export interface Slice {
+  readonly loggedBy: Pick<BatchPlan, 'batchId' | 'attempt'>;
+  readonly from: number;
+  readonly to: number;
+  readonly rows: number;
+}
+
+/** Takes the name of a plan's next revision, so that a batch that a sink has seen keeps its input. */
+export interface Delivery {
+  readonly delivered: true;
+}
+
+export function planName({ batchId, revision }: Pick<BatchPlan, 'batchId' | 'revision'>): string {
+  return revision ? `offsets/${batchId}.revision-${revision}` : `offsets/${batchId}`;
+}
+
+export function loggedInputOf(plan: BatchPlan): string {
+  const { batchId, attempt } = plan.slice?.loggedBy ?? plan;
   return `offsets/${batchId}.${attempt}.rows`;
 }
 
@@ -71,6 +97,8 @@ export interface Retention {
   readonly oldest: number;
   /** The bytes that recent batches wrote: each stretch ends where the next begins. */
   readonly stretches: readonly (readonly [firstBatch: number, bytes: number])[];
+  /** Batches that read slices of what the first of them has logged, and so are retained together. */
+  readonly sliced?: readonly [firstBatch: number, lastBatch: number];
 }
 
 /** `commits/N`: all that a query needs to go on after batch N. */
@@ -89,4 +117,8 @@ export interface Commit {
   readonly receipts: Readonly<Record<string, Json>>;
   /** The sinks that keep rows back. */
   readonly waiting: readonly string[];
+  /** The revision of the plan that was run. */
+  readonly revision?: number;
+  /** That plan, if its slice has left logged rows to the next batch. */
+  readonly continues?: BatchPlan;
 }

@@ -1,4 +1,4 @@
-import type { Retention } from './records.js';
+import type { Retention, Slice } from './records.js';
 
 const USUAL_BATCHES = 100;
 const USUAL_BYTES = 2 ** 30;
@@ -11,7 +11,7 @@ const MARKS = 16;
  */
 export function retentionAfter(
   before: Retention | undefined,
-  { batchId, bytes }: { batchId: number; bytes: number },
+  { batchId, bytes, slice }: { batchId: number; bytes: number; slice?: Slice },
   asked: number | undefined,
   budget = USUAL_BYTES,
 ): Retention {
@@ -22,5 +22,8 @@ export function retentionAfter(
   let total = stretches.reduce((sum, [, each]) => sum + each, 0);
   while (total > budget && stretches.length > 1) total -= stretches.splice(0, 1)[0][1];
   const affordable = asked === undefined ? stretches[0][0] : 0;
-  return { oldest: Math.max(before?.oldest ?? 0, affordable, batchId + 1 - (asked ?? USUAL_BATCHES)), stretches };
+  const oldest = Math.max(before?.oldest ?? 0, affordable, batchId + 1 - (asked ?? USUAL_BATCHES));
+  const sliced = slice ? ([before?.sliced?.[0] ?? slice.loggedBy.batchId, batchId] as const) : before?.sliced;
+  if (!sliced || oldest > sliced[1]) return { oldest, stretches };
+  return { oldest: Math.min(oldest, sliced[0]), stretches, sliced };
 }

@@ -21,7 +21,11 @@ export async function readThrough(
   const target = directSink<ColumnBatch>('visit', async (batch, _, warn) => {
     if (batch.length > 0 && !(await visit(batch, shape, warn))) void query.stop();
   });
-  const plan = planQuery({ source, schema, operatorsFor }, { kind: 'sink', target }, { trigger: 'drain' });
+  const plan = planQuery(
+    { source, schema: { ...schema, keepsOrder: true }, operatorsFor },
+    { kind: 'sink', target },
+    { trigger: 'drain' },
+  );
   const query: RunningQuery<unknown> = await RunningQuery.start(plan, { ...realEnvironment, log: say });
   await query.awaitTermination();
 }

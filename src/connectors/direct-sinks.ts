@@ -16,6 +16,7 @@ export function directSink<Content extends { length: number }>(
 ): SinkOf<Content> {
   return {
     type,
+    deliversEarly: true,
     open: async ({ warn, task }) => ({
       async stage({ batchId }, content) {
         await deliver(content, batchId, warn, task);

@@ -23,6 +23,10 @@ export interface Environment {
   readonly scheduler: SchedulerLike;
   readonly randomId: () => string;
   readonly log: (line: string) => void;
+  /** The memory that the process may use: the machine's, or its container's. Batches are sized by it. */
+  readonly memoryBytes: number;
+  /** The limit of the JavaScript heap. */
+  readonly heapBytes: () => number;
   /** The most memory that a query's state may take. */
   readonly stateBytes: number;
   readonly upkeep: Upkeep;

@@ -130,6 +130,8 @@ export interface OperatorContext {
   reject(row: Reject): void;
   /** Counts rows that are too far ahead of the clock to be believed. */
   countFuture(rows: number): void;
+  /** For an operator with `fanOut`: the entries that this batch's rows have made or changed. */
+  countEntries?(entries: number): void;
   /** For the operator with `watermark`. */
   observe(seen: SeenTimes): void;
 }
@@ -158,6 +160,8 @@ export interface Operator {
   readonly watermark?: WatermarkRule;
   /** Whether each rise of the watermark is worth a batch, even with no input. */
   readonly followsWatermark?: boolean;
+  /** The most entries of state that one row can make, where that is more than one. Batches are sized by it. */
+  readonly fanOut?: number;
   /** Said once, when a query starts. */
   readonly warning?: string;
   /** Called once a batch, with or without rows. */

@@ -54,6 +54,8 @@ export interface SinkOf<Content> {
   readonly folder?: string;
   /** Whether it stages in the checkpoint, and so cannot do without one. */
   readonly needsCheckpoint?: boolean;
+  /** Whether it hands rows on before their commit, so that a rerun has to bring the same. */
+  readonly deliversEarly?: boolean;
   /** Refuses rows of these columns, before any batch is planned. */
   check?(fields: readonly Field[]): void;
   /** Whether a receipt is known to be its own, and not that of another sink of its type. */

@@ -20,6 +20,8 @@ export interface Inference {
   readonly time: TimestampOptions;
   /** Whether to find the time column by its name. */
   readonly guessTime?: boolean;
+  /** Whether rows keep their order in the source, though they have a time. */
+  readonly keepsOrder?: boolean;
   /** Whether value columns must be numbers. */
   readonly numericValues?: boolean;
 }
@@ -50,6 +52,8 @@ export interface SourcePlan {
   readonly memory: Json;
   /** Of a source whose splits each have their own event time: all of them, and whether they have more to read. */
   readonly partitions?: Readonly<Record<string, boolean>>;
+  /** The time of rows that are still to come in the same backlog. The watermark stays before it. */
+  readonly nextTime?: number;
   /** The input itself, from a source that cannot go back for it. */
   readonly input?: readonly Uint8Array[];
 }
@@ -63,15 +67,30 @@ export interface SourceBatch extends SourcePlan {
   /** Records that only delete their key, and were skipped. */
   readonly tombstones?: number;
   readonly backlog?: Backlog;
+  /** Rows that were read with `rejects`, and wait for later batches. */
+  readonly waitingRows?: number;
   /** From a source that is told how far its partitions have got, in place of the rows' own times. */
   readonly seen?: SeenTimes;
   /** Whether the poll has nothing more. */
   readonly last: boolean;
 }
 
+/** What a source's batches have to fit. */
+export interface BatchBudget {
+  readonly memoryBytes: number;
+  /** The most rows in the next batch: `batchRows`, or fewer while the job makes many of each. */
+  readonly rows: number;
+}
+
 export interface SourceContext extends QueryContext {
   readonly schema: InputSchema;
   readonly batchRows: number;
+  /** Without one, only `batchRows` and the usual limits bound a batch. */
+  readonly budget?: BatchBudget;
+  /** Where rows that wait for their turn may spill. By default the system's temporary folder. */
+  readonly spillFolder?: string;
+  /** Whether input that would be set aside stops the query. */
+  readonly strict?: boolean;
   /** As of the newest batch that has run. */
   readonly positions: Positions;
   /** As of the last commit before this run. */

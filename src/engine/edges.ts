@@ -4,7 +4,7 @@ import { Checkpoint } from '../checkpoint/checkpoint.js';
 import { mismatch } from '../checkpoint/faults.js';
 import type { Environment, QueryContext, Warn } from '../contracts/context.js';
 import type { TaskMonitor } from '../contracts/monitor.js';
-import type { SourceReader } from '../contracts/source.js';
+import type { BatchBudget, SourceContext, SourcePlan, SourceReader } from '../contracts/source.js';
 import { QueryState } from '../state/query-state.js';
 import { keepsRunning, type QueryPlan } from './plan.js';
 import { Sinks } from './sinks.js';
@@ -41,23 +41,20 @@ export class Edges {
     this.identity = plan.source.identify(resolve(plan.checkpoint ?? '.'));
   }
 
-  async openSource(): Promise<SourceReader> {
-    const { plan, checkpoint } = this;
+  async openSource(budget: BatchBudget): Promise<SourceReader> {
     await this.checkSource();
-    this.source = await plan.source.open({
-      ...this.context,
-      schema: plan.schema,
-      batchRows: plan.batchRows,
-      positions: checkpoint.positions.all,
-      memory: checkpoint.last?.memory,
-      ownFolders: [plan.checkpoint, plan.rejects.folder, ...plan.sinks.map((sink) => sink.folder)].filter(
-        (folder) => folder !== undefined,
-      ),
-      label: plan.checkpoint === undefined ? undefined : `millrace-${plan.name ?? checkpoint.queryId.slice(0, 8)}`,
-      pinned: checkpoint.pinned,
-      pin: (start) => checkpoint.pin(start),
-    });
+    this.source = await this.plan.source.open({ ...this.sourceContext, budget });
     return this.source;
+  }
+
+  /** Reads a planned batch apart from the query's own reader, whose positions stay where they are. */
+  async countRows(plan: SourcePlan): Promise<number> {
+    const reader = await this.plan.source.open({ ...this.sourceContext, label: undefined, onlyReplays: true });
+    try {
+      return (await reader.replay(plan)).rows.length;
+    } finally {
+      await reader.close();
+    }
   }
 
   openSinks(): Promise<void> {
@@ -87,6 +84,26 @@ export class Edges {
       stopping: this.stopper.signal,
       scheduler: this.environment.scheduler,
       warn: this.warn,
+    };
+  }
+
+  private get sourceContext(): SourceContext {
+    const { plan, checkpoint } = this;
+    return {
+      ...this.context,
+      schema: plan.schema,
+      batchRows: plan.batchRows,
+      strict: plan.strict,
+      // The system's temporary folder is often in memory.
+      spillFolder: checkpoint.storage.sharing ? undefined : plan.checkpoint,
+      positions: checkpoint.positions.all,
+      memory: checkpoint.last?.memory,
+      ownFolders: [plan.checkpoint, plan.rejects.folder, ...plan.sinks.map((sink) => sink.folder)].filter(
+        (folder) => folder !== undefined,
+      ),
+      label: plan.checkpoint === undefined ? undefined : `millrace-${plan.name ?? checkpoint.queryId.slice(0, 8)}`,
+      pinned: checkpoint.pinned,
+      pin: (start) => checkpoint.pin(start),
     };
   }
 

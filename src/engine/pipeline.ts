@@ -21,6 +21,8 @@ export interface Outcome extends Output {
   /** What the watermark's operator saw. */
   readonly seen: SeenTimes | undefined;
   readonly futureRows: number;
+  /** The most rows, or entries of state, that a step has made of each input row. */
+  readonly fanOut: number;
 }
 
 export interface NamedStore {
@@ -68,6 +70,11 @@ export class Pipeline {
     return this.operators.some((operator) => operator.followsWatermark);
   }
 
+  /** The most entries of state that one input row can make. */
+  get fanOut(): number {
+    return this.operators.reduce((product, { fanOut = 1 }) => product * fanOut, 1);
+  }
+
   /** Whether time alone can give it work. */
   get isTimed(): boolean {
     return this.operators.some((operator) => operator.followsWatermark || operator.isDue);
@@ -102,6 +109,7 @@ export class Pipeline {
       rejects: [...input.rejects],
       seen: input.seen,
       futureRows: 0,
+      fanOut: 1,
     };
     const shared: Omit<OperatorContext, 'times' | 'store' | 'storedVersion'> = {
       batchId: plan.batchId,
@@ -116,14 +124,23 @@ export class Pipeline {
         outcome.seen = seen;
       },
     };
+    let growth = 1;
     for (const [operator, times] of this.timed(plan)) {
       const own = this.state.of(operator.state);
+      const given = outcome.rows.length;
+      let made = given;
       outcome.rows = await operator.run(outcome.rows, {
         ...shared,
         times,
         store: own.store,
         storedVersion: own.version,
+        countEntries: (entries) => {
+          made = entries;
+        },
       });
+      // What a stateful step emits may come of earlier batches, and so says nothing of this one's size.
+      if (given > 0) growth *= (operator.state ? made : outcome.rows.length) / given;
+      outcome.fanOut = Math.max(outcome.fanOut, growth);
       own.watermark = times.watermark;
       own.version = operator.state?.version ?? 0;
     }

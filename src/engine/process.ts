@@ -1,11 +1,15 @@
 import { randomBytes } from 'node:crypto';
 import { totalmem } from 'node:os';
 import { messageOf } from '../base/errors.js';
+import { lazyModule } from '../base/lazy.js';
 import { asyncScheduler } from '../base/rx.js';
 import { printableLines } from '../base/text.js';
 import type { Environment } from '../contracts/context.js';
 import { nodeDisk } from '../storage/node-disk.js';
 import type { Launched } from './query.js';
+
+const v8 = lazyModule<typeof import('node:v8')>('node:v8');
+const memoryBytes = Math.min(totalmem(), process.constrainedMemory?.() || Number.POSITIVE_INFINITY);
 
 export const realEnvironment: Environment = {
   disk: nodeDisk,
@@ -13,8 +17,10 @@ export const realEnvironment: Environment = {
   scheduler: asyncScheduler,
   randomId: () => randomBytes(16).toString('hex'),
   log: (line) => void process.stderr.write(`${line}\n`),
+  memoryBytes,
+  heapBytes: () => v8().getHeapStatistics().heap_size_limit,
   // The rest is for batches, and for the copy that is made while state grows.
-  stateBytes: Math.min(totalmem(), process.constrainedMemory?.() || Number.POSITIVE_INFINITY) / 3,
+  stateBytes: memoryBytes / 3,
   upkeep: { deltas: 10, positions: 64, segments: 16, hotBytes: 32 * 2 ** 20 },
 };
 

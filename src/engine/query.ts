@@ -149,7 +149,7 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
     const { source } = task;
     const isOver = (): boolean => mode === 'final' && source.finished && !this.stopping;
     task.startClock();
-    this.announce(await task.rerun());
+    for (let batch = await task.rerun(); batch; batch = await task.rerun()) this.announce(batch);
     do {
       task.monitor?.step('read');
       await source.poll(mode);

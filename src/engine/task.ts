@@ -7,10 +7,12 @@ import { emptyBatch, placeText } from '../columns/batch.js';
 import type { Environment, Epoch, Warn } from '../contracts/context.js';
 import type { Progress, TaskMonitor } from '../contracts/monitor.js';
 import type { SourceBatch, SourceReader } from '../contracts/source.js';
+import { BatchSizer } from './batch-size.js';
 import { batchClock } from './clock.js';
 import { Edges } from './edges.js';
 import { type NamedStore, type Outcome, type Output, Pipeline } from './pipeline.js';
 import type { QueryPlan } from './plan.js';
+import { Replanner, sliceOf } from './replanning.js';
 import { describeMostlyRejected, refuseRejects, refuseUnreadable } from './vetting.js';
 import type { Pending } from './warnings.js';
 import { advance, describeLaggard, hasRisen, idleWatermark, NO_EVENT_TIME } from './watermark.js';
@@ -33,6 +35,8 @@ export class Task {
   private readonly checkpoint: Checkpoint;
   readonly warn: Warn;
   readonly monitor: TaskMonitor | undefined;
+  private readonly sizer: BatchSizer;
+  private readonly replanner: Replanner;
   private readonly attempt: string;
   private pipeline: Pipeline | undefined;
   private since: number;
@@ -42,7 +46,8 @@ export class Task {
   static async open(plan: QueryPlan, environment: Environment): Promise<Task> {
     const edges = await Edges.open(plan, environment);
     try {
-      const task = new Task(plan, environment, edges, await edges.openSource());
+      const sizer = new BatchSizer(plan.batchRows, environment);
+      const task = new Task(plan, environment, edges, sizer, await edges.openSource(sizer));
       if (task.source.shape) await task.fitPipeline();
       await edges.openSinks();
       return task;
@@ -52,7 +57,15 @@ export class Task {
     }
   }
 
-  private constructor(plan: QueryPlan, environment: Environment, edges: Edges, source: SourceReader) {
+  private constructor(
+    plan: QueryPlan,
+    environment: Environment,
+    edges: Edges,
+    sizer: BatchSizer,
+    source: SourceReader,
+  ) {
+    this.sizer = sizer;
+    this.replanner = new Replanner(plan, edges, sizer, source);
     this.source = source;
     this.plan = plan;
     this.environment = environment;
@@ -89,15 +102,23 @@ export class Task {
     this.since = this.environment.scheduler.now();
   }
 
-  /** Runs the batch that a crash left planned, if any, with the same input and clock. */
+  /**
+   * Runs the batch that a crash left planned, if any, with the same input and clock. One that no longer fits is planned
+   * again, and its logged input then takes several batches: so this is called until it gives nothing.
+   */
   async rerun(): Promise<Committed | undefined> {
     const { unfinished, last } = this.checkpoint;
-    if (!unfinished) return undefined;
+    if (!unfinished) return last?.continues && this.runSlice(last.continues, last.continues.slice?.to);
     const { plan, input } = unfinished;
     if (plan.flushes !== undefined) return void (await this.finishFlush(plan, plan.flushes));
     let batch: SourceBatch;
     try {
-      batch = plan.ranges.length > 0 ? await this.source.replay({ ...plan, input }) : this.noInput();
+      if (await this.replanner.isTooLarge(unfinished)) {
+        this.checkpoint.reopenPlan();
+        return plan.logged ? await this.runSlice(plan, plan.slice?.from) : undefined;
+      }
+      batch =
+        plan.ranges.length > 0 ? sliceOf(await this.source.replay({ ...plan, input }), plan.slice) : this.noInput();
     } catch (error) {
       // Before the first commit nothing depends on the plan, so it must not stand in the way of a corrected run.
       if (last || plan.logged || !(error instanceof MillraceError) || error.code === 'INPUT_GONE') throw error;
@@ -164,8 +185,16 @@ export class Task {
     return this.edges.close();
   }
 
+  /** Plans and runs a batch of the rows that `earlier` has logged, from the row `from` on. */
+  private async runSlice(earlier: BatchPlan, from = 0): Promise<Committed> {
+    const { batch, slice } = await this.replanner.nextSlice(earlier, from);
+    const plan = { ...this.planFor(batch, this.eventTime.next, false), logged: true, slice };
+    await this.checkpoint.plan(plan, undefined);
+    return this.finish(plan, batch);
+  }
+
   private planFor(
-    { ranges, memory, partitions, input }: SourceBatch,
+    { rows, ranges, memory, partitions, nextTime, input }: SourceBatch,
     watermark: number | null,
     drains: boolean,
   ): BatchPlan {
@@ -181,7 +210,10 @@ export class Task {
       memory,
       partitions,
       logged: input !== undefined,
+      nextTime,
       recipe: this.plan.recipe,
+      revision: this.checkpoint.revision || undefined,
+      size: { rows: rows.length, memoryBytes: this.sizer.memoryBytes },
     };
   }
 
@@ -196,7 +228,9 @@ export class Task {
     await pipeline.state.snapshotIfDue(epoch, upkeep.deltas);
     const output = await pipeline.run(input, plan);
     if (this.plan.strict) refuseRejects(output.rejects, true);
+    if (input.rows.length > 0) this.sizer.observe(output.fanOut);
     this.monitor?.step('stage');
+    await this.replanner.beforeStaging(plan);
     const [deltaBytes, positions, staged] = await allEnded([
       pipeline.state.writeDeltas(epoch),
       checkpoint.positions.write(epoch, input.moved, upkeep.positions),
@@ -204,7 +238,7 @@ export class Task {
     ]);
     if (this.plan.strict) refuseRejects(output.rejects, true);
     const bytes = (input.input ?? []).reduce((sum, block) => sum + block.length, deltaBytes);
-    const retention = retentionAfter(checkpoint.last?.retention, { ...epoch, bytes }, this.plan.retainBatches);
+    const retention = retentionAfter(checkpoint.last?.retention, { ...plan, bytes }, this.plan.retainBatches);
     await this.commitAndPublish({
       batchId: plan.batchId,
       attempt: this.attempt,
@@ -216,6 +250,8 @@ export class Task {
       memory: input.memory,
       operators: pipeline.state.retain(retention.oldest - 1),
       retention,
+      revision: plan.revision,
+      continues: plan.slice && plan.slice.to < plan.slice.rows ? plan : undefined,
       ...staged,
     });
     this.source.committed?.(input.moved);
@@ -233,9 +269,10 @@ export class Task {
 
   /** The operators do not run, so when a flush comes changes no result. */
   private async finishFlush(plan: BatchPlan, time: number): Promise<void> {
+    const { batchId, revision } = plan;
     const last = this.checkpoint.last as Commit;
     const staged = await this.edges.sinks.flush(this.epochOf(plan), time, last.receipts);
-    await this.commitAndPublish({ ...last, batchId: plan.batchId, attempt: this.attempt, ...staged });
+    await this.commitAndPublish({ ...last, batchId, revision, attempt: this.attempt, ...staged });
   }
 
   private async commitAndPublish(commit: Commit): Promise<void> {
@@ -259,7 +296,7 @@ export class Task {
   ): Progress {
     const inputRows = input.rows.length + input.rejects.length;
     const lateRows = output.rejects.filter((reject) => reject.kind === 'late').length;
-    const warning = describeMostlyRejected(batchId, output.rejects, inputRows);
+    const warning = describeMostlyRejected(batchId, output.rejects, inputRows + (input.waitingRows ?? 0));
     if (warning) this.warn('mostly-rejected', warning);
     this.warnOfLaggard(clock);
     const durationMs = this.environment.scheduler.now() - this.since;
@@ -321,6 +358,7 @@ export class Task {
     if (!shape) throw new Error('A batch was run before its source had a schema.');
     this.pipeline ??= await Pipeline.open(this.plan, shape, this.edges, this.environment);
     this.pipeline.fit(shape);
+    this.sizer.expect(this.pipeline.fanOut);
     return this.pipeline;
   }
 }

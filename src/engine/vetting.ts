@@ -20,14 +20,15 @@ export function refuseRejects([first]: readonly Reject[], isPlanned: boolean): v
 }
 
 /** When most of a first batch cannot be read, the fault is in the options, and a checkpoint would only be in the way. */
-export function refuseUnreadable({ rows, rejects }: SourceBatch): void {
+export function refuseUnreadable({ rows, rejects, waitingRows = 0 }: SourceBatch): void {
   const { startError, place } = rejects.find((reject) => reject.startError) ?? {};
   if (startError)
     throw new MillraceError(startError.code, `${place ? `${placeText(place)}: ` : ''}${startError.message}`);
-  if (rejects.length <= rows.length) return;
+  const readable = rows.length + waitingRows;
+  if (rejects.length <= readable) return;
   throw new MillraceError(
     'UNREADABLE_INPUT',
-    `${describeReject(commonest(rejects))}\n${withCommas(rejects.length)} of the first ${plural(rows.length + rejects.length, 'row')} cannot be read, ` +
+    `${describeReject(commonest(rejects))}\n${withCommas(rejects.length)} of the first ${plural(readable + rejects.length, 'row')} cannot be read, ` +
       'so nothing was written. Correct the schema or the options, and run again.',
   );
 }

@@ -4,6 +4,7 @@ import type { SeenTimes, WatermarkRule } from '../contracts/operator.js';
 
 export const NONE = Number.NEGATIVE_INFINITY;
 export const NO_EVENT_TIME: EventTime = { used: null, next: null, lastInput: null };
+const MICROSECOND = 0.001;
 const LONG_SILENCE = 30_000;
 
 type Partitions = NonNullable<EventTime['partitions']>;
@@ -18,7 +19,9 @@ export function advance(
   const partitions =
     rule && seen && plan.partitions ? partitionsAfter(before.partitions ?? {}, plan, seen) : before.partitions;
   const newest = rule && partitions ? slowest(partitions, rule, plan.clock) : (seen?.newest ?? NONE);
-  const next = Math.max(plan.watermark ?? NONE, newest - (rule?.delay ?? 0));
+  // Spark's operators take a row at the watermark for late, and a backlog may be cut between rows of one time.
+  const limit = (plan.nextTime ?? Number.POSITIVE_INFINITY) - MICROSECOND;
+  const next = Math.max(plan.watermark ?? NONE, Math.min(limit, newest - (rule?.delay ?? 0)));
   if (next === NONE) return { ...NO_EVENT_TIME, partitions };
   const lastInput = plan.ranges.length > 0 ? { clock: plan.clock, watermark: next } : before.lastInput;
   return { used: plan.watermark, next, lastInput, partitions };

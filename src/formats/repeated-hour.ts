@@ -22,31 +22,47 @@ export type Passages = Readonly<Record<string, Passage>>;
 
 /**
  * When clocks go back, an hour of local times happens twice, and only the order of a key's rows tells which run a
- * row is in. Moves rows of the second run, in place, by what `repeats` gives for each row, and returns where each
- * key stands after them.
+ * row is in. This follows each key through that hour.
  */
-export function settleRepeatedHour(
-  batch: ColumnBatch,
-  column: string,
-  key: readonly string[],
-  repeats: ReadonlyMap<number, number>,
-  before: Passages,
-): Passages {
-  const times = timesOf(batch, column) as Float64Array;
-  const table = new KeyTable();
-  const ids = identifyRows(batch, key, table);
-  const keys = table.toBytes();
-  const passages = { ...before };
-  let newest = 0;
-  for (const [row, shift] of repeats) {
-    const name = `${column}:${bufferOf(keys.data).toString('base64', startOf(keys, ids[row]), keys.ends[ids[row]])}`;
-    newest = times[row];
-    const passage = advance(passages[name], newest, shift);
-    passages[name] = passage;
-    if (shift > 0 && passage.turned === passage.direction > 0)
-      times[row] = timestampOf(Math.floor(newest) + shift, microsPart(newest));
+export class RepeatedHour {
+  private readonly passages: Map<string, Passage>;
+  /** The time of the last row that was near such an hour. */
+  private latest: number | undefined;
+
+  constructor(stored: Passages = {}) {
+    this.passages = new Map(Object.entries(stored));
   }
-  return Object.fromEntries(Object.entries(passages).filter(([, { last }]) => Math.abs(last - newest) < DAY));
+
+  /** Where each key stands. Those that are a day from the last row are forgotten. */
+  store(): Passages {
+    const { passages, latest } = this;
+    for (const [name, { last }] of passages) if (Math.abs(last - (latest ?? last)) >= DAY) passages.delete(name);
+    return Object.fromEntries(passages);
+  }
+
+  /**
+   * Moves rows of the second run, in place, by what `repeats` gives for each row. Returns where their keys stood
+   * before, which is all that it takes to settle the same rows again.
+   */
+  settle(batch: ColumnBatch, column: string, key: readonly string[], repeats: ReadonlyMap<number, number>): Passages {
+    const times = timesOf(batch, column) as Float64Array;
+    const table = new KeyTable();
+    const ids = identifyRows(batch, key, table);
+    const keys = table.toBytes();
+    const before = new Map<string, Passage | undefined>();
+    for (const [row, shift] of repeats) {
+      const name = `${column}:${bufferOf(keys.data).toString('base64', startOf(keys, ids[row]), keys.ends[ids[row]])}`;
+      const time = times[row];
+      const known = this.passages.get(name);
+      const passage = advance(known, time, shift);
+      if (!before.has(name)) before.set(name, known);
+      this.passages.set(name, passage);
+      this.latest = time;
+      if (shift > 0 && passage.turned === passage.direction > 0)
+        times[row] = timestampOf(Math.floor(time) + shift, microsPart(time));
+    }
+    return Object.fromEntries([...before].flatMap(([name, passage]) => (passage ? [[name, passage]] : [])));
+  }
 }
 
 function advance(known: Passage | undefined, time: number, shift: number): Passage {

@@ -3,7 +3,7 @@ import { plural } from '../base/text.js';
 import { CHARTER, METADATA, newest, readLoggedInput } from '../checkpoint/checkpoint.js';
 import { readDocument } from '../checkpoint/documents.js';
 import { damaged } from '../checkpoint/faults.js';
-import type { BatchPlan, Commit } from '../checkpoint/records.js';
+import { type BatchPlan, type Commit, planName } from '../checkpoint/records.js';
 import type { Charter } from '../cluster/charter.js';
 import type { Environment } from '../contracts/context.js';
 import type { SourcePlan } from '../contracts/source.js';
@@ -81,13 +81,14 @@ export class History {
 
   /** With its input, if that was logged. */
   async plan(batchId: number): Promise<BatchPlan & SourcePlan> {
-    const plan = await this.document<BatchPlan>(`offsets/${batchId}`);
+    const { revision } = (await this.commit(batchId)) as Commit;
+    const plan = await this.document<BatchPlan>(planName({ batchId, revision }));
     return { ...plan, input: await readLoggedInput(this.storage, plan) };
   }
 
   /** The plan alone, if there is one. */
-  outline(batchId: number): Promise<BatchPlan | undefined> {
-    return readDocument<BatchPlan>(this.storage, `offsets/${batchId}`);
+  outline(batchId: number, revision?: number): Promise<BatchPlan | undefined> {
+    return readDocument<BatchPlan>(this.storage, planName({ batchId, revision }));
   }
 
   /** Refuses a batch that is not retained. */

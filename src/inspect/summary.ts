@@ -2,6 +2,7 @@ import type { Json } from '../base/json.js';
 import { plural, withCommas } from '../base/text.js';
 import { PositionLog } from '../checkpoint/positions.js';
 import type { Commit, StoredOperator } from '../checkpoint/records.js';
+import { isSegmentSplit } from '../connectors/files/order/segments.js';
 import type { History } from './history.js';
 import { timeText } from './values.js';
 
@@ -26,9 +27,11 @@ function positionText([split, position]: readonly [string, Json]): string {
 
 /** Those of the last batch come first. Only the last commit has all the others. */
 async function positionsOf(history: History, commit: Commit): Promise<string[]> {
-  const { ranges = [] } = (await history.outline(commit.batchId)) ?? {};
+  const { ranges = [] } = (await history.outline(commit.batchId, commit.revision)) ?? {};
   const all = commit === history.last ? (await PositionLog.open(history.storage, commit.positions)).all : [];
-  const positions = [...new Map([...ranges.map(({ split, to }) => [split, to] as const), ...all])];
+  const positions = [...new Map([...ranges.map(({ split, to }) => [split, to] as const), ...all])].filter(
+    ([split]) => !isSegmentSplit(split),
+  );
   const more = positions.length - SHOWN_POSITIONS;
   return [
     ...positions.slice(0, SHOWN_POSITIONS).map(positionText),

@@ -1,7 +1,7 @@
 import { lazyModule } from '../base/lazy.js';
 
-/** Raised with any change that an earlier release could not read. docs/checkpoints.md describes the format. */
-export const FORMAT_VERSION = 1;
+/** The version of the framing alone. A checkpoint's documents have their own, which says what the blocks may hold. */
+const BLOCK_VERSION = 1;
 
 const MAGIC = 'MLRC';
 const HEAD_BYTES = 12;
@@ -25,7 +25,7 @@ export function* frameBlocks(name: string, blocks: Iterable<Uint8Array>): Genera
     return head;
   };
   // Small parts are joined, since each costs a write.
-  let parts: Uint8Array[] = [Buffer.from([...Buffer.from(MAGIC), FORMAT_VERSION, 0, 0, 0])];
+  let parts: Uint8Array[] = [Buffer.from([...Buffer.from(MAGIC), BLOCK_VERSION, 0, 0, 0])];
   for (const block of blocks) {
     if (block.length === 0) continue;
     parts.push(headOf(block));
@@ -62,8 +62,7 @@ export async function* unframeBlocks(
   };
   try {
     const start = await take(8);
-    if (start.toString('latin1', 0, 4) !== MAGIC || start.readUInt32LE(4) !== FORMAT_VERSION)
-      throw refuse('is damaged');
+    if (start.toString('latin1', 0, 4) !== MAGIC || start.readUInt32LE(4) !== BLOCK_VERSION) throw refuse('is damaged');
     for (let index = 0; ; index++) {
       const head = await take(HEAD_BYTES);
       const block = await take(head.readUInt32LE());

@@ -165,3 +165,6 @@ function contentOf(node: unknown): AsyncIterable<Uint8Array> | undefined {
   }
   return node instanceof File ? chunks(node) : undefined;
 }
+
+/** A test cuts its own batches, whatever the real machine has. */
+export const AMPLE_MEMORY = { memoryBytes: Number.MAX_SAFE_INTEGER, heapBytes: (): number => Number.MAX_SAFE_INTEGER };

@@ -10,7 +10,7 @@ import { isS3 } from '../storage/places.js';
 import { CheckpointFiles } from './checkpoint-files.js';
 import { Finding } from './findings.js';
 import { Ledger, type Side } from './ledger.js';
-import { Machine } from './machine.js';
+import { AMPLE_MEMORY, Machine } from './machine.js';
 import { Observer } from './observer.js';
 import type { Story } from './stories.js';
 import { asGiven, Tape } from './tape.js';
@@ -63,6 +63,7 @@ export class Sandbox {
     };
     this.environment = {
       ...realEnvironment,
+      ...AMPLE_MEMORY,
       openBucket: () => Promise.reject(new Error('A simulated job has tried to reach S3.')),
       scheduler: { now: () => this.now, schedule: asyncScheduler.schedule.bind(asyncScheduler) },
       randomId: () =>

@@ -13,7 +13,7 @@ import type { QueryPlan } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
 import { type Committed, Task } from '../engine/task.js';
 import type { Job } from '../stream/job.js';
-import { Machine } from './machine.js';
+import { AMPLE_MEMORY, Machine } from './machine.js';
 import { type StateEntry, stateEntries } from './state-entries.js';
 import { asGiven } from './tape.js';
 import { seededRandom } from './volatile-files.js';
@@ -79,7 +79,13 @@ class Driver<In, Out> implements TestDriver<In, Out> {
     this.now = now;
     // With the disk store, every batch meets the disk.
     const upkeep = { ...realEnvironment.upkeep, hotBytes: 0 };
-    this.environment = { ...realEnvironment, upkeep, disk: new Machine(seededRandom(0)).boot(), scheduler };
+    this.environment = {
+      ...realEnvironment,
+      ...AMPLE_MEMORY,
+      upkeep,
+      disk: new Machine(seededRandom(0)).boot(),
+      scheduler,
+    };
     this.plan = {
       ...plan,
       source: fromObservable(this.items$, { maxBuffered: Number.MAX_SAFE_INTEGER }),

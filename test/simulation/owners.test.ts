@@ -33,7 +33,7 @@ const breaks = [
   ['a plan is put without a condition', unconditional('offsets'), /two inputs/],
   [
     'the loser of a plan goes on with its own',
-    [CHECKPOINT, '`offsets/${plan.batchId}`, plan);', '`offsets/${plan.batchId}`, plan).catch(() => undefined);'],
+    [CHECKPOINT, 'planName(plan), plan);', 'planName(plan), plan).catch(() => undefined);'],
     /two inputs/,
   ],
   [

@@ -11,6 +11,8 @@ import type { InputFile } from './input-file.js';
 import { type FilePosition, headOf, PRINT_BYTES, printOf, type Spot } from './position.js';
 
 export interface FileChunk extends Chunk {
+  /** Where it starts in its file. */
+  readonly offset: number;
   /** Where a part of it starts, and the file's position after that part. */
   locate(part: Part<FileChunk>): { from: Spot; to: FilePosition };
 }
@@ -36,7 +38,7 @@ export function chunksOf(reading: Reading): AsyncGenerator<FileChunk> {
 }
 
 /** Enough of the start to hold a header, however long its lines are. */
-async function readHead(file: InputFile): Promise<{ head: Buffer; whole: boolean }> {
+export async function readHead(file: InputFile): Promise<{ head: Buffer; whole: boolean }> {
   for (let size = HEAD_BYTES; ; size *= 8) {
     const head = await file.bytes(0, size);
     if (head.length < size || showsLayout(head)) return { head, whole: head.length < size };
@@ -78,6 +80,7 @@ async function* textChunks(reading: Reading): AsyncGenerator<FileChunk> {
         ...cut,
         split,
         source: path,
+        offset,
         line: isFirst ? from.line : undefined,
         locate({ decoded, from: first, to, line }) {
           const bytes = decoded.starts[to];
@@ -137,6 +140,7 @@ async function* parquetChunks({ file, split, from, end }: Reading): AsyncGenerat
     yield {
       split,
       source: path,
+      offset: span.start,
       line: span.start,
       size: span.size,
       decode: await span.load(),

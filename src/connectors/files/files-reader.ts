@@ -1,8 +1,10 @@
 import { basename } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
 import { sleep } from '../../base/rx.js';
+import type { Reject } from '../../contracts/context.js';
 import type {
   PollMode,
+  Positions,
   Range,
   Shape,
   SourceBatch,
@@ -10,16 +12,21 @@ import type {
   SourcePlan,
   SourceReader,
 } from '../../contracts/source.js';
+import { RepeatedHour } from '../../formats/repeated-hour.js';
 import type { FormatOptions } from '../../formats/sniff.js';
-import { Batcher, type Gathered } from '../reading/batcher.js';
+import { Batcher } from '../reading/batcher.js';
 import { CutShort } from '../reading/byte-stream.js';
 import { hintsFor } from '../reading/options.js';
+import type { Part } from '../reading/parts.js';
 import { PieceCutter } from '../reading/pieces.js';
-import { chunksOf, type FileChunk, type Reading } from './file-chunks.js';
+import { chunksOf, type Reading } from './file-chunks.js';
 import { FileTree } from './file-tree.js';
 import { Finder } from './finder.js';
 import { InputFile } from './input-file.js';
 import { Lookout } from './lookout.js';
+import { Horizon } from './order/horizon.js';
+import { isSegmentSplit, type Segment } from './order/segments.js';
+import { type BacklogChunk, TimeOrder } from './order/time-order.js';
 import { continues, type FilePosition, type Spot } from './position.js';
 import { Recogniser, type Unread } from './recognition.js';
 import { TrackedPositions } from './tracked-positions.js';
@@ -43,7 +50,8 @@ export class FilesReader implements SourceReader {
   private readonly tree: FileTree;
   private readonly lookout: Lookout;
   private readonly recogniser: Recogniser;
-  private readonly batcher: Batcher<FileChunk>;
+  private readonly batcher: Batcher<BacklogChunk>;
+  private readonly order: TimeOrder;
   private readonly cutter = new PieceCutter(true);
   /** When each stamp was first seen, for files whose own clock runs ahead of ours. */
   private firstSeen = new Map<string, number>();
@@ -59,8 +67,11 @@ export class FilesReader implements SourceReader {
   constructor(patterns: readonly string[], options: FileOptions, context: SourceContext) {
     this.options = options;
     this.context = context;
-    this.positions = new TrackedPositions(context.positions as ReadonlyMap<string, FilePosition>);
+    this.positions = new TrackedPositions(
+      new Map([...context.positions].filter(([split]) => !isSegmentSplit(split)) as [string, FilePosition][]),
+    );
     this.batcher = new Batcher(context, options.nullValues);
+    this.order = new TimeOrder(context, this.batcher, (part) => this.advance(part));
     this.tree = new FileTree(patterns, context.ownFolders);
     this.lookout = new Lookout(this.tree, context);
     this.recogniser = new Recogniser(this.tree, this.positions, context.warn);
@@ -95,42 +106,32 @@ export class FilesReader implements SourceReader {
       0,
     );
     this.cutter.pool.expect(this.unreadBytes);
-    this.batcher.start(this.read(unread));
+    const files = unread.map(({ file, split = '' }) => ({ ...file, offset: this.positions.get(split)?.offset ?? 0 }));
+    const horizon = new Horizon(this.batcher, files, (path) => hintsFor(path, this.options, this.batcher.learner));
+    this.order.start(this.read(unread), horizon);
   }
 
   async next(): Promise<SourceBatch | undefined> {
     for (;;) {
-      const gathered = await this.batcher.next();
-      await this.batcher.fillWindow();
-      const batch = gathered && this.toBatch(gathered);
+      const batch = await this.order.next();
       this.finished = this.mode === 'final' && !this.leftSome && (batch?.last ?? true);
       if (!batch) return undefined;
-      for (const { from, to } of batch.ranges) this.unreadBytes -= (to as Spot).offset - (from as Spot).offset;
       const backlog = { amount: batch.last ? 0 : Math.max(0, this.unreadBytes), unit: 'bytes' } as const;
-      if (batch.rows.length + batch.rejects.length > 0)
-        return { ...batch, backlog, moved: this.positions.takeChanges() };
+      if (batch.rows.length + batch.rejects.length > 0) return { ...batch, backlog, moved: this.takeChanges() };
     }
   }
 
   async replay(plan: SourcePlan): Promise<SourceBatch> {
-    const gaps: Range[] = [];
-    const batch = this.toBatch(await this.batcher.replay(this.reread(plan.ranges, gaps), plan.memory));
-    for (const { split, to } of plan.ranges) this.positions.set(split, to as FilePosition);
-    const lost = gaps.map(({ from, to }) => ({
-      kind: 'gap' as const,
-      reason: `lines ${(from as Spot).line + 1} to ${(to as Spot).line} were gone when their batch was run again, and were skipped`,
-      place: { source: (to as FilePosition).path, line: (from as Spot).line + 1 },
-    }));
-    return {
-      ...batch,
-      ranges: plan.ranges,
-      rejects: [...batch.rejects, ...lost],
-      moved: this.positions.takeChanges(),
-    };
+    const gaps: Reject[] = [];
+    const batch = await this.order.replay(plan, (segments) =>
+      segments ? this.reload(segments) : this.reread(plan.ranges, (_, gap) => gaps.push(gap)),
+    );
+    return { ...batch, rejects: [...batch.rejects, ...gaps], moved: this.takeChanges() };
   }
 
   async close(): Promise<void> {
     this.lookout.close();
+    this.order.close();
     await this.batcher.close();
     await this.cutter.pool.close();
   }
@@ -142,18 +143,20 @@ export class FilesReader implements SourceReader {
     this.idleMillis = idleMillis;
   }
 
-  private toBatch({ parts, ...gathered }: Gathered<FileChunk>): Omit<SourceBatch, 'moved'> {
-    const ranges = new Map<string, Range>();
-    for (const part of parts) {
-      const { split } = part.chunk;
-      const { from, to } = part.chunk.locate(part);
-      ranges.set(split, { split, from: ranges.get(split)?.from ?? from, to });
-      this.positions.set(split, to);
-    }
-    return { ...gathered, ranges: [...ranges.values()] };
+  private takeChanges(): Positions {
+    return new Map([...this.positions.takeChanges(), ...this.order.segments.takeChanges()]);
   }
 
-  private async *read(unread: readonly Unread[]): AsyncGenerator<FileChunk> {
+  private advance(part: Part<BacklogChunk>): Range {
+    const { split } = part.chunk;
+    const { from, to } = part.chunk.locate(part);
+    this.positions.set(split, to);
+    this.unreadBytes -= to.offset - from.offset;
+    return { split, from, to };
+  }
+
+  private async *read(unread: readonly Unread[]): AsyncGenerator<BacklogChunk> {
+    yield* this.reload(this.order.segments.unloaded);
     const splits = new Set<string>();
     for (const each of unread) {
       const split = each.split ?? this.positions.freeSplit(basename(each.file.path), splits);
@@ -215,21 +218,56 @@ export class FilesReader implements SourceReader {
     return { file, split, from, hints, cutter: this.cutter, warn: this.context.warn, isSettled: async () => true };
   }
 
-  private async *reread(ranges: readonly Range[], gaps: Range[]): AsyncGenerator<FileChunk> {
-    const finder = new Finder(this.tree);
+  private async *reload(segments: readonly Segment[]): AsyncGenerator<BacklogChunk> {
+    const { order } = this;
+    const byRange = new Map<Range, Segment>(segments.map((segment) => [segment.range, segment]));
+    const ranges = [...byRange.keys()];
+    yield* this.reread(
+      ranges,
+      (range, gap) => order.skip(byRange.get(range) as Segment, gap),
+      (range) => {
+        const segment = byRange.get(range) as Segment;
+        const { passages } = segment.range.from.segment;
+        return order.segments.isNew(segment) ? { segment } : { segment, repeatedHour: new RepeatedHour(passages) };
+      },
+    );
+  }
+
+  /** A range that is found moves its file's position, unless that has passed it. One that is not leaves it as it is. */
+  private async *reread(
+    ranges: readonly Range[],
+    onGap: (range: Range, gap: Reject) => void,
+    tagsOf: (range: Range) => Partial<BacklogChunk> = () => ({}),
+  ): AsyncGenerator<BacklogChunk> {
+    let finder: Finder | undefined;
     for (const range of ranges) {
       const [from, to] = [range.from as Spot, range.to as FilePosition];
-      if (from.offset === to.offset) continue;
-      const file = await finder.find(to);
+      finder ??= new Finder(this.tree);
+      const file = from.offset === to.offset ? undefined : await finder.find(to);
+      if (!file && from.offset !== to.offset) {
+        if (!this.options.skipMissing) throw inputGone(from, to);
+        onGap(range, gapOf(from, to));
+        continue;
+      }
+      const tags = tagsOf(range);
+      if (!tags.segment || this.order.segments.isNew(tags.segment)) this.positions.set(range.split, to);
       try {
-        if (file) yield* chunksOf({ ...this.reading(file, range.split, from), end: to.offset });
-        else if (this.options.skipMissing) gaps.push(range);
-        else throw inputGone(from, to);
+        if (file)
+          for await (const chunk of chunksOf({ ...this.reading(file, range.split, from), end: to.offset }))
+            yield { ...chunk, ...tags };
       } finally {
         await file?.close();
       }
     }
   }
+}
+
+function gapOf(from: Spot, to: FilePosition): Reject {
+  return {
+    kind: 'gap',
+    reason: `lines ${from.line + 1} to ${to.line} were gone or changed when their batch was run again. What the file still has from there on is read in their place`,
+    place: { source: to.path, line: from.line + 1 },
+  };
 }
 
 /** A file under another name may have the stamp of one that was removed. */

@@ -1,29 +1,28 @@
 import type { Json } from '../../base/json.js';
-import { type ColumnBatch, type Place, placeText } from '../../columns/batch.js';
-import { concatBatches, sliceRows, takeRows } from '../../columns/reshape.js';
+import { type ColumnBatch, placeText } from '../../columns/batch.js';
+import { concatBatches } from '../../columns/reshape.js';
 import { Scratch } from '../../columns/scratch.js';
 import type { Reject } from '../../contracts/context.js';
 import type { SourceContext } from '../../contracts/source.js';
 import { Learner } from '../../formats/learner.js';
 import { type Decoded, weightOf } from '../../formats/piece.js';
-import { type Passages, settleRepeatedHour } from '../../formats/repeated-hour.js';
-import { failureOf, type Part, partOf, placeOf, placesOf, type Taking, takeRecords, withoutCutFile } from './parts.js';
+import { type Passages, RepeatedHour } from '../../formats/repeated-hour.js';
+import { type BatchLimits, batchLimitsFor } from './batch-limits.js';
+import { failureOf, placeOf, type Taking, withoutCutFile } from './parts.js';
 import { type Chunk, type Chunks, type Decoding, PAUSE, ReadAhead } from './read-ahead.js';
+import { type RowPart, toRowPart } from './row-parts.js';
 
-// Long, wide or rejected rows end a batch early, so that its memory stays bounded.
-const MAX_BATCH_BYTES = 256 * 2 ** 20;
-const MAX_BATCH_CELLS = 2 ** 25;
-const MAX_BATCH_REJECTS = 32 * 2 ** 20;
-// How far past a batch to look for a column or a date that would settle the schema.
-const MAX_EVIDENCE_BYTES = 64 * 2 ** 20;
+/** A batch's parts, which are not yet joined. They may hold no record, and still move a position. */
+export interface Taken<C> {
+  readonly parts: readonly RowPart<C>[];
+  /** Whether the chunks have nothing more. */
+  readonly last: boolean;
+}
 
-export interface Gathered<C> {
-  /** They may hold no record, and still move a position. */
-  readonly parts: readonly Part<C>[];
+export interface Gathered<C> extends Taken<C> {
   readonly rows: ColumnBatch;
   readonly rejects: readonly Reject[];
   readonly memory: Json;
-  readonly last: boolean;
 }
 
 type Memory = { readonly learnt?: Json; readonly passages?: Passages };
@@ -31,19 +30,20 @@ type Memory = { readonly learnt?: Json; readonly passages?: Passages };
 /** Cuts a stream of chunks into batches of typed rows. */
 export class Batcher<C extends Chunk> {
   readonly learner: Learner;
+  readonly limits: BatchLimits;
+  readonly scratch = new Scratch();
   private readonly context: SourceContext;
-  private readonly scratch = new Scratch();
-  private passages: Passages;
+  private readonly repeatedHour: RepeatedHour;
   private ahead: ReadAhead<C> | undefined;
-  private limit = 0;
   private line = 0;
 
   constructor(context: SourceContext, nullValues: readonly string[] = []) {
-    const { learnt, passages = {} } = (context.memory ?? {}) as Memory;
+    const { learnt, passages } = (context.memory ?? {}) as Memory;
     this.context = context;
+    this.limits = batchLimitsFor(context);
     this.learner = new Learner(context.schema, nullValues, context.warn);
     this.learner.restore(learnt);
-    this.passages = passages;
+    this.repeatedHour = new RepeatedHour(passages);
   }
 
   /** Whether `next` gave nothing because the chunks have ended, and not because they pause. */
@@ -51,31 +51,64 @@ export class Batcher<C extends Chunk> {
     return this.ahead?.hasEnded ?? true;
   }
 
-  start(chunks: Chunks<C>, limit = this.context.batchRows): void {
-    // The tasks of a group keep the decoders busy between them.
-    this.ahead = new ReadAhead(chunks, () => this.learner.plan, this.context.task === undefined ? 1 : 1 / 8);
-    this.limit = limit;
+  /** The most rows in the next batch. */
+  get batchRows(): number {
+    return this.context.budget?.rows ?? this.context.batchRows;
   }
 
-  /** All of `chunks` as one batch, by the schema that it had when it was planned. */
-  async replay(chunks: Chunks<C>, planned: Json): Promise<Gathered<C>> {
+  /** What has been learnt so far, as a plan or a commit keeps it. */
+  get memory(): { readonly learnt: Json; readonly passages: Passages } {
+    return { learnt: this.learner.learnt, passages: this.repeatedHour.store() };
+  }
+
+  start(chunks: Chunks<C>): void {
+    this.ahead = new ReadAhead(chunks, () => this.learner.plan, this.limits.windowShare);
+  }
+
+  /** Starts on the chunks of a planned batch, by the schema that it had when it was planned. */
+  restart(chunks: Chunks<C>, planned: Json): void {
     this.learner.restore((planned as Memory).learnt);
-    this.start(chunks, Number.POSITIVE_INFINITY);
-    return (await this.next()) ?? { parts: [], rows: this.join([]), rejects: [], memory: planned, last: true };
+    this.start(chunks);
+  }
+
+  /** All of a planned batch's `chunks` as one batch. */
+  async replay(chunks: Chunks<C>, planned: Json): Promise<Gathered<C>> {
+    this.restart(chunks, planned);
+    const taken = await this.take(Number.POSITIVE_INFINITY);
+    return taken ? this.join(taken) : { ...this.join({ parts: [], last: true }), memory: planned };
   }
 
   async next(): Promise<Gathered<C> | undefined> {
-    const { ahead } = this;
-    const takings = ahead ? await this.gatherKnown(ahead) : [];
+    const taken = await this.take(this.batchRows);
+    return taken && this.join(taken);
+  }
+
+  /** The next `limit` records, or fewer where they are large. */
+  async take(limit: number): Promise<Taken<C> | undefined> {
+    const { ahead, learner, repeatedHour, context } = this;
+    const takings = ahead ? await this.gatherKnown(ahead, limit) : [];
     if (!ahead || takings.length === 0) return undefined;
-    const parts = takings.map(partOf);
-    const { rows, rejects } = this.assemble(takings);
+    const parts = takings.map((taking) => toRowPart(taking, learner, repeatedHour, context.warn));
     const used = takings.filter(({ decoded, to }) => to === decoded.count);
     for (const { item } of used) item.release();
     ahead.expect(used.reduce((sum, { item }) => sum + (item.chunk.weight ?? item.size), 0));
     ahead.drop(used.length);
-    const last = ahead.queue[0] !== PAUSE && (await ahead.isExhausted());
-    return { parts, rows, rejects, memory: { learnt: this.learner.learnt, passages: this.passages }, last };
+    return { parts, last: ahead.queue[0] !== PAUSE && (await ahead.isExhausted()) };
+  }
+
+  /** It voids the rows of the batch before. */
+  join(taken: Taken<C>): Gathered<C> {
+    const { scratch, learner } = this;
+    scratch.reset();
+    const parts = taken.parts.map((part) => part.rows);
+    const rows = concatBatches(learner.shape?.fields ?? [], parts, scratch.allocate);
+    return { ...taken, rows, rejects: taken.parts.flatMap((part) => part.rejects), memory: this.memory };
+  }
+
+  /** The item at `index` of those that are still to be taken, once it is decoded. Indexes have to come in order. */
+  async peek(index: number): Promise<{ item: Decoding<C>; decoded: Decoded } | undefined> {
+    const item = await this.ahead?.at(index);
+    return item === undefined || item === PAUSE ? undefined : { item, decoded: await this.resultOf(item) };
   }
 
   /** Reading needs this thread, so the window is filled before a batch takes it. Else the decoders would sit idle. */
@@ -87,9 +120,9 @@ export class Batcher<C extends Chunk> {
     await this.ahead?.close();
   }
 
-  private async gather(ahead: ReadAhead<C>): Promise<Taking<C>[]> {
+  private async gather(ahead: ReadAhead<C>, limit: number): Promise<Taking<C>[]> {
     const takings: Taking<C>[] = [];
-    const bounded = Number.isFinite(this.limit);
+    const bounded = Number.isFinite(limit);
     let records = 0;
     let bytes = 0;
     let rejected = 0;
@@ -98,11 +131,11 @@ export class Batcher<C extends Chunk> {
       ahead.drop(1);
       return takings;
     }
-    while (records < this.limit) {
+    while (records < limit) {
       const item = await ahead.at(takings.length);
       if (item === undefined || item === PAUSE) break;
       const decoded = await this.resultOf(item);
-      const to = Math.min(decoded.count, item.taken + this.limit - records);
+      const to = Math.min(decoded.count, item.taken + limit - records);
       bytes += item.size * ((to - item.taken) / (decoded.count || 1));
       records += to - item.taken;
       for (let i = item.rejectsTaken; decoded.rejects[i]?.record < to; i++) rejected += weightOf(decoded.rejects[i]);
@@ -111,12 +144,12 @@ export class Batcher<C extends Chunk> {
       const tooLarge =
         bounded &&
         takings.length > 0 &&
-        (bytes > MAX_BATCH_BYTES || cells > MAX_BATCH_CELLS || rejected > MAX_BATCH_REJECTS);
+        (bytes > this.limits.inputBytes || cells > this.limits.cells || rejected > this.limits.rejectedBytes);
       if (!tooLarge) takings.push({ item, decoded, to });
       if (tooLarge || to < decoded.count) return withoutCutFile(takings, item.chunk.split);
       if (!this.learner.leavesOpen(decoded, (await item.result).plan)) item.release();
     }
-    const following = records === this.limit ? await ahead.at(takings.length).catch(() => undefined) : undefined;
+    const following = records === limit ? await ahead.at(takings.length).catch(() => undefined) : undefined;
     const goesOn = following !== undefined && following !== PAUSE && following.chunk.size > 0;
     return goesOn ? withoutCutFile(takings, following.chunk.split) : takings;
   }
@@ -132,10 +165,10 @@ export class Batcher<C extends Chunk> {
   }
 
   /** Extends the plan, and decodes again by it, until it covers the batch. */
-  private async gatherKnown(ahead: ReadAhead<C>): Promise<Taking<C>[]> {
+  private async gatherKnown(ahead: ReadAhead<C>, limit: number): Promise<Taking<C>[]> {
     const { learner } = this;
     for (;;) {
-      const takings = await this.gather(ahead);
+      const takings = await this.gather(ahead, limit);
       if (takings.length === 0) return takings;
       const { items, pieces } = await this.gatherEvidence(ahead, takings);
       const placeIn = (piece: number, record?: number): string =>
@@ -149,7 +182,7 @@ export class Batcher<C extends Chunk> {
 
   /** Whether the new columns make an item alone too large for a batch. Decoding it again divides it. */
   private outgrew(item: Decoding<C>, { count }: Decoded): boolean {
-    return !item.isReleased && item.taken === 0 && count * this.learner.plan.columns.length > MAX_BATCH_CELLS;
+    return !item.isReleased && item.taken === 0 && count * this.learner.plan.columns.length > this.limits.cells;
   }
 
   /** The batch's own pieces, and as many after them as it takes to settle what they leave open. */
@@ -159,7 +192,7 @@ export class Batcher<C extends Chunk> {
   ): Promise<{ items: Decoding<C>[]; pieces: Decoded[] }> {
     const items = takings.map(({ item }) => item);
     const pieces = takings.map(({ decoded }) => decoded);
-    for (let bytes = 0; bytes < MAX_EVIDENCE_BYTES && this.learner.wantsMore(pieces); ) {
+    for (let bytes = 0; bytes < this.limits.lookaheadBytes && this.learner.wantsMore(pieces); ) {
       const item = await ahead.at(items.length);
       if (item === undefined || item === PAUSE) break;
       items.push(item);
@@ -167,52 +200,5 @@ export class Batcher<C extends Chunk> {
       bytes += Math.max(item.chunk.weight ?? item.chunk.size, 2 ** 16);
     }
     return { items, pieces };
-  }
-
-  private assemble(takings: readonly Taking<C>[]): Pick<Gathered<C>, 'rows' | 'rejects'> {
-    const rejects: Reject[] = [];
-    const repeats = new Map<string, Map<number, number>>();
-    let length = 0;
-    const parts = takings.map((taking) => {
-      const { item, decoded } = taking;
-      const from = item.taken;
-      const kept = takeRecords(taking, rejects);
-      for (const [topic, { record, message }] of from === 0 ? decoded.warnings : []) {
-        this.context.warn(topic, `${placeText(placeOf(item, decoded, record))}: ${message}`);
-      }
-      const all = {
-        ...this.learner.toBatch(decoded, item.chunk.source),
-        placeOf: placesOf(item.chunk.source, item.line ?? 0, decoded.lines),
-      };
-      const own = sliceRows(all, from, taking.to);
-      const rows = kept ? takeRows(own, kept) : own;
-      for (const [column, shifts] of decoded.repeats) {
-        const byRow = repeats.get(column) ?? new Map<number, number>();
-        for (let row = 0; row < rows.length; row++) {
-          const shift = shifts.get(from + (kept ? kept[row] : row));
-          if (shift !== undefined) repeats.set(column, byRow.set(length + row, shift));
-        }
-      }
-      length += rows.length;
-      return rows;
-    });
-    const rows = this.join(parts);
-    for (const [column, shifts] of repeats) this.settleHour(rows, column, shifts);
-    return { rows, rejects };
-  }
-
-  private join(parts: readonly ColumnBatch[]): ColumnBatch {
-    this.scratch.reset();
-    return concatBatches(this.learner.shape?.fields ?? [], parts, this.scratch.allocate);
-  }
-
-  private settleHour(rows: ColumnBatch, column: string, shifts: ReadonlyMap<number, number>): void {
-    const [first] = [...shifts].find(([, shift]) => shift > 0) ?? [];
-    this.passages = settleRepeatedHour(rows, column, this.learner.shape?.roles.key ?? [], shifts, this.passages);
-    if (first === undefined) return;
-    this.context.warn(
-      'repeated-hour',
-      `${placeText(rows.placeOf?.(first) as Place)}: this time happened twice, as the clocks went back. The order of each key's rows decides which is meant.`,
-    );
   }
 }

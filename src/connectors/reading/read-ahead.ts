@@ -2,6 +2,7 @@ import { availableParallelism } from 'node:os';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { canHelpDecode, helpDecode } from '../../formats/decode-pool.js';
 import type { Decoded, Plan, Section } from '../../formats/piece.js';
+import type { RepeatedHour } from '../../formats/repeated-hour.js';
 
 /** Whole records of one split, ready to be decoded. */
 export interface Chunk {
@@ -13,6 +14,8 @@ export interface Chunk {
   readonly size: number;
   /** What it counts for in the window, where its cells take far more memory than its bytes. */
   readonly weight?: number;
+  /** For one that is read a second time: where its keys stood in a repeated hour at the first. */
+  readonly repeatedHour?: RepeatedHour;
   /** Only a chunk that gives a partial result is asked for a section. */
   decode(plan: Plan, section?: Section): Promise<Decoded>;
   /** It will not be decoded again. */
@@ -161,7 +164,7 @@ export class ReadAhead<C extends Chunk> {
 
   private fill(): void {
     if (this.reading || this.end) return;
-    const ahead = this.queue.slice(this.cursor);
+    const ahead = this.queue.slice(this.cursor, this.cursor + WINDOW_CHUNKS);
     const bytes = ahead.reduce((sum, item) => sum + (item === PAUSE ? 0 : (item.chunk.weight ?? item.chunk.size)), 0);
     // Until there is a schema, all that is decoded has to be decoded again.
     const most = this.planNow().columns.length > 0 ? WINDOW_CHUNKS : 3;

@@ -31,6 +31,8 @@ interface RowSpan {
   readonly end: number;
   /** About how many bytes they unpack to. */
   readonly size: number;
+  /** The least value of a time column, where the file's statistics give it. */
+  oldest(column: PlannedColumn): number | undefined;
   /** Reads them from the file, so that decoding no longer needs it. */
   load(): Promise<(plan: Plan) => Promise<Decoded>>;
 }
@@ -102,7 +104,15 @@ export async function parquetSpans(
           return toDecoded(fields, values, end - start, plan, budget);
         });
     };
-    return [{ start, end, size: Math.max(Number(group.total_byte_size), (end - start) * fields.length * 8), load }];
+    const oldest = ({ from: [path, ...joined], time }: PlannedColumn): number | undefined => {
+      const field = fields.find(({ element }) => element.name === path);
+      if (!field || joined.length > 0 || (time?.zone !== undefined && isLocalTime(field.element))) return undefined;
+      const least: unknown = chunksIn(group).find((chunk) => chunk.path_in_schema[0] === path)?.statistics?.min_value;
+      return least instanceof Instant ? least.timestamp : undefined;
+    };
+    return [
+      { start, end, size: Math.max(Number(group.total_byte_size), (end - start) * fields.length * 8), oldest, load },
+    ];
   });
 }
 

@@ -6,6 +6,7 @@ import { emptyBatch } from '../../columns/batch.js';
 import type { Environment } from '../../contracts/context.js';
 import type { Shape, SourceBatch, SourcePlan, SourceReader } from '../../contracts/source.js';
 import type { QueryPlan } from '../../engine/plan.js';
+import { sliceOf } from '../../engine/replanning.js';
 import type { History } from '../history.js';
 
 /** Reads the input of committed batches again, in their order. It takes no new input, and tells no server. */
@@ -34,7 +35,7 @@ export class Replays {
       this.open = { job, reader: await this.readerOf(job, before).catch(asLoss) };
     }
     const { reader } = this.open;
-    const batch = plan.ranges.length > 0 ? await reader.replay(plan) : undefined;
+    const batch = plan.ranges.length > 0 ? sliceOf(await reader.replay(plan), plan.slice) : undefined;
     const shape = reader.shape as Shape;
     // A source that skips what is missing says so in a rejected row without text.
     const gap = batch?.rejects.find(

@@ -1,0 +1,153 @@
+import { MillraceError } from '../../../base/errors.js';
+import { decodePiece } from '../../../formats/decode.js';
+import type { Dialect } from '../../../formats/dialect.js';
+import { type Decoded, type Plan, pieceOf } from '../../../formats/piece.js';
+import { cutRecords } from '../../../formats/records.js';
+import { type Hints, type Layout, sniffText } from '../../../formats/sniff.js';
+import { fill } from '../../reading/byte-stream.js';
+import { PIECE_BYTES } from '../../reading/pieces.js';
+import { readHead } from '../file-chunks.js';
+import { InputFile } from '../input-file.js';
+import { leastOf, timesIn } from './lookahead.js';
+
+const WINDOW_BYTES = 2048;
+const UNKNOWN = Number.NEGATIVE_INFINITY;
+
+export interface UnreadFile {
+  readonly path: string;
+  readonly size: number;
+  /** Where its unread part starts. */
+  readonly offset: number;
+}
+
+/** The oldest time around a place in a file. It is -Infinity where that cannot be told. */
+export interface Sample {
+  readonly file: number;
+  readonly offset: number;
+  readonly oldest: number;
+}
+
+type Found = Omit<Sample, 'file'>;
+
+/** A stretch of text of the size of a piece, whose bytes are read only where they are asked for. */
+interface Stretch {
+  readonly offset: number;
+  readonly size: number;
+  bytes(from: number, to: number): Promise<Buffer>;
+}
+
+/** Reads the times at both ends of each piece of a file. */
+export class Sampler {
+  private readonly plan: Plan;
+  private readonly hintsFor: (path: string) => Hints;
+  /** The layout of the last file and the bytes that show it, since working one out costs more than the samples. */
+  private last: { readonly layout: Layout; readonly lead: Buffer } | undefined;
+  private buffer: Buffer | undefined;
+
+  constructor(plan: Plan, time: string, hintsFor: (path: string) => Hints) {
+    const columns = plan.columns.filter(({ name }) => name === time);
+    this.plan = { ...plan, columns, open: false, probes: [], required: [] };
+    this.hintsFor = hintsFor;
+  }
+
+  async *sample({ path, offset }: UnreadFile): AsyncGenerator<Found> {
+    const file = await InputFile.open(path);
+    try {
+      if (file) yield* file.kind === 'parquet' ? this.sampleParquet(file, offset) : this.sampleText(file, offset);
+    } catch (error) {
+      // What to do about a file that cannot be read is decided when its turn comes.
+      if (!(error instanceof MillraceError)) throw error;
+    } finally {
+      await file?.close();
+    }
+  }
+
+  private async *sampleParquet(file: InputFile, from: number): AsyncGenerator<Found> {
+    const { path, size } = file.listed;
+    const { parquetSpans } = await import('../../../formats/parquet/read.js');
+    const read = (start: number, end: number): Promise<Buffer<ArrayBuffer>> => file.bytes(start, end);
+    for (const span of await parquetSpans(path, size, read, from, Number.POSITIVE_INFINITY)) {
+      // Statistics cover a whole row group, of which earlier rows may have been read.
+      const known = from > 0 && span.start === from ? undefined : span.oldest(this.plan.columns[0]);
+      yield { offset: span.start, oldest: known ?? leastOf(timesIn(await (await span.load())(this.plan), 0)) };
+    }
+  }
+
+  private async *sampleText(file: InputFile, from: number): AsyncGenerator<Found> {
+    const { dialect, start } = await this.layoutOf(file);
+    const first = Math.max(from, start);
+    for await (const stretch of this.stretchesOf(file, first)) {
+      const { offset, size } = stretch;
+      const opening = await this.timesAt(stretch, 'start', dialect, offset === first);
+      const closing = size > WINDOW_BYTES ? await this.timesAt(stretch, 'end', dialect, offset === first) : opening;
+      const oldest = opening ? leastOf(opening) : UNKNOWN;
+      yield { offset, oldest };
+      // Where times fall, the oldest row may be anywhere between the two ends.
+      const falls = !closing || (closing.length > 0 && closing.every((time) => time < oldest));
+      yield { offset: offset + size - 1, oldest: falls ? UNKNOWN : leastOf(closing) };
+    }
+  }
+
+  private async layoutOf(file: InputFile): Promise<Layout> {
+    const { last } = this;
+    if (last?.lead.equals(await file.bytes(0, last.lead.length))) return last.layout;
+    const { head, whole } = await readHead(file);
+    const layout = sniffText(head, whole, this.hintsFor(file.listed.path));
+    const leadBytes = layout.dialect.format === 'csv' ? layout.start : layout.start + 2;
+    this.last = leadBytes > 0 ? { layout, lead: Buffer.from(head.subarray(0, leadBytes)) } : undefined;
+    return layout;
+  }
+
+  private async *stretchesOf(file: InputFile, from: number): AsyncGenerator<Stretch> {
+    for (let offset = from; file.isUnpacked && offset < file.listed.size; offset += PIECE_BYTES) {
+      const size = Math.min(PIECE_BYTES, file.listed.size - offset);
+      yield { offset, size, bytes: (start, end) => file.bytes(offset + start, offset + end) };
+    }
+    if (file.isUnpacked) return;
+    // Packed text has to be unpacked from its start, though none of it is decoded but the samples.
+    const stream = file.stream(from);
+    this.buffer ??= Buffer.allocUnsafeSlow(PIECE_BYTES);
+    const { buffer } = this;
+    try {
+      for (let offset = from; ; offset += PIECE_BYTES) {
+        const { length: size } = await fill(stream, buffer);
+        if (size > 0) yield { offset, size, bytes: async (start, end) => buffer.subarray(start, end) };
+        if (size < PIECE_BYTES) return;
+      }
+    } finally {
+      await stream.close();
+    }
+  }
+
+  /** The times of the rows at one end of a stretch. Undefined if it may have rows, but none was found. */
+  private async timesAt(
+    stretch: Stretch,
+    end: 'start' | 'end',
+    dialect: Dialect,
+    startsWithRecord: boolean,
+  ): Promise<Float64Array | undefined> {
+    const { size } = stretch;
+    for (let length = Math.min(size, WINDOW_BYTES); ; length = Math.min(size, 16 * length)) {
+      const from = end === 'start' ? 0 : size - length;
+      const bytes = await stretch.bytes(from, from + length);
+      const isAligned = from === 0 && startsWithRecord;
+      const decoded = this.decode(isAligned ? bytes : bytes.subarray(recordStart(bytes, dialect)), dialect);
+      const times = timesIn(decoded, 0).filter((time) => time < Number.POSITIVE_INFINITY);
+      if (times.length > 0) return times;
+      if (length === size) return isAligned || size <= WINDOW_BYTES ? times : undefined;
+    }
+  }
+
+  private decode(bytes: Buffer, dialect: Dialect): Decoded {
+    const piece = pieceOf(bytes, dialect);
+    const length = cutRecords(piece.buffer.fill(0, bytes.length), bytes.length, dialect);
+    return decodePiece({ ...piece, length }, this.plan);
+  }
+}
+
+/** A guess at where the first record starts. After a wrong one, records are rejected or lack the time. */
+function recordStart(bytes: Buffer, dialect: Dialect): number {
+  if (dialect.format === 'json' && dialect.framing === 'values')
+    return /(?<=\}\s{0,8},?\s{0,64})\{/.exec(bytes.toString('latin1'))?.index ?? bytes.length;
+  return bytes.indexOf(dialect.format === 'csv' ? dialect.newline : '\n') + 1 || bytes.length;
+}

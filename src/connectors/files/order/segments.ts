@@ -1,0 +1,194 @@
+import type { Json } from '../../../base/json.js';
+import type { Place } from '../../../columns/batch.js';
+import type { Reject } from '../../../contracts/context.js';
+import type { Positions, Range } from '../../../contracts/source.js';
+import type { Passages } from '../../../formats/repeated-hour.js';
+import type { FilePosition, Spot } from '../position.js';
+import { compareKeys, type SortKey, type SortRows } from './sort-rows.js';
+
+// A file's split is its name, so none has a slash.
+const PREFIX = 'segment/';
+// A row's sequence number is its segment's number, and then its own in that. A Parquet row group has at most so many.
+const SEGMENT_ROWS = 2 ** 28;
+
+/** What it takes, beside its range, to get the same rows from a segment again. */
+export type SegmentMark = { readonly id: number; readonly rejected: number; readonly passages?: Passages };
+
+/** A stretch of one file that has been read, and whose rows leave in order of time, over any number of batches. */
+export type SegmentRange = {
+  readonly split: string;
+  readonly from: Spot & { readonly segment: SegmentMark };
+  readonly to: FilePosition;
+};
+
+/**
+ * Which rows have left. Of the segments numbered below a cut's `opened`, they are those up to its key. There is more
+ * than one cut only where a later segment has rows before an earlier cut.
+ */
+export type SortProgress = {
+  readonly opened: number;
+  readonly cuts: readonly (readonly [opened: number, key: SortKey])[];
+};
+
+/** What a sorted batch adds to the source's memory. Its rows are those that `after` has and `before` has not. */
+export type SortStep = { readonly before: SortProgress; readonly after: SortProgress; readonly last?: SortKey };
+
+export const NO_PROGRESS: SortProgress = { opened: 0, cuts: [] };
+
+export function isSegmentSplit(split: string): boolean {
+  return split.startsWith(PREFIX);
+}
+
+export class Segment {
+  readonly range: SegmentRange;
+  /** The file's name, for messages. */
+  source: string;
+  /** Whether the checkpoint lists it. */
+  isStored = false;
+  /** Whether its rows are in the sort buffer. */
+  isLoaded = false;
+  rowsRead = 0;
+  rowsLeft = 0;
+  rejectsRead = 0;
+
+  constructor(range: SegmentRange) {
+    this.range = range;
+    this.source = range.to.path;
+  }
+
+  get id(): number {
+    return this.range.from.segment.id;
+  }
+
+  get nextSequence(): number {
+    return this.id * SEGMENT_ROWS + this.rowsRead;
+  }
+}
+
+/**
+ * The segments that still have rows to give. A file's position has passed them, so the checkpoint lists them among the
+ * positions, and after a restart they are read again, without the rows that have left.
+ */
+export class Segments {
+  /** As of the last batch. */
+  progress: SortProgress;
+  private readonly byId = new Map<number, Segment>();
+  /** The segments that the next batch is the first to know of. */
+  private opened: Segment[] = [];
+  private changes = new Map<string, Json>();
+
+  constructor(positions: Positions, step: SortStep | undefined) {
+    for (const [split, range] of positions) if (isSegmentSplit(split)) this.add(range as SegmentRange).isStored = true;
+    this.progress = this.byId.size > 0 && step ? step.after : NO_PROGRESS;
+  }
+
+  get isEmpty(): boolean {
+    return this.byId.size === 0;
+  }
+
+  /** In the order in which they were read. */
+  get unloaded(): Segment[] {
+    return [...this.byId.values()].filter((segment) => !segment.isLoaded).sort((a, b) => a.id - b.id);
+  }
+
+  /** For a range that is read for the first time. */
+  open({ split, from, to }: Range, mark: Omit<SegmentMark, 'id'>): Segment {
+    const segment = { id: this.progress.opened + this.opened.length, ...mark };
+    return this.planned({ split, from: { ...(from as Spot), segment }, to: to as FilePosition });
+  }
+
+  /** The segment of a range of the next batch. */
+  planned(range: SegmentRange): Segment {
+    const segment = this.byId.get(range.from.segment.id) ?? this.add(range);
+    if (this.isNew(segment)) this.opened.push(segment);
+    return segment;
+  }
+
+  isNew({ id }: Segment): boolean {
+    return id >= this.progress.opened;
+  }
+
+  /**
+   * Those of its rejected rows that no batch has had. A changed job can reject rows that were waiting, and since
+   * nothing tells which those are, all are then reported again.
+   */
+  unreported(segment: Segment, rejects: readonly Reject[]): readonly Reject[] {
+    segment.rejectsRead += rejects.length;
+    return this.isNew(segment) || segment.rejectsRead > segment.range.from.segment.rejected ? rejects : [];
+  }
+
+  /** The key up to which its rows have left. */
+  cutOf({ id }: Segment): SortKey | undefined {
+    return this.progress.cuts.find(([opened]) => id < opened)?.[1];
+  }
+
+  /** Starts over from another batch than the last. */
+  reset(progress: SortProgress): void {
+    this.byId.clear();
+    this.progress = progress;
+  }
+
+  remove(segment: Segment): void {
+    this.byId.delete(segment.id);
+    if (segment.isStored) this.changes.set(PREFIX + segment.id, null);
+  }
+
+  /** Notes that a batch takes these rows, which are all up to the key `last`. Returns what its plan has to hold. */
+  advance(rows: SortRows | undefined, last: SortKey | undefined, endsBacklog: boolean): SortedBatch {
+    const before = this.progress;
+    const opened = before.opened + this.opened.length;
+    const later = before.cuts.filter(([, key]) => !last || compareKeys(key, last) > 0);
+    const after: SortProgress = { opened, cuts: last ? [...later, [opened, last]] : later };
+    const used = new Map(this.opened.map((segment) => [segment.id, segment]));
+    for (const [id, count] of countBySegment(rows?.sequences ?? [], opened)) {
+      const segment = this.byId.get(id) as Segment;
+      segment.rowsLeft -= count;
+      used.set(id, segment);
+    }
+    for (const segment of (endsBacklog ? this.byId : used).values()) this.store(segment);
+    this.opened = [];
+    this.progress = this.isEmpty ? NO_PROGRESS : after;
+    return {
+      step: { before, after, last },
+      ranges: [...used.values()].sort((a, b) => a.id - b.id).map(({ range }) => range),
+      placeOf: (row) => {
+        const { sequences, lines } = rows as SortRows;
+        return { source: (used.get(Math.floor(sequences[row] / SEGMENT_ROWS)) as Segment).source, line: lines[row] };
+      },
+    };
+  }
+
+  takeChanges(): Positions {
+    const { changes } = this;
+    this.changes = new Map();
+    return changes;
+  }
+
+  private add(range: SegmentRange): Segment {
+    const segment = new Segment(range);
+    this.byId.set(segment.id, segment);
+    return segment;
+  }
+
+  private store(segment: Segment): void {
+    if (segment.rowsLeft === 0) return this.remove(segment);
+    if (!segment.isStored) this.changes.set(PREFIX + segment.id, segment.range);
+    segment.isStored = true;
+  }
+}
+
+interface SortedBatch {
+  readonly step: SortStep;
+  readonly ranges: readonly SegmentRange[];
+  placeOf(row: number): Place;
+}
+
+function countBySegment(sequences: ArrayLike<number>, segments: number): [id: number, count: number][] {
+  const counts = new Uint32Array(segments);
+  const ids: number[] = [];
+  for (let row = 0; row < sequences.length; row++) {
+    const id = Math.floor(sequences[row] / SEGMENT_ROWS);
+    if (counts[id]++ === 0) ids.push(id);
+  }
+  return ids.map((id) => [id, counts[id]]);
+}

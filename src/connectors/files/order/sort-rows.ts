@@ -1,0 +1,117 @@
+import { type ColumnBatch, type Field, type NumberColumn, timesOf } from '../../../columns/batch.js';
+import { concatBatches, countUp, sliceRows, takeRows } from '../../../columns/reshape.js';
+import { type Allocate, allocateFresh } from '../../../columns/scratch.js';
+import { TimeSorter } from '../../../columns/sort.js';
+
+/** A row's place in the order of a backlog: its event time, and then its sequence number in the source. */
+export type SortKey = readonly [time: number, sequence: number];
+
+/** The time of a row that has none. It is finite, so that JSON can hold it. */
+export const NO_TIME = -Number.MAX_VALUE;
+export const LAST_KEY: SortKey = [Number.POSITIVE_INFINITY, 0];
+
+export function compareKeys(a: SortKey, b: SortKey): number {
+  return a[0] === b[0] ? a[1] - b[1] : a[0] < b[0] ? -1 : 1;
+}
+
+/** They are apart from a row's own columns, which may have any name. */
+export const ORIGIN_FIELDS: readonly Field[] = ['sequence', 'line'].map((name) => ({
+  name,
+  type: 'double',
+  nullable: false,
+}));
+
+/** Rows with what it takes to sort them, and to say afterwards where each came from. */
+export class SortRows {
+  readonly rows: ColumnBatch;
+  readonly origins: ColumnBatch;
+  /** The event-time column. */
+  readonly time: string;
+  readonly times: Float64Array;
+  readonly sequences: Float64Array;
+  readonly lines: Float64Array;
+
+  /** Numbers the rows from `first` on. */
+  static of(rows: ColumnBatch, time: string, first: number): SortRows {
+    const { length, placeOf } = rows;
+    const sequences = new Float64Array(length);
+    const lines = new Float64Array(length);
+    for (let row = 0; row < length; row++) {
+      sequences[row] = first + row;
+      lines[row] = placeOf?.(row)?.line ?? 0;
+    }
+    const { values, valid } = rows.columns[rows.fields.findIndex(({ name }) => name === time)];
+    for (let row = 0; valid && row < length; row++) if (valid[row] === 0) values[row] = NO_TIME;
+    const columns = [sequences, lines].map((each): NumberColumn => ({ kind: 'f64', values: each }));
+    return new SortRows({ ...rows, placeOf: undefined }, { fields: ORIGIN_FIELDS, length, columns }, time);
+  }
+
+  /** A copy of one or more parts. */
+  static concat(fields: readonly Field[], parts: readonly SortRows[], allocate = allocateFresh): SortRows {
+    const join = (own: readonly Field[], batches: ColumnBatch[]): ColumnBatch => ({
+      ...concatBatches(own, batches, allocate),
+      placeOf: undefined,
+    });
+    const rows = parts.map((part) => part.rows);
+    const origins = parts.map((part) => part.origins);
+    return new SortRows(join(fields, rows), join(ORIGIN_FIELDS, origins), parts[0].time);
+  }
+
+  constructor(rows: ColumnBatch, origins: ColumnBatch, time: string) {
+    this.rows = rows;
+    this.origins = origins;
+    this.time = time;
+    this.times = timesOf(rows, time) as Float64Array;
+    this.sequences = origins.columns[0].values as Float64Array;
+    this.lines = origins.columns[1].values as Float64Array;
+  }
+
+  get length(): number {
+    return this.rows.length;
+  }
+
+  keyAt(row: number): SortKey {
+    return [this.times[row], this.sequences[row]];
+  }
+
+  slice(from: number, to = this.length): SortRows {
+    return new SortRows(sliceRows(this.rows, from, to), sliceRows(this.origins, from, to), this.time);
+  }
+
+  take(rows: Uint32Array, allocate?: Allocate): SortRows {
+    return new SortRows(takeRows(this.rows, rows, allocate), takeRows(this.origins, rows, allocate), this.time);
+  }
+
+  /** The numbers of the rows, in order of their keys. The sort is stable, so ties that stand in sequence stay so. */
+  order(areTiesInSequence: boolean, allocate: Allocate): Uint32Array {
+    const { times, sequences, length } = this;
+    const order = countUp(length, allocate);
+    new TimeSorter(times, allocate).sort(order, 0, length);
+    if (!areTiesInSequence) sortTies(order, times, new TimeSorter(sequences));
+    return order;
+  }
+
+  /** Of sorted rows: how many are at or before `key`. */
+  countUpTo(key: SortKey): number {
+    let low = 0;
+    for (let high = this.length; low < high; ) {
+      const middle = (low + high) >>> 1;
+      if (compareKeys(this.keyAt(middle), key) <= 0) low = middle + 1;
+      else high = middle;
+    }
+    return low;
+  }
+}
+
+function sortTies(order: Uint32Array, times: Float64Array, bySequence: TimeSorter): void {
+  for (let from = 0, to = 0; from < order.length; from = to) {
+    while (to < order.length && times[order[to]] === times[order[from]]) to++;
+    bySequence.sort(order, from, to);
+  }
+}
+
+export function countAtMost(times: Float64Array, limit: number): number {
+  let count = 0;
+  for (let row = 0; row < times.length; row++) if (times[row] <= limit) count++;
+  return count;
+}

@@ -1,0 +1,150 @@
+import { ByteReader, ByteWriter, viewOf } from '../../../base/bytes.js';
+import { type Bytes, type Column, type Field, NO_BYTES, startOf, type TextColumn } from '../../../columns/batch.js';
+import { packColumns, unpackColumns } from '../../../columns/packing.js';
+import { countUp } from '../../../columns/reshape.js';
+import { ORIGIN_FIELDS, type SortKey, SortRows } from './sort-rows.js';
+import type { Extent, SpillFile } from './spill-file.js';
+
+// A dictionary of up to this size is written once for many blocks, which spares coding their text again.
+const SHARED_DICTIONARY_BYTES = 2 ** 19;
+
+/** What the blocks of one `append` share. */
+interface Header {
+  readonly fields: readonly Field[];
+  readonly time: string;
+  /** The numbers of the columns whose dictionaries are at `dictionaries`. */
+  readonly shared: readonly number[];
+  readonly dictionaries: Extent;
+}
+
+interface Block extends Extent {
+  readonly header: Header;
+  readonly rows: number;
+  readonly first: SortKey;
+}
+
+const scratch = new ByteWriter();
+
+/** Sorted rows on the disk, in blocks that are read back one after another. */
+export class SpilledRun {
+  /** How often its rows have been merged. */
+  readonly level: number;
+  /** The blocks that are in memory, without the rows that have been taken. */
+  readonly loaded: SortRows[] = [];
+  private readonly file: SpillFile;
+  private readonly blocks: Block[] = [];
+  private next = 0;
+  private dictionaries: { readonly header: Header; readonly all: readonly Bytes[] } | undefined;
+
+  constructor(file: SpillFile, level: number) {
+    this.file = file;
+    this.level = level;
+  }
+
+  /** The key of the first row that is not in memory. */
+  get unloaded(): SortKey | undefined {
+    return this.blocks[this.next]?.first;
+  }
+
+  /** The key of the first row that is left. */
+  get first(): SortKey | undefined {
+    return this.loaded[0]?.keyAt(0) ?? this.unloaded;
+  }
+
+  /** The rows have to come after all that it has. */
+  append(sorted: SortRows, blockRows: number): void {
+    const { fields, columns } = sorted.rows;
+    const shared = columns.flatMap((column, i) => (column.kind === 'text' && isSmall(column.dictionary) ? i : []));
+    const dictionaries = this.write(shared.map((i) => ({ ...(columns[i] as TextColumn), ...NO_ROWS })));
+    const header = { fields, time: sorted.time, shared, dictionaries };
+    const isShared = new Set(shared);
+    for (let from = 0; from < sorted.length; from += blockRows) {
+      const block = sorted.slice(from, Math.min(sorted.length, from + blockRows));
+      const own = block.rows.columns.map((column, i) =>
+        column.kind !== 'text' ? column : isShared.has(i) ? { ...column, dictionary: NO_BYTES } : ownText(column),
+      );
+      const extent = this.write([...own, ...block.origins.columns]);
+      this.blocks.push({ ...extent, header, rows: block.length, first: block.keyAt(0) });
+    }
+  }
+
+  /** Brings the next block into memory. */
+  load(): { rows: number; size: number } {
+    const block = this.blocks[this.next++];
+    const { header, rows: length } = block;
+    const { fields, shared } = header;
+    const dictionaries = this.dictionariesOf(header);
+    const input = this.read(block);
+    const columns = unpackColumns(input, fields, length);
+    shared.forEach((column, i) => {
+      columns[column] = { ...(columns[column] as TextColumn), dictionary: dictionaries[i], lineage: lineageOf(header) };
+    });
+    const origins = { fields: ORIGIN_FIELDS, length, columns: unpackColumns(input, ORIGIN_FIELDS, length) };
+    this.loaded.push(new SortRows({ fields, length, columns }, origins, header.time));
+    return block;
+  }
+
+  /** The first rows in memory that are at or before `key`, and at most `limit` of them. */
+  peek(key: SortKey, limit: number): SortRows[] {
+    const parts: SortRows[] = [];
+    for (let i = 0, left = limit; i < this.loaded.length && left > 0; i++) {
+      const block = this.loaded[i];
+      const count = Math.min(left, block.countUpTo(key));
+      if (count > 0) parts.push(count === block.length ? block : block.slice(0, count));
+      left -= count;
+    }
+    return parts;
+  }
+
+  /** Forgets the rows at or before `key`, which have to be in memory. */
+  drop(key: SortKey): void {
+    for (const block of this.loaded.splice(0)) {
+      const count = block.countUpTo(key);
+      if (count < block.length) this.loaded.push(count === 0 ? block : block.slice(count));
+    }
+  }
+
+  private dictionariesOf(header: Header): readonly Bytes[] {
+    if (this.dictionaries?.header !== header) {
+      const fields = header.shared.map((column) => header.fields[column]);
+      const columns = unpackColumns(this.read(header.dictionaries), fields, 0) as TextColumn[];
+      this.dictionaries = { header, all: columns.map(({ dictionary }) => dictionary) };
+    }
+    return this.dictionaries.all;
+  }
+
+  private write(columns: readonly Column[]): Extent {
+    scratch.length = 0;
+    packColumns(scratch, columns);
+    return this.file.append(scratch.written());
+  }
+
+  private read(extent: Extent): ByteReader {
+    scratch.length = 0;
+    scratch.reserve(extent.size);
+    return new ByteReader(this.file.read(extent, scratch.data));
+  }
+}
+
+const NO_ROWS = { values: new Uint32Array(0), valid: undefined };
+
+/** Negative, so that it is none of a decoder's. */
+function lineageOf({ dictionaries }: Header): number {
+  return -1 - dictionaries.offset;
+}
+
+function isSmall({ data, ends }: Bytes): boolean {
+  return data.length + ends.byteLength <= SHARED_DICTIONARY_BYTES;
+}
+
+/** The column with a dictionary of its own, which has an entry for each row. */
+function ownText({ values, valid, dictionary }: TextColumn): TextColumn {
+  const view = viewOf(dictionary.data);
+  const text = new ByteWriter(32 * values.length);
+  const ends = new Uint32Array(values.length);
+  for (let row = 0; row < values.length; row++) {
+    if (valid?.[row] !== 0) text.copy(view, startOf(dictionary, values[row]), dictionary.ends[values[row]]);
+    ends[row] = text.length;
+  }
+  return { kind: 'text', values: countUp(values.length), valid, dictionary: { data: text.written(), ends } };
+}

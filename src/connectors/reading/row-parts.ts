@@ -1,0 +1,61 @@
+import { type ColumnBatch, type Place, placeText } from '../../columns/batch.js';
+import { sliceRows, takeRows } from '../../columns/reshape.js';
+import type { Reject, Warn } from '../../contracts/context.js';
+import type { Learner } from '../../formats/learner.js';
+import type { Passages, RepeatedHour } from '../../formats/repeated-hour.js';
+import { type Part, partOf, placeOf, placesOf, type Taking, takeRecords } from './parts.js';
+import type { Chunk } from './read-ahead.js';
+
+/** A part of a chunk, as rows. */
+export interface RowPart<C> extends Part<C> {
+  readonly rows: ColumnBatch;
+  readonly rejects: readonly Reject[];
+  /** About how much input it is, unpacked. */
+  readonly inputBytes: number;
+  /** Where its keys stood in a repeated hour before it. Absent if it is near none. */
+  readonly passages: Passages | undefined;
+}
+
+/** Moves the taking's item past its records. */
+export function toRowPart<C extends Chunk>(
+  taking: Taking<C>,
+  learner: Learner,
+  repeatedHour: RepeatedHour,
+  warn: Warn,
+): RowPart<C> {
+  const { item, decoded, to } = taking;
+  const { chunk, taken: from } = item;
+  const part = partOf(taking);
+  const rejects: Reject[] = [];
+  const kept = takeRecords(taking, rejects);
+  for (const [topic, { record, message }] of from === 0 ? decoded.warnings : [])
+    warn(topic, `${placeText(placeOf(item, decoded, record))}: ${message}`);
+  const all = { ...learner.toBatch(decoded, chunk.source), placeOf: placesOf(chunk.source, part.line, decoded.lines) };
+  const rows = kept ? takeRows(sliceRows(all, from, to), kept) : sliceRows(all, from, to);
+  let passages: Passages | undefined;
+  for (const [column, byRecord] of decoded.repeats) {
+    const shifts = shiftsByRow(byRecord, rows.length, (row) => from + (kept ? kept[row] : row));
+    const key = learner.shape?.roles.key ?? [];
+    passages = { ...passages, ...(chunk.repeatedHour ?? repeatedHour).settle(rows, column, key, shifts) };
+    const [first] = [...shifts].find(([, shift]) => shift > 0) ?? [];
+    if (first === undefined) continue;
+    warn(
+      'repeated-hour',
+      `${placeText(rows.placeOf?.(first) as Place)}: this time happened twice, as the clocks went back. The order of each key's rows decides which is meant.`,
+    );
+  }
+  return { ...part, rows, rejects, passages, inputBytes: item.size * ((to - from) / (decoded.count || 1)) };
+}
+
+function shiftsByRow(
+  byRecord: ReadonlyMap<number, number>,
+  rows: number,
+  recordOf: (row: number) => number,
+): Map<number, number> {
+  const shifts = new Map<number, number>();
+  for (let row = 0; row < rows; row++) {
+    const shift = byRecord.get(recordOf(row));
+    if (shift !== undefined) shifts.set(row, shift);
+  }
+  return shifts;
+}

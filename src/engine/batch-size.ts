@@ -1,0 +1,39 @@
+import type { Environment } from '../contracts/context.js';
+import type { BatchBudget } from '../contracts/source.js';
+
+// The memory to allow for each row or open window of a batch, which leaves room for all else.
+const BYTES_PER_ENTRY = 1024;
+// Input can turn from dense to sparse, so a batch is at most this many times as large as the one before.
+const MOST_GROWTH = 4;
+
+/**
+ * Sizes batches for jobs that make many things of one row, as sliding windows and `flatMap` do. It starts from the
+ * worst case, and then goes by what batches have really made: rows that share their windows need no small batches.
+ */
+export class BatchSizer implements BatchBudget {
+  readonly memoryBytes: number;
+  private readonly batchRows: number;
+  private readonly heapBytes: () => number;
+  private fanOut: number | undefined;
+
+  constructor(batchRows: number, { memoryBytes, heapBytes }: Environment) {
+    this.heapBytes = heapBytes;
+    this.batchRows = batchRows;
+    this.memoryBytes = memoryBytes;
+  }
+
+  get rows(): number {
+    const { fanOut = 1 } = this;
+    const bytes = fanOut > 1 ? Math.min(this.memoryBytes, this.heapBytes()) : this.memoryBytes;
+    return Math.min(this.batchRows, Math.ceil(bytes / BYTES_PER_ENTRY / fanOut));
+  }
+
+  /** The worst case, which counts until a batch has run. */
+  expect(fanOut: number): void {
+    this.fanOut ??= fanOut;
+  }
+
+  observe(fanOut: number): void {
+    this.fanOut = Math.max(fanOut, (this.fanOut ?? 1) / MOST_GROWTH);
+  }
+}
