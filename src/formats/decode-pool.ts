@@ -2,6 +2,7 @@ import { availableParallelism } from 'node:os';
 import type { Worker } from 'node:worker_threads';
 import { lazyModule, requireModule } from '../base/lazy.js';
 import { decodePiece } from './decode.js';
+import { kernel } from './kernel.js';
 import type { Decoded, Piece, Plan } from './piece.js';
 
 const threads = lazyModule<typeof import('node:worker_threads')>('node:worker_threads');
@@ -34,16 +35,19 @@ export const canHelpDecode = (): boolean => sent.size > 0;
 
 /** For a caller that would otherwise wait: decodes one piece that no thread has begun. */
 export function helpDecode(): void {
-  for (const task of sent) {
-    sent.delete(task);
-    if (Atomics.exchange(task.claim, 0, 1) === 1) continue;
-    try {
-      task.resolve(decodePiece(task.piece, task.plan));
-    } catch (error) {
-      task.reject(error);
-    }
-    return;
+  for (const task of sent) if (decodeHere(task)) return;
+}
+
+/** False if a thread has begun it. */
+function decodeHere(task: Task): boolean {
+  sent.delete(task);
+  if (Atomics.exchange(task.claim, 0, 1) === 1) return false;
+  try {
+    task.resolve(decodePiece(task.piece, task.plan));
+  } catch (error) {
+    task.reject(error);
   }
+  return true;
 }
 
 /** Decodes on this thread while input is small, and on others once it is not. */
@@ -93,6 +97,8 @@ function borrowThreads(user: DecodePool): Thread[] {
 function startThreads(): Thread[] {
   const cores = availableParallelism();
   const script = workerScript();
+  // Where there is address space for only one kernel, this thread must be the one to get it.
+  kernel();
   // This thread has as much to do as a decoding one, and needs a core of its own.
   return script ? Array.from({ length: Math.min(cores - 1, MAX_THREADS) }, () => startThread(script)) : [];
 }
@@ -113,10 +119,12 @@ function startThread(script: string): Thread {
   const waiting: Thread['waiting'] = [];
   const thread = { worker, waiting, hasStopped: false };
   const fail = (error: unknown): void => {
+    const isClosing = thread.hasStopped;
     thread.hasStopped = true;
     for (const task of waiting.splice(0)) {
+      // A thread that could not start, as for lack of address space, leaves its work to this one.
+      if (isClosing || !decodeHere(task)) task.reject(error);
       sent.delete(task);
-      task.reject(error);
     }
   };
   worker.on('message', (decoded: Decoded | null) => {

@@ -2,6 +2,7 @@ import { parentPort } from 'node:worker_threads';
 import { bufferOf } from '../base/bytes.js';
 import type { Column } from '../columns/batch.js';
 import { decodePiece } from './decode.js';
+import { kernel } from './kernel.js';
 import type { Piece, Plan } from './piece.js';
 
 function arraysOf(column: Column): (ArrayBufferView | undefined)[] {
@@ -11,6 +12,8 @@ function arraysOf(column: Column): (ArrayBufferView | undefined)[] {
 // The first transfer of a buffer makes V8 compile all code again, so it is best made before there is any.
 const first = new ArrayBuffer(1);
 structuredClone(first, { transfer: [first] });
+// Before any piece is claimed, so that a failure leaves them all to the main thread.
+kernel();
 
 parentPort?.on('message', ({ piece, plan, claim }: { piece: Piece; plan: Plan; claim: Int32Array }) => {
   if (Atomics.exchange(claim, 0, 1) === 1) return parentPort?.postMessage(null);

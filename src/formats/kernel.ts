@@ -1,6 +1,7 @@
 import { bufferOf } from '../base/bytes.js';
 import { requireModule } from '../base/lazy.js';
 import { type Bytes, NO_BYTES } from '../columns/batch.js';
+import { explainNoAddresses } from './address-space.js';
 import type { Cells, CellTable } from './cells.js';
 
 /** What wasm/index.ts exports. Addresses are valid until the next `rewind`. */
@@ -107,8 +108,12 @@ class Kernel {
 let instance: Kernel | undefined;
 
 export function kernel(): Kernel {
-  instance ??= new Kernel();
-  return instance;
+  try {
+    instance ??= new Kernel();
+    return instance;
+  } catch (error) {
+    throw explainNoAddresses(error);
+  }
 }
 
 /** Fills `values` with the numbers of the plain spelling, and NaN for all other cells. Returns how many those are. */

@@ -3,6 +3,7 @@ import type { CompressionCodec, Compressors } from 'hyparquet';
 import { bufferOf } from '../../base/bytes.js';
 import { lazyModule } from '../../base/lazy.js';
 import { MAX_ROW_GROUP_BYTES } from '../../base/limits.js';
+import { explainNoAddresses } from '../address-space.js';
 
 const lz4 = lazyModule<typeof import('lz4-napi')>('lz4-napi');
 
@@ -29,7 +30,7 @@ function unpackHadoopLz4(bytes: Uint8Array, size: number): Uint8Array {
 
 async function zstd(): Promise<Decompress> {
   const decoder = new (await import('zstddec')).ZSTDDecoder();
-  await decoder.init();
+  await decoder.init().catch((error) => Promise.reject(explainNoAddresses(error)));
   return (bytes, size) => decoder.decode(bytes, size);
 }
 
