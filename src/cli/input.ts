@@ -19,6 +19,7 @@ export const INPUT_FLAGS: Flags = {
   decimal: ['char', "The decimal mark: '.' or ','"],
   'skip-lines': ['n', 'The number of lines above the header'],
   columns: ['a,b,…', 'Column names for a file with no header'],
+  'rows-at': ['a.b', 'The array that holds the rows of a JSON document'],
   'null-values': ['a,b,…', 'Texts that stand for null, such as NA or -200'],
 };
 
@@ -33,6 +34,7 @@ export function sourceOf(args: Arguments): Source {
     decimal: checkChoice('--decimal', args.text('decimal'), ['.', ',']),
     skipLines: args.number('skip-lines', 0, true),
     columns: args.list('columns'),
+    rowsAt: args.text('rows-at'),
     // The whole text counts too, for a marker such as -200,0.
     nullValues: args.has('null-values') ? [...args.all('null-values'), ...(args.list('null-values') ?? [])] : undefined,
   };
@@ -46,7 +48,9 @@ export function sourceOf(args: Arguments): Source {
 
 function topicSource(args: Arguments): Source {
   if (args.inputs.length > 1) throw usageError('A topic cannot be read together with other inputs.');
-  const forFiles = ['delimiter', 'decimal', 'skip-lines', 'columns', 'null-values'].find((flag) => args.has(flag));
+  const forFiles = ['delimiter', 'decimal', 'skip-lines', 'columns', 'rows-at', 'null-values'].find((flag) =>
+    args.has(flag),
+  );
   if (forFiles) throw usageError(`--${forFiles} is for files, and not for a topic.`);
   const options = kafkaOptionsOf(args.inputs[0], args, kafkaFormat(args, 'input-format'));
   return kafkaSource(

@@ -1,12 +1,14 @@
 import { Readable } from 'node:stream';
 import type { SchedulerLike } from 'rxjs';
+import { MAX_RECORD_BYTES } from '../base/limits.js';
 import type { Shape, Source, SourceBatch, SourceContext, SourcePlan, SourceReader } from '../contracts/source.js';
-import { type FormatOptions, sniffText } from '../formats/sniff.js';
-import { type ByteStream, fill, STALLED, streamOf, unpack } from './reading/byte-stream.js';
+import { type FormatOptions, type Hints, sniffText, type TextLayout } from '../formats/sniff.js';
+import { type ByteStream, fill, rewound, STALLED, streamOf, unpack } from './reading/byte-stream.js';
 import { Feed, type FeedChunk } from './reading/feed.js';
 import { checkFormatOptions, HEAD_BYTES, hintsFor, showsLayout } from './reading/options.js';
 import { PIECE_BYTES } from './reading/pieces.js';
 import { PAUSE } from './reading/read-ahead.js';
+import { enterRows, findRowsAt } from './reading/wrapped-rows.js';
 
 const NAME = '<stdin>';
 // Input that comes more slowly than it is read is cut into batches this long.
@@ -79,21 +81,33 @@ async function readHead(stream: ByteStream): Promise<{ head: Buffer; last: numbe
   }
 }
 
-/** Gives bytes that were read already, and the stall that ended them, before the rest of the stream. */
-function rewound(stream: ByteStream, bytes: Buffer, stalled: boolean): ByteStream {
-  let given = 0;
-  let stalls = stalled;
+/** Keeps what is read from a stream, which seems to end once that is as long as a row may be. */
+function recording(stream: ByteStream): ByteStream & { rewind(): ByteStream } {
+  const seen: Buffer[] = [];
+  let length = 0;
+  let last = 0;
   return {
     ...stream,
     async read(target) {
-      const count = bytes.copy(target, 0, given);
-      given += count;
-      if (count > 0) return count;
-      if (!stalls) return stream.read(target);
-      stalls = false;
-      return STALLED;
+      last = length < MAX_RECORD_BYTES ? await stream.read(target) : 0;
+      if (last > 0) seen.push(Buffer.from(target.subarray(0, last)));
+      length += Math.max(0, last);
+      return last;
     },
+    rewind: () => rewound(stream, Buffer.concat(seen.splice(0)), last === STALLED),
   };
+}
+
+/** Works out how the text is written, and gives it from its first row on. */
+async function openText(stream: ByteStream, hints: Hints): Promise<{ layout: TextLayout; rows: ByteStream }> {
+  const { head, last } = await readHead(stream);
+  const sniffed = sniffText(head, last === 0, hints);
+  const recorded = recording(rewound(stream, head.subarray(sniffed.start), last === STALLED));
+  const rowsAt = await findRowsAt(recorded, head, sniffed, hints);
+  const text = recorded.rewind();
+  if (rowsAt === undefined) return { layout: sniffed, rows: text };
+  const { layout, rest } = await enterRows(text, sniffed, rowsAt, hints.name);
+  return { layout, rows: rewound(text, rest) };
 }
 
 class PipeReader implements SourceReader {
@@ -158,23 +172,19 @@ class PipeReader implements SourceReader {
   private async *read(): AsyncGenerator<FeedChunk | typeof PAUSE> {
     const { feed, context } = this;
     const stream = streamOf(withStalls(this.bytes(), context.scheduler));
-    const { head, last } = await readHead(stream);
-    const { dialect, start, line, notice, cellsPerByte } = sniffText(
-      head,
-      last === 0,
-      hintsFor(NAME, this.options, feed.batcher.learner),
-    );
+    const { layout, rows } = await openText(stream, hintsFor(NAME, this.options, feed.batcher.learner));
+    const { dialect, line, notice, cellsPerByte } = layout;
     if (notice) context.warn('layout', notice);
-    const rest = rewound(stream, head.subarray(start), last === STALLED);
     let first: number | undefined = line;
-    for await (const cut of feed.cutter.cut(rest, dialect, { expected: PIECE_BYTES, cellsPerByte })) {
+    for await (const cut of feed.cutter.cut(rows, dialect, { expected: PIECE_BYTES, cellsPerByte })) {
+      if (cut.notice) context.warn('layout', `${NAME}: ${cut.notice}`);
       // A signal can come in the middle of a line, which must not pass for a row.
       const whole = cut.after === 'tail' && this.interrupted ? cut.bytes().lastIndexOf(0x0a) + 1 : cut.size;
       if (whole < cut.size)
         context.warn('cut-off', `${NAME}: the run was stopped in the middle of a line, which is left out.`);
       yield whole < cut.size
-        ? feed.chunkOfBytes(cut.bytes().subarray(0, whole), dialect, first)
-        : feed.chunkOf(cut, dialect, first);
+        ? feed.chunkOfBytes(cut.bytes().subarray(0, whole), cut.dialect, first)
+        : feed.chunkOf(cut, cut.dialect, first);
       first = undefined;
       if (cut.after === 'stall') yield PAUSE;
     }

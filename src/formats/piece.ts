@@ -1,7 +1,7 @@
 import type { ErrorCode, StartError } from '../base/errors.js';
 import type { Column, TextColumn } from '../columns/batch.js';
 import type { ColumnSpec } from '../columns/schema.js';
-import type { DecimalMark, Dialect } from './dialect.js';
+import type { CsvHeader, DecimalMark, Dialect } from './dialect.js';
 import type { Profile } from './values/profile.js';
 import type { DateEvidence } from './values/time.js';
 
@@ -11,6 +11,13 @@ export type KnownMark = DecimalMark | 'either' | null;
 /** Zeros after a piece end every scan. */
 export const PADDING = 8;
 
+/** Bytes between records that are no rows: the header of another table, or JSON around an array of rows. */
+export interface Gap {
+  readonly start: number;
+  readonly end: number;
+  readonly header?: CsvHeader;
+}
+
 /** Whole records. `buffer` is the piece's own, with at least PADDING bytes to spare, which a decoder may overwrite. */
 export interface Piece {
   readonly buffer: Buffer;
@@ -18,6 +25,10 @@ export interface Piece {
   readonly dialect: Dialect;
   /** Whether it starts in the middle of a line whose start has been read as a row. */
   readonly torn?: boolean;
+  /** In order. */
+  readonly gaps?: readonly Gap[];
+  /** For input that was too long to hold: its line breaks. The piece is then the start of that one row, or empty. */
+  readonly skippedLines?: number;
   /** About how many records to decode at most. */
   readonly records?: number;
 }

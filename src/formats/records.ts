@@ -1,17 +1,28 @@
 // Finds and splits the records of text, in whichever dialect it is written.
 
-import type { CellTable } from './cells.js';
-import { NEWLINE, SPACE } from './constants.js';
-import { cutCsv, splitCsv } from './csv/records.js';
+import { CellTable } from './cells.js';
+import { NEWLINE } from './constants.js';
+import { splitCsv } from './csv/records.js';
+import { cutCsv } from './csv/scanner.js';
 import type { TableTraits } from './decode.js';
 import type { Dialect } from './dialect.js';
-import { decodeText, mendEncoding } from './encoding.js';
-import { cutValues, skipSeparators } from './json/bounds.js';
+import { placesIn, type Recoded, recode } from './encoding.js';
+import { cutValues } from './json/bounds.js';
 import { splitJson } from './json/records.js';
 import { lineEnd } from './lines.js';
-import type { Piece } from './piece.js';
+import { type Piece, pieceOf } from './piece.js';
 
-function newlineOf(dialect: Dialect): number {
+interface Split {
+  readonly table: CellTable;
+  readonly traits: TableTraits;
+}
+
+const ENCODING_WARNINGS: Record<Recoded['encoding'], string> = {
+  'Windows-1252': 'this text is not UTF-8, so it is read as Windows-1252. If that is wrong, save the file as UTF-8.',
+  'UTF-8': 'this line has bytes that are not UTF-8. Each is read as U+FFFD, the replacement character.',
+};
+
+export function newlineOf(dialect: Dialect): number {
   return dialect.format === 'csv' ? dialect.newline : NEWLINE;
 }
 
@@ -21,28 +32,63 @@ export function cutRecords(data: Buffer, length: number, dialect: Dialect): numb
   return dialect.framing === 'values' ? cutValues(data, length) : data.subarray(0, length).lastIndexOf(NEWLINE) + 1;
 }
 
-/** Whether these bytes hold more than what stands between records. */
-export function holdsRecord(data: Buffer, dialect: Dialect): boolean {
-  const isValues = dialect.format === 'json' && dialect.framing === 'values';
-  return isValues ? skipSeparators(data, 0, data.length) < data.length : data.some((byte) => byte > SPACE);
+/** Splits a piece into untyped cells, keeping the fields that are `wanted`. Cells are always valid UTF-8. */
+export function splitRecords(piece: Piece, wanted: (name: string) => boolean): Split {
+  const raw = piece.buffer.subarray(0, piece.length);
+  const recoded = recode(raw);
+  if (!recoded) return splitUtf8(piece, wanted);
+  const { utf8, encoding, first } = recoded;
+  const inUtf8 = placesIn(utf8, raw);
+  const gaps = piece.gaps?.map((gap) => ({ ...gap, start: inUtf8(gap.start), end: inUtf8(gap.end) }));
+  const { table, traits } = splitUtf8({ ...piece, ...pieceOf(utf8, piece.dialect), gaps }, wanted);
+  // Positions count the bytes of the input.
+  const inRaw = placesIn(raw, utf8);
+  const { starts, ends, count } = table;
+  table.starts = starts.slice();
+  table.ends = ends.slice();
+  for (let record = 0; record <= count; record++) {
+    table.starts[record] = inRaw(starts[record]);
+    if (record < count) table.ends[record] = inRaw(ends[record]);
+  }
+  const affected = table.ends.subarray(0, count).findIndex((end) => end > first);
+  if (affected >= 0) table.warn('encoding', affected, ENCODING_WARNINGS[encoding]);
+  return { table, traits };
 }
 
-/** Splits a piece into untyped cells, keeping the fields that are `wanted`. */
-export function splitRecords(
-  piece: Piece,
-  wanted: (name: string) => boolean,
-): { table: CellTable; traits: TableTraits } {
-  const { dialect, buffer, length } = piece;
-  const lead = (table: CellTable): number => (piece.torn ? rejectTornEnd(piece, table) : 0);
-  const table =
-    dialect.format === 'csv' ? splitCsv(piece, dialect, wanted, lead) : splitJson(piece, dialect, wanted, lead);
-  mendEncoding(table, length);
+function splitUtf8(piece: Piece, wanted: (name: string) => boolean): Split {
+  const { dialect, buffer, gaps = [] } = piece;
+  const table = splitTable(piece, wanted);
+  const { starts, ends } = table;
+  const headers = dialect.format === 'csv' ? [dialect.header ?? dialect, ...gaps.map(({ header }) => header)] : [];
   const traits: TableTraits = {
-    hasHeader: dialect.format === 'csv',
-    unnamed: dialect.format === 'csv' ? dialect.unnamed : [],
-    rawOf: (record) => decodeText(buffer, table.starts[record], table.ends[record]).replace(/\r$/, ''),
+    // Of several tables, one may lack a column, as a row of JSON may.
+    hasHeader: dialect.format === 'csv' && !dialect.header && gaps.length === 0,
+    unnamed: [...new Set(headers)].flatMap((header) => header?.unnamed ?? []),
+    rawOf: (record) => buffer.toString('utf8', starts[record], ends[record]).replace(/\r$/, ''),
   };
   return { table, traits };
+}
+
+function splitTable(piece: Piece, wanted: (name: string) => boolean): CellTable {
+  const { dialect, skippedLines } = piece;
+  if (skippedLines !== undefined) return rejectTooLong(piece, skippedLines);
+  const lead = (table: CellTable): number => (piece.torn ? rejectTornEnd(piece, table) : 0);
+  return dialect.format === 'csv' ? splitCsv(piece, dialect, wanted, lead) : splitJson(piece, dialect, wanted, lead);
+}
+
+function rejectTooLong({ buffer, length, dialect }: Piece, lines: number): CellTable {
+  const mayWrap = dialect.format === 'json' && dialect.rowsAt === undefined;
+  const hint = mayWrap
+    ? '\nIf it is a document that wraps its rows, name their array with --rows-at (the option rowsAt).'
+    : '';
+  const table = new CellTable(buffer, length, 2);
+  if (length > 0)
+    table.refuse(length, 'it is longer than 16 MB, which is the limit. Only its start is kept here', {
+      code: 'LIMIT_EXCEEDED',
+      message: `this row is longer than 16 MB, which is the limit. Shorten or remove it, and run again.${hint}`,
+    });
+  table.begin(length, lines);
+  return table;
 }
 
 function rejectTornEnd({ buffer, length, dialect }: Piece, table: CellTable): number {

@@ -3,7 +3,7 @@ import { MillraceError } from '../base/errors.js';
 import { NEWLINE, RETURN } from './constants.js';
 import { sniffCsv } from './csv/sniff.js';
 import type { DecimalMark, Dialect, JsonDialect } from './dialect.js';
-import { skipMark } from './encoding.js';
+import { placesIn, recode, skipMark } from './encoding.js';
 import { valueEnd } from './json/bounds.js';
 import { kernel } from './kernel.js';
 import { lineEnd } from './lines.js';
@@ -22,6 +22,8 @@ export interface FormatOptions {
   readonly columns?: readonly string[];
   /** Texts that stand for null, such as `'NA'` or `'-200'`. */
   readonly nullValues?: readonly string[];
+  /** The rows of a JSON document are the array at this path, such as `'data.items'`. */
+  readonly rowsAt?: string;
   /** @internal With `columns`: even a line of their names is a row. */
   readonly headerless?: boolean;
   /** @internal The columns whose fields keep the spaces around them. */
@@ -46,6 +48,12 @@ export interface Layout {
   readonly notice?: string;
 }
 
+export interface TextLayout extends Layout {
+  /** The lines before `start`. */
+  readonly line: number;
+  readonly cellsPerByte: number;
+}
+
 const OTHER_FILES: readonly (readonly [magic: string, remedy: string])[] = [
   ['PK\x03\x04', 'a zip archive or an Excel workbook. Unpack it, or save it as CSV'],
   ['\xd0\xcf\x11\xe0', 'an Excel workbook. Save it as CSV'],
@@ -63,12 +71,16 @@ export function isParquet(head: Uint8Array): boolean {
 }
 
 /** Works out how text is written from its first bytes. Unless these are `whole`, their last line may be cut. */
-export function sniffText(
-  head: Buffer,
-  whole: boolean,
-  hints: Hints,
-): Layout & { readonly line: number; readonly cellsPerByte: number } {
+export function sniffText(head: Buffer, whole: boolean, hints: Hints): TextLayout {
   refuseBinary(head, hints.name);
+  // A character that is cut in two would pass for another encoding.
+  const text = whole ? head : head.subarray(0, head.findLastIndex((byte) => byte < 0x80) + 1);
+  const utf8 = recode(text)?.utf8;
+  const layout = sniffUtf8(utf8 ?? text, whole, hints);
+  return utf8 ? { ...layout, start: placesIn(text, utf8)(layout.start) } : layout;
+}
+
+function sniffUtf8(head: Buffer, whole: boolean, hints: Hints): TextLayout {
   const newline = head.includes(NEWLINE) || !head.subarray(0, -1).includes(RETURN) ? NEWLINE : RETURN;
   let from = skipMark(head, 0);
   for (let left = hints.skipLines ?? 0; left > 0 && from < head.length; left--)

@@ -19,11 +19,6 @@ describe('what could be misread stops the run', () => {
   test.each([
     ['a decimal comma before the time', `usr,tmp,ts\nada,36,5,${T(1)}\nbo,36,7,${T(2)}\n`, 'AMBIGUOUS_HEADER'],
     ['a comma in a name', `ts,usr,tmp\n${T(1)},Smith, J,1\n${T(2)},Smith, J,2\n`, 'AMBIGUOUS_HEADER'],
-    [
-      'a second header in another order',
-      `ts,usr,tmp\n${T(1)},a,1\nts,tmp,usr\n${T(2)},1,a\n`,
-      /in:3: .*AMBIGUOUS_HEADER/s,
-    ],
     ['a point before three digits, between semicolons', `ts;usr;tmp\n${T(1)};a;1.234\n`, '--decimal'],
   ])('%s', async (_, content, message) => {
     expect(await once(content, MAIN)).toMatchObject({ status: 1, stdout: '', stderr: expect.stringMatching(message) });

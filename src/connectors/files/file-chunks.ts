@@ -1,12 +1,14 @@
 import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
 import type { Warn } from '../../contracts/context.js';
+import { dialectAt } from '../../formats/framing.js';
 import { type Hints, sniffText } from '../../formats/sniff.js';
 import { CutShort } from '../reading/byte-stream.js';
 import { HEAD_BYTES, showsLayout } from '../reading/options.js';
 import type { Part } from '../reading/parts.js';
 import type { PieceCutter } from '../reading/pieces.js';
 import type { Chunk } from '../reading/read-ahead.js';
+import { layoutFrom, spotIn } from './file-layout.js';
 import type { InputFile } from './input-file.js';
 import { type FilePosition, headOf, PRINT_BYTES, printOf, type Spot } from './position.js';
 
@@ -55,7 +57,8 @@ async function* textChunks(reading: Reading): AsyncGenerator<FileChunk> {
   const { head, whole } = await readHead(file);
   const isComplete = async (): Promise<boolean> => file.kind === 'gzip' || reading.isSettled();
   const endsLine = head.length === 0 || [0x0a, 0x5d].includes(head[head.length - 1]);
-  const layout = sniffText(head, whole && (endsLine || (await isComplete())), hints);
+  const sniffed = sniffText(head, whole && (endsLine || (await isComplete())), hints);
+  const layout = await layoutFrom(reading.from, { file, head, sniffed, hints });
   if (layout.notice && reading.from.offset === 0) warn(`layout ${hints.name}`, layout.notice);
   const from = reading.from.offset >= layout.start ? reading.from : { offset: layout.start, line: layout.line };
   const firstBytes = Buffer.from(head.subarray(0, PRINT_BYTES));
@@ -72,10 +75,12 @@ async function* textChunks(reading: Reading): AsyncGenerator<FileChunk> {
       if (cut.after === 'tail' && !(await isComplete())) return;
       const offset = next;
       const isFirst = offset === from.offset;
-      next += cut.size;
-      if (cut.size > 0) mark = printOf(cut.bytes(), next);
+      if (cut.notice) warn(`layout ${hints.name}`, `${hints.name}: ${cut.notice}`);
+      next += cut.span;
+      if (cut.span > 0) mark = printOf(cut.ending(), next);
       const endMark = mark;
-      const isTorn = cut.size === 0 ? isFirst && from.torn : cut.after === 'tail' && cut.bytes().at(-1) !== 0x0a;
+      const isTorn = cut.span === 0 ? isFirst && from.torn : cut.after === 'tail' && cut.ending().at(-1) !== 0x0a;
+      const spotAt = (bytes: number, line: number): Spot => spotIn(dialectAt(cut, bytes), offset + bytes, line);
       yield {
         ...cut,
         split,
@@ -83,21 +88,20 @@ async function* textChunks(reading: Reading): AsyncGenerator<FileChunk> {
         offset,
         line: isFirst ? from.line : undefined,
         locate({ decoded, from: first, to, line }) {
-          const bytes = decoded.starts[to];
           const atEnd = to === decoded.count;
+          const bytes = atEnd ? cut.span : decoded.starts[to];
           const start =
             first === 0
-              ? { offset, line, torn: isFirst && from.torn }
-              : { offset: offset + decoded.starts[first], line: line + decoded.lines[first] };
+              ? { ...spotAt(0, line), torn: isFirst && from.torn }
+              : spotAt(decoded.starts[first], line + decoded.lines[first]);
           const refused = atEnd && cut.after === 'tail' && decoded.rejects.length === decoded.count && !start.torn;
           const position: FilePosition = {
             path: resolve(path),
-            offset: offset + bytes,
-            line: line + decoded.lines[to],
+            ...spotAt(bytes, line + decoded.lines[to]),
             ...headOf(firstBytes.subarray(0, offset + bytes)),
             mark: atEnd ? endMark : printOf(cut.bytes().subarray(0, bytes), offset + bytes),
             stamp: atEnd && (cut.after === 'end' || cut.after === 'tail') ? stamp : undefined,
-            ...(refused ? { retry: { offset, line } } : { torn: (atEnd && isTorn) || undefined }),
+            ...(refused ? { retry: spotAt(0, line) } : { torn: (atEnd && isTorn) || undefined }),
           };
           return { from: start, to: position };
         },

@@ -1,4 +1,5 @@
 import { checksum } from '../../base/hash.js';
+import type { CsvHeader } from '../../formats/dialect.js';
 import type { InputFile } from './input-file.js';
 
 export const PRINT_BYTES = 4096;
@@ -12,6 +13,10 @@ export type Spot = {
   readonly line: number;
   /** Whether it is the end of a line that had no line break, and that was read as a row. */
   readonly torn?: boolean;
+  /** The header that the rows from here on go by, in a file of several tables. */
+  readonly header?: CsvHeader;
+  /** The path of the array that it is in, in a JSON document that wraps its rows. */
+  readonly rowsAt?: string;
 };
 
 /** How far a file has been read, and how to know it again under any name. */

@@ -45,6 +45,23 @@ export function streamOf(chunks: AsyncIterator<Uint8Array>, start = 0, end = Num
   };
 }
 
+/** Gives bytes that were read already, and the stall that ended them, before the rest of the stream. */
+export function rewound(stream: ByteStream, bytes: Buffer, stalled = false): ByteStream {
+  let given = 0;
+  let stalls = stalled;
+  return {
+    ...stream,
+    async read(target) {
+      const count = bytes.copy(target, 0, given);
+      given += count;
+      if (count > 0) return count;
+      if (!stalls) return stream.read(target);
+      stalls = false;
+      return STALLED;
+    },
+  };
+}
+
 export function isGzip(head: Uint8Array): boolean {
   return startsWith(head, [0x1f, 0x8b]);
 }

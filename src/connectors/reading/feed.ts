@@ -1,16 +1,18 @@
-import type { Json } from '../../base/json.js';
+import { type Json, sameJson } from '../../base/json.js';
 import type { Shape, SourceBatch, SourceContext, SourcePlan } from '../../contracts/source.js';
 import type { Dialect } from '../../formats/dialect.js';
-import { pieceOf } from '../../formats/piece.js';
+import { dialectAt } from '../../formats/framing.js';
 import { Batcher, type Gathered } from './batcher.js';
-import { PieceCutter, type TextPiece } from './pieces.js';
+import { PieceCutter, type TextPiece, wholePiece } from './pieces.js';
 import type { Chunk, Chunks } from './read-ahead.js';
 
-export interface FeedChunk extends Chunk, Pick<TextPiece, 'bytes'> {
-  readonly dialect: Dialect;
-}
+export interface FeedChunk extends Chunk, Pick<TextPiece, 'bytes' | 'dialect' | 'gaps' | 'skippedLines'> {}
 
-type Start = { readonly line: number; readonly dialect: Dialect };
+/** How to read one part of a batch's logged input. */
+type PartStart = { readonly line?: number; readonly dialect: Dialect; readonly skippedLines?: number };
+
+/** `parts` is there only where they do not simply follow each other, as they do not across a header. */
+type Start = PartStart & { readonly parts?: readonly PartStart[] };
 
 /** Batches input that cannot be read twice. Each batch carries its bytes, for the checkpoint to log with its plan. */
 export class Feed {
@@ -28,12 +30,13 @@ export class Feed {
   }
 
   /** It is never released, since its bytes are still to be logged. */
-  chunkOf({ size, weight, decode, bytes }: TextPiece, dialect: Dialect, line: number | undefined): FeedChunk {
-    return { split: this.name, source: this.name, line, size, weight, decode, bytes, dialect };
+  chunkOf(piece: TextPiece, dialect: Dialect, line: number | undefined): FeedChunk {
+    const { size, weight, decode, bytes, gaps, skippedLines } = piece;
+    return { split: this.name, source: this.name, line, size, weight, decode, bytes, dialect, gaps, skippedLines };
   }
 
-  chunkOfBytes(bytes: Uint8Array, dialect: Dialect, line: number | undefined): FeedChunk {
-    return this.chunkOf(this.cutter.hold(pieceOf(bytes, dialect)), dialect, line);
+  chunkOfBytes(bytes: Uint8Array, dialect: Dialect, line: number | undefined, skippedLines?: number): FeedChunk {
+    return this.chunkOf(this.cutter.hold({ ...wholePiece(bytes, dialect), skippedLines }), dialect, line);
   }
 
   start(chunks: Chunks<FeedChunk>): void {
@@ -48,8 +51,11 @@ export class Feed {
   }
 
   async replay({ ranges, memory, input = [] }: SourcePlan): Promise<SourceBatch> {
-    const { line, dialect } = ranges[0].from as Start;
-    const chunks = input.map((bytes, i) => this.chunkOfBytes(bytes, dialect, i === 0 ? line : undefined));
+    const from = ranges[0].from as Start;
+    const chunks = input.map((bytes, i) => {
+      const { line, dialect, skippedLines } = from.parts?.[i] ?? (i === 0 ? from : { dialect: from.dialect });
+      return this.chunkOfBytes(bytes, dialect, line, skippedLines);
+    });
     return this.toBatch(await this.batcher.replay(chunks.values(), memory));
   }
 
@@ -59,9 +65,19 @@ export class Feed {
   }
 
   private toBatch({ parts, ...gathered }: Gathered<FeedChunk>): SourceBatch {
-    const [first, last] = [parts[0], parts[parts.length - 1]];
-    const from: Start = { line: first.line + first.decoded.lines[first.from], dialect: first.chunk.dialect };
-    const to: Json = { line: last.line + last.decoded.lines[last.to] };
+    const starts = parts.map(({ chunk, decoded, from, line }) => ({
+      line: line + decoded.lines[from],
+      dialect: dialectAt(chunk, decoded.starts[from]),
+      skippedLines: chunk.skippedLines,
+    }));
+    const ends = parts.map(({ decoded, to, line }) => line + decoded.lines[to]);
+    const [first] = starts;
+    const follow = starts.every(
+      ({ line, dialect, skippedLines }, i) =>
+        line === (ends[i - 1] ?? line) && skippedLines === undefined && sameJson(dialect, first.dialect),
+    );
+    const from: Start = { line: first.line, dialect: first.dialect, parts: follow ? undefined : starts };
+    const to: Json = { line: ends[ends.length - 1] };
     const input = parts.map(({ chunk, decoded, from: start, to: end }) =>
       chunk.bytes().subarray(decoded.starts[start], decoded.starts[end]),
     );

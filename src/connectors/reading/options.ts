@@ -1,9 +1,17 @@
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
-import { checkChoice, checkCount, invalidOption } from '../../base/options.js';
+import { checkChoice, checkCount, checkText, invalidOption } from '../../base/options.js';
 import type { Learner } from '../../formats/learner.js';
 import { type FormatOptions, type Hints, INPUT_FORMATS } from '../../formats/sniff.js';
 
-export const FORMAT_OPTIONS = ['format', 'delimiter', 'decimal', 'skipLines', 'columns', 'nullValues'] as const;
+export const FORMAT_OPTIONS = [
+  'format',
+  'delimiter',
+  'decimal',
+  'skipLines',
+  'columns',
+  'nullValues',
+  'rowsAt',
+] as const;
 
 /** How much of a file's start is used to work out how it is written. */
 export const HEAD_BYTES = 256 * 2 ** 10;
@@ -22,10 +30,14 @@ export function checkFormatOptions({
   skipLines,
   columns,
   nullValues,
+  rowsAt,
 }: FormatOptions): void {
   checkChoice('format', format, INPUT_FORMATS);
   checkChoice('decimal', decimal, ['.', ',']);
   checkCount('skipLines', skipLines, 0);
+  if (rowsAt !== undefined) checkText('rowsAt', rowsAt);
+  if (rowsAt !== undefined && format !== undefined && !format.startsWith('json'))
+    throw invalidOption('format', format, "'json' or 'jsonl' where rowsAt (--rows-at) is given");
   if (delimiter !== undefined && !(typeof delimiter === 'string' && /^[^"\r\n\0\x7f-\uffff]$/.test(delimiter))) {
     throw invalidOption('delimiter', delimiter, 'one ASCII character that is no quote or line break');
   }

@@ -1,24 +1,34 @@
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
-import { CellTable } from '../../formats/cells.js';
-import { convertTable } from '../../formats/decode.js';
 import { DecodePool } from '../../formats/decode-pool.js';
 import type { Dialect } from '../../formats/dialect.js';
+import { dialectAt, firstRecord, frameRecords, holdsRecord } from '../../formats/framing.js';
 import { type Decoded, PADDING, type Piece, type Plan, pieceOf, type Section } from '../../formats/piece.js';
-import { cutRecords, holdsRecord } from '../../formats/records.js';
 import { type ByteStream, fill, STALLED } from './byte-stream.js';
 import type { Chunk } from './read-ahead.js';
+import { skipTooLong } from './too-long.js';
 
 export const PIECE_BYTES = 4 * 2 ** 20;
+// The longest record, and its line break.
+const MAX_ROOM = MAX_RECORD_BYTES + 2;
+const NO_BYTES: Buffer = Buffer.alloc(0);
 const MAX_SPARE_BUFFERS = 96;
 
 /** A piece that keeps its bytes until it is released. */
-export interface TextPiece extends Pick<Chunk, 'size' | 'weight' | 'decode' | 'release'> {
+export interface TextPiece
+  extends Pick<Chunk, 'size' | 'weight' | 'decode' | 'release'>,
+    Pick<Piece, 'dialect' | 'gaps' | 'skippedLines'> {
   bytes(): Buffer;
 }
 
 /** A piece, and what follows it. A `tail` is a last record that nothing ends, and is a piece of its own. */
 interface Cut extends TextPiece {
   readonly after: 'more' | 'stall' | 'end' | 'tail-follows' | 'tail';
+  /** The bytes of the stream that it stands for. That is its size, unless it was too long to hold. */
+  readonly span: number;
+  /** The last of those bytes: all, or at least 4 KB. */
+  ending(): Buffer;
+  /** What was passed over, which the user should hear. */
+  readonly notice?: string;
 }
 
 interface Cutting {
@@ -40,49 +50,53 @@ export class PieceCutter {
     this.reuses = reuses;
   }
 
-  async *cut(
-    stream: ByteStream,
-    dialect: Dialect,
-    { expected, cellsPerByte, torn = false }: Cutting,
-  ): AsyncGenerator<Cut> {
+  /** `start` is the dialect at the start of the stream. Each cut has that of its own start. */
+  async *cut(stream: ByteStream, start: Dialect, cutting: Cutting): AsyncGenerator<Cut> {
     // A cell takes about eight bytes.
-    const weight = cellsPerByte > 1 ? 8 * cellsPerByte : 1;
+    const weight = cutting.cellsPerByte > 1 ? 8 * cutting.cellsPerByte : 1;
     const usual = Math.ceil(PIECE_BYTES / weight);
-    let carried: Buffer = Buffer.alloc(0);
-    let room = Math.min(usual, expected + 1);
-    for (let first = torn; ; ) {
+    let dialect = start;
+    let torn = cutting.torn ?? false;
+    let carried: Buffer | undefined = NO_BYTES;
+    for (let room = Math.min(usual, cutting.expected + 1); carried; room = roomAfter(carried, usual)) {
       const buffer = this.take(room);
       const { length, last } = await fill(stream, buffer.subarray(0, room), carried.copy(buffer));
-      const whole = cutRecords(buffer.fill(0, length, length + PADDING), length, dialect);
-      carried = Buffer.from(buffer.subarray(whole, length));
-      if (carried.length > MAX_RECORD_BYTES && whole === 0) return yield TOO_LONG;
-      const hasTail = last === 0 && holdsRecord(carried, dialect);
-      const after = last === 0 ? (hasTail ? 'tail-follows' : 'end') : last === STALLED ? 'stall' : 'more';
-      if (whole > 0 || after !== 'more')
-        yield {
-          ...this.hold({ buffer, length: whole, dialect, torn: first && whole > 0 }),
-          weight: whole * weight,
-          after,
-        };
-      first &&= whole === 0;
-      if (hasTail) yield { ...this.hold({ ...pieceOf(carried, dialect), torn: first }), after: 'tail' };
+      const bytes = buffer.fill(0, length, length + PADDING).subarray(0, length);
+      const { gaps, notice, ...frame } = frameRecords({ buffer, length, dialect, torn }, false);
+      // What stands before a record does not count towards its limit.
+      const whole = frame.length || (length === MAX_ROOM ? firstRecord(bytes, dialect) : 0);
+      if (whole === 0 && length === MAX_ROOM) {
+        carried = yield* this.skip(stream, bytes, dialect);
+        torn = false;
+        continue;
+      }
+      const piece = { buffer, length: whole, dialect, gaps, torn: torn && whole > 0 };
+      carried = Buffer.from(bytes.subarray(whole));
+      dialect = dialectAt(piece, whole);
+      torn &&= whole === 0;
+      const tail = last === 0 ? tailOf(carried, dialect, torn) : undefined;
+      const after = last === 0 ? (tail ? 'tail-follows' : 'end') : last === STALLED ? 'stall' : 'more';
+      if (whole > 0 || after !== 'more') yield { ...this.cutOf(piece, after), weight: whole * weight, notice };
+      if (tail) yield this.cutOf(tail, 'tail');
       if (last === 0) return;
-      room = carried.length * 2 <= usual ? usual : Math.min(carried.length * 2, MAX_RECORD_BYTES + 2);
     }
   }
 
-  hold(piece: Piece): TextPiece {
-    let buffer: Buffer | undefined = piece.buffer;
+  hold({ buffer: own, ...piece }: Piece): TextPiece {
+    let buffer: Buffer | undefined = own;
     const held = (): Buffer => {
       if (!buffer) throw new Error('A piece was used after its release.');
       return buffer;
     };
-    const { length, dialect, torn } = piece;
+    const { length, dialect, gaps, skippedLines } = piece;
     return {
       size: length,
+      dialect,
+      gaps,
+      skippedLines,
       bytes: () => held().subarray(0, length),
       decode: (plan, section) => {
-        const whole = { buffer: held(), length, dialect, torn };
+        const whole = { ...piece, buffer: held() };
         return section ? this.decodeSection(whole, section, plan) : this.pool.decode(whole, plan);
       },
       release: () => {
@@ -98,10 +112,33 @@ export class PieceCutter {
     this.spare.length = 0;
   }
 
+  private cutOf(piece: Piece, after: Cut['after']): Cut {
+    const held = this.hold(piece);
+    return { ...held, after, span: held.size, ending: held.bytes };
+  }
+
+  /** Passes over what begins with `start`, and is too long to hold. Returns the bytes after it, unless nothing ends it. */
+  private async *skip(stream: ByteStream, start: Buffer, dialect: Dialect): AsyncGenerator<Cut, Buffer | undefined> {
+    const skipping = skipTooLong(stream, start, dialect);
+    let step = await skipping.next();
+    for (; !step.done; step = await skipping.next()) yield this.cutOf(pieceOf(NO_BYTES, dialect), 'stall');
+    const { excerpt, ending, bytes, lines, rest, notice } = step.value;
+    // What follows the last rows of a document stays unread, however long it is.
+    if (!rest && excerpt.length === 0) yield { ...this.cutOf(pieceOf(NO_BYTES, dialect), 'end'), notice };
+    else {
+      const cut = this.cutOf({ ...pieceOf(excerpt, dialect), skippedLines: lines }, rest ? 'more' : 'tail');
+      yield { ...cut, span: bytes, ending: () => ending, notice };
+    }
+    return rest;
+  }
+
   /** From a copy, since a decoder writes past the end of what it reads. */
   private async decodeSection(piece: Piece, { from, to, records }: Section, plan: Plan): Promise<Decoded> {
-    const own = pieceOf(piece.buffer.subarray(from, to), piece.dialect);
-    const decoded = await this.pool.decode({ ...own, torn: piece.torn && from === 0, records }, plan);
+    const own = pieceOf(piece.buffer.subarray(from, to), dialectAt(piece, from));
+    const gaps = piece.gaps
+      ?.filter(({ start, end }) => start >= from && end <= to)
+      .map((gap) => ({ ...gap, start: gap.start - from, end: gap.end - from }));
+    const decoded = await this.pool.decode({ ...piece, ...own, gaps, torn: piece.torn && from === 0, records }, plan);
     return { ...decoded, starts: decoded.starts.map((start) => from + start) };
   }
 
@@ -112,18 +149,18 @@ export class PieceCutter {
   }
 }
 
-/** It fails when it is decoded, since only then is its line known. */
-const TOO_LONG: Cut = {
-  after: 'more',
-  size: 0,
-  bytes: () => Buffer.alloc(0),
-  async decode(plan: Plan): Promise<Decoded> {
-    const table = new CellTable(Buffer.alloc(PADDING), 0, 1);
-    table.fail(
-      'LIMIT_EXCEEDED',
-      0,
-      'this row is longer than 16 MB, which is the limit. Shorten or remove it, and run again.',
-    );
-    return convertTable(table, plan, { hasHeader: false, rawOf: () => '' });
-  },
-};
+/** Room doubles while no record ends, so that a long one is scanned only a few times. */
+function roomAfter(carried: Buffer | undefined, usual: number): number {
+  return Math.min(Math.max(usual, 2 * (carried?.length ?? 0)), MAX_ROOM);
+}
+
+/** Bytes that are known to end with a whole record, or with the input. */
+export function wholePiece(bytes: Uint8Array, dialect: Dialect, torn?: boolean): Piece {
+  const piece = { ...pieceOf(bytes, dialect), torn };
+  return { ...piece, gaps: frameRecords(piece, true).gaps };
+}
+
+function tailOf(rest: Buffer, dialect: Dialect, torn: boolean): Piece | undefined {
+  const piece = wholePiece(rest, dialect, torn);
+  return holdsRecord(piece) ? piece : undefined;
+}

@@ -12,25 +12,41 @@ export class PlainLines {
   private readonly capacity: number;
   private readonly addresses = new Map<Cells, number>();
   private readonly starts: number;
-  private readonly limit: number;
+  private readonly syntax: CsvSyntax;
+  /** Where the last line that has a line break ends. */
+  private readonly linesEnd: number;
+  private current: readonly (readonly [cells: Cells, address: number])[] = [];
+  private limit = 0;
   private resumeAt = 0;
 
-  constructor(table: CellTable, length: number, { delimiter, newline }: CsvSyntax, columns: readonly Cells[]) {
-    const { wasm } = kernel();
+  constructor(table: CellTable, length: number, syntax: CsvSyntax) {
     this.table = table;
+    this.syntax = syntax;
     this.capacity = Math.min(BLOCK_RECORDS, table.capacity);
     // Between spaces, a run of delimiters is one.
-    this.limit = delimiter === SPACE || table.isFull ? 0 : table.text.data.subarray(0, length).lastIndexOf(newline) + 1;
+    this.linesEnd =
+      syntax.delimiter === SPACE ? 0 : table.text.data.subarray(0, length).lastIndexOf(syntax.newline) + 1;
     kernel().load(table);
-    this.starts = wasm.allocate(4 * (this.capacity + 1));
-    for (const cells of new Set(this.limit > 0 ? columns : []))
-      this.addresses.set(cells, wasm.allocate(CELL_BYTES * this.capacity));
+    this.starts = kernel().wasm.allocate(4 * (this.capacity + 1));
+  }
+
+  /** Starts on the lines under one header, which reach up to `end`. */
+  begin(columns: readonly Cells[], end: number): void {
+    const { wasm } = kernel();
+    const { addresses, capacity, syntax } = this;
+    this.limit = this.table.isFull ? 0 : Math.min(end, this.linesEnd);
+    if (this.limit === 0) return;
+    this.current = [...new Set(columns)].map((cells) => {
+      const address = addresses.get(cells) ?? wasm.allocate(CELL_BYTES * capacity);
+      addresses.set(cells, address);
+      return [cells, address];
+    });
     const places = wasm.allocate(4 * columns.length);
     kernel().copyIn(
       places,
-      Uint32Array.from(columns, (cells) => this.addresses.get(cells) ?? 0),
+      Uint32Array.from(columns, (cells) => addresses.get(cells) ?? 0),
     );
-    wasm.beginCsv(delimiter, newline, this.capacity, places, columns.length);
+    wasm.beginCsv(syntax.delimiter, syntax.newline, capacity, places, columns.length);
   }
 
   /** Adds records to the table, from the line at `from` on. Returns the place of the next line. */
@@ -43,7 +59,7 @@ export class PlainLines {
     if (count < FEW_LINES) this.resumeAt = base + LINES_LEFT;
     const starts = new Uint32Array(wasm.memory.buffer, this.starts, count + 1);
     table.acceptLines(starts.subarray(0, count), starts[count], line);
-    for (const [cells, address] of count > 0 ? this.addresses : [])
+    for (const [cells, address] of count > 0 ? this.current : [])
       kernel().copyCellsOut(address, capacity, cells, base, count);
     return starts[count];
   }

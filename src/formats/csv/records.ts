@@ -1,156 +1,117 @@
 import { countByte } from '../../base/bytes.js';
-import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { fold } from '../../base/names.js';
 import { plural } from '../../base/text.js';
 import { type Cells, CellTable, estimateRecords } from '../cells.js';
-import { ABSENT, EMPTY, LOOSE, QUOTE, RETURN, SPACE } from '../constants.js';
-import type { CsvDialect, CsvSyntax } from '../dialect.js';
-import { decodeText, skipMark } from '../encoding.js';
-import { lineEnd } from '../lines.js';
+import { ABSENT, EMPTY, LOOSE, QUOTE } from '../constants.js';
+import type { CsvDialect, CsvHeader } from '../dialect.js';
+import { skipMark } from '../encoding.js';
 import type { Piece } from '../piece.js';
 import { PlainLines } from './plain-lines.js';
+import { FieldScanner, readRecord } from './scanner.js';
 
-const UNCLOSED = -1;
-const STRAY = -2;
+const SEMICOLON = 0x3b;
 
-/** Reads one field at a time. Space around a field is not part of it, unless it is inside the quotes. */
-export class FieldScanner {
-  readonly data: Buffer;
-  readonly length: number;
-  readonly delimiter: number;
-  readonly newline: number;
-  /** The last field's text, and whether it has doubled quotes. */
-  start = 0;
-  end = 0;
-  doubled = false;
-  /** Line breaks met inside quotes. The caller clears it. */
-  breaks = 0;
-
-  constructor(data: Buffer, length: number, syntax: CsvSyntax) {
-    this.data = data;
-    this.length = length;
-    this.delimiter = syntax.delimiter;
-    this.newline = syntax.newline;
-  }
-
-  /** Returns the place of the delimiter or line break after the field, or a negative number if its quotes are broken. */
-  field(from: number, keepsSpace = false): number {
-    const { data, length, delimiter, newline } = this;
-    const start = data[from] <= SPACE ? this.space(from, delimiter === SPACE) : from;
-    this.doubled = false;
-    this.start = start;
-    if (data[start] === QUOTE && start < length) return this.quoted(start + 1);
-    let at = start;
-    while (at < length && data[at] !== delimiter && data[at] !== newline) at++;
-    let end = at;
-    if (keepsSpace) {
-      this.start = from;
-      if (end > from && data[end - 1] === RETURN) end--;
-    } else while (end > start && data[end - 1] <= SPACE && isPadding(data[end - 1])) end--;
-    this.end = end;
-    return at;
-  }
-
-  /** Whether another field follows the one that ended at `at`. */
-  goesOn(at: number): boolean {
-    return at < this.length && this.data[at] === this.delimiter;
-  }
-
-  text(): string {
-    const text = decodeText(this.data, this.start, this.end);
-    return this.doubled ? text.replaceAll('""', '"') : text;
-  }
-
-  /** Where a record with broken quotes ends: with the line on which they open. */
-  brokenEnd(): number {
-    return lineEnd(this.data, this.start, this.length, this.newline);
-  }
-
-  private space(from: number, delimitersToo: boolean): number {
-    const { data } = this;
-    let at = from;
-    while (
-      at < this.length &&
-      isPadding(data[at]) &&
-      data[at] !== this.newline &&
-      (delimitersToo || data[at] !== this.delimiter)
-    )
-      at++;
-    return at;
-  }
-
-  private quoted(from: number): number {
-    const { data, length, newline } = this;
-    for (let at = from; at < length; at++) {
-      if (data[at] === newline) this.breaks++;
-      if (data[at] !== QUOTE) continue;
-      if (data[at + 1] === QUOTE && at + 1 < length) {
-        this.doubled = true;
-        at++;
-        continue;
-      }
-      const after = this.space(at + 1, false);
-      if (after < length && data[after] !== this.delimiter && data[after] !== newline) return STRAY;
-      this.start = from;
-      this.end = at;
-      return after;
-    }
-    return UNCLOSED;
-  }
+/** Where the fields under one header go. */
+interface TableColumns {
+  readonly columns: readonly Cells[];
+  readonly minFields: number;
+  /** The columns that have a default, and where that stands in the table's text. */
+  readonly defaults: readonly (readonly [cells: Cells, start: number, end: number])[];
 }
 
-function isPadding(byte: number): boolean {
-  return byte === SPACE || byte === 0x0d || byte === 0x09;
-}
-
-/** Splits the records into cells, keeping the columns that are `wanted`. */
+/** Splits the records into cells, keeping the columns that are `wanted`. The rows after a gap go by its header. */
 export function splitCsv(
   piece: Piece,
   dialect: CsvDialect,
   wanted: (name: string) => boolean,
   lead: (table: CellTable) => number,
 ): CellTable {
-  const { buffer, length } = piece;
+  const { buffer, length, gaps = [] } = piece;
   const table = new CellTable(buffer, length, estimateRecords(buffer, length, dialect.newline), piece.records);
-  const columns = dialect.names.map((name, i) => {
-    table.names.add(name);
-    return wanted(name)
-      ? Object.assign(table.column(name), { mark: dialect.marks[i] ?? (dialect.delimiter === 0x3b ? 'either' : null) })
-      : table.unwanted;
-  });
   const scanner = new FieldScanner(buffer, length, dialect);
-  const header = headerCheck(table, dialect, scanner);
-  let at = lead(table);
-  let line = countByte(buffer, dialect.newline, 0, at);
-  const plain = new PlainLines(table, length, dialect, columns);
-  while (at < length && !table.isFull) {
-    const first = table.count;
-    at = plain.scan(at, line);
-    line += table.count - first;
-    for (let record = first; record < table.count; record++) header(record);
-    if (table.count > first) continue;
-    if (buffer[at] === dialect.newline) {
-      at++;
-      line++;
-      continue;
+  const known = new Map<CsvHeader | undefined, TableColumns>();
+  const plain = new PlainLines(table, length, dialect);
+  let { header } = dialect;
+  let at = 0;
+  let line = 0;
+  const moveTo = (place: number): void => {
+    line += countByte(buffer, dialect.newline, at, place);
+    at = Math.max(at, place);
+  };
+  for (let gap = 0; ; gap++) {
+    const own = known.get(header) ?? columnsOf(table, dialect, header, wanted);
+    known.set(header, own);
+    if (gap === 0) moveTo(lead(table));
+    const end = gaps[gap]?.start ?? length;
+    const top = table.count;
+    const check = header ? undefined : headerCheck(table, dialect, scanner);
+    plain.begin(own.columns, end);
+    while (at < end && !table.isFull) {
+      const first = table.count;
+      at = plain.scan(at, line);
+      line += table.count - first;
+      if (table.count === first) {
+        table.begin(at, line);
+        scanner.breaks = 0;
+        const last = buffer[at] === dialect.newline ? at : splitRecord(table, scanner, own, dialect, at);
+        if (scanner.breaks > 0) line += countByte(buffer, dialect.newline, at, last);
+        if (last < length) line++;
+        at = last + 1;
+      }
+      if (check) for (let record = first; record < table.count; record++) check(record);
     }
-    table.begin(at, line);
-    scanner.breaks = 0;
-    const end = splitRecord(table, scanner, columns, dialect, at);
-    if (table.count > first) header(first);
-    if (scanner.breaks > 0) line += countByte(buffer, dialect.newline, at, end);
-    if (end < length) line++;
-    at = end + 1;
+    fillDefaults(table, own, top);
+    if (gap === gaps.length || table.isFull) break;
+    moveTo(gaps[gap].end);
+    header = gaps[gap].header ?? header;
   }
   table.begin(Math.min(at, length), line);
   return table;
 }
 
+function columnsOf(
+  table: CellTable,
+  dialect: CsvDialect,
+  header: CsvHeader | undefined,
+  wanted: (name: string) => boolean,
+): TableColumns {
+  const { names } = header ?? dialect;
+  const unknown = dialect.delimiter === SEMICOLON ? 'either' : null;
+  const usual = header && dialect.marks.find(Boolean);
+  const columns = names.map((name, i) => {
+    table.names.add(name);
+    if (!wanted(name)) return table.unwanted;
+    const place = header ? dialect.names.indexOf(name) : i;
+    return Object.assign(table.column(name), { mark: (place < 0 ? usual : dialect.marks[place]) ?? unknown });
+  });
+  const defaults = (header?.defaults ?? []).flatMap((text, i): TableColumns['defaults'] => {
+    if (text === '' || (columns[i] ?? table.unwanted) === table.unwanted) return [];
+    const start = table.text.length;
+    table.text.text(text);
+    return [[columns[i], start, table.text.length]];
+  });
+  // A writer that leaves out empty fields at the end does so in every table.
+  const allowsShort = !header || dialect.minFields < namedWidth(dialect);
+  const width = namedWidth(header ?? dialect);
+  return { columns, defaults, minFields: allowsShort ? Math.min(dialect.minFields, width) : width };
+}
+
+function namedWidth({ names, unnamed }: CsvHeader): number {
+  const nameless = new Set(unnamed);
+  return names.findLastIndex((name) => !nameless.has(name)) + 1;
+}
+
+function fillDefaults(table: CellTable, { defaults }: TableColumns, from: number): void {
+  for (const [cells, start, end] of defaults)
+    for (let record = from; record < table.count; record++)
+      if (cells.kinds[record] === EMPTY) cells.set(record, LOOSE, start, end);
+}
+
 function splitRecord(
   table: CellTable,
   scanner: FieldScanner,
-  columns: readonly Cells[],
-  { minFields, headerless, untrimmed }: CsvDialect,
+  { columns, minFields }: TableColumns,
+  { headerless, untrimmed }: CsvDialect,
   from: number,
 ): number {
   const record = table.count;
@@ -194,42 +155,10 @@ function headerCheck(table: CellTable, dialect: CsvDialect, scanner: FieldScanne
     if (new Set(fields).size !== folded.length || !fields.every((field) => known.has(field))) return;
     if (fields.every((field, i) => field === folded[i])) table.reject(record, 'it repeats the header');
     else
-      table.fail(
-        'AMBIGUOUS_HEADER',
-        record,
-        'this is a second header, with the columns in another order.\nMove it and the rows below it to a file of their own.',
-      );
+      table.reject(record, 'it is a second header, with the columns in another order and spelling', {
+        code: 'AMBIGUOUS_HEADER',
+        message:
+          'this is a second header, with the columns in another order and spelling.\nMove it and the rows below it to a file of their own.',
+      });
   };
-}
-
-/** One record as strings, and the start of the next. A record with broken quotes has no fields. */
-export function readRecord(scanner: FieldScanner, from: number): { fields: string[]; next: number } {
-  const fields: string[] = [];
-  let at = skipMark(scanner.data, from) - 1;
-  do {
-    at = scanner.field(at + 1);
-    if (at < 0) return { fields: [], next: scanner.brokenEnd() + 1 };
-    fields.push(scanner.text());
-  } while (scanner.goesOn(at) && fields.length < MAX_SAMPLED_FIELDS);
-  return { fields, next: lineEnd(scanner.data, at, scanner.length, scanner.newline) + 1 };
-}
-
-const MAX_SAMPLED_FIELDS = 20_000;
-
-/** The length of the whole records at the start of the data. */
-export function cutCsv(data: Buffer, length: number, syntax: CsvSyntax): number {
-  const bytes = data.subarray(0, length);
-  const firstQuote = bytes.indexOf(QUOTE);
-  let cut = bytes.lastIndexOf(syntax.newline, firstQuote < 0 ? length : firstQuote) + 1;
-  if (firstQuote < 0) return cut;
-  const scanner = new FieldScanner(data, length, syntax);
-  for (let at = skipMark(data, cut); ; at++) {
-    at = scanner.field(at);
-    if (at === UNCLOSED && length - cut < MAX_RECORD_BYTES) return cut;
-    if (at < 0) at = scanner.brokenEnd();
-    if (at >= length) return cut;
-    if (data[at] !== syntax.newline) continue;
-    cut = at + 1;
-    at = skipMark(data, cut) - 1;
-  }
 }

@@ -2,7 +2,7 @@ import { fold } from '../../base/names.js';
 import type { CsvSyntax } from '../dialect.js';
 import { spellNumber } from '../values/number.js';
 import { looksLikeTime } from '../values/time-spellings.js';
-import { FieldScanner, readRecord } from './records.js';
+import { FieldScanner, readRecord } from './scanner.js';
 
 /** A record from the start of a file. */
 export interface Sampled {
@@ -11,6 +11,7 @@ export interface Sampled {
   readonly filled: number;
   readonly start: number;
   readonly next: number;
+  readonly followsBlank: boolean;
 }
 
 /** The first records that are not blank. */
@@ -20,7 +21,8 @@ export function sampleRecords(data: Buffer, from: number, syntax: CsvSyntax, lim
   for (let start = from; start < data.length && records.length < limit; ) {
     const { fields, next } = readRecord(scanner, start);
     const filled = fields.findLastIndex(Boolean) + 1;
-    if (filled > 0) records.push({ fields, filled, start, next: Math.min(next, data.length) });
+    const followsBlank = start > (records.at(-1)?.next ?? from);
+    if (filled > 0) records.push({ fields, filled, start, next: Math.min(next, data.length), followsBlank });
     start = next;
   }
   return records;

@@ -8,6 +8,7 @@ import { SPACE } from '../constants.js';
 import type { CsvDialect, CsvSyntax, DecimalMark } from '../dialect.js';
 import type { Hints, Layout } from '../sniff.js';
 import { commonMark, provenMark } from '../values/number.js';
+import { firstTable } from './first-table.js';
 import {
   completeNames,
   countUnitLines,
@@ -17,7 +18,8 @@ import {
   placeShortHeader,
   usualWidth,
 } from './header.js';
-import { mode, type Sampled, sampleRecords } from './sample.js';
+import { annotatedHeader } from './later-headers.js';
+import { countWanted, mode, type Sampled, sampleRecords } from './sample.js';
 
 // In order of preference: a comma is the likeliest to stand inside a value.
 const DELIMITERS = [...Buffer.from('\t;|,')];
@@ -33,11 +35,16 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hin
   const wanted = new Set(hints.wanted.map(fold));
   const delimiter = (hints.delimiter ?? hint?.[1])?.charCodeAt(0) ?? chooseDelimiter(data, top, newline, wanted, hints);
   const syntax = { delimiter, newline };
-  const records = sampleRecords(data, top, syntax, SAMPLE_RECORDS);
+  const sample = sampleRecords(data, top, syntax, SAMPLE_RECORDS);
+  const { records, index, isAnnotated } = firstTable(sample, wanted, hints);
   const place = (record: Sampled | undefined): string =>
     record ? `${hints.name}:${countByte(data, newline, 0, record.start) + 1}` : hints.name;
   const refuse: Refuse = (code, record, message) => new MillraceError(code, `${place(record)}: ${message}`);
-  const head = hints.columns ? givenHead(records, hints.columns, hints) : readHead(records, wanted, hints, refuse);
+  const head = hints.columns
+    ? givenHead(records, hints.columns, hints)
+    : isAnnotated
+      ? annotatedHead(records, index)
+      : readHead(records, index, wanted, hints, refuse);
   const rows = records.slice(head.size);
   const width = Math.max(head.names.length, head.width);
   const fault = width > MAX_COLUMNS ? TOO_MANY_COLUMNS : head.names.map(nameFault).find(Boolean);
@@ -45,6 +52,7 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hin
   const { names, unnamed } = completeNames(head.names, width, wanted);
   const marks = hints.decimal ? names.map(() => hints.decimal ?? null) : findMarks(rows, width, syntax);
   const untrimmed = new Set(hints.untrimmed);
+  const above = records.slice(0, index).map(({ fields }) => fields);
   const dialect: CsvDialect = {
     format: 'csv',
     ...syntax,
@@ -54,8 +62,11 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hin
     untrimmed: hints.untrimmed && names.map((name) => untrimmed.has(name)),
     minFields: fewestFields(head.names, rows),
     marks,
+    annotated: isAnnotated,
+    header: isAnnotated && annotatedHeader({ names, unnamed }, above),
   };
-  const notice = noticeOf(head, rows.length);
+  const isAllKnown = isAnnotated && above.every(([first]) => /^#(?:group|datatype|default)\b/.test(first));
+  const notice = isAllKnown ? undefined : noticeOf(head, rows.length);
   return {
     dialect,
     start: head.size === 0 ? top : records[head.size - 1].next,
@@ -123,10 +134,22 @@ function givenHead(records: readonly Sampled[], names: readonly string[], { head
   return { names, width: 0, index: 0, size: isHeader && !headerless ? 1 : 0, isKnown: isHeader };
 }
 
-function readHead(records: readonly Sampled[], wanted: ReadonlySet<string>, hints: Hints, refuse: Refuse): Head {
+function annotatedHead(records: readonly Sampled[], index: number): Head {
+  // Annotations that no header follows yet are left unread, and are found again as those of a later table.
+  if (index === records.length) return { names: [], width: 0, index: 0, size: 0 };
+  return { names: records[index].fields, width: 0, index, size: index + 1, isKnown: true };
+}
+
+function readHead(
+  records: readonly Sampled[],
+  index: number,
+  wanted: ReadonlySet<string>,
+  hints: Hints,
+  refuse: Refuse,
+): Head {
   if (records.length === 0) return { names: [], width: 0, index: 0, size: 0 };
-  const { index, matches } = findHeader(hints.skipLines === undefined ? records : records.slice(0, 1), wanted);
   const header = records[index];
+  const matches = countWanted(header, wanted);
   if (matches === 0 && looksLikeRow(records, index)) {
     const example = header.fields.slice(0, 6).join(', ');
     const remedy = 'Name the columns in order with --columns a,b,c (the option columns).';

@@ -14,7 +14,9 @@ import {
   RETURN,
   SPACE,
 } from '../constants.js';
+import type { JsonDialect } from '../dialect.js';
 import { skipMark } from '../encoding.js';
+import type { Piece } from '../piece.js';
 
 export function isSpace(byte: number): boolean {
   return byte === SPACE || byte === NEWLINE || byte === RETURN || byte === 0x09;
@@ -32,35 +34,89 @@ export function skipSeparators(data: Uint8Array, from: number, length: number): 
   return at;
 }
 
-// The bracket that opens each level. Those past the limit on nesting are only counted.
-const open = new Uint8Array(MAX_NESTING + 1);
+/** The same in an array that a document wraps, where a bracket ends the rows or opens an item. */
+export function skipCommas(data: Uint8Array, from: number, length: number): number {
+  let at = from;
+  while (at < length && (isSpace(data[at]) || data[at] === COMMA)) at++;
+  return at;
+}
+
+/** Finds the start of the next value in a piece, for rising places. */
+export function valueStarts({ buffer, length, gaps = [] }: Piece, { rowsAt }: JsonDialect): (from: number) => number {
+  if (rowsAt === undefined) return (from) => skipSeparators(buffer, from, length);
+  let gap = 0;
+  return (from) => {
+    let at = skipCommas(buffer, from, length);
+    for (; gap < gaps.length && gaps[gap].start <= at; gap++)
+      at = skipCommas(buffer, Math.max(at, gaps[gap].end), length);
+    return at;
+  };
+}
 
 /**
- * The end of a value, valid or not, by its brackets. Undefined if it may go on. So that one broken object spares the
- * next, a string ends with its line, and an object ends where another starts in the place of a name.
+ * Finds the end of a value, valid or not, by its brackets. So that one broken object spares the next, a string ends
+ * with its line, and an object ends where another starts in the place of a name.
  */
-export function valueEnd(data: Uint8Array, from: number, length: number): number | undefined {
-  let depth = 0;
-  let previous = 0;
-  for (let at = from; at < length; at++) {
-    const byte = data[at];
-    if (
-      depth === 0 &&
-      at > from &&
-      (byte === COMMA || byte === NEWLINE || byte === CLOSE_ARRAY || byte === OPEN_OBJECT)
-    )
-      return at;
-    if (byte === QUOTE) {
-      for (at++; at < length && data[at] !== QUOTE && data[at] !== NEWLINE; at++) if (data[at] === BACKSLASH) at++;
-    } else if (byte === OPEN_OBJECT || byte === OPEN_ARRAY) {
-      if (byte === OPEN_OBJECT && open[depth] === OPEN_OBJECT && previous !== COLON) return at;
-      if (++depth < open.length) open[depth] = byte;
-    } else if (byte === CLOSE_OBJECT || byte === CLOSE_ARRAY) {
-      if (--depth <= 0) return at + 1;
-    }
-    if (byte > 0x20) previous = byte;
+export class ValueBounds {
+  /** The bracket that opens each level. Those past the limit on nesting are only counted. */
+  private readonly open = new Uint8Array(MAX_NESTING + 1);
+  private depth = 0;
+  private previous = 0;
+  /** Where the last bytes ended in a string: how many of the next belong to an escape. Else -1. */
+  private escaped = -1;
+
+  /** The end of the value at `from`. Undefined if it may go on. */
+  endOf(data: Uint8Array, from: number, length: number): number | undefined {
+    this.depth = 0;
+    this.previous = 0;
+    this.escaped = -1;
+    return this.scan(data, from, length, from);
   }
-  return undefined;
+
+  /** Goes on with the bytes that follow those in which the value did not end. */
+  endIn(data: Uint8Array): number | undefined {
+    const from = this.escaped < 0 ? 0 : this.stringEnd(data, this.escaped, data.length) + 1;
+    return this.scan(data, from, data.length, -1);
+  }
+
+  private scan(data: Uint8Array, from: number, length: number, start: number): number | undefined {
+    const { open } = this;
+    let { depth, previous } = this;
+    for (let at = from; at < length; at++) {
+      const byte = data[at];
+      if (
+        depth === 0 &&
+        at > start &&
+        (byte === COMMA || byte === NEWLINE || byte === CLOSE_ARRAY || byte === OPEN_OBJECT)
+      )
+        return at;
+      if (byte === QUOTE) at = this.stringEnd(data, at + 1, length);
+      else if (byte === OPEN_OBJECT || byte === OPEN_ARRAY) {
+        if (byte === OPEN_OBJECT && depth < open.length && open[depth] === OPEN_OBJECT && previous !== COLON) return at;
+        if (++depth < open.length) open[depth] = byte;
+      } else if (byte === CLOSE_OBJECT || byte === CLOSE_ARRAY) {
+        if (--depth <= 0) return at + 1;
+      }
+      if (byte > SPACE) previous = byte;
+    }
+    this.depth = depth;
+    this.previous = previous;
+    return undefined;
+  }
+
+  private stringEnd(data: Uint8Array, from: number, length: number): number {
+    let at = from;
+    for (; at < length && data[at] !== QUOTE && data[at] !== NEWLINE; at++) if (data[at] === BACKSLASH) at++;
+    this.escaped = at < length ? -1 : at - length;
+    return at;
+  }
+}
+
+const bounds = new ValueBounds();
+
+/** The end of a value that is all at hand. Undefined if it may go on. */
+export function valueEnd(data: Uint8Array, from: number, length: number): number | undefined {
+  return bounds.endOf(data, from, length);
 }
 
 /** Where the last whole value ends. An array's bracket stays unread, since a longer array has a comma in its place. */

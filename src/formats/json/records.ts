@@ -6,7 +6,7 @@ import type { JsonDialect } from '../dialect.js';
 import { skipMark } from '../encoding.js';
 import { lineEnd } from '../lines.js';
 import type { Piece } from '../piece.js';
-import { isSpace, skipSeparators, valueEnd } from './bounds.js';
+import { isSpace, valueEnd, valueStarts } from './bounds.js';
 import { ObjectScanner } from './objects.js';
 
 const MAX_LISTED_NAMES = 200;
@@ -24,7 +24,8 @@ export function splitJson(
     if (table.names.size < MAX_LISTED_NAMES) table.names.add(name);
     return wanted(name) ? table.column(name) : undefined;
   });
-  (dialect.framing === 'lines' ? splitLines : splitValues)(table, scanner, lead(table), length);
+  if (dialect.framing === 'lines') splitLines(table, scanner, lead(table), length);
+  else splitValues(table, scanner, lead(table), length, valueStarts(piece, dialect));
   scanner.finish();
   return table;
 }
@@ -65,11 +66,17 @@ function splitUnusualLine(table: CellTable, scanner: ObjectScanner, at: number, 
   return end;
 }
 
-function splitValues(table: CellTable, scanner: ObjectScanner, from: number, length: number): void {
+function splitValues(
+  table: CellTable,
+  scanner: ObjectScanner,
+  from: number,
+  length: number,
+  nextValue: (from: number) => number,
+): void {
   const { data } = table.text;
   let line = 0;
   let counted = 0;
-  let at = skipSeparators(data, from, length);
+  let at = nextValue(from);
   while (at < length && table.failure === undefined && !table.isFull) {
     line += countByte(data, NEWLINE, counted, at);
     counted = at;
@@ -81,7 +88,7 @@ function splitValues(table: CellTable, scanner: ObjectScanner, from: number, len
       end = valueEnd(data, at, length) ?? length;
       refuse(table, scanner, at, fault, end);
     }
-    at = skipSeparators(data, end, length);
+    at = nextValue(end);
   }
   at = Math.min(at, length);
   table.begin(at, line + countByte(data, NEWLINE, counted, at));

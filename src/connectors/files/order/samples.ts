@@ -1,12 +1,13 @@
 import { MillraceError } from '../../../base/errors.js';
 import { decodePiece } from '../../../formats/decode.js';
 import type { Dialect } from '../../../formats/dialect.js';
+import { frameRecords } from '../../../formats/framing.js';
 import { type Decoded, type Plan, pieceOf } from '../../../formats/piece.js';
-import { cutRecords } from '../../../formats/records.js';
 import { type Hints, type Layout, sniffText } from '../../../formats/sniff.js';
 import { fill } from '../../reading/byte-stream.js';
 import { PIECE_BYTES } from '../../reading/pieces.js';
 import { readHead } from '../file-chunks.js';
+import { layoutFrom } from '../file-layout.js';
 import { InputFile } from '../input-file.js';
 import { leastOf, timesIn } from './lookahead.js';
 
@@ -76,6 +77,8 @@ export class Sampler {
   private async *sampleText(file: InputFile, from: number): AsyncGenerator<Found> {
     const { dialect, start } = await this.layoutOf(file);
     const first = Math.max(from, start);
+    // InfluxDB's tables each run over the whole span of time, and a sample cannot tell which header it is under.
+    if (dialect.format === 'csv' && dialect.annotated) return yield { offset: Infinity, oldest: UNKNOWN };
     for await (const stretch of this.stretchesOf(file, first)) {
       const { offset, size } = stretch;
       const opening = await this.timesAt(stretch, 'start', dialect, offset === first);
@@ -92,9 +95,17 @@ export class Sampler {
     const { last } = this;
     if (last?.lead.equals(await file.bytes(0, last.lead.length))) return last.layout;
     const { head, whole } = await readHead(file);
-    const layout = sniffText(head, whole, this.hintsFor(file.listed.path));
-    const leadBytes = layout.dialect.format === 'csv' ? layout.start : layout.start + 2;
-    this.last = leadBytes > 0 ? { layout, lead: Buffer.from(head.subarray(0, leadBytes)) } : undefined;
+    const hints = this.hintsFor(file.listed.path);
+    const layout = await layoutFrom(
+      { offset: 0, line: 0 },
+      { file, head, sniffed: sniffText(head, whole, hints), hints },
+    );
+    // The first name tells rows of JSON from a document that wraps them.
+    const leadBytes = layout.dialect.format === 'csv' ? layout.start : head.indexOf(':', layout.start) + 1;
+    this.last =
+      leadBytes > 0 && leadBytes <= head.length
+        ? { layout, lead: Buffer.from(head.subarray(0, leadBytes)) }
+        : undefined;
     return layout;
   }
 
@@ -140,8 +151,8 @@ export class Sampler {
 
   private decode(bytes: Buffer, dialect: Dialect): Decoded {
     const piece = pieceOf(bytes, dialect);
-    const length = cutRecords(piece.buffer.fill(0, bytes.length), bytes.length, dialect);
-    return decodePiece({ ...piece, length }, this.plan);
+    piece.buffer.fill(0, bytes.length);
+    return decodePiece({ ...piece, ...frameRecords(piece, false) }, this.plan);
   }
 }
 

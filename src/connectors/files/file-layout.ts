@@ -1,0 +1,38 @@
+import type { Dialect } from '../../formats/dialect.js';
+import { dialectAt, frameRecords } from '../../formats/framing.js';
+import type { Hints, TextLayout } from '../../formats/sniff.js';
+import { type ByteStream, rewound } from '../reading/byte-stream.js';
+import { enterRows, findRowsAt, withRowsAt } from '../reading/wrapped-rows.js';
+import type { InputFile } from './input-file.js';
+import type { Spot } from './position.js';
+
+/** What a spot keeps of the dialect there: all that the file's head does not show. */
+export function spotIn(dialect: Dialect, offset: number, line: number): Spot {
+  if (dialect.format === 'csv') return { offset, line, header: dialect.header };
+  return { offset, line, rowsAt: dialect.format === 'json' ? dialect.rowsAt : undefined };
+}
+
+/** How to read a file from a spot on, given the layout of its `head`. `start` is where its first row may start. */
+export async function layoutFrom(
+  from: Spot,
+  { file, head, sniffed, hints }: { file: InputFile; head: Buffer; sniffed: TextLayout; hints: Hints },
+): Promise<TextLayout> {
+  if (from.rowsAt !== undefined) return withRowsAt(sniffed, from.rowsAt);
+  const { dialect, start } = sniffed;
+  if (from.offset > start) return { ...sniffed, dialect: withHeader(dialect, from, head.subarray(start, from.offset)) };
+  const reading = async <T>(use: (stream: ByteStream) => Promise<T>): Promise<T> => {
+    const stream = rewound(file.stream(head.length), head.subarray(start));
+    return use(stream).finally(() => stream.close());
+  };
+  const rowsAt = await reading((stream) => findRowsAt(stream, head, sniffed, hints));
+  if (rowsAt === undefined) return sniffed;
+  return (await reading((stream) => enterRows(stream, sniffed, rowsAt, hints.name))).layout;
+}
+
+/** Positions that version 0.1 stored have no header, so it is looked for in as much of `before` as the head holds. */
+function withHeader(dialect: Dialect, { header }: Spot, before: Buffer): Dialect {
+  if (dialect.format !== 'csv') return dialect;
+  if (header) return { ...dialect, header };
+  const { gaps } = frameRecords({ buffer: before, length: before.length, dialect }, false);
+  return dialectAt({ dialect, gaps }, before.length);
+}

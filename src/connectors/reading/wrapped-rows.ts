@@ -1,0 +1,72 @@
+// Finds the rows of a JSON document that wraps them, which may be far longer than the head of its file.
+
+import { countByte } from '../../base/bytes.js';
+import { MillraceError } from '../../base/errors.js';
+import { listOf, quote } from '../../base/text.js';
+import { NEWLINE } from '../../formats/constants.js';
+import { ArraySearch } from '../../formats/json/document.js';
+import { RowSurvey } from '../../formats/json/survey.js';
+import type { Hints, TextLayout } from '../../formats/sniff.js';
+import { type ByteStream, CutShort, STALLED } from './byte-stream.js';
+
+const READ_BYTES = 2 ** 16;
+
+/** The path of the rows, if the text is such a document. `stream` is at the layout's start, and goes on from `head`. */
+export async function findRowsAt(
+  stream: ByteStream,
+  head: Buffer,
+  { dialect, start }: TextLayout,
+  hints: Hints,
+): Promise<string | undefined> {
+  if (dialect.format !== 'json') return undefined;
+  if (hints.rowsAt !== undefined) return hints.rowsAt;
+  if (hints.wanted.length === 0 || !/^\s*\{/.test(head.toString('latin1', start, start + 1024))) return undefined;
+  const survey = new RowSurvey(hints.wanted);
+  const buffer = Buffer.allocUnsafe(READ_BYTES);
+  for (let count = await stream.read(buffer); count !== 0; count = await stream.read(buffer)) {
+    // A slow pipe may never end its document.
+    const isEnough =
+      count === STALLED
+        ? !survey.walk.isInDocument || survey.best.length > 0
+        : survey.walk.walk(buffer.subarray(0, count)) !== undefined;
+    if (isEnough) break;
+  }
+  return survey.choose(hints.name);
+}
+
+export function withRowsAt(layout: TextLayout, rowsAt: string): TextLayout {
+  return { ...layout, dialect: { format: 'json', framing: 'values', rowsAt } };
+}
+
+/** Reads from the layout's start into the array at `rowsAt`. `rest` is what was read past the array's bracket. */
+export async function enterRows(
+  stream: ByteStream,
+  layout: TextLayout,
+  rowsAt: string,
+  name: string,
+): Promise<{ layout: TextLayout; rest: Buffer }> {
+  const search = new ArraySearch(rowsAt, false);
+  const survey = new RowSurvey([]);
+  const buffer = Buffer.allocUnsafe(READ_BYTES);
+  let { start, line } = layout;
+  for (let count = await stream.read(buffer); count !== 0; count = await stream.read(buffer)) {
+    const bytes = buffer.subarray(0, Math.max(0, count));
+    const end = search.walk.walk(bytes);
+    start += end ?? bytes.length;
+    line += countByte(bytes, NEWLINE, 0, end ?? bytes.length);
+    if (end !== undefined) {
+      const notice = search.notice && `${name}: ${search.notice}`;
+      return { layout: withRowsAt({ ...layout, start, line, notice }, rowsAt), rest: bytes.subarray(end) };
+    }
+    survey.walk.walk(bytes);
+  }
+  if (search.walk.isInDocument)
+    throw new CutShort(
+      'UNREADABLE_INPUT',
+      `${name}: this JSON document is cut short before ${quote(rowsAt)}. If it is still being written, wait for that. Else write it again.`,
+    );
+  throw new MillraceError(
+    'UNREADABLE_INPUT',
+    `${name}: there is no array at ${quote(rowsAt)}.\nCorrect --rows-at (the option rowsAt). The arrays of objects are ${listOf(survey.paths)}.`,
+  );
+}

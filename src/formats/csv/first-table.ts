@@ -1,0 +1,52 @@
+import type { Hints } from '../sniff.js';
+import { findHeader, HEADER_SEARCH } from './header.js';
+import { FirstHeader, isAnnotation, isFluxHeader } from './later-headers.js';
+import { countWanted, isData, kindOf, type Sampled } from './sample.js';
+
+interface FirstTable {
+  /** The sample up to the next table, whose rows say nothing of this one. */
+  readonly records: readonly Sampled[];
+  /** The header's record. */
+  readonly index: number;
+  readonly isAnnotated?: true;
+}
+
+/** Finds the first of the tables that a sample holds. */
+export function firstTable(sample: readonly Sampled[], wanted: ReadonlySet<string>, hints: Hints): FirstTable {
+  if (hints.columns || sample.length === 0) return { records: sample, index: 0 };
+  const best = findHeader(hints.skipLines === undefined ? sample : sample.slice(0, 1), wanted).index;
+  const top = sample.slice(0, HEADER_SEARCH).findIndex(({ fields }) => isAnnotation(fields) || isFluxHeader(fields));
+  if (top >= 0 && top <= best) return annotatedTable(sample, top);
+  const opensAfter = (header: Sampled): ((record: Sampled) => boolean) => {
+    const first = new FirstHeader(header.fields.filter(Boolean));
+    return ({ fields, followsBlank }) => first.opensTable(fields, followsBlank);
+  };
+  // The best header may be that of a later table, which is wider or longer.
+  const index = sample.findIndex(
+    (record, i) =>
+      i === best ||
+      (!hasData(record) &&
+        hasData(sample[i + 1]) &&
+        countWanted(record, wanted) === countWanted(sample[best], wanted) &&
+        opensAfter(record)(sample[best])),
+  );
+  const opens = opensAfter(sample[index]);
+  const isOther = ({ fields }: Sampled): boolean => fields.join() !== sample[index].fields.join();
+  return { records: upTo(sample, index, (record) => !hasData(record) && isOther(record) && opens(record)), index };
+}
+
+function annotatedTable(sample: readonly Sampled[], top: number): FirstTable {
+  let index = top;
+  while (sample[index]?.fields[0].startsWith('#')) index++;
+  const records = upTo(sample, index, ({ fields }) => isAnnotation(fields) || isFluxHeader(fields));
+  return { records, index, isAnnotated: true };
+}
+
+function upTo(sample: readonly Sampled[], header: number, isNext: (record: Sampled) => boolean): readonly Sampled[] {
+  const next = sample.findIndex((record, i) => i > header && isNext(record));
+  return next < 0 ? sample : sample.slice(0, next);
+}
+
+function hasData({ fields }: Sampled): boolean {
+  return fields.some((cell) => isData(kindOf(cell)));
+}

@@ -1,0 +1,116 @@
+// Finds the headers of later tables while a file is cut, so that its pieces can still be decoded side by side.
+
+import { QUOTE, SPACE } from '../constants.js';
+import type { CsvDialect, CsvHeader } from '../dialect.js';
+import { recode, skipMark } from '../encoding.js';
+import { lineEnd } from '../lines.js';
+import type { Gap } from '../piece.js';
+import { HeaderSearch, rarestEnding } from './header-search.js';
+import { annotatedHeader, FirstHeader, isAnnotation, isFluxHeader } from './later-headers.js';
+import { sampleRecords } from './sample.js';
+import { FieldScanner, nextRecord } from './scanner.js';
+
+const FLUX_NEEDLES = ['#group', '#datatype', '#default', '#constant', '#timezone', '#concat', 'table', 'reference'];
+const HASH = 0x23;
+const MAX_ANNOTATIONS = 100;
+
+/** The headers among the whole records of `text`. Annotations that no header follows yet are a gap that has none. */
+export function findHeaders(text: Buffer, from: number, dialect: CsvDialect): Gap[] {
+  return dialect.headerless ? [] : new HeaderFinder(text, from, dialect).findAll();
+}
+
+/** Where the last line of `text` starts, if it is blank. */
+export function lastBlankLine(text: Buffer, { delimiter, newline }: CsvDialect): number | undefined {
+  let at = text.length - 1;
+  if (text[at] !== newline) return undefined;
+  for (; at > 0 && text[at - 1] !== newline; at--)
+    if (text[at - 1] > SPACE && text[at - 1] !== delimiter) return undefined;
+  return at;
+}
+
+class HeaderFinder {
+  private readonly text: Buffer;
+  private readonly from: number;
+  private readonly dialect: CsvDialect;
+  private readonly scanner: FieldScanner;
+  private readonly first: FirstHeader;
+  private readonly search: HeaderSearch;
+  /** By their text, since thousands of tables may have a few headers between them. */
+  private readonly known = new Map<string, CsvHeader>();
+  /** The start of a record, and the first quote that was found from there on. */
+  private boundary: number;
+  private quote = -1;
+
+  constructor(text: Buffer, from: number, dialect: CsvDialect) {
+    const unnamed = new Set(dialect.unnamed);
+    const names = dialect.names.filter((name) => !unnamed.has(name));
+    this.text = text;
+    this.from = from;
+    this.boundary = from;
+    this.dialect = dialect;
+    this.scanner = new FieldScanner(text, text.length, dialect);
+    this.first = new FirstHeader(names);
+    const anchors = this.first.anchor ?? [];
+    const needles = dialect.annotated ? FLUX_NEEDLES : rarestEnding(names, text);
+    this.search = new HeaderSearch(text, dialect.delimiter, needles.concat(anchors));
+  }
+
+  findAll(): Gap[] {
+    const { text, dialect, search } = this;
+    const gaps: Gap[] = [];
+    for (let hit = search.next(this.from); hit < text.length; ) {
+      const start = Math.max(this.from, text.lastIndexOf(dialect.newline, hit) + 1);
+      const isFirstTable = gaps.length === 0 && !dialect.header;
+      const gap = this.startsRecord(start) ? this.gapAt(start, isFirstTable) : undefined;
+      if (gap) gaps.push(gap);
+      hit = search.next(gap?.end ?? lineEnd(text, hit, text.length, dialect.newline) + 1);
+    }
+    return gaps;
+  }
+
+  /** Whether a line is outside all quotes. For rising places. */
+  private startsRecord(start: number): boolean {
+    const { text } = this;
+    while (this.boundary < start) {
+      if (this.quote < this.boundary) this.quote = text.indexOf(QUOTE, this.boundary) >>> 0;
+      this.boundary = this.quote < start ? nextRecord(this.scanner, this.boundary) : start;
+    }
+    return this.boundary === start;
+  }
+
+  private gapAt(start: number, isFirstTable: boolean): Gap | undefined {
+    const { text, dialect, scanner, first } = this;
+    let top = start;
+    for (let left = dialect.annotated ? MAX_ANNOTATIONS : 0; left > 0 && this.isComment(top); left--)
+      top = nextRecord(scanner, top);
+    const end = Math.min(text.length, nextRecord(scanner, top));
+    const written = text.toString('latin1', start, end);
+    const seen = this.known.get(written);
+    if (seen) return { start, end, header: seen };
+    const above = this.recordsIn(start, top);
+    if (above.length > 0 && !isAnnotation(above[0])) return undefined;
+    const [fields] = this.recordsIn(top, end);
+    if (!fields) return above.length > 0 ? { start, end } : undefined;
+    if (dialect.annotated && (above.length > 0 || isFluxHeader(fields))) {
+      const header = annotatedHeader(first.headerOf(fields), above);
+      this.known.set(written, header);
+      return { start, end, header };
+    }
+    const followsBlank = lastBlankLine(text.subarray(this.from, start), dialect) !== undefined;
+    if (!first.opensTable(fields, followsBlank)) return undefined;
+    const header = first.headerOf(fields);
+    // Where files were only joined, the decoder rejects the repeat.
+    const isRepeat = isFirstTable && header.names.every((name, i) => name === dialect.names[i]);
+    return isRepeat && !followsBlank ? undefined : { start, end, header };
+  }
+
+  private isComment(start: number): boolean {
+    const { scanner, text } = this;
+    return start < text.length && scanner.field(skipMark(text, start)) >= 0 && text[scanner.start] === HASH;
+  }
+
+  private recordsIn(start: number, end: number): (readonly string[])[] {
+    const bytes = this.text.subarray(start, end);
+    return sampleRecords(recode(bytes)?.utf8 ?? bytes, 0, this.dialect, MAX_ANNOTATIONS).map(({ fields }) => fields);
+  }
+}

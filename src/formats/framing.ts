@@ -1,0 +1,105 @@
+// Finds the gaps between records, and follows what is too long to hold, so that text can be cut into pieces.
+
+import { CLOSE_ARRAY, SPACE } from './constants.js';
+import { findHeaders, lastBlankLine } from './csv/tables.js';
+import type { CsvDialect, Dialect } from './dialect.js';
+import { skipCommas, skipSeparators, ValueBounds, valueEnd } from './json/bounds.js';
+import { ArraySearch } from './json/document.js';
+import { lineEnd } from './lines.js';
+import type { Gap, Piece } from './piece.js';
+import { cutRecords, newlineOf } from './records.js';
+
+/** The start of some bytes that can be decoded on its own. */
+export interface Frame {
+  readonly length: number;
+  readonly gaps?: readonly Gap[];
+  /** What was passed over, which the user should hear. */
+  readonly notice?: string;
+}
+
+/** The whole records at the start of a piece, and the gaps among them. If it `isLast`, its end ends a record. */
+export function frameRecords(piece: Piece, isLast: boolean): Frame {
+  const { buffer, length, dialect, torn } = piece;
+  if (dialect.format === 'json' && dialect.rowsAt !== undefined)
+    return frameArrays(buffer.subarray(0, length), dialect.rowsAt, isLast);
+  const whole = isLast ? length : cutRecords(buffer, length, dialect);
+  if (dialect.format !== 'csv' || dialect.headerless) return { length: whole };
+  const from = torn ? Math.min(whole, lineEnd(buffer, 0, whole, dialect.newline) + 1) : 0;
+  return frameTables(buffer.subarray(0, whole), from, dialect, isLast);
+}
+
+/** Annotations stay unread until their header comes, and so does a last blank line, which may announce one. */
+function frameTables(text: Buffer, from: number, dialect: CsvDialect, isLast: boolean): Frame {
+  const gaps = findHeaders(text, from, dialect);
+  const last = gaps.at(-1);
+  if (isLast) return { length: text.length, gaps };
+  if (last?.end === text.length && !last.header) return { length: last.start, gaps: gaps.slice(0, -1) };
+  const blank = lastBlankLine(text.subarray(from), dialect);
+  return { length: blank === undefined ? text.length : from + blank, gaps };
+}
+
+/** What follows the last array stays unread, since a longer export has more rows in its place. */
+function frameArrays(text: Buffer, rowsAt: string, isLast: boolean): Frame {
+  const gaps: Gap[] = [];
+  let notice: string | undefined;
+  for (let at = 0; ; ) {
+    const start = skipCommas(text, at, text.length);
+    const search = text[start] === CLOSE_ARRAY ? new ArraySearch(rowsAt, true) : undefined;
+    const end = search ? search.walk.walk(text, start) : valueEnd(text, start, text.length);
+    if (search && (end !== undefined || isLast)) gaps.push({ start, end: end ?? text.length });
+    notice ??= search?.notice;
+    if (end === undefined) return { length: isLast ? text.length : at, gaps, notice };
+    at = end;
+  }
+}
+
+/** The dialect of a piece from this place in it on. */
+export function dialectAt({ dialect, gaps = [] }: Pick<Piece, 'dialect' | 'gaps'>, place: number): Dialect {
+  const header = gaps.findLast((gap) => gap.header && gap.end <= place)?.header;
+  return header && dialect.format === 'csv' ? { ...dialect, header } : dialect;
+}
+
+/** Where the first record of these bytes could start. */
+export function firstRecord(data: Buffer, dialect: Dialect): number {
+  if (dialect.format === 'json' && dialect.framing === 'values')
+    return (dialect.rowsAt === undefined ? skipSeparators : skipCommas)(data, 0, data.length);
+  const text = data.findIndex((byte) => byte > SPACE);
+  return text < 0 ? data.lastIndexOf(newlineOf(dialect)) + 1 : data.lastIndexOf(newlineOf(dialect), text) + 1;
+}
+
+/** Whether a piece holds more than what stands between records. */
+export function holdsRecord({ buffer, length, dialect, gaps = [] }: Piece): boolean {
+  const isValues = dialect.format === 'json' && dialect.framing === 'values';
+  return [...gaps, { start: length }].some(({ start }, i) => {
+    const bytes = buffer.subarray(gaps[i - 1]?.end ?? 0, start);
+    return isValues ? firstRecord(bytes, dialect) < bytes.length : bytes.some((byte) => byte > SPACE);
+  });
+}
+
+/** Follows input that is too long to hold. */
+export interface Skip {
+  /** False for the JSON between two arrays of rows. */
+  readonly isRow: boolean;
+  /** Where it ends in its next bytes, if it does. */
+  endIn(bytes: Buffer): number | undefined;
+  notice?(): string | undefined;
+}
+
+/** `start` is its first bytes, in which it does not end. */
+export function skipOf(start: Buffer, dialect: Dialect): Skip {
+  if (dialect.format !== 'json' || dialect.framing === 'lines')
+    return { isRow: true, endIn: (bytes) => bytes.indexOf(newlineOf(dialect)) + 1 || undefined };
+  const { rowsAt } = dialect;
+  if (rowsAt !== undefined && start[0] === CLOSE_ARRAY) {
+    const search = new ArraySearch(rowsAt, true);
+    search.walk.walk(start);
+    return {
+      isRow: false,
+      endIn: (bytes) => search.walk.walk(bytes),
+      notice: () => search.notice,
+    };
+  }
+  const bounds = new ValueBounds();
+  bounds.endOf(start, 0, start.length);
+  return { isRow: true, endIn: (bytes) => bounds.endIn(bytes) };
+}

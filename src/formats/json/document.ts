@@ -1,0 +1,158 @@
+import { MAX_NAME_LENGTH, MAX_NESTING } from '../../base/limits.js';
+import { quote } from '../../base/text.js';
+import {
+  BACKSLASH,
+  CLOSE_ARRAY,
+  CLOSE_OBJECT,
+  COLON,
+  COMMA,
+  NEWLINE,
+  OPEN_ARRAY,
+  OPEN_OBJECT,
+  QUOTE,
+  SPACE,
+} from '../constants.js';
+import { decodeText } from '../encoding.js';
+
+/** An object or an array that a walk is in. */
+export interface Level {
+  /** The names and indexes that lead to it, joined by dots. Undefined for the document itself. */
+  readonly path: string | undefined;
+  readonly isArray: boolean;
+  readonly parent: Level | undefined;
+  /** The member or item that the walk is at. */
+  name: string;
+  index: number;
+}
+
+export interface Visitor {
+  /** An object or array starts. `stop` ends the walk after its bracket. */
+  open(level: Level): 'enter' | 'skip' | 'stop';
+  /** An object that was entered has reached the member `level.name`. */
+  member?(level: Level): void;
+}
+
+/** Walks the structure of JSON documents as their bytes come, in bounded memory. It checks no syntax. */
+export class DocumentWalk {
+  private readonly visitor: Visitor;
+  private level: Level | undefined;
+  private depth = 0;
+  /** The levels that are open inside `level`, and are only counted. */
+  private skipped: number;
+  /** The last byte outside strings that is no space. */
+  private previous = COMMA;
+  private isInString = false;
+  private isEscaped = false;
+  /** The bytes so far of a name that is being read. */
+  private name: string | undefined;
+
+  /** With `skipped`, it starts that many levels deep in a document, of which it visits no more. */
+  constructor(visitor: Visitor, skipped = 0) {
+    this.visitor = visitor;
+    this.skipped = skipped;
+  }
+
+  get isInDocument(): boolean {
+    return this.level !== undefined || this.skipped > 0;
+  }
+
+  /** Returns the place at which the visitor stopped it, if it did. */
+  walk(data: Buffer, from = 0): number | undefined {
+    for (let at = this.isInString ? this.string(data, from) + 1 : from; at < data.length; at++) {
+      const byte = data[at];
+      if (byte <= SPACE) continue;
+      const { previous, level } = this;
+      this.previous = byte;
+      if (byte === QUOTE) {
+        this.name = this.skipped === 0 && level?.isArray === false && previous !== COLON ? '' : undefined;
+        at = this.string(data, at + 1);
+      } else if (byte === OPEN_OBJECT || byte === OPEN_ARRAY) {
+        if (this.open(byte === OPEN_ARRAY, previous)) return at + 1;
+      } else if (byte === CLOSE_OBJECT || byte === CLOSE_ARRAY) this.close();
+      else if (byte === COMMA && this.skipped === 0 && level) level.index++;
+    }
+    return undefined;
+  }
+
+  /** Returns whether to stop. */
+  private open(isArray: boolean, previous: number): boolean {
+    // Where no value can start, another document does, even if the last one is broken.
+    if (previous !== COLON && previous !== COMMA && previous !== OPEN_ARRAY) {
+      this.level = undefined;
+      this.depth = 0;
+      this.skipped = 0;
+    }
+    if (this.skipped > 0 || this.depth === MAX_NESTING) {
+      this.skipped++;
+      return false;
+    }
+    const parent = this.level;
+    const step = parent && (parent.isArray ? String(parent.index) : parent.name);
+    const path = parent?.path === undefined ? step : `${parent.path}.${step}`;
+    const level = { path, isArray, parent, name: '', index: 0 };
+    const action = this.visitor.open(level);
+    if (action === 'enter') {
+      this.level = level;
+      this.depth++;
+    } else this.skipped++;
+    return action === 'stop';
+  }
+
+  private close(): void {
+    if (this.skipped > 0) this.skipped--;
+    else if (this.level) {
+      this.level = this.level.parent;
+      this.depth--;
+    }
+  }
+
+  /** Returns where the string ends: at its quote, or with its line. */
+  private string(data: Buffer, from: number): number {
+    let at = this.isEscaped ? from + 1 : from;
+    for (; at < data.length && data[at] !== QUOTE && data[at] !== NEWLINE; at++) if (data[at] === BACKSLASH) at++;
+    this.isInString = at >= data.length;
+    this.isEscaped = at > data.length;
+    if (this.name === undefined || !this.level) return at;
+    if (this.name.length < MAX_NAME_LENGTH)
+      this.name += data.toString('latin1', from, Math.min(at, from + MAX_NAME_LENGTH));
+    if (this.isInString) return at;
+    this.level.name = readName(this.name);
+    this.visitor.member?.(this.level);
+    return at;
+  }
+}
+
+function readName(written: string): string {
+  if (/^[ -[\]-~]*$/.test(written)) return written;
+  const text = decodeText(Buffer.from(written, 'latin1'), 0, written.length);
+  try {
+    return JSON.parse(`"${text}"`);
+  } catch {
+    return text;
+  }
+}
+
+/** Walks on to the next array at a path, through as many documents as it takes. */
+export class ArraySearch {
+  readonly walk: DocumentWalk;
+  private readonly rowsAt: string;
+  private documents = 0;
+  private isFound = false;
+
+  /** With `isInside`, it starts at the bracket that closes such an array. */
+  constructor(rowsAt: string, isInside: boolean) {
+    const open = ({ path, isArray }: Level): ReturnType<Visitor['open']> => {
+      if (path === undefined) this.documents++;
+      this.isFound = isArray && path === rowsAt;
+      return this.isFound ? 'stop' : path === undefined || rowsAt.startsWith(`${path}.`) ? 'enter' : 'skip';
+    };
+    this.rowsAt = rowsAt;
+    this.walk = new DocumentWalk({ open }, isInside ? rowsAt.split('.').length + 1 : 0);
+  }
+
+  /** Says so if a whole document has gone by that has no such array. */
+  get notice(): string | undefined {
+    const hasMissed = this.documents > Number(this.isFound || this.walk.isInDocument);
+    return hasMissed ? `a document in it has no array at ${quote(this.rowsAt)}, and gives no rows.` : undefined;
+  }
+}

@@ -1,0 +1,61 @@
+import { MillraceError } from '../../base/errors.js';
+import { fold } from '../../base/names.js';
+import { listOf } from '../../base/text.js';
+import { DocumentWalk, type Level, type Visitor } from './document.js';
+
+// The items of an array that are looked at, and the arrays that are remembered.
+const SAMPLE_ITEMS = 200;
+const MAX_ARRAYS = 1000;
+
+/** Looks through a JSON document for the array whose objects have the columns that a job names. */
+export class RowSurvey implements Visitor {
+  readonly walk: DocumentWalk = new DocumentWalk(this);
+  private readonly wanted: readonly string[];
+  /** The named columns that the document has itself, and those in each of its arrays of objects. */
+  private readonly own = new Set<string>();
+  private readonly arrays = new Map<string, Set<string>>();
+  private documents = 0;
+
+  constructor(wanted: readonly string[]) {
+    this.wanted = wanted.map(fold);
+  }
+
+  /** The paths of the arrays that hold objects. */
+  get paths(): string[] {
+    return [...this.arrays.keys()];
+  }
+
+  /** The arrays with the most named columns, if that is more than the document has itself. */
+  get best(): string[] {
+    const most = Math.max(this.own.size + 1, ...[...this.arrays.values()].map(({ size }) => size));
+    const best = this.paths.filter((path) => this.arrays.get(path)?.size === most);
+    return best.filter((path) => !best.some((outer) => path.startsWith(`${outer}.`)));
+  }
+
+  /** The path of the rows. Undefined if the document is a row itself, as each of several is. */
+  choose(source: string): string | undefined {
+    const best = this.documents === 1 ? this.best : [];
+    if (best.length < 2) return best[0];
+    throw new MillraceError(
+      'UNREADABLE_INPUT',
+      `${source}: the arrays ${listOf(best)} all have the named columns.\nSay which holds the rows with --rows-at ${best[0]} (the option rowsAt).`,
+    );
+  }
+
+  open({ parent }: Level): ReturnType<Visitor['open']> {
+    if (!parent) return ++this.documents > 1 ? 'stop' : 'enter';
+    return parent.isArray && parent.index >= SAMPLE_ITEMS ? 'skip' : 'enter';
+  }
+
+  member({ name, parent }: Level): void {
+    const path = parent?.isArray ? parent.path : undefined;
+    if (parent && path === undefined) return;
+    const folded = fold(name);
+    const found = this.wanted.filter((each) => each === folded || each.startsWith(`${folded}.`));
+    const columns = path === undefined ? this.own : (this.arrays.get(path) ?? new Set());
+    for (const column of found) columns.add(column);
+    // Arrays without a named column are kept only for messages, and must not crowd out the others.
+    const room = columns.size > 0 ? MAX_ARRAYS : MAX_ARRAYS / 10;
+    if (path !== undefined && this.arrays.size < room) this.arrays.set(path, columns);
+  }
+}
