@@ -20,6 +20,7 @@ export const changes: InferredCommand = {
       time: ['cols', 'Sort each key by this. A date and a time column are joined'],
       tolerance: ['n', 'A number within n of the last kept one is unchanged'],
       heartbeat: ['duration', 'Keep a row anyway once this has passed, such as 10m'],
+      'ignore-nulls': ['', 'Take a null as no reading, and not as a change'],
     },
     'Rows that come out of order': WATERMARK_FLAGS,
     Output: OUTPUT_FLAGS,
@@ -37,9 +38,10 @@ export const changes: InferredCommand = {
     if (!args.has('value')) throw usageError('Name the columns to compare with --value.');
     const tolerance = args.number('tolerance', 0);
     const heartbeat = optionalDuration(args.text('heartbeat'), '--heartbeat');
+    const ignoreNulls = args.has('ignore-nulls') || undefined;
     const schema = { ...inferenceOf(args), numericValues: tolerance !== undefined };
     return inferredFlow(args, schema, (chain, { key, value }) =>
-      addDropUnchanged(chain, { key, value, tolerance, heartbeat }),
+      addDropUnchanged(chain, { key, value, tolerance, heartbeat, ignoreNulls }),
     );
   },
 };

@@ -164,6 +164,8 @@ export interface Operator {
   readonly fanOut?: number;
   /** Said once, when a query starts. */
   readonly warning?: string;
+  /** For one without state: what `why` says of a row that does not come out. */
+  readonly dropsBecause?: string;
   /** Called once a batch, with or without rows. */
   run(input: ColumnBatch, context: OperatorContext): ColumnBatch | Promise<ColumnBatch>;
   /** Whether a batch with no input would have work for it. */

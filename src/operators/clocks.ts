@@ -3,7 +3,7 @@ import { isoText } from '../base/time.js';
 import { type ColumnBatch, placeText, timesOf } from '../columns/batch.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
 import type { Operator, OperatorContext, Times, WatermarkRule } from '../contracts/operator.js';
-import { jsonLine } from '../formats/json/write.js';
+import { lateRejecter } from './rejects.js';
 
 export type Clock = 'event' | 'processing';
 export const CLOCKS: readonly Clock[] = ['event', 'processing'];
@@ -77,23 +77,6 @@ function surveyTimes(times: Float64Array, limit: number): { newest: number; futu
   return { newest, future, example };
 }
 
-/** Sets a row aside as late. `limit` is what it came too late for. */
-export function lateRejecter(
-  input: ColumnBatch,
-  context: OperatorContext,
-): (row: number, time: number, limit: string) => void {
-  let lineOf: ((row: number) => string) | undefined;
-  return (row, time, limit) => {
-    lineOf ??= jsonLine(input);
-    context.reject({
-      kind: 'late',
-      reason: `late: its time is ${isoText(time)}, and ${limit}`,
-      place: input.placeOf?.(row),
-      values: lineOf(row),
-    });
-  };
-}
-
 function oldestOf(times: Float64Array): number {
   let oldest = times[0];
   for (let row = 1; row < times.length; row++) if (times[row] < oldest) oldest = times[row];
@@ -109,17 +92,20 @@ export function dropLate(
 ): ColumnBatch {
   const times = timesOf(input, column) as Float64Array;
   if (times.length === 0 || !isLate(oldestOf(times))) return input;
-  const reject = lateRejecter(input, context);
+  const reject = lateRejecter(input, column, 'the watermark', context);
   const { previous } = context.times;
-  const limit = `the watermark had reached ${isoText(Number.isFinite(previous) ? previous : 0)}`;
+  const reached = Number.isFinite(previous) ? previous : 0;
   const timely = new Uint8Array(input.length).fill(1);
   for (let row = 0; row < input.length; row++) {
     if (!isLate(times[row])) continue;
     timely[row] = 0;
-    reject(row, times[row], limit);
+    reject(row, reached);
   }
   return takeRows(input, flaggedRows(timely));
 }
+
+const PROCESSED_ANYWAY =
+  'Such rows are processed as they come. To wait for them, use --watermark (withWatermark, and ordered for a state function).';
 
 /** Counts the rows that came behind their key's newest, where no watermark waits for them. */
 export class Disorder {
@@ -131,13 +117,12 @@ export class Disorder {
     this.example = row;
   }
 
-  report(input: ColumnBatch, { warn, batchId }: OperatorContext): void {
+  report(input: ColumnBatch, { warn, batchId }: OperatorContext, outcome = PROCESSED_ANYWAY): void {
     if (this.count === 0) return;
     const place = input.placeOf?.(this.example);
     warn(
       'behind',
-      `In batch ${batchId}, ${plural(this.count, 'row')} came after a newer row of the same key${place ? `, one at ${placeText(place)}` : ''}. ` +
-        'Rows are sorted only within a batch, so these were processed as they came. To wait for them, use --watermark (withWatermark, and ordered for a state function).',
+      `In batch ${batchId}, ${plural(this.count, 'row')} came after a newer row of the same key${place ? `, one at ${placeText(place)}` : ''}. ${outcome}`,
     );
   }
 }

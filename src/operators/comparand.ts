@@ -1,15 +1,20 @@
-import { type ByteReader, ByteWriter } from '../base/bytes.js';
+import { type ByteReader, ByteWriter, viewOf } from '../base/bytes.js';
 import { type ColumnBatch, columnNamed, fieldNamed } from '../columns/batch.js';
 import { KeyTable } from '../columns/key-table.js';
 import { type CellEncoder, cellEncoder, identifyRows } from '../columns/keys.js';
-import { NUMBER, readValue } from '../columns/plain-data.js';
+import { NULL, NUMBER, readValue } from '../columns/plain-data.js';
 
 /** The identity of a value that is a number, and is compared as one. */
 const NUMERIC = 0x3fffffff;
+const ENCODED_NULL = viewOf(Uint8Array.of(NULL));
 
 /** One value column of a batch, and the value that its rows are compared with. */
 export class Comparand {
+  /** How often a kept row has taken it from a value to null. */
+  lapses = 0;
   private readonly tolerance: number;
+  private readonly ignoresNulls: boolean;
+  private readonly nullIdentity: number;
   private readonly numbers: Float64Array | undefined;
   /** For each row, NUMERIC or the value's number in `table`. Absent where every row is numeric. */
   private readonly identities: Uint32Array | undefined;
@@ -18,9 +23,10 @@ export class Comparand {
   private number = 0.5;
   private identity = NUMERIC;
 
-  constructor(batch: ColumnBatch, name: string, tolerance: number) {
+  constructor(batch: ColumnBatch, name: string, tolerance: number, ignoresNulls = false) {
     const column = columnNamed(batch, name);
     this.tolerance = tolerance;
+    this.ignoresNulls = ignoresNulls;
     this.encode = cellEncoder(batch, name);
     if (column.kind === 'f64' || column.kind === 'i64') {
       const { values, valid } = column;
@@ -33,11 +39,12 @@ export class Comparand {
       const isNull = numbers === values && fieldNamed(batch.fields, name, 'value').words === undefined;
       this.identities = isNumeric && this.identify(isNumeric, isNull);
     } else this.identities = identifyRows(batch, [name], this.table);
+    this.nullIdentity = this.table.intern(ENCODED_NULL, 0, 1);
   }
 
   differs(row: number): boolean {
     const identity = this.identities === undefined ? NUMERIC : this.identities[row];
-    if (identity !== this.identity) return true;
+    if (identity !== this.identity) return identity !== this.nullIdentity || !this.ignoresNulls;
     if (identity !== NUMERIC) return false;
     const a = (this.numbers as Float64Array)[row];
     const b = this.number;
@@ -61,12 +68,21 @@ export class Comparand {
 
   /** Compares with this row's value from now on. */
   take(row: number): void {
-    this.identity = this.identities === undefined ? NUMERIC : this.identities[row];
+    const identity = this.identities === undefined ? NUMERIC : this.identities[row];
+    if (identity === this.nullIdentity) {
+      if (this.ignoresNulls) return;
+      if (identity !== this.identity) this.lapses++;
+    }
+    this.identity = identity;
     if (this.numbers !== undefined) this.number = this.numbers[row];
   }
 
-  /** Compares with a value that `save` wrote. */
-  restore(input: ByteReader): void {
+  /** Compares with a value that `save` wrote, or for a new key with null. */
+  restore(input: ByteReader | undefined): void {
+    if (input === undefined) {
+      this.identity = this.nullIdentity;
+      return;
+    }
     const start = input.at;
     const value = readValue(input);
     if (this.numbers !== undefined && input.data[start] === NUMBER) {

@@ -6,7 +6,7 @@ import { NEVER } from '../base/time.js';
 import { type Field, fieldNamed, namesOf } from '../columns/batch.js';
 import { CLOCKS, type Clock } from '../operators/clocks.js';
 import { deduplicate } from '../operators/deduplicate.js';
-import { dropUnchanged } from '../operators/drop-unchanged.js';
+import { dropUnchanged, dropUnread } from '../operators/drop-unchanged.js';
 import { type Chain, type Columns, optionalDuration } from './chain.js';
 
 export interface DropUnchangedOptions<Name extends string = string> {
@@ -17,6 +17,8 @@ export interface DropUnchangedOptions<Name extends string = string> {
   readonly tolerance?: number | { readonly [Column in Name]?: number };
   /** Keeps an unchanged row once this much time has passed since the last kept one. */
   readonly heartbeat?: Duration;
+  /** Takes a null as no reading: that column is not compared, and its last value stands. */
+  readonly ignoreNulls?: boolean;
   readonly name?: string;
 }
 
@@ -39,14 +41,20 @@ export interface DeduplicateOptions<Name extends string = string, Flag extends s
 }
 
 export function addDropUnchanged(chain: Chain, options: DropUnchangedOptions): Chain {
-  checkOptions('dropUnchanged', options, ['key', 'value', 'tolerance', 'heartbeat', 'name']);
+  checkOptions('dropUnchanged', options, ['key', 'value', 'tolerance', 'heartbeat', 'ignoreNulls', 'name']);
+  const { ignoreNulls } = options;
+  if (ignoreNulls !== undefined && typeof ignoreNulls !== 'boolean')
+    throw invalidOption('ignoreNulls', ignoreNulls, 'true or false');
   const value = chain.fieldsNamed(options.value, 'The value of dropUnchanged');
   if (value.length === 0)
     throw invalidOption('The value of dropUnchanged', options.value, 'a column or a list of columns');
   const heartbeat = optionalDuration(options.heartbeat, 'heartbeat');
   const tolerances = tolerancesOf(options.tolerance, value);
   const key = chain.fieldsNamed(options.key, 'The key of dropUnchanged');
-  return chain.keyed(key, options.name, (keyed) => dropUnchanged({ ...keyed, value, tolerances, heartbeat }));
+  const readings = ignoreNulls ? chain.add(dropUnread(namesOf(value))) : chain;
+  return readings.keyed(key, options.name, (keyed) =>
+    dropUnchanged({ ...keyed, value, tolerances, heartbeat, ignoreNulls }),
+  );
 }
 
 export function addDeduplicate(chain: Chain, options: DeduplicateOptions): Chain {

@@ -184,3 +184,19 @@ test('after kills at any moment, the output has every change once', async () => 
     await duckdb(`SELECT count(*) AS rows, count(DISTINCT (usr, tmp)) AS changes FROM ${parquetIn(at('out'))}`),
   ).toEqual([{ rows: 1000n, changes: 1000n }]);
 });
+
+test('--ignore-nulls takes a null as no reading, but not a word, and a hint names it', async () => {
+  const loads = [0.5, undefined, 0.5, undefined, 0.5, undefined];
+  const lines = (all) => all.map((load, i) => `${JSON.stringify({ at: `2024-05-01T10:00:0${i}Z`, load })}\n`).join('');
+  const at = scratch({ in: lines(loads) });
+  const command = 'changes in --time at --value load';
+  const plain = await cli(at(), command);
+  expect([plain.rows().length, plain.stderr]).toEqual([6, expect.stringContaining('--ignore-nulls')]);
+  const ignoring = await cli(at(), `${command} --ignore-nulls --out out`);
+  expect(ignoring.stderr).toMatch(/^6 rows in, 1 out/);
+  append(at('in'), '{"at":"2024-05-01T10:01:00Z","load":"offline"}\n');
+  expect((await cli(at(), `${command} --ignore-nulls --out out`)).stderr).toContain('1 row in, 1 out');
+  const fates = (await cli(at(), 'why out_checkpoint --json')).rows();
+  expect(fates.map(({ fate }) => fate).join(' ')).toBe('kept filtered repeat filtered repeat filtered kept');
+  expect(fates[1].detail).toContain('all null');
+});

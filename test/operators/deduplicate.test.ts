@@ -86,6 +86,7 @@ test("with a delay of 0, a second id at the same time is late for Spark's operat
   };
   const timed = events.withWatermark('ts', 0);
   const late = {
+    kind: 'late',
     reason: expect.stringMatching(/^late: /),
     position: { source: 'observable', line: 2 },
     values: { ts: '1970-01-01T00:00:01.000Z', id: 'b', value: 0 },

@@ -56,12 +56,23 @@ async function goOnByCommand(at) {
   return { ...(await resultOf(at)), fates };
 }
 
+/**
+ * The release that was recorded kept c's row of 00:01:30, which comes a batch after c's row of 00:01:40. For
+ * dropUnchanged that row is late, with or without a watermark.
+ */
+function corrected(name, result) {
+  if (name !== 'dropUnchanged' && name !== 'every file sink') return result;
+  const rows = result.rows.filter(({ id, ts }) => id !== 'c' || ts !== '2024-01-02T00:01:30.000Z');
+  const counts = name === 'every file sink' ? { rolled: rows.length, parts: rows.length } : {};
+  return { rows, rejected: result.rejected + result.rows.length - rows.length, ...counts };
+}
+
 const recordings = recordingsOf('stored');
 
 test.each(recordings)('$file: $name, $moment, $stateStore', async ({ name, stateStore, files, result }) => {
   const at = unpack(files);
   expect(result.rows.length).toBeGreaterThan(2);
-  expect(await (name === 'changes' ? goOnByCommand(at) : goOn(at, name, stateStore))).toEqual(result);
+  expect(await (name === 'changes' ? goOnByCommand(at) : goOn(at, name, stateStore))).toEqual(corrected(name, result));
 });
 
 test('every job has been recorded', () => {

@@ -1,5 +1,6 @@
 import { foreachBatch, fromFiles, readStream, t } from 'millrace';
 import { expect } from 'vitest';
+import { asyncScheduler } from '../../src/base/rx.js';
 import { realEnvironment } from '../../src/engine/process.js';
 import { RunningQuery } from '../../src/engine/query.js';
 import { readLines, scratch } from './folders.js';
@@ -20,6 +21,9 @@ export function changesByHand(stream) {
 
 export const changesBuiltIn = (stream) => stream.withEventTime('ts').dropUnchanged({ key: 'usr', value: 'tmp' });
 export const nowhere = foreachBatch(() => undefined);
+
+/** Real timers, with a clock that shows `now()`. */
+export const schedulerAt = (now) => ({ now, schedule: asyncScheduler.schedule.bind(asyncScheduler) });
 
 /** Starts a job, and records what it gives and says. */
 export async function start(job, environment = {}) {

@@ -48,7 +48,6 @@ interface Opened {
 const isKeyed = ({ state }: Operator): boolean => state !== undefined && state.layout.records !== 'held rows';
 const KEPT: Verdict = ['kept', ''];
 const IN_WINDOW: Verdict = ['kept', 'in the totals of its window'];
-const FILTERED: Verdict = ['filtered', 'by a step without state'];
 const nothing = (): undefined => undefined;
 
 /**
@@ -142,7 +141,8 @@ export class Rerun {
     });
     const output = made.placeOf || state ? made : withPlacesOf(input, made, time);
     const passed = state ? entered : this.tracesIn(output);
-    for (const trace of entered) if (!passed.has(trace)) decide(trace, FILTERED);
+    const filtered: Verdict = ['filtered', operator.dropsBecause ?? 'by a step without state'];
+    for (const trace of entered) if (!passed.has(trace)) decide(trace, filtered);
     for (const { place, kind, reason } of rejects)
       decide(
         traces.at(place),
