@@ -29,9 +29,20 @@ export function roundToMicros(timestamp: number): number {
   return timestampOf(Math.floor(timestamp), microsPart(timestamp));
 }
 
+const MINUTE = 60_000;
+let lastMinute = { start: 0, text: '1970-01-01T00:00:' };
+
+/** Times that are written together are mostly of one minute, and a Date costs several times what the rest does. */
+function wholeMillisText(millis: number): string {
+  const start = Math.floor(millis / MINUTE) * MINUTE;
+  if (start !== lastMinute.start) lastMinute = { start, text: new Date(start).toISOString().slice(0, -7) };
+  const digits = String(100_000 + millis - start);
+  return `${lastMinute.text}${digits.slice(1, 3)}.${digits.slice(3)}`;
+}
+
 /** ISO 8601 in UTC, with six decimals only where the time has microseconds. */
 export function isoText(timestamp: number): string {
   const micros = microsPart(timestamp);
-  const text = new Date(Math.floor(timestamp) + Math.floor(micros / 1000)).toISOString();
-  return micros % 1000 === 0 ? text : `${text.slice(0, -1)}${String(micros).padStart(3, '0')}Z`;
+  const text = wholeMillisText(Math.floor(timestamp) + Math.floor(micros / 1000));
+  return micros % 1000 === 0 ? `${text}Z` : `${text}${String(micros).padStart(3, '0')}Z`;
 }

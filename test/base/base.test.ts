@@ -1,3 +1,4 @@
+import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { parseDuration } from '../../src/base/duration.js';
 import { stringifyExactly } from '../../src/base/json.js';
@@ -28,4 +29,13 @@ test('JSON keeps a bigint, NaN and minus zero', () => {
 
 test('text cannot drive a terminal', () => {
   expect(printable('a\x1b[2J\u202eb\n')).toBe('a\\u001b[2J\\u202eb\\n');
+});
+
+test('a whole millisecond is written as a Date writes it, whatever was written before', () => {
+  const near = fc.integer({ min: -200_000, max: 200_000 });
+  const millis = fc.oneof(near, fc.date({ noInvalidDate: true }).map(Number));
+  fc.assert(
+    fc.property(millis, (time) => isoText(time) === new Date(time).toISOString()),
+    { numRuns: 2000 },
+  );
 });
