@@ -7,9 +7,13 @@ import { isUnlocked, type StagedFile } from './staging.js';
 
 type Receipt = { readonly files: readonly StagedFile[] };
 
+/** Joined by hand, at half the cost of stringifying an object: an input that overlaps rejects most of its rows. */
 export function rejectLine({ kind, reason, place, raw, values }: Reject): string {
-  const line = JSON.stringify({ kind, reason, position: place ?? null, raw });
-  return values === undefined ? line : `${line.slice(0, -1)},"values":${values}}`;
+  const position = place ? `{"source":${JSON.stringify(place.source)},"line":${place.line}}` : 'null';
+  let line = `{"kind":"${kind}","reason":${JSON.stringify(reason)},"position":${position}`;
+  if (raw !== undefined) line += `,"raw":${JSON.stringify(raw)}`;
+  if (values !== undefined) line += `,"values":${values}`;
+  return `${line}}`;
 }
 
 /** It has no owner and is made only when needed, so queries may share it and users may remove it. */
