@@ -155,6 +155,8 @@ export interface Operator {
   /** On the first operator of such a step. */
   readonly begins?: KeyedStep;
   readonly hasInitialState?: boolean;
+  /** For one that lets rows go out of their order: what takes its place before a stateful step, and restores that order. */
+  readonly inOrder?: { readonly operators: readonly Operator[]; readonly mayWaitForEver: boolean };
   readonly state?: StateSpec;
   /** Makes it the source of the watermark for the operators after it. */
   readonly watermark?: WatermarkRule;

@@ -1,12 +1,15 @@
-import { type ByteReader, ByteWriter } from '../base/bytes.js';
+import { type ByteReader, ByteWriter, countByte } from '../base/bytes.js';
+import { listOf, plural } from '../base/text.js';
 import { NEVER } from '../base/time.js';
-import { CARRIED, type ColumnBatch, type Field, namesOf, type Place, timesOf } from '../columns/batch.js';
+import { CARRIED, type ColumnBatch, type Field, namesOf, type Place, placeText, timesOf } from '../columns/batch.js';
 import { encodeKeys } from '../columns/keys.js';
 import { readValue, writeValue } from '../columns/plain-data.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
 import type { AnyRow, RowReader } from '../columns/row-reader.js';
 import type { OperatorContext, Slot, StateStore } from '../contracts/operator.js';
 import { Disorder } from './clocks.js';
+import { flagFilledRows } from './nulls.js';
+import { withArrivals } from './source-order.js';
 import { ExactWriter, exactReader, type HeldField, heldFields } from './stored-rows.js';
 
 export const FOR_EVER = Number.MAX_VALUE;
@@ -22,6 +25,8 @@ export interface DedupRule {
   readonly within: number;
   /** Whether a key stops rows until it is removed, as in Spark, and not only those before it is due. */
   readonly untilRemoved?: boolean;
+  /** Whether a row whose key columns are all null has no key, and so is no duplicate. */
+  readonly keepsKeyless?: boolean;
   readonly renew?: boolean;
   /** Which row waits until its key is due. */
   readonly hold?: 'first' | 'last';
@@ -33,8 +38,13 @@ export interface DedupRule {
   readonly believable?: number;
 }
 
-/** Whole rows are compared in the order in which their columns first appeared, so that a job can gain columns. */
-type Memory = { readonly columns?: readonly string[]; readonly held?: readonly HeldField[] };
+type Memory = {
+  /** Whole rows are compared in the order in which their columns first appeared, so that a job can gain columns. */
+  readonly columns?: readonly string[];
+  readonly held?: readonly HeldField[];
+  /** The number of rows that an operator which holds rows has had. */
+  readonly arrived?: number;
+};
 
 function keyColumns(store: StateStore, key: readonly Field[], fields: readonly Field[]): string[] {
   return key.length > 0
@@ -44,10 +54,15 @@ function keyColumns(store: StateStore, key: readonly Field[], fields: readonly F
       );
 }
 
-/** A record is the key's newest moment, and then its held row or nothing. */
+/** A record is the key's newest moment, and then its held row and that row's number, or nothing. */
 export function heldRowOf(record: ByteReader): AnyRow | undefined {
   record.skip(8);
   return readValue(record) as AnyRow | undefined;
+}
+
+/** After `heldRowOf`. A row that was stored without a number came before all that have one. */
+function arrivalOf(record: ByteReader): number {
+  return record.at < record.end ? record.float64() : -1;
 }
 
 /** One batch of any operator that removes duplicates. Rows are taken in the order in which they stand. */
@@ -63,6 +78,10 @@ export class DedupKernel {
   private readonly held: { readonly reader: RowReader; readonly out: ExactWriter } | undefined;
   /** Of the held rows that it emits. Only a witness knows them, since a record has no room for a place. */
   private readonly places: (Place | undefined)[] = [];
+  /** Of those rows too. */
+  private readonly arrivals: number[] = [];
+  /** The number of the input's first row. */
+  private readonly firstArrival: number;
 
   constructor(input: ColumnBatch, rule: DedupRule, context: OperatorContext) {
     this.input = input;
@@ -70,6 +89,7 @@ export class DedupKernel {
     this.context = context;
     this.store = context.store;
     this.times = timesOf(input, rule.time);
+    this.firstArrival = (this.store.memory as Memory | undefined)?.arrived ?? 0;
     this.firsts = new Uint8Array(input.length);
     this.held = rule.hold && { reader: exactReader(input), out: new ExactWriter(rule.flagged ?? input.fields) };
   }
@@ -78,7 +98,8 @@ export class DedupKernel {
     const { input, store, rule } = this;
     const columns = keyColumns(store, rule.key, input.fields);
     const held = store.size > 0 ? (store.memory as Memory | undefined)?.held : undefined;
-    if (rule.hold) store.memory = { ...(store.memory as Memory), held: heldFields(held, input.fields) };
+    const arrived = this.firstArrival + input.length;
+    if (rule.hold) store.memory = { ...(store.memory as Memory), held: heldFields(held, input.fields), arrived };
     if (rule.key.length === 0) store.memory = { ...(store.memory as Memory), columns };
     const slots = await store.load(
       encodeKeys(input, columns, { mayGrow: rule.key.length === 0, allocate: this.context.allocate }),
@@ -86,9 +107,14 @@ export class DedupKernel {
     const disorder = new Disorder();
     // A held row is written once, however often the batch replaces it.
     const pending = new Map<Slot, number>();
-    for (let row = 0; row < input.length; row++) this.take(row, slots[row], pending, disorder);
+    const hasKey = rule.keepsKeyless ? flagFilledRows(input, namesOf(rule.key)) : undefined;
+    for (let row = 0; row < input.length; row++) {
+      if (hasKey === undefined || hasKey[row] === 1) this.take(row, slots[row], pending, disorder);
+      else this.pass(row, slots[row]);
+    }
     for (const [slot, row] of pending) this.hold(slot, row);
     disorder.report(input, this.context);
+    if (hasKey) this.warnOfKeyless(hasKey);
   }
 
   /** Forgets the keys that are due by `time`, and emits the rows that they held. */
@@ -101,17 +127,39 @@ export class DedupKernel {
     }
   }
 
+  /** Rows that were held come `withArrivals`. */
   finish(): ColumnBatch {
     const { input, rule, firsts } = this;
     const { allocate } = this.context;
     const { places } = this;
-    if (this.held) return { ...this.held.out.finish(), placeOf: this.context.witness && ((row) => places[row]) };
+    if (this.held)
+      return withArrivals(
+        { ...this.held.out.finish(), placeOf: this.context.witness && ((row) => places[row]) },
+        this.arrivals,
+      );
     if (!rule.flagged) return takeRows(input, flaggedRows(firsts, allocate), allocate);
     return {
       ...input,
       fields: rule.flagged,
       columns: [...input.columns, { kind: 'bool', values: firsts.map((first) => 1 - first) }],
     };
+  }
+
+  private pass(row: number, slot: Slot): void {
+    this.firsts[row] = 1;
+    this.emit(slot, row, false);
+    this.context.witness?.compared(slot, this.input.placeOf?.(row), 'apart');
+  }
+
+  private warnOfKeyless(hasKey: Uint8Array): void {
+    const { warn, batchId } = this.context;
+    const count = countByte(hasKey, 0, 0, hasKey.length);
+    const place = this.input.placeOf?.(hasKey.indexOf(0));
+    warn(
+      'keyless',
+      `In batch ${batchId}, ${plural(count, 'row has', 'rows have')} no ${listOf(namesOf(this.rule.key))}${place ? `, the first at ${placeText(place)}` : ''}. ` +
+        'A row without a key is no duplicate, so all such rows are kept.',
+    );
   }
 
   private take(row: number, slot: Slot, pending: Map<Slot, number>, disorder: Disorder): void {
@@ -152,14 +200,16 @@ export class DedupKernel {
 
   private writeMoment(slot: Slot, moment: number): void {
     const stored = this.held && this.store.read(slot);
-    this.writeRecord(slot, moment, stored && heldRowOf(stored));
+    const heldRow = stored && heldRowOf(stored);
+    this.writeRecord(slot, moment, heldRow, stored ? arrivalOf(stored) : -1);
   }
 
-  private writeRecord(slot: Slot, moment: number, heldRow: AnyRow | undefined): void {
+  private writeRecord(slot: Slot, moment: number, heldRow: AnyRow | undefined, arrival: number): void {
     const { store, record } = this;
     record.length = 0;
     record.float64(moment);
     writeValue(record, heldRow);
+    if (heldRow) record.float64(arrival);
     store.write(slot, record);
   }
 
@@ -173,7 +223,8 @@ export class DedupKernel {
 
   private hold(slot: Slot, row: number): void {
     const { store } = this;
-    this.writeRecord(slot, (store.read(slot) as ByteReader).float64(), this.held?.reader.row(row));
+    const moment = (store.read(slot) as ByteReader).float64();
+    this.writeRecord(slot, moment, this.held?.reader.row(row), this.firstArrival + row);
     store.holds.set(slot, this.times?.[row] ?? NEVER);
   }
 
@@ -182,7 +233,9 @@ export class DedupKernel {
     const { flagged } = this.rule;
     const { witness } = this.context;
     if (!this.held) return;
-    const row = index === undefined ? heldRowOf(this.store.read(slot) as ByteReader) : this.held.reader.row(index);
+    const stored = this.store.read(slot) as ByteReader;
+    const row = index === undefined ? heldRowOf(stored) : this.held.reader.row(index);
+    this.arrivals.push(index === undefined ? arrivalOf(stored) : this.firstArrival + index);
     if (witness) this.places.push(index === undefined ? witness.standing(slot) : this.input.placeOf?.(index));
     // The job may have dropped a column since the row was held.
     const cells = this.input.fields.map(({ name }) => [name, row && Object.hasOwn(row, name) ? row[name] : null]);

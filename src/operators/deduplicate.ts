@@ -13,6 +13,7 @@ import {
 import { DedupKernel, type DedupRule } from './dedup-kernel.js';
 import { type Keyed, stateSpec } from './keyed.js';
 import { holdForOrder, sortByTime } from './ordering.js';
+import { inSourceOrder, restoreSourceOrder } from './source-order.js';
 
 function specOf(kind: string, keyed: Keyed, traits: StateSpec['traits'] = {}): StateSpec {
   return stateSpec(
@@ -58,23 +59,36 @@ export function dropDuplicatesWithinWatermark(keyed: Keyed, delay: number): Oper
   return sparkDedup(specOf('dropDuplicatesWithinWatermark', keyed), keyed, delay);
 }
 
-interface Deduplicate extends Keyed, Pick<DedupRule, 'within' | 'renew' | 'hold' | 'flagged'> {
+interface Deduplicate extends Keyed, Pick<DedupRule, 'within' | 'keepsKeyless' | 'renew' | 'hold' | 'flagged'> {
   readonly clock: Clock;
 }
 
 /** On the event clock with no watermark, the newest time of earlier batches stands in for one. */
 type Memory = { readonly newest?: number };
 
+function newestOf(store: StateStore): number {
+  return (store.memory as Memory | undefined)?.newest ?? -NEVER;
+}
+
+function inOrder(numbering: Operator, { time, watermark, within, hold, renew }: Deduplicate): Operator['inOrder'] {
+  const reached = (store: StateStore): number => Math.min(newestOf(store), store.holds.earliest);
+  return {
+    operators: [
+      watermark ? numbering : { ...numbering, outputWatermark: reached },
+      ...restoreSourceOrder(numbering.state as StateSpec, time as string, watermark !== undefined),
+    ],
+    mayWaitForEver: within === NEVER || (hold === 'first' && renew === true),
+  };
+}
+
 export function deduplicate(options: Deduplicate): Operator[] {
   const { time, clock, within, hold, watermark } = options;
   const byEventTime = clock === 'event';
   const byNewest = byEventTime && watermark === undefined;
   const state = specOf('deduplicate', options, { clock, 'held row': hold ?? 'none' });
-  const newestOf = (store: StateStore): number =>
-    (store.memory as Memory | undefined)?.newest ?? Number.NEGATIVE_INFINITY;
   const nowOf = (store: StateStore, times: Times): number =>
     byNewest ? newestOf(store) : byEventTime ? times.watermark : times.clock;
-  const operator: Operator = {
+  const numbering: Operator = {
     state,
     warning: within < NEVER ? undefined : growsForEver(state, 'Give it within (--within) to forget old keys.'),
     isDue: (store, times) =>
@@ -98,8 +112,15 @@ export function deduplicate(options: Deduplicate): Operator[] {
         const newest = Math.max(newestOf(store), newestBelievable(input, time as string, DEFAULT_MAX_AHEAD, context));
         if (Number.isFinite(newest)) store.memory = { ...(store.memory as Memory), newest };
       }
-      return hold ? sortByTime(kernel.finish(), time) : kernel.finish();
+      return kernel.finish();
     },
   };
+  const operator: Operator = hold
+    ? {
+        ...numbering,
+        run: async (input, context) => inSourceOrder(await numbering.run(input, context), time),
+        inOrder: byEventTime ? inOrder(numbering, options) : undefined,
+      }
+    : numbering;
   return byEventTime && watermark ? [holdForOrder(state, time as string, true), operator] : [operator];
 }

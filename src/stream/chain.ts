@@ -122,7 +122,9 @@ export class Chain {
       hasInitialState,
     };
     return new Chain({
-      ...this.timed().add([{ ...first, begins }, ...others], fields),
+      ...this.orderedFor(first)
+        .timed()
+        .add([{ ...first, begins }, ...others], fields),
       firstKey: this.firstKey ?? namesOf(key),
     });
   }
@@ -143,6 +145,20 @@ export class Chain {
       'INVALID_OPTION',
       `${what} needs an event time. Name its column with withEventTime or withWatermark (--time).`,
     );
+  }
+
+  /**
+   * Has earlier steps give their rows in order, or what `next` makes of them would depend on the cut into batches. A
+   * wait that may never end is left out, unless `next` waits for the same watermark anyway.
+   */
+  private orderedFor(next: Operator): Chain {
+    const waits = next.state?.layout.records === 'held rows' || next.openWindows !== undefined;
+    const operators = this.operators.flatMap((operator) => {
+      const { inOrder, begins } = operator;
+      if (!inOrder || (inOrder.mayWaitForEver && !waits)) return operator;
+      return inOrder.operators.with(0, { ...inOrder.operators[0], begins });
+    });
+    return new Chain({ ...this, operators });
   }
 
   private timed(): Chain {

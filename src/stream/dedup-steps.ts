@@ -23,7 +23,7 @@ export interface DropUnchangedOptions<Name extends string = string> {
 }
 
 export interface DeduplicateOptions<Name extends string = string, Flag extends string = string> {
-  /** Without a key, whole rows are compared. */
+  /** Without a key, whole rows are compared. A row in which all its columns are null is kept. */
   readonly key?: Columns<Name>;
   /** A row is a duplicate if it comes less than this after its key's first. By default, for ever. */
   readonly within?: Duration;
@@ -77,7 +77,7 @@ export function addDeduplicate(chain: Chain, options: DeduplicateOptions): Chain
   return chain.keyed(
     key,
     options.name,
-    (keyed) => deduplicate({ ...keyed, clock, within, renew, hold, flagged }),
+    (keyed) => deduplicate({ ...keyed, clock, within, renew, hold, flagged, keepsKeyless: true }),
     flagged,
   );
 }

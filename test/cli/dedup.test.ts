@@ -67,3 +67,13 @@ test('a running query releases a held row when its time comes, with no more inpu
     .poll(() => [visible(at('out')).length, pipe.printed.stdout], { timeout: 20_000 })
     .toEqual([1, jsonLines([event(0, 'a')])]);
 });
+
+test('rows without a key are all kept, and a word in a key of numbers is a key', async () => {
+  const at = scratch({ in: jsonLines([{ id: 1 }, { n: 2 }, { n: 3 }, { id: 1 }]) });
+  const command = 'dedup in --key id --out out --format jsonl';
+  expect((await cli(at(), command)).stderr).toMatch(/2 rows have no "id".*4 rows in, 3 out/s);
+  append(at('in'), jsonLines([{ id: 'A7' }, { id: 'A7' }, { n: 4 }]));
+  expect((await cli(at(), command)).stderr).toMatch(/1 row has no "id".*3 rows in, 2 out/s);
+  const fates = (await cli(at(), 'why out_checkpoint --key null --json')).rows();
+  expect(fates.map(({ fate }) => fate)).toEqual(['kept', 'kept', 'kept']);
+});

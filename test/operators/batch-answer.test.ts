@@ -261,3 +261,41 @@ describe('a chain gives the same rows however its input is cut', () => {
     );
   });
 });
+
+describe('rows that deduplicate has held reach the next step in order of time, with ties in source order', () => {
+  const holding = dedupOptions.map((options) => ({ ...options, hold: true }));
+  const byValue = (history) => history.map(({ row }, n) => ({ ...row, id: `${row.id}${row.value}`, n }));
+  /** The rows that are kept, as the source has them. */
+  const keptOf = (history, options) =>
+    dedupModel(
+      byValue(history).toSorted((a, b) => a.ts - b.ts),
+      options,
+    )
+      .toSorted((a, b) => a.ts - b.ts || a.n - b.n)
+      .map(({ n, id, ...row }) => ({ ...row, id: id[0] }));
+  const changesOf = (stream, options) =>
+    stream.deduplicate({ key: ['id', 'value'], ...options }).dropUnchanged({ key: 'id', value: 'value' });
+
+  test('with a watermark', async () => {
+    await fc.assert(
+      fc.asyncProperty(histories({ longest: 12 }), holding, (history, options) =>
+        expectAnswer(changesOf(timed, options), history, changesModel(keptOf(history, options))),
+      ),
+      { numRuns: effort(150, 2000) },
+    );
+  });
+
+  test('without one, where the input is in order', async () => {
+    const bounded = holding.map((options) => ({
+      ...options,
+      within: options.within ?? 2,
+      renew: options.keep === 'last',
+    }));
+    await fc.assert(
+      fc.asyncProperty(histories({ longest: 12, delay: 0 }), bounded, (history, options) =>
+        expectAnswer(changesOf(events.withEventTime('ts'), options), history, changesModel(keptOf(history, options))),
+      ),
+      { numRuns: effort(150, 2000) },
+    );
+  });
+});

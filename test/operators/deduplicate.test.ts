@@ -1,5 +1,5 @@
 import { fromFiles, readStream, t } from 'millrace';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { runBatches } from '../support/batches.js';
 import { at, drive, event, events, NOW, rowsOf } from '../support/driver.js';
 
@@ -140,4 +140,34 @@ test('a within that is added later holds for the keys from before', async () => 
   const withins = [undefined, 10];
   const steps = (stream) => stream.withEventTime('ts').deduplicate({ key: 'id', within: withins.shift() });
   expect((await runBatches(event, steps, [at(1)], [at(10), at(11), at(12)])).rows).toEqual([at(1), at(11)]);
+});
+
+describe('a row whose key columns are all null', () => {
+  const schema = { ts: t.timestamp(), a: t.string().nullable(), b: t.int().nullable() };
+  const source = readStream(fromFiles('unused'), schema);
+  const keys = [
+    [null, null],
+    ['x', null],
+    [null, null],
+    ['x', null],
+    [null, null],
+  ];
+  const rows = keys.map(([a, b], i) => ({ ts: i + 1, a, b }));
+  const streams = { 'no time': source, time: source.withEventTime('ts'), watermark: source.withWatermark('ts', 10) };
+  const cases = [{}, { hold: true }, { keep: 'last' }, { flag: 'again' }, { keep: 'last', flag: 'again' }];
+
+  test.each(Object.keys(streams).flatMap((name) => cases.map((options) => [options, name])))(
+    'is kept by deduplicate, and counted in a warning: %j, %s',
+    async (options, name) => {
+      const driver = await drive(streams[name].deduplicate({ key: ['a', 'b'], within: '1h', ...options }));
+      const kept = rowsOf([...(await driver.add(rows)), ...(await driver.drain())]).filter(({ again }) => !again);
+      expect(kept.map(({ ts }) => ts).sort()).toEqual(options.keep ? [1, 3, 4, 5] : [1, 2, 3, 5]);
+      expect(driver.warnings).toEqual([expect.stringMatching(/3 rows have no "a".*"b", the first at observable:1/)]);
+    },
+  );
+
+  test("is a key like any other to Spark's operator, and as a whole row", async () => {
+    for (const stream of [source.dropDuplicates('a', 'b'), source.select('a', 'b').deduplicate()])
+      expect(rowsOf(await (await drive(stream)).add(rows))).toHaveLength(2);
+  });
 });

@@ -104,6 +104,9 @@ const streams = {
     .groupByKey('id')
     .window(session('2m'))
     .aggregate({ all: sum('value'), one: first('value') }),
+  'held rows, put back in order': timed
+    .deduplicate({ key: ['id', 'value'], within: '1m', keep: 'last' })
+    .dropUnchanged({ key: 'id', value: 'value', ignoreNulls: true }),
   'a chain of steps': timed
     .deduplicate({ key: ['id', 'ts'], within: '1m' })
     .dropUnchanged({ key: 'id', value: 'value' })

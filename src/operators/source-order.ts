@@ -1,0 +1,35 @@
+// A step that holds rows lets each go when its key is due. This puts them back in order of time, with ties in source order.
+import { freeName } from '../base/names.js';
+import { NEVER } from '../base/time.js';
+import { type ColumnBatch, namesOf } from '../columns/batch.js';
+import type { Operator, StateSpec } from '../contracts/operator.js';
+import { holdForOrder, sortByTime } from './ordering.js';
+
+/** Adds a last column that numbers the rows as they came to the step. */
+export function withArrivals(rows: ColumnBatch, arrivals: readonly number[]): ColumnBatch {
+  const name = freeName('$arrival', new Set(namesOf(rows.fields)));
+  return {
+    ...rows,
+    fields: [...rows.fields, { name, type: 'double', nullable: false }],
+    columns: [...rows.columns, { kind: 'f64', values: Float64Array.from(arrivals) }],
+  };
+}
+
+/** Sorts rows that have that column, and takes it away. */
+export function inSourceOrder(numbered: ColumnBatch, time: string | undefined): ColumnBatch {
+  const { fields } = numbered;
+  const sorted = sortByTime(sortByTime(numbered, fields[fields.length - 1].name), time);
+  return { ...sorted, fields: fields.slice(0, -1), columns: sorted.columns.slice(0, -1) };
+}
+
+/**
+ * The same across batches, after an operator that gives numbered rows: each waits for that operator's output watermark,
+ * and so all rows of one time come out together. Unless the job `hasWatermark`, later steps get none from it.
+ */
+export function restoreSourceOrder(owner: StateSpec, time: string, hasWatermark: boolean): Operator[] {
+  const buffer = holdForOrder({ ...owner, name: `${owner.name}/released` }, time, false);
+  return [
+    hasWatermark ? buffer : { ...buffer, followsWatermark: false, outputWatermark: () => -NEVER },
+    { run: (input) => inSourceOrder(input, time) },
+  ];
+}
