@@ -79,7 +79,7 @@ export type RejectKind = 'unreadable' | 'late' | 'failed' | 'refused' | 'gap';
 export interface Reject {
   readonly kind: RejectKind;
   readonly reason: string;
-  /** What stops a query that guesses its format and has committed nothing, where the cause is likely an option. */
+  /** What stops a query that has committed nothing, where the cause is likely an option. */
   readonly startError?: StartError;
   readonly place?: Place;
   readonly raw?: string;

@@ -13,7 +13,7 @@ import { Edges } from './edges.js';
 import { type NamedStore, type Outcome, type Output, Pipeline } from './pipeline.js';
 import type { QueryPlan } from './plan.js';
 import { Replanner, sliceOf } from './replanning.js';
-import { describeMostlyRejected, refuseRejects, refuseUnreadable } from './vetting.js';
+import { describeMostlyRejected, refuseAmbiguous, refuseRejects, refuseUnreadable } from './vetting.js';
 import type { Pending } from './warnings.js';
 import { advance, describeLaggard, hasRisen, idleWatermark, NO_EVENT_TIME } from './watermark.js';
 
@@ -339,7 +339,9 @@ export class Task {
       );
     }
     if (this.plan.strict) refuseRejects(input.rejects, false);
-    if (!this.checkpoint.last && (this.source.guesses || !this.source.shape)) refuseUnreadable(input);
+    if (this.checkpoint.last) return;
+    if (this.source.guesses || !this.source.shape) refuseUnreadable(input);
+    else refuseAmbiguous(input);
   }
 
   private noInput(): SourceBatch {

@@ -19,11 +19,19 @@ export function refuseRejects([first]: readonly Reject[], isPlanned: boolean): v
   );
 }
 
-/** When most of a first batch cannot be read, the fault is in the options, and a checkpoint would only be in the way. */
-export function refuseUnreadable({ rows, rejects, waitingRows = 0 }: SourceBatch): void {
-  const { startError, place } = rejects.find((reject) => reject.startError) ?? {};
+function refuseStart({ startError, place }: Partial<Reject> = {}): void {
   if (startError)
     throw new MillraceError(startError.code, `${place ? `${placeText(place)}: ` : ''}${startError.message}`);
+}
+
+/** For a first batch of records that nobody can edit: one past a limit is rejected, but an option settles a doubt. */
+export function refuseAmbiguous({ rejects }: SourceBatch): void {
+  refuseStart(rejects.find(({ startError }) => startError && startError.code !== 'LIMIT_EXCEEDED'));
+}
+
+/** When most of a first batch cannot be read, the fault is in the options, and a checkpoint would only be in the way. */
+export function refuseUnreadable({ rows, rejects, waitingRows = 0 }: SourceBatch): void {
+  refuseStart(rejects.find((reject) => reject.startError));
   const readable = rows.length + waitingRows;
   if (rejects.length <= readable) return;
   throw new MillraceError(

@@ -72,10 +72,13 @@ export class CellTable {
   /** By rejected record, for those that would stop a first batch. */
   readonly startErrors = new Map<number, StartError>();
   readonly warnings = new Map<string, RecordNote>();
+  /** The cells of fields that are past a limit, by the fault. A record that has one is to be rejected. */
+  readonly excess = new Map<string, Cells>();
   failure: Decoded['failure'];
   /** Whether fields or rejects turned up that there was no room for, so that it must be made again with fewer records. */
   isCrowded = false;
   private limit: number;
+  private readonly mayShrink: boolean;
   private width = 0;
   private rejected = 0;
 
@@ -83,6 +86,7 @@ export class CellTable {
   constructor(buffer: Buffer, length: number, expected: number, limit = Number.POSITIVE_INFINITY) {
     const capacity = Math.min(expected, limit + 1);
     this.limit = limit;
+    this.mayShrink = limit > 1 && Number.isFinite(limit);
     this.text = new ByteWriter(buffer.fill(0, length, length + PADDING));
     this.text.length = length + PADDING;
     this.capacity = capacity;
@@ -133,7 +137,7 @@ export class CellTable {
 
   /** Forgets the cells of the record that was begun. */
   clear(): void {
-    for (const cells of this.columns.values()) cells.kinds[this.count] = ABSENT;
+    for (const cells of [...this.columns.values(), ...this.excess.values()]) cells.kinds[this.count] = ABSENT;
   }
 
   reject(record: number, reason: string, startError?: StartError): void {
@@ -160,11 +164,9 @@ export class CellTable {
     const cells = columns.get(name);
     if (cells) return cells;
     const fault = columns.size === MAX_COLUMNS ? TOO_MANY_COLUMNS : nameFault(name);
-    if (fault) this.fail('LIMIT_EXCEEDED', this.count, fault);
-    if (fault || !this.widen()) return this.unwanted;
-    const fresh = spareCells(this.capacity);
-    columns.set(name, fresh);
-    return fresh;
+    // Only a table of one record shows which record has too many.
+    if (fault === TOO_MANY_COLUMNS && this.mayShrink) this.crowd();
+    return fault ? (this.excess.get(fault) ?? this.add(fault, this.excess)) : this.add(name, columns);
   }
 
   /** Leaves the cells to the next table: new memory costs a fault for every page. */
@@ -188,6 +190,18 @@ export class CellTable {
     return this.text.data.toString('utf8', cells.starts[record], cells.ends[record]);
   }
 
+  private add(name: string, columns: Map<string, Cells>): Cells {
+    if (!this.widen()) return this.unwanted;
+    const fresh = spareCells(this.capacity);
+    columns.set(name, fresh);
+    return fresh;
+  }
+
+  private crowd(): void {
+    this.isCrowded = true;
+    this.limit = 1;
+  }
+
   /** Whether there is room for another column. */
   private widen(): boolean {
     if (!Number.isFinite(this.limit)) return true;
@@ -199,7 +213,7 @@ export class CellTable {
 
   private grow(): void {
     this.capacity *= 2;
-    for (const cells of [this.unwanted, ...this.columns.values()]) cells.grow(this.capacity);
+    for (const cells of [this.unwanted, ...this.columns.values(), ...this.excess.values()]) cells.grow(this.capacity);
     this.starts = withRoom(this.starts, this.capacity);
     this.ends = withRoom(this.ends, this.capacity);
     this.lines = withRoom(this.lines, this.capacity);

@@ -1,6 +1,8 @@
 import { matchName } from '../base/names.js';
 import type { Column, FieldType, TextColumn } from '../columns/batch.js';
 import { type CellTable, recordsFor } from './cells.js';
+import { rejectExcess, rejectUnfitting } from './column-limits.js';
+import type { DecimalMark } from './dialect.js';
 import { FieldFinder, leadsTo } from './fields.js';
 import type { Decoded, Piece, Plan, PlannedColumn } from './piece.js';
 import { splitRecords } from './records.js';
@@ -34,11 +36,13 @@ export interface TableTraits extends Pick<Decoded, 'hasHeader'> {
 }
 
 export function convertTable(table: CellTable, plan: Plan, traits: TableTraits): Decoded {
+  rejectExcess(table);
   if (traits.hasHeader) checkHeader(table, plan);
   // In JSON, names that differ in case may be two fields, and an inferred schema keeps both.
   const finder = new FieldFinder(table, plan, traits.hasHeader || !plan.open);
   const repeats = new Map<string, ReadonlyMap<number, number>>();
   const dates = new Map<string, DateEvidence>();
+  const marks = new Map<string, DecimalMark | null>();
   const words = new Map<string, TextColumn>();
   const conversions = plan.columns.map((planned) => {
     const ready = traits.ready?.(planned);
@@ -47,8 +51,10 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
     const converted = convertCells(table, cells, planned);
     if (converted.repeats?.size) repeats.set(planned.name, converted.repeats);
     if (converted.evidence) dates.set(planned.name, converted.evidence);
+    if (converted.mark !== undefined) marks.set(planned.name, converted.mark);
     return { ...converted, cells };
   });
+  const profiles = plan.open ? profileNew(table, plan, finder, traits) : new Map();
   conversions.forEach((conversion, i) => {
     if (!('cells' in conversion)) return;
     const records = conversion.misfits.filter((record) => !table.reasons.has(record));
@@ -71,8 +77,9 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
       })),
     warnings: table.warnings,
     repeats,
-    profiles: plan.open ? profileRest(table, plan, finder, traits) : new Map(),
+    profiles,
     dates,
+    marks,
     failure: table.failure,
   };
 }
@@ -85,6 +92,20 @@ function checkHeader(table: CellTable, plan: Plan): void {
   for (let record = 0; record < table.count; record++) table.reject(record, reason);
 }
 
+/** The fields that no column reads yet, as far as the schema has room for them, and the nested ones that are asked for. */
+function profileNew(table: CellTable, plan: Plan, finder: FieldFinder, traits: TableTraits): Map<string, Profile> {
+  let profiles = profileRest(table, plan, finder, traits);
+  if (rejectUnfitting(table, [...profiles.keys()], plan.columns.length))
+    profiles = profileRest(table, plan, finder, traits);
+  for (const path of plan.probes) {
+    if (matchName(path, [...profiles.keys()]) !== undefined) continue;
+    const [found] = finder.find(path, true);
+    const profile = found && profileCells(table, finder.withNulls(found.cells));
+    if (profile) profiles.set(found.name, profile);
+  }
+  return profiles;
+}
+
 function profileRest(table: CellTable, plan: Plan, finder: FieldFinder, traits: TableTraits): Map<string, Profile> {
   const profiles = new Map<string, Profile>();
   const read = new Set(plan.columns.flatMap((column) => column.from));
@@ -95,12 +116,6 @@ function profileRest(table: CellTable, plan: Plan, finder: FieldFinder, traits: 
     const profile = cells && profileCells(table, finder.withNulls(cells));
     if (type && table.reasons.size < table.count) profiles.set(name, { ...(profile ?? typedProfile(type)), type });
     else if (profile && (profile.total > 0 || !traits.unnamed?.includes(name))) profiles.set(name, profile);
-  }
-  for (const path of plan.probes) {
-    if (matchName(path, [...profiles.keys()]) !== undefined) continue;
-    const [found] = finder.find(path, true);
-    const profile = found && profileCells(table, finder.withNulls(found.cells));
-    if (profile) profiles.set(found.name, profile);
   }
   return profiles;
 }

@@ -3,7 +3,7 @@ import { MAX_NESTING } from '../base/limits.js';
 import { fold } from '../base/names.js';
 import { Cells, type CellTable } from './cells.js';
 import { ABSENT, EMPTY, LOOSE, NULL } from './constants.js';
-import { splitNested } from './json/records.js';
+import { splitNested } from './json/nested.js';
 import type { Plan, PlannedColumn } from './piece.js';
 
 interface Found {

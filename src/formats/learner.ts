@@ -1,31 +1,29 @@
-import { MillraceError } from '../base/errors.js';
-import { type Json, sameJson } from '../base/json.js';
-import { MAX_COLUMNS } from '../base/limits.js';
+import type { Json } from '../base/json.js';
 import { freeName, matchName } from '../base/names.js';
 import { listOf, quote } from '../base/text.js';
-import { type Column, type ColumnBatch, type Field, type FieldType, namesOf } from '../columns/batch.js';
+import { type Column, type ColumnBatch, type Field, namesOf } from '../columns/batch.js';
 import { fieldsOf } from '../columns/schema.js';
 import type { Warn } from '../contracts/context.js';
 import type { Inference, InputSchema, Roles, Shape } from '../contracts/source.js';
-import { TOO_MANY_COLUMNS } from './cells.js';
-import { leadsTo } from './fields.js';
+import type { DecimalMark } from './dialect.js';
+import { firstProfiles, fittingPieces, mergeAll, mergeDates } from './evidence.js';
+import { checkUnchanged, planColumn, resumeColumn } from './inferred-columns.js';
 import type { Decoded, Plan, PlannedColumn } from './piece.js';
-import { candidatesOf, resolveRoles, roleNames, splitRoles } from './roles.js';
-import { digitDates, inferType, mergeProfiles, type Profile, type Role } from './values/profile.js';
-import type { DateEvidence } from './values/time.js';
+import { candidatesOf, requiredOf, resolveRoles, roleNames, splitRoles } from './roles.js';
 import { checkPattern } from './values/time-pattern.js';
 import { checkZone } from './values/zone.js';
 
-/** What is stored with each batch. A declared schema leaves only the order of its dates to be learnt. */
+/** What is stored with each batch. A declared schema leaves only the order of its dates and its decimal marks to be learnt. */
 interface Learnt {
   readonly columns?: readonly PlannedColumn[];
   readonly fields?: readonly Field[];
   /** With every part of a joined time. */
   readonly roles?: Roles;
   readonly dayFirst?: readonly (readonly [column: string, dayFirst: boolean])[];
+  readonly marks?: readonly (readonly [column: string, mark: DecimalMark])[];
 }
 
-/** Keeps the plan for decoding, and extends it as input shows new fields, words among numbers, or a date order. */
+/** Keeps the plan for decoding, and extends it as input shows new fields, words among numbers, a date order or a decimal mark. */
 export class Learner {
   plan: Plan;
   shape: Shape | undefined;
@@ -62,30 +60,31 @@ export class Learner {
     const dayFirst = columns.flatMap((column) =>
       column.dayFirst === undefined ? [] : [[column.name, column.dayFirst] as const],
     );
-    const learnt: Learnt = this.inference ? { columns, fields: this.shape?.fields, roles: this.roles } : { dayFirst };
+    const marks = columns.flatMap(({ name, mark }) => (mark ? [[name, mark] as const] : []));
+    const learnt: Learnt = this.inference
+      ? { columns, fields: this.shape?.fields, roles: this.roles }
+      : { dayFirst, ...(marks.length > 0 && { marks }) };
     return learnt as Json;
   }
 
   restore(stored: Json | undefined): void {
-    const { columns, fields, roles, dayFirst } = (stored ?? {}) as Learnt;
+    const { columns, fields, roles, dayFirst, marks } = (stored ?? {}) as Learnt;
     for (const [name, first] of dayFirst ?? []) this.amend(name, { dayFirst: first });
+    this.adoptMarks(new Map(marks));
     const { inference } = this;
     if (!inference || !columns || !fields || !roles) return;
     checkUnchanged(inference, columns, roles);
     this.adopt(
       roles,
       fields,
-      columns.map((column) =>
-        column.type === 'timestamp'
-          ? { ...column, time: { ...inference.time, format: inference.time.format ?? column.time?.format } }
-          : column,
-      ),
+      columns.map((column) => resumeColumn(column, inference)),
     );
   }
 
   /** Whether a piece that was decoded by `plan` still has to be decoded by a later one. */
-  leavesOpen(decoded: Decoded, plan: Plan): boolean {
-    return decoded.profiles.size > 0 || decoded.dates.size > 0 || (plan.open && plan.columns.length === 0);
+  leavesOpen({ profiles, dates, marks }: Decoded, plan: Plan): boolean {
+    const lacksMark = [...marks.values()].includes(null);
+    return profiles.size > 0 || dates.size > 0 || lacksMark || (plan.open && plan.columns.length === 0);
   }
 
   /** Whether more input would help to decide what these pieces leave open. */
@@ -98,23 +97,16 @@ export class Learner {
     return roleNames(splitRoles(this.inference.roles, [...profiles.keys()])).some((name) => !profiles.has(name));
   }
 
-  /** Extends the plan to cover these pieces, and says whether it had to. `placeOf` names a piece, or one of its records. */
-  learn(pieces: readonly Decoded[], placeOf: (piece: number, record?: number) => string): boolean {
+  /** Extends the plan towards covering these pieces, and says whether it had to. `sourceOf` names a piece. */
+  learn(pieces: readonly Decoded[], sourceOf: (piece: number) => string): boolean {
     const before = this.plan;
     const first = pieces.findIndex((piece) =>
       this.shape ? piece.profiles.size > 0 : piece.count > piece.rejects.length,
     );
-    if (first >= 0 && this.inference) this.addColumns(this.inference, pieces, placeOf(first));
-    for (const [name, { dayFirst, monthFirst }] of mergeDates(pieces)) {
-      if (this.plan.columns.find((column) => column.name === name)?.dayFirst !== undefined) continue;
-      // One date in a hundred may be a bad row. More mean that the column mixes both orders.
-      const settled = Math.max(dayFirst, monthFirst) > 100 * Math.min(dayFirst, monthFirst);
-      const index = pieces.findIndex((piece) => piece.dates.get(name)?.doubt);
-      const doubt = pieces[index]?.dates.get(name)?.doubt;
-      if (!settled && doubt)
-        throw new MillraceError('AMBIGUOUS_DATE', `${placeOf(index, doubt.record)}: ${doubt.message}`);
-      this.amend(name, { dayFirst: dayFirst >= monthFirst });
-    }
+    if (first >= 0 && this.inference)
+      this.addColumns(this.inference, fittingPieces(pieces, before.columns.length), sourceOf(first));
+    this.learnDateOrders(pieces);
+    this.learnMarks(pieces);
     return this.plan !== before;
   }
 
@@ -139,8 +131,6 @@ export class Learner {
     const names = [...new Set([...profiles.keys(), ...(known ? [] : roleNames(roles))])].filter(
       (name) => !read.has(name),
     );
-    if (this.plan.columns.length + names.length > MAX_COLUMNS)
-      throw new MillraceError('LIMIT_EXCEEDED', `${source}: ${TOO_MANY_COLUMNS}`);
     const taken = new Set(namesOf(known ?? []));
     const types = new Map(inference.types.map(([name, type]) => [matchName(name, names) ?? name, type]));
     const added = names.map((from): PlannedColumn => {
@@ -173,104 +163,35 @@ export class Learner {
     this.plan = { ...this.plan, columns, probes: [], required };
   }
 
+  private learnDateOrders(pieces: readonly Decoded[]): void {
+    for (const [name, { dayFirst, monthFirst, hasDoubts }] of mergeDates(pieces)) {
+      const column = this.plan.columns.find((each) => each.name === name);
+      if (column?.dayFirst !== undefined) continue;
+      // One date in a hundred may be a bad row. More mean that the column mixes both orders.
+      const settled = Math.max(dayFirst, monthFirst) > 100 * Math.min(dayFirst, monthFirst);
+      if (settled || !hasDoubts) this.amend(name, { dayFirst: dayFirst >= monthFirst });
+      else if (!column?.rejectsDoubts) this.amend(name, { rejectsDoubts: true });
+    }
+  }
+
+  /** The first mark that a column shows is the one that stays. */
+  private learnMarks(pieces: readonly Decoded[]): void {
+    const shown = pieces.flatMap(({ marks }) => [...marks].filter(([, mark]) => mark !== null));
+    this.adoptMarks(new Map(shown.reverse()));
+  }
+
+  private adoptMarks(marks: ReadonlyMap<string, DecimalMark | null>): void {
+    const columns = this.plan.columns.map((column) => {
+      const mark = marks.get(column.name);
+      return mark && !column.mark ? { ...column, mark } : column;
+    });
+    if (columns.some((column, i) => column !== this.plan.columns[i])) this.plan = { ...this.plan, columns };
+  }
+
   private amend(name: string, change: Partial<PlannedColumn>): void {
     this.plan = {
       ...this.plan,
       columns: this.plan.columns.map((column) => (column.name === name ? { ...column, ...change } : column)),
     };
   }
-}
-
-function requiredOf(roles: Roles): Plan['required'] {
-  return [...[...roles.key, ...roles.time].map((name) => [name]), roles.value].filter((names) => names.length > 0);
-}
-
-/** Leaves out files that will be rejected whole, and takes a role's name in another letter case for that role. */
-function firstProfiles(pieces: readonly Decoded[], roles: Roles): Map<string, Profile> {
-  const isUsable = ({ hasHeader, profiles }: Decoded): boolean =>
-    !hasHeader || requiredOf(roles).every((paths) => [...profiles.keys()].some(leadsTo(paths)));
-  const named = roleNames(roles);
-  const usable = pieces.filter(isUsable).map((piece) => ({
-    ...piece,
-    profiles: new Map(
-      [...piece.profiles].flatMap(([name, profile]): [string, Profile][] => {
-        const role = matchName(name, named) ?? name;
-        return role !== name && piece.profiles.has(role) ? [] : [[role, profile]];
-      }),
-    ),
-  }));
-  return mergeAll(usable.length > 0 ? usable : pieces);
-}
-
-function planColumn(
-  name: string,
-  profile: Profile | undefined,
-  given: FieldType | undefined,
-  roles: Roles,
-  inference: Inference,
-): PlannedColumn {
-  const base = { name, from: [name], nullable: true, named: roleNames(roles).includes(name) };
-  const time = {
-    type: 'timestamp',
-    time: inference.time,
-    digits: profile && digitDates(profile),
-    inferred: true,
-  } as const;
-  if (name === roles.time[0]) return { ...base, ...time, from: roles.time, nullable: false };
-  if (given === 'timestamp') return { ...base, ...time };
-  if (given || !profile) return { ...base, type: given ?? 'string' };
-  const isValue = roles.value.includes(name);
-  const role: Role = roles.key.includes(name)
-    ? 'key'
-    : !isValue
-      ? 'other'
-      : inference.numericValues
-        ? 'measure'
-        : 'value';
-  const type = roles.time.includes(name) ? 'string' : inferType(profile, role);
-  return type === 'timestamp'
-    ? { ...base, ...time }
-    : { ...base, type, inferred: true, padded: role === 'measure', identifies: role === 'key' && type === 'bigint' };
-}
-
-function checkUnchanged(inference: Inference, columns: readonly PlannedColumn[], stored: Roles): void {
-  const names = namesOf(columns);
-  const roles = splitRoles(inference.roles, names);
-  const differences = (['key', 'time', 'value'] as const)
-    .filter((role) => !sameJson(roles[role], stored[role]))
-    .map((role) => `the ${role} columns were ${listOf(stored[role])}, and are now ${listOf(roles[role])}`);
-  for (const [name, type] of inference.types) {
-    const column = columns.find((each) => each.name === matchName(name, names));
-    if (column && column.type !== type)
-      differences.push(`column ${quote(name)} was ${column.type}, and is now ${type}`);
-  }
-  const zoned = columns.find((column) => column.time && (column.time.zone ?? 'UTC') !== (inference.time.zone ?? 'UTC'));
-  if (zoned) differences.push(`the zone was ${zoned.time?.zone ?? 'UTC'}, and is now ${inference.time.zone ?? 'UTC'}`);
-  if (differences.length === 0) return;
-  throw new MillraceError(
-    'CHECKPOINT_MISMATCH',
-    `The checkpoint belongs to another job: ${differences.join('; ')}.\nUndo the change, or use a new output folder and checkpoint.`,
-  );
-}
-
-function mergeAll(pieces: readonly Decoded[]): Map<string, Profile> {
-  const merged = new Map<string, Profile>();
-  for (const { profiles, hasHeader } of pieces) {
-    const earlier = [...merged.keys()].filter((name) => !profiles.has(name));
-    for (const [own, profile] of profiles) {
-      const name = (hasHeader && !merged.has(own) && matchName(own, earlier)) || own;
-      const before = merged.get(name);
-      merged.set(name, before ? mergeProfiles(before, profile) : profile);
-    }
-  }
-  return merged;
-}
-
-function mergeDates(pieces: readonly Decoded[]): Map<string, DateEvidence> {
-  const merged = new Map<string, DateEvidence>();
-  for (const [name, own] of pieces.flatMap((piece) => [...piece.dates])) {
-    const { dayFirst = 0, monthFirst = 0 } = merged.get(name) ?? {};
-    merged.set(name, { dayFirst: dayFirst + own.dayFirst, monthFirst: monthFirst + own.monthFirst });
-  }
-  return merged;
 }

@@ -57,6 +57,12 @@ export interface PlannedColumn extends ColumnSpec {
   /** What a number is, if not an epoch time: a date as in 20240131, or a spreadsheet's count of days. */
   readonly digits?: 'compact' | 'days';
   readonly dayFirst?: boolean;
+  /** Whether the input was searched in vain for the order of day and month, so that dates in doubt are rejected. */
+  readonly rejectsDoubts?: boolean;
+  /** Whether its times were read without a pattern before they got one, and so may still have any usual spelling. */
+  readonly predatesPattern?: boolean;
+  /** The decimal mark that earlier input showed, for numbers whose own file does not. */
+  readonly mark?: DecimalMark;
 }
 
 /** What to make of the records. */
@@ -105,6 +111,8 @@ export interface Decoded {
   /** What the plan does not cover. A piece with any is decoded again once it does. */
   readonly profiles: ReadonlyMap<string, Profile>;
   readonly dates: ReadonlyMap<string, DateEvidence>;
+  /** For columns with no mark in the plan: the one that the piece shows, or null if it rejects numbers for lack of one. */
+  readonly marks: ReadonlyMap<string, DecimalMark | null>;
   /** Why reading cannot go on. */
   readonly failure?: RecordNote & { readonly code: ErrorCode };
 }

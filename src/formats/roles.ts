@@ -53,6 +53,11 @@ export function roleNames(roles: Roles): string[] {
   return [...roles.key, ...roles.time, ...roles.value];
 }
 
+/** The names of which a header must hold one each. */
+export function requiredOf(roles: Roles): (readonly string[])[] {
+  return [...[...roles.key, ...roles.time].map((name) => [name]), roles.value].filter((names) => names.length > 0);
+}
+
 /** The roles by their real names. A name that the input lacks is an error, unless it has both a role and a type. */
 export function resolveRoles(inference: Inference, profiles: ReadonlyMap<string, Profile>, source: string): Roles {
   const names = [...profiles.keys()];
@@ -79,15 +84,15 @@ function guessTime(profiles: ReadonlyMap<string, Profile>, source: string): stri
   );
 }
 
-/** The paths inside the first value of each nested field. */
+/** The paths inside the first value of each field that holds JSON. */
 function nestedPaths(profiles: ReadonlyMap<string, Profile>): string[] {
   const pathsIn = (value: unknown, path: string): string[] =>
     typeof value === 'object' && value !== null && !Array.isArray(value)
       ? Object.entries(value).flatMap(([name, member]) => pathsIn(member, `${path}.${name}`))
       : [path];
-  return [...profiles].flatMap(([name, { nested, example }]) => {
+  return [...profiles].flatMap(([name, { example }]) => {
     try {
-      return nested > 0 && example?.startsWith('{') ? pathsIn(JSON.parse(example), name) : [];
+      return example?.startsWith('{') ? pathsIn(JSON.parse(example), name) : [];
     } catch {
       return [];
     }

@@ -24,15 +24,6 @@ describe('what could be misread stops the run', () => {
     expect(await once(content, MAIN)).toMatchObject({ status: 1, stdout: '', stderr: expect.stringMatching(message) });
   });
 
-  test('dates that contradict the order that was learnt', async () => {
-    const { stderr, written } = await twice(
-      'ts,tmp\n13/01/2024,1\n',
-      '02/03/2024,2\n02/13/2024,3\n02/14/2024,4\n',
-      'changes in --time ts --value tmp',
-    );
-    expect([stderr, written.length]).toEqual([expect.stringMatching(/in:3: .*AMBIGUOUS_DATE/s), 1]);
-  });
-
   test('a zone that is left out on the next run', async () => {
     const args = 'changes in --time ts --value tmp';
     const { stderr } = await twice(
@@ -43,6 +34,12 @@ describe('what could be misread stops the run', () => {
     );
     expect(stderr).toContain('the zone was Asia/Tokyo, and is now UTC');
   });
+});
+
+test('dates that contradict the order that was learnt are rejected, with those that could be either', async () => {
+  const later = '02/03/2024,2\n02/13/2024,3\n02/14/2024,4\n';
+  const { status, stderr, written } = await twice('ts,tmp\n13/01/2024,1\n', later, 'changes in --time ts --value tmp');
+  expect([status, stderr, written.length]).toEqual([0, expect.stringContaining('set aside 3 of its 3 rows'), 1]);
 });
 
 test('a decimal mark that shows only late in a file holds for all of it', async () => {

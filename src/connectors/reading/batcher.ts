@@ -1,5 +1,5 @@
 import type { Json } from '../../base/json.js';
-import { type ColumnBatch, placeText } from '../../columns/batch.js';
+import type { ColumnBatch } from '../../columns/batch.js';
 import { concatBatches } from '../../columns/reshape.js';
 import { Scratch } from '../../columns/scratch.js';
 import type { Reject } from '../../contracts/context.js';
@@ -8,7 +8,7 @@ import { Learner } from '../../formats/learner.js';
 import { type Decoded, weightOf } from '../../formats/piece.js';
 import { type Passages, RepeatedHour } from '../../formats/repeated-hour.js';
 import { type BatchLimits, batchLimitsFor } from './batch-limits.js';
-import { failureOf, placeOf, type Taking, withoutCutFile } from './parts.js';
+import { failureOf, type Taking, withoutCutFile } from './parts.js';
 import { type Chunk, type Chunks, type Decoding, PAUSE, ReadAhead } from './read-ahead.js';
 import { type RowPart, toRowPart } from './row-parts.js';
 
@@ -171,18 +171,17 @@ export class Batcher<C extends Chunk> {
       const takings = await this.gather(ahead, limit);
       if (takings.length === 0) return takings;
       const { items, pieces } = await this.gatherEvidence(ahead, takings);
-      const placeIn = (piece: number, record?: number): string =>
-        record === undefined ? items[piece].chunk.source : placeText(placeOf(items[piece], pieces[piece], record));
-      if (!learner.learn(pieces, placeIn)) return takings;
+      if (!learner.learn(pieces, (piece) => items[piece].chunk.source)) return takings;
+      // An item that an earlier batch has begun keeps its records and its rejects, which that batch has counted.
       for (const item of ahead.queue)
-        if (item !== PAUSE)
+        if (item !== PAUSE && item.taken === 0)
           item.revise(learner.plan, (decoded, by) => learner.leavesOpen(decoded, by) || this.outgrew(item, decoded));
     }
   }
 
   /** Whether the new columns make an item alone too large for a batch. Decoding it again divides it. */
   private outgrew(item: Decoding<C>, { count }: Decoded): boolean {
-    return !item.isReleased && item.taken === 0 && count * this.learner.plan.columns.length > this.limits.cells;
+    return !item.isReleased && count * this.learner.plan.columns.length > this.limits.cells;
   }
 
   /** The batch's own pieces, and as many after them as it takes to settle what they leave open. */

@@ -1,7 +1,7 @@
 import { countByte } from '../../base/bytes.js';
 import { MAX_NESTING } from '../../base/limits.js';
-import { type Cells, CellTable, estimateRecords } from '../cells.js';
-import { NESTED, NEWLINE, OPEN_OBJECT, SPACE } from '../constants.js';
+import { CellTable, estimateRecords } from '../cells.js';
+import { NEWLINE, OPEN_OBJECT, SPACE } from '../constants.js';
 import type { JsonDialect } from '../dialect.js';
 import { skipMark } from '../encoding.js';
 import { lineEnd } from '../lines.js';
@@ -101,15 +101,4 @@ function refuse(table: CellTable, scanner: ObjectScanner, start: number, fault: 
   else if (fault >= end - 1 && table.text.data[fault] <= SPACE)
     table.refuse(end, 'it is not valid JSON: it is cut short');
   else table.refuse(end, `it is not valid JSON, from byte ${fault - start + 1} on`);
-}
-
-/** The members of the objects in `cells`. */
-export function splitNested(table: CellTable, cells: Cells, wanted: (name: string) => boolean): Map<string, Cells> {
-  const members = new Map<string, Cells>();
-  const scanner = new ObjectScanner(table, true, (name) => (wanted(name) ? table.column(name, members) : undefined));
-  for (let record = 0; record < table.count; record++) {
-    if (cells.kinds[record] === NESTED) scanner.scan(cells.starts[record], record);
-  }
-  scanner.finish();
-  return members;
 }

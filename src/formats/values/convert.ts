@@ -1,18 +1,20 @@
-import { ByteWriter, bufferOf, viewOf } from '../../base/bytes.js';
+import { ByteWriter, bufferOf } from '../../base/bytes.js';
 import { MAX_NESTING } from '../../base/limits.js';
 import { suggest } from '../../base/names.js';
 import { listOf, quote } from '../../base/text.js';
 import { type Column, type FieldType, nullColumn, type TextColumn, withoutIdleMask } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
 import type { Cells, CellTable } from '../cells.js';
-import { ABSENT, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../constants.js';
+import { ABSENT, EMPTY, LOOSE, NESTED, NULL, TEXT } from '../constants.js';
+import type { DecimalMark } from '../dialect.js';
 import { minifyJson } from '../json/minify.js';
-import { kernel, readPlainNumbers } from '../kernel.js';
+import { kernel } from '../kernel.js';
 import type { PlannedColumn } from '../piece.js';
+import { judgeDoubts } from './date-doubts.js';
 import { type Entries, internColumn } from './dictionaries.js';
-import { commonMark, overflowsDouble, plainMark, spellNumber, wholeOf } from './number.js';
-import { booleanAt, mayBeNumber } from './profile.js';
-import { type DateEvidence, describeDoubt, TimeReader } from './time.js';
+import { NumberReader } from './number-reader.js';
+import { booleanAt } from './profile.js';
+import { type DateEvidence, TimeReader } from './time.js';
 
 const EXPECTED: Record<FieldType, string> = {
   string: 'text',
@@ -32,6 +34,7 @@ interface Converted {
   readonly misfits: readonly number[];
   readonly repeats?: ReadonlyMap<number, number>;
   readonly evidence?: DateEvidence;
+  readonly mark?: DecimalMark | null;
 }
 
 /** Gives one column its type. A record whose cell cannot have it is rejected in the table. */
@@ -63,9 +66,8 @@ class Conversion {
     }
     let findings = {};
     if (column.kind === 'bool') this.readBooleans(column.values);
-    else if (column.kind === 'i64') this.readBigints(column.values);
-    else if (plan.type === 'timestamp') findings = this.readTimes(column.values);
-    else this.readNumbers(column.values);
+    else if (column.kind === 'f64' && plan.type === 'timestamp') findings = this.readTimes(column.values);
+    else findings = this.readNumbers(column);
     return { column: withoutIdleMask(column), misfits, ...findings };
   }
 
@@ -116,90 +118,19 @@ class Conversion {
     }
   }
 
-  private readNumbers(values: Float64Array): void {
-    const others = readPlainNumbers(this.table, this.cells, values, plainMark(this.cells.mark));
-    const nulls = others > 0 && this.plan.nullable ? markNulls(this.cells.kinds, this.column.valid, values) : 0;
-    const whole = this.plan.type === 'int';
-    for (let record = 0; (others > nulls || whole) && record < values.length; record++) {
-      if (whole ? !Number.isInteger(values[record]) : Number.isNaN(values[record]))
-        this.readSpeltNumber(values, record);
-      // A whole number has no minus zero.
-      if (whole) values[record] += 0;
-    }
-  }
-
-  private readSpeltNumber(values: Float64Array, record: number): void {
-    if (this.cells.kinds[record] <= EMPTY) return this.setAside(record);
-    const text = this.spell(record);
-    const fits =
-      text !== undefined &&
-      (this.plan.type === 'int'
-        ? Number.isSafeInteger(Number(wholeOf(text)))
-        : !(this.plan.inferred && overflowsDouble(text)));
-    if (fits) values[record] = Number(text);
-    else this.setAside(record);
-  }
-
-  private readBigints(values: BigInt64Array): void {
-    const numbers = new Float64Array(values.length);
-    readPlainNumbers(this.table, this.cells, numbers, null);
-    const view = viewOf(new Uint8Array(values.buffer));
-    for (let record = 0; record < values.length; record++) {
-      const value = numbers[record];
-      if (Number.isNaN(value)) {
-        const whole = wholeOf(this.spell(record) ?? 'none');
-        if (whole === undefined) this.setAside(record);
-        else values[record] = whole;
-      } else {
-        // Two halves, so that no bigint is made.
-        view.setInt32(record * 8, value | 0, true);
-        view.setInt32(record * 8 + 4, Math.floor(value / 2 ** 32), true);
-      }
-    }
-  }
-
-  private spell(record: number): string | undefined {
-    const { table, cells, plan } = this;
-    const kind = cells.kinds[record];
-    if (kind <= EMPTY || !mayBeNumber(table.text.data, cells.starts[record], cells.ends[record])) return undefined;
-    const text = table.textOf(cells, record);
-    const spelling = spellNumber(text, kind === LOOSE, cells.mark);
-    if (plan.identifies && kind !== NUMBER && !/^-?\d+$/.test(text)) return undefined;
-    if (spelling?.form === 'code' && plan.inferred && !plan.padded) return undefined;
-    if (spelling?.form !== 'ambiguous' || table.failure) return spelling?.text;
-    // The start of the file did not settle it, but the rows around it may.
-    cells.mark = commonMark(Array.from({ length: table.count }, (_, each) => table.textOf(cells, each)));
-    if (cells.mark) return this.spell(record);
-    const choices = `${spelling.text} or ${spelling.text.replace('.', '')}`;
-    table.fail(
-      'AMBIGUOUS_NUMBER',
-      record,
-      `${quote(text)} in column ${quote(plan.name)} could be ${choices}.\nSay which with --decimal ',' or --decimal '.' (the option decimal).`,
-    );
-    return undefined;
+  private readNumbers(column: Extract<Column, { kind: 'f64' | 'i64' }>): Pick<Converted, 'mark'> {
+    const reader = new NumberReader(this.table, this.cells, this.plan, (record) => this.setAside(record));
+    if (column.kind === 'i64') reader.readBigints(column.values);
+    else reader.readNumbers(column.values, this.column.valid);
+    return { mark: reader.finding };
   }
 
   private readTimes(values: Float64Array): Pick<Converted, 'repeats' | 'evidence'> {
-    const { table, cells, plan } = this;
-    const reader = new TimeReader(table, cells, plan);
+    const reader = new TimeReader(this.table, this.cells, this.plan);
     const faults = reader.readAll(values);
-    const { evidence, doubts, repeats } = reader;
-    // A few doubtful dates among times of another spelling are bad rows. Otherwise the column's order is in question.
-    const telling = evidence.dayFirst + evidence.monthFirst;
-    const inQuestion = doubts.size + telling >= (values.length - faults + doubts.size) / 2;
-    const doubtOf = (record: number): string => describeDoubt(table.textOf(cells, record), plan);
-    const records = inQuestion ? [...doubts.keys()] : [];
-    // More dates can settle the order of day and month, but never the place of a short year.
-    const open = records.find((record) => !doubts.get(record));
-    const hopeless = reader.contradicted ?? (open === undefined && telling === 0 ? records[0] : undefined);
-    if (hopeless !== undefined) table.fail('AMBIGUOUS_DATE', hopeless, doubtOf(hopeless));
-    if (open !== undefined) evidence.doubt = { record: open, message: doubtOf(open) };
-    for (let record = 0; faults > 0 && record < values.length; record++) {
-      if (!Number.isNaN(values[record])) continue;
-      if (!doubts.has(record)) this.setAside(record);
-      else if (!inQuestion || doubts.get(record)) table.reject(record, doubtOf(record).replace('\n', ' '));
-    }
-    return { repeats, evidence: inQuestion && (open !== undefined || telling > 0) ? evidence : undefined };
+    for (let record = 0; faults > 0 && record < values.length; record++)
+      if (Number.isNaN(values[record]) && !reader.doubts.has(record)) this.setAside(record);
+    return { repeats: reader.repeats, evidence: judgeDoubts(this.table, this.cells, this.plan, reader, faults) };
   }
 
   /** For a cell with no value of the type: it is null, a word, or the reason to reject its record. */
@@ -238,18 +169,6 @@ function expectation(plan: PlannedColumn): string {
   if (plan.time?.format !== undefined) return `a time of the format ${quote(plan.time.format)}`;
   const order = plan.dayFirst === undefined ? '' : ` with the ${plan.dayFirst ? 'day' : 'month'} first`;
   return `a time${order} in any usual spelling (${plan.inferred ? '--time-format' : 't.timestamp({ format })'} takes a pattern)`;
-}
-
-/** Returns how many cells have no value. Fields that only some rows have make these too many for the general path. */
-function markNulls(kinds: Uint8Array, valid: Uint8Array, values: Float64Array): number {
-  let nulls = 0;
-  for (let record = 0; record < valid.length; record++) {
-    if (kinds[record] > EMPTY) continue;
-    valid[record] = 0;
-    values[record] = 0;
-    nulls++;
-  }
-  return nulls;
 }
 
 /** A native search, but for the next item, which in a sparse column is the usual answer. */

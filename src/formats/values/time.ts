@@ -4,8 +4,8 @@ import type { TimestampOptions } from '../../columns/schema.js';
 import type { Cells, CellTable } from '../cells.js';
 import { EMPTY, LOOSE } from '../constants.js';
 import { readIsoTimes, readPlainNumbers } from '../kernel.js';
-import type { PlannedColumn, RecordNote } from '../piece.js';
-import { MONTH_NAMES, SPREADSHEET_1970, type WallTime } from './calendar.js';
+import type { PlannedColumn } from '../piece.js';
+import { SPREADSHEET_1970, type WallTime } from './calendar.js';
 import { spellNumber, splitDecimal } from './number.js';
 import { patternReader } from './time-pattern.js';
 import { type Readings, spellTime } from './time-spellings.js';
@@ -13,14 +13,15 @@ import { Zone } from './zone.js';
 
 type Unit = NonNullable<TimestampOptions['unit']>;
 const MICRO_DIGITS: Record<Unit, number> = { s: 6, ms: 3, us: 0, ns: -3 };
+const ISO_DATE = /^\d{4}-\d\d-\d\d/;
 const YEAR_10000 = 2.534e14;
 
 /** What the dates of a piece say about the order of day and month. */
 export interface DateEvidence {
   dayFirst: number;
   monthFirst: number;
-  /** The first date that could be either. */
-  doubt?: RecordNote;
+  /** Whether some could be either. */
+  hasDoubts?: boolean;
 }
 
 const zones = new Map<string, Zone>();
@@ -37,11 +38,11 @@ export class TimeReader {
   private readonly zone: Zone | undefined;
   private readonly pattern: ((text: string) => WallTime | undefined) | undefined;
   private wholes: Float64Array | undefined;
-  /** Where the order is known: the first date that relies on it, and by how many dates it is confirmed. */
-  private trusted: number | undefined;
+  /** Where the order is known: the dates that rely on it, and by how many dates it is confirmed. */
+  private readonly trusted: number[] = [];
   private support = 0;
-  private lastText: string | undefined;
-  private lastReadings: Readings = {};
+  private lastSpelt: { readonly text: string; readonly readings: Readings } | undefined;
+  private lastMatched: { readonly text: string; readonly time: WallTime | undefined } | undefined;
 
   constructor(table: CellTable, cells: Cells, column: PlannedColumn) {
     const { zone, format } = column.time ?? {};
@@ -53,16 +54,18 @@ export class TimeReader {
     this.pattern = format === undefined ? undefined : patternReader(format);
   }
 
-  /** A date that was read in the known order, though the dates around it have the other. One of those may be a slip. */
-  get contradicted(): number | undefined {
-    return this.support < -1 ? this.trusted : undefined;
+  /** The dates that were read in the known order, though those around them have the other. One in a hundred may be a slip. */
+  get contradicted(): readonly number[] {
+    return -this.support > Math.max(1, this.trusted.length / 100) ? this.trusted : [];
   }
 
   /** Fills `values` with timestamps, and NaN where a cell is none. Returns how many are not. */
   readAll(values: Float64Array): number {
     const { table, cells } = this;
     const local = this.zone && new Uint8Array(table.count);
-    const others = this.pattern ? values.fill(Number.NaN).length : readIsoTimes(table, cells, values, local);
+    // A pattern that starts with the year may fit an ISO time, and then decides how it is read.
+    const isPatternFirst = this.pattern && (!this.column.inferred || /^\W*[yuR]/.test(this.column.time?.format ?? ''));
+    const others = isPatternFirst ? values.fill(Number.NaN).length : readIsoTimes(table, cells, values, local);
     let faults = 0;
     for (let record = 0; (others > 0 || local) && record < values.length; record++) {
       const time = values[record];
@@ -95,16 +98,28 @@ export class TimeReader {
   }
 
   private readOther(record: number): number {
-    const epoch = this.pattern || this.column.digits === 'compact' ? undefined : this.readEpoch(record);
+    const time = this.pattern && this.readByPattern(record);
+    if (time) return this.instantOf(time, record);
+    if (this.pattern && !this.mayBeUsual(record)) return Number.NaN;
+    const epoch = this.column.digits === 'compact' ? undefined : this.readEpoch(record);
     if (epoch !== undefined) return Math.abs(epoch) <= MAX_TIMESTAMP ? epoch : Number.NaN;
     const text = this.table.textOf(this.cells, record);
-    if (text !== this.lastText) {
-      const time = this.pattern?.(text);
-      this.lastText = text;
-      this.lastReadings = this.pattern ? { dayFirst: time, monthFirst: time } : spellTime(text);
-    }
-    const time = this.choose(this.lastReadings, record);
-    return time ? this.instantOf(time, record) : Number.NaN;
+    if (text !== this.lastSpelt?.text) this.lastSpelt = { text, readings: spellTime(text) };
+    const chosen = this.choose(this.lastSpelt.readings, record);
+    return chosen ? this.instantOf(chosen, record) : Number.NaN;
+  }
+
+  private readByPattern(record: number): WallTime | undefined {
+    const text = this.table.textOf(this.cells, record);
+    if (text !== this.lastMatched?.text) this.lastMatched = { text, time: this.pattern?.(text) };
+    return this.lastMatched.time;
+  }
+
+  /** The command line keeps its pattern in the checkpoint, where it must not cost the rows that never needed it. */
+  private mayBeUsual(record: number): boolean {
+    const { inferred, predatesPattern, time } = this.column;
+    if (!inferred || /^y+-d/.test(time?.format ?? '')) return false;
+    return predatesPattern === true || ISO_DATE.test(this.table.textOf(this.cells, record));
   }
 
   private choose({ dayFirst, monthFirst, shortYear = false }: Readings, record: number): WallTime | undefined {
@@ -130,7 +145,7 @@ export class TimeReader {
     swapped: WallTime | undefined,
     record: number,
   ): WallTime | undefined {
-    if (time && swapped) this.trusted ??= record;
+    if (time && swapped) this.trusted.push(record);
     else this.support += time ? 1 : -1;
     return time;
   }
@@ -187,27 +202,4 @@ export class TimeReader {
     }
     return inferred ? 's' : 'ms';
   }
-}
-
-/** Says how a date could be read, and gives the patterns that would settle it. */
-export function describeDoubt(text: string, column: PlannedColumn): string {
-  const [, first, separator, other, year, rest] = /(\d+)([-/.])(\d+).(\d+)(.*)/.exec(text) ?? [];
-  const hour = /[ap]\.?m/i.test(rest) ? 'h' : 'HH';
-  const tokens = [hour, 'mm', 'ss'];
-  const clock = rest
-    .replace(/T/, "'T'")
-    .replace(/(?:Z|[+-]\d\d:\d\d)$/, 'XXX')
-    .replace(/[ap]m/i, 'a')
-    .replace(/\d+/g, (digits) => tokens.shift() ?? 'S'.repeat(digits.length));
-  const years = 'y'.repeat(year.length);
-  const orders = [['dd', 'MM', years], ['MM', 'dd', years], ...(year.length === 2 ? [[years, 'MM', 'dd']] : [])];
-  const patterns = orders
-    .map((order) => order.join(separator) + clock)
-    .map((each) => (each.includes("'") ? `"${each}"` : `'${each}'`));
-  const choices =
-    year.length === 2
-      ? 'has its day, month and year in an order that two digits each do not show'
-      : `could be ${Number(first)} ${MONTH_NAMES[Number(other) - 1]} or ${Number(other)} ${MONTH_NAMES[Number(first) - 1]}`;
-  const option = column.inferred ? '--time-format' : 't.timestamp({ format }) or --time-format:';
-  return `${quote(text)} in column ${quote(column.name)} ${choices}.\nSay which with ${option} ${patterns.join(' or ')}.`;
 }

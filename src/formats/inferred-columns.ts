@@ -1,0 +1,69 @@
+import { MillraceError } from '../base/errors.js';
+import { sameJson } from '../base/json.js';
+import { matchName } from '../base/names.js';
+import { listOf, quote } from '../base/text.js';
+import { type FieldType, namesOf } from '../columns/batch.js';
+import type { Inference, Roles } from '../contracts/source.js';
+import type { PlannedColumn } from './piece.js';
+import { roleNames, splitRoles } from './roles.js';
+import { digitDates, inferType, type Profile, type Role } from './values/profile.js';
+
+/** The column for a field that is seen for the first time. `given` is the type that the user named. */
+export function planColumn(
+  name: string,
+  profile: Profile | undefined,
+  given: FieldType | undefined,
+  roles: Roles,
+  inference: Inference,
+): PlannedColumn {
+  const base = { name, from: [name], nullable: true, named: roleNames(roles).includes(name) };
+  const time = {
+    type: 'timestamp',
+    time: inference.time,
+    digits: profile && digitDates(profile),
+    inferred: true,
+  } as const;
+  if (name === roles.time[0]) return { ...base, ...time, from: roles.time, nullable: false };
+  if (given === 'timestamp') return { ...base, ...time };
+  if (given || !profile) return { ...base, type: given ?? 'string' };
+  const isValue = roles.value.includes(name);
+  const role: Role = roles.key.includes(name)
+    ? 'key'
+    : !isValue
+      ? 'other'
+      : inference.numericValues
+        ? 'measure'
+        : 'value';
+  const type = roles.time.includes(name) ? 'string' : inferType(profile, role);
+  return type === 'timestamp'
+    ? { ...base, ...time }
+    : { ...base, type, inferred: true, padded: role === 'measure', identifies: role === 'key' && type === 'bigint' };
+}
+
+/** A stored column, with this run's options for times. A pattern stays until another is given. */
+export function resumeColumn({ rejectsDoubts: _, ...column }: PlannedColumn, { time }: Inference): PlannedColumn {
+  if (column.type !== 'timestamp') return column;
+  const stored = column.time?.format;
+  const resumed = { ...column, time: { ...time, format: time.format ?? stored } };
+  return stored === undefined && time.format !== undefined ? { ...resumed, predatesPattern: true } : resumed;
+}
+
+export function checkUnchanged(inference: Inference, columns: readonly PlannedColumn[], stored: Roles): void {
+  const names = namesOf(columns);
+  const roles = splitRoles(inference.roles, names);
+  const differences = (['key', 'time', 'value'] as const)
+    .filter((role) => !sameJson(roles[role], stored[role]))
+    .map((role) => `the ${role} columns were ${listOf(stored[role])}, and are now ${listOf(roles[role])}`);
+  for (const [name, type] of inference.types) {
+    const column = columns.find((each) => each.name === matchName(name, names));
+    if (column && column.type !== type)
+      differences.push(`column ${quote(name)} was ${column.type}, and is now ${type}`);
+  }
+  const zoned = columns.find((column) => column.time && (column.time.zone ?? 'UTC') !== (inference.time.zone ?? 'UTC'));
+  if (zoned) differences.push(`the zone was ${zoned.time?.zone ?? 'UTC'}, and is now ${inference.time.zone ?? 'UTC'}`);
+  if (differences.length === 0) return;
+  throw new MillraceError(
+    'CHECKPOINT_MISMATCH',
+    `The checkpoint belongs to another job: ${differences.join('; ')}.\nUndo the change, or use a new output folder and checkpoint.`,
+  );
+}

@@ -1,0 +1,58 @@
+import { quote } from '../../base/text.js';
+import type { Cells, CellTable } from '../cells.js';
+import type { PlannedColumn } from '../piece.js';
+import { MONTH_NAMES } from './calendar.js';
+import type { DateEvidence, TimeReader } from './time.js';
+
+/**
+ * Rejects the dates that can be read in two ways, but for those that more input may settle. Returns what the piece
+ * says of the order of day and month, if that is in question. `faults` counts the cells that gave no time.
+ */
+export function judgeDoubts(
+  table: CellTable,
+  cells: Cells,
+  column: PlannedColumn,
+  { evidence, doubts, contradicted }: TimeReader,
+  faults: number,
+): DateEvidence | undefined {
+  const reject = (record: number, stopsStart: boolean): void => {
+    if (table.isCrowded) return;
+    const message = describeDoubt(table.textOf(cells, record), column);
+    table.reject(record, message.replace('\n', ' '), stopsStart ? { code: 'AMBIGUOUS_DATE', message } : undefined);
+  };
+  for (const record of contradicted) reject(record, true);
+  // A few doubtful dates among times of another spelling are bad rows. Otherwise the column's order is in question.
+  const telling = evidence.dayFirst + evidence.monthFirst;
+  const inQuestion = doubts.size + telling >= (table.count - faults + doubts.size) / 2;
+  // More dates can settle the order of day and month, but never the place of a short year.
+  const hasDoubts = inQuestion && [...doubts.values()].includes(false);
+  for (const [record, hasShortYear] of doubts) {
+    if (!inQuestion) reject(record, false);
+    else if (hasShortYear) reject(record, !hasDoubts && telling === 0);
+    else if (column.rejectsDoubts) reject(record, true);
+  }
+  return hasDoubts || (inQuestion && telling > 0) ? { ...evidence, hasDoubts } : undefined;
+}
+
+/** Says how a date could be read, and gives the patterns that would settle it. */
+function describeDoubt(text: string, column: PlannedColumn): string {
+  const [, first, separator, other, year, rest] = /(\d+)([-/.])(\d+).(\d+)(.*)/.exec(text) ?? [];
+  const hour = /[ap]\.?m/i.test(rest) ? 'h' : 'HH';
+  const tokens = [hour, 'mm', 'ss'];
+  const clock = rest
+    .replace(/T/, "'T'")
+    .replace(/(?:Z|[+-]\d\d:\d\d)$/, 'XXX')
+    .replace(/[ap]m/i, 'a')
+    .replace(/\d+/g, (digits) => tokens.shift() ?? 'S'.repeat(digits.length));
+  const years = 'y'.repeat(year.length);
+  const orders = [['dd', 'MM', years], ['MM', 'dd', years], ...(year.length === 2 ? [[years, 'MM', 'dd']] : [])];
+  const patterns = orders
+    .map((order) => order.join(separator) + clock)
+    .map((each) => (each.includes("'") ? `"${each}"` : `'${each}'`));
+  const choices =
+    year.length === 2
+      ? 'has its day, month and year in an order that two digits each do not show'
+      : `could be ${Number(first)} ${MONTH_NAMES[Number(other) - 1]} or ${Number(other)} ${MONTH_NAMES[Number(first) - 1]}`;
+  const option = column.inferred ? '--time-format' : 't.timestamp({ format }) or --time-format:';
+  return `${quote(text)} in column ${quote(column.name)} ${choices}.\nSay which with ${option} ${patterns.join(' or ')}.`;
+}

@@ -1,0 +1,128 @@
+import { viewOf } from '../../base/bytes.js';
+import { quote } from '../../base/text.js';
+import type { Cells, CellTable } from '../cells.js';
+import { EMPTY, LOOSE, NUMBER } from '../constants.js';
+import type { DecimalMark } from '../dialect.js';
+import { readPlainNumbers } from '../kernel.js';
+import type { PlannedColumn } from '../piece.js';
+import { commonMark, overflowsDouble, plainMark, provenMark, spellNumber, wholeOf } from './number.js';
+import { mayBeNumber } from './profile.js';
+
+/** Reads one column of numbers. */
+export class NumberReader {
+  private readonly table: CellTable;
+  private readonly cells: Cells;
+  private readonly plan: PlannedColumn;
+  /** Takes each cell that is no number. */
+  private readonly setAside: (record: number) => void;
+  /** The mark that a cell has proved, where the start of the file did not. */
+  private proven: DecimalMark | undefined;
+  private hasSearched = false;
+  private hasDoubts = false;
+
+  constructor(table: CellTable, cells: Cells, plan: PlannedColumn, setAside: (record: number) => void) {
+    this.table = table;
+    this.cells = cells;
+    this.plan = plan;
+    this.setAside = setAside;
+  }
+
+  /** The column's entry in `Decoded.marks`. */
+  get finding(): DecimalMark | null | undefined {
+    const { mark } = this.cells;
+    if (this.plan.mark) return undefined;
+    if (this.hasDoubts) return null;
+    return mark === '.' || mark === ',' ? mark : this.proven;
+  }
+
+  readNumbers(values: Float64Array, valid: Uint8Array): void {
+    const { table, cells, plan } = this;
+    const others = readPlainNumbers(table, cells, values, plainMark(cells.mark));
+    const nulls = others > 0 && plan.nullable ? markNulls(cells.kinds, valid, values) : 0;
+    const whole = plan.type === 'int';
+    if (!plan.mark && cells.mark === null && cells.kinds[0] !== NUMBER) this.findPoint(values);
+    for (let record = 0; (others > nulls || whole) && record < values.length; record++) {
+      if (whole ? !Number.isInteger(values[record]) : Number.isNaN(values[record])) this.readSpelt(values, record);
+      // A whole number has no minus zero.
+      if (whole) values[record] += 0;
+    }
+  }
+
+  readBigints(values: BigInt64Array): void {
+    const numbers = new Float64Array(values.length);
+    readPlainNumbers(this.table, this.cells, numbers, null);
+    const view = viewOf(new Uint8Array(values.buffer));
+    for (let record = 0; record < values.length; record++) {
+      const value = numbers[record];
+      if (Number.isNaN(value)) {
+        const whole = wholeOf(this.spell(record) ?? 'none');
+        if (whole === undefined) this.setAside(record);
+        else values[record] = whole;
+      } else {
+        // Two halves, so that no bigint is made.
+        view.setInt32(record * 8, value | 0, true);
+        view.setInt32(record * 8 + 4, Math.floor(value / 2 ** 32), true);
+      }
+    }
+  }
+
+  /** Plain numbers never reach `spell`, so the first with a fraction speaks for them. */
+  private findPoint(values: Float64Array): void {
+    let record = 0;
+    while (record < values.length && !(values[record] > Math.floor(values[record]))) record++;
+    if (record < values.length && this.cells.kinds[record] === LOOSE)
+      this.proven = provenMark(this.table.textOf(this.cells, record));
+  }
+
+  private readSpelt(values: Float64Array, record: number): void {
+    const text = this.spell(record);
+    const fits =
+      text !== undefined &&
+      (this.plan.type === 'int'
+        ? Number.isSafeInteger(Number(wholeOf(text)))
+        : !(this.plan.inferred && overflowsDouble(text)));
+    if (fits) values[record] = Number(text);
+    else this.setAside(record);
+  }
+
+  private spell(record: number): string | undefined {
+    const { table, cells, plan } = this;
+    const kind = cells.kinds[record];
+    if (kind <= EMPTY || !mayBeNumber(table.text.data, cells.starts[record], cells.ends[record])) return undefined;
+    const text = table.textOf(cells, record);
+    const spelling = spellNumber(text, kind === LOOSE, cells.mark);
+    if (!spelling || (plan.identifies && kind !== NUMBER && !/^-?\d+$/.test(text))) return undefined;
+    if (spelling.form === 'code' && plan.inferred && !plan.padded) return undefined;
+    if (spelling.form === 'ambiguous') return this.settle(record, text, spelling.text);
+    if (kind === LOOSE && !plan.mark) this.proven ??= provenMark(text);
+    return spelling.text;
+  }
+
+  /** The start of the file did not show the mark of this number. The rows around it may, or else earlier input. */
+  private settle(record: number, text: string, asFraction: string): string | undefined {
+    const { table, cells, plan } = this;
+    if (!this.hasSearched)
+      cells.mark =
+        commonMark(Array.from({ length: table.count }, (_, each) => table.textOf(cells, each))) ?? cells.mark;
+    this.hasSearched = true;
+    const mark = cells.mark === '.' || cells.mark === ',' ? cells.mark : plan.mark;
+    if (mark) return spellNumber(text, true, mark)?.text;
+    const doubt = `${quote(table.textOf(cells, record))} in column ${quote(plan.name)} could be ${asFraction} or ${asFraction.replace('.', '')}.`;
+    const remedy = "Say which with --decimal ',' or --decimal '.' (the option decimal)";
+    table.reject(record, `${doubt} ${remedy}`, { code: 'AMBIGUOUS_NUMBER', message: `${doubt}\n${remedy}.` });
+    this.hasDoubts = true;
+    return undefined;
+  }
+}
+
+/** Returns how many cells have no value. Fields that only some rows have make these too many for the general path. */
+function markNulls(kinds: Uint8Array, valid: Uint8Array, values: Float64Array): number {
+  let nulls = 0;
+  for (let record = 0; record < valid.length; record++) {
+    if (kinds[record] > EMPTY) continue;
+    valid[record] = 0;
+    values[record] = 0;
+    nulls++;
+  }
+  return nulls;
+}
