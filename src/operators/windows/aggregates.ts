@@ -84,6 +84,14 @@ const FOLDS: Record<AggregateKind, Fold<unknown>> = {
   >,
 };
 
+/** A total of `int` values becomes a bigint where a double would round it. */
+const EXACT_SUM: Fold<number | bigint> = {
+  start: (value) => value as number | null,
+  merge: (a, b) =>
+    typeof a === 'number' && typeof b === 'number' && Number.isSafeInteger(a + b) ? a + b : BigInt(a) + BigInt(b),
+  finish: itself,
+};
+
 type Loop = (total: unknown, values: Float64Array, order: Uint32Array, from: number, to: number) => unknown;
 
 function addUp(first: number, values: Float64Array, order: Uint32Array, from: number, to: number): number {
@@ -91,6 +99,15 @@ function addUp(first: number, values: Float64Array, order: Uint32Array, from: nu
   for (let i = from; i < to; i++) total += values[order[i]];
   return total;
 }
+
+const addUpExactly: Loop = (first, values, order, from, to) => {
+  let i = from;
+  let total = (first as number | bigint | null) ?? 0;
+  if (typeof total === 'number')
+    for (; i < to && Math.abs(total + values[order[i]]) <= Number.MAX_SAFE_INTEGER; i++) total += values[order[i]];
+  for (; i < to; i++) total = EXACT_SUM.merge(total, values[order[i]]);
+  return total;
+};
 
 function extreme(sign: 1 | -1): Loop {
   return (total, values, order, from, to) => {
@@ -121,7 +138,11 @@ const NUMBERS: readonly FieldType[] = ['int', 'bigint', 'double'];
 
 export interface NamedAggregate extends Aggregate {
   readonly field: Field;
+  /** For a sum of bigints: the bits that its result has to fit, 64 by default. With Infinity, it is given as text. */
+  readonly bits?: number;
 }
+
+const isSumOfInts = ({ kind, field }: NamedAggregate): boolean => kind === 'sum' && field.type === 'int';
 
 export function nameAggregate(name: string, aggregate: Aggregate, fields: readonly Field[]): NamedAggregate {
   if (!Object.hasOwn(FOLDS, aggregate?.kind))
@@ -151,12 +172,14 @@ export class Totaller {
   private readonly loops: readonly (readonly [Loop, Float64Array] | undefined)[];
 
   constructor(aggregates: readonly NamedAggregate[], batch: ColumnBatch) {
-    this.folds = aggregates.map(({ kind }) => FOLDS[kind]);
+    this.folds = aggregates.map((each) => (isSumOfInts(each) ? EXACT_SUM : FOLDS[each.kind]));
     this.cells = aggregates.map(({ column }) => (column === undefined ? () => true : cellsOf(batch, column)));
-    this.loops = aggregates.map(({ kind, column }) => {
+    this.loops = aggregates.map((each) => {
+      const { kind, column } = each;
+      const loop = isSumOfInts(each) ? addUpExactly : LOOPS[kind];
       const { values, valid }: Partial<Column> =
         column === undefined ? { values: new Float64Array(0) } : columnNamed(batch, column);
-      return LOOPS[kind] && values instanceof Float64Array && !valid ? [LOOPS[kind], values] : undefined;
+      return loop && values instanceof Float64Array && !valid ? [loop, values] : undefined;
     });
   }
 

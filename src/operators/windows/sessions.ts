@@ -57,7 +57,7 @@ export function sessionWindows(options: Aggregation, gap: number): Operator {
       const batch = new WindowBatch(
         dropLate(input, options.time, context, (time) => time + gap <= sparkTime(times.previous)),
         options,
-        context.allocate,
+        context,
       );
       (await store.load(batch.groups.keys)).forEach((slot, group) => {
         const stored = sessionsOf(store, slot);

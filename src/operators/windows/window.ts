@@ -7,11 +7,11 @@ import { quote } from '../../base/text.js';
 import { type ColumnBatch, type Field, namesOf, timesOf } from '../../columns/batch.js';
 import { groupRows } from '../../columns/grouping.js';
 import { readCell } from '../../columns/keys.js';
-import type { Allocate } from '../../columns/scratch.js';
-import type { StateSpec } from '../../contracts/operator.js';
+import type { OperatorContext, StateSpec } from '../../contracts/operator.js';
 import { type Keyed, stateSpec } from '../keyed.js';
 import { ExactWriter } from '../stored-rows.js';
-import { finishTotal, type NamedAggregate, Totaller, type Totals } from './aggregates.js';
+import { type NamedAggregate, Totaller, type Totals } from './aggregates.js';
+import { misfitOf, misfitOfBounds, rejectedWindow, resultField, resultOf } from './results.js';
 
 /** How rows are put into windows. */
 export type Window =
@@ -58,11 +58,13 @@ export interface Aggregation extends Keyed {
   readonly aggregates: readonly NamedAggregate[];
   readonly output: readonly Field[];
   readonly emit: 'final' | 'updates';
+  /** Where an earlier step has moved each row to the end of each of its windows: their real size, for messages. */
+  readonly realSize?: number;
 }
 
 export function windowFields(key: readonly Field[], aggregates: readonly NamedAggregate[]): Field[] {
   const bounds = ['windowStart', 'windowEnd'].map((name): Field => ({ name, type: 'timestamp', nullable: false }));
-  const fields = [...key, ...bounds, ...aggregates.map(({ field }) => field)];
+  const fields = [...key, ...bounds, ...aggregates.map(resultField)];
   const [twice] = repeated(namesOf(fields));
   if (twice === undefined) return fields;
   throw new MillraceError(
@@ -92,8 +94,9 @@ export class WindowBatch {
   readonly totaller: Totaller;
   private readonly options: Aggregation;
   private readonly out: ExactWriter;
+  private readonly reject: OperatorContext['reject'];
 
-  constructor(input: ColumnBatch, options: Aggregation, allocate: Allocate) {
+  constructor(input: ColumnBatch, options: Aggregation, { allocate, reject }: OperatorContext) {
     const { key, time, aggregates, output } = options;
     this.groups = groupRows(input, {
       key: namesOf(key),
@@ -104,15 +107,25 @@ export class WindowBatch {
     this.times = timesOf(this.groups.rows, time) as Float64Array;
     this.totaller = new Totaller(aggregates, this.groups.rows);
     this.options = options;
+    this.reject = reject;
     this.out = new ExactWriter(output);
   }
 
+  /** A window whose result does not fit is rejected: its totals are committed, so to fail would be to fail for ever. */
   emit(key: ByteReader, start: number, end: number, totals: Totals): void {
+    const { key: keyFields, aggregates, output, realSize } = this.options;
     const cells: unknown[] = [];
-    for (const { type } of this.options.key) cells.push(readCell(key, type === 'json' ? 'string' : type));
+    for (const { type } of keyFields) cells.push(readCell(key, type === 'json' ? 'string' : type));
     cells.push(start, end);
-    this.options.aggregates.forEach((each, column) => void cells.push(finishTotal(each, totals[column])));
-    this.out.rows.addCells(cells);
+    let misfit = misfitOfBounds(start, end);
+    for (let column = 0; column < aggregates.length; column++) {
+      const result = resultOf(aggregates[column], totals[column]);
+      misfit ??= misfitOf(aggregates[column], result);
+      cells.push(result);
+    }
+    if (misfit === undefined) return this.out.rows.addCells(cells);
+    if (realSize !== undefined) cells[keyFields.length] = end - realSize;
+    this.reject(rejectedWindow(output, keyFields.length, cells, misfit));
   }
 
   finish(): ColumnBatch {

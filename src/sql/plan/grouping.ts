@@ -10,14 +10,27 @@ import { argumentsOf, cast, type Expression, fieldExpression, strict } from '../
 import { meaningOfCall, meaningsOf } from '../expressions/meaning.js';
 import { SqlFault, unsupported } from '../syntax/tokens.js';
 import type { Call, Node, Select } from '../syntax/tree.js';
-import { wrap } from '../values/casts.js';
 import { divideRounding, tenTo, toDecimal } from '../values/decimals.js';
-import { BIGINT, DOUBLE, INT, isNumber, isWhole, MAX_PRECISION, TIMESTAMP, typeText } from '../values/types.js';
+import {
+  BIGINT,
+  bitsOf,
+  DOUBLE,
+  INT,
+  isNumber,
+  isWhole,
+  MAX_PRECISION,
+  STRING,
+  TIMESTAMP,
+  typeText,
+} from '../values/types.js';
 import { keyed, type Relation, scopeOf, store, stored } from './relation.js';
 import { boundsOf, windowed, windowTimeOf } from './windows.js';
 
 const WINDOWS = ['TUMBLE', 'HOP', 'SESSION'];
 const OLD_BOUND = /^(?:TUMBLE|HOP|SESSION)_(START|END|ROWTIME)$/;
+
+// A total that is not the result itself may be of any size, and comes as text.
+const ANY_SIZE = Number.POSITIVE_INFINITY;
 
 /** Two nodes that say the same have one signature. */
 const signature = (node: Node): string =>
@@ -25,7 +38,8 @@ const signature = (node: Node): string =>
 
 /** What a window has to work out for an aggregate, and how the result follows from that. */
 interface Recipe {
-  readonly parts: readonly (readonly [AggregateKind, Expression | undefined])[];
+  /** A sum of whole numbers has the `bits` of `NamedAggregate`. */
+  readonly parts: readonly (readonly [kind: AggregateKind, of: Expression | undefined, bits?: number])[];
   finish(parts: readonly Expression[]): Expression;
 }
 
@@ -44,15 +58,15 @@ function recipeOf({ name, at }: Call, args: readonly Expression[]): Recipe {
     const result = isSum
       ? { ...type, precision: MAX_PRECISION, scale: Math.max(type.scale, name === 'AVG' ? 6 : 0) }
       : type;
-    const finish = (total: bigint, count: number): bigint | null =>
+    const finish = (total: bigint | string, count: number): bigint | null =>
       toDecimal(
-        divideRounding(total * tenTo(result.scale - type.scale), name === 'AVG' ? BigInt(count) : 1n),
+        divideRounding(BigInt(total) * tenTo(result.scale - type.scale), name === 'AVG' ? BigInt(count) : 1n),
         result.scale,
         result,
       );
     return {
       parts: [
-        [kind, digits],
+        [kind, digits, isSum ? ANY_SIZE : undefined],
         ['count', digits],
       ],
       finish: (parts) => strict(result, at, parts, finish),
@@ -60,14 +74,15 @@ function recipeOf({ name, at }: Call, args: readonly Expression[]): Recipe {
   }
   if (!isSum) return { parts: [[kind, arg]], finish: ([extreme]) => extreme };
   const wide = cast(arg, isWhole(type) ? BIGINT : DOUBLE, undefined);
-  if (name === 'SUM') return { parts: [['sum', wide]], finish: ([total]) => cast(total, type, undefined) };
+  const bits = isWhole(type) ? (name === 'SUM' ? bitsOf(type) : ANY_SIZE) : undefined;
+  if (name === 'SUM') return { parts: [['sum', wide, bits]], finish: ([total]) => cast(total, type, undefined) };
   // The mean of whole numbers is whole.
   const mean = isWhole(type)
-    ? (total: bigint, count: number) => wrap(BIGINT, total / BigInt(count))
+    ? (total: string, count: number) => BigInt(total) / BigInt(count)
     : (total: number, count: number) => total / count;
   return {
     parts: [
-      ['sum', wide],
+      ['sum', wide, bits],
       ['count', wide],
     ],
     finish: (parts) => cast(strict(wide.type, at, parts, mean), type, undefined),
@@ -132,13 +147,14 @@ export function group(
   );
   const key = [...new Set(fields.slice(0, keys.length))];
   const taken = new Set(namesOf(key));
-  const aggregates = parts.map(([kind, expression], i) =>
-    nameAggregate(
+  const aggregates = parts.map(([kind, expression, bits], i) => ({
+    bits,
+    ...nameAggregate(
       freeName(`${kind}${i}`, taken),
       { kind, column: fieldOf.get(expression)?.name },
       relation.chain.fields,
     ),
-  );
+  }));
   const output = windowFields(key, aggregates);
   const grouped = keyed(
     relation,
@@ -148,7 +164,7 @@ export function group(
       // The rows have been spread over their windows, and each window ends in a stretch of its own.
       return window.every === undefined
         ? sessionWindows(aggregation, window.size)
-        : fixedWindows(aggregation, window.every, window.every);
+        : fixedWindows({ ...aggregation, realSize: window.size }, window.every, window.every);
     },
   );
 
@@ -157,10 +173,11 @@ export function group(
     boundsOf(window, end, session && start).map(({ expression }) => [expression.bound?.part as string, expression]),
   );
   const results = new Map(
-    parts.map((part, i) => [
-      part,
-      fieldExpression(aggregates[i].field.name, part[0] === 'count' ? INT : (part[1] as Expression).type, at),
-    ]),
+    parts.map((part, i) => {
+      const [kind, of, bits] = part;
+      const type = kind === 'count' ? INT : bits === ANY_SIZE ? STRING : (of as Expression).type;
+      return [part, fieldExpression(aggregates[i].field.name, type, at)];
+    }),
   );
   const known = new Map<string, Expression | undefined>([
     ...all.map(

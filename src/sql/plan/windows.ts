@@ -34,6 +34,7 @@ export function windowTimeOf(expressions: readonly Expression[]): Expression | u
 function spreading(time: string, size: number, every: number, fields: readonly Field[]): Operator {
   const count = size / every;
   return {
+    fanOut: count,
     run(input) {
       const times = timesOf(input, time) as Float64Array;
       const [rows, ends] = [new Uint32Array(count * input.length), new Float64Array(count * input.length)];

@@ -1,0 +1,48 @@
+// A window's row from its totals. A total may be of any size, and a column may not.
+import { quoteNonFinite, stringifyExactly } from '../../base/json.js';
+import { describe, quote } from '../../base/text.js';
+import { isoText, MAX_TIMESTAMP } from '../../base/time.js';
+import type { Field } from '../../columns/batch.js';
+import type { Reject } from '../../contracts/context.js';
+import { finishTotal, type NamedAggregate } from './aggregates.js';
+
+export function resultField({ field, bits }: NamedAggregate): Field {
+  return bits === Number.POSITIVE_INFINITY ? { ...field, type: 'string' } : field;
+}
+
+/** A sum that does not fit is given as a bigint, for `misfitOf` to find. */
+export function resultOf(aggregate: NamedAggregate, total: unknown): unknown {
+  const result = finishTotal(aggregate, total);
+  if (typeof result !== 'bigint') return result;
+  if (aggregate.bits === Number.POSITIVE_INFINITY) return String(result);
+  return aggregate.field.type === 'int' && Number.isSafeInteger(Number(result)) ? Number(result) : result;
+}
+
+/** Why a result cannot be put into its column, if it cannot. */
+export function misfitOf({ kind, field, bits = 64 }: NamedAggregate, result: unknown): string | undefined {
+  if (kind !== 'sum' || result === null) return undefined;
+  if (field.type === 'int' && !Number.isSafeInteger(result))
+    return `the sum ${quote(field.name)} is ${result}, which does not fit an int. Read its column as a bigint or a double`;
+  if (typeof result === 'bigint' && BigInt.asIntN(bits, result) !== result)
+    return `the sum ${quote(field.name)} is ${result}, which does not fit ${bits} bits. Sum it as ${bits < 64 ? 'a BIGINT' : 'a double'}`;
+  return undefined;
+}
+
+export function misfitOfBounds(start: number, end: number): string | undefined {
+  return start < -MAX_TIMESTAMP || end > MAX_TIMESTAMP ? 'it reaches beyond the range of a timestamp' : undefined;
+}
+
+/** `cells` are the key's, the window's bounds, and the results. */
+export function rejectedWindow(fields: readonly Field[], keyLength: number, cells: unknown[], misfit: string): Reject {
+  const shown = cells.map((cell, i) =>
+    fields[i].type === 'timestamp' && typeof cell === 'number' && Math.abs(cell) <= MAX_TIMESTAMP
+      ? isoText(cell)
+      : cell,
+  );
+  const key = keyLength === 0 ? '' : ` of key ${describe(keyLength === 1 ? cells[0] : cells.slice(0, keyLength))}`;
+  return {
+    kind: 'failed',
+    reason: `in the window${key} from ${shown[keyLength]} to ${shown[keyLength + 1]}, ${misfit}`,
+    values: stringifyExactly(Object.fromEntries(fields.map(({ name }, i) => [name, shown[i]])), quoteNonFinite),
+  };
+}
