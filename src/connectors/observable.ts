@@ -75,7 +75,7 @@ class ObservableReader implements SourceReader {
   readonly urgent$ = new Subject<void>();
   private readonly feed: Feed;
   private readonly options: ObservableOptions;
-  private readonly batchRows: number;
+  private readonly context: SourceContext;
   private readonly scheduler: SchedulerLike;
   private readonly subscription: Unsubscribable | undefined;
   private waiting: { readonly line: number; readonly out: ByteWriter }[] = [];
@@ -90,7 +90,7 @@ class ObservableReader implements SourceReader {
   constructor(items$: Subscribable<unknown>, options: ObservableOptions, context: SourceContext) {
     this.feed = new Feed('observable', context);
     this.options = options;
-    this.batchRows = context.batchRows;
+    this.context = context;
     this.scheduler = context.scheduler;
     this.subscription = items$.subscribe({
       next: (item) => this.receive(item),
@@ -167,7 +167,8 @@ class ObservableReader implements SourceReader {
   }
 
   private isFull(): boolean {
-    const enough = Math.min(this.batchRows, this.maxBuffered / 2);
+    const { budget, batchRows } = this.context;
+    const enough = Math.min(budget?.rows ?? batchRows, this.maxBuffered / 2);
     return this.received - this.polled >= enough || this.waitingBytes >= MAX_WAITING_BYTES / 4;
   }
 

@@ -104,7 +104,8 @@ class Receiver implements SourceReader {
   /** A change in who is idle makes a batch too, so that the watermark knows of it before time passes. */
   async next(): Promise<SourceBatch | undefined> {
     const { records, offset: from } = this;
-    const taken = records && (await this.take(records, this.context.batchRows));
+    const { budget, batchRows } = this.context;
+    const taken = records && (await this.take(records, budget?.rows ?? batchRows));
     const hasChanged = taken && (await this.idleness.verify());
     if (records?.isDone) this.records = undefined;
     this.finished = this.mode === 'final' && !this.records;

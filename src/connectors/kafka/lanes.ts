@@ -133,13 +133,13 @@ export class Lane {
 }
 
 /** The lane that is furthest behind goes first. Chunks are small, so that a batch has some of each that it needs. */
-export async function* furthestBehindFirst(all: readonly Lane[], batchRows: number): AsyncGenerator<KafkaChunk> {
+export async function* furthestBehindFirst(all: readonly Lane[], batchRows: () => number): AsyncGenerator<KafkaChunk> {
   for (let lanes = all; lanes.length > 0; lanes = lanes.filter(({ isDone }) => !isDone)) {
     const lane = lanes.reduce((a, b) =>
       b.reached < a.reached || (b.reached === a.reached && b.taken < a.taken) ? b : a,
     );
     // Its time is known only as far as it is decoded.
     if (lane.decoding.size > 1 && lanes.length > 1) await Promise.race(lane.decoding);
-    else yield await lane.cut(Math.ceil(batchRows / (2 * all.length)));
+    else yield await lane.cut(Math.ceil(batchRows() / (2 * all.length)));
   }
 }

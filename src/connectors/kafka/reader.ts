@@ -154,7 +154,7 @@ export class KafkaReader implements SourceReader {
     const lanes = unread.map(
       (stretch) => new Lane(this.reading, stretch, unread.length, notices.get(stretch.partition)),
     );
-    this.batcher.start(furthestBehindFirst(lanes, this.context.batchRows));
+    this.batcher.start(furthestBehindFirst(lanes, () => this.batcher.batchRows));
   }
 
   async next(): Promise<SourceBatch | undefined> {
