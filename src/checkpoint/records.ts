@@ -5,13 +5,20 @@ import type { SourcePlan } from '../contracts/source.js';
 /** Raised with any change that an earlier release could not read. docs/checkpoints.md describes the format. */
 export const FORMAT_VERSION = 2;
 
+export interface BatchClock {
+  readonly clock: number;
+  /** The sum of all steps back that `clock` has made. Stored ends of waits are later than the clock by this much. */
+  readonly setBack?: number;
+}
+
 /** `offsets/N`: all that decides what a batch does, so that a rerun does the same. */
-export interface BatchPlan extends Omit<SourcePlan, 'input'> {
+export interface BatchPlan extends Omit<SourcePlan, 'input'>, BatchClock {
   readonly batchId: number;
   readonly source: readonly string[];
-  readonly clock: number;
   /** Null until a row has set one. */
   readonly watermark: number | null;
+  /** Whether the watermark goes back with this batch, as a clock that was ahead had moved it. */
+  readonly rewinds?: boolean;
   /** Whether the input is declared finished with this batch. */
   readonly drains: boolean;
   readonly attempt: string;
@@ -102,12 +109,11 @@ export interface Retention {
 }
 
 /** `commits/N`: all that a query needs to go on after batch N. */
-export interface Commit {
+export interface Commit extends BatchClock {
   readonly batchId: number;
   /** Tells its writer, after a lost answer, whether the commit that stands is its own. */
   readonly attempt: string;
   readonly source: readonly string[];
-  readonly clock: number;
   readonly eventTime: EventTime;
   readonly drained: boolean;
   readonly positions: StoredPositions;

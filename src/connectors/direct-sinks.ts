@@ -2,8 +2,9 @@ import type { Writable } from 'node:stream';
 import { MillraceError, messageOf } from '../base/errors.js';
 import { checkFunction } from '../base/options.js';
 import { plural, printable } from '../base/text.js';
+import { awaitUser } from '../base/user-calls.js';
 import { toRows } from '../columns/row-reader.js';
-import type { Warn } from '../contracts/context.js';
+import type { QueryContext, Warn } from '../contracts/context.js';
 import type { RejectSink, Sink, SinkOf } from '../contracts/sink.js';
 import { joinLines } from '../formats/lines.js';
 import { encodeTable } from '../formats/table.js';
@@ -12,14 +13,14 @@ import { rejectLine } from './folders/rejected.js';
 /** Delivers a batch before its commit, so that a crash can repeat it but never lose it. */
 export function directSink<Content extends { length: number }>(
   type: string,
-  deliver: (content: Content, batchId: number, warn: Warn, task: string | undefined) => Promise<void>,
+  deliver: (content: Content, batchId: number, warn: Warn, context: QueryContext) => Promise<void>,
 ): SinkOf<Content> {
   return {
     type,
     deliversEarly: true,
-    open: async ({ warn, task }) => ({
+    open: async (context) => ({
       async stage({ batchId }, content) {
-        await deliver(content, batchId, warn, task);
+        await deliver(content, batchId, context.warn, context);
         return null;
       },
       publish: async () => undefined,
@@ -46,9 +47,9 @@ export function toConsole(): Sink {
 /** Hands each batch to a function, and waits for it. At least once: after a crash, a `batchId` can come again. In a group, each `task` has its own ids. */
 export function foreachBatch<Row>(handle: (rows: Row[], batchId: number, task?: string) => unknown): Sink<Row> {
   checkFunction('The argument of foreachBatch', handle);
-  const target: Sink['target'] = directSink('foreachBatch', async (batch, batchId, _, task) => {
+  const target: Sink['target'] = directSink('foreachBatch', async (batch, batchId, _, { task, stopping }) => {
     try {
-      await handle(toRows(batch) as Row[], batchId, task);
+      await awaitUser(stopping, () => handle(toRows(batch) as Row[], batchId, task));
     } catch (error) {
       const remedy = 'The batch was not committed: the next run with this checkpoint delivers it again.';
       throw new MillraceError(

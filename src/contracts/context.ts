@@ -68,7 +68,7 @@ export interface Epoch {
   readonly queryId: string;
   readonly batchId: number;
   readonly attempt: string;
-  /** The batch's, which a rerun repeats. */
+  /** For measuring waits: it never runs backwards, and a rerun repeats it. */
   readonly clock: number;
 }
 

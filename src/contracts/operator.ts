@@ -73,6 +73,8 @@ export interface StateSpec {
 export interface Times {
   /** The batch's processing time, the same in a rerun. */
   readonly clock: number;
+  /** How far the clock has ever been set back. Added to `clock`, it gives a time that never runs backwards, for waits. */
+  readonly setBack: number;
   /** It decides what is due. */
   readonly watermark: number;
   /** The watermark of the batch before. It decides what is late. */
@@ -125,6 +127,8 @@ export interface OperatorContext {
   readonly allocate: Allocate;
   readonly warn: Warn;
   readonly witness?: Witness;
+  /** Of a running query: aborted when it is told to stop. */
+  readonly stopping?: AbortSignal;
   /** In a group: whether an encoded key is this task's. */
   readonly owns?: (key: Uint8Array) => boolean;
   reject(row: Reject): void;
@@ -139,6 +143,8 @@ export interface OperatorContext {
 export interface WatermarkRule {
   readonly delay: number;
   readonly idleAfter: number | undefined;
+  /** How far ahead of the clock a time is believed. Absent where another task has judged that. */
+  readonly maxAhead?: number;
 }
 
 /** A stateful step, which may be several operators. A group has to bring the rows of each key together before it. */

@@ -1,4 +1,20 @@
-/** The processing time of a batch. It never runs backwards from that of the last commit. */
-export function batchClock(now: number, committed = Number.NEGATIVE_INFINITY): number {
-  return Math.max(now, committed);
+import type { BatchClock } from '../checkpoint/records.js';
+
+// A time service corrects a clock by less than this, and the machines of a group differ by less.
+const LONGEST_PAUSE = 60_000;
+
+/**
+ * The processing time of a batch. After a small step back of the machine's clock, it pauses at that of the last commit.
+ * It follows a larger step, or one run with a clock that was a year ahead would pause it for a year.
+ */
+export function batchClock(now: number, last: BatchClock | undefined): BatchClock {
+  if (!last) return { clock: now };
+  const step = last.clock - now;
+  if (step > LONGEST_PAUSE) return { clock: now, setBack: (last.setBack ?? 0) + step };
+  return { clock: Math.max(now, last.clock), setBack: last.setBack };
+}
+
+/** The time that waits are measured by. It runs as the clock does, but never backwards. */
+export function steadyTime({ clock, setBack = 0 }: BatchClock): number {
+  return clock + setBack;
 }

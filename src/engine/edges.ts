@@ -21,7 +21,7 @@ export class Edges {
   readonly identity: readonly string[];
   private readonly plan: QueryPlan;
   private readonly environment: Environment;
-  private readonly stopper: AbortController;
+  readonly stopper: AbortController;
   private source: SourceReader | undefined;
 
   /** Opens the checkpoint alone. */

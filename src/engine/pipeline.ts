@@ -30,36 +30,34 @@ export interface NamedStore {
   readonly store: VersionedStore;
 }
 
-type Instant = Pick<BatchPlan, 'clock' | 'watermark' | 'drains'>;
+type Instant = Pick<BatchPlan, 'clock' | 'setBack' | 'watermark' | 'rewinds' | 'drains'>;
 
 /** A query's operators, one after another, and their state. */
 export class Pipeline {
   readonly state: QueryState;
   private readonly plan: QueryPlan;
   private readonly warn: Warn;
+  private readonly stopping: AbortSignal;
   private readonly scratch = new Scratch();
   private shape: Shape;
   private operators: readonly Operator[];
 
-  static async open(
-    plan: QueryPlan,
-    shape: Shape,
-    { checkpoint, state, warn }: Edges,
-    environment: Environment,
-  ): Promise<Pipeline> {
+  static async open(plan: QueryPlan, shape: Shape, edges: Edges, environment: Environment): Promise<Pipeline> {
+    const { checkpoint, state, warn } = edges;
     const operators = plan.operatorsFor(shape);
     const specs = operators.flatMap((operator) => operator.state ?? []);
     await state.open(specs, checkpoint, { ...environment, ...plan }, warn);
     for (const { warning } of operators) if (warning) warn(warning, warning);
-    return new Pipeline(plan, shape, operators, state, warn);
+    return new Pipeline(plan, shape, operators, edges);
   }
 
-  private constructor(plan: QueryPlan, shape: Shape, operators: readonly Operator[], state: QueryState, warn: Warn) {
+  private constructor(plan: QueryPlan, shape: Shape, operators: readonly Operator[], edges: Edges) {
     this.plan = plan;
     this.shape = shape;
     this.operators = operators;
-    this.state = state;
-    this.warn = warn;
+    this.state = edges.state;
+    this.warn = edges.warn;
+    this.stopping = edges.stopper.signal;
   }
 
   get watermarkRule(): WatermarkRule | undefined {
@@ -115,6 +113,7 @@ export class Pipeline {
       batchId: plan.batchId,
       allocate: this.scratch.allocate,
       warn: this.warn,
+      stopping: this.stopping,
       reject: (row) => void outcome.rejects.push(row),
       // Several operators may count the same rows.
       countFuture: (rows) => {
@@ -158,14 +157,15 @@ export class Pipeline {
   }
 
   /** Each operator with its own watermark, which goes by what those before it hold once they have run. */
-  private *timed({ clock, watermark: first, drains }: Instant): Generator<[Operator, Times]> {
+  private *timed({ clock, setBack = 0, watermark: first, rewinds, drains }: Instant): Generator<[Operator, Times]> {
     let watermark = NONE;
     let afterHold = false;
     for (const operator of this.operators) {
       const own = this.state.of(operator.state);
-      const previous = operator.state ? own.watermark : NONE;
+      const stored = operator.state ? own.watermark : NONE;
+      const previous = rewinds ? Math.min(stored, first ?? NONE) : stored;
       watermark = Math.max(watermark, previous);
-      yield [operator, { clock, watermark, previous, afterHold, draining: drains }];
+      yield [operator, { clock, setBack, watermark, previous, afterHold, draining: drains }];
       if (operator.watermark) watermark = first ?? NONE;
       if (!operator.outputWatermark) continue;
       watermark = operator.outputWatermark(own.store, watermark);

@@ -1,6 +1,7 @@
 import type { Subject as Channel, Observable, Subscription } from 'rxjs';
 import { explainSystemError, Interrupted } from '../base/errors.js';
 import { merge, Subject, timer } from '../base/rx.js';
+import { untilStopped } from '../base/user-calls.js';
 import { toRows } from '../columns/row-reader.js';
 import type { Environment } from '../contracts/context.js';
 import type { Progress } from '../contracts/monitor.js';
@@ -19,7 +20,10 @@ export interface Query<Out = unknown> {
   processAllAvailable(): Promise<void>;
   /** Resolves when the query ends, and rejects if it fails. */
   awaitTermination(): Promise<void>;
-  /** Ends the query after the batch in hand. A failure is not raised here, but by `awaitTermination`. */
+  /**
+   * Ends the query after the batch in hand. A failure is not raised here, but by `awaitTermination`. Called from a
+   * function that this batch waits for, it resolves at once.
+   */
   stop(): Promise<void>;
 }
 
@@ -49,7 +53,7 @@ export abstract class Stoppable {
   async stop(): Promise<void> {
     this.wasStopped = true;
     this.beginStop();
-    await this.ended;
+    await untilStopped(this.ended);
   }
 
   protected abstract beginStop(): void;

@@ -1,21 +1,22 @@
 import { MillraceError } from '../base/errors.js';
 import { allEnded } from '../base/promises.js';
+import { isoText } from '../base/time.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
-import type { BatchPlan, Commit, EventTime } from '../checkpoint/records.js';
+import type { BatchClock, BatchPlan, Commit, EventTime } from '../checkpoint/records.js';
 import { retentionAfter } from '../checkpoint/retention.js';
 import { emptyBatch, placeText } from '../columns/batch.js';
 import type { Environment, Epoch, Warn } from '../contracts/context.js';
 import type { Progress, TaskMonitor } from '../contracts/monitor.js';
 import type { SourceBatch, SourceReader } from '../contracts/source.js';
 import { BatchSizer } from './batch-size.js';
-import { batchClock } from './clock.js';
+import { batchClock, steadyTime } from './clock.js';
 import { Edges } from './edges.js';
 import { type NamedStore, type Outcome, type Output, Pipeline } from './pipeline.js';
 import type { QueryPlan } from './plan.js';
 import { Replanner, sliceOf } from './replanning.js';
 import { describeMostlyRejected, refuseAmbiguous, refuseRejects, refuseUnreadable } from './vetting.js';
 import type { Pending } from './warnings.js';
-import { advance, describeLaggard, hasRisen, idleWatermark, NO_EVENT_TIME } from './watermark.js';
+import { advance, describeLaggard, hasRisen, idleWatermark, NO_EVENT_TIME, rewind } from './watermark.js';
 
 export interface Committed extends Output {
   readonly progress: Progress;
@@ -132,12 +133,14 @@ export class Task {
   async *passTime(): AsyncGenerator<Committed> {
     const { pipeline } = this;
     if (!this.checkpoint.last && this.plan.needsNoInput) yield await this.run(undefined, false);
+    // Waits go on only once the step back is committed.
+    if (pipeline && !this.isDrained && this.stepBackTo(this.clock()) > 0) yield await this.run(undefined, false);
     if (!pipeline?.isTimed || !this.checkpoint.last || this.isDrained) return;
     const clock = this.clock();
     this.warnOfLaggard(clock);
-    const watermark = idleWatermark(this.eventTime, pipeline.watermarkRule, clock);
+    const watermark = idleWatermark(this.eventTime, pipeline.watermarkRule, steadyTime(clock));
     const hasWork =
-      (pipeline.followsWatermark && hasRisen(this.eventTime)) || pipeline.isDue({ clock, watermark, drains: false });
+      (pipeline.followsWatermark && hasRisen(this.eventTime)) || pipeline.isDue({ ...clock, watermark, drains: false });
     if (hasWork) yield await this.run(undefined, false, watermark);
     // Rows that were released before the watermark's own step can raise it again.
     while (pipeline.followsWatermark && hasRisen(this.eventTime)) yield await this.run(undefined, false);
@@ -164,7 +167,7 @@ export class Task {
 
   /** Publishes the rows that sinks have kept back: those that are due, or at a stop all. */
   async flush(which: 'due' | 'all'): Promise<void> {
-    const flushes = which === 'all' ? Number.MAX_VALUE : this.clock();
+    const flushes = which === 'all' ? Number.MAX_VALUE : steadyTime(this.clock());
     if (this.edges.sinks.dueAt > flushes || this.checkpoint.unfinished) return;
     const plan = { ...this.planFor(this.noInput(), this.eventTime.next, false), flushes };
     await this.checkpoint.plan(plan, undefined);
@@ -199,12 +202,15 @@ export class Task {
     drains: boolean,
   ): BatchPlan {
     const batchId = this.checkpoint.nextBatchId;
+    const clock = this.clock();
+    const { next } = this.eventTimeAt(clock);
     return {
       batchId,
       attempt: this.attempt,
       source: this.edges.identity,
-      clock: this.clock(),
-      watermark,
+      ...clock,
+      watermark: this.stepBackTo(clock) > 0 ? next : watermark,
+      rewinds: next !== this.eventTime.next || undefined,
       drains,
       ranges,
       memory,
@@ -224,6 +230,7 @@ export class Task {
     const epoch = this.epochOf(plan);
     const pipeline = await this.fitPipeline();
 
+    this.warnOfStepBack(plan);
     this.monitor?.step('compute');
     await pipeline.state.snapshotIfDue(epoch, upkeep.deltas);
     const output = await pipeline.run(input, plan);
@@ -244,7 +251,8 @@ export class Task {
       attempt: this.attempt,
       source: this.edges.identity,
       clock: plan.clock,
-      eventTime: advance(this.eventTime, plan, pipeline.watermarkRule, output.seen),
+      setBack: plan.setBack,
+      eventTime: advance(this.eventTimeAt(plan), plan, pipeline.watermarkRule, output.seen),
       drained: plan.drains || this.isDrained,
       positions,
       memory: input.memory,
@@ -284,12 +292,12 @@ export class Task {
     this.hasSwept = true;
   }
 
-  private epochOf({ batchId, clock }: BatchPlan): Epoch {
-    return { queryId: this.checkpoint.queryId, batchId, attempt: this.attempt, clock };
+  private epochOf(plan: BatchPlan): Epoch {
+    return { queryId: this.checkpoint.queryId, batchId: plan.batchId, attempt: this.attempt, clock: steadyTime(plan) };
   }
 
   private report(
-    { batchId, watermark, clock }: BatchPlan,
+    { batchId, watermark, clock, setBack }: BatchPlan,
     input: SourceBatch,
     output: Outcome,
     pipeline: Pipeline,
@@ -298,7 +306,7 @@ export class Task {
     const lateRows = output.rejects.filter((reject) => reject.kind === 'late').length;
     const warning = describeMostlyRejected(batchId, output.rejects, inputRows + (input.waitingRows ?? 0));
     if (warning) this.warn('mostly-rejected', warning);
-    this.warnOfLaggard(clock);
+    this.warnOfLaggard({ clock, setBack });
     const durationMs = this.environment.scheduler.now() - this.since;
     this.startClock();
     return {
@@ -315,8 +323,8 @@ export class Task {
     };
   }
 
-  private warnOfLaggard(clock: number): void {
-    const warning = describeLaggard(this.eventTime, this.pipeline?.watermarkRule, clock);
+  private warnOfLaggard(clock: BatchClock): void {
+    const warning = describeLaggard(this.eventTime, this.pipeline?.watermarkRule, steadyTime(clock));
     if (warning) this.warn('laggard', warning);
   }
 
@@ -324,8 +332,28 @@ export class Task {
     return this.checkpoint.last?.eventTime ?? NO_EVENT_TIME;
   }
 
-  private clock(): number {
-    return batchClock(this.environment.scheduler.now(), this.checkpoint.last?.clock);
+  private clock(): BatchClock {
+    return batchClock(this.environment.scheduler.now(), this.checkpoint.last);
+  }
+
+  /** Above 0 if the clock has been set back since the last commit. */
+  private stepBackTo({ clock }: BatchClock): number {
+    return (this.checkpoint.last?.clock ?? clock) - clock;
+  }
+
+  private eventTimeAt(clock: BatchClock): EventTime {
+    const step = this.stepBackTo(clock);
+    return step > 0 ? rewind(this.eventTime, this.pipeline?.watermarkRule, step, clock) : this.eventTime;
+  }
+
+  private warnOfStepBack(plan: BatchPlan): void {
+    const step = this.stepBackTo(plan);
+    if (step <= 0) return;
+    this.warn(
+      'clock',
+      `The clock has gone back from ${isoText(plan.clock + step)} to ${isoText(plan.clock)}. What waits for it keeps the time that it had left.` +
+        (plan.rewinds ? ' The watermark goes back too, so a window that was closed early can get a second row.' : ''),
+    );
   }
 
   /** Refuses input before anything is written, so that a corrected run meets no plan of this one. */

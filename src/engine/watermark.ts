@@ -1,6 +1,7 @@
 import { plural } from '../base/text.js';
-import type { BatchPlan, EventTime, PartitionTime } from '../checkpoint/records.js';
+import type { BatchClock, BatchPlan, EventTime, PartitionTime } from '../checkpoint/records.js';
 import type { SeenTimes, WatermarkRule } from '../contracts/operator.js';
+import { steadyTime } from './clock.js';
 
 export const NONE = Number.NEGATIVE_INFINITY;
 export const NO_EVENT_TIME: EventTime = { used: null, next: null, lastInput: null };
@@ -18,13 +19,37 @@ export function advance(
 ): EventTime {
   const partitions =
     rule && seen && plan.partitions ? partitionsAfter(before.partitions ?? {}, plan, seen) : before.partitions;
-  const newest = rule && partitions ? slowest(partitions, rule, plan.clock) : (seen?.newest ?? NONE);
+  const newest = rule && partitions ? slowest(partitions, rule, steadyTime(plan)) : (seen?.newest ?? NONE);
   // Spark's operators take a row at the watermark for late, and a backlog may be cut between rows of one time.
   const limit = (plan.nextTime ?? Number.POSITIVE_INFINITY) - MICROSECOND;
   const next = Math.max(plan.watermark ?? NONE, Math.min(limit, newest - (rule?.delay ?? 0)));
   if (next === NONE) return { ...NO_EVENT_TIME, partitions };
-  const lastInput = plan.ranges.length > 0 ? { clock: plan.clock, watermark: next } : before.lastInput;
+  const lastInput = plan.ranges.length > 0 ? { clock: steadyTime(plan), watermark: next } : before.lastInput;
   return { used: plan.watermark, next, lastInput, partitions };
+}
+
+/**
+ * Event time once the clock has been set back by `step`, to `now`. The watermark gives back what idleness may have added
+ * in that step, and starts anew if it is in the future: every row to come would be late.
+ */
+export function rewind(before: EventTime, rule: WatermarkRule | undefined, step: number, now: BatchClock): EventTime {
+  const believable = now.clock + (rule?.maxAhead ?? Number.POSITIVE_INFINITY);
+  const believed = (time: number | null): number | null => (time !== null && time <= believable ? time : null);
+  const lessIdle = (activeAt: number): number => Math.min(activeAt + step, steadyTime(now));
+  const { lastInput } = before;
+  const next = before.next === null ? null : believed(Math.max(lastInput?.watermark ?? NONE, before.next - step));
+  const partitions = Object.entries(before.partitions ?? {}).map(
+    ([split, [newest, activeAt]]): [string, PartitionTime] => [
+      split,
+      [believed(newest), activeAt === null ? null : lessIdle(activeAt)],
+    ],
+  );
+  return {
+    used: next,
+    next,
+    lastInput: lastInput && next !== null ? { ...lastInput, clock: lessIdle(lastInput.clock) } : null,
+    partitions: before.partitions && Object.fromEntries(partitions),
+  };
 }
 
 /** The watermark of a batch without input. Once all input is idle, it moves on as the clock does. */
@@ -75,11 +100,9 @@ function slowest(
   return counting.length > 0 ? Math.min(...timesOf(counting)) : Math.max(...timesOf(all));
 }
 
-function partitionsAfter(
-  before: Partitions,
-  { partitions = {}, ranges, clock }: BatchPlan,
-  seen: SeenTimes,
-): Partitions {
+function partitionsAfter(before: Partitions, plan: BatchPlan, seen: SeenTimes): Partitions {
+  const { partitions = {}, ranges } = plan;
+  const clock = steadyTime(plan);
   const { newest, oldestUnplaced } = newestBySource(seen);
   // Rows that a function has made may be of any partition that was read. In a backlog, only the oldest is sure to be reached.
   const unplaced = Object.values(partitions).includes(true) ? oldestUnplaced : newest.get(undefined);

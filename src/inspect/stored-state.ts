@@ -55,6 +55,7 @@ export class StoredState {
       for (const name of deltaNames(deltas, base[0], batchId)) await this.apply(name);
       break;
     }
+    await this.takeMemory(batchId);
     return this;
   }
 
@@ -68,6 +69,7 @@ export class StoredState {
         this.store.apply(block);
       }
     }
+    await this.takeMemory(batchId);
   }
 
   /**
@@ -110,6 +112,13 @@ export class StoredState {
   private get files(): StateFiles {
     const stored = this.history.last.operators.find(({ name }) => name === this.name);
     return stored?.files ?? { snapshots: [[-1, null]], deltas: [], backlog: 0 };
+  }
+
+  /** Stored times are shown by how far the clock had been set back, which is in the operator's memory. */
+  private async takeMemory(batchId: number): Promise<void> {
+    if (!this.history.last.setBack) return;
+    const commit = await this.history.commit(batchId);
+    this.store.memory = commit?.operators.find(({ name }) => name === this.name)?.memory;
   }
 
   private async apply(name: string): Promise<void> {

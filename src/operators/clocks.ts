@@ -2,7 +2,7 @@ import { plural } from '../base/text.js';
 import { isoText } from '../base/time.js';
 import { type ColumnBatch, placeText, timesOf } from '../columns/batch.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
-import type { Operator, OperatorContext, Times, WatermarkRule } from '../contracts/operator.js';
+import type { Operator, OperatorContext, StateStore, Times, WatermarkRule } from '../contracts/operator.js';
 import { lateRejecter } from './rejects.js';
 
 export type Clock = 'event' | 'processing';
@@ -11,6 +11,21 @@ export const DEFAULT_MAX_AHEAD = 60_000;
 
 export interface Watermark extends WatermarkRule {
   readonly maxAhead: number;
+}
+
+/** The processing time that waits are measured by. It never runs backwards. */
+export function steadyClock({ clock, setBack }: Times): number {
+  return clock + setBack;
+}
+
+/** For an operator that stores times of the steady clock, so that they can be shown without the job. */
+export function noteSetBack({ store, times: { setBack } }: OperatorContext): void {
+  if (setBack > 0) store.memory = { ...(store.memory as object), setBack };
+}
+
+/** By how much an operator's stored processing times are later than what the clock will show at them. */
+export function setBackOf(store: StateStore): number {
+  return (store.memory as { setBack?: number } | undefined)?.setBack ?? 0;
 }
 
 /** Spark's watermark starts at 1970. Our own operators have none until they have seen a row. */

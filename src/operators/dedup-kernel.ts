@@ -7,7 +7,7 @@ import { readValue, writeValue } from '../columns/plain-data.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
 import type { AnyRow, RowReader } from '../columns/row-reader.js';
 import type { OperatorContext, Slot, StateStore } from '../contracts/operator.js';
-import { Disorder } from './clocks.js';
+import { Disorder, steadyClock } from './clocks.js';
 import { flagFilledRows } from './nulls.js';
 import { withArrivals } from './source-order.js';
 import { ExactWriter, exactReader, type HeldField, heldFields } from './stored-rows.js';
@@ -82,6 +82,8 @@ export class DedupKernel {
   private readonly arrivals: number[] = [];
   /** The number of the input's first row. */
   private readonly firstArrival: number;
+  /** Rows without a time take the number of their period's first row, since periods end in that order. */
+  private readonly begun: Map<Slot, number> | undefined;
 
   constructor(input: ColumnBatch, rule: DedupRule, context: OperatorContext) {
     this.input = input;
@@ -90,6 +92,7 @@ export class DedupKernel {
     this.store = context.store;
     this.times = timesOf(input, rule.time);
     this.firstArrival = (this.store.memory as Memory | undefined)?.arrived ?? 0;
+    this.begun = rule.hold && !this.times && !rule.renew ? new Map() : undefined;
     this.firsts = new Uint8Array(input.length);
     this.held = rule.hold && { reader: exactReader(input), out: new ExactWriter(rule.flagged ?? input.fields) };
   }
@@ -164,7 +167,7 @@ export class DedupKernel {
 
   private take(row: number, slot: Slot, pending: Map<Slot, number>, disorder: Disorder): void {
     const { store, rule } = this;
-    const now = rule.byEventTime ? (this.times as Float64Array)[row] : this.context.times.clock;
+    const now = rule.byEventTime ? (this.times as Float64Array)[row] : steadyClock(this.context.times);
     const stored = store.read(slot);
     const newest = stored?.float64() ?? now;
     const end = stored ? this.endOf(slot, newest) : NEVER;
@@ -185,6 +188,7 @@ export class DedupKernel {
       isApart ? 'apart' : !isDuplicate ? 'first' : rule.hold === 'last' ? 'successor' : 'repeat',
     );
     if (isApart) return;
+    if (!isDuplicate) this.begun?.set(slot, this.firstArrival + row);
     if (!isDuplicate || (now > newest && rule.watchesOrder)) this.writeMoment(slot, now);
     if (isDuplicate && (!rule.renew || leavesPeriod || now + rule.within <= end)) return;
     // A row that is held for ever must still be found by a drain.
@@ -221,10 +225,17 @@ export class DedupKernel {
     if (!stays) pending.set(slot, row);
   }
 
+  private arrivalFor(slot: Slot, row: number): number {
+    const known = this.begun ? this.begun.get(slot) : this.firstArrival + row;
+    const stored = known === undefined && this.store.read(slot);
+    return known ?? (stored && heldRowOf(stored) ? arrivalOf(stored) : this.firstArrival + row);
+  }
+
   private hold(slot: Slot, row: number): void {
     const { store } = this;
+    const arrival = this.arrivalFor(slot, row);
     const moment = (store.read(slot) as ByteReader).float64();
-    this.writeRecord(slot, moment, this.held?.reader.row(row), this.firstArrival + row);
+    this.writeRecord(slot, moment, this.held?.reader.row(row), arrival);
     store.holds.set(slot, this.times?.[row] ?? NEVER);
   }
 
@@ -235,7 +246,7 @@ export class DedupKernel {
     if (!this.held) return;
     const stored = this.store.read(slot) as ByteReader;
     const row = index === undefined ? heldRowOf(stored) : this.held.reader.row(index);
-    this.arrivals.push(index === undefined ? arrivalOf(stored) : this.firstArrival + index);
+    this.arrivals.push(index === undefined ? arrivalOf(stored) : this.arrivalFor(slot, index));
     if (witness) this.places.push(index === undefined ? witness.standing(slot) : this.input.placeOf?.(index));
     // The job may have dropped a column since the row was held.
     const cells = this.input.fields.map(({ name }) => [name, row && Object.hasOwn(row, name) ? row[name] : null]);

@@ -8,7 +8,9 @@ import {
   dropLate,
   isLateForSpark,
   newestBelievable,
+  noteSetBack,
   sparkTime,
+  steadyClock,
 } from './clocks.js';
 import { DedupKernel, type DedupRule } from './dedup-kernel.js';
 import { type Keyed, stateSpec } from './keyed.js';
@@ -87,7 +89,7 @@ export function deduplicate(options: Deduplicate): Operator[] {
   const byNewest = byEventTime && watermark === undefined;
   const state = specOf('deduplicate', options, { clock, 'held row': hold ?? 'none' });
   const nowOf = (store: StateStore, times: Times): number =>
-    byNewest ? newestOf(store) : byEventTime ? times.watermark : times.clock;
+    byNewest ? newestOf(store) : byEventTime ? times.watermark : steadyClock(times);
   const numbering: Operator = {
     state,
     warning: within < NEVER ? undefined : growsForEver(state, 'Give it within (--within) to forget old keys.'),
@@ -103,6 +105,10 @@ export function deduplicate(options: Deduplicate): Operator[] {
         watchesOrder: byNewest,
         believable: byNewest ? times.clock + DEFAULT_MAX_AHEAD : NEVER,
       };
+      if (!byEventTime) noteSetBack(context);
+      // A clock that was ahead has let this time in, and it would end every key at once.
+      if (byNewest && newestOf(store) > times.clock + DEFAULT_MAX_AHEAD)
+        store.memory = { ...(store.memory as Memory), newest: -Number.MAX_VALUE };
       const kernel = new DedupKernel(byNewest ? sortByTime(input, time) : input, rule, context);
       if (byNewest) await kernel.release(newestOf(store), false);
       await kernel.takeRows();

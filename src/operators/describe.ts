@@ -3,6 +3,7 @@ import { NEVER } from '../base/time.js';
 import { readCell, readKey } from '../columns/keys.js';
 import { readValue } from '../columns/plain-data.js';
 import type { Layout, Slot, StateStore } from '../contracts/operator.js';
+import { setBackOf } from './clocks.js';
 import { FOR_EVER, heldRowOf } from './dedup-kernel.js';
 import { GroupProgram } from './group-state.js';
 import { type KeyProgram, newMoment } from './key-program.js';
@@ -35,7 +36,7 @@ export function describeTimers(layout: Layout, store: StateStore, slot: Slot): n
   const timers: number[] = [];
   if (layout.records !== 'group state' && layout.records !== 'named state') return timers;
   const program = opened(layout, store.read(slot) as ByteReader);
-  for (let at = program.timerAfter(-NEVER); at < NEVER; at = program.timerAfter(at)) timers.push(at);
+  for (let at = program.timerAfter(-NEVER); at < NEVER; at = program.timerAfter(at)) timers.push(at - setBackOf(store));
   return timers;
 }
 
@@ -47,7 +48,7 @@ function describeValue(layout: Layout, store: StateStore, slot: Slot): unknown {
       return Object.fromEntries(layout.value.map(({ name, type }) => [name, readCell(record, type)]));
     case 'periods': {
       const [until, held] = [store.due.get(slot), heldRowOf(record)];
-      return { until: until < FOR_EVER ? until : null, ...(held && { held }) };
+      return { until: until < FOR_EVER ? until - setBackOf(store) : null, ...(held && { held }) };
     }
     case 'windows': {
       if (layout.size === undefined)

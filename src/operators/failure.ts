@@ -1,6 +1,9 @@
 import { MillraceError, messageOf } from '../base/errors.js';
 import { type Place, placeText } from '../columns/batch.js';
 
+export const ON_ERROR = ['fail', 'reject'] as const;
+export type OnError = (typeof ON_ERROR)[number];
+
 interface Call {
   /** The method that was given the function. */
   readonly step: string;

@@ -90,7 +90,7 @@ class CallState implements GroupState<unknown> {
         ? duration
         : parseDuration(duration, 'The argument of setTimeoutDuration');
     if (millis <= 0) throw notPositive('setTimeoutDuration', millis);
-    this.timeout = this.processingTime + millis;
+    this.timeout = this.processingTime + this.moment.setBack + millis;
   }
 
   // An object that is updated row after row is checked once here, and again when it is saved.

@@ -10,6 +10,8 @@ import type { Clock } from './clocks.js';
 export interface Moment {
   readonly clock: Clock | undefined;
   readonly processingTime: number;
+  /** On the processing clock: by how much stored timers and expiries are later than the function knows them. */
+  readonly setBack: number;
   /** As the function sees it. Null where the job has none. */
   watermark: number | null;
   /** The event time of the call's first row, or of its timer. Infinity if it has neither. */
@@ -19,14 +21,15 @@ export interface Moment {
   writtenAt: number;
 }
 
-export function newMoment(clock: Clock | undefined, processingTime: number): Moment {
+export function newMoment(clock: Clock | undefined, processingTime: number, setBack = 0): Moment {
   return {
     clock,
     processingTime,
+    setBack,
     watermark: null,
     oldest: Number.POSITIVE_INFINITY,
-    readAt: processingTime,
-    writtenAt: processingTime,
+    readAt: processingTime + setBack,
+    writtenAt: processingTime + setBack,
   };
 }
 

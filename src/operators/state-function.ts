@@ -8,7 +8,7 @@ import { identifyRows } from '../columns/keys.js';
 import { checkPlain } from '../columns/plain-data.js';
 import { RowWriter } from '../columns/row-writer.js';
 import type { Operator, Times } from '../contracts/operator.js';
-import { dropLate, isLateForSpark, sparkTime } from './clocks.js';
+import { dropLate, isLateForSpark, noteSetBack, sparkTime, steadyClock } from './clocks.js';
 import { stateSpec } from './keyed.js';
 import { holdForOrder } from './ordering.js';
 import { type StateFunction, StateKernel } from './state-kernel.js';
@@ -30,7 +30,7 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
   };
   const initialKeys = encodeInitialKeys(initial, key);
   const limitOf = (times: Times): number =>
-    clock === 'processing' ? times.clock : ordered ? times.watermark : sparkTime(times.watermark);
+    clock === 'processing' ? steadyClock(times) : ordered ? times.watermark : sparkTime(times.watermark);
   const operator: Operator = {
     state,
     hasInitialState: initial.length > 0,
@@ -57,6 +57,7 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
           ? [...(await store.load(initialKeys))].filter((slot, i) => isOwn(i) && kernel.seed(slot, initial[i][1]))
           : [];
       store.memory = { seeded: true };
+      if (clock === 'processing') noteSetBack(context);
       kernel.takeGroups(slots);
       const called = new Set(seeded.length > 0 ? slots : []);
       for (const slot of seeded) if (!called.has(slot)) kernel.callWithoutRows(slot);

@@ -13,7 +13,7 @@ import type { OperatorContext, Slot } from '../contracts/operator.js';
 import { jsonLine } from '../formats/json/write.js';
 import { CallOrder } from './call-order.js';
 import { type Clock, Disorder, sparkTime } from './clocks.js';
-import { functionFailed } from './failure.js';
+import { functionFailed, type OnError } from './failure.js';
 import { type KeyProgram, type Moment, newMoment } from './key-program.js';
 import type { Keyed } from './keyed.js';
 
@@ -24,7 +24,7 @@ export interface StateFunction extends Keyed {
   readonly clock: Clock | undefined;
   /** Whether rows come in order of time across batches, which takes a watermark. */
   readonly ordered: boolean;
-  readonly onError: 'fail' | 'reject';
+  readonly onError: OnError;
   readonly stateVersion: number | undefined;
   readonly migrate: ((old: unknown, fromVersion: number) => unknown) | undefined;
   program(moment: Moment): KeyProgram;
@@ -64,7 +64,8 @@ export class StateKernel {
     this.reader = new RowReader(groups.rows);
     this.textKeyOf = options.key.length === 1 ? this.reader.stringsOf(options.key[0].name) : undefined;
     this.times = timesOf(groups.rows, options.time);
-    this.moment = newMoment(options.clock, context.times.clock);
+    const { clock, setBack } = context.times;
+    this.moment = newMoment(options.clock, clock, options.clock === 'processing' ? setBack : 0);
     this.calls = options.ordered ? new CallOrder() : undefined;
     this.origins = options.ordered ? invert(groups.targets) : undefined;
     this.program = options.program(this.moment);
@@ -91,7 +92,7 @@ export class StateKernel {
       }
       this.save(slot);
     }
-    moment.readAt = moment.processingTime;
+    moment.readAt = moment.processingTime + moment.setBack;
   }
 
   callWithoutRows(slot: Slot): void {
@@ -173,7 +174,7 @@ export class StateKernel {
     witness?.called(this.slot, {
       rows: this.groups.rows,
       order: this.groups.order.subarray(from, to),
-      timer,
+      timer: timer === undefined ? undefined : timer - this.moment.setBack,
       before,
       after: program.describe(),
       emitted: out.length - emitted,

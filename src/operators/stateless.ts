@@ -1,35 +1,52 @@
+import { messageOf } from '../base/errors.js';
 import { quote } from '../base/text.js';
+import { awaitUser } from '../base/user-calls.js';
 import { type ColumnBatch, columnNamed, emptyBatch, type Field, namesOf } from '../columns/batch.js';
 import { flaggedRows, rowsWhere, takeRows } from '../columns/reshape.js';
 import { type AnyRow, RowReader, toRows } from '../columns/row-reader.js';
 import { RowWriter, wrongResult } from '../columns/row-writer.js';
 import type { Operator, OperatorContext } from '../contracts/operator.js';
-import { jsonLine } from '../formats/json/write.js';
-import { functionFailed } from './failure.js';
+import { functionFailed, type OnError } from './failure.js';
+import { rowRejecter } from './rejects.js';
 
-type RowFunction = (row: AnyRow) => unknown;
+/** A user's function of one row, and what becomes of a row for which it throws or returns what does not fit. */
+export interface RowFunction {
+  readonly call: (row: AnyRow) => unknown;
+  readonly onError: OnError;
+}
 
+/** Gives 1 for each row that `visit` has got through, or nothing if that is all. `out` keeps nothing of the others. */
 function eachRow(
-  step: string,
+  { step, onError, out }: { readonly step: string; readonly onError: OnError; readonly out?: RowWriter },
   input: ColumnBatch,
   context: OperatorContext,
   visit: (row: AnyRow, index: number) => void,
-): void {
+): Uint8Array | undefined {
   const reader = new RowReader(input);
-  let index = 0;
-  try {
-    for (; index < input.length; index++) visit(reader.row(index), index);
-  } catch (error) {
-    throw functionFailed(error, { step, batchId: context.batchId, place: input.placeOf?.(index) });
+  const reject = rowRejecter('failed', input, context);
+  let passed: Uint8Array | undefined;
+  for (let index = 0; index < input.length; index++) {
+    const written = out === undefined ? 0 : out.length;
+    try {
+      visit(reader.row(index), index);
+    } catch (error) {
+      if (onError === 'fail')
+        throw functionFailed(error, { step, batchId: context.batchId, place: input.placeOf?.(index) });
+      reject(index, `the function of ${step} failed: ${messageOf(error)}`);
+      out?.truncate(written);
+      passed ??= new Uint8Array(input.length).fill(1);
+      passed[index] = 0;
+    }
   }
+  return passed;
 }
 
-export function filter(keep: RowFunction): Operator {
+export function filter({ call, onError }: RowFunction): Operator {
   return {
     run(input, context) {
       const kept = new Uint8Array(input.length);
-      eachRow('filter', input, context, (row, index) => {
-        const result = keep(row);
+      eachRow({ step: 'filter', onError }, input, context, (row, index) => {
+        const result = call(row);
         if (result instanceof Promise) throw wrongResult(result, 'true or false');
         kept[index] = result ? 1 : 0;
       });
@@ -38,42 +55,51 @@ export function filter(keep: RowFunction): Operator {
   };
 }
 
-export function map(step: string, fields: readonly Field[], transform: RowFunction): Operator {
+export function map(fields: readonly Field[], { call, onError }: RowFunction): Operator {
   return {
     run(input, context) {
       const out = new RowWriter(fields);
-      eachRow(step, input, context, (row) => out.add(transform(row)));
-      return { ...out.finish(), placeOf: input.placeOf };
+      const passed = eachRow({ step: 'map', onError, out }, input, context, (row) => out.add(call(row)));
+      return { ...out.finish(), placeOf: passed ? placesOf(input, flaggedRows(passed)) : input.placeOf };
     },
   };
 }
 
-export function flatMap(fields: readonly Field[], transform: RowFunction): Operator {
+export function flatMap(fields: readonly Field[], { call, onError }: RowFunction): Operator {
   return {
     run(input, context) {
       const out = new RowWriter(fields);
       const origins: number[] = [];
-      eachRow('flatMap', input, context, (row, index) => {
-        out.addAll(transform(row));
+      eachRow({ step: 'flatMap', onError, out }, input, context, (row, index) => {
+        out.addAll(call(row));
         while (origins.length < out.length) origins.push(index);
       });
-      const { placeOf } = input;
-      return { ...out.finish(), placeOf: placeOf && ((row) => placeOf(origins[row])) };
+      return { ...out.finish(), placeOf: placesOf(input, origins) };
     },
   };
 }
 
+function placesOf({ placeOf }: ColumnBatch, origins: ArrayLike<number>): ColumnBatch['placeOf'] {
+  return placeOf && ((row) => placeOf(origins[row]));
+}
+
 /** `fields` are those of the result: the input's, with the `added` ones after them or in their place. */
-export function withColumns(fields: readonly Field[], added: readonly Field[], compute: RowFunction): Operator {
-  const adder = map('withColumns', added, compute);
+export function withColumns(
+  fields: readonly Field[],
+  added: readonly Field[],
+  { call, onError }: RowFunction,
+): Operator {
   const addedNames = namesOf(added);
   return {
-    async run(input, context) {
-      const extra = await adder.run(input, context);
+    run(input, context) {
+      const out = new RowWriter(added);
+      const passed = eachRow({ step: 'withColumns', onError, out }, input, context, (row) => out.add(call(row)));
+      const kept = passed ? takeRows(input, flaggedRows(passed)) : input;
+      const extra = out.finish();
       return {
-        ...input,
+        ...kept,
         fields,
-        columns: fields.map(({ name }) => columnNamed(addedNames.includes(name) ? extra : input, name)),
+        columns: fields.map(({ name }) => columnNamed(addedNames.includes(name) ? extra : kept, name)),
       };
     },
   };
@@ -85,11 +111,11 @@ export function select(fields: readonly Field[]): Operator {
 
 export function mapBatch(fields: readonly Field[], transform: (rows: AnyRow[]) => unknown): Operator {
   return {
-    async run(input, { batchId }) {
+    async run(input, { batchId, stopping }) {
       if (input.length === 0) return emptyBatch(fields);
       try {
         const out = new RowWriter(fields);
-        out.addAll(await transform(toRows(input)));
+        out.addAll(await awaitUser(stopping, () => transform(toRows(input))));
         return out.finish();
       } catch (error) {
         throw functionFailed(error, { step: 'mapBatch', batchId, place: input.placeOf?.(0) });
@@ -104,15 +130,9 @@ export function requireTime(column: string): Operator {
     run(input, context) {
       const { valid } = columnNamed(input, column);
       if (!valid) return input;
-      const lineOf = jsonLine(input);
-      for (const row of rowsWhere(input.length, (each) => !valid[each])) {
-        context.reject({
-          kind: 'unreadable',
-          reason: `its event time, column ${quote(column)}, is null`,
-          place: input.placeOf?.(row),
-          values: lineOf(row),
-        });
-      }
+      const reject = rowRejecter('unreadable', input, context);
+      for (const row of rowsWhere(input.length, (each) => !valid[each]))
+        reject(row, `its event time, column ${quote(column)}, is null`);
       return takeRows(input, flaggedRows(valid));
     },
   };

@@ -108,7 +108,7 @@ export class TransformProgram implements KeyProgram {
   fire(at: number, out: RowWriter): void {
     const hold = this.timers.get(at) ?? NEVER;
     this.timers.delete(at);
-    this.call(out, hold, (context) => this.processor.onTimer?.(this.key, at, context));
+    this.call(out, hold, (context) => this.processor.onTimer?.(this.key, at - this.moment.setBack, context));
   }
 
   undo(): void {
@@ -166,8 +166,8 @@ export class TransformProgram implements KeyProgram {
       value: (name, options) => valueState(...this.variable('value', name, options)),
       list: (name, options) => listState(...this.variable('list', name, options)),
       map: (name, options) => mapState(...this.variable('map', name, options)),
-      setTimer: (at) => this.setTimer(timeOf('setTimer', at)),
-      deleteTimer: (at) => this.deleteTimer(timeOf('deleteTimer', at)),
+      setTimer: (at) => this.setTimer(timeOf('setTimer', at) + this.moment.setBack),
+      deleteTimer: (at) => this.deleteTimer(timeOf('deleteTimer', at) + this.moment.setBack),
       watermark: this.moment.watermark,
       processingTime: this.moment.processingTime,
     };

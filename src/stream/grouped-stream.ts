@@ -3,6 +3,7 @@ import { checkChoice, checkCount, checkFunction, checkOptions, invalidOption } f
 import type { Field } from '../columns/batch.js';
 import { fieldsOf, type Row, type Schema, specsOf } from '../columns/schema.js';
 import { CLOCKS, type Clock } from '../operators/clocks.js';
+import { ON_ERROR } from '../operators/failure.js';
 import { type GroupFunction, GroupProgram, type GroupState } from '../operators/group-state.js';
 import { stateFunction } from '../operators/state-function.js';
 import type { StateFunction } from '../operators/state-kernel.js';
@@ -160,7 +161,7 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
       'name',
     ]);
     const clock = checkChoice('clock', options.clock, CLOCKS);
-    const onError = checkChoice('onError', options.onError, ['fail', 'reject']) ?? 'fail';
+    const onError = checkChoice('onError', options.onError, ON_ERROR) ?? 'fail';
     const output = options.output === undefined ? chain.fields : fieldsOf(specsOf(options.output));
     const { initialState = [], stateVersion, migrate } = options;
     checkCount('stateVersion', stateVersion, 0);

@@ -12,6 +12,7 @@ import { Chain, type WatermarkOptions } from './chain.js';
 import { addDeduplicate, addDropUnchanged, type DeduplicateOptions, type DropUnchangedOptions } from './dedup-steps.js';
 import { GroupedStream } from './grouped-stream.js';
 import { Job, type Launch, planQuery, type WriteOptions } from './job.js';
+import { type RowStepOptions, rowFunction, schemaAndOptions } from './row-steps.js';
 import type { Exactly, Merged, Name, TimestampName } from './types.js';
 
 interface Origin {
@@ -38,20 +39,36 @@ export class Stream<In, S extends Schema> {
     this.chain = chain;
   }
 
-  filter(keep: (row: Row<S>) => unknown): Stream<In, S> {
-    return this.step('filter', keep, undefined, (_, call) => filter(call));
+  filter(keep: (row: Row<S>) => unknown, options?: RowStepOptions): Stream<In, S> {
+    return this.next(this.chain.add(filter(rowFunction('filter', keep, options))));
   }
 
   /** Without a schema, the columns stay as they are. */
-  map<R extends Row<O>, O extends Schema = S>(transform: (row: Row<S>) => Exactly<R, O>, schema?: O): Stream<In, O> {
-    return this.step('map', transform, schema, (fields, call) => map('map', fields, call));
+  map<R extends Row<S>>(transform: (row: Row<S>) => Exactly<R, S>, options: RowStepOptions): Stream<In, S>;
+  map<R extends Row<O>, O extends Schema = S>(
+    transform: (row: Row<S>) => Exactly<R, O>,
+    schema?: O,
+    options?: RowStepOptions,
+  ): Stream<In, O>;
+  map(transform: unknown, second?: Schema | RowStepOptions, third?: RowStepOptions): unknown {
+    const [schema, options] = schemaAndOptions(second, third);
+    const call = rowFunction('map', transform, options);
+    return this.step(schema, (fields) => map(fields, call));
   }
 
+  flatMap<R extends Row<S>>(
+    transform: (row: Row<S>) => Iterable<Exactly<R, S>>,
+    options: RowStepOptions,
+  ): Stream<In, S>;
   flatMap<R extends Row<O>, O extends Schema = S>(
     transform: (row: Row<S>) => Iterable<Exactly<R, O>>,
     schema?: O,
-  ): Stream<In, O> {
-    return this.step('flatMap', transform, schema, flatMap);
+    options?: RowStepOptions,
+  ): Stream<In, O>;
+  flatMap(transform: unknown, second?: Schema | RowStepOptions, third?: RowStepOptions): unknown {
+    const [schema, options] = schemaAndOptions(second, third);
+    const call = rowFunction('flatMap', transform, options);
+    return this.step(schema, (fields) => flatMap(fields, call));
   }
 
   /** Takes a batch's rows at once, and may wait for something. It is not called for a batch without rows. */
@@ -59,18 +76,20 @@ export class Stream<In, S extends Schema> {
     transform: (rows: Row<S>[]) => Iterable<Exactly<R, O>> | Promise<Iterable<Exactly<R, O>>>,
     schema?: O,
   ): Stream<In, O> {
-    return this.step('mapBatch', transform, schema, mapBatch);
+    checkFunction('The first argument of mapBatch', transform);
+    return this.step(schema, (fields) => mapBatch(fields, transform as (rows: AnyRow[]) => unknown));
   }
 
   /** Adds the columns of `schema`, or replaces those of the same name. `compute` returns just these. */
   withColumns<Added extends Schema, R extends Row<Added>>(
     schema: Added,
     compute: (row: Row<S>) => Exactly<R, Added>,
+    options?: RowStepOptions,
   ): Stream<In, Merged<S, Added>> {
-    checkFunction('The second argument of withColumns', compute);
+    const call = rowFunction('withColumns', compute, options);
     const added = fieldsOf(specsOf(schema));
     const fields = [...new Map([...this.chain.fields, ...added].map((field) => [field.name, field])).values()];
-    return this.next(this.chain.add(withColumns(fields, added, compute as (row: AnyRow) => unknown), fields));
+    return this.next(this.chain.add(withColumns(fields, added, call), fields));
   }
 
   select<Column extends Name<S>>(...columns: [Column, ...Column[]]): Stream<In, Pick<S, Column>> {
@@ -127,14 +146,11 @@ export class Stream<In, S extends Schema> {
   }
 
   private step<O extends Schema>(
-    name: string,
-    call: unknown,
     schema: Schema | undefined,
-    make: (fields: readonly Field[], call: (input: unknown) => unknown) => Operator,
+    make: (fields: readonly Field[]) => Operator,
   ): Stream<In, O> {
-    checkFunction(`The first argument of ${name}`, call);
     const fields = schema === undefined ? this.chain.fields : fieldsOf(specsOf(schema));
-    return this.next(this.chain.add(make(fields, call as (input: unknown) => unknown), fields));
+    return this.next(this.chain.add(make(fields), fields));
   }
 
   private next<O extends Schema>(chain: Chain): Stream<In, O> {

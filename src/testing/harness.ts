@@ -40,8 +40,7 @@ async function runStateless(
   if (shift !== undefined && immediate.has(operator)) return callShifted(shift, () => operator.run(input, context));
   const pending = operator.run(input, context);
   const output = await pending;
-  // withColumns gives a promise too, but only it hands on the columns that it was given.
-  if (output === pending || output.columns.some((column) => input.columns.includes(column))) immediate.add(operator);
+  if (output === pending) immediate.add(operator);
   return output;
 }
 

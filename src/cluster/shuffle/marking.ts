@@ -24,7 +24,7 @@ export class Marking {
   around(operators: readonly Operator[]): Operator[] {
     const first: Operator = {
       run: (input, { times }) => {
-        if (input.length > 0) this.lastInput = times.clock;
+        if (input.length > 0) this.lastInput = times.clock + times.setBack;
         return input;
       },
     };
@@ -40,7 +40,9 @@ export class Marking {
   }
 
   /** The same object for as long as there is nothing new. */
-  private markAt({ clock, watermark: reached }: Times): Mark | undefined {
+  private markAt(times: Times): Mark | undefined {
+    const clock = times.clock + times.setBack;
+    const reached = times.watermark;
     const { mark } = this;
     const known = mark?.watermark ?? Number.NEGATIVE_INFINITY;
     this.lastInput ??= clock;

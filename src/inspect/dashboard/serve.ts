@@ -2,6 +2,7 @@ import type { Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import type { SchedulerLike } from 'rxjs';
 import { printable } from '../../base/text.js';
+import { untilStopped } from '../../base/user-calls.js';
 import type { Environment } from '../../contracts/context.js';
 import type { QueryPlan } from '../../engine/plan.js';
 import type { Launched } from '../../engine/query.js';
@@ -88,7 +89,7 @@ function endingWith<Out>(
       return query.heldRows;
     },
     processAllAvailable: () => query.processAllAvailable(),
-    awaitTermination: () => query.awaitTermination().finally(() => ended),
+    awaitTermination: () => query.awaitTermination().finally(() => untilStopped(ended)),
     stop: () => query.stop().finally(() => ended),
   };
 }

@@ -115,10 +115,12 @@ export class Rerun {
   ): Promise<ColumnBatch> {
     const { traces } = this.inquiry;
     const { state } = operator;
+    const previous = (state && storedIn(before, state)?.watermark) ?? NONE;
     const times: Times = {
       clock: plan.clock,
+      setBack: plan.setBack ?? 0,
       watermark: (state && storedIn(after, state)?.watermark) ?? NONE,
-      previous: (state && storedIn(before, state)?.watermark) ?? NONE,
+      previous: plan.rewinds ? Math.min(previous, plan.watermark ?? NONE) : previous,
       afterHold,
       draining: plan.drains,
     };

@@ -1,6 +1,7 @@
 import type { ColumnBatch, Place } from '../../columns/batch.js';
 import type { Call, Slot, StateSpec, StateStore, Witness } from '../../contracts/operator.js';
 import { jsonLine } from '../../formats/json/write.js';
+import { setBackOf } from '../../operators/clocks.js';
 import { FOR_EVER } from '../../operators/dedup-kernel.js';
 import type { KeyTest } from '../key-query.js';
 import { stateText, timeText } from '../values.js';
@@ -112,7 +113,7 @@ export class OperatorWitness implements Witness {
   endBatch(): void {
     const { store, traces } = this.scene;
     for (const [slot, period] of this.touched) {
-      period.until = store.due.get(slot);
+      period.until = store.due.get(slot) - setBackOf(store);
       if (!store.read(slot)) this.periods.delete(this.keyOf(slot));
     }
     this.touched.clear();
