@@ -2,7 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { text as readText } from 'node:stream/consumers';
 import { explainSystemError, MillraceError, unlessMissing } from '../base/errors.js';
 import { checkChoice } from '../base/options.js';
-import { decodeText, wideEncoding } from '../formats/encoding.js';
+import { toUtf8, wideEncoding } from '../formats/encoding.js';
 import type { ScriptOptions } from '../sql/script.js';
 import { STORE_KINDS } from '../state/store.js';
 import type { Job } from '../stream/job.js';
@@ -59,5 +59,5 @@ async function readScript(path: string): Promise<string> {
   const bytes = await unlessMissing(readFile(path)).catch((error) => Promise.reject(explainSystemError(error)));
   if (!bytes) throw new MillraceError('INPUT_NOT_FOUND', `There is no script at ${path}. Check the path.`);
   const wide = wideEncoding(bytes);
-  return wide ? new TextDecoder(wide).decode(bytes) : decodeText(bytes, 0, bytes.length);
+  return wide ? new TextDecoder(wide).decode(bytes) : toUtf8(bytes).toString();
 }

@@ -1,26 +1,26 @@
 // Finds and splits the records of text, in whichever dialect it is written.
 
+import { isUtf8 } from 'node:buffer';
 import { CellTable } from './cells.js';
 import { NEWLINE } from './constants.js';
 import { splitCsv } from './csv/records.js';
 import { cutCsv } from './csv/scanner.js';
 import type { TableTraits } from './decode.js';
 import type { Dialect } from './dialect.js';
-import { placesIn, type Recoded, recode } from './encoding.js';
+import { toUtf8 } from './encoding.js';
 import { cutValues } from './json/bounds.js';
 import { splitJson } from './json/records.js';
 import { lineEnd } from './lines.js';
 import { type Piece, pieceOf } from './piece.js';
+import { placesIn } from './places.js';
 
 interface Split {
   readonly table: CellTable;
   readonly traits: TableTraits;
 }
 
-const ENCODING_WARNINGS: Record<Recoded['encoding'], string> = {
-  'Windows-1252': 'this text is not UTF-8, so it is read as Windows-1252. If that is wrong, save the file as UTF-8.',
-  'UTF-8': 'this line has bytes that are not UTF-8. Each is read as U+FFFD, the replacement character.',
-};
+const NOT_UTF8 =
+  'this line is not UTF-8, so the text around it is read as Windows-1252. If that is wrong, save the file as UTF-8.';
 
 export function newlineOf(dialect: Dialect): number {
   return dialect.format === 'csv' ? dialect.newline : NEWLINE;
@@ -35,9 +35,8 @@ export function cutRecords(data: Buffer, length: number, dialect: Dialect): numb
 /** Splits a piece into untyped cells, keeping the fields that are `wanted`. Cells are always valid UTF-8. */
 export function splitRecords(piece: Piece, wanted: (name: string) => boolean): Split {
   const raw = piece.buffer.subarray(0, piece.length);
-  const recoded = recode(raw);
-  if (!recoded) return splitUtf8(piece, wanted);
-  const { utf8, encoding, first } = recoded;
+  const utf8 = toUtf8(raw);
+  if (utf8 === raw) return splitUtf8(piece, wanted);
   const inUtf8 = placesIn(utf8, raw);
   const gaps = piece.gaps?.map((gap) => ({ ...gap, start: inUtf8(gap.start), end: inUtf8(gap.end) }));
   const { table, traits } = splitUtf8({ ...piece, ...pieceOf(utf8, piece.dialect), gaps }, wanted);
@@ -50,8 +49,8 @@ export function splitRecords(piece: Piece, wanted: (name: string) => boolean): S
     table.starts[record] = inRaw(starts[record]);
     if (record < count) table.ends[record] = inRaw(ends[record]);
   }
-  const affected = table.ends.subarray(0, count).findIndex((end) => end > first);
-  if (affected >= 0) table.warn('encoding', affected, ENCODING_WARNINGS[encoding]);
+  const affected = table.ends.subarray(0, count).findIndex((end, i) => !isUtf8(raw.subarray(table.starts[i], end)));
+  if (affected >= 0) table.warn('encoding', affected, NOT_UTF8);
   return { table, traits };
 }
 

@@ -3,10 +3,11 @@ import { MillraceError } from '../base/errors.js';
 import { NEWLINE, RETURN } from './constants.js';
 import { sniffCsv } from './csv/sniff.js';
 import type { DecimalMark, Dialect, JsonDialect } from './dialect.js';
-import { placesIn, recode, skipMark } from './encoding.js';
+import { toUtf8 } from './encoding.js';
 import { valueEnd } from './json/bounds.js';
 import { kernel } from './kernel.js';
 import { lineEnd } from './lines.js';
+import { placesIn, skipMark } from './places.js';
 
 export const INPUT_FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'parquet'] as const;
 
@@ -75,9 +76,9 @@ export function sniffText(head: Buffer, whole: boolean, hints: Hints): TextLayou
   refuseBinary(head, hints.name);
   // A character that is cut in two would pass for another encoding.
   const text = whole ? head : head.subarray(0, head.findLastIndex((byte) => byte < 0x80) + 1);
-  const utf8 = recode(text)?.utf8;
-  const layout = sniffUtf8(utf8 ?? text, whole, hints);
-  return utf8 ? { ...layout, start: placesIn(text, utf8)(layout.start) } : layout;
+  const utf8 = toUtf8(text);
+  const layout = sniffUtf8(utf8, whole, hints);
+  return utf8 === text ? layout : { ...layout, start: placesIn(text, utf8)(layout.start) };
 }
 
 function sniffUtf8(head: Buffer, whole: boolean, hints: Hints): TextLayout {

@@ -24,6 +24,9 @@ describe('a file as people save it gives the clean result', () => {
     ['UTF-16', utf16(`\ufeff${csv.replaceAll(',', '\t')}`)],
     ['big-endian UTF-16 without a mark', utf16(csv).swap16()],
     ['Windows-1252', Buffer.from(csv.replaceAll('€', '\x80'), 'latin1')],
+    ['UTF-16 without a mark', utf16(csv)],
+    ['big-endian UTF-16', utf16(`\ufeff${csv}`).swap16()],
+    ['JSON Lines in Windows-1252', Buffer.from(jsonLines(iso).replaceAll('€', '\x80'), 'latin1')],
     ['semicolons and decimal commas', german],
     ["Excel's separator line", `sep=;\r\n${german}`],
     ['bars', csv.replaceAll(',', ' | ')],
@@ -48,6 +51,22 @@ describe('a file as people save it gives the clean result', () => {
     ['numbers in JSON strings', jsonLines(iso.map((row) => ({ TMP: String(row.tmp), usr: row.usr, ts: row.ts })))],
   ])('%s', async (_, content) => {
     expect(await readFile(content, reading)).toMatchObject({ rows, rejected: [] });
+  });
+});
+
+describe('Windows-1252', () => {
+  const schema = { usr: t.string() };
+
+  test('is read where it first shows far into a file, and a warning names that line', async () => {
+    const content = Buffer.from(`usr,n\n${'plain,1\n'.repeat(50_000)}K\xfcche \x80,2\n`, 'latin1');
+    const { rows: read, warnings } = await readFile(content, schema);
+    expect(read.at(-1)).toEqual({ usr: 'Küche €' });
+    expect(warnings.join()).toMatch(/input:50002: .*Windows-1252/);
+  });
+
+  test('is read where its rows start as another kind of file does', async () => {
+    const { rows: read } = await readFile(Buffer.from('usr,n\nBME280 \xb0C,1\n', 'latin1'), schema);
+    expect(read).toEqual([{ usr: 'BME280 °C' }]);
   });
 });
 

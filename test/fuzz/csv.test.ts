@@ -4,7 +4,18 @@ import { t } from 'millrace';
 import { expect, test } from 'vitest';
 import { RowWriter } from '../../src/columns/row-writer.js';
 import { encodeCsv } from '../../src/formats/csv/write.js';
-import { cuttings, declared, inferred, inOrder, linesOf, mutated, read, runs, unlessRefused } from './reading.js';
+import {
+  cuttings,
+  declared,
+  inferred,
+  inOneEncoding,
+  inOrder,
+  linesOf,
+  mutated,
+  read,
+  runs,
+  unlessRefused,
+} from './reading.js';
 
 const NAMES = ['first', 'second', 'third'];
 const TOKENS = [...'",;\t|\n\r \0.-#\x1b', '""', '\r\n', '\ufeff', '1,5', '03/04/2024', 'sep=;\n'];
@@ -44,7 +55,7 @@ test('a table is what csv-parse makes of it', async () => {
 
 test('where a damaged table is cut changes nothing', async () => {
   await fc.assert(
-    fc.asyncProperty(mutated(table, TOKENS), cuttings, async (bytes, cutting) => {
+    fc.asyncProperty(mutated(table, TOKENS).map(inOneEncoding), cuttings, async (bytes, cutting) => {
       expect(await read(bytes, texts, { dialect, ...cutting })).toEqual(await read(bytes, texts, { dialect }));
     }),
     runs(300, 40_000),

@@ -3,7 +3,18 @@ import fc from 'fast-check';
 import { t } from 'millrace';
 import { expect, test } from 'vitest';
 import { jsonLines } from '../support/folders.js';
-import { cuttings, declared, inferred, inOrder, linesOf, mutated, read, runs, unlessRefused } from './reading.js';
+import {
+  cuttings,
+  declared,
+  inferred,
+  inOneEncoding,
+  inOrder,
+  linesOf,
+  mutated,
+  read,
+  runs,
+  unlessRefused,
+} from './reading.js';
 
 const LINES = { format: 'json', framing: 'lines' };
 const VALUES = { format: 'json', framing: 'values' };
@@ -58,7 +69,7 @@ test('an array that JSON.parse takes gives its objects', async () => {
 
 test('where a damaged array is cut changes nothing', async () => {
   await fc.assert(
-    fc.asyncProperty(mutated(array, TOKENS), cuttings, async (bytes, cutting) => {
+    fc.asyncProperty(mutated(array, TOKENS).map(inOneEncoding), cuttings, async (bytes, cutting) => {
       const whole = await read(bytes, schema, { dialect: VALUES });
       expect(await read(bytes, schema, { dialect: VALUES, ...cutting })).toEqual(whole);
     }),

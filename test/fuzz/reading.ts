@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import fc from 'fast-check';
 import { asyncScheduler } from 'rxjs';
 import { expect } from 'vitest';
@@ -79,6 +80,11 @@ export function mutated(valid, tokens) {
       return Buffer.concat([bytes.subarray(0, place), added, bytes.subarray(Math.max(0, place + removed))]);
     }, Buffer.from(input)),
   );
+}
+
+/** Text that is UTF-8 or Windows-1252 throughout. In a mix, what a piece is read as depends on where it was cut. */
+export function inOneEncoding(bytes) {
+  return isUtf8(bytes) ? bytes : Buffer.from(bytes.toString('latin1').replace(/[\xc2-\xf4]/g, '\xfc'), 'latin1');
 }
 
 /** A last line of nothing but control characters, such as the zeros that a crash leaves, is no row. */

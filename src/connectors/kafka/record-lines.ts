@@ -1,10 +1,12 @@
+import { isUtf8 } from 'node:buffer';
 import { ByteWriter, viewOf } from '../../base/bytes.js';
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { CARRIED } from '../../columns/batch.js';
 import { BACKSLASH, CLOSE_OBJECT, COMMA, NEWLINE, OPEN_OBJECT, QUOTE, RETURN, SPACE } from '../../formats/constants.js';
-import { decodeText, skipMark } from '../../formats/encoding.js';
+import { toUtf8 } from '../../formats/encoding.js';
 import type { RecordCursor } from '../../formats/kafka/record.js';
 import { type Decoded, PADDING, type Piece } from '../../formats/piece.js';
+import { skipMark } from '../../formats/places.js';
 import type { AvroReader } from '../avro/values.js';
 import { carry } from './outgoing.js';
 
@@ -19,6 +21,7 @@ export type Extra = readonly [
 
 const HEADERS = '$headers.';
 const SHOWN_BYTES = 2 ** 16;
+const BINARY = new TextDecoder('windows-1252');
 
 interface Wanted {
   /** The fields that the job reads, and those of them that are times. */
@@ -97,7 +100,7 @@ export class RecordLines {
       return this.refuse(
         record.offset,
         fault,
-        this.avro || shown[0] === 0 ? shown.toString('base64') : decodeText(shown, 0, shown.length),
+        this.avro || shown[0] === 0 ? shown.toString('base64') : toUtf8(shown).toString(),
       );
     }
     if (this.extras.length > 0) this.writeExtras(record, start);
@@ -139,7 +142,7 @@ export class RecordLines {
     // Up to its closing brace.
     const end = this.ownEnds[line] ?? (withBreaks && ends[line] - 2);
     if (end === undefined) return undefined;
-    return { raw: `${decodeText(withBreaks ?? this.out.data, ends[line - 1] ?? 0, end)}}` };
+    return { raw: `${toUtf8((withBreaks ?? this.out.data).subarray(ends[line - 1] ?? 0, end))}}` };
   }
 
   private endLine(offset: number): void {
@@ -189,11 +192,16 @@ export class RecordLines {
   }
 }
 
+/** A binary key or header gets a character for each byte, so that no two merge and the values beside it stay UTF-8. */
+function textOf(bytes: Buffer): string {
+  return isUtf8(bytes) ? bytes.toString() : BINARY.decode(bytes, { stream: true });
+}
+
 function writeString(out: ByteWriter, data: Buffer, view: DataView, start: number, end: number): void {
   for (let at = start; at < end; at++) {
     const byte = data[at];
-    if (byte < SPACE || byte === QUOTE || byte === BACKSLASH)
-      return out.text(JSON.stringify(decodeText(data, start, end)));
+    if (byte < SPACE || byte === QUOTE || byte === BACKSLASH || byte > 0x7f)
+      return out.text(JSON.stringify(textOf(data.subarray(start, end))));
   }
   out.byte(QUOTE);
   out.copy(view, start, end);

@@ -4,8 +4,8 @@ import { plural } from '../../base/text.js';
 import { type Cells, CellTable, estimateRecords } from '../cells.js';
 import { ABSENT, EMPTY, LOOSE, QUOTE } from '../constants.js';
 import type { CsvDialect, CsvHeader } from '../dialect.js';
-import { skipMark } from '../encoding.js';
 import type { Piece } from '../piece.js';
+import { skipMark } from '../places.js';
 import { PlainLines } from './plain-lines.js';
 import { FieldScanner, readRecord } from './scanner.js';
 

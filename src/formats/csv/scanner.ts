@@ -3,8 +3,8 @@
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { QUOTE, RETURN, SPACE } from '../constants.js';
 import type { CsvSyntax } from '../dialect.js';
-import { skipMark } from '../encoding.js';
 import { lineEnd } from '../lines.js';
+import { skipMark } from '../places.js';
 
 const UNCLOSED = -1;
 const STRAY = -2;

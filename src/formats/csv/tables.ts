@@ -2,9 +2,10 @@
 
 import { QUOTE, SPACE } from '../constants.js';
 import type { CsvDialect, CsvHeader } from '../dialect.js';
-import { recode, skipMark } from '../encoding.js';
+import { toUtf8 } from '../encoding.js';
 import { lineEnd } from '../lines.js';
 import type { Gap } from '../piece.js';
+import { skipMark } from '../places.js';
 import { HeaderSearch, rarestEnding } from './header-search.js';
 import { annotatedHeader, FirstHeader, isAnnotation, isFluxHeader } from './later-headers.js';
 import { sampleRecords } from './sample.js';
@@ -110,7 +111,7 @@ class HeaderFinder {
   }
 
   private recordsIn(start: number, end: number): (readonly string[])[] {
-    const bytes = this.text.subarray(start, end);
-    return sampleRecords(recode(bytes)?.utf8 ?? bytes, 0, this.dialect, MAX_ANNOTATIONS).map(({ fields }) => fields);
+    const bytes = toUtf8(this.text.subarray(start, end));
+    return sampleRecords(bytes, 0, this.dialect, MAX_ANNOTATIONS).map(({ fields }) => fields);
   }
 }

@@ -15,8 +15,8 @@ import {
   SPACE,
 } from '../constants.js';
 import type { JsonDialect } from '../dialect.js';
-import { skipMark } from '../encoding.js';
 import type { Piece } from '../piece.js';
+import { skipMark } from '../places.js';
 
 export function isSpace(byte: number): boolean {
   return byte === SPACE || byte === NEWLINE || byte === RETURN || byte === 0x09;

@@ -12,7 +12,7 @@ import {
   QUOTE,
   SPACE,
 } from '../constants.js';
-import { decodeText } from '../encoding.js';
+import { toUtf8 } from '../encoding.js';
 
 /** An object or an array that a walk is in. */
 export interface Level {
@@ -124,7 +124,7 @@ export class DocumentWalk {
 
 function readName(written: string): string {
   if (/^[ -[\]-~]*$/.test(written)) return written;
-  const text = decodeText(Buffer.from(written, 'latin1'), 0, written.length);
+  const text = toUtf8(Buffer.from(written, 'latin1')).toString();
   try {
     return JSON.parse(`"${text}"`);
   } catch {

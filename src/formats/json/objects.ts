@@ -1,6 +1,5 @@
 import type { Cells, CellTable } from '../cells.js';
 import { ESCAPED, TEXT } from '../constants.js';
-import { decodeText } from '../encoding.js';
 import { BLOCK_RECORDS, CELL_BYTES, kernel, SEED } from '../kernel.js';
 
 /** Splits JSON objects in a table's text into cells. One scanner runs at a time, and ends with `finish`. */
@@ -85,6 +84,6 @@ export class ObjectScanner {
   }
 
   private stringAt(start: number, end: number): string {
-    return JSON.parse(decodeText(this.table.text.data, start, end));
+    return JSON.parse(this.table.text.data.toString('utf8', start, end));
   }
 }

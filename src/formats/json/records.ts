@@ -3,9 +3,9 @@ import { MAX_NESTING } from '../../base/limits.js';
 import { CellTable, estimateRecords } from '../cells.js';
 import { NEWLINE, OPEN_OBJECT, SPACE } from '../constants.js';
 import type { JsonDialect } from '../dialect.js';
-import { skipMark } from '../encoding.js';
 import { lineEnd } from '../lines.js';
 import type { Piece } from '../piece.js';
+import { skipMark } from '../places.js';
 import { isSpace, valueEnd, valueStarts } from './bounds.js';
 import { ObjectScanner } from './objects.js';
 
