@@ -7,6 +7,7 @@ import { checkPlain, readValue, writeValue } from '../columns/plain-data.js';
 import type { AnyRow } from '../columns/row-reader.js';
 import type { RowWriter } from '../columns/row-writer.js';
 import { type KeyProgram, type Moment, newMoment, requireClock, timeOf } from './key-program.js';
+import { putOffHold } from './timers.js';
 
 /** One key's state during one call. */
 export interface GroupState<S> {
@@ -150,7 +151,7 @@ export class GroupProgram implements KeyProgram {
   }
 
   onRows(rows: AnyRow[], out: RowWriter): void {
-    this.call(rows, false, this.hold, out);
+    this.call(rows, false, this.due, this.hold, out);
   }
 
   timerAfter(time: number): number {
@@ -161,11 +162,15 @@ export class GroupProgram implements KeyProgram {
     return this.due === at;
   }
 
-  fire(_: number, out: RowWriter): void {
+  fire(at: number, out: RowWriter): void {
     const { hold } = this;
+    this.cancel();
+    this.call([], true, at, hold, out);
+  }
+
+  cancel(): void {
     this.due = NEVER;
     this.hold = NEVER;
-    this.call([], true, hold, out);
   }
 
   /** A call changes nothing until it has succeeded. */
@@ -188,7 +193,7 @@ export class GroupProgram implements KeyProgram {
     return readValue(this.reader);
   }
 
-  private call(rows: AnyRow[], hasTimedOut: boolean, hold: number, out: RowWriter): void {
+  private call(rows: AnyRow[], hasTimedOut: boolean, timeout: number, hold: number, out: RowWriter): void {
     const { fn, moment } = this;
     const state = new CallState(this.describe(), moment, hasTimedOut);
     const before = out.length;
@@ -196,9 +201,11 @@ export class GroupProgram implements KeyProgram {
     if (this.givesOneRow) out.add(result);
     else out.addAll(result);
     if (state.changed) this.store(state.get());
+    if (state.timeout === NEVER) return this.cancel();
     // A timeout that is set again still waits to emit what it did before, unless it has moved and the call emitted.
     const holdsOn = state.timeout === this.due || out.length === before;
-    this.hold = state.timeout === NEVER ? NEVER : Math.min(holdsOn ? hold : NEVER, moment.oldest, state.timeout);
+    const taken = state.timeout > timeout ? putOffHold(hold, state.timeout, moment) : hold;
+    this.hold = Math.min(holdsOn ? taken : NEVER, moment.oldest, state.timeout);
     this.due = state.timeout;
   }
 

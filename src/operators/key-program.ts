@@ -14,7 +14,7 @@ export interface Moment {
   readonly setBack: number;
   /** As the function sees it. Null where the job has none. */
   watermark: number | null;
-  /** The event time of the call's first row, or of its timer. Infinity if it has neither. */
+  /** The event time of the call's first row, or the time at which its timer fires. Infinity if it has neither. */
   oldest: number;
   /** By the operator's clock: the time that a TTL is checked against, and the time that a new one counts from. */
   readAt: number;
@@ -45,6 +45,7 @@ export interface KeyProgram {
   timerAfter(time: number): number;
   hasTimer(at: number): boolean;
   fire(at: number, out: RowWriter): void;
+  cancel(at: number): void;
   /** Takes back a call that failed, but for its timer, which is spent. */
   undo(): void;
   /** Leaves out what has expired, and writes nothing for a key that has nothing left. */

@@ -2,7 +2,7 @@ import { ByteWriter } from '../base/bytes.js';
 import { MillraceError, messageOf } from '../base/errors.js';
 import { quoteNonFinite, stringifyExactly } from '../base/json.js';
 import { describe } from '../base/text.js';
-import { NEVER } from '../base/time.js';
+import { isoText, NEVER } from '../base/time.js';
 import { type ColumnBatch, type Field, timesOf } from '../columns/batch.js';
 import type { Groups } from '../columns/grouping.js';
 import { readKey } from '../columns/keys.js';
@@ -32,6 +32,8 @@ export interface StateFunction extends Keyed {
 
 // A key's state becomes objects for each call, which take many times its bytes.
 const MAX_KEY_STATE_BYTES = 32 * 2 ** 20;
+// Timers that keep setting one another without moving forward would never end.
+const MOST_STEPS_BACK = 100;
 
 /** One batch of any state function: calls for each key's rows, and then for the timers that are due. */
 export class StateKernel {
@@ -50,6 +52,8 @@ export class StateKernel {
   private readonly origins: Uint32Array | undefined;
   /** Where the key is one string, it is the one that the rows have too. */
   private readonly textKeyOf: ((row: number) => string) | undefined;
+  /** Whether timers fire between the calls for rows. */
+  private readonly firesInOrder: boolean;
   private slot = 0;
   private key: unknown;
   /** The time of the open key's newest row. Its record starts with that. */
@@ -67,6 +71,7 @@ export class StateKernel {
     const { clock, setBack } = context.times;
     this.moment = newMoment(options.clock, clock, options.clock === 'processing' ? setBack : 0);
     this.calls = options.ordered ? new CallOrder() : undefined;
+    this.firesInOrder = options.ordered && options.clock === 'event';
     this.origins = options.ordered ? invert(groups.targets) : undefined;
     this.program = options.program(this.moment);
   }
@@ -116,7 +121,8 @@ export class StateKernel {
   wake(slot: Slot, limit: number): void {
     const { program } = this;
     this.open(slot);
-    this.fireBefore(limit);
+    if (this.firesInOrder) this.fireInOrder(limit);
+    else this.fireBefore(limit);
     const left: number[] = [];
     for (let at = program.timerAfter(-NEVER); at < NEVER && this.context.times.draining; at = program.timerAfter(at))
       left.push(at);
@@ -145,10 +151,42 @@ export class StateKernel {
     const { order } = this.groups;
     const times = this.times as Float64Array;
     for (let from = start, to = start; from < end; from = to) {
-      while (to < end && times[order[to]] === times[order[from]]) to++;
-      if (this.options.clock === 'event') this.fireBefore(times[order[from]]);
+      const time = times[order[from]];
+      while (to < end && times[order[to]] === time) to++;
+      if (this.firesInOrder) this.fireInOrder(time);
       this.call(from, to);
+      if (this.firesInOrder) this.fireInOrder(time, time);
     }
+  }
+
+  /**
+   * A timer that is set behind the time that its key has `reached` fires at once, and at that time. If it waited for
+   * another turn, the cut into batches would decide when that is.
+   */
+  private fireInOrder(limit: number, reached = -NEVER): void {
+    const { program } = this;
+    let now = reached;
+    let last = -NEVER;
+    let stepsBack = 0;
+    for (let at = program.timerAfter(-NEVER); at < limit; at = program.timerAfter(-NEVER)) {
+      if (at > now) {
+        now = at;
+        stepsBack = 0;
+      }
+      if (at <= last && ++stepsBack > MOST_STEPS_BACK) this.giveUpTimer(at);
+      else {
+        this.call(0, 0, at, now);
+        last = at;
+      }
+    }
+  }
+
+  private giveUpTimer(at: number): void {
+    this.program.cancel(at);
+    this.rejectKey(
+      `the timer of ${this.options.step} for key ${describe(this.key)} at ${isoText(at)} was dropped: ` +
+        `${MOST_STEPS_BACK} in a row had been set for no later than the one that was firing. Set it for a later time`,
+    );
   }
 
   /** A timer that is set for no later than the one in hand waits for another turn, or this might never end. */
@@ -156,13 +194,13 @@ export class StateKernel {
     for (let at = this.program.timerAfter(-NEVER); at < limit; at = this.program.timerAfter(at)) this.call(0, 0, at);
   }
 
-  /** Calls the function for these rows of the groups, or for a timer. */
-  private call(from: number, to: number, timer?: number): void {
+  /** Calls the function for these rows of the groups, or for a timer that fires at `firesAt`. */
+  private call(from: number, to: number, timer?: number, firesAt = timer): void {
     const { program, out } = this;
     const emitted = out.length;
     const { witness } = this.context;
     const before = witness && program.describe();
-    this.setMoment(from, to, timer);
+    this.setMoment(from, to, firesAt);
     try {
       if (timer === undefined) program.onRows(this.reader.rows(this.groups.order, from, to), out);
       else program.fire(timer, out);
@@ -220,8 +258,11 @@ export class StateKernel {
     this.lineOf ??= jsonLine(rows);
     for (const row of order.subarray(from, to))
       this.context.reject({ kind: 'failed', reason, place: rows.placeOf?.(row), values: this.lineOf(row) });
-    if (to === from)
-      this.context.reject({ kind: 'failed', reason, values: stringifyExactly({ key: this.key }, quoteNonFinite) });
+    if (to === from) this.rejectKey(reason);
+  }
+
+  private rejectKey(reason: string): void {
+    this.context.reject({ kind: 'failed', reason, values: stringifyExactly({ key: this.key }, quoteNonFinite) });
   }
 
   private open(slot: Slot, key?: string): void {

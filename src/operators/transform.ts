@@ -17,6 +17,7 @@ import {
   valueState,
   variableOf,
 } from './named-state.js';
+import { putOffHold, Timers } from './timers.js';
 import { type Scope, Variable, type VariableKind } from './variable.js';
 
 export interface VariableOptions {
@@ -51,15 +52,11 @@ export class TransformProgram implements KeyProgram {
   private readonly moment: Moment;
   private key: unknown;
   private readonly variables = new Map<string, Variable>();
-  /** From each timer to the oldest event time that it may emit. */
-  private readonly timers = new Map<number, number>();
-  /** Their times, rising. */
-  private times: number[] = [];
-  /** No timer is left before this index. */
-  private first = 0;
+  private timers = new Timers();
   private readonly scope: Scope = { now: -NEVER, undo: [] };
-  /** The timers that this call has set, and the oldest hold of those that it has ended. */
+  /** The timers that this call has set, and the earliest time and oldest hold of those that it has ended. */
   private added: number[] = [];
+  private endedAt = NEVER;
   private endedHold = NEVER;
 
   constructor(processor: Processor, moment: Moment) {
@@ -70,13 +67,11 @@ export class TransformProgram implements KeyProgram {
   open(key: unknown, record: ByteReader | undefined): void {
     this.key = key;
     this.variables.clear();
-    this.timers.clear();
+    this.timers = new Timers();
     for (let left = record?.varint() ?? 0; record && left > 0; left--)
       this.timers.set(record.float64(), record.float64());
     while (record && record.at < record.end)
       this.variables.set(readValue(record) as string, Variable.read(this.scope, record));
-    this.times = [...this.timers.keys()];
-    this.first = 0;
   }
 
   seed(state: unknown): boolean {
@@ -90,25 +85,23 @@ export class TransformProgram implements KeyProgram {
   }
 
   onRows(rows: AnyRow[], out: RowWriter): void {
-    this.call(out, NEVER, (context) => this.processor.onRows(this.key, rows, context));
+    this.call(out, undefined, (context) => this.processor.onRows(this.key, rows, context));
   }
 
   timerAfter(time: number): number {
-    const { times, timers } = this;
-    while (this.first < times.length && !timers.has(times[this.first])) this.first++;
-    let index = Math.max(this.first, this.indexAfter(time));
-    while (index < times.length && !timers.has(times[index])) index++;
-    return times[index] ?? NEVER;
+    return this.timers.after(time);
   }
 
   hasTimer(at: number): boolean {
-    return this.timers.has(at);
+    return this.timers.holdOf(at) !== undefined;
   }
 
   fire(at: number, out: RowWriter): void {
-    const hold = this.timers.get(at) ?? NEVER;
+    this.call(out, at, (context) => this.processor.onTimer?.(this.key, at - this.moment.setBack, context));
+  }
+
+  cancel(at: number): void {
     this.timers.delete(at);
-    this.call(out, hold, (context) => this.processor.onTimer?.(this.key, at - this.moment.setBack, context));
   }
 
   undo(): void {
@@ -122,7 +115,7 @@ export class TransformProgram implements KeyProgram {
     [this.due, this.hold] = [NEVER, NEVER];
     if (variables.length + this.timers.size === 0) return;
     record.varint(this.timers.size);
-    for (const [at, hold] of [...this.timers].sort(([a], [b]) => a - b)) {
+    for (const [at, hold] of this.timers.sorted()) {
       record.float64(at);
       record.float64(hold);
       [this.due, this.hold] = [Math.min(this.due, at), Math.min(this.hold, hold)];
@@ -147,17 +140,20 @@ export class TransformProgram implements KeyProgram {
       if (value !== undefined) this.variables.set(name, variableOf(this.scope, value, before.get(name)));
   }
 
-  private call(out: RowWriter, firedHold: number, run: (context: StateContext) => unknown): void {
+  private call(out: RowWriter, fired: number | undefined, run: (context: StateContext) => unknown): void {
     const before = out.length;
     this.scope.now = this.moment.readAt;
     this.scope.undo.length = 0;
     this.added = [];
-    this.endedHold = firedHold;
+    this.endedAt = NEVER;
+    this.endedHold = NEVER;
+    if (fired !== undefined) this.endTimer(fired);
     out.addAll(run(this.context()) ?? []);
     // A call that ends one timer and sets another, and emits nothing, has only put off what it will emit.
     for (const at of out.length === before ? this.added : []) {
-      const hold = this.timers.get(at);
-      if (hold !== undefined) this.timers.set(at, Math.min(hold, this.endedHold));
+      const own = this.timers.holdOf(at);
+      const taken = at > this.endedAt ? putOffHold(this.endedHold, at, this.moment) : this.endedHold;
+      if (own !== undefined) this.timers.set(at, Math.min(own, taken));
     }
   }
 
@@ -192,35 +188,22 @@ export class TransformProgram implements KeyProgram {
   private setTimer(at: number): void {
     requireClock(this.moment, 'setTimer');
     if (!this.processor.onTimer) throw invalidOption('With setTimer, onTimer', undefined, 'a function');
-    if (this.timers.has(at)) return;
-    this.addTimer(at, Math.min(this.moment.oldest, at));
+    if (this.hasTimer(at)) return;
+    this.timers.set(at, Math.min(this.moment.oldest, at));
     this.added.push(at);
     this.scope.undo.push(() => this.timers.delete(at));
   }
 
   private deleteTimer(at: number): void {
-    const hold = this.timers.get(at);
+    const hold = this.timers.holdOf(at);
     if (hold === undefined) return;
-    // The time stays in `times`, where taking it out would move all the others.
+    this.endTimer(at);
+    this.scope.undo.push(() => this.timers.set(at, hold));
+  }
+
+  private endTimer(at: number): void {
+    this.endedAt = Math.min(this.endedAt, at);
+    this.endedHold = Math.min(this.endedHold, this.timers.holdOf(at) ?? NEVER);
     this.timers.delete(at);
-    this.endedHold = Math.min(this.endedHold, hold);
-    this.scope.undo.push(() => this.addTimer(at, hold));
-  }
-
-  private addTimer(at: number, hold: number): void {
-    this.timers.set(at, hold);
-    const index = this.indexAfter(at);
-    this.times.splice(index, 0, at);
-    this.first = Math.min(this.first, index);
-  }
-
-  private indexAfter(time: number): number {
-    let [low, high] = [0, this.times.length];
-    while (low < high) {
-      const middle = (low + high) >>> 1;
-      if (this.times[middle] <= time) low = middle + 1;
-      else high = middle;
-    }
-    return low;
   }
 }

@@ -1,4 +1,5 @@
 import { ByteReader, ByteWriter } from '../base/bytes.js';
+import { MinHeap } from '../base/min-heap.js';
 import { NEVER } from '../base/time.js';
 import { readValue, writeValue } from '../columns/plain-data.js';
 
@@ -42,6 +43,8 @@ export class Variable {
   private readonly scope: Scope;
   private packed: Buffer | undefined;
   private unpacked = new Map<Key, Entry>();
+  /** The keys of `unpacked` by expiry, from the time that the first has expired. */
+  private expiries: MinHeap<Key> | undefined;
   private appended = 0;
 
   constructor(scope: Scope, kind: VariableKind, expires = NEVER, packed?: Buffer) {
@@ -65,15 +68,18 @@ export class Variable {
     return this.packed && this.scope.now < this.expires ? false : this.live().size === 0;
   }
 
-  /** Only here are expired entries looked for, so that a lookup or a write never costs a pass over all. */
+  /** Only here are expired entries taken out. */
   live(): ReadonlyMap<Key, Entry> {
     const entries = this.entries();
-    if (this.scope.now < this.expires) return entries;
-    this.expires = NEVER;
-    for (const [key, { expires }] of entries) {
-      if (expires <= this.scope.now) entries.delete(key);
-      else this.expires = Math.min(this.expires, expires);
+    const { now } = this.scope;
+    if (now < this.expires) return entries;
+    const expiries = this.expiries ?? this.indexExpiries();
+    while (expiries.earliest <= now && expiries.earliest < NEVER) {
+      const key = expiries.pop();
+      // It may have been written again since.
+      if ((entries.get(key)?.expires ?? NEVER) <= now) entries.delete(key);
     }
+    this.expires = expiries.earliest;
     return entries;
   }
 
@@ -93,9 +99,10 @@ export class Variable {
   }
 
   clear(kind = this.kind): void {
-    const before = { unpacked: this.entries(), kind: this.kind, expires: this.expires };
+    const before = { unpacked: this.entries(), kind: this.kind, expires: this.expires, expiries: undefined };
     this.scope.undo.push(() => Object.assign(this, before));
     this.unpacked = new Map();
+    this.expiries = undefined;
     this.kind = kind;
   }
 
@@ -122,13 +129,21 @@ export class Variable {
     const set = (to: Entry | undefined): void => {
       if (to) entries.set(key, to);
       else entries.delete(key);
-      this.expires = Math.min(this.expires, to?.expires ?? NEVER);
+      if (!to || to.expires === NEVER) return;
+      this.expires = Math.min(this.expires, to.expires);
+      this.expiries?.push(to.expires, key);
     };
     const before = entries.get(key);
     this.scope.undo.push(() => set(before));
     // A key that has expired comes back at the end, whether or not it was already taken out.
     if (before && before.expires <= this.scope.now) entries.delete(key);
     set(entry);
+  }
+
+  private indexExpiries(): MinHeap<Key> {
+    this.expiries = new MinHeap();
+    for (const [key, { expires }] of this.unpacked) if (expires < NEVER) this.expiries.push(expires, key);
+    return this.expiries;
   }
 
   private entries(): Map<Key, Entry> {
