@@ -20,14 +20,17 @@ export interface Inference {
   readonly time: TimestampOptions;
   /** Whether to find the time column by its name. */
   readonly guessTime?: boolean;
-  /** Whether rows keep their order in the source, though they have a time. */
-  readonly keepsOrder?: boolean;
   /** Whether value columns must be numbers. */
   readonly numericValues?: boolean;
 }
 
-export type InputSchema =
-  { readonly columns: readonly ColumnSpec[]; readonly key: readonly string[]; readonly time?: string } | Inference;
+export type InputSchema = (
+  | { readonly columns: readonly ColumnSpec[]; readonly key: readonly string[]; readonly time?: string }
+  | Inference
+) & {
+  /** Whether rows keep their order in the source, though they have a time. */
+  readonly keepsOrder?: boolean;
+};
 
 /** The columns of the input, with the roles resolved to their real names. Fields are only ever added. */
 export interface Shape {

@@ -234,7 +234,8 @@ export class Script {
     const trigger = origin.trigger ?? (relation.waits ? 'drain' : 'availableNow');
     const flow = {
       source: origin.source,
-      schema: { columns: origin.specs, key: [], time: timeOf(relation) },
+      // Unless a step waits for the watermark, rows arrive in the order of the input, as they do in Flink.
+      schema: { columns: origin.specs, key: [], time: timeOf(relation), keepsOrder: relation.waits !== 'watermark' },
       operatorsFor: () => operators,
     };
     this.runs.push({

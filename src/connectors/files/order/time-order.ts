@@ -66,7 +66,8 @@ export class TimeOrder {
   /** The event-time column, if it is one of the source. */
   get time(): string | undefined {
     const { schema } = this.context;
-    if (!('columns' in schema)) return schema.keepsOrder ? undefined : this.batcher.learner.shape?.roles.time[0];
+    if (schema.keepsOrder) return undefined;
+    if (!('columns' in schema)) return this.batcher.learner.shape?.roles.time[0];
     return schema.columns.find(({ name, type }) => name === schema.time && type === 'timestamp')?.name;
   }
 
