@@ -1,4 +1,5 @@
 import { bufferOf } from '../base/bytes.js';
+import type { Json } from '../base/json.js';
 import { unknownColumn } from '../base/names.js';
 
 export const FIELD_TYPES = ['string', 'json', 'boolean', 'int', 'bigint', 'double', 'timestamp'] as const;
@@ -35,10 +36,16 @@ export type TextColumn = Values<'text', Uint32Array> & {
 export type NumberColumn = Values<'f64', Float64Array>;
 export type Column = NumberColumn | Values<'i64', BigInt64Array> | Values<'bool', Uint8Array> | TextColumn;
 
+/** What a Kafka record has beside its value, as a rejected row shows it. */
+export type Envelope = { readonly key: Json; readonly timestamp: string | null; readonly headers: Json };
+
 /** Where a row came from. `line` counts from 1: lines of a text file, rows of a Parquet file, items of an observable. */
 export interface Place {
   readonly source: string;
+  /** NaN where only the source is known. */
   readonly line: number;
+  /** Gives the record at a line of this source, during the batch that has read it. */
+  readonly envelopeAt?: (line: number) => Envelope | undefined;
 }
 
 /** Immutable. Batches may share buffers. */
@@ -74,7 +81,7 @@ export function compareEntries(data: Uint8Array, ends: Uint32Array, a: number, b
 }
 
 export function placeText(place: Place): string {
-  return `${place.source}:${place.line}`;
+  return Number.isNaN(place.line) ? place.source : `${place.source}:${place.line}`;
 }
 
 /** A column of nulls, ready to be filled. */

@@ -103,7 +103,11 @@ export interface Decoded {
   /** The bytes and the lines before each record, and last those of the whole piece. */
   readonly starts: Uint32Array;
   readonly lines: Uint32Array;
-  readonly rejects: readonly (RecordNote & { readonly raw: string; readonly startError?: StartError })[];
+  readonly rejects: readonly (RecordNote & {
+    readonly raw: string;
+    readonly startError?: StartError;
+    readonly isGap?: boolean;
+  })[];
   /** By topic. */
   readonly warnings: ReadonlyMap<string, RecordNote>;
   /** By column name and record: how much later a local time is if it belongs to the second run of a repeated hour. */

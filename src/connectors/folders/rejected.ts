@@ -9,8 +9,11 @@ type Receipt = { readonly files: readonly StagedFile[] };
 
 /** Joined by hand, at half the cost of stringifying an object: an input that overlaps rejects most of its rows. */
 export function rejectLine({ kind, reason, place, raw, values }: Reject): string {
-  const position = place ? `{"source":${JSON.stringify(place.source)},"line":${place.line}}` : 'null';
+  const position =
+    place && !Number.isNaN(place.line) ? `{"source":${JSON.stringify(place.source)},"line":${place.line}}` : 'null';
   let line = `{"kind":"${kind}","reason":${JSON.stringify(reason)},"position":${position}`;
+  const envelope = kind === 'gap' ? undefined : place?.envelopeAt?.(place.line);
+  if (envelope) line += `,${JSON.stringify(envelope).slice(1, -1)}`;
   if (raw !== undefined) line += `,"raw":${JSON.stringify(raw)}`;
   if (values !== undefined) line += `,"values":${values}`;
   return `${line}}`;

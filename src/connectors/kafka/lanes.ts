@@ -56,10 +56,10 @@ export class Lane {
     this.reading = reading;
     this.lines = this.newLines();
     this.cutAt = stretch.from;
-    if (notice !== undefined) this.lines.refuse(stretch.from, notice);
+    if (notice !== undefined) this.lines.addGap(stretch.from, notice);
     this.records = new PartitionRecords(reading.topic, stretch, fetchBytes, (gap) => {
       const reason = reading.onGap(gap);
-      if (reason !== undefined) this.lines.refuse(gap.from, reason);
+      if (reason !== undefined) this.lines.addGap(gap.from, reason);
     });
   }
 
@@ -119,6 +119,7 @@ export class Lane {
       size: piece.size,
       partition,
       tombstones: lines.tombstones,
+      envelopeAt: (offset) => lines.envelopes.at(offset),
       decode: (plan, section) => {
         const result = piece.decode(plan, section).then((decoded) => {
           if (reading.newestOf) reading.reached[partition] = Math.max(this.reached, reading.newestOf(decoded, plan));

@@ -8,6 +8,7 @@ import type { RecordCursor } from '../../formats/kafka/record.js';
 import { type Decoded, PADDING, type Piece } from '../../formats/piece.js';
 import { skipMark } from '../../formats/places.js';
 import type { AvroReader } from '../avro/values.js';
+import { Envelopes } from './envelopes.js';
 import { carry } from './outgoing.js';
 
 // Stands for the record's key, which is copied where it lies: it is in every record of most topics.
@@ -22,6 +23,8 @@ export type Extra = readonly [
 const HEADERS = '$headers.';
 const SHOWN_BYTES = 2 ** 16;
 const BINARY = new TextDecoder('windows-1252');
+
+type Refusal = Pick<Decoded['rejects'][number], 'message' | 'raw' | 'isGap'>;
 
 interface Wanted {
   /** The fields that the job reads, and those of them that are times. */
@@ -55,6 +58,7 @@ export function extrasOf({ fields, times, key, carries }: Wanted): Extra[] {
 /** Records as JSON Lines, one line each, so that they go through the decoders that files do. */
 export class RecordLines {
   readonly tombstones: number[] = [];
+  readonly envelopes = new Envelopes();
   private readonly partition: number;
   private readonly extras: readonly Extra[];
   private readonly avro: AvroReader | undefined;
@@ -64,7 +68,7 @@ export class RecordLines {
   private readonly ends: number[] = [];
   /** Where the value's own text ends, in lines that have extras. */
   private readonly ownEnds: number[] = [];
-  private readonly refusals = new Map<number, { readonly message: string; readonly raw: string }>();
+  private readonly refusals = new Map<number, Refusal>();
   /** The text with its values' own line breaks, if they have any. */
   private withBreaks: Buffer | undefined;
 
@@ -89,6 +93,7 @@ export class RecordLines {
   add(record: RecordCursor): void {
     const { out } = this;
     if (record.valueLength < 0) return void this.tombstones.push(record.offset);
+    this.envelopes.add(record);
     const start = out.length;
     const fault = this.writeValue(record);
     if (fault !== undefined) {
@@ -97,21 +102,16 @@ export class RecordLines {
         0,
         record.valueLength > MAX_RECORD_BYTES ? SHOWN_BYTES : undefined,
       );
-      return this.refuse(
-        record.offset,
-        fault,
-        this.avro || shown[0] === 0 ? shown.toString('base64') : toUtf8(shown).toString(),
-      );
+      const raw = this.avro || shown[0] === 0 ? shown.toString('base64') : toUtf8(shown).toString();
+      return this.refuse(record.offset, { message: fault, raw });
     }
     if (this.extras.length > 0) this.writeExtras(record, start);
     this.endLine(record.offset);
   }
 
-  /** Adds a line that the decoder will reject. */
-  refuse(offset: number, message: string, raw = ''): void {
-    this.refusals.set(this.count, { message, raw });
-    this.out.text('0');
-    this.endLine(offset);
+  /** Adds a line that stands for records that are gone. */
+  addGap(offset: number, message: string): void {
+    this.refuse(offset, { message, raw: '', isGap: true });
   }
 
   finish(): Piece {
@@ -134,6 +134,13 @@ export class RecordLines {
       lines[line] = (first + line < offsets.length ? offsets[first + line] : to) - (offsets[first] ?? to);
     const rejects = decoded.rejects.map((reject) => ({ ...reject, ...this.asReceived(first + reject.record) }));
     return { ...decoded, lines, rejects };
+  }
+
+  /** Adds a line that the decoder will reject. */
+  private refuse(offset: number, refusal: Refusal): void {
+    this.refusals.set(this.count, refusal);
+    this.out.text('0');
+    this.endLine(offset);
   }
 
   private asReceived(line: number): { readonly raw?: string } | undefined {

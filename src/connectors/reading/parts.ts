@@ -51,18 +51,21 @@ export function takeRecords<C extends Chunk>(
   const from = item.taken;
   const refused = new Set<number>();
   for (; decoded.rejects[item.rejectsTaken]?.record < to; item.rejectsTaken++) {
-    const { record, message, raw, startError } = decoded.rejects[item.rejectsTaken];
-    rejects.push({ kind: 'unreadable', reason: message, place: placeOf(item, decoded, record), raw, startError });
+    const { record, message, raw, startError, isGap } = decoded.rejects[item.rejectsTaken];
+    const place = placeOf(item, decoded, record);
+    rejects.push(
+      isGap ? { kind: 'gap', reason: message, place } : { kind: 'unreadable', reason: message, place, raw, startError },
+    );
     refused.add(record - from);
   }
   item.taken = to;
   return refused.size > 0 ? rowsWhere(to - from, (row) => !refused.has(row)) : undefined;
 }
 
-export function placesOf(source: string, line: number, lines: Uint32Array): (record: number) => Place {
-  return (record) => ({ source, line: line + lines[record] + 1 });
+export function placesOf({ source, envelopeAt }: Chunk, line: number, lines: Uint32Array): (record: number) => Place {
+  return (record) => ({ source, line: line + lines[record] + 1, envelopeAt });
 }
 
 export function placeOf(item: Decoding<Chunk>, decoded: Decoded, record: number): Place {
-  return placesOf(item.chunk.source, item.line ?? 0, decoded.lines)(record);
+  return placesOf(item.chunk, item.line ?? 0, decoded.lines)(record);
 }

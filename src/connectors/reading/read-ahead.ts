@@ -1,5 +1,6 @@
 import { availableParallelism } from 'node:os';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { Place } from '../../columns/batch.js';
 import { canHelpDecode, helpDecode } from '../../formats/decode-pool.js';
 import type { Decoded, Plan, Section } from '../../formats/piece.js';
 import type { RepeatedHour } from '../../formats/repeated-hour.js';
@@ -16,6 +17,7 @@ export interface Chunk {
   readonly weight?: number;
   /** For one that is read a second time: where its keys stood in a repeated hour at the first. */
   readonly repeatedHour?: RepeatedHour;
+  readonly envelopeAt?: Place['envelopeAt'];
   /** Only a chunk that gives a partial result is asked for a section. */
   decode(plan: Plan, section?: Section): Promise<Decoded>;
   /** It will not be decoded again. */

@@ -30,7 +30,7 @@ export function toRowPart<C extends Chunk>(
   const kept = takeRecords(taking, rejects);
   for (const [topic, { record, message }] of from === 0 ? decoded.warnings : [])
     warn(topic, `${placeText(placeOf(item, decoded, record))}: ${message}`);
-  const all = { ...learner.toBatch(decoded, chunk.source), placeOf: placesOf(chunk.source, part.line, decoded.lines) };
+  const all = { ...learner.toBatch(decoded, chunk.source), placeOf: placesOf(chunk, part.line, decoded.lines) };
   const rows = kept ? takeRows(sliceRows(all, from, to), kept) : sliceRows(all, from, to);
   let passages: Passages | undefined;
   for (const [column, byRecord] of decoded.repeats) {

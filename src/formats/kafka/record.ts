@@ -70,18 +70,20 @@ export class RecordCursor {
 
   /** The last of that name, as Java's `lastHeader` gives it. */
   header(name: Buffer): Buffer | null {
-    let found: Buffer | null = null;
-    const field = (): Buffer | null => {
-      const length = this.varint();
-      this.at += Math.max(0, length);
-      return length < 0 ? null : this.data.subarray(this.at - length, this.at);
-    };
+    return this.headers().findLast(([own]) => own?.equals(name))?.[1] ?? null;
+  }
+
+  headers(): [name: Buffer | null, value: Buffer | null][] {
+    const all: [Buffer | null, Buffer | null][] = [];
     this.at = this.headersStart;
-    for (let left = this.varint(); left > 0 && this.at < this.end; left--) {
-      const [own, value] = [field(), field()];
-      if (own?.equals(name)) found = value;
-    }
-    return found;
+    for (let left = this.varint(); left > 0 && this.at < this.end; left--) all.push([this.field(), this.field()]);
+    return all;
+  }
+
+  private field(): Buffer | null {
+    const length = this.varint();
+    this.at += Math.max(0, length);
+    return length < 0 ? null : this.data.subarray(this.at - length, this.at);
   }
 
   private varint(): number {

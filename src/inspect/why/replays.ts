@@ -37,10 +37,7 @@ export class Replays {
     const { reader } = this.open;
     const batch = plan.ranges.length > 0 ? sliceOf(await reader.replay(plan), plan.slice) : undefined;
     const shape = reader.shape as Shape;
-    // A source that skips what is missing says so in a rejected row without text.
-    const gap = batch?.rejects.find(
-      ({ raw, values, reason }) => !raw && !values && /were gone|was told to/.test(reason),
-    );
+    const gap = batch?.rejects.find(({ kind }) => kind === 'gap');
     if (gap) throw new MillraceError('INPUT_GONE', `${gap.place?.source}: ${gap.reason}`);
     return { rows: batch?.rows ?? emptyBatch(shape.fields), rejects: batch?.rejects ?? [], shape };
   }
