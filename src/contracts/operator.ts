@@ -129,6 +129,8 @@ export interface OperatorContext {
   readonly witness?: Witness;
   /** Of a running query: aborted when it is told to stop. */
   readonly stopping?: AbortSignal;
+  /** Whether a later operator makes a watermark that goes by the partition of each row. */
+  readonly needsPartitions?: boolean;
   /** In a group: whether an encoded key is this task's. */
   readonly owns?: (key: Uint8Array) => boolean;
   reject(row: Reject): void;

@@ -124,13 +124,16 @@ export class Pipeline {
       },
     };
     let growth = 1;
+    let needsPartitions = plan.partitions !== undefined && this.watermarkRule !== undefined;
     for (const [operator, times] of this.timed(plan)) {
       const own = this.state.of(operator.state);
       const given = outcome.rows.length;
       let made = given;
+      if (operator.watermark) needsPartitions = false;
       outcome.rows = await operator.run(outcome.rows, {
         ...shared,
         times,
+        needsPartitions,
         store: own.store,
         storedVersion: own.version,
         countEntries: (entries) => {

@@ -104,9 +104,9 @@ function partitionsAfter(before: Partitions, plan: BatchPlan, seen: SeenTimes): 
   const { partitions = {}, ranges } = plan;
   const clock = steadyTime(plan);
   const { newest, oldestUnplaced } = newestBySource(seen);
-  // Rows that a function has made may be of any partition that was read. In a backlog, only the oldest is sure to be reached.
-  const unplaced = Object.values(partitions).includes(true) ? oldestUnplaced : newest.get(undefined);
   const wereRead = new Set(ranges.flatMap(({ split, from, to }) => (from === to ? [] : [split])));
+  // Rows that a stateful step has made may be of any partition that was read. Of several, only the oldest is sure to be reached.
+  const unplaced = wereRead.size > 1 ? oldestUnplaced : newest.get(undefined);
   const after = Object.entries(partitions).map(([split, hasMore]): [string, PartitionTime] => {
     const [known, activeAt] = before[split] ?? [null, null];
     const own = newest.get(split) ?? (wereRead.has(split) ? unplaced : undefined);

@@ -2,11 +2,12 @@ import { messageOf } from '../base/errors.js';
 import { quote } from '../base/text.js';
 import { awaitUser } from '../base/user-calls.js';
 import { type ColumnBatch, columnNamed, emptyBatch, type Field, namesOf } from '../columns/batch.js';
-import { flaggedRows, rowsWhere, takeRows } from '../columns/reshape.js';
+import { concatBatches, flaggedRows, rowsWhere, takeRows } from '../columns/reshape.js';
 import { type AnyRow, RowReader, toRows } from '../columns/row-reader.js';
 import { RowWriter, wrongResult } from '../columns/row-writer.js';
 import type { Operator, OperatorContext } from '../contracts/operator.js';
 import { functionFailed, type OnError } from './failure.js';
+import { splitByPartition, withPartitionOf } from './partitions.js';
 import { rowRejecter } from './rejects.js';
 
 /** A user's function of one row, and what becomes of a row for which it throws or returns what does not fit. */
@@ -110,16 +111,22 @@ export function select(fields: readonly Field[]): Operator {
 }
 
 export function mapBatch(fields: readonly Field[], transform: (rows: AnyRow[]) => unknown): Operator {
+  async function call(input: ColumnBatch, { batchId, stopping }: OperatorContext): Promise<ColumnBatch> {
+    try {
+      const out = new RowWriter(fields);
+      out.addAll(await awaitUser(stopping, () => transform(toRows(input))));
+      return out.finish();
+    } catch (error) {
+      throw functionFailed(error, { step: 'mapBatch', batchId, place: input.placeOf?.(0) });
+    }
+  }
   return {
-    async run(input, { batchId, stopping }) {
+    async run(input, context) {
       if (input.length === 0) return emptyBatch(fields);
-      try {
-        const out = new RowWriter(fields);
-        out.addAll(await awaitUser(stopping, () => transform(toRows(input))));
-        return out.finish();
-      } catch (error) {
-        throw functionFailed(error, { step: 'mapBatch', batchId, place: input.placeOf?.(0) });
-      }
+      if (!context.needsPartitions) return call(input, context);
+      const parts: ColumnBatch[] = [];
+      for (const part of splitByPartition(input)) parts.push(withPartitionOf(part, await call(part, context)));
+      return parts.length === 1 ? parts[0] : concatBatches(fields, parts);
     },
   };
 }

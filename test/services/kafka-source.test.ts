@@ -5,7 +5,7 @@ import { asyncScheduler } from 'rxjs';
 import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
 import { Topic } from '../../src/connectors/kafka/topic.js';
 import { Transient } from '../../src/connectors/patience.js';
-import { allText, scratch } from '../support/folders.js';
+import { allText, readLines, scratch } from '../support/folders.js';
 import { failure, finish, nowhere, start } from '../support/jobs.js';
 import { counted, numbers, numbersOf, reader, record, records } from '../support/kafka.js';
 import { describeWith, javaTool, kafka, newTopic, startSchemaRegistry, uniqueName } from '../support/services.js';
@@ -126,6 +126,26 @@ describeWith('kafka', "records of Java's producer", () => {
 });
 
 describeWith('kafka', 'a rejected value', () => {
+  test("has its record's key, time and headers, whichever step rejects it", async () => {
+    const [topic, at] = [await newTopic(), scratch()];
+    await send(topic, [
+      { key: 'a', value: 'broken', timestamp: 5, headers: { trace: 'é' } },
+      { key: 'b', value: null },
+      record(1, { key: 'c' }),
+      record(2, { timestamp: 1_700_000_000_123 }),
+    ]);
+    const stream = readStream(source(topic), counted).filter(({ n }) => n < 2 || expect.unreachable(), {
+      onError: 'reject',
+    });
+    await finish(
+      stream.writeStream(nowhere, { trigger: 'availableNow', checkpoint: at('c'), rejected: at('rejected') }),
+    );
+    expect(readLines(at('rejected'))).toMatchObject([
+      { kind: 'unreadable', raw: 'broken', key: 'a', timestamp: '1970-01-01T00:00:00.005Z', headers: { trace: 'é' } },
+      { kind: 'failed', values: { n: 2 }, key: null, timestamp: '2023-11-14T22:13:20.123Z', headers: {} },
+    ]);
+  });
+
   test.each([{}, { keyColumn: 'id' }])('keeps its line breaks, with the options %j', async (options) => {
     const topic = await newTopic();
     const values = ['{\n"n":0}', '{\r\n"n":\n"x"\n}', '{"n":\n1}', '{"n":\r"y"\n}'];
@@ -337,7 +357,9 @@ describeWith('kafka', 'positions', () => {
     );
     const run = await read({ skipMissing: true });
     expect(numbersOf(run)).toEqual([8, 9]);
-    expect(run.rejected).toMatchObject([{ reason: expect.stringContaining('offsets 3 to 7') }]);
+    expect(run.rejected).toEqual([
+      { kind: 'gap', reason: expect.stringContaining('offsets 3 to 7'), position: expect.anything() },
+    ]);
   });
 
   test.each([1, 5, 9])('a topic of 5 records that is made again with %d stops the query', async (count) => {
@@ -372,6 +394,21 @@ describeWith('kafka', 'the watermark', () => {
     const run = await finish(inOrder(topic, {}, { trigger: 'drain', batchRows: 100 }));
     expect(numbersOf(run)).toEqual(numbers(1, 3001));
     expect(Math.max(...run.progress.map(({ heldRows }) => heldRows))).toBeLessThan(500);
+  });
+
+  test.each([
+    ['mapBatch', (stream) => stream.mapBatch((rows) => rows.map((row) => ({ ...row })).reverse()), [100, 200]],
+    ['a state function', (stream) => stream.groupByKey('n').flatMapGroupsWithState((_, rows) => rows), []],
+  ])('does not follow the fastest partition after %s', async (_, step, released) => {
+    const topic = await newTopic({ partitions: 2 });
+    const job = step(readStream(source(topic), timed))
+      .withWatermark('ts', 10)
+      .deduplicate({ key: 'n', within: 1 })
+      .writeStream(nowhere, { checkpoint: scratch()(), trigger: 'availableNow' });
+    await send(topic, [at(100, 1), at(300, 1), at(200, 0), at(5000, 0)]);
+    expect(numbersOf(await finish(job))).toEqual(released);
+    await send(topic, [at(400, 1), at(500, 1)]);
+    expect(numbersOf(await finish(job))).toEqual([100, 200, 300, 400].slice(released.length));
   });
 
   test('names a partition that has held it back for long', async () => {
