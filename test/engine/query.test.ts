@@ -3,7 +3,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { foreachBatch, fromFiles, readStream, t, toJsonLines, tumbling } from 'millrace';
 import { expect, test } from 'vitest';
 import { allFiles, append, jsonLines, readLines, save, scratch } from '../support/folders.js';
-import { failure, finish, start } from '../support/jobs.js';
+import { failure, finish, nowhere, start } from '../support/jobs.js';
+import { lastOf } from '../support/running.js';
 
 const numbers = (...all) => jsonLines(all.map((n) => ({ n })));
 const jobOf = (at, options, sink = toJsonLines(at('out'))) =>
@@ -93,4 +94,24 @@ test('a run that ends with open windows says so, and names the drain', async () 
     .aggregate({});
   const { warnings } = await finish(windows.writeStream(toJsonLines(at('out')), { trigger: 'availableNow' }));
   expect(warnings).toEqual([expect.stringMatching(/1 open window.*drain/)]);
+});
+
+test.each([
+  ['foreachBatch', {}],
+  ['foreachBatch', { ui: 0 }],
+  ['mapBatch', {}],
+])('stop() inside %s ends the query after that batch, with the options %j', async (step, options) => {
+  const at = scratch({ in: numbers(1, 2, 3) });
+  const seen = [];
+  const stopping = async (rows) => {
+    await (await started).stop();
+    seen.push(...rows);
+    return rows;
+  };
+  const stream = readStream(fromFiles(at('in')), { n: t.int() });
+  const [steps, sink] = step === 'mapBatch' ? [stream.mapBatch(stopping), nowhere] : [stream, foreachBatch(stopping)];
+  const job = steps.writeStream(sink, { checkpoint: at('c'), batchRows: 1, ...options });
+  const started = job.start();
+  await (await started).awaitTermination();
+  expect([seen, lastOf(at('c'), 'commits')]).toEqual([[{ n: 1 }], 0]);
 });

@@ -1,4 +1,4 @@
-import { rmSync } from 'node:fs';
+import { mkdirSync, rmSync } from 'node:fs';
 import { foreachBatch, fromFiles, fromObservable, readStream, t, toJsonLines } from 'millrace';
 import { EMPTY, from } from 'rxjs';
 import { expect, test } from 'vitest';
@@ -86,6 +86,7 @@ test('an owner whose batch was planned again stops before it hands that batch on
   const sink = foreachBatch((rows) => seen.push(rows.length));
   const options = { checkpoint: at('c'), most: 10 };
   // With no lock, the checkpoint has two owners, as one on S3 can.
+  mkdirSync(at('c'));
   const disk = { ...realEnvironment.disk, lock: async () => ({ release: async () => undefined }) };
   const overtaken = readStream(fromFiles(at('in')), { n: t.int() })
     .mapBatch(async (rows) => {

@@ -15,11 +15,9 @@ const jobOf = (at, steps, options = {}, sourceOptions = {}) =>
   });
 const sorted = (rows) => rows.map(({ ts, usr, tmp }) => `${new Date(ts).getTime()} ${usr} ${tmp}`).sort();
 
-function model(batches) {
+function model(rows) {
   const last = new Map();
-  return batches.flatMap((batch) =>
-    batch.toSorted((a, b) => a.ts - b.ts).filter(({ usr, tmp }) => last.get(usr) !== tmp && last.set(usr, tmp)),
-  );
+  return rows.toSorted((a, b) => a.ts - b.ts).filter(({ usr, tmp }) => last.get(usr) !== tmp && last.set(usr, tmp));
 }
 
 test.each([changesByHand, changesBuiltIn])(
@@ -40,10 +38,7 @@ test.each([changesByHand, changesBuiltIn])(
             batches = progress.length;
           }
           expect(readLines(cut('out'))).toEqual(readLines(whole('out')));
-          const batches = Array.from({ length: Math.ceil(rows.length / batchRows) }, (_, i) =>
-            rows.slice(i * batchRows, (i + 1) * batchRows),
-          );
-          expect(sorted(readLines(cut('out')))).toEqual(sorted(model(batches)));
+          expect(sorted(readLines(cut('out')))).toEqual(sorted(model(rows)));
         },
       ),
       { numRuns: effort(8, 100) },
@@ -88,7 +83,7 @@ test('a failure at any step of a batch loses and doubles nothing', async () => {
     failed = error !== undefined;
     if (failed) expect(error).toMatchObject(failure('IO_FAILED', 'Free some disk space'));
     await finish(job);
-    expect(sorted(readLines(at('out')))).toEqual(sorted(model(batches)));
+    expect(sorted(readLines(at('out')))).toEqual(sorted(model(batches.flat())));
     expect(readLines(at('out_rejected'))).toHaveLength(1);
     expect(allFiles(at()).filter((name) => name.endsWith('.tmp'))).toEqual([]);
   }

@@ -89,7 +89,7 @@ function endingWith<Out>(
       return query.heldRows;
     },
     processAllAvailable: () => query.processAllAvailable(),
-    awaitTermination: () => query.awaitTermination().finally(() => untilStopped(ended)),
-    stop: () => query.stop().finally(() => ended),
+    awaitTermination: () => query.awaitTermination().finally(() => ended),
+    stop: () => query.stop().finally(() => untilStopped(ended)),
   };
 }

@@ -34,6 +34,11 @@ grouped
   .select('n');
 stream.groupByKey('usr', 'id').flatMapGroupsWithState(([usr, id], rows) => (usr.length + Number(id + 1n) ? rows : []));
 
+stream.map((row) => row, { onError: 'reject' }).select('usr');
+stream.flatMap((row) => [{ n: row.ts }], { n: t.int() }, { onError: 'reject' }).select('n');
+
+// @ts-expect-error An unknown choice.
+stream.map((row) => row, { onError: 'skip' });
 // @ts-expect-error A wrong column name.
 stream.groupByKey('user');
 // @ts-expect-error A wrong column name.
