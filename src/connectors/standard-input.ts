@@ -2,6 +2,7 @@ import { Readable } from 'node:stream';
 import type { SchedulerLike } from 'rxjs';
 import { MAX_RECORD_BYTES } from '../base/limits.js';
 import type { Shape, Source, SourceBatch, SourceContext, SourcePlan, SourceReader } from '../contracts/source.js';
+import { looksLikePoints } from '../formats/influx/records.js';
 import { type FormatOptions, type Hints, sniffText, type TextLayout } from '../formats/sniff.js';
 import { type ByteStream, fill, rewound, STALLED, streamOf, unpack } from './reading/byte-stream.js';
 import { Feed, type FeedChunk } from './reading/feed.js';
@@ -73,7 +74,8 @@ async function readHead(stream: ByteStream): Promise<{ head: Buffer; last: numbe
     // One line could be a title, and shows little of how the rest is written.
     const isEnough =
       last === STALLED
-        ? /^[^\w{]*\{[^\n]*\n|\n[^\n]*\n/.test(head.toString('latin1'))
+        ? /^[^\w{]*\{[^\n]*\n|\n[^\n]*\n/.test(head.toString('latin1')) ||
+          looksLikePoints(head.subarray(0, head.lastIndexOf(0x0a) + 1))
         : last === 0 || showsLayout(head);
     if (isEnough) return { head, last };
     if (length === buffer.length) buffer = Buffer.concat([buffer], 8 * length);

@@ -36,4 +36,4 @@ export type CsvDialect = CsvSyntax &
     readonly marks: readonly (DecimalMark | null)[];
   };
 
-export type Dialect = JsonDialect | CsvDialect;
+export type Dialect = JsonDialect | CsvDialect | { readonly format: 'influx' };

@@ -8,6 +8,7 @@ import { cutCsv } from './csv/scanner.js';
 import type { TableTraits } from './decode.js';
 import type { Dialect } from './dialect.js';
 import { toUtf8 } from './encoding.js';
+import { splitPoints } from './influx/records.js';
 import { cutValues } from './json/bounds.js';
 import { splitJson } from './json/records.js';
 import { lineEnd } from './lines.js';
@@ -29,7 +30,8 @@ export function newlineOf(dialect: Dialect): number {
 /** The length of the whole records at the start of the data. */
 export function cutRecords(data: Buffer, length: number, dialect: Dialect): number {
   if (dialect.format === 'csv') return cutCsv(data, length, dialect);
-  return dialect.framing === 'values' ? cutValues(data, length) : data.subarray(0, length).lastIndexOf(NEWLINE) + 1;
+  if (dialect.format === 'json' && dialect.framing === 'values') return cutValues(data, length);
+  return data.subarray(0, length).lastIndexOf(NEWLINE) + 1;
 }
 
 /** Splits a piece into untyped cells, keeping the fields that are `wanted`. Cells are always valid UTF-8. */
@@ -72,6 +74,7 @@ function splitTable(piece: Piece, wanted: (name: string) => boolean): CellTable 
   const { dialect, skippedLines } = piece;
   if (skippedLines !== undefined) return rejectTooLong(piece, skippedLines);
   const lead = (table: CellTable): number => (piece.torn ? rejectTornEnd(piece, table) : 0);
+  if (dialect.format === 'influx') return splitPoints(piece, wanted, lead);
   return dialect.format === 'csv' ? splitCsv(piece, dialect, wanted, lead) : splitJson(piece, dialect, wanted, lead);
 }
 

@@ -4,12 +4,13 @@ import { NEWLINE, RETURN } from './constants.js';
 import { sniffCsv } from './csv/sniff.js';
 import type { DecimalMark, Dialect, JsonDialect } from './dialect.js';
 import { toUtf8 } from './encoding.js';
+import { looksLikePoints } from './influx/records.js';
 import { valueEnd } from './json/bounds.js';
 import { kernel } from './kernel.js';
 import { lineEnd } from './lines.js';
 import { placesIn, skipMark } from './places.js';
 
-export const INPUT_FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'parquet'] as const;
+export const INPUT_FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'influx', 'parquet'] as const;
 
 /** How input is written. Each is detected by default. */
 export interface FormatOptions {
@@ -86,10 +87,10 @@ function sniffUtf8(head: Buffer, whole: boolean, hints: Hints): TextLayout {
   let from = skipMark(head, 0);
   for (let left = hints.skipLines ?? 0; left > 0 && from < head.length; left--)
     from = lineEnd(head, from, head.length, newline) + 1;
-  const json = hints.format === 'csv' || hints.format === 'tsv' ? undefined : jsonFraming(head, from, hints);
   const lines = whole ? head : head.subarray(0, head.lastIndexOf(newline) + 1);
-  const layout: Layout = json
-    ? { dialect: { format: 'json', framing: json }, start: from }
+  const dialect = selfDescribing(head, from, hints);
+  const layout: Layout = dialect
+    ? { dialect, start: from }
     : sniffCsv(lines, from, newline, {
         ...hints,
         delimiter: hints.delimiter ?? (hints.format === 'tsv' ? '\t' : undefined),
@@ -101,9 +102,19 @@ function sniffUtf8(head: Buffer, whole: boolean, hints: Hints): TextLayout {
     ...layout,
     notice,
     start,
-    cellsPerByte: json && hints.readsAll ? jsonDensity(head) : 1,
+    cellsPerByte: dialect?.format === 'json' && hints.readsAll ? jsonDensity(head) : 1,
     line: countByte(head, newline, 0, start),
   };
+}
+
+/** The dialect of text whose rows name their own fields. */
+function selfDescribing(head: Buffer, from: number, hints: Hints): Dialect | undefined {
+  if (hints.format === 'influx') return { format: 'influx' };
+  if (hints.format === 'csv' || hints.format === 'tsv') return undefined;
+  const framing = jsonFraming(head, from, hints);
+  if (framing) return { format: 'json', framing };
+  const isTable = hints.columns !== undefined || hints.delimiter !== undefined;
+  return !isTable && looksLikePoints(head.subarray(from, from + 65_536)) ? { format: 'influx' } : undefined;
 }
 
 /** Rows that each have a few of many fields take a cell for every one of them, if all fields are read. */

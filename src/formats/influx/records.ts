@@ -1,0 +1,134 @@
+import { sameBytes, viewOf } from '../../base/bytes.js';
+import { type Cells, CellTable, estimateRecords } from '../cells.js';
+import { NEWLINE, SPACE } from '../constants.js';
+import type { Piece } from '../piece.js';
+import { skipMark } from '../places.js';
+import { type Part, PointScanner } from './point.js';
+
+const HASH = 0x23;
+// What `influx_inspect export` writes above the points.
+const STATEMENT = /^CREATE (?:DATABASE|RETENTION POLICY) /;
+const MAX_LISTED_NAMES = 200;
+const SAMPLE_LINES = 100;
+
+/** Splits line protocol into cells, keeping the columns that are `wanted`. `lead` says where the first may start. */
+export function splitPoints(
+  { buffer, length, records }: Piece,
+  wanted: (name: string) => boolean,
+  lead: (table: CellTable) => number,
+): CellTable {
+  const table = new CellTable(buffer, length, estimateRecords(buffer, length, NEWLINE), records);
+  const { scanner } = new PointColumns(table, wanted);
+  const text = buffer.subarray(0, length);
+  let at = lead(table);
+  let line = 0;
+  while (at < length && table.failure === undefined && !table.isFull) {
+    const found = text.indexOf(NEWLINE, at);
+    const last = found < 0 ? length : found;
+    let [start, end] = [skipMark(text, at), last];
+    while (start < end && text[start] <= SPACE) start++;
+    while (start < end && text[end - 1] <= SPACE) end--;
+    if (start < end && text[start] !== HASH) {
+      table.begin(at, line);
+      const fault = scanner.scan(start, end);
+      if (fault === undefined) table.accept(last);
+      else if (STATEMENT.test(text.toString('latin1', start, Math.min(end, start + 30)))) table.clear();
+      else table.refuse(last, `it is not valid line protocol: ${fault}`);
+    }
+    if (found >= 0) line++;
+    at = last + 1;
+  }
+  table.begin(Math.min(at, length), line);
+  return table;
+}
+
+/** Whether at least half of the first lines of a text are points. */
+export function looksLikePoints(head: Buffer): boolean {
+  const lines = head
+    .toString('latin1')
+    .split('\n', 10 * SAMPLE_LINES)
+    .map((line) => line.trim())
+    .filter((line) => line !== '' && line[0] !== '#' && !STATEMENT.test(line))
+    .slice(0, SAMPLE_LINES);
+  // A log of name=value pairs, or a row of CSV, can have the grammar of a point by chance.
+  const points = lines.filter(
+    (line) =>
+      /^[^ ,=;|\t"]+[ ,]/.test(line) &&
+      new PointScanner(Buffer.from(line, 'latin1'), () => undefined).scan(0, line.length) === undefined,
+  );
+  return points.length > 0 && points.length * 2 >= lines.length;
+}
+
+/** A column, and the key that came after it last, which is nearly always the one that comes next. */
+interface Slot {
+  readonly name: string;
+  readonly cells: Cells;
+  /** The last point that had it as a tag. */
+  taggedIn: number;
+  next?: { readonly slot: Slot; readonly start: number; readonly length: number };
+}
+
+/** Puts the parts of each point into the table's columns. */
+class PointColumns {
+  readonly scanner: PointScanner;
+  private readonly table: CellTable;
+  private readonly wanted: (name: string) => boolean;
+  private readonly data: Buffer;
+  private readonly view: DataView;
+  private readonly slots = new Map<string, Slot>();
+  private readonly measurement: Slot;
+  private readonly time: Slot;
+  private previous: Slot;
+  private point = 0;
+
+  constructor(table: CellTable, wanted: (name: string) => boolean) {
+    this.table = table;
+    this.wanted = wanted;
+    this.data = table.text.data;
+    this.view = viewOf(this.data);
+    this.scanner = new PointScanner(this.data, (part, kind) => this.put(this.slotOf(part).cells, kind));
+    this.measurement = this.named('measurement');
+    this.time = this.named('time');
+    this.previous = this.measurement;
+  }
+
+  private put(cells: Cells, kind: number): void {
+    const { table } = this;
+    const { start, end, text } = this.scanner.value;
+    if (text === undefined) cells.set(table.count, kind, start, end);
+    else if (cells !== table.unwanted) table.rewrite(cells, table.count, kind, text);
+  }
+
+  private slotOf(part: Part): Slot {
+    if (part === 'time') return this.time;
+    if (part === 'measurement') this.point++;
+    const slot = part === 'measurement' ? this.measurement : this.keyed();
+    this.previous = slot;
+    if (part === 'tag') slot.taggedIn = this.point;
+    // A field may have the name of a tag, and either may be called `time`.
+    const isTaken =
+      part !== 'measurement' &&
+      (slot === this.measurement || slot === this.time || (part === 'field' && slot.taggedIn === this.point));
+    return isTaken ? this.named(`${slot.name}_${part}`) : slot;
+  }
+
+  private keyed(): Slot {
+    const { previous, view } = this;
+    const { key } = this.scanner;
+    const { next } = previous;
+    const length = key.end - key.start;
+    if (next?.length === length && sameBytes(view, next.start, view, key.start, length)) return next.slot;
+    previous.next = { slot: this.named(key.textIn(this.data)), start: key.start, length };
+    return previous.next.slot;
+  }
+
+  private named(name: string): Slot {
+    const { table, slots } = this;
+    let slot = slots.get(name);
+    if (slot) return slot;
+    if (table.names.size < MAX_LISTED_NAMES) table.names.add(name);
+    slot = { name, cells: this.wanted(name) ? table.column(name) : table.unwanted, taggedIn: 0, next: undefined };
+    slots.set(name, slot);
+    return slot;
+  }
+}
