@@ -1,9 +1,11 @@
-import { EMPTY, LOOSE, QUOTE, RETURN, SPACE } from '../src/formats/constants';
+import { EMPTY, LOOSE, OPEN_OBJECT, QUOTE, RETURN, SPACE, TAB } from '../src/formats/constants';
 import { byteAt } from './json-syntax';
 import { setCell, text } from './memory';
 
 let delimiter = 0;
 let newline = 0;
+/** The first byte of a field that may be JSON with delimiters in it. */
+let brace = 0;
 let capacity = 0;
 /** Where the cells of each column go. */
 let columns: usize = 0;
@@ -12,6 +14,7 @@ let width = 0;
 export function beginCsv(separator: i32, lineBreak: i32, records: i32, cells: usize, count: i32): void {
   delimiter = separator;
   newline = lineBreak;
+  brace = separator === TAB ? -1 : OPEN_OBJECT;
   capacity = records;
   columns = cells;
   width = count;
@@ -46,7 +49,7 @@ function lineEnd(from: i32, record: i32): i32 {
       if (byteAt(at) === RETURN && newline !== RETURN && byteAt(at + 1) === newline) at++;
     } else {
       if (end > start && byteAt(end - 1) === RETURN) end--;
-      if (end > start && (byteAt(start) <= SPACE || byteAt(end - 1) <= SPACE)) return 0;
+      if (end > start && (byteAt(start) <= SPACE || byteAt(end - 1) <= SPACE || byteAt(start) === brace)) return 0;
     }
     if (byteAt(at++) !== (column + 1 < width ? delimiter : newline)) return 0;
     filled |= end - start;

@@ -74,8 +74,7 @@ async function readHead(stream: ByteStream): Promise<{ head: Buffer; last: numbe
     // One line could be a title, and shows little of how the rest is written.
     const isEnough =
       last === STALLED
-        ? /^[^\w{]*\{[^\n]*\n|\n[^\n]*\n/.test(head.toString('latin1')) ||
-          looksLikePoints(head.subarray(0, head.lastIndexOf(0x0a) + 1))
+        ? /^[^\w{]*\{[^\n]*\n|\n[^\n]*\n/.test(head.toString('latin1')) || looksLikePoints(head, false)
         : last === 0 || showsLayout(head);
     if (isEnough) return { head, last };
     if (length === buffer.length) buffer = Buffer.concat([buffer], 8 * length);

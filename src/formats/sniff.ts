@@ -88,7 +88,7 @@ function sniffUtf8(head: Buffer, whole: boolean, hints: Hints): TextLayout {
   for (let left = hints.skipLines ?? 0; left > 0 && from < head.length; left--)
     from = lineEnd(head, from, head.length, newline) + 1;
   const lines = whole ? head : head.subarray(0, head.lastIndexOf(newline) + 1);
-  const dialect = selfDescribing(head, from, hints);
+  const dialect = selfDescribing(head, from, whole, hints);
   const layout: Layout = dialect
     ? { dialect, start: from }
     : sniffCsv(lines, from, newline, {
@@ -108,13 +108,16 @@ function sniffUtf8(head: Buffer, whole: boolean, hints: Hints): TextLayout {
 }
 
 /** The dialect of text whose rows name their own fields. */
-function selfDescribing(head: Buffer, from: number, hints: Hints): Dialect | undefined {
+function selfDescribing(head: Buffer, from: number, whole: boolean, hints: Hints): Dialect | undefined {
   if (hints.format === 'influx') return { format: 'influx' };
   if (hints.format === 'csv' || hints.format === 'tsv') return undefined;
   const framing = jsonFraming(head, from, hints);
   if (framing) return { format: 'json', framing };
   const isTable = hints.columns !== undefined || hints.delimiter !== undefined;
-  return !isTable && looksLikePoints(head.subarray(from, from + 65_536)) ? { format: 'influx' } : undefined;
+  const sample = head.subarray(from, from + 65_536);
+  return !isTable && looksLikePoints(sample, whole && from + sample.length >= head.length)
+    ? { format: 'influx' }
+    : undefined;
 }
 
 /** Rows that each have a few of many fields take a cell for every one of them, if all fields are read. */

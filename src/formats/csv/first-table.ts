@@ -21,14 +21,15 @@ export function firstTable(sample: readonly Sampled[], wanted: ReadonlySet<strin
     const first = new FirstHeader(header.fields.filter(Boolean));
     return ({ fields, followsBlank }) => first.opensTable(fields, followsBlank);
   };
+  // One row with some of the names, and a blank line after it, is more likely a block of titles than a table.
+  const isTable = (i: number): boolean => {
+    const matches = countWanted(sample[i], wanted);
+    const isTitle = sample[i + 2]?.followsBlank;
+    return hasData(sample[i + 1]) && (matches === countWanted(sample[best], wanted) || (matches > 0 && !isTitle));
+  };
   // The best header may be that of a later table, which is wider or longer.
   const index = sample.findIndex(
-    (record, i) =>
-      i === best ||
-      (!hasData(record) &&
-        hasData(sample[i + 1]) &&
-        countWanted(record, wanted) === countWanted(sample[best], wanted) &&
-        opensAfter(record)(sample[best])),
+    (record, i) => i === best || (!hasData(record) && isTable(i) && opensAfter(record)(sample[best])),
   );
   const opens = opensAfter(sample[index]);
   const isOther = ({ fields }: Sampled): boolean => fields.join() !== sample[index].fields.join();

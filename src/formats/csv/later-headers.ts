@@ -39,14 +39,15 @@ export class FirstHeader {
     this.anchor = names.find((name) => TIME_NAME.test(name)) ?? names.find((name) => name.length > 1);
   }
 
-  /** A header has all of these names or, after a blank line, the anchor and another. Its other names are no data. */
+  /** A header has all of these names or the anchor and another, and no data. An anchor that is no time needs a blank line too. */
   opensTable(fields: readonly string[], followsBlank: boolean): boolean {
     const { spellings, anchor } = this;
     const names = this.respell(fields).filter(Boolean);
     const others = names.filter((name) => !spellings.has(fold(name)));
     const shared = names.length - others.length;
     const hasAll = shared === spellings.size && (shared > 1 || others.length === 0);
-    const hasSome = followsBlank && shared > 1 && anchor !== undefined && fields.includes(anchor);
+    const hasAnchor = anchor !== undefined && fields.includes(anchor) && (followsBlank || TIME_NAME.test(anchor));
+    const hasSome = hasAnchor && shared > 1;
     return (hasAll || hasSome) && new Set(names).size === names.length && !others.some((name) => isData(kindOf(name)));
   }
 

@@ -1,4 +1,5 @@
 import { fold } from '../../base/names.js';
+import { SPACE } from '../constants.js';
 import type { CsvSyntax } from '../dialect.js';
 import { spellNumber } from '../values/number.js';
 import { looksLikeTime } from '../values/time-spellings.js';
@@ -21,6 +22,8 @@ export function sampleRecords(data: Buffer, from: number, syntax: CsvSyntax, lim
   for (let start = from; start < data.length && records.length < limit; ) {
     const { fields, next } = readRecord(scanner, start);
     const filled = fields.findLastIndex(Boolean) + 1;
+    // Spaces at the end of a line open no field.
+    if (syntax.delimiter === SPACE) fields.length = filled;
     const followsBlank = start > (records.at(-1)?.next ?? from);
     if (filled > 0) records.push({ fields, filled, start, next: Math.min(next, data.length), followsBlank });
     start = next;

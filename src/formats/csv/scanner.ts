@@ -1,7 +1,7 @@
 // Finds where the fields and records of CSV start and end.
 
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
-import { QUOTE, RETURN, SPACE } from '../constants.js';
+import { BACKSLASH, CLOSE_OBJECT, OPEN_OBJECT, QUOTE, RETURN, SPACE, TAB } from '../constants.js';
 import type { CsvSyntax } from '../dialect.js';
 import { lineEnd } from '../lines.js';
 import { skipMark } from '../places.js';
@@ -22,23 +22,28 @@ export class FieldScanner {
   doubled = false;
   /** Line breaks met inside quotes. The caller clears it. */
   breaks = 0;
+  /** Between spaces, a tab parts fields too. */
+  private readonly alternative: number;
+  /** From the last brace that was never closed to the end of its line, so that no line is searched again and again. */
+  private unclosed = { start: 0, end: 0 };
 
   constructor(data: Buffer, length: number, syntax: CsvSyntax) {
     this.data = data;
     this.length = length;
     this.delimiter = syntax.delimiter;
     this.newline = syntax.newline;
+    this.alternative = syntax.delimiter === SPACE ? TAB : syntax.delimiter;
   }
 
   /** Returns the place of the delimiter or line break after the field, or a negative number if its quotes are broken. */
   field(from: number, keepsSpace = false): number {
-    const { data, length, delimiter, newline } = this;
+    const { data, length, delimiter, alternative, newline } = this;
     const start = data[from] <= SPACE ? this.space(from, delimiter === SPACE) : from;
     this.doubled = false;
     this.start = start;
     if (data[start] === QUOTE && start < length) return this.quoted(start + 1);
-    let at = start;
-    while (at < length && data[at] !== delimiter && data[at] !== newline) at++;
+    let at = data[start] === OPEN_OBJECT && delimiter !== TAB ? this.objectEnd(start) : start;
+    while (at < length && data[at] !== delimiter && data[at] !== newline && data[at] !== alternative) at++;
     let end = at;
     if (keepsSpace) {
       this.start = from;
@@ -50,7 +55,7 @@ export class FieldScanner {
 
   /** Whether another field follows the one that ended at `at`. */
   goesOn(at: number): boolean {
-    return at < this.length && this.data[at] === this.delimiter;
+    return at < this.length && (this.data[at] === this.delimiter || this.data[at] === this.alternative);
   }
 
   text(): string {
@@ -66,14 +71,25 @@ export class FieldScanner {
   private space(from: number, delimitersToo: boolean): number {
     const { data } = this;
     let at = from;
-    while (
-      at < this.length &&
-      isPadding(data[at]) &&
-      data[at] !== this.newline &&
-      (delimitersToo || data[at] !== this.delimiter)
-    )
+    while (at < this.length && isPadding(data[at]) && data[at] !== this.newline && (delimitersToo || !this.goesOn(at)))
       at++;
     return at;
+  }
+
+  /** Loggers write JSON into a field with no quotes around it. Returns where such an object ends, or else `start`. */
+  private objectEnd(start: number): number {
+    const { data, length, newline, unclosed } = this;
+    const opensName = data[this.space(start + 1, true)] === QUOTE;
+    if (!opensName || (start >= unclosed.start && start < unclosed.end)) return start;
+    let at = start;
+    for (let depth = 0, isInString = false; at < length && data[at] !== newline; at++) {
+      if (data[at] === QUOTE) isInString = !isInString;
+      else if (isInString) at += Number(data[at] === BACKSLASH && data[at + 1] !== newline);
+      else if (data[at] === OPEN_OBJECT) depth++;
+      else if (data[at] === CLOSE_OBJECT && --depth === 0) return at + 1;
+    }
+    this.unclosed = { start, end: at };
+    return start;
   }
 
   private quoted(from: number): number {
@@ -87,7 +103,7 @@ export class FieldScanner {
         continue;
       }
       const after = this.space(at + 1, false);
-      if (after < length && data[after] !== this.delimiter && data[after] !== newline) return STRAY;
+      if (after < length && !this.goesOn(after) && data[after] !== newline) return STRAY;
       this.start = from;
       this.end = at;
       return after;
@@ -97,7 +113,7 @@ export class FieldScanner {
 }
 
 function isPadding(byte: number): boolean {
-  return byte === SPACE || byte === 0x0d || byte === 0x09;
+  return byte === SPACE || byte === RETURN || byte === TAB;
 }
 
 /** The start of the record after the one at `from`. */

@@ -4,26 +4,16 @@ import { MAX_COLUMNS } from '../../base/limits.js';
 import { fold } from '../../base/names.js';
 import { plural, quote } from '../../base/text.js';
 import { nameFault, TOO_MANY_COLUMNS } from '../cells.js';
-import { SPACE } from '../constants.js';
 import type { CsvDialect, CsvSyntax, DecimalMark } from '../dialect.js';
+import { lineEnd } from '../lines.js';
 import type { Hints, Layout } from '../sniff.js';
 import { commonMark, provenMark } from '../values/number.js';
+import { chooseDelimiter } from './delimiter.js';
 import { firstTable } from './first-table.js';
-import {
-  completeNames,
-  countUnitLines,
-  findHeader,
-  HEADER_SEARCH,
-  looksLikeRow,
-  placeShortHeader,
-  usualWidth,
-} from './header.js';
+import { completeNames, countUnitLines, looksLikeRow, placeShortHeader } from './header.js';
 import { annotatedHeader } from './later-headers.js';
 import { countWanted, mode, type Sampled, sampleRecords } from './sample.js';
 
-// In order of preference: a comma is the likeliest to stand inside a value.
-const DELIMITERS = [...Buffer.from('\t;|,')];
-const SEMICOLON = 0x3b;
 const SAMPLE_RECORDS = 300;
 
 /** Works out how a table is written from `data`, its first whole lines, looking from `from` on. */
@@ -31,9 +21,13 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hin
   const hint = hints.headerless
     ? null
     : /^"?sep=(.)"?[;,\t]*\r?[\r\n]/i.exec(data.toString('latin1', from, from + 100));
-  const top = from + (hint?.[0].length ?? 0);
+  const first = from + (hint?.[0].length ?? 0);
+  // Where there is a header, the search for it passes over comments.
+  const top = hints.columns && !hints.headerless ? afterComments(data, first, newline) : first;
   const wanted = new Set(hints.wanted.map(fold));
-  const delimiter = (hints.delimiter ?? hint?.[1])?.charCodeAt(0) ?? chooseDelimiter(data, top, newline, wanted, hints);
+  const delimiter =
+    (hints.delimiter ?? hint?.[1])?.charCodeAt(0) ??
+    chooseDelimiter(data.subarray(top), newline, wanted, hints.columns);
   const syntax = { delimiter, newline };
   const sample = sampleRecords(data, top, syntax, SAMPLE_RECORDS);
   const { records, index, isAnnotated } = firstTable(sample, wanted, hints);
@@ -66,7 +60,7 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hin
     header: isAnnotated && annotatedHeader({ names, unnamed }, above),
   };
   const isAllKnown = isAnnotated && above.every(([first]) => /^#(?:group|datatype|default)\b/.test(first));
-  const notice = isAllKnown ? undefined : noticeOf(head, rows.length);
+  const notice = isAllKnown ? undefined : noticeOf(head, rows.length, countByte(data, newline, first, top));
   return {
     dialect,
     start: head.size === 0 ? top : records[head.size - 1].next,
@@ -74,7 +68,21 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hin
   };
 }
 
-function noticeOf({ index, size, names, width, isKnown }: Head, rows: number): string | undefined {
+/** A value may start with `#` too, as a colour or a channel does, so a comment needs a space in its line. */
+function afterComments(data: Buffer, from: number, newline: number): number {
+  let top = from;
+  for (let at = from; at < data.length; ) {
+    const end = lineEnd(data, at, data.length, newline);
+    const line = data.toString('latin1', at, Math.min(end, at + 100)).trim();
+    at = Math.min(end + 1, data.length);
+    if (/^#+(?:[\s=*-]|$|[^,;|\t ]* [^,;|\t\d]*$)/.test(line)) top = at;
+    else if (line !== '') break;
+  }
+  return top;
+}
+
+function noticeOf({ index, size, names, width, isKnown }: Head, rows: number, comments: number): string | undefined {
+  if (comments > 0) return `the table starts here, below ${plural(comments, 'line')} of comments`;
   if (size === 0 && isKnown) return 'this looks like a header, but the table has none, so it is read as a row';
   const guesses = [
     index > 0 && `skipping ${plural(index, 'line')} above it`,
@@ -97,36 +105,6 @@ interface Head {
   readonly size: number;
   /** Whether it has a name that the job asks for. */
   readonly isKnown?: boolean;
-}
-
-function chooseDelimiter(
-  data: Buffer,
-  from: number,
-  newline: number,
-  wanted: ReadonlySet<string>,
-  hints: Hints,
-): number {
-  const present = (delimiter: number): boolean => data.includes(delimiter, from);
-  const score = (delimiter: number): number => {
-    const records = sampleRecords(data, from, { delimiter, newline }, HEADER_SEARCH + 20);
-    if (records.length === 0) return 0;
-    const { index, matches } = hints.columns ? { index: 0, matches: 0 } : findHeader(records, wanted);
-    const width = hints.columns?.length ?? records[index].fields.length;
-    const usual = usualWidth(records);
-    const steady =
-      records.slice(index).filter((record) => record.fields.length === usual).length / (records.length - index);
-    // One name over numbers with decimal commas is one column.
-    if (width < 2 || (usual < 2 && matches === 0)) return matches;
-    return matches * 4 + steady + Number(width === usual);
-  };
-  let best = { delimiter: SEMICOLON, score: score(SEMICOLON) };
-  for (const delimiter of DELIMITERS.filter(present)) {
-    const own = delimiter === SEMICOLON ? best.score : score(delimiter);
-    if (own > best.score || (own === best.score && own > 1 && delimiter === DELIMITERS[0]))
-      best = { delimiter, score: own };
-  }
-  // Only names can show that spaces part columns, and not words.
-  return best.score < 1 && wanted.size > 0 && score(SPACE) >= 4 ? SPACE : best.delimiter;
 }
 
 function givenHead(records: readonly Sampled[], names: readonly string[], { headerless }: Hints): Head {

@@ -8,6 +8,8 @@ import { type Part, PointScanner } from './point.js';
 const HASH = 0x23;
 // What `influx_inspect export` writes above the points.
 const STATEMENT = /^CREATE (?:DATABASE|RETENTION POLICY) /;
+// Stricter than the protocol, whose grammar a log of name=value pairs or a row of CSV can have by chance.
+const OPENING = /^(?:[^ ,=;|\t"#\\]|\\.)+[ ,] *(?:[^ ,=\\]|\\.)+=/;
 const MAX_LISTED_NAMES = 200;
 const SAMPLE_LINES = 100;
 
@@ -42,21 +44,19 @@ export function splitPoints(
   return table;
 }
 
-/** Whether at least half of the first lines of a text are points. */
-export function looksLikePoints(head: Buffer): boolean {
-  const lines = head
-    .toString('latin1')
-    .split('\n', 10 * SAMPLE_LINES)
+/** Whether at least half of the first lines of a text are points. Unless it is `whole`, its last line may be cut. */
+export function looksLikePoints(head: Buffer, whole: boolean): boolean {
+  const all = head.toString('latin1').split('\n');
+  const cut = whole ? '' : (all.pop() as string);
+  const lines = all
     .map((line) => line.trim())
     .filter((line) => line !== '' && line[0] !== '#' && !STATEMENT.test(line))
     .slice(0, SAMPLE_LINES);
-  // A log of name=value pairs, or a row of CSV, can have the grammar of a point by chance.
-  const points = lines.filter(
-    (line) =>
-      /^[^ ,=;|\t"]+[ ,]/.test(line) &&
-      new PointScanner(Buffer.from(line, 'latin1'), () => undefined).scan(0, line.length) === undefined,
-  );
-  return points.length > 0 && points.length * 2 >= lines.length;
+  if (lines.length === 0) return OPENING.test(cut.slice(0, 1024));
+  const isPoint = (line: string): boolean =>
+    OPENING.test(line) &&
+    new PointScanner(Buffer.from(line, 'latin1'), () => undefined).scan(0, line.length) === undefined;
+  return lines.filter(isPoint).length * 2 >= lines.length;
 }
 
 /** A column, and the key that came after it last, which is nearly always the one that comes next. */

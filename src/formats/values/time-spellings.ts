@@ -12,7 +12,9 @@ const ZONE_NAMES = new Map(
 
 const CLOCK = String.raw`(?<hour>\d\d?)(?:[:.](?<minute>\d\d)(?:[:.](?<second>\d\d)(?:[.,:](?<fraction>\d+))?)?|(?= ?[ap]\.?m))(?: ?(?<half>[ap])\.?m\.?)?`;
 const PACKED_CLOCK = String.raw`(?<hour>\d\d):?(?<minute>\d\d)(?::?(?<second>\d\d)(?:[.,](?<fraction>\d+))?)?`;
-const ZONE = String.raw`(?: ?(?<zone>[a-z]{1,4})?(?<offset>[+-]\d\d?(?::?\d\d)?)?(?: utc| ?\(.*\)|(?<=\d\d:\d\d|z)\[.*\])?)`;
+// Go writes a name after the offset, and then may add a reading of its monotonic clock.
+const AFTER_OFFSET = String.raw`(?<=[+-]\d\d:?\d\d) (?:(?<later>[a-z]{3,5})|[a-z]+/[\w/+-]+|[+-]\d+)(?: m=[+-][\d.]+)?`;
+const ZONE = String.raw`(?: ?(?<zone>[a-z]{1,5})?(?: ?(?<offset>[+-]\d\d?(?::?\d\d)?))?(?: utc|${AFTER_OFFSET}| ?\(.*\)|(?<=\d\d:\d\d|z)\[.*\])?)`;
 const TIME = `(?:(?:t|[ _:]|, | at | - )${CLOCK}${ZONE})?`;
 const WEEKDAY = '(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?';
 const DAY_NUMBER = String.raw`(?<day>\d\d?)(?:st|nd|rd|th)?`;
@@ -21,6 +23,9 @@ const NAME = String.raw`(?<name>[a-z]{3,9})\.?`;
 const SPELLINGS = [
   String.raw`(?<year>\d{4})[-/.](?<month>\d\d?)[-/.](?<day>\d\d?)${TIME}`,
   String.raw`(?<year>\d{4})(?<month>\d\d)(?<day>\d\d)(?:[t _-]?${PACKED_CLOCK}${ZONE})?`,
+  String.raw`(?<year>\d{4})[-/. ](?<month>\d\d?)[-/. ](?<day>\d\d?)[t _]${PACKED_CLOCK}${ZONE}`,
+  // Columns that were joined, each with one part of the time.
+  String.raw`(?<year>\d{4}) (?<month>\d\d?) (?<day>\d\d?)(?: (?<hour>\d\d?)(?: (?<minute>\d\d?)(?: (?<second>\d\d?)(?:[.,](?<fraction>\d+))?)?)?)?`,
   String.raw`(?<day>\d\d?)\. ?(?<month>\d\d?)\. ?(?<year>\d{4})${TIME}`,
   String.raw`${WEEKDAY}(?<first>\d\d?)[-/.](?<other>\d\d?)[-/.](?<year>\d{4}|\d\d)${TIME}`,
   String.raw`${WEEKDAY}${DAY_NUMBER}\.?[-/ ]?${NAME},?[-/ ]?(?<year>\d{4}|\d\d)${TIME}`,
@@ -87,11 +92,15 @@ export function microsOf(fraction: string): number {
   return Number(fraction.slice(0, 6).padEnd(6, '0'));
 }
 
-function offsetOf({ zone, offset }: Parts): number | undefined {
+/** NaN for a local time. An offset settles a name that is unknown or has several meanings, but must not contradict one. */
+function offsetOf({ later, zone = later, offset }: Parts): number | undefined {
   const named = zone === undefined ? Number.NaN : ZONE_NAMES.get(zone);
-  if (named === undefined || offset === undefined) return named === undefined ? undefined : named * HOUR;
-  const [, hours, minutes = '0'] =
+  if (offset === undefined) return named === undefined ? undefined : named * HOUR;
+  const [, hours, minutes] =
     /^.(\d\d?):?(\d\d)?$/.exec(offset.length === 4 ? offset.replace(/\d/, '0$&') : offset) ?? [];
-  if (named || !(Number(hours) < 24 && Number(minutes) < 60)) return undefined;
-  return (Number(hours) * 60 + Number(minutes)) * (offset[0] === '-' ? -60_000 : 60_000);
+  // In a name like MSK-3, which is POSIX, the sign is the other way round.
+  if ((named === undefined && minutes === undefined) || !(Number(hours) < 24 && Number(minutes ?? 0) < 60))
+    return undefined;
+  const millis = (Number(hours) * 60 + Number(minutes ?? 0)) * (offset[0] === '-' ? -60_000 : 60_000);
+  return named && named * HOUR !== millis ? undefined : millis;
 }
