@@ -46,6 +46,7 @@ export const dedup: InferredCommand = {
     };
     args.require('renew', 'within');
     if (options.clock === 'event' && !args.has('time')) throw usageError('--clock event needs --time.');
-    return inferredFlow(args, inferenceOf(args), (chain, { key }) => addDeduplicate(chain, { ...options, key }));
+    const schema = { ...inferenceOf(args), comparesRows: !args.has('key') };
+    return inferredFlow(args, schema, (chain, { key }) => addDeduplicate(chain, { ...options, key }));
   },
 };

@@ -11,6 +11,10 @@ export interface Field {
   readonly nullable: boolean;
   /** The text column that holds this column's words, such as "unavailable", in rows where it is null itself. */
   readonly words?: string;
+  /** The text column that holds the unit of each of this column's numbers, such as "°C". */
+  readonly units?: string;
+  /** Whether its text is compared by the value that it spells, so that 1 and 1.0 are the same. */
+  readonly loose?: boolean;
 }
 
 /** Byte strings end to end: value i ends at `ends[i]`. */

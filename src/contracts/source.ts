@@ -22,6 +22,8 @@ export interface Inference {
   readonly guessTime?: boolean;
   /** Whether value columns must be numbers. */
   readonly numericValues?: boolean;
+  /** Whether the job compares whole rows. */
+  readonly comparesRows?: boolean;
 }
 
 export type InputSchema = (

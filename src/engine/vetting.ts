@@ -24,9 +24,10 @@ function refuseStart({ startError, place }: Partial<Reject> = {}): void {
     throw new MillraceError(startError.code, `${place ? `${placeText(place)}: ` : ''}${startError.message}`);
 }
 
-/** For a first batch of records that nobody can edit: one past a limit is rejected, but an option settles a doubt. */
-export function refuseAmbiguous({ rejects }: SourceBatch): void {
-  refuseStart(rejects.find(({ startError }) => startError && startError.code !== 'LIMIT_EXCEEDED'));
+/** For a first batch of records that nobody can edit. Odd ones are rejected, but if most are in doubt an option is lacking. */
+export function refuseAmbiguous({ rows, rejects }: SourceBatch): void {
+  const doubts = rejects.filter(({ startError }) => startError && startError.code !== 'LIMIT_EXCEEDED');
+  if (doubts.length > rows.length) refuseStart(doubts[0]);
 }
 
 /** When most of a first batch cannot be read, the fault is in the options, and a checkpoint would only be in the way. */

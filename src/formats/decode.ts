@@ -44,6 +44,7 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
   const dates = new Map<string, DateEvidence>();
   const marks = new Map<string, DecimalMark | null>();
   const words = new Map<string, TextColumn>();
+  const units = new Map<string, TextColumn>();
   const conversions = plan.columns.map((planned) => {
     const ready = traits.ready?.(planned);
     if (ready) return { column: ready };
@@ -52,6 +53,7 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
     if (converted.repeats?.size) repeats.set(planned.name, converted.repeats);
     if (converted.evidence) dates.set(planned.name, converted.evidence);
     if (converted.mark !== undefined) marks.set(planned.name, converted.mark);
+    if (converted.units) units.set(planned.name, converted.units);
     return { ...converted, cells };
   });
   const profiles = plan.open ? profileNew(table, plan, finder, traits) : new Map();
@@ -65,6 +67,7 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
     hasHeader: traits.hasHeader,
     columns: conversions.map(({ column }) => column),
     words,
+    units,
     starts: table.starts.subarray(0, table.count + 1),
     lines: table.lines.subarray(0, table.count + 1),
     rejects: [...table.reasons]

@@ -2,7 +2,7 @@ import { MillraceError } from '../base/errors.js';
 import { sameJson } from '../base/json.js';
 import { matchName } from '../base/names.js';
 import { listOf, quote } from '../base/text.js';
-import { type FieldType, namesOf } from '../columns/batch.js';
+import { type Field, type FieldType, namesOf } from '../columns/batch.js';
 import type { Inference, Roles } from '../contracts/source.js';
 import type { PlannedColumn } from './piece.js';
 import { roleNames, splitRoles } from './roles.js';
@@ -35,17 +35,34 @@ export function planColumn(
         ? 'measure'
         : 'value';
   const type = roles.time.includes(name) ? 'string' : inferType(profile, role);
-  return type === 'timestamp'
-    ? { ...base, ...time }
-    : { ...base, type, inferred: true, padded: role === 'measure', identifies: role === 'key' && type === 'bigint' };
+  if (type === 'timestamp') return { ...base, ...time };
+  return { ...base, type, inferred: true, ...comparisonOf(profile, role, type, inference.comparesRows === true) };
 }
 
-/** A stored column, with this run's options for times. A pattern stays until another is given. */
+/** What makes two cells equal or not by their content alone, whichever type their column has got. */
+function comparisonOf(profile: Profile, role: Role, type: FieldType, comparesRows: boolean): Partial<PlannedColumn> {
+  if (role === 'measure') return { padded: true, loose: true, unitRule: 'any' };
+  if (profile.type) return role === 'key' && type === 'bigint' ? { identifies: true } : {};
+  if (role === 'value') return { loose: true, unitRule: 'known' };
+  if (role === 'key') return { identifies: true };
+  if (!comparesRows) return {};
+  return profile.loose > 0 ? { loose: true } : { identifies: true };
+}
+
+export function fieldOf({ name, type, nullable, loose }: Field): Field {
+  return { name, type, nullable, ...(loose && { loose }) };
+}
+
+/**
+ * A stored column, with this run's options for times. A pattern that was added for some odd rows goes with its flag. One
+ * that the column began with stays, or a run without the flag would reject every row.
+ */
 export function resumeColumn({ rejectsDoubts: _, ...column }: PlannedColumn, { time }: Inference): PlannedColumn {
   if (column.type !== 'timestamp') return column;
   const stored = column.time?.format;
-  const resumed = { ...column, time: { ...time, format: time.format ?? stored } };
-  return stored === undefined && time.format !== undefined ? { ...resumed, predatesPattern: true } : resumed;
+  if (stored !== undefined && !column.predatesPattern)
+    return { ...column, time: { ...time, format: time.format ?? stored } };
+  return { ...column, time, ...(time.format !== undefined && { predatesPattern: true }) };
 }
 
 export function checkUnchanged(inference: Inference, columns: readonly PlannedColumn[], stored: Roles): void {

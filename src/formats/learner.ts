@@ -7,7 +7,7 @@ import type { Warn } from '../contracts/context.js';
 import type { Inference, InputSchema, Roles, Shape } from '../contracts/source.js';
 import type { DecimalMark } from './dialect.js';
 import { firstProfiles, fittingPieces, mergeAll, mergeDates } from './evidence.js';
-import { checkUnchanged, planColumn, resumeColumn } from './inferred-columns.js';
+import { checkUnchanged, fieldOf, planColumn, resumeColumn } from './inferred-columns.js';
 import type { Decoded, Plan, PlannedColumn } from './piece.js';
 import { candidatesOf, requiredOf, resolveRoles, roleNames, splitRoles } from './roles.js';
 import { checkPattern } from './values/time-pattern.js';
@@ -22,6 +22,14 @@ interface Learnt {
   readonly dayFirst?: readonly (readonly [column: string, dayFirst: boolean])[];
   readonly marks?: readonly (readonly [column: string, mark: DecimalMark])[];
 }
+
+/** The text columns that an inferred column may gain. */
+const COMPANIONS = ['units', 'words'] as const;
+type Companion = (typeof COMPANIONS)[number];
+const COMPANION_TEXTS: Record<Companion, { readonly suffix: string; readonly news: string }> = {
+  units: { suffix: '_unit', news: 'has numbers with a unit. The unit is' },
+  words: { suffix: '_text', news: 'has values that do not fit its type. They are' },
+};
 
 /** Keeps the plan for decoding, and extends it as input shows new fields, words among numbers, a date order or a decimal mark. */
 export class Learner {
@@ -110,14 +118,16 @@ export class Learner {
     return this.plan !== before;
   }
 
-  /** The records of a piece as rows, with a column for the words that it has met. */
+  /** The records of a piece as rows, with columns for the words and the units that it has met. */
   toBatch(decoded: Decoded, source: string): ColumnBatch {
-    for (const name of decoded.words.keys()) this.addWords(name, source);
+    for (const kind of COMPANIONS) for (const name of decoded[kind].keys()) this.addCompanion(kind, name, source);
     const columns = new Map<string, Column>(decoded.columns.map((column, i) => [this.plan.columns[i].name, column]));
     const known = this.shape?.fields ?? [];
-    for (const { name, words } of known) {
-      const column = decoded.words.get(name);
-      if (column && words !== undefined) columns.set(words, column);
+    for (const kind of COMPANIONS) {
+      for (const { name, [kind]: companion } of decoded[kind].size > 0 ? known : []) {
+        const column = decoded[kind].get(name);
+        if (column && companion !== undefined) columns.set(companion, column);
+      }
     }
     const fields = known.filter((field) => columns.has(field.name));
     return { fields, length: decoded.count, columns: fields.map((field) => columns.get(field.name) as Column) };
@@ -141,19 +151,19 @@ export class Learner {
     if (known && added.length > 0)
       this.warn('new-column', `${source}: the output has new columns from here on: ${listOf(namesOf(added))}.`);
     if (added.length === 0 && known) return;
-    this.adopt(roles, [...(known ?? []), ...fieldsOf(added)], [...this.plan.columns, ...added]);
+    this.adopt(roles, [...(known ?? []), ...added.map(fieldOf)], [...this.plan.columns, ...added]);
   }
 
-  private addWords(name: string, source: string): void {
+  private addCompanion(kind: Companion, name: string, source: string): void {
     const { shape } = this;
-    if (!shape || shape.fields.find((field) => field.name === name)?.words !== undefined) return;
-    const words = freeName(`${name}_text`, new Set(namesOf(shape.fields)));
-    const fields = shape.fields.map((field) => (field.name === name ? { ...field, words } : field));
-    this.shape = { ...shape, fields: [...fields, { name: words, type: 'string', nullable: true }] };
-    this.warn(
-      'words',
-      `${source}: column ${quote(name)} has values that do not fit its type. They are kept in a new column, ${quote(words)}.`,
-    );
+    const owner = shape?.fields.find((field) => field.name === name);
+    if (!shape || !owner || owner[kind] !== undefined) return;
+    const { suffix, news } = COMPANION_TEXTS[kind];
+    const added = freeName(name + suffix, new Set(namesOf(shape.fields)));
+    const fields = shape.fields.map((field) => (field === owner ? { ...field, [kind]: added } : field));
+    const companion = fieldOf({ name: added, type: 'string', nullable: true, loose: kind === 'words' && owner.loose });
+    this.shape = { ...shape, fields: [...fields, companion] };
+    this.warn(kind, `${source}: column ${quote(name)} ${news} kept in a new column, ${quote(added)}.`);
   }
 
   private adopt(roles: Roles, fields: readonly Field[], columns: readonly PlannedColumn[]): void {

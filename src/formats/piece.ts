@@ -4,6 +4,7 @@ import type { ColumnSpec } from '../columns/schema.js';
 import type { CsvHeader, DecimalMark, Dialect } from './dialect.js';
 import type { Profile } from './values/profile.js';
 import type { DateEvidence } from './values/time.js';
+import type { UnitRule } from './values/units.js';
 
 /** Null where the file has not shown it, and `either` where a point is in doubt too, as it is between semicolons. */
 export type KnownMark = DecimalMark | 'either' | null;
@@ -48,12 +49,14 @@ export function pieceOf(bytes: Uint8Array, dialect: Dialect): Piece {
 export interface PlannedColumn extends ColumnSpec {
   /** Whether the type was worked out, so that a value of another kind is kept as a word and not rejected. */
   readonly inferred?: boolean;
-  /** Whether it is a key, in which 12e3 and 12000 are two. */
+  /** Whether it is a key, in which the texts 12e3 and 12000 are two, and those numbers of JSON are one. */
   readonly identifies?: boolean;
   /** Whether the job names it, so that it is found in any letter case. */
   readonly named?: boolean;
   /** Whether `007` is the number 7. */
   readonly padded?: boolean;
+  /** Which words after a number are its unit. Without a rule, such a cell is no number. */
+  readonly unitRule?: UnitRule;
   /** What a number is, if not an epoch time: a date as in 20240131, or a spreadsheet's count of days. */
   readonly digits?: 'compact' | 'days';
   readonly dayFirst?: boolean;
@@ -100,6 +103,8 @@ export interface Decoded {
   readonly columns: readonly Column[];
   /** By column name: the values that did not fit an inferred type. */
   readonly words: ReadonlyMap<string, TextColumn>;
+  /** By column name: the units of its numbers, if any has one. */
+  readonly units: ReadonlyMap<string, TextColumn>;
   /** The bytes and the lines before each record, and last those of the whole piece. */
   readonly starts: Uint32Array;
   readonly lines: Uint32Array;

@@ -1,12 +1,18 @@
 import { type ByteReader, ByteWriter, viewOf } from '../base/bytes.js';
-import { type ColumnBatch, columnNamed, fieldNamed } from '../columns/batch.js';
+import { type ColumnBatch, columnNamed, fieldNamed, type TextColumn } from '../columns/batch.js';
 import { KeyTable } from '../columns/key-table.js';
 import { type CellEncoder, cellEncoder, identifyRows } from '../columns/keys.js';
-import { NULL, NUMBER, readValue } from '../columns/plain-data.js';
+import { NULL, NUMBER, readValue, writeValue } from '../columns/plain-data.js';
+import { selectColumns } from '../columns/reshape.js';
+import { TextReader } from '../columns/row-reader.js';
+import { respellColumns } from '../formats/values/respelling.js';
 
-/** The identity of a value that is a number, and is compared as one. */
-const NUMERIC = 0x3fffffff;
+/** The identity of a number without a unit. Those above it are of numbers too, one for each unit. */
+const NUMERIC = 0x20000000;
 const ENCODED_NULL = viewOf(Uint8Array.of(NULL));
+
+/** How a number with a unit is stored. No other stored value is an object: JSON is stored as its text. */
+type Measure = { readonly value: number; readonly unit: string };
 
 /** One value column of a batch, and the value that its rows are compared with. */
 export class Comparand {
@@ -16,14 +22,18 @@ export class Comparand {
   private readonly ignoresNulls: boolean;
   private readonly nullIdentity: number;
   private readonly numbers: Float64Array | undefined;
-  /** For each row, NUMERIC or the value's number in `table`. Absent where every row is numeric. */
+  /** For each row, that of a number or the value's place in `table`. Absent where every row is NUMERIC. */
   private readonly identities: Uint32Array | undefined;
   private readonly table = new KeyTable();
+  private readonly units: string[] = [];
+  private readonly unitIdentities = new Map<string, number>();
   private readonly encode: CellEncoder;
   private number = 0.5;
   private identity = NUMERIC;
 
-  constructor(batch: ColumnBatch, name: string, tolerance: number, ignoresNulls = false) {
+  constructor(rows: ColumnBatch, name: string, tolerance: number, ignoresNulls = false) {
+    const { words, units } = fieldNamed(rows.fields, name, 'value');
+    const batch = respellColumns(selectColumns(rows, [name, words]));
     const column = columnNamed(batch, name);
     this.tolerance = tolerance;
     this.ignoresNulls = ignoresNulls;
@@ -36,8 +46,9 @@ export class Comparand {
           ? valid
           : Uint8Array.from(numbers, (number, row) => Number(valid?.[row] !== 0 && Number.isSafeInteger(number)));
       this.numbers = numbers;
-      const isNull = numbers === values && fieldNamed(batch.fields, name, 'value').words === undefined;
-      this.identities = isNumeric && this.identify(isNumeric, isNull);
+      const identities = isNumeric && this.identify(isNumeric, numbers === values && words === undefined);
+      this.identities =
+        units === undefined ? identities : this.identifyUnits(columnNamed(rows, units) as TextColumn, identities);
     } else this.identities = identifyRows(batch, [name], this.table);
     this.nullIdentity = this.table.intern(ENCODED_NULL, 0, 1);
   }
@@ -45,7 +56,7 @@ export class Comparand {
   differs(row: number): boolean {
     const identity = this.identities === undefined ? NUMERIC : this.identities[row];
     if (identity !== this.identity) return identity !== this.nullIdentity || !this.ignoresNulls;
-    if (identity !== NUMERIC) return false;
+    if (identity < NUMERIC) return false;
     const a = (this.numbers as Float64Array)[row];
     const b = this.number;
     if (a === b) return false;
@@ -60,9 +71,9 @@ export class Comparand {
   skipEqual(order: Uint32Array, from: number, limit: number): number {
     const { numbers, number, identities, identity } = this;
     let at = from;
-    if (identity !== NUMERIC) while (at < limit && identities?.[order[at]] === identity) at++;
+    if (identity < NUMERIC) while (at < limit && identities?.[order[at]] === identity) at++;
     else if (numbers !== undefined)
-      while (at < limit && numbers[order[at]] === number && (identities?.[order[at]] ?? NUMERIC) === NUMERIC) at++;
+      while (at < limit && numbers[order[at]] === number && (identities?.[order[at]] ?? NUMERIC) === identity) at++;
     return at;
   }
 
@@ -88,16 +99,35 @@ export class Comparand {
     if (this.numbers !== undefined && input.data[start] === NUMBER) {
       this.identity = NUMERIC;
       this.number = value as number;
+    } else if (typeof value === 'object' && value !== null) {
+      this.identity = this.identityOf((value as Measure).unit);
+      this.number = (value as Measure).value;
     } else this.identity = this.table.intern(input.view, start, input.at);
   }
 
   save(out: ByteWriter): void {
     const { arena, bounds } = this.table;
-    if (this.identity !== NUMERIC) out.copy(arena.view, bounds[this.identity], bounds[this.identity + 1]);
+    if (this.identity < NUMERIC) out.copy(arena.view, bounds[this.identity], bounds[this.identity + 1]);
+    else if (this.identity > NUMERIC)
+      writeValue(out, { value: this.number, unit: this.units[this.identity - NUMERIC - 1] });
     else {
       out.byte(NUMBER);
       out.float64(this.number);
     }
+  }
+
+  private identityOf(unit: string): number {
+    if (!this.unitIdentities.has(unit)) this.unitIdentities.set(unit, NUMERIC + this.units.push(unit));
+    return this.unitIdentities.get(unit) as number;
+  }
+
+  /** Numbers of different units get different identities, so that they are never compared. */
+  private identifyUnits({ values, valid, dictionary }: TextColumn, known: Uint32Array | undefined): Uint32Array {
+    const identities = known ?? new Uint32Array(values.length).fill(NUMERIC);
+    const reader = new TextReader(dictionary, values.length);
+    for (let row = 0; row < values.length; row++)
+      if (valid?.[row] !== 0) identities[row] = this.identityOf(reader.read(values[row]));
+    return identities;
   }
 
   /** With `isNull`, that is all that the other rows can be. */

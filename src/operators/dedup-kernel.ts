@@ -7,6 +7,7 @@ import { readValue, writeValue } from '../columns/plain-data.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
 import type { AnyRow, RowReader } from '../columns/row-reader.js';
 import type { OperatorContext, Slot, StateStore } from '../contracts/operator.js';
+import { respellColumns } from '../formats/values/respelling.js';
 import { Disorder, steadyClock } from './clocks.js';
 import { flagFilledRows } from './nulls.js';
 import { withArrivals } from './source-order.js';
@@ -105,7 +106,7 @@ export class DedupKernel {
     if (rule.hold) store.memory = { ...(store.memory as Memory), held: heldFields(held, input.fields), arrived };
     if (rule.key.length === 0) store.memory = { ...(store.memory as Memory), columns };
     const slots = await store.load(
-      encodeKeys(input, columns, { mayGrow: rule.key.length === 0, allocate: this.context.allocate }),
+      encodeKeys(respellColumns(input), columns, { mayGrow: rule.key.length === 0, allocate: this.context.allocate }),
     );
     const disorder = new Disorder();
     // A held row is written once, however often the batch replaces it.

@@ -21,7 +21,7 @@ export function dropUnchanged(rule: ChangeRule): Operator[] {
     { value: describeColumns(rule.value) },
   );
   const key = namesOf(rule.key);
-  const wanted = rule.value.flatMap(({ name, words }) => [name, words]);
+  const wanted = rule.value.flatMap(({ name, words, units }) => [name, words, units]);
   const operator: Operator = {
     state,
     async run(input, context) {

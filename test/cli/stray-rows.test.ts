@@ -88,7 +88,7 @@ describe('a stored --time-format', () => {
   const slashed = [jsonLines([SLASHED]), '--time-format', 'dd/MM/yyyy HH:mm'];
   const MAIN = 'changes in --key k --time ts --value v';
 
-  test('still reads its own times, and ISO times too', async () => {
+  test('that a column began with still reads its own times, and ISO times too', async () => {
     const later = [
       { ...iso(1), k: 'a' },
       { ts: '2024-05-02', k: 'a', v: 2 },
@@ -99,9 +99,11 @@ describe('a stored --time-format', () => {
     expect([values, rejects.length]).toEqual([[9, 1, 2, 3], 1]);
   });
 
-  test('leaves a column the spelling that it had before', async () => {
-    const [first, last] = [1, 2].map((v) => jsonLines([{ ts: 1_714_557_600 + v, k: 'a', v }]));
-    expect((await runs(MAIN, first, slashed, last)).values).toEqual([1, 9, 2]);
+  test('that was added later goes with its flag', async () => {
+    const epoch = (v) => ({ ts: 1_714_557_600 + v, k: 'a', v });
+    const last = jsonLines([epoch(2), { ...SLASHED, v: 8 }, epoch(3)]);
+    const { values, rejects } = await runs(MAIN, jsonLines([epoch(1)]), slashed, last);
+    expect([values, rejects.length]).toEqual([[1, 9, 2, 3], 1]);
   });
 });
 

@@ -43,6 +43,22 @@ describeWith('kafka', 'the command line', () => {
     expect(whole(await javaTool().consume(output))).toEqual(kept.map((n) => events[n]));
   });
 
+  test.each([
+    ['5,000 fields', Object.fromEntries(Array.from({ length: 5000 }, (_, i) => [`f${i}`, i]))],
+    ['a name of 11,000 characters', { ['n'.repeat(11_000)]: 1 }],
+    ['a date in doubt', { ts: '03/04/2024 10:00' }],
+  ])('a record with %s is rejected in the first batch, though it is alone in its partition', async (_, odd) => {
+    const [input, at] = [await newTopic({ partitions: 3 }), scratch()];
+    const records = [{}, odd, {}].map((fields, v) => ({
+      partition: v,
+      value: JSON.stringify({ ts: `2024-05-01T10:00:0${v}Z`, v, ...fields }),
+    }));
+    await javaTool().send(input, records);
+    expect(await cli(at(), `changes ${url(input)} --time ts --value v --out o --format jsonl`)).toMatchObject(succeeds);
+    expect(readLines(at('o')).map(({ v }) => v)).toEqual([0, 2]);
+    expect(readLines(at('o_rejected'))).toMatchObject([{ kind: 'unreadable' }]);
+  });
+
   test('--flag writes the value anew, and keeps the rest', async () => {
     const [input, output] = [await newTopic(), await newTopic()];
     await javaTool().send(input, events);

@@ -5,7 +5,7 @@ import { listOf, quote } from '../../base/text.js';
 import { type Column, type FieldType, nullColumn, type TextColumn, withoutIdleMask } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
 import type { Cells, CellTable } from '../cells.js';
-import { ABSENT, EMPTY, LOOSE, NESTED, NULL, TEXT } from '../constants.js';
+import { ABSENT, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../constants.js';
 import type { DecimalMark } from '../dialect.js';
 import { minifyJson } from '../json/minify.js';
 import { kernel } from '../kernel.js';
@@ -14,6 +14,7 @@ import { judgeDoubts } from './date-doubts.js';
 import { type Entries, internColumn } from './dictionaries.js';
 import { NumberReader } from './number-reader.js';
 import { booleanAt } from './profile.js';
+import { respellCell } from './respelling.js';
 import { type DateEvidence, TimeReader } from './time.js';
 
 const EXPECTED: Record<FieldType, string> = {
@@ -35,6 +36,7 @@ interface Converted {
   readonly repeats?: ReadonlyMap<number, number>;
   readonly evidence?: DateEvidence;
   readonly mark?: DecimalMark | null;
+  readonly units?: TextColumn;
 }
 
 /** Gives one column its type. A record whose cell cannot have it is rejected in the table. */
@@ -83,6 +85,10 @@ class Conversion {
       for (let record = kinds.indexOf(kind); record >= 0; record = nextOf(kinds, kind, record + 1))
         this.setAside(record);
     }
+    for (const kind of plan.identifies ? [NUMBER, NESTED] : []) {
+      for (let record = kinds.indexOf(kind); record >= 0; record = nextOf(kinds, kind, record + 1))
+        respellCell(table, cells, record);
+    }
     return internColumn(plan.name, table, cells, codes);
   }
 
@@ -118,11 +124,11 @@ class Conversion {
     }
   }
 
-  private readNumbers(column: Extract<Column, { kind: 'f64' | 'i64' }>): Pick<Converted, 'mark'> {
+  private readNumbers(column: Extract<Column, { kind: 'f64' | 'i64' }>): Pick<Converted, 'mark' | 'units'> {
     const reader = new NumberReader(this.table, this.cells, this.plan, (record) => this.setAside(record));
     if (column.kind === 'i64') reader.readBigints(column.values);
     else reader.readNumbers(column.values, this.column.valid);
-    return { mark: reader.finding };
+    return { mark: reader.finding, units: reader.units };
   }
 
   private readTimes(values: Float64Array): Pick<Converted, 'repeats' | 'evidence'> {
@@ -140,8 +146,10 @@ class Conversion {
     this.column.valid[record] = 0;
     if (kind <= EMPTY) {
       if (!plan.nullable && !table.isCrowded) table.reject(record, this.describeAbsence(kind));
-    } else if (plan.inferred && plan.nullable) this.misfits.push(record);
-    else if (!table.isCrowded && !table.reasons.has(record)) {
+    } else if (plan.inferred && plan.nullable) {
+      if (plan.identifies) respellCell(table, cells, record);
+      this.misfits.push(record);
+    } else if (!table.isCrowded && !table.reasons.has(record)) {
       const text = table.textOf(cells, record);
       if (kind === LOOSE && plan.nullable && NULL_WORDS.test(text)) return;
       table.reject(record, `${quote(text)} in column ${quote(plan.name)} is not ${expectation(plan)}`);

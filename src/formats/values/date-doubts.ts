@@ -18,7 +18,11 @@ export function judgeDoubts(
   const reject = (record: number, stopsStart: boolean): void => {
     if (table.isCrowded) return;
     const message = describeDoubt(table.textOf(cells, record), column);
-    table.reject(record, message.replace('\n', ' '), stopsStart ? { code: 'AMBIGUOUS_DATE', message } : undefined);
+    table.reject(
+      record,
+      message.replace('\n', ' ').slice(0, -1),
+      stopsStart ? { code: 'AMBIGUOUS_DATE', message } : undefined,
+    );
   };
   for (const record of contradicted) reject(record, true);
   // A few doubtful dates among times of another spelling are bad rows. Otherwise the column's order is in question.

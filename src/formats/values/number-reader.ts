@@ -1,12 +1,15 @@
 import { viewOf } from '../../base/bytes.js';
 import { quote } from '../../base/text.js';
+import type { TextColumn } from '../../columns/batch.js';
+import { KeyTable } from '../../columns/key-table.js';
 import type { Cells, CellTable } from '../cells.js';
-import { EMPTY, LOOSE, NUMBER } from '../constants.js';
+import { EMPTY, LOOSE, NUMBER, TEXT } from '../constants.js';
 import type { DecimalMark } from '../dialect.js';
 import { readPlainNumbers } from '../kernel.js';
 import type { PlannedColumn } from '../piece.js';
 import { commonMark, overflowsDouble, plainMark, provenMark, spellNumber, wholeOf } from './number.js';
 import { mayBeNumber } from './profile.js';
+import { mayHaveUnit, splitUnit } from './units.js';
 
 /** Reads one column of numbers. */
 export class NumberReader {
@@ -19,6 +22,8 @@ export class NumberReader {
   private proven: DecimalMark | undefined;
   private hasSearched = false;
   private hasDoubts = false;
+  private unitCodes: { readonly values: Uint32Array; readonly valid: Uint8Array } | undefined;
+  private readonly unitNames = new Map<string, number>();
 
   constructor(table: CellTable, cells: Cells, plan: PlannedColumn, setAside: (record: number) => void) {
     this.table = table;
@@ -35,9 +40,18 @@ export class NumberReader {
     return mark === '.' || mark === ',' ? mark : this.proven;
   }
 
+  /** The unit of each number, if any has one. */
+  get units(): TextColumn | undefined {
+    if (!this.unitCodes) return undefined;
+    const dictionary = new KeyTable();
+    for (const unit of this.unitNames.keys()) dictionary.appendText(unit);
+    return { kind: 'text', ...this.unitCodes, dictionary: dictionary.toBytes() };
+  }
+
   readNumbers(values: Float64Array, valid: Uint8Array): void {
     const { table, cells, plan } = this;
-    const others = readPlainNumbers(table, cells, values, plainMark(cells.mark));
+    let others = readPlainNumbers(table, cells, values, plainMark(cells.mark));
+    if (plan.identifies) others += forgetQuoted(cells.kinds, values);
     const nulls = others > 0 && plan.nullable ? markNulls(cells.kinds, valid, values) : 0;
     const whole = plan.type === 'int';
     if (!plan.mark && cells.mark === null && cells.kinds[0] !== NUMBER) this.findPoint(values);
@@ -75,7 +89,8 @@ export class NumberReader {
   }
 
   private readSpelt(values: Float64Array, record: number): void {
-    const text = this.spell(record);
+    const measure = this.measureAt(record);
+    const text = measure ? this.spellText(record, measure.number, true) : this.spell(record);
     const fits =
       text !== undefined &&
       (this.plan.type === 'int'
@@ -83,6 +98,22 @@ export class NumberReader {
         : !(this.plan.inferred && overflowsDouble(text)));
     if (fits) values[record] = Number(text);
     else this.setAside(record);
+    if (fits && measure) this.noteUnit(record, measure.unit);
+  }
+
+  private measureAt(record: number): ReturnType<typeof splitUnit> {
+    const { table, cells, plan } = this;
+    if (!plan.unitRule || cells.kinds[record] <= EMPTY) return undefined;
+    if (!mayHaveUnit(table.text.data, cells.starts[record], cells.ends[record])) return undefined;
+    return splitUnit(table.textOf(cells, record), plan.unitRule);
+  }
+
+  private noteUnit(record: number, unit: string): void {
+    const { table, unitNames } = this;
+    this.unitCodes ??= { values: new Uint32Array(table.count), valid: new Uint8Array(table.count) };
+    if (!unitNames.has(unit)) unitNames.set(unit, unitNames.size);
+    this.unitCodes.values[record] = unitNames.get(unit) as number;
+    this.unitCodes.valid[record] = 1;
   }
 
   private spell(record: number): string | undefined {
@@ -90,29 +121,53 @@ export class NumberReader {
     const kind = cells.kinds[record];
     if (kind <= EMPTY || !mayBeNumber(table.text.data, cells.starts[record], cells.ends[record])) return undefined;
     const text = table.textOf(cells, record);
-    const spelling = spellNumber(text, kind === LOOSE, cells.mark);
-    if (!spelling || (plan.identifies && kind !== NUMBER && !/^-?\d+$/.test(text))) return undefined;
+    if (plan.identifies && !isSameAsKey(text, kind, plan)) return undefined;
+    return this.spellText(record, text, kind === LOOSE);
+  }
+
+  private spellText(record: number, text: string, isLoose: boolean): string | undefined {
+    const { cells, plan } = this;
+    const spelling = spellNumber(text, isLoose, cells.mark);
+    if (!spelling) return undefined;
     if (spelling.form === 'code' && plan.inferred && !plan.padded) return undefined;
     if (spelling.form === 'ambiguous') return this.settle(record, text, spelling.text);
-    if (kind === LOOSE && !plan.mark) this.proven ??= provenMark(text);
+    if (isLoose && !plan.mark) this.proven ??= provenMark(text);
     return spelling.text;
   }
 
   /** The start of the file did not show the mark of this number. The rows around it may, or else earlier input. */
   private settle(record: number, text: string, asFraction: string): string | undefined {
     const { table, cells, plan } = this;
-    if (!this.hasSearched)
-      cells.mark =
-        commonMark(Array.from({ length: table.count }, (_, each) => table.textOf(cells, each))) ?? cells.mark;
+    const numberAt = (_: unknown, each: number): string => this.measureAt(each)?.number ?? table.textOf(cells, each);
+    if (!this.hasSearched) cells.mark = commonMark(Array.from({ length: table.count }, numberAt)) ?? cells.mark;
     this.hasSearched = true;
     const mark = cells.mark === '.' || cells.mark === ',' ? cells.mark : plan.mark;
     if (mark) return spellNumber(text, true, mark)?.text;
+    // The option that settles it is for CSV alone.
+    if (cells.kinds[record] !== LOOSE) return undefined;
     const doubt = `${quote(table.textOf(cells, record))} in column ${quote(plan.name)} could be ${asFraction} or ${asFraction.replace('.', '')}.`;
     const remedy = "Say which with --decimal ',' or --decimal '.' (the option decimal)";
     table.reject(record, `${doubt} ${remedy}`, { code: 'AMBIGUOUS_NUMBER', message: `${doubt}\n${remedy}.` });
     this.hasDoubts = true;
     return undefined;
   }
+}
+
+/** Leaves the strings of JSON to the general path, which sees their spelling. Returns how many numbers it undid. */
+function forgetQuoted(kinds: Uint8Array, values: Float64Array): number {
+  let count = 0;
+  for (let record = kinds.indexOf(TEXT); record >= 0 && record < values.length; record++) {
+    if (kinds[record] !== TEXT || Number.isNaN(values[record])) continue;
+    values[record] = Number.NaN;
+    count++;
+  }
+  return count;
+}
+
+/** Whether a key is still itself as a number: the texts 2.1 and 2.10 are two keys. */
+function isSameAsKey(text: string, kind: number, { type }: PlannedColumn): boolean {
+  if (kind === NUMBER || /^-?\d+$/.test(text)) return true;
+  return type === 'double' && (kind === LOOSE || String(Number(text)) === text);
 }
 
 /** Returns how many cells have no value. Fields that only some rows have make these too many for the general path. */

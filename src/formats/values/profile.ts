@@ -6,6 +6,7 @@ import type { PlannedColumn } from '../piece.js';
 import { SPREADSHEET_1970 } from './calendar.js';
 import { overflowsDouble, plainMark, spellNumber, wholeOf } from './number.js';
 import { looksLikeTime } from './time-spellings.js';
+import { splitUnit } from './units.js';
 
 const PLACEHOLDER = /^(?:unavailable|unknown|offline|error|missing|null|none|nil|na|n\/a|#n\/a|-+)$/i;
 
@@ -29,6 +30,11 @@ const NO_COUNTS = {
   spelt: 0,
   /** Words that stand where a reading is missing. */
   placeholders: 0,
+  /** The first hundred or so other words, and those of them that are numbers with a unit. */
+  words: 0,
+  measures: 0,
+  /** Pieces in which it is text that may stand for anything, as in CSV. */
+  loose: 0,
   booleans: 0,
   nested: 0,
 };
@@ -59,6 +65,7 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
     if (record === table.count) break;
     const kind = kinds[record];
     if (kind === ABSENT || (anyRejected && table.reasons.has(record))) continue;
+    if (!present) profile.loose = Number(kind === LOOSE || kind === EMPTY);
     present = true;
     if (kind <= EMPTY) continue;
     if (profile.total++ === 0) profile.example = table.textOf(cells, record);
@@ -73,8 +80,7 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
       if (profile.numbers + profile.doubtful > before)
         profile.spelt += Number(kind !== NUMBER && !isWhole(data, starts[record], ends[record]));
       // Past a hundred other words, looking at more is not worth a string for each.
-      else if (profile.total - profile.placeholders - before < 100)
-        profile.placeholders += Number(PLACEHOLDER.test(table.textOf(cells, record)));
+      else if (profile.total - profile.placeholders - before < 100) countWord(profile, table.textOf(cells, record));
     }
   }
   return present ? profile : undefined;
@@ -111,8 +117,16 @@ function countUsual(
   return record;
 }
 
-function isWhole(data: Uint8Array, start: number, end: number): boolean {
-  for (let at = data[start] === 0x2d ? start + 1 : start; at < end; at++) if ((data[at] - 0x30) >>> 0 > 9) return false;
+function countWord(profile: Profile, text: string): void {
+  if (PLACEHOLDER.test(text)) profile.placeholders++;
+  else profile.words++;
+  const measure = splitUnit(text, 'known');
+  if (measure && spellNumber(measure.number, true, null)) profile.measures++;
+}
+
+/** Whether it is digits alone, with or without a minus. */
+export function isWhole(data: Uint8Array, start: number, end: number): boolean {
+  for (let at = data[start] === 0x2d ? start + 1 : start; at < end; at++) if (!isDigit(data[at])) return false;
   return true;
 }
 
@@ -165,8 +179,13 @@ export function mayBeNumber(data: Uint8Array, start: number, end: number): boole
       (data[at] === 0x2d && (data[at - 1] | 0x20) !== 0x65 && data[at - 1] !== 0x20)
     )
       return false;
+    if (data[at] > 0x40 && data[at] < 0x80 && (data[at] | 0x20) !== 0x65 && isDigit(data[at - 1])) return false;
   }
   return true;
+}
+
+function isDigit(byte: number): boolean {
+  return (byte - 0x30) >>> 0 <= 9;
 }
 
 const BOOLEANS = [Buffer.from('false'), Buffer.from('true')];
@@ -202,12 +221,15 @@ export function inferType(profile: Profile, role: Role): FieldType {
   const total = profile.total - placeholders;
   // A sensor may be offline when its first batch is read.
   if (role === 'value' && total === 0 && placeholders > 0) return 'double';
-  const numeric = numbers + (numbers > 0 || role === 'value' || role === 'measure' ? doubtful : 0);
+  const isCompared = role === 'value' || role === 'measure';
+  // The words that were looked at speak for the rest.
+  const measures = ((total - numbers - doubtful - booleans - nested) * profile.measures) / (profile.words || 1);
+  const numeric = numbers + (numbers > 0 || isCompared ? doubtful : 0) + (isCompared ? measures : 0);
   const isMostlyNumbers = numeric > 0 && numeric * 2 + Number(role === 'value') > total;
   // As keys, 2.1 and 2.10 are two.
   const isNumeric = isMostlyNumbers && (codes === 0 || fractions > 0) && (role !== 'key' || spelt === 0);
   if (isNumeric || (role === 'measure' && (numeric > 0 || booleans + nested === 0))) {
-    return fractions === 0 && numeric > 0 && (role === 'key' || long > 0) ? 'bigint' : 'double';
+    return fractions === 0 && numeric > 0 && (role === 'key' || (long > 0 && measures === 0)) ? 'bigint' : 'double';
   }
   if (booleans * 2 > total) return 'boolean';
   return nested > 0 ? 'json' : 'string';
