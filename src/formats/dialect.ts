@@ -36,4 +36,6 @@ export type CsvDialect = CsvSyntax &
     readonly marks: readonly (DecimalMark | null)[];
   };
 
-export type Dialect = JsonDialect | CsvDialect | { readonly format: 'influx' };
+export type InfluxDialect = { readonly format: 'influx'; readonly newline: number };
+
+export type Dialect = JsonDialect | CsvDialect | InfluxDialect;

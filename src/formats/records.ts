@@ -24,14 +24,14 @@ const NOT_UTF8 =
   'this line is not UTF-8, so the text around it is read as Windows-1252. If that is wrong, save the file as UTF-8.';
 
 export function newlineOf(dialect: Dialect): number {
-  return dialect.format === 'csv' ? dialect.newline : NEWLINE;
+  return dialect.format === 'json' ? NEWLINE : dialect.newline;
 }
 
 /** The length of the whole records at the start of the data. */
 export function cutRecords(data: Buffer, length: number, dialect: Dialect): number {
   if (dialect.format === 'csv') return cutCsv(data, length, dialect);
   if (dialect.format === 'json' && dialect.framing === 'values') return cutValues(data, length);
-  return data.subarray(0, length).lastIndexOf(NEWLINE) + 1;
+  return data.subarray(0, length).lastIndexOf(newlineOf(dialect)) + 1;
 }
 
 /** Splits a piece into untyped cells, keeping the fields that are `wanted`. Cells are always valid UTF-8. */
@@ -74,7 +74,7 @@ function splitTable(piece: Piece, wanted: (name: string) => boolean): CellTable 
   const { dialect, skippedLines } = piece;
   if (skippedLines !== undefined) return rejectTooLong(piece, skippedLines);
   const lead = (table: CellTable): number => (piece.torn ? rejectTornEnd(piece, table) : 0);
-  if (dialect.format === 'influx') return splitPoints(piece, wanted, lead);
+  if (dialect.format === 'influx') return splitPoints(piece, dialect, wanted, lead);
   return dialect.format === 'csv' ? splitCsv(piece, dialect, wanted, lead) : splitJson(piece, dialect, wanted, lead);
 }
 

@@ -56,6 +56,7 @@ export interface TextLayout extends Layout {
   readonly cellsPerByte: number;
 }
 
+const SAMPLE_BYTES = 65_536;
 const OTHER_FILES: readonly (readonly [magic: string, remedy: string])[] = [
   ['PK\x03\x04', 'a zip archive or an Excel workbook. Unpack it, or save it as CSV'],
   ['\xd0\xcf\x11\xe0', 'an Excel workbook. Save it as CSV'],
@@ -88,7 +89,7 @@ function sniffUtf8(head: Buffer, whole: boolean, hints: Hints): TextLayout {
   for (let left = hints.skipLines ?? 0; left > 0 && from < head.length; left--)
     from = lineEnd(head, from, head.length, newline) + 1;
   const lines = whole ? head : head.subarray(0, head.lastIndexOf(newline) + 1);
-  const dialect = selfDescribing(head, from, whole, hints);
+  const dialect = selfDescribing(head.subarray(from), whole, newline, hints);
   const layout: Layout = dialect
     ? { dialect, start: from }
     : sniffCsv(lines, from, newline, {
@@ -108,21 +109,21 @@ function sniffUtf8(head: Buffer, whole: boolean, hints: Hints): TextLayout {
 }
 
 /** The dialect of text whose rows name their own fields. */
-function selfDescribing(head: Buffer, from: number, whole: boolean, hints: Hints): Dialect | undefined {
-  if (hints.format === 'influx') return { format: 'influx' };
+function selfDescribing(head: Buffer, whole: boolean, newline: number, hints: Hints): Dialect | undefined {
+  if (hints.format === 'influx') return { format: 'influx', newline };
   if (hints.format === 'csv' || hints.format === 'tsv') return undefined;
-  const framing = jsonFraming(head, from, hints);
+  const framing = jsonFraming(head, hints);
   if (framing) return { format: 'json', framing };
   const isTable = hints.columns !== undefined || hints.delimiter !== undefined;
-  const sample = head.subarray(from, from + 65_536);
-  return !isTable && looksLikePoints(sample, whole && from + sample.length >= head.length)
-    ? { format: 'influx' }
+  const sample = head.subarray(0, SAMPLE_BYTES);
+  return !isTable && looksLikePoints(sample, whole && sample.length === head.length)
+    ? { format: 'influx', newline }
     : undefined;
 }
 
 /** Rows that each have a few of many fields take a cell for every one of them, if all fields are read. */
 function jsonDensity(head: Buffer): number {
-  const text = head.toString('latin1', 0, 65_536);
+  const text = head.toString('latin1', 0, SAMPLE_BYTES);
   const records = text.match(/\}[\s,]*\{/g)?.length ?? 0;
   return Math.max(1, (new Set(text.match(/"[^"]*"(?=\s*:)/g)).size * records) / (text.length || 1));
 }
@@ -137,12 +138,17 @@ function refuseBinary(head: Buffer, name: string): void {
   throw new MillraceError('UNREADABLE_INPUT', `${name}: this file is ${remedy}.`);
 }
 
-function jsonFraming(head: Buffer, from: number, hints: Hints): JsonDialect['framing'] | undefined {
-  const text = head.toString('latin1', from, from + 65_536);
+/** JSON that was copied from a page may stand under comments, or in a Markdown fence. */
+export function withoutComments(text: string): string {
+  return text.replace(/^(?:(?:\/\/|\/\*|#|```).*\r?\n)+/, '');
+}
+
+function jsonFraming(head: Buffer, hints: Hints): JsonDialect['framing'] | undefined {
+  const text = head.toString('latin1', 0, SAMPLE_BYTES);
   const lines = text.split('\n', 100).filter((line) => line.trim() !== '');
   const objectLines = lines.filter((line) => /^\s*\{\s*"/.test(line)).length;
-  // An array may stand under a comment or a fence, which is then rejected as a row.
-  if (/^\s*\[\s*(?:[[{\]]|$)|^(?:(?:\/\/|\/\*|#|```).*\r?\n)+\s*\[\s*\{/.test(text)) return 'values';
+  // Above an array or an indented row, a comment is rejected as a row.
+  if (/^\s*\[\s*(?:[[{\]]|$)/.test(text) || /^\s*(?:\[\s*\{|\{\s*\n\s*")/.test(withoutComments(text))) return 'values';
   if (!/^\s*\{\s*(?:["}]|$)/.test(text)) {
     if (objectLines * 2 >= lines.length && objectLines > 0)
       return /^\s*\[/.test(text) && /\},\s*\n/.test(text) ? 'values' : 'lines';
@@ -153,7 +159,7 @@ function jsonFraming(head: Buffer, from: number, hints: Hints): JsonDialect['fra
   // One broken first line must not decide, so the first two objects have to agree.
   const second =
     lines.length > 1 && /^\s*\{.*\}\s*$/.test(lines[1]) && kernel().isJson(lines[1]) && !/^\s/.test(lines[1]);
-  const start = from + text.indexOf('{');
+  const start = text.indexOf('{');
   const end = valueEnd(head, start, head.length) ?? head.length;
   const fillsLine =
     !head.subarray(start, end).includes(NEWLINE) && !/^[ \t\r]*[,{]/.test(head.toString('latin1', end, end + 20));

@@ -23,6 +23,7 @@ describe('line protocol is detected', () => {
   test.each([
     ['as it is', air],
     ['with CRLF and a byte-order mark', `\ufeff${air.replaceAll('\n', '\r\n')}`],
+    ['with CR alone', air.replaceAll('\n', '\r')],
     ['with no last line break', air.trimEnd()],
     ['with blank lines, indents and runs of spaces', air.replaceAll(' ', '  ').replaceAll('\n', ' \n\n\t')],
     ['among comments', `${'# a note, and "another\n'.repeat(200)}${air.replaceAll('\n', '\n# a=1 b=2\n')}`],

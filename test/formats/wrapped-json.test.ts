@@ -16,6 +16,8 @@ describe('the array that has the named columns holds the rows', () => {
     ['indented', indented({ meter: 'roof', data })],
     ['on one line', JSON.stringify({ meter: 'roof', data, next: null })],
     ['with a byte-order mark and CRLF', `\ufeff${indented({ data }).replaceAll('\n', '\r\n')}`],
+    ['in a Markdown fence', `\`\`\`json\n${indented({ data })}\n\`\`\`\n`],
+    ['under a comment', `// exported today\n${JSON.stringify({ data })}\n`],
     ['in gzip', gzipSync(indented({ data }))],
     ['deep inside', indented({ result: { series: [{ points: data }] } })],
     ['among other arrays', indented({ units: [{ name: 'watts' }], data, links: [{ at: 'home' }, ']'] })],

@@ -14,7 +14,7 @@ import {
   unlessRefused,
 } from './reading.js';
 
-const dialect = { format: 'influx' };
+const dialect = { format: 'influx', newline: 0x0a };
 const TOKENS = [...'",= \\\n\r\0#iu-.', '\ufeff', 'true'];
 const schema = declared({
   measurement: t.string(),

@@ -6,7 +6,7 @@ import { listOf, quote } from '../../base/text.js';
 import { NEWLINE } from '../../formats/constants.js';
 import { ArraySearch } from '../../formats/json/document.js';
 import { RowSurvey } from '../../formats/json/survey.js';
-import type { Hints, TextLayout } from '../../formats/sniff.js';
+import { type Hints, type TextLayout, withoutComments } from '../../formats/sniff.js';
 import { type ByteStream, CutShort, STALLED } from './byte-stream.js';
 
 const READ_BYTES = 2 ** 16;
@@ -20,7 +20,8 @@ export async function findRowsAt(
 ): Promise<string | undefined> {
   if (dialect.format !== 'json') return undefined;
   if (hints.rowsAt !== undefined) return hints.rowsAt;
-  if (hints.wanted.length === 0 || !/^\s*\{/.test(head.toString('latin1', start, start + 1024))) return undefined;
+  if (hints.wanted.length === 0 || !/^\s*\{/.test(withoutComments(head.toString('latin1', start, start + 1024))))
+    return undefined;
   const survey = new RowSurvey(hints.wanted);
   const buffer = Buffer.allocUnsafe(READ_BYTES);
   for (let count = await stream.read(buffer); count !== 0; count = await stream.read(buffer)) {

@@ -1,6 +1,7 @@
 import { sameBytes, viewOf } from '../../base/bytes.js';
 import { type Cells, CellTable, estimateRecords } from '../cells.js';
-import { NEWLINE, SPACE } from '../constants.js';
+import { SPACE } from '../constants.js';
+import type { InfluxDialect } from '../dialect.js';
 import type { Piece } from '../piece.js';
 import { skipMark } from '../places.js';
 import { type Part, PointScanner } from './point.js';
@@ -16,16 +17,17 @@ const SAMPLE_LINES = 100;
 /** Splits line protocol into cells, keeping the columns that are `wanted`. `lead` says where the first may start. */
 export function splitPoints(
   { buffer, length, records }: Piece,
+  { newline }: InfluxDialect,
   wanted: (name: string) => boolean,
   lead: (table: CellTable) => number,
 ): CellTable {
-  const table = new CellTable(buffer, length, estimateRecords(buffer, length, NEWLINE), records);
+  const table = new CellTable(buffer, length, estimateRecords(buffer, length, newline), records);
   const { scanner } = new PointColumns(table, wanted);
   const text = buffer.subarray(0, length);
   let at = lead(table);
   let line = 0;
   while (at < length && table.failure === undefined && !table.isFull) {
-    const found = text.indexOf(NEWLINE, at);
+    const found = text.indexOf(newline, at);
     const last = found < 0 ? length : found;
     let [start, end] = [skipMark(text, at), last];
     while (start < end && text[start] <= SPACE) start++;
@@ -46,7 +48,7 @@ export function splitPoints(
 
 /** Whether at least half of the first lines of a text are points. Unless it is `whole`, its last line may be cut. */
 export function looksLikePoints(head: Buffer, whole: boolean): boolean {
-  const all = head.toString('latin1').split('\n');
+  const all = head.toString('latin1').split(/[\r\n]/);
   const cut = whole ? '' : (all.pop() as string);
   const lines = all
     .map((line) => line.trim())
