@@ -105,7 +105,7 @@ function partitionsAfter(before: Partitions, plan: BatchPlan, seen: SeenTimes): 
   const clock = steadyTime(plan);
   const { newest, oldestUnplaced } = newestBySource(seen);
   const wereRead = new Set(ranges.flatMap(({ split, from, to }) => (from === to ? [] : [split])));
-  // Rows that a stateful step has made may be of any partition that was read. Of several, only the oldest is sure to be reached.
+  // Rows with no place, as those of a timer, may be of any partition that was read. Of several, only the oldest is sure to be reached.
   const unplaced = wereRead.size > 1 ? oldestUnplaced : newest.get(undefined);
   const after = Object.entries(partitions).map(([split, hasMore]): [string, PartitionTime] => {
     const [known, activeAt] = before[split] ?? [null, null];

@@ -1,5 +1,5 @@
 // The watermark follows the slowest partition, so the rows that reach it must still tell which one they are of.
-import type { ColumnBatch } from '../columns/batch.js';
+import type { ColumnBatch, Place } from '../columns/batch.js';
 import { takeRows } from '../columns/reshape.js';
 
 /** The rows of each partition, in their order. */
@@ -12,9 +12,9 @@ export function splitByPartition(rows: ColumnBatch): ColumnBatch[] {
   return bySource.size === 1 ? [rows] : Array.from(bySource.values(), (own) => takeRows(rows, Uint32Array.from(own)));
 }
 
-/** Gives rows that were `made` of one partition's rows that partition as their place. */
-export function withPartitionOf(given: ColumnBatch, made: ColumnBatch): ColumnBatch {
-  const source = given.placeOf?.(0)?.source;
-  const place = source === undefined ? undefined : { source, line: Number.NaN };
-  return { ...made, placeOf: place && (() => place) };
+/** The place of a row that a function makes of these rows: their partition, if they are all of one. */
+export function partitionOf({ placeOf }: ColumnBatch, rows: Uint32Array): Place | undefined {
+  const source = rows.length > 0 ? placeOf?.(rows[0])?.source : undefined;
+  const isShared = source !== undefined && rows.every((row) => placeOf?.(row)?.source === source);
+  return isShared ? { source, line: Number.NaN } : undefined;
 }

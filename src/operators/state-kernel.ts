@@ -3,7 +3,7 @@ import { MillraceError, messageOf } from '../base/errors.js';
 import { quoteNonFinite, stringifyExactly } from '../base/json.js';
 import { describe } from '../base/text.js';
 import { isoText, NEVER } from '../base/time.js';
-import { type ColumnBatch, type Field, timesOf } from '../columns/batch.js';
+import { type ColumnBatch, type Field, type Place, timesOf } from '../columns/batch.js';
 import type { Groups } from '../columns/grouping.js';
 import { readKey } from '../columns/keys.js';
 import { invert } from '../columns/reshape.js';
@@ -16,6 +16,7 @@ import { type Clock, Disorder, sparkTime } from './clocks.js';
 import { functionFailed, type OnError } from './failure.js';
 import { type KeyProgram, type Moment, newMoment } from './key-program.js';
 import type { Keyed } from './keyed.js';
+import { partitionOf } from './partitions.js';
 
 export interface StateFunction extends Keyed {
   /** The method that was given the function. */
@@ -54,6 +55,8 @@ export class StateKernel {
   private readonly textKeyOf: ((row: number) => string) | undefined;
   /** Whether timers fire between the calls for rows. */
   private readonly firesInOrder: boolean;
+  /** For each emitted row, where a later watermark needs its partition. */
+  private readonly places: (Place | undefined)[] | undefined;
   private slot = 0;
   private key: unknown;
   /** The time of the open key's newest row. Its record starts with that. */
@@ -72,6 +75,7 @@ export class StateKernel {
     this.moment = newMoment(options.clock, clock, options.clock === 'processing' ? setBack : 0);
     this.calls = options.ordered ? new CallOrder() : undefined;
     this.firesInOrder = options.ordered && options.clock === 'event';
+    this.places = context.needsPartitions ? [] : undefined;
     this.origins = options.ordered ? invert(groups.targets) : undefined;
     this.program = options.program(this.moment);
   }
@@ -133,7 +137,8 @@ export class StateKernel {
 
   finish(): ColumnBatch {
     this.disorder.report(this.groups.rows, this.context);
-    const emitted = this.out.finish();
+    const { places } = this;
+    const emitted = { ...this.out.finish(), placeOf: places && ((row: number) => places[row]) };
     const output = this.context.witness?.emitted(emitted) ?? emitted;
     return this.calls?.sort(output) ?? output;
   }
@@ -217,7 +222,15 @@ export class StateKernel {
       after: program.describe(),
       emitted: out.length - emitted,
     });
-    if (this.calls === undefined || out.length === emitted) return;
+    if (out.length > emitted) this.noteOrigin(from, to, emitted);
+  }
+
+  /** For the rows from `emitted` on, which a call for these rows of the groups has made. */
+  private noteOrigin(from: number, to: number, emitted: number): void {
+    const { out, places, groups } = this;
+    const place = places && partitionOf(groups.rows, groups.order.subarray(from, to));
+    while (places && places.length < out.length) places.push(place);
+    if (this.calls === undefined) return;
     const key = this.context.store.key(this.slot);
     const cause =
       to > from

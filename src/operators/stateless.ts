@@ -7,7 +7,7 @@ import { type AnyRow, RowReader, toRows } from '../columns/row-reader.js';
 import { RowWriter, wrongResult } from '../columns/row-writer.js';
 import type { Operator, OperatorContext } from '../contracts/operator.js';
 import { functionFailed, type OnError } from './failure.js';
-import { splitByPartition, withPartitionOf } from './partitions.js';
+import { partitionOf, splitByPartition } from './partitions.js';
 import { rowRejecter } from './rejects.js';
 
 /** A user's function of one row, and what becomes of a row for which it throws or returns what does not fit. */
@@ -125,7 +125,10 @@ export function mapBatch(fields: readonly Field[], transform: (rows: AnyRow[]) =
       if (input.length === 0) return emptyBatch(fields);
       if (!context.needsPartitions) return call(input, context);
       const parts: ColumnBatch[] = [];
-      for (const part of splitByPartition(input)) parts.push(withPartitionOf(part, await call(part, context)));
+      for (const part of splitByPartition(input)) {
+        const place = partitionOf(part, Uint32Array.of(0));
+        parts.push({ ...(await call(part, context)), placeOf: () => place });
+      }
       return parts.length === 1 ? parts[0] : concatBatches(fields, parts);
     },
   };

@@ -397,18 +397,18 @@ describeWith('kafka', 'the watermark', () => {
   });
 
   test.each([
-    ['mapBatch', (stream) => stream.mapBatch((rows) => rows.map((row) => ({ ...row })).reverse()), [100, 200]],
-    ['a state function', (stream) => stream.groupByKey('n').flatMapGroupsWithState((_, rows) => rows), []],
-  ])('does not follow the fastest partition after %s', async (_, step, released) => {
+    ['mapBatch', (stream) => stream.mapBatch((rows) => rows.map((row) => ({ ...row })).reverse())],
+    ['a state function', (stream) => stream.groupByKey('n').flatMapGroupsWithState((_, rows) => rows)],
+  ])('does not follow the fastest partition after %s', async (_, step) => {
     const topic = await newTopic({ partitions: 2 });
     const job = step(readStream(source(topic), timed))
       .withWatermark('ts', 10)
       .deduplicate({ key: 'n', within: 1 })
       .writeStream(nowhere, { checkpoint: scratch()(), trigger: 'availableNow' });
     await send(topic, [at(100, 1), at(300, 1), at(200, 0), at(5000, 0)]);
-    expect(numbersOf(await finish(job))).toEqual(released);
+    expect(numbersOf(await finish(job))).toEqual([100, 200]);
     await send(topic, [at(400, 1), at(500, 1)]);
-    expect(numbersOf(await finish(job))).toEqual([100, 200, 300, 400].slice(released.length));
+    expect(numbersOf(await finish(job))).toEqual([300, 400]);
   });
 
   test('names a partition that has held it back for long', async () => {
