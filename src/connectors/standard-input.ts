@@ -4,11 +4,12 @@ import { MAX_RECORD_BYTES } from '../base/limits.js';
 import type { Shape, Source, SourceBatch, SourceContext, SourcePlan, SourceReader } from '../contracts/source.js';
 import { looksLikePoints } from '../formats/influx/records.js';
 import { type FormatOptions, type Hints, sniffText, type TextLayout } from '../formats/sniff.js';
-import { type ByteStream, fill, rewound, STALLED, streamOf, unpack } from './reading/byte-stream.js';
+import { type ByteStream, fill, rewound, STALLED, streamOf } from './reading/byte-stream.js';
 import { Feed, type FeedChunk } from './reading/feed.js';
 import { checkFormatOptions, HEAD_BYTES, hintsFor, showsLayout } from './reading/options.js';
 import { PIECE_BYTES } from './reading/pieces.js';
 import { PAUSE } from './reading/read-ahead.js';
+import { unpack } from './reading/unpack.js';
 import { enterRows, findRowsAt } from './reading/wrapped-rows.js';
 
 const NAME = '<stdin>';

@@ -128,6 +128,9 @@ function jsonDensity(head: Buffer): number {
   return Math.max(1, (new Set(text.match(/"[^"]*"(?=\s*:)/g)).size * records) / (text.length || 1));
 }
 
+/** Input that is in no format that we read. */
+export class UnknownFormat extends MillraceError {}
+
 function refuseBinary(head: Buffer, name: string): void {
   const start = head.toString('latin1', 0, 2048);
   // A crash can leave a run of zeros in a log, which costs one row, so a run counts once.
@@ -135,7 +138,7 @@ function refuseBinary(head: Buffer, name: string): void {
   const known = OTHER_FILES.find(([magic]) => start.startsWith(magic))?.[1];
   if (!known && controls < 4 + start.length / 20) return;
   const remedy = known ?? 'not JSON, CSV or Parquet. Move it away, or choose files with a pattern such as "*.csv"';
-  throw new MillraceError('UNREADABLE_INPUT', `${name}: this file is ${remedy}.`);
+  throw new UnknownFormat('UNREADABLE_INPUT', `${name}: this file is ${remedy}.`);
 }
 
 /** JSON that was copied from a page may stand under comments, or in a Markdown fence. */

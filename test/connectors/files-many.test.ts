@@ -25,11 +25,13 @@ vi.mock('node:fs', async (original) => {
     system.watchers.set(path, listener);
     return watcher;
   };
-  return { ...fs, watch, statSync: counted(fs.statSync), readdirSync: counted(fs.readdirSync) };
-});
-vi.mock('node:fs/promises', async (original) => {
-  const fs = await original();
-  return { ...fs, open: counted(fs.open) };
+  return {
+    ...fs,
+    watch,
+    statSync: counted(fs.statSync),
+    openSync: counted(fs.openSync),
+    readdirSync: counted(fs.readdirSync),
+  };
 });
 vi.mock('node:crypto', async (original) => {
   const crypto = await original();

@@ -1,7 +1,9 @@
+import { CLOSE_ARRAY, NEWLINE } from '../../formats/constants.js';
 import type { Dialect } from '../../formats/dialect.js';
 import { dialectAt, frameRecords } from '../../formats/framing.js';
-import type { Hints, TextLayout } from '../../formats/sniff.js';
+import { type Hints, sniffText, type TextLayout } from '../../formats/sniff.js';
 import { type ByteStream, rewound } from '../reading/byte-stream.js';
+import { HEAD_BYTES, showsLayout } from '../reading/options.js';
 import { enterRows, findRowsAt, withRowsAt } from '../reading/wrapped-rows.js';
 import type { InputFile } from './input-file.js';
 import type { Spot } from './position.js';
@@ -12,8 +14,28 @@ export function spotIn(dialect: Dialect, offset: number, line: number): Spot {
   return { offset, line, rowsAt: dialect.format === 'json' ? dialect.rowsAt : undefined };
 }
 
-/** How to read a file from a spot on, given the layout of its `head`. `start` is where its first row may start. */
-export async function layoutFrom(
+/** How to read a file from a spot on. Unless `isLastLineWhole`, a last line without a break shows nothing. */
+export async function layoutOf(
+  file: InputFile,
+  from: Spot,
+  hints: Hints,
+  isLastLineWhole: () => Promise<boolean> = async () => true,
+): Promise<{ head: Buffer; layout: TextLayout }> {
+  const { head, isAll } = await readHead(file);
+  const endsLine = head.length === 0 || [NEWLINE, CLOSE_ARRAY].includes(head[head.length - 1]);
+  const sniffed = sniffText(head, isAll && (endsLine || (await isLastLineWhole())), hints);
+  return { head, layout: await layoutFrom(from, { file, head, sniffed, hints }) };
+}
+
+/** Enough of the start to hold a header, however long its lines are. */
+async function readHead(file: InputFile): Promise<{ head: Buffer; isAll: boolean }> {
+  for (let size = HEAD_BYTES; ; size *= 8) {
+    const head = await file.bytes(0, size);
+    if (head.length < size || showsLayout(head)) return { head, isAll: head.length < size };
+  }
+}
+
+async function layoutFrom(
   from: Spot,
   { file, head, sniffed, hints }: { file: InputFile; head: Buffer; sniffed: TextLayout; hints: Hints },
 ): Promise<TextLayout> {

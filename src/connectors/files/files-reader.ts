@@ -1,6 +1,5 @@
-import { basename } from 'node:path';
+import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
-import { sleep } from '../../base/rx.js';
 import type { Reject } from '../../contracts/context.js';
 import type {
   PollMode,
@@ -15,19 +14,18 @@ import type {
 import { RepeatedHour } from '../../formats/repeated-hour.js';
 import type { FormatOptions } from '../../formats/sniff.js';
 import { Batcher } from '../reading/batcher.js';
-import { CutShort } from '../reading/byte-stream.js';
 import { hintsFor } from '../reading/options.js';
 import type { Part } from '../reading/parts.js';
 import { PieceCutter } from '../reading/pieces.js';
-import { chunksOf, type Reading } from './file-chunks.js';
+import type { ReadContext } from './file-chunks.js';
 import { FileTree } from './file-tree.js';
-import { Finder } from './finder.js';
-import { InputFile } from './input-file.js';
 import { Lookout } from './lookout.js';
+import { NewInput } from './new-input.js';
 import { Horizon } from './order/horizon.js';
 import { isSegmentSplit, type Segment } from './order/segments.js';
 import { type BacklogChunk, TimeOrder } from './order/time-order.js';
-import { continues, type FilePosition, type Spot } from './position.js';
+import type { FilePosition } from './position.js';
+import { findRanges, gapOf, inputGone } from './range-reader.js';
 import { Recogniser, type Unread } from './recognition.js';
 import { TrackedPositions } from './tracked-positions.js';
 
@@ -36,10 +34,8 @@ export interface FileOptions extends FormatOptions {
   readonly skipMissing?: boolean;
 }
 
-const QUIET_MILLIS = 1000;
 // While nothing changes, looking for files takes at most this share of the time.
 const IDLE_SHARE = 1 / 100;
-const START: Spot = { offset: 0, line: 0 };
 
 export class FilesReader implements SourceReader {
   readonly guesses = true;
@@ -53,14 +49,11 @@ export class FilesReader implements SourceReader {
   private readonly batcher: Batcher<BacklogChunk>;
   private readonly order: TimeOrder;
   private readonly cutter = new PieceCutter(true);
-  /** When each stamp was first seen, for files whose own clock runs ahead of ours. */
-  private firstSeen = new Map<string, number>();
-  /** The versions of files that cannot be read until they change. */
-  private unfinished = new Set<string>();
+  private readonly readContext: ReadContext;
+  private readonly input: NewInput;
   private idleMillis = 0;
   private restUntil = 0;
   private mode: PollMode = 'now';
-  private leftSome = false;
   /** Of the last poll. Too low where files are packed. */
   private unreadBytes = 0;
 
@@ -75,6 +68,14 @@ export class FilesReader implements SourceReader {
     this.tree = new FileTree(patterns, context.ownFolders);
     this.lookout = new Lookout(this.tree, context);
     this.recogniser = new Recogniser(this.tree, this.positions, context.warn);
+    const { learner } = this.batcher;
+    this.readContext = {
+      cutter: this.cutter,
+      warn: context.warn,
+      hintsFor: (path) => hintsFor(path, options, learner),
+      planNow: () => learner.plan,
+    };
+    this.input = new NewInput(this.tree, this.positions, context, this.readContext);
     for (const pattern of this.positions.size === 0 && !context.onlyReplays ? this.tree.emptyPatterns() : []) {
       if (context.follows) context.warn('no-input', `Nothing is at ${pattern} yet. The query waits for it.`);
       else
@@ -93,13 +94,12 @@ export class FilesReader implements SourceReader {
     const { scheduler } = this.context;
     const now = scheduler.now();
     if (mode === 'now' && now < this.restUntil) return;
-    const found = await this.recogniser.recognise(this.lookout.look(mode !== 'now'));
-    this.unfinished = new Set(found.map(versionOf).filter((version) => this.unfinished.has(version)));
-    const unread = found.filter((each) => mode === 'final' || !this.unfinished.has(versionOf(each)));
-    this.firstSeen = new Map(unread.map(({ file }) => [file.stamp, this.firstSeen.get(file.stamp) ?? now]));
+    const isDeferred = (key: string): boolean => this.input.deferrals.holds(key, now) && mode === 'now';
+    const found = await this.recogniser.recognise(this.lookout.look(mode !== 'now'), isDeferred);
+    const unread = found.filter(({ file }) => !isDeferred(resolve(file.path)));
+    this.input.beginPoll(mode, unread);
     this.rest(now, mode === 'now' && unread.length === 0 ? scheduler.now() - now : 0);
     this.mode = mode;
-    this.leftSome = false;
     if (unread.length === 0) this.cutter.rest();
     this.unreadBytes = unread.reduce(
       (sum, { file, split = '' }) => sum + file.size - (this.positions.get(split)?.offset ?? 0),
@@ -107,14 +107,14 @@ export class FilesReader implements SourceReader {
     );
     this.cutter.pool.expect(this.unreadBytes);
     const files = unread.map(({ file, split = '' }) => ({ ...file, offset: this.positions.get(split)?.offset ?? 0 }));
-    const horizon = new Horizon(this.batcher, files, (path) => hintsFor(path, this.options, this.batcher.learner));
+    const horizon = new Horizon(this.batcher, files, this.readContext.hintsFor);
     this.order.start(this.read(unread), horizon);
   }
 
   async next(): Promise<SourceBatch | undefined> {
     for (;;) {
       const batch = await this.order.next();
-      this.finished = this.mode === 'final' && !this.leftSome && (batch?.last ?? true);
+      this.finished = this.mode === 'final' && !this.input.leftSome && (batch?.last ?? true);
       if (!batch) return undefined;
       const backlog = { amount: batch.last ? 0 : Math.max(0, this.unreadBytes), unit: 'bytes' } as const;
       if (batch.rows.length + batch.rejects.length > 0) return { ...batch, backlog, moved: this.takeChanges() };
@@ -130,6 +130,7 @@ export class FilesReader implements SourceReader {
   }
 
   async close(): Promise<void> {
+    this.input.deferrals.warnOfWaiting(this.context.warn);
     this.lookout.close();
     this.order.close();
     await this.batcher.close();
@@ -157,65 +158,7 @@ export class FilesReader implements SourceReader {
 
   private async *read(unread: readonly Unread[]): AsyncGenerator<BacklogChunk> {
     yield* this.reload(this.order.segments.unloaded);
-    const splits = new Set<string>();
-    for (const each of unread) {
-      const split = each.split ?? this.positions.freeSplit(basename(each.file.path), splits);
-      splits.add(split);
-      const file = await InputFile.open(each.file.path);
-      try {
-        if (file && (await this.isReady(file, each))) yield* chunksOf(this.resume(file, split, each));
-        else this.leftSome = true;
-      } catch (error) {
-        if (!(error instanceof CutShort) || !this.context.follows || this.mode === 'final') throw error;
-        this.context.warn(
-          `unfinished ${each.file.path}`,
-          `${error.message} The query goes on, and tries it again when it changes.`,
-        );
-        this.unfinished.add(versionOf(each));
-      } finally {
-        await file?.close();
-      }
-    }
-  }
-
-  /** Whether the file is still the one that was listed, and is safe to read. If not, the next poll looks again. */
-  private async isReady(file: InputFile, { file: listed, split, suspect }: Unread): Promise<boolean> {
-    const known = this.positions.get(split ?? '');
-    if (file.listed.stamp !== listed.stamp && !(known ? await continues(file, known) : file.listed.id === listed.id))
-      return false;
-    return (!suspect && !(file.kind === 'gzip' && this.mode === 'now')) || this.isSettled(file);
-  }
-
-  private async isSettled(file: InputFile): Promise<boolean> {
-    if (this.mode === 'final') return true;
-    const { scheduler } = this.context;
-    const { changedAt, stamp } = file.listed;
-    const wait = Math.min(changedAt, this.firstSeen.get(stamp) ?? scheduler.now()) + QUIET_MILLIS - scheduler.now();
-    if (wait > 0 && this.mode === 'now') return false;
-    if (wait > 0) await sleep(wait, scheduler);
-    return !(await file.hasChanged());
-  }
-
-  private resume(file: InputFile, split: string, { replaces }: Unread): Reading {
-    const { path, size } = file.listed;
-    const known = this.positions.get(split);
-    const retry = known?.retry && !(file.kind === 'plain' && size === known.offset) ? known.retry : undefined;
-    if (replaces && size > 0)
-      this.context.warn(
-        `replaced ${path}`,
-        `${path} no longer holds what was read from it, so it is read from its start as a new file.`,
-      );
-    if (retry)
-      this.context.warn(
-        `grown ${path}`,
-        `${path}:${retry.line + 1}: this line has grown since it was rejected, so it is read again.`,
-      );
-    return { ...this.reading(file, split, retry ?? known ?? START), known, isSettled: () => this.isSettled(file) };
-  }
-
-  private reading(file: InputFile, split: string, from: Spot): Reading {
-    const hints = hintsFor(file.listed.path, this.options, this.batcher.learner);
-    return { file, split, from, hints, cutter: this.cutter, warn: this.context.warn, isSettled: async () => true };
+    yield* this.input.read(unread);
   }
 
   private async *reload(segments: readonly Segment[]): AsyncGenerator<BacklogChunk> {
@@ -239,46 +182,16 @@ export class FilesReader implements SourceReader {
     onGap: (range: Range, gap: Reject) => void,
     tagsOf: (range: Range) => Partial<BacklogChunk> = () => ({}),
   ): AsyncGenerator<BacklogChunk> {
-    let finder: Finder | undefined;
-    for (const range of ranges) {
-      const [from, to] = [range.from as Spot, range.to as FilePosition];
-      finder ??= new Finder(this.tree);
-      const file = from.offset === to.offset ? undefined : await finder.find(to);
-      if (!file && from.offset !== to.offset) {
-        if (!this.options.skipMissing) throw inputGone(from, to);
-        onGap(range, gapOf(from, to));
+    for await (const [range, chunks] of findRanges(ranges, this.tree, this.readContext)) {
+      if (!chunks) {
+        if (!this.options.skipMissing) throw inputGone(range);
+        onGap(range, gapOf(range));
         continue;
       }
       const tags = tagsOf(range);
-      if (!tags.segment || this.order.segments.isNew(tags.segment)) this.positions.set(range.split, to);
-      try {
-        if (file)
-          for await (const chunk of chunksOf({ ...this.reading(file, range.split, from), end: to.offset }))
-            yield { ...chunk, ...tags };
-      } finally {
-        await file?.close();
-      }
+      if (!tags.segment || this.order.segments.isNew(tags.segment))
+        this.positions.set(range.split, range.to as FilePosition);
+      for await (const chunk of chunks) yield { ...chunk, ...tags };
     }
   }
-}
-
-function gapOf(from: Spot, to: FilePosition): Reject {
-  return {
-    kind: 'gap',
-    reason: `lines ${from.line + 1} to ${to.line} were gone or changed when their batch was run again. What the file still has from there on is read in their place`,
-    place: { source: to.path, line: from.line + 1 },
-  };
-}
-
-/** A file under another name may have the stamp of one that was removed. */
-function versionOf({ file }: Unread): string {
-  return `${file.stamp} ${file.path}`;
-}
-
-function inputGone(from: Spot, to: FilePosition): MillraceError {
-  return new MillraceError(
-    'INPUT_GONE',
-    `${to.path}: lines ${from.line + 1} to ${Math.max(to.line, from.line + 1)} belong to a batch that was planned but not finished, and have gone or changed since.\n` +
-      'Put the file back as it was, or go on without them with --skip-missing (the option skipMissing).',
-  );
 }

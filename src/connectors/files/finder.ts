@@ -1,32 +1,62 @@
+import type { ReadContext } from './file-chunks.js';
 import type { FileTree } from './file-tree.js';
 import { InputFile } from './input-file.js';
 import { fileAt, siblingsOf } from './listing.js';
-import { continues, type FilePosition } from './position.js';
+import { continues, type FilePosition, type Spot } from './position.js';
+import { findRows, isUnedited, moveSpot } from './replacement.js';
 
-/** Finds the files of a planned batch, which may have been renamed since. It lists the input once for all of them. */
+/** An open file that has all the rows up to a position, whose offset was `end`. */
+export interface Found {
+  readonly file: InputFile;
+  readonly end: number;
+  /** Where a range of those rows is now. */
+  place(from: Spot, to: Spot): { from: Spot; end: number };
+}
+
+/** Finds the files of a planned batch, which may have been renamed or exported again. It lists the input once. */
 export class Finder {
   private readonly tree: FileTree;
+  private readonly context: ReadContext;
   private readonly byStamp: ReadonlyMap<string | undefined, string>;
 
-  constructor(tree: FileTree) {
+  constructor(tree: FileTree, context: ReadContext) {
     this.tree = tree;
+    this.context = context;
     tree.refreshAll();
     this.byStamp = new Map([...tree.inputs.values()].map(({ stamp, path }) => [stamp, path]));
   }
 
-  async find(position: FilePosition): Promise<InputFile | undefined> {
-    for (const path of this.candidates(position)) {
-      const file = path === undefined ? undefined : await InputFile.open(path);
-      if (file && (await continues(file, position).catch(() => false))) return file;
+  async find(position: FilePosition): Promise<Found | undefined> {
+    const own = (this.tree.inputs.get(position.path) ?? fileAt(position.path))?.path;
+    for (const path of this.candidates(position, own)) {
+      const file = path === undefined ? undefined : InputFile.open(path);
+      const place = file && (await this.placeIn(file, position, path === own).catch(() => undefined));
+      if (file && place) return { file, end: position.offset, place };
       await file?.close();
     }
     return undefined;
   }
 
-  private *candidates({ path, stamp }: FilePosition): Generator<string | undefined> {
-    yield (this.tree.inputs.get(path) ?? fileAt(path))?.path;
+  private async placeIn(
+    file: InputFile,
+    position: FilePosition,
+    hasName: boolean,
+  ): Promise<Found['place'] | undefined> {
+    if ((await continues(file, position)) && (await isUnedited(file, position, this.context)))
+      return (from, to) => ({ from, end: to.offset });
+    const now = hasName ? await findRows(file, position, this.context) : undefined;
+    const [before, after] = [position.rows?.start, now?.rows?.start];
+    if (!now || !before || !after) return undefined;
+    return (from, to) => ({
+      from: moveSpot(from, before, after),
+      end: Math.min(now.offset, moveSpot(to, before, after).offset),
+    });
+  }
+
+  private *candidates({ path, stamp }: FilePosition, own: string | undefined): Generator<string | undefined> {
+    yield own;
     yield this.byStamp.get(stamp);
-    for (const listed of this.tree.inputs.values()) yield listed.path;
+    for (const listed of this.tree.inputs.values()) if (listed.path !== own) yield listed.path;
     for (const sibling of siblingsOf([path])) yield fileAt(sibling)?.path;
   }
 }

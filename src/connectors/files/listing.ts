@@ -1,5 +1,5 @@
 import { readdirSync, type Stats, statSync } from 'node:fs';
-import { basename, dirname, join, resolve, sep } from 'node:path';
+import { basename, dirname, extname, join, resolve, sep } from 'node:path';
 import { MillraceError, systemCode } from '../../base/errors.js';
 import { lazyModule } from '../../base/lazy.js';
 
@@ -7,7 +7,7 @@ const picomatch = lazyModule<typeof import('picomatch')>('picomatch');
 
 // Hidden and unfinished files, Excel's locks, and what other queries keep beside their output.
 const NOT_INPUT =
-  /^(?:[._]|~\$)|(?:\.tmp|\.temp|\.part|\.partial|\.crdownload|\.swp|~|_checkpoint|_rejected)$|^(?:Thumbs\.db|desktop\.ini)$/;
+  /^(?:[._]|~\$)|(?:\.tmp|\.temp|\.part|\.partial|\.filepart|\._COPYING_|\.crdownload|\.swp|~|_checkpoint|_rejected)$|^(?:Thumbs\.db|desktop\.ini)$/;
 const NO_SUCH_PATH = ['ENOTDIR', 'ELOOP', 'ENAMETOOLONG'];
 
 export interface Listed {
@@ -26,6 +26,17 @@ export function listedOf(path: string, stats: Stats): Listed {
   // Some file systems have no file numbers, or ones that a double cannot tell apart.
   const number = ino > 0 && Number.isSafeInteger(ino) ? ino : resolve(path);
   return { path, size, changedAt: mtimeMs, id: `${dev}:${number}`, stamp: `${number}:${size}:${mtimeMs}` };
+}
+
+/** What a stamp tells of the file that had it. */
+export function partsOfStamp(stamp: string): { number: string; size: number } {
+  const parts = stamp.split(':');
+  return { number: parts.slice(0, -2).join(':'), size: Number(parts.at(-2)) };
+}
+
+/** Whether the file has the number of the one that had `stamp`. A file that was moved into its place has not. */
+export function isSameFile(file: Listed, stamp: string | undefined): boolean {
+  return stamp === undefined || partsOfStamp(stamp).number === partsOfStamp(file.stamp).number;
 }
 
 export function statOf(path: string): Stats | undefined {
@@ -89,6 +100,12 @@ export function matcherOf({ base, glob }: Scope): (path: string) => boolean {
 /** A name without what a rotation changes: app.log.1, app-2024.log and app.log.2.gz all give app. */
 function stemOf(path: string): string {
   return basename(path).replace(/(?<=.)[.-].*/, '');
+}
+
+/** As app.log.1 and app-2024.log do to app.log, and day-10 does not to day-1. */
+export function addsToName(from: string, to: string): boolean {
+  const stem = from.slice(0, from.length - extname(from).length);
+  return to.startsWith(stem) && /^[._-]/.test(to.slice(stem.length));
 }
 
 /** The names beside `paths` that a rotation may have given them. Each folder is listed once. */

@@ -1,40 +1,27 @@
 import { resolve } from 'node:path';
-import { CutShort } from '../reading/byte-stream.js';
 import { Groups } from './groups.js';
-import { InputFile } from './input-file.js';
-import type { Listed } from './listing.js';
-import { bears, continues, type FilePosition, PRINT_BYTES } from './position.js';
+import { type InputFile, unlessDamaged } from './input-file.js';
+import { addsToName, isSameFile, type Listed } from './listing.js';
+import { type Known, Lookalikes } from './lookalikes.js';
+import { continues, type FilePosition, PRINT_BYTES } from './position.js';
 import type { TrackedPositions } from './tracked-positions.js';
-
-interface Known {
-  readonly split: string;
-  readonly position: FilePosition;
-}
 
 export interface Match extends Known {
   readonly file: Listed;
 }
 
-/** The positions that have one head. */
-interface Alike {
-  readonly free: readonly Known[];
-  readonly hasRows: boolean;
+/** How a file is like known ones that it does not continue. See `Unread`. */
+interface Likeness {
+  readonly suspect?: boolean;
+  readonly repeats?: string;
 }
 
 export function keptName({ file, position }: Match): boolean {
   return position.path === resolve(file.path);
 }
 
-async function holdsContent({ file: { path }, position }: Match): Promise<boolean> {
-  const file = await InputFile.open(path);
-  try {
-    return file !== undefined && (await continues(file, position));
-  } catch (error) {
-    if (error instanceof CutShort) return false;
-    throw error;
-  } finally {
-    await file?.close();
-  }
+async function holdsContent({ file, position }: Match): Promise<boolean> {
+  return (await unlessDamaged(file, (opened) => continues(opened, position))) ?? false;
 }
 
 /** Pairs files with the positions at some paths and with those that have gone, one with one. It changes nothing. */
@@ -42,16 +29,16 @@ export class Pairing {
   /** The positions that no file has claimed. */
   readonly free = new Map<string, FilePosition>();
   readonly matches = new Map<Listed, Match>();
-  /** Files that start as a known file does. */
-  readonly suspects = new Set<Listed>();
-  /** The paths of those known files. Unless they were paired too, the file at hand may be one of them, renamed. */
+  readonly likeness = new Map<Listed, Likeness>();
+  /** The paths of known files that start as one at hand does. Unless they were paired too, it may be one, renamed. */
   readonly lookalikes = new Set<string>();
   private readonly positions: TrackedPositions;
   private readonly seen = new Set<string>();
-  private readonly alike = new Map<string, Alike>();
+  private readonly alike: Lookalikes;
 
-  constructor(positions: TrackedPositions, paths: Iterable<string>) {
+  constructor(positions: TrackedPositions, paths: Iterable<string>, fileAt: (path: string) => Listed | undefined) {
     this.positions = positions;
+    this.alike = new Lookalikes(positions, (split) => this.free.has(split), fileAt);
     const splits = [...positions.gone, ...[...paths].flatMap((path) => positions.byPath.get(path))];
     for (const { split, position } of this.known(splits)) this.free.set(split, position);
   }
@@ -89,47 +76,46 @@ export class Pairing {
     // Every file starts as an empty one does.
     const empty = this.known(this.free.keys()).filter(({ position }) => position.head[1] === 0);
     for (const listed of files) {
-      const file = await InputFile.open(listed.path);
-      if (!file) continue;
-      try {
-        for (const known of await this.continuedBy(file, listed, empty)) matches.push({ file: listed, ...known });
-      } catch (error) {
-        if (!(error instanceof CutShort)) throw error;
-        this.suspects.add(listed);
-      } finally {
-        await file.close();
-      }
+      const found = await unlessDamaged(listed, (file) => this.continuedBy(file, listed, empty));
+      for (const known of found ?? []) matches.push({ file: listed, ...known });
     }
     return matches.sort((a, b) => b.position.offset - a.position.offset || Number(keptName(b)) - Number(keptName(a)));
   }
 
   private async continuedBy(file: InputFile, listed: Listed, empty: readonly Known[]): Promise<Known[]> {
-    const own = this.known(this.positions.byPath.get(resolve(listed.path))).filter(({ split }) => this.free.has(split));
+    const path = resolve(listed.path);
+    const own = this.known(this.positions.byPath.get(path)).filter(({ split }) => this.free.has(split));
     for (const known of own) {
       // Its own rows under its own name settle it, however many files have the same long header or the same content.
       const { offset } = known.position;
-      const isTelling = offset > PRINT_BYTES || (file.kind === 'plain' && offset > 0 && offset === file.listed.size);
+      const isTelling = offset > PRINT_BYTES || (file.kind === 'plain' && offset > 0 && offset === file.size);
       if (isTelling && (await continues(file, known.position))) return [known];
     }
-    const groups = this.positions.headsIn(await file.bytes(0, PRINT_BYTES)).map((head) => this.alikeIn(head));
-    if (groups.some(({ hasRows }) => hasRows)) this.suspects.add(listed);
     const ownEmpty = own.filter(({ position }) => position.head[1] === 0);
     const found = [...(ownEmpty.length > 0 ? ownEmpty : empty)];
-    for (const known of groups.flatMap(({ free }) => free))
-      if (this.free.has(known.split) && (await bears(file, known.position.mark))) found.push(known);
+    let likeness: Likeness = {};
+    for (const alike of await this.alike.of(file)) {
+      for (const other of alike.present) this.lookalikes.add(other);
+      const borne = await alike.borneBy(file);
+      for (const known of borne.free) if (this.mayContinue(file, known.position)) found.push(known);
+      likeness = {
+        suspect: likeness.suspect || file.size <= alike.longestWithRows,
+        repeats: likeness.repeats ?? borne.present.find((other) => other !== path),
+      };
+    }
+    this.likeness.set(listed, likeness);
     return found;
   }
 
-  private alikeIn(head: string): Alike {
-    const cached = this.alike.get(head);
-    if (cached) return cached;
-    const all = this.known(this.positions.byHead.get(head));
-    for (const { position } of all) if (!position.gone) this.lookalikes.add(position.path);
-    const alike = {
-      free: all.filter(({ split }) => this.free.has(split)),
-      hasRows: all.some(({ position }) => position.line > 1),
-    };
-    this.alike.set(head, alike);
-    return alike;
+  /**
+   * A file that overwrites a known one may have what some file had before, as a status file does that goes from on to
+   * off and back. That is new input, unless a rotation explains it or chance cannot.
+   */
+  private mayContinue(file: InputFile, position: FilePosition): boolean {
+    const path = resolve(file.listed.path);
+    const overwrites = this.positions.byPath.has(path);
+    if (position.path === path) return !position.gone || !(overwrites || position.replaced);
+    const hasGrown = isSameFile(file.listed, position.stamp) && file.size > position.offset;
+    return !overwrites || hasGrown || position.offset > PRINT_BYTES || addsToName(position.path, path);
   }
 }

@@ -4,8 +4,10 @@ import type { FileTree } from './file-tree.js';
 import { fileAt, type Listed, siblingsOf, sortByName } from './listing.js';
 import type { Look } from './lookout.js';
 import { keptName, type Match, Pairing } from './pairing.js';
+import type { FilePosition } from './position.js';
 import { warnOfTakeovers } from './takeovers.js';
 import type { TrackedPositions } from './tracked-positions.js';
+import { Twins, twinOf } from './twins.js';
 
 // So many files that have gone are remembered, in case they come back.
 const MAX_GONE = 1000;
@@ -16,10 +18,16 @@ export interface Unread {
   readonly file: Listed;
   /** Absent for a file that is new. */
   readonly split?: string;
-  /** Whether it took the name of a known file. */
-  readonly replaces?: boolean;
-  /** Whether it starts as a known file does, and so may be a copy or a rotation that is still under way. */
+  /** The split of the known file whose name it took. */
+  readonly replaces?: string;
+  /** Whether it starts as a known file does and is no longer, and so may be a copy that is still under way. */
   readonly suspect?: boolean;
+  /** The path of a file that is still there, and of which it has all that was read. */
+  readonly repeats?: string;
+}
+
+function isReadTo(position: FilePosition | undefined, stamp: string): boolean {
+  return position?.stamp === stamp && position.unfinishedAt === undefined;
 }
 
 /** Works out what the changes in the tree mean, and notes in `positions` which files have moved or gone. */
@@ -27,6 +35,7 @@ export class Recogniser {
   private readonly tree: FileTree;
   private readonly positions: TrackedPositions;
   private readonly warn: Warn;
+  private readonly twins: Twins;
   /** The keys that the last poll left open. Before the first, nothing is sure. */
   private open: readonly string[] | undefined;
   /** The sweep's round in which each split went. */
@@ -36,29 +45,37 @@ export class Recogniser {
     this.warn = warn;
     this.tree = tree;
     this.positions = positions;
+    this.twins = new Twins(tree);
   }
 
-  async recognise(look: Look): Promise<Unread[]> {
+  /** Files that are `deferred` are not looked at, and stay open. */
+  async recognise(look: Look, isDeferred: (key: string) => boolean): Promise<Unread[]> {
     const { tree, positions } = this;
-    const keys = new Set(
+    const open = new Set(
       [...(this.open ?? positions.byPath.keys()), ...look.changed].filter((key) => !this.isReadWhole(key)),
     );
-    this.open = [];
+    const keys = new Set([...open].filter((key) => !isDeferred(key)));
+    const deferred = [...open].filter((key) => !keys.has(key));
+    this.open = deferred;
     if (keys.size === 0) return [];
     for (const key of look.isWhole ? [] : keys) tree.refresh(key);
     const { pairing, files } = await this.pairAround(keys, look);
-    const present = new Set(pairing.missing);
     const matches = [...pairing.matches.values()];
     warnOfTakeovers(matches, tree, this.warn);
-    this.record(pairing, look);
-    this.open = [...keys, ...matches.map(({ file }) => resolve(file.path))].filter((key) => tree.fileAt(key));
+    const unmatched = new Set(files.flatMap((file) => (pairing.matches.has(file) ? [] : resolve(file.path))));
+    this.record(pairing, unmatched, look);
+    this.open = [...deferred, ...keys, ...matches.map(({ file }) => resolve(file.path))].filter(
+      (key) => tree.fileAt(key) && !this.twins.isHidden(key),
+    );
 
     const unread = ({ file, split, position }: Match): Unread[] =>
-      position.stamp === file.stamp ? [] : [{ file, split }];
+      isReadTo(position, file.stamp) ? [] : [{ file, split }];
     const inPlace = files.flatMap((file): Unread[] => {
       const match = pairing.matches.get(file);
       if (match) return keptName(match) ? unread(match) : [];
-      return [{ file, replaces: present.has(resolve(file.path)), suspect: pairing.suspects.has(file) }];
+      const [replaces] = positions.byPath.get(resolve(file.path));
+      const { suspect, repeats } = pairing.likeness.get(file) ?? {};
+      return [{ file, replaces, suspect, repeats }];
     });
     const strays = matches.filter((match) => keptName(match) && !tree.inputs.has(match.position.path));
     // What is left of a renamed file is older than what now has its name.
@@ -68,7 +85,7 @@ export class Recogniser {
   private isReadWhole(key: string): boolean {
     const splits = this.positions.byPath.get(key);
     const stamp = this.tree.fileAt(key)?.stamp;
-    return stamp !== undefined && splits.length === 1 && this.positions.get(splits[0])?.stamp === stamp;
+    return stamp !== undefined && splits.length === 1 && isReadTo(this.positions.get(splits[0]), stamp);
   }
 
   /** A look may have seen only one end of a rename, so `keys` grows until it holds all that could be the other. */
@@ -82,8 +99,9 @@ export class Recogniser {
     const outside = (paths: readonly string[]): Listed[] =>
       paths.flatMap((path) => (tree.inputs.has(path) ? [] : (fileAt(path) ?? [])));
     for (;;) {
-      const pairing = new Pairing(this.positions, keys);
-      const files = await pairing.pair(sortByName([...keys].flatMap((key) => tree.inputs.get(key) ?? [])));
+      widen([...keys].map(twinOf).filter((key) => tree.inputs.has(key)));
+      const pairing = new Pairing(this.positions, keys, (path) => tree.fileAt(path));
+      const files = await pairing.pair(sortByName(await this.twins.inputsAt(keys)));
       // A rotation may have moved a file out of the pattern, with lines that were not yet read.
       await pairing.pair(outside(pairing.missing));
       const siblings = this.siblingsOf(pairing.missing);
@@ -100,17 +118,20 @@ export class Recogniser {
     return takesAll ? siblings : siblings.filter((path) => !this.tree.fileAt(path));
   }
 
-  private record({ matches, free }: Pairing, { isWhole, rounds }: Look): void {
+  /** A position whose path has an `unmatched` file stays, until reading shows what that file is. */
+  private record({ matches, free }: Pairing, unmatched: ReadonlySet<string>, { isWhole, rounds }: Look): void {
     const { positions, goneIn } = this;
     for (const { file, split, position } of matches.values()) {
       const path = resolve(file.path);
-      if (position.gone || position.path !== path) positions.set(split, { ...position, path, gone: undefined });
+      const renamedAt = position.path === path ? position.renamedAt : file.stamp;
+      if (position.gone || position.path !== path)
+        positions.set(split, { ...position, path, renamedAt, gone: undefined, replaced: undefined });
       this.tree.follow(path, file);
       goneIn.delete(split);
     }
     for (const [split, position] of free) {
-      if (position.gone) continue;
-      positions.set(split, { ...position, gone: true });
+      if (position.gone || unmatched.has(position.path)) continue;
+      positions.markGone(split);
       goneIn.set(split, rounds);
     }
     for (const split of positions.gone) {

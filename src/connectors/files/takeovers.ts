@@ -1,8 +1,10 @@
-import { basename, extname, resolve } from 'node:path';
+import { basename, resolve } from 'node:path';
 import { plural } from '../../base/text.js';
 import type { Warn } from '../../contracts/context.js';
 import type { FileTree } from './file-tree.js';
+import { addsToName } from './listing.js';
 import { keptName, type Match } from './pairing.js';
+import { twinOf } from './twins.js';
 
 const MOST_NAMED = 10;
 
@@ -27,15 +29,9 @@ export function warnOfTakeovers(matches: readonly Match[], tree: FileTree, warn:
 function isMove({ file, position }: Match, tree: FileTree): boolean {
   const [from, to] = [position.path, resolve(file.path)];
   const isUntouched = position.stamp === file.stamp;
-  if (to === `${from}.gz`) return true;
+  if (to === twinOf(from)) return true;
   // In a large input, the folder that a file has moved to may be looked at later.
   if (position.gone) return isUntouched && basename(from) === basename(to);
   // Not being marked as gone proves little: a run that reads no rows commits no such mark.
   return isUntouched || tree.fileAt(from) !== undefined || addsToName(from, to);
-}
-
-/** As app.log.1 and app-2024.log do to app.log, and day-10 does not to day-1. */
-function addsToName(from: string, to: string): boolean {
-  const stem = from.slice(0, from.length - extname(from).length);
-  return to.startsWith(stem) && /^[._-]/.test(to.slice(stem.length));
 }

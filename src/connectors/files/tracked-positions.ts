@@ -11,6 +11,8 @@ export class TrackedPositions {
   readonly byHead = new Groups<string>();
   /** The splits whose files have gone, the earliest first. */
   readonly gone = new Set<string>();
+  /** Of those, the ones that no other file has replaced, by path. */
+  private readonly goneByPath = new Groups<string>();
   private readonly bySplit = new Map<string, FilePosition>();
   /** For each lead, how many heads there are of each length. */
   private readonly lengths = new Map<string | undefined, Map<number, number>>();
@@ -35,6 +37,14 @@ export class TrackedPositions {
     this.remove(split);
     this.add(split, position);
     this.changes.set(split, position);
+  }
+
+  /** Of the files that had one path, only the last can come back to it. */
+  markGone(split: string, replaced?: true): void {
+    const position = this.get(split) as FilePosition;
+    for (const earlier of this.goneByPath.get(position.path))
+      this.set(earlier, { ...(this.get(earlier) as FilePosition), replaced: true });
+    this.set(split, { ...position, gone: true, replaced });
   }
 
   delete(split: string): void {
@@ -69,7 +79,7 @@ export class TrackedPositions {
   private add(split: string, position: FilePosition): void {
     this.bySplit.set(split, position);
     if (position.gone) this.gone.add(split);
-    else this.byPath.add(position.path, split);
+    if (!position.replaced) (position.gone ? this.goneByPath : this.byPath).add(position.path, split);
     if (position.head[1] === 0) return;
     this.byHead.add(position.head[2], split);
     this.countHead(position, 1);
@@ -81,6 +91,7 @@ export class TrackedPositions {
     this.bySplit.delete(split);
     this.gone.delete(split);
     this.byPath.delete(position.path, split);
+    this.goneByPath.delete(position.path, split);
     if (position.head[1] === 0) return;
     this.byHead.delete(position.head[2], split);
     this.countHead(position, -1);

@@ -1,7 +1,3 @@
-import { startsWith } from '../../base/bytes.js';
-import { MillraceError, messageOf } from '../../base/errors.js';
-import { wideEncoding } from '../../formats/encoding.js';
-
 /** What `read` gives when input has stalled, but not ended. */
 export const STALLED = -1;
 
@@ -60,64 +56,4 @@ export function rewound(stream: ByteStream, bytes: Buffer, stalled = false): Byt
       return STALLED;
     },
   };
-}
-
-export function isGzip(head: Uint8Array): boolean {
-  return startsWith(head, [0x1f, 0x8b]);
-}
-
-/** Packed input that stops before its end, as it does while it is being written. */
-export class CutShort extends MillraceError {}
-
-/** Looks at the first bytes, and gives back all of them. */
-async function peek(chunks: AsyncIterable<Uint8Array>): Promise<{ head: Uint8Array; all: AsyncIterable<Uint8Array> }> {
-  const iterator = chunks[Symbol.asyncIterator]();
-  let head = Buffer.alloc(0);
-  while (head.length < 2) {
-    const { done, value } = await iterator.next();
-    if (done) break;
-    head = Buffer.concat([head, value]);
-  }
-  async function* all(): AsyncGenerator<Uint8Array> {
-    try {
-      if (head.length > 0) yield head;
-      yield* { [Symbol.asyncIterator]: () => iterator };
-    } finally {
-      await iterator.return?.();
-    }
-  }
-  return { head, all: all() };
-}
-
-async function* gunzip(chunks: AsyncIterable<Uint8Array>, name: string): AsyncGenerator<Uint8Array> {
-  const [{ createGunzip }, { pipeline }] = await Promise.all([import('node:zlib'), import('node:stream')]);
-  try {
-    // A failure of either end reaches us through the last stream.
-    yield* pipeline(chunks, createGunzip({ chunkSize: 1 << 18 }), () => undefined);
-  } catch (error) {
-    const { code } = error as { code?: string };
-    if (!code?.startsWith('Z_')) throw error;
-    throw code === 'Z_BUF_ERROR'
-      ? new CutShort(
-          'UNREADABLE_INPUT',
-          `${name}: this gzip file is cut short. If it is still being written, wait for that. Else copy it again.`,
-        )
-      : new MillraceError(
-          'UNREADABLE_INPUT',
-          `${name}: this gzip file is damaged (${messageOf(error)}). Copy it again, or move it away.`,
-        );
-  }
-}
-
-/** Undoes gzip and UTF-16, whichever of them the bytes show. */
-export async function* unpack(chunks: AsyncIterable<Uint8Array>, name: string): AsyncGenerator<Uint8Array> {
-  const packed = await peek(chunks);
-  const { head, all } = isGzip(packed.head) ? await peek(gunzip(packed.all, name)) : packed;
-  const encoding = wideEncoding(head);
-  const decoder = encoding && new TextDecoder(encoding);
-  // Never flushed: half a character at the end is left until the rest of it is written.
-  for await (const chunk of all) {
-    const bytes = decoder ? Buffer.from(decoder.decode(chunk, { stream: true })) : chunk;
-    if (bytes.length > 0) yield bytes;
-  }
 }

@@ -21,7 +21,7 @@ export interface TextPiece
 }
 
 /** A piece, and what follows it. A `tail` is a last record that nothing ends, and is a piece of its own. */
-interface Cut extends TextPiece {
+export interface Cut extends TextPiece {
   readonly after: 'more' | 'stall' | 'end' | 'tail-follows' | 'tail';
   /** The bytes of the stream that it stands for. That is its size, unless it was too long to hold. */
   readonly span: number;

@@ -7,7 +7,8 @@ import { NEWLINE } from '../../formats/constants.js';
 import { ArraySearch } from '../../formats/json/document.js';
 import { RowSurvey } from '../../formats/json/survey.js';
 import { type Hints, type TextLayout, withoutComments } from '../../formats/sniff.js';
-import { type ByteStream, CutShort, STALLED } from './byte-stream.js';
+import { type ByteStream, STALLED } from './byte-stream.js';
+import { CutShort } from './gunzip.js';
 
 const READ_BYTES = 2 ** 16;
 

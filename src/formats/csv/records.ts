@@ -96,7 +96,7 @@ function columnsOf(
   return { columns, defaults, minFields: allowsShort ? Math.min(dialect.minFields, width) : width };
 }
 
-function namedWidth({ names, unnamed }: CsvHeader): number {
+export function namedWidth({ names, unnamed }: CsvHeader): number {
   const nameless = new Set(unnamed);
   return names.findLastIndex((name) => !nameless.has(name)) + 1;
 }

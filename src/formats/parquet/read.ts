@@ -11,6 +11,7 @@ import { convertTable, wantedBy } from '../decode.js';
 import { leadsTo } from '../fields.js';
 import { type Decoded, PADDING, type Plan, type PlannedColumn, REJECT_BYTES } from '../piece.js';
 import { decompressors } from './codecs.js';
+import { digestRows, type RowDigests } from './digest.js';
 import { checkFooter, checkGroup, checkPages, chunksIn, HeapBudget } from './sizes.js';
 import {
   hasLongDecimals,
@@ -25,8 +26,10 @@ import {
 
 type ReadBytes = (start: number, end: number) => Promise<Uint8Array<ArrayBuffer>>;
 
+export type DecodedSpan = Decoded & { readonly digests: RowDigests };
+
 /** Some rows of one row group. */
-interface RowSpan {
+export interface RowSpan {
   readonly start: number;
   readonly end: number;
   /** About how many bytes they unpack to. */
@@ -34,7 +37,7 @@ interface RowSpan {
   /** The least value of a time column, where the file's statistics give it. */
   oldest(column: PlannedColumn): number | undefined;
   /** Reads them from the file, so that decoding no longer needs it. */
-  load(): Promise<(plan: Plan) => Promise<Decoded>>;
+  load(): Promise<(plan: Plan) => Promise<DecodedSpan>>;
 }
 
 async function explained<T>(name: string, read: () => Promise<T>): Promise<T> {
@@ -86,7 +89,7 @@ export async function parquetSpans(
     next += Number(group.num_rows);
     const [start, end] = [Math.max(from, first), Math.min(to, next)];
     if (start >= end) return [];
-    const load = async (): Promise<(plan: Plan) => Promise<Decoded>> => {
+    const load = async (): Promise<(plan: Plan) => Promise<DecodedSpan>> => {
       const place = `${name}:${first + 1}`;
       checkGroup(group, place);
       const own = { ...metadata, schema, row_groups: [group], num_rows: group.num_rows };
@@ -101,7 +104,8 @@ export async function parquetSpans(
           for (const chunk of chunksIn(group))
             if (names.has(chunk.path_in_schema[0])) await checkPages(bytes, chunk, budget);
           const values = await readValues(bytes, own, wanted, start - first, end - first);
-          return toDecoded(fields, values, end - start, plan, budget);
+          const digests = digestRows(values, start, end - start);
+          return { ...toDecoded(fields, values, end - start, plan, budget), digests };
         });
     };
     const oldest = ({ from: [path, ...joined], time }: PlannedColumn): number | undefined => {

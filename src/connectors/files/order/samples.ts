@@ -3,12 +3,13 @@ import { decodePiece } from '../../../formats/decode.js';
 import type { Dialect } from '../../../formats/dialect.js';
 import { frameRecords } from '../../../formats/framing.js';
 import { type Decoded, type Plan, pieceOf } from '../../../formats/piece.js';
-import { type Hints, type Layout, sniffText } from '../../../formats/sniff.js';
+import type { Hints, Layout } from '../../../formats/sniff.js';
 import { fill } from '../../reading/byte-stream.js';
 import { PIECE_BYTES } from '../../reading/pieces.js';
-import { readHead } from '../file-chunks.js';
-import { layoutFrom } from '../file-layout.js';
+import { layoutOf } from '../file-layout.js';
 import { InputFile } from '../input-file.js';
+import { spansOf } from '../parquet-chunks.js';
+import { START } from '../position.js';
 import { leastOf, timesIn } from './lookahead.js';
 
 const WINDOW_BYTES = 2048;
@@ -52,7 +53,7 @@ export class Sampler {
   }
 
   async *sample({ path, offset }: UnreadFile): AsyncGenerator<Found> {
-    const file = await InputFile.open(path);
+    const file = InputFile.open(path);
     try {
       if (file) yield* file.kind === 'parquet' ? this.sampleParquet(file, offset) : this.sampleText(file, offset);
     } catch (error) {
@@ -64,10 +65,7 @@ export class Sampler {
   }
 
   private async *sampleParquet(file: InputFile, from: number): AsyncGenerator<Found> {
-    const { path, size } = file.listed;
-    const { parquetSpans } = await import('../../../formats/parquet/read.js');
-    const read = (start: number, end: number): Promise<Buffer<ArrayBuffer>> => file.bytes(start, end);
-    for (const span of await parquetSpans(path, size, read, from, Number.POSITIVE_INFINITY)) {
+    for (const span of await spansOf(file, from)) {
       // Statistics cover a whole row group, of which earlier rows may have been read.
       const known = from > 0 && span.start === from ? undefined : span.oldest(this.plan.columns[0]);
       yield { offset: span.start, oldest: known ?? leastOf(timesIn(await (await span.load())(this.plan), 0)) };
@@ -94,12 +92,7 @@ export class Sampler {
   private async layoutOf(file: InputFile): Promise<Layout> {
     const { last } = this;
     if (last?.lead.equals(await file.bytes(0, last.lead.length))) return last.layout;
-    const { head, whole } = await readHead(file);
-    const hints = this.hintsFor(file.listed.path);
-    const layout = await layoutFrom(
-      { offset: 0, line: 0 },
-      { file, head, sniffed: sniffText(head, whole, hints), hints },
-    );
+    const { head, layout } = await layoutOf(file, START, this.hintsFor(file.listed.path));
     // The first name tells rows of JSON from a document that wraps them.
     const leadBytes = layout.dialect.format === 'csv' ? layout.start : head.indexOf(':', layout.start) + 1;
     this.last =
@@ -110,8 +103,8 @@ export class Sampler {
   }
 
   private async *stretchesOf(file: InputFile, from: number): AsyncGenerator<Stretch> {
-    for (let offset = from; file.isUnpacked && offset < file.listed.size; offset += PIECE_BYTES) {
-      const size = Math.min(PIECE_BYTES, file.listed.size - offset);
+    for (let offset = from; file.isUnpacked && offset < file.size; offset += PIECE_BYTES) {
+      const size = Math.min(PIECE_BYTES, file.size - offset);
       yield { offset, size, bytes: (start, end) => file.bytes(offset + start, offset + end) };
     }
     if (file.isUnpacked) return;

@@ -1,0 +1,79 @@
+import { NEWLINE, RETURN } from '../../formats/constants.js';
+import { namedWidth } from '../../formats/csv/records.js';
+import { kernel } from '../../formats/kernel.js';
+import { splitRecords } from '../../formats/records.js';
+import { type TextPiece, wholePiece } from '../reading/pieces.js';
+import type { InputFile } from './input-file.js';
+import { isSameFile } from './listing.js';
+import type { FilePosition } from './position.js';
+import type { Sign, WriterSigns } from './writer-signs.js';
+
+/** Decides whether a file's last line is whole, though no line break ends it. */
+export class LastLine {
+  /** See `FilePosition`. */
+  readonly flushesBlocks: boolean;
+  /** Why the line was left unread, if it was. */
+  waitsFor: Sign | undefined;
+  private readonly file: InputFile;
+  private readonly signs: WriterSigns;
+  private readonly isRotated: boolean;
+  private fileSign: Promise<Sign | undefined> | undefined;
+
+  static async of(file: InputFile, known: FilePosition | undefined, signs: WriterSigns): Promise<LastLine> {
+    const flushesBlocks =
+      known !== undefined &&
+      isSameFile(file.listed, known.stamp) &&
+      (known.flushesBlocks === true || (await hasGrownMidLine(file, known)));
+    return new LastLine(file, signs, flushesBlocks, known?.renamedAt === file.listed.stamp);
+  }
+
+  private constructor(file: InputFile, signs: WriterSigns, flushesBlocks: boolean, isRotated: boolean) {
+    this.file = file;
+    this.signs = signs;
+    this.flushesBlocks = flushesBlocks;
+    this.isRotated = isRotated;
+  }
+
+  /** As far as that can be told without knowing the format. */
+  async mayBeWhole(): Promise<boolean> {
+    this.fileSign ??= this.findSign();
+    return !this.file.cutShort && !(await this.fileSign);
+  }
+
+  async isWhole(line: TextPiece): Promise<boolean> {
+    if (line.dialect.format === 'json' && isJsonObject(line.bytes())) return true;
+    if (!(await this.mayBeWhole())) this.waitsFor = await this.fileSign;
+    else if (this.isRotated || !lacksFields(line)) return true;
+    else this.waitsFor = this.signs.forAnHour(this.file, 'the line lacks fields');
+    return !this.waitsFor && !this.file.cutShort;
+  }
+
+  private async findSign(): Promise<Sign | undefined> {
+    const { file, signs } = this;
+    // A logger goes on writing to a file that was renamed, until it is told to open the new one.
+    if (this.isRotated) return signs.openWriter(file);
+    return this.flushesBlocks ? signs.untilChanged('it has ended mid-line before') : signs.any(file);
+  }
+}
+
+/** A writer that puts the line break before each row also leaves a last line without one, but never half a line. */
+export async function hasGrownMidLine(file: InputFile, known: FilePosition): Promise<boolean> {
+  const { offset, unfinishedAt = offset, torn, retry } = known;
+  if (unfinishedAt === offset && !torn && !retry) return false;
+  const [next] = await file.bytes(unfinishedAt, unfinishedAt + 1);
+  return next !== undefined && next !== NEWLINE && next !== RETURN;
+}
+
+export function isJsonObject(line: Buffer): boolean {
+  const text = line.toString().trim();
+  return text.startsWith('{') && kernel().isJson(text);
+}
+
+/** Other rows of a CSV file may be short, but a last one that is may as well be cut. */
+function lacksFields({ dialect, bytes }: TextPiece): boolean {
+  const strict = dialect.format === 'csv' ? { ...dialect, minFields: namedWidth(dialect.header ?? dialect) } : dialect;
+  const { table } = splitRecords(wholePiece(bytes(), strict), () => false);
+  const isRefused = table.reasons.has(table.count - 1);
+  table.recycle();
+  return isRefused;
+}

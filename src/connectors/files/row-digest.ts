@@ -1,0 +1,88 @@
+// The parts of a `RowDigest` of text.
+
+import { countByte } from '../../base/bytes.js';
+import { lazyModule } from '../../base/lazy.js';
+import { CLOSE_OBJECT, NEWLINE, RETURN, SPACE } from '../../formats/constants.js';
+import type { Dialect } from '../../formats/dialect.js';
+import { newlineOf } from '../../formats/records.js';
+import { fill } from '../reading/byte-stream.js';
+import type { InputFile } from './input-file.js';
+import { PRINT_BYTES } from './position.js';
+
+const crcs = lazyModule<typeof import('@node-rs/crc32')>('@node-rs/crc32');
+
+/** So many of the first lines have a print, as far as they are in the first PRINTED_BYTES of the rows. */
+export const PRINTED_LINES = 48;
+export const PRINTED_BYTES = 2 ** 16;
+export const PRINT_DIGITS = 4;
+const BLOCK_BYTES = 2 ** 20;
+
+export function crcOf(bytes: Uint8Array, before = 0): number {
+  return bytes.length > 0 ? crcs().crc32(bytes, before) : before;
+}
+
+/** The CRC of a stretch of a file. Undefined if the file ends before it does. */
+export async function crcIn(file: InputFile, start: number, end: number, before = 0): Promise<number | undefined> {
+  if (end <= start) return before;
+  if (file.isUnpacked && end > file.size) return undefined;
+  const stream = file.stream(start, end);
+  const buffer = Buffer.allocUnsafe(Math.min(BLOCK_BYTES, end - start));
+  let crc = before;
+  for (let at = start; at < end; ) {
+    const { length } = await fill(stream, buffer);
+    if (length === 0) return undefined;
+    crc = crcOf(buffer.subarray(0, length), crc);
+    at += length;
+  }
+  return crc;
+}
+
+/** Goes through a file's text from `start` to its end. */
+export async function scanText(
+  file: InputFile,
+  start: number,
+): Promise<{ length: number; lines: number; last: Buffer }> {
+  const stream = file.stream(start);
+  const buffer = Buffer.allocUnsafe(BLOCK_BYTES);
+  for (let length = 0, lines = 0, last = Buffer.alloc(0); ; ) {
+    const block = buffer.subarray(0, (await fill(stream, buffer)).length);
+    if (block.length === 0) return { length, lines, last };
+    length += block.length;
+    lines += countByte(block, NEWLINE, 0, block.length);
+    last = Buffer.concat([last, block.subarray(-PRINT_BYTES)]).subarray(-PRINT_BYTES);
+  }
+}
+
+/** The byte that ends a line. An array of JSON may have no line break, so there a brace does. */
+export function stopOf(dialect: Dialect): number {
+  return dialect.format === 'json' && dialect.framing === 'values' ? CLOSE_OBJECT : newlineOf(dialect);
+}
+
+/**
+ * Each print covers all up to the end of its line, so that one wrong match in 65,536 does not hide a difference.
+ * It leaves the break out: if `text` `isAll`, a last line without one has the print that it would have with one.
+ */
+export function printsOf(text: Buffer, stop: number, isAll: boolean): string {
+  let prints = '';
+  for (let at = 0, crc = 0; at < text.length && prints.length < PRINTED_LINES * PRINT_DIGITS; ) {
+    const found = text.indexOf(stop, at);
+    if (found < 0 && !isAll) break;
+    const end = found < 0 ? text.length : found;
+    crc = crcOf(text.subarray(at, text[end - 1] === RETURN ? end - 1 : end), crc);
+    prints += (crc >>> 16).toString(16).padStart(PRINT_DIGITS, '0');
+    at = end + 1;
+  }
+  return prints;
+}
+
+/** Where the last row of `text` ends, before blank lines and rows of empty fields, and the line breaks after that. */
+export function lastRowEnd(text: Buffer, dialect: Dialect): { end: number; breaksAfter: number } | undefined {
+  const stop = stopOf(dialect);
+  const delimiter = dialect.format === 'csv' ? dialect.delimiter : SPACE;
+  const last = text.findLastIndex((byte) =>
+    stop === CLOSE_OBJECT ? byte === stop : byte > SPACE && byte !== delimiter,
+  );
+  if (last < 0) return undefined;
+  const end = text.indexOf(stop, last) + 1 || text.length;
+  return { end, breaksAfter: countByte(text, stop === CLOSE_OBJECT ? NEWLINE : stop, end, text.length) };
+}

@@ -1,0 +1,103 @@
+import { resolve } from 'node:path';
+import { NEWLINE } from '../../formats/constants.js';
+import { dialectAt } from '../../formats/framing.js';
+import type { Cut } from '../reading/pieces.js';
+import type { FileChunk, ReadContext, Reading } from './file-chunks.js';
+import { layoutOf, spotIn } from './file-layout.js';
+import { type FilePosition, headOf, markAt, PRINT_BYTES, printOf, type Spot } from './position.js';
+import { RowTracker } from './row-tracker.js';
+
+/** A cut, and for the file's last one the length of a line that follows it and is left unread. */
+type FileCut = Cut & { readonly leaves?: number };
+
+/** Leaves out a last line that is not whole. */
+async function* wholeCuts(cuts: AsyncIterable<Cut>, { lastLine }: Reading): AsyncGenerator<FileCut> {
+  let beforeTail: Cut | undefined;
+  for await (const cut of cuts) {
+    if (cut.after === 'tail-follows') beforeTail = cut;
+    else if (cut.after !== 'tail') yield cut.after === 'end' ? { ...cut, leaves: 0 } : cut;
+    else {
+      const isWhole = (await lastLine?.isWhole(cut)) ?? true;
+      if (beforeTail) yield isWhole ? beforeTail : { ...beforeTail, leaves: cut.span };
+      if (isWhole) yield { ...cut, leaves: 0 };
+    }
+  }
+}
+
+/**
+ * A position inside the file has its offset, its line and its prints. One at the end also has the file's stamp, and
+ * if the last line had no line break, `unfinishedAt` (it waits), `torn` (it was a row) or `retry` (it was rejected).
+ */
+export async function* textChunks(reading: Reading, context: ReadContext): AsyncGenerator<FileChunk> {
+  const { file, split, known, lastLine } = reading;
+  const { path, stamp } = file.listed;
+  const { cutter, warn } = context;
+  const { head, layout } = await layoutOf(
+    file,
+    reading.from,
+    context.hintsFor(path),
+    async () => lastLine?.mayBeWhole() ?? true,
+  );
+  if (layout.notice && reading.from.offset === 0) warn(`layout ${path}`, layout.notice);
+  const from = reading.from.offset >= layout.start ? reading.from : { offset: layout.start, line: layout.line };
+  const firstBytes = Buffer.from(head.subarray(0, PRINT_BYTES));
+  const tracker = lastLine && (await RowTracker.from(reading, from, layout));
+  const life = {
+    path: resolve(path),
+    flushesBlocks: lastLine?.flushesBlocks || undefined,
+    renamedAt: known?.renamedAt === stamp ? stamp : undefined,
+  };
+  const expected = file.isUnpacked
+    ? Math.max(0, Math.min(file.size, reading.end ?? file.size) - from.offset)
+    : file.size * 4;
+  const cutting = { expected, cellsPerByte: layout.cellsPerByte, torn: from.torn };
+  let next = from.offset;
+  let mark = known?.mark[1] === next ? known.mark : await markAt(file, next);
+  for await (const cut of wholeCuts(
+    cutter.cut(file.stream(from.offset, reading.end), layout.dialect, cutting),
+    reading,
+  )) {
+    const offset = next;
+    const isFirst = offset === from.offset;
+    if (cut.notice) warn(`layout ${path}`, `${path}: ${cut.notice}`);
+    next += cut.span;
+    if (cut.span > 0) mark = printOf(cut.ending(), next);
+    const endMark = mark;
+    const digest = tracker?.add(cut, offset);
+    const isTorn = cut.span === 0 ? isFirst && from.torn : cut.after === 'tail' && cut.ending().at(-1) !== NEWLINE;
+    const isUnfinished = cut.leaves !== undefined && (cut.leaves > 0 || file.hasUnwrittenEnd || file.cutShort);
+    const atFileEnd =
+      cut.leaves === undefined ? {} : { stamp, unfinishedAt: isUnfinished ? next + cut.leaves : undefined };
+    const spotAt = (bytes: number, line: number): Spot => spotIn(dialectAt(cut, bytes), offset + bytes, line);
+    yield {
+      ...cut,
+      split,
+      source: path,
+      offset,
+      line: isFirst ? from.line : undefined,
+      locate(part) {
+        const { decoded, from: first, to, line } = part;
+        const atEnd = to === decoded.count;
+        const bytes = atEnd ? cut.span : decoded.starts[to];
+        const start =
+          first === 0
+            ? { ...spotAt(0, line), torn: isFirst && from.torn }
+            : spotAt(decoded.starts[first], line + decoded.lines[first]);
+        const isTail = atEnd && cut.after === 'tail' && !start.torn;
+        const refused = isTail && decoded.rejects.length === decoded.count;
+        const spot = { ...spotAt(bytes, line + decoded.lines[to]), torn: (atEnd && isTorn && !refused) || undefined };
+        const position: FilePosition = {
+          ...life,
+          ...spot,
+          ...headOf(firstBytes.subarray(0, offset + bytes)),
+          mark: atEnd ? endMark : printOf(cut.bytes().subarray(0, bytes), offset + bytes),
+          ...digest?.(part, spot),
+          ...(atEnd && atFileEnd),
+          retry: refused ? spotAt(0, line) : undefined,
+          lastLine: spot.torn && (isTail ? spotAt(0, line) : known?.lastLine),
+        };
+        return { from: start, to: position };
+      },
+    };
+  }
+}
