@@ -111,3 +111,10 @@ test('long cells do not make patterns backtrack', async () => {
   const { rejected } = await readFile(jsonLines([{ ts: '10:00:00.123456' }, { ts: signs }]), { ts });
   expect(rejected).toHaveLength(1);
 });
+
+test('rows of megabytes end a batch long before short ones would', async () => {
+  const rows = many(12, (i) => ({ a: `${i}`.padEnd(3 * MB, 'x') }));
+  const { batches } = await readFile(jsonLines(rows), { a: t.string() });
+  expect(batches.flat()).toHaveLength(12);
+  expect(Math.max(...batches.map(({ length }) => length))).toBeLessThanOrEqual(5);
+});

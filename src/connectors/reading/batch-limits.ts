@@ -16,6 +16,15 @@ export interface BatchLimits {
   readonly windowShare: number;
 }
 
+// Each step copies the text of a batch, and a batch of long cells is no faster for being large.
+const LONG_CELL_BYTES = 1024;
+const LONG_CELL_WEIGHT = 16;
+
+/** What so many bytes of input count for, against `inputBytes`. */
+export function weighInput(bytes: number, cells: number): number {
+  return bytes > LONG_CELL_BYTES * cells && cells > 0 ? LONG_CELL_WEIGHT * bytes : bytes;
+}
+
 export function batchLimitsFor({ budget, task }: SourceContext): BatchLimits {
   const share = Math.min(1, (budget?.memoryBytes ?? AMPLE_BYTES) / AMPLE_BYTES);
   return {

@@ -8,7 +8,7 @@ import { Learner } from '../../formats/learner.js';
 import { type Decoded, weightOf } from '../../formats/piece.js';
 import { type Passages, RepeatedHour } from '../../formats/repeated-hour.js';
 import { type BatchLimits, batchLimitsFor } from './batch-limits.js';
-import { failureOf, type Taking, withoutCutFile } from './parts.js';
+import { failureOf, inputOf, type Taking, withoutCutFile } from './parts.js';
 import { type Chunk, type Chunks, type Decoding, PAUSE, ReadAhead } from './read-ahead.js';
 import { type RowPart, toRowPart } from './row-parts.js';
 
@@ -136,7 +136,7 @@ export class Batcher<C extends Chunk> {
       if (item === undefined || item === PAUSE) break;
       const decoded = await this.resultOf(item);
       const to = Math.min(decoded.count, item.taken + limit - records);
-      bytes += item.size * ((to - item.taken) / (decoded.count || 1));
+      bytes += inputOf({ item, decoded, to });
       records += to - item.taken;
       for (let i = item.rejectsTaken; decoded.rejects[i]?.record < to; i++) rejected += weightOf(decoded.rejects[i]);
       for (const name of decoded.profiles.keys()) unknown.add(name);

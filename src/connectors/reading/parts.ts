@@ -3,6 +3,7 @@ import { type Place, placeText } from '../../columns/batch.js';
 import { rowsWhere } from '../../columns/reshape.js';
 import type { Reject } from '../../contracts/context.js';
 import type { Decoded } from '../../formats/piece.js';
+import { weighInput } from './batch-limits.js';
 import type { Chunk, Decoding } from './read-ahead.js';
 
 /** The records `from` up to `to` of a chunk, whose `lines` count from `line`. */
@@ -27,6 +28,12 @@ export function partOf<C extends Chunk>({ item, decoded, to }: Taking<C>): Part<
   const pick = (all: Uint32Array): Uint32Array => Uint32Array.from(bounds, (record) => all[record]);
   const outline = { count: bounds.length - 1, starts: pick(decoded.starts), lines: pick(decoded.lines), rejects: [] };
   return { chunk, decoded: outline, from: before.length, to: before.length + 1, line };
+}
+
+/** What the taken records count for, against a batch's `inputBytes`. */
+export function inputOf({ item, decoded, to }: Taking<Chunk>): number {
+  const cells = decoded.count * (decoded.columns.length + decoded.profiles.size);
+  return weighInput(item.size, cells) * ((to - item.taken) / (decoded.count || 1));
 }
 
 export function failureOf(item: Decoding<Chunk>, decoded: Decoded): MillraceError | undefined {

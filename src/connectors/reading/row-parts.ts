@@ -3,14 +3,14 @@ import { sliceRows, takeRows } from '../../columns/reshape.js';
 import type { Reject, Warn } from '../../contracts/context.js';
 import type { Learner } from '../../formats/learner.js';
 import type { Passages, RepeatedHour } from '../../formats/repeated-hour.js';
-import { type Part, partOf, placeOf, placesOf, type Taking, takeRecords } from './parts.js';
+import { inputOf, type Part, partOf, placeOf, placesOf, type Taking, takeRecords } from './parts.js';
 import type { Chunk } from './read-ahead.js';
 
 /** A part of a chunk, as rows. */
 export interface RowPart<C> extends Part<C> {
   readonly rows: ColumnBatch;
   readonly rejects: readonly Reject[];
-  /** About how much input it is, unpacked. */
+  /** What its input counts for, against a batch's limit. */
   readonly inputBytes: number;
   /** Where its keys stood in a repeated hour before it. Absent if it is near none. */
   readonly passages: Passages | undefined;
@@ -26,6 +26,7 @@ export function toRowPart<C extends Chunk>(
   const { item, decoded, to } = taking;
   const { chunk, taken: from } = item;
   const part = partOf(taking);
+  const inputBytes = inputOf(taking);
   const rejects: Reject[] = [];
   const kept = takeRecords(taking, rejects);
   for (const [topic, { record, message }] of from === 0 ? decoded.warnings : [])
@@ -44,7 +45,7 @@ export function toRowPart<C extends Chunk>(
       `${placeText(rows.placeOf?.(first) as Place)}: this time happened twice, as the clocks went back. The order of each key's rows decides which is meant.`,
     );
   }
-  return { ...part, rows, rejects, passages, inputBytes: item.size * ((to - from) / (decoded.count || 1)) };
+  return { ...part, rows, rejects, passages, inputBytes };
 }
 
 function shiftsByRow(
