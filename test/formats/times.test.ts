@@ -61,6 +61,7 @@ test('one instant is one number, however it is spelt', async () => {
   const expected = ['2024-03-13T14:05:09.123456Z'];
   expect(await times(['2024-03-13T14:05:09.123456789Z'])).toEqual(expected);
   expect(await times([1_710_338_709.123456], { unit: 's' })).toEqual(expected);
+  expect(await times(['1710338709123456789', '+1710338709123456789'])).toEqual([...expected, ...expected]);
   expect(await times([1_710_338_709_123_456], { unit: 'us' })).toEqual(expected);
   expect(
     await times(['13|03|24 15:05:09.123456'], { format: 'dd|MM|yy HH:mm:ss.SSSSSS', zone: 'Europe/Paris' }),

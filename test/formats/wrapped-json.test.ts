@@ -20,6 +20,7 @@ describe('the array that has the named columns holds the rows', () => {
     ['under a comment', `// exported today\n${JSON.stringify({ data })}\n`],
     ['in gzip', gzipSync(indented({ data }))],
     ['deep inside', indented({ result: { series: [{ points: data }] } })],
+    ['in the one item of an array', indented([{ meter: 'roof', data }])],
     ['among other arrays', indented({ units: [{ name: 'watts' }], data, links: [{ at: 'home' }, ']'] })],
     ['beside an object with the same names', indented({ channel: { at: 'roof', watts: 'Power' }, feeds: data })],
     ['in a document that has one of the names itself', indented({ at: 'noon', data })],
@@ -46,6 +47,7 @@ describe('the array that has the named columns holds the rows', () => {
 
 test('a row that has the named columns itself stays a row', async () => {
   expect((await readFile(indented({ ...data[0], earlier: data }), schema)).rows).toEqual([rows[0]]);
+  expect((await readFile(indented([{ earlier: data, ...data[0] }]), schema)).rows).toEqual([rows[0]]);
 });
 
 describe('rowsAt', () => {

@@ -21,7 +21,10 @@ export async function findRowsAt(
 ): Promise<string | undefined> {
   if (dialect.format !== 'json') return undefined;
   if (hints.rowsAt !== undefined) return hints.rowsAt;
-  if (hints.wanted.length === 0 || !/^\s*\{/.test(withoutComments(head.toString('latin1', start, start + 1024))))
+  if (
+    hints.wanted.length === 0 ||
+    !/^\s*(?:\[\s*)?\{/.test(withoutComments(head.toString('latin1', start, start + 1024)))
+  )
     return undefined;
   const survey = new RowSurvey(hints.wanted);
   const buffer = Buffer.allocUnsafe(READ_BYTES);
@@ -31,7 +34,7 @@ export async function findRowsAt(
       count === STALLED
         ? !survey.walk.isInDocument || survey.best.length > 0
         : survey.walk.walk(buffer.subarray(0, count)) !== undefined;
-    if (isEnough) break;
+    if (isEnough || survey.isRows) break;
   }
   return survey.choose(hints.name);
 }

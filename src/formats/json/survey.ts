@@ -15,6 +15,8 @@ export class RowSurvey implements Visitor {
   private readonly own = new Set<string>();
   private readonly arrays = new Map<string, Set<string>>();
   private documents = 0;
+  /** Whether the document is an array whose own items have a named column, so that there is no more to look for. */
+  isRows = false;
 
   constructor(wanted: readonly string[]) {
     this.wanted = wanted.map(fold);
@@ -34,7 +36,7 @@ export class RowSurvey implements Visitor {
 
   /** The path of the rows. Undefined if the document is a row itself, as each of several is. */
   choose(source: string): string | undefined {
-    const best = this.documents === 1 ? this.best : [];
+    const best = this.documents === 1 && !this.isRows ? this.best : [];
     if (best.length < 2) return best[0];
     throw new MillraceError(
       'UNREADABLE_INPUT',
@@ -44,14 +46,17 @@ export class RowSurvey implements Visitor {
 
   open({ parent }: Level): ReturnType<Visitor['open']> {
     if (!parent) return ++this.documents > 1 ? 'stop' : 'enter';
+    if (this.isRows) return 'stop';
     return parent.isArray && parent.index >= SAMPLE_ITEMS ? 'skip' : 'enter';
   }
 
   member({ name, parent }: Level): void {
     const path = parent?.isArray ? parent.path : undefined;
-    if (parent && path === undefined) return;
+    const isItem = parent?.isArray && !parent.parent;
+    if (parent && path === undefined && !isItem) return;
     const folded = fold(name);
     const found = this.wanted.filter((each) => each === folded || each.startsWith(`${folded}.`));
+    if (isItem && found.length > 0) this.isRows = true;
     const columns = path === undefined ? this.own : (this.arrays.get(path) ?? new Set());
     for (const column of found) columns.add(column);
     // Arrays without a named column are kept only for messages, and must not crowd out the others.

@@ -26,6 +26,20 @@ export interface DateEvidence {
 
 const zones = new Map<string, Zone>();
 
+/** Nanoseconds of 19 digits, as every point of line protocol has. Through a bigint, they cost more than the rest of a row. */
+function readNanos(data: Uint8Array, start: number, end: number): number | undefined {
+  if (end - start !== 19 || data[start] === 0x30) return undefined;
+  let millis = 0;
+  let micros = 0;
+  for (let i = 0; i < 19; i++) {
+    const digit = data[start + i] - 0x30;
+    if (digit >>> 0 > 9) return undefined;
+    if (i < 13) millis = millis * 10 + digit;
+    else if (i < 16) micros = micros * 10 + digit;
+  }
+  return timestampOf(millis, micros);
+}
+
 /** Reads one column of times. */
 export class TimeReader {
   readonly evidence: DateEvidence = { dayFirst: 0, monthFirst: 0 };
@@ -161,6 +175,9 @@ export class TimeReader {
       const unit = this.unitOf(plain, record);
       if (unit !== 'ns') return unit === 's' ? plain * 1000 : unit === 'ms' ? plain : plain / 1000;
     }
+    const isNanos = (this.column.time?.unit ?? 'ns') === 'ns' && this.column.digits !== 'days';
+    const nanos = isNanos ? readNanos(table.text.data, cells.starts[record], cells.ends[record]) : undefined;
+    if (nanos !== undefined) return nanos;
     const text = table.textOf(cells, record);
     if (text.includes(':')) return undefined;
     const spelling = spellNumber(text, cells.kinds[record] === LOOSE, cells.mark);
