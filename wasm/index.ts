@@ -1,7 +1,7 @@
 // The decoders' inner loops, in AssemblyScript. src/formats/kernel.ts is their only caller.
 export { beginCsv, scanCsv } from './csv';
 export { copyCells, internCells } from './dictionary';
-export { beginScan, isValid, scanLines, scanObject, stop } from './json-objects';
+export { beginScan, isValid, rareCellsAt, scanLines, scanObject, stop, takeRareCount } from './json-objects';
 export { takeTooDeep } from './json-syntax';
 export { allocate, reserveText, rewind } from './memory';
 export { readIsoTimes, readPlainNumbers } from './values';

@@ -17,7 +17,10 @@ import { beginTable, find, hashOf, insert, isEmpty, valueIn } from './table';
 // `, "usr": `. Rows mostly repeat the names, order and spacing of the row before, so each lead remembers the one that
 // followed it last time, and a name is parsed only when those bytes are not there.
 
-/** Asks JavaScript where the values of a name go. The name is a JSON string in the text. */
+/**
+ * Asks JavaScript where the values of a name go. The name is a JSON string in the text. An odd answer is no address, but
+ * twice the number of a rare field, plus one.
+ */
 declare function cellsOf(start: i32, end: i32): usize;
 
 // The fields of a lead, whose bytes are in the text.
@@ -30,8 +33,16 @@ let capacity = 0;
 let firstLead: usize = 0;
 let stoppedAt = 0;
 
+// The cells of rare fields, as src/formats/rare-cells.ts reads them.
+const RARE_CELL_BYTES = 16;
+let rareCells: usize = 0;
+let rareRoom = 0;
+let rareCount = 0;
+
 export function beginScan(records: i32, multiline: bool, random: u32): void {
   capacity = records;
+  rareRoom = 0;
+  rareCount = 0;
   allowLineBreaks(multiline);
   beginTable(0, random);
   firstLead = makeLead(0, 0, 0);
@@ -68,6 +79,33 @@ function otherValue(cells: usize, record: i32, from: i32): i32 {
   return end;
 }
 
+function rareValue(field: i32, record: i32, from: i32): i32 {
+  const start = skipSpace(from);
+  const end = valueEnd(start, 1);
+  if (end < 0) return end;
+  if (rareCount === rareRoom) {
+    rareRoom = max(256, 2 * rareRoom);
+    const grown = allocate(rareRoom * RARE_CELL_BYTES);
+    memory.copy(grown, rareCells, rareCount * RARE_CELL_BYTES);
+    rareCells = grown;
+  }
+  const quotes = i32(byteAt(start) === QUOTE);
+  const cell = i32x4((field << 8) | kind, record, start + quotes - i32(text), end - quotes - i32(text));
+  v128.store(rareCells + RARE_CELL_BYTES * rareCount++, cell);
+  return end;
+}
+
+export function rareCellsAt(): usize {
+  return rareCells;
+}
+
+/** Returns how many cells of rare fields have been read since the last call. */
+export function takeRareCount(): i32 {
+  const count = rareCount;
+  rareCount = 0;
+  return count;
+}
+
 function objectEnd(from: i32, record: i32): i32 {
   if (byteAt(from) !== OPEN_OBJECT) return ~from;
   let lead = firstLead;
@@ -85,7 +123,8 @@ function objectEnd(from: i32, record: i32): i32 {
     const cells = load<usize>(lead, CELLS);
     // Plain strings and numbers are nearly all values, and are read here without a call.
     let end = byteAt(at) === QUOTE ? inline.always(plainTextEnd(at + 1)) : 0;
-    if (end > 0 && byteAt(end) === QUOTE) inline.always(setCell(cells, capacity, record, TEXT, at + 1, end++));
+    if (cells & 1) end = rareValue(i32(cells >> 1), record, at);
+    else if (end > 0 && byteAt(end) === QUOTE) inline.always(setCell(cells, capacity, record, TEXT, at + 1, end++));
     else if (u32(byteAt(at) - 0x30) <= 9) {
       end = inline.always(numberEnd(at));
       inline.always(setCell(cells, capacity, record, NUMBER, at, end));

@@ -15,6 +15,8 @@ export interface Field {
   readonly units?: string;
   /** Whether its text is compared by the value that it spells, so that 1 and 1.0 are the same. */
   readonly loose?: boolean;
+  /** Whether few rows have it. Its columns are then best read through `sparse.ts`, and JSON leaves out its nulls. */
+  readonly sparse?: boolean;
 }
 
 /** Byte strings end to end: value i ends at `ends[i]`. */

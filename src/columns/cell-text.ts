@@ -2,11 +2,13 @@ import { numberText } from '../base/json.js';
 import { isoText } from '../base/time.js';
 import { type Column, type ColumnBatch, columnNamed, type Field } from './batch.js';
 import { TextReader } from './row-reader.js';
+import { entryFinder, type Filled, filledOf } from './sparse.js';
 
 export type CellText = (row: number) => string | null;
 
 /** Each value as exact text: a time in ISO 8601, JSON as it was written. */
 export function cellText(field: Field, column: Column): CellText {
+  if (field.sparse) return sparseText(field, filledOf(column));
   const text = valueText(field, column);
   const { valid } = column;
   return valid ? (row) => (valid[row] ? text(row) : null) : text;
@@ -20,7 +22,16 @@ export function textOrWord(batch: ColumnBatch, name: string | undefined): CellTe
   return (row) => own(row) ?? words(row);
 }
 
-function valueText(field: Field, column: Column): (row: number) => string {
+function sparseText(field: Field, { rows, column }: Filled): CellText {
+  const [text, entryOf] = [valueText(field, column), entryFinder(rows)];
+  return (row) => {
+    const entry = entryOf(row);
+    return entry < 0 ? null : text(entry);
+  };
+}
+
+/** For a column with no nulls. */
+export function valueText(field: Field, column: Column): (row: number) => string {
   switch (column.kind) {
     case 'text': {
       const reader = new TextReader(column.dictionary, column.values.length);

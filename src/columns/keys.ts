@@ -15,10 +15,11 @@ import {
   type TextColumn,
 } from './batch.js';
 import type { KeyTable } from './key-table.js';
-import { FALSE, NULL, NUMBER, readValue, STRING, TRUE, writeValue } from './plain-data.js';
+import { FALSE, NULL, NUMBER, OBJECT, readValue, STRING, TRUE, writeValue } from './plain-data.js';
 import { countUp, gather } from './reshape.js';
 import { TextReader } from './row-reader.js';
 import { type Allocate, allocateFresh } from './scratch.js';
+import { type SparseCells, sparseCellsOf } from './sparse.js';
 
 /** Writes a row's value so that values are equal exactly where their bytes are. `readValue` reads it back. */
 export type CellEncoder = (out: ByteWriter, row: number) => void;
@@ -76,11 +77,30 @@ export function cellEncoder(batch: ColumnBatch, name: string): CellEncoder {
   return (out, row) => (valid[row] ? encode(out, row) : encodeOther(out, row));
 }
 
-/** In a key that may gain columns, one that is absent counts as null, and nulls at the end are left out. */
+/** Writes the sparse fields that a row has as one object, and nothing if it has none. */
+function sparseEncoder({ fields, columns, starts, fieldAt, entryAt }: SparseCells): CellEncoder {
+  const encoders = fields.map((field, i) => valueEncoder(field, columns[i]));
+  return (out, row) => {
+    if (starts[row] === starts[row + 1]) return;
+    out.byte(OBJECT);
+    out.varint(starts[row + 1] - starts[row]);
+    for (let cell = starts[row]; cell < starts[row + 1]; cell++) {
+      writeValue(out, fields[fieldAt[cell]].name);
+      encoders[fieldAt[cell]](out, entryAt[cell]);
+    }
+  };
+}
+
+/**
+ * In a key that may gain columns, one that is absent counts as null, and nulls at the end are left out. All sparse
+ * fields of the batch follow, and are not among the `names`.
+ */
 function keyEncoder(batch: ColumnBatch, names: readonly string[], mayGrow: boolean): CellEncoder {
   const present = new Set(mayGrow ? namesOf(batch.fields) : names);
   const encoders = names.map((name) => (present.has(name) ? cellEncoder(batch, name) : encodeNull));
   if (encoders.length === 1 && !mayGrow) return encoders[0];
+  const sparse = mayGrow && sparseCellsOf(batch);
+  const encodeSparse = sparse ? sparseEncoder(sparse) : undefined;
   return (out, row) => {
     let filled = out.length;
     for (let i = 0; i < encoders.length; i++) {
@@ -89,6 +109,7 @@ function keyEncoder(batch: ColumnBatch, names: readonly string[], mayGrow: boole
       if (!mayGrow || out.data[start] !== NULL) filled = out.length;
     }
     out.length = filled;
+    encodeSparse?.(out, row);
   };
 }
 

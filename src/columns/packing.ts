@@ -1,6 +1,7 @@
 import { type ByteReader, type ByteWriter, bufferOf } from '../base/bytes.js';
 import { type Column, type ColumnBatch, type Field, nullColumn, type Place } from './batch.js';
 import { readValue, writeValue } from './plain-data.js';
+import { filledOf, sparseColumn } from './sparse.js';
 
 function readInto<T extends Column['values']>(input: ByteReader, target: T): T {
   input.data.copy(bufferOf(target), 0, input.skip(target.byteLength), input.at);
@@ -20,21 +21,29 @@ export function packBatch(out: ByteWriter, batch: ColumnBatch): void {
   }
   writeValue(out, [batch.fields, batch.length, sources]);
   for (const array of [codes, lines]) out.bytes(bufferOf(array));
-  packColumns(out, batch.columns);
+  packColumns(out, batch.fields, batch.columns);
 }
 
 /** Writes the values alone. The reader has to know their fields and their length. */
-export function packColumns(out: ByteWriter, columns: readonly Column[]): void {
-  for (const column of columns) {
-    out.bytes(bufferOf(column.values));
-    out.byte(column.valid ? 1 : 0);
-    if (column.valid) out.bytes(column.valid);
-    if (column.kind !== 'text') continue;
-    for (const array of [column.dictionary.ends, column.dictionary.data]) {
-      out.varint(array.length);
-      out.bytes(bufferOf(array));
-    }
-  }
+export function packColumns(out: ByteWriter, fields: readonly Field[], columns: readonly Column[]): void {
+  columns.forEach((column, i) => {
+    const filled = fields[i].sparse ? filledOf(column) : undefined;
+    if (filled) packCounted(out, filled.rows);
+    packColumn(out, filled?.column ?? column);
+  });
+}
+
+function packColumn(out: ByteWriter, column: Column): void {
+  out.bytes(bufferOf(column.values));
+  out.byte(column.valid ? 1 : 0);
+  if (column.valid) out.bytes(column.valid);
+  if (column.kind === 'text')
+    for (const array of [column.dictionary.ends, column.dictionary.data]) packCounted(out, array);
+}
+
+function packCounted(out: ByteWriter, array: Uint8Array | Uint32Array): void {
+  out.varint(array.length);
+  out.bytes(bufferOf(array));
 }
 
 export function unpackBatch(input: ByteReader): ColumnBatch {
@@ -49,12 +58,18 @@ export function unpackBatch(input: ByteReader): ColumnBatch {
 }
 
 export function unpackColumns(input: ByteReader, fields: readonly Field[], length: number): Column[] {
-  return fields.map((field): Column => {
-    const empty = nullColumn(field.type, length);
-    readInto(input, empty.values);
-    const column = { ...empty, valid: input.byte() === 1 ? readInto(input, empty.valid) : undefined };
-    if (column.kind !== 'text') return column;
-    const ends = readInto(input, new Uint32Array(input.varint()));
-    return { ...column, dictionary: { ends, data: readInto(input, new Uint8Array(input.varint())) } };
+  return fields.map((field) => {
+    if (!field.sparse) return unpackColumn(input, field, length);
+    const rows = readInto(input, new Uint32Array(input.varint()));
+    return sparseColumn(length, { rows, column: unpackColumn(input, field, rows.length) });
   });
+}
+
+function unpackColumn(input: ByteReader, field: Field, length: number): Column {
+  const empty = nullColumn(field.type, length);
+  readInto(input, empty.values);
+  const column = { ...empty, valid: input.byte() === 1 ? readInto(input, empty.valid) : undefined };
+  if (column.kind !== 'text') return column;
+  const ends = readInto(input, new Uint32Array(input.varint()));
+  return { ...column, dictionary: { ends, data: readInto(input, new Uint8Array(input.varint())) } };
 }

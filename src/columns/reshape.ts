@@ -14,6 +14,7 @@ import {
 } from './batch.js';
 import { KeyTable } from './key-table.js';
 import { type Allocate, allocateFresh } from './scratch.js';
+import { filledOf, sliceSparse, sparseColumn, sparseTaker } from './sparse.js';
 
 type Values = Column['values'];
 type Loop = (from: Values, rows: Uint32Array, to: Values) => void;
@@ -45,14 +46,21 @@ function mapArrays(column: Column, map: <T extends Column['values']>(values: T) 
   return { ...column, values: map(column.values), valid: column.valid && map(column.valid) } as Column;
 }
 
+function hasSparse({ fields }: ColumnBatch): boolean {
+  return fields.some(({ sparse }) => sparse);
+}
+
 /** The given rows, in the given order. */
 export function takeRows(batch: ColumnBatch, rows: Uint32Array, allocate = allocateFresh): ColumnBatch {
   const { placeOf } = batch;
+  const takeSparse = hasSparse(batch) && sparseTaker(batch.length, rows);
   return {
     fields: batch.fields,
     length: rows.length,
-    columns: batch.columns.map((column) =>
-      withoutIdleMask(mapArrays(column, (values) => gather(values, rows, allocate))),
+    columns: batch.columns.map((column, i) =>
+      takeSparse && batch.fields[i].sparse
+        ? takeSparse(column)
+        : withoutIdleMask(mapArrays(column, (values) => gather(values, rows, allocate))),
     ),
     placeOf: placeOf && ((row) => placeOf(rows[row])),
   };
@@ -66,6 +74,7 @@ export function invert(targets: Uint32Array): Uint32Array {
 /** Moves each row to its target. Into groups, this writes to few places at a time, where `takeRows` would read from all over. */
 export function moveRows(batch: ColumnBatch, targets: Uint32Array, allocate: Allocate): ColumnBatch {
   const { placeOf } = batch;
+  if (hasSparse(batch)) return takeRows(batch, invert(targets), allocate);
   let origins: Uint32Array | undefined;
   return {
     ...batch,
@@ -102,7 +111,8 @@ export function flaggedRows(flags: Uint8Array, allocate?: Allocate): Uint32Array
 
 /** In the batch's own order. */
 export function selectColumns(batch: ColumnBatch, names: readonly (string | undefined)[]): ColumnBatch {
-  const isNamed = (_: unknown, i: number): boolean => names.includes(batch.fields[i].name);
+  const wanted = new Set(names);
+  const isNamed = (_: unknown, i: number): boolean => wanted.has(batch.fields[i].name);
   return { ...batch, fields: batch.fields.filter(isNamed), columns: batch.columns.filter(isNamed) };
 }
 
@@ -111,7 +121,11 @@ export function sliceRows(batch: ColumnBatch, start: number, end: number): Colum
   return {
     fields: batch.fields,
     length: end - start,
-    columns: batch.columns.map((column) => mapArrays(column, (values) => values.subarray(start, end) as typeof values)),
+    columns: batch.columns.map((column, i) =>
+      batch.fields[i].sparse
+        ? sliceSparse(column, start, end)
+        : mapArrays(column, (values) => values.subarray(start, end) as typeof values),
+    ),
     placeOf: placeOf && ((row) => placeOf(start + row)),
   };
 }
@@ -178,40 +192,75 @@ export function concatBatches(
   parts: readonly ColumnBatch[],
   allocate = allocateFresh,
 ): ColumnBatch {
-  const offsets = [0];
-  for (const part of parts) offsets.push(offsets[offsets.length - 1] + part.length);
-  const length = offsets[parts.length];
+  const offsets = offsetsOf(parts);
   const byName = parts.map((part) => new Map(part.fields.map((field, i) => [field.name, part.columns[i]])));
   const columns = fields.map((field) => {
-    const empty = nullColumn(field.type, 0);
-    const isWhole = byName.every((columns) => columns.has(field.name) && !columns.get(field.name)?.valid);
-    const valid = isWhole ? undefined : allocate(empty.valid, length).fill(0);
-    const joined = { ...empty, values: allocate(empty.values, length), valid } as Column;
-    const texts = byName.flatMap((columns) => [columns.get(field.name)].filter((column) => column?.kind === 'text'));
-    const roomFor = (part: keyof Bytes): number =>
-      texts.reduce((sum, column) => sum + (isMostlyDistinct(column) ? column.dictionary[part].length : 0), 32);
-    const table = new KeyTable(
-      allocate(NO_BYTES.data, Math.min(roomFor('data'), MAX_BUFFER_BYTES)),
-      allocate(NO_BYTES.ends, roomFor('ends')),
-    );
-    const lineages = new Map<number | undefined, Uint32Array<ArrayBuffer>>();
-    byName.forEach((columns, i) => {
-      const column = columns.get(field.name);
-      if (!column) return;
-      if (column.valid) valid?.set(column.valid, offsets[i]);
-      else valid?.fill(1, offsets[i], offsets[i + 1]);
-      if (column.kind === 'text' && isMostlyDistinct(column)) {
-        shiftCodes(column.values, table.appendAll(column.dictionary), joined.values as Uint32Array, offsets[i]);
-      } else if (column.kind === 'text') {
-        const known = withRoom(lineages.get(column.lineage) ?? new Uint32Array(0), column.dictionary.ends.length);
-        if (column.lineage !== undefined) lineages.set(column.lineage, known);
-        recode(column, table, joined.values as Uint32Array, offsets[i], known);
-      } else (joined.values as Float64Array).set(column.values as Float64Array, offsets[i]);
-    });
-    return withoutIdleMask(joined.kind === 'text' ? { ...joined, dictionary: table.toBytes() } : joined);
+    const own = byName.map((columns) => columns.get(field.name));
+    return field.sparse ? concatSparse(field, own, offsets) : concatColumns(field, own, offsets, allocate);
   });
   const finders = parts.map((part) => part.placeOf);
-  return { fields, length, columns, placeOf: joinPlaces(offsets, finders) };
+  return { fields, length: offsets[parts.length], columns, placeOf: joinPlaces(offsets, finders) };
+}
+
+/** Where each part starts, and where the last ends. */
+function offsetsOf(parts: readonly { readonly length: number }[]): number[] {
+  const offsets = [0];
+  for (const part of parts) offsets.push(offsets[offsets.length - 1] + part.length);
+  return offsets;
+}
+
+function concatSparse(field: Field, parts: readonly (Column | undefined)[], offsets: readonly number[]): Column {
+  const filled = parts.flatMap((part, i) => (part ? [{ ...filledOf(part), offset: offsets[i] }] : []));
+  const starts = offsetsOf(filled.map((each) => each.rows));
+  const rows = new Uint32Array(starts[filled.length]);
+  filled.forEach((each, i) => void shiftCodes(each.rows, each.offset, rows, starts[i]));
+  const own = filled.map((each) => each.column);
+  return sparseColumn(offsets[parts.length], { rows, column: concatColumns(field, own, starts, allocateFresh) });
+}
+
+function concatColumns(
+  field: Field,
+  parts: readonly (Column | undefined)[],
+  offsets: readonly number[],
+  allocate: Allocate,
+): Column {
+  const length = offsets[parts.length];
+  const empty = nullColumn(field.type, 0);
+  const valid = parts.every((part) => part && !part.valid) ? undefined : allocate(empty.valid, length).fill(0);
+  const joined = { ...empty, values: allocate(empty.values, length), valid } as Column;
+  parts.forEach((part, i) => {
+    if (part?.valid) valid?.set(part.valid, offsets[i]);
+    else if (part) valid?.fill(1, offsets[i], offsets[i + 1]);
+    if (part && part.kind !== 'text') (joined.values as Float64Array).set(part.values as Float64Array, offsets[i]);
+  });
+  if (joined.kind !== 'text') return withoutIdleMask(joined);
+  const texts = parts as readonly (TextColumn | undefined)[];
+  return withoutIdleMask({ ...joined, dictionary: concatTexts(texts, offsets, joined.values, allocate) });
+}
+
+/** Fills `codes`, and returns their dictionary. */
+function concatTexts(
+  parts: readonly (TextColumn | undefined)[],
+  offsets: readonly number[],
+  codes: Uint32Array,
+  allocate: Allocate,
+): Bytes {
+  const roomFor = (array: keyof Bytes): number =>
+    parts.reduce((sum, part) => sum + (part && isMostlyDistinct(part) ? part.dictionary[array].length : 0), 32);
+  const table = new KeyTable(
+    allocate(NO_BYTES.data, Math.min(roomFor('data'), MAX_BUFFER_BYTES)),
+    allocate(NO_BYTES.ends, roomFor('ends')),
+  );
+  const lineages = new Map<number | undefined, Uint32Array<ArrayBuffer>>();
+  parts.forEach((part, i) => {
+    if (part && isMostlyDistinct(part)) shiftCodes(part.values, table.appendAll(part.dictionary), codes, offsets[i]);
+    else if (part) {
+      const known = withRoom(lineages.get(part.lineage) ?? new Uint32Array(0), part.dictionary.ends.length);
+      if (part.lineage !== undefined) lineages.set(part.lineage, known);
+      recode(part, table, codes, offsets[i], known);
+    }
+  });
+  return table.toBytes();
 }
 
 // Apart from concatBatches, so that the closure does not keep the parts alive.

@@ -175,10 +175,10 @@ class PipeReader implements SourceReader {
     const { feed, context } = this;
     const stream = streamOf(withStalls(this.bytes(), context.scheduler));
     const { layout, rows } = await openText(stream, hintsFor(NAME, this.options, feed.batcher.learner));
-    const { dialect, line, notice, cellsPerByte } = layout;
+    const { dialect, line, notice } = layout;
     if (notice) context.warn('layout', notice);
     let first: number | undefined = line;
-    for await (const cut of feed.cutter.cut(rows, dialect, { expected: PIECE_BYTES, cellsPerByte })) {
+    for await (const cut of feed.cutter.cut(rows, dialect, { expected: PIECE_BYTES })) {
       if (cut.notice) context.warn('layout', `${NAME}: ${cut.notice}`);
       // A signal can come in the middle of a line, which must not pass for a row.
       const whole = cut.after === 'tail' && this.interrupted ? cut.bytes().lastIndexOf(0x0a) + 1 : cut.size;

@@ -3,33 +3,11 @@ import type { ErrorCode, StartError } from '../base/errors.js';
 import { MAX_COLUMNS, MAX_NAME_LENGTH } from '../base/limits.js';
 import { quote } from '../base/text.js';
 import { ABSENT } from './constants.js';
-import { type Decoded, type KnownMark, PADDING, REJECT_BYTES, type RecordNote } from './piece.js';
+import { Cells } from './field-cells.js';
+import { type Decoded, PADDING, REJECT_BYTES, type RecordNote } from './piece.js';
+import { RareCells } from './rare-cells.js';
 
-/** One field of every record, as stretches of a table's text. */
-export class Cells {
-  starts: Int32Array;
-  ends: Int32Array;
-  kinds: Uint8Array;
-  mark: KnownMark = null;
-
-  constructor(capacity: number) {
-    this.starts = new Int32Array(capacity);
-    this.ends = new Int32Array(capacity);
-    this.kinds = new Uint8Array(capacity);
-  }
-
-  set(record: number, kind: number, start: number, end: number): void {
-    this.kinds[record] = kind;
-    this.starts[record] = start;
-    this.ends[record] = end;
-  }
-
-  grow(capacity: number): void {
-    this.starts = withRoom(this.starts, capacity);
-    this.ends = withRoom(this.ends, capacity);
-    this.kinds = withRoom(this.kinds, capacity);
-  }
-}
+export { Cells };
 
 // A few bytes can make a cell in each of thousands of columns, or a rejected row, so a piece's size bounds neither.
 const MAX_TABLE_CELLS = 2 ** 22;
@@ -54,12 +32,14 @@ function spareCells(capacity: number): Cells {
 
 /** Records split into fields, with no types yet. Every format is read into one, so all share the rules for values. */
 export class CellTable {
-  readonly id = ++tables;
+  /** Of its text. */
+  id = ++tables;
   count = 0;
   capacity: number;
   /** The input, its padding, and then the text of cells that had to be rewritten. */
-  readonly text: ByteWriter;
+  text: ByteWriter;
   readonly columns = new Map<string, Cells>();
+  readonly rare = new RareCells();
   /** Takes the fields that nobody wants, which spares the scanners a branch. */
   readonly unwanted: Cells;
   /** Field names for messages, wanted or not. */
@@ -163,10 +143,23 @@ export class CellTable {
   column(name: string, columns = this.columns): Cells {
     const cells = columns.get(name);
     if (cells) return cells;
-    const fault = columns.size === MAX_COLUMNS ? TOO_MANY_COLUMNS : nameFault(name);
+    const fault = this.faultOf(name, columns);
     // Only a table of one record shows which record has too many.
     if (fault === TOO_MANY_COLUMNS && this.mayShrink) this.crowd();
     return fault ? (this.excess.get(fault) ?? this.add(fault, this.excess)) : this.add(name, columns);
+  }
+
+  /** The same for a field of the record itself. A new one that `isRare` gets a number in `rare` instead. */
+  field(name: string, isRare: boolean): Cells | number {
+    const { names } = this.rare;
+    if (isRare && !names.has(name) && !this.columns.has(name) && !this.faultOf(name, this.columns))
+      names.set(name, names.size);
+    return names.get(name) ?? this.column(name);
+  }
+
+  /** A table over the same text, to read the cells of a rare field as if they were all of `count` records. */
+  sharingText(): CellTable {
+    return Object.assign(new CellTable(Buffer.alloc(PADDING), 0, 0), { id: this.id, text: this.text });
   }
 
   /** Leaves the cells to the next table: new memory costs a fault for every page. */
@@ -188,6 +181,11 @@ export class CellTable {
 
   textOf(cells: Cells, record: number): string {
     return this.text.data.toString('utf8', cells.starts[record], cells.ends[record]);
+  }
+
+  private faultOf(name: string, columns: ReadonlyMap<string, Cells>): string | undefined {
+    const others = columns === this.columns ? this.rare.names.size : 0;
+    return columns.size + others >= MAX_COLUMNS ? TOO_MANY_COLUMNS : nameFault(name);
   }
 
   private add(name: string, columns: Map<string, Cells>): Cells {

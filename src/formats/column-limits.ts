@@ -22,7 +22,11 @@ export function rejectUnfitting(table: CellTable, fresh: readonly string[], know
   const room = Math.max(0, MAX_COLUMNS - known);
   if (fresh.length <= room) return false;
   const byRecord = Array.from({ length: table.count }, (): string[] => []);
+  const rare = table.rare.fields(table.reasons);
   for (const name of fresh) {
+    const records = rare.get(name)?.records;
+    for (const record of records ?? []) byRecord[record].push(name);
+    if (records) continue;
     // A typed field of Parquet has no cells, and is in every record.
     const kinds = table.columns.get(name)?.kinds;
     for (let record = 0; record < table.count; record++) if (kinds?.[record] !== ABSENT) byRecord[record].push(name);

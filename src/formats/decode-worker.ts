@@ -18,7 +18,9 @@ kernel();
 parentPort?.on('message', ({ piece, plan, claim }: { piece: Piece; plan: Plan; claim: Int32Array }) => {
   if (Atomics.exchange(claim, 0, 1) === 1) return parentPort?.postMessage(null);
   const decoded = decodePiece({ ...piece, buffer: bufferOf(piece.buffer) }, plan);
-  const arrays = [decoded.starts, decoded.lines, ...decoded.columns.flatMap(arraysOf)];
+  // Thousands of short arrays are sooner copied than transferred.
+  const full = decoded.columns.filter((_, i) => !decoded.filled.has(plan.columns[i].name));
+  const arrays = [decoded.starts, decoded.lines, ...full.flatMap((column) => (column ? arraysOf(column) : []))];
   const buffers = new Set(arrays.flatMap((array) => (array ? [array.buffer as ArrayBuffer] : [])));
   parentPort?.postMessage(decoded, [...buffers]);
 });

@@ -3,8 +3,9 @@ import type { Column, FieldType, TextColumn } from '../columns/batch.js';
 import { type CellTable, recordsFor } from './cells.js';
 import { rejectExcess, rejectUnfitting } from './column-limits.js';
 import type { DecimalMark } from './dialect.js';
-import { FieldFinder, leadsTo } from './fields.js';
+import { FieldFinder, leadsTo, markNullValues } from './fields.js';
 import type { Decoded, Piece, Plan, PlannedColumn } from './piece.js';
+import type { RareField } from './rare-cells.js';
 import { splitRecords } from './records.js';
 import { convertCells, describeMissing, wordColumn } from './values/convert.js';
 import { type Profile, profileCells, typedProfile } from './values/profile.js';
@@ -14,11 +15,20 @@ export function wantedBy(plan: Plan): (name: string) => boolean {
   return plan.open ? () => true : leadsTo(plan.columns.flatMap((column) => column.from));
 }
 
+function rarityBy({ columns, probes, open }: Plan): Piece['isRare'] {
+  if (!open) return undefined;
+  const isFull = leadsTo([...probes, ...columns.flatMap(({ from, named }) => (named ? from : []))]);
+  const planned = new Map(columns.map(({ from, sparse }) => [from[0], sparse === true]));
+  return (name) => (isFull(name) ? false : planned.get(name));
+}
+
 /** Bytes to columns, as far as a bounded amount of memory takes it. It is pure, so it can run on any thread. */
 export function decodePiece(piece: Piece, plan: Plan): Decoded {
   const { length } = piece;
-  const bounded = { ...piece, records: Math.min(piece.records ?? length, recordsFor(plan.columns.length)) || 1 };
-  const { table, traits } = splitRecords(bounded, wantedBy(plan));
+  const isJson = piece.dialect.format === 'json';
+  const width = plan.columns.filter(({ sparse }) => !(sparse && isJson)).length;
+  const records = Math.min(piece.records ?? length, recordsFor(width)) || 1;
+  const { table, traits } = splitRecords({ ...piece, records, isRare: rarityBy(plan) }, wantedBy(plan));
   const decoded = table.isCrowded ? undefined : convertTable(table, plan, traits);
   table.recycle();
   if (!decoded || table.isCrowded) return decodePiece({ ...piece, records: table.capacity >> 3 }, plan);
@@ -48,6 +58,7 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
   const conversions = plan.columns.map((planned) => {
     const ready = traits.ready?.(planned);
     if (ready) return { column: ready };
+    if (planned.sparse && !traits.hasHeader && !table.columns.has(planned.from[0])) return { column: undefined };
     const cells = finder.cellsOf(planned);
     const converted = convertCells(table, cells, planned);
     if (converted.repeats?.size) repeats.set(planned.name, converted.repeats);
@@ -62,10 +73,13 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
     const records = conversion.misfits.filter((record) => !table.reasons.has(record));
     if (records.length > 0) words.set(plan.columns[i].name, wordColumn(table, conversion.cells, records));
   });
+  const columns = conversions.map(({ column }) => column);
+  const filled = convertRare(table, plan, columns, words);
   return {
     count: table.count,
     hasHeader: traits.hasHeader,
-    columns: conversions.map(({ column }) => column),
+    columns,
+    filled,
     words,
     units,
     starts: table.starts.subarray(0, table.count + 1),
@@ -85,6 +99,42 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
     marks,
     failure: table.failure,
   };
+}
+
+/** The fields of `table.rare`, each with a table that has a record for each of its cells. */
+function* rareFields(
+  table: CellTable,
+  plan: Plan,
+  isWanted: (name: string) => boolean,
+): Generator<[string, RareField, CellTable]> {
+  if (![...table.rare.names.keys()].some(isWanted)) return;
+  const own = table.sharingText();
+  for (const [name, field] of table.rare.fields(table.reasons)) {
+    if (!isWanted(name)) continue;
+    own.count = field.records.length;
+    markNullValues(own, field.cells, plan.nullValues);
+    yield [name, field, own];
+  }
+}
+
+/** Sets the sparse `columns` and their `words`, which reject no record. Returns the records that each has. */
+function convertRare(
+  table: CellTable,
+  plan: Plan,
+  columns: (Column | undefined)[],
+  words: Map<string, TextColumn>,
+): Map<string, Uint32Array> {
+  const filled = new Map<string, Uint32Array>();
+  const indexes = new Map(plan.columns.flatMap(({ from, sparse }, i) => (sparse ? [[from[0], i] as const] : [])));
+  for (const [name, { records, cells }, own] of rareFields(table, plan, (name) => indexes.has(name))) {
+    const index = indexes.get(name) as number;
+    const planned = plan.columns[index];
+    const { column, misfits } = convertCells(own, cells, planned);
+    columns[index] = column;
+    filled.set(planned.name, records);
+    if (misfits.length > 0) words.set(planned.name, wordColumn(own, cells, misfits));
+  }
+  return filled;
 }
 
 function checkHeader(table: CellTable, plan: Plan): void {
@@ -120,5 +170,7 @@ function profileRest(table: CellTable, plan: Plan, finder: FieldFinder, traits: 
     if (type && table.reasons.size < table.count) profiles.set(name, { ...(profile ?? typedProfile(type)), type });
     else if (profile && (profile.total > 0 || !traits.unnamed?.includes(name))) profiles.set(name, profile);
   }
+  for (const [name, { cells }, own] of rareFields(table, plan, (name) => !read.has(name)))
+    profiles.set(name, profileCells(own, cells) as Profile);
   return profiles;
 }

@@ -30,6 +30,19 @@ function byFoldedName(columns: ReadonlyMap<string, Cells>): Map<string, Found[]>
   return groups;
 }
 
+export function markNullValues(table: CellTable, cells: Cells, nullValues: readonly string[]): void {
+  const { view } = table.text;
+  for (const text of nullValues) {
+    const bytes = Buffer.from(text);
+    const wanted = viewOf(bytes);
+    for (let record = 0; record < table.count; record++) {
+      const start = cells.starts[record];
+      if (cells.kinds[record] === ABSENT || cells.ends[record] - start !== bytes.length) continue;
+      if (sameBytes(view, start, wanted, 0, bytes.length)) cells.kinds[record] = NULL;
+    }
+  }
+}
+
 /** Finds the cells that a plan's columns read. */
 export class FieldFinder {
   private readonly table: CellTable;
@@ -79,16 +92,7 @@ export class FieldFinder {
   }
 
   withNulls(cells: Cells): Cells {
-    const { view } = this.table.text;
-    for (const text of this.plan.nullValues) {
-      const bytes = Buffer.from(text);
-      const wanted = viewOf(bytes);
-      for (let record = 0; record < this.table.count; record++) {
-        const start = cells.starts[record];
-        if (cells.kinds[record] === ABSENT || cells.ends[record] - start !== bytes.length) continue;
-        if (sameBytes(view, start, wanted, 0, bytes.length)) cells.kinds[record] = NULL;
-      }
-    }
+    markNullValues(this.table, cells, this.plan.nullValues);
     return cells;
   }
 

@@ -8,6 +8,8 @@ import type { PlannedColumn } from './piece.js';
 import { roleNames, splitRoles } from './roles.js';
 import { digitDates, inferType, type Profile, type Role } from './values/profile.js';
 
+const ROWS_PER_VALUE = 8;
+
 /** The column for a field that is seen for the first time. `given` is the type that the user named. */
 export function planColumn(
   name: string,
@@ -49,8 +51,22 @@ function comparisonOf(profile: Profile, role: Role, type: FieldType, comparesRow
   return profile.loose > 0 ? { loose: true } : { identifies: true };
 }
 
-export function fieldOf({ name, type, nullable, loose }: Field): Field {
-  return { name, type, nullable, ...(loose && { loose }) };
+/**
+ * Whether a column of a wide schema is to be sparse: few of the `records` have its field. A batch that brings it later
+ * may be too small to show that.
+ */
+export function isSparse(
+  column: PlannedColumn,
+  profile: Profile | undefined,
+  records: number,
+  isLate: boolean,
+): boolean {
+  if (!profile || profile.type || profile.loose > 0 || column.named || !column.inferred || column.time) return false;
+  return profile.present * ROWS_PER_VALUE < records || (isLate && profile.present < ROWS_PER_VALUE);
+}
+
+export function fieldOf({ name, type, nullable, loose, sparse }: Field): Field {
+  return { name, type, nullable, ...(loose && { loose }), ...(sparse && { sparse }) };
 }
 
 /**

@@ -17,6 +17,8 @@ interface Exports {
   scanCsv(from: number, limit: number, starts: number, most: number): number;
   copyCells(cells: number, count: number, codes: number, data: number, bounds: number): number;
   stop(): number;
+  rareCellsAt(): number;
+  takeRareCount(): number;
   takeTooDeep(): number;
   isValid(length: number): number;
   readPlainNumbers(cells: number, count: number, values: number, mark: number): number;

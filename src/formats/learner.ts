@@ -3,11 +3,12 @@ import { freeName, matchName } from '../base/names.js';
 import { listOf, quote } from '../base/text.js';
 import { type Column, type ColumnBatch, type Field, namesOf } from '../columns/batch.js';
 import { fieldsOf } from '../columns/schema.js';
+import { sparseColumn } from '../columns/sparse.js';
 import type { Warn } from '../contracts/context.js';
 import type { Inference, InputSchema, Roles, Shape } from '../contracts/source.js';
 import type { DecimalMark } from './dialect.js';
 import { firstProfiles, fittingPieces, mergeAll, mergeDates } from './evidence.js';
-import { checkUnchanged, fieldOf, planColumn, resumeColumn } from './inferred-columns.js';
+import { checkUnchanged, fieldOf, isSparse, planColumn, resumeColumn } from './inferred-columns.js';
 import type { Decoded, Plan, PlannedColumn } from './piece.js';
 import { candidatesOf, requiredOf, resolveRoles, roleNames, splitRoles } from './roles.js';
 import { checkPattern } from './values/time-pattern.js';
@@ -22,6 +23,9 @@ interface Learnt {
   readonly dayFirst?: readonly (readonly [column: string, dayFirst: boolean])[];
   readonly marks?: readonly (readonly [column: string, mark: DecimalMark])[];
 }
+
+/** Up to this width, a cell for every row in every column costs little. */
+const MOST_FULL_COLUMNS = 100;
 
 /** The text columns that an inferred column may gain. */
 const COMPANIONS = ['units', 'words'] as const;
@@ -121,14 +125,17 @@ export class Learner {
   /** The records of a piece as rows, with columns for the words and the units that it has met. */
   toBatch(decoded: Decoded, source: string): ColumnBatch {
     for (const kind of COMPANIONS) for (const name of decoded[kind].keys()) this.addCompanion(kind, name, source);
-    const columns = new Map<string, Column>(decoded.columns.map((column, i) => [this.plan.columns[i].name, column]));
+    const columns = new Map<string, Column>();
+    const add = (name: string | undefined, owner: string, column: Column | undefined): void => {
+      const rows = decoded.filled.get(owner);
+      if (column && name !== undefined)
+        columns.set(name, rows ? sparseColumn(decoded.count, { rows, column }) : column);
+    };
+    for (const [i, { name }] of this.plan.columns.entries()) add(name, name, decoded.columns[i]);
     const known = this.shape?.fields ?? [];
-    for (const kind of COMPANIONS) {
-      for (const { name, [kind]: companion } of decoded[kind].size > 0 ? known : []) {
-        const column = decoded[kind].get(name);
-        if (column && companion !== undefined) columns.set(companion, column);
-      }
-    }
+    for (const kind of COMPANIONS)
+      for (const field of decoded[kind].size > 0 ? known : [])
+        add(field[kind], field.name, decoded[kind].get(field.name));
     const fields = known.filter((field) => columns.has(field.name));
     return { fields, length: decoded.count, columns: fields.map((field) => columns.get(field.name) as Column) };
   }
@@ -143,10 +150,15 @@ export class Learner {
     );
     const taken = new Set(namesOf(known ?? []));
     const types = new Map(inference.types.map(([name, type]) => [matchName(name, names) ?? name, type]));
+    const isWide = this.plan.columns.length + names.length > MOST_FULL_COLUMNS;
+    const records = pieces.reduce((sum, { count }) => sum + count, 0);
     const added = names.map((from): PlannedColumn => {
       const name = freeName(from, taken);
       taken.add(name);
-      return { ...planColumn(from, profiles.get(from), types.get(from), roles, inference), name };
+      const column = { ...planColumn(from, profiles.get(from), types.get(from), roles, inference), name };
+      return isWide && isSparse(column, profiles.get(from), records, known !== undefined)
+        ? { ...column, sparse: true }
+        : column;
     });
     if (known && added.length > 0)
       this.warn('new-column', `${source}: the output has new columns from here on: ${listOf(namesOf(added))}.`);
@@ -161,7 +173,7 @@ export class Learner {
     const { suffix, news } = COMPANION_TEXTS[kind];
     const added = freeName(name + suffix, new Set(namesOf(shape.fields)));
     const fields = shape.fields.map((field) => (field === owner ? { ...field, [kind]: added } : field));
-    const companion = fieldOf({ name: added, type: 'string', nullable: true, loose: kind === 'words' && owner.loose });
+    const companion = fieldOf({ ...(kind === 'words' && owner), name: added, type: 'string', nullable: true });
     this.shape = { ...shape, fields: [...fields, companion] };
     this.warn(kind, `${source}: column ${quote(name)} ${news} kept in a new column, ${quote(added)}.`);
   }

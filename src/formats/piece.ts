@@ -32,6 +32,8 @@ export interface Piece {
   readonly skippedLines?: number;
   /** About how many records to decode at most. */
   readonly records?: number;
+  /** Whether few records have a field. Undefined for one that is new. */
+  isRare?(name: string): boolean | undefined;
 }
 
 /** The bytes `from` up to `to` of a piece that is too much to decode at once. */
@@ -99,8 +101,10 @@ export interface Decoded {
   readonly isPartial?: boolean;
   /** Whether every record has the same fields, so that a name in another letter case is the same field. */
   readonly hasHeader: boolean;
-  /** In the order of the plan, which may have grown since. */
-  readonly columns: readonly Column[];
+  /** In the order of the plan, which may have grown since. A sparse one that no record has is undefined. */
+  readonly columns: readonly (Column | undefined)[];
+  /** By name, for the sparse columns that have only these records' values. Their words are as short. */
+  readonly filled: ReadonlyMap<string, Uint32Array>;
   /** By column name: the values that did not fit an inferred type. */
   readonly words: ReadonlyMap<string, TextColumn>;
   /** By column name: the units of its numbers, if any has one. */

@@ -38,8 +38,6 @@ export interface Hints extends FormatOptions {
   /** The fields that the job reads, and those of them that hold its time. */
   readonly wanted: readonly string[];
   readonly time: readonly string[];
-  /** Whether it reads all other fields too. */
-  readonly readsAll: boolean;
 }
 
 export interface Layout {
@@ -53,7 +51,6 @@ export interface Layout {
 export interface TextLayout extends Layout {
   /** The lines before `start`. */
   readonly line: number;
-  readonly cellsPerByte: number;
 }
 
 const SAMPLE_BYTES = 65_536;
@@ -103,7 +100,6 @@ function sniffUtf8(head: Buffer, whole: boolean, hints: Hints): TextLayout {
     ...layout,
     notice,
     start,
-    cellsPerByte: dialect?.format === 'json' && hints.readsAll ? jsonDensity(head) : 1,
     line: countByte(head, newline, 0, start),
   };
 }
@@ -119,13 +115,6 @@ function selfDescribing(head: Buffer, whole: boolean, newline: number, hints: Hi
   return !isTable && looksLikePoints(sample, whole && sample.length === head.length)
     ? { format: 'influx', newline }
     : undefined;
-}
-
-/** Rows that each have a few of many fields take a cell for every one of them, if all fields are read. */
-function jsonDensity(head: Buffer): number {
-  const text = head.toString('latin1', 0, SAMPLE_BYTES);
-  const records = text.match(/\}[\s,]*\{/g)?.length ?? 0;
-  return Math.max(1, (new Set(text.match(/"[^"]*"(?=\s*:)/g)).size * records) / (text.length || 1));
 }
 
 /** Input that is in no format that we read. */

@@ -5,7 +5,7 @@ import { CARRIED, type ColumnBatch, type Field, namesOf, type Place, placeText, 
 import { encodeKeys } from '../columns/keys.js';
 import { readValue, writeValue } from '../columns/plain-data.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
-import type { AnyRow, RowReader } from '../columns/row-reader.js';
+import type { AnyRow } from '../columns/row-reader.js';
 import type { OperatorContext, Slot, StateStore } from '../contracts/operator.js';
 import { respellColumns } from '../formats/values/respelling.js';
 import { Disorder, steadyClock } from './clocks.js';
@@ -48,11 +48,9 @@ type Memory = {
 };
 
 function keyColumns(store: StateStore, key: readonly Field[], fields: readonly Field[]): string[] {
-  return key.length > 0
-    ? namesOf(key)
-    : [...new Set([...((store.memory as Memory | undefined)?.columns ?? []), ...namesOf(fields)])].filter(
-        (name) => name !== CARRIED,
-      );
+  if (key.length > 0) return namesOf(key);
+  const own = namesOf(fields.filter(({ name, sparse }) => name !== CARRIED && !sparse));
+  return [...new Set([...((store.memory as Memory | undefined)?.columns ?? []), ...own])];
 }
 
 /** A record is the key's newest moment, and then its held row and that row's number, or nothing. */
@@ -76,7 +74,7 @@ export class DedupKernel {
   private readonly record = new ByteWriter();
   /** 1 for each row that is no duplicate. */
   private readonly firsts: Uint8Array;
-  private readonly held: { readonly reader: RowReader; readonly out: ExactWriter } | undefined;
+  private readonly held: { readonly rowAt: (row: number) => AnyRow; readonly out: ExactWriter } | undefined;
   /** Of the held rows that it emits. Only a witness knows them, since a record has no room for a place. */
   private readonly places: (Place | undefined)[] = [];
   /** Of those rows too. */
@@ -95,7 +93,7 @@ export class DedupKernel {
     this.firstArrival = (this.store.memory as Memory | undefined)?.arrived ?? 0;
     this.begun = rule.hold && !this.times && !rule.renew ? new Map() : undefined;
     this.firsts = new Uint8Array(input.length);
-    this.held = rule.hold && { reader: exactReader(input), out: new ExactWriter(rule.flagged ?? input.fields) };
+    this.held = rule.hold && { rowAt: exactReader(input), out: new ExactWriter(rule.flagged ?? input.fields) };
   }
 
   async takeRows(): Promise<void> {
@@ -236,7 +234,7 @@ export class DedupKernel {
     const { store } = this;
     const arrival = this.arrivalFor(slot, row);
     const moment = (store.read(slot) as ByteReader).float64();
-    this.writeRecord(slot, moment, this.held?.reader.row(row), arrival);
+    this.writeRecord(slot, moment, this.held?.rowAt(row), arrival);
     store.holds.set(slot, this.times?.[row] ?? NEVER);
   }
 
@@ -246,13 +244,9 @@ export class DedupKernel {
     const { witness } = this.context;
     if (!this.held) return;
     const stored = this.store.read(slot) as ByteReader;
-    const row = index === undefined ? heldRowOf(stored) : this.held.reader.row(index);
+    const row = index === undefined ? heldRowOf(stored) : this.held.rowAt(index);
     this.arrivals.push(index === undefined ? arrivalOf(stored) : this.arrivalFor(slot, index));
     if (witness) this.places.push(index === undefined ? witness.standing(slot) : this.input.placeOf?.(index));
-    // The job may have dropped a column since the row was held.
-    const cells = this.input.fields.map(({ name }) => [name, row && Object.hasOwn(row, name) ? row[name] : null]);
-    this.held.out.rows.add(
-      Object.fromEntries(flagged ? [...cells, [flagged[flagged.length - 1].name, isDuplicate]] : cells),
-    );
+    this.held.out.addStored(flagged ? { ...row, [flagged[flagged.length - 1].name]: isDuplicate } : (row ?? {}));
   }
 }

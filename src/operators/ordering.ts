@@ -5,6 +5,7 @@ import { type ColumnBatch, timesOf } from '../columns/batch.js';
 import { packBatch, unpackBatch } from '../columns/packing.js';
 import { concatBatches, countUp, sliceRows, slicesOf, takeRows } from '../columns/reshape.js';
 import { TimeSorter } from '../columns/sort.js';
+import { widthOf } from '../columns/sparse.js';
 import type { Operator, Slot, StateSpec, StateStore } from '../contracts/operator.js';
 import { dropLate } from './clocks.js';
 import { type HeldField, heldFields } from './stored-rows.js';
@@ -82,7 +83,7 @@ async function slotOf(store: StateStore, segment: number): Promise<Slot> {
 
 function keep(store: StateStore, slot: Slot, rows: ColumnBatch, time: string): void {
   if (rows.length === 0) return store.remove(slot);
-  const record = new ByteWriter(1024 + rows.length * 16 * rows.fields.length);
+  const record = new ByteWriter(1024 + Math.ceil(rows.length * 16 * widthOf(rows.fields)));
   // Joining gives the rows a dictionary of their own.
   packBatch(record, concatBatches(rows.fields, [rows]));
   store.write(slot, record);

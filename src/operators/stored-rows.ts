@@ -1,36 +1,88 @@
 import { MillraceError } from '../base/errors.js';
 import { quote } from '../base/text.js';
-import { type ColumnBatch, type Field, namesOf } from '../columns/batch.js';
-import { RowReader } from '../columns/row-reader.js';
-import { RowWriter } from '../columns/row-writer.js';
+import { type Column, type ColumnBatch, type Field, namesOf } from '../columns/batch.js';
+import { type AnyRow, RowReader, TextReader } from '../columns/row-reader.js';
+import { ColumnWriter, RowWriter } from '../columns/row-writer.js';
+import { sparseCellsOf, sparseColumn } from '../columns/sparse.js';
 
 // An operator that keeps rows or values of its own sees JSON as its text, which parsing could round.
 const asText = new WeakMap<readonly Field[], readonly Field[]>();
 
+/** Those that are not sparse. */
 function textFields(fields: readonly Field[]): readonly Field[] {
-  const known =
-    asText.get(fields) ?? fields.map((field): Field => (field.type === 'json' ? { ...field, type: 'string' } : field));
+  const known = asText.get(fields) ?? fields.filter(({ sparse }) => !sparse).map(asTextField);
   asText.set(fields, known);
   return known;
 }
 
-export function exactReader(batch: ColumnBatch): RowReader {
-  return new RowReader({ ...batch, fields: textFields(batch.fields) });
+function asTextField(field: Field): Field {
+  return field.type === 'json' ? { ...field, type: 'string' } : field;
+}
+
+/** Gives a function that makes a row. It has only those sparse fields that are not null. */
+export function exactReader(batch: ColumnBatch): (row: number) => AnyRow {
+  const full = batch.columns.filter((_, i) => !batch.fields[i].sparse);
+  const reader = new RowReader({ ...batch, fields: textFields(batch.fields), columns: full });
+  const sparse = sparseCellsOf(batch);
+  if (!sparse) return (row) => reader.row(row);
+  const { fields, columns, starts, fieldAt, entryAt } = sparse;
+  const readers = columns.map(valueReader);
+  return (row) => {
+    const cells = Object.entries(reader.row(row));
+    for (let cell = starts[row]; cell < starts[row + 1]; cell++)
+      cells.push([fields[fieldAt[cell]].name, readers[fieldAt[cell]](entryAt[cell])]);
+    return Object.fromEntries(cells);
+  };
+}
+
+function valueReader(column: Column): (row: number) => unknown {
+  if (column.kind !== 'text') return (row) => (column.kind === 'bool' ? column.values[row] === 1 : column.values[row]);
+  const text = new TextReader(column.dictionary, column.values.length);
+  return (row) => text.read(column.values[row]);
 }
 
 /** Takes rows as `exactReader` gives them. */
 export class ExactWriter {
+  /** Of the fields that are not sparse. */
   readonly rows: RowWriter;
   private readonly fields: readonly Field[];
+  private readonly sparse = new Map<string, { readonly rows: number[]; readonly values: unknown[] }>();
+  private count = 0;
 
   constructor(fields: readonly Field[]) {
     this.fields = fields;
     this.rows = new RowWriter(textFields(fields));
+    for (const { name, sparse } of fields) if (sparse) this.sparse.set(name, { rows: [], values: [] });
+  }
+
+  /** Adds a row that was stored. The job may have dropped or gained columns since. */
+  addStored(row: AnyRow): void {
+    const cells = textFields(this.fields).map(({ name }) => [name, Object.hasOwn(row, name) ? row[name] : null]);
+    this.rows.add(Object.fromEntries(cells));
+    for (const name of this.sparse.size > 0 ? Object.keys(row) : []) {
+      this.sparse.get(name)?.rows.push(this.count);
+      this.sparse.get(name)?.values.push(row[name]);
+    }
+    this.count++;
   }
 
   finish(): ColumnBatch {
-    return { ...this.rows.finish(), fields: this.fields };
+    const batch = this.rows.finish();
+    let next = 0;
+    const columns = this.fields.map((field) => {
+      const filled = this.sparse.get(field.name);
+      if (!filled) return batch.columns[next++];
+      const column = columnOf(asTextField(field), filled.values);
+      return sparseColumn(batch.length, { rows: Uint32Array.from(filled.rows), column });
+    });
+    return { ...batch, fields: this.fields, columns };
   }
+}
+
+function columnOf(field: Field, values: readonly unknown[]): Column {
+  const writer = new ColumnWriter(field, values.length);
+  values.forEach((value, row) => void writer[field.type](row, value));
+  return writer.finish(values.length);
 }
 
 export type HeldField = Pick<Field, 'name' | 'type' | 'nullable'>;

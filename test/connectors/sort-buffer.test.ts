@@ -12,14 +12,16 @@ const fields = [
   { name: 'ts', type: 'timestamp', nullable: false },
   { name: 'text', type: 'string', nullable: true },
   { name: 'big', type: 'bigint', nullable: true },
+  { name: 'rare', type: 'string', nullable: true, sparse: true },
 ];
 // A long text makes a dictionary too large to be shared by a run's blocks.
 const row = fc.record({
   ts: fc.nat(9),
   text: fc.oneof({ weight: 40, arbitrary: fc.option(fc.string()) }, { weight: 1, arbitrary: fc.constant('long') }),
   big: fc.option(fc.bigInt(-5n, 5n)),
+  rare: fc.option(fc.string(), { freq: 2 }),
 });
-const inFull = ({ ts, text, big }) => ({ ts, text: text === 'long' ? 'l'.repeat(600_000) : text, big });
+const inFull = ({ text, ...rest }) => ({ ...rest, text: text === 'long' ? 'l'.repeat(600_000) : text });
 const step = fc.oneof(
   {
     weight: 3,

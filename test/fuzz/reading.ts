@@ -37,7 +37,7 @@ export async function read(input, schema, { dialect, stalls = [], records, batch
     let { line } = layout;
     const stream = streamOf(stalling(bytes.subarray(layout.start), stalls));
     // A weight that keeps the buffers small, and the runs quick.
-    for await (const cut of feed.cutter.cut(stream, layout.dialect, { expected: 1 << 13, cellsPerByte: 64 })) {
+    for await (const cut of feed.cutter.cut(stream, layout.dialect, { expected: 1 << 13, pieceBytes: 1 << 13 })) {
       const decode = (plan, section) => cut.decode(plan, section ?? (records && { from: 0, to: cut.size, records }));
       yield feed.chunkOf({ ...cut, decode }, layout.dialect, line);
       line = undefined;

@@ -50,7 +50,7 @@ export async function* textChunks(reading: Reading, context: ReadContext): Async
   const expected = file.isUnpacked
     ? Math.max(0, Math.min(file.size, reading.end ?? file.size) - from.offset)
     : file.size * 4;
-  const cutting = { expected, cellsPerByte: layout.cellsPerByte, torn: from.torn };
+  const cutting = { expected, torn: from.torn };
   let next = from.offset;
   let mark = known?.mark[1] === next ? known.mark : await markAt(file, next);
   for await (const cut of wholeCuts(

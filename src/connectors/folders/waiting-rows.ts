@@ -4,6 +4,7 @@ import { sameJson } from '../../base/json.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import { packBatch, unpackBatch } from '../../columns/packing.js';
 import { concatBatches } from '../../columns/reshape.js';
+import { widthOf } from '../../columns/sparse.js';
 import type { Epoch } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
 import { frameBlocks, unframeBlocks } from '../../storage/blocks.js';
@@ -26,7 +27,7 @@ export function segmentNames(waiting: Waiting | undefined): string[] {
 /** Whether `rows` are too many to wait with the others. */
 export function overflows(waiting: Waiting | undefined, rows: ColumnBatch): boolean {
   const bytes = waiting?.segments.reduce((sum, [, size]) => sum + size, 0) ?? 0;
-  return bytes + 8 * rows.length * rows.fields.length > MOST_BYTES;
+  return bytes + 8 * rows.length * widthOf(rows.fields) > MOST_BYTES;
 }
 
 /** Batches that follow one another with the same columns become one. */

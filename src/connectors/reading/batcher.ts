@@ -2,6 +2,7 @@ import type { Json } from '../../base/json.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import { concatBatches } from '../../columns/reshape.js';
 import { Scratch } from '../../columns/scratch.js';
+import { widthOf } from '../../columns/sparse.js';
 import type { Reject } from '../../contracts/context.js';
 import type { SourceContext } from '../../contracts/source.js';
 import { Learner } from '../../formats/learner.js';
@@ -91,7 +92,7 @@ export class Batcher<C extends Chunk> {
     const parts = takings.map((taking) => toRowPart(taking, learner, repeatedHour, context.warn));
     const used = takings.filter(({ decoded, to }) => to === decoded.count);
     for (const { item } of used) item.release();
-    ahead.expect(used.reduce((sum, { item }) => sum + (item.chunk.weight ?? item.size), 0));
+    ahead.expect(used.reduce((sum, { item }) => sum + item.size, 0));
     ahead.drop(used.length);
     return { parts, last: ahead.queue[0] !== PAUSE && (await ahead.isExhausted()) };
   }
@@ -135,12 +136,15 @@ export class Batcher<C extends Chunk> {
       const item = await ahead.at(takings.length);
       if (item === undefined || item === PAUSE) break;
       const decoded = await this.resultOf(item);
-      const to = Math.min(decoded.count, item.taken + limit - records);
+      const width = widthOf(this.learner.plan.columns);
+      // A piece of sparse rows may alone be more than a batch.
+      const most = bounded && decoded.filled.size > 0 ? Math.ceil(this.limits.cells / width) : decoded.count;
+      const to = Math.min(decoded.count, item.taken + Math.min(most, limit - records));
       bytes += inputOf({ item, decoded, to });
       records += to - item.taken;
       for (let i = item.rejectsTaken; decoded.rejects[i]?.record < to; i++) rejected += weightOf(decoded.rejects[i]);
       for (const name of decoded.profiles.keys()) unknown.add(name);
-      const cells = records * (this.learner.plan.columns.length + unknown.size);
+      const cells = records * (width + unknown.size);
       const tooLarge =
         bounded &&
         takings.length > 0 &&
@@ -181,7 +185,7 @@ export class Batcher<C extends Chunk> {
 
   /** Whether the new columns make an item alone too large for a batch. Decoding it again divides it. */
   private outgrew(item: Decoding<C>, { count }: Decoded): boolean {
-    return !item.isReleased && count * this.learner.plan.columns.length > this.limits.cells;
+    return !item.isReleased && count * widthOf(this.learner.plan.columns) > this.limits.cells;
   }
 
   /** The batch's own pieces, and as many after them as it takes to settle what they leave open. */
@@ -196,7 +200,7 @@ export class Batcher<C extends Chunk> {
       if (item === undefined || item === PAUSE) break;
       items.push(item);
       pieces.push(await this.resultOf(item));
-      bytes += Math.max(item.chunk.weight ?? item.chunk.size, 2 ** 16);
+      bytes += Math.max(item.chunk.size, 2 ** 16);
     }
     return { items, pieces };
   }

@@ -31,8 +31,8 @@ export class Feed {
 
   /** It is never released, since its bytes are still to be logged. */
   chunkOf(piece: TextPiece, dialect: Dialect, line: number | undefined): FeedChunk {
-    const { size, weight, decode, bytes, gaps, skippedLines } = piece;
-    return { split: this.name, source: this.name, line, size, weight, decode, bytes, dialect, gaps, skippedLines };
+    const { size, decode, bytes, gaps, skippedLines } = piece;
+    return { split: this.name, source: this.name, line, size, decode, bytes, dialect, gaps, skippedLines };
   }
 
   chunkOfBytes(bytes: Uint8Array, dialect: Dialect, line: number | undefined, skippedLines?: number): FeedChunk {

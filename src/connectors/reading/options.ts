@@ -49,5 +49,5 @@ export function checkFormatOptions({
 }
 
 export function hintsFor(name: string, options: FormatOptions, learner: Learner): Hints {
-  return { ...options, name, wanted: learner.wanted, time: learner.timeNames, readsAll: learner.plan.open };
+  return { ...options, name, wanted: learner.wanted, time: learner.timeNames };
 }

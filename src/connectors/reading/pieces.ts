@@ -15,7 +15,7 @@ const MAX_SPARE_BUFFERS = 96;
 
 /** A piece that keeps its bytes until it is released. */
 export interface TextPiece
-  extends Pick<Chunk, 'size' | 'weight' | 'decode' | 'release'>,
+  extends Pick<Chunk, 'size' | 'decode' | 'release'>,
     Pick<Piece, 'dialect' | 'gaps' | 'skippedLines'> {
   bytes(): Buffer;
 }
@@ -34,7 +34,8 @@ export interface Cut extends TextPiece {
 interface Cutting {
   /** About how many bytes there are. */
   readonly expected: number;
-  readonly cellsPerByte: number;
+  /** The size of a piece, unless a record is longer. */
+  readonly pieceBytes?: number;
   /** Whether the stream starts in the middle of a line that has been read. */
   readonly torn?: boolean;
 }
@@ -52,9 +53,7 @@ export class PieceCutter {
 
   /** `start` is the dialect at the start of the stream. Each cut has that of its own start. */
   async *cut(stream: ByteStream, start: Dialect, cutting: Cutting): AsyncGenerator<Cut> {
-    // A cell takes about eight bytes.
-    const weight = cutting.cellsPerByte > 1 ? 8 * cutting.cellsPerByte : 1;
-    const usual = Math.ceil(PIECE_BYTES / weight);
+    const usual = cutting.pieceBytes ?? PIECE_BYTES;
     let dialect = start;
     let torn = cutting.torn ?? false;
     let carried: Buffer | undefined = NO_BYTES;
@@ -76,7 +75,7 @@ export class PieceCutter {
       torn &&= whole === 0;
       const tail = last === 0 ? tailOf(carried, dialect, torn) : undefined;
       const after = last === 0 ? (tail ? 'tail-follows' : 'end') : last === STALLED ? 'stall' : 'more';
-      if (whole > 0 || after !== 'more') yield { ...this.cutOf(piece, after), weight: whole * weight, notice };
+      if (whole > 0 || after !== 'more') yield { ...this.cutOf(piece, after), notice };
       if (tail) yield this.cutOf(tail, 'tail');
       if (last === 0) return;
     }

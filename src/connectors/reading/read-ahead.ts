@@ -13,8 +13,6 @@ export interface Chunk {
   /** The lines before it. Absent where it follows the chunk before. */
   readonly line?: number;
   readonly size: number;
-  /** What it counts for in the window, where its cells take far more memory than its bytes. */
-  readonly weight?: number;
   /** For one that is read a second time: where its keys stood in a repeated hour at the first. */
   readonly repeatedHour?: RepeatedHour;
   readonly envelopeAt?: Place['envelopeAt'];
@@ -167,7 +165,7 @@ export class ReadAhead<C extends Chunk> {
   private fill(): void {
     if (this.reading || this.end) return;
     const ahead = this.queue.slice(this.cursor, this.cursor + WINDOW_CHUNKS);
-    const bytes = ahead.reduce((sum, item) => sum + (item === PAUSE ? 0 : (item.chunk.weight ?? item.chunk.size)), 0);
+    const bytes = ahead.reduce((sum, item) => sum + (item === PAUSE ? 0 : item.chunk.size), 0);
     // Until there is a schema, all that is decoded has to be decoded again.
     const most = this.planNow().columns.length > 0 ? WINDOW_CHUNKS : 3;
     if (ahead.length < most && bytes < this.share * this.windowBytes) {

@@ -3,6 +3,7 @@ import { MillraceError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import { MAX_EXACT_TIMESTAMP, microsPart } from '../../base/time.js';
 import { type Column, type ColumnBatch, type Field, type FieldType, startOf } from '../../columns/batch.js';
+import { entryFinder, type Filled, filledOf } from '../../columns/sparse.js';
 import { headerOf } from './frame.js';
 
 const AVRO_TYPES: Record<FieldType, string | object> = {
@@ -84,7 +85,17 @@ function valueWriter(field: Field, column: Column, out: ByteWriter): (row: numbe
   }
 }
 
+function sparseWriter(field: Field, { rows, column }: Filled, out: ByteWriter): (row: number) => void {
+  const [write, entryOf] = [valueWriter(field, column, out), entryFinder(rows)];
+  return (row) => {
+    const entry = entryOf(row);
+    writeLong(entry < 0 ? 0 : 1, out);
+    if (entry >= 0) write(entry);
+  };
+}
+
 function cellWriter(field: Field, column: Column, out: ByteWriter): (row: number) => void {
+  if (field.sparse) return sparseWriter(field, filledOf(column), out);
   const write = valueWriter(field, column, out);
   const { valid } = column;
   if (!field.nullable) return write;

@@ -1,6 +1,12 @@
 import type { Cells, CellTable } from '../cells.js';
 import { ESCAPED, TEXT } from '../constants.js';
 import { BLOCK_RECORDS, CELL_BYTES, kernel, SEED } from '../kernel.js';
+import { RARE_CELL_NUMBERS } from '../rare-cells.js';
+
+function takeRareCells(): Int32Array {
+  const { wasm } = kernel();
+  return new Int32Array(wasm.memory.buffer, wasm.rareCellsAt() >>> 0, RARE_CELL_NUMBERS * wasm.takeRareCount());
+}
 
 /** Splits JSON objects in a table's text into cells. One scanner runs at a time, and ends with `finish`. */
 export class ObjectScanner {
@@ -10,9 +16,14 @@ export class ObjectScanner {
   private readonly starts: number;
   /** The record that the block starts with. */
   private base = 0;
+  private hasRare = false;
 
-  /** `cellsOf` gives undefined for a name that is not wanted. */
-  constructor(table: CellTable, multiline: boolean, cellsOf: (name: string) => Cells | undefined) {
+  /** `cellsOf` gives the number of a rare field, and undefined for a name that is not wanted. */
+  constructor(
+    table: CellTable,
+    multiline: boolean,
+    cellsOf: (name: string, place: number) => Cells | number | undefined,
+  ) {
     const { wasm } = kernel();
     this.table = table;
     this.capacity = Math.min(BLOCK_RECORDS, table.capacity);
@@ -21,7 +32,11 @@ export class ObjectScanner {
     this.starts = wasm.allocate(4 * this.capacity);
     const unwanted = wasm.allocate(CELL_BYTES * this.capacity);
     kernel().cellsOf = (start, end) => {
-      const cells = cellsOf(this.stringAt(start, end));
+      const cells = cellsOf(this.stringAt(start, end), start);
+      if (typeof cells === 'number') {
+        this.hasRare = true;
+        return 2 * cells + 1;
+      }
       return cells && cells !== table.unwanted ? (this.addresses.get(cells) ?? this.place(cells)) : unwanted;
     };
   }
@@ -54,6 +69,7 @@ export class ObjectScanner {
     const count = Math.min(capacity, end - base);
     this.base = end;
     if (count === 0 && !failed) return;
+    if (this.hasRare) this.table.rare.append(takeRareCells(), base, count);
     for (const [cells, address] of this.addresses) {
       if (count > 0) kernel().copyCellsOut(address, capacity, cells, base, count);
       kernel()
@@ -68,10 +84,14 @@ export class ObjectScanner {
     kernel().cellsOf = () => 0;
     for (const cells of this.addresses.keys()) {
       const kinds = Buffer.from(cells.kinds.buffer, 0, table.count);
-      for (let record = kinds.indexOf(ESCAPED); record >= 0; record = kinds.indexOf(ESCAPED, record)) {
-        table.rewrite(cells, record, TEXT, this.stringAt(cells.starts[record] - 1, cells.ends[record] + 1));
-      }
+      for (let record = kinds.indexOf(ESCAPED); record >= 0; record = kinds.indexOf(ESCAPED, record))
+        this.undoEscapes(cells, record);
     }
+    if (this.hasRare) table.rare.rewriteEach(ESCAPED, (cells) => this.undoEscapes(cells, 0));
+  }
+
+  private undoEscapes(cells: Cells, record: number): void {
+    this.table.rewrite(cells, record, TEXT, this.stringAt(cells.starts[record] - 1, cells.ends[record] + 1));
   }
 
   private place(cells: Cells): number {

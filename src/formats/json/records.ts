@@ -10,6 +10,7 @@ import { isSpace, valueEnd, valueStarts } from './bounds.js';
 import { ObjectScanner } from './objects.js';
 
 const MAX_LISTED_NAMES = 200;
+const USUAL_FIELDS = 32;
 
 /** Splits the records into cells, keeping the fields that are `wanted`. `lead` says where the first may start. */
 export function splitJson(
@@ -20,9 +21,13 @@ export function splitJson(
 ): CellTable {
   const { buffer, length, records } = piece;
   const table = new CellTable(buffer, length, estimateRecords(buffer, length, NEWLINE), records);
-  const scanner = new ObjectScanner(table, dialect.framing === 'values', (name) => {
+  const firstLineEnd = lineEnd(buffer, 0, length, NEWLINE);
+  const scanner = new ObjectScanner(table, dialect.framing === 'values', (name, place) => {
     if (table.names.size < MAX_LISTED_NAMES) table.names.add(name);
-    return wanted(name) ? table.column(name) : undefined;
+    if (!wanted(name)) return undefined;
+    // Of a field that is new, all that is known is how late it turns up.
+    const isLate = table.columns.size >= USUAL_FIELDS && (place > firstLineEnd || dialect.framing === 'values');
+    return table.field(name, piece.isRare !== undefined && (piece.isRare(name) ?? isLate));
   });
   if (dialect.framing === 'lines') splitLines(table, scanner, lead(table), length);
   else splitValues(table, scanner, lead(table), length, valueStarts(piece, dialect));

@@ -1,5 +1,6 @@
 import { CARRIED, type ColumnBatch, type Field } from '../../columns/batch.js';
-import { cellText } from '../../columns/cell-text.js';
+import { cellText, valueText } from '../../columns/cell-text.js';
+import { type SparseCells, sparseCellsOf } from '../../columns/sparse.js';
 import { joinLines } from '../lines.js';
 
 function jsonOf(field: Field, text: string): string {
@@ -17,23 +18,43 @@ function cellJson(batch: ColumnBatch, index: number, otherwise: (row: number) =>
   };
 }
 
+/** Gives a function that adds a row's sparse fields to the start of its object. */
+function sparseMembers(
+  { fields, columns, starts, fieldAt, entryAt }: SparseCells,
+  asRead: boolean,
+): (start: string, row: number) => string {
+  const owners = new Map(asRead ? fields.map(({ name, words }) => [words, name]) : []);
+  const names = fields.map(({ name }) => `${JSON.stringify(owners.get(name) ?? name)}:`);
+  const texts = fields.map((field, i) => valueText(field, columns[i]));
+  return (start, row) => {
+    let line = start;
+    for (let cell = starts[row]; cell < starts[row + 1]; cell++) {
+      const i = fieldAt[cell];
+      line += (line.length > 1 ? ',' : '') + names[i] + jsonOf(fields[i], texts[i](entryAt[cell]));
+    }
+    return line;
+  };
+}
+
 /**
  * Each row as a JSON object: times in ISO 8601, and 64-bit integers with all their digits.
- * With `asRead`, words go back into the columns that they were found in.
+ * A sparse field is left out where it is null. With `asRead`, words go back into the columns that they were found in.
  */
 export function jsonLine(batch: ColumnBatch, asRead = false): (row: number) => string {
   const { fields } = batch;
   const apart = new Set([CARRIED, ...(asRead ? fields.map((field) => field.words) : [])]);
-  const shown = fields.flatMap(({ name }, index) => (apart.has(name) ? [] : [index]));
+  const shown = fields.flatMap(({ name, sparse }, index) => (sparse || apart.has(name) ? [] : [index]));
   const names = shown.map((index, i) => `${i === 0 ? '' : ','}${JSON.stringify(fields[index].name)}:`);
   const cells = shown.map((index) => {
     const words = asRead ? fields.findIndex(({ name }) => name === fields[index].words) : -1;
     return cellJson(batch, index, words < 0 ? () => 'null' : cellJson(batch, words, () => 'null'));
   });
+  const sparse = sparseCellsOf(batch);
+  const addSparse = sparse && sparseMembers(sparse, asRead);
   return (row) => {
     let line = '{';
     for (let i = 0; i < cells.length; i++) line += names[i] + cells[i](row);
-    return `${line}}`;
+    return `${addSparse ? addSparse(line, row) : line}}`;
   };
 }
 

@@ -4,6 +4,7 @@ import type { Column, Field, TextColumn } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
 import { firstRows } from '../../columns/keys.js';
 import { countUp, flaggedRows, gather, recode } from '../../columns/reshape.js';
+import { type Filled, filledOf } from '../../columns/sparse.js';
 import { numberBounds, textBounds } from './statistics.js';
 import type { ChunkInfo, PageInfo } from './thrift.js';
 
@@ -29,9 +30,9 @@ interface Values extends Pick<ChunkInfo, 'bounds'> {
 }
 
 /** One column of a row group as version 1 pages, not yet compressed. */
-export function encodeColumn(field: Field, column: Column): EncodedColumn {
+export function encodeColumn(field: Field, column: Column, length: number): EncodedColumn {
+  if (field.sparse) return encodeSparse(field, filledOf(column), length);
   const { valid } = column;
-  const { length } = column.values;
   const rows = valid && flaggedRows(valid);
   const values = valuesOf(field, column, rows);
   const pages = values.dictionary ? [values.dictionary] : [];
@@ -45,6 +46,43 @@ export function encodeColumn(field: Field, column: Column): EncodedColumn {
     [start, from] = [end, to];
   }
   return { pages, nulls: rows ? length - rows.length : 0, bounds: values.bounds };
+}
+
+/** Pages end by their values alone, and their nulls are runs. */
+function encodeSparse(field: Field, { rows, column }: Filled, length: number): EncodedColumn {
+  const values = valuesOf(field, column, undefined);
+  const pages = values.dictionary ? [values.dictionary] : [];
+  for (let start = 0, from = 0; start < length; ) {
+    const to = pageEnd(values.sizes, undefined, from, Math.min(rows.length, from + PAGE_ROWS), from);
+    const end = to < rows.length ? rows[to] : length;
+    const out = new ByteWriter();
+    writeLevelRuns(out, rows.subarray(from, to), start, end);
+    values.write(out, from, to);
+    pages.push({ kind: values.dictionary ? 'indexes' : 'plain', count: end - start, bytes: out.written() });
+    [start, from] = [end, to];
+  }
+  return { pages, nulls: length - rows.length, bounds: values.bounds };
+}
+
+/** The levels from `start` up to `end`, of which `rows` have a value. */
+function writeLevelRuns(out: ByteWriter, rows: Uint32Array, start: number, end: number): void {
+  out.uint32(0);
+  let next = start;
+  for (let i = 0, first = 0; i < rows.length; first = i) {
+    do i++;
+    while (i < rows.length && rows[i] === rows[i - 1] + 1);
+    writeRun(out, rows[first] - next, 0);
+    writeRun(out, i - first, 1);
+    next = rows[i - 1] + 1;
+  }
+  writeRun(out, end - next, 0);
+  out.view.setUint32(0, out.length - 4, true);
+}
+
+function writeRun(out: ByteWriter, count: number, level: number): void {
+  if (count === 0) return;
+  out.varint(count * 2);
+  out.byte(level);
 }
 
 function pageEnd(
@@ -64,10 +102,7 @@ function pageEnd(
 function writeLevels(out: ByteWriter, valid: Uint8Array | undefined, start: number, end: number): void {
   out.uint32(0);
   if (valid) writePacked(out, valid, start, end, 1);
-  else {
-    out.varint((end - start) * 2);
-    out.byte(1);
-  }
+  else writeRun(out, end - start, 1);
   out.view.setUint32(0, out.length - 4, true);
 }
 

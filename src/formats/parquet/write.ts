@@ -17,7 +17,7 @@ export async function* encodeParquet(batch: ColumnBatch): AsyncGenerator<Uint8Ar
   for (const group of slicesOf(batch, GROUP_ROWS)) {
     const chunks: ChunkInfo[] = [];
     for (const [i, field] of group.fields.entries()) {
-      const { pages, nulls, bounds } = encodeColumn(field, group.columns[i]);
+      const { pages, nulls, bounds } = encodeColumn(field, group.columns[i], group.length);
       const isPacked = isWorthPacking(pages);
       const packed = await Promise.all(pages.map(({ bytes }) => (isPacked ? compress(bytes) : bytes)));
       const headers = pages.map(({ kind, count, bytes }, page) =>

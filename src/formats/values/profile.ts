@@ -1,3 +1,4 @@
+import { countByte } from '../../base/bytes.js';
 import type { FieldType } from '../../columns/batch.js';
 import type { Cells, CellTable } from '../cells.js';
 import { ABSENT, BOOLEAN, EMPTY, LOOSE, NESTED, NUMBER, TEXT } from '../constants.js';
@@ -11,6 +12,8 @@ import { splitUnit } from './units.js';
 const PLACEHOLDER = /^(?:unavailable|unknown|offline|error|missing|null|none|nil|na|n\/a|#n\/a|-+)$/i;
 
 const NO_COUNTS = {
+  /** Records that have the field, be it null. */
+  present: 0,
   /** Cells that hold a value. */
   total: 0,
   numbers: 0,
@@ -59,14 +62,14 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
   const numbers = new Float64Array(table.count);
   readPlainNumbers(table, cells, numbers, plainMark(cells.mark));
   const anyRejected = table.reasons.size > 0;
-  let present = false;
+  let isFound = false;
   for (let record = 0; record < table.count; record++) {
     if (profile.total > 0 && !anyRejected) record = countUsual(profile, data, cells, numbers, record);
     if (record === table.count) break;
     const kind = kinds[record];
     if (kind === ABSENT || (anyRejected && table.reasons.has(record))) continue;
-    if (!present) profile.loose = Number(kind === LOOSE || kind === EMPTY);
-    present = true;
+    if (!isFound) profile.loose = Number(kind === LOOSE || kind === EMPTY);
+    isFound = true;
     if (kind <= EMPTY) continue;
     if (profile.total++ === 0) profile.example = table.textOf(cells, record);
     if (kind === NESTED) profile.nested++;
@@ -83,7 +86,8 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
       else if (profile.total - profile.placeholders - before < 100) countWord(profile, table.textOf(cells, record));
     }
   }
-  return present ? profile : undefined;
+  profile.present = table.count - countByte(kinds, ABSENT, 0, table.count);
+  return isFound ? profile : undefined;
 }
 
 /** Counts small numbers, and words once enough have been looked at, as the general loop would. Returns the next record that is neither. */

@@ -21,8 +21,8 @@ export function respellCell(table: CellTable, cells: Cells, record: number): voi
   if (kind !== NUMBER && kind !== NESTED) return;
   if (isWhole(table.text.data, cells.starts[record], cells.ends[record])) return;
   const text = table.textOf(cells, record);
-  const canonical = INEXACT.test(text) ? text : respellJson(text);
-  if (canonical !== undefined && canonical !== text) table.rewrite(cells, record, kind, canonical);
+  const canonical = INEXACT.test(text) ? text : canonicalJson(text);
+  if (canonical !== text) table.rewrite(cells, record, kind, canonical);
 }
 
 /** The batch to compare by: in each of its `loose` columns, texts that spell one value are the same. */

@@ -2,6 +2,7 @@ import { ByteReader, ByteWriter, viewOf } from '../../../base/bytes.js';
 import { type Bytes, type Column, type Field, NO_BYTES, startOf, type TextColumn } from '../../../columns/batch.js';
 import { packColumns, unpackColumns } from '../../../columns/packing.js';
 import { countUp } from '../../../columns/reshape.js';
+import { filledOf, sparseColumn } from '../../../columns/sparse.js';
 import { ORIGIN_FIELDS, type SortKey, SortRows } from './sort-rows.js';
 import type { Extent, SpillFile } from './spill-file.js';
 
@@ -54,16 +55,27 @@ export class SpilledRun {
   /** The rows have to come after all that it has. */
   append(sorted: SortRows, blockRows: number): void {
     const { fields, columns } = sorted.rows;
-    const shared = columns.flatMap((column, i) => (column.kind === 'text' && isSmall(column.dictionary) ? i : []));
-    const dictionaries = this.write(shared.map((i) => ({ ...(columns[i] as TextColumn), ...NO_ROWS })));
+    const shared = columns.flatMap((column, i) =>
+      column.kind === 'text' && !fields[i].sparse && isSmall(column.dictionary) ? i : [],
+    );
+    const dictionaries = this.write(
+      shared.map((i) => fields[i]),
+      shared.map((i) => ({ ...(columns[i] as TextColumn), ...NO_ROWS })),
+    );
     const header = { fields, time: sorted.time, shared, dictionaries };
     const isShared = new Set(shared);
     for (let from = 0; from < sorted.length; from += blockRows) {
       const block = sorted.slice(from, Math.min(sorted.length, from + blockRows));
       const own = block.rows.columns.map((column, i) =>
-        column.kind !== 'text' ? column : isShared.has(i) ? { ...column, dictionary: NO_BYTES } : ownText(column),
+        column.kind !== 'text'
+          ? column
+          : isShared.has(i)
+            ? { ...column, dictionary: NO_BYTES }
+            : fields[i].sparse
+              ? ownSparseText(column, block.length)
+              : ownText(column),
       );
-      const extent = this.write([...own, ...block.origins.columns]);
+      const extent = this.write([...fields, ...ORIGIN_FIELDS], [...own, ...block.origins.columns]);
       this.blocks.push({ ...extent, header, rows: block.length, first: block.keyAt(0) });
     }
   }
@@ -113,9 +125,9 @@ export class SpilledRun {
     return this.dictionaries.all;
   }
 
-  private write(columns: readonly Column[]): Extent {
+  private write(fields: readonly Field[], columns: readonly Column[]): Extent {
     scratch.length = 0;
-    packColumns(scratch, columns);
+    packColumns(scratch, fields, columns);
     return this.file.append(scratch.written());
   }
 
@@ -135,6 +147,11 @@ function lineageOf({ dictionaries }: Header): number {
 
 function isSmall({ data, ends }: Bytes): boolean {
   return data.length + ends.byteLength <= SHARED_DICTIONARY_BYTES;
+}
+
+function ownSparseText(sparse: Column, length: number): Column {
+  const { rows, column } = filledOf(sparse);
+  return sparseColumn(length, { rows, column: ownText(column as TextColumn) });
 }
 
 /** The column with a dictionary of its own, which has an entry for each row. */

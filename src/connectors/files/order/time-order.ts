@@ -1,6 +1,7 @@
 import { type Json, sameJson } from '../../../base/json.js';
 import { type ColumnBatch, columnNamed, emptyBatch, type NumberColumn } from '../../../columns/batch.js';
 import { rowsWhere } from '../../../columns/reshape.js';
+import { widthOf } from '../../../columns/sparse.js';
 import type { Reject } from '../../../contracts/context.js';
 import type { Range, SourceBatch, SourceContext, SourcePlan } from '../../../contracts/source.js';
 import { REJECT_BYTES } from '../../../formats/piece.js';
@@ -207,7 +208,7 @@ export class TimeOrder {
     const left = after(SortRows.of(rows, this.time as string, segment.nextSequence), segments.cutOf(segment));
     segment.rowsRead += rows.length;
     segment.rowsLeft += left.length;
-    const bytes = Math.max(part.inputBytes, 8 * rows.length * rows.fields.length);
+    const bytes = Math.max(part.inputBytes, 8 * rows.length * widthOf(rows.fields));
     this.buffer.add(left, (bytes * left.length) / rows.length);
   }
 
