@@ -1,3 +1,5 @@
+import type { Constants } from './constant-columns.js';
+
 export type DecimalMark = '.' | ',';
 
 export type JsonDialect = {
@@ -38,4 +40,4 @@ export type CsvDialect = CsvSyntax &
 
 export type InfluxDialect = { readonly format: 'influx'; readonly newline: number };
 
-export type Dialect = JsonDialect | CsvDialect | InfluxDialect;
+export type Dialect = (JsonDialect | CsvDialect | InfluxDialect) & { readonly constants?: Constants };

@@ -2,6 +2,7 @@
 
 import { isUtf8 } from 'node:buffer';
 import { CellTable } from './cells.js';
+import { addConstants } from './constant-columns.js';
 import { NEWLINE } from './constants.js';
 import { splitCsv } from './csv/records.js';
 import { cutCsv } from './csv/scanner.js';
@@ -59,6 +60,7 @@ export function splitRecords(piece: Piece, wanted: (name: string) => boolean): S
 function splitUtf8(piece: Piece, wanted: (name: string) => boolean): Split {
   const { dialect, buffer, gaps = [] } = piece;
   const table = splitTable(piece, wanted);
+  if (dialect.constants) addConstants(table, dialect.constants, wanted);
   const { starts, ends } = table;
   const headers = dialect.format === 'csv' ? [dialect.header ?? dialect, ...gaps.map(({ header }) => header)] : [];
   const traits: TableTraits = {

@@ -1,5 +1,6 @@
 import { countByte, startsWith } from '../base/bytes.js';
 import { MillraceError } from '../base/errors.js';
+import type { Constants } from './constant-columns.js';
 import { NEWLINE, RETURN } from './constants.js';
 import { sniffCsv } from './csv/sniff.js';
 import type { DecimalMark, Dialect, JsonDialect } from './dialect.js';
@@ -38,6 +39,7 @@ export interface Hints extends FormatOptions {
   /** The fields that the job reads, and those of them that hold its time. */
   readonly wanted: readonly string[];
   readonly time: readonly string[];
+  readonly constants?: Constants;
 }
 
 export interface Layout {

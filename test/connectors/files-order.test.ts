@@ -206,7 +206,7 @@ test('why finds each row of a sorted backlog in its file', async () => {
   const at = scratch({ 'in/a': 'ts,v\n4,1\n3,1\n2,2\n', 'in/b': 'ts,v\n5,2\n1,2\n' });
   expect((await cli(at(), 'changes in --time ts --value v --out out --batch-rows 2')).status).toBe(0);
   const fates = (await cli(at(), 'why out_checkpoint --json')).rows();
-  expect(fates.map(({ source, line, fate }) => `${source}:${line} ${fate}`).sort()).toEqual([
+  expect(fates.map(({ place, fate }) => `${place} ${fate}`).sort()).toEqual([
     'in/a:2 repeat',
     'in/a:3 kept',
     'in/a:4 repeat',

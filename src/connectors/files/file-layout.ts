@@ -24,7 +24,8 @@ export async function layoutOf(
   const { head, isAll } = await readHead(file);
   const endsLine = head.length === 0 || [NEWLINE, CLOSE_ARRAY].includes(head[head.length - 1]);
   const sniffed = sniffText(head, isAll && (endsLine || (await isLastLineWhole())), hints);
-  return { head, layout: await layoutFrom(from, { file, head, sniffed, hints }) };
+  const layout = await layoutFrom(from, { file, head, sniffed, hints });
+  return { head, layout: { ...layout, dialect: { ...layout.dialect, constants: hints.constants } } };
 }
 
 /** Enough of the start to hold a header, however long its lines are. */

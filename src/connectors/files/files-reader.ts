@@ -19,6 +19,7 @@ import type { Part } from '../reading/parts.js';
 import { PieceCutter } from '../reading/pieces.js';
 import type { ReadContext } from './file-chunks.js';
 import { FileTree } from './file-tree.js';
+import { FolderColumns } from './folder-columns.js';
 import { Lookout } from './lookout.js';
 import { NewInput } from './new-input.js';
 import { Horizon } from './order/horizon.js';
@@ -69,10 +70,11 @@ export class FilesReader implements SourceReader {
     this.lookout = new Lookout(this.tree, context);
     this.recogniser = new Recogniser(this.tree, this.positions, context.warn);
     const { learner } = this.batcher;
+    const folderColumns = new FolderColumns(this.tree);
     this.readContext = {
       cutter: this.cutter,
       warn: context.warn,
-      hintsFor: (path) => hintsFor(path, options, learner),
+      hintsFor: (path) => ({ ...hintsFor(path, options, learner), constants: folderColumns.of(path) }),
       planNow: () => learner.plan,
     };
     this.input = new NewInput(this.tree, this.positions, context, this.readContext);

@@ -1,7 +1,8 @@
-import { NEWLINE, RETURN } from '../../formats/constants.js';
+import { ABSENT, NEWLINE, RETURN } from '../../formats/constants.js';
 import { namedWidth } from '../../formats/csv/records.js';
 import { kernel } from '../../formats/kernel.js';
 import { splitRecords } from '../../formats/records.js';
+import type { Hints } from '../../formats/sniff.js';
 import { type TextPiece, wholePiece } from '../reading/pieces.js';
 import type { InputFile } from './input-file.js';
 import { isSameFile } from './listing.js';
@@ -40,10 +41,10 @@ export class LastLine {
     return !this.file.cutShort && !(await this.fileSign);
   }
 
-  async isWhole(line: TextPiece): Promise<boolean> {
+  async isWhole(line: TextPiece, hints: Hints): Promise<boolean> {
     if (line.dialect.format === 'json' && isJsonObject(line.bytes())) return true;
     if (!(await this.mayBeWhole())) this.waitsFor = await this.fileSign;
-    else if (this.isRotated || !lacksFields(line)) return true;
+    else if (this.isRotated || !lacksFields(line, hints)) return true;
     else this.waitsFor = this.signs.forAnHour(this.file, 'the line lacks fields');
     return !this.waitsFor && !this.file.cutShort;
   }
@@ -69,11 +70,13 @@ export function isJsonObject(line: Buffer): boolean {
   return text.startsWith('{') && kernel().isJson(text);
 }
 
-/** Other rows of a CSV file may be short, but a last one that is may as well be cut. */
-function lacksFields({ dialect, bytes }: TextPiece): boolean {
+/** Other rows of a CSV file may be short, and other points may have no time, but a last one that is so may be cut. */
+function lacksFields({ dialect, bytes }: TextPiece, hints: Hints): boolean {
   const strict = dialect.format === 'csv' ? { ...dialect, minFields: namedWidth(dialect.header ?? dialect) } : dialect;
-  const { table } = splitRecords(wholePiece(bytes(), strict), () => false);
-  const isRefused = table.reasons.has(table.count - 1);
+  const { table } = splitRecords(wholePiece(bytes(), strict), (name) => name === 'time');
+  const hasTime = table.columns.get('time')?.kinds[table.count - 1] !== ABSENT;
+  const lacks =
+    table.reasons.has(table.count - 1) || (dialect.format === 'influx' && hints.time.includes('time') && !hasTime);
   table.recycle();
-  return isRefused;
+  return lacks;
 }

@@ -1,4 +1,5 @@
 import { resolve } from 'node:path';
+import { inOnePartition } from './folder-columns.js';
 import { Groups } from './groups.js';
 import { type InputFile, unlessDamaged } from './input-file.js';
 import { addsToName, isSameFile, type Listed } from './listing.js';
@@ -100,7 +101,7 @@ export class Pairing {
       for (const known of borne.free) if (this.mayContinue(file, known.position)) found.push(known);
       likeness = {
         suspect: likeness.suspect || file.size <= alike.longestWithRows,
-        repeats: likeness.repeats ?? borne.present.find((other) => other !== path),
+        repeats: likeness.repeats ?? borne.present.find((other) => other !== path && inOnePartition(other, path)),
       };
     }
     this.likeness.set(listed, likeness);
@@ -115,6 +116,7 @@ export class Pairing {
     const path = resolve(file.listed.path);
     const overwrites = this.positions.byPath.has(path);
     if (position.path === path) return !position.gone || !(overwrites || position.replaced);
+    if (!inOnePartition(position.path, path)) return false;
     const hasGrown = isSameFile(file.listed, position.stamp) && file.size > position.offset;
     return !overwrites || hasGrown || position.offset > PRINT_BYTES || addsToName(position.path, path);
   }

@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
 import type { DecodedSpan, RowSpan } from '../../formats/parquet/read.js';
-import type { Plan } from '../../formats/piece.js';
+import type { Hints } from '../../formats/sniff.js';
 import { CutShort } from '../reading/gunzip.js';
 import type { FileChunk, ReadContext, Reading } from './file-chunks.js';
 import type { InputFile } from './input-file.js';
@@ -10,7 +10,12 @@ import { type FilePosition, headOf, markAt, PRINT_BYTES, type RowDigest, type Sp
 const NO_ROWS = { start: [0, 0], sum: 0 } as const;
 
 /** The rows from `from` up to `to`, a row group at a time. */
-export async function spansOf(file: InputFile, from: number, to = Number.POSITIVE_INFINITY): Promise<RowSpan[]> {
+export async function spansOf(
+  file: InputFile,
+  hints: Hints,
+  from: number,
+  to = Number.POSITIVE_INFINITY,
+): Promise<RowSpan[]> {
   const { path, size } = file.listed;
   if (file.kind !== 'parquet')
     throw new MillraceError(
@@ -24,7 +29,7 @@ export async function spansOf(file: InputFile, from: number, to = Number.POSITIV
     );
   }
   const { parquetSpans } = await import('../../formats/parquet/read.js');
-  return parquetSpans(path, size, (start, stop) => file.bytes(start, stop), from, to);
+  return parquetSpans(hints, size, (start, stop) => file.bytes(start, stop), from, to);
 }
 
 /** A Parquet file's mark is its footer. */
@@ -40,18 +45,19 @@ function withRows(before: RowDigest | undefined, { digests }: DecodedSpan, count
 }
 
 /** Of the first `count` rows. Undefined if the file has fewer. */
-export async function digestOf(file: InputFile, count: number, plan: Plan): Promise<RowDigest | undefined> {
-  const spans = await spansOf(file, 0, count);
+export async function digestOf(file: InputFile, count: number, context: ReadContext): Promise<RowDigest | undefined> {
+  const spans = await spansOf(file, context.hintsFor(file.listed.path), 0, count);
   if ((spans.at(-1)?.end ?? 0) < count) return undefined;
   let digest: RowDigest | undefined = { ...NO_ROWS, prints: '' };
-  for (const span of spans) digest = withRows(digest, await (await span.load())(plan), span.end - span.start);
+  for (const span of spans)
+    digest = withRows(digest, await (await span.load())(context.planNow()), span.end - span.start);
   return digest;
 }
 
-export async function* parquetChunks(reading: Reading, { planNow }: ReadContext): AsyncGenerator<FileChunk> {
+export async function* parquetChunks(reading: Reading, { hintsFor, planNow }: ReadContext): AsyncGenerator<FileChunk> {
   const { file, split, from, known } = reading;
   const { path, stamp } = file.listed;
-  const spans = await spansOf(file, from.offset, reading.end);
+  const spans = await spansOf(file, hintsFor(path), from.offset, reading.end);
   const identity = await identityOf(file);
   // Of the rows before the span that parts have reached.
   let before = from.offset === 0 ? { ...NO_ROWS, prints: '' } : known?.rows;

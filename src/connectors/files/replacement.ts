@@ -19,11 +19,11 @@ const REWRITTEN = 'it starts as it did when it was read, but is shorter, and may
  * For a file that has a position's head and mark: whether the rows between them are the same too. A large file that
  * has only grown is not checked, since a log would else be read whole at every trigger.
  */
-export async function isUnedited(file: InputFile, known: FilePosition, { planNow }: ReadContext): Promise<boolean> {
+export async function isUnedited(file: InputFile, known: FilePosition, context: ReadContext): Promise<boolean> {
   const { rows, stamp } = known;
   if (!rows || stamp === file.listed.stamp) return true;
   if (file.kind === 'parquet') {
-    const now = await digestOf(file, known.offset, planNow());
+    const now = await digestOf(file, known.offset, context);
     return now?.prints !== rows.prints || now.sum === rows.sum;
   }
   const sizeBefore = file.kind === 'plain' || !stamp ? known.offset : partsOfStamp(stamp).size;
@@ -41,7 +41,7 @@ export async function findRows(
   const { rows, path, offset, line } = known;
   if (!rows) return undefined;
   if (file.kind === 'parquet') {
-    const now = await digestOf(file, offset, context.planNow());
+    const now = await digestOf(file, offset, context);
     return now?.prints === rows.prints && now.sum === rows.sum
       ? { ...(await identityOf(file)), offset, line, rows }
       : undefined;

@@ -1,6 +1,7 @@
 import { resolve } from 'node:path';
 import { NEWLINE } from '../../formats/constants.js';
 import { dialectAt } from '../../formats/framing.js';
+import type { Hints } from '../../formats/sniff.js';
 import type { Cut } from '../reading/pieces.js';
 import type { FileChunk, ReadContext, Reading } from './file-chunks.js';
 import { layoutOf, spotIn } from './file-layout.js';
@@ -11,13 +12,13 @@ import { RowTracker } from './row-tracker.js';
 type FileCut = Cut & { readonly leaves?: number };
 
 /** Leaves out a last line that is not whole. */
-async function* wholeCuts(cuts: AsyncIterable<Cut>, { lastLine }: Reading): AsyncGenerator<FileCut> {
+async function* wholeCuts(cuts: AsyncIterable<Cut>, { lastLine }: Reading, hints: Hints): AsyncGenerator<FileCut> {
   let beforeTail: Cut | undefined;
   for await (const cut of cuts) {
     if (cut.after === 'tail-follows') beforeTail = cut;
     else if (cut.after !== 'tail') yield cut.after === 'end' ? { ...cut, leaves: 0 } : cut;
     else {
-      const isWhole = (await lastLine?.isWhole(cut)) ?? true;
+      const isWhole = (await lastLine?.isWhole(cut, hints)) ?? true;
       if (beforeTail) yield isWhole ? beforeTail : { ...beforeTail, leaves: cut.span };
       if (isWhole) yield { ...cut, leaves: 0 };
     }
@@ -32,12 +33,8 @@ export async function* textChunks(reading: Reading, context: ReadContext): Async
   const { file, split, known, lastLine } = reading;
   const { path, stamp } = file.listed;
   const { cutter, warn } = context;
-  const { head, layout } = await layoutOf(
-    file,
-    reading.from,
-    context.hintsFor(path),
-    async () => lastLine?.mayBeWhole() ?? true,
-  );
+  const hints = context.hintsFor(path);
+  const { head, layout } = await layoutOf(file, reading.from, hints, async () => lastLine?.mayBeWhole() ?? true);
   if (layout.notice && reading.from.offset === 0) warn(`layout ${path}`, layout.notice);
   const from = reading.from.offset >= layout.start ? reading.from : { offset: layout.start, line: layout.line };
   const firstBytes = Buffer.from(head.subarray(0, PRINT_BYTES));
@@ -56,6 +53,7 @@ export async function* textChunks(reading: Reading, context: ReadContext): Async
   for await (const cut of wholeCuts(
     cutter.cut(file.stream(from.offset, reading.end), layout.dialect, cutting),
     reading,
+    hints,
   )) {
     const offset = next;
     const isFirst = offset === from.offset;

@@ -5,7 +5,7 @@ import { isS3, placeIn, resolvePlace } from '../../storage/places.js';
 import type { Staging } from './staging.js';
 
 // All that these hidden files say is in their names, so each appears whole or not at all.
-const OWNER_START = '.millrace-owner-';
+export const OWNER_START = '.millrace-owner-';
 const OWNER = /^\.millrace-owner-(\w+)-(\w+)$/;
 
 /**

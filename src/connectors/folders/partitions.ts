@@ -27,7 +27,7 @@ export function day<const Name extends string>(column: Name, zone = 'UTC'): DayO
   return { kind: 'day', column, zone };
 }
 
-const NULL_VALUE = '__HIVE_DEFAULT_PARTITION__';
+export const NULL_VALUE = '__HIVE_DEFAULT_PARTITION__';
 // File systems take 255 bytes for a name.
 const [LONGEST_NAME, LONGEST_VALUE] = [60, 160];
 // Letters of any script stay, since Spark undoes an escape byte by byte. No folder may look like a file, or like one of ours.

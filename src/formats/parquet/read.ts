@@ -6,10 +6,12 @@ import { printable } from '../../base/text.js';
 import type { Column, FieldType } from '../../columns/batch.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
 import { CellTable, nameFault, TOO_MANY_COLUMNS } from '../cells.js';
+import { addConstants, type Constants } from '../constant-columns.js';
 import { NULL, TEXT } from '../constants.js';
 import { convertTable, wantedBy } from '../decode.js';
 import { leadsTo } from '../fields.js';
 import { type Decoded, PADDING, type Plan, type PlannedColumn, REJECT_BYTES } from '../piece.js';
+import type { Hints } from '../sniff.js';
 import { decompressors } from './codecs.js';
 import { digestRows, type RowDigests } from './digest.js';
 import { checkFooter, checkGroup, checkPages, chunksIn, HeapBudget } from './sizes.js';
@@ -58,7 +60,7 @@ async function explained<T>(name: string, read: () => Promise<T>): Promise<T> {
 
 /** The rows from `from` up to `to` of a Parquet file, a row group at a time. */
 export async function parquetSpans(
-  name: string,
+  { name, constants = [] }: Pick<Hints, 'name' | 'constants'>,
   size: number,
   read: ReadBytes,
   from: number,
@@ -105,7 +107,7 @@ export async function parquetSpans(
             if (names.has(chunk.path_in_schema[0])) await checkPages(bytes, chunk, budget);
           const values = await readValues(bytes, own, wanted, start - first, end - first);
           const digests = digestRows(values, start, end - start);
-          return { ...toDecoded(fields, values, end - start, plan, budget), digests };
+          return { ...toDecoded({ fields, values, constants, count: end - start }, plan, budget), digests };
         });
     };
     const oldest = ({ from: [path, ...joined], time }: PlannedColumn): number | undefined => {
@@ -166,13 +168,14 @@ async function readValues(
   return values;
 }
 
-function toDecoded(
-  fields: readonly SchemaTree[],
-  values: ReadonlyMap<string, unknown[]>,
-  count: number,
-  plan: Plan,
-  budget: HeapBudget,
-): Decoded {
+interface Rows {
+  readonly fields: readonly SchemaTree[];
+  readonly values: ReadonlyMap<string, unknown[]>;
+  readonly constants: Constants;
+  readonly count: number;
+}
+
+function toDecoded({ fields, values, constants, count }: Rows, plan: Plan, budget: HeapBudget): Decoded {
   const table = new CellTable(Buffer.alloc(PADDING), 0, count + 1);
   const byName = new Map(fields.map((field) => [field.element.name, field]));
   const names = [...byName.keys()];
@@ -201,6 +204,8 @@ function toDecoded(
     if (needsCells(name) || (!read.has(name) && !typeOf(field)))
       renderCells(table, table.column(name), own, field.element);
   }
+  const lacking = constants.filter(([name]) => matchName(name, names) === undefined);
+  addConstants(table, lacking, wantedBy(plan));
   const rawOf = (record: number): string => {
     const members = [...values].map(([name, own]) => {
       const [kind, text] = renderValue(own[record], (byName.get(name) as SchemaTree).element);

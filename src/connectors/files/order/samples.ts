@@ -3,6 +3,7 @@ import { decodePiece } from '../../../formats/decode.js';
 import type { Dialect } from '../../../formats/dialect.js';
 import { frameRecords } from '../../../formats/framing.js';
 import { type Decoded, type Plan, pieceOf } from '../../../formats/piece.js';
+import { newlineOf } from '../../../formats/records.js';
 import type { Hints, Layout } from '../../../formats/sniff.js';
 import { fill } from '../../reading/byte-stream.js';
 import { PIECE_BYTES } from '../../reading/pieces.js';
@@ -65,7 +66,7 @@ export class Sampler {
   }
 
   private async *sampleParquet(file: InputFile, from: number): AsyncGenerator<Found> {
-    for (const span of await spansOf(file, from)) {
+    for (const span of await spansOf(file, this.hintsFor(file.listed.path), from)) {
       // Statistics cover a whole row group, of which earlier rows may have been read.
       const known = from > 0 && span.start === from ? undefined : span.oldest(this.plan.columns[0]);
       yield { offset: span.start, oldest: known ?? leastOf(timesIn(await (await span.load())(this.plan), 0)) };
@@ -91,8 +92,10 @@ export class Sampler {
 
   private async layoutOf(file: InputFile): Promise<Layout> {
     const { last } = this;
-    if (last?.lead.equals(await file.bytes(0, last.lead.length))) return last.layout;
-    const { head, layout } = await layoutOf(file, START, this.hintsFor(file.listed.path));
+    const hints = this.hintsFor(file.listed.path);
+    if (last?.lead.equals(await file.bytes(0, last.lead.length)))
+      return { ...last.layout, dialect: { ...last.layout.dialect, constants: hints.constants } };
+    const { head, layout } = await layoutOf(file, START, hints);
     // The first name tells rows of JSON from a document that wraps them.
     const leadBytes = layout.dialect.format === 'csv' ? layout.start : head.indexOf(':', layout.start) + 1;
     this.last =
@@ -153,5 +156,5 @@ export class Sampler {
 function recordStart(bytes: Buffer, dialect: Dialect): number {
   if (dialect.format === 'json' && dialect.framing === 'values')
     return /(?<=\}\s{0,8},?\s{0,64})\{/.exec(bytes.toString('latin1'))?.index ?? bytes.length;
-  return bytes.indexOf(dialect.format === 'csv' ? dialect.newline : '\n') + 1 || bytes.length;
+  return bytes.indexOf(newlineOf(dialect)) + 1 || bytes.length;
 }

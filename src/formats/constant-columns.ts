@@ -1,0 +1,20 @@
+import { matchName } from '../base/names.js';
+import type { CellTable } from './cells.js';
+import { ABSENT, LOOSE, NULL } from './constants.js';
+
+/** Columns that have one value in all rows of a file. Of two with one name, the later counts. */
+export type Constants = readonly (readonly [name: string, value: string | null])[];
+
+/** Gives the constants to the records that have no such field of their own. */
+export function addConstants(table: CellTable, constants: Constants, wanted: (name: string) => boolean): void {
+  for (const [given, value] of constants.toReversed()) {
+    const name = matchName(given, [...table.columns.keys()]) ?? given;
+    table.names.add(name);
+    if (!wanted(name)) continue;
+    const cells = table.column(name);
+    const start = table.text.length;
+    table.text.text(value ?? '');
+    for (let record = 0; record < table.count; record++)
+      if (cells.kinds[record] === ABSENT) cells.set(record, value === null ? NULL : LOOSE, start, table.text.length);
+  }
+}
