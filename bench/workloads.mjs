@@ -56,6 +56,22 @@ const bands = {
   checked: 'usr, epoch_us(ts), tmp::DOUBLE',
   contenders: both('bands', 1_000_000),
 };
+const LAYOUTS = { 'newest first': 'bands-newest-first', 'a file for each device': 'bands-by-device' };
+const layouts = {
+  ...bands,
+  kind: 'bands-in-order',
+  contenders: {
+    millrace: bands.contenders.millrace,
+    ...Object.fromEntries(
+      Object.entries(LAYOUTS).map(([name, kind]) => [name, { ...bands.contenders.millrace, kind }]),
+    ),
+  },
+  targets: (results) =>
+    Object.keys(LAYOUTS).flatMap((name) => [
+      [`Time, ${name}, against the ordered input`, results[name]?.seconds / results.millrace.seconds, { most: 2.5 }],
+      [`Peak MB, ${name}`, results[name]?.megabytes, { most: 600 }],
+    ]),
+};
 const ids = { checked: 'id, epoch_us(ts), amount' };
 const large = both('distinct', 500_000, { STATE_STORE: 'disk' });
 
@@ -86,6 +102,8 @@ export const workloads = {
       scaling,
     ),
   },
+  'bands-order': layouts,
+  'bands-order-50m': { ...layouts, rows: 50_000_000 },
   'million-keys': { ...bands, keys: 1_000_000, targets: all(against('Spark', 8), scaling) },
   'one-key': { ...bands, keys: 1, targets: all(against('Spark', 8), scaling) },
   ids: {
