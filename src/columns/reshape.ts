@@ -14,7 +14,7 @@ import {
 } from './batch.js';
 import { KeyTable } from './key-table.js';
 import { type Allocate, allocateFresh } from './scratch.js';
-import { filledOf, sliceSparse, sparseColumn, sparseTaker } from './sparse.js';
+import { filledOf, hasSparse, sliceSparse, sparseColumn, sparseTaker } from './sparse.js';
 
 type Values = Column['values'];
 type Loop = (from: Values, rows: Uint32Array, to: Values) => void;
@@ -44,10 +44,6 @@ const scatter = loopOver('to[rows[i]] = from[i]');
 
 function mapArrays(column: Column, map: <T extends Column['values']>(values: T) => T): Column {
   return { ...column, values: map(column.values), valid: column.valid && map(column.valid) } as Column;
-}
-
-function hasSparse({ fields }: ColumnBatch): boolean {
-  return fields.some(({ sparse }) => sparse);
 }
 
 /** The given rows, in the given order. */

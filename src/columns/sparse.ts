@@ -88,9 +88,9 @@ export function entryFinder(rows: Uint32Array): (row: number) => number {
   };
 }
 
-/** The values of a batch's sparse fields, row by row. */
+/** The values of some fields of a batch, row by row and without nulls. */
 export interface SparseCells {
-  /** By name, which is the order of each row's cells. */
+  /** In the order of each row's cells. */
   readonly fields: readonly Field[];
   /** The values of each field. */
   readonly columns: readonly Column[];
@@ -101,12 +101,21 @@ export interface SparseCells {
   readonly entryAt: Uint32Array;
 }
 
-/** Undefined if the batch has no sparse field. */
+export function hasSparse({ fields }: ColumnBatch): boolean {
+  return fields.some(({ sparse }) => sparse);
+}
+
+/** Those of the sparse fields, by name, so that the order in which they were found plays no part. Undefined if there is none. */
 export function sparseCellsOf(batch: ColumnBatch): SparseCells | undefined {
-  const all = batch.fields
-    .flatMap((field, i) => (field.sparse ? [{ field, ...filledOf(batch.columns[i]) }] : []))
-    .sort((a, b) => (a.field.name < b.field.name ? -1 : 1));
-  if (all.length === 0) return undefined;
+  const { fields } = batch;
+  const indexes = fields.flatMap(({ sparse }, i) => (sparse ? [i] : []));
+  indexes.sort((a, b) => (fields[a].name < fields[b].name ? -1 : 1));
+  return indexes.length > 0 ? cellsByRow(batch, indexes) : undefined;
+}
+
+/** Those of the fields at `indexes`. */
+export function cellsByRow(batch: ColumnBatch, indexes: readonly number[]): SparseCells {
+  const all = indexes.map((i) => ({ field: batch.fields[i], ...filledOf(batch.columns[i]) }));
   const starts = new Uint32Array(batch.length + 1);
   for (const { rows } of all) for (let entry = 0; entry < rows.length; entry++) starts[rows[entry] + 1]++;
   for (let row = 0; row < batch.length; row++) starts[row + 1] += starts[row];

@@ -7,6 +7,7 @@ import { concatBatches, countUp, moveRows, sliceRows, takeRows } from '../../src
 import { toRows } from '../../src/columns/row-reader.js';
 import { RowWriter } from '../../src/columns/row-writer.js';
 import { allocateFresh } from '../../src/columns/scratch.js';
+import { encodeCsv } from '../../src/formats/csv/write.js';
 
 const VALUES = { string: fc.string(), double: fc.double(), boolean: fc.boolean(), bigint: fc.bigInt(-9n, 2n ** 62n) };
 const FULL = Object.keys(VALUES).map((type) => ({ name: type, type, nullable: true }));
@@ -27,7 +28,13 @@ function reshape(batch, picks, cut) {
   packBatch(out, concatBatches(batch.fields, parts));
   const result = unpackBatch(new ByteReader(out.written()));
   const texts = result.fields.map((field, i) => cellText(field, result.columns[i]));
-  return [toRows(result), picks.map((pick) => texts.map((text) => text(pick % result.length)))];
+  const csv = Buffer.concat(
+    Array.from(
+      encodeCsv(result, {}, () => undefined, { nullText: 'NULL' }),
+      (bytes) => Buffer.from(bytes),
+    ),
+  ).toString();
+  return [toRows(result), csv, picks.map((pick) => texts.map((text) => text(pick % result.length)))];
 }
 
 test('sparse columns are taken, moved, sliced, joined, packed and read as full ones are', () => {

@@ -1,6 +1,7 @@
 import { quote } from '../../base/text.js';
 import { type ColumnBatch, namesOf } from '../../columns/batch.js';
-import { cellText } from '../../columns/cell-text.js';
+import { cellText, valueText } from '../../columns/cell-text.js';
+import { cellsByRow, hasSparse } from '../../columns/sparse.js';
 import type { Warn } from '../../contracts/context.js';
 import { joinLines } from '../lines.js';
 
@@ -38,15 +39,45 @@ export function* encodeCsv(
     return quoted(`'${text}`, delimiter);
   };
   if (header) yield Buffer.from(`${namesOf(fields).map(textField).join(delimiter)}\n`);
-  const cells = fields.map((field, i) => cellText(field, batch.columns[i]));
+  const lineAt = (hasSparse(batch) ? sparseLines : fullLines)(batch, { delimiter, nullText, textField });
+  // Readers skip a blank line.
+  yield* joinLines(batch.length, (row) => lineAt(row) || '""');
+}
+
+interface Syntax {
+  readonly delimiter: string;
+  readonly nullText: string;
+  textField(text: string, column: number): string;
+}
+
+function fullLines(batch: ColumnBatch, { delimiter, nullText, textField }: Syntax): (row: number) => string {
+  const cells = batch.fields.map((field, i) => cellText(field, batch.columns[i]));
   const isText = batch.columns.map((column) => column.kind === 'text');
-  yield* joinLines(batch.length, (row) => {
+  return (row) => {
     let line = '';
     for (let i = 0; i < cells.length; i++) {
       const text = cells[i](row);
       line += (i === 0 ? '' : delimiter) + (text === null ? nullText : isText[i] ? textField(text, i) : text);
     }
-    // Readers skip a blank line.
-    return line || '""';
-  });
+    return line;
+  };
+}
+
+/** Each run of nulls is one slice of a line of nulls. */
+function sparseLines(batch: ColumnBatch, { delimiter, nullText, textField }: Syntax): (row: number) => string {
+  const { fields, columns, starts, fieldAt, entryAt } = cellsByRow(batch, [...batch.fields.keys()]);
+  const texts = fields.map((field, i) => valueText(field, columns[i]));
+  const gap = delimiter + nullText;
+  const nulls = gap.repeat(fields.length);
+  return (row) => {
+    let [line, next] = ['', 0];
+    for (let cell = starts[row]; cell < starts[row + 1]; cell++) {
+      const i = fieldAt[cell];
+      const text = texts[i](entryAt[cell]);
+      line +=
+        nulls.slice(0, (i - next) * gap.length) + delimiter + (columns[i].kind === 'text' ? textField(text, i) : text);
+      next = i + 1;
+    }
+    return (line + nulls.slice(next * gap.length)).slice(delimiter.length);
+  };
 }
