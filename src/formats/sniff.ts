@@ -125,7 +125,7 @@ export class UnknownFormat extends MillraceError {}
 function refuseBinary(head: Buffer, name: string): void {
   const start = head.toString('latin1', 0, 2048);
   // A crash can leave a run of zeros in a log, which costs one row, so a run counts once.
-  const controls = start.replace(/\0+/g, '\0').replace(/[\s!-\xff]/g, '').length;
+  const controls = start.match(/\0+|[^\s!-\xff]/g)?.length ?? 0;
   const known = OTHER_FILES.find(([magic]) => start.startsWith(magic))?.[1];
   if (!known && controls < 4 + start.length / 20) return;
   const remedy = known ?? 'not JSON, CSV or Parquet. Move it away, or choose files with a pattern such as "*.csv"';
@@ -138,6 +138,9 @@ export function withoutComments(text: string): string {
 }
 
 function jsonFraming(head: Buffer, hints: Hints): JsonDialect['framing'] | undefined {
+  // Nearly all JSON Lines start so, and a folder may have thousands of small files.
+  const first = /^\{"[^\r\n]*\}(?=\r?\n\{")/.exec(head.toString('latin1', 0, 1024));
+  if (first && valueEnd(head, 0, first[0].length) === first[0].length) return 'lines';
   const text = head.toString('latin1', 0, SAMPLE_BYTES);
   const lines = text.split('\n', 100).filter((line) => line.trim() !== '');
   const objectLines = lines.filter((line) => /^\s*\{\s*"/.test(line)).length;

@@ -1,6 +1,7 @@
 import { CLOSE_ARRAY, NEWLINE } from '../../formats/constants.js';
 import type { Dialect } from '../../formats/dialect.js';
 import { dialectAt, frameRecords } from '../../formats/framing.js';
+import { pieceOf } from '../../formats/piece.js';
 import { type Hints, sniffText, type TextLayout } from '../../formats/sniff.js';
 import { type ByteStream, rewound } from '../reading/byte-stream.js';
 import { HEAD_BYTES, showsLayout } from '../reading/options.js';
@@ -31,7 +32,7 @@ export async function layoutOf(
 /** Enough of the start to hold a header, however long its lines are. */
 async function readHead(file: InputFile): Promise<{ head: Buffer; isAll: boolean }> {
   for (let size = HEAD_BYTES; ; size *= 8) {
-    const head = await file.bytes(0, size);
+    const head = await file.peek(0, size);
     if (head.length < size || showsLayout(head)) return { head, isAll: head.length < size };
   }
 }
@@ -56,6 +57,6 @@ async function layoutFrom(
 function withHeader(dialect: Dialect, { header }: Spot, before: Buffer): Dialect {
   if (dialect.format !== 'csv') return dialect;
   if (header) return { ...dialect, header };
-  const { gaps } = frameRecords({ buffer: before, length: before.length, dialect }, false);
+  const { gaps } = frameRecords(pieceOf(before, dialect), false);
   return dialectAt({ dialect, gaps }, before.length);
 }

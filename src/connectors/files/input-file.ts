@@ -6,13 +6,16 @@ import { isParquet } from '../../formats/sniff.js';
 import { type ByteStream, fill } from '../reading/byte-stream.js';
 import { CutShort, isGzip } from '../reading/gunzip.js';
 import { lengthBeforeNuls } from '../reading/last-nuls.js';
+import { HEAD_BYTES } from '../reading/options.js';
 import { unpack, writtenHead } from '../reading/unpack.js';
 import { type Listed, listedOf } from './listing.js';
 
 const RAW_CHUNK_BYTES = 1 << 18;
 // Reads up to this size skip the thread pool, whose round trip costs more than they do.
-const SMALL_READ_BYTES = 1 << 16;
+const SMALL_READ_BYTES = 1 << 19;
 const MOST_KEPT_TEXT = 1 << 20;
+// New memory costs a fault for every page, which for a small file is more than reading it.
+const spareHeads: Buffer[] = [];
 const readAt = promisify(read);
 
 /** A pass through packed text. `rest` is unpacked already, and starts at `offset`. */
@@ -32,6 +35,7 @@ export class InputFile {
   cutShort: CutShort | undefined;
   private lastNuls = 0;
   private readonly descriptor: number;
+  private readonly headBuffer: Buffer;
   private readonly first: Buffer;
   private isClosed = false;
   /** The start of packed text, and where the last pass stopped. Without them every read would unpack all before it. */
@@ -56,8 +60,9 @@ export class InputFile {
     this.listed = listedOf(path, fstatSync(descriptor));
     // The end comes first: in a file that is being filled in, all before it is then written too.
     const { size } = this.listed;
-    const end = size > SMALL_READ_BYTES ? this.findWrittenEnd() : undefined;
-    const head = this.readNow(0, Math.min(size, SMALL_READ_BYTES));
+    const end = size > HEAD_BYTES ? this.findWrittenEnd() : undefined;
+    this.headBuffer = spareHeads.pop() ?? Buffer.allocUnsafeSlow(HEAD_BYTES);
+    const head = this.headBuffer.subarray(0, readSync(descriptor, this.headBuffer, 0, Math.min(size, HEAD_BYTES), 0));
     const isWide = (): boolean => wideEncoding(writtenHead(head)) !== undefined;
     this.first = head;
     this.kind = isGzip(head) ? 'gzip' : isParquet(head) ? 'parquet' : isWide() ? 'wide' : 'plain';
@@ -97,6 +102,12 @@ export class InputFile {
     }
   }
 
+  /** As `bytes`, but the result may not be changed, and holds only until the file is closed. */
+  async peek(start: number, end: number): Promise<Buffer> {
+    const last = Math.min(end, this.size);
+    return this.isUnpacked && last <= this.first.length ? this.first.subarray(start, last) : this.bytes(start, end);
+  }
+
   hasChanged(): boolean {
     return listedOf(this.listed.path, fstatSync(this.descriptor)).stamp !== this.listed.stamp;
   }
@@ -105,6 +116,7 @@ export class InputFile {
     this.isClosed = true;
     await this.cursor?.chunks.return?.();
     closeSync(this.descriptor);
+    spareHeads.push(this.headBuffer);
   }
 
   private readNow(start: number, end: number): Buffer {
@@ -130,7 +142,8 @@ export class InputFile {
         const length = Math.min(target.length, last - at);
         let count = 0;
         if (length > SMALL_READ_BYTES) count = (await readAt(descriptor, target, 0, length, at)).bytesRead;
-        else if (length > 0 && at + length <= first.length) count = first.copy(target, 0, at, at + length);
+        else if (length > 0 && at < first.length)
+          count = first.copy(target, 0, at, Math.min(first.length, at + length));
         else if (length > 0) count = readSync(descriptor, target, 0, length, at);
         at += count;
         return count;

@@ -45,7 +45,7 @@ class Alike {
   async borneBy(file: InputFile): Promise<Borne> {
     const found: Borne[] = [];
     for (const { start, end, bySum } of this.marks.values()) {
-      const borne = file.isUnpacked && end > file.size ? undefined : bySum.get(checksum(await file.bytes(start, end)));
+      const borne = file.isUnpacked && end > file.size ? undefined : bySum.get(checksum(await file.peek(start, end)));
       if (borne) found.push(borne);
     }
     return { free: found.flatMap(({ free }) => free), present: found.flatMap(({ present }) => present) };
@@ -74,9 +74,9 @@ export class Lookalikes {
 
   async of(file: InputFile): Promise<Alike[]> {
     const found: Alike[] = [];
-    for (const head of this.positions.headsIn(await file.bytes(0, PRINT_BYTES))) {
+    for (const head of this.positions.headsIn(await file.peek(0, PRINT_BYTES))) {
       for (const { start, end, byCrc } of entryOf(this.families, head, () => this.familyOf(head)).values()) {
-        const alike = byCrc.get(crcOf(await file.bytes(start, end)));
+        const alike = byCrc.get(crcOf(await file.peek(start, end)));
         if (alike) found.push(alike);
       }
     }

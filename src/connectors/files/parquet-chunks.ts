@@ -40,15 +40,15 @@ export async function identityOf(file: InputFile): Promise<Pick<FilePosition, 'p
 
 /** `before` with the first `count` rows of a span. Undefined if the two are not of the same columns. */
 function withRows(before: RowDigest | undefined, { digests }: DecodedSpan, count: number): RowDigest | undefined {
-  if (!before || (before.prints !== '' && before.prints !== digests.columns)) return undefined;
-  return { ...NO_ROWS, sum: (before.sum + digests.sums[count]) | 0, prints: digests.columns };
+  if (!before || (before.columns ?? digests.columns) !== digests.columns) return undefined;
+  return { ...NO_ROWS, sum: (before.sum + digests.sums[count]) | 0, columns: digests.columns };
 }
 
 /** Of the first `count` rows. Undefined if the file has fewer. */
 export async function digestOf(file: InputFile, count: number, context: ReadContext): Promise<RowDigest | undefined> {
   const spans = await spansOf(file, context.hintsFor(file.listed.path), 0, count);
   if ((spans.at(-1)?.end ?? 0) < count) return undefined;
-  let digest: RowDigest | undefined = { ...NO_ROWS, prints: '' };
+  let digest: RowDigest | undefined = NO_ROWS;
   for (const span of spans)
     digest = withRows(digest, await (await span.load())(context.planNow()), span.end - span.start);
   return digest;
@@ -60,7 +60,7 @@ export async function* parquetChunks(reading: Reading, { hintsFor, planNow }: Re
   const spans = await spansOf(file, hintsFor(path), from.offset, reading.end);
   const identity = await identityOf(file);
   // Of the rows before the span that parts have reached.
-  let before = from.offset === 0 ? { ...NO_ROWS, prints: '' } : known?.rows;
+  let before: RowDigest | undefined = from.offset === 0 ? NO_ROWS : known?.rows;
   for (const span of spans) {
     const spot = (row: number): Spot => ({ offset: span.start + row, line: span.start + row });
     const decode = await span.load();

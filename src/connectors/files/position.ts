@@ -56,8 +56,10 @@ export type RowDigest = {
   readonly end?: Spot;
   /** A CRC-32 of the text from start to end. In Parquet, a sum over the values of the columns that were read. */
   readonly sum: number;
-  /** For text, four hex digits for each of the first lines. In Parquet, a checksum of the names of those columns. */
-  readonly prints: string;
+  /** In Parquet, a checksum of the names of those columns. */
+  readonly columns?: string;
+  /** In text, four hex digits for each of the first lines. */
+  readonly prints?: string;
 };
 
 /** The print of the last bytes of `bytes`, which end at offset `end`. */
@@ -69,15 +71,16 @@ export function printOf(bytes: Uint8Array, end: number): Print {
 /** What a position keeps of a file's first bytes. */
 export function headOf(bytes: Uint8Array): Pick<FilePosition, 'head' | 'lead'> {
   const leadBytes = 2 ** (31 - Math.clz32(bytes.length || 1));
-  return { head: printOf(bytes, bytes.length), lead: checksum(bytes.subarray(0, leadBytes)) };
+  const head = printOf(bytes, bytes.length);
+  return { head, lead: leadBytes === bytes.length ? head[2] : checksum(bytes.subarray(0, leadBytes)) };
 }
 
 export async function markAt(file: InputFile, end: number): Promise<Print> {
-  return printOf(await file.bytes(Math.max(0, end - PRINT_BYTES), end), end);
+  return printOf(await file.peek(Math.max(0, end - PRINT_BYTES), end), end);
 }
 
 async function bears(file: InputFile, [start, end, sum]: Print): Promise<boolean> {
-  return checksum(await file.bytes(start, end)) === sum;
+  return checksum(await file.peek(start, end)) === sum;
 }
 
 /** Whether a file is the one that was read up to `position`, perhaps with more after that. */

@@ -24,7 +24,7 @@ export async function isUnedited(file: InputFile, known: FilePosition, context: 
   if (!rows || stamp === file.listed.stamp) return true;
   if (file.kind === 'parquet') {
     const now = await digestOf(file, known.offset, context);
-    return now?.prints !== rows.prints || now.sum === rows.sum;
+    return now?.columns !== rows.columns || now?.sum === rows.sum;
   }
   const sizeBefore = file.kind === 'plain' || !stamp ? known.offset : partsOfStamp(stamp).size;
   const hasGrown = isSameFile(file.listed, stamp) && (file.size > sizeBefore || file.hasUnwrittenEnd);
@@ -42,7 +42,7 @@ export async function findRows(
   if (!rows) return undefined;
   if (file.kind === 'parquet') {
     const now = await digestOf(file, offset, context);
-    return now?.prints === rows.prints && now.sum === rows.sum
+    return now?.columns === rows.columns && now?.sum === rows.sum
       ? { ...(await identityOf(file)), offset, line, rows }
       : undefined;
   }
@@ -86,7 +86,7 @@ export async function signOfRewrite(
   const endNow = rows ? layout.start + end.offset - rows.start[0] : known.offset;
   if (endNow === 0 || (await file.bytes(endNow - 1, endNow)).length > 0) return undefined;
   const isAlike = (withLastLine: boolean): boolean =>
-    rows?.prints.startsWith(printsOf(text, stop, withLastLine)) ?? true;
+    rows?.prints?.startsWith(printsOf(text, stop, withLastLine)) ?? true;
   if (!isAlike(isAll && isJsonObject(text.subarray(text.lastIndexOf(stop) + 1)))) return undefined;
 
   const sign = signs.forAnHour(file, REWRITTEN);

@@ -64,15 +64,24 @@ export function stopOf(dialect: Dialect): number {
  */
 export function printsOf(text: Buffer, stop: number, isAll: boolean): string {
   let prints = '';
-  for (let at = 0, crc = 0; at < text.length && prints.length < PRINTED_LINES * PRINT_DIGITS; ) {
+  for (let at = 0, hash = 0; at < text.length && prints.length < PRINTED_LINES * PRINT_DIGITS; ) {
     const found = text.indexOf(stop, at);
     if (found < 0 && !isAll) break;
     const end = found < 0 ? text.length : found;
-    crc = crcOf(text.subarray(at, text[end - 1] === RETURN ? end - 1 : end), crc);
-    prints += (crc >>> 16).toString(16).padStart(PRINT_DIGITS, '0');
+    for (let i = at; i < end; i++) if (text[i] !== RETURN) hash = Math.imul(hash ^ text[i], 0x01000193);
+    hash = Math.imul(hash ^ (hash >>> 15) ^ stop, 0x9e3779b1);
+    prints += (hash >>> 16).toString(16).padStart(PRINT_DIGITS, '0');
     at = end + 1;
   }
   return prints;
+}
+
+/** The length of the lines that have prints, or of all of `text` if it has fewer. */
+export function printedLength(text: Buffer, stop: number): number {
+  let end = 0;
+  for (let line = 0; line < PRINTED_LINES && end < text.length; line++)
+    end = text.indexOf(stop, end) + 1 || text.length;
+  return end;
 }
 
 /** Where the last row of `text` ends, before blank lines and rows of empty fields, and the line breaks after that. */

@@ -3,7 +3,7 @@ import type { Part } from '../reading/parts.js';
 import type { Cut } from '../reading/pieces.js';
 import type { Reading } from './file-chunks.js';
 import { type FilePosition, PRINT_BYTES, type RowDigest, type Spot } from './position.js';
-import { crcIn, crcOf, lastRowEnd, PRINTED_BYTES, printsOf, stopOf } from './row-digest.js';
+import { crcIn, crcOf, lastRowEnd, PRINTED_BYTES, printedLength, printsOf, stopOf } from './row-digest.js';
 
 // A header up to this long leaves enough of the first rows in a position's head.
 const SHORT_HEADER_BYTES = PRINT_BYTES / 2;
@@ -30,8 +30,10 @@ export class RowTracker {
     const end = rows?.end ?? known;
     const last = rows && end && end.offset <= from.offset ? { end: spotOf(end), sum: rows.sum } : undefined;
     const crc = await crcIn(file, last?.end.offset ?? start[0], from.offset, last?.sum);
-    const firstRows = await file.bytes(start[0], start[0] + PRINTED_BYTES);
-    const tracker = new RowTracker(start, firstRows, stopOf(layout.dialect));
+    const stop = stopOf(layout.dialect);
+    const text = await file.peek(start[0], start[0] + PRINTED_BYTES);
+    const length = Math.max(printedLength(text, stop), start[0] > SHORT_HEADER_BYTES ? PRINT_BYTES : 0);
+    const tracker = new RowTracker(start, Buffer.from(text.subarray(0, length)), stop);
     tracker.crc = crc;
     tracker.last = last ?? (crc === undefined ? undefined : { end: spotOf(from), sum: crc });
     return tracker;

@@ -13,7 +13,7 @@ export function twinOf(path: string): string {
 }
 
 async function endsOf(file: InputFile): Promise<Ends> {
-  const head = await file.bytes(0, PRINT_BYTES);
+  const head = await file.peek(0, PRINT_BYTES);
   if (file.isUnpacked) return { head: printOf(head, head.length), mark: await markAt(file, file.size) };
   const { length, last } = await scanText(file, 0);
   return { head: printOf(head, head.length), mark: printOf(last, length) };
@@ -54,7 +54,7 @@ export class Twins {
   private shorterOf(key: string, packed: Listed, plain: Listed): Promise<Listed | undefined> {
     return unlessDamaged(plain, (text) =>
       unlessDamaged(packed, async (gzip) => {
-        const [a, b] = [await text.bytes(0, PRINT_BYTES), await gzip.bytes(0, PRINT_BYTES)];
+        const [a, b] = [await text.peek(0, PRINT_BYTES), await gzip.peek(0, PRINT_BYTES)];
         if (!a.subarray(0, b.length).equals(b.subarray(0, a.length))) return undefined;
         if (a.length === PRINT_BYTES && gzip.statedLength === text.listed.size % 2 ** 32) return packed;
         const known = this.ends.get(key);

@@ -12,6 +12,7 @@ export const PIECE_BYTES = 4 * 2 ** 20;
 const MAX_ROOM = MAX_RECORD_BYTES + 2;
 const NO_BYTES: Buffer = Buffer.alloc(0);
 const MAX_SPARE_BUFFERS = 96;
+const SMALLEST_SPARE_BYTES = 2 ** 15;
 
 /** A piece that keeps its bytes until it is released. */
 export interface TextPiece
@@ -43,7 +44,8 @@ interface Cutting {
 /** Cuts streams into pieces of whole records, and decodes them. Buffers are used again, which spares the collector. */
 export class PieceCutter {
   readonly pool = new DecodePool();
-  private readonly spare: Buffer[] = [];
+  /** By their length. */
+  private readonly spare = new Map<number, Buffer[]>();
   private readonly reuses: boolean;
 
   /** `reuses` promises that pieces will be released. */
@@ -99,8 +101,7 @@ export class PieceCutter {
         return section ? this.decodeSection(whole, section, plan) : this.pool.decode(whole, plan);
       },
       release: () => {
-        if (buffer?.buffer instanceof SharedArrayBuffer && this.spare.length < MAX_SPARE_BUFFERS)
-          this.spare.push(buffer);
+        if (buffer?.buffer instanceof SharedArrayBuffer) this.keep(buffer);
         buffer = undefined;
       },
     };
@@ -108,7 +109,7 @@ export class PieceCutter {
 
   /** Gives the memory back while there is nothing to read. */
   rest(): void {
-    this.spare.length = 0;
+    this.spare.clear();
   }
 
   private cutOf(piece: Piece, after: Cut['after']): Cut {
@@ -143,8 +144,16 @@ export class PieceCutter {
 
   // Shared memory does not prompt the collector, which is a gain only where it is used again.
   private take(room: number): Buffer {
-    if (room !== PIECE_BYTES || !this.reuses) return Buffer.allocUnsafeSlow(room + PADDING);
-    return this.spare.pop() ?? Buffer.from(new SharedArrayBuffer(room + PADDING));
+    if (room < SMALLEST_SPARE_BYTES || room > PIECE_BYTES || !this.reuses)
+      return Buffer.allocUnsafeSlow(room + PADDING);
+    const length = 2 ** Math.ceil(Math.log2(room)) + PADDING;
+    return this.spare.get(length)?.pop() ?? Buffer.from(new SharedArrayBuffer(length));
+  }
+
+  private keep(buffer: Buffer): void {
+    const spare = this.spare.get(buffer.length) ?? [];
+    if (spare.length < MAX_SPARE_BUFFERS) spare.push(buffer);
+    this.spare.set(buffer.length, spare);
   }
 }
 

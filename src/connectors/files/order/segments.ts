@@ -60,6 +60,15 @@ export class Segment {
     return this.range.from.segment.id;
   }
 
+  /** Enough to find it again. A plan may list thousands, and only the first that lists it moves a position. */
+  get shortRange(): SegmentRange {
+    const { path, offset, line, head, mark, stamp, rows } = this.range.to;
+    return {
+      ...this.range,
+      to: { path, offset, line, head, mark, stamp, rows: rows && { ...rows, prints: undefined } },
+    };
+  }
+
   get nextSequence(): number {
     return this.id * SEGMENT_ROWS + this.rowsRead;
   }
@@ -145,12 +154,15 @@ export class Segments {
       segment.rowsLeft -= count;
       used.set(id, segment);
     }
+    const ranges = [...used.values()]
+      .sort((a, b) => a.id - b.id)
+      .map((each) => (this.isNew(each) ? each.range : each.shortRange));
     for (const segment of (endsBacklog ? this.byId : used).values()) this.store(segment);
     this.opened = [];
     this.progress = this.isEmpty ? NO_PROGRESS : after;
     return {
       step: { before, after, last },
-      ranges: [...used.values()].sort((a, b) => a.id - b.id).map(({ range }) => range),
+      ranges,
       placeOf: (row) => {
         const { sequences, lines } = rows as SortRows;
         return { source: (used.get(Math.floor(sequences[row] / SEGMENT_ROWS)) as Segment).source, line: lines[row] };
