@@ -34,6 +34,8 @@ export class Chain {
   readonly firstKey: readonly string[] | undefined;
   /** The first event-time column. */
   readonly firstTime: string | undefined;
+  /** The columns that got new values before there was an event time. The source's values say nothing of their order. */
+  readonly recomputed: readonly string[];
 
   constructor({
     fields,
@@ -42,6 +44,7 @@ export class Chain {
     watermark,
     firstKey,
     firstTime = time,
+    recomputed = [],
   }: Pick<Chain, 'fields'> & Partial<Chain>) {
     this.fields = fields;
     this.operators = operators;
@@ -49,6 +52,7 @@ export class Chain {
     this.watermark = watermark;
     this.firstKey = firstKey;
     this.firstTime = firstTime;
+    this.recomputed = recomputed;
   }
 
   fieldsNamed(names: Columns | undefined, where: string): Field[] {
@@ -71,6 +75,11 @@ export class Chain {
     }
     const keepsTime = fields.some((field) => field.name === this.time && field.type === 'timestamp');
     return new Chain({ ...this, fields, operators, time: keepsTime ? this.time : undefined });
+  }
+
+  recomputing(fields: readonly Field[]): Chain {
+    const recomputed = [...this.recomputed, ...namesOf(fields)];
+    return this.firstTime === undefined ? new Chain({ ...this, recomputed }) : this;
   }
 
   withEventTime(column: string, where = 'withEventTime'): Chain {

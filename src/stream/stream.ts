@@ -89,7 +89,7 @@ export class Stream<In, S extends Schema> {
     const call = rowFunction('withColumns', compute, options);
     const added = fieldsOf(specsOf(schema));
     const fields = [...new Map([...this.chain.fields, ...added].map((field) => [field.name, field])).values()];
-    return this.next(this.chain.add(withColumns(fields, added, call), fields));
+    return this.next(this.chain.recomputing(added).add(withColumns(fields, added, call), fields));
   }
 
   select<Column extends Name<S>>(...columns: [Column, ...Column[]]): Stream<In, Pick<S, Column>> {
@@ -138,9 +138,10 @@ export class Stream<In, S extends Schema> {
 
   writeStream(sinks: Sink<Row<S>> | readonly Sink<Row<S>>[], options: WriteOptions = {}): Job<In, Row<S>> {
     const { source, columns, launch } = this.origin;
-    const { operators, firstKey = [], firstTime: time } = this.chain;
+    const { operators, firstKey = [], firstTime: time, recomputed } = this.chain;
     const key = firstKey.filter((name) => columns.some((column) => column.name === name));
-    const plan = planQuery({ source, schema: { columns, key, time }, operatorsFor: () => operators }, sinks, options);
+    const schema = { columns, key, time, keepsOrder: time !== undefined && recomputed.includes(time) };
+    const plan = planQuery({ source, schema, operatorsFor: () => operators }, sinks, options);
     for (const sink of plan.sinks) sink.check?.(this.chain.fields);
     return new Job(plan, launch);
   }

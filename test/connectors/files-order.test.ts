@@ -202,6 +202,16 @@ test('a row without a time is rejected, and holds no other up', async () => {
   expect(readLines(at('rejected')).map(({ position }) => position.line)).toEqual([2, 4]);
 });
 
+test('a time that withColumns replaces does not order the input', async () => {
+  const at = scratch({ in: 'ts,real\n3000,1000\n2000,2000\n1000,3000\n' });
+  const job = readStream(fromFiles(at('in')), { ts: t.timestamp(), real: t.timestamp() })
+    .withColumns({ ts: t.timestamp() }, ({ real }) => ({ ts: real }))
+    .withEventTime('ts')
+    .dropUnchanged({ value: 'real' })
+    .writeStream(nowhere, { trigger: 'drain', batchRows: 1 });
+  expect((await finish(job)).rows.map(({ ts }) => ts)).toEqual([1000, 2000, 3000]);
+});
+
 test('why finds each row of a sorted backlog in its file', async () => {
   const at = scratch({ 'in/a': 'ts,v\n4,1\n3,1\n2,2\n', 'in/b': 'ts,v\n5,2\n1,2\n' });
   expect((await cli(at(), 'changes in --time ts --value v --out out --batch-rows 2')).status).toBe(0);
