@@ -1,10 +1,10 @@
 import { ByteWriter, withRoom } from '../base/bytes.js';
-import type { ErrorCode, StartError } from '../base/errors.js';
+import type { StartError } from '../base/errors.js';
 import { MAX_COLUMNS, MAX_NAME_LENGTH } from '../base/limits.js';
 import { quote } from '../base/text.js';
 import { ABSENT } from './constants.js';
 import { Cells } from './field-cells.js';
-import { type Decoded, PADDING, REJECT_BYTES, type RecordNote } from './piece.js';
+import { PADDING, REJECT_BYTES, type RecordNote } from './piece.js';
 import { RareCells } from './rare-cells.js';
 
 export { Cells };
@@ -54,7 +54,6 @@ export class CellTable {
   readonly warnings = new Map<string, RecordNote>();
   /** The cells of fields that are past a limit, by the fault. A record that has one is to be rejected. */
   readonly excess = new Map<string, Cells>();
-  failure: Decoded['failure'];
   /** Whether fields or rejects turned up that there was no room for, so that it must be made again with fewer records. */
   isCrowded = false;
   private limit: number;
@@ -133,10 +132,6 @@ export class CellTable {
 
   warn(topic: string, record: number, message: string): void {
     if (!this.warnings.has(topic)) this.warnings.set(topic, { record, message });
-  }
-
-  fail(code: ErrorCode, record: number, message: string): void {
-    this.failure ??= { code, record, message };
   }
 
   /** The cells of a field, which are added to `columns` if it is new. */

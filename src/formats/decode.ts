@@ -97,7 +97,6 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
     profiles,
     dates,
     marks,
-    failure: table.failure,
   };
 }
 

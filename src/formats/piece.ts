@@ -1,4 +1,4 @@
-import type { ErrorCode, StartError } from '../base/errors.js';
+import type { StartError } from '../base/errors.js';
 import type { Column, TextColumn } from '../columns/batch.js';
 import type { ColumnSpec } from '../columns/schema.js';
 import type { CsvHeader, DecimalMark, Dialect } from './dialect.js';
@@ -126,6 +126,4 @@ export interface Decoded {
   readonly dates: ReadonlyMap<string, DateEvidence>;
   /** For columns with no mark in the plan: the one that the piece shows, or null if it rejects numbers for lack of one. */
   readonly marks: ReadonlyMap<string, DecimalMark | null>;
-  /** Why reading cannot go on. */
-  readonly failure?: RecordNote & { readonly code: ErrorCode };
 }

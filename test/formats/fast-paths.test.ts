@@ -22,7 +22,7 @@ function split(text, dialect) {
       cells.kinds[record] > EMPTY ? table.textOf(cells, record) : cells.kinds[record],
     ),
   ]);
-  return JSON.stringify([records, table.starts[table.count], table.lines[table.count], table.failure]);
+  return JSON.stringify([records, table.starts[table.count], table.lines[table.count]]);
 }
 
 test('plain lines of CSV are split as the general scanner splits them', () => {

@@ -9,7 +9,7 @@ import { Learner } from '../../formats/learner.js';
 import { type Decoded, weightOf } from '../../formats/piece.js';
 import { type Passages, RepeatedHour } from '../../formats/repeated-hour.js';
 import { type BatchLimits, batchLimitsFor } from './batch-limits.js';
-import { failureOf, inputOf, type Taking, withoutCutFile } from './parts.js';
+import { inputOf, type Taking, withoutCutFile } from './parts.js';
 import { type Chunk, type Chunks, type Decoding, PAUSE, ReadAhead } from './read-ahead.js';
 import { type RowPart, toRowPart } from './row-parts.js';
 
@@ -163,7 +163,6 @@ export class Batcher<C extends Chunk> {
     const decoded = await item.awaitResult();
     if (item.line === undefined) item.line = this.line;
     this.line = item.line + decoded.lines[decoded.count];
-    if (decoded.failure) throw failureOf(item, decoded);
     this.ahead?.divide(item, decoded);
     return decoded;
   }

@@ -1,5 +1,4 @@
-import { MillraceError } from '../../base/errors.js';
-import { type Place, placeText } from '../../columns/batch.js';
+import type { Place } from '../../columns/batch.js';
 import { rowsWhere } from '../../columns/reshape.js';
 import type { Reject } from '../../contracts/context.js';
 import type { Decoded } from '../../formats/piece.js';
@@ -34,14 +33,6 @@ export function partOf<C extends Chunk>({ item, decoded, to }: Taking<C>): Part<
 export function inputOf({ item, decoded, to }: Taking<Chunk>): number {
   const cells = decoded.count * (decoded.columns.length + decoded.profiles.size);
   return weighInput(item.size, cells) * ((to - item.taken) / (decoded.count || 1));
-}
-
-export function failureOf(item: Decoding<Chunk>, decoded: Decoded): MillraceError | undefined {
-  const { failure } = decoded;
-  return (
-    failure &&
-    new MillraceError(failure.code, `${placeText(placeOf(item, decoded, failure.record))}: ${failure.message}`)
-  );
 }
 
 /** A file that does not fit waits for a batch of its own. */

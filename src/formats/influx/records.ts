@@ -26,7 +26,7 @@ export function splitPoints(
   const text = buffer.subarray(0, length);
   let at = lead(table);
   let line = 0;
-  while (at < length && table.failure === undefined && !table.isFull) {
+  while (at < length && !table.isFull) {
     const found = text.indexOf(newline, at);
     const last = found < 0 ? length : found;
     let [start, end] = [skipMark(text, at), last];

@@ -45,7 +45,7 @@ function splitLines(table: CellTable, scanner: ObjectScanner, from: number, leng
   const { data } = table.text;
   let line = countByte(data, NEWLINE, 0, from);
   let at = from;
-  while (at < length && table.failure === undefined && !table.isFull) {
+  while (at < length && !table.isFull) {
     const before = table.count;
     if (data[at] === OPEN_OBJECT) at = scanner.scanLines(at, line);
     line += table.count - before;
@@ -82,7 +82,7 @@ function splitValues(
   let line = 0;
   let counted = 0;
   let at = nextValue(from);
-  while (at < length && table.failure === undefined && !table.isFull) {
+  while (at < length && !table.isFull) {
     line += countByte(data, NEWLINE, counted, at);
     counted = at;
     table.begin(at, line);
