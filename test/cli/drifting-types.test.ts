@@ -24,7 +24,13 @@ const isFirst = (ids, n) => ids.indexOf(ids[n]) === n;
 
 describe('the rows that are kept do not depend on what the first run held', () => {
   test.each([
-    ['changes --value v', 'CSV', csv, [...CSV, ...LONG, ['20 °C', '20.0°C'], ['20 °F'], ['20']], isChange],
+    [
+      'changes --value v',
+      'CSV',
+      csv,
+      [...CSV, ...LONG, ['20 °C', '20.0°C'], ['20 °F'], ['5 m3', '5.0m3'], ['20']],
+      isChange,
+    ],
     ['changes --value v', 'JSON', json, [...JSON_VALUES, ...LONG, ['"20 %"', '"20.0%"']], isChange],
     ['dedup --key v', 'CSV', csv, [['1'], ['1.0'], ['2.5'], ['2.50'], ['007'], ['7'], ['on'], ...LONG], isFirst],
     ['dedup --key v', 'JSON', json, [...JSON_KEYS, ...LONG], isFirst],

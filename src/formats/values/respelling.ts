@@ -1,9 +1,8 @@
 // The type of an inferred column goes by the first input. Where cells end up as text, 1 and 1.0 must still be one value,
 // or the rows that a job keeps would depend on what its first batch held.
 
-import { bufferOf, viewOf } from '../../base/bytes.js';
+import { ByteWriter, bufferOf } from '../../base/bytes.js';
 import { type Bytes, type ColumnBatch, startOf } from '../../columns/batch.js';
-import { KeyTable } from '../../columns/key-table.js';
 import { canonicalJson } from '../../columns/keys.js';
 import type { Cells, CellTable } from '../cells.js';
 import { NESTED, NUMBER, OPEN_ARRAY, OPEN_OBJECT, QUOTE } from '../constants.js';
@@ -37,20 +36,49 @@ export function respellColumns(batch: ColumnBatch): ColumnBatch {
 }
 
 function respellEntries(entries: Bytes, isJson: boolean): Bytes {
-  const [data, view] = [bufferOf(entries.data), viewOf(entries.data)];
-  let respelt: KeyTable | undefined;
-  for (let code = 0; code < entries.ends.length; code++) {
-    const start = startOf(entries, code);
-    const end = entries.ends[code];
-    const text = isJson ? respellJsonString(data, start, end) : respellText(data, start, end);
-    if (text !== undefined && respelt === undefined) {
-      respelt = new KeyTable();
-      respelt.appendAll({ data, ends: entries.ends.subarray(0, code) });
-    }
-    if (text === undefined) respelt?.append(view, start, end);
-    else respelt?.appendText(text);
+  const data = bufferOf(entries.data);
+  const { ends } = entries;
+  const respelt: [code: number, text: string][] = [];
+  for (let code = 0, start = 0; code < ends.length; start = ends[code++]) {
+    if (!isJson && isPlainText(data, start, ends[code])) continue;
+    const text = (isJson ? respellJsonString : respellText)(data, start, ends[code]);
+    if (text !== undefined) respelt.push([code, text]);
   }
-  return respelt?.toBytes() ?? entries;
+  return respelt.length > 0 ? replaceEntries(entries, respelt) : entries;
+}
+
+/** Tells most ids and times in one short pass: a digit follows a letter, or a dash follows a digit. */
+function isPlainText(data: Uint8Array, start: number, end: number): boolean {
+  if (data[start] === OPEN_OBJECT || data[start] === OPEN_ARRAY) return false;
+  for (let at = start + 1; at < end; at++) {
+    const before = data[at - 1];
+    const digit = data[at] - 0x30;
+    // Units end in the powers 2 and 3.
+    if (digit >>> 0 <= 9) {
+      const letter = before | 0x20;
+      if (letter >= 0x61 && letter <= 0x7a && letter !== 0x65 && (letter < 0x66 || digit >>> 1 !== 1)) return true;
+    } else if (data[at] === 0x2d && (before - 0x30) >>> 0 <= 9) return true;
+  }
+  return false;
+}
+
+/** The entries between the `replaced` ones, whose codes rise, are copied as one. */
+function replaceEntries(entries: Bytes, replaced: readonly (readonly [code: number, text: string])[]): Bytes {
+  const out = new ByteWriter(entries.data.length + 1024);
+  const ends = new Uint32Array(entries.ends.length);
+  let next = 0;
+  const copyUpTo = (code: number): void => {
+    const shift = out.length - startOf(entries, next);
+    out.bytes(entries.data.subarray(startOf(entries, next), startOf(entries, code)));
+    for (; next < code; next++) ends[next] = entries.ends[next] + shift;
+  };
+  for (const [code, text] of replaced) {
+    copyUpTo(code);
+    out.text(text);
+    ends[next++] = out.length;
+  }
+  copyUpTo(ends.length);
+  return { data: out.written(), ends };
 }
 
 /** Undefined for text that is only text. */
