@@ -9,6 +9,12 @@ export function bufferOf(bytes: ArrayBufferView): Buffer {
   return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
 
+/** Returns where it ends. `copy` and `set` go a byte at a time where memory is shared, and `fill` does not. */
+export function copyInto(target: Buffer, at: number, bytes: Uint8Array): number {
+  if (bytes.length > 0) target.fill(bytes, at, at + bytes.length);
+  return at + bytes.length;
+}
+
 export function startsWith(bytes: Uint8Array, prefix: readonly number[]): boolean {
   return prefix.every((byte, i) => bytes[i] === byte);
 }

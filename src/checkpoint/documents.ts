@@ -10,10 +10,24 @@ export async function createObject(storage: Storage, name: string, body: Body): 
   throw overtaken(`${storage.locate(name)} was written first by another`);
 }
 
+const rangeTexts = new WeakMap<object, string>();
+
+function rangeText(range: object): string {
+  const text = rangeTexts.get(range) ?? JSON.stringify(range);
+  rangeTexts.set(range, text);
+  return text;
+}
+
+/** Batch after batch of a sorted backlog lists the same ranges, of perhaps thousands of files, so their text is kept. */
+function stringify({ ranges, ...rest }: { ranges?: readonly object[]; formatVersion: number }): string {
+  const text = JSON.stringify(rest);
+  return ranges ? `${text.slice(0, -1)},"ranges":[${ranges.map(rangeText).join()}]}` : text;
+}
+
 /** A JSON file whose checksum covers its name too, so that it cannot stand in for another. */
 export function writeDocument(storage: Storage, name: string, content: object): Promise<void> {
   function* body(): Generator<Uint8Array> {
-    const text = JSON.stringify({ formatVersion: FORMAT_VERSION, ...content });
+    const text = stringify({ formatVersion: FORMAT_VERSION, ...content });
     yield Buffer.from(`${text.slice(0, -1)},"checksum":"${checksum(name, text)}"}\n`);
   }
   return createObject(storage, name, body());

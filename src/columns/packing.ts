@@ -1,6 +1,7 @@
 import { type ByteReader, type ByteWriter, bufferOf } from '../base/bytes.js';
 import { type Column, type ColumnBatch, type Field, nullColumn, type Place } from './batch.js';
 import { readValue, writeValue } from './plain-data.js';
+import { type Allocate, allocateFresh } from './scratch.js';
 import { filledOf, sparseColumn } from './sparse.js';
 
 function readInto<T extends Column['values']>(input: ByteReader, target: T): T {
@@ -57,18 +58,24 @@ export function unpackBatch(input: ByteReader): ColumnBatch {
   return { fields, length, columns, placeOf };
 }
 
-export function unpackColumns(input: ByteReader, fields: readonly Field[], length: number): Column[] {
+export function unpackColumns(
+  input: ByteReader,
+  fields: readonly Field[],
+  length: number,
+  allocate = allocateFresh,
+): Column[] {
   return fields.map((field) => {
-    if (!field.sparse) return unpackColumn(input, field, length);
+    if (!field.sparse) return unpackColumn(input, field, length, allocate);
     const rows = readInto(input, new Uint32Array(input.varint()));
-    return sparseColumn(length, { rows, column: unpackColumn(input, field, rows.length) });
+    return sparseColumn(length, { rows, column: unpackColumn(input, field, rows.length, allocateFresh) });
   });
 }
 
-function unpackColumn(input: ByteReader, field: Field, length: number): Column {
-  const empty = nullColumn(field.type, length);
-  readInto(input, empty.values);
-  const column = { ...empty, valid: input.byte() === 1 ? readInto(input, empty.valid) : undefined };
+function unpackColumn(input: ByteReader, field: Field, length: number, allocate: Allocate): Column {
+  const empty = nullColumn(field.type, 0);
+  const values = readInto(input, allocate(empty.values, length));
+  const valid = input.byte() === 1 ? readInto(input, allocate(empty.valid, length)) : undefined;
+  const column = { ...empty, values, valid } as Column;
   if (column.kind !== 'text') return column;
   const ends = readInto(input, new Uint32Array(input.varint()));
   return { ...column, dictionary: { ends, data: readInto(input, new Uint8Array(input.varint())) } };

@@ -112,15 +112,17 @@ export function selectColumns(batch: ColumnBatch, names: readonly (string | unde
   return { ...batch, fields: batch.fields.filter(isNamed), columns: batch.columns.filter(isNamed) };
 }
 
+export function sliceColumn(column: Column, start: number, end: number): Column {
+  return mapArrays(column, (values) => values.subarray(start, end) as typeof values);
+}
+
 export function sliceRows(batch: ColumnBatch, start: number, end: number): ColumnBatch {
   const { placeOf } = batch;
   return {
     fields: batch.fields,
     length: end - start,
     columns: batch.columns.map((column, i) =>
-      batch.fields[i].sparse
-        ? sliceSparse(column, start, end)
-        : mapArrays(column, (values) => values.subarray(start, end) as typeof values),
+      batch.fields[i].sparse ? sliceSparse(column, start, end) : sliceColumn(column, start, end),
     ),
     placeOf: placeOf && ((row) => placeOf(start + row)),
   };

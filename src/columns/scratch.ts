@@ -32,3 +32,26 @@ export class Scratch {
     this.used = 0;
   }
 }
+
+/** Small arrays that are given back one by one. It suits many of one size, which would else each cost their page faults. */
+export class ArrayPool {
+  private readonly spare = new Map<number, ArrayBuffer[]>();
+
+  /** Adds each array's buffer to `taken`, for `release`. */
+  allocator(taken: ArrayBuffer[]): Allocate {
+    return (like, length) => {
+      const bytes = length * like.BYTES_PER_ELEMENT;
+      const buffer = this.spare.get(bytes)?.pop() ?? new ArrayBuffer(bytes);
+      taken.push(buffer);
+      return new (like.constructor as new (buffer: ArrayBuffer) => typeof like)(buffer);
+    };
+  }
+
+  release(buffers: readonly ArrayBuffer[]): void {
+    for (const buffer of buffers) {
+      const spare = this.spare.get(buffer.byteLength) ?? [];
+      spare.push(buffer);
+      this.spare.set(buffer.byteLength, spare);
+    }
+  }
+}

@@ -10,7 +10,7 @@ const threads = lazyModule<typeof import('node:worker_threads')>('node:worker_th
 const MAX_THREADS = 4;
 // A thread takes about as long to start and warm up as this much input takes to decode.
 const BYTES_WORTH_A_THREAD = 8 * 2 ** 20;
-const BYTES_WORTH_A_MESSAGE = 32 * 2 ** 10;
+const BYTES_WORTH_A_MESSAGE = 64 * 2 ** 10;
 
 interface Thread {
   readonly worker: Worker;

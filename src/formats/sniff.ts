@@ -137,10 +137,14 @@ export function withoutComments(text: string): string {
   return text.replace(/^(?:(?:\/\/|\/\*|#|```).*\r?\n)+/, '');
 }
 
-function jsonFraming(head: Buffer, hints: Hints): JsonDialect['framing'] | undefined {
-  // Nearly all JSON Lines start so, and a folder may have thousands of small files.
+/** Nearly all JSON Lines start so. It is a quick test, since a folder may have thousands of small files. */
+export function startsWithJsonLines(head: Buffer): boolean {
   const first = /^\{"[^\r\n]*\}(?=\r?\n\{")/.exec(head.toString('latin1', 0, 1024));
-  if (first && valueEnd(head, 0, first[0].length) === first[0].length) return 'lines';
+  return first !== null && valueEnd(head, 0, first[0].length) === first[0].length;
+}
+
+function jsonFraming(head: Buffer, hints: Hints): JsonDialect['framing'] | undefined {
+  if (startsWithJsonLines(head)) return 'lines';
   const text = head.toString('latin1', 0, SAMPLE_BYTES);
   const lines = text.split('\n', 100).filter((line) => line.trim() !== '');
   const objectLines = lines.filter((line) => /^\s*\{\s*"/.test(line)).length;

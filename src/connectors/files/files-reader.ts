@@ -118,6 +118,7 @@ export class FilesReader implements SourceReader {
       const batch = await this.order.next();
       this.finished = this.mode === 'final' && !this.input.leftSome && (batch?.last ?? true);
       if (!batch) return undefined;
+      if (batch.waitingRows && this.batcher.isExhausted) this.cutter.rest();
       const backlog = { amount: batch.last ? 0 : Math.max(0, this.unreadBytes), unit: 'bytes' } as const;
       if (batch.rows.length + batch.rejects.length > 0) return { ...batch, backlog, moved: this.takeChanges() };
     }

@@ -1,5 +1,6 @@
 import { closeSync, fstatSync, openSync, read, readSync } from 'node:fs';
 import { promisify } from 'node:util';
+import { copyInto } from '../../base/bytes.js';
 import { hasCode, systemCode } from '../../base/errors.js';
 import { wideEncoding } from '../../formats/encoding.js';
 import { isParquet } from '../../formats/sniff.js';
@@ -142,8 +143,7 @@ export class InputFile {
         const length = Math.min(target.length, last - at);
         let count = 0;
         if (length > SMALL_READ_BYTES) count = (await readAt(descriptor, target, 0, length, at)).bytesRead;
-        else if (length > 0 && at < first.length)
-          count = first.copy(target, 0, at, Math.min(first.length, at + length));
+        else if (length > 0 && at < first.length) count = copyInto(target, 0, first.subarray(at, at + length));
         else if (length > 0) count = readSync(descriptor, target, 0, length, at);
         at += count;
         return count;
@@ -159,7 +159,7 @@ export class InputFile {
         if (at >= end) return 0;
         const text = at < (this.firstText?.length ?? 0) ? this.firstText?.subarray(at) : await this.unpackAt(at);
         const count = Math.min(text?.length ?? 0, target.length, end - at);
-        if (text) target.set(text.subarray(0, count));
+        if (text) copyInto(target, 0, text.subarray(0, count));
         at += count;
         return count;
       },

@@ -63,17 +63,16 @@ export function stopOf(dialect: Dialect): number {
  * It leaves the break out: if `text` `isAll`, a last line without one has the print that it would have with one.
  */
 export function printsOf(text: Buffer, stop: number, isAll: boolean): string {
-  let prints = '';
-  for (let at = 0, hash = 0; at < text.length && prints.length < PRINTED_LINES * PRINT_DIGITS; ) {
-    const found = text.indexOf(stop, at);
-    if (found < 0 && !isAll) break;
-    const end = found < 0 ? text.length : found;
-    for (let i = at; i < end; i++) if (text[i] !== RETURN) hash = Math.imul(hash ^ text[i], 0x01000193);
+  const prints = Buffer.allocUnsafe((PRINTED_LINES * PRINT_DIGITS) / 2);
+  let length = 0;
+  for (let at = 0, hash = 0; at < text.length && length < prints.length; at++) {
+    for (; at < text.length && text[at] !== stop; at++)
+      if (text[at] !== RETURN) hash = Math.imul(hash ^ text[at], 0x01000193);
+    if (at === text.length && !isAll) break;
     hash = Math.imul(hash ^ (hash >>> 15) ^ stop, 0x9e3779b1);
-    prints += (hash >>> 16).toString(16).padStart(PRINT_DIGITS, '0');
-    at = end + 1;
+    length = prints.writeUInt16BE(hash >>> 16, length);
   }
-  return prints;
+  return prints.toString('hex', 0, length);
 }
 
 /** The length of the lines that have prints, or of all of `text` if it has fewer. */

@@ -1,3 +1,4 @@
+import { copyInto } from '../../base/bytes.js';
 import type { TextLayout } from '../../formats/sniff.js';
 import type { Part } from '../reading/parts.js';
 import type { Cut } from '../reading/pieces.js';
@@ -49,7 +50,8 @@ export class RowTracker {
   add(cut: Cut, offset: number): Digester {
     const before = cut.span === cut.size ? this.crc : undefined;
     const endingAt = Math.max(0, cut.size - PRINT_BYTES);
-    const ending = Buffer.from(cut.bytes().subarray(endingAt));
+    const ending = Buffer.allocUnsafe(cut.size - endingAt);
+    copyInto(ending, 0, cut.bytes().subarray(endingAt));
     const beforeEnding = before === undefined ? undefined : crcOf(cut.bytes().subarray(0, endingAt), before);
     this.crc = beforeEnding === undefined ? undefined : crcOf(ending, beforeEnding);
     let reached = { at: 0, crc: before };

@@ -8,6 +8,8 @@ import { layoutOf, spotIn } from './file-layout.js';
 import { type FilePosition, headOf, markAt, PRINT_BYTES, printOf, type Spot } from './position.js';
 import { RowTracker } from './row-tracker.js';
 
+const NO_MARK = printOf(new Uint8Array(0), 0);
+
 /** A cut, and for the file's last one the length of a line that follows it and is left unread. */
 type FileCut = Cut & { readonly leaves?: number };
 
@@ -49,7 +51,7 @@ export async function* textChunks(reading: Reading, context: ReadContext): Async
     : file.size * 4;
   const cutting = { expected, torn: from.torn };
   let next = from.offset;
-  let mark = known?.mark[1] === next ? known.mark : await markAt(file, next);
+  let mark = known?.mark[1] === next ? known.mark : next === 0 ? NO_MARK : await markAt(file, next);
   for await (const cut of wholeCuts(
     cutter.cut(file.stream(from.offset, reading.end), layout.dialect, cutting),
     reading,

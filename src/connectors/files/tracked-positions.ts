@@ -33,7 +33,7 @@ export class TrackedPositions {
   }
 
   set(split: string, position: FilePosition): void {
-    if (sameJson(this.get(split), position)) return;
+    if (this.bySplit.has(split) && sameJson(this.get(split), position)) return;
     this.remove(split);
     this.add(split, position);
     this.changes.set(split, position);

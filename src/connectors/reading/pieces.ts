@@ -3,6 +3,8 @@ import { DecodePool } from '../../formats/decode-pool.js';
 import type { Dialect } from '../../formats/dialect.js';
 import { dialectAt, firstRecord, frameRecords, holdsRecord } from '../../formats/framing.js';
 import { type Decoded, PADDING, type Piece, type Plan, pieceOf, type Section } from '../../formats/piece.js';
+import { BufferPool } from './buffer-pool.js';
+import { Bundler } from './bundles.js';
 import { type ByteStream, fill, STALLED } from './byte-stream.js';
 import type { Chunk } from './read-ahead.js';
 import { skipTooLong } from './too-long.js';
@@ -11,8 +13,6 @@ export const PIECE_BYTES = 4 * 2 ** 20;
 // The longest record, and its line break.
 const MAX_ROOM = MAX_RECORD_BYTES + 2;
 const NO_BYTES: Buffer = Buffer.alloc(0);
-const MAX_SPARE_BUFFERS = 96;
-const SMALLEST_SPARE_BYTES = 2 ** 15;
 
 /** A piece that keeps its bytes until it is released. */
 export interface TextPiece
@@ -41,16 +41,16 @@ interface Cutting {
   readonly torn?: boolean;
 }
 
-/** Cuts streams into pieces of whole records, and decodes them. Buffers are used again, which spares the collector. */
+/** Cuts streams into pieces of whole records, and decodes them. */
 export class PieceCutter {
   readonly pool = new DecodePool();
-  /** By their length. */
-  private readonly spare = new Map<number, Buffer[]>();
-  private readonly reuses: boolean;
+  private readonly buffers: BufferPool;
+  private readonly decoder: Pick<DecodePool, 'decode'>;
 
   /** `reuses` promises that pieces will be released. */
   constructor(reuses: boolean) {
-    this.reuses = reuses;
+    this.buffers = new BufferPool(reuses);
+    this.decoder = reuses ? new Bundler(this.pool, this.buffers) : this.pool;
   }
 
   /** `start` is the dialect at the start of the stream. Each cut has that of its own start. */
@@ -60,7 +60,7 @@ export class PieceCutter {
     let torn = cutting.torn ?? false;
     let carried: Buffer | undefined = NO_BYTES;
     for (let room = Math.min(usual, cutting.expected + 1); carried; room = roomAfter(carried, usual)) {
-      const buffer = this.take(room);
+      const buffer = this.buffers.take(room);
       const { length, last } = await fill(stream, buffer.subarray(0, room), carried.copy(buffer));
       const bytes = buffer.fill(0, length, length + PADDING).subarray(0, length);
       const { gaps, notice, ...frame } = frameRecords({ buffer, length, dialect, torn }, false);
@@ -98,10 +98,10 @@ export class PieceCutter {
       bytes: () => held().subarray(0, length),
       decode: (plan, section) => {
         const whole = { ...piece, buffer: held() };
-        return section ? this.decodeSection(whole, section, plan) : this.pool.decode(whole, plan);
+        return section ? this.decodeSection(whole, section, plan) : this.decoder.decode(whole, plan);
       },
       release: () => {
-        if (buffer?.buffer instanceof SharedArrayBuffer) this.keep(buffer);
+        if (buffer) this.buffers.give(buffer);
         buffer = undefined;
       },
     };
@@ -109,7 +109,7 @@ export class PieceCutter {
 
   /** Gives the memory back while there is nothing to read. */
   rest(): void {
-    this.spare.clear();
+    this.buffers.clear();
   }
 
   private cutOf(piece: Piece, after: Cut['after']): Cut {
@@ -141,20 +141,6 @@ export class PieceCutter {
     const decoded = await this.pool.decode({ ...piece, ...own, gaps, torn: piece.torn && from === 0, records }, plan);
     return { ...decoded, starts: decoded.starts.map((start) => from + start) };
   }
-
-  // Shared memory does not prompt the collector, which is a gain only where it is used again.
-  private take(room: number): Buffer {
-    if (room < SMALLEST_SPARE_BYTES || room > PIECE_BYTES || !this.reuses)
-      return Buffer.allocUnsafeSlow(room + PADDING);
-    const length = 2 ** Math.ceil(Math.log2(room)) + PADDING;
-    return this.spare.get(length)?.pop() ?? Buffer.from(new SharedArrayBuffer(length));
-  }
-
-  private keep(buffer: Buffer): void {
-    const spare = this.spare.get(buffer.length) ?? [];
-    if (spare.length < MAX_SPARE_BUFFERS) spare.push(buffer);
-    this.spare.set(buffer.length, spare);
-  }
 }
 
 /** Room doubles while no record ends, so that a long one is scanned only a few times. */
@@ -169,6 +155,7 @@ export function wholePiece(bytes: Uint8Array, dialect: Dialect, torn?: boolean):
 }
 
 function tailOf(rest: Buffer, dialect: Dialect, torn: boolean): Piece | undefined {
+  if (rest.length === 0) return undefined;
   const piece = wholePiece(rest, dialect, torn);
   return holdsRecord(piece) ? piece : undefined;
 }

@@ -91,7 +91,7 @@ function quietly<T>(promise: Promise<T>): Promise<T> {
 
 // Enough to keep the decoding threads busy while a batch is processed, and little enough to bound memory.
 const [LEAST_WINDOW_BYTES, WINDOW_BYTES] = [24 * 2 ** 20, 64 * 2 ** 20];
-const WINDOW_CHUNKS = 64;
+const WINDOW_CHUNKS = 256;
 
 /** Reads and decodes a window ahead of the chunk that was last asked for, and no further: this is the backpressure. */
 export class ReadAhead<C extends Chunk> {

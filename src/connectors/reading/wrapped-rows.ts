@@ -6,7 +6,7 @@ import { listOf, quote } from '../../base/text.js';
 import { NEWLINE } from '../../formats/constants.js';
 import { ArraySearch } from '../../formats/json/document.js';
 import { RowSurvey } from '../../formats/json/survey.js';
-import { type Hints, type TextLayout, withoutComments } from '../../formats/sniff.js';
+import { type Hints, startsWithJsonLines, type TextLayout, withoutComments } from '../../formats/sniff.js';
 import { type ByteStream, STALLED } from './byte-stream.js';
 import { CutShort } from './gunzip.js';
 
@@ -21,11 +21,10 @@ export async function findRowsAt(
 ): Promise<string | undefined> {
   if (dialect.format !== 'json') return undefined;
   if (hints.rowsAt !== undefined) return hints.rowsAt;
-  if (
-    hints.wanted.length === 0 ||
-    !/^\s*(?:\[\s*)?\{/.test(withoutComments(head.toString('latin1', start, start + 1024)))
-  )
-    return undefined;
+  const text = head.toString('latin1', start, start + 1024);
+  if (hints.wanted.length === 0 || !/^\s*(?:\[\s*)?\{/.test(withoutComments(text))) return undefined;
+  // Each of several documents is a row itself.
+  if (startsWithJsonLines(head.subarray(start))) return undefined;
   const survey = new RowSurvey(hints.wanted);
   const buffer = Buffer.allocUnsafe(READ_BYTES);
   for (let count = await stream.read(buffer); count !== 0; count = await stream.read(buffer)) {

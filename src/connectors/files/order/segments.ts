@@ -39,6 +39,11 @@ export function isSegmentSplit(split: string): boolean {
   return split.startsWith(PREFIX);
 }
 
+function shorten({ split, from, to: { path, offset, line, head, mark, stamp, rows } }: SegmentRange): SegmentRange {
+  const digest = rows && { start: rows.start, end: rows.end, sum: rows.sum, columns: rows.columns };
+  return { split, from, to: { path, offset, line, head, mark, stamp, rows: digest } };
+}
+
 export class Segment {
   readonly range: SegmentRange;
   /** The file's name, for messages. */
@@ -50,6 +55,7 @@ export class Segment {
   rowsRead = 0;
   rowsLeft = 0;
   rejectsRead = 0;
+  private short: SegmentRange | undefined;
 
   constructor(range: SegmentRange) {
     this.range = range;
@@ -62,11 +68,8 @@ export class Segment {
 
   /** Enough to find it again. A plan may list thousands, and only the first that lists it moves a position. */
   get shortRange(): SegmentRange {
-    const { path, offset, line, head, mark, stamp, rows } = this.range.to;
-    return {
-      ...this.range,
-      to: { path, offset, line, head, mark, stamp, rows: rows && { ...rows, prints: undefined } },
-    };
+    this.short ??= shorten(this.range);
+    return this.short;
   }
 
   get nextSequence(): number {

@@ -32,13 +32,18 @@ export class SortRows {
   readonly lines: Float64Array;
 
   /** Numbers the rows from `first` on. */
-  static of(rows: ColumnBatch, time: string, first: number): SortRows {
-    const { length, placeOf } = rows;
-    const sequences = new Float64Array(length);
-    const lines = new Float64Array(length);
+  static of(
+    rows: ColumnBatch,
+    time: string,
+    first: number,
+    lineOf = (row: number): number => rows.placeOf?.(row)?.line ?? 0,
+  ): SortRows {
+    const { length } = rows;
+    const both = new Float64Array(2 * length);
+    const [sequences, lines] = [both.subarray(0, length), both.subarray(length)];
     for (let row = 0; row < length; row++) {
       sequences[row] = first + row;
-      lines[row] = placeOf?.(row)?.line ?? 0;
+      lines[row] = lineOf(row);
     }
     const { values, valid } = rows.columns[rows.fields.findIndex(({ name }) => name === time)];
     for (let row = 0; valid && row < length; row++) if (valid[row] === 0) values[row] = NO_TIME;

@@ -3,6 +3,7 @@ import { closeSync, openSync, readSync, rmSync, writeSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { MillraceError, messageOf } from '../../../base/errors.js';
+import { ArrayPool } from '../../../columns/scratch.js';
 
 export interface Extent {
   readonly offset: number;
@@ -11,6 +12,8 @@ export interface Extent {
 
 /** Room on the disk for as long as it is open. It has no name, so no crash leaves it behind, and it is never synced. */
 export class SpillFile {
+  /** For the blocks that are read back. */
+  readonly arrays = new ArrayPool();
   private readonly folder: string;
   private readonly descriptor: number;
   private size = 0;

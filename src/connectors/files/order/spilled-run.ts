@@ -13,6 +13,7 @@ const SHARED_DICTIONARY_BYTES = 2 ** 19;
 interface Header {
   readonly fields: readonly Field[];
   readonly time: string;
+  readonly blockRows: number;
   /** The numbers of the columns whose dictionaries are at `dictionaries`. */
   readonly shared: readonly number[];
   readonly dictionaries: Extent;
@@ -31,7 +32,7 @@ export class SpilledRun {
   /** How often its rows have been merged. */
   readonly level: number;
   /** The blocks that are in memory, without the rows that have been taken. */
-  readonly loaded: SortRows[] = [];
+  private readonly loaded: { rows: SortRows; readonly buffers: ArrayBuffer[] }[] = [];
   private readonly file: SpillFile;
   private readonly blocks: Block[] = [];
   private next = 0;
@@ -49,7 +50,7 @@ export class SpilledRun {
 
   /** The key of the first row that is left. */
   get first(): SortKey | undefined {
-    return this.loaded[0]?.keyAt(0) ?? this.unloaded;
+    return this.loaded[0]?.rows.keyAt(0) ?? this.unloaded;
   }
 
   /** The rows have to come after all that it has. */
@@ -62,7 +63,7 @@ export class SpilledRun {
       shared.map((i) => fields[i]),
       shared.map((i) => ({ ...(columns[i] as TextColumn), ...NO_ROWS })),
     );
-    const header = { fields, time: sorted.time, shared, dictionaries };
+    const header = { fields, time: sorted.time, blockRows, shared, dictionaries };
     const isShared = new Set(shared);
     for (let from = 0; from < sorted.length; from += blockRows) {
       const block = sorted.slice(from, Math.min(sorted.length, from + blockRows));
@@ -87,12 +88,14 @@ export class SpilledRun {
     const { fields, shared } = header;
     const dictionaries = this.dictionariesOf(header);
     const input = this.read(block);
-    const columns = unpackColumns(input, fields, length);
+    const buffers: ArrayBuffer[] = [];
+    const allocate = length === header.blockRows ? this.file.arrays.allocator(buffers) : undefined;
+    const columns = unpackColumns(input, fields, length, allocate);
     shared.forEach((column, i) => {
       columns[column] = { ...(columns[column] as TextColumn), dictionary: dictionaries[i], lineage: lineageOf(header) };
     });
-    const origins = { fields: ORIGIN_FIELDS, length, columns: unpackColumns(input, ORIGIN_FIELDS, length) };
-    this.loaded.push(new SortRows({ fields, length, columns }, origins, header.time));
+    const origins = { fields: ORIGIN_FIELDS, length, columns: unpackColumns(input, ORIGIN_FIELDS, length, allocate) };
+    this.loaded.push({ rows: new SortRows({ fields, length, columns }, origins, header.time), buffers });
     return block;
   }
 
@@ -100,7 +103,7 @@ export class SpilledRun {
   peek(key: SortKey, limit: number): SortRows[] {
     const parts: SortRows[] = [];
     for (let i = 0, left = limit; i < this.loaded.length && left > 0; i++) {
-      const block = this.loaded[i];
+      const block = this.loaded[i].rows;
       const count = Math.min(left, block.countUpTo(key));
       if (count > 0) parts.push(count === block.length ? block : block.slice(0, count));
       left -= count;
@@ -108,11 +111,12 @@ export class SpilledRun {
     return parts;
   }
 
-  /** Forgets the rows at or before `key`, which have to be in memory. */
+  /** Forgets the rows at or before `key`, which have to be in memory. It voids what `peek` gave. */
   drop(key: SortKey): void {
-    for (const block of this.loaded.splice(0)) {
-      const count = block.countUpTo(key);
-      if (count < block.length) this.loaded.push(count === 0 ? block : block.slice(count));
+    for (const { rows, buffers } of this.loaded.splice(0)) {
+      const count = rows.countUpTo(key);
+      if (count < rows.length) this.loaded.push({ rows: count === 0 ? rows : rows.slice(count), buffers });
+      else this.file.arrays.release(buffers);
     }
   }
 

@@ -205,7 +205,13 @@ export class TimeOrder {
       this.rejectedBytes += REJECT_BYTES + reject.reason.length + (reject.raw?.length ?? 0);
     }
     if (rows.length === 0) return;
-    const left = after(SortRows.of(rows, this.time as string, segment.nextSequence), segments.cutOf(segment));
+    const { decoded, from, to, line } = part;
+    // Where each record is a row, its line is at hand without an object for its place.
+    const lineOf =
+      rows.length === to - from && rejects.length === 0 && rows.length > 1
+        ? (row: number): number => line + decoded.lines[from + row] + 1
+        : undefined;
+    const left = after(SortRows.of(rows, this.time as string, segment.nextSequence, lineOf), segments.cutOf(segment));
     segment.rowsRead += rows.length;
     segment.rowsLeft += left.length;
     const bytes = Math.max(part.inputBytes, 8 * rows.length * widthOf(rows.fields));
