@@ -1,3 +1,4 @@
+import { ByteWriter } from '../base/bytes.js';
 import { hasCode, overtaken } from '../base/errors.js';
 import { checksum } from '../base/hash.js';
 import type { Body, Storage } from '../contracts/storage.js';
@@ -11,6 +12,7 @@ export async function createObject(storage: Storage, name: string, body: Body): 
 }
 
 const rangeTexts = new WeakMap<object, string>();
+const RANGES_IN_A_PART = 128;
 
 function rangeText(range: object): string {
   const text = rangeTexts.get(range) ?? JSON.stringify(range);
@@ -18,17 +20,34 @@ function rangeText(range: object): string {
   return text;
 }
 
-/** Batch after batch of a sorted backlog lists the same ranges, of perhaps thousands of files, so their text is kept. */
-function stringify({ ranges, ...rest }: { ranges?: readonly object[]; formatVersion: number }): string {
-  const text = JSON.stringify(rest);
-  return ranges ? `${text.slice(0, -1)},"ranges":[${ranges.map(rangeText).join()}]}` : text;
+/**
+ * A document's JSON up to its closing brace. Batch after batch of a sorted backlog lists the same ranges, of perhaps
+ * thousands of files, so their text is kept, and is never joined into one long string.
+ */
+function partsOf({ ranges, ...rest }: { ranges?: readonly object[]; formatVersion: number }): string[] {
+  const parts = [JSON.stringify(rest).slice(0, -1)];
+  if (!ranges) return parts;
+  parts.push(',"ranges":[');
+  for (let at = 0; at < ranges.length; at += RANGES_IN_A_PART)
+    parts.push(
+      at > 0 ? ',' : '',
+      ranges
+        .slice(at, at + RANGES_IN_A_PART)
+        .map(rangeText)
+        .join(),
+    );
+  return [...parts, ']'];
 }
 
 /** A JSON file whose checksum covers its name too, so that it cannot stand in for another. */
 export function writeDocument(storage: Storage, name: string, content: object): Promise<void> {
   function* body(): Generator<Uint8Array> {
-    const text = stringify({ formatVersion: FORMAT_VERSION, ...content });
-    yield Buffer.from(`${text.slice(0, -1)},"checksum":"${checksum(name, text)}"}\n`);
+    const out = new ByteWriter();
+    const parts = partsOf({ formatVersion: FORMAT_VERSION, ...content });
+    out.reserve(parts.reduce((sum, part) => sum + Buffer.byteLength(part), 4096));
+    for (const part of parts) out.text(part);
+    out.text(`,"checksum":"${checksum(name, out.written(), '}')}"}\n`);
+    yield out.written();
   }
   return createObject(storage, name, body());
 }

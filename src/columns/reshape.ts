@@ -175,9 +175,11 @@ function recodeKnown(
 
 /** Whether there is about one entry a row, as for ids, so that looking for repeats would not pay. */
 function isMostlyDistinct({ values, dictionary }: TextColumn): boolean {
-  return (
-    dictionary.ends.length * 4 > values.length * 3 && dictionary.ends.length <= values.length && values.length > 1000
-  );
+  const entries = dictionary.ends.length;
+  if (entries * 4 <= values.length * 3 || entries > values.length || values.length <= 1000) return false;
+  // A dictionary that was carried over from earlier pieces can be as long by chance, while these rows use little of it.
+  const sample = Array.from({ length: 16 }, (_, i) => values[Math.floor((i * values.length) / 16)]);
+  return new Set(sample).size > sample.length / 2;
 }
 
 function shiftCodes(codes: Uint32Array, shift: number, target: Uint32Array, offset: number): void {

@@ -79,8 +79,19 @@ export class DecodePool {
     });
   }
 
+  /** Gives the threads and their memory back, until there is much to decode again. */
+  async rest(): Promise<void> {
+    this.threads = undefined;
+    this.bytes = 0;
+    await this.returnThreads();
+  }
+
   async close(): Promise<void> {
     this.threads = [];
+    await this.returnThreads();
+  }
+
+  private async returnThreads(): Promise<void> {
     if (!shared.users.delete(this) || shared.users.size > 0) return;
     const threads = shared.threads.splice(0);
     for (const thread of threads) thread.hasStopped = true;

@@ -33,7 +33,7 @@ const step = fc.oneof(
 function sortRowsOf(rows, first) {
   const writer = new RowWriter(fields);
   writer.addAll(rows);
-  return SortRows.of({ ...writer.finish(), placeOf: (i) => ({ source: 'a', line: first + i }) }, 'ts', first);
+  return SortRows.of(writer.finish(), 'ts', { first, lineOf: (i) => first + i });
 }
 
 const bufferOf = (options) =>

@@ -37,6 +37,7 @@ export interface FileOptions extends FormatOptions {
 
 // While nothing changes, looking for files takes at most this share of the time.
 const IDLE_SHARE = 1 / 100;
+const MANY_ROWS = 2 ** 20;
 
 export class FilesReader implements SourceReader {
   readonly guesses = true;
@@ -118,7 +119,7 @@ export class FilesReader implements SourceReader {
       const batch = await this.order.next();
       this.finished = this.mode === 'final' && !this.input.leftSome && (batch?.last ?? true);
       if (!batch) return undefined;
-      if (batch.waitingRows && this.batcher.isExhausted) this.cutter.rest();
+      if ((batch.waitingRows ?? 0) > MANY_ROWS && this.batcher.isExhausted) await this.stopDecoding();
       const backlog = { amount: batch.last ? 0 : Math.max(0, this.unreadBytes), unit: 'bytes' } as const;
       if (batch.rows.length + batch.rejects.length > 0) return { ...batch, backlog, moved: this.takeChanges() };
     }
@@ -145,6 +146,12 @@ export class FilesReader implements SourceReader {
     const millis = Math.min(idleMillis, this.idleMillis) - 5;
     this.restUntil = millis > 0 ? now + Math.min(10_000, millis / IDLE_SHARE) : 0;
     this.idleMillis = idleMillis;
+  }
+
+  /** All of a backlog is read, and merging it will take long and need the memory. */
+  private async stopDecoding(): Promise<void> {
+    this.cutter.rest();
+    await this.cutter.pool.rest();
   }
 
   private takeChanges(): Positions {

@@ -7,7 +7,7 @@ import { newlineOf } from '../../formats/records.js';
 import type { BufferPool } from './buffer-pool.js';
 
 const BUNDLE_BYTES = 2 ** 21;
-const SMALL_BYTES = BUNDLE_BYTES / 4;
+const SMALL_BYTES = BUNDLE_BYTES / 8;
 const LONGEST_PAUSE = 1024;
 
 interface Member {

@@ -18,9 +18,10 @@ export const HEAD_BYTES = 256 * 2 ** 10;
 
 /** Whether a start of text shows how it is written: it is JSON, has a header and some rows, or is past all use. */
 export function showsLayout(head: Buffer): boolean {
-  const text = head.toString('latin1');
   // Anchored, and with no two ways to match, since a head may be megabytes of one character.
-  return head.length >= MAX_RECORD_BYTES || /^[^\w[{]*[[{]|^[^\r\n]*(?:[\r\n]+[^\r\n]+(?=[\r\n]|$)){3}/.test(text);
+  const shows = (length: number): boolean =>
+    /^[^\w[{]*[[{]|^[^\r\n]*(?:[\r\n]+[^\r\n]+(?=[\r\n]|$)){3}/.test(head.toString('latin1', 0, length));
+  return head.length >= MAX_RECORD_BYTES || shows(1024) || shows(head.length);
 }
 
 export function checkFormatOptions({

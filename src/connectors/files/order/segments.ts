@@ -46,6 +46,7 @@ function shorten({ split, from, to: { path, offset, line, head, mark, stamp, row
 
 export class Segment {
   readonly range: SegmentRange;
+  readonly id: number;
   /** The file's name, for messages. */
   source: string;
   /** Whether the checkpoint lists it. */
@@ -59,11 +60,8 @@ export class Segment {
 
   constructor(range: SegmentRange) {
     this.range = range;
+    this.id = range.from.segment.id;
     this.source = range.to.path;
-  }
-
-  get id(): number {
-    return this.range.from.segment.id;
   }
 
   /** Enough to find it again. A plan may list thousands, and only the first that lists it moves a position. */
@@ -151,16 +149,17 @@ export class Segments {
     const opened = before.opened + this.opened.length;
     const later = before.cuts.filter(([, key]) => !last || compareKeys(key, last) > 0);
     const after: SortProgress = { opened, cuts: last ? [...later, [opened, last]] : later };
-    const used = new Map(this.opened.map((segment) => [segment.id, segment]));
-    for (const [id, count] of countBySegment(rows?.sequences ?? [], opened)) {
-      const segment = this.byId.get(id) as Segment;
-      segment.rowsLeft -= count;
-      used.set(id, segment);
+    const counts = countBySegment(rows?.sequences ?? new Float64Array(0), opened);
+    const used: Segment[] = [];
+    for (let id = 0; id < opened; id++) {
+      const segment = counts[id] > 0 || id >= before.opened ? this.byId.get(id) : undefined;
+      if (!segment) continue;
+      segment.rowsLeft -= counts[id];
+      used.push(segment);
     }
-    const ranges = [...used.values()]
-      .sort((a, b) => a.id - b.id)
-      .map((each) => (this.isNew(each) ? each.range : each.shortRange));
-    for (const segment of (endsBacklog ? this.byId : used).values()) this.store(segment);
+    const ranges = used.map((each) => (this.isNew(each) ? each.range : each.shortRange));
+    for (const segment of endsBacklog ? this.byId.values() : used) this.store(segment);
+    let sources: Map<number, string> | undefined;
     this.opened = [];
     this.progress = this.isEmpty ? NO_PROGRESS : after;
     return {
@@ -168,7 +167,8 @@ export class Segments {
       ranges,
       placeOf: (row) => {
         const { sequences, lines } = rows as SortRows;
-        return { source: (used.get(Math.floor(sequences[row] / SEGMENT_ROWS)) as Segment).source, line: lines[row] };
+        sources ??= new Map(used.map(({ id, source }) => [id, source]));
+        return { source: sources.get(segmentOf(sequences[row])) as string, line: lines[row] };
       },
     };
   }
@@ -187,7 +187,7 @@ export class Segments {
 
   private store(segment: Segment): void {
     if (segment.rowsLeft === 0) return this.remove(segment);
-    if (!segment.isStored) this.changes.set(PREFIX + segment.id, segment.range);
+    if (!segment.isStored) this.changes.set(PREFIX + segment.id, segment.shortRange);
     segment.isStored = true;
   }
 }
@@ -198,12 +198,12 @@ interface SortedBatch {
   placeOf(row: number): Place;
 }
 
-function countBySegment(sequences: ArrayLike<number>, segments: number): [id: number, count: number][] {
+function segmentOf(sequence: number): number {
+  return (sequence * (1 / SEGMENT_ROWS)) | 0;
+}
+
+function countBySegment(sequences: Float64Array, segments: number): Uint32Array {
   const counts = new Uint32Array(segments);
-  const ids: number[] = [];
-  for (let row = 0; row < sequences.length; row++) {
-    const id = Math.floor(sequences[row] / SEGMENT_ROWS);
-    if (counts[id]++ === 0) ids.push(id);
-  }
-  return ids.map((id) => [id, counts[id]]);
+  for (let row = 0; row < sequences.length; row++) counts[segmentOf(sequences[row])]++;
+  return counts;
 }

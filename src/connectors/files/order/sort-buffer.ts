@@ -28,6 +28,9 @@ export class SortBuffer {
   private sorted: SortRows | undefined;
   private added: SortRows[] = [];
   private addedBytes = 0;
+  /** For the origins of `added`. It is used again, since new memory costs more in page faults than filling it does. */
+  private origins = new Float64Array(0);
+  private originsUsed = 0;
   private file: SpillFile | undefined;
   private runs: SpilledRun[] = [];
   /** The largest average size of a row, among all the rows that were sorted together. */
@@ -64,6 +67,17 @@ export class SortBuffer {
     return firsts.reduce((least, key) => Math.min(least, key?.[0] ?? least), Number.POSITIVE_INFINITY);
   }
 
+  /** For rows that are about to be added. */
+  roomForOrigins(rows: number): Float64Array {
+    if (this.added.length === 0) this.originsUsed = 0;
+    if (this.originsUsed + 2 * rows > this.origins.length) {
+      this.origins = new Float64Array(Math.max(2 * rows, 2 * this.origins.length));
+      this.originsUsed = 0;
+    }
+    this.originsUsed += 2 * rows;
+    return this.origins.subarray(this.originsUsed - 2 * rows, this.originsUsed);
+  }
+
   add(rows: SortRows, bytes: number): void {
     if (rows.length === 0) return;
     this.isInSequence &&= rows.sequences[0] > this.lastSequence;
@@ -94,7 +108,10 @@ export class SortBuffer {
 
   /** Removes the first rows: at most `limit`, and none after `last`. Undefined if there is none. */
   take(last: SortKey, limit: number): SortRows | undefined {
-    if (this.hasSpilled) this.spill();
+    if (this.hasSpilled) {
+      this.spill();
+      this.origins = new Float64Array(0);
+    }
     const rows = this.hasSpilled ? this.takeFrom(this.runs, last, limit) : this.takeFromMemory(last, limit);
     this.length -= rows?.length ?? 0;
     if (this.length === 0) this.clear();
@@ -107,6 +124,7 @@ export class SortBuffer {
     this.runs = [];
     this.sorted = undefined;
     this.added = [];
+    this.origins = new Float64Array(0);
     this.addedBytes = 0;
     this.length = 0;
     this.rowBytes = 1;

@@ -21,6 +21,12 @@ export const ORIGIN_FIELDS: readonly Field[] = ['sequence', 'line'].map((name) =
   nullable: false,
 }));
 
+interface Origin {
+  /** The sequence number of the first row. */
+  readonly first: number;
+  lineOf(row: number): number;
+}
+
 /** Rows with what it takes to sort them, and to say afterwards where each came from. */
 export class SortRows {
   readonly rows: ColumnBatch;
@@ -31,16 +37,15 @@ export class SortRows {
   readonly sequences: Float64Array;
   readonly lines: Float64Array;
 
-  /** Numbers the rows from `first` on. */
+  /** `room` is for two numbers a row. */
   static of(
     rows: ColumnBatch,
     time: string,
-    first: number,
-    lineOf = (row: number): number => rows.placeOf?.(row)?.line ?? 0,
+    { first, lineOf }: Origin,
+    room: Float64Array = new Float64Array(2 * rows.length),
   ): SortRows {
     const { length } = rows;
-    const both = new Float64Array(2 * length);
-    const [sequences, lines] = [both.subarray(0, length), both.subarray(length)];
+    const [sequences, lines] = [room.subarray(0, length), room.subarray(length, 2 * length)];
     for (let row = 0; row < length; row++) {
       sequences[row] = first + row;
       lines[row] = lineOf(row);

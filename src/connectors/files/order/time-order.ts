@@ -82,7 +82,7 @@ export class TimeOrder {
   async next(): Promise<FileBatch | undefined> {
     const { batcher, buffer, segments } = this;
     for (;;) {
-      const limit = Math.min(batcher.batchRows, buffer.batchRows);
+      const limit = Math.min(batcher.batchRows, buffer.batchRows, buffer.hasSpilled ? this.mergeRows : ALL);
       if (this.isReady(limit)) return this.release([this.safeTime, ALL], limit);
       // A sort can take long, and has nothing to commit until it ends.
       if (this.safeTime === ALL || (this.context.stopping?.aborted && !segments.isEmpty)) return undefined;
@@ -131,6 +131,11 @@ export class TimeOrder {
 
   close(): void {
     this.buffer.clear();
+  }
+
+  /** A merge holds each row three times: in its block, beside the other runs' rows, and in order. */
+  private get mergeRows(): number {
+    return Math.ceil(SPILL_SHARE * FULL_BATCH_ROWS * this.batcher.limits.rowShare);
   }
 
   private get runRows(): number {
@@ -208,10 +213,12 @@ export class TimeOrder {
     const { decoded, from, to, line } = part;
     // Where each record is a row, its line is at hand without an object for its place.
     const lineOf =
-      rows.length === to - from && rejects.length === 0 && rows.length > 1
+      rows.length === to - from && rejects.length === 0
         ? (row: number): number => line + decoded.lines[from + row] + 1
-        : undefined;
-    const left = after(SortRows.of(rows, this.time as string, segment.nextSequence, lineOf), segments.cutOf(segment));
+        : (row: number): number => rows.placeOf?.(row)?.line ?? 0;
+    const origin = { first: segment.nextSequence, lineOf };
+    const all = SortRows.of(rows, this.time as string, origin, this.buffer.roomForOrigins(rows.length));
+    const left = after(all, segments.cutOf(segment));
     segment.rowsRead += rows.length;
     segment.rowsLeft += left.length;
     const bytes = Math.max(part.inputBytes, 8 * rows.length * widthOf(rows.fields));
