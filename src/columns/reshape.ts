@@ -48,13 +48,13 @@ function mapArrays(column: Column, map: <T extends Column['values']>(values: T) 
 
 /** The given rows, in the given order. */
 export function takeRows(batch: ColumnBatch, rows: Uint32Array, allocate = allocateFresh): ColumnBatch {
-  const { placeOf } = batch;
+  const { fields, placeOf } = batch;
   const takeSparse = hasSparse(batch) && sparseTaker(batch.length, rows);
   return {
     fields: batch.fields,
     length: rows.length,
     columns: batch.columns.map((column, i) =>
-      takeSparse && batch.fields[i].sparse
+      takeSparse && fields[i].sparse
         ? takeSparse(column)
         : withoutIdleMask(mapArrays(column, (values) => gather(values, rows, allocate))),
     ),
@@ -117,12 +117,13 @@ export function sliceColumn(column: Column, start: number, end: number): Column 
 }
 
 export function sliceRows(batch: ColumnBatch, start: number, end: number): ColumnBatch {
-  const { placeOf } = batch;
+  // No closure here may name `batch`: the result's `placeOf` would then keep all its columns alive.
+  const { fields, placeOf } = batch;
   return {
     fields: batch.fields,
     length: end - start,
     columns: batch.columns.map((column, i) =>
-      batch.fields[i].sparse ? sliceSparse(column, start, end) : sliceColumn(column, start, end),
+      fields[i].sparse ? sliceSparse(column, start, end) : sliceColumn(column, start, end),
     ),
     placeOf: placeOf && ((row) => placeOf(start + row)),
   };

@@ -125,11 +125,11 @@ export class ReadAhead<C extends Chunk> {
     return (await this.at(0).catch(() => PAUSE)) === undefined;
   }
 
-  /** More than a batch is of no use, and one decoding thread gets through half of that while a batch runs. */
+  /** More than a batch is of no use, and one decoding thread gets through three quarters of that while a batch runs. */
   expect(batchBytes: number): void {
     this.windowBytes = Math.max(
       LEAST_WINDOW_BYTES,
-      Math.min(WINDOW_BYTES, batchBytes / (availableParallelism() > 2 ? 1 : 2)),
+      Math.min(WINDOW_BYTES, batchBytes * (availableParallelism() > 2 ? 1 : 3 / 4)),
     );
   }
 
