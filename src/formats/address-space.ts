@@ -1,9 +1,12 @@
 import { MillraceError } from '../base/errors.js';
 
+/** A limit of the process, which says nothing about the input that was being read. */
+export class NoAddressSpace extends MillraceError {}
+
 /** V8 reserves 10 GB of addresses for each instance of WebAssembly, unless Node was started without its trap handler. */
 export function explainNoAddresses(error: unknown): unknown {
   if (!(error instanceof RangeError)) return error;
-  return new MillraceError(
+  return new NoAddressSpace(
     'LIMIT_EXCEEDED',
     'The decoder cannot reserve its 10 GB of address space, which is likely limited by ulimit -v. It uses little of that as memory.\n' +
       'Run with NODE_OPTIONS=--disable-wasm-trap-handler (Node 20.15 or later), which needs no such reserve, or raise the limit.',

@@ -227,7 +227,7 @@ const breaks = [
   [
     'planned input that has gone is skipped in silence',
     'connectors/files/files-reader.ts',
-    'throw inputGone(from, to);',
+    'throw inputGone(range);',
     ';',
     NOT_REFUSED,
   ],

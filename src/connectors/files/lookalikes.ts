@@ -41,12 +41,13 @@ class Alike {
     if (line > 1) this.longestWithRows = Math.max(this.longestWithRows, size);
   }
 
-  /** Those of which the file has the last bytes that were read. */
+  /** Those of which the file has the last bytes that were read. `present` has only those that it goes on from. */
   async borneBy(file: InputFile): Promise<Borne> {
     const found: Borne[] = [];
     for (const { start, end, bySum } of this.marks.values()) {
       const borne = file.isUnpacked && end > file.size ? undefined : bySum.get(checksum(await file.peek(start, end)));
-      if (borne) found.push(borne);
+      const hasMore = borne && borne.present.length > 0 && (await file.peek(end, end + 1)).length > 0;
+      if (borne) found.push(hasMore ? borne : { free: borne.free, present: [] });
     }
     return { free: found.flatMap(({ free }) => free), present: found.flatMap(({ present }) => present) };
   }

@@ -10,6 +10,7 @@
 import { basename } from 'node:path';
 import { hasCode, type MillraceError } from '../../base/errors.js';
 import type { PollMode, SourceContext } from '../../contracts/source.js';
+import { NoAddressSpace } from '../../formats/address-space.js';
 import { UnknownFormat } from '../../formats/sniff.js';
 import { CutShort } from '../reading/gunzip.js';
 import { Deferrals } from './deferrals.js';
@@ -101,6 +102,7 @@ export class NewInput {
   private maySetAside(error: unknown): error is MillraceError {
     const { strict, memory, follows } = this.context;
     if (!hasCode(error, 'UNREADABLE_INPUT') && !hasCode(error, 'LIMIT_EXCEEDED')) return false;
+    if (error instanceof NoAddressSpace) return false;
     if (error instanceof UnknownFormat) return !strict;
     if (this.mode === 'final') return false;
     return error instanceof CutShort || (!strict && (memory !== undefined || (follows && this.hasRead)));

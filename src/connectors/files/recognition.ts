@@ -22,7 +22,7 @@ export interface Unread {
   readonly replaces?: string;
   /** Whether it starts as a known file does and is no longer, and so may be a copy that is still under way. */
   readonly suspect?: boolean;
-  /** The path of a file that is still there, and of which it has all that was read. */
+  /** The path of a file that is still there, and of which it has all that was read, and more. */
   readonly repeats?: string;
 }
 

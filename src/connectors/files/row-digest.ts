@@ -10,15 +10,19 @@ import type { InputFile } from './input-file.js';
 import { PRINT_BYTES } from './position.js';
 
 const crcs = lazyModule<typeof import('@node-rs/crc32')>('@node-rs/crc32');
+const zlib = lazyModule<{ crc32?: (bytes: Uint8Array, before: number) => number }>('node:zlib');
 
 /** So many of the first lines have a print, as far as they are in the first PRINTED_BYTES of the rows. */
 export const PRINTED_LINES = 48;
 export const PRINTED_BYTES = 2 ** 16;
 export const PRINT_DIGITS = 4;
 const BLOCK_BYTES = 2 ** 20;
+const SMALL_BYTES = 2 ** 15;
 
 export function crcOf(bytes: Uint8Array, before = 0): number {
-  return bytes.length > 0 ? crcs().crc32(bytes, before) : before;
+  // The addon is twice as fast as zlib, and takes time and address space to load. Node has zlib's since 20.15.
+  const crc32 = (bytes.length < SMALL_BYTES && zlib().crc32) || crcs().crc32;
+  return bytes.length > 0 ? crc32(bytes, before) : before;
 }
 
 /** The CRC of a stretch of a file. Undefined if the file ends before it does. */
