@@ -3,6 +3,8 @@ import type { BatchBudget } from '../contracts/source.js';
 
 // The memory to allow for each row or open window of a batch, which leaves room for all else.
 const BYTES_PER_ENTRY = 1024;
+// Node, the decoders and the input that is read ahead take this much, however small a batch is.
+const RESERVED_BYTES = 2 ** 28;
 // Input can turn from dense to sparse, so a batch is at most this many times as large as the one before.
 const MOST_GROWTH = 4;
 
@@ -24,7 +26,8 @@ export class BatchSizer implements BatchBudget {
 
   get rows(): number {
     const { fanOut = 1 } = this;
-    const bytes = fanOut > 1 ? Math.min(this.memoryBytes, this.heapBytes()) : this.memoryBytes;
+    const free = Math.max(this.memoryBytes / 4, this.memoryBytes - RESERVED_BYTES);
+    const bytes = fanOut > 1 ? Math.min(free, this.heapBytes()) : free;
     return Math.min(this.batchRows, Math.ceil(bytes / BYTES_PER_ENTRY / fanOut));
   }
 
