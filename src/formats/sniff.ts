@@ -153,7 +153,8 @@ function jsonFraming(head: Buffer, hints: Hints): JsonDialect['framing'] | undef
   if (!/^\s*\{\s*(?:["}]|$)/.test(text)) {
     if (objectLines * 2 >= lines.length && objectLines > 0)
       return /^\s*\[/.test(text) && /\},\s*\n/.test(text) ? 'values' : 'lines';
-    if (hints.format === undefined && !/^\s*\{/.test(text) && !kernel().isJson(text)) return undefined;
+    const isValue = hints.columns === undefined && kernel().isJson(text);
+    if (hints.format === undefined && !/^\s*\{/.test(text) && !isValue) return undefined;
     return /^\s*(?:\[|\{\s*\n)/.test(text) ? 'values' : 'lines';
   }
   if (hints.format === 'jsonl') return 'lines';

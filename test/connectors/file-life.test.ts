@@ -200,6 +200,42 @@ describe('a longer export', () => {
     expect(await run(at)).toEqual(quietly(range(1000, 1100)));
   });
 
+  const wrapped = (count) => JSON.stringify({ count, errors: [], data: objects(count) });
+
+  test('may be empty in between, or at first', async () => {
+    const at = scratch({ 'in/0': lines(-1), 'in/a': wrapped(0).replace('0', '5') });
+    expect(await run(at)).toEqual(quietly([-1]));
+    for (const [count, numbers] of [
+      [5, range(0, 5)],
+      [0, []],
+      [10, range(5, 10)],
+    ]) {
+      save(at('in/a'), wrapped(count));
+      expect(await run(at)).toEqual(quietly(numbers));
+    }
+    expect(readLines(at('rejected'))).toEqual([]);
+  });
+
+  test.each([
+    ['in/a.1', wrapped],
+    ['in/a.1.gz', (count) => gzipSync(wrapped(count))],
+  ])('is known though it was rotated to %s before a run saw it', async (name, write) => {
+    const at = scratch({ 'in/a': wrapped(9) });
+    const refusing = foreachBatch((rows) => (rows[0].n > 0 ? Promise.reject(new Error('away')) : undefined));
+    await expect(finish(jobOf(at, { batchRows: 5 }, refusing))).rejects.toThrow('away');
+    save(at(name), write(12));
+    save(at('in/a'), lines(100));
+    expect((await run(at)).numbers.sort((a, b) => a - b)).toEqual([...range(5, 12), 100]);
+    expect(await run(at)).toEqual(quietly([]));
+  });
+
+  test('under another header has other rows', async () => {
+    const at = scratch({ 'in/a': 'n,m\n1,2\n' });
+    await run(at);
+    save(at('in/a'), 'm,n\n1,2\n');
+    expect(await run(at)).toEqual(warned([2], 'from its start'));
+  });
+
   test('that stays shorter is a new file after an hour', async () => {
     const at = scratch({ 'in/a': csv([1, 2]) });
     await run(at);
@@ -304,6 +340,27 @@ describe('gzip', () => {
       append(at('in/other'), lines(-1 - i));
       expect(await run(at)).toEqual(quietly([-1 - i]));
     }
+  });
+
+  test.each([
+    ['is removed', (at) => rmSync(at('in/a.csv'))],
+    ['is rotated', (at) => renameSync(at('in/a.csv'), at('in/a.csv.1'))],
+  ])('stays no input after its plain file has grown and %s', async (_, leave) => {
+    const at = scratch({ 'in/a.csv': csv([1, 2]), 'in/a.csv.gz': gzipSync(csv([1, 2])) });
+    await run(at);
+    save(at('in/a.csv'), csv([1, 2, 3]));
+    expect(await run(at)).toEqual(quietly([3]));
+    leave(at);
+    for (const n of [8, 9]) {
+      append(at('in/other'), lines(n));
+      expect(await run(at)).toEqual(quietly([n]));
+    }
+  });
+
+  test('beside a plain file with its start and its length is compared whole', async () => {
+    const [plain, packed] = [range(1000, 3000), range(1000, 3000).with(1000, 9999)];
+    const at = scratch({ 'in/a.csv': csv(plain), 'in/a.csv.gz': gzipSync(csv(packed)) });
+    expect((await run(at)).numbers).toEqual([...plain, ...packed]);
   });
 
   test('beside a plain file with other rows is another file', async () => {

@@ -1,7 +1,8 @@
+import { resolve } from 'node:path';
 import type { ReadContext } from './file-chunks.js';
 import type { FileTree } from './file-tree.js';
 import { InputFile } from './input-file.js';
-import { fileAt, siblingsOf } from './listing.js';
+import { addsToName, fileAt, siblingsOf } from './listing.js';
 import { continues, type FilePosition, type Spot } from './position.js';
 import { findRows, isUnedited, moveSpot } from './replacement.js';
 
@@ -30,7 +31,11 @@ export class Finder {
     const own = (this.tree.inputs.get(position.path) ?? fileAt(position.path))?.path;
     for (const path of this.candidates(position, own)) {
       const file = path === undefined ? undefined : InputFile.open(path);
-      const place = file && (await this.placeIn(file, position, path === own).catch(() => undefined));
+      const place =
+        file &&
+        (await this.placeIn(file, position, path === own || addsToName(position.path, resolve(path as string))).catch(
+          () => undefined,
+        ));
       if (file && place) return { file, end: position.offset, place };
       await file?.close();
     }

@@ -79,10 +79,10 @@ export class InputFile {
     return this.size < this.listed.size || this.lastNuls > 0;
   }
 
-  /** What a whole gzip file gives as the length of its last member, modulo 2^32. */
-  get statedLength(): number | undefined {
-    const last = this.kind === 'gzip' && this.readNow(Math.max(0, this.size - 4), this.size);
-    return last && last.length === 4 ? last.readUInt32LE() : undefined;
+  /** What a whole gzip file gives as the CRC and the length, modulo 2^32, of its last member. */
+  get trailer(): { crc: number; length: number } | undefined {
+    const last = this.kind === 'gzip' && this.readNow(Math.max(0, this.size - 8), this.size);
+    return last && last.length === 8 ? { crc: last.readUInt32LE(0), length: last.readUInt32LE(4) } : undefined;
   }
 
   stream(start: number, end = Number.POSITIVE_INFINITY): ByteStream {

@@ -108,6 +108,12 @@ export function addsToName(from: string, to: string): boolean {
   return to.startsWith(stem) && /^[._-]/.test(to.slice(stem.length));
 }
 
+/** The paths that a file may have had before it was rotated or packed: app.log.1 and app.log for app.log.1.gz. */
+export function earlierPathsOf(path: string): string[] {
+  const shorter = (name: string): string => name.slice(0, name.length - extname(name).length);
+  return [...new Set([path, shorter(path), shorter(shorter(path))])];
+}
+
 /** The names beside `paths` that a rotation may have given them. Each folder is listed once. */
 export function siblingsOf(paths: readonly string[]): string[] {
   const stemsIn = new Map<string, Set<string>>();

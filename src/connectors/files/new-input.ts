@@ -7,7 +7,7 @@
 //
 // Reading stops at the end of what is written and whole. `WriterSigns` alone decides how long anything waits.
 
-import { basename } from 'node:path';
+import { basename, resolve } from 'node:path';
 import { hasCode, type MillraceError } from '../../base/errors.js';
 import type { PollMode, SourceContext } from '../../contracts/source.js';
 import { NoAddressSpace } from '../../formats/address-space.js';
@@ -22,7 +22,7 @@ import { isSameFile } from './listing.js';
 import { continues, type FilePosition, type Spot, START } from './position.js';
 import { chunksOf } from './range-reader.js';
 import type { Unread } from './recognition.js';
-import { findRows, isUnedited, signOfRewrite } from './replacement.js';
+import { findRows, isStartOfRows, isUnedited, signOfRewrite } from './replacement.js';
 import type { TrackedPositions } from './tracked-positions.js';
 import { WriterSigns } from './writer-signs.js';
 
@@ -44,7 +44,7 @@ export class NewInput {
   private readonly readContext: ReadContext;
   private readonly signs: WriterSigns;
   private mode: PollMode = 'now';
-  /** The splits that the last poll has given to new files. */
+  /** The splits that the last poll has given to files that had none. */
   private splits = new Set<string>();
   private copies = 0;
   /** Whether any file has given rows, in this run or an earlier one. */
@@ -119,6 +119,9 @@ export class NewInput {
       hasRows ||= chunk.size > 0;
       yield chunk;
     }
+    // With no new row group, no part would note the file's new stamp.
+    if (known && file.kind === 'parquet' && !hasRows)
+      this.positions.set(split, { ...known, path: resolve(file.listed.path), stamp: file.listed.stamp });
     if (known && !file.isUnpacked)
       this.deferrals.pace(file.listed, this.context.scheduler.now() + file.size / PACKED_BYTES_A_MILLI);
     if (file.cutShort) throw file.cutShort;
@@ -141,10 +144,14 @@ export class NewInput {
     }
     if (split !== undefined && known)
       return (await isUnedited(file, known, this.readContext)) ? { split, known } : this.replace(file, split, unread);
-    if (replaces === undefined) return this.startNew(file, unread);
+    if (replaces === undefined || this.splits.has(replaces))
+      return (
+        (await this.goOnUnderNewName(file, unread)) ??
+        ((await this.isStaleTwin(file, unread)) ? undefined : this.startNew(file, unread))
+      );
     const old = this.positions.get(replaces) as FilePosition;
     const found = await findRows(file, old, this.readContext);
-    if (found) return { split: replaces, known: { ...found, stamp: old.stamp } };
+    if (found) return this.goOn(replaces, { ...found, stamp: old.stamp });
     const sign = await signOfRewrite(file, old, this.readContext, this.signs);
     if (!sign) return this.replace(file, replaces, unread);
     if (sign === 'empty') this.deferrals.add(file.listed, this.signs.isQuiet(file) ? NEVER : 0);
@@ -153,6 +160,25 @@ export class NewInput {
       this.deferrals.add(file.listed, sign.until, notice);
     }
     return undefined;
+  }
+
+  private goOn(split: string, known: FilePosition): Start {
+    this.splits.add(split);
+    return { split, known };
+  }
+
+  private async goOnUnderNewName(file: InputFile, { follows = '' }: Unread): Promise<Start | undefined> {
+    const old = this.splits.has(follows) ? undefined : this.positions.get(follows);
+    const found = old && (await findRows(file, old, this.readContext));
+    return found && found.offset > 0 ? this.goOn(follows, { ...found, renamedAt: file.listed.stamp }) : undefined;
+  }
+
+  /** What `gzip -k` left stays no input after its plain file has grown, and then gone or been exported again. */
+  private async isStaleTwin(file: InputFile, { plainTwin = '' }: Unread): Promise<boolean> {
+    const plain = this.positions.get(plainTwin);
+    if (!plain || file.kind !== 'gzip' || !(await isStartOfRows(file, plain, this.readContext))) return false;
+    this.deferrals.add(file.listed, NEVER);
+    return true;
   }
 
   private async replace(file: InputFile, split: string, unread: Unread): Promise<Start | undefined> {
@@ -190,6 +216,8 @@ export class NewInput {
   /** A last line that has grown is read again if it was rejected, or if another file with the whole line took its place. */
   private async resume(file: InputFile, known: FilePosition): Promise<Spot> {
     const { retry, lastLine } = known;
+    // An array that was empty may not be the one that has the rows now.
+    if (known.rowsAt !== undefined && known.offset === known.rows?.start[0]) return START;
     const again = retry ?? (isSameFile(file.listed, known.stamp) ? undefined : lastLine);
     if (!again) return known;
     const hasGrown = retry

@@ -56,7 +56,7 @@ export type RowDigest = {
   readonly end?: Spot;
   /** A CRC-32 of the text from start to end. In Parquet, a sum over the values of the columns that were read. */
   readonly sum: number;
-  /** In Parquet, a checksum of the names of those columns. */
+  /** A checksum of the names of those columns, or of the header of CSV. */
   readonly columns?: string;
   /** In text, four hex digits for each of the first lines. */
   readonly prints?: string;

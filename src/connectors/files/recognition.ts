@@ -1,7 +1,7 @@
-import { resolve } from 'node:path';
+import { basename, dirname, resolve } from 'node:path';
 import type { Warn } from '../../contracts/context.js';
 import type { FileTree } from './file-tree.js';
-import { fileAt, type Listed, siblingsOf, sortByName } from './listing.js';
+import { earlierPathsOf, fileAt, type Listed, siblingsOf, sortByName } from './listing.js';
 import type { Look } from './lookout.js';
 import { keptName, type Match, Pairing } from './pairing.js';
 import type { FilePosition } from './position.js';
@@ -20,6 +20,10 @@ export interface Unread {
   readonly split?: string;
   /** The split of the known file whose name it took. */
   readonly replaces?: string;
+  /** The split of a file that has left this name or a shorter one. It may be a longer export of that. */
+  readonly follows?: string;
+  /** For `a.gz`: the split of a file that is or was `a`. */
+  readonly plainTwin?: string;
   /** Whether it starts as a known file does and is no longer, and so may be a copy that is still under way. */
   readonly suspect?: boolean;
   /** The path of a file that is still there, and of which it has all that was read, and more. */
@@ -73,13 +77,24 @@ export class Recogniser {
     const inPlace = files.flatMap((file): Unread[] => {
       const match = pairing.matches.get(file);
       if (match) return keptName(match) ? unread(match) : [];
-      const [replaces] = positions.byPath.get(resolve(file.path));
+      const path = resolve(file.path);
+      const [replaces] = positions.byPath.get(path);
+      const left = earlierPathsOf(path).map((each) => positions.lastAt(each));
+      const follows = left.find((split) => split !== undefined && pairing.free.has(split));
       const { suspect, repeats } = pairing.likeness.get(file) ?? {};
-      return [{ file, replaces, suspect, repeats }];
+      return [{ file, replaces, follows, plainTwin: this.plainTwinOf(path), suspect, repeats }];
     });
     const strays = matches.filter((match) => keptName(match) && !tree.inputs.has(match.position.path));
     // What is left of a renamed file is older than what now has its name.
     return [...[...strays, ...matches.filter((match) => !keptName(match))].flatMap(unread), ...inPlace];
+  }
+
+  /** A split is named after the first file that had the name, and keeps that name through a rotation. */
+  private plainTwinOf(path: string): string | undefined {
+    if (!path.endsWith('.gz')) return undefined;
+    const name = basename(twinOf(path));
+    const isNeighbour = dirname(this.positions.get(name)?.path ?? '') === dirname(path);
+    return this.positions.lastAt(twinOf(path)) ?? (isNeighbour ? name : undefined);
   }
 
   private isReadWhole(key: string): boolean {

@@ -9,7 +9,16 @@ import { isJsonObject } from './last-line.js';
 import { isSameFile, partsOfStamp } from './listing.js';
 import { digestOf, identityOf } from './parquet-chunks.js';
 import { type FilePosition, headOf, markAt, PRINT_BYTES, type RowDigest, type Spot, START } from './position.js';
-import { crcIn, PRINT_DIGITS, PRINTED_BYTES, PRINTED_LINES, printsOf, scanText, stopOf } from './row-digest.js';
+import {
+  columnsOf,
+  crcIn,
+  PRINT_DIGITS,
+  PRINTED_BYTES,
+  PRINTED_LINES,
+  printsOf,
+  scanText,
+  stopOf,
+} from './row-digest.js';
 import { spotOf } from './row-tracker.js';
 import type { Sign, WriterSigns } from './writer-signs.js';
 
@@ -49,6 +58,8 @@ export async function findRows(
   const { head, layout } = await layoutOf(file, START, context.hintsFor(file.listed.path));
   const moved = (spot: Spot): Spot => moveSpot(spot, rows.start, [layout.start, layout.line]);
   const end = moved(rows.end ?? known);
+  if (end.offset === layout.start) return { path, ...START, ...headOf(new Uint8Array(0)), mark: await markAt(file, 0) };
+  if (rows.columns !== columnsOf(layout.dialect)) return undefined;
   if ((await crcIn(file, layout.start, end.offset)) !== rows.sum) return undefined;
   return {
     path,
@@ -58,6 +69,25 @@ export async function findRows(
     rows: { ...rows, start: [layout.start, layout.line], end: undefined },
     lastLine: known.lastLine && moved(known.lastLine),
   };
+}
+
+/** Whether a file has nothing but the first of the rows that were read, as far as their prints tell. */
+export async function isStartOfRows(file: InputFile, known: FilePosition, context: ReadContext): Promise<boolean> {
+  const { rows } = known;
+  const { layout } = await layoutOf(file, START, context.hintsFor(file.listed.path));
+  const stop = stopOf(layout.dialect);
+  const text = await file.bytes(layout.start, layout.start + PRINTED_BYTES);
+  if (!rows?.prints?.startsWith(printsOf(text, stop, stop !== CLOSE_OBJECT && text.length < PRINTED_BYTES)))
+    return false;
+  const end = layout.start + (rows.end ?? known).offset - rows.start[0];
+  const rest = await file.bytes(end - 1, end + PRINT_BYTES);
+  return rest.length === 0 || (hasNoRow(rest.subarray(1), stop) && (await crcIn(file, layout.start, end)) === rows.sum);
+}
+
+/** `text` is what follows a row or a header. */
+function hasNoRow(text: Buffer, stop: number): boolean {
+  const first = text.find((byte) => byte > SPACE);
+  return first === undefined || (stop === CLOSE_OBJECT && first === CLOSE_ARRAY);
 }
 
 /** Where a spot is once the start of the rows has moved. */
@@ -80,7 +110,7 @@ export async function signOfRewrite(
   const text = await file.bytes(layout.start, layout.start + PRINTED_BYTES);
   const stop = stopOf(layout.dialect);
   const isAll = text.length < PRINTED_BYTES;
-  if (isAll && text.every((byte) => byte <= SPACE)) return 'empty';
+  if (hasNoRow(text, stop)) return 'empty';
   const { rows } = known;
   const end = rows?.end ?? known;
   const endNow = rows ? layout.start + end.offset - rows.start[0] : known.offset;

@@ -57,6 +57,11 @@ export async function scanText(
   }
 }
 
+/** The same bytes under another header are other rows. */
+export function columnsOf(dialect: Dialect): string | undefined {
+  return dialect.format === 'csv' ? crcOf(Buffer.from(JSON.stringify(dialect.names))).toString(16) : undefined;
+}
+
 /** The byte that ends a line. An array of JSON may have no line break, so there a brace does. */
 export function stopOf(dialect: Dialect): number {
   return dialect.format === 'json' && dialect.framing === 'values' ? CLOSE_OBJECT : newlineOf(dialect);

@@ -4,7 +4,7 @@ import type { Part } from '../reading/parts.js';
 import type { Cut } from '../reading/pieces.js';
 import type { Reading } from './file-chunks.js';
 import { type FilePosition, PRINT_BYTES, type RowDigest, type Spot } from './position.js';
-import { crcIn, crcOf, lastRowEnd, PRINTED_BYTES, printedLength, printsOf, stopOf } from './row-digest.js';
+import { columnsOf, crcIn, crcOf, lastRowEnd, PRINTED_BYTES, printedLength, printsOf, stopOf } from './row-digest.js';
 
 // A header up to this long leaves enough of the first rows in a position's head.
 const SHORT_HEADER_BYTES = PRINT_BYTES / 2;
@@ -19,6 +19,7 @@ export class RowTracker {
   private readonly start: RowDigest['start'];
   private readonly firstRows: Buffer;
   private readonly stop: number;
+  private columns: string | undefined;
   /** Up to the end of the cuts so far. Undefined after a row that was too long to hold. */
   private crc: number | undefined;
   /** The end of the last row that parts have reached, and the CRC up to there. */
@@ -35,6 +36,7 @@ export class RowTracker {
     const text = await file.peek(start[0], start[0] + PRINTED_BYTES);
     const length = Math.max(printedLength(text, stop), start[0] > SHORT_HEADER_BYTES ? PRINT_BYTES : 0);
     const tracker = new RowTracker(start, Buffer.from(text.subarray(0, length)), stop);
+    tracker.columns = columnsOf(layout.dialect);
     tracker.crc = crc;
     tracker.last = last ?? (crc === undefined ? undefined : { end: spotOf(from), sum: crc });
     return tracker;
@@ -92,7 +94,7 @@ export class RowTracker {
     // A power of two long, so that few lengths have to be tried.
     const opening = text.subarray(0, 2 ** (31 - Math.clz32(Math.min(text.length, PRINT_BYTES) || 1)));
     return {
-      rows: { start, end: end.offset === offset ? undefined : end, sum, prints },
+      rows: { start, end: end.offset === offset ? undefined : end, sum, columns: this.columns, prints },
       opening: start[0] > SHORT_HEADER_BYTES ? [start[0], start[0] + opening.length, crcOf(opening)] : undefined,
     };
   }

@@ -39,6 +39,11 @@ export class TrackedPositions {
     this.changes.set(split, position);
   }
 
+  /** The split of the last file that had a path, unless another has replaced it. */
+  lastAt(path: string): string | undefined {
+    return this.byPath.get(path)[0] ?? this.goneByPath.get(path)[0];
+  }
+
   /** Of the files that had one path, only the last can come back to it. */
   markGone(split: string, replaced?: true): void {
     const position = this.get(split) as FilePosition;

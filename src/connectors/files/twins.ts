@@ -2,7 +2,7 @@ import type { FileTree } from './file-tree.js';
 import { type InputFile, unlessDamaged } from './input-file.js';
 import type { Listed } from './listing.js';
 import { continues, type FilePosition, markAt, PRINT_BYTES, printOf } from './position.js';
-import { scanText } from './row-digest.js';
+import { crcIn, scanText } from './row-digest.js';
 
 /** The ends of a file's text, by which another file is seen to start with all of it. */
 type Ends = Pick<FilePosition, 'head' | 'mark'>;
@@ -56,7 +56,9 @@ export class Twins {
       unlessDamaged(packed, async (gzip) => {
         const [a, b] = [await text.peek(0, PRINT_BYTES), await gzip.peek(0, PRINT_BYTES)];
         if (!a.subarray(0, b.length).equals(b.subarray(0, a.length))) return undefined;
-        if (a.length === PRINT_BYTES && gzip.statedLength === text.listed.size % 2 ** 32) return packed;
+        const { trailer } = gzip;
+        if (text.kind === 'plain' && a.length === PRINT_BYTES && trailer?.length === text.size % 2 ** 32)
+          return trailer.crc === (await crcIn(text, 0, text.size)) ? packed : undefined;
         const known = this.ends.get(key);
         const ends = known?.stamp === gzip.listed.stamp ? known.ends : await endsOf(gzip);
         this.ends.set(key, { stamp: gzip.listed.stamp, ends });

@@ -30,6 +30,8 @@ export interface Visitor {
   open(level: Level): 'enter' | 'skip' | 'stop';
   /** An object that was entered has reached the member `level.name`. */
   member?(level: Level): void;
+  /** An array that was entered has ended with no item. */
+  emptyArray?(level: Level): void;
 }
 
 /** Walks the structure of JSON documents as their bytes come, in bounded memory. It checks no syntax. */
@@ -68,7 +70,7 @@ export class DocumentWalk {
         at = this.string(data, at + 1);
       } else if (byte === OPEN_OBJECT || byte === OPEN_ARRAY) {
         if (this.open(byte === OPEN_ARRAY, previous)) return at + 1;
-      } else if (byte === CLOSE_OBJECT || byte === CLOSE_ARRAY) this.close();
+      } else if (byte === CLOSE_OBJECT || byte === CLOSE_ARRAY) this.close(previous === OPEN_ARRAY);
       else if (byte === COMMA && this.skipped === 0 && level) level.index++;
     }
     return undefined;
@@ -98,9 +100,10 @@ export class DocumentWalk {
     return action === 'stop';
   }
 
-  private close(): void {
+  private close(isEmptyArray: boolean): void {
     if (this.skipped > 0) this.skipped--;
     else if (this.level) {
+      if (isEmptyArray) this.visitor.emptyArray?.(this.level);
       this.level = this.level.parent;
       this.depth--;
     }

@@ -14,6 +14,7 @@ export class RowSurvey implements Visitor {
   /** The named columns that the document has itself, and those in each of its arrays of objects. */
   private readonly own = new Set<string>();
   private readonly arrays = new Map<string, Set<string>>();
+  private firstEmpty: string | undefined;
   private documents = 0;
   /** Whether the document is an array whose own items have a named column, so that there is no more to look for. */
   isRows = false;
@@ -37,6 +38,8 @@ export class RowSurvey implements Visitor {
   /** The path of the rows. Undefined if the document is a row itself, as each of several is. */
   choose(source: string): string | undefined {
     const best = this.documents === 1 && !this.isRows ? this.best : [];
+    // An export of a quiet period has an empty array, and nothing in it is a row.
+    if (best.length === 0 && this.documents === 1 && !this.isRows && this.own.size === 0) return this.firstEmpty;
     if (best.length < 2) return best[0];
     throw new MillraceError(
       'UNREADABLE_INPUT',
@@ -48,6 +51,10 @@ export class RowSurvey implements Visitor {
     if (!parent) return ++this.documents > 1 ? 'stop' : 'enter';
     if (this.isRows) return 'stop';
     return parent.isArray && parent.index >= SAMPLE_ITEMS ? 'skip' : 'enter';
+  }
+
+  emptyArray({ path, parent }: Level): void {
+    if (parent && !parent.isArray && !/(?:^|\.)\d+\./.test(path as string)) this.firstEmpty ??= path;
   }
 
   member({ name, parent }: Level): void {
