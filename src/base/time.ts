@@ -46,3 +46,8 @@ export function isoText(timestamp: number): string {
   const text = wholeMillisText(Math.floor(timestamp) + Math.floor(micros / 1000));
   return micros % 1000 === 0 ? `${text}Z` : `${text}${String(micros).padStart(3, '0')}Z`;
 }
+
+/** The processing time that waits are measured by. It runs as the clock does, but never backwards. */
+export function steadyTime({ clock, setBack = 0 }: { readonly clock: number; readonly setBack?: number }): number {
+  return clock + setBack;
+}

@@ -1,5 +1,6 @@
 // A field that few rows have is kept as those rows and their values, so that it costs by its values.
 
+import { countBefore } from '../base/search.js';
 import type { Column, ColumnBatch, Field } from './batch.js';
 
 /** The rows that have a value, in order, and a column of those values alone. */
@@ -128,16 +129,6 @@ export function cellsByRow(batch: ColumnBatch, indexes: readonly number[]): Spar
     }
   });
   return { fields: all.map(({ field }) => field), columns: all.map(({ column }) => column), starts, fieldAt, entryAt };
-}
-
-function countBefore(rows: Uint32Array, row: number): number {
-  let low = 0;
-  for (let high = rows.length; low < high; ) {
-    const middle = (low + high) >>> 1;
-    if (rows[middle] < row) low = middle + 1;
-    else high = middle;
-  }
-  return low;
 }
 
 function validRows({ values, valid }: Column): Uint32Array {

@@ -13,8 +13,3 @@ export function batchClock(now: number, last: BatchClock | undefined): BatchCloc
   if (step > LONGEST_PAUSE) return { clock: now, setBack: (last.setBack ?? 0) + step };
   return { clock: Math.max(now, last.clock), setBack: last.setBack };
 }
-
-/** The time that waits are measured by. It runs as the clock does, but never backwards. */
-export function steadyTime({ clock, setBack = 0 }: BatchClock): number {
-  return clock + setBack;
-}

@@ -1,6 +1,6 @@
 import { MillraceError } from '../base/errors.js';
 import { allEnded } from '../base/promises.js';
-import { isoText } from '../base/time.js';
+import { isoText, steadyTime } from '../base/time.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { BatchClock, BatchPlan, Commit, EventTime } from '../checkpoint/records.js';
 import { retentionAfter } from '../checkpoint/retention.js';
@@ -9,7 +9,7 @@ import type { Environment, Epoch, Warn } from '../contracts/context.js';
 import type { Progress, TaskMonitor } from '../contracts/monitor.js';
 import type { SourceBatch, SourceReader } from '../contracts/source.js';
 import { BatchSizer } from './batch-size.js';
-import { batchClock, steadyTime } from './clock.js';
+import { batchClock } from './clock.js';
 import { Edges } from './edges.js';
 import { type NamedStore, type Outcome, type Output, Pipeline } from './pipeline.js';
 import type { QueryPlan } from './plan.js';

@@ -1,7 +1,7 @@
 import { plural } from '../base/text.js';
+import { steadyTime } from '../base/time.js';
 import type { BatchClock, BatchPlan, EventTime, PartitionTime } from '../checkpoint/records.js';
 import type { SeenTimes, WatermarkRule } from '../contracts/operator.js';
-import { steadyTime } from './clock.js';
 
 export const NONE = Number.NEGATIVE_INFINITY;
 export const NO_EVENT_TIME: EventTime = { used: null, next: null, lastInput: null };

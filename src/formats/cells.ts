@@ -19,6 +19,7 @@ export function recordsFor(columns: number): number {
   return Math.min(MAX_TABLE_RECORDS, Math.floor(MAX_TABLE_CELLS / Math.min(columns, MAX_COLUMNS)));
 }
 
+const MAX_LISTED_NAMES = 200;
 const MAX_SPARE = 16;
 const MAX_SPARE_RECORDS = 1 << 19;
 const spare: Cells[] = [];
@@ -132,6 +133,11 @@ export class CellTable {
 
   warn(topic: string, record: number, message: string): void {
     if (!this.warnings.has(topic)) this.warnings.set(topic, { record, message });
+  }
+
+  /** For formats whose records each name their fields, of which there may be any number. */
+  listName(name: string): void {
+    if (this.names.size < MAX_LISTED_NAMES) this.names.add(name);
   }
 
   /** The cells of a field, which are added to `columns` if it is new. */

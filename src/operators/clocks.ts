@@ -13,11 +13,6 @@ export interface Watermark extends WatermarkRule {
   readonly maxAhead: number;
 }
 
-/** The processing time that waits are measured by. It never runs backwards. */
-export function steadyClock({ clock, setBack }: Times): number {
-  return clock + setBack;
-}
-
 /** For an operator that stores times of the steady clock, so that they can be shown without the job. */
 export function noteSetBack({ store, times: { setBack } }: OperatorContext): void {
   if (setBack > 0) store.memory = { ...(store.memory as object), setBack };

@@ -1,6 +1,6 @@
 import { type ByteReader, ByteWriter, countByte } from '../base/bytes.js';
 import { listOf, plural } from '../base/text.js';
-import { NEVER } from '../base/time.js';
+import { NEVER, steadyTime } from '../base/time.js';
 import { CARRIED, type ColumnBatch, type Field, namesOf, type Place, placeText, timesOf } from '../columns/batch.js';
 import { encodeKeys } from '../columns/keys.js';
 import { readValue, writeValue } from '../columns/plain-data.js';
@@ -8,7 +8,7 @@ import { flaggedRows, takeRows } from '../columns/reshape.js';
 import type { AnyRow } from '../columns/row-reader.js';
 import type { OperatorContext, Slot, StateStore } from '../contracts/operator.js';
 import { respellColumns } from '../formats/values/respelling.js';
-import { Disorder, steadyClock } from './clocks.js';
+import { Disorder } from './clocks.js';
 import { flagFilledRows } from './nulls.js';
 import { withArrivals } from './source-order.js';
 import { ExactWriter, exactReader, type HeldField, heldFields } from './stored-rows.js';
@@ -166,7 +166,7 @@ export class DedupKernel {
 
   private take(row: number, slot: Slot, pending: Map<Slot, number>, disorder: Disorder): void {
     const { store, rule } = this;
-    const now = rule.byEventTime ? (this.times as Float64Array)[row] : steadyClock(this.context.times);
+    const now = rule.byEventTime ? (this.times as Float64Array)[row] : steadyTime(this.context.times);
     const stored = store.read(slot);
     const newest = stored?.float64() ?? now;
     const end = stored ? this.endOf(slot, newest) : NEVER;

@@ -1,4 +1,4 @@
-import { NEVER } from '../base/time.js';
+import { NEVER, steadyTime } from '../base/time.js';
 import { namesOf } from '../columns/batch.js';
 import type { Operator, StateSpec, StateStore, Times } from '../contracts/operator.js';
 import {
@@ -10,7 +10,6 @@ import {
   newestBelievable,
   noteSetBack,
   sparkTime,
-  steadyClock,
 } from './clocks.js';
 import { DedupKernel, type DedupRule } from './dedup-kernel.js';
 import { type Keyed, stateSpec } from './keyed.js';
@@ -89,7 +88,7 @@ export function deduplicate(options: Deduplicate): Operator[] {
   const byNewest = byEventTime && watermark === undefined;
   const state = specOf('deduplicate', options, { clock, 'held row': hold ?? 'none' });
   const nowOf = (store: StateStore, times: Times): number =>
-    byNewest ? newestOf(store) : byEventTime ? times.watermark : steadyClock(times);
+    byNewest ? newestOf(store) : byEventTime ? times.watermark : steadyTime(times);
   const numbering: Operator = {
     state,
     warning: within < NEVER ? undefined : growsForEver(state, 'Give it within (--within) to forget old keys.'),

@@ -1,6 +1,6 @@
 import { MillraceError, messageOf } from '../base/errors.js';
 import { describe } from '../base/text.js';
-import { NEVER } from '../base/time.js';
+import { NEVER, steadyTime } from '../base/time.js';
 import { type Bytes, entryOf, type Field, namesOf } from '../columns/batch.js';
 import { groupBySlot } from '../columns/grouping.js';
 import { KeyTable } from '../columns/key-table.js';
@@ -8,7 +8,7 @@ import { identifyRows } from '../columns/keys.js';
 import { checkPlain } from '../columns/plain-data.js';
 import { RowWriter } from '../columns/row-writer.js';
 import type { Operator, Times } from '../contracts/operator.js';
-import { dropLate, isLateForSpark, noteSetBack, sparkTime, steadyClock } from './clocks.js';
+import { dropLate, isLateForSpark, noteSetBack, sparkTime } from './clocks.js';
 import { stateSpec } from './keyed.js';
 import { holdForOrder } from './ordering.js';
 import { type StateFunction, StateKernel } from './state-kernel.js';
@@ -30,7 +30,7 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
   };
   const initialKeys = encodeInitialKeys(initial, key);
   const limitOf = (times: Times): number =>
-    clock === 'processing' ? steadyClock(times) : ordered ? times.watermark : sparkTime(times.watermark);
+    clock === 'processing' ? steadyTime(times) : ordered ? times.watermark : sparkTime(times.watermark);
   const operator: Operator = {
     state,
     hasInitialState: initial.length > 0,

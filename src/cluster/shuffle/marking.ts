@@ -1,3 +1,4 @@
+import { steadyTime } from '../../base/time.js';
 import type { Operator, Times } from '../../contracts/operator.js';
 import type { Mark } from './messages.js';
 
@@ -24,7 +25,7 @@ export class Marking {
   around(operators: readonly Operator[]): Operator[] {
     const first: Operator = {
       run: (input, { times }) => {
-        if (input.length > 0) this.lastInput = times.clock + times.setBack;
+        if (input.length > 0) this.lastInput = steadyTime(times);
         return input;
       },
     };
@@ -41,7 +42,7 @@ export class Marking {
 
   /** The same object for as long as there is nothing new. */
   private markAt(times: Times): Mark | undefined {
-    const clock = times.clock + times.setBack;
+    const clock = steadyTime(times);
     const reached = times.watermark;
     const { mark } = this;
     const known = mark?.watermark ?? Number.NEGATIVE_INFINITY;

@@ -2,9 +2,8 @@ import { resolve } from 'node:path';
 import { plural } from '../../base/text.js';
 import type { Warn } from '../../contracts/context.js';
 import type { FileTree } from './file-tree.js';
+import { warnOfEach } from './file-warnings.js';
 import type { Listed } from './listing.js';
-
-const MOST_NAMED = 10;
 
 interface Deferral {
   readonly stamp: string;
@@ -50,9 +49,12 @@ export class Deferrals {
 
   warnOfWaiting(warn: Warn): void {
     const waiting = [...this.byKey].filter(([key, { notice }]) => notice && this.tree.fileAt(key));
-    for (const [key, { notice }] of waiting.slice(0, MOST_NAMED)) warn(`waiting ${key}`, notice as string);
-    if (waiting.length > MOST_NAMED)
-      warn('waiting', `${plural(waiting.length - MOST_NAMED, 'more file')} also waited.`);
+    warnOfEach(
+      warn,
+      waiting,
+      ([key, { notice }]) => [`waiting ${key}`, notice as string],
+      (count) => ['waiting', `${plural(count, 'more file')} also waited.`],
+    );
     this.byKey.clear();
   }
 }

@@ -92,15 +92,10 @@ export class InputFile {
   /** Shorter than asked for where the file ends first. */
   async bytes(start: number, end: number): Promise<Buffer<ArrayBuffer>> {
     const buffer = Buffer.allocUnsafeSlow(Math.max(0, (this.isUnpacked ? Math.min(end, this.size) : end) - start));
-    const stream = this.stream(start, end);
-    try {
-      const bytes = buffer.subarray(0, (await fill(stream, buffer)).length);
-      const isLonger = start === 0 && bytes.length > (this.firstText?.length ?? 0) && bytes.length <= MOST_KEPT_TEXT;
-      if (!this.isUnpacked && isLonger) this.firstText = Buffer.from(bytes);
-      return bytes;
-    } finally {
-      await stream.close();
-    }
+    const bytes = buffer.subarray(0, (await fill(this.stream(start, end), buffer)).length);
+    const isLonger = start === 0 && bytes.length > (this.firstText?.length ?? 0) && bytes.length <= MOST_KEPT_TEXT;
+    if (!this.isUnpacked && isLonger) this.firstText = Buffer.from(bytes);
+    return bytes;
   }
 
   /** As `bytes`, but the result may not be changed, and holds only until the file is closed. */

@@ -16,6 +16,7 @@ import { CutShort } from '../reading/gunzip.js';
 import { Deferrals } from './deferrals.js';
 import type { FileChunk, ReadContext, Reading } from './file-chunks.js';
 import type { FileTree } from './file-tree.js';
+import { MOST_NAMED, warnOfEach } from './file-warnings.js';
 import { InputFile } from './input-file.js';
 import { hasGrownMidLine, LastLine } from './last-line.js';
 import { isSameFile } from './listing.js';
@@ -28,7 +29,6 @@ import { WriterSigns } from './writer-signs.js';
 
 const NEVER = Number.POSITIVE_INFINITY;
 const DRAIN = "--drain (the trigger 'drain')";
-const MOST_NAMED = 10;
 // Packed text that grows is unpacked from its start each time. This pace keeps that to a small share of a core.
 const PACKED_BYTES_A_MILLI = 5000;
 
@@ -71,7 +71,7 @@ export class NewInput {
   }
 
   async *read(unread: readonly Unread[]): AsyncGenerator<FileChunk> {
-    const failures: { each: Unread; error: MillraceError }[] = [];
+    const failures: { path: string; error: MillraceError }[] = [];
     for (const each of unread) {
       const file = InputFile.open(each.file.path);
       this.deferrals.delete(each.file);
@@ -82,20 +82,22 @@ export class NewInput {
         if (!file || !this.maySetAside(error)) throw error;
         const writer = error instanceof CutShort ? await this.signs.any(file) : undefined;
         this.deferrals.add(file.listed, writer?.until ?? NEVER, writer && error.message);
-        if (!writer) failures.push({ each, error });
+        if (!writer) failures.push({ path: each.file.path, error });
       } finally {
         await file?.close();
       }
     }
     // A run that can read nothing at all was most likely given the wrong files.
     if (failures.length > 0 && !this.hasRead && !this.context.follows) throw failures[0].error;
-    for (const { each, error } of failures.slice(0, MOST_NAMED))
-      this.context.warn(
-        `unread ${each.file.path}`,
+    warnOfEach(
+      this.context.warn,
+      failures,
+      ({ path, error }) => [
+        `unread ${path}`,
         `${error.message} The query goes on, and tries it again when it changes.`,
-      );
-    if (failures.length > MOST_NAMED)
-      this.context.warn('unread', `${failures.length - MOST_NAMED} more cannot be read, and are set aside too.`);
+      ],
+      (count) => ['unread', `${count} more cannot be read, and are set aside too.`],
+    );
   }
 
   /** A drain is final, so it leaves out only files that are no data. Nor does a first run start without a damaged one. */
@@ -143,7 +145,7 @@ export class NewInput {
       return undefined;
     }
     if (split !== undefined && known)
-      return (await isUnedited(file, known, this.readContext)) ? { split, known } : this.replace(file, split, unread);
+      return (await isUnedited(file, known, this.readContext)) ? { split, known } : this.replace(file, split);
     if (replaces === undefined || this.splits.has(replaces))
       return (
         (await this.goOnUnderNewName(file, unread)) ??
@@ -153,7 +155,7 @@ export class NewInput {
     const found = await findRows(file, old, this.readContext);
     if (found) return this.goOn(replaces, { ...found, stamp: old.stamp });
     const sign = await signOfRewrite(file, old, this.readContext, this.signs);
-    if (!sign) return this.replace(file, replaces, unread);
+    if (!sign) return this.replace(file, replaces);
     if (sign === 'empty') this.deferrals.add(file.listed, this.signs.isQuiet(file) ? NEVER : 0);
     else {
       const notice = `${file.listed.path} is not read yet: ${sign.reason}. If it stays as it is, it is read as a new file after a quiet hour, or at ${DRAIN}.`;
@@ -181,16 +183,14 @@ export class NewInput {
     return true;
   }
 
-  private async replace(file: InputFile, split: string, unread: Unread): Promise<Start | undefined> {
+  private replace(file: InputFile, split: string): Start {
     const { path } = file.listed;
-    // An edit is no copy, and a file that is overwritten again and again must not wait.
-    const start = await this.startNew(file, { file: unread.file });
     this.positions.markGone(split, true);
     this.context.warn(
       `replaced ${path}`,
       `${path} no longer holds what was read from it, so it is read from its start as a new file.`,
     );
-    return start;
+    return this.newSplit(path);
   }
 
   private async startNew(file: InputFile, { suspect, repeats }: Unread): Promise<Start | undefined> {
@@ -208,6 +208,10 @@ export class NewInput {
         `${path} starts with all that was read from ${repeats}. As both are there, it is a new file, and those rows are read again. To have only its further rows read, let such a file replace the other.`,
       );
     }
+    return this.newSplit(path);
+  }
+
+  private newSplit(path: string): Start {
     const split = this.positions.freeSplit(basename(path), this.splits);
     this.splits.add(split);
     return { split };

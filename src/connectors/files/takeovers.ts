@@ -2,27 +2,28 @@ import { basename, resolve } from 'node:path';
 import { plural } from '../../base/text.js';
 import type { Warn } from '../../contracts/context.js';
 import type { FileTree } from './file-tree.js';
+import { warnOfEach } from './file-warnings.js';
 import { addsToName } from './listing.js';
 import { keptName, type Match } from './pairing.js';
 import { twinOf } from './twins.js';
 
-const MOST_NAMED = 10;
-
 /** Warns of files that go on from the position of another, since each may be a new one that only starts the same. */
 export function warnOfTakeovers(matches: readonly Match[], tree: FileTree, warn: Warn): void {
   const doubtful = matches.filter((match) => !keptName(match) && match.position.offset > 0 && !isMove(match, tree));
-  for (const { file, position } of doubtful.slice(0, MOST_NAMED)) {
-    const { path, offset, line } = position;
-    // In Parquet, both count rows.
-    const skipped = offset === line ? plural(line, 'row') : `${plural(offset, 'byte')} (${plural(line, 'line')})`;
-    warn(
-      `takeover ${file.path}`,
-      `${file.path} starts with all that was read from ${path}, which has gone. It is taken for the same file, so the query skips its first ${skipped}. ` +
-        'If those rows are new, put a copy of them beside it: that is read.',
-    );
-  }
-  if (doubtful.length > MOST_NAMED)
-    warn('takeovers', `The same holds for ${plural(doubtful.length - MOST_NAMED, 'more file')}.`);
+  warnOfEach(warn, doubtful, describeTakeover, (count) => [
+    'takeovers',
+    `The same holds for ${plural(count, 'more file')}.`,
+  ]);
+}
+
+function describeTakeover({ file, position: { path, offset, line } }: Match): Parameters<Warn> {
+  // In Parquet, both count rows.
+  const skipped = offset === line ? plural(line, 'row') : `${plural(offset, 'byte')} (${plural(line, 'line')})`;
+  return [
+    `takeover ${file.path}`,
+    `${file.path} starts with all that was read from ${path}, which has gone. It is taken for the same file, so the query skips its first ${skipped}. ` +
+      'If those rows are new, put a copy of them beside it: that is read.',
+  ];
 }
 
 /** Whether a rename or a rotation explains the new name. */

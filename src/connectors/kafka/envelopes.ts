@@ -1,6 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { ByteWriter } from '../../base/bytes.js';
 import type { Json } from '../../base/json.js';
+import { countBefore } from '../../base/search.js';
 import { isoText, MAX_TIMESTAMP } from '../../base/time.js';
 import type { Envelope } from '../../columns/batch.js';
 import { RecordCursor, writeField } from '../../formats/kafka/record.js';
@@ -35,7 +36,7 @@ export class Envelopes {
   }
 
   at(offset: number): Envelope | undefined {
-    const index = this.indexOf(offset);
+    const index = countBefore(this.offsets, offset);
     if (this.offsets[index] !== offset) return undefined;
     const start = this.ends[index - 1] ?? 0;
     const record = new RecordCursor();
@@ -43,15 +44,5 @@ export class Envelopes {
     record.timestamp = this.out.view.getFloat64(start, true);
     record.readBody(start + 8, this.ends[index]);
     return envelopeOf(record);
-  }
-
-  private indexOf(offset: number): number {
-    let [low, high] = [0, this.offsets.length];
-    while (low < high) {
-      const middle = (low + high) >>> 1;
-      if (this.offsets[middle] < offset) low = middle + 1;
-      else high = middle;
-    }
-    return low;
   }
 }

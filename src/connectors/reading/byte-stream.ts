@@ -18,19 +18,16 @@ export async function fill(stream: ByteStream, target: Buffer, from = 0): Promis
   return { length, last };
 }
 
-/** The bytes of `chunks` from `start` up to `end`. An empty chunk is a stall. */
-export function streamOf(chunks: AsyncIterator<Uint8Array>, start = 0, end = Number.POSITIVE_INFINITY): ByteStream {
+/** An empty chunk is a stall. */
+export function streamOf(chunks: AsyncIterator<Uint8Array>): ByteStream {
   let rest: Uint8Array = new Uint8Array(0);
-  let seen = 0;
   return {
     async read(target) {
-      while (rest.length === 0) {
-        if (seen >= end) return 0;
+      if (rest.length === 0) {
         const { done, value } = await chunks.next();
         if (done) return 0;
         if (value.length === 0) return STALLED;
-        rest = value.subarray(Math.max(0, start - seen), Math.min(value.length, end - seen));
-        seen += value.length;
+        rest = value;
       }
       const count = Math.min(rest.length, target.length);
       target.set(rest.subarray(0, count));

@@ -11,7 +11,6 @@ const HASH = 0x23;
 const STATEMENT = /^CREATE (?:DATABASE|RETENTION POLICY) /;
 // Stricter than the protocol, whose grammar a log of name=value pairs or a row of CSV can have by chance.
 const OPENING = /^(?:[^ ,=;|\t"#\\]|\\.)+[ ,] *(?:[^ ,=\\]|\\.)+=/;
-const MAX_LISTED_NAMES = 200;
 const SAMPLE_LINES = 100;
 
 /** Splits line protocol into cells, keeping the columns that are `wanted`. `lead` says where the first may start. */
@@ -128,7 +127,7 @@ class PointColumns {
     const { table, slots } = this;
     let slot = slots.get(name);
     if (slot) return slot;
-    if (table.names.size < MAX_LISTED_NAMES) table.names.add(name);
+    table.listName(name);
     slot = { name, cells: this.wanted(name) ? table.column(name) : table.unwanted, taggedIn: 0, next: undefined };
     slots.set(name, slot);
     return slot;

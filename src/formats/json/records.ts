@@ -9,7 +9,6 @@ import { skipMark } from '../places.js';
 import { isSpace, valueEnd, valueStarts } from './bounds.js';
 import { ObjectScanner } from './objects.js';
 
-const MAX_LISTED_NAMES = 200;
 const USUAL_FIELDS = 32;
 
 /** Splits the records into cells, keeping the fields that are `wanted`. `lead` says where the first may start. */
@@ -23,7 +22,7 @@ export function splitJson(
   const table = new CellTable(buffer, length, estimateRecords(buffer, length, NEWLINE), records);
   const firstLineEnd = lineEnd(buffer, 0, length, NEWLINE);
   const scanner = new ObjectScanner(table, dialect.framing === 'values', (name, place) => {
-    if (table.names.size < MAX_LISTED_NAMES) table.names.add(name);
+    table.listName(name);
     if (!wanted(name)) return undefined;
     // Of a field that is new, all that is known is how late it turns up.
     const isLate = table.columns.size >= USUAL_FIELDS && (place > firstLineEnd || dialect.framing === 'values');
