@@ -55,7 +55,8 @@ export class Machine {
     this.onChange();
   }
 
-  private fileSystem(process: { isDead: boolean }): FileSystem {
+  /** The system calls of one process. */
+  fileSystem(process: { isDead: boolean }): FileSystem {
     const { files, locks } = this;
     /** `failing` is what the call leaves behind when it fails. */
     const call = async <T>(name: string, path: string, effect: () => T, failing?: () => void): Promise<T> => {

@@ -8,6 +8,7 @@ import { RowWriter } from '../../src/columns/row-writer.js';
 import { realEnvironment } from '../../src/engine/process.js';
 import { Task } from '../../src/engine/task.js';
 import { seededRandom } from '../../src/testing/volatile-files.js';
+import { overlay, wrapSink } from '../support/seams.js';
 import { ObjectStore } from './object-store.js';
 
 const [ROWS, KEYS] = [36, 3];
@@ -56,8 +57,12 @@ class Story {
   canaries = new Map();
   /** By key: what readers were last given, by which upload, and whether a consumer took it. */
   seen = new Map();
+  /** For a break that has to remember something from one owner to the next. */
+  shared = new Map();
 
-  constructor(seed, store = new ObjectStore({ copies: seed % 5 > 0 })) {
+  /** `seams` wrap what each owner is given, as owner-breaks.ts describes. */
+  constructor(seed, seams, store = new ObjectStore({ copies: seed % 5 > 0 })) {
+    this.seams = seams;
     this.random = seededRandom(seed);
     this.store = store;
     this.rollAfter = [0, 0, 40][this.random(3)];
@@ -146,6 +151,7 @@ class Story {
     };
     return {
       ...plan,
+      sinks: plan.sinks.map((sink) => (sink.folder ? wrapSink(sink, this.seams) : sink)),
       source: counter(this.random, () => this.rows, this.isLogged),
       member: this.isInGroup ? member : undefined,
     };
@@ -153,7 +159,8 @@ class Story {
 
   start() {
     const owner = { id: this.owners.length, wakesAt: 0, isDone: false, error: undefined };
-    const bucket = this.store.bucketFor(owner);
+    const unbroken = this.store.bucketFor(owner);
+    const bucket = overlay(unbroken, this.seams.bucket?.(unbroken, owner.id, this.shared) ?? {});
     const environment = {
       ...realEnvironment,
       openBucket: async () => bucket,
@@ -259,8 +266,8 @@ class Story {
 }
 
 /** Throws what is wrong. Gives the number of owners that were overtaken. */
-export async function tellStory(seed) {
-  const story = new Story(seed);
+export async function tellStory(seed, seams = {}) {
+  const story = new Story(seed, seams);
   const mostOwners = 1 + (seed % 6);
   story.start();
   await story.run(story.meddler(mostOwners));
@@ -280,8 +287,8 @@ export async function tellStory(seed) {
   return story.owners.filter(({ error }) => error).length;
 }
 
-export async function meetCarelessStore() {
-  const story = new Story(0, new ObjectStore({ honoursConditions: false }));
+export async function meetCarelessStore(seams = {}) {
+  const story = new Story(0, seams, new ObjectStore({ honoursConditions: false }));
   const owner = story.start();
   await story.run();
   match(owner.error?.message ?? '', /ignores If-None-Match/, 'A store that ignores conditions was used.');
