@@ -1,5 +1,6 @@
 // Made-up fitness bands for the live demo. Each reports its temperature once a second while it is worn.
-const [BANDS, EARLY_BANDS] = [600, 8];
+const BANDS = 600;
+const EARLY_BANDS = 8;
 const chance = (share) => Math.random() < share;
 
 export class Bands {

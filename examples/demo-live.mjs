@@ -1,4 +1,4 @@
-// `npm start -- --ui 4040`: plays readings into a file as they happen, and follows it with the dashboard on.
+// `node demo.mjs --ui 4040`: plays readings into a file as they happen, and follows it with the dashboard on.
 import { appendFileSync } from 'node:fs';
 import { fromFiles, readStream, t, toParquet } from 'millrace';
 import { Bands } from './demo-bands.mjs';
@@ -16,7 +16,8 @@ const jobOn = (ui) =>
 /** Works in `folder`, which the caller removes. */
 export async function runLive(flags, folder) {
   const [, port] = /^--ui[ =](\d+)$/.exec(flags.join(' ')) ?? [];
-  if (port === undefined) return fail('Usage: npm start, or for the dashboard npm start -- --ui 4040', 2);
+  if (port === undefined)
+    return fail('The only flag is --ui <port>: node demo.mjs --ui 4040, or npm start -- --ui 4040', 2);
   const home = process.cwd();
   process.chdir(folder);
   try {

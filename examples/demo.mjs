@@ -1,18 +1,21 @@
-// `npm start`: sends a file of readings through the example job in three batches, with a restart before each.
-// `npm start -- --ui 4040` runs demo-live.mjs instead.
+// `node demo.mjs` sends a file of readings through the example job in three batches, with a restart before each.
+// `node demo.mjs --ui 4040` runs demo-live.mjs instead. In a clone, `npm start` runs this file.
 import { spawnSync } from 'node:child_process';
 import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 const BATCHES = 3;
 const pathOf = (relative) => fileURLToPath(new URL(relative, import.meta.url));
-const fixture = pathOf('../data/fitness-bands.jsonl');
+const fixture = pathOf('readings/bands.jsonl');
+// The package is found by its name, so that a copy of this folder works too.
+const bin = join(createRequire(import.meta.url).resolve('millrace/package.json'), '../dist/millrace.js');
 const folder = mkdtempSync(join(tmpdir(), 'millrace-demo-'));
 
 function millrace(...args) {
-  const { status } = spawnSync(process.execPath, [pathOf('../dist/millrace.js'), ...args], {
+  const { status } = spawnSync(process.execPath, [bin, ...args], {
     cwd: folder,
     stdio: ['ignore', 1, 1],
   });

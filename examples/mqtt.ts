@@ -1,4 +1,5 @@
 // Sensors publish JSON to sensors/<id>. This keeps the readings that have moved by over half a degree.
+// It needs `npm install mqtt rxjs`.
 import { fromObservable, readStream, t, toParquet } from 'millrace';
 import mqtt from 'mqtt';
 import { Observable } from 'rxjs';

@@ -11,41 +11,67 @@ const pages = [
     .map((name) => `docs/${name}`),
 ];
 const textOf = (page) => readFileSync(join(root, page), 'utf8');
-const blocksOf = (page) => [...textOf(page).matchAll(/^```(sh|ts|js)\n(.*?)^```/gms)];
+const blocksOf = (page) => [...textOf(page).matchAll(/^```(sh|console|ts|js)\n(.*?)^```/gms)];
 
 function project() {
-  const at = scratch({ 'readings/bands.jsonl': readFileSync(join(root, 'data/fitness-bands.jsonl')) });
+  const at = scratch({ 'readings/bands.jsonl': readFileSync(join(root, 'examples/readings/bands.jsonl')) });
   mkdirSync(at('node_modules'));
   symlinkSync(root, at('node_modules/millrace'), 'junction');
   symlinkSync(join(root, 'node_modules/rxjs'), at('node_modules/rxjs'), 'junction');
   return at;
 }
 
-// `sh` is commands, `ts` is a job for `millrace run`, and `js` is a program that says what it prints.
+const shell = (command, at) =>
+  launch(['sh', '-c', command.replace(/^(npx )?millrace /, `"${process.execPath}" "${bin}" `)], at()).ended;
+
+async function expectRows(command, at) {
+  expect(await shell(command, at), command).toMatchObject({
+    status: 0,
+    ...(command.includes('millrace state')
+      ? { stdout: expect.stringContaining('dropUnchanged') }
+      : { stderr: expect.stringMatching(/^(These are the first )?[1-9]\d* rows/m) }),
+  });
+}
+
+/** Hides what differs between runs: the time that a run took, and the attempt id in the name of an output file. */
+const repeatable = (text) => text.replace(/\d+\.\d\d s\./g, 'N s.').replace(/(part-\d+)-[\da-f]{8}/g, '$1-ID');
+
+/** How each kind of fenced block is checked. The blocks of a page run in order, in one folder. */
+const checks = {
+  /** Commands, each of which must report rows. */
+  async sh(code, at) {
+    for (const command of code.trim().split('\n')) await expectRows(command, at);
+  },
+  /** Commands after `$ `, each followed by all that it prints. A `cat` of a file that does not exist yet creates it. */
+  async console(code, at) {
+    for (const [, command, shown] of code.matchAll(/^\$ (.*)\n((?:(?!\$ ).*\n)*)/gm)) {
+      const [, file] = /^cat ([^\s*]+)$/.exec(command) ?? [];
+      if (file && !existsSync(at(file))) {
+        save(at(file), shown);
+        continue;
+      }
+      const { status, stdout } = await shell(`${command} 2>&1`, at);
+      expect(repeatable(stdout), command).toBe(repeatable(shown));
+      expect(status === 0, command).toBe(!/\[[A-Z_]+\]$/m.test(shown));
+    }
+  },
+  /** A job for `millrace run`. */
+  async ts(code, at, index) {
+    save(at(`${index}.mts`), code);
+    await expectRows(`millrace run ${index}.mts --once`, at);
+  },
+  /** A program whose `// Prints:` comments give its output. */
+  async js(code, at, index) {
+    save(at(`${index}.mjs`), code);
+    const stdout = [...code.matchAll(/\/\/ Prints: (.*\n)/g)].map(([, line]) => line).join('');
+    const result = await launch([process.execPath, `${index}.mjs`], at()).ended;
+    expect(result, code + result.stderr).toMatchObject({ status: 0, stdout });
+  },
+};
+
 test.each(pages.filter((page) => blocksOf(page).length > 0))('the code in %s runs', async (page) => {
   const at = project();
-  for (const [i, [, language, code]] of blocksOf(page).entries()) {
-    const file = `${i}.m${language}`;
-    save(at(file), code);
-    if (language === 'js') {
-      const stdout = [...code.matchAll(/\/\/ Prints: (.*\n)/g)].map(([, line]) => line).join('');
-      const result = await launch([process.execPath, file], at()).ended;
-      expect(result, code + result.stderr).toMatchObject({ status: 0, stdout });
-    }
-    const commands = { sh: code.trim().split('\n'), ts: [`millrace run ${file} --once`], js: [] }[language];
-    for (const command of commands) {
-      const result = await launch(
-        ['sh', '-c', command.replace(/^(npx )?millrace /, `"${process.execPath}" "${bin}" `)],
-        at(),
-      ).ended;
-      expect(result, command).toMatchObject({
-        status: 0,
-        ...(command.includes('millrace state')
-          ? { stdout: expect.stringContaining('dropUnchanged') }
-          : { stderr: expect.stringMatching(/^(These are the first )?[1-9]\d* rows/m) }),
-      });
-    }
-  }
+  for (const [index, [, language, code]] of blocksOf(page).entries()) await checks[language](code, at, index);
 });
 
 test('every link leads to a file, and to a heading of it', () => {
@@ -56,7 +82,7 @@ test('every link leads to a file, and to a heading of it', () => {
         .replace(/[^\w -]/g, '')
         .replaceAll(' ', '-'),
     );
-  const broken = [...pages, 'CONTRIBUTING.md'].flatMap((page) =>
+  const broken = [...pages, 'CONTRIBUTING.md', 'CHANGELOG.md', 'examples/README.md'].flatMap((page) =>
     [...textOf(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)].flatMap(([link, path, anchor]) => {
       const target = path ? join(dirname(page), path) : page;
       return existsSync(join(root, target)) && (!anchor || anchorsOf(target).includes(anchor))

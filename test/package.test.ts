@@ -27,6 +27,27 @@ function packed() {
   return join(folder, `millrace-${JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')).version}.tgz`);
 }
 
+/** Runs a copy of the installed examples, by the commands that their README gives for use with no server. */
+async function expectExamplesToRun(at) {
+  cpSync(at('node_modules/millrace/examples'), at('examples'), { recursive: true });
+  const readme = readFileSync(at('examples/README.md'), 'utf8');
+  const outputOf = (command) => {
+    expect(readme).toContain(`\`${command}\``);
+    return run(at('examples'), 'sh', '-c', command.replace('npx millrace', `"${at('node_modules/.bin/millrace')}"`));
+  };
+  const countIn = async (files) => (await duckdb(`SELECT count(*) AS n FROM ${files}`))[0].n;
+
+  expect(outputOf('node demo.mjs')).toMatch(/Before.*36 rows.*After.*10 rows/s);
+  outputOf('npx millrace run temperature-changes.ts --once');
+  expect(await countIn(parquetIn(at('examples/changes')))).toBe(10n);
+  expect(outputOf('npx millrace run patterns/try.mjs --drain')).toMatch(
+    /^a +\S+T08:00:00.000Z +\S+T08:45:00.000Z +4$/m,
+  );
+  expect(outputOf('npx millrace sql sql/first-clicks.sql')).toContain('2023-08-23 17:36:15');
+  outputOf('cd sql && npx millrace sql latest-orders.sql');
+  expect(await countIn(`read_csv('${at('examples/sql/latest')}/*.csv', header = false)`)).toBe(3n);
+}
+
 test('the lock file names no registry', () => {
   expect(readFileSync(join(root, 'package-lock.json'), 'utf8')).not.toContain('"resolved"');
 });
@@ -38,7 +59,7 @@ const sources = [
 ];
 
 describe.skipIf(!process.env.CI && !isLong)('installed elsewhere (skipped unless CI is set)', () => {
-  test.each(sources)('from %s, the bin and the library run the main job', { timeout: 400_000 }, async (_, source) => {
+  test.each(sources)('from %s, the bin, the library and the examples run', { timeout: 400_000 }, async (_, source) => {
     const at = scratch({ 'package.json': '{}', 'job.mjs': readFileSync(join(root, 'bench/jobs/run.mjs')) });
     run(at(), 'npm', 'install', '--no-audit', source());
     // Enough input for the decoding thread to be used.
@@ -51,5 +72,6 @@ describe.skipIf(!process.env.CI && !isLong)('installed elsewhere (skipped unless
     run(at(), process.execPath, 'job.mjs', 'bands', 'in', 'by-library', '1000000');
     for (const out of ['by-bin', 'by-library'])
       expect(await duckdb(`SELECT count(*) AS kept FROM ${parquetIn(at(out))}`)).toEqual([{ kept }]);
+    await expectExamplesToRun(at);
   });
 });

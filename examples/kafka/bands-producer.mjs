@@ -1,4 +1,5 @@
 // node bands-producer.mjs [seconds]. Five bands each send a reading a second, for ever by default.
+// It needs `npm install kafkajs`.
 import { setTimeout as sleep } from 'node:timers/promises';
 import kafkajs from 'kafkajs';
 

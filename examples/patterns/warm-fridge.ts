@@ -2,7 +2,7 @@
 import { t } from 'millrace';
 import { MINUTE, timedEvents } from './events.js';
 
-const PATIENCE = 10 * MINUTE;
+const ALARM_AFTER = 10 * MINUTE;
 
 export const alarms = timedEvents.groupByKey('id').transformWithState(
   {
@@ -12,14 +12,14 @@ export const alarms = timedEvents.groupByKey('id').transformWithState(
         const since = warmSince.get();
         if (value > 8 && since === undefined) {
           warmSince.update(ts);
-          context.setTimer(ts + PATIENCE);
+          context.setTimer(ts + ALARM_AFTER);
         } else if (value <= 8 && since !== undefined) {
           warmSince.remove();
-          context.deleteTimer(since + PATIENCE);
+          context.deleteTimer(since + ALARM_AFTER);
         }
       }
     },
-    onTimer: (id, at) => [{ id, warmSince: at - PATIENCE }],
+    onTimer: (id, at) => [{ id, warmSince: at - ALARM_AFTER }],
   },
   { clock: 'event', ordered: true, output: { id: t.string(), warmSince: t.timestamp() } },
 );

@@ -158,7 +158,7 @@ function testOn(s3) {
 
   test('the commands of the pages on S3 and on deployment run', async () => {
     const [readings, topic] = [
-      readFileSync(`${root}/data/fitness-bands.jsonl`, 'utf8'),
+      readFileSync(`${root}/examples/readings/bands.jsonl`, 'utf8'),
       await newTopic({ partitions: 2 }),
     ];
     await javaTool().send(
