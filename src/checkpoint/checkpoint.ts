@@ -31,15 +31,11 @@ export interface Unfinished {
  * point. So a plan and a commit are each written only if absent, and whoever loses either has to open the log anew.
  */
 export class Checkpoint {
-  readonly storage: Storage;
-  queryId: string;
   last: Commit | undefined;
   unfinished: Unfinished | undefined;
   positions!: PositionLog;
   /** Where the source starts. It counts until the first commit. */
   pinned: Json | undefined;
-  private readonly lock: Lock | undefined;
-  private readonly member: Member | undefined;
   private begun = false;
   /** The oldest batch that may still have files. */
   private oldest = 0;
@@ -64,12 +60,12 @@ export class Checkpoint {
     }
   }
 
-  private constructor(storage: Storage, lock: Lock | undefined, queryId: string, member: Member | undefined) {
-    this.storage = storage;
-    this.lock = lock;
-    this.queryId = queryId;
-    this.member = member;
-  }
+  private constructor(
+    readonly storage: Storage,
+    private readonly lock: Lock | undefined,
+    public queryId: string,
+    private readonly member: Member | undefined,
+  ) {}
 
   get nextBatchId(): number {
     return (this.last?.batchId ?? -1) + 1;
@@ -190,7 +186,8 @@ export class Checkpoint {
     if ((await storage.list('')).includes(CHARTER))
       throw mismatch(storage.locate(''), 'it is that of a group', 'Run the job with its group (--group)');
     // In the reverse of the order in which they are written.
-    const [offsets, commits] = [await storage.list('offsets'), await storage.list('commits')];
+    const offsets = await storage.list('offsets');
+    const commits = await storage.list('commits');
     const metadata = await readDocument<{ queryId: string }>(storage, METADATA);
     if (!metadata && offsets.length + commits.length > 0) throw damaged(storage.locate(METADATA), 'is missing');
     if (!metadata) return;

@@ -19,9 +19,7 @@ function* blocksOf(entries: readonly Entry[]): Generator<Uint8Array> {
 
 /** The source's positions, stored as changes: a batch costs the same however many splits there are. */
 export class PositionLog {
-  private readonly storage: Storage;
   private readonly current = new Map<string, Json>();
-  private stored: StoredPositions;
   /** Files that the commit in the making no longer lists. */
   private expired: string[] = [];
 
@@ -35,10 +33,10 @@ export class PositionLog {
     return log;
   }
 
-  private constructor(storage: Storage, stored: StoredPositions) {
-    this.storage = storage;
-    this.stored = stored;
-  }
+  private constructor(
+    private readonly storage: Storage,
+    private stored: StoredPositions,
+  ) {}
 
   get all(): Positions {
     return this.current;

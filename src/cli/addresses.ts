@@ -83,7 +83,8 @@ function pemOf(name: string): string | undefined {
 }
 
 function saslOf(): KafkaOptions['sasl'] {
-  const [username, password] = [variable('USERNAME'), variable('PASSWORD')];
+  const username = variable('USERNAME');
+  const password = variable('PASSWORD');
   const tokenFile = variable('TOKEN_FILE');
   if (tokenFile !== undefined && (username ?? password) !== undefined)
     throw usageError(`Set either ${PREFIX}TOKEN_FILE, or ${PREFIX}USERNAME and ${PREFIX}PASSWORD.`);

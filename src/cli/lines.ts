@@ -8,7 +8,8 @@ export async function printLines<T>(
   items: Iterable<T> | AsyncIterable<T>,
   lineOf: (item: T) => string,
 ): Promise<number> {
-  let [text, count] = ['', 0];
+  let text = '';
+  let count = 0;
   for await (const item of items) {
     // In JSON, the escapes that keep a terminal safe change nothing.
     text += `${printable(lineOf(item))}\n`;

@@ -103,13 +103,10 @@ async function topicOutlet(address: string, args: Arguments): Promise<Outlet> {
 
 class Player {
   rows = 0;
-  private readonly speed: number;
   /** The first row's time, and the clock when it was written. */
   private start: { time: number; clock: number } | undefined;
 
-  constructor(speed: number) {
-    this.speed = speed;
-  }
+  constructor(private readonly speed: number) {}
 
   /** A row whose time is behind those before it goes out at once. */
   async play(

@@ -34,7 +34,8 @@ export const state: Command = {
     args.exclude('delta', 'batch');
     args.exclude('delta', 'history');
     args.exclude('json', 'out');
-    const [batchId, out] = [args.number('batch', 0, true), args.text('out')];
+    const batchId = args.number('batch', 0, true);
+    const out = args.text('out');
     if (out !== undefined) checkExport(out, args.inputs[0]);
     const histories = await historiesOf(args);
     if (histories.length === 0) return say('No batch has been committed yet.');
@@ -45,7 +46,8 @@ export const state: Command = {
     }
     const key = new KeyQuery(args.all('key'));
     key.check(histories.flatMap(keyedOperators).map(({ layout }) => layout));
-    const [entries, changes] = [entriesOf(histories, key, args), args.has('history') || args.has('delta')];
+    const entries = entriesOf(histories, key, args);
+    const changes = args.has('history') || args.has('delta');
     const count = await (out === undefined
       ? printLines(entries, args.has('json') ? entryJson : entryText)
       : exportEntries(entries, out, { disk: realEnvironment.disk, withBatches: changes }));
@@ -62,7 +64,8 @@ export async function historiesOf(args: Arguments): Promise<History[]> {
   if (args.inputs.length !== 1) throw usageError('Name one checkpoint, such as changes_checkpoint.');
   const [place] = args.inputs;
   if (!isS3(place)) refuseAddress('A checkpoint', place, 's3://');
-  const [all, task] = [await History.allAt(isS3(place) ? place : resolve(place), realEnvironment), args.text('task')];
+  const all = await History.allAt(isS3(place) ? place : resolve(place), realEnvironment);
+  const task = args.text('task');
   const chosen = all.filter((history) => task === undefined || history.task === task);
   if (task !== undefined && chosen.length === 0)
     throw usageError(
@@ -78,7 +81,8 @@ export async function historiesOf(args: Arguments): Promise<History[]> {
 }
 
 async function* entriesOf(histories: readonly History[], key: KeyQuery, args: Arguments): AsyncGenerator<Entry> {
-  const [batchId, delta] = [args.number('batch', 0, true), args.number('delta', 0, true)];
+  const batchId = args.number('batch', 0, true);
+  const delta = args.number('delta', 0, true);
   const selection = { key, stateBytes: realEnvironment.stateBytes };
   for (const history of histories) {
     const last = delta ?? batchId ?? history.last.batchId;

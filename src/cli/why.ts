@@ -33,7 +33,9 @@ export const why: Command = {
   },
   examples: ['why changes_checkpoint --key ada', 'why out_checkpoint --key ada --job job.ts'],
   async run(args) {
-    const [histories, key, file] = [await historiesOf(args), args.all('key'), args.text('job')];
+    const histories = await historiesOf(args);
+    const key = args.all('key');
+    const file = args.text('job');
     if (key.length === 0 && histories.flatMap(keyedOperators).some(({ layout }) => layout.key.length > 0))
       throw usageError('Name the key to follow with --key.');
     if (histories.length === 0) return say('No batch has been committed yet.');
@@ -47,7 +49,8 @@ export const why: Command = {
     say(explanation.rows.length > 0 ? tally(explanation) : 'No row of the batches that could be read has this key.');
     for (const notice of explanation.notices) say(notice);
     for (const history of histories) {
-      const [next, of] = [history.last.batchId + 1, history.task === undefined ? '' : ` of ${history.task}`];
+      const next = history.last.batchId + 1;
+      const of = history.task === undefined ? '' : ` of ${history.task}`;
       if (await history.outline(next))
         say(`Batch ${next}${of} had begun but was not committed, so its rows are left out.`);
     }

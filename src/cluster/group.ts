@@ -42,8 +42,6 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
   readonly output$: Observable<Out[]>;
   readonly started: Promise<undefined>;
   readonly ended: Launched['ended'];
-  private readonly plan: QueryPlan;
-  private readonly environment: Environment;
   private readonly warn: Warn;
   private readonly progress = new Subject<Progress>();
   private readonly output = new Subject<Out[]>();
@@ -54,10 +52,12 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
   private failure: { error: unknown } | undefined;
   private markStarted!: (nothing?: undefined) => void;
 
-  constructor(plan: QueryPlan, environment: Environment, timeout: number) {
+  constructor(
+    private readonly plan: QueryPlan,
+    private readonly environment: Environment,
+    timeout: number,
+  ) {
     super();
-    this.plan = plan;
-    this.environment = environment;
     this.warn = warner(environment, plan.name);
     this.progress$ = this.progress.asObservable();
     this.output$ = this.output.asObservable();

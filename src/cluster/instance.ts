@@ -31,7 +31,6 @@ interface Setting<Out> {
 
 /** Runs the tasks that the group grants to this process. A run that ends goes stage by stage, in step with the others. */
 export class Instance<Out> {
-  private readonly setting: Setting<Out>;
   private readonly stages: readonly (readonly string[])[];
   private readonly follows: boolean;
   private readonly seat: Seat;
@@ -46,9 +45,8 @@ export class Instance<Out> {
   private isStopping = false;
   private lateFailure: { error: unknown } | undefined;
 
-  constructor(setting: Setting<Out>) {
+  constructor(private readonly setting: Setting<Out>) {
     const { plan, charter, environment, timeout, warn } = setting;
-    this.setting = setting;
     this.stages = tasksOf(charter.shuffles.length + 1, charter.partitions);
     this.follows = keepsRunning(plan);
     const protocol = `${charter.queryId}-${this.follows ? 'follow' : plan.trigger}`;

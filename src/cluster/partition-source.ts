@@ -45,9 +45,6 @@ export function partitionSource(plan: QueryPlan, charter: Charter, { partition, 
  * the next step. If another has taken that step otherwise, it starts again from there, so no column gets two types.
  */
 class SchemaLog {
-  private readonly root: Storage;
-  private readonly plan: QueryPlan;
-  private readonly steps: Known[];
   /** The one that the reader decodes by. */
   private at: number;
 
@@ -60,10 +57,11 @@ class SchemaLog {
     }
   }
 
-  private constructor(root: Storage, plan: QueryPlan, steps: Known[]) {
-    this.root = root;
-    this.plan = plan;
-    this.steps = steps;
+  private constructor(
+    private readonly root: Storage,
+    private readonly plan: QueryPlan,
+    private readonly steps: Known[],
+  ) {
     this.at = steps.length - 1;
   }
 

@@ -22,19 +22,15 @@ type Name = keyof typeof PARTITIONERS;
 
 /** Holds a topic's producers to one way of placing keys. The first key on which the two ways differ decides. */
 export class Placement {
-  private readonly root: Storage;
-  private readonly partitions: number;
-  private fixed: Name | undefined;
-
   static async open(root: Storage, partitions: number): Promise<Placement> {
     return new Placement(root, partitions, (await readDocument<{ name: Name }>(root, DOCUMENT))?.name);
   }
 
-  private constructor(root: Storage, partitions: number, fixed: Name | undefined) {
-    this.root = root;
-    this.partitions = partitions;
-    this.fixed = fixed;
-  }
+  private constructor(
+    private readonly root: Storage,
+    private readonly partitions: number,
+    private fixed: Name | undefined,
+  ) {}
 
   /** For a stateful step that gets its rows with no repartitioning. */
   guard(column: string, partition: number): Operator {

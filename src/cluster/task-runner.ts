@@ -29,15 +29,13 @@ export class TaskRunner<Out> {
   /** Whether the group may have given it to another process already. */
   isLost = false;
   isStopping = false;
-  private readonly assignment: Assignment<Out>;
   /** That of the try in hand. */
   private stopper = new AbortController();
   private opening: Promise<RunningQuery<Out>> | undefined;
   private query: RunningQuery<Out> | undefined;
   private doubts = 0;
 
-  constructor(assignment: Assignment<Out>) {
-    this.assignment = assignment;
+  constructor(private readonly assignment: Assignment<Out>) {
     this.ended = this.run();
   }
 

@@ -15,7 +15,8 @@ const NO_NUMBERS = new Uint32Array(0);
 export function sampleRows(batch: ColumnBatch, names: readonly string[], allocate: Allocate): Samples {
   const words = names.flatMap((name) => fieldNamed(batch.fields, name, 'key').words ?? []);
   const columns = [...names, ...words].map((name) => columnNamed(batch, name));
-  const [rows, indexes] = [allocate(NO_NUMBERS, batch.length), allocate(NO_NUMBERS, batch.length)];
+  const rows = allocate(NO_NUMBERS, batch.length);
+  const indexes = allocate(NO_NUMBERS, batch.length);
   const [only] = columns;
   if (columns.length === 1 && only.kind === 'text' && !only.valid) {
     const seen = allocate(NO_NUMBERS, only.dictionary.ends.length).fill(0);

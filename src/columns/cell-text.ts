@@ -19,12 +19,14 @@ export function cellText(field: Field, column: Column): CellText {
 export function textOrWord(batch: ColumnBatch, name: string | undefined): CellText {
   const field = batch.fields.find((each) => each.name === name);
   if (!field) return () => null;
-  const [own, words] = [cellText(field, columnNamed(batch, field.name)), textOrWord(batch, field.words)];
+  const own = cellText(field, columnNamed(batch, field.name));
+  const words = textOrWord(batch, field.words);
   return (row) => words(row) ?? own(row);
 }
 
 function sparseText(field: Field, { rows, column }: Filled): CellText {
-  const [text, entryOf] = [valueText(field, column), entryFinder(rows)];
+  const text = valueText(field, column);
+  const entryOf = entryFinder(rows);
   return (row) => {
     const entry = entryOf(row);
     return entry < 0 ? null : text(entry);

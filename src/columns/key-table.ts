@@ -53,8 +53,6 @@ function takeOut(buckets: Int32Array, hash: number, next: number): boolean {
 export class KeyTable {
   size = 0;
   readonly arena: ByteWriter;
-  /** Key i spans `bounds[i]` to `bounds[i + 1]` of the arena. */
-  bounds: Uint32Array;
   /** Pairs of hash and id + 1, side by side so that a probe touches one cache line. */
   private buckets = new Int32Array(64);
   /** By id. */
@@ -65,9 +63,12 @@ export class KeyTable {
   private reused = 0;
 
   /** It starts in this memory, and grows out of it. */
-  constructor(arena: Uint8Array = new Uint8Array(256), bounds: Uint32Array = new Uint32Array(32)) {
+  constructor(
+    arena: Uint8Array = new Uint8Array(256),
+    /** Key i spans `bounds[i]` to `bounds[i + 1]` of the arena. */
+    public bounds: Uint32Array = new Uint32Array(32),
+  ) {
     this.arena = new ByteWriter(bufferOf(arena));
-    this.bounds = bounds;
     bounds[0] = 0;
   }
 
@@ -139,7 +140,8 @@ export class KeyTable {
 
   /** Like `append`, for all of `entries`. Returns the id of the first. */
   appendAll(entries: Bytes): number {
-    const [first, offset] = [this.size, this.arena.length];
+    const first = this.size;
+    const offset = this.arena.length;
     this.arena.bytes(entries.data.subarray(0, entries.ends.at(-1) ?? 0));
     this.size += entries.ends.length;
     this.bounds = withRoom(this.bounds, this.size + 2);

@@ -16,7 +16,8 @@ function readInto<T extends Column['values']>(input: ByteReader, target: T): T {
 /** Writes a batch with its fields and the places of its rows. Its dictionaries should hold only what it uses. */
 export function packBatch(out: ByteWriter, batch: ColumnBatch): void {
   const sources: (string | undefined)[] = [];
-  const [codes, lines] = [new Uint32Array(batch.length), new Float64Array(batch.length)];
+  const codes = new Uint32Array(batch.length);
+  const lines = new Float64Array(batch.length);
   for (let row = 0, code = -1; row < batch.length; row++) {
     const place = batch.placeOf?.(row);
     if (code < 0 || sources[code] !== place?.source) code = sources.indexOf(place?.source);
@@ -55,7 +56,8 @@ function packCounted(out: ByteWriter, array: Uint8Array | Uint32Array): void {
 
 export function unpackBatch(input: ByteReader): ColumnBatch {
   const [fields, length, sources] = readValue(input) as [Field[], number, (string | undefined)[]];
-  const [codes, lines] = [readInto(input, new Uint32Array(length)), readInto(input, new Float64Array(length))];
+  const codes = readInto(input, new Uint32Array(length));
+  const lines = readInto(input, new Float64Array(length));
   const columns = unpackColumns(input, fields, length);
   const placeOf = (row: number): Place | undefined => {
     const source = sources[codes[row]];

@@ -7,22 +7,24 @@ import { countUp } from './reshape.js';
 export type AnyRow = Record<string, unknown>;
 
 // A string that is cut from a longer one keeps that alive, so the longer ones are small.
-const [STRETCH_BITS, STRETCH_BYTES] = [5, 4096];
+const STRETCH_BITS = 5;
+const STRETCH_BYTES = 4096;
 
 /** Reads a dictionary's entries as strings. Where entries are shared by rows, each is decoded once. */
 export class TextReader {
   private readonly data: Buffer;
-  private readonly dictionary: Bytes;
   private readonly decoded: (string | undefined)[];
   /** Of ASCII, neighbouring entries are decoded together: cutting a string costs far less than a call into native code. */
   private readonly stretches: (string | undefined)[];
   private lastCode = -1;
   private last = '';
 
-  constructor(dictionary: Bytes, rows: number) {
+  constructor(
+    private readonly dictionary: Bytes,
+    rows: number,
+  ) {
     const { length } = dictionary.ends;
     this.data = bufferOf(dictionary.data);
-    this.dictionary = dictionary;
     this.decoded = new Array(length * 2 > rows ? 0 : length).fill(undefined);
     const isDense =
       length <= 4 * rows && this.data.length * 2 ** STRETCH_BITS <= STRETCH_BYTES * length && isAscii(this.data);

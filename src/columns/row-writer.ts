@@ -35,7 +35,6 @@ function expectation({ type, logical }: Field): string {
 
 /** Builds one column from JavaScript values. It has a method for each type, so that each stays monomorphic. */
 export class ColumnWriter {
-  private readonly field: Field;
   private readonly kind: Column['kind'];
   private values: Column['values'];
   private valid: Uint8Array;
@@ -47,9 +46,11 @@ export class ColumnWriter {
   /** Of the strings that came since `codes` was full, those that it had less those that it lacked. */
   private gain = 0;
 
-  constructor(field: Field, capacity: number) {
+  constructor(
+    private readonly field: Field,
+    capacity: number,
+  ) {
     const column = nullColumn(field.type, capacity);
-    this.field = field;
     this.kind = column.kind;
     this.values = column.values;
     this.valid = column.valid;
@@ -177,7 +178,6 @@ function compile(fields: readonly Field[]): Write {
 export class RowWriter {
   length = 0;
   private capacity = 256;
-  private readonly fields: readonly Field[];
   private readonly writers: readonly ColumnWriter[];
   private readonly write: Write;
   private readonly refuse = (name: string): never => {
@@ -185,8 +185,7 @@ export class RowWriter {
     throw new MillraceError('UNKNOWN_COLUMN', `${message} Pass a schema that has it, or leave it out.`);
   };
 
-  constructor(fields: readonly Field[]) {
-    this.fields = fields;
+  constructor(private readonly fields: readonly Field[]) {
     this.writers = fields.map((field) => new ColumnWriter(field, this.capacity));
     this.write = compiled.get(fields) ?? compile(fields);
     compiled.set(fields, this.write);

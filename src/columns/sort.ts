@@ -11,19 +11,17 @@ const DEALING_LIMIT = 512;
  * overlap. A long run is first dealt out into stretches of time. Times travel with their rows, which keeps every comparison in cache.
  */
 export class TimeSorter {
-  private readonly times: Float64Array;
   private keys = new Float64Array(0);
   private spareKeys = new Float64Array(0);
   private spareRows = new Uint32Array(0);
   private rows: Uint32Array = new Uint32Array(0);
   private base = 0;
   private bounds = new Uint32Array(0);
-  private readonly allocate: Allocate;
 
-  constructor(times: Float64Array, allocate = allocateFresh) {
-    this.allocate = allocate;
-    this.times = times;
-  }
+  constructor(
+    private readonly times: Float64Array,
+    private readonly allocate = allocateFresh,
+  ) {}
 
   sortGroups(rows: Uint32Array, starts: Uint32Array): void {
     for (let group = 1; group < starts.length; group++) this.sort(rows, starts[group - 1], starts[group]);
@@ -57,7 +55,8 @@ export class TimeSorter {
   /** A counting sort by stretches of a few rows each. Times that are unevenly spread only leave more to the merges. */
   private deal(count: number): void {
     const { keys, rows, base, times, spareRows, bounds } = this;
-    let [least, most] = [keys[0], keys[0]];
+    let least = keys[0];
+    let most = keys[0];
     for (let i = 1; i < count; i++) {
       if (keys[i] < least) least = keys[i];
       if (keys[i] > most) most = keys[i];

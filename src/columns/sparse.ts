@@ -48,7 +48,8 @@ export function filledOf(column: Column): Filled {
 
 export function sliceSparse(column: Column, start: number, end: number): Column {
   const { rows, column: own } = filledOf(column);
-  const [from, to] = [countBefore(rows, start), countBefore(rows, end)];
+  const from = countBefore(rows, start);
+  const to = countBefore(rows, end);
   return sparseColumn(end - start, {
     rows: rows.subarray(from, to).map((row) => row - start),
     column: { ...own, values: own.values.subarray(from, to) } as Column,
@@ -58,7 +59,8 @@ export function sliceSparse(column: Column, start: number, end: number): Column 
 /** Gives a function that takes these `rows` of a column with `length` rows. */
 export function sparseTaker(length: number, rows: Uint32Array): (column: Column) => Column {
   // A row may be taken more than once, so its targets are a linked list. 0 ends it, and the others are one too high.
-  const [first, next] = [new Uint32Array(length), new Uint32Array(rows.length)];
+  const first = new Uint32Array(length);
+  const next = new Uint32Array(rows.length);
   for (let target = rows.length - 1; target >= 0; target--) {
     next[target] = first[rows[target]];
     first[rows[target]] = target + 1;
@@ -121,7 +123,8 @@ export function cellsByRow(batch: ColumnBatch, indexes: readonly number[]): Spar
   for (const { rows } of all) for (let entry = 0; entry < rows.length; entry++) starts[rows[entry] + 1]++;
   for (let row = 0; row < batch.length; row++) starts[row + 1] += starts[row];
   const next = starts.slice();
-  const [fieldAt, entryAt] = [new Uint32Array(starts[batch.length]), new Uint32Array(starts[batch.length])];
+  const fieldAt = new Uint32Array(starts[batch.length]);
+  const entryAt = new Uint32Array(starts[batch.length]);
   all.forEach(({ rows }, field) => {
     for (let entry = 0; entry < rows.length; entry++) {
       fieldAt[next[rows[entry]]] = field;
@@ -153,7 +156,8 @@ function pickValues(column: Column, entries: Uint32Array): Column {
 }
 
 function spread(length: number, { rows, column }: Filled): Pick<Column, 'values' | 'valid'> {
-  const [values, valid] = [arrayLike(column, length), new Uint8Array(length)];
+  const values = arrayLike(column, length);
+  const valid = new Uint8Array(length);
   for (let entry = 0; entry < rows.length; entry++) {
     values[rows[entry]] = column.values[entry];
     valid[rows[entry]] = 1;

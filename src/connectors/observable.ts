@@ -74,8 +74,6 @@ function writeItem(out: ByteWriter, item: unknown, number: number): void {
 class ObservableReader implements SourceReader {
   readonly urgent$ = new Subject<void>();
   private readonly feed: Feed;
-  private readonly options: ObservableOptions;
-  private readonly context: SourceContext;
   private readonly scheduler: SchedulerLike;
   private readonly subscription: Unsubscribable | undefined;
   private waiting: { readonly line: number; readonly out: ByteWriter }[] = [];
@@ -87,10 +85,12 @@ class ObservableReader implements SourceReader {
   private end: { failure?: unknown } | undefined;
   private wake: (() => void) | undefined;
 
-  constructor(items$: Subscribable<unknown>, options: ObservableOptions, context: SourceContext) {
+  constructor(
+    items$: Subscribable<unknown>,
+    private readonly options: ObservableOptions,
+    private readonly context: SourceContext,
+  ) {
     this.feed = new Feed('observable', context);
-    this.options = options;
-    this.context = context;
     this.scheduler = context.scheduler;
     this.subscription = items$.subscribe({
       next: (item) => this.receive(item),

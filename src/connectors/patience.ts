@@ -6,7 +6,8 @@ export class Transient extends Error {}
 
 export type PatienceContext = Omit<QueryContext, 'queryId'>;
 
-const [FIRST_PAUSE, LONGEST_PAUSE] = [20, 5000];
+const FIRST_PAUSE = 20;
+const LONGEST_PAUSE = 5000;
 // An election or a new topic passes sooner than this, and is worth no warning.
 const QUIET_MILLIS = 1000;
 const FOR_A_STRANGER = 3000;
@@ -42,17 +43,13 @@ export function limitRequest(
 
 /** Tries again while a server is away. One that has never answered is more likely a wrong address, and soon fails. */
 export class Patience {
-  /** Whether the server has answered at this address, in this run or an earlier one. */
-  isKnown: boolean;
-  private readonly server: string;
-  private readonly context: PatienceContext;
-
   /** `server` is for messages: "Kafka at localhost:9092". */
-  constructor(server: string, context: PatienceContext, isKnown: boolean) {
-    this.server = server;
-    this.context = context;
-    this.isKnown = isKnown;
-  }
+  constructor(
+    private readonly server: string,
+    private readonly context: PatienceContext,
+    /** Whether the server has answered at this address, in this run or an earlier one. */
+    public isKnown: boolean,
+  ) {}
 
   /** Repeats `attempt`, with growing pauses, for as long as it throws a Transient. */
   async run<T>(attempt: () => Promise<T>): Promise<T> {

@@ -116,17 +116,15 @@ class PipeReader implements SourceReader {
   readonly guesses = true;
   readonly runsToEnd = true;
   finished = false;
-  private readonly pipe: Readable;
-  private readonly options: FormatOptions;
-  private readonly context: SourceContext;
   private readonly feed: Feed;
   private started = false;
   private interrupted = false;
 
-  constructor(pipe: Readable, options: FormatOptions, context: SourceContext) {
-    this.pipe = pipe;
-    this.options = options;
-    this.context = context;
+  constructor(
+    private readonly pipe: Readable,
+    private readonly options: FormatOptions,
+    private readonly context: SourceContext,
+  ) {
     this.feed = new Feed(NAME, context, options.nullValues);
   }
 

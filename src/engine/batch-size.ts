@@ -14,13 +14,14 @@ const MOST_GROWTH = 4;
  */
 export class BatchSizer implements BatchBudget {
   readonly memoryBytes: number;
-  private readonly batchRows: number;
   private readonly heapBytes: () => number;
   private fanOut: number | undefined;
 
-  constructor(batchRows: number, { memoryBytes, heapBytes }: Environment) {
+  constructor(
+    private readonly batchRows: number,
+    { memoryBytes, heapBytes }: Environment,
+  ) {
     this.heapBytes = heapBytes;
-    this.batchRows = batchRows;
     this.memoryBytes = memoryBytes;
   }
 

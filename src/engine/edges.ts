@@ -13,16 +13,12 @@ import { warner } from './warnings.js';
 
 /** Opens and closes all that a task holds outside itself: its source, its sinks, its state and its checkpoint. */
 export class Edges {
-  readonly checkpoint: Checkpoint;
   readonly sinks = new Sinks();
   readonly state = new QueryState();
   readonly warn: Warn;
   readonly monitor: TaskMonitor | undefined;
   /** Of the source, as a plan or a commit records it. */
   readonly identity: readonly string[];
-  private readonly plan: QueryPlan;
-  private readonly environment: Environment;
-  readonly stopper: AbortController;
   private source: SourceReader | undefined;
 
   /** Opens the checkpoint alone. */
@@ -32,11 +28,12 @@ export class Edges {
     return new Edges(plan, environment, await Checkpoint.open(plan.checkpoint, reach, plan.member), stopper);
   }
 
-  private constructor(plan: QueryPlan, environment: Environment, checkpoint: Checkpoint, stopper: AbortController) {
-    this.stopper = stopper;
-    this.plan = plan;
-    this.environment = environment;
-    this.checkpoint = checkpoint;
+  private constructor(
+    private readonly plan: QueryPlan,
+    private readonly environment: Environment,
+    readonly checkpoint: Checkpoint,
+    readonly stopper: AbortController,
+  ) {
     this.monitor = environment.monitor?.(plan.member?.task);
     this.warn = warner(environment, plan.name, this.monitor);
     this.identity = plan.source.identify(resolve(plan.checkpoint ?? '.'));

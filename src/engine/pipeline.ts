@@ -35,12 +35,9 @@ type Instant = Pick<BatchPlan, 'clock' | 'setBack' | 'watermark' | 'rewinds' | '
 /** A query's operators, one after another, and their state. */
 export class Pipeline {
   readonly state: QueryState;
-  private readonly plan: QueryPlan;
   private readonly warn: Warn;
   private readonly stopping: AbortSignal;
   private readonly scratch = new Scratch();
-  private shape: Shape;
-  private operators: readonly Operator[];
 
   static async open(plan: QueryPlan, shape: Shape, edges: Edges, environment: Environment): Promise<Pipeline> {
     const { checkpoint, state, warn } = edges;
@@ -51,10 +48,12 @@ export class Pipeline {
     return new Pipeline(plan, shape, operators, edges);
   }
 
-  private constructor(plan: QueryPlan, shape: Shape, operators: readonly Operator[], edges: Edges) {
-    this.plan = plan;
-    this.shape = shape;
-    this.operators = operators;
+  private constructor(
+    private readonly plan: QueryPlan,
+    private shape: Shape,
+    private operators: readonly Operator[],
+    edges: Edges,
+  ) {
     this.state = edges.state;
     this.warn = edges.warn;
     this.stopping = edges.stopper.signal;

@@ -68,10 +68,7 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
   readonly progress$: Observable<Progress>;
   readonly output$: Observable<Out[]>;
   readonly ended: Launched['ended'];
-  private readonly task: Task;
-  private readonly plan: QueryPlan;
   private readonly progress = new Subject<Progress>();
-  private readonly output: Channel<Out[]>;
   private readonly triggers: Subscription;
   private readonly mode: PollMode;
   private rounds: Promise<void> = Promise.resolve();
@@ -93,12 +90,14 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
     }
   }
 
-  private constructor(task: Task, plan: QueryPlan, { scheduler }: Environment, output = new Subject<Out[]>()) {
+  private constructor(
+    private readonly task: Task,
+    private readonly plan: QueryPlan,
+    { scheduler }: Environment,
+    private readonly output = new Subject<Out[]>(),
+  ) {
     super();
     const { trigger } = plan;
-    this.task = task;
-    this.plan = plan;
-    this.output = output;
     this.progress$ = this.progress.asObservable();
     this.output$ = this.output.asObservable();
     this.mode = trigger === 'drain' ? 'final' : trigger === 'availableNow' ? 'settled' : 'now';

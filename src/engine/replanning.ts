@@ -30,17 +30,16 @@ export function sliceOf(batch: SourceBatch, slice: Slice | undefined): SourceBat
  * takes that same name first, so either its input stays as it is, or the old plan's owner stops.
  */
 export class Replanner {
-  private readonly edges: Edges;
-  private readonly budget: BatchBudget;
-  private readonly source: SourceReader;
   private readonly deliversEarly: boolean;
   /** The logged input that is being run in slices. */
   private logged: SourceBatch | undefined;
 
-  constructor({ sinks }: QueryPlan, edges: Edges, budget: BatchBudget, source: SourceReader) {
-    this.edges = edges;
-    this.budget = budget;
-    this.source = source;
+  constructor(
+    { sinks }: QueryPlan,
+    private readonly edges: Edges,
+    private readonly budget: BatchBudget,
+    private readonly source: SourceReader,
+  ) {
     this.deliversEarly = sinks.some((sink) => sink.deliversEarly);
   }
 

@@ -29,14 +29,9 @@ export interface Committed extends Output {
  * treated the same way: the task is closed, never used again, and the next one recovers.
  */
 export class Task {
-  readonly source: SourceReader;
-  private readonly plan: QueryPlan;
-  private readonly environment: Environment;
-  private readonly edges: Edges;
   private readonly checkpoint: Checkpoint;
   readonly warn: Warn;
   readonly monitor: TaskMonitor | undefined;
-  private readonly sizer: BatchSizer;
   private readonly replanner: Replanner;
   private readonly attempt: string;
   private pipeline: Pipeline | undefined;
@@ -59,18 +54,13 @@ export class Task {
   }
 
   private constructor(
-    plan: QueryPlan,
-    environment: Environment,
-    edges: Edges,
-    sizer: BatchSizer,
-    source: SourceReader,
+    private readonly plan: QueryPlan,
+    private readonly environment: Environment,
+    private readonly edges: Edges,
+    private readonly sizer: BatchSizer,
+    readonly source: SourceReader,
   ) {
-    this.sizer = sizer;
     this.replanner = new Replanner(plan, edges, sizer, source);
-    this.source = source;
-    this.plan = plan;
-    this.environment = environment;
-    this.edges = edges;
     this.checkpoint = edges.checkpoint;
     this.warn = edges.warn;
     this.monitor = edges.monitor;

@@ -57,15 +57,18 @@ export class CellTable {
   readonly excess = new Map<string, Cells>();
   /** Whether fields or rejects turned up that there was no room for, so that it must be made again with fewer records. */
   isCrowded = false;
-  private limit: number;
   private readonly mayShrink: boolean;
   private width = 0;
   private rejected = 0;
 
   /** With a `limit`, it is full at about that many records, or sooner if they are wide or broken. */
-  constructor(buffer: Buffer, length: number, expected: number, limit = Number.POSITIVE_INFINITY) {
+  constructor(
+    buffer: Buffer,
+    length: number,
+    expected: number,
+    private limit = Number.POSITIVE_INFINITY,
+  ) {
     const capacity = Math.min(expected, limit + 1);
-    this.limit = limit;
     this.mayShrink = limit > 1 && Number.isFinite(limit);
     this.text = new ByteWriter(buffer.fill(0, length, length + PADDING));
     this.text.length = length + PADDING;

@@ -45,19 +45,17 @@ export function markNullValues(table: CellTable, cells: Cells, nullValues: reado
 
 /** Finds the cells that a plan's columns read. */
 export class FieldFinder {
-  private readonly table: CellTable;
-  private readonly plan: Plan;
-  private readonly anyCase: boolean;
   /** Names that the plan asks for exactly, and which therefore stand in for no other. */
   private readonly claimed: ReadonlySet<string>;
   private readonly alike = new WeakMap<object, Map<string, Found[]>>();
   /** The top-level fields that a column reads whole. */
   readonly used = new Set<string>();
 
-  constructor(table: CellTable, plan: Plan, anyCase: boolean) {
-    this.table = table;
-    this.plan = plan;
-    this.anyCase = anyCase;
+  constructor(
+    private readonly table: CellTable,
+    private readonly plan: Plan,
+    private readonly anyCase: boolean,
+  ) {
     this.claimed = new Set(plan.columns.flatMap((column) => column.from));
   }
 

@@ -137,7 +137,8 @@ export function readIsoTimes(
 ): number {
   const { wasm } = kernel();
   const input = kernel().loadCells(table, cells);
-  const [output, flags] = [wasm.allocate(values.byteLength), wasm.allocate(table.count)];
+  const output = wasm.allocate(values.byteLength);
+  const flags = wasm.allocate(table.count);
   const others = wasm.readIsoTimes(input, table.count, output, flags);
   kernel().copyOut(output, values);
   if (local) kernel().copyOut(flags, local);

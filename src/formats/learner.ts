@@ -46,11 +46,13 @@ export class Learner {
   readonly wanted: readonly string[];
   readonly timeNames: readonly string[];
   private readonly inference: Inference | undefined;
-  private readonly warn: Warn;
   private roles: Roles | undefined;
 
-  constructor(schema: InputSchema, nullValues: readonly string[], warn: Warn) {
-    this.warn = warn;
+  constructor(
+    schema: InputSchema,
+    nullValues: readonly string[],
+    private readonly warn: Warn,
+  ) {
     this.plan = { columns: [], open: false, probes: [], required: [], nullValues };
     if ('columns' in schema) {
       const { columns, key } = schema;

@@ -47,7 +47,10 @@ export async function exportEntries(
   if ((await disk.list(folder)).length > 0)
     throw new MillraceError('OUTPUT_IN_USE', `${folder} is not empty. Export into a new folder.`);
   const fields = withBatches ? [...COLUMNS, { name: 'batchId', type: 'int', nullable: false } as const] : COLUMNS;
-  let [out, characters, files, count] = [new ExactWriter(fields), 0, 0, 0];
+  let out = new ExactWriter(fields);
+  let characters = 0;
+  let files = 0;
+  let count = 0;
   const flush = async (): Promise<void> => {
     await disk.makeFolder(folder);
     const path = join(folder, `state-${String(files++).padStart(5, '0')}.parquet`);

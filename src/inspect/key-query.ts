@@ -65,11 +65,7 @@ function endOf(cell: Cell, data: Uint8Array, start: number): number {
 
 /** A key as a person types it: a text for each column, or one text with commas or as a JSON array. */
 export class KeyQuery {
-  private readonly texts: readonly string[];
-
-  constructor(texts: readonly string[]) {
-    this.texts = texts;
-  }
+  constructor(private readonly texts: readonly string[]) {}
 
   get isGiven(): boolean {
     return this.texts.length > 0;

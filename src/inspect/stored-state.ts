@@ -27,16 +27,15 @@ export function heldBy(layout: Layout, store: StateStore, slot: Slot): Held | un
 /** One operator's state as of a batch, with only the keys that are wanted. The others never leave their block. */
 export class StoredState {
   readonly store: MemoryStore;
-  private readonly history: History;
-  private readonly name: string;
-  private readonly wanted: KeyTest | undefined;
 
   /** `onGrowth` may refuse more by throwing. */
-  constructor(history: History, name: string, wanted: KeyTest | undefined, onGrowth?: () => void) {
+  constructor(
+    private readonly history: History,
+    private readonly name: string,
+    private readonly wanted: KeyTest | undefined,
+    onGrowth?: () => void,
+  ) {
     this.store = new MemoryStore(onGrowth);
-    this.history = history;
-    this.name = name;
-    this.wanted = wanted;
   }
 
   /** As recovery does, it falls back on an older snapshot where one is damaged. */
@@ -80,7 +79,8 @@ export class StoredState {
     const { store, wanted } = this;
     const touched = new Set<Slot>();
     await this.advance(batchId, (slot) => touched.add(slot));
-    const [keys, ends] = [new ByteWriter(), [] as number[]];
+    const keys = new ByteWriter();
+    const ends: number[] = [];
     const note = (data: Uint8Array, start: number, end: number): void => {
       if (start < 0 || wanted?.(data, start, end) === false) return;
       keys.copy(viewOf(data), start, end);
@@ -92,7 +92,8 @@ export class StoredState {
       note(data, at, end);
     }
     const bytes = { data: keys.written(), ends: Uint32Array.from(ends) };
-    const [own, copied] = [await store.load(bytes), await copy.load(bytes)];
+    const own = await store.load(bytes);
+    const copied = await copy.load(bytes);
     return [...new Map(Array.from(own, (slot, i): Pair => [slot, copied[i]]))].filter(
       ([slot, other]) => stateJson(heldBy(layout, store, slot)) !== stateJson(heldBy(layout, copy, other)),
     );
@@ -142,7 +143,8 @@ export class StoredState {
   }
 
   private async touchedBy(block: Uint8Array): Promise<Uint32Array[]> {
-    const [view, keys] = [viewOf(block), new ByteWriter()];
+    const view = viewOf(block);
+    const keys = new ByteWriter();
     const ends: number[] = [];
     const expired: Promise<Uint32Array>[] = [];
     eachEntry(block, (start, _, keyStart, keyEnd) => {

@@ -27,7 +27,8 @@ function closeDecimals(table: KeyTable, type: DecimalType, tolerance: number): (
     return known.set(identity, text === undefined ? undefined : digitsOf(text)).get(identity);
   };
   return (a, b) => {
-    const [x, y] = [digitsAt(a), digitsAt(b)];
+    const x = digitsAt(a);
+    const y = digitsAt(b);
     return x !== undefined && y !== undefined && x - y <= most && y - x <= most;
   };
 }
@@ -36,8 +37,6 @@ function closeDecimals(table: KeyTable, type: DecimalType, tolerance: number): (
 export class Comparand {
   /** How often a kept row has taken it from a value to null. */
   lapses = 0;
-  private readonly tolerance: number;
-  private readonly ignoresNulls: boolean;
   private readonly nullIdentity: number;
   private readonly numbers: Float64Array | undefined;
   /** For each row, that of a number or the value's place in `table`. Absent where every row is NUMERIC. */
@@ -51,13 +50,16 @@ export class Comparand {
   private number = 0.5;
   private identity = NUMERIC;
 
-  constructor(rows: ColumnBatch, name: string, tolerance: number, ignoresNulls = false) {
+  constructor(
+    rows: ColumnBatch,
+    name: string,
+    private readonly tolerance: number,
+    private readonly ignoresNulls = false,
+  ) {
     const field = fieldNamed(rows.fields, name, 'value');
     const { words, units, logical } = field;
     const batch = respellColumns(selectColumns(rows, [name, words]));
     const column = columnNamed(batch, name);
-    this.tolerance = tolerance;
-    this.ignoresNulls = ignoresNulls;
     this.encode = cellEncoder(batch, name);
     if (column.kind === 'f64' || column.kind === 'i64') {
       const { values } = column;

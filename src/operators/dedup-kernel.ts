@@ -66,9 +66,6 @@ function arrivalOf(record: ByteReader): number {
 
 /** One batch of any operator that removes duplicates. Rows are taken in the order in which they stand. */
 export class DedupKernel {
-  private readonly input: ColumnBatch;
-  private readonly rule: DedupRule;
-  private readonly context: OperatorContext;
   private readonly store: StateStore;
   private readonly times: Float64Array | undefined;
   private readonly record = new ByteWriter();
@@ -84,10 +81,11 @@ export class DedupKernel {
   /** Rows without a time take the number of their period's first row, since periods end in that order. */
   private readonly begun: Map<Slot, number> | undefined;
 
-  constructor(input: ColumnBatch, rule: DedupRule, context: OperatorContext) {
-    this.input = input;
-    this.rule = rule;
-    this.context = context;
+  constructor(
+    private readonly input: ColumnBatch,
+    private readonly rule: DedupRule,
+    private readonly context: OperatorContext,
+  ) {
     this.store = context.store;
     this.times = timesOf(input, rule.time);
     this.firstArrival = (this.store.memory as Memory | undefined)?.arrived ?? 0;

@@ -47,7 +47,8 @@ function describeValue(layout: Layout, store: StateStore, slot: Slot): unknown {
       record.skip(16);
       return Object.fromEntries(layout.value.map(({ name, type }) => [name, readCell(record, type)]));
     case 'periods': {
-      const [until, held] = [store.due.get(slot), heldRowOf(record)];
+      const until = store.due.get(slot);
+      const held = heldRowOf(record);
       return { until: until < FOR_EVER ? until - setBackOf(store) : null, ...(held && { held }) };
     }
     case 'windows': {
@@ -67,7 +68,8 @@ function describeWindow(layout: Windows, windowStart: number, windowEnd: number,
 }
 
 function opened({ records }: Layout, record: ByteReader): KeyProgram {
-  const [nothing, moment] = [(): undefined => undefined, newMoment(undefined, 0)];
+  const nothing = (): undefined => undefined;
+  const moment = newMoment(undefined, 0);
   const program =
     records === 'group state'
       ? new GroupProgram(nothing, false, moment)

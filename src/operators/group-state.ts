@@ -35,21 +35,19 @@ export function checkState(state: unknown): void {
 }
 
 class CallState implements GroupState<unknown> {
-  readonly hasTimedOut: boolean;
   readonly watermark: number | null;
   readonly processingTime: number;
   changed = false;
   timeout = NEVER;
-  private readonly moment: Moment;
-  private value: unknown;
   private checked: unknown;
 
-  constructor(value: unknown, moment: Moment, hasTimedOut: boolean) {
-    this.hasTimedOut = hasTimedOut;
+  constructor(
+    private value: unknown,
+    private readonly moment: Moment,
+    readonly hasTimedOut: boolean,
+  ) {
     this.watermark = moment.watermark;
     this.processingTime = moment.processingTime;
-    this.moment = moment;
-    this.value = value;
   }
 
   get exists(): boolean {
@@ -119,18 +117,15 @@ export type GroupFunction = (key: unknown, rows: AnyRow[], state: GroupState<unk
 export class GroupProgram implements KeyProgram {
   due = NEVER;
   hold = NEVER;
-  private readonly fn: GroupFunction;
-  private readonly givesOneRow: boolean;
-  private readonly moment: Moment;
   private readonly value = new ByteWriter();
   private reader = new ByteReader(this.value.data);
   private key: unknown;
 
-  constructor(fn: GroupFunction, givesOneRow: boolean, moment: Moment) {
-    this.fn = fn;
-    this.givesOneRow = givesOneRow;
-    this.moment = moment;
-  }
+  constructor(
+    private readonly fn: GroupFunction,
+    private readonly givesOneRow: boolean,
+    private readonly moment: Moment,
+  ) {}
 
   open(key: unknown, record: ByteReader | undefined): void {
     const hasTimeout = record?.byte() === 1;

@@ -14,15 +14,11 @@ interface Rejection<Cause> {
 
 /** A whole batch may be rejected, so a row's texts are made only as they are written. It is valid as long as its batch. */
 class RejectedRow<Cause> implements Reject {
-  private readonly rejection: Rejection<Cause>;
-  private readonly row: number;
-  private readonly cause: Cause;
-
-  constructor(rejection: Rejection<Cause>, row: number, cause: Cause) {
-    this.rejection = rejection;
-    this.row = row;
-    this.cause = cause;
-  }
+  constructor(
+    private readonly rejection: Rejection<Cause>,
+    private readonly row: number,
+    private readonly cause: Cause,
+  ) {}
 
   get kind(): RejectKind {
     return this.rejection.kind;

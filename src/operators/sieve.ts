@@ -30,7 +30,6 @@ export class Sieve {
   late: Float64Array | undefined;
   hasFutureRows = false;
   readonly values: readonly Comparand[];
-  private readonly groups: Groups;
   private readonly times: Float64Array | undefined;
   private readonly store: StateStore;
   private readonly clock: number;
@@ -40,11 +39,14 @@ export class Sieve {
   private readonly keyTime = new KeyTime();
   private keptAt = -NEVER;
 
-  constructor(groups: Groups, rule: ChangeRule, { store, times }: OperatorContext) {
+  constructor(
+    private readonly groups: Groups,
+    rule: ChangeRule,
+    { store, times }: OperatorContext,
+  ) {
     const { rows } = groups;
     this.kept = new Uint8Array(rows.length);
     this.values = rule.value.map(({ name }, i) => new Comparand(rows, name, rule.tolerances[i], rule.ignoreNulls));
-    this.groups = groups;
     this.times = timesOf(rows, rule.time);
     this.store = store;
     this.clock = times.clock;

@@ -39,9 +39,6 @@ const MOST_STEPS_BACK = 100;
 /** One batch of any state function: calls for each key's rows, and then for the timers that are due. */
 export class StateKernel {
   private readonly out: RowWriter;
-  private readonly options: StateFunction;
-  private readonly context: OperatorContext;
-  private readonly groups: Groups;
   private readonly reader: RowReader;
   private readonly times: Float64Array | undefined;
   private readonly moment: Moment;
@@ -63,11 +60,12 @@ export class StateKernel {
   private newest = -NEVER;
   private lineOf: ((row: number) => string) | undefined;
 
-  constructor(groups: Groups, options: StateFunction, context: OperatorContext) {
+  constructor(
+    private readonly groups: Groups,
+    private readonly options: StateFunction,
+    private readonly context: OperatorContext,
+  ) {
     this.out = new RowWriter(options.output);
-    this.options = options;
-    this.context = context;
-    this.groups = groups;
     this.reader = new RowReader(groups.rows);
     this.textKeyOf = options.key.length === 1 ? this.reader.stringsOf(options.key[0].name) : undefined;
     this.times = timesOf(groups.rows, options.time);

@@ -62,12 +62,10 @@ function valueReader(column: Column): (row: number) => unknown {
 export class ExactWriter {
   /** Of the fields that are not sparse. */
   readonly rows: RowWriter;
-  private readonly fields: readonly Field[];
   private readonly sparse = new Map<string, { readonly rows: number[]; readonly values: unknown[] }>();
   private count = 0;
 
-  constructor(fields: readonly Field[]) {
-    this.fields = fields;
+  constructor(private readonly fields: readonly Field[]) {
     this.rows = new RowWriter(textFields(fields));
     for (const { name, sparse } of fields) if (sparse) this.sparse.set(name, { rows: [], values: [] });
   }

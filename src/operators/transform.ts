@@ -48,8 +48,6 @@ export interface Processor {
 export class TransformProgram implements KeyProgram {
   due = NEVER;
   hold = NEVER;
-  private readonly processor: Processor;
-  private readonly moment: Moment;
   private key: unknown;
   private readonly variables = new Map<string, Variable>();
   private timers = new Timers();
@@ -59,10 +57,10 @@ export class TransformProgram implements KeyProgram {
   private endedAt = NEVER;
   private endedHold = NEVER;
 
-  constructor(processor: Processor, moment: Moment) {
-    this.processor = processor;
-    this.moment = moment;
-  }
+  constructor(
+    private readonly processor: Processor,
+    private readonly moment: Moment,
+  ) {}
 
   open(key: unknown, record: ByteReader | undefined): void {
     this.key = key;

@@ -37,25 +37,22 @@ type Key = string | number;
 
 /** One named piece of a key's state. Every kind is entries with an expiry, unpacked only when they are used. */
 export class Variable {
-  kind: VariableKind;
-  /** No entry expires before this. */
-  expires: number;
-  private readonly scope: Scope;
-  private packed: Buffer | undefined;
   private unpacked = new Map<Key, Entry>();
   /** The keys of `unpacked` by expiry, from the time that the first has expired. */
   private expiries: MinHeap<Key> | undefined;
   private appended = 0;
 
-  constructor(scope: Scope, kind: VariableKind, expires = NEVER, packed?: Buffer) {
-    this.scope = scope;
-    this.kind = kind;
-    this.expires = expires;
-    this.packed = packed;
-  }
+  constructor(
+    private readonly scope: Scope,
+    public kind: VariableKind,
+    /** No entry expires before this. */
+    public expires = NEVER,
+    private packed?: Buffer,
+  ) {}
 
   static read(scope: Scope, record: ByteReader): Variable {
-    const [kind, expires] = [VARIABLE_KINDS[record.byte()], record.float64()];
+    const kind = VARIABLE_KINDS[record.byte()];
+    const expires = record.float64();
     return new Variable(
       scope,
       kind,

@@ -16,11 +16,11 @@ const SHOWN = 60;
 
 /** The job of a script's last statement. Starting it first runs those before that to their ends. */
 class ScriptJob extends Job {
-  private readonly resets: readonly (() => void)[];
-
-  constructor(plans: readonly QueryPlan[], resets: readonly (() => void)[]) {
+  constructor(
+    plans: readonly QueryPlan[],
+    private readonly resets: readonly (() => void)[],
+  ) {
     super(plans[plans.length - 1], launch, plans.slice(0, -1));
-    this.resets = resets;
   }
 
   override async launch(changes: Changes): Promise<Launched> {
@@ -67,7 +67,8 @@ export function compileScript(text: string, name: string, options: ScriptOptions
     return new ScriptJob(script.compile(parseScript(text)), script.resets);
   } catch (error) {
     if (!(error instanceof SqlFault)) throw error;
-    const [before, [after]] = [linesTo(error.at).at(-1) as string, text.slice(error.at).split(/[\r\n]/, 1)];
+    const before = linesTo(error.at).at(-1) as string;
+    const [after] = text.slice(error.at).split(/[\r\n]/, 1);
     const [left, right] = [before.slice(-SHOWN), after.slice(0, SHOWN)].map((part) =>
       printable(part.replaceAll('\t', ' ')),
     );

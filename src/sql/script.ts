@@ -43,7 +43,6 @@ type Run = { readonly at: number; plan(options: WriteOptions): QueryPlan };
 export class Script {
   /** What has to be done each time that it starts. */
   readonly resets: (() => void)[] = [];
-  private readonly options: ScriptOptions;
   private readonly runs: Run[] = [];
   private readonly tables = new Map<string, Table>();
   private readonly written = new Set<string>();
@@ -51,8 +50,10 @@ export class Script {
   private settings: Settings;
   private checkpoints: string | undefined;
 
-  constructor(options: ScriptOptions, locate: Locate) {
-    this.options = options;
+  constructor(
+    private readonly options: ScriptOptions,
+    locate: Locate,
+  ) {
     this.settings = { isBatch: false, zone: undefined, ttl: undefined, idleAfter: undefined, locate };
   }
 
@@ -135,10 +136,8 @@ export class Script {
     }));
     const write: Connector['write'] = ({ columns: types, isUpdating, settings }) => {
       const all = isUpdating ? [{ name: freeName('op', taken), type: STRING }, ...types] : types;
-      const [style, print] = [
-        styler(all, { format: this.options.printsJson ? 'json' : 'csv', times: 'shown' }, settings),
-        this.options.printer(all),
-      ];
+      const style = styler(all, { format: this.options.printsJson ? 'json' : 'csv', times: 'shown' }, settings);
+      const print = this.options.printer(all);
       return { sink: directSink<ColumnBatch>('stdout', (batch, _, warn) => print(style(batch), warn)) };
     };
     this.run(relation, columns, { at: query.at, write });
@@ -252,7 +251,8 @@ function fitted(value: Expression, type: SqlType, zone: Zone | undefined): Expre
   const isSafe = typeText(commonType(value.type, type) ?? value.type) === typeText(type);
   if (isSafe || !(isWhole(type) || type.kind === 'DECIMAL')) return result;
   return combine(type, value.at, [value, result], ([given, made]) => (row) => {
-    const [before, after] = [given(row), made(row)];
+    const before = given(row);
+    const after = made(row);
     const scaled = value.type.kind === 'DECIMAL' ? BigInt(after ?? 0) * tenTo(value.type.scale) : after;
     const isSame = typeof before === 'bigint' ? before === BigInt(scaled ?? 0) : Number(before) === Number(after);
     if (before === null || (after !== null && (type.kind === 'DECIMAL' || isSame))) return after;

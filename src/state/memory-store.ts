@@ -37,17 +37,15 @@ export class MemoryStore implements VersionedStore {
   private readonly expiries = new ByteWriter();
   private reader = new ByteReader(this.records.data);
   private keyReader = new ByteReader(this.keys.arena.data);
-  private readonly onGrowth: () => void;
   /** Stored, or the compiler would drop the reads. */
   private readonly touched = new Float64Array(1);
-  private readonly reusesSlots: boolean;
   private nextReport = GROWTH_STEP;
 
   /** `onGrowth` is called as `usedBytes` rises, and may refuse that by throwing. Unless it `reusesSlots`, new keys get the highest. */
-  constructor(onGrowth: () => void = () => undefined, reusesSlots = true) {
-    this.reusesSlots = reusesSlots;
-    this.onGrowth = onGrowth;
-  }
+  constructor(
+    private readonly onGrowth: () => void = () => undefined,
+    private readonly reusesSlots = true,
+  ) {}
 
   get usedBytes(): number {
     return this.keys.arena.length + this.records.length + SLOT_BYTES * this.keys.size;

@@ -62,7 +62,8 @@ export class QueryState {
       const stored = last?.operators.find(({ name }) => name === spec.name);
       const store = await openStore(spec.name, own, () => this.checkSize(home, warn));
       const state = new VersionedState(store, storage, spec.name, stored?.files, nextBatchId);
-      const [watermark, version] = [stored?.watermark ?? Number.NEGATIVE_INFINITY, (stored ?? spec).version ?? 0];
+      const watermark = stored?.watermark ?? Number.NEGATIVE_INFINITY;
+      const version = (stored ?? spec).version ?? 0;
       this.states.set(spec.name, { spec, state, store, watermark, version });
       await state.recover(warn);
       store.memory = stored?.memory;
@@ -148,7 +149,8 @@ function checkClaimed(stored: StateSpec, specs: readonly StateSpec[], place: str
   }
   const differences = changesOf(stored, spec);
   if (differences.length > 0) throw mismatch(place, `${quote(spec.name)} has changed: ${differences.join('; ')}`);
-  const [was, is] = [stored.version ?? 0, spec.version ?? 0];
+  const was = stored.version ?? 0;
+  const is = spec.version ?? 0;
   if (was === is || (was < is && spec.migrates)) return;
   throw mismatch(
     place,

@@ -31,8 +31,6 @@ export function snapshotNames(snapshots: StateFiles['snapshots']): string[] {
 
 /** One operator's state, with a delta file for each batch and a snapshot now and then. */
 export class VersionedState {
-  readonly store: VersionedStore;
-  private readonly storage: Storage;
   private readonly folder: string;
   private files: StateFiles;
   /** Files that the commit in the making no longer lists. */
@@ -43,14 +41,12 @@ export class VersionedState {
 
   /** Without `files`, the state is empty and starts with batch `nextBatchId`. */
   constructor(
-    store: VersionedStore,
-    storage: Storage,
+    readonly store: VersionedStore,
+    private readonly storage: Storage,
     operator: string,
     files: StateFiles | undefined,
     nextBatchId: number,
   ) {
-    this.store = store;
-    this.storage = storage;
     this.folder = `state/${folderName(operator)}`;
     this.files = files ?? { snapshots: [[nextBatchId - 1, null]], deltas: [], backlog: 0 };
   }

@@ -22,7 +22,8 @@ interface Database {
   close(): Promise<void>;
 }
 
-const [DATA, SEAL] = ['data.mdb', 'seal'];
+const DATA = 'data.mdb';
+const SEAL = 'seal';
 const SUM_BYTES = 4;
 
 const removeFolder = retryingOnWindows((folder: string) => rm(folder, { recursive: true, force: true }));
@@ -44,9 +45,6 @@ function loadLmdb(): { open(options: object): Database } {
  * down, so a seal says for how long the file can be trusted: during this boot, or for ever once it is synced and closed.
  */
 export class LmdbCache implements Cache {
-  private readonly disk: Disk;
-  private readonly folder: string;
-  private readonly isTemporary: boolean;
   private database: Database | undefined;
   private readonly pending = new ByteWriter();
   private written: [page: number, start: number, end: number][] = [];
@@ -74,11 +72,11 @@ export class LmdbCache implements Cache {
     return cache;
   }
 
-  private constructor(folder: string, isTemporary: boolean, disk: Disk) {
-    this.disk = disk;
-    this.folder = folder;
-    this.isTemporary = isTemporary;
-  }
+  private constructor(
+    private readonly folder: string,
+    private readonly isTemporary: boolean,
+    private readonly disk: Disk,
+  ) {}
 
   get pendingBytes(): number {
     return this.pending.length;

@@ -6,13 +6,10 @@ const batchOf = (path: string): number => Number.parseInt(path.slice(path.lastIn
 
 /** A checkpoint on a simulated disk, as seen from outside the query. */
 export class CheckpointFiles {
-  private readonly disk: VolatileFiles;
-  private readonly folder: string;
-
-  constructor(disk: VolatileFiles, folder: string) {
-    this.disk = disk;
-    this.folder = folder;
-  }
+  constructor(
+    private readonly disk: VolatileFiles,
+    private readonly folder: string,
+  ) {}
 
   /** The newest commit that no power cut can take back, or -1. */
   get lastDurable(): number {

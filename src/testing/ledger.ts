@@ -11,17 +11,15 @@ export type Side = 'rows' | 'rejected rows';
 
 /** What the job gave in one run, batch by batch. Each attempt at a batch is held to the `reference` as it comes. */
 export class Ledger {
-  private readonly reference: Ledger | undefined;
-  private readonly tell: (line: () => string) => void;
   /** Of the batches that ran the job. Those that only publish have ids too, and differ from run to run. */
   private readonly ids: number[] = [];
   private readonly lines: Record<Side, string[][]> = { rows: [], 'rejected rows': [] };
   private readonly states: StateEntry[][] = [];
 
-  constructor(reference: Ledger | undefined, tell: (line: () => string) => void) {
-    this.reference = reference;
-    this.tell = tell;
-  }
+  constructor(
+    private readonly reference: Ledger | undefined,
+    private readonly tell: (line: () => string) => void,
+  ) {}
 
   get lastBegun(): number {
     return this.ids.at(-1) ?? -1;

@@ -22,15 +22,12 @@ export class Machine {
   struck: { readonly mishap: Mishap; readonly call: string } | undefined;
   /** Called whenever a reader could see something new. */
   onChange: () => void = () => undefined;
-  private readonly random: Random;
   private armed: { readonly mishap: Mishap; readonly at: number } | undefined;
   private process = { isDead: false };
   private readonly caches = new Map<string | undefined, Map<number, Uint8Array>>();
   private locks = new Set<string>();
 
-  constructor(random: Random) {
-    this.random = random;
-  }
+  constructor(private readonly random: Random) {}
 
   /** Ends the process, if there is one, and gives the disk of a new one. */
   boot(): Disk {

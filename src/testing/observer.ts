@@ -28,8 +28,6 @@ async function decode(path: string, bytes: Buffer): Promise<string[]> {
 
 /** Watches one folder as a reader would, at every moment of a run. */
 export class Observer {
-  readonly folder: string;
-  private readonly disk: VolatileFiles;
   /** How the paths of other folders start, as seen from this one. */
   private readonly others: readonly string[];
   private readonly views: View[] = [];
@@ -37,10 +35,12 @@ export class Observer {
   private readonly decoded = new WeakMap<Buffer, string[]>();
 
   /** `folders` are all those of the query. Any may lie inside this one. */
-  constructor(disk: VolatileFiles, folder: string, folders: readonly string[]) {
+  constructor(
+    private readonly disk: VolatileFiles,
+    readonly folder: string,
+    folders: readonly string[],
+  ) {
     this.others = folders.map((other) => `${relative(folder, other).replaceAll(sep, '/')}/`);
-    this.disk = disk;
-    this.folder = folder;
   }
 
   get staged(): string[] {

@@ -33,11 +33,14 @@ export class Sandbox {
   private readonly plan: QueryPlan;
   readonly environment: Omit<Environment, 'disk'>;
   private readonly observers: readonly (readonly [Side, Observer])[];
-  private readonly reference: Sandbox | undefined;
   private readonly published: string[][] = [];
 
   /** `reference` has had the same story with no faults. */
-  constructor(job: QueryPlan, { seed, start, isLogged }: Story, reference: Sandbox | undefined) {
+  constructor(
+    job: QueryPlan,
+    { seed, start, isLogged }: Story,
+    private readonly reference: Sandbox | undefined,
+  ) {
     const random = seededRandom(seed);
     // The stand-ins have names that no job gives a folder of its own.
     const checkpoint = onDisk(job.checkpoint) ?? '(checkpoint)';
@@ -45,7 +48,6 @@ export class Sandbox {
     const sinks = own.length > 0 ? own : [toJsonLines('(output)').target];
     const rejected = onDisk(job.rejects.folder) ?? join(checkpoint, 'rejected');
     this.now = start;
-    this.reference = reference;
     this.machine = new Machine(random);
     this.tape = new Tape(isLogged);
     this.ledger = new Ledger(reference?.ledger, (line) => this.story.push(line));

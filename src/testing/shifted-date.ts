@@ -18,7 +18,8 @@ function standInFor(own: DateConstructor): DateConstructor {
 
 /** Returns the way back, which must be taken before any other code runs. */
 function shiftDate(shift: number): () => void {
-  const [own, before] = [Date, shiftNow];
+  const own = Date;
+  const before = shiftNow;
   shiftNow = shift;
   Reflect.set(globalThis, 'Date', standInFor(own));
   return () => {

@@ -15,13 +15,10 @@ export function asGiven(schema: InputSchema): InputSchema {
 /** A story's input, with a split for each step. It gives again whatever has no position. */
 export class Tape implements Source {
   readonly kind = 'source';
-  private readonly isLogged: boolean;
   private readonly splits = new Map<string, { readonly bytes: Buffer; readonly line: number }>();
   private lines = 0;
 
-  constructor(isLogged: boolean) {
-    this.isLogged = isLogged;
-  }
+  constructor(private readonly isLogged: boolean) {}
 
   append({ rows, hasBadLine }: Pick<Step, 'rows' | 'hasBadLine'>): void {
     const lines = [...rows.map((row) => stringifyExactly(row, String)), ...(hasBadLine ? ['not a row'] : [])];

@@ -69,14 +69,15 @@ class Driver<In, Out> implements TestDriver<In, Out> {
   private readonly items$ = new Subject<object>();
   private readonly plan: QueryPlan;
   private readonly environment: Environment;
-  private now: number;
   private task: Task | undefined;
   private stopped = false;
   private turn: Promise<unknown> = Promise.resolve();
 
-  constructor(plan: QueryPlan, now: number) {
+  constructor(
+    plan: QueryPlan,
+    private now: number,
+  ) {
     const scheduler: SchedulerLike = { now: () => this.now, schedule: asyncScheduler.schedule.bind(asyncScheduler) };
-    this.now = now;
     // With the disk store, every batch meets the disk.
     const upkeep = { ...realEnvironment.upkeep, hotBytes: 0 };
     this.environment = {

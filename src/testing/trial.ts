@@ -36,10 +36,6 @@ export interface Upsets {
 /** One run of a story. It has to do all that its `reference` did, which had the story without the faults. */
 export class Trial {
   hasRestoredState = false;
-  private readonly story: Story;
-  private readonly reference: Trial | undefined;
-  private readonly job: QueryPlan;
-  private readonly upsets: Upsets;
   private readonly sandbox: Sandbox;
   /** The batches so far after each act, and the disk calls of each step. */
   private readonly batches: number[] = [];
@@ -49,11 +45,12 @@ export class Trial {
   private faults: Fault[] = [];
   private hasLostSnapshot = false;
 
-  constructor(job: QueryPlan, story: Story, reference?: Trial, upsets: Upsets = {}) {
-    this.job = job;
-    this.upsets = upsets;
-    this.story = story;
-    this.reference = reference;
+  constructor(
+    private readonly job: QueryPlan,
+    private readonly story: Story,
+    private readonly reference?: Trial,
+    private readonly upsets: Upsets = {},
+  ) {
     this.sandbox = new Sandbox(harnessed(job, upsets.dateShift), story, reference?.sandbox);
   }
 

@@ -8,7 +8,11 @@ import { codeOf } from '../../connectors/kafka/faults.js';
 import type { KafkaOptions } from '../../connectors/kafka/options.js';
 import { assign, type Claim, type Grant } from './assignment.js';
 
-const [ILLEGAL_GENERATION, OTHER_PROTOCOL, UNKNOWN_MEMBER, BAD_TIMEOUT, REBALANCING] = [22, 23, 25, 26, 27];
+const ILLEGAL_GENERATION = 22;
+const OTHER_PROTOCOL = 23;
+const UNKNOWN_MEMBER = 25;
+const BAD_TIMEOUT = 26;
+const REBALANCING = 27;
 // A rebalance is noticed only by a heartbeat.
 const HEARTBEAT_MILLIS = 500;
 const SLACK_MILLIS = 5000;
@@ -35,9 +39,6 @@ export type News =
 
 /** One member of a Kafka group: it joins, sends heartbeats and leaves. It speaks with its process through `port`. */
 export class GroupMember {
-  private readonly terms: Terms;
-  private readonly port: MessagePort;
-  private readonly scheduler: SchedulerLike;
   private readonly stopper = new AbortController();
   private readonly cluster: Cluster;
   private readonly groupId: string;
@@ -50,12 +51,13 @@ export class GroupMember {
   private refusedSince: number | undefined;
   private wake = (): void => undefined;
 
-  constructor(terms: Terms, port: MessagePort, scheduler: SchedulerLike) {
+  constructor(
+    private readonly terms: Terms,
+    private readonly port: MessagePort,
+    private readonly scheduler: SchedulerLike,
+  ) {
     const warn = (topic: string, message: string): void => this.tell({ kind: 'warning', topic, message });
     const context = { follows: terms.follows, stopping: this.stopper.signal, scheduler, warn };
-    this.terms = terms;
-    this.port = port;
-    this.scheduler = scheduler;
     this.cluster = new Cluster(terms.options, context, 'source', true);
     // The group without the suffix shows the offsets, and Kafka takes those only from outside while it has no members.
     this.groupId = `millrace-${terms.group}-members`;

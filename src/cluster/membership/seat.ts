@@ -18,14 +18,15 @@ interface SeatListener {
 
 /** This process's place in its group, as its main thread sees it. */
 export class Seat {
-  private readonly listener: SeatListener;
   private readonly port: Worker | MessagePort;
   private readonly left: Promise<void>;
   private readonly waiting = new Set<() => void>();
   private until = Number.NEGATIVE_INFINITY;
 
-  constructor(terms: Terms, listener: SeatListener) {
-    this.listener = listener;
+  constructor(
+    terms: Terms,
+    private readonly listener: SeatListener,
+  ) {
     this.port = startMember(terms, listener);
     this.left = new Promise((resolve) => {
       this.port.on('message', (news: News) => {

@@ -12,11 +12,12 @@ export type StoredIdleness = {
  */
 export class Idleness {
   idle: readonly number[];
-  private readonly input: Topic;
   private readonly claims: Map<number, number>;
 
-  constructor(input: Topic, stored: StoredIdleness | undefined) {
-    this.input = input;
+  constructor(
+    private readonly input: Topic,
+    stored: StoredIdleness | undefined,
+  ) {
     this.claims = new Map(stored?.claims);
     this.idle = stored?.idle ?? [];
   }

@@ -9,16 +9,16 @@ export class Marking {
   /** The clock of the last batch that had rows, or else of the first. */
   lastInput: number | undefined;
   private readonly idleAfter: number;
-  private readonly hasState: boolean;
-  /** Whether the watermark of an idle task moves on with the clock, which the next stage works out for itself. */
-  private readonly followsClock: boolean;
   private position = (): number | undefined => undefined;
 
   /** Only a task that reads the job's own topic can be idle. */
-  constructor(idleAfter: number | undefined, hasState: boolean, followsClock: boolean) {
+  constructor(
+    idleAfter: number | undefined,
+    private readonly hasState: boolean,
+    /** Whether the watermark of an idle task moves on with the clock, which the next stage works out for itself. */
+    private readonly followsClock: boolean,
+  ) {
     this.idleAfter = idleAfter ?? Number.POSITIVE_INFINITY;
-    this.hasState = hasState;
-    this.followsClock = followsClock;
   }
 
   follow(position: () => number | undefined): void {

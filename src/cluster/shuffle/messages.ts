@@ -9,7 +9,8 @@ import { readValue, writeValue } from '../../columns/plain-data.js';
 import { concatBatches, takeRows } from '../../columns/reshape.js';
 import { partitionOfKey } from '../../formats/kafka/record.js';
 
-const [ROWS, MARK] = [1, 2];
+const ROWS = 1;
+const MARK = 2;
 
 /**
  * How far a task has got: what it sends later is late if it is behind `watermark`. One that is idle holds nobody back,

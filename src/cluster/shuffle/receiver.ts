@@ -60,8 +60,6 @@ export function shuffleSource(receiving: Receiving): Source {
 class Receiver implements SourceReader {
   shape: Shape;
   finished = false;
-  private readonly receiving: Receiving;
-  private readonly context: SourceContext;
   private readonly topic: Topic;
   private readonly split: string;
   private readonly input: Topic;
@@ -73,13 +71,14 @@ class Receiver implements SourceReader {
   private records: PartitionRecords | undefined;
   private mode: PollMode = 'now';
 
-  constructor(receiving: Receiving, context: SourceContext) {
+  constructor(
+    private readonly receiving: Receiving,
+    private readonly context: SourceContext,
+  ) {
     const { options, partition, shape } = receiving;
     const memory = context.memory as Memory | null | undefined;
     // The group has reached these brokers already.
     const cluster = new Cluster(options, context, 'source', true);
-    this.receiving = receiving;
-    this.context = context;
     this.topic = new Topic(cluster, options.topic, () => shuffleGone(this.topic.name, 'was deleted'), partition);
     this.split = splitOf(this.topic, partition);
     this.shape = grown(shape, memory?.fields ?? shape.fields);
@@ -175,7 +174,8 @@ class Receiver implements SourceReader {
   private batchOf(from: number, { parts, marks }: Taken): SourceBatch {
     const { split, idleness } = this;
     const { senders, idles } = this.receiving;
-    const [heard, times] = [[...marks.keys()], Float64Array.from(marks.values())];
+    const heard = [...marks.keys()];
+    const times = Float64Array.from(marks.values());
     const fields = 'columns' in this.context.schema ? undefined : this.shape.fields;
     return {
       ranges: [{ split, from, to: this.offset }],

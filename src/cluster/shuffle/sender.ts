@@ -12,7 +12,8 @@ import { jsonLine } from '../../formats/json/write.js';
 import type { Marking } from './marking.js';
 import { encodeMessage, type Mark, splitByKey } from './messages.js';
 
-const [USUAL_ROWS, USUAL_BYTES] = [8192, 512 * 2 ** 10];
+const USUAL_ROWS = 8192;
+const USUAL_BYTES = 512 * 2 ** 10;
 // The lengths of a record's key, value and headers.
 const FRAME_BYTES = 8;
 const NEW_GROUP = 'Start a group with a new name, checkpoint and output.';

@@ -13,15 +13,11 @@ export type Body = Readonly<Record<string, unknown>>;
 
 /** An error of the API. `code` is its `error_code`, and `text` is fit for a message. */
 export class Refusal {
-  readonly status: number;
-  readonly code: unknown;
-  readonly text: string;
-
-  constructor(status: number, code: unknown, text: string) {
-    this.status = status;
-    this.code = code;
-    this.text = text;
-  }
+  constructor(
+    readonly status: number,
+    readonly code: unknown,
+    readonly text: string,
+  ) {}
 
   get isDenial(): boolean {
     return this.status === 401 || this.status === 403;
@@ -62,15 +58,17 @@ export class RegistryHttp {
   private readonly url: string;
   private readonly headers: Record<string, string> = { accept: `${MEDIA_TYPE}, application/json` };
   private readonly secrets: string[] = [];
-  private readonly context: PatienceContext;
   private readonly patience: Patience;
   private hasAnswered = false;
 
-  constructor(option: RegistryOption, context: PatienceContext, isKnown: boolean) {
+  constructor(
+    option: RegistryOption,
+    private readonly context: PatienceContext,
+    isKnown: boolean,
+  ) {
     const { url, login } = addressOf(option);
     this.url = url;
     this.name = `The schema registry at ${url}`;
-    this.context = context;
     this.patience = new Patience(this.name, context, isKnown);
     if (!login) return;
     const token = Buffer.from(`${login.username}:${login.password}`).toString('base64');

@@ -27,9 +27,6 @@ function acceptsConnections(origin: string): Promise<boolean> {
 export class Server {
   /** For messages. */
   readonly name: string;
-  private readonly client: ClickHouseClient;
-  private readonly login: Login;
-  private readonly context: PatienceContext;
   private readonly patience: Patience;
 
   static async connect(login: Login, context: PatienceContext, isKnown: boolean): Promise<Server> {
@@ -47,11 +44,13 @@ export class Server {
     return new Server(client, login, context, isKnown);
   }
 
-  private constructor(client: ClickHouseClient, login: Login, context: PatienceContext, isKnown: boolean) {
+  private constructor(
+    private readonly client: ClickHouseClient,
+    private readonly login: Login,
+    private readonly context: PatienceContext,
+    isKnown: boolean,
+  ) {
     this.name = `ClickHouse at ${login.origin}`;
-    this.client = client;
-    this.login = login;
-    this.context = context;
     this.patience = new Patience(this.name, context, isKnown);
   }
 

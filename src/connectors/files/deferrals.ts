@@ -14,14 +14,11 @@ interface Deferral {
 
 /** The files that were left unread, in part or whole, so that triggers need not look into them again and again. */
 export class Deferrals {
-  private readonly tree: FileTree;
   private readonly byKey = new Map<string, Deferral>();
 
   private readonly paced = new Map<string, { readonly id: string; readonly until: number }>();
 
-  constructor(tree: FileTree) {
-    this.tree = tree;
-  }
+  constructor(private readonly tree: FileTree) {}
 
   add({ path, stamp }: Listed, until: number, notice?: string): void {
     this.byKey.set(resolve(path), { stamp, until, notice });

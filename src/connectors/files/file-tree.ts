@@ -51,15 +51,16 @@ export class FileTree {
   size: number;
   private readonly roots: readonly Root[];
   private readonly rootsAt = new Groups<Root>();
-  private readonly ownFolders: readonly string[];
   /** Files that were rotated out of the patterns, and are still followed. */
   private readonly strays = new Map<string, Listed>();
   private changes = new Map<string, boolean>();
 
-  constructor(patterns: readonly string[], ownFolders: readonly string[]) {
+  constructor(
+    patterns: readonly string[],
+    private readonly ownFolders: readonly string[],
+  ) {
     this.roots = patterns.map((pattern) => ({ pattern }));
     for (const root of this.roots) this.rootsAt.add(resolve(root.pattern), root);
-    this.ownFolders = ownFolders;
     this.size = patterns.length;
   }
 
@@ -164,7 +165,8 @@ export class FileTree {
   private visit(folder: Folder, name: string): void {
     if (!mayBeInput(name) || !this.holds(folder)) return;
     const { branch, prefixes } = folder;
-    const [key, path] = [prefixes[0] + name, prefixes[1] + name];
+    const key = prefixes[0] + name;
+    const path = prefixes[1] + name;
     const stats = statOf(path);
     this.noteName(folder, name, stats !== undefined);
     if (!stats?.isFile()) this.note(this.inputs, key, undefined);

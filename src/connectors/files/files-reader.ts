@@ -42,8 +42,6 @@ const MANY_ROWS = 2 ** 20;
 export class FilesReader implements SourceReader {
   readonly guesses = true;
   finished = false;
-  private readonly options: FileOptions;
-  private readonly context: SourceContext;
   private readonly positions: TrackedPositions;
   private readonly tree: FileTree;
   private readonly lookout: Lookout;
@@ -59,9 +57,11 @@ export class FilesReader implements SourceReader {
   /** Of the last poll. Too low where files are packed. */
   private unreadBytes = 0;
 
-  constructor(patterns: readonly string[], options: FileOptions, context: SourceContext) {
-    this.options = options;
-    this.context = context;
+  constructor(
+    patterns: readonly string[],
+    private readonly options: FileOptions,
+    private readonly context: SourceContext,
+  ) {
     this.positions = new TrackedPositions(
       new Map([...context.positions].filter(([split]) => !isSegmentSplit(split)) as [string, FilePosition][]),
     );

@@ -16,13 +16,12 @@ export interface Found {
 
 /** Finds the files of a planned batch, which may have been renamed or exported again. It lists the input once. */
 export class Finder {
-  private readonly tree: FileTree;
-  private readonly context: ReadContext;
   private readonly byStamp: ReadonlyMap<string | undefined, string>;
 
-  constructor(tree: FileTree, context: ReadContext) {
-    this.tree = tree;
-    this.context = context;
+  constructor(
+    private readonly tree: FileTree,
+    private readonly context: ReadContext,
+  ) {
     tree.refreshAll();
     this.byStamp = new Map([...tree.inputs.values()].map(({ stamp, path }) => [stamp, path]));
   }
@@ -50,7 +49,8 @@ export class Finder {
     if ((await continues(file, position)) && (await isUnedited(file, position, this.context)))
       return (from, to) => ({ from, end: to.offset });
     const now = hasName ? await findRows(file, position, this.context) : undefined;
-    const [before, after] = [position.rows?.start, now?.rows?.start];
+    const before = position.rows?.start;
+    const after = now?.rows?.start;
     if (!now || !before || !after) return undefined;
     return (from, to) => ({
       from: moveSpot(from, before, after),

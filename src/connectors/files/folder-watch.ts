@@ -6,7 +6,6 @@ const TICK_MILLIS = 2000;
 
 /** Keeps the names of one folder up to date: by what the system reports, or else by the folder's time. */
 export class FolderWatch {
-  private readonly folder: Folder;
   private watcher: FSWatcher | undefined;
   private hasReported = false;
   /** Whether a report explained the folder's last change. */
@@ -14,8 +13,11 @@ export class FolderWatch {
   private relistAt: number;
 
   /** `report` gets the key that changed, where the system tells it. */
-  constructor(folder: Folder, now: number, report: (key: string | undefined) => void) {
-    this.folder = folder;
+  constructor(
+    private readonly folder: Folder,
+    now: number,
+    report: (key: string | undefined) => void,
+  ) {
     this.relistAt = now + TICK_MILLIS;
     try {
       this.watcher = watch(folder.listed.path, { persistent: false }, (event, name) => {

@@ -35,7 +35,6 @@ export class InputFile {
   /** For packed text, these two are known once its end has been read. */
   cutShort: CutShort | undefined;
   private lastNuls = 0;
-  private readonly descriptor: number;
   private readonly headBuffer: Buffer;
   private readonly first: Buffer;
   private isClosed = false;
@@ -56,8 +55,10 @@ export class InputFile {
     }
   }
 
-  private constructor(descriptor: number, path: string) {
-    this.descriptor = descriptor;
+  private constructor(
+    private readonly descriptor: number,
+    path: string,
+  ) {
     this.listed = listedOf(path, fstatSync(descriptor));
     // The end comes first: in a file that is being filled in, all before it is then written too.
     const { size } = this.listed;

@@ -11,13 +11,8 @@ import type { Sign, WriterSigns } from './writer-signs.js';
 
 /** Decides whether a file's last line is whole, though no line break ends it. */
 export class LastLine {
-  /** See `FilePosition`. */
-  readonly flushesBlocks: boolean;
   /** Why the line was left unread, if it was. */
   waitsFor: Sign | undefined;
-  private readonly file: InputFile;
-  private readonly signs: WriterSigns;
-  private readonly isRotated: boolean;
   private fileSign: Promise<Sign | undefined> | undefined;
 
   static async of(file: InputFile, known: FilePosition | undefined, signs: WriterSigns): Promise<LastLine> {
@@ -28,12 +23,13 @@ export class LastLine {
     return new LastLine(file, signs, flushesBlocks, known?.renamedAt === file.listed.stamp);
   }
 
-  private constructor(file: InputFile, signs: WriterSigns, flushesBlocks: boolean, isRotated: boolean) {
-    this.file = file;
-    this.signs = signs;
-    this.flushesBlocks = flushesBlocks;
-    this.isRotated = isRotated;
-  }
+  private constructor(
+    private readonly file: InputFile,
+    private readonly signs: WriterSigns,
+    /** See `FilePosition`. */
+    readonly flushesBlocks: boolean,
+    private readonly isRotated: boolean,
+  ) {}
 
   /** As far as that can be told without knowing the format. */
   async mayBeWhole(): Promise<boolean> {

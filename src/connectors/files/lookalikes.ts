@@ -58,20 +58,13 @@ type Family = Map<string, { readonly start: number; readonly end: number; readon
 
 /** Finds the known files that a file starts like, at a cost that does not grow with the number of the others. */
 export class Lookalikes {
-  private readonly positions: TrackedPositions;
-  private readonly isFree: (split: string) => boolean;
-  private readonly fileAt: (path: string) => Listed | undefined;
   private readonly families = new Map<string, Family>();
 
   constructor(
-    positions: TrackedPositions,
-    isFree: (split: string) => boolean,
-    fileAt: (path: string) => Listed | undefined,
-  ) {
-    this.positions = positions;
-    this.isFree = isFree;
-    this.fileAt = fileAt;
-  }
+    private readonly positions: TrackedPositions,
+    private readonly isFree: (split: string) => boolean,
+    private readonly fileAt: (path: string) => Listed | undefined,
+  ) {}
 
   async of(file: InputFile): Promise<Alike[]> {
     const found: Alike[] = [];

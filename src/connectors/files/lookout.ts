@@ -40,7 +40,6 @@ interface Round {
  * news come sooner: the sweep goes round everything between triggers, and finds whatever they miss.
  */
 export class Lookout {
-  private readonly tree: FileTree;
   private readonly scheduler: SchedulerLike;
   private readonly follows: boolean;
   /** These three have the latest to change first. */
@@ -55,8 +54,10 @@ export class Lookout {
   private round: Round | undefined;
   private rounds = 0;
 
-  constructor(tree: FileTree, { scheduler, follows }: SourceContext) {
-    this.tree = tree;
+  constructor(
+    private readonly tree: FileTree,
+    { scheduler, follows }: SourceContext,
+  ) {
     this.scheduler = scheduler;
     this.follows = follows;
   }

@@ -39,9 +39,6 @@ export class NewInput {
   readonly deferrals: Deferrals;
   /** Whether a file of the last poll changed before it was read, so that the next has to look again. */
   leftSome = false;
-  private readonly positions: TrackedPositions;
-  private readonly context: SourceContext;
-  private readonly readContext: ReadContext;
   private readonly signs: WriterSigns;
   private mode: PollMode = 'now';
   /** The splits that the last poll has given to files that had none. */
@@ -50,11 +47,13 @@ export class NewInput {
   /** Whether any file has given rows, in this run or an earlier one. */
   private hasRead: boolean;
 
-  constructor(tree: FileTree, positions: TrackedPositions, context: SourceContext, readContext: ReadContext) {
+  constructor(
+    tree: FileTree,
+    private readonly positions: TrackedPositions,
+    private readonly context: SourceContext,
+    private readonly readContext: ReadContext,
+  ) {
     this.deferrals = new Deferrals(tree);
-    this.positions = positions;
-    this.context = context;
-    this.readContext = readContext;
     this.signs = new WriterSigns(context.scheduler);
     this.hasRead = positions.size > 0;
   }

@@ -33,12 +33,14 @@ export class Pairing {
   readonly likeness = new Map<Listed, Likeness>();
   /** The paths of known files that start as one at hand does. Unless they were paired too, it may be one, renamed. */
   readonly lookalikes = new Set<string>();
-  private readonly positions: TrackedPositions;
   private readonly seen = new Set<string>();
   private readonly alike: Lookalikes;
 
-  constructor(positions: TrackedPositions, paths: Iterable<string>, fileAt: (path: string) => Listed | undefined) {
-    this.positions = positions;
+  constructor(
+    private readonly positions: TrackedPositions,
+    paths: Iterable<string>,
+    fileAt: (path: string) => Listed | undefined,
+  ) {
     this.alike = new Lookalikes(positions, (split) => this.free.has(split), fileAt);
     const splits = [...positions.gone, ...[...paths].flatMap((path) => positions.byPath.get(path))];
     for (const { split, position } of this.known(splits)) this.free.set(split, position);

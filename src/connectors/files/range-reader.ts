@@ -27,7 +27,8 @@ export async function* findRanges(
   try {
     for (const range of ranges) {
       const { split } = range;
-      const [from, to] = [range.from as Spot, range.to as FilePosition];
+      const from = range.from as Spot;
+      const to = range.to as FilePosition;
       if (from.offset === to.offset) {
         yield [range, []];
         continue;
@@ -49,7 +50,8 @@ export async function* findRanges(
 }
 
 export function gapOf(range: Range): Reject {
-  const [from, to] = [range.from as Spot, range.to as FilePosition];
+  const from = range.from as Spot;
+  const to = range.to as FilePosition;
   return {
     kind: 'gap',
     reason: `lines ${from.line + 1} to ${to.line} were gone or changed when their batch was run again. What the file still has from there on is read in their place`,
@@ -58,7 +60,8 @@ export function gapOf(range: Range): Reject {
 }
 
 export function inputGone(range: Range): MillraceError {
-  const [from, to] = [range.from as Spot, range.to as FilePosition];
+  const from = range.from as Spot;
+  const to = range.to as FilePosition;
   return new MillraceError(
     'INPUT_GONE',
     `${to.path}: lines ${from.line + 1} to ${Math.max(to.line, from.line + 1)} belong to a batch that was planned but not finished, and have gone or changed since.\n` +

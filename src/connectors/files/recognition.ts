@@ -36,19 +36,17 @@ function isReadTo(position: FilePosition | undefined, stamp: string): boolean {
 
 /** Works out what the changes in the tree mean, and notes in `positions` which files have moved or gone. */
 export class Recogniser {
-  private readonly tree: FileTree;
-  private readonly positions: TrackedPositions;
-  private readonly warn: Warn;
   private readonly twins: Twins;
   /** The keys that the last poll left open. Before the first, nothing is sure. */
   private open: readonly string[] | undefined;
   /** The sweep's round in which each split went. */
   private readonly goneIn = new Map<string, number>();
 
-  constructor(tree: FileTree, positions: TrackedPositions, warn: Warn) {
-    this.warn = warn;
-    this.tree = tree;
-    this.positions = positions;
+  constructor(
+    private readonly tree: FileTree,
+    private readonly positions: TrackedPositions,
+    private readonly warn: Warn,
+  ) {
     this.twins = new Twins(tree);
   }
 

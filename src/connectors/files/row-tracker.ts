@@ -16,9 +16,6 @@ export type Digester = (part: Part<unknown>, to: Spot) => Digests;
 
 /** Keeps the digests of a text file's rows while it is read. */
 export class RowTracker {
-  private readonly start: RowDigest['start'];
-  private readonly firstRows: Buffer;
-  private readonly stop: number;
   private columns: string | undefined;
   /** Up to the end of the cuts so far. Undefined after a row that was too long to hold. */
   private crc: number | undefined;
@@ -42,11 +39,11 @@ export class RowTracker {
     return tracker;
   }
 
-  private constructor(start: RowDigest['start'], firstRows: Buffer, stop: number) {
-    this.start = start;
-    this.firstRows = firstRows;
-    this.stop = stop;
-  }
+  private constructor(
+    private readonly start: RowDigest['start'],
+    private readonly firstRows: Buffer,
+    private readonly stop: number,
+  ) {}
 
   /** Cuts have to come in order. The bytes of one are released before its last part is located, so its end is kept. */
   add(cut: Cut, offset: number): Digester {

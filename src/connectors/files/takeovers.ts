@@ -28,7 +28,8 @@ function describeTakeover({ file, position: { path, offset, line } }: Match): Pa
 
 /** Whether a rename or a rotation explains the new name. */
 function isMove({ file, position }: Match, tree: FileTree): boolean {
-  const [from, to] = [position.path, resolve(file.path)];
+  const from = position.path;
+  const to = resolve(file.path);
   const isUntouched = position.stamp === file.stamp;
   if (to === twinOf(from)) return true;
   // In a large input, the folder that a file has moved to may be looked at later.

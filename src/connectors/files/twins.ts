@@ -24,14 +24,11 @@ async function endsOf(file: InputFile): Promise<Ends> {
  * all of the other, only the longer is input, or at the same length the plain one.
  */
 export class Twins {
-  private readonly tree: FileTree;
   private readonly hidden = new Set<string>();
   /** By the key of a packed file, since finding its ends means unpacking it. */
   private readonly ends = new Map<string, { readonly stamp: string; readonly ends: Ends }>();
 
-  constructor(tree: FileTree) {
-    this.tree = tree;
-  }
+  constructor(private readonly tree: FileTree) {}
 
   isHidden(key: string): boolean {
     return this.hidden.has(key);
@@ -54,7 +51,8 @@ export class Twins {
   private shorterOf(key: string, packed: Listed, plain: Listed): Promise<Listed | undefined> {
     return unlessDamaged(plain, (text) =>
       unlessDamaged(packed, async (gzip) => {
-        const [a, b] = [await text.peek(0, PRINT_BYTES), await gzip.peek(0, PRINT_BYTES)];
+        const a = await text.peek(0, PRINT_BYTES);
+        const b = await gzip.peek(0, PRINT_BYTES);
         if (!a.subarray(0, b.length).equals(b.subarray(0, a.length))) return undefined;
         const { trailer } = gzip;
         if (text.kind === 'plain' && a.length === PRINT_BYTES && trailer?.length === text.size % 2 ** 32)

@@ -18,15 +18,12 @@ export interface Sign {
 
 /** Tells whether a writer may still be at work on a file. At a drain none is. */
 export class WriterSigns {
-  private readonly scheduler: SchedulerLike;
   private readonly openFiles = new OpenFiles();
   private mode: PollMode = 'now';
   /** When each stamp was first seen, for files whose own clock runs ahead of ours. */
   private firstSeen = new Map<string, number>();
 
-  constructor(scheduler: SchedulerLike) {
-    this.scheduler = scheduler;
-  }
+  constructor(private readonly scheduler: SchedulerLike) {}
 
   beginPoll(mode: PollMode, unread: readonly Listed[]): void {
     const now = this.scheduler.now();

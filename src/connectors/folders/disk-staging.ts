@@ -8,12 +8,14 @@ import { FileNames, type NewFile, type Staged, type StagedFile, type Staging } f
 
 /** Writes files into a folder under hidden names, and publishes each by one rename. */
 export class DiskStaging implements Staging {
-  readonly folder: string;
   readonly names: FileNames;
   private readonly disk: Disk;
 
-  constructor(folder: string, extension: string, context: SinkContext) {
-    this.folder = folder;
+  constructor(
+    readonly folder: string,
+    extension: string,
+    context: SinkContext,
+  ) {
     this.names = new FileNames(folder, extension, context);
     this.disk = context.disk;
   }

@@ -11,13 +11,15 @@ export class MarkedOwnership implements Ownership {
   isUnmarked = true;
   mark: string | undefined;
   private readonly folder: string;
-  private readonly context: SinkContext;
   private readonly owner: OwnerFile;
   private isClaimed: boolean;
 
-  constructor(staging: Staging, extension: string, context: SinkContext) {
+  constructor(
+    staging: Staging,
+    extension: string,
+    private readonly context: SinkContext,
+  ) {
     this.folder = staging.folder;
-    this.context = context;
     this.owner = new OwnerFile(staging, extension, context);
     this.isClaimed = context.receipt !== undefined;
   }

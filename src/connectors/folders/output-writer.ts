@@ -51,20 +51,18 @@ export async function isReceiptOf(folder: string, receipt: Json, disk: Disk): Pr
 
 /** Appends files to a folder that belongs to one query. */
 export class OutputWriter implements SinkWriter {
-  private readonly output: OutputFolder;
-  private readonly context: SinkContext;
   private readonly ownership: Ownership;
-  private readonly staging: Staging;
   private readonly isUnlocked: boolean;
   private readonly segments: Segments;
   private layout: ParquetLayout | undefined;
   private last: Receipt | undefined;
   private waiting: Waiting | undefined;
 
-  constructor(output: OutputFolder, staging: Staging, context: SinkContext) {
-    this.output = output;
-    this.context = context;
-    this.staging = staging;
+  constructor(
+    private readonly output: OutputFolder,
+    private readonly staging: Staging,
+    private readonly context: SinkContext,
+  ) {
     this.isUnlocked = isUnlocked(output.folder, context);
     this.ownership = new (this.isUnlocked ? SharedOwnership : MarkedOwnership)(staging, output.extension, context);
     this.segments = new Segments(this.staging, context, () => this.ownership.toTakeItAsItIs('without those rows'));

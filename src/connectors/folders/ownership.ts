@@ -29,14 +29,12 @@ export interface Ownership {
 /** The hidden file that names a folder's query. */
 export class OwnerFile {
   readonly name: string;
-  private readonly staging: Staging;
-  private readonly extension: string;
-  private readonly context: SinkContext;
 
-  constructor(staging: Staging, extension: string, context: SinkContext) {
-    this.staging = staging;
-    this.extension = extension;
-    this.context = context;
+  constructor(
+    private readonly staging: Staging,
+    private readonly extension: string,
+    private readonly context: SinkContext,
+  ) {
     this.name = `${OWNER_START}${extension}-${context.queryId}`;
   }
 

@@ -43,7 +43,8 @@ export interface Part {
 
 export const NULL_VALUE = '__HIVE_DEFAULT_PARTITION__';
 // File systems take 255 bytes for a name.
-const [LONGEST_NAME, LONGEST_VALUE] = [60, 160];
+const LONGEST_NAME = 60;
+const LONGEST_VALUE = 160;
 // Letters of any script stay, since Spark undoes an escape byte by byte. No folder may look like a file, or like one of ours.
 const UNSAFE = /[^\p{L}\p{N}\p{M}._-]|(?<!\d)\.|\.(?!\d)|^_|_(?=checkpoint$|rejected$)|^n(?=ull$)/giu;
 

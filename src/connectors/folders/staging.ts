@@ -46,15 +46,17 @@ export function isUnlocked(folder: string, { isShared }: SinkContext): boolean {
 /** The names that one sink of one task gives its files. With the attempt in them, none is ever used twice. */
 export class FileNames {
   readonly hiddenStart: string;
-  private readonly extension: string;
   private readonly sink: string;
   /** Tells a task's files from those of the others, and on S3 a query's uploads from those of other queries. */
   private readonly writer: string;
 
-  constructor(folder: string, extension: string, { queryId, task, name }: SinkContext) {
+  constructor(
+    folder: string,
+    private readonly extension: string,
+    { queryId, task, name }: SinkContext,
+  ) {
     const own = task === undefined ? '' : `${task}-`;
     this.hiddenStart = `.staged-${queryId}-${own}`;
-    this.extension = extension;
     this.sink = name;
     this.writer = isS3(folder) ? `${queryId.slice(0, 8)}-${own}` : own;
   }

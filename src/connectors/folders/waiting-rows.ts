@@ -49,21 +49,18 @@ function pack(batch: ColumnBatch): Uint8Array {
 
 /** The segments of a sink with `rollAfter`. They never change: a commit that no longer lists one has it removed. */
 export class Segments {
-  private readonly staging: Staging;
-  private readonly context: SinkContext;
-  private readonly wayOn: () => string;
-
-  constructor(staging: Staging, context: SinkContext, wayOn: () => string) {
-    this.staging = staging;
-    this.context = context;
-    this.wayOn = wayOn;
-  }
+  constructor(
+    private readonly staging: Staging,
+    private readonly context: SinkContext,
+    private readonly wayOn: () => string,
+  ) {}
 
   /** The newest segments join the rows whenever enough have one level, so that there are few however long rows wait. */
   async add(epoch: Epoch, waiting: Waiting | undefined, rows: ColumnBatch): Promise<Waiting> {
     const { since = epoch.clock, segments = [] } = waiting ?? {};
     const others = this.context.upkeep.segments - 1;
-    let [kept, level] = [segments.length, 0];
+    let kept = segments.length;
+    let level = 0;
     for (; segments[kept - others]?.[2] === level; level++) kept -= others;
     const blocks = (await this.merge(segments.slice(kept), rows)).map(pack);
     const name = this.staging.names.hidden(epoch, 'waiting');

@@ -6,7 +6,8 @@ import { Busy, Refusal } from './faults.js';
 import { addressesOf, type KafkaOptions } from './options.js';
 import { isTooOld } from './requests.js';
 
-export const [GROUP, TRANSACTION] = [0, 1];
+export const GROUP = 0;
+export const TRANSACTION = 1;
 
 /** The right that it takes to use a group or a transactional id. */
 export function rightTo(id: string, coordinatorType: number): string {
@@ -17,12 +18,10 @@ export function rightTo(id: string, coordinatorType: number): string {
 export class Cluster {
   /** The brokers as the user gave them. */
   readonly name: string;
-  readonly context: PatienceContext;
   /** Rises with each failure, after which what was known of leaders may be wrong. */
   failures = 0;
   /** Those that the cluster has named, besides the user's. */
   others: readonly Address[] = [];
-  private readonly options: KafkaOptions;
   private readonly patience: Patience;
   private readonly failureCode: 'SOURCE_FAILED' | 'SINK_FAILED';
   private readonly connections = new Map<string, Connection>();
@@ -30,8 +29,8 @@ export class Cluster {
 
   /** `known` is the `name` of the cluster that an earlier run reached, or true if this one has. */
   constructor(
-    options: KafkaOptions,
-    context: PatienceContext,
+    private readonly options: KafkaOptions,
+    readonly context: PatienceContext,
     role: 'source' | 'sink',
     known: string | true | undefined,
   ) {
@@ -40,8 +39,6 @@ export class Cluster {
       .join();
     // Each partition's request listens for a stop, and Node would take more than ten for a leak.
     setMaxListeners(0, context.stopping);
-    this.context = context;
-    this.options = options;
     this.patience = new Patience(`Kafka at ${this.name}`, context, known === true || known === this.name);
     this.failureCode = role === 'source' ? 'SOURCE_FAILED' : 'SINK_FAILED';
   }

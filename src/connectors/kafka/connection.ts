@@ -101,14 +101,17 @@ export class Connection {
   isDead = false;
   private readonly broker: Broker;
   private readonly wire: Wire;
-  private readonly context: PatienceContext;
   private readonly waiting = new Set<(error: unknown) => void>();
   private socket: Socket | undefined;
   private heardAt = Number.NEGATIVE_INFINITY;
   /** The last time that a quota made the broker stop listening, and for how long. */
   private throttle = { at: Number.NEGATIVE_INFINITY, millis: 0 };
 
-  constructor({ host, port }: Address, { ssl, sasl, clientId = 'millrace' }: KafkaOptions, context: PatienceContext) {
+  constructor(
+    { host, port }: Address,
+    { ssl, sasl, clientId = 'millrace' }: KafkaOptions,
+    private readonly context: PatienceContext,
+  ) {
     const provider = sasl?.mechanism === 'oauthbearer' ? sasl.oauthBearerProvider : undefined;
     const pool = new (internal('network/connectionPool'))({
       host,
@@ -124,7 +127,6 @@ export class Connection {
       socketFactory: (options: object) => this.watch(internal('network/socketFactory')()(options)),
     });
     this.name = host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
-    this.context = context;
     this.broker = new (internal('broker'))({ connectionPool: pool, logger: silent });
     this.wire = pool.pool[0];
     restWhileIdle(this.wire.requestQueue);

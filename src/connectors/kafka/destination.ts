@@ -25,15 +25,17 @@ const METADATA_MILLIS = 300_000;
 export class Destination {
   readonly topic: Topic;
   readonly pacer: Pacer;
-  private readonly options: KafkaSinkOptions;
   private encoding!: Encoding;
   private mostBytes = HIGHEST_LIMIT;
   private isCompacted = false;
   private isExpected = false;
 
   /** `known` is the address at which an earlier run reached it. */
-  constructor(options: KafkaSinkOptions, context: PatienceContext, known: string | undefined) {
-    this.options = options;
+  constructor(
+    private readonly options: KafkaSinkOptions,
+    context: PatienceContext,
+    known: string | undefined,
+  ) {
     this.topic = new Topic(new Cluster(options, context, 'sink', known), options.topic, () => this.missing());
     this.pacer = new Pacer(this.topic.cluster);
   }

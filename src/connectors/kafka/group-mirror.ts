@@ -8,22 +8,21 @@ import { Busy } from './faults.js';
 import type { Topic } from './topic.js';
 
 const EVERY_MILLIS = 1000;
-const [LAST_TRIES, LAST_MILLIS] = [15, 3000];
+const LAST_TRIES = 15;
+const LAST_MILLIS = 3000;
 
 /** Copies committed offsets to a consumer group, for the tools that show lag. They are never read back. */
 export class GroupMirror {
-  private readonly topic: Topic;
-  private readonly groupId: string;
   private readonly offsets = new Map<number, number>();
   private isBehind = false;
   private sending: Promise<unknown> = Promise.resolve();
   private timer: Subscription | undefined;
   private isClosing = false;
 
-  constructor(topic: Topic, groupId: string) {
-    this.topic = topic;
-    this.groupId = groupId;
-  }
+  constructor(
+    private readonly topic: Topic,
+    private readonly groupId: string,
+  ) {}
 
   note(partition: number, offset: number): void {
     this.offsets.set(partition, offset);

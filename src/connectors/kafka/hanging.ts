@@ -23,7 +23,8 @@ export async function settleTransactions(
     await producer.endEmpty(isWhole, [markers.topic, [0]], [output, await stillOpen(output, hanging)]);
   }
   const marker = await markers.newest();
-  const [written, stable] = [await output.offsets('uncommitted end'), await output.offsets('end')];
+  const written = await output.offsets('uncommitted end');
+  const stable = await output.offsets('end');
   const blocked = [...written.keys()].filter((partition) => stable[partition] < written[partition]);
   const committed = marker && blocked.length > 0 ? await stillOpen(output, marker) : [];
   await producer.endEmpty(true, [output, committed]);
@@ -33,7 +34,8 @@ export async function settleTransactions(
 
 async function hangingMarker(markers: Markers): Promise<Marker | undefined> {
   const { topic } = markers;
-  const [[written], [stable]] = [await topic.offsets('uncommitted end'), await topic.offsets('end')];
+  const [written] = await topic.offsets('uncommitted end');
+  const [stable] = await topic.offsets('end');
   if (stable >= written) return undefined;
   const { records } = await topic.fetch({ partition: 0, offset: stable, mostBytes: 1, isolation: READ_UNCOMMITTED });
   const [batch] = splitBatches(records);
@@ -45,14 +47,16 @@ async function hangingMarker(markers: Markers): Promise<Marker | undefined> {
 }
 
 async function stillOpen(output: Topic, { offsets }: Marker): Promise<number[]> {
-  const [written, stable] = [await output.offsets('uncommitted end'), await output.offsets('end')];
+  const written = await output.offsets('uncommitted end');
+  const stable = await output.offsets('end');
   return offsets.flatMap(([partition, offset]) =>
     stable[partition] <= offset && offset < written[partition] ? partition : [],
   );
 }
 
 async function isAnyAborted(output: Topic, { offsets }: Marker): Promise<boolean> {
-  const [start, stable] = [await output.offsets('start'), await output.offsets('end')];
+  const start = await output.offsets('start');
+  const stable = await output.offsets('end');
   for (const [partition, offset] of offsets) {
     if (!(start[partition] <= offset && offset < stable[partition])) continue;
     const { records, aborted } = await output.fetch({ partition, offset, mostBytes: 1 });

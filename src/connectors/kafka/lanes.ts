@@ -13,7 +13,9 @@ const BELIEVABLE_MILLIS = 60_000;
 const MOST_TOMBSTONES = 100_000;
 // Offsets within a chunk are kept in 32 bits.
 const WIDEST_CHUNK = 2 ** 31;
-const [ALL_FETCHES, SMALLEST_FETCH, LARGEST_FETCH] = [32 << 20, 64 << 10, 2 << 20];
+const ALL_FETCHES = 32 << 20;
+const SMALLEST_FETCH = 64 << 10;
+const LARGEST_FETCH = 2 << 20;
 
 export interface KafkaChunk extends Chunk {
   readonly partition: number;
@@ -53,7 +55,6 @@ export class Lane {
   readonly partition: number;
   readonly decoding = new Set<Promise<unknown>>();
   taken = 0;
-  private readonly reading: Reading;
   private readonly records: PartitionRecords;
   private lines: RecordLines;
   private cutAt: number;
@@ -63,10 +64,14 @@ export class Lane {
   private prepared = -1;
 
   /** `lanes` are read at once. */
-  constructor(reading: Reading, stretch: Stretch, lanes: number, endsAt?: Fetching['endsAt']) {
+  constructor(
+    private readonly reading: Reading,
+    stretch: Stretch,
+    lanes: number,
+    endsAt?: Fetching['endsAt'],
+  ) {
     const fetchBytes = Math.round(Math.max(SMALLEST_FETCH, Math.min(LARGEST_FETCH, ALL_FETCHES / lanes)));
     this.partition = stretch.partition;
-    this.reading = reading;
     this.lines = this.newLines();
     this.cutAt = stretch.from;
     const onGap = (gap: Gap): void => {

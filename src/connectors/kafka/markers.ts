@@ -35,15 +35,18 @@ const SETTINGS = {
 /** The compacted topic on which each transaction of a sink records how far it has published. */
 export class Markers {
   readonly topic: Topic;
-  /** Where the sink's newest marker is, or somewhere before that. */
-  offset: number;
   private readonly key: string;
 
-  constructor(cluster: Cluster, output: string, transactionalId: string, offset: number) {
+  constructor(
+    cluster: Cluster,
+    output: string,
+    transactionalId: string,
+    /** Where the sink's newest marker is, or somewhere before that. */
+    public offset: number,
+  ) {
     const name = output.slice(0, 249 - SUFFIX.length) + SUFFIX;
     this.topic = new Topic(cluster, name, () => this.cannotCreate('it does not appear'));
     this.key = transactionalId;
-    this.offset = offset;
   }
 
   create(replicas: number): Promise<void> {

@@ -30,14 +30,12 @@ export class Offsets {
   /** Of the topic that these are of. */
   id: string | undefined;
   private readonly epochs = new Map<number, LeaderEpochs>();
-  private readonly topic: Topic;
-  private readonly options: KafkaSourceOptions;
-  private readonly context: SourceContext;
 
-  constructor(topic: Topic, options: KafkaSourceOptions, context: SourceContext) {
-    this.topic = topic;
-    this.options = options;
-    this.context = context;
+  constructor(
+    private readonly topic: Topic,
+    private readonly options: KafkaSourceOptions,
+    private readonly context: SourceContext,
+  ) {
     this.id = context.memory === undefined ? undefined : originOf(context)?.id;
     for (const [split, offset] of context.positions) this.next[partitionOf(split)] = offset as number;
     this.restoreEpochs((context.memory as { epochs?: StoredEpochs } | undefined)?.epochs);
@@ -98,7 +96,8 @@ export class Offsets {
     }
     this.id = id;
     const check = async (end: number, partition: number): Promise<void> => {
-      const [position, epochs] = [this.next[partition], this.epochsOf(partition)];
+      const position = this.next[partition];
+      const epochs = this.epochsOf(partition);
       if (position === undefined) return;
       const from = await this.topic.cluster.patiently(() => epochs.truncationBefore(position, end));
       if (from === undefined) return;

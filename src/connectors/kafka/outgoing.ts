@@ -89,7 +89,8 @@ export async function recordWriter(
 ): Promise<(out: ByteWriter, row: number) => RecordCursor> {
   const rows = selectColumns(batch, namesOf(dataFields(batch.fields)));
   const carrier = batch.fields.find(({ role }) => role === 'record');
-  const [keyOf, carriedOf] = [textOrWord(batch, keyColumn), textOrWord(batch, carrier?.name)];
+  const keyOf = textOrWord(batch, keyColumn);
+  const carriedOf = textOrWord(batch, carrier?.name);
   const encodeValue = avro && !keepsValues ? await avro.encoderFor(rows) : jsonLine(rows, asRead);
   if (avro && carrier) await registerCarried(avro, batch.length, carriedOf, keepsValues === true);
   const record = new RecordCursor();
@@ -137,7 +138,9 @@ export function placeRecords(
   for (record.open(data, 0); record.end < data.length; ) {
     const start = record.end + 4;
     record.readBody(start + HEAD_BYTES, start + data.readUInt32LE(start - 4));
-    const [time, origin, { key }] = [data.readDoubleLE(start), data.readInt32LE(start + 8), record];
+    const time = data.readDoubleLE(start);
+    const origin = data.readInt32LE(start + 8);
+    const { key } = record;
     const partition = key ? partitionOfKey(key, partitions) : (origin < 0 ? turn : origin) % partitions;
     const each = {
       timestamp: Number.isNaN(time) ? Math.floor(now) : time,

@@ -56,9 +56,6 @@ export class PartitionRecords {
   readonly record = new RecordCursor();
   /** All before this has been given, or is not there to give. */
   offset: number;
-  private readonly topic: Topic;
-  private readonly fetching: Fetching;
-  private stretch: Stretch;
   private coming: Promise<Arrival> | undefined;
   /** Last first. */
   private batches: RecordBatch[] = [];
@@ -68,10 +65,11 @@ export class PartitionRecords {
     | undefined;
   private left = 0;
 
-  constructor(topic: Topic, stretch: Stretch, fetching: Fetching) {
-    this.topic = topic;
-    this.stretch = stretch;
-    this.fetching = fetching;
+  constructor(
+    private readonly topic: Topic,
+    private stretch: Stretch,
+    private readonly fetching: Fetching,
+  ) {
     this.offset = stretch.from;
     this.request(stretch.from);
   }

@@ -30,7 +30,8 @@ import { noTopic, Topic } from './topic.js';
 // An idle query looks for new partitions this often.
 const METADATA_MILLIS = 1000;
 // Once a topic has been quiet for a while, a short trigger no longer asks the broker each time.
-const [QUIET_MILLIS, QUIET_POLL_MILLIS] = [5000, 250];
+const QUIET_MILLIS = 5000;
+const QUIET_POLL_MILLIS = 250;
 
 /** The one partition that a task of a group reads. */
 interface Share {
@@ -61,9 +62,7 @@ interface Survey {
 
 export class KafkaReader implements SourceReader {
   finished = false;
-  private readonly context: SourceContext;
   private readonly topic: Topic;
-  private readonly share: Share | undefined;
   private readonly offsets: Offsets;
   private readonly batcher: Batcher<KafkaChunk>;
   private readonly reading: Reading;
@@ -105,16 +104,14 @@ export class KafkaReader implements SourceReader {
 
   private constructor(
     { options, carries }: KafkaSource['kafka'],
-    context: SourceContext,
-    share: Share | undefined,
+    private readonly context: SourceContext,
+    private readonly share: Share | undefined,
     avro: AvroReader | undefined,
   ) {
     const cluster = new Cluster(options, context, 'source', originOf(context)?.brokers);
     const { schema, label } = context;
     const { keyColumn } = options;
-    this.context = context;
     this.topic = new Topic(cluster, options.topic, () => this.missing(), share?.partition);
-    this.share = share;
     this.offsets = new Offsets(this.topic, options, context);
     if (share) this.offsets.next[share.partition] ??= share.start;
     this.offline = (context.memory as Memory | undefined)?.offline ?? [];
@@ -297,7 +294,9 @@ export class KafkaReader implements SourceReader {
     }));
     const next = Object.assign([...this.offsets.next], Object.fromEntries(this.starts));
     for (const { chunk, decoded, line, to: record } of parts) {
-      const [split, to, last] = [chunk.source, line + 1 + decoded.lines[record], ranges.at(-1)];
+      const split = chunk.source;
+      const to = line + 1 + decoded.lines[record];
+      const last = ranges.at(-1);
       if (last?.split === split) last.to = to;
       else ranges.push({ split, from: next[chunk.partition] as number, to });
       next[chunk.partition] = to;

@@ -69,9 +69,6 @@ export function extrasOf({ fields, times, key, carries }: Wanted): Extras {
 export class RecordLines {
   readonly tombstones: number[] = [];
   readonly envelopes = new Envelopes();
-  private readonly partition: number;
-  private readonly extras: Extras;
-  private readonly avro: AvroReader | undefined;
   private readonly out = new ByteWriter(1 << 14);
   /** For each line: its offset, and where it ends, with its line break. */
   private readonly offsets: number[] = [];
@@ -83,11 +80,11 @@ export class RecordLines {
   /** The text with its values' own line breaks, if they have any. */
   private withBreaks: Buffer | undefined;
 
-  constructor(partition: number, extras: Extras, avro: AvroReader | undefined) {
-    this.partition = partition;
-    this.extras = extras;
-    this.avro = avro;
-  }
+  constructor(
+    private readonly partition: number,
+    private readonly extras: Extras,
+    private readonly avro: AvroReader | undefined,
+  ) {}
 
   get count(): number {
     return this.offsets.length;
@@ -186,7 +183,8 @@ export class RecordLines {
     if (valueEnd - valueStart > MAX_RECORD_BYTES)
       return 'its value is longer than 16 MB, which is the limit. Only its start is kept here';
     if (this.avro) return this.avro.toJson(framed(record, 'value'), this.out);
-    let [start, end] = [skipMark(data, valueStart), valueEnd];
+    let start = skipMark(data, valueStart);
+    let end = valueEnd;
     while (start < end && data[start] <= SPACE) start++;
     while (start < end && data[end - 1] <= SPACE) end--;
     if (end - start < 2 || data[start] !== OPEN_OBJECT)

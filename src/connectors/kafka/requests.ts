@@ -7,7 +7,8 @@ import { UNKNOWN_TOPIC } from './faults.js';
 const FETCH = 1;
 const METADATA = 3;
 const OFFSET_FOR_LEADER_EPOCH = 23;
-export const [READ_UNCOMMITTED, READ_COMMITTED] = [0, 1];
+export const READ_UNCOMMITTED = 0;
+export const READ_COMMITTED = 1;
 
 export interface TopicInfo {
   /** The cluster's, and the topic's own from Kafka 2.8 on: a topic that is made again has another. */
@@ -41,7 +42,8 @@ export function describeTopic(connection: Connection, topic: string, create: boo
     const brokers = new Map(
       input.structures(() => [input.int(4), { host: input.text(), port: input.int(4), rack: input.text() }]),
     );
-    const [cluster, controller] = [input.text(), brokers.get(input.int(4))];
+    const cluster = input.text();
+    const controller = brokers.get(input.int(4));
     const leaderEpochs: number[] = [];
     let replicas = 1;
     const [{ code, id, leaders }] = input.structures(() => {

@@ -25,19 +25,15 @@ const TIMES = { start: -2, end: -1, 'uncommitted end': -1 };
 
 /** One topic of a cluster. Each method is one attempt: the caller is the one that is patient. */
 export class Topic {
-  readonly name: string;
-  readonly cluster: Cluster;
-  private readonly missing: () => MillraceError;
-  private readonly only: number | undefined;
   private known: { readonly info: TopicInfo; readonly failures: number; readonly at: number } | undefined;
 
   /** With `only`, lists of offsets have that partition alone. */
-  constructor(cluster: Cluster, name: string, missing: () => MillraceError, only?: number) {
-    this.only = only;
-    this.cluster = cluster;
-    this.name = name;
-    this.missing = missing;
-  }
+  constructor(
+    readonly cluster: Cluster,
+    readonly name: string,
+    private readonly missing: () => MillraceError,
+    private readonly only?: number,
+  ) {}
 
   /** What the cluster says now, which may be that there is no such topic. */
   async look(create = false): Promise<TopicInfo> {
@@ -96,7 +92,8 @@ export class Topic {
   /** The ends of what is committed, once the transactions that are open now have ended. Undefined if they outlast `millis`. */
   async settledEnds(millis: number): Promise<number[] | undefined> {
     const { scheduler, stopping } = this.cluster.context;
-    const [written, since] = [await this.offsets('uncommitted end'), scheduler.now()];
+    const written = await this.offsets('uncommitted end');
+    const since = scheduler.now();
     for (let pause = 2; ; pause = Math.min(2 * pause, 200)) {
       const ends = await this.offsets('end');
       if (written.every((end, partition) => end <= ends[partition])) return ends;

@@ -37,7 +37,6 @@ const TRANSACTION_MILLIS = 5000;
  * every start and every failure is met in one way: fence, read the marker, and go on after it.
  */
 export class KafkaWriter implements SinkWriter {
-  private readonly context: SinkContext;
   private readonly destination: Destination;
   private readonly markers: Markers;
   private readonly transactionalId: string;
@@ -66,10 +65,9 @@ export class KafkaWriter implements SinkWriter {
   private constructor(
     options: KafkaSinkOptions,
     private readonly manner: Manner,
-    context: SinkContext,
+    private readonly context: SinkContext,
   ) {
     const receipt = context.receipt as Receipt | undefined;
-    this.context = context;
     this.transactionalId = ['millrace', context.queryId, context.task ?? [], context.name].flat().join('-');
     this.destination = new Destination(options, context, receipt?.brokers);
     this.markers = new Markers(

@@ -33,14 +33,15 @@ export class Batcher<C extends Chunk> {
   readonly learner: Learner;
   readonly limits: BatchLimits;
   readonly scratch = new Scratch();
-  private readonly context: SourceContext;
   private readonly repeatedHour: RepeatedHour;
   private ahead: ReadAhead<C> | undefined;
   private line = 0;
 
-  constructor(context: SourceContext, nullValues: readonly string[] = []) {
+  constructor(
+    private readonly context: SourceContext,
+    nullValues: readonly string[] = [],
+  ) {
     const { learnt, passages } = (context.memory ?? {}) as Memory;
-    this.context = context;
     this.limits = batchLimitsFor(context);
     this.learner = new Learner(context.schema, nullValues, context.warn);
     this.learner.restore(learnt);

@@ -1,6 +1,7 @@
 import { PADDING } from '../../formats/piece.js';
 
-const [SMALLEST_BYTES, LARGEST_BYTES] = [2 ** 12, 2 ** 22];
+const SMALLEST_BYTES = 2 ** 12;
+const LARGEST_BYTES = 2 ** 22;
 const MOST_SPARE = 512;
 const MOST_SPARE_BYTES = 96 * LARGEST_BYTES;
 
@@ -8,12 +9,9 @@ const MOST_SPARE_BYTES = 96 * LARGEST_BYTES;
 export class BufferPool {
   /** By their length. */
   private readonly spare = new Map<number, Buffer[]>();
-  private readonly reuses: boolean;
 
   /** `reuses` promises that buffers will be given back. */
-  constructor(reuses: boolean) {
-    this.reuses = reuses;
-  }
+  constructor(private readonly reuses: boolean) {}
 
   /** Shared memory reaches a thread without a copy. It does not prompt the collector, so it is only for reuse. */
   take(room: number): Buffer {

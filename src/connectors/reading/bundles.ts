@@ -26,17 +26,15 @@ interface Bundle {
  * Each still gets the result that it would have alone: a bundle with anything but plain rows is decoded piece by piece.
  */
 export class Bundler {
-  private readonly pool: DecodePool;
-  private readonly buffers: BufferPool;
   private open: Bundle | undefined;
   /** After a bundle that was of no use, so many pieces go alone. That doubles each time in a row. */
   private pause = 0;
   private paused = 0;
 
-  constructor(pool: DecodePool, buffers: BufferPool) {
-    this.pool = pool;
-    this.buffers = buffers;
-  }
+  constructor(
+    private readonly pool: DecodePool,
+    private readonly buffers: BufferPool,
+  ) {}
 
   decode(piece: Piece, plan: Plan): Promise<Decoded> {
     if (!canJoin(piece) || plan.columns.length === 0 || this.paused-- > 0) return this.pool.decode(piece, plan);
@@ -92,12 +90,16 @@ function divide(decoded: Decoded, pieces: readonly Piece[]): Decoded[] | undefin
   const { starts, lines, columns } = decoded;
   const results: Decoded[] = [];
   const room = decoded.count + pieces.length;
-  const [ownStarts, ownLines] = [new Uint32Array(room), new Uint32Array(room)];
-  let [from, offset, line] = [0, 0, 0];
+  const ownStarts = new Uint32Array(room);
+  const ownLines = new Uint32Array(room);
+  let from = 0;
+  let offset = 0;
+  let line = 0;
   for (const { length } of pieces) {
     const to = results.length === pieces.length - 1 ? decoded.count : starts.indexOf(offset + length, from);
     if (to < 0) return undefined;
-    const [first, end] = [from + results.length, to + results.length + 1];
+    const first = from + results.length;
+    const end = to + results.length + 1;
     results.push({
       ...decoded,
       count: to - from,

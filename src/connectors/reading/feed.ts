@@ -18,10 +18,12 @@ type Start = PartStart & { readonly parts?: readonly PartStart[] };
 export class Feed {
   readonly batcher: Batcher<FeedChunk>;
   readonly cutter = new PieceCutter(false);
-  private readonly name: string;
 
-  constructor(name: string, context: SourceContext, nullValues?: readonly string[]) {
-    this.name = name;
+  constructor(
+    private readonly name: string,
+    context: SourceContext,
+    nullValues?: readonly string[],
+  ) {
     this.batcher = new Batcher(context, nullValues);
   }
 

@@ -28,20 +28,20 @@ export type Chunks<C> = AsyncIterator<C | typeof PAUSE> | Iterator<C | typeof PA
 
 /** A chunk, or a section of one, on its way through a decoder. */
 export class Decoding<C extends Chunk> {
-  readonly chunk: C;
   /** The result by `plan`, once that is the last plan asked for. */
   result: Promise<{ decoded: Decoded; plan: Plan }>;
   /** The records that earlier batches took, and the rejects among them. */
   taken = 0;
   rejectsTaken = 0;
   line: number | undefined;
-  section: Section | undefined;
   isReleased = false;
   private decodings = 0;
 
-  constructor(chunk: C, plan: Plan, section?: Section) {
-    this.chunk = chunk;
-    this.section = section;
+  constructor(
+    readonly chunk: C,
+    plan: Plan,
+    public section?: Section,
+  ) {
     this.line = chunk.line;
     this.result = quietly(this.decode(plan));
   }
@@ -90,26 +90,24 @@ function quietly<T>(promise: Promise<T>): Promise<T> {
 }
 
 // Enough to keep the decoding threads busy while a batch is processed, and little enough to bound memory.
-const [LEAST_WINDOW_BYTES, WINDOW_BYTES] = [24 * 2 ** 20, 64 * 2 ** 20];
+const LEAST_WINDOW_BYTES = 24 * 2 ** 20;
+const WINDOW_BYTES = 64 * 2 ** 20;
 const WINDOW_CHUNKS = 256;
 
 /** Reads and decodes a window ahead of the chunk that was last asked for, and no further: this is the backpressure. */
 export class ReadAhead<C extends Chunk> {
   readonly queue: (Decoding<C> | typeof PAUSE)[] = [];
-  private readonly chunks: Chunks<C>;
-  private readonly planNow: () => Plan;
-  /** Of the usual window. */
-  private readonly share: number;
   private cursor = 0;
   private windowBytes = LEAST_WINDOW_BYTES;
   private reading: Promise<void> | undefined;
   private end: { error?: unknown } | undefined;
 
-  constructor(chunks: Chunks<C>, planNow: () => Plan, share = 1) {
-    this.share = share;
-    this.chunks = chunks;
-    this.planNow = planNow;
-  }
+  constructor(
+    private readonly chunks: Chunks<C>,
+    private readonly planNow: () => Plan,
+    /** Of the usual window. */
+    private readonly share = 1,
+  ) {}
 
   /** The item at `index` of the queue, or undefined at the end. It moves the window there. */
   async at(index: number): Promise<Decoding<C> | typeof PAUSE | undefined> {

@@ -7,15 +7,18 @@ import { type WriteBytes, writeAscii, writeBase64 } from './scalars.js';
 import type { Attributes } from './schema.js';
 
 // The years 0 to 9999, which are those that the time reader takes.
-const [FIRST_DAY, LAST_DAY] = [-719_528, 2_932_896];
+const FIRST_DAY = -719_528;
+const LAST_DAY = 2_932_896;
 const DAY_SECONDS = DAY / 1000;
 const FRACTION_DIGITS = { millis: 3, micros: 6, nanos: 9 };
 // Turning bytes into digits takes more than linear time.
-const [MAX_PRECISION, MAX_DECIMAL_BYTES] = [1000, 512];
+const MAX_PRECISION = 1000;
+const MAX_DECIMAL_BYTES = 512;
 
 /** Gives a day's date after an opening quote. It remembers the last, which the next value mostly shares. */
 function dateOpener(): (day: number) => string {
-  let [lastDay, text] = [Number.NaN, ''];
+  let lastDay = Number.NaN;
+  let text = '';
   return (day) => {
     if (day !== lastDay) [lastDay, text] = [day, `"${new Date(day * DAY).toISOString().slice(0, 10)}`];
     return text;

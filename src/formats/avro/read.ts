@@ -74,12 +74,9 @@ function entryOf(value: Transcribe): Transcribe {
 
 /** Goes from bytes to bytes. The readers of `avsc` build objects, round longs, and trust the counts that they read. */
 class Compiler {
-  private readonly schema: ParsedSchema;
   private readonly known = new Map<Type, Transcribe>();
 
-  constructor(schema: ParsedSchema) {
-    this.schema = schema;
-  }
+  constructor(private readonly schema: ParsedSchema) {}
 
   /** A value is a JSON object. */
   value(): Transcribe {

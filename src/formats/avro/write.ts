@@ -77,7 +77,8 @@ function writeLong(value: number, out: ByteWriter): void {
 
 /** `nanos` is what the double is short of the time. */
 function writeMicros(timestamp: number, nanos: number, out: ByteWriter): void {
-  const [millis, micros] = [Math.floor(timestamp), microsPart(timestamp) + Math.floor(nanos / 1000)];
+  const millis = Math.floor(timestamp);
+  const micros = microsPart(timestamp) + Math.floor(nanos / 1000);
   if (Math.abs(millis) < MAX_EXACT_TIMESTAMP) writeLong(millis * 1000 + micros, out);
   else writeBigLong(BigInt(millis) * 1000n + BigInt(micros), out);
 }
@@ -107,7 +108,8 @@ function valueWriter(field: Field, column: Column, out: ByteWriter): (row: numbe
       }
       const view = viewOf(dictionary.data);
       return (row) => {
-        const [start, end] = [startOf(dictionary, values[row]), dictionary.ends[values[row]]];
+        const start = startOf(dictionary, values[row]);
+        const end = dictionary.ends[values[row]];
         writeLong(end - start, out);
         out.copy(view, start, end);
       };
@@ -126,7 +128,8 @@ function valueWriter(field: Field, column: Column, out: ByteWriter): (row: numbe
 }
 
 function sparseWriter(field: Field, { rows, column }: Filled, out: ByteWriter): (row: number) => void {
-  const [write, entryOf] = [valueWriter(field, column, out), entryFinder(rows)];
+  const write = valueWriter(field, column, out);
+  const entryOf = entryFinder(rows);
   return (row) => {
     const entry = entryOf(row);
     writeLong(entry < 0 ? 0 : 1, out);

@@ -20,15 +20,15 @@ export function rarestEnding(names: readonly string[], text: Buffer): string[] {
 
 /** Finds the fields that end like a name. The search is native, so that a file of one table pays next to nothing. */
 export class HeaderSearch {
-  private readonly text: Buffer;
-  private readonly delimiter: number;
   private readonly needles: readonly Buffer[];
   /** Where each needle was last found. */
   private readonly places: number[];
 
-  constructor(text: Buffer, delimiter: number, endings: readonly string[]) {
-    this.text = text;
-    this.delimiter = delimiter;
+  constructor(
+    private readonly text: Buffer,
+    private readonly delimiter: number,
+    endings: readonly string[],
+  ) {
     this.needles = [...new Set(endings)].map((ending) => Buffer.from(ending));
     this.places = this.needles.map(() => -1);
   }

@@ -4,24 +4,25 @@ import type { CsvSyntax } from '../dialect.js';
 import { BLOCK_RECORDS, CELL_BYTES, kernel } from '../kernel.js';
 
 // A call for fewer lines than this costs more than it saves, so so many are then left to the general code.
-const [FEW_LINES, LINES_LEFT] = [8, 32];
+const FEW_LINES = 8;
+const LINES_LEFT = 32;
 
 /** Splits the lines that need no care, which are nearly all, in WebAssembly. */
 export class PlainLines {
-  private readonly table: CellTable;
   private readonly capacity: number;
   private readonly addresses = new Map<Cells, number>();
   private readonly starts: number;
-  private readonly syntax: CsvSyntax;
   /** Where the last line that has a line break ends. */
   private readonly linesEnd: number;
   private current: readonly (readonly [cells: Cells, address: number])[] = [];
   private limit = 0;
   private resumeAt = 0;
 
-  constructor(table: CellTable, length: number, syntax: CsvSyntax) {
-    this.table = table;
-    this.syntax = syntax;
+  constructor(
+    private readonly table: CellTable,
+    length: number,
+    private readonly syntax: CsvSyntax,
+  ) {
     this.capacity = Math.min(BLOCK_RECORDS, table.capacity);
     // Between spaces, a run of delimiters is one.
     this.linesEnd =

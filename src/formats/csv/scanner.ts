@@ -12,8 +12,6 @@ const MAX_SAMPLED_FIELDS = 20_000;
 
 /** Reads one field at a time. Space around a field is not part of it, unless it is inside the quotes. */
 export class FieldScanner {
-  readonly data: Buffer;
-  readonly length: number;
   readonly delimiter: number;
   readonly newline: number;
   /** The last field's text, and whether it has doubled quotes. */
@@ -27,9 +25,11 @@ export class FieldScanner {
   /** From the last brace that was never closed to the end of its line, so that no line is searched again and again. */
   private unclosed = { start: 0, end: 0 };
 
-  constructor(data: Buffer, length: number, syntax: CsvSyntax) {
-    this.data = data;
-    this.length = length;
+  constructor(
+    readonly data: Buffer,
+    readonly length: number,
+    syntax: CsvSyntax,
+  ) {
     this.delimiter = syntax.delimiter;
     this.newline = syntax.newline;
     this.alternative = syntax.delimiter === SPACE ? TAB : syntax.delimiter;

@@ -30,9 +30,6 @@ export function lastBlankLine(text: Buffer, { delimiter, newline }: CsvDialect):
 }
 
 class HeaderFinder {
-  private readonly text: Buffer;
-  private readonly from: number;
-  private readonly dialect: CsvDialect;
   private readonly scanner: FieldScanner;
   private readonly first: FirstHeader;
   private readonly search: HeaderSearch;
@@ -42,13 +39,14 @@ class HeaderFinder {
   private boundary: number;
   private quote = -1;
 
-  constructor(text: Buffer, from: number, dialect: CsvDialect) {
+  constructor(
+    private readonly text: Buffer,
+    private readonly from: number,
+    private readonly dialect: CsvDialect,
+  ) {
     const unnamed = new Set(dialect.unnamed);
     const names = dialect.names.filter((name) => !unnamed.has(name));
-    this.text = text;
-    this.from = from;
     this.boundary = from;
-    this.dialect = dialect;
     this.scanner = new FieldScanner(text, text.length, dialect);
     this.first = new FirstHeader(names);
     const anchors = this.first.anchor ?? [];

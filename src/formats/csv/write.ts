@@ -70,7 +70,8 @@ function sparseLines(batch: ColumnBatch, { delimiter, nullText, textField }: Syn
   const gap = delimiter + nullText;
   const nulls = gap.repeat(fields.length);
   return (row) => {
-    let [line, next] = ['', 0];
+    let line = '';
+    let next = 0;
     for (let cell = starts[row]; cell < starts[row + 1]; cell++) {
       const i = fieldAt[cell];
       const text = texts[i](entryAt[cell]);

@@ -16,15 +16,13 @@ export class PointScanner {
   /** Stretches of the data. `text` stands for one whose bytes are escaped, or are not spelt as in JSON. */
   readonly key = new Token();
   readonly value = new Token();
-  private readonly data: Buffer;
-  private readonly take: (part: Part, kind: number) => void;
   private at = 0;
   private end = 0;
 
-  constructor(data: Buffer, take: (part: Part, kind: number) => void) {
-    this.data = data;
-    this.take = take;
-  }
+  constructor(
+    private readonly data: Buffer,
+    private readonly take: (part: Part, kind: number) => void,
+  ) {}
 
   /** Reads a line that has no space at either end. Returns what is wrong with it, if anything. */
   scan(start: number, end: number): string | undefined {

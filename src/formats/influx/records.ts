@@ -28,7 +28,8 @@ export function splitPoints(
   while (at < length && !table.isFull) {
     const found = text.indexOf(newline, at);
     const last = found < 0 ? length : found;
-    let [start, end] = [skipMark(text, at), last];
+    let start = skipMark(text, at);
+    let end = last;
     while (start < end && text[start] <= SPACE) start++;
     while (start < end && text[end - 1] <= SPACE) end--;
     if (start < end && text[start] !== HASH) {
@@ -72,8 +73,6 @@ interface Slot {
 /** Puts the parts of each point into the table's columns. */
 class PointColumns {
   readonly scanner: PointScanner;
-  private readonly table: CellTable;
-  private readonly wanted: (name: string) => boolean;
   private readonly data: Buffer;
   private readonly view: DataView;
   private readonly slots = new Map<string, Slot>();
@@ -82,9 +81,10 @@ class PointColumns {
   private previous: Slot;
   private point = 0;
 
-  constructor(table: CellTable, wanted: (name: string) => boolean) {
-    this.table = table;
-    this.wanted = wanted;
+  constructor(
+    private readonly table: CellTable,
+    private readonly wanted: (name: string) => boolean,
+  ) {
     this.data = table.text.data;
     this.view = viewOf(this.data);
     this.scanner = new PointScanner(this.data, (part, kind) => this.put(this.slotOf(part).cells, kind));

@@ -36,11 +36,8 @@ export interface Visitor {
 
 /** Walks the structure of JSON documents as their bytes come, in bounded memory. It checks no syntax. */
 export class DocumentWalk {
-  private readonly visitor: Visitor;
   private level: Level | undefined;
   private depth = 0;
-  /** The levels that are open inside `level`, and are only counted. */
-  private skipped: number;
   /** The last byte outside strings that is no space. */
   private previous = COMMA;
   private isInString = false;
@@ -49,10 +46,11 @@ export class DocumentWalk {
   private name: string | undefined;
 
   /** With `skipped`, it starts that many levels deep in a document, of which it visits no more. */
-  constructor(visitor: Visitor, skipped = 0) {
-    this.visitor = visitor;
-    this.skipped = skipped;
-  }
+  constructor(
+    private readonly visitor: Visitor,
+    /** The levels that are open inside `level`, and are only counted. */
+    private skipped = 0,
+  ) {}
 
   get isInDocument(): boolean {
     return this.level !== undefined || this.skipped > 0;
@@ -138,18 +136,19 @@ function readName(written: string): string {
 /** Walks on to the next array at a path, through as many documents as it takes. */
 export class ArraySearch {
   readonly walk: DocumentWalk;
-  private readonly rowsAt: string;
   private documents = 0;
   private isFound = false;
 
   /** With `isInside`, it starts at the bracket that closes such an array. */
-  constructor(rowsAt: string, isInside: boolean) {
+  constructor(
+    private readonly rowsAt: string,
+    isInside: boolean,
+  ) {
     const open = ({ path, isArray }: Level): ReturnType<Visitor['open']> => {
       if (path === undefined) this.documents++;
       this.isFound = isArray && path === rowsAt;
       return this.isFound ? 'stop' : path === undefined || rowsAt.startsWith(`${path}.`) ? 'enter' : 'skip';
     };
-    this.rowsAt = rowsAt;
     this.walk = new DocumentWalk({ open }, isInside ? rowsAt.split('.').length + 1 : 0);
   }
 

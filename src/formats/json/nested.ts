@@ -10,7 +10,8 @@ export function splitNested(table: CellTable, cells: Cells, wanted: (name: strin
   for (let record = 0; record < table.count; record++) {
     const kind = cells.kinds[record];
     if (kind !== NESTED && kind !== TEXT && kind !== LOOSE) continue;
-    let [start, end] = [cells.starts[record], cells.ends[record]];
+    let start = cells.starts[record];
+    let end = cells.ends[record];
     while (start < end && data[start] <= SPACE) start++;
     while (start < end && data[end - 1] <= SPACE) end--;
     if (start === end || data[start] !== OPEN_OBJECT || scanner.scan(start, record) === end) continue;

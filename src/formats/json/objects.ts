@@ -10,7 +10,6 @@ function takeRareCells(): Int32Array {
 
 /** Splits JSON objects in a table's text into cells. One scanner runs at a time, and ends with `finish`. */
 export class ObjectScanner {
-  private readonly table: CellTable;
   private readonly capacity: number;
   private readonly addresses = new Map<Cells, number>();
   private readonly starts: number;
@@ -20,12 +19,11 @@ export class ObjectScanner {
 
   /** `cellsOf` gives the number of a rare field, and undefined for a name that is not wanted. */
   constructor(
-    table: CellTable,
+    private readonly table: CellTable,
     multiline: boolean,
     cellsOf: (name: string, place: number) => Cells | number | undefined,
   ) {
     const { wasm } = kernel();
-    this.table = table;
     this.capacity = Math.min(BLOCK_RECORDS, table.capacity);
     kernel().load(table);
     wasm.beginScan(this.capacity, multiline, SEED);

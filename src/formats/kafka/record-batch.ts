@@ -5,14 +5,25 @@ import { CODECS, pack, unpack } from './codecs.js';
 import { writeVarint } from './record.js';
 
 // Where the fields of a batch's header start.
-const [LENGTH, LEADER_EPOCH, MAGIC, CRC, ATTRIBUTES, LAST_DELTA, BASE_TIME, LAST_TIME] = [
-  8, 12, 16, 17, 21, 23, 27, 35,
-];
-const [PRODUCER, EPOCH, SEQUENCE, COUNT] = [43, 51, 53, 57];
+const LENGTH = 8;
+const LEADER_EPOCH = 12;
+const MAGIC = 16;
+const CRC = 17;
+const ATTRIBUTES = 21;
+const LAST_DELTA = 23;
+const BASE_TIME = 27;
+const LAST_TIME = 35;
+const PRODUCER = 43;
+const EPOCH = 51;
+const SEQUENCE = 53;
+const COUNT = 57;
 export const HEADER_BYTES = 61;
 /** The most that a record takes beside its body. */
 export const RECORD_BYTES = 21;
-const [CODEC, BROKERS_TIME, TRANSACTIONAL, CONTROL] = [7, 8, 16, 32];
+const CODEC = 7;
+const BROKERS_TIME = 8;
+const TRANSACTIONAL = 16;
+const CONTROL = 32;
 
 export function readInt64(data: Buffer, at: number): number {
   return data.readInt32BE(at) * 2 ** 32 + data.readUInt32BE(at + 4);
@@ -24,12 +35,10 @@ export class RecordBatch {
   readonly nextOffset: number;
   /** That of the leader that wrote it, or -1. */
   readonly leaderEpoch: number;
-  private readonly bytes: Buffer;
   private readonly attributes: number;
 
-  constructor(bytes: Buffer) {
+  constructor(private readonly bytes: Buffer) {
     const isCurrent = bytes[MAGIC] === 2 && bytes.length >= HEADER_BYTES;
-    this.bytes = bytes;
     this.baseOffset = readInt64(bytes, 0);
     this.nextOffset = this.baseOffset + 1 + (isCurrent ? Math.max(0, bytes.readInt32BE(LAST_DELTA)) : 0);
     this.leaderEpoch = isCurrent ? bytes.readInt32BE(LEADER_EPOCH) : -1;

@@ -11,7 +11,9 @@ import { pageChecksum } from './checksum.js';
 import type { HeapBudget } from './sizes.js';
 
 // About what a value takes of the heap: a reference to an entry of a dictionary, a value of its own, a nested one.
-const [SHARED_BYTES, OWN_BYTES, NESTED_BYTES] = [32, 64, 128];
+const SHARED_BYTES = 32;
+const OWN_BYTES = 64;
+const NESTED_BYTES = 128;
 // Writers pad the last run of a page.
 const MOST_PADDING = 1 << 12;
 
@@ -30,7 +32,8 @@ export async function checkPages(file: AsyncBuffer, chunk: ColumnMetaData, conte
   const start = Number(chunk.dictionary_page_offset || chunk.data_page_offset);
   const view = new DataView(await file.slice(start, start + Number(chunk.total_compressed_size)));
   const isNested = chunk.path_in_schema.length > 1;
-  let [values, bytes] = [0, 0];
+  let values = 0;
+  let bytes = 0;
   for (const reader = { view, offset: 0 }; reader.offset < view.byteLength - 1; ) {
     const header = parquetHeader(reader);
     const page = header.data_page_header ?? header.data_page_header_v2;

@@ -42,7 +42,8 @@ interface Input {
 function durationInput({ element }: SchemaTree, values: readonly unknown[], unit: DurationUnit, plan: Plan): Input {
   const planned = plan.columns.find(({ from }) => matchName(from[0], [element.name]) !== undefined)?.logical;
   const ticks = (each: DurationUnit): bigint => 1000n ** BigInt(DURATION_UNITS.indexOf(each));
-  const [own, wanted] = [ticks(unit), ticks(planned?.kind === 'duration' ? planned.unit : unit)];
+  const own = ticks(unit);
+  const wanted = ticks(planned?.kind === 'duration' ? planned.unit : unit);
   const read = (value: unknown): unknown => {
     const scaled = (value as bigint) * wanted;
     return scaled % own === 0n && BigInt.asIntN(64, scaled / own) === scaled / own ? scaled / own : `${value} ${unit}`;

@@ -77,7 +77,8 @@ export async function parquetSpans(
   return metadata.row_groups.flatMap((group) => {
     const first = next;
     next += Number(group.num_rows);
-    const [start, end] = [Math.max(from, first), Math.min(to, next)];
+    const start = Math.max(from, first);
+    const end = Math.min(to, next);
     if (start >= end) return [];
     const load = async (): Promise<(plan: Plan) => Promise<DecodedSpan>> => {
       const place = `${name}:${first + 1}`;

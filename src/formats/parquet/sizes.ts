@@ -36,13 +36,10 @@ export function checkGroup(group: RowGroup, place: string): void {
 
 /** Counts what a row group will take of the heap, and refuses it before the heap runs out. */
 export class HeapBudget {
-  private readonly place: string;
   private readonly heap = getHeapStatistics().heap_size_limit;
   private spent = 0;
 
-  constructor(place: string) {
-    this.place = place;
-  }
+  constructor(private readonly place: string) {}
 
   spend(bytes: number, what = 'values'): void {
     this.spent += bytes;

@@ -31,7 +31,8 @@ function doubleExtremes(values: Float64Array): [least: number, greatest: number]
 }
 
 function wholeExtremes(values: BigInt64Array): [least: number, greatest: number] {
-  let [least, greatest] = [values[0], values[0]];
+  let least = values[0];
+  let greatest = values[0];
   for (const value of values) {
     if (value < least) least = value;
     else if (value > greatest) greatest = value;

@@ -48,17 +48,15 @@ export function convertCells(table: CellTable, cells: Cells, plan: PlannedColumn
 }
 
 class Conversion {
-  private readonly table: CellTable;
-  private readonly cells: Cells;
-  private readonly plan: PlannedColumn;
   private readonly column: Column & { valid: Uint8Array };
   private readonly misfits: number[] = [];
   private absence: string | undefined;
 
-  constructor(table: CellTable, cells: Cells, plan: PlannedColumn) {
-    this.table = table;
-    this.cells = cells;
-    this.plan = plan;
+  constructor(
+    private readonly table: CellTable,
+    private readonly cells: Cells,
+    private readonly plan: PlannedColumn,
+  ) {
     this.column = nullColumn(plan.type, table.count);
     this.column.valid.fill(1);
   }

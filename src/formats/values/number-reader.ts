@@ -16,11 +16,6 @@ import { mayHaveUnit, splitUnit } from './units.js';
 export class NumberReader {
   /** The records of an inferred column whose double lacks some of their digits. Their text is kept beside it. */
   readonly rounded: number[] = [];
-  private readonly table: CellTable;
-  private readonly cells: Cells;
-  private readonly plan: PlannedColumn;
-  /** Takes each cell that is no number. */
-  private readonly setAside: (record: number) => void;
   /** The mark that a cell has proved, where the start of the file did not. */
   private proven: DecimalMark | undefined;
   private hasSearched = false;
@@ -28,12 +23,13 @@ export class NumberReader {
   private unitCodes: { readonly values: Uint32Array; readonly valid: Uint8Array } | undefined;
   private readonly unitNames = new Map<string, number>();
 
-  constructor(table: CellTable, cells: Cells, plan: PlannedColumn, setAside: (record: number) => void) {
-    this.table = table;
-    this.cells = cells;
-    this.plan = plan;
-    this.setAside = setAside;
-  }
+  constructor(
+    private readonly table: CellTable,
+    private readonly cells: Cells,
+    private readonly plan: PlannedColumn,
+    /** Takes each cell that is no number. */
+    private readonly setAside: (record: number) => void,
+  ) {}
 
   /** The column's entry in `Decoded.marks`. */
   get finding(): DecimalMark | null | undefined {

@@ -100,7 +100,11 @@ function countUsual(
   from: number,
 ): number {
   const hasWords = profile.total - profile.placeholders - profile.numbers - profile.doubtful >= 100;
-  let [record, words, counted, fractions, spelt] = [from, 0, 0, 0, 0];
+  let record = from;
+  let words = 0;
+  let counted = 0;
+  let fractions = 0;
+  let spelt = 0;
   for (; record < numbers.length; record++) {
     const kind = kinds[record];
     const value = numbers[record];

@@ -60,7 +60,8 @@ export function spellTime(cell: string): Readings {
       );
       return { dayFirst: time, monthFirst: time };
     }
-    const [first, other] = [Number(parts.first), Number(parts.other)];
+    const first = Number(parts.first);
+    const other = Number(parts.other);
     const dayFirst = wallTime(parts, other, first);
     return {
       dayFirst,

@@ -64,9 +64,6 @@ export class TimeReader {
   readonly repeats = new Map<number, number>();
   /** Dates that could be read in more than one way, and whether their year is in doubt too. */
   readonly doubts = new Map<number, boolean>();
-  private readonly table: CellTable;
-  private readonly cells: Cells;
-  private readonly column: PlannedColumn;
   private readonly zone: Zone | undefined;
   private readonly pattern: ((text: string) => WallTime | undefined) | undefined;
   private wholes: Float64Array | undefined;
@@ -76,13 +73,14 @@ export class TimeReader {
   private lastSpelt: { readonly text: string; readonly readings: Readings } | undefined;
   private lastMatched: { readonly text: string; readonly time: WallTime | undefined } | undefined;
 
-  constructor(table: CellTable, cells: Cells, column: PlannedColumn) {
+  constructor(
+    private readonly table: CellTable,
+    private readonly cells: Cells,
+    private readonly column: PlannedColumn,
+  ) {
     const zone = zoneOf(column);
     const format = column.time?.format;
     if (zone !== undefined && !zones.has(zone)) zones.set(zone, new Zone(zone));
-    this.table = table;
-    this.cells = cells;
-    this.column = column;
     this.zone = zone === undefined ? undefined : zones.get(zone);
     this.pattern = format === undefined ? undefined : patternReader(format);
   }

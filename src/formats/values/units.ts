@@ -12,7 +12,8 @@ const KNOWN = new RegExp(`^/?${TERM}(?:[/·*]${TERM})*$`);
 const KNOWN_IN_ANY_CASE = new RegExp(KNOWN.source, 'i');
 const WORD = /^[\p{L}°%][\p{L}°%²³/·]*$/u;
 const MEASURE = /^([-+\u2212]?(?:\d[\d.,'’ \u00a0\u202f\u2009]*\d|\d|[.,]\d+)(?:[eE][+-]?\d+)?)(\s*)([^\d\s.,].*)$/;
-const [MAX_MEASURE_BYTES, MAX_UNIT_BYTES] = [64, 20];
+const MAX_MEASURE_BYTES = 64;
+const MAX_UNIT_BYTES = 20;
 
 function isKnown(unit: string): boolean {
   // In a short one the case is what tells it from the end of 4th.

@@ -20,7 +20,6 @@ export function checkZone(zone: string): void {
 
 /** Turns the wall-clock times of one zone into instants. */
 export class Zone {
-  readonly name: string;
   private readonly offsets = new Map<number, number>();
   private steadyDay = Number.NaN;
   private steadyOffset = 0;
@@ -28,9 +27,7 @@ export class Zone {
   repeat: number | undefined;
   wasSkipped = false;
 
-  constructor(name: string) {
-    this.name = name;
-  }
+  constructor(readonly name: string) {}
 
   /** The first instant of a repeated time. A time that the clock skipped is read as if it had not yet moved. */
   instantOf(local: number): number {

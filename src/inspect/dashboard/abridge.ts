@@ -6,7 +6,8 @@ import type { KeyStory } from './key-story.js';
 import { excerpt } from './tallies.js';
 
 const MOST = { points: 2000, rows: 500, calls: 50, columns: 12, notices: 20 };
-const [TEXT_LENGTH, NOTICE_LENGTH] = [300, 1000];
+const TEXT_LENGTH = 300;
+const NOTICE_LENGTH = 1000;
 
 /** Cuts an explanation of any length down to what a page can show, and says what it left out. */
 export function abridge({ rows, calls, notices, compared }: Explanation): KeyStory {
@@ -77,7 +78,8 @@ function numbersIn(json: string): Map<string, number> {
 
 /** The compared columns, then those that vary. A number that never does is most likely the key. */
 function rankColumns(rows: readonly Map<string, number>[], compared: readonly string[]): string[] {
-  const [firsts, varying] = [new Map<string, number>(), new Set<string>()];
+  const firsts = new Map<string, number>();
+  const varying = new Set<string>();
   for (const row of rows) {
     for (const [name, value] of row) {
       if (!firsts.has(name)) firsts.set(name, value);

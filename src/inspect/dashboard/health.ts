@@ -39,7 +39,8 @@ export function whyStuck(task: TaskRecord, { limit, readsPipe }: HealthRule, now
   const absent = task.absent && now - task.absent.lastSaid < ABSENCE_LAPSES ? task.absent : undefined;
   const waited = now - (step === 'recover' ? (absent?.since ?? now) : task.since);
   if (step === 'idle' || waited <= limit) return undefined;
-  const [who, time] = [name === undefined ? 'The query' : `The task ${name}`, `${Math.round(waited / 1000)} s`];
+  const who = name === undefined ? 'The query' : `The task ${name}`;
+  const time = `${Math.round(waited / 1000)} s`;
   if (absent) return `${who} has waited for ${time}, and ${absent.server} is away.`;
   if (step === 'recover' || (step === 'read' && readsPipe)) return undefined;
   return `${who} has ${DOING[step]} for ${time}.`;

@@ -13,15 +13,13 @@ type Explain = (key: readonly string[], signal: AbortSignal) => Promise<Explanat
 
 /** Runs one search at a time, since each reads the retained batches again beside the query. */
 export class KeySearch {
-  private readonly explain: Explain;
-  private readonly scheduler: SchedulerLike;
   private turn: Promise<unknown> = Promise.resolve();
   private inLine = 0;
 
-  constructor(explain: Explain, scheduler: SchedulerLike) {
-    this.scheduler = scheduler;
-    this.explain = explain;
-  }
+  constructor(
+    private readonly explain: Explain,
+    private readonly scheduler: SchedulerLike,
+  ) {}
 
   /** `status` is HTTP's. */
   async run(key: readonly string[], signal: AbortSignal): Promise<{ status: number; result: SearchResult }> {

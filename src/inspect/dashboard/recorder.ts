@@ -8,8 +8,10 @@ import { type Levels, type Moment, type Note, type SetAside, STEPS, type Status,
 import { combineLevels, countRows, excerpt, noCounts, noSteps, remember } from './tallies.js';
 import { TaskRecord } from './task-record.js';
 
-const [MOST_MOMENTS, MOST_NOTES] = [120, 20];
-const [ROW_LENGTH, MESSAGE_LENGTH] = [300, 1000];
+const MOST_MOMENTS = 120;
+const MOST_NOTES = 20;
+const ROW_LENGTH = 300;
+const MESSAGE_LENGTH = 1000;
 // Batches closer than this share a moment, so that the history of a fast query still covers a minute.
 const MOMENT_MILLIS = 500;
 
@@ -17,9 +19,6 @@ type Described = Pick<QueryPlan, 'name' | 'group' | 'trigger'>;
 
 /** Listens to the tasks of a query, and keeps a fixed amount of what it hears. */
 export class Recorder {
-  readonly plan: Described;
-  private readonly rule: HealthRule;
-  private readonly scheduler: SchedulerLike;
   private readonly startedAt: number;
   private readonly open = new Map<string | undefined, TaskRecord>();
   private readonly counts = noCounts();
@@ -29,10 +28,11 @@ export class Recorder {
   private hasWatermark = false;
   private outcome: Pick<Status, 'phase' | 'trouble'> | undefined;
 
-  constructor(plan: Described, rule: HealthRule, scheduler: SchedulerLike) {
-    this.plan = plan;
-    this.rule = rule;
-    this.scheduler = scheduler;
+  constructor(
+    readonly plan: Described,
+    private readonly rule: HealthRule,
+    private readonly scheduler: SchedulerLike,
+  ) {
     this.startedAt = scheduler.now();
   }
 

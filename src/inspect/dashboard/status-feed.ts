@@ -7,15 +7,13 @@ const EVERY_MILLIS = 1000;
 
 /** Sends each open page the status as a line of JSON, every second. A page that polled would miss how the query ends. */
 export class StatusFeed {
-  private readonly recorder: Recorder;
-  private readonly scheduler: SchedulerLike;
   private readonly pages = new Set<ServerResponse>();
   private ticks: Subscription | undefined;
 
-  constructor(recorder: Recorder, scheduler: SchedulerLike) {
-    this.recorder = recorder;
-    this.scheduler = scheduler;
-  }
+  constructor(
+    private readonly recorder: Recorder,
+    private readonly scheduler: SchedulerLike,
+  ) {}
 
   add(page: ServerResponse): void {
     this.pages.add(page);

@@ -7,7 +7,6 @@ export const DURATION_BOUNDS = [5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 
 
 /** What is known of one task, from its recovery to its close. */
 export class TaskRecord {
-  readonly name: string | undefined;
   readonly counts = noCounts();
   /** Over its whole life, so with the looks for input that found none. */
   readonly stepMillis = noSteps();
@@ -21,8 +20,10 @@ export class TaskRecord {
   absent: { readonly server: string; readonly since: number; readonly lastSaid: number } | undefined;
   private batchSteps = noSteps();
 
-  constructor(name: string | undefined, now: number) {
-    this.name = name;
+  constructor(
+    readonly name: string | undefined,
+    now: number,
+  ) {
     this.since = now;
   }
 

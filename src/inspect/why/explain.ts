@@ -19,8 +19,10 @@ import { keyGuesser } from './unreadable.js';
 
 const MOST_CALLS = 100_000;
 // Of the heap, for the rows that are listed, and as much for the calls. A search leaves most of it to its query.
-const [OWN_SHARE, GUEST_SHARE] = [1 / 4, 1 / 16];
-const [CALL_BYTES, ROW_BYTES] = [300, 32];
+const OWN_SHARE = 1 / 4;
+const GUEST_SHARE = 1 / 16;
+const CALL_BYTES = 300;
+const ROW_BYTES = 32;
 
 interface Setting {
   readonly environment: Environment;
@@ -73,7 +75,8 @@ export async function explain(
     for (const { json } of parts[i].rows) room -= bytesOfTrace(json);
   }
   const compared = layoutsOf(histories).flatMap((layout) => (layout.records === 'last values' ? layout.value : []));
-  const [rows, notices] = [parts.flatMap((part) => part.rows), parts.flatMap((part) => part.notices)];
+  const rows = parts.flatMap((part) => part.rows);
+  const notices = parts.flatMap((part) => part.notices);
   if (histories.length === 0) notices.push('No batch has been committed yet.');
   else if (rows.length === 0 && key.caution) notices.push(key.caution);
   return {
@@ -88,7 +91,8 @@ export async function explain(
 function ofTasks(jobOf: JobOf): JobOf {
   let known: { whole: QueryPlan; part: QueryPlan } | undefined;
   return async (plan, history) => {
-    const [whole, { charter, task, place }] = [await jobOf(plan, history), history];
+    const whole = await jobOf(plan, history);
+    const { charter, task, place } = history;
     if (!charter || task === undefined) return whole;
     if (known?.whole === whole) return known.part;
     checkCharter(charter, whole, place);
@@ -153,7 +157,8 @@ class Explainer {
     history.check(batchId);
     const plan = await history.plan(batchId);
     if (plan.flushes !== undefined) return;
-    const [before, after] = [await history.commit(batchId - 1), (await history.commit(batchId)) as Commit];
+    const before = await history.commit(batchId - 1);
+    const after = (await history.commit(batchId)) as Commit;
     const job = await jobOf(plan, history);
     const { rows, rejects, shape } = await this.replays.read(job, plan, before);
     const time = 'columns' in job.schema ? job.schema.time : shape.roles.time[0];

@@ -86,7 +86,8 @@ export class Pairing {
 export function withPlacesOf(input: ColumnBatch, output: ColumnBatch, time: string | undefined): ColumnBatch {
   const signer = signerFor(input.fields, output.fields, [], time);
   const pairing = new Pairing();
-  const [signIn, signOut] = [signer?.(input), signer?.(output)];
+  const signIn = signer?.(input);
+  const signOut = signer?.(output);
   for (let row = 0; signIn && row < input.length; row++)
     pairing.offer({ place: input.placeOf?.(row), signatures: signIn(row) });
   const places = Array.from({ length: output.length }, (_, row) => signOut && pairing.take(signOut(row))?.place);

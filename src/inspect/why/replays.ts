@@ -12,17 +12,14 @@ import type { History } from '../history.js';
 
 /** Reads the input of committed batches again, in their order. It takes no new input, and tells no server. */
 export class Replays {
-  private readonly history: History;
-  private readonly environment: Environment;
-  private readonly stopping: AbortSignal;
   private hasWarned = false;
   private open: { readonly job: QueryPlan; readonly reader: SourceReader } | undefined;
 
-  constructor(history: History, environment: Environment, stopping: AbortSignal) {
-    this.history = history;
-    this.environment = environment;
-    this.stopping = stopping;
-  }
+  constructor(
+    private readonly history: History,
+    private readonly environment: Environment,
+    private readonly stopping: AbortSignal,
+  ) {}
 
   /** After a failure, it has to be closed before it reads on. */
   async read(

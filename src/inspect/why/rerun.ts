@@ -55,12 +55,9 @@ const nothing = (): undefined => undefined;
  * the key's state and rows. With several, any row may bear on the key, so all are run.
  */
 export class Rerun {
-  private readonly inquiry: Inquiry;
   private readonly opened = new Map<string, Opened>();
 
-  constructor(inquiry: Inquiry) {
-    this.inquiry = inquiry;
-  }
+  constructor(private readonly inquiry: Inquiry) {}
 
   async run(input: ColumnBatch, batch: Batch): Promise<void> {
     const { history, key, traces } = this.inquiry;
@@ -177,7 +174,8 @@ export class Rerun {
 
   private async open(spec: StateSpec, { plan, before, time }: Batch, isAlone: boolean): Promise<Opened> {
     const { history, key, traces, onCall } = this.inquiry;
-    const [was, holdsRows] = [storedIn(before, spec), spec.layout.records === 'held rows'];
+    const was = storedIn(before, spec);
+    const holdsRows = spec.layout.records === 'held rows';
     let own = this.opened.get(spec.name);
     if (!own) {
       const wanted = holdsRows ? undefined : key.testFor(spec.layout);
@@ -196,7 +194,8 @@ export class Rerun {
 
   /** Compares the key's state with what was stored, and goes on from the stored one. */
   private async settle(own: Opened, spec: StateSpec, commit: Commit): Promise<void> {
-    const [{ layout, version = 0 }, { batchId }] = [spec, commit];
+    const { layout, version = 0 } = spec;
+    const { batchId } = commit;
     const { store, stored } = own;
     own.version = version;
     own.witness.endBatch();

@@ -38,7 +38,6 @@ export function compact(text: string): string {
  */
 export class Traces {
   batchId = 0;
-  private readonly mostBytes: number;
   private bytes = 0;
   private readonly all = new Map<number, Trace>();
   private readonly oldestFirst = this.all.values();
@@ -50,9 +49,7 @@ export class Traces {
   private time: string | undefined;
   private lineOf: ((row: number) => string) | undefined;
 
-  constructor(mostBytes: number) {
-    this.mostBytes = mostBytes;
-  }
+  constructor(private readonly mostBytes: number) {}
 
   /** The most rows that it could follow. */
   get capacity(): number {
@@ -154,7 +151,8 @@ export class Traces {
         (unreadable.has(a.batchId) ? rankOf(a) - rankOf(b) || (a.place?.line ?? 0) - (b.place?.line ?? 0) : 0),
     );
     return traces.map((trace) => {
-      const [{ batchId, place, json, time }, [fate, detail]] = [trace, verdictOf(trace)];
+      const { batchId, place, json, time } = trace;
+      const [fate, detail] = verdictOf(trace);
       return { task, batchId, place, json, time, fate, detail };
     });
   }

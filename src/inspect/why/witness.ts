@@ -18,12 +18,9 @@ const OF_FORGOTTEN: Verdict = ['repeat', 'of an earlier row'];
 /** A row that stands for its key, and its repeats. */
 class Period {
   standing: Place | undefined;
-  repeat: Verdict;
   until = 0;
 
-  constructor(repeat: Verdict) {
-    this.repeat = repeat;
-  }
+  constructor(public repeat: Verdict) {}
 
   readonly judge = ({ id }: Trace): Verdict => {
     if (idOf(this.standing) !== id) return this.repeat;
@@ -41,8 +38,6 @@ interface Scene {
 
 /** Turns what one stateful operator decides into the verdicts of the rows that are followed. */
 export class OperatorWitness implements Witness {
-  private readonly spec: StateSpec;
-  private readonly scene: Scene;
   private readonly periods = new Map<string, Period>();
   private readonly touched = new Map<Slot, Period>();
   private readonly calls: (readonly [Call, isWanted: boolean])[] = [];
@@ -50,10 +45,10 @@ export class OperatorWitness implements Witness {
   private unemitted = new Pairing();
   private ofUnknown = OF_UNREAD;
 
-  constructor(spec: StateSpec, scene: Scene) {
-    this.spec = spec;
-    this.scene = scene;
-  }
+  constructor(
+    private readonly spec: StateSpec,
+    private readonly scene: Scene,
+  ) {}
 
   compared(slot: Slot, place: Place | undefined, verdict: Parameters<Witness['compared']>[2]): void {
     const { traces } = this.scene;
@@ -88,7 +83,10 @@ export class OperatorWitness implements Witness {
       this.spec.layout.key.map(({ name }) => name),
       time,
     );
-    const [signIn, signOut, lineIn, lineOut] = [signer?.(input), signer?.(output), jsonLine(input), jsonLine(output)];
+    const signIn = signer?.(input);
+    const signOut = signer?.(output);
+    const lineIn = jsonLine(input);
+    const lineOut = jsonLine(output);
     const pairing = new Pairing();
     const isOtherKind = input.fields.some(({ name }) => !output.fields.some((field) => field.name === name));
     for (const [call, isWanted] of this.calls.splice(0)) {

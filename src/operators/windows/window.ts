@@ -93,11 +93,14 @@ export class WindowBatch {
   readonly groups: ReturnType<typeof groupRows>;
   readonly times: Float64Array;
   readonly totaller: Totaller;
-  private readonly options: Aggregation;
   private readonly out: ExactWriter;
   private readonly reject: OperatorContext['reject'];
 
-  constructor(input: ColumnBatch, options: Aggregation, { allocate, reject }: OperatorContext) {
+  constructor(
+    input: ColumnBatch,
+    private readonly options: Aggregation,
+    { allocate, reject }: OperatorContext,
+  ) {
     const { key, time, aggregates, output } = options;
     this.groups = groupRows(input, {
       key: namesOf(key),
@@ -107,7 +110,6 @@ export class WindowBatch {
     });
     this.times = timesOf(this.groups.rows, time) as Float64Array;
     this.totaller = new Totaller(aggregates, this.groups.rows);
-    this.options = options;
     this.reject = reject;
     this.out = new ExactWriter(output);
   }

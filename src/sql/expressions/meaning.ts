@@ -4,7 +4,8 @@ import { checksum } from '../../base/hash.js';
 import type { Expression } from './expression.js';
 
 // Views that use a column twice would double it at each level.
-const [LONGEST, SHOWN] = [120, 80];
+const LONGEST = 120;
+const SHOWN = 80;
 
 export function meaningOf({ meaning, field, constant }: Expression): string {
   // A text may be a secret, such as the salt of a hash.

@@ -37,7 +37,9 @@ function numbersOf(site: Site, least: number, most = least): Expression[] {
 }
 
 function decimalResult(operator: Operator, a: DecimalType, b: DecimalType): DecimalType {
-  const [wholeA, wholeB, scale] = [a.precision - a.scale, b.precision - b.scale, Math.max(a.scale, b.scale)];
+  const wholeA = a.precision - a.scale;
+  const wholeB = b.precision - b.scale;
+  const scale = Math.max(a.scale, b.scale);
   if (operator === '*') return decimalType(a.precision + b.precision + 1, a.scale + b.scale);
   if (operator !== '/')
     return decimalType(scale + (operator === '%' ? Math.min(wholeA, wholeB) : Math.max(wholeA, wholeB) + 1), scale);
@@ -47,7 +49,8 @@ function decimalResult(operator: Operator, a: DecimalType, b: DecimalType): Deci
 
 function decimalArithmetic(operator: Operator, at: number, args: readonly Expression[]): Expression {
   const [a, b] = args.map(({ type }) => asDecimal(type));
-  const [type, scale] = [decimalResult(operator, a, b), Math.max(a.scale, b.scale)];
+  const type = decimalResult(operator, a, b);
+  const scale = Math.max(a.scale, b.scale);
   return strict(type, at, [cast(args[0], a, undefined), cast(args[1], b, undefined)], (x: bigint, y: bigint) => {
     if (operator === '*') return toDecimal(x * y, a.scale + b.scale, type);
     if (operator === '/')
@@ -64,7 +67,8 @@ function arithmetic(operator: Operator): Functions[string] {
     const args = unify(site, given);
     const [{ type }] = args;
     if (type.kind === 'DECIMAL') return decimalArithmetic(operator, site.at, given);
-    const [exact, rough] = [exactly(operator), OPERATIONS[operator]];
+    const exact = exactly(operator);
+    const rough = OPERATIONS[operator];
     if (isWhole(type))
       return strict(type, site.at, args, (a: bigint | number, b: bigint | number) =>
         wrap(type, exact(BigInt(a), BigInt(b))),

@@ -16,7 +16,8 @@ import {
   typedArguments,
 } from './expression.js';
 
-const [ANY_ONE, ANY_RUN] = [0, 1];
+const ANY_ONE = 0;
+const ANY_RUN = 1;
 
 /** SQL counts characters, of which some are two units of a JavaScript string. */
 const characters = (text: string): string[] | string => (/[\ud800-\udfff]/.test(text) ? [...text] : text);
@@ -33,7 +34,8 @@ function substring(text: string, place: number, length = Number.POSITIVE_INFINIT
 
 function trim(side: string, text: string, unwanted = ' '): string {
   const all = characters(text);
-  let [from, to] = [0, all.length];
+  let from = 0;
+  let to = all.length;
   while (side !== 'TRAILING' && from < to && unwanted.includes(all[from])) from++;
   while (side !== 'LEADING' && to > from && unwanted.includes(all[to - 1])) to--;
   return slice(text, from, to);
@@ -58,7 +60,10 @@ function likePattern(pattern: string, escaper = '\\'): (string | number)[] {
 
 /** It goes back to the last % alone, so no pattern takes exponential time, as it would as a regular expression. */
 function isLike(text: ArrayLike<string>, pattern: readonly (string | number)[]): boolean {
-  let [at, part, run, runEnd] = [0, 0, -1, 0];
+  let at = 0;
+  let part = 0;
+  let run = -1;
+  let runEnd = 0;
   while (at < text.length) {
     if (pattern[part] === ANY_RUN) [run, runEnd] = [part++, at];
     else if (pattern[part] === ANY_ONE || pattern[part] === text[at]) [at, part] = [at + 1, part + 1];

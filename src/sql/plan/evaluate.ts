@@ -32,7 +32,8 @@ function columnOf([field, expression]: Output, batch: ColumnBatch, clock: number
   const { type, at } = expression;
   const own = expression.field === undefined ? undefined : columnNamed(batch, expression.field);
   if (own && (field.nullable || !own.valid)) return own;
-  const [read, writer] = [expression.bind(batch, clock), new ColumnWriter(field, batch.length)];
+  const read = expression.bind(batch, clock);
+  const writer = new ColumnWriter(field, batch.length);
   eachRow(batch, locate, (row) => {
     const value = read(row);
     if (value === null && !field.nullable) throw new SqlFault(at, `column ${field.name} is NOT NULL, and this is NULL`);
@@ -62,7 +63,8 @@ export function projection(outputs: readonly Output[], locate: Locate): Operator
 export function filtering(condition: Expression, locate: Locate): Operator {
   return {
     run(input, { times }) {
-      const [read, kept] = [condition.bind(input, times.clock), new Uint8Array(input.length)];
+      const read = condition.bind(input, times.clock);
+      const kept = new Uint8Array(input.length);
       eachRow(input, locate, (row) => {
         kept[row] = read(row) === true ? 1 : 0;
       });

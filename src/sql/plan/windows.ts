@@ -37,7 +37,8 @@ function spreading(time: string, size: number, every: number, fields: readonly F
     fanOut: count,
     run(input) {
       const times = timesOf(input, time) as Float64Array;
-      const [rows, ends] = [new Uint32Array(count * input.length), new Float64Array(count * input.length)];
+      const rows = new Uint32Array(count * input.length);
+      const ends = new Float64Array(count * input.length);
       for (let i = 0; i < rows.length; i++) {
         rows[i] = Math.floor(i / count);
         ends[i] = (Math.floor(times[rows[i]] / every) + 1 + (i % count)) * every;

@@ -1,10 +1,10 @@
 /** A fault at a place in the script, which is its index there. */
 export class SqlFault extends Error {
-  readonly at: number;
-
-  constructor(at: number, message: string) {
+  constructor(
+    readonly at: number,
+    message: string,
+  ) {
     super(message);
-    this.at = at;
   }
 }
 

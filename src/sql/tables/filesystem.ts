@@ -18,7 +18,8 @@ export function filesystem(options: Options): Connector {
   const format = choiceOf(options.required('format'), ['csv', 'json', 'parquet']);
   const every = options.get('source.monitor-interval');
   const trigger = every && durationOf(every);
-  const [delimiter, nullText] = [delimiterOf(options), options.get('csv.null-literal')?.text];
+  const delimiter = delimiterOf(options);
+  const nullText = options.get('csv.null-literal')?.text;
   const times = options.choice('json.timestamp-format.standard', ['SQL', 'ISO-8601']);
   options.choice('csv.quote-character', ['"']);
   for (const name of ['csv.allow-comments', 'csv.disable-quote-character']) options.choice(name, ['false']);

@@ -114,7 +114,9 @@ function keyOf(
 }
 
 export function kafka(options: Options, table: TableDefinition, isUpsert: boolean): Connector {
-  const [topic, key, startAt] = [topicOf(options), keyOf(options, table, isUpsert), startOf(options)];
+  const topic = topicOf(options);
+  const key = keyOf(options, table, isUpsert);
+  const startAt = startOf(options);
   const isBounded = options.choice('scan.bounded.mode', ['unbounded', 'latest-offset']) === 'latest-offset';
   const lacksKey = options.choice('value.fields-include', ['ALL', 'EXCEPT_KEY']) === 'EXCEPT_KEY';
   const times =
@@ -157,7 +159,8 @@ export function kafka(options: Options, table: TableDefinition, isUpsert: boolea
       const isReplaced = (row: number): boolean =>
         changeAt(row) === '-U' && row + 1 < batch.length && changeAt(row + 1) === '+U' && keyAt(row) === keyAt(row + 1);
       const rows = rowsWhere(batch.length, (row) => !isReplaced(row));
-      const [carried, moments] = [new ColumnWriter(RECORD_FIELD, rows.length), timesOf(batch, time)];
+      const carried = new ColumnWriter(RECORD_FIELD, rows.length);
+      const moments = timesOf(batch, time);
       const timeAt = (row: number): number =>
         moments && columnNamed(batch, time as string).valid?.[row] !== 0 ? Math.floor(moments[row]) : Number.NaN;
       rows.forEach((row, i) => void carried.string(i, carryNew(keyAt(row), timeAt(row), changeAt(row) === '-U')));

@@ -48,12 +48,13 @@ const IDLE =
 
 /** A table's WITH. One that nothing has asked for is refused, since ignoring it could change the result. */
 export class Options {
-  readonly at: number;
   private readonly all: ReadonlyMap<string, Option>;
   private readonly asked = new Set<string>();
 
-  constructor(options: readonly Option[], at: number) {
-    this.at = at;
+  constructor(
+    options: readonly Option[],
+    readonly at: number,
+  ) {
     this.all = new Map(options.map((option) => [option.key.text, option]));
   }
 

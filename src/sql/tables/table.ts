@@ -73,7 +73,8 @@ function requireFit(name: string, type: SqlType): Operator {
       : (value as number) >= -limit && (value as number) < limit;
   return {
     run(input, { reject }) {
-      const [read, lineOf] = [fieldExpression(name, STRING, 0).bind(input, 0), jsonLine(input)];
+      const read = fieldExpression(name, STRING, 0).bind(input, 0);
+      const lineOf = jsonLine(input);
       const kept = new Uint8Array(input.length).map((_, row) => {
         const value = read(row);
         if (value === null || fits(value)) return 1;
@@ -94,11 +95,13 @@ export class Table {
   readonly connector: Connector;
   /** Those that an INSERT fills. */
   readonly writable: readonly Stored[];
-  private readonly definition: TableDefinition;
   private readonly stored: readonly Stored[];
 
   /** `onStart` takes what has to be done each time that the script starts. */
-  constructor(definition: TableDefinition, onStart: (reset: () => void) => void) {
+  constructor(
+    private readonly definition: TableDefinition,
+    onStart: (reset: () => void) => void,
+  ) {
     const { name, columns, primaryKey = [] } = definition;
     const names = columns.map((column) => column.name.text);
     const [twice] = repeated(names);
@@ -106,7 +109,6 @@ export class Table {
     if (twice !== undefined)
       throw new SqlFault(columns[names.lastIndexOf(twice)].name.at, `there are two columns ${quote(twice)}.`);
     if (stranger) throw new SqlFault(stranger.at, `there is no column ${quote(stranger.text)}.`);
-    this.definition = definition;
     this.stored = columns.flatMap((column) => (column.kind === 'computed' ? [] : column));
     this.writable = this.stored.filter((column) => column.kind === 'physical' || !column.isVirtual);
     if (this.stored.length === 0) throw new SqlFault(name.at, 'a table needs a column that is not computed.');

@@ -6,7 +6,8 @@ export const tenTo = (power: number): bigint => 10n ** BigInt(power);
 
 /** Rounds a half away from zero. */
 export function divideRounding(a: bigint, b: bigint): bigint {
-  const [size, by] = [a < 0n ? -a : a, b < 0n ? -b : b];
+  const size = a < 0n ? -a : a;
+  const by = b < 0n ? -b : b;
   return (a < 0n === b < 0n ? 1n : -1n) * ((2n * size + by) / (2n * by));
 }
 

@@ -33,7 +33,8 @@ export class DiskStore implements VersionedStore {
 
   /** It is full once it has more than `hotBytes` in memory. */
   constructor(cache: Cache, hotBytes: number, onGrowth?: () => void) {
-    const [hot, runs] = [new MemoryStore(onGrowth, false), new Runs(cache)];
+    const hot = new MemoryStore(onGrowth, false);
+    const runs = new Runs(cache);
     this.hot = hot;
     this.runs = runs;
     this.due = this.schedule(hot.due, HAS_DUE);
@@ -124,7 +125,8 @@ export class DiskStore implements VersionedStore {
   /** A delta's expiries are its first block, and no other block has any. */
   apply(block: Uint8Array): void {
     for (const input = new ByteReader(block); input.at < block.length && block[input.at] & EXPIRY; ) {
-      const [inclusive, time] = [(input.byte() & INCLUSIVE) !== 0, input.float64()];
+      const inclusive = (input.byte() & INCLUSIVE) !== 0;
+      const time = input.float64();
       for (const run of this.runs.all) run.takeDue(time, inclusive);
     }
     this.applied ??= this.hot.keys.size;
@@ -151,7 +153,8 @@ export class DiskStore implements VersionedStore {
     if (this.runs.all.length === 0 || first === keys.size) return;
     const { slots, hashes } = this.byHash(countUp(keys.size - first).map((index) => first + index));
     const takes = (index: number, entry: ByteReader): boolean => {
-      const [start, from] = [entry.skip(1), keys.bounds[slots[index]]];
+      const start = entry.skip(1);
+      const from = keys.bounds[slots[index]];
       const length = entry.varint();
       if (
         length !== keys.bounds[slots[index] + 1] - from ||
@@ -169,7 +172,8 @@ export class DiskStore implements VersionedStore {
     const { arena, bounds } = this.hot.keys;
     const { allocate } = this.scratch;
     this.scratch.reset();
-    const [hashes, order] = [allocate(new Float64Array(0), slots.length), countUp(slots.length, allocate)];
+    const hashes = allocate(new Float64Array(0), slots.length);
+    const order = countUp(slots.length, allocate);
     for (let i = 0; i < slots.length; i++)
       hashes[i] = hashOf(arena.view, bounds[slots[i]], bounds[slots[i] + 1], this.runs.seed) >>> 0;
     new TimeSorter(hashes, allocate).sort(order, 0, order.length);

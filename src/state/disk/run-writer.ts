@@ -6,7 +6,8 @@ import { Block } from './block.js';
 import { newOutline, Run } from './run.js';
 
 // Its hashes then fit inside a page of LMDB's tree, and a lookup copies little.
-const [BLOCK_ENTRIES, BLOCK_BYTES] = [480, 24_000];
+const BLOCK_ENTRIES = 480;
+const BLOCK_BYTES = 24_000;
 const COMMIT_BYTES = 8 << 20;
 
 /** Entries in order of hash. */
@@ -18,7 +19,8 @@ export interface Entries {
 
 /** Merges entries into a new run at `page`. It holds no more of them in memory than one commit takes. */
 export async function writeRun(cache: Cache, page: number, sources: readonly Entries[]): Promise<Run> {
-  const [block, ends] = [new Block(), new ByteWriter()];
+  const block = new Block();
+  const ends = new ByteWriter();
   const summaries: number[][] = [[], [0], [], []];
   const info = { page, blocks: 0, count: 0, size: 0, bytes: 0 };
   for (; ; info.blocks++) {
@@ -43,7 +45,9 @@ function fillBlock(
   ends: ByteWriter,
   sources: readonly Entries[],
 ): [due: number, hold: number] {
-  let [due, hold, last] = [NEVER, NEVER, -1];
+  let due = NEVER;
+  let hold = NEVER;
+  let last = -1;
   hashes.length = body.length = ends.length = 0;
   for (;;) {
     let next = sources[0];

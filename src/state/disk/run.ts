@@ -31,9 +31,6 @@ const block = new Block();
 
 /** Blocks in order of hash, which never change. An entry that is taken out is marked in the outline, which is in memory. */
 export class Run {
-  readonly info: RunInfo;
-  private readonly cache: Cache;
-  private readonly outline: ReturnType<typeof newOutline>;
   private readonly fences: Uint32Array;
   private readonly firsts: Uint32Array;
   private readonly gone: Uint8Array;
@@ -41,7 +38,8 @@ export class Run {
   private savedSize = -1;
 
   static load(cache: Cache, info: RunInfo): Run {
-    const [run, stored] = [new Run(cache, info, newOutline(info)), new ByteWriter()];
+    const run = new Run(cache, info, newOutline(info));
+    const stored = new ByteWriter();
     if (!cache.read(run.endPage - 1, stored)) throw cache.damaged();
     let at = 0;
     for (const array of run.outline) at += stored.data.copy(bufferOf(array), 0, at, at + array.byteLength);
@@ -49,10 +47,11 @@ export class Run {
     return run;
   }
 
-  constructor(cache: Cache, info: RunInfo, outline: ReturnType<typeof newOutline>) {
-    this.info = info;
-    this.cache = cache;
-    this.outline = outline;
+  constructor(
+    private readonly cache: Cache,
+    readonly info: RunInfo,
+    private readonly outline: ReturnType<typeof newOutline>,
+  ) {
     [this.fences, this.firsts, , , this.gone] = outline;
   }
 
@@ -116,7 +115,9 @@ export class Run {
   ): number {
     const number = this.blockOf(hashes[from]);
     const limit = number + 1 < this.fences.length ? this.fences[number + 1] : NEVER;
-    let [index, at, hasBody] = [from, 0, false];
+    let index = from;
+    let at = 0;
+    let hasBody = false;
     this.readHashes(number, block);
     for (const { count } = block; index < hashes.length && hashes[index] < limit; index++) {
       const hash = hashes[index];
@@ -170,13 +171,11 @@ export class Run {
 export class Cursor {
   /** Infinity at the end. */
   hash = 0;
-  private readonly run: Run;
   private readonly block = new Block();
   private number = -1;
   private index = -1;
 
-  constructor(run: Run) {
-    this.run = run;
+  constructor(private readonly run: Run) {
     this.advance();
   }
 

@@ -22,15 +22,13 @@ export class Runs {
   version: Version | undefined;
   /** Of the hashes. Unpredictable, so that no input can be prepared to collide. */
   readonly seed: number;
-  private readonly cache: Cache;
   private nextPage: number;
   private readonly dropped: Run[] = [];
 
-  constructor(cache: Cache) {
+  constructor(private readonly cache: Cache) {
     const page = new ByteWriter();
     const stored: Contents | undefined = cache.read(0, page) ? JSON.parse(page.written().toString()) : undefined;
     const { seed = randomInt(2 ** 31), version, runs = [] } = stored?.layout === LAYOUT ? stored : {};
-    this.cache = cache;
     this.seed = seed;
     this.version = version;
     this.all = runs.map((info) => Run.load(cache, info));

@@ -19,7 +19,8 @@ export const statusOf = (failure: Failure): number | undefined => failure.$metad
 /** The client's error is not kept as a cause, and nor is the text of a refused key: both can hold the key and the token. */
 export function explain(failure: Failure, server: string, bucket: string, key: string): Error {
   const { name = 'Error', code = '' } = failure;
-  const [status, text] = [statusOf(failure), failure.message?.split('\n')[0].replace(/\.$/, '')];
+  const status = statusOf(failure);
+  const text = failure.message?.split('\n')[0].replace(/\.$/, '');
   const place = `s3://${bucket}/${key}`;
   if (/^(?:Credentials|Token)ProviderError$/.test(name))
     return new MillraceError('ACCESS_DENIED', `No key was found for ${place}.\nSet ${KEYS}, or AWS_PROFILE.`);

@@ -12,16 +12,16 @@ type Uploaded = readonly [id: string, tags: readonly string[]];
 
 /** The objects under one prefix of a bucket, of any size and number, through throttling and lost answers. */
 export class Objects {
-  private readonly bucket: Bucket;
   private readonly place: string;
   private readonly prefix: string;
-  private readonly reach: Reach;
 
-  constructor(bucket: Bucket, { place, prefix }: { place: string; prefix: string }, reach: Reach) {
-    this.bucket = bucket;
+  constructor(
+    private readonly bucket: Bucket,
+    { place, prefix }: { place: string; prefix: string },
+    private readonly reach: Reach,
+  ) {
     this.place = place;
     this.prefix = prefix && `${prefix}/`;
-    this.reach = reach;
   }
 
   get server(): string {

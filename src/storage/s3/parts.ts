@@ -12,7 +12,8 @@ export interface Part {
 /** Cuts a body into the parts of an upload. They are copies, and a body that comes in one piece stays in one. */
 export async function* partsOf(body: Body): AsyncGenerator<Part> {
   let held: Buffer[] = [];
-  let [length, count] = [0, 0];
+  let length = 0;
+  let count = 0;
   const size = (): number => PART_BYTES * 2 ** Math.floor(count / PARTS_OF_ONE_SIZE);
   function* wholeParts(): Generator<Part> {
     if (length <= size()) return;

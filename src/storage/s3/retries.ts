@@ -4,10 +4,12 @@ import { printable } from '../../base/text.js';
 import type { Reach } from '../../contracts/context.js';
 import type { Bucket } from '../../contracts/storage.js';
 
-const [FIRST_PAUSE, LONGEST_PAUSE] = [50, 5000];
+const FIRST_PAUSE = 50;
+const LONGEST_PAUSE = 5000;
 const QUIET_MILLIS = 3000;
 // A server that has never answered is more likely a wrong address.
-const [FOR_A_STRANGER, FOR_A_RUN_THAT_ENDS] = [3000, 300_000];
+const FOR_A_STRANGER = 3000;
+const FOR_A_RUN_THAT_ENDS = 300_000;
 const FEWEST_TRIES = 3;
 
 const known = new WeakSet<Bucket>();

@@ -27,7 +27,8 @@ function toArray({ args }: ColumnType, features: Features): Convert {
 function toMap({ args }: ColumnType, features: Features): Convert {
   const [toKey, toValue] = args.map((type) => fromJson(parseType(type), features));
   const toEntry = ([name, json]: [string, string]): string | undefined => {
-    const [key, value] = [toKey(quoted(name)), toValue(json)];
+    const key = toKey(quoted(name));
+    const value = toValue(json);
     return key && value && `${key[0] === '"' ? key : `"${key}"`}:${value}`;
   };
   return (json) => (json[0] === '{' ? joined('{}', entriesOf(json).map(toEntry)) : undefined);
@@ -120,7 +121,8 @@ function toVariant({ args }: ColumnType, features: Features): Convert {
 }
 
 function toMember(type: ColumnType, features: Features): Convert | undefined {
-  const [fromText, fromBoolean] = [toScalar('string', type, features), toScalar('boolean', type, features)];
+  const fromText = toScalar('string', type, features);
+  const fromBoolean = toScalar('boolean', type, features);
   if (!fromText || !fromBoolean) return undefined;
   return (json) => {
     if (json[0] !== '"') return json === 'true' || json === 'false' ? fromBoolean(json) : fromText(json);

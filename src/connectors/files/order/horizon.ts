@@ -11,9 +11,6 @@ const NEAR: Reach = { bytes: 1.5 * PIECE_BYTES, chunks: 256 };
 
 /** Tells how old the unread rows of one backlog may be: exactly for those that are near, and by samples for the rest. */
 export class Horizon {
-  private readonly batcher: Batcher<FileChunk>;
-  private readonly files: readonly UnreadFile[];
-  private readonly hintsFor: (path: string) => Hints;
   private readonly lookahead: Lookahead<FileChunk>;
   private readonly isSmall: boolean;
   private hasLooked = false;
@@ -23,10 +20,11 @@ export class Horizon {
   private samples: Sample[] | undefined;
   private numbers: ReadonlyMap<string, number> | undefined;
 
-  constructor(batcher: Batcher<FileChunk>, files: readonly UnreadFile[], hintsFor: (path: string) => Hints) {
-    this.batcher = batcher;
-    this.files = files;
-    this.hintsFor = hintsFor;
+  constructor(
+    private readonly batcher: Batcher<FileChunk>,
+    private readonly files: readonly UnreadFile[],
+    private readonly hintsFor: (path: string) => Hints,
+  ) {
     this.lookahead = new Lookahead(batcher);
     this.isSmall = files.reduce((sum, { size, offset }) => sum + Math.max(0, size - offset), 0) <= SMALL_BYTES;
   }

@@ -36,15 +36,12 @@ export function leastOf(numbers: Float64Array): number {
 
 /** Looks at the times of the rows that come next. They are decoded ahead in any case, so this decodes nothing twice. */
 export class Lookahead<C extends Chunk> {
-  private readonly batcher: Batcher<C>;
   /** For a piece that batches take bit by bit: the oldest time from each record on. */
   private readonly rests = new WeakMap<Decoded, Float64Array>();
   /** Once the end has been seen: the oldest time after each piece. Small batches would else look at all again. */
   private readonly later = new WeakMap<Decoded, number>();
 
-  constructor(batcher: Batcher<C>) {
-    this.batcher = batcher;
-  }
+  constructor(private readonly batcher: Batcher<C>) {}
 
   /** `column` is the number of the event-time column in the plan. */
   async look(column: number, reach: Reach): Promise<Outlook<C>> {

@@ -42,15 +42,17 @@ interface Stretch {
 /** Reads the times at both ends of each piece of a file. */
 export class Sampler {
   private readonly plan: Plan;
-  private readonly hintsFor: (path: string) => Hints;
   /** The layout of the last file and the bytes that show it, since working one out costs more than the samples. */
   private last: { readonly layout: Layout; readonly lead: Buffer } | undefined;
   private buffer: Buffer | undefined;
 
-  constructor(plan: Plan, time: string, hintsFor: (path: string) => Hints) {
+  constructor(
+    plan: Plan,
+    time: string,
+    private readonly hintsFor: (path: string) => Hints,
+  ) {
     const columns = plan.columns.filter(({ name }) => name === time);
     this.plan = { ...plan, columns, open: false, probes: [], required: [] };
-    this.hintsFor = hintsFor;
   }
 
   async *sample({ path, offset }: UnreadFile): AsyncGenerator<Found> {

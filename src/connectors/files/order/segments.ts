@@ -45,7 +45,6 @@ function shorten({ split, from, to: { path, offset, line, head, mark, stamp, row
 }
 
 export class Segment {
-  readonly range: SegmentRange;
   readonly id: number;
   /** The file's name, for messages. */
   source: string;
@@ -58,8 +57,7 @@ export class Segment {
   rejectsRead = 0;
   private short: SegmentRange | undefined;
 
-  constructor(range: SegmentRange) {
-    this.range = range;
+  constructor(readonly range: SegmentRange) {
     this.id = range.from.segment.id;
     this.source = range.to.path;
   }

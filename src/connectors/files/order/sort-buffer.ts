@@ -23,7 +23,6 @@ export interface SortOptions {
 /** An external merge sort: it takes rows in any order, and gives them back in order of their keys. */
 export class SortBuffer {
   length = 0;
-  private readonly options: SortOptions;
   /** The rows in memory: those that are sorted, which lie in the scratch arrays, and those that came since. */
   private sorted: SortRows | undefined;
   private added: SortRows[] = [];
@@ -39,9 +38,7 @@ export class SortBuffer {
   /** Whether all rows were added in sequence, which spares sorting the ties. */
   private isInSequence = true;
 
-  constructor(options: SortOptions) {
-    this.options = options;
-  }
+  constructor(private readonly options: SortOptions) {}
 
   get hasSpilled(): boolean {
     return this.file !== undefined;

@@ -29,10 +29,6 @@ interface Origin {
 
 /** Rows with what it takes to sort them, and to say afterwards where each came from. */
 export class SortRows {
-  readonly rows: ColumnBatch;
-  readonly origins: ColumnBatch;
-  /** The event-time column. */
-  readonly time: string;
   readonly times: Float64Array;
   readonly sequences: Float64Array;
   readonly lines: Float64Array;
@@ -45,7 +41,8 @@ export class SortRows {
     room: Float64Array = new Float64Array(2 * rows.length),
   ): SortRows {
     const { length } = rows;
-    const [sequences, lines] = [room.subarray(0, length), room.subarray(length, 2 * length)];
+    const sequences = room.subarray(0, length);
+    const lines = room.subarray(length, 2 * length);
     for (let row = 0; row < length; row++) {
       sequences[row] = first + row;
       lines[row] = lineOf(row);
@@ -67,10 +64,12 @@ export class SortRows {
     return new SortRows(join(fields, rows), join(ORIGIN_FIELDS, origins), parts[0].time);
   }
 
-  constructor(rows: ColumnBatch, origins: ColumnBatch, time: string) {
-    this.rows = rows;
-    this.origins = origins;
-    this.time = time;
+  constructor(
+    readonly rows: ColumnBatch,
+    readonly origins: ColumnBatch,
+    /** The event-time column. */
+    readonly time: string,
+  ) {
     this.times = timesOf(rows, time) as Float64Array;
     this.sequences = origins.columns[0].values as Float64Array;
     this.lines = origins.columns[1].values as Float64Array;

@@ -29,19 +29,17 @@ const scratch = new ByteWriter();
 
 /** Sorted rows on the disk, in blocks that are read back one after another. */
 export class SpilledRun {
-  /** How often its rows have been merged. */
-  readonly level: number;
   /** The blocks that are in memory, without the rows that have been taken. */
   private readonly loaded: { rows: SortRows; readonly buffers: ArrayBuffer[] }[] = [];
-  private readonly file: SpillFile;
   private readonly blocks: Block[] = [];
   private next = 0;
   private dictionaries: { readonly header: Header; readonly all: readonly Bytes[] } | undefined;
 
-  constructor(file: SpillFile, level: number) {
-    this.file = file;
-    this.level = level;
-  }
+  constructor(
+    private readonly file: SpillFile,
+    /** How often its rows have been merged. */
+    readonly level: number,
+  ) {}
 
   /** The key of the first row that is not in memory. */
   get unloaded(): SortKey | undefined {

@@ -39,11 +39,7 @@ type Part = RowPart<BacklogChunk>;
  */
 export class TimeOrder {
   readonly segments: Segments;
-  private readonly context: SourceContext;
-  private readonly batcher: Batcher<BacklogChunk>;
   private readonly buffer: SortBuffer;
-  /** Moves a file's position past a part, and gives the part's range. */
-  private readonly rangeOf: (part: Part) => Range;
   private horizon: Horizon | undefined;
   /** No unread row is older than this. */
   private safeTime = ALL;
@@ -51,10 +47,12 @@ export class TimeOrder {
   private rejects: Reject[] = [];
   private rejectedBytes = 0;
 
-  constructor(context: SourceContext, batcher: Batcher<BacklogChunk>, rangeOf: (part: Part) => Range) {
-    this.context = context;
-    this.batcher = batcher;
-    this.rangeOf = rangeOf;
+  constructor(
+    private readonly context: SourceContext,
+    private readonly batcher: Batcher<BacklogChunk>,
+    /** Moves a file's position past a part, and gives the part's range. */
+    private readonly rangeOf: (part: Part) => Range,
+  ) {
     this.segments = new Segments(context.positions, stepOf(context.memory));
     this.buffer = new SortBuffer({
       fields: () => batcher.learner.shape?.fields ?? [],

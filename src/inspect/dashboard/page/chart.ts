@@ -17,12 +17,13 @@ export interface Drawing {
   paint(x: Scale, y: Scale): { marks: SVGElement[]; spots: Spot[] };
 }
 
-const [TOP, RIGHT, BOTTOM] = [10, 4, 22];
+const TOP = 10;
+const RIGHT = 4;
+const BOTTOM = 22;
 const LETTER_WIDTH = 6.6;
 
 /** Axes, a grid and a tooltip around a drawing, which is made again for each new width. Text stands for no drawing. */
 export class Chart {
-  private readonly box: HTMLElement;
   private readonly canvas = html('div', 'canvas');
   private readonly cursor = html('div', 'cursor');
   private readonly tip = html('div', 'tip');
@@ -30,8 +31,7 @@ export class Chart {
   private spots: readonly Spot[] = [];
   private pointer: { x: number; y: number } | undefined;
 
-  constructor(box: HTMLElement) {
-    this.box = box;
+  constructor(private readonly box: HTMLElement) {
     box.replaceChildren(this.canvas, this.cursor, this.tip);
     new ResizeObserver(() => this.draw()).observe(box);
     for (const type of ['pointermove', 'pointerdown', 'pointerleave'] as const) {
@@ -58,7 +58,8 @@ export class Chart {
 
   private frame(drawing: Drawing, width: number, height: number): SVGElement {
     const left = 10 + LETTER_WIDTH * Math.max(3, ...drawing.y.ticks.map(({ label }) => label.length));
-    const [x, y] = [scale(drawing.x, left, width - RIGHT), scale(drawing.y, height - BOTTOM, TOP)];
+    const x = scale(drawing.x, left, width - RIGHT);
+    const y = scale(drawing.y, height - BOTTOM, TOP);
     const { marks, spots } = drawing.paint(x, y);
     this.spots = spots;
     const grid = drawing.y.ticks.flatMap(({ value, label }) => [

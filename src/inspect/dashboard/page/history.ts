@@ -4,7 +4,8 @@ import { byId, fill, html, legendItem, svg } from './dom.js';
 import { clock, count, duration, plural, short } from './format.js';
 import { numberAxis } from './scales.js';
 
-const [BAR_PITCH, LABEL_PITCH] = [9, 12];
+const BAR_PITCH = 9;
+const LABEL_PITCH = 12;
 
 /** One part of a bar: its tone, its name and its height. */
 type Part = readonly [tone: string, label: string, value: number];

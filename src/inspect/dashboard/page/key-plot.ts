@@ -28,7 +28,8 @@ export function drawKey({ points, columns }: KeyStory, column: number | undefine
     .filter((each): each is Placed => each.x !== null && each.y !== null)
     .sort((a, b) => a.x - b.x);
   if (placed.length === 0) return 'No row has both a time and a value in this column.';
-  const [first, last] = [placed[0].x, placed[placed.length - 1].x];
+  const first = placed[0].x;
+  const last = placed[placed.length - 1].x;
   const heights = placed.map(({ y }) => y);
   const name = column === undefined ? undefined : columns[column];
   return {

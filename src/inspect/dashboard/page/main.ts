@@ -23,7 +23,8 @@ const isOver = (status: Status | undefined): boolean => status?.phase === 'ended
 
 function showPhase(phase: keyof typeof PHASES, message: string | null): void {
   const [label, tone] = PHASES[phase];
-  const [pill, banner] = [byId('phase'), byId('banner')];
+  const pill = byId('phase');
+  const banner = byId('banner');
   pill.className = `pill ${tone}`;
   fill(pill, label);
   banner.className = `banner ${tone}`;

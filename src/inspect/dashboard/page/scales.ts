@@ -11,7 +11,10 @@ export interface Axis {
   readonly ticks: readonly Tick[];
 }
 
-const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
+const SECOND = 1000;
+const MINUTE = 60_000;
+const HOUR = 3_600_000;
+const DAY = 86_400_000;
 const TIME_STEPS = [
   ...[1, 10, 100, 250, 500],
   ...[SECOND, MINUTE].flatMap((unit) => [1, 2, 5, 10, 15, 30].map((n) => n * unit)),
@@ -40,7 +43,8 @@ export function numberAxis(low: number, high: number, label: (value: number) => 
 
 export function timeAxis(low: number, high: number, mostTicks: number): Axis {
   const margin = (high - low) / 60 || SECOND;
-  const [from, to] = [low - margin, high + margin];
+  const from = low - margin;
+  const to = high + margin;
   const least = (to - from) / mostTicks;
   const step = TIME_STEPS.find((each) => each >= least) ?? DAY * roundStep(Math.max(1, least / DAY));
   const label = (time: number): string => {

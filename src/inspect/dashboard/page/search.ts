@@ -21,7 +21,8 @@ const CALL_COLUMNS: readonly Column<ListedCall>[] = [
   ['Batch', 'number', ({ batchId }) => count(batchId)],
 ];
 
-const [input, output] = [byId<HTMLInputElement>('key'), byId('story')];
+const input = byId<HTMLInputElement>('key');
+const output = byId('story');
 const plot = html('div', 'chart');
 const chart = new Chart(plot);
 let current: AbortController | undefined;
