@@ -4,6 +4,9 @@ import { defineConfig } from 'vitest/config';
 
 const source = (path: string): string => fileURLToPath(new URL(`src/${path}`, import.meta.url));
 
+// The tests that need a server. They lie beside the others of their subject.
+const SERVICE_TESTS = 'test/**/*.service.test.ts';
+
 // By default two cores get one worker.
 const workers = Math.max(2, availableParallelism() - 1);
 
@@ -27,20 +30,20 @@ export default defineConfig(({ mode }) => {
       ...test,
     },
   });
-  const longOnly = mode === 'long' ? [] : ['**/*.long.test.ts'];
+  const longOnly = mode === 'long' ? [] : ['**/*.long.*.ts'];
   const projects = [
     project({
       name: 'core',
       include: ['test/**/*.test.ts'],
-      exclude: ['test/services/**', ...longOnly],
+      exclude: [SERVICE_TESTS, ...longOnly],
       maxWorkers: workers,
     }),
     // Apart, so that the broker starts only when one of these files runs. A hook may start a broker too.
     project({
       name: 'services',
-      include: ['test/services/**/*.test.ts'],
+      include: [SERVICE_TESTS],
       exclude: longOnly,
-      globalSetup: 'test/services/broker.ts',
+      globalSetup: 'test/support/broker.ts',
       hookTimeout: 120_000,
       // These mostly wait for servers.
       maxWorkers: workers + 1,

@@ -59,7 +59,7 @@ export class Interrupted extends Error {}
 export class Unanswered extends Error {}
 
 /** Another owner of the checkpoint has got ahead of this one. `sign` says how that shows. */
-export function overtaken(sign: string, cause?: unknown): MillraceError {
+export function fenced(sign: string, cause?: unknown): MillraceError {
   return new MillraceError(
     'CHECKPOINT_LOCKED',
     `${sign}, so another process is using this checkpoint. This one has stopped, and nothing is lost or doubled.\nRun one process on a checkpoint, or give them all the same group.`,

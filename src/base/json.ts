@@ -51,3 +51,12 @@ export function quoteNonFinite(value: number): string {
 export function numberText(value: number): string {
   return Object.is(value, -0) ? '-0' : String(value);
 }
+
+/** A copy in which the members that `names` lists have their other names, in the same order. The type is kept. */
+export function renameMembers<T extends object>(object: T, names: Readonly<Record<string, string>>): T {
+  const renamed = Object.entries(object).map(([name, value]) => [
+    Object.hasOwn(names, name) ? names[name] : name,
+    value,
+  ]);
+  return Object.fromEntries(renamed);
+}

@@ -1,5 +1,5 @@
 /** Like Promise.all, but nothing is still writing when it fails. */
-export async function allEnded<T extends readonly unknown[] | []>(
+export async function allSettledOrThrow<T extends readonly unknown[] | []>(
   work: T,
 ): Promise<{ -readonly [I in keyof T]: Awaited<T[I]> }> {
   await Promise.allSettled(work);
@@ -9,7 +9,7 @@ export async function allEnded<T extends readonly unknown[] | []>(
 const AT_ONCE = 8;
 
 /** Visits a few items at a time, so that their waits for the disk overlap. */
-export async function inGroups<T>(items: readonly T[], visit: (item: T) => Promise<void>): Promise<void> {
+export async function forEachConcurrently<T>(items: readonly T[], visit: (item: T) => Promise<void>): Promise<void> {
   for (let at = 0; at < items.length; at += AT_ONCE)
-    await allEnded(items.slice(at, at + AT_ONCE).map((item) => visit(item)));
+    await allSettledOrThrow(items.slice(at, at + AT_ONCE).map((item) => visit(item)));
 }

@@ -1,24 +1,35 @@
-import { hasCode, MillraceError, overtaken, systemCode } from '../base/errors.js';
+import { fenced, hasCode, MillraceError, systemCode } from '../base/errors.js';
 import type { Json } from '../base/json.js';
-import { allEnded } from '../base/promises.js';
-import type { Member, Reach } from '../contracts/context.js';
+import { allSettledOrThrow } from '../base/promises.js';
+import type { StorageContext, TaskLease } from '../contracts/context.js';
 import type { Lock, Storage } from '../contracts/storage.js';
-import { isS3, openStorage } from '../storage/places.js';
+import { isS3, openStorage } from '../storage/locations.js';
 import { diskStorage, forgetfulStorage } from '../storage/storage.js';
-import { readBlocks, writeBlocks } from './blocks.js';
-import { agreeOn, readDocument, writeDocument } from './documents.js';
+import { writeBlocks } from './blocks.js';
+import { putIfAbsent, readDocument, writeDocument } from './documents.js';
 import { damaged, mismatch } from './faults.js';
+import {
+  batchIdsOf,
+  entryName,
+  loggedInputName,
+  newestBatchId,
+  readCommit,
+  readEntry,
+  readLoggedInput,
+  writeCommit,
+  writeEntry,
+} from './log-files.js';
 import { PositionLog } from './positions.js';
-import { type BatchPlan, type Commit, type Delivery, loggedInputOf, planName } from './records.js';
+import type { Commit, Delivery, OffsetLogEntry } from './records.js';
 
 export const METADATA = 'metadata.json';
 /** In its place, at the root of a group's checkpoint. */
-export const CHARTER = 'group.json';
+export const GROUP_METADATA = 'group.json';
 export const START = 'start.json';
 
 /** A batch that was planned, and perhaps begun, but not committed. */
 export interface Unfinished {
-  readonly plan: BatchPlan;
+  readonly plan: OffsetLogEntry;
   readonly input: readonly Uint8Array[] | undefined;
   /** Whether a sink that cannot take rows back may have seen it. */
   readonly isDelivered: boolean;
@@ -45,12 +56,12 @@ export class Checkpoint {
   private extras: (readonly [batchId: number, name: string])[] = [];
 
   /** Without a place, the query keeps nothing. */
-  static async open(place: string | undefined, environment: Reach, member?: Member): Promise<Checkpoint> {
-    const [storage, lock] = await take(place, environment, member !== undefined);
-    const checkpoint = new Checkpoint(storage, lock, member?.queryId ?? environment.randomId(), member);
+  static async open(location: string | undefined, environment: StorageContext, lease?: TaskLease): Promise<Checkpoint> {
+    const [storage, lock] = await take(location, environment, lease !== undefined);
+    const checkpoint = new Checkpoint(storage, lock, lease?.queryId ?? environment.randomId(), lease);
     try {
       // A group checks once for all its tasks.
-      if (!member) await storage.sharing?.check();
+      if (!lease) await storage.sharing?.check();
       await checkpoint.recover();
       checkpoint.positions = await PositionLog.open(storage, checkpoint.last?.positions);
       return checkpoint;
@@ -64,22 +75,22 @@ export class Checkpoint {
     readonly storage: Storage,
     private readonly lock: Lock | undefined,
     public queryId: string,
-    private readonly member: Member | undefined,
+    private readonly lease: TaskLease | undefined,
   ) {}
 
   get nextBatchId(): number {
     return (this.last?.batchId ?? -1) + 1;
   }
 
-  async plan(plan: BatchPlan, input: readonly Uint8Array[] | undefined): Promise<void> {
-    await this.member?.confirm();
+  async plan(plan: OffsetLogEntry, input: readonly Uint8Array[] | undefined): Promise<void> {
+    await this.lease?.confirm();
     await this.begin();
     if (input) {
-      await writeBlocks(this.storage, loggedInputOf(plan), input);
-      this.extras.push([plan.batchId, loggedInputOf(plan)]);
+      await writeBlocks(this.storage, loggedInputName(plan), input);
+      this.extras.push([plan.batchId, loggedInputName(plan)]);
     }
-    await writeDocument(this.storage, planName(plan), plan);
-    if (plan.revision) this.extras.push([plan.batchId, planName(plan)]);
+    await writeEntry(this.storage, plan);
+    if (plan.revision) this.extras.push([plan.batchId, entryName(plan)]);
     await this.checkFloor(plan.batchId);
   }
 
@@ -90,10 +101,10 @@ export class Checkpoint {
   }
 
   /** Comes before a sink sees uncommitted rows. It fails if another owner has planned the batch again. */
-  async markDelivered({ batchId, revision = 0 }: BatchPlan): Promise<void> {
-    const name = planName({ batchId, revision: revision + 1 });
-    if (!('delivered' in (await agreeOn<Delivery | BatchPlan>(this.storage, name, { delivered: true }))))
-      throw overtaken(`${this.storage.locate(name)} was written first by another`);
+  async markDelivered({ batchId, revision = 0 }: OffsetLogEntry): Promise<void> {
+    const name = entryName({ batchId, revision: revision + 1 });
+    if (!('delivered' in (await putIfAbsent<Delivery | OffsetLogEntry>(this.storage, name, { delivered: true }))))
+      throw fenced(`${this.storage.locate(name)} was written first by another`);
     this.extras.push([batchId, name]);
   }
 
@@ -107,7 +118,7 @@ export class Checkpoint {
   async discardPlan(): Promise<void> {
     // The last goes first, or a crash could leave a revision that the next plan would find after itself.
     for (let revision = (this.unfinished?.plan.revision ?? 0) + 1; revision >= 0; revision--) {
-      await this.storage.remove(planName({ batchId: this.nextBatchId, revision }));
+      await this.storage.remove(entryName({ batchId: this.nextBatchId, revision }));
       // Listing makes the removal durable, which it must be before a new plan takes the name.
       await this.storage.list('offsets');
     }
@@ -115,7 +126,7 @@ export class Checkpoint {
   }
 
   async commit(commit: Commit): Promise<void> {
-    await writeDocument(this.storage, `commits/${commit.batchId}`, commit);
+    await writeCommit(this.storage, commit);
     await this.checkFloor(commit.batchId);
     this.last = commit;
     this.revision = 0;
@@ -130,8 +141,8 @@ export class Checkpoint {
     const extras = this.extras.filter(([batch]) => batch < batchId);
     this.extras = this.extras.slice(extras.length);
     if (storage.sharing) {
-      await storage.sharing.raiseFloor(batchId);
-      await allEnded([storage.sweep('offsets', isOld), storage.sweep('commits', isOld)]);
+      await storage.sharing.raiseMinRetainedBatch(batchId);
+      await allSettledOrThrow([storage.sweep('offsets', isOld), storage.sweep('commits', isOld)]);
       this.oldest = batchId;
       return;
     }
@@ -142,13 +153,13 @@ export class Checkpoint {
 
   /** Fails if another owner has taken over. */
   async confirm(): Promise<void> {
-    await this.member?.confirm();
+    await this.lease?.confirm();
     if (await this.hasMovedOn()) throw this.movedOn();
   }
 
   /** Another owner's clean-up looks like damage, and its output like that of a newer copy. */
   async explain(error: unknown): Promise<unknown> {
-    return mayBeOfARace(error) && (await this.hasMovedOn().catch(() => false)) ? this.movedOn(error) : error;
+    return mayBeFenced(error) && (await this.hasMovedOn().catch(() => false)) ? this.movedOn(error) : error;
   }
 
   async close(): Promise<void> {
@@ -157,33 +168,33 @@ export class Checkpoint {
 
   private async begin(): Promise<void> {
     if (this.begun) return;
-    const { queryId } = await agreeOn(this.storage, METADATA, { queryId: this.queryId });
-    if (queryId !== this.queryId) throw overtaken(`${this.storage.locate(METADATA)} was written first by another`);
+    const { queryId } = await putIfAbsent(this.storage, METADATA, { queryId: this.queryId });
+    if (queryId !== this.queryId) throw fenced(`${this.storage.locate(METADATA)} was written first by another`);
     this.begun = true;
   }
 
   /** The name of an old batch is free again once it is removed, so to win it means nothing. */
   private async checkFloor(batchId: number): Promise<void> {
-    if (batchId < ((await this.storage.sharing?.floor()) ?? 0)) throw this.movedOn();
+    if (batchId < ((await this.storage.sharing?.minRetainedBatch()) ?? 0)) throw this.movedOn();
   }
 
   private async hasMovedOn(): Promise<boolean> {
     const { storage, last, nextBatchId } = this;
     if (!storage.sharing) return false;
-    if (!this.begun && !this.member && (await readDocument(storage, METADATA))) return true;
+    if (!this.begun && !this.lease && (await readDocument(storage, METADATA))) return true;
     return (
-      (await readDocument(storage, `commits/${nextBatchId}`)) !== undefined ||
-      (await storage.sharing.floor()) > (last?.batchId ?? 0)
+      (await readCommit(storage, nextBatchId)) !== undefined ||
+      (await storage.sharing.minRetainedBatch()) > (last?.batchId ?? 0)
     );
   }
 
   private movedOn(cause?: unknown): MillraceError {
-    return overtaken(`${this.storage.locate('')} has batches that this process did not commit`, cause);
+    return fenced(`${this.storage.locate('')} has batches that this process did not commit`, cause);
   }
 
   private async recover(): Promise<void> {
     const { storage } = this;
-    if ((await storage.list('')).includes(CHARTER))
+    if ((await storage.list('')).includes(GROUP_METADATA))
       throw mismatch(storage.locate(''), 'it is that of a group', 'Run the job with its group (--group)');
     // In the reverse of the order in which they are written.
     const offsets = await storage.list('offsets');
@@ -191,17 +202,17 @@ export class Checkpoint {
     const metadata = await readDocument<{ queryId: string }>(storage, METADATA);
     if (!metadata && offsets.length + commits.length > 0) throw damaged(storage.locate(METADATA), 'is missing');
     if (!metadata) return;
-    if (this.member && metadata.queryId !== this.queryId)
-      throw damaged(storage.locate(METADATA), 'is of another group');
+    if (this.lease && metadata.queryId !== this.queryId) throw damaged(storage.locate(METADATA), 'is of another group');
     this.queryId = metadata.queryId;
     this.begun = true;
-    const committed = newest(commits);
-    this.last = await readDocument<Commit>(storage, `commits/${committed}`);
+    const committed = newestBatchId(commits);
+    this.last = await readCommit(storage, committed);
     await this.checkFloor(this.last?.batchId ?? 0);
-    if (newest(offsets) > committed + 1) throw damaged(storage.locate(`commits/${newest(offsets) - 1}`), 'is missing');
+    if (newestBatchId(offsets) > committed + 1)
+      throw damaged(storage.locate(`commits/${newestBatchId(offsets) - 1}`), 'is missing');
     if (!this.last) this.pinned = (await readDocument<{ start: Json }>(storage, START))?.start;
     // A clean-up that was cut short may have left any one of a batch's files.
-    this.oldest = numbersOf([...offsets, ...commits]).reduce((a, b) => Math.min(a, b), committed + 1);
+    this.oldest = batchIdsOf([...offsets, ...commits]).reduce((a, b) => Math.min(a, b), committed + 1);
     this.extras = offsets
       .filter((name) => /^\d+\./.test(name))
       .map((name) => [Number.parseInt(name, 10), `offsets/${name}`] as const)
@@ -211,44 +222,31 @@ export class Checkpoint {
 }
 
 async function readUnfinished(storage: Storage, batchId: number): Promise<Unfinished | undefined> {
-  let plan: BatchPlan | undefined;
+  let plan: OffsetLogEntry | undefined;
   for (let revision = 0; ; revision++) {
-    const next = await readDocument<BatchPlan | Delivery>(storage, planName({ batchId, revision }));
+    const next = await readEntry(storage, batchId, revision);
     if (next && !('delivered' in next)) plan = next;
     else return plan && { plan, input: await readLoggedInput(storage, plan), isDelivered: next !== undefined };
   }
 }
 
-/** Undefined if the plan's input was not logged. */
-export async function readLoggedInput(storage: Storage, plan: BatchPlan): Promise<Uint8Array[] | undefined> {
-  if (!plan.logged) return undefined;
-  const input: Uint8Array[] = [];
-  for await (const block of readBlocks(storage, loggedInputOf(plan))) input.push(block);
-  return input;
-}
-
 /** Whether another owner of the checkpoint can cause such a failure. */
-export function mayBeOfARace(error: unknown): boolean {
+export function mayBeFenced(error: unknown): boolean {
   const cause = hasCode(error, 'IO_FAILED') ? error.cause : error;
   return hasCode(error, 'CHECKPOINT_DAMAGED', 'OUTPUT_MISSING', 'OUTPUT_IN_USE') || systemCode(cause) === 'ENOENT';
 }
 
-async function take(place: string | undefined, environment: Reach, isShared: boolean): Promise<[Storage, Lock?]> {
-  if (place === undefined) return [forgetfulStorage];
-  if (isShared || isS3(place)) return [await openStorage(place, environment, 'shared')];
-  const lock = await environment.disk.lock(place);
-  if (lock) return [diskStorage(environment.disk, place), lock];
+async function take(
+  location: string | undefined,
+  environment: StorageContext,
+  isShared: boolean,
+): Promise<[Storage, Lock?]> {
+  if (location === undefined) return [forgetfulStorage];
+  if (isShared || isS3(location)) return [await openStorage(location, environment, 'shared')];
+  const lock = await environment.disk.lock(location);
+  if (lock) return [diskStorage(environment.disk, location), lock];
   throw new MillraceError(
     'CHECKPOINT_LOCKED',
-    `The checkpoint ${place} is in use by a query that is running.\nStop that one, or wait for it to end.`,
+    `The checkpoint ${location} is in use by a query that is running.\nStop that one, or wait for it to end.`,
   );
-}
-
-function numbersOf(names: readonly string[]): number[] {
-  return names.filter((name) => /^\d+$/.test(name)).map(Number);
-}
-
-/** The highest batch among the names of plans or commits, or -1. */
-export function newest(names: readonly string[]): number {
-  return numbersOf(names).reduce((a, b) => Math.max(a, b), -1);
 }

@@ -1,5 +1,5 @@
 import { ByteWriter } from '../base/bytes.js';
-import { hasCode, overtaken } from '../base/errors.js';
+import { fenced, hasCode } from '../base/errors.js';
 import { checksum } from '../base/hash.js';
 import type { Body, Storage } from '../contracts/storage.js';
 import { readWhole } from '../storage/storage.js';
@@ -10,7 +10,7 @@ const KNOWN_VERSIONS = Array.from({ length: FORMAT_VERSION }, (_, i) => i + 1);
 
 export async function createObject(storage: Storage, name: string, body: Body): Promise<void> {
   if ((await storage.create(name, body)) === 'created') return;
-  throw overtaken(`${storage.locate(name)} was written first by another`);
+  throw fenced(`${storage.locate(name)} was written first by another`);
 }
 
 const rangeTexts = new WeakMap<object, string>();
@@ -55,7 +55,7 @@ export function writeDocument(storage: Storage, name: string, content: object): 
 }
 
 /** Writes a document unless another owner has, and gives the one that stands. */
-export async function agreeOn<T extends object>(storage: Storage, name: string, content: T): Promise<T> {
+export async function putIfAbsent<T extends object>(storage: Storage, name: string, content: T): Promise<T> {
   try {
     await writeDocument(storage, name, content);
     return content;

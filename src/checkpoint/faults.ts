@@ -1,24 +1,24 @@
 import { MillraceError } from '../base/errors.js';
 import { FORMAT_VERSION } from './records.js';
 
-export function damaged(place: string, fault: string): MillraceError {
+export function damaged(location: string, fault: string): MillraceError {
   return new MillraceError(
     'CHECKPOINT_DAMAGED',
-    `${place} ${fault}, so the checkpoint cannot be trusted.\nRestore it from a backup, or start again with a new checkpoint and a new output folder.`,
+    `${location} ${fault}, so the checkpoint cannot be trusted.\nRestore it from a backup, or start again with a new checkpoint and a new output folder.`,
   );
 }
 
-export function checkVersion(place: string, version: number): void {
+export function checkVersion(location: string, version: number): void {
   if (version <= FORMAT_VERSION) return;
   throw new MillraceError(
     'CHECKPOINT_TOO_NEW',
-    `${place} has format ${version}, and this millrace reads up to ${FORMAT_VERSION}.\nUpgrade millrace. The checkpoint was left as it is.`,
+    `${location} has format ${version}, and this millrace reads up to ${FORMAT_VERSION}.\nUpgrade millrace. The checkpoint was left as it is.`,
   );
 }
 
-export function mismatch(place: string, difference: string, remedy = 'Undo the change'): MillraceError {
+export function mismatch(location: string, difference: string, remedy = 'Undo the change'): MillraceError {
   return new MillraceError(
     'CHECKPOINT_MISMATCH',
-    `The checkpoint ${place} belongs to another job: ${difference}.\n${remedy}, or use a new checkpoint and a new output folder.`,
+    `The checkpoint ${location} belongs to another job: ${difference}.\n${remedy}, or use a new checkpoint and a new output folder.`,
   );
 }

@@ -1,6 +1,6 @@
 import type { Json } from '../base/json.js';
 import type { StateSpec } from '../contracts/operator.js';
-import type { SourcePlan } from '../contracts/source.js';
+import type { SourceOffsets } from '../contracts/source.js';
 
 /** Raised with any change that an earlier release could not read. docs/checkpoints.md describes the format. */
 export const FORMAT_VERSION = 2;
@@ -12,7 +12,7 @@ export interface BatchClock {
 }
 
 /** `offsets/N`: all that decides what a batch does, so that a rerun does the same. */
-export interface BatchPlan extends Omit<SourcePlan, 'input'>, BatchClock {
+export interface OffsetLogEntry extends Omit<SourceOffsets, 'input'>, BatchClock {
   readonly batchId: number;
   readonly source: readonly string[];
   /** Null until a row has set one. */
@@ -27,7 +27,7 @@ export interface BatchPlan extends Omit<SourcePlan, 'input'>, BatchClock {
   /** Makes it a batch that runs no operator, and only has sinks stage the rows that are due by this time. */
   readonly flushes?: number;
   /** Of a job that the command line made. */
-  readonly recipe?: Json;
+  readonly storedCommand?: Json;
   /** How many earlier plans of this batch it replaces. */
   readonly revision?: number;
   /** Its input rows, and the memory that they were sized for. Format 1 has neither. */
@@ -37,7 +37,7 @@ export interface BatchPlan extends Omit<SourcePlan, 'input'>, BatchClock {
 
 /** The rows `from` up to `to` of the `rows` that an earlier plan has logged, and that were too many for one batch. */
 export interface Slice {
-  readonly loggedBy: Pick<BatchPlan, 'batchId' | 'attempt'>;
+  readonly loggedBy: Pick<OffsetLogEntry, 'batchId' | 'attempt'>;
   readonly from: number;
   readonly to: number;
   readonly rows: number;
@@ -46,15 +46,6 @@ export interface Slice {
 /** Takes the name of a plan's next revision, so that a batch that a sink has seen keeps its input. */
 export interface Delivery {
   readonly delivered: true;
-}
-
-export function planName({ batchId, revision }: Pick<BatchPlan, 'batchId' | 'revision'>): string {
-  return revision ? `offsets/${batchId}.revision-${revision}` : `offsets/${batchId}`;
-}
-
-export function loggedInputOf(plan: BatchPlan): string {
-  const { batchId, attempt } = plan.slice?.loggedBy ?? plan;
-  return `offsets/${batchId}.${attempt}.rows`;
 }
 
 /** The deltas of the batches `first` to `last`, which one attempt wrote. */
@@ -71,7 +62,7 @@ export interface StateFiles {
 
 export interface StoredOperator extends Omit<StateSpec, 'migrates'> {
   readonly files: StateFiles;
-  readonly memory?: Json;
+  readonly operatorMetadata?: Json;
   /** The one that it went by in the batch. */
   readonly watermark: number | null;
   readonly keys: number;
@@ -117,7 +108,7 @@ export interface Commit extends BatchClock {
   readonly eventTime: EventTime;
   readonly drained: boolean;
   readonly positions: StoredPositions;
-  readonly memory: Json;
+  readonly readerState: Json;
   readonly operators: readonly StoredOperator[];
   readonly retention: Retention;
   readonly receipts: Readonly<Record<string, Json>>;
@@ -128,5 +119,5 @@ export interface Commit extends BatchClock {
   /** The revision of the plan that was run. */
   readonly revision?: number;
   /** That plan, if its slice has left logged rows to the next batch. */
-  readonly continues?: BatchPlan;
+  readonly continues?: OffsetLogEntry;
 }

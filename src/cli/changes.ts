@@ -4,8 +4,8 @@ import { KAFKA_FLAGS } from './addresses.js';
 import { usageError } from './arguments.js';
 import { inferredFlow, OUTPUT_FLAGS, RUN_FLAGS, runInferred, WATERMARK_FLAGS } from './inferred-job.js';
 import { INPUT_FLAGS, inferenceOf } from './input.js';
-import type { InferredCommand } from './recipe.js';
 import { OPERATING_FLAGS } from './report.js';
+import type { InferredCommand } from './stored-command.js';
 
 export const changes: InferredCommand = {
   name: 'changes',

@@ -1,13 +1,13 @@
 import { checkChoice } from '../base/options.js';
-import { CLOCKS } from '../operators/clocks.js';
+import { CLOCKS } from '../operators/watermark.js';
 import { optionalDuration } from '../stream/chain.js';
 import { addDeduplicate } from '../stream/dedup-steps.js';
 import { KAFKA_FLAGS } from './addresses.js';
 import { usageError } from './arguments.js';
 import { inferredFlow, OUTPUT_FLAGS, RUN_FLAGS, runInferred, WATERMARK_FLAGS } from './inferred-job.js';
 import { INPUT_FLAGS, inferenceOf } from './input.js';
-import type { InferredCommand } from './recipe.js';
 import { OPERATING_FLAGS } from './report.js';
+import type { InferredCommand } from './stored-command.js';
 
 export const dedup: InferredCommand = {
   name: 'dedup',

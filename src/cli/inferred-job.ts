@@ -1,6 +1,6 @@
 import { parseDuration } from '../base/duration.js';
 import { checkChoice } from '../base/options.js';
-import type { Inference, Roles, Shape } from '../contracts/source.js';
+import type { Inference, ResolvedSchema, Roles } from '../contracts/source.js';
 import { launch } from '../launch.js';
 import { STORE_KINDS } from '../state/store.js';
 import { Chain, optionalDuration } from '../stream/chain.js';
@@ -9,8 +9,8 @@ import { refuseIdleKafkaFlags } from './addresses.js';
 import type { Arguments, Flags } from './arguments.js';
 import { sourceOf } from './input.js';
 import { sinkOf } from './output.js';
-import { type InferredCommand, type InferredFlow, recipeOf } from './recipe.js';
 import { runAndReport } from './report.js';
+import { type InferredCommand, type InferredFlow, storedCommandOf } from './stored-command.js';
 
 export const OUTPUT_FLAGS: Flags = {
   out: ['folder|url', 'A folder, s3://…, kafka://… or clickhouse://… (default: standard output)'],
@@ -67,12 +67,17 @@ export function inferredFlow(
     roles: {
       time: [time],
     },
-  }: Shape): Chain => {
+  }: ResolvedSchema): Chain => {
     const chain = new Chain({ fields, time });
     return delay === undefined ? chain : chain.withWatermark(time, delay, { idleAfter, maxAhead });
   };
-  const chainFor = (shape: Shape): Chain => steps(start(shape), shape.roles);
-  return { source: sourceOf(args), schema, chainFor, operatorsFor: (shape) => chainFor(shape).operators };
+  const chainFor = (resolvedSchema: ResolvedSchema): Chain => steps(start(resolvedSchema), resolvedSchema.roles);
+  return {
+    source: sourceOf(args),
+    schema,
+    chainFor,
+    operatorsFor: (resolvedSchema) => chainFor(resolvedSchema).operators,
+  };
 }
 
 export function runInferred(command: InferredCommand, args: Arguments): Promise<void> {
@@ -85,9 +90,9 @@ export function runInferred(command: InferredCommand, args: Arguments): Promise<
     {
       source,
       schema,
-      operatorsFor(shape) {
-        const { fields, operators } = chainFor(shape);
-        [key] = shape.roles.key;
+      operatorsFor(resolvedSchema) {
+        const { fields, operators } = chainFor(resolvedSchema);
+        [key] = resolvedSchema.roles.key;
         sink.target.check?.(fields);
         return operators;
       },
@@ -103,6 +108,6 @@ export function runInferred(command: InferredCommand, args: Arguments): Promise<
       stateStore: checkChoice('--state-store', args.text('state-store'), STORE_KINDS),
     },
   );
-  const recipe = plan.checkpoint && recipeOf(command, args, plan.checkpoint);
-  return runAndReport(new Job({ ...plan, recipe }, launch), args);
+  const storedCommand = plan.checkpoint && storedCommandOf(command, args, plan.checkpoint);
+  return runAndReport(new Job({ ...plan, storedCommand }, launch), args);
 }

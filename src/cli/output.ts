@@ -13,7 +13,7 @@ import type { Sink } from '../contracts/sink.js';
 import { encodeCsv } from '../formats/csv/write.js';
 import { encodeJsonLines } from '../formats/json/write.js';
 import { encodeTable } from '../formats/table.js';
-import { isS3 } from '../storage/places.js';
+import { isS3 } from '../storage/locations.js';
 import { optionalDuration } from '../stream/chain.js';
 import { isClickHouse, isKafka, kafkaFormat, kafkaOptionsOf } from './addresses.js';
 import { type Arguments, refuseAddress, usageError } from './arguments.js';

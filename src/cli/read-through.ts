@@ -1,7 +1,7 @@
 import type { ColumnBatch } from '../columns/batch.js';
 import { directSink } from '../connectors/direct-sinks.js';
 import type { Warn } from '../contracts/context.js';
-import type { Inference, Shape, Source } from '../contracts/source.js';
+import type { Inference, ResolvedSchema, Source } from '../contracts/source.js';
 import { realEnvironment } from '../engine/process.js';
 import { RunningQuery } from '../engine/query.js';
 import { planQuery } from '../stream/job.js';
@@ -11,15 +11,15 @@ import { say } from './terminal.js';
 export async function readThrough(
   source: Source,
   schema: Inference,
-  visit: (batch: ColumnBatch, shape: Shape, warn: Warn) => Promise<boolean>,
+  visit: (batch: ColumnBatch, resolvedSchema: ResolvedSchema, warn: Warn) => Promise<boolean>,
 ): Promise<void> {
-  let shape: Shape;
-  const operatorsFor = (newest: Shape): [] => {
-    shape = newest;
+  let resolvedSchema: ResolvedSchema;
+  const operatorsFor = (newest: ResolvedSchema): [] => {
+    resolvedSchema = newest;
     return [];
   };
   const target = directSink<ColumnBatch>('visit', async (batch, _, warn) => {
-    if (batch.length > 0 && !(await visit(batch, shape, warn))) void query.stop();
+    if (batch.length > 0 && !(await visit(batch, resolvedSchema, warn))) void query.stop();
   });
   const plan = planQuery(
     { source, schema: { ...schema, keepsOrder: true }, operatorsFor },

@@ -1,7 +1,7 @@
 import { checkChoice } from '../base/options.js';
 import { plural } from '../base/text.js';
 import { sliceRows } from '../columns/reshape.js';
-import { isS3 } from '../storage/places.js';
+import { isS3 } from '../storage/locations.js';
 import { KAFKA_FLAGS, refuseIdleKafkaFlags } from './addresses.js';
 import { type Command, usageError } from './arguments.js';
 import { INPUT_FLAGS, inferenceOf, sourceOf } from './input.js';

@@ -8,7 +8,7 @@ import { History } from '../inspect/history.js';
 import { KeyQuery } from '../inspect/key-query.js';
 import { changesIn, type Entry, entriesAt, keyedOperators } from '../inspect/state-entries.js';
 import { summarise } from '../inspect/summary.js';
-import { isS3 } from '../storage/places.js';
+import { isS3 } from '../storage/locations.js';
 import { type Arguments, type Command, refuseAddress, usageError } from './arguments.js';
 import { printLines } from './lines.js';
 import { say } from './terminal.js';

@@ -1,21 +1,21 @@
 import { Console } from 'node:console';
 import { sameJson } from '../base/json.js';
-import type { BatchPlan } from '../checkpoint/records.js';
+import type { OffsetLogEntry } from '../checkpoint/records.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
 import { keyedOperators } from '../inspect/state-entries.js';
 import { explain, type JobOf } from '../inspect/why/explain.js';
 import { reportLines, rowJson, tally } from '../inspect/why/report.js';
-import { resolvePlace } from '../storage/places.js';
+import { resolveLocation } from '../storage/locations.js';
 import type { Job } from '../stream/job.js';
 import { type Command, usageError } from './arguments.js';
 import { changes } from './changes.js';
 import { dedup } from './dedup.js';
 import { printLines } from './lines.js';
-import { planOfRecipe, type Recipe } from './recipe.js';
 import { loadJob } from './run.js';
 import { loadScript } from './sql.js';
 import { historiesOf, KEY_HELP } from './state.js';
+import { planOfCommand, type StoredCommand } from './stored-command.js';
 import { say } from './terminal.js';
 
 export const why: Command = {
@@ -42,7 +42,7 @@ export const why: Command = {
     // What a job's functions log must not come between the rows.
     globalThis.console = new Console(process.stderr);
     const job = file === undefined ? undefined : await (/\.sql$/i.test(file) ? loadScript(file, {}) : loadJob(file));
-    const explanation = await explain(histories, job ? (_, { place }) => planAt(job, place) : byRecipe(), key, {
+    const explanation = await explain(histories, job ? (_, { location }) => planAt(job, location) : byRecipe(), key, {
       environment: realEnvironment,
     });
     await (args.has('json') ? printLines(explanation.rows, rowJson) : printLines(reportLines(explanation), String));
@@ -59,17 +59,17 @@ export const why: Command = {
 
 /** A script has a query for each statement. */
 function planAt({ earlier, plan }: Job, place: string): QueryPlan {
-  return earlier.find(({ checkpoint }) => checkpoint && resolvePlace(checkpoint) === resolvePlace(place)) ?? plan;
+  return earlier.find(({ checkpoint }) => checkpoint && resolveLocation(checkpoint) === resolveLocation(place)) ?? plan;
 }
 
 /** Each batch has the flags that it was run with, which may have changed between runs. */
 function byRecipe(): JobOf {
-  let known: { recipe: BatchPlan['recipe']; job: QueryPlan } | undefined;
-  return ({ recipe }, { place }) => {
-    if (recipe === undefined)
+  let known: { storedCommand: OffsetLogEntry['storedCommand']; job: QueryPlan } | undefined;
+  return ({ storedCommand }, { location }) => {
+    if (storedCommand === undefined)
       throw usageError('A checkpoint holds no code. Name the job or SQL script that wrote this one with --job <file>.');
-    if (!known || !sameJson(known.recipe, recipe))
-      known = { recipe, job: planOfRecipe(recipe as Recipe, [changes, dedup], place) };
+    if (!known || !sameJson(known.storedCommand, storedCommand))
+      known = { storedCommand, job: planOfCommand(storedCommand as StoredCommand, [changes, dedup], location) };
     return known.job;
   };
 }

@@ -8,11 +8,11 @@ import type { Progress } from '../contracts/monitor.js';
 import { keepsRunning, type QueryPlan } from '../engine/plan.js';
 import { type Launched, Stoppable } from '../engine/query.js';
 import { onceAMinute, warner, warnOfPending } from '../engine/warnings.js';
-import { openStorage } from '../storage/places.js';
-import { topicOf } from './charter.js';
-import { settleCharter } from './founding.js';
+import { openStorage } from '../storage/locations.js';
+import { loadOrCreateMetadata } from './bootstrap.js';
+import { topicOf } from './group-metadata.js';
 import { Instance } from './instance.js';
-import { Placement } from './placement.js';
+import { PartitionerCheck } from './partitioner-check.js';
 import { parseTask } from './stages.js';
 
 const USUAL_TIMEOUT = 15_000;
@@ -88,7 +88,7 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
     const stopping = this.stopper.signal;
     const follows = keepsRunning(plan);
     const root = await openStorage(plan.checkpoint as string, { ...environment, follows, stopping }, 'shared');
-    const charter = await settleCharter(plan, {
+    const metadata = await loadOrCreateMetadata(plan, {
       root,
       queryId: environment.randomId(),
       follows,
@@ -97,20 +97,20 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
       warn,
       onWait: () => this.markStarted(),
     });
-    const placement = charter && (await Placement.open(root, charter.partitions));
-    if (!charter || !placement || stopping.aborted) return this.beginStop();
+    const partitionerCheck = metadata && (await PartitionerCheck.open(root, metadata.partitions));
+    if (!metadata || !partitionerCheck || stopping.aborted) return this.beginStop();
     const isNew = onceAMinute(scheduler);
     this.instance = new Instance({
       plan,
-      charter,
-      accords: { root, placement },
+      metadata,
+      group: { root, partitionerCheck },
       environment,
       timeout,
       output,
       warn,
       // What one task warns of, most do, with other numbers.
       logOf: (task) => (line) => void (isNew(line.replace(/[\d,]+/g, '')) && log(`${line} (task ${task})`)),
-      onProgress: (task, progress) => this.report(task, progress, charter.shuffles.length),
+      onProgress: (task, progress) => this.report(task, progress, metadata.shuffles.length),
       onEnd: (failure) => this.beginStop(failure),
     });
     this.markStarted();

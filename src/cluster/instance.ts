@@ -2,23 +2,23 @@ import type { Subject } from 'rxjs';
 import { hasCode } from '../base/errors.js';
 import { sleep } from '../base/rx.js';
 import { plural, printable } from '../base/text.js';
-import type { Environment, Member, Warn } from '../contracts/context.js';
+import type { Environment, TaskLease, Warn } from '../contracts/context.js';
 import type { Progress } from '../contracts/monitor.js';
 import { keepsRunning, type QueryPlan } from '../engine/plan.js';
 import type { Pending } from '../engine/warnings.js';
-import { type Charter, optionsOf } from './charter.js';
-import type { Grant } from './membership/assignment.js';
-import { Seat } from './membership/seat.js';
+import { type GroupMetadata, optionsOf } from './group-metadata.js';
+import type { Assignment } from './membership/assignment.js';
+import { MembershipClient } from './membership/client.js';
 import { parseTask, tasksOf } from './stages.js';
-import { type Accords, planTask } from './task-plans.js';
+import { type GroupContext, planTask } from './task-plans.js';
 import { TaskRunner } from './task-runner.js';
 
 const RETRY_MILLIS = 50;
 
 interface Setting<Out> {
   readonly plan: QueryPlan;
-  readonly charter: Charter;
-  readonly accords: Accords;
+  readonly metadata: GroupMetadata;
+  readonly group: GroupContext;
   readonly environment: Environment;
   readonly timeout: number;
   readonly output: Subject<Out[]>;
@@ -33,12 +33,12 @@ interface Setting<Out> {
 export class Instance<Out> {
   private readonly stages: readonly (readonly string[])[];
   private readonly follows: boolean;
-  private readonly seat: Seat;
+  private readonly membership: MembershipClient;
   private readonly runners = new Map<string, TaskRunner<Out>>();
-  private readonly states: Member['states'] = new Set();
+  private readonly states: TaskLease['states'] = new Set();
   /** Of the tasks that have ended here, and have not moved on. */
   private readonly leftOver = new Map<string, Pending>();
-  private grant: Grant | undefined;
+  private assignment: Assignment | undefined;
   private done = new Set<string>();
   /** Whether a task has been stopped for another member, which has yet to hear so. */
   private hasReleased = false;
@@ -46,14 +46,14 @@ export class Instance<Out> {
   private lateFailure: { error: unknown } | undefined;
 
   constructor(private readonly setting: Setting<Out>) {
-    const { plan, charter, environment, timeout, warn } = setting;
-    this.stages = tasksOf(charter.shuffles.length + 1, charter.partitions);
+    const { plan, metadata, environment, timeout, warn } = setting;
+    this.stages = tasksOf(metadata.shuffles.length + 1, metadata.partitions);
     this.follows = keepsRunning(plan);
-    const protocol = `${charter.queryId}-${this.follows ? 'follow' : plan.trigger}`;
-    this.seat = new Seat(
+    const protocol = `${metadata.queryId}-${this.follows ? 'follow' : plan.trigger}`;
+    this.membership = new MembershipClient(
       {
-        options: optionsOf(plan, charter.topic),
-        group: charter.group,
+        options: optionsOf(plan, metadata.topic),
+        group: metadata.group,
         protocol,
         stages: this.stages,
         timeout,
@@ -62,7 +62,7 @@ export class Instance<Out> {
       {
         scheduler: environment.scheduler,
         warn,
-        onGrant: (grant) => this.take(grant),
+        onAssignment: (assignment) => this.take(assignment),
         onExpelled: () => this.abandon(),
         onFailure: (error) => setting.onEnd({ error }),
       },
@@ -77,21 +77,21 @@ export class Instance<Out> {
   }
 
   runs(task: string): boolean {
-    return this.grant?.tasks.includes(task) ?? false;
+    return this.assignment?.tasks.includes(task) ?? false;
   }
 
   /** Of this process's tasks, stage by stage. It starts over if they change meanwhile. */
   async processAllAvailable(): Promise<void> {
     while (!this.isStopping) {
-      const { grant } = this;
-      let isWhole = grant !== undefined;
+      const { assignment } = this;
+      let isWhole = assignment !== undefined;
       for (const tasks of this.stages) {
-        const own = tasks.filter((task) => grant?.tasks.includes(task));
+        const own = tasks.filter((task) => assignment?.tasks.includes(task));
         isWhole &&= (await Promise.all(own.map((task) => this.runners.get(task)?.processAllAvailable()))).every(
           Boolean,
         );
       }
-      if (isWhole && grant === this.grant) return;
+      if (isWhole && assignment === this.assignment) return;
       await sleep(RETRY_MILLIS, this.setting.environment.scheduler);
     }
   }
@@ -102,21 +102,21 @@ export class Instance<Out> {
     const runners = [...this.runners.values()];
     for (const runner of runners) runner.stop();
     await Promise.all(runners.map(({ ended }) => ended));
-    await this.seat.leave();
+    await this.membership.leave();
   }
 
-  private take(grant: Grant): void {
-    const { environment, charter } = this.setting;
-    const { tasks, round } = grant;
-    if (this.follows && !this.isStopping && tasks.join() !== this.grant?.tasks.join()) {
-      const all = plural(this.stages.length * charter.partitions, 'task');
-      environment.log(printable(`millrace: this instance runs ${tasks.length} of the ${all} of ${charter.group}.`));
+  private take(assignment: Assignment): void {
+    const { environment, metadata } = this.setting;
+    const { tasks, round } = assignment;
+    if (this.follows && !this.isStopping && tasks.join() !== this.assignment?.tasks.join()) {
+      const all = plural(this.stages.length * metadata.partitions, 'task');
+      environment.log(printable(`millrace: this instance runs ${tasks.length} of the ${all} of ${metadata.group}.`));
     }
-    this.done = new Set([...(round === this.grant?.round ? this.done : []), ...grant.done]);
-    this.grant = grant;
+    this.done = new Set([...(round === this.assignment?.round ? this.done : []), ...assignment.done]);
+    this.assignment = assignment;
     for (const task of this.leftOver.keys()) if (this.follows && !tasks.includes(task)) this.leftOver.delete(task);
     // What it has given up may have been in its claim, and then goes to nobody until it joins again.
-    this.hasReleased = grant.withheld.some((task) => !this.runners.get(task) || this.runners.get(task)?.isLost);
+    this.hasReleased = assignment.withheld.some((task) => !this.runners.get(task) || this.runners.get(task)?.isLost);
     this.adjust();
   }
 
@@ -127,36 +127,36 @@ export class Instance<Out> {
         'The group has not heard from this instance within its timeout, and has given its tasks to others. It joins again, and nothing is lost or doubled.',
       );
     for (const runner of this.runners.values()) runner.isLost = true;
-    this.grant &&= { ...this.grant, tasks: [], withheld: [] };
+    this.assignment &&= { ...this.assignment, tasks: [], withheld: [] };
     this.adjust();
   }
 
   /** Stops and starts tasks to fit the grant, and tells the group what it needs to know. */
   private adjust(): void {
-    const { grant, runners, done } = this;
-    if (!grant || this.isStopping) return;
-    for (const [task, runner] of runners) if (!grant.tasks.includes(task)) runner.stop();
-    const open = this.stages.find((tasks) => tasks.some((task) => !grant.done.includes(task)));
-    const due = grant.tasks.filter((task) => this.follows || (open?.includes(task) && !done.has(task)));
-    for (const task of due) if (!runners.has(task)) this.start(task, grant.round);
+    const { assignment, runners, done } = this;
+    if (!assignment || this.isStopping) return;
+    for (const [task, runner] of runners) if (!assignment.tasks.includes(task)) runner.stop();
+    const open = this.stages.find((tasks) => tasks.some((task) => !assignment.done.includes(task)));
+    const due = assignment.tasks.filter((task) => this.follows || (open?.includes(task) && !done.has(task)));
+    for (const task of due) if (!runners.has(task)) this.start(task, assignment.round);
     const held = [...runners].flatMap(([task, { isLost }]) => (isLost ? [] : task));
-    const hasFinished = due.length === 0 && done.size > grant.done.length;
-    const rejoins = hasFinished || (this.hasReleased && held.every((task) => grant.tasks.includes(task)));
+    const hasFinished = due.length === 0 && done.size > assignment.done.length;
+    const rejoins = hasFinished || (this.hasReleased && held.every((task) => assignment.tasks.includes(task)));
     this.hasReleased &&= !rejoins;
-    if (open) this.seat.report({ held, round: grant.round, done: [...done], rejoins });
+    if (open) this.membership.report({ held, round: assignment.round, done: [...done], rejoins });
     else this.setting.onEnd(this.lateFailure);
   }
 
   private start(task: string, round: number): void {
-    const { plan, charter, accords, environment, output, logOf, onProgress, onEnd } = this.setting;
+    const { plan, metadata, group, environment, output, logOf, onProgress, onEnd } = this.setting;
     const runner = new TaskRunner({
-      queryId: charter.queryId,
+      queryId: metadata.queryId,
       task,
       states: this.states,
       environment: { ...environment, log: logOf(task) },
-      seat: this.seat,
-      output: parseTask(task)[0] === charter.shuffles.length ? output : undefined,
-      plan: () => planTask(plan, charter, task, accords),
+      membership: this.membership,
+      output: parseTask(task)[0] === metadata.shuffles.length ? output : undefined,
+      plan: () => planTask(plan, metadata, task, group),
       onProgress: (progress) => onProgress(task, progress),
     });
     this.runners.set(task, runner);
@@ -166,7 +166,7 @@ export class Instance<Out> {
       if (!this.follows && hasCode(failure?.error, 'QUERY_DRAINED')) this.lateFailure ??= failure;
       else if (failure) return onEnd(failure);
       if (runner.pending && this.runs(task)) this.leftOver.set(task, runner.pending);
-      if (!runner.isStopping && round === this.grant?.round) this.done.add(task);
+      if (!runner.isStopping && round === this.assignment?.round) this.done.add(task);
       this.hasReleased ||= !runner.isLost && !this.runs(task);
       this.adjust();
     });

@@ -3,7 +3,7 @@
 // watermark of its own, which only holds expiry back: no row waits for it, and none is late.
 import { timesOf } from '../columns/batch.js';
 import type { Operator, Times, WatermarkRule } from '../contracts/operator.js';
-import { DEFAULT_MAX_AHEAD, surveyTimes } from '../operators/clocks.js';
+import { DEFAULT_MAX_AHEAD, surveyTimes } from '../operators/watermark.js';
 import type { Stage } from './stages.js';
 
 /** A partition counts only while it has unread records. */
@@ -22,17 +22,17 @@ export function observeProgress(column: string): Operator {
   return {
     watermark: { delay: 0, idleAfter: undefined, maxAhead: DEFAULT_MAX_AHEAD },
     run(input, { observe, times: { clock } }) {
-      const believable = clock + DEFAULT_MAX_AHEAD;
+      const maxEventTime = clock + DEFAULT_MAX_AHEAD;
       const times = timesOf(input, column) as Float64Array;
-      const { newest } = surveyTimes(times, believable);
-      observe({ newest, believable, times, placeOf: input.placeOf });
+      const { newest } = surveyTimes(times, maxEventTime);
+      observe({ newest, maxEventTime, times, originOf: input.originOf });
       return input;
     },
   };
 }
 
 export function behindSlowestPartition(operator: Operator): Operator {
-  const bounded = (times: Times): Times => ({ ...times, slowestPartition: times.watermark });
+  const bounded = (times: Times): Times => ({ ...times, slowestPartition: times.evictionWatermark });
   return {
     ...operator,
     isDue: (store, times) => operator.isDue?.(store, bounded(times)) ?? false,

@@ -1,11 +1,11 @@
-import { overtaken } from '../base/errors.js';
+import { fenced } from '../base/errors.js';
 import { type Json, sameJson } from '../base/json.js';
-import { agreeOn, readDocument } from '../checkpoint/documents.js';
+import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { KafkaReader } from '../connectors/kafka/reader.js';
 import type { Source, SourceReader } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
 import type { QueryPlan } from '../engine/plan.js';
-import { type Charter, checkPartitions, learnerOf, topicOf } from './charter.js';
+import { checkPartitions, type GroupMetadata, inferrerOf, topicOf } from './group-metadata.js';
 
 type Known = { readonly learnt: Json };
 
@@ -17,21 +17,25 @@ interface Reading {
 }
 
 /** The source of a task of the first stage: one partition of the job's topic. */
-export function partitionSource(plan: QueryPlan, charter: Charter, { partition, root, onOpen }: Reading): Source {
+export function partitionSource(
+  plan: QueryPlan,
+  metadata: GroupMetadata,
+  { partition, root, onOpen }: Reading,
+): Source {
   return {
     ...plan.source,
     async open(context) {
-      const schemas = root && !('columns' in plan.schema) ? await SchemaLog.open(root, plan, charter) : undefined;
-      const memory = { ...((context.memory ?? charter.memory) as object), ...schemas?.current };
-      const label = context.label && `millrace-${plan.name ?? charter.group}`;
+      const schemas = root && !('columns' in plan.schema) ? await SchemaLog.open(root, plan, metadata) : undefined;
+      const readerState = { ...((context.readerState ?? metadata.readerState) as object), ...schemas?.current };
+      const label = context.label && `millrace-${plan.name ?? metadata.group}`;
       const reader = await KafkaReader.open(
         topicOf(plan),
-        { ...context, label, memory },
+        { ...context, label, readerState },
         {
           partition,
-          start: charter.start?.[partition],
-          hasRead: Boolean(context.memory),
-          checkCount: (found) => checkPartitions(charter, found, plan.checkpoint ?? ''),
+          start: metadata.start?.[partition],
+          hasRead: Boolean(context.readerState),
+          checkCount: (found) => checkPartitions(metadata, found, plan.checkpoint ?? ''),
         },
       );
       onOpen(reader);
@@ -48,8 +52,8 @@ class SchemaLog {
   /** The one that the reader decodes by. */
   private at: number;
 
-  static async open(root: Storage, plan: QueryPlan, charter: Charter): Promise<SchemaLog> {
-    const steps = [{ learnt: (charter.memory as Known).learnt }];
+  static async open(root: Storage, plan: QueryPlan, metadata: GroupMetadata): Promise<SchemaLog> {
+    const steps = [{ learnt: (metadata.readerState as Known).learnt }];
     for (;;) {
       const step = await readDocument<Known>(root, `schemas/${steps.length}`);
       if (!step) return new SchemaLog(root, plan, steps);
@@ -71,8 +75,8 @@ class SchemaLog {
 
   around(reader: KafkaReader): SourceReader {
     return {
-      get shape() {
-        return reader.shape;
+      get resolvedSchema() {
+        return reader.resolvedSchema;
       },
       get finished() {
         return reader.finished;
@@ -80,13 +84,13 @@ class SchemaLog {
       poll: (mode) => reader.poll(mode),
       next: async () => {
         const batch = await reader.next();
-        if (batch) await this.propose(batch.memory as Known);
+        if (batch) await this.propose(batch.readerState as Known);
         return batch;
       },
       replay: (planned) => {
         this.at = Math.max(
           0,
-          this.steps.findIndex((step) => this.areAlike(step, planned.memory as Known)),
+          this.steps.findIndex((step) => this.areAlike(step, planned.readerState as Known)),
         );
         return reader.replay(planned);
       },
@@ -98,12 +102,12 @@ class SchemaLog {
   private async propose({ learnt }: Known): Promise<void> {
     if (this.areAlike(this.current, { learnt })) return;
     this.at++;
-    this.steps[this.at] ??= await agreeOn(this.root, `schemas/${this.at}`, { learnt });
-    if (!this.areAlike(this.current, { learnt })) throw overtaken('Another task has extended the schema first');
+    this.steps[this.at] ??= await putIfAbsent(this.root, `schemas/${this.at}`, { learnt });
+    if (!this.areAlike(this.current, { learnt })) throw fenced('Another task has extended the schema first');
   }
 
   /** As this run's options complete them. */
   private areAlike(a: Known, b: Known): boolean {
-    return sameJson(learnerOf(this.plan, a).learnt, learnerOf(this.plan, b).learnt);
+    return sameJson(inferrerOf(this.plan, a).learnt, inferrerOf(this.plan, b).learnt);
   }
 }

@@ -1,22 +1,22 @@
 import type { Subject } from 'rxjs';
-import { hasCode, Interrupted, overtaken } from '../base/errors.js';
+import { fenced, hasCode, Interrupted } from '../base/errors.js';
 import { sleep } from '../base/rx.js';
-import { mayBeOfARace } from '../checkpoint/checkpoint.js';
-import type { Environment, Member } from '../contracts/context.js';
+import { mayBeFenced } from '../checkpoint/checkpoint.js';
+import type { Environment, TaskLease } from '../contracts/context.js';
 import type { Progress } from '../contracts/monitor.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { RunningQuery } from '../engine/query.js';
 import type { Pending } from '../engine/warnings.js';
-import type { Seat } from './membership/seat.js';
+import type { MembershipClient } from './membership/client.js';
 
 // What a stale owner's clean-up has caused is gone by the next try, and real damage is not.
 const DOUBTFUL_TRIES = 2;
 
 type Failure = { error: unknown } | undefined;
 
-interface Assignment<Out> extends Pick<Member, 'queryId' | 'task' | 'states'> {
+interface TaskRunnerOptions<Out> extends Pick<TaskLease, 'queryId' | 'task' | 'states'> {
   readonly environment: Environment;
-  readonly seat: Seat;
+  readonly membership: MembershipClient;
   readonly output: Subject<Out[]> | undefined;
   /** A new one for each try. */
   plan(): QueryPlan;
@@ -35,7 +35,7 @@ export class TaskRunner<Out> {
   private query: RunningQuery<Out> | undefined;
   private doubts = 0;
 
-  constructor(private readonly assignment: Assignment<Out>) {
+  constructor(private readonly options: TaskRunnerOptions<Out>) {
     this.ended = this.run();
   }
 
@@ -62,12 +62,12 @@ export class TaskRunner<Out> {
   }
 
   private async run(): Promise<Failure> {
-    const { scheduler, randomId } = this.assignment.environment;
+    const { scheduler, randomId } = this.options.environment;
     while (!this.isStopping) {
       const failure = await this.runOnce().catch((error: unknown) => ({ error }));
       if (!failure || this.isLost || failure.error instanceof Interrupted) return undefined;
       const { error } = failure;
-      if (!hasCode(error, 'CHECKPOINT_LOCKED') && !(mayBeOfARace(error) && this.doubts++ < DOUBTFUL_TRIES))
+      if (!hasCode(error, 'CHECKPOINT_LOCKED') && !(mayBeFenced(error) && this.doubts++ < DOUBTFUL_TRIES))
         return failure;
       await sleep(50 + Number.parseInt(randomId().slice(0, 2), 16), scheduler);
     }
@@ -75,11 +75,11 @@ export class TaskRunner<Out> {
   }
 
   private async runOnce(): Promise<Failure> {
-    const { queryId, task, states, environment, output, plan, onProgress } = this.assignment;
+    const { queryId, task, states, environment, output, plan, onProgress } = this.options;
     this.stopper = new AbortController();
     this.query = undefined;
-    const member = { queryId, task, states, stopper: this.stopper, confirm: () => this.confirm() };
-    this.opening = this.confirm().then(() => RunningQuery.start({ ...plan(), member }, environment, output));
+    const lease = { queryId, task, states, stopper: this.stopper, confirm: () => this.confirm() };
+    this.opening = this.confirm().then(() => RunningQuery.start({ ...plan(), lease }, environment, output));
     this.query = await this.opening;
     this.query.progress$.subscribe((progress) => {
       this.doubts = 0;
@@ -91,7 +91,7 @@ export class TaskRunner<Out> {
 
   private async confirm(): Promise<void> {
     if (!this.isLost)
-      await this.assignment.seat.confirm(this.stopper.signal).catch((error) => this.isLost || Promise.reject(error));
-    if (this.isLost) throw overtaken(`The task ${this.assignment.task} was given to another instance`);
+      await this.options.membership.confirm(this.stopper.signal).catch((error) => this.isLost || Promise.reject(error));
+    if (this.isLost) throw fenced(`The task ${this.options.task} was given to another instance`);
   }
 }

@@ -59,7 +59,7 @@ export type Column = NumberColumn | Values<'i64', BigInt64Array> | Values<'bool'
 export type Envelope = { readonly key: Json; readonly timestamp: string | null; readonly headers: Json };
 
 /** Where a row came from. `line` counts from 1: lines of a text file, rows of a Parquet file, items of an observable. */
-export interface Place {
+export interface RowOrigin {
   readonly source: string;
   /** NaN where only the source is known. */
   readonly line: number;
@@ -73,7 +73,7 @@ export interface ColumnBatch {
   readonly length: number;
   readonly columns: readonly Column[];
   /** Absent for rows that a user's function made. */
-  readonly placeOf?: (row: number) => Place | undefined;
+  readonly originOf?: (row: number) => RowOrigin | undefined;
 }
 
 export const RECORD_FIELD: Field = { name: '$millrace_record', type: 'string', nullable: true, role: 'record' };
@@ -103,8 +103,8 @@ export function compareEntries(data: Uint8Array, ends: Uint32Array, a: number, b
   return aEnd - i - (bEnd - j);
 }
 
-export function placeText(place: Place): string {
-  return Number.isNaN(place.line) ? place.source : `${place.source}:${place.line}`;
+export function originText(origin: RowOrigin): string {
+  return Number.isNaN(origin.line) ? origin.source : `${origin.source}:${origin.line}`;
 }
 
 /** A column of nulls, ready to be filled. */

@@ -1,5 +1,5 @@
 import { type ByteReader, type ByteWriter, bufferOf } from '../base/bytes.js';
-import { type Column, type ColumnBatch, type Field, nanosIn, nullColumn, type Place } from './batch.js';
+import { type Column, type ColumnBatch, type Field, nanosIn, nullColumn, type RowOrigin } from './batch.js';
 import { readValue, writeValue } from './plain-data.js';
 import { type Allocate, allocateFresh } from './scratch.js';
 import { filledOf, sparseColumn } from './sparse.js';
@@ -19,11 +19,11 @@ export function packBatch(out: ByteWriter, batch: ColumnBatch): void {
   const codes = new Uint32Array(batch.length);
   const lines = new Float64Array(batch.length);
   for (let row = 0, code = -1; row < batch.length; row++) {
-    const place = batch.placeOf?.(row);
-    if (code < 0 || sources[code] !== place?.source) code = sources.indexOf(place?.source);
-    if (code < 0) code = sources.push(place?.source) - 1;
+    const origin = batch.originOf?.(row);
+    if (code < 0 || sources[code] !== origin?.source) code = sources.indexOf(origin?.source);
+    if (code < 0) code = sources.push(origin?.source) - 1;
     codes[row] = code;
-    lines[row] = place?.line ?? 0;
+    lines[row] = origin?.line ?? 0;
   }
   writeValue(out, [batch.fields, batch.length, sources]);
   for (const array of [codes, lines]) out.bytes(bufferOf(array));
@@ -59,11 +59,11 @@ export function unpackBatch(input: ByteReader): ColumnBatch {
   const codes = readInto(input, new Uint32Array(length));
   const lines = readInto(input, new Float64Array(length));
   const columns = unpackColumns(input, fields, length);
-  const placeOf = (row: number): Place | undefined => {
+  const originOf = (row: number): RowOrigin | undefined => {
     const source = sources[codes[row]];
     return source === undefined ? undefined : { source, line: lines[row] };
   };
-  return { fields, length, columns, placeOf };
+  return { fields, length, columns, originOf };
 }
 
 export function unpackColumns(

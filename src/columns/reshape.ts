@@ -8,7 +8,7 @@ import {
   NO_BYTES,
   nanosIn,
   nullColumn,
-  type Place,
+  type RowOrigin,
   startOf,
   type TextColumn,
   withoutIdleMask,
@@ -63,7 +63,7 @@ export function withoutNulls(column: Column): Column {
 
 /** The given rows, in the given order. */
 export function takeRows(batch: ColumnBatch, rows: Uint32Array, allocate = allocateFresh): ColumnBatch {
-  const { fields, placeOf } = batch;
+  const { fields, originOf } = batch;
   const takeSparse = hasSparse(batch) && sparseTaker(batch.length, rows);
   return {
     fields: batch.fields,
@@ -71,7 +71,7 @@ export function takeRows(batch: ColumnBatch, rows: Uint32Array, allocate = alloc
     columns: batch.columns.map((column, i) =>
       takeSparse && fields[i].sparse ? takeSparse(column) : takeColumn(column, rows, allocate),
     ),
-    placeOf: placeOf && ((row) => placeOf(rows[row])),
+    originOf: originOf && ((row) => originOf(rows[row])),
   };
 }
 
@@ -82,17 +82,17 @@ export function invert(targets: Uint32Array): Uint32Array {
 
 /** Moves each row to its target. Into groups, this writes to few places at a time, where `takeRows` would read from all over. */
 export function moveRows(batch: ColumnBatch, targets: Uint32Array, allocate: Allocate): ColumnBatch {
-  const { placeOf } = batch;
+  const { originOf } = batch;
   if (hasSparse(batch)) return takeRows(batch, invert(targets), allocate);
   let origins: Uint32Array | undefined;
   return {
     ...batch,
     columns: batch.columns.map((column) => mapArrays(column, (values) => scatter(values, targets, allocate))),
-    placeOf:
-      placeOf &&
+    originOf:
+      originOf &&
       ((row) => {
         origins ??= invert(targets);
-        return placeOf(origins[row]);
+        return originOf(origins[row]);
       }),
   };
 }
@@ -130,15 +130,15 @@ export function sliceColumn(column: Column, start: number, end: number): Column 
 }
 
 export function sliceRows(batch: ColumnBatch, start: number, end: number): ColumnBatch {
-  // No closure here may name `batch`: the result's `placeOf` would then keep all its columns alive.
-  const { fields, placeOf } = batch;
+  // No closure here may name `batch`: the result's `originOf` would then keep all its columns alive.
+  const { fields, originOf } = batch;
   return {
     fields: batch.fields,
     length: end - start,
     columns: batch.columns.map((column, i) =>
       fields[i].sparse ? sliceSparse(column, start, end) : sliceColumn(column, start, end),
     ),
-    placeOf: placeOf && ((row) => placeOf(start + row)),
+    originOf: originOf && ((row) => originOf(start + row)),
   };
 }
 
@@ -212,8 +212,8 @@ export function concatBatches(
     const own = byName.map((columns) => columns.get(field.name));
     return field.sparse ? concatSparse(field, own, offsets) : concatColumns(field, own, offsets, allocate);
   });
-  const finders = parts.map((part) => part.placeOf);
-  return { fields, length: offsets[parts.length], columns, placeOf: joinPlaces(offsets, finders) };
+  const finders = parts.map((part) => part.originOf);
+  return { fields, length: offsets[parts.length], columns, originOf: joinPlaces(offsets, finders) };
 }
 
 /** Where each part starts, and where the last ends. */
@@ -285,8 +285,8 @@ function concatTexts(
 // Apart from concatBatches, so that the closure does not keep the parts alive.
 function joinPlaces(
   offsets: readonly number[],
-  finders: readonly ColumnBatch['placeOf'][],
-): (row: number) => Place | undefined {
+  finders: readonly ColumnBatch['originOf'][],
+): (row: number) => RowOrigin | undefined {
   return (row) => {
     let part = 0;
     for (let last = finders.length - 1; part < last; ) {

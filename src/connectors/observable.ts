@@ -8,15 +8,15 @@ import { Subject } from '../base/rx.js';
 import { describe, withCommas } from '../base/text.js';
 import type {
   PollMode,
-  Shape,
+  ResolvedSchema,
   Source,
   SourceBatch,
   SourceContext,
-  SourcePlan,
+  SourceOffsets,
   SourceReader,
 } from '../contracts/source.js';
 import type { JsonDialect } from '../formats/dialect.js';
-import { Feed, type FeedChunk } from './reading/feed.js';
+import { type FeedChunk, LoggedInput } from './reading/logged-input.js';
 import { PIECE_BYTES } from './reading/pieces.js';
 
 export interface ObservableOptions {
@@ -73,7 +73,7 @@ function writeItem(out: ByteWriter, item: unknown, number: number): void {
 
 class ObservableReader implements SourceReader {
   readonly urgent$ = new Subject<void>();
-  private readonly feed: Feed;
+  private readonly loggedInput: LoggedInput;
   private readonly scheduler: SchedulerLike;
   private readonly subscription: Unsubscribable | undefined;
   private waiting: { readonly line: number; readonly out: ByteWriter }[] = [];
@@ -90,7 +90,7 @@ class ObservableReader implements SourceReader {
     private readonly options: ObservableOptions,
     private readonly context: SourceContext,
   ) {
-    this.feed = new Feed('observable', context);
+    this.loggedInput = new LoggedInput('observable', context);
     this.scheduler = context.scheduler;
     this.subscription = items$.subscribe({
       next: (item) => this.receive(item),
@@ -107,8 +107,8 @@ class ObservableReader implements SourceReader {
     if (this.end) this.subscription.unsubscribe();
   }
 
-  get shape(): Shape | undefined {
-    return this.feed.shape;
+  get resolvedSchema(): ResolvedSchema | undefined {
+    return this.loggedInput.resolvedSchema;
   }
 
   get buffering(): boolean {
@@ -130,22 +130,24 @@ class ObservableReader implements SourceReader {
         };
       });
     }
-    const chunks: FeedChunk[] = this.waiting.map(({ line, out }) => this.feed.chunkOfBytes(out.written(), LINES, line));
+    const chunks: FeedChunk[] = this.waiting.map(({ line, out }) =>
+      this.loggedInput.chunkOfBytes(out.written(), LINES, line),
+    );
     this.waiting = [];
     this.waitingBytes = 0;
     this.polled = this.received;
-    this.feed.start(chunks.values());
+    this.loggedInput.start(chunks.values());
   }
 
   async next(): Promise<SourceBatch | undefined> {
-    const batch = await this.feed.next();
+    const batch = await this.loggedInput.next();
     if (batch) this.given += batch.rows.length + batch.rejects.length;
     else if (this.end && 'failure' in this.end && !this.buffering) throw this.end.failure;
     return batch;
   }
 
-  replay(plan: SourcePlan): Promise<SourceBatch> {
-    return this.feed.replay(plan);
+  replay(plan: SourceOffsets): Promise<SourceBatch> {
+    return this.loggedInput.replay(plan);
   }
 
   planned(batch: SourceBatch): void {
@@ -159,7 +161,7 @@ class ObservableReader implements SourceReader {
 
   async close(): Promise<void> {
     this.finish({});
-    await this.feed.close();
+    await this.loggedInput.close();
   }
 
   private get maxBuffered(): number {

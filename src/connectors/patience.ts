@@ -2,9 +2,9 @@ import { Interrupted, MillraceError } from '../base/errors.js';
 import type { QueryContext } from '../contracts/context.js';
 
 /** A failure that may pass by itself. Its message is the cause, with no secret in it. */
-export class Transient extends Error {}
+export class RetryableError extends Error {}
 
-export type PatienceContext = Omit<QueryContext, 'queryId'>;
+export type RetryContext = Omit<QueryContext, 'queryId'>;
 
 const FIRST_PAUSE = 20;
 const LONGEST_PAUSE = 5000;
@@ -21,11 +21,7 @@ interface Deadline {
 }
 
 /** Limits one request, from now and from when the query is told to stop. Returns the way to lift both limits. */
-export function limitRequest(
-  { scheduler, stopping }: PatienceContext,
-  usual: Deadline,
-  afterStop: Deadline,
-): () => void {
+export function limitRequest({ scheduler, stopping }: RetryContext, usual: Deadline, afterStop: Deadline): () => void {
   const expire = (): void => {
     const more = usual.extension?.() ?? 0;
     if (more > 0) timers.add(scheduler.schedule(expire, more));
@@ -46,12 +42,12 @@ export class Patience {
   /** `server` is for messages: "Kafka at localhost:9092". */
   constructor(
     private readonly server: string,
-    private readonly context: PatienceContext,
+    private readonly context: RetryContext,
     /** Whether the server has answered at this address, in this run or an earlier one. */
     public isKnown: boolean,
   ) {}
 
-  /** Repeats `attempt`, with growing pauses, for as long as it throws a Transient. */
+  /** Repeats `attempt`, with growing pauses, for as long as it throws a RetryableError. */
   async run<T>(attempt: () => Promise<T>): Promise<T> {
     const { scheduler, warn, follows } = this.context;
     const since = scheduler.now();
@@ -64,7 +60,7 @@ export class Patience {
         if (hasWarned) warn(`back ${this.server}`, `${this.server} is back, and the query goes on.`);
         return result;
       } catch (error) {
-        if (!(error instanceof Transient)) throw error;
+        if (!(error instanceof RetryableError)) throw error;
         const waited = scheduler.now() - since;
         const patience = !this.isKnown ? FOR_A_STRANGER : follows ? Number.POSITIVE_INFINITY : FOR_A_RUN_THAT_ENDS;
         if (spareTries-- <= 0 && waited > patience) throw this.giveUp(error);
@@ -79,7 +75,7 @@ export class Patience {
     }
   }
 
-  private giveUp({ message }: Transient): MillraceError {
+  private giveUp({ message }: RetryableError): MillraceError {
     const remedy = this.isKnown
       ? 'Run again when it is back: nothing committed is lost.'
       : 'Check the address, and that the server is running.';

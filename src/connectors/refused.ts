@@ -1,5 +1,5 @@
 import type { SinkContext } from '../contracts/sink.js';
-import { isS3, openStorage, placeIn } from '../storage/places.js';
+import { isS3, joinLocation, openStorage } from '../storage/locations.js';
 import { writeAtomically } from '../storage/storage.js';
 
 /**
@@ -14,7 +14,7 @@ export async function writeRefused(
   const { disk, name } = context;
   const folder = context.rejectedFolder as string;
   const file = `refused-${String(batch).padStart(10, '0')}-${attempt}-${name}-${label}.jsonl`;
-  const path = placeIn(folder, file);
+  const path = joinLocation(folder, file);
   if (isS3(folder) || context.isShared) await (await openStorage(folder, context, 'shared')).create(file, lines);
   else await disk.makeFolder(folder).then(() => writeAtomically(disk, path, lines));
   return path;

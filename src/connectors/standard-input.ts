@@ -1,11 +1,18 @@
 import { Readable } from 'node:stream';
 import type { SchedulerLike } from 'rxjs';
 import { MAX_RECORD_BYTES } from '../base/limits.js';
-import type { Shape, Source, SourceBatch, SourceContext, SourcePlan, SourceReader } from '../contracts/source.js';
+import type {
+  ResolvedSchema,
+  Source,
+  SourceBatch,
+  SourceContext,
+  SourceOffsets,
+  SourceReader,
+} from '../contracts/source.js';
 import { looksLikePoints } from '../formats/influx/records.js';
 import { type FormatOptions, type Hints, sniffText, type TextLayout } from '../formats/sniff.js';
 import { type ByteStream, fill, rewound, STALLED, streamOf } from './reading/byte-stream.js';
-import { Feed, type FeedChunk } from './reading/feed.js';
+import { type FeedChunk, LoggedInput } from './reading/logged-input.js';
 import { checkFormatOptions, HEAD_BYTES, hintsFor, showsLayout } from './reading/options.js';
 import { PIECE_BYTES } from './reading/pieces.js';
 import { PAUSE } from './reading/read-ahead.js';
@@ -116,7 +123,7 @@ class PipeReader implements SourceReader {
   readonly guesses = true;
   readonly runsToEnd = true;
   finished = false;
-  private readonly feed: Feed;
+  private readonly loggedInput: LoggedInput;
   private started = false;
   private interrupted = false;
 
@@ -125,11 +132,11 @@ class PipeReader implements SourceReader {
     private readonly options: FormatOptions,
     private readonly context: SourceContext,
   ) {
-    this.feed = new Feed(NAME, context, options.nullValues);
+    this.loggedInput = new LoggedInput(NAME, context, options.nullValues);
   }
 
-  get shape(): Shape | undefined {
-    return this.feed.shape;
+  get resolvedSchema(): ResolvedSchema | undefined {
+    return this.loggedInput.resolvedSchema;
   }
 
   get buffering(): boolean {
@@ -137,18 +144,18 @@ class PipeReader implements SourceReader {
   }
 
   async poll(): Promise<void> {
-    if (!this.started) this.feed.start(this.read());
+    if (!this.started) this.loggedInput.start(this.read());
     this.started = true;
   }
 
   async next(): Promise<SourceBatch | undefined> {
-    const batch = await this.feed.next();
-    this.finished = batch?.last ?? this.feed.batcher.isExhausted;
+    const batch = await this.loggedInput.next();
+    this.finished = batch?.last ?? this.loggedInput.batcher.isExhausted;
     return batch;
   }
 
-  replay(plan: SourcePlan): Promise<SourceBatch> {
-    return this.feed.replay(plan);
+  replay(plan: SourceOffsets): Promise<SourceBatch> {
+    return this.loggedInput.replay(plan);
   }
 
   interrupt(): void {
@@ -158,7 +165,7 @@ class PipeReader implements SourceReader {
 
   async close(): Promise<void> {
     this.interrupt();
-    await this.feed.close();
+    await this.loggedInput.close();
   }
 
   private async *bytes(): AsyncGenerator<Uint8Array> {
@@ -170,21 +177,21 @@ class PipeReader implements SourceReader {
   }
 
   private async *read(): AsyncGenerator<FeedChunk | typeof PAUSE> {
-    const { feed, context } = this;
+    const { loggedInput, context } = this;
     const stream = streamOf(withStalls(this.bytes(), context.scheduler));
-    const { layout, rows } = await openText(stream, hintsFor(NAME, this.options, feed.batcher.learner));
+    const { layout, rows } = await openText(stream, hintsFor(NAME, this.options, loggedInput.batcher.inferrer));
     const { dialect, line, notice } = layout;
     if (notice) context.warn('layout', notice);
     let first: number | undefined = line;
-    for await (const cut of feed.cutter.cut(rows, dialect, { expected: PIECE_BYTES })) {
+    for await (const cut of loggedInput.cutter.cut(rows, dialect, { expected: PIECE_BYTES })) {
       if (cut.notice) context.warn('layout', `${NAME}: ${cut.notice}`);
       // A signal can come in the middle of a line, which must not pass for a row.
       const whole = cut.after === 'tail' && this.interrupted ? cut.bytes().lastIndexOf(0x0a) + 1 : cut.size;
       if (whole < cut.size)
         context.warn('cut-off', `${NAME}: the run was stopped in the middle of a line, which is left out.`);
       yield whole < cut.size
-        ? feed.chunkOfBytes(cut.bytes().subarray(0, whole), cut.dialect, first)
-        : feed.chunkOf(cut, cut.dialect, first);
+        ? loggedInput.chunkOfBytes(cut.bytes().subarray(0, whole), cut.dialect, first)
+        : loggedInput.chunkOf(cut, cut.dialect, first);
       first = undefined;
       if (cut.after === 'stall') yield PAUSE;
     }

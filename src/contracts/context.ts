@@ -1,6 +1,6 @@
 import type { SchedulerLike } from 'rxjs';
 import type { StartError } from '../base/errors.js';
-import type { Place } from '../columns/batch.js';
+import type { RowOrigin } from '../columns/batch.js';
 import type { Monitor } from './monitor.js';
 import type { Bucket, Disk } from './storage.js';
 
@@ -8,7 +8,7 @@ import type { Bucket, Disk } from './storage.js';
 export type Warn = (topic: string, message: string) => void;
 
 /** How many of each pile up before they are merged. A simulation lowers them, so that short runs reach the merges. */
-interface Upkeep {
+interface CompactionThresholds {
   readonly deltas: number;
   readonly positions: number;
   readonly segments: number;
@@ -29,16 +29,16 @@ export interface Environment {
   readonly heapBytes: () => number;
   /** The most memory that a query's state may take. */
   readonly stateBytes: number;
-  readonly upkeep: Upkeep;
+  readonly compaction: CompactionThresholds;
   readonly monitor?: Monitor;
 }
 
 /** What it takes to reach a folder, on the disk or on S3. */
-export type Reach = Pick<Environment, 'disk' | 'openBucket' | 'scheduler' | 'randomId' | 'log'> &
+export type StorageContext = Pick<Environment, 'disk' | 'openBucket' | 'scheduler' | 'randomId' | 'log'> &
   Partial<Pick<QueryContext, 'follows' | 'stopping'>>;
 
 /** One task of a group. Its name is safe in a path and in a Kafka id. */
-export interface Member {
+export interface TaskLease {
   /** The group's. */
   readonly queryId: string;
   readonly task: string;
@@ -81,7 +81,7 @@ export interface Reject {
   readonly reason: string;
   /** What stops a query that has committed nothing, where the cause is likely an option. */
   readonly startError?: StartError;
-  readonly place?: Place;
+  readonly origin?: RowOrigin;
   readonly raw?: string;
   readonly values?: string;
 }

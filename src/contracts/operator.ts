@@ -1,6 +1,6 @@
 import type { ByteReader, ByteWriter } from '../base/bytes.js';
 import type { Json } from '../base/json.js';
-import type { Bytes, ColumnBatch, Field, Place } from '../columns/batch.js';
+import type { Bytes, ColumnBatch, Field, RowOrigin } from '../columns/batch.js';
 import type { Allocate } from '../columns/scratch.js';
 import type { Reject, Warn } from './context.js';
 
@@ -21,7 +21,7 @@ export interface StateStore {
   /** The number of keys that have a record. */
   readonly size: number;
   /** A small value of the operator as a whole. */
-  memory: Json | undefined;
+  operatorMetadata: Json | undefined;
   /** When each key next needs its operator. */
   readonly due: Schedule;
   /** The oldest event time that each key may still emit. */
@@ -76,11 +76,11 @@ export interface Times {
   /** How far the clock has ever been set back. Added to `clock`, it gives a time that never runs backwards, for waits. */
   readonly setBack: number;
   /** It decides what is due. */
-  readonly watermark: number;
+  readonly evictionWatermark: number;
   /** The watermark of the batch before. It decides what is late. */
-  readonly previous: number;
+  readonly lateEventsWatermark: number;
   /** Whether an earlier operator holds rows, and so may yet release one that is exactly at `previous`. */
-  readonly afterHold: boolean;
+  readonly upstreamBuffers: boolean;
   /** For an operator with `expiresByNewest`, in a group: the event time that the slowest partition has reached. */
   readonly slowestPartition?: number;
   /** Whether the input is finished, so that everything pending is due. */
@@ -90,9 +90,9 @@ export interface Times {
 /** A batch's event times, of which those after `believable` do not count. */
 export interface SeenTimes {
   readonly newest: number;
-  readonly believable: number;
+  readonly maxEventTime: number;
   readonly times: Float64Array;
-  readonly placeOf: ColumnBatch['placeOf'];
+  readonly originOf: ColumnBatch['originOf'];
 }
 
 /** One call of a user's state function. */
@@ -108,11 +108,11 @@ export interface Call {
 }
 
 /** Hears what an operator decides while a batch is read again. A running query has none. */
-export interface Witness {
+export interface Tracer {
   /** A `first` row stands for its key, until a `successor` takes over with all its repeats. One `apart` stands for no other. */
-  compared(slot: Slot, place: Place | undefined, verdict: 'first' | 'repeat' | 'successor' | 'apart'): void;
+  compared(slot: Slot, origin: RowOrigin | undefined, verdict: 'first' | 'repeat' | 'successor' | 'apart'): void;
   /** The place of the row that stands for the key. */
-  standing(slot: Slot): Place | undefined;
+  keptRowOf(slot: Slot): RowOrigin | undefined;
   called(slot: Slot, call: Call): void;
   /** Takes what all calls emitted, in their order, and gives it with the places that it can tell. */
   emitted(rows: ColumnBatch): ColumnBatch;
@@ -128,7 +128,7 @@ export interface OperatorContext {
   /** For arrays that nothing needs once the batch is committed. */
   readonly allocate: Allocate;
   readonly warn: Warn;
-  readonly witness?: Witness;
+  readonly tracer?: Tracer;
   /** Of a running query: aborted when it is told to stop. */
   readonly stopping?: AbortSignal;
   /** Whether a later operator makes a watermark that goes by the partition of each row. */

@@ -1,9 +1,9 @@
 import type { Json } from '../base/json.js';
 import type { ColumnBatch, Field } from '../columns/batch.js';
-import type { Environment, Epoch, QueryContext, Reach, Reject } from './context.js';
+import type { Environment, Epoch, QueryContext, Reject, StorageContext } from './context.js';
 
 /** A sink's own files in the checkpoint, for output that has no hidden place where it is going. */
-export interface StagingArea {
+export interface CheckpointSpool {
   /** Checksummed, and durable once resolved. Returns the file's name. Empty blocks are left out. `part` tells a batch's files apart. */
   write(epoch: Epoch, blocks: Iterable<Uint8Array>, part?: number): Promise<string>;
   read(name: string): AsyncIterable<Buffer>;
@@ -16,10 +16,13 @@ export interface StagingArea {
   locate(name: string): string;
 }
 
-export interface SinkContext extends QueryContext, Omit<Reach, keyof QueryContext>, Pick<Environment, 'upkeep'> {
+export interface SinkContext
+  extends QueryContext,
+    Omit<StorageContext, keyof QueryContext>,
+    Pick<Environment, 'compaction'> {
   /** Tells the sink from the query's others, in every run. */
   readonly name: string;
-  readonly staging: StagingArea;
+  readonly spool: CheckpointSpool;
   readonly rejectedFolder: string | undefined;
   /** This sink's receipt in the last commit. Undefined if that commit does not know the sink. */
   readonly receipt: Json | undefined;

@@ -37,7 +37,7 @@ export type InputSchema = (
 };
 
 /** The columns of the input, with the roles resolved to their real names. Fields are only ever added. */
-export interface Shape {
+export interface ResolvedSchema {
   readonly fields: readonly Field[];
   readonly roles: Roles;
 }
@@ -53,10 +53,10 @@ export interface Range {
 export type Positions = ReadonlyMap<string, Json>;
 
 /** All that a source needs to read one batch again. */
-export interface SourcePlan {
+export interface SourceOffsets {
   readonly ranges: readonly Range[];
   /** What the source has learnt up to the end of the batch, such as an inferred schema. */
-  readonly memory: Json;
+  readonly readerState: Json;
   /** Of a source whose splits each have their own event time: all of them, and whether they have more to read. */
   readonly partitions?: Readonly<Record<string, boolean>>;
   /** The time of rows that are still to come in the same backlog. The watermark stays before it. */
@@ -65,7 +65,7 @@ export interface SourcePlan {
   readonly input?: readonly Uint8Array[];
 }
 
-export interface SourceBatch extends SourcePlan {
+export interface SourceBatch extends SourceOffsets {
   /** Valid until the source is asked for more. */
   readonly rows: ColumnBatch;
   readonly rejects: readonly Reject[];
@@ -101,7 +101,7 @@ export interface SourceContext extends QueryContext {
   /** As of the newest batch that has run. */
   readonly positions: Positions;
   /** As of the last commit before this run. */
-  readonly memory: Json | undefined;
+  readonly readerState: Json | undefined;
   /** The query's own folders, which are never input. */
   readonly ownFolders: readonly string[];
   /** What other systems may know the query by. Undefined if it keeps no checkpoint. */
@@ -118,7 +118,7 @@ export type PollMode = 'now' | 'settled' | 'final';
 
 export interface SourceReader {
   /** Undefined until an inferred schema has seen input. */
-  readonly shape: Shape | undefined;
+  readonly resolvedSchema: ResolvedSchema | undefined;
   /** Whether no input can ever follow what `next` has given. */
   readonly finished: boolean;
   /** Whether its format is worked out from the input, so that a first batch of bad rows means a wrong guess or option. */
@@ -134,7 +134,7 @@ export interface SourceReader {
   /** The next batch of what the poll found. It writes nothing, and may decode ahead. */
   next(): Promise<SourceBatch | undefined>;
   /** Reads a planned batch again, before any poll. */
-  replay(plan: SourcePlan): Promise<SourceBatch>;
+  replay(plan: SourceOffsets): Promise<SourceBatch>;
   /** The batch's plan is durable: a crash can no longer lose its rows. */
   planned?(batch: SourceBatch): void;
   committed?(moved: Positions): void;

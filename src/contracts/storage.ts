@@ -69,8 +69,8 @@ export interface Sharing {
   /** Fails unless the store refuses a write whose condition does not hold. */
   check(): Promise<void>;
   /** A number that starts at 0, and that nobody can lower. */
-  floor(): Promise<number>;
-  raiseFloor(to: number): Promise<void>;
+  minRetainedBatch(): Promise<number>;
+  raiseMinRetainedBatch(to: number): Promise<void>;
 }
 
 /** One page of a listing. `next` asks for the one after it. */

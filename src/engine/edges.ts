@@ -1,11 +1,11 @@
 import { resolve } from 'node:path';
-import { allEnded } from '../base/promises.js';
+import { allSettledOrThrow } from '../base/promises.js';
 import { Checkpoint } from '../checkpoint/checkpoint.js';
 import { mismatch } from '../checkpoint/faults.js';
 import { isSameSource } from '../checkpoint/source-identity.js';
 import type { Environment, QueryContext, Warn } from '../contracts/context.js';
 import type { TaskMonitor } from '../contracts/monitor.js';
-import type { BatchBudget, SourceContext, SourcePlan, SourceReader } from '../contracts/source.js';
+import type { BatchBudget, SourceContext, SourceOffsets, SourceReader } from '../contracts/source.js';
 import { QueryState } from '../state/query-state.js';
 import { keepsRunning, type QueryPlan } from './plan.js';
 import { Sinks } from './sinks.js';
@@ -23,9 +23,9 @@ export class Edges {
 
   /** Opens the checkpoint alone. */
   static async open(plan: QueryPlan, environment: Environment): Promise<Edges> {
-    const stopper = plan.member?.stopper ?? new AbortController();
-    const reach = { ...environment, follows: keepsRunning(plan), stopping: stopper.signal };
-    return new Edges(plan, environment, await Checkpoint.open(plan.checkpoint, reach, plan.member), stopper);
+    const stopper = plan.lease?.stopper ?? new AbortController();
+    const storageContext = { ...environment, follows: keepsRunning(plan), stopping: stopper.signal };
+    return new Edges(plan, environment, await Checkpoint.open(plan.checkpoint, storageContext, plan.lease), stopper);
   }
 
   private constructor(
@@ -34,7 +34,7 @@ export class Edges {
     readonly checkpoint: Checkpoint,
     readonly stopper: AbortController,
   ) {
-    this.monitor = environment.monitor?.(plan.member?.task);
+    this.monitor = environment.monitor?.(plan.lease?.task);
     this.warn = warner(environment, plan.name, this.monitor);
     this.identity = plan.source.identify(resolve(plan.checkpoint ?? '.'));
   }
@@ -46,7 +46,7 @@ export class Edges {
   }
 
   /** Reads a planned batch apart from the query's own reader, whose positions stay where they are. */
-  async countRows(plan: SourcePlan): Promise<number> {
+  async countRows(plan: SourceOffsets): Promise<number> {
     const reader = await this.plan.source.open({ ...this.sourceContext, label: undefined, onlyReplays: true });
     try {
       return (await reader.replay(plan)).rows.length;
@@ -67,7 +67,7 @@ export class Edges {
   async close(): Promise<void> {
     this.stopper.abort();
     try {
-      await allEnded([this.source?.close(), this.sinks.close(), this.state.close()]);
+      await allSettledOrThrow([this.source?.close(), this.sinks.close(), this.state.close()]);
     } finally {
       this.monitor?.close();
       await this.checkpoint.close();
@@ -77,7 +77,7 @@ export class Edges {
   private get context(): QueryContext {
     return {
       queryId: this.checkpoint.queryId,
-      task: this.plan.member?.task,
+      task: this.plan.lease?.task,
       follows: keepsRunning(this.plan),
       stopping: this.stopper.signal,
       scheduler: this.environment.scheduler,
@@ -95,7 +95,7 @@ export class Edges {
       // The system's temporary folder is often in memory.
       spillFolder: checkpoint.storage.sharing ? undefined : plan.checkpoint,
       positions: checkpoint.positions.all,
-      memory: checkpoint.last?.memory,
+      readerState: checkpoint.last?.readerState,
       ownFolders: [plan.checkpoint, plan.rejects.folder, ...plan.sinks.map((sink) => sink.folder)].filter(
         (folder) => folder !== undefined,
       ),

@@ -1,9 +1,9 @@
-import type { BatchPlan } from '../checkpoint/records.js';
+import type { OffsetLogEntry } from '../checkpoint/records.js';
 import type { ColumnBatch } from '../columns/batch.js';
 import { Scratch } from '../columns/scratch.js';
 import type { Environment, Reject, Warn } from '../contracts/context.js';
 import type { Operator, OperatorContext, SeenTimes, StateSpec, Times, WatermarkRule } from '../contracts/operator.js';
-import type { Shape, SourceBatch } from '../contracts/source.js';
+import type { ResolvedSchema, SourceBatch } from '../contracts/source.js';
 import type { QueryState } from '../state/query-state.js';
 import type { VersionedStore } from '../state/store.js';
 import type { Edges } from './edges.js';
@@ -30,7 +30,7 @@ export interface NamedStore {
   readonly store: VersionedStore;
 }
 
-type Instant = Pick<BatchPlan, 'clock' | 'setBack' | 'watermark' | 'rewinds' | 'drains'>;
+type Instant = Pick<OffsetLogEntry, 'clock' | 'setBack' | 'watermark' | 'rewinds' | 'drains'>;
 
 /** A query's operators, one after another, and their state. */
 export class Pipeline {
@@ -39,18 +39,23 @@ export class Pipeline {
   private readonly stopping: AbortSignal;
   private readonly scratch = new Scratch();
 
-  static async open(plan: QueryPlan, shape: Shape, edges: Edges, environment: Environment): Promise<Pipeline> {
+  static async open(
+    plan: QueryPlan,
+    resolvedSchema: ResolvedSchema,
+    edges: Edges,
+    environment: Environment,
+  ): Promise<Pipeline> {
     const { checkpoint, state, warn } = edges;
-    const operators = plan.operatorsFor(shape);
+    const operators = plan.operatorsFor(resolvedSchema);
     const specs = operators.flatMap((operator) => operator.state ?? []);
     await state.open(specs, checkpoint, { ...environment, ...plan }, warn);
     for (const { warning } of operators) if (warning) warn(warning, warning);
-    return new Pipeline(plan, shape, operators, edges);
+    return new Pipeline(plan, resolvedSchema, operators, edges);
   }
 
   private constructor(
     private readonly plan: QueryPlan,
-    private shape: Shape,
+    private resolvedSchema: ResolvedSchema,
     private operators: readonly Operator[],
     edges: Edges,
   ) {
@@ -94,12 +99,12 @@ export class Pipeline {
   }
 
   /** A grown schema keeps the roles, and so the state. */
-  fit(shape: Shape): void {
-    if (shape !== this.shape) this.operators = this.plan.operatorsFor(shape);
-    this.shape = shape;
+  updateSchema(resolvedSchema: ResolvedSchema): void {
+    if (resolvedSchema !== this.resolvedSchema) this.operators = this.plan.operatorsFor(resolvedSchema);
+    this.resolvedSchema = resolvedSchema;
   }
 
-  async run(input: SourceBatch, plan: BatchPlan): Promise<Outcome> {
+  async run(input: SourceBatch, plan: OffsetLogEntry): Promise<Outcome> {
     this.scratch.reset();
     const outcome = {
       rows: input.rows,
@@ -142,7 +147,7 @@ export class Pipeline {
       // What a stateful step emits may come of earlier batches, and so says nothing of this one's size.
       if (given > 0) growth *= (operator.state ? made : outcome.rows.length) / given;
       outcome.fanOut = Math.max(outcome.fanOut, growth);
-      own.watermark = times.watermark;
+      own.watermark = times.evictionWatermark;
       own.version = operator.state?.version ?? 0;
     }
     return outcome;
@@ -161,17 +166,27 @@ export class Pipeline {
   /** Each operator with its own watermark, which goes by what those before it hold once they have run. */
   private *timed({ clock, setBack = 0, watermark: first, rewinds, drains }: Instant): Generator<[Operator, Times]> {
     let watermark = NONE;
-    let afterHold = false;
+    let upstreamBuffers = false;
     for (const operator of this.operators) {
       const own = this.state.of(operator.state);
       const stored = operator.state ? own.watermark : NONE;
       const previous = rewinds ? Math.min(stored, first ?? NONE) : stored;
       watermark = Math.max(watermark, previous);
-      yield [operator, { clock, setBack, watermark, previous, afterHold, draining: drains }];
+      yield [
+        operator,
+        {
+          clock,
+          setBack,
+          evictionWatermark: watermark,
+          lateEventsWatermark: previous,
+          upstreamBuffers,
+          draining: drains,
+        },
+      ];
       if (operator.watermark) watermark = first ?? NONE;
       if (!operator.outputWatermark) continue;
       watermark = operator.outputWatermark(own.store, watermark);
-      afterHold = true;
+      upstreamBuffers = true;
     }
   }
 }

@@ -1,9 +1,9 @@
 import type { Json } from '../base/json.js';
 import type { ColumnBatch } from '../columns/batch.js';
-import type { Epoch, Member } from '../contracts/context.js';
+import type { Epoch, TaskLease } from '../contracts/context.js';
 import type { Operator } from '../contracts/operator.js';
 import type { RejectSink, SinkContext, SinkOf } from '../contracts/sink.js';
-import type { InputSchema, Shape, Source } from '../contracts/source.js';
+import type { InputSchema, ResolvedSchema, Source } from '../contracts/source.js';
 import type { StoreKind } from '../state/store.js';
 
 /** Milliseconds between batches, or one of the two ways to run once. */
@@ -15,7 +15,7 @@ export interface QueryPlan {
   readonly source: Source;
   readonly schema: InputSchema;
   /** Called again whenever an inferred schema grows. */
-  operatorsFor(shape: Shape): readonly Operator[];
+  operatorsFor(resolvedSchema: ResolvedSchema): readonly Operator[];
   readonly sinks: readonly SinkOf<ColumnBatch>[];
   readonly rejects: RejectSink;
   /** The places of the files that a file sink has staged in a folder for a batch, and not published. */
@@ -29,12 +29,12 @@ export interface QueryPlan {
   /** Without a number, it is the usual one, within a budget. */
   readonly retainBatches: number | undefined;
   /** How the command line would make this job again. It is stored with each plan, and so holds no secret. */
-  readonly recipe?: Json;
+  readonly storedCommand?: Json;
   /** Without a host, on loopback. Port 0 is any free one. */
   readonly ui?: { readonly port: number; readonly host: string | undefined };
   readonly group?: string;
   /** Makes it the plan of one task of a group, whose checkpoint has no lock, and may have other owners. */
-  readonly member?: Member;
+  readonly lease?: TaskLease;
   /** Whether the first batch runs even without input. */
   readonly needsNoInput?: boolean;
 }

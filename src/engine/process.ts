@@ -21,7 +21,7 @@ export const realEnvironment: Environment = {
   heapBytes: () => v8().getHeapStatistics().heap_size_limit,
   // The rest is for batches, and for the copy that is made while state grows.
   stateBytes: memoryBytes / 3,
-  upkeep: { deltas: 10, positions: 64, segments: 16, hotBytes: 32 * 2 ** 20 },
+  compaction: { deltas: 10, positions: 64, segments: 16, hotBytes: 32 * 2 ** 20 },
 };
 
 type Watched = Pick<Launched, 'stop' | 'ended' | 'isWatched'>;

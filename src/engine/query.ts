@@ -193,10 +193,10 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
 
   private async close(): Promise<{ error: unknown } | undefined> {
     // A group sums up for its tasks.
-    if (!this.failure && !this.plan.member)
+    if (!this.failure && !this.plan.lease)
       warnOfPending(this.pending, this.plan.checkpoint !== undefined, this.task.warn);
     await this.enqueue(() => this.task.close());
-    if (!this.plan.member) this.output.complete();
+    if (!this.plan.lease) this.output.complete();
     this.progress.complete();
     if (!(this.failure?.error instanceof Interrupted)) return this.failure;
     this.task.warn('interrupted', this.failure.error.message);

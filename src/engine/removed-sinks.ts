@@ -29,12 +29,10 @@ export async function checkRemovable(plan: QueryPlan, last: Commit, context: Sin
 }
 
 async function findStaged(plan: QueryPlan, last: Commit, context: SinkContext): Promise<string[]> {
-  const { name, staging, warn } = context;
+  const { name, spool, warn } = context;
   const folder = last.folders?.[name];
   if (folder === undefined)
-    return (await staging.list())
-      .filter((file) => file.startsWith(`${last.batchId}.${last.attempt}`))
-      .map(staging.locate);
+    return (await spool.list()).filter((file) => file.startsWith(`${last.batchId}.${last.attempt}`)).map(spool.locate);
   try {
     return await plan.stagedIn(folder, last, context);
   } catch (error) {

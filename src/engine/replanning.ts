@@ -1,5 +1,6 @@
-import { readLoggedInput, type Unfinished } from '../checkpoint/checkpoint.js';
-import type { BatchPlan, Slice } from '../checkpoint/records.js';
+import type { Unfinished } from '../checkpoint/checkpoint.js';
+import { readLoggedInput } from '../checkpoint/log-files.js';
+import type { OffsetLogEntry, Slice } from '../checkpoint/records.js';
 import { sliceRows } from '../columns/reshape.js';
 import type { BatchBudget, SourceBatch, SourceReader } from '../contracts/source.js';
 import type { Edges } from './edges.js';
@@ -55,14 +56,14 @@ export class Replanner {
     return rows > this.budget.rows || hasShrunk;
   }
 
-  async beforeStaging(plan: BatchPlan): Promise<void> {
+  async beforeStaging(plan: OffsetLogEntry): Promise<void> {
     const { checkpoint } = this.edges;
     const couldShrink = (plan.size?.rows ?? 0) > 1;
     if (this.deliversEarly && couldShrink && !checkpoint.unfinished?.isDelivered) await checkpoint.markDelivered(plan);
   }
 
   /** As many rows as fit a batch, of those that `plan` has logged or is a slice of. */
-  async nextSlice(plan: BatchPlan, from: number): Promise<{ batch: SourceBatch; slice: Slice }> {
+  async nextSlice(plan: OffsetLogEntry, from: number): Promise<{ batch: SourceBatch; slice: Slice }> {
     const whole =
       this.logged ??
       (await this.source.replay({ ...plan, input: await readLoggedInput(this.edges.checkpoint.storage, plan) }));

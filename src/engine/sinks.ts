@@ -1,12 +1,12 @@
 import type { Json } from '../base/json.js';
-import { allEnded } from '../base/promises.js';
+import { allSettledOrThrow } from '../base/promises.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { Commit } from '../checkpoint/records.js';
-import { stagingArea, sweepStagingArea } from '../checkpoint/staging-area.js';
+import { checkpointSpool, sweepSpool } from '../checkpoint/spool.js';
 import type { ColumnBatch } from '../columns/batch.js';
-import type { Environment, Epoch, QueryContext, Reach, Reject } from '../contracts/context.js';
+import type { Environment, Epoch, QueryContext, Reject, StorageContext } from '../contracts/context.js';
 import type { SinkContext, SinkOf, SinkWriter } from '../contracts/sink.js';
-import { resolvePlace } from '../storage/places.js';
+import { resolveLocation } from '../storage/locations.js';
 import type { Outcome } from './pipeline.js';
 import type { QueryPlan } from './plan.js';
 import { checkRemovable } from './removed-sinks.js';
@@ -33,7 +33,7 @@ export class Sinks {
   async open(
     plan: QueryPlan,
     checkpoint: Checkpoint,
-    context: QueryContext & Reach & Pick<Environment, 'upkeep'>,
+    context: QueryContext & StorageContext & Pick<Environment, 'compaction'>,
   ): Promise<void> {
     const { last, nextBatchId, unfinished, storage } = checkpoint;
     const shared = {
@@ -51,13 +51,13 @@ export class Sinks {
     const contextOf = (name: string): SinkContext => ({
       ...shared,
       name,
-      staging: stagingArea(checkpoint, name),
+      spool: checkpointSpool(checkpoint, name),
       receipt: last?.receipts[name],
     });
     for (const name of this.removed) await checkRemovable(plan, last as Commit, contextOf(name));
     const open = async <Content>(sink: SinkOf<Content>, name: string): Promise<Opened<Content>> => ({
       name,
-      folder: sink.folder && resolvePlace(sink.folder),
+      folder: sink.folder && resolveLocation(sink.folder),
       writer: await sink.open(contextOf(name)),
     });
     for (const [i, sink] of plan.sinks.entries()) this.outputs.push(await open(sink, names[i]));
@@ -88,20 +88,22 @@ export class Sinks {
   }
 
   async publish(receipts: Commit['receipts']): Promise<void> {
-    await allEnded(this.all.map(({ name, writer }) => receipts[name] !== undefined && writer.publish(receipts[name])));
+    await allSettledOrThrow(
+      this.all.map(({ name, writer }) => receipts[name] !== undefined && writer.publish(receipts[name])),
+    );
   }
 
   /** Once a batch is published, nothing that other attempts have staged for it, or for an earlier one, is of use. */
   async sweep(checkpoint: Checkpoint, batchId: number): Promise<void> {
     for (const { name, writer } of this.all) {
       await writer.sweep?.(batchId);
-      if (checkpoint.storage.sharing) await sweepStagingArea(checkpoint, name, batchId);
+      if (checkpoint.storage.sharing) await sweepSpool(checkpoint, name, batchId);
     }
-    for (const name of this.removed) await sweepStagingArea(checkpoint, name, batchId);
+    for (const name of this.removed) await sweepSpool(checkpoint, name, batchId);
   }
 
   async close(): Promise<void> {
-    await allEnded(this.all.map(({ writer }) => writer.close?.()));
+    await allSettledOrThrow(this.all.map(({ writer }) => writer.close?.()));
   }
 
   private get all(): Opened<never>[] {
@@ -109,7 +111,7 @@ export class Sinks {
   }
 
   private async receiptsOf(receiptOf: (sink: Opened<ColumnBatch>) => Promise<Json>): Promise<Commit['receipts']> {
-    const receipts = await allEnded(this.outputs.map(receiptOf));
+    const receipts = await allSettledOrThrow(this.outputs.map(receiptOf));
     return Object.fromEntries(this.outputs.map(({ name }, i) => [name, receipts[i]]));
   }
 

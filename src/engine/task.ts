@@ -1,20 +1,20 @@
 import { MillraceError } from '../base/errors.js';
-import { allEnded } from '../base/promises.js';
+import { allSettledOrThrow } from '../base/promises.js';
 import { isoText, steadyTime } from '../base/time.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
-import type { BatchClock, BatchPlan, Commit, EventTime } from '../checkpoint/records.js';
+import type { BatchClock, Commit, EventTime, OffsetLogEntry } from '../checkpoint/records.js';
 import { retentionAfter } from '../checkpoint/retention.js';
-import { emptyBatch, placeText } from '../columns/batch.js';
+import { emptyBatch, originText } from '../columns/batch.js';
 import type { Environment, Epoch, Warn } from '../contracts/context.js';
 import type { Progress, TaskMonitor } from '../contracts/monitor.js';
 import type { SourceBatch, SourceReader } from '../contracts/source.js';
+import { describeMostlyRejected, refuseAmbiguous, refuseRejects, refuseUnreadable } from './bad-rows.js';
 import { BatchSizer } from './batch-size.js';
 import { batchClock } from './clock.js';
 import { Edges } from './edges.js';
 import { type NamedStore, type Outcome, type Output, Pipeline } from './pipeline.js';
 import type { QueryPlan } from './plan.js';
 import { Replanner, sliceOf } from './replanning.js';
-import { describeMostlyRejected, refuseAmbiguous, refuseRejects, refuseUnreadable } from './vetting.js';
 import type { Pending } from './warnings.js';
 import { advance, describeLaggard, hasRisen, idleWatermark, NO_EVENT_TIME, rewind } from './watermark.js';
 
@@ -44,7 +44,7 @@ export class Task {
     try {
       const sizer = new BatchSizer(plan.batchRows, environment);
       const task = new Task(plan, environment, edges, sizer, await edges.openSource(sizer));
-      if (task.source.shape) await task.fitPipeline();
+      if (task.source.resolvedSchema) await task.fitPipeline();
       await edges.openSinks();
       return task;
     } catch (error) {
@@ -139,14 +139,14 @@ export class Task {
   /** Declares the input finished, after time has caught up with it. */
   async *drain(): AsyncGenerator<Committed> {
     yield* this.passTime();
-    if (!this.isDrained && this.source.shape) yield await this.run(undefined, true);
+    if (!this.isDrained && this.source.resolvedSchema) yield await this.run(undefined, true);
   }
 
   /** Plans and runs a batch. With no `batch`, it has no input. The `last` one is also the drain, if that adds nothing. */
   async run(batch: SourceBatch | undefined, last: boolean, watermark = this.eventTime.next): Promise<Committed> {
     const { checkpoint, source } = this;
     const input = batch ?? this.noInput();
-    this.vet(input);
+    this.validateInput(input);
     const { isTimed } = await this.fitPipeline();
     const plan = this.planFor(input, watermark, last && !(batch && isTimed));
     this.monitor?.step('plan');
@@ -179,7 +179,7 @@ export class Task {
   }
 
   /** Plans and runs a batch of the rows that `earlier` has logged, from the row `from` on. */
-  private async runSlice(earlier: BatchPlan, from = 0): Promise<Committed> {
+  private async runSlice(earlier: OffsetLogEntry, from = 0): Promise<Committed> {
     const { batch, slice } = await this.replanner.nextSlice(earlier, from);
     const plan = { ...this.planFor(batch, this.eventTime.next, false), logged: true, slice };
     await this.checkpoint.plan(plan, undefined);
@@ -187,10 +187,10 @@ export class Task {
   }
 
   private planFor(
-    { rows, ranges, memory, partitions, nextTime, input }: SourceBatch,
+    { rows, ranges, readerState, partitions, nextTime, input }: SourceBatch,
     watermark: number | null,
     drains: boolean,
-  ): BatchPlan {
+  ): OffsetLogEntry {
     const batchId = this.checkpoint.nextBatchId;
     const clock = this.clock();
     const { next } = this.eventTimeAt(clock);
@@ -203,34 +203,34 @@ export class Task {
       rewinds: next !== this.eventTime.next || undefined,
       drains,
       ranges,
-      memory,
+      readerState,
       partitions,
       logged: input !== undefined,
       nextTime,
-      recipe: this.plan.recipe,
+      storedCommand: this.plan.storedCommand,
       revision: this.checkpoint.revision || undefined,
       size: { rows: rows.length, memoryBytes: this.sizer.memoryBytes },
     };
   }
 
   /** Runs one planned batch. A crash before the commit reruns it; a crash after it only publishes again. */
-  private async finish(plan: BatchPlan, input: SourceBatch): Promise<Committed> {
+  private async finish(plan: OffsetLogEntry, input: SourceBatch): Promise<Committed> {
     const { checkpoint, sinks } = this.edges;
-    const { upkeep } = this.environment;
+    const { compaction } = this.environment;
     const epoch = this.epochOf(plan);
     const pipeline = await this.fitPipeline();
 
     this.warnOfStepBack(plan);
     this.monitor?.step('compute');
-    await pipeline.state.snapshotIfDue(epoch, upkeep.deltas);
+    await pipeline.state.snapshotIfDue(epoch, compaction.deltas);
     const output = await pipeline.run(input, plan);
     if (this.plan.strict) refuseRejects(output.rejects, true);
     if (input.rows.length > 0) this.sizer.observe(output.fanOut);
     this.monitor?.step('stage');
     await this.replanner.beforeStaging(plan);
-    const [deltaBytes, positions, staged] = await allEnded([
+    const [deltaBytes, positions, staged] = await allSettledOrThrow([
       pipeline.state.writeDeltas(epoch),
-      checkpoint.positions.write(epoch, input.moved, upkeep.positions),
+      checkpoint.positions.write(epoch, input.moved, compaction.positions),
       sinks.stage(epoch, output),
     ]);
     if (this.plan.strict) refuseRejects(output.rejects, true);
@@ -245,7 +245,7 @@ export class Task {
       eventTime: advance(this.eventTimeAt(plan), plan, pipeline.watermarkRule, output.seen),
       drained: plan.drains || this.isDrained,
       positions,
-      memory: input.memory,
+      readerState: input.readerState,
       operators: pipeline.state.retain(retention.oldest - 1),
       retention,
       revision: plan.revision,
@@ -253,10 +253,10 @@ export class Task {
       ...staged,
     });
     this.source.committed?.(input.moved);
-    await allEnded([
+    await allSettledOrThrow([
       pipeline.state.cleanUp(),
       checkpoint.positions.cleanUp(),
-      checkpoint.forgetBefore(retention.oldest - 1, upkeep.deltas),
+      checkpoint.forgetBefore(retention.oldest - 1, compaction.deltas),
     ]);
 
     const { rows, rejects } = output;
@@ -266,7 +266,7 @@ export class Task {
   }
 
   /** The operators do not run, so when a flush comes changes no result. */
-  private async finishFlush(plan: BatchPlan, time: number): Promise<void> {
+  private async finishFlush(plan: OffsetLogEntry, time: number): Promise<void> {
     const { batchId, revision } = plan;
     const last = this.checkpoint.last as Commit;
     const staged = await this.edges.sinks.flush(this.epochOf(plan), time, last.receipts);
@@ -282,12 +282,12 @@ export class Task {
     this.hasSwept = true;
   }
 
-  private epochOf(plan: BatchPlan): Epoch {
+  private epochOf(plan: OffsetLogEntry): Epoch {
     return { queryId: this.checkpoint.queryId, batchId: plan.batchId, attempt: this.attempt, clock: steadyTime(plan) };
   }
 
   private report(
-    { batchId, watermark, clock, setBack }: BatchPlan,
+    { batchId, watermark, clock, setBack }: OffsetLogEntry,
     input: SourceBatch,
     output: Outcome,
     pipeline: Pipeline,
@@ -336,7 +336,7 @@ export class Task {
     return step > 0 ? rewind(this.eventTime, this.pipeline?.watermarkRule, step, clock) : this.eventTime;
   }
 
-  private warnOfStepBack(plan: BatchPlan): void {
+  private warnOfStepBack(plan: OffsetLogEntry): void {
     const step = this.stepBackTo(plan);
     if (step <= 0) return;
     this.warn(
@@ -347,37 +347,37 @@ export class Task {
   }
 
   /** Refuses input before anything is written, so that a corrected run meets no plan of this one. */
-  private vet(input: SourceBatch): void {
+  private validateInput(input: SourceBatch): void {
     if (this.isDrained && input.rows.length + input.rejects.length > 0) {
-      const place = input.rows.length > 0 ? input.rows.placeOf?.(0) : input.rejects[0]?.place;
+      const origin = input.rows.length > 0 ? input.rows.originOf?.(0) : input.rejects[0]?.origin;
       throw new MillraceError(
         'QUERY_DRAINED',
-        `${place ? `${placeText(place)}: ` : ''}this input came after the query was drained, which declared its input finished.\n` +
+        `${origin ? `${originText(origin)}: ` : ''}this input came after the query was drained, which declared its input finished.\n` +
           'Give it to a query with a new checkpoint and a new output folder.',
       );
     }
     if (this.plan.strict) refuseRejects(input.rejects, false);
     if (this.checkpoint.last) return;
-    if (this.source.guesses || !this.source.shape) refuseUnreadable(input);
+    if (this.source.guesses || !this.source.resolvedSchema) refuseUnreadable(input);
     else refuseAmbiguous(input);
   }
 
   private noInput(): SourceBatch {
     return {
       ranges: [],
-      rows: emptyBatch(this.source.shape?.fields ?? []),
+      rows: emptyBatch(this.source.resolvedSchema?.fields ?? []),
       rejects: [],
       moved: new Map(),
-      memory: this.checkpoint.last?.memory ?? null,
+      readerState: this.checkpoint.last?.readerState ?? null,
       last: true,
     };
   }
 
   private async fitPipeline(): Promise<Pipeline> {
-    const { shape } = this.source;
-    if (!shape) throw new Error('A batch was run before its source had a schema.');
-    this.pipeline ??= await Pipeline.open(this.plan, shape, this.edges, this.environment);
-    this.pipeline.fit(shape);
+    const { resolvedSchema } = this.source;
+    if (!resolvedSchema) throw new Error('A batch was run before its source had a schema.');
+    this.pipeline ??= await Pipeline.open(this.plan, resolvedSchema, this.edges, this.environment);
+    this.pipeline.updateSchema(resolvedSchema);
     this.sizer.expect(this.pipeline.fanOut);
     return this.pipeline;
   }

@@ -1,6 +1,6 @@
 import { plural } from '../base/text.js';
 import { steadyTime } from '../base/time.js';
-import type { BatchClock, BatchPlan, EventTime, PartitionTime } from '../checkpoint/records.js';
+import type { BatchClock, EventTime, OffsetLogEntry, PartitionTime } from '../checkpoint/records.js';
 import type { SeenTimes, WatermarkRule } from '../contracts/operator.js';
 
 export const NONE = Number.NEGATIVE_INFINITY;
@@ -13,7 +13,7 @@ type Partitions = NonNullable<EventTime['partitions']>;
 /** Event time after a batch. The watermark never moves back. */
 export function advance(
   before: EventTime,
-  plan: BatchPlan,
+  plan: OffsetLogEntry,
   rule: WatermarkRule | undefined,
   seen: SeenTimes | undefined,
 ): EventTime {
@@ -33,8 +33,8 @@ export function advance(
  * in that step, and starts anew if it is in the future: every row to come would be late.
  */
 export function rewind(before: EventTime, rule: WatermarkRule | undefined, step: number, now: BatchClock): EventTime {
-  const believable = now.clock + (rule?.maxAhead ?? Number.POSITIVE_INFINITY);
-  const believed = (time: number | null): number | null => (time !== null && time <= believable ? time : null);
+  const maxEventTime = now.clock + (rule?.maxAhead ?? Number.POSITIVE_INFINITY);
+  const believed = (time: number | null): number | null => (time !== null && time <= maxEventTime ? time : null);
   const lessIdle = (activeAt: number): number => Math.min(activeAt + step, steadyTime(now));
   const { lastInput } = before;
   const next = before.next === null ? null : believed(Math.max(lastInput?.watermark ?? NONE, before.next - step));
@@ -100,7 +100,7 @@ function slowest(
   return counting.length > 0 ? Math.min(...timesOf(counting)) : Math.max(...timesOf(all));
 }
 
-function partitionsAfter(before: Partitions, plan: BatchPlan, seen: SeenTimes): Partitions {
+function partitionsAfter(before: Partitions, plan: OffsetLogEntry, seen: SeenTimes): Partitions {
   const { partitions = {}, ranges } = plan;
   const clock = steadyTime(plan);
   const { newest, oldestUnplaced } = newestBySource(seen);
@@ -121,7 +121,7 @@ function partitionsAfter(before: Partitions, plan: BatchPlan, seen: SeenTimes): 
   return Object.fromEntries(after);
 }
 
-function newestBySource({ times, believable, placeOf }: SeenTimes): {
+function newestBySource({ times, maxEventTime, originOf }: SeenTimes): {
   newest: Map<string | undefined, number>;
   oldestUnplaced?: number;
 } {
@@ -129,8 +129,8 @@ function newestBySource({ times, believable, placeOf }: SeenTimes): {
   let oldestUnplaced: number | undefined;
   for (let row = 0; row < times.length; row++) {
     const time = times[row];
-    if (time > believable) continue;
-    const source = placeOf?.(row)?.source;
+    if (time > maxEventTime) continue;
+    const source = originOf?.(row)?.source;
     if (time > (newest.get(source) ?? NONE)) newest.set(source, time);
     if (source === undefined) oldestUnplaced = Math.min(time, oldestUnplaced ?? time);
   }

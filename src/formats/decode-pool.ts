@@ -3,7 +3,7 @@ import { usableCores } from '../base/cores.js';
 import { lazyModule, requireModule } from '../base/lazy.js';
 import { decodePiece } from './decode.js';
 import { kernel } from './kernel.js';
-import type { Decoded, Piece, Plan } from './piece.js';
+import type { Decoded, DecodeSpec, Piece } from './piece.js';
 
 const threads = lazyModule<typeof import('node:worker_threads')>('node:worker_threads');
 
@@ -21,7 +21,7 @@ interface Thread {
 /** A piece that was sent to a thread. Whoever first sets `claim`, which is shared, decodes it. */
 interface Task {
   readonly piece: Piece;
-  readonly plan: Plan;
+  readonly spec: DecodeSpec;
   readonly claim: Int32Array;
   resolve(result: Decoded): void;
   reject(error: unknown): void;
@@ -43,7 +43,7 @@ function decodeHere(task: Task): boolean {
   sent.delete(task);
   if (Atomics.exchange(task.claim, 0, 1) === 1) return false;
   try {
-    task.resolve(decodePiece(task.piece, task.plan));
+    task.resolve(decodePiece(task.piece, task.spec));
   } catch (error) {
     task.reject(error);
   }
@@ -61,21 +61,21 @@ export class DecodePool {
   }
 
   /** A piece in shared memory reaches a thread without a copy. */
-  async decode(piece: Piece, plan: Plan): Promise<Decoded> {
+  async decode(piece: Piece, spec: DecodeSpec): Promise<Decoded> {
     if (piece.length >= BYTES_WORTH_A_MESSAGE) this.bytes += piece.length;
     this.expect(this.bytes);
     // One that died while it had no work would never answer.
     this.threads &&= this.threads.filter(({ hasStopped }) => !hasStopped);
-    if (!this.threads?.length || piece.length < BYTES_WORTH_A_MESSAGE) return decodePiece(piece, plan);
+    if (!this.threads?.length || piece.length < BYTES_WORTH_A_MESSAGE) return decodePiece(piece, spec);
     const { worker, waiting } = this.threads.reduce((best, each) =>
       each.waiting.length < best.waiting.length ? each : best,
     );
     return new Promise((resolve, reject) => {
-      const task = { piece, plan, claim: new Int32Array(new SharedArrayBuffer(4)), resolve, reject };
+      const task = { piece, spec, claim: new Int32Array(new SharedArrayBuffer(4)), resolve, reject };
       waiting.push(task);
       sent.add(task);
       worker.ref();
-      worker.postMessage({ piece, plan, claim: task.claim });
+      worker.postMessage({ piece, spec, claim: task.claim });
     });
   }
 

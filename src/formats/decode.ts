@@ -4,18 +4,18 @@ import { type CellTable, recordsFor } from './cells.js';
 import { rejectExcess, rejectUnfitting } from './column-limits.js';
 import type { DecimalMark } from './dialect.js';
 import { FieldFinder, leadsTo, markNullValues } from './fields.js';
-import type { Decoded, Piece, Plan, PlannedColumn } from './piece.js';
+import type { Decoded, DecodeSpec, Piece, PlannedColumn } from './piece.js';
 import type { RareField } from './rare-cells.js';
 import { splitRecords } from './records.js';
 import { convertCells, describeMissing, wordColumn } from './values/convert.js';
 import { EMPTY_PROFILE, type Profile, profileCells } from './values/profile.js';
 import type { DateEvidence } from './values/time.js';
 
-export function wantedBy(plan: Plan): (name: string) => boolean {
-  return plan.open ? () => true : leadsTo(plan.columns.flatMap((column) => column.from));
+export function wantedBy(spec: DecodeSpec): (name: string) => boolean {
+  return spec.open ? () => true : leadsTo(spec.columns.flatMap((column) => column.from));
 }
 
-function rarityBy({ columns, probes, open }: Plan): Piece['isRare'] {
+function rarityBy({ columns, probes, open }: DecodeSpec): Piece['isRare'] {
   if (!open) return undefined;
   const isFull = leadsTo([...probes, ...columns.flatMap(({ from, named }) => (named ? from : []))]);
   const planned = new Map(columns.map(({ from, sparse }) => [from[0], sparse === true]));
@@ -23,15 +23,15 @@ function rarityBy({ columns, probes, open }: Plan): Piece['isRare'] {
 }
 
 /** Bytes to columns, as far as a bounded amount of memory takes it. It is pure, so it can run on any thread. */
-export function decodePiece(piece: Piece, plan: Plan): Decoded {
+export function decodePiece(piece: Piece, spec: DecodeSpec): Decoded {
   const { length } = piece;
   const isJson = piece.dialect.format === 'json';
-  const width = plan.columns.filter(({ sparse }) => !(sparse && isJson)).length;
+  const width = spec.columns.filter(({ sparse }) => !(sparse && isJson)).length;
   const records = Math.min(piece.records ?? length, recordsFor(width)) || 1;
-  const { table, traits } = splitRecords({ ...piece, records, isRare: rarityBy(plan) }, wantedBy(plan));
-  const decoded = table.isCrowded ? undefined : convertTable(table, plan, traits);
+  const { table, traits } = splitRecords({ ...piece, records, isRare: rarityBy(spec) }, wantedBy(spec));
+  const decoded = table.isCrowded ? undefined : convertTable(table, spec, traits);
   table.recycle();
-  if (!decoded || table.isCrowded) return decodePiece({ ...piece, records: table.capacity >> 3 }, plan);
+  if (!decoded || table.isCrowded) return decodePiece({ ...piece, records: table.capacity >> 3 }, spec);
   return { ...decoded, isPartial: decoded.starts[decoded.count] < length };
 }
 
@@ -45,17 +45,17 @@ export interface TableTraits extends Pick<Decoded, 'hasHeader'> {
   rawOf(record: number): string;
 }
 
-export function convertTable(table: CellTable, plan: Plan, traits: TableTraits): Decoded {
+export function convertTable(table: CellTable, spec: DecodeSpec, traits: TableTraits): Decoded {
   rejectExcess(table);
-  if (traits.hasHeader) checkHeader(table, plan);
+  if (traits.hasHeader) checkHeader(table, spec);
   // In JSON, names that differ in case may be two fields, and an inferred schema keeps both.
-  const finder = new FieldFinder(table, plan, traits.hasHeader || !plan.open);
+  const finder = new FieldFinder(table, spec, traits.hasHeader || !spec.open);
   const repeats = new Map<string, ReadonlyMap<number, number>>();
   const dates = new Map<string, DateEvidence>();
   const marks = new Map<string, DecimalMark | null>();
   const words = new Map<string, TextColumn>();
   const units = new Map<string, TextColumn>();
-  const conversions = plan.columns.map((planned) => {
+  const conversions = spec.columns.map((planned) => {
     const ready = traits.ready?.(planned);
     if (ready) return { column: ready };
     if (planned.sparse && !traits.hasHeader && !table.columns.has(planned.from[0])) return { column: undefined };
@@ -67,14 +67,14 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
     if (converted.units) units.set(planned.name, converted.units);
     return { ...converted, cells };
   });
-  const profiles = plan.open ? profileNew(table, plan, finder, traits) : new Map();
+  const profiles = spec.open ? profileNew(table, spec, finder, traits) : new Map();
   conversions.forEach((conversion, i) => {
     if (!('cells' in conversion)) return;
     const records = conversion.misfits.filter((record) => !table.reasons.has(record));
-    if (records.length > 0) words.set(plan.columns[i].name, wordColumn(table, conversion.cells, records));
+    if (records.length > 0) words.set(spec.columns[i].name, wordColumn(table, conversion.cells, records));
   });
   const columns = conversions.map(({ column }) => column);
-  const filled = convertRare(table, plan, columns, words);
+  const filled = convertRare(table, spec, columns, words);
   return {
     count: table.count,
     hasHeader: traits.hasHeader,
@@ -103,7 +103,7 @@ export function convertTable(table: CellTable, plan: Plan, traits: TableTraits):
 /** The fields of `table.rare`, each with a table that has a record for each of its cells. */
 function* rareFields(
   table: CellTable,
-  plan: Plan,
+  spec: DecodeSpec,
   isWanted: (name: string) => boolean,
 ): Generator<[string, RareField, CellTable]> {
   if (![...table.rare.names.keys()].some(isWanted)) return;
@@ -111,7 +111,7 @@ function* rareFields(
   for (const [name, field] of table.rare.fields(table.reasons)) {
     if (!isWanted(name)) continue;
     own.count = field.records.length;
-    markNullValues(own, field.cells, plan.nullValues);
+    markNullValues(own, field.cells, spec.nullValues);
     yield [name, field, own];
   }
 }
@@ -119,15 +119,15 @@ function* rareFields(
 /** Sets the sparse `columns` and their `words`, which reject no record. Returns the records that each has. */
 function convertRare(
   table: CellTable,
-  plan: Plan,
+  spec: DecodeSpec,
   columns: (Column | undefined)[],
   words: Map<string, TextColumn>,
 ): Map<string, Uint32Array> {
   const filled = new Map<string, Uint32Array>();
-  const indexes = new Map(plan.columns.flatMap(({ from, sparse }, i) => (sparse ? [[from[0], i] as const] : [])));
-  for (const [name, { records, cells }, own] of rareFields(table, plan, (name) => indexes.has(name))) {
+  const indexes = new Map(spec.columns.flatMap(({ from, sparse }, i) => (sparse ? [[from[0], i] as const] : [])));
+  for (const [name, { records, cells }, own] of rareFields(table, spec, (name) => indexes.has(name))) {
     const index = indexes.get(name) as number;
-    const planned = plan.columns[index];
+    const planned = spec.columns[index];
     const { column, misfits } = convertCells(own, cells, planned);
     columns[index] = column;
     filled.set(planned.name, records);
@@ -136,20 +136,25 @@ function convertRare(
   return filled;
 }
 
-function checkHeader(table: CellTable, plan: Plan): void {
+function checkHeader(table: CellTable, spec: DecodeSpec): void {
   const names = [...table.names];
-  const lacking = plan.required.find((paths) => !names.some(leadsTo(paths)));
+  const lacking = spec.required.find((paths) => !names.some(leadsTo(paths)));
   if (!lacking) return;
   const reason = describeMissing(lacking, table);
   for (let record = 0; record < table.count; record++) table.reject(record, reason);
 }
 
 /** The fields that no column reads yet, as far as the schema has room for them, and the nested ones that are asked for. */
-function profileNew(table: CellTable, plan: Plan, finder: FieldFinder, traits: TableTraits): Map<string, Profile> {
-  let profiles = profileRest(table, plan, finder, traits);
-  if (rejectUnfitting(table, [...profiles.keys()], plan.columns.length))
-    profiles = profileRest(table, plan, finder, traits);
-  for (const path of plan.probes) {
+function profileNew(
+  table: CellTable,
+  spec: DecodeSpec,
+  finder: FieldFinder,
+  traits: TableTraits,
+): Map<string, Profile> {
+  let profiles = profileRest(table, spec, finder, traits);
+  if (rejectUnfitting(table, [...profiles.keys()], spec.columns.length))
+    profiles = profileRest(table, spec, finder, traits);
+  for (const path of spec.probes) {
     if (matchName(path, [...profiles.keys()]) !== undefined) continue;
     const [found] = finder.find(path, true);
     const profile = found && profileCells(table, finder.withNulls(found.cells));
@@ -158,9 +163,14 @@ function profileNew(table: CellTable, plan: Plan, finder: FieldFinder, traits: T
   return profiles;
 }
 
-function profileRest(table: CellTable, plan: Plan, finder: FieldFinder, traits: TableTraits): Map<string, Profile> {
+function profileRest(
+  table: CellTable,
+  spec: DecodeSpec,
+  finder: FieldFinder,
+  traits: TableTraits,
+): Map<string, Profile> {
   const profiles = new Map<string, Profile>();
-  const read = new Set(plan.columns.flatMap((column) => column.from));
+  const read = new Set(spec.columns.flatMap((column) => column.from));
   for (const name of new Set([...(traits.types?.keys() ?? []), ...table.columns.keys()])) {
     if (read.has(name) || finder.used.has(name)) continue;
     const type = traits.types?.get(name);
@@ -169,7 +179,7 @@ function profileRest(table: CellTable, plan: Plan, finder: FieldFinder, traits: 
     if (type && table.reasons.size < table.count) profiles.set(name, { ...(profile ?? EMPTY_PROFILE), ...type });
     else if (profile && (profile.total > 0 || !traits.unnamed?.includes(name))) profiles.set(name, profile);
   }
-  for (const [name, { cells }, own] of rareFields(table, plan, (name) => !read.has(name)))
+  for (const [name, { cells }, own] of rareFields(table, spec, (name) => !read.has(name)))
     profiles.set(name, profileCells(own, cells) as Profile);
   return profiles;
 }

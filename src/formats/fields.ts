@@ -4,7 +4,7 @@ import { fold } from '../base/names.js';
 import { Cells, type CellTable } from './cells.js';
 import { ABSENT, EMPTY, LOOSE, NULL } from './constants.js';
 import { splitNested } from './json/nested.js';
-import type { Plan, PlannedColumn } from './piece.js';
+import type { DecodeSpec, PlannedColumn } from './piece.js';
 
 interface Found {
   /** The field's name or path, as the input spells it. */
@@ -53,10 +53,10 @@ export class FieldFinder {
 
   constructor(
     private readonly table: CellTable,
-    private readonly plan: Plan,
+    private readonly spec: DecodeSpec,
     private readonly anyCase: boolean,
   ) {
-    this.claimed = new Set(plan.columns.flatMap((column) => column.from));
+    this.claimed = new Set(spec.columns.flatMap((column) => column.from));
   }
 
   /** The cells of a column's field, or of several joined with a space. */
@@ -90,7 +90,7 @@ export class FieldFinder {
   }
 
   withNulls(cells: Cells): Cells {
-    markNullValues(this.table, cells, this.plan.nullValues);
+    markNullValues(this.table, cells, this.spec.nullValues);
     return cells;
   }
 

@@ -76,7 +76,7 @@ export function zoneOf({ time, logical }: PlannedColumn): string | undefined {
 }
 
 /** What to make of the records. */
-export interface Plan {
+export interface DecodeSpec {
   readonly columns: readonly PlannedColumn[];
   /** Whether to profile the fields that no column reads. */
   readonly open: boolean;

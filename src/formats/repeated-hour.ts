@@ -18,7 +18,7 @@ type Passage = {
   readonly sparse?: boolean;
 };
 
-export type Passages = Readonly<Record<string, Passage>>;
+export type DstState = Readonly<Record<string, Passage>>;
 
 /**
  * When clocks go back, an hour of local times happens twice, and only the order of a key's rows tells which run a
@@ -29,12 +29,12 @@ export class RepeatedHour {
   /** The time of the last row that was near such an hour. */
   private latest: number | undefined;
 
-  constructor(stored: Passages = {}) {
+  constructor(stored: DstState = {}) {
     this.passages = new Map(Object.entries(stored));
   }
 
   /** Where each key stands. Those that are a day from the last row are forgotten. */
-  store(): Passages {
+  store(): DstState {
     const { passages, latest } = this;
     for (const [name, { last }] of passages) if (Math.abs(last - (latest ?? last)) >= DAY) passages.delete(name);
     return Object.fromEntries(passages);
@@ -44,7 +44,7 @@ export class RepeatedHour {
    * Moves rows of the second run, in place, by what `repeats` gives for each row. Returns where their keys stood
    * before, which is all that it takes to settle the same rows again.
    */
-  settle(batch: ColumnBatch, column: string, key: readonly string[], repeats: ReadonlyMap<number, number>): Passages {
+  settle(batch: ColumnBatch, column: string, key: readonly string[], repeats: ReadonlyMap<number, number>): DstState {
     const times = timesOf(batch, column) as Float64Array;
     const table = new KeyTable();
     const ids = identifyRows(batch, key, table);

@@ -40,7 +40,7 @@ export async function* entriesAt(
 ): AsyncGenerator<Entry> {
   let version = batchId;
   for (const { name, layout, wanted } of passesOf(history, selection)) {
-    const { store } = await history.steadily(async () => {
+    const { store } = await history.retryIfCleanedUp(async () => {
       const chosen = version ?? history.last.batchId;
       history.check(chosen);
       const state = await new StoredState(history, name, wanted).load(chosen);
@@ -65,7 +65,7 @@ export async function* changesIn(
     let state: StoredState | undefined;
     for (let batchId = first; batchId <= last; batchId++) {
       const touched = new Map<Slot, Held | undefined>();
-      const store = await history.steadily(async () => {
+      const store = await history.retryIfCleanedUp(async () => {
         const own = state;
         state = undefined;
         touched.clear();

@@ -54,21 +54,21 @@ export class StoredState {
       for (const name of deltaNames(deltas, base[0], batchId)) await this.apply(name);
       break;
     }
-    await this.takeMemory(batchId);
+    await this.loadMetadata(batchId);
     return this;
   }
 
   /** Goes on from the batch before. `touching` hears of each key before the batch first changes it. */
   async advance(batchId: number, touching?: (slot: Slot) => void): Promise<void> {
     this.history.check(batchId);
-    this.store.settle();
+    this.store.endBatch();
     for (const name of deltaNames(this.files.deltas, batchId - 1, batchId)) {
       for await (const block of this.blocksOf(name)) {
         if (touching) for (const slots of await this.touchedBy(block)) slots.forEach((slot) => void touching(slot));
         this.store.apply(block);
       }
     }
-    await this.takeMemory(batchId);
+    await this.loadMetadata(batchId);
   }
 
   /**
@@ -116,15 +116,15 @@ export class StoredState {
   }
 
   /** Stored times are shown by how far the clock had been set back, which is in the operator's memory. */
-  private async takeMemory(batchId: number): Promise<void> {
+  private async loadMetadata(batchId: number): Promise<void> {
     if (!this.history.last.setBack) return;
     const commit = await this.history.commit(batchId);
-    this.store.memory = commit?.operators.find(({ name }) => name === this.name)?.memory;
+    this.store.operatorMetadata = commit?.operators.find(({ name }) => name === this.name)?.operatorMetadata;
   }
 
   private async apply(name: string): Promise<void> {
     for await (const block of this.blocksOf(name)) this.store.apply(block);
-    this.store.settle();
+    this.store.endBatch();
   }
 
   private async *blocksOf(name: string): AsyncGenerator<Uint8Array> {

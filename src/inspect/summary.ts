@@ -13,8 +13,9 @@ function sizeText(bytes: number): string {
   return power === 0 ? plural(bytes, 'byte') : `${(bytes / 1024 ** power).toFixed(1)} ${' KMGT'[power]}B`;
 }
 
-function operatorText({ name, layout, keys, bytes, memory, version }: StoredOperator): string {
-  const count = layout.records === 'held rows' ? plural((memory as { rows: number }).rows, 'row') : plural(keys, 'key');
+function operatorText({ name, layout, keys, bytes, operatorMetadata, version }: StoredOperator): string {
+  const count =
+    layout.records === 'held rows' ? plural((operatorMetadata as { rows: number }).rows, 'row') : plural(keys, 'key');
   return `${name}: ${count}, ${sizeText(bytes)}${version ? `, stateVersion ${version}` : ''}`;
 }
 
@@ -41,7 +42,7 @@ async function positionsOf(history: History, commit: Commit): Promise<string[]> 
 
 /** A checkpoint after a batch, by default the last, as lines for a person. */
 export function summarise(history: History, batchId: number | undefined): Promise<string[]> {
-  return history.steadily(async () => {
+  return history.retryIfCleanedUp(async () => {
     const { last, oldest, task } = history;
     history.check(batchId ?? last.batchId);
     const commit = (await history.commit(batchId ?? last.batchId)) as Commit;

@@ -1,17 +1,25 @@
 import { type ByteReader, ByteWriter, countByte } from '../base/bytes.js';
 import { listOf, plural } from '../base/text.js';
 import { NEVER, steadyTime } from '../base/time.js';
-import { type ColumnBatch, dataFields, type Field, namesOf, type Place, placeText, timesOf } from '../columns/batch.js';
+import {
+  type ColumnBatch,
+  dataFields,
+  type Field,
+  namesOf,
+  originText,
+  type RowOrigin,
+  timesOf,
+} from '../columns/batch.js';
 import { encodeKeys } from '../columns/keys.js';
 import { readValue, writeValue } from '../columns/plain-data.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
 import type { AnyRow } from '../columns/row-reader.js';
 import type { OperatorContext, Slot, StateStore } from '../contracts/operator.js';
 import { respellColumns } from '../formats/values/respelling.js';
-import { Disorder } from './clocks.js';
 import { flagFilledRows } from './nulls.js';
 import { withArrivals } from './source-order.js';
 import { ExactWriter, exactReader, type HeldField, heldFields } from './stored-rows.js';
+import { Disorder } from './watermark.js';
 
 export const FOR_EVER = Number.MAX_VALUE;
 
@@ -36,10 +44,10 @@ export interface DedupRule {
   /** Whether to warn of rows that are behind their key's newest. */
   readonly watchesOrder?: boolean;
   /** A later moment does not restart or renew a key whose period is running. */
-  readonly believable?: number;
+  readonly maxEventTime?: number;
 }
 
-type Memory = {
+type OperatorMetadata = {
   /** Whole rows are compared in the order in which their columns first appeared, so that a job can gain columns. */
   readonly columns?: readonly string[];
   readonly held?: readonly HeldField[];
@@ -50,7 +58,7 @@ type Memory = {
 function keyColumns(store: StateStore, key: readonly Field[], fields: readonly Field[]): string[] {
   if (key.length > 0) return namesOf(key);
   const own = namesOf(dataFields(fields).filter(({ sparse }) => !sparse));
-  return [...new Set([...((store.memory as Memory | undefined)?.columns ?? []), ...own])];
+  return [...new Set([...((store.operatorMetadata as OperatorMetadata | undefined)?.columns ?? []), ...own])];
 }
 
 /** A record is the key's newest moment, and then its held row and that row's number, or nothing. */
@@ -73,7 +81,7 @@ export class DedupKernel {
   private readonly firsts: Uint8Array;
   private readonly held: { readonly rowAt: (row: number) => AnyRow; readonly out: ExactWriter } | undefined;
   /** Of the held rows that it emits. Only a witness knows them, since a record has no room for a place. */
-  private readonly places: (Place | undefined)[] = [];
+  private readonly origins: (RowOrigin | undefined)[] = [];
   /** Of those rows too. */
   private readonly arrivals: number[] = [];
   /** The number of the input's first row. */
@@ -88,7 +96,7 @@ export class DedupKernel {
   ) {
     this.store = context.store;
     this.times = timesOf(input, rule.time);
-    this.firstArrival = (this.store.memory as Memory | undefined)?.arrived ?? 0;
+    this.firstArrival = (this.store.operatorMetadata as OperatorMetadata | undefined)?.arrived ?? 0;
     this.begun = rule.hold && !this.times && !rule.renew ? new Map() : undefined;
     this.firsts = new Uint8Array(input.length);
     this.held = rule.hold && { rowAt: exactReader(input), out: new ExactWriter(rule.flagged ?? input.fields) };
@@ -97,10 +105,15 @@ export class DedupKernel {
   async takeRows(): Promise<void> {
     const { input, store, rule } = this;
     const columns = keyColumns(store, rule.key, input.fields);
-    const held = store.size > 0 ? (store.memory as Memory | undefined)?.held : undefined;
+    const held = store.size > 0 ? (store.operatorMetadata as OperatorMetadata | undefined)?.held : undefined;
     const arrived = this.firstArrival + input.length;
-    if (rule.hold) store.memory = { ...(store.memory as Memory), held: heldFields(held, input.fields), arrived };
-    if (rule.key.length === 0) store.memory = { ...(store.memory as Memory), columns };
+    if (rule.hold)
+      store.operatorMetadata = {
+        ...(store.operatorMetadata as OperatorMetadata),
+        held: heldFields(held, input.fields),
+        arrived,
+      };
+    if (rule.key.length === 0) store.operatorMetadata = { ...(store.operatorMetadata as OperatorMetadata), columns };
     const slots = await store.load(
       encodeKeys(respellColumns(input), columns, { mayGrow: rule.key.length === 0, allocate: this.context.allocate }),
     );
@@ -131,10 +144,10 @@ export class DedupKernel {
   finish(): ColumnBatch {
     const { input, rule, firsts } = this;
     const { allocate } = this.context;
-    const { places } = this;
+    const { origins } = this;
     if (this.held)
       return withArrivals(
-        { ...this.held.out.finish(), placeOf: this.context.witness && ((row) => places[row]) },
+        { ...this.held.out.finish(), originOf: this.context.tracer && ((row) => origins[row]) },
         this.arrivals,
       );
     if (!rule.flagged) return takeRows(input, flaggedRows(firsts, allocate), allocate);
@@ -148,16 +161,16 @@ export class DedupKernel {
   private pass(row: number, slot: Slot): void {
     this.firsts[row] = 1;
     this.emit(slot, row, false);
-    this.context.witness?.compared(slot, this.input.placeOf?.(row), 'apart');
+    this.context.tracer?.compared(slot, this.input.originOf?.(row), 'apart');
   }
 
   private warnOfKeyless(hasKey: Uint8Array): void {
     const { warn, batchId } = this.context;
     const count = countByte(hasKey, 0, 0, hasKey.length);
-    const place = this.input.placeOf?.(hasKey.indexOf(0));
+    const origin = this.input.originOf?.(hasKey.indexOf(0));
     warn(
       'keyless',
-      `In batch ${batchId}, ${plural(count, 'row has', 'rows have')} no ${listOf(namesOf(this.rule.key))}${place ? `, the first at ${placeText(place)}` : ''}. ` +
+      `In batch ${batchId}, ${plural(count, 'row has', 'rows have')} no ${listOf(namesOf(this.rule.key))}${origin ? `, the first at ${originText(origin)}` : ''}. ` +
         'A row without a key is no duplicate, so all such rows are kept.',
     );
   }
@@ -169,19 +182,20 @@ export class DedupKernel {
     const newest = stored?.float64() ?? now;
     const end = stored ? this.endOf(slot, newest) : NEVER;
     // A time too far ahead of the clock says nothing of when its row happened.
-    const believable = rule.within < NEVER ? (rule.believable ?? NEVER) : NEVER;
-    const startedInFuture = end - rule.within > believable;
+    const maxEventTime = rule.within < NEVER ? (rule.maxEventTime ?? NEVER) : NEVER;
+    const startedInFuture = end - rule.within > maxEventTime;
     const isDuplicate =
-      stored !== undefined && (rule.untilRemoved === true || (now < end && (now > believable || !startedInFuture)));
-    const leavesPeriod = stored !== undefined && now > believable && !startedInFuture && end > this.context.times.clock;
+      stored !== undefined && (rule.untilRemoved === true || (now < end && (now > maxEventTime || !startedInFuture)));
+    const leavesPeriod =
+      stored !== undefined && now > maxEventTime && !startedInFuture && end > this.context.times.clock;
     if (!isDuplicate) this.firsts[row] = 1;
-    if (now < newest && rule.watchesOrder && newest <= believable) disorder.note(row);
+    if (now < newest && rule.watchesOrder && newest <= maxEventTime) disorder.note(row);
     const isApart = leavesPeriod && !isDuplicate;
     if (isApart) this.emit(slot, row, false);
     else if (this.held) this.replace(row, slot, pending, stored !== undefined, isDuplicate);
-    this.context.witness?.compared(
+    this.context.tracer?.compared(
       slot,
-      this.input.placeOf?.(row),
+      this.input.originOf?.(row),
       isApart ? 'apart' : !isDuplicate ? 'first' : rule.hold === 'last' ? 'successor' : 'repeat',
     );
     if (isApart) return;
@@ -239,12 +253,12 @@ export class DedupKernel {
   /** Without the `index` of a row of the input, it is the row in the key's record. */
   private emit(slot: Slot, index: number | undefined, isDuplicate: boolean): void {
     const { flagged } = this.rule;
-    const { witness } = this.context;
+    const { tracer } = this.context;
     if (!this.held) return;
     const stored = this.store.read(slot) as ByteReader;
     const row = index === undefined ? heldRowOf(stored) : this.held.rowAt(index);
     this.arrivals.push(index === undefined ? arrivalOf(stored) : this.arrivalFor(slot, index));
-    if (witness) this.places.push(index === undefined ? witness.standing(slot) : this.input.placeOf?.(index));
+    if (tracer) this.origins.push(index === undefined ? tracer.keptRowOf(slot) : this.input.originOf?.(index));
     this.held.out.addStored(flagged ? { ...row, [flagged[flagged.length - 1].name]: isDuplicate } : (row ?? {}));
   }
 }

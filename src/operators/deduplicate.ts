@@ -1,6 +1,10 @@
 import { NEVER, steadyTime } from '../base/time.js';
 import { namesOf } from '../columns/batch.js';
 import type { Operator, StateSpec, StateStore, Times } from '../contracts/operator.js';
+import { DedupKernel, type DedupRule } from './dedup-kernel.js';
+import { type Keyed, stateSpec } from './keyed.js';
+import { sortByEventTime, sortByTime } from './sort-buffer.js';
+import { inSourceOrder, restoreSourceOrder } from './source-order.js';
 import {
   type Clock,
   closesAtWatermark,
@@ -10,11 +14,7 @@ import {
   newestBelievable,
   noteSetBack,
   sparkTime,
-} from './clocks.js';
-import { DedupKernel, type DedupRule } from './dedup-kernel.js';
-import { type Keyed, stateSpec } from './keyed.js';
-import { holdForOrder, sortByTime } from './ordering.js';
-import { inSourceOrder, restoreSourceOrder } from './source-order.js';
+} from './watermark.js';
 
 function specOf(kind: string, keyed: Keyed, traits: StateSpec['traits'] = {}): StateSpec {
   return stateSpec(
@@ -44,7 +44,7 @@ function sparkDedup(state: StateSpec, keyed: Keyed, within: number): Operator {
       const timely = watermark ? dropLate(input, time, context, (each) => isLateForSpark(each, context.times)) : input;
       const kernel = new DedupKernel(timely, rule, context);
       await kernel.takeRows();
-      if (watermark) await kernel.release(sparkTime(context.times.watermark), closesAtWatermark(context.times));
+      if (watermark) await kernel.release(sparkTime(context.times.evictionWatermark), closesAtWatermark(context.times));
       return kernel.finish();
     },
   };
@@ -65,10 +65,10 @@ interface Deduplicate extends Keyed, Pick<DedupRule, 'within' | 'keepsKeyless' |
 }
 
 /** On the event clock with no watermark, the newest time of earlier batches stands in for one. */
-type Memory = { readonly newest?: number };
+type OperatorMetadata = { readonly newest?: number };
 
 function newestOf(store: StateStore): number {
-  return (store.memory as Memory | undefined)?.newest ?? -NEVER;
+  return (store.operatorMetadata as OperatorMetadata | undefined)?.newest ?? -NEVER;
 }
 
 function inOrder(numbering: Operator, { time, watermark, within, hold, renew }: Deduplicate): Operator['inOrder'] {
@@ -91,7 +91,7 @@ export function deduplicate(options: Deduplicate): Operator[] {
     byNewest
       ? Math.min(newestOf(store), times.slowestPartition ?? NEVER)
       : byEventTime
-        ? times.watermark
+        ? times.evictionWatermark
         : steadyTime(times);
   const numbering: Operator = {
     state,
@@ -107,12 +107,12 @@ export function deduplicate(options: Deduplicate): Operator[] {
         ...options,
         byEventTime,
         watchesOrder: byNewest,
-        believable: byNewest ? times.clock + DEFAULT_MAX_AHEAD : NEVER,
+        maxEventTime: byNewest ? times.clock + DEFAULT_MAX_AHEAD : NEVER,
       };
       if (!byEventTime) noteSetBack(context);
       // A clock that was ahead has let this time in, and it would end every key at once.
       if (byNewest && newestOf(store) > times.clock + DEFAULT_MAX_AHEAD)
-        store.memory = { ...(store.memory as Memory), newest: -Number.MAX_VALUE };
+        store.operatorMetadata = { ...(store.operatorMetadata as OperatorMetadata), newest: -Number.MAX_VALUE };
       const kernel = new DedupKernel(byNewest ? sortByTime(input, time) : input, rule, context);
       if (byNewest) await kernel.release(nowOf(store, times), false);
       await kernel.takeRows();
@@ -120,7 +120,8 @@ export function deduplicate(options: Deduplicate): Operator[] {
       else if (!byNewest) await kernel.release(nowOf(store, times), true);
       if (byNewest) {
         const newest = Math.max(newestOf(store), newestBelievable(input, time as string, DEFAULT_MAX_AHEAD, context));
-        if (Number.isFinite(newest)) store.memory = { ...(store.memory as Memory), newest };
+        if (Number.isFinite(newest))
+          store.operatorMetadata = { ...(store.operatorMetadata as OperatorMetadata), newest };
       }
       return kernel.finish();
     },
@@ -132,5 +133,5 @@ export function deduplicate(options: Deduplicate): Operator[] {
         inOrder: byEventTime ? inOrder(numbering, options) : undefined,
       }
     : numbering;
-  return byEventTime && watermark ? [holdForOrder(state, time as string, true), operator] : [operator];
+  return byEventTime && watermark ? [sortByEventTime(state, time as string, true), operator] : [operator];
 }

@@ -3,12 +3,12 @@ import { NEVER } from '../base/time.js';
 import { readCell, readKey } from '../columns/keys.js';
 import { readValue } from '../columns/plain-data.js';
 import type { Layout, Slot, StateStore } from '../contracts/operator.js';
-import { setBackOf } from './clocks.js';
 import { FOR_EVER, heldRowOf } from './dedup-kernel.js';
 import { GroupProgram } from './group-state.js';
 import { type KeyProgram, newMoment } from './key-program.js';
 import { isByWholeRow } from './keyed.js';
 import { TransformProgram } from './transform.js';
+import { setBackOf } from './watermark.js';
 import { type Aggregate, finishTotal, type Totals } from './windows/aggregates.js';
 
 type Windows = Extract<Layout, { records: 'windows' }>;

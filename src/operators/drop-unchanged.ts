@@ -4,12 +4,12 @@ import { groupBySlot } from '../columns/grouping.js';
 import { flaggedRows, gather, takeRows } from '../columns/reshape.js';
 import { sortRowsByTime } from '../columns/sort.js';
 import type { Operator, OperatorContext } from '../contracts/operator.js';
-import { DEFAULT_MAX_AHEAD, Disorder, newestBelievable } from './clocks.js';
 import { describeColumns, stateSpec, storedFields } from './keyed.js';
 import { flagFilledRows } from './nulls.js';
-import { holdForOrder } from './ordering.js';
 import { lateRejecter } from './rejects.js';
 import { type ChangeRule, Sieve } from './sieve.js';
+import { sortByEventTime } from './sort-buffer.js';
+import { DEFAULT_MAX_AHEAD, Disorder, newestBelievable } from './watermark.js';
 
 /** Keeps a row whose values differ from those of its key's last kept row. Kept rows come out in order of time. */
 export function dropUnchanged(rule: ChangeRule): Operator[] {
@@ -29,7 +29,7 @@ export function dropUnchanged(rule: ChangeRule): Operator[] {
       const groups = await groupBySlot(input, { key, time, wanted, allocate }, (keys) => store.load(keys));
       const sieve = new Sieve(groups, rule, context);
       for (let group = 0; group < groups.count; group++) sieve.sift(group, groups.slots[group]);
-      if (context.witness) sieve.testify(groups.slots, context.witness);
+      if (context.tracer) sieve.trace(groups.slots, context.tracer);
       if (sieve.late) rejectLate(input, gather(sieve.late, groups.targets, allocate), rule, context);
       // This counts them and warns, as a watermark has done already.
       if (sieve.hasFutureRows && !watermark) newestBelievable(input, time as string, DEFAULT_MAX_AHEAD, context);
@@ -40,7 +40,7 @@ export function dropUnchanged(rule: ChangeRule): Operator[] {
     },
   };
   // A file that is grouped by key is far behind the watermark, and loses nothing by that.
-  return watermark ? [holdForOrder(state, time as string, false), operator] : [operator];
+  return watermark ? [sortByEventTime(state, time as string, false), operator] : [operator];
 }
 
 /** For `ignoreNulls`: a row with no reading is neither late nor its key's newest, since it never meets the state. */

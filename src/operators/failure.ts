@@ -1,5 +1,5 @@
 import { MillraceError, messageOf } from '../base/errors.js';
-import { type Place, placeText } from '../columns/batch.js';
+import { originText, type RowOrigin } from '../columns/batch.js';
 
 export const ON_ERROR = ['fail', 'reject'] as const;
 export type OnError = (typeof ON_ERROR)[number];
@@ -10,12 +10,12 @@ interface Call {
   readonly batchId: number;
   /** As it is shown. */
   readonly key?: string;
-  readonly place?: Place;
+  readonly origin?: RowOrigin;
 }
 
 /** Says where a user's function failed. Our own refusals keep their code. */
-export function functionFailed(error: unknown, { step, batchId, key, place }: Call): MillraceError {
-  const where = `${key === undefined ? '' : ` for key ${key}`} in batch ${batchId}${place ? `, at ${placeText(place)}` : ''}`;
+export function functionFailed(error: unknown, { step, batchId, key, origin }: Call): MillraceError {
+  const where = `${key === undefined ? '' : ` for key ${key}`} in batch ${batchId}${origin ? `, at ${originText(origin)}` : ''}`;
   const own = error instanceof MillraceError;
   return new MillraceError(
     own ? error.code : 'FUNCTION_FAILED',

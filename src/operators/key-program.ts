@@ -4,7 +4,7 @@ import { describe } from '../base/text.js';
 import { MAX_TIMESTAMP } from '../base/time.js';
 import type { AnyRow } from '../columns/row-reader.js';
 import type { RowWriter } from '../columns/row-writer.js';
-import type { Clock } from './clocks.js';
+import type { Clock } from './watermark.js';
 
 /** The circumstances of one call of a user's function. The kernel changes it between calls. */
 export interface Moment {

@@ -2,7 +2,7 @@ import { quote } from '../base/text.js';
 import type { Field } from '../columns/batch.js';
 import { typeName } from '../columns/logical-types.js';
 import type { Layout, StateSpec, StoredField } from '../contracts/operator.js';
-import type { Watermark } from './clocks.js';
+import type { Watermark } from './watermark.js';
 
 /** What every stateful operator is told. */
 export interface Keyed {

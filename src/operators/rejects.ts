@@ -1,5 +1,5 @@
 import { isoText } from '../base/time.js';
-import { type ColumnBatch, type Place, timesOf } from '../columns/batch.js';
+import { type ColumnBatch, type RowOrigin, timesOf } from '../columns/batch.js';
 import type { Reject, RejectKind } from '../contracts/context.js';
 import type { OperatorContext } from '../contracts/operator.js';
 import { jsonLine } from '../formats/json/write.js';
@@ -28,8 +28,8 @@ class RejectedRow<Cause> implements Reject {
     return this.rejection.explain(this.cause, this.row);
   }
 
-  get place(): Place | undefined {
-    return this.rejection.rows.placeOf?.(this.row);
+  get origin(): RowOrigin | undefined {
+    return this.rejection.rows.originOf?.(this.row);
   }
 
   get values(): string {

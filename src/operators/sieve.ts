@@ -2,11 +2,11 @@ import { ByteWriter } from '../base/bytes.js';
 import { NEVER } from '../base/time.js';
 import { type Field, timesOf } from '../columns/batch.js';
 import type { Groups } from '../columns/grouping.js';
-import type { OperatorContext, Slot, StateStore, Witness } from '../contracts/operator.js';
-import { DEFAULT_MAX_AHEAD } from './clocks.js';
+import type { OperatorContext, Slot, StateStore, Tracer } from '../contracts/operator.js';
 import { Comparand } from './comparand.js';
 import { KeyTime } from './key-time.js';
 import type { Keyed } from './keyed.js';
+import { DEFAULT_MAX_AHEAD } from './watermark.js';
 
 export interface ChangeRule extends Keyed {
   readonly value: readonly Field[];
@@ -33,7 +33,7 @@ export class Sieve {
   private readonly times: Float64Array | undefined;
   private readonly store: StateStore;
   private readonly clock: number;
-  private readonly believable: number;
+  private readonly maxEventTime: number;
   private readonly heartbeat: number;
   private readonly record = new ByteWriter();
   private readonly keyTime = new KeyTime();
@@ -50,7 +50,7 @@ export class Sieve {
     this.times = timesOf(rows, rule.time);
     this.store = store;
     this.clock = times.clock;
-    this.believable = times.clock + (rule.watermark?.maxAhead ?? DEFAULT_MAX_AHEAD);
+    this.maxEventTime = times.clock + (rule.watermark?.maxAhead ?? DEFAULT_MAX_AHEAD);
     this.heartbeat = rule.heartbeat ?? NEVER;
   }
 
@@ -65,17 +65,17 @@ export class Sieve {
     this.save(slot);
   }
 
-  testify(slots: Uint32Array, witness: Witness): void {
+  trace(slots: Uint32Array, tracer: Tracer): void {
     const { rows, order, starts } = this.groups;
     slots.forEach((slot, group) => {
       for (const row of order.subarray(starts[group], starts[group + 1]))
         if (Number.isNaN(this.late?.[row] ?? Number.NaN))
-          witness.compared(slot, rows.placeOf?.(row), this.kept[row] ? 'first' : 'repeat');
+          tracer.compared(slot, rows.originOf?.(row), this.kept[row] ? 'first' : 'repeat');
     });
   }
 
   private open(slot: Slot): void {
-    const { keyTime, believable } = this;
+    const { keyTime, maxEventTime } = this;
     const stored = this.store.read(slot);
     const newest = stored ? stored.float64() : -NEVER;
     // With no row kept yet, the heartbeat is overdue.
@@ -83,8 +83,8 @@ export class Sieve {
     for (const value of this.values) value.restore(stored);
     const leap = stored && stored.at < stored.end ? stored.float64() : NEVER;
     // A stored time can be in the future too: the clock was ahead when it was stored, or nothing vetted it.
-    keyTime.newest = newest <= believable ? newest : this.keptAt <= believable ? this.keptAt : -NEVER;
-    keyTime.leap = leap <= believable ? leap : NEVER;
+    keyTime.newest = newest <= maxEventTime ? newest : this.keptAt <= maxEventTime ? this.keptAt : -NEVER;
+    keyTime.leap = leap <= maxEventTime ? leap : NEVER;
   }
 
   /** A key's rows are sorted, so its late ones come first. Gives the place after them. */
@@ -100,7 +100,7 @@ export class Sieve {
   }
 
   private keepChanges(from: number, end: number): void {
-    const { values, times, heartbeat, believable } = this;
+    const { values, times, heartbeat, maxEventTime } = this;
     const { order } = this.groups;
     const beats = heartbeat < NEVER;
     let { keptAt, clock: time } = this;
@@ -110,7 +110,7 @@ export class Sieve {
       const row = order[i];
       if (times !== undefined) time = times[row];
       // A kept row from a bad clock must not put off the heartbeats of the present.
-      let keep = time - keptAt >= heartbeat || (beats && time < keptAt && time <= believable);
+      let keep = time - keptAt >= heartbeat || (beats && time < keptAt && time <= maxEventTime);
       for (let column = 0; !keep && column < values.length; column++) keep = values[column].differs(row);
       if (!keep) continue;
       this.kept[row] = 1;
@@ -132,7 +132,7 @@ export class Sieve {
     const { order } = this.groups;
     if (times === undefined) return;
     let to = end;
-    while (to > from && times[order[to - 1]] > this.believable) to--;
+    while (to > from && times[order[to - 1]] > this.maxEventTime) to--;
     if (to < end) this.hasFutureRows = true;
     this.keyTime.advanceOver(times, order, from, to);
   }

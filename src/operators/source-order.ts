@@ -3,7 +3,7 @@ import { freeName } from '../base/names.js';
 import { NEVER } from '../base/time.js';
 import { type ColumnBatch, namesOf } from '../columns/batch.js';
 import type { Operator, StateSpec } from '../contracts/operator.js';
-import { holdForOrder, sortByTime } from './ordering.js';
+import { sortByEventTime, sortByTime } from './sort-buffer.js';
 
 /** Adds a last column that numbers the rows as they came to the step. */
 export function withArrivals(rows: ColumnBatch, arrivals: readonly number[]): ColumnBatch {
@@ -27,7 +27,7 @@ export function inSourceOrder(numbered: ColumnBatch, time: string | undefined): 
  * and so all rows of one time come out together. Unless the job `hasWatermark`, later steps get none from it.
  */
 export function restoreSourceOrder(owner: StateSpec, time: string, hasWatermark: boolean): Operator[] {
-  const buffer = holdForOrder({ ...owner, name: `${owner.name}/released` }, time, false);
+  const buffer = sortByEventTime({ ...owner, name: `${owner.name}/released` }, time, false);
   return [
     hasWatermark ? buffer : { ...buffer, followsWatermark: false, outputWatermark: () => -NEVER },
     { run: (input) => inSourceOrder(input, time) },

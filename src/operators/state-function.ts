@@ -8,10 +8,10 @@ import { identifyRows } from '../columns/keys.js';
 import { checkPlain } from '../columns/plain-data.js';
 import { RowWriter } from '../columns/row-writer.js';
 import type { Operator, Times } from '../contracts/operator.js';
-import { dropLate, isLateForSpark, noteSetBack, sparkTime } from './clocks.js';
 import { stateSpec } from './keyed.js';
-import { holdForOrder } from './ordering.js';
+import { sortByEventTime } from './sort-buffer.js';
 import { type StateFunction, StateKernel } from './state-kernel.js';
+import { dropLate, isLateForSpark, noteSetBack, sparkTime } from './watermark.js';
 
 type InitialState = readonly (readonly [key: unknown, state: unknown])[];
 
@@ -30,7 +30,7 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
   };
   const initialKeys = encodeInitialKeys(initial, key);
   const limitOf = (times: Times): number =>
-    clock === 'processing' ? steadyTime(times) : ordered ? times.watermark : sparkTime(times.watermark);
+    clock === 'processing' ? steadyTime(times) : ordered ? times.evictionWatermark : sparkTime(times.evictionWatermark);
   const operator: Operator = {
     state,
     hasInitialState: initial.length > 0,
@@ -39,7 +39,8 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
     isDue:
       clock &&
       ((store, times) =>
-        store.due.earliest < limitOf(times) && (clock === 'processing' || times.watermark > times.previous)),
+        store.due.earliest < limitOf(times) &&
+        (clock === 'processing' || times.evictionWatermark > times.lateEventsWatermark)),
     outputWatermark: clock && ((store, watermark) => Math.min(watermark, store.holds.earliest)),
     async run(input, context) {
       const { store, times } = context;
@@ -53,10 +54,10 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
       if (context.storedVersion < (state.version ?? 0)) kernel.migrate(await store.loadAll());
       const isOwn = (i: number): boolean => context.owns?.(entryOf(initialKeys, i)) ?? true;
       const seeded =
-        store.memory === undefined
+        store.operatorMetadata === undefined
           ? [...(await store.load(initialKeys))].filter((slot, i) => isOwn(i) && kernel.seed(slot, initial[i][1]))
           : [];
-      store.memory = { seeded: true };
+      store.operatorMetadata = { seeded: true };
       if (clock === 'processing') noteSetBack(context);
       kernel.takeGroups(slots);
       const called = new Set(seeded.length > 0 ? slots : []);
@@ -66,7 +67,7 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
       return kernel.finish();
     },
   };
-  return ordered ? [holdForOrder(state, time as string, true), operator] : [operator];
+  return ordered ? [sortByEventTime(state, time as string, true), operator] : [operator];
 }
 
 function encodeInitialKeys(initial: InitialState, fields: readonly Field[]): Bytes {

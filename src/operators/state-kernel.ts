@@ -3,7 +3,7 @@ import { MillraceError, messageOf } from '../base/errors.js';
 import { quoteNonFinite, stringifyExactly } from '../base/json.js';
 import { describe } from '../base/text.js';
 import { isoText, NEVER } from '../base/time.js';
-import { type ColumnBatch, type Field, type Place, timesOf } from '../columns/batch.js';
+import { type ColumnBatch, type Field, type RowOrigin, timesOf } from '../columns/batch.js';
 import type { Groups } from '../columns/grouping.js';
 import { readKey } from '../columns/keys.js';
 import { invert } from '../columns/reshape.js';
@@ -12,11 +12,11 @@ import { RowWriter } from '../columns/row-writer.js';
 import type { OperatorContext, Slot } from '../contracts/operator.js';
 import { jsonLine } from '../formats/json/write.js';
 import { CallOrder } from './call-order.js';
-import { type Clock, Disorder, sparkTime } from './clocks.js';
 import { functionFailed, type OnError } from './failure.js';
 import { type KeyProgram, type Moment, newMoment } from './key-program.js';
 import type { Keyed } from './keyed.js';
 import { partitionOf } from './partitions.js';
+import { type Clock, Disorder, sparkTime } from './watermark.js';
 
 export interface StateFunction extends Keyed {
   /** The method that was given the function. */
@@ -47,13 +47,13 @@ export class StateKernel {
   private readonly disorder = new Disorder();
   private readonly calls: CallOrder | undefined;
   /** For each row of the groups, its place in the input. */
-  private readonly origins: Uint32Array | undefined;
+  private readonly inputRows: Uint32Array | undefined;
   /** Where the key is one string, it is the one that the rows have too. */
   private readonly textKeyOf: ((row: number) => string) | undefined;
   /** Whether timers fire between the calls for rows. */
   private readonly firesInOrder: boolean;
   /** For each emitted row, where a later watermark needs its partition. */
-  private readonly places: (Place | undefined)[] | undefined;
+  private readonly origins: (RowOrigin | undefined)[] | undefined;
   private slot = 0;
   private key: unknown;
   /** The time of the open key's newest row. Its record starts with that. */
@@ -73,8 +73,8 @@ export class StateKernel {
     this.moment = newMoment(options.clock, clock, options.clock === 'processing' ? setBack : 0);
     this.calls = options.ordered ? new CallOrder() : undefined;
     this.firesInOrder = options.ordered && options.clock === 'event';
-    this.places = context.needsPartitions ? [] : undefined;
-    this.origins = options.ordered ? invert(groups.targets) : undefined;
+    this.origins = context.needsPartitions ? [] : undefined;
+    this.inputRows = options.ordered ? invert(groups.targets) : undefined;
     this.program = options.program(this.moment);
   }
 
@@ -135,9 +135,9 @@ export class StateKernel {
 
   finish(): ColumnBatch {
     this.disorder.report(this.groups.rows, this.context);
-    const { places } = this;
-    const emitted = { ...this.out.finish(), placeOf: places && ((row: number) => places[row]) };
-    const output = this.context.witness?.emitted(emitted) ?? emitted;
+    const { origins } = this;
+    const emitted = { ...this.out.finish(), originOf: origins && ((row: number) => origins[row]) };
+    const output = this.context.tracer?.emitted(emitted) ?? emitted;
     return this.calls?.sort(output) ?? output;
   }
 
@@ -201,8 +201,8 @@ export class StateKernel {
   private call(from: number, to: number, timer?: number, firesAt = timer): void {
     const { program, out } = this;
     const emitted = out.length;
-    const { witness } = this.context;
-    const before = witness && program.describe();
+    const { tracer } = this.context;
+    const before = tracer && program.describe();
     this.setMoment(from, to, firesAt);
     try {
       if (timer === undefined) program.onRows(this.reader.rows(this.groups.order, from, to), out);
@@ -212,7 +212,7 @@ export class StateKernel {
       out.truncate(emitted);
       program.undo();
     }
-    witness?.called(this.slot, {
+    tracer?.called(this.slot, {
       rows: this.groups.rows,
       order: this.groups.order.subarray(from, to),
       timer: timer === undefined ? undefined : timer - this.moment.setBack,
@@ -225,14 +225,14 @@ export class StateKernel {
 
   /** For the rows from `emitted` on, which a call for these rows of the groups has made. */
   private noteOrigin(from: number, to: number, emitted: number): void {
-    const { out, places, groups } = this;
-    const place = places && partitionOf(groups.rows, groups.order.subarray(from, to));
-    while (places && places.length < out.length) places.push(place);
+    const { out, origins, groups } = this;
+    const origin = origins && partitionOf(groups.rows, groups.order.subarray(from, to));
+    while (origins && origins.length < out.length) origins.push(origin);
     if (this.calls === undefined) return;
     const key = this.context.store.key(this.slot);
     const cause =
       to > from
-        ? (this.origins as Uint32Array)[this.groups.order[from]]
+        ? (this.inputRows as Uint32Array)[this.groups.order[from]]
         : Buffer.from(key.data.subarray(key.at, key.end));
     this.calls.note({ from: emitted, to: out.length, time: this.moment.oldest, cause });
   }
@@ -240,18 +240,18 @@ export class StateKernel {
   private setMoment(from: number, to: number, timer: number | undefined): void {
     const { moment, times, options } = this;
     const { order } = this.groups;
-    const { watermark, previous, clock } = this.context.times;
+    const { evictionWatermark, lateEventsWatermark, clock } = this.context.times;
     const hasRows = times !== undefined && to > from;
     moment.oldest = hasRows ? times[order[from]] : options.clock === 'event' ? (timer ?? NEVER) : NEVER;
     if (options.watermark === undefined) return;
     // In order, a function's watermark is the time that it has got to, which no cut into batches changes.
-    moment.watermark = options.ordered && moment.oldest < NEVER ? moment.oldest : sparkTime(watermark);
+    moment.watermark = options.ordered && moment.oldest < NEVER ? moment.oldest : sparkTime(evictionWatermark);
     if (options.clock !== 'event') return;
     // A row from the future must not expire, or keep alive, what its key's other rows write.
-    const believable = options.ordered ? NEVER : clock + options.watermark.maxAhead;
-    moment.readAt = moment.oldest < believable ? moment.oldest : sparkTime(previous);
+    const maxEventTime = options.ordered ? NEVER : clock + options.watermark.maxAhead;
+    moment.readAt = moment.oldest < maxEventTime ? moment.oldest : sparkTime(lateEventsWatermark);
     moment.writtenAt = moment.readAt;
-    for (let i = from; hasRows && i < to && times[order[i]] <= believable; i++) moment.writtenAt = times[order[i]];
+    for (let i = from; hasRows && i < to && times[order[i]] <= maxEventTime; i++) moment.writtenAt = times[order[i]];
   }
 
   private fail(error: unknown, from: number, to: number): void {
@@ -263,12 +263,12 @@ export class StateKernel {
         step,
         batchId: this.context.batchId,
         key,
-        place: to > from ? rows.placeOf?.(order[from]) : undefined,
+        origin: to > from ? rows.originOf?.(order[from]) : undefined,
       });
     const reason = `the function of ${step} failed for key ${key}${to > from ? '' : ', in a call without rows'}: ${messageOf(error)}`;
     this.lineOf ??= jsonLine(rows);
     for (const row of order.subarray(from, to))
-      this.context.reject({ kind: 'failed', reason, place: rows.placeOf?.(row), values: this.lineOf(row) });
+      this.context.reject({ kind: 'failed', reason, origin: rows.originOf?.(row), values: this.lineOf(row) });
     if (to === from) this.rejectKey(reason);
   }
 

@@ -32,7 +32,7 @@ function eachRow(
       visit(reader.row(index), index);
     } catch (error) {
       if (onError === 'fail')
-        throw functionFailed(error, { step, batchId: context.batchId, place: input.placeOf?.(index) });
+        throw functionFailed(error, { step, batchId: context.batchId, origin: input.originOf?.(index) });
       reject(index, `the function of ${step} failed: ${messageOf(error)}`);
       out?.truncate(written);
       passed ??= new Uint8Array(input.length).fill(1);
@@ -61,7 +61,7 @@ export function map(fields: readonly Field[], { call, onError }: RowFunction): O
     run(input, context) {
       const out = new RowWriter(fields);
       const passed = eachRow({ step: 'map', onError, out }, input, context, (row) => out.add(call(row)));
-      return { ...out.finish(), placeOf: passed ? placesOf(input, flaggedRows(passed)) : input.placeOf };
+      return { ...out.finish(), originOf: passed ? originsOf(input, flaggedRows(passed)) : input.originOf };
     },
   };
 }
@@ -75,13 +75,13 @@ export function flatMap(fields: readonly Field[], { call, onError }: RowFunction
         out.addAll(call(row));
         while (origins.length < out.length) origins.push(index);
       });
-      return { ...out.finish(), placeOf: placesOf(input, origins) };
+      return { ...out.finish(), originOf: originsOf(input, origins) };
     },
   };
 }
 
-function placesOf({ placeOf }: ColumnBatch, origins: ArrayLike<number>): ColumnBatch['placeOf'] {
-  return placeOf && ((row) => placeOf(origins[row]));
+function originsOf({ originOf }: ColumnBatch, origins: ArrayLike<number>): ColumnBatch['originOf'] {
+  return originOf && ((row) => originOf(origins[row]));
 }
 
 /** `fields` are those of the result: the input's, with the `added` ones after them or in their place. */
@@ -117,7 +117,7 @@ export function mapBatch(fields: readonly Field[], transform: (rows: AnyRow[]) =
       out.addAll(await awaitUser(stopping, () => transform(toRows(input))));
       return out.finish();
     } catch (error) {
-      throw functionFailed(error, { step: 'mapBatch', batchId, place: input.placeOf?.(0) });
+      throw functionFailed(error, { step: 'mapBatch', batchId, origin: input.originOf?.(0) });
     }
   }
   return {
@@ -126,8 +126,8 @@ export function mapBatch(fields: readonly Field[], transform: (rows: AnyRow[]) =
       if (!context.needsPartitions) return call(input, context);
       const parts: ColumnBatch[] = [];
       for (const part of splitByPartition(input)) {
-        const place = partitionOf(part, Uint32Array.of(0));
-        parts.push({ ...(await call(part, context)), placeOf: () => place });
+        const origin = partitionOf(part, Uint32Array.of(0));
+        parts.push({ ...(await call(part, context)), originOf: () => origin });
       }
       return parts.length === 1 ? parts[0] : concatBatches(fields, parts);
     },

@@ -7,7 +7,7 @@ import { directSink } from '../connectors/direct-sinks.js';
 import type { Warn } from '../contracts/context.js';
 import type { QueryPlan } from '../engine/plan.js';
 import type { Zone } from '../formats/values/zone.js';
-import { placeIn, resolvePlace } from '../storage/places.js';
+import { joinLocation, resolveLocation } from '../storage/locations.js';
 import { planQuery, type WriteOptions } from '../stream/job.js';
 import { cast, combine, constant, type Expression, fieldExpression } from './expressions/expression.js';
 import { type Locate, type Output, projection } from './plan/evaluate.js';
@@ -223,11 +223,11 @@ export class Script {
       settings,
     });
     const place = sink.folder ?? checkpoint;
-    if (place !== undefined && this.written.size === this.written.add(resolvePlace(place)).size)
+    if (place !== undefined && this.written.size === this.written.add(resolveLocation(place)).size)
       throw unsupported(at, 'A second INSERT into one folder or topic', 'Each belongs to one query.');
     const own =
       this.checkpoints !== undefined && table !== undefined && place
-        ? placeIn(this.checkpoints, encodeURIComponent(table).replaceAll('.', '%2E'))
+        ? joinLocation(this.checkpoints, encodeURIComponent(table).replaceAll('.', '%2E'))
         : checkpoint;
     // A drain is final, so a query that holds nothing back does without, and can go on with more input later.
     const trigger = origin.trigger ?? (relation.waits ? 'drain' : 'availableNow');

@@ -18,7 +18,7 @@ export class MemoryStore implements VersionedStore {
   size = 0;
   /** The bytes of the keys that have a record, and of their records. */
   liveBytes = 0;
-  memory: Json | undefined;
+  operatorMetadata: Json | undefined;
   private readonly dueTimes = new TimeHeap();
   private readonly holdTimes = new TimeHeap();
   readonly due = this.schedule(this.dueTimes);
@@ -134,7 +134,7 @@ export class MemoryStore implements VersionedStore {
     this.onGrowth();
   }
 
-  settle(): void {
+  endBatch(): void {
     for (let i = 0; i < this.changedCount; i++) this.isChanged[this.changed[i]] = 0;
     this.changedCount = 0;
     this.expiries.length = 0;

@@ -1,11 +1,11 @@
 import { join } from 'node:path';
 import { MillraceError } from '../base/errors.js';
-import { allEnded } from '../base/promises.js';
+import { allSettledOrThrow } from '../base/promises.js';
 import { listOf, quote, withCommas } from '../base/text.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { mismatch } from '../checkpoint/faults.js';
 import type { StoredOperator } from '../checkpoint/records.js';
-import type { Environment, Epoch, Member, Warn } from '../contracts/context.js';
+import type { Environment, Epoch, TaskLease, Warn } from '../contracts/context.js';
 import type { StateSpec } from '../contracts/operator.js';
 import { MemoryStore } from './memory-store.js';
 import { changesOf } from './spec-changes.js';
@@ -21,20 +21,22 @@ interface OperatorState {
 }
 
 /** Where a query keeps its working state. */
-interface Home extends Pick<Environment, 'disk' | 'stateBytes' | 'upkeep'> {
+interface StateStoreOptions extends Pick<Environment, 'disk' | 'stateBytes' | 'compaction'> {
   readonly stateStore: StoreKind;
   readonly checkpoint: string | undefined;
-  readonly member?: Member;
+  readonly lease?: TaskLease;
 }
 
 const WARNING_SHARE = 0.8;
 
-async function openStore(operator: string, home: Home, onGrowth: () => void): Promise<VersionedStore> {
-  if (home.stateStore === 'memory') return new MemoryStore(onGrowth);
+async function openStore(operator: string, options: StateStoreOptions, onGrowth: () => void): Promise<VersionedStore> {
+  if (options.stateStore === 'memory') return new MemoryStore(onGrowth);
   const { DiskStore } = await import('./disk/disk-store.js');
-  const cache = await home.disk.openCache(home.checkpoint && join(home.checkpoint, 'cache', folderName(operator)));
+  const cache = await options.disk.openCache(
+    options.checkpoint && join(options.checkpoint, 'cache', folderName(operator)),
+  );
   try {
-    return new DiskStore(cache, home.upkeep.hotBytes, onGrowth);
+    return new DiskStore(cache, options.compaction.hotBytes, onGrowth);
   } catch (error) {
     await cache.close();
     throw error;
@@ -49,30 +51,35 @@ export class QueryState {
     watermark: Number.NEGATIVE_INFINITY,
     version: 0,
   };
-  private together: Member['states'] = new Set([this]);
+  private together: TaskLease['states'] = new Set([this]);
 
   /** After a failure too, it has to be closed. */
-  async open(specs: readonly StateSpec[], checkpoint: Checkpoint, home: Home, warn: Warn): Promise<void> {
+  async open(
+    specs: readonly StateSpec[],
+    checkpoint: Checkpoint,
+    options: StateStoreOptions,
+    warn: Warn,
+  ): Promise<void> {
     const { storage, last, nextBatchId } = checkpoint;
     // Only the holder of a lock may keep a cache beside the checkpoint.
-    const own = storage.sharing ? { ...home, checkpoint: undefined } : home;
-    this.together = home.member?.states.add(this) ?? this.together;
+    const own = storage.sharing ? { ...options, checkpoint: undefined } : options;
+    this.together = options.lease?.states.add(this) ?? this.together;
     for (const stored of last?.operators ?? []) checkClaimed(stored, specs, storage.locate(''));
     for (const spec of specs) {
       const stored = last?.operators.find(({ name }) => name === spec.name);
-      const store = await openStore(spec.name, own, () => this.checkSize(home, warn));
+      const store = await openStore(spec.name, own, () => this.checkSize(options, warn));
       const state = new VersionedState(store, storage, spec.name, stored?.files, nextBatchId);
       const watermark = stored?.watermark ?? Number.NEGATIVE_INFINITY;
       const version = (stored ?? spec).version ?? 0;
       this.states.set(spec.name, { spec, state, store, watermark, version });
       await state.recover(warn);
-      store.memory = stored?.memory;
+      store.operatorMetadata = stored?.operatorMetadata;
     }
   }
 
   async close(): Promise<void> {
     this.together.delete(this);
-    await allEnded([...this.states.values()].map(({ state }) => state.close()));
+    await allSettledOrThrow([...this.states.values()].map(({ state }) => state.close()));
   }
 
   /** An operator without state gets one that is never stored. */
@@ -113,7 +120,7 @@ export class QueryState {
         files: state.retain(oldestVersion),
         keys: store.size,
         bytes: store.liveBytes,
-        memory: store.memory,
+        operatorMetadata: store.operatorMetadata,
         watermark: Number.isFinite(watermark) ? watermark : null,
       });
     }
@@ -125,7 +132,7 @@ export class QueryState {
   }
 
   /** Stops the query before the system would, which ends the process without a word. */
-  private checkSize({ stateBytes: mostBytes, stateStore }: Home, warn: Warn): void {
+  private checkSize({ stateBytes: mostBytes, stateStore }: StateStoreOptions, warn: Warn): void {
     const states = [...this.states.values()];
     const used = [...this.together].reduce((sum, { usedBytes }) => sum + usedBytes, 0);
     if (used <= WARNING_SHARE * mostBytes) return;
@@ -141,19 +148,19 @@ export class QueryState {
   }
 }
 
-function checkClaimed(stored: StateSpec, specs: readonly StateSpec[], place: string): void {
+function checkClaimed(stored: StateSpec, specs: readonly StateSpec[], location: string): void {
   const spec = specs.find(({ name }) => name === stored.name);
   if (!spec) {
     const difference = `it holds the state of ${quote(stored.name)}, and this job's stateful operators are ${listOf(specs.map(({ name }) => name))}`;
-    throw mismatch(place, difference, 'Undo the change, give an operator that was only renamed its old name');
+    throw mismatch(location, difference, 'Undo the change, give an operator that was only renamed its old name');
   }
   const differences = changesOf(stored, spec);
-  if (differences.length > 0) throw mismatch(place, `${quote(spec.name)} has changed: ${differences.join('; ')}`);
+  if (differences.length > 0) throw mismatch(location, `${quote(spec.name)} has changed: ${differences.join('; ')}`);
   const was = stored.version ?? 0;
   const is = spec.version ?? 0;
   if (was === is || (was < is && spec.migrates)) return;
   throw mismatch(
-    place,
+    location,
     `the state of ${quote(spec.name)} has stateVersion ${was}, and the job has ${is}`,
     was < is
       ? 'Add migrate(old, fromVersion), which returns the new state'

@@ -19,7 +19,7 @@ export interface VersionedStore extends StateStore {
   snapshot(): Iterable<Uint8Array>;
   apply(block: Uint8Array): void;
   /** Ends a batch, or a file that was applied. Slots are void after it. */
-  settle(): void;
+  endBatch(): void;
   clear(): void;
   /** For one that outlasts its process. */
   readonly cache?: {

@@ -83,7 +83,7 @@ export class VersionedState {
       }
     }
     await writeBlocks(this.storage, `${this.folder}/${batchId}.${attempt}.delta`, counted(this.store.delta()));
-    this.store.settle();
+    this.store.endBatch();
     const { deltas, backlog } = this.files;
     const run = deltas.at(-1);
     const runs: DeltaRun[] =
@@ -179,6 +179,6 @@ export class VersionedState {
       store.apply(block);
       if (store.cache?.isFull) await store.cache.save(undefined);
     }
-    store.settle();
+    store.endBatch();
   }
 }

@@ -1,6 +1,6 @@
 import { basename, dirname, join } from 'node:path';
 import { systemCode } from '../base/errors.js';
-import { inGroups } from '../base/promises.js';
+import { forEachConcurrently } from '../base/promises.js';
 import type { Disk, Storage } from '../contracts/storage.js';
 import { folderMaker } from './storage.js';
 
@@ -35,13 +35,14 @@ export function sharedDiskStorage(disk: Disk, root: string, randomId: () => stri
     remove: (name) => disk.remove(join(root, name)),
     async sweep(folder, isSpent) {
       const spent = (await disk.list(join(root, folder))).filter((name) => isSpent(UNFINISHED.exec(name)?.[1] ?? name));
-      await inGroups(spent, (name) => storage.remove(join(folder, name)));
+      await forEachConcurrently(spent, (name) => storage.remove(join(folder, name)));
     },
     // A file cannot be replaced on a condition. So the floor is the highest of some names, and only lower ones are removed.
     sharing: {
       check: async () => undefined,
-      floor: async () => Math.max(0, ...(await disk.list(join(root, FLOOR))).map(Number).filter(Number.isInteger)),
-      async raiseFloor(to) {
+      minRetainedBatch: async () =>
+        Math.max(0, ...(await disk.list(join(root, FLOOR))).map(Number).filter(Number.isInteger)),
+      async raiseMinRetainedBatch(to) {
         await storage.create(`${FLOOR}/${to}`, []);
         await storage.sweep(FLOOR, (name) => Number(name) < to);
       },

@@ -1,5 +1,5 @@
 import { basename, dirname, join } from 'node:path';
-import { inGroups } from '../base/promises.js';
+import { forEachConcurrently } from '../base/promises.js';
 import type { Body, Disk, Storage } from '../contracts/storage.js';
 
 const UNFINISHED = /^\..*\.tmp$/;
@@ -52,7 +52,9 @@ export function diskStorage(disk: Disk, root: string): Storage {
     },
     remove: (name) => disk.remove(join(root, name)),
     async sweep(folder, isSpent) {
-      await inGroups((await storage.list(folder)).filter(isSpent), (name) => storage.remove(join(folder, name)));
+      await forEachConcurrently((await storage.list(folder)).filter(isSpent), (name) =>
+        storage.remove(join(folder, name)),
+      );
     },
   };
   return storage;

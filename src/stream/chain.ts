@@ -6,9 +6,9 @@ import { quote } from '../base/text.js';
 import { dataFields, type Field, fieldNamed, namesOf } from '../columns/batch.js';
 import { typeName } from '../columns/logical-types.js';
 import type { KeyedStep, Operator, StateSpec } from '../contracts/operator.js';
-import { DEFAULT_MAX_AHEAD, type Watermark, withWatermark } from '../operators/clocks.js';
 import { isByWholeRow, type Keyed } from '../operators/keyed.js';
 import { requireTime } from '../operators/stateless.js';
+import { DEFAULT_MAX_AHEAD, type Watermark, withWatermark } from '../operators/watermark.js';
 
 /** A column, or a list of them. */
 export type Columns<Name extends string = string> = Name | readonly Name[];

@@ -5,9 +5,9 @@ import { quote } from '../base/text.js';
 import { NEVER } from '../base/time.js';
 import { type Field, fieldNamed, namesOf } from '../columns/batch.js';
 import { typeName } from '../columns/logical-types.js';
-import { CLOCKS, type Clock } from '../operators/clocks.js';
 import { deduplicate } from '../operators/deduplicate.js';
 import { dropUnchanged, dropUnread } from '../operators/drop-unchanged.js';
+import { CLOCKS, type Clock } from '../operators/watermark.js';
 import { type Chain, type Columns, optionalDuration } from './chain.js';
 
 export interface DropUnchangedOptions<Name extends string = string> {

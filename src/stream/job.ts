@@ -13,7 +13,7 @@ import type { QueryPlan, Trigger } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
 import type { Launched, Query } from '../engine/query.js';
 import { STORE_KINDS } from '../state/store.js';
-import { checkPlace, isS3, placeIn, resolvePlace, splitS3 } from '../storage/places.js';
+import { checkLocation, isS3, joinLocation, resolveLocation, splitS3 } from '../storage/locations.js';
 
 export interface WriteOptions {
   /** The time between batches, a second by default. `'availableNow'` runs what is there and ends. `'drain'` also declares the input finished. */
@@ -78,9 +78,13 @@ export class Job<In = unknown, Out = unknown> {
   }
 }
 
-export type Flow = Pick<QueryPlan, 'source' | 'schema' | 'operatorsFor'>;
+export type StreamPlan = Pick<QueryPlan, 'source' | 'schema' | 'operatorsFor'>;
 
-export function planQuery(flow: Flow, targets: Sink<never> | readonly Sink<never>[], options: WriteOptions): QueryPlan {
+export function planQuery(
+  flow: StreamPlan,
+  targets: Sink<never> | readonly Sink<never>[],
+  options: WriteOptions,
+): QueryPlan {
   checkOptions('writeStream', options, [
     'trigger',
     'checkpoint',
@@ -96,7 +100,7 @@ export function planQuery(flow: Flow, targets: Sink<never> | readonly Sink<never
   ]);
   const { trigger = 1000, name, batchRows = 1_000_000, strict = false, retainBatches, group } = options;
   for (const option of ['checkpoint', 'rejected'] as const)
-    if (options[option] !== undefined) checkPlace(option, options[option]);
+    if (options[option] !== undefined) checkLocation(option, options[option]);
   for (const option of ['name', 'group'] as const)
     if (options[option] !== undefined) checkText(option, options[option]);
   checkCount('batchRows', batchRows, 1);
@@ -120,7 +124,7 @@ export function planQuery(flow: Flow, targets: Sink<never> | readonly Sink<never
     );
   }
   const rejected =
-    options.rejected ?? beside(folders[0], '_rejected') ?? (checkpoint && placeIn(checkpoint, 'rejected'));
+    options.rejected ?? beside(folders[0], '_rejected') ?? (checkpoint && joinLocation(checkpoint, 'rejected'));
   checkDistinct([...folders, checkpoint, rejected]);
   const rejects = rejected === undefined ? rejectedToStandardError() : rejectedFolder(rejected);
   return {
@@ -158,10 +162,10 @@ function parseTrigger(trigger: unknown): Trigger {
 function beside(folder: string | undefined, suffix: string): string | undefined {
   if (folder === undefined) return undefined;
   if (isS3(folder)) {
-    if (splitS3(folder).prefix !== '') return placeIn(folder) + suffix;
+    if (splitS3(folder).prefix !== '') return joinLocation(folder) + suffix;
     throw new MillraceError(
       'INVALID_OPTION',
-      `Nothing can lie beside the whole bucket ${placeIn(folder)}. Write to a prefix in it, or give both checkpoint and rejected.`,
+      `Nothing can lie beside the whole bucket ${joinLocation(folder)}. Write to a prefix in it, or give both checkpoint and rejected.`,
     );
   }
   const path = normalize(folder).replace(/(?<=.)[/\\]+$/, '');
@@ -169,7 +173,7 @@ function beside(folder: string | undefined, suffix: string): string | undefined 
 }
 
 function checkDistinct(folders: readonly (string | undefined)[]): void {
-  const paths = folders.flatMap((folder) => (folder === undefined ? [] : [resolvePlace(folder)]));
+  const paths = folders.flatMap((folder) => (folder === undefined ? [] : [resolveLocation(folder)]));
   const [twice] = repeated(paths);
   if (twice === undefined) return;
   throw new MillraceError(

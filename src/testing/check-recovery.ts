@@ -6,8 +6,8 @@ import { plural } from '../base/text.js';
 import type { Job } from '../stream/job.js';
 import { OUTSIDE, playBothWays } from './comparison.js';
 import { Finding } from './findings.js';
+import { storiesOf, storiesWith } from './scenarios.js';
 import { everShorter } from './shortening.js';
-import { storiesOf, storiesWith } from './stories.js';
 import type { Given } from './test-job.js';
 
 /** A fast-check arbitrary, by its shape, so that these types work where fast-check is not installed. */

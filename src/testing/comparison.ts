@@ -1,7 +1,7 @@
 import { DAY } from '../base/time.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { Finding, Runaway } from './findings.js';
-import type { Story } from './stories.js';
+import type { Scenario } from './scenarios.js';
 import { Trial, type Upsets } from './trial.js';
 import { seededRandom } from './volatile-files.js';
 
@@ -12,7 +12,7 @@ export const OUTSIDE =
 const YEAR = 366 * DAY;
 
 /** Plays a story calmly, and then with all upsets. Undefined if the job's timers fire too often in it. */
-export async function playBothWays(plan: QueryPlan, story: Story): Promise<Trial | undefined> {
+export async function playBothWays(plan: QueryPlan, story: Scenario): Promise<Trial | undefined> {
   const reference = await new Trial(plan, story).play().catch((finding) => {
     if (finding instanceof Runaway) return undefined;
     throw explained(
@@ -64,7 +64,7 @@ async function findCause(
 }
 
 /** To the story's own time, to long before it, or to long after today, so that any comparison with a row can tip. */
-function dateShiftOf({ seed, start }: Story): number {
+function dateShiftOf({ seed, start }: Scenario): number {
   const random = seededRandom(seed);
   const far = YEAR + 1000 * random(YEAR / 1000);
   const toStart = start - Date.now();

@@ -28,7 +28,7 @@ export function harnessed(job: QueryPlan, shift?: number): QueryPlan {
     const run = operator.state ? runStateFunction : runStateless;
     return { ...operator, run: (input, context) => run(operator, input, context, shift) };
   };
-  return { ...job, operatorsFor: (shape) => job.operatorsFor(shape).map(harness) };
+  return { ...job, operatorsFor: (resolvedSchema) => job.operatorsFor(resolvedSchema).map(harness) };
 }
 
 async function runStateless(

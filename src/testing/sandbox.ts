@@ -6,27 +6,27 @@ import type { Environment } from '../contracts/context.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
 import { Task } from '../engine/task.js';
-import { isS3 } from '../storage/places.js';
+import { isS3 } from '../storage/locations.js';
 import { CheckpointFiles } from './checkpoint-files.js';
+import { ExpectedOutput, type Side } from './expected-output.js';
+import { asGiven, FakeSource } from './fake-source.js';
 import { Finding } from './findings.js';
-import { Ledger, type Side } from './ledger.js';
 import { AMPLE_MEMORY, Machine } from './machine.js';
 import { Observer } from './observer.js';
-import type { Story } from './stories.js';
-import { asGiven, Tape } from './tape.js';
+import type { Scenario } from './scenarios.js';
 import { seededRandom } from './volatile-files.js';
 
 /** Only the disk is simulated: any other place would be the real one. */
-function onDisk(place: string | undefined): string | undefined {
-  return place === undefined || isS3(place) ? undefined : place;
+function onDisk(location: string | undefined): string | undefined {
+  return location === undefined || isS3(location) ? undefined : location;
 }
 
 /** A job with its own file sinks on a simulated machine, and with everything that it does there watched. */
 export class Sandbox {
   now: number;
   readonly machine: Machine;
-  readonly tape: Tape;
-  readonly ledger: Ledger;
+  readonly source: FakeSource;
+  readonly ledger: ExpectedOutput;
   readonly checkpoint: CheckpointFiles;
   /** Lines are made only if they are shown. */
   readonly story: (() => string)[] = [];
@@ -38,7 +38,7 @@ export class Sandbox {
   /** `reference` has had the same story with no faults. */
   constructor(
     job: QueryPlan,
-    { seed, start, isLogged }: Story,
+    { seed, start, isLogged }: Scenario,
     private readonly reference: Sandbox | undefined,
   ) {
     const random = seededRandom(seed);
@@ -49,12 +49,12 @@ export class Sandbox {
     const rejected = onDisk(job.rejects.folder) ?? join(checkpoint, 'rejected');
     this.now = start;
     this.machine = new Machine(random);
-    this.tape = new Tape(isLogged);
-    this.ledger = new Ledger(reference?.ledger, (line) => this.story.push(line));
+    this.source = new FakeSource(isLogged);
+    this.ledger = new ExpectedOutput(reference?.ledger, (line) => this.story.push(line));
     this.checkpoint = new CheckpointFiles(this.machine.files, checkpoint);
     this.plan = {
       ...job,
-      source: this.tape,
+      source: this.source,
       schema: asGiven(job.schema),
       sinks: [this.ledger.sink, ...sinks],
       rejects: this.ledger.around(rejectedFolder(rejected)),
@@ -73,7 +73,7 @@ export class Sandbox {
           .toString(16)
           .padStart(8, '0'),
       log: () => undefined,
-      upkeep: { deltas: 2, positions: 1, segments: 2, hotBytes: 150 },
+      compaction: { deltas: 2, positions: 1, segments: 2, hotBytes: 150 },
     };
     const folders = [checkpoint, rejected, ...sinks.map(({ folder }) => folder as string)];
     const watch = (folder: string): Observer => new Observer(this.machine.files, folder, folders);

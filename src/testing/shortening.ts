@@ -1,6 +1,6 @@
 import type { Field } from '../columns/batch.js';
 import type { AnyRow } from '../columns/row-reader.js';
-import type { Story } from './stories.js';
+import type { Scenario } from './scenarios.js';
 
 const FASTER = 20;
 
@@ -8,7 +8,7 @@ const FASTER = 20;
  * A story, and then ever shorter ones, for a job whose timers fire too often in it. First less time passes, and then
  * there are fewer rows. `made` are the columns that the story made up: the times of the user's rows stay as they are.
  */
-export function* everShorter(whole: Story, made: readonly Field[]): Generator<Story> {
+export function* everShorter(whole: Scenario, made: readonly Field[]): Generator<Scenario> {
   const times = made.filter(({ type }) => type === 'timestamp').map(({ name }) => name);
   let story = whole;
   yield story;
@@ -22,13 +22,13 @@ export function* everShorter(whole: Story, made: readonly Field[]): Generator<St
   }
 }
 
-function takesTime({ start, steps }: Story, times: readonly string[]): boolean {
+function takesTime({ start, steps }: Scenario, times: readonly string[]): boolean {
   return steps.some(
     ({ wait, rows }) => wait > 0 || rows.some((row) => times.some((name) => (row[name] ?? start) !== start)),
   );
 }
 
-function hurried(story: Story, times: readonly string[]): Story {
+function hurried(story: Scenario, times: readonly string[]): Scenario {
   const { start } = story;
   const shorter = (span: number): number => Math.trunc(span / FASTER);
   const moved = (row: AnyRow): AnyRow => ({
@@ -43,7 +43,7 @@ function hurried(story: Story, times: readonly string[]): Story {
   };
 }
 
-function withFirstRows(story: Story, count: number): Story {
+function withFirstRows(story: Scenario, count: number): Scenario {
   let left = count;
   const steps = story.steps.map((step) => {
     const rows = step.rows.slice(0, left);

@@ -13,9 +13,9 @@ import type { QueryPlan } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
 import { type Committed, Task } from '../engine/task.js';
 import type { Job } from '../stream/job.js';
+import { asGiven } from './fake-source.js';
 import { AMPLE_MEMORY, Machine } from './machine.js';
 import { type StateEntry, stateEntries } from './state-entries.js';
-import { asGiven } from './tape.js';
 import { seededRandom } from './volatile-files.js';
 
 export interface TestBatch<Out> {
@@ -79,11 +79,11 @@ class Driver<In, Out> implements TestDriver<In, Out> {
   ) {
     const scheduler: SchedulerLike = { now: () => this.now, schedule: asyncScheduler.schedule.bind(asyncScheduler) };
     // With the disk store, every batch meets the disk.
-    const upkeep = { ...realEnvironment.upkeep, hotBytes: 0 };
+    const compaction = { ...realEnvironment.compaction, hotBytes: 0 };
     this.environment = {
       ...realEnvironment,
       ...AMPLE_MEMORY,
-      upkeep,
+      compaction,
       disk: new Machine(seededRandom(0)).boot(),
       scheduler,
     };

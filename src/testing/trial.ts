@@ -3,12 +3,12 @@ import { stringifyExactly } from '../base/json.js';
 import { DAY, isoText } from '../base/time.js';
 import type { QueryPlan } from '../engine/plan.js';
 import type { Committed, Task } from '../engine/task.js';
-import { playDecoy } from './decoy.js';
+import { clobberGlobals } from './clobber-globals.js';
 import { Finding, showLines } from './findings.js';
 import { harnessed } from './harness.js';
 import { Sandbox } from './sandbox.js';
+import type { Fault, Scenario, Step } from './scenarios.js';
 import { stateEntries } from './state-entries.js';
-import type { Fault, Step, Story } from './stories.js';
 
 // About as many as a recovery and the rerun of a batch make.
 const CALLS_AFTER_RESTART = 90;
@@ -47,7 +47,7 @@ export class Trial {
 
   constructor(
     private readonly job: QueryPlan,
-    private readonly story: Story,
+    private readonly story: Scenario,
     private readonly reference?: Trial,
     private readonly upsets: Upsets = {},
   ) {
@@ -93,7 +93,7 @@ export class Trial {
     const { now } = sandbox;
     if (step.wait > 0 || sandbox.story.length === 0) this.tell(() => `The clock shows ${isoText(now)}, or ${now}.`);
     if (step.wait > 0) await this.act((task) => task.passTime());
-    sandbox.tape.append(step);
+    sandbox.source.append(step);
     const lines = (): string[] => [
       ...step.rows.map((row) => stringifyExactly(row, String) ?? ''),
       ...(step.hasBadLine ? ['(a bad line)'] : []),
@@ -191,7 +191,7 @@ export class Trial {
     this.task = undefined;
     // Once for the faults of a step, which follow each other closely.
     if (this.upsets.hasDecoys && this.faults.length === 0)
-      await playDecoy(this.job, this.story, at, sandbox.environment);
+      await clobberGlobals(this.job, this.story, at, sandbox.environment);
     if (meanwhile === 'consumer') {
       this.tell(() => 'A consumer has moved the published files away.');
       sandbox.takePublishedFiles();

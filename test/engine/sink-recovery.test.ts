@@ -10,13 +10,13 @@ import { failure, finish, nowhere } from '../support/jobs.js';
 /** A sink that does only what the contract asks: it stages in the checkpoint, and publishes idempotently. */
 function server() {
   const remote = { isDown: false, received: [] };
-  const open = async ({ staging }) => ({
-    stage: (epoch, rows) => staging.write(epoch, [Buffer.from(`${rows.length} rows of batch ${epoch.batchId}`)]),
+  const open = async ({ spool }) => ({
+    stage: (epoch, rows) => spool.write(epoch, [Buffer.from(`${rows.length} rows of batch ${epoch.batchId}`)]),
     async publish(file) {
-      if (!(await staging.list()).includes(file)) return;
+      if (!(await spool.list()).includes(file)) return;
       if (remote.isDown) throw new Error('the server is down');
-      for await (const block of staging.read(file)) remote.received.push(String(block));
-      await staging.remove(file);
+      for await (const block of spool.read(file)) remote.received.push(String(block));
+      await spool.remove(file);
     },
   });
   return { remote, sink: { kind: 'sink', target: { type: 'server', needsCheckpoint: true, open } } };

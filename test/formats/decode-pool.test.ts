@@ -2,13 +2,13 @@ import { availableParallelism } from 'node:os';
 import { Worker } from 'node:worker_threads';
 import { asyncScheduler } from 'rxjs';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { Feed } from '../../src/connectors/reading/feed.js';
+import { LoggedInput } from '../../src/connectors/reading/logged-input.js';
 import { DecodePool } from '../../src/formats/decode-pool.js';
 import { PADDING } from '../../src/formats/piece.js';
 import { inferred } from '../fuzz/reading.js';
 
 function decodeOn(pool) {
-  const feed = new Feed('input', {
+  const feed = new LoggedInput('input', {
     schema: inferred,
     batchRows: 1,
     warn: () => undefined,
@@ -24,7 +24,7 @@ function decodeOn(pool) {
     marks: [],
   };
   const piece = { buffer: Buffer.alloc(100_000 + PADDING, '1\n'), length: 100_000, dialect };
-  return pool.decode(piece, feed.batcher.learner.plan);
+  return pool.decode(piece, feed.batcher.inferrer.spec);
 }
 
 test.skipIf(availableParallelism() < 2)(

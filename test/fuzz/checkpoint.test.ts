@@ -4,8 +4,8 @@ import { fromFiles, readStream, toJsonLines } from 'millrace';
 import { expect, test } from 'vitest';
 import { realEnvironment } from '../../src/engine/process.js';
 import { Task } from '../../src/engine/task.js';
+import { FakeSource } from '../../src/testing/fake-source.js';
 import { Machine } from '../../src/testing/machine.js';
-import { Tape } from '../../src/testing/tape.js';
 import { File, seededRandom } from '../../src/testing/volatile-files.js';
 import { at, event } from '../support/driver.js';
 import { effort } from '../support/effort.js';
@@ -27,8 +27,8 @@ const expected = Array.from({ length: BATCHES }, (_, batch) => [
 async function runAll(machine, plan, calls) {
   const disk = machine.boot();
   if (calls !== undefined) machine.arm('kill', calls);
-  const upkeep = { deltas: 2, positions: 1, segments: 2, hotBytes: 0 };
-  const task = await Task.open(plan, { ...realEnvironment, disk, upkeep, log: () => undefined });
+  const compaction = { deltas: 2, positions: 1, segments: 2, hotBytes: 0 };
+  const task = await Task.open(plan, { ...realEnvironment, disk, compaction, log: () => undefined });
   await task.rerun();
   for (let batch = await task.source.next(); batch; batch = await task.source.next()) await task.run(batch, false);
   return task;
@@ -61,7 +61,7 @@ test('any damage to any file', async () => {
   const ends = new Set();
   const property = fc.asyncProperty(story, async ({ before, calls, isLogged, rollAfter, damages }) => {
     const machine = new Machine(seededRandom(1));
-    const plan = { ...planOf(rollAfter), source: new Tape(isLogged) };
+    const plan = { ...planOf(rollAfter), source: new FakeSource(isLogged) };
     const feed = (from, to) => {
       for (let batch = from; batch < to; batch++) plan.source.append({ rows: inputOf(batch) });
     };

@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { SchemaInferrer } from '../../src/formats/inference/schema-inferrer.js';
 import { encodeJsonLines } from '../../src/formats/json/write.js';
-import { Learner } from '../../src/formats/learner.js';
 import { parquetSpans } from '../../src/formats/parquet/read.js';
 import { encodeParquet } from '../../src/formats/parquet/write.js';
 import { duckdb, literal } from '../support/duckdb.js';
@@ -18,13 +18,13 @@ const OPTIONS = ['uncompressed', 'uncompressed, PARQUET_VERSION v2', 'snappy', '
 /** The number of rows that were declared, and the numbers of those that were written out or rejected. */
 async function count(bytes) {
   const counts = { declared: 0, found: 0 };
-  const learner = new Learner(inferred, [], () => undefined);
+  const inferrer = new SchemaInferrer(inferred, [], () => undefined);
   const slice = async (start, end) => new Uint8Array(bytes.subarray(start, end));
   for (const span of await parquetSpans({ name: 'input' }, bytes.length, slice, 0, Number.POSITIVE_INFINITY)) {
     const decode = await span.load();
-    let decoded = await decode(learner.plan);
-    while (learner.learn([decoded], () => 'input')) decoded = await decode(learner.plan);
-    const batch = learner.toBatch(decoded, 'input');
+    let decoded = await decode(inferrer.spec);
+    while (inferrer.learn([decoded], () => 'input')) decoded = await decode(inferrer.spec);
+    const batch = inferrer.toBatch(decoded, 'input');
     for await (const _ of encodeParquet(batch));
     const lines = Buffer.concat([...encodeJsonLines(batch)])
       .toString()

@@ -5,7 +5,7 @@ import { expect } from 'vitest';
 import { toRows } from '../../src/columns/row-reader.js';
 import { specsOf } from '../../src/columns/schema.js';
 import { streamOf } from '../../src/connectors/reading/byte-stream.js';
-import { Feed } from '../../src/connectors/reading/feed.js';
+import { LoggedInput } from '../../src/connectors/reading/logged-input.js';
 import { hintsFor } from '../../src/connectors/reading/options.js';
 import { sniffText } from '../../src/formats/sniff.js';
 import { effort } from '../support/effort.js';
@@ -29,10 +29,10 @@ async function* stalling(bytes, stalls) {
 /** Reads text as every source does, with no disk. Rows have their lines in `lines`. The dialect is detected if absent. */
 export async function read(input, schema, { dialect, stalls = [], records, batchRows = 1000 } = {}) {
   const bytes = Buffer.from(input);
-  const feed = new Feed('input', { schema, batchRows, warn: () => undefined, scheduler: asyncScheduler });
+  const feed = new LoggedInput('input', { schema, batchRows, warn: () => undefined, scheduler: asyncScheduler });
   const layout = dialect
     ? { dialect, start: 0, line: 0 }
-    : sniffText(bytes, true, hintsFor('input', {}, feed.batcher.learner));
+    : sniffText(bytes, true, hintsFor('input', {}, feed.batcher.inferrer));
   async function* chunks() {
     let { line } = layout;
     const stream = streamOf(stalling(bytes.subarray(layout.start), stalls));
@@ -47,8 +47,8 @@ export async function read(input, schema, { dialect, stalls = [], records, batch
   feed.start(chunks());
   for (let batch = await feed.next(); batch; batch = await feed.next()) {
     result.rows.push(...toRows(batch.rows));
-    for (let row = 0; row < batch.rows.length; row++) result.lines.push(batch.rows.placeOf(row).line);
-    result.rejects.push(...batch.rejects.map(({ place }) => place.line));
+    for (let row = 0; row < batch.rows.length; row++) result.lines.push(batch.rows.originOf(row).line);
+    result.rejects.push(...batch.rejects.map(({ origin }) => origin.line));
   }
   await feed.close();
   return { ...result, layout };

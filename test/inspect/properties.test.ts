@@ -4,7 +4,7 @@ import { count, foreachBatch, fromObservable, readStream, session, t, tumbling }
 import { Subject } from 'rxjs';
 import { expect, test, vi } from 'vitest';
 import { asyncScheduler } from '../../src/base/rx.js';
-import { placeText } from '../../src/columns/batch.js';
+import { originText } from '../../src/columns/batch.js';
 import { realEnvironment } from '../../src/engine/process.js';
 import { Task } from '../../src/engine/task.js';
 import { History } from '../../src/inspect/history.js';
@@ -103,7 +103,7 @@ async function tell(build, { steps, drains }, retainBatches) {
     disk: machine.boot(),
     scheduler: { now: () => run.now, schedule: asyncScheduler.schedule.bind(asyncScheduler) },
     log: () => undefined,
-    upkeep: { ...realEnvironment.upkeep, deltas: 2 },
+    compaction: { ...realEnvironment.compaction, deltas: 2 },
   };
   let task = await Task.open(plan, environment);
   const note = ({ progress, rejects }) => {
@@ -159,9 +159,11 @@ test.each(Object.entries(dedups))('%s: the rows that why calls kept are those in
     expect(numbers(all.filter(({ detail }) => detail.includes('flagged')))).toEqual(
       numbers(output.filter(({ again }) => again)),
     );
-    // Places start again with each run, so only some row at that place need be the original.
+    // Lines start again with each run, so only some row at that line need be the original.
     for (const repeat of name.includes(' steps') ? [] : withFate('repeat')) {
-      const originals = all.filter(({ id, place }) => id === repeat.id && `of ${placeText(place)}` === repeat.detail);
+      const originals = all.filter(
+        ({ id, origin }) => id === repeat.id && `of ${originText(origin)}` === repeat.detail,
+      );
       const fates = name.includes('filters') ? ['kept', 'filtered'] : ['kept', 'held'];
       const fits = ({ fate, value }) => fates.includes(fate) && (!name.includes('Unchanged') || value === repeat.value);
       expect(originals.some(fits), repeat.detail).toBe(true);

@@ -28,7 +28,7 @@ function run(at, name, minute, options, disk = realEnvironment.disk) {
   return finish(stream.writeStream(sinks, { trigger: 'availableNow', retainBatches: 2, ...options }), {
     disk,
     scheduler: { now: () => START + 60_000 * (minute + 1), schedule: asyncScheduler.schedule.bind(asyncScheduler) },
-    upkeep: { ...realEnvironment.upkeep, deltas: 2, positions: 2 },
+    compaction: { ...realEnvironment.compaction, deltas: 2, positions: 2 },
   });
 }
 

@@ -4,7 +4,7 @@
 // - `bucket` is called for each owner, with the owner's id and a Map that all owners of the story share.
 // - `writer` is called for the file sink of each owner.
 //
-// The rules on Kafka's transactions are broken in test/services/fencing.test.ts, on a real broker.
+// The rules on Kafka's transactions are broken in test/connectors/kafka/fencing.service.test.ts, on a real broker.
 import { posix } from 'node:path';
 import { anyOf, onReceipt } from '../support/seams.js';
 

@@ -28,10 +28,10 @@ function counter(random, upTo, isLogged) {
       next = to;
       const [ranges, moved] = [[{ split: 'numbers', from, to }], new Map([['numbers', to]])];
       const input = isLogged ? [Buffer.from(`${to}`)] : undefined;
-      return { ranges, moved, rows: rows.finish(), rejects, memory: null, last: false, input };
+      return { ranges, moved, rows: rows.finish(), rejects, readerState: null, last: false, input };
     };
     return {
-      shape: { fields, roles: { key: [], time: [], value: [] } },
+      resolvedSchema: { fields, roles: { key: [], time: [], value: [] } },
       next: async () => (next < upTo() ? read(next, Math.min(upTo(), next + 1 + random(3))) : undefined),
       replay: async ({ ranges: [{ from, to }], input }) => read(from, input ? Number(input[0]) : to),
       close: async () => undefined,
@@ -142,7 +142,7 @@ class Story {
         retainBatches: 1,
       });
     // Every owner believes that the task is its own.
-    const member = {
+    const lease = {
       queryId: 'abcdef12',
       task: '0.0',
       states: new Set(),
@@ -153,7 +153,7 @@ class Story {
       ...plan,
       sinks: plan.sinks.map((sink) => (sink.folder ? wrapSink(sink, this.seams) : sink)),
       source: counter(this.random, () => this.rows, this.isLogged),
-      member: this.isInGroup ? member : undefined,
+      lease: this.isInGroup ? lease : undefined,
     };
   }
 
@@ -170,7 +170,7 @@ class Story {
           .toString(16)
           .padStart(8, '0'),
       log: () => undefined,
-      upkeep: { deltas: 2, positions: 0, segments: 2, hotBytes: 150 },
+      compaction: { deltas: 2, positions: 0, segments: 2, hotBytes: 150 },
     };
     this.owners.push(owner);
     this.work(owner, environment)

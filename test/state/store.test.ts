@@ -101,7 +101,7 @@ describe.each([
         for (const [batch, { steps, ending }] of all.entries()) {
           for (const each of steps) await take(each, store, model, String(batch % 10));
           for (const block of store.delta()) for (const replica of replicas) replica.apply(block);
-          for (const each of [store, ...replicas]) each.settle();
+          for (const each of [store, ...replicas]) each.endBatch();
           if (ending !== '') for (const each of [store, ...replicas]) await each.cache?.save([batch, 'attempt']);
           if (ending === 'reopen' && store.cache) store = await store.cache.close().then(() => open(folder));
           const earliest = (name) => Math.min(...Array.from(model.values(), (entry) => entry[name]));
@@ -110,7 +110,7 @@ describe.each([
         }
         for (const block of store.snapshot()) for (const each of restored) each.apply(block);
         for (const each of [store, ...replicas, ...restored]) {
-          each.settle();
+          each.endBatch();
           expect(JSON.stringify(contents(each))).toBe(JSON.stringify([...model].sort(byKey)));
           await each.cache?.close();
         }

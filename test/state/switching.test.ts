@@ -24,7 +24,7 @@ async function run(checkpoint, stateStore, ids, environment = {}) {
     .writeStream(nowhere, { trigger: 'availableNow', checkpoint, stateStore, batchRows: 1000 });
   const { rows } = await finish(job, {
     disk,
-    upkeep: { ...realEnvironment.upkeep, hotBytes: 100_000 },
+    compaction: { ...realEnvironment.compaction, hotBytes: 100_000 },
     ...environment,
   });
   return { kept: rows.map(({ id }) => id), filesRead: read.length };

@@ -14,7 +14,7 @@ export { startClickHouse, startJavaTool };
 const NEEDS = { kafka: 'java', clickhouse: 'python', mosquitto: 'mosquitto', s3: 'seaweedfs', minio: 'minio' };
 type Service = keyof typeof NEEDS;
 
-/** The broker that the files in test/services share. A test that stops a broker starts one of its own. */
+/** The broker that the service tests share. A test that stops a broker starts one of its own. */
 export const kafka = inject('kafka');
 
 /** A `describe` that is skipped where its services cannot run, except in CI, where it fails. */

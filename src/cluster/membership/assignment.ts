@@ -9,7 +9,7 @@ export interface Claim {
 }
 
 /** What the leader answers. */
-export interface Grant {
+export interface Assignment {
   readonly tasks: readonly string[];
   /** Those that it holds, and that others are waiting for. */
   readonly withheld: readonly string[];
@@ -22,7 +22,10 @@ export interface Grant {
  * Shares each stage's tasks evenly, and moves as few as that takes. One that has to move is granted to nobody until
  * its holder has stopped it and joined again.
  */
-export function assign(stages: readonly (readonly string[])[], claims: ReadonlyMap<string, Claim>): Map<string, Grant> {
+export function assign(
+  stages: readonly (readonly string[])[],
+  claims: ReadonlyMap<string, Claim>,
+): Map<string, Assignment> {
   const members = [...claims]
     .sort(([a], [b]) => (a < b ? -1 : 1))
     .map(([id, claim]) => ({ id, claim, load: 0, tasks: [] as string[], withheld: [] as string[] }));

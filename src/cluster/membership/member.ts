@@ -6,7 +6,7 @@ import { Cluster, GROUP, rightTo } from '../../connectors/kafka/cluster.js';
 import type { Connection } from '../../connectors/kafka/connection.js';
 import { codeOf } from '../../connectors/kafka/faults.js';
 import type { KafkaOptions } from '../../connectors/kafka/options.js';
-import { assign, type Claim, type Grant } from './assignment.js';
+import { type Assignment, assign, type Claim } from './assignment.js';
 
 const ILLEGAL_GENERATION = 22;
 const OTHER_PROTOCOL = 23;
@@ -17,7 +17,7 @@ const REBALANCING = 27;
 const HEARTBEAT_MILLIS = 500;
 const SLACK_MILLIS = 5000;
 
-export interface Terms {
+export interface JoinOptions {
   readonly options: KafkaOptions;
   readonly group: string;
   /** Kafka refuses a member that has another than the rest. */
@@ -30,9 +30,9 @@ export interface Terms {
 /** From the process's tasks. With `rejoins`, the others are waiting to hear it. */
 export type Report = Omit<Claim, 'generation'> & { readonly rejoins: boolean };
 
-export type News =
+export type MembershipEvent =
   /** Until then, no other member can be granted its tasks. */
-  | { readonly kind: 'alive'; readonly until: number; readonly grant?: Grant }
+  | { readonly kind: 'alive'; readonly until: number; readonly assignment?: Assignment }
   | { readonly kind: 'expelled' }
   | { readonly kind: 'warning'; readonly topic: string; readonly message: string }
   | { readonly kind: 'ended'; readonly failure?: { readonly code: ErrorCode; readonly message: string } };
@@ -45,22 +45,22 @@ export class GroupMember {
   private coordinator: Connection | undefined;
   private memberId = '';
   private generation = -1;
-  private grant: Grant = { tasks: [], withheld: [], round: 0, done: [] };
+  private assignment: Assignment = { tasks: [], withheld: [], round: 0, done: [] };
   private report: Report = { held: [], round: 0, done: [], rejoins: false };
   private mustJoin = true;
   private refusedSince: number | undefined;
   private wake = (): void => undefined;
 
   constructor(
-    private readonly terms: Terms,
+    private readonly joinOptions: JoinOptions,
     private readonly port: MessagePort,
     private readonly scheduler: SchedulerLike,
   ) {
     const warn = (topic: string, message: string): void => this.tell({ kind: 'warning', topic, message });
-    const context = { follows: terms.follows, stopping: this.stopper.signal, scheduler, warn };
-    this.cluster = new Cluster(terms.options, context, 'source', true);
+    const context = { follows: joinOptions.follows, stopping: this.stopper.signal, scheduler, warn };
+    this.cluster = new Cluster(joinOptions.options, context, 'source', true);
     // The group without the suffix shows the offsets, and Kafka takes those only from outside while it has no members.
-    this.groupId = `millrace-${terms.group}-members`;
+    this.groupId = `millrace-${joinOptions.group}-members`;
     port.on('message', (message: Report | 'leave') => {
       if (message === 'leave') this.stopper.abort();
       else this.report = message;
@@ -72,7 +72,7 @@ export class GroupMember {
   async run(): Promise<void> {
     let failure: { code: ErrorCode; message: string } | undefined;
     try {
-      while (!this.stopper.signal.aborted) await this.cluster.patiently(() => this.step());
+      while (!this.stopper.signal.aborted) await this.cluster.withRetry(() => this.step());
     } catch (error) {
       const code = error instanceof MillraceError ? error.code : 'SOURCE_FAILED';
       if (!(error instanceof Interrupted)) failure = { code, message: messageOf(error) };
@@ -86,9 +86,9 @@ export class GroupMember {
     try {
       this.coordinator ??= await this.cluster.coordinator(groupId, GROUP);
       if (this.mustJoin) return await this.join(this.coordinator);
-      const until = this.scheduler.now() + this.terms.timeout;
+      const until = this.scheduler.now() + this.joinOptions.timeout;
       await this.coordinator.call((broker) => broker.heartbeat({ groupId, memberId, groupGenerationId }), {
-        millis: this.terms.timeout,
+        millis: this.joinOptions.timeout,
       });
       this.tell({ kind: 'alive', until });
       await this.rest();
@@ -98,13 +98,13 @@ export class GroupMember {
   }
 
   private async join(coordinator: Connection): Promise<void> {
-    const { groupId, report, grant } = this;
-    const { protocol, timeout, stages } = this.terms;
+    const { groupId, report, assignment } = this;
+    const { protocol, timeout, stages } = this.joinOptions;
     const claim: Claim = {
       generation: this.generation,
-      held: [...new Set([...grant.tasks, ...report.held])],
-      round: grant.round,
-      done: [...grant.done, ...(report.round === grant.round ? report.done : [])],
+      held: [...new Set([...assignment.tasks, ...report.held])],
+      round: assignment.round,
+      done: [...assignment.done, ...(report.round === assignment.round ? report.done : [])],
     };
     const request = {
       groupId,
@@ -131,10 +131,10 @@ export class GroupMember {
       { millis: timeout + SLACK_MILLIS },
     );
     this.generation = generationId;
-    this.grant = JSON.parse(memberAssignment.toString());
+    this.assignment = JSON.parse(memberAssignment.toString());
     this.refusedSince = undefined;
     this.mustJoin = false;
-    this.tell({ kind: 'alive', until, grant: this.grant });
+    this.tell({ kind: 'alive', until, assignment: this.assignment });
   }
 
   private async meet(error: unknown): Promise<void> {
@@ -143,7 +143,7 @@ export class GroupMember {
     if (code === BAD_TIMEOUT) {
       throw new MillraceError(
         'INVALID_OPTION',
-        `Kafka at ${this.cluster.name} does not allow a group timeout of ${this.terms.timeout} ms. Set MILLRACE_GROUP_TIMEOUT between its group.min.session.timeout.ms and group.max.session.timeout.ms.`,
+        `Kafka at ${this.cluster.name} does not allow a group timeout of ${this.joinOptions.timeout} ms. Set MILLRACE_GROUP_TIMEOUT between its group.min.session.timeout.ms and group.max.session.timeout.ms.`,
       );
     }
     if (code !== REBALANCING && code !== UNKNOWN_MEMBER && code !== ILLEGAL_GENERATION) {
@@ -153,14 +153,14 @@ export class GroupMember {
     this.mustJoin = true;
     if (code === REBALANCING) return;
     if (code === UNKNOWN_MEMBER) this.memberId = '';
-    this.grant = { ...this.grant, tasks: [] };
+    this.assignment = { ...this.assignment, tasks: [] };
     this.report = { ...this.report, held: [] };
     this.tell({ kind: 'expelled' });
   }
 
   /** They may be dead, and then go within their timeout. */
   private async waitForStrangers(): Promise<void> {
-    const { group, timeout } = this.terms;
+    const { group, timeout } = this.joinOptions;
     const fault = `The group ${quote(group)} has members with another checkpoint, or with another of --follow, --once and --drain`;
     this.refusedSince ??= this.scheduler.now();
     if (this.scheduler.now() - this.refusedSince > timeout + HEARTBEAT_MILLIS * 4) {
@@ -179,7 +179,7 @@ export class GroupMember {
 
   private rest(): Promise<void> {
     return new Promise((resolve) => {
-      const timer = this.scheduler.schedule(() => resolve(), Math.min(HEARTBEAT_MILLIS, this.terms.timeout / 4));
+      const timer = this.scheduler.schedule(() => resolve(), Math.min(HEARTBEAT_MILLIS, this.joinOptions.timeout / 4));
       this.wake = () => resolve(timer.unsubscribe());
       if (this.stopper.signal.aborted) this.wake();
     });
@@ -193,7 +193,7 @@ export class GroupMember {
     this.cluster.close();
   }
 
-  private tell(news: News): void {
+  private tell(news: MembershipEvent): void {
     this.port.postMessage(news);
   }
 }

@@ -4,7 +4,7 @@ import { MessageChannel, type MessagePort } from 'node:worker_threads';
 import { messageOf } from '../../base/errors.js';
 import { type Token, tokenFrom } from '../../connectors/kafka/oauth-bearer.js';
 import type { OAuthBearerProvider } from '../../connectors/kafka/options.js';
-import { Transient } from '../../connectors/patience.js';
+import { RetryableError } from '../../connectors/patience.js';
 
 type Answer = { readonly token: Token } | { readonly failure: string };
 
@@ -28,7 +28,7 @@ export function askForTokens(server: MessagePort): OAuthBearerProvider {
     server.postMessage(port2, [port2]);
     const [answer] = (await once(port1, 'message')) as [Answer];
     port1.close();
-    if ('failure' in answer) throw new Transient(answer.failure);
+    if ('failure' in answer) throw new RetryableError(answer.failure);
     return answer.token;
   };
 }

@@ -1,16 +1,16 @@
 // Heartbeats have a thread of their own, so that no batch or restore, however long, can hold one up.
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { asyncScheduler } from '../../base/rx.js';
-import { GroupMember, type Terms } from './member.js';
+import { GroupMember, type JoinOptions } from './member.js';
 import { askForTokens } from './tokens.js';
 
-const { terms, tokens } = workerData as { terms: Terms; tokens: MessagePort | undefined };
+const { joinOptions, tokens } = workerData as { joinOptions: JoinOptions; tokens: MessagePort | undefined };
 const sasl = tokens
   ? { mechanism: 'oauthbearer' as const, oauthBearerProvider: askForTokens(tokens) }
-  : terms.options.sasl;
+  : joinOptions.options.sasl;
 
 await new GroupMember(
-  { ...terms, options: { ...terms.options, sasl } },
+  { ...joinOptions, options: { ...joinOptions.options, sasl } },
   parentPort as MessagePort,
   asyncScheduler,
 ).run();

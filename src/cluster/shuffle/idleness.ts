@@ -1,5 +1,5 @@
 import type { Topic } from '../../connectors/kafka/topic.js';
-import type { Mark } from './messages.js';
+import type { WatermarkMessage } from './messages.js';
 
 export type StoredIdleness = {
   readonly claims: readonly (readonly [sender: number, idleAt: number])[];
@@ -26,7 +26,7 @@ export class Idleness {
     return { claims: [...this.claims], idle: this.idle };
   }
 
-  hear(sender: number, { idleAt }: Mark): void {
+  hear(sender: number, { idleAt }: WatermarkMessage): void {
     if (idleAt === null) this.claims.delete(sender);
     else this.claims.set(sender, idleAt);
   }
@@ -35,7 +35,7 @@ export class Idleness {
   async verify(): Promise<boolean> {
     const { input, claims, idle: before } = this;
     // A partition without a leader has no end here, and so is not idle.
-    const ends = claims.size > 0 ? await input.cluster.patiently(() => input.offsets('end', true)) : [];
+    const ends = claims.size > 0 ? await input.cluster.withRetry(() => input.offsets('end', true)) : [];
     this.idle = [...claims].flatMap(([sender, idleAt]) => (ends[sender] <= idleAt ? sender : []));
     return this.idle.join() !== before.join();
   }

@@ -1,11 +1,11 @@
 import { steadyTime } from '../../base/time.js';
 import type { Operator, Times } from '../../contracts/operator.js';
-import type { Mark } from './messages.js';
+import type { WatermarkMessage } from './messages.js';
 
 /** Works out what a task is to tell the next stage about its event time. */
 export class Marking {
   /** As of the batch that ran last. Undefined until there is something to tell. */
-  mark: Mark | undefined;
+  mark: WatermarkMessage | undefined;
   /** The clock of the last batch that had rows, or else of the first. */
   lastInput: number | undefined;
   private readonly idleAfter: number;
@@ -44,9 +44,9 @@ export class Marking {
   }
 
   /** The same object for as long as there is nothing new. */
-  private markAt(times: Times): Mark | undefined {
+  private markAt(times: Times): WatermarkMessage | undefined {
     const clock = steadyTime(times);
-    const reached = times.watermark;
+    const reached = times.evictionWatermark;
     const { mark } = this;
     const known = mark?.watermark ?? Number.NEGATIVE_INFINITY;
     this.lastInput ??= clock;

@@ -16,9 +16,9 @@ const MARK = 2;
  * How far a task has got: what it sends later is late if it is behind `watermark`. One that is idle holds nobody back,
  * for as long as its partition of the job's topic ends at the offset `idleAt`.
  */
-export type Mark = { readonly watermark: number | null; readonly idleAt: number | null };
+export type WatermarkMessage = { readonly watermark: number | null; readonly idleAt: number | null };
 
-type Message = { readonly rows: ColumnBatch } | { readonly from: number; readonly mark: Mark };
+type Message = { readonly rows: ColumnBatch } | { readonly from: number; readonly mark: WatermarkMessage };
 
 export function encodeMessage(message: Message): Uint8Array {
   const out = new ByteWriter();

@@ -5,18 +5,18 @@ import type { ColumnBatch, Field } from '../../columns/batch.js';
 import { typeName } from '../../columns/logical-types.js';
 import { concatBatches } from '../../columns/reshape.js';
 import { Cluster } from '../../connectors/kafka/cluster.js';
-import { splitOf } from '../../connectors/kafka/lanes.js';
 import { type EpochSpan, LeaderEpochs } from '../../connectors/kafka/leader-epochs.js';
 import type { KafkaOptions } from '../../connectors/kafka/options.js';
+import { splitOf } from '../../connectors/kafka/partition-reader.js';
 import { type Gap, PartitionRecords, TRUNCATED } from '../../connectors/kafka/partition-records.js';
 import { Topic } from '../../connectors/kafka/topic.js';
 import type {
   PollMode,
-  Shape,
+  ResolvedSchema,
   Source,
   SourceBatch,
   SourceContext,
-  SourcePlan,
+  SourceOffsets,
   SourceReader,
 } from '../../contracts/source.js';
 import { Idleness, type StoredIdleness } from './idleness.js';
@@ -29,7 +29,7 @@ interface Receiving {
   /** Of the repartition topic. */
   readonly options: KafkaOptions;
   readonly partition: number;
-  readonly shape: Shape;
+  readonly resolvedSchema: ResolvedSchema;
   /** What warnings call the tasks of the stage before. */
   readonly senders: readonly string[];
   /** Whether the job has `idleAfter`. */
@@ -41,7 +41,7 @@ interface Receiving {
 /** Rows, and the newest watermark of each sender that has sent one. */
 type Taken = { readonly parts: readonly ColumnBatch[]; readonly marks: ReadonlyMap<number, number> };
 
-type Memory = {
+type ReaderState = {
   readonly id: string;
   readonly fields?: readonly Field[];
   readonly idleness: StoredIdleness;
@@ -58,7 +58,7 @@ export function shuffleSource(receiving: Receiving): Source {
 
 /** Reads one partition of a repartition topic. To the watermark, each sender is a partition that has reached its mark. */
 class Receiver implements SourceReader {
-  shape: Shape;
+  resolvedSchema: ResolvedSchema;
   finished = false;
   private readonly topic: Topic;
   private readonly split: string;
@@ -75,13 +75,13 @@ class Receiver implements SourceReader {
     private readonly receiving: Receiving,
     private readonly context: SourceContext,
   ) {
-    const { options, partition, shape } = receiving;
-    const memory = context.memory as Memory | null | undefined;
+    const { options, partition, resolvedSchema } = receiving;
+    const readerState = context.readerState as ReaderState | null | undefined;
     // The group has reached these brokers already.
     const cluster = new Cluster(options, context, 'source', true);
     this.topic = new Topic(cluster, options.topic, () => shuffleGone(this.topic.name, 'was deleted'), partition);
     this.split = splitOf(this.topic, partition);
-    this.shape = grown(shape, memory?.fields ?? shape.fields);
+    this.resolvedSchema = grown(resolvedSchema, readerState?.fields ?? resolvedSchema.fields);
     this.input = new Topic(
       cluster,
       receiving.input,
@@ -91,22 +91,22 @@ class Receiver implements SourceReader {
           `The topic ${quote(receiving.input)} was deleted. Make it again, and start a new group.`,
         ),
     );
-    this.idleness = new Idleness(this.input, memory?.idleness);
-    this.epochs = new LeaderEpochs(this.topic, partition, memory?.epochs);
-    this.id = memory?.id;
+    this.idleness = new Idleness(this.input, readerState?.idleness);
+    this.epochs = new LeaderEpochs(this.topic, partition, readerState?.epochs);
+    this.id = readerState?.id;
     this.offset = (context.positions.get(this.split) as number | undefined) ?? 0;
   }
 
   async poll(mode: PollMode): Promise<void> {
     const { topic } = this;
     // A commit is answered before its records can be read, and a run that ends must not miss them.
-    const ends = await topic.cluster.patiently(() =>
+    const ends = await topic.cluster.withRetry(() =>
       mode === 'now' ? topic.offsets('end') : topic.settledEnds(Number.POSITIVE_INFINITY),
     );
     this.mode = ends ? mode : 'now';
     this.end = ends?.[this.receiving.partition] ?? 0;
     if (this.end !== this.offset) await this.checkTopic();
-    const from = await topic.cluster.patiently(() => this.epochs.truncationBefore(this.offset, this.end));
+    const from = await topic.cluster.withRetry(() => this.epochs.truncationBefore(this.offset, this.end));
     if (from !== undefined) this.refuseGap({ from, to: this.offset, cause: TRUNCATED });
     this.records = this.open(this.offset, Math.max(this.offset, this.end));
   }
@@ -123,8 +123,8 @@ class Receiver implements SourceReader {
     return { ...this.batchOf(from, taken), backlog: { amount: Math.max(0, this.end - this.offset), unit: 'records' } };
   }
 
-  async replay({ ranges: [{ from, to }], memory }: SourcePlan): Promise<SourceBatch> {
-    const { id, idleness, epochs } = memory as unknown as Memory;
+  async replay({ ranges: [{ from, to }], readerState }: SourceOffsets): Promise<SourceBatch> {
+    const { id, idleness, epochs } = readerState as unknown as ReaderState;
     this.id = id;
     this.epochs = new LeaderEpochs(this.topic, this.receiving.partition, epochs);
     await this.checkTopic();
@@ -176,20 +176,20 @@ class Receiver implements SourceReader {
     const { senders, idles } = this.receiving;
     const heard = [...marks.keys()];
     const times = Float64Array.from(marks.values());
-    const fields = 'columns' in this.context.schema ? undefined : this.shape.fields;
+    const fields = 'columns' in this.context.schema ? undefined : this.resolvedSchema.fields;
     return {
       ranges: [{ split, from, to: this.offset }],
       moved: new Map([[split, this.offset]]),
-      memory: { id: this.id, fields, idleness: idleness.stored, epochs: this.epochs.before(this.offset) } as Json,
+      readerState: { id: this.id, fields, idleness: idleness.stored, epochs: this.epochs.before(this.offset) } as Json,
       // One that has more to read never stops counting.
       partitions: Object.fromEntries(senders.map((name, sender) => [name, idles && !idleness.idle.includes(sender)])),
       seen: {
         times,
         newest: Math.max(...times),
-        believable: Number.POSITIVE_INFINITY,
-        placeOf: (i) => ({ source: senders[heard[i]], line: 0 }),
+        maxEventTime: Number.POSITIVE_INFINITY,
+        originOf: (i) => ({ source: senders[heard[i]], line: 0 }),
       },
-      rows: concatBatches(this.shape.fields, parts),
+      rows: concatBatches(this.resolvedSchema.fields, parts),
       rejects: [],
       last: !this.records,
     };
@@ -197,12 +197,12 @@ class Receiver implements SourceReader {
 
   /** An inferred schema grows alike in all tasks. Under a declared one, the rows may be of an earlier version of the job. */
   private admit({ fields, columns }: ColumnBatch, place: string): void {
-    const { shape } = this;
+    const { resolvedSchema } = this;
     if (!('columns' in this.context.schema)) {
-      if (fields.length > shape.fields.length) this.shape = grown(shape, fields);
+      if (fields.length > resolvedSchema.fields.length) this.resolvedSchema = grown(resolvedSchema, fields);
       return;
     }
-    const misfit = shape.fields.find(({ name, nullable, ...own }) => {
+    const misfit = resolvedSchema.fields.find(({ name, nullable, ...own }) => {
       const at = fields.findIndex((field) => field.name === name);
       return at < 0
         ? !nullable
@@ -217,16 +217,16 @@ class Receiver implements SourceReader {
   }
 
   private async checkTopic(): Promise<void> {
-    const { id } = await this.topic.cluster.patiently(() => this.topic.describe(0));
+    const { id } = await this.topic.cluster.withRetry(() => this.topic.describe(0));
     this.id ??= id;
     if (!id.startsWith(this.id)) throw shuffleGone(this.topic.name, 'was deleted and made again');
   }
 }
 
 /** Fields that format 1 has stored or sent lack their role. */
-function grown(shape: Shape, fields: readonly Field[]): Shape {
-  const record = shape.fields.find(({ role }) => role === 'record');
-  return { ...shape, fields: fields.map((field) => (field.name === record?.name ? record : field)) };
+function grown(resolvedSchema: ResolvedSchema, fields: readonly Field[]): ResolvedSchema {
+  const record = resolvedSchema.fields.find(({ role }) => role === 'record');
+  return { ...resolvedSchema, fields: fields.map((field) => (field.name === record?.name ? record : field)) };
 }
 
 export function shuffleGone(topic: string, fault: string): MillraceError {

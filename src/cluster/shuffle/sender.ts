@@ -10,7 +10,7 @@ import type { Reject } from '../../contracts/context.js';
 import type { SinkOf } from '../../contracts/sink.js';
 import { jsonLine } from '../../formats/json/write.js';
 import type { Marking } from './marking.js';
-import { encodeMessage, type Mark, splitByKey } from './messages.js';
+import { encodeMessage, splitByKey, type WatermarkMessage } from './messages.js';
 
 const USUAL_ROWS = 8192;
 const USUAL_BYTES = 512 * 2 ** 10;
@@ -40,7 +40,11 @@ export function shuffleSink({ options, partitions, columns, from, marking }: Sen
       const { mark, lastInput } = (context.receipt ?? {}) as Partial<Pick<Marking, 'mark' | 'lastInput'>>;
       let sent = mark;
       Object.assign(marking, { mark, lastInput });
-      function* placed(rows: ColumnBatch, mark: Mark | undefined, reject: (row: Reject) => void): Generator<Placed> {
+      function* placed(
+        rows: ColumnBatch,
+        mark: WatermarkMessage | undefined,
+        reject: (row: Reject) => void,
+      ): Generator<Placed> {
         for (const [partition, own] of splitByKey(rows, columns, partitions))
           for (const slice of slicesOf(own, USUAL_ROWS))
             for (const value of valuesOf(slice, writer.mostBodyBytes - FRAME_BYTES, reject)) yield [partition, value];
@@ -69,7 +73,7 @@ function* valuesOf(rows: ColumnBatch, mostBytes: number, reject: (row: Reject) =
     yield* valuesOf(sliceRows(rows, rows.length >> 1, rows.length), mostBytes, reject);
   } else {
     const reason = `it takes ${withCommas(value.length)} bytes, and the group's repartition topic takes ${withCommas(mostBytes)} (max.message.bytes)`;
-    reject({ kind: 'refused', reason, place: rows.placeOf?.(0), values: jsonLine(rows)(0) });
+    reject({ kind: 'refused', reason, origin: rows.originOf?.(0), values: jsonLine(rows)(0) });
   }
 }
 

@@ -1,7 +1,7 @@
 import { ByteWriter } from '../../base/bytes.js';
 import { hasCode, MillraceError } from '../../base/errors.js';
 import { type Framed, type SchemaId, schemaIdOf } from '../../formats/avro/frame.js';
-import type { PatienceContext } from '../patience.js';
+import type { RetryContext } from '../patience.js';
 import { Registry } from './registry.js';
 import type { RegistryOption } from './registry-options.js';
 import { type Fault, Schemas } from './schemas.js';
@@ -21,7 +21,7 @@ export class AvroReader {
   constructor(
     registry: RegistryOption,
     topic: string,
-    private readonly context: PatienceContext,
+    private readonly context: RetryContext,
     private isTrusted: boolean,
   ) {
     this.registry = new Registry(registry, context, isTrusted);

@@ -1,7 +1,7 @@
 import { Interrupted, MillraceError, messageOf } from '../../base/errors.js';
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { printable } from '../../base/text.js';
-import { limitRequest, Patience, type PatienceContext, Transient } from '../patience.js';
+import { limitRequest, Patience, RetryableError, type RetryContext } from '../patience.js';
 import { addressOf, type RegistryOption } from './registry-options.js';
 
 const MEDIA_TYPE = 'application/vnd.schemaregistry.v1+json';
@@ -63,7 +63,7 @@ export class RegistryHttp {
 
   constructor(
     option: RegistryOption,
-    private readonly context: PatienceContext,
+    private readonly context: RetryContext,
     isKnown: boolean,
   ) {
     const { url, login } = addressOf(option);
@@ -109,7 +109,7 @@ export class RegistryHttp {
         throw new Interrupted(
           `${this.name} gave no answer, and the query was stopped. The next run goes on from there.`,
         );
-      throw new Transient(timeout.signal.aborted ? `no answer in ${TIMEOUT_SECONDS} seconds` : causeOf(error));
+      throw new RetryableError(timeout.signal.aborted ? `no answer in ${TIMEOUT_SECONDS} seconds` : causeOf(error));
     } finally {
       lift();
     }
@@ -122,7 +122,7 @@ export class RegistryHttp {
       typeof message === 'string' ? `, ${message}` : '',
     );
     const text = `HTTP ${status}${printable(said.slice(0, 1000)).replace(/\.$/, '')}`;
-    if (status >= 500 || status === 408 || status === 429) throw new Transient(text);
+    if (status >= 500 || status === 408 || status === 429) throw new RetryableError(text);
     const refusal = new Refusal(status, code, text);
     const isOfApi = status === 404 ? refusal.isAbsence : status >= 400 && typeof code === 'number';
     return isOfApi || refusal.isDenial ? refusal : undefined;
@@ -131,7 +131,7 @@ export class RegistryHttp {
   private noRegistry(path: string, status: number): Error {
     const cause = `its answer to ${path} (HTTP ${status}) is not that of a schema registry`;
     // A proxy answers so while the registry behind it restarts.
-    if (this.hasAnswered) return new Transient(cause);
+    if (this.hasAnswered) return new RetryableError(cause);
     return new MillraceError(
       'CONNECTION_FAILED',
       `${this.url} is no schema registry: ${cause}.\nCheck the URL's scheme, port and path. Redirects are not followed.`,

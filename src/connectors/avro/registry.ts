@@ -1,7 +1,7 @@
 import { MillraceError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import type { SchemaId } from '../../formats/avro/frame.js';
-import type { PatienceContext } from '../patience.js';
+import type { RetryContext } from '../patience.js';
 import { type Body, Refusal, RegistryHttp } from './registry-http.js';
 import type { RegistryOption } from './registry-options.js';
 
@@ -46,7 +46,7 @@ export class Registry {
   readonly name: string;
   private readonly http: RegistryHttp;
 
-  constructor(option: RegistryOption, context: PatienceContext, isKnown: boolean) {
+  constructor(option: RegistryOption, context: RetryContext, isKnown: boolean) {
     this.http = new RegistryHttp(option, context, isKnown);
     this.name = this.http.name;
   }

@@ -4,7 +4,7 @@ import { quote } from '../../base/text.js';
 import { NEVER } from '../../base/time.js';
 import { bodyStartOf, type Framed, type RecordPart, type SchemaId } from '../../formats/avro/frame.js';
 import { valueReader } from '../../formats/avro/read.js';
-import type { PatienceContext } from '../patience.js';
+import type { RetryContext } from '../patience.js';
 import type { Entry, Registry } from './registry.js';
 
 const ASK_AGAIN_MILLIS = 30_000;
@@ -34,7 +34,7 @@ export class Schemas {
     private readonly registry: Registry,
     private readonly topic: string,
     private readonly part: RecordPart,
-    private readonly scheduler: PatienceContext['scheduler'],
+    private readonly scheduler: RetryContext['scheduler'],
   ) {}
 
   /** Undefined if the registry's answer for this id is known. Else it resolves, to the fault if there is one, once it is. */

@@ -4,7 +4,7 @@ import { listOf, quote } from '../../base/text.js';
 import { type ColumnBatch, namesOf } from '../../columns/batch.js';
 import { type Framed, type RecordPart, type SchemaId, schemaIdOf } from '../../formats/avro/frame.js';
 import { avroName, recordNameOf, rowEncoder, schemaOf } from '../../formats/avro/write.js';
-import type { PatienceContext } from '../patience.js';
+import type { RetryContext } from '../patience.js';
 import { Registry } from './registry.js';
 import type { RegistryOption } from './registry-options.js';
 import { Schemas } from './schemas.js';
@@ -29,7 +29,7 @@ export class AvroWriter {
   constructor(
     registry: RegistryOption,
     private readonly output: AvroOutput,
-    private readonly context: PatienceContext,
+    private readonly context: RetryContext,
     isKnown: boolean,
   ) {
     this.registry = new Registry(registry, context, isKnown);

@@ -33,7 +33,7 @@ function lineMaker(rows: ColumnBatch, { table, targets, reject }: Destination): 
       if (json === undefined) {
         const value = text === null ? `null, and ${targets[i].nullFault}` : `${quote(text)} exactly`;
         const reason = `column ${quote(targets[i].name)} of ${table} is ${targets[i].type}, which cannot hold ${value}`;
-        reject({ kind: 'refused', reason, place: rows.placeOf?.(row), values: valuesOf(row) });
+        reject({ kind: 'refused', reason, origin: rows.originOf?.(row), values: valuesOf(row) });
         return '';
       }
       line += names[i] + json;

@@ -1,6 +1,6 @@
 import { MillraceError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
-import { Transient } from '../patience.js';
+import { RetryableError } from '../patience.js';
 import type { Login } from './options.js';
 
 /** The server, or a proxy before it, understood and said no. Its message has no secret in it. */
@@ -45,7 +45,7 @@ export class Refusal extends Error {
 }
 
 /** A failure after which the server may have done what was asked. */
-export class NoAnswer extends Transient {}
+export class NoAnswer extends RetryableError {}
 
 const MAX_WORDS = 1000;
 const UNEVEN_ARRAYS = 190;
@@ -97,12 +97,12 @@ export function explainAnswer(status: number, answer: string, server: string, lo
   if (number !== undefined) {
     const code = Number(number);
     const words = withoutSecrets(text.replace(/(\([A-Z_\d]+\) )?\(version \d.*/s, ''), login);
-    if (mayPass(code, text)) return BUSY.has(code) ? new Transient(words) : new NoAnswer(words);
+    if (mayPass(code, text)) return BUSY.has(code) ? new RetryableError(words) : new NoAnswer(words);
     return DENIED.has(code) ? denial(words) : new Refusal(`${words} (code ${code})`, code, text);
   }
   if (status < 300) return new NoAnswer("what answers there is not ClickHouse's HTTP interface");
   const words = withoutSecrets(`HTTP status ${status} ${answer.replace(/<[^<>]*>/g, ' ')}`, login);
   if (status >= 500) return new NoAnswer(words);
-  if (PASSING_STATUSES.has(status)) return new Transient(words);
+  if (PASSING_STATUSES.has(status)) return new RetryableError(words);
   return [401, 403, 407].includes(status) ? denial(words) : new Refusal(words, -status, '');
 }

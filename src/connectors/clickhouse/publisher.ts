@@ -62,12 +62,12 @@ export class BlockPublisher {
   ) {}
 
   async publish(): Promise<void> {
-    const { staging } = this.context;
+    const { spool } = this.context;
     const { name } = this.block;
-    await this.settle(name, await readWhole(staging.read(name)));
+    await this.settle(name, await readWhole(spool.read(name)));
     if (this.rejects.length > 0) await this.setAside();
-    await staging.removeDurably(name);
-    for (const note of this.files) if (note.startsWith(`${name}.`)) await staging.remove(note);
+    await spool.removeDurably(name);
+    for (const note of this.files) if (note.startsWith(`${name}.`)) await spool.remove(note);
   }
 
   private async settle(name: string, rows: Buffer): Promise<void> {
@@ -142,14 +142,14 @@ export class BlockPublisher {
   }
 
   private async readNote<Note>(name: string): Promise<Note | undefined> {
-    return this.files.has(name) ? JSON.parse(String(await readWhole(this.context.staging.read(name)))) : undefined;
+    return this.files.has(name) ? JSON.parse(String(await readWhole(this.context.spool.read(name)))) : undefined;
   }
 
   private async writeNote<Note>(name: string, note: Note): Promise<Note> {
     const [batchId, ...rest] = name.split('.');
-    const { queryId, staging } = this.context;
+    const { queryId, spool } = this.context;
     const epoch = { queryId, batchId: Number(batchId), attempt: rest.join('.'), clock: 0 };
-    this.files.add(await staging.write(epoch, [Buffer.from(JSON.stringify(note))]));
+    this.files.add(await spool.write(epoch, [Buffer.from(JSON.stringify(note))]));
     return note;
   }
 
@@ -171,13 +171,13 @@ export class BlockPublisher {
     return new MillraceError(
       'SINK_FAILED',
       `${this.connection.server.name} refused an insert into ${sqlName(this.survey.table)}: ${message}.\n${remedy}, and run again.\n` +
-        `To go on without the rest of this block instead, move away the file that holds it: ${this.context.staging.locate(this.block.name)}`,
+        `To go on without the rest of this block instead, move away the file that holds it: ${this.context.spool.locate(this.block.name)}`,
     );
   }
 
   private refuseDoubt(name: string, rows: Buffer, table: string | undefined): void {
     if (table === undefined) return;
-    const { locate } = this.context.staging;
+    const { locate } = this.context.spool;
     const lines = linesOf(rows);
     const ends = [...new Set([lines[0], lines[lines.length - 1]])].map((line) => printable(line.slice(0, 300)));
     throw new MillraceError(

@@ -3,7 +3,7 @@ import { addAbortSignal, Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import type { ClickHouseClient } from '@clickhouse/client';
 import { hasCode, Interrupted, messageOf } from '../../base/errors.js';
-import { limitRequest, Patience, type PatienceContext, Transient } from '../patience.js';
+import { limitRequest, Patience, RetryableError, type RetryContext } from '../patience.js';
 import { explainAnswer, NoAnswer, Refusal, withoutSecrets } from './faults.js';
 import type { Login } from './options.js';
 
@@ -29,7 +29,7 @@ export class Server {
   readonly name: string;
   private readonly patience: Patience;
 
-  static async connect(login: Login, context: PatienceContext, isKnown: boolean): Promise<Server> {
+  static async connect(login: Login, context: RetryContext, isKnown: boolean): Promise<Server> {
     const { createClient, ClickHouseLogLevel } = await import('@clickhouse/client');
     const client = createClient({
       url: login.origin,
@@ -47,7 +47,7 @@ export class Server {
   private constructor(
     private readonly client: ClickHouseClient,
     private readonly login: Login,
-    private readonly context: PatienceContext,
+    private readonly context: RetryContext,
     isKnown: boolean,
   ) {
     this.name = `ClickHouse at ${login.origin}`;
@@ -134,7 +134,7 @@ export class Server {
       // The client's error is never kept as a cause: it may hold the request.
       const code = error instanceof Error && 'code' in error ? String(error.code) : '';
       const words = withoutSecrets(messageOf(error) || code || 'an empty answer', login);
-      throw code === 'ECONNREFUSED' ? new Transient(words) : new NoAnswer(words);
+      throw code === 'ECONNREFUSED' ? new RetryableError(words) : new NoAnswer(words);
     } finally {
       lift();
     }

@@ -94,7 +94,7 @@ export class ClickHouseWriter implements SinkWriter {
     const columns = targets.map(({ name }) => name);
     this.checkTables('Nothing of this batch is committed.', columns);
     for (const block of encodeBlocks(rows, { table, targets, reject }))
-      blocks.push(await this.context.staging.write(epoch, [block], blocks.length));
+      blocks.push(await this.context.spool.write(epoch, [block], blocks.length));
     return { origin, table, columns, blocks, isConverted: true };
   }
 
@@ -103,7 +103,7 @@ export class ClickHouseWriter implements SinkWriter {
     if (blocks.length === 0) return;
     const { connection, survey, context } = this;
     const settings = isConverted ? connection.features.settings : withLooseKinds(connection.features.settings);
-    const files = new Set(await context.staging.list());
+    const files = new Set(await context.spool.list());
     for (const name of blocks.filter((block) => files.has(block)))
       await new BlockPublisher(connection, survey, context, { name, columns, settings }, files).publish();
   }
@@ -132,27 +132,27 @@ export class ClickHouseWriter implements SinkWriter {
   }
 
   private async recover(receipt: Receipt | undefined): Promise<void> {
-    const { staging } = this.context;
-    const staged = await staging.list();
+    const { spool } = this.context;
+    const staged = await spool.list();
     const waiting = receipt?.blocks.filter((name) => staged.includes(name)) ?? [];
     if (receipt && waiting.length > 0) {
       this.checkDestination(receipt, waiting);
       this.checkTables(
-        `Committed rows wait in the checkpoint. If the table has those of ${staging.locate(waiting[0])} already, move that file away.`,
+        `Committed rows wait in the checkpoint. If the table has those of ${spool.locate(waiting[0])} already, move that file away.`,
       );
       await this.publish(receipt);
     } else this.checkTables('This run has written nothing.');
-    for (const name of staged) if (!waiting.includes(name)) await staging.remove(name);
+    for (const name of staged) if (!waiting.includes(name)) await spool.remove(name);
   }
 
   private checkDestination({ origin, table }: Receipt, waiting: readonly string[]): void {
-    const { staging, checkpoint, warn } = this.context;
+    const { spool, checkpoint, warn } = this.context;
     const rows = `${plural(waiting.length, 'block')} of committed rows`;
     if (table !== sqlName(this.survey.table)) {
       throw new MillraceError(
         'CHECKPOINT_MISMATCH',
         `The checkpoint ${checkpoint} holds ${rows} for ${table}, and this job writes to ${sqlName(this.survey.table)}.\n` +
-          `Run it once more with ${table}, which inserts them. To go on without them instead, move away ${waiting.map(staging.locate).join(', ')}`,
+          `Run it once more with ${table}, which inserts them. To go on without them instead, move away ${waiting.map(spool.locate).join(', ')}`,
       );
     }
     // A server moves, or another replica takes over: to refuse would leave no way to the rows.

@@ -1,5 +1,5 @@
 import type { Warn } from '../../contracts/context.js';
-import type { Plan } from '../../formats/piece.js';
+import type { DecodeSpec } from '../../formats/piece.js';
 import type { Hints } from '../../formats/sniff.js';
 import type { Part } from '../reading/parts.js';
 import type { PieceCutter } from '../reading/pieces.js';
@@ -20,7 +20,7 @@ export interface ReadContext {
   readonly cutter: PieceCutter;
   readonly warn: Warn;
   hintsFor(path: string): Hints;
-  planNow(): Plan;
+  currentSpec(): DecodeSpec;
 }
 
 /** A stretch of one file to read. */

@@ -5,10 +5,10 @@ import type {
   PollMode,
   Positions,
   Range,
-  Shape,
+  ResolvedSchema,
   SourceBatch,
   SourceContext,
-  SourcePlan,
+  SourceOffsets,
   SourceReader,
 } from '../../contracts/source.js';
 import { RepeatedHour } from '../../formats/repeated-hour.js';
@@ -70,13 +70,13 @@ export class FilesReader implements SourceReader {
     this.tree = new FileTree(patterns, context.ownFolders);
     this.lookout = new Lookout(this.tree, context);
     this.recogniser = new Recogniser(this.tree, this.positions, context.warn);
-    const { learner } = this.batcher;
+    const { inferrer } = this.batcher;
     const folderColumns = new FolderColumns(this.tree);
     this.readContext = {
       cutter: this.cutter,
       warn: context.warn,
-      hintsFor: (path) => ({ ...hintsFor(path, options, learner), constants: folderColumns.of(path) }),
-      planNow: () => learner.plan,
+      hintsFor: (path) => ({ ...hintsFor(path, options, inferrer), constants: folderColumns.of(path) }),
+      currentSpec: () => inferrer.spec,
     };
     this.input = new NewInput(this.tree, this.positions, context, this.readContext);
     for (const pattern of this.positions.size === 0 && !context.onlyReplays ? this.tree.emptyPatterns() : []) {
@@ -89,8 +89,8 @@ export class FilesReader implements SourceReader {
     }
   }
 
-  get shape(): Shape | undefined {
-    return this.batcher.learner.shape;
+  get resolvedSchema(): ResolvedSchema | undefined {
+    return this.batcher.inferrer.resolvedSchema;
   }
 
   async poll(mode: PollMode): Promise<void> {
@@ -125,7 +125,7 @@ export class FilesReader implements SourceReader {
     }
   }
 
-  async replay(plan: SourcePlan): Promise<SourceBatch> {
+  async replay(plan: SourceOffsets): Promise<SourceBatch> {
     const gaps: Reject[] = [];
     const batch = await this.order.replay(plan, (segments) =>
       segments ? this.reload(segments) : this.reread(plan.ranges, (_, gap) => gaps.push(gap)),

@@ -101,12 +101,12 @@ export class NewInput {
 
   /** A drain is final, so it leaves out only files that are no data. Nor does a first run start without a damaged one. */
   private maySetAside(error: unknown): error is MillraceError {
-    const { strict, memory, follows } = this.context;
+    const { strict, readerState, follows } = this.context;
     if (!hasCode(error, 'UNREADABLE_INPUT') && !hasCode(error, 'LIMIT_EXCEEDED')) return false;
     if (error instanceof NoAddressSpace) return false;
     if (error instanceof UnknownFormat) return !strict;
     if (this.mode === 'final') return false;
-    return error instanceof CutShort || (!strict && (memory !== undefined || (follows && this.hasRead)));
+    return error instanceof CutShort || (!strict && (readerState !== undefined || (follows && this.hasRead)));
   }
 
   private async *readFile(file: InputFile, unread: Unread): AsyncGenerator<FileChunk> {

@@ -50,11 +50,14 @@ export async function digestOf(file: InputFile, count: number, context: ReadCont
   if ((spans.at(-1)?.end ?? 0) < count) return undefined;
   let digest: RowDigest | undefined = NO_ROWS;
   for (const span of spans)
-    digest = withRows(digest, await (await span.load())(context.planNow()), span.end - span.start);
+    digest = withRows(digest, await (await span.load())(context.currentSpec()), span.end - span.start);
   return digest;
 }
 
-export async function* parquetChunks(reading: Reading, { hintsFor, planNow }: ReadContext): AsyncGenerator<FileChunk> {
+export async function* parquetChunks(
+  reading: Reading,
+  { hintsFor, currentSpec }: ReadContext,
+): AsyncGenerator<FileChunk> {
   const { file, split, from, known } = reading;
   const { path, stamp } = file.listed;
   const spans = await spansOf(file, hintsFor(path), from.offset, reading.end);
@@ -65,15 +68,15 @@ export async function* parquetChunks(reading: Reading, { hintsFor, planNow }: Re
     const spot = (row: number): Spot => ({ offset: span.start + row, line: span.start + row });
     const decode = await span.load();
     // Decoded here, a damaged page fails this file alone, and not the batch.
-    let last = { plan: planNow(), decoded: await decode(planNow()) };
+    let last = { spec: currentSpec(), decoded: await decode(currentSpec()) };
     yield {
       split,
       source: path,
       offset: span.start,
       line: span.start,
       size: span.size,
-      async decode(plan) {
-        if (plan !== last.plan) last = { plan, decoded: await decode(plan) };
+      async decode(spec) {
+        if (spec !== last.spec) last = { spec, decoded: await decode(spec) };
         return last.decoded;
       },
       locate({ from: first, to, decoded }) {

@@ -55,7 +55,7 @@ export function gapOf(range: Range): Reject {
   return {
     kind: 'gap',
     reason: `lines ${from.line + 1} to ${to.line} were gone or changed when their batch was run again. What the file still has from there on is read in their place`,
-    place: { source: to.path, line: from.line + 1 },
+    origin: { source: to.path, line: from.line + 1 },
   };
 }
 

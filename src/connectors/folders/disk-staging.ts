@@ -1,6 +1,6 @@
 import { dirname, join } from 'node:path';
 import { systemCode } from '../../base/errors.js';
-import { inGroups } from '../../base/promises.js';
+import { forEachConcurrently } from '../../base/promises.js';
 import type { Epoch } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
 import type { Body, Disk } from '../../contracts/storage.js';
@@ -22,7 +22,7 @@ export class DiskStaging implements Staging {
 
   async stage(epoch: Epoch, files: readonly NewFile[]): Promise<Staged> {
     const { disk, folder, names } = this;
-    await inGroups([...files.entries()], ([i, file]) =>
+    await forEachConcurrently([...files.entries()], ([i, file]) =>
       disk.writeNew(join(folder, names.hidden(epoch, i)), file.encode()),
     );
     if (files.length > 0) await disk.syncFolder(folder);
@@ -62,10 +62,12 @@ export class DiskStaging implements Staging {
     // A power cut must not keep a file's rename and lose the marker's, which would look like an older copy of the folder.
     if (files.length > 0) await disk.syncFolder(folder);
     // A folder that has come from S3 has the hidden copies of its uploads.
-    await inGroups([...files.entries()], ([i, [staged, path]]) => this.rename([backups?.[i][0] ?? staged, path]));
-    await inGroups(spent, (name) => this.remove(name));
+    await forEachConcurrently([...files.entries()], ([i, [staged, path]]) =>
+      this.rename([backups?.[i][0] ?? staged, path]),
+    );
+    await forEachConcurrently(spent, (name) => this.remove(name));
     const changed = new Set([folder, ...files.map(([, path]) => join(folder, dirname(path)))]);
-    await inGroups([...changed], (each) => disk.syncFolder(each));
+    await forEachConcurrently([...changed], (each) => disk.syncFolder(each));
   }
 
   async discard(kept: readonly string[], upTo = Number.POSITIVE_INFINITY): Promise<void> {

@@ -1,6 +1,6 @@
 import type { Epoch } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
-import { isS3, openObjects, placeIn } from '../../storage/places.js';
+import { isS3, joinLocation, openObjects } from '../../storage/locations.js';
 import { DiskStaging } from './disk-staging.js';
 import type { Staging } from './staging.js';
 import { UploadStaging } from './upload-staging.js';
@@ -18,5 +18,5 @@ export async function stagedIn(
   context: SinkContext,
 ): Promise<string[]> {
   const staging = await openStaging(folder, '', context);
-  return (await staging.list(staging.names.hiddenStartOf(epoch))).map((name) => placeIn(folder, name));
+  return (await staging.list(staging.names.hiddenStartOf(epoch))).map((name) => joinLocation(folder, name));
 }

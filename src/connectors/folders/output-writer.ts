@@ -1,13 +1,13 @@
 import { join } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
 import type { Json } from '../../base/json.js';
-import { inGroups } from '../../base/promises.js';
+import { forEachConcurrently } from '../../base/promises.js';
 import { withCommas } from '../../base/text.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import type { Epoch, Warn } from '../../contracts/context.js';
 import type { SinkContext, SinkWriter } from '../../contracts/sink.js';
 import type { Body, Disk } from '../../contracts/storage.js';
-import { isS3, placeIn, resolvePlace } from '../../storage/places.js';
+import { isS3, joinLocation, resolveLocation } from '../../storage/locations.js';
 import { MarkedOwnership } from './marked-ownership.js';
 import { isMark, type Marks, markerNames } from './markers.js';
 import type { Ownership } from './ownership.js';
@@ -44,7 +44,7 @@ const MANY_FILES = 1000;
 /** Whether a folder has any hidden file that a receipt names. No two sinks give one the same name. */
 export async function isReceiptOf(folder: string, receipt: Json, disk: Disk): Promise<boolean> {
   const { marks, files, waiting, place = marks[1] } = receipt as Receipt;
-  if (isS3(folder) || place === resolvePlace(folder)) return place === resolvePlace(folder);
+  if (isS3(folder) || place === resolveLocation(folder)) return place === resolveLocation(folder);
   const names = [...markerNames(marks), files[0]?.[0] ?? segmentNames(waiting)[0] ?? []].flat();
   return (await Promise.all(names.map((name) => disk.exists(join(folder, name))))).includes(true);
 }
@@ -144,7 +144,7 @@ export class OutputWriter implements SinkWriter {
     const spent = segmentNames(this.last?.waiting).filter((name) => !kept.includes(name));
     const marks = this.ownership.marksFor(epoch, staged.files.length > 0 || waiting !== this.last?.waiting);
     this.waiting = waiting;
-    const place = this.isUnlocked ? resolvePlace(this.output.folder) : undefined;
+    const place = this.isUnlocked ? resolveLocation(this.output.folder) : undefined;
     this.last = {
       marks,
       place,
@@ -162,7 +162,7 @@ export class OutputWriter implements SinkWriter {
     const { staging, ownership } = this;
     if (ownership.mark !== marks[0] || !isMark(marks[1])) return;
     const absent: string[] = [];
-    await inGroups([...files.entries()], async ([i, [hidden, path]]) => {
+    await forEachConcurrently([...files.entries()], async ([i, [hidden, path]]) => {
       if (!(await staging.has(backups?.[i][0] ?? hidden)) && !(await staging.has(path))) absent.push(path);
     });
     if (absent.length === 0) return;
@@ -171,7 +171,7 @@ export class OutputWriter implements SinkWriter {
     if (ownership.mark !== marks[0]) return;
     throw new MillraceError(
       'OUTPUT_MISSING',
-      `${placeIn(staging.folder, absent.sort()[0])} is committed, but was never published there, so the folder is an older copy, or has lost hidden files.\n` +
+      `${joinLocation(staging.folder, absent.sort()[0])} is committed, but was never published there, so the folder is an older copy, or has lost hidden files.\n` +
         `Put the newer folder back, or a checkpoint that is as old. ${ownership.toTakeItAsItIs('without the rows of its batch')}`,
     );
   }

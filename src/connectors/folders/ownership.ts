@@ -1,7 +1,7 @@
 import { MillraceError } from '../../base/errors.js';
 import type { Epoch } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
-import { isS3, placeIn } from '../../storage/places.js';
+import { isS3, joinLocation } from '../../storage/locations.js';
 import type { Marks } from './markers.js';
 import type { Staging } from './staging.js';
 
@@ -61,7 +61,7 @@ export class OwnerFile {
           ]
         : [
             `holds the output of another query than the one in ${checkpoint}`,
-            `Use the checkpoint that wrote it, or write to a new folder. To add to it anyway, which may repeat rows, remove ${placeIn(folder, other)}.`,
+            `Use the checkpoint that wrote it, or write to a new folder. To add to it anyway, which may repeat rows, remove ${joinLocation(folder, other)}.`,
           ];
     throw new MillraceError('OUTPUT_IN_USE', `${folder} ${cause}.\n${remedy}`);
   }
@@ -71,7 +71,7 @@ export class OwnerFile {
     return new MillraceError(
       'OUTPUT_MISSING',
       `${folder} is not the folder that the checkpoint ${this.context.checkpoint} has written to, or it was removed, so it would lack the rows so far.\n` +
-        `Put that folder back, or remove the checkpoint to start again. To go on without those rows, create the empty file ${placeIn(folder, this.name)}.`,
+        `Put that folder back, or remove the checkpoint to start again. To go on without those rows, create the empty file ${joinLocation(folder, this.name)}.`,
     );
   }
 

@@ -2,7 +2,7 @@ import { MillraceError } from '../../base/errors.js';
 import type { Reject } from '../../contracts/context.js';
 import type { RejectSink, SinkContext } from '../../contracts/sink.js';
 import { joinLines } from '../../formats/lines.js';
-import { isS3, resolvePlace } from '../../storage/places.js';
+import { isS3, resolveLocation } from '../../storage/locations.js';
 import { openStaging } from './open-staging.js';
 import { isUnlocked, type Staged } from './staging.js';
 
@@ -10,11 +10,11 @@ import { isUnlocked, type Staged } from './staging.js';
 type Receipt = Staged & { readonly folder?: string };
 
 /** Joined by hand, at half the cost of stringifying an object: an input that overlaps rejects most of its rows. */
-export function rejectLine({ kind, reason, place, raw, values }: Reject): string {
+export function rejectLine({ kind, reason, origin, raw, values }: Reject): string {
   const position =
-    place && !Number.isNaN(place.line) ? `{"source":${JSON.stringify(place.source)},"line":${place.line}}` : 'null';
+    origin && !Number.isNaN(origin.line) ? `{"source":${JSON.stringify(origin.source)},"line":${origin.line}}` : 'null';
   let line = `{"kind":"${kind}","reason":${JSON.stringify(reason)},"position":${position}`;
-  const envelope = kind === 'gap' ? undefined : place?.envelopeAt?.(place.line);
+  const envelope = kind === 'gap' ? undefined : origin?.envelopeAt?.(origin.line);
   if (envelope) line += `,${JSON.stringify(envelope).slice(1, -1)}`;
   if (raw !== undefined) line += `,"raw":${JSON.stringify(raw)}`;
   if (values !== undefined) line += `,"values":${values}`;
@@ -50,7 +50,7 @@ export function rejectedFolder(folder: string): RejectSink {
         published = receipt;
       };
       const last = context.receipt as Receipt | undefined;
-      if (last?.folder !== undefined && last.folder !== resolvePlace(folder) && !context.interrupted)
+      if (last?.folder !== undefined && last.folder !== resolveLocation(folder) && !context.interrupted)
         await publishInOldFolder(last.folder, last, context);
       if (last) await publish(last);
       if (!sweeps && (context.interrupted || !last)) await staging.discard([]);
@@ -59,7 +59,7 @@ export function rejectedFolder(folder: string): RejectSink {
           if (rejects.length === 0) return { files: [] };
           if (!isS3(folder)) await context.disk.makeFolder(folder);
           const encode = (): Iterable<Uint8Array> => joinLines(rejects.length, (i) => rejectLine(rejects[i]));
-          return { ...(await staging.stage(epoch, [{ subfolder: '', encode }])), folder: resolvePlace(folder) };
+          return { ...(await staging.stage(epoch, [{ subfolder: '', encode }])), folder: resolveLocation(folder) };
         },
         publish,
         sweep: sweeps ? (batchId) => staging.discard([], batchId) : undefined,

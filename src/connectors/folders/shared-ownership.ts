@@ -1,7 +1,7 @@
-import { inGroups } from '../../base/promises.js';
+import { forEachConcurrently } from '../../base/promises.js';
 import type { Epoch } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
-import { placeIn } from '../../storage/places.js';
+import { joinLocation } from '../../storage/locations.js';
 import { batchOfMark, firstMarks, isMark, MARKER, type Marks, nextMarks, olderCopy } from './markers.js';
 import { OwnerFile, type Ownership } from './ownership.js';
 import type { Staging } from './staging.js';
@@ -71,14 +71,14 @@ export class SharedOwnership implements Ownership {
   async advance([, after]: Marks): Promise<boolean> {
     if (this.mark === after || !isMark(after)) return false;
     await this.staging.touch(MARKER + after);
-    await inGroups(this.found, (mark) => this.staging.remove(MARKER + mark));
+    await forEachConcurrently(this.found, (mark) => this.staging.remove(MARKER + mark));
     this.found = [after];
     return true;
   }
 
   toTakeItAsItIs(risk: string): string {
     if (this.found.length === 0) return 'There is no other way on with this checkpoint.';
-    const paths = this.found.map((mark) => placeIn(this.staging.folder, MARKER + mark));
+    const paths = this.found.map((mark) => joinLocation(this.staging.folder, MARKER + mark));
     return `To go on anyway, ${risk}, remove ${paths.join(' and ')}.`;
   }
 }

@@ -4,7 +4,7 @@ import type { Sink, SinkFor } from '../../contracts/sink.js';
 import { type CsvOptions, encodeCsv } from '../../formats/csv/write.js';
 import { encodeJsonLines } from '../../formats/json/write.js';
 import { encodeParquet } from '../../formats/parquet/write.js';
-import { checkPlace } from '../../storage/places.js';
+import { checkLocation } from '../../storage/locations.js';
 import { openStaging } from './open-staging.js';
 import { isReceiptOf, type OutputFolder, OutputWriter } from './output-writer.js';
 import { type Partition, Partitioning } from './partitions.js';
@@ -22,7 +22,7 @@ export function folderSink(
   options: FolderOptions,
   others: readonly string[] = [],
 ): Sink {
-  checkPlace(`The folder of ${caller}`, format.folder);
+  checkLocation(`The folder of ${caller}`, format.folder);
   checkOptions(caller, options, ['partitionBy', 'rollAfter', ...others]);
   const partitioning = new Partitioning(options.partitionBy);
   const output = { ...format, partitioning, rollAfter: parseDuration(options.rollAfter ?? 0, 'rollAfter') };

@@ -1,7 +1,7 @@
 import type { Epoch } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
 import type { Body } from '../../contracts/storage.js';
-import { isS3 } from '../../storage/places.js';
+import { isS3 } from '../../storage/locations.js';
 
 /** A hidden file or an upload with the tags of its parts, and the path within the folder that it is published under. */
 export type StagedFile = readonly [staged: string, path: string, ...tags: string[]];

@@ -10,7 +10,7 @@
 // and the removal of the copy, and the query stayed down until its uploads expired. S3 keeps nothing that would tell.
 import { posix } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
-import { allEnded, inGroups } from '../../base/promises.js';
+import { allSettledOrThrow, forEachConcurrently } from '../../base/promises.js';
 import type { Epoch } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
 import type { Body } from '../../contracts/storage.js';
@@ -37,10 +37,10 @@ export class UploadStaging implements Staging {
     const { objects, names } = this;
     const staged: StagedFile[] = [];
     const backups: [string, string][] = [];
-    await inGroups([...files.entries()], async ([i, file]) => {
+    await forEachConcurrently([...files.entries()], async ([i, file]) => {
       const path = names.published(epoch, file, i);
       const copy = names.hidden(epoch, i);
-      const [canary] = await allEnded([objects.begin(path), this.write(copy, file.encode())]);
+      const [canary] = await allSettledOrThrow([objects.begin(path), this.write(copy, file.encode())]);
       const uploaded = await objects.uploadCopy(path, copy);
       if (!uploaded) throw this.copyRemoved(copy);
       staged[i] = [uploaded[0], path, ...uploaded[1]];
@@ -51,18 +51,18 @@ export class UploadStaging implements Staging {
 
   async publish({ files, backups }: Staged, spent: readonly string[] = []): Promise<void> {
     if (backups)
-      await inGroups([...files.entries()], ([i, [id, path, ...tags]]) =>
+      await forEachConcurrently([...files.entries()], ([i, [id, path, ...tags]]) =>
         this.publishFile(path, backups[i][0], { id, tags, canary: backups[i][1] }),
       );
     else if (files.some(([, , tag]) => tag !== undefined)) await this.publishWithoutBackups(files);
-    else await inGroups(files, (file) => this.publishFromDisk(file));
-    await inGroups(spent, (name) => this.remove(name));
+    else await forEachConcurrently(files, (file) => this.publishFromDisk(file));
+    await forEachConcurrently(spent, (name) => this.remove(name));
   }
 
   async discard(kept: readonly string[], upTo = Number.POSITIVE_INFINITY): Promise<void> {
     const isSpent = (name: string): boolean => this.names.batchOf(name) <= upTo && !kept.includes(name);
     await this.objects.abortUploads('', isSpent);
-    await inGroups((await this.list(this.names.hiddenStart)).filter(isSpent), (name) => this.remove(name));
+    await forEachConcurrently((await this.list(this.names.hiddenStart)).filter(isSpent), (name) => this.remove(name));
   }
 
   async write(name: string, body: Body): Promise<void> {
@@ -123,7 +123,7 @@ export class UploadStaging implements Staging {
     const canary = await objects.begin(path);
     const [id, tags] = (await objects.uploadCopy(path, copy)) ?? [];
     if (id && (await objects.create(record, [Buffer.from(JSON.stringify({ id, tags, canary }))]))) return;
-    await allEnded([canary, id].map((each) => each && objects.abort(path, each)));
+    await allSettledOrThrow([canary, id].map((each) => each && objects.abort(path, each)));
   }
 
   /** For a folder that was on a disk when its last batch was staged. A hidden file that came along is a copy. */
@@ -136,7 +136,7 @@ export class UploadStaging implements Staging {
     const { objects } = this;
     const note = `.millrace-published-${posix.parse(files[0][1]).name}`;
     const absent: string[] = [];
-    await inGroups(files, async ([id, path, ...tags]) => {
+    await forEachConcurrently(files, async ([id, path, ...tags]) => {
       if (!(await objects.complete(path, [id, tags])) && !(await objects.has(path))) absent.push(path);
     });
     // The next batch is planned only after these are published.

@@ -8,7 +8,7 @@ import { widthOf } from '../../columns/sparse.js';
 import type { Epoch } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
 import { frameBlocks, unframeBlocks } from '../../storage/blocks.js';
-import { placeIn } from '../../storage/places.js';
+import { joinLocation } from '../../storage/locations.js';
 import type { Staging } from './staging.js';
 
 // They are merged in memory.
@@ -43,7 +43,7 @@ function joinAlike(batches: readonly ColumnBatch[]): ColumnBatch[] {
 
 function pack(batch: ColumnBatch): Uint8Array {
   const out = new ByteWriter();
-  packBatch(out, { ...batch, placeOf: undefined });
+  packBatch(out, { ...batch, originOf: undefined });
   return out.written();
 }
 
@@ -58,7 +58,7 @@ export class Segments {
   /** The newest segments join the rows whenever enough have one level, so that there are few however long rows wait. */
   async add(epoch: Epoch, waiting: Waiting | undefined, rows: ColumnBatch): Promise<Waiting> {
     const { since = epoch.clock, segments = [] } = waiting ?? {};
-    const others = this.context.upkeep.segments - 1;
+    const others = this.context.compaction.segments - 1;
     let kept = segments.length;
     let level = 0;
     for (; segments[kept - others]?.[2] === level; level++) kept -= others;
@@ -94,7 +94,7 @@ export class Segments {
   }
 
   private async read(name: string): Promise<ColumnBatch[]> {
-    const path = placeIn(this.staging.folder, name);
+    const path = joinLocation(this.staging.folder, name);
     const refuse = (fault: string): Error =>
       new MillraceError(
         'OUTPUT_MISSING',

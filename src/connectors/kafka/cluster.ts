@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { Interrupted, MillraceError } from '../../base/errors.js';
-import { Patience, type PatienceContext, Transient } from '../patience.js';
+import { Patience, RetryableError, type RetryContext } from '../patience.js';
 import { type Address, Connection } from './connection.js';
 import { Busy, Refusal } from './faults.js';
 import { addressesOf, type KafkaOptions } from './options.js';
@@ -30,7 +30,7 @@ export class Cluster {
   /** `known` is the `name` of the cluster that an earlier run reached, or true if this one has. */
   constructor(
     private readonly options: KafkaOptions,
-    readonly context: PatienceContext,
+    readonly context: RetryContext,
     role: 'source' | 'sink',
     known: string | true | undefined,
   ) {
@@ -49,7 +49,7 @@ export class Cluster {
   }
 
   /** Repeats `attempt` for as long as the cluster is away or busy. */
-  async patiently<T>(attempt: () => Promise<T>): Promise<T> {
+  async withRetry<T>(attempt: () => Promise<T>): Promise<T> {
     try {
       return await this.patience.run(() =>
         attempt().catch((error) => {
@@ -91,7 +91,7 @@ export class Cluster {
       try {
         return await this.connect(address);
       } catch (error) {
-        if (!(error instanceof Transient)) throw error;
+        if (!(error instanceof RetryableError)) throw error;
         first ??= error;
       }
     }
@@ -117,14 +117,14 @@ export class Cluster {
     const { ssl, sasl } = this.options;
     if (
       this.patience.isKnown ||
-      !(error instanceof Transient) ||
+      !(error instanceof RetryableError) ||
       !/closed|RESET|disconnected|not answer/.test(error.message)
     )
       return error;
     const needs = [!ssl && 'TLS (ssl, MILLRACE_KAFKA_SSL)', !sasl && 'a login (sasl, MILLRACE_KAFKA_USERNAME)'].filter(
       Boolean,
     );
-    return new Transient(
+    return new RetryableError(
       `${error.message}. It may ${ssl ? 'not take TLS on this port' : ''}${ssl && needs.length > 0 ? ', or ' : ''}${needs.length > 0 ? `want ${needs.join(' or ')}` : ''}`,
     );
   }

@@ -4,7 +4,7 @@ import type { Socket } from 'node:net';
 import { Interrupted } from '../../base/errors.js';
 import { requireModule } from '../../base/lazy.js';
 import type { Sender } from '../../formats/kafka/record-batch.js';
-import { limitRequest, type PatienceContext, Transient } from '../patience.js';
+import { limitRequest, RetryableError, type RetryContext } from '../patience.js';
 import { classify } from './faults.js';
 import { oauthBearer } from './oauth-bearer.js';
 import type { KafkaOptions } from './options.js';
@@ -110,7 +110,7 @@ export class Connection {
   constructor(
     { host, port }: Address,
     { ssl, sasl, clientId = 'millrace' }: KafkaOptions,
-    private readonly context: PatienceContext,
+    private readonly context: RetryContext,
   ) {
     const provider = sasl?.mechanism === 'oauthbearer' ? sasl.oauthBearerProvider : undefined;
     const pool = new (internal('network/connectionPool'))({
@@ -150,16 +150,16 @@ export class Connection {
     return (this.broker.versions[apiKey]?.maxVersion ?? -1) >= version;
   }
 
-  /** Fails with a Transient, a Refusal or a MillraceError, or soon after a stop as Interrupted. */
+  /** Fails with a RetryableError, a Refusal or a MillraceError, or soon after a stop as Interrupted. */
   call<T>(request: (broker: Broker) => Promise<T>, { millis = ANSWER_MILLIS, needs }: Call = {}): Promise<T> {
-    if (this.isDead) return Promise.reject(new Transient(`${this.name} closed the connection`));
+    if (this.isDead) return Promise.reject(new RetryableError(`${this.name} closed the connection`));
     return new Promise((resolve, reject) => {
       const lift = limitRequest(
         this.context,
         {
           millis,
           extension: () => millis - this.silentMillis,
-          pass: () => this.close(new Transient(`${this.name} did not answer within ${millis / 1000} seconds`)),
+          pass: () => this.close(new RetryableError(`${this.name} did not answer within ${millis / 1000} seconds`)),
         },
         { millis: AFTER_STOP_MILLIS, pass: () => this.abandon() },
       );
@@ -202,7 +202,7 @@ export class Connection {
     );
   }
 
-  close(error: unknown = new Transient(`${this.name} closed the connection`)): void {
+  close(error: unknown = new RetryableError(`${this.name} closed the connection`)): void {
     this.isDead = true;
     for (const fail of this.waiting) fail(error);
     // As an error, so that kafkajs ends its own waits and timers.

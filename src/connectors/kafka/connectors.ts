@@ -5,9 +5,9 @@ import type { Source } from '../../contracts/source.js';
 import {
   checkKafkaOptions,
   checkSinkOptions,
+  type EncodeOptions,
   type KafkaSinkOptions,
   type KafkaSourceOptions,
-  type Manner,
 } from './options.js';
 
 /** Reads a topic's committed records, exactly once. Values are JSON objects, or Avro. */
@@ -40,7 +40,7 @@ export function toKafka<const Name extends string = never>(options: KafkaSinkOpt
   return kafkaSink(options, {});
 }
 
-export function kafkaSink(options: KafkaSinkOptions, manner: Manner): Sink {
+export function kafkaSink(options: KafkaSinkOptions, encodeOptions: EncodeOptions): Sink {
   const { keyColumn } = options;
   return {
     kind: 'sink',
@@ -49,7 +49,7 @@ export function kafkaSink(options: KafkaSinkOptions, manner: Manner): Sink {
       needsCheckpoint: true,
       wrote: (receipt) => (receipt as { topic: string }).topic === options.topic,
       check: (fields) => void (keyColumn !== undefined && fieldNamed(fields, keyColumn, 'keyColumn')),
-      open: async (context) => (await import('./writer.js')).KafkaWriter.open(options, manner, context),
+      open: async (context) => (await import('./writer.js')).KafkaWriter.open(options, encodeOptions, context),
     },
   };
 }

@@ -5,9 +5,9 @@ import type { ColumnBatch } from '../../columns/batch.js';
 import type { Reject } from '../../contracts/context.js';
 import { jsonLine } from '../../formats/json/write.js';
 import { HEADER_BYTES, RECORD_BYTES } from '../../formats/kafka/record-batch.js';
-import { type PatienceContext, Transient } from '../patience.js';
+import { RetryableError, type RetryContext } from '../patience.js';
 import { Cluster } from './cluster.js';
-import { type KafkaSinkOptions, type Manner, registryOf } from './options.js';
+import { type EncodeOptions, type KafkaSinkOptions, registryOf } from './options.js';
 import { type Encoding, placeRecords, recordWriter } from './outgoing.js';
 import { Pacer } from './pacer.js';
 import type { Delivery } from './producer.js';
@@ -33,7 +33,7 @@ export class Destination {
   /** `known` is the address at which an earlier run reached it. */
   constructor(
     private readonly options: KafkaSinkOptions,
-    context: PatienceContext,
+    context: RetryContext,
     known: string | undefined,
   ) {
     this.topic = new Topic(new Cluster(options, context, 'sink', known), options.topic, () => this.missing());
@@ -45,7 +45,7 @@ export class Destination {
   }
 
   /** A topic that has had no rows of ours `yet` is made, if the brokers make topics on demand. */
-  async open(manner: Manner, yet: boolean): Promise<void> {
+  async open(encodeOptions: EncodeOptions, yet: boolean): Promise<void> {
     const { topic, options } = this;
     const { cluster } = topic;
     const registry = registryOf(options);
@@ -54,14 +54,14 @@ export class Destination {
         ? undefined
         : new (await import('../avro/writer.js')).AvroWriter(
             registry,
-            { ...options, ...manner },
+            { ...options, ...encodeOptions },
             cluster.context,
             !yet,
           );
-    this.encoding = { ...manner, avro, keyColumn: options.keyColumn };
+    this.encoding = { ...encodeOptions, avro, keyColumn: options.keyColumn };
     this.isExpected = !yet;
     let isNew = false;
-    await cluster.patiently(async () => {
+    await cluster.withRetry(async () => {
       if (yet && !(await topic.look()).exists) {
         isNew = true;
         await topic.look(true);
@@ -96,7 +96,7 @@ export class Destination {
         const reason = faultOf(end - bodyStart, keyLength >= 0);
         if (reason !== undefined) {
           out.length = start;
-          reject({ kind: 'refused', reason, place: rows.placeOf?.(row), values: lineOf(row) });
+          reject({ kind: 'refused', reason, origin: rows.originOf?.(row), values: lineOf(row) });
         }
         if (out.length === 0 || (out.length < CHUNK_BYTES && row + 1 < rows.length)) continue;
         yield out.written();
@@ -126,7 +126,7 @@ export class Destination {
     const described = await (await this.topic.leader(0))
       .call((broker) => broker.describeConfigs({ resources }))
       .catch((error) => {
-        if (error instanceof Transient || error instanceof Interrupted) throw error;
+        if (error instanceof RetryableError || error instanceof Interrupted) throw error;
       });
     const config = new Map(
       described?.resources[0].configEntries.map(({ configName, configValue }) => [configName, configValue]),

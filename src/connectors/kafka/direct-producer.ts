@@ -1,7 +1,7 @@
 import { bufferOf } from '../../base/bytes.js';
 import { MillraceError } from '../../base/errors.js';
-import { type ColumnBatch, placeText } from '../../columns/batch.js';
-import type { PatienceContext } from '../patience.js';
+import { type ColumnBatch, originText } from '../../columns/batch.js';
+import type { RetryContext } from '../patience.js';
 import { Destination } from './destination.js';
 import type { KafkaSinkOptions } from './options.js';
 import { Producer } from './producer.js';
@@ -11,7 +11,7 @@ export class DirectProducer {
   private readonly destination: Destination;
   private producer: Producer | undefined;
 
-  constructor(options: KafkaSinkOptions, context: PatienceContext) {
+  constructor(options: KafkaSinkOptions, context: RetryContext) {
     this.destination = new Destination(options, context, undefined);
   }
 
@@ -26,15 +26,15 @@ export class DirectProducer {
       );
     };
     if (!this.producer) await destination.open({ asRead: true, keyOf: () => key }, true);
-    this.producer ??= await cluster.patiently(() => Producer.fence(cluster, null, pacer));
+    this.producer ??= await cluster.withRetry(() => Producer.fence(cluster, null, pacer));
     const { producer } = this;
     const send = async (slice: Buffer): Promise<void> => {
       // Rows without a key keep their order by all going to one partition.
-      const delivery = await cluster.patiently(() => destination.deliveryOf(slice, 0));
+      const delivery = await cluster.withRetry(() => destination.deliveryOf(slice, 0));
       await producer.send(delivery, ({ reason }) => refuse(reason));
     };
-    const chunks = await destination.encode(rows, ({ reason, place }) =>
-      refuse(reason, place && `${placeText(place)}: `),
+    const chunks = await destination.encode(rows, ({ reason, origin }) =>
+      refuse(reason, origin && `${originText(origin)}: `),
     );
     for (const chunk of chunks)
       for (let from = 0; from < chunk.length; ) from = await pacer.sendSlice(bufferOf(chunk), from, send);

@@ -1,5 +1,5 @@
 import { Interrupted, MillraceError, messageOf } from '../../base/errors.js';
-import { Transient } from '../patience.js';
+import { RetryableError } from '../patience.js';
 
 /** Kafka's error codes. */
 export const OUT_OF_RANGE = 1;
@@ -17,7 +17,7 @@ const PASSING = [8, NOT_ATTEMPTED, 89, 100, 103];
 const UNKNOWN_TO_KAFKAJS = -99;
 
 /** The broker has answered with an error that passes. */
-export class Busy extends Transient {
+export class Busy extends RetryableError {
   constructor(
     readonly code: number,
     message: string,
@@ -42,9 +42,9 @@ export function codeOf(error: unknown): number | undefined {
 
 type Thrown = Error & { code?: number | string; retriable?: boolean; errors?: Thrown[]; needs?: string };
 
-/** What kafkajs or a socket has thrown, as a Transient, a Refusal or an error for the user. The request needs the `right`. */
+/** What kafkajs or a socket has thrown, as a RetryableError, a Refusal or an error for the user. The request needs the `right`. */
 export function classify(thrown: unknown, broker: string, right?: string): unknown {
-  if ([Transient, Refusal, MillraceError, Interrupted].some((kind) => thrown instanceof kind)) return thrown;
+  if ([RetryableError, Refusal, MillraceError, Interrupted].some((kind) => thrown instanceof kind)) return thrown;
   const { name, code: given, retriable, errors, needs = right } = thrown as Thrown;
   if (errors?.[0]) return classify(errors[0], broker, right);
   const message = messageOf(thrown).replace(/\.?\s*$/, '');
@@ -63,7 +63,7 @@ export function classify(thrown: unknown, broker: string, right?: string): unkno
       `TLS to Kafka at ${broker} failed: ${message.trim()}.\nCheck that this port takes TLS, and give the certificate of its authority in ssl: { ca } (MILLRACE_KAFKA_CA).`,
     );
   }
-  if (typeof code !== 'number') return new Transient(message.includes(broker) ? message : `${broker}: ${message}`);
+  if (typeof code !== 'number') return new RetryableError(message.includes(broker) ? message : `${broker}: ${message}`);
   if (NOT_ALLOWED.includes(code))
     return new MillraceError(
       'ACCESS_DENIED',

@@ -2,7 +2,7 @@ import type { Subscription } from 'rxjs';
 import { Interrupted, messageOf } from '../../base/errors.js';
 import { sleep } from '../../base/rx.js';
 import { quote } from '../../base/text.js';
-import { Transient } from '../patience.js';
+import { RetryableError } from '../patience.js';
 import { GROUP } from './cluster.js';
 import { Busy } from './faults.js';
 import type { Topic } from './topic.js';
@@ -74,7 +74,7 @@ export class GroupMirror {
       );
       return undefined;
     } catch (error) {
-      if (error instanceof Transient) this.isBehind = true;
+      if (error instanceof RetryableError) this.isBehind = true;
       else if (!(error instanceof Interrupted))
         topic.cluster.context.warn(
           'mirror',

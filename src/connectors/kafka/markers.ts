@@ -1,7 +1,7 @@
 import { ByteWriter } from '../../base/bytes.js';
 import { MillraceError } from '../../base/errors.js';
 import { type RecordCursor, writeField } from '../../formats/kafka/record.js';
-import { Transient } from '../patience.js';
+import { RetryableError } from '../patience.js';
 import type { Cluster } from './cluster.js';
 import { Refusal } from './faults.js';
 import { type Gap, PartitionRecords } from './partition-records.js';
@@ -58,7 +58,7 @@ export class Markers {
     const { topic } = this;
     const [[end] = [], [start]] = [await topic.settledEnds(OTHERS_MILLIS), await topic.offsets('start')];
     if (end === undefined)
-      throw new Transient(
+      throw new RetryableError(
         `a transaction is open on ${topic.name}, and has to end first. If that lasts, start the query that it belongs to`,
       );
     // The topic may have been made again since that offset was noted.

@@ -1,7 +1,7 @@
 // The OAUTHBEARER login of RFC 7628. That of kafkajs takes a broker's refusal of a token for a success.
 import { MillraceError, messageOf } from '../../base/errors.js';
 import { int32s } from '../../formats/kafka/protocol.js';
-import { Transient } from '../patience.js';
+import { RetryableError } from '../patience.js';
 import type { OAuthBearerProvider } from './options.js';
 
 export type Token = Awaited<ReturnType<OAuthBearerProvider>>;
@@ -24,8 +24,10 @@ export async function tokenFrom(provider: OAuthBearerProvider): Promise<Token> {
   try {
     token = await provider();
   } catch (error) {
-    if (error instanceof MillraceError || error instanceof Transient) throw error;
-    throw new Transient(`no token could be had for the login: ${messageOf(error).split('\n')[0].replace(/\.$/, '')}`);
+    if (error instanceof MillraceError || error instanceof RetryableError) throw error;
+    throw new RetryableError(
+      `no token could be had for the login: ${messageOf(error).split('\n')[0].replace(/\.$/, '')}`,
+    );
   }
   if (typeof token?.value === 'string' && /^[!-~]+$/.test(token.value))
     return { value: token.value, extensions: { ...token.extensions } };

@@ -1,26 +1,26 @@
 import { MillraceError } from '../../base/errors.js';
 import type { Json } from '../../base/json.js';
-import { allEnded } from '../../base/promises.js';
+import { allSettledOrThrow } from '../../base/promises.js';
 import { quote } from '../../base/text.js';
 import type { SourceContext } from '../../contracts/source.js';
-import { splitOf } from './lanes.js';
 import { type EpochSpan, LeaderEpochs } from './leader-epochs.js';
 import type { KafkaSourceOptions } from './options.js';
+import { splitOf } from './partition-reader.js';
 import { type Gap, TRUNCATED } from './partition-records.js';
 import type { Topic } from './topic.js';
 
 /** The topic that positions are of, and the address at which it was reached. */
-export type Origin = { readonly id: string; readonly brokers: string };
+export type TopicIdentity = { readonly id: string; readonly brokers: string };
 /** By partition. Releases before these were stored have none. */
 export type StoredEpochs = Readonly<Record<string, readonly EpochSpan[]>>;
-type Pinned = Origin & {
+type Pinned = TopicIdentity & {
   readonly startAt: string | number;
   readonly offsets: readonly number[];
   readonly epochs?: StoredEpochs;
 };
 
-export function originOf({ memory, pinned }: SourceContext): Origin | undefined {
-  return (memory as { origin?: Origin } | undefined)?.origin ?? (pinned as Pinned | undefined);
+export function topicIdentityOf({ readerState, pinned }: SourceContext): TopicIdentity | undefined {
+  return (readerState as { origin?: TopicIdentity } | undefined)?.origin ?? (pinned as Pinned | undefined);
 }
 
 /** Where each partition is to be read next, and what it means when that is no longer there. */
@@ -36,9 +36,9 @@ export class Offsets {
     private readonly options: KafkaSourceOptions,
     private readonly context: SourceContext,
   ) {
-    this.id = context.memory === undefined ? undefined : originOf(context)?.id;
+    this.id = context.readerState === undefined ? undefined : topicIdentityOf(context)?.id;
     for (const [split, offset] of context.positions) this.next[partitionOf(split)] = offset as number;
-    this.restoreEpochs((context.memory as { epochs?: StoredEpochs } | undefined)?.epochs);
+    this.restoreEpochs((context.readerState as { epochs?: StoredEpochs } | undefined)?.epochs);
   }
 
   /** To be stored with `next`. */
@@ -76,7 +76,7 @@ export class Offsets {
       await Promise.all(offsets.map((offset, partition) => this.epochsOf(partition).truncationBefore(offset, offset)));
       return { id, brokers: topic.cluster.name, startAt, offsets, epochs: this.epochsBefore(offsets) };
     };
-    const start = await topic.cluster.patiently(find);
+    const start = await topic.cluster.withRetry(find);
     if (start !== context.pinned) await context.pin(start as Json);
     this.id = start.id;
     this.next.push(...start.offsets);
@@ -99,13 +99,13 @@ export class Offsets {
       const position = this.next[partition];
       const epochs = this.epochsOf(partition);
       if (position === undefined) return;
-      const from = await this.topic.cluster.patiently(() => epochs.truncationBefore(position, end));
+      const from = await this.topic.cluster.withRetry(() => epochs.truncationBefore(position, end));
       if (from === undefined) return;
       notices.set(partition, this.truncated(partition, from, position));
       this.next[partition] = from;
       this.epochs.set(partition, new LeaderEpochs(this.topic, partition, epochs.before(from)));
     };
-    await allEnded(ends.map(check));
+    await allSettledOrThrow(ends.map(check));
     return notices;
   }
 

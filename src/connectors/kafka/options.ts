@@ -48,7 +48,7 @@ export interface KafkaSinkOptions<Name extends string = string> extends KafkaOpt
 }
 
 /** How the command line or a group has rows written. */
-export interface Manner {
+export interface EncodeOptions {
   /** Whether a carried record keeps its value too, and not only its key, headers and time. */
   readonly keepsValues?: boolean;
   /** The topic that carried records come from. */

@@ -9,7 +9,7 @@ import { partitionOfKey, RecordCursor, writeField, writeVarint } from '../../for
 import type { NewRecord } from '../../formats/kafka/record-batch.js';
 import type { AvroWriter } from '../avro/writer.js';
 import { framed } from './framed.js';
-import type { Manner } from './options.js';
+import type { EncodeOptions } from './options.js';
 
 const HEAD_BYTES = 12;
 // So that no carried record can be taken for a number or a time.
@@ -77,7 +77,7 @@ export function writePlaced(out: ByteWriter, partition: number, value: Uint8Arra
   out.view.setUint32(start - 4, out.length - start, true);
 }
 
-export interface Encoding extends Manner {
+export interface Encoding extends EncodeOptions {
   readonly keyColumn: string | undefined;
   readonly avro: AvroWriter | undefined;
 }
@@ -139,9 +139,11 @@ export function placeRecords(
     const start = record.end + 4;
     record.readBody(start + HEAD_BYTES, start + data.readUInt32LE(start - 4));
     const time = data.readDoubleLE(start);
-    const origin = data.readInt32LE(start + 8);
+    const sourcePartition = data.readInt32LE(start + 8);
     const { key } = record;
-    const partition = key ? partitionOfKey(key, partitions) : (origin < 0 ? turn : origin) % partitions;
+    const partition = key
+      ? partitionOfKey(key, partitions)
+      : (sourcePartition < 0 ? turn : sourcePartition) % partitions;
     const each = {
       timestamp: Number.isNaN(time) ? Math.floor(now) : time,
       body: data.subarray(record.bodyStart, record.end),

@@ -2,7 +2,7 @@ import { messageOf } from '../../base/errors.js';
 import { loadZstandard, ZSTANDARD } from '../../formats/kafka/codecs.js';
 import { RecordCursor } from '../../formats/kafka/record.js';
 import { type RecordBatch, splitBatches } from '../../formats/kafka/record-batch.js';
-import { Transient } from '../patience.js';
+import { RetryableError } from '../patience.js';
 import { codeOf, OUT_OF_RANGE } from './faults.js';
 import type { LeaderEpochs } from './leader-epochs.js';
 import type { Fetched } from './requests.js';
@@ -144,7 +144,7 @@ export class PartitionRecords {
   }
 
   private request(offset: number): void {
-    this.coming = offset < this.stretch.to ? this.topic.cluster.patiently(() => this.fetchFrom(offset)) : undefined;
+    this.coming = offset < this.stretch.to ? this.topic.cluster.withRetry(() => this.fetchFrom(offset)) : undefined;
     // A failure is raised when the reader gets there, if it ever does.
     this.coming?.catch(() => undefined);
   }
@@ -167,7 +167,7 @@ export class PartitionRecords {
       if (start > offset) return { ...stretch, to: start, cause: DELETED };
       // Never taken for a gap: a slow store of old records looks like this too.
       if (await topic.reaches(partition, offset + 1))
-        throw new Transient(`${topic.name}[${partition}] gives nothing at offset ${offset}`);
+        throw new RetryableError(`${topic.name}[${partition}] gives nothing at offset ${offset}`);
     }
     return endsAt?.('truncation') ? 'end' : { ...stretch, cause: TRUNCATED };
   }

@@ -1,4 +1,4 @@
-import { allEnded } from '../../base/promises.js';
+import { allSettledOrThrow } from '../../base/promises.js';
 import { sleep } from '../../base/rx.js';
 import { CODECS } from '../../formats/kafka/codecs.js';
 import {
@@ -9,7 +9,7 @@ import {
   type Sender,
   stampBatch,
 } from '../../formats/kafka/record-batch.js';
-import { Transient } from '../patience.js';
+import { RetryableError } from '../patience.js';
 import { type Cluster, rightTo, TRANSACTION } from './cluster.js';
 import { type Connection, faultOf } from './connection.js';
 import { classify, codeOf, TRANSACTION_BUSY } from './faults.js';
@@ -91,8 +91,8 @@ export class Producer {
   ) {}
 
   /** Begins a transaction with these partitions, or adds them to the one that is open. */
-  async begin(...places: readonly Places[]): Promise<void> {
-    const topics = places.flatMap(([{ name }, partitions]) =>
+  async begin(...origins: readonly Places[]): Promise<void> {
+    const topics = origins.flatMap(([{ name }, partitions]) =>
       partitions.length > 0 ? [[name, partitions] as const] : [],
     );
     if (topics.length > 0) await this.whileBusy(() => addPartitionsToTxn(this.coordinator, this.sender, topics));
@@ -103,9 +103,9 @@ export class Producer {
   }
 
   /** A transaction with no records, whose ending also ends any that hangs in these partitions. */
-  async endEmpty(commits: boolean, ...places: readonly Places[]): Promise<void> {
-    if (places.every(([, partitions]) => partitions.length === 0)) return;
-    await this.begin(...places);
+  async endEmpty(commits: boolean, ...origins: readonly Places[]): Promise<void> {
+    if (origins.every(([, partitions]) => partitions.length === 0)) return;
+    await this.begin(...origins);
     await this.end(commits);
   }
 
@@ -147,11 +147,13 @@ export class Producer {
             batches,
             millis: pacer.answerMillis,
           };
-          await allEnded((await produce(leader, request)).map((produced) => this.settle(sending, produced, leader)));
+          await allSettledOrThrow(
+            (await produce(leader, request)).map((produced) => this.settle(sending, produced, leader)),
+          );
         },
       ),
     );
-    await allEnded(requests);
+    await allSettledOrThrow(requests);
   }
 
   /** Takes a partition's first batch off its queue, or puts there what is to be sent in its place. */
@@ -189,10 +191,10 @@ export class Producer {
   private withRetry(attempt: () => Promise<void>): Promise<void> {
     const { cluster, pacer } = this;
     if (this.sender.transactionalId !== null) return this.whileBusy(attempt);
-    return cluster.patiently(() => {
+    return cluster.withRetry(() => {
       const started = pacer.now();
       return attempt().catch((error) => {
-        if (error instanceof Transient) pacer.noteFailure(started);
+        if (error instanceof RetryableError) pacer.noteFailure(started);
         throw error;
       });
     });

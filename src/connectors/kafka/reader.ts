@@ -8,21 +8,28 @@ import type {
   PollMode,
   Positions,
   Range,
-  Shape,
+  ResolvedSchema,
   SourceBatch,
   SourceContext,
-  SourcePlan,
+  SourceOffsets,
   SourceReader,
 } from '../../contracts/source.js';
 import type { AvroReader } from '../avro/reader.js';
-import { Batcher, type Gathered } from '../reading/batcher.js';
+import { Batcher, type DecodedBatch } from '../reading/batcher.js';
 import { PieceCutter } from '../reading/pieces.js';
 import { Cluster } from './cluster.js';
 import type { KafkaSource } from './connectors.js';
 import { GroupMirror } from './group-mirror.js';
-import { furthestBehindFirst, type KafkaChunk, Lane, newestTime, type Reading, splitOf } from './lanes.js';
-import { Offsets, type Origin, originOf, partitionOf, type StoredEpochs } from './offsets.js';
+import { Offsets, partitionOf, type StoredEpochs, type TopicIdentity, topicIdentityOf } from './offsets.js';
 import { registryOf } from './options.js';
+import {
+  furthestBehindFirst,
+  type KafkaChunk,
+  newestTime,
+  PartitionReader,
+  type Reading,
+  splitOf,
+} from './partition-reader.js';
 import { DELETED, type Trouble } from './partition-records.js';
 import { extrasOf } from './record-lines.js';
 import { noTopic, Topic } from './topic.js';
@@ -44,8 +51,8 @@ interface Share {
   checkCount(partitions: number): void;
 }
 
-type Memory = {
-  readonly origin: Origin;
+type ReaderState = {
+  readonly origin: TopicIdentity;
   readonly epochs?: StoredEpochs;
   /** What the batch records among its rejected rows, of positions that it moves back. */
   readonly notices?: readonly (readonly [partition: number, reason: string])[];
@@ -87,7 +94,7 @@ export class KafkaReader implements SourceReader {
         registry,
         source.options.topic,
         context,
-        share?.hasRead ?? context.memory !== undefined,
+        share?.hasRead ?? context.readerState !== undefined,
       );
     const reader = new KafkaReader(source, context, share, avro || undefined);
     try {
@@ -108,16 +115,16 @@ export class KafkaReader implements SourceReader {
     private readonly share: Share | undefined,
     avro: AvroReader | undefined,
   ) {
-    const cluster = new Cluster(options, context, 'source', originOf(context)?.brokers);
+    const cluster = new Cluster(options, context, 'source', topicIdentityOf(context)?.brokers);
     const { schema, label } = context;
     const { keyColumn } = options;
     this.topic = new Topic(cluster, options.topic, () => this.missing(), share?.partition);
     this.offsets = new Offsets(this.topic, options, context);
     if (share) this.offsets.next[share.partition] ??= share.start;
-    this.offline = (context.memory as Memory | undefined)?.offline ?? [];
+    this.offline = (context.readerState as ReaderState | undefined)?.offline ?? [];
     this.batcher = new Batcher(context);
     this.mirror = label === undefined ? undefined : new GroupMirror(this.topic, label);
-    const { wanted: fields, timeNames: times } = this.batcher.learner;
+    const { wanted: fields, timeNames: times } = this.batcher.inferrer;
     const key =
       keyColumn !== undefined && 'columns' in schema
         ? (fieldNamed(schema.columns, keyColumn, 'keyColumn') as ColumnSpec).from[0]
@@ -137,14 +144,14 @@ export class KafkaReader implements SourceReader {
           ? undefined
           : this.offsets.gap(gap),
       newestOf: hasTime
-        ? (decoded, plan) => newestTime(decoded, plan, this.timeName, context.scheduler.now())
+        ? (decoded, spec) => newestTime(decoded, spec, this.timeName, context.scheduler.now())
         : undefined,
       reached: [],
     };
   }
 
-  get shape(): Shape | undefined {
-    return this.batcher.learner.shape;
+  get resolvedSchema(): ResolvedSchema | undefined {
+    return this.batcher.inferrer.resolvedSchema;
   }
 
   /** The offset after the batches so far, once it is known. */
@@ -162,18 +169,19 @@ export class KafkaReader implements SourceReader {
   }
 
   async next(): Promise<SourceBatch | undefined> {
-    const gathered = await this.batcher.next();
-    if (!gathered && this.isCutShort) return this.startLanes().then(() => this.next());
+    const decodedBatch = await this.batcher.next();
+    if (!decodedBatch && this.isCutShort) return this.startLanes().then(() => this.next());
     // Tombstones alone show no schema, and are read again with the first row.
-    const isUsable = gathered !== undefined && (this.shape !== undefined || gathered.rejects.length > 0);
-    const last = gathered?.last === true && !this.isCutShort;
+    const isUsable =
+      decodedBatch !== undefined && (this.resolvedSchema !== undefined || decodedBatch.rejects.length > 0);
+    const last = decodedBatch?.last === true && !this.isCutShort;
     this.finished = this.mode === 'final' && (!isUsable || last);
     if (!isUsable) return undefined;
     // The ends are asked for again, since a partition that has got records during a backlog is not idle.
     const { id, ends, offline } = await this.survey(0, this.skipsOffline);
     if (!this.offsets.isOf(id)) throw this.missing();
     this.offline = offline;
-    const batch = this.toBatch(gathered, this.rangesOf(gathered));
+    const batch = this.toBatch(decodedBatch, this.rangesOf(decodedBatch));
     const left = ends.map((end, partition) => Math.max(0, end - (this.offsets.next[partition] ?? 0)));
     return {
       ...batch,
@@ -187,9 +195,9 @@ export class KafkaReader implements SourceReader {
     };
   }
 
-  async replay({ ranges, memory }: SourcePlan): Promise<SourceBatch> {
+  async replay({ ranges, readerState }: SourceOffsets): Promise<SourceBatch> {
     const { offsets, reading } = this;
-    const { origin, epochs, notices = [], offline = [] } = memory as Memory;
+    const { origin, epochs, notices = [], offline = [] } = readerState as ReaderState;
     offsets.id = origin.id;
     offsets.restoreEpochs(epochs);
     this.offline = offline;
@@ -199,10 +207,11 @@ export class KafkaReader implements SourceReader {
     async function* chunks(): AsyncGenerator<KafkaChunk> {
       for (const { split, from, to } of lost ? [] : ranges) {
         const stretch = { partition: partitionOf(split), from: from as number, to: to as number };
-        for (const lane = new Lane(reading, stretch, 1); !lane.isDone; ) yield await lane.cut(Number.POSITIVE_INFINITY);
+        for (const lane = new PartitionReader(reading, stretch, 1); !lane.isDone; )
+          yield await lane.cut(Number.POSITIVE_INFINITY);
       }
     }
-    return this.toBatch(await this.batcher.replay(chunks(), memory), ranges);
+    return this.toBatch(await this.batcher.replay(chunks(), readerState), ranges);
   }
 
   committed(moved: Positions): void {
@@ -221,17 +230,17 @@ export class KafkaReader implements SourceReader {
    * late, or else only be held for a watermark that cannot move. A run that ends has to have them all.
    */
   private get skipsOffline(): boolean {
-    return this.mode === 'now' && !this.reading.newestOf && this.shape?.roles.time.length === 0;
+    return this.mode === 'now' && !this.reading.newestOf && this.resolvedSchema?.roles.time.length === 0;
   }
 
   private get timeName(): string | undefined {
     const { schema } = this.context;
-    return 'columns' in schema ? schema.time : this.shape?.roles.time[0];
+    return 'columns' in schema ? schema.time : this.resolvedSchema?.roles.time[0];
   }
 
   private survey(maxAge: number, skipsOffline: boolean): Promise<Survey> {
     const { topic, share } = this;
-    return topic.cluster.patiently(async () => {
+    return topic.cluster.withRetry(async () => {
       const { id, leaders } = await topic.describe(maxAge);
       if (!this.context.onlyReplays) share?.checkCount(leaders.length);
       const ends = await topic.offsets('end', skipsOffline);
@@ -246,7 +255,7 @@ export class KafkaReader implements SourceReader {
     for (const partition of offline) this.warnOfOffline(partition);
     for (const [partition, reason] of await offsets.reconcile(id, ends)) notices.set(partition, reason);
     const isNew = ends.some((_, partition) => offsets.next[partition] === undefined);
-    const starts = isNew ? await topic.cluster.patiently(() => topic.offsets('start', skipsOffline)) : [];
+    const starts = isNew ? await topic.cluster.withRetry(() => topic.offsets('start', skipsOffline)) : [];
     const stretches = ends
       .map((to, partition) => ({ partition, from: offsets.next[partition] ?? starts[partition], to }))
       .filter(({ from }) => from !== undefined);
@@ -264,7 +273,8 @@ export class KafkaReader implements SourceReader {
     const unread = stretches.filter(({ from, to }, i) => from < to || (hasNews && i === 0));
     this.isCutShort = false;
     const lanes = unread.map(
-      (stretch) => new Lane(this.reading, stretch, unread.length, (trouble) => this.endsAt(trouble, stretch.partition)),
+      (stretch) =>
+        new PartitionReader(this.reading, stretch, unread.length, (trouble) => this.endsAt(trouble, stretch.partition)),
     );
     this.batcher.start(furthestBehindFirst(lanes, () => this.batcher.batchRows));
     return lanes.length > 0;
@@ -286,7 +296,7 @@ export class KafkaReader implements SourceReader {
   }
 
   /** In the order of the rows, so that a rerun has that order too. */
-  private rangesOf({ parts }: Gathered<KafkaChunk>): Range[] {
+  private rangesOf({ parts }: DecodedBatch<KafkaChunk>): Range[] {
     const ranges = Array.from(this.starts, ([partition, from]) => ({
       split: splitOf(this.topic, partition),
       from,
@@ -305,7 +315,10 @@ export class KafkaReader implements SourceReader {
     return ranges;
   }
 
-  private toBatch({ parts, memory, ...gathered }: Gathered<KafkaChunk>, ranges: readonly Range[]): SourceBatch {
+  private toBatch(
+    { parts, readerState, ...decodedBatch }: DecodedBatch<KafkaChunk>,
+    ranges: readonly Range[],
+  ): SourceBatch {
     const { offsets, topic } = this;
     const isIn = (split: string, offset: number): boolean =>
       offset >= (ranges.find((range) => range.split === split)?.from as number) &&
@@ -325,16 +338,16 @@ export class KafkaReader implements SourceReader {
     const gaps = notices.map(([partition, reason]): Reject => {
       const source = splitOf(topic, partition);
       const line = (ranges.find(({ split }) => split === source)?.from ?? Number.NaN) as number;
-      return { kind: 'gap', reason, place: { source, line } };
+      return { kind: 'gap', reason, origin: { source, line } };
     });
-    const own: Memory = {
+    const own: ReaderState = {
       origin: { id: offsets.id as string, brokers: topic.cluster.name },
       epochs: offsets.storedEpochs,
       notices: notices.length > 0 ? notices : undefined,
       offline: this.offline.length > 0 ? this.offline : undefined,
     };
-    const rejects = [...gaps, ...gathered.rejects];
-    return { ...gathered, rejects, ranges, moved, tombstones, memory: { ...(memory as object), ...own } };
+    const rejects = [...gaps, ...decodedBatch.rejects];
+    return { ...decodedBatch, rejects, ranges, moved, tombstones, readerState: { ...(readerState as object), ...own } };
   }
 
   private missing(): MillraceError {

@@ -1,7 +1,7 @@
 import { Interrupted, MillraceError } from '../../base/errors.js';
 import { sleep } from '../../base/rx.js';
 import { quote } from '../../base/text.js';
-import { Transient } from '../patience.js';
+import { RetryableError } from '../patience.js';
 import type { Cluster } from './cluster.js';
 import { type Address, type Connection, faultOf } from './connection.js';
 import { Busy, classify, codeOf, OUT_OF_RANGE, TOPIC_EXISTS } from './faults.js';
@@ -71,7 +71,7 @@ export class Topic {
     if (code === 0 || code === TOPIC_EXISTS) return;
     const fault = faultOf(code);
     const passing = classify(fault, connection.name);
-    throw passing instanceof Transient ? passing : refused(reason || fault.message);
+    throw passing instanceof RetryableError ? passing : refused(reason || fault.message);
   }
 
   /** A quota leaves an answer empty, so it asks again until the quota lets one through. */
@@ -146,9 +146,10 @@ export class Topic {
     const leader = leaders[partition];
     if (!leader) throw new Busy(NO_LEADER, `partition ${partition} of ${this.name} has no leader`);
     return this.cluster.connect(leader).catch((error) => {
-      const isAdvertised = error instanceof Transient && !this.cluster.name.includes(`${leader.host}:${leader.port}`);
+      const isAdvertised =
+        error instanceof RetryableError && !this.cluster.name.includes(`${leader.host}:${leader.port}`);
       throw isAdvertised
-        ? new Transient(`${error.message}, which is the address that the cluster advertises for ${this.name}`)
+        ? new RetryableError(`${error.message}, which is the address that the cluster advertises for ${this.name}`)
         : error;
     });
   }

@@ -4,12 +4,12 @@ import { quote } from '../../base/text.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import type { Epoch, Reject } from '../../contracts/context.js';
 import type { SinkContext, SinkWriter } from '../../contracts/sink.js';
-import { Transient } from '../patience.js';
+import { RetryableError } from '../patience.js';
 import { Destination } from './destination.js';
 import { Refusal } from './faults.js';
 import { settleTransactions } from './hanging.js';
 import { type Marker, Markers } from './markers.js';
-import type { KafkaSinkOptions, Manner } from './options.js';
+import type { EncodeOptions, KafkaSinkOptions } from './options.js';
 import { Producer, type Refused } from './producer.js';
 import { type StagedChunk, setAside } from './refused.js';
 import { hasTransactions } from './write-requests.js';
@@ -47,12 +47,16 @@ export class KafkaWriter implements SinkWriter {
   /** The newest marker that is known to be committed. */
   private marker: Marker | undefined;
   /** Where that marker was in the marker topic. It shows when Kafka has lost it. */
-  private place: Pick<Receipt, 'markerOffset' | 'markersId'>;
+  private markerPosition: Pick<Receipt, 'markerOffset' | 'markersId'>;
   /** Whether more than `marker` may be published: after a crash, or a commit that was not answered. */
   private isInDoubt = false;
 
-  static async open(options: KafkaSinkOptions, manner: Manner, context: SinkContext): Promise<KafkaWriter> {
-    const writer = new KafkaWriter(options, manner, context);
+  static async open(
+    options: KafkaSinkOptions,
+    encodeOptions: EncodeOptions,
+    context: SinkContext,
+  ): Promise<KafkaWriter> {
+    const writer = new KafkaWriter(options, encodeOptions, context);
     try {
       await writer.recover();
       return writer;
@@ -64,7 +68,7 @@ export class KafkaWriter implements SinkWriter {
 
   private constructor(
     options: KafkaSinkOptions,
-    private readonly manner: Manner,
+    private readonly encodeOptions: EncodeOptions,
     private readonly context: SinkContext,
   ) {
     const receipt = context.receipt as Receipt | undefined;
@@ -77,7 +81,7 @@ export class KafkaWriter implements SinkWriter {
       receipt?.markerOffset ?? 0,
     );
     this.staged = receipt?.topic === options.topic ? receipt.staged : undefined;
-    this.place = { markerOffset: this.markers.offset, markersId: receipt?.markersId };
+    this.markerPosition = { markerOffset: this.markers.offset, markersId: receipt?.markersId };
     this.atLeastOnce = options.atLeastOnce ?? false;
   }
 
@@ -101,22 +105,22 @@ export class KafkaWriter implements SinkWriter {
       }
     }
     if (given) {
-      const file = await this.context.staging.write(epoch, counted(given));
+      const file = await this.context.spool.write(epoch, counted(given));
       this.staged = { batch: epoch.batchId, attempt: epoch.attempt, file, chunks };
     }
-    return { topic: topic.name, brokers: topic.cluster.name, ...this.place, staged: this.staged };
+    return { topic: topic.name, brokers: topic.cluster.name, ...this.markerPosition, staged: this.staged };
   }
 
   async publish(receipt: Json): Promise<void> {
     const { topic, staged } = receipt as Receipt;
     if (topic !== this.destination.topic.name || !staged || staged.file === this.publishedFile) return;
     let index = 0;
-    for await (const records of this.context.staging.read(staged.file)) {
+    for await (const records of this.context.spool.read(staged.file)) {
       const chunk = { ...staged, index: index++, records };
       while (!isPublished(this.marker, staged, chunk.index))
         await this.inSession((producer) => this.publishTransaction(producer, chunk));
     }
-    await this.context.staging.remove(staged.file);
+    await this.context.spool.remove(staged.file);
     this.publishedFile = staged.file;
   }
 
@@ -126,10 +130,10 @@ export class KafkaWriter implements SinkWriter {
 
   private async recover(): Promise<void> {
     const { staged, destination } = this;
-    const { staging, nextBatchId, warn } = this.context;
+    const { spool, nextBatchId, warn } = this.context;
     const { name } = destination.topic;
     const receipt = this.context.receipt as Receipt | undefined;
-    const present = await staging.list();
+    const present = await spool.list();
     const isThere = present.includes(receipt?.staged?.file ?? '');
     if (isThere && !staged) {
       throw new MillraceError(
@@ -137,7 +141,7 @@ export class KafkaWriter implements SinkWriter {
         `The checkpoint ${this.context.checkpoint} has rows for the topic ${quote(receipt?.topic ?? '')} that may not be published yet.\nRun once more with that topic, before you change it to ${quote(name)}.`,
       );
     }
-    await destination.open(this.manner, !staged);
+    await destination.open(this.encodeOptions, !staged);
     if (receipt?.topic !== name && nextBatchId > 0)
       warn(
         'new-output',
@@ -149,7 +153,7 @@ export class KafkaWriter implements SinkWriter {
     if (staged && !isThere && (!marker || staged.chunks === 0 || isPublished(marker, staged, staged.chunks - 1)))
       this.publishedFile = staged.file;
     if (staged) await this.publish({ topic: name, staged });
-    for (const file of present) await staging.remove(file);
+    for (const file of present) await spool.remove(file);
   }
 
   /** Publishes as much of what is left of a chunk as takes a few seconds. */
@@ -189,20 +193,20 @@ export class KafkaWriter implements SinkWriter {
     });
     await producer.commit();
     this.markers.offset = offset;
-    this.place = { ...this.place, markerOffset: offset };
+    this.markerPosition = { ...this.markerPosition, markerOffset: offset };
     this.marker = marker;
     this.isInDoubt = false;
   }
 
   private inSession<T>(work: (producer: Producer) => Promise<T>): Promise<T> {
-    return this.destination.topic.cluster.patiently(async () => {
+    return this.destination.topic.cluster.withRetry(async () => {
       try {
         this.producer ??= await this.fence();
         return await work(this.producer);
       } catch (error) {
         this.producer = undefined;
         throw error instanceof Refusal && STALE_PRODUCER.includes(error.code)
-          ? new Transient(`it has ended a transaction with error ${error.code}`)
+          ? new RetryableError(`it has ended a transaction with error ${error.code}`)
           : error;
       }
     });
@@ -224,22 +228,22 @@ export class KafkaWriter implements SinkWriter {
     const producer = await Producer.fence(topic.cluster, this.transactionalId, pacer);
     const found = this.checked(await settleTransactions(producer, topic, markers));
     const { id } = await markers.topic.describe();
-    const { markerOffset, markersId = id } = this.place;
+    const { markerOffset, markersId = id } = this.markerPosition;
     const isLost = markers.offset < markerOffset || !id.startsWith(markersId);
     if (!isLost || (found?.batch === this.staged?.batch && !this.marker)) this.marker = found ?? this.marker;
     else if (this.isInDoubt) this.meetLostMarkers(this.staged as Staged);
-    this.place = { markerOffset: markers.offset, markersId: id };
+    this.markerPosition = { markerOffset: markers.offset, markersId: id };
     this.isInDoubt = false;
     return producer;
   }
 
   /** Throws, unless the user has said that rows may come twice. */
   private meetLostMarkers({ batch, file }: Staged): void {
-    const { staging, warn } = this.context;
+    const { spool, warn } = this.context;
     const fault = `The topic ${this.markers.topic.name} has lost this query's markers, so it is not known how much of batch ${batch} is in ${quote(this.destination.topic.name)}`;
     if (this.atLeastOnce) return warn('no-marker', `${fault}. It is published again, and its rows may come twice.`);
-    const wayOn = `To publish it again, which may repeat rows, run once with --at-least-once (the option atLeastOnce). If all its rows are there, delete ${staging.locate(file)}.`;
-    throw new MillraceError('SINK_FAILED', `${fault}.\n${this.manner.withoutMarkers ?? wayOn}`);
+    const wayOn = `To publish it again, which may repeat rows, run once with --at-least-once (the option atLeastOnce). If all its rows are there, delete ${spool.locate(file)}.`;
+    throw new MillraceError('SINK_FAILED', `${fault}.\n${this.encodeOptions.withoutMarkers ?? wayOn}`);
   }
 
   private checked(marker: Marker | undefined): Marker | undefined {

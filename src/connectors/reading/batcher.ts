@@ -5,9 +5,9 @@ import { Scratch } from '../../columns/scratch.js';
 import { widthOf } from '../../columns/sparse.js';
 import type { Reject } from '../../contracts/context.js';
 import type { SourceContext } from '../../contracts/source.js';
-import { Learner } from '../../formats/learner.js';
+import { SchemaInferrer } from '../../formats/inference/schema-inferrer.js';
 import { type Decoded, weightOf } from '../../formats/piece.js';
-import { type Passages, RepeatedHour } from '../../formats/repeated-hour.js';
+import { type DstState, RepeatedHour } from '../../formats/repeated-hour.js';
 import { type BatchLimits, batchLimitsFor } from './batch-limits.js';
 import { inputOf, type Taking, withoutCutFile } from './parts.js';
 import { type Chunk, type Chunks, type Decoding, PAUSE, ReadAhead } from './read-ahead.js';
@@ -20,17 +20,17 @@ export interface Taken<C> {
   readonly last: boolean;
 }
 
-export interface Gathered<C> extends Taken<C> {
+export interface DecodedBatch<C> extends Taken<C> {
   readonly rows: ColumnBatch;
   readonly rejects: readonly Reject[];
-  readonly memory: Json;
+  readonly readerState: Json;
 }
 
-type Memory = { readonly learnt?: Json; readonly passages?: Passages };
+type ReaderState = { readonly learnt?: Json; readonly passages?: DstState };
 
 /** Cuts a stream of chunks into batches of typed rows. */
 export class Batcher<C extends Chunk> {
-  readonly learner: Learner;
+  readonly inferrer: SchemaInferrer;
   readonly limits: BatchLimits;
   readonly scratch = new Scratch();
   private readonly repeatedHour: RepeatedHour;
@@ -41,10 +41,10 @@ export class Batcher<C extends Chunk> {
     private readonly context: SourceContext,
     nullValues: readonly string[] = [],
   ) {
-    const { learnt, passages } = (context.memory ?? {}) as Memory;
+    const { learnt, passages } = (context.readerState ?? {}) as ReaderState;
     this.limits = batchLimitsFor(context);
-    this.learner = new Learner(context.schema, nullValues, context.warn);
-    this.learner.restore(learnt);
+    this.inferrer = new SchemaInferrer(context.schema, nullValues, context.warn);
+    this.inferrer.restore(learnt);
     this.repeatedHour = new RepeatedHour(passages);
   }
 
@@ -59,38 +59,38 @@ export class Batcher<C extends Chunk> {
   }
 
   /** What has been learnt so far, as a plan or a commit keeps it. */
-  get memory(): { readonly learnt: Json; readonly passages: Passages } {
-    return { learnt: this.learner.learnt, passages: this.repeatedHour.store() };
+  get readerState(): { readonly learnt: Json; readonly passages: DstState } {
+    return { learnt: this.inferrer.learnt, passages: this.repeatedHour.store() };
   }
 
   start(chunks: Chunks<C>): void {
-    this.ahead = new ReadAhead(chunks, () => this.learner.plan, this.limits.windowShare);
+    this.ahead = new ReadAhead(chunks, () => this.inferrer.spec, this.limits.windowShare);
   }
 
   /** Starts on the chunks of a planned batch, by the schema that it had when it was planned. */
   restart(chunks: Chunks<C>, planned: Json): void {
-    this.learner.restore((planned as Memory).learnt);
+    this.inferrer.restore((planned as ReaderState).learnt);
     this.start(chunks);
   }
 
   /** All of a planned batch's `chunks` as one batch. */
-  async replay(chunks: Chunks<C>, planned: Json): Promise<Gathered<C>> {
+  async replay(chunks: Chunks<C>, planned: Json): Promise<DecodedBatch<C>> {
     this.restart(chunks, planned);
     const taken = await this.take(Number.POSITIVE_INFINITY);
-    return taken ? this.join(taken) : { ...this.join({ parts: [], last: true }), memory: planned };
+    return taken ? this.join(taken) : { ...this.join({ parts: [], last: true }), readerState: planned };
   }
 
-  async next(): Promise<Gathered<C> | undefined> {
+  async next(): Promise<DecodedBatch<C> | undefined> {
     const taken = await this.take(this.batchRows);
     return taken && this.join(taken);
   }
 
   /** The next `limit` records, or fewer where they are large. */
   async take(limit: number): Promise<Taken<C> | undefined> {
-    const { ahead, learner, repeatedHour, context } = this;
+    const { ahead, inferrer, repeatedHour, context } = this;
     const takings = ahead ? await this.gatherKnown(ahead, limit) : [];
     if (!ahead || takings.length === 0) return undefined;
-    const parts = takings.map((taking) => toRowPart(taking, learner, repeatedHour, context.warn));
+    const parts = takings.map((taking) => toRowPart(taking, inferrer, repeatedHour, context.warn));
     const used = takings.filter(({ decoded, to }) => to === decoded.count);
     for (const { item } of used) item.release();
     ahead.expect(used.reduce((sum, { item }) => sum + item.size, 0));
@@ -99,12 +99,12 @@ export class Batcher<C extends Chunk> {
   }
 
   /** It voids the rows of the batch before. */
-  join(taken: Taken<C>): Gathered<C> {
-    const { scratch, learner } = this;
+  join(taken: Taken<C>): DecodedBatch<C> {
+    const { scratch, inferrer } = this;
     scratch.reset();
     const parts = taken.parts.map((part) => part.rows);
-    const rows = concatBatches(learner.shape?.fields ?? [], parts, scratch.allocate);
-    return { ...taken, rows, rejects: taken.parts.flatMap((part) => part.rejects), memory: this.memory };
+    const rows = concatBatches(inferrer.resolvedSchema?.fields ?? [], parts, scratch.allocate);
+    return { ...taken, rows, rejects: taken.parts.flatMap((part) => part.rejects), readerState: this.readerState };
   }
 
   /** The item at `index` of those that are still to be taken, once it is decoded. Indexes have to come in order. */
@@ -137,7 +137,7 @@ export class Batcher<C extends Chunk> {
       const item = await ahead.at(takings.length);
       if (item === undefined || item === PAUSE) break;
       const decoded = await this.resultOf(item);
-      const width = widthOf(this.learner.plan.columns);
+      const width = widthOf(this.inferrer.spec.columns);
       // A piece of sparse rows may alone be more than a batch.
       const most = bounded && decoded.filled.size > 0 ? Math.ceil(this.limits.cells / width) : decoded.count;
       const to = Math.min(decoded.count, item.taken + Math.min(most, limit - records));
@@ -152,7 +152,7 @@ export class Batcher<C extends Chunk> {
         (bytes > this.limits.inputBytes || cells > this.limits.cells || rejected > this.limits.rejectedBytes);
       if (!tooLarge) takings.push({ item, decoded, to });
       if (tooLarge || to < decoded.count) return withoutCutFile(takings, item.chunk.split);
-      if (!this.learner.leavesOpen(decoded, (await item.result).plan)) item.release();
+      if (!this.inferrer.leavesOpen(decoded, (await item.result).spec)) item.release();
     }
     const following = records === limit ? await ahead.at(takings.length).catch(() => undefined) : undefined;
     const goesOn = following !== undefined && following !== PAUSE && following.chunk.size > 0;
@@ -170,22 +170,22 @@ export class Batcher<C extends Chunk> {
 
   /** Extends the plan, and decodes again by it, until it covers the batch. */
   private async gatherKnown(ahead: ReadAhead<C>, limit: number): Promise<Taking<C>[]> {
-    const { learner } = this;
+    const { inferrer } = this;
     for (;;) {
       const takings = await this.gather(ahead, limit);
       if (takings.length === 0) return takings;
       const { items, pieces } = await this.gatherEvidence(ahead, takings);
-      if (!learner.learn(pieces, (piece) => items[piece].chunk.source)) return takings;
+      if (!inferrer.learn(pieces, (piece) => items[piece].chunk.source)) return takings;
       // An item that an earlier batch has begun keeps its records and its rejects, which that batch has counted.
       for (const item of ahead.queue)
         if (item !== PAUSE && item.taken === 0)
-          item.revise(learner.plan, (decoded, by) => learner.leavesOpen(decoded, by) || this.outgrew(item, decoded));
+          item.revise(inferrer.spec, (decoded, by) => inferrer.leavesOpen(decoded, by) || this.outgrew(item, decoded));
     }
   }
 
   /** Whether the new columns make an item alone too large for a batch. Decoding it again divides it. */
   private outgrew(item: Decoding<C>, { count }: Decoded): boolean {
-    return !item.isReleased && count * widthOf(this.learner.plan.columns) > this.limits.cells;
+    return !item.isReleased && count * widthOf(this.inferrer.spec.columns) > this.limits.cells;
   }
 
   /** The batch's own pieces, and as many after them as it takes to settle what they leave open. */
@@ -195,7 +195,7 @@ export class Batcher<C extends Chunk> {
   ): Promise<{ items: Decoding<C>[]; pieces: Decoded[] }> {
     const items = takings.map(({ item }) => item);
     const pieces = takings.map(({ decoded }) => decoded);
-    for (let bytes = 0; bytes < this.limits.lookaheadBytes && this.learner.wantsMore(pieces); ) {
+    for (let bytes = 0; bytes < this.limits.lookaheadBytes && this.inferrer.wantsMore(pieces); ) {
       const item = await ahead.at(items.length);
       if (item === undefined || item === PAUSE) break;
       items.push(item);

@@ -2,7 +2,7 @@ import { copyInto } from '../../base/bytes.js';
 import { sameJson } from '../../base/json.js';
 import { sliceColumn } from '../../columns/reshape.js';
 import type { DecodePool } from '../../formats/decode-pool.js';
-import type { Decoded, Piece, Plan } from '../../formats/piece.js';
+import type { Decoded, DecodeSpec, Piece } from '../../formats/piece.js';
 import { newlineOf } from '../../formats/records.js';
 import type { BufferPool } from './buffer-pool.js';
 
@@ -16,7 +16,7 @@ interface Member {
 }
 
 interface Bundle {
-  readonly plan: Plan;
+  readonly spec: DecodeSpec;
   readonly members: Member[];
   length: number;
 }
@@ -36,13 +36,13 @@ export class Bundler {
     private readonly buffers: BufferPool,
   ) {}
 
-  decode(piece: Piece, plan: Plan): Promise<Decoded> {
-    if (!canJoin(piece) || plan.columns.length === 0 || this.paused-- > 0) return this.pool.decode(piece, plan);
+  decode(piece: Piece, spec: DecodeSpec): Promise<Decoded> {
+    if (!canJoin(piece) || spec.columns.length === 0 || this.paused-- > 0) return this.pool.decode(piece, spec);
     const { open } = this;
-    const fits = open?.plan === plan && open.length + piece.length <= BUNDLE_BYTES;
+    const fits = open?.spec === spec && open.length + piece.length <= BUNDLE_BYTES;
     if (open && !(fits && sameJson(open.members[0].piece.dialect, piece.dialect))) this.send(open);
     if (!this.open) {
-      this.open = { plan, members: [], length: 0 };
+      this.open = { spec, members: [], length: 0 };
       // Small files are read without a turn of the event loop, so by the next one all that are at hand have come.
       setImmediate((bundle) => this.send(bundle), this.open);
     }
@@ -54,18 +54,18 @@ export class Bundler {
   private send(bundle: Bundle): void {
     if (this.open !== bundle) return;
     this.open = undefined;
-    const { members, plan } = bundle;
+    const { members, spec } = bundle;
     const joined = members.length > 1 ? this.decodeJoined(bundle) : Promise.resolve(undefined);
     for (const [i, { piece, resolve }] of members.entries())
-      resolve(joined.then((results) => results?.[i] ?? this.pool.decode(piece, plan)));
+      resolve(joined.then((results) => results?.[i] ?? this.pool.decode(piece, spec)));
   }
 
-  private async decodeJoined({ members, plan, length }: Bundle): Promise<Decoded[] | undefined> {
+  private async decodeJoined({ members, spec, length }: Bundle): Promise<Decoded[] | undefined> {
     const pieces = members.map(({ piece }) => piece);
     const buffer = this.buffers.take(length);
     let at = 0;
     for (const piece of pieces) at = copyInto(buffer, at, piece.buffer.subarray(0, piece.length));
-    const decoded = await this.pool.decode({ buffer, length, dialect: pieces[0].dialect }, plan);
+    const decoded = await this.pool.decode({ buffer, length, dialect: pieces[0].dialect }, spec);
     this.buffers.give(buffer);
     const results = isPlain(decoded) ? divide(decoded, pieces) : undefined;
     this.pause = results ? 0 : Math.min(LONGEST_PAUSE, Math.max(members.length, 2 * this.pause));

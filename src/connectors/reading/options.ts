@@ -1,6 +1,6 @@
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { checkChoice, checkCount, checkText, invalidOption } from '../../base/options.js';
-import type { Learner } from '../../formats/learner.js';
+import type { SchemaInferrer } from '../../formats/inference/schema-inferrer.js';
 import { type FormatOptions, type Hints, INPUT_FORMATS } from '../../formats/sniff.js';
 
 export const FORMAT_OPTIONS = [
@@ -49,6 +49,6 @@ export function checkFormatOptions({
   }
 }
 
-export function hintsFor(name: string, options: FormatOptions, learner: Learner): Hints {
-  return { ...options, name, wanted: learner.wanted, time: learner.timeNames };
+export function hintsFor(name: string, options: FormatOptions, inferrer: SchemaInferrer): Hints {
+  return { ...options, name, wanted: inferrer.wanted, time: inferrer.timeNames };
 }

@@ -1,4 +1,4 @@
-import type { Place } from '../../columns/batch.js';
+import type { RowOrigin } from '../../columns/batch.js';
 import { rowsWhere } from '../../columns/reshape.js';
 import type { Reject } from '../../contracts/context.js';
 import type { Decoded } from '../../formats/piece.js';
@@ -50,9 +50,11 @@ export function takeRecords<C extends Chunk>(
   const refused = new Set<number>();
   for (; decoded.rejects[item.rejectsTaken]?.record < to; item.rejectsTaken++) {
     const { record, message, raw, startError, isGap } = decoded.rejects[item.rejectsTaken];
-    const place = placeOf(item, decoded, record);
+    const origin = originOf(item, decoded, record);
     rejects.push(
-      isGap ? { kind: 'gap', reason: message, place } : { kind: 'unreadable', reason: message, place, raw, startError },
+      isGap
+        ? { kind: 'gap', reason: message, origin }
+        : { kind: 'unreadable', reason: message, origin, raw, startError },
     );
     refused.add(record - from);
   }
@@ -60,10 +62,14 @@ export function takeRecords<C extends Chunk>(
   return refused.size > 0 ? rowsWhere(to - from, (row) => !refused.has(row)) : undefined;
 }
 
-export function placesOf({ source, envelopeAt }: Chunk, line: number, lines: Uint32Array): (record: number) => Place {
+export function originsOf(
+  { source, envelopeAt }: Chunk,
+  line: number,
+  lines: Uint32Array,
+): (record: number) => RowOrigin {
   return (record) => ({ source, line: line + lines[record] + 1, envelopeAt });
 }
 
-export function placeOf(item: Decoding<Chunk>, decoded: Decoded, record: number): Place {
-  return placesOf(item.chunk, item.line ?? 0, decoded.lines)(record);
+export function originOf(item: Decoding<Chunk>, decoded: Decoded, record: number): RowOrigin {
+  return originsOf(item.chunk, item.line ?? 0, decoded.lines)(record);
 }

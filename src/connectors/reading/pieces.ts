@@ -2,7 +2,7 @@ import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { DecodePool } from '../../formats/decode-pool.js';
 import type { Dialect } from '../../formats/dialect.js';
 import { dialectAt, firstRecord, frameRecords, holdsRecord } from '../../formats/framing.js';
-import { type Decoded, PADDING, type Piece, type Plan, pieceOf, type Section } from '../../formats/piece.js';
+import { type Decoded, type DecodeSpec, PADDING, type Piece, pieceOf, type Section } from '../../formats/piece.js';
 import { BufferPool } from './buffer-pool.js';
 import { Bundler } from './bundles.js';
 import { type ByteStream, fill, STALLED } from './byte-stream.js';
@@ -96,9 +96,9 @@ export class PieceCutter {
       gaps,
       skippedLines,
       bytes: () => held().subarray(0, length),
-      decode: (plan, section) => {
+      decode: (spec, section) => {
         const whole = { ...piece, buffer: held() };
-        return section ? this.decodeSection(whole, section, plan) : this.decoder.decode(whole, plan);
+        return section ? this.decodeSection(whole, section, spec) : this.decoder.decode(whole, spec);
       },
       release: () => {
         if (buffer) this.buffers.give(buffer);
@@ -133,12 +133,12 @@ export class PieceCutter {
   }
 
   /** From a copy, since a decoder writes past the end of what it reads. */
-  private async decodeSection(piece: Piece, { from, to, records }: Section, plan: Plan): Promise<Decoded> {
+  private async decodeSection(piece: Piece, { from, to, records }: Section, spec: DecodeSpec): Promise<Decoded> {
     const own = pieceOf(piece.buffer.subarray(from, to), dialectAt(piece, from));
     const gaps = piece.gaps
       ?.filter(({ start, end }) => start >= from && end <= to)
       .map((gap) => ({ ...gap, start: gap.start - from, end: gap.end - from }));
-    const decoded = await this.pool.decode({ ...piece, ...own, gaps, torn: piece.torn && from === 0, records }, plan);
+    const decoded = await this.pool.decode({ ...piece, ...own, gaps, torn: piece.torn && from === 0, records }, spec);
     return { ...decoded, starts: decoded.starts.map((start) => from + start) };
   }
 }

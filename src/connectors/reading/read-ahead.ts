@@ -1,8 +1,8 @@
 import { availableParallelism } from 'node:os';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import type { Place } from '../../columns/batch.js';
+import type { RowOrigin } from '../../columns/batch.js';
 import { canHelpDecode, helpDecode } from '../../formats/decode-pool.js';
-import type { Decoded, Plan, Section } from '../../formats/piece.js';
+import type { Decoded, DecodeSpec, Section } from '../../formats/piece.js';
 import type { RepeatedHour } from '../../formats/repeated-hour.js';
 
 /** Whole records of one split, ready to be decoded. */
@@ -15,9 +15,9 @@ export interface Chunk {
   readonly size: number;
   /** For one that is read a second time: where its keys stood in a repeated hour at the first. */
   readonly repeatedHour?: RepeatedHour;
-  readonly envelopeAt?: Place['envelopeAt'];
+  readonly envelopeAt?: RowOrigin['envelopeAt'];
   /** Only a chunk that gives a partial result is asked for a section. */
-  decode(plan: Plan, section?: Section): Promise<Decoded>;
+  decode(spec: DecodeSpec, section?: Section): Promise<Decoded>;
   /** It will not be decoded again. */
   release?(): void;
 }
@@ -29,7 +29,7 @@ export type Chunks<C> = AsyncIterator<C | typeof PAUSE> | Iterator<C | typeof PA
 /** A chunk, or a section of one, on its way through a decoder. */
 export class Decoding<C extends Chunk> {
   /** The result by `plan`, once that is the last plan asked for. */
-  result: Promise<{ decoded: Decoded; plan: Plan }>;
+  result: Promise<{ decoded: Decoded; spec: DecodeSpec }>;
   /** The records that earlier batches took, and the rejects among them. */
   taken = 0;
   rejectsTaken = 0;
@@ -39,11 +39,11 @@ export class Decoding<C extends Chunk> {
 
   constructor(
     readonly chunk: C,
-    plan: Plan,
+    spec: DecodeSpec,
     public section?: Section,
   ) {
     this.line = chunk.line;
-    this.result = quietly(this.decode(plan));
+    this.result = quietly(this.decode(spec));
   }
 
   get size(): number {
@@ -67,16 +67,16 @@ export class Decoding<C extends Chunk> {
   }
 
   /** Decodes it again by a new plan, if `needed` says so. */
-  revise(plan: Plan, needed: (decoded: Decoded, plan: Plan) => boolean): void {
+  revise(spec: DecodeSpec, needed: (decoded: Decoded, spec: DecodeSpec) => boolean): void {
     this.result = quietly(
-      this.result.then((last) => (last.plan !== plan && needed(last.decoded, last.plan) ? this.decode(plan) : last)),
+      this.result.then((last) => (last.spec !== spec && needed(last.decoded, last.spec) ? this.decode(spec) : last)),
     );
   }
 
-  private async decode(plan: Plan): Promise<{ decoded: Decoded; plan: Plan }> {
+  private async decode(spec: DecodeSpec): Promise<{ decoded: Decoded; spec: DecodeSpec }> {
     this.decodings++;
     try {
-      return { decoded: await this.chunk.decode(plan, this.section), plan };
+      return { decoded: await this.chunk.decode(spec, this.section), spec };
     } finally {
       this.decodings--;
     }
@@ -104,7 +104,7 @@ export class ReadAhead<C extends Chunk> {
 
   constructor(
     private readonly chunks: Chunks<C>,
-    private readonly planNow: () => Plan,
+    private readonly currentSpec: () => DecodeSpec,
     /** Of the usual window. */
     private readonly share = 1,
   ) {}
@@ -144,7 +144,7 @@ export class ReadAhead<C extends Chunk> {
     const { from, to } = item.section ?? { from: 0, to: item.chunk.size };
     if (!isPartial || starts[count] >= to) return;
     item.section = { from, to: starts[count] };
-    const rest = new Decoding(item.chunk, this.planNow(), { from: starts[count], to, records: 2 * count });
+    const rest = new Decoding(item.chunk, this.currentSpec(), { from: starts[count], to, records: 2 * count });
     rest.line = (item.line ?? 0) + lines[count];
     this.queue.splice(this.queue.indexOf(item) + 1, 0, rest);
   }
@@ -165,7 +165,7 @@ export class ReadAhead<C extends Chunk> {
     const ahead = this.queue.slice(this.cursor, this.cursor + WINDOW_CHUNKS);
     const bytes = ahead.reduce((sum, item) => sum + (item === PAUSE ? 0 : item.chunk.size), 0);
     // Until there is a schema, all that is decoded has to be decoded again.
-    const most = this.planNow().columns.length > 0 ? WINDOW_CHUNKS : 3;
+    const most = this.currentSpec().columns.length > 0 ? WINDOW_CHUNKS : 3;
     if (ahead.length < most && bytes < this.share * this.windowBytes) {
       this.reading = this.read().then(() => {
         this.reading = undefined;
@@ -178,7 +178,7 @@ export class ReadAhead<C extends Chunk> {
     try {
       const { done, value } = await this.chunks.next();
       if (done) this.end ??= {};
-      else if (!this.end) this.queue.push(value === PAUSE ? PAUSE : new Decoding(value, this.planNow()));
+      else if (!this.end) this.queue.push(value === PAUSE ? PAUSE : new Decoding(value, this.currentSpec()));
     } catch (error) {
       this.end ??= { error };
     }

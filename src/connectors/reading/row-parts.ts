@@ -1,9 +1,9 @@
-import { type ColumnBatch, type Place, placeText } from '../../columns/batch.js';
+import { type ColumnBatch, originText, type RowOrigin } from '../../columns/batch.js';
 import { sliceRows, takeRows } from '../../columns/reshape.js';
 import type { Reject, Warn } from '../../contracts/context.js';
-import type { Learner } from '../../formats/learner.js';
-import type { Passages, RepeatedHour } from '../../formats/repeated-hour.js';
-import { inputOf, type Part, partOf, placeOf, placesOf, type Taking, takeRecords } from './parts.js';
+import type { SchemaInferrer } from '../../formats/inference/schema-inferrer.js';
+import type { DstState, RepeatedHour } from '../../formats/repeated-hour.js';
+import { inputOf, originOf, originsOf, type Part, partOf, type Taking, takeRecords } from './parts.js';
 import type { Chunk } from './read-ahead.js';
 
 /** A part of a chunk, as rows. */
@@ -13,13 +13,13 @@ export interface RowPart<C> extends Part<C> {
   /** What its input counts for, against a batch's limit. */
   readonly inputBytes: number;
   /** Where its keys stood in a repeated hour before it. Absent if it is near none. */
-  readonly passages: Passages | undefined;
+  readonly passages: DstState | undefined;
 }
 
 /** Moves the taking's item past its records. */
 export function toRowPart<C extends Chunk>(
   taking: Taking<C>,
-  learner: Learner,
+  inferrer: SchemaInferrer,
   repeatedHour: RepeatedHour,
   warn: Warn,
 ): RowPart<C> {
@@ -30,19 +30,19 @@ export function toRowPart<C extends Chunk>(
   const rejects: Reject[] = [];
   const kept = takeRecords(taking, rejects);
   for (const [topic, { record, message }] of from === 0 ? decoded.warnings : [])
-    warn(topic, `${placeText(placeOf(item, decoded, record))}: ${message}`);
-  const all = { ...learner.toBatch(decoded, chunk.source), placeOf: placesOf(chunk, part.line, decoded.lines) };
+    warn(topic, `${originText(originOf(item, decoded, record))}: ${message}`);
+  const all = { ...inferrer.toBatch(decoded, chunk.source), originOf: originsOf(chunk, part.line, decoded.lines) };
   const rows = kept ? takeRows(sliceRows(all, from, to), kept) : sliceRows(all, from, to);
-  let passages: Passages | undefined;
+  let passages: DstState | undefined;
   for (const [column, byRecord] of decoded.repeats) {
     const shifts = shiftsByRow(byRecord, rows.length, (row) => from + (kept ? kept[row] : row));
-    const key = learner.shape?.roles.key ?? [];
+    const key = inferrer.resolvedSchema?.roles.key ?? [];
     passages = { ...passages, ...(chunk.repeatedHour ?? repeatedHour).settle(rows, column, key, shifts) };
     const [first] = [...shifts].find(([, shift]) => shift > 0) ?? [];
     if (first === undefined) continue;
     warn(
       'repeated-hour',
-      `${placeText(rows.placeOf?.(first) as Place)}: this time happened twice, as the clocks went back. The order of each key's rows decides which is meant.`,
+      `${originText(rows.originOf?.(first) as RowOrigin)}: this time happened twice, as the clocks went back. The order of each key's rows decides which is meant.`,
     );
   }
   return { ...part, rows, rejects, passages, inputBytes };

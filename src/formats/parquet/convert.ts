@@ -11,7 +11,7 @@ import { addConstants, type Constants } from '../constant-columns.js';
 import { NESTED, NULL } from '../constants.js';
 import { convertTable, wantedBy } from '../decode.js';
 import { leadsTo } from '../fields.js';
-import { type Decoded, PADDING, type Plan, type PlannedColumn, REJECT_BYTES, zoneOf } from '../piece.js';
+import { type Decoded, type DecodeSpec, PADDING, type PlannedColumn, REJECT_BYTES, zoneOf } from '../piece.js';
 import { isLocalTime, plainTypeOf, typeOf } from './input-types.js';
 import { Instant } from './instant.js';
 import { cellJson, isVariant, jsonWriter } from './nested.js';
@@ -39,8 +39,13 @@ interface Input {
 }
 
 /** Counts in the unit that the column has got. A duration that is no whole number of those is a word, such as `1500 ns`. */
-function durationInput({ element }: SchemaTree, values: readonly unknown[], unit: DurationUnit, plan: Plan): Input {
-  const planned = plan.columns.find(({ from }) => matchName(from[0], [element.name]) !== undefined)?.logical;
+function durationInput(
+  { element }: SchemaTree,
+  values: readonly unknown[],
+  unit: DurationUnit,
+  spec: DecodeSpec,
+): Input {
+  const planned = spec.columns.find(({ from }) => matchName(from[0], [element.name]) !== undefined)?.logical;
   const ticks = (each: DurationUnit): bigint => 1000n ** BigInt(DURATION_UNITS.indexOf(each));
   const own = ticks(unit);
   const wanted = ticks(planned?.kind === 'duration' ? planned.unit : unit);
@@ -52,19 +57,19 @@ function durationInput({ element }: SchemaTree, values: readonly unknown[], unit
   return { values, type: { type: 'bigint', logical: { kind: 'duration', unit } }, isNative: true, read, render };
 }
 
-function inputOf(field: SchemaTree, values: readonly unknown[], { durations }: Rows, plan: Plan): Input {
+function inputOf(field: SchemaTree, values: readonly unknown[], { durations }: Rows, spec: DecodeSpec): Input {
   const { element } = field;
-  const unit = plan.legacyParquet || plainTypeOf(field) !== 'bigint' ? undefined : durations.get(element.name);
-  if (unit) return durationInput(field, values, unit, plan);
+  const unit = spec.legacyParquet || plainTypeOf(field) !== 'bigint' ? undefined : durations.get(element.name);
+  if (unit) return durationInput(field, values, unit, spec);
   // pandas and Polars store a column that has only nulls as integers, whatever its later files will hold.
-  if (element.logical_type?.type === 'NULL' && !plan.legacyParquet)
+  if (element.logical_type?.type === 'NULL' && !spec.legacyParquet)
     return { values, type: undefined, isNative: false, render: () => [NULL, ''] };
   const type = typeOf(field);
   const isLocal = isLocalTime(element);
   const isNumber = ({ from, type }: PlannedColumn): boolean =>
     type !== 'string' && type !== 'json' && from.length === 1 && matchName(from[0], [element.name]) !== undefined;
   // A time of day is its count of units for a job that asks for a number.
-  if (plan.legacyParquet || isVariant(field) || (type.logical?.kind === 'time' && plan.columns.some(isNumber))) {
+  if (spec.legacyParquet || isVariant(field) || (type.logical?.kind === 'time' && spec.columns.some(isNumber))) {
     const plain = plainTypeOf(field);
     const own = hasLongDecimals(values, element) ? 'string' : plain;
     const isNative = plain !== undefined && plain !== 'json';
@@ -85,7 +90,7 @@ function inputOf(field: SchemaTree, values: readonly unknown[], { durations }: R
   return { values, type, isNative: false, render };
 }
 
-export function convertRows(rows: Rows, plan: Plan, budget: HeapBudget): Decoded {
+export function convertRows(rows: Rows, spec: DecodeSpec, budget: HeapBudget): Decoded {
   const { fields, values, constants, count } = rows;
   const table = new CellTable(Buffer.alloc(PADDING), 0, count + 1);
   const byName = new Map(fields.map((field) => [field.element.name, field]));
@@ -95,23 +100,23 @@ export function convertRows(rows: Rows, plan: Plan, budget: HeapBudget): Decoded
   );
   const names = [...stored, ...lacking.map(([name]) => name)];
   const inputs = new Map(
-    [...values].map(([name, own]) => [name, inputOf(byName.get(name) as SchemaTree, own, rows, plan)]),
+    [...values].map(([name, own]) => [name, inputOf(byName.get(name) as SchemaTree, own, rows, spec)]),
   );
   for (const name of stored) table.names.add(name);
   for (; table.count < count; table.accept(0)) table.begin(table.count, table.count);
   table.begin(count, count);
   const ready = new Map<PlannedColumn, Column>();
   const read = new Set<Input>();
-  for (const planned of plan.columns) {
-    const isPlain = planned.from.length === 1 && plan.nullValues.length === 0;
+  for (const planned of spec.columns) {
+    const isPlain = planned.from.length === 1 && spec.nullValues.length === 0;
     const input = isPlain ? inputs.get(matchName(planned.from[0], names) ?? '') : undefined;
     const column = input && nativeColumn(input, planned);
     if (column) ready.set(planned, column);
     if (column) read.add(input);
   }
   const needsCells = leadsTo([
-    ...plan.probes,
-    ...plan.columns.flatMap((planned) => (ready.has(planned) ? [] : planned.from)),
+    ...spec.probes,
+    ...spec.columns.flatMap((planned) => (ready.has(planned) ? [] : planned.from)),
   ]);
   const types = new Map<string, ValueType | undefined>();
   for (const [name, input] of inputs) {
@@ -120,7 +125,7 @@ export function convertRows(rows: Rows, plan: Plan, budget: HeapBudget): Decoded
     const cells = table.column(name);
     for (let record = 0; record < count; record++) table.rewrite(cells, record, ...input.render(input.values[record]));
   }
-  addConstants(table, lacking, wantedBy(plan));
+  addConstants(table, lacking, wantedBy(spec));
   const rawOf = (record: number): string => {
     const members = [...inputs].map(
       ([name, input]) => `${JSON.stringify(name)}:${cellJson(input.render(input.values[record]))}`,
@@ -129,7 +134,7 @@ export function convertRows(rows: Rows, plan: Plan, budget: HeapBudget): Decoded
     budget.spend(2 * REJECT_BYTES + raw.length, `rejected rows (${table.reasons.get(record)})`);
     return raw;
   };
-  return convertTable(table, plan, { hasHeader: true, types, ready: (planned) => ready.get(planned), rawOf });
+  return convertTable(table, spec, { hasHeader: true, types, ready: (planned) => ready.get(planned), rawOf });
 }
 
 /** The short way, for values that already have the planned type. Undefined if any needs a closer look. */

@@ -5,7 +5,7 @@ import { MAX_COLUMNS } from '../../base/limits.js';
 import { printable } from '../../base/text.js';
 import { nameFault, TOO_MANY_COLUMNS } from '../cells.js';
 import { wantedBy } from '../decode.js';
-import { type Decoded, type Plan, type PlannedColumn, zoneOf } from '../piece.js';
+import { type Decoded, type DecodeSpec, type PlannedColumn, zoneOf } from '../piece.js';
 import type { Hints } from '../sniff.js';
 import { durationsIn } from './arrow-schema.js';
 import { checkPages } from './check-pages.js';
@@ -32,7 +32,7 @@ export interface RowSpan {
   /** The least value of a time column, where the file's statistics give it. */
   oldest(column: PlannedColumn): number | undefined;
   /** Reads them from the file, so that decoding no longer needs it. */
-  load(): Promise<(plan: Plan) => Promise<DecodedSpan>>;
+  load(): Promise<(spec: DecodeSpec) => Promise<DecodedSpan>>;
 }
 
 async function explained<T>(name: string, read: () => Promise<T>): Promise<T> {
@@ -80,20 +80,20 @@ export async function parquetSpans(
     const start = Math.max(from, first);
     const end = Math.min(to, next);
     if (start >= end) return [];
-    const load = async (): Promise<(plan: Plan) => Promise<DecodedSpan>> => {
+    const load = async (): Promise<(spec: DecodeSpec) => Promise<DecodedSpan>> => {
       const place = `${name}:${first + 1}`;
       checkGroup(group, place);
       const own = { ...metadata, row_groups: [group], num_rows: group.num_rows };
       const bytes = await explained(name, () => loadGroup(group, size, read));
       // By the number of columns, which only grows. A first batch is decoded again once its types are known.
       const known = new Map<number, RowDigests>();
-      return (plan) =>
+      return (spec) =>
         explained(name, async () => {
-          const isWanted = wantedBy(plan);
+          const isWanted = wantedBy(spec);
           const wanted = fields.filter((field) => isWanted(field.element.name));
           const names = new Set(wanted.map((field) => field.element.name));
           const budget = new HeapBudget(place);
-          budget.spend(Number(group.num_rows) * 8 * Math.max(wanted.length, plan.columns.length));
+          budget.spend(Number(group.num_rows) * 8 * Math.max(wanted.length, spec.columns.length));
           const compressors = await decompressors(new Set(chunksIn(group).map(({ codec }) => codec)));
           for (const chunk of chunksIn(group))
             if (names.has(chunk.path_in_schema[0]))
@@ -101,13 +101,13 @@ export async function parquetSpans(
           const values = await readValues(bytes, own, wanted, {
             start: start - first,
             end: end - first,
-            isLegacy: plan.legacyParquet,
+            isLegacy: spec.legacyParquet,
             compressors,
           });
           const digests = known.get(wanted.length) ?? digestRows(values, start, end - start);
           known.set(wanted.length, digests);
           return {
-            ...convertRows({ fields, values, durations, constants, count: end - start }, plan, budget),
+            ...convertRows({ fields, values, durations, constants, count: end - start }, spec, budget),
             digests,
           };
         });

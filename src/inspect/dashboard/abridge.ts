@@ -1,5 +1,5 @@
 import { withCommas } from '../../base/text.js';
-import { placeText } from '../../columns/batch.js';
+import { originText } from '../../columns/batch.js';
 import type { Explanation, TracedRow } from '../why/explanation.js';
 import { FATES, type Fate } from '../why/fates.js';
 import type { KeyStory } from './key-story.js';
@@ -28,9 +28,9 @@ export function abridge({ rows, calls, notices, compared }: Explanation): KeySto
       fate: rows[index].fate,
       values: columns.slice(0, MOST.columns).map((name) => numbers.get(name) ?? null),
     })),
-    rows: rows.slice(-MOST.rows).map(({ batchId, place, fate, detail, json }) => ({
+    rows: rows.slice(-MOST.rows).map(({ batchId, origin, fate, detail, json }) => ({
       batchId,
-      place: place ? cut(placeText(place)) : null,
+      place: origin ? cut(originText(origin)) : null,
       fate,
       detail: cut(detail),
       text: cut(json),

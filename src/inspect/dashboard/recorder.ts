@@ -1,6 +1,6 @@
 import type { SchedulerLike } from 'rxjs';
 import { messageOf } from '../../base/errors.js';
-import { placeText } from '../../columns/batch.js';
+import { originText } from '../../columns/batch.js';
 import type { BatchReport, Monitor, Progress } from '../../contracts/monitor.js';
 import type { QueryPlan } from '../../engine/plan.js';
 import { type HealthRule, whyStuck } from './health.js';
@@ -115,13 +115,13 @@ export class Recorder {
     this.extendHistory(at, task.finishBatch(report, at));
     this.counts.batches++;
     this.hasWatermark ||= progress.watermark !== null;
-    const newest = report.rejects.slice(-MOST_NOTES).map(({ kind, reason, place, raw, values }) => ({
+    const newest = report.rejects.slice(-MOST_NOTES).map(({ kind, reason, origin, raw, values }) => ({
       at,
       task: task.name ?? null,
       batchId: progress.batchId,
       late: kind === 'late',
       message: excerpt(reason, ROW_LENGTH),
-      place: place ? excerpt(placeText(place), MESSAGE_LENGTH) : null,
+      place: origin ? excerpt(originText(origin), MESSAGE_LENGTH) : null,
       text: excerpt(raw ?? values ?? '', ROW_LENGTH),
     }));
     remember(this.rejects, newest, MOST_NOTES);

@@ -1,8 +1,8 @@
 import { getHeapStatistics } from 'node:v8';
 import { hasCode, MillraceError } from '../../base/errors.js';
 import { plural } from '../../base/text.js';
-import type { BatchPlan, Commit } from '../../checkpoint/records.js';
-import { checkCharter } from '../../cluster/charter.js';
+import type { Commit, OffsetLogEntry } from '../../checkpoint/records.js';
+import { checkGroupMetadata } from '../../cluster/group-metadata.js';
 import { parseTask } from '../../cluster/stages.js';
 import { planTask } from '../../cluster/task-plans.js';
 import type { Environment } from '../../contracts/context.js';
@@ -13,7 +13,7 @@ import { History } from '../history.js';
 import { KeyQuery } from '../key-query.js';
 import type { Explanation, TracedCall } from './explanation.js';
 import { Replays } from './replays.js';
-import { type Inquiry, Rerun } from './rerun.js';
+import { Rerun, type RerunOptions } from './rerun.js';
 import { bytesOfTrace, Traces } from './traces.js';
 import { keyGuesser } from './unreadable.js';
 
@@ -31,7 +31,7 @@ interface Setting {
 }
 
 /** The job that ran a batch. It is the same object for as long as the job is the same. */
-export type JobOf = (plan: BatchPlan, history: History) => QueryPlan | Promise<QueryPlan>;
+export type JobOf = (plan: OffsetLogEntry, history: History) => QueryPlan | Promise<QueryPlan>;
 
 /** Beside the running query. `key` is as it was typed: one text for each column, or one with commas. */
 export async function explainKey(
@@ -92,18 +92,18 @@ function ofTasks(jobOf: JobOf): JobOf {
   let known: { whole: QueryPlan; part: QueryPlan } | undefined;
   return async (plan, history) => {
     const whole = await jobOf(plan, history);
-    const { charter, task, place } = history;
-    if (!charter || task === undefined) return whole;
+    const { group, task, location } = history;
+    if (!group || task === undefined) return whole;
     if (known?.whole === whole) return known.part;
-    checkCharter(charter, whole, place);
-    known = { whole, part: planTask(whole, charter, task) };
+    checkGroupMetadata(group, whole, location);
+    known = { whole, part: planTask(whole, group, task) };
     return known.part;
   };
 }
 
 /** Follows a key through the retained batches of one task. */
 class Explainer {
-  private readonly inquiry: Inquiry;
+  private readonly inquiry: RerunOptions;
   private readonly replays: Replays;
   private readonly signal: AbortSignal;
   private rerun: Rerun;
@@ -147,7 +147,7 @@ class Explainer {
     }
     const notices = [loss, ...this.notices(), ...traces.notices()].filter((notice) => notice !== undefined);
     // A row that a task has only sent on gets its fate from the next stage.
-    const sendsOn = history.charter?.shuffles[parseTask(history.task ?? '')[0]] !== undefined;
+    const sendsOn = history.group?.shuffles[parseTask(history.task ?? '')[0]] !== undefined;
     const rows = traces.inInputOrder(history.task).filter(({ fate, detail }) => !sendsOn || fate !== 'kept' || detail);
     return { rows, calls: this.calls, notices, compared: [] };
   }
@@ -160,14 +160,14 @@ class Explainer {
     const before = await history.commit(batchId - 1);
     const after = (await history.commit(batchId)) as Commit;
     const job = await jobOf(plan, history);
-    const { rows, rejects, shape } = await this.replays.read(job, plan, before);
-    const time = 'columns' in job.schema ? job.schema.time : shape.roles.time[0];
-    await this.rerun.run(rows, { plan, before, after, operators: job.operatorsFor(shape), time });
-    const isOfKey = keyGuesser(key, job.schema, shape);
+    const { rows, rejects, resolvedSchema } = await this.replays.read(job, plan, before);
+    const time = 'columns' in job.schema ? job.schema.time : resolvedSchema.roles.time[0];
+    await this.rerun.run(rows, { plan, before, after, operators: job.operatorsFor(resolvedSchema), time });
+    const isOfKey = keyGuesser(key, job.schema, resolvedSchema);
     for (const reject of rejects) {
       const isOurs = isOfKey(reject);
       if (isOurs)
-        traces.addUnreadable(reject.place, JSON.stringify(reject.raw ?? reject.values ?? ''), `as ${reject.reason}`);
+        traces.addUnreadable(reject.origin, JSON.stringify(reject.raw ?? reject.values ?? ''), `as ${reject.reason}`);
       if (isOurs === undefined) this.doubtful++;
     }
   }
@@ -175,7 +175,7 @@ class Explainer {
   /** Goes on after a batch whose input or history is gone, from the state that was stored with it. */
   private async skip(batchId: number, error: unknown): Promise<void> {
     const { history, traces } = this.inquiry;
-    const isOvertaken = batchId < history.oldest || (await history.wasOvertaken(error));
+    const isOvertaken = batchId < history.oldest || (await history.wasCleanedUp(error));
     if (!isOvertaken && !hasCode(error, 'INPUT_GONE')) throw error;
     const cause = isOvertaken
       ? 'the running query has removed its history'

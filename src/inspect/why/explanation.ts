@@ -1,4 +1,4 @@
-import type { Place } from '../../columns/batch.js';
+import type { RowOrigin } from '../../columns/batch.js';
 import type { Fate } from './fates.js';
 
 /** One input row of the key. */
@@ -6,7 +6,7 @@ export interface TracedRow {
   /** In a group, the task that read it. */
   readonly task?: string;
   readonly batchId: number;
-  readonly place: Place | undefined;
+  readonly origin: RowOrigin | undefined;
   /** As JSON: an object with times in ISO 8601, or the string that could not be read. */
   readonly json: string;
   /** Its event time. */

@@ -1,9 +1,9 @@
 // A user's function makes its rows anew, so only their values tell which input rows it has passed on.
-import { type ColumnBatch, columnNamed, type Field, type Place } from '../../columns/batch.js';
+import { type ColumnBatch, columnNamed, type Field, type RowOrigin } from '../../columns/batch.js';
 import { jsonLine } from '../../formats/json/write.js';
 
 export interface Offer {
-  readonly place: Place | undefined;
+  readonly origin: RowOrigin | undefined;
   /** The likeliest first. */
   readonly signatures: readonly string[];
 }
@@ -54,8 +54,8 @@ export class Pairing {
     this.cursor = this.all.length;
   }
 
-  offer({ place, signatures }: Offer): void {
-    const waiting = { place, signatures, turn: this.all.length, isTaken: false };
+  offer({ origin, signatures }: Offer): void {
+    const waiting = { origin, signatures, turn: this.all.length, isTaken: false };
     this.all.push(waiting);
     for (const signature of signatures)
       this.bySignature.get(signature)?.push(waiting) ?? this.bySignature.set(signature, [waiting]);
@@ -83,14 +83,14 @@ export class Pairing {
 }
 
 /** The places of what `mapBatch` returned: by likeness, or by position where it gave a row for each. */
-export function withPlacesOf(input: ColumnBatch, output: ColumnBatch, time: string | undefined): ColumnBatch {
+export function withOriginsOf(input: ColumnBatch, output: ColumnBatch, time: string | undefined): ColumnBatch {
   const signer = signerFor(input.fields, output.fields, [], time);
   const pairing = new Pairing();
   const signIn = signer?.(input);
   const signOut = signer?.(output);
   for (let row = 0; signIn && row < input.length; row++)
-    pairing.offer({ place: input.placeOf?.(row), signatures: signIn(row) });
-  const places = Array.from({ length: output.length }, (_, row) => signOut && pairing.take(signOut(row))?.place);
-  const isByPosition = input.length === output.length && places.includes(undefined);
-  return { ...output, placeOf: isByPosition ? input.placeOf : (row) => places[row] };
+    pairing.offer({ origin: input.originOf?.(row), signatures: signIn(row) });
+  const origins = Array.from({ length: output.length }, (_, row) => signOut && pairing.take(signOut(row))?.origin);
+  const isByPosition = input.length === output.length && origins.includes(undefined);
+  return { ...output, originOf: isByPosition ? input.originOf : (row) => origins[row] };
 }

@@ -1,11 +1,11 @@
 import { resolve } from 'node:path';
 import { hasCode, MillraceError } from '../../base/errors.js';
 import { printable } from '../../base/text.js';
-import type { BatchPlan, Commit } from '../../checkpoint/records.js';
+import type { Commit, OffsetLogEntry } from '../../checkpoint/records.js';
 import { isSameSource } from '../../checkpoint/source-identity.js';
 import { emptyBatch } from '../../columns/batch.js';
 import type { Environment } from '../../contracts/context.js';
-import type { Shape, SourceBatch, SourcePlan, SourceReader } from '../../contracts/source.js';
+import type { ResolvedSchema, SourceBatch, SourceOffsets, SourceReader } from '../../contracts/source.js';
 import type { QueryPlan } from '../../engine/plan.js';
 import { sliceOf } from '../../engine/replanning.js';
 import type { History } from '../history.js';
@@ -24,20 +24,20 @@ export class Replays {
   /** After a failure, it has to be closed before it reads on. */
   async read(
     job: QueryPlan,
-    plan: BatchPlan & SourcePlan,
+    plan: OffsetLogEntry & SourceOffsets,
     before: Commit | undefined,
-  ): Promise<Pick<SourceBatch, 'rows' | 'rejects'> & { readonly shape: Shape }> {
+  ): Promise<Pick<SourceBatch, 'rows' | 'rejects'> & { readonly resolvedSchema: ResolvedSchema }> {
     if (this.open?.job !== job) {
       await this.close();
-      if (plan.recipe === undefined) checkSource(job, plan, this.history.place);
+      if (plan.storedCommand === undefined) checkSource(job, plan, this.history.location);
       this.open = { job, reader: await this.readerOf(job, before).catch(asLoss) };
     }
     const { reader } = this.open;
     const batch = plan.ranges.length > 0 ? sliceOf(await reader.replay(plan), plan.slice) : undefined;
-    const shape = reader.shape as Shape;
+    const resolvedSchema = reader.resolvedSchema as ResolvedSchema;
     const gap = batch?.rejects.find(({ kind }) => kind === 'gap');
-    if (gap) throw new MillraceError('INPUT_GONE', `${gap.place?.source}: ${gap.reason}`);
-    return { rows: batch?.rows ?? emptyBatch(shape.fields), rejects: batch?.rejects ?? [], shape };
+    if (gap) throw new MillraceError('INPUT_GONE', `${gap.origin?.source}: ${gap.reason}`);
+    return { rows: batch?.rows ?? emptyBatch(resolvedSchema.fields), rejects: batch?.rejects ?? [], resolvedSchema };
   }
 
   async close(): Promise<void> {
@@ -64,7 +64,7 @@ export class Replays {
       schema,
       batchRows,
       positions: new Map(),
-      memory: before?.memory,
+      readerState: before?.readerState,
       ownFolders: [],
       label: undefined,
       onlyReplays: true,
@@ -80,11 +80,11 @@ function asLoss(error: unknown): never {
   throw new MillraceError('INPUT_GONE', error.message.replace(/\. Check .*/s, ''));
 }
 
-function checkSource({ source }: QueryPlan, plan: BatchPlan, place: string): void {
-  const identity = source.identify(resolve(place));
+function checkSource({ source }: QueryPlan, plan: OffsetLogEntry, location: string): void {
+  const identity = source.identify(resolve(location));
   if (isSameSource(plan.source, identity)) return;
   throw new MillraceError(
     'CHECKPOINT_MISMATCH',
-    `The checkpoint ${place} has read ${plan.source[0]}, and this job reads ${identity[0]}.\nName the job that wrote it, and run this from the folder that the job runs in.`,
+    `The checkpoint ${location} has read ${plan.source[0]}, and this job reads ${identity[0]}.\nName the job that wrote it, and run this from the folder that the job runs in.`,
   );
 }

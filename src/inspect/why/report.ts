@@ -1,13 +1,13 @@
 import { plural, withCommas } from '../../base/text.js';
-import { placeText } from '../../columns/batch.js';
+import { originText } from '../../columns/batch.js';
 import { timeText } from '../values.js';
 import type { Explanation, TracedCall, TracedRow } from './explanation.js';
 import { FATES } from './fates.js';
 
 const SHOWN_OF_A_CALL = 20;
 
-export function rowJson({ task, batchId, json, fate, place, detail }: TracedRow): string {
-  const rest = JSON.stringify({ fate, place: place && placeText(place), detail: detail || undefined, task });
+export function rowJson({ task, batchId, json, fate, origin, detail }: TracedRow): string {
+  const rest = JSON.stringify({ fate, place: origin && originText(origin), detail: detail || undefined, task });
   return `{"batchId":${batchId},"row":${json},${rest.slice(1)}`;
 }
 
@@ -35,7 +35,7 @@ export function* reportLines({ rows, calls }: Explanation): Generator<string> {
   for (const row of rows) batchOf(row).rows.push(row);
   for (const call of calls) batchOf(call).calls.push(call);
   const tasks = [...new Set([...batches.values()].map(({ task }) => task))];
-  const placeOf = ({ place }: TracedRow): string => (place ? placeText(place) : '');
+  const placeOf = ({ origin }: TracedRow): string => (origin ? originText(origin) : '');
   const width = rows.reduce((widest, row) => Math.max(widest, placeOf(row).length), 0);
   const inOrder = [...batches.values()].sort(
     (a, b) => tasks.indexOf(a.task) - tasks.indexOf(b.task) || a.batchId - b.batchId,

@@ -1,6 +1,6 @@
 import { MillraceError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
-import type { BatchPlan, Commit, StoredOperator } from '../../checkpoint/records.js';
+import type { Commit, OffsetLogEntry, StoredOperator } from '../../checkpoint/records.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import { flaggedRows, takeRows } from '../../columns/reshape.js';
 import { allocateFresh } from '../../columns/scratch.js';
@@ -14,11 +14,11 @@ import type { KeyQuery } from '../key-query.js';
 import { StoredState } from '../stored-state.js';
 import { timeText } from '../values.js';
 import type { TracedCall } from './explanation.js';
-import { withPlacesOf } from './pairing.js';
+import { withOriginsOf } from './pairing.js';
+import { OperatorTracer } from './tracer.js';
 import { decide, type Trace, type Traces, type Verdict, verdictOf } from './traces.js';
-import { OperatorWitness } from './witness.js';
 
-export interface Inquiry {
+export interface RerunOptions {
   readonly history: History;
   readonly key: KeyQuery;
   readonly traces: Traces;
@@ -30,7 +30,7 @@ export interface Inquiry {
 
 /** A batch as it was committed, and the steps of the job. */
 interface Batch {
-  readonly plan: BatchPlan;
+  readonly plan: OffsetLogEntry;
   readonly before: Commit | undefined;
   readonly after: Commit;
   readonly operators: readonly Operator[];
@@ -39,7 +39,7 @@ interface Batch {
 
 interface Opened {
   readonly store: MemoryStore;
-  readonly witness: OperatorWitness;
+  readonly tracer: OperatorTracer;
   /** The key's state as the query stored it. */
   readonly stored: StoredState | undefined;
   version: number;
@@ -57,16 +57,16 @@ const nothing = (): undefined => undefined;
 export class Rerun {
   private readonly opened = new Map<string, Opened>();
 
-  constructor(private readonly inquiry: Inquiry) {}
+  constructor(private readonly options: RerunOptions) {}
 
   async run(input: ColumnBatch, batch: Batch): Promise<void> {
-    const { history, key, traces } = this.inquiry;
+    const { history, key, traces } = this.options;
     const layouts = batch.operators.filter(isKeyed).map(({ state }) => (state as StateSpec).layout);
-    checkSteps(batch, history.place);
+    checkSteps(batch, history.location);
     key.check(layouts);
     let rows = traces.begin(batch.plan.batchId, input, batch.time);
     for (const layout of layouts.length > 0 ? layouts : [undefined]) this.follow(rows, key.flagRows(rows, layout));
-    let afterHold = false;
+    let upstreamBuffers = false;
     for (const [i, operator] of batch.operators.entries()) {
       const { state } = operator;
       // It was added to the job since.
@@ -76,8 +76,8 @@ export class Rerun {
       if (owner) rows = this.admit(rows, owner, layouts.length === 1);
       traces.takeTimes(rows, state?.time);
       const own = state && (await this.open(state, batch, layouts.length === 1));
-      rows = await this.step(operator, rows, own, batch, afterHold);
-      afterHold ||= operator.outputWatermark !== undefined;
+      rows = await this.step(operator, rows, own, batch, upstreamBuffers);
+      upstreamBuffers ||= operator.outputWatermark !== undefined;
       if (own && state) await this.settle(own, state, batch.after);
     }
     for (const trace of this.tracesIn(rows)) {
@@ -88,12 +88,12 @@ export class Rerun {
   }
 
   private follow(rows: ColumnBatch, flags: Uint8Array): void {
-    for (const row of flaggedRows(flags)) this.inquiry.traces.follow(rows.placeOf?.(row));
+    for (const row of flaggedRows(flags)) this.options.traces.follow(rows.originOf?.(row));
   }
 
   /** An earlier step may have made or changed the key. */
   private admit(rows: ColumnBatch, { layout }: StateSpec, isAlone: boolean): ColumnBatch {
-    const { key, traces } = this.inquiry;
+    const { key, traces } = this.options;
     const flags = key.flagRows(rows, layout);
     this.follow(rows, flags);
     if (!isAlone || !flags.includes(0)) return rows;
@@ -108,17 +108,17 @@ export class Rerun {
     input: ColumnBatch,
     own: Opened | undefined,
     { plan, before, after, time }: Batch,
-    afterHold: boolean,
+    upstreamBuffers: boolean,
   ): Promise<ColumnBatch> {
-    const { traces } = this.inquiry;
+    const { traces } = this.options;
     const { state } = operator;
     const previous = (state && storedIn(before, state)?.watermark) ?? NONE;
     const times: Times = {
       clock: plan.clock,
       setBack: plan.setBack ?? 0,
-      watermark: (state && storedIn(after, state)?.watermark) ?? NONE,
-      previous: plan.rewinds ? Math.min(previous, plan.watermark ?? NONE) : previous,
-      afterHold,
+      evictionWatermark: (state && storedIn(after, state)?.watermark) ?? NONE,
+      lateEventsWatermark: plan.rewinds ? Math.min(previous, plan.watermark ?? NONE) : previous,
+      upstreamBuffers,
       draining: plan.drains,
     };
     const rejects: Reject[] = [];
@@ -131,20 +131,20 @@ export class Rerun {
       times,
       store: own?.store ?? new MemoryStore(),
       storedVersion: own?.version ?? 0,
-      witness: own?.witness,
+      tracer: own?.tracer,
       allocate: allocateFresh,
       reject: (row) => void rejects.push(row),
       warn: nothing,
       countFuture: nothing,
       observe: nothing,
     });
-    const output = made.placeOf || state ? made : withPlacesOf(input, made, time);
+    const output = made.originOf || state ? made : withOriginsOf(input, made, time);
     const passed = state ? entered : this.tracesIn(output);
     const filtered: Verdict = ['filtered', operator.dropsBecause ?? 'by a step without state'];
     for (const trace of entered) if (!passed.has(trace)) decide(trace, filtered);
-    for (const { place, kind, reason } of rejects)
+    for (const { origin, kind, reason } of rejects)
       decide(
-        traces.at(place),
+        traces.at(origin),
         kind === 'late' ? ['late', reason.replace(/^late: /, 'as ')] : ['rejected', `as ${reason}`],
       );
     return output;
@@ -156,7 +156,7 @@ export class Rerun {
     } catch (error) {
       if (!(error instanceof MillraceError && error.message.startsWith('The function of '))) throw error;
       // Its last line is advice for a running query.
-      const fault = this.inquiry.traces.withRealPlaces(error.message.slice(0, error.message.lastIndexOf('\n')));
+      const fault = this.options.traces.withRealOrigins(error.message.slice(0, error.message.lastIndexOf('\n')));
       throw new MillraceError(
         error.code,
         `${fault}\nIt did not fail when that batch ran, so the job has changed since, or depends on more than its rows.`,
@@ -165,15 +165,15 @@ export class Rerun {
     }
   }
 
-  private tracesIn({ length, placeOf }: ColumnBatch): Set<Trace> {
+  private tracesIn({ length, originOf }: ColumnBatch): Set<Trace> {
     const found = new Set<Trace | undefined>();
-    for (let row = 0; row < length; row++) found.add(this.inquiry.traces.at(placeOf?.(row)));
+    for (let row = 0; row < length; row++) found.add(this.options.traces.at(originOf?.(row)));
     found.delete(undefined);
     return found as Set<Trace>;
   }
 
   private async open(spec: StateSpec, { plan, before, time }: Batch, isAlone: boolean): Promise<Opened> {
-    const { history, key, traces, onCall } = this.inquiry;
+    const { history, key, traces, onCall } = this.options;
     const was = storedIn(before, spec);
     const holdsRows = spec.layout.records === 'held rows';
     let own = this.opened.get(spec.name);
@@ -182,13 +182,13 @@ export class Rerun {
       const copy = new StoredState(history, spec.name, isAlone ? wanted : undefined, () => this.checkSize(copy.store));
       const { store } = await copy.load(plan.batchId - 1);
       const stored = wanted && (await new StoredState(history, spec.name, wanted).load(plan.batchId - 1));
-      const witness = new OperatorWitness(spec, { traces, store, time, wanted, onCall });
-      own = { store, witness, stored, version: (was ?? spec).version ?? 0 };
-      store.memory = was?.memory;
+      const tracer = new OperatorTracer(spec, { traces, store, time, wanted, onCall });
+      own = { store, tracer, stored, version: (was ?? spec).version ?? 0 };
+      store.operatorMetadata = was?.operatorMetadata;
       this.opened.set(spec.name, own);
     }
     // It may depend on the rows of other keys.
-    if (!holdsRows) own.store.memory = was?.memory;
+    if (!holdsRows) own.store.operatorMetadata = was?.operatorMetadata;
     return own;
   }
 
@@ -198,16 +198,16 @@ export class Rerun {
     const { batchId } = commit;
     const { store, stored } = own;
     own.version = version;
-    own.witness.endBatch();
+    own.tracer.endBatch();
     const differing = (await stored?.follow(batchId, store, layout)) ?? [];
-    if (differing.length > 0) this.inquiry.onDifference(batchId);
+    if (differing.length > 0) this.options.onDifference(batchId);
     if (version === (storedIn(commit, spec)?.version ?? 0)) stored?.impose(differing, store);
-    store.settle();
+    store.endBatch();
   }
 
   private checkSize(growing: MemoryStore): void {
     const stores = new Set([growing, ...[...this.opened.values()].map(({ store }) => store)]);
-    if ([...stores].reduce((sum, store) => sum + store.usedBytes, 0) <= this.inquiry.stateBytes) return;
+    if ([...stores].reduce((sum, store) => sum + store.usedBytes, 0) <= this.options.stateBytes) return;
     throw new MillraceError(
       'LIMIT_EXCEEDED',
       'A job with several stateful steps is run again with all its state, and that is too large for this machine.\nRun millrace why on one with more memory. millrace state --key needs none.',
@@ -223,13 +223,13 @@ function heldForOrder({ time }: Trace): Verdict {
   return ['held', `until the watermark passes ${time === undefined ? 'its time' : timeText(time)}`];
 }
 
-function checkSteps({ after, operators }: Batch, place: string): void {
+function checkSteps({ after, operators }: Batch, location: string): void {
   const misfit = after.operators.find(
     (stored) => !operators.some(({ state }) => state?.name === stored.name && changesOf(stored, state).length === 0),
   );
   if (misfit)
     throw new MillraceError(
       'CHECKPOINT_MISMATCH',
-      `The checkpoint ${place} belongs to another job: this one has no step like its ${quote(misfit.name)}.\nName the job that wrote it.`,
+      `The checkpoint ${location} belongs to another job: this one has no step like its ${quote(misfit.name)}.\nName the job that wrote it.`,
     );
 }

@@ -1,5 +1,5 @@
 import { plural, withCommas } from '../../base/text.js';
-import { type ColumnBatch, columnNamed, type Place, placeText, timesOf } from '../../columns/batch.js';
+import { type ColumnBatch, columnNamed, originText, type RowOrigin, timesOf } from '../../columns/batch.js';
 import { jsonLine } from '../../formats/json/write.js';
 import type { TracedRow } from './explanation.js';
 import type { Fate } from './fates.js';
@@ -23,8 +23,8 @@ export interface Trace extends Omit<TracedRow, 'fate' | 'detail' | 'task' | 'tim
 
 export const bytesOfTrace = (json: string): number => TRACE_BYTES + json.length;
 
-export function idOf(place: Place | undefined): number | undefined {
-  return place?.source === TAG ? place.line : undefined;
+export function idOf(origin: RowOrigin | undefined): number | undefined {
+  return origin?.source === TAG ? origin.line : undefined;
 }
 
 /** A string that was built up piece by piece keeps its pieces, at several times the size. */
@@ -68,22 +68,22 @@ export class Traces {
     const firstId = this.nextId;
     Object.assign(this, { batchId, input, firstId, nextId: firstId + input.length, lineOf: undefined });
     this.time = input.fields.some(({ name, type }) => name === time && type === 'timestamp') ? time : undefined;
-    return { ...input, placeOf: (row) => ({ source: TAG, line: firstId + row }) };
+    return { ...input, originOf: (row) => ({ source: TAG, line: firstId + row }) };
   }
 
-  at(place: Place | undefined): Trace | undefined {
-    return this.all.get(idOf(place) ?? -1);
+  at(origin: RowOrigin | undefined): Trace | undefined {
+    return this.all.get(idOf(origin) ?? -1);
   }
 
   /** Follows a row of the batch's input, if that is where this one comes from. */
-  follow(place: Place | undefined): void {
-    const row = this.rowOf(place);
-    if (row === undefined || this.at(place)) return;
+  follow(origin: RowOrigin | undefined): void {
+    const row = this.rowOf(origin);
+    if (row === undefined || this.at(origin)) return;
     const { input, time } = this;
     this.lineOf ??= jsonLine(input, true);
     const hasTime = time !== undefined && columnNamed(input, time).valid?.[row] !== 0;
     this.add(this.firstId + row, {
-      place: input.placeOf?.(row),
+      origin: input.originOf?.(row),
       json: compact(this.lineOf(row)),
       time: hasTime ? timesOf(input, time)?.[row] : undefined,
       verdict: UNDECIDED,
@@ -94,7 +94,7 @@ export class Traces {
   takeTimes(rows: ColumnBatch, time: string | undefined): void {
     const times = this.time === undefined ? timesOf(rows, time) : undefined;
     for (let row = 0; times && row < rows.length; row++) {
-      const trace = this.at(rows.placeOf?.(row));
+      const trace = this.at(rows.originOf?.(row));
       if (trace) trace.time ??= times[row];
     }
   }
@@ -105,19 +105,19 @@ export class Traces {
     this.rekeyed++;
   }
 
-  addUnreadable(place: Place | undefined, json: string, reason: string): void {
-    this.add(this.nextId++, { place, json, time: undefined, verdict: ['rejected', reason] });
+  addUnreadable(origin: RowOrigin | undefined, json: string, reason: string): void {
+    this.add(this.nextId++, { origin, json, time: undefined, verdict: ['rejected', reason] });
   }
 
   /** The real place of a row, for a message. */
-  describe(place: Place | undefined): string {
-    const row = this.rowOf(place);
+  describe(origin: RowOrigin | undefined): string {
+    const row = this.rowOf(origin);
     const real =
-      row === undefined ? (idOf(place) === undefined ? place : this.at(place)?.place) : this.input.placeOf?.(row);
-    return real ? placeText(real) : 'an earlier row';
+      row === undefined ? (idOf(origin) === undefined ? origin : this.at(origin)?.origin) : this.input.originOf?.(row);
+    return real ? originText(real) : 'an earlier row';
   }
 
-  withRealPlaces(message: string): string {
+  withRealOrigins(message: string): string {
     return message.replace(new RegExp(`${TAG}:(\\d+)`, 'g'), (_, id) =>
       this.describe({ source: TAG, line: Number(id) }),
     );
@@ -141,29 +141,29 @@ export class Traces {
     const traces = [...this.all.values()].sort((a, b) => a.id - b.id);
     // Rows that could not be read were numbered last, and go back between the others.
     const unreadable = new Set(traces.filter(({ json }) => json.startsWith('"')).map(({ batchId }) => batchId));
-    const nameOf = ({ batchId, place }: Trace): string => `${batchId} ${place?.source}`;
+    const nameOf = ({ batchId, origin }: Trace): string => `${batchId} ${origin?.source}`;
     for (const trace of traces)
       if (unreadable.has(trace.batchId)) ranks.set(nameOf(trace), ranks.get(nameOf(trace)) ?? ranks.size);
     const rankOf = (trace: Trace): number => ranks.get(nameOf(trace)) as number;
     traces.sort(
       (a, b) =>
         a.batchId - b.batchId ||
-        (unreadable.has(a.batchId) ? rankOf(a) - rankOf(b) || (a.place?.line ?? 0) - (b.place?.line ?? 0) : 0),
+        (unreadable.has(a.batchId) ? rankOf(a) - rankOf(b) || (a.origin?.line ?? 0) - (b.origin?.line ?? 0) : 0),
     );
     return traces.map((trace) => {
-      const { batchId, place, json, time } = trace;
+      const { batchId, origin, json, time } = trace;
       const [fate, detail] = verdictOf(trace);
-      return { task, batchId, place, json, time, fate, detail };
+      return { task, batchId, origin, json, time, fate, detail };
     });
   }
 
-  private rowOf(place: Place | undefined): number | undefined {
-    const row = (idOf(place) ?? -1) - this.firstId;
+  private rowOf(origin: RowOrigin | undefined): number | undefined {
+    const row = (idOf(origin) ?? -1) - this.firstId;
     return row >= 0 && row < this.input.length ? row : undefined;
   }
 
-  private add(id: number, { place, json, time, verdict }: Omit<Trace, 'id' | 'batchId' | 'isOut'>): void {
-    this.all.set(id, { id, batchId: this.batchId, place, json, time, verdict, isOut: false });
+  private add(id: number, { origin, json, time, verdict }: Omit<Trace, 'id' | 'batchId' | 'isOut'>): void {
+    this.all.set(id, { id, batchId: this.batchId, origin, json, time, verdict, isOut: false });
     this.bytes += bytesOfTrace(json);
     for (; this.all.size > MOST_ROWS || (this.bytes > this.mostBytes && this.all.size > 1); this.dropped++)
       this.remove(this.oldestFirst.next().value as Trace);

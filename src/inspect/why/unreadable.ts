@@ -1,6 +1,6 @@
 import { dataFields, namesOf } from '../../columns/batch.js';
 import type { Reject } from '../../contracts/context.js';
-import type { InputSchema, Shape } from '../../contracts/source.js';
+import type { InputSchema, ResolvedSchema } from '../../contracts/source.js';
 import type { KeyQuery } from '../key-query.js';
 
 const DELIMITERS = [',', ';', '\t', '|'];
@@ -20,9 +20,13 @@ function textOf(scalar: string): string {
  * Tells whether a row that could not be read is of the key, or gives undefined where that is in doubt. It goes by the
  * members of JSON, even if that is cut short, by the cells of a line that has one for each column, or else by words.
  */
-export function keyGuesser(key: KeyQuery, schema: InputSchema, shape: Shape): (reject: Reject) => boolean | undefined {
+export function keyGuesser(
+  key: KeyQuery,
+  schema: InputSchema,
+  resolvedSchema: ResolvedSchema,
+): (reject: Reject) => boolean | undefined {
   if (!key.isGiven) return () => true;
-  const columns = 'columns' in schema ? schema.key : shape.roles.key;
+  const columns = 'columns' in schema ? schema.key : resolvedSchema.roles.key;
   const parts = key.partsFor(Math.max(1, columns.length));
   if (!parts) return () => undefined;
   const paths = columns.map(
@@ -33,8 +37,9 @@ export function keyGuesser(key: KeyQuery, schema: InputSchema, shape: Shape): (r
   );
   const words = parts.map((part) => new RegExp(`(?<![\\p{L}\\p{N}_.-])${escaped(part)}(?![\\p{L}\\p{N}_.-])`, 'u'));
   // Only an inferred schema has the input's columns, in their order.
-  const apart = new Set(shape.fields.map((field) => field.words));
-  const names = 'columns' in schema ? [] : namesOf(dataFields(shape.fields)).filter((name) => !apart.has(name));
+  const apart = new Set(resolvedSchema.fields.map((field) => field.words));
+  const names =
+    'columns' in schema ? [] : namesOf(dataFields(resolvedSchema.fields)).filter((name) => !apart.has(name));
   return ({ raw, values }) => {
     const text = raw ?? values ?? '';
     const isJson = /^\s*\{/.test(text);

@@ -2,7 +2,7 @@ import { type ByteReader, ByteWriter } from '../../base/bytes.js';
 import { NEVER } from '../../base/time.js';
 import { readValue, writeValue } from '../../columns/plain-data.js';
 import type { Operator, Slot, StateStore } from '../../contracts/operator.js';
-import { dropLate, sparkTime } from '../clocks.js';
+import { dropLate, sparkTime } from '../watermark.js';
 import type { Totals } from './aggregates.js';
 import { findSpans, firstWindowOf } from './spans.js';
 import { type Aggregation, WindowBatch, windowSpec } from './window.js';
@@ -26,11 +26,11 @@ export function fixedWindows(options: Aggregation, size: number, every: number):
       ? undefined
       : `${state.name} keeps every window for ever, so its state can only grow. withWatermark closes old ones.`,
     openWindows: emit === 'final' ? (store) => store.size : undefined,
-    isDue: (store, times) => store.due.earliest <= times.watermark,
+    isDue: (store, times) => store.due.earliest <= times.evictionWatermark,
     outputWatermark: (_, input) => (Number.isFinite(input) ? firstWindowOf(input, size, every) * every : input),
     async run(input, context) {
       const { store, times } = context;
-      const closed = watermark ? sparkTime(times.previous) : -NEVER;
+      const closed = watermark ? sparkTime(times.lateEventsWatermark) : -NEVER;
       const batch = new WindowBatch(
         watermark ? dropLate(input, time, context, (at) => lastStartOf(at) + size <= closed) : input,
         options,
@@ -50,7 +50,7 @@ export function fixedWindows(options: Aggregation, size: number, every: number):
         store.due.set(slots[i], starts[i] + size);
         if (emit === 'updates') batch.emit(...read(store, slots[i]));
       }
-      const limit = times.draining ? NEVER : watermark ? sparkTime(times.watermark) : -NEVER;
+      const limit = times.draining ? NEVER : watermark ? sparkTime(times.evictionWatermark) : -NEVER;
       for (const slot of emit === 'final' ? await store.loadDue(limit, true) : []) batch.emit(...read(store, slot));
       await store.expire(limit, true);
       return batch.finish();

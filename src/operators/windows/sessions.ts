@@ -2,7 +2,7 @@ import { ByteWriter } from '../../base/bytes.js';
 import { NEVER } from '../../base/time.js';
 import { readValue, writeValue } from '../../columns/plain-data.js';
 import type { Operator, Slot, StateStore } from '../../contracts/operator.js';
-import { closesAtWatermark, dropLate, sparkTime } from '../clocks.js';
+import { closesAtWatermark, dropLate, sparkTime } from '../watermark.js';
 import type { Totals } from './aggregates.js';
 import { type Aggregation, WindowBatch, windowSpec } from './window.js';
 
@@ -16,10 +16,10 @@ function sessionsOf(store: StateStore, slot: Slot): Session[] {
 /** A key's record is its open sessions in order, and the operator's memory is the number of all of them. */
 export function sessionWindows(options: Aggregation, gap: number): Operator {
   const record = new ByteWriter();
-  const countOf = (store: StateStore): number => Number(store.memory ?? 0);
+  const countOf = (store: StateStore): number => Number(store.operatorMetadata ?? 0);
 
   function save(store: StateStore, slot: Slot, sessions: readonly Session[], before: number): void {
-    store.memory = countOf(store) + sessions.length - before;
+    store.operatorMetadata = countOf(store) + sessions.length - before;
     if (sessions.length === 0) return store.remove(slot);
     record.length = 0;
     writeValue(record, sessions);
@@ -48,14 +48,14 @@ export function sessionWindows(options: Aggregation, gap: number): Operator {
   return {
     state: windowSpec(options, `sessions with a gap of ${gap} ms`),
     followsWatermark: true,
-    isDue: (store, { watermark }) => store.due.earliest < watermark,
+    isDue: (store, { evictionWatermark }) => store.due.earliest < evictionWatermark,
     openWindows: countOf,
     outputWatermark: (store, watermark) => Math.min(watermark - gap, store.holds.earliest),
     counts: (store) => ({ stateRows: countOf(store), heldRows: 0 }),
     async run(input, context) {
       const { store, times } = context;
       const batch = new WindowBatch(
-        dropLate(input, options.time, context, (time) => time + gap <= sparkTime(times.previous)),
+        dropLate(input, options.time, context, (time) => time + gap <= sparkTime(times.lateEventsWatermark)),
         options,
         context,
       );
@@ -63,7 +63,7 @@ export function sessionWindows(options: Aggregation, gap: number): Operator {
         const stored = sessionsOf(store, slot);
         save(store, slot, join(stored, batch, group), stored.length);
       });
-      const limit = times.draining ? NEVER : sparkTime(times.watermark);
+      const limit = times.draining ? NEVER : sparkTime(times.evictionWatermark);
       for (const slot of await store.loadDue(limit, closesAtWatermark(times))) {
         const sessions = sessionsOf(store, slot);
         const closed = sessions.filter(([, end]) => end < limit || (end === limit && closesAtWatermark(times)));

@@ -7,7 +7,7 @@ import type { Operator } from '../../contracts/operator.js';
 import { deduplicate } from '../../operators/deduplicate.js';
 import { type GroupFunction, GroupProgram, type GroupState } from '../../operators/group-state.js';
 import { type Keyed, stateSpec } from '../../operators/keyed.js';
-import { holdForOrder } from '../../operators/ordering.js';
+import { sortByEventTime } from '../../operators/sort-buffer.js';
 import { stateFunction } from '../../operators/state-function.js';
 import type { StateFunction } from '../../operators/state-kernel.js';
 import { constant, type Expression } from '../expressions/expression.js';
@@ -109,7 +109,7 @@ export function firstRows(
     return bestInWindow(relation, { ...step, time: [fields[order.length], windowTime.clock === 'event'] }, wins);
   if (!descends && order.length === 1 && by.clock === 'event' && input.watermark) {
     return keyed(relation, { ...step, time: [fields[0], true] }, (options) => [
-      holdForOrder(stateSpec(step.name, options, { records: 'periods' }), fields[0].name, true),
+      sortByEventTime(stateSpec(step.name, options, { records: 'periods' }), fields[0].name, true),
       ...firstToArrive(input, options),
     ]);
   }

@@ -2,7 +2,7 @@
 
 import { decimalText } from '../../base/decimals.js';
 import { MillraceError } from '../../base/errors.js';
-import { type Column, type ColumnBatch, columnNamed, type Field, placeText } from '../../columns/batch.js';
+import { type Column, type ColumnBatch, columnNamed, type Field, originText } from '../../columns/batch.js';
 import { flaggedRows, takeRows } from '../../columns/reshape.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
 import type { Operator } from '../../contracts/operator.js';
@@ -20,10 +20,10 @@ function eachRow(batch: ColumnBatch, locate: Locate, visit: (row: number) => voi
     for (; row < batch.length; row++) visit(row);
   } catch (error) {
     if (!(error instanceof SqlFault)) throw error;
-    const place = batch.placeOf?.(row);
+    const origin = batch.originOf?.(row);
     throw new MillraceError(
       'FUNCTION_FAILED',
-      `${locate(error.at)}: ${error.message}${place ? `, in the row at ${placeText(place)}` : ''}.\nNothing of this batch was committed. Once that is mended, the query goes on from it.`,
+      `${locate(error.at)}: ${error.message}${origin ? `, in the row at ${originText(origin)}` : ''}.\nNothing of this batch was committed. Once that is mended, the query goes on from it.`,
     );
   }
 }

@@ -1,7 +1,7 @@
 import { filesSource } from '../../connectors/files/source.js';
 import { folderSink, toJsonLines, toParquet } from '../../connectors/folders/sinks.js';
 import { encodeCsv } from '../../formats/csv/write.js';
-import { isS3 } from '../../storage/places.js';
+import { isS3 } from '../../storage/locations.js';
 import { SqlFault, unsupported } from '../syntax/tokens.js';
 import { type Connector, converting, styler } from './connector.js';
 import { choiceOf, durationOf, type Options, placeOf } from './options.js';

@@ -41,7 +41,7 @@ export function memorySource(fields: readonly Field[], parts: () => readonly Col
         isDone = true;
         return {
           ranges: [{ split: 'rows', from: null, to: null }],
-          memory: null,
+          readerState: null,
           rows: all(),
           rejects: [],
           moved: new Map([['rows', true]]),
@@ -49,7 +49,7 @@ export function memorySource(fields: readonly Field[], parts: () => readonly Col
         };
       };
       return {
-        shape: { fields, roles: { key: [], time: [], value: [] } },
+        resolvedSchema: { fields, roles: { key: [], time: [], value: [] } },
         get finished() {
           return isDone;
         },

@@ -7,8 +7,8 @@ import { directSink, writeAll } from '../../connectors/direct-sinks.js';
 import type { Operator } from '../../contracts/operator.js';
 import { jsonLine } from '../../formats/json/write.js';
 import { joinLines } from '../../formats/lines.js';
-import { DEFAULT_MAX_AHEAD, withWatermark } from '../../operators/clocks.js';
 import { requireTime } from '../../operators/stateless.js';
+import { DEFAULT_MAX_AHEAD, withWatermark } from '../../operators/watermark.js';
 import { Chain } from '../../stream/chain.js';
 import { compile } from '../expressions/compile.js';
 import { cast, type Expression, fieldExpression } from '../expressions/expression.js';
@@ -81,7 +81,7 @@ function requireFit(name: string, type: SqlType): Operator {
         reject({
           kind: 'unreadable',
           reason: `${quote(String(value))} in column ${quote(name)} is no ${typeText(type)}`,
-          place: input.placeOf?.(row),
+          origin: input.originOf?.(row),
           values: lineOf(row),
         });
         return 0;

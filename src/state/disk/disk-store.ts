@@ -21,7 +21,7 @@ import { Runs } from './runs.js';
  * LMDB holds blocks, not keys: a batch of random keys would make it copy a page of its tree for nearly every one.
  */
 export class DiskStore implements VersionedStore {
-  memory: Json | undefined;
+  operatorMetadata: Json | undefined;
   readonly due: Schedule;
   readonly holds: Schedule;
   readonly cache: NonNullable<VersionedStore['cache']>;
@@ -133,10 +133,10 @@ export class DiskStore implements VersionedStore {
     this.hot.apply(block);
   }
 
-  settle(): void {
+  endBatch(): void {
     if (this.applied !== undefined) this.takeFromDisk(this.applied);
     this.applied = undefined;
-    this.hot.settle();
+    this.hot.endBatch();
   }
 
   clear(): void {
@@ -182,7 +182,7 @@ export class DiskStore implements VersionedStore {
 
   private async save(version: Version | undefined): Promise<void> {
     const { hot } = this;
-    this.settle();
+    this.endBatch();
     const { slots, hashes } = this.byHash(hot.liveSlots());
     let index = 0;
     const entries = {

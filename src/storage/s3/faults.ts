@@ -21,9 +21,9 @@ export function explain(failure: Failure, server: string, bucket: string, key: s
   const { name = 'Error', code = '' } = failure;
   const status = statusOf(failure);
   const text = failure.message?.split('\n')[0].replace(/\.$/, '');
-  const place = `s3://${bucket}/${key}`;
+  const location = `s3://${bucket}/${key}`;
   if (/^(?:Credentials|Token)ProviderError$/.test(name))
-    return new MillraceError('ACCESS_DENIED', `No key was found for ${place}.\nSet ${KEYS}, or AWS_PROFILE.`);
+    return new MillraceError('ACCESS_DENIED', `No key was found for ${location}.\nSet ${KEYS}, or AWS_PROFILE.`);
   if (BAD_CERTIFICATE.test(code)) {
     return new MillraceError(
       'CONNECTION_FAILED',
@@ -38,19 +38,19 @@ export function explain(failure: Failure, server: string, bucket: string, key: s
   if (name === 'NoSuchBucket') {
     return new MillraceError(
       'INVALID_OPTION',
-      `${server} has no bucket "${bucket}", which ${place} needs.\nCreate the bucket, or correct the name or AWS_ENDPOINT_URL.`,
+      `${server} has no bucket "${bucket}", which ${location} needs.\nCreate the bucket, or correct the name or AWS_ENDPOINT_URL.`,
     );
   }
   if (BAD_KEY.test(name))
-    return new MillraceError('ACCESS_DENIED', `${server} refuses the key for ${place} (${name}).\nCheck ${KEYS}.`);
+    return new MillraceError('ACCESS_DENIED', `${server} refuses the key for ${location} (${name}).\nCheck ${KEYS}.`);
   if (status === 401 || status === 403)
     return new MillraceError(
       'ACCESS_DENIED',
-      `${server} denies access to ${place} (${name}).\nCheck ${KEYS}, and allow that key ${RIGHTS}.`,
+      `${server} denies access to ${location} (${name}).\nCheck ${KEYS}, and allow that key ${RIGHTS}.`,
     );
   return new MillraceError(
     'IO_FAILED',
-    `${server} refused a request for ${place} with ${status} ${name}: ${text}.\n` +
+    `${server} refused a request for ${location} with ${status} ${name}: ${text}.\n` +
       'Check that AWS_ENDPOINT_URL and AWS_REGION name an S3 server, mend the cause and run again: nothing committed is lost.',
   );
 }

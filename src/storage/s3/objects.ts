@@ -1,6 +1,6 @@
 import { MillraceError } from '../../base/errors.js';
-import { inGroups } from '../../base/promises.js';
-import type { Reach } from '../../contracts/context.js';
+import { forEachConcurrently } from '../../base/promises.js';
+import type { StorageContext } from '../../contracts/context.js';
 import type { Body, Bucket, Page, Upload } from '../../contracts/storage.js';
 import { PART_BYTES, type Part, partsOf } from './parts.js';
 import { persistently } from './retries.js';
@@ -12,15 +12,15 @@ type Uploaded = readonly [id: string, tags: readonly string[]];
 
 /** The objects under one prefix of a bucket, of any size and number, through throttling and lost answers. */
 export class Objects {
-  private readonly place: string;
+  private readonly location: string;
   private readonly prefix: string;
 
   constructor(
     private readonly bucket: Bucket,
-    { place, prefix }: { place: string; prefix: string },
-    private readonly reach: Reach,
+    { location, prefix }: { location: string; prefix: string },
+    private readonly storageContext: StorageContext,
   ) {
-    this.place = place;
+    this.location = location;
     this.prefix = prefix && `${prefix}/`;
   }
 
@@ -29,7 +29,7 @@ export class Objects {
   }
 
   locate(name: string): string {
-    return name ? `${this.place}/${name}` : this.place;
+    return name ? `${this.location}/${name}` : this.location;
   }
 
   /** One request. False if the tag is not the `expected` one, which after a lost answer may be this put's own doing. */
@@ -119,7 +119,7 @@ export class Objects {
   async abortUploads(start: string, isSpent: (name: string) => boolean): Promise<void> {
     const uploads = await this.uploads(start);
     const nameOf = ({ key }: Upload): string => key.slice(this.prefix.length);
-    await inGroups(
+    await forEachConcurrently(
       uploads.filter((upload) => upload.key.startsWith(this.prefix + start) && isSpent(nameOf(upload))),
       (upload) => this.abort(nameOf(upload), upload.id),
     );
@@ -173,6 +173,6 @@ export class Objects {
 
   private ask<T>(name: string, request: (key: string, isRepeat: boolean) => Promise<T>): Promise<T> {
     const key = this.prefix + name;
-    return persistently(this.bucket, this.locate(name), this.reach, (isRepeat) => request(key, isRepeat));
+    return persistently(this.bucket, this.locate(name), this.storageContext, (isRepeat) => request(key, isRepeat));
   }
 }

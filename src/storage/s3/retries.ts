@@ -1,7 +1,7 @@
 import { Interrupted, MillraceError, Unanswered } from '../../base/errors.js';
 import { sleep } from '../../base/rx.js';
 import { printable } from '../../base/text.js';
-import type { Reach } from '../../contracts/context.js';
+import type { StorageContext } from '../../contracts/context.js';
 import type { Bucket } from '../../contracts/storage.js';
 
 const FIRST_PAUSE = 50;
@@ -17,8 +17,8 @@ const known = new WeakSet<Bucket>();
 /** Repeats a request, with growing pauses, while it is unanswered. It is told whether an earlier try may have got through. */
 export async function persistently<T>(
   bucket: Bucket,
-  place: string,
-  { scheduler, randomId, log, follows, stopping }: Reach,
+  location: string,
+  { scheduler, randomId, log, follows, stopping }: StorageContext,
   request: (isRepeat: boolean) => Promise<T>,
 ): Promise<T> {
   const since = scheduler.now();
@@ -30,7 +30,7 @@ export async function persistently<T>(
     } catch (error) {
       if (!(error instanceof Unanswered)) throw error;
       const waited = scheduler.now() - since;
-      const fault = `${bucket.server} does not serve ${place}: ${error.message}.`;
+      const fault = `${bucket.server} does not serve ${location}: ${error.message}.`;
       if (stopping?.aborted && waited > QUIET_MILLIS)
         throw new Interrupted(
           `The query was stopped while ${bucket.server} was away. The next run goes on from there.`,

@@ -1,6 +1,6 @@
 import { MillraceError } from '../../base/errors.js';
 import { checksum } from '../../base/hash.js';
-import { allEnded, inGroups } from '../../base/promises.js';
+import { allSettledOrThrow, forEachConcurrently } from '../../base/promises.js';
 import type { Sharing, Storage } from '../../contracts/storage.js';
 import type { Objects } from './objects.js';
 
@@ -22,11 +22,11 @@ export function objectStorage(objects: Objects): Storage {
     remove: (name) => objects.remove(name),
     async sweep(folder, isSpent) {
       const start = startOf(folder);
-      const [names] = await allEnded([
+      const [names] = await allSettledOrThrow([
         list(folder),
         objects.abortUploads(start, (name) => isSpent(name.slice(start.length))),
       ]);
-      await inGroups(names.filter(isSpent), (name) => objects.remove(start + name));
+      await forEachConcurrently(names.filter(isSpent), (name) => objects.remove(start + name));
     },
     sharing: sharingOf(objects),
   };
@@ -55,8 +55,8 @@ function sharingOf(objects: Objects): Sharing {
           'Upgrade the server, or keep the checkpoint on a disk or on a store that has conditional writes.',
       );
     },
-    floor: async () => (await read()).floor,
-    async raiseFloor(to) {
+    minRetainedBatch: async () => (await read()).floor,
+    async raiseMinRetainedBatch(to) {
       for (let found = await read(); found.floor < to; found = await read())
         if (await objects.put(FLOOR, Buffer.from(textOf(to)), found.tag)) return;
     },

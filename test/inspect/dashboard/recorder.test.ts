@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { PassThrough } from 'node:stream';
 import { VirtualTimeScheduler } from 'rxjs';
 import { describe, expect, test } from 'vitest';
-import { Patience, Transient } from '../../../src/connectors/patience.js';
+import { Patience, RetryableError } from '../../../src/connectors/patience.js';
 import { fromPipe } from '../../../src/connectors/standard-input.js';
 import { warner } from '../../../src/engine/warnings.js';
 import { fromFiles } from '../../../src/index.js';
@@ -70,7 +70,7 @@ describe('health', () => {
     const seen = new Map();
     const waiting = new Patience('Kafka at localhost:9092', context, true).run(async () => {
       seen.set(Math.floor(scheduler.now() / 30_000), recorder.health());
-      if (scheduler.now() < 10 * MINUTE) throw new Transient('the connection was refused');
+      if (scheduler.now() < 10 * MINUTE) throw new RetryableError('the connection was refused');
     });
     while (scheduler.now() < 10 * MINUTE) {
       await new Promise(setImmediate);

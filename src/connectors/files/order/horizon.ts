@@ -2,12 +2,12 @@ import type { Hints } from '../../../formats/sniff.js';
 import type { Batcher } from '../../reading/batcher.js';
 import { PIECE_BYTES } from '../../reading/pieces.js';
 import type { FileChunk } from '../file-chunks.js';
-import { Lookahead, type Reach } from './lookahead.js';
+import { Lookahead, type LookaheadLimits } from './lookahead.js';
 import { type Sample, Sampler, type UnreadFile } from './samples.js';
 
 // Input of up to this size is looked at whole.
 const SMALL_BYTES = 64 * 2 ** 20;
-const NEAR: Reach = { bytes: 1.5 * PIECE_BYTES, chunks: 256 };
+const NEAR: LookaheadLimits = { bytes: 1.5 * PIECE_BYTES, chunks: 256 };
 
 /** Tells how old the unread rows of one backlog may be: exactly for those that are near, and by samples for the rest. */
 export class Horizon {
@@ -30,8 +30,8 @@ export class Horizon {
   }
 
   async oldestNear(time: string): Promise<number> {
-    const { learner, limits } = this.batcher;
-    const column = learner.plan.columns.findIndex(({ name }) => name === time);
+    const { inferrer, limits } = this.batcher;
+    const column = inferrer.spec.columns.findIndex(({ name }) => name === time);
     const reach =
       this.isSmall && !this.hasLooked ? { bytes: limits.lookaheadBytes, chunks: Number.POSITIVE_INFINITY } : NEAR;
     const { oldest, reached } = await this.lookahead.look(column, reach);
@@ -56,7 +56,7 @@ export class Horizon {
   }
 
   private async sampleFrom(first: number, time: string): Promise<Sample[]> {
-    const sampler = new Sampler(this.batcher.learner.plan, time, this.hintsFor);
+    const sampler = new Sampler(this.batcher.inferrer.spec, time, this.hintsFor);
     const samples: Sample[] = [];
     for (let file = first; file < this.files.length; file++)
       for await (const sample of sampler.sample(this.files[file])) samples.push({ ...sample, file });

@@ -5,7 +5,7 @@ import type { Chunk } from '../../reading/read-ahead.js';
 
 const NEWEST = Number.POSITIVE_INFINITY;
 
-export interface Reach {
+export interface LookaheadLimits {
   readonly bytes: number;
   readonly chunks: number;
 }
@@ -44,7 +44,7 @@ export class Lookahead<C extends Chunk> {
   constructor(private readonly batcher: Batcher<C>) {}
 
   /** `column` is the number of the event-time column in the plan. */
-  async look(column: number, reach: Reach): Promise<Outlook<C>> {
+  async look(column: number, reach: LookaheadLimits): Promise<Outlook<C>> {
     const seen: [Decoded, number][] = [];
     let oldest = NEWEST;
     let later = NEWEST;

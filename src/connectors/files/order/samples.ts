@@ -2,7 +2,7 @@ import { MillraceError } from '../../../base/errors.js';
 import { decodePiece } from '../../../formats/decode.js';
 import type { Dialect } from '../../../formats/dialect.js';
 import { frameRecords } from '../../../formats/framing.js';
-import { type Decoded, type Plan, pieceOf } from '../../../formats/piece.js';
+import { type Decoded, type DecodeSpec, pieceOf } from '../../../formats/piece.js';
 import { newlineOf } from '../../../formats/records.js';
 import type { Hints, Layout } from '../../../formats/sniff.js';
 import { fill } from '../../reading/byte-stream.js';
@@ -41,18 +41,18 @@ interface Stretch {
 
 /** Reads the times at both ends of each piece of a file. */
 export class Sampler {
-  private readonly plan: Plan;
+  private readonly spec: DecodeSpec;
   /** The layout of the last file and the bytes that show it, since working one out costs more than the samples. */
   private last: { readonly layout: Layout; readonly lead: Buffer } | undefined;
   private buffer: Buffer | undefined;
 
   constructor(
-    plan: Plan,
+    spec: DecodeSpec,
     time: string,
     private readonly hintsFor: (path: string) => Hints,
   ) {
-    const columns = plan.columns.filter(({ name }) => name === time);
-    this.plan = { ...plan, columns, open: false, probes: [], required: [] };
+    const columns = spec.columns.filter(({ name }) => name === time);
+    this.spec = { ...spec, columns, open: false, probes: [], required: [] };
   }
 
   async *sample({ path, offset }: UnreadFile): AsyncGenerator<Found> {
@@ -70,8 +70,8 @@ export class Sampler {
   private async *sampleParquet(file: InputFile, from: number): AsyncGenerator<Found> {
     for (const span of await spansOf(file, this.hintsFor(file.listed.path), from)) {
       // Statistics cover a whole row group, of which earlier rows may have been read.
-      const known = from > 0 && span.start === from ? undefined : span.oldest(this.plan.columns[0]);
-      yield { offset: span.start, oldest: known ?? leastOf(timesIn(await (await span.load())(this.plan), 0)) };
+      const known = from > 0 && span.start === from ? undefined : span.oldest(this.spec.columns[0]);
+      yield { offset: span.start, oldest: known ?? leastOf(timesIn(await (await span.load())(this.spec), 0)) };
     }
   }
 
@@ -150,7 +150,7 @@ export class Sampler {
   private decode(bytes: Buffer, dialect: Dialect): Decoded {
     const piece = pieceOf(bytes, dialect);
     piece.buffer.fill(0, bytes.length);
-    return decodePiece({ ...piece, ...frameRecords(piece, false) }, this.plan);
+    return decodePiece({ ...piece, ...frameRecords(piece, false) }, this.spec);
   }
 }
 

@@ -1,8 +1,8 @@
 import type { Json } from '../../../base/json.js';
-import type { Place } from '../../../columns/batch.js';
+import type { RowOrigin } from '../../../columns/batch.js';
 import type { Reject } from '../../../contracts/context.js';
 import type { Positions, Range } from '../../../contracts/source.js';
-import type { Passages } from '../../../formats/repeated-hour.js';
+import type { DstState } from '../../../formats/repeated-hour.js';
 import type { FilePosition, Spot } from '../position.js';
 import { compareKeys, type SortKey, type SortRows } from './sort-rows.js';
 
@@ -12,7 +12,7 @@ const PREFIX = 'segment/';
 const SEGMENT_ROWS = 2 ** 28;
 
 /** What it takes, beside its range, to get the same rows from a segment again. */
-export type SegmentMark = { readonly id: number; readonly rejected: number; readonly passages?: Passages };
+export type SegmentMark = { readonly id: number; readonly rejected: number; readonly passages?: DstState };
 
 /** A stretch of one file that has been read, and whose rows leave in order of time, over any number of batches. */
 export type SegmentRange = {
@@ -163,7 +163,7 @@ export class Segments {
     return {
       step: { before, after, last },
       ranges,
-      placeOf: (row) => {
+      originOf: (row) => {
         const { sequences, lines } = rows as SortRows;
         sources ??= new Map(used.map(({ id, source }) => [id, source]));
         return { source: sources.get(segmentOf(sequences[row])) as string, line: lines[row] };
@@ -193,7 +193,7 @@ export class Segments {
 interface SortedBatch {
   readonly step: SortStep;
   readonly ranges: readonly SegmentRange[];
-  placeOf(row: number): Place;
+  originOf(row: number): RowOrigin;
 }
 
 function segmentOf(sequence: number): number {

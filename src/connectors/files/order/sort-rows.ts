@@ -21,7 +21,7 @@ export const ORIGIN_FIELDS: readonly Field[] = ['sequence', 'line'].map((name) =
   nullable: false,
 }));
 
-interface Origin {
+interface Numbering {
   /** The sequence number of the first row. */
   readonly first: number;
   lineOf(row: number): number;
@@ -37,7 +37,7 @@ export class SortRows {
   static of(
     rows: ColumnBatch,
     time: string,
-    { first, lineOf }: Origin,
+    { first, lineOf }: Numbering,
     room: Float64Array = new Float64Array(2 * rows.length),
   ): SortRows {
     const { length } = rows;
@@ -50,14 +50,14 @@ export class SortRows {
     const { values, valid } = rows.columns[rows.fields.findIndex(({ name }) => name === time)];
     for (let row = 0; valid && row < length; row++) if (valid[row] === 0) values[row] = NO_TIME;
     const columns = [sequences, lines].map((each): NumberColumn => ({ kind: 'f64', values: each }));
-    return new SortRows({ ...rows, placeOf: undefined }, { fields: ORIGIN_FIELDS, length, columns }, time);
+    return new SortRows({ ...rows, originOf: undefined }, { fields: ORIGIN_FIELDS, length, columns }, time);
   }
 
   /** A copy of one or more parts. */
   static concat(fields: readonly Field[], parts: readonly SortRows[], allocate = allocateFresh): SortRows {
     const join = (own: readonly Field[], batches: ColumnBatch[]): ColumnBatch => ({
       ...concatBatches(own, batches, allocate),
-      placeOf: undefined,
+      originOf: undefined,
     });
     const rows = parts.map((part) => part.rows);
     const origins = parts.map((part) => part.origins);

@@ -3,7 +3,7 @@ import { type ColumnBatch, columnNamed, emptyBatch, type NumberColumn } from '..
 import { rowsWhere } from '../../../columns/reshape.js';
 import { widthOf } from '../../../columns/sparse.js';
 import type { Reject } from '../../../contracts/context.js';
-import type { Range, SourceBatch, SourceContext, SourcePlan } from '../../../contracts/source.js';
+import type { Range, SourceBatch, SourceContext, SourceOffsets } from '../../../contracts/source.js';
 import { REJECT_BYTES } from '../../../formats/piece.js';
 import type { Batcher, Taken } from '../../reading/batcher.js';
 import type { Chunks } from '../../reading/read-ahead.js';
@@ -53,9 +53,9 @@ export class TimeOrder {
     /** Moves a file's position past a part, and gives the part's range. */
     private readonly rangeOf: (part: Part) => Range,
   ) {
-    this.segments = new Segments(context.positions, stepOf(context.memory));
+    this.segments = new Segments(context.positions, stepOf(context.readerState));
     this.buffer = new SortBuffer({
-      fields: () => batcher.learner.shape?.fields ?? [],
+      fields: () => batcher.inferrer.resolvedSchema?.fields ?? [],
       batchBytes: batcher.limits.inputBytes,
       scratch: batcher.scratch,
       folder: context.spillFolder,
@@ -66,7 +66,7 @@ export class TimeOrder {
   get time(): string | undefined {
     const { schema } = this.context;
     if (schema.keepsOrder) return undefined;
-    if (!('columns' in schema)) return this.batcher.learner.shape?.roles.time[0];
+    if (!('columns' in schema)) return this.batcher.inferrer.resolvedSchema?.roles.time[0];
     return schema.columns.find(({ name, type }) => name === schema.time && type === 'timestamp')?.name;
   }
 
@@ -97,13 +97,13 @@ export class TimeOrder {
 
   /** `reread` gives the chunks of ranges, each with its segment if it has one. */
   async replay(
-    { ranges, memory }: SourcePlan,
+    { ranges, readerState }: SourceOffsets,
     reread: (segments: readonly Segment[] | undefined) => Chunks<BacklogChunk>,
   ): Promise<FileBatch> {
     const { batcher, buffer, segments } = this;
-    const step = stepOf(memory);
+    const step = stepOf(readerState);
     if (!step) {
-      const { parts: _, ...batch } = await batcher.replay(reread(undefined), memory);
+      const { parts: _, ...batch } = await batcher.replay(reread(undefined), readerState);
       return { ...batch, ranges };
     }
     this.safeTime = -ALL;
@@ -113,7 +113,7 @@ export class TimeOrder {
       segments.reset(step.before);
     }
     const planned = ranges.map((range) => segments.planned(range as SegmentRange));
-    batcher.restart(reread(planned.filter((segment) => !segment.isLoaded)), memory);
+    batcher.restart(reread(planned.filter((segment) => !segment.isLoaded)), readerState);
     for (let taken = await batcher.take(this.runRows); taken; taken = await batcher.take(this.runRows)) {
       for (const part of taken.parts) this.add(part);
       this.spillIfFull();
@@ -213,9 +213,9 @@ export class TimeOrder {
     const lineOf =
       rows.length === to - from && rejects.length === 0
         ? (row: number): number => line + decoded.lines[from + row] + 1
-        : (row: number): number => rows.placeOf?.(row)?.line ?? 0;
-    const origin = { first: segment.nextSequence, lineOf };
-    const all = SortRows.of(rows, this.time as string, origin, this.buffer.roomForOrigins(rows.length));
+        : (row: number): number => rows.originOf?.(row)?.line ?? 0;
+    const numbering = { first: segment.nextSequence, lineOf };
+    const all = SortRows.of(rows, this.time as string, numbering, this.buffer.roomForOrigins(rows.length));
     const left = after(all, segments.cutOf(segment));
     segment.rowsRead += rows.length;
     segment.rowsLeft += left.length;
@@ -229,16 +229,16 @@ export class TimeOrder {
     const taken = upTo && upTo[0] > -ALL ? buffer.take(upTo, limit) : undefined;
     const last = limit === ALL ? upTo : taken?.keyAt(taken.length - 1);
     const isLast = this.safeTime === ALL && buffer.length === 0;
-    const { step, ranges, placeOf } = this.segments.advance(taken, last, isLast);
-    const fields = batcher.learner.shape?.fields ?? [];
-    const rows: ColumnBatch = taken ? { ...taken.rows, placeOf } : emptyBatch(fields);
+    const { step, ranges, originOf } = this.segments.advance(taken, last, isLast);
+    const fields = batcher.inferrer.resolvedSchema?.fields ?? [];
+    const rows: ColumnBatch = taken ? { ...taken.rows, originOf } : emptyBatch(fields);
     this.rejects = [];
     this.rejectedBytes = 0;
     return {
       rows,
       rejects,
       ranges,
-      memory: { ...batcher.memory, sort: step },
+      readerState: { ...batcher.readerState, sort: step },
       last: isLast,
       nextTime: last?.[0] === Math.min(this.safeTime, buffer.oldest) ? last[0] : undefined,
       waitingRows: buffer.length,
@@ -246,8 +246,8 @@ export class TimeOrder {
   }
 }
 
-function stepOf(memory: Json | undefined): SortStep | undefined {
-  return (memory as { sort?: SortStep } | null | undefined)?.sort;
+function stepOf(readerState: Json | undefined): SortStep | undefined {
+  return (readerState as { sort?: SortStep } | null | undefined)?.sort;
 }
 
 function after(rows: SortRows, cut: SortKey | undefined): SortRows {

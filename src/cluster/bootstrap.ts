@@ -1,0 +1,138 @@
+import { MillraceError } from '../base/errors.js';
+import type { Json } from '../base/json.js';
+import { sleep } from '../base/rx.js';
+import { START } from '../checkpoint/checkpoint.js';
+import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
+import { Cluster } from '../connectors/kafka/cluster.js';
+import type { StoredEpochs, TopicIdentity } from '../connectors/kafka/offsets.js';
+import { noTopic, Topic } from '../connectors/kafka/topic.js';
+import type { RetryContext } from '../connectors/patience.js';
+import type { Storage } from '../contracts/storage.js';
+import { refuseUnreadable } from '../engine/bad-rows.js';
+import type { QueryPlan } from '../engine/plan.js';
+import {
+  checkGroupMetadata,
+  checkPartitions,
+  type GroupMetadata,
+  proposeMetadata,
+  readGroupMetadata,
+  shuffledSteps,
+  topicOf,
+} from './group-metadata.js';
+import { shuffleGone } from './shuffle/receiver.js';
+
+const SAMPLE_ROWS = 100_000;
+const SAMPLE_MILLIS = 500;
+// The size is the most that hosted clusters commonly allow.
+const SHUFFLE_SETTINGS = {
+  config: { 'cleanup.policy': 'delete' },
+  tuning: { 'max.message.bytes': String(8 * 2 ** 20) },
+};
+
+interface BootstrapContext extends RetryContext {
+  readonly root: Storage;
+  /** For a group that is new. */
+  readonly queryId: string;
+  /** Called if the schema has to wait for input. */
+  onWait(): void;
+}
+
+type Pinned = { readonly start: { readonly offsets: readonly number[]; readonly epochs?: StoredEpochs } };
+
+/** Reads the charter or writes it, and makes its topics. Undefined if the run ends before there is input to infer a schema from. */
+export async function loadOrCreateMetadata(
+  plan: QueryPlan,
+  context: BootstrapContext,
+): Promise<GroupMetadata | undefined> {
+  const { root, queryId } = context;
+  const { options } = topicOf(plan);
+  await root.sharing?.check();
+  const known = await readGroupMetadata(root);
+  const cluster = new Cluster(
+    options,
+    context,
+    'source',
+    (known?.readerState as { origin?: TopicIdentity })?.origin?.brokers,
+  );
+  const source = new Topic(cluster, options.topic, () => noTopic('INPUT_NOT_FOUND', options.topic, cluster));
+  try {
+    if (known) checkGroupMetadata(known, plan, root.locate(''));
+    const beginning = known ?? (await sample(plan, context));
+    if (!beginning) return undefined;
+    const { id, leaders, replicas } = await cluster.withRetry(() => source.describe());
+    const readerState = { ...(beginning.readerState as object), origin: { id, brokers: cluster.name } };
+    const group = plan.group as string;
+    const metadata: GroupMetadata =
+      known ??
+      (await proposeMetadata(root, {
+        queryId,
+        group,
+        topic: options.topic,
+        partitions: leaders.length,
+        readerState,
+        start: beginning.start,
+        shuffles: shuffledSteps(plan, readerState).map(({ name, key }, i) => ({
+          topic: `millrace-${group}-${queryId.slice(0, 8)}-${i + 1}`,
+          step: name,
+          columns: key,
+        })),
+      }));
+    checkGroupMetadata(metadata, plan, root.locate(''));
+    checkPartitions(metadata, leaders.length, root.locate(''));
+    const settings = { partitions: metadata.partitions, replicas, ...SHUFFLE_SETTINGS };
+    // Once tasks have run, one that is absent has taken rows with it.
+    const isNew = (await root.list('tasks')).length === 0;
+    for (const { topic: name } of metadata.shuffles) {
+      const topic = new Topic(cluster, name, () => shuffleGone(name, 'was deleted'));
+      if (isNew) await cluster.withRetry(() => topic.create(settings, (cause) => cannotCreate(name, metadata, cause)));
+      const found = (await cluster.withRetry(() => topic.describe())).leaders.length;
+      if (found !== metadata.partitions) throw cannotCreate(name, metadata, `there is one with ${found} partitions.`);
+    }
+    return metadata;
+  } finally {
+    cluster.close();
+  }
+}
+
+/** Opens the whole topic as a lone query would, so that all tasks get one start and one schema. */
+async function sample(
+  plan: QueryPlan,
+  context: BootstrapContext,
+): Promise<Pick<GroupMetadata, 'readerState' | 'start'> | undefined> {
+  const { root, follows, stopping, scheduler } = context;
+  let pinned = await readDocument<Pinned>(root, START);
+  const reader = await plan.source.open({
+    ...context,
+    schema: plan.schema,
+    batchRows: Math.min(plan.batchRows, SAMPLE_ROWS),
+    positions: new Map(),
+    readerState: undefined,
+    ownFolders: [],
+    label: undefined,
+    pinned: pinned?.start,
+    async pin(start) {
+      pinned = await putIfAbsent(root, START, { start } as Pinned);
+    },
+  });
+  try {
+    let readerState: Json | undefined = reader.resolvedSchema && {};
+    while (readerState === undefined) {
+      await reader.poll('settled');
+      const batch = await reader.next();
+      if (batch && !reader.resolvedSchema) refuseUnreadable(batch);
+      if (batch && reader.resolvedSchema) readerState = { learnt: (batch.readerState as { learnt: Json }).learnt };
+      else if (!follows || stopping.aborted) return undefined;
+      else await sleep(SAMPLE_MILLIS, scheduler).then(context.onWait);
+    }
+    return { readerState: { ...(readerState as object), epochs: pinned?.start.epochs }, start: pinned?.start.offsets };
+  } finally {
+    await reader.close();
+  }
+}
+
+function cannotCreate(topic: string, { partitions }: GroupMetadata, cause: string): MillraceError {
+  return new MillraceError(
+    'SINK_FAILED',
+    `The topic ${topic}, through which the group repartitions its rows, cannot be created: ${cause}\nCreate it with ${partitions} partitions and cleanup.policy=delete.`,
+  );
+}

@@ -1,0 +1,109 @@
+import { MillraceError } from '../base/errors.js';
+import { type Json, renameMembers } from '../base/json.js';
+import { listOf, plural, quote } from '../base/text.js';
+import { GROUP_METADATA, METADATA } from '../checkpoint/checkpoint.js';
+import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
+import { damaged, mismatch } from '../checkpoint/faults.js';
+import type { KafkaSource } from '../connectors/kafka/connectors.js';
+import type { KafkaOptions } from '../connectors/kafka/options.js';
+import type { KeyedStep } from '../contracts/operator.js';
+import type { ResolvedSchema } from '../contracts/source.js';
+import type { Storage } from '../contracts/storage.js';
+import type { QueryPlan } from '../engine/plan.js';
+import { SchemaInferrer } from '../formats/inference/schema-inferrer.js';
+import { cutIntoStages, type Stage } from './stages.js';
+
+/** A repartition topic. Its rows are placed by `columns`, which stay the same if whole rows gain more. */
+type Shuffle = { readonly topic: string; readonly step: string; readonly columns: readonly string[] };
+
+/** `group.json`: what all instances have to agree on. The first writes it, and it never changes. */
+export interface GroupMetadata {
+  readonly queryId: string;
+  readonly group: string;
+  readonly topic: string;
+  readonly partitions: number;
+  /** What each task's source knows at first: the topic's id, and an inferred schema. */
+  readonly readerState: Json;
+  /** By partition, unless all start at their first record. */
+  readonly start?: readonly number[];
+  /** One before each stage but the first. */
+  readonly shuffles: readonly Shuffle[];
+}
+
+export function topicOf({ source }: QueryPlan): KafkaSource['kafka'] {
+  if ('kafka' in source) return (source as KafkaSource).kafka;
+  throw new MillraceError(
+    'INVALID_OPTION',
+    "A group shares the partitions of a Kafka topic, and this job's source is none. Read from Kafka, or leave group (--group) out.",
+  );
+}
+
+/** For a topic on the job's brokers, with their login and none of the source's other options. */
+export function optionsOf(plan: QueryPlan, topic: string): KafkaOptions {
+  const { brokers, ssl, sasl, clientId } = topicOf(plan).options;
+  return { brokers, ssl, sasl, clientId, topic };
+}
+
+export function inferrerOf({ schema }: QueryPlan, readerState: Json): SchemaInferrer {
+  const inferrer = new SchemaInferrer(schema, [], () => undefined);
+  inferrer.restore((readerState as { learnt?: Json }).learnt);
+  return inferrer;
+}
+
+export function resolvedSchemaOf(plan: QueryPlan, readerState: Json): ResolvedSchema {
+  return inferrerOf(plan, readerState).resolvedSchema as ResolvedSchema;
+}
+
+export function stagesOf(plan: QueryPlan, resolvedSchema: ResolvedSchema): Stage[] {
+  return cutIntoStages(plan.operatorsFor(resolvedSchema), topicOf(plan).options.keyColumn);
+}
+
+export function shuffledSteps(plan: QueryPlan, readerState: Json): KeyedStep[] {
+  const [, ...later] = stagesOf(plan, resolvedSchemaOf(plan, readerState));
+  return later.flatMap(({ step }) => step ?? []);
+}
+
+// The stored JSON says `memory` for `readerState`.
+export async function readStoredMetadata(root: Storage): Promise<GroupMetadata | undefined> {
+  const stored = await readDocument<GroupMetadata>(root, GROUP_METADATA);
+  return stored && renameMembers(stored, { memory: 'readerState' });
+}
+
+/** Writes the metadata unless another instance has, and gives the one that stands. */
+export async function proposeMetadata(root: Storage, metadata: GroupMetadata): Promise<GroupMetadata> {
+  const stored = await putIfAbsent(root, GROUP_METADATA, renameMembers(metadata, { readerState: 'memory' }));
+  return renameMembers(stored, { memory: 'readerState' });
+}
+
+/** Undefined for a group that has not started yet. */
+export async function readGroupMetadata(root: Storage): Promise<GroupMetadata | undefined> {
+  const names = await root.list('');
+  if (names.includes(METADATA))
+    throw mismatch(root.locate(''), 'it is that of a query without a group', 'Leave group (--group) out');
+  const metadata = await readStoredMetadata(root);
+  if (!metadata && names.includes('tasks')) throw damaged(root.locate(GROUP_METADATA), 'is missing');
+  return metadata;
+}
+
+/** Refuses a job whose rows would go to other tasks than those that have their state. */
+export function checkGroupMetadata(metadata: GroupMetadata, plan: QueryPlan, location: string): void {
+  const { topic } = topicOf(plan).options;
+  if (plan.group !== undefined && plan.group !== metadata.group)
+    throw mismatch(location, `its group is ${quote(metadata.group)}, and not ${quote(plan.group)}`);
+  if (topic !== metadata.topic)
+    throw mismatch(location, `its source was the Kafka topic ${quote(metadata.topic)}, and is now ${quote(topic)}`);
+  const was = metadata.shuffles.map(({ step }) => step);
+  const is = shuffledSteps(plan, metadata.readerState).map(({ name }) => name);
+  if (was.length === is.length && was.every((name, i) => name === is[i])) return;
+  const [before, now] = [was, is].map((names) => (names.length > 0 ? listOf(names) : 'no step'));
+  throw mismatch(location, `its group repartitions rows for ${before}, and this job needs that for ${now}`);
+}
+
+export function checkPartitions({ topic, partitions }: GroupMetadata, found: number, location: string): void {
+  if (found === partitions) return;
+  throw new MillraceError(
+    'CHECKPOINT_MISMATCH',
+    `The topic ${quote(topic)} has ${plural(found, 'partition')}, and had ${partitions} when the group in ${location} began. Keys have moved away from the tasks that have their state.\n` +
+      'Start a group with a new name, checkpoint and output. It reads the topic from its start, or from startAt (--start-at), and with keyColumn from a time after the change.',
+  );
+}

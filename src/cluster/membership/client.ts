@@ -1,0 +1,102 @@
+import { MessageChannel, type MessagePort, Worker } from 'node:worker_threads';
+import type { SchedulerLike } from 'rxjs';
+import { Interrupted, MillraceError, messageOf } from '../../base/errors.js';
+import { requireModule } from '../../base/lazy.js';
+import type { Warn } from '../../contracts/context.js';
+import type { Assignment } from './assignment.js';
+import { GroupMember, type JoinOptions, type MembershipEvent, type Report } from './member.js';
+import { serveTokens } from './tokens.js';
+
+interface MembershipListener {
+  readonly scheduler: SchedulerLike;
+  readonly warn: Warn;
+  onAssignment(assignment: Assignment): void;
+  /** The group has given this process up for dead, and its tasks to others. It joins again. */
+  onExpelled(): void;
+  onFailure(error: unknown): void;
+}
+
+/** This process's place in its group, as its main thread sees it. */
+export class MembershipClient {
+  private readonly port: Worker | MessagePort;
+  private readonly left: Promise<void>;
+  private readonly waiting = new Set<() => void>();
+  private until = Number.NEGATIVE_INFINITY;
+
+  constructor(
+    joinOptions: JoinOptions,
+    private readonly listener: MembershipListener,
+  ) {
+    this.port = startMember(joinOptions, listener);
+    this.left = new Promise((resolve) => {
+      this.port.on('message', (news: MembershipEvent) => {
+        this.hear(news);
+        if (news.kind === 'ended') resolve();
+      });
+      this.port.on('error', (error: unknown) => resolve(listener.onFailure(error)));
+    });
+  }
+
+  report(report: Report): void {
+    this.port.postMessage(report);
+  }
+
+  /** Resolves once the group is known to count this process in. After a pause that takes a heartbeat. */
+  async confirm(stopping: AbortSignal): Promise<void> {
+    while (this.listener.scheduler.now() >= this.until) {
+      if (stopping.aborted)
+        throw new Interrupted(
+          'The task was stopped while its group gave no answer. The next owner goes on from there.',
+        );
+      await new Promise<void>((resolve) => {
+        const wake = (): void => {
+          this.waiting.delete(wake);
+          resolve(stopping.removeEventListener('abort', wake));
+        };
+        this.waiting.add(wake);
+        stopping.addEventListener('abort', wake);
+      });
+    }
+  }
+
+  async leave(): Promise<void> {
+    this.port.postMessage('leave');
+    await this.left;
+    if (this.port instanceof Worker) await this.port.terminate();
+    else this.port.close();
+  }
+
+  private hear(news: MembershipEvent): void {
+    const { listener } = this;
+    if (news.kind === 'warning') listener.warn(news.topic, news.message);
+    else this.until = news.kind === 'alive' ? news.until : Number.NEGATIVE_INFINITY;
+    if (news.kind === 'alive' && news.assignment) listener.onAssignment(news.assignment);
+    if (news.kind === 'expelled') listener.onExpelled();
+    if (news.kind === 'ended' && news.failure)
+      listener.onFailure(new MillraceError(news.failure.code, news.failure.message));
+    for (const wake of this.waiting) wake();
+  }
+}
+
+/** No thread can be given a function among the options of TLS, and an application's bundler may leave its file behind. */
+function startMember(joinOptions: JoinOptions, { scheduler, warn }: MembershipListener): Worker | MessagePort {
+  const { sasl } = joinOptions.options;
+  const tokens = sasl?.mechanism === 'oauthbearer' ? serveTokens(sasl.oauthBearerProvider) : undefined;
+  const options = { ...joinOptions.options, sasl: tokens ? undefined : sasl };
+  try {
+    return new Worker(requireModule.resolve('#group-worker'), {
+      workerData: { joinOptions: { ...joinOptions, options }, tokens },
+      transferList: tokens && [tokens],
+      execArgv: [],
+    });
+  } catch (error) {
+    const cause = error instanceof DOMException ? 'ssl holds more than plain data' : messageOf(error).split('\n')[0];
+    warn(
+      'heartbeats',
+      `Heartbeats cannot have a thread of their own (${cause}), so a function that runs for longer than MILLRACE_GROUP_TIMEOUT costs this instance its tasks.`,
+    );
+    const { port1, port2 } = new MessageChannel();
+    void new GroupMember(joinOptions, port2, scheduler).run();
+    return port1;
+  }
+}

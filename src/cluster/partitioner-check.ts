@@ -1,0 +1,91 @@
+import { crc32 } from '@node-rs/crc32';
+import { bufferOf } from '../base/bytes.js';
+import { MillraceError } from '../base/errors.js';
+import { quote } from '../base/text.js';
+import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
+import { type ColumnBatch, columnNamed, entryOf, originText } from '../columns/batch.js';
+import { textOrWord } from '../columns/cell-text.js';
+import { KeyTable } from '../columns/key-table.js';
+import { firstRows, identifyRows } from '../columns/keys.js';
+import type { Operator } from '../contracts/operator.js';
+import type { Storage } from '../contracts/storage.js';
+import { partitionOfKey } from '../formats/kafka/record.js';
+
+const DOCUMENT = 'partitioner.json';
+
+/** Java's and kafkajs's, and librdkafka's. */
+const PARTITIONERS = {
+  murmur2: partitionOfKey,
+  CRC32: (key: Uint8Array, partitions: number): number => crc32(bufferOf(key)) % partitions,
+};
+type Name = keyof typeof PARTITIONERS;
+
+/** Holds a topic's producers to one way of placing keys. The first key on which the two ways differ decides. */
+export class PartitionerCheck {
+  static async open(root: Storage, partitions: number): Promise<PartitionerCheck> {
+    return new PartitionerCheck(root, partitions, (await readDocument<{ name: Name }>(root, DOCUMENT))?.name);
+  }
+
+  private constructor(
+    private readonly root: Storage,
+    private readonly partitions: number,
+    private fixed: Name | undefined,
+  ) {}
+
+  /** For a stateful step that gets its rows with no repartitioning. */
+  guard(column: string, partition: number): Operator {
+    return {
+      run: async (input) => {
+        const [rows, keyOf] = keysIn(input, column);
+        for (const row of rows) {
+          const key = keyOf(row);
+          if (this.fixed === undefined && key) await this.learn(key, partition);
+          const home = key ? PARTITIONERS[this.fixed ?? 'murmur2'](key, this.partitions) : 0;
+          if (home !== partition) throw this.misplaced(input, row, column, key);
+        }
+        return input;
+      },
+    };
+  }
+
+  private async learn(key: Uint8Array, partition: number): Promise<void> {
+    const fitting = (['murmur2', 'CRC32'] as const).filter(
+      (name) => PARTITIONERS[name](key, this.partitions) === partition,
+    );
+    if (fitting.length === 1) this.fixed = (await putIfAbsent(this.root, DOCUMENT, { name: fitting[0] })).name;
+  }
+
+  private misplaced({ originOf }: ColumnBatch, row: number, column: string, key: Uint8Array | null): MillraceError {
+    const origin = originOf?.(row);
+    const homes = (this.fixed ? [this.fixed] : (['murmur2', 'CRC32'] as const)).map(
+      (name) => key && `${PARTITIONERS[name](key, this.partitions)} by ${name}`,
+    );
+    const fault = key
+      ? `its key ${quote(bufferOf(key).toString())} belongs in partition ${homes.join(' or ')}${this.fixed ? ", which places this topic's other keys" : ''}`
+      : 'it has no key, and only partition 0 may have such rows';
+    return new MillraceError(
+      'BAD_ROW',
+      `${origin ? `${originText(origin)}: ` : ''}this row is in the wrong partition: ${fault}. Another task has the state of that key, so the result would be wrong.\n` +
+        `Start a new group that repartitions its rows: leave keyColumn (--key-column) out, or key the job by a copy of ${quote(column)}.`,
+    );
+  }
+}
+
+/** A row for each key, and the key's bytes as a producer wrote them. */
+function keysIn(input: ColumnBatch, name: string): [rows: Uint32Array, keyOf: (row: number) => Uint8Array | null] {
+  const column = columnNamed(input, name);
+  if (column.kind === 'text' && !column.valid)
+    return [
+      firstRows(column.values, column.dictionary.ends.length),
+      (row) => entryOf(column.dictionary, column.values[row]),
+    ];
+  const ids = identifyRows(input, [name], new KeyTable());
+  const textOf = textOrWord(input, name);
+  return [
+    firstRows(ids, input.length),
+    (row) => {
+      const text = textOf(row);
+      return text === null ? null : Buffer.from(text);
+    },
+  ];
+}

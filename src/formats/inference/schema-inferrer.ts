@@ -1,0 +1,230 @@
+import type { Json } from '../../base/json.js';
+import { freeName, matchName } from '../../base/names.js';
+import { listOf, quote } from '../../base/text.js';
+import { type Column, type ColumnBatch, type Field, namesOf } from '../../columns/batch.js';
+import { fieldsOf } from '../../columns/schema.js';
+import { sparseColumn } from '../../columns/sparse.js';
+import type { Warn } from '../../contracts/context.js';
+import type { Inference, InputSchema, ResolvedSchema, Roles } from '../../contracts/source.js';
+import type { DecimalMark } from '../dialect.js';
+import { firstProfiles, fittingPieces, mergeAll, mergeDates } from '../evidence.js';
+import { checkUnchanged, fieldOf, isSparse, planColumn, resumeColumn } from '../inferred-columns.js';
+import type { Decoded, DecodeSpec, PlannedColumn } from '../piece.js';
+import { RECORD_MEMBER, recordColumn, withRecordRole } from '../record-column.js';
+import { candidatesOf, requiredOf, resolveRoles, roleNames, splitRoles } from '../roles.js';
+import { checkPattern } from '../values/time-pattern.js';
+import { checkZone } from '../values/zone.js';
+
+/** What is stored with each batch. A declared schema leaves only the order of its dates and its decimal marks to be learnt. */
+interface Learnt {
+  readonly columns?: readonly PlannedColumn[];
+  readonly fields?: readonly Field[];
+  /** With every part of a joined time. */
+  readonly roles?: Roles;
+  readonly dayFirst?: readonly (readonly [column: string, dayFirst: boolean])[];
+  readonly marks?: readonly (readonly [column: string, mark: DecimalMark])[];
+  /** Absent from a job that began before Parquet's logical types were kept. */
+  readonly parquetTypes?: true;
+}
+
+/** Up to this width, a cell for every row in every column costs little. */
+const MOST_FULL_COLUMNS = 100;
+
+/** The text columns that an inferred column may gain. */
+const COMPANIONS = ['units', 'words'] as const;
+type Companion = (typeof COMPANIONS)[number];
+const COMPANION_TEXTS: Record<Companion, { readonly suffix: string; readonly news: string }> = {
+  units: { suffix: '_unit', news: 'has numbers with a unit. The unit is' },
+  words: { suffix: '_text', news: 'has values that do not fit its type. They are' },
+};
+
+/** Keeps the plan for decoding, and extends it as input shows new fields, words among numbers, a date order or a decimal mark. */
+export class SchemaInferrer {
+  spec: DecodeSpec;
+  resolvedSchema: ResolvedSchema | undefined;
+  /** Fields that the job reads, and those that hold its time: they help to find a header. */
+  readonly wanted: readonly string[];
+  readonly timeNames: readonly string[];
+  private readonly inference: Inference | undefined;
+  private roles: Roles | undefined;
+
+  constructor(
+    schema: InputSchema,
+    nullValues: readonly string[],
+    private readonly warn: Warn,
+  ) {
+    this.spec = { columns: [], open: false, probes: [], required: [], nullValues };
+    if ('columns' in schema) {
+      const { columns, key } = schema;
+      this.spec = { ...this.spec, columns };
+      this.resolvedSchema = { fields: fieldsOf(columns), roles: { key, time: [], value: [] } };
+      this.wanted = columns.flatMap((column) => column.from);
+      this.timeNames = columns.flatMap((column) => (column.type === 'timestamp' ? column.from : []));
+    } else {
+      this.inference = schema;
+      this.wanted = [...candidatesOf(roleNames(schema.roles)), ...schema.types.map(([name]) => name)];
+      this.timeNames = candidatesOf(schema.roles.time);
+      this.spec = { ...this.spec, open: true, probes: this.wanted.filter((name) => name.includes('.')) };
+    }
+    for (const time of 'columns' in schema ? schema.columns.map((column) => column.time) : [schema.time]) {
+      if (time?.format !== undefined) checkPattern(time.format);
+      if (time?.zone !== undefined) checkZone(time.zone);
+    }
+  }
+
+  get learnt(): Json {
+    const { columns } = this.spec;
+    const dayFirst = columns.flatMap((column) =>
+      column.dayFirst === undefined ? [] : [[column.name, column.dayFirst] as const],
+    );
+    const marks = columns.flatMap(({ name, mark }) => (mark ? [[name, mark] as const] : []));
+    const learnt: Learnt = this.inference
+      ? { columns, fields: this.resolvedSchema?.fields, roles: this.roles }
+      : { dayFirst, ...(marks.length > 0 && { marks }) };
+    return { ...learnt, ...(!this.spec.legacyParquet && { parquetTypes: true }) } as Json;
+  }
+
+  restore(stored: Json | undefined): void {
+    const { columns, fields, roles, dayFirst, marks, parquetTypes } = (stored ?? {}) as Learnt;
+    if (!parquetTypes && (fields ?? dayFirst)) this.spec = { ...this.spec, legacyParquet: true };
+    for (const [name, first] of dayFirst ?? []) this.amend(name, { dayFirst: first });
+    this.adoptMarks(new Map(marks));
+    const { inference } = this;
+    if (!inference || !columns || !fields || !roles) return;
+    checkUnchanged(inference, columns, roles);
+    const resumed = columns.map((column) => resumeColumn(column, inference));
+    if (inference.carriesRecords) this.adopt(roles, ...withRecordRole(fields, resumed));
+    else this.adopt(roles, fields, resumed);
+  }
+
+  /** Whether a piece that was decoded by `plan` still has to be decoded by a later one. */
+  leavesOpen({ profiles, dates, marks }: Decoded, spec: DecodeSpec): boolean {
+    const lacksMark = [...marks.values()].includes(null);
+    return profiles.size > 0 || dates.size > 0 || lacksMark || (spec.open && spec.columns.length === 0);
+  }
+
+  /** Whether more input would help to decide what these pieces leave open. */
+  wantsMore(pieces: readonly Decoded[]): boolean {
+    const undecided = [...mergeDates(pieces).values()].some(
+      (evidence) => evidence.dayFirst + evidence.monthFirst === 0,
+    );
+    if (undecided || this.resolvedSchema || !this.inference) return undecided;
+    const profiles = mergeAll(pieces);
+    return roleNames(splitRoles(this.inference.roles, [...profiles.keys()])).some((name) => !profiles.has(name));
+  }
+
+  /** Extends the plan towards covering these pieces, and says whether it had to. `sourceOf` names a piece. */
+  learn(pieces: readonly Decoded[], sourceOf: (piece: number) => string): boolean {
+    const before = this.spec;
+    const first = pieces.findIndex((piece) =>
+      this.resolvedSchema ? piece.profiles.size > 0 : piece.count > piece.rejects.length,
+    );
+    if (first >= 0 && this.inference)
+      this.addColumns(this.inference, fittingPieces(pieces, before.columns.length), sourceOf(first));
+    this.learnDateOrders(pieces);
+    this.learnMarks(pieces);
+    return this.spec !== before;
+  }
+
+  /** The records of a piece as rows, with columns for the words and the units that it has met. */
+  toBatch(decoded: Decoded, source: string): ColumnBatch {
+    for (const kind of COMPANIONS) for (const name of decoded[kind].keys()) this.addCompanion(kind, name, source);
+    const columns = new Map<string, Column>();
+    const add = (name: string | undefined, owner: string, column: Column | undefined): void => {
+      const rows = decoded.filled.get(owner);
+      if (column && name !== undefined)
+        columns.set(name, rows ? sparseColumn(decoded.count, { rows, column }) : column);
+    };
+    for (const [i, { name }] of this.spec.columns.entries()) add(name, name, decoded.columns[i]);
+    const known = this.resolvedSchema?.fields ?? [];
+    for (const kind of COMPANIONS)
+      for (const field of decoded[kind].size > 0 ? known : [])
+        add(field[kind], field.name, decoded[kind].get(field.name));
+    const fields = known.filter((field) => columns.has(field.name));
+    return { fields, length: decoded.count, columns: fields.map((field) => columns.get(field.name) as Column) };
+  }
+
+  private addColumns(inference: Inference, pieces: readonly Decoded[], source: string): void {
+    const known = this.resolvedSchema?.fields;
+    const roles = this.roles ?? resolveRoles(inference, mergeAll(pieces), source);
+    const profiles = known ? mergeAll(pieces) : firstProfiles(pieces, roles);
+    const read = new Set(this.spec.columns.flatMap((column) => (column.from.length === 1 ? column.from : [])));
+    const names = [...new Set([...profiles.keys(), ...(known ? [] : roleNames(roles))])].filter(
+      (name) => !read.has(name),
+    );
+    const taken = new Set(namesOf(known ?? []));
+    const types = new Map(inference.types.map(([name, type]) => [matchName(name, names) ?? name, type]));
+    const isWide = this.spec.columns.length + names.length > MOST_FULL_COLUMNS;
+    const records = pieces.reduce((sum, { count }) => sum + count, 0);
+    const added = names.map((from): PlannedColumn => {
+      if (from === RECORD_MEMBER && inference.carriesRecords) return recordColumn([...taken, ...names]);
+      const name = freeName(from, taken);
+      taken.add(name);
+      const column = { ...planColumn(from, profiles.get(from), types.get(from), roles, inference), name };
+      return isWide && isSparse(column, profiles.get(from), records, known !== undefined)
+        ? { ...column, sparse: true }
+        : column;
+    });
+    if (known && added.length > 0)
+      this.warn('new-column', `${source}: the output has new columns from here on: ${listOf(namesOf(added))}.`);
+    if (added.length === 0 && known) return;
+    this.adopt(roles, [...(known ?? []), ...added.map(fieldOf)], [...this.spec.columns, ...added]);
+  }
+
+  private addCompanion(kind: Companion, name: string, source: string): void {
+    const { resolvedSchema } = this;
+    const owner = resolvedSchema?.fields.find((field) => field.name === name);
+    if (!resolvedSchema || !owner || owner[kind] !== undefined) return;
+    const { suffix, news } = COMPANION_TEXTS[kind];
+    const added = freeName(name + suffix, new Set(namesOf(resolvedSchema.fields)));
+    const fields = resolvedSchema.fields.map((field) => (field === owner ? { ...field, [kind]: added } : field));
+    const companion = fieldOf({
+      ...(kind === 'words' && owner),
+      name: added,
+      type: 'string',
+      nullable: true,
+      logical: undefined,
+    });
+    this.resolvedSchema = { ...resolvedSchema, fields: [...fields, companion] };
+    this.warn(kind, `${source}: column ${quote(name)} ${news} kept in a new column, ${quote(added)}.`);
+  }
+
+  private adopt(roles: Roles, fields: readonly Field[], columns: readonly PlannedColumn[]): void {
+    const required = requiredOf(roles);
+    this.roles = roles;
+    this.resolvedSchema = { fields, roles: { ...roles, time: roles.time.slice(0, 1) } };
+    this.spec = { ...this.spec, columns, probes: [], required };
+  }
+
+  private learnDateOrders(pieces: readonly Decoded[]): void {
+    for (const [name, { dayFirst, monthFirst, hasDoubts }] of mergeDates(pieces)) {
+      const column = this.spec.columns.find((each) => each.name === name);
+      if (column?.dayFirst !== undefined) continue;
+      // One date in a hundred may be a bad row. More mean that the column mixes both orders.
+      const settled = Math.max(dayFirst, monthFirst) > 100 * Math.min(dayFirst, monthFirst);
+      if (settled || !hasDoubts) this.amend(name, { dayFirst: dayFirst >= monthFirst });
+      else if (!column?.rejectsDoubts) this.amend(name, { rejectsDoubts: true });
+    }
+  }
+
+  /** The first mark that a column shows is the one that stays. */
+  private learnMarks(pieces: readonly Decoded[]): void {
+    const shown = pieces.flatMap(({ marks }) => [...marks].filter(([, mark]) => mark !== null));
+    this.adoptMarks(new Map(shown.reverse()));
+  }
+
+  private adoptMarks(marks: ReadonlyMap<string, DecimalMark | null>): void {
+    const columns = this.spec.columns.map((column) => {
+      const mark = marks.get(column.name);
+      return mark && !column.mark ? { ...column, mark } : column;
+    });
+    if (columns.some((column, i) => column !== this.spec.columns[i])) this.spec = { ...this.spec, columns };
+  }
+
+  private amend(name: string, change: Partial<PlannedColumn>): void {
+    this.spec = {
+      ...this.spec,
+      columns: this.spec.columns.map((column) => (column.name === name ? { ...column, ...change } : column)),
+    };
+  }
+}

@@ -1,0 +1,92 @@
+import { type ByteReader, ByteWriter } from '../base/bytes.js';
+import { quote } from '../base/text.js';
+import { NEVER } from '../base/time.js';
+import { type ColumnBatch, columnNamed, type NumberColumn, timesOf } from '../columns/batch.js';
+import { packBatch, unpackBatch } from '../columns/packing.js';
+import { concatBatches, countUp, sliceRows, slicesOf, takeRows } from '../columns/reshape.js';
+import { sortRowsByTime } from '../columns/sort.js';
+import { widthOf } from '../columns/sparse.js';
+import type { Operator, Slot, StateSpec, StateStore } from '../contracts/operator.js';
+import { type HeldField, heldFields } from './stored-rows.js';
+import { dropLate } from './watermark.js';
+
+// A segment that the watermark cuts is written again, so this bounds the cost of releasing a few rows.
+const SEGMENT_ROWS = 8192;
+
+type OperatorMetadata = { readonly segments: number; readonly rows: number; readonly held?: readonly HeldField[] };
+
+function metadataOf(store: StateStore): OperatorMetadata {
+  return (store.operatorMetadata as OperatorMetadata | undefined) ?? { segments: 0, rows: 0 };
+}
+
+/**
+ * Holds rows until the watermark passes them, and releases them in order of time, with ties in order of arrival.
+ * They are kept as columns, in numbered segments that are sorted and are due at their first row.
+ * With `dropsLate` off, a row behind the watermark is released at once, for the next operator to judge.
+ */
+export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boolean): Operator {
+  return {
+    state: {
+      name: `${owner.name}/held`,
+      traits: { kind: 'held rows', 'event time': quote(time) },
+      layout: { key: owner.layout.key, records: 'held rows' },
+      time,
+    },
+    followsWatermark: true,
+    isDue: (store, { evictionWatermark }) => store.due.earliest < evictionWatermark,
+    outputWatermark: (_, watermark) => watermark,
+    counts: (store) => ({ stateRows: 0, heldRows: metadataOf(store).rows }),
+    async run(input, context) {
+      const { store, times } = context;
+      const held = heldFields(store.size > 0 ? metadataOf(store).held : undefined, input.fields);
+      const limit = times.draining ? NEVER : times.evictionWatermark;
+      const timely = dropsLate ? dropLate(input, time, context, (each) => each < times.lateEventsWatermark) : input;
+      const due = Array.from(await store.loadDue(limit, false), (slot) => ({
+        slot,
+        number: store.key(slot).float64(),
+      }));
+      const released = due
+        .sort((a, b) => a.number - b.number)
+        .map(({ slot }) => {
+          const [ready, rest] = splitAt(unpackBatch(store.read(slot) as ByteReader), time, limit);
+          keep(store, slot, rest, time);
+          return ready;
+        });
+      const [ready, rest] = splitAt(sortByTime(timely, time), time, limit);
+      let { segments, rows } = metadataOf(store);
+      for (const segment of slicesOf(rest, SEGMENT_ROWS)) keep(store, await slotOf(store, segments++), segment, time);
+      rows += rest.length - released.reduce((sum, part) => sum + part.length, 0);
+      store.operatorMetadata = { segments, rows, held };
+      return released.length === 0 ? ready : sortByTime(concatBatches(input.fields, [...released, ready]), time);
+    },
+  };
+}
+
+export function sortByTime(batch: ColumnBatch, time: string | undefined): ColumnBatch {
+  if (time === undefined) return batch;
+  const { values, nanos } = columnNamed(batch, time) as NumberColumn;
+  if (!nanos && values.every((each, row) => row === 0 || values[row - 1] <= each)) return batch;
+  const order = countUp(batch.length);
+  sortRowsByTime(batch, time, order);
+  return takeRows(batch, order);
+}
+
+function splitAt(sorted: ColumnBatch, time: string, limit: number): [ColumnBatch, ColumnBatch] {
+  const cut = (timesOf(sorted, time) as Float64Array).findLastIndex((each) => each < limit) + 1;
+  return [sliceRows(sorted, 0, cut), sliceRows(sorted, cut, sorted.length)];
+}
+
+async function slotOf(store: StateStore, segment: number): Promise<Slot> {
+  const key = new ByteWriter(8);
+  key.float64(segment);
+  return (await store.load({ data: key.data, ends: Uint32Array.of(8) }))[0];
+}
+
+function keep(store: StateStore, slot: Slot, rows: ColumnBatch, time: string): void {
+  if (rows.length === 0) return store.remove(slot);
+  const record = new ByteWriter(1024 + Math.ceil(rows.length * 16 * widthOf(rows.fields)));
+  // Joining gives the rows a dictionary of their own.
+  packBatch(record, concatBatches(rows.fields, [rows]));
+  store.write(slot, record);
+  store.due.set(slot, (timesOf(rows, time) as Float64Array)[0]);
+}

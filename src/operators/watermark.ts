@@ -1,0 +1,139 @@
+import { plural } from '../base/text.js';
+import { isoText } from '../base/time.js';
+import { type ColumnBatch, originText, timesOf } from '../columns/batch.js';
+import { flaggedRows, takeRows } from '../columns/reshape.js';
+import type { Operator, OperatorContext, StateStore, Times, WatermarkRule } from '../contracts/operator.js';
+import { lateRejecter } from './rejects.js';
+
+export type Clock = 'event' | 'processing';
+export const CLOCKS: readonly Clock[] = ['event', 'processing'];
+export const DEFAULT_MAX_AHEAD = 60_000;
+
+export interface Watermark extends WatermarkRule {
+  readonly maxAhead: number;
+}
+
+/** For an operator that stores times of the steady clock, so that they can be shown without the job. */
+export function noteSetBack({ store, times: { setBack } }: OperatorContext): void {
+  if (setBack > 0) store.operatorMetadata = { ...(store.operatorMetadata as object), setBack };
+}
+
+/** By how much an operator's stored processing times are later than what the clock will show at them. */
+export function setBackOf(store: StateStore): number {
+  return (store.operatorMetadata as { setBack?: number } | undefined)?.setBack ?? 0;
+}
+
+/** Spark's watermark starts at 1970. Our own operators have none until they have seen a row. */
+export function sparkTime(watermark: number): number {
+  return Math.max(0, watermark);
+}
+
+/** Spark's rule, unless rows that were exactly at the watermark have been held until now. */
+export function isLateForSpark(time: number, { lateEventsWatermark, upstreamBuffers }: Times): boolean {
+  return upstreamBuffers ? time < lateEventsWatermark : time <= sparkTime(lateEventsWatermark);
+}
+
+/** Whether what ends exactly at the watermark is due. It is not while a row at that very time may still be released. */
+export function closesAtWatermark({ upstreamBuffers }: Times): boolean {
+  return !upstreamBuffers;
+}
+
+export function withWatermark(column: string, watermark: Watermark): Operator {
+  return {
+    watermark,
+    run(input, context) {
+      context.observe({
+        newest: newestBelievable(input, column, watermark.maxAhead, context),
+        maxEventTime: context.times.clock + watermark.maxAhead,
+        times: timesOf(input, column) as Float64Array,
+        originOf: input.originOf,
+      });
+      return input;
+    },
+  };
+}
+
+/** The newest time of a batch, leaving out those so far ahead of the clock that they would make all others late. */
+export function newestBelievable(
+  input: ColumnBatch,
+  column: string,
+  maxAhead: number,
+  context: OperatorContext,
+): number {
+  const times = timesOf(input, column) as Float64Array;
+  const { newest, future, example } = surveyTimes(times, context.times.clock + maxAhead);
+  if (future === 0) return newest;
+  const origin = input.originOf?.(example);
+  const row = `${origin ? `${originText(origin)}: ` : ''}the time ${isoText(times[example])} is ahead of the clock, which shows ${isoText(context.times.clock)}.`;
+  const [topic, rest] =
+    future === input.length
+      ? ['all-ahead', `So is all of batch ${context.batchId}. If these are local times, name their zone (--zone).`]
+      : ['ahead', `Batch ${context.batchId} has ${plural(future, 'such row')}.`];
+  context.countFuture(future);
+  context.warn(topic, `${row} ${rest} Rows further ahead than maxAhead are processed, but do not move time on.`);
+  return newest;
+}
+
+/** The newest time up to `limit`, and how many are past it, with one such row. */
+export function surveyTimes(times: Float64Array, limit: number): { newest: number; future: number; example: number } {
+  let newest = Number.NEGATIVE_INFINITY;
+  let future = 0;
+  let example = 0;
+  for (let row = times.length - 1; row >= 0; row--) {
+    if (times[row] > limit) {
+      future++;
+      example = row;
+    } else if (times[row] > newest) newest = times[row];
+  }
+  return { newest, future, example };
+}
+
+function oldestOf(times: Float64Array): number {
+  let oldest = times[0];
+  for (let row = 1; row < times.length; row++) if (times[row] < oldest) oldest = times[row];
+  return oldest;
+}
+
+/** The rows that are not late for the watermark. The others are set aside. No late time is after one that is not. */
+export function dropLate(
+  input: ColumnBatch,
+  column: string | undefined,
+  context: OperatorContext,
+  isLate: (time: number) => boolean,
+): ColumnBatch {
+  const times = timesOf(input, column) as Float64Array;
+  if (times.length === 0 || !isLate(oldestOf(times))) return input;
+  const reject = lateRejecter(input, column, 'the watermark', context);
+  const { lateEventsWatermark } = context.times;
+  const reached = Number.isFinite(lateEventsWatermark) ? lateEventsWatermark : 0;
+  const timely = new Uint8Array(input.length).fill(1);
+  for (let row = 0; row < input.length; row++) {
+    if (!isLate(times[row])) continue;
+    timely[row] = 0;
+    reject(row, reached);
+  }
+  return takeRows(input, flaggedRows(timely));
+}
+
+const PROCESSED_ANYWAY =
+  'Such rows are processed as they come. To wait for them, use --watermark (withWatermark, and ordered for a state function).';
+
+/** Counts the rows that came behind their key's newest, where no watermark waits for them. */
+export class Disorder {
+  private count = 0;
+  private example = 0;
+
+  note(row: number): void {
+    this.count++;
+    this.example = row;
+  }
+
+  report(input: ColumnBatch, { warn, batchId }: OperatorContext, outcome = PROCESSED_ANYWAY): void {
+    if (this.count === 0) return;
+    const origin = input.originOf?.(this.example);
+    warn(
+      'behind',
+      `In batch ${batchId}, ${plural(this.count, 'row')} came after a newer row of the same key${origin ? `, one at ${originText(origin)}` : ''}. ${outcome}`,
+    );
+  }
+}

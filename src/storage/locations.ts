@@ -1,0 +1,70 @@
+// A place is a folder's path, or s3://bucket/prefix.
+import { join, posix, resolve } from 'node:path';
+import { MillraceError } from '../base/errors.js';
+import { checkText, invalidOption } from '../base/options.js';
+import { schemeOf } from '../base/text.js';
+import type { StorageContext } from '../contracts/context.js';
+import type { Storage } from '../contracts/storage.js';
+import { Objects } from './s3/objects.js';
+import { objectStorage } from './s3/storage.js';
+import { sharedDiskStorage } from './shared-disk.js';
+
+const SCHEME = 's3://';
+
+export function isS3(location: string): boolean {
+  return location.slice(0, SCHEME.length).toLowerCase() === SCHEME;
+}
+
+/** Any other address would be taken for a path, and become a folder with a name such as `s3a:`. */
+export function checkLocation(option: string, location: string): void {
+  checkText(option, location);
+  if (schemeOf(location) && !isS3(location))
+    throw invalidOption(option, location, 'a path on this machine or s3://bucket/prefix');
+}
+
+/** The prefix has no slash at either end, and is empty for a whole bucket. */
+export function splitS3(location: string): { bucket: string; prefix: string } {
+  const [bucket, ...names] = location.slice(SCHEME.length).split('/');
+  if (/^[\w.-]+$/.test(bucket)) return { bucket, prefix: posix.join('/', ...names).replace(/^\/|\/$/g, '') };
+  // The address is not repeated, since it may hold a key.
+  throw new MillraceError(
+    'INVALID_OPTION',
+    'An s3:// address does not start with the name of a bucket.\n' +
+      'Write s3://bucket/prefix, and give the server and the key by AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.',
+  );
+}
+
+export function joinLocation(location: string, ...names: readonly string[]): string {
+  if (!isS3(location)) return join(location, ...names);
+  const { bucket, prefix } = splitS3([location, ...names].join('/'));
+  return `${SCHEME}${bucket}${prefix && `/${prefix}`}`;
+}
+
+/** One spelling for each place. */
+export function resolveLocation(location: string): string {
+  return isS3(location) ? joinLocation(location) : resolve(location);
+}
+
+export async function openObjects(location: string, storageContext: StorageContext): Promise<Objects> {
+  const { bucket, prefix } = splitS3(location);
+  return new Objects(
+    await storageContext.openBucket(bucket),
+    { location: joinLocation(location), prefix },
+    storageContext,
+  );
+}
+
+/** Takes no lock. With `read`, it never writes, syncs or removes, and so is safe beside a running query. */
+export async function openStorage(
+  location: string,
+  storageContext: StorageContext,
+  access: 'shared' | 'read',
+): Promise<Storage> {
+  const disk = access === 'read' ? { ...storageContext.disk, syncFolder: async () => undefined } : storageContext.disk;
+  const storage = isS3(location)
+    ? objectStorage(await openObjects(location, storageContext))
+    : sharedDiskStorage(disk, location, storageContext.randomId);
+  if (access === 'shared') return storage;
+  const refuse = (): Promise<never> => Promise.reject(new Error(`${location} was opened only to be read.`));
+  return { ...storage, create: refuse, remove: refuse, sweep: refuse, sharing: undefined };
+}

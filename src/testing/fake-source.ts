@@ -1,0 +1,62 @@
+import { stringifyExactly } from '../base/json.js';
+import { LoggedInput } from '../connectors/reading/logged-input.js';
+import type { InputSchema, Source, SourceBatch, SourceContext, SourceReader } from '../contracts/source.js';
+import type { Step } from './scenarios.js';
+
+/** In a test, rows come as the job sees them, so nothing is renamed or parsed. */
+export function asGiven(schema: InputSchema): InputSchema {
+  if (!('columns' in schema)) return schema;
+  return {
+    ...schema,
+    columns: schema.columns.map((column) => ({ ...column, from: [column.name], time: { unit: 'ms' } })),
+  };
+}
+
+/** A story's input, with a split for each step. It gives again whatever has no position. */
+export class FakeSource implements Source {
+  readonly kind = 'source';
+  private readonly splits = new Map<string, { readonly bytes: Buffer; readonly line: number }>();
+  private lines = 0;
+
+  constructor(private readonly isLogged: boolean) {}
+
+  append({ rows, hasBadLine }: Pick<Step, 'rows' | 'hasBadLine'>): void {
+    const lines = [...rows.map((row) => stringifyExactly(row, String)), ...(hasBadLine ? ['not a row'] : [])];
+    if (lines.length > 0)
+      this.splits.set(`part ${this.splits.size}`, { bytes: Buffer.from(`${lines.join('\n')}\n`), line: this.lines });
+    this.lines += lines.length;
+  }
+
+  identify(): readonly string[] {
+    return ['a test'];
+  }
+
+  async open(context: SourceContext): Promise<SourceReader> {
+    const loggedInput = new LoggedInput('input', context);
+    const done = new Set(context.positions.keys());
+    const batchOf = (split: string, batch: SourceBatch): SourceBatch => {
+      done.add(split);
+      const ranges = batch.ranges.map((range) => ({ ...range, split }));
+      return { ...batch, ranges, moved: new Map([[split, true]]), input: this.isLogged ? batch.input : undefined };
+    };
+    return {
+      resolvedSchema: loggedInput.resolvedSchema,
+      finished: false,
+      poll: async () => undefined,
+      next: async () => {
+        const unread = [...this.splits].find(([name]) => !done.has(name));
+        if (!unread) return undefined;
+        const [split, { bytes, line }] = unread;
+        loggedInput.start([loggedInput.chunkOfBytes(bytes, { format: 'json', framing: 'lines' }, line)].values());
+        const batch = await loggedInput.next();
+        return batch && batchOf(split, batch);
+      },
+      replay: async (plan) => {
+        const [{ split }] = plan.ranges;
+        const input = this.isLogged ? plan.input : [this.splits.get(split)?.bytes as Buffer];
+        return batchOf(split, await loggedInput.replay({ ...plan, input }));
+      },
+      close: () => loggedInput.close(),
+    };
+  }
+}

@@ -1,0 +1,52 @@
+import { expect, test } from 'vitest';
+import { doublingOf } from '../../../src/connectors/clickhouse/deduplication.js';
+import { findForgetful, WindowWatcher } from '../../../src/connectors/clickhouse/window.js';
+
+const features = { defaults: { plain: {}, replicated: {} } };
+
+// The test engine has no Keeper, and its defaults cannot be changed.
+test.each([
+  ['ReplicatedMergeTree', '', {}, undefined],
+  ['ReplicatedMergeTree', 'non_replicated_deduplication_window = 0', {}, undefined],
+  ['ReplicatedMergeTree', 'replicated_deduplication_window = 0', {}, 'replicated_deduplication_window = 1000'],
+  [
+    'SharedMergeTree',
+    '',
+    { replicated_deduplication_window_seconds: '0' },
+    'replicated_deduplication_window_seconds = 604800',
+  ],
+  ['MergeTree', '', { non_replicated_deduplication_window: '50' }, undefined],
+  [
+    'MergeTree',
+    'non_replicated_deduplication_window = 0',
+    { non_replicated_deduplication_window: '50' },
+    'non_replicated_deduplication_window = 1000',
+  ],
+])('a %s with %j on a server with %j needs %s', (engine, own, defaults, mend) => {
+  const table = { database: 'a', name: 'b', engine, engine_full: `${engine} ORDER BY n SETTINGS ${own}` };
+  expect(
+    doublingOf(table, { defaults: { plain: defaults, replicated: defaults } }, false)?.mend.split('MODIFY SETTING ')[1],
+  ).toBe(mend);
+});
+
+test('a window that is enough for a lone query is too small for a group', () => {
+  const engine_full = 'MergeTree ORDER BY n SETTINGS non_replicated_deduplication_window = 10';
+  const table = { database: 'd', name: 't', engine: 'MergeTree', engine_full };
+  expect(doublingOf(table, features, false)).toBeUndefined();
+  expect(doublingOf(table, features, true).mend).toMatch(/MODIFY SETTING non_replicated_deduplication_window = 10000$/);
+});
+
+test.each([
+  [1000, 59, undefined],
+  [1001, 1, '`d`.`t`'],
+  [1, 600, undefined],
+  [2, 61, '`d`.`t`'],
+])('a replicated table with %i more parts after %i minutes is in doubt: %s', async (parts, minutes, doubt) => {
+  const survey = { filled: [{ database: 'd', name: 't', engine: 'ReplicatedMergeTree', engine_full: '' }] };
+  let [count, now] = [40, 0];
+  const server = { selectIfAllowed: async () => [{ counts: [['d', 't', '7', `${count}`]] }] };
+  const watcher = new WindowWatcher(server, features, () => now);
+  const before = await watcher.observe(survey);
+  [count, now] = [count + parts, minutes * 60_000];
+  expect(findForgetful(before, await watcher.observe(survey))).toBe(doubt);
+});
