@@ -39,10 +39,18 @@ export class MillraceError extends Error {
   override readonly name = 'MillraceError';
   readonly code: ErrorCode;
 
-  constructor(code: ErrorCode, message: string, options?: { cause?: unknown }) {
-    // It may quote a file's name or a server's answer, and ends up on a terminal.
+  /** @internal What happened and where, without the remedy, for a caller that has other advice. By default the message. */
+  declare readonly fault: string;
+
+  constructor(code: ErrorCode, message: string, options?: { cause?: unknown });
+  /** @internal */
+  constructor(code: ErrorCode, message: string, options: { cause?: unknown; fault: string });
+  constructor(code: ErrorCode, message: string, options?: { cause?: unknown; fault?: string }) {
+    // The message may quote a file's name or a server's answer, and ends up on a terminal.
     super(printableLines(message), options);
     this.code = code;
+    // Not enumerable, or Node would print the text twice.
+    Object.defineProperty(this, 'fault', { value: printableLines(options?.fault ?? message) });
   }
 }
 

@@ -5,6 +5,7 @@ export function damaged(location: string, fault: string): MillraceError {
   return new MillraceError(
     'CHECKPOINT_DAMAGED',
     `${location} ${fault}, so the checkpoint cannot be trusted.\nRestore it from a backup, or start again with a new checkpoint and a new output folder.`,
+    { fault: `${location} ${fault}` },
   );
 }
 

@@ -6,6 +6,11 @@ import { readBlocks } from './blocks.js';
 import { readDocument, writeDocument } from './documents.js';
 import type { Commit, Delivery, OffsetLogEntry } from './records.js';
 
+export const METADATA = 'metadata.json';
+/** A group's checkpoint has this at its root, and a `METADATA` in the folder of each task. */
+export const GROUP_METADATA = 'group.json';
+export const START = 'start.json';
+
 type Names = Readonly<Record<string, string>>;
 
 const ENTRY_NAMES: Names = { readerState: 'memory', storedCommand: 'recipe' };
@@ -64,12 +69,7 @@ export async function readCommit(storage: Storage, batchId: number): Promise<Com
   return stored && renameInCommit(stored, inverse(ENTRY_NAMES), inverse(OPERATOR_NAMES));
 }
 
-/** The batch ids among the names in `offsets/` or `commits/`. */
-export function batchIdsOf(names: readonly string[]): number[] {
-  return names.filter((name) => /^\d+$/.test(name)).map(Number);
-}
-
-/** -1 if the names hold none. */
+/** The highest batch id among the names in `offsets/` or `commits/`, or -1. */
 export function newestBatchId(names: readonly string[]): number {
-  return batchIdsOf(names).reduce((a, b) => Math.max(a, b), -1);
+  return names.filter((name) => /^\d+$/.test(name)).reduce((newest, name) => Math.max(newest, Number(name)), -1);
 }

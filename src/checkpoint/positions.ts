@@ -5,10 +5,12 @@ import type { Storage } from '../contracts/storage.js';
 import { readBlocks, writeBlocks } from './blocks.js';
 import type { StoredPositions } from './records.js';
 
-const FOLDER = 'positions';
+export const POSITIONS = 'positions';
 const BLOCK_ENTRIES = 4096;
 // Opening a file costs about as much as reading this many entries.
 const FILE_COST = 500;
+
+const NONE: StoredPositions = { files: [], recent: [] };
 
 type Entry = readonly [split: string, position: Json];
 
@@ -20,15 +22,12 @@ function* blocksOf(entries: readonly Entry[]): Generator<Uint8Array> {
 /** The source's positions, stored as changes: a batch costs the same however many splits there are. */
 export class PositionLog {
   private readonly current = new Map<string, Json>();
-  /** Files that the commit in the making no longer lists. */
-  private expired: string[] = [];
 
-  static async open(storage: Storage, stored: StoredPositions = { files: [], recent: [] }): Promise<PositionLog> {
-    const log = new PositionLog(storage, stored);
-    const listed = new Set(stored.files.map(([name]) => name));
-    log.expired = (await storage.list(FOLDER)).filter((name) => !listed.has(name));
-    for (const name of listed)
-      for await (const block of readBlocks(storage, `${FOLDER}/${name}`)) log.apply(JSON.parse(block.toString()));
+  /** Up to `mostRecent` changes go into a commit itself, and more into a file. */
+  static async open(storage: Storage, stored: StoredPositions = NONE, mostRecent = 0): Promise<PositionLog> {
+    const log = new PositionLog(storage, stored, mostRecent);
+    for (const [name] of stored.files)
+      for await (const block of readBlocks(storage, `${POSITIONS}/${name}`)) log.apply(JSON.parse(block.toString()));
     log.apply(stored.recent);
     return log;
   }
@@ -36,33 +35,28 @@ export class PositionLog {
   private constructor(
     private readonly storage: Storage,
     private stored: StoredPositions,
+    private readonly mostRecent: number,
   ) {}
 
   get all(): Positions {
     return this.current;
   }
 
-  /** Returns what the commit is to hold. A few changes go into the commit itself, and more into a file. */
-  async write({ batchId, attempt }: Epoch, moved: Positions, mostRecent: number): Promise<StoredPositions> {
+  /** Gives what the commit is to hold. */
+  async write({ batchId, attempt }: Epoch, moved: Positions): Promise<StoredPositions> {
     const { files } = this.stored;
     const recent = [...new Map([...this.stored.recent, ...moved])];
     this.apply(moved);
     this.stored = { files, recent };
-    if (recent.length <= mostRecent) return this.stored;
-    // All are written again once that is half as much to read, which keeps the writing in proportion to the changes.
+    if (recent.length <= this.mostRecent) return this.stored;
+    // All positions are written again once that halves the cost of reading them, which keeps the writing in proportion to the changes.
     const cost = files.reduce((sum, [, entries]) => sum + FILE_COST + entries, recent.length);
     const startsOver = cost > 2 * this.current.size;
     const entries = startsOver ? [...this.current] : recent;
     const name = `${batchId}.${attempt}`;
-    await writeBlocks(this.storage, `${FOLDER}/${name}`, blocksOf(entries));
-    if (startsOver) this.expired.push(...files.map(([old]) => old));
+    await writeBlocks(this.storage, `${POSITIONS}/${name}`, blocksOf(entries));
     this.stored = { files: [...(startsOver ? [] : files), [name, entries.length]], recent: [] };
     return this.stored;
-  }
-
-  /** After the commit. */
-  async cleanUp(): Promise<void> {
-    for (const name of this.expired.splice(0)) await this.storage.remove(`${FOLDER}/${name}`);
   }
 
   private apply(changes: Iterable<Entry>): void {

@@ -1,4 +1,5 @@
 import type { CheckpointSpool } from '../contracts/sink.js';
+import { listDurably } from '../storage/storage.js';
 import { readBlocks, writeBlocks } from './blocks.js';
 import type { Checkpoint } from './checkpoint.js';
 
@@ -13,14 +14,13 @@ export function checkpointSpool(checkpoint: Checkpoint, sink: string): Checkpoin
     },
     read: (name) => readBlocks(storage, `${folder}/${name}`),
     list: async () =>
-      (await storage.list(folder)).filter(
+      (await listDurably(storage, folder)).filter(
         (name) => !storage.sharing || Number.parseInt(name, 10) < checkpoint.nextBatchId,
       ),
     remove: (name) => storage.remove(`${folder}/${name}`),
     async removeDurably(name) {
       await storage.remove(`${folder}/${name}`);
-      // A listing is durable, in what it lacks too.
-      await storage.list(folder);
+      await storage.sync(folder);
     },
     locate: (name) => storage.locate(`${folder}/${name}`),
   };

@@ -1,6 +1,7 @@
 import { parseDuration } from '../base/duration.js';
 import { checkChoice } from '../base/options.js';
 import type { Inference, ResolvedSchema, Roles } from '../contracts/source.js';
+import { chainOf } from '../engine/graph.js';
 import { launch } from '../launch.js';
 import { STORE_KINDS } from '../state/store.js';
 import { Chain, optionalDuration } from '../stream/chain.js';
@@ -76,7 +77,7 @@ export function inferredFlow(
     source: sourceOf(args),
     schema,
     chainFor,
-    operatorsFor: (resolvedSchema) => chainFor(resolvedSchema).operators,
+    graphFor: (resolvedSchema) => chainOf(chainFor(resolvedSchema).operators),
   };
 }
 
@@ -90,11 +91,11 @@ export function runInferred(command: InferredCommand, args: Arguments): Promise<
     {
       source,
       schema,
-      operatorsFor(resolvedSchema) {
+      graphFor(resolvedSchema) {
         const { fields, operators } = chainFor(resolvedSchema);
         [key] = resolvedSchema.roles.key;
         sink.target.check?.(fields);
-        return operators;
+        return chainOf(operators);
       },
     },
     sink,

@@ -84,6 +84,7 @@ function startOf(args: Arguments): KafkaSourceOptions['startAt'] {
 
 export function inferenceOf(args: Arguments): Inference {
   return {
+    kind: 'inferred',
     roles: { key: args.all('key'), time: args.all('time'), value: args.all('value') },
     types: args.all('schema').flatMap(parseTypes),
     time: { format: args.text('time-format'), zone: args.text('zone') },

@@ -2,6 +2,7 @@ import type { ColumnBatch } from '../columns/batch.js';
 import { directSink } from '../connectors/direct-sinks.js';
 import type { Warn } from '../contracts/context.js';
 import type { Inference, ResolvedSchema, Source } from '../contracts/source.js';
+import { chainOf, type GraphNode } from '../engine/graph.js';
 import { realEnvironment } from '../engine/process.js';
 import { RunningQuery } from '../engine/query.js';
 import { planQuery } from '../stream/job.js';
@@ -14,15 +15,15 @@ export async function readThrough(
   visit: (batch: ColumnBatch, resolvedSchema: ResolvedSchema, warn: Warn) => Promise<boolean>,
 ): Promise<void> {
   let resolvedSchema: ResolvedSchema;
-  const operatorsFor = (newest: ResolvedSchema): [] => {
+  const graphFor = (newest: ResolvedSchema): GraphNode => {
     resolvedSchema = newest;
-    return [];
+    return chainOf([]);
   };
   const target = directSink<ColumnBatch>('visit', async (batch, _, warn) => {
     if (batch.length > 0 && !(await visit(batch, resolvedSchema, warn))) void query.stop();
   });
   const plan = planQuery(
-    { source, schema: { ...schema, keepsOrder: true }, operatorsFor },
+    { source, schema: { ...schema, keepsOrder: true }, graphFor },
     { kind: 'sink', target },
     { trigger: 'drain' },
   );

@@ -1,15 +1,16 @@
 import { MillraceError } from '../base/errors.js';
 import type { Json } from '../base/json.js';
 import { sleep } from '../base/rx.js';
-import { START } from '../checkpoint/checkpoint.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
+import { START } from '../checkpoint/log-files.js';
 import { Cluster } from '../connectors/kafka/cluster.js';
 import type { StoredEpochs, TopicIdentity } from '../connectors/kafka/offsets.js';
 import { noTopic, Topic } from '../connectors/kafka/topic.js';
 import type { RetryContext } from '../connectors/patience.js';
-import type { Storage } from '../contracts/storage.js';
+import type { SharedStorage } from '../contracts/storage.js';
 import { refuseUnreadable } from '../engine/bad-rows.js';
 import type { QueryPlan } from '../engine/plan.js';
+import { listDurably } from '../storage/storage.js';
 import {
   checkGroupMetadata,
   checkPartitions,
@@ -30,7 +31,7 @@ const SHUFFLE_SETTINGS = {
 };
 
 interface BootstrapContext extends RetryContext {
-  readonly root: Storage;
+  readonly root: SharedStorage;
   /** For a group that is new. */
   readonly queryId: string;
   /** Called if the schema has to wait for input. */
@@ -46,7 +47,7 @@ export async function loadOrCreateMetadata(
 ): Promise<GroupMetadata | undefined> {
   const { root, queryId } = context;
   const { options } = topicOf(plan);
-  await root.sharing?.check();
+  await root.sharing.check();
   const known = await readGroupMetadata(root);
   const cluster = new Cluster(
     options,
@@ -81,7 +82,7 @@ export async function loadOrCreateMetadata(
     checkPartitions(metadata, leaders.length, root.locate(''));
     const settings = { partitions: metadata.partitions, replicas, ...SHUFFLE_SETTINGS };
     // Once tasks have run, one that is absent has taken rows with it.
-    const isNew = (await root.list('tasks')).length === 0;
+    const isNew = (await listDurably(root, 'tasks')).length === 0;
     for (const { topic: name } of metadata.shuffles) {
       const topic = new Topic(cluster, name, () => shuffleGone(name, 'was deleted'));
       if (isNew) await cluster.withRetry(() => topic.create(settings, (cause) => cannotCreate(name, metadata, cause)));

@@ -1,9 +1,9 @@
 import { MillraceError } from '../base/errors.js';
 import { type Json, renameMembers } from '../base/json.js';
 import { listOf, plural, quote } from '../base/text.js';
-import { GROUP_METADATA, METADATA } from '../checkpoint/checkpoint.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { damaged, mismatch } from '../checkpoint/faults.js';
+import { GROUP_METADATA, METADATA } from '../checkpoint/log-files.js';
 import type { KafkaSource } from '../connectors/kafka/connectors.js';
 import type { KafkaOptions } from '../connectors/kafka/options.js';
 import type { KeyedStep } from '../contracts/operator.js';
@@ -11,6 +11,7 @@ import type { ResolvedSchema } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { SchemaInferrer } from '../formats/inference/schema-inferrer.js';
+import { listDurably } from '../storage/storage.js';
 import { cutIntoStages, type Stage } from './stages.js';
 
 /** A repartition topic. Its rows are placed by `columns`, which stay the same if whole rows gain more. */
@@ -31,7 +32,7 @@ export interface GroupMetadata {
 }
 
 export function topicOf({ source }: QueryPlan): KafkaSource['kafka'] {
-  if ('kafka' in source) return (source as KafkaSource).kafka;
+  if (source.type === 'kafka') return (source as KafkaSource).kafka;
   throw new MillraceError(
     'INVALID_OPTION',
     "A group shares the partitions of a Kafka topic, and this job's source is none. Read from Kafka, or leave group (--group) out.",
@@ -55,7 +56,7 @@ export function resolvedSchemaOf(plan: QueryPlan, readerState: Json): ResolvedSc
 }
 
 export function stagesOf(plan: QueryPlan, resolvedSchema: ResolvedSchema): Stage[] {
-  return cutIntoStages(plan.operatorsFor(resolvedSchema), topicOf(plan).options.keyColumn);
+  return cutIntoStages(plan.graphFor(resolvedSchema), topicOf(plan).options.keyColumn);
 }
 
 export function shuffledSteps(plan: QueryPlan, readerState: Json): KeyedStep[] {
@@ -77,7 +78,7 @@ export async function proposeMetadata(root: Storage, metadata: GroupMetadata): P
 
 /** Undefined for a group that has not started yet. */
 export async function readGroupMetadata(root: Storage): Promise<GroupMetadata | undefined> {
-  const names = await root.list('');
+  const names = await listDurably(root, '');
   if (names.includes(METADATA))
     throw mismatch(root.locate(''), 'it is that of a query without a group', 'Leave group (--group) out');
   const metadata = await readStoredMetadata(root);

@@ -8,7 +8,7 @@ import type { Progress } from '../contracts/monitor.js';
 import { keepsRunning, type QueryPlan } from '../engine/plan.js';
 import { type Launched, Stoppable } from '../engine/query.js';
 import { onceAMinute, warner, warnOfPending } from '../engine/warnings.js';
-import { openStorage } from '../storage/locations.js';
+import { openSharedStorage } from '../storage/locations.js';
 import { loadOrCreateMetadata } from './bootstrap.js';
 import { topicOf } from './group-metadata.js';
 import { Instance } from './instance.js';
@@ -87,7 +87,7 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
     const { scheduler, log } = environment;
     const stopping = this.stopper.signal;
     const follows = keepsRunning(plan);
-    const root = await openStorage(plan.checkpoint as string, { ...environment, follows, stopping }, 'shared');
+    const root = await openSharedStorage(plan.checkpoint as string, { ...environment, follows, stopping });
     const metadata = await loadOrCreateMetadata(plan, {
       root,
       queryId: environment.randomId(),
@@ -103,7 +103,7 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
     this.instance = new Instance({
       plan,
       metadata,
-      group: { root, partitionerCheck },
+      group: { root, partitionerCheck, stateBudget: new Set() },
       environment,
       timeout,
       output,

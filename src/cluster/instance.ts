@@ -2,7 +2,7 @@ import type { Subject } from 'rxjs';
 import { hasCode } from '../base/errors.js';
 import { sleep } from '../base/rx.js';
 import { plural, printable } from '../base/text.js';
-import type { Environment, TaskLease, Warn } from '../contracts/context.js';
+import type { Environment, Warn } from '../contracts/context.js';
 import type { Progress } from '../contracts/monitor.js';
 import { keepsRunning, type QueryPlan } from '../engine/plan.js';
 import type { Pending } from '../engine/warnings.js';
@@ -35,7 +35,6 @@ export class Instance<Out> {
   private readonly follows: boolean;
   private readonly membership: MembershipClient;
   private readonly runners = new Map<string, TaskRunner<Out>>();
-  private readonly states: TaskLease['states'] = new Set();
   /** Of the tasks that have ended here, and have not moved on. */
   private readonly leftOver = new Map<string, Pending>();
   private assignment: Assignment | undefined;
@@ -152,7 +151,6 @@ export class Instance<Out> {
     const runner = new TaskRunner({
       queryId: metadata.queryId,
       task,
-      states: this.states,
       environment: { ...environment, log: logOf(task) },
       membership: this.membership,
       output: parseTask(task)[0] === metadata.shuffles.length ? output : undefined,

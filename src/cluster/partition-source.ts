@@ -2,44 +2,37 @@ import { fenced } from '../base/errors.js';
 import { type Json, sameJson } from '../base/json.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { KafkaReader } from '../connectors/kafka/reader.js';
-import type { Source, SourceReader } from '../contracts/source.js';
+import type { Source } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { checkPartitions, type GroupMetadata, inferrerOf, topicOf } from './group-metadata.js';
 
 type Known = { readonly learnt: Json };
 
-interface Reading {
-  readonly partition: number;
-  /** The group's checkpoint. Absent where old batches are only read again. */
-  readonly root: Storage | undefined;
-  onOpen(reader: KafkaReader): void;
-}
-
-/** The source of a task of the first stage: one partition of the job's topic. */
+/** The source of a first-stage task: one partition of the job's topic. Without `root`, it can only read old batches again. */
 export function partitionSource(
   plan: QueryPlan,
   metadata: GroupMetadata,
-  { partition, root, onOpen }: Reading,
+  partition: number,
+  root: Storage | undefined,
 ): Source {
   return {
     ...plan.source,
     async open(context) {
-      const schemas = root && !('columns' in plan.schema) ? await SchemaLog.open(root, plan, metadata) : undefined;
+      const schemas = root && plan.schema.kind === 'inferred' ? await SchemaLog.open(root, plan, metadata) : undefined;
       const readerState = { ...((context.readerState ?? metadata.readerState) as object), ...schemas?.current };
       const label = context.label && `millrace-${plan.name ?? metadata.group}`;
-      const reader = await KafkaReader.open(
+      return KafkaReader.open(
         topicOf(plan),
         { ...context, label, readerState },
         {
           partition,
           start: metadata.start?.[partition],
           hasRead: Boolean(context.readerState),
+          schemaLog: schemas,
           checkCount: (found) => checkPartitions(metadata, found, plan.checkpoint ?? ''),
         },
       );
-      onOpen(reader);
-      return schemas?.around(reader) ?? reader;
     },
   };
 }
@@ -73,33 +66,14 @@ class SchemaLog {
     return this.steps[this.at];
   }
 
-  around(reader: KafkaReader): SourceReader {
-    return {
-      get resolvedSchema() {
-        return reader.resolvedSchema;
-      },
-      get finished() {
-        return reader.finished;
-      },
-      poll: (mode) => reader.poll(mode),
-      next: async () => {
-        const batch = await reader.next();
-        if (batch) await this.propose(batch.readerState as Known);
-        return batch;
-      },
-      replay: (planned) => {
-        this.at = Math.max(
-          0,
-          this.steps.findIndex((step) => this.areAlike(step, planned.readerState as Known)),
-        );
-        return reader.replay(planned);
-      },
-      committed: (moved) => reader.committed(moved),
-      close: () => reader.close(),
-    };
+  rewindTo(planned: Known): void {
+    this.at = Math.max(
+      0,
+      this.steps.findIndex((step) => this.areAlike(step, planned)),
+    );
   }
 
-  private async propose({ learnt }: Known): Promise<void> {
+  async propose({ learnt }: Known): Promise<void> {
     if (this.areAlike(this.current, { learnt })) return;
     this.at++;
     this.steps[this.at] ??= await putIfAbsent(this.root, `schemas/${this.at}`, { learnt });

@@ -3,7 +3,7 @@ import { bufferOf } from '../base/bytes.js';
 import { MillraceError } from '../base/errors.js';
 import { quote } from '../base/text.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
-import { type ColumnBatch, columnNamed, entryOf, originText } from '../columns/batch.js';
+import { type ColumnBatch, columnNamed, entryOf, originPrefix } from '../columns/batch.js';
 import { textOrWord } from '../columns/cell-text.js';
 import { KeyTable } from '../columns/key-table.js';
 import { firstRows, identifyRows } from '../columns/keys.js';
@@ -65,7 +65,7 @@ export class PartitionerCheck {
       : 'it has no key, and only partition 0 may have such rows';
     return new MillraceError(
       'BAD_ROW',
-      `${origin ? `${originText(origin)}: ` : ''}this row is in the wrong partition: ${fault}. Another task has the state of that key, so the result would be wrong.\n` +
+      `${originPrefix(origin)}this row is in the wrong partition: ${fault}. Another task has the state of that key, so the result would be wrong.\n` +
         `Start a new group that repartitions its rows: leave keyColumn (--key-column) out, or key the job by a copy of ${quote(column)}.`,
     );
   }

@@ -1,6 +1,7 @@
 import { MillraceError } from '../base/errors.js';
 import { quote } from '../base/text.js';
 import type { KeyedStep, Operator } from '../contracts/operator.js';
+import { type GraphNode, nodesOf, operatorsOf } from '../engine/graph.js';
 
 /** A run of operators that one task can have, since the rows of each key are all in its partition. */
 export interface Stage {
@@ -41,9 +42,10 @@ function isPlacedByProducers({ key, fields, hasInitialState }: KeyedStep, keyCol
 }
 
 /** Cuts a job before each stateful step, but for a first one whose key is that of the topic's records. */
-export function cutIntoStages(operators: readonly Operator[], keyColumn: string | undefined): Stage[] {
+export function cutIntoStages(graph: GraphNode, keyColumn: string | undefined): Stage[] {
+  if ([...nodesOf(graph)].some(({ kind }) => kind === 'union')) throw new Error('Only a chain can be cut into stages.');
   const stages: { operators: Operator[]; step: KeyedStep | undefined }[] = [{ operators: [], step: undefined }];
-  for (const operator of operators) {
+  for (const operator of operatorsOf(graph)) {
     const { begins } = operator;
     const [first] = stages;
     if (begins && stages.length === 1 && !first.step && isPlacedByProducers(begins, keyColumn)) first.step = begins;

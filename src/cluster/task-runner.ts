@@ -1,7 +1,7 @@
 import type { Subject } from 'rxjs';
 import { fenced, hasCode, Interrupted } from '../base/errors.js';
 import { sleep } from '../base/rx.js';
-import { mayBeFenced } from '../checkpoint/checkpoint.js';
+import { mayBeFenced } from '../checkpoint/fencing.js';
 import type { Environment, TaskLease } from '../contracts/context.js';
 import type { Progress } from '../contracts/monitor.js';
 import type { QueryPlan } from '../engine/plan.js';
@@ -14,7 +14,7 @@ const DOUBTFUL_TRIES = 2;
 
 type Failure = { error: unknown } | undefined;
 
-interface TaskRunnerOptions<Out> extends Pick<TaskLease, 'queryId' | 'task' | 'states'> {
+interface TaskRunnerOptions<Out> extends Pick<TaskLease, 'queryId' | 'task'> {
   readonly environment: Environment;
   readonly membership: MembershipClient;
   readonly output: Subject<Out[]> | undefined;
@@ -75,11 +75,11 @@ export class TaskRunner<Out> {
   }
 
   private async runOnce(): Promise<Failure> {
-    const { queryId, task, states, environment, output, plan, onProgress } = this.options;
+    const { queryId, task, environment, output, plan, onProgress } = this.options;
     this.stopper = new AbortController();
     this.query = undefined;
-    const lease = { queryId, task, states, stopper: this.stopper, confirm: () => this.confirm() };
-    this.opening = this.confirm().then(() => RunningQuery.start({ ...plan(), lease }, environment, output));
+    const lease = { queryId, task, stopper: this.stopper, confirm: () => this.confirm() };
+    this.opening = this.confirm().then(() => RunningQuery.start({ ...plan(), lease }, environment, { output }));
     this.query = await this.opening;
     this.query.progress$.subscribe((progress) => {
       this.doubts = 0;

@@ -107,6 +107,11 @@ export function originText(origin: RowOrigin): string {
   return Number.isNaN(origin.line) ? origin.source : `${origin.source}:${origin.line}`;
 }
 
+/** The start of a message about a row, such as `readings.csv:2: `. Empty if its origin is unknown. */
+export function originPrefix(origin: RowOrigin | undefined): string {
+  return origin ? `${originText(origin)}: ` : '';
+}
+
 /** A column of nulls, ready to be filled. */
 export function nullColumn(type: FieldType, length: number): Column & { valid: Uint8Array } {
   const valid = new Uint8Array(length);

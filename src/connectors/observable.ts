@@ -41,6 +41,7 @@ export function fromObservable(items$: Subscribable<object | string>, options: O
   if (options.onDurable !== undefined) checkFunction('onDurable', options.onDurable);
   return {
     kind: 'source',
+    type: 'observable',
     identify: () => ['an observable'],
     open: async (context) => new ObservableReader(context.onlyReplays ? new Subject() : items$, options, context),
   };

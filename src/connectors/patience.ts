@@ -51,8 +51,7 @@ export class Patience {
   async run<T>(attempt: () => Promise<T>): Promise<T> {
     const { scheduler, warn, follows } = this.context;
     const since = scheduler.now();
-    // In a group, another task's function may have kept this thread from hearing the answer.
-    let spareTries = this.context.task === undefined ? 0 : 2;
+    let spareTries = this.context.spareRetries ?? 0;
     for (let pause = FIRST_PAUSE, hasWarned = false; ; pause = Math.min(LONGEST_PAUSE, 1.5 * pause)) {
       try {
         const result = await attempt();

@@ -1,5 +1,5 @@
 import type { SinkContext } from '../contracts/sink.js';
-import { isS3, joinLocation, openStorage } from '../storage/locations.js';
+import { isS3, joinLocation, openSharedStorage } from '../storage/locations.js';
 import { writeAtomically } from '../storage/storage.js';
 
 /**
@@ -15,7 +15,7 @@ export async function writeRefused(
   const folder = context.rejectedFolder as string;
   const file = `refused-${String(batch).padStart(10, '0')}-${attempt}-${name}-${label}.jsonl`;
   const path = joinLocation(folder, file);
-  if (isS3(folder) || context.isShared) await (await openStorage(folder, context, 'shared')).create(file, lines);
+  if (isS3(folder) || context.isShared) await (await openSharedStorage(folder, context)).create(file, lines);
   else await disk.makeFolder(folder).then(() => writeAtomically(disk, path, lines));
   return path;
 }

@@ -28,6 +28,7 @@ export function fromPipe(pipe: Readable, options: FormatOptions): Source {
   checkFormatOptions(options);
   return {
     kind: 'source',
+    type: 'pipe',
     identify: () => ['standard input'],
     open: async (context) => new PipeReader(context.onlyReplays ? Readable.from([]) : pipe, options, context),
   };

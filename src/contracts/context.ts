@@ -7,16 +7,16 @@ import type { Bucket, Disk } from './storage.js';
 /** Reports something that the user should know. `topic` groups warnings of one kind, so that none floods the log. */
 export type Warn = (topic: string, message: string) => void;
 
-/** How many of each pile up before they are merged. A simulation lowers them, so that short runs reach the merges. */
+/** How many small files pile up before they are merged. A simulation lowers these, so that short runs reach the merges. */
 interface CompactionThresholds {
   readonly deltas: number;
   readonly positions: number;
   readonly segments: number;
-  /** The state that the disk store keeps in memory between batches. */
+  /** The bytes of state that the disk store keeps in memory between batches. */
   readonly hotBytes: number;
 }
 
-/** Everything ambient, so that a test can replace it. */
+/** All that a query takes from the machine, so that a test can replace it. */
 export interface Environment {
   readonly disk: Disk;
   readonly openBucket: (name: string) => Promise<Bucket>;
@@ -33,53 +33,57 @@ export interface Environment {
   readonly monitor?: Monitor;
 }
 
-/** What it takes to reach a folder, on the disk or on S3. */
+/** What it takes to open a folder, on the disk or on S3. */
 export type StorageContext = Pick<Environment, 'disk' | 'openBucket' | 'scheduler' | 'randomId' | 'log'> &
   Partial<Pick<QueryContext, 'follows' | 'stopping'>>;
 
-/** One task of a group. Its name is safe in a path and in a Kafka id. */
+/** This process's claim on one task of a group. */
 export interface TaskLease {
-  /** The group's. */
+  /** The group's query id, which all its tasks share. */
   readonly queryId: string;
+  /** The task's name, which is safe in a path and in a Kafka id. */
   readonly task: string;
-  /** Lets the group stop the task during its recovery too. */
+  /** Lets the group stop the task, during its recovery too. */
   readonly stopper: AbortController;
-  /** Waits until the task is known to be assigned to this process still, and fails if it is not. */
+  /** Waits until the task is known to be still assigned to this process, and fails if it is not. */
   confirm(): Promise<void>;
-  /** The state of this process's tasks, which share one limit. */
-  readonly states: Set<{ readonly usedBytes: number }>;
 }
+
+/** The states that together have to stay within `Environment.stateBytes`, as those of a process's tasks do. */
+export type StateBudget = Set<{ readonly usedBytes: number }>;
 
 /** What a source or a sink knows of the query that it serves. */
 export interface QueryContext {
   readonly queryId: string;
-  /** In a group. */
+  /** The task's name in a group. It keeps the files, transactions and tokens of tasks apart. */
   readonly task?: string;
   /** Whether the query keeps running, and so can wait for what is not there yet. */
   readonly follows: boolean;
-  /** Aborted when the query is told to stop. The batch in hand goes on, but waits for no server that is away. */
+  /** Aborted when the query is told to stop. The running batch goes on, but waits for no server that is down. */
   readonly stopping: AbortSignal;
   readonly scheduler: SchedulerLike;
+  /** Retries that a request gets even after its time is up, for when other work may have kept this thread busy. */
+  readonly spareRetries?: number;
   readonly warn: Warn;
 }
 
-/** One run of one batch. `attempt` is new with each start, so a rerun never reuses a file name. */
+/** One run of one batch. `attempt` is new with each start of the query, so a rerun never reuses a file name. */
 export interface Epoch {
   readonly queryId: string;
   readonly batchId: number;
   readonly attempt: string;
-  /** For measuring waits: it never runs backwards, and a rerun repeats it. */
+  /** The batch's time for measuring waits. It never runs backwards, and a rerun has the same. */
   readonly clock: number;
 }
 
-/** Why a row was set aside. A step `failed` on it, a sink `refused` it, or it stands for a `gap` in the input. */
+/** Why a row was rejected. A step `failed` on it, a sink `refused` it, or it stands for a `gap` in the input. */
 export type RejectKind = 'unreadable' | 'late' | 'failed' | 'refused' | 'gap';
 
-/** A row that was set aside: with its input text if it could not be read, else with its values as JSON. */
+/** A rejected row. It has its `raw` input text if it could not be read, and otherwise its `values` as JSON. */
 export interface Reject {
   readonly kind: RejectKind;
   readonly reason: string;
-  /** What stops a query that has committed nothing, where the cause is likely an option. */
+  /** The error that stops a query which has committed nothing yet, since the likely cause is a wrong option. */
   readonly startError?: StartError;
   readonly origin?: RowOrigin;
   readonly raw?: string;

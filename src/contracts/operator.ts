@@ -81,18 +81,19 @@ export interface Times {
   readonly lateEventsWatermark: number;
   /** Whether an earlier operator holds rows, and so may yet release one that is exactly at `previous`. */
   readonly upstreamBuffers: boolean;
-  /** For an operator with `expiresByNewest`, in a group: the event time that the slowest partition has reached. */
-  readonly slowestPartition?: number;
+  /** Whether the source reports the watermark, as a shuffle does. It may then exist though the job has no withWatermark. */
+  readonly hasSourceWatermark: boolean;
   /** Whether the input is finished, so that everything pending is due. */
   readonly draining: boolean;
 }
 
-/** A batch's event times, of which those after `believable` do not count. */
-export interface SeenTimes {
+/** The event times of a batch, without those that are too far ahead of the clock. */
+export interface EventTimeStats {
   readonly newest: number;
-  readonly maxEventTime: number;
-  readonly times: Float64Array;
-  readonly originOf: ColumnBatch['originOf'];
+  /** Only where the source has partitions. */
+  readonly newestByPartition?: ReadonlyMap<string, number>;
+  /** The times of the rows whose partition is not known, if there are any. */
+  readonly unknownOrigin?: { readonly oldest: number; readonly newest: number };
 }
 
 /** One call of a user's state function. */
@@ -131,17 +132,17 @@ export interface OperatorContext {
   readonly tracer?: Tracer;
   /** Of a running query: aborted when it is told to stop. */
   readonly stopping?: AbortSignal;
-  /** Whether a later operator makes a watermark that goes by the partition of each row. */
+  /** Whether this operator or a later one makes a watermark that depends on the partition of each row. */
   readonly needsPartitions?: boolean;
   /** In a group: whether an encoded key is this task's. */
-  readonly owns?: (key: Uint8Array) => boolean;
+  readonly ownsKey?: (key: Uint8Array) => boolean;
   reject(row: Reject): void;
   /** Counts rows that are too far ahead of the clock to be believed. */
   countFuture(rows: number): void;
   /** For an operator with `fanOut`: the entries that this batch's rows have made or changed. */
   countEntries?(entries: number): void;
   /** For the operator with `watermark`. */
-  observe(seen: SeenTimes): void;
+  observe(stats: EventTimeStats): void;
 }
 
 export interface WatermarkRule {

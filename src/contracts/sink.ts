@@ -37,6 +37,24 @@ export interface SinkContext
   confirm(): Promise<void>;
 }
 
+/** How far a query has got, behind its last operator. */
+export interface WatermarkStatus {
+  readonly watermark: number;
+  /** As in `Epoch`. */
+  readonly clock: number;
+  /** Whether the source gave rows for this batch. */
+  readonly hadRows: boolean;
+  /** The `offset` of the source's reader. */
+  readonly offset: number | undefined;
+}
+
+export interface WatermarkWriter {
+  /** Called before each `stage`. */
+  write(status: WatermarkStatus): void;
+  /** Whether the sink has something to tell, so that a batch should run even without input. */
+  isDue(status: WatermarkStatus): boolean;
+}
+
 export interface SinkWriter<Content = ColumnBatch> {
   /** Durable and invisible once resolved. The receipt alone must let another process publish. It may `reject` rows that it cannot write. */
   stage(epoch: Epoch, content: Content, reject: (row: Reject) => void): Promise<Json>;
@@ -48,6 +66,8 @@ export interface SinkWriter<Content = ColumnBatch> {
   flush?(epoch: Epoch): Promise<Json>;
   /** Removes what other attempts have staged for the batches up to this one, which are all published. */
   sweep?(batchId: number): Promise<void>;
+  /** For a sink that passes the watermark on, as the shuffle does. */
+  readonly watermarks?: WatermarkWriter;
   close?(): Promise<void>;
 }
 

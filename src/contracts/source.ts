@@ -4,17 +4,17 @@ import type { ColumnBatch, Field, ValueType } from '../columns/batch.js';
 import type { ColumnSpec, TimestampOptions } from '../columns/schema.js';
 import type { QueryContext, Reject } from './context.js';
 import type { Backlog } from './monitor.js';
-import type { SeenTimes } from './operator.js';
 
-/** Columns by the part that they play in the job. */
+/** Column names by the part that they play in the job. */
 export interface Roles {
   readonly key: readonly string[];
   readonly time: readonly string[];
   readonly value: readonly string[];
 }
 
-/** Asks the source to work the columns out. Names are as the user typed them. */
+/** Asks the source to infer the columns from its input. Names are as the user typed them. */
 export interface Inference {
+  readonly kind: 'inferred';
   readonly roles: Roles;
   readonly types: readonly (readonly [name: string, type: ValueType])[];
   readonly time: TimestampOptions;
@@ -28,11 +28,15 @@ export interface Inference {
   readonly carriesRecords?: boolean;
 }
 
-export type InputSchema = (
-  | { readonly columns: readonly ColumnSpec[]; readonly key: readonly string[]; readonly time?: string }
-  | Inference
-) & {
-  /** Whether rows keep their order in the source, though they have a time. */
+interface DeclaredSchema {
+  readonly kind: 'declared';
+  readonly columns: readonly ColumnSpec[];
+  readonly key: readonly string[];
+  readonly time?: string;
+}
+
+export type InputSchema = (DeclaredSchema | Inference) & {
+  /** Whether rows keep their order in the source, and are not sorted by their time. */
   readonly keepsOrder?: boolean;
 };
 
@@ -42,42 +46,49 @@ export interface ResolvedSchema {
   readonly roles: Roles;
 }
 
-/** A stretch of one split: a file, say. */
-export interface Range {
+/** The event-time column of the input, if it has one and that is known yet. */
+export function timeColumnOf(schema: InputSchema, resolved: ResolvedSchema | undefined): string | undefined {
+  return schema.kind === 'declared' ? schema.time : resolved?.roles.time[0];
+}
+
+// A split is a part of the input that has a position of its own, such as a file or a Kafka partition. Each source
+// chooses the JSON types of its `Position` in a split, and of the `State` that its reader keeps between batches.
+
+export interface Range<Position = Json> {
   readonly split: string;
-  readonly from: Json;
-  readonly to: Json;
+  readonly from: Position;
+  readonly to: Position;
 }
 
 /** By split. */
-export type Positions = ReadonlyMap<string, Json>;
+export type Positions<Position = Json> = ReadonlyMap<string, Position>;
 
-/** All that a source needs to read one batch again. */
-export interface SourceOffsets {
-  readonly ranges: readonly Range[];
-  /** What the source has learnt up to the end of the batch, such as an inferred schema. */
-  readonly readerState: Json;
-  /** Of a source whose splits each have their own event time: all of them, and whether they have more to read. */
+/** All that a source needs to read one batch again. The offset log keeps it. */
+export interface SourceOffsets<Position = Json, State = Json> {
+  readonly ranges: readonly Range<Position>[];
+  /** What the reader knows at the end of the batch, such as an inferred schema. */
+  readonly readerState: State;
+  /** For a source whose splits each have their own event time: every split, and whether it has more to read. */
   readonly partitions?: Readonly<Record<string, boolean>>;
   /** The time of rows that are still to come in the same backlog. The watermark stays before it. */
   readonly nextTime?: number;
-  /** The input itself, from a source that cannot go back for it. */
+  /** The input itself, from a source that cannot read it twice. The checkpoint logs it. */
   readonly input?: readonly Uint8Array[];
 }
 
-export interface SourceBatch extends SourceOffsets {
+export interface SourceBatch<Position = Json, State = Json> extends SourceOffsets<Position, State> {
   /** Valid until the source is asked for more. */
   readonly rows: ColumnBatch;
   readonly rejects: readonly Reject[];
-  /** Those that have changed since the batch before. Null forgets a split. */
-  readonly moved: Positions;
-  /** Records that only delete their key, and were skipped. */
+  /** The positions that have changed since the previous batch. Null forgets a split. */
+  readonly moved: Positions<Position | null>;
+  /** The number of records that only delete their key, and were skipped. */
   readonly tombstones?: number;
   readonly backlog?: Backlog;
-  /** Rows that were read with `rejects`, and wait for later batches. */
+  /** The number of rows that were read together with `rejects`, and wait for later batches. */
   readonly waitingRows?: number;
-  /** From a source that is told how far its partitions have got, in place of the rows' own times. */
-  readonly seen?: SeenTimes;
+  /** From a source that reports watermarks: those of its `partitions` that have sent one with this batch. */
+  readonly watermarks?: ReadonlyMap<string, number>;
   /** Whether the poll has nothing more. */
   readonly last: boolean;
 }
@@ -85,59 +96,63 @@ export interface SourceBatch extends SourceOffsets {
 /** What a source's batches have to fit. */
 export interface BatchBudget {
   readonly memoryBytes: number;
-  /** The most rows in the next batch: `batchRows`, or fewer while the job makes many of each. */
+  /** The most rows in the next batch: `batchRows`, or fewer while the job makes many rows of each. */
   readonly rows: number;
 }
 
-export interface SourceContext extends QueryContext {
+export interface SourceContext<Position = Json, State = Json> extends QueryContext {
   readonly schema: InputSchema;
   readonly batchRows: number;
-  /** Without one, only `batchRows` and the usual limits bound a batch. */
+  /** Without a budget, only `batchRows` and the default limits bound a batch. */
   readonly budget?: BatchBudget;
-  /** Where rows that wait for their turn may spill. By default the system's temporary folder. */
+  /** The share of the default window of input to decode ahead. Without one, it follows from the budget. */
+  readonly readAheadShare?: number;
+  /** Where rows that wait to be sorted may spill. By default the system's temporary folder. */
   readonly spillFolder?: string;
-  /** Whether input that would be set aside stops the query. */
+  /** Whether input that would be rejected stops the query. */
   readonly strict?: boolean;
-  /** As of the newest batch that has run. */
-  readonly positions: Positions;
-  /** As of the last commit before this run. */
-  readonly readerState: Json | undefined;
+  /** The positions after the newest batch that has run. The engine keeps them current. */
+  readonly positions: Positions<Position>;
+  /** The reader's state in the last commit before this run. */
+  readonly readerState: State | undefined;
   /** The query's own folders, which are never input. */
   readonly ownFolders: readonly string[];
-  /** What other systems may know the query by. Undefined if it keeps no checkpoint. */
+  /** A name for the query in other systems, such as a consumer group. Undefined if it keeps no checkpoint. */
   readonly label: string | undefined;
-  /** Whether it is opened only to `replay` old batches, and so must take no input and tell no one. */
+  /** Whether the reader is opened only to `replay` old batches, and so must take no input and write nothing. */
   readonly onlyReplays?: boolean;
-  /** Where to start, for a source that has to settle that before its first batch. `pin` is durable, and replaces it. */
+  /** Where to start, for a source that must fix that before its first batch. `pin` replaces it durably. */
   readonly pinned: Json | undefined;
   pin(start: Json): Promise<void>;
 }
 
-/** `now` takes what is complete. `settled` waits for what is about to be. `final` declares the input finished. */
+/** `now` takes what is complete. `settled` also waits for what is about to be. `final` declares the input finished. */
 export type PollMode = 'now' | 'settled' | 'final';
 
-export interface SourceReader {
+export interface SourceReader<Position = Json, State = Json> {
   /** Undefined until an inferred schema has seen input. */
   readonly resolvedSchema: ResolvedSchema | undefined;
   /** Whether no input can ever follow what `next` has given. */
   readonly finished: boolean;
-  /** Whether its format is worked out from the input, so that a first batch of bad rows means a wrong guess or option. */
+  /** Whether the format is detected from the input, so that a first batch of bad rows means a wrong guess or option. */
   readonly guesses?: boolean;
-  /** Whether what is available is all of it, however long that takes to come. */
+  /** Whether all of the input counts as available, however long it takes to come, as with a pipe. */
   readonly runsToEnd?: boolean;
-  /** Whether input that it has taken would be lost if the query stopped now. */
+  /** Whether the reader has taken input that would be lost if the query stopped now. */
   readonly buffering?: boolean;
+  /** For a reader of one Kafka partition: the offset after its batches so far, once that is known. */
+  readonly offset?: number;
   /** Asks for a batch before the trigger is due. */
   readonly urgent$?: Observable<void>;
   /** Looks for input. Called again only after `next` has given undefined. */
   poll(mode: PollMode): Promise<void>;
   /** The next batch of what the poll found. It writes nothing, and may decode ahead. */
-  next(): Promise<SourceBatch | undefined>;
+  next(): Promise<SourceBatch<Position, State> | undefined>;
   /** Reads a planned batch again, before any poll. */
-  replay(plan: SourceOffsets): Promise<SourceBatch>;
-  /** The batch's plan is durable: a crash can no longer lose its rows. */
-  planned?(batch: SourceBatch): void;
-  committed?(moved: Positions): void;
+  replay(offsets: SourceOffsets<Position, State>): Promise<SourceBatch<Position, State>>;
+  /** Says that the batch's `input` is logged, so that a crash can no longer lose its rows. */
+  planned?(batch: SourceBatch<Position, State>): void;
+  committed?(moved: Positions<Position | null>): void;
   /** Takes no more input, and ends any wait for it. What was already taken can still be polled. */
   interrupt?(): void;
   close(): Promise<void>;
@@ -146,7 +161,9 @@ export interface SourceReader {
 /** Where rows come from. Opaque: bring your own through `fromObservable`. */
 export interface Source {
   readonly kind: 'source';
-  /** @internal Two runs have one source if any of these agree. Paths can be relative to the checkpoint's `folder`. */
+  /** @internal */
+  readonly type: 'files' | 'kafka' | 'observable' | 'pipe' | 'shuffle' | 'memory';
+  /** @internal Two runs have the same source if any of these agree. Paths can be relative to the checkpoint's `folder`. */
   identify(folder: string): readonly string[];
   /** @internal */
   open(context: SourceContext): Promise<SourceReader>;

@@ -55,14 +55,18 @@ export interface Storage {
   /** Atomic, and durable once resolved. A name that another owner may want too needs a body of one part. */
   create(name: string, body: Body): Promise<'created' | 'exists'>;
   read(name: string): Promise<AsyncIterable<Uint8Array> | undefined>;
-  /** The names directly under `folder`, those of its subfolders too. What it lists is durable. */
+  /** The names directly under `folder`, those of its subfolders too. */
   list(folder: string): Promise<string[]>;
+  /** Makes it durable which names are in the folder. A process that died may have left that undone. */
+  sync(folder: string): Promise<void>;
   remove(name: string): Promise<void>;
   /** Removes the objects directly under `folder` whose names are spent, and unfinished writes to such names. */
   sweep(folder: string, isSpent: (name: string) => boolean): Promise<void>;
   /** Where no lock keeps other owners out. */
   readonly sharing?: Sharing;
 }
+
+export type SharedStorage = Storage & { readonly sharing: Sharing };
 
 /** What the owners of one storage need beside `create`. */
 export interface Sharing {

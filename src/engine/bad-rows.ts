@@ -1,14 +1,38 @@
 import { MillraceError } from '../base/errors.js';
 import { plural, quote, withCommas } from '../base/text.js';
-import { originText } from '../columns/batch.js';
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import { originPrefix } from '../columns/batch.js';
 import type { Reject } from '../contracts/context.js';
-import type { SourceBatch } from '../contracts/source.js';
+import type { SourceBatch, SourceReader } from '../contracts/source.js';
+import type { QueryPlan } from './plan.js';
 
 function describeReject({ origin, reason }: Reject): string {
-  return `${origin ? `${originText(origin)}: ` : ''}${reason}.`;
+  return `${originPrefix(origin)}${reason}.`;
 }
 
-/** Once its batch `isPlanned`, a row is part of input that must not change. */
+interface ValidationContext {
+  readonly plan: Pick<QueryPlan, 'strict'>;
+  readonly checkpoint: Checkpoint;
+  readonly source: SourceReader;
+}
+
+/** Refuses input before anything is written, so that a corrected run finds no trace of this one. */
+export function validateInput(input: SourceBatch, { plan, checkpoint, source }: ValidationContext): void {
+  if (checkpoint.isDrained && input.rows.length + input.rejects.length > 0) {
+    const origin = input.rows.length > 0 ? input.rows.originOf?.(0) : input.rejects[0]?.origin;
+    throw new MillraceError(
+      'QUERY_DRAINED',
+      `${originPrefix(origin)}this input came after the query was drained, which declared its input finished.\n` +
+        'Give it to a query with a new checkpoint and a new output folder.',
+    );
+  }
+  if (plan.strict) refuseRejects(input.rejects, false);
+  if (checkpoint.last) return;
+  if (source.guesses || !source.resolvedSchema) refuseUnreadable(input);
+  else refuseAmbiguous(input);
+}
+
+/** For a strict query. Once the batch `isPlanned` its input must not change, so the remedy differs. */
 export function refuseRejects([first]: readonly Reject[], isPlanned: boolean): void {
   if (!first) return;
   const text = first.raw ?? first.values;
@@ -20,12 +44,11 @@ export function refuseRejects([first]: readonly Reject[], isPlanned: boolean): v
 }
 
 function refuseStart({ startError, origin }: Partial<Reject> = {}): void {
-  if (startError)
-    throw new MillraceError(startError.code, `${origin ? `${originText(origin)}: ` : ''}${startError.message}`);
+  if (startError) throw new MillraceError(startError.code, `${originPrefix(origin)}${startError.message}`);
 }
 
-/** For a first batch of records that nobody can edit. Odd ones are rejected, but if most are in doubt an option is lacking. */
-export function refuseAmbiguous({ rows, rejects }: SourceBatch): void {
+/** Nobody can edit the records of a topic, so a few ambiguous ones are only rejected. If most are, an option is missing. */
+function refuseAmbiguous({ rows, rejects }: SourceBatch): void {
   const doubts = rejects.filter(({ startError }) => startError && startError.code !== 'LIMIT_EXCEEDED');
   if (doubts.length > rows.length) refuseStart(doubts[0]);
 }
@@ -42,7 +65,7 @@ export function refuseUnreadable({ rows, rejects, waitingRows = 0 }: SourceBatch
   );
 }
 
-/** The first of the kind of reject that is most common. */
+/** An example of the most common fault. Reasons count as the same if they differ only in the quoted value and in numbers. */
 function commonest(rejects: readonly Reject[]): Reject {
   const kinds = new Map<string, { first: Reject; count: number }>();
   for (const reject of rejects.slice(0, 1000)) {

@@ -1,25 +1,24 @@
 import type { OffsetLogEntry } from '../checkpoint/records.js';
-import type { ColumnBatch } from '../columns/batch.js';
+import { type ColumnBatch, emptyBatch } from '../columns/batch.js';
 import { Scratch } from '../columns/scratch.js';
-import type { Environment, Reject, Warn } from '../contracts/context.js';
-import type { Operator, OperatorContext, SeenTimes, StateSpec, Times, WatermarkRule } from '../contracts/operator.js';
+import type { Reject } from '../contracts/context.js';
+import type { EventTimeStats, Operator, OperatorContext, StateSpec, WatermarkRule } from '../contracts/operator.js';
 import type { ResolvedSchema, SourceBatch } from '../contracts/source.js';
 import type { QueryState } from '../state/query-state.js';
 import type { VersionedStore } from '../state/store.js';
-import type { Edges } from './edges.js';
+import { chainOf, type GraphNode, nodesOf, operatorsOf } from './graph.js';
 import type { QueryPlan } from './plan.js';
+import { type BatchTime, type OperatorRunner, runGraph } from './run-graph.js';
 import type { Pending } from './warnings.js';
-import { NONE } from './watermark.js';
 
-export interface Output {
+/** What the operators have made of one batch. */
+export interface BatchOutput {
   readonly rows: ColumnBatch;
-  readonly rejects: readonly Reject[];
-}
-
-export interface Outcome extends Output {
+  /** The watermark behind the last operator. */
+  readonly watermark: number;
+  /** The source's and the operators' rejected rows. Sinks add theirs. */
   readonly rejects: Reject[];
-  /** What the watermark's operator saw. */
-  readonly seen: SeenTimes | undefined;
+  readonly eventTimeStats: EventTimeStats | undefined;
   readonly futureRows: number;
   /** The most rows, or entries of state, that a step has made of each input row. */
   readonly fanOut: number;
@@ -30,46 +29,43 @@ export interface NamedStore {
   readonly store: VersionedStore;
 }
 
-type Instant = Pick<OffsetLogEntry, 'clock' | 'setBack' | 'watermark' | 'rewinds' | 'drains'>;
-
-/** A query's operators, one after another, and their state. */
+/** A query's graph with the state of its operators. It has no operators until the source knows its schema. */
 export class Pipeline {
-  readonly state: QueryState;
-  private readonly warn: Warn;
-  private readonly stopping: AbortSignal;
+  watermarkRule: WatermarkRule | undefined;
+  private resolvedSchema: ResolvedSchema | undefined;
+  private graph: GraphNode = chainOf([]);
+  private operators: readonly Operator[] = [];
   private readonly scratch = new Scratch();
 
-  static async open(
-    plan: QueryPlan,
-    resolvedSchema: ResolvedSchema,
-    edges: Edges,
-    environment: Environment,
-  ): Promise<Pipeline> {
-    const { checkpoint, state, warn } = edges;
-    const operators = plan.operatorsFor(resolvedSchema);
-    const specs = operators.flatMap((operator) => operator.state ?? []);
-    await state.open(specs, checkpoint, { ...environment, ...plan }, warn);
-    for (const { warning } of operators) if (warning) warn(warning, warning);
-    return new Pipeline(plan, resolvedSchema, operators, edges);
-  }
-
-  private constructor(
+  constructor(
     private readonly plan: QueryPlan,
-    private resolvedSchema: ResolvedSchema,
-    private operators: readonly Operator[],
-    edges: Edges,
-  ) {
-    this.state = edges.state;
-    this.warn = edges.warn;
-    this.stopping = edges.stopper.signal;
-  }
+    readonly state: QueryState,
+    private readonly context: Pick<OperatorContext, 'warn' | 'stopping'>,
+  ) {}
 
-  get watermarkRule(): WatermarkRule | undefined {
-    return this.operators.find((operator) => operator.watermark)?.watermark;
+  /** Builds the graph for a schema, and the first time loads the state. A schema only grows, so the state still fits. */
+  async updateSchema(resolvedSchema: ResolvedSchema): Promise<void> {
+    if (resolvedSchema === this.resolvedSchema) return;
+    const graph = this.plan.graphFor(resolvedSchema);
+    const operators = operatorsOf(graph);
+    if (!this.resolvedSchema) {
+      await this.state.load(operators.flatMap((operator) => operator.state ?? []));
+      for (const { warning } of operators) if (warning) this.context.warn(warning, warning);
+    }
+    this.resolvedSchema = resolvedSchema;
+    this.graph = graph;
+    this.operators = operators;
+    const sources = [...nodesOf(graph)].filter((node) => node.kind === 'source');
+    this.watermarkRule = [...sources, ...operators].find(({ watermark }) => watermark)?.watermark;
   }
 
   get followsWatermark(): boolean {
     return this.operators.some((operator) => operator.followsWatermark);
+  }
+
+  /** Whether time alone can give an operator work. */
+  get isTimed(): boolean {
+    return this.operators.some((operator) => operator.followsWatermark || operator.isDue);
   }
 
   /** The most entries of state that one input row can make. */
@@ -77,116 +73,79 @@ export class Pipeline {
     return this.operators.reduce((product, { fanOut = 1 }) => product * fanOut, 1);
   }
 
-  /** Whether time alone can give it work. */
-  get isTimed(): boolean {
-    return this.operators.some((operator) => operator.followsWatermark || operator.isDue);
+  get stores(): NamedStore[] {
+    return this.operators.flatMap(({ state }) => (state ? [{ spec: state, store: this.state.of(state).store }] : []));
   }
 
-  get counts(): { stateRows: number; heldRows: number } {
-    const total = { stateRows: 0, heldRows: 0 };
+  get counts(): Pending & { readonly stateRows: number } {
+    const total = { stateRows: 0, heldRows: 0, openWindows: 0 };
     for (const operator of this.operators.filter(({ state }) => state)) {
       const { store } = this.state.of(operator.state);
       const { stateRows, heldRows } = operator.counts?.(store) ?? { stateRows: store.size, heldRows: 0 };
       total.stateRows += stateRows;
       total.heldRows += heldRows;
+      total.openWindows += operator.openWindows?.(store) ?? 0;
     }
     return total;
   }
 
-  get pending(): Pending {
-    const windows = this.operators.map(({ state, openWindows }) => openWindows?.(this.state.of(state).store) ?? 0);
-    return { heldRows: this.counts.heldRows, openWindows: windows.reduce((sum, count) => sum + count, 0) };
-  }
-
-  /** A grown schema keeps the roles, and so the state. */
-  updateSchema(resolvedSchema: ResolvedSchema): void {
-    if (resolvedSchema !== this.resolvedSchema) this.operators = this.plan.operatorsFor(resolvedSchema);
-    this.resolvedSchema = resolvedSchema;
-  }
-
-  async run(input: SourceBatch, plan: OffsetLogEntry): Promise<Outcome> {
+  async run(input: SourceBatch, entry: OffsetLogEntry): Promise<BatchOutput> {
     this.scratch.reset();
-    const outcome = {
-      rows: input.rows,
-      rejects: [...input.rejects],
-      seen: input.seen,
-      futureRows: 0,
-      fanOut: 1,
+    const rejects = [...input.rejects];
+    const { watermarks } = input;
+    let eventTimeStats: EventTimeStats | undefined = watermarks && {
+      newest: Math.max(...watermarks.values()),
+      newestByPartition: watermarks,
     };
-    const shared: Omit<OperatorContext, 'times' | 'store' | 'storedVersion'> = {
-      batchId: plan.batchId,
-      allocate: this.scratch.allocate,
-      warn: this.warn,
-      stopping: this.stopping,
-      reject: (row) => void outcome.rejects.push(row),
-      // Several operators may count the same rows.
-      countFuture: (rows) => {
-        outcome.futureRows = Math.max(outcome.futureRows, rows);
-      },
-      observe: (seen) => {
-        outcome.seen = seen;
-      },
-    };
+    let futureRows = 0;
     let growth = 1;
-    let needsPartitions = plan.partitions !== undefined && this.watermarkRule !== undefined;
-    for (const [operator, times] of this.timed(plan)) {
+    let fanOut = 1;
+    let needsPartitions = entry.partitions !== undefined && this.operators.some(({ watermark }) => watermark);
+    const { rows, watermark } = await this.runGraph(input.rows, entry, async (operator, given, times) => {
       const own = this.state.of(operator.state);
-      const given = outcome.rows.length;
-      let made = given;
-      if (operator.watermark) needsPartitions = false;
-      outcome.rows = await operator.run(outcome.rows, {
-        ...shared,
+      let entries = given.length;
+      const made = await operator.run(given, {
+        ...this.context,
+        batchId: entry.batchId,
         times,
-        needsPartitions,
         store: own.store,
         storedVersion: own.version,
-        countEntries: (entries) => {
-          made = entries;
+        allocate: this.scratch.allocate,
+        needsPartitions,
+        ownsKey: this.plan.ownsKey,
+        reject: (row) => void rejects.push(row),
+        // Several operators may count the same rows, so the counts are not added.
+        countFuture: (count) => {
+          futureRows = Math.max(futureRows, count);
+        },
+        countEntries: (count) => {
+          entries = count;
+        },
+        observe: (stats) => {
+          eventTimeStats = stats;
         },
       });
-      // What a stateful step emits may come of earlier batches, and so says nothing of this one's size.
-      if (given > 0) growth *= (operator.state ? made : outcome.rows.length) / given;
-      outcome.fanOut = Math.max(outcome.fanOut, growth);
-      own.watermark = times.evictionWatermark;
-      own.version = operator.state?.version ?? 0;
-    }
-    return outcome;
+      if (operator.watermark) needsPartitions = false;
+      // A stateful step may emit rows of earlier batches, so its output says nothing of this batch's size.
+      if (given.length > 0) growth *= (operator.state ? entries : made.length) / given.length;
+      fanOut = Math.max(fanOut, growth);
+      if (operator.state) this.state.noteRun(operator.state, times.evictionWatermark);
+      return made;
+    });
+    return { rows, watermark, rejects, eventTimeStats, futureRows, fanOut };
   }
 
-  isDue(instant: Instant): boolean {
-    for (const [operator, times] of this.timed(instant))
-      if (operator.isDue?.(this.state.of(operator.state).store, times)) return true;
-    return false;
+  /** Runs no operator. Says whether a batch without input would give one work, and which watermark the sinks would get. */
+  async dryRun(time: BatchTime): Promise<{ isDue: boolean; watermark: number }> {
+    let isDue = false;
+    const { watermark } = await this.runGraph(emptyBatch([]), time, (operator, rows, times) => {
+      isDue ||= operator.isDue?.(this.state.of(operator.state).store, times) ?? false;
+      return rows;
+    });
+    return { isDue, watermark };
   }
 
-  get stores(): NamedStore[] {
-    return this.operators.flatMap(({ state }) => (state ? [{ spec: state, store: this.state.of(state).store }] : []));
-  }
-
-  /** Each operator with its own watermark, which goes by what those before it hold once they have run. */
-  private *timed({ clock, setBack = 0, watermark: first, rewinds, drains }: Instant): Generator<[Operator, Times]> {
-    let watermark = NONE;
-    let upstreamBuffers = false;
-    for (const operator of this.operators) {
-      const own = this.state.of(operator.state);
-      const stored = operator.state ? own.watermark : NONE;
-      const previous = rewinds ? Math.min(stored, first ?? NONE) : stored;
-      watermark = Math.max(watermark, previous);
-      yield [
-        operator,
-        {
-          clock,
-          setBack,
-          evictionWatermark: watermark,
-          lateEventsWatermark: previous,
-          upstreamBuffers,
-          draining: drains,
-        },
-      ];
-      if (operator.watermark) watermark = first ?? NONE;
-      if (!operator.outputWatermark) continue;
-      watermark = operator.outputWatermark(own.store, watermark);
-      upstreamBuffers = true;
-    }
+  private runGraph(rows: ColumnBatch, time: BatchTime, run: OperatorRunner['run']): ReturnType<typeof runGraph> {
+    return runGraph(this.graph, rows, time, { stateOf: ({ state }) => this.state.of(state), run });
   }
 }

@@ -7,7 +7,8 @@ import type { Environment } from '../contracts/context.js';
 import type { Progress } from '../contracts/monitor.js';
 import type { PollMode } from '../contracts/source.js';
 import type { QueryPlan } from './plan.js';
-import { type Committed, Task } from './task.js';
+import { runRound } from './round.js';
+import { Task } from './task.js';
 import { type Pending, warnOfPending } from './warnings.js';
 
 /** A job that is running. */
@@ -21,7 +22,7 @@ export interface Query<Out = unknown> {
   /** Resolves when the query ends, and rejects if it fails. */
   awaitTermination(): Promise<void>;
   /**
-   * Ends the query after the batch in hand. A failure is not raised here, but by `awaitTermination`. Called from a
+   * Ends the query after the running batch. A failure is not raised here, but by `awaitTermination`. Called from a
    * function that this batch waits for, it resolves at once.
    */
   stop(): Promise<void>;
@@ -31,14 +32,14 @@ export interface Query<Out = unknown> {
 export interface Launched<Out = unknown> extends Query<Out> {
   /** Resolves when the query has ended, with what made it fail. */
   readonly ended: Promise<{ error: unknown } | undefined>;
-  /** Whether anyone has asked for the outcome. */
+  /** Whether anyone has asked how the query ended. A failure that nobody sees sets the exit code. */
   readonly isWatched: boolean;
-  /** Whether it was told to stop, and may not have got to its end. */
+  /** Whether the query was told to stop, and so may have left input unread. */
   readonly wasStopped: boolean;
   readonly heldRows: number;
 }
 
-/** How a lone query and a group are stopped and waited for. */
+/** How a single query and a group are stopped and waited for. */
 export abstract class Stoppable {
   abstract readonly ended: Launched['ended'];
   isWatched = false;
@@ -59,16 +60,23 @@ export abstract class Stoppable {
   protected abstract beginStop(): void;
 }
 
-// Looking for input more often than this would keep an idle query busy. Node's timers cannot wait longer than the second limit.
+// Looking for input more often than this would keep an idle query busy.
 const SHORTEST_INTERVAL = 20;
+// Node's timers cannot wait longer than this.
 const LONGEST_INTERVAL = 2 ** 31 - 1;
 
-/** Turns triggers into rounds, one at a time. A round polls the source, and runs batches until that poll is used up. */
+/** A larger query that this one is part of. It completes the output, and says at its end which rows are still held. */
+interface Parent<Out> {
+  readonly output: Channel<Out[]> | undefined;
+}
+
+/** Turns triggers into rounds, one at a time. */
 export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
   readonly progress$: Observable<Progress>;
   readonly output$: Observable<Out[]>;
   readonly ended: Launched['ended'];
   private readonly progress = new Subject<Progress>();
+  private readonly output: Channel<Out[]>;
   private readonly triggers: Subscription;
   private readonly mode: PollMode;
   private rounds: Promise<void> = Promise.resolve();
@@ -77,14 +85,9 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
   private failure: { error: unknown } | undefined;
   private end!: () => void;
 
-  /** The tasks of a group share one `output`, which is not theirs to complete. */
-  static async start<Out>(
-    plan: QueryPlan,
-    environment: Environment,
-    output?: Channel<Out[]>,
-  ): Promise<RunningQuery<Out>> {
+  static async start<Out>(plan: QueryPlan, environment: Environment, parent?: Parent<Out>): Promise<RunningQuery<Out>> {
     try {
-      return new RunningQuery(await Task.open(plan, environment), plan, environment, output);
+      return new RunningQuery(await Task.open(plan, environment), parent);
     } catch (error) {
       throw explainSystemError(error);
     }
@@ -92,12 +95,12 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
 
   private constructor(
     private readonly task: Task,
-    private readonly plan: QueryPlan,
-    { scheduler }: Environment,
-    private readonly output = new Subject<Out[]>(),
+    private readonly parent: Parent<Out> | undefined,
   ) {
     super();
-    const { trigger } = plan;
+    const { trigger } = task.plan;
+    const { scheduler } = task.environment;
+    this.output = parent?.output ?? new Subject<Out[]>();
     this.progress$ = this.progress.asObservable();
     this.output$ = this.output.asObservable();
     this.mode = trigger === 'drain' ? 'final' : trigger === 'availableNow' ? 'settled' : 'now';
@@ -116,11 +119,11 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
   }
 
   get heldRows(): number {
-    return this.task.counts.heldRows;
+    return this.pending.heldRows;
   }
 
   get pending(): Pending {
-    return this.task.pending;
+    return this.task.pipeline.counts;
   }
 
   async processAllAvailable(): Promise<void> {
@@ -141,42 +144,17 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
 
   private enqueue(work: () => Promise<void>): Promise<void> {
     this.rounds = this.rounds.then(work).catch(async (error) => {
-      this.failure ??= { error: explainSystemError(await this.task.explain(error)) };
+      this.failure ??= { error: explainSystemError(await this.task.checkpoint.explain(error)) };
       this.beginStop();
     });
     return this.rounds;
   }
 
   private async round(mode: PollMode): Promise<void> {
-    const { task } = this;
-    const { source } = task;
-    const isOver = (): boolean => mode === 'final' && source.finished && !this.stopping;
-    task.startClock();
-    for (let batch = await task.rerun(); batch; batch = await task.rerun()) this.announce(batch);
-    do {
-      task.monitor?.step('read');
-      await source.poll(mode);
-      let hadInput = false;
-      while (!this.stopping || source.buffering) {
-        task.monitor?.step('read');
-        const batch = await source.next();
-        if (!batch) break;
-        hadInput = true;
-        this.announce(await task.run(batch, isOver()));
-      }
-      // As in Spark, a stream that has input at every trigger needs no batches without.
-      const isBusy = hadInput && mode === 'now' && !source.finished;
-      for await (const batch of isOver() ? task.drain() : isBusy || this.stopping ? [] : task.passTime())
-        this.announce(batch);
-      await task.flush('due');
-    } while ((mode === 'final' || (mode === 'settled' && source.runsToEnd)) && !source.finished && !this.stopping);
-    task.monitor?.step('idle');
-  }
-
-  private announce(committed: Committed | undefined): void {
-    if (!committed) return;
-    if (this.output.observed) this.output.next(toRows(committed.rows) as Out[]);
-    this.progress.next(committed.progress);
+    for await (const { rows, progress } of runRound(this.task, { mode, isStopping: () => this.stopping })) {
+      if (this.output.observed) this.output.next(toRows(rows) as Out[]);
+      this.progress.next(progress);
+    }
   }
 
   protected beginStop(): void {
@@ -192,11 +170,10 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
   }
 
   private async close(): Promise<{ error: unknown } | undefined> {
-    // A group sums up for its tasks.
-    if (!this.failure && !this.plan.lease)
-      warnOfPending(this.pending, this.plan.checkpoint !== undefined, this.task.warn);
+    if (!this.failure && !this.parent)
+      warnOfPending(this.pending, this.task.plan.checkpoint !== undefined, this.task.warn);
     await this.enqueue(() => this.task.close());
-    if (!this.plan.lease) this.output.complete();
+    if (!this.parent) this.output.complete();
     this.progress.complete();
     if (!(this.failure?.error instanceof Interrupted)) return this.failure;
     this.task.warn('interrupted', this.failure.error.message);

@@ -1,10 +1,10 @@
-import type { Unfinished } from '../checkpoint/checkpoint.js';
+import type { Checkpoint, Unfinished } from '../checkpoint/checkpoint.js';
 import { readLoggedInput } from '../checkpoint/log-files.js';
 import type { OffsetLogEntry, Slice } from '../checkpoint/records.js';
 import { sliceRows } from '../columns/reshape.js';
-import type { BatchBudget, SourceBatch, SourceReader } from '../contracts/source.js';
-import type { Edges } from './edges.js';
+import type { BatchBudget, SourceBatch } from '../contracts/source.js';
 import type { QueryPlan } from './plan.js';
+import type { Sources } from './sources.js';
 
 // A batch of fewer rows fits any machine.
 const FEW_ROWS = 1000;
@@ -24,11 +24,11 @@ export function sliceOf(batch: SourceBatch, slice: Slice | undefined): SourceBat
 }
 
 /**
- * A batch that kills the process by its size would do so at every start. So a planned batch that no longer fits is
- * planned again: input that can be read again is, and logged input is run in slices.
+ * A batch that kills the process by its size would do so at every start. So an unfinished batch that no longer fits is
+ * planned again: input that can be read again is cut anew, and logged input is run in slices.
  *
- * The new plan is the old one's next revision, written only if absent. A batch that goes to a sink before its commit
- * takes that same name first, so either its input stays as it is, or the old plan's owner stops.
+ * The new entry is the old one's next revision, written only if absent. Before a sink sees a batch that is not
+ * committed, a delivery note takes that same name. So either the batch keeps its input, or the old entry's owner stops.
  */
 export class Replanner {
   private readonly deliversEarly: boolean;
@@ -37,38 +37,38 @@ export class Replanner {
 
   constructor(
     { sinks }: QueryPlan,
-    private readonly edges: Edges,
+    private readonly checkpoint: Checkpoint,
+    private readonly sources: Sources,
     private readonly budget: BatchBudget,
-    private readonly source: SourceReader,
   ) {
     this.deliversEarly = sinks.some((sink) => sink.deliversEarly);
   }
 
-  async isTooLarge({ plan, input, isDelivered }: Unfinished): Promise<boolean> {
-    // Format 1 did not note deliveries.
-    if (plan.ranges.length === 0 || isDelivered || (!plan.size && this.deliversEarly)) return false;
-    const { rows, memoryBytes } = plan.size ?? {
-      rows: await this.edges.countRows({ ...plan, input }),
+  async isTooLarge({ entry, input, isDelivered }: Unfinished): Promise<boolean> {
+    // Format 1 has no sizes, and did not note deliveries.
+    if (entry.ranges.length === 0 || isDelivered || (!entry.size && this.deliversEarly)) return false;
+    const { rows, memoryBytes } = entry.size ?? {
+      rows: await this.sources.countRows({ ...entry, input }),
       memoryBytes: FORMAT_1_MEMORY_BYTES,
     };
     // Logged input is read whole in any case, and only the number of its rows bounds a slice.
-    const hasShrunk = !plan.logged && rows > FEW_ROWS && this.budget.memoryBytes < 0.9 * memoryBytes;
+    const hasShrunk = !entry.logged && rows > FEW_ROWS && this.budget.memoryBytes < 0.9 * memoryBytes;
     return rows > this.budget.rows || hasShrunk;
   }
 
-  async beforeStaging(plan: OffsetLogEntry): Promise<void> {
-    const { checkpoint } = this.edges;
-    const couldShrink = (plan.size?.rows ?? 0) > 1;
-    if (this.deliversEarly && couldShrink && !checkpoint.unfinished?.isDelivered) await checkpoint.markDelivered(plan);
+  async beforeStaging(entry: OffsetLogEntry): Promise<void> {
+    const { checkpoint } = this;
+    const couldShrink = (entry.size?.rows ?? 0) > 1;
+    if (this.deliversEarly && couldShrink && !checkpoint.unfinished?.isDelivered) await checkpoint.markDelivered(entry);
   }
 
-  /** As many rows as fit a batch, of those that `plan` has logged or is a slice of. */
-  async nextSlice(plan: OffsetLogEntry, from: number): Promise<{ batch: SourceBatch; slice: Slice }> {
+  /** As many rows as fit a batch, from the input that `entry` has logged or is a slice of. */
+  async nextSlice(entry: OffsetLogEntry, from: number): Promise<{ batch: SourceBatch; slice: Slice }> {
     const whole =
       this.logged ??
-      (await this.source.replay({ ...plan, input: await readLoggedInput(this.edges.checkpoint.storage, plan) }));
+      (await this.sources.reader.replay({ ...entry, input: await readLoggedInput(this.checkpoint.storage, entry) }));
     const rows = whole.rows.length;
-    const { batchId, attempt } = plan.slice?.loggedBy ?? plan;
+    const { batchId, attempt } = entry.slice?.loggedBy ?? entry;
     const slice = { loggedBy: { batchId, attempt }, from, to: Math.min(rows, from + this.budget.rows), rows };
     this.logged = slice.to < rows ? whole : undefined;
     return { batch: sliceOf(whole, slice), slice };

@@ -5,9 +5,9 @@ import type { Commit } from '../checkpoint/records.js';
 import { checkpointSpool, sweepSpool } from '../checkpoint/spool.js';
 import type { ColumnBatch } from '../columns/batch.js';
 import type { Environment, Epoch, QueryContext, Reject, StorageContext } from '../contracts/context.js';
-import type { SinkContext, SinkOf, SinkWriter } from '../contracts/sink.js';
+import type { SinkContext, SinkOf, SinkWriter, WatermarkStatus } from '../contracts/sink.js';
 import { resolveLocation } from '../storage/locations.js';
-import type { Outcome } from './pipeline.js';
+import type { BatchOutput } from './pipeline.js';
 import type { QueryPlan } from './plan.js';
 import { checkRemovable } from './removed-sinks.js';
 import { nameSinks } from './sink-names.js';
@@ -71,8 +71,21 @@ export class Sinks {
     return Math.min(...this.outputs.map(({ writer }) => writer.dueAt ?? Number.POSITIVE_INFINITY));
   }
 
+  /** Whether a sink passes the watermark on, so that each rise of it is worth a batch. */
+  get forwardWatermark(): boolean {
+    return this.outputs.some(({ writer }) => writer.watermarks);
+  }
+
+  isWatermarkDue(status: WatermarkStatus): boolean {
+    return this.outputs.some(({ writer }) => writer.watermarks?.isDue(status));
+  }
+
+  writeWatermark(status: WatermarkStatus): void {
+    for (const { writer } of this.outputs) writer.watermarks?.write(status);
+  }
+
   /** The rejected rows come last, since a sink may add to them. */
-  async stage(epoch: Epoch, { rows, rejects }: Outcome): Promise<Staged> {
+  async stage(epoch: Epoch, { rows, rejects }: BatchOutput): Promise<Staged> {
     const { name, writer } = this.rejected as Opened<readonly Reject[]>;
     const reject = (row: Reject): void => void rejects.push(row);
     const receipts = await this.receiptsOf((sink) => sink.writer.stage(epoch, rows, reject));

@@ -1,11 +1,12 @@
 import { hasCode, MillraceError, systemCode, unlessMissing } from '../base/errors.js';
 import { plural } from '../base/text.js';
-import { GROUP_METADATA, METADATA } from '../checkpoint/checkpoint.js';
 import { readDocument } from '../checkpoint/documents.js';
 import { damaged } from '../checkpoint/faults.js';
 import {
   commitName,
   entryName,
+  GROUP_METADATA,
+  METADATA,
   newestBatchId,
   readCommit,
   readEntry,
@@ -16,7 +17,7 @@ import { type GroupMetadata, readStoredMetadata } from '../cluster/group-metadat
 import type { Environment } from '../contracts/context.js';
 import type { SourceOffsets } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
-import { joinLocation, openStorage } from '../storage/locations.js';
+import { joinLocation, openSharedStorage } from '../storage/locations.js';
 
 const TRIES = 20;
 
@@ -24,7 +25,7 @@ const TRIES = 20;
 export class History {
   /** One for a lone query, and one for each task of a group. Those that have committed nothing are left out. */
   static async allAt(location: string, environment: Environment): Promise<History[]> {
-    const root = await openStorage(location, environment, 'read');
+    const root = await openSharedStorage(location, environment);
     const names = await root.list('').catch((error): string[] => {
       if (systemCode(error) === 'ENOTDIR') return [];
       throw error;
@@ -39,7 +40,7 @@ export class History {
     const histories: History[] = [];
     for (const task of tasks.sort((a = '', b = '') => a.localeCompare(b, 'en', { numeric: true }))) {
       const own = task === undefined ? location : joinLocation(location, 'tasks', task);
-      const storage = await openStorage(own, environment, 'read');
+      const storage = await openSharedStorage(own, environment);
       const last = await newestCommit(storage);
       if (!last) continue;
       const metadata = await readDocument<{ queryId: string }>(storage, METADATA);

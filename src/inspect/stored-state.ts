@@ -1,12 +1,11 @@
 import { ByteWriter, viewOf } from '../base/bytes.js';
-import { hasCode } from '../base/errors.js';
 import { readBlocks } from '../checkpoint/blocks.js';
 import type { StateFiles } from '../checkpoint/records.js';
+import { deltaNames, loadSnapshot, stateFolder } from '../checkpoint/state-files.js';
 import type { Layout, Slot, StateStore } from '../contracts/operator.js';
 import { describeEntry, describeTimers } from '../operators/describe.js';
 import { eachEntry, INCLUSIVE } from '../state/entries.js';
 import { MemoryStore } from '../state/memory-store.js';
-import { deltaNames, folderName, snapshotNames } from '../state/versioned-state.js';
 import type { History } from './history.js';
 import type { KeyTest } from './key-query.js';
 import { stateJson } from './values.js';
@@ -41,18 +40,11 @@ export class StoredState {
   /** As recovery does, it falls back on an older snapshot where one is damaged. */
   async load(batchId: number): Promise<this> {
     const { snapshots, deltas } = this.files;
-    const bases = snapshots.filter(([version]) => version <= batchId).reverse();
-    if (bases.length === 0) this.history.check(batchId + 1);
-    for (const base of bases) {
-      this.store.clear();
-      try {
-        for (const name of snapshotNames([base])) await this.apply(name);
-      } catch (error) {
-        if (hasCode(error, 'CHECKPOINT_DAMAGED') && base !== bases.at(-1)) continue;
-        throw error;
-      }
-      for (const name of deltaNames(deltas, base[0], batchId)) await this.apply(name);
-      break;
+    const usable = snapshots.filter(([version]) => version <= batchId);
+    if (usable.length === 0) this.history.check(batchId + 1);
+    else {
+      const loader = { clear: () => this.store.clear(), applyFile: (name: string) => this.apply(name) };
+      for (const name of deltaNames(deltas, await loadSnapshot(usable, loader), batchId)) await this.apply(name);
     }
     await this.loadMetadata(batchId);
     return this;
@@ -130,7 +122,7 @@ export class StoredState {
   private async *blocksOf(name: string): AsyncGenerator<Uint8Array> {
     const { wanted } = this;
     const kept = new ByteWriter();
-    for await (const block of readBlocks(this.history.storage, `state/${folderName(this.name)}/${name}`)) {
+    for await (const block of readBlocks(this.history.storage, `${stateFolder(this.name)}/${name}`)) {
       const view = viewOf(block);
       kept.length = 0;
       if (wanted) {

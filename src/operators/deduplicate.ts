@@ -87,9 +87,10 @@ export function deduplicate(options: Deduplicate): Operator[] {
   const byEventTime = clock === 'event';
   const byNewest = byEventTime && watermark === undefined;
   const state = specOf('deduplicate', options, { clock, 'held row': hold ?? 'none' });
+  // Behind a shuffle the newest time is that of the fastest partition, so the source's watermark holds expiry back.
   const nowOf = (store: StateStore, times: Times): number =>
     byNewest
-      ? Math.min(newestOf(store), times.slowestPartition ?? NEVER)
+      ? Math.min(newestOf(store), within < NEVER && times.hasSourceWatermark ? times.evictionWatermark : NEVER)
       : byEventTime
         ? times.evictionWatermark
         : steadyTime(times);

@@ -52,7 +52,7 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
       const { slots } = groups;
       const kernel = new StateKernel(groups, options, context);
       if (context.storedVersion < (state.version ?? 0)) kernel.migrate(await store.loadAll());
-      const isOwn = (i: number): boolean => context.owns?.(entryOf(initialKeys, i)) ?? true;
+      const isOwn = (i: number): boolean => context.ownsKey?.(entryOf(initialKeys, i)) ?? true;
       const seeded =
         store.operatorMetadata === undefined
           ? [...(await store.load(initialKeys))].filter((slot, i) => isOwn(i) && kernel.seed(slot, initial[i][1]))

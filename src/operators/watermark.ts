@@ -1,8 +1,15 @@
 import { plural } from '../base/text.js';
-import { isoText } from '../base/time.js';
-import { type ColumnBatch, originText, timesOf } from '../columns/batch.js';
+import { isoText, NEVER } from '../base/time.js';
+import { type ColumnBatch, originPrefix, originText, timesOf } from '../columns/batch.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
-import type { Operator, OperatorContext, StateStore, Times, WatermarkRule } from '../contracts/operator.js';
+import type {
+  EventTimeStats,
+  Operator,
+  OperatorContext,
+  StateStore,
+  Times,
+  WatermarkRule,
+} from '../contracts/operator.js';
 import { lateRejecter } from './rejects.js';
 
 export type Clock = 'event' | 'processing';
@@ -42,15 +49,46 @@ export function withWatermark(column: string, watermark: Watermark): Operator {
   return {
     watermark,
     run(input, context) {
-      context.observe({
-        newest: newestBelievable(input, column, watermark.maxAhead, context),
-        maxEventTime: context.times.clock + watermark.maxAhead,
-        times: timesOf(input, column) as Float64Array,
-        originOf: input.originOf,
-      });
+      const newest = newestBelievable(input, column, watermark.maxAhead, context);
+      context.observe({ newest, ...statsByPartition(input, column, watermark.maxAhead, context) });
       return input;
     },
   };
+}
+
+/** A watermark without delay that the user has not asked for, and so does not count or warn of times in the future. */
+export function silentWatermark(column: string): Operator {
+  return {
+    watermark: { delay: 0, idleAfter: undefined, maxAhead: DEFAULT_MAX_AHEAD },
+    run(input, context) {
+      const { newest } = surveyTimes(timesOf(input, column) as Float64Array, context.times.clock + DEFAULT_MAX_AHEAD);
+      context.observe({ newest, ...statsByPartition(input, column, DEFAULT_MAX_AHEAD, context) });
+      return input;
+    },
+  };
+}
+
+function statsByPartition(
+  input: ColumnBatch,
+  column: string,
+  maxAhead: number,
+  { needsPartitions, times: { clock } }: OperatorContext,
+): Omit<EventTimeStats, 'newest'> {
+  if (!needsPartitions) return {};
+  const times = timesOf(input, column) as Float64Array;
+  const newestByPartition = new Map<string, number>();
+  let oldest = NEVER;
+  let newest = -NEVER;
+  for (let row = 0; row < times.length; row++) {
+    const time = times[row];
+    if (time > clock + maxAhead) continue;
+    const partition = input.originOf?.(row)?.source;
+    if (partition === undefined) {
+      oldest = Math.min(oldest, time);
+      newest = Math.max(newest, time);
+    } else if (time > (newestByPartition.get(partition) ?? -NEVER)) newestByPartition.set(partition, time);
+  }
+  return { newestByPartition, unknownOrigin: oldest <= newest ? { oldest, newest } : undefined };
 }
 
 /** The newest time of a batch, leaving out those so far ahead of the clock that they would make all others late. */
@@ -64,7 +102,7 @@ export function newestBelievable(
   const { newest, future, example } = surveyTimes(times, context.times.clock + maxAhead);
   if (future === 0) return newest;
   const origin = input.originOf?.(example);
-  const row = `${origin ? `${originText(origin)}: ` : ''}the time ${isoText(times[example])} is ahead of the clock, which shows ${isoText(context.times.clock)}.`;
+  const row = `${originPrefix(origin)}the time ${isoText(times[example])} is ahead of the clock, which shows ${isoText(context.times.clock)}.`;
   const [topic, rest] =
     future === input.length
       ? ['all-ahead', `So is all of batch ${context.batchId}. If these are local times, name their zone (--zone).`]
@@ -75,7 +113,7 @@ export function newestBelievable(
 }
 
 /** The newest time up to `limit`, and how many are past it, with one such row. */
-export function surveyTimes(times: Float64Array, limit: number): { newest: number; future: number; example: number } {
+function surveyTimes(times: Float64Array, limit: number): { newest: number; future: number; example: number } {
   let newest = Number.NEGATIVE_INFINITY;
   let future = 0;
   let example = 0;

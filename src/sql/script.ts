@@ -5,6 +5,7 @@ import { quote } from '../base/text.js';
 import type { ColumnBatch } from '../columns/batch.js';
 import { directSink } from '../connectors/direct-sinks.js';
 import type { Warn } from '../contracts/context.js';
+import { chainOf } from '../engine/graph.js';
 import type { QueryPlan } from '../engine/plan.js';
 import type { Zone } from '../formats/values/zone.js';
 import { joinLocation, resolveLocation } from '../storage/locations.js';
@@ -234,8 +235,14 @@ export class Script {
     const flow = {
       source: origin.source,
       // Unless a step waits for the watermark, rows arrive in the order of the input, as they do in Flink.
-      schema: { columns: origin.specs, key: [], time: timeOf(relation), keepsOrder: relation.waits !== 'watermark' },
-      operatorsFor: () => operators,
+      schema: {
+        kind: 'declared' as const,
+        columns: origin.specs,
+        key: [],
+        time: timeOf(relation),
+        keepsOrder: relation.waits !== 'watermark',
+      },
+      graphFor: () => chainOf(operators),
     };
     this.runs.push({
       at,

@@ -5,90 +5,77 @@ import { listOf, quote, withCommas } from '../base/text.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { mismatch } from '../checkpoint/faults.js';
 import type { StoredOperator } from '../checkpoint/records.js';
-import type { Environment, Epoch, TaskLease, Warn } from '../contracts/context.js';
+import { folderName } from '../checkpoint/state-files.js';
+import type { Environment, Epoch, StateBudget, Warn } from '../contracts/context.js';
 import type { StateSpec } from '../contracts/operator.js';
 import { MemoryStore } from './memory-store.js';
 import { changesOf } from './spec-changes.js';
 import type { StoreKind, VersionedStore } from './store.js';
-import { folderName, VersionedState } from './versioned-state.js';
+import { VersionedState } from './versioned-state.js';
 
-/** What one operator has between batches. */
+/** What one operator keeps between batches. */
 interface OperatorState {
   readonly store: VersionedStore;
-  /** The one that it last went by. */
+  /** The eviction watermark of the operator's previous batch. Rows behind it are late. */
   watermark: number;
+  /** The user's `stateVersion` of what is in the store. */
   version: number;
 }
 
-/** Where a query keeps its working state. */
 interface StateStoreOptions extends Pick<Environment, 'disk' | 'stateBytes' | 'compaction'> {
   readonly stateStore: StoreKind;
-  readonly checkpoint: string | undefined;
-  readonly lease?: TaskLease;
+  readonly stateBudget?: StateBudget;
+  readonly warn: Warn;
 }
 
 const WARNING_SHARE = 0.8;
 
-async function openStore(operator: string, options: StateStoreOptions, onGrowth: () => void): Promise<VersionedStore> {
-  if (options.stateStore === 'memory') return new MemoryStore(onGrowth);
-  const { DiskStore } = await import('./disk/disk-store.js');
-  const cache = await options.disk.openCache(
-    options.checkpoint && join(options.checkpoint, 'cache', folderName(operator)),
-  );
-  try {
-    return new DiskStore(cache, options.compaction.hotBytes, onGrowth);
-  } catch (error) {
-    await cache.close();
-    throw error;
-  }
-}
-
-/** The state of all of a query's operators. It belongs to their names, never to their positions. */
+/** The state of all of a query's operators. State belongs to an operator's name, never to its position in the job. */
 export class QueryState {
   private readonly states = new Map<string | undefined, OperatorState & { spec: StateSpec; state: VersionedState }>();
-  private readonly unstored: OperatorState = {
-    store: new MemoryStore(),
-    watermark: Number.NEGATIVE_INFINITY,
-    version: 0,
-  };
-  private together: TaskLease['states'] = new Set([this]);
+  private readonly stateless = { store: new MemoryStore(), watermark: Number.NEGATIVE_INFINITY, version: 0 };
+  private readonly budget: StateBudget;
 
-  /** After a failure too, it has to be closed. */
-  async open(
-    specs: readonly StateSpec[],
-    checkpoint: Checkpoint,
-    options: StateStoreOptions,
-    warn: Warn,
-  ): Promise<void> {
-    const { storage, last, nextBatchId } = checkpoint;
-    // Only the holder of a lock may keep a cache beside the checkpoint.
-    const own = storage.sharing ? { ...options, checkpoint: undefined } : options;
-    this.together = options.lease?.states.add(this) ?? this.together;
+  constructor(
+    private readonly checkpoint: Checkpoint,
+    private readonly options: StateStoreOptions,
+  ) {
+    this.budget = (options.stateBudget ?? (new Set() as StateBudget)).add(this);
+  }
+
+  /** Loads the state of the last commit. Call `close` after a failure too. */
+  async load(specs: readonly StateSpec[]): Promise<void> {
+    const { storage, last, nextBatchId } = this.checkpoint;
     for (const stored of last?.operators ?? []) checkClaimed(stored, specs, storage.locate(''));
     for (const spec of specs) {
       const stored = last?.operators.find(({ name }) => name === spec.name);
-      const store = await openStore(spec.name, own, () => this.checkSize(options, warn));
-      const state = new VersionedState(store, storage, spec.name, stored?.files, nextBatchId);
+      const store = await this.openStore(spec.name);
+      const files = stored?.files ?? { snapshots: [[nextBatchId - 1, null]], deltas: [], backlog: 0 };
+      const state = new VersionedState(store, storage, spec.name, files);
       const watermark = stored?.watermark ?? Number.NEGATIVE_INFINITY;
-      const version = (stored ?? spec).version ?? 0;
-      this.states.set(spec.name, { spec, state, store, watermark, version });
-      await state.recover(warn);
+      this.states.set(spec.name, { spec, state, store, watermark, version: (stored ?? spec).version ?? 0 });
+      await state.recover(this.options.warn);
       store.operatorMetadata = stored?.operatorMetadata;
     }
   }
 
   async close(): Promise<void> {
-    this.together.delete(this);
+    this.budget.delete(this);
     await allSettledOrThrow([...this.states.values()].map(({ state }) => state.close()));
   }
 
-  /** An operator without state gets one that is never stored. */
-  of(spec: StateSpec | undefined): OperatorState {
-    return this.states.get(spec?.name) ?? this.unstored;
+  /** An operator without state gets an empty store, which is never saved. */
+  of(spec: StateSpec | undefined): Readonly<OperatorState> {
+    return this.states.get(spec?.name) ?? this.stateless;
   }
 
-  async snapshotIfDue(epoch: Epoch, fewestDeltas: number): Promise<void> {
-    for (const { state } of this.states.values()) await state.snapshotIfDue(epoch, fewestDeltas);
+  /** Records that an operator has run with this watermark, and so has migrated its state too. */
+  noteRun(spec: StateSpec, watermark: number): void {
+    Object.assign(this.of(spec), { watermark, version: spec.version ?? 0 });
+  }
+
+  async snapshotIfDue(epoch: Epoch): Promise<void> {
+    for (const { state } of this.states.values()) await state.snapshotIfDue(epoch, this.options.compaction.deltas);
   }
 
   get liveBytes(): number {
@@ -99,7 +86,7 @@ export class QueryState {
     return [...this.states.values()].reduce((sum, { store }) => sum + store.usedBytes, 0);
   }
 
-  /** Returns their size. */
+  /** Gives their size in bytes. */
   async writeDeltas(epoch: Epoch): Promise<number> {
     let bytes = 0;
     for (const { state } of this.states.values()) bytes += await state.writeDelta(epoch);
@@ -127,14 +114,29 @@ export class QueryState {
     return stored;
   }
 
-  async cleanUp(): Promise<void> {
-    for (const { state } of this.states.values()) await state.cleanUp();
+  async afterCommit(): Promise<void> {
+    for (const { state } of this.states.values()) await state.afterCommit();
   }
 
-  /** Stops the query before the system would, which ends the process without a word. */
-  private checkSize({ stateBytes: mostBytes, stateStore }: StateStoreOptions, warn: Warn): void {
+  private async openStore(operator: string): Promise<VersionedStore> {
+    const { stateStore, disk, compaction } = this.options;
+    const { lockedFolder } = this.checkpoint;
+    if (stateStore === 'memory') return new MemoryStore(() => this.checkSize());
+    const { DiskStore } = await import('./disk/disk-store.js');
+    const cache = await disk.openCache(lockedFolder && join(lockedFolder, 'cache', folderName(operator)));
+    try {
+      return new DiskStore(cache, compaction.hotBytes, () => this.checkSize());
+    } catch (error) {
+      await cache.close();
+      throw error;
+    }
+  }
+
+  /** Stops the query with a message before the system runs out of memory, and ends the process without one. */
+  private checkSize(): void {
+    const { stateBytes: mostBytes, stateStore, warn } = this.options;
     const states = [...this.states.values()];
-    const used = [...this.together].reduce((sum, { usedBytes }) => sum + usedBytes, 0);
+    const used = [...this.budget].reduce((sum, { usedBytes }) => sum + usedBytes, 0);
     if (used <= WARNING_SHARE * mostBytes) return;
     const { spec, store } = states.reduce((a, b) => (b.store.usedBytes > a.store.usedBytes ? b : a));
     const megabytes = (bytes: number): string => `${withCommas(Math.round(bytes / 2 ** 20))} MB`;

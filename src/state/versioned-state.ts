@@ -1,7 +1,6 @@
-import { hasCode } from '../base/errors.js';
-import { checksum } from '../base/hash.js';
 import { readBlocks, writeBlocks } from '../checkpoint/blocks.js';
 import type { DeltaRun, StateFiles } from '../checkpoint/records.js';
+import { deltaNames, loadSnapshot, stateFolder } from '../checkpoint/state-files.js';
 import type { Epoch, Warn } from '../contracts/context.js';
 import type { Storage } from '../contracts/storage.js';
 import type { Version, VersionedStore } from './store.js';
@@ -9,60 +8,37 @@ import type { Version, VersionedStore } from './store.js';
 // Opening a file costs about as much as reading this many bytes.
 const FILE_COST = 64 * 2 ** 10;
 
-/** The name of an operator's folders. The checksum keeps names apart where the file system or the escaping would not. */
-export function folderName(operator: string): string {
-  return `${operator.replace(/[^\w-]+/g, '_').slice(0, 48)}-${checksum(operator).slice(0, 8)}`;
-}
-
-export function* deltaNames(
-  runs: readonly DeltaRun[],
-  after: number,
-  upTo = Number.POSITIVE_INFINITY,
-): Generator<string> {
-  for (const [first, last, attempt] of runs) {
-    for (let batch = Math.max(first, after + 1); batch <= Math.min(last, upTo); batch++)
-      yield `${batch}.${attempt}.delta`;
-  }
-}
-
-export function snapshotNames(snapshots: StateFiles['snapshots']): string[] {
-  return snapshots.flatMap(([version, attempt]) => (attempt === null ? [] : [`${version}.${attempt}.snapshot`]));
-}
-
 /** One operator's state, with a delta file for each batch and a snapshot now and then. */
 export class VersionedState {
   private readonly folder: string;
-  private files: StateFiles;
-  /** Files that the commit in the making no longer lists. */
-  private expired: string[] = [];
-  /** Whether the store holds what the last commit does. */
+  /** Whether the store holds exactly what the last commit does. Only then may its cache be saved. */
   private isCommitted = false;
-  private hasSwept = false;
 
-  /** Without `files`, the state is empty and starts with batch `nextBatchId`. */
   constructor(
     readonly store: VersionedStore,
     private readonly storage: Storage,
     operator: string,
-    files: StateFiles | undefined,
-    nextBatchId: number,
+    private files: StateFiles,
   ) {
-    this.folder = `state/${folderName(operator)}`;
-    this.files = files ?? { snapshots: [[nextBatchId - 1, null]], deltas: [], backlog: 0 };
+    this.folder = stateFolder(operator);
   }
 
-  /** Loads the last committed version. The files of other attempts go after the next commit, when none can be listed. */
+  /** Loads the last committed version: from the store's cache or a snapshot, and then the deltas after it. */
   async recover(warn: Warn): Promise<void> {
-    const present = await this.storage.list(this.folder);
-    await this.load(warn);
-    const { listed } = this;
-    this.expired = present.filter((name) => !listed.has(name));
+    const { store } = this;
+    const [cached = -1, cachedBy] = store.cache?.version ?? [];
+    const isCacheUsable = this.files.deltas.some(
+      ([first, last, attempt]) => attempt === cachedBy && first <= cached && cached <= last,
+    );
+    const loaded = isCacheUsable ? cached : await this.loadSnapshot(warn);
+    for (const name of deltaNames(this.files.deltas, loaded)) await this.applyFile(name);
+    if (store.cache && !store.cache.version && store.size > 0) await store.cache.save(this.version);
     this.isCommitted = true;
   }
 
   /**
-   * Before a batch changes the state, so that the snapshot is of a committed version. One is due when the deltas cost
-   * more to read than it would, which keeps the writing in proportion to the changes.
+   * Called before a batch changes the state, so that a snapshot is of a committed version. A snapshot is due when the
+   * deltas cost more to read than it would, which keeps the writing in proportion to the changes.
    */
   async snapshotIfDue({ batchId, attempt }: Epoch, fewestDeltas: number): Promise<void> {
     const { snapshots, backlog } = this.files;
@@ -73,16 +49,10 @@ export class VersionedState {
     this.files = { ...this.files, snapshots: [...snapshots, [version, attempt]], backlog: 0 };
   }
 
-  /** Returns its size. */
+  /** Gives the delta's size in bytes. */
   async writeDelta({ batchId, attempt }: Epoch): Promise<number> {
-    let bytes = 0;
-    function* counted(blocks: Iterable<Uint8Array>): Generator<Uint8Array> {
-      for (const block of blocks) {
-        bytes += block.length;
-        yield block;
-      }
-    }
-    await writeBlocks(this.storage, `${this.folder}/${batchId}.${attempt}.delta`, counted(this.store.delta()));
+    const name = `${this.folder}/${batchId}.${attempt}.delta`;
+    const { bytes } = await writeBlocks(this.storage, name, this.store.delta());
     this.store.endBatch();
     const { deltas, backlog } = this.files;
     const run = deltas.at(-1);
@@ -94,47 +64,33 @@ export class VersionedState {
     return bytes;
   }
 
-  /** Returns the files for the commit: enough for two ways to this version, and one to `oldestVersion`. */
+  /** The files for the commit: two snapshots, in case one is damaged, and enough to read `oldestVersion`. */
   retain(oldestVersion: number): StateFiles {
-    const { snapshots, deltas: runs, backlog } = this.files;
-    const first = Math.max(
-      0,
-      Math.min(
-        snapshots.length - 2,
-        snapshots.findLastIndex(([version]) => version <= oldestVersion),
-      ),
-    );
+    const { snapshots, deltas, backlog } = this.files;
+    const oldestNeeded = snapshots.findLastIndex(([version]) => version <= oldestVersion);
+    const first = Math.max(0, Math.min(snapshots.length - 2, oldestNeeded));
     const [base] = snapshots[first];
-    this.expired = this.expired.concat(snapshotNames(snapshots.slice(0, first)), [...deltaNames(runs, -1, base)]);
-    const kept = runs.flatMap(([from, to, by]): DeltaRun[] => (to > base ? [[Math.max(from, base + 1), to, by]] : []));
+    const kept = deltas.flatMap(([from, to, by]): DeltaRun[] =>
+      to > base ? [[Math.max(from, base + 1), to, by]] : [],
+    );
     this.files = { snapshots: snapshots.slice(first), deltas: kept, backlog };
     return this.files;
   }
 
-  /** After the commit. A cache keeps up with the snapshots, since the deltas before them will go. */
-  async cleanUp(): Promise<void> {
+  /** A cache that is older than the newest snapshot is saved, since the deltas that would bring it up to date will go. */
+  async afterCommit(): Promise<void> {
     const { cache } = this.store;
     const [[snapshot, attempt]] = this.files.snapshots.slice(-1);
     if (cache?.isFull || (attempt !== null && (cache?.version?.[0] ?? -1) <= snapshot)) await cache?.save(this.version);
-    for (const name of this.expired.splice(0)) await this.storage.remove(`${this.folder}/${name}`);
     this.isCommitted = true;
-    if (this.hasSwept || !this.storage.sharing) return;
-    // For the writes that other owners never finished, which no listing shows.
-    const [{ listed }, [batchId] = [0]] = [this, this.version];
-    await this.storage.sweep(this.folder, (name) => Number.parseInt(name, 10) < batchId && !listed.has(name));
-    this.hasSwept = true;
   }
 
   async close(): Promise<void> {
     const { cache } = this.store;
     const isBehind = this.isCommitted && this.version && cache?.version?.join() !== this.version.join();
-    // Without it, the next start only takes longer.
+    // If the cache cannot be saved, the next start only takes longer.
     if (isBehind) await cache?.save(this.version).catch(() => undefined);
     await cache?.close();
-  }
-
-  private get listed(): Set<string> {
-    return new Set([...snapshotNames(this.files.snapshots), ...deltaNames(this.files.deltas, -1)]);
   }
 
   private get version(): Version | undefined {
@@ -142,38 +98,18 @@ export class VersionedState {
     return run && [run[1], run[2]];
   }
 
-  private async load(warn: Warn): Promise<void> {
-    const [cached = -1, by] = this.store.cache?.version ?? [];
-    const isOfUse = this.files.deltas.some(
-      ([first, last, attempt]) => attempt === by && first <= cached && cached <= last,
-    );
-    const after = isOfUse ? cached : await this.loadSnapshot(warn);
-    for (const name of deltaNames(this.files.deltas, after)) await this.apply(name);
-    const { cache } = this.store;
-    if (cache && !cache.version && this.store.size > 0) await cache.save(this.version);
+  private loadSnapshot(warn: Warn): Promise<number> {
+    return loadSnapshot(this.files.snapshots, {
+      clear: () => this.store.clear(),
+      applyFile: (name) => this.applyFile(name),
+      onDamaged: ({ fault }) => {
+        warn('snapshot', `${fault}. The state is rebuilt from older files, and nothing is lost.`);
+        this.files = { ...this.files, snapshots: this.files.snapshots.slice(0, -1), backlog: Number.MAX_SAFE_INTEGER };
+      },
+    });
   }
 
-  /** Gives its version. */
-  private async loadSnapshot(warn: Warn): Promise<number> {
-    for (;;) {
-      const { snapshots } = this.files;
-      this.store.clear();
-      try {
-        for (const name of snapshotNames(snapshots.slice(-1))) await this.apply(name);
-      } catch (error) {
-        if (!hasCode(error, 'CHECKPOINT_DAMAGED') || snapshots.length < 2) throw error;
-        warn(
-          'snapshot',
-          `${error.message.split(', so ')[0]}. The state is rebuilt from older files, and nothing is lost.`,
-        );
-        this.files = { ...this.files, snapshots: snapshots.slice(0, -1), backlog: Number.MAX_SAFE_INTEGER };
-        continue;
-      }
-      return snapshots[snapshots.length - 1][0];
-    }
-  }
-
-  private async apply(name: string): Promise<void> {
+  private async applyFile(name: string): Promise<void> {
     const { store } = this;
     for await (const block of readBlocks(this.storage, `${this.folder}/${name}`)) {
       store.apply(block);

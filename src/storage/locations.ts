@@ -4,7 +4,7 @@ import { MillraceError } from '../base/errors.js';
 import { checkText, invalidOption } from '../base/options.js';
 import { schemeOf } from '../base/text.js';
 import type { StorageContext } from '../contracts/context.js';
-import type { Storage } from '../contracts/storage.js';
+import type { SharedStorage } from '../contracts/storage.js';
 import { Objects } from './s3/objects.js';
 import { objectStorage } from './s3/storage.js';
 import { sharedDiskStorage } from './shared-disk.js';
@@ -45,26 +45,14 @@ export function resolveLocation(location: string): string {
   return isS3(location) ? joinLocation(location) : resolve(location);
 }
 
-export async function openObjects(location: string, storageContext: StorageContext): Promise<Objects> {
+export async function openObjects(location: string, context: StorageContext): Promise<Objects> {
   const { bucket, prefix } = splitS3(location);
-  return new Objects(
-    await storageContext.openBucket(bucket),
-    { location: joinLocation(location), prefix },
-    storageContext,
-  );
+  return new Objects(await context.openBucket(bucket), { location: joinLocation(location), prefix }, context);
 }
 
-/** Takes no lock. With `read`, it never writes, syncs or removes, and so is safe beside a running query. */
-export async function openStorage(
-  location: string,
-  storageContext: StorageContext,
-  access: 'shared' | 'read',
-): Promise<Storage> {
-  const disk = access === 'read' ? { ...storageContext.disk, syncFolder: async () => undefined } : storageContext.disk;
-  const storage = isS3(location)
-    ? objectStorage(await openObjects(location, storageContext))
-    : sharedDiskStorage(disk, location, storageContext.randomId);
-  if (access === 'shared') return storage;
-  const refuse = (): Promise<never> => Promise.reject(new Error(`${location} was opened only to be read.`));
-  return { ...storage, create: refuse, remove: refuse, sweep: refuse, sharing: undefined };
+/** Takes no lock, so other processes may use the location at the same time. */
+export async function openSharedStorage(location: string, context: StorageContext): Promise<SharedStorage> {
+  return isS3(location)
+    ? objectStorage(await openObjects(location, context))
+    : sharedDiskStorage(context.disk, location, context.randomId);
 }

@@ -1,17 +1,17 @@
 import { basename, dirname, join } from 'node:path';
 import { systemCode } from '../base/errors.js';
 import { forEachConcurrently } from '../base/promises.js';
-import type { Disk, Storage } from '../contracts/storage.js';
-import { folderMaker } from './storage.js';
+import type { Disk, SharedStorage } from '../contracts/storage.js';
+import { folderMaker, listObjects } from './storage.js';
 
 const UNFINISHED = /^\.(.*)\.\w+\.tmp$/;
 const FLOOR = 'floor';
 
 /** Objects as files under `root`, for several processes of one machine. It has no lock, so one that is paused blocks nobody. */
-export function sharedDiskStorage(disk: Disk, root: string, randomId: () => string): Storage {
+export function sharedDiskStorage(disk: Disk, root: string, randomId: () => string): SharedStorage {
   const makeFolders = folderMaker(disk, root);
   let hasRoot = false;
-  const storage: Storage = {
+  const storage: SharedStorage = {
     locate: (name) => join(root, name),
     async create(name, body) {
       if (!hasRoot) await disk.makeFolder(root);
@@ -26,12 +26,8 @@ export function sharedDiskStorage(disk: Disk, root: string, randomId: () => stri
       return isOurs ? 'created' : 'exists';
     },
     read: (name) => disk.read(join(root, name)),
-    async list(folder) {
-      const names = await disk.list(join(root, folder));
-      // Afterwards, since another owner may add a name at any moment, and not live to sync it.
-      await disk.syncFolder(join(root, folder));
-      return names.filter((name) => !name.startsWith('.'));
-    },
+    list: (folder) => listObjects(disk, join(root, folder)),
+    sync: (folder) => disk.syncFolder(join(root, folder)),
     remove: (name) => disk.remove(join(root, name)),
     async sweep(folder, isSpent) {
       const spent = (await disk.list(join(root, folder))).filter((name) => isSpent(UNFINISHED.exec(name)?.[1] ?? name));

@@ -30,10 +30,22 @@ export function folderMaker(disk: Disk, root: string): (folder: string) => Promi
   };
 }
 
+/** The files of a folder, without the hidden ones, which are unfinished writes and locks. */
+export async function listObjects(disk: Disk, folder: string): Promise<string[]> {
+  return (await disk.list(folder)).filter((name) => !name.startsWith('.'));
+}
+
+/** A listing that no power cut can take back. The sync comes second, since another owner may add a name at any moment. */
+export async function listDurably(storage: Storage, folder: string): Promise<string[]> {
+  const names = await storage.list(folder);
+  await storage.sync(folder);
+  return names;
+}
+
 /** Objects as files under `root`. The caller holds the lock on it, so nothing else writes there. */
 export function diskStorage(disk: Disk, root: string): Storage {
   const makeFolders = folderMaker(disk, root);
-  const storage: Storage = {
+  return {
     locate: (name) => join(root, name),
     async create(name, body) {
       await makeFolders(dirname(name));
@@ -42,30 +54,24 @@ export function diskStorage(disk: Disk, root: string): Storage {
       return 'created';
     },
     read: (name) => disk.read(join(root, name)),
-    async list(folder) {
-      const path = join(root, folder);
-      // A run that died between a rename and its sync leaves a name that a power cut could still take back.
-      await disk.syncFolder(path);
-      const names = await disk.list(path);
-      if (folder !== '') for (const name of names) if (UNFINISHED.test(name)) await disk.remove(join(path, name));
-      return names.filter((name) => !name.startsWith('.'));
-    },
+    list: (folder) => listObjects(disk, join(root, folder)),
+    sync: (folder) => disk.syncFolder(join(root, folder)),
     remove: (name) => disk.remove(join(root, name)),
     async sweep(folder, isSpent) {
-      await forEachConcurrently((await storage.list(folder)).filter(isSpent), (name) =>
-        storage.remove(join(folder, name)),
-      );
+      // Under the lock, every unfinished write is that of a process that died.
+      const spent = (await disk.list(join(root, folder))).filter((name) => UNFINISHED.test(name) || isSpent(name));
+      await forEachConcurrently(spent, (name) => disk.remove(join(root, folder, name)));
     },
   };
-  return storage;
 }
 
 /** For a query without a checkpoint. Nothing would ever be read back, so nothing is encoded or kept. */
-export const forgetfulStorage: Storage = {
+export const nullStorage: Storage = {
   locate: (name) => name,
   create: async () => 'created',
   read: async () => undefined,
   list: async () => [],
+  sync: async () => undefined,
   remove: async () => undefined,
   sweep: async () => undefined,
 };

@@ -78,7 +78,7 @@ export class Job<In = unknown, Out = unknown> {
   }
 }
 
-export type StreamPlan = Pick<QueryPlan, 'source' | 'schema' | 'operatorsFor'>;
+export type StreamPlan = Pick<QueryPlan, 'source' | 'schema' | 'graphFor'>;
 
 export function planQuery(
   flow: StreamPlan,

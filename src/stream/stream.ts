@@ -6,6 +6,7 @@ import { type ColumnSpec, type ColumnType, fieldsOf, type Row, type Schema, spec
 import type { Operator } from '../contracts/operator.js';
 import type { Sink } from '../contracts/sink.js';
 import type { Source } from '../contracts/source.js';
+import { chainOf } from '../engine/graph.js';
 import { dropDuplicates, dropDuplicatesWithinWatermark } from '../operators/deduplicate.js';
 import { filter, flatMap, map, mapBatch, select, withColumns } from '../operators/stateless.js';
 import { Chain, type WatermarkOptions } from './chain.js';
@@ -140,8 +141,14 @@ export class Stream<In, S extends Schema> {
     const { source, columns, launch } = this.origin;
     const { operators, firstKey = [], firstTime: time, recomputed } = this.chain;
     const key = firstKey.filter((name) => columns.some((column) => column.name === name));
-    const schema = { columns, key, time, keepsOrder: time !== undefined && recomputed.includes(time) };
-    const plan = planQuery({ source, schema, operatorsFor: () => operators }, sinks, options);
+    const schema = {
+      kind: 'declared' as const,
+      columns,
+      key,
+      time,
+      keepsOrder: time !== undefined && recomputed.includes(time),
+    };
+    const plan = planQuery({ source, schema, graphFor: () => chainOf(operators) }, sinks, options);
     for (const sink of plan.sinks) sink.check?.(this.chain.fields);
     return new Job(plan, launch);
   }

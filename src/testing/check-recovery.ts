@@ -32,7 +32,7 @@ export async function checkRecovery<In, Out>(
   checkOptions('checkRecovery', options, ['rows', 'numRuns', 'seed']);
   const { rows, numRuns = 100, seed } = options;
   const { plan } = job ?? {};
-  if (!plan || !('columns' in plan.schema))
+  if (!plan || plan.schema.kind === 'inferred')
     throw invalidOption('The first argument of checkRecovery', job, 'what writeStream returns');
   if (rows !== undefined && typeof rows?.generate !== 'function')
     throw invalidOption('rows', rows, 'a fast-check arbitrary');

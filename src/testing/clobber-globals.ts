@@ -4,6 +4,7 @@ import type { Field } from '../columns/batch.js';
 import type { AnyRow } from '../columns/row-reader.js';
 import { directSink } from '../connectors/direct-sinks.js';
 import type { Environment } from '../contracts/context.js';
+import { operatorsOf } from '../engine/graph.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { Task } from '../engine/task.js';
 import { asGiven, FakeSource } from './fake-source.js';
@@ -23,7 +24,7 @@ export async function clobberGlobals(
   environment: Omit<Environment, 'disk'>,
 ): Promise<void> {
   const random = seededRandom(story.seed + seed);
-  const rows = decoyRows(story, 'columns' in job.schema ? job.schema.columns : [], random);
+  const rows = decoyRows(story, job.schema.kind === 'declared' ? job.schema.columns : [], random);
   const cut = random(rows.length + 1);
   const now = story.steps.reduce((time, { wait }) => time + wait, story.start) + random(DAY);
   const source = new FakeSource(false);
@@ -47,7 +48,7 @@ export async function clobberGlobals(
     },
   );
   try {
-    if (!task.source.resolvedSchema || !job.operatorsFor(task.source.resolvedSchema).some(mayCallUser)) return;
+    if (!task.source.resolvedSchema || !operatorsOf(job.graphFor(task.source.resolvedSchema)).some(mayCallUser)) return;
     for (const part of [rows.slice(0, cut), rows.slice(cut)]) {
       source.append({ rows: part, hasBadLine: false });
       const batch = await task.source.next();

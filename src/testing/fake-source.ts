@@ -5,7 +5,7 @@ import type { Step } from './scenarios.js';
 
 /** In a test, rows come as the job sees them, so nothing is renamed or parsed. */
 export function asGiven(schema: InputSchema): InputSchema {
-  if (!('columns' in schema)) return schema;
+  if (schema.kind === 'inferred') return schema;
   return {
     ...schema,
     columns: schema.columns.map((column) => ({ ...column, from: [column.name], time: { unit: 'ms' } })),
@@ -15,6 +15,7 @@ export function asGiven(schema: InputSchema): InputSchema {
 /** A story's input, with a split for each step. It gives again whatever has no position. */
 export class FakeSource implements Source {
   readonly kind = 'source';
+  readonly type = 'memory';
   private readonly splits = new Map<string, { readonly bytes: Buffer; readonly line: number }>();
   private lines = 0;
 

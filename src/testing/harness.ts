@@ -1,5 +1,6 @@
 import type { ColumnBatch } from '../columns/batch.js';
 import type { Operator, OperatorContext, StateStore } from '../contracts/operator.js';
+import { rewriteGraph } from '../engine/graph.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { Runaway } from './findings.js';
 import { callShifted, resumeShifted } from './shifted-date.js';
@@ -28,7 +29,7 @@ export function harnessed(job: QueryPlan, shift?: number): QueryPlan {
     const run = operator.state ? runStateFunction : runStateless;
     return { ...operator, run: (input, context) => run(operator, input, context, shift) };
   };
-  return { ...job, operatorsFor: (resolvedSchema) => job.operatorsFor(resolvedSchema).map(harness) };
+  return { ...job, graphFor: (schema) => rewriteGraph(job.graphFor(schema), (operator) => [harness(operator)]) };
 }
 
 async function runStateless(

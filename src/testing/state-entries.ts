@@ -8,7 +8,7 @@ export interface StateEntry {
 }
 
 /** Rows that are held for their order belong to no key, and are left out. */
-export function stateEntries({ stores }: Task): StateEntry[] {
+export function stateEntries({ pipeline: { stores } }: Task): StateEntry[] {
   return stores.flatMap(({ spec: { name, layout }, store }) =>
     Array.from(layout.records === 'held rows' ? [] : store.slots(), (slot) => ({
       operator: name,

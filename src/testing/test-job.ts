@@ -9,9 +9,11 @@ import { rejectLine } from '../connectors/folders/rejected.js';
 import { fromObservable } from '../connectors/observable.js';
 import type { Environment } from '../contracts/context.js';
 import type { Progress } from '../contracts/monitor.js';
+import type { CommittedBatch } from '../engine/batch.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
-import { type Committed, Task } from '../engine/task.js';
+import { runRound } from '../engine/round.js';
+import { Task } from '../engine/task.js';
 import type { Job } from '../stream/job.js';
 import { asGiven } from './fake-source.js';
 import { AMPLE_MEMORY, Machine } from './machine.js';
@@ -61,7 +63,7 @@ export async function testJob<In, Out>(
   return driver;
 }
 
-function toTestBatch<Out>({ rows, rejects, progress }: Committed): TestBatch<Out> {
+function toTestBatch<Out>({ rows, rejects, progress }: CommittedBatch): TestBatch<Out> {
   return { rows: toRows(rows) as Out[], rejected: rejects.map((reject) => JSON.parse(rejectLine(reject))), progress };
 }
 
@@ -104,13 +106,7 @@ class Driver<In, Out> implements TestDriver<In, Out> {
       if (!Array.isArray(rows)) throw invalidOption('The first argument of add', rows, 'an array of rows');
       checkOptions('add', options, ['settle']);
       for (const row of rows) items$.next(row);
-      await task.source.poll('now');
-      let batch = await task.source.next();
-      do {
-        yield await task.run(batch, false);
-        batch = await task.source.next();
-      } while (batch);
-      if (options.settle !== false) yield* task.passTime();
+      yield* runRound(task, { mode: 'now', needsBatch: true, passesTime: options.settle !== false });
     });
   }
 
@@ -144,7 +140,7 @@ class Driver<In, Out> implements TestDriver<In, Out> {
   }
 
   /** A failure ends the query, as it would a real one. The next call recovers it, and meets the failed batch again. */
-  private batches(run: (task: Task) => AsyncIterable<Committed>): Promise<TestBatch<Out>[]> {
+  private batches(run: (task: Task) => AsyncIterable<CommittedBatch>): Promise<TestBatch<Out>[]> {
     return this.inTurn(async () => {
       const task = await this.open();
       try {

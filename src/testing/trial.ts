@@ -1,8 +1,9 @@
 import { MillraceError, messageOf } from '../base/errors.js';
 import { stringifyExactly } from '../base/json.js';
 import { DAY, isoText } from '../base/time.js';
+import type { CommittedBatch } from '../engine/batch.js';
 import type { QueryPlan } from '../engine/plan.js';
-import type { Committed, Task } from '../engine/task.js';
+import type { Task } from '../engine/task.js';
 import { clobberGlobals } from './clobber-globals.js';
 import { Finding, showLines } from './findings.js';
 import { harnessed } from './harness.js';
@@ -19,7 +20,7 @@ const MISHAP_TEXTS = {
   EIO: 'The disk fails',
 };
 
-async function* takeInput(task: Task): AsyncGenerator<Committed> {
+async function* takeInput(task: Task): AsyncGenerator<CommittedBatch> {
   const batch = await task.source.next();
   if (batch) yield await task.run(batch, false);
 }
@@ -124,10 +125,10 @@ export class Trial {
   }
 
   /** Runs the batches that `run` asks for. After a crash it asks again, for those that are still owed. */
-  private async act(run: (task: Task) => AsyncIterable<Committed>): Promise<void> {
+  private async act(run: (task: Task) => AsyncIterable<CommittedBatch>): Promise<void> {
     const { ledger, checkpoint } = this.sandbox;
     const wanted = this.reference?.batches[this.batches.length];
-    const done = (): number => ledger.batchesUpTo((this.task as Task).nextBatchId - 1);
+    const done = (): number => ledger.batchesUpTo((this.task as Task).checkpoint.nextBatchId - 1);
     await this.survive(async (task) => {
       for await (const { progress } of done() === wanted ? [] : run(task)) {
         checkpoint.checkTidy(progress.batchId);
@@ -164,13 +165,13 @@ export class Trial {
       this.task = await sandbox.open(() =>
         this.arm(this.sandbox.machine.calls > 0 ? CALLS_AFTER_RESTART : 2 * CALLS_AFTER_RESTART),
       );
-      const { stateRows, heldRows } = this.task.counts;
+      const { stateRows, heldRows } = this.task.pipeline.counts;
       this.hasRestoredState ||= stateRows + heldRows > 0;
       await this.task.rerun();
     } finally {
       sandbox.now = now;
     }
-    if (this.task.nextBatchId > ledger.lastBegun) return this.task;
+    if (this.task.checkpoint.nextBatchId > ledger.lastBegun) return this.task;
     throw new Finding(`Batch ${ledger.lastBegun} had begun, and recovery did not run it again.`);
   }
 

@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { Cleaner } from '../../src/checkpoint/cleaner.js';
 import { PositionLog } from '../../src/checkpoint/positions.js';
 import { diskStorage } from '../../src/storage/storage.js';
 import { Machine } from '../../src/testing/machine.js';
@@ -15,13 +16,14 @@ test('opened after any batch, the log equals a Map, and has no files but those t
     fc.asyncProperty(fc.array(change), async (changes) => {
       const storage = newStorage();
       const model = new Map();
-      let log = await PositionLog.open(storage);
+      const cleaner = new Cleaner(storage, 1);
+      let log = await PositionLog.open(storage, undefined, 64);
       for (const [batchId, given] of changes.entries()) {
         for (const [split, position] of stretch(...given))
           position === null ? model.delete(split) : model.set(split, position);
-        const stored = await log.write({ batchId, attempt: 'a' }, stretch(...given), 64);
-        await log.cleanUp();
-        log = await PositionLog.open(storage, JSON.parse(JSON.stringify(stored)));
+        const stored = await log.write({ batchId, attempt: 'a' }, stretch(...given));
+        await cleaner.cleanUp({ batchId, positions: stored, operators: [], retention: { oldest: 0 } }, async () => {});
+        log = await PositionLog.open(storage, JSON.parse(JSON.stringify(stored)), 64);
         expect([...log.all].sort().join()).toBe([...model].sort().join());
         expect(await storage.list('positions')).toEqual(stored.files.map(([name]) => name));
       }
@@ -31,9 +33,9 @@ test('opened after any batch, the log equals a Map, and has no files but those t
 });
 
 test('with 50,000 splits, a commit holds only what has moved lately', async () => {
-  const log = await PositionLog.open(newStorage());
-  await log.write({ batchId: 0, attempt: 'a' }, stretch(0, 50_000, 1), 64);
-  expect(await log.write({ batchId: 1, attempt: 'a' }, stretch(7, 1, 2), 64)).toEqual({
+  const log = await PositionLog.open(newStorage(), undefined, 64);
+  await log.write({ batchId: 0, attempt: 'a' }, stretch(0, 50_000, 1));
+  expect(await log.write({ batchId: 1, attempt: 'a' }, stretch(7, 1, 2))).toEqual({
     files: [['0.a', 50_000]],
     recent: [['file 7', 2]],
   });

@@ -7,7 +7,7 @@ import { Cluster } from '../../src/connectors/kafka/cluster.js';
 import { Topic } from '../../src/connectors/kafka/topic.js';
 import { realEnvironment } from '../../src/engine/process.js';
 import { launch } from '../../src/launch.js';
-import { openStorage } from '../../src/storage/locations.js';
+import { openSharedStorage } from '../../src/storage/locations.js';
 import { allFiles, readLines, scratch } from '../support/folders.js';
 import { numbers } from '../support/kafka.js';
 import { filesOf, record, recordingsOf, unpack } from '../support/recordings.js';
@@ -46,14 +46,14 @@ async function idOf(topic) {
 
 /** Makes the topics again, as far as they were read, and gives the checkpoint their new ids. */
 async function restore(at, { topic, ids, files }) {
-  const storage = await openStorage(at('out_checkpoint'), realEnvironment, 'shared');
+  const storage = await openSharedStorage(at('out_checkpoint'), realEnvironment);
   const names = allFiles(at('out_checkpoint')).filter((name) => /^group.json$|(?:offsets|commits)\/\d+$/.test(name));
   for (const name of Object.keys(ids)) await javaTool().createTopic(name, { partitions: PARTITIONS });
   const changes = await Promise.all(Object.entries(ids).map(async ([name, id]) => [id, await idOf(name)]));
   const read = new Map();
   for (const path of names) {
     const [, task = '', name] = /^(tasks\/[^/]+\/)?(.*)/.exec(path);
-    const own = task ? await openStorage(storage.locate(task), realEnvironment, 'shared') : storage;
+    const own = task ? await openSharedStorage(storage.locate(task), realEnvironment) : storage;
     const text = changes.reduce(
       (all, [was, is]) => all.replaceAll(was, is),
       JSON.stringify(await readDocument(own, name)),

@@ -11,8 +11,8 @@ import { sniffText } from '../../src/formats/sniff.js';
 import { effort } from '../support/effort.js';
 
 export const runs = (quick, long) => ({ numRuns: effort(quick, long) });
-export const inferred = { roles: { key: [], time: [], value: [] }, types: [], time: {} };
-export const declared = (schema) => ({ columns: specsOf(schema), key: [] });
+export const inferred = { kind: 'inferred', roles: { key: [], time: [], value: [] }, types: [], time: {} };
+export const declared = (schema) => ({ kind: 'declared', columns: specsOf(schema), key: [] });
 
 /** Where input stalls, which cuts a piece, and how many records a section and a batch have. */
 export const cuttings = fc.record({

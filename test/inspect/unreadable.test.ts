@@ -17,6 +17,6 @@ test.each([
 ])('by the column %s, whether the key %j is that of %s is %s', (column, key, raw, answer) => {
   const roles = { key: [column], time: [], value: [] };
   const fields = ['ts', column, 'tmp'].map((name) => ({ name, type: 'string', nullable: true }));
-  const isOfKey = keyGuesser(new KeyQuery([key]), { roles, types: [], time: {} }, { fields, roles });
+  const isOfKey = keyGuesser(new KeyQuery([key]), { kind: 'inferred', roles, types: [], time: {} }, { fields, roles });
   expect(isOfKey({ reason: '', raw })).toBe(answer);
 });

@@ -256,20 +256,15 @@ export const ownerBreaks = [
   {
     rule: 'recovery removes the state of a batch that is not committed',
     bucket(bucket) {
-      let committed = -1;
       let hasRecovered = false;
       return {
         async get(key, ...range) {
           const found = await bucket.get(key, ...range);
-          if (found && COMMIT.test(key)) committed = batchOf(key);
-          return found;
-        },
-        async list(prefix, page) {
-          if (!hasRecovered && prefix.startsWith('checkpoint/state/')) {
-            await removeState(bucket, (batch) => batch > committed);
+          if (found && COMMIT.test(key) && !hasRecovered) {
+            await removeState(bucket, (batch) => batch > batchOf(key));
             hasRecovered = true;
           }
-          return bucket.list(prefix, page);
+          return found;
         },
       };
     },

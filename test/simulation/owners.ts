@@ -145,7 +145,6 @@ class Story {
     const lease = {
       queryId: 'abcdef12',
       task: '0.0',
-      states: new Set(),
       stopper: new AbortController(),
       confirm: async () => {},
     };
@@ -191,7 +190,7 @@ class Story {
         announce(await task.run(batch, false));
       await task.flush('all');
     } catch (error) {
-      throw await task.explain(error);
+      throw await task.checkpoint.explain(error);
     } finally {
       await task.close();
     }

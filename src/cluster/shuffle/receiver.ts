@@ -51,6 +51,7 @@ type ReaderState = {
 export function shuffleSource(receiving: Receiving): Source {
   return {
     kind: 'source',
+    type: 'shuffle',
     identify: () => [`the repartition topic ${quote(receiving.options.topic)}`],
     open: async (context) => new Receiver(receiving, context),
   };
@@ -66,7 +67,7 @@ class Receiver implements SourceReader {
   private idleness: Idleness;
   private epochs: LeaderEpochs;
   private id: string | undefined;
-  private offset: number;
+  offset: number;
   private end = 0;
   private records: PartitionRecords | undefined;
   private mode: PollMode = 'now';
@@ -174,21 +175,14 @@ class Receiver implements SourceReader {
   private batchOf(from: number, { parts, marks }: Taken): SourceBatch {
     const { split, idleness } = this;
     const { senders, idles } = this.receiving;
-    const heard = [...marks.keys()];
-    const times = Float64Array.from(marks.values());
-    const fields = 'columns' in this.context.schema ? undefined : this.resolvedSchema.fields;
+    const fields = this.context.schema.kind === 'declared' ? undefined : this.resolvedSchema.fields;
     return {
       ranges: [{ split, from, to: this.offset }],
       moved: new Map([[split, this.offset]]),
       readerState: { id: this.id, fields, idleness: idleness.stored, epochs: this.epochs.before(this.offset) } as Json,
       // One that has more to read never stops counting.
       partitions: Object.fromEntries(senders.map((name, sender) => [name, idles && !idleness.idle.includes(sender)])),
-      seen: {
-        times,
-        newest: Math.max(...times),
-        maxEventTime: Number.POSITIVE_INFINITY,
-        originOf: (i) => ({ source: senders[heard[i]], line: 0 }),
-      },
+      watermarks: new Map(Array.from(marks, ([sender, watermark]) => [senders[sender], watermark])),
       rows: concatBatches(this.resolvedSchema.fields, parts),
       rejects: [],
       last: !this.records,
@@ -198,7 +192,7 @@ class Receiver implements SourceReader {
   /** An inferred schema grows alike in all tasks. Under a declared one, the rows may be of an earlier version of the job. */
   private admit({ fields, columns }: ColumnBatch, place: string): void {
     const { resolvedSchema } = this;
-    if (!('columns' in this.context.schema)) {
+    if (this.context.schema.kind === 'inferred') {
       if (fields.length > resolvedSchema.fields.length) this.resolvedSchema = grown(resolvedSchema, fields);
       return;
     }

@@ -9,8 +9,8 @@ import { KafkaWriter } from '../../connectors/kafka/writer.js';
 import type { Reject } from '../../contracts/context.js';
 import type { SinkOf } from '../../contracts/sink.js';
 import { jsonLine } from '../../formats/json/write.js';
-import type { Marking } from './marking.js';
 import { encodeMessage, splitByKey, type WatermarkMessage } from './messages.js';
+import { type ForwardedWatermark, type ForwardingRule, WatermarkForwarder } from './watermark-forwarder.js';
 
 const USUAL_ROWS = 8192;
 const USUAL_BYTES = 512 * 2 ** 10;
@@ -25,21 +25,22 @@ interface Sending {
   readonly columns: readonly string[];
   /** The sender's own partition. */
   readonly from: number;
-  readonly marking: Marking;
+  /** Undefined if the job needs no watermark. */
+  readonly forwarding: ForwardingRule | undefined;
 }
 
 type Placed = readonly [partition: number, value: Uint8Array];
 
 /** Writes each row to the partition of its key, and then the task's mark to all. It is exactly-once as a Kafka sink is. */
-export function shuffleSink({ options, partitions, columns, from, marking }: Sending): SinkOf<ColumnBatch> {
+export function shuffleSink({ options, partitions, columns, from, forwarding }: Sending): SinkOf<ColumnBatch> {
   return {
     type: 'shuffle',
     async open(context) {
       // Only millrace reads this topic, so it can have the codec that costs the least time.
       const writer = await KafkaWriter.open({ ...options, compression: 'lz4' }, { withoutMarkers: NEW_GROUP }, context);
-      const { mark, lastInput } = (context.receipt ?? {}) as Partial<Pick<Marking, 'mark' | 'lastInput'>>;
-      let sent = mark;
-      Object.assign(marking, { mark, lastInput });
+      const { mark, lastInput } = (context.receipt ?? {}) as ForwardedWatermark;
+      const watermarks = forwarding && new WatermarkForwarder(forwarding, { mark, lastInput });
+      let sent: ForwardedWatermark = { mark, lastInput };
       function* placed(
         rows: ColumnBatch,
         mark: WatermarkMessage | undefined,
@@ -53,11 +54,13 @@ export function shuffleSink({ options, partitions, columns, from, marking }: Sen
       }
       return {
         async stage(epoch, rows, reject) {
-          const news = marking.mark === sent ? undefined : marking.mark;
-          const chunks = rows.length > 0 || news ? chunksOf(placed(rows, news, reject)) : undefined;
-          sent = marking.mark;
-          return { ...(await writer.stageChunks(epoch, chunks)), mark: sent, lastInput: marking.lastInput };
+          const forwarded = watermarks?.forwarded ?? sent;
+          const message = forwarded.mark === sent.mark ? undefined : forwarded.mark;
+          const chunks = rows.length > 0 || message ? chunksOf(placed(rows, message, reject)) : undefined;
+          sent = forwarded;
+          return { ...(await writer.stageChunks(epoch, chunks)), ...forwarded };
         },
+        watermarks,
         publish: (receipt) => writer.publish(receipt),
         close: () => writer.close(),
       };

@@ -19,6 +19,7 @@ export function fromFiles(pathOrGlob: string | readonly string[], options: FileO
 export function filesSource(patterns: readonly string[], options: FileOptions): Source {
   return {
     kind: 'source',
+    type: 'files',
     identify(folder) {
       // A shell turns a glob into a list that differs from day to day.
       const folders = patterns.length > 1 ? patterns.map((pattern) => join(dirname(pattern), '*')) : [];

@@ -28,6 +28,7 @@ export interface KafkaSource extends Source {
 export function kafkaSource(options: KafkaSourceOptions, carries: boolean): KafkaSource {
   return {
     kind: 'source',
+    type: 'kafka',
     kafka: { options, carries },
     identify: () => [`the Kafka topic "${options.topic}"`],
     open: async (context) => (await import('./reader.js')).KafkaReader.open({ options, carries }, context),

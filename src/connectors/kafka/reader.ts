@@ -14,6 +14,7 @@ import type {
   SourceOffsets,
   SourceReader,
 } from '../../contracts/source.js';
+import { timeColumnOf } from '../../contracts/source.js';
 import type { AvroReader } from '../avro/reader.js';
 import { Batcher, type DecodedBatch } from '../reading/batcher.js';
 import { PieceCutter } from '../reading/pieces.js';
@@ -49,6 +50,8 @@ interface Share {
   readonly hasRead: boolean;
   /** Throws unless the group can go on with a topic of so many partitions. */
   checkCount(partitions: number): void;
+  /** Keeps an inferred schema the same in all tasks. It is told the reader's state of each new and each replayed batch. */
+  readonly schemaLog?: { propose(state: Json): Promise<void>; rewindTo(state: Json): void };
 }
 
 type ReaderState = {
@@ -126,10 +129,10 @@ export class KafkaReader implements SourceReader {
     this.mirror = label === undefined ? undefined : new GroupMirror(this.topic, label);
     const { wanted: fields, timeNames: times } = this.batcher.inferrer;
     const key =
-      keyColumn !== undefined && 'columns' in schema
+      keyColumn !== undefined && schema.kind === 'declared'
         ? (fieldNamed(schema.columns, keyColumn, 'keyColumn') as ColumnSpec).from[0]
         : keyColumn;
-    const hasTime = 'columns' in schema ? schema.time !== undefined : schema.roles.time.length > 0;
+    const hasTime = schema.kind === 'declared' ? schema.time !== undefined : schema.roles.time.length > 0;
     this.reading = {
       topic: this.topic,
       cutter: new PieceCutter(false),
@@ -144,7 +147,8 @@ export class KafkaReader implements SourceReader {
           ? undefined
           : this.offsets.gap(gap),
       newestOf: hasTime
-        ? (decoded, spec) => newestTime(decoded, spec, this.timeName, context.scheduler.now())
+        ? (decoded, spec) =>
+            newestTime(decoded, spec, timeColumnOf(schema, this.resolvedSchema), context.scheduler.now())
         : undefined,
       reached: [],
     };
@@ -154,9 +158,9 @@ export class KafkaReader implements SourceReader {
     return this.batcher.inferrer.resolvedSchema;
   }
 
-  /** The offset after the batches so far, once it is known. */
-  positionOf(partition: number): number | undefined {
-    return this.offsets.next[partition] ?? this.starts.get(partition);
+  get offset(): number | undefined {
+    const { share } = this;
+    return share && (this.offsets.next[share.partition] ?? this.starts.get(share.partition));
   }
 
   async poll(mode: PollMode): Promise<void> {
@@ -182,6 +186,7 @@ export class KafkaReader implements SourceReader {
     if (!this.offsets.isOf(id)) throw this.missing();
     this.offline = offline;
     const batch = this.toBatch(decodedBatch, this.rangesOf(decodedBatch));
+    await this.share?.schemaLog?.propose(batch.readerState);
     const left = ends.map((end, partition) => Math.max(0, end - (this.offsets.next[partition] ?? 0)));
     return {
       ...batch,
@@ -197,6 +202,7 @@ export class KafkaReader implements SourceReader {
 
   async replay({ ranges, readerState }: SourceOffsets): Promise<SourceBatch> {
     const { offsets, reading } = this;
+    this.share?.schemaLog?.rewindTo(readerState);
     const { origin, epochs, notices = [], offline = [] } = readerState as ReaderState;
     offsets.id = origin.id;
     offsets.restoreEpochs(epochs);
@@ -231,11 +237,6 @@ export class KafkaReader implements SourceReader {
    */
   private get skipsOffline(): boolean {
     return this.mode === 'now' && !this.reading.newestOf && this.resolvedSchema?.roles.time.length === 0;
-  }
-
-  private get timeName(): string | undefined {
-    const { schema } = this.context;
-    return 'columns' in schema ? schema.time : this.resolvedSchema?.roles.time[0];
   }
 
   private survey(maxAge: number, skipsOffline: boolean): Promise<Survey> {

@@ -25,7 +25,7 @@ export function weighInput(bytes: number, cells: number): number {
   return bytes > LONG_CELL_BYTES * cells && cells > 0 ? LONG_CELL_WEIGHT * bytes : bytes;
 }
 
-export function batchLimitsFor({ budget, task }: SourceContext): BatchLimits {
+export function batchLimitsFor({ budget, readAheadShare }: SourceContext): BatchLimits {
   const share = Math.min(1, (budget?.memoryBytes ?? AMPLE_BYTES) / AMPLE_BYTES);
   return {
     inputBytes: share * 256 * 2 ** 20,
@@ -33,7 +33,6 @@ export function batchLimitsFor({ budget, task }: SourceContext): BatchLimits {
     rejectedBytes: share * 32 * 2 ** 20,
     lookaheadBytes: share * 64 * 2 ** 20,
     rowShare: Math.min(1, 4 * share),
-    // The tasks of a group keep the decoders busy between them.
-    windowShare: task === undefined ? Math.min(1, 2 * share) : 1 / 8,
+    windowShare: readAheadShare ?? Math.min(1, 2 * share),
   };
 }

@@ -54,7 +54,7 @@ export class SchemaInferrer {
     private readonly warn: Warn,
   ) {
     this.spec = { columns: [], open: false, probes: [], required: [], nullValues };
-    if ('columns' in schema) {
+    if (schema.kind === 'declared') {
       const { columns, key } = schema;
       this.spec = { ...this.spec, columns };
       this.resolvedSchema = { fields: fieldsOf(columns), roles: { key, time: [], value: [] } };
@@ -66,7 +66,7 @@ export class SchemaInferrer {
       this.timeNames = candidatesOf(schema.roles.time);
       this.spec = { ...this.spec, open: true, probes: this.wanted.filter((name) => name.includes('.')) };
     }
-    for (const time of 'columns' in schema ? schema.columns.map((column) => column.time) : [schema.time]) {
+    for (const time of schema.kind === 'declared' ? schema.columns.map((column) => column.time) : [schema.time]) {
       if (time?.format !== undefined) checkPattern(time.format);
       if (time?.zone !== undefined) checkZone(time.zone);
     }

@@ -26,7 +26,7 @@ export interface HealthRule {
 export function healthRuleOf(plan: QueryPlan, stuckAfter: string | undefined): HealthRule {
   return {
     limit: stuckAfter ? parseDuration(stuckAfter, 'MILLRACE_STUCK_AFTER') : USUAL_LIMIT,
-    readsPipe: plan.source.identify('.').includes('standard input'),
+    readsPipe: plan.source.type === 'pipe',
   };
 }
 

@@ -7,6 +7,7 @@ import { parseTask } from '../../cluster/stages.js';
 import { planTask } from '../../cluster/task-plans.js';
 import type { Environment } from '../../contracts/context.js';
 import type { Layout } from '../../contracts/operator.js';
+import { timeColumnOf } from '../../contracts/source.js';
 import type { QueryPlan } from '../../engine/plan.js';
 import { isByWholeRow } from '../../operators/keyed.js';
 import { History } from '../history.js';
@@ -161,8 +162,15 @@ class Explainer {
     const after = (await history.commit(batchId)) as Commit;
     const job = await jobOf(plan, history);
     const { rows, rejects, resolvedSchema } = await this.replays.read(job, plan, before);
-    const time = 'columns' in job.schema ? job.schema.time : resolvedSchema.roles.time[0];
-    await this.rerun.run(rows, { plan, before, after, operators: job.operatorsFor(resolvedSchema), time });
+    const time = timeColumnOf(job.schema, resolvedSchema);
+    await this.rerun.run(rows, {
+      entry: plan,
+      before,
+      after,
+      graph: job.graphFor(resolvedSchema),
+      time,
+      ownsKey: job.ownsKey,
+    });
     const isOfKey = keyGuesser(key, job.schema, resolvedSchema);
     for (const reject of rejects) {
       const isOurs = isOfKey(reject);

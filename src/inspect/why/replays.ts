@@ -53,7 +53,8 @@ export class Replays {
     this.environment.log(printable(message.replace(/The query keeps trying.*/, 'Waiting for it to come back.')));
   }
 
-  private readerOf({ source, schema, batchRows }: QueryPlan, before: Commit | undefined): Promise<SourceReader> {
+  private readerOf(job: QueryPlan, before: Commit | undefined): Promise<SourceReader> {
+    const { source, schema, batchRows, readAheadShare, spareRetries } = job;
     return source.open({
       queryId: this.history.queryId,
       task: this.history.task,
@@ -63,6 +64,8 @@ export class Replays {
       warn: (topic, message) => this.noteAbsence(topic, message),
       schema,
       batchRows,
+      readAheadShare,
+      spareRetries,
       positions: new Map(),
       readerState: before?.readerState,
       ownFolders: [],

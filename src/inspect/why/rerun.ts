@@ -6,7 +6,9 @@ import { flaggedRows, takeRows } from '../../columns/reshape.js';
 import { allocateFresh } from '../../columns/scratch.js';
 import type { Reject } from '../../contracts/context.js';
 import type { Operator, OperatorContext, StateSpec, Times } from '../../contracts/operator.js';
-import { NONE } from '../../engine/watermark.js';
+import { type GraphNode, operatorsOf, rewriteGraph } from '../../engine/graph.js';
+import { runGraph } from '../../engine/run-graph.js';
+import { NO_WATERMARK } from '../../engine/watermark.js';
 import { MemoryStore } from '../../state/memory-store.js';
 import { changesOf } from '../../state/spec-changes.js';
 import type { History } from '../history.js';
@@ -30,10 +32,11 @@ export interface RerunOptions {
 
 /** A batch as it was committed, and the steps of the job. */
 interface Batch {
-  readonly plan: OffsetLogEntry;
+  readonly entry: OffsetLogEntry;
   readonly before: Commit | undefined;
   readonly after: Commit;
-  readonly operators: readonly Operator[];
+  readonly graph: GraphNode;
+  readonly ownsKey: OperatorContext['ownsKey'];
   readonly time: string | undefined;
 }
 
@@ -46,6 +49,7 @@ interface Opened {
 }
 
 const isKeyed = ({ state }: Operator): boolean => state !== undefined && state.layout.records !== 'held rows';
+const NO_STATE = new MemoryStore();
 const KEPT: Verdict = ['kept', ''];
 const IN_WINDOW: Verdict = ['kept', 'in the totals of its window'];
 const nothing = (): undefined => undefined;
@@ -61,25 +65,34 @@ export class Rerun {
 
   async run(input: ColumnBatch, batch: Batch): Promise<void> {
     const { history, key, traces } = this.options;
-    const layouts = batch.operators.filter(isKeyed).map(({ state }) => (state as StateSpec).layout);
-    checkSteps(batch, history.location);
+    const all = operatorsOf(batch.graph);
+    const layouts = all.filter(isKeyed).map(({ state }) => (state as StateSpec).layout);
+    const isAlone = layouts.length === 1;
+    checkSteps(batch.after, all, history.location);
     key.check(layouts);
-    let rows = traces.begin(batch.plan.batchId, input, batch.time);
-    for (const layout of layouts.length > 0 ? layouts : [undefined]) this.follow(rows, key.flagRows(rows, layout));
-    let upstreamBuffers = false;
-    for (const [i, operator] of batch.operators.entries()) {
-      const { state } = operator;
-      // It was added to the job since.
-      if (state && !storedIn(batch.after, state)) continue;
-      // Rows that are held for a step meet it in a later batch, when it is too late to begin following them.
-      const owner = state && batch.operators.slice(i).find(isKeyed)?.state;
-      if (owner) rows = this.admit(rows, owner, layouts.length === 1);
-      traces.takeTimes(rows, state?.time);
-      const own = state && (await this.open(state, batch, layouts.length === 1));
-      rows = await this.step(operator, rows, own, batch, upstreamBuffers);
-      upstreamBuffers ||= operator.outputWatermark !== undefined;
-      if (own && state) await this.settle(own, state, batch.after);
-    }
+    const tagged = traces.begin(batch.entry.batchId, input, batch.time);
+    for (const layout of layouts.length > 0 ? layouts : [undefined]) this.follow(tagged, key.flagRows(tagged, layout));
+    // A stateful step that was added to the job later has no stored state, and did not run in this batch.
+    const graph = rewriteGraph(batch.graph, (each) => (each.state && !storedIn(batch.after, each.state) ? [] : [each]));
+    const { rows } = await runGraph(graph, tagged, batch.entry, {
+      stateOf: async ({ state }) => ({
+        store: state ? (await this.open(state, batch, isAlone)).store : NO_STATE,
+        watermark: (state && storedIn(batch.before, state)?.watermark) ?? NO_WATERMARK,
+      }),
+      run: async (operator, given, times) => {
+        const { state } = operator;
+        // Rows that are sorted for a step meet it in a later batch, when it is too late to begin following them.
+        const owner = state && all.slice(all.indexOf(operator)).find(isKeyed)?.state;
+        const admitted = owner ? this.admit(given, owner, isAlone) : given;
+        traces.takeTimes(admitted, state?.time);
+        const own = state && this.opened.get(state.name);
+        // The copy may have only one key's state, so the watermark that follows from it would be too high.
+        const evictionWatermark = (state && storedIn(batch.after, state)?.watermark) ?? NO_WATERMARK;
+        const made = await this.step(operator, admitted, own, batch, { ...times, evictionWatermark });
+        if (own && state) await this.settle(own, state, batch.after);
+        return made;
+      },
+    });
     for (const trace of this.tracesIn(rows)) {
       const [fate, detail] = verdictOf(trace);
       decide(trace, fate === 'repeat' ? ['kept', `and flagged as a repeat ${detail}`] : KEPT);
@@ -107,29 +120,21 @@ export class Rerun {
     operator: Operator,
     input: ColumnBatch,
     own: Opened | undefined,
-    { plan, before, after, time }: Batch,
-    upstreamBuffers: boolean,
+    { entry, time, ownsKey }: Batch,
+    times: Times,
   ): Promise<ColumnBatch> {
     const { traces } = this.options;
     const { state } = operator;
-    const previous = (state && storedIn(before, state)?.watermark) ?? NONE;
-    const times: Times = {
-      clock: plan.clock,
-      setBack: plan.setBack ?? 0,
-      evictionWatermark: (state && storedIn(after, state)?.watermark) ?? NONE,
-      lateEventsWatermark: plan.rewinds ? Math.min(previous, plan.watermark ?? NONE) : previous,
-      upstreamBuffers,
-      draining: plan.drains,
-    };
     const rejects: Reject[] = [];
     const entered = this.tracesIn(input);
     // A verdict stands for a row that does not come out, unless a witness gives a better one.
     if (state)
       for (const trace of entered) decide(trace, state.layout.records === 'windows' ? IN_WINDOW : heldForOrder);
     const made = await this.attempt(operator, input, {
-      batchId: plan.batchId,
+      batchId: entry.batchId,
       times,
-      store: own?.store ?? new MemoryStore(),
+      store: own?.store ?? NO_STATE,
+      ownsKey,
       storedVersion: own?.version ?? 0,
       tracer: own?.tracer,
       allocate: allocateFresh,
@@ -172,7 +177,7 @@ export class Rerun {
     return found as Set<Trace>;
   }
 
-  private async open(spec: StateSpec, { plan, before, time }: Batch, isAlone: boolean): Promise<Opened> {
+  private async open(spec: StateSpec, { entry, before, time }: Batch, isAlone: boolean): Promise<Opened> {
     const { history, key, traces, onCall } = this.options;
     const was = storedIn(before, spec);
     const holdsRows = spec.layout.records === 'held rows';
@@ -180,8 +185,8 @@ export class Rerun {
     if (!own) {
       const wanted = holdsRows ? undefined : key.testFor(spec.layout);
       const copy = new StoredState(history, spec.name, isAlone ? wanted : undefined, () => this.checkSize(copy.store));
-      const { store } = await copy.load(plan.batchId - 1);
-      const stored = wanted && (await new StoredState(history, spec.name, wanted).load(plan.batchId - 1));
+      const { store } = await copy.load(entry.batchId - 1);
+      const stored = wanted && (await new StoredState(history, spec.name, wanted).load(entry.batchId - 1));
       const tracer = new OperatorTracer(spec, { traces, store, time, wanted, onCall });
       own = { store, tracer, stored, version: (was ?? spec).version ?? 0 };
       store.operatorMetadata = was?.operatorMetadata;
@@ -223,7 +228,7 @@ function heldForOrder({ time }: Trace): Verdict {
   return ['held', `until the watermark passes ${time === undefined ? 'its time' : timeText(time)}`];
 }
 
-function checkSteps({ after, operators }: Batch, location: string): void {
+function checkSteps(after: Commit, operators: readonly Operator[], location: string): void {
   const misfit = after.operators.find(
     (stored) => !operators.some(({ state }) => state?.name === stored.name && changesOf(stored, state).length === 0),
   );

@@ -26,11 +26,11 @@ export function keyGuesser(
   resolvedSchema: ResolvedSchema,
 ): (reject: Reject) => boolean | undefined {
   if (!key.isGiven) return () => true;
-  const columns = 'columns' in schema ? schema.key : resolvedSchema.roles.key;
+  const columns = schema.kind === 'declared' ? schema.key : resolvedSchema.roles.key;
   const parts = key.partsFor(Math.max(1, columns.length));
   if (!parts) return () => undefined;
   const paths = columns.map(
-    (name) => ('columns' in schema && schema.columns.find((each) => each.name === name)?.from[0]) || name,
+    (name) => (schema.kind === 'declared' && schema.columns.find((each) => each.name === name)?.from[0]) || name,
   );
   const members = paths.map(
     (path) => new RegExp(`"(?:${escaped(path)}|${escaped(path.replace(/.*\./, ''))})"\\s*:\\s*(${JSON_SCALAR})`, 'gi'),
@@ -39,7 +39,7 @@ export function keyGuesser(
   // Only an inferred schema has the input's columns, in their order.
   const apart = new Set(resolvedSchema.fields.map((field) => field.words));
   const names =
-    'columns' in schema ? [] : namesOf(dataFields(resolvedSchema.fields)).filter((name) => !apart.has(name));
+    schema.kind === 'declared' ? [] : namesOf(dataFields(resolvedSchema.fields)).filter((name) => !apart.has(name));
   return ({ raw, values }) => {
     const text = raw ?? values ?? '';
     const isJson = /^\s*\{/.test(text);

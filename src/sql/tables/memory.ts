@@ -32,6 +32,7 @@ export function memorySource(fields: readonly Field[], parts: () => readonly Col
   const all = (): ColumnBatch => concatBatches(fields, parts());
   return {
     kind: 'source',
+    type: 'memory',
     identify: () => [
       `the script's own rows, with the checksum ${checksum(Buffer.concat([...encodeJsonLines(all())]))}`,
     ],

@@ -1,14 +1,14 @@
 import { MillraceError } from '../../base/errors.js';
 import { checksum } from '../../base/hash.js';
 import { allSettledOrThrow, forEachConcurrently } from '../../base/promises.js';
-import type { Sharing, Storage } from '../../contracts/storage.js';
+import type { SharedStorage, Sharing } from '../../contracts/storage.js';
 import type { Objects } from './objects.js';
 
 const FLOOR = 'floor';
 const PROBE = '.conditions';
 const NO_SUCH_TAG = `"${'0'.repeat(32)}"`;
 
-export function objectStorage(objects: Objects): Storage {
+export function objectStorage(objects: Objects): SharedStorage {
   const startOf = (folder: string): string => folder && `${folder}/`;
   const list = async (folder: string): Promise<string[]> =>
     (await objects.list(startOf(folder)))
@@ -19,6 +19,7 @@ export function objectStorage(objects: Objects): Storage {
     create: async (name, body) => ((await objects.create(name, body)) ? 'created' : 'exists'),
     read: (name) => objects.read(name),
     list,
+    sync: async () => undefined,
     remove: (name) => objects.remove(name),
     async sweep(folder, isSpent) {
       const start = startOf(folder);

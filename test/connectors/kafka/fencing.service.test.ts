@@ -28,7 +28,7 @@ async function startOwner({ topic, folder, seams }, task) {
     { checkpoint: `${folder}/${task}`, trigger: '1h' },
   );
   const sinks = plan.sinks.map((sink) => wrapSink(wrapSink(sink, seams), { context: pausing }));
-  const lease = { queryId: topic, task, states: new Set(), stopper: new AbortController(), confirm };
+  const lease = { queryId: topic, task, stopper: new AbortController(), confirm };
   const query = await RunningQuery.start({ ...plan, lease, sinks }, realEnvironment);
   onTestFinished(() => query.stop());
   owner.send = async (n) => {

@@ -8,7 +8,7 @@ import { freePort } from '../../../services/processes.mjs';
 import { startMinio } from '../../../services/s3.mjs';
 import { forEachConcurrently } from '../../../src/base/promises.js';
 import { realEnvironment } from '../../../src/engine/process.js';
-import { openStorage } from '../../../src/storage/locations.js';
+import { openSharedStorage } from '../../../src/storage/locations.js';
 import { readWhole } from '../../../src/storage/storage.js';
 import { randomFrom } from '../../durability/growing-input.js';
 import { bin, cli, launch, launchCli } from '../../support/cli.js';
@@ -96,7 +96,7 @@ function testOn(s3) {
   });
 
   test('a large object goes in parts, and a long listing in pages', async () => {
-    const storage = await openStorage(s3.newPlace(), realEnvironment, 'shared');
+    const storage = await openSharedStorage(s3.newPlace(), realEnvironment);
     const parts = Array.from({ length: 21 }, () => randomBytes(2 ** 20));
     expect(await storage.create('large', parts)).toBe('created');
     expect((await readWhole(await storage.read('large'))).equals(Buffer.concat(parts))).toBe(true);

@@ -66,7 +66,7 @@ export class TimeOrder {
   get time(): string | undefined {
     const { schema } = this.context;
     if (schema.keepsOrder) return undefined;
-    if (!('columns' in schema)) return this.batcher.inferrer.resolvedSchema?.roles.time[0];
+    if (schema.kind === 'inferred') return this.batcher.inferrer.resolvedSchema?.roles.time[0];
     return schema.columns.find(({ name, type }) => name === schema.time && type === 'timestamp')?.name;
   }
 
