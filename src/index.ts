@@ -8,7 +8,7 @@ export { day } from './connectors/folders/partitions.js';
 export { toCsv, toJsonLines, toParquet } from './connectors/folders/sinks.js';
 export { fromKafka, toKafka } from './connectors/kafka/connectors.js';
 export { fromObservable } from './connectors/observable.js';
-export type { Progress } from './contracts/monitor.js';
+export type { Progress } from './contracts/progress.js';
 export type { Sink } from './contracts/sink.js';
 export type { Source } from './contracts/source.js';
 export type { Query } from './engine/query.js';

@@ -1,6 +1,6 @@
 import { checkChoice } from '../base/options.js';
 import { plural, printable, withCommas } from '../base/text.js';
-import type { Progress } from '../contracts/monitor.js';
+import type { Progress } from '../contracts/progress.js';
 import { addressOf, type Changes, type Job } from '../stream/job.js';
 import type { Arguments, Flags } from './arguments.js';
 import { clearStatus, logEvent, say, showStatus, useJsonLog } from './terminal.js';

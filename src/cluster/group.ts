@@ -4,7 +4,7 @@ import { explainSystemError, Interrupted, MillraceError } from '../base/errors.j
 import { invalidOption } from '../base/options.js';
 import { Subject } from '../base/rx.js';
 import type { Environment, Warn } from '../contracts/context.js';
-import type { Progress } from '../contracts/monitor.js';
+import type { Progress } from '../contracts/progress.js';
 import { keepsRunning, type QueryPlan } from '../engine/plan.js';
 import { type Launched, Stoppable } from '../engine/query.js';
 import { onceAMinute, warner, warnOfPending } from '../engine/warnings.js';

@@ -3,7 +3,7 @@ import { hasCode } from '../base/errors.js';
 import { sleep } from '../base/rx.js';
 import { plural, printable } from '../base/text.js';
 import type { Environment, Warn } from '../contracts/context.js';
-import type { Progress } from '../contracts/monitor.js';
+import type { Progress } from '../contracts/progress.js';
 import { keepsRunning, type QueryPlan } from '../engine/plan.js';
 import type { Pending } from '../engine/warnings.js';
 import { type GroupMetadata, optionsOf } from './group-metadata.js';

@@ -3,7 +3,7 @@ import { fenced, hasCode, Interrupted } from '../base/errors.js';
 import { sleep } from '../base/rx.js';
 import { mayBeFenced } from '../checkpoint/fencing.js';
 import type { Environment, TaskLease } from '../contracts/context.js';
-import type { Progress } from '../contracts/monitor.js';
+import type { Progress } from '../contracts/progress.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { RunningQuery } from '../engine/query.js';
 import type { Pending } from '../engine/warnings.js';

@@ -1,7 +1,7 @@
 import type { SchedulerLike } from 'rxjs';
 import type { StartError } from '../base/errors.js';
 import type { RowOrigin } from '../columns/batch.js';
-import type { Monitor } from './monitor.js';
+import type { Backlog, Progress, Step } from './progress.js';
 import type { Bucket, Disk } from './storage.js';
 
 /** Reports something that the user should know. `topic` groups warnings of one kind, so that none floods the log. */
@@ -89,3 +89,21 @@ export interface Reject {
   readonly raw?: string;
   readonly values?: string;
 }
+
+export interface BatchReport {
+  readonly progress: Progress;
+  readonly rejects: readonly Reject[];
+  readonly backlog: Backlog | undefined;
+  readonly stateBytes: number;
+}
+
+/** Is told what one task does, from its recovery to its close. No call may throw. */
+export interface TaskMonitor {
+  step(step: Step): void;
+  batch(report: BatchReport): void;
+  warning(message: string): void;
+  close(): void;
+}
+
+/** A single query has one task, without a name. */
+export type Monitor = (task: string | undefined) => TaskMonitor;

@@ -3,7 +3,7 @@ import type { Json } from '../base/json.js';
 import type { ColumnBatch, Field, ValueType } from '../columns/batch.js';
 import type { ColumnSpec, TimestampOptions } from '../columns/schema.js';
 import type { QueryContext, Reject } from './context.js';
-import type { Backlog } from './monitor.js';
+import type { Backlog } from './progress.js';
 
 /** Column names by the part that they play in the job. */
 export interface Roles {

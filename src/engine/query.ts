@@ -4,7 +4,7 @@ import { merge, Subject, timer } from '../base/rx.js';
 import { untilStopped } from '../base/user-calls.js';
 import { toRows } from '../columns/row-reader.js';
 import type { Environment } from '../contracts/context.js';
-import type { Progress } from '../contracts/monitor.js';
+import type { Progress } from '../contracts/progress.js';
 import type { PollMode } from '../contracts/source.js';
 import type { QueryPlan } from './plan.js';
 import { runRound } from './round.js';

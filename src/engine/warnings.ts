@@ -1,6 +1,5 @@
 import { plural, printableLines } from '../base/text.js';
-import type { Environment, Warn } from '../contracts/context.js';
-import type { TaskMonitor } from '../contracts/monitor.js';
+import type { Environment, TaskMonitor, Warn } from '../contracts/context.js';
 
 const QUIET_MILLIS = 60_000;
 const MAX_TOPICS = 1000;

@@ -7,7 +7,7 @@ import { rejectedToStandardError } from '../connectors/direct-sinks.js';
 import { stagedIn } from '../connectors/folders/open-staging.js';
 import { rejectedFolder } from '../connectors/folders/rejected.js';
 import type { Environment } from '../contracts/context.js';
-import type { Progress } from '../contracts/monitor.js';
+import type { Progress } from '../contracts/progress.js';
 import type { Sink } from '../contracts/sink.js';
 import type { QueryPlan, Trigger } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';

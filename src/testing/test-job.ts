@@ -8,7 +8,7 @@ import { directSink } from '../connectors/direct-sinks.js';
 import { rejectLine } from '../connectors/folders/rejected.js';
 import { fromObservable } from '../connectors/observable.js';
 import type { Environment } from '../contracts/context.js';
-import type { Progress } from '../contracts/monitor.js';
+import type { Progress } from '../contracts/progress.js';
 import type { CommittedBatch } from '../engine/batch.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';

@@ -1,3 +1,5 @@
+import { statSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Cleaner } from '../../src/checkpoint/cleaner.js';
 import { stateFolder } from '../../src/checkpoint/state-files.js';
@@ -8,6 +10,7 @@ import { allFiles, scratch } from '../support/folders.js';
 
 const STATE = stateFolder('dedup');
 const folderOf = (names) => scratch(Object.fromEntries(names.map((name) => [name, 'x'])))();
+const filesIn = (folder) => allFiles(folder).filter((name) => statSync(join(folder, name)).isFile());
 
 test("after its first commit an owner removes what other attempts left, and spares a successor's files", async () => {
   const listed = [`${STATE}/5.mine.delta`, 'positions/5.mine'];
@@ -16,7 +19,7 @@ test("after its first commit an owner removes what other attempts left, and spar
   const folder = folderOf([...listed, ...ofSuccessor, ...ofDeadOwner]);
   const cleaner = new Cleaner(await openSharedStorage(folder, realEnvironment), 10);
   await cleaner.recover(undefined, ['5'], []);
-  expect(allFiles(folder)).toHaveLength(8);
+  expect(filesIn(folder)).toHaveLength(8);
   const commit = {
     batchId: 5,
     retention: { oldest: 0 },
@@ -24,7 +27,7 @@ test("after its first commit an owner removes what other attempts left, and spar
     operators: [{ name: 'dedup', files: { snapshots: [[4, null]], deltas: [[5, 5, 'mine']] } }],
   };
   await cleaner.cleanUp(commit, async () => undefined);
-  expect(allFiles(folder).sort()).toEqual([...listed, ...ofSuccessor].sort());
+  expect(filesIn(folder).sort()).toEqual([...listed, ...ofSuccessor].sort());
 });
 
 test('under a lock, half-written files go at the start, and a listing changes nothing', async () => {
@@ -32,7 +35,7 @@ test('under a lock, half-written files go at the start, and a listing changes no
   const folder = folderOf(['offsets/4', ...halfWritten]);
   const storage = diskStorage(realEnvironment.disk, folder);
   expect(await storage.list('offsets')).toEqual(['4']);
-  expect(allFiles(folder)).toHaveLength(4);
+  expect(filesIn(folder)).toHaveLength(4);
   await new Cleaner(storage, 10).recover(undefined, ['4'], []);
-  expect(allFiles(folder)).toEqual(['offsets/4']);
+  expect(filesIn(folder)).toEqual(['offsets/4']);
 });

@@ -1,7 +1,8 @@
 import type { SchedulerLike } from 'rxjs';
 import { messageOf } from '../../base/errors.js';
 import { originText } from '../../columns/batch.js';
-import type { BatchReport, Monitor, Progress } from '../../contracts/monitor.js';
+import type { BatchReport, Monitor } from '../../contracts/context.js';
+import type { Progress } from '../../contracts/progress.js';
 import type { QueryPlan } from '../../engine/plan.js';
 import { type HealthRule, whyStuck } from './health.js';
 import { type Levels, type Moment, type Note, type SetAside, STEPS, type Status, type StepMillis } from './status.js';

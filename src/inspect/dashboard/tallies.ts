@@ -1,5 +1,5 @@
 import { printable } from '../../base/text.js';
-import type { Progress } from '../../contracts/monitor.js';
+import type { Progress } from '../../contracts/progress.js';
 import { COUNTS, type Counts, type Levels, STEPS, type StepMillis } from './status.js';
 
 const zeros = <Name extends string>(names: readonly Name[]): Record<Name, number> =>

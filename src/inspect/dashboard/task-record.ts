@@ -1,4 +1,5 @@
-import type { BatchReport, Step } from '../../contracts/monitor.js';
+import type { BatchReport } from '../../contracts/context.js';
+import type { Step } from '../../contracts/progress.js';
 import type { Levels, StepMillis, TaskStatus } from './status.js';
 import { countRows, noCounts, noSteps } from './tallies.js';
 
