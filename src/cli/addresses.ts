@@ -2,7 +2,8 @@ import { readFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { messageOf } from '../base/errors.js';
 import { checkChoice } from '../base/options.js';
-import { checkKafkaOptions, KAFKA_FORMATS, type KafkaOptions, MECHANISMS } from '../connectors/kafka/options.js';
+import { MECHANISMS } from '../connectors/kafka/client/options.js';
+import { checkKafkaOptions, KAFKA_FORMATS, type KafkaOptions } from '../connectors/kafka/options.js';
 import { type Arguments, type Flags, usageError } from './arguments.js';
 
 const PREFIX = 'MILLRACE_KAFKA_';

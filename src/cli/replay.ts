@@ -87,7 +87,7 @@ function folderOutlet(folder: string, args: Arguments): Outlet {
 
 async function topicOutlet(address: string, args: Arguments): Promise<Outlet> {
   const options = kafkaOptionsOf(address, args, args.has('schema-registry') ? 'avro' : 'json');
-  const { DirectProducer } = await import('../connectors/kafka/direct-producer.js');
+  const { DirectProducer } = await import('../connectors/kafka/sink/direct-producer.js');
   const producer = new DirectProducer(options, {
     follows: false,
     stopping: new AbortController().signal,

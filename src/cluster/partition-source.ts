@@ -1,7 +1,7 @@
 import { fenced } from '../base/errors.js';
 import { type Json, sameJson } from '../base/json.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
-import { KafkaReader } from '../connectors/kafka/reader.js';
+import { KafkaReader } from '../connectors/kafka/source/reader.js';
 import type { Source } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
 import type { QueryPlan } from '../engine/plan.js';

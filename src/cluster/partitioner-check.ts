@@ -7,9 +7,9 @@ import { type ColumnBatch, columnNamed, entryOf, originPrefix } from '../columns
 import { textOrWord } from '../columns/cell-text.js';
 import { KeyTable } from '../columns/key-table.js';
 import { firstRows, identifyRows } from '../columns/keys.js';
+import { partitionOfKey } from '../connectors/kafka/client/wire/record.js';
 import type { Operator } from '../contracts/operator.js';
 import type { Storage } from '../contracts/storage.js';
-import { partitionOfKey } from '../formats/kafka/record.js';
 
 const DOCUMENT = 'partitioner.json';
 

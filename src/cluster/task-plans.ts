@@ -1,10 +1,10 @@
+import { partitionOfKey } from '../connectors/kafka/client/wire/record.js';
 import type { StateBudget } from '../contracts/context.js';
 import type { KeyedStep, Operator } from '../contracts/operator.js';
 import type { ResolvedSchema, Source } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
 import { chainOf, type GraphNode } from '../engine/graph.js';
 import type { QueryPlan } from '../engine/plan.js';
-import { partitionOfKey } from '../formats/kafka/record.js';
 import { joinLocation } from '../storage/locations.js';
 import { type GroupMetadata, optionsOf, resolvedSchemaOf, stagesOf } from './group-metadata.js';
 import { partitionSource } from './partition-source.js';

@@ -88,7 +88,8 @@ test('a job on files loads nothing of Kafka, S3, LMDB, ClickHouse, SQL, groups o
   // The bundles name each source that they hold.
   const sources = paths.flatMap((path) => readFileSync(path, 'utf8').match(/(?<=^\/\/ )src\/.*/gm) ?? []);
   expect(sources).toContain('src/engine/task.ts');
-  const optional = /kafkajs|kafka\/connection|aws-sdk|lmdb|@clickhouse|avsc|prom-client|src\/(?:sql|cluster|inspect)\//;
+  const optional =
+    /kafkajs|kafka\/client\/connection|aws-sdk|lmdb|@clickhouse|avsc|prom-client|src\/(?:sql|cluster|inspect)\//;
   expect([...paths, ...sources].filter((path) => optional.test(path))).toEqual([]);
 });
 

@@ -3,7 +3,7 @@ import { fromKafka, fromObservable, readStream, t, toKafka } from 'millrace';
 import { from } from 'rxjs';
 import { onTestFinished, vi } from 'vitest';
 import { startKafkaProxy } from '../../services/kafka-proxy.mjs';
-import { Producer } from '../../src/connectors/kafka/producer.js';
+import { Producer } from '../../src/connectors/kafka/client/producer.js';
 import { readLines, scratch } from './folders.js';
 import { finish, nowhere } from './jobs.js';
 import { javaTool, kafka } from './services.js';

@@ -2,9 +2,9 @@ import type { MessagePort } from 'node:worker_threads';
 import type { SchedulerLike } from 'rxjs';
 import { type ErrorCode, Interrupted, MillraceError, messageOf } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
-import { Cluster, GROUP, rightTo } from '../../connectors/kafka/cluster.js';
-import type { Connection } from '../../connectors/kafka/connection.js';
-import { codeOf } from '../../connectors/kafka/faults.js';
+import { Cluster, GROUP, rightTo } from '../../connectors/kafka/client/cluster.js';
+import type { Connection } from '../../connectors/kafka/client/connection.js';
+import { codeOf } from '../../connectors/kafka/client/errors.js';
 import type { KafkaOptions } from '../../connectors/kafka/options.js';
 import { type Assignment, assign, type Claim } from './assignment.js';
 

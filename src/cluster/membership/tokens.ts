@@ -2,8 +2,8 @@
 import { once } from 'node:events';
 import { MessageChannel, type MessagePort } from 'node:worker_threads';
 import { messageOf } from '../../base/errors.js';
-import { type Token, tokenFrom } from '../../connectors/kafka/oauth-bearer.js';
-import type { OAuthBearerProvider } from '../../connectors/kafka/options.js';
+import { type Token, tokenFrom } from '../../connectors/kafka/client/oauth-bearer.js';
+import type { OAuthBearerProvider } from '../../connectors/kafka/client/options.js';
 import { RetryableError } from '../../connectors/patience.js';
 
 type Answer = { readonly token: Token } | { readonly failure: string };

@@ -1,4 +1,4 @@
-import type { Topic } from '../../connectors/kafka/topic.js';
+import type { Topic } from '../../connectors/kafka/client/topic.js';
 import type { WatermarkMessage } from './messages.js';
 
 export type StoredIdleness = {

@@ -7,7 +7,7 @@ import { identifyRows } from '../../columns/keys.js';
 import { packBatch, unpackBatch } from '../../columns/packing.js';
 import { readValue, writeValue } from '../../columns/plain-data.js';
 import { concatBatches, takeRows } from '../../columns/reshape.js';
-import { partitionOfKey } from '../../formats/kafka/record.js';
+import { partitionOfKey } from '../../connectors/kafka/client/wire/record.js';
 
 const ROWS = 1;
 const MARK = 2;

@@ -4,12 +4,12 @@ import { quote } from '../../base/text.js';
 import type { ColumnBatch, Field } from '../../columns/batch.js';
 import { typeName } from '../../columns/logical-types.js';
 import { concatBatches } from '../../columns/reshape.js';
-import { Cluster } from '../../connectors/kafka/cluster.js';
-import { type EpochSpan, LeaderEpochs } from '../../connectors/kafka/leader-epochs.js';
+import { Cluster } from '../../connectors/kafka/client/cluster.js';
+import { type Gap, PartitionRecords, TRUNCATED } from '../../connectors/kafka/client/fetcher.js';
+import { type EpochSpan, LeaderEpochs } from '../../connectors/kafka/client/leader-epochs.js';
+import { Topic } from '../../connectors/kafka/client/topic.js';
 import type { KafkaOptions } from '../../connectors/kafka/options.js';
-import { splitOf } from '../../connectors/kafka/partition-reader.js';
-import { type Gap, PartitionRecords, TRUNCATED } from '../../connectors/kafka/partition-records.js';
-import { Topic } from '../../connectors/kafka/topic.js';
+import { splitOf } from '../../connectors/kafka/source/partition-reader.js';
 import type {
   PollMode,
   ResolvedSchema,

@@ -31,7 +31,7 @@ export function kafkaSource(options: KafkaSourceOptions, carries: boolean): Kafk
     type: 'kafka',
     kafka: { options, carries },
     identify: () => [`the Kafka topic "${options.topic}"`],
-    open: async (context) => (await import('./reader.js')).KafkaReader.open({ options, carries }, context),
+    open: async (context) => (await import('./source/reader.js')).KafkaReader.open({ options, carries }, context),
   };
 }
 
@@ -50,7 +50,7 @@ export function kafkaSink(options: KafkaSinkOptions, encodeOptions: EncodeOption
       needsCheckpoint: true,
       wrote: (receipt) => (receipt as { topic: string }).topic === options.topic,
       check: (fields) => void (keyColumn !== undefined && fieldNamed(fields, keyColumn, 'keyColumn')),
-      open: async (context) => (await import('./writer.js')).KafkaWriter.open(options, encodeOptions, context),
+      open: async (context) => (await import('./sink/writer.js')).KafkaWriter.open(options, encodeOptions, context),
     },
   };
 }
@@ -60,7 +60,7 @@ export function directKafkaSink(options: KafkaSinkOptions): SinkOf<ColumnBatch> 
   return {
     type: 'producer',
     async open(context) {
-      const producer = new (await import('./direct-producer.js')).DirectProducer(options, context);
+      const producer = new (await import('./sink/direct-producer.js')).DirectProducer(options, context);
       return {
         stage: (_, rows) => producer.send(rows, undefined).then(() => null),
         publish: async () => undefined,

@@ -1,17 +1,11 @@
 import type { ConnectionOptions } from 'node:tls';
 import { MillraceError } from '../../base/errors.js';
-import { checkBoolean, checkChoice, checkOptions, checkText, invalidOption, toList } from '../../base/options.js';
+import { checkBoolean, checkChoice, checkOptions, checkText, invalidOption } from '../../base/options.js';
 import { checkRegistry, type RegistryOption } from '../avro/registry-options.js';
+import { addressesOf, MECHANISMS, type OAuthBearerProvider } from './client/options.js';
 
 export const KAFKA_FORMATS = ['json', 'avro'] as const;
 export const COMPRESSIONS = ['gzip', 'lz4', 'snappy', 'none'] as const;
-export const MECHANISMS = ['plain', 'scram-sha-256', 'scram-sha-512'] as const;
-
-/** Gives a token for each login, and again before a session ends. It has the form that kafkajs's providers have. */
-export type OAuthBearerProvider = () => Promise<{
-  readonly value: string;
-  readonly extensions?: Readonly<Record<string, string>>;
-}>;
 
 export interface KafkaOptions<Name extends string = string> {
   /** One or more, as `host:port`. */
@@ -59,21 +53,6 @@ export interface EncodeOptions {
   readonly keyOf?: () => string | undefined;
   /** The way on where markers are lost, for a sink that has no `atLeastOnce`. */
   readonly withoutMarkers?: string;
-}
-
-const ADDRESS = /^(?:\[([\da-f:.]+)\]|([\w.-]+))(?::(\d{1,5}))?$/i;
-
-export function addressesOf(brokers: KafkaOptions['brokers']): { host: string; port: number }[] {
-  const given = toList(brokers).flatMap((each) => (typeof each === 'string' ? each.split(',') : ['']));
-  return (given.length > 0 ? given : ['']).map((address) => {
-    const [, literal, host = literal, port = 9092] = ADDRESS.exec(address.trim()) ?? [];
-    if (host !== undefined && Number(port) < 2 ** 16) return { host, port: Number(port) };
-    // It is not shown, since it may hold a password.
-    throw new MillraceError(
-      'INVALID_OPTION',
-      "brokers must be addresses such as 'localhost:9092', with no scheme and no credentials.",
-    );
-  });
 }
 
 /** As far as addresses show it. */

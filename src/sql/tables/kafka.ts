@@ -4,15 +4,15 @@ import { type ColumnBatch, columnNamed, namesOf, RECORD_FIELD, timesOf } from '.
 import { cellText } from '../../columns/cell-text.js';
 import { rowsWhere, takeRows } from '../../columns/reshape.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
+import { MECHANISMS } from '../../connectors/kafka/client/options.js';
 import { directKafkaSink, fromKafka, kafkaSink } from '../../connectors/kafka/connectors.js';
 import {
   COMPRESSIONS,
   checkKafkaOptions,
   type KafkaOptions,
   type KafkaSourceOptions,
-  MECHANISMS,
 } from '../../connectors/kafka/options.js';
-import { carryNew } from '../../connectors/kafka/outgoing.js';
+import { carryNew } from '../../connectors/kafka/sink/staged-records.js';
 import { jsonLine } from '../../formats/json/write.js';
 import { SqlFault, unsupported } from '../syntax/tokens.js';
 import type { Name, TableDefinition } from '../syntax/tree.js';

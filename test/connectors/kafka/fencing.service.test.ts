@@ -2,7 +2,7 @@ import { fromObservable, readStream, t, toKafka } from 'millrace';
 import { Subject } from 'rxjs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { fenced } from '../../../src/base/errors.js';
-import { Producer } from '../../../src/connectors/kafka/producer.js';
+import { Producer } from '../../../src/connectors/kafka/client/producer.js';
 import { realEnvironment } from '../../../src/engine/process.js';
 import { RunningQuery } from '../../../src/engine/query.js';
 import { scratch } from '../../support/folders.js';

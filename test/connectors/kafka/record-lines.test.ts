@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { ByteWriter } from '../../../src/base/bytes.js';
-import { extrasOf, RecordLines } from '../../../src/connectors/kafka/record-lines.js';
-import { RecordCursor, writeField } from '../../../src/formats/kafka/record.js';
+import { RecordCursor, writeField } from '../../../src/connectors/kafka/client/wire/record.js';
+import { extrasOf, RecordLines } from '../../../src/connectors/kafka/source/record-lines.js';
 import { parseLines } from '../../support/folders.js';
 
 /** Records, as pairs of a key and a value, read with this key column. */

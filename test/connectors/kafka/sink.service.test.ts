@@ -2,7 +2,7 @@ import { cpSync } from 'node:fs';
 import { fromKafka, fromObservable, readStream, t } from 'millrace';
 import { from } from 'rxjs';
 import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
-import { Producer } from '../../../src/connectors/kafka/producer.js';
+import { Producer } from '../../../src/connectors/kafka/client/producer.js';
 import { readLines, scratch } from '../../support/folders.js';
 import { failure, finish, nowhere } from '../../support/jobs.js';
 import {

@@ -3,7 +3,7 @@ import { createServer, Socket } from 'node:net';
 import { foreachBatch, fromKafka, readStream, t } from 'millrace';
 import { asyncScheduler } from 'rxjs';
 import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
-import { Topic } from '../../../src/connectors/kafka/topic.js';
+import { Topic } from '../../../src/connectors/kafka/client/topic.js';
 import { RetryableError } from '../../../src/connectors/patience.js';
 import { allText, readLines, scratch } from '../../support/folders.js';
 import { failure, finish, nowhere, start } from '../../support/jobs.js';

@@ -1,0 +1,254 @@
+// All that reaches into kafkajs is here, and its version is pinned. Its consumer resets offsets in silence and lets some
+// aborted records through, and its producer cannot say when it fences. So we take its connections, logins and requests.
+import type { Socket } from 'node:net';
+import { Interrupted } from '../../../base/errors.js';
+import { requireModule } from '../../../base/lazy.js';
+import { limitRequest, RetryableError, type RetryContext } from '../../patience.js';
+import { classify } from './errors.js';
+import { oauthBearer } from './oauth-bearer.js';
+import type { ClientOptions } from './options.js';
+import type { Sender } from './wire/record-batch.js';
+
+export interface Address {
+  readonly host: string;
+  readonly port: number;
+}
+
+type ByTopic<Partition> = readonly { readonly topic: string; readonly partitions: readonly Partition[] }[];
+
+/** The calls of kafkajs's Broker that are used. */
+export interface Broker {
+  readonly versions: Readonly<Record<number, { readonly maxVersion: number } | undefined>>;
+  connect(): Promise<void>;
+  listOffsets(request: {
+    replicaId: -1;
+    isolationLevel: number;
+    topics: ByTopic<{ partition: number; timestamp: number }>;
+  }): Promise<{ responses: ByTopic<{ partition: number; offset: string }> }>;
+  findGroupCoordinator(request: { groupId: string; coordinatorType: number }): Promise<{ coordinator: Address }>;
+  offsetCommit(request: {
+    groupId: string;
+    groupGenerationId: -1;
+    memberId: '';
+    topics: ByTopic<{ partition: number; offset: number }>;
+  }): Promise<unknown>;
+  joinGroup(request: {
+    groupId: string;
+    memberId: string;
+    sessionTimeout: number;
+    rebalanceTimeout: number;
+    protocolType: string;
+    groupProtocols: readonly { name: string; metadata: Buffer }[];
+  }): Promise<{ generationId: number; memberId: string; members: { memberId: string; memberMetadata: Buffer }[] }>;
+  syncGroup(request: {
+    groupId: string;
+    memberId: string;
+    generationId: number;
+    groupAssignment: readonly { memberId: string; memberAssignment: Buffer }[];
+  }): Promise<{ memberAssignment: Buffer }>;
+  heartbeat(request: { groupId: string; memberId: string; groupGenerationId: number }): Promise<unknown>;
+  leaveGroup(request: { groupId: string; memberId: string }): Promise<unknown>;
+  describeConfigs(request: {
+    resources: readonly object[];
+  }): Promise<{ resources: { configEntries: { configName: string; configValue: string }[] }[] }>;
+  initProducerId(request: {
+    transactionalId: string | null;
+    transactionTimeout: number;
+  }): Promise<Omit<Sender, 'transactionalId'>>;
+  endTxn(request: Sender & { transactionResult: boolean }): Promise<unknown>;
+}
+
+interface RequestQueue {
+  readonly pending: readonly unknown[];
+  maybeThrottle(millis: number | null | undefined): void;
+  scheduleCheckPendingRequests(): void;
+  destroy(): void;
+}
+
+interface Wire {
+  readonly requestQueue: RequestQueue;
+  send(exchange: { request: object; response: object }): Promise<unknown>;
+}
+
+const internal = (path: string) => requireModule(`kafkajs/src/${path}`);
+const LOGIN_MILLIS = 5000;
+export const ANSWER_MILLIS = 35_000;
+// Under the wait for a login, or a stop would sit through each retry of one.
+const AFTER_STOP_MILLIS = 4000;
+// It would log each failure that we go on to handle.
+const silent = { debug() {}, info() {}, warn() {}, error() {}, namespace: () => silent };
+
+/** The fault that an error code in a response stands for, still to be classified. `needs` is the right that the request takes. */
+export function faultOf(code: number, needs?: string): Error {
+  return Object.assign(internal('protocol/error').createErrorFromCode(code), { needs });
+}
+
+export function checkCode(code: number, needs?: string): void {
+  if (code !== 0) throw faultOf(code, needs);
+}
+
+interface Call {
+  /** How long the broker may be silent. */
+  readonly millis?: number;
+  /** The right that the request takes, such as "Read on the group g". */
+  readonly needs?: string;
+}
+
+/** One socket to one broker. After any trouble with it, it is dead, and another takes its place. */
+export class Connection {
+  readonly name: string;
+  readonly ready: Promise<void>;
+  isDead = false;
+  private readonly broker: Broker;
+  private readonly wire: Wire;
+  private readonly waiting = new Set<(error: unknown) => void>();
+  private socket: Socket | undefined;
+  private heardAt = Number.NEGATIVE_INFINITY;
+  /** The last time that a quota made the broker stop listening, and for how long. */
+  private throttle = { at: Number.NEGATIVE_INFINITY, millis: 0 };
+
+  constructor(
+    { host, port }: Address,
+    { ssl, sasl, clientId = 'millrace' }: ClientOptions,
+    private readonly context: RetryContext,
+  ) {
+    const provider = sasl?.mechanism === 'oauthbearer' ? sasl.oauthBearerProvider : undefined;
+    const pool = new (internal('network/connectionPool'))({
+      host,
+      port,
+      ssl: ssl === true ? {} : ssl,
+      // kafkajs writes into this object.
+      sasl: sasl && { ...sasl, authenticationProvider: provider && oauthBearer(provider) },
+      clientId,
+      logger: silent,
+      connectionTimeout: 2 * LOGIN_MILLIS,
+      requestTimeout: 2 * ANSWER_MILLIS,
+      enforceRequestTimeout: false,
+      socketFactory: (options: object) => this.watch(internal('network/socketFactory')()(options)),
+    });
+    this.name = host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
+    this.broker = new (internal('broker'))({ connectionPool: pool, logger: silent });
+    this.wire = pool.pool[0];
+    restWhileIdle(this.wire.requestQueue);
+    this.watchThrottling(this.wire.requestQueue);
+    // A token may have to come from another server first.
+    this.ready = this.call((broker) => broker.connect(), { millis: provider ? ANSWER_MILLIS : LOGIN_MILLIS });
+    this.ready.catch(() => this.close());
+  }
+
+  /** How much longer a quota holds requests back. */
+  get throttledMillis(): number {
+    return Math.max(0, this.throttle.millis - this.since(this.throttle.at));
+  }
+
+  /** The newest version of a request that the broker has, up to `newest`. */
+  versionOf(apiKey: number, newest: number): number {
+    return Math.min(newest, this.broker.versions[apiKey]?.maxVersion ?? newest);
+  }
+
+  supports(apiKey: number, version: number): boolean {
+    return (this.broker.versions[apiKey]?.maxVersion ?? -1) >= version;
+  }
+
+  /** Fails with a RetryableError, a Refusal or a MillraceError, or soon after a stop as Interrupted. */
+  call<T>(request: (broker: Broker) => Promise<T>, { millis = ANSWER_MILLIS, needs }: Call = {}): Promise<T> {
+    if (this.isDead) return Promise.reject(new RetryableError(`${this.name} closed the connection`));
+    return new Promise((resolve, reject) => {
+      const lift = limitRequest(
+        this.context,
+        {
+          millis,
+          extension: () => millis - this.silentMillis,
+          pass: () => this.close(new RetryableError(`${this.name} did not answer within ${millis / 1000} seconds`)),
+        },
+        { millis: AFTER_STOP_MILLIS, pass: () => this.abandon() },
+      );
+      const settle = (): void => {
+        lift();
+        this.waiting.delete(fail);
+      };
+      const fail = (error: unknown): void => {
+        settle();
+        reject(classify(error, this.name, needs));
+      };
+      this.waiting.add(fail);
+      request(this.broker).then((result) => {
+        settle();
+        resolve(result);
+      }, fail);
+    });
+  }
+
+  /** A request that is encoded here, and not by kafkajs. */
+  exchange<T extends { throttleMillis: number }>(
+    apiKey: number,
+    apiVersion: number,
+    body: readonly Buffer[],
+    decode: (response: Buffer) => T,
+    millis = ANSWER_MILLIS,
+  ): Promise<T> {
+    const encoded = new (internal('protocol/encoder'))(body.reduce((sum, { length }) => sum + length, 0));
+    for (const part of body) encoded.writeBufferInternal(part);
+    const response = {
+      async decode(bytes: Buffer) {
+        const decoded = decode(bytes);
+        return { decoded, clientSideThrottleTime: decoded.throttleMillis };
+      },
+      parse: async ({ decoded }: { decoded: T }) => decoded,
+    };
+    return this.call(
+      () => this.wire.send({ request: { apiKey, apiVersion, encode: async () => encoded }, response }) as Promise<T>,
+      { millis },
+    );
+  }
+
+  close(error: unknown = new RetryableError(`${this.name} closed the connection`)): void {
+    this.isDead = true;
+    for (const fail of this.waiting) fail(error);
+    // As an error, so that kafkajs ends its own waits and timers.
+    this.socket?.destroy(new Error('The connection was closed.'));
+    this.wire.requestQueue.destroy();
+  }
+
+  /** A request that waits for the answers before it, or for a quota, is not overdue. */
+  private get silentMillis(): number {
+    const { at, millis } = this.throttle;
+    return Math.min(this.since(this.heardAt), this.since(at) - millis);
+  }
+
+  /** A clock that is set back must not make a wait longer. */
+  private since(time: number): number {
+    return Math.abs(this.context.scheduler.now() - time);
+  }
+
+  private watchThrottling(queue: RequestQueue): void {
+    const wait = queue.maybeThrottle.bind(queue);
+    queue.maybeThrottle = (millis) => {
+      if (millis && millis > this.throttledMillis) this.throttle = { at: this.context.scheduler.now(), millis };
+      wait(millis);
+    };
+  }
+
+  private abandon(): void {
+    this.close(
+      new Interrupted(
+        `The query was stopped while Kafka at ${this.name} gave no answer. The next run goes on from there.`,
+      ),
+    );
+  }
+
+  private watch(socket: Socket): Socket {
+    this.socket = socket.setNoDelay(true);
+    if (this.isDead) this.close();
+    socket.on('data', () => {
+      this.heardAt = this.context.scheduler.now();
+    });
+    return socket.on('error', (error) => this.close(error)).on('end', () => this.close());
+  }
+}
+
+/** kafkajs looks for queued requests about every millisecond, even where there are none. */
+function restWhileIdle(queue: RequestQueue): void {
+  const schedule = queue.scheduleCheckPendingRequests.bind(queue);
+  queue.scheduleCheckPendingRequests = () => void (queue.pending.length > 0 && schedule());
+}

@@ -1,0 +1,109 @@
+// A leader that was elected without all records, or has lost some in a power cut, writes new ones at offsets that were
+// read already. Only the leader epochs of the records show that (KIP-320).
+
+import { codeOf, OUT_OF_RANGE } from './errors.js';
+import { endOfEpoch, READ_UNCOMMITTED } from './read-requests.js';
+import type { Topic } from './topic.js';
+import { type RecordBatch, splitBatches } from './wire/record-batch.js';
+
+/** Offsets that were seen with this leader epoch. */
+export type EpochSpan = readonly [epoch: number, from: number, to: number];
+
+// Enough to find where the logs diverge after several elections.
+const KEPT_SPANS = 4;
+
+/** The leader epochs of what was read of one partition. Each method is one attempt, as those of a topic are. */
+export class LeaderEpochs {
+  private spans: EpochSpan[];
+  /** The leader's epoch when the log last agreed with the position. */
+  private checkedIn: number | undefined;
+
+  constructor(
+    private readonly topic: Topic,
+    private readonly partition: number,
+    stored: readonly EpochSpan[] = [],
+  ) {
+    this.spans = [...stored];
+  }
+
+  /** What is stored with a position. Reading may be further on. */
+  before(offset: number): EpochSpan[] {
+    return this.spans
+      .filter(([, from]) => from < offset)
+      .slice(-KEPT_SPANS)
+      .map(([epoch, from, to]) => [epoch, from, Math.min(to, offset)]);
+  }
+
+  note(batches: readonly RecordBatch[]): void {
+    for (const { leaderEpoch, baseOffset, nextOffset } of batches) {
+      const [epoch, from, to] = this.spans.at(-1) ?? [-1, 0, 0];
+      if (leaderEpoch < 0 || nextOffset <= to) continue;
+      if (leaderEpoch === epoch) this.spans[this.spans.length - 1] = [epoch, from, nextOffset];
+      else this.spans.push([leaderEpoch, baseOffset, nextOffset]);
+    }
+  }
+
+  /** The first offset that was read, and that the log which gave these batches no longer has. */
+  async divergenceAt(batches: readonly RecordBatch[]): Promise<number | undefined> {
+    const epoch = this.spans.at(-1)?.[0];
+    // Two logs that have one epoch at an offset agree up to there.
+    const agrees = batches.length > 0 && batches.every(({ leaderEpoch }) => leaderEpoch === epoch);
+    return agrees ? undefined : this.divergence();
+  }
+
+  /** Has the next `truncationBefore` ask the leader, though no election is known of. */
+  doubt(): void {
+    this.checkedIn = undefined;
+  }
+
+  /** If the log, which ends at `end`, has lost records before `position`: the offset from which it has others. */
+  async truncationBefore(position: number, end: number): Promise<number | undefined> {
+    const { topic, partition } = this;
+    this.spans = this.before(position);
+    const current = (await topic.describe()).leaderEpochs[partition];
+    if (position <= end && current === this.checkedIn) return undefined;
+    const diverges = await this.divergence();
+    // After an election the end can be behind for a while, though the records are there.
+    if (diverges !== undefined || (position > end && !(await topic.reaches(partition, position))))
+      return Math.max(
+        (await topic.offsets('start', true))[partition],
+        Math.min(diverges ?? end, await this.startOfLeader()),
+      );
+    if (this.spans.length === 0 && position > 0 && current >= 0) this.note(await this.batchesAt(position - 1));
+    this.checkedIn = current;
+    return undefined;
+  }
+
+  private async divergence(): Promise<number | undefined> {
+    const { topic, partition } = this;
+    let diverges: number | undefined;
+    for (const [epoch, from, to] of this.spans.toReversed()) {
+      const known = await endOfEpoch(await topic.leader(partition), topic.name, partition, epoch);
+      if (!known) break;
+      if (known.epoch === epoch) return known.end < to ? known.end : diverges;
+      // A replica that was filled after compaction does not know the epochs whose records were all removed.
+      if (known.end >= to && !(await this.batchesAt(from)).some(({ baseOffset }) => baseOffset < to)) continue;
+      diverges = Math.min(from, known.end);
+    }
+    return diverges;
+  }
+
+  /** All that a leader has written since it was elected came after the loss. This is all there is for a position without epochs. */
+  private async startOfLeader(): Promise<number> {
+    const { topic, partition } = this;
+    const epoch = (await topic.describe(0)).leaderEpochs[partition];
+    return epoch > 0
+      ? ((await endOfEpoch(await topic.leader(partition), topic.name, partition, epoch - 1))?.end ?? 0)
+      : 0;
+  }
+
+  private async batchesAt(offset: number): Promise<RecordBatch[]> {
+    const request = { partition: this.partition, offset, mostBytes: 1, isolation: READ_UNCOMMITTED };
+    try {
+      return splitBatches((await this.topic.fetch(request)).records);
+    } catch (error) {
+      if (codeOf(error) === OUT_OF_RANGE) return [];
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,147 @@
+// Kafka's record batches. kafkajs makes objects of every record, checks no CRC and hides batches that are empty.
+import { crc32c } from '@node-rs/crc32';
+import { ByteWriter } from '../../../../base/bytes.js';
+import { CODECS, pack, unpack } from './codecs.js';
+import { writeVarint } from './record.js';
+
+// Where the fields of a batch's header start.
+const LENGTH = 8;
+const LEADER_EPOCH = 12;
+const MAGIC = 16;
+const CRC = 17;
+const ATTRIBUTES = 21;
+const LAST_DELTA = 23;
+const BASE_TIME = 27;
+const LAST_TIME = 35;
+const PRODUCER = 43;
+const EPOCH = 51;
+const SEQUENCE = 53;
+const COUNT = 57;
+export const HEADER_BYTES = 61;
+/** The most that a record takes beside its body. */
+export const RECORD_BYTES = 21;
+const CODEC = 7;
+const BROKERS_TIME = 8;
+const TRANSACTIONAL = 16;
+const CONTROL = 32;
+
+export function readInt64(data: Buffer, at: number): number {
+  return data.readInt32BE(at) * 2 ** 32 + data.readUInt32BE(at + 4);
+}
+
+export class RecordBatch {
+  readonly baseOffset: number;
+  /** It may be past the last record, where compaction has removed some. */
+  readonly nextOffset: number;
+  /** That of the leader that wrote it, or -1. */
+  readonly leaderEpoch: number;
+  private readonly attributes: number;
+
+  constructor(private readonly bytes: Buffer) {
+    const isCurrent = bytes[MAGIC] === 2 && bytes.length >= HEADER_BYTES;
+    this.baseOffset = readInt64(bytes, 0);
+    this.nextOffset = this.baseOffset + 1 + (isCurrent ? Math.max(0, bytes.readInt32BE(LAST_DELTA)) : 0);
+    this.leaderEpoch = isCurrent ? bytes.readInt32BE(LEADER_EPOCH) : -1;
+    this.attributes = isCurrent ? bytes.readInt16BE(ATTRIBUTES) : 0;
+  }
+
+  get codec(): number {
+    return this.attributes & CODEC;
+  }
+
+  get isControl(): boolean {
+    return (this.attributes & CONTROL) !== 0;
+  }
+
+  /** Undefined outside a transaction. */
+  get producer(): bigint | undefined {
+    return this.attributes & TRANSACTIONAL ? this.bytes.readBigInt64BE(PRODUCER) : undefined;
+  }
+
+  get count(): number {
+    return this.bytes.readInt32BE(COUNT);
+  }
+
+  get baseTimestamp(): number {
+    return readInt64(this.bytes, BASE_TIME);
+  }
+
+  /** That of all its records, where the topic has the broker stamp them. */
+  get appendedAt(): number | undefined {
+    return this.attributes & BROKERS_TIME ? readInt64(this.bytes, LAST_TIME) : undefined;
+  }
+
+  /** Checked and unpacked. Throws what is wrong with it. */
+  records(): Buffer {
+    const { bytes } = this;
+    if (bytes[MAGIC] !== 2) throw new Error('it has a format from before Kafka 0.11');
+    if (crc32c(bytes.subarray(ATTRIBUTES)) !== bytes.readUInt32BE(CRC)) throw new Error('it fails its checksum');
+    return this.codec === 0 || this.count === 0
+      ? bytes.subarray(HEADER_BYTES)
+      : unpack(this.codec, bytes.subarray(HEADER_BYTES));
+  }
+}
+
+/** The whole batches of a fetch, whose last one may be cut short. */
+export function splitBatches(data: Buffer): RecordBatch[] {
+  const batches: RecordBatch[] = [];
+  for (let at = 0; at + MAGIC < data.length; ) {
+    const end = at + LENGTH + 4 + data.readUInt32BE(at + LENGTH);
+    if (end > data.length) break;
+    batches.push(new RecordBatch(data.subarray(at, end)));
+    at = end;
+  }
+  return batches;
+}
+
+export interface NewRecord {
+  readonly timestamp: number;
+  /** Its key, value and headers, as they are sent. */
+  readonly body: Buffer;
+}
+
+export interface Sender {
+  readonly producerId: string;
+  readonly producerEpoch: number;
+  readonly transactionalId: string | null;
+}
+
+/** A batch that is still to be stamped. It stays uncompressed where the codec would not make it smaller. */
+export async function encodeBatch(records: readonly NewRecord[], codec: number): Promise<Buffer> {
+  const out = new ByteWriter(records.reduce((sum, { body }) => sum + RECORD_BYTES + body.length, HEADER_BYTES));
+  const head = new ByteWriter();
+  const base = records[0].timestamp;
+  out.length = HEADER_BYTES;
+  records.forEach(({ timestamp, body }, index) => {
+    head.length = 0;
+    head.byte(0);
+    writeVarint(head, timestamp - base);
+    writeVarint(head, index);
+    writeVarint(out, head.length + body.length);
+    out.copy(head.view, 0, head.length);
+    out.bytes(body);
+  });
+  const plain = out.written().fill(0, 0, HEADER_BYTES);
+  const packed = await pack(codec, plain.subarray(HEADER_BYTES));
+  const isSmaller = HEADER_BYTES + packed.length < plain.length;
+  const batch = isSmaller ? Buffer.concat([plain.subarray(0, HEADER_BYTES), packed]) : plain;
+  batch.writeInt32BE(batch.length - LENGTH - 4, LENGTH);
+  batch.writeInt32BE(-1, LEADER_EPOCH);
+  batch[MAGIC] = 2;
+  batch.writeInt16BE(isSmaller ? codec : CODECS.none, ATTRIBUTES);
+  batch.writeInt32BE(records.length - 1, LAST_DELTA);
+  batch.writeBigInt64BE(BigInt(base), BASE_TIME);
+  batch.writeBigInt64BE(BigInt(records.reduce((last, { timestamp }) => Math.max(last, timestamp), base)), LAST_TIME);
+  batch.writeInt32BE(records.length, COUNT);
+  return batch;
+}
+
+/** Writes into a batch who sends it, its sequence number and its checksum. */
+export function stampBatch(batch: Buffer, sender: Sender, sequence: number): Buffer {
+  if (sender.transactionalId !== null) batch.writeInt16BE(batch.readInt16BE(ATTRIBUTES) | TRANSACTIONAL, ATTRIBUTES);
+  batch.writeBigInt64BE(BigInt(sender.producerId), PRODUCER);
+  batch.writeInt16BE(sender.producerEpoch, EPOCH);
+  batch.writeInt32BE(sequence, SEQUENCE);
+  batch.writeUInt32BE(crc32c(batch.subarray(ATTRIBUTES)), CRC);
+  return batch;
+}

@@ -1,0 +1,120 @@
+// The requests for writing whose form in kafkajs will not do: it makes objects of all records, and drops the reason
+// for a refusal and the topic that it is about.
+
+import { type Connection, checkCode } from './connection.js';
+import { NOT_ATTEMPTED } from './errors.js';
+import { int32s, integer, Response, text } from './wire/primitives.js';
+import type { Sender } from './wire/record-batch.js';
+
+const PRODUCE = 0;
+const CREATE_TOPICS = 19;
+const ADD_PARTITIONS_TO_TXN = 24;
+const ALL_REPLICAS = -1;
+const BROKER_MILLIS = 30_000;
+
+export interface Produced {
+  readonly partition: number;
+  readonly code: number;
+  /** Of the batch. */
+  readonly offset: number;
+}
+
+export interface ProduceRequest {
+  readonly transactionalId: string | null;
+  readonly topic: string;
+  readonly batches: readonly (readonly [partition: number, batch: Buffer])[];
+  /** How long the connection may be silent. */
+  readonly millis: number;
+}
+
+/** Each partition has an outcome of its own. */
+export async function produce(
+  connection: Connection,
+  { transactionalId, topic, batches, millis }: ProduceRequest,
+): Promise<Produced[]> {
+  const version = connection.versionOf(PRODUCE, 7);
+  const body = [
+    ...text(transactionalId),
+    integer(2, ALL_REPLICAS),
+    ...int32s(BROKER_MILLIS, 1),
+    ...text(topic),
+    ...int32s(batches.length),
+    ...batches.flatMap(([partition, batch]) => [...int32s(partition, batch.length), batch]),
+  ];
+  const decode = (bytes: Buffer) => {
+    const input = new Response(bytes);
+    const partitionOf = (): Produced => {
+      const produced = { partition: input.int(4), code: input.int(2), offset: input.int(8) };
+      // The broker's time, and the partition's start.
+      input.take(version >= 5 ? 16 : 8);
+      return produced;
+    };
+    const topics = input.list(() => ({ name: input.text(), partitions: input.list(partitionOf) }));
+    return { produced: topics.flatMap(({ partitions }) => partitions), throttleMillis: input.int(4) };
+  };
+  return (await connection.exchange(PRODUCE, version, body, decode, millis)).produced;
+}
+
+export function hasTransactions(connection: Connection): boolean {
+  return connection.supports(ADD_PARTITIONS_TO_TXN, 0);
+}
+
+export async function addPartitionsToTxn(
+  connection: Connection,
+  { transactionalId, producerId, producerEpoch }: Sender,
+  topics: readonly (readonly [name: string, partitions: readonly number[]])[],
+): Promise<void> {
+  const body = [
+    ...text(transactionalId),
+    integer(8, BigInt(producerId)),
+    integer(2, producerEpoch),
+    ...int32s(topics.length),
+    ...topics.flatMap(([name, partitions]) => [...text(name), ...int32s(partitions.length, ...partitions)]),
+  ];
+  await connection.exchange(ADD_PARTITIONS_TO_TXN, connection.versionOf(ADD_PARTITIONS_TO_TXN, 1), body, (bytes) => {
+    const input = new Response(bytes);
+    const throttleMillis = input.int(4);
+    const outcomes = input.list(() => {
+      const name = input.text();
+      return input.list(() => ({ name, partition: input.int(4), code: input.int(2) }));
+    });
+    // One topic that is refused leaves the others "not attempted", which hides the cause.
+    const causeFirst = outcomes
+      .flat()
+      .sort((a, b) => Number(a.code === NOT_ATTEMPTED) - Number(b.code === NOT_ATTEMPTED));
+    for (const { name, code } of causeFirst) checkCode(code, `Write on the topic ${name}`);
+    return { throttleMillis };
+  });
+}
+
+export interface NewTopic {
+  readonly partitions: number;
+  readonly replicas: number;
+  readonly config: Readonly<Record<string, string>>;
+}
+
+/** Gives the broker's error code, and its own words for it. */
+export function createTopic(
+  connection: Connection,
+  name: string,
+  { partitions, replicas, config }: NewTopic,
+): Promise<{ readonly code: number; readonly reason: string }> {
+  const entries = Object.entries(config);
+  const body = [
+    ...int32s(1),
+    ...text(name),
+    ...int32s(partitions),
+    integer(2, replicas),
+    // No replicas are assigned by hand.
+    ...int32s(0, entries.length),
+    ...entries.flat().flatMap(text),
+    ...int32s(BROKER_MILLIS),
+    // Not only to validate.
+    integer(1, 0),
+  ];
+  return connection.exchange(CREATE_TOPICS, connection.versionOf(CREATE_TOPICS, 3), body, (bytes) => {
+    const input = new Response(bytes);
+    const [throttleMillis, , , code, reason] = [input.int(4), input.int(4), input.text(), input.int(2), input.text()];
+    return { throttleMillis, code, reason };
+  });
+}

@@ -1,0 +1,147 @@
+import { ByteWriter } from '../../../base/bytes.js';
+import { Interrupted, MillraceError } from '../../../base/errors.js';
+import { quote, withCommas } from '../../../base/text.js';
+import type { ColumnBatch } from '../../../columns/batch.js';
+import type { Reject } from '../../../contracts/context.js';
+import { jsonLine } from '../../../formats/json/write.js';
+import { RetryableError, type RetryContext } from '../../patience.js';
+import { Cluster } from '../client/cluster.js';
+import type { Delivery } from '../client/producer.js';
+import { Pacer } from '../client/slice-sizer.js';
+import { noTopic, Topic } from '../client/topic.js';
+import { HEADER_BYTES, RECORD_BYTES } from '../client/wire/record-batch.js';
+import { type EncodeOptions, type KafkaSinkOptions, registryOf } from '../options.js';
+import { type Encoding, placeRecords, recordWriter } from './staged-records.js';
+
+const TOPIC_RESOURCE = 2;
+// A broker hangs up on a request of over 100 MB, whatever its topics allow.
+const HIGHEST_LIMIT = 90 * 2 ** 20;
+// The most in one transaction.
+export const CHUNK_BYTES = 4 * 2 ** 20;
+// As often as Java's client looks for new partitions.
+const METADATA_MILLIS = 300_000;
+
+/** A topic that rows are written to, and what it takes. */
+export class Destination {
+  readonly topic: Topic;
+  readonly pacer: Pacer;
+  private encoding!: Encoding;
+  private mostBytes = HIGHEST_LIMIT;
+  private isCompacted = false;
+  private isExpected = false;
+
+  /** `known` is the address at which an earlier run reached it. */
+  constructor(
+    private readonly options: KafkaSinkOptions,
+    context: RetryContext,
+    known: string | undefined,
+  ) {
+    this.topic = new Topic(new Cluster(options, context, 'sink', known), options.topic, () => this.missing());
+    this.pacer = new Pacer(this.topic.cluster);
+  }
+
+  get mostBodyBytes(): number {
+    return this.mostBytes - HEADER_BYTES - RECORD_BYTES;
+  }
+
+  /** A topic that has had no rows of ours `yet` is made, if the brokers make topics on demand. */
+  async open(encodeOptions: EncodeOptions, yet: boolean): Promise<void> {
+    const { topic, options } = this;
+    const { cluster } = topic;
+    const registry = registryOf(options);
+    const avro =
+      registry === undefined
+        ? undefined
+        : new (await import('../../avro/writer.js')).AvroWriter(
+            registry,
+            { ...options, ...encodeOptions },
+            cluster.context,
+            !yet,
+          );
+    this.encoding = { ...encodeOptions, avro, keyColumn: options.keyColumn };
+    this.isExpected = !yet;
+    let isNew = false;
+    await cluster.withRetry(async () => {
+      if (yet && !(await topic.look()).exists) {
+        isNew = true;
+        await topic.look(true);
+      }
+      await topic.offsets('end');
+      await this.readConfig();
+    });
+    if (isNew)
+      cluster.context.warn(
+        'new-topic',
+        `There was no topic ${quote(topic.name)}, so Kafka has made one with its default settings.`,
+      );
+  }
+
+  /** Gives the rows' records in chunks. Those that the topic would refuse are rejected. */
+  async encode(rows: ColumnBatch, reject: (row: Reject) => void): Promise<Iterable<Uint8Array>> {
+    const write = await recordWriter(rows, this.encoding);
+    const lineOf = jsonLine(rows);
+    const faultOf = (bodyBytes: number, hasKey: boolean): string | undefined => {
+      const { name } = this.topic;
+      if (bodyBytes > this.mostBodyBytes)
+        return `its record has ${withCommas(bodyBytes)} bytes, and the topic ${name} takes ${withCommas(this.mostBytes)} with their headers (max.message.bytes)`;
+      return this.isCompacted && !hasKey
+        ? `it has no key (keyColumn), which the compacted topic ${name} needs`
+        : undefined;
+    };
+    function* chunks(): Generator<Uint8Array> {
+      let out = new ByteWriter(1 << 14);
+      for (let row = 0; row < rows.length; row++) {
+        const start = out.length;
+        const { end, bodyStart, keyLength } = write(out, row);
+        const reason = faultOf(end - bodyStart, keyLength >= 0);
+        if (reason !== undefined) {
+          out.length = start;
+          reject({ kind: 'refused', reason, origin: rows.originOf?.(row), values: lineOf(row) });
+        }
+        if (out.length === 0 || (out.length < CHUNK_BYTES && row + 1 < rows.length)) continue;
+        yield out.written();
+        out = new ByteWriter(1 << 14);
+      }
+    }
+    return chunks();
+  }
+
+  /** Records without a key go to the partition whose `turn` it is. */
+  async deliveryOf(chunk: Uint8Array, turn: number): Promise<Delivery> {
+    const { topic, mostBytes } = this;
+    const { leaders } = await topic.describe(METADATA_MILLIS);
+    return {
+      topic,
+      mostBytes,
+      compression: this.options.compression ?? 'gzip',
+      records: placeRecords(chunk, leaders.length, topic.cluster.context.scheduler.now(), turn),
+    };
+  }
+
+  /** Without the right to see it, the broker's refusals show what it takes. */
+  private async readConfig(): Promise<void> {
+    const resources = [
+      { type: TOPIC_RESOURCE, name: this.topic.name, configNames: ['max.message.bytes', 'cleanup.policy'] },
+    ];
+    const described = await (await this.topic.leader(0))
+      .call((broker) => broker.describeConfigs({ resources }))
+      .catch((error) => {
+        if (error instanceof RetryableError || error instanceof Interrupted) throw error;
+      });
+    const config = new Map(
+      described?.resources[0].configEntries.map(({ configName, configValue }) => [configName, configValue]),
+    );
+    this.mostBytes = Math.min(HIGHEST_LIMIT, Number(config.get('max.message.bytes') ?? HIGHEST_LIMIT));
+    this.isCompacted = config.get('cleanup.policy')?.includes('compact') ?? false;
+  }
+
+  private missing(): MillraceError {
+    const { name, cluster } = this.topic;
+    return this.isExpected
+      ? new MillraceError(
+          'OUTPUT_MISSING',
+          `The topic ${quote(name)}, which this checkpoint has written to, is not in Kafka at ${cluster.name}.\nCheck the address. To go on without the rows so far, create the topic.`,
+        )
+      : noTopic('SINK_FAILED', name, cluster);
+  }
+}

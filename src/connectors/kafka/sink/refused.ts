@@ -1,0 +1,50 @@
+import { isUtf8 } from 'node:buffer';
+import { plural } from '../../../base/text.js';
+import type { SinkContext } from '../../../contracts/sink.js';
+import { joinLines } from '../../../formats/lines.js';
+import { writeRefused } from '../../refused.js';
+import type { Refused } from '../client/producer.js';
+import { BLOCK_BYTES } from '../client/slice-sizer.js';
+import { RecordCursor } from '../client/wire/record.js';
+
+/** A staged chunk: its number in its batch, and its records. */
+export interface StagedChunk {
+  readonly batch: number;
+  readonly attempt: string;
+  readonly index: number;
+  readonly records: Buffer;
+}
+
+/**
+ * Writes records that the broker has refused to the rejected folder. There is a file for each block of the chunk,
+ * which another try writes alike, however it cuts the chunk into transactions.
+ */
+export async function setAside(context: SinkContext, chunk: StagedChunk, refused: readonly Refused[]): Promise<void> {
+  const { rejectedFolder, warn } = context;
+  const { batch, attempt, index, records } = chunk;
+  const blockOf = ({ record: { body } }: Refused): number =>
+    Math.floor((body.byteOffset + body.length - 1 - records.byteOffset) / BLOCK_BYTES);
+  for (const block of new Set(refused.map(blockOf))) {
+    const own = refused.filter((each) => blockOf(each) === block);
+    const label = block > 0 ? `${index}-${block}` : `${index}`;
+    await writeRefused(
+      context,
+      { batch, attempt, label },
+      joinLines(own.length, (i) => refusalLine(own[i])),
+    );
+  }
+  warn(
+    'refused',
+    `Kafka refused ${plural(refused.length, 'record')} of batch ${batch}, now in ${rejectedFolder}: ${refused[0].reason}.`,
+  );
+}
+
+function refusalLine({ record: { body }, reason }: Refused): string {
+  const record = new RecordCursor();
+  record.open(body, 0);
+  record.readBody(0, body.length);
+  const [key, raw] = [record.key, record.value].map((bytes) =>
+    bytes?.toString(isUtf8(bytes) && bytes[0] !== 0 ? 'utf8' : 'base64'),
+  );
+  return JSON.stringify({ kind: 'refused', reason: `Kafka refused its record: ${reason}`, position: null, key, raw });
+}

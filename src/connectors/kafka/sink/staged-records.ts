@@ -1,0 +1,154 @@
+// A record on its way to a topic is its time, the partition that it came from, and its body. NaN and -1 are none.
+import { ByteWriter, bufferOf } from '../../../base/bytes.js';
+import { type ColumnBatch, dataFields, namesOf } from '../../../columns/batch.js';
+import { textOrWord } from '../../../columns/cell-text.js';
+import { selectColumns } from '../../../columns/reshape.js';
+import { SCHEMA_HEADERS } from '../../../formats/avro/frame.js';
+import { jsonLine } from '../../../formats/json/write.js';
+import type { AvroWriter } from '../../avro/writer.js';
+import { framed } from '../avro-frame.js';
+import { partitionOfKey, RecordCursor, writeField, writeVarint } from '../client/wire/record.js';
+import type { NewRecord } from '../client/wire/record-batch.js';
+import type { EncodeOptions } from '../options.js';
+
+const HEAD_BYTES = 12;
+// So that no carried record can be taken for a number or a time.
+const PREFIX = 'k:';
+const scratch = new ByteWriter();
+
+function writeHead(out: ByteWriter, timestamp: number, partition: number): void {
+  out.float64(timestamp);
+  out.uint32(partition >>> 0);
+}
+
+/** A whole record as text, which any operator can keep in its state. */
+export function carry(record: RecordCursor, partition: number): string {
+  scratch.length = 0;
+  writeHead(scratch, record.timestamp < 0 ? Number.NaN : record.timestamp, partition);
+  scratch.copy(record.view, record.bodyStart, record.end);
+  return PREFIX + scratch.data.toString('base64', 0, scratch.length);
+}
+
+/** A record that is still to get its value, unless it is a tombstone. Its time may be NaN. */
+export function carryNew(key: string | null, timestamp: number, isTombstone: boolean): string {
+  scratch.length = 0;
+  writeHead(scratch, timestamp, -1);
+  for (const field of [key, isTombstone ? null : '']) writeField(scratch, field);
+  scratch.byte(0);
+  return PREFIX + scratch.data.toString('base64', 0, scratch.length);
+}
+
+function bytesOf(carried: string): Buffer {
+  return Buffer.from(carried.slice(PREFIX.length), 'base64');
+}
+
+function openCarried(record: RecordCursor, bytes: Buffer): void {
+  record.open(bytes, 0);
+  record.readBody(HEAD_BYTES, bytes.length);
+}
+
+/** Registers the schemas of carried keys, and of the values that are kept, for the topic that they go to. */
+async function registerCarried(
+  avro: AvroWriter,
+  rows: number,
+  carriedOf: (row: number) => string | null,
+  keepsValues: boolean,
+): Promise<void> {
+  const record = new RecordCursor();
+  const parts = keepsValues ? (['key', 'value'] as const) : (['key'] as const);
+  for (let row = 0; row < rows; row++) {
+    const carried = carriedOf(row);
+    if (carried === null) continue;
+    openCarried(record, bytesOf(carried));
+    for (const part of parts) {
+      const registering = avro.registerCopied(part, framed(record, part));
+      if (registering) await registering;
+    }
+  }
+}
+
+/** Appends a record without a key, which goes to this very partition. */
+export function writePlaced(out: ByteWriter, partition: number, value: Uint8Array): void {
+  const start = out.length + 4;
+  out.uint32(0);
+  writeHead(out, Number.NaN, partition);
+  for (const field of [null, value]) writeField(out, field);
+  out.byte(0);
+  out.view.setUint32(start - 4, out.length - start, true);
+}
+
+export interface Encoding extends EncodeOptions {
+  readonly keyColumn: string | undefined;
+  readonly avro: AvroWriter | undefined;
+}
+
+/** Gives a function that appends a row's record, after its length, and stands a cursor on it. */
+export async function recordWriter(
+  batch: ColumnBatch,
+  { keyOf: usualKey, keyColumn = usualKey?.(), avro, keepsValues, asRead }: Encoding,
+): Promise<(out: ByteWriter, row: number) => RecordCursor> {
+  const rows = selectColumns(batch, namesOf(dataFields(batch.fields)));
+  const carrier = batch.fields.find(({ role }) => role === 'record');
+  const keyOf = textOrWord(batch, keyColumn);
+  const carriedOf = textOrWord(batch, carrier?.name);
+  const encodeValue = avro && !keepsValues ? await avro.encoderFor(rows) : jsonLine(rows, asRead);
+  if (avro && carrier) await registerCarried(avro, batch.length, carriedOf, keepsValues === true);
+  const record = new RecordCursor();
+  const writeCarried = (out: ByteWriter, bytes: Buffer, row: number): void => {
+    if (keepsValues) return out.bytes(bytes);
+    openCarried(record, bytes);
+    out.bytes(bytes.subarray(0, record.keyStart + Math.max(0, record.keyLength)));
+    writeField(out, record.valueLength < 0 ? null : encodeValue(row));
+    // The old value's schema is not that of the new one.
+    const headers = record.headers().filter(([name]) => !name?.equals(SCHEMA_HEADERS.value));
+    writeVarint(out, headers.length);
+    for (const field of headers.flat()) writeField(out, field);
+  };
+  return (out, row) => {
+    const start = out.length + 4;
+    const carried = carriedOf(row);
+    out.uint32(0);
+    if (carried !== null) writeCarried(out, bytesOf(carried), row);
+    else {
+      writeHead(out, Number.NaN, -1);
+      writeField(out, keyOf(row));
+      writeField(out, encodeValue(row));
+      out.byte(0);
+    }
+    out.view.setUint32(start - 4, out.length - start, true);
+    record.open(out.data, 0);
+    record.readBody(start + HEAD_BYTES, out.length);
+    return record;
+  };
+}
+
+/**
+ * The records that `recordWriter` wrote, in their order, by partition. Without a key, those of one partition stay
+ * together, and new ones go to the partition whose `turn` it is.
+ */
+export function placeRecords(
+  written: Uint8Array,
+  partitions: number,
+  now: number,
+  turn: number,
+): Map<number, NewRecord[]> {
+  const data = bufferOf(written);
+  const placed = new Map<number, NewRecord[]>();
+  const record = new RecordCursor();
+  for (record.open(data, 0); record.end < data.length; ) {
+    const start = record.end + 4;
+    record.readBody(start + HEAD_BYTES, start + data.readUInt32LE(start - 4));
+    const time = data.readDoubleLE(start);
+    const sourcePartition = data.readInt32LE(start + 8);
+    const { key } = record;
+    const partition = key
+      ? partitionOfKey(key, partitions)
+      : (sourcePartition < 0 ? turn : sourcePartition) % partitions;
+    const each = {
+      timestamp: Number.isNaN(time) ? Math.floor(now) : time,
+      body: data.subarray(record.bodyStart, record.end),
+    };
+    if (!placed.get(partition)?.push(each)) placed.set(partition, [each]);
+  }
+  return placed;
+}

@@ -1,0 +1,263 @@
+import { MillraceError } from '../../../base/errors.js';
+import type { Json } from '../../../base/json.js';
+import { quote } from '../../../base/text.js';
+import type { ColumnBatch } from '../../../columns/batch.js';
+import type { Epoch, Reject } from '../../../contracts/context.js';
+import type { SinkContext, SinkWriter } from '../../../contracts/sink.js';
+import { RetryableError } from '../../patience.js';
+import { Refusal } from '../client/errors.js';
+import { Producer, type Refused } from '../client/producer.js';
+import { hasTransactions } from '../client/write-requests.js';
+import type { EncodeOptions, KafkaSinkOptions } from '../options.js';
+import { Destination } from './destination.js';
+import { settleTransactions } from './hanging-transactions.js';
+import { type Marker, Markers } from './markers.js';
+import { type StagedChunk, setAside } from './refused.js';
+
+/** The newest batch that had records, and its file in the checkpoint. */
+type Staged = { readonly batch: number; readonly attempt: string; readonly file: string; readonly chunks: number };
+type Receipt = {
+  readonly topic: string;
+  readonly brokers: string;
+  readonly markerOffset: number;
+  /** Of the marker topic. */
+  readonly markersId?: string;
+  readonly staged?: Staged;
+};
+
+// The broker has forgotten this producer, or has ended its transaction. A new one mends that.
+const STALE_PRODUCER = [45, 46, 47, 48, 49, 52, 59, 90, 120];
+// After this long, a transaction takes no more slices. The rest of its timeout is for a slice that is slower than foreseen.
+const TRANSACTION_MILLIS = 5000;
+
+/**
+ * Stages records in the checkpoint, and publishes them in transactions that each carry a marker.
+ *
+ * A transaction cannot be resumed, and whether one was committed is not known after a crash or a lost answer. So
+ * every start and every failure is met in one way: fence, read the marker, and go on after it.
+ */
+export class KafkaWriter implements SinkWriter {
+  private readonly destination: Destination;
+  private readonly markers: Markers;
+  private readonly transactionalId: string;
+  private staged: Staged | undefined;
+  private publishedFile: string | undefined;
+  private readonly atLeastOnce: boolean;
+  private producer: Producer | undefined;
+  /** The newest marker that is known to be committed. */
+  private marker: Marker | undefined;
+  /** Where that marker was in the marker topic. It shows when Kafka has lost it. */
+  private markerPosition: Pick<Receipt, 'markerOffset' | 'markersId'>;
+  /** Whether more than `marker` may be published: after a crash, or a commit that was not answered. */
+  private isInDoubt = false;
+
+  static async open(
+    options: KafkaSinkOptions,
+    encodeOptions: EncodeOptions,
+    context: SinkContext,
+  ): Promise<KafkaWriter> {
+    const writer = new KafkaWriter(options, encodeOptions, context);
+    try {
+      await writer.recover();
+      return writer;
+    } catch (error) {
+      await writer.close();
+      throw error;
+    }
+  }
+
+  private constructor(
+    options: KafkaSinkOptions,
+    private readonly encodeOptions: EncodeOptions,
+    private readonly context: SinkContext,
+  ) {
+    const receipt = context.receipt as Receipt | undefined;
+    this.transactionalId = ['millrace', context.queryId, context.task ?? [], context.name].flat().join('-');
+    this.destination = new Destination(options, context, receipt?.brokers);
+    this.markers = new Markers(
+      this.destination.topic.cluster,
+      options.topic,
+      this.transactionalId,
+      receipt?.markerOffset ?? 0,
+    );
+    this.staged = receipt?.topic === options.topic ? receipt.staged : undefined;
+    this.markerPosition = { markerOffset: this.markers.offset, markersId: receipt?.markersId };
+    this.atLeastOnce = options.atLeastOnce ?? false;
+  }
+
+  /** The most that a record's key, value and headers may take. */
+  get mostBodyBytes(): number {
+    return this.destination.mostBodyBytes;
+  }
+
+  async stage(epoch: Epoch, rows: ColumnBatch, reject: (row: Reject) => void): Promise<Receipt> {
+    return this.stageChunks(epoch, rows.length > 0 ? await this.destination.encode(rows, reject) : undefined);
+  }
+
+  /** Each is at most one transaction's worth of outgoing records. */
+  async stageChunks(epoch: Epoch, given: Iterable<Uint8Array> | undefined): Promise<Receipt> {
+    const { topic } = this.destination;
+    let chunks = 0;
+    function* counted(all: Iterable<Uint8Array>): Generator<Uint8Array> {
+      for (const chunk of all) {
+        chunks++;
+        yield chunk;
+      }
+    }
+    if (given) {
+      const file = await this.context.spool.write(epoch, counted(given));
+      this.staged = { batch: epoch.batchId, attempt: epoch.attempt, file, chunks };
+    }
+    return { topic: topic.name, brokers: topic.cluster.name, ...this.markerPosition, staged: this.staged };
+  }
+
+  async publish(receipt: Json): Promise<void> {
+    const { topic, staged } = receipt as Receipt;
+    if (topic !== this.destination.topic.name || !staged || staged.file === this.publishedFile) return;
+    let index = 0;
+    for await (const records of this.context.spool.read(staged.file)) {
+      const chunk = { ...staged, index: index++, records };
+      while (!isPublished(this.marker, staged, chunk.index))
+        await this.inSession((producer) => this.publishTransaction(producer, chunk));
+    }
+    await this.context.spool.remove(staged.file);
+    this.publishedFile = staged.file;
+  }
+
+  async close(): Promise<void> {
+    this.destination.topic.cluster.close();
+  }
+
+  private async recover(): Promise<void> {
+    const { staged, destination } = this;
+    const { spool, nextBatchId, warn } = this.context;
+    const { name } = destination.topic;
+    const receipt = this.context.receipt as Receipt | undefined;
+    const present = await spool.list();
+    const isThere = present.includes(receipt?.staged?.file ?? '');
+    if (isThere && !staged) {
+      throw new MillraceError(
+        'CHECKPOINT_MISMATCH',
+        `The checkpoint ${this.context.checkpoint} has rows for the topic ${quote(receipt?.topic ?? '')} that may not be published yet.\nRun once more with that topic, before you change it to ${quote(name)}.`,
+      );
+    }
+    await destination.open(this.encodeOptions, !staged);
+    if (receipt?.topic !== name && nextBatchId > 0)
+      warn(
+        'new-output',
+        `The topic ${quote(name)} is a new output of this checkpoint: it gets no rows of earlier batches.`,
+      );
+    this.isInDoubt = isThere && staged?.chunks !== 0;
+    const marker = await this.inSession(async () => this.marker);
+    // A file that has gone was published, unless the marker says otherwise: then reading it fails.
+    if (staged && !isThere && (!marker || staged.chunks === 0 || isPublished(marker, staged, staged.chunks - 1)))
+      this.publishedFile = staged.file;
+    if (staged) await this.publish({ topic: name, staged });
+    for (const file of present) await spool.remove(file);
+  }
+
+  /** Publishes as much of what is left of a chunk as takes a few seconds. */
+  private async publishTransaction(producer: Producer, chunk: StagedChunk): Promise<void> {
+    const { pacer } = this.destination;
+    const { batch, attempt, index, records } = chunk;
+    if (isPublished(this.marker, chunk, index)) return;
+    const started = pacer.now();
+    const offsets = new Map<number, number>();
+    const refused: Refused[] = [];
+    const send = async (slice: Buffer): Promise<void> => {
+      const rows = await this.destination.deliveryOf(slice, batch + index);
+      const added = [...rows.records.keys()].filter((partition) => !offsets.has(partition));
+      await producer.begin([rows.topic, added], [this.markers.topic, offsets.size === 0 ? [0] : []]);
+      for (const [partition, offset] of await producer.send(rows, (each) => refused.push(each)))
+        offsets.set(partition, offsets.get(partition) ?? offset);
+    };
+    try {
+      let bytes = this.marker?.batch === batch && this.marker.chunk === index - 1 ? (this.marker.bytes ?? 0) : 0;
+      do bytes = await pacer.sendSlice(records, bytes, send);
+      while (bytes < records.length && pacer.now() - started < TRANSACTION_MILLIS);
+      // Before the marker, from which on the transaction may be committed by a later run.
+      if (refused.length > 0) await setAside(this.context, chunk, refused);
+      const reached = bytes < records.length ? { chunk: index - 1, bytes } : { chunk: index };
+      await this.commit(producer, { query: this.context.queryId, batch, attempt, ...reached, offsets: [...offsets] });
+    } catch (error) {
+      pacer.noteFailure(started);
+      throw error;
+    }
+  }
+
+  private async commit(producer: Producer, marker: Marker): Promise<void> {
+    const mark = this.markers.deliveryOf(marker, this.context.scheduler.now());
+    this.isInDoubt = true;
+    const [[, offset]] = await producer.send(mark, ({ reason }) => {
+      throw new Refusal(0, `the marker for ${mark.topic.name} was refused: ${reason}`);
+    });
+    await producer.commit();
+    this.markers.offset = offset;
+    this.markerPosition = { ...this.markerPosition, markerOffset: offset };
+    this.marker = marker;
+    this.isInDoubt = false;
+  }
+
+  private inSession<T>(work: (producer: Producer) => Promise<T>): Promise<T> {
+    return this.destination.topic.cluster.withRetry(async () => {
+      try {
+        this.producer ??= await this.fence();
+        return await work(this.producer);
+      } catch (error) {
+        this.producer = undefined;
+        throw error instanceof Refusal && STALE_PRODUCER.includes(error.code)
+          ? new RetryableError(`it has ended a transaction with error ${error.code}`)
+          : error;
+      }
+    });
+  }
+
+  /** Ends what earlier producers have left open, and learns how far they came. */
+  private async fence(): Promise<Producer> {
+    const { markers, destination } = this;
+    const { topic, pacer } = destination;
+    if (!hasTransactions(await topic.cluster.anyBroker())) {
+      throw new MillraceError(
+        'SINK_FAILED',
+        `Kafka at ${topic.cluster.name} has no transactions, without which rows cannot reach ${quote(topic.name)} exactly once.\nAzure Event Hubs has them in its Premium and Dedicated tiers. Use such a cluster, or another output.`,
+      );
+    }
+    await markers.create((await topic.describe()).replicas);
+    // Or an owner that was fenced would fence its successor in turn.
+    await this.context.confirm();
+    const producer = await Producer.fence(topic.cluster, this.transactionalId, pacer);
+    const found = this.checked(await settleTransactions(producer, topic, markers));
+    const { id } = await markers.topic.describe();
+    const { markerOffset, markersId = id } = this.markerPosition;
+    const isLost = markers.offset < markerOffset || !id.startsWith(markersId);
+    if (!isLost || (found?.batch === this.staged?.batch && !this.marker)) this.marker = found ?? this.marker;
+    else if (this.isInDoubt) this.meetLostMarkers(this.staged as Staged);
+    this.markerPosition = { markerOffset: markers.offset, markersId: id };
+    this.isInDoubt = false;
+    return producer;
+  }
+
+  /** Throws, unless the user has said that rows may come twice. */
+  private meetLostMarkers({ batch, file }: Staged): void {
+    const { spool, warn } = this.context;
+    const fault = `The topic ${this.markers.topic.name} has lost this query's markers, so it is not known how much of batch ${batch} is in ${quote(this.destination.topic.name)}`;
+    if (this.atLeastOnce) return warn('no-marker', `${fault}. It is published again, and its rows may come twice.`);
+    const wayOn = `To publish it again, which may repeat rows, run once with --at-least-once (the option atLeastOnce). If all its rows are there, delete ${spool.locate(file)}.`;
+    throw new MillraceError('SINK_FAILED', `${fault}.\n${this.encodeOptions.withoutMarkers ?? wayOn}`);
+  }
+
+  private checked(marker: Marker | undefined): Marker | undefined {
+    const { checkpoint, nextBatchId } = this.context;
+    const { batch = nextBatchId - 1, attempt = marker?.attempt } = this.staged ?? {};
+    if (!marker || marker.batch < batch || (marker.batch === batch && marker.attempt === attempt)) return marker;
+    throw new MillraceError(
+      'OUTPUT_IN_USE',
+      `The topic ${quote(this.destination.topic.name)} holds a batch ${marker.batch} that the checkpoint ${checkpoint} does not know, so that is an older copy, or a copy of it is running.\n` +
+        `Use the newer checkpoint. To go on anyway, which may repeat rows, delete the topic ${this.markers.topic.name}.`,
+    );
+  }
+}
+
+function isPublished(marker: Marker | undefined, { batch }: { batch: number }, chunk: number): boolean {
+  return marker?.batch === batch && marker.chunk >= chunk;
+}

@@ -1,0 +1,269 @@
+import { isUtf8 } from 'node:buffer';
+import { ByteWriter, viewOf } from '../../../base/bytes.js';
+import { MAX_RECORD_BYTES } from '../../../base/limits.js';
+import { schemaIdOf } from '../../../formats/avro/frame.js';
+import {
+  BACKSLASH,
+  CLOSE_OBJECT,
+  COMMA,
+  NEWLINE,
+  OPEN_OBJECT,
+  QUOTE,
+  RETURN,
+  SPACE,
+} from '../../../formats/constants.js';
+import { toUtf8 } from '../../../formats/encoding.js';
+import { type Decoded, PADDING, type Piece } from '../../../formats/piece.js';
+import { skipMark } from '../../../formats/places.js';
+import { RECORD_MEMBER } from '../../../formats/record-column.js';
+import type { AvroReader } from '../../avro/reader.js';
+import { framed } from '../avro-frame.js';
+import type { RecordCursor } from '../client/wire/record.js';
+import { carry } from '../sink/staged-records.js';
+import { hasField, hasTextKey, isNumberOf } from './record-key.js';
+import { Envelopes } from './record-metadata.js';
+
+/** A field that comes from the record, and not from its value. Null leaves it to the value. */
+type Extra = readonly [
+  member: DataView,
+  of: (record: RecordCursor, partition: number) => Buffer | string | number | null,
+];
+
+/** What the job reads of a record beside its value. */
+export interface Extras {
+  readonly fields: readonly Extra[];
+  /** The field that the key gives. */
+  readonly key: { readonly name: string; readonly member: DataView } | undefined;
+}
+
+const HEADERS = '$headers.';
+const SHOWN_BYTES = 2 ** 16;
+const BINARY = new TextDecoder('windows-1252');
+
+type Refusal = Pick<Decoded['rejects'][number], 'message' | 'raw' | 'isGap'>;
+
+interface Wanted {
+  /** The fields that the job reads, and those of them that are times. */
+  readonly fields: readonly string[];
+  readonly times: readonly string[];
+  readonly key: string | undefined;
+  readonly carries: boolean;
+}
+
+export function extrasOf({ fields, times, key, carries }: Wanted): Extras {
+  const of = (name: string): Extra[1] | undefined => {
+    const header = Buffer.from(name.slice(HEADERS.length));
+    if (name === RECORD_MEMBER) return carry;
+    if (name === '$partition') return (_, partition) => partition;
+    if (name === '$offset') return (record) => record.offset;
+    if (name.startsWith(HEADERS)) return (record) => record.header(header);
+    if (name !== '$timestamp') return undefined;
+    // As a number, a time would be read by the column's unit.
+    const asTime = times.includes(name);
+    return ({ timestamp }) =>
+      timestamp < 0 ? null : asTime && timestamp < 8.64e15 ? new Date(timestamp).toISOString() : timestamp;
+  };
+  const memberOf = (name: string): DataView => viewOf(Buffer.from(`${JSON.stringify(name)}:`));
+  const names = new Set([...fields.filter((name) => name !== key), ...(carries ? [RECORD_MEMBER] : [])]);
+  return {
+    key: key === undefined ? undefined : { name: key, member: memberOf(key) },
+    fields: [...names].flatMap((name): Extra[] => {
+      const read = of(name);
+      return read ? [[memberOf(name), read]] : [];
+    }),
+  };
+}
+
+/** Records as JSON Lines, one line each, so that they go through the decoders that files do. */
+export class RecordLines {
+  readonly tombstones: number[] = [];
+  readonly envelopes = new Envelopes();
+  private readonly out = new ByteWriter(1 << 14);
+  /** For each line: its offset, and where it ends, with its line break. */
+  private readonly offsets: number[] = [];
+  private readonly ends: number[] = [];
+  /** Where the value's own members start and end, in lines that have extras before or after them. */
+  private readonly ownStarts: number[] = [];
+  private readonly ownEnds: number[] = [];
+  private readonly refusals = new Map<number, Refusal>();
+  /** The text with its values' own line breaks, if they have any. */
+  private withBreaks: Buffer | undefined;
+
+  constructor(
+    private readonly partition: number,
+    private readonly extras: Extras,
+    private readonly avro: AvroReader | undefined,
+  ) {}
+
+  get count(): number {
+    return this.offsets.length;
+  }
+
+  get size(): number {
+    return this.out.length;
+  }
+
+  get firstOffset(): number | undefined {
+    return this.offsets[0];
+  }
+
+  /** Undefined if `add` can take the record at once; else resolves when its schemas are known. */
+  prepare(record: RecordCursor): Promise<unknown> | undefined {
+    const { avro } = this;
+    if (!avro || record.valueLength < 0) return undefined;
+    const value = avro.prepare(framed(record, 'value'));
+    const key = this.extras.key && avro.prepareKey(framed(record, 'key'));
+    return (value ?? key) && Promise.all([value, key]);
+  }
+
+  add(record: RecordCursor): void {
+    const { out } = this;
+    if (record.valueLength < 0) return void this.tombstones.push(record.offset);
+    this.envelopes.add(record);
+    const start = out.length;
+    const fault = this.writeValue(record);
+    if (fault !== undefined) {
+      out.length = start;
+      const shown = (record.value as Buffer).subarray(
+        0,
+        record.valueLength > MAX_RECORD_BYTES ? SHOWN_BYTES : undefined,
+      );
+      const raw = this.avro || shown[0] === 0 ? shown.toString('base64') : toUtf8(shown).toString();
+      return this.refuse(record.offset, { message: fault, raw });
+    }
+    if (this.extras.key || this.extras.fields.length > 0) this.writeExtras(record, start);
+    this.endLine(record.offset);
+  }
+
+  /** Adds a line that stands for records that are gone. */
+  addGap(offset: number, message: string): void {
+    this.refuse(offset, { message, raw: '', isGap: true });
+  }
+
+  finish(): Piece {
+    const { out, ends } = this;
+    const text = out.written();
+    if (text.includes(NEWLINE)) this.withBreaks = Buffer.from(text);
+    // Like a line break, a return is space between JSON values and an error inside one.
+    for (let at = text.indexOf(NEWLINE); at >= 0; at = text.indexOf(NEWLINE, at)) text[at] = RETURN;
+    for (let line = 0; line < ends.length; line++) text[ends[line] - 1] = NEWLINE;
+    out.reserve(PADDING);
+    return { buffer: out.data, length: out.length, dialect: { format: 'json', framing: 'lines' } };
+  }
+
+  /** What was decoded from byte `start` on, with offsets for its lines. They count from its first, and end at `to`. */
+  locate(decoded: Decoded, start: number, to: number): Decoded {
+    const { offsets } = this;
+    const first = start === 0 ? 0 : this.ends.indexOf(start) + 1;
+    const lines = new Uint32Array(decoded.count + 1);
+    for (let line = 0; line < lines.length; line++)
+      lines[line] = (first + line < offsets.length ? offsets[first + line] : to) - (offsets[first] ?? to);
+    const rejects = decoded.rejects.map((reject) => ({ ...reject, ...this.asReceived(first + reject.record) }));
+    return { ...decoded, lines, rejects };
+  }
+
+  /** Adds a line that the decoder will reject. */
+  private refuse(offset: number, refusal: Refusal): void {
+    this.refusals.set(this.count, refusal);
+    this.out.text('0');
+    this.endLine(offset);
+  }
+
+  private asReceived(line: number): { readonly raw?: string } | undefined {
+    const { ends, withBreaks } = this;
+    if (this.refusals.has(line)) return this.refusals.get(line);
+    // Up to its closing brace.
+    const end = this.ownEnds[line] ?? (withBreaks && ends[line] - 2);
+    if (end === undefined) return undefined;
+    const start = this.ownStarts[line] ?? (ends[line - 1] ?? 0) + 1;
+    return { raw: `{${toUtf8((withBreaks ?? this.out.data).subarray(start, end))}}` };
+  }
+
+  private endLine(offset: number): void {
+    this.out.byte(SPACE);
+    this.offsets.push(offset);
+    this.ends.push(this.out.length);
+  }
+
+  /** From its opening to its closing brace. Returns why not, if it has none. */
+  private writeValue(record: RecordCursor): string | undefined {
+    const { data, view, valueStart, headersStart: valueEnd } = record;
+    if (valueStart === valueEnd) return 'its value is empty';
+    if (valueEnd - valueStart > MAX_RECORD_BYTES)
+      return 'its value is longer than 16 MB, which is the limit. Only its start is kept here';
+    if (this.avro) return this.avro.toJson(framed(record, 'value'), this.out);
+    let start = skipMark(data, valueStart);
+    let end = valueEnd;
+    while (start < end && data[start] <= SPACE) start++;
+    while (start < end && data[end - 1] <= SPACE) end--;
+    if (end - start < 2 || data[start] !== OPEN_OBJECT)
+      return schemaIdOf(framed(record, 'value')) === undefined
+        ? 'it is not a JSON object'
+        : "it is not JSON, and names a schema as Avro in Confluent's format does: give schemaRegistry (--schema-registry)";
+    if (data[end - 1] !== CLOSE_OBJECT) return 'it is not valid JSON: it is cut short';
+    this.out.copy(view, start, end);
+    return undefined;
+  }
+
+  /** Of members with one name, the last wins. So these come after the value's own, and a key that is no text before them. */
+  private writeExtras(record: RecordCursor, start: number): void {
+    const { out } = this;
+    const key = record.keyLength < 0 ? undefined : this.extras.key;
+    const isText = key && hasTextKey(record) && !isNumberOf(out.data, start, out.length, record);
+    if (key && !isText) this.writeKeyFirst(record, key, start);
+    this.ownEnds[this.count] = --out.length;
+    if (key && isText) {
+      this.writeName(key.member);
+      writeString(out, record.data, record.view, record.keyStart, record.keyStart + record.keyLength);
+    }
+    for (const [member, of] of this.extras.fields) {
+      const value = of(record, this.partition);
+      if (value === null) continue;
+      this.writeName(member);
+      if (typeof value === 'object') writeString(out, value, viewOf(value), 0, value.length);
+      // A string is one of ours, and needs no escapes.
+      else out.text(typeof value === 'number' ? String(value) : `"${value}"`);
+    }
+    out.byte(CLOSE_OBJECT);
+  }
+
+  private writeName(member: DataView): void {
+    const { out } = this;
+    let last = out.length - 1;
+    while (out.data[last] <= SPACE) last--;
+    if (out.data[last] !== OPEN_OBJECT) out.byte(COMMA);
+    out.copy(member, 0, member.byteLength);
+  }
+
+  /** Puts the key before the members of the value that starts at `start`, where it counts only if they lack its field. */
+  private writeKeyFirst(record: RecordCursor, { name, member }: NonNullable<Extras['key']>, start: number): void {
+    const { out } = this;
+    const members = Buffer.from(out.data.subarray(start + 1, out.length));
+    // A member that has a dotted name wins over the nested field, wherever it stands.
+    if (name.includes('.') && hasField(`{${members}`, name)) return;
+    out.length = start + 1;
+    this.writeName(member);
+    const decoded = this.avro?.keyToJson(framed(record, 'key'));
+    if (decoded) out.bytes(decoded);
+    else writeString(out, record.data, record.view, record.keyStart, record.keyStart + record.keyLength);
+    if (members.find((byte) => byte > SPACE) !== CLOSE_OBJECT) out.byte(COMMA);
+    this.ownStarts[this.count] = out.length;
+    out.bytes(members);
+  }
+}
+
+/** A binary key or header gets a character for each byte, so that no two merge and the values beside it stay UTF-8. */
+function textOf(bytes: Buffer): string {
+  return isUtf8(bytes) ? bytes.toString() : BINARY.decode(bytes, { stream: true });
+}
+
+function writeString(out: ByteWriter, data: Buffer, view: DataView, start: number, end: number): void {
+  for (let at = start; at < end; at++) {
+    const byte = data[at];
+    if (byte < SPACE || byte === QUOTE || byte === BACKSLASH || byte > 0x7f)
+      return out.text(JSON.stringify(textOf(data.subarray(start, end))));
+  }
+  out.byte(QUOTE);
+  out.copy(view, start, end);
+  out.byte(QUOTE);
+}

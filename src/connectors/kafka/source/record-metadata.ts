@@ -1,0 +1,48 @@
+import { isUtf8 } from 'node:buffer';
+import { ByteWriter } from '../../../base/bytes.js';
+import type { Json } from '../../../base/json.js';
+import { countBefore } from '../../../base/search.js';
+import { isoText, MAX_TIMESTAMP } from '../../../base/time.js';
+import type { Envelope } from '../../../columns/batch.js';
+import { RecordCursor, writeField } from '../client/wire/record.js';
+
+function shown(bytes: Buffer | null): Json {
+  return bytes && (isUtf8(bytes) ? bytes.toString() : { base64: bytes.toString('base64') });
+}
+
+function envelopeOf(record: RecordCursor): Envelope {
+  const { key, timestamp } = record;
+  return {
+    key: shown(key),
+    timestamp: timestamp >= 0 && timestamp <= MAX_TIMESTAMP ? isoText(timestamp) : null,
+    headers: Object.fromEntries(record.headers().map(([name, value]) => [String(name), shown(value)])),
+  };
+}
+
+/** The records of a chunk without their values, for those that are rejected. They are copied, so that no fetch is kept. */
+export class Envelopes {
+  private readonly out = new ByteWriter(1 << 10);
+  private readonly offsets: number[] = [];
+  private readonly ends: number[] = [];
+
+  add(record: RecordCursor): void {
+    const { out } = this;
+    out.float64(record.timestamp);
+    out.copy(record.view, record.bodyStart, record.keyStart + Math.max(0, record.keyLength));
+    writeField(out, null);
+    out.copy(record.view, record.headersStart, record.end);
+    this.offsets.push(record.offset);
+    this.ends.push(out.length);
+  }
+
+  at(offset: number): Envelope | undefined {
+    const index = countBefore(this.offsets, offset);
+    if (this.offsets[index] !== offset) return undefined;
+    const start = this.ends[index - 1] ?? 0;
+    const record = new RecordCursor();
+    record.open(this.out.data, 0);
+    record.timestamp = this.out.view.getFloat64(start, true);
+    record.readBody(start + 8, this.ends[index]);
+    return envelopeOf(record);
+  }
+}
