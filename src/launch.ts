@@ -1,4 +1,4 @@
-// Joins a job to what runs it. The builder lies below the dashboard and the group, which load only when used.
+// Gives the builder its way to start a query. The builder cannot import the dashboard or the group, which are layers above it.
 import type { Row, Schema } from './columns/schema.js';
 import type { Environment } from './contracts/context.js';
 import type { Source } from './contracts/source.js';

@@ -54,7 +54,7 @@ export function writeDocument(storage: Storage, name: string, content: object): 
   return createObject(storage, name, body());
 }
 
-/** Writes a document unless another owner has, and gives the one that stands. */
+/** Writes a document unless another owner has, and gives the document that is stored. */
 export async function putIfAbsent<T extends object>(storage: Storage, name: string, content: T): Promise<T> {
   try {
     await writeDocument(storage, name, content);
@@ -66,14 +66,14 @@ export async function putIfAbsent<T extends object>(storage: Storage, name: stri
   }
 }
 
-/** Undefined only if there is no such file: a damaged one is never taken for an absent one. */
+/** Undefined only if there is no such file. A damaged file is never taken for an absent one. */
 export async function readDocument<T>(storage: Storage, name: string): Promise<T | undefined> {
   const chunks = await storage.read(name);
   if (!chunks) return undefined;
   const { checksum: stored, formatVersion, ...content } = parse((await readWhole(chunks)).toString());
   const isWholeAs = (version: unknown): boolean =>
     stored === checksum(name, JSON.stringify({ formatVersion: version, ...content }));
-  // A flipped bit can raise the version too. The checksum then fits the one that was written.
+  // A flipped bit can raise the version, which must not be taken for a newer format. The checksum then fits a known version.
   const isRaised = (version: number): boolean => version > FORMAT_VERSION && KNOWN_VERSIONS.some(isWholeAs);
   if (typeof formatVersion === 'number' && !isRaised(formatVersion)) checkVersion(storage.locate(name), formatVersion);
   if (!isWholeAs(formatVersion)) throw damaged(storage.locate(name), 'is damaged');

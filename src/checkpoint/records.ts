@@ -2,12 +2,14 @@ import type { Json } from '../base/json.js';
 import type { StateSpec } from '../contracts/operator.js';
 import type { SourceOffsets } from '../contracts/source.js';
 
-/** Raised with any change that an earlier release could not read. docs/checkpoints.md describes the format. */
+/** Raised with any change that an earlier release could not read. docs/stored-format.md describes the format. */
 export const FORMAT_VERSION = 2;
+
+// The types below are stored as JSON, so to rename or to reorder a member changes the format. log-files.ts writes them.
 
 export interface BatchClock {
   readonly clock: number;
-  /** The sum of all steps back that `clock` has made. Stored ends of waits are later than the clock by this much. */
+  /** The sum of all steps back that `clock` has made. Stored deadlines are later than the clock by this much. */
   readonly setBack?: number;
 }
 
@@ -15,27 +17,27 @@ export interface BatchClock {
 export interface OffsetLogEntry extends Omit<SourceOffsets, 'input'>, BatchClock {
   readonly batchId: number;
   readonly source: readonly string[];
-  /** Null until a row has set one. */
+  /** Null until a row has set a watermark. */
   readonly watermark: number | null;
-  /** Whether the watermark goes back with this batch, as a clock that was ahead had moved it. */
+  /** Whether the watermark goes back with this batch, because a clock that was ahead had moved it on. */
   readonly rewinds?: boolean;
   /** Whether the input is declared finished with this batch. */
   readonly drains: boolean;
   readonly attempt: string;
-  /** Whether the input itself is in a file beside the plan. */
+  /** Whether the input itself is in a file beside the entry. */
   readonly logged: boolean;
-  /** Makes it a batch that runs no operator, and only has sinks stage the rows that are due by this time. */
+  /** Set for a flush: a batch in which no operator runs, and sinks stage the rows that are due by this time. */
   readonly flushes?: number;
-  /** Of a job that the command line made. */
+  /** The command line that made the job, if one did. */
   readonly storedCommand?: Json;
-  /** How many earlier plans of this batch it replaces. */
+  /** How many earlier entries of this batch this one replaces. */
   readonly revision?: number;
-  /** Its input rows, and the memory that they were sized for. Format 1 has neither. */
+  /** The batch's input rows, and the memory that it was sized for. Format 1 has neither. */
   readonly size?: { readonly rows: number; readonly memoryBytes: number };
   readonly slice?: Slice;
 }
 
-/** The rows `from` up to `to` of the `rows` that an earlier plan has logged, and that were too many for one batch. */
+/** The rows `from` up to `to` of the `rows` that an earlier entry has logged, and that were too many for one batch. */
 export interface Slice {
   readonly loggedBy: Pick<OffsetLogEntry, 'batchId' | 'attempt'>;
   readonly from: number;
@@ -43,7 +45,7 @@ export interface Slice {
   readonly rows: number;
 }
 
-/** Takes the name of a plan's next revision, so that a batch that a sink has seen keeps its input. */
+/** Takes the name of an entry's next revision, so that a batch that a sink has seen cannot be planned again. */
 export interface Delivery {
   readonly delivered: true;
 }
@@ -53,7 +55,7 @@ export type DeltaRun = readonly [first: number, last: number, attempt: string];
 
 /** The files of one operator's state. Any of its snapshots, with the deltas after it, gives the newest version. */
 export interface StateFiles {
-  /** Oldest first. One without an attempt is the empty state, and has no file. */
+  /** Oldest first. A snapshot without an attempt is the empty state, and has no file. */
   readonly snapshots: readonly (readonly [version: number, attempt: string | null])[];
   readonly deltas: readonly DeltaRun[];
   /** The cost of reading the deltas after the newest snapshot, in bytes. */
@@ -63,37 +65,37 @@ export interface StateFiles {
 export interface StoredOperator extends Omit<StateSpec, 'migrates'> {
   readonly files: StateFiles;
   readonly operatorMetadata?: Json;
-  /** The one that it went by in the batch. */
+  /** The operator's eviction watermark in this batch. In the next batch, rows behind it are late. */
   readonly watermark: number | null;
   readonly keys: number;
-  /** Of the keys and their records. */
+  /** The size of the keys and their records. */
   readonly bytes: number;
 }
 
-/** The source's positions are those of the files in `positions/`, in order, and then the recent ones. */
+/** The source's positions are those of the files in `positions/`, in order, and then the `recent` changes. */
 export interface StoredPositions {
   readonly files: readonly (readonly [name: string, entries: number])[];
   /** Null forgets a split. */
   readonly recent: readonly (readonly [split: string, position: Json])[];
 }
 
-/** A partition's newest event time, and the clock when it last had input: null while it has more to read. */
+/** A partition's newest event time, and the clock when it last had input. That clock is null while it has more to read. */
 export type PartitionTime = readonly [newest: number | null, activeAt: number | null];
 
 export interface EventTime {
-  /** The watermarks of this batch and of the next. */
+  /** The watermark of this batch. */
   readonly used: number | null;
+  /** The watermark of the next batch. */
   readonly next: number | null;
-  /** The last batch that had input, and the watermark after it. */
+  /** The clock of the last batch that had input, and the watermark after it. Idleness counts from there. */
   readonly lastInput: { readonly clock: number; readonly watermark: number } | null;
-  /** For a source that has partitions. */
   readonly partitions?: Readonly<Record<string, PartitionTime>>;
 }
 
 export interface Retention {
   /** The oldest batch that can be read again. The commit and the state before it are kept too. */
   readonly oldest: number;
-  /** The bytes that recent batches wrote: each stretch ends where the next begins. */
+  /** The bytes that runs of recent batches wrote. Each run ends where the next begins. */
   readonly stretches: readonly (readonly [firstBatch: number, bytes: number])[];
   /** Batches that read slices of what the first of them has logged, and so are retained together. */
   readonly sliced?: readonly [firstBatch: number, lastBatch: number];
@@ -112,12 +114,12 @@ export interface Commit extends BatchClock {
   readonly operators: readonly StoredOperator[];
   readonly retention: Retention;
   readonly receipts: Readonly<Record<string, Json>>;
-  /** The sinks that keep rows back. */
+  /** The sinks that keep committed rows back, to publish them in a larger file. */
   readonly waiting: readonly string[];
   /** Where each file sink wrote, so that its staged files are found if the job drops it. Format 1 lacks this. */
   readonly folders?: Readonly<Record<string, string>>;
-  /** The revision of the plan that was run. */
+  /** The revision of the entry that was run. */
   readonly revision?: number;
-  /** That plan, if its slice has left logged rows to the next batch. */
+  /** The batch's entry, if its slice has left logged rows to the next batch. */
   readonly continues?: OffsetLogEntry;
 }

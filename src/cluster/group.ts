@@ -7,7 +7,7 @@ import type { Environment, Warn } from '../contracts/context.js';
 import type { Progress } from '../contracts/progress.js';
 import { keepsRunning, type QueryPlan } from '../engine/plan.js';
 import { type Launched, Stoppable } from '../engine/query.js';
-import { onceAMinute, warner, warnOfPending } from '../engine/warnings.js';
+import { createWarn, onceAMinute, warnOfPending } from '../engine/warnings.js';
 import { openSharedStorage } from '../storage/locations.js';
 import { loadOrCreateMetadata } from './bootstrap.js';
 import { topicOf } from './group-metadata.js';
@@ -58,7 +58,7 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
     timeout: number,
   ) {
     super();
-    this.warn = warner(environment, plan.name);
+    this.warn = createWarn(environment, plan.name);
     this.progress$ = this.progress.asObservable();
     this.output$ = this.output.asObservable();
     this.started = new Promise((resolve) => {

@@ -5,11 +5,11 @@ import type { BatchBudget } from '../contracts/source.js';
 const BYTES_PER_ENTRY = 1024;
 // Node, the decoders and the input that is read ahead take this much, however small a batch is.
 const RESERVED_BYTES = 2 ** 28;
-// Input can turn from dense to sparse, so a batch is at most this many times as large as the one before.
-const MOST_GROWTH = 4;
+// Input can turn from dense to sparse, so a batch is at most this many times as large as the previous batch.
+const MAX_GROWTH = 4;
 
 /**
- * Sizes batches for jobs that make many things of one row, as sliding windows and `flatMap` do. It starts from the
+ * Sizes batches for jobs that make many rows or windows of one row, as sliding windows and `flatMap` do. It starts from the
  * worst case, and then goes by what batches have really made: rows that share their windows need no small batches.
  */
 export class BatchSizer implements BatchBudget {
@@ -32,12 +32,12 @@ export class BatchSizer implements BatchBudget {
     return Math.min(this.batchRows, Math.ceil(bytes / BYTES_PER_ENTRY / fanOut));
   }
 
-  /** The worst case, which counts until a batch has run. */
+  /** Sets the worst fan-out, which counts until a batch has shown the real one. */
   expect(fanOut: number): void {
     this.fanOut ??= fanOut;
   }
 
   observe(fanOut: number): void {
-    this.fanOut = Math.max(fanOut, (this.fanOut ?? 1) / MOST_GROWTH);
+    this.fanOut = Math.max(fanOut, (this.fanOut ?? 1) / MAX_GROWTH);
   }
 }

@@ -4,8 +4,8 @@ import type { BatchClock } from '../checkpoint/records.js';
 const LONGEST_PAUSE = 60_000;
 
 /**
- * The processing time of a batch. After a small step back of the machine's clock, it pauses at that of the last commit.
- * It follows a larger step, or one run with a clock that was a year ahead would pause it for a year.
+ * The processing time of a batch. After a small step back of the machine's clock, it pauses at the last commit's time.
+ * It follows a larger step. Otherwise one run with a clock that was a year ahead would pause it for a year.
  */
 export function batchClock(now: number, last: BatchClock | undefined): BatchClock {
   if (!last) return { clock: now };

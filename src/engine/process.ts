@@ -19,7 +19,7 @@ export const realEnvironment: Environment = {
   log: (line) => void process.stderr.write(`${line}\n`),
   memoryBytes,
   heapBytes: () => v8().getHeapStatistics().heap_size_limit,
-  // The rest is for batches, and for the copy that is made while state grows.
+  // The rest of the memory is for batches, and for the copy that is made while state grows.
   stateBytes: memoryBytes / 3,
   compaction: { deltas: 10, positions: 64, segments: 16, hotBytes: 32 * 2 ** 20 },
 };
@@ -36,7 +36,7 @@ function stopAll(signal: NodeJS.Signals): void {
   for (const each of SIGNALS) process.off(each, stopAll);
   const isOursAlone = process.listenerCount(signal) === 0;
   void Promise.all([...running].map((query) => query.stop())).then(() => {
-    // The signal was meant to end the program. If something else keeps that alive, it still does.
+    // The signal was meant to end the program. If something else keeps the program alive, the signal is raised again.
     if (isOursAlone) setTimeout(() => process.kill(process.pid, signal), GRACE_MILLIS).unref();
   });
 }

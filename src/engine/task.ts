@@ -16,7 +16,7 @@ import { BatchPlanner } from './planner.js';
 import { Replanner, sliceOf } from './replanning.js';
 import { Sinks } from './sinks.js';
 import { Sources } from './sources.js';
-import { warner } from './warnings.js';
+import { createWarn } from './warnings.js';
 import { hasRisen, idleWatermark } from './watermark.js';
 
 /**
@@ -63,7 +63,7 @@ export class Task implements BatchContext {
     const { lease, spareRetries } = plan;
     const stopping = stopper.signal;
     this.monitor = environment.monitor?.(lease?.task);
-    const warn = warner(environment, plan.name, this.monitor);
+    const warn = createWarn(environment, plan.name, this.monitor);
     const { queryId } = checkpoint;
     this.warn = warn;
     this.context = { queryId, task: lease?.task, follows: keepsRunning(plan), stopping, scheduler, spareRetries, warn };

@@ -4,7 +4,7 @@ import type { Environment, TaskMonitor, Warn } from '../contracts/context.js';
 const QUIET_MILLIS = 60_000;
 const MAX_TOPICS = 1000;
 
-/** Gives a test that each topic passes at most once a minute. */
+/** Gives a function that is true for each topic at most once a minute. */
 export function onceAMinute(scheduler: Environment['scheduler']): (topic: string) => boolean {
   const lastSaid = new Map<string, number>();
   return (topic) => {
@@ -16,7 +16,7 @@ export function onceAMinute(scheduler: Environment['scheduler']): (topic: string
   };
 }
 
-export function warner({ log, scheduler }: Environment, name: string | undefined, monitor?: TaskMonitor): Warn {
+export function createWarn({ log, scheduler }: Environment, name: string | undefined, monitor?: TaskMonitor): Warn {
   const isNew = onceAMinute(scheduler);
   return (topic, message) => {
     if (!isNew(topic)) return;
@@ -25,13 +25,13 @@ export function warner({ log, scheduler }: Environment, name: string | undefined
   };
 }
 
-/** What only more input or a drain will bring out. */
+/** Output that waits in the state, and that only more input or a drain will release. */
 export interface Pending {
   readonly heldRows: number;
   readonly openWindows: number;
 }
 
-/** For the end of a run. */
+/** Says at the end of a run that output is still pending, so that nobody takes the output for complete. */
 export function warnOfPending({ heldRows, openWindows }: Pending, hasCheckpoint: boolean, warn: Warn): void {
   const pending = [
     heldRows > 0 && `${plural(heldRows, 'row')} held`,
