@@ -6,7 +6,7 @@ import { isoText } from '../base/time.js';
 import { type ColumnBatch, timesOf } from '../columns/batch.js';
 import { sliceRows } from '../columns/reshape.js';
 import { realEnvironment } from '../engine/process.js';
-import { warner } from '../engine/warnings.js';
+import { createWarn } from '../engine/warnings.js';
 import { jsonLine } from '../formats/json/write.js';
 import { joinLines } from '../formats/lines.js';
 import { writeAtomically } from '../storage/storage.js';
@@ -92,7 +92,7 @@ async function topicOutlet(address: string, args: Arguments): Promise<Outlet> {
     follows: false,
     stopping: new AbortController().signal,
     scheduler: realEnvironment.scheduler,
-    warn: warner({ ...realEnvironment, log: say }, undefined),
+    warn: createWarn({ ...realEnvironment, log: say }, undefined),
   });
   return {
     write: (batch, key) => producer.send(batch, key),
