@@ -1,4 +1,4 @@
-// The decoders' inner loops, in AssemblyScript. src/formats/kernel.ts is their only caller.
+// The decoders' inner loops, in AssemblyScript. src/formats/decoding/kernel.ts is their only caller.
 export { beginCsv, scanCsv } from './csv';
 export { copyCells, internCells } from './dictionary';
 export { beginScan, isValid, rareCellsAt, scanLines, scanObject, stop, takeRareCount } from './json-objects';

@@ -12,7 +12,7 @@ import type { Warn } from '../contracts/context.js';
 import type { Sink } from '../contracts/sink.js';
 import { encodeCsv } from '../formats/csv/write.js';
 import { encodeJsonLines } from '../formats/json/write.js';
-import { encodeTable } from '../formats/table.js';
+import { encodeTextTable } from '../formats/text-table.js';
 import { isS3 } from '../storage/locations.js';
 import { optionalDuration } from '../stream/chain.js';
 import { isClickHouse, isKafka, kafkaFormat, kafkaOptionsOf } from './addresses.js';
@@ -33,7 +33,7 @@ export function printer(
     header = namesOf(batch.fields);
     clearStatus();
     const encoders = {
-      table: () => encodeTable(batch, process.stdout.isTTY),
+      table: () => encodeTextTable(batch, process.stdout.isTTY),
       csv: () => encodeCsv(batch, { rawText }, warn, { header: isNew }),
       jsonl: () => encodeJsonLines(batch),
     };

@@ -82,6 +82,6 @@ class SchemaLog {
 
   /** As this run's options complete them. */
   private areAlike(a: Known, b: Known): boolean {
-    return sameJson(inferrerOf(this.plan, a).learnt, inferrerOf(this.plan, b).learnt);
+    return sameJson(inferrerOf(this.plan, a).inferred, inferrerOf(this.plan, b).inferred);
   }
 }

@@ -7,7 +7,7 @@ import { toRows } from '../columns/row-reader.js';
 import type { QueryContext, Warn } from '../contracts/context.js';
 import type { RejectSink, Sink, SinkOf } from '../contracts/sink.js';
 import { joinLines } from '../formats/lines.js';
-import { encodeTable } from '../formats/table.js';
+import { encodeTextTable } from '../formats/text-table.js';
 import { rejectLine } from './folders/rejected.js';
 
 /** Delivers a batch before its commit, so that a crash can repeat it but never lose it. */
@@ -39,7 +39,7 @@ export function toConsole(): Sink {
   const target: Sink['target'] = directSink('console', async (batch, batchId) => {
     if (batch.length === 0) return;
     await writeAll(process.stdout, [`Batch ${batchId}: ${plural(batch.length, 'row')}\n`]);
-    await writeAll(process.stdout, encodeTable(batch, process.stdout.isTTY));
+    await writeAll(process.stdout, encodeTextTable(batch, process.stdout.isTTY));
   });
   return { kind: 'sink', target };
 }

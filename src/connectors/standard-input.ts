@@ -9,8 +9,8 @@ import type {
   SourceOffsets,
   SourceReader,
 } from '../contracts/source.js';
+import { type FormatOptions, type SniffedText, type SniffHints, sniffText } from '../formats/inference/sniff.js';
 import { looksLikePoints } from '../formats/influx/records.js';
-import { type FormatOptions, type Hints, sniffText, type TextLayout } from '../formats/sniff.js';
 import { type ByteStream, fill, rewound, STALLED, streamOf } from './reading/byte-stream.js';
 import { type FeedChunk, LoggedInput } from './reading/logged-input.js';
 import { checkFormatOptions, HEAD_BYTES, hintsFor, showsLayout } from './reading/options.js';
@@ -109,7 +109,7 @@ function recording(stream: ByteStream): ByteStream & { rewind(): ByteStream } {
 }
 
 /** Works out how the text is written, and gives it from its first row on. */
-async function openText(stream: ByteStream, hints: Hints): Promise<{ layout: TextLayout; rows: ByteStream }> {
+async function openText(stream: ByteStream, hints: SniffHints): Promise<{ layout: SniffedText; rows: ByteStream }> {
   const { head, last } = await readHead(stream);
   const sniffed = sniffText(head, last === 0, hints);
   const recorded = recording(rewound(stream, head.subarray(sniffed.start), last === STALLED));

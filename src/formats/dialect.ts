@@ -1,4 +1,4 @@
-import type { Constants } from './constant-columns.js';
+import type { Constants } from './decoding/constant-columns.js';
 
 export type DecimalMark = '.' | ',';
 

@@ -1,6 +1,6 @@
 import { invalidOption } from '../base/options.js';
 import { writeAll } from '../connectors/direct-sinks.js';
-import { encodeTable } from '../formats/table.js';
+import { encodeTextTable } from '../formats/text-table.js';
 import type { Job } from '../stream/job.js';
 import { compileScript } from './job.js';
 
@@ -11,6 +11,6 @@ export function sql(text: string): Job<Row, Row> {
   if (typeof text !== 'string') throw invalidOption('The argument of sql', text, 'the text of a script');
   return compileScript(text, 'sql', {
     printer: () => (batch) =>
-      writeAll(process.stdout, batch.length > 0 ? encodeTable(batch, process.stdout.isTTY) : []),
+      writeAll(process.stdout, batch.length > 0 ? encodeTextTable(batch, process.stdout.isTTY) : []),
   }) as Job<Row, Row>;
 }

@@ -3,8 +3,8 @@ import { Worker } from 'node:worker_threads';
 import { asyncScheduler } from 'rxjs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { LoggedInput } from '../../src/connectors/reading/logged-input.js';
-import { DecodePool } from '../../src/formats/decode-pool.js';
-import { PADDING } from '../../src/formats/piece.js';
+import { PADDING } from '../../src/formats/decoding/chunk.js';
+import { DecodePool } from '../../src/formats/decoding/decode-pool.js';
 import { inferred } from '../fuzz/reading.js';
 
 function decodeOn(pool) {

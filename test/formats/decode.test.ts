@@ -4,9 +4,9 @@ import { t } from 'millrace';
 import { describe, expect, test } from 'vitest';
 import { toRows } from '../../src/columns/row-reader.js';
 import { specsOf } from '../../src/columns/schema.js';
-import { decodePiece } from '../../src/formats/decode.js';
-import { pieceOf } from '../../src/formats/piece.js';
-import { cutRecords } from '../../src/formats/records.js';
+import { chunkBytesOf } from '../../src/formats/decoding/chunk.js';
+import { decodeChunk } from '../../src/formats/decoding/decode.js';
+import { cutRecords } from '../../src/formats/decoding/records.js';
 
 const LINES = { format: 'json', framing: 'lines' };
 const VALUES = { format: 'json', framing: 'values' };
@@ -14,7 +14,7 @@ const VALUES = { format: 'json', framing: 'values' };
 /** Each record's row, or 'rejected'. */
 function decode(text, dialect, schema) {
   const columns = specsOf(schema);
-  const decoded = decodePiece(pieceOf(Buffer.from(text), dialect), {
+  const decoded = decodeChunk(chunkBytesOf(Buffer.from(text), dialect), {
     columns,
     open: false,
     probes: [],
@@ -31,7 +31,7 @@ function decode(text, dialect, schema) {
 function decodeInTwo(text, dialect, schema, at) {
   const bytes = Buffer.from(text);
   const cut = cutRecords(
-    pieceOf(bytes.subarray(0, at % (bytes.length + 1)), dialect).buffer,
+    chunkBytesOf(bytes.subarray(0, at % (bytes.length + 1)), dialect).buffer,
     at % (bytes.length + 1),
     dialect,
   );

@@ -1,11 +1,11 @@
 import fc from 'fast-check';
 import { expect, test, vi } from 'vitest';
-import { CellTable } from '../../src/formats/cells.js';
 import { BOOLEAN, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../../src/formats/constants.js';
 import { PlainLines } from '../../src/formats/csv/plain-lines.js';
 import { splitCsv } from '../../src/formats/csv/records.js';
-import { PADDING } from '../../src/formats/piece.js';
-import { profileCells } from '../../src/formats/values/profile.js';
+import { CellTable } from '../../src/formats/decoding/cell-table.js';
+import { PADDING } from '../../src/formats/decoding/chunk.js';
+import { profileCells } from '../../src/formats/inference/profile.js';
 
 const padded = (text) => ({ buffer: Buffer.from(text + '\0'.repeat(PADDING)), length: Buffer.byteLength(text) });
 

@@ -23,7 +23,7 @@ async function count(bytes) {
   for (const span of await parquetSpans({ name: 'input' }, bytes.length, slice, 0, Number.POSITIVE_INFINITY)) {
     const decode = await span.load();
     let decoded = await decode(inferrer.spec);
-    while (inferrer.learn([decoded], () => 'input')) decoded = await decode(inferrer.spec);
+    while (inferrer.infer([decoded], () => 'input')) decoded = await decode(inferrer.spec);
     const batch = inferrer.toBatch(decoded, 'input');
     for await (const _ of encodeParquet(batch));
     const lines = Buffer.concat([...encodeJsonLines(batch)])

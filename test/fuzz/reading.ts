@@ -7,7 +7,7 @@ import { specsOf } from '../../src/columns/schema.js';
 import { streamOf } from '../../src/connectors/reading/byte-stream.js';
 import { LoggedInput } from '../../src/connectors/reading/logged-input.js';
 import { hintsFor } from '../../src/connectors/reading/options.js';
-import { sniffText } from '../../src/formats/sniff.js';
+import { sniffText } from '../../src/formats/inference/sniff.js';
 import { effort } from '../support/effort.js';
 
 export const runs = (quick, long) => ({ numRuns: effort(quick, long) });

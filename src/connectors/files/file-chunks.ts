@@ -1,6 +1,6 @@
 import type { Warn } from '../../contracts/context.js';
-import type { DecodeSpec } from '../../formats/piece.js';
-import type { Hints } from '../../formats/sniff.js';
+import type { DecodeSpec } from '../../formats/decoding/chunk.js';
+import type { SniffHints } from '../../formats/inference/sniff.js';
 import type { Part } from '../reading/parts.js';
 import type { PieceCutter } from '../reading/pieces.js';
 import type { Chunk } from '../reading/read-ahead.js';
@@ -19,7 +19,7 @@ export interface FileChunk extends Chunk {
 export interface ReadContext {
   readonly cutter: PieceCutter;
   readonly warn: Warn;
-  hintsFor(path: string): Hints;
+  hintsFor(path: string): SniffHints;
   currentSpec(): DecodeSpec;
 }
 

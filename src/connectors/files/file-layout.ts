@@ -1,8 +1,8 @@
 import { CLOSE_ARRAY, NEWLINE } from '../../formats/constants.js';
+import { chunkBytesOf } from '../../formats/decoding/chunk.js';
+import { dialectAt, frameRecords } from '../../formats/decoding/framing.js';
 import type { Dialect } from '../../formats/dialect.js';
-import { dialectAt, frameRecords } from '../../formats/framing.js';
-import { pieceOf } from '../../formats/piece.js';
-import { type Hints, sniffText, type TextLayout } from '../../formats/sniff.js';
+import { type SniffedText, type SniffHints, sniffText } from '../../formats/inference/sniff.js';
 import { type ByteStream, rewound } from '../reading/byte-stream.js';
 import { HEAD_BYTES, showsLayout } from '../reading/options.js';
 import { enterRows, findRowsAt, withRowsAt } from '../reading/wrapped-rows.js';
@@ -19,9 +19,9 @@ export function spotIn(dialect: Dialect, offset: number, line: number): Spot {
 export async function layoutOf(
   file: InputFile,
   from: Spot,
-  hints: Hints,
+  hints: SniffHints,
   isLastLineWhole: () => Promise<boolean> = async () => true,
-): Promise<{ head: Buffer; layout: TextLayout }> {
+): Promise<{ head: Buffer; layout: SniffedText }> {
   const { head, isAll } = await readHead(file);
   const endsLine = head.length === 0 || [NEWLINE, CLOSE_ARRAY].includes(head[head.length - 1]);
   const sniffed = sniffText(head, isAll && (endsLine || (await isLastLineWhole())), hints);
@@ -39,8 +39,8 @@ async function readHead(file: InputFile): Promise<{ head: Buffer; isAll: boolean
 
 async function layoutFrom(
   from: Spot,
-  { file, head, sniffed, hints }: { file: InputFile; head: Buffer; sniffed: TextLayout; hints: Hints },
-): Promise<TextLayout> {
+  { file, head, sniffed, hints }: { file: InputFile; head: Buffer; sniffed: SniffedText; hints: SniffHints },
+): Promise<SniffedText> {
   if (from.rowsAt !== undefined) return withRowsAt(sniffed, from.rowsAt);
   const { dialect, start } = sniffed;
   if (from.offset > start) return { ...sniffed, dialect: withHeader(dialect, from, head.subarray(start, from.offset)) };
@@ -57,6 +57,6 @@ async function layoutFrom(
 function withHeader(dialect: Dialect, { header }: Spot, before: Buffer): Dialect {
   if (dialect.format !== 'csv') return dialect;
   if (header) return { ...dialect, header };
-  const { gaps } = frameRecords(pieceOf(before, dialect), false);
-  return dialectAt({ dialect, gaps }, before.length);
+  const { nonRowRanges } = frameRecords(chunkBytesOf(before, dialect), false);
+  return dialectAt({ dialect, nonRowRanges }, before.length);
 }

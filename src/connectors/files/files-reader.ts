@@ -11,8 +11,8 @@ import type {
   SourceOffsets,
   SourceReader,
 } from '../../contracts/source.js';
-import { RepeatedHour } from '../../formats/repeated-hour.js';
-import type { FormatOptions } from '../../formats/sniff.js';
+import type { FormatOptions } from '../../formats/inference/sniff.js';
+import { RepeatedHour } from '../../formats/values/repeated-hour.js';
 import { Batcher } from '../reading/batcher.js';
 import { hintsFor } from '../reading/options.js';
 import type { Part } from '../reading/parts.js';
@@ -151,7 +151,7 @@ export class FilesReader implements SourceReader {
   /** All of a backlog is read, and merging it will take long and need the memory. */
   private async stopDecoding(): Promise<void> {
     this.cutter.rest();
-    await this.cutter.pool.rest();
+    await this.cutter.pool.releaseThreads();
   }
 
   private takeChanges(): Positions {

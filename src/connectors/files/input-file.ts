@@ -3,7 +3,7 @@ import { promisify } from 'node:util';
 import { copyInto } from '../../base/bytes.js';
 import { hasCode, systemCode } from '../../base/errors.js';
 import { wideEncoding } from '../../formats/encoding.js';
-import { isParquet } from '../../formats/sniff.js';
+import { isParquet } from '../../formats/inference/sniff.js';
 import { type ByteStream, fill } from '../reading/byte-stream.js';
 import { CutShort, isGzip } from '../reading/gunzip.js';
 import { lengthBeforeNuls } from '../reading/last-nuls.js';

@@ -10,8 +10,8 @@
 import { basename, resolve } from 'node:path';
 import { hasCode, type MillraceError } from '../../base/errors.js';
 import type { PollMode, SourceContext } from '../../contracts/source.js';
-import { NoAddressSpace } from '../../formats/address-space.js';
-import { UnknownFormat } from '../../formats/sniff.js';
+import { NoAddressSpace } from '../../formats/decoding/address-space.js';
+import { UnknownFormat } from '../../formats/inference/sniff.js';
 import { CutShort } from '../reading/gunzip.js';
 import { Deferrals } from './deferrals.js';
 import type { FileChunk, ReadContext, Reading } from './file-chunks.js';

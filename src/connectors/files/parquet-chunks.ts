@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
+import type { SniffHints } from '../../formats/inference/sniff.js';
 import type { DecodedSpan, RowSpan } from '../../formats/parquet/read.js';
-import type { Hints } from '../../formats/sniff.js';
 import { CutShort } from '../reading/gunzip.js';
 import type { FileChunk, ReadContext, Reading } from './file-chunks.js';
 import type { InputFile } from './input-file.js';
@@ -12,7 +12,7 @@ const NO_ROWS = { start: [0, 0], sum: 0 } as const;
 /** The rows from `from` up to `to`, a row group at a time. */
 export async function spansOf(
   file: InputFile,
-  hints: Hints,
+  hints: SniffHints,
   from: number,
   to = Number.POSITIVE_INFINITY,
 ): Promise<RowSpan[]> {

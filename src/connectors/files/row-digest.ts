@@ -3,8 +3,8 @@
 import { countByte } from '../../base/bytes.js';
 import { lazyModule } from '../../base/lazy.js';
 import { CLOSE_OBJECT, NEWLINE, RETURN, SPACE } from '../../formats/constants.js';
+import { newlineOf } from '../../formats/decoding/records.js';
 import type { Dialect } from '../../formats/dialect.js';
-import { newlineOf } from '../../formats/records.js';
 import { fill } from '../reading/byte-stream.js';
 import type { InputFile } from './input-file.js';
 import { PRINT_BYTES } from './position.js';

@@ -1,5 +1,5 @@
 import { copyInto } from '../../base/bytes.js';
-import type { TextLayout } from '../../formats/sniff.js';
+import type { SniffedText } from '../../formats/inference/sniff.js';
 import type { Part } from '../reading/parts.js';
 import type { Cut } from '../reading/pieces.js';
 import type { Reading } from './file-chunks.js';
@@ -23,7 +23,7 @@ export class RowTracker {
   private last: { readonly end: Spot; readonly sum: number } | undefined;
 
   /** A position that has no digest, or one past `from`, costs a pass through all that was read. */
-  static async from({ file, known }: Reading, from: Spot, layout: TextLayout): Promise<RowTracker> {
+  static async from({ file, known }: Reading, from: Spot, layout: SniffedText): Promise<RowTracker> {
     const rows = from.offset > layout.start ? known?.rows : undefined;
     const start = rows?.start ?? [layout.start, layout.line];
     const end = rows?.end ?? known;

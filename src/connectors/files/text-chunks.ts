@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { NEWLINE } from '../../formats/constants.js';
-import { dialectAt } from '../../formats/framing.js';
-import type { Hints } from '../../formats/sniff.js';
+import { dialectAt } from '../../formats/decoding/framing.js';
+import type { SniffHints } from '../../formats/inference/sniff.js';
 import type { Cut } from '../reading/pieces.js';
 import type { FileChunk, ReadContext, Reading } from './file-chunks.js';
 import { layoutOf, spotIn } from './file-layout.js';
@@ -14,7 +14,7 @@ const NO_MARK = printOf(new Uint8Array(0), 0);
 type FileCut = Cut & { readonly leaves?: number };
 
 /** Leaves out a last line that is not whole. */
-async function* wholeCuts(cuts: AsyncIterable<Cut>, { lastLine }: Reading, hints: Hints): AsyncGenerator<FileCut> {
+async function* wholeCuts(cuts: AsyncIterable<Cut>, { lastLine }: Reading, hints: SniffHints): AsyncGenerator<FileCut> {
   let beforeTail: Cut | undefined;
   for await (const cut of cuts) {
     if (cut.after === 'tail-follows') beforeTail = cut;

@@ -5,9 +5,9 @@ import { Scratch } from '../../columns/scratch.js';
 import { widthOf } from '../../columns/sparse.js';
 import type { Reject } from '../../contracts/context.js';
 import type { SourceContext } from '../../contracts/source.js';
+import { type DecodedChunk, rejectHeapBytes } from '../../formats/decoding/chunk.js';
 import { SchemaInferrer } from '../../formats/inference/schema-inferrer.js';
-import { type Decoded, weightOf } from '../../formats/piece.js';
-import { type DstState, RepeatedHour } from '../../formats/repeated-hour.js';
+import { type DstState, RepeatedHour } from '../../formats/values/repeated-hour.js';
 import { type BatchLimits, batchLimitsFor } from './batch-limits.js';
 import { inputOf, type Taking, withoutCutFile } from './parts.js';
 import { type Chunk, type Chunks, type Decoding, PAUSE, ReadAhead } from './read-ahead.js';
@@ -60,7 +60,7 @@ export class Batcher<C extends Chunk> {
 
   /** What has been learnt so far, as a plan or a commit keeps it. */
   get readerState(): { readonly learnt: Json; readonly passages: DstState } {
-    return { learnt: this.inferrer.learnt, passages: this.repeatedHour.store() };
+    return { learnt: this.inferrer.inferred, passages: this.repeatedHour.snapshot() };
   }
 
   start(chunks: Chunks<C>): void {
@@ -108,7 +108,7 @@ export class Batcher<C extends Chunk> {
   }
 
   /** The item at `index` of those that are still to be taken, once it is decoded. Indexes have to come in order. */
-  async peek(index: number): Promise<{ item: Decoding<C>; decoded: Decoded } | undefined> {
+  async peek(index: number): Promise<{ item: Decoding<C>; decoded: DecodedChunk } | undefined> {
     const item = await this.ahead?.at(index);
     return item === undefined || item === PAUSE ? undefined : { item, decoded: await this.resultOf(item) };
   }
@@ -143,7 +143,8 @@ export class Batcher<C extends Chunk> {
       const to = Math.min(decoded.count, item.taken + Math.min(most, limit - records));
       bytes += inputOf({ item, decoded, to });
       records += to - item.taken;
-      for (let i = item.rejectsTaken; decoded.rejects[i]?.record < to; i++) rejected += weightOf(decoded.rejects[i]);
+      for (let i = item.rejectsTaken; decoded.rejects[i]?.record < to; i++)
+        rejected += rejectHeapBytes(decoded.rejects[i]);
       for (const name of decoded.profiles.keys()) unknown.add(name);
       const cells = records * (width + unknown.size);
       const tooLarge =
@@ -152,7 +153,7 @@ export class Batcher<C extends Chunk> {
         (bytes > this.limits.inputBytes || cells > this.limits.cells || rejected > this.limits.rejectedBytes);
       if (!tooLarge) takings.push({ item, decoded, to });
       if (tooLarge || to < decoded.count) return withoutCutFile(takings, item.chunk.split);
-      if (!this.inferrer.leavesOpen(decoded, (await item.result).spec)) item.release();
+      if (!this.inferrer.needsInference(decoded, (await item.result).spec)) item.release();
     }
     const following = records === limit ? await ahead.at(takings.length).catch(() => undefined) : undefined;
     const goesOn = following !== undefined && following !== PAUSE && following.chunk.size > 0;
@@ -160,7 +161,7 @@ export class Batcher<C extends Chunk> {
   }
 
   /** Items are first seen here in order, which is how each learns its line from the one before. */
-  private async resultOf(item: Decoding<C>): Promise<Decoded> {
+  private async resultOf(item: Decoding<C>): Promise<DecodedChunk> {
     const decoded = await item.awaitResult();
     if (item.line === undefined) item.line = this.line;
     this.line = item.line + decoded.lines[decoded.count];
@@ -175,16 +176,19 @@ export class Batcher<C extends Chunk> {
       const takings = await this.gather(ahead, limit);
       if (takings.length === 0) return takings;
       const { items, pieces } = await this.gatherEvidence(ahead, takings);
-      if (!inferrer.learn(pieces, (piece) => items[piece].chunk.source)) return takings;
+      if (!inferrer.infer(pieces, (piece) => items[piece].chunk.source)) return takings;
       // An item that an earlier batch has begun keeps its records and its rejects, which that batch has counted.
       for (const item of ahead.queue)
         if (item !== PAUSE && item.taken === 0)
-          item.revise(inferrer.spec, (decoded, by) => inferrer.leavesOpen(decoded, by) || this.outgrew(item, decoded));
+          item.revise(
+            inferrer.spec,
+            (decoded, by) => inferrer.needsInference(decoded, by) || this.outgrew(item, decoded),
+          );
     }
   }
 
   /** Whether the new columns make an item alone too large for a batch. Decoding it again divides it. */
-  private outgrew(item: Decoding<C>, { count }: Decoded): boolean {
+  private outgrew(item: Decoding<C>, { count }: DecodedChunk): boolean {
     return !item.isReleased && count * widthOf(this.inferrer.spec.columns) > this.limits.cells;
   }
 
@@ -192,10 +196,10 @@ export class Batcher<C extends Chunk> {
   private async gatherEvidence(
     ahead: ReadAhead<C>,
     takings: readonly Taking<C>[],
-  ): Promise<{ items: Decoding<C>[]; pieces: Decoded[] }> {
+  ): Promise<{ items: Decoding<C>[]; pieces: DecodedChunk[] }> {
     const items = takings.map(({ item }) => item);
     const pieces = takings.map(({ decoded }) => decoded);
-    for (let bytes = 0; bytes < this.limits.lookaheadBytes && this.inferrer.wantsMore(pieces); ) {
+    for (let bytes = 0; bytes < this.limits.lookaheadBytes && this.inferrer.needsMoreInput(pieces); ) {
       const item = await ahead.at(items.length);
       if (item === undefined || item === PAUSE) break;
       items.push(item);

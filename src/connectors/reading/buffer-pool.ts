@@ -1,4 +1,4 @@
-import { PADDING } from '../../formats/piece.js';
+import { PADDING } from '../../formats/decoding/chunk.js';
 
 const SMALLEST_BYTES = 2 ** 12;
 const LARGEST_BYTES = 2 ** 22;

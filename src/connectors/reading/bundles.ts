@@ -1,9 +1,9 @@
 import { copyInto } from '../../base/bytes.js';
 import { sameJson } from '../../base/json.js';
 import { sliceColumn } from '../../columns/reshape.js';
-import type { DecodePool } from '../../formats/decode-pool.js';
-import type { Decoded, DecodeSpec, Piece } from '../../formats/piece.js';
-import { newlineOf } from '../../formats/records.js';
+import type { ChunkBytes, DecodedChunk, DecodeSpec } from '../../formats/decoding/chunk.js';
+import type { DecodePool } from '../../formats/decoding/decode-pool.js';
+import { newlineOf } from '../../formats/decoding/records.js';
 import type { BufferPool } from './buffer-pool.js';
 
 const BUNDLE_BYTES = 2 ** 21;
@@ -11,8 +11,8 @@ const SMALL_BYTES = BUNDLE_BYTES / 8;
 const LONGEST_PAUSE = 1024;
 
 interface Member {
-  readonly piece: Piece;
-  resolve(result: Decoded | Promise<Decoded>): void;
+  readonly piece: ChunkBytes;
+  resolve(result: DecodedChunk | Promise<DecodedChunk>): void;
 }
 
 interface Bundle {
@@ -36,7 +36,7 @@ export class Bundler {
     private readonly buffers: BufferPool,
   ) {}
 
-  decode(piece: Piece, spec: DecodeSpec): Promise<Decoded> {
+  decode(piece: ChunkBytes, spec: DecodeSpec): Promise<DecodedChunk> {
     if (!canJoin(piece) || spec.columns.length === 0 || this.paused-- > 0) return this.pool.decode(piece, spec);
     const { open } = this;
     const fits = open?.spec === spec && open.length + piece.length <= BUNDLE_BYTES;
@@ -60,7 +60,7 @@ export class Bundler {
       resolve(joined.then((results) => results?.[i] ?? this.pool.decode(piece, spec)));
   }
 
-  private async decodeJoined({ members, spec, length }: Bundle): Promise<Decoded[] | undefined> {
+  private async decodeJoined({ members, spec, length }: Bundle): Promise<DecodedChunk[] | undefined> {
     const pieces = members.map(({ piece }) => piece);
     const buffer = this.buffers.take(length);
     let at = 0;
@@ -74,21 +74,22 @@ export class Bundler {
   }
 }
 
-function canJoin({ buffer, length, dialect, torn, gaps = [], skippedLines }: Piece): boolean {
-  const isLines = !torn && gaps.length === 0 && skippedLines === undefined && buffer[length - 1] === newlineOf(dialect);
+function canJoin({ buffer, length, dialect, torn, nonRowRanges = [], skippedLines }: ChunkBytes): boolean {
+  const isLines =
+    !torn && nonRowRanges.length === 0 && skippedLines === undefined && buffer[length - 1] === newlineOf(dialect);
   return isLines && length <= SMALL_BYTES;
 }
 
-function isPlain(decoded: Decoded): boolean {
+function isPlain(decoded: DecodedChunk): boolean {
   const { isPartial, rejects, filled, words, units, warnings, repeats, profiles, dates, marks } = decoded;
   const notes = [filled, words, units, warnings, repeats, profiles, dates, marks];
   return !isPartial && rejects.length === 0 && notes.every(({ size }) => size === 0);
 }
 
 /** Undefined unless each piece after the first starts with a record, as it does not after a quote that was left open. */
-function divide(decoded: Decoded, pieces: readonly Piece[]): Decoded[] | undefined {
+function divide(decoded: DecodedChunk, pieces: readonly ChunkBytes[]): DecodedChunk[] | undefined {
   const { starts, lines, columns } = decoded;
-  const results: Decoded[] = [];
+  const results: DecodedChunk[] = [];
   const room = decoded.count + pieces.length;
   const ownStarts = new Uint32Array(room);
   const ownLines = new Uint32Array(room);

@@ -1,12 +1,12 @@
 import { type Json, sameJson } from '../../base/json.js';
 import type { ResolvedSchema, SourceBatch, SourceContext, SourceOffsets } from '../../contracts/source.js';
+import { dialectAt } from '../../formats/decoding/framing.js';
 import type { Dialect } from '../../formats/dialect.js';
-import { dialectAt } from '../../formats/framing.js';
 import { Batcher, type DecodedBatch } from './batcher.js';
 import { PieceCutter, type TextPiece, wholePiece } from './pieces.js';
 import type { Chunk, Chunks } from './read-ahead.js';
 
-export interface FeedChunk extends Chunk, Pick<TextPiece, 'bytes' | 'dialect' | 'gaps' | 'skippedLines'> {}
+export interface FeedChunk extends Chunk, Pick<TextPiece, 'bytes' | 'dialect' | 'nonRowRanges' | 'skippedLines'> {}
 
 /** How to read one part of a batch's logged input. */
 type PartStart = { readonly line?: number; readonly dialect: Dialect; readonly skippedLines?: number };
@@ -33,8 +33,8 @@ export class LoggedInput {
 
   /** It is never released, since its bytes are still to be logged. */
   chunkOf(piece: TextPiece, dialect: Dialect, line: number | undefined): FeedChunk {
-    const { size, decode, bytes, gaps, skippedLines } = piece;
-    return { split: this.name, source: this.name, line, size, decode, bytes, dialect, gaps, skippedLines };
+    const { size, decode, bytes, nonRowRanges, skippedLines } = piece;
+    return { split: this.name, source: this.name, line, size, decode, bytes, dialect, nonRowRanges, skippedLines };
   }
 
   chunkOfBytes(bytes: Uint8Array, dialect: Dialect, line: number | undefined, skippedLines?: number): FeedChunk {

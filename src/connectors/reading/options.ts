@@ -1,7 +1,7 @@
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { checkChoice, checkCount, checkText, invalidOption } from '../../base/options.js';
 import type { SchemaInferrer } from '../../formats/inference/schema-inferrer.js';
-import { type FormatOptions, type Hints, INPUT_FORMATS } from '../../formats/sniff.js';
+import { type FormatOptions, INPUT_FORMATS, type SniffHints } from '../../formats/inference/sniff.js';
 
 export const FORMAT_OPTIONS = [
   'format',
@@ -49,6 +49,6 @@ export function checkFormatOptions({
   }
 }
 
-export function hintsFor(name: string, options: FormatOptions, inferrer: SchemaInferrer): Hints {
+export function hintsFor(name: string, options: FormatOptions, inferrer: SchemaInferrer): SniffHints {
   return { ...options, name, wanted: inferrer.wanted, time: inferrer.timeNames };
 }

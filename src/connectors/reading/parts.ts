@@ -1,21 +1,25 @@
 import type { RowOrigin } from '../../columns/batch.js';
 import { rowsWhere } from '../../columns/reshape.js';
 import type { Reject } from '../../contracts/context.js';
-import type { Decoded } from '../../formats/piece.js';
+import type { DecodedChunk } from '../../formats/decoding/chunk.js';
 import { weighInput } from './batch-limits.js';
 import type { Chunk, Decoding } from './read-ahead.js';
 
 /** The records `from` up to `to` of a chunk, whose `lines` count from `line`. */
 export interface Part<C> {
   readonly chunk: C;
-  readonly decoded: Pick<Decoded, 'count' | 'starts' | 'lines' | 'rejects'>;
+  readonly decoded: Pick<DecodedChunk, 'count' | 'starts' | 'lines' | 'rejects'>;
   readonly from: number;
   readonly to: number;
   readonly line: number;
 }
 
 /** What a batch takes of an item: the records from where the last batch stopped, up to `to`. */
-export type Taking<C extends Chunk> = { readonly item: Decoding<C>; readonly decoded: Decoded; readonly to: number };
+export type Taking<C extends Chunk> = {
+  readonly item: Decoding<C>;
+  readonly decoded: DecodedChunk;
+  readonly to: number;
+};
 
 /** Sources know only chunks. For a section, what the chunk has before it, in it and after it count as a record each. */
 export function partOf<C extends Chunk>({ item, decoded, to }: Taking<C>): Part<C> {
@@ -70,6 +74,6 @@ export function originsOf(
   return (record) => ({ source, line: line + lines[record] + 1, envelopeAt });
 }
 
-export function originOf(item: Decoding<Chunk>, decoded: Decoded, record: number): RowOrigin {
+export function originOf(item: Decoding<Chunk>, decoded: DecodedChunk, record: number): RowOrigin {
   return originsOf(item.chunk, item.line ?? 0, decoded.lines)(record);
 }

@@ -1,8 +1,15 @@
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
-import { DecodePool } from '../../formats/decode-pool.js';
+import {
+  type ByteRange,
+  type ChunkBytes,
+  chunkBytesOf,
+  type DecodedChunk,
+  type DecodeSpec,
+  PADDING,
+} from '../../formats/decoding/chunk.js';
+import { DecodePool } from '../../formats/decoding/decode-pool.js';
+import { dialectAt, firstRecordOffset, frameRecords, holdsRecord } from '../../formats/decoding/framing.js';
 import type { Dialect } from '../../formats/dialect.js';
-import { dialectAt, firstRecord, frameRecords, holdsRecord } from '../../formats/framing.js';
-import { type Decoded, type DecodeSpec, PADDING, type Piece, pieceOf, type Section } from '../../formats/piece.js';
 import { BufferPool } from './buffer-pool.js';
 import { Bundler } from './bundles.js';
 import { type ByteStream, fill, STALLED } from './byte-stream.js';
@@ -17,7 +24,7 @@ const NO_BYTES: Buffer = Buffer.alloc(0);
 /** A piece that keeps its bytes until it is released. */
 export interface TextPiece
   extends Pick<Chunk, 'size' | 'decode' | 'release'>,
-    Pick<Piece, 'dialect' | 'gaps' | 'skippedLines'> {
+    Pick<ChunkBytes, 'dialect' | 'nonRowRanges' | 'skippedLines'> {
   bytes(): Buffer;
 }
 
@@ -63,15 +70,15 @@ export class PieceCutter {
       const buffer = this.buffers.take(room);
       const { length, last } = await fill(stream, buffer.subarray(0, room), carried.copy(buffer));
       const bytes = buffer.fill(0, length, length + PADDING).subarray(0, length);
-      const { gaps, notice, ...frame } = frameRecords({ buffer, length, dialect, torn }, false);
+      const { nonRowRanges, notice, ...frame } = frameRecords({ buffer, length, dialect, torn }, false);
       // What stands before a record does not count towards its limit.
-      const whole = frame.length || (length === MAX_ROOM ? firstRecord(bytes, dialect) : 0);
+      const whole = frame.length || (length === MAX_ROOM ? firstRecordOffset(bytes, dialect) : 0);
       if (whole === 0 && length === MAX_ROOM) {
         carried = yield* this.skip(stream, bytes, dialect);
         torn = false;
         continue;
       }
-      const piece = { buffer, length: whole, dialect, gaps, torn: torn && whole > 0 };
+      const piece = { buffer, length: whole, dialect, nonRowRanges, torn: torn && whole > 0 };
       carried = Buffer.from(bytes.subarray(whole));
       dialect = dialectAt(piece, whole);
       torn &&= whole === 0;
@@ -83,17 +90,17 @@ export class PieceCutter {
     }
   }
 
-  hold({ buffer: own, ...piece }: Piece): TextPiece {
+  hold({ buffer: own, ...piece }: ChunkBytes): TextPiece {
     let buffer: Buffer | undefined = own;
     const held = (): Buffer => {
       if (!buffer) throw new Error('A piece was used after its release.');
       return buffer;
     };
-    const { length, dialect, gaps, skippedLines } = piece;
+    const { length, dialect, nonRowRanges, skippedLines } = piece;
     return {
       size: length,
       dialect,
-      gaps,
+      nonRowRanges,
       skippedLines,
       bytes: () => held().subarray(0, length),
       decode: (spec, section) => {
@@ -112,7 +119,7 @@ export class PieceCutter {
     this.buffers.clear();
   }
 
-  private cutOf(piece: Piece, after: Cut['after']): Cut {
+  private cutOf(piece: ChunkBytes, after: Cut['after']): Cut {
     const held = this.hold(piece);
     return { ...held, after, span: held.size, ending: held.bytes };
   }
@@ -121,24 +128,31 @@ export class PieceCutter {
   private async *skip(stream: ByteStream, start: Buffer, dialect: Dialect): AsyncGenerator<Cut, Buffer | undefined> {
     const skipping = skipTooLong(stream, start, dialect);
     let step = await skipping.next();
-    for (; !step.done; step = await skipping.next()) yield this.cutOf(pieceOf(NO_BYTES, dialect), 'stall');
+    for (; !step.done; step = await skipping.next()) yield this.cutOf(chunkBytesOf(NO_BYTES, dialect), 'stall');
     const { excerpt, ending, bytes, lines, rest, notice } = step.value;
     // What follows the last rows of a document stays unread, however long it is.
-    if (!rest && excerpt.length === 0) yield { ...this.cutOf(pieceOf(NO_BYTES, dialect), 'end'), notice };
+    if (!rest && excerpt.length === 0) yield { ...this.cutOf(chunkBytesOf(NO_BYTES, dialect), 'end'), notice };
     else {
-      const cut = this.cutOf({ ...pieceOf(excerpt, dialect), skippedLines: lines }, rest ? 'more' : 'tail');
+      const cut = this.cutOf({ ...chunkBytesOf(excerpt, dialect), skippedLines: lines }, rest ? 'more' : 'tail');
       yield { ...cut, span: bytes, ending: () => ending, notice };
     }
     return rest;
   }
 
   /** From a copy, since a decoder writes past the end of what it reads. */
-  private async decodeSection(piece: Piece, { from, to, records }: Section, spec: DecodeSpec): Promise<Decoded> {
-    const own = pieceOf(piece.buffer.subarray(from, to), dialectAt(piece, from));
-    const gaps = piece.gaps
+  private async decodeSection(
+    piece: ChunkBytes,
+    { from, to, records }: ByteRange,
+    spec: DecodeSpec,
+  ): Promise<DecodedChunk> {
+    const own = chunkBytesOf(piece.buffer.subarray(from, to), dialectAt(piece, from));
+    const nonRowRanges = piece.nonRowRanges
       ?.filter(({ start, end }) => start >= from && end <= to)
       .map((gap) => ({ ...gap, start: gap.start - from, end: gap.end - from }));
-    const decoded = await this.pool.decode({ ...piece, ...own, gaps, torn: piece.torn && from === 0, records }, spec);
+    const decoded = await this.pool.decode(
+      { ...piece, ...own, nonRowRanges, torn: piece.torn && from === 0, records },
+      spec,
+    );
     return { ...decoded, starts: decoded.starts.map((start) => from + start) };
   }
 }
@@ -149,12 +163,12 @@ function roomAfter(carried: Buffer | undefined, usual: number): number {
 }
 
 /** Bytes that are known to end with a whole record, or with the input. */
-export function wholePiece(bytes: Uint8Array, dialect: Dialect, torn?: boolean): Piece {
-  const piece = { ...pieceOf(bytes, dialect), torn };
-  return { ...piece, gaps: frameRecords(piece, true).gaps };
+export function wholePiece(bytes: Uint8Array, dialect: Dialect, torn?: boolean): ChunkBytes {
+  const piece = { ...chunkBytesOf(bytes, dialect), torn };
+  return { ...piece, nonRowRanges: frameRecords(piece, true).nonRowRanges };
 }
 
-function tailOf(rest: Buffer, dialect: Dialect, torn: boolean): Piece | undefined {
+function tailOf(rest: Buffer, dialect: Dialect, torn: boolean): ChunkBytes | undefined {
   if (rest.length === 0) return undefined;
   const piece = wholePiece(rest, dialect, torn);
   return holdsRecord(piece) ? piece : undefined;

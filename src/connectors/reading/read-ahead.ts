@@ -1,9 +1,9 @@
 import { availableParallelism } from 'node:os';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { RowOrigin } from '../../columns/batch.js';
-import { canHelpDecode, helpDecode } from '../../formats/decode-pool.js';
-import type { Decoded, DecodeSpec, Section } from '../../formats/piece.js';
-import type { RepeatedHour } from '../../formats/repeated-hour.js';
+import type { ByteRange, DecodedChunk, DecodeSpec } from '../../formats/decoding/chunk.js';
+import { canHelpDecode, helpDecode } from '../../formats/decoding/decode-pool.js';
+import type { RepeatedHour } from '../../formats/values/repeated-hour.js';
 
 /** Whole records of one split, ready to be decoded. */
 export interface Chunk {
@@ -17,7 +17,7 @@ export interface Chunk {
   readonly repeatedHour?: RepeatedHour;
   readonly envelopeAt?: RowOrigin['envelopeAt'];
   /** Only a chunk that gives a partial result is asked for a section. */
-  decode(spec: DecodeSpec, section?: Section): Promise<Decoded>;
+  decode(spec: DecodeSpec, section?: ByteRange): Promise<DecodedChunk>;
   /** It will not be decoded again. */
   release?(): void;
 }
@@ -29,7 +29,7 @@ export type Chunks<C> = AsyncIterator<C | typeof PAUSE> | Iterator<C | typeof PA
 /** A chunk, or a section of one, on its way through a decoder. */
 export class Decoding<C extends Chunk> {
   /** The result by `plan`, once that is the last plan asked for. */
-  result: Promise<{ decoded: Decoded; spec: DecodeSpec }>;
+  result: Promise<{ decoded: DecodedChunk; spec: DecodeSpec }>;
   /** The records that earlier batches took, and the rejects among them. */
   taken = 0;
   rejectsTaken = 0;
@@ -40,7 +40,7 @@ export class Decoding<C extends Chunk> {
   constructor(
     readonly chunk: C,
     spec: DecodeSpec,
-    public section?: Section,
+    public section?: ByteRange,
   ) {
     this.line = chunk.line;
     this.result = quietly(this.decode(spec));
@@ -51,7 +51,7 @@ export class Decoding<C extends Chunk> {
   }
 
   /** The result. While other threads are behind, this one takes some of their work. */
-  async awaitResult(): Promise<Decoded> {
+  async awaitResult(): Promise<DecodedChunk> {
     while (this.decodings > 0 && canHelpDecode()) {
       await nextTurn();
       if (this.decodings > 0) helpDecode();
@@ -67,13 +67,13 @@ export class Decoding<C extends Chunk> {
   }
 
   /** Decodes it again by a new plan, if `needed` says so. */
-  revise(spec: DecodeSpec, needed: (decoded: Decoded, spec: DecodeSpec) => boolean): void {
+  revise(spec: DecodeSpec, needed: (decoded: DecodedChunk, spec: DecodeSpec) => boolean): void {
     this.result = quietly(
       this.result.then((last) => (last.spec !== spec && needed(last.decoded, last.spec) ? this.decode(spec) : last)),
     );
   }
 
-  private async decode(spec: DecodeSpec): Promise<{ decoded: Decoded; spec: DecodeSpec }> {
+  private async decode(spec: DecodeSpec): Promise<{ decoded: DecodedChunk; spec: DecodeSpec }> {
     this.decodings++;
     try {
       return { decoded: await this.chunk.decode(spec, this.section), spec };
@@ -140,7 +140,7 @@ export class ReadAhead<C extends Chunk> {
   }
 
   /** Where a result is partial, ends its item there, and queues the rest of it next. */
-  divide(item: Decoding<C>, { isPartial, starts, lines, count }: Decoded): void {
+  divide(item: Decoding<C>, { isPartial, starts, lines, count }: DecodedChunk): void {
     const { from, to } = item.section ?? { from: 0, to: item.chunk.size };
     if (!isPartial || starts[count] >= to) return;
     item.section = { from, to: starts[count] };

@@ -2,7 +2,7 @@ import { type ColumnBatch, originText, type RowOrigin } from '../../columns/batc
 import { sliceRows, takeRows } from '../../columns/reshape.js';
 import type { Reject, Warn } from '../../contracts/context.js';
 import type { SchemaInferrer } from '../../formats/inference/schema-inferrer.js';
-import type { DstState, RepeatedHour } from '../../formats/repeated-hour.js';
+import type { DstState, RepeatedHour } from '../../formats/values/repeated-hour.js';
 import { inputOf, originOf, originsOf, type Part, partOf, type Taking, takeRecords } from './parts.js';
 import type { Chunk } from './read-ahead.js';
 
@@ -37,7 +37,7 @@ export function toRowPart<C extends Chunk>(
   for (const [column, byRecord] of decoded.repeats) {
     const shifts = shiftsByRow(byRecord, rows.length, (row) => from + (kept ? kept[row] : row));
     const key = inferrer.resolvedSchema?.roles.key ?? [];
-    passages = { ...passages, ...(chunk.repeatedHour ?? repeatedHour).settle(rows, column, key, shifts) };
+    passages = { ...passages, ...(chunk.repeatedHour ?? repeatedHour).resolve(rows, column, key, shifts) };
     const [first] = [...shifts].find(([, shift]) => shift > 0) ?? [];
     if (first === undefined) continue;
     warn(

@@ -1,7 +1,7 @@
 import { countByte } from '../../base/bytes.js';
+import { oversizedScanner } from '../../formats/decoding/framing.js';
+import { newlineOf } from '../../formats/decoding/records.js';
 import type { Dialect } from '../../formats/dialect.js';
-import { skipOf } from '../../formats/framing.js';
-import { newlineOf } from '../../formats/records.js';
 import { type ByteStream, STALLED } from './byte-stream.js';
 
 const EXCERPT_BYTES = 1024;
@@ -23,7 +23,7 @@ export interface Skipped {
 
 /** Reads to the end of the row, or of the gap, that begins with `start`. It yields whenever the stream stalls. */
 export async function* skipTooLong(stream: ByteStream, start: Buffer, dialect: Dialect): AsyncGenerator<void, Skipped> {
-  const skip = skipOf(start, dialect);
+  const skip = oversizedScanner(start, dialect);
   const newline = newlineOf(dialect);
   const buffer = Buffer.allocUnsafe(READ_BYTES);
   const excerpt = Buffer.from(start.subarray(0, skip.isRow ? excerptEnd(start) : 0));

@@ -4,9 +4,14 @@ import { countByte } from '../../base/bytes.js';
 import { MillraceError } from '../../base/errors.js';
 import { listOf, quote } from '../../base/text.js';
 import { NEWLINE } from '../../formats/constants.js';
+import {
+  type SniffedText,
+  type SniffHints,
+  startsWithJsonLines,
+  withoutComments,
+} from '../../formats/inference/sniff.js';
 import { ArraySearch } from '../../formats/json/document.js';
 import { RowSurvey } from '../../formats/json/survey.js';
-import { type Hints, startsWithJsonLines, type TextLayout, withoutComments } from '../../formats/sniff.js';
 import { type ByteStream, STALLED } from './byte-stream.js';
 import { CutShort } from './gunzip.js';
 
@@ -16,8 +21,8 @@ const READ_BYTES = 2 ** 16;
 export async function findRowsAt(
   stream: ByteStream,
   head: Buffer,
-  { dialect, start }: TextLayout,
-  hints: Hints,
+  { dialect, start }: SniffedText,
+  hints: SniffHints,
 ): Promise<string | undefined> {
   if (dialect.format !== 'json') return undefined;
   if (hints.rowsAt !== undefined) return hints.rowsAt;
@@ -38,17 +43,17 @@ export async function findRowsAt(
   return survey.choose(hints.name);
 }
 
-export function withRowsAt(layout: TextLayout, rowsAt: string): TextLayout {
+export function withRowsAt(layout: SniffedText, rowsAt: string): SniffedText {
   return { ...layout, dialect: { format: 'json', framing: 'values', rowsAt } };
 }
 
 /** Reads from the layout's start into the array at `rowsAt`. `rest` is what was read past the array's bracket. */
 export async function enterRows(
   stream: ByteStream,
-  layout: TextLayout,
+  layout: SniffedText,
   rowsAt: string,
   name: string,
-): Promise<{ layout: TextLayout; rest: Buffer }> {
+): Promise<{ layout: SniffedText; rest: Buffer }> {
   const search = new ArraySearch(rowsAt, false);
   const survey = new RowSurvey([]);
   const buffer = Buffer.allocUnsafe(READ_BYTES);

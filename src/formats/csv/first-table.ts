@@ -1,4 +1,4 @@
-import type { Hints } from '../sniff.js';
+import type { SniffHints } from '../inference/sniff.js';
 import { findHeader, HEADER_SEARCH } from './header.js';
 import { FirstHeader, isAnnotation, isFluxHeader } from './later-headers.js';
 import { countWanted, isData, kindOf, type Sampled } from './sample.js';
@@ -12,7 +12,7 @@ interface FirstTable {
 }
 
 /** Finds the first of the tables that a sample holds. */
-export function firstTable(sample: readonly Sampled[], wanted: ReadonlySet<string>, hints: Hints): FirstTable {
+export function firstTable(sample: readonly Sampled[], wanted: ReadonlySet<string>, hints: SniffHints): FirstTable {
   if (hints.columns || sample.length === 0) return { records: sample, index: 0 };
   const best = findHeader(hints.skipLines === undefined ? sample : sample.slice(0, 1), wanted).index;
   const top = sample.slice(0, HEADER_SEARCH).findIndex(({ fields }) => isAnnotation(fields) || isFluxHeader(fields));

@@ -1,7 +1,7 @@
-import type { Cells, CellTable } from '../cells.js';
 import { SPACE } from '../constants.js';
+import type { Cells, CellTable } from '../decoding/cell-table.js';
+import { BLOCK_RECORDS, CELL_BYTES, kernel } from '../decoding/kernel.js';
 import type { CsvSyntax } from '../dialect.js';
-import { BLOCK_RECORDS, CELL_BYTES, kernel } from '../kernel.js';
 
 // A call for fewer lines than this costs more than it saves, so so many are then left to the general code.
 const FEW_LINES = 8;

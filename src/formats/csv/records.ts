@@ -1,11 +1,11 @@
 import { countByte } from '../../base/bytes.js';
 import { fold } from '../../base/names.js';
 import { plural } from '../../base/text.js';
-import { type Cells, CellTable, estimateRecords } from '../cells.js';
 import { ABSENT, EMPTY, LOOSE, QUOTE } from '../constants.js';
+import { type Cells, CellTable, estimateRecords } from '../decoding/cell-table.js';
+import type { ChunkBytes } from '../decoding/chunk.js';
 import type { CsvDialect, CsvHeader } from '../dialect.js';
-import type { Piece } from '../piece.js';
-import { skipMark } from '../places.js';
+import { skipBom } from '../encoding.js';
 import { PlainLines } from './plain-lines.js';
 import { FieldScanner, readRecord } from './scanner.js';
 
@@ -21,12 +21,12 @@ interface TableColumns {
 
 /** Splits the records into cells, keeping the columns that are `wanted`. The rows after a gap go by its header. */
 export function splitCsv(
-  piece: Piece,
+  piece: ChunkBytes,
   dialect: CsvDialect,
   wanted: (name: string) => boolean,
   lead: (table: CellTable) => number,
 ): CellTable {
-  const { buffer, length, gaps = [] } = piece;
+  const { buffer, length, nonRowRanges = [] } = piece;
   const table = new CellTable(buffer, length, estimateRecords(buffer, length, dialect.newline), piece.records);
   const scanner = new FieldScanner(buffer, length, dialect);
   const known = new Map<CsvHeader | undefined, TableColumns>();
@@ -42,7 +42,7 @@ export function splitCsv(
     const own = known.get(header) ?? columnsOf(table, dialect, header, wanted);
     known.set(header, own);
     if (gap === 0) moveTo(lead(table));
-    const end = gaps[gap]?.start ?? length;
+    const end = nonRowRanges[gap]?.start ?? length;
     const top = table.count;
     const check = header ? undefined : headerCheck(table, dialect, scanner);
     plain.begin(own.columns, end);
@@ -61,9 +61,9 @@ export function splitCsv(
       if (check) for (let record = first; record < table.count; record++) check(record);
     }
     fillDefaults(table, own, top);
-    if (gap === gaps.length || table.isFull) break;
-    moveTo(gaps[gap].end);
-    header = gaps[gap].header ?? header;
+    if (gap === nonRowRanges.length || table.isFull) break;
+    moveTo(nonRowRanges[gap].end);
+    header = nonRowRanges[gap].header ?? header;
   }
   table.begin(Math.min(at, length), line);
   return table;
@@ -117,7 +117,7 @@ function splitRecord(
   const record = table.count;
   let fields = 0;
   let filled = 0;
-  let at = skipMark(scanner.data, from) - 1;
+  let at = skipBom(scanner.data, from) - 1;
   do {
     at = scanner.field(at + 1, untrimmed?.[fields]);
     if (at < 0) {

@@ -3,8 +3,8 @@
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { BACKSLASH, CLOSE_OBJECT, OPEN_OBJECT, QUOTE, RETURN, SPACE, TAB } from '../constants.js';
 import type { CsvSyntax } from '../dialect.js';
+import { skipBom } from '../encoding.js';
 import { lineEnd } from '../lines.js';
-import { skipMark } from '../places.js';
 
 const UNCLOSED = -1;
 const STRAY = -2;
@@ -118,7 +118,7 @@ function isPadding(byte: number): boolean {
 
 /** The start of the record after the one at `from`. */
 export function nextRecord(scanner: FieldScanner, from: number): number {
-  let at = skipMark(scanner.data, from) - 1;
+  let at = skipBom(scanner.data, from) - 1;
   do at = scanner.field(at + 1);
   while (at >= 0 && scanner.goesOn(at));
   return (at < 0 ? scanner.brokenEnd() : at) + 1;
@@ -127,7 +127,7 @@ export function nextRecord(scanner: FieldScanner, from: number): number {
 /** One record as strings, and the start of the next. A record with broken quotes has no fields. */
 export function readRecord(scanner: FieldScanner, from: number): { fields: string[]; next: number } {
   const fields: string[] = [];
-  let at = skipMark(scanner.data, from) - 1;
+  let at = skipBom(scanner.data, from) - 1;
   do {
     at = scanner.field(at + 1);
     if (at < 0) return { fields: [], next: scanner.brokenEnd() + 1 };
@@ -143,13 +143,13 @@ export function cutCsv(data: Buffer, length: number, syntax: CsvSyntax): number 
   let cut = bytes.lastIndexOf(syntax.newline, firstQuote < 0 ? length : firstQuote) + 1;
   if (firstQuote < 0) return cut;
   const scanner = new FieldScanner(data, length, syntax);
-  for (let at = skipMark(data, cut); ; at++) {
+  for (let at = skipBom(data, cut); ; at++) {
     at = scanner.field(at);
     if (at === UNCLOSED && length - cut < MAX_RECORD_BYTES) return cut;
     if (at < 0) at = scanner.brokenEnd();
     if (at >= length) return cut;
     if (data[at] !== syntax.newline) continue;
     cut = at + 1;
-    at = skipMark(data, cut) - 1;
+    at = skipBom(data, cut) - 1;
   }
 }

@@ -3,10 +3,10 @@ import { type ErrorCode, MillraceError } from '../../base/errors.js';
 import { MAX_COLUMNS } from '../../base/limits.js';
 import { fold } from '../../base/names.js';
 import { plural, quote } from '../../base/text.js';
-import { nameFault, TOO_MANY_COLUMNS } from '../cells.js';
+import { nameFault, TOO_MANY_COLUMNS } from '../decoding/cell-table.js';
 import type { CsvDialect, CsvSyntax, DecimalMark } from '../dialect.js';
+import type { SniffedFormat, SniffHints } from '../inference/sniff.js';
 import { lineEnd } from '../lines.js';
-import type { Hints, Layout } from '../sniff.js';
 import { commonMark, provenMark } from '../values/number.js';
 import { chooseDelimiter } from './delimiter.js';
 import { firstTable } from './first-table.js';
@@ -17,7 +17,7 @@ import { countWanted, mode, type Sampled, sampleRecords } from './sample.js';
 const SAMPLE_RECORDS = 300;
 
 /** Works out how a table is written from `data`, its first whole lines, looking from `from` on. */
-export function sniffCsv(data: Buffer, from: number, newline: number, hints: Hints): Layout {
+export function sniffCsv(data: Buffer, from: number, newline: number, hints: SniffHints): SniffedFormat {
   const hint = hints.headerless
     ? null
     : /^"?sep=(.)"?[;,\t]*\r?[\r\n]/i.exec(data.toString('latin1', from, from + 100));
@@ -107,7 +107,7 @@ interface Head {
   readonly isKnown?: boolean;
 }
 
-function givenHead(records: readonly Sampled[], names: readonly string[], { headerless }: Hints): Head {
+function givenHead(records: readonly Sampled[], names: readonly string[], { headerless }: SniffHints): Head {
   const isHeader = names.every((name, column) => fold(name) === fold(records[0]?.fields[column] ?? ''));
   return { names, width: 0, index: 0, size: isHeader && !headerless ? 1 : 0, isKnown: isHeader };
 }
@@ -122,7 +122,7 @@ function readHead(
   records: readonly Sampled[],
   index: number,
   wanted: ReadonlySet<string>,
-  hints: Hints,
+  hints: SniffHints,
   refuse: Refuse,
 ): Head {
   if (records.length === 0) return { names: [], width: 0, index: 0, size: 0 };

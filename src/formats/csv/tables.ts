@@ -1,11 +1,10 @@
 // Finds the headers of later tables while a file is cut, so that its pieces can still be decoded side by side.
 
 import { QUOTE, SPACE } from '../constants.js';
+import type { NonRowRange } from '../decoding/chunk.js';
 import type { CsvDialect, CsvHeader } from '../dialect.js';
-import { toUtf8 } from '../encoding.js';
+import { skipBom, toUtf8 } from '../encoding.js';
 import { lineEnd } from '../lines.js';
-import type { Gap } from '../piece.js';
-import { skipMark } from '../places.js';
 import { HeaderSearch, rarestEnding } from './header-search.js';
 import { annotatedHeader, FirstHeader, isAnnotation, isFluxHeader } from './later-headers.js';
 import { sampleRecords } from './sample.js';
@@ -16,7 +15,7 @@ const HASH = 0x23;
 const MAX_ANNOTATIONS = 100;
 
 /** The headers among the whole records of `text`. Annotations that no header follows yet are a gap that has none. */
-export function findHeaders(text: Buffer, from: number, dialect: CsvDialect): Gap[] {
+export function findHeaders(text: Buffer, from: number, dialect: CsvDialect): NonRowRange[] {
   return dialect.headerless ? [] : new HeaderFinder(text, from, dialect).findAll();
 }
 
@@ -54,17 +53,17 @@ class HeaderFinder {
     this.search = new HeaderSearch(text, dialect.delimiter, needles.concat(anchors));
   }
 
-  findAll(): Gap[] {
+  findAll(): NonRowRange[] {
     const { text, dialect, search } = this;
-    const gaps: Gap[] = [];
+    const nonRowRanges: NonRowRange[] = [];
     for (let hit = search.next(this.from); hit < text.length; ) {
       const start = Math.max(this.from, text.lastIndexOf(dialect.newline, hit) + 1);
-      const isFirstTable = gaps.length === 0 && !dialect.header;
+      const isFirstTable = nonRowRanges.length === 0 && !dialect.header;
       const gap = this.startsRecord(start) ? this.gapAt(start, isFirstTable) : undefined;
-      if (gap) gaps.push(gap);
+      if (gap) nonRowRanges.push(gap);
       hit = search.next(gap?.end ?? lineEnd(text, hit, text.length, dialect.newline) + 1);
     }
-    return gaps;
+    return nonRowRanges;
   }
 
   /** Whether a line is outside all quotes. For rising places. */
@@ -77,7 +76,7 @@ class HeaderFinder {
     return this.boundary === start;
   }
 
-  private gapAt(start: number, isFirstTable: boolean): Gap | undefined {
+  private gapAt(start: number, isFirstTable: boolean): NonRowRange | undefined {
     const { text, dialect, scanner, first } = this;
     let top = start;
     for (let left = dialect.annotated ? MAX_ANNOTATIONS : 0; left > 0 && this.isComment(top); left--)
@@ -105,7 +104,7 @@ class HeaderFinder {
 
   private isComment(start: number): boolean {
     const { scanner, text } = this;
-    return start < text.length && scanner.field(skipMark(text, start)) >= 0 && text[scanner.start] === HASH;
+    return start < text.length && scanner.field(skipBom(text, start)) >= 0 && text[scanner.start] === HASH;
   }
 
   private recordsIn(start: number, end: number): (readonly string[])[] {

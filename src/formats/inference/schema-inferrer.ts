@@ -6,14 +6,14 @@ import { fieldsOf } from '../../columns/schema.js';
 import { sparseColumn } from '../../columns/sparse.js';
 import type { Warn } from '../../contracts/context.js';
 import type { Inference, InputSchema, ResolvedSchema, Roles } from '../../contracts/source.js';
+import type { DecodedChunk, DecodeSpec, PlannedColumn } from '../decoding/chunk.js';
 import type { DecimalMark } from '../dialect.js';
-import { firstProfiles, fittingPieces, mergeAll, mergeDates } from '../evidence.js';
-import { checkUnchanged, fieldOf, isSparse, planColumn, resumeColumn } from '../inferred-columns.js';
-import type { Decoded, DecodeSpec, PlannedColumn } from '../piece.js';
-import { RECORD_MEMBER, recordColumn, withRecordRole } from '../record-column.js';
-import { candidatesOf, requiredOf, resolveRoles, roleNames, splitRoles } from '../roles.js';
 import { checkPattern } from '../values/time-pattern.js';
 import { checkZone } from '../values/zone.js';
+import { firstProfiles, fittingChunks, mergeAll, mergeDates } from './evidence.js';
+import { checkUnchanged, fieldOf, isSparse, planColumn, resumeColumn } from './inferred-columns.js';
+import { RECORD_MEMBER, recordColumn, withRecordRole } from './record-column.js';
+import { candidatesOf, requiredOf, resolveRoles, roleNames, splitRoles } from './roles.js';
 
 /** What is stored with each batch. A declared schema leaves only the order of its dates and its decimal marks to be learnt. */
 interface Learnt {
@@ -72,7 +72,7 @@ export class SchemaInferrer {
     }
   }
 
-  get learnt(): Json {
+  get inferred(): Json {
     const { columns } = this.spec;
     const dayFirst = columns.flatMap((column) =>
       column.dayFirst === undefined ? [] : [[column.name, column.dayFirst] as const],
@@ -98,13 +98,13 @@ export class SchemaInferrer {
   }
 
   /** Whether a piece that was decoded by `plan` still has to be decoded by a later one. */
-  leavesOpen({ profiles, dates, marks }: Decoded, spec: DecodeSpec): boolean {
+  needsInference({ profiles, dates, marks }: DecodedChunk, spec: DecodeSpec): boolean {
     const lacksMark = [...marks.values()].includes(null);
     return profiles.size > 0 || dates.size > 0 || lacksMark || (spec.open && spec.columns.length === 0);
   }
 
   /** Whether more input would help to decide what these pieces leave open. */
-  wantsMore(pieces: readonly Decoded[]): boolean {
+  needsMoreInput(pieces: readonly DecodedChunk[]): boolean {
     const undecided = [...mergeDates(pieces).values()].some(
       (evidence) => evidence.dayFirst + evidence.monthFirst === 0,
     );
@@ -114,20 +114,20 @@ export class SchemaInferrer {
   }
 
   /** Extends the plan towards covering these pieces, and says whether it had to. `sourceOf` names a piece. */
-  learn(pieces: readonly Decoded[], sourceOf: (piece: number) => string): boolean {
+  infer(pieces: readonly DecodedChunk[], sourceOf: (piece: number) => string): boolean {
     const before = this.spec;
     const first = pieces.findIndex((piece) =>
       this.resolvedSchema ? piece.profiles.size > 0 : piece.count > piece.rejects.length,
     );
     if (first >= 0 && this.inference)
-      this.addColumns(this.inference, fittingPieces(pieces, before.columns.length), sourceOf(first));
+      this.addColumns(this.inference, fittingChunks(pieces, before.columns.length), sourceOf(first));
     this.learnDateOrders(pieces);
     this.learnMarks(pieces);
     return this.spec !== before;
   }
 
   /** The records of a piece as rows, with columns for the words and the units that it has met. */
-  toBatch(decoded: Decoded, source: string): ColumnBatch {
+  toBatch(decoded: DecodedChunk, source: string): ColumnBatch {
     for (const kind of COMPANIONS) for (const name of decoded[kind].keys()) this.addCompanion(kind, name, source);
     const columns = new Map<string, Column>();
     const add = (name: string | undefined, owner: string, column: Column | undefined): void => {
@@ -144,7 +144,7 @@ export class SchemaInferrer {
     return { fields, length: decoded.count, columns: fields.map((field) => columns.get(field.name) as Column) };
   }
 
-  private addColumns(inference: Inference, pieces: readonly Decoded[], source: string): void {
+  private addColumns(inference: Inference, pieces: readonly DecodedChunk[], source: string): void {
     const known = this.resolvedSchema?.fields;
     const roles = this.roles ?? resolveRoles(inference, mergeAll(pieces), source);
     const profiles = known ? mergeAll(pieces) : firstProfiles(pieces, roles);
@@ -196,7 +196,7 @@ export class SchemaInferrer {
     this.spec = { ...this.spec, columns, probes: [], required };
   }
 
-  private learnDateOrders(pieces: readonly Decoded[]): void {
+  private learnDateOrders(pieces: readonly DecodedChunk[]): void {
     for (const [name, { dayFirst, monthFirst, hasDoubts }] of mergeDates(pieces)) {
       const column = this.spec.columns.find((each) => each.name === name);
       if (column?.dayFirst !== undefined) continue;
@@ -208,7 +208,7 @@ export class SchemaInferrer {
   }
 
   /** The first mark that a column shows is the one that stays. */
-  private learnMarks(pieces: readonly Decoded[]): void {
+  private learnMarks(pieces: readonly DecodedChunk[]): void {
     const shown = pieces.flatMap(({ marks }) => [...marks].filter(([, mark]) => mark !== null));
     this.adoptMarks(new Map(shown.reverse()));
   }

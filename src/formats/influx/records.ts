@@ -1,9 +1,9 @@
 import { sameBytes, viewOf } from '../../base/bytes.js';
-import { type Cells, CellTable, estimateRecords } from '../cells.js';
 import { SPACE } from '../constants.js';
+import { type Cells, CellTable, estimateRecords } from '../decoding/cell-table.js';
+import type { ChunkBytes } from '../decoding/chunk.js';
 import type { InfluxDialect } from '../dialect.js';
-import type { Piece } from '../piece.js';
-import { skipMark } from '../places.js';
+import { skipBom } from '../encoding.js';
 import { type Part, PointScanner } from './point.js';
 
 const HASH = 0x23;
@@ -15,7 +15,7 @@ const SAMPLE_LINES = 100;
 
 /** Splits line protocol into cells, keeping the columns that are `wanted`. `lead` says where the first may start. */
 export function splitPoints(
-  { buffer, length, records }: Piece,
+  { buffer, length, records }: ChunkBytes,
   { newline }: InfluxDialect,
   wanted: (name: string) => boolean,
   lead: (table: CellTable) => number,
@@ -28,7 +28,7 @@ export function splitPoints(
   while (at < length && !table.isFull) {
     const found = text.indexOf(newline, at);
     const last = found < 0 ? length : found;
-    let start = skipMark(text, at);
+    let start = skipBom(text, at);
     let end = last;
     while (start < end && text[start] <= SPACE) start++;
     while (start < end && text[end - 1] <= SPACE) end--;

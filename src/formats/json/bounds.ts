@@ -14,9 +14,9 @@ import {
   RETURN,
   SPACE,
 } from '../constants.js';
+import type { ChunkBytes } from '../decoding/chunk.js';
 import type { JsonDialect } from '../dialect.js';
-import type { Piece } from '../piece.js';
-import { skipMark } from '../places.js';
+import { skipBom } from '../encoding.js';
 
 export function isSpace(byte: number): boolean {
   return byte === SPACE || byte === NEWLINE || byte === RETURN || byte === 0x09;
@@ -24,12 +24,12 @@ export function isSpace(byte: number): boolean {
 
 /** Steps over what stands between the objects of an array, so that reading can start at any of them. */
 export function skipSeparators(data: Uint8Array, from: number, length: number): number {
-  let at = skipMark(data, from);
+  let at = skipBom(data, from);
   while (
     at < length &&
     (isSpace(data[at]) || data[at] === COMMA || data[at] === OPEN_ARRAY || data[at] === CLOSE_ARRAY)
   ) {
-    at = skipMark(data, at + 1);
+    at = skipBom(data, at + 1);
   }
   return at;
 }
@@ -42,13 +42,16 @@ export function skipCommas(data: Uint8Array, from: number, length: number): numb
 }
 
 /** Finds the start of the next value in a piece, for rising places. */
-export function valueStarts({ buffer, length, gaps = [] }: Piece, { rowsAt }: JsonDialect): (from: number) => number {
+export function valueStarts(
+  { buffer, length, nonRowRanges = [] }: ChunkBytes,
+  { rowsAt }: JsonDialect,
+): (from: number) => number {
   if (rowsAt === undefined) return (from) => skipSeparators(buffer, from, length);
   let gap = 0;
   return (from) => {
     let at = skipCommas(buffer, from, length);
-    for (; gap < gaps.length && gaps[gap].start <= at; gap++)
-      at = skipCommas(buffer, Math.max(at, gaps[gap].end), length);
+    for (; gap < nonRowRanges.length && nonRowRanges[gap].start <= at; gap++)
+      at = skipCommas(buffer, Math.max(at, nonRowRanges[gap].end), length);
     return at;
   };
 }

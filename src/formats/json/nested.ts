@@ -1,5 +1,5 @@
-import type { Cells, CellTable } from '../cells.js';
 import { LOOSE, NESTED, OPEN_OBJECT, SPACE, TEXT } from '../constants.js';
+import type { Cells, CellTable } from '../decoding/cell-table.js';
 import { ObjectScanner } from './objects.js';
 
 /** The members of the objects in `cells`, and of text that is one JSON object. Any other cell has none. */

@@ -1,7 +1,7 @@
-import type { Cells, CellTable } from '../cells.js';
 import { ESCAPED, TEXT } from '../constants.js';
-import { BLOCK_RECORDS, CELL_BYTES, kernel, SEED } from '../kernel.js';
-import { RARE_CELL_NUMBERS } from '../rare-cells.js';
+import type { Cells, CellTable } from '../decoding/cell-table.js';
+import { BLOCK_RECORDS, CELL_BYTES, kernel, SEED } from '../decoding/kernel.js';
+import { RARE_CELL_NUMBERS } from '../decoding/rare-cells.js';
 
 function takeRareCells(): Int32Array {
   const { wasm } = kernel();

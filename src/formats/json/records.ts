@@ -1,11 +1,11 @@
 import { countByte } from '../../base/bytes.js';
 import { MAX_NESTING } from '../../base/limits.js';
-import { CellTable, estimateRecords } from '../cells.js';
 import { NEWLINE, OPEN_OBJECT, SPACE } from '../constants.js';
+import { CellTable, estimateRecords } from '../decoding/cell-table.js';
+import type { ChunkBytes } from '../decoding/chunk.js';
 import type { JsonDialect } from '../dialect.js';
+import { skipBom } from '../encoding.js';
 import { lineEnd } from '../lines.js';
-import type { Piece } from '../piece.js';
-import { skipMark } from '../places.js';
 import { isSpace, valueEnd, valueStarts } from './bounds.js';
 import { ObjectScanner } from './objects.js';
 
@@ -13,7 +13,7 @@ const USUAL_FIELDS = 32;
 
 /** Splits the records into cells, keeping the fields that are `wanted`. `lead` says where the first may start. */
 export function splitJson(
-  piece: Piece,
+  piece: ChunkBytes,
   dialect: JsonDialect,
   wanted: (name: string) => boolean,
   lead: (table: CellTable) => number,
@@ -59,7 +59,7 @@ function splitLines(table: CellTable, scanner: ObjectScanner, from: number, leng
 /** A line that is blank, indented, broken, or the last. Returns where it ends. */
 function splitUnusualLine(table: CellTable, scanner: ObjectScanner, at: number, length: number, line: number): number {
   const { data } = table.text;
-  const start = skipSpace(data, skipMark(data, at));
+  const start = skipSpace(data, skipBom(data, at));
   if (start >= length || data[start] === NEWLINE) return start;
   table.begin(at, line);
   const scanned = scanner.scan(start, table.count);

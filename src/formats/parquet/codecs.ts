@@ -4,7 +4,7 @@ import { readVarInt } from 'hyparquet/src/thrift.js';
 import { bufferOf, viewOf } from '../../base/bytes.js';
 import { lazyModule } from '../../base/lazy.js';
 import { MAX_ROW_GROUP_BYTES } from '../../base/limits.js';
-import { checkAddressSpace, explainNoAddresses } from '../address-space.js';
+import { checkAddressSpace, explainNoAddresses } from '../decoding/address-space.js';
 import { pageChecksum } from './checksum.js';
 
 const lz4 = lazyModule<typeof import('lz4-napi')>('lz4-napi');

@@ -6,12 +6,19 @@ import { matchName } from '../../base/names.js';
 import type { Column, ValueType } from '../../columns/batch.js';
 import { DURATION_UNITS, type DurationUnit, typeName } from '../../columns/logical-types.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
-import { CellTable } from '../cells.js';
-import { addConstants, type Constants } from '../constant-columns.js';
 import { NESTED, NULL } from '../constants.js';
-import { convertTable, wantedBy } from '../decode.js';
-import { leadsTo } from '../fields.js';
-import { type Decoded, type DecodeSpec, PADDING, type PlannedColumn, REJECT_BYTES, zoneOf } from '../piece.js';
+import { CellTable } from '../decoding/cell-table.js';
+import {
+  type DecodedChunk,
+  type DecodeSpec,
+  PADDING,
+  type PlannedColumn,
+  REJECT_BYTES,
+  zoneOf,
+} from '../decoding/chunk.js';
+import { addConstants, type Constants } from '../decoding/constant-columns.js';
+import { convertTable, wantedBy } from '../decoding/decode.js';
+import { leadsTo } from '../decoding/field-finder.js';
 import { isLocalTime, plainTypeOf, typeOf } from './input-types.js';
 import { Instant } from './instant.js';
 import { cellJson, isVariant, jsonWriter } from './nested.js';
@@ -90,7 +97,7 @@ function inputOf(field: SchemaTree, values: readonly unknown[], { durations }: R
   return { values, type, isNative: false, render };
 }
 
-export function convertRows(rows: Rows, spec: DecodeSpec, budget: HeapBudget): Decoded {
+export function convertRows(rows: Rows, spec: DecodeSpec, budget: HeapBudget): DecodedChunk {
   const { fields, values, constants, count } = rows;
   const table = new CellTable(Buffer.alloc(PADDING), 0, count + 1);
   const byName = new Map(fields.map((field) => [field.element.name, field]));

@@ -3,10 +3,10 @@ import { markGeoColumns } from 'hyparquet/src/geoparquet.js';
 import { MillraceError, messageOf, systemCode } from '../../base/errors.js';
 import { MAX_COLUMNS } from '../../base/limits.js';
 import { printable } from '../../base/text.js';
-import { nameFault, TOO_MANY_COLUMNS } from '../cells.js';
-import { wantedBy } from '../decode.js';
-import { type Decoded, type DecodeSpec, type PlannedColumn, zoneOf } from '../piece.js';
-import type { Hints } from '../sniff.js';
+import { nameFault, TOO_MANY_COLUMNS } from '../decoding/cell-table.js';
+import { type DecodedChunk, type DecodeSpec, type PlannedColumn, zoneOf } from '../decoding/chunk.js';
+import { wantedBy } from '../decoding/decode.js';
+import type { SniffHints } from '../inference/sniff.js';
 import { durationsIn } from './arrow-schema.js';
 import { checkPages } from './check-pages.js';
 import { decompressors } from './codecs.js';
@@ -21,7 +21,7 @@ import { LEGACY_PARSERS, PARSERS } from './values.js';
 
 type ReadBytes = (start: number, end: number) => Promise<Uint8Array<ArrayBuffer>>;
 
-export type DecodedSpan = Decoded & { readonly digests: RowDigests };
+export type DecodedSpan = DecodedChunk & { readonly digests: RowDigests };
 
 /** Some rows of one row group. */
 export interface RowSpan {
@@ -53,7 +53,7 @@ async function explained<T>(name: string, read: () => Promise<T>): Promise<T> {
 
 /** The rows from `from` up to `to` of a Parquet file, a row group at a time. */
 export async function parquetSpans(
-  { name, constants = [] }: Pick<Hints, 'name' | 'constants'>,
+  { name, constants = [] }: Pick<SniffHints, 'name' | 'constants'>,
   size: number,
   read: ReadBytes,
   from: number,

@@ -6,7 +6,7 @@ import { timestampOfMicros, timestampOfNanos } from '../../base/time.js';
 import { timestampText } from '../../columns/logical-types.js';
 import { shortestFloat } from '../avro/scalars.js';
 import { BOOLEAN, NESTED, NULL, NUMBER, TEXT } from '../constants.js';
-import { kernel } from '../kernel.js';
+import { kernel } from '../decoding/kernel.js';
 import { isDecimal, isLocalTime, logicalTypeOf } from './input-types.js';
 import { Instant } from './instant.js';
 import { binaryText, clockText, textOfBytes } from './spellings.js';

@@ -7,16 +7,16 @@ import { type Column, type FieldType, nullColumn, type TextColumn, withoutIdleMa
 import { KeyTable } from '../../columns/key-table.js';
 import { canonicalDecimal, type DecimalType, describeDecimal, isDateText } from '../../columns/logical-types.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
-import type { Cells, CellTable } from '../cells.js';
 import { ABSENT, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../constants.js';
+import type { Cells, CellTable } from '../decoding/cell-table.js';
+import type { PlannedColumn } from '../decoding/chunk.js';
+import { kernel } from '../decoding/kernel.js';
 import type { DecimalMark } from '../dialect.js';
+import { booleanAt } from '../inference/profile.js';
 import { minifyJson } from '../json/minify.js';
-import { kernel } from '../kernel.js';
-import type { PlannedColumn } from '../piece.js';
 import { judgeDoubts } from './date-doubts.js';
 import { type Entries, internColumn } from './dictionaries.js';
 import { NumberReader } from './number-reader.js';
-import { booleanAt } from './profile.js';
 import { respellCell } from './respelling.js';
 import { type DateEvidence, missingNanos, TimeReader } from './time.js';
 

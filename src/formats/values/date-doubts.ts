@@ -1,6 +1,6 @@
 import { quote } from '../../base/text.js';
-import type { Cells, CellTable } from '../cells.js';
-import type { PlannedColumn } from '../piece.js';
+import type { Cells, CellTable } from '../decoding/cell-table.js';
+import type { PlannedColumn } from '../decoding/chunk.js';
 import { MONTH_NAMES } from './calendar.js';
 import type { DateEvidence, TimeReader } from './time.js';
 

@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { NO_BYTES, type TextColumn } from '../../columns/batch.js';
-import type { Cells, CellTable } from '../cells.js';
-import { internCells } from '../kernel.js';
+import type { Cells, CellTable } from '../decoding/cell-table.js';
+import { internCells } from '../decoding/kernel.js';
 
 export type Entries = Pick<TextColumn, 'dictionary' | 'lineage'>;
 

@@ -3,13 +3,13 @@ import { isLongDecimal } from '../../base/decimals.js';
 import { quote } from '../../base/text.js';
 import type { TextColumn } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
-import type { Cells, CellTable } from '../cells.js';
 import { EMPTY, LOOSE, NUMBER, TEXT } from '../constants.js';
+import type { Cells, CellTable } from '../decoding/cell-table.js';
+import type { PlannedColumn } from '../decoding/chunk.js';
+import { readPlainNumbers } from '../decoding/kernel.js';
 import type { DecimalMark } from '../dialect.js';
-import { readPlainNumbers } from '../kernel.js';
-import type { PlannedColumn } from '../piece.js';
+import { mayBeNumber } from '../inference/profile.js';
 import { commonMark, losesDigits, overflowsDouble, plainMark, provenMark, spellNumber, wholeOf } from './number.js';
-import { mayBeNumber } from './profile.js';
 import { mayHaveUnit, splitUnit } from './units.js';
 
 /** Reads one column of numbers. */

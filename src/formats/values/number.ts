@@ -1,6 +1,6 @@
 import { exceedsDouble, MAX_SPELLING, splitDecimal } from '../../base/decimals.js';
+import type { KnownMark } from '../decoding/chunk.js';
 import type { DecimalMark } from '../dialect.js';
-import type { KnownMark } from '../piece.js';
 
 interface Spelling {
   /** As JavaScript writes numbers. */

@@ -5,11 +5,11 @@ import { ByteWriter, bufferOf } from '../../base/bytes.js';
 import { exactSpelling } from '../../base/decimals.js';
 import { type Bytes, type ColumnBatch, startOf } from '../../columns/batch.js';
 import { canonicalJson } from '../../columns/canonical-json.js';
-import type { Cells, CellTable } from '../cells.js';
 import { NESTED, NUMBER, OPEN_ARRAY, OPEN_OBJECT, QUOTE } from '../constants.js';
-import { kernel } from '../kernel.js';
+import type { Cells, CellTable } from '../decoding/cell-table.js';
+import { kernel } from '../decoding/kernel.js';
+import { booleanAt, isWhole, mayBeNumber } from '../inference/profile.js';
 import { losesDigits, overflowsDouble, spellNumber, wholeOf } from './number.js';
-import { booleanAt, isWhole, mayBeNumber } from './profile.js';
 import { mayHaveUnit, splitUnit } from './units.js';
 
 /** Numbers that parsing would round. */

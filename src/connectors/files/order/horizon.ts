@@ -1,4 +1,4 @@
-import type { Hints } from '../../../formats/sniff.js';
+import type { SniffHints } from '../../../formats/inference/sniff.js';
 import type { Batcher } from '../../reading/batcher.js';
 import { PIECE_BYTES } from '../../reading/pieces.js';
 import type { FileChunk } from '../file-chunks.js';
@@ -23,7 +23,7 @@ export class Horizon {
   constructor(
     private readonly batcher: Batcher<FileChunk>,
     private readonly files: readonly UnreadFile[],
-    private readonly hintsFor: (path: string) => Hints,
+    private readonly hintsFor: (path: string) => SniffHints,
   ) {
     this.lookahead = new Lookahead(batcher);
     this.isSmall = files.reduce((sum, { size, offset }) => sum + Math.max(0, size - offset), 0) <= SMALL_BYTES;

@@ -1,5 +1,5 @@
 import type { Column } from '../../../columns/batch.js';
-import type { Decoded } from '../../../formats/piece.js';
+import type { DecodedChunk } from '../../../formats/decoding/chunk.js';
 import type { Batcher } from '../../reading/batcher.js';
 import type { Chunk } from '../../reading/read-ahead.js';
 
@@ -20,7 +20,7 @@ export interface Outlook<C> {
  * The records' times, with Infinity for those that have none. A date that waits for others to show the order of day and
  * month could be any time, and is -Infinity.
  */
-export function timesIn(decoded: Decoded, column: number): Float64Array {
+export function timesIn(decoded: DecodedChunk, column: number): Float64Array {
   const { values, valid } = decoded.columns[column] as Extract<Column, { kind: 'f64' }>;
   if (!valid && decoded.rejects.length === 0 && decoded.dates.size === 0) return values;
   const times = values.map((time, record) => (valid?.[record] === 0 ? NEWEST : Number.isNaN(time) ? -NEWEST : time));
@@ -37,15 +37,15 @@ export function leastOf(numbers: Float64Array): number {
 /** Looks at the times of the rows that come next. They are decoded ahead in any case, so this decodes nothing twice. */
 export class Lookahead<C extends Chunk> {
   /** For a piece that batches take bit by bit: the oldest time from each record on. */
-  private readonly rests = new WeakMap<Decoded, Float64Array>();
+  private readonly rests = new WeakMap<DecodedChunk, Float64Array>();
   /** Once the end has been seen: the oldest time after each piece. Small batches would else look at all again. */
-  private readonly later = new WeakMap<Decoded, number>();
+  private readonly later = new WeakMap<DecodedChunk, number>();
 
   constructor(private readonly batcher: Batcher<C>) {}
 
   /** `column` is the number of the event-time column in the plan. */
   async look(column: number, reach: LookaheadLimits): Promise<Outlook<C>> {
-    const seen: [Decoded, number][] = [];
+    const seen: [DecodedChunk, number][] = [];
     let oldest = NEWEST;
     let later = NEWEST;
     for (let bytes = 0; ; ) {
@@ -66,7 +66,7 @@ export class Lookahead<C extends Chunk> {
     return { oldest: later };
   }
 
-  private oldestFrom(decoded: Decoded, column: number, record: number): number {
+  private oldestFrom(decoded: DecodedChunk, column: number, record: number): number {
     if (record === 0) return leastOf(timesIn(decoded, column));
     const rests = this.rests.get(decoded) ?? suffixMinima(timesIn(decoded, column));
     this.rests.set(decoded, rests);

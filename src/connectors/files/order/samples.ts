@@ -1,10 +1,10 @@
 import { MillraceError } from '../../../base/errors.js';
-import { decodePiece } from '../../../formats/decode.js';
+import { chunkBytesOf, type DecodedChunk, type DecodeSpec } from '../../../formats/decoding/chunk.js';
+import { decodeChunk } from '../../../formats/decoding/decode.js';
+import { frameRecords } from '../../../formats/decoding/framing.js';
+import { newlineOf } from '../../../formats/decoding/records.js';
 import type { Dialect } from '../../../formats/dialect.js';
-import { frameRecords } from '../../../formats/framing.js';
-import { type Decoded, type DecodeSpec, pieceOf } from '../../../formats/piece.js';
-import { newlineOf } from '../../../formats/records.js';
-import type { Hints, Layout } from '../../../formats/sniff.js';
+import type { SniffedFormat, SniffHints } from '../../../formats/inference/sniff.js';
 import { fill } from '../../reading/byte-stream.js';
 import { PIECE_BYTES } from '../../reading/pieces.js';
 import { layoutOf } from '../file-layout.js';
@@ -43,13 +43,13 @@ interface Stretch {
 export class Sampler {
   private readonly spec: DecodeSpec;
   /** The layout of the last file and the bytes that show it, since working one out costs more than the samples. */
-  private last: { readonly layout: Layout; readonly lead: Buffer } | undefined;
+  private last: { readonly layout: SniffedFormat; readonly lead: Buffer } | undefined;
   private buffer: Buffer | undefined;
 
   constructor(
     spec: DecodeSpec,
     time: string,
-    private readonly hintsFor: (path: string) => Hints,
+    private readonly hintsFor: (path: string) => SniffHints,
   ) {
     const columns = spec.columns.filter(({ name }) => name === time);
     this.spec = { ...spec, columns, open: false, probes: [], required: [] };
@@ -92,7 +92,7 @@ export class Sampler {
     }
   }
 
-  private async layoutOf(file: InputFile): Promise<Layout> {
+  private async layoutOf(file: InputFile): Promise<SniffedFormat> {
     const { last } = this;
     const hints = this.hintsFor(file.listed.path);
     if (last?.lead.equals(await file.bytes(0, last.lead.length)))
@@ -147,10 +147,10 @@ export class Sampler {
     }
   }
 
-  private decode(bytes: Buffer, dialect: Dialect): Decoded {
-    const piece = pieceOf(bytes, dialect);
+  private decode(bytes: Buffer, dialect: Dialect): DecodedChunk {
+    const piece = chunkBytesOf(bytes, dialect);
     piece.buffer.fill(0, bytes.length);
-    return decodePiece({ ...piece, ...frameRecords(piece, false) }, this.spec);
+    return decodeChunk({ ...piece, ...frameRecords(piece, false) }, this.spec);
   }
 }
 

@@ -2,7 +2,7 @@ import type { Json } from '../../../base/json.js';
 import type { RowOrigin } from '../../../columns/batch.js';
 import type { Reject } from '../../../contracts/context.js';
 import type { Positions, Range } from '../../../contracts/source.js';
-import type { DstState } from '../../../formats/repeated-hour.js';
+import type { DstState } from '../../../formats/values/repeated-hour.js';
 import type { FilePosition, Spot } from '../position.js';
 import { compareKeys, type SortKey, type SortRows } from './sort-rows.js';
 

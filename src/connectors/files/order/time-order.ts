@@ -4,7 +4,7 @@ import { rowsWhere } from '../../../columns/reshape.js';
 import { widthOf } from '../../../columns/sparse.js';
 import type { Reject } from '../../../contracts/context.js';
 import type { Range, SourceBatch, SourceContext, SourceOffsets } from '../../../contracts/source.js';
-import { REJECT_BYTES } from '../../../formats/piece.js';
+import { REJECT_BYTES } from '../../../formats/decoding/chunk.js';
 import type { Batcher, Taken } from '../../reading/batcher.js';
 import type { Chunks } from '../../reading/read-ahead.js';
 import type { RowPart } from '../../reading/row-parts.js';

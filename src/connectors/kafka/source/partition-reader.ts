@@ -1,5 +1,5 @@
 import type { NumberColumn } from '../../../columns/batch.js';
-import type { Decoded, DecodeSpec } from '../../../formats/piece.js';
+import type { DecodedChunk, DecodeSpec } from '../../../formats/decoding/chunk.js';
 import type { AvroReader } from '../../avro/reader.js';
 import type { PieceCutter } from '../../reading/pieces.js';
 import type { Chunk } from '../../reading/read-ahead.js';
@@ -32,7 +32,7 @@ export interface Reading {
   /** Throws, or says what to record among the rejected rows, if anything. */
   onGap(gap: Gap): string | undefined;
   /** The newest believable event time of a piece. Absent where the job has no event time. */
-  readonly newestOf: ((decoded: Decoded, spec: DecodeSpec) => number) | undefined;
+  readonly newestOf: ((decoded: DecodedChunk, spec: DecodeSpec) => number) | undefined;
   /** By partition: how far each has been read, in event time or else by its records' own times. */
   readonly reached: number[];
 }
@@ -42,7 +42,7 @@ export function splitOf(topic: Topic, partition: number): string {
 }
 
 /** The newest time in a piece's column, but for those that are well after `now`. */
-export function newestTime({ columns }: Decoded, spec: DecodeSpec, name: string | undefined, now: number): number {
+export function newestTime({ columns }: DecodedChunk, spec: DecodeSpec, name: string | undefined, now: number): number {
   const at = spec.columns.findIndex((each) => each.name === name && each.type === 'timestamp');
   let newest = Number.NEGATIVE_INFINITY;
   for (const time of (columns[at] as NumberColumn | undefined)?.values ?? [])

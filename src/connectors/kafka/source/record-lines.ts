@@ -12,10 +12,9 @@ import {
   RETURN,
   SPACE,
 } from '../../../formats/constants.js';
-import { toUtf8 } from '../../../formats/encoding.js';
-import { type Decoded, PADDING, type Piece } from '../../../formats/piece.js';
-import { skipMark } from '../../../formats/places.js';
-import { RECORD_MEMBER } from '../../../formats/record-column.js';
+import { type ChunkBytes, type DecodedChunk, PADDING } from '../../../formats/decoding/chunk.js';
+import { skipBom, toUtf8 } from '../../../formats/encoding.js';
+import { RECORD_MEMBER } from '../../../formats/inference/record-column.js';
 import type { AvroReader } from '../../avro/reader.js';
 import { framed } from '../avro-frame.js';
 import type { RecordCursor } from '../client/wire/record.js';
@@ -40,7 +39,7 @@ const HEADERS = '$headers.';
 const SHOWN_BYTES = 2 ** 16;
 const BINARY = new TextDecoder('windows-1252');
 
-type Refusal = Pick<Decoded['rejects'][number], 'message' | 'raw' | 'isGap'>;
+type Refusal = Pick<DecodedChunk['rejects'][number], 'message' | 'raw' | 'isGap'>;
 
 interface Wanted {
   /** The fields that the job reads, and those of them that are times. */
@@ -140,7 +139,7 @@ export class RecordLines {
     this.refuse(offset, { message, raw: '', isGap: true });
   }
 
-  finish(): Piece {
+  finish(): ChunkBytes {
     const { out, ends } = this;
     const text = out.written();
     if (text.includes(NEWLINE)) this.withBreaks = Buffer.from(text);
@@ -152,7 +151,7 @@ export class RecordLines {
   }
 
   /** What was decoded from byte `start` on, with offsets for its lines. They count from its first, and end at `to`. */
-  locate(decoded: Decoded, start: number, to: number): Decoded {
+  locate(decoded: DecodedChunk, start: number, to: number): DecodedChunk {
     const { offsets } = this;
     const first = start === 0 ? 0 : this.ends.indexOf(start) + 1;
     const lines = new Uint32Array(decoded.count + 1);
@@ -192,7 +191,7 @@ export class RecordLines {
     if (valueEnd - valueStart > MAX_RECORD_BYTES)
       return 'its value is longer than 16 MB, which is the limit. Only its start is kept here';
     if (this.avro) return this.avro.toJson(framed(record, 'value'), this.out);
-    let start = skipMark(data, valueStart);
+    let start = skipBom(data, valueStart);
     let end = valueEnd;
     while (start < end && data[start] <= SPACE) start++;
     while (start < end && data[end - 1] <= SPACE) end--;

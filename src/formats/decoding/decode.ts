@@ -1,21 +1,21 @@
-import { matchName } from '../base/names.js';
-import type { Column, TextColumn, ValueType } from '../columns/batch.js';
-import { type CellTable, recordsFor } from './cells.js';
+import { matchName } from '../../base/names.js';
+import type { Column, TextColumn, ValueType } from '../../columns/batch.js';
+import type { DecimalMark } from '../dialect.js';
+import { EMPTY_PROFILE, type Profile, profileCells } from '../inference/profile.js';
+import { convertCells, describeMissing, wordColumn } from '../values/convert.js';
+import type { DateEvidence } from '../values/time.js';
+import { type CellTable, recordsFor } from './cell-table.js';
+import type { ChunkBytes, DecodedChunk, DecodeSpec, PlannedColumn } from './chunk.js';
 import { rejectExcess, rejectUnfitting } from './column-limits.js';
-import type { DecimalMark } from './dialect.js';
-import { FieldFinder, leadsTo, markNullValues } from './fields.js';
-import type { Decoded, DecodeSpec, Piece, PlannedColumn } from './piece.js';
+import { FieldFinder, leadsTo, markNullValues } from './field-finder.js';
 import type { RareField } from './rare-cells.js';
 import { splitRecords } from './records.js';
-import { convertCells, describeMissing, wordColumn } from './values/convert.js';
-import { EMPTY_PROFILE, type Profile, profileCells } from './values/profile.js';
-import type { DateEvidence } from './values/time.js';
 
 export function wantedBy(spec: DecodeSpec): (name: string) => boolean {
   return spec.open ? () => true : leadsTo(spec.columns.flatMap((column) => column.from));
 }
 
-function rarityBy({ columns, probes, open }: DecodeSpec): Piece['isRare'] {
+function rarityBy({ columns, probes, open }: DecodeSpec): ChunkBytes['isRare'] {
   if (!open) return undefined;
   const isFull = leadsTo([...probes, ...columns.flatMap(({ from, named }) => (named ? from : []))]);
   const planned = new Map(columns.map(({ from, sparse }) => [from[0], sparse === true]));
@@ -23,7 +23,7 @@ function rarityBy({ columns, probes, open }: DecodeSpec): Piece['isRare'] {
 }
 
 /** Bytes to columns, as far as a bounded amount of memory takes it. It is pure, so it can run on any thread. */
-export function decodePiece(piece: Piece, spec: DecodeSpec): Decoded {
+export function decodeChunk(piece: ChunkBytes, spec: DecodeSpec): DecodedChunk {
   const { length } = piece;
   const isJson = piece.dialect.format === 'json';
   const width = spec.columns.filter(({ sparse }) => !(sparse && isJson)).length;
@@ -31,12 +31,12 @@ export function decodePiece(piece: Piece, spec: DecodeSpec): Decoded {
   const { table, traits } = splitRecords({ ...piece, records, isRare: rarityBy(spec) }, wantedBy(spec));
   const decoded = table.isCrowded ? undefined : convertTable(table, spec, traits);
   table.recycle();
-  if (!decoded || table.isCrowded) return decodePiece({ ...piece, records: table.capacity >> 3 }, spec);
+  if (!decoded || table.isCrowded) return decodeChunk({ ...piece, records: table.capacity >> 3 }, spec);
   return { ...decoded, isPartial: decoded.starts[decoded.count] < length };
 }
 
 /** What a format knows beyond its cells. */
-export interface TableTraits extends Pick<Decoded, 'hasHeader'> {
+export interface TableTraits extends Pick<DecodedChunk, 'hasHeader'> {
   readonly unnamed?: readonly string[];
   /** The types that the file gives its fields. */
   readonly types?: ReadonlyMap<string, ValueType | undefined>;
@@ -45,7 +45,7 @@ export interface TableTraits extends Pick<Decoded, 'hasHeader'> {
   rawOf(record: number): string;
 }
 
-export function convertTable(table: CellTable, spec: DecodeSpec, traits: TableTraits): Decoded {
+export function convertTable(table: CellTable, spec: DecodeSpec, traits: TableTraits): DecodedChunk {
   rejectExcess(table);
   if (traits.hasHeader) checkHeader(table, spec);
   // In JSON, names that differ in case may be two fields, and an inferred schema keeps both.

@@ -1,9 +1,9 @@
 import type { Worker } from 'node:worker_threads';
-import { usableCores } from '../base/cores.js';
-import { lazyModule, requireModule } from '../base/lazy.js';
-import { decodePiece } from './decode.js';
+import { usableCores } from '../../base/cores.js';
+import { lazyModule, requireModule } from '../../base/lazy.js';
+import type { ChunkBytes, DecodedChunk, DecodeSpec } from './chunk.js';
+import { decodeChunk } from './decode.js';
 import { kernel } from './kernel.js';
-import type { Decoded, DecodeSpec, Piece } from './piece.js';
 
 const threads = lazyModule<typeof import('node:worker_threads')>('node:worker_threads');
 
@@ -20,10 +20,10 @@ interface Thread {
 
 /** A piece that was sent to a thread. Whoever first sets `claim`, which is shared, decodes it. */
 interface Task {
-  readonly piece: Piece;
+  readonly piece: ChunkBytes;
   readonly spec: DecodeSpec;
   readonly claim: Int32Array;
-  resolve(result: Decoded): void;
+  resolve(result: DecodedChunk): void;
   reject(error: unknown): void;
 }
 
@@ -43,7 +43,7 @@ function decodeHere(task: Task): boolean {
   sent.delete(task);
   if (Atomics.exchange(task.claim, 0, 1) === 1) return false;
   try {
-    task.resolve(decodePiece(task.piece, task.spec));
+    task.resolve(decodeChunk(task.piece, task.spec));
   } catch (error) {
     task.reject(error);
   }
@@ -61,12 +61,12 @@ export class DecodePool {
   }
 
   /** A piece in shared memory reaches a thread without a copy. */
-  async decode(piece: Piece, spec: DecodeSpec): Promise<Decoded> {
+  async decode(piece: ChunkBytes, spec: DecodeSpec): Promise<DecodedChunk> {
     if (piece.length >= BYTES_WORTH_A_MESSAGE) this.bytes += piece.length;
     this.expect(this.bytes);
     // One that died while it had no work would never answer.
     this.threads &&= this.threads.filter(({ hasStopped }) => !hasStopped);
-    if (!this.threads?.length || piece.length < BYTES_WORTH_A_MESSAGE) return decodePiece(piece, spec);
+    if (!this.threads?.length || piece.length < BYTES_WORTH_A_MESSAGE) return decodeChunk(piece, spec);
     const { worker, waiting } = this.threads.reduce((best, each) =>
       each.waiting.length < best.waiting.length ? each : best,
     );
@@ -80,7 +80,7 @@ export class DecodePool {
   }
 
   /** Gives the threads and their memory back, until there is much to decode again. */
-  async rest(): Promise<void> {
+  async releaseThreads(): Promise<void> {
     this.threads = undefined;
     this.bytes = 0;
     await this.returnThreads();
@@ -138,7 +138,7 @@ function startThread(script: string): Thread {
       sent.delete(task);
     }
   };
-  worker.on('message', (decoded: Decoded | null) => {
+  worker.on('message', (decoded: DecodedChunk | null) => {
     const task = waiting.shift() as Task;
     sent.delete(task);
     if (decoded) task?.resolve(decoded);

@@ -1,10 +1,10 @@
-import type { StartError } from '../base/errors.js';
-import type { Column, TextColumn } from '../columns/batch.js';
-import type { ColumnSpec } from '../columns/schema.js';
-import type { CsvHeader, DecimalMark, Dialect } from './dialect.js';
-import type { Profile } from './values/profile.js';
-import type { DateEvidence } from './values/time.js';
-import type { UnitRule } from './values/units.js';
+import type { StartError } from '../../base/errors.js';
+import type { Column, TextColumn } from '../../columns/batch.js';
+import type { ColumnSpec } from '../../columns/schema.js';
+import type { CsvHeader, DecimalMark, Dialect } from '../dialect.js';
+import type { Profile } from '../inference/profile.js';
+import type { DateEvidence } from '../values/time.js';
+import type { UnitRule } from '../values/units.js';
 
 /** Null where the file has not shown it, and `either` where a point is in doubt too, as it is between semicolons. */
 export type KnownMark = DecimalMark | 'either' | null;
@@ -13,21 +13,21 @@ export type KnownMark = DecimalMark | 'either' | null;
 export const PADDING = 8;
 
 /** Bytes between records that are no rows: the header of another table, or JSON around an array of rows. */
-export interface Gap {
+export interface NonRowRange {
   readonly start: number;
   readonly end: number;
   readonly header?: CsvHeader;
 }
 
 /** Whole records. `buffer` is the piece's own, with at least PADDING bytes to spare, which a decoder may overwrite. */
-export interface Piece {
+export interface ChunkBytes {
   readonly buffer: Buffer;
   readonly length: number;
   readonly dialect: Dialect;
   /** Whether it starts in the middle of a line whose start has been read as a row. */
   readonly torn?: boolean;
   /** In order. */
-  readonly gaps?: readonly Gap[];
+  readonly nonRowRanges?: readonly NonRowRange[];
   /** For input that was too long to hold: its line breaks. The piece is then the start of that one row, or empty. */
   readonly skippedLines?: number;
   /** About how many records to decode at most. */
@@ -37,12 +37,12 @@ export interface Piece {
 }
 
 /** The bytes `from` up to `to` of a piece that is too much to decode at once. */
-export interface Section extends Pick<Piece, 'records'> {
+export interface ByteRange extends Pick<ChunkBytes, 'records'> {
   readonly from: number;
   readonly to: number;
 }
 
-export function pieceOf(bytes: Uint8Array, dialect: Dialect): Piece {
+export function chunkBytesOf(bytes: Uint8Array, dialect: Dialect): ChunkBytes {
   const buffer = Buffer.allocUnsafeSlow(bytes.length + PADDING);
   buffer.set(bytes);
   return { buffer, length: bytes.length, dialect };
@@ -95,14 +95,14 @@ export interface RecordNote {
 }
 
 /** About how much of the heap a rejected record takes. */
-export function weightOf({ message, raw }: Decoded['rejects'][number]): number {
+export function rejectHeapBytes({ message, raw }: DecodedChunk['rejects'][number]): number {
   return REJECT_BYTES + message.length + raw.length;
 }
 
 export const REJECT_BYTES = 128;
 
 /** A piece as columns. Rejected records keep their place in them. */
-export interface Decoded {
+export interface DecodedChunk {
   readonly count: number;
   /** Whether it stops before the end of the piece, at the last of `starts`. */
   readonly isPartial?: boolean;

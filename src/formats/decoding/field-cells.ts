@@ -1,5 +1,5 @@
-import { withRoom } from '../base/bytes.js';
-import type { KnownMark } from './piece.js';
+import { withRoom } from '../../base/bytes.js';
+import type { KnownMark } from './chunk.js';
 
 /** One field of every record, as stretches of a table's text. */
 export class Cells {

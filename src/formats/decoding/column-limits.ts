@@ -1,6 +1,6 @@
-import { MAX_COLUMNS } from '../base/limits.js';
-import { type CellTable, TOO_MANY_COLUMNS } from './cells.js';
-import { ABSENT } from './constants.js';
+import { MAX_COLUMNS } from '../../base/limits.js';
+import { ABSENT } from '../constants.js';
+import { type CellTable, TOO_MANY_COLUMNS } from './cell-table.js';
 
 /** A fault's second sentence is its remedy, which is for a query that stops. */
 function rejectFor(table: CellTable, record: number, fault: string): void {

@@ -1,24 +1,24 @@
 // Finds the gaps between records, and follows what is too long to hold, so that text can be cut into pieces.
 
-import { CLOSE_ARRAY, SPACE } from './constants.js';
-import { findHeaders, lastBlankLine } from './csv/tables.js';
-import type { CsvDialect, Dialect } from './dialect.js';
-import { skipCommas, skipSeparators, ValueBounds, valueEnd } from './json/bounds.js';
-import { ArraySearch } from './json/document.js';
-import { lineEnd } from './lines.js';
-import type { Gap, Piece } from './piece.js';
+import { CLOSE_ARRAY, SPACE } from '../constants.js';
+import { findHeaders, lastBlankLine } from '../csv/tables.js';
+import type { CsvDialect, Dialect } from '../dialect.js';
+import { skipCommas, skipSeparators, ValueBounds, valueEnd } from '../json/bounds.js';
+import { ArraySearch } from '../json/document.js';
+import { lineEnd } from '../lines.js';
+import type { ChunkBytes, NonRowRange } from './chunk.js';
 import { cutRecords, newlineOf } from './records.js';
 
 /** The start of some bytes that can be decoded on its own. */
 export interface Frame {
   readonly length: number;
-  readonly gaps?: readonly Gap[];
+  readonly nonRowRanges?: readonly NonRowRange[];
   /** What was passed over, which the user should hear. */
   readonly notice?: string;
 }
 
 /** The whole records at the start of a piece, and the gaps among them. If it `isLast`, its end ends a record. */
-export function frameRecords(piece: Piece, isLast: boolean): Frame {
+export function frameRecords(piece: ChunkBytes, isLast: boolean): Frame {
   const { buffer, length, dialect, torn } = piece;
   if (dialect.format === 'json' && dialect.rowsAt !== undefined)
     return frameArrays(buffer.subarray(0, length), dialect.rowsAt, isLast);
@@ -30,37 +30,40 @@ export function frameRecords(piece: Piece, isLast: boolean): Frame {
 
 /** Annotations stay unread until their header comes, and so does a last blank line, which may announce one. */
 function frameTables(text: Buffer, from: number, dialect: CsvDialect, isLast: boolean): Frame {
-  const gaps = findHeaders(text, from, dialect);
-  const last = gaps.at(-1);
-  if (isLast) return { length: text.length, gaps };
-  if (last?.end === text.length && !last.header) return { length: last.start, gaps: gaps.slice(0, -1) };
+  const nonRowRanges = findHeaders(text, from, dialect);
+  const last = nonRowRanges.at(-1);
+  if (isLast) return { length: text.length, nonRowRanges };
+  if (last?.end === text.length && !last.header) return { length: last.start, nonRowRanges: nonRowRanges.slice(0, -1) };
   const blank = lastBlankLine(text.subarray(from), dialect);
-  return { length: blank === undefined ? text.length : from + blank, gaps };
+  return { length: blank === undefined ? text.length : from + blank, nonRowRanges };
 }
 
 /** What follows the last array stays unread, since a longer export has more rows in its place. */
 function frameArrays(text: Buffer, rowsAt: string, isLast: boolean): Frame {
-  const gaps: Gap[] = [];
+  const nonRowRanges: NonRowRange[] = [];
   let notice: string | undefined;
   for (let at = 0; ; ) {
     const start = skipCommas(text, at, text.length);
     const search = text[start] === CLOSE_ARRAY ? new ArraySearch(rowsAt, true) : undefined;
     const end = search ? search.walk.walk(text, start) : valueEnd(text, start, text.length);
-    if (search && (end !== undefined || isLast)) gaps.push({ start, end: end ?? text.length });
+    if (search && (end !== undefined || isLast)) nonRowRanges.push({ start, end: end ?? text.length });
     notice ??= search?.notice;
-    if (end === undefined) return { length: isLast ? text.length : at, gaps, notice };
+    if (end === undefined) return { length: isLast ? text.length : at, nonRowRanges, notice };
     at = end;
   }
 }
 
 /** The dialect of a piece from this place in it on. */
-export function dialectAt({ dialect, gaps = [] }: Pick<Piece, 'dialect' | 'gaps'>, place: number): Dialect {
-  const header = gaps.findLast((gap) => gap.header && gap.end <= place)?.header;
+export function dialectAt(
+  { dialect, nonRowRanges = [] }: Pick<ChunkBytes, 'dialect' | 'nonRowRanges'>,
+  place: number,
+): Dialect {
+  const header = nonRowRanges.findLast((gap) => gap.header && gap.end <= place)?.header;
   return header && dialect.format === 'csv' ? { ...dialect, header } : dialect;
 }
 
 /** Where the first record of these bytes could start. */
-export function firstRecord(data: Buffer, dialect: Dialect): number {
+export function firstRecordOffset(data: Buffer, dialect: Dialect): number {
   if (dialect.format === 'json' && dialect.framing === 'values')
     return (dialect.rowsAt === undefined ? skipSeparators : skipCommas)(data, 0, data.length);
   const text = data.findIndex((byte) => byte > SPACE);
@@ -68,16 +71,16 @@ export function firstRecord(data: Buffer, dialect: Dialect): number {
 }
 
 /** Whether a piece holds more than what stands between records. */
-export function holdsRecord({ buffer, length, dialect, gaps = [] }: Piece): boolean {
+export function holdsRecord({ buffer, length, dialect, nonRowRanges = [] }: ChunkBytes): boolean {
   const isValues = dialect.format === 'json' && dialect.framing === 'values';
-  return [...gaps, { start: length }].some(({ start }, i) => {
-    const bytes = buffer.subarray(gaps[i - 1]?.end ?? 0, start);
-    return isValues ? firstRecord(bytes, dialect) < bytes.length : bytes.some((byte) => byte > SPACE);
+  return [...nonRowRanges, { start: length }].some(({ start }, i) => {
+    const bytes = buffer.subarray(nonRowRanges[i - 1]?.end ?? 0, start);
+    return isValues ? firstRecordOffset(bytes, dialect) < bytes.length : bytes.some((byte) => byte > SPACE);
   });
 }
 
 /** Follows input that is too long to hold. */
-export interface Skip {
+export interface OversizedScanner {
   /** False for the JSON between two arrays of rows. */
   readonly isRow: boolean;
   /** Where it ends in its next bytes, if it does. */
@@ -86,7 +89,7 @@ export interface Skip {
 }
 
 /** `start` is its first bytes, in which it does not end. */
-export function skipOf(start: Buffer, dialect: Dialect): Skip {
+export function oversizedScanner(start: Buffer, dialect: Dialect): OversizedScanner {
   if (dialect.format !== 'json' || dialect.framing === 'lines')
     return { isRow: true, endIn: (bytes) => bytes.indexOf(newlineOf(dialect)) + 1 || undefined };
   const { rowsAt } = dialect;

@@ -1,15 +1,15 @@
 import { countByte } from '../../base/bytes.js';
 import type { FieldType } from '../../columns/batch.js';
 import type { LogicalType } from '../../columns/logical-types.js';
-import type { Cells, CellTable } from '../cells.js';
 import { ABSENT, BOOLEAN, EMPTY, LOOSE, NESTED, NUMBER, TEXT } from '../constants.js';
-import { readPlainNumbers } from '../kernel.js';
-import type { PlannedColumn } from '../piece.js';
-import { SPREADSHEET_1970 } from './calendar.js';
-import { commonType } from './common-type.js';
-import { overflowsDouble, plainMark, spellNumber, wholeOf } from './number.js';
-import { looksLikeTime } from './time-spellings.js';
-import { splitUnit } from './units.js';
+import type { Cells, CellTable } from '../decoding/cell-table.js';
+import type { PlannedColumn } from '../decoding/chunk.js';
+import { readPlainNumbers } from '../decoding/kernel.js';
+import { SPREADSHEET_1970 } from '../values/calendar.js';
+import { commonType } from '../values/common-type.js';
+import { overflowsDouble, plainMark, spellNumber, wholeOf } from '../values/number.js';
+import { looksLikeTime } from '../values/time-spellings.js';
+import { splitUnit } from '../values/units.js';
 
 const PLACEHOLDER = /^(?:unavailable|unknown|offline|error|missing|null|none|nil|na|n\/a|#n\/a|-+)$/i;
 

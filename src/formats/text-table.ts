@@ -7,7 +7,7 @@ const WIDEST = 60;
 const MEASURED_ROWS = 1000;
 
 /** Rows in aligned columns, for a person to read. A long value is `cut`, or else pushes its row out of line. */
-export function encodeTable(batch: ColumnBatch, cut: boolean): Iterable<Uint8Array> {
+export function encodeTextTable(batch: ColumnBatch, cut: boolean): Iterable<Uint8Array> {
   const shown = (text: string | null): string =>
     printable(
       cut && text !== null && text.length > WIDEST ? `${text.slice(0, WIDEST - 1).toWellFormed()}…` : (text ?? 'null'),

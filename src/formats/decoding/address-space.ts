@@ -1,4 +1,4 @@
-import { MillraceError } from '../base/errors.js';
+import { MillraceError } from '../../base/errors.js';
 
 declare const WebAssembly: { Memory: new (pages: { initial: number }) => object };
 

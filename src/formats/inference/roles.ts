@@ -1,9 +1,9 @@
-import { MillraceError } from '../base/errors.js';
-import { fold, matchName, unknownColumn } from '../base/names.js';
-import { listOf } from '../base/text.js';
-import type { Inference, Roles } from '../contracts/source.js';
-import type { Profile } from './values/profile.js';
-import { looksLikeTime } from './values/time-spellings.js';
+import { MillraceError } from '../../base/errors.js';
+import { fold, matchName, unknownColumn } from '../../base/names.js';
+import { listOf } from '../../base/text.js';
+import type { Inference, Roles } from '../../contracts/source.js';
+import { looksLikeTime } from '../values/time-spellings.js';
+import type { Profile } from './profile.js';
 
 const TIME_NAMES =
   /^(?:ts|t|@?timestamp|(?:event[ _]?)?time|date[ _]?time|date|last_changed|.*(?:_at|_ts|time|timestamp))$/;

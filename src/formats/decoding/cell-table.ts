@@ -1,10 +1,10 @@
-import { ByteWriter, withRoom } from '../base/bytes.js';
-import type { StartError } from '../base/errors.js';
-import { MAX_COLUMNS, MAX_NAME_LENGTH } from '../base/limits.js';
-import { quote } from '../base/text.js';
-import { ABSENT } from './constants.js';
+import { ByteWriter, withRoom } from '../../base/bytes.js';
+import type { StartError } from '../../base/errors.js';
+import { MAX_COLUMNS, MAX_NAME_LENGTH } from '../../base/limits.js';
+import { quote } from '../../base/text.js';
+import { ABSENT } from '../constants.js';
+import { PADDING, REJECT_BYTES, type RecordNote } from './chunk.js';
 import { Cells } from './field-cells.js';
-import { PADDING, REJECT_BYTES, type RecordNote } from './piece.js';
 import { RareCells } from './rare-cells.js';
 
 export { Cells };

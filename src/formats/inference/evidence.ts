@@ -1,16 +1,16 @@
 // Adds up what several decoded pieces show of their columns.
 
-import { MAX_COLUMNS } from '../base/limits.js';
-import { matchName } from '../base/names.js';
-import type { Roles } from '../contracts/source.js';
-import { leadsTo } from './fields.js';
-import type { Decoded } from './piece.js';
+import { MAX_COLUMNS } from '../../base/limits.js';
+import { matchName } from '../../base/names.js';
+import type { Roles } from '../../contracts/source.js';
+import type { DecodedChunk } from '../decoding/chunk.js';
+import { leadsTo } from '../decoding/field-finder.js';
+import type { DateEvidence } from '../values/time.js';
+import { mergeProfiles, type Profile } from './profile.js';
 import { requiredOf, roleNames } from './roles.js';
-import { mergeProfiles, type Profile } from './values/profile.js';
-import type { DateEvidence } from './values/time.js';
 
 /** The first pieces whose new fields fit beside the `known` columns. The decoder has seen to it that any one does. */
-export function fittingPieces(pieces: readonly Decoded[], known: number): readonly Decoded[] {
+export function fittingChunks(pieces: readonly DecodedChunk[], known: number): readonly DecodedChunk[] {
   const names = new Set<string>();
   const excess = pieces.findIndex(({ profiles }) => {
     const isFirst = names.size === 0;
@@ -21,8 +21,8 @@ export function fittingPieces(pieces: readonly Decoded[], known: number): readon
 }
 
 /** Leaves out files that will be rejected whole, and takes a role's name in another letter case for that role. */
-export function firstProfiles(pieces: readonly Decoded[], roles: Roles): Map<string, Profile> {
-  const isUsable = ({ hasHeader, profiles }: Decoded): boolean =>
+export function firstProfiles(pieces: readonly DecodedChunk[], roles: Roles): Map<string, Profile> {
+  const isUsable = ({ hasHeader, profiles }: DecodedChunk): boolean =>
     !hasHeader || requiredOf(roles).every((paths) => [...profiles.keys()].some(leadsTo(paths)));
   const named = roleNames(roles);
   const usable = pieces.filter(isUsable).map((piece) => ({
@@ -37,7 +37,7 @@ export function firstProfiles(pieces: readonly Decoded[], roles: Roles): Map<str
   return mergeAll(usable.length > 0 ? usable : pieces);
 }
 
-export function mergeAll(pieces: readonly Decoded[]): Map<string, Profile> {
+export function mergeAll(pieces: readonly DecodedChunk[]): Map<string, Profile> {
   const merged = new Map<string, Profile>();
   for (const { profiles, hasHeader } of pieces) {
     const earlier = [...merged.keys()].filter((name) => !profiles.has(name));
@@ -50,7 +50,7 @@ export function mergeAll(pieces: readonly Decoded[]): Map<string, Profile> {
   return merged;
 }
 
-export function mergeDates(pieces: readonly Decoded[]): Map<string, DateEvidence> {
+export function mergeDates(pieces: readonly DecodedChunk[]): Map<string, DateEvidence> {
   const merged = new Map<string, DateEvidence>();
   for (const [name, own] of pieces.flatMap((piece) => [...piece.dates])) {
     const { dayFirst = 0, monthFirst = 0, hasDoubts } = merged.get(name) ?? {};

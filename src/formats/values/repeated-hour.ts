@@ -1,8 +1,8 @@
-import { bufferOf } from '../base/bytes.js';
-import { DAY, microsPart, timestampOf } from '../base/time.js';
-import { type ColumnBatch, startOf, timesOf } from '../columns/batch.js';
-import { KeyTable } from '../columns/key-table.js';
-import { identifyRows } from '../columns/keys.js';
+import { bufferOf } from '../../base/bytes.js';
+import { DAY, microsPart, timestampOf } from '../../base/time.js';
+import { type ColumnBatch, startOf, timesOf } from '../../columns/batch.js';
+import { KeyTable } from '../../columns/key-table.js';
+import { identifyRows } from '../../columns/keys.js';
 
 // Rows can be a little out of order. A longer step against the flow of a key is the clock being put back.
 const LONGEST_JITTER = 10 * 60_000;
@@ -34,7 +34,7 @@ export class RepeatedHour {
   }
 
   /** Where each key stands. Those that are a day from the last row are forgotten. */
-  store(): DstState {
+  snapshot(): DstState {
     const { passages, latest } = this;
     for (const [name, { last }] of passages) if (Math.abs(last - (latest ?? last)) >= DAY) passages.delete(name);
     return Object.fromEntries(passages);
@@ -44,7 +44,7 @@ export class RepeatedHour {
    * Moves rows of the second run, in place, by what `repeats` gives for each row. Returns where their keys stood
    * before, which is all that it takes to settle the same rows again.
    */
-  settle(batch: ColumnBatch, column: string, key: readonly string[], repeats: ReadonlyMap<number, number>): DstState {
+  resolve(batch: ColumnBatch, column: string, key: readonly string[], repeats: ReadonlyMap<number, number>): DstState {
     const times = timesOf(batch, column) as Float64Array;
     const table = new KeyTable();
     const ids = identifyRows(batch, key, table);

@@ -1,10 +1,10 @@
-import { sameBytes, viewOf } from '../base/bytes.js';
-import { MAX_NESTING } from '../base/limits.js';
-import { fold } from '../base/names.js';
-import { Cells, type CellTable } from './cells.js';
-import { ABSENT, EMPTY, LOOSE, NULL } from './constants.js';
-import { splitNested } from './json/nested.js';
-import type { DecodeSpec, PlannedColumn } from './piece.js';
+import { sameBytes, viewOf } from '../../base/bytes.js';
+import { MAX_NESTING } from '../../base/limits.js';
+import { fold } from '../../base/names.js';
+import { ABSENT, EMPTY, LOOSE, NULL } from '../constants.js';
+import { splitNested } from '../json/nested.js';
+import { Cells, type CellTable } from './cell-table.js';
+import type { DecodeSpec, PlannedColumn } from './chunk.js';
 
 interface Found {
   /** The field's name or path, as the input spells it. */

@@ -1,13 +1,13 @@
-import { MillraceError } from '../base/errors.js';
-import { sameJson } from '../base/json.js';
-import { matchName } from '../base/names.js';
-import { listOf, quote } from '../base/text.js';
-import { type Field, type FieldType, namesOf, type ValueType } from '../columns/batch.js';
-import { typeName } from '../columns/logical-types.js';
-import type { Inference, Roles } from '../contracts/source.js';
-import type { PlannedColumn } from './piece.js';
+import { MillraceError } from '../../base/errors.js';
+import { sameJson } from '../../base/json.js';
+import { matchName } from '../../base/names.js';
+import { listOf, quote } from '../../base/text.js';
+import { type Field, type FieldType, namesOf, type ValueType } from '../../columns/batch.js';
+import { typeName } from '../../columns/logical-types.js';
+import type { Inference, Roles } from '../../contracts/source.js';
+import type { PlannedColumn } from '../decoding/chunk.js';
+import { digitDates, inferType, type Profile, type Role } from './profile.js';
 import { roleNames, splitRoles } from './roles.js';
-import { digitDates, inferType, type Profile, type Role } from './values/profile.js';
 
 const ROWS_PER_VALUE = 8;
 

@@ -1,6 +1,6 @@
-import { matchName } from '../base/names.js';
-import type { CellTable } from './cells.js';
-import { ABSENT, LOOSE, NULL } from './constants.js';
+import { matchName } from '../../base/names.js';
+import { ABSENT, LOOSE, NULL } from '../constants.js';
+import type { CellTable } from './cell-table.js';
 
 /**
  * Columns that have one value in all rows of a file. Of two with one name, the later counts. A name that `isExact` is

@@ -1,15 +1,14 @@
-import { countByte, startsWith } from '../base/bytes.js';
-import { MillraceError } from '../base/errors.js';
-import type { Constants } from './constant-columns.js';
-import { NEWLINE, RETURN } from './constants.js';
-import { sniffCsv } from './csv/sniff.js';
-import type { DecimalMark, Dialect, JsonDialect } from './dialect.js';
-import { toUtf8 } from './encoding.js';
-import { looksLikePoints } from './influx/records.js';
-import { valueEnd } from './json/bounds.js';
-import { kernel } from './kernel.js';
-import { lineEnd } from './lines.js';
-import { placesIn, skipMark } from './places.js';
+import { countByte, startsWith } from '../../base/bytes.js';
+import { MillraceError } from '../../base/errors.js';
+import { NEWLINE, RETURN } from '../constants.js';
+import { sniffCsv } from '../csv/sniff.js';
+import type { Constants } from '../decoding/constant-columns.js';
+import { kernel } from '../decoding/kernel.js';
+import type { DecimalMark, Dialect, JsonDialect } from '../dialect.js';
+import { offsetMapper, skipBom, toUtf8 } from '../encoding.js';
+import { looksLikePoints } from '../influx/records.js';
+import { valueEnd } from '../json/bounds.js';
+import { lineEnd } from '../lines.js';
 
 export const INPUT_FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'influx', 'parquet'] as const;
 
@@ -33,7 +32,7 @@ export interface FormatOptions {
   readonly untrimmed?: readonly string[];
 }
 
-export interface Hints extends FormatOptions {
+export interface SniffHints extends FormatOptions {
   /** The input, for messages. */
   readonly name: string;
   /** The fields that the job reads, and those of them that hold its time. */
@@ -42,7 +41,7 @@ export interface Hints extends FormatOptions {
   readonly constants?: Constants;
 }
 
-export interface Layout {
+export interface SniffedFormat {
   readonly dialect: Dialect;
   /** Where the first row may start. */
   readonly start: number;
@@ -50,7 +49,7 @@ export interface Layout {
   readonly notice?: string;
 }
 
-export interface TextLayout extends Layout {
+export interface SniffedText extends SniffedFormat {
   /** The lines before `start`. */
   readonly line: number;
 }
@@ -73,23 +72,23 @@ export function isParquet(head: Uint8Array): boolean {
 }
 
 /** Works out how text is written from its first bytes. Unless these are `whole`, their last line may be cut. */
-export function sniffText(head: Buffer, whole: boolean, hints: Hints): TextLayout {
+export function sniffText(head: Buffer, whole: boolean, hints: SniffHints): SniffedText {
   refuseBinary(head, hints.name);
   // A character that is cut in two would pass for another encoding.
   const text = whole ? head : head.subarray(0, head.findLastIndex((byte) => byte < 0x80) + 1);
   const utf8 = toUtf8(text);
   const layout = sniffUtf8(utf8, whole, hints);
-  return utf8 === text ? layout : { ...layout, start: placesIn(text, utf8)(layout.start) };
+  return utf8 === text ? layout : { ...layout, start: offsetMapper(text, utf8)(layout.start) };
 }
 
-function sniffUtf8(head: Buffer, whole: boolean, hints: Hints): TextLayout {
+function sniffUtf8(head: Buffer, whole: boolean, hints: SniffHints): SniffedText {
   const newline = head.includes(NEWLINE) || !head.subarray(0, -1).includes(RETURN) ? NEWLINE : RETURN;
-  let from = skipMark(head, 0);
+  let from = skipBom(head, 0);
   for (let left = hints.skipLines ?? 0; left > 0 && from < head.length; left--)
     from = lineEnd(head, from, head.length, newline) + 1;
   const lines = whole ? head : head.subarray(0, head.lastIndexOf(newline) + 1);
   const dialect = selfDescribing(head.subarray(from), whole, newline, hints);
-  const layout: Layout = dialect
+  const layout: SniffedFormat = dialect
     ? { dialect, start: from }
     : sniffCsv(lines, from, newline, {
         ...hints,
@@ -107,7 +106,7 @@ function sniffUtf8(head: Buffer, whole: boolean, hints: Hints): TextLayout {
 }
 
 /** The dialect of text whose rows name their own fields. */
-function selfDescribing(head: Buffer, whole: boolean, newline: number, hints: Hints): Dialect | undefined {
+function selfDescribing(head: Buffer, whole: boolean, newline: number, hints: SniffHints): Dialect | undefined {
   if (hints.format === 'influx') return { format: 'influx', newline };
   if (hints.format === 'csv' || hints.format === 'tsv') return undefined;
   const framing = jsonFraming(head, hints);
@@ -143,7 +142,7 @@ export function startsWithJsonLines(head: Buffer): boolean {
   return first !== null && valueEnd(head, 0, first[0].length) === first[0].length;
 }
 
-function jsonFraming(head: Buffer, hints: Hints): JsonDialect['framing'] | undefined {
+function jsonFraming(head: Buffer, hints: SniffHints): JsonDialect['framing'] | undefined {
   if (startsWithJsonLines(head)) return 'lines';
   const text = head.toString('latin1', 0, SAMPLE_BYTES);
   const lines = text.split('\n', 100).filter((line) => line.trim() !== '');

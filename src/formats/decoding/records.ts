@@ -1,20 +1,19 @@
 // Finds and splits the records of text, in whichever dialect it is written.
 
 import { isUtf8 } from 'node:buffer';
-import { CellTable } from './cells.js';
+import { NEWLINE } from '../constants.js';
+import { splitCsv } from '../csv/records.js';
+import { cutCsv } from '../csv/scanner.js';
+import type { Dialect } from '../dialect.js';
+import { offsetMapper, toUtf8 } from '../encoding.js';
+import { splitPoints } from '../influx/records.js';
+import { cutValues } from '../json/bounds.js';
+import { splitJson } from '../json/records.js';
+import { lineEnd } from '../lines.js';
+import { CellTable } from './cell-table.js';
+import { type ChunkBytes, chunkBytesOf } from './chunk.js';
 import { addConstants } from './constant-columns.js';
-import { NEWLINE } from './constants.js';
-import { splitCsv } from './csv/records.js';
-import { cutCsv } from './csv/scanner.js';
 import type { TableTraits } from './decode.js';
-import type { Dialect } from './dialect.js';
-import { toUtf8 } from './encoding.js';
-import { splitPoints } from './influx/records.js';
-import { cutValues } from './json/bounds.js';
-import { splitJson } from './json/records.js';
-import { lineEnd } from './lines.js';
-import { type Piece, pieceOf } from './piece.js';
-import { placesIn } from './places.js';
 
 interface Split {
   readonly table: CellTable;
@@ -36,15 +35,15 @@ export function cutRecords(data: Buffer, length: number, dialect: Dialect): numb
 }
 
 /** Splits a piece into untyped cells, keeping the fields that are `wanted`. Cells are always valid UTF-8. */
-export function splitRecords(piece: Piece, wanted: (name: string) => boolean): Split {
+export function splitRecords(piece: ChunkBytes, wanted: (name: string) => boolean): Split {
   const raw = piece.buffer.subarray(0, piece.length);
   const utf8 = toUtf8(raw);
   if (utf8 === raw) return splitUtf8(piece, wanted);
-  const inUtf8 = placesIn(utf8, raw);
-  const gaps = piece.gaps?.map((gap) => ({ ...gap, start: inUtf8(gap.start), end: inUtf8(gap.end) }));
-  const { table, traits } = splitUtf8({ ...piece, ...pieceOf(utf8, piece.dialect), gaps }, wanted);
+  const inUtf8 = offsetMapper(utf8, raw);
+  const nonRowRanges = piece.nonRowRanges?.map((gap) => ({ ...gap, start: inUtf8(gap.start), end: inUtf8(gap.end) }));
+  const { table, traits } = splitUtf8({ ...piece, ...chunkBytesOf(utf8, piece.dialect), nonRowRanges }, wanted);
   // Positions count the bytes of the input.
-  const inRaw = placesIn(raw, utf8);
+  const inRaw = offsetMapper(raw, utf8);
   const { starts, ends, count } = table;
   table.starts = starts.slice();
   table.ends = ends.slice();
@@ -57,22 +56,23 @@ export function splitRecords(piece: Piece, wanted: (name: string) => boolean): S
   return { table, traits };
 }
 
-function splitUtf8(piece: Piece, wanted: (name: string) => boolean): Split {
-  const { dialect, buffer, gaps = [] } = piece;
+function splitUtf8(piece: ChunkBytes, wanted: (name: string) => boolean): Split {
+  const { dialect, buffer, nonRowRanges = [] } = piece;
   const table = splitTable(piece, wanted);
   if (dialect.constants) addConstants(table, dialect.constants, wanted);
   const { starts, ends } = table;
-  const headers = dialect.format === 'csv' ? [dialect.header ?? dialect, ...gaps.map(({ header }) => header)] : [];
+  const headers =
+    dialect.format === 'csv' ? [dialect.header ?? dialect, ...nonRowRanges.map(({ header }) => header)] : [];
   const traits: TableTraits = {
     // Of several tables, one may lack a column, as a row of JSON may.
-    hasHeader: dialect.format === 'csv' && !dialect.header && gaps.length === 0,
+    hasHeader: dialect.format === 'csv' && !dialect.header && nonRowRanges.length === 0,
     unnamed: [...new Set(headers)].flatMap((header) => header?.unnamed ?? []),
     rawOf: (record) => buffer.toString('utf8', starts[record], ends[record]).replace(/\r$/, ''),
   };
   return { table, traits };
 }
 
-function splitTable(piece: Piece, wanted: (name: string) => boolean): CellTable {
+function splitTable(piece: ChunkBytes, wanted: (name: string) => boolean): CellTable {
   const { dialect, skippedLines } = piece;
   if (skippedLines !== undefined) return rejectTooLong(piece, skippedLines);
   const lead = (table: CellTable): number => (piece.torn ? rejectTornEnd(piece, table) : 0);
@@ -80,7 +80,7 @@ function splitTable(piece: Piece, wanted: (name: string) => boolean): CellTable 
   return dialect.format === 'csv' ? splitCsv(piece, dialect, wanted, lead) : splitJson(piece, dialect, wanted, lead);
 }
 
-function rejectTooLong({ buffer, length, dialect }: Piece, lines: number): CellTable {
+function rejectTooLong({ buffer, length, dialect }: ChunkBytes, lines: number): CellTable {
   const mayWrap = dialect.format === 'json' && dialect.rowsAt === undefined;
   const hint = mayWrap
     ? '\nIf it is a document that wraps its rows, name their array with --rows-at (the option rowsAt).'
@@ -95,7 +95,7 @@ function rejectTooLong({ buffer, length, dialect }: Piece, lines: number): CellT
   return table;
 }
 
-function rejectTornEnd({ buffer, length, dialect }: Piece, table: CellTable): number {
+function rejectTornEnd({ buffer, length, dialect }: ChunkBytes, table: CellTable): number {
   const end = lineEnd(buffer, 0, length, newlineOf(dialect));
   if (buffer.toString('latin1', 0, end).trim() === '') return end;
   table.begin(0, 0);

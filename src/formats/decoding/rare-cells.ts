@@ -1,4 +1,4 @@
-import { withRoom } from '../base/bytes.js';
+import { withRoom } from '../../base/bytes.js';
 import { Cells } from './field-cells.js';
 
 /** A cell is its field's number and its kind, its record, its start and its end. */

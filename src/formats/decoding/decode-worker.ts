@@ -1,9 +1,9 @@
 import { parentPort } from 'node:worker_threads';
-import { bufferOf } from '../base/bytes.js';
-import type { Column } from '../columns/batch.js';
-import { decodePiece } from './decode.js';
+import { bufferOf } from '../../base/bytes.js';
+import type { Column } from '../../columns/batch.js';
+import type { ChunkBytes, DecodeSpec } from './chunk.js';
+import { decodeChunk } from './decode.js';
 import { kernel } from './kernel.js';
-import type { DecodeSpec, Piece } from './piece.js';
 
 function arraysOf(column: Column): (ArrayBufferView | undefined)[] {
   return [column.values, column.valid, ...(column.kind === 'text' ? Object.values(column.dictionary) : [])];
@@ -15,9 +15,9 @@ structuredClone(first, { transfer: [first] });
 // Before any piece is claimed, so that a failure leaves them all to the main thread.
 kernel();
 
-parentPort?.on('message', ({ piece, spec, claim }: { piece: Piece; spec: DecodeSpec; claim: Int32Array }) => {
+parentPort?.on('message', ({ piece, spec, claim }: { piece: ChunkBytes; spec: DecodeSpec; claim: Int32Array }) => {
   if (Atomics.exchange(claim, 0, 1) === 1) return parentPort?.postMessage(null);
-  const decoded = decodePiece({ ...piece, buffer: bufferOf(piece.buffer) }, spec);
+  const decoded = decodeChunk({ ...piece, buffer: bufferOf(piece.buffer) }, spec);
   // Thousands of short arrays are sooner copied than transferred.
   const full = decoded.columns.filter((_, i) => !decoded.filled.has(spec.columns[i].name));
   const arrays = [decoded.starts, decoded.lines, ...full.flatMap((column) => (column ? arraysOf(column) : []))];
