@@ -67,7 +67,7 @@ function copyUnusual(from: DataView, start: number, count: number, to: DataView,
 }
 
 /** The same, after their number as a varint. */
-export function copyCounted(from: DataView, start: number, end: number, to: DataView, place: number): number {
+export function copyWithLength(from: DataView, start: number, end: number, to: DataView, place: number): number {
   let at = place;
   let rest = end - start;
   for (; rest > 0x7f; rest >>>= 7) to.setUint8(at++, (rest & 0x7f) | 0x80);

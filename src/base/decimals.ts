@@ -1,5 +1,5 @@
 /** The most characters or digits of a number. */
-export const MAX_SPELLING = 1200;
+export const MAX_NUMBER_LENGTH = 1200;
 /** The most that `toPrecision` gives. */
 export const MAX_PRINTED_DIGITS = 100;
 
@@ -8,7 +8,7 @@ export function splitDecimal(text: string, shift = 0): { whole: bigint; rest: st
   const [, sign, before, after = '', exponent = '0'] = /^([+-]?)(\d*)(?:\.(\d*))?(?:e([+-]?\d+))?$/i.exec(text) ?? [];
   if (before === undefined) return undefined;
   const point = before.length + Number(exponent) + shift;
-  if (Math.abs(point) > MAX_SPELLING) return undefined;
+  if (Math.abs(point) > MAX_NUMBER_LENGTH) return undefined;
   const digits = '0'.repeat(Math.max(0, -point)) + (before + after).padEnd(point, '0');
   const cut = Math.max(0, point);
   return {

@@ -1,5 +1,5 @@
 /** How many of the rising `numbers` are below `value`, which is its place if they have it. */
-export function countBefore(numbers: ArrayLike<number>, value: number): number {
+export function lowerBound(numbers: ArrayLike<number>, value: number): number {
   let low = 0;
   for (let high = numbers.length; low < high; ) {
     const middle = (low + high) >>> 1;

@@ -43,13 +43,13 @@ function wholeMillisText(millis: number): string {
 const YEAR_10000 = 253_402_300_800_000;
 
 /** The usual time for "no end" is 9999-12-31 23:59:59.999999, whose nearest double is the start of the year 10000. */
-export function nanosOfNoEnd(timestamp: number): number {
+export function endOfTimeNanos(timestamp: number): number {
   return timestamp === YEAR_10000 ? -1000 : 0;
 }
 
 /** ISO 8601 in UTC, with six decimals only where the time has microseconds. */
 export function isoText(timestamp: number): string {
-  return exactIsoText(timestamp, nanosOfNoEnd(timestamp));
+  return exactIsoText(timestamp, endOfTimeNanos(timestamp));
 }
 
 /** The same for the time `nanos` after `timestamp`, which may take nine decimals. */
@@ -68,6 +68,6 @@ export function nanosOf(timestamp: number): bigint {
 }
 
 /** The processing time that waits are measured by. It runs as the clock does, but never backwards. */
-export function steadyTime({ clock, setBack = 0 }: { readonly clock: number; readonly setBack?: number }): number {
+export function monotonicTime({ clock, setBack = 0 }: { readonly clock: number; readonly setBack?: number }): number {
   return clock + setBack;
 }

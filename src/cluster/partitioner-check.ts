@@ -4,7 +4,7 @@ import { MillraceError } from '../base/errors.js';
 import { quote } from '../base/text.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { type ColumnBatch, columnNamed, entryOf, originPrefix } from '../columns/batch.js';
-import { textOrWord } from '../columns/cell-text.js';
+import { cellTextByName } from '../columns/cell-text.js';
 import { KeyTable } from '../columns/key-table.js';
 import { firstRows, identifyRows } from '../columns/keys.js';
 import { partitionOfKey } from '../connectors/kafka/client/wire/record.js';
@@ -80,7 +80,7 @@ function keysIn(input: ColumnBatch, name: string): [rows: Uint32Array, keyOf: (r
       (row) => entryOf(column.dictionary, column.values[row]),
     ];
   const ids = identifyRows(input, [name], new KeyTable());
-  const textOf = textOrWord(input, name);
+  const textOf = cellTextByName(input, name);
   return [
     firstRows(ids, input.length),
     (row) => {

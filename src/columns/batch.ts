@@ -129,7 +129,7 @@ export function nullColumn(type: FieldType, length: number): Column & { valid: U
 }
 
 /** Drops a `valid` that marks no null, so that loops can take their short way. */
-export function withoutIdleMask<C extends Column>(column: C): C {
+export function omitValidIfNoNulls<C extends Column>(column: C): C {
   return column.valid && bufferOf(column.valid).includes(0) ? column : { ...column, valid: undefined };
 }
 

@@ -3,28 +3,28 @@ import { exactIsoText, isoText } from '../base/time.js';
 import { type Column, type ColumnBatch, columnNamed, type Field } from './batch.js';
 import { timestampText } from './logical-types.js';
 import { TextReader } from './row-reader.js';
-import { entryFinder, type Filled, filledOf } from './sparse.js';
+import { entryFinder, type NonNulls, nonNullsOf } from './sparse.js';
 
 export type CellText = (row: number) => string | null;
 
 /** Each value as exact text: a time in ISO 8601, JSON as it was written. */
 export function cellText(field: Field, column: Column): CellText {
-  if (field.sparse) return sparseText(field, filledOf(column));
+  if (field.sparse) return sparseText(field, nonNullsOf(column));
   const text = valueText(field, column);
   const { valid } = column;
   return valid ? (row) => (valid[row] ? text(row) : null) : text;
 }
 
 /** The same by a column's name, with a row's word where it has one. A column that the batch lacks is null. */
-export function textOrWord(batch: ColumnBatch, name: string | undefined): CellText {
+export function cellTextByName(batch: ColumnBatch, name: string | undefined): CellText {
   const field = batch.fields.find((each) => each.name === name);
   if (!field) return () => null;
   const own = cellText(field, columnNamed(batch, field.name));
-  const words = textOrWord(batch, field.words);
+  const words = cellTextByName(batch, field.words);
   return (row) => words(row) ?? own(row);
 }
 
-function sparseText(field: Field, { rows, column }: Filled): CellText {
+function sparseText(field: Field, { rows, column }: NonNulls): CellText {
   const text = valueText(field, column);
   const entryOf = entryFinder(rows);
   return (row) => {

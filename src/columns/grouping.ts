@@ -1,8 +1,8 @@
-import { sampleRows } from './alike.js';
 import type { Bytes, ColumnBatch } from './batch.js';
 import { KeyTable } from './key-table.js';
 import { encodeKeys, identifyRows } from './keys.js';
-import { countUp, gather, moveRows, selectColumns } from './reshape.js';
+import { findRepeats } from './repeats.js';
+import { gather, moveRows, rowNumbers, selectColumns } from './reshape.js';
 import type { Allocate } from './scratch.js';
 import { sortRowsByTime } from './sort.js';
 
@@ -39,7 +39,7 @@ export async function groupBySlot(
   load: (keys: Bytes) => Promise<Uint32Array>,
 ): Promise<Groups & { readonly slots: Uint32Array }> {
   const { key, allocate } = grouping;
-  const { rows, indexes } = sampleRows(batch, key, allocate);
+  const { rows, indexes } = findRepeats(batch, key, allocate);
   const loaded = await load(encodeKeys(batch, key, { rows, allocate }));
   const slots = distinctOf(loaded, allocate);
   const ids = slots.length === loaded.length ? indexes : gather(loaded, indexes, allocate);
@@ -77,7 +77,7 @@ function arrange(
   const chosen = wanted ? selectColumns(batch, [time, ...wanted]) : batch;
   // The rows of a single group stand side by side as they are.
   const [starts, rows] = count === 1 ? leaveRows(chosen, targets) : gatherGroups(chosen, targets, count, allocate);
-  const order = countUp(batch.length, allocate);
+  const order = rowNumbers(batch.length, allocate);
   if (time !== undefined) sortRowsByTime(rows, time, order, { starts, allocate });
   return { count, rows, starts, order, targets };
 }

@@ -1,5 +1,5 @@
 import { ByteWriter, bufferOf, copyBytes, sameBytes, viewOf, withRoom } from '../base/bytes.js';
-import { keepShape } from '../base/shapes.js';
+import { keepHiddenClass } from '../base/hidden-classes.js';
 import type { Bytes } from './batch.js';
 
 // Unpredictable, so that no input can be prepared to collide. Ids follow arrival, so results never depend on it.
@@ -245,4 +245,4 @@ export class KeyTable {
   }
 }
 
-keepShape(new KeyTable());
+keepHiddenClass(new KeyTable());

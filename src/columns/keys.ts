@@ -1,7 +1,6 @@
-import { type ByteReader, ByteWriter, bufferOf, copyCounted, viewOf } from '../base/bytes.js';
+import { type ByteReader, ByteWriter, bufferOf, copyWithLength, viewOf } from '../base/bytes.js';
 import { MAX_BUFFER_BYTES } from '../base/limits.js';
 import { exactIsoText } from '../base/time.js';
-import { sampleRows } from './alike.js';
 import {
   type Bytes,
   type Column,
@@ -18,7 +17,8 @@ import {
 import { canonicalJson } from './canonical-json.js';
 import type { KeyTable } from './key-table.js';
 import { FALSE, NULL, NUMBER, OBJECT, readValue, STRING, TRUE, writeValue } from './plain-data.js';
-import { countUp, gather } from './reshape.js';
+import { findRepeats } from './repeats.js';
+import { gather, rowNumbers } from './reshape.js';
 import { TextReader } from './row-reader.js';
 import { type Allocate, allocateFresh } from './scratch.js';
 import { type SparseCells, sparseCellsOf } from './sparse.js';
@@ -65,7 +65,7 @@ function valueEncoder(field: Field, column: Column): CellEncoder {
 }
 
 /** 1 for each row whose value is in the field's own column, and not null or among its words. Undefined where all are. */
-export function ownValues(batch: ColumnBatch, { name, words }: Field): Uint8Array | undefined {
+export function validWithoutWords(batch: ColumnBatch, { name, words }: Field): Uint8Array | undefined {
   const { valid } = columnNamed(batch, name);
   if (words === undefined) return valid;
   const hasWord = columnNamed(batch, words).valid;
@@ -76,7 +76,7 @@ export function cellEncoder(batch: ColumnBatch, name: string): CellEncoder {
   const field = fieldNamed(batch.fields, name, 'key');
   const column = columnNamed(batch, name);
   const encode = valueEncoder(field, column);
-  const valid = ownValues(batch, field);
+  const valid = validWithoutWords(batch, field);
   if (!valid) return encode;
   const encodeOther = field.words === undefined ? encodeNull : cellEncoder(batch, field.words);
   return (out, row) => (valid[row] ? encode(out, row) : encodeOther(out, row));
@@ -125,7 +125,7 @@ export function encodeKeys(
   {
     mayGrow = false,
     allocate = allocateFresh,
-    rows = countUp(batch.length, allocate),
+    rows = rowNumbers(batch.length, allocate),
   }: { mayGrow?: boolean; allocate?: Allocate; rows?: Uint32Array },
 ): Bytes {
   const ends = allocate(rows, rows.length);
@@ -159,7 +159,7 @@ function encodeTexts({ values, dictionary }: TextColumn, rows: Uint32Array, out:
   for (let i = 0; i < rows.length; i++) {
     const code = values[rows[i]];
     out.setUint8(at, STRING);
-    at = copyCounted(view, startOf(dictionary, code), dictionary.ends[code], out, at + 1);
+    at = copyWithLength(view, startOf(dictionary, code), dictionary.ends[code], out, at + 1);
     ends[i] = at;
   }
   return at;
@@ -172,7 +172,7 @@ export function identifyRows(
   table: KeyTable,
   allocate = allocateFresh,
 ): Uint32Array {
-  const { rows, indexes } = sampleRows(batch, names, allocate);
+  const { rows, indexes } = findRepeats(batch, names, allocate);
   return gather(table.internAll(encodeKeys(batch, names, { rows, allocate })), indexes, allocate);
 }
 

@@ -2,7 +2,7 @@ import { type ByteReader, type ByteWriter, bufferOf } from '../base/bytes.js';
 import { type Column, type ColumnBatch, type Field, nanosIn, nullColumn, type RowOrigin } from './batch.js';
 import { readValue, writeValue } from './plain-data.js';
 import { type Allocate, allocateFresh } from './scratch.js';
-import { filledOf, sparseColumn } from './sparse.js';
+import { nonNullsOf, sparseColumn } from './sparse.js';
 
 // The arrays that follow a column's values.
 const HAS_VALID = 1;
@@ -33,7 +33,7 @@ export function packBatch(out: ByteWriter, batch: ColumnBatch): void {
 /** Writes the values alone. The reader has to know their fields and their length. */
 export function packColumns(out: ByteWriter, fields: readonly Field[], columns: readonly Column[]): void {
   columns.forEach((column, i) => {
-    const filled = fields[i].sparse ? filledOf(column) : undefined;
+    const filled = fields[i].sparse ? nonNullsOf(column) : undefined;
     if (filled) packCounted(out, filled.rows);
     packColumn(out, filled?.column ?? column);
   });

@@ -8,14 +8,14 @@ import {
   NO_BYTES,
   nanosIn,
   nullColumn,
+  omitValidIfNoNulls,
   type RowOrigin,
   startOf,
   type TextColumn,
-  withoutIdleMask,
 } from './batch.js';
 import { KeyTable } from './key-table.js';
 import { type Allocate, allocateFresh } from './scratch.js';
-import { filledOf, hasSparse, sliceSparse, sparseColumn, sparseTaker } from './sparse.js';
+import { hasSparse, nonNullsOf, sliceSparse, sparseColumn, sparseTaker } from './sparse.js';
 
 type Values = Column['values'];
 type Loop = (from: Values, rows: Uint32Array, to: Values) => void;
@@ -54,7 +54,7 @@ function mapArrays(column: Column, map: <T extends Column['values']>(values: T) 
 }
 
 function takeColumn(column: Column, rows: Uint32Array, allocate = allocateFresh): Column {
-  return withoutIdleMask(mapArrays(column, (values) => gather(values, rows, allocate)));
+  return omitValidIfNoNulls(mapArrays(column, (values) => gather(values, rows, allocate)));
 }
 
 export function withoutNulls(column: Column): Column {
@@ -76,14 +76,14 @@ export function takeRows(batch: ColumnBatch, rows: Uint32Array, allocate = alloc
 }
 
 /** From where each row went, where each came from. */
-export function invert(targets: Uint32Array): Uint32Array {
-  return scatter(countUp(targets.length), targets);
+export function invertPermutation(targets: Uint32Array): Uint32Array {
+  return scatter(rowNumbers(targets.length), targets);
 }
 
 /** Moves each row to its target. Into groups, this writes to few places at a time, where `takeRows` would read from all over. */
 export function moveRows(batch: ColumnBatch, targets: Uint32Array, allocate: Allocate): ColumnBatch {
   const { originOf } = batch;
-  if (hasSparse(batch)) return takeRows(batch, invert(targets), allocate);
+  if (hasSparse(batch)) return takeRows(batch, invertPermutation(targets), allocate);
   let origins: Uint32Array | undefined;
   return {
     ...batch,
@@ -91,13 +91,13 @@ export function moveRows(batch: ColumnBatch, targets: Uint32Array, allocate: All
     originOf:
       originOf &&
       ((row) => {
-        origins ??= invert(targets);
+        origins ??= invertPermutation(targets);
         return originOf(origins[row]);
       }),
   };
 }
 
-export function countUp(length: number, allocate = allocateFresh): Uint32Array {
+export function rowNumbers(length: number, allocate = allocateFresh): Uint32Array {
   const numbers = allocate(new Uint32Array(0), length);
   for (let i = 0; i < length; i++) numbers[i] = i;
   return numbers;
@@ -224,7 +224,7 @@ function offsetsOf(parts: readonly { readonly length: number }[]): number[] {
 }
 
 function concatSparse(field: Field, parts: readonly (Column | undefined)[], offsets: readonly number[]): Column {
-  const filled = parts.flatMap((part, i) => (part ? [{ ...filledOf(part), offset: offsets[i] }] : []));
+  const filled = parts.flatMap((part, i) => (part ? [{ ...nonNullsOf(part), offset: offsets[i] }] : []));
   const starts = offsetsOf(filled.map((each) => each.rows));
   const rows = new Uint32Array(starts[filled.length]);
   filled.forEach((each, i) => void shiftCodes(each.rows, each.offset, rows, starts[i]));
@@ -250,11 +250,11 @@ function concatColumns(
   if (joined.kind === 'f64' && parts.some(nanosIn)) {
     const nanos = allocate(joined.values, length).fill(0);
     parts.forEach((part, i) => void nanos.set(nanosIn(part) ?? [], offsets[i]));
-    return withoutIdleMask({ ...joined, nanos });
+    return omitValidIfNoNulls({ ...joined, nanos });
   }
-  if (joined.kind !== 'text') return withoutIdleMask(joined);
+  if (joined.kind !== 'text') return omitValidIfNoNulls(joined);
   const texts = parts as readonly (TextColumn | undefined)[];
-  return withoutIdleMask({ ...joined, dictionary: concatTexts(texts, offsets, joined.values, allocate) });
+  return omitValidIfNoNulls({ ...joined, dictionary: concatTexts(texts, offsets, joined.values, allocate) });
 }
 
 /** Fills `codes`, and returns their dictionary. */

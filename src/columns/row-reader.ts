@@ -1,8 +1,8 @@
 import { isAscii } from 'node:buffer';
 import { bufferOf } from '../base/bytes.js';
-import { keepShape } from '../base/shapes.js';
+import { keepHiddenClass } from '../base/hidden-classes.js';
 import { type Bytes, type Column, type ColumnBatch, emptyBatch, type Field, startOf } from './batch.js';
-import { countUp } from './reshape.js';
+import { rowNumbers } from './reshape.js';
 
 export type AnyRow = Record<string, unknown>;
 
@@ -130,7 +130,7 @@ export class RowReader {
 }
 
 export function toRows(batch: ColumnBatch): AnyRow[] {
-  return new RowReader(batch).rows(countUp(batch.length), 0, batch.length);
+  return new RowReader(batch).rows(rowNumbers(batch.length), 0, batch.length);
 }
 
-keepShape(new RowReader(emptyBatch([{ name: 'text', type: 'string', nullable: true }])));
+keepHiddenClass(new RowReader(emptyBatch([{ name: 'text', type: 'string', nullable: true }])));

@@ -1,8 +1,8 @@
 import { withRoom } from '../base/bytes.js';
 import { MillraceError } from '../base/errors.js';
+import { keepHiddenClass } from '../base/hidden-classes.js';
 import { quoteNonFinite, stringifyExactly } from '../base/json.js';
 import { unknownColumn } from '../base/names.js';
-import { keepShape } from '../base/shapes.js';
 import { describe, quote } from '../base/text.js';
 import { MAX_TIMESTAMP, roundToMicros } from '../base/time.js';
 import {
@@ -12,7 +12,7 @@ import {
   type FieldType,
   namesOf,
   nullColumn,
-  withoutIdleMask,
+  omitValidIfNoNulls,
 } from './batch.js';
 import { KeyTable } from './key-table.js';
 import { canonicalDecimal, describeDecimal, isDateText } from './logical-types.js';
@@ -121,8 +121,8 @@ export class ColumnWriter {
 
   finish(length: number): Column {
     const column = { kind: this.kind, values: this.values.subarray(0, length), valid: this.valid.subarray(0, length) };
-    if (this.nanos) return withoutIdleMask({ ...column, nanos: this.nanos.subarray(0, length) } as Column);
-    return withoutIdleMask(
+    if (this.nanos) return omitValidIfNoNulls({ ...column, nanos: this.nanos.subarray(0, length) } as Column);
+    return omitValidIfNoNulls(
       (this.kind === 'text' ? { ...column, dictionary: this.dictionary.toBytes() } : column) as Column,
     );
   }
@@ -241,4 +241,4 @@ export function wrongResult(result: unknown, expected: string): MillraceError {
   );
 }
 
-keepShape(new RowWriter([{ name: 'text', type: 'string', nullable: true }]));
+keepHiddenClass(new RowWriter([{ name: 'text', type: 'string', nullable: true }]));

@@ -1,4 +1,4 @@
-import { keepShape } from '../base/shapes.js';
+import { keepHiddenClass } from '../base/hidden-classes.js';
 import { type ColumnBatch, columnNamed, type NumberColumn } from './batch.js';
 import { type Allocate, allocateFresh } from './scratch.js';
 
@@ -138,4 +138,4 @@ export function sortRowsByTime(
   for (const times of nanos ? [nanos, values] : [values]) new TimeSorter(times, allocate).sortGroups(rows, starts);
 }
 
-keepShape(new TimeSorter(new Float64Array(0)));
+keepHiddenClass(new TimeSorter(new Float64Array(0)));

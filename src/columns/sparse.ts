@@ -1,10 +1,10 @@
 // A field that few rows have is kept as those rows and their values, so that it costs by its values.
 
-import { countBefore } from '../base/search.js';
+import { lowerBound } from '../base/search.js';
 import type { Column, ColumnBatch, Field } from './batch.js';
 
 /** The rows that have a value, in order, and a column of those values alone. */
-export interface Filled {
+export interface NonNulls {
   readonly rows: Uint32Array;
   readonly column: Column;
 }
@@ -12,7 +12,7 @@ export interface Filled {
 // Work is still done for each column of each batch, and code that reads `values` gets a cell for every row.
 const SPARSE_SHARE = 1 / 8;
 
-const filledByColumn = new WeakMap<Column, Filled>();
+const filledByColumn = new WeakMap<Column, NonNulls>();
 
 /** How many full columns these count as, where memory is bounded. */
 export function widthOf(fields: readonly Pick<Field, 'sparse'>[]): number {
@@ -20,7 +20,7 @@ export function widthOf(fields: readonly Pick<Field, 'sparse'>[]): number {
 }
 
 /** A column like any other, whose arrays are made only if they are read. Nulls among `given` are dropped. */
-export function sparseColumn(length: number, given: Filled): Column {
+export function sparseColumn(length: number, given: NonNulls): Column {
   const filled = given.column.valid ? keepEntries(given, validRows(given.column)) : given;
   let full: Pick<Column, 'values' | 'valid'> | undefined;
   const column = {
@@ -39,7 +39,7 @@ export function sparseColumn(length: number, given: Filled): Column {
 }
 
 /** Of any column. */
-export function filledOf(column: Column): Filled {
+export function nonNullsOf(column: Column): NonNulls {
   const known = filledByColumn.get(column);
   if (known) return known;
   const rows = validRows(column);
@@ -47,9 +47,9 @@ export function filledOf(column: Column): Filled {
 }
 
 export function sliceSparse(column: Column, start: number, end: number): Column {
-  const { rows, column: own } = filledOf(column);
-  const from = countBefore(rows, start);
-  const to = countBefore(rows, end);
+  const { rows, column: own } = nonNullsOf(column);
+  const from = lowerBound(rows, start);
+  const to = lowerBound(rows, end);
   return sparseColumn(end - start, {
     rows: rows.subarray(from, to).map((row) => row - start),
     column: { ...own, values: own.values.subarray(from, to) } as Column,
@@ -68,7 +68,7 @@ export function sparseTaker(length: number, rows: Uint32Array): (column: Column)
   const entryAt = new Uint32Array(rows.length);
   const found = new Uint32Array(rows.length);
   return (column) => {
-    const filled = filledOf(column);
+    const filled = nonNullsOf(column);
     let count = 0;
     for (let entry = 0; entry < filled.rows.length; entry++) {
       for (let link = first[filled.rows[entry]]; link > 0; link = next[link - 1]) {
@@ -86,7 +86,7 @@ export function sparseTaker(length: number, rows: Uint32Array): (column: Column)
 export function entryFinder(rows: Uint32Array): (row: number) => number {
   let at = 0;
   return (row) => {
-    if ((at < rows.length && rows[at] < row) || (at > 0 && rows[at - 1] >= row)) at = countBefore(rows, row);
+    if ((at < rows.length && rows[at] < row) || (at > 0 && rows[at - 1] >= row)) at = lowerBound(rows, row);
     return at < rows.length && rows[at] === row ? at : -1;
   };
 }
@@ -118,7 +118,7 @@ export function sparseCellsOf(batch: ColumnBatch): SparseCells | undefined {
 
 /** Those of the fields at `indexes`. */
 export function cellsByRow(batch: ColumnBatch, indexes: readonly number[]): SparseCells {
-  const all = indexes.map((i) => ({ field: batch.fields[i], ...filledOf(batch.columns[i]) }));
+  const all = indexes.map((i) => ({ field: batch.fields[i], ...nonNullsOf(batch.columns[i]) }));
   const starts = new Uint32Array(batch.length + 1);
   for (const { rows } of all) for (let entry = 0; entry < rows.length; entry++) starts[rows[entry] + 1]++;
   for (let row = 0; row < batch.length; row++) starts[row + 1] += starts[row];
@@ -141,7 +141,7 @@ function validRows({ values, valid }: Column): Uint32Array {
   return rows.slice(0, count);
 }
 
-function keepEntries({ rows, column }: Filled, entries: Uint32Array): Filled {
+function keepEntries({ rows, column }: NonNulls, entries: Uint32Array): NonNulls {
   return { rows: entries.map((entry) => rows[entry]), column: pickValues(column, entries) };
 }
 
@@ -155,7 +155,7 @@ function pickValues(column: Column, entries: Uint32Array): Column {
   return { ...column, values, valid: undefined } as Column;
 }
 
-function spread(length: number, { rows, column }: Filled): Pick<Column, 'values' | 'valid'> {
+function spread(length: number, { rows, column }: NonNulls): Pick<Column, 'values' | 'valid'> {
   const values = arrayLike(column, length);
   const valid = new Uint8Array(length);
   for (let entry = 0; entry < rows.length; entry++) {

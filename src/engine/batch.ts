@@ -1,6 +1,6 @@
 // The two-phase commit of one batch: plan, compute, stage, commit, publish.
 import { allSettledOrThrow } from '../base/promises.js';
-import { steadyTime } from '../base/time.js';
+import { monotonicTime } from '../base/time.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { Commit, OffsetLogEntry } from '../checkpoint/records.js';
 import { retentionAfter } from '../checkpoint/retention.js';
@@ -99,7 +99,12 @@ async function stage(
   const epoch: Epoch = planner.epochOf(entry);
   const { watermark } = output;
   await replanner.beforeStaging(entry);
-  sinks.writeWatermark({ watermark, clock: steadyTime(entry), hadRows: input.rows.length > 0, offset: source.offset });
+  sinks.writeWatermark({
+    watermark,
+    clock: monotonicTime(entry),
+    hadRows: input.rows.length > 0,
+    offset: source.offset,
+  });
   const [deltaBytes, positions, staged] = await allSettledOrThrow([
     pipeline.state.writeDeltas(epoch),
     checkpoint.positions.write(epoch, input.moved),

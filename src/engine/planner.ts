@@ -1,4 +1,4 @@
-import { isoText, steadyTime } from '../base/time.js';
+import { isoText, monotonicTime } from '../base/time.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { BatchClock, EventTime, OffsetLogEntry } from '../checkpoint/records.js';
 import type { Environment, Epoch, Warn } from '../contracts/context.js';
@@ -70,7 +70,7 @@ export class BatchPlanner {
 
   epochOf(entry: OffsetLogEntry): Epoch {
     const { queryId } = this.task.checkpoint;
-    return { queryId, batchId: entry.batchId, attempt: this.attempt, clock: steadyTime(entry) };
+    return { queryId, batchId: entry.batchId, attempt: this.attempt, clock: monotonicTime(entry) };
   }
 
   eventTimeAfter(entry: OffsetLogEntry, stats: EventTimeStats | undefined): EventTime {
@@ -78,7 +78,7 @@ export class BatchPlanner {
   }
 
   warnOfLaggard(clock: BatchClock): void {
-    const warning = describeLaggard(this.eventTime, this.task.pipeline.watermarkRule, steadyTime(clock));
+    const warning = describeLaggard(this.eventTime, this.task.pipeline.watermarkRule, monotonicTime(clock));
     if (warning) this.task.warn('laggard', warning);
   }
 

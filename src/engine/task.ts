@@ -1,6 +1,6 @@
 import { MillraceError } from '../base/errors.js';
 import { allSettledOrThrow } from '../base/promises.js';
-import { steadyTime } from '../base/time.js';
+import { monotonicTime } from '../base/time.js';
 import { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { OffsetLogEntry } from '../checkpoint/records.js';
 import { emptyBatch } from '../columns/batch.js';
@@ -134,11 +134,11 @@ export class Task implements BatchContext {
     planner.warnOfLaggard(clock);
     const isBehind = (): boolean =>
       (pipeline.followsWatermark || sinks.forwardWatermark) && hasRisen(planner.eventTime);
-    const watermark = idleWatermark(planner.eventTime, pipeline.watermarkRule, steadyTime(clock));
+    const watermark = idleWatermark(planner.eventTime, pipeline.watermarkRule, monotonicTime(clock));
     const outlook = await pipeline.dryRun({ ...clock, watermark, drains: false });
     const status = {
       watermark: outlook.watermark,
-      clock: steadyTime(clock),
+      clock: monotonicTime(clock),
       hadRows: false,
       offset: this.source.offset,
     };
@@ -155,7 +155,7 @@ export class Task implements BatchContext {
 
   /** Publishes the rows that sinks have kept back: those that are due, or at a stop all. */
   async flush(which: 'due' | 'all'): Promise<void> {
-    const flushes = which === 'all' ? Number.MAX_VALUE : steadyTime(this.planner.clock());
+    const flushes = which === 'all' ? Number.MAX_VALUE : monotonicTime(this.planner.clock());
     if (this.sinks.dueAt > flushes || this.checkpoint.unfinished) return;
     await runFlush(this, { ...this.planner.entryFor(this.noInput()), flushes }, flushes);
   }

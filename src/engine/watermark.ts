@@ -1,5 +1,5 @@
 import { plural } from '../base/text.js';
-import { steadyTime } from '../base/time.js';
+import { monotonicTime } from '../base/time.js';
 import type { BatchClock, EventTime, OffsetLogEntry, PartitionTime } from '../checkpoint/records.js';
 import type { EventTimeStats, WatermarkRule } from '../contracts/operator.js';
 
@@ -19,12 +19,12 @@ export function advance(
 ): EventTime {
   const partitions =
     rule && stats && entry.partitions ? partitionsAfter(before.partitions ?? {}, entry, stats) : before.partitions;
-  const newest = rule && partitions ? slowest(partitions, rule, steadyTime(entry)) : (stats?.newest ?? NO_WATERMARK);
+  const newest = rule && partitions ? slowest(partitions, rule, monotonicTime(entry)) : (stats?.newest ?? NO_WATERMARK);
   // A backlog may be cut between rows of one time. The watermark stays below it, since Spark's operators drop a row at the watermark.
   const limit = (entry.nextTime ?? Number.POSITIVE_INFINITY) - MICROSECOND;
   const next = Math.max(entry.watermark ?? NO_WATERMARK, Math.min(limit, newest - (rule?.delay ?? 0)));
   if (next === NO_WATERMARK) return { ...NO_EVENT_TIME, partitions };
-  const lastInput = entry.ranges.length > 0 ? { clock: steadyTime(entry), watermark: next } : before.lastInput;
+  const lastInput = entry.ranges.length > 0 ? { clock: monotonicTime(entry), watermark: next } : before.lastInput;
   return { used: entry.watermark, next, lastInput, partitions };
 }
 
@@ -35,7 +35,7 @@ export function advance(
 export function rewind(before: EventTime, rule: WatermarkRule | undefined, step: number, now: BatchClock): EventTime {
   const maxEventTime = now.clock + (rule?.maxAhead ?? Number.POSITIVE_INFINITY);
   const believed = (time: number | null): number | null => (time !== null && time <= maxEventTime ? time : null);
-  const lessIdle = (activeAt: number): number => Math.min(activeAt + step, steadyTime(now));
+  const lessIdle = (activeAt: number): number => Math.min(activeAt + step, monotonicTime(now));
   const { lastInput } = before;
   const next =
     before.next === null ? null : believed(Math.max(lastInput?.watermark ?? NO_WATERMARK, before.next - step));
@@ -103,7 +103,7 @@ function slowest(
 
 function partitionsAfter(before: Partitions, entry: OffsetLogEntry, stats: EventTimeStats): Partitions {
   const { partitions = {}, ranges } = entry;
-  const clock = steadyTime(entry);
+  const clock = monotonicTime(entry);
   const { newestByPartition: newest, unknownOrigin } = stats;
   const wereRead = new Set(ranges.flatMap(({ split, from, to }) => (from === to ? [] : [split])));
   // Rows of unknown origin, such as a timer's, may be of any partition that was read. Of several, each has surely reached only the oldest.

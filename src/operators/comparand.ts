@@ -2,7 +2,7 @@ import { ByteReader, ByteWriter, viewOf } from '../base/bytes.js';
 import { digitsOf, splitDecimal } from '../base/decimals.js';
 import { type ColumnBatch, columnNamed, fieldNamed, nanosIn, type TextColumn } from '../columns/batch.js';
 import { KeyTable } from '../columns/key-table.js';
-import { type CellEncoder, cellEncoder, identifyRows, ownValues } from '../columns/keys.js';
+import { type CellEncoder, cellEncoder, identifyRows, validWithoutWords } from '../columns/keys.js';
 import { canonicalDecimal, type DecimalType } from '../columns/logical-types.js';
 import { NULL, NUMBER, readValue, writeValue } from '../columns/plain-data.js';
 import { selectColumns } from '../columns/reshape.js';
@@ -63,7 +63,7 @@ export class Comparand {
     this.encode = cellEncoder(batch, name);
     if (column.kind === 'f64' || column.kind === 'i64') {
       const { values } = column;
-      const valid = ownValues(batch, field);
+      const valid = validWithoutWords(batch, field);
       const numbers = values instanceof Float64Array ? values : Float64Array.from(values, Number);
       // Times that differ by less than their doubles show are told apart as text is.
       const nanos = tolerance === 0 ? nanosIn(column) : undefined;

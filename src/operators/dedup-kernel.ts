@@ -1,6 +1,6 @@
 import { type ByteReader, ByteWriter, countByte } from '../base/bytes.js';
 import { listOf, plural } from '../base/text.js';
-import { NEVER, steadyTime } from '../base/time.js';
+import { monotonicTime, NEVER } from '../base/time.js';
 import {
   type ColumnBatch,
   dataFields,
@@ -177,7 +177,7 @@ export class DedupKernel {
 
   private take(row: number, slot: Slot, pending: Map<Slot, number>, disorder: Disorder): void {
     const { store, rule } = this;
-    const now = rule.byEventTime ? (this.times as Float64Array)[row] : steadyTime(this.context.times);
+    const now = rule.byEventTime ? (this.times as Float64Array)[row] : monotonicTime(this.context.times);
     const stored = store.read(slot);
     const newest = stored?.float64() ?? now;
     const end = stored ? this.endOf(slot, newest) : NEVER;

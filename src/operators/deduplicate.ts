@@ -1,4 +1,4 @@
-import { NEVER, steadyTime } from '../base/time.js';
+import { monotonicTime, NEVER } from '../base/time.js';
 import { namesOf } from '../columns/batch.js';
 import type { Operator, StateSpec, StateStore, Times } from '../contracts/operator.js';
 import { DedupKernel, type DedupRule } from './dedup-kernel.js';
@@ -93,7 +93,7 @@ export function deduplicate(options: Deduplicate): Operator[] {
       ? Math.min(newestOf(store), within < NEVER && times.hasSourceWatermark ? times.evictionWatermark : NEVER)
       : byEventTime
         ? times.evictionWatermark
-        : steadyTime(times);
+        : monotonicTime(times);
   const numbering: Operator = {
     state,
     warning: within < NEVER ? undefined : growsForEver(state, 'Give it within (--within) to forget old keys.'),

@@ -1,7 +1,7 @@
 import { ByteReader, ByteWriter } from '../base/bytes.js';
 import { type Duration, parseDuration } from '../base/duration.js';
 import { MillraceError } from '../base/errors.js';
-import { keepShape } from '../base/shapes.js';
+import { keepHiddenClass } from '../base/hidden-classes.js';
 import { isoText, NEVER } from '../base/time.js';
 import { checkPlain, readValue, writeValue } from '../columns/plain-data.js';
 import type { AnyRow } from '../columns/row-reader.js';
@@ -100,7 +100,7 @@ class CallState implements GroupState<unknown> {
   }
 }
 
-keepShape(new CallState(undefined, newMoment(undefined, 0.5), false));
+keepHiddenClass(new CallState(undefined, newMoment(undefined, 0.5), false));
 
 function notPositive(call: string, value: number): MillraceError {
   return new MillraceError('TIMEOUT_NOT_POSITIVE', `${call} was given ${value}, but a timeout must be above 0.`);

@@ -1,4 +1,4 @@
-import { keepShape } from '../base/shapes.js';
+import { keepHiddenClass } from '../base/hidden-classes.js';
 import { DAY, NEVER } from '../base/time.js';
 
 /** How far one key has got in event time. One row from a bad clock does not move it, and so cannot silence the key. */
@@ -37,4 +37,4 @@ export class KeyTime {
   }
 }
 
-keepShape(new KeyTime());
+keepHiddenClass(new KeyTime());

@@ -3,7 +3,7 @@ import { quote } from '../base/text.js';
 import { NEVER } from '../base/time.js';
 import { type ColumnBatch, columnNamed, type NumberColumn, timesOf } from '../columns/batch.js';
 import { packBatch, unpackBatch } from '../columns/packing.js';
-import { concatBatches, countUp, sliceRows, slicesOf, takeRows } from '../columns/reshape.js';
+import { concatBatches, rowNumbers, sliceRows, slicesOf, takeRows } from '../columns/reshape.js';
 import { sortRowsByTime } from '../columns/sort.js';
 import { widthOf } from '../columns/sparse.js';
 import type { Operator, Slot, StateSpec, StateStore } from '../contracts/operator.js';
@@ -66,7 +66,7 @@ export function sortByTime(batch: ColumnBatch, time: string | undefined): Column
   if (time === undefined) return batch;
   const { values, nanos } = columnNamed(batch, time) as NumberColumn;
   if (!nanos && values.every((each, row) => row === 0 || values[row - 1] <= each)) return batch;
-  const order = countUp(batch.length);
+  const order = rowNumbers(batch.length);
   sortRowsByTime(batch, time, order);
   return takeRows(batch, order);
 }

@@ -1,6 +1,6 @@
 import { MillraceError, messageOf } from '../base/errors.js';
 import { describe } from '../base/text.js';
-import { NEVER, steadyTime } from '../base/time.js';
+import { monotonicTime, NEVER } from '../base/time.js';
 import { type Bytes, entryOf, type Field, namesOf } from '../columns/batch.js';
 import { groupBySlot } from '../columns/grouping.js';
 import { KeyTable } from '../columns/key-table.js';
@@ -30,7 +30,11 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
   };
   const initialKeys = encodeInitialKeys(initial, key);
   const limitOf = (times: Times): number =>
-    clock === 'processing' ? steadyTime(times) : ordered ? times.evictionWatermark : sparkTime(times.evictionWatermark);
+    clock === 'processing'
+      ? monotonicTime(times)
+      : ordered
+        ? times.evictionWatermark
+        : sparkTime(times.evictionWatermark);
   const operator: Operator = {
     state,
     hasInitialState: initial.length > 0,

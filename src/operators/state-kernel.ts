@@ -6,7 +6,7 @@ import { isoText, NEVER } from '../base/time.js';
 import { type ColumnBatch, type Field, type RowOrigin, timesOf } from '../columns/batch.js';
 import type { Groups } from '../columns/grouping.js';
 import { readKey } from '../columns/keys.js';
-import { invert } from '../columns/reshape.js';
+import { invertPermutation } from '../columns/reshape.js';
 import { RowReader } from '../columns/row-reader.js';
 import { RowWriter } from '../columns/row-writer.js';
 import type { OperatorContext, Slot } from '../contracts/operator.js';
@@ -74,7 +74,7 @@ export class StateKernel {
     this.calls = options.ordered ? new CallOrder() : undefined;
     this.firesInOrder = options.ordered && options.clock === 'event';
     this.origins = context.needsPartitions ? [] : undefined;
-    this.inputRows = options.ordered ? invert(groups.targets) : undefined;
+    this.inputRows = options.ordered ? invertPermutation(groups.targets) : undefined;
     this.program = options.program(this.moment);
   }
 

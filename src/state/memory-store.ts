@@ -1,4 +1,4 @@
-import { ByteReader, ByteWriter, copyBytes, copyCounted, withRoom } from '../base/bytes.js';
+import { ByteReader, ByteWriter, copyBytes, copyWithLength, withRoom } from '../base/bytes.js';
 import type { Json } from '../base/json.js';
 import { NEVER } from '../base/time.js';
 import { type Bytes, compareEntries } from '../columns/batch.js';
@@ -253,8 +253,8 @@ export class MemoryStore implements VersionedStore {
     out.reserve(ENTRY_BYTES + bounds[slot + 1] - bounds[slot] + this.lengths[slot]);
     const { view } = out;
     view.setUint8(out.length, (due < NEVER ? HAS_DUE : 0) | (hold < NEVER ? HAS_HOLD : 0));
-    let at = copyCounted(arena.view, bounds[slot], bounds[slot + 1], view, out.length + 1);
-    at = copyCounted(this.records.view, start, start + this.lengths[slot], view, at);
+    let at = copyWithLength(arena.view, bounds[slot], bounds[slot + 1], view, out.length + 1);
+    at = copyWithLength(this.records.view, start, start + this.lengths[slot], view, at);
     if (due < NEVER) {
       view.setFloat64(at, due, true);
       at += 8;

@@ -1,5 +1,5 @@
 import { withRoom } from '../base/bytes.js';
-import { keepShape } from '../base/shapes.js';
+import { keepHiddenClass } from '../base/hidden-classes.js';
 import type { Slot } from '../contracts/operator.js';
 
 /** A binary heap of slots by time, which knows where each slot is. Its arrays grow only if it is used. */
@@ -108,4 +108,4 @@ export class TimeHeap {
   }
 }
 
-keepShape(new TimeHeap());
+keepHiddenClass(new TimeHeap());

@@ -1,10 +1,10 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { ByteReader, ByteWriter, viewOf } from '../../src/base/bytes.js';
-import { sampleRows } from '../../src/columns/alike.js';
 import { groupBySlot, groupRows } from '../../src/columns/grouping.js';
 import { KeyTable } from '../../src/columns/key-table.js';
 import { readValue, writeValue } from '../../src/columns/plain-data.js';
+import { findRepeats } from '../../src/columns/repeats.js';
 import { concatBatches } from '../../src/columns/reshape.js';
 import { TextReader, toRows } from '../../src/columns/row-reader.js';
 import { RowWriter } from '../../src/columns/row-writer.js';
@@ -202,7 +202,7 @@ const mixedKeys = fc.subarray(['a', 'x', 'big', 'on']);
 test('each row has the values of its sample, which is not after it', () => {
   fc.assert(
     fc.property(mixedRows, mixedKeys, (all, key) => {
-      const { rows: samples, indexes } = sampleRows(batchOf(all, mixedFields), key, dirty);
+      const { rows: samples, indexes } = findRepeats(batchOf(all, mixedFields), key, dirty);
       const stands = (row) => samples[indexes[row.n]] <= row.n && all[samples[indexes[row.n]]];
       expect(all.filter((row) => !key.every((name) => Object.is(stands(row)[name], row[name])))).toEqual([]);
     }),

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { ByteReader, ByteWriter } from '../../src/base/bytes.js';
 import { cellText } from '../../src/columns/cell-text.js';
 import { packBatch, unpackBatch } from '../../src/columns/packing.js';
-import { concatBatches, countUp, moveRows, sliceRows, takeRows } from '../../src/columns/reshape.js';
+import { concatBatches, moveRows, rowNumbers, sliceRows, takeRows } from '../../src/columns/reshape.js';
 import { toRows } from '../../src/columns/row-reader.js';
 import { RowWriter } from '../../src/columns/row-writer.js';
 import { allocateFresh } from '../../src/columns/scratch.js';
@@ -18,7 +18,7 @@ function reshape(batch, picks, cut) {
     batch,
     Uint32Array.from(picks, (pick) => pick % batch.length),
   );
-  const moved = moveRows(taken, countUp(taken.length).reverse(), allocateFresh);
+  const moved = moveRows(taken, rowNumbers(taken.length).reverse(), allocateFresh);
   const parts = [
     sliceRows(moved, Math.min(cut, moved.length), moved.length),
     { fields: [], length: 2, columns: [] },

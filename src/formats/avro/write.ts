@@ -2,10 +2,10 @@ import { ByteWriter, viewOf } from '../../base/bytes.js';
 import { digitsOf } from '../../base/decimals.js';
 import { MillraceError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
-import { DAY, MAX_EXACT_TIMESTAMP, microsPart, nanosOfNoEnd } from '../../base/time.js';
+import { DAY, endOfTimeNanos, MAX_EXACT_TIMESTAMP, microsPart } from '../../base/time.js';
 import { type Column, type ColumnBatch, type Field, type FieldType, startOf } from '../../columns/batch.js';
 import { TextReader } from '../../columns/row-reader.js';
-import { entryFinder, type Filled, filledOf } from '../../columns/sparse.js';
+import { entryFinder, type NonNulls, nonNullsOf } from '../../columns/sparse.js';
 import { prefixOf } from './frame.js';
 import type { Attributes } from './schema.js';
 
@@ -122,12 +122,12 @@ function valueWriter(field: Field, column: Column, out: ByteWriter): (row: numbe
       if (field.type === 'double') return (row) => out.float64(column.values[row]);
       const { values, nanos } = column;
       if (field.type !== 'timestamp') return (row) => writeLong(values[row], out);
-      return (row) => writeMicros(values[row], nanos?.[row] ?? nanosOfNoEnd(values[row]), out);
+      return (row) => writeMicros(values[row], nanos?.[row] ?? endOfTimeNanos(values[row]), out);
     }
   }
 }
 
-function sparseWriter(field: Field, { rows, column }: Filled, out: ByteWriter): (row: number) => void {
+function sparseWriter(field: Field, { rows, column }: NonNulls, out: ByteWriter): (row: number) => void {
   const write = valueWriter(field, column, out);
   const entryOf = entryFinder(rows);
   return (row) => {
@@ -138,7 +138,7 @@ function sparseWriter(field: Field, { rows, column }: Filled, out: ByteWriter): 
 }
 
 function cellWriter(field: Field, column: Column, out: ByteWriter): (row: number) => void {
-  if (field.sparse) return sparseWriter(field, filledOf(column), out);
+  if (field.sparse) return sparseWriter(field, nonNullsOf(column), out);
   const write = valueWriter(field, column, out);
   const { valid } = column;
   if (!field.nullable) return write;

@@ -2,7 +2,7 @@
 
 import { bufferOf } from '../../base/bytes.js';
 import { digitsOf } from '../../base/decimals.js';
-import { DAY, MAX_EXACT_TIMESTAMP, microsPart, nanosOf, nanosOfNoEnd } from '../../base/time.js';
+import { DAY, endOfTimeNanos, MAX_EXACT_TIMESTAMP, microsPart, nanosOf } from '../../base/time.js';
 import { type Column, type Field, type NumberColumn, nanosIn, type TextColumn } from '../../columns/batch.js';
 import { firstRows } from '../../columns/keys.js';
 import type { LogicalType } from '../../columns/logical-types.js';
@@ -39,7 +39,7 @@ function storedNumbers({ type, logical }: Field, { physical }: ParquetType, colu
   if (unit === 'ms' && !nanos) return toInt64(values, false);
   const stored = toInt64(values, true);
   for (let row = 0; row < values.length; row++) {
-    const more = unit ? (nanos?.[row] ?? 0) : nanosOfNoEnd(values[row]);
+    const more = unit ? (nanos?.[row] ?? 0) : endOfTimeNanos(values[row]);
     if (unit === 'ns') stored[row] = stored[row] * 1000n + BigInt(more);
     else if (more !== 0) stored[row] += BigInt(more / 1000);
     if (unit === 'ms') stored[row] /= 1000n;

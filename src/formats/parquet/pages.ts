@@ -2,9 +2,9 @@ import { ByteWriter, countByte, viewOf } from '../../base/bytes.js';
 import type { Column, Field, TextColumn } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
 import { firstRows } from '../../columns/keys.js';
-import { countUp, gather, recode, withoutNulls } from '../../columns/reshape.js';
+import { gather, recode, rowNumbers, withoutNulls } from '../../columns/reshape.js';
 import { TextReader } from '../../columns/row-reader.js';
-import { type Filled, filledOf } from '../../columns/sparse.js';
+import { type NonNulls, nonNullsOf } from '../../columns/sparse.js';
 import { parquetType } from './column-types.js';
 import { fixedValues } from './fixed-values.js';
 import { parseBinary } from './spellings.js';
@@ -34,7 +34,7 @@ interface Values extends Pick<ChunkInfo, 'bounds'> {
 
 /** One column of a row group as version 1 pages, not yet compressed. */
 export function encodeColumn(field: Field, column: Column, length: number): EncodedColumn {
-  if (field.sparse) return encodeSparse(field, filledOf(column), length);
+  if (field.sparse) return encodeSparse(field, nonNullsOf(column), length);
   const { valid } = column;
   const filled = withoutNulls(column);
   const values = valuesOf(field, filled);
@@ -52,7 +52,7 @@ export function encodeColumn(field: Field, column: Column, length: number): Enco
 }
 
 /** Pages end by their values alone, and their nulls are runs. */
-function encodeSparse(field: Field, { rows, column }: Filled, length: number): EncodedColumn {
+function encodeSparse(field: Field, { rows, column }: NonNulls, length: number): EncodedColumn {
   const values = valuesOf(field, column);
   const pages = values.dictionary ? [values.dictionary] : [];
   for (let start = 0, from = 0; start < length; ) {
@@ -225,7 +225,7 @@ function dictionaryOf(column: TextColumn): Omit<Values, 'bounds'> | undefined {
   const entries = table.toBytes();
   if (entries.data.length > MAX_DICTIONARY_BYTES) return undefined;
   const out = new ByteWriter(entries.data.length + 4 * table.size);
-  writeTexts(out, table.arena.view, entries.ends, countUp(table.size));
+  writeTexts(out, table.arena.view, entries.ends, rowNumbers(table.size));
   return indexed(codes, table.size, out.written());
 }
 

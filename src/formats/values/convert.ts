@@ -3,7 +3,7 @@ import { MAX_NESTING } from '../../base/limits.js';
 import { suggest } from '../../base/names.js';
 import { listOf, quote } from '../../base/text.js';
 import { DAY, isoText } from '../../base/time.js';
-import { type Column, type FieldType, nullColumn, type TextColumn, withoutIdleMask } from '../../columns/batch.js';
+import { type Column, type FieldType, nullColumn, omitValidIfNoNulls, type TextColumn } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
 import { canonicalDecimal, type DecimalType, describeDecimal, isDateText } from '../../columns/logical-types.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
@@ -67,7 +67,7 @@ class Conversion {
     if (plan.logical?.kind === 'decimal') return this.readDecimals(plan.logical);
     if (column.kind === 'text') {
       const entries = plan.type === 'json' ? this.readJson(column.values) : this.readStrings(column.values);
-      return { column: withoutIdleMask({ ...column, ...entries }), misfits };
+      return { column: omitValidIfNoNulls({ ...column, ...entries }), misfits };
     }
     let findings = {};
     if (column.kind === 'bool') this.readBooleans(column.values);
@@ -77,7 +77,7 @@ class Conversion {
       column.kind === 'f64' &&
       plan.logical?.kind === 'timestamp' &&
       missingNanos(this.table, this.cells, column.values);
-    return { column: withoutIdleMask({ ...column, ...(nanos && { nanos }) }), misfits, ...findings };
+    return { column: omitValidIfNoNulls({ ...column, ...(nanos && { nanos }) }), misfits, ...findings };
   }
 
   private readStrings(codes: Uint32Array): Entries {

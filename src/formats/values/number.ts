@@ -1,4 +1,4 @@
-import { exceedsDouble, MAX_SPELLING, splitDecimal } from '../../base/decimals.js';
+import { exceedsDouble, MAX_NUMBER_LENGTH, splitDecimal } from '../../base/decimals.js';
 import type { KnownMark } from '../decoding/chunk.js';
 import type { DecimalMark } from '../dialect.js';
 
@@ -22,7 +22,7 @@ const GROUPS = /^([+-]?[1-9]\d{0,2}(?:,\d\d)*([,.'’ \u00a0\u202f\u2009])\d{3}(
 /** Any usual spelling of a number. Separators of thousands and decimal commas count only where text is `loose`. */
 export function spellNumber(cell: string, loose: boolean, known: KnownMark): Spelling | undefined {
   const mark = known === 'either' ? null : known;
-  if (cell.length > MAX_SPELLING) return undefined;
+  if (cell.length > MAX_NUMBER_LENGTH) return undefined;
   const text = cell
     .trim()
     .replace(/^\u2212/, '-')
@@ -55,7 +55,7 @@ export function plainMark(known: KnownMark): DecimalMark | null {
 
 /** The decimal mark that a cell proves its file to have, if any. */
 export function provenMark(cell: string): DecimalMark | undefined {
-  if (ONE_GROUP.test(cell) || cell.length > MAX_SPELLING) return undefined;
+  if (ONE_GROUP.test(cell) || cell.length > MAX_NUMBER_LENGTH) return undefined;
   if (WITH_COMMA.test(cell)) return ',';
   if (WITH_POINT.test(cell)) return cell.includes('.') ? '.' : undefined;
   const [, whole, separator, own] = GROUPS.exec(cell) ?? [];

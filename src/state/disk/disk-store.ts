@@ -3,7 +3,7 @@ import type { Json } from '../../base/json.js';
 import { NEVER } from '../../base/time.js';
 import type { Bytes } from '../../columns/batch.js';
 import { hashOf } from '../../columns/key-table.js';
-import { countUp, gather } from '../../columns/reshape.js';
+import { gather, rowNumbers } from '../../columns/reshape.js';
 import { Scratch } from '../../columns/scratch.js';
 import { TimeSorter } from '../../columns/sort.js';
 import type { Schedule, Slot } from '../../contracts/operator.js';
@@ -151,7 +151,7 @@ export class DiskStore implements VersionedStore {
   private takeFromDisk(first: Slot, take?: (entry: ByteReader) => void): void {
     const { keys } = this.hot;
     if (this.runs.all.length === 0 || first === keys.size) return;
-    const { slots, hashes } = this.byHash(countUp(keys.size - first).map((index) => first + index));
+    const { slots, hashes } = this.byHash(rowNumbers(keys.size - first).map((index) => first + index));
     const takes = (index: number, entry: ByteReader): boolean => {
       const start = entry.skip(1);
       const from = keys.bounds[slots[index]];
@@ -173,7 +173,7 @@ export class DiskStore implements VersionedStore {
     const { allocate } = this.scratch;
     this.scratch.reset();
     const hashes = allocate(new Float64Array(0), slots.length);
-    const order = countUp(slots.length, allocate);
+    const order = rowNumbers(slots.length, allocate);
     for (let i = 0; i < slots.length; i++)
       hashes[i] = hashOf(arena.view, bounds[slots[i]], bounds[slots[i] + 1], this.runs.seed) >>> 0;
     new TimeSorter(hashes, allocate).sort(order, 0, order.length);

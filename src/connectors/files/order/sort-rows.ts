@@ -1,5 +1,5 @@
 import { type ColumnBatch, type Field, type NumberColumn, timesOf } from '../../../columns/batch.js';
-import { concatBatches, countUp, sliceRows, takeRows } from '../../../columns/reshape.js';
+import { concatBatches, rowNumbers, sliceRows, takeRows } from '../../../columns/reshape.js';
 import { type Allocate, allocateFresh } from '../../../columns/scratch.js';
 import { TimeSorter } from '../../../columns/sort.js';
 
@@ -94,7 +94,7 @@ export class SortRows {
   /** The numbers of the rows, in order of their keys. The sort is stable, so ties that stand in sequence stay so. */
   order(areTiesInSequence: boolean, allocate: Allocate): Uint32Array {
     const { times, sequences, length } = this;
-    const order = countUp(length, allocate);
+    const order = rowNumbers(length, allocate);
     new TimeSorter(times, allocate).sort(order, 0, length);
     if (!areTiesInSequence) sortTies(order, times, new TimeSorter(sequences));
     return order;

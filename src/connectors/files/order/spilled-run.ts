@@ -1,8 +1,8 @@
 import { ByteReader, ByteWriter, viewOf } from '../../../base/bytes.js';
 import { type Bytes, type Column, type Field, NO_BYTES, startOf, type TextColumn } from '../../../columns/batch.js';
 import { packColumns, unpackColumns } from '../../../columns/packing.js';
-import { countUp } from '../../../columns/reshape.js';
-import { filledOf, sparseColumn } from '../../../columns/sparse.js';
+import { rowNumbers } from '../../../columns/reshape.js';
+import { nonNullsOf, sparseColumn } from '../../../columns/sparse.js';
 import { ORIGIN_FIELDS, type SortKey, SortRows } from './sort-rows.js';
 import type { Extent, SpillFile } from './spill-file.js';
 
@@ -152,7 +152,7 @@ function isSmall({ data, ends }: Bytes): boolean {
 }
 
 function ownSparseText(sparse: Column, length: number): Column {
-  const { rows, column } = filledOf(sparse);
+  const { rows, column } = nonNullsOf(sparse);
   return sparseColumn(length, { rows, column: ownText(column as TextColumn) });
 }
 
@@ -165,5 +165,5 @@ function ownText({ values, valid, dictionary }: TextColumn): TextColumn {
     if (valid?.[row] !== 0) text.copy(view, startOf(dictionary, values[row]), dictionary.ends[values[row]]);
     ends[row] = text.length;
   }
-  return { kind: 'text', values: countUp(values.length), valid, dictionary: { data: text.written(), ends } };
+  return { kind: 'text', values: rowNumbers(values.length), valid, dictionary: { data: text.written(), ends } };
 }

@@ -1,7 +1,7 @@
 // A record on its way to a topic is its time, the partition that it came from, and its body. NaN and -1 are none.
 import { ByteWriter, bufferOf } from '../../../base/bytes.js';
 import { type ColumnBatch, dataFields, namesOf } from '../../../columns/batch.js';
-import { textOrWord } from '../../../columns/cell-text.js';
+import { cellTextByName } from '../../../columns/cell-text.js';
 import { selectColumns } from '../../../columns/reshape.js';
 import { SCHEMA_HEADERS } from '../../../formats/avro/frame.js';
 import { jsonLine } from '../../../formats/json/write.js';
@@ -89,8 +89,8 @@ export async function recordWriter(
 ): Promise<(out: ByteWriter, row: number) => RecordCursor> {
   const rows = selectColumns(batch, namesOf(dataFields(batch.fields)));
   const carrier = batch.fields.find(({ role }) => role === 'record');
-  const keyOf = textOrWord(batch, keyColumn);
-  const carriedOf = textOrWord(batch, carrier?.name);
+  const keyOf = cellTextByName(batch, keyColumn);
+  const carriedOf = cellTextByName(batch, carrier?.name);
   const encodeValue = avro && !keepsValues ? await avro.encoderFor(rows) : jsonLine(rows, asRead);
   if (avro && carrier) await registerCarried(avro, batch.length, carriedOf, keepsValues === true);
   const record = new RecordCursor();

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { ByteWriter } from '../../../base/bytes.js';
 import type { Json } from '../../../base/json.js';
-import { countBefore } from '../../../base/search.js';
+import { lowerBound } from '../../../base/search.js';
 import { isoText, MAX_TIMESTAMP } from '../../../base/time.js';
 import type { Envelope } from '../../../columns/batch.js';
 import { RecordCursor, writeField } from '../client/wire/record.js';
@@ -36,7 +36,7 @@ export class Envelopes {
   }
 
   at(offset: number): Envelope | undefined {
-    const index = countBefore(this.offsets, offset);
+    const index = lowerBound(this.offsets, offset);
     if (this.offsets[index] !== offset) return undefined;
     const start = this.ends[index - 1] ?? 0;
     const record = new RecordCursor();

@@ -12,7 +12,7 @@ const CACHE_SIZE = 1 << 16;
 const NO_NUMBERS = new Uint32Array(0);
 
 /** Finds repeats by their codes and bits alone, which spares encoding and hashing them. It need not find all. */
-export function sampleRows(batch: ColumnBatch, names: readonly string[], allocate: Allocate): Samples {
+export function findRepeats(batch: ColumnBatch, names: readonly string[], allocate: Allocate): Samples {
   const words = names.flatMap((name) => fieldNamed(batch.fields, name, 'key').words ?? []);
   const columns = [...names, ...words].map((name) => columnNamed(batch, name));
   const rows = allocate(NO_NUMBERS, batch.length);
