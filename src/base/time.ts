@@ -71,3 +71,17 @@ export function nanosOf(timestamp: number): bigint {
 export function monotonicTime({ clock, setBack = 0 }: { readonly clock: number; readonly setBack?: number }): number {
   return clock + setBack;
 }
+
+/** The newest time up to `limit`, and how many are past it, with one such row. */
+export function surveyTimes(times: Float64Array, limit: number): { newest: number; future: number; example: number } {
+  let newest = Number.NEGATIVE_INFINITY;
+  let future = 0;
+  let example = 0;
+  for (let row = times.length - 1; row >= 0; row--) {
+    if (times[row] > limit) {
+      future++;
+      example = row;
+    } else if (times[row] > newest) newest = times[row];
+  }
+  return { newest, future, example };
+}

@@ -56,10 +56,7 @@ function topicSource(args: Arguments): Source {
   );
   if (forFiles) throw usageError(`--${forFiles} is for files, and not for a topic.`);
   const options = kafkaOptionsOf(args.inputs[0], args, kafkaFormat(args, 'input-format'));
-  return kafkaSource(
-    { ...options, startAt: startOf(args), skipMissing: args.has('skip-missing') },
-    carriesRecords(args),
-  );
+  return kafkaSource({ ...options, startAt: startOf(args), skipMissing: args.has('skip-missing') });
 }
 
 /** From topic to topic, a kept record keeps its key, headers and time. */

@@ -4,8 +4,8 @@ import { sleep } from '../base/rx.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { START } from '../checkpoint/log-files.js';
 import { Cluster } from '../connectors/kafka/client/cluster.js';
-import { noTopic, Topic } from '../connectors/kafka/client/topic.js';
-import type { StoredEpochs, TopicIdentity } from '../connectors/kafka/source/offsets.js';
+import { Topic, topicNotFound } from '../connectors/kafka/client/topic.js';
+import type { StoredEpochs, TopicIdentity } from '../connectors/kafka/source/fetch-positions.js';
 import type { RetryContext } from '../connectors/patience.js';
 import type { SharedStorage } from '../contracts/storage.js';
 import { refuseUnreadable } from '../engine/bad-rows.js';
@@ -18,7 +18,7 @@ import {
   proposeMetadata,
   readGroupMetadata,
   shuffledSteps,
-  topicOf,
+  sourceOptionsOf,
 } from './group-metadata.js';
 import { shuffleGone } from './shuffle/receiver.js';
 
@@ -46,7 +46,7 @@ export async function loadOrCreateMetadata(
   context: BootstrapContext,
 ): Promise<GroupMetadata | undefined> {
   const { root, queryId } = context;
-  const { options } = topicOf(plan);
+  const options = sourceOptionsOf(plan);
   await root.sharing.check();
   const known = await readGroupMetadata(root);
   const cluster = new Cluster(
@@ -55,7 +55,7 @@ export async function loadOrCreateMetadata(
     'source',
     (known?.readerState as { origin?: TopicIdentity })?.origin?.brokers,
   );
-  const source = new Topic(cluster, options.topic, () => noTopic('INPUT_NOT_FOUND', options.topic, cluster));
+  const source = new Topic(cluster, options.topic, () => topicNotFound('INPUT_NOT_FOUND', options.topic, cluster));
   try {
     if (known) checkGroupMetadata(known, plan, root.locate(''));
     const beginning = known ?? (await sample(plan, context));

@@ -5,7 +5,7 @@ import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { damaged, mismatch } from '../checkpoint/faults.js';
 import { GROUP_METADATA, METADATA } from '../checkpoint/log-files.js';
 import type { KafkaSource } from '../connectors/kafka/connectors.js';
-import type { KafkaOptions } from '../connectors/kafka/options.js';
+import type { KafkaOptions, KafkaSourceOptions } from '../connectors/kafka/options.js';
 import type { KeyedStep } from '../contracts/operator.js';
 import type { ResolvedSchema } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
@@ -31,8 +31,8 @@ export interface GroupMetadata {
   readonly shuffles: readonly Shuffle[];
 }
 
-export function topicOf({ source }: QueryPlan): KafkaSource['kafka'] {
-  if (source.type === 'kafka') return (source as KafkaSource).kafka;
+export function sourceOptionsOf({ source }: QueryPlan): KafkaSourceOptions {
+  if (source.type === 'kafka') return (source as KafkaSource).options;
   throw new MillraceError(
     'INVALID_OPTION',
     "A group shares the partitions of a Kafka topic, and this job's source is none. Read from Kafka, or leave group (--group) out.",
@@ -40,8 +40,8 @@ export function topicOf({ source }: QueryPlan): KafkaSource['kafka'] {
 }
 
 /** For a topic on the job's brokers, with their login and none of the source's other options. */
-export function optionsOf(plan: QueryPlan, topic: string): KafkaOptions {
-  const { brokers, ssl, sasl, clientId } = topicOf(plan).options;
+export function clientOptionsOf(plan: QueryPlan, topic: string): KafkaOptions {
+  const { brokers, ssl, sasl, clientId } = sourceOptionsOf(plan);
   return { brokers, ssl, sasl, clientId, topic };
 }
 
@@ -56,7 +56,7 @@ export function resolvedSchemaOf(plan: QueryPlan, readerState: Json): ResolvedSc
 }
 
 export function stagesOf(plan: QueryPlan, resolvedSchema: ResolvedSchema): Stage[] {
-  return cutIntoStages(plan.graphFor(resolvedSchema), topicOf(plan).options.keyColumn);
+  return cutIntoStages(plan.graphFor(resolvedSchema), sourceOptionsOf(plan).keyColumn);
 }
 
 export function shuffledSteps(plan: QueryPlan, readerState: Json): KeyedStep[] {
@@ -88,7 +88,7 @@ export async function readGroupMetadata(root: Storage): Promise<GroupMetadata | 
 
 /** Refuses a job whose rows would go to other tasks than those that have their state. */
 export function checkGroupMetadata(metadata: GroupMetadata, plan: QueryPlan, location: string): void {
-  const { topic } = topicOf(plan).options;
+  const { topic } = sourceOptionsOf(plan);
   if (plan.group !== undefined && plan.group !== metadata.group)
     throw mismatch(location, `its group is ${quote(metadata.group)}, and not ${quote(plan.group)}`);
   if (topic !== metadata.topic)

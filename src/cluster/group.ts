@@ -10,16 +10,16 @@ import { type Launched, Stoppable } from '../engine/query.js';
 import { createWarn, onceAMinute, warnOfPending } from '../engine/warnings.js';
 import { openSharedStorage } from '../storage/locations.js';
 import { loadOrCreateMetadata } from './bootstrap.js';
-import { topicOf } from './group-metadata.js';
-import { Instance } from './instance.js';
+import { sourceOptionsOf } from './group-metadata.js';
 import { PartitionerCheck } from './partitioner-check.js';
 import { parseTask } from './stages.js';
+import { TaskManager } from './task-manager.js';
 
-const USUAL_TIMEOUT = 15_000;
+const DEFAULT_TIMEOUT = 15_000;
 
 /** Resolves once the job is known to fit its group's checkpoint. Its tasks start when the group grants them. */
 export async function startGroup<Out>(plan: QueryPlan, environment: Environment): Promise<Launched<Out>> {
-  topicOf(plan);
+  sourceOptionsOf(plan);
   if (!/^[\w.-]{1,100}$/.test(plan.group as string))
     throw invalidOption('group (--group)', plan.group, 'a name of up to 100 letters, digits, ".", "_" and "-"');
   if (plan.checkpoint === undefined) {
@@ -29,7 +29,7 @@ export async function startGroup<Out>(plan: QueryPlan, environment: Environment)
     );
   }
   const given = process.env.MILLRACE_GROUP_TIMEOUT;
-  const timeout = given ? Math.ceil(parseDuration(given, 'MILLRACE_GROUP_TIMEOUT')) : USUAL_TIMEOUT;
+  const timeout = given ? Math.ceil(parseDuration(given, 'MILLRACE_GROUP_TIMEOUT')) : DEFAULT_TIMEOUT;
   const query = new GroupQuery<Out>(plan, environment, timeout);
   const failure = await Promise.race([query.started, query.ended]);
   if (failure) throw failure.error;
@@ -48,9 +48,9 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
   private readonly stopper = new AbortController();
   private readonly joining: Promise<unknown>;
   private readonly stateRows = new Map<string, number>();
-  private instance: Instance<Out> | undefined;
+  private taskManager: TaskManager<Out> | undefined;
   private failure: { error: unknown } | undefined;
-  private markStarted!: (nothing?: undefined) => void;
+  private resolveStarted!: (nothing?: undefined) => void;
 
   constructor(
     private readonly plan: QueryPlan,
@@ -62,7 +62,7 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
     this.progress$ = this.progress.asObservable();
     this.output$ = this.output.asObservable();
     this.started = new Promise((resolve) => {
-      this.markStarted = resolve;
+      this.resolveStarted = resolve;
     });
     this.ended = new Promise((resolve) => this.stopper.signal.addEventListener('abort', resolve)).then(() =>
       this.close(),
@@ -73,12 +73,12 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
   }
 
   get heldRows(): number {
-    return this.instance?.pending.heldRows ?? 0;
+    return this.taskManager?.pending.heldRows ?? 0;
   }
 
   async processAllAvailable(): Promise<void> {
     const follows = keepsRunning(this.plan);
-    if (follows) await this.instance?.processAllAvailable();
+    if (follows) await this.taskManager?.processAllAvailable();
     if (!follows || this.stopper.signal.aborted) await this.awaitTermination();
   }
 
@@ -95,12 +95,12 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
       stopping,
       scheduler,
       warn,
-      onWait: () => this.markStarted(),
+      onWait: () => this.resolveStarted(),
     });
     const partitionerCheck = metadata && (await PartitionerCheck.open(root, metadata.partitions));
     if (!metadata || !partitionerCheck || stopping.aborted) return this.beginStop();
     const isNew = onceAMinute(scheduler);
-    this.instance = new Instance({
+    this.taskManager = new TaskManager({
       plan,
       metadata,
       group: { root, partitionerCheck, stateBudget: new Set() },
@@ -113,7 +113,7 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
       onProgress: (task, progress) => this.report(task, progress, metadata.shuffles.length),
       onEnd: (failure) => this.beginStop(failure),
     });
-    this.markStarted();
+    this.resolveStarted();
   }
 
   /** A row counts as input in the first stage and as output in the last. What is kept is summed over this process. */
@@ -126,7 +126,10 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
       inputRows: stage === 0 ? progress.inputRows : 0,
       outputRows: stage === lastStage ? progress.outputRows : 0,
       heldRows: this.heldRows,
-      stateRows: [...this.stateRows].reduce((sum, [each, rows]) => sum + (this.instance?.runs(each) ? rows : 0), 0),
+      stateRows: [...this.stateRows].reduce(
+        (sum, [each, rows]) => sum + (this.taskManager?.isAssigned(each) ? rows : 0),
+        0,
+      ),
     });
   }
 
@@ -137,8 +140,8 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
 
   private async close(): Promise<{ error: unknown } | undefined> {
     await this.joining;
-    await this.instance?.stop();
-    if (this.instance && !this.failure) warnOfPending(this.instance.pending, true, this.warn);
+    await this.taskManager?.stop();
+    if (this.taskManager && !this.failure) warnOfPending(this.taskManager.pending, true, this.warn);
     this.output.complete();
     this.progress.complete();
     return this.failure;

@@ -5,7 +5,7 @@ import { KafkaReader } from '../connectors/kafka/source/reader.js';
 import type { Source } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
 import type { QueryPlan } from '../engine/plan.js';
-import { checkPartitions, type GroupMetadata, inferrerOf, topicOf } from './group-metadata.js';
+import { checkPartitions, type GroupMetadata, inferrerOf, sourceOptionsOf } from './group-metadata.js';
 
 type Known = { readonly learnt: Json };
 
@@ -23,7 +23,7 @@ export function partitionSource(
       const readerState = { ...((context.readerState ?? metadata.readerState) as object), ...schemas?.current };
       const label = context.label && `millrace-${plan.name ?? metadata.group}`;
       return KafkaReader.open(
-        topicOf(plan),
+        sourceOptionsOf(plan),
         { ...context, label, readerState },
         {
           partition,

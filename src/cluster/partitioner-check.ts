@@ -18,18 +18,22 @@ const PARTITIONERS = {
   murmur2: partitionOfKey,
   CRC32: (key: Uint8Array, partitions: number): number => crc32(bufferOf(key)) % partitions,
 };
-type Name = keyof typeof PARTITIONERS;
+type PartitionerName = keyof typeof PARTITIONERS;
 
 /** Holds a topic's producers to one way of placing keys. The first key on which the two ways differ decides. */
 export class PartitionerCheck {
   static async open(root: Storage, partitions: number): Promise<PartitionerCheck> {
-    return new PartitionerCheck(root, partitions, (await readDocument<{ name: Name }>(root, DOCUMENT))?.name);
+    return new PartitionerCheck(
+      root,
+      partitions,
+      (await readDocument<{ name: PartitionerName }>(root, DOCUMENT))?.name,
+    );
   }
 
   private constructor(
     private readonly root: Storage,
     private readonly partitions: number,
-    private fixed: Name | undefined,
+    private partitioner: PartitionerName | undefined,
   ) {}
 
   /** For a stateful step that gets its rows with no repartitioning. */
@@ -39,29 +43,34 @@ export class PartitionerCheck {
         const [rows, keyOf] = keysIn(input, column);
         for (const row of rows) {
           const key = keyOf(row);
-          if (this.fixed === undefined && key) await this.learn(key, partition);
-          const home = key ? PARTITIONERS[this.fixed ?? 'murmur2'](key, this.partitions) : 0;
-          if (home !== partition) throw this.misplaced(input, row, column, key);
+          if (this.partitioner === undefined && key) await this.detectPartitioner(key, partition);
+          const expected = key ? PARTITIONERS[this.partitioner ?? 'murmur2'](key, this.partitions) : 0;
+          if (expected !== partition) throw this.wrongPartition(input, row, column, key);
         }
         return input;
       },
     };
   }
 
-  private async learn(key: Uint8Array, partition: number): Promise<void> {
+  private async detectPartitioner(key: Uint8Array, partition: number): Promise<void> {
     const fitting = (['murmur2', 'CRC32'] as const).filter(
       (name) => PARTITIONERS[name](key, this.partitions) === partition,
     );
-    if (fitting.length === 1) this.fixed = (await putIfAbsent(this.root, DOCUMENT, { name: fitting[0] })).name;
+    if (fitting.length === 1) this.partitioner = (await putIfAbsent(this.root, DOCUMENT, { name: fitting[0] })).name;
   }
 
-  private misplaced({ originOf }: ColumnBatch, row: number, column: string, key: Uint8Array | null): MillraceError {
+  private wrongPartition(
+    { originOf }: ColumnBatch,
+    row: number,
+    column: string,
+    key: Uint8Array | null,
+  ): MillraceError {
     const origin = originOf?.(row);
-    const homes = (this.fixed ? [this.fixed] : (['murmur2', 'CRC32'] as const)).map(
+    const expected = (this.partitioner ? [this.partitioner] : (['murmur2', 'CRC32'] as const)).map(
       (name) => key && `${PARTITIONERS[name](key, this.partitions)} by ${name}`,
     );
     const fault = key
-      ? `its key ${quote(bufferOf(key).toString())} belongs in partition ${homes.join(' or ')}${this.fixed ? ", which places this topic's other keys" : ''}`
+      ? `its key ${quote(bufferOf(key).toString())} belongs in partition ${expected.join(' or ')}${this.partitioner ? ", which places this topic's other keys" : ''}`
       : 'it has no key, and only partition 0 may have such rows';
     return new MillraceError(
       'BAD_ROW',

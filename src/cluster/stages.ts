@@ -28,15 +28,15 @@ export function tasksOf(stages: number, partitions: number): string[][] {
 }
 
 // Of other types, one value has several spellings, which a producer places apart.
-const PLACED_TYPES = ['string', 'int', 'bigint'];
+const CANONICAL_TYPES = ['string', 'int', 'bigint'];
 
 /** Where a key of initial state belongs is not known until records have shown how the producers place them. */
-function isPlacedByProducers({ key, fields, hasInitialState }: KeyedStep, keyColumn: string | undefined): boolean {
+function isPartitionedByKey({ key, fields, hasInitialState }: KeyedStep, keyColumn: string | undefined): boolean {
   const field = fields.find(({ name }) => name === keyColumn);
   return (
     key.length === 1 &&
     key[0] === keyColumn &&
-    PLACED_TYPES.includes(field?.logical?.kind ?? field?.type ?? '') &&
+    CANONICAL_TYPES.includes(field?.logical?.kind ?? field?.type ?? '') &&
     !hasInitialState
   );
 }
@@ -48,7 +48,7 @@ export function cutIntoStages(graph: GraphNode, keyColumn: string | undefined): 
   for (const operator of operatorsOf(graph)) {
     const { begins } = operator;
     const [first] = stages;
-    if (begins && stages.length === 1 && !first.step && isPlacedByProducers(begins, keyColumn)) first.step = begins;
+    if (begins && stages.length === 1 && !first.step && isPartitionedByKey(begins, keyColumn)) first.step = begins;
     else if (begins) stages.push({ operators: [], step: begins });
     const stage = stages[stages.length - 1];
     stage.operators.push(operator);

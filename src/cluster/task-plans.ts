@@ -6,13 +6,13 @@ import type { Storage } from '../contracts/storage.js';
 import { chainOf, type GraphNode } from '../engine/graph.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { joinLocation } from '../storage/locations.js';
-import { type GroupMetadata, optionsOf, resolvedSchemaOf, stagesOf } from './group-metadata.js';
+import { clientOptionsOf, type GroupMetadata, resolvedSchemaOf, stagesOf } from './group-metadata.js';
 import { partitionSource } from './partition-source.js';
 import type { PartitionerCheck } from './partitioner-check.js';
 import { shuffleSource } from './shuffle/receiver.js';
 import { shuffleSink } from './shuffle/sender.js';
 import { parseTask, taskName } from './stages.js';
-import { watermarkPlanOf } from './watermark-plan.js';
+import { watermarkPropagationOf } from './watermark-propagation.js';
 
 // The tasks of a process keep the decoding threads busy between them, so each needs to read only a little ahead.
 const READ_AHEAD_SHARE = 1 / 8;
@@ -33,7 +33,7 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
   const stages = stagesOf(plan, resolvedSchemaOf(plan, metadata.readerState));
   const { step } = stages[stage];
   const shuffle = shuffles.at(stage);
-  const watermarks = watermarkPlanOf(stages);
+  const watermarks = watermarkPropagationOf(stages);
   const idles = watermarks?.idleAfter !== undefined;
 
   function firstStage(resolvedSchema: ResolvedSchema): GraphNode {
@@ -57,7 +57,7 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
   const sink =
     shuffle &&
     shuffleSink({
-      options: optionsOf(plan, shuffle.topic),
+      options: clientOptionsOf(plan, shuffle.topic),
       partitions,
       columns: shuffle.columns,
       from: partition,
@@ -91,7 +91,7 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
 function receiverOf(plan: QueryPlan, metadata: GroupMetadata, task: string, step: KeyedStep, idles: boolean): Source {
   const [stage, partition] = parseTask(task);
   return shuffleSource({
-    options: optionsOf(plan, metadata.shuffles[stage - 1].topic),
+    options: clientOptionsOf(plan, metadata.shuffles[stage - 1].topic),
     partition,
     resolvedSchema: { ...resolvedSchemaOf(plan, metadata.readerState), fields: step.fields },
     senders: Array.from({ length: metadata.partitions }, (_, sender) =>

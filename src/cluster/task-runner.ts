@@ -10,7 +10,7 @@ import type { Pending } from '../engine/warnings.js';
 import type { MembershipClient } from './membership/client.js';
 
 // What a stale owner's clean-up has caused is gone by the next try, and real damage is not.
-const DOUBTFUL_TRIES = 2;
+const RETRIES_IF_MAYBE_FENCED = 2;
 
 type Failure = { error: unknown } | undefined;
 
@@ -33,7 +33,7 @@ export class TaskRunner<Out> {
   private stopper = new AbortController();
   private opening: Promise<RunningQuery<Out>> | undefined;
   private query: RunningQuery<Out> | undefined;
-  private doubts = 0;
+  private retries = 0;
 
   constructor(private readonly options: TaskRunnerOptions<Out>) {
     this.ended = this.run();
@@ -67,7 +67,7 @@ export class TaskRunner<Out> {
       const failure = await this.runOnce().catch((error: unknown) => ({ error }));
       if (!failure || this.isLost || failure.error instanceof Interrupted) return undefined;
       const { error } = failure;
-      if (!hasCode(error, 'CHECKPOINT_LOCKED') && !(mayBeFenced(error) && this.doubts++ < DOUBTFUL_TRIES))
+      if (!hasCode(error, 'CHECKPOINT_LOCKED') && !(mayBeFenced(error) && this.retries++ < RETRIES_IF_MAYBE_FENCED))
         return failure;
       await sleep(50 + Number.parseInt(randomId().slice(0, 2), 16), scheduler);
     }
@@ -82,7 +82,7 @@ export class TaskRunner<Out> {
     this.opening = this.confirm().then(() => RunningQuery.start({ ...plan(), lease }, environment, { output }));
     this.query = await this.opening;
     this.query.progress$.subscribe((progress) => {
-      this.doubts = 0;
+      this.retries = 0;
       onProgress(progress);
     });
     if (this.isStopping) void this.query.stop();

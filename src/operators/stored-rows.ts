@@ -113,12 +113,22 @@ export function heldFields(held: readonly HeldField[] | undefined, fields: reado
   return fieldsOf([...fields, ...dropped]);
 }
 
-function checkHeldFields(held: readonly HeldField[], fields: readonly Field[]): void {
-  const byName = new Map(held.map((field) => [field.name, field]));
-  const misfit = fields.find((field) => {
-    const stored = byName.get(field.name);
-    return stored ? typeName(stored) !== typeName(field) || (stored.nullable && !field.nullable) : !field.nullable;
+/** The first of `fields` that stored rows cannot fill: its type has changed, or it would get nulls that it forbids. */
+export function findMisfit(
+  stored: readonly HeldField[],
+  fields: readonly Field[],
+  hasNulls = (column: number): boolean => stored[column].nullable,
+): Field | undefined {
+  const columns = new Map(stored.map(({ name }, column) => [name, column]));
+  return fields.find((field) => {
+    const at = columns.get(field.name);
+    if (at === undefined) return !field.nullable;
+    return typeName(stored[at]) !== typeName(field) || (!field.nullable && hasNulls(at));
   });
+}
+
+function checkHeldFields(held: readonly HeldField[], fields: readonly Field[]): void {
+  const misfit = findMisfit(held, fields);
   if (!misfit) return;
   throw new MillraceError(
     'CHECKPOINT_MISMATCH',

@@ -1,5 +1,5 @@
 import { plural } from '../base/text.js';
-import { isoText, NEVER } from '../base/time.js';
+import { isoText, NEVER, surveyTimes } from '../base/time.js';
 import { type ColumnBatch, originPrefix, originText, timesOf } from '../columns/batch.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
 import type {
@@ -110,20 +110,6 @@ export function newestBelievable(
   context.countFuture(future);
   context.warn(topic, `${row} ${rest} Rows further ahead than maxAhead are processed, but do not move time on.`);
   return newest;
-}
-
-/** The newest time up to `limit`, and how many are past it, with one such row. */
-function surveyTimes(times: Float64Array, limit: number): { newest: number; future: number; example: number } {
-  let newest = Number.NEGATIVE_INFINITY;
-  let future = 0;
-  let example = 0;
-  for (let row = times.length - 1; row >= 0; row--) {
-    if (times[row] > limit) {
-      future++;
-      example = row;
-    } else if (times[row] > newest) newest = times[row];
-  }
-  return { newest, future, example };
 }
 
 function oldestOf(times: Float64Array): number {

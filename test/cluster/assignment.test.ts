@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { assign } from '../../src/cluster/membership/assignment.js';
+import { assignTasks } from '../../src/cluster/membership/assignment.js';
 import { tasksOf } from '../../src/cluster/stages.js';
 
 const newcomer = { generation: -1, held: [], round: 0, done: [] };
@@ -20,18 +20,18 @@ test('whoever comes and goes, two rebalances share all tasks evenly, and none ev
         let known = new Map();
         for (const [generation, ids] of all.entries()) {
           const claims = new Map(ids.map((id) => [id, known.get(id) ?? newcomer]));
-          const first = assign(stages, claims);
+          const first = assignTasks(stages, claims);
           for (const [id, { tasks }] of first)
             for (const [other, { held }] of claims)
               expect(held.filter((task) => other !== id && tasks.includes(task))).toEqual([]);
-          const second = assign(stages, claimsAfter(first, generation));
+          const second = assignTasks(stages, claimsAfter(first, generation));
           const shares = [...second.values()].map(({ tasks }) => tasks);
           expect(shares.flat().sort()).toEqual(stages.flat().sort());
           expect(spread(shares.map(({ length }) => length))).toBeLessThan(2);
           for (const stage of stages)
             expect(spread(shares.map((own) => own.filter((task) => stage.includes(task)).length))).toBeLessThan(2);
           known = claimsAfter(second, generation);
-          expect(assign(stages, known)).toEqual(second);
+          expect(assignTasks(stages, known)).toEqual(second);
         }
       },
     ),
@@ -40,19 +40,19 @@ test('whoever comes and goes, two rebalances share all tasks evenly, and none ev
 
 test('only the tasks that have to move do', () => {
   const stages = tasksOf(1, 12);
-  const three = assign(stages, new Map([...'abc'].map((id) => [id, newcomer])));
-  const joined = assign(stages, claimsAfter(three, 1).set('0', newcomer));
+  const three = assignTasks(stages, new Map([...'abc'].map((id) => [id, newcomer])));
+  const joined = assignTasks(stages, claimsAfter(three, 1).set('0', newcomer));
   for (const id of 'abc')
     expect(joined.get(id)).toMatchObject({
       tasks: three.get(id).tasks.filter((task) => task !== joined.get(id).withheld[0]),
       withheld: [expect.any(String)],
     });
-  const left = assign(stages, new Map([...claimsAfter(three, 1)].slice(1)));
+  const left = assignTasks(stages, new Map([...claimsAfter(three, 1)].slice(1)));
   for (const id of 'bc') expect(left.get(id).tasks).toEqual(expect.arrayContaining(three.get(id).tasks));
 });
 
 test('finished tasks are pooled, until a newcomer asks for all input of its own time', () => {
   const claims = new Map(['0.0', '0.1'].map((task) => [task, { generation: 4, held: [task], round: 2, done: [task] }]));
-  expect(assign(tasksOf(1, 2), claims).get('0.0')).toMatchObject({ round: 2, done: ['0.0', '0.1'] });
-  expect(assign(tasksOf(1, 2), claims.set('new', newcomer)).get('0.0')).toMatchObject({ round: 3, done: [] });
+  expect(assignTasks(tasksOf(1, 2), claims).get('0.0')).toMatchObject({ round: 2, done: ['0.0', '0.1'] });
+  expect(assignTasks(tasksOf(1, 2), claims.set('new', newcomer)).get('0.0')).toMatchObject({ round: 3, done: [] });
 });

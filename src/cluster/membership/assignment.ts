@@ -1,5 +1,5 @@
 /** What a member says when it joins. */
-export interface Claim {
+export interface MemberMetadata {
   /** That of its last grant. -1 for a newcomer. */
   readonly generation: number;
   /** The tasks that it was granted, and those that it is still giving up. */
@@ -22,9 +22,9 @@ export interface Assignment {
  * Shares each stage's tasks evenly, and moves as few as that takes. One that has to move is granted to nobody until
  * its holder has stopped it and joined again.
  */
-export function assign(
+export function assignTasks(
   stages: readonly (readonly string[])[],
-  claims: ReadonlyMap<string, Claim>,
+  claims: ReadonlyMap<string, MemberMetadata>,
 ): Map<string, Assignment> {
   const members = [...claims]
     .sort(([a], [b]) => (a < b ? -1 : 1))

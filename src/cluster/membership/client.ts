@@ -4,7 +4,7 @@ import { Interrupted, MillraceError, messageOf } from '../../base/errors.js';
 import { requireModule } from '../../base/lazy.js';
 import type { Warn } from '../../contracts/context.js';
 import type { Assignment } from './assignment.js';
-import { GroupMember, type JoinOptions, type MembershipEvent, type Report } from './member.js';
+import { GroupMember, type JoinOptions, type MembershipEvent, type TaskStatus } from './member.js';
 import { serveTokens } from './tokens.js';
 
 interface MembershipListener {
@@ -12,7 +12,7 @@ interface MembershipListener {
   readonly warn: Warn;
   onAssignment(assignment: Assignment): void;
   /** The group has given this process up for dead, and its tasks to others. It joins again. */
-  onExpelled(): void;
+  onTasksLost(): void;
   onFailure(error: unknown): void;
 }
 
@@ -21,7 +21,7 @@ export class MembershipClient {
   private readonly port: Worker | MessagePort;
   private readonly left: Promise<void>;
   private readonly waiting = new Set<() => void>();
-  private until = Number.NEGATIVE_INFINITY;
+  private leaseEnd = Number.NEGATIVE_INFINITY;
 
   constructor(
     joinOptions: JoinOptions,
@@ -29,21 +29,21 @@ export class MembershipClient {
   ) {
     this.port = startMember(joinOptions, listener);
     this.left = new Promise((resolve) => {
-      this.port.on('message', (news: MembershipEvent) => {
-        this.hear(news);
-        if (news.kind === 'ended') resolve();
+      this.port.on('message', (event: MembershipEvent) => {
+        this.handle(event);
+        if (event.kind === 'ended') resolve();
       });
       this.port.on('error', (error: unknown) => resolve(listener.onFailure(error)));
     });
   }
 
-  report(report: Report): void {
-    this.port.postMessage(report);
+  sendStatus(status: TaskStatus): void {
+    this.port.postMessage(status);
   }
 
   /** Resolves once the group is known to count this process in. After a pause that takes a heartbeat. */
   async confirm(stopping: AbortSignal): Promise<void> {
-    while (this.listener.scheduler.now() >= this.until) {
+    while (this.listener.scheduler.now() >= this.leaseEnd) {
       if (stopping.aborted)
         throw new Interrupted(
           'The task was stopped while its group gave no answer. The next owner goes on from there.',
@@ -66,14 +66,14 @@ export class MembershipClient {
     else this.port.close();
   }
 
-  private hear(news: MembershipEvent): void {
+  private handle(event: MembershipEvent): void {
     const { listener } = this;
-    if (news.kind === 'warning') listener.warn(news.topic, news.message);
-    else this.until = news.kind === 'alive' ? news.until : Number.NEGATIVE_INFINITY;
-    if (news.kind === 'alive' && news.assignment) listener.onAssignment(news.assignment);
-    if (news.kind === 'expelled') listener.onExpelled();
-    if (news.kind === 'ended' && news.failure)
-      listener.onFailure(new MillraceError(news.failure.code, news.failure.message));
+    if (event.kind === 'warning') listener.warn(event.topic, event.message);
+    else this.leaseEnd = event.kind === 'alive' ? event.leaseEnd : Number.NEGATIVE_INFINITY;
+    if (event.kind === 'alive' && event.assignment) listener.onAssignment(event.assignment);
+    if (event.kind === 'expelled') listener.onTasksLost();
+    if (event.kind === 'ended' && event.failure)
+      listener.onFailure(new MillraceError(event.failure.code, event.failure.message));
     for (const wake of this.waiting) wake();
   }
 }

@@ -2,17 +2,17 @@ import type { MessagePort } from 'node:worker_threads';
 import type { SchedulerLike } from 'rxjs';
 import { type ErrorCode, Interrupted, MillraceError, messageOf } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
-import { Cluster, GROUP, rightTo } from '../../connectors/kafka/client/cluster.js';
+import { aclFor, Cluster, GROUP_COORDINATOR } from '../../connectors/kafka/client/cluster.js';
 import type { Connection } from '../../connectors/kafka/client/connection.js';
-import { codeOf } from '../../connectors/kafka/client/errors.js';
+import { errorCodeOf } from '../../connectors/kafka/client/errors.js';
 import type { KafkaOptions } from '../../connectors/kafka/options.js';
-import { type Assignment, assign, type Claim } from './assignment.js';
+import { type Assignment, assignTasks, type MemberMetadata } from './assignment.js';
 
 const ILLEGAL_GENERATION = 22;
-const OTHER_PROTOCOL = 23;
-const UNKNOWN_MEMBER = 25;
-const BAD_TIMEOUT = 26;
-const REBALANCING = 27;
+const INCONSISTENT_GROUP_PROTOCOL = 23;
+const UNKNOWN_MEMBER_ID = 25;
+const INVALID_SESSION_TIMEOUT = 26;
+const REBALANCE_IN_PROGRESS = 27;
 // A rebalance is noticed only by a heartbeat.
 const HEARTBEAT_MILLIS = 500;
 const SLACK_MILLIS = 5000;
@@ -28,11 +28,11 @@ export interface JoinOptions {
 }
 
 /** From the process's tasks. With `rejoins`, the others are waiting to hear it. */
-export type Report = Omit<Claim, 'generation'> & { readonly rejoins: boolean };
+export type TaskStatus = Omit<MemberMetadata, 'generation'> & { readonly rejoins: boolean };
 
 export type MembershipEvent =
   /** Until then, no other member can be granted its tasks. */
-  | { readonly kind: 'alive'; readonly until: number; readonly assignment?: Assignment }
+  | { readonly kind: 'alive'; readonly leaseEnd: number; readonly assignment?: Assignment }
   | { readonly kind: 'expelled' }
   | { readonly kind: 'warning'; readonly topic: string; readonly message: string }
   | { readonly kind: 'ended'; readonly failure?: { readonly code: ErrorCode; readonly message: string } };
@@ -46,7 +46,7 @@ export class GroupMember {
   private memberId = '';
   private generation = -1;
   private assignment: Assignment = { tasks: [], withheld: [], round: 0, done: [] };
-  private report: Report = { held: [], round: 0, done: [], rejoins: false };
+  private status: TaskStatus = { held: [], round: 0, done: [], rejoins: false };
   private mustJoin = true;
   private refusedSince: number | undefined;
   private wake = (): void => undefined;
@@ -56,14 +56,14 @@ export class GroupMember {
     private readonly port: MessagePort,
     private readonly scheduler: SchedulerLike,
   ) {
-    const warn = (topic: string, message: string): void => this.tell({ kind: 'warning', topic, message });
+    const warn = (topic: string, message: string): void => this.post({ kind: 'warning', topic, message });
     const context = { follows: joinOptions.follows, stopping: this.stopper.signal, scheduler, warn };
     this.cluster = new Cluster(joinOptions.options, context, 'source', true);
     // The group without the suffix shows the offsets, and Kafka takes those only from outside while it has no members.
     this.groupId = `millrace-${joinOptions.group}-members`;
-    port.on('message', (message: Report | 'leave') => {
+    port.on('message', (message: TaskStatus | 'leave') => {
       if (message === 'leave') this.stopper.abort();
-      else this.report = message;
+      else this.status = message;
       this.mustJoin ||= message !== 'leave' && message.rejoins;
       if (message === 'leave' || message.rejoins) this.wake();
     });
@@ -72,39 +72,39 @@ export class GroupMember {
   async run(): Promise<void> {
     let failure: { code: ErrorCode; message: string } | undefined;
     try {
-      while (!this.stopper.signal.aborted) await this.cluster.withRetry(() => this.step());
+      while (!this.stopper.signal.aborted) await this.cluster.withRetry(() => this.joinOrHeartbeat());
     } catch (error) {
       const code = error instanceof MillraceError ? error.code : 'SOURCE_FAILED';
       if (!(error instanceof Interrupted)) failure = { code, message: messageOf(error) };
     }
     await this.leave();
-    this.tell({ kind: 'ended', failure });
+    this.post({ kind: 'ended', failure });
   }
 
-  private async step(): Promise<void> {
+  private async joinOrHeartbeat(): Promise<void> {
     const { groupId, memberId, generation: groupGenerationId } = this;
     try {
-      this.coordinator ??= await this.cluster.coordinator(groupId, GROUP);
+      this.coordinator ??= await this.cluster.coordinator(groupId, GROUP_COORDINATOR);
       if (this.mustJoin) return await this.join(this.coordinator);
-      const until = this.scheduler.now() + this.joinOptions.timeout;
+      const leaseEnd = this.scheduler.now() + this.joinOptions.timeout;
       await this.coordinator.call((broker) => broker.heartbeat({ groupId, memberId, groupGenerationId }), {
         millis: this.joinOptions.timeout,
       });
-      this.tell({ kind: 'alive', until });
-      await this.rest();
+      this.post({ kind: 'alive', leaseEnd });
+      await this.waitForNextHeartbeat();
     } catch (error) {
-      await this.meet(error);
+      await this.handleError(error);
     }
   }
 
   private async join(coordinator: Connection): Promise<void> {
-    const { groupId, report, assignment } = this;
+    const { groupId, status, assignment } = this;
     const { protocol, timeout, stages } = this.joinOptions;
-    const claim: Claim = {
+    const claim: MemberMetadata = {
       generation: this.generation,
-      held: [...new Set([...assignment.tasks, ...report.held])],
+      held: [...new Set([...assignment.tasks, ...status.held])],
       round: assignment.round,
-      done: [...assignment.done, ...(report.round === assignment.round ? report.done : [])],
+      done: [...assignment.done, ...(status.round === assignment.round ? status.done : [])],
     };
     const request = {
       groupId,
@@ -116,16 +116,18 @@ export class GroupMember {
     };
     const { memberId, generationId, members } = await coordinator.call((broker) => broker.joinGroup(request), {
       millis: 2 * timeout + SLACK_MILLIS,
-      needs: rightTo(groupId, GROUP),
+      acl: aclFor(groupId, GROUP_COORDINATOR),
     });
     this.memberId = memberId;
     // Only the leader is told of the members.
-    const claims = new Map(members.map((each) => [each.memberId, JSON.parse(each.memberMetadata.toString()) as Claim]));
-    const groupAssignment = Array.from(claims.size > 0 ? assign(stages, claims) : [], ([id, own]) => ({
+    const claims = new Map(
+      members.map((each) => [each.memberId, JSON.parse(each.memberMetadata.toString()) as MemberMetadata]),
+    );
+    const groupAssignment = Array.from(claims.size > 0 ? assignTasks(stages, claims) : [], ([id, own]) => ({
       memberId: id,
       memberAssignment: Buffer.from(JSON.stringify(own)),
     }));
-    const until = this.scheduler.now() + timeout;
+    const leaseEnd = this.scheduler.now() + timeout;
     const { memberAssignment } = await coordinator.call(
       (broker) => broker.syncGroup({ groupId, memberId, generationId, groupAssignment }),
       { millis: timeout + SLACK_MILLIS },
@@ -134,32 +136,32 @@ export class GroupMember {
     this.assignment = JSON.parse(memberAssignment.toString());
     this.refusedSince = undefined;
     this.mustJoin = false;
-    this.tell({ kind: 'alive', until, assignment: this.assignment });
+    this.post({ kind: 'alive', leaseEnd, assignment: this.assignment });
   }
 
-  private async meet(error: unknown): Promise<void> {
-    const code = codeOf(error);
-    if (code === OTHER_PROTOCOL) return this.waitForStrangers();
-    if (code === BAD_TIMEOUT) {
+  private async handleError(error: unknown): Promise<void> {
+    const code = errorCodeOf(error);
+    if (code === INCONSISTENT_GROUP_PROTOCOL) return this.waitForIncompatibleMembers();
+    if (code === INVALID_SESSION_TIMEOUT) {
       throw new MillraceError(
         'INVALID_OPTION',
         `Kafka at ${this.cluster.name} does not allow a group timeout of ${this.joinOptions.timeout} ms. Set MILLRACE_GROUP_TIMEOUT between its group.min.session.timeout.ms and group.max.session.timeout.ms.`,
       );
     }
-    if (code !== REBALANCING && code !== UNKNOWN_MEMBER && code !== ILLEGAL_GENERATION) {
+    if (code !== REBALANCE_IN_PROGRESS && code !== UNKNOWN_MEMBER_ID && code !== ILLEGAL_GENERATION) {
       this.coordinator = undefined;
       throw error;
     }
     this.mustJoin = true;
-    if (code === REBALANCING) return;
-    if (code === UNKNOWN_MEMBER) this.memberId = '';
+    if (code === REBALANCE_IN_PROGRESS) return;
+    if (code === UNKNOWN_MEMBER_ID) this.memberId = '';
     this.assignment = { ...this.assignment, tasks: [] };
-    this.report = { ...this.report, held: [] };
-    this.tell({ kind: 'expelled' });
+    this.status = { ...this.status, held: [] };
+    this.post({ kind: 'expelled' });
   }
 
   /** They may be dead, and then go within their timeout. */
-  private async waitForStrangers(): Promise<void> {
+  private async waitForIncompatibleMembers(): Promise<void> {
     const { group, timeout } = this.joinOptions;
     const fault = `The group ${quote(group)} has members with another checkpoint, or with another of --follow, --once and --drain`;
     this.refusedSince ??= this.scheduler.now();
@@ -169,15 +171,15 @@ export class GroupMember {
         `${fault}.\nStop them, or give this job another group. Instances on several machines need one checkpoint on S3.`,
       );
     }
-    this.tell({
+    this.post({
       kind: 'warning',
       topic: 'strangers',
       message: `${fault}. This one waits to see whether they have died.`,
     });
-    await this.rest();
+    await this.waitForNextHeartbeat();
   }
 
-  private rest(): Promise<void> {
+  private waitForNextHeartbeat(): Promise<void> {
     return new Promise((resolve) => {
       const timer = this.scheduler.schedule(() => resolve(), Math.min(HEARTBEAT_MILLIS, this.joinOptions.timeout / 4));
       this.wake = () => resolve(timer.unsubscribe());
@@ -193,7 +195,7 @@ export class GroupMember {
     this.cluster.close();
   }
 
-  private tell(news: MembershipEvent): void {
-    this.port.postMessage(news);
+  private post(event: MembershipEvent): void {
+    this.port.postMessage(event);
   }
 }

@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { MessageChannel, type MessagePort } from 'node:worker_threads';
 import { messageOf } from '../../base/errors.js';
-import { type Token, tokenFrom } from '../../connectors/kafka/client/oauth-bearer.js';
+import { requestToken, type Token } from '../../connectors/kafka/client/oauth-bearer.js';
 import type { OAuthBearerProvider } from '../../connectors/kafka/client/options.js';
 import { RetryableError } from '../../connectors/patience.js';
 
@@ -12,7 +12,7 @@ type Answer = { readonly token: Token } | { readonly failure: string };
 export function serveTokens(provider: OAuthBearerProvider): MessagePort {
   const { port1, port2 } = new MessageChannel();
   port1.on('message', async (asker: MessagePort) => {
-    const answer: Answer = await tokenFrom(provider).then(
+    const answer: Answer = await requestToken(provider).then(
       (token) => ({ token }),
       (error) => ({ failure: messageOf(error) }),
     );

@@ -10,7 +10,7 @@ import { concatBatches, takeRows } from '../../columns/reshape.js';
 import { partitionOfKey } from '../../connectors/kafka/client/wire/record.js';
 
 const ROWS = 1;
-const MARK = 2;
+const WATERMARK = 2;
 
 /**
  * How far a task has got: what it sends later is late if it is behind `watermark`. One that is idle holds nobody back,
@@ -22,20 +22,20 @@ type Message = { readonly rows: ColumnBatch } | { readonly from: number; readonl
 
 export function encodeMessage(message: Message): Uint8Array {
   const out = new ByteWriter();
-  out.byte('rows' in message ? ROWS : MARK);
+  out.byte('rows' in message ? ROWS : WATERMARK);
   // Joining gives the rows a dictionary of their own.
   if ('rows' in message) packBatch(out, concatBatches(message.rows.fields, [message.rows]));
   else writeValue(out, message);
   return out.written();
 }
 
-export function decodeMessage(value: Buffer | null, place: string): Message {
+export function decodeMessage(value: Buffer | null, where: string): Message {
   const input = new ByteReader(value?.subarray(1) ?? Buffer.alloc(0));
   if (value?.[0] === ROWS) return { rows: unpackBatch(input) };
-  if (value?.[0] === MARK) return readValue(input) as Message;
+  if (value?.[0] === WATERMARK) return readValue(input) as Message;
   throw new MillraceError(
     'UNREADABLE_INPUT',
-    `${place} is no record of this version of millrace. Run one version in the whole group, and let nothing else write to that topic.`,
+    `${where} is no record of this version of millrace. Run one version in the whole group, and let nothing else write to that topic.`,
   );
 }
 
@@ -50,10 +50,11 @@ export function splitByKey(
   const table = new KeyTable();
   const ids = identifyRows(batch, columns, table);
   const keys = table.toBytes();
-  const homes = keys.ends.map((_, id) => partitionOfKey(entryOf(keys, id), partitions));
+  const partitionById = keys.ends.map((_, id) => partitionOfKey(entryOf(keys, id), partitions));
   const counts = new Uint32Array(partitions);
-  for (let row = 0; row < ids.length; row++) counts[homes[ids[row]]]++;
+  for (let row = 0; row < ids.length; row++) counts[partitionById[ids[row]]]++;
   const rows = Array.from(counts, (count) => new Uint32Array(count));
-  for (let row = ids.length - 1; row >= 0; row--) rows[homes[ids[row]]][--counts[homes[ids[row]]]] = row;
+  for (let row = ids.length - 1; row >= 0; row--)
+    rows[partitionById[ids[row]]][--counts[partitionById[ids[row]]]] = row;
   return new Map(rows.flatMap((own, partition) => (own.length > 0 ? [[partition, takeRows(batch, own)]] : [])));
 }

@@ -5,7 +5,7 @@ import type { ColumnBatch, Field } from '../../columns/batch.js';
 import { typeName } from '../../columns/logical-types.js';
 import { concatBatches } from '../../columns/reshape.js';
 import { Cluster } from '../../connectors/kafka/client/cluster.js';
-import { type Gap, PartitionRecords, TRUNCATED } from '../../connectors/kafka/client/fetcher.js';
+import { type Gap, PartitionFetcher, TRUNCATED } from '../../connectors/kafka/client/fetcher.js';
 import { type EpochSpan, LeaderEpochs } from '../../connectors/kafka/client/leader-epochs.js';
 import { Topic } from '../../connectors/kafka/client/topic.js';
 import type { KafkaOptions } from '../../connectors/kafka/options.js';
@@ -19,13 +19,14 @@ import type {
   SourceOffsets,
   SourceReader,
 } from '../../contracts/source.js';
-import { Idleness, type StoredIdleness } from './idleness.js';
+import { findMisfit } from '../../operators/stored-rows.js';
+import { IdleSenders, type StoredIdleness } from './idle-senders.js';
 import { decodeMessage } from './messages.js';
 
 const FETCH_BYTES = 2 << 20;
 const BATCH_BYTES = 16 << 20;
 
-interface Receiving {
+interface ShuffleSourceOptions {
   /** Of the repartition topic. */
   readonly options: KafkaOptions;
   readonly partition: number;
@@ -39,7 +40,7 @@ interface Receiving {
 }
 
 /** Rows, and the newest watermark of each sender that has sent one. */
-type Taken = { readonly parts: readonly ColumnBatch[]; readonly marks: ReadonlyMap<number, number> };
+type Received = { readonly batches: readonly ColumnBatch[]; readonly watermarks: ReadonlyMap<number, number> };
 
 type ReaderState = {
   readonly id: string;
@@ -48,32 +49,32 @@ type ReaderState = {
   readonly epochs?: readonly EpochSpan[];
 };
 
-export function shuffleSource(receiving: Receiving): Source {
+export function shuffleSource(receiving: ShuffleSourceOptions): Source {
   return {
     kind: 'source',
     type: 'shuffle',
     identify: () => [`the repartition topic ${quote(receiving.options.topic)}`],
-    open: async (context) => new Receiver(receiving, context),
+    open: async (context) => new ShuffleReader(receiving, context),
   };
 }
 
 /** Reads one partition of a repartition topic. To the watermark, each sender is a partition that has reached its mark. */
-class Receiver implements SourceReader {
+class ShuffleReader implements SourceReader {
   resolvedSchema: ResolvedSchema;
   finished = false;
   private readonly topic: Topic;
   private readonly split: string;
   private readonly input: Topic;
-  private idleness: Idleness;
+  private idleness: IdleSenders;
   private epochs: LeaderEpochs;
   private id: string | undefined;
   offset: number;
   private end = 0;
-  private records: PartitionRecords | undefined;
+  private fetcher: PartitionFetcher | undefined;
   private mode: PollMode = 'now';
 
   constructor(
-    private readonly receiving: Receiving,
+    private readonly receiving: ShuffleSourceOptions,
     private readonly context: SourceContext,
   ) {
     const { options, partition, resolvedSchema } = receiving;
@@ -82,7 +83,7 @@ class Receiver implements SourceReader {
     const cluster = new Cluster(options, context, 'source', true);
     this.topic = new Topic(cluster, options.topic, () => shuffleGone(this.topic.name, 'was deleted'), partition);
     this.split = splitOf(this.topic, partition);
-    this.resolvedSchema = grown(resolvedSchema, readerState?.fields ?? resolvedSchema.fields);
+    this.resolvedSchema = withFields(resolvedSchema, readerState?.fields ?? resolvedSchema.fields);
     this.input = new Topic(
       cluster,
       receiving.input,
@@ -92,7 +93,7 @@ class Receiver implements SourceReader {
           `The topic ${quote(receiving.input)} was deleted. Make it again, and start a new group.`,
         ),
     );
-    this.idleness = new Idleness(this.input, readerState?.idleness);
+    this.idleness = new IdleSenders(this.input, readerState?.idleness);
     this.epochs = new LeaderEpochs(this.topic, partition, readerState?.epochs);
     this.id = readerState?.id;
     this.offset = (context.positions.get(this.split) as number | undefined) ?? 0;
@@ -102,26 +103,29 @@ class Receiver implements SourceReader {
     const { topic } = this;
     // A commit is answered before its records can be read, and a run that ends must not miss them.
     const ends = await topic.cluster.withRetry(() =>
-      mode === 'now' ? topic.offsets('end') : topic.settledEnds(Number.POSITIVE_INFINITY),
+      mode === 'now' ? topic.listOffsets('end') : topic.awaitStableOffsets(Number.POSITIVE_INFINITY),
     );
     this.mode = ends ? mode : 'now';
     this.end = ends?.[this.receiving.partition] ?? 0;
     if (this.end !== this.offset) await this.checkTopic();
     const from = await topic.cluster.withRetry(() => this.epochs.truncationBefore(this.offset, this.end));
     if (from !== undefined) this.refuseGap({ from, to: this.offset, cause: TRUNCATED });
-    this.records = this.open(this.offset, Math.max(this.offset, this.end));
+    this.fetcher = this.open(this.offset, Math.max(this.offset, this.end));
   }
 
   /** A change in who is idle makes a batch too, so that the watermark knows of it before time passes. */
   async next(): Promise<SourceBatch | undefined> {
-    const { records, offset: from } = this;
+    const { fetcher, offset: from } = this;
     const { budget, batchRows } = this.context;
-    const taken = records && (await this.take(records, budget?.rows ?? batchRows));
-    const hasChanged = taken && (await this.idleness.verify());
-    if (records?.isDone) this.records = undefined;
-    this.finished = this.mode === 'final' && !this.records;
-    if (!taken || (this.offset === from && !hasChanged)) return undefined;
-    return { ...this.batchOf(from, taken), backlog: { amount: Math.max(0, this.end - this.offset), unit: 'records' } };
+    const received = fetcher && (await this.receive(fetcher, budget?.rows ?? batchRows));
+    const hasChanged = received && (await this.idleness.verify());
+    if (fetcher?.isDone) this.fetcher = undefined;
+    this.finished = this.mode === 'final' && !this.fetcher;
+    if (!received || (this.offset === from && !hasChanged)) return undefined;
+    return {
+      ...this.batchOf(from, received),
+      backlog: { amount: Math.max(0, this.end - this.offset), unit: 'records' },
+    };
   }
 
   async replay({ ranges: [{ from, to }], readerState }: SourceOffsets): Promise<SourceBatch> {
@@ -129,50 +133,50 @@ class Receiver implements SourceReader {
     this.id = id;
     this.epochs = new LeaderEpochs(this.topic, this.receiving.partition, epochs);
     await this.checkTopic();
-    const taken = await this.take(this.open(from as number, to as number), Number.POSITIVE_INFINITY);
-    this.idleness = new Idleness(this.input, idleness);
-    return this.batchOf(from as number, taken);
+    const received = await this.receive(this.open(from as number, to as number), Number.POSITIVE_INFINITY);
+    this.idleness = new IdleSenders(this.input, idleness);
+    return this.batchOf(from as number, received);
   }
 
   async close(): Promise<void> {
     this.topic.cluster.close();
   }
 
-  private open(from: number, to: number): PartitionRecords {
-    const fetching = { fetchBytes: FETCH_BYTES, epochs: this.epochs, onGap: (gap: Gap) => this.refuseGap(gap) };
-    return new PartitionRecords(this.topic, { partition: this.receiving.partition, from, to }, fetching);
+  private open(from: number, to: number): PartitionFetcher {
+    const options = { fetchBytes: FETCH_BYTES, epochs: this.epochs, onGap: (gap: Gap) => this.refuseGap(gap) };
+    return new PartitionFetcher(this.topic, { partition: this.receiving.partition, from, to }, options);
   }
 
   private refuseGap({ from, to, cause }: Omit<Gap, 'partition'>): never {
     throw shuffleGone(this.topic.name, `has lost rows: offsets ${from} to ${to - 1} of ${this.split} ${cause}`);
   }
 
-  private async take(records: PartitionRecords, mostRows: number): Promise<Taken> {
-    const parts: ColumnBatch[] = [];
-    const marks = new Map<number, number>();
-    const mostBytes = Number.isFinite(mostRows) ? BATCH_BYTES : mostRows;
-    for (let rows = 0, bytes = 0; !records.isDone && rows < mostRows && bytes < mostBytes; ) {
-      if (!records.step()) {
-        if (!records.isDone) await records.refill();
+  private async receive(fetcher: PartitionFetcher, maxRows: number): Promise<Received> {
+    const batches: ColumnBatch[] = [];
+    const watermarks = new Map<number, number>();
+    const maxBytes = Number.isFinite(maxRows) ? BATCH_BYTES : maxRows;
+    for (let rows = 0, bytes = 0; !fetcher.isDone && rows < maxRows && bytes < maxBytes; ) {
+      if (!fetcher.next()) {
+        if (!fetcher.isDone) await fetcher.refill();
         continue;
       }
-      const place = `${this.split}:${records.record.offset}`;
-      const message = decodeMessage(records.record.value, place);
-      bytes += records.record.valueLength;
+      const where = `${this.split}:${fetcher.record.offset}`;
+      const message = decodeMessage(fetcher.record.value, where);
+      bytes += fetcher.record.valueLength;
       if ('rows' in message) {
-        this.admit(message.rows, place);
-        parts.push(message.rows);
+        this.checkSchema(message.rows, where);
+        batches.push(message.rows);
         rows += message.rows.length;
         continue;
       }
-      if (message.mark.watermark !== null) marks.set(message.from, message.mark.watermark);
-      this.idleness.hear(message.from, message.mark);
+      if (message.mark.watermark !== null) watermarks.set(message.from, message.mark.watermark);
+      this.idleness.update(message.from, message.mark);
     }
-    this.offset = records.offset;
-    return { parts, marks };
+    this.offset = fetcher.offset;
+    return { batches, watermarks };
   }
 
-  private batchOf(from: number, { parts, marks }: Taken): SourceBatch {
+  private batchOf(from: number, { batches, watermarks }: Received): SourceBatch {
     const { split, idleness } = this;
     const { senders, idles } = this.receiving;
     const fields = this.context.schema.kind === 'declared' ? undefined : this.resolvedSchema.fields;
@@ -182,30 +186,25 @@ class Receiver implements SourceReader {
       readerState: { id: this.id, fields, idleness: idleness.stored, epochs: this.epochs.before(this.offset) } as Json,
       // One that has more to read never stops counting.
       partitions: Object.fromEntries(senders.map((name, sender) => [name, idles && !idleness.idle.includes(sender)])),
-      watermarks: new Map(Array.from(marks, ([sender, watermark]) => [senders[sender], watermark])),
-      rows: concatBatches(this.resolvedSchema.fields, parts),
+      watermarks: new Map(Array.from(watermarks, ([sender, watermark]) => [senders[sender], watermark])),
+      rows: concatBatches(this.resolvedSchema.fields, batches),
       rejects: [],
-      last: !this.records,
+      last: !this.fetcher,
     };
   }
 
   /** An inferred schema grows alike in all tasks. Under a declared one, the rows may be of an earlier version of the job. */
-  private admit({ fields, columns }: ColumnBatch, place: string): void {
+  private checkSchema({ fields, columns }: ColumnBatch, where: string): void {
     const { resolvedSchema } = this;
     if (this.context.schema.kind === 'inferred') {
-      if (fields.length > resolvedSchema.fields.length) this.resolvedSchema = grown(resolvedSchema, fields);
+      if (fields.length > resolvedSchema.fields.length) this.resolvedSchema = withFields(resolvedSchema, fields);
       return;
     }
-    const misfit = resolvedSchema.fields.find(({ name, nullable, ...own }) => {
-      const at = fields.findIndex((field) => field.name === name);
-      return at < 0
-        ? !nullable
-        : typeName(fields[at]) !== typeName(own) || (!nullable && columns[at].valid?.includes(0));
-    });
+    const misfit = findMisfit(fields, resolvedSchema.fields, (at) => columns[at].valid?.includes(0) ?? false);
     if (!misfit) return;
     throw new MillraceError(
       'CHECKPOINT_MISMATCH',
-      `${place} holds rows from another version of the job, which do not fit its column ${quote(misfit.name)} (${typeName(misfit)}).\n` +
+      `${where} holds rows from another version of the job, which do not fit its column ${quote(misfit.name)} (${typeName(misfit)}).\n` +
         'Stop the group, run that version with --once, and then start this one.',
     );
   }
@@ -218,7 +217,7 @@ class Receiver implements SourceReader {
 }
 
 /** Fields that format 1 has stored or sent lack their role. */
-function grown(resolvedSchema: ResolvedSchema, fields: readonly Field[]): ResolvedSchema {
+function withFields(resolvedSchema: ResolvedSchema, fields: readonly Field[]): ResolvedSchema {
   const record = resolvedSchema.fields.find(({ role }) => role === 'record');
   return { ...resolvedSchema, fields: fields.map((field) => (field.name === record?.name ? record : field)) };
 }

@@ -3,8 +3,8 @@ import { withCommas } from '../../base/text.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import { sliceRows, slicesOf } from '../../columns/reshape.js';
 import type { KafkaOptions } from '../../connectors/kafka/options.js';
-import { CHUNK_BYTES } from '../../connectors/kafka/sink/destination.js';
-import { writePlaced } from '../../connectors/kafka/sink/staged-records.js';
+import { CHUNK_BYTES } from '../../connectors/kafka/sink/output-topic.js';
+import { writeToPartition } from '../../connectors/kafka/sink/staged-records.js';
 import { KafkaWriter } from '../../connectors/kafka/sink/writer.js';
 import type { Reject } from '../../contracts/context.js';
 import type { SinkOf } from '../../contracts/sink.js';
@@ -48,7 +48,7 @@ export function shuffleSink({ options, partitions, columns, from, forwarding }: 
       ): Generator<Placed> {
         for (const [partition, own] of splitByKey(rows, columns, partitions))
           for (const slice of slicesOf(own, USUAL_ROWS))
-            for (const value of valuesOf(slice, writer.mostBodyBytes - FRAME_BYTES, reject)) yield [partition, value];
+            for (const value of valuesOf(slice, writer.maxBodyBytes - FRAME_BYTES, reject)) yield [partition, value];
         for (let partition = 0; mark && partition < partitions; partition++)
           yield [partition, encodeMessage({ from, mark })];
       }
@@ -83,7 +83,7 @@ function* valuesOf(rows: ColumnBatch, mostBytes: number, reject: (row: Reject) =
 function* chunksOf(records: Iterable<Placed>): Generator<Uint8Array> {
   let out = new ByteWriter();
   for (const [partition, value] of records) {
-    writePlaced(out, partition, value);
+    writeToPartition(out, partition, value);
     if (out.length < CHUNK_BYTES) continue;
     yield out.written();
     out = new ByteWriter();

@@ -2,7 +2,7 @@ import { type Framed, type RecordPart, SCHEMA_HEADERS } from '../../formats/avro
 import type { RecordCursor } from './client/wire/record.js';
 
 /** A record's key or value, as a schema registry's reader takes it. */
-export function framed(record: RecordCursor, part: RecordPart): Framed {
+export function avroFrameOf(record: RecordCursor, part: RecordPart): Framed {
   const { data, headersStart } = record;
   const [start, length] =
     part === 'key' ? [record.keyStart, record.keyLength] : [record.valueStart, record.valueLength];

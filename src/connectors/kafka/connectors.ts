@@ -17,21 +17,20 @@ export function fromKafka(options: KafkaSourceOptions): Source {
   if (typeof startAt === 'object' && startAt) checkOptions('startAt', startAt, ['timestamp']);
   if (startAt !== 'earliest' && startAt !== 'latest' && !(Number(startAt?.timestamp) >= 0))
     throw invalidOption('startAt', startAt, "'earliest', 'latest' or { timestamp }, in epoch milliseconds");
-  return kafkaSource(options, false);
+  return kafkaSource(options);
 }
 
 export interface KafkaSource extends Source {
-  readonly kafka: { readonly options: KafkaSourceOptions; readonly carries: boolean };
+  readonly options: KafkaSourceOptions;
 }
 
-/** With `carries`, each row has its whole record in a column, for a Kafka sink to write again. */
-export function kafkaSource(options: KafkaSourceOptions, carries: boolean): KafkaSource {
+export function kafkaSource(options: KafkaSourceOptions): KafkaSource {
   return {
     kind: 'source',
     type: 'kafka',
-    kafka: { options, carries },
+    options,
     identify: () => [`the Kafka topic "${options.topic}"`],
-    open: async (context) => (await import('./source/reader.js')).KafkaReader.open({ options, carries }, context),
+    open: async (context) => (await import('./source/reader.js')).KafkaReader.open(options, context),
   };
 }
 

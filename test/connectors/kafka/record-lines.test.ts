@@ -2,12 +2,12 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { ByteWriter } from '../../../src/base/bytes.js';
 import { RecordCursor, writeField } from '../../../src/connectors/kafka/client/wire/record.js';
-import { extrasOf, RecordLines } from '../../../src/connectors/kafka/source/record-lines.js';
+import { metadataFieldsOf, RecordLines } from '../../../src/connectors/kafka/source/record-lines.js';
 import { parseLines } from '../../support/folders.js';
 
 /** Records, as pairs of a key and a value, read with this key column. */
 function linesOf(records, key = 'id', parses = true) {
-  const lines = new RecordLines(0, extrasOf({ fields: [], times: [], key, carries: false }), undefined);
+  const lines = new RecordLines(0, metadataFieldsOf({ fields: [], times: [], key, carries: false }), undefined);
   for (const [offset, fields] of records.entries()) {
     const body = new ByteWriter();
     for (const field of fields) writeField(body, field);
@@ -72,6 +72,6 @@ test("a number as Java's serializers write it never replaces that number, though
 test('a rejected record shows its value as it came, wherever its key was put', () => {
   const values = ['{"a":1}', '{"a":\n2}', '{"a":3}'];
   const { lines } = linesOf([Buffer.from([0]), Buffer.from([1]), 'text'].map((key, i) => [key, values[i]]));
-  const { rejects } = lines.locate({ count: 3, rejects: [0, 1, 2].map((record) => ({ record })) }, 0, 3);
+  const { rejects } = lines.withOffsets({ count: 3, rejects: [0, 1, 2].map((record) => ({ record })) }, 0, 3);
   expect(rejects.map(({ raw }) => raw)).toEqual(values);
 });

@@ -5,7 +5,7 @@ import { foreachBatch, fromKafka, readStream } from 'millrace';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { temporaryFolder } from '../../../services/processes.mjs';
 import { Topic } from '../../../src/connectors/kafka/client/topic.js';
-import { Offsets } from '../../../src/connectors/kafka/source/offsets.js';
+import { FetchPositions } from '../../../src/connectors/kafka/source/fetch-positions.js';
 import { readLines } from '../../support/folders.js';
 import { failure, nowhere } from '../../support/jobs.js';
 import { counted, numbers, numbersOf, records } from '../../support/kafka.js';
@@ -64,7 +64,7 @@ const STORIES = {
   async 'a position without an epoch, as earlier releases stored it, goes on at the first record of the new leader'(
     queries,
   ) {
-    const without = vi.spyOn(Offsets.prototype, 'storedEpochs', 'get').mockReturnValue(undefined);
+    const without = vi.spyOn(FetchPositions.prototype, 'storedEpochs', 'get').mockReturnValue(undefined);
     return stopped(50)(queries).finally(() => without.mockRestore());
   },
 

@@ -2,16 +2,16 @@ import { setMaxListeners } from 'node:events';
 import { Interrupted, MillraceError } from '../../../base/errors.js';
 import { Patience, RetryableError, type RetryContext } from '../../patience.js';
 import { type Address, Connection } from './connection.js';
-import { Busy, Refusal } from './errors.js';
+import { FatalBrokerError, RetryableBrokerError } from './errors.js';
 import { addressesOf, type ClientOptions } from './options.js';
 import { isTooOld } from './read-requests.js';
 
-export const GROUP = 0;
-export const TRANSACTION = 1;
+export const GROUP_COORDINATOR = 0;
+export const TRANSACTION_COORDINATOR = 1;
 
 /** The right that it takes to use a group or a transactional id. */
-export function rightTo(id: string, coordinatorType: number): string {
-  return coordinatorType === GROUP ? `Read on the group ${id}` : `Write on the transactional id ${id}`;
+export function aclFor(id: string, coordinatorType: number): string {
+  return coordinatorType === GROUP_COORDINATOR ? `Read on the group ${id}` : `Write on the transactional id ${id}`;
 }
 
 /** The connections to a cluster's brokers, and the patience with them. */
@@ -19,9 +19,9 @@ export class Cluster {
   /** The brokers as the user gave them. */
   readonly name: string;
   /** Rises with each failure, after which what was known of leaders may be wrong. */
-  failures = 0;
+  failureCount = 0;
   /** Those that the cluster has named, besides the user's. */
-  others: readonly Address[] = [];
+  discoveredBrokers: readonly Address[] = [];
   private readonly patience: Patience;
   private readonly failureCode: 'SOURCE_FAILED' | 'SINK_FAILED';
   private readonly connections = new Map<string, Connection>();
@@ -53,13 +53,13 @@ export class Cluster {
     try {
       return await this.patience.run(() =>
         attempt().catch((error) => {
-          this.failures++;
-          if (error instanceof Busy) this.patience.isKnown = true;
+          this.failureCount++;
+          if (error instanceof RetryableBrokerError) this.patience.isKnown = true;
           throw this.withAdvice(error);
         }),
       );
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
+      if (!(error instanceof FatalBrokerError)) throw error;
       throw new MillraceError(
         this.failureCode,
         `Kafka at ${this.name} refused a request about ${this.options.topic}, with error ${error.code}: ${error.message}.\nMend that and run again: nothing committed is lost.`,
@@ -85,7 +85,9 @@ export class Cluster {
   /** For a question that every broker can answer. One that is connected is asked first. */
   async anyBroker(): Promise<Connection> {
     const isUp = ({ host, port }: Address): number => Number(this.connections.get(`${host} ${port}`)?.isDead === false);
-    const addresses = [...addressesOf(this.options.brokers), ...this.others].sort((a, b) => isUp(b) - isUp(a));
+    const addresses = [...addressesOf(this.options.brokers), ...this.discoveredBrokers].sort(
+      (a, b) => isUp(b) - isUp(a),
+    );
     let first: unknown;
     for (const address of new Map(addresses.map((each) => [`${each.host} ${each.port}`, each])).values()) {
       try {
@@ -102,7 +104,7 @@ export class Cluster {
   async coordinator(groupId: string, coordinatorType: number): Promise<Connection> {
     const { coordinator } = await (await this.anyBroker()).call(
       (broker) => broker.findGroupCoordinator({ groupId, coordinatorType }),
-      { needs: rightTo(groupId, coordinatorType) },
+      { acl: aclFor(groupId, coordinatorType) },
     );
     return this.connect(coordinator);
   }

@@ -4,10 +4,10 @@ import type { Socket } from 'node:net';
 import { Interrupted } from '../../../base/errors.js';
 import { requireModule } from '../../../base/lazy.js';
 import { limitRequest, RetryableError, type RetryContext } from '../../patience.js';
-import { classify } from './errors.js';
+import { classifyError } from './errors.js';
 import { oauthBearer } from './oauth-bearer.js';
 import type { ClientOptions } from './options.js';
-import type { Sender } from './wire/record-batch.js';
+import type { ProducerIdentity } from './wire/record-batch.js';
 
 export interface Address {
   readonly host: string;
@@ -54,8 +54,8 @@ export interface Broker {
   initProducerId(request: {
     transactionalId: string | null;
     transactionTimeout: number;
-  }): Promise<Omit<Sender, 'transactionalId'>>;
-  endTxn(request: Sender & { transactionResult: boolean }): Promise<unknown>;
+  }): Promise<Omit<ProducerIdentity, 'transactionalId'>>;
+  endTxn(request: ProducerIdentity & { transactionResult: boolean }): Promise<unknown>;
 }
 
 interface RequestQueue {
@@ -65,33 +65,33 @@ interface RequestQueue {
   destroy(): void;
 }
 
-interface Wire {
+interface KafkaJsConnection {
   readonly requestQueue: RequestQueue;
   send(exchange: { request: object; response: object }): Promise<unknown>;
 }
 
 const internal = (path: string) => requireModule(`kafkajs/src/${path}`);
 const LOGIN_MILLIS = 5000;
-export const ANSWER_MILLIS = 35_000;
+export const RESPONSE_MILLIS = 35_000;
 // Under the wait for a login, or a stop would sit through each retry of one.
 const AFTER_STOP_MILLIS = 4000;
 // It would log each failure that we go on to handle.
-const silent = { debug() {}, info() {}, warn() {}, error() {}, namespace: () => silent };
+const silentLogger = { debug() {}, info() {}, warn() {}, error() {}, namespace: () => silentLogger };
 
 /** The fault that an error code in a response stands for, still to be classified. `needs` is the right that the request takes. */
-export function faultOf(code: number, needs?: string): Error {
-  return Object.assign(internal('protocol/error').createErrorFromCode(code), { needs });
+export function errorFromCode(code: number, acl?: string): Error {
+  return Object.assign(internal('protocol/error').createErrorFromCode(code), { acl });
 }
 
-export function checkCode(code: number, needs?: string): void {
-  if (code !== 0) throw faultOf(code, needs);
+export function checkCode(code: number, acl?: string): void {
+  if (code !== 0) throw errorFromCode(code, acl);
 }
 
-interface Call {
+interface CallOptions {
   /** How long the broker may be silent. */
   readonly millis?: number;
   /** The right that the request takes, such as "Read on the group g". */
-  readonly needs?: string;
+  readonly acl?: string;
 }
 
 /** One socket to one broker. After any trouble with it, it is dead, and another takes its place. */
@@ -100,10 +100,10 @@ export class Connection {
   readonly ready: Promise<void>;
   isDead = false;
   private readonly broker: Broker;
-  private readonly wire: Wire;
-  private readonly waiting = new Set<(error: unknown) => void>();
+  private readonly wire: KafkaJsConnection;
+  private readonly inFlight = new Set<(error: unknown) => void>();
   private socket: Socket | undefined;
-  private heardAt = Number.NEGATIVE_INFINITY;
+  private lastDataAt = Number.NEGATIVE_INFINITY;
   /** The last time that a quota made the broker stop listening, and for how long. */
   private throttle = { at: Number.NEGATIVE_INFINITY, millis: 0 };
 
@@ -120,19 +120,19 @@ export class Connection {
       // kafkajs writes into this object.
       sasl: sasl && { ...sasl, authenticationProvider: provider && oauthBearer(provider) },
       clientId,
-      logger: silent,
+      logger: silentLogger,
       connectionTimeout: 2 * LOGIN_MILLIS,
-      requestTimeout: 2 * ANSWER_MILLIS,
+      requestTimeout: 2 * RESPONSE_MILLIS,
       enforceRequestTimeout: false,
-      socketFactory: (options: object) => this.watch(internal('network/socketFactory')()(options)),
+      socketFactory: (options: object) => this.watchSocket(internal('network/socketFactory')()(options)),
     });
     this.name = host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
-    this.broker = new (internal('broker'))({ connectionPool: pool, logger: silent });
+    this.broker = new (internal('broker'))({ connectionPool: pool, logger: silentLogger });
     this.wire = pool.pool[0];
-    restWhileIdle(this.wire.requestQueue);
+    stopIdlePolling(this.wire.requestQueue);
     this.watchThrottling(this.wire.requestQueue);
     // A token may have to come from another server first.
-    this.ready = this.call((broker) => broker.connect(), { millis: provider ? ANSWER_MILLIS : LOGIN_MILLIS });
+    this.ready = this.call((broker) => broker.connect(), { millis: provider ? RESPONSE_MILLIS : LOGIN_MILLIS });
     this.ready.catch(() => this.close());
   }
 
@@ -151,7 +151,7 @@ export class Connection {
   }
 
   /** Fails with a RetryableError, a Refusal or a MillraceError, or soon after a stop as Interrupted. */
-  call<T>(request: (broker: Broker) => Promise<T>, { millis = ANSWER_MILLIS, needs }: Call = {}): Promise<T> {
+  call<T>(request: (broker: Broker) => Promise<T>, { millis = RESPONSE_MILLIS, acl }: CallOptions = {}): Promise<T> {
     if (this.isDead) return Promise.reject(new RetryableError(`${this.name} closed the connection`));
     return new Promise((resolve, reject) => {
       const lift = limitRequest(
@@ -163,17 +163,17 @@ export class Connection {
         },
         { millis: AFTER_STOP_MILLIS, pass: () => this.abandon() },
       );
-      const settle = (): void => {
+      const finish = (): void => {
         lift();
-        this.waiting.delete(fail);
+        this.inFlight.delete(fail);
       };
       const fail = (error: unknown): void => {
-        settle();
-        reject(classify(error, this.name, needs));
+        finish();
+        reject(classifyError(error, this.name, acl));
       };
-      this.waiting.add(fail);
+      this.inFlight.add(fail);
       request(this.broker).then((result) => {
-        settle();
+        finish();
         resolve(result);
       }, fail);
     });
@@ -185,7 +185,7 @@ export class Connection {
     apiVersion: number,
     body: readonly Buffer[],
     decode: (response: Buffer) => T,
-    millis = ANSWER_MILLIS,
+    millis = RESPONSE_MILLIS,
   ): Promise<T> {
     const encoded = new (internal('protocol/encoder'))(body.reduce((sum, { length }) => sum + length, 0));
     for (const part of body) encoded.writeBufferInternal(part);
@@ -204,7 +204,7 @@ export class Connection {
 
   close(error: unknown = new RetryableError(`${this.name} closed the connection`)): void {
     this.isDead = true;
-    for (const fail of this.waiting) fail(error);
+    for (const fail of this.inFlight) fail(error);
     // As an error, so that kafkajs ends its own waits and timers.
     this.socket?.destroy(new Error('The connection was closed.'));
     this.wire.requestQueue.destroy();
@@ -213,7 +213,7 @@ export class Connection {
   /** A request that waits for the answers before it, or for a quota, is not overdue. */
   private get silentMillis(): number {
     const { at, millis } = this.throttle;
-    return Math.min(this.since(this.heardAt), this.since(at) - millis);
+    return Math.min(this.since(this.lastDataAt), this.since(at) - millis);
   }
 
   /** A clock that is set back must not make a wait longer. */
@@ -237,18 +237,18 @@ export class Connection {
     );
   }
 
-  private watch(socket: Socket): Socket {
+  private watchSocket(socket: Socket): Socket {
     this.socket = socket.setNoDelay(true);
     if (this.isDead) this.close();
     socket.on('data', () => {
-      this.heardAt = this.context.scheduler.now();
+      this.lastDataAt = this.context.scheduler.now();
     });
     return socket.on('error', (error) => this.close(error)).on('end', () => this.close());
   }
 }
 
 /** kafkajs looks for queued requests about every millisecond, even where there are none. */
-function restWhileIdle(queue: RequestQueue): void {
+function stopIdlePolling(queue: RequestQueue): void {
   const schedule = queue.scheduleCheckPendingRequests.bind(queue);
   queue.scheduleCheckPendingRequests = () => void (queue.pending.length > 0 && schedule());
 }

@@ -1,43 +1,43 @@
 import { messageOf } from '../../../base/errors.js';
 import { RetryableError } from '../../patience.js';
-import { codeOf, OUT_OF_RANGE } from './errors.js';
+import { errorCodeOf, OFFSET_OUT_OF_RANGE } from './errors.js';
 import type { LeaderEpochs } from './leader-epochs.js';
-import type { Fetched } from './read-requests.js';
+import type { FetchResponse } from './read-requests.js';
 import type { Topic } from './topic.js';
 import { loadZstandard, ZSTANDARD } from './wire/codecs.js';
 import { RecordCursor } from './wire/record.js';
 import { type RecordBatch, splitBatches } from './wire/record-batch.js';
 
-export interface Stretch {
+export interface OffsetRange {
   readonly partition: number;
   readonly from: number;
   readonly to: number;
 }
 
 /** Offsets that cannot be read, and why: "have been deleted". */
-export interface Gap extends Stretch {
+export interface Gap extends OffsetRange {
   readonly cause: string;
 }
 
-export interface Fetching {
+export interface FetcherOptions {
   readonly fetchBytes: number;
   /** Of what was read before. It is kept up to date. */
   readonly epochs?: LeaderEpochs;
   /** It may throw. If it does not, the gap is skipped. */
   onGap(gap: Gap): void;
   /** Whether to end the stretch where this keeps it from going on, and to leave the rest to a later one. */
-  endsAt?(trouble: Trouble): boolean;
+  endsAt?(problem: FetchProblem): boolean;
 }
 
-export type Trouble = 'truncation' | 'no leader';
+export type FetchProblem = 'truncation' | 'no leader';
 
 export const DELETED = 'have been deleted';
 export const TRUNCATED = 'were lost by Kafka, in an unclean election or a crash';
 
-type Arrival = 'end' | Gap | { readonly batches: RecordBatch[]; readonly aborted: Fetched['aborted'] };
+type FetchResult = 'end' | Gap | { readonly batches: RecordBatch[]; readonly aborted: FetchResponse['aborted'] };
 
 /** The batches that a read-committed consumer sees, of those that one fetch gave. */
-export function committedBatches(batches: readonly RecordBatch[], aborted: Fetched['aborted']): Set<RecordBatch> {
+export function committedBatches(batches: readonly RecordBatch[], aborted: FetchResponse['aborted']): Set<RecordBatch> {
   const coming = aborted.toSorted((a, b) => b.firstOffset - a.firstOffset);
   const aborting = new Set<bigint | undefined>();
   const committed = batches.filter((batch) => {
@@ -51,48 +51,53 @@ export function committedBatches(batches: readonly RecordBatch[], aborted: Fetch
 }
 
 /** The committed records of a stretch of one partition. The next fetch is under way while one is read. */
-export class PartitionRecords {
+export class PartitionFetcher {
   /** After `step`. */
   readonly record = new RecordCursor();
   /** All before this has been given, or is not there to give. */
   offset: number;
-  private coming: Promise<Arrival> | undefined;
+  private nextFetch: Promise<FetchResult> | undefined;
   /** Last first. */
   private batches: RecordBatch[] = [];
   private committed = new Set<RecordBatch>();
   private batch:
-    | { readonly base: number; readonly next: number; readonly time: number; readonly stamp: number | undefined }
+    | {
+        readonly base: number;
+        readonly next: number;
+        readonly time: number;
+        readonly logAppendTime: number | undefined;
+      }
     | undefined;
-  private left = 0;
+  private recordsLeft = 0;
 
   constructor(
     private readonly topic: Topic,
-    private stretch: Stretch,
-    private readonly fetching: Fetching,
+    private range: OffsetRange,
+    private readonly options: FetcherOptions,
   ) {
-    this.offset = stretch.from;
-    this.request(stretch.from);
+    this.offset = range.from;
+    this.prefetch(range.from);
   }
 
   get isDone(): boolean {
-    return this.offset >= this.stretch.to;
+    return this.offset >= this.range.to;
   }
 
   /** Moves to the next record. False where it is done, or has to `refill`. */
-  step(): boolean {
-    const { record, stretch } = this;
-    while (this.offset < stretch.to) {
+  next(): boolean {
+    const { record, range } = this;
+    while (this.offset < range.to) {
       const { batch } = this;
       if (batch === undefined) {
         if (!this.openBatch()) return false;
-      } else if (this.left-- > 0) {
+      } else if (this.recordsLeft-- > 0) {
         record.readRecord(batch.base, batch.time);
         if (record.offset < this.offset) continue;
-        if (batch.stamp !== undefined) record.timestamp = batch.stamp;
-        this.passTo(record.offset + 1);
-        return record.offset < stretch.to;
+        if (batch.logAppendTime !== undefined) record.timestamp = batch.logAppendTime;
+        this.advanceTo(record.offset + 1);
+        return record.offset < range.to;
       } else {
-        this.passTo(batch.next);
+        this.advanceTo(batch.next);
         this.batch = undefined;
       }
     }
@@ -100,75 +105,75 @@ export class PartitionRecords {
   }
 
   async refill(): Promise<void> {
-    const arrival = await (this.coming as Promise<Arrival>);
-    if (arrival === 'end') {
-      this.stretch = { ...this.stretch, to: this.offset };
+    const result = await (this.nextFetch as Promise<FetchResult>);
+    if (result === 'end') {
+      this.range = { ...this.range, to: this.offset };
       return;
     }
-    if ('cause' in arrival) {
-      this.skip(arrival);
-      return this.request(this.offset);
+    if ('cause' in result) {
+      this.skip(result);
+      return this.prefetch(this.offset);
     }
-    const { batches, aborted } = arrival;
-    this.request(batches[batches.length - 1].nextOffset);
+    const { batches, aborted } = result;
+    this.prefetch(batches[batches.length - 1].nextOffset);
     if (batches.some(({ codec }) => codec === ZSTANDARD)) await loadZstandard();
     this.committed = committedBatches(batches, aborted);
     this.batches = batches.reverse();
   }
 
-  private passTo(offset: number): void {
-    this.offset = Math.max(this.offset, Math.min(offset, this.stretch.to));
+  private advanceTo(offset: number): void {
+    this.offset = Math.max(this.offset, Math.min(offset, this.range.to));
   }
 
   private skip(gap: Gap): void {
-    this.fetching.onGap({ ...gap, from: this.offset, to: Math.min(gap.to, this.stretch.to) });
-    this.passTo(gap.to);
+    this.options.onGap({ ...gap, from: this.offset, to: Math.min(gap.to, this.range.to) });
+    this.advanceTo(gap.to);
   }
 
   private openBatch(): boolean {
     const batch = this.batches.pop();
     if (!batch) return false;
     const { baseOffset: base, nextOffset: next } = batch;
-    this.passTo(base);
-    if (this.isDone || !this.committed.has(batch)) this.passTo(next);
+    this.advanceTo(base);
+    if (this.isDone || !this.committed.has(batch)) this.advanceTo(next);
     else {
       try {
         this.record.open(batch.records(), 0);
-        this.batch = { base, next, time: batch.baseTimestamp, stamp: batch.appendedAt };
-        this.left = batch.count;
+        this.batch = { base, next, time: batch.baseTimestamp, logAppendTime: batch.logAppendTime };
+        this.recordsLeft = batch.count;
       } catch (error) {
-        this.skip({ ...this.stretch, to: next, cause: `are in a batch that cannot be read: ${messageOf(error)}` });
+        this.skip({ ...this.range, to: next, cause: `are in a batch that cannot be read: ${messageOf(error)}` });
       }
     }
     return true;
   }
 
-  private request(offset: number): void {
-    this.coming = offset < this.stretch.to ? this.topic.cluster.withRetry(() => this.fetchFrom(offset)) : undefined;
+  private prefetch(offset: number): void {
+    this.nextFetch = offset < this.range.to ? this.topic.cluster.withRetry(() => this.fetchFrom(offset)) : undefined;
     // A failure is raised when the reader gets there, if it ever does.
-    this.coming?.catch(() => undefined);
+    this.nextFetch?.catch(() => undefined);
   }
 
-  private async fetchFrom(offset: number): Promise<Arrival> {
-    const { topic, stretch } = this;
-    const { fetchBytes: mostBytes, epochs, endsAt } = this.fetching;
-    const { partition } = stretch;
+  private async fetchFrom(offset: number): Promise<FetchResult> {
+    const { topic, range } = this;
+    const { fetchBytes: maxBytes, epochs, endsAt } = this.options;
+    const { partition } = range;
     if (!(await topic.describe()).leaders[partition] && endsAt?.('no leader')) return 'end';
-    const fetched = await topic.fetch({ partition, offset, mostBytes }).catch((error) => {
-      if (codeOf(error) !== OUT_OF_RANGE) throw error;
+    const fetched = await topic.fetch({ partition, offset, maxBytes }).catch((error) => {
+      if (errorCodeOf(error) !== OFFSET_OUT_OF_RANGE) throw error;
     });
     const given = fetched ? splitBatches(fetched.records).filter(({ nextOffset }) => nextOffset > offset) : [];
     const diverges = (await epochs?.divergenceAt(given)) ?? Number.POSITIVE_INFINITY;
     const batches = given.filter(({ baseOffset }) => baseOffset < diverges);
-    epochs?.note(batches);
+    epochs?.add(batches);
     if (fetched && batches.length > 0) return { batches, aborted: fetched.aborted };
     if (given.length === 0 && diverges > offset) {
-      const start = (await topic.offsets('start', true))[partition];
-      if (start > offset) return { ...stretch, to: start, cause: DELETED };
+      const start = (await topic.listOffsets('start', true))[partition];
+      if (start > offset) return { ...range, to: start, cause: DELETED };
       // Never taken for a gap: a slow store of old records looks like this too.
       if (await topic.reaches(partition, offset + 1))
         throw new RetryableError(`${topic.name}[${partition}] gives nothing at offset ${offset}`);
     }
-    return endsAt?.('truncation') ? 'end' : { ...stretch, cause: TRUNCATED };
+    return endsAt?.('truncation') ? 'end' : { ...range, cause: TRUNCATED };
   }
 }

@@ -1,7 +1,7 @@
 // A leader that was elected without all records, or has lost some in a power cut, writes new ones at offsets that were
 // read already. Only the leader epochs of the records show that (KIP-320).
 
-import { codeOf, OUT_OF_RANGE } from './errors.js';
+import { errorCodeOf, OFFSET_OUT_OF_RANGE } from './errors.js';
 import { endOfEpoch, READ_UNCOMMITTED } from './read-requests.js';
 import type { Topic } from './topic.js';
 import { type RecordBatch, splitBatches } from './wire/record-batch.js';
@@ -16,7 +16,7 @@ const KEPT_SPANS = 4;
 export class LeaderEpochs {
   private spans: EpochSpan[];
   /** The leader's epoch when the log last agreed with the position. */
-  private checkedIn: number | undefined;
+  private validatedEpoch: number | undefined;
 
   constructor(
     private readonly topic: Topic,
@@ -34,7 +34,7 @@ export class LeaderEpochs {
       .map(([epoch, from, to]) => [epoch, from, Math.min(to, offset)]);
   }
 
-  note(batches: readonly RecordBatch[]): void {
+  add(batches: readonly RecordBatch[]): void {
     for (const { leaderEpoch, baseOffset, nextOffset } of batches) {
       const [epoch, from, to] = this.spans.at(-1) ?? [-1, 0, 0];
       if (leaderEpoch < 0 || nextOffset <= to) continue;
@@ -52,8 +52,8 @@ export class LeaderEpochs {
   }
 
   /** Has the next `truncationBefore` ask the leader, though no election is known of. */
-  doubt(): void {
-    this.checkedIn = undefined;
+  invalidate(): void {
+    this.validatedEpoch = undefined;
   }
 
   /** If the log, which ends at `end`, has lost records before `position`: the offset from which it has others. */
@@ -61,16 +61,16 @@ export class LeaderEpochs {
     const { topic, partition } = this;
     this.spans = this.before(position);
     const current = (await topic.describe()).leaderEpochs[partition];
-    if (position <= end && current === this.checkedIn) return undefined;
+    if (position <= end && current === this.validatedEpoch) return undefined;
     const diverges = await this.divergence();
     // After an election the end can be behind for a while, though the records are there.
     if (diverges !== undefined || (position > end && !(await topic.reaches(partition, position))))
       return Math.max(
-        (await topic.offsets('start', true))[partition],
+        (await topic.listOffsets('start', true))[partition],
         Math.min(diverges ?? end, await this.startOfLeader()),
       );
-    if (this.spans.length === 0 && position > 0 && current >= 0) this.note(await this.batchesAt(position - 1));
-    this.checkedIn = current;
+    if (this.spans.length === 0 && position > 0 && current >= 0) this.add(await this.batchesAt(position - 1));
+    this.validatedEpoch = current;
     return undefined;
   }
 
@@ -98,11 +98,11 @@ export class LeaderEpochs {
   }
 
   private async batchesAt(offset: number): Promise<RecordBatch[]> {
-    const request = { partition: this.partition, offset, mostBytes: 1, isolation: READ_UNCOMMITTED };
+    const request = { partition: this.partition, offset, maxBytes: 1, isolation: READ_UNCOMMITTED };
     try {
       return splitBatches((await this.topic.fetch(request)).records);
     } catch (error) {
-      if (codeOf(error) === OUT_OF_RANGE) return [];
+      if (errorCodeOf(error) === OFFSET_OUT_OF_RANGE) return [];
       throw error;
     }
   }

@@ -19,7 +19,7 @@ interface Login {
 const BAD_LOGIN = 58;
 
 /** Asks the user's function. Its failure is waited out as a broker's is, since it usually asks a server too. */
-export async function tokenFrom(provider: OAuthBearerProvider): Promise<Token> {
+export async function requestToken(provider: OAuthBearerProvider): Promise<Token> {
   let token: Token | undefined;
   try {
     token = await provider();
@@ -41,7 +41,7 @@ export async function tokenFrom(provider: OAuthBearerProvider): Promise<Token> {
 export function oauthBearer(provider: OAuthBearerProvider): (login: Login) => { authenticate(): Promise<void> } {
   return ({ host, port, saslAuthenticate }) => ({
     async authenticate() {
-      const { value, extensions = {} } = await tokenFrom(provider);
+      const { value, extensions = {} } = await requestToken(provider);
       const fields = ['n,,', `auth=Bearer ${value}`, ...Object.entries(extensions).map((pair) => pair.join('='))];
       const message = Buffer.from(`${fields.join('\x01')}\x01\x01`);
       // A broker that takes the token answers with nothing.

@@ -1,21 +1,21 @@
 import { allSettledOrThrow } from '../../../base/promises.js';
 import { sleep } from '../../../base/rx.js';
 import { RetryableError } from '../../patience.js';
-import { type Cluster, rightTo, TRANSACTION } from './cluster.js';
-import { type Connection, faultOf } from './connection.js';
-import { classify, codeOf, TRANSACTION_BUSY } from './errors.js';
-import type { Pacer } from './slice-sizer.js';
+import { aclFor, type Cluster, TRANSACTION_COORDINATOR } from './cluster.js';
+import { type Connection, errorFromCode } from './connection.js';
+import { CONCURRENT_TRANSACTIONS, classifyError, errorCodeOf } from './errors.js';
+import type { SliceSizer } from './slice-sizer.js';
 import type { Topic } from './topic.js';
 import { CODECS } from './wire/codecs.js';
 import {
   encodeBatch,
   HEADER_BYTES,
-  type NewRecord,
-  RECORD_BYTES,
-  type Sender,
-  stampBatch,
+  type ProducerIdentity,
+  type ProducerRecord,
+  RECORD_OVERHEAD,
+  setProducerState,
 } from './wire/record-batch.js';
-import { addPartitionsToTxn, type Produced, produce } from './write-requests.js';
+import { addPartitionsToTxn, type PartitionResponse, produce } from './write-requests.js';
 
 // Event Hubs takes a little less than 1 MiB in a request.
 const REQUEST_BYTES = 1_000_000;
@@ -24,42 +24,42 @@ const BAD_RECORDS = [10, 18, 32, 87];
 // The first is how Event Hubs refuses a codec.
 const BAD_CODEC = [43, 76];
 
-export interface Refused {
-  readonly record: NewRecord;
+export interface RefusedRecord {
+  readonly record: ProducerRecord;
   readonly reason: string;
 }
 
-export interface Delivery {
+export interface ProduceSet {
   readonly topic: Topic;
-  readonly records: ReadonlyMap<number, readonly NewRecord[]>;
+  readonly records: ReadonlyMap<number, readonly ProducerRecord[]>;
   /** The most that the topic takes in a batch. */
-  readonly mostBytes: number;
+  readonly maxBytes: number;
   readonly compression: keyof typeof CODECS;
 }
 
-type Places = readonly [topic: Topic, partitions: readonly number[]];
+type TopicPartitions = readonly [topic: Topic, partitions: readonly number[]];
 
-interface Batch {
-  readonly records: readonly NewRecord[];
+interface EncodedBatch {
+  readonly records: readonly ProducerRecord[];
   readonly codec: number;
   readonly bytes: Buffer;
 }
 
 /** A delivery that is under way. */
-interface Sending extends Delivery {
+interface PendingSend extends ProduceSet {
   /** By partition, the batches that are still to be sent. */
-  readonly queues: Map<number, Batch[]>;
+  readonly queues: Map<number, EncodedBatch[]>;
   /** By partition, of the first record. */
   readonly offsets: Map<number, number>;
-  refuse(refused: Refused): void;
+  refuse(refused: RefusedRecord): void;
 }
 
 /** Neighbours that are together at most `mostBytes`, or else one alone. */
-function* runsOf<T>(items: readonly T[], mostBytes: number, sizeOf: (item: T) => number): Generator<readonly T[]> {
+function* groupBySize<T>(items: readonly T[], maxBytes: number, sizeOf: (item: T) => number): Generator<readonly T[]> {
   for (let from = 0, to = 0; from < items.length; from = to) {
     for (let size = 0; to < items.length; to++) {
       size += sizeOf(items[to]);
-      if (size > mostBytes && to > from) break;
+      if (size > maxBytes && to > from) break;
     }
     yield items.slice(from, to);
   }
@@ -71,30 +71,31 @@ export class Producer {
   private compresses = true;
 
   /** Once this has resolved, every earlier transaction of this id is committed or aborted, and no more can be. */
-  static async fence(cluster: Cluster, transactionalId: string | null, pacer: Pacer): Promise<Producer> {
+  static async fence(cluster: Cluster, transactionalId: string | null, sliceSizer: SliceSizer): Promise<Producer> {
     const coordinator = await (transactionalId === null
       ? cluster.anyBroker()
-      : cluster.coordinator(transactionalId, TRANSACTION));
+      : cluster.coordinator(transactionalId, TRANSACTION_COORDINATOR));
     const { producerId, producerEpoch } = await coordinator.call(
-      (broker) => broker.initProducerId({ transactionalId, transactionTimeout: pacer.timeoutMillis }),
-      { needs: transactionalId === null ? 'Write on the topic' : rightTo(transactionalId, TRANSACTION) },
+      (broker) => broker.initProducerId({ transactionalId, transactionTimeout: sliceSizer.timeoutMillis }),
+      { acl: transactionalId === null ? 'Write on the topic' : aclFor(transactionalId, TRANSACTION_COORDINATOR) },
     );
-    return new Producer(cluster, coordinator, { transactionalId, producerId, producerEpoch }, pacer);
+    return new Producer(cluster, coordinator, { transactionalId, producerId, producerEpoch }, sliceSizer);
   }
 
   private constructor(
     private readonly cluster: Cluster,
     private readonly coordinator: Connection,
-    private readonly sender: Sender,
-    private readonly pacer: Pacer,
+    private readonly identity: ProducerIdentity,
+    private readonly sliceSizer: SliceSizer,
   ) {}
 
   /** Begins a transaction with these partitions, or adds them to the one that is open. */
-  async begin(...origins: readonly Places[]): Promise<void> {
-    const topics = origins.flatMap(([{ name }, partitions]) =>
+  async begin(...topics: readonly TopicPartitions[]): Promise<void> {
+    const named = topics.flatMap(([{ name }, partitions]) =>
       partitions.length > 0 ? [[name, partitions] as const] : [],
     );
-    if (topics.length > 0) await this.whileBusy(() => addPartitionsToTxn(this.coordinator, this.sender, topics));
+    if (named.length > 0)
+      await this.retryWhileConcurrent(() => addPartitionsToTxn(this.coordinator, this.identity, named));
   }
 
   commit(): Promise<void> {
@@ -102,52 +103,54 @@ export class Producer {
   }
 
   /** A transaction with no records, whose ending also ends any that hangs in these partitions. */
-  async endEmpty(commits: boolean, ...origins: readonly Places[]): Promise<void> {
-    if (origins.every(([, partitions]) => partitions.length === 0)) return;
-    await this.begin(...origins);
+  async endEmpty(commits: boolean, ...topics: readonly TopicPartitions[]): Promise<void> {
+    if (topics.every(([, partitions]) => partitions.length === 0)) return;
+    await this.begin(...topics);
     await this.end(commits);
   }
 
   /** A partition has one batch under way at a time, which keeps its order. Gives the first offset in each. */
-  async send(delivery: Delivery, refuse: (refused: Refused) => void): Promise<Map<number, number>> {
-    const mostBytes = Math.min(delivery.mostBytes, REQUEST_BYTES) - HEADER_BYTES;
-    const queueOf = async ([partition, records]: [number, readonly NewRecord[]]): Promise<[number, Batch[]]> => [
+  async send(produceSet: ProduceSet, refuse: (refused: RefusedRecord) => void): Promise<Map<number, number>> {
+    const maxBytes = Math.min(produceSet.maxBytes, REQUEST_BYTES) - HEADER_BYTES;
+    const queueOf = async ([partition, records]: [number, readonly ProducerRecord[]]): Promise<
+      [number, EncodedBatch[]]
+    > => [
       partition,
-      await this.encode([...runsOf(records, mostBytes, ({ body }) => RECORD_BYTES + body.length)], delivery),
+      await this.encode([...groupBySize(records, maxBytes, ({ body }) => RECORD_OVERHEAD + body.length)], produceSet),
     ];
-    const queues = new Map(await Promise.all([...delivery.records].map(queueOf)));
-    const sending: Sending = { ...delivery, queues, offsets: new Map(), refuse };
-    while (queues.size > 0) await this.withRetry(() => this.sendFirstBatches(sending));
-    return sending.offsets;
+    const queues = new Map(await Promise.all([...produceSet.records].map(queueOf)));
+    const pending: PendingSend = { ...produceSet, queues, offsets: new Map(), refuse };
+    while (queues.size > 0) await this.withRetry(() => this.sendFirstBatches(pending));
+    return pending.offsets;
   }
 
-  private encode(runs: readonly (readonly NewRecord[])[], { compression }: Delivery): Promise<Batch[]> {
+  private encode(runs: readonly (readonly ProducerRecord[])[], { compression }: ProduceSet): Promise<EncodedBatch[]> {
     const codec = this.compresses ? CODECS[compression] : CODECS.none;
     return Promise.all(runs.map(async (records) => ({ records, codec, bytes: await encodeBatch(records, codec) })));
   }
 
   /** The partitions of one leader share requests, since a broker handles a connection's requests one at a time. */
-  private async sendFirstBatches(sending: Sending): Promise<void> {
-    const { topic, queues } = sending;
-    const { sender, pacer } = this;
+  private async sendFirstBatches(pending: PendingSend): Promise<void> {
+    const { topic, queues } = pending;
+    const { identity, sliceSizer } = this;
     const byLeader = new Map<Connection, [number, Buffer][]>();
     for (const [partition, [{ bytes }]] of queues) {
       const leader = await topic.leader(partition);
-      const batch = stampBatch(bytes, sender, this.sequences.get(`${partition} ${topic.name}`) ?? 0);
+      const batch = setProducerState(bytes, identity, this.sequences.get(`${partition} ${topic.name}`) ?? 0);
       if (!byLeader.get(leader)?.push([partition, batch])) byLeader.set(leader, [[partition, batch]]);
     }
     const requests = [...byLeader].flatMap(([leader, all]) =>
       Array.from(
-        runsOf(all, REQUEST_BYTES, ([, { length }]) => 8 + length),
+        groupBySize(all, REQUEST_BYTES, ([, { length }]) => 8 + length),
         async (batches) => {
           const request = {
-            transactionalId: sender.transactionalId,
+            transactionalId: identity.transactionalId,
             topic: topic.name,
             batches,
-            millis: pacer.answerMillis,
+            millis: sliceSizer.responseMillis,
           };
           await allSettledOrThrow(
-            (await produce(leader, request)).map((produced) => this.settle(sending, produced, leader)),
+            (await produce(leader, request)).map((produced) => this.handleResponse(pending, produced, leader)),
           );
         },
       ),
@@ -156,29 +159,33 @@ export class Producer {
   }
 
   /** Takes a partition's first batch off its queue, or puts there what is to be sent in its place. */
-  private async settle(sending: Sending, { partition, code, offset }: Produced, leader: Connection): Promise<void> {
-    const { topic, queues, offsets } = sending;
-    const [{ records, codec }, ...later] = queues.get(partition) as Batch[];
-    let again: (readonly NewRecord[])[] = [];
+  private async handleResponse(
+    pending: PendingSend,
+    { partition, code, offset }: PartitionResponse,
+    leader: Connection,
+  ): Promise<void> {
+    const { topic, queues, offsets } = pending;
+    const [{ records, codec }, ...later] = queues.get(partition) as EncodedBatch[];
+    let again: (readonly ProducerRecord[])[] = [];
     if (code === 0) {
       const key = `${partition} ${topic.name}`;
       this.sequences.set(key, ((this.sequences.get(key) ?? 0) + records.length) % 2 ** 31);
       offsets.set(partition, offsets.get(partition) ?? offset);
     } else if (BAD_CODEC.includes(code) && codec !== CODECS.none) {
-      this.stopCompressing(sending);
+      this.stopCompressing(pending);
       again = [records];
     } else {
-      const fault = classify(faultOf(code, `Write on the topic ${topic.name}`), leader.name) as Error;
+      const fault = classifyError(errorFromCode(code, `Write on the topic ${topic.name}`), leader.name) as Error;
       if (!BAD_RECORDS.includes(code)) throw fault;
-      if (records.length === 1) sending.refuse({ record: records[0], reason: fault.message });
+      if (records.length === 1) pending.refuse({ record: records[0], reason: fault.message });
       else again = [records.slice(0, records.length >> 1), records.slice(records.length >> 1)];
     }
-    const queue = [...(await this.encode(again, sending)), ...later];
+    const queue = [...(await this.encode(again, pending)), ...later];
     if (queue.length > 0) queues.set(partition, queue);
     else queues.delete(partition);
   }
 
-  private stopCompressing({ topic, compression }: Delivery): void {
+  private stopCompressing({ topic, compression }: ProduceSet): void {
     this.compresses = false;
     this.cluster.context.warn(
       `codec ${topic.name}`,
@@ -188,28 +195,30 @@ export class Producer {
 
   /** Outside a transaction, the broker knows a batch that comes again by its sequence number. */
   private withRetry(attempt: () => Promise<void>): Promise<void> {
-    const { cluster, pacer } = this;
-    if (this.sender.transactionalId !== null) return this.whileBusy(attempt);
+    const { cluster, sliceSizer } = this;
+    if (this.identity.transactionalId !== null) return this.retryWhileConcurrent(attempt);
     return cluster.withRetry(() => {
-      const started = pacer.now();
+      const started = sliceSizer.now();
       return attempt().catch((error) => {
-        if (error instanceof RetryableError) pacer.noteFailure(started);
+        if (error instanceof RetryableError) sliceSizer.noteFailure(started);
         throw error;
       });
     });
   }
 
   private async end(transactionResult: boolean): Promise<void> {
-    await this.whileBusy(() => this.coordinator.call((broker) => broker.endTxn({ ...this.sender, transactionResult })));
+    await this.retryWhileConcurrent(() =>
+      this.coordinator.call((broker) => broker.endTxn({ ...this.identity, transactionResult })),
+    );
   }
 
   /** The last transaction is still being ended for some milliseconds after its commit was answered. */
-  private async whileBusy<T>(attempt: () => Promise<T>): Promise<T> {
+  private async retryWhileConcurrent<T>(attempt: () => Promise<T>): Promise<T> {
     for (let pause = 2; ; pause *= 2) {
       try {
         return await attempt();
       } catch (error) {
-        if (codeOf(error) !== TRANSACTION_BUSY || pause > 500) throw error;
+        if (errorCodeOf(error) !== CONCURRENT_TRANSACTIONS || pause > 500) throw error;
         await sleep(pause, this.cluster.context.scheduler);
       }
     }

@@ -2,8 +2,8 @@
 // objects of all records. Each is sent in the newest version that both sides have.
 
 import { type Address, type Connection, checkCode } from './connection.js';
-import { UNKNOWN_TOPIC } from './errors.js';
-import { int32s, integer, Response, text } from './wire/primitives.js';
+import { UNKNOWN_TOPIC_OR_PARTITION } from './errors.js';
+import { int32s, integer, ResponseReader, text } from './wire/primitives.js';
 
 const FETCH = 1;
 const METADATA = 3;
@@ -11,7 +11,7 @@ const OFFSET_FOR_LEADER_EPOCH = 23;
 export const READ_UNCOMMITTED = 0;
 export const READ_COMMITTED = 1;
 
-export interface TopicInfo {
+export interface TopicMetadata {
   /** The cluster's, and the topic's own from Kafka 2.8 on: a topic that is made again has another. */
   readonly id: string;
   readonly brokers: readonly Address[];
@@ -25,7 +25,7 @@ export interface TopicInfo {
 }
 
 /** With `create`, a broker that makes topics on demand does so, though perhaps not in time for this answer. */
-export function describeTopic(connection: Connection, topic: string, create: boolean): Promise<TopicInfo> {
+export function describeTopic(connection: Connection, topic: string, create: boolean): Promise<TopicMetadata> {
   const hasIds = connection.supports(METADATA, 10);
   const version = hasIds ? 10 : connection.versionOf(METADATA, 7);
   const length = topic.length + 1;
@@ -38,7 +38,7 @@ export function describeTopic(connection: Connection, topic: string, create: boo
     ? [Buffer.from([0, 2]), Buffer.alloc(16), compactName, Buffer.from([0, Number(create), 0, 0, 0])]
     : [...int32s(1), ...text(topic), integer(1, Number(create))];
   return connection.exchange(METADATA, version, body, (bytes) => {
-    const input = new Response(bytes, hasIds);
+    const input = new ResponseReader(bytes, hasIds);
     const throttleMillis = input.int(4);
     const brokers = new Map(
       input.structures(() => [input.int(4), { host: input.text(), port: input.int(4), rack: input.text() }]),
@@ -66,7 +66,7 @@ export function describeTopic(connection: Connection, topic: string, create: boo
       input.take(hasIds ? 4 : 0);
       return { code, id, leaders };
     });
-    if (code !== UNKNOWN_TOPIC) checkCode(code, `Read or Write on the topic ${topic}`);
+    if (code !== UNKNOWN_TOPIC_OR_PARTITION) checkCode(code, `Read or Write on the topic ${topic}`);
     return {
       throttleMillis,
       id: `${cluster}/${id}`,
@@ -80,7 +80,7 @@ export function describeTopic(connection: Connection, topic: string, create: boo
   });
 }
 
-export interface Fetched {
+export interface FetchResponse {
   readonly records: Buffer;
   /** The transactions among them that were aborted, in no order. */
   readonly aborted: readonly { readonly producer: bigint; readonly firstOffset: number }[];
@@ -89,7 +89,7 @@ export interface Fetched {
 export interface FetchRequest {
   readonly partition: number;
   readonly offset: number;
-  readonly mostBytes: number;
+  readonly maxBytes: number;
   readonly isolation?: number;
 }
 
@@ -97,13 +97,13 @@ export interface FetchRequest {
 export function fetch(
   connection: Connection,
   topic: string,
-  { partition, offset, mostBytes, isolation = READ_COMMITTED }: FetchRequest,
-): Promise<Fetched & { readonly throttleMillis: number }> {
+  { partition, offset, maxBytes, isolation = READ_COMMITTED }: FetchRequest,
+): Promise<FetchResponse & { readonly throttleMillis: number }> {
   const version = connection.versionOf(FETCH, 11);
   const since = (first: number, fields: Buffer[]): Buffer[] => (version >= first ? fields : []);
   const body = [
     // No replica, the wait, and the least and most bytes.
-    ...int32s(-1, 500, 1, mostBytes),
+    ...int32s(-1, 500, 1, maxBytes),
     integer(1, isolation),
     // No session.
     ...since(7, int32s(0, -1)),
@@ -114,16 +114,16 @@ export function fetch(
     ...since(9, int32s(-1)),
     integer(8, offset),
     ...since(5, [integer(8, -1)]),
-    ...int32s(mostBytes),
+    ...int32s(maxBytes),
     // No topics to forget, and no rack.
     ...since(7, int32s(0)),
     ...since(11, text('')),
   ];
   return connection.exchange(FETCH, version, body, (bytes) => {
-    const input = new Response(bytes);
+    const input = new ResponseReader(bytes);
     const throttleMillis = input.int(4);
     if (version >= 7) checkCode(input.take(6).readInt16BE());
-    const partitionOf = (): Fetched => {
+    const partitionOf = (): FetchResponse => {
       input.int(4);
       checkCode(input.int(2), `Read on the topic ${topic}`);
       // Its end, its stable end and its start.
@@ -149,7 +149,7 @@ export async function endOfEpoch(
   if (!connection.supports(OFFSET_FOR_LEADER_EPOCH, 3)) return undefined;
   const body = [...int32s(-1, 1), ...text(topic), ...int32s(1, partition, -1, epoch)];
   const found = await connection.exchange(OFFSET_FOR_LEADER_EPOCH, 3, body, (bytes) => {
-    const input = new Response(bytes);
+    const input = new ResponseReader(bytes);
     const [throttleMillis, , , , code] = [input.int(4), input.int(4), input.text(), input.int(4), input.int(2)];
     checkCode(code, `Read on the topic ${topic}`);
     input.int(4);

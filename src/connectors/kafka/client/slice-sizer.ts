@@ -1,5 +1,5 @@
 import type { Cluster } from './cluster.js';
-import { ANSWER_MILLIS } from './connection.js';
+import { RESPONSE_MILLIS } from './connection.js';
 
 /** Slices end where a record does, at or before a multiple of this. So the records that end in one block stay together. */
 export const BLOCK_BYTES = 16 * 2 ** 10;
@@ -15,7 +15,7 @@ const LONGEST_TIMEOUT = 900_000;
  * Cuts staged records into slices that take a few seconds each, whatever the link or the quota. It starts small and
  * doubles, since a slice that is too large times out, and its records are aborted.
  */
-export class Pacer {
+export class SliceSizer {
   /** Of transactions. It grows only for records that cannot be sent in time even alone. */
   timeoutMillis = USUAL_TIMEOUT;
   private bytes = FIRST_BYTES;
@@ -25,8 +25,8 @@ export class Pacer {
   constructor(private readonly cluster: Cluster) {}
 
   /** How long a broker may be silent after a slice: a socket does not show how much of it has arrived. */
-  get answerMillis(): number {
-    return ANSWER_MILLIS + this.timeoutMillis - USUAL_TIMEOUT;
+  get responseMillis(): number {
+    return RESPONSE_MILLIS + this.timeoutMillis - USUAL_TIMEOUT;
   }
 
   /** The time at which the next request can go. A broker answers at once, and only then makes a client wait for its quota. */

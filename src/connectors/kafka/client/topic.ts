@@ -3,16 +3,22 @@ import { sleep } from '../../../base/rx.js';
 import { quote } from '../../../base/text.js';
 import { RetryableError } from '../../patience.js';
 import type { Cluster } from './cluster.js';
-import { type Address, type Connection, faultOf } from './connection.js';
-import { Busy, classify, codeOf, OUT_OF_RANGE, TOPIC_EXISTS } from './errors.js';
+import { type Address, type Connection, errorFromCode } from './connection.js';
+import {
+  classifyError,
+  errorCodeOf,
+  OFFSET_OUT_OF_RANGE,
+  RetryableBrokerError,
+  TOPIC_ALREADY_EXISTS,
+} from './errors.js';
 import {
   describeTopic,
-  type Fetched,
   type FetchRequest,
+  type FetchResponse,
   fetch,
   READ_COMMITTED,
   READ_UNCOMMITTED,
-  type TopicInfo,
+  type TopicMetadata,
 } from './read-requests.js';
 import { createTopic, type NewTopic } from './write-requests.js';
 
@@ -25,7 +31,7 @@ const TIMES = { start: -2, end: -1, 'uncommitted end': -1 };
 
 /** One topic of a cluster. Each method is one attempt: the caller is the one that is patient. */
 export class Topic {
-  private known: { readonly info: TopicInfo; readonly failures: number; readonly at: number } | undefined;
+  private known: { readonly info: TopicMetadata; readonly failures: number; readonly at: number } | undefined;
 
   /** With `only`, lists of offsets have that partition alone. */
   constructor(
@@ -36,22 +42,22 @@ export class Topic {
   ) {}
 
   /** What the cluster says now, which may be that there is no such topic. */
-  async look(create = false): Promise<TopicInfo> {
+  async refresh(create = false): Promise<TopicMetadata> {
     const { cluster } = this;
-    const { failures } = cluster;
+    const { failureCount: failures } = cluster;
     const info = await describeTopic(await cluster.anyBroker(), this.name, create);
-    cluster.others = info.brokers;
+    cluster.discoveredBrokers = info.brokers;
     this.known = info.exists ? { info, failures, at: cluster.context.scheduler.now() } : undefined;
     return info;
   }
 
   /** What was learnt within `millis`, and since the last failure. */
-  async describe(millis = Number.POSITIVE_INFINITY): Promise<TopicInfo> {
+  async describe(millis = Number.POSITIVE_INFINITY): Promise<TopicMetadata> {
     const { known, cluster } = this;
     const { scheduler } = cluster.context;
-    if (known?.failures === cluster.failures && Math.abs(scheduler.now() - known.at) < millis) return known.info;
+    if (known?.failures === cluster.failureCount && Math.abs(scheduler.now() - known.at) < millis) return known.info;
     for (const pause of PAUSES_FOR_A_NEW_TOPIC) {
-      const info = await this.look();
+      const info = await this.refresh();
       if (info.exists) return info;
       await sleep(pause, scheduler);
     }
@@ -60,7 +66,7 @@ export class Topic {
 
   /** Unless it exists. `tuning` is left out where the cluster does not allow it. `refused` makes the error for the brokers' reason. */
   async create(settings: NewTopic & { tuning: NewTopic['config'] }, refused: (cause: string) => Error): Promise<void> {
-    const { exists, controller } = await this.look();
+    const { exists, controller } = await this.refresh();
     if (exists) return;
     const connection = await (controller ? this.cluster.connect(controller) : this.cluster.anyBroker());
     const config = { ...settings.config, ...settings.tuning };
@@ -68,14 +74,14 @@ export class Topic {
     const { code, reason } = BAD_CONFIG.includes(tuned.code)
       ? await createTopic(connection, this.name, settings)
       : tuned;
-    if (code === 0 || code === TOPIC_EXISTS) return;
-    const fault = faultOf(code);
-    const passing = classify(fault, connection.name);
+    if (code === 0 || code === TOPIC_ALREADY_EXISTS) return;
+    const fault = errorFromCode(code);
+    const passing = classifyError(fault, connection.name);
     throw passing instanceof RetryableError ? passing : refused(reason || fault.message);
   }
 
   /** A quota leaves an answer empty, so it asks again until the quota lets one through. */
-  async fetch(request: FetchRequest): Promise<Fetched> {
+  async fetch(request: FetchRequest): Promise<FetchResponse> {
     const { name, cluster } = this;
     for (;;) {
       const fetched = await fetch(await this.leader(request.partition), name, request);
@@ -90,12 +96,12 @@ export class Topic {
   }
 
   /** The ends of what is committed, once the transactions that are open now have ended. Undefined if they outlast `millis`. */
-  async settledEnds(millis: number): Promise<number[] | undefined> {
+  async awaitStableOffsets(millis: number): Promise<number[] | undefined> {
     const { scheduler, stopping } = this.cluster.context;
-    const written = await this.offsets('uncommitted end');
+    const written = await this.listOffsets('uncommitted end');
     const since = scheduler.now();
     for (let pause = 2; ; pause = Math.min(2 * pause, 200)) {
-      const ends = await this.offsets('end');
+      const ends = await this.listOffsets('end');
       if (written.every((end, partition) => end <= ends[partition])) return ends;
       if (scheduler.now() - since > millis || stopping.aborted) return undefined;
       await sleep(pause, scheduler);
@@ -110,7 +116,7 @@ export class Topic {
    * By partition. The `end` is that of what is committed. For a time it is the first record from then on, or -1.
    * With `skipsOffline`, partitions without a leader are left out, unless all are so.
    */
-  async offsets(which: keyof typeof TIMES | number, skipsOffline = false): Promise<number[]> {
+  async listOffsets(which: keyof typeof TIMES | number, skipsOffline = false): Promise<number[]> {
     const { leaders } = await this.describe();
     const timestamp = typeof which === 'number' ? which : TIMES[which];
     const isolationLevel = which === 'uncommitted end' ? READ_UNCOMMITTED : READ_COMMITTED;
@@ -134,17 +140,17 @@ export class Topic {
   /** Whether the partition has got as far as `offset`, be its records committed or not. */
   async reaches(partition: number, offset: number): Promise<boolean> {
     try {
-      await this.fetch({ partition, offset, mostBytes: 1 });
+      await this.fetch({ partition, offset, maxBytes: 1 });
       return true;
     } catch (error) {
-      if (codeOf(error) === OUT_OF_RANGE) return false;
+      if (errorCodeOf(error) === OFFSET_OUT_OF_RANGE) return false;
       throw error;
     }
   }
 
-  private async connectTo(leaders: TopicInfo['leaders'], partition: number): Promise<Connection> {
+  private async connectTo(leaders: TopicMetadata['leaders'], partition: number): Promise<Connection> {
     const leader = leaders[partition];
-    if (!leader) throw new Busy(NO_LEADER, `partition ${partition} of ${this.name} has no leader`);
+    if (!leader) throw new RetryableBrokerError(NO_LEADER, `partition ${partition} of ${this.name} has no leader`);
     return this.cluster.connect(leader).catch((error) => {
       const isAdvertised =
         error instanceof RetryableError && !this.cluster.name.includes(`${leader.host}:${leader.port}`);
@@ -155,7 +161,7 @@ export class Topic {
   }
 }
 
-export function noTopic(code: 'INPUT_NOT_FOUND' | 'SINK_FAILED', name: string, cluster: Cluster): MillraceError {
+export function topicNotFound(code: 'INPUT_NOT_FOUND' | 'SINK_FAILED', name: string, cluster: Cluster): MillraceError {
   return new MillraceError(
     code,
     `There is no topic ${quote(name)} in Kafka at ${cluster.name}. Check its name, or create it.`,

@@ -2,9 +2,9 @@
 // for a refusal and the topic that it is about.
 
 import { type Connection, checkCode } from './connection.js';
-import { NOT_ATTEMPTED } from './errors.js';
-import { int32s, integer, Response, text } from './wire/primitives.js';
-import type { Sender } from './wire/record-batch.js';
+import { OPERATION_NOT_ATTEMPTED } from './errors.js';
+import { int32s, integer, ResponseReader, text } from './wire/primitives.js';
+import type { ProducerIdentity } from './wire/record-batch.js';
 
 const PRODUCE = 0;
 const CREATE_TOPICS = 19;
@@ -12,7 +12,7 @@ const ADD_PARTITIONS_TO_TXN = 24;
 const ALL_REPLICAS = -1;
 const BROKER_MILLIS = 30_000;
 
-export interface Produced {
+export interface PartitionResponse {
   readonly partition: number;
   readonly code: number;
   /** Of the batch. */
@@ -31,7 +31,7 @@ export interface ProduceRequest {
 export async function produce(
   connection: Connection,
   { transactionalId, topic, batches, millis }: ProduceRequest,
-): Promise<Produced[]> {
+): Promise<PartitionResponse[]> {
   const version = connection.versionOf(PRODUCE, 7);
   const body = [
     ...text(transactionalId),
@@ -42,8 +42,8 @@ export async function produce(
     ...batches.flatMap(([partition, batch]) => [...int32s(partition, batch.length), batch]),
   ];
   const decode = (bytes: Buffer) => {
-    const input = new Response(bytes);
-    const partitionOf = (): Produced => {
+    const input = new ResponseReader(bytes);
+    const partitionOf = (): PartitionResponse => {
       const produced = { partition: input.int(4), code: input.int(2), offset: input.int(8) };
       // The broker's time, and the partition's start.
       input.take(version >= 5 ? 16 : 8);
@@ -61,7 +61,7 @@ export function hasTransactions(connection: Connection): boolean {
 
 export async function addPartitionsToTxn(
   connection: Connection,
-  { transactionalId, producerId, producerEpoch }: Sender,
+  { transactionalId, producerId, producerEpoch }: ProducerIdentity,
   topics: readonly (readonly [name: string, partitions: readonly number[]])[],
 ): Promise<void> {
   const body = [
@@ -72,7 +72,7 @@ export async function addPartitionsToTxn(
     ...topics.flatMap(([name, partitions]) => [...text(name), ...int32s(partitions.length, ...partitions)]),
   ];
   await connection.exchange(ADD_PARTITIONS_TO_TXN, connection.versionOf(ADD_PARTITIONS_TO_TXN, 1), body, (bytes) => {
-    const input = new Response(bytes);
+    const input = new ResponseReader(bytes);
     const throttleMillis = input.int(4);
     const outcomes = input.list(() => {
       const name = input.text();
@@ -81,7 +81,7 @@ export async function addPartitionsToTxn(
     // One topic that is refused leaves the others "not attempted", which hides the cause.
     const causeFirst = outcomes
       .flat()
-      .sort((a, b) => Number(a.code === NOT_ATTEMPTED) - Number(b.code === NOT_ATTEMPTED));
+      .sort((a, b) => Number(a.code === OPERATION_NOT_ATTEMPTED) - Number(b.code === OPERATION_NOT_ATTEMPTED));
     for (const { name, code } of causeFirst) checkCode(code, `Write on the topic ${name}`);
     return { throttleMillis };
   });
@@ -113,7 +113,7 @@ export function createTopic(
     integer(1, 0),
   ];
   return connection.exchange(CREATE_TOPICS, connection.versionOf(CREATE_TOPICS, 3), body, (bytes) => {
-    const input = new Response(bytes);
+    const input = new ResponseReader(bytes);
     const [throttleMillis, , , code, reason] = [input.int(4), input.int(4), input.text(), input.int(2), input.text()];
     return { throttleMillis, code, reason };
   });

@@ -2,14 +2,14 @@ import { ByteWriter } from '../../../base/bytes.js';
 import { MillraceError } from '../../../base/errors.js';
 import { RetryableError } from '../../patience.js';
 import type { Cluster } from '../client/cluster.js';
-import { Refusal } from '../client/errors.js';
-import { type Gap, PartitionRecords } from '../client/fetcher.js';
-import type { Delivery } from '../client/producer.js';
+import { FatalBrokerError } from '../client/errors.js';
+import { type Gap, PartitionFetcher } from '../client/fetcher.js';
+import type { ProduceSet } from '../client/producer.js';
 import { Topic } from '../client/topic.js';
 import { type RecordCursor, writeField } from '../client/wire/record.js';
 
 /** Says how much of this attempt's batch is published, once the marker's transaction is committed. */
-export type Marker = {
+export type ProgressMarker = {
   readonly query: string;
   readonly batch: number;
   readonly attempt: string;
@@ -33,7 +33,7 @@ const SETTINGS = {
 };
 
 /** The compacted topic on which each transaction of a sink records how far it has published. */
-export class Markers {
+export class MarkerTopic {
   readonly topic: Topic;
   private readonly key: string;
 
@@ -54,9 +54,9 @@ export class Markers {
   }
 
   /** Right only after the fence: until then, an earlier run's transaction may yet be committed. */
-  async newest(): Promise<Marker | undefined> {
+  async newest(): Promise<ProgressMarker | undefined> {
     const { topic } = this;
-    const [[end] = [], [start]] = [await topic.settledEnds(OTHERS_MILLIS), await topic.offsets('start')];
+    const [[end] = [], [start]] = [await topic.awaitStableOffsets(OTHERS_MILLIS), await topic.listOffsets('start')];
     if (end === undefined)
       throw new RetryableError(
         `a transaction is open on ${topic.name}, and has to end first. If that lasts, start the query that it belongs to`,
@@ -69,32 +69,32 @@ export class Markers {
     return marker;
   }
 
-  ownIn({ key, value }: RecordCursor): Marker | undefined {
+  parse({ key, value }: RecordCursor): ProgressMarker | undefined {
     return key?.toString() === this.key && value ? JSON.parse(value.toString()) : undefined;
   }
 
-  deliveryOf(marker: Marker, now: number): Delivery {
+  produceSetOf(marker: ProgressMarker, now: number): ProduceSet {
     const out = new ByteWriter();
     for (const field of [this.key, JSON.stringify(marker)]) writeField(out, field);
     out.byte(0);
     return {
       topic: this.topic,
       records: new Map([[0, [{ timestamp: Math.floor(now), body: out.written() }]]]),
-      mostBytes: FETCH_BYTES,
+      maxBytes: FETCH_BYTES,
       compression: 'none',
     };
   }
 
-  private async lastIn(from: number, to: number): Promise<Marker | undefined> {
+  private async lastIn(from: number, to: number): Promise<ProgressMarker | undefined> {
     const onGap = ({ cause }: Gap): never => {
-      throw new Refusal(0, `the markers in ${this.topic.name} ${cause}`);
+      throw new FatalBrokerError(0, `the markers in ${this.topic.name} ${cause}`);
     };
-    const records = new PartitionRecords(this.topic, { partition: 0, from, to }, { fetchBytes: FETCH_BYTES, onGap });
-    let last: Marker | undefined;
+    const records = new PartitionFetcher(this.topic, { partition: 0, from, to }, { fetchBytes: FETCH_BYTES, onGap });
+    let last: ProgressMarker | undefined;
     while (!records.isDone) {
       const { record } = records;
-      if (!records.step()) await (records.isDone ? undefined : records.refill());
-      else if (record.key?.toString() === this.key) [last, this.offset] = [this.ownIn(record), record.offset];
+      if (!records.next()) await (records.isDone ? undefined : records.refill());
+      else if (record.key?.toString() === this.key) [last, this.offset] = [this.parse(record), record.offset];
     }
     return last;
   }

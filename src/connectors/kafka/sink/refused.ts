@@ -3,7 +3,7 @@ import { plural } from '../../../base/text.js';
 import type { SinkContext } from '../../../contracts/sink.js';
 import { joinLines } from '../../../formats/lines.js';
 import { writeRefused } from '../../refused.js';
-import type { Refused } from '../client/producer.js';
+import type { RefusedRecord } from '../client/producer.js';
 import { BLOCK_BYTES } from '../client/slice-sizer.js';
 import { RecordCursor } from '../client/wire/record.js';
 
@@ -19,10 +19,14 @@ export interface StagedChunk {
  * Writes records that the broker has refused to the rejected folder. There is a file for each block of the chunk,
  * which another try writes alike, however it cuts the chunk into transactions.
  */
-export async function setAside(context: SinkContext, chunk: StagedChunk, refused: readonly Refused[]): Promise<void> {
+export async function setAside(
+  context: SinkContext,
+  chunk: StagedChunk,
+  refused: readonly RefusedRecord[],
+): Promise<void> {
   const { rejectedFolder, warn } = context;
   const { batch, attempt, index, records } = chunk;
-  const blockOf = ({ record: { body } }: Refused): number =>
+  const blockOf = ({ record: { body } }: RefusedRecord): number =>
     Math.floor((body.byteOffset + body.length - 1 - records.byteOffset) / BLOCK_BYTES);
   for (const block of new Set(refused.map(blockOf))) {
     const own = refused.filter((each) => blockOf(each) === block);
@@ -39,7 +43,7 @@ export async function setAside(context: SinkContext, chunk: StagedChunk, refused
   );
 }
 
-function refusalLine({ record: { body }, reason }: Refused): string {
+function refusalLine({ record: { body }, reason }: RefusedRecord): string {
   const record = new RecordCursor();
   record.open(body, 0);
   record.readBody(0, body.length);

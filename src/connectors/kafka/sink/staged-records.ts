@@ -6,9 +6,9 @@ import { selectColumns } from '../../../columns/reshape.js';
 import { SCHEMA_HEADERS } from '../../../formats/avro/frame.js';
 import { jsonLine } from '../../../formats/json/write.js';
 import type { AvroWriter } from '../../avro/writer.js';
-import { framed } from '../avro-frame.js';
+import { avroFrameOf } from '../avro-frame.js';
 import { partitionOfKey, RecordCursor, writeField, writeVarint } from '../client/wire/record.js';
-import type { NewRecord } from '../client/wire/record-batch.js';
+import type { ProducerRecord } from '../client/wire/record-batch.js';
 import type { EncodeOptions } from '../options.js';
 
 const HEAD_BYTES = 12;
@@ -22,7 +22,7 @@ function writeHead(out: ByteWriter, timestamp: number, partition: number): void 
 }
 
 /** A whole record as text, which any operator can keep in its state. */
-export function carry(record: RecordCursor, partition: number): string {
+export function carryRecord(record: RecordCursor, partition: number): string {
   scratch.length = 0;
   writeHead(scratch, record.timestamp < 0 ? Number.NaN : record.timestamp, partition);
   scratch.copy(record.view, record.bodyStart, record.end);
@@ -61,14 +61,14 @@ async function registerCarried(
     if (carried === null) continue;
     openCarried(record, bytesOf(carried));
     for (const part of parts) {
-      const registering = avro.registerCopied(part, framed(record, part));
+      const registering = avro.registerCopied(part, avroFrameOf(record, part));
       if (registering) await registering;
     }
   }
 }
 
 /** Appends a record without a key, which goes to this very partition. */
-export function writePlaced(out: ByteWriter, partition: number, value: Uint8Array): void {
+export function writeToPartition(out: ByteWriter, partition: number, value: Uint8Array): void {
   const start = out.length + 4;
   out.uint32(0);
   writeHead(out, Number.NaN, partition);
@@ -77,7 +77,7 @@ export function writePlaced(out: ByteWriter, partition: number, value: Uint8Arra
   out.view.setUint32(start - 4, out.length - start, true);
 }
 
-export interface Encoding extends EncodeOptions {
+export interface RecordEncoding extends EncodeOptions {
   readonly keyColumn: string | undefined;
   readonly avro: AvroWriter | undefined;
 }
@@ -85,7 +85,7 @@ export interface Encoding extends EncodeOptions {
 /** Gives a function that appends a row's record, after its length, and stands a cursor on it. */
 export async function recordWriter(
   batch: ColumnBatch,
-  { keyOf: usualKey, keyColumn = usualKey?.(), avro, keepsValues, asRead }: Encoding,
+  { keyOf: usualKey, keyColumn = usualKey?.(), avro, keepsValues, asRead }: RecordEncoding,
 ): Promise<(out: ByteWriter, row: number) => RecordCursor> {
   const rows = selectColumns(batch, namesOf(dataFields(batch.fields)));
   const carrier = batch.fields.find(({ role }) => role === 'record');
@@ -126,14 +126,14 @@ export async function recordWriter(
  * The records that `recordWriter` wrote, in their order, by partition. Without a key, those of one partition stay
  * together, and new ones go to the partition whose `turn` it is.
  */
-export function placeRecords(
+export function groupByPartition(
   written: Uint8Array,
   partitions: number,
   now: number,
   turn: number,
-): Map<number, NewRecord[]> {
+): Map<number, ProducerRecord[]> {
   const data = bufferOf(written);
-  const placed = new Map<number, NewRecord[]>();
+  const placed = new Map<number, ProducerRecord[]>();
   const record = new RecordCursor();
   for (record.open(data, 0); record.end < data.length; ) {
     const start = record.end + 4;

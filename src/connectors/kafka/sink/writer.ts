@@ -5,13 +5,13 @@ import type { ColumnBatch } from '../../../columns/batch.js';
 import type { Epoch, Reject } from '../../../contracts/context.js';
 import type { SinkContext, SinkWriter } from '../../../contracts/sink.js';
 import { RetryableError } from '../../patience.js';
-import { Refusal } from '../client/errors.js';
-import { Producer, type Refused } from '../client/producer.js';
+import { FatalBrokerError } from '../client/errors.js';
+import { Producer, type RefusedRecord } from '../client/producer.js';
 import { hasTransactions } from '../client/write-requests.js';
 import type { EncodeOptions, KafkaSinkOptions } from '../options.js';
-import { Destination } from './destination.js';
-import { settleTransactions } from './hanging-transactions.js';
-import { type Marker, Markers } from './markers.js';
+import { resolveHangingTransactions } from './hanging-transactions.js';
+import { MarkerTopic, type ProgressMarker } from './markers.js';
+import { OutputTopic } from './output-topic.js';
 import { type StagedChunk, setAside } from './refused.js';
 
 /** The newest batch that had records, and its file in the checkpoint. */
@@ -37,15 +37,15 @@ const TRANSACTION_MILLIS = 5000;
  * every start and every failure is met in one way: fence, read the marker, and go on after it.
  */
 export class KafkaWriter implements SinkWriter {
-  private readonly destination: Destination;
-  private readonly markers: Markers;
+  private readonly destination: OutputTopic;
+  private readonly markers: MarkerTopic;
   private readonly transactionalId: string;
   private staged: Staged | undefined;
   private publishedFile: string | undefined;
   private readonly atLeastOnce: boolean;
   private producer: Producer | undefined;
   /** The newest marker that is known to be committed. */
-  private marker: Marker | undefined;
+  private marker: ProgressMarker | undefined;
   /** Where that marker was in the marker topic. It shows when Kafka has lost it. */
   private markerPosition: Pick<Receipt, 'markerOffset' | 'markersId'>;
   /** Whether more than `marker` may be published: after a crash, or a commit that was not answered. */
@@ -73,8 +73,8 @@ export class KafkaWriter implements SinkWriter {
   ) {
     const receipt = context.receipt as Receipt | undefined;
     this.transactionalId = ['millrace', context.queryId, context.task ?? [], context.name].flat().join('-');
-    this.destination = new Destination(options, context, receipt?.brokers);
-    this.markers = new Markers(
+    this.destination = new OutputTopic(options, context, receipt?.brokers);
+    this.markers = new MarkerTopic(
       this.destination.topic.cluster,
       options.topic,
       this.transactionalId,
@@ -86,8 +86,8 @@ export class KafkaWriter implements SinkWriter {
   }
 
   /** The most that a record's key, value and headers may take. */
-  get mostBodyBytes(): number {
-    return this.destination.mostBodyBytes;
+  get maxBodyBytes(): number {
+    return this.destination.maxBodyBytes;
   }
 
   async stage(epoch: Epoch, rows: ColumnBatch, reject: (row: Reject) => void): Promise<Receipt> {
@@ -158,14 +158,14 @@ export class KafkaWriter implements SinkWriter {
 
   /** Publishes as much of what is left of a chunk as takes a few seconds. */
   private async publishTransaction(producer: Producer, chunk: StagedChunk): Promise<void> {
-    const { pacer } = this.destination;
+    const { sliceSizer } = this.destination;
     const { batch, attempt, index, records } = chunk;
     if (isPublished(this.marker, chunk, index)) return;
-    const started = pacer.now();
+    const started = sliceSizer.now();
     const offsets = new Map<number, number>();
-    const refused: Refused[] = [];
+    const refused: RefusedRecord[] = [];
     const send = async (slice: Buffer): Promise<void> => {
-      const rows = await this.destination.deliveryOf(slice, batch + index);
+      const rows = await this.destination.produceSetOf(slice, batch + index);
       const added = [...rows.records.keys()].filter((partition) => !offsets.has(partition));
       await producer.begin([rows.topic, added], [this.markers.topic, offsets.size === 0 ? [0] : []]);
       for (const [partition, offset] of await producer.send(rows, (each) => refused.push(each)))
@@ -173,23 +173,23 @@ export class KafkaWriter implements SinkWriter {
     };
     try {
       let bytes = this.marker?.batch === batch && this.marker.chunk === index - 1 ? (this.marker.bytes ?? 0) : 0;
-      do bytes = await pacer.sendSlice(records, bytes, send);
-      while (bytes < records.length && pacer.now() - started < TRANSACTION_MILLIS);
+      do bytes = await sliceSizer.sendSlice(records, bytes, send);
+      while (bytes < records.length && sliceSizer.now() - started < TRANSACTION_MILLIS);
       // Before the marker, from which on the transaction may be committed by a later run.
       if (refused.length > 0) await setAside(this.context, chunk, refused);
       const reached = bytes < records.length ? { chunk: index - 1, bytes } : { chunk: index };
       await this.commit(producer, { query: this.context.queryId, batch, attempt, ...reached, offsets: [...offsets] });
     } catch (error) {
-      pacer.noteFailure(started);
+      sliceSizer.noteFailure(started);
       throw error;
     }
   }
 
-  private async commit(producer: Producer, marker: Marker): Promise<void> {
-    const mark = this.markers.deliveryOf(marker, this.context.scheduler.now());
+  private async commit(producer: Producer, marker: ProgressMarker): Promise<void> {
+    const mark = this.markers.produceSetOf(marker, this.context.scheduler.now());
     this.isInDoubt = true;
     const [[, offset]] = await producer.send(mark, ({ reason }) => {
-      throw new Refusal(0, `the marker for ${mark.topic.name} was refused: ${reason}`);
+      throw new FatalBrokerError(0, `the marker for ${mark.topic.name} was refused: ${reason}`);
     });
     await producer.commit();
     this.markers.offset = offset;
@@ -205,7 +205,7 @@ export class KafkaWriter implements SinkWriter {
         return await work(this.producer);
       } catch (error) {
         this.producer = undefined;
-        throw error instanceof Refusal && STALE_PRODUCER.includes(error.code)
+        throw error instanceof FatalBrokerError && STALE_PRODUCER.includes(error.code)
           ? new RetryableError(`it has ended a transaction with error ${error.code}`)
           : error;
       }
@@ -215,7 +215,7 @@ export class KafkaWriter implements SinkWriter {
   /** Ends what earlier producers have left open, and learns how far they came. */
   private async fence(): Promise<Producer> {
     const { markers, destination } = this;
-    const { topic, pacer } = destination;
+    const { topic, sliceSizer } = destination;
     if (!hasTransactions(await topic.cluster.anyBroker())) {
       throw new MillraceError(
         'SINK_FAILED',
@@ -225,8 +225,8 @@ export class KafkaWriter implements SinkWriter {
     await markers.create((await topic.describe()).replicas);
     // Or an owner that was fenced would fence its successor in turn.
     await this.context.confirm();
-    const producer = await Producer.fence(topic.cluster, this.transactionalId, pacer);
-    const found = this.checked(await settleTransactions(producer, topic, markers));
+    const producer = await Producer.fence(topic.cluster, this.transactionalId, sliceSizer);
+    const found = this.checked(await resolveHangingTransactions(producer, topic, markers));
     const { id } = await markers.topic.describe();
     const { markerOffset, markersId = id } = this.markerPosition;
     const isLost = markers.offset < markerOffset || !id.startsWith(markersId);
@@ -246,7 +246,7 @@ export class KafkaWriter implements SinkWriter {
     throw new MillraceError('SINK_FAILED', `${fault}.\n${this.encodeOptions.withoutMarkers ?? wayOn}`);
   }
 
-  private checked(marker: Marker | undefined): Marker | undefined {
+  private checked(marker: ProgressMarker | undefined): ProgressMarker | undefined {
     const { checkpoint, nextBatchId } = this.context;
     const { batch = nextBatchId - 1, attempt = marker?.attempt } = this.staged ?? {};
     if (!marker || marker.batch < batch || (marker.batch === batch && marker.attempt === attempt)) return marker;
@@ -258,6 +258,6 @@ export class KafkaWriter implements SinkWriter {
   }
 }
 
-function isPublished(marker: Marker | undefined, { batch }: { batch: number }, chunk: number): boolean {
+function isPublished(marker: ProgressMarker | undefined, { batch }: { batch: number }, chunk: number): boolean {
   return marker?.batch === batch && marker.chunk >= chunk;
 }

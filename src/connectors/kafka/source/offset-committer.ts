@@ -3,8 +3,8 @@ import { Interrupted, messageOf } from '../../../base/errors.js';
 import { sleep } from '../../../base/rx.js';
 import { quote } from '../../../base/text.js';
 import { RetryableError } from '../../patience.js';
-import { GROUP } from '../client/cluster.js';
-import { Busy } from '../client/errors.js';
+import { GROUP_COORDINATOR } from '../client/cluster.js';
+import { RetryableBrokerError } from '../client/errors.js';
 import type { Topic } from '../client/topic.js';
 
 const EVERY_MILLIS = 1000;
@@ -12,7 +12,7 @@ const LAST_TRIES = 15;
 const LAST_MILLIS = 3000;
 
 /** Copies committed offsets to a consumer group, for the tools that show lag. They are never read back. */
-export class GroupMirror {
+export class OffsetCommitter {
   private readonly offsets = new Map<number, number>();
   private isBehind = false;
   private sending: Promise<unknown> = Promise.resolve();
@@ -38,7 +38,7 @@ export class GroupMirror {
     await new Promise<void>((resolve) => {
       const patience = scheduler.schedule(() => resolve(), LAST_MILLIS);
       const last = this.sending.then(async () => {
-        for (let tries = LAST_TRIES; tries > 0 && (await this.send()) instanceof Busy; tries--)
+        for (let tries = LAST_TRIES; tries > 0 && (await this.send()) instanceof RetryableBrokerError; tries--)
           await sleep(100, scheduler);
       });
       void last.then(() => resolve(patience.unsubscribe()));
@@ -63,7 +63,7 @@ export class GroupMirror {
     this.isBehind = false;
     const partitions = Array.from(this.offsets, ([partition, offset]) => ({ partition, offset }));
     try {
-      const coordinator = await topic.cluster.coordinator(groupId, GROUP);
+      const coordinator = await topic.cluster.coordinator(groupId, GROUP_COORDINATOR);
       await coordinator.call((broker) =>
         broker.offsetCommit({
           groupId,

@@ -1,16 +1,17 @@
+import { surveyTimes } from '../../../base/time.js';
 import type { NumberColumn } from '../../../columns/batch.js';
 import type { DecodedChunk, DecodeSpec } from '../../../formats/decoding/chunk.js';
 import type { AvroReader } from '../../avro/reader.js';
 import type { PieceCutter } from '../../reading/pieces.js';
 import type { Chunk } from '../../reading/read-ahead.js';
-import { type Fetching, type Gap, PartitionRecords, type Stretch } from '../client/fetcher.js';
+import { type FetcherOptions, type Gap, type OffsetRange, PartitionFetcher } from '../client/fetcher.js';
 import type { LeaderEpochs } from '../client/leader-epochs.js';
 import type { Topic } from '../client/topic.js';
-import { type Extras, RecordLines } from './record-lines.js';
+import { type MetadataFields, RecordLines } from './record-lines.js';
 
 const CHUNK_BYTES = 1 << 20;
 const BELIEVABLE_MILLIS = 60_000;
-const MOST_TOMBSTONES = 100_000;
+const MAX_TOMBSTONES = 100_000;
 // Offsets within a chunk are kept in 32 bits.
 const WIDEST_CHUNK = 2 ** 31;
 const ALL_FETCHES = 32 << 20;
@@ -23,10 +24,10 @@ export interface KafkaChunk extends Chunk {
 }
 
 /** What all partitions of a source are read with. */
-export interface Reading {
+export interface PartitionContext {
   readonly topic: Topic;
   readonly cutter: PieceCutter;
-  readonly extras: Extras;
+  readonly metadataFields: MetadataFields;
   readonly avro: AvroReader | undefined;
   epochsOf(partition: number): LeaderEpochs;
   /** Throws, or says what to record among the rejected rows, if anything. */
@@ -44,20 +45,18 @@ export function splitOf(topic: Topic, partition: number): string {
 /** The newest time in a piece's column, but for those that are well after `now`. */
 export function newestTime({ columns }: DecodedChunk, spec: DecodeSpec, name: string | undefined, now: number): number {
   const at = spec.columns.findIndex((each) => each.name === name && each.type === 'timestamp');
-  let newest = Number.NEGATIVE_INFINITY;
-  for (const time of (columns[at] as NumberColumn | undefined)?.values ?? [])
-    if (time > newest && time <= now + BELIEVABLE_MILLIS) newest = time;
-  return newest;
+  const times = (columns[at] as NumberColumn | undefined)?.values as Float64Array | undefined;
+  return times ? surveyTimes(times, now + BELIEVABLE_MILLIS).newest : Number.NEGATIVE_INFINITY;
 }
 
 /** Cuts a stretch of one partition into chunks. */
 export class PartitionReader {
   readonly partition: number;
   readonly decoding = new Set<Promise<unknown>>();
-  taken = 0;
-  private readonly records: PartitionRecords;
+  rowsRead = 0;
+  private readonly fetcher: PartitionFetcher;
   private lines: RecordLines;
-  private cutAt: number;
+  private chunkEnd: number;
   /** Whether `records` stands on one that no chunk has yet. */
   private isHolding = false;
   /** The last whose schema was asked for. Asking twice would count a stray twice. */
@@ -65,21 +64,21 @@ export class PartitionReader {
 
   /** `lanes` are read at once. */
   constructor(
-    private readonly reading: Reading,
-    stretch: Stretch,
+    private readonly reading: PartitionContext,
+    range: OffsetRange,
     lanes: number,
-    endsAt?: Fetching['endsAt'],
+    endsAt?: FetcherOptions['endsAt'],
   ) {
     const fetchBytes = Math.round(Math.max(SMALLEST_FETCH, Math.min(LARGEST_FETCH, ALL_FETCHES / lanes)));
-    this.partition = stretch.partition;
+    this.partition = range.partition;
     this.lines = this.newLines();
-    this.cutAt = stretch.from;
+    this.chunkEnd = range.from;
     const onGap = (gap: Gap): void => {
       const reason = reading.onGap(gap);
       if (reason !== undefined) this.lines.addGap(gap.from, reason);
     };
-    const epochs = reading.epochsOf(stretch.partition);
-    this.records = new PartitionRecords(reading.topic, stretch, { fetchBytes, epochs, onGap, endsAt });
+    const epochs = reading.epochsOf(range.partition);
+    this.fetcher = new PartitionFetcher(reading.topic, range, { fetchBytes, epochs, onGap, endsAt });
   }
 
   get reached(): number {
@@ -87,32 +86,32 @@ export class PartitionReader {
   }
 
   get isDone(): boolean {
-    return this.records.isDone && this.cutAt === this.records.offset && this.lines.count === 0;
+    return this.fetcher.isDone && this.chunkEnd === this.fetcher.offset && this.lines.count === 0;
   }
 
-  async cut(mostRows: number): Promise<KafkaChunk> {
-    const { records, lines } = this;
-    for (let wait = this.fill(mostRows); wait; wait = this.fill(mostRows)) await wait;
+  async nextChunk(maxRows: number): Promise<KafkaChunk> {
+    const { fetcher, lines } = this;
+    for (let wait = this.fill(maxRows); wait; wait = this.fill(maxRows)) await wait;
     this.lines = this.newLines();
-    this.taken += lines.count;
-    if (!this.reading.newestOf) this.reading.reached[this.partition] = records.record.timestamp;
-    const reached = this.isHolding ? records.record.offset : records.offset;
+    this.rowsRead += lines.count;
+    if (!this.reading.newestOf) this.reading.reached[this.partition] = fetcher.record.timestamp;
+    const reached = this.isHolding ? fetcher.record.offset : fetcher.offset;
     // The rest of a long run of offsets without records is left to the next chunk.
-    this.cutAt = Math.min(reached, (lines.firstOffset ?? reached) + WIDEST_CHUNK);
-    return this.chunkOf(lines, this.cutAt);
+    this.chunkEnd = Math.min(reached, (lines.firstOffset ?? reached) + WIDEST_CHUNK);
+    return this.chunkOf(lines, this.chunkEnd);
   }
 
   /** Adds records until the chunk is full or the stretch ends. Else it gives what has to be waited for. */
-  private fill(mostRows: number): Promise<unknown> | undefined {
-    const { records, lines } = this;
-    const { record } = records;
-    while (lines.count < mostRows && lines.size < CHUNK_BYTES && lines.tombstones.length < MOST_TOMBSTONES) {
-      if (!this.isHolding && !records.step()) return records.isDone ? undefined : records.refill();
+  private fill(maxRows: number): Promise<unknown> | undefined {
+    const { fetcher, lines } = this;
+    const { record } = fetcher;
+    while (lines.count < maxRows && lines.size < CHUNK_BYTES && lines.tombstones.length < MAX_TOMBSTONES) {
+      if (!this.isHolding && !fetcher.next()) return fetcher.isDone ? undefined : fetcher.refill();
       this.isHolding = true;
       if (record.offset - (lines.firstOffset ?? record.offset) >= WIDEST_CHUNK) return undefined;
       if (record.offset !== this.prepared) {
         this.prepared = record.offset;
-        const schemas = lines.prepare(record);
+        const schemas = lines.loadSchemas(record);
         if (schemas) return schemas;
       }
       lines.add(record);
@@ -122,7 +121,7 @@ export class PartitionReader {
   }
 
   private newLines(): RecordLines {
-    return new RecordLines(this.partition, this.reading.extras, this.reading.avro);
+    return new RecordLines(this.partition, this.reading.metadataFields, this.reading.avro);
   }
 
   private chunkOf(lines: RecordLines, to: number): KafkaChunk {
@@ -141,7 +140,7 @@ export class PartitionReader {
       decode: (spec, section) => {
         const result = piece.decode(spec, section).then((decoded) => {
           if (reading.newestOf) reading.reached[partition] = Math.max(this.reached, reading.newestOf(decoded, spec));
-          return lines.locate(decoded, section?.from ?? 0, to);
+          return lines.withOffsets(decoded, section?.from ?? 0, to);
         });
         const ended: Promise<unknown> = result.catch(() => undefined).then(() => this.decoding.delete(ended));
         this.decoding.add(ended);
@@ -157,11 +156,11 @@ export async function* furthestBehindFirst(
   batchRows: () => number,
 ): AsyncGenerator<KafkaChunk> {
   for (let lanes = all; lanes.length > 0; lanes = lanes.filter(({ isDone }) => !isDone)) {
-    const lane = lanes.reduce((a, b) =>
-      b.reached < a.reached || (b.reached === a.reached && b.taken < a.taken) ? b : a,
+    const reader = lanes.reduce((a, b) =>
+      b.reached < a.reached || (b.reached === a.reached && b.rowsRead < a.rowsRead) ? b : a,
     );
     // Its time is known only as far as it is decoded.
-    if (lane.decoding.size > 1 && lanes.length > 1) await Promise.race(lane.decoding);
-    else yield await lane.cut(Math.ceil(batchRows() / (2 * all.length)));
+    if (reader.decoding.size > 1 && lanes.length > 1) await Promise.race(reader.decoding);
+    else yield await reader.nextChunk(Math.ceil(batchRows() / (2 * all.length)));
   }
 }

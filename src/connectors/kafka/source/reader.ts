@@ -19,21 +19,26 @@ import type { AvroReader } from '../../avro/reader.js';
 import { Batcher, type DecodedBatch } from '../../reading/batcher.js';
 import { PieceCutter } from '../../reading/pieces.js';
 import { Cluster } from '../client/cluster.js';
-import { DELETED, type Trouble } from '../client/fetcher.js';
-import { noTopic, Topic } from '../client/topic.js';
-import type { KafkaSource } from '../connectors.js';
-import { registryOf } from '../options.js';
-import { GroupMirror } from './offset-committer.js';
-import { Offsets, partitionOf, type StoredEpochs, type TopicIdentity, topicIdentityOf } from './offsets.js';
+import { DELETED, type FetchProblem } from '../client/fetcher.js';
+import { Topic, topicNotFound } from '../client/topic.js';
+import { type KafkaSourceOptions, registryOf } from '../options.js';
+import {
+  FetchPositions,
+  partitionOf,
+  type StoredEpochs,
+  type TopicIdentity,
+  topicIdentityOf,
+} from './fetch-positions.js';
+import { OffsetCommitter } from './offset-committer.js';
 import {
   furthestBehindFirst,
   type KafkaChunk,
   newestTime,
+  type PartitionContext,
   PartitionReader,
-  type Reading,
   splitOf,
 } from './partition-reader.js';
-import { extrasOf } from './record-lines.js';
+import { metadataFieldsOf } from './record-lines.js';
 
 // An idle query looks for new partitions this often.
 const METADATA_MILLIS = 1000;
@@ -73,10 +78,10 @@ interface Survey {
 export class KafkaReader implements SourceReader {
   finished = false;
   private readonly topic: Topic;
-  private readonly offsets: Offsets;
+  private readonly offsets: FetchPositions;
   private readonly batcher: Batcher<KafkaChunk>;
-  private readonly reading: Reading;
-  private readonly mirror: GroupMirror | undefined;
+  private readonly reading: PartitionContext;
+  private readonly mirror: OffsetCommitter | undefined;
   /** Where the poll starts each partition, for those that the next batch has to give a position. */
   private starts = new Map<number, number>();
   /** By partition, for the next batch. */
@@ -89,22 +94,22 @@ export class KafkaReader implements SourceReader {
   private lastInput = Number.NaN;
   private lastPoll = Number.NaN;
 
-  static async open(source: KafkaSource['kafka'], context: SourceContext, share?: Share): Promise<KafkaReader> {
-    const registry = registryOf(source.options);
+  static async open(options: KafkaSourceOptions, context: SourceContext, share?: Share): Promise<KafkaReader> {
+    const registry = registryOf(options);
     const avro =
       registry &&
       new (await import('../../avro/reader.js')).AvroReader(
         registry,
-        source.options.topic,
+        options.topic,
         context,
         share?.hasRead ?? context.readerState !== undefined,
       );
-    const reader = new KafkaReader(source, context, share, avro || undefined);
+    const reader = new KafkaReader(options, context, share, avro || undefined);
     try {
       const { id } = await reader.survey(0, context.follows);
-      if (!reader.offsets.isOf(id)) reader.offsets.replaced();
+      if (!reader.offsets.isSameTopic(id)) reader.offsets.reportReplacedTopic();
       else reader.committed(context.positions);
-      await reader.offsets.settleStart();
+      await reader.offsets.pinStart();
       return reader;
     } catch (error) {
       await reader.close();
@@ -113,7 +118,7 @@ export class KafkaReader implements SourceReader {
   }
 
   private constructor(
-    { options, carries }: KafkaSource['kafka'],
+    options: KafkaSourceOptions,
     private readonly context: SourceContext,
     private readonly share: Share | undefined,
     avro: AvroReader | undefined,
@@ -122,21 +127,22 @@ export class KafkaReader implements SourceReader {
     const { schema, label } = context;
     const { keyColumn } = options;
     this.topic = new Topic(cluster, options.topic, () => this.missing(), share?.partition);
-    this.offsets = new Offsets(this.topic, options, context);
+    this.offsets = new FetchPositions(this.topic, options, context);
     if (share) this.offsets.next[share.partition] ??= share.start;
     this.offline = (context.readerState as ReaderState | undefined)?.offline ?? [];
     this.batcher = new Batcher(context);
-    this.mirror = label === undefined ? undefined : new GroupMirror(this.topic, label);
+    this.mirror = label === undefined ? undefined : new OffsetCommitter(this.topic, label);
     const { wanted: fields, timeNames: times } = this.batcher.inferrer;
     const key =
       keyColumn !== undefined && schema.kind === 'declared'
         ? (fieldNamed(schema.columns, keyColumn, 'keyColumn') as ColumnSpec).from[0]
         : keyColumn;
+    const carries = schema.kind === 'inferred' && schema.carriesRecords === true;
     const hasTime = schema.kind === 'declared' ? schema.time !== undefined : schema.roles.time.length > 0;
     this.reading = {
       topic: this.topic,
       cutter: new PieceCutter(false),
-      extras: extrasOf({ fields, times, key, carries }),
+      metadataFields: metadataFieldsOf({ fields, times, key, carries }),
       avro,
       epochsOf: (partition) => this.offsets.epochsOf(partition),
       // Nothing was promised of a partition that has no position yet.
@@ -145,7 +151,7 @@ export class KafkaReader implements SourceReader {
         this.starts.get(gap.partition) === gap.from &&
         this.offsets.next[gap.partition] === undefined
           ? undefined
-          : this.offsets.gap(gap),
+          : this.offsets.reportGap(gap),
       newestOf: hasTime
         ? (decoded, spec) =>
             newestTime(decoded, spec, timeColumnOf(schema, this.resolvedSchema), context.scheduler.now())
@@ -183,7 +189,7 @@ export class KafkaReader implements SourceReader {
     if (!isUsable) return undefined;
     // The ends are asked for again, since a partition that has got records during a backlog is not idle.
     const { id, ends, offline } = await this.survey(0, this.skipsOffline);
-    if (!this.offsets.isOf(id)) throw this.missing();
+    if (!this.offsets.isSameTopic(id)) throw this.missing();
     this.offline = offline;
     const batch = this.toBatch(decodedBatch, this.rangesOf(decodedBatch));
     await this.share?.schemaLog?.propose(batch.readerState);
@@ -204,17 +210,17 @@ export class KafkaReader implements SourceReader {
     const { offsets, reading } = this;
     this.share?.schemaLog?.rewindTo(readerState);
     const { origin, epochs, notices = [], offline = [] } = readerState as ReaderState;
-    offsets.id = origin.id;
+    offsets.topicId = origin.id;
     offsets.restoreEpochs(epochs);
     this.offline = offline;
-    const lost = offsets.isOf((await this.survey(0, true)).id) ? undefined : offsets.replaced();
+    const lost = offsets.isSameTopic((await this.survey(0, true)).id) ? undefined : offsets.reportReplacedTopic();
     for (const [partition, reason] of notices) this.notices.set(partition, reason);
     for (const { split, from, to } of ranges) if (lost && from !== to) this.notices.set(partitionOf(split), lost);
     async function* chunks(): AsyncGenerator<KafkaChunk> {
       for (const { split, from, to } of lost ? [] : ranges) {
-        const stretch = { partition: partitionOf(split), from: from as number, to: to as number };
-        for (const lane = new PartitionReader(reading, stretch, 1); !lane.isDone; )
-          yield await lane.cut(Number.POSITIVE_INFINITY);
+        const range = { partition: partitionOf(split), from: from as number, to: to as number };
+        for (const lane = new PartitionReader(reading, range, 1); !lane.isDone; )
+          yield await lane.nextChunk(Number.POSITIVE_INFINITY);
       }
     }
     return this.toBatch(await this.batcher.replay(chunks(), readerState), ranges);
@@ -244,7 +250,7 @@ export class KafkaReader implements SourceReader {
     return topic.cluster.withRetry(async () => {
       const { id, leaders } = await topic.describe(maxAge);
       if (!this.context.onlyReplays) share?.checkCount(leaders.length);
-      const ends = await topic.offsets('end', skipsOffline);
+      const ends = await topic.listOffsets('end', skipsOffline);
       return { id, ends, offline: share ? [] : [...leaders.keys()].filter((each) => ends[each] === undefined) };
     });
   }
@@ -256,11 +262,11 @@ export class KafkaReader implements SourceReader {
     for (const partition of offline) this.warnOfOffline(partition);
     for (const [partition, reason] of await offsets.reconcile(id, ends)) notices.set(partition, reason);
     const isNew = ends.some((_, partition) => offsets.next[partition] === undefined);
-    const starts = isNew ? await topic.cluster.withRetry(() => topic.offsets('start', skipsOffline)) : [];
-    const stretches = ends
+    const starts = isNew ? await topic.cluster.withRetry(() => topic.listOffsets('start', skipsOffline)) : [];
+    const ranges = ends
       .map((to, partition) => ({ partition, from: offsets.next[partition] ?? starts[partition], to }))
       .filter(({ from }) => from !== undefined);
-    const unstored = stretches.filter(
+    const unstored = ranges.filter(
       ({ partition }) =>
         offsets.next[partition] === undefined || !this.context.positions.has(splitOf(topic, partition)),
     );
@@ -271,19 +277,19 @@ export class KafkaReader implements SourceReader {
     }
     // A lane makes a batch even if it has no records.
     const hasNews = notices.size > 0 || offline.join() !== this.offline.join();
-    const unread = stretches.filter(({ from, to }, i) => from < to || (hasNews && i === 0));
+    const unread = ranges.filter(({ from, to }, i) => from < to || (hasNews && i === 0));
     this.isCutShort = false;
     const lanes = unread.map(
-      (stretch) =>
-        new PartitionReader(this.reading, stretch, unread.length, (trouble) => this.endsAt(trouble, stretch.partition)),
+      (range) =>
+        new PartitionReader(this.reading, range, unread.length, (problem) => this.endsAt(problem, range.partition)),
     );
     this.batcher.start(furthestBehindFirst(lanes, () => this.batcher.batchRows));
     return lanes.length > 0;
   }
 
-  private endsAt(trouble: Trouble, partition: number): boolean {
-    if (trouble === 'no leader') return this.skipsOffline;
-    this.offsets.epochsOf(partition).doubt();
+  private endsAt(problem: FetchProblem, partition: number): boolean {
+    if (problem === 'no leader') return this.skipsOffline;
+    this.offsets.epochsOf(partition).invalidate();
     this.isCutShort = true;
     return true;
   }
@@ -342,7 +348,7 @@ export class KafkaReader implements SourceReader {
       return { kind: 'gap', reason, origin: { source, line } };
     });
     const own: ReaderState = {
-      origin: { id: offsets.id as string, brokers: topic.cluster.name },
+      origin: { id: offsets.topicId as string, brokers: topic.cluster.name },
       epochs: offsets.storedEpochs,
       notices: notices.length > 0 ? notices : undefined,
       offline: this.offline.length > 0 ? this.offline : undefined,
@@ -353,8 +359,8 @@ export class KafkaReader implements SourceReader {
 
   private missing(): MillraceError {
     const { name, cluster } = this.topic;
-    return this.offsets.id === undefined
-      ? noTopic('INPUT_NOT_FOUND', name, cluster)
+    return this.offsets.topicId === undefined
+      ? topicNotFound('INPUT_NOT_FOUND', name, cluster)
       : new MillraceError(
           'INPUT_GONE',
           `The topic ${quote(name)} was deleted from Kafka at ${cluster.name}.\nOnce it is made again, --skip-missing (the option skipMissing) reads it from its start.`,

@@ -27,7 +27,7 @@ export function hasTextKey(record: RecordCursor): boolean {
  * Whether the key is a number of the value's JSON as Java's IntegerSerializer or LongSerializer writes it. One large
  * number in twenty is four printable characters by chance.
  */
-export function isNumberOf(
+export function isSerializedNumber(
   json: Buffer,
   start: number,
   end: number,

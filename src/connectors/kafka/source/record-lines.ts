@@ -16,21 +16,21 @@ import { type ChunkBytes, type DecodedChunk, PADDING } from '../../../formats/de
 import { skipBom, toUtf8 } from '../../../formats/encoding.js';
 import { RECORD_MEMBER } from '../../../formats/inference/record-column.js';
 import type { AvroReader } from '../../avro/reader.js';
-import { framed } from '../avro-frame.js';
+import { avroFrameOf } from '../avro-frame.js';
 import type { RecordCursor } from '../client/wire/record.js';
-import { carry } from '../sink/staged-records.js';
-import { hasField, hasTextKey, isNumberOf } from './record-key.js';
-import { Envelopes } from './record-metadata.js';
+import { carryRecord } from '../sink/staged-records.js';
+import { hasField, hasTextKey, isSerializedNumber } from './record-key.js';
+import { RecordMetadataBuffer } from './record-metadata.js';
 
 /** A field that comes from the record, and not from its value. Null leaves it to the value. */
-type Extra = readonly [
+type MetadataField = readonly [
   member: DataView,
   of: (record: RecordCursor, partition: number) => Buffer | string | number | null,
 ];
 
 /** What the job reads of a record beside its value. */
-export interface Extras {
-  readonly fields: readonly Extra[];
+export interface MetadataFields {
+  readonly fields: readonly MetadataField[];
   /** The field that the key gives. */
   readonly key: { readonly name: string; readonly member: DataView } | undefined;
 }
@@ -39,7 +39,7 @@ const HEADERS = '$headers.';
 const SHOWN_BYTES = 2 ** 16;
 const BINARY = new TextDecoder('windows-1252');
 
-type Refusal = Pick<DecodedChunk['rejects'][number], 'message' | 'raw' | 'isGap'>;
+type Rejection = Pick<DecodedChunk['rejects'][number], 'message' | 'raw' | 'isGap'>;
 
 interface Wanted {
   /** The fields that the job reads, and those of them that are times. */
@@ -49,10 +49,10 @@ interface Wanted {
   readonly carries: boolean;
 }
 
-export function extrasOf({ fields, times, key, carries }: Wanted): Extras {
-  const of = (name: string): Extra[1] | undefined => {
+export function metadataFieldsOf({ fields, times, key, carries }: Wanted): MetadataFields {
+  const of = (name: string): MetadataField[1] | undefined => {
     const header = Buffer.from(name.slice(HEADERS.length));
-    if (name === RECORD_MEMBER) return carry;
+    if (name === RECORD_MEMBER) return carryRecord;
     if (name === '$partition') return (_, partition) => partition;
     if (name === '$offset') return (record) => record.offset;
     if (name.startsWith(HEADERS)) return (record) => record.header(header);
@@ -66,7 +66,7 @@ export function extrasOf({ fields, times, key, carries }: Wanted): Extras {
   const names = new Set([...fields.filter((name) => name !== key), ...(carries ? [RECORD_MEMBER] : [])]);
   return {
     key: key === undefined ? undefined : { name: key, member: memberOf(key) },
-    fields: [...names].flatMap((name): Extra[] => {
+    fields: [...names].flatMap((name): MetadataField[] => {
       const read = of(name);
       return read ? [[memberOf(name), read]] : [];
     }),
@@ -76,21 +76,21 @@ export function extrasOf({ fields, times, key, carries }: Wanted): Extras {
 /** Records as JSON Lines, one line each, so that they go through the decoders that files do. */
 export class RecordLines {
   readonly tombstones: number[] = [];
-  readonly envelopes = new Envelopes();
+  readonly envelopes = new RecordMetadataBuffer();
   private readonly out = new ByteWriter(1 << 14);
   /** For each line: its offset, and where it ends, with its line break. */
   private readonly offsets: number[] = [];
   private readonly ends: number[] = [];
   /** Where the value's own members start and end, in lines that have extras before or after them. */
-  private readonly ownStarts: number[] = [];
-  private readonly ownEnds: number[] = [];
-  private readonly refusals = new Map<number, Refusal>();
+  private readonly valueStarts: number[] = [];
+  private readonly valueEnds: number[] = [];
+  private readonly rejections = new Map<number, Rejection>();
   /** The text with its values' own line breaks, if they have any. */
   private withBreaks: Buffer | undefined;
 
   constructor(
     private readonly partition: number,
-    private readonly extras: Extras,
+    private readonly metadataFields: MetadataFields,
     private readonly avro: AvroReader | undefined,
   ) {}
 
@@ -107,11 +107,11 @@ export class RecordLines {
   }
 
   /** Undefined if `add` can take the record at once; else resolves when its schemas are known. */
-  prepare(record: RecordCursor): Promise<unknown> | undefined {
+  loadSchemas(record: RecordCursor): Promise<unknown> | undefined {
     const { avro } = this;
     if (!avro || record.valueLength < 0) return undefined;
-    const value = avro.prepare(framed(record, 'value'));
-    const key = this.extras.key && avro.prepareKey(framed(record, 'key'));
+    const value = avro.prepare(avroFrameOf(record, 'value'));
+    const key = this.metadataFields.key && avro.prepareKey(avroFrameOf(record, 'key'));
     return (value ?? key) && Promise.all([value, key]);
   }
 
@@ -128,15 +128,15 @@ export class RecordLines {
         record.valueLength > MAX_RECORD_BYTES ? SHOWN_BYTES : undefined,
       );
       const raw = this.avro || shown[0] === 0 ? shown.toString('base64') : toUtf8(shown).toString();
-      return this.refuse(record.offset, { message: fault, raw });
+      return this.addRejected(record.offset, { message: fault, raw });
     }
-    if (this.extras.key || this.extras.fields.length > 0) this.writeExtras(record, start);
+    if (this.metadataFields.key || this.metadataFields.fields.length > 0) this.writeMetadataFields(record, start);
     this.endLine(record.offset);
   }
 
   /** Adds a line that stands for records that are gone. */
   addGap(offset: number, message: string): void {
-    this.refuse(offset, { message, raw: '', isGap: true });
+    this.addRejected(offset, { message, raw: '', isGap: true });
   }
 
   finish(): ChunkBytes {
@@ -151,7 +151,7 @@ export class RecordLines {
   }
 
   /** What was decoded from byte `start` on, with offsets for its lines. They count from its first, and end at `to`. */
-  locate(decoded: DecodedChunk, start: number, to: number): DecodedChunk {
+  withOffsets(decoded: DecodedChunk, start: number, to: number): DecodedChunk {
     const { offsets } = this;
     const first = start === 0 ? 0 : this.ends.indexOf(start) + 1;
     const lines = new Uint32Array(decoded.count + 1);
@@ -162,19 +162,19 @@ export class RecordLines {
   }
 
   /** Adds a line that the decoder will reject. */
-  private refuse(offset: number, refusal: Refusal): void {
-    this.refusals.set(this.count, refusal);
+  private addRejected(offset: number, rejection: Rejection): void {
+    this.rejections.set(this.count, rejection);
     this.out.text('0');
     this.endLine(offset);
   }
 
   private asReceived(line: number): { readonly raw?: string } | undefined {
     const { ends, withBreaks } = this;
-    if (this.refusals.has(line)) return this.refusals.get(line);
+    if (this.rejections.has(line)) return this.rejections.get(line);
     // Up to its closing brace.
-    const end = this.ownEnds[line] ?? (withBreaks && ends[line] - 2);
+    const end = this.valueEnds[line] ?? (withBreaks && ends[line] - 2);
     if (end === undefined) return undefined;
-    const start = this.ownStarts[line] ?? (ends[line - 1] ?? 0) + 1;
+    const start = this.valueStarts[line] ?? (ends[line - 1] ?? 0) + 1;
     return { raw: `{${toUtf8((withBreaks ?? this.out.data).subarray(start, end))}}` };
   }
 
@@ -190,13 +190,13 @@ export class RecordLines {
     if (valueStart === valueEnd) return 'its value is empty';
     if (valueEnd - valueStart > MAX_RECORD_BYTES)
       return 'its value is longer than 16 MB, which is the limit. Only its start is kept here';
-    if (this.avro) return this.avro.toJson(framed(record, 'value'), this.out);
+    if (this.avro) return this.avro.toJson(avroFrameOf(record, 'value'), this.out);
     let start = skipBom(data, valueStart);
     let end = valueEnd;
     while (start < end && data[start] <= SPACE) start++;
     while (start < end && data[end - 1] <= SPACE) end--;
     if (end - start < 2 || data[start] !== OPEN_OBJECT)
-      return schemaIdOf(framed(record, 'value')) === undefined
+      return schemaIdOf(avroFrameOf(record, 'value')) === undefined
         ? 'it is not a JSON object'
         : "it is not JSON, and names a schema as Avro in Confluent's format does: give schemaRegistry (--schema-registry)";
     if (data[end - 1] !== CLOSE_OBJECT) return 'it is not valid JSON: it is cut short';
@@ -205,17 +205,17 @@ export class RecordLines {
   }
 
   /** Of members with one name, the last wins. So these come after the value's own, and a key that is no text before them. */
-  private writeExtras(record: RecordCursor, start: number): void {
+  private writeMetadataFields(record: RecordCursor, start: number): void {
     const { out } = this;
-    const key = record.keyLength < 0 ? undefined : this.extras.key;
-    const isText = key && hasTextKey(record) && !isNumberOf(out.data, start, out.length, record);
+    const key = record.keyLength < 0 ? undefined : this.metadataFields.key;
+    const isText = key && hasTextKey(record) && !isSerializedNumber(out.data, start, out.length, record);
     if (key && !isText) this.writeKeyFirst(record, key, start);
-    this.ownEnds[this.count] = --out.length;
+    this.valueEnds[this.count] = --out.length;
     if (key && isText) {
       this.writeName(key.member);
       writeString(out, record.data, record.view, record.keyStart, record.keyStart + record.keyLength);
     }
-    for (const [member, of] of this.extras.fields) {
+    for (const [member, of] of this.metadataFields.fields) {
       const value = of(record, this.partition);
       if (value === null) continue;
       this.writeName(member);
@@ -235,18 +235,22 @@ export class RecordLines {
   }
 
   /** Puts the key before the members of the value that starts at `start`, where it counts only if they lack its field. */
-  private writeKeyFirst(record: RecordCursor, { name, member }: NonNullable<Extras['key']>, start: number): void {
+  private writeKeyFirst(
+    record: RecordCursor,
+    { name, member }: NonNullable<MetadataFields['key']>,
+    start: number,
+  ): void {
     const { out } = this;
     const members = Buffer.from(out.data.subarray(start + 1, out.length));
     // A member that has a dotted name wins over the nested field, wherever it stands.
     if (name.includes('.') && hasField(`{${members}`, name)) return;
     out.length = start + 1;
     this.writeName(member);
-    const decoded = this.avro?.keyToJson(framed(record, 'key'));
+    const decoded = this.avro?.keyToJson(avroFrameOf(record, 'key'));
     if (decoded) out.bytes(decoded);
     else writeString(out, record.data, record.view, record.keyStart, record.keyStart + record.keyLength);
     if (members.find((byte) => byte > SPACE) !== CLOSE_OBJECT) out.byte(COMMA);
-    this.ownStarts[this.count] = out.length;
+    this.valueStarts[this.count] = out.length;
     out.bytes(members);
   }
 }

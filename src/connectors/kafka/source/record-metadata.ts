@@ -20,7 +20,7 @@ function envelopeOf(record: RecordCursor): Envelope {
 }
 
 /** The records of a chunk without their values, for those that are rejected. They are copied, so that no fetch is kept. */
-export class Envelopes {
+export class RecordMetadataBuffer {
   private readonly out = new ByteWriter(1 << 10);
   private readonly offsets: number[] = [];
   private readonly ends: number[] = [];

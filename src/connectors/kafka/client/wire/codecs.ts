@@ -11,7 +11,7 @@ export const CODECS = { none: 0, gzip: 1, snappy: 2, lz4: 3 };
 export const ZSTANDARD = 4;
 // The fastest. On JSON readings the usual level takes over three times as long, and leaves 15% of the bytes for this one's 18%.
 const GZIP_LEVEL = 1;
-const MOST_BYTES = 256 * 2 ** 20;
+const MAX_BYTES = 256 * 2 ** 20;
 const TOO_LARGE = 'it unpacks to more than 256 MB';
 const XERIAL = Buffer.from('\x82SNAPPY\0', 'latin1');
 
@@ -25,42 +25,42 @@ export async function loadZstandard(): Promise<void> {
   zstd = decoder;
 }
 
-function joined(parts: Iterable<Uint8Array>): Buffer {
+function concatWithinLimit(parts: Iterable<Uint8Array>): Buffer {
   const all: Uint8Array[] = [];
   let size = 0;
   for (const part of parts) {
     size += part.length;
-    if (size > MOST_BYTES) throw new Error(TOO_LARGE);
+    if (size > MAX_BYTES) throw new Error(TOO_LARGE);
     all.push(part);
   }
   return all.length === 1 ? bufferOf(all[0]) : Buffer.concat(all);
 }
 
-function unpackSnappy(block: Buffer): Buffer {
+function decompressSnappy(block: Buffer): Buffer {
   // A block starts with its unpacked size, of which five bytes are past the limit.
   if (block.length > 4 && block.subarray(0, 4).every((byte) => byte >= 0x80)) throw new Error(TOO_LARGE);
   return snappy().uncompressSync(block, { asBuffer: true }) as Buffer;
 }
 
 /** Java's client frames its blocks as the xerial library does. Others send one bare block. */
-function* snappyBlocks(packed: Buffer): Generator<Buffer> {
-  if (!packed.subarray(0, XERIAL.length).equals(XERIAL)) return yield unpackSnappy(packed);
-  for (let at = 16; at < packed.length; at += 4 + packed.readUInt32BE(at))
-    yield unpackSnappy(packed.subarray(at + 4, at + 4 + packed.readUInt32BE(at)));
+function* snappyBlocks(compressed: Buffer): Generator<Buffer> {
+  if (!compressed.subarray(0, XERIAL.length).equals(XERIAL)) return yield decompressSnappy(compressed);
+  for (let at = 16; at < compressed.length; at += 4 + compressed.readUInt32BE(at))
+    yield decompressSnappy(compressed.subarray(at + 4, at + 4 + compressed.readUInt32BE(at)));
 }
 
 /** On a thread of Node's pool. */
-export async function pack(codec: number, bytes: Buffer): Promise<Buffer> {
+export async function compress(codec: number, bytes: Buffer): Promise<Buffer> {
   // With room for all of the output, zlib does not come back to this thread in between.
   if (codec === CODECS.gzip) return promisify(gzip)(bytes, { level: GZIP_LEVEL, chunkSize: bytes.length + 1024 });
   if (codec === CODECS.snappy) return snappy().compress(bytes);
   return codec === CODECS.lz4 ? lz4().compressFrame(bytes) : bytes;
 }
 
-export function unpack(codec: number, packed: Buffer): Buffer {
-  if (codec === CODECS.gzip) return gunzipSync(packed, { maxOutputLength: MOST_BYTES });
-  if (codec === CODECS.snappy) return joined(snappyBlocks(packed));
-  if (codec === CODECS.lz4) return joined([lz4().decompressFrameSync(packed)]);
-  if (codec === ZSTANDARD && zstd) return joined(zstd.decodeStreaming([packed]));
+export function decompress(codec: number, compressed: Buffer): Buffer {
+  if (codec === CODECS.gzip) return gunzipSync(compressed, { maxOutputLength: MAX_BYTES });
+  if (codec === CODECS.snappy) return concatWithinLimit(snappyBlocks(compressed));
+  if (codec === CODECS.lz4) return concatWithinLimit([lz4().decompressFrameSync(compressed)]);
+  if (codec === ZSTANDARD && zstd) return concatWithinLimit(zstd.decodeStreaming([compressed]));
   throw new Error(`its codec has the unknown number ${codec}`);
 }

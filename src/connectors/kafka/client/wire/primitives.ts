@@ -12,12 +12,12 @@ export const text = (value: string | null): Buffer[] =>
   value === null ? [integer(2, -1)] : [integer(2, Buffer.byteLength(value)), Buffer.from(value)];
 
 /** From some version of each request on, lengths are varints, and structures end with tagged fields: it is `compact`. */
-export class Response {
+export class ResponseReader {
   private at = 0;
 
   constructor(
     private readonly data: Buffer,
-    private readonly compact = false,
+    private readonly isFlexible = false,
   ) {
     this.skipTags();
   }
@@ -33,12 +33,12 @@ export class Response {
   }
 
   text(): string {
-    return this.take(this.compact ? this.varint() - 1 : this.int(2)).toString();
+    return this.take(this.isFlexible ? this.varint() - 1 : this.int(2)).toString();
   }
 
   list<T>(item: () => T): T[] {
     const items: T[] = [];
-    for (let left = this.compact ? this.varint() - 1 : this.int(4); left > 0; left--) items.push(item());
+    for (let left = this.isFlexible ? this.varint() - 1 : this.int(4); left > 0; left--) items.push(item());
     return items;
   }
 
@@ -51,7 +51,7 @@ export class Response {
   }
 
   private skipTags(): void {
-    for (let left = this.compact ? this.varint() : 0; left > 0; left--) {
+    for (let left = this.isFlexible ? this.varint() : 0; left > 0; left--) {
       this.varint();
       this.take(this.varint());
     }

@@ -1,7 +1,7 @@
 // Kafka's record batches. kafkajs makes objects of every record, checks no CRC and hides batches that are empty.
 import { crc32c } from '@node-rs/crc32';
 import { ByteWriter } from '../../../../base/bytes.js';
-import { CODECS, pack, unpack } from './codecs.js';
+import { CODECS, compress, decompress } from './codecs.js';
 import { writeVarint } from './record.js';
 
 // Where the fields of a batch's header start.
@@ -19,9 +19,9 @@ const SEQUENCE = 53;
 const COUNT = 57;
 export const HEADER_BYTES = 61;
 /** The most that a record takes beside its body. */
-export const RECORD_BYTES = 21;
+export const RECORD_OVERHEAD = 21;
 const CODEC = 7;
-const BROKERS_TIME = 8;
+const LOG_APPEND_TIME = 8;
 const TRANSACTIONAL = 16;
 const CONTROL = 32;
 
@@ -67,8 +67,8 @@ export class RecordBatch {
   }
 
   /** That of all its records, where the topic has the broker stamp them. */
-  get appendedAt(): number | undefined {
-    return this.attributes & BROKERS_TIME ? readInt64(this.bytes, LAST_TIME) : undefined;
+  get logAppendTime(): number | undefined {
+    return this.attributes & LOG_APPEND_TIME ? readInt64(this.bytes, LAST_TIME) : undefined;
   }
 
   /** Checked and unpacked. Throws what is wrong with it. */
@@ -78,7 +78,7 @@ export class RecordBatch {
     if (crc32c(bytes.subarray(ATTRIBUTES)) !== bytes.readUInt32BE(CRC)) throw new Error('it fails its checksum');
     return this.codec === 0 || this.count === 0
       ? bytes.subarray(HEADER_BYTES)
-      : unpack(this.codec, bytes.subarray(HEADER_BYTES));
+      : decompress(this.codec, bytes.subarray(HEADER_BYTES));
   }
 }
 
@@ -94,21 +94,21 @@ export function splitBatches(data: Buffer): RecordBatch[] {
   return batches;
 }
 
-export interface NewRecord {
+export interface ProducerRecord {
   readonly timestamp: number;
   /** Its key, value and headers, as they are sent. */
   readonly body: Buffer;
 }
 
-export interface Sender {
+export interface ProducerIdentity {
   readonly producerId: string;
   readonly producerEpoch: number;
   readonly transactionalId: string | null;
 }
 
 /** A batch that is still to be stamped. It stays uncompressed where the codec would not make it smaller. */
-export async function encodeBatch(records: readonly NewRecord[], codec: number): Promise<Buffer> {
-  const out = new ByteWriter(records.reduce((sum, { body }) => sum + RECORD_BYTES + body.length, HEADER_BYTES));
+export async function encodeBatch(records: readonly ProducerRecord[], codec: number): Promise<Buffer> {
+  const out = new ByteWriter(records.reduce((sum, { body }) => sum + RECORD_OVERHEAD + body.length, HEADER_BYTES));
   const head = new ByteWriter();
   const base = records[0].timestamp;
   out.length = HEADER_BYTES;
@@ -122,9 +122,9 @@ export async function encodeBatch(records: readonly NewRecord[], codec: number):
     out.bytes(body);
   });
   const plain = out.written().fill(0, 0, HEADER_BYTES);
-  const packed = await pack(codec, plain.subarray(HEADER_BYTES));
-  const isSmaller = HEADER_BYTES + packed.length < plain.length;
-  const batch = isSmaller ? Buffer.concat([plain.subarray(0, HEADER_BYTES), packed]) : plain;
+  const compressed = await compress(codec, plain.subarray(HEADER_BYTES));
+  const isSmaller = HEADER_BYTES + compressed.length < plain.length;
+  const batch = isSmaller ? Buffer.concat([plain.subarray(0, HEADER_BYTES), compressed]) : plain;
   batch.writeInt32BE(batch.length - LENGTH - 4, LENGTH);
   batch.writeInt32BE(-1, LEADER_EPOCH);
   batch[MAGIC] = 2;
@@ -137,10 +137,10 @@ export async function encodeBatch(records: readonly NewRecord[], codec: number):
 }
 
 /** Writes into a batch who sends it, its sequence number and its checksum. */
-export function stampBatch(batch: Buffer, sender: Sender, sequence: number): Buffer {
-  if (sender.transactionalId !== null) batch.writeInt16BE(batch.readInt16BE(ATTRIBUTES) | TRANSACTIONAL, ATTRIBUTES);
-  batch.writeBigInt64BE(BigInt(sender.producerId), PRODUCER);
-  batch.writeInt16BE(sender.producerEpoch, EPOCH);
+export function setProducerState(batch: Buffer, identity: ProducerIdentity, sequence: number): Buffer {
+  if (identity.transactionalId !== null) batch.writeInt16BE(batch.readInt16BE(ATTRIBUTES) | TRANSACTIONAL, ATTRIBUTES);
+  batch.writeBigInt64BE(BigInt(identity.producerId), PRODUCER);
+  batch.writeInt16BE(identity.producerEpoch, EPOCH);
   batch.writeInt32BE(sequence, SEQUENCE);
   batch.writeUInt32BE(crc32c(batch.subarray(ATTRIBUTES)), CRC);
   return batch;

@@ -24,11 +24,11 @@ export function topicIdentityOf({ readerState, pinned }: SourceContext): TopicId
 }
 
 /** Where each partition is to be read next, and what it means when that is no longer there. */
-export class Offsets {
+export class FetchPositions {
   /** By partition, after the batches so far. Undefined for one that starts wherever it starts. */
   readonly next: (number | undefined)[] = [];
   /** Of the topic that these are of. */
-  id: string | undefined;
+  topicId: string | undefined;
   private readonly epochs = new Map<number, LeaderEpochs>();
 
   constructor(
@@ -36,7 +36,7 @@ export class Offsets {
     private readonly options: KafkaSourceOptions,
     private readonly context: SourceContext,
   ) {
-    this.id = context.readerState === undefined ? undefined : topicIdentityOf(context)?.id;
+    this.topicId = context.readerState === undefined ? undefined : topicIdentityOf(context)?.id;
     for (const [split, offset] of context.positions) this.next[partitionOf(split)] = offset as number;
     this.restoreEpochs((context.readerState as { epochs?: StoredEpochs } | undefined)?.epochs);
   }
@@ -59,18 +59,18 @@ export class Offsets {
   }
 
   /** For a new checkpoint. The start is stored at once, or a restart before the first batch would skip records. */
-  async settleStart(): Promise<void> {
+  async pinStart(): Promise<void> {
     const { topic, context } = this;
     const { startAt: given = 'earliest' } = this.options;
     const startAt = typeof given === 'string' ? given : Math.ceil(Number(given.timestamp));
-    if (this.id !== undefined || startAt === 'earliest') return;
+    if (this.topicId !== undefined || startAt === 'earliest') return;
     const find = async (): Promise<Pinned> => {
       const { id } = await topic.describe();
       const pinned = context.pinned as Pinned | undefined;
       if (pinned?.id === id && pinned.startAt === startAt) return pinned;
       // The ends first, since a record of that time may come between the two questions.
-      const ends = await topic.offsets('end');
-      const found = typeof startAt === 'number' ? await topic.offsets(startAt) : [];
+      const ends = await topic.listOffsets('end');
+      const found = typeof startAt === 'number' ? await topic.listOffsets(startAt) : [];
       const offsets = ends.map((end, partition) => (found[partition] >= 0 ? found[partition] : end));
       // It learns the epoch before each offset.
       await Promise.all(offsets.map((offset, partition) => this.epochsOf(partition).truncationBefore(offset, offset)));
@@ -78,7 +78,7 @@ export class Offsets {
     };
     const start = await topic.cluster.withRetry(find);
     if (start !== context.pinned) await context.pin(start as Json);
-    this.id = start.id;
+    this.topicId = start.id;
     this.next.push(...start.offsets);
     this.restoreEpochs(start.epochs);
   }
@@ -89,19 +89,19 @@ export class Offsets {
    */
   async reconcile(id: string, ends: readonly number[]): Promise<Map<number, string>> {
     const notices = new Map<number, string>();
-    if (!this.isOf(id)) {
-      notices.set(Math.max(0, ends.findIndex(Number.isFinite)), this.replaced());
+    if (!this.isSameTopic(id)) {
+      notices.set(Math.max(0, ends.findIndex(Number.isFinite)), this.reportReplacedTopic());
       this.next.length = 0;
       this.epochs.clear();
     }
-    this.id = id;
+    this.topicId = id;
     const check = async (end: number, partition: number): Promise<void> => {
       const position = this.next[partition];
       const epochs = this.epochsOf(partition);
       if (position === undefined) return;
       const from = await this.topic.cluster.withRetry(() => epochs.truncationBefore(position, end));
       if (from === undefined) return;
-      notices.set(partition, this.truncated(partition, from, position));
+      notices.set(partition, this.reportTruncation(partition, from, position));
       this.next[partition] = from;
       this.epochs.set(partition, new LeaderEpochs(this.topic, partition, epochs.before(from)));
     };
@@ -110,33 +110,35 @@ export class Offsets {
   }
 
   /** A broker that is upgraded gives its topics their first ids, and they are still the same topics. */
-  isOf(id: string): boolean {
-    return this.id === undefined || id === this.id || (this.id.endsWith('/') && id.startsWith(this.id));
+  isSameTopic(id: string): boolean {
+    return (
+      this.topicId === undefined || id === this.topicId || (this.topicId.endsWith('/') && id.startsWith(this.topicId))
+    );
   }
 
   /** Throws, unless the user has said to go on. Then it gives the reason to record. */
-  replaced(): string {
-    return this.lose(
+  reportReplacedTopic(): string {
+    return this.reportLoss(
       `The topic ${quote(this.topic.name)} is not the one that the checkpoint has read: it was deleted and made again, or this is another cluster`,
       'read this one from its start',
     );
   }
 
-  gap({ partition, from, to, cause }: Gap): string {
-    return this.lose(
+  reportGap({ partition, from, to, cause }: Gap): string {
+    return this.reportLoss(
       `${splitOf(this.topic, partition)}: offsets ${from} to ${to - 1} are still to be read, and ${cause}`,
       'go on without them',
     );
   }
 
-  private truncated(partition: number, from: number, position: number): string {
-    return this.lose(
+  private reportTruncation(partition: number, from: number, position: number): string {
+    return this.reportLoss(
       `${splitOf(this.topic, partition)} was read up to offset ${position}, but its records from ${from} on ${TRUNCATED}, and new ones take their offsets`,
       `read the new records from offset ${from}`,
     );
   }
 
-  private epochsBefore(offsets: Offsets['next'] | readonly number[]): StoredEpochs {
+  private epochsBefore(offsets: FetchPositions['next'] | readonly number[]): StoredEpochs {
     const all = Array.from(
       this.epochs,
       ([partition, epochs]) => [partition, epochs.before(offsets[partition] ?? 0)] as const,
@@ -144,14 +146,14 @@ export class Offsets {
     return Object.fromEntries(all.filter(([, spans]) => spans.length > 0));
   }
 
-  private lose(fault: string, wayOn: string): string {
+  private reportLoss(fault: string, remedy: string): string {
     if (!this.options.skipMissing)
       throw new MillraceError(
         'INPUT_GONE',
-        `${fault}.\nTo ${wayOn}, use --skip-missing (the option skipMissing). Or start again with a new checkpoint.`,
+        `${fault}.\nTo ${remedy}, use --skip-missing (the option skipMissing). Or start again with a new checkpoint.`,
       );
-    this.context.warn(fault, `${fault}. The query will ${wayOn}.`);
-    return `${fault}; the query was told to ${wayOn}`;
+    this.context.warn(fault, `${fault}. The query will ${remedy}.`);
+    return `${fault}; the query was told to ${remedy}`;
   }
 }
 

@@ -6,12 +6,12 @@ import type { Reject } from '../../../contracts/context.js';
 import { jsonLine } from '../../../formats/json/write.js';
 import { RetryableError, type RetryContext } from '../../patience.js';
 import { Cluster } from '../client/cluster.js';
-import type { Delivery } from '../client/producer.js';
-import { Pacer } from '../client/slice-sizer.js';
-import { noTopic, Topic } from '../client/topic.js';
-import { HEADER_BYTES, RECORD_BYTES } from '../client/wire/record-batch.js';
+import type { ProduceSet } from '../client/producer.js';
+import { SliceSizer } from '../client/slice-sizer.js';
+import { Topic, topicNotFound } from '../client/topic.js';
+import { HEADER_BYTES, RECORD_OVERHEAD } from '../client/wire/record-batch.js';
 import { type EncodeOptions, type KafkaSinkOptions, registryOf } from '../options.js';
-import { type Encoding, placeRecords, recordWriter } from './staged-records.js';
+import { groupByPartition, type RecordEncoding, recordWriter } from './staged-records.js';
 
 const TOPIC_RESOURCE = 2;
 // A broker hangs up on a request of over 100 MB, whatever its topics allow.
@@ -22,11 +22,11 @@ export const CHUNK_BYTES = 4 * 2 ** 20;
 const METADATA_MILLIS = 300_000;
 
 /** A topic that rows are written to, and what it takes. */
-export class Destination {
+export class OutputTopic {
   readonly topic: Topic;
-  readonly pacer: Pacer;
-  private encoding!: Encoding;
-  private mostBytes = HIGHEST_LIMIT;
+  readonly sliceSizer: SliceSizer;
+  private encoding!: RecordEncoding;
+  private maxBytes = HIGHEST_LIMIT;
   private isCompacted = false;
   private isExpected = false;
 
@@ -37,11 +37,11 @@ export class Destination {
     known: string | undefined,
   ) {
     this.topic = new Topic(new Cluster(options, context, 'sink', known), options.topic, () => this.missing());
-    this.pacer = new Pacer(this.topic.cluster);
+    this.sliceSizer = new SliceSizer(this.topic.cluster);
   }
 
-  get mostBodyBytes(): number {
-    return this.mostBytes - HEADER_BYTES - RECORD_BYTES;
+  get maxBodyBytes(): number {
+    return this.maxBytes - HEADER_BYTES - RECORD_OVERHEAD;
   }
 
   /** A topic that has had no rows of ours `yet` is made, if the brokers make topics on demand. */
@@ -62,11 +62,11 @@ export class Destination {
     this.isExpected = !yet;
     let isNew = false;
     await cluster.withRetry(async () => {
-      if (yet && !(await topic.look()).exists) {
+      if (yet && !(await topic.refresh()).exists) {
         isNew = true;
-        await topic.look(true);
+        await topic.refresh(true);
       }
-      await topic.offsets('end');
+      await topic.listOffsets('end');
       await this.readConfig();
     });
     if (isNew)
@@ -82,8 +82,8 @@ export class Destination {
     const lineOf = jsonLine(rows);
     const faultOf = (bodyBytes: number, hasKey: boolean): string | undefined => {
       const { name } = this.topic;
-      if (bodyBytes > this.mostBodyBytes)
-        return `its record has ${withCommas(bodyBytes)} bytes, and the topic ${name} takes ${withCommas(this.mostBytes)} with their headers (max.message.bytes)`;
+      if (bodyBytes > this.maxBodyBytes)
+        return `its record has ${withCommas(bodyBytes)} bytes, and the topic ${name} takes ${withCommas(this.maxBytes)} with their headers (max.message.bytes)`;
       return this.isCompacted && !hasKey
         ? `it has no key (keyColumn), which the compacted topic ${name} needs`
         : undefined;
@@ -107,14 +107,14 @@ export class Destination {
   }
 
   /** Records without a key go to the partition whose `turn` it is. */
-  async deliveryOf(chunk: Uint8Array, turn: number): Promise<Delivery> {
-    const { topic, mostBytes } = this;
+  async produceSetOf(chunk: Uint8Array, turn: number): Promise<ProduceSet> {
+    const { topic, maxBytes } = this;
     const { leaders } = await topic.describe(METADATA_MILLIS);
     return {
       topic,
-      mostBytes,
+      maxBytes,
       compression: this.options.compression ?? 'gzip',
-      records: placeRecords(chunk, leaders.length, topic.cluster.context.scheduler.now(), turn),
+      records: groupByPartition(chunk, leaders.length, topic.cluster.context.scheduler.now(), turn),
     };
   }
 
@@ -131,7 +131,7 @@ export class Destination {
     const config = new Map(
       described?.resources[0].configEntries.map(({ configName, configValue }) => [configName, configValue]),
     );
-    this.mostBytes = Math.min(HIGHEST_LIMIT, Number(config.get('max.message.bytes') ?? HIGHEST_LIMIT));
+    this.maxBytes = Math.min(HIGHEST_LIMIT, Number(config.get('max.message.bytes') ?? HIGHEST_LIMIT));
     this.isCompacted = config.get('cleanup.policy')?.includes('compact') ?? false;
   }
 
@@ -142,6 +142,6 @@ export class Destination {
           'OUTPUT_MISSING',
           `The topic ${quote(name)}, which this checkpoint has written to, is not in Kafka at ${cluster.name}.\nCheck the address. To go on without the rows so far, create the topic.`,
         )
-      : noTopic('SINK_FAILED', name, cluster);
+      : topicNotFound('SINK_FAILED', name, cluster);
   }
 }

@@ -3,7 +3,7 @@ import { silentWatermark } from '../operators/watermark.js';
 import type { Stage } from './stages.js';
 
 /** How the watermark gets from a group's first stage to the later ones. */
-interface WatermarkPlan {
+interface WatermarkPropagation {
   /** Operators for the end of the first stage. */
   readonly added: readonly Operator[];
   readonly idleAfter: number | undefined;
@@ -18,7 +18,7 @@ interface WatermarkPlan {
  * time of the fastest partition, and the duplicates of a slower one would get through. So such a job is given a
  * watermark that only holds expiry back: no row waits for it, and none is late.
  */
-export function watermarkPlanOf([first, ...later]: readonly Stage[]): WatermarkPlan | undefined {
+export function watermarkPropagationOf([first, ...later]: readonly Stage[]): WatermarkPropagation | undefined {
   const rule = first.operators.find((operator) => operator.watermark)?.watermark;
   if (rule) return { added: [], idleAfter: rule.idleAfter, followsClock: true };
   const fields = later[0]?.step?.fields ?? [];

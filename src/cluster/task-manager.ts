@@ -6,7 +6,7 @@ import type { Environment, Warn } from '../contracts/context.js';
 import type { Progress } from '../contracts/progress.js';
 import { keepsRunning, type QueryPlan } from '../engine/plan.js';
 import type { Pending } from '../engine/warnings.js';
-import { type GroupMetadata, optionsOf } from './group-metadata.js';
+import { clientOptionsOf, type GroupMetadata } from './group-metadata.js';
 import type { Assignment } from './membership/assignment.js';
 import { MembershipClient } from './membership/client.js';
 import { parseTask, tasksOf } from './stages.js';
@@ -15,7 +15,7 @@ import { TaskRunner } from './task-runner.js';
 
 const RETRY_MILLIS = 50;
 
-interface Setting<Out> {
+interface TaskManagerOptions<Out> {
   readonly plan: QueryPlan;
   readonly metadata: GroupMetadata;
   readonly group: GroupContext;
@@ -30,28 +30,28 @@ interface Setting<Out> {
 }
 
 /** Runs the tasks that the group grants to this process. A run that ends goes stage by stage, in step with the others. */
-export class Instance<Out> {
+export class TaskManager<Out> {
   private readonly stages: readonly (readonly string[])[];
   private readonly follows: boolean;
   private readonly membership: MembershipClient;
   private readonly runners = new Map<string, TaskRunner<Out>>();
   /** Of the tasks that have ended here, and have not moved on. */
-  private readonly leftOver = new Map<string, Pending>();
+  private readonly pendingAfterEnd = new Map<string, Pending>();
   private assignment: Assignment | undefined;
   private done = new Set<string>();
   /** Whether a task has been stopped for another member, which has yet to hear so. */
   private hasReleased = false;
   private isStopping = false;
-  private lateFailure: { error: unknown } | undefined;
+  private deferredFailure: { error: unknown } | undefined;
 
-  constructor(private readonly setting: Setting<Out>) {
-    const { plan, metadata, environment, timeout, warn } = setting;
+  constructor(private readonly options: TaskManagerOptions<Out>) {
+    const { plan, metadata, environment, timeout, warn } = options;
     this.stages = tasksOf(metadata.shuffles.length + 1, metadata.partitions);
     this.follows = keepsRunning(plan);
     const protocol = `${metadata.queryId}-${this.follows ? 'follow' : plan.trigger}`;
     this.membership = new MembershipClient(
       {
-        options: optionsOf(plan, metadata.topic),
+        options: clientOptionsOf(plan, metadata.topic),
         group: metadata.group,
         protocol,
         stages: this.stages,
@@ -61,21 +61,21 @@ export class Instance<Out> {
       {
         scheduler: environment.scheduler,
         warn,
-        onAssignment: (assignment) => this.take(assignment),
-        onExpelled: () => this.abandon(),
-        onFailure: (error) => setting.onEnd({ error }),
+        onAssignment: (assignment) => this.applyAssignment(assignment),
+        onTasksLost: () => this.loseTasks(),
+        onFailure: (error) => options.onEnd({ error }),
       },
     );
   }
 
   get pending(): Pending {
-    const all = new Map(this.leftOver);
+    const all = new Map(this.pendingAfterEnd);
     for (const [task, { pending }] of this.runners) if (pending) all.set(task, pending);
     const sum = (count: keyof Pending): number => [...all.values()].reduce((total, each) => total + each[count], 0);
     return { heldRows: sum('heldRows'), openWindows: sum('openWindows') };
   }
 
-  runs(task: string): boolean {
+  isAssigned(task: string): boolean {
     return this.assignment?.tasks.includes(task) ?? false;
   }
 
@@ -91,7 +91,7 @@ export class Instance<Out> {
         );
       }
       if (isWhole && assignment === this.assignment) return;
-      await sleep(RETRY_MILLIS, this.setting.environment.scheduler);
+      await sleep(RETRY_MILLIS, this.options.environment.scheduler);
     }
   }
 
@@ -104,8 +104,8 @@ export class Instance<Out> {
     await this.membership.leave();
   }
 
-  private take(assignment: Assignment): void {
-    const { environment, metadata } = this.setting;
+  private applyAssignment(assignment: Assignment): void {
+    const { environment, metadata } = this.options;
     const { tasks, round } = assignment;
     if (this.follows && !this.isStopping && tasks.join() !== this.assignment?.tasks.join()) {
       const all = plural(this.stages.length * metadata.partitions, 'task');
@@ -113,25 +113,26 @@ export class Instance<Out> {
     }
     this.done = new Set([...(round === this.assignment?.round ? this.done : []), ...assignment.done]);
     this.assignment = assignment;
-    for (const task of this.leftOver.keys()) if (this.follows && !tasks.includes(task)) this.leftOver.delete(task);
+    for (const task of this.pendingAfterEnd.keys())
+      if (this.follows && !tasks.includes(task)) this.pendingAfterEnd.delete(task);
     // What it has given up may have been in its claim, and then goes to nobody until it joins again.
     this.hasReleased = assignment.withheld.some((task) => !this.runners.get(task) || this.runners.get(task)?.isLost);
-    this.adjust();
+    this.reconcile();
   }
 
-  private abandon(): void {
+  private loseTasks(): void {
     if (this.runners.size > 0)
-      this.setting.warn(
+      this.options.warn(
         'expelled',
         'The group has not heard from this instance within its timeout, and has given its tasks to others. It joins again, and nothing is lost or doubled.',
       );
     for (const runner of this.runners.values()) runner.isLost = true;
     this.assignment &&= { ...this.assignment, tasks: [], withheld: [] };
-    this.adjust();
+    this.reconcile();
   }
 
   /** Stops and starts tasks to fit the grant, and tells the group what it needs to know. */
-  private adjust(): void {
+  private reconcile(): void {
     const { assignment, runners, done } = this;
     if (!assignment || this.isStopping) return;
     for (const [task, runner] of runners) if (!assignment.tasks.includes(task)) runner.stop();
@@ -142,12 +143,12 @@ export class Instance<Out> {
     const hasFinished = due.length === 0 && done.size > assignment.done.length;
     const rejoins = hasFinished || (this.hasReleased && held.every((task) => assignment.tasks.includes(task)));
     this.hasReleased &&= !rejoins;
-    if (open) this.membership.report({ held, round: assignment.round, done: [...done], rejoins });
-    else this.setting.onEnd(this.lateFailure);
+    if (open) this.membership.sendStatus({ held, round: assignment.round, done: [...done], rejoins });
+    else this.options.onEnd(this.deferredFailure);
   }
 
   private start(task: string, round: number): void {
-    const { plan, metadata, group, environment, output, logOf, onProgress, onEnd } = this.setting;
+    const { plan, metadata, group, environment, output, logOf, onProgress, onEnd } = this.options;
     const runner = new TaskRunner({
       queryId: metadata.queryId,
       task,
@@ -161,12 +162,12 @@ export class Instance<Out> {
     void runner.ended.then((failure) => {
       this.runners.delete(task);
       // Input after a drain must not keep the later stages from finishing that drain.
-      if (!this.follows && hasCode(failure?.error, 'QUERY_DRAINED')) this.lateFailure ??= failure;
+      if (!this.follows && hasCode(failure?.error, 'QUERY_DRAINED')) this.deferredFailure ??= failure;
       else if (failure) return onEnd(failure);
-      if (runner.pending && this.runs(task)) this.leftOver.set(task, runner.pending);
+      if (runner.pending && this.isAssigned(task)) this.pendingAfterEnd.set(task, runner.pending);
       if (!runner.isStopping && round === this.assignment?.round) this.done.add(task);
-      this.hasReleased ||= !runner.isLost && !this.runs(task);
-      this.adjust();
+      this.hasReleased ||= !runner.isLost && !this.isAssigned(task);
+      this.reconcile();
     });
   }
 }

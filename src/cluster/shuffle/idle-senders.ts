@@ -10,7 +10,7 @@ export type StoredIdleness = {
  * Which senders are idle. Silence says nothing, since a sender may be between owners. For the same reason, its word
  * holds only until its partition gets another record, which may be long before it reads that.
  */
-export class Idleness {
+export class IdleSenders {
   idle: readonly number[];
   private readonly claims: Map<number, number>;
 
@@ -26,7 +26,7 @@ export class Idleness {
     return { claims: [...this.claims], idle: this.idle };
   }
 
-  hear(sender: number, { idleAt }: WatermarkMessage): void {
+  update(sender: number, { idleAt }: WatermarkMessage): void {
     if (idleAt === null) this.claims.delete(sender);
     else this.claims.set(sender, idleAt);
   }
@@ -35,7 +35,7 @@ export class Idleness {
   async verify(): Promise<boolean> {
     const { input, claims, idle: before } = this;
     // A partition without a leader has no end here, and so is not idle.
-    const ends = claims.size > 0 ? await input.cluster.withRetry(() => input.offsets('end', true)) : [];
+    const ends = claims.size > 0 ? await input.cluster.withRetry(() => input.listOffsets('end', true)) : [];
     this.idle = [...claims].flatMap(([sender, idleAt]) => (ends[sender] <= idleAt ? sender : []));
     return this.idle.join() !== before.join();
   }
