@@ -7,7 +7,7 @@ import { launch } from '../launch.js';
 import { type Changes, Job } from '../stream/job.js';
 import { Script, type ScriptOptions } from './script.js';
 import { parseScript } from './syntax/statements.js';
-import { SqlFault } from './syntax/tokens.js';
+import { SqlError } from './syntax/tokens.js';
 
 const MAX_SCRIPT_LENGTH = 4 * 2 ** 20;
 const CREDENTIALS =
@@ -66,7 +66,7 @@ export function compileScript(text: string, name: string, options: ScriptOptions
     const script = new Script(options, locate);
     return new ScriptJob(script.compile(parseScript(text)), script.resets);
   } catch (error) {
-    if (!(error instanceof SqlFault)) throw error;
+    if (!(error instanceof SqlError)) throw error;
     const before = linesTo(error.at).at(-1) as string;
     const [after] = text.slice(error.at).split(/[\r\n]/, 1);
     const [left, right] = [before.slice(-SHOWN), after.slice(0, SHOWN)].map((part) =>

@@ -11,30 +11,30 @@ import type { Zone } from '../formats/values/zone.js';
 import { joinLocation, resolveLocation } from '../storage/locations.js';
 import { planQuery, type WriteOptions } from '../stream/job.js';
 import { cast, combine, constant, type Expression, fieldExpression } from './expressions/expression.js';
-import { type Locate, type Output, projection } from './plan/evaluate.js';
+import { type Locate, type OutputField, projectOperator } from './plan/evaluate.js';
 import { type Catalog, planRelation, rowsOf, withEntry, withView } from './plan/queries.js';
 import {
   CHANGE,
-  type Column,
-  checkSettled,
+  checkComplete,
   fieldFor,
+  type NamedExpression,
   operatorsOf,
   type Relation,
   type Settings,
 } from './plan/relation.js';
-import { SqlFault, unsupported } from './syntax/tokens.js';
+import { SqlError, unsupported } from './syntax/tokens.js';
 import type { Name, Option, Query, Statement } from './syntax/tree.js';
 import { type Connector, styler } from './tables/connector.js';
-import { constantRows, type Typed } from './tables/memory.js';
-import { choiceOf, durationOf, placeOf, zoneOf } from './tables/options.js';
+import { constantRows, type TypedColumn } from './tables/memory.js';
+import { choiceOf, durationOf, locationOf, zoneOf } from './tables/options.js';
 import { Table } from './tables/table.js';
 import { tenTo } from './values/decimals.js';
-import { commonType, isWhole, type SqlType, STRING, typeText } from './values/types.js';
+import { commonType, isIntegral, type SqlType, STRING, typeText } from './values/types.js';
 
 export interface ScriptOptions
   extends Pick<WriteOptions, 'checkpoint' | 'rejected' | 'batchRows' | 'strict' | 'stateStore'> {
   /** Gives what shows the rows of a bare SELECT. */
-  printer(columns: readonly Typed[]): (batch: ColumnBatch, warn: Warn) => Promise<void>;
+  printer(columns: readonly TypedColumn[]): (batch: ColumnBatch, warn: Warn) => Promise<void>;
   readonly printsJson?: boolean;
 }
 
@@ -61,7 +61,7 @@ export class Script {
   /** One for each SELECT and INSERT. The options of folders are for the last. */
   compile(statements: readonly Statement[]): QueryPlan[] {
     for (const statement of joinValues(statements)) this.take(statement);
-    if (this.runs.length === 0) throw new SqlFault(0, 'this script has no SELECT or INSERT, and so nothing to run.');
+    if (this.runs.length === 0) throw new SqlError(0, 'this script has no SELECT or INSERT, and so nothing to run.');
     const { checkpoint, rejected, batchRows, strict, stateStore } = this.options;
     return this.runs.map(({ at, plan: make }, i) => {
       const isLast = i === this.runs.length - 1;
@@ -90,7 +90,7 @@ export class Script {
     const { name } = statement;
     if (this.catalog.has(name.text) && statement.ifAbsent) return;
     if (this.catalog.has(name.text))
-      throw new SqlFault(name.at, `there is a table or view ${quote(name.text)} already.`);
+      throw new SqlError(name.at, `there is a table or view ${quote(name.text)} already.`);
     if (statement.kind === 'view') this.catalog = withView(this.catalog, name, statement.query, statement.columns);
     else {
       const table = new Table(statement, (reset) => this.resets.push(reset));
@@ -102,7 +102,7 @@ export class Script {
   }
 
   private drop({ text, at }: Name, ifPresent: boolean): void {
-    if (!this.catalog.has(text) && !ifPresent) throw new SqlFault(at, `there is no table or view ${quote(text)}.`);
+    if (!this.catalog.has(text) && !ifPresent) throw new SqlError(at, `there is no table or view ${quote(text)}.`);
     this.tables.delete(text);
     this.catalog = new Map([...this.catalog].filter(([name]) => name !== text));
   }
@@ -119,12 +119,13 @@ export class Script {
       change({ ttl: durationOf(value) || undefined });
     else if (key.text === 'table.exec.source.idle-timeout') change({ idleAfter: durationOf(value) || undefined });
     else if (/^(?:table|sql)\.local-time-zone$/.test(key.text)) change({ zone: zoneOf(value) });
-    else if (/^(?:execution\.checkpointing|state\.checkpoints)\.dir$/.test(key.text)) this.checkpoints = placeOf(value);
+    else if (/^(?:execution\.checkpointing|state\.checkpoints)\.dir$/.test(key.text))
+      this.checkpoints = locationOf(value);
   }
 
   private plan(query: Query): Relation {
     const relation = planRelation(query, { catalog: this.catalog, settings: this.settings, depth: 0 });
-    checkSettled(relation);
+    checkComplete(relation);
     return relation;
   }
 
@@ -147,20 +148,20 @@ export class Script {
   private insert({ table: name, columns: given, query }: Insert): void {
     const table = this.tables.get(name.text);
     if (!table)
-      throw new SqlFault(
+      throw new SqlError(
         name.at,
         `there is no table ${quote(name.text)}.${suggest(name.text, [...this.tables.keys()])}`,
       );
     const { writable, connector } = table;
     const filled = (given ?? writable.map((column) => column.name)).map(({ text, at }) => {
       const column = writable.find((each) => each.name.text === text);
-      if (!column) throw new SqlFault(at, `${name.text} has no column ${quote(text)} that can be written.`);
+      if (!column) throw new SqlError(at, `${name.text} has no column ${quote(text)} that can be written.`);
       return { name: text, type: column.type };
     });
-    const assign = (value: Expression, { name: column, type }: Typed): Expression => {
+    const assign = (value: Expression, { name: column, type }: TypedColumn): Expression => {
       if (commonType(value.type, type) || typeof value.constant === 'string')
         return fitted(value, type, this.settings.zone);
-      throw new SqlFault(
+      throw new SqlError(
         value.at,
         `column ${quote(column)} of ${name.text} is ${typeText(type)}, and this is ${typeText(value.type)}. CAST it.`,
       );
@@ -174,12 +175,12 @@ export class Script {
         )
       : this.plan(query);
     if (relation.columns.length !== filled.length)
-      throw new SqlFault(
+      throw new SqlError(
         query.at,
         `this gives ${relation.columns.length} columns, and ${name.text} takes ${filled.length}.`,
       );
     if (relation.updatedAt !== undefined && !connector.takesUpdates) {
-      throw new SqlFault(
+      throw new SqlError(
         name.at,
         `${name.text} can only be appended to, but a later row can replace one that the ROW_NUMBER at ${this.settings.locate(relation.updatedAt)} has kept. ` +
           'Write to upsert-kafka or print, keep the first row by time, deduplicate within a window, or read bounded input.',
@@ -198,10 +199,10 @@ export class Script {
 
   private run(
     relation: Relation,
-    columns: readonly Column[],
+    columns: readonly NamedExpression[],
     target: { at: number; write: Connector['write']; table?: string; required?: string[]; isConstant?: boolean },
   ): void {
-    const { origin, settings } = relation;
+    const { scan, settings } = relation;
     const { at, table, required = [], isConstant = false } = target;
     const isUpdating = relation.updatedAt !== undefined;
     const interval = columns.find(({ expression }) => expression.type.kind.startsWith('INTERVAL'));
@@ -211,12 +212,12 @@ export class Script {
       expression: fieldExpression(CHANGE.name, STRING, at),
     };
     const outputs = [...(isUpdating ? [change] : []), ...columns].map(
-      ({ name, expression }): Output => [
+      ({ name, expression }): OutputField => [
         { ...fieldFor(name, expression), nullable: !required.includes(name) },
         expression,
       ],
     );
-    const operators = [...operatorsOf(relation), projection(outputs, settings.locate)];
+    const operators = [...operatorsOf(relation), projectOperator(outputs, settings.locate)];
     const { sink, checkpoint } = target.write({
       columns: columns.map(({ name, expression }) => ({ name, type: expression.type })),
       isUpdating,
@@ -231,16 +232,16 @@ export class Script {
         ? joinLocation(this.checkpoints, encodeURIComponent(table).replaceAll('.', '%2E'))
         : checkpoint;
     // A drain is final, so a query that holds nothing back does without, and can go on with more input later.
-    const trigger = origin.trigger ?? (relation.waits ? 'drain' : 'availableNow');
+    const trigger = scan.trigger ?? (relation.waitsFor ? 'drain' : 'availableNow');
     const flow = {
-      source: origin.source,
+      source: scan.source,
       // Unless a step waits for the watermark, rows arrive in the order of the input, as they do in Flink.
       schema: {
         kind: 'declared' as const,
-        columns: origin.specs,
+        columns: scan.specs,
         key: [],
         time: timeOf(relation),
-        keepsOrder: relation.waits !== 'watermark',
+        keepsOrder: relation.waitsFor !== 'watermark',
       },
       graphFor: () => chainOf(operators),
     };
@@ -256,20 +257,20 @@ export class Script {
 function fitted(value: Expression, type: SqlType, zone: Zone | undefined): Expression {
   const result = cast(value, type, zone);
   const isSafe = typeText(commonType(value.type, type) ?? value.type) === typeText(type);
-  if (isSafe || !(isWhole(type) || type.kind === 'DECIMAL')) return result;
+  if (isSafe || !(isIntegral(type) || type.kind === 'DECIMAL')) return result;
   return combine(type, value.at, [value, result], ([given, made]) => (row) => {
     const before = given(row);
     const after = made(row);
     const scaled = value.type.kind === 'DECIMAL' ? BigInt(after ?? 0) * tenTo(value.type.scale) : after;
     const isSame = typeof before === 'bigint' ? before === BigInt(scaled ?? 0) : Number(before) === Number(after);
     if (before === null || (after !== null && (type.kind === 'DECIMAL' || isSame))) return after;
-    throw new SqlFault(value.at, `this does not fit its column, which is ${typeText(type)}. CAST would make it fit`);
+    throw new SqlError(value.at, `this does not fit its column, which is ${typeText(type)}. CAST would make it fit`);
   });
 }
 
 /** The input's column that has the watermark, unless that is computed. */
-function timeOf({ origin, watermark }: Relation): string | undefined {
-  return origin.specs.find(({ name, type }) => name === watermark?.field && type === 'timestamp')?.name;
+function timeOf({ scan, watermark }: Relation): string | undefined {
+  return scan.specs.find(({ name, type }) => name === watermark?.field && type === 'timestamp')?.name;
 }
 
 /** One INSERT of VALUES after another, into the same columns, is one query. */

@@ -1,27 +1,27 @@
 import { suggest } from '../../base/names.js';
 import type { Zone } from '../../formats/values/zone.js';
-import { SqlFault, unsupported } from '../syntax/tokens.js';
-import type { Call, Node } from '../syntax/tree.js';
+import { SqlError, unsupported } from '../syntax/tokens.js';
+import type { SqlCall, SqlNode } from '../syntax/tree.js';
 import { wrap } from '../values/casts.js';
 import { BIGINT, BOOLEAN, DOUBLE, INT, MAX_PRECISION, type SqlType, STRING, typeText } from '../values/types.js';
-import { argumentsOf, cast, combine, constant, type Expression, type Site } from './expression.js';
+import { digestOfCall } from './digest.js';
+import { argumentsOf, type CallBinding, cast, combine, constant, type Expression } from './expression.js';
 import { LOGIC } from './logic.js';
-import { meaningOfCall } from './meaning.js';
 import { NUMBERS } from './numbers.js';
-import { TEXTS } from './texts.js';
+import { STRINGS } from './strings.js';
 import { TIMES } from './times.js';
 
 export const AGGREGATES = ['COUNT', 'SUM', 'AVG', 'MIN', 'MAX'];
 
-const FUNCTIONS = new Map(Object.entries({ ...LOGIC, ...NUMBERS, ...TEXTS, ...TIMES }));
+const FUNCTIONS = new Map(Object.entries({ ...LOGIC, ...NUMBERS, ...STRINGS, ...TIMES }));
 
 export interface Scope {
   readonly zone: Zone | undefined;
   /** What a column stands for, or any other node that an earlier step has worked out. */
-  resolve(node: Node): Expression | undefined;
+  resolve(node: SqlNode): Expression | undefined;
 }
 
-export function compile(node: Node, scope: Scope): Expression {
+export function compile(node: SqlNode, scope: Scope): Expression {
   const known = scope.resolve(node);
   if (known) return { ...known, at: node.at };
   const { at } = node;
@@ -29,7 +29,7 @@ export function compile(node: Node, scope: Scope): Expression {
     case 'call':
       return compileCall(node, scope);
     case 'number':
-      return { ...numberLiteral(node.text, at), meaning: node.text };
+      return { ...numberLiteral(node.text, at), digest: node.text };
     case 'string':
       return constant(STRING, node.text, at);
     case 'constant':
@@ -37,17 +37,17 @@ export function compile(node: Node, scope: Scope): Expression {
     case 'interval':
       return constant({ kind: node.unit === 'millis' ? 'INTERVAL' : 'INTERVAL OF MONTHS' }, node.amount, at);
     case 'column':
-      throw new SqlFault(at, 'there is no table here, and so no column. Text goes in single quotes.');
+      throw new SqlError(at, 'there is no table here, and so no column. Text goes in single quotes.');
   }
 }
 
 /** The calls in an expression that pass `isFound`, but for those inside another that does. */
-export function findCalls(node: Node, isFound: (call: Call) => boolean): Call[] {
+export function findCalls(node: SqlNode, isFound: (call: SqlCall) => boolean): SqlCall[] {
   if (node.kind !== 'call') return [];
   return isFound(node) ? [node] : node.args.flatMap((arg) => findCalls(arg, isFound));
 }
 
-function compileCall(node: Call, scope: Scope): Expression {
+function compileCall(node: SqlCall, scope: Scope): Expression {
   const { name, at, type } = node;
   if (node.over)
     throw unsupported(at, `${name} with OVER, in this place,`, 'ROW_NUMBER and LAG go in the list of a SELECT.');
@@ -55,26 +55,26 @@ function compileCall(node: Call, scope: Scope): Expression {
     throw unsupported(at, `${name}, in this place,`, 'It goes in the list of a SELECT that is grouped by a window.');
   const make = FUNCTIONS.get(name);
   if (!make && !type) throw unsupported(at, `The function ${name}`, suggest(name, [...FUNCTIONS.keys()]).trim());
-  const site: Site = { name, at, zone: scope.zone, args: node.args.map((arg) => compile(arg, scope)) };
-  const result = type ? compileCast(site, type) : (make as (site: Site) => Expression)(site);
-  if (result.field !== undefined || result.constant !== undefined || site.args.includes(result)) return result;
+  const call: CallBinding = { name, at, zone: scope.zone, args: node.args.map((arg) => compile(arg, scope)) };
+  const result = type ? compileCast(call, type) : (make as (call: CallBinding) => Expression)(call);
+  if (result.field !== undefined || result.constant !== undefined || call.args.includes(result)) return result;
   const mayBeZoned =
-    Object.hasOwn(TIMES, name) || [result, ...site.args].some(({ type }) => type.kind === 'TIMESTAMP_LTZ');
+    Object.hasOwn(TIMES, name) || [result, ...call.args].some(({ type }) => type.kind === 'TIMESTAMP_LTZ');
   const zone = mayBeZoned && result.clock !== 'processing' && scope.zone;
-  const meaning = meaningOfCall(name, site.args, !!type && `AS ${typeText(type)}`, !!zone && `IN ${zone.name}`);
-  return { ...result, meaning };
+  const digest = digestOfCall(name, call.args, !!type && `AS ${typeText(type)}`, !!zone && `IN ${zone.name}`);
+  return { ...result, digest };
 }
 
-function compileCast(site: Site, type: SqlType): Expression {
-  const { name, at, zone } = site;
-  const [from] = argumentsOf(site, 1);
+function compileCast(call: CallBinding, type: SqlType): Expression {
+  const { name, at, zone } = call;
+  const [from] = argumentsOf(call, 1);
   const result = cast(from, type, zone, at);
   if (name === 'CAST') return result;
   return combine(type, at, [result], ([read]) => (row) => {
     try {
       return read(row);
     } catch (error) {
-      if (error instanceof SqlFault && error.at === at) return null;
+      if (error instanceof SqlError && error.at === at) return null;
       throw error;
     }
   });
@@ -85,7 +85,7 @@ function numberLiteral(text: string, at: number): Expression {
   const [whole, fraction] = text.split('.');
   const precision = Math.max(1, whole.replace(/^-?0*(?=\d)|^-/, '').length + (fraction ?? '').length);
   if (precision > MAX_PRECISION)
-    throw new SqlFault(at, `this number has more than ${MAX_PRECISION} digits. With e0 after it, it is a DOUBLE.`);
+    throw new SqlError(at, `this number has more than ${MAX_PRECISION} digits. With e0 after it, it is a DOUBLE.`);
   const digits = BigInt(whole + (fraction ?? ''));
   const type = fraction === undefined ? [INT, BIGINT].find((each) => BigInt(wrap(each, digits)) === digits) : undefined;
   return type

@@ -1,11 +1,11 @@
 import { BOOLEAN, type Value } from '../values/types.js';
 import {
   argumentsOf,
+  type CallBinding,
   combine,
+  type Evaluator,
   type Expression,
   type Functions,
-  type Reader,
-  type Site,
   strict,
   typedArguments,
   unify,
@@ -13,20 +13,20 @@ import {
 
 const MANY = Number.POSITIVE_INFINITY;
 
-const conditions = (site: Site, args = site.args): Expression[] =>
+const conditions = (call: CallBinding, args = call.args): Expression[] =>
   typedArguments(
-    { ...site, args },
+    { ...call, args },
     args.map(() => BOOLEAN),
   );
 
 function comparison(holds: (a: number, b: number) => boolean): Functions[string] {
-  return (site) => strict(BOOLEAN, site.at, unify(site, site.args, true), holds);
+  return (call) => strict(BOOLEAN, call.at, unify(call, call.args, true), holds);
 }
 
 /** `decisive` is the value of one operand that settles it. Else it is unknown if any operand is. */
 function connective(decisive: boolean): Functions[string] {
-  return (site) =>
-    combine(BOOLEAN, site.at, conditions(site), (readers) => (row) => {
+  return (call) =>
+    combine(BOOLEAN, call.at, conditions(call), (readers) => (row) => {
       let result: Value = !decisive;
       for (const read of readers) {
         const value = read(row);
@@ -38,11 +38,11 @@ function connective(decisive: boolean): Functions[string] {
 }
 
 function is(wanted: boolean | null): Functions[string] {
-  return (site) =>
+  return (call) =>
     combine(
       BOOLEAN,
-      site.at,
-      wanted === null ? site.args : conditions(site),
+      call.at,
+      wanted === null ? call.args : conditions(call),
       ([read]) =>
         (row) =>
           read(row) === wanted,
@@ -50,14 +50,14 @@ function is(wanted: boolean | null): Functions[string] {
 }
 
 /** `args` are each condition and its result, and then the other result. With `subject`, conditions are its values. */
-function choose(site: Site, args: readonly Expression[], subject?: Expression): Expression {
+function choose(call: CallBinding, args: readonly Expression[], subject?: Expression): Expression {
   const isTest = (_: unknown, i: number): boolean => i % 2 === 0 && i + 1 < args.length;
   const results = unify(
-    site,
+    call,
     args.filter((arg, i) => !isTest(arg, i)),
   );
-  const tests = subject ? unify(site, [...args.filter(isTest), subject], true) : conditions(site, args.filter(isTest));
-  return combine(results[0].type, site.at, [...results, ...tests], (readers) => (row) => {
+  const tests = subject ? unify(call, [...args.filter(isTest), subject], true) : conditions(call, args.filter(isTest));
+  return combine(results[0].type, call.at, [...results, ...tests], (readers) => (row) => {
     const count = results.length - 1;
     const wanted = subject ? readers[readers.length - 1](row) : true;
     let index = wanted === null ? count : 0;
@@ -66,14 +66,14 @@ function choose(site: Site, args: readonly Expression[], subject?: Expression): 
   });
 }
 
-function ofOneType(least: number, most: number, make: (readers: Reader[]) => Reader): Functions[string] {
-  return (site) => {
-    const args = unify(site, argumentsOf(site, least, most));
-    return combine(args[0].type, site.at, args, make);
+function ofOneType(min: number, max: number, make: (readers: Evaluator[]) => Evaluator): Functions[string] {
+  return (call) => {
+    const args = unify(call, argumentsOf(call, min, max));
+    return combine(args[0].type, call.at, args, make);
   };
 }
 
-function firstPresent(readers: Reader[]): Reader {
+function firstPresent(readers: Evaluator[]): Evaluator {
   return (row) => {
     let value: Value = null;
     for (let i = 0; i < readers.length && value === null; i++) value = readers[i](row);
@@ -82,9 +82,9 @@ function firstPresent(readers: Reader[]): Reader {
 }
 
 function extreme(isBetter: (a: number, b: number) => boolean): Functions[string] {
-  return (site) => {
-    const args = unify(site, argumentsOf(site, 1, MANY));
-    return strict(args[0].type, site.at, args, (...values: number[]) =>
+  return (call) => {
+    const args = unify(call, argumentsOf(call, 1, MANY));
+    return strict(args[0].type, call.at, args, (...values: number[]) =>
       values.reduce((a, b) => (isBetter(b, a) ? b : a)),
     );
   };
@@ -99,27 +99,27 @@ export const LOGIC: Functions = {
   '>=': comparison((a, b) => a >= b),
   AND: connective(false),
   OR: connective(true),
-  NOT: (site) => strict(BOOLEAN, site.at, conditions(site), (value: boolean) => !value),
+  NOT: (call) => strict(BOOLEAN, call.at, conditions(call), (value: boolean) => !value),
   'IS NULL': is(null),
   'IS TRUE': is(true),
   'IS FALSE': is(false),
-  'IS DISTINCT FROM': (site) =>
+  'IS DISTINCT FROM': (call) =>
     combine(
       BOOLEAN,
-      site.at,
-      unify(site, site.args, true),
+      call.at,
+      unify(call, call.args, true),
       ([a, b]) =>
         (row) =>
           a(row) !== b(row),
     ),
-  BETWEEN: (site) =>
-    combine(BOOLEAN, site.at, unify(site, site.args, true), (readers) => (row) => {
-      const [value, least, most] = readers.map((read) => read(row));
-      if (value !== null && ((least !== null && value < least) || (most !== null && value > most))) return false;
-      return value === null || least === null || most === null ? null : true;
+  BETWEEN: (call) =>
+    combine(BOOLEAN, call.at, unify(call, call.args, true), (readers) => (row) => {
+      const [value, min, max] = readers.map((read) => read(row));
+      if (value !== null && ((min !== null && value < min) || (max !== null && value > max))) return false;
+      return value === null || min === null || max === null ? null : true;
     }),
-  IN: (site) =>
-    combine(BOOLEAN, site.at, unify(site, site.args, true), ([subject, ...choices]) => (row) => {
+  IN: (call) =>
+    combine(BOOLEAN, call.at, unify(call, call.args, true), ([subject, ...choices]) => (row) => {
       const value = subject(row);
       let result: Value = value === null ? null : false;
       for (let i = 0; i < choices.length && value !== null; i++) {
@@ -129,9 +129,9 @@ export const LOGIC: Functions = {
       }
       return result;
     }),
-  'CASE WHEN': (site) => choose(site, site.args),
-  'CASE OF': (site) => choose(site, site.args.slice(1), site.args[0]),
-  IF: (site) => choose(site, argumentsOf(site, 3)),
+  'CASE WHEN': (call) => choose(call, call.args),
+  'CASE OF': (call) => choose(call, call.args.slice(1), call.args[0]),
+  IF: (call) => choose(call, argumentsOf(call, 3)),
   COALESCE: ofOneType(1, MANY, firstPresent),
   IFNULL: ofOneType(2, 2, firstPresent),
   NULLIF: ofOneType(2, 2, ([a, b]) => (row) => {

@@ -1,42 +1,51 @@
 import { decimalText } from '../../base/decimals.js';
-import { SqlFault } from '../syntax/tokens.js';
+import { SqlError } from '../syntax/tokens.js';
 import { wrap } from '../values/casts.js';
 import { divideRounding, parseDecimal, tenTo, toDecimal } from '../values/decimals.js';
-import { asDecimal, type DecimalType, DOUBLE, decimalType, INT, isNumber, isWhole, typeText } from '../values/types.js';
+import {
+  asDecimal,
+  type DecimalType,
+  DOUBLE,
+  decimalType,
+  INT,
+  isIntegral,
+  isNumber,
+  typeText,
+} from '../values/types.js';
 import {
   argumentsOf,
+  type CallBinding,
   cast,
   constant,
   type Expression,
   type Functions,
   literalOf,
-  type Site,
-  simple,
+  scalar,
   strict,
   unify,
 } from './expression.js';
 import { timeArithmetic } from './times.js';
 
-type Operator = '+' | '-' | '*' | '/' | '%';
+type Arithmetic = '+' | '-' | '*' | '/' | '%';
 
 // They work for bigints too, where they cut a quotient short.
-const OPERATIONS: Record<Operator, (a: number, b: number) => number> = {
+const OPERATIONS: Record<Arithmetic, (a: number, b: number) => number> = {
   '+': (a, b) => a + b,
   '-': (a, b) => a - b,
   '*': (a, b) => a * b,
   '/': (a, b) => a / b,
   '%': (a, b) => a % b,
 };
-const exactly = (operator: Operator) => OPERATIONS[operator] as unknown as (a: bigint, b: bigint) => bigint;
+const exactly = (operator: Arithmetic) => OPERATIONS[operator] as unknown as (a: bigint, b: bigint) => bigint;
 
-function numbersOf(site: Site, least: number, most = least): Expression[] {
-  return argumentsOf(site, least, most).map((arg) => {
+function numbersOf(call: CallBinding, min: number, max = min): Expression[] {
+  return argumentsOf(call, min, max).map((arg) => {
     if (isNumber(arg.type) || arg.type.kind === 'NULL') return isNumber(arg.type) ? arg : cast(arg, INT, undefined);
-    throw new SqlFault(site.at, `${site.name} takes numbers, and not ${typeText(arg.type)}. CAST it.`);
+    throw new SqlError(call.at, `${call.name} takes numbers, and not ${typeText(arg.type)}. CAST it.`);
   });
 }
 
-function decimalResult(operator: Operator, a: DecimalType, b: DecimalType): DecimalType {
+function decimalResult(operator: Arithmetic, a: DecimalType, b: DecimalType): DecimalType {
   const wholeA = a.precision - a.scale;
   const wholeB = b.precision - b.scale;
   const scale = Math.max(a.scale, b.scale);
@@ -47,7 +56,7 @@ function decimalResult(operator: Operator, a: DecimalType, b: DecimalType): Deci
   return decimalType(wholeA + b.scale + fraction, fraction);
 }
 
-function decimalArithmetic(operator: Operator, at: number, args: readonly Expression[]): Expression {
+function decimalArithmetic(operator: Arithmetic, at: number, args: readonly Expression[]): Expression {
   const [a, b] = args.map(({ type }) => asDecimal(type));
   const type = decimalResult(operator, a, b);
   const scale = Math.max(a.scale, b.scale);
@@ -59,23 +68,23 @@ function decimalArithmetic(operator: Operator, at: number, args: readonly Expres
   });
 }
 
-function arithmetic(operator: Operator): Functions[string] {
-  return (site) => {
-    const ofTimes = timeArithmetic(operator, site);
+function arithmetic(operator: Arithmetic): Functions[string] {
+  return (call) => {
+    const ofTimes = timeArithmetic(operator, call);
     if (ofTimes) return ofTimes;
-    const given = numbersOf(site, 2);
-    const args = unify(site, given);
+    const given = numbersOf(call, 2);
+    const args = unify(call, given);
     const [{ type }] = args;
-    if (type.kind === 'DECIMAL') return decimalArithmetic(operator, site.at, given);
+    if (type.kind === 'DECIMAL') return decimalArithmetic(operator, call.at, given);
     const exact = exactly(operator);
     const rough = OPERATIONS[operator];
-    if (isWhole(type))
-      return strict(type, site.at, args, (a: bigint | number, b: bigint | number) =>
+    if (isIntegral(type))
+      return strict(type, call.at, args, (a: bigint | number, b: bigint | number) =>
         wrap(type, exact(BigInt(a), BigInt(b))),
       );
     return strict(
       type,
-      site.at,
+      call.at,
       args,
       type.kind === 'FLOAT' ? (a: number, b: number) => Math.fround(rough(a, b)) : rough,
     );
@@ -84,23 +93,23 @@ function arithmetic(operator: Operator): Functions[string] {
 
 /** A function that keeps its argument's type. `exact` gets the digits, and those of 1. */
 function ofOne(rough: (value: number) => number, exact: (digits: bigint, one: bigint) => bigint): Functions[string] {
-  return (site) => {
-    const [arg] = numbersOf(site, 1);
+  return (call) => {
+    const [arg] = numbersOf(call, 1);
     const { type } = arg;
     if (type.kind === 'DECIMAL')
-      return strict(type, site.at, [arg], (digits: bigint) => exact(digits, tenTo(type.scale)));
+      return strict(type, call.at, [arg], (digits: bigint) => exact(digits, tenTo(type.scale)));
     return strict(
       type,
-      site.at,
+      call.at,
       [arg],
-      isWhole(type) ? (value: bigint | number) => wrap(type, exact(BigInt(value), 1n)) : rough,
+      isIntegral(type) ? (value: bigint | number) => wrap(type, exact(BigInt(value), 1n)) : rough,
     );
   };
 }
 
 function toWhole(rough: (value: number) => number, exact: (digits: bigint, one: bigint) => bigint): Functions[string] {
-  return (site) => {
-    const result = ofOne(rough, exact)(site);
+  return (call) => {
+    const result = ofOne(rough, exact)(call);
     return result.type.kind === 'DECIMAL' ? cast(result, { ...result.type, scale: 0 }, undefined) : result;
   };
 }
@@ -108,23 +117,23 @@ function toWhole(rough: (value: number) => number, exact: (digits: bigint, one: 
 const floor = (digits: bigint, one: bigint): bigint => digits - (((digits % one) + one) % one);
 
 /** A double is rounded as the decimal that it is written as. */
-function round(site: Site): Expression {
-  const [arg, given = constant(INT, 0, site.at)] = numbersOf(site, 1, 2);
-  const places = Math.max(-400, Math.min(400, Number(literalOf(site, cast(given, INT, undefined)))));
+function round(call: CallBinding): Expression {
+  const [arg, given = constant(INT, 0, call.at)] = numbersOf(call, 1, 2);
+  const places = Math.max(-400, Math.min(400, Number(literalOf(call, cast(given, INT, undefined)))));
   const { type } = arg;
   const rounded = (digits: bigint, scale: number): bigint =>
     places >= scale ? digits : divideRounding(digits, tenTo(scale - places)) * tenTo(scale - places);
-  if (isWhole(type))
-    return strict(type, site.at, [arg], (value: bigint | number) => wrap(type, rounded(BigInt(value), 0)));
+  if (isIntegral(type))
+    return strict(type, call.at, [arg], (value: bigint | number) => wrap(type, rounded(BigInt(value), 0)));
   if (type.kind === 'DECIMAL') {
     const scale = Math.max(0, places);
     const result = places >= type.scale ? type : decimalType(1 + type.precision - type.scale + scale, scale);
-    return strict(result, site.at, [arg], (digits: bigint) =>
+    return strict(result, call.at, [arg], (digits: bigint) =>
       toDecimal(rounded(digits, type.scale), type.scale, result),
     );
   }
   const wide: DecimalType = { kind: 'DECIMAL', precision: 60, scale: 30 };
-  return strict(type, site.at, [arg], (value: number) => {
+  return strict(type, call.at, [arg], (value: number) => {
     const digits = parseDecimal(String(value), wide);
     const result =
       typeof digits === 'bigint' && places < wide.scale
@@ -147,19 +156,19 @@ export const NUMBERS: Functions = {
   '/': arithmetic('/'),
   '%': arithmetic('%'),
   MOD: arithmetic('%'),
-  NEGATE: (site) =>
-    site.args[0]?.type.kind.startsWith('INTERVAL')
-      ? strict(site.args[0].type, site.at, site.args, (amount: number) => -amount)
-      : negate(site),
+  NEGATE: (call) =>
+    call.args[0]?.type.kind.startsWith('INTERVAL')
+      ? strict(call.args[0].type, call.at, call.args, (amount: number) => -amount)
+      : negate(call),
   ABS: ofOne(Math.abs, (digits) => (digits < 0n ? -digits : digits)),
   SIGN: ofOne(Math.sign, (digits, one) => BigInt(Math.sign(Number(digits))) * one),
   FLOOR: toWhole(Math.floor, floor),
   CEIL: ceiling,
   CEILING: ceiling,
   ROUND: round,
-  POWER: simple(DOUBLE, [DOUBLE, DOUBLE], Math.pow),
-  SQRT: simple(DOUBLE, [DOUBLE], Math.sqrt),
-  EXP: simple(DOUBLE, [DOUBLE], Math.exp),
-  LN: simple(DOUBLE, [DOUBLE], Math.log),
-  LOG10: simple(DOUBLE, [DOUBLE], Math.log10),
+  POWER: scalar(DOUBLE, [DOUBLE, DOUBLE], Math.pow),
+  SQRT: scalar(DOUBLE, [DOUBLE], Math.sqrt),
+  EXP: scalar(DOUBLE, [DOUBLE], Math.exp),
+  LN: scalar(DOUBLE, [DOUBLE], Math.log),
+  LOG10: scalar(DOUBLE, [DOUBLE], Math.log10),
 };

@@ -10,10 +10,19 @@ import { type Keyed, stateSpec } from '../../operators/keyed.js';
 import { sortByEventTime } from '../../operators/sort-buffer.js';
 import { stateFunction } from '../../operators/state-function.js';
 import type { StateFunction } from '../../operators/state-kernel.js';
+import { digestOf, digestsOf } from '../expressions/digest.js';
 import { constant, type Expression } from '../expressions/expression.js';
-import { meaningOf, meaningsOf } from '../expressions/meaning.js';
 import { INT } from '../values/types.js';
-import { CHANGE, type Column, isBounded, keyed, type Relation, type Step, store, unnamed } from './relation.js';
+import {
+  addStateful,
+  CHANGE,
+  isBounded,
+  materialize,
+  type NamedExpression,
+  type Relation,
+  type StatefulStep,
+  unnamed,
+} from './relation.js';
 import { windowTimeOf } from './windows.js';
 
 export interface Order {
@@ -35,7 +44,7 @@ export function groupFunction(
 
 /** With no key, all rows are one group. */
 function storeKey(relation: Relation, key: readonly Expression[], at: number): [Relation, Field[]] {
-  return store(relation, (key.length > 0 ? key : [constant(INT, 0, at)]).map(unnamed));
+  return materialize(relation, (key.length > 0 ? key : [constant(INT, 0, at)]).map(unnamed));
 }
 
 /** The first row of each key to arrive. */
@@ -57,8 +66,8 @@ function firstToArrive(relation: Relation, options: Keyed): Operator[] {
 export function distinct(input: Relation, at: number): Relation {
   const expressions = input.columns.map(({ expression }) => expression);
   const [relation, key] = storeKey(input, expressions, at);
-  const traits = { partition: meaningsOf(expressions) };
-  return keyed(relation, { name: 'DISTINCT', at, key, traits }, (options) => firstToArrive(relation, options));
+  const traits = { partition: digestsOf(expressions) };
+  return addStateful(relation, { name: 'DISTINCT', at, key, traits }, (options) => firstToArrive(relation, options));
 }
 
 /** Whether a row that came later takes the place of the best so far. */
@@ -85,9 +94,9 @@ export function windowTraits(
 ): { partition: string; order: string } {
   const ordering = order.map(
     ({ by, descends, nullsFirst }) =>
-      `${by.clock === 'processing' ? 'PROCTIME()' : meaningOf(by)} ${descends ? 'DESC' : 'ASC'} NULLS ${nullsFirst ? 'FIRST' : 'LAST'}`,
+      `${by.clock === 'processing' ? 'PROCTIME()' : digestOf(by)} ${descends ? 'DESC' : 'ASC'} NULLS ${nullsFirst ? 'FIRST' : 'LAST'}`,
   );
-  return { partition: meaningsOf(partition), order: ordering.join(', ') };
+  return { partition: digestsOf(partition), order: ordering.join(', ') };
 }
 
 export function firstRows(
@@ -101,14 +110,14 @@ export function firstRows(
   const [{ by, descends }] = order;
   const windowTime = windowTimeOf(partition);
   if (!windowTime && !descends && by.clock === 'processing')
-    return keyed(keyedInput, step, (options) => firstToArrive(input, options));
+    return addStateful(keyedInput, step, (options) => firstToArrive(input, options));
   const sorting = order.map((each) => (each.by.clock === 'processing' ? constant(INT, 0, at) : each.by));
-  const [relation, fields] = store(keyedInput, [...sorting, ...(windowTime ? [windowTime] : [])].map(unnamed));
+  const [relation, fields] = materialize(keyedInput, [...sorting, ...(windowTime ? [windowTime] : [])].map(unnamed));
   const wins = rivalry(order, fields);
   if (windowTime)
     return bestInWindow(relation, { ...step, time: [fields[order.length], windowTime.clock === 'event'] }, wins);
   if (!descends && order.length === 1 && by.clock === 'event' && input.watermark) {
-    return keyed(relation, { ...step, time: [fields[0], true] }, (options) => [
+    return addStateful(relation, { ...step, time: [fields[0], true] }, (options) => [
       sortByEventTime(stateSpec(step.name, options, { records: 'periods' }), fields[0].name, true),
       ...firstToArrive(input, options),
     ]);
@@ -120,7 +129,7 @@ export function firstRows(
 type Wins = ReturnType<typeof rivalry>;
 
 function withoutEventTime(relation: Relation): Relation {
-  const plain = ({ name, expression }: Column): Column => ({
+  const plain = ({ name, expression }: NamedExpression): NamedExpression => ({
     name,
     expression: expression.clock === 'event' ? { ...expression, clock: undefined } : expression,
   });
@@ -139,34 +148,38 @@ function holding(wins: Wins, wait: (state: GroupState<unknown>, best: AnyRow) =>
   };
 }
 
-function bestAtEnd(relation: Relation, step: Step, wins: Wins): Relation {
+function bestAtEnd(relation: Relation, step: StatefulStep, wins: Wins): Relation {
   const call = holding(wins, (state) => state.setTimeoutDuration(AT_THE_END));
   const output = relation.chain.fields;
   return {
-    ...keyed(relation, step, (options) =>
+    ...addStateful(relation, step, (options) =>
       groupFunction({ ...options, step: step.name, output, clock: 'processing', ordered: false }, call),
     ),
-    waits: 'end',
+    waitsFor: 'end',
   };
 }
 
-function bestInWindow(relation: Relation, step: Step & Required<Pick<Step, 'time'>>, wins: Wins): Relation {
+function bestInWindow(
+  relation: Relation,
+  step: StatefulStep & Required<Pick<StatefulStep, 'time'>>,
+  wins: Wins,
+): Relation {
   // A timeout fires once the watermark is past it, and a window ends once that reaches its time.
   const call = holding(wins, (state, best) =>
     state.setTimeoutTimestamp(Math.max((best[step.time[0].name] as number) - 0.5, state.watermark ?? 0)),
   );
   const output = relation.chain.fields;
-  const next = keyed(relation, step, (options) =>
+  const next = addStateful(relation, step, (options) =>
     groupFunction({ ...options, step: step.name, output, clock: 'event', ordered: false }, call),
   );
-  const isWindowTime = ({ expression }: Column): boolean => expression.bound !== undefined;
+  const isWindowTime = ({ expression }: NamedExpression): boolean => expression.bound !== undefined;
   return {
     ...next,
     columns: withoutEventTime(next).columns.map((column, i) => (isWindowTime(column) ? next.columns[i] : column)),
   };
 }
 
-function bestSoFar(relation: Relation, step: Step, wins: Wins): Relation {
+function bestSoFar(relation: Relation, step: StatefulStep, wins: Wins): Relation {
   const { ttl } = relation.settings;
   const output = [...relation.chain.fields, CHANGE];
   const call: GroupFunction = function* (_, rows, state) {
@@ -182,5 +195,5 @@ function bestSoFar(relation: Relation, step: Step, wins: Wins): Relation {
   };
   const make = (options: Keyed): Operator[] =>
     groupFunction({ ...options, step: step.name, output, clock: 'processing', ordered: false }, call);
-  return { ...keyed(relation, { ...step, fields: output }, make), updatedAt: step.at };
+  return { ...addStateful(relation, { ...step, fields: output }, make), updatedAt: step.at };
 }

@@ -7,19 +7,19 @@ import { flaggedRows, takeRows } from '../../columns/reshape.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
 import type { Operator } from '../../contracts/operator.js';
 import type { Expression } from '../expressions/expression.js';
-import { SqlFault } from '../syntax/tokens.js';
+import { SqlError } from '../syntax/tokens.js';
 
 /** Names a place in the script. */
 export type Locate = (at: number) => string;
 
-export type Output = readonly [field: Field, expression: Expression];
+export type OutputField = readonly [field: Field, expression: Expression];
 
 function eachRow(batch: ColumnBatch, locate: Locate, visit: (row: number) => void): void {
   let row = 0;
   try {
     for (; row < batch.length; row++) visit(row);
   } catch (error) {
-    if (!(error instanceof SqlFault)) throw error;
+    if (!(error instanceof SqlError)) throw error;
     const origin = batch.originOf?.(row);
     throw new MillraceError(
       'FUNCTION_FAILED',
@@ -28,7 +28,7 @@ function eachRow(batch: ColumnBatch, locate: Locate, visit: (row: number) => voi
   }
 }
 
-function columnOf([field, expression]: Output, batch: ColumnBatch, clock: number, locate: Locate): Column {
+function columnOf([field, expression]: OutputField, batch: ColumnBatch, clock: number, locate: Locate): Column {
   const { type, at } = expression;
   const own = expression.field === undefined ? undefined : columnNamed(batch, expression.field);
   if (own && (field.nullable || !own.valid)) return own;
@@ -36,7 +36,7 @@ function columnOf([field, expression]: Output, batch: ColumnBatch, clock: number
   const writer = new ColumnWriter(field, batch.length);
   eachRow(batch, locate, (row) => {
     const value = read(row);
-    if (value === null && !field.nullable) throw new SqlFault(at, `column ${field.name} is NOT NULL, and this is NULL`);
+    if (value === null && !field.nullable) throw new SqlError(at, `column ${field.name} is NOT NULL, and this is NULL`);
     writer[field.type](
       row,
       type.kind === 'DECIMAL' && value !== null ? decimalText(value as bigint, type.scale) : value,
@@ -46,7 +46,12 @@ function columnOf([field, expression]: Output, batch: ColumnBatch, clock: number
 }
 
 /** A column that is only handed on is not copied. */
-export function evaluate(outputs: readonly Output[], batch: ColumnBatch, clock: number, locate: Locate): ColumnBatch {
+export function evaluate(
+  outputs: readonly OutputField[],
+  batch: ColumnBatch,
+  clock: number,
+  locate: Locate,
+): ColumnBatch {
   return {
     ...batch,
     fields: outputs.map(([field]) => field),
@@ -54,13 +59,13 @@ export function evaluate(outputs: readonly Output[], batch: ColumnBatch, clock: 
   };
 }
 
-export function projection(outputs: readonly Output[], locate: Locate): Operator {
+export function projectOperator(outputs: readonly OutputField[], locate: Locate): Operator {
   // One list for all batches, since code is compiled for each.
   const fields = outputs.map(([field]) => field);
   return { run: (input, { times }) => ({ ...evaluate(outputs, input, times.clock, locate), fields }) };
 }
 
-export function filtering(condition: Expression, locate: Locate): Operator {
+export function filterOperator(condition: Expression, locate: Locate): Operator {
   return {
     run(input, { times }) {
       const read = condition.bind(input, times.clock);

@@ -6,24 +6,24 @@ import { fixedWindows } from '../../operators/windows/fixed.js';
 import { sessionWindows } from '../../operators/windows/sessions.js';
 import { windowFields } from '../../operators/windows/window.js';
 import { AGGREGATES, compile, findCalls, type Scope } from '../expressions/compile.js';
+import { digestOfCall, digestsOf } from '../expressions/digest.js';
 import { argumentsOf, cast, type Expression, fieldExpression, strict } from '../expressions/expression.js';
-import { meaningOfCall, meaningsOf } from '../expressions/meaning.js';
-import { SqlFault, unsupported } from '../syntax/tokens.js';
-import type { Call, Node, Select } from '../syntax/tree.js';
+import { SqlError, unsupported } from '../syntax/tokens.js';
+import type { Select, SqlCall, SqlNode } from '../syntax/tree.js';
 import { divideRounding, tenTo, toDecimal } from '../values/decimals.js';
 import {
   BIGINT,
   bitsOf,
   DOUBLE,
   INT,
+  isIntegral,
   isNumber,
-  isWhole,
   MAX_PRECISION,
   STRING,
   TIMESTAMP,
   typeText,
 } from '../values/types.js';
-import { keyed, type Relation, scopeOf, store, stored } from './relation.js';
+import { addStateful, asField, materialize, type Relation, scopeOf } from './relation.js';
 import { boundsOf, windowed, windowTimeOf } from './windows.js';
 
 const WINDOWS = ['TUMBLE', 'HOP', 'SESSION'];
@@ -33,7 +33,7 @@ const OLD_BOUND = /^(?:TUMBLE|HOP|SESSION)_(START|END|ROWTIME)$/;
 const ANY_SIZE = Number.POSITIVE_INFINITY;
 
 /** Two nodes that say the same have one signature. */
-const signature = (node: Node): string =>
+const signature = (node: SqlNode): string =>
   JSON.stringify(node, (name, value) => (name === 'at' || name === 'table' ? undefined : value));
 
 /** What a window has to work out for an aggregate, and how the result follows from that. */
@@ -43,12 +43,12 @@ interface Recipe {
   finish(parts: readonly Expression[]): Expression;
 }
 
-function recipeOf({ name, at }: Call, args: readonly Expression[]): Recipe {
+function recipeOf({ name, at }: SqlCall, args: readonly Expression[]): Recipe {
   const [arg] = argumentsOf({ name, at, args, zone: undefined }, name === 'COUNT' ? 0 : 1, 1);
   if (name === 'COUNT') return { parts: [['count', arg]], finish: ([count]) => cast(count, BIGINT, undefined) };
   const { type } = arg;
   const isSum = name === 'SUM' || name === 'AVG';
-  if (isSum && !isNumber(type)) throw new SqlFault(arg.at, `${name} takes numbers, and not ${typeText(type)}.`);
+  if (isSum && !isNumber(type)) throw new SqlError(arg.at, `${name} takes numbers, and not ${typeText(type)}.`);
   const kind = isSum ? 'sum' : name === 'MIN' ? 'min' : 'max';
   if (type.kind === 'DECIMAL') {
     const digits = strict(BIGINT, at, [arg], (value: bigint) => {
@@ -73,11 +73,11 @@ function recipeOf({ name, at }: Call, args: readonly Expression[]): Recipe {
     };
   }
   if (!isSum) return { parts: [[kind, arg]], finish: ([extreme]) => extreme };
-  const wide = cast(arg, isWhole(type) ? BIGINT : DOUBLE, undefined);
-  const bits = isWhole(type) ? (name === 'SUM' ? bitsOf(type) : ANY_SIZE) : undefined;
+  const wide = cast(arg, isIntegral(type) ? BIGINT : DOUBLE, undefined);
+  const bits = isIntegral(type) ? (name === 'SUM' ? bitsOf(type) : ANY_SIZE) : undefined;
   if (name === 'SUM') return { parts: [['sum', wide, bits]], finish: ([total]) => cast(total, type, undefined) };
   // The mean of whole numbers is whole.
-  const mean = isWhole(type)
+  const mean = isIntegral(type)
     ? (total: string, count: number) => BigInt(total) / BigInt(count)
     : (total: number, count: number) => total / count;
   return {
@@ -89,7 +89,7 @@ function recipeOf({ name, at }: Call, args: readonly Expression[]): Recipe {
   };
 }
 
-export function aggregatesIn(nodes: readonly Node[]): Call[] {
+export function aggregatesIn(nodes: readonly SqlNode[]): SqlCall[] {
   return nodes.flatMap((node) => findCalls(node, ({ name, over }) => !over && AGGREGATES.includes(name)));
 }
 
@@ -98,9 +98,9 @@ export function group(
   given: Relation,
   { groupBy = [], at }: Select,
   table: string | undefined,
-  nodes: readonly Node[],
+  nodes: readonly SqlNode[],
 ): [Relation, Scope] {
-  const isOldWindow = (node: Node): node is Call => node.kind === 'call' && WINDOWS.includes(node.name);
+  const isOldWindow = (node: SqlNode): node is SqlCall => node.kind === 'call' && WINDOWS.includes(node.name);
   const scope = scopeOf(given, table);
   const keyNodes = groupBy.filter((node) => !isOldWindow(node));
   const all = keyNodes.map((node) => compile(node, scopeOf(given, table, node.kind === 'column')));
@@ -119,21 +119,21 @@ export function group(
   const { window } = windowTime.bound;
   const keys = all.filter(({ bound }) => bound?.window !== window);
   const { session } = input;
-  if (window.every === undefined && !session) throw unsupported(at, 'A second GROUP BY of sessions');
+  if (window.slide === undefined && !session) throw unsupported(at, 'A second GROUP BY of sessions');
   if (
     session &&
     (session.partition.length !== keys.length ||
       !session.partition.every(({ field }) => keys.some((key) => key.field === field)))
   )
-    throw new SqlFault(
+    throw new SqlError(
       session.at,
       'a SESSION has to be grouped by its window and by the columns of its PARTITION BY, and by no others.',
     );
   const calls = aggregatesIn(nodes);
   const args = calls.map((call) => call.args.map((arg) => compile(arg, scope)));
   const recipes = calls.map((call, i) => recipeOf(call, args[i]));
-  const meanings = calls.map(({ name }, i) => meaningOfCall(name, args[i]));
-  const traits = { partition: meaningsOf(keys), 'window function': window.meaning, aggregation: meanings.join(', ') };
+  const digests = calls.map(({ name }, i) => digestOfCall(name, args[i]));
+  const traits = { partition: digestsOf(keys), 'window function': window.digest, aggregation: digests.join(', ') };
   const parts = recipes.flatMap((recipe) => recipe.parts);
   const inputs = [...new Set([...keys, ...parts.flatMap(([, expression]) => expression ?? [])])];
   const columns = [session?.time ?? windowTime, ...inputs].map((expression) => ({
@@ -141,7 +141,7 @@ export function group(
     // The window's own fields have these names.
     expression: /^window(?:Start|End)$/.test(expression.field ?? '') ? { ...expression, field: undefined } : expression,
   }));
-  const [relation, [time, ...fields]] = store({ ...input, session: undefined }, columns, false);
+  const [relation, [time, ...fields]] = materialize({ ...input, session: undefined }, columns, false);
   const fieldOf = new Map<Expression | undefined, (typeof fields)[number]>(
     inputs.map((expression, i) => [expression, fields[i]]),
   );
@@ -156,15 +156,15 @@ export function group(
     ),
   }));
   const output = windowFields(key, aggregates);
-  const grouped = keyed(
+  const grouped = addStateful(
     relation,
     { name: 'GROUP BY', at, key, time: [time, window.clock === 'event'], fields: output, traits },
     (options) => {
       const aggregation = { ...options, time: time.name, aggregates, output, emit: 'final' } as const;
       // The rows have been spread over their windows, and each window ends in a stretch of its own.
-      return window.every === undefined
+      return window.slide === undefined
         ? sessionWindows(aggregation, window.size)
-        : fixedWindows({ ...aggregation, realSize: window.size }, window.every, window.every);
+        : fixedWindows({ ...aggregation, realSize: window.size }, window.slide, window.slide);
     },
   );
 
@@ -185,7 +185,7 @@ export function group(
         [
           signature(keyNodes[i]),
           keys.includes(each)
-            ? stored({ ...each, clock: undefined }, fieldOf.get(each)?.name as string)
+            ? asField({ ...each, clock: undefined }, fieldOf.get(each)?.name as string)
             : bounds.get(each.bound?.part as string),
         ] as const,
     ),
@@ -195,17 +195,17 @@ export function group(
           signature(call),
           {
             ...recipes[i].finish(recipes[i].parts.map((part) => results.get(part) as Expression)),
-            meaning: meanings[i],
+            digest: digests[i],
           },
         ] as const,
     ),
   ]);
-  const resolve = (node: Node): Expression | undefined => {
+  const resolve = (node: SqlNode): Expression | undefined => {
     const part = old && node.kind === 'call' ? OLD_BOUND.exec(node.name)?.[1] : undefined;
     const found = part ? bounds.get(part.replace('ROW', '').toLowerCase()) : known.get(signature(node));
     if (found || node.kind !== 'column') return found;
     scopeOf(given, table, true).resolve(node);
-    throw new SqlFault(node.at, `${node.name} has to be in GROUP BY, or inside an aggregate such as MAX.`);
+    throw new SqlError(node.at, `${node.name} has to be in GROUP BY, or inside an aggregate such as MAX.`);
   };
   return [
     { ...grouped, columns: [] },

@@ -10,11 +10,11 @@ import type { Keyed } from '../../operators/keyed.js';
 import { DEFAULT_MAX_AHEAD, type Watermark } from '../../operators/watermark.js';
 import { Chain } from '../../stream/chain.js';
 import type { Scope } from '../expressions/compile.js';
+import { digestOf } from '../expressions/digest.js';
 import { type Expression, fieldExpression } from '../expressions/expression.js';
-import { meaningOf } from '../expressions/meaning.js';
-import { SqlFault, unsupported } from '../syntax/tokens.js';
+import { SqlError, unsupported } from '../syntax/tokens.js';
 import { fieldTypeOf, STRING } from '../values/types.js';
-import { filtering, type Locate, type Output, projection } from './evaluate.js';
+import { filterOperator, type Locate, type OutputField, projectOperator } from './evaluate.js';
 
 /** What a statement is compiled with. */
 export interface Settings {
@@ -26,14 +26,14 @@ export interface Settings {
   readonly locate: Locate;
 }
 
-export interface Origin {
+export interface TableScan {
   readonly source: Source;
   readonly specs: readonly ColumnSpec[];
   /** Milliseconds between batches. Absent for bounded input. */
   readonly trigger?: number;
 }
 
-export interface Column {
+export interface NamedExpression {
   readonly name: string;
   readonly expression: Expression;
 }
@@ -43,14 +43,14 @@ export const CHANGE: Field = { name: '$change', type: 'string', nullable: true }
 
 /** A query so far: its operators, and its columns as expressions over their last batch. */
 export interface Relation {
-  readonly origin: Origin;
+  readonly scan: TableScan;
   readonly settings: Settings;
   readonly chain: Chain;
-  readonly columns: readonly Column[];
+  readonly columns: readonly NamedExpression[];
   /** The table's, and the operators that make it. They run only if a step needs them. */
   readonly watermark?: { readonly rule: Watermark; readonly field: string; readonly operators: readonly Operator[] };
   /** Whether steps wait for the watermark, or for the end of the input. Then all do. */
-  readonly waits?: 'watermark' | 'end';
+  readonly waitsFor?: 'watermark' | 'end';
   /** The ROW_NUMBER whose rows may yet be replaced. */
   readonly updatedAt?: number;
   /** The ROW_NUMBER that is still to be filtered to 1. */
@@ -59,14 +59,14 @@ export interface Relation {
   readonly session?: { readonly at: number; readonly time: Expression; readonly partition: readonly Expression[] };
 }
 
-export const isBounded = ({ origin }: Relation): boolean => origin.trigger === undefined;
+export const isBounded = ({ scan }: Relation): boolean => scan.trigger === undefined;
 
 export function columnOf({ columns }: Relation, name: string, at: number): Expression {
   const [found, other] = columns.filter((column) => column.name === name);
-  if (other) throw new SqlFault(at, `there are two columns ${quote(name)}. Give one another name with AS.`);
+  if (other) throw new SqlError(at, `there are two columns ${quote(name)}. Give one another name with AS.`);
   if (found) return found.expression;
   const names = columns.map((column) => column.name);
-  throw new SqlFault(at, `there is no column ${quote(name)}.${suggest(name, names)} The columns are ${listOf(names)}.`);
+  throw new SqlError(at, `there is no column ${quote(name)}.${suggest(name, names)} The columns are ${listOf(names)}.`);
 }
 
 /** `table` is what the query calls it. The bounds of a session are not known until it is grouped by them. */
@@ -76,7 +76,7 @@ export function scopeOf(relation: Relation, table?: string, isGroupBy = false): 
     resolve(node) {
       if (node.kind !== 'column') return undefined;
       if (node.table !== undefined && node.table !== table)
-        throw new SqlFault(node.at, `there is no table ${quote(node.table)} here.`);
+        throw new SqlError(node.at, `there is no table ${quote(node.table)} here.`);
       const found = columnOf(relation, node.name, node.at);
       if (relation.session && found.bound && !isGroupBy)
         throw unsupported(node.at, 'A bound of a SESSION before its GROUP BY');
@@ -86,9 +86,9 @@ export function scopeOf(relation: Relation, table?: string, isGroupBy = false): 
 }
 
 /** The same value, once it is in this field. */
-export function stored(expression: Expression, field: string): Expression {
+export function asField(expression: Expression, field: string): Expression {
   const { type, at, clock, bound } = expression;
-  return { ...fieldExpression(field, type, at), clock, bound, meaning: meaningOf(expression) };
+  return { ...fieldExpression(field, type, at), clock, bound, digest: digestOf(expression) };
 }
 
 export const fieldFor = (name: string, { type }: Expression): Field => ({
@@ -98,17 +98,21 @@ export const fieldFor = (name: string, { type }: Expression): Field => ({
 });
 
 /** For a field that only a step needs. Held rows keep it, so its name must not depend on the fields before it. */
-export const unnamed = (expression: Expression): Column => ({
-  name: expression.bound ? `window_${expression.bound.part}` : meaningOf(expression),
+export const unnamed = (expression: Expression): NamedExpression => ({
+  name: expression.bound ? `window_${expression.bound.part}` : digestOf(expression),
   expression,
 });
 
 /** Works these out into fields. Those of the relation stay too, if it `keeps` them. */
-export function store(relation: Relation, columns: readonly Column[], keeps = true): [Relation, Field[]] {
+export function materialize(
+  relation: Relation,
+  columns: readonly NamedExpression[],
+  keeps = true,
+): [Relation, Field[]] {
   const { chain, settings, updatedAt } = relation;
   const own = keeps ? chain.fields : updatedAt === undefined ? [] : [CHANGE];
   const outputs = new Map(
-    own.map((field): [string, Output] => [field.name, [field, fieldExpression(field.name, STRING, 0)]]),
+    own.map((field): [string, OutputField] => [field.name, [field, fieldExpression(field.name, STRING, 0)]]),
   );
   const taken = new Set(namesOf(chain.fields));
   const fields = columns.map(({ name, expression }) => {
@@ -124,7 +128,7 @@ export function store(relation: Relation, columns: readonly Column[], keeps = tr
     {
       ...relation,
       chain: chain.add(
-        projection(all, settings.locate),
+        projectOperator(all, settings.locate),
         all.map(([field]) => field),
       ),
     },
@@ -133,23 +137,23 @@ export function store(relation: Relation, columns: readonly Column[], keeps = tr
 }
 
 /** Leaves these columns alone. Each is worked out once, however often later steps use it. */
-export function project(relation: Relation, columns: readonly Column[]): Relation {
-  const needsField = ({ expression }: Column): boolean =>
+export function project(relation: Relation, columns: readonly NamedExpression[]): Relation {
+  const needsField = ({ expression }: NamedExpression): boolean =>
     expression.constant === undefined && expression.clock !== 'processing';
   const wanted = columns.filter(needsField);
-  const [next, fields] = store(relation, wanted, false);
+  const [next, fields] = materialize(relation, wanted, false);
   const fieldOf = new Map(wanted.map((column, i) => [column, fields[i].name]));
-  const after = (column: Column): Column =>
-    needsField(column) ? { ...column, expression: stored(column.expression, fieldOf.get(column) as string) } : column;
+  const after = (column: NamedExpression): NamedExpression =>
+    needsField(column) ? { ...column, expression: asField(column.expression, fieldOf.get(column) as string) } : column;
   return { ...next, columns: columns.map(after) };
 }
 
 export function filter(relation: Relation, condition: Expression): Relation {
-  return { ...relation, chain: relation.chain.add(filtering(condition, relation.settings.locate)) };
+  return { ...relation, chain: relation.chain.add(filterOperator(condition, relation.settings.locate)) };
 }
 
 /** Refuses what no step with state, and no sink, can take. */
-export function checkSettled({ rankedAt, session }: Relation): void {
+export function checkComplete({ rankedAt, session }: Relation): void {
   if (rankedAt !== undefined)
     throw unsupported(
       rankedAt,
@@ -159,7 +163,7 @@ export function checkSettled({ rankedAt, session }: Relation): void {
   if (session) throw unsupported(session.at, 'SESSION without a GROUP BY of its windows');
 }
 
-export interface Step {
+export interface StatefulStep {
   /** As the script says it. */
   readonly name: string;
   readonly at: number;
@@ -174,19 +178,19 @@ export interface Step {
 }
 
 /** Adds a step that has state. */
-export function keyed(
+export function addStateful(
   relation: Relation,
-  step: Step,
+  step: StatefulStep,
   make: (keyed: Keyed) => Operator | readonly Operator[],
 ): Relation {
   const { chain, watermark, updatedAt } = relation;
   const [time, isEventTime] = step.time ?? [];
-  checkSettled(relation);
+  checkComplete(relation);
   if (updatedAt !== undefined)
     throw unsupported(step.at, `${step.name} over rows that a ROW_NUMBER may yet replace`, 'It is on bounded input.');
   const follows = isEventTime && watermark !== undefined;
   if (time && !follows && !isBounded(relation))
-    throw new SqlFault(
+    throw new SqlError(
       step.at,
       `on a stream that does not end, ${step.name} has to go by the column that has the WATERMARK.`,
     );
@@ -195,18 +199,18 @@ export function keyed(
   const name = freeName(`${step.name}(${about})`, taken);
   const rule = watermark?.rule ?? { delay: 0, idleAfter: undefined, maxAhead: DEFAULT_MAX_AHEAD };
   const timed = new Chain({ ...chain, time: time?.name, watermark: rule });
-  const waits = !time || relation.waits === 'end' ? relation.waits : follows ? 'watermark' : 'end';
+  const waitsFor = !time || relation.waitsFor === 'end' ? relation.waitsFor : follows ? 'watermark' : 'end';
   const described = (operator: Operator): Operator => ({
     ...operator,
     state: operator.state && { ...operator.state, traits: { ...operator.state.traits, ...step.traits } },
   });
   return {
     ...relation,
-    waits,
+    waitsFor,
     chain: timed.keyed([...new Set(step.key)], name, (options) => toList(make(options)).map(described), step.fields),
   };
 }
 
-export function operatorsOf({ chain, watermark, waits }: Relation): Operator[] {
-  return chain.operators.filter((operator) => waits === 'watermark' || !watermark?.operators.includes(operator));
+export function operatorsOf({ chain, watermark, waitsFor }: Relation): Operator[] {
+  return chain.operators.filter((operator) => waitsFor === 'watermark' || !watermark?.operators.includes(operator));
 }

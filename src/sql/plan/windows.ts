@@ -4,22 +4,29 @@ import { type Field, namesOf, timesOf } from '../../columns/batch.js';
 import { takeRows } from '../../columns/reshape.js';
 import type { Operator } from '../../contracts/operator.js';
 import { requireTime } from '../../operators/stateless.js';
-import { cast, constant, type Expression, fieldExpression, strict, type Windowing } from '../expressions/expression.js';
-import { meaningOfCall } from '../expressions/meaning.js';
-import { SqlFault, unsupported } from '../syntax/tokens.js';
+import { digestOfCall } from '../expressions/digest.js';
+import {
+  cast,
+  constant,
+  type Expression,
+  fieldExpression,
+  type GroupWindow,
+  strict,
+} from '../expressions/expression.js';
+import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { Name } from '../syntax/tree.js';
 import { isTime, TIMESTAMP } from '../values/types.js';
-import { type Column, checkSettled, isBounded, type Relation, store } from './relation.js';
+import { checkComplete, isBounded, materialize, type NamedExpression, type Relation } from './relation.js';
 
 const MOST_WINDOWS = 1000;
 
 /** From the end of a window, and for a session its start. */
-export function boundsOf(window: Windowing, end: Expression, start?: Expression): Column[] {
+export function boundsOf(window: GroupWindow, end: Expression, start?: Expression): NamedExpression[] {
   const before = (millis: number): Expression => strict(TIMESTAMP, end.at, [end], (time: number) => time - millis);
   const parts = { start: start ?? before(window.size), end, time: { ...before(1), clock: window.clock } };
   return (['start', 'end', 'time'] as const).map((part) => ({
     name: `window_${part}`,
-    expression: { ...parts[part], bound: { part, window }, meaning: `${window.meaning}.${part}` },
+    expression: { ...parts[part], bound: { part, window }, digest: `${window.digest}.${part}` },
   }));
 }
 
@@ -31,8 +38,8 @@ export function windowTimeOf(expressions: readonly Expression[]): Expression | u
 }
 
 /** Gives each row once for each of its windows, with that window's end as the last column. */
-function spreading(time: string, size: number, every: number, fields: readonly Field[]): Operator {
-  const count = size / every;
+function spreading(time: string, size: number, slide: number, fields: readonly Field[]): Operator {
+  const count = size / slide;
   return {
     fanOut: count,
     run(input) {
@@ -41,7 +48,7 @@ function spreading(time: string, size: number, every: number, fields: readonly F
       const ends = new Float64Array(count * input.length);
       for (let i = 0; i < rows.length; i++) {
         rows[i] = Math.floor(i / count);
-        ends[i] = (Math.floor(times[rows[i]] / every) + 1 + (i % count)) * every;
+        ends[i] = (Math.floor(times[rows[i]] / slide) + 1 + (i % count)) * slide;
       }
       const spread = count === 1 ? input : takeRows(input, rows);
       return { ...spread, fields, columns: [...spread.columns, { kind: 'f64', values: ends }] };
@@ -53,10 +60,10 @@ function sizesOf({ text, at }: Name, given: readonly Expression[]): number[] {
   const wanted = text === 'HOP' ? 2 : 1;
   if (given.length > wanted) throw unsupported(given[wanted].at, 'The offset of a window');
   if (given.length < wanted)
-    throw new SqlFault(at, `${text} takes ${wanted === 2 ? 'two intervals: its slide and its size' : 'an interval'}.`);
+    throw new SqlError(at, `${text} takes ${wanted === 2 ? 'two intervals: its slide and its size' : 'an interval'}.`);
   return given.map(({ type, constant: millis, at: place }) => {
     if (type.kind === 'INTERVAL' && typeof millis === 'number' && millis > 0) return millis;
-    throw new SqlFault(place, "this must be an interval above 0 of up to days, such as INTERVAL '10' MINUTE.");
+    throw new SqlError(place, "this must be an interval above 0 of up to days, such as INTERVAL '10' MINUTE.");
   });
 }
 
@@ -69,39 +76,39 @@ export function windowed(
 ): Relation {
   const { zone } = input.settings;
   const { at } = name;
-  checkSettled(input);
-  if (!isTime(given.type)) throw new SqlFault(given.at, 'a window needs a column that is a time.');
+  checkComplete(input);
+  if (!isTime(given.type)) throw new SqlError(given.at, 'a window needs a column that is a time.');
   if (given.clock === 'processing')
     throw unsupported(given.at, 'A window of processing time', 'Give the table a WATERMARK, and use its column.');
   const isShifted = given.type.kind === 'TIMESTAMP_LTZ' && zone !== undefined;
   if (isShifted && !isBounded(input))
     throw unsupported(given.at, 'On a stream that does not end, a window of a TIMESTAMP_LTZ in a zone other than UTC');
   const time = isShifted ? cast(given, TIMESTAMP, zone) : given;
-  const [every, size = every] = sizesOf(name, sizes);
+  const [slide, size = slide] = sizesOf(name, sizes);
   const clock = time.clock === 'event' ? 'event' : undefined;
-  const meaning = meaningOfCall(name.text, [given, ...sizes], isShifted && `IN ${zone.name}`);
+  const digest = digestOfCall(name.text, [given, ...sizes], isShifted && `IN ${zone.name}`);
   const others = input.columns.filter((column) => !/^window_(start|end|time)$/.test(column.name));
   if (name.text === 'SESSION') {
     const unknown = constant(TIMESTAMP, null, at);
     return {
       ...input,
       session: { at, time, partition },
-      columns: [...others, ...boundsOf({ size, every: undefined, clock, meaning }, unknown)],
+      columns: [...others, ...boundsOf({ size, slide: undefined, clock, digest }, unknown)],
     };
   }
-  if (size % every !== 0 || size / every > MOST_WINDOWS)
-    throw new SqlFault(at, `the size of HOP must be a multiple of its slide, of at most ${MOST_WINDOWS}.`);
-  const [relation, [field]] = store(input, [{ name: 'time', expression: time }]);
+  if (size % slide !== 0 || size / slide > MOST_WINDOWS)
+    throw new SqlError(at, `the size of HOP must be a multiple of its slide, of at most ${MOST_WINDOWS}.`);
+  const [relation, [field]] = materialize(input, [{ name: 'time', expression: time }]);
   const end: Field = {
     name: freeName('window_end', new Set(namesOf(relation.chain.fields))),
     type: 'timestamp',
     nullable: false,
   };
   const fields = [...relation.chain.fields, end];
-  const chain = relation.chain.add([requireTime(field.name), spreading(field.name, size, every, fields)], fields);
+  const chain = relation.chain.add([requireTime(field.name), spreading(field.name, size, slide, fields)], fields);
   return {
     ...relation,
     chain,
-    columns: [...others, ...boundsOf({ size, every, clock, meaning }, fieldExpression(end.name, TIMESTAMP, at))],
+    columns: [...others, ...boundsOf({ size, slide, clock, digest }, fieldExpression(end.name, TIMESTAMP, at))],
   };
 }

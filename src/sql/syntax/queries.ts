@@ -1,121 +1,121 @@
-import type { Cursor } from './cursor.js';
 import { parseExpression, parseOver } from './expressions.js';
+import type { Parser } from './parser.js';
 import { unsupported } from './tokens.js';
-import type { From, Item, Name, Node, Over, Query, Select, View } from './tree.js';
+import type { Name, Query, Select, SelectItem, SqlNode, TableRef, View, WindowSpec } from './tree.js';
 
-export function parseNames(input: Cursor): Name[] {
-  return input.inParentheses(() => input.list(() => input.name()));
+export function parseNames(parser: Parser): Name[] {
+  return parser.inParentheses(() => parser.list(() => parser.name()));
 }
 
 /** There is one catalog and one database, so their names are passed over. */
-export function parseTableName(input: Cursor): Name {
-  let name = input.name("a table's name");
-  while (input.takes('.')) name = input.name("a table's name");
+export function parseTableName(parser: Parser): Name {
+  let name = parser.name("a table's name");
+  while (parser.accept('.')) name = parser.name("a table's name");
   return name;
 }
 
-export function parseView(input: Cursor): View {
-  const name = parseTableName(input);
-  const columns = input.sees('(') ? parseNames(input) : undefined;
-  if (input.takes('COMMENT')) input.string();
-  input.expect('AS');
-  return { name, columns, query: parseQuery(input) };
+export function parseView(parser: Parser): View {
+  const name = parseTableName(parser);
+  const columns = parser.isAt('(') ? parseNames(parser) : undefined;
+  if (parser.accept('COMMENT')) parser.string();
+  parser.expect('AS');
+  return { name, columns, query: parseQuery(parser) };
 }
 
-export function parseQuery(input: Cursor): Query {
-  const query = input.nested(() => queryBody(input));
-  input.refuse(['UNION', 'INTERSECT', 'EXCEPT', 'ORDER BY', 'LIMIT', 'OFFSET', 'FETCH']);
+export function parseQuery(parser: Parser): Query {
+  const query = parser.nested(() => queryBody(parser));
+  parser.refuse(['UNION', 'INTERSECT', 'EXCEPT', 'ORDER BY', 'LIMIT', 'OFFSET', 'FETCH']);
   return query;
 }
 
-function queryBody(input: Cursor): Query {
-  const { at } = input;
-  input.refuse(['WITH RECURSIVE']);
-  if (input.sees('(')) return input.inParentheses(() => parseQuery(input));
-  if (input.takes('WITH'))
-    return { kind: 'with', at, views: input.list(() => parseView(input)), query: parseQuery(input) };
-  if (!input.takes('VALUES')) return select(input);
-  const row = (): Node[] =>
-    input.takes('ROW') || input.sees('(')
-      ? input.inParentheses(() => input.list(() => parseExpression(input)))
-      : [parseExpression(input)];
-  return { kind: 'values', at, rows: input.list(row) };
+function queryBody(parser: Parser): Query {
+  const { at } = parser;
+  parser.refuse(['WITH RECURSIVE']);
+  if (parser.isAt('(')) return parser.inParentheses(() => parseQuery(parser));
+  if (parser.accept('WITH'))
+    return { kind: 'with', at, views: parser.list(() => parseView(parser)), query: parseQuery(parser) };
+  if (!parser.accept('VALUES')) return select(parser);
+  const row = (): SqlNode[] =>
+    parser.accept('ROW') || parser.isAt('(')
+      ? parser.inParentheses(() => parser.list(() => parseExpression(parser)))
+      : [parseExpression(parser)];
+  return { kind: 'values', at, rows: parser.list(row) };
 }
 
-function select(input: Cursor): Select {
-  const { at } = input;
-  const after = (keys: string): Node | undefined => (input.takes(keys) ? parseExpression(input) : undefined);
-  const namedWindow = (): [string, Over] => {
-    const { text } = input.name();
-    input.expect('AS');
-    return [text, parseOver(input)];
+function select(parser: Parser): Select {
+  const { at } = parser;
+  const after = (keys: string): SqlNode | undefined => (parser.accept(keys) ? parseExpression(parser) : undefined);
+  const namedWindow = (): [string, WindowSpec] => {
+    const { text } = parser.name();
+    parser.expect('AS');
+    return [text, parseOver(parser)];
   };
-  input.expect('SELECT');
+  parser.expect('SELECT');
   return {
     kind: 'select',
     at,
-    isDistinct: input.takesOne('DISTINCT', 'ALL') === 'DISTINCT',
-    items: input.list(() => item(input)),
-    from: input.takes('FROM') ? from(input) : undefined,
+    isDistinct: parser.acceptAny('DISTINCT', 'ALL') === 'DISTINCT',
+    items: parser.list(() => item(parser)),
+    from: parser.accept('FROM') ? from(parser) : undefined,
     where: after('WHERE'),
-    groupBy: input.takes('GROUP BY') ? input.list(() => grouping(input)) : undefined,
+    groupBy: parser.accept('GROUP BY') ? parser.list(() => grouping(parser)) : undefined,
     having: after('HAVING'),
-    windows: new Map(input.takes('WINDOW') ? input.list(namedWindow) : []),
+    windows: new Map(parser.accept('WINDOW') ? parser.list(namedWindow) : []),
     qualify: after('QUALIFY'),
   };
 }
 
-function grouping(input: Cursor): Node {
-  input.refuse(['GROUPING SETS', 'ROLLUP', 'CUBE']);
-  return parseExpression(input);
+function grouping(parser: Parser): SqlNode {
+  parser.refuse(['GROUPING SETS', 'ROLLUP', 'CUBE']);
+  return parseExpression(parser);
 }
 
-function alias(input: Cursor): string | undefined {
-  return input.takes('AS') || input.isAtName ? input.name().text : undefined;
+function alias(parser: Parser): string | undefined {
+  return parser.accept('AS') || parser.isAtName ? parser.name().text : undefined;
 }
 
-function item(input: Cursor): Item {
-  const { at } = input;
-  const table = input.peek(1).key === '.' && input.peek(2).key === '*' ? input.name().text : undefined;
-  if (input.takes(table === undefined ? '*' : '. *')) return { at, star: true, table };
-  return { at, node: parseExpression(input), alias: alias(input) };
+function item(parser: Parser): SelectItem {
+  const { at } = parser;
+  const table = parser.peek(1).key === '.' && parser.peek(2).key === '*' ? parser.name().text : undefined;
+  if (parser.accept(table === undefined ? '*' : '. *')) return { at, star: true, table };
+  return { at, node: parseExpression(parser), alias: alias(parser) };
 }
 
-function from(input: Cursor): Select['from'] {
+function from(parser: Parser): Select['from'] {
   const parsed = {
-    source: source(input),
-    alias: alias(input),
-    columns: input.sees('(') ? parseNames(input) : undefined,
+    source: source(parser),
+    alias: alias(parser),
+    columns: parser.isAt('(') ? parseNames(parser) : undefined,
   };
-  input.refuse([',', 'JOIN', 'INNER', 'LEFT', 'RIGHT', 'FULL', 'CROSS', 'NATURAL', 'FOR SYSTEM_TIME'], 'A JOIN');
-  input.refuse(['MATCH_RECOGNIZE']);
+  parser.refuse([',', 'JOIN', 'INNER', 'LEFT', 'RIGHT', 'FULL', 'CROSS', 'NATURAL', 'FOR SYSTEM_TIME'], 'A JOIN');
+  parser.refuse(['MATCH_RECOGNIZE']);
   return parsed;
 }
 
-function source(input: Cursor): From {
-  input.refuse(['LATERAL', 'UNNEST']);
-  if (input.sees('(')) return { kind: 'query', query: input.inParentheses(() => parseQuery(input)) };
-  if (input.takes('TABLE')) return input.inParentheses(() => windows(input));
-  return input.peek(1).key === '(' ? windows(input) : { kind: 'table', name: parseTableName(input) };
+function source(parser: Parser): TableRef {
+  parser.refuse(['LATERAL', 'UNNEST']);
+  if (parser.isAt('(')) return { kind: 'query', query: parser.inParentheses(() => parseQuery(parser)) };
+  if (parser.accept('TABLE')) return parser.inParentheses(() => windows(parser));
+  return parser.peek(1).key === '(' ? windows(parser) : { kind: 'table', name: parseTableName(parser) };
 }
 
-function windows(input: Cursor): From {
-  const { key, at } = input.next();
+function windows(parser: Parser): TableRef {
+  const { key, at } = parser.next();
   if (!['TUMBLE', 'HOP', 'SESSION'].includes(key)) throw unsupported(at, `The table function ${key}`);
   const named = (): string | undefined =>
-    input.peek(1).key === '=>' ? [input.next(), input.next()][0].key : undefined;
-  return input.inParentheses(() => {
+    parser.peek(1).key === '=>' ? [parser.next(), parser.next()][0].key : undefined;
+  return parser.inParentheses(() => {
     named();
-    if (input.sees('TABLE') && input.peek(1).key === '(')
-      throw unsupported(input.peek(1).at, 'A subquery after TABLE', 'Name it in a WITH, or make it a view.');
-    const table: From = input.takes('TABLE') ? { kind: 'table', name: parseTableName(input) } : source(input);
-    const partition = !input.takes('PARTITION BY') ? [] : input.sees('(') ? parseNames(input) : [input.name()];
-    input.expect(',');
+    if (parser.isAt('TABLE') && parser.peek(1).key === '(')
+      throw unsupported(parser.peek(1).at, 'A subquery after TABLE', 'Name it in a WITH, or make it a view.');
+    const table: TableRef = parser.accept('TABLE') ? { kind: 'table', name: parseTableName(parser) } : source(parser);
+    const partition = !parser.accept('PARTITION BY') ? [] : parser.isAt('(') ? parseNames(parser) : [parser.name()];
+    parser.expect(',');
     named();
-    input.expect('DESCRIPTOR');
-    const time = input.inParentheses(() => input.name());
-    input.expect(',');
-    const given = input.list(() => ({ name: named(), node: parseExpression(input) }));
+    parser.expect('DESCRIPTOR');
+    const time = parser.inParentheses(() => parser.name());
+    parser.expect(',');
+    const given = parser.list(() => ({ name: named(), node: parseExpression(parser) }));
     const sizes = given
       .toSorted((a, b) => Number(b.name === 'SLIDE') - Number(a.name === 'SLIDE'))
       .map(({ node }) => node);

@@ -1,5 +1,5 @@
 /** A fault at a place in the script, which is its index there. */
-export class SqlFault extends Error {
+export class SqlError extends Error {
   constructor(
     readonly at: number,
     message: string,
@@ -8,8 +8,8 @@ export class SqlFault extends Error {
   }
 }
 
-export function unsupported(at: number, what: string, instead = ''): SqlFault {
-  return new SqlFault(at, `${what} is not supported.${instead && ` ${instead}`}`);
+export function unsupported(at: number, what: string, instead = ''): SqlError {
+  return new SqlError(at, `${what} is not supported.${instead && ` ${instead}`}`);
 }
 
 export interface Token {
@@ -59,21 +59,21 @@ function closingQuote(text: string, start: number): number {
   const quote = text[start];
   let end = text.indexOf(quote, start + 1);
   while (end >= 0 && text[end + 1] === quote) end = text.indexOf(quote, end + 2);
-  if (end < 0) throw new SqlFault(start, `this ${quote} is never closed.`);
+  if (end < 0) throw new SqlError(start, `this ${quote} is never closed.`);
   return end;
 }
 
 function commentEnd(text: string, start: number): number {
   const end = text.indexOf('*/', start + 2);
-  if (end < 0) throw new SqlFault(start, 'this comment is never closed.');
+  if (end < 0) throw new SqlError(start, 'this comment is never closed.');
   // Other hints only tune, but this one changes what is read.
   if (/^\/\*\+\s*OPTIONS/i.test(text.slice(start, end)))
     throw unsupported(start, 'The hint OPTIONS', "Put them in the table's WITH.");
   return end + 2;
 }
 
-function strayCharacter(text: string, at: number): SqlFault {
+function strayCharacter(text: string, at: number): SqlError {
   const character = String.fromCodePoint(text.codePointAt(at) as number);
   const advice = /["‘’“”]/.test(character) ? ' Text goes in plain single quotes, and names in backticks.' : '';
-  return new SqlFault(at, `${character} has no meaning here.${advice}`);
+  return new SqlError(at, `${character} has no meaning here.${advice}`);
 }

@@ -6,68 +6,68 @@ export interface Name {
   readonly at: number;
 }
 
-export interface Ordering {
-  readonly by: Node;
+export interface OrderItem {
+  readonly by: SqlNode;
   readonly descends: boolean;
   readonly nullsFirst: boolean;
 }
 
-export interface Over {
-  readonly partition: readonly Node[];
-  readonly order: readonly Ordering[];
+export interface WindowSpec {
+  readonly partition: readonly SqlNode[];
+  readonly order: readonly OrderItem[];
 }
 
 /** Operators are calls too, under their symbols or keywords. */
-export type Call = {
+export type SqlCall = {
   readonly kind: 'call';
   readonly at: number;
   readonly name: string;
-  readonly args: readonly Node[];
+  readonly args: readonly SqlNode[];
   /** What a cast gives. */
   readonly type?: SqlType;
   /** A window, or its name. */
-  readonly over?: Over | Name;
+  readonly over?: WindowSpec | Name;
 };
 
-export type Node =
-  | Call
+export type SqlNode =
+  | SqlCall
   | { readonly kind: 'column'; readonly at: number; readonly name: string; readonly table?: string }
   | { readonly kind: 'number' | 'string'; readonly at: number; readonly text: string }
   | { readonly kind: 'constant'; readonly at: number; readonly value: boolean | null }
   | { readonly kind: 'interval'; readonly at: number; readonly amount: number; readonly unit: 'millis' | 'months' };
 
 /** A `*`, or one column. */
-export type Item = { readonly at: number } & (
+export type SelectItem = { readonly at: number } & (
   | { readonly star: true; readonly table?: string }
-  | { readonly star?: false; readonly node: Node; readonly alias?: string }
+  | { readonly star?: false; readonly node: SqlNode; readonly alias?: string }
 );
 
-export type From =
+export type TableRef =
   | { readonly kind: 'table'; readonly name: Name }
   | { readonly kind: 'query'; readonly query: Query }
   | {
       readonly kind: 'windows';
       readonly name: Name;
-      readonly input: From;
+      readonly input: TableRef;
       readonly partition: readonly Name[];
       readonly time: Name;
-      readonly sizes: readonly Node[];
+      readonly sizes: readonly SqlNode[];
     };
 
 export interface Select {
   readonly kind: 'select';
   readonly at: number;
   readonly isDistinct: boolean;
-  readonly items: readonly Item[];
-  readonly from?: { readonly source: From; readonly alias?: string; readonly columns?: readonly Name[] };
-  readonly where?: Node;
-  readonly groupBy?: readonly Node[];
-  readonly having?: Node;
-  readonly windows: ReadonlyMap<string, Over>;
-  readonly qualify?: Node;
+  readonly items: readonly SelectItem[];
+  readonly from?: { readonly source: TableRef; readonly alias?: string; readonly columns?: readonly Name[] };
+  readonly where?: SqlNode;
+  readonly groupBy?: readonly SqlNode[];
+  readonly having?: SqlNode;
+  readonly windows: ReadonlyMap<string, WindowSpec>;
+  readonly qualify?: SqlNode;
 }
 
-export type Values = { readonly kind: 'values'; readonly at: number; readonly rows: (readonly Node[])[] };
+export type Values = { readonly kind: 'values'; readonly at: number; readonly rows: (readonly SqlNode[])[] };
 
 export type View = { readonly name: Name; readonly columns?: readonly Name[]; readonly query: Query };
 
@@ -79,7 +79,7 @@ export type Query =
 export type ColumnDefinition = { readonly name: Name } & (
   | { readonly kind: 'physical'; readonly type: SqlType; readonly nullable: boolean }
   | { readonly kind: 'metadata'; readonly type: SqlType; readonly key: Name; readonly isVirtual: boolean }
-  | { readonly kind: 'computed'; readonly node: Node }
+  | { readonly kind: 'computed'; readonly node: SqlNode }
 );
 
 export type Option = { readonly key: Name; readonly value: Name };
@@ -87,7 +87,7 @@ export type Option = { readonly key: Name; readonly value: Name };
 export interface TableDefinition {
   readonly name: Name;
   readonly columns: readonly ColumnDefinition[];
-  readonly watermark?: { readonly column: Name; readonly node: Node };
+  readonly watermark?: { readonly column: Name; readonly node: SqlNode };
   readonly primaryKey?: readonly Name[];
   /** Absent for a table in memory. */
   readonly options?: readonly Option[];

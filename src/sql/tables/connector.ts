@@ -2,16 +2,16 @@ import { decimalText } from '../../base/decimals.js';
 import type { ColumnBatch, Field } from '../../columns/batch.js';
 import type { SinkOf } from '../../contracts/sink.js';
 import { type Expression, fieldExpression, strict } from '../expressions/expression.js';
-import { evaluate, type Output } from '../plan/evaluate.js';
-import { fieldFor, type Origin, type Settings } from '../plan/relation.js';
+import { evaluate, type OutputField } from '../plan/evaluate.js';
+import { fieldFor, type Settings, type TableScan } from '../plan/relation.js';
 import type { Name } from '../syntax/tree.js';
 import { shortFloat, textCast } from '../values/casts.js';
 import { DOUBLE, isTime, STRING } from '../values/types.js';
-import type { Typed } from './memory.js';
+import type { TypedColumn } from './memory.js';
 
 /** What a sink is given: these columns, after one that says how each row changes the result if it `isUpdating`. */
-export interface Writing {
-  readonly columns: readonly Typed[];
+export interface SinkRequest {
+  readonly columns: readonly TypedColumn[];
   readonly isUpdating: boolean;
   /** Whether the rows are those of VALUES, which need no checkpoint. */
   readonly isConstant: boolean;
@@ -27,8 +27,8 @@ export interface Connector {
   readonly idleAfter?: number;
   /** The field that holds a metadata column, if it has that. */
   metadata?(key: Name): string | undefined;
-  read?(specs: Origin['specs'], settings: Settings): Omit<Origin, 'specs'>;
-  write(writing: Writing): { readonly sink: SinkOf<ColumnBatch>; readonly checkpoint?: string };
+  read?(specs: TableScan['specs'], settings: Settings): Omit<TableScan, 'specs'>;
+  write(request: SinkRequest): { readonly sink: SinkOf<ColumnBatch>; readonly checkpoint?: string };
 }
 
 /** How values are written. `shown` is for people, and has times in the session's zone and with their declared digits. */
@@ -47,9 +47,9 @@ function timeFormat({ type }: Expression, { times }: Style, { zone }: Settings):
       .replace(' ', times === 'ISO-8601' ? 'T' : ' ') + mark;
 }
 
-function outputOf({ name, type }: Typed, style: Style, settings: Settings): Output {
+function outputOf({ name, type }: TypedColumn, style: Style, settings: Settings): OutputField {
   const own = fieldExpression(name, type, 0);
-  const as = (expression: Expression, field: Partial<Field> = {}): Output => [
+  const as = (expression: Expression, field: Partial<Field> = {}): OutputField => [
     { ...fieldFor(name, expression), ...field },
     expression,
   ];
@@ -67,7 +67,7 @@ function outputOf({ name, type }: Typed, style: Style, settings: Settings): Outp
 
 /** Gives these columns of a batch as the format has them. */
 export function styler(
-  columns: readonly Typed[],
+  columns: readonly TypedColumn[],
   style: Style,
   settings: Settings,
 ): (batch: ColumnBatch) => ColumnBatch {

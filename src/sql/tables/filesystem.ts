@@ -2,19 +2,19 @@ import { filesSource } from '../../connectors/files/source.js';
 import { folderSink, toJsonLines, toParquet } from '../../connectors/folders/sinks.js';
 import { encodeCsv } from '../../formats/csv/write.js';
 import { isS3 } from '../../storage/locations.js';
-import { SqlFault, unsupported } from '../syntax/tokens.js';
+import { SqlError, unsupported } from '../syntax/tokens.js';
 import { type Connector, converting, styler } from './connector.js';
-import { choiceOf, durationOf, type Options, placeOf } from './options.js';
+import { choiceOf, durationOf, locationOf, type TableOptions } from './options.js';
 
-function delimiterOf(options: Options): string {
+function delimiterOf(options: TableOptions): string {
   const { text = ',', at = 0 } = options.get('csv.field-delimiter') ?? {};
   const delimiter = text === '\\t' ? '\t' : text;
-  if (!/^[\t -!#-~]$/.test(delimiter)) throw new SqlFault(at, 'a delimiter is one ASCII character, and no quote.');
+  if (!/^[\t -!#-~]$/.test(delimiter)) throw new SqlError(at, 'a delimiter is one ASCII character, and no quote.');
   return delimiter;
 }
 
-export function filesystem(options: Options): Connector {
-  const path = placeOf(options.required('path').value);
+export function filesystem(options: TableOptions): Connector {
+  const path = locationOf(options.required('path').value);
   const format = choiceOf(options.required('format'), ['csv', 'json', 'parquet']);
   const every = options.get('source.monitor-interval');
   const trigger = every && durationOf(every);

@@ -14,16 +14,16 @@ import {
 } from '../../connectors/kafka/options.js';
 import { carryNew } from '../../connectors/kafka/sink/staged-records.js';
 import { jsonLine } from '../../formats/json/write.js';
-import { SqlFault, unsupported } from '../syntax/tokens.js';
+import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { Name, TableDefinition } from '../syntax/tree.js';
-import { type Connector, converting, styler, type Writing } from './connector.js';
-import { choiceOf, durationOf, type Options } from './options.js';
+import { type Connector, converting, type SinkRequest, styler } from './connector.js';
+import { choiceOf, durationOf, type TableOptions } from './options.js';
 
 const METADATA = ['timestamp', 'partition', 'offset'];
 const HARMLESS =
   /^(?:properties\.(?!ssl\.(?:key|trust)store)|sink\.(?:delivery-guarantee|semantic|transactional-id-prefix|parallelism|buffer-flush)|scan\.(?:topic-partition-discovery|parallelism|watermark\.emit))/;
 
-function loginOf(options: Options): Pick<KafkaOptions, 'ssl' | 'sasl'> {
+function loginOf(options: TableOptions): Pick<KafkaOptions, 'ssl' | 'sasl'> {
   const protocol =
     options.choice('properties.security.protocol', ['PLAINTEXT', 'SSL', 'SASL_PLAINTEXT', 'SASL_SSL']) ?? 'PLAINTEXT';
   const [ca, cert, key] = ['truststore.certificates', 'keystore.certificate.chain', 'keystore.key'].map(
@@ -41,14 +41,14 @@ function loginOf(options: Options): Pick<KafkaOptions, 'ssl' | 'sasl'> {
       ?.replace(/\\(.)/g, '$1'),
   );
   if (username === undefined || password === undefined)
-    throw new SqlFault(at, 'this has to hold username="…" and password="…".');
+    throw new SqlError(at, 'this has to hold username="…" and password="…".');
   return {
     ssl,
     sasl: { mechanism: choiceOf(options.required('properties.sasl.mechanism'), MECHANISMS), username, password },
   };
 }
 
-function topicOf(options: Options): KafkaOptions {
+function topicOf(options: TableOptions): KafkaOptions {
   const format = choiceOf(options.required('value.format', 'format'), ['json', 'avro-confluent']);
   const avro = (...names: string[]): string[] =>
     names.flatMap((name) => [`value.avro-confluent.${name}`, `avro-confluent.${name}`]);
@@ -68,13 +68,13 @@ function topicOf(options: Options): KafkaOptions {
   try {
     checkKafkaOptions('Kafka', topic);
   } catch (error) {
-    throw error instanceof MillraceError ? new SqlFault(options.at, error.message) : error;
+    throw error instanceof MillraceError ? new SqlError(options.at, error.message) : error;
   }
   return topic;
 }
 
 /** Offsets are in the checkpoint, so a group has none to start at. */
-function startOf(options: Options): KafkaSourceOptions['startAt'] {
+function startOf(options: TableOptions): KafkaSourceOptions['startAt'] {
   const mode =
     options.choice('scan.startup.mode', ['earliest-offset', 'latest-offset', 'timestamp', 'group-offsets']) ??
     'group-offsets';
@@ -85,17 +85,17 @@ function startOf(options: Options): KafkaSourceOptions['startAt'] {
       ? 'latest'
       : 'earliest';
   const { text, at } = given ?? options.required('scan.startup.timestamp-millis').value;
-  if (!/^\d{1,15}$/.test(text)) throw new SqlFault(at, 'this has to be epoch milliseconds.');
+  if (!/^\d{1,15}$/.test(text)) throw new SqlError(at, 'this has to be epoch milliseconds.');
   return { timestamp: Number(text) };
 }
 
 function keyOf(
-  options: Options,
+  options: TableOptions,
   table: TableDefinition,
   isUpsert: boolean,
 ): { format: 'raw' | 'json'; fields: string[] } | undefined {
   if (isUpsert && !table.primaryKey)
-    throw new SqlFault(options.at, 'a table of upsert-kafka needs a PRIMARY KEY (…) NOT ENFORCED.');
+    throw new SqlError(options.at, 'a table of upsert-kafka needs a PRIMARY KEY (…) NOT ENFORCED.');
   const given = isUpsert || options.get('key.fields') ? options.required('key.format') : options.option('key.format');
   if (!given) return undefined;
   const format = choiceOf(given, ['raw', 'json']);
@@ -107,13 +107,13 @@ function keyOf(
     table.columns.find((column) => column.name.text === name && column.kind === 'physical'),
   );
   if (types.includes(undefined))
-    throw new SqlFault(at, 'the key has to be of columns that this table stores, with ; between them.');
+    throw new SqlError(at, 'the key has to be of columns that this table stores, with ; between them.');
   if (format === 'raw' && (fields.length > 1 || (types[0] as { type: { kind: string } }).type.kind !== 'STRING'))
     throw unsupported(given.value.at, 'A raw key that is not one STRING');
   return { format, fields };
 }
 
-export function kafka(options: Options, table: TableDefinition, isUpsert: boolean): Connector {
+export function kafka(options: TableOptions, table: TableDefinition, isUpsert: boolean): Connector {
   const topic = topicOf(options);
   const key = keyOf(options, table, isUpsert);
   const startAt = startOf(options);
@@ -134,7 +134,7 @@ export function kafka(options: Options, table: TableDefinition, isUpsert: boolea
   const metadata = table.columns.flatMap((column) => (column.kind === 'metadata' ? [column] : []));
 
   /** Each row's value, and the rest of its record. An update is one record, and a row that only goes is a tombstone. */
-  function recordsOf({ columns, isUpdating, settings }: Writing): (batch: ColumnBatch) => ColumnBatch {
+  function recordsOf({ columns, isUpdating, settings }: SinkRequest): (batch: ColumnBatch) => ColumnBatch {
     const isInValue = (name: string): boolean =>
       !metadata.some((each) => each.name.text === name) && !(lacksKey && key?.fields.includes(name));
     const valuesOf = styler(
@@ -176,7 +176,7 @@ export function kafka(options: Options, table: TableDefinition, isUpsert: boolea
 
   const read: Connector['read'] = (_, { isBatch }) => {
     if (isBatch && !isBounded)
-      throw new SqlFault(options.at, "in batch mode, this table needs 'scan.bounded.mode' = 'latest-offset'.");
+      throw new SqlError(options.at, "in batch mode, this table needs 'scan.bounded.mode' = 'latest-offset'.");
     if (key?.format === 'json' && lacksKey)
       throw unsupported(options.at, 'Reading a JSON key that the value leaves out');
     return {
@@ -194,11 +194,11 @@ export function kafka(options: Options, table: TableDefinition, isUpsert: boolea
     takesUpdates: isUpsert,
     metadata: ({ text }) => (METADATA.includes(text) ? `$${text}` : undefined),
     read: isUpsert ? undefined : read,
-    write: (writing) =>
-      writing.isConstant
-        ? { sink: converting(directKafkaSink(sink), recordsOf(writing)) }
+    write: (request) =>
+      request.isConstant
+        ? { sink: converting(directKafkaSink(sink), recordsOf(request)) }
         : {
-            sink: converting(kafkaSink(sink, {}).target, recordsOf(writing)),
+            sink: converting(kafkaSink(sink, {}).target, recordsOf(request)),
             checkpoint: `${topic.topic}_checkpoint`,
           },
   };

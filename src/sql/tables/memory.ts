@@ -8,16 +8,16 @@ import { realEnvironment } from '../../engine/process.js';
 import { encodeJsonLines } from '../../formats/json/write.js';
 import { Chain } from '../../stream/chain.js';
 import { type Expression, fieldExpression } from '../expressions/expression.js';
-import { evaluate, type Output } from '../plan/evaluate.js';
+import { evaluate, type OutputField } from '../plan/evaluate.js';
 import type { Relation, Settings } from '../plan/relation.js';
 import { fieldTypeOf, type SqlType } from '../values/types.js';
 
-export interface Typed {
+export interface TypedColumn {
   readonly name: string;
   readonly type: SqlType;
 }
 
-export function specOf({ name, type }: Typed, from = name): ColumnSpec {
+export function specOf({ name, type }: TypedColumn, from = name): ColumnSpec {
   return {
     name,
     type: fieldTypeOf(type),
@@ -64,12 +64,12 @@ export function memorySource(fields: readonly Field[], parts: () => readonly Col
 }
 
 export function constantRows(
-  columns: readonly Typed[],
+  columns: readonly TypedColumn[],
   rows: readonly (readonly Expression[])[],
   settings: Settings,
 ): Relation {
   const specs = columns.map((column) => specOf(column));
-  const outputs = columns.map(({ type }, i): Output => {
+  const outputs = columns.map(({ type }, i): OutputField => {
     const bind: Expression['bind'] = (batch, clock) => (row) => rows[row][i].bind(batch, clock)(0);
     return [specs[i], { type, at: rows[0][i].at, bind }];
   });
@@ -80,7 +80,7 @@ export function constantRows(
     settings.locate,
   );
   return {
-    origin: { source: memorySource(specs, () => [batch]), specs },
+    scan: { source: memorySource(specs, () => [batch]), specs },
     settings,
     chain: new Chain({ fields: specs }),
     columns: columns.map(({ name, type }, i) => ({ name, expression: fieldExpression(name, type, rows[0][i].at) })),

@@ -3,7 +3,7 @@ import { MillraceError } from '../../base/errors.js';
 import { suggest } from '../../base/names.js';
 import { listOf, quote, schemeOf } from '../../base/text.js';
 import { checkZone, Zone } from '../../formats/values/zone.js';
-import { SqlFault, unsupported } from '../syntax/tokens.js';
+import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { Name, Option } from '../syntax/tree.js';
 
 /** Flink takes a bare number for milliseconds. */
@@ -11,7 +11,7 @@ export function durationOf({ text, at }: Name): number {
   try {
     return parseDuration(/^\s*\d+\s*$/.test(text) ? Number(text) : text.toLowerCase().replace(/milli(s)?$/, 'ms'), '');
   } catch {
-    throw new SqlFault(at, "this is no duration. Write one like '500 ms', '10 s', '5 min', '1 h' or '2 d'.");
+    throw new SqlError(at, "this is no duration. Write one like '500 ms', '10 s', '5 min', '1 h' or '2 d'.");
   }
 }
 
@@ -23,11 +23,11 @@ export function choiceOf<Choice extends string>({ key, value }: Option, choices:
 }
 
 /** A path on this machine, or on S3. */
-export function placeOf({ text, at }: Name): string {
+export function locationOf({ text, at }: Name): string {
   const scheme = schemeOf(text);
   if (scheme && !/^(?:file|s3)$/i.test(scheme))
     throw unsupported(at, `A path on ${scheme}`, 'It has to be on this machine, or for output s3://.');
-  if (text === '') throw new SqlFault(at, 'a path cannot be empty.');
+  if (text === '') throw new SqlError(at, 'a path cannot be empty.');
   return text.replace(/^file:(\/\/)?/i, '');
 }
 
@@ -37,7 +37,7 @@ export function zoneOf({ text, at }: Name): Zone | undefined {
   try {
     checkZone(text);
   } catch (error) {
-    throw error instanceof MillraceError ? new SqlFault(at, error.message) : error;
+    throw error instanceof MillraceError ? new SqlError(at, error.message) : error;
   }
   return new Zone(text);
 }
@@ -47,7 +47,7 @@ const IDLE =
   /\.(?:ignore-parse-errors|fail-on-missing-field|map-null-key\.\w+|array-element-delimiter|decimal-as-plain-number|write-bigdecimal-in-scientific-notation)$/;
 
 /** A table's WITH. One that nothing has asked for is refused, since ignoring it could change the result. */
-export class Options {
+export class TableOptions {
   private readonly all: ReadonlyMap<string, Option>;
   private readonly asked = new Set<string>();
 
@@ -70,7 +70,7 @@ export class Options {
 
   required(...keys: readonly string[]): Option {
     const option = this.option(...keys);
-    if (!option) throw new SqlFault(this.at, `this table needs the option ${quote(keys[0])} in its WITH.`);
+    if (!option) throw new SqlError(this.at, `this table needs the option ${quote(keys[0])} in its WITH.`);
     return option;
   }
 

@@ -12,9 +12,9 @@ import { DEFAULT_MAX_AHEAD, withWatermark } from '../../operators/watermark.js';
 import { Chain } from '../../stream/chain.js';
 import { compile } from '../expressions/compile.js';
 import { cast, type Expression, fieldExpression } from '../expressions/expression.js';
-import { noTable } from '../plan/queries.js';
-import { type Column, columnOf, project, type Relation, type Settings, scopeOf } from '../plan/relation.js';
-import { SqlFault, unsupported } from '../syntax/tokens.js';
+import { emptyScope } from '../plan/queries.js';
+import { columnOf, type NamedExpression, project, type Relation, type Settings, scopeOf } from '../plan/relation.js';
+import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { ColumnDefinition, TableDefinition } from '../syntax/tree.js';
 import { parseDecimal } from '../values/decimals.js';
 import { bitsOf, DOUBLE, fieldTypeOf, type SqlType, STRING, TIMESTAMP, typeText, type Value } from '../values/types.js';
@@ -22,9 +22,9 @@ import { type Connector, styler } from './connector.js';
 import { filesystem } from './filesystem.js';
 import { kafka } from './kafka.js';
 import { memorySource, specOf } from './memory.js';
-import { choiceOf, Options } from './options.js';
+import { choiceOf, TableOptions } from './options.js';
 
-type Stored = Exclude<ColumnDefinition, { kind: 'computed' }>;
+type SourceColumn = Exclude<ColumnDefinition, { kind: 'computed' }>;
 
 function inMemory(onStart: (reset: () => void) => void): Connector {
   const parts: ColumnBatch[] = [];
@@ -39,7 +39,7 @@ function inMemory(onStart: (reset: () => void) => void): Connector {
   };
 }
 
-function print(options: Options): Connector {
+function print(options: TableOptions): Connector {
   const label = options.get('print-identifier')?.text;
   const stream = options.choice('standard-error', ['true', 'false']) === 'true' ? process.stderr : process.stdout;
   options.finish(/^sink\./);
@@ -94,8 +94,8 @@ function requireFit(name: string, type: SqlType): Operator {
 export class Table {
   readonly connector: Connector;
   /** Those that an INSERT fills. */
-  readonly writable: readonly Stored[];
-  private readonly stored: readonly Stored[];
+  readonly writable: readonly SourceColumn[];
+  private readonly stored: readonly SourceColumn[];
 
   /** `onStart` takes what has to be done each time that the script starts. */
   constructor(
@@ -107,12 +107,12 @@ export class Table {
     const [twice] = repeated(names);
     const stranger = primaryKey.find(({ text }) => !names.includes(text));
     if (twice !== undefined)
-      throw new SqlFault(columns[names.lastIndexOf(twice)].name.at, `there are two columns ${quote(twice)}.`);
-    if (stranger) throw new SqlFault(stranger.at, `there is no column ${quote(stranger.text)}.`);
+      throw new SqlError(columns[names.lastIndexOf(twice)].name.at, `there are two columns ${quote(twice)}.`);
+    if (stranger) throw new SqlError(stranger.at, `there is no column ${quote(stranger.text)}.`);
     this.stored = columns.flatMap((column) => (column.kind === 'computed' ? [] : column));
     this.writable = this.stored.filter((column) => column.kind === 'physical' || !column.isVirtual);
-    if (this.stored.length === 0) throw new SqlFault(name.at, 'a table needs a column that is not computed.');
-    const options = definition.options && new Options(definition.options, name.at);
+    if (this.stored.length === 0) throw new SqlError(name.at, 'a table needs a column that is not computed.');
+    const options = definition.options && new TableOptions(definition.options, name.at);
     const kind = options && choiceOf(options.required('connector'), ['filesystem', 'kafka', 'upsert-kafka', 'print']);
     if (!options) this.connector = inMemory(onStart);
     else
@@ -136,13 +136,13 @@ export class Table {
     const checks = stored.flatMap(({ name, type }) =>
       type.kind === 'DECIMAL' || fieldTypeOf(type) === 'int' ? requireFit(name.text, type) : [],
     );
-    const columns = stored.map(({ name: { text, at }, type }): Column => {
+    const columns = stored.map(({ name: { text, at }, type }): NamedExpression => {
       const asRead =
         type.kind === 'DECIMAL' ? STRING : type.kind === 'FLOAT' ? DOUBLE : type.kind === 'DATE' ? TIMESTAMP : type;
-      return { name: text, expression: { ...cast(fieldExpression(text, asRead, at), type, undefined), meaning: text } };
+      return { name: text, expression: { ...cast(fieldExpression(text, asRead, at), type, undefined), digest: text } };
     });
     const input: Relation = {
-      origin: { ...connector.read(specs, settings), specs },
+      scan: { ...connector.read(specs, settings), specs },
       settings,
       chain: new Chain({ fields: specs }).add(checks),
       columns,
@@ -159,7 +159,7 @@ export class Table {
     );
   }
 
-  private fieldOf(column: Stored): string {
+  private fieldOf(column: SourceColumn): string {
     const field = column.kind === 'metadata' ? this.connector.metadata?.(column.key) : column.name.text;
     if (field !== undefined || column.kind !== 'metadata') return field as string;
     throw unsupported(column.key.at, `The metadata ${quote(column.key.text)} of ${this.connector.name}`);
@@ -171,9 +171,9 @@ export class Table {
     const { column, node } = this.definition.watermark;
     const time = columnOf(relation, column.text, column.at);
     if (!time.type.kind.startsWith('TIMESTAMP') || time.field === undefined)
-      throw new SqlFault(column.at, 'a WATERMARK is for a TIMESTAMP or a TIMESTAMP_LTZ of the row.');
+      throw new SqlError(column.at, 'a WATERMARK is for a TIMESTAMP or a TIMESTAMP_LTZ of the row.');
     const [base, lag] = node.kind === 'call' && node.name === '-' ? node.args : [node];
-    const delay = lag && compile(lag, noTable(settings));
+    const delay = lag && compile(lag, emptyScope(settings));
     if (
       base.kind !== 'column' ||
       base.name !== column.text ||

@@ -5,7 +5,7 @@ import { shortestFloat } from '../../formats/avro/scalars.js';
 import { spellTime } from '../../formats/values/time-spellings.js';
 import type { Zone } from '../../formats/values/zone.js';
 import { parseDecimal, tenTo, toDecimal } from './decimals.js';
-import { bitsOf, isNumber, isTime, isWhole, precisionOf, type SqlType, typeText, type Value } from './types.js';
+import { bitsOf, isIntegral, isNumber, isTime, precisionOf, type SqlType, typeText, type Value } from './types.js';
 
 /** For a value that is not null. It throws for one that has no such form. */
 type Cast = (value: never) => Value;
@@ -74,7 +74,7 @@ export function textCast(from: SqlType, zone: Zone | undefined): (value: never) 
 function parser(to: SqlType, zone: Zone | undefined): ((text: string) => Value | undefined) | undefined {
   if (to.kind === 'DECIMAL') return (text) => parseDecimal(text || '0', to);
   if (to.kind === 'BOOLEAN') return (text) => (TRUTHS.test(text) ? TRUTHS.exec(text)?.[1] !== undefined : undefined);
-  if (isWhole(to)) {
+  if (isIntegral(to)) {
     return (text) => {
       const [, digits] = /^([+-]?\d{1,100})(?:\.\d*)?$/.exec(text) ?? [];
       return digits !== undefined && BigInt(wrap(to, BigInt(digits))) === BigInt(digits)
@@ -103,7 +103,7 @@ function numberCast(from: SqlType, to: SqlType): Cast {
     return isExact
       ? (value: bigint | number) => toDecimal(BigInt(value), scale, to)
       : (value: number) => parseDecimal(String(value), to) ?? null;
-  if (!isWhole(to)) {
+  if (!isIntegral(to)) {
     const fit = to.kind === 'FLOAT' ? Math.fround : Number;
     return scale > 0
       ? (digits: bigint) => fit(Number(decimalText(digits, scale)))

@@ -34,7 +34,7 @@ export const BIGINT: SqlType = { kind: 'BIGINT' };
 export const DOUBLE: SqlType = { kind: 'DOUBLE' };
 export const DATE: SqlType = { kind: 'DATE' };
 export const TIMESTAMP: SqlType = { kind: 'TIMESTAMP', precision: 3 };
-export const INSTANT: SqlType = { kind: 'TIMESTAMP_LTZ', precision: 3 };
+export const TIMESTAMP_LTZ: SqlType = { kind: 'TIMESTAMP_LTZ', precision: 3 };
 
 // Each takes the values of those before it.
 const NUMBERS = ['TINYINT', 'SMALLINT', 'INT', 'BIGINT', 'DECIMAL', 'FLOAT', 'DOUBLE'];
@@ -42,7 +42,7 @@ const TIMES = ['DATE', 'TIMESTAMP', 'TIMESTAMP_LTZ'];
 const DIGITS = [3, 5, 10, 19];
 
 export const isNumber = ({ kind }: SqlType): boolean => NUMBERS.includes(kind);
-export const isWhole = ({ kind }: SqlType): boolean => NUMBERS.slice(0, 4).includes(kind);
+export const isIntegral = ({ kind }: SqlType): boolean => NUMBERS.slice(0, 4).includes(kind);
 export const isTime = ({ kind }: SqlType): boolean => TIMES.includes(kind);
 export const precisionOf = (type: SqlType): number => ('precision' in type ? type.precision : 0);
 export const bitsOf = ({ kind }: SqlType): number => 8 << NUMBERS.indexOf(kind);
@@ -84,7 +84,7 @@ export function commonType(a: SqlType, b: SqlType): SqlType | undefined {
 /** A decimal is kept as its text. */
 export function fieldTypeOf(type: SqlType): FieldType {
   if (isTime(type)) return 'timestamp';
-  if (isWhole(type)) return type.kind === 'BIGINT' ? 'bigint' : 'int';
+  if (isIntegral(type)) return type.kind === 'BIGINT' ? 'bigint' : 'int';
   if (type.kind === 'BOOLEAN') return 'boolean';
   return ['STRING', 'DECIMAL', 'NULL'].includes(type.kind) ? 'string' : 'double';
 }

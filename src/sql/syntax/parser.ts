@@ -1,6 +1,6 @@
 import { MAX_NESTING } from '../../base/limits.js';
 import { quote } from '../../base/text.js';
-import { SqlFault, type Token, tokenize, unsupported } from './tokens.js';
+import { SqlError, type Token, tokenize, unsupported } from './tokens.js';
 import type { Name } from './tree.js';
 
 // Only the words that would otherwise be taken for a name. Flink reserves many more.
@@ -12,7 +12,7 @@ const RESERVED = new Set(
 );
 
 /** Steps through a script's tokens. Keywords are given as one string, with spaces between them. */
-export class Cursor {
+export class Parser {
   private readonly tokens: readonly Token[];
   private index = 0;
   private depth = 0;
@@ -39,34 +39,34 @@ export class Cursor {
     return this.peek(-1);
   }
 
-  sees(keys: string): boolean {
+  isAt(keys: string): boolean {
     return keys.split(' ').every((key, i) => this.peek(i).key === key);
   }
 
-  takes(keys: string): boolean {
-    const isThere = this.sees(keys);
+  accept(keys: string): boolean {
+    const isThere = this.isAt(keys);
     if (isThere) this.index += keys.split(' ').length;
     return isThere;
   }
 
-  takesOne<Keys extends string>(...choices: readonly Keys[]): Keys | undefined {
-    return choices.find((keys) => this.takes(keys));
+  acceptAny<Keys extends string>(...choices: readonly Keys[]): Keys | undefined {
+    return choices.find((keys) => this.accept(keys));
   }
 
   expect(keys: string): void {
-    if (!this.takes(keys)) throw this.expected(keys);
+    if (!this.accept(keys)) throw this.expected(keys);
   }
 
   /** Refuses what starts with any of these, by its own name or by `what`. */
   refuse(choices: readonly string[], what?: string): void {
-    const seen = choices.find((keys) => this.sees(keys));
+    const seen = choices.find((keys) => this.isAt(keys));
     if (seen) throw unsupported(this.at, what ?? seen);
   }
 
   name(what = 'a name'): Name {
     if (!this.isAtName) throw this.expected(what);
     const { text, at } = this.next();
-    if (text === '') throw new SqlFault(at, 'a name cannot be empty.');
+    if (text === '') throw new SqlError(at, 'a name cannot be empty.');
     return { text, at };
   }
 
@@ -74,17 +74,17 @@ export class Cursor {
     const { kind, at } = this.peek();
     if (kind === 'string') return this.next();
     // What lacks its quotes may be a password.
-    throw kind === 'end' ? this.expected(what) : new SqlFault(at, `expected ${what}.`);
+    throw kind === 'end' ? this.expected(what) : new SqlError(at, `expected ${what}.`);
   }
 
-  whole(): number {
+  integer(): number {
     if (this.peek().kind !== 'number' || !/^\d+$/.test(this.peek().text)) throw this.expected('a whole number');
     return Number(this.next().text);
   }
 
   list<T>(item: () => T): T[] {
     const items = [item()];
-    while (this.takes(',')) items.push(item());
+    while (this.accept(',')) items.push(item());
     return items;
   }
 
@@ -97,18 +97,18 @@ export class Cursor {
 
   nested<T>(inside: () => T): T {
     if (++this.depth > MAX_NESTING)
-      throw new SqlFault(this.at, `this is nested more than ${MAX_NESTING} deep, which is the limit.`);
+      throw new SqlError(this.at, `this is nested more than ${MAX_NESTING} deep, which is the limit.`);
     const result = inside();
     this.depth--;
     return result;
   }
 
-  expected(what: string): SqlFault {
+  expected(what: string): SqlError {
     const { kind, text, key, at } = this.peek();
     // Text in quotes may be a password, and so may what follows a quote that is out of place.
     const isText = kind === 'string' || (this.index > 0 && this.peek(-1).kind === 'string');
     const found = kind === 'end' ? 'the end of the script' : isText ? 'more text' : quote(text);
     const advice = what.endsWith('name') && RESERVED.has(key) ? ' A keyword can be a name if it is in backticks.' : '';
-    return new SqlFault(at, `expected ${what}, but found ${found}.${advice}`);
+    return new SqlError(at, `expected ${what}, but found ${found}.${advice}`);
   }
 }

@@ -1,17 +1,17 @@
 import { createHash } from 'node:crypto';
 import { messageOf } from '../../base/errors.js';
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
-import { SqlFault } from '../syntax/tokens.js';
+import { SqlError } from '../syntax/tokens.js';
 import { BOOLEAN, INT, STRING } from '../values/types.js';
 import {
   argumentsOf,
+  type CallBinding,
   cast,
   combine,
   type Expression,
   type Functions,
   literalOf,
-  type Site,
-  simple,
+  scalar,
   strict,
   typedArguments,
 } from './expression.js';
@@ -42,7 +42,7 @@ function trim(side: string, text: string, unwanted = ' '): string {
 }
 
 function pad(side: 'padStart' | 'padEnd'): Functions[string] {
-  return simple(STRING, [STRING, INT, STRING], (text: string, length: number, filler: string) => {
+  return scalar(STRING, [STRING, INT, STRING], (text: string, length: number, filler: string) => {
     if (length > MAX_RECORD_BYTES) throw new Error('the text would be longer than 16 MB, which is the limit');
     return length < 0 || filler === '' ? null : text.slice(0, length)[side](length, filler);
   });
@@ -73,72 +73,72 @@ function isLike(text: ArrayLike<string>, pattern: readonly (string | number)[]):
   return pattern.every((each, i) => i < part || each === ANY_RUN);
 }
 
-function like(site: Site): Expression {
-  const args = typedArguments(site, [STRING, STRING, STRING], 2);
+function like(call: CallBinding): Expression {
+  const args = typedArguments(call, [STRING, STRING, STRING], 2);
   const given = args.slice(1).map((arg) => arg.constant);
   const known = given.every((each) => typeof each === 'string') ? likePattern(given[0], given[1]) : undefined;
-  return strict(BOOLEAN, site.at, args, (text: string, pattern: string, escaper?: string) =>
+  return strict(BOOLEAN, call.at, args, (text: string, pattern: string, escaper?: string) =>
     isLike(characters(text), known ?? likePattern(pattern, escaper)),
   );
 }
 
 /** Only a literal, so that data never chooses what is run. */
-function patternOf(site: Site, flags: string): RegExp {
-  const text = String(literalOf(site, argumentsOf(site, 2, 3)[1]));
+function patternOf(call: CallBinding, flags: string): RegExp {
+  const text = String(literalOf(call, argumentsOf(call, 2, 3)[1]));
   try {
     return new RegExp(text.replace(/^\(\?i\)/, ''), text.startsWith('(?i)') ? `${flags}i` : flags);
   } catch (error) {
-    throw new SqlFault(site.args[1].at, `${messageOf(error)}.`);
+    throw new SqlError(call.args[1].at, `${messageOf(error)}.`);
   }
 }
 
 function matching(flags: string, make: (pattern: RegExp) => Functions[string]): Functions[string] {
-  return (site) => make(patternOf(site, flags))(site);
+  return (call) => make(patternOf(call, flags))(call);
 }
 
-const textsOf = (site: Site): Expression[] =>
-  argumentsOf(site, 1, Number.POSITIVE_INFINITY).map((arg) => cast(arg, STRING, site.zone));
-const concat: Functions[string] = (site) =>
-  strict(STRING, site.at, textsOf(site), (...texts: string[]) => texts.join(''));
-const length = simple(INT, [STRING], (text: string) => characters(text).length);
+const textsOf = (call: CallBinding): Expression[] =>
+  argumentsOf(call, 1, Number.POSITIVE_INFINITY).map((arg) => cast(arg, STRING, call.zone));
+const concat: Functions[string] = (call) =>
+  strict(STRING, call.at, textsOf(call), (...texts: string[]) => texts.join(''));
+const length = scalar(INT, [STRING], (text: string) => characters(text).length);
 const hash = (name: string): Functions[string] =>
-  simple(STRING, [STRING], (text: string) => createHash(name).update(text).digest('hex'));
+  scalar(STRING, [STRING], (text: string) => createHash(name).update(text).digest('hex'));
 
-export const TEXTS: Functions = {
+export const STRINGS: Functions = {
   '||': concat,
   CONCAT: concat,
-  CONCAT_WS: (site) =>
-    combine(STRING, site.at, textsOf(site), (readers) => (row) => {
+  CONCAT_WS: (call) =>
+    combine(STRING, call.at, textsOf(call), (readers) => (row) => {
       const [separator, ...texts] = readers.map((read) => read(row));
       return separator === null ? null : texts.filter((text) => text !== null).join(separator as string);
     }),
-  UPPER: simple(STRING, [STRING], (text: string) => text.toUpperCase()),
-  LOWER: simple(STRING, [STRING], (text: string) => text.toLowerCase()),
+  UPPER: scalar(STRING, [STRING], (text: string) => text.toUpperCase()),
+  LOWER: scalar(STRING, [STRING], (text: string) => text.toLowerCase()),
   CHAR_LENGTH: length,
   CHARACTER_LENGTH: length,
-  TRIM: simple(STRING, [STRING, STRING, STRING], trim, 2),
-  LTRIM: simple(STRING, [STRING, STRING], (text: string, unwanted?: string) => trim('LEADING', text, unwanted), 1),
-  RTRIM: simple(STRING, [STRING, STRING], (text: string, unwanted?: string) => trim('TRAILING', text, unwanted), 1),
-  SUBSTRING: simple(STRING, [STRING, INT, INT], substring, 2),
-  SUBSTR: simple(STRING, [STRING, INT, INT], substring, 2),
-  LEFT: simple(STRING, [STRING, INT], (text: string, count: number) => slice(text, 0, Math.max(0, count))),
-  RIGHT: simple(STRING, [STRING, INT], (text: string, count: number) => (count > 0 ? slice(text, -count) : '')),
+  TRIM: scalar(STRING, [STRING, STRING, STRING], trim, 2),
+  LTRIM: scalar(STRING, [STRING, STRING], (text: string, unwanted?: string) => trim('LEADING', text, unwanted), 1),
+  RTRIM: scalar(STRING, [STRING, STRING], (text: string, unwanted?: string) => trim('TRAILING', text, unwanted), 1),
+  SUBSTRING: scalar(STRING, [STRING, INT, INT], substring, 2),
+  SUBSTR: scalar(STRING, [STRING, INT, INT], substring, 2),
+  LEFT: scalar(STRING, [STRING, INT], (text: string, count: number) => slice(text, 0, Math.max(0, count))),
+  RIGHT: scalar(STRING, [STRING, INT], (text: string, count: number) => (count > 0 ? slice(text, -count) : '')),
   LPAD: pad('padStart'),
   RPAD: pad('padEnd'),
-  REPLACE: simple(STRING, [STRING, STRING, STRING], (text: string, old: string, fresh: string) =>
+  REPLACE: scalar(STRING, [STRING, STRING, STRING], (text: string, old: string, fresh: string) =>
     text.replaceAll(old, () => fresh),
   ),
-  REVERSE: simple(STRING, [STRING], (text: string) => [...text].reverse().join('')),
-  POSITION: simple(INT, [STRING, STRING], (part: string, text: string) =>
+  REVERSE: scalar(STRING, [STRING], (text: string) => [...text].reverse().join('')),
+  POSITION: scalar(INT, [STRING, STRING], (part: string, text: string) =>
     text.includes(part) ? characters(text.slice(0, text.indexOf(part))).length + 1 : 0,
   ),
-  SPLIT_INDEX: simple(STRING, [STRING, STRING, INT], (text: string, separator: string, index: number) =>
+  SPLIT_INDEX: scalar(STRING, [STRING, STRING, INT], (text: string, separator: string, index: number) =>
     text === '' ? null : (text.split(separator)[index] ?? null),
   ),
   LIKE: like,
-  REGEXP: matching('', (pattern) => simple(BOOLEAN, [STRING, STRING], (text: string) => pattern.test(text))),
+  REGEXP: matching('', (pattern) => scalar(BOOLEAN, [STRING, STRING], (text: string) => pattern.test(text))),
   REGEXP_EXTRACT: matching('', (pattern) =>
-    simple(
+    scalar(
       STRING,
       [STRING, STRING, INT],
       (text: string, _: string, group = 0) => pattern.exec(text)?.[group] ?? null,
@@ -146,7 +146,7 @@ export const TEXTS: Functions = {
     ),
   ),
   REGEXP_REPLACE: matching('g', (pattern) =>
-    simple(STRING, [STRING, STRING, STRING], (text: string, _: string, fresh: string) =>
+    scalar(STRING, [STRING, STRING, STRING], (text: string, _: string, fresh: string) =>
       text.replace(pattern, () => fresh),
     ),
   ),

@@ -7,19 +7,19 @@ import type { Expression } from './expression.js';
 const LONGEST = 120;
 const SHOWN = 80;
 
-export function meaningOf({ meaning, field, constant }: Expression): string {
+export function digestOf({ digest, field, constant }: Expression): string {
   // A text may be a secret, such as the salt of a hash.
-  return meaning ?? field ?? (typeof constant === 'string' ? `'#${checksum(constant).slice(0, 8)}'` : String(constant));
+  return digest ?? field ?? (typeof constant === 'string' ? `'#${checksum(constant).slice(0, 8)}'` : String(constant));
 }
 
-export function meaningsOf(expressions: readonly Expression[]): string {
-  return expressions.map(meaningOf).join(', ');
+export function digestsOf(expressions: readonly Expression[]): string {
+  return expressions.map(digestOf).join(', ');
 }
 
-export function meaningOfCall(name: string, args: readonly Expression[], ...more: readonly (string | false)[]): string {
+export function digestOfCall(name: string, args: readonly Expression[], ...more: readonly (string | false)[]): string {
   const text =
     args.length === 2 && /^\W+$/.test(name)
-      ? `(${[args.map(meaningOf).join(` ${name} `), ...more].filter(Boolean).join(' ')})`
-      : `${name}(${[meaningsOf(args), ...more].filter(Boolean).join(' ')})`;
+      ? `(${[args.map(digestOf).join(` ${name} `), ...more].filter(Boolean).join(' ')})`
+      : `${name}(${[digestsOf(args), ...more].filter(Boolean).join(' ')})`;
   return text.length > LONGEST ? `${text.slice(0, SHOWN).toWellFormed()}#${checksum(text)}` : text;
 }
