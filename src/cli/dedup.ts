@@ -1,5 +1,5 @@
 import { checkChoice } from '../base/options.js';
-import { CLOCKS } from '../operators/watermark.js';
+import { CLOCKS } from '../operators/keyed.js';
 import { optionalDuration } from '../stream/chain.js';
 import { addDeduplicate } from '../stream/dedup-steps.js';
 import { KAFKA_FLAGS } from './addresses.js';

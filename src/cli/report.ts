@@ -1,7 +1,8 @@
 import { checkChoice } from '../base/options.js';
 import { plural, printable, withCommas } from '../base/text.js';
 import type { Progress } from '../contracts/progress.js';
-import { addressOf, type Changes, type Job } from '../stream/job.js';
+import type { ScriptLaunchOptions } from '../sql/job.js';
+import { addressOf, type Job, type LaunchOptions } from '../stream/job.js';
 import type { Arguments, Flags } from './arguments.js';
 import { clearStatus, logEvent, say, showStatus, useJsonLog } from './terminal.js';
 
@@ -23,14 +24,15 @@ interface Log {
 }
 
 /** Runs a job to its end, with a progress line and a summary. With `json`, the summary goes to standard output. */
-export async function runAndReport(job: Job, args: Arguments, changes: Changes = {}): Promise<void> {
+export async function runAndReport(job: Job, args: Arguments, changes: LaunchOptions = {}): Promise<void> {
   const log = checkChoice('--log', args.text('log'), ['text', 'json']) === 'json' ? jsonLog(job) : textLog(job);
   const total: Total = { inputRows: 0, outputRows: 0, rejectedRows: 0, lateRows: 0, heldRows: 0, batches: 0 };
   const started = performance.now();
   if (!job.plan.ui) args.require('ui-host', 'ui');
   const ui = addressOf(args.number('ui', 0, true) ?? job.plan.ui?.port, args.text('ui-host') ?? job.plan.ui?.host);
   const onEarlier = (progress: Progress): void => log.batch(progress, undefined);
-  const query = await job.launch({ ...changes, ui, group: args.text('group'), log: say, onEarlier });
+  const options: ScriptLaunchOptions = { ...changes, ui, group: args.text('group'), log: say, onEarlier };
+  const query = await job.launch(options);
   log.start();
   query.progress$.subscribe((progress) => {
     for (const count of ['inputRows', 'outputRows', 'rejectedRows', 'lateRows'] as const)

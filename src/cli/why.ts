@@ -6,6 +6,7 @@ import { realEnvironment } from '../engine/process.js';
 import { keyedOperators } from '../inspect/state-entries.js';
 import { explain, type JobOf } from '../inspect/why/explain.js';
 import { reportLines, rowJson, tally } from '../inspect/why/report.js';
+import type { ScriptJob } from '../sql/job.js';
 import { resolveLocation } from '../storage/locations.js';
 import type { Job } from '../stream/job.js';
 import { type Command, usageError } from './arguments.js';
@@ -58,7 +59,7 @@ export const why: Command = {
 };
 
 /** A script has a query for each statement. */
-function planAt({ earlier, plan }: Job, place: string): QueryPlan {
+function planAt({ earlier = [], plan }: Job & Partial<ScriptJob>, place: string): QueryPlan {
   return earlier.find(({ checkpoint }) => checkpoint && resolveLocation(checkpoint) === resolveLocation(place)) ?? plan;
 }
 

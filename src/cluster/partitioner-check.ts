@@ -39,6 +39,7 @@ export class PartitionerCheck {
   /** For a stateful step that gets its rows with no repartitioning. */
   guard(column: string, partition: number): Operator {
     return {
+      kind: 'stateless',
       run: async (input) => {
         const [rows, keyOf] = keysIn(input, column);
         for (const row of rows) {

@@ -46,10 +46,11 @@ export function cutIntoStages(graph: GraphNode, keyColumn: string | undefined): 
   if ([...nodesOf(graph)].some(({ kind }) => kind === 'union')) throw new Error('Only a chain can be cut into stages.');
   const stages: { operators: Operator[]; step: KeyedStep | undefined }[] = [{ operators: [], step: undefined }];
   for (const operator of operatorsOf(graph)) {
-    const { begins } = operator;
+    const { keyedStep } = operator;
     const [first] = stages;
-    if (begins && stages.length === 1 && !first.step && isPartitionedByKey(begins, keyColumn)) first.step = begins;
-    else if (begins) stages.push({ operators: [], step: begins });
+    if (keyedStep && stages.length === 1 && !first.step && isPartitionedByKey(keyedStep, keyColumn))
+      first.step = keyedStep;
+    else if (keyedStep) stages.push({ operators: [], step: keyedStep });
     const stage = stages[stages.length - 1];
     stage.operators.push(operator);
     if (!operator.watermark || stage === first) continue;

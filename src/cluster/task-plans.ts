@@ -38,8 +38,8 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
 
   function firstStage(resolvedSchema: ResolvedSchema): GraphNode {
     const guarded = (operator: Operator): Operator[] =>
-      group && operator.begins
-        ? [group.partitionerCheck.guard(operator.begins.key[0], partition), operator]
+      group && operator.keyedStep
+        ? [group.partitionerCheck.guard(operator.keyedStep.key[0], partition), operator]
         : [operator];
     const { operators } = stagesOf(plan, resolvedSchema)[0];
     return chainOf([...operators.flatMap(guarded), ...(watermarks?.added ?? [])]);

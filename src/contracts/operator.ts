@@ -17,11 +17,11 @@ export interface Schedule {
 }
 
 /** One operator's state: a record of bytes for each key. There is no rollback: after a failure, the query reopens it. */
-export interface StateStore {
+export interface StateStore<Metadata = Json> {
   /** The number of keys that have a record. */
   readonly size: number;
   /** A small value of the operator as a whole. */
-  operatorMetadata: Json | undefined;
+  operatorMetadata: Metadata | undefined;
   /** When each key next needs its operator. */
   readonly due: Schedule;
   /** The oldest event time that each key may still emit. */
@@ -119,11 +119,11 @@ export interface Tracer {
   emitted(rows: ColumnBatch): ColumnBatch;
 }
 
-export interface OperatorContext {
+export interface OperatorContext<Metadata = Json> {
   readonly batchId: number;
   readonly times: Times;
   /** The operator's own, if it has `state`. */
-  readonly store: StateStore;
+  readonly store: StateStore<Metadata>;
   /** The version of what is in the store. After the batch, it counts as that of `state`. */
   readonly storedVersion: number;
   /** For arrays that nothing needs once the batch is committed. */
@@ -142,7 +142,7 @@ export interface OperatorContext {
   /** For an operator with `fanOut`: the entries that this batch's rows have made or changed. */
   countEntries?(entries: number): void;
   /** For the operator with `watermark`. */
-  observe(stats: EventTimeStats): void;
+  reportEventTimes(stats: EventTimeStats): void;
 }
 
 export interface WatermarkRule {
@@ -162,9 +162,26 @@ export interface KeyedStep {
   readonly hasInitialState: boolean;
 }
 
+export type OperatorKind =
+  /** Built in, with no state. */
+  | 'stateless'
+  /** Calls a user's function for each row, and never awaits. */
+  | 'rowFunction'
+  /** Awaits a user's function of the whole batch. */
+  | 'batchFunction'
+  /** Calls a user's function with each key's rows and state. */
+  | 'stateFunction'
+  /** Holds rows until the watermark passes them, for the operator after it. Its state is not by key. */
+  | 'sortBuffer'
+  /** Emits a window once, when the watermark passes its end. */
+  | 'finalWindow'
+  /** Any other built-in operator with state by key. */
+  | 'keyed';
+
 export interface Operator {
+  readonly kind: OperatorKind;
   /** On the first operator of such a step. */
-  readonly begins?: KeyedStep;
+  readonly keyedStep?: KeyedStep;
   readonly hasInitialState?: boolean;
   /** For one that lets rows go out of their order: what takes its place before a stateful step, and restores that order. */
   readonly inOrder?: { readonly operators: readonly Operator[]; readonly mayWaitForEver: boolean };
@@ -180,7 +197,7 @@ export interface Operator {
   /** Said once, when a query starts. */
   readonly warning?: string;
   /** For one without state: what `why` says of a row that does not come out. */
-  readonly dropsBecause?: string;
+  readonly dropReason?: string;
   /** Called once a batch, with or without rows. */
   run(input: ColumnBatch, context: OperatorContext): ColumnBatch | Promise<ColumnBatch>;
   /** Whether a batch with no input would have work for it. */

@@ -121,7 +121,7 @@ export class Pipeline {
         countEntries: (count) => {
           entries = count;
         },
-        observe: (stats) => {
+        reportEventTimes: (stats) => {
           eventTimeStats = stats;
         },
       });

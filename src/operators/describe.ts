@@ -3,12 +3,12 @@ import { NEVER } from '../base/time.js';
 import { readCell, readKey } from '../columns/keys.js';
 import { readValue } from '../columns/plain-data.js';
 import type { Layout, Slot, StateStore } from '../contracts/operator.js';
-import { FOR_EVER, heldRowOf } from './dedup-kernel.js';
-import { GroupProgram } from './group-state.js';
-import { type KeyProgram, newMoment } from './key-program.js';
+import { FOR_EVER, heldRowOf } from './dedup/dedup-kernel.js';
 import { isByWholeRow } from './keyed.js';
-import { TransformProgram } from './transform.js';
-import { setBackOf } from './watermark.js';
+import { setBackOf } from './metadata.js';
+import { GroupStateProcessor } from './state-functions/group-state.js';
+import { type KeyedProcessor, newCallContext } from './state-functions/keyed-processor.js';
+import { TransformProcessor } from './state-functions/transform.js';
 import { type Aggregate, finishTotal, type Totals } from './windows/aggregates.js';
 
 type Windows = Extract<Layout, { records: 'windows' }>;
@@ -67,13 +67,13 @@ function describeWindow(layout: Windows, windowStart: number, windowEnd: number,
   return { windowStart, windowEnd, ...Object.fromEntries(finished) };
 }
 
-function opened({ records }: Layout, record: ByteReader): KeyProgram {
+function opened({ records }: Layout, record: ByteReader): KeyedProcessor {
   const nothing = (): undefined => undefined;
-  const moment = newMoment(undefined, 0);
+  const moment = newCallContext(undefined, 0);
   const program =
     records === 'group state'
-      ? new GroupProgram(nothing, false, moment)
-      : new TransformProgram({ onRows: nothing }, moment);
+      ? new GroupStateProcessor(nothing, false, moment)
+      : new TransformProcessor({ onRows: nothing }, moment);
   record.skip(8);
   program.open(undefined, record);
   return program;

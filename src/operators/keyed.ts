@@ -4,6 +4,9 @@ import { typeName } from '../columns/logical-types.js';
 import type { Layout, StateSpec, StoredField } from '../contracts/operator.js';
 import type { Watermark } from './watermark.js';
 
+export type Clock = 'event' | 'processing';
+export const CLOCKS: readonly Clock[] = ['event', 'processing'];
+
 /** What every stateful operator is told. */
 export interface Keyed {
   readonly name: string | undefined;

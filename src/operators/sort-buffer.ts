@@ -26,6 +26,7 @@ function metadataOf(store: StateStore): OperatorMetadata {
  */
 export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boolean): Operator {
   return {
+    kind: 'sortBuffer',
     state: {
       name: `${owner.name}/held`,
       traits: { kind: 'held rows', 'event time': quote(time) },

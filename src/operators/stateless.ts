@@ -44,6 +44,7 @@ function eachRow(
 
 export function filter({ call, onError }: RowFunction): Operator {
   return {
+    kind: 'rowFunction',
     run(input, context) {
       const kept = new Uint8Array(input.length);
       eachRow({ step: 'filter', onError }, input, context, (row, index) => {
@@ -58,6 +59,7 @@ export function filter({ call, onError }: RowFunction): Operator {
 
 export function map(fields: readonly Field[], { call, onError }: RowFunction): Operator {
   return {
+    kind: 'rowFunction',
     run(input, context) {
       const out = new RowWriter(fields);
       const passed = eachRow({ step: 'map', onError, out }, input, context, (row) => out.add(call(row)));
@@ -68,6 +70,7 @@ export function map(fields: readonly Field[], { call, onError }: RowFunction): O
 
 export function flatMap(fields: readonly Field[], { call, onError }: RowFunction): Operator {
   return {
+    kind: 'rowFunction',
     run(input, context) {
       const out = new RowWriter(fields);
       const origins: number[] = [];
@@ -92,6 +95,7 @@ export function withColumns(
 ): Operator {
   const addedNames = namesOf(added);
   return {
+    kind: 'rowFunction',
     run(input, context) {
       const out = new RowWriter(added);
       const passed = eachRow({ step: 'withColumns', onError, out }, input, context, (row) => out.add(call(row)));
@@ -107,7 +111,10 @@ export function withColumns(
 }
 
 export function select(fields: readonly Field[]): Operator {
-  return { run: (input) => ({ ...input, fields, columns: fields.map(({ name }) => columnNamed(input, name)) }) };
+  return {
+    kind: 'stateless',
+    run: (input) => ({ ...input, fields, columns: fields.map(({ name }) => columnNamed(input, name)) }),
+  };
 }
 
 export function mapBatch(fields: readonly Field[], transform: (rows: AnyRow[]) => unknown): Operator {
@@ -121,6 +128,7 @@ export function mapBatch(fields: readonly Field[], transform: (rows: AnyRow[]) =
     }
   }
   return {
+    kind: 'batchFunction',
     async run(input, context) {
       if (input.length === 0) return emptyBatch(fields);
       if (!context.needsPartitions) return call(input, context);
@@ -137,6 +145,7 @@ export function mapBatch(fields: readonly Field[], transform: (rows: AnyRow[]) =
 /** Rejects the rows that have no event time, since nothing says where they belong. */
 export function requireTime(column: string): Operator {
   return {
+    kind: 'stateless',
     run(input, context) {
       const { valid } = columnNamed(input, column);
       if (!valid) return input;

@@ -2,18 +2,9 @@ import { plural } from '../base/text.js';
 import { isoText, NEVER, surveyTimes } from '../base/time.js';
 import { type ColumnBatch, originPrefix, originText, timesOf } from '../columns/batch.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
-import type {
-  EventTimeStats,
-  Operator,
-  OperatorContext,
-  StateStore,
-  Times,
-  WatermarkRule,
-} from '../contracts/operator.js';
+import type { EventTimeStats, Operator, OperatorContext, Times, WatermarkRule } from '../contracts/operator.js';
 import { lateRejecter } from './rejects.js';
 
-export type Clock = 'event' | 'processing';
-export const CLOCKS: readonly Clock[] = ['event', 'processing'];
 export const DEFAULT_MAX_AHEAD = 60_000;
 
 export interface Watermark extends WatermarkRule {
@@ -23,11 +14,6 @@ export interface Watermark extends WatermarkRule {
 /** For an operator that stores times of the steady clock, so that they can be shown without the job. */
 export function noteSetBack({ store, times: { setBack } }: OperatorContext): void {
   if (setBack > 0) store.operatorMetadata = { ...(store.operatorMetadata as object), setBack };
-}
-
-/** By how much an operator's stored processing times are later than what the clock will show at them. */
-export function setBackOf(store: StateStore): number {
-  return (store.operatorMetadata as { setBack?: number } | undefined)?.setBack ?? 0;
 }
 
 /** Spark's watermark starts at 1970. Our own operators have none until they have seen a row. */
@@ -47,10 +33,11 @@ export function closesAtWatermark({ upstreamBuffers }: Times): boolean {
 
 export function withWatermark(column: string, watermark: Watermark): Operator {
   return {
+    kind: 'stateless',
     watermark,
     run(input, context) {
       const newest = newestBelievable(input, column, watermark.maxAhead, context);
-      context.observe({ newest, ...statsByPartition(input, column, watermark.maxAhead, context) });
+      context.reportEventTimes({ newest, ...statsByPartition(input, column, watermark.maxAhead, context) });
       return input;
     },
   };
@@ -59,10 +46,11 @@ export function withWatermark(column: string, watermark: Watermark): Operator {
 /** A watermark without delay that the user has not asked for, and so does not count or warn of times in the future. */
 export function silentWatermark(column: string): Operator {
   return {
+    kind: 'stateless',
     watermark: { delay: 0, idleAfter: undefined, maxAhead: DEFAULT_MAX_AHEAD },
     run(input, context) {
       const { newest } = surveyTimes(timesOf(input, column) as Float64Array, context.times.clock + DEFAULT_MAX_AHEAD);
-      context.observe({ newest, ...statsByPartition(input, column, DEFAULT_MAX_AHEAD, context) });
+      context.reportEventTimes({ newest, ...statsByPartition(input, column, DEFAULT_MAX_AHEAD, context) });
       return input;
     },
   };

@@ -1,10 +1,11 @@
 import { MillraceError } from '../base/errors.js';
 import { plural, printable } from '../base/text.js';
+import type { Progress } from '../contracts/progress.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
 import type { Launched } from '../engine/query.js';
 import { launch } from '../launch.js';
-import { type Changes, Job } from '../stream/job.js';
+import { Job, type LaunchOptions } from '../stream/job.js';
 import { Script, type ScriptOptions } from './script.js';
 import { parseScript } from './syntax/statements.js';
 import { SqlError } from './syntax/tokens.js';
@@ -14,16 +15,24 @@ const CREDENTIALS =
   /pass(?:w|phrase|\b)|pwd|secret|token|auth|credential|jaas|user.info|keystore|private|(?:api|access).?key|:\/\/(?:[^\s/]*@|[^\s']{0,2000}[@?;])/i;
 const SHOWN = 60;
 
+export interface ScriptLaunchOptions extends LaunchOptions {
+  /** Called for each batch of the script's earlier statements. */
+  readonly onEarlier?: (progress: Progress) => void;
+}
+
 /** The job of a script's last statement. Starting it first runs those before that to their ends. */
-class ScriptJob extends Job {
+export class ScriptJob extends Job {
+  readonly earlier: readonly QueryPlan[];
+
   constructor(
     plans: readonly QueryPlan[],
     private readonly resets: readonly (() => void)[],
   ) {
-    super(plans[plans.length - 1], launch, plans.slice(0, -1));
+    super(plans[plans.length - 1], launch);
+    this.earlier = plans.slice(0, -1);
   }
 
-  override async launch(changes: Changes): Promise<Launched> {
+  override async launch(changes: ScriptLaunchOptions): Promise<Launched> {
     for (const reset of this.resets) reset();
     for (const plan of this.earlier) {
       // One that only fills a table in memory is not worth a dashboard.

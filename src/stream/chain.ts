@@ -112,7 +112,7 @@ export class Chain {
   }
 
   /** Adds a stateful step. */
-  keyed(
+  addKeyed(
     key: readonly Field[],
     name: string | undefined,
     make: (keyed: Keyed) => Operator | readonly Operator[],
@@ -123,7 +123,7 @@ export class Chain {
     const watermark = time === undefined ? undefined : this.watermark;
     const [first, ...others] = toList(make({ name, key, time, watermark }));
     const { state, hasInitialState = false } = others.at(-1) ?? first;
-    const begins: KeyedStep = {
+    const keyedStep: KeyedStep = {
       name: (state as StateSpec).name,
       fields: this.fields,
       key: namesOf(isByWholeRow((state as StateSpec).layout) ? dataFields(this.fields) : key),
@@ -132,7 +132,7 @@ export class Chain {
     return new Chain({
       ...this.orderedFor(first)
         .timed()
-        .add([{ ...first, begins }, ...others], fields),
+        .add([{ ...first, keyedStep }, ...others], fields),
       firstKey: this.firstKey ?? namesOf(key),
     });
   }
@@ -160,11 +160,11 @@ export class Chain {
    * wait that may never end is left out, unless `next` waits for the same watermark anyway.
    */
   private orderedFor(next: Operator): Chain {
-    const waits = next.state?.layout.records === 'held rows' || next.openWindows !== undefined;
+    const waits = next.kind === 'sortBuffer' || next.kind === 'finalWindow';
     const operators = this.operators.flatMap((operator) => {
-      const { inOrder, begins } = operator;
+      const { inOrder, keyedStep } = operator;
       if (!inOrder || (inOrder.mayWaitForEver && !waits)) return operator;
-      return inOrder.operators.with(0, { ...inOrder.operators[0], begins });
+      return inOrder.operators.with(0, { ...inOrder.operators[0], keyedStep });
     });
     return new Chain({ ...this, operators });
   }

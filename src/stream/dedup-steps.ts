@@ -5,9 +5,9 @@ import { quote } from '../base/text.js';
 import { NEVER } from '../base/time.js';
 import { type Field, fieldNamed, namesOf } from '../columns/batch.js';
 import { typeName } from '../columns/logical-types.js';
-import { deduplicate } from '../operators/deduplicate.js';
-import { dropUnchanged, dropUnread } from '../operators/drop-unchanged.js';
-import { CLOCKS, type Clock } from '../operators/watermark.js';
+import { deduplicate } from '../operators/dedup/deduplicate.js';
+import { dropUnchanged, dropUnread } from '../operators/dedup/drop-unchanged.js';
+import { CLOCKS, type Clock } from '../operators/keyed.js';
 import { type Chain, type Columns, optionalDuration } from './chain.js';
 
 export interface DropUnchangedOptions<Name extends string = string> {
@@ -52,7 +52,7 @@ export function addDropUnchanged(chain: Chain, options: DropUnchangedOptions): C
   const tolerances = tolerancesOf(options.tolerance, value);
   const key = chain.fieldsNamed(options.key, 'The key of dropUnchanged');
   const readings = ignoreNulls ? chain.add(dropUnread(namesOf(value))) : chain;
-  return readings.keyed(key, options.name, (keyed) =>
+  return readings.addKeyed(key, options.name, (keyed) =>
     dropUnchanged({ ...keyed, value, tolerances, heartbeat, ignoreNulls }),
   );
 }
@@ -74,7 +74,7 @@ export function addDeduplicate(chain: Chain, options: DeduplicateOptions): Chain
     flag === undefined ? undefined : [...chain.fields, { name: flag, type: 'boolean', nullable: false } as const];
   const hold = options.hold || keep === 'last' ? keep : undefined;
   const key = chain.fieldsNamed(options.key, 'The key of deduplicate');
-  return chain.keyed(
+  return chain.addKeyed(
     key,
     options.name,
     (keyed) => deduplicate({ ...keyed, clock, within, renew, hold, flagged, keepsKeyless: true }),

@@ -3,11 +3,11 @@ import { checkChoice, checkCount, checkFunction, checkOptions, invalidOption } f
 import type { Field } from '../columns/batch.js';
 import { fieldsOf, type Row, type Schema, specsOf } from '../columns/schema.js';
 import { ON_ERROR } from '../operators/failure.js';
-import { type GroupFunction, GroupProgram, type GroupState } from '../operators/group-state.js';
-import { stateFunction } from '../operators/state-function.js';
-import type { StateFunction } from '../operators/state-kernel.js';
-import { type Processor, type StateContext, TransformProgram } from '../operators/transform.js';
-import { CLOCKS, type Clock } from '../operators/watermark.js';
+import { CLOCKS, type Clock } from '../operators/keyed.js';
+import { type GroupFunction, type GroupState, GroupStateProcessor } from '../operators/state-functions/group-state.js';
+import { stateFunction } from '../operators/state-functions/state-function.js';
+import type { StateFunctionOptions } from '../operators/state-functions/state-kernel.js';
+import { type Processor, type StateContext, TransformProcessor } from '../operators/state-functions/transform.js';
 import { type Aggregate, nameAggregate } from '../operators/windows/aggregates.js';
 import { fixedWindows } from '../operators/windows/fixed.js';
 import { sessionWindows } from '../operators/windows/sessions.js';
@@ -64,7 +64,7 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
     return this.withState(
       'flatMapGroupsWithState',
       options,
-      (moment) => new GroupProgram(fn as GroupFunction, false, moment),
+      (moment) => new GroupStateProcessor(fn as GroupFunction, false, moment),
     );
   }
 
@@ -77,7 +77,7 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
     return this.withState(
       'mapGroupsWithState',
       options,
-      (moment) => new GroupProgram(fn as GroupFunction, true, moment),
+      (moment) => new GroupStateProcessor(fn as GroupFunction, true, moment),
     );
   }
 
@@ -94,7 +94,7 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
     return this.withState(
       'transformWithState',
       options,
-      (moment) => new TransformProgram(processor as Processor, moment),
+      (moment) => new TransformProcessor(processor as Processor, moment),
     );
   }
 
@@ -130,7 +130,7 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
     );
     const output = windowFields(key, aggregates);
     return chain
-      .keyed(
+      .addKeyed(
         key,
         options.name,
         (keyed) => {
@@ -147,7 +147,7 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
   private withState<O extends Schema>(
     step: string,
     options: StateOptions<O, unknown, unknown>,
-    program: StateFunction['program'],
+    createProcessor: StateFunctionOptions['createProcessor'],
   ): Stream<In, O> {
     const { chain, key } = this;
     checkOptions(step, options, [
@@ -173,7 +173,7 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
     if (clock === 'event') chain.requireWatermark(`${step} on the event clock`);
     if (options.ordered) chain.requireTime(`An ordered ${step}`);
     return this.resume(
-      chain.keyed(
+      chain.addKeyed(
         key,
         options.name,
         (keyed) =>
@@ -186,7 +186,7 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
               onError,
               stateVersion,
               migrate,
-              program,
+              createProcessor,
               ordered: Boolean(options.ordered && keyed.watermark),
             },
             [...initialState],

@@ -7,7 +7,6 @@ import { rejectedToStandardError } from '../connectors/direct-sinks.js';
 import { stagedIn } from '../connectors/folders/open-staging.js';
 import { rejectedFolder } from '../connectors/folders/rejected.js';
 import type { Environment } from '../contracts/context.js';
-import type { Progress } from '../contracts/progress.js';
 import type { Sink } from '../contracts/sink.js';
 import type { QueryPlan, Trigger } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
@@ -42,11 +41,10 @@ export interface WriteOptions {
 
 export type Launch = <Out>(plan: QueryPlan, environment: Environment) => Promise<Launched<Out>>;
 
-/** What the command line may set for one run. */
-export type Changes = Partial<Pick<QueryPlan, 'trigger' | 'stateStore' | 'ui' | 'group'> & Pick<Environment, 'log'>> & {
-  /** Told of the batches of a script's earlier statements. */
-  readonly onEarlier?: (progress: Progress) => void;
-};
+/** What the command line may override for one run. */
+export type LaunchOptions = Partial<
+  Pick<QueryPlan, 'trigger' | 'stateStore' | 'ui' | 'group'> & Pick<Environment, 'log'>
+>;
 
 /** A description of a query, which does nothing until it is started. */
 export class Job<In = unknown, Out = unknown> {
@@ -54,14 +52,10 @@ export class Job<In = unknown, Out = unknown> {
   declare readonly phantom?: { input: In; output: Out };
   /** @internal */
   readonly plan: QueryPlan;
-
-  /** @internal Those that run to their ends before `plan` starts. */
-  readonly earlier: readonly QueryPlan[];
   private readonly launcher: Launch;
 
   /** @internal */
-  constructor(plan: QueryPlan, launcher: Launch, earlier: readonly QueryPlan[] = []) {
-    this.earlier = earlier;
+  constructor(plan: QueryPlan, launcher: Launch) {
     this.plan = plan;
     this.launcher = launcher;
   }
@@ -72,8 +66,8 @@ export class Job<In = unknown, Out = unknown> {
   }
 
   /** @internal */
-  launch({ log = realEnvironment.log, onEarlier: _, ...changes }: Changes): Promise<Launched<Out>> {
-    const given = Object.entries(changes).filter(([, value]) => value !== undefined);
+  launch({ log = realEnvironment.log, trigger, stateStore, ui, group }: LaunchOptions): Promise<Launched<Out>> {
+    const given = Object.entries({ trigger, stateStore, ui, group }).filter(([, value]) => value !== undefined);
     return this.launcher<Out>({ ...this.plan, ...Object.fromEntries(given) }, { ...realEnvironment, log });
   }
 }

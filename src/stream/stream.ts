@@ -7,7 +7,7 @@ import type { Operator } from '../contracts/operator.js';
 import type { Sink } from '../contracts/sink.js';
 import type { Source } from '../contracts/source.js';
 import { chainOf } from '../engine/graph.js';
-import { dropDuplicates, dropDuplicatesWithinWatermark } from '../operators/deduplicate.js';
+import { dropDuplicates, dropDuplicatesWithinWatermark } from '../operators/dedup/deduplicate.js';
 import { filter, flatMap, map, mapBatch, select, withColumns } from '../operators/stateless.js';
 import { Chain, type WatermarkOptions } from './chain.js';
 import { addDeduplicate, addDropUnchanged, type DeduplicateOptions, type DropUnchangedOptions } from './dedup-steps.js';
@@ -116,14 +116,14 @@ export class Stream<In, S extends Schema> {
 
   /** Spark's. Keeps the first row to arrive for each key, which with no columns is the whole row. */
   dropDuplicates(...columns: Name<S>[]): Stream<In, S> {
-    return this.next(this.chain.keyed(this.chain.fieldsNamed(columns, 'dropDuplicates'), undefined, dropDuplicates));
+    return this.next(this.chain.addKeyed(this.chain.fieldsNamed(columns, 'dropDuplicates'), undefined, dropDuplicates));
   }
 
   /** Spark's. The same, but a key is forgotten once the watermark is its delay past the key's row. */
   dropDuplicatesWithinWatermark(...columns: Name<S>[]): Stream<In, S> {
     const { delay } = this.chain.requireWatermark('dropDuplicatesWithinWatermark').watermark;
     const key = this.chain.fieldsNamed(columns, 'dropDuplicatesWithinWatermark');
-    return this.next(this.chain.keyed(key, undefined, (keyed) => dropDuplicatesWithinWatermark(keyed, delay)));
+    return this.next(this.chain.addKeyed(key, undefined, (keyed) => dropDuplicatesWithinWatermark(keyed, delay)));
   }
 
   /** Drops a row whose key was seen `within` some time before it. */

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { count, tumbling } from 'millrace';
 import { describe, expect, test } from 'vitest';
-import { Timers } from '../../src/operators/timers.js';
-import { Variable } from '../../src/operators/variable.js';
+import { Timers } from '../../src/operators/state-functions/timers.js';
+import { Variable } from '../../src/operators/state-functions/variable.js';
 import { at, drive, events, histories, inOrder, play, rowsOf } from '../support/driver.js';
 import { effort } from '../support/effort.js';
 

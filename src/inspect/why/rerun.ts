@@ -48,7 +48,7 @@ interface Opened {
   version: number;
 }
 
-const isKeyed = ({ state }: Operator): boolean => state !== undefined && state.layout.records !== 'held rows';
+const isKeyed = ({ kind, state }: Operator): boolean => state !== undefined && kind !== 'sortBuffer';
 const NO_STATE = new MemoryStore();
 const KEPT: Verdict = ['kept', ''];
 const IN_WINDOW: Verdict = ['kept', 'in the totals of its window'];
@@ -141,11 +141,11 @@ export class Rerun {
       reject: (row) => void rejects.push(row),
       warn: nothing,
       countFuture: nothing,
-      observe: nothing,
+      reportEventTimes: nothing,
     });
     const output = made.originOf || state ? made : withOriginsOf(input, made, time);
     const passed = state ? entered : this.tracesIn(output);
-    const filtered: Verdict = ['filtered', operator.dropsBecause ?? 'by a step without state'];
+    const filtered: Verdict = ['filtered', operator.dropReason ?? 'by a step without state'];
     for (const trace of entered) if (!passed.has(trace)) decide(trace, filtered);
     for (const { origin, kind, reason } of rejects)
       decide(

@@ -1,8 +1,8 @@
 import type { ColumnBatch, RowOrigin } from '../../columns/batch.js';
 import type { Call, Slot, StateSpec, StateStore, Tracer } from '../../contracts/operator.js';
 import { jsonLine } from '../../formats/json/write.js';
-import { FOR_EVER } from '../../operators/dedup-kernel.js';
-import { setBackOf } from '../../operators/watermark.js';
+import { FOR_EVER } from '../../operators/dedup/dedup-kernel.js';
+import { setBackOf } from '../../operators/metadata.js';
 import type { KeyTest } from '../key-query.js';
 import { stateText, timeText } from '../values.js';
 import type { TracedCall } from './explanation.js';

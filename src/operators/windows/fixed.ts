@@ -19,6 +19,7 @@ export function fixedWindows(options: Aggregation, size: number, every: number):
   };
 
   return {
+    kind: emit === 'final' ? 'finalWindow' : 'keyed',
     state,
     fanOut: Math.ceil(size / every),
     followsWatermark: watermark !== undefined,

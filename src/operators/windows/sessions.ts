@@ -46,6 +46,7 @@ export function sessionWindows(options: Aggregation, gap: number): Operator {
   }
 
   return {
+    kind: 'finalWindow',
     state: windowSpec(options, `sessions with a gap of ${gap} ms`),
     followsWatermark: true,
     isDue: (store, { evictionWatermark }) => store.due.earliest < evictionWatermark,

@@ -4,12 +4,16 @@ import { NEVER } from '../../base/time.js';
 import type { Field } from '../../columns/batch.js';
 import type { AnyRow } from '../../columns/row-reader.js';
 import type { Operator } from '../../contracts/operator.js';
-import { deduplicate } from '../../operators/deduplicate.js';
-import { type GroupFunction, GroupProgram, type GroupState } from '../../operators/group-state.js';
+import { deduplicate } from '../../operators/dedup/deduplicate.js';
 import { type Keyed, stateSpec } from '../../operators/keyed.js';
 import { sortByEventTime } from '../../operators/sort-buffer.js';
-import { stateFunction } from '../../operators/state-function.js';
-import type { StateFunction } from '../../operators/state-kernel.js';
+import {
+  type GroupFunction,
+  type GroupState,
+  GroupStateProcessor,
+} from '../../operators/state-functions/group-state.js';
+import { stateFunction } from '../../operators/state-functions/state-function.js';
+import type { StateFunctionOptions } from '../../operators/state-functions/state-kernel.js';
 import { digestOf, digestsOf } from '../expressions/digest.js';
 import { constant, type Expression } from '../expressions/expression.js';
 import { INT } from '../values/types.js';
@@ -35,11 +39,15 @@ export interface Order {
 const AT_THE_END = 1e15;
 
 export function groupFunction(
-  options: Keyed & Pick<StateFunction, 'step' | 'output' | 'clock' | 'ordered'>,
+  options: Keyed & Pick<StateFunctionOptions, 'step' | 'output' | 'clock' | 'ordered'>,
   call: GroupFunction,
 ): Operator[] {
-  const program: StateFunction['program'] = (moment) => new GroupProgram(call, false, moment);
-  return stateFunction({ ...options, onError: 'fail', stateVersion: undefined, migrate: undefined, program }, []);
+  const createProcessor: StateFunctionOptions['createProcessor'] = (moment) =>
+    new GroupStateProcessor(call, false, moment);
+  return stateFunction(
+    { ...options, onError: 'fail', stateVersion: undefined, migrate: undefined, createProcessor },
+    [],
+  );
 }
 
 /** With no key, all rows are one group. */

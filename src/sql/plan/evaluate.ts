@@ -62,11 +62,15 @@ export function evaluate(
 export function projectOperator(outputs: readonly OutputField[], locate: Locate): Operator {
   // One list for all batches, since code is compiled for each.
   const fields = outputs.map(([field]) => field);
-  return { run: (input, { times }) => ({ ...evaluate(outputs, input, times.clock, locate), fields }) };
+  return {
+    kind: 'stateless',
+    run: (input, { times }) => ({ ...evaluate(outputs, input, times.clock, locate), fields }),
+  };
 }
 
 export function filterOperator(condition: Expression, locate: Locate): Operator {
   return {
+    kind: 'stateless',
     run(input, { times }) {
       const read = condition.bind(input, times.clock);
       const kept = new Uint8Array(input.length);

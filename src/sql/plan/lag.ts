@@ -1,6 +1,6 @@
 import { freeName } from '../../base/names.js';
 import { namesOf } from '../../columns/batch.js';
-import type { GroupFunction } from '../../operators/group-state.js';
+import type { GroupFunction } from '../../operators/state-functions/group-state.js';
 import { digestOf, digestOfCall } from '../expressions/digest.js';
 import {
   argumentsOf,

@@ -207,7 +207,7 @@ export function addStateful(
   return {
     ...relation,
     waitsFor,
-    chain: timed.keyed([...new Set(step.key)], name, (options) => toList(make(options)).map(described), step.fields),
+    chain: timed.addKeyed([...new Set(step.key)], name, (options) => toList(make(options)).map(described), step.fields),
   };
 }
 

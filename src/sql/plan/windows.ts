@@ -41,6 +41,7 @@ export function windowTimeOf(expressions: readonly Expression[]): Expression | u
 function spreading(time: string, size: number, slide: number, fields: readonly Field[]): Operator {
   const count = size / slide;
   return {
+    kind: 'stateless',
     fanOut: count,
     run(input) {
       const times = timesOf(input, time) as Float64Array;

@@ -72,6 +72,7 @@ function requireFit(name: string, type: SqlType): Operator {
       ? typeof parseDecimal(String(value).trim(), type) === 'bigint'
       : (value as number) >= -limit && (value as number) < limit;
   return {
+    kind: 'stateless',
     run(input, { reject }) {
       const read = fieldExpression(name, STRING, 0).bind(input, 0);
       const lineOf = jsonLine(input);

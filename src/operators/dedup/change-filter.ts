@@ -1,12 +1,12 @@
-import { ByteWriter } from '../base/bytes.js';
-import { NEVER } from '../base/time.js';
-import { type Field, timesOf } from '../columns/batch.js';
-import type { Groups } from '../columns/grouping.js';
-import type { OperatorContext, Slot, StateStore, Tracer } from '../contracts/operator.js';
-import { Comparand } from './comparand.js';
+import { ByteWriter } from '../../base/bytes.js';
+import { NEVER } from '../../base/time.js';
+import { type Field, timesOf } from '../../columns/batch.js';
+import type { Groups } from '../../columns/grouping.js';
+import type { OperatorContext, Slot, StateStore, Tracer } from '../../contracts/operator.js';
+import type { Keyed } from '../keyed.js';
+import { DEFAULT_MAX_AHEAD } from '../watermark.js';
 import { KeyTime } from './key-time.js';
-import type { Keyed } from './keyed.js';
-import { DEFAULT_MAX_AHEAD } from './watermark.js';
+import { Comparand } from './value-comparator.js';
 
 export interface ChangeRule extends Keyed {
   readonly value: readonly Field[];

@@ -1,24 +1,24 @@
-import { ByteWriter } from '../base/bytes.js';
-import { MillraceError, messageOf } from '../base/errors.js';
-import { quoteNonFinite, stringifyExactly } from '../base/json.js';
-import { describe } from '../base/text.js';
-import { isoText, NEVER } from '../base/time.js';
-import { type ColumnBatch, type Field, type RowOrigin, timesOf } from '../columns/batch.js';
-import type { Groups } from '../columns/grouping.js';
-import { readKey } from '../columns/keys.js';
-import { invertPermutation } from '../columns/reshape.js';
-import { RowReader } from '../columns/row-reader.js';
-import { RowWriter } from '../columns/row-writer.js';
-import type { OperatorContext, Slot } from '../contracts/operator.js';
-import { jsonLine } from '../formats/json/write.js';
+import { ByteWriter } from '../../base/bytes.js';
+import { MillraceError, messageOf } from '../../base/errors.js';
+import { quoteNonFinite, stringifyExactly } from '../../base/json.js';
+import { describe } from '../../base/text.js';
+import { isoText, NEVER } from '../../base/time.js';
+import { type ColumnBatch, type Field, type RowOrigin, timesOf } from '../../columns/batch.js';
+import type { Groups } from '../../columns/grouping.js';
+import { readKey } from '../../columns/keys.js';
+import { invertPermutation } from '../../columns/reshape.js';
+import { RowReader } from '../../columns/row-reader.js';
+import { RowWriter } from '../../columns/row-writer.js';
+import type { OperatorContext, Slot } from '../../contracts/operator.js';
+import { jsonLine } from '../../formats/json/write.js';
+import { functionFailed, type OnError } from '../failure.js';
+import type { Clock, Keyed } from '../keyed.js';
+import { partitionOf } from '../partitions.js';
+import { Disorder, sparkTime } from '../watermark.js';
 import { CallOrder } from './call-order.js';
-import { functionFailed, type OnError } from './failure.js';
-import { type KeyProgram, type Moment, newMoment } from './key-program.js';
-import type { Keyed } from './keyed.js';
-import { partitionOf } from './partitions.js';
-import { type Clock, Disorder, sparkTime } from './watermark.js';
+import { type CallContext, type KeyedProcessor, newCallContext } from './keyed-processor.js';
 
-export interface StateFunction extends Keyed {
+export interface StateFunctionOptions extends Keyed {
   /** The method that was given the function. */
   readonly step: string;
   readonly output: readonly Field[];
@@ -28,7 +28,7 @@ export interface StateFunction extends Keyed {
   readonly onError: OnError;
   readonly stateVersion: number | undefined;
   readonly migrate: ((old: unknown, fromVersion: number) => unknown) | undefined;
-  program(moment: Moment): KeyProgram;
+  createProcessor(moment: CallContext): KeyedProcessor;
 }
 
 // A key's state becomes objects for each call, which take many times its bytes.
@@ -41,8 +41,8 @@ export class StateKernel {
   private readonly out: RowWriter;
   private readonly reader: RowReader;
   private readonly times: Float64Array | undefined;
-  private readonly moment: Moment;
-  private readonly program: KeyProgram;
+  private readonly moment: CallContext;
+  private readonly program: KeyedProcessor;
   private readonly record = new ByteWriter();
   private readonly disorder = new Disorder();
   private readonly calls: CallOrder | undefined;
@@ -62,7 +62,7 @@ export class StateKernel {
 
   constructor(
     private readonly groups: Groups,
-    private readonly options: StateFunction,
+    private readonly options: StateFunctionOptions,
     private readonly context: OperatorContext,
   ) {
     this.out = new RowWriter(options.output);
@@ -70,12 +70,12 @@ export class StateKernel {
     this.textKeyOf = options.key.length === 1 ? this.reader.stringsOf(options.key[0].name) : undefined;
     this.times = timesOf(groups.rows, options.time);
     const { clock, setBack } = context.times;
-    this.moment = newMoment(options.clock, clock, options.clock === 'processing' ? setBack : 0);
+    this.moment = newCallContext(options.clock, clock, options.clock === 'processing' ? setBack : 0);
     this.calls = options.ordered ? new CallOrder() : undefined;
     this.firesInOrder = options.ordered && options.clock === 'event';
     this.origins = context.needsPartitions ? [] : undefined;
     this.inputRows = options.ordered ? invertPermutation(groups.targets) : undefined;
-    this.program = options.program(this.moment);
+    this.program = options.createProcessor(this.moment);
   }
 
   /** Returns whether the key should be called even if it has no rows. */

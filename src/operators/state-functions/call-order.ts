@@ -1,5 +1,5 @@
-import type { ColumnBatch } from '../columns/batch.js';
-import { takeRows } from '../columns/reshape.js';
+import type { ColumnBatch } from '../../columns/batch.js';
+import { takeRows } from '../../columns/reshape.js';
 
 interface Call {
   /** Its rows in the output. */

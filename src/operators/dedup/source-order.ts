@@ -1,9 +1,9 @@
 // A step that holds rows lets each go when its key is due. This puts them back in order of time, with ties in source order.
-import { freeName } from '../base/names.js';
-import { NEVER } from '../base/time.js';
-import { type ColumnBatch, namesOf } from '../columns/batch.js';
-import type { Operator, StateSpec } from '../contracts/operator.js';
-import { sortByEventTime, sortByTime } from './sort-buffer.js';
+import { freeName } from '../../base/names.js';
+import { NEVER } from '../../base/time.js';
+import { type ColumnBatch, namesOf } from '../../columns/batch.js';
+import type { Operator, StateSpec } from '../../contracts/operator.js';
+import { sortByEventTime, sortByTime } from '../sort-buffer.js';
 
 /** Adds a last column that numbers the rows as they came to the step. */
 export function withArrivals(rows: ColumnBatch, arrivals: readonly number[]): ColumnBatch {
@@ -30,6 +30,6 @@ export function restoreSourceOrder(owner: StateSpec, time: string, hasWatermark:
   const buffer = sortByEventTime({ ...owner, name: `${owner.name}/released` }, time, false);
   return [
     hasWatermark ? buffer : { ...buffer, followsWatermark: false, outputWatermark: () => -NEVER },
-    { run: (input) => inSourceOrder(input, time) },
+    { kind: 'stateless', run: (input) => inSourceOrder(input, time) },
   ];
 }

@@ -1,5 +1,5 @@
-import { keepHiddenClass } from '../base/hidden-classes.js';
-import { DAY, NEVER } from '../base/time.js';
+import { keepHiddenClass } from '../../base/hidden-classes.js';
+import { DAY, NEVER } from '../../base/time.js';
 
 /** How far one key has got in event time. One row from a bad clock does not move it, and so cannot silence the key. */
 export class KeyTime {

@@ -1,6 +1,6 @@
-import { type ByteReader, ByteWriter, countByte } from '../base/bytes.js';
-import { listOf, plural } from '../base/text.js';
-import { monotonicTime, NEVER } from '../base/time.js';
+import { type ByteReader, ByteWriter, countByte } from '../../base/bytes.js';
+import { listOf, plural } from '../../base/text.js';
+import { monotonicTime, NEVER } from '../../base/time.js';
 import {
   type ColumnBatch,
   dataFields,
@@ -9,17 +9,17 @@ import {
   originText,
   type RowOrigin,
   timesOf,
-} from '../columns/batch.js';
-import { encodeKeys } from '../columns/keys.js';
-import { readValue, writeValue } from '../columns/plain-data.js';
-import { flaggedRows, takeRows } from '../columns/reshape.js';
-import type { AnyRow } from '../columns/row-reader.js';
-import type { OperatorContext, Slot, StateStore } from '../contracts/operator.js';
-import { respellColumns } from '../formats/values/respelling.js';
+} from '../../columns/batch.js';
+import { encodeKeys } from '../../columns/keys.js';
+import { readValue, writeValue } from '../../columns/plain-data.js';
+import { flaggedRows, takeRows } from '../../columns/reshape.js';
+import type { AnyRow } from '../../columns/row-reader.js';
+import type { OperatorContext, Slot, StateStore } from '../../contracts/operator.js';
+import { respellColumns } from '../../formats/values/respelling.js';
+import { ExactWriter, exactReader, type HeldField, heldFields } from '../stored-rows.js';
+import { Disorder } from '../watermark.js';
 import { flagFilledRows } from './nulls.js';
 import { withArrivals } from './source-order.js';
-import { ExactWriter, exactReader, type HeldField, heldFields } from './stored-rows.js';
-import { Disorder } from './watermark.js';
 
 export const FOR_EVER = Number.MAX_VALUE;
 

@@ -1,6 +1,6 @@
-import { MillraceError } from '../base/errors.js';
-import { quote } from '../base/text.js';
-import { NEVER } from '../base/time.js';
+import { MillraceError } from '../../base/errors.js';
+import { quote } from '../../base/text.js';
+import { NEVER } from '../../base/time.js';
 import { checkState } from './group-state.js';
 import { decode, encode, type Scope, Variable, type VariableKind } from './variable.js';
 

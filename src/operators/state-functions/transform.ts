@@ -1,11 +1,11 @@
-import type { ByteReader, ByteWriter } from '../base/bytes.js';
-import { type Duration, parseDuration } from '../base/duration.js';
-import { checkOptions, checkText, invalidOption } from '../base/options.js';
-import { NEVER } from '../base/time.js';
-import { readValue, writeValue } from '../columns/plain-data.js';
-import type { AnyRow } from '../columns/row-reader.js';
-import type { RowWriter } from '../columns/row-writer.js';
-import { type KeyProgram, type Moment, requireClock, timeOf } from './key-program.js';
+import type { ByteReader, ByteWriter } from '../../base/bytes.js';
+import { type Duration, parseDuration } from '../../base/duration.js';
+import { checkOptions, checkText, invalidOption } from '../../base/options.js';
+import { NEVER } from '../../base/time.js';
+import { readValue, writeValue } from '../../columns/plain-data.js';
+import type { AnyRow } from '../../columns/row-reader.js';
+import type { RowWriter } from '../../columns/row-writer.js';
+import { type CallContext, type KeyedProcessor, requireClock, timeOf } from './keyed-processor.js';
 import {
   describeVariable,
   type ListState,
@@ -45,7 +45,7 @@ export interface Processor {
 }
 
 /** `transformWithState`. A record is the key's timers, each with its hold, and then its variables by name. */
-export class TransformProgram implements KeyProgram {
+export class TransformProcessor implements KeyedProcessor {
   due = NEVER;
   hold = NEVER;
   private key: unknown;
@@ -59,7 +59,7 @@ export class TransformProgram implements KeyProgram {
 
   constructor(
     private readonly processor: Processor,
-    private readonly moment: Moment,
+    private readonly moment: CallContext,
   ) {}
 
   open(key: unknown, record: ByteReader | undefined): void {

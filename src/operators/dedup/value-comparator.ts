@@ -1,13 +1,13 @@
-import { ByteReader, ByteWriter, viewOf } from '../base/bytes.js';
-import { digitsOf, splitDecimal } from '../base/decimals.js';
-import { type ColumnBatch, columnNamed, fieldNamed, nanosIn, type TextColumn } from '../columns/batch.js';
-import { KeyTable } from '../columns/key-table.js';
-import { type CellEncoder, cellEncoder, identifyRows, validWithoutWords } from '../columns/keys.js';
-import { canonicalDecimal, type DecimalType } from '../columns/logical-types.js';
-import { NULL, NUMBER, readValue, writeValue } from '../columns/plain-data.js';
-import { selectColumns } from '../columns/reshape.js';
-import { TextReader } from '../columns/row-reader.js';
-import { respellColumns } from '../formats/values/respelling.js';
+import { ByteReader, ByteWriter, viewOf } from '../../base/bytes.js';
+import { digitsOf, splitDecimal } from '../../base/decimals.js';
+import { type ColumnBatch, columnNamed, fieldNamed, nanosIn, type TextColumn } from '../../columns/batch.js';
+import { KeyTable } from '../../columns/key-table.js';
+import { type CellEncoder, cellEncoder, identifyRows, validWithoutWords } from '../../columns/keys.js';
+import { canonicalDecimal, type DecimalType } from '../../columns/logical-types.js';
+import { NULL, NUMBER, readValue, writeValue } from '../../columns/plain-data.js';
+import { selectColumns } from '../../columns/reshape.js';
+import { TextReader } from '../../columns/row-reader.js';
+import { respellColumns } from '../../formats/values/respelling.js';
 
 /** The identity of a number without a unit. Those above it are of numbers too, one for each unit. */
 const NUMERIC = 0x20000000;

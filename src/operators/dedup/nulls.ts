@@ -1,4 +1,4 @@
-import { type ColumnBatch, columnNamed, fieldNamed } from '../columns/batch.js';
+import { type ColumnBatch, columnNamed, fieldNamed } from '../../columns/batch.js';
 
 /** 1 for each row that has a value or a word in any of these columns. Undefined where every row has. */
 export function flagFilledRows(batch: ColumnBatch, names: readonly string[]): Uint8Array | undefined {

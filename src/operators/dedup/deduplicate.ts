@@ -1,12 +1,9 @@
-import { monotonicTime, NEVER } from '../base/time.js';
-import { namesOf } from '../columns/batch.js';
-import type { Operator, StateSpec, StateStore, Times } from '../contracts/operator.js';
-import { DedupKernel, type DedupRule } from './dedup-kernel.js';
-import { type Keyed, stateSpec } from './keyed.js';
-import { sortByEventTime, sortByTime } from './sort-buffer.js';
-import { inSourceOrder, restoreSourceOrder } from './source-order.js';
+import { monotonicTime, NEVER } from '../../base/time.js';
+import { namesOf } from '../../columns/batch.js';
+import type { Operator, StateSpec, StateStore, Times } from '../../contracts/operator.js';
+import { type Clock, type Keyed, stateSpec } from '../keyed.js';
+import { sortByEventTime, sortByTime } from '../sort-buffer.js';
 import {
-  type Clock,
   closesAtWatermark,
   DEFAULT_MAX_AHEAD,
   dropLate,
@@ -14,7 +11,9 @@ import {
   newestBelievable,
   noteSetBack,
   sparkTime,
-} from './watermark.js';
+} from '../watermark.js';
+import { DedupKernel, type DedupRule } from './dedup-kernel.js';
+import { inSourceOrder, restoreSourceOrder } from './source-order.js';
 
 function specOf(kind: string, keyed: Keyed, traits: StateSpec['traits'] = {}): StateSpec {
   return stateSpec(
@@ -34,6 +33,7 @@ function sparkDedup(state: StateSpec, keyed: Keyed, within: number): Operator {
   const { key, time, watermark } = keyed;
   const rule: DedupRule = { key, time, byEventTime: within < NEVER, within, untilRemoved: true };
   return {
+    kind: 'keyed',
     state,
     followsWatermark: watermark !== undefined,
     warning:
@@ -95,6 +95,7 @@ export function deduplicate(options: Deduplicate): Operator[] {
         ? times.evictionWatermark
         : monotonicTime(times);
   const numbering: Operator = {
+    kind: 'keyed',
     state,
     warning: within < NEVER ? undefined : growsForEver(state, 'Give it within (--within) to forget old keys.'),
     expiresByNewest: byNewest && within < NEVER ? time : undefined,

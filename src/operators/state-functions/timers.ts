@@ -1,6 +1,6 @@
-import { MinHeap } from '../base/min-heap.js';
-import { NEVER } from '../base/time.js';
-import type { Moment } from './key-program.js';
+import { MinHeap } from '../../base/min-heap.js';
+import { NEVER } from '../../base/time.js';
+import type { CallContext } from './keyed-processor.js';
 
 // A timer that is put off holds the watermark for at most this many times its own length.
 const LONGEST_HOLD = 10;
@@ -9,7 +9,7 @@ const LONGEST_HOLD = 10;
  * The hold of a timer at `at` that takes over from an earlier one. It may yet emit what that one waited for, but a key
  * that puts its timer off with every row must not stop the next step for ever.
  */
-export function putOffHold(hold: number, at: number, moment: Moment): number {
+export function putOffHold(hold: number, at: number, moment: CallContext): number {
   const eventTime = moment.oldest < NEVER ? moment.oldest : (moment.watermark ?? -NEVER);
   const now = moment.clock === 'event' ? eventTime : moment.processingTime + moment.setBack;
   return Math.max(hold, eventTime - LONGEST_HOLD * Math.max(0, at - now));

@@ -1,15 +1,15 @@
-import { quote, withCommas } from '../base/text.js';
-import { type ColumnBatch, namesOf } from '../columns/batch.js';
-import { groupBySlot } from '../columns/grouping.js';
-import { flaggedRows, gather, takeRows } from '../columns/reshape.js';
-import { sortRowsByTime } from '../columns/sort.js';
-import type { Operator, OperatorContext } from '../contracts/operator.js';
-import { describeColumns, stateSpec, storedFields } from './keyed.js';
+import { quote, withCommas } from '../../base/text.js';
+import { type ColumnBatch, namesOf } from '../../columns/batch.js';
+import { groupBySlot } from '../../columns/grouping.js';
+import { flaggedRows, gather, takeRows } from '../../columns/reshape.js';
+import { sortRowsByTime } from '../../columns/sort.js';
+import type { Operator, OperatorContext } from '../../contracts/operator.js';
+import { describeColumns, stateSpec, storedFields } from '../keyed.js';
+import { lateRejecter } from '../rejects.js';
+import { sortByEventTime } from '../sort-buffer.js';
+import { DEFAULT_MAX_AHEAD, Disorder, newestBelievable } from '../watermark.js';
+import { type ChangeRule, Sieve } from './change-filter.js';
 import { flagFilledRows } from './nulls.js';
-import { lateRejecter } from './rejects.js';
-import { type ChangeRule, Sieve } from './sieve.js';
-import { sortByEventTime } from './sort-buffer.js';
-import { DEFAULT_MAX_AHEAD, Disorder, newestBelievable } from './watermark.js';
 
 /** Keeps a row whose values differ from those of its key's last kept row. Kept rows come out in order of time. */
 export function dropUnchanged(rule: ChangeRule): Operator[] {
@@ -23,6 +23,7 @@ export function dropUnchanged(rule: ChangeRule): Operator[] {
   const key = namesOf(rule.key);
   const wanted = rule.value.flatMap(({ name, words, units }) => [name, words, units]);
   const operator: Operator = {
+    kind: 'keyed',
     state,
     async run(input, context) {
       const { store, allocate } = context;
@@ -46,7 +47,8 @@ export function dropUnchanged(rule: ChangeRule): Operator[] {
 /** For `ignoreNulls`: a row with no reading is neither late nor its key's newest, since it never meets the state. */
 export function dropUnread(value: readonly string[]): Operator {
   return {
-    dropsBecause: 'as its compared columns are all null',
+    kind: 'stateless',
+    dropReason: 'as its compared columns are all null',
     run(input) {
       const filled = flagFilledRows(input, value);
       return filled ? takeRows(input, flaggedRows(filled)) : input;

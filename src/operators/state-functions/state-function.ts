@@ -1,22 +1,22 @@
-import { MillraceError, messageOf } from '../base/errors.js';
-import { describe } from '../base/text.js';
-import { monotonicTime, NEVER } from '../base/time.js';
-import { type Bytes, entryOf, type Field, namesOf } from '../columns/batch.js';
-import { groupBySlot } from '../columns/grouping.js';
-import { KeyTable } from '../columns/key-table.js';
-import { identifyRows } from '../columns/keys.js';
-import { checkPlain } from '../columns/plain-data.js';
-import { RowWriter } from '../columns/row-writer.js';
-import type { Operator, Times } from '../contracts/operator.js';
-import { stateSpec } from './keyed.js';
-import { sortByEventTime } from './sort-buffer.js';
-import { type StateFunction, StateKernel } from './state-kernel.js';
-import { dropLate, isLateForSpark, noteSetBack, sparkTime } from './watermark.js';
+import { MillraceError, messageOf } from '../../base/errors.js';
+import { describe } from '../../base/text.js';
+import { monotonicTime, NEVER } from '../../base/time.js';
+import { type Bytes, entryOf, type Field, namesOf } from '../../columns/batch.js';
+import { groupBySlot } from '../../columns/grouping.js';
+import { KeyTable } from '../../columns/key-table.js';
+import { identifyRows } from '../../columns/keys.js';
+import { checkPlain } from '../../columns/plain-data.js';
+import { RowWriter } from '../../columns/row-writer.js';
+import type { Operator, Times } from '../../contracts/operator.js';
+import { stateSpec } from '../keyed.js';
+import { sortByEventTime } from '../sort-buffer.js';
+import { dropLate, isLateForSpark, noteSetBack, sparkTime } from '../watermark.js';
+import { type StateFunctionOptions, StateKernel } from './state-kernel.js';
 
 type InitialState = readonly (readonly [key: unknown, state: unknown])[];
 
 /** Calls a user's code for each key of a batch, and for its timers. Row objects exist only for the key in hand. */
-export function stateFunction(options: StateFunction, initial: InitialState): Operator[] {
+export function stateFunction(options: StateFunctionOptions, initial: InitialState): Operator[] {
   const { step, key, time, clock, ordered } = options;
   const state = {
     ...stateSpec(
@@ -36,6 +36,7 @@ export function stateFunction(options: StateFunction, initial: InitialState): Op
         ? times.evictionWatermark
         : sparkTime(times.evictionWatermark);
   const operator: Operator = {
+    kind: 'stateFunction',
     state,
     hasInitialState: initial.length > 0,
     followsWatermark: clock === 'event',

@@ -1,13 +1,13 @@
-import type { ByteReader, ByteWriter } from '../base/bytes.js';
-import { MillraceError } from '../base/errors.js';
-import { describe } from '../base/text.js';
-import { MAX_TIMESTAMP } from '../base/time.js';
-import type { AnyRow } from '../columns/row-reader.js';
-import type { RowWriter } from '../columns/row-writer.js';
-import type { Clock } from './watermark.js';
+import type { ByteReader, ByteWriter } from '../../base/bytes.js';
+import { MillraceError } from '../../base/errors.js';
+import { describe } from '../../base/text.js';
+import { MAX_TIMESTAMP } from '../../base/time.js';
+import type { AnyRow } from '../../columns/row-reader.js';
+import type { RowWriter } from '../../columns/row-writer.js';
+import type { Clock } from '../keyed.js';
 
 /** The circumstances of one call of a user's function. The kernel changes it between calls. */
-export interface Moment {
+export interface CallContext {
   readonly clock: Clock | undefined;
   readonly processingTime: number;
   /** On the processing clock: by how much stored timers and expiries are later than the function knows them. */
@@ -21,7 +21,7 @@ export interface Moment {
   writtenAt: number;
 }
 
-export function newMoment(clock: Clock | undefined, processingTime: number, setBack = 0): Moment {
+export function newCallContext(clock: Clock | undefined, processingTime: number, setBack = 0): CallContext {
   return {
     clock,
     processingTime,
@@ -34,7 +34,7 @@ export function newMoment(clock: Clock | undefined, processingTime: number, setB
 }
 
 /** One kind of state function, for one key at a time: what its record holds, and how the user's code is called. */
-export interface KeyProgram {
+export interface KeyedProcessor {
   open(key: unknown, record: ByteReader | undefined): void;
   /** Gives the key its initial state. Returns whether that is worth a call with no rows. */
   seed(state: unknown): boolean;
@@ -57,7 +57,7 @@ export interface KeyProgram {
   describe(): unknown;
 }
 
-export function requireClock(moment: Moment, call: string, needed?: Clock): void {
+export function requireClock(moment: CallContext, call: string, needed?: Clock): void {
   if (moment.clock !== undefined && moment.clock === (needed ?? moment.clock)) return;
   throw new MillraceError(
     'TIMEOUT_NOT_ENABLED',

@@ -1,12 +1,12 @@
-import { ByteReader, ByteWriter } from '../base/bytes.js';
-import { type Duration, parseDuration } from '../base/duration.js';
-import { MillraceError } from '../base/errors.js';
-import { keepHiddenClass } from '../base/hidden-classes.js';
-import { isoText, NEVER } from '../base/time.js';
-import { checkPlain, readValue, writeValue } from '../columns/plain-data.js';
-import type { AnyRow } from '../columns/row-reader.js';
-import type { RowWriter } from '../columns/row-writer.js';
-import { type KeyProgram, type Moment, newMoment, requireClock, timeOf } from './key-program.js';
+import { ByteReader, ByteWriter } from '../../base/bytes.js';
+import { type Duration, parseDuration } from '../../base/duration.js';
+import { MillraceError } from '../../base/errors.js';
+import { keepHiddenClass } from '../../base/hidden-classes.js';
+import { isoText, NEVER } from '../../base/time.js';
+import { checkPlain, readValue, writeValue } from '../../columns/plain-data.js';
+import type { AnyRow } from '../../columns/row-reader.js';
+import type { RowWriter } from '../../columns/row-writer.js';
+import { type CallContext, type KeyedProcessor, newCallContext, requireClock, timeOf } from './keyed-processor.js';
 import { putOffHold } from './timers.js';
 
 /** One key's state during one call. */
@@ -43,7 +43,7 @@ class CallState implements GroupState<unknown> {
 
   constructor(
     private value: unknown,
-    private readonly moment: Moment,
+    private readonly moment: CallContext,
     readonly hasTimedOut: boolean,
   ) {
     this.watermark = moment.watermark;
@@ -100,7 +100,7 @@ class CallState implements GroupState<unknown> {
   }
 }
 
-keepHiddenClass(new CallState(undefined, newMoment(undefined, 0.5), false));
+keepHiddenClass(new CallState(undefined, newCallContext(undefined, 0.5), false));
 
 function notPositive(call: string, value: number): MillraceError {
   return new MillraceError('TIMEOUT_NOT_POSITIVE', `${call} was given ${value}, but a timeout must be above 0.`);
@@ -114,7 +114,7 @@ export type GroupFunction = (key: unknown, rows: AnyRow[], state: GroupState<unk
  * Spark's `flatMapGroupsWithState` and `mapGroupsWithState`. A record is whether a timeout is set, that timeout and
  * its hold, and the value. The value stays in bytes between calls, so none sees what another changed in place.
  */
-export class GroupProgram implements KeyProgram {
+export class GroupStateProcessor implements KeyedProcessor {
   due = NEVER;
   hold = NEVER;
   private readonly value = new ByteWriter();
@@ -124,7 +124,7 @@ export class GroupProgram implements KeyProgram {
   constructor(
     private readonly fn: GroupFunction,
     private readonly givesOneRow: boolean,
-    private readonly moment: Moment,
+    private readonly moment: CallContext,
   ) {}
 
   open(key: unknown, record: ByteReader | undefined): void {

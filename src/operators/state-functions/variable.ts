@@ -1,7 +1,7 @@
-import { ByteReader, ByteWriter } from '../base/bytes.js';
-import { MinHeap } from '../base/min-heap.js';
-import { NEVER } from '../base/time.js';
-import { readValue, writeValue } from '../columns/plain-data.js';
+import { ByteReader, ByteWriter } from '../../base/bytes.js';
+import { MinHeap } from '../../base/min-heap.js';
+import { NEVER } from '../../base/time.js';
+import { readValue, writeValue } from '../../columns/plain-data.js';
 
 const VARIABLE_KINDS = ['value', 'list', 'map', 'initial'] as const;
 export type VariableKind = (typeof VARIABLE_KINDS)[number];
