@@ -1,23 +1,16 @@
-import type { SchedulerLike, Subscribable, Unsubscribable } from 'rxjs';
+import type { Subscribable, Unsubscribable } from 'rxjs';
 import { ByteWriter } from '../base/bytes.js';
 import { MillraceError, messageOf } from '../base/errors.js';
-import { stringifyExactly } from '../base/json.js';
+import { type Json, stringifyExactly } from '../base/json.js';
 import { MAX_NESTING, MAX_RECORD_BYTES } from '../base/limits.js';
 import { checkCount, checkFunction, checkOptions, invalidOption } from '../base/options.js';
 import { Subject } from '../base/rx.js';
 import { describe, withCommas } from '../base/text.js';
-import type {
-  PollMode,
-  ResolvedSchema,
-  Source,
-  SourceBatch,
-  SourceContext,
-  SourceOffsets,
-  SourceReader,
-} from '../contracts/source.js';
+import type { PollMode, Source, SourceBatch, SourceContext, SourceReader } from '../contracts/source.js';
 import type { JsonDialect } from '../formats/dialect.js';
-import { type FeedChunk, LoggedInput } from './reading/logged-input.js';
-import { PIECE_BYTES } from './reading/pieces.js';
+import { CHUNK_BYTES } from './reading/chunk-cutter.js';
+import { LoggedInput } from './reading/logged-input.js';
+import type { ReaderState } from './reading/reader-state.js';
 
 export interface ObservableOptions {
   /** The most items that may wait for a batch, a million by default. One more stops the query with `BUFFER_FULL`. */
@@ -43,7 +36,8 @@ export function fromObservable(items$: Subscribable<object | string>, options: O
     kind: 'source',
     type: 'observable',
     identify: () => ['an observable'],
-    open: async (context) => new ObservableReader(context.onlyReplays ? new Subject() : items$, options, context),
+    open: async (context: SourceContext<Json, ReaderState>) =>
+      new ObservableReader(context.onlyReplays ? new Subject() : items$, options, context),
   };
 }
 
@@ -72,10 +66,8 @@ function writeItem(out: ByteWriter, item: unknown, number: number): void {
   out.text(blank ? '""\n' : '\n');
 }
 
-class ObservableReader implements SourceReader {
+class ObservableReader extends LoggedInput implements SourceReader<Json, ReaderState> {
   readonly urgent$ = new Subject<void>();
-  private readonly loggedInput: LoggedInput;
-  private readonly scheduler: SchedulerLike;
   private readonly subscription: Unsubscribable | undefined;
   private waiting: { readonly line: number; readonly out: ByteWriter }[] = [];
   private received = 0;
@@ -89,10 +81,9 @@ class ObservableReader implements SourceReader {
   constructor(
     items$: Subscribable<unknown>,
     private readonly options: ObservableOptions,
-    private readonly context: SourceContext,
+    context: SourceContext<Json, ReaderState>,
   ) {
-    this.loggedInput = new LoggedInput('observable', context);
-    this.scheduler = context.scheduler;
+    super('observable', context);
     this.subscription = items$.subscribe({
       next: (item) => this.receive(item),
       error: (cause) =>
@@ -108,10 +99,6 @@ class ObservableReader implements SourceReader {
     if (this.end) this.subscription.unsubscribe();
   }
 
-  get resolvedSchema(): ResolvedSchema | undefined {
-    return this.loggedInput.resolvedSchema;
-  }
-
   get buffering(): boolean {
     return this.given < this.received;
   }
@@ -124,31 +111,25 @@ class ObservableReader implements SourceReader {
     // A drain waits a while for a full batch, so that its result seldom depends on how fast items come.
     if (mode === 'final' && !this.end && !this.isFull()) {
       await new Promise<void>((resolve) => {
-        const timer = this.scheduler.schedule(() => resolve(), PATIENCE_MILLIS);
+        const timer = this.context.scheduler.schedule(() => resolve(), PATIENCE_MILLIS);
         this.wake = () => {
           timer.unsubscribe();
           resolve();
         };
       });
     }
-    const chunks: FeedChunk[] = this.waiting.map(({ line, out }) =>
-      this.loggedInput.chunkOfBytes(out.written(), LINES, line),
-    );
+    const chunks = this.waiting.map(({ line, out }) => this.chunkOfBytes(out.written(), { dialect: LINES, line }));
     this.waiting = [];
     this.waitingBytes = 0;
     this.polled = this.received;
-    this.loggedInput.start(chunks.values());
+    this.batcher.start(chunks.values());
   }
 
-  async next(): Promise<SourceBatch | undefined> {
-    const batch = await this.loggedInput.next();
+  override async next(): Promise<SourceBatch<Json, ReaderState> | undefined> {
+    const batch = await super.next();
     if (batch) this.given += batch.rows.length + batch.rejects.length;
     else if (this.end && 'failure' in this.end && !this.buffering) throw this.end.failure;
     return batch;
-  }
-
-  replay(plan: SourceOffsets): Promise<SourceBatch> {
-    return this.loggedInput.replay(plan);
   }
 
   planned(batch: SourceBatch): void {
@@ -160,9 +141,9 @@ class ObservableReader implements SourceReader {
     this.finish({});
   }
 
-  async close(): Promise<void> {
+  override async close(): Promise<void> {
     this.finish({});
-    await this.loggedInput.close();
+    await super.close();
   }
 
   private get maxBuffered(): number {
@@ -181,7 +162,7 @@ class ObservableReader implements SourceReader {
       if (this.received - this.given >= this.maxBuffered)
         throw this.overflow(withCommas(this.maxBuffered), 'Raise maxBuffered');
       if (this.waitingBytes >= MAX_WAITING_BYTES) throw this.overflow('1 GB of them', 'Send smaller items');
-      if (!(Number(this.waiting.at(-1)?.out.length) < PIECE_BYTES))
+      if (!(Number(this.waiting.at(-1)?.out.length) < CHUNK_BYTES))
         this.waiting.push({ line: this.received, out: new ByteWriter() });
       const wasFull = this.isFull();
       const { out } = this.waiting[this.waiting.length - 1];

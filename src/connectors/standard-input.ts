@@ -1,21 +1,16 @@
 import { Readable } from 'node:stream';
 import type { SchedulerLike } from 'rxjs';
+import type { Json } from '../base/json.js';
 import { MAX_RECORD_BYTES } from '../base/limits.js';
-import type {
-  ResolvedSchema,
-  Source,
-  SourceBatch,
-  SourceContext,
-  SourceOffsets,
-  SourceReader,
-} from '../contracts/source.js';
+import type { Source, SourceBatch, SourceContext, SourceReader } from '../contracts/source.js';
 import { type FormatOptions, type SniffedText, type SniffHints, sniffText } from '../formats/inference/sniff.js';
 import { looksLikePoints } from '../formats/influx/records.js';
 import { type ByteStream, fill, rewound, STALLED, streamOf } from './reading/byte-stream.js';
-import { type FeedChunk, LoggedInput } from './reading/logged-input.js';
+import { PAUSE } from './reading/chunk.js';
+import { CHUNK_BYTES } from './reading/chunk-cutter.js';
+import { type LoggedChunk, LoggedInput } from './reading/logged-input.js';
 import { checkFormatOptions, HEAD_BYTES, hintsFor, showsLayout } from './reading/options.js';
-import { PIECE_BYTES } from './reading/pieces.js';
-import { PAUSE } from './reading/read-ahead.js';
+import type { ReaderState } from './reading/reader-state.js';
 import { unpack } from './reading/unpack.js';
 import { enterRows, findRowsAt } from './reading/wrapped-rows.js';
 
@@ -30,7 +25,8 @@ export function fromPipe(pipe: Readable, options: FormatOptions): Source {
     kind: 'source',
     type: 'pipe',
     identify: () => ['standard input'],
-    open: async (context) => new PipeReader(context.onlyReplays ? Readable.from([]) : pipe, options, context),
+    open: async (context: SourceContext<Json, ReaderState>) =>
+      new PipeReader(context.onlyReplays ? Readable.from([]) : pipe, options, context),
   };
 }
 
@@ -120,24 +116,19 @@ async function openText(stream: ByteStream, hints: SniffHints): Promise<{ layout
   return { layout, rows: rewound(text, rest) };
 }
 
-class PipeReader implements SourceReader {
+class PipeReader extends LoggedInput implements SourceReader<Json, ReaderState> {
   readonly guesses = true;
   readonly runsToEnd = true;
   finished = false;
-  private readonly loggedInput: LoggedInput;
   private started = false;
   private interrupted = false;
 
   constructor(
     private readonly pipe: Readable,
     private readonly options: FormatOptions,
-    private readonly context: SourceContext,
+    context: SourceContext<Json, ReaderState>,
   ) {
-    this.loggedInput = new LoggedInput(NAME, context, options.nullValues);
-  }
-
-  get resolvedSchema(): ResolvedSchema | undefined {
-    return this.loggedInput.resolvedSchema;
+    super(NAME, context, options.nullValues);
   }
 
   get buffering(): boolean {
@@ -145,18 +136,14 @@ class PipeReader implements SourceReader {
   }
 
   async poll(): Promise<void> {
-    if (!this.started) this.loggedInput.start(this.read());
+    if (!this.started) this.batcher.start(this.read());
     this.started = true;
   }
 
-  async next(): Promise<SourceBatch | undefined> {
-    const batch = await this.loggedInput.next();
-    this.finished = batch?.last ?? this.loggedInput.batcher.isExhausted;
+  override async next(): Promise<SourceBatch<Json, ReaderState> | undefined> {
+    const batch = await super.next();
+    this.finished = this.batcher.isExhausted;
     return batch;
-  }
-
-  replay(plan: SourceOffsets): Promise<SourceBatch> {
-    return this.loggedInput.replay(plan);
   }
 
   interrupt(): void {
@@ -164,9 +151,9 @@ class PipeReader implements SourceReader {
     this.pipe.destroy();
   }
 
-  async close(): Promise<void> {
+  override async close(): Promise<void> {
     this.interrupt();
-    await this.loggedInput.close();
+    await super.close();
   }
 
   private async *bytes(): AsyncGenerator<Uint8Array> {
@@ -177,22 +164,22 @@ class PipeReader implements SourceReader {
     }
   }
 
-  private async *read(): AsyncGenerator<FeedChunk | typeof PAUSE> {
-    const { loggedInput, context } = this;
+  private async *read(): AsyncGenerator<LoggedChunk | typeof PAUSE> {
+    const { batcher, cutter, context } = this;
     const stream = streamOf(withStalls(this.bytes(), context.scheduler));
-    const { layout, rows } = await openText(stream, hintsFor(NAME, this.options, loggedInput.batcher.inferrer));
+    const { layout, rows } = await openText(stream, hintsFor(NAME, this.options, batcher.inferrer));
     const { dialect, line, notice } = layout;
     if (notice) context.warn('layout', notice);
     let first: number | undefined = line;
-    for await (const cut of loggedInput.cutter.cut(rows, dialect, { expected: PIECE_BYTES })) {
+    for await (const cut of cutter.cut(rows, dialect, { expectedBytes: CHUNK_BYTES })) {
       if (cut.notice) context.warn('layout', `${NAME}: ${cut.notice}`);
       // A signal can come in the middle of a line, which must not pass for a row.
       const whole = cut.after === 'tail' && this.interrupted ? cut.bytes().lastIndexOf(0x0a) + 1 : cut.size;
       if (whole < cut.size)
         context.warn('cut-off', `${NAME}: the run was stopped in the middle of a line, which is left out.`);
       yield whole < cut.size
-        ? loggedInput.chunkOfBytes(cut.bytes().subarray(0, whole), cut.dialect, first)
-        : loggedInput.chunkOf(cut, cut.dialect, first);
+        ? this.chunkOfBytes(cut.bytes().subarray(0, whole), { dialect: cut.dialect, line: first })
+        : this.chunkOf(cut, first);
       first = undefined;
       if (cut.after === 'stall') yield PAUSE;
     }

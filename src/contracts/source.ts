@@ -89,8 +89,6 @@ export interface SourceBatch<Position = Json, State = Json> extends SourceOffset
   readonly waitingRows?: number;
   /** From a source that reports watermarks: those of its `partitions` that have sent one with this batch. */
   readonly watermarks?: ReadonlyMap<string, number>;
-  /** Whether the poll has nothing more. */
-  readonly last: boolean;
 }
 
 /** What a source's batches have to fit. */

@@ -191,7 +191,7 @@ export class Task implements BatchContext {
   private noInput(): SourceBatch {
     const rows = emptyBatch(this.source.resolvedSchema?.fields ?? []);
     const readerState = this.checkpoint.last?.readerState ?? null;
-    return { ranges: [], rows, rejects: [], moved: new Map(), readerState, last: true };
+    return { ranges: [], rows, rejects: [], moved: new Map(), readerState };
   }
 
   private async updateSchema(): Promise<void> {

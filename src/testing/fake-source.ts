@@ -1,5 +1,6 @@
-import { stringifyExactly } from '../base/json.js';
+import { type Json, stringifyExactly } from '../base/json.js';
 import { LoggedInput } from '../connectors/reading/logged-input.js';
+import type { ReaderState } from '../connectors/reading/reader-state.js';
 import type { InputSchema, Source, SourceBatch, SourceContext, SourceReader } from '../contracts/source.js';
 import type { Step } from './scenarios.js';
 
@@ -32,10 +33,10 @@ export class FakeSource implements Source {
     return ['a test'];
   }
 
-  async open(context: SourceContext): Promise<SourceReader> {
+  async open(context: SourceContext<Json, ReaderState>): Promise<SourceReader<Json, ReaderState>> {
     const loggedInput = new LoggedInput('input', context);
     const done = new Set(context.positions.keys());
-    const batchOf = (split: string, batch: SourceBatch): SourceBatch => {
+    const batchOf = (split: string, batch: SourceBatch<Json, ReaderState>): typeof batch => {
       done.add(split);
       const ranges = batch.ranges.map((range) => ({ ...range, split }));
       return { ...batch, ranges, moved: new Map([[split, true]]), input: this.isLogged ? batch.input : undefined };
@@ -48,7 +49,8 @@ export class FakeSource implements Source {
         const unread = [...this.splits].find(([name]) => !done.has(name));
         if (!unread) return undefined;
         const [split, { bytes, line }] = unread;
-        loggedInput.start([loggedInput.chunkOfBytes(bytes, { format: 'json', framing: 'lines' }, line)].values());
+        const chunk = loggedInput.chunkOfBytes(bytes, { dialect: { format: 'json', framing: 'lines' }, line });
+        loggedInput.batcher.start([chunk].values());
         const batch = await loggedInput.next();
         return batch && batchOf(split, batch);
       },

@@ -37,14 +37,14 @@ export async function read(input, schema, { dialect, stalls = [], records, batch
     let { line } = layout;
     const stream = streamOf(stalling(bytes.subarray(layout.start), stalls));
     // A weight that keeps the buffers small, and the runs quick.
-    for await (const cut of feed.cutter.cut(stream, layout.dialect, { expected: 1 << 13, pieceBytes: 1 << 13 })) {
+    for await (const cut of feed.cutter.cut(stream, layout.dialect, { expectedBytes: 1 << 13, chunkBytes: 1 << 13 })) {
       const decode = (plan, section) => cut.decode(plan, section ?? (records && { from: 0, to: cut.size, records }));
-      yield feed.chunkOf({ ...cut, decode }, layout.dialect, line);
+      yield feed.chunkOf({ ...cut, decode }, line);
       line = undefined;
     }
   }
   const result = { rows: [], lines: [], rejects: [] };
-  feed.start(chunks());
+  feed.batcher.start(chunks());
   for (let batch = await feed.next(); batch; batch = await feed.next()) {
     result.rows.push(...toRows(batch.rows));
     for (let row = 0; row < batch.rows.length; row++) result.lines.push(batch.rows.originOf(row).line);

@@ -28,7 +28,7 @@ function counter(random, upTo, isLogged) {
       next = to;
       const [ranges, moved] = [[{ split: 'numbers', from, to }], new Map([['numbers', to]])];
       const input = isLogged ? [Buffer.from(`${to}`)] : undefined;
-      return { ranges, moved, rows: rows.finish(), rejects, readerState: null, last: false, input };
+      return { ranges, moved, rows: rows.finish(), rejects, readerState: null, input };
     };
     return {
       resolvedSchema: { fields, roles: { key: [], time: [], value: [] } },

@@ -189,7 +189,6 @@ class ShuffleReader implements SourceReader {
       watermarks: new Map(Array.from(watermarks, ([sender, watermark]) => [senders[sender], watermark])),
       rows: concatBatches(this.resolvedSchema.fields, batches),
       rejects: [],
-      last: !this.fetcher,
     };
   }
 

@@ -1,9 +1,8 @@
 import type { Warn } from '../../contracts/context.js';
 import type { DecodeSpec } from '../../formats/decoding/chunk.js';
 import type { SniffHints } from '../../formats/inference/sniff.js';
-import type { Part } from '../reading/parts.js';
-import type { PieceCutter } from '../reading/pieces.js';
-import type { Chunk } from '../reading/read-ahead.js';
+import type { Chunk, ChunkSlice } from '../reading/chunk.js';
+import type { ChunkCutter } from '../reading/chunk-cutter.js';
 import type { InputFile } from './input-file.js';
 import type { LastLine } from './last-line.js';
 import type { FilePosition, Spot } from './position.js';
@@ -12,12 +11,12 @@ export interface FileChunk extends Chunk {
   /** Where it starts in its file. */
   readonly offset: number;
   /** Where a part of it starts, and the file's position after that part. Parts have to come in order. */
-  locate(part: Part<FileChunk>): { from: Spot; to: FilePosition };
+  locate(slice: ChunkSlice): { from: Spot; to: FilePosition };
 }
 
 /** What it takes to read any file of one source. */
 export interface ReadContext {
-  readonly cutter: PieceCutter;
+  readonly cutter: ChunkCutter;
   readonly warn: Warn;
   hintsFor(path: string): SniffHints;
   currentSpec(): DecodeSpec;

@@ -1,5 +1,6 @@
 import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
+import type { Json } from '../../base/json.js';
 import type { Reject } from '../../contracts/context.js';
 import type {
   PollMode,
@@ -14,9 +15,10 @@ import type {
 import type { FormatOptions } from '../../formats/inference/sniff.js';
 import { RepeatedHour } from '../../formats/values/repeated-hour.js';
 import { Batcher } from '../reading/batcher.js';
+import type { ChunkSlice } from '../reading/chunk.js';
+import { ChunkCutter } from '../reading/chunk-cutter.js';
 import { hintsFor } from '../reading/options.js';
-import type { Part } from '../reading/parts.js';
-import { PieceCutter } from '../reading/pieces.js';
+import type { ReaderState } from '../reading/reader-state.js';
 import type { ReadContext } from './file-chunks.js';
 import { FileTree } from './file-tree.js';
 import { FolderColumns } from './folder-columns.js';
@@ -48,7 +50,7 @@ export class FilesReader implements SourceReader {
   private readonly recogniser: Recogniser;
   private readonly batcher: Batcher<BacklogChunk>;
   private readonly order: TimeOrder;
-  private readonly cutter = new PieceCutter(true);
+  private readonly cutter = new ChunkCutter(true);
   private readonly readContext: ReadContext;
   private readonly input: NewInput;
   private idleMillis = 0;
@@ -60,7 +62,7 @@ export class FilesReader implements SourceReader {
   constructor(
     patterns: readonly string[],
     private readonly options: FileOptions,
-    private readonly context: SourceContext,
+    private readonly context: SourceContext<Json, ReaderState>,
   ) {
     this.positions = new TrackedPositions(
       new Map([...context.positions].filter(([split]) => !isSegmentSplit(split)) as [string, FilePosition][]),
@@ -103,7 +105,7 @@ export class FilesReader implements SourceReader {
     this.input.beginPoll(mode, unread);
     this.rest(now, mode === 'now' && unread.length === 0 ? scheduler.now() - now : 0);
     this.mode = mode;
-    if (unread.length === 0) this.cutter.rest();
+    if (unread.length === 0) this.cutter.buffers.clear();
     this.unreadBytes = unread.reduce(
       (sum, { file, split = '' }) => sum + file.size - (this.positions.get(split)?.offset ?? 0),
       0,
@@ -117,15 +119,15 @@ export class FilesReader implements SourceReader {
   async next(): Promise<SourceBatch | undefined> {
     for (;;) {
       const batch = await this.order.next();
-      this.finished = this.mode === 'final' && !this.input.leftSome && (batch?.last ?? true);
+      this.finished = this.mode === 'final' && !this.input.leftSome && (batch?.isLast ?? true);
       if (!batch) return undefined;
       if ((batch.waitingRows ?? 0) > MANY_ROWS && this.batcher.isExhausted) await this.stopDecoding();
-      const backlog = { amount: batch.last ? 0 : Math.max(0, this.unreadBytes), unit: 'bytes' } as const;
+      const backlog = { amount: batch.isLast ? 0 : Math.max(0, this.unreadBytes), unit: 'bytes' } as const;
       if (batch.rows.length + batch.rejects.length > 0) return { ...batch, backlog, moved: this.takeChanges() };
     }
   }
 
-  async replay(plan: SourceOffsets): Promise<SourceBatch> {
+  async replay(plan: SourceOffsets<Json, ReaderState>): Promise<SourceBatch> {
     const gaps: Reject[] = [];
     const batch = await this.order.replay(plan, (segments) =>
       segments ? this.reload(segments) : this.reread(plan.ranges, (_, gap) => gaps.push(gap)),
@@ -150,7 +152,7 @@ export class FilesReader implements SourceReader {
 
   /** All of a backlog is read, and merging it will take long and need the memory. */
   private async stopDecoding(): Promise<void> {
-    this.cutter.rest();
+    this.cutter.buffers.clear();
     await this.cutter.pool.releaseThreads();
   }
 
@@ -158,7 +160,7 @@ export class FilesReader implements SourceReader {
     return new Map([...this.positions.takeChanges(), ...this.order.segments.takeChanges()]);
   }
 
-  private advance(part: Part<BacklogChunk>): Range {
+  private advance(part: ChunkSlice<BacklogChunk>): Range {
     const { split } = part.chunk;
     const { from, to } = part.chunk.locate(part);
     this.positions.set(split, to);

@@ -3,7 +3,7 @@ import { namedWidth } from '../../formats/csv/records.js';
 import { kernel } from '../../formats/decoding/kernel.js';
 import { splitRecords } from '../../formats/decoding/records.js';
 import type { SniffHints } from '../../formats/inference/sniff.js';
-import { type TextPiece, wholePiece } from '../reading/pieces.js';
+import { frameWhole, type TextChunk } from '../reading/chunk-cutter.js';
 import type { InputFile } from './input-file.js';
 import { isSameFile } from './listing.js';
 import type { FilePosition } from './position.js';
@@ -37,7 +37,7 @@ export class LastLine {
     return !this.file.cutShort && !(await this.fileSign);
   }
 
-  async isWhole(line: TextPiece, hints: SniffHints): Promise<boolean> {
+  async isWhole(line: TextChunk, hints: SniffHints): Promise<boolean> {
     if (line.dialect.format === 'json' && isJsonObject(line.bytes())) return true;
     if (!(await this.mayBeWhole())) this.waitsFor = await this.fileSign;
     else if (this.isRotated || !lacksFields(line, hints)) return true;
@@ -67,9 +67,9 @@ export function isJsonObject(line: Buffer): boolean {
 }
 
 /** Other rows of a CSV file may be short, and other points may have no time, but a last one that is so may be cut. */
-function lacksFields({ dialect, bytes }: TextPiece, hints: SniffHints): boolean {
+function lacksFields({ dialect, bytes }: TextChunk, hints: SniffHints): boolean {
   const strict = dialect.format === 'csv' ? { ...dialect, minFields: namedWidth(dialect.header ?? dialect) } : dialect;
-  const { table } = splitRecords(wholePiece(bytes(), strict), (name) => name === 'time');
+  const { table } = splitRecords(frameWhole(bytes(), strict), (name) => name === 'time');
   const hasTime = table.columns.get('time')?.kinds[table.count - 1] !== ABSENT;
   const lacks =
     table.reasons.has(table.count - 1) || (dialect.format === 'influx' && hints.time.includes('time') && !hasTime);

@@ -5,7 +5,7 @@ import type { DecodedSpan, RowSpan } from '../../formats/parquet/read.js';
 import { CutShort } from '../reading/gunzip.js';
 import type { FileChunk, ReadContext, Reading } from './file-chunks.js';
 import type { InputFile } from './input-file.js';
-import { type FilePosition, headOf, markAt, PRINT_BYTES, type RowDigest, type Spot } from './position.js';
+import { type FilePosition, headOf, markAt, PRINT_BYTES, type RowDigest } from './position.js';
 
 const NO_ROWS = { start: [0, 0], sum: 0 } as const;
 
@@ -65,7 +65,6 @@ export async function* parquetChunks(
   // Of the rows before the span that parts have reached.
   let before: RowDigest | undefined = from.offset === 0 ? NO_ROWS : known?.rows;
   for (const span of spans) {
-    const spot = (row: number): Spot => ({ offset: span.start + row, line: span.start + row });
     const decode = await span.load();
     // Decoded here, a damaged page fails this file alone, and not the batch.
     let last = { spec: currentSpec(), decoded: await decode(currentSpec()) };
@@ -79,12 +78,14 @@ export async function* parquetChunks(
         if (spec !== last.spec) last = { spec, decoded: await decode(spec) };
         return last.decoded;
       },
-      locate({ from: first, to, decoded }) {
-        const rows = withRows(before, last.decoded, to);
-        const atEnd = to === decoded.count;
-        if (atEnd) before = rows;
-        const position = { ...identity, ...spot(to), rows, stamp: atEnd && span === spans.at(-1) ? stamp : undefined };
-        return { from: spot(first), to: position };
+      locate({ startLine, endLine, endsChunk }) {
+        const rows = withRows(before, last.decoded, endLine - span.start);
+        if (endsChunk) before = rows;
+        const endsFile = endsChunk && span === spans.at(-1);
+        return {
+          from: { offset: startLine, line: startLine },
+          to: { ...identity, offset: endLine, line: endLine, rows, stamp: endsFile ? stamp : undefined },
+        };
       },
     };
   }

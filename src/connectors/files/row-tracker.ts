@@ -1,7 +1,7 @@
 import { copyInto } from '../../base/bytes.js';
 import type { SniffedText } from '../../formats/inference/sniff.js';
-import type { Part } from '../reading/parts.js';
-import type { Cut } from '../reading/pieces.js';
+import type { ChunkSlice } from '../reading/chunk.js';
+import type { TextChunk } from '../reading/chunk-cutter.js';
 import type { Reading } from './file-chunks.js';
 import { type FilePosition, PRINT_BYTES, type RowDigest, type Spot } from './position.js';
 import { columnsOf, crcIn, crcOf, lastRowEnd, PRINTED_BYTES, printedLength, printsOf, stopOf } from './row-digest.js';
@@ -12,7 +12,7 @@ const SHORT_HEADER_BYTES = PRINT_BYTES / 2;
 type Digests = Pick<FilePosition, 'rows' | 'opening'>;
 
 /** Gives the digests after a part of one cut. `to` is where the part ends. */
-export type Digester = (part: Part<unknown>, to: Spot) => Digests;
+export type Digester = (slice: ChunkSlice, to: Spot) => Digests;
 
 /** Keeps the digests of a text file's rows while it is read. */
 export class RowTracker {
@@ -46,7 +46,7 @@ export class RowTracker {
   ) {}
 
   /** Cuts have to come in order. The bytes of one are released before its last part is located, so its end is kept. */
-  add(cut: Cut, offset: number): Digester {
+  add(cut: TextChunk, offset: number): Digester {
     const before = cut.span === cut.size ? this.crc : undefined;
     const endingAt = Math.max(0, cut.size - PRINT_BYTES);
     const ending = Buffer.allocUnsafe(cut.size - endingAt);
@@ -54,23 +54,22 @@ export class RowTracker {
     const beforeEnding = before === undefined ? undefined : crcOf(cut.bytes().subarray(0, endingAt), before);
     this.crc = beforeEnding === undefined ? undefined : crcOf(ending, beforeEnding);
     let reached = { at: 0, crc: before };
-    return ({ decoded, to, line }, spot) => {
+    return ({ endsChunk, endByte, endLine, footer }, spot) => {
       if (before === undefined) this.last = undefined;
-      else if (to < decoded.count) {
+      else if (!endsChunk) {
         const at = spot.offset - offset;
         reached = { at, crc: crcOf(cut.bytes().subarray(reached.at, at), reached.crc) };
         this.last = { end: spot, sum: reached.crc as number };
       } else {
-        let rows = decoded.count;
-        for (let i = decoded.rejects.length - 1; decoded.rejects[i]?.record === rows - 1; i--) rows--;
         // A footer is rejected lines. More than 4 KB of them are taken for rows.
-        if (rows < decoded.count && decoded.starts[rows] < endingAt) rows = decoded.count;
-        const found = lastRowEnd(ending.subarray(0, decoded.starts[rows] - endingAt), cut.dialect);
+        const [rowsEnd, rowsEndLine] =
+          footer && footer.startByte >= endingAt ? [footer.startByte, footer.startLine] : [endByte, endLine];
+        const found = lastRowEnd(ending.subarray(0, rowsEnd - endingAt), cut.dialect);
         const length = found?.end ?? ending.length;
         const end = {
           ...spot,
           offset: offset + endingAt + length,
-          line: line + decoded.lines[rows] - (found?.breaksAfter ?? 0),
+          line: rowsEndLine - (found?.breaksAfter ?? 0),
         };
         if (found || endingAt > 0)
           this.last = {

@@ -1,8 +1,10 @@
 import { dirname, join, relative, resolve } from 'node:path';
+import type { Json } from '../../base/json.js';
 import { checkOptions, checkText, invalidOption, toList } from '../../base/options.js';
 import { schemeOf } from '../../base/text.js';
-import type { Source } from '../../contracts/source.js';
+import type { Source, SourceContext } from '../../contracts/source.js';
 import { checkFormatOptions, FORMAT_OPTIONS } from '../reading/options.js';
+import type { ReaderState } from '../reading/reader-state.js';
 import { type FileOptions, FilesReader } from './files-reader.js';
 
 /** Reads a file, a folder or a glob, and follows files as they grow and are rotated. The format is detected. */
@@ -28,6 +30,6 @@ export function filesSource(patterns: readonly string[], options: FileOptions): 
         (path) => `the files at ${path}`,
       );
     },
-    open: async (context) => new FilesReader(patterns, options, context),
+    open: async (context: SourceContext<Json, ReaderState>) => new FilesReader(patterns, options, context),
   };
 }

@@ -2,7 +2,7 @@ import { resolve } from 'node:path';
 import { NEWLINE } from '../../formats/constants.js';
 import { dialectAt } from '../../formats/decoding/framing.js';
 import type { SniffHints } from '../../formats/inference/sniff.js';
-import type { Cut } from '../reading/pieces.js';
+import type { TextChunk } from '../reading/chunk-cutter.js';
 import type { FileChunk, ReadContext, Reading } from './file-chunks.js';
 import { layoutOf, spotIn } from './file-layout.js';
 import { type FilePosition, headOf, markAt, PRINT_BYTES, printOf, type Spot } from './position.js';
@@ -11,11 +11,15 @@ import { RowTracker } from './row-tracker.js';
 const NO_MARK = printOf(new Uint8Array(0), 0);
 
 /** A cut, and for the file's last one the length of a line that follows it and is left unread. */
-type FileCut = Cut & { readonly leaves?: number };
+type FileCut = TextChunk & { readonly leaves?: number };
 
 /** Leaves out a last line that is not whole. */
-async function* wholeCuts(cuts: AsyncIterable<Cut>, { lastLine }: Reading, hints: SniffHints): AsyncGenerator<FileCut> {
-  let beforeTail: Cut | undefined;
+async function* wholeCuts(
+  cuts: AsyncIterable<TextChunk>,
+  { lastLine }: Reading,
+  hints: SniffHints,
+): AsyncGenerator<FileCut> {
+  let beforeTail: TextChunk | undefined;
   for await (const cut of cuts) {
     if (cut.after === 'tail-follows') beforeTail = cut;
     else if (cut.after !== 'tail') yield cut.after === 'end' ? { ...cut, leaves: 0 } : cut;
@@ -49,7 +53,7 @@ export async function* textChunks(reading: Reading, context: ReadContext): Async
   const expected = file.isUnpacked
     ? Math.max(0, Math.min(file.size, reading.end ?? file.size) - from.offset)
     : file.size * 4;
-  const cutting = { expected, torn: from.torn };
+  const cutting = { expectedBytes: expected, torn: from.torn };
   let next = from.offset;
   let mark = known?.mark[1] === next ? known.mark : next === 0 ? NO_MARK : await markAt(file, next);
   for await (const cut of wholeCuts(
@@ -61,10 +65,10 @@ export async function* textChunks(reading: Reading, context: ReadContext): Async
     const isFirst = offset === from.offset;
     if (cut.notice) warn(`layout ${path}`, `${path}: ${cut.notice}`);
     next += cut.span;
-    if (cut.span > 0) mark = printOf(cut.ending(), next);
+    if (cut.span > 0) mark = printOf(cut.lastBytes(), next);
     const endMark = mark;
     const digest = tracker?.add(cut, offset);
-    const isTorn = cut.span === 0 ? isFirst && from.torn : cut.after === 'tail' && cut.ending().at(-1) !== NEWLINE;
+    const isTorn = cut.span === 0 ? isFirst && from.torn : cut.after === 'tail' && cut.lastBytes().at(-1) !== NEWLINE;
     const isUnfinished = cut.leaves !== undefined && (cut.leaves > 0 || file.hasUnwrittenEnd || file.cutShort);
     const atFileEnd =
       cut.leaves === undefined ? {} : { stamp, unfinishedAt: isUnfinished ? next + cut.leaves : undefined };
@@ -75,26 +79,24 @@ export async function* textChunks(reading: Reading, context: ReadContext): Async
       source: path,
       offset,
       line: isFirst ? from.line : undefined,
-      locate(part) {
-        const { decoded, from: first, to, line } = part;
-        const atEnd = to === decoded.count;
-        const bytes = atEnd ? cut.span : decoded.starts[to];
-        const start =
-          first === 0
-            ? { ...spotAt(0, line), torn: isFirst && from.torn }
-            : spotAt(decoded.starts[first], line + decoded.lines[first]);
-        const isTail = atEnd && cut.after === 'tail' && !start.torn;
-        const refused = isTail && decoded.rejects.length === decoded.count;
-        const spot = { ...spotAt(bytes, line + decoded.lines[to]), torn: (atEnd && isTorn && !refused) || undefined };
+      locate(slice) {
+        const { startsChunk, endsChunk, baseLine } = slice;
+        const bytes = endsChunk ? cut.span : slice.endByte;
+        const start = startsChunk
+          ? { ...spotAt(0, baseLine), torn: isFirst && from.torn }
+          : spotAt(slice.startByte, slice.startLine);
+        const isTail = endsChunk && cut.after === 'tail' && !start.torn;
+        const isRejected = isTail && slice.footer?.isWholeChunk;
+        const spot = { ...spotAt(bytes, slice.endLine), torn: (endsChunk && isTorn && !isRejected) || undefined };
         const position: FilePosition = {
           ...life,
           ...spot,
           ...headOf(firstBytes.subarray(0, offset + bytes)),
-          mark: atEnd ? endMark : printOf(cut.bytes().subarray(0, bytes), offset + bytes),
-          ...digest?.(part, spot),
-          ...(atEnd && atFileEnd),
-          retry: refused ? spotAt(0, line) : undefined,
-          lastLine: spot.torn && (isTail ? spotAt(0, line) : known?.lastLine),
+          mark: endsChunk ? endMark : printOf(cut.bytes().subarray(0, bytes), offset + bytes),
+          ...digest?.(slice, spot),
+          ...(endsChunk && atFileEnd),
+          retry: isRejected ? spotAt(0, baseLine) : undefined,
+          lastLine: spot.torn && (isTail ? spotAt(0, baseLine) : known?.lastLine),
         };
         return { from: start, to: position };
       },

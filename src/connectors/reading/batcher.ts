@@ -7,28 +7,27 @@ import type { Reject } from '../../contracts/context.js';
 import type { SourceContext } from '../../contracts/source.js';
 import { type DecodedChunk, rejectHeapBytes } from '../../formats/decoding/chunk.js';
 import { SchemaInferrer } from '../../formats/inference/schema-inferrer.js';
-import { type DstState, RepeatedHour } from '../../formats/values/repeated-hour.js';
+import { RepeatedHour } from '../../formats/values/repeated-hour.js';
 import { type BatchLimits, batchLimitsFor } from './batch-limits.js';
-import { inputOf, type Taking, withoutCutFile } from './parts.js';
-import { type Chunk, type Chunks, type Decoding, PAUSE, ReadAhead } from './read-ahead.js';
-import { type RowPart, toRowPart } from './row-parts.js';
+import { type Chunk, type ChunkSlice, type Chunks, PAUSE } from './chunk.js';
+import { type DecodeJob, ReadAhead } from './read-ahead.js';
+import type { ReaderState } from './reader-state.js';
+import { inputBytesOf, type PendingSlice, takeSlice } from './slices.js';
 
-/** A batch's parts, which are not yet joined. They may hold no record, and still move a position. */
-export interface Taken<C> {
-  readonly parts: readonly RowPart<C>[];
-  /** Whether the chunks have nothing more. */
-  readonly last: boolean;
+/** The slices of one batch. A slice may hold no record, and still move a position. */
+export interface BatchSlices<C> {
+  readonly slices: readonly ChunkSlice<C>[];
+  /** Whether no chunk follows. */
+  readonly isLast: boolean;
 }
 
-export interface DecodedBatch<C> extends Taken<C> {
+export interface DecodedBatch<C> extends BatchSlices<C> {
   readonly rows: ColumnBatch;
   readonly rejects: readonly Reject[];
-  readonly readerState: Json;
+  readonly readerState: ReaderState;
 }
 
-type ReaderState = { readonly learnt?: Json; readonly passages?: DstState };
-
-/** Cuts a stream of chunks into batches of typed rows. */
+/** Turns a stream of chunks into batches of typed rows, and infers the schema on the way. */
 export class Batcher<C extends Chunk> {
   readonly inferrer: SchemaInferrer;
   readonly limits: BatchLimits;
@@ -38,14 +37,13 @@ export class Batcher<C extends Chunk> {
   private line = 0;
 
   constructor(
-    private readonly context: SourceContext,
+    private readonly context: SourceContext<Json, ReaderState>,
     nullValues: readonly string[] = [],
   ) {
-    const { learnt, passages } = (context.readerState ?? {}) as ReaderState;
     this.limits = batchLimitsFor(context);
     this.inferrer = new SchemaInferrer(context.schema, nullValues, context.warn);
-    this.inferrer.restore(learnt);
-    this.repeatedHour = new RepeatedHour(passages);
+    this.inferrer.restore(context.readerState?.learnt);
+    this.repeatedHour = new RepeatedHour(context.readerState?.passages);
   }
 
   /** Whether `next` gave nothing because the chunks have ended, and not because they pause. */
@@ -58,26 +56,21 @@ export class Batcher<C extends Chunk> {
     return this.context.budget?.rows ?? this.context.batchRows;
   }
 
-  /** What has been learnt so far, as a plan or a commit keeps it. */
-  get readerState(): { readonly learnt: Json; readonly passages: DstState } {
+  get readerState(): ReaderState {
     return { learnt: this.inferrer.inferred, passages: this.repeatedHour.snapshot() };
   }
 
-  start(chunks: Chunks<C>): void {
+  /** The chunks of a planned batch are decoded by the schema in its `planned` state. */
+  start(chunks: Chunks<C>, planned?: ReaderState): void {
+    if (planned) this.inferrer.restore(planned.learnt);
     this.ahead = new ReadAhead(chunks, () => this.inferrer.spec, this.limits.windowShare);
   }
 
-  /** Starts on the chunks of a planned batch, by the schema that it had when it was planned. */
-  restart(chunks: Chunks<C>, planned: Json): void {
-    this.inferrer.restore((planned as ReaderState).learnt);
-    this.start(chunks);
-  }
-
-  /** All of a planned batch's `chunks` as one batch. */
-  async replay(chunks: Chunks<C>, planned: Json): Promise<DecodedBatch<C>> {
-    this.restart(chunks, planned);
+  /** Gives all the chunks of a planned batch as one batch. */
+  async replay(chunks: Chunks<C>, planned: ReaderState): Promise<DecodedBatch<C>> {
+    this.start(chunks, planned);
     const taken = await this.take(Number.POSITIVE_INFINITY);
-    return taken ? this.join(taken) : { ...this.join({ parts: [], last: true }), readerState: planned };
+    return taken ? this.join(taken) : { ...this.join({ slices: [], isLast: true }), readerState: planned };
   }
 
   async next(): Promise<DecodedBatch<C> | undefined> {
@@ -85,35 +78,36 @@ export class Batcher<C extends Chunk> {
     return taken && this.join(taken);
   }
 
-  /** The next `limit` records, or fewer where they are large. */
-  async take(limit: number): Promise<Taken<C> | undefined> {
+  /** Takes the next `limit` records, or fewer if they are large. */
+  async take(limit: number): Promise<BatchSlices<C> | undefined> {
     const { ahead, inferrer, repeatedHour, context } = this;
-    const takings = ahead ? await this.gatherKnown(ahead, limit) : [];
-    if (!ahead || takings.length === 0) return undefined;
-    const parts = takings.map((taking) => toRowPart(taking, inferrer, repeatedHour, context.warn));
-    const used = takings.filter(({ decoded, to }) => to === decoded.count);
-    for (const { item } of used) item.release();
-    ahead.expect(used.reduce((sum, { item }) => sum + item.size, 0));
-    ahead.drop(used.length);
-    return { parts, last: ahead.queue[0] !== PAUSE && (await ahead.isExhausted()) };
+    const pending = ahead ? await this.selectAndInfer(ahead, limit) : [];
+    if (!ahead || pending.length === 0) return undefined;
+    const slices = pending.map((slice) => takeSlice(slice, inferrer, repeatedHour, context.warn));
+    const usedUp = pending.filter(({ decoded, to }) => to === decoded.count);
+    for (const { job } of usedUp) job.release();
+    ahead.resizeFor(usedUp.reduce((sum, { job }) => sum + job.size, 0));
+    ahead.drop(usedUp.length);
+    // A failure to read on is raised by the next call.
+    return { slices, isLast: ahead.queue[0] !== PAUSE && (await ahead.at(0).catch(() => PAUSE)) === undefined };
   }
 
-  /** It voids the rows of the batch before. */
-  join(taken: Taken<C>): DecodedBatch<C> {
+  /** Overwrites the rows of the previous batch. */
+  join(taken: BatchSlices<C>): DecodedBatch<C> {
     const { scratch, inferrer } = this;
     scratch.reset();
-    const parts = taken.parts.map((part) => part.rows);
-    const rows = concatBatches(inferrer.resolvedSchema?.fields ?? [], parts, scratch.allocate);
-    return { ...taken, rows, rejects: taken.parts.flatMap((part) => part.rejects), readerState: this.readerState };
+    const batches = taken.slices.map((slice) => slice.rows);
+    const rows = concatBatches(inferrer.resolvedSchema?.fields ?? [], batches, scratch.allocate);
+    return { ...taken, rows, rejects: taken.slices.flatMap((slice) => slice.rejects), readerState: this.readerState };
   }
 
-  /** The item at `index` of those that are still to be taken, once it is decoded. Indexes have to come in order. */
-  async peek(index: number): Promise<{ item: Decoding<C>; decoded: DecodedChunk } | undefined> {
-    const item = await this.ahead?.at(index);
-    return item === undefined || item === PAUSE ? undefined : { item, decoded: await this.resultOf(item) };
+  /** Gives the job at `index` of those still to be taken, with its result. Indexes must be asked for in order. */
+  async peek(index: number): Promise<{ job: DecodeJob<C>; decoded: DecodedChunk } | undefined> {
+    const job = await this.ahead?.at(index);
+    return job === undefined || job === PAUSE ? undefined : { job, decoded: await this.resultOf(job) };
   }
 
-  /** Reading needs this thread, so the window is filled before a batch takes it. Else the decoders would sit idle. */
+  /** Reading needs the main thread, so the window is filled before a batch occupies it. Else the decoders would idle. */
   async fillWindow(): Promise<void> {
     await this.ahead?.filled();
   }
@@ -122,90 +116,87 @@ export class Batcher<C extends Chunk> {
     await this.ahead?.close();
   }
 
-  private async gather(ahead: ReadAhead<C>, limit: number): Promise<Taking<C>[]> {
-    const takings: Taking<C>[] = [];
-    const bounded = Number.isFinite(limit);
-    let records = 0;
-    let bytes = 0;
-    let rejected = 0;
-    const unknown = new Set<string>();
-    if ((await ahead.at(0)) === PAUSE) {
-      ahead.drop(1);
-      return takings;
-    }
-    while (records < limit) {
-      const item = await ahead.at(takings.length);
-      if (item === undefined || item === PAUSE) break;
-      const decoded = await this.resultOf(item);
-      const width = widthOf(this.inferrer.spec.columns);
-      // A piece of sparse rows may alone be more than a batch.
-      const most = bounded && decoded.filled.size > 0 ? Math.ceil(this.limits.cells / width) : decoded.count;
-      const to = Math.min(decoded.count, item.taken + Math.min(most, limit - records));
-      bytes += inputOf({ item, decoded, to });
-      records += to - item.taken;
-      for (let i = item.rejectsTaken; decoded.rejects[i]?.record < to; i++)
-        rejected += rejectHeapBytes(decoded.rejects[i]);
-      for (const name of decoded.profiles.keys()) unknown.add(name);
-      const cells = records * (width + unknown.size);
-      const tooLarge =
-        bounded &&
-        takings.length > 0 &&
-        (bytes > this.limits.inputBytes || cells > this.limits.cells || rejected > this.limits.rejectedBytes);
-      if (!tooLarge) takings.push({ item, decoded, to });
-      if (tooLarge || to < decoded.count) return withoutCutFile(takings, item.chunk.split);
-      if (!this.inferrer.needsInference(decoded, (await item.result).spec)) item.release();
-    }
-    const following = records === limit ? await ahead.at(takings.length).catch(() => undefined) : undefined;
-    const goesOn = following !== undefined && following !== PAUSE && following.chunk.size > 0;
-    return goesOn ? withoutCutFile(takings, following.chunk.split) : takings;
-  }
-
-  /** Items are first seen here in order, which is how each learns its line from the one before. */
-  private async resultOf(item: Decoding<C>): Promise<DecodedChunk> {
-    const decoded = await item.awaitResult();
-    if (item.line === undefined) item.line = this.line;
-    this.line = item.line + decoded.lines[decoded.count];
-    this.ahead?.divide(item, decoded);
-    return decoded;
-  }
-
-  /** Extends the plan, and decodes again by it, until it covers the batch. */
-  private async gatherKnown(ahead: ReadAhead<C>, limit: number): Promise<Taking<C>[]> {
+  /** Selects a batch's slices. While they teach the inferrer something, it decodes and selects again by the new spec. */
+  private async selectAndInfer(ahead: ReadAhead<C>, limit: number): Promise<PendingSlice<C>[]> {
     const { inferrer } = this;
     for (;;) {
-      const takings = await this.gather(ahead, limit);
-      if (takings.length === 0) return takings;
-      const { items, pieces } = await this.gatherEvidence(ahead, takings);
-      if (!inferrer.infer(pieces, (piece) => items[piece].chunk.source)) return takings;
-      // An item that an earlier batch has begun keeps its records and its rejects, which that batch has counted.
-      for (const item of ahead.queue)
-        if (item !== PAUSE && item.taken === 0)
-          item.revise(
+      const pending = await this.select(ahead, limit);
+      if (pending.length === 0) return pending;
+      const jobs = pending.map(({ job }) => job);
+      const evidence = pending.map(({ decoded }) => decoded);
+      // Chunks after the batch may answer what its own leave open, such as the order of day and month.
+      for (let bytes = 0; bytes < this.limits.lookaheadBytes && inferrer.needsMoreInput(evidence); ) {
+        const next = await this.peek(jobs.length);
+        if (!next) break;
+        jobs.push(next.job);
+        evidence.push(next.decoded);
+        bytes += Math.max(next.job.chunk.size, 2 ** 16);
+      }
+      if (!inferrer.infer(evidence, (index) => jobs[index].chunk.source)) return pending;
+      // A job that an earlier batch has begun keeps its records and its rejects, which that batch has counted.
+      for (const job of ahead.queue)
+        if (job !== PAUSE && job.recordsTaken === 0)
+          job.redecode(
             inferrer.spec,
-            (decoded, by) => inferrer.needsInference(decoded, by) || this.outgrew(item, decoded),
+            (decoded, by) => inferrer.needsInference(decoded, by) || this.outgrew(job, decoded),
           );
     }
   }
 
-  /** Whether the new columns make an item alone too large for a batch. Decoding it again divides it. */
-  private outgrew(item: Decoding<C>, { count }: DecodedChunk): boolean {
-    return !item.isReleased && count * widthOf(this.inferrer.spec.columns) > this.limits.cells;
+  private async select(ahead: ReadAhead<C>, limit: number): Promise<PendingSlice<C>[]> {
+    const { limits } = this;
+    const pending: PendingSlice<C>[] = [];
+    const isBounded = Number.isFinite(limit);
+    let records = 0;
+    let bytes = 0;
+    let rejectedBytes = 0;
+    const newFields = new Set<string>();
+    if ((await ahead.at(0)) === PAUSE) {
+      ahead.drop(1);
+      return pending;
+    }
+    while (records < limit) {
+      const job = await ahead.at(pending.length);
+      if (job === undefined || job === PAUSE) break;
+      const decoded = await this.resultOf(job);
+      const width = widthOf(this.inferrer.spec.columns);
+      // A single chunk of sparse rows may be more than a batch.
+      const maxRecords = isBounded && decoded.filled.size > 0 ? Math.ceil(limits.cells / width) : decoded.count;
+      const to = Math.min(decoded.count, job.recordsTaken + Math.min(maxRecords, limit - records));
+      bytes += inputBytesOf({ job, decoded, to });
+      records += to - job.recordsTaken;
+      for (let i = job.rejectsTaken; decoded.rejects[i]?.record < to; i++)
+        rejectedBytes += rejectHeapBytes(decoded.rejects[i]);
+      for (const name of decoded.profiles.keys()) newFields.add(name);
+      const cells = records * (width + newFields.size);
+      const isOverLimit = bytes > limits.inputBytes || cells > limits.cells || rejectedBytes > limits.rejectedBytes;
+      const isTooLarge = isBounded && pending.length > 0 && isOverLimit;
+      if (!isTooLarge) pending.push({ job, decoded, to });
+      if (isTooLarge || to < decoded.count) return withoutSplit(pending, job.chunk.split);
+      if (!this.inferrer.needsInference(decoded, (await job.result).spec)) job.release();
+    }
+    const following = records === limit ? await ahead.at(pending.length).catch(() => undefined) : undefined;
+    const goesOn = following !== undefined && following !== PAUSE && following.chunk.size > 0;
+    return goesOn ? withoutSplit(pending, following.chunk.split) : pending;
   }
 
-  /** The batch's own pieces, and as many after them as it takes to settle what they leave open. */
-  private async gatherEvidence(
-    ahead: ReadAhead<C>,
-    takings: readonly Taking<C>[],
-  ): Promise<{ items: Decoding<C>[]; pieces: DecodedChunk[] }> {
-    const items = takings.map(({ item }) => item);
-    const pieces = takings.map(({ decoded }) => decoded);
-    for (let bytes = 0; bytes < this.limits.lookaheadBytes && this.inferrer.needsMoreInput(pieces); ) {
-      const item = await ahead.at(items.length);
-      if (item === undefined || item === PAUSE) break;
-      items.push(item);
-      pieces.push(await this.resultOf(item));
-      bytes += Math.max(item.chunk.size, 2 ** 16);
-    }
-    return { items, pieces };
+  /** Jobs first come here in order, which is how each gets its line from the previous one. */
+  private async resultOf(job: DecodeJob<C>): Promise<DecodedChunk> {
+    const decoded = await job.awaitResult();
+    job.line ??= this.line;
+    this.line = job.line + decoded.lines[decoded.count];
+    this.ahead?.divide(job, decoded);
+    return decoded;
   }
+
+  /** Whether new columns make a single job too large for a batch. Decoding it again divides it. */
+  private outgrew(job: DecodeJob<C>, { count }: DecodedChunk): boolean {
+    return !job.isReleased && count * widthOf(this.inferrer.spec.columns) > this.limits.cells;
+  }
+}
+
+/** A split that does not fit into the batch waits for a batch of its own, unless it is the batch's first. */
+function withoutSplit<C extends Chunk>(pending: PendingSlice<C>[], split: string): PendingSlice<C>[] {
+  const first = pending.findIndex(({ job }) => job.chunk.split === split);
+  return first > 0 ? pending.slice(0, first) : pending;
 }

@@ -3,25 +3,26 @@ import type { ResolvedSchema, SourceBatch, SourceContext, SourceOffsets } from '
 import { dialectAt } from '../../formats/decoding/framing.js';
 import type { Dialect } from '../../formats/dialect.js';
 import { Batcher, type DecodedBatch } from './batcher.js';
-import { PieceCutter, type TextPiece, wholePiece } from './pieces.js';
-import type { Chunk, Chunks } from './read-ahead.js';
+import type { Chunk } from './chunk.js';
+import { ChunkCutter, frameWhole, type TextChunk } from './chunk-cutter.js';
+import type { ReaderState } from './reader-state.js';
 
-export interface FeedChunk extends Chunk, Pick<TextPiece, 'bytes' | 'dialect' | 'nonRowRanges' | 'skippedLines'> {}
+export type LoggedChunk = Chunk & TextChunk;
 
-/** How to read one part of a batch's logged input. */
-type PartStart = { readonly line?: number; readonly dialect: Dialect; readonly skippedLines?: number };
+/** How to read one block of a batch's logged input. The offset log stores it. */
+type BlockStart = { readonly line?: number; readonly dialect: Dialect; readonly skippedLines?: number };
 
-/** `parts` is there only where they do not simply follow each other, as they do not across a header. */
-type Start = PartStart & { readonly parts?: readonly PartStart[] };
+/** The stored `from` of a range. `parts` lists the blocks only if they do not follow each other in one dialect. */
+type RangeStart = BlockStart & { readonly parts?: readonly BlockStart[] };
 
-/** Batches input that cannot be read twice. Each batch carries its bytes, for the checkpoint to log with its plan. */
+/** Batches input that cannot be read twice. Each batch carries its bytes, which the checkpoint logs with its entry. */
 export class LoggedInput {
-  readonly batcher: Batcher<FeedChunk>;
-  readonly cutter = new PieceCutter(false);
+  readonly batcher: Batcher<LoggedChunk>;
+  readonly cutter = new ChunkCutter(false);
 
   constructor(
     private readonly name: string,
-    context: SourceContext,
+    protected readonly context: SourceContext<Json, ReaderState>,
     nullValues?: readonly string[],
   ) {
     this.batcher = new Batcher(context, nullValues);
@@ -31,35 +32,32 @@ export class LoggedInput {
     return this.batcher.inferrer.resolvedSchema;
   }
 
-  /** It is never released, since its bytes are still to be logged. */
-  chunkOf(piece: TextPiece, dialect: Dialect, line: number | undefined): FeedChunk {
-    const { size, decode, bytes, nonRowRanges, skippedLines } = piece;
-    return { split: this.name, source: this.name, line, size, decode, bytes, dialect, nonRowRanges, skippedLines };
+  /** The chunk is never released, since its bytes are still to be logged. */
+  chunkOf(chunk: TextChunk, line: number | undefined): LoggedChunk {
+    return { ...chunk, split: this.name, source: this.name, line, release: undefined };
   }
 
-  chunkOfBytes(bytes: Uint8Array, dialect: Dialect, line: number | undefined, skippedLines?: number): FeedChunk {
-    return this.chunkOf(this.cutter.hold({ ...wholePiece(bytes, dialect), skippedLines }), dialect, line);
+  chunkOfBytes(bytes: Uint8Array, { dialect, line, skippedLines }: BlockStart): LoggedChunk {
+    return this.chunkOf(this.cutter.chunkOf({ ...frameWhole(bytes, dialect), skippedLines }), line);
   }
 
-  start(chunks: Chunks<FeedChunk>): void {
-    this.batcher.start(chunks);
-  }
-
-  async next(): Promise<SourceBatch | undefined> {
+  async next(): Promise<SourceBatch<Json, ReaderState> | undefined> {
     for (;;) {
-      const decodedBatch = await this.batcher.next();
-      if (!decodedBatch || decodedBatch.rows.length + decodedBatch.rejects.length > 0)
-        return decodedBatch && this.toBatch(decodedBatch);
+      const batch = await this.batcher.next();
+      if (!batch || batch.rows.length + batch.rejects.length > 0) return batch && this.toSourceBatch(batch);
     }
   }
 
-  async replay({ ranges, readerState, input = [] }: SourceOffsets): Promise<SourceBatch> {
-    const from = ranges[0].from as Start;
-    const chunks = input.map((bytes, i) => {
-      const { line, dialect, skippedLines } = from.parts?.[i] ?? (i === 0 ? from : { dialect: from.dialect });
-      return this.chunkOfBytes(bytes, dialect, line, skippedLines);
-    });
-    return this.toBatch(await this.batcher.replay(chunks.values(), readerState));
+  async replay({
+    ranges,
+    readerState,
+    input = [],
+  }: SourceOffsets<Json, ReaderState>): Promise<SourceBatch<Json, ReaderState>> {
+    const from = ranges[0].from as RangeStart;
+    const chunks = input.map((bytes, i) =>
+      this.chunkOfBytes(bytes, from.parts?.[i] ?? (i === 0 ? from : { dialect: from.dialect })),
+    );
+    return this.toSourceBatch(await this.batcher.replay(chunks.values(), readerState));
   }
 
   async close(): Promise<void> {
@@ -67,23 +65,25 @@ export class LoggedInput {
     await this.cutter.pool.close();
   }
 
-  private toBatch({ parts, ...decodedBatch }: DecodedBatch<FeedChunk>): SourceBatch {
-    const starts = parts.map(({ chunk, decoded, from, line }) => ({
-      line: line + decoded.lines[from],
-      dialect: dialectAt(chunk, decoded.starts[from]),
+  private toSourceBatch({
+    slices,
+    rows,
+    rejects,
+    readerState,
+  }: DecodedBatch<LoggedChunk>): SourceBatch<Json, ReaderState> {
+    const starts = slices.map(({ chunk, startByte, startLine }) => ({
+      line: startLine,
+      dialect: dialectAt(chunk, startByte),
       skippedLines: chunk.skippedLines,
     }));
-    const ends = parts.map(({ decoded, to, line }) => line + decoded.lines[to]);
     const [first] = starts;
-    const follow = starts.every(
+    const isContiguous = starts.every(
       ({ line, dialect, skippedLines }, i) =>
-        line === (ends[i - 1] ?? line) && skippedLines === undefined && sameJson(dialect, first.dialect),
+        line === (slices[i - 1]?.endLine ?? line) && skippedLines === undefined && sameJson(dialect, first.dialect),
     );
-    const from: Start = { line: first.line, dialect: first.dialect, parts: follow ? undefined : starts };
-    const to: Json = { line: ends[ends.length - 1] };
-    const input = parts.map(({ chunk, decoded, from: start, to: end }) =>
-      chunk.bytes().subarray(decoded.starts[start], decoded.starts[end]),
-    );
-    return { ...decodedBatch, ranges: [{ split: this.name, from, to }], moved: new Map(), input };
+    const from: RangeStart = { line: first.line, dialect: first.dialect, parts: isContiguous ? undefined : starts };
+    const ranges = [{ split: this.name, from, to: { line: slices[slices.length - 1].endLine } }];
+    const input = slices.map(({ chunk, startByte, endByte }) => chunk.bytes().subarray(startByte, endByte));
+    return { rows, rejects, readerState, ranges, moved: new Map(), input };
   }
 }

@@ -13,8 +13,8 @@ const READ_BYTES = 2 ** 20;
 export interface Skipped {
   /** The start of the row. Empty if it was no row. */
   readonly excerpt: Buffer;
-  readonly ending: Buffer;
-  readonly bytes: number;
+  readonly lastBytes: Buffer;
+  readonly span: number;
   readonly lines: number;
   /** What was read past its end. Undefined if the stream ended first. */
   readonly rest: Buffer | undefined;
@@ -27,12 +27,12 @@ export async function* skipTooLong(stream: ByteStream, start: Buffer, dialect: D
   const newline = newlineOf(dialect);
   const buffer = Buffer.allocUnsafe(READ_BYTES);
   const excerpt = Buffer.from(start.subarray(0, skip.isRow ? excerptEnd(start) : 0));
-  let ending = Buffer.alloc(0);
-  let bytes = 0;
+  let lastBytes = Buffer.alloc(0);
+  let span = 0;
   let lines = 0;
   const pass = (part: Buffer): void => {
-    ending = Buffer.concat([ending, part.subarray(-ENDING_BYTES)]).subarray(-ENDING_BYTES);
-    bytes += part.length;
+    lastBytes = Buffer.concat([lastBytes, part.subarray(-ENDING_BYTES)]).subarray(-ENDING_BYTES);
+    span += part.length;
     if (part.includes(newline)) lines += countByte(part, newline, 0, part.length);
   };
   pass(start);
@@ -48,7 +48,7 @@ export async function* skipTooLong(stream: ByteStream, start: Buffer, dialect: D
     pass(buffer.subarray(0, end ?? count));
     if (end !== undefined) rest = buffer.subarray(end, count);
   }
-  return { excerpt, ending, bytes, lines, rest, notice: skip.notice?.() };
+  return { excerpt, lastBytes, span, lines, rest, notice: skip.notice?.() };
 }
 
 /** Between two characters of UTF-8. */

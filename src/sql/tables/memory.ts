@@ -46,7 +46,6 @@ export function memorySource(fields: readonly Field[], parts: () => readonly Col
           rows: all(),
           rejects: [],
           moved: new Map([['rows', true]]),
-          last: true,
         };
       };
       return {

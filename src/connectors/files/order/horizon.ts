@@ -1,13 +1,13 @@
 import type { SniffHints } from '../../../formats/inference/sniff.js';
 import type { Batcher } from '../../reading/batcher.js';
-import { PIECE_BYTES } from '../../reading/pieces.js';
+import { CHUNK_BYTES } from '../../reading/chunk-cutter.js';
 import type { FileChunk } from '../file-chunks.js';
 import { Lookahead, type LookaheadLimits } from './lookahead.js';
 import { type Sample, Sampler, type UnreadFile } from './samples.js';
 
 // Input of up to this size is looked at whole.
 const SMALL_BYTES = 64 * 2 ** 20;
-const NEAR: LookaheadLimits = { bytes: 1.5 * PIECE_BYTES, chunks: 256 };
+const NEAR: LookaheadLimits = { bytes: 1.5 * CHUNK_BYTES, chunks: 256 };
 
 /** Tells how old the unread rows of one backlog may be: exactly for those that are near, and by samples for the rest. */
 export class Horizon {

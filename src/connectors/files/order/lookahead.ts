@@ -1,7 +1,7 @@
 import type { Column } from '../../../columns/batch.js';
 import type { DecodedChunk } from '../../../formats/decoding/chunk.js';
 import type { Batcher } from '../../reading/batcher.js';
-import type { Chunk } from '../../reading/read-ahead.js';
+import type { Chunk } from '../../reading/chunk.js';
 
 const NEWEST = Number.POSITIVE_INFINITY;
 
@@ -49,15 +49,15 @@ export class Lookahead<C extends Chunk> {
     let oldest = NEWEST;
     let later = NEWEST;
     for (let bytes = 0; ; ) {
-      const { item, decoded } = (await this.batcher.peek(seen.length)) ?? {};
-      if (!item || !decoded) break;
-      const own = this.oldestFrom(decoded, column, item.taken);
+      const { job, decoded } = (await this.batcher.peek(seen.length)) ?? {};
+      if (!job || !decoded) break;
+      const own = this.oldestFrom(decoded, column, job.recordsTaken);
       oldest = Math.min(oldest, own);
       seen.push([decoded, own]);
       later = this.later.get(decoded) ?? NEWEST;
       if (this.later.has(decoded)) break;
-      bytes += item.taken === 0 ? item.size : 0;
-      if (bytes > reach.bytes || seen.length > reach.chunks) return { oldest, reached: item.chunk };
+      bytes += job.recordsTaken === 0 ? job.size : 0;
+      if (bytes > reach.bytes || seen.length > reach.chunks) return { oldest, reached: job.chunk };
     }
     for (const [decoded, own] of seen.reverse()) {
       this.later.set(decoded, later);

@@ -6,7 +6,7 @@ import { newlineOf } from '../../../formats/decoding/records.js';
 import type { Dialect } from '../../../formats/dialect.js';
 import type { SniffedFormat, SniffHints } from '../../../formats/inference/sniff.js';
 import { fill } from '../../reading/byte-stream.js';
-import { PIECE_BYTES } from '../../reading/pieces.js';
+import { CHUNK_BYTES } from '../../reading/chunk-cutter.js';
 import { layoutOf } from '../file-layout.js';
 import { InputFile } from '../input-file.js';
 import { spansOf } from '../parquet-chunks.js';
@@ -108,20 +108,20 @@ export class Sampler {
   }
 
   private async *stretchesOf(file: InputFile, from: number): AsyncGenerator<Stretch> {
-    for (let offset = from; file.isUnpacked && offset < file.size; offset += PIECE_BYTES) {
-      const size = Math.min(PIECE_BYTES, file.size - offset);
+    for (let offset = from; file.isUnpacked && offset < file.size; offset += CHUNK_BYTES) {
+      const size = Math.min(CHUNK_BYTES, file.size - offset);
       yield { offset, size, bytes: (start, end) => file.bytes(offset + start, offset + end) };
     }
     if (file.isUnpacked) return;
     // Packed text has to be unpacked from its start, though none of it is decoded but the samples.
     const stream = file.stream(from);
-    this.buffer ??= Buffer.allocUnsafeSlow(PIECE_BYTES);
+    this.buffer ??= Buffer.allocUnsafeSlow(CHUNK_BYTES);
     const { buffer } = this;
     try {
-      for (let offset = from; ; offset += PIECE_BYTES) {
+      for (let offset = from; ; offset += CHUNK_BYTES) {
         const { length: size } = await fill(stream, buffer);
         if (size > 0) yield { offset, size, bytes: async (start, end) => buffer.subarray(start, end) };
-        if (size < PIECE_BYTES) return;
+        if (size < CHUNK_BYTES) return;
       }
     } finally {
       await stream.close();

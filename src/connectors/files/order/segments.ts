@@ -3,8 +3,9 @@ import type { RowOrigin } from '../../../columns/batch.js';
 import type { Reject } from '../../../contracts/context.js';
 import type { Positions, Range } from '../../../contracts/source.js';
 import type { DstState } from '../../../formats/values/repeated-hour.js';
+import type { SortKey, SortProgress, SortStep } from '../../reading/reader-state.js';
 import type { FilePosition, Spot } from '../position.js';
-import { compareKeys, type SortKey, type SortRows } from './sort-rows.js';
+import { compareKeys, type SortRows } from './sort-rows.js';
 
 // A file's split is its name, so none has a slash.
 const PREFIX = 'segment/';
@@ -20,18 +21,6 @@ export type SegmentRange = {
   readonly from: Spot & { readonly segment: SegmentMark };
   readonly to: FilePosition;
 };
-
-/**
- * Which rows have left. Of the segments numbered below a cut's `opened`, they are those up to its key. There is more
- * than one cut only where a later segment has rows before an earlier cut.
- */
-export type SortProgress = {
-  readonly opened: number;
-  readonly cuts: readonly (readonly [opened: number, key: SortKey])[];
-};
-
-/** What a sorted batch adds to the source's memory. Its rows are those that `after` has and `before` has not. */
-export type SortStep = { readonly before: SortProgress; readonly after: SortProgress; readonly last?: SortKey };
 
 export const NO_PROGRESS: SortProgress = { opened: 0, cuts: [] };
 

@@ -1,6 +1,7 @@
 import type { Field } from '../../../columns/batch.js';
 import type { Scratch } from '../../../columns/scratch.js';
-import { compareKeys, countAtMost, LAST_KEY, type SortKey, SortRows } from './sort-rows.js';
+import type { SortKey } from '../../reading/reader-state.js';
+import { compareKeys, countAtMost, LAST_KEY, SortRows } from './sort-rows.js';
 import { SpillFile } from './spill-file.js';
 import { SpilledRun } from './spilled-run.js';
 

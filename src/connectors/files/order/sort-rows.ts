@@ -2,9 +2,7 @@ import { type ColumnBatch, type Field, type NumberColumn, timesOf } from '../../
 import { concatBatches, rowNumbers, sliceRows, takeRows } from '../../../columns/reshape.js';
 import { type Allocate, allocateFresh } from '../../../columns/scratch.js';
 import { TimeSorter } from '../../../columns/sort.js';
-
-/** A row's place in the order of a backlog: its event time, and then its sequence number in the source. */
-export type SortKey = readonly [time: number, sequence: number];
+import type { SortKey } from '../../reading/reader-state.js';
 
 /** The time of a row that has none. It is finite, so that JSON can hold it. */
 export const NO_TIME = -Number.MAX_VALUE;

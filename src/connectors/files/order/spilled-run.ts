@@ -3,7 +3,8 @@ import { type Bytes, type Column, type Field, NO_BYTES, startOf, type TextColumn
 import { packColumns, unpackColumns } from '../../../columns/packing.js';
 import { rowNumbers } from '../../../columns/reshape.js';
 import { nonNullsOf, sparseColumn } from '../../../columns/sparse.js';
-import { ORIGIN_FIELDS, type SortKey, SortRows } from './sort-rows.js';
+import type { SortKey } from '../../reading/reader-state.js';
+import { ORIGIN_FIELDS, SortRows } from './sort-rows.js';
 import type { Extent, SpillFile } from './spill-file.js';
 
 // A dictionary of up to this size is written once for many blocks, which spares coding their text again.

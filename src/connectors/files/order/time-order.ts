@@ -5,14 +5,14 @@ import { widthOf } from '../../../columns/sparse.js';
 import type { Reject } from '../../../contracts/context.js';
 import type { Range, SourceBatch, SourceContext, SourceOffsets } from '../../../contracts/source.js';
 import { REJECT_BYTES } from '../../../formats/decoding/chunk.js';
-import type { Batcher, Taken } from '../../reading/batcher.js';
-import type { Chunks } from '../../reading/read-ahead.js';
-import type { RowPart } from '../../reading/row-parts.js';
+import type { Batcher, BatchSlices } from '../../reading/batcher.js';
+import type { ChunkSlice, Chunks } from '../../reading/chunk.js';
+import type { ReaderState, SortKey, SortStep } from '../../reading/reader-state.js';
 import type { FileChunk } from '../file-chunks.js';
 import type { Horizon } from './horizon.js';
-import { type Segment, type SegmentRange, Segments, type SortStep } from './segments.js';
+import { type Segment, type SegmentRange, Segments } from './segments.js';
 import { SortBuffer } from './sort-buffer.js';
-import { compareKeys, countAtMost, type SortKey, SortRows } from './sort-rows.js';
+import { compareKeys, countAtMost, SortRows } from './sort-rows.js';
 
 const ALL = Number.POSITIVE_INFINITY;
 // Input that goes through the sort is read in no smaller steps, however small the batches are.
@@ -27,9 +27,9 @@ export interface BacklogChunk extends FileChunk {
   readonly segment?: Segment;
 }
 
-export type FileBatch = Omit<SourceBatch, 'moved'>;
+export type FileBatch = Omit<SourceBatch, 'moved'> & { readonly isLast: boolean };
 
-type Part = RowPart<BacklogChunk>;
+type Part = ChunkSlice<BacklogChunk>;
 
 /**
  * Cuts a backlog into batches in order of event time, with ties in source order.
@@ -87,23 +87,23 @@ export class TimeOrder {
       const isDirect = segments.isEmpty && this.rejects.length === 0;
       const taken = await batcher.take(isDirect ? limit : this.rowsToRead(limit));
       const newest = taken && isDirect ? this.newestOf(taken) : ALL;
-      this.safeTime = taken && !taken.last ? await this.safeTimeAfter(taken, newest, limit) : ALL;
+      this.safeTime = taken && !taken.isLast ? await this.safeTimeAfter(taken, newest, limit) : ALL;
       await batcher.fillWindow();
       if (taken && isDirect && this.safeTime >= newest) return this.pass(taken, newest);
-      for (const part of taken?.parts ?? []) this.add(part);
+      for (const part of taken?.slices ?? []) this.add(part);
       if (!this.isReady(limit)) this.spillIfFull();
     }
   }
 
   /** `reread` gives the chunks of ranges, each with its segment if it has one. */
   async replay(
-    { ranges, readerState }: SourceOffsets,
+    { ranges, readerState }: SourceOffsets<Json, ReaderState>,
     reread: (segments: readonly Segment[] | undefined) => Chunks<BacklogChunk>,
   ): Promise<FileBatch> {
     const { batcher, buffer, segments } = this;
     const step = stepOf(readerState);
     if (!step) {
-      const { parts: _, ...batch } = await batcher.replay(reread(undefined), readerState);
+      const { slices: _, ...batch } = await batcher.replay(reread(undefined), readerState);
       return { ...batch, ranges };
     }
     this.safeTime = -ALL;
@@ -113,9 +113,9 @@ export class TimeOrder {
       segments.reset(step.before);
     }
     const planned = ranges.map((range) => segments.planned(range as SegmentRange));
-    batcher.restart(reread(planned.filter((segment) => !segment.isLoaded)), readerState);
+    batcher.start(reread(planned.filter((segment) => !segment.isLoaded)), readerState);
     for (let taken = await batcher.take(this.runRows); taken; taken = await batcher.take(this.runRows)) {
-      for (const part of taken.parts) this.add(part);
+      for (const part of taken.slices) this.add(part);
       this.spillIfFull();
     }
     return { ...this.release(step.last, ALL), ranges };
@@ -167,31 +167,31 @@ export class TimeOrder {
   }
 
   /** `newest` is the time that would let all of `taken` leave at once. */
-  private async safeTimeAfter({ parts }: Taken<BacklogChunk>, newest: number, limit: number): Promise<number> {
+  private async safeTimeAfter({ slices }: BatchSlices<BacklogChunk>, newest: number, limit: number): Promise<number> {
     const { time, buffer } = this;
     const horizon = this.horizon as Horizon;
     if (time === undefined) return Number.MAX_VALUE;
     // Samples are too few to say when rows may leave input that is this far out of order.
-    if (buffer.hasSpilled || parts.at(-1)?.chunk.segment) return -ALL;
+    if (buffer.hasSpilled || slices.at(-1)?.chunk.segment) return -ALL;
     const near = Math.min(Number.MAX_VALUE, await horizon.oldestNear(time));
     const countNear = (): number =>
-      timesOfParts(parts, time).reduce((sum, { values }) => sum + countAtMost(values, near), buffer.countUpTo(near));
+      timesOfParts(slices, time).reduce((sum, { values }) => sum + countAtMost(values, near), buffer.countUpTo(near));
     if (near < newest && countNear() < this.fewestRows(limit)) return -ALL;
     // A sample's oldest row is seldom the oldest there is, so samples only tell whether rows may leave, and not which.
     const far = await horizon.oldestFar(time);
     return far >= Math.min(near, newest) ? Math.min(near, far) : -ALL;
   }
 
-  private newestOf({ parts, last }: Taken<BacklogChunk>): number {
+  private newestOf({ slices, isLast }: BatchSlices<BacklogChunk>): number {
     const { time } = this;
-    if (time === undefined || last) return -ALL;
-    return timesOfParts(parts, time).reduce((newest, column) => Math.max(newest, greatestOf(column)), -ALL);
+    if (time === undefined || isLast) return -ALL;
+    return timesOfParts(slices, time).reduce((newest, column) => Math.max(newest, greatestOf(column)), -ALL);
   }
 
-  private pass(taken: Taken<BacklogChunk>, newest: number): FileBatch {
-    const { parts, ...batch } = this.batcher.join(taken);
+  private pass(taken: BatchSlices<BacklogChunk>, newest: number): FileBatch {
+    const { slices, ...batch } = this.batcher.join(taken);
     const ranges = new Map<string, Range>();
-    for (const range of parts.map(this.rangeOf))
+    for (const range of slices.map(this.rangeOf))
       ranges.set(range.split, { ...range, from: ranges.get(range.split)?.from ?? range.from });
     const nextTime = this.safeTime === newest && newest > -ALL ? newest : undefined;
     return { ...batch, ranges: [...ranges.values()], nextTime };
@@ -199,7 +199,7 @@ export class TimeOrder {
 
   private add(part: Part): void {
     const { segments } = this;
-    const { rows, rejects, passages, chunk } = part;
+    const { rows, rejects, dstState: passages, chunk, lineOf } = part;
     const segment = chunk.segment ?? segments.open(this.rangeOf(part), { rejected: rejects.length, passages });
     segment.isLoaded = true;
     segment.source = chunk.source;
@@ -208,12 +208,6 @@ export class TimeOrder {
       this.rejectedBytes += REJECT_BYTES + reject.reason.length + (reject.raw?.length ?? 0);
     }
     if (rows.length === 0) return;
-    const { decoded, from, to, line } = part;
-    // Where each record is a row, its line is at hand without an object for its place.
-    const lineOf =
-      rows.length === to - from && rejects.length === 0
-        ? (row: number): number => line + decoded.lines[from + row] + 1
-        : (row: number): number => rows.originOf?.(row)?.line ?? 0;
     const numbering = { first: segment.nextSequence, lineOf };
     const all = SortRows.of(rows, this.time as string, numbering, this.buffer.roomForOrigins(rows.length));
     const left = after(all, segments.cutOf(segment));
@@ -239,7 +233,7 @@ export class TimeOrder {
       rejects,
       ranges,
       readerState: { ...batcher.readerState, sort: step },
-      last: isLast,
+      isLast,
       nextTime: last?.[0] === Math.min(this.safeTime, buffer.oldest) ? last[0] : undefined,
       waitingRows: buffer.length,
     };
@@ -254,8 +248,8 @@ function after(rows: SortRows, cut: SortKey | undefined): SortRows {
   return cut ? rows.take(rowsWhere(rows.length, (row) => compareKeys(rows.keyAt(row), cut) > 0)) : rows;
 }
 
-function timesOfParts(parts: readonly Part[], time: string): NumberColumn[] {
-  return parts.flatMap(({ rows }) => (rows.length > 0 ? [columnNamed(rows, time) as NumberColumn] : []));
+function timesOfParts(slices: readonly Part[], time: string): NumberColumn[] {
+  return slices.flatMap(({ rows }) => (rows.length > 0 ? [columnNamed(rows, time) as NumberColumn] : []));
 }
 
 function greatestOf({ values, valid }: NumberColumn): number {

@@ -2,8 +2,8 @@ import { surveyTimes } from '../../../base/time.js';
 import type { NumberColumn } from '../../../columns/batch.js';
 import type { DecodedChunk, DecodeSpec } from '../../../formats/decoding/chunk.js';
 import type { AvroReader } from '../../avro/reader.js';
-import type { PieceCutter } from '../../reading/pieces.js';
-import type { Chunk } from '../../reading/read-ahead.js';
+import type { Chunk } from '../../reading/chunk.js';
+import type { ChunkCutter } from '../../reading/chunk-cutter.js';
 import { type FetcherOptions, type Gap, type OffsetRange, PartitionFetcher } from '../client/fetcher.js';
 import type { LeaderEpochs } from '../client/leader-epochs.js';
 import type { Topic } from '../client/topic.js';
@@ -26,7 +26,7 @@ export interface KafkaChunk extends Chunk {
 /** What all partitions of a source are read with. */
 export interface PartitionContext {
   readonly topic: Topic;
-  readonly cutter: PieceCutter;
+  readonly cutter: ChunkCutter;
   readonly metadataFields: MetadataFields;
   readonly avro: AvroReader | undefined;
   epochsOf(partition: number): LeaderEpochs;
@@ -126,7 +126,7 @@ export class PartitionReader {
 
   private chunkOf(lines: RecordLines, to: number): KafkaChunk {
     const { partition, reading } = this;
-    const piece = reading.cutter.hold(lines.finish());
+    const piece = reading.cutter.chunkOf(lines.finish());
     return {
       // One for all, since a batch may end inside any partition.
       split: reading.topic.name,

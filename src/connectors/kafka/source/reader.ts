@@ -17,7 +17,8 @@ import type {
 import { timeColumnOf } from '../../../contracts/source.js';
 import type { AvroReader } from '../../avro/reader.js';
 import { Batcher, type DecodedBatch } from '../../reading/batcher.js';
-import { PieceCutter } from '../../reading/pieces.js';
+import { ChunkCutter } from '../../reading/chunk-cutter.js';
+import type { ReaderState as DecoderState } from '../../reading/reader-state.js';
 import { Cluster } from '../client/cluster.js';
 import { DELETED, type FetchProblem } from '../client/fetcher.js';
 import { Topic, topicNotFound } from '../client/topic.js';
@@ -59,7 +60,7 @@ interface Share {
   readonly schemaLog?: { propose(state: Json): Promise<void>; rewindTo(state: Json): void };
 }
 
-type ReaderState = {
+type ReaderState = DecoderState & {
   readonly origin: TopicIdentity;
   readonly epochs?: StoredEpochs;
   /** What the batch records among its rejected rows, of positions that it moves back. */
@@ -130,7 +131,7 @@ export class KafkaReader implements SourceReader {
     this.offsets = new FetchPositions(this.topic, options, context);
     if (share) this.offsets.next[share.partition] ??= share.start;
     this.offline = (context.readerState as ReaderState | undefined)?.offline ?? [];
-    this.batcher = new Batcher(context);
+    this.batcher = new Batcher(context as SourceContext<Json, DecoderState>);
     this.mirror = label === undefined ? undefined : new OffsetCommitter(this.topic, label);
     const { wanted: fields, timeNames: times } = this.batcher.inferrer;
     const key =
@@ -141,7 +142,7 @@ export class KafkaReader implements SourceReader {
     const hasTime = schema.kind === 'declared' ? schema.time !== undefined : schema.roles.time.length > 0;
     this.reading = {
       topic: this.topic,
-      cutter: new PieceCutter(false),
+      cutter: new ChunkCutter(false),
       metadataFields: metadataFieldsOf({ fields, times, key, carries }),
       avro,
       epochsOf: (partition) => this.offsets.epochsOf(partition),
@@ -184,7 +185,7 @@ export class KafkaReader implements SourceReader {
     // Tombstones alone show no schema, and are read again with the first row.
     const isUsable =
       decodedBatch !== undefined && (this.resolvedSchema !== undefined || decodedBatch.rejects.length > 0);
-    const last = decodedBatch?.last === true && !this.isCutShort;
+    const last = decodedBatch?.isLast === true && !this.isCutShort;
     this.finished = this.mode === 'final' && (!isUsable || last);
     if (!isUsable) return undefined;
     // The ends are asked for again, since a partition that has got records during a backlog is not idle.
@@ -196,7 +197,6 @@ export class KafkaReader implements SourceReader {
     const left = ends.map((end, partition) => Math.max(0, end - (this.offsets.next[partition] ?? 0)));
     return {
       ...batch,
-      last,
       partitions: Object.fromEntries([
         ...left.flatMap((records, partition) => [[splitOf(this.topic, partition), records > 0]]),
         // It may have more, and so is never idle.
@@ -223,7 +223,7 @@ export class KafkaReader implements SourceReader {
           yield await lane.nextChunk(Number.POSITIVE_INFINITY);
       }
     }
-    return this.toBatch(await this.batcher.replay(chunks(), readerState), ranges);
+    return this.toBatch(await this.batcher.replay(chunks(), readerState as DecoderState), ranges);
   }
 
   committed(moved: Positions): void {
@@ -303,16 +303,16 @@ export class KafkaReader implements SourceReader {
   }
 
   /** In the order of the rows, so that a rerun has that order too. */
-  private rangesOf({ parts }: DecodedBatch<KafkaChunk>): Range[] {
+  private rangesOf({ slices }: DecodedBatch<KafkaChunk>): Range[] {
     const ranges = Array.from(this.starts, ([partition, from]) => ({
       split: splitOf(this.topic, partition),
       from,
       to: from,
     }));
     const next = Object.assign([...this.offsets.next], Object.fromEntries(this.starts));
-    for (const { chunk, decoded, line, to: record } of parts) {
+    for (const { chunk, endLine } of slices) {
       const split = chunk.source;
-      const to = line + 1 + decoded.lines[record];
+      const to = endLine + 1;
       const last = ranges.at(-1);
       if (last?.split === split) last.to = to;
       else ranges.push({ split, from: next[chunk.partition] as number, to });
@@ -323,7 +323,7 @@ export class KafkaReader implements SourceReader {
   }
 
   private toBatch(
-    { parts, readerState, ...decodedBatch }: DecodedBatch<KafkaChunk>,
+    { slices, readerState, ...decodedBatch }: DecodedBatch<KafkaChunk>,
     ranges: readonly Range[],
   ): SourceBatch {
     const { offsets, topic } = this;
@@ -331,7 +331,7 @@ export class KafkaReader implements SourceReader {
       offset >= (ranges.find((range) => range.split === split)?.from as number) &&
       offset < (moved.get(split) as number);
     const moved = new Map<string, Json>(ranges.map(({ split, to }) => [split, to]));
-    const chunks = [...new Set(parts.map(({ chunk }) => chunk))];
+    const chunks = [...new Set(slices.map(({ chunk }) => chunk))];
     const tombstones = chunks.reduce(
       (sum, chunk) => sum + chunk.tombstones.filter((offset) => isIn(chunk.source, offset)).length,
       0,

@@ -25,7 +25,7 @@ interface Bundle {
  * Decodes the pieces of small files together, since decoding a piece costs as much as 50 KB of it before it has a row.
  * Each still gets the result that it would have alone: a bundle with anything but plain rows is decoded piece by piece.
  */
-export class Bundler {
+export class CoalescingDecoder {
   private open: Bundle | undefined;
   /** After a bundle that was of no use, so many pieces go alone. That doubles each time in a row. */
   private pause = 0;
