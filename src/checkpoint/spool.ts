@@ -1,32 +1,22 @@
 import type { CheckpointSpool } from '../contracts/sink.js';
+import type { Storage } from '../contracts/storage.js';
 import { listDurably } from '../storage/storage.js';
 import { readBlocks, writeBlocks } from './blocks.js';
-import type { Checkpoint } from './checkpoint.js';
 
-export function checkpointSpool(checkpoint: Checkpoint, sink: string): CheckpointSpool {
-  const { storage } = checkpoint;
+export function checkpointSpool(storage: Storage, sink: string): CheckpointSpool {
   const folder = `staged/${sink}`;
   return {
-    async write({ batchId, attempt }, blocks, part) {
-      const name = `${batchId}.${attempt}${part === undefined ? '' : `.${part}`}`;
-      await writeBlocks(storage, `${folder}/${name}`, blocks);
-      return name;
-    },
-    read: (name) => readBlocks(storage, `${folder}/${name}`),
-    list: async () =>
-      (await listDurably(storage, folder)).filter(
-        (name) => !storage.sharing || Number.parseInt(name, 10) < checkpoint.nextBatchId,
-      ),
-    remove: (name) => storage.remove(`${folder}/${name}`),
-    async removeDurably(name) {
-      await storage.remove(`${folder}/${name}`);
-      await storage.sync(folder);
-    },
-    locate: (name) => storage.locate(`${folder}/${name}`),
+    fileFor: ({ batchId, attempt }) => `${batchId}.${attempt}`,
+    write: async (file, blocks) => (await writeBlocks(storage, `${folder}/${file}`, blocks)).count,
+    read: (file) => readBlocks(storage, `${folder}/${file}`),
+    list: () => listDurably(storage, folder),
+    remove: (file) => storage.remove(`${folder}/${file}`),
+    removeDurably: (file) => storage.remove(`${folder}/${file}`).then(() => storage.sync(folder)),
+    locate: (file) => storage.locate(`${folder}/${file}`),
   };
 }
 
-/** For batches that are all published. */
-export function sweepSpool({ storage }: Checkpoint, sink: string, upTo: number): Promise<void> {
-  return storage.sweep(`staged/${sink}`, (name) => Number.parseInt(name, 10) <= upTo);
+/** Removes a sink's spool files of the batches up to `batchId`. */
+export function sweepSpool(storage: Storage, sink: string, batchId: number): Promise<void> {
+  return storage.sweep(`staged/${sink}`, (file) => Number.parseInt(file, 10) <= batchId);
 }

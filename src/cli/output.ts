@@ -55,7 +55,7 @@ export function sinkOf(args: Arguments, keyOf: () => string | undefined): Sink {
     const format =
       checkChoice('--format', args.text('format'), PRINT_FORMATS) ?? (process.stdout.isTTY ? 'table' : 'jsonl');
     const print = printer(format, rawText);
-    return { kind: 'sink', target: directSink<ColumnBatch>('stdout', (batch, _, warn) => print(batch, warn)) };
+    return { kind: 'sink', target: directSink<ColumnBatch>('stdout', (batch, _, { warn }) => print(batch, warn)) };
   }
   if (isKafka(out) || isClickHouse(out)) return serverSink(out, args, keyOf);
   if (!isS3(out)) refuseAddress('--out', out, 's3://, kafka:// or clickhouse://');

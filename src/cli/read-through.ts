@@ -19,7 +19,7 @@ export async function readThrough(
     resolvedSchema = newest;
     return chainOf([]);
   };
-  const target = directSink<ColumnBatch>('visit', async (batch, _, warn) => {
+  const target = directSink<ColumnBatch>('visit', async (batch, _, { warn }) => {
     if (batch.length > 0 && !(await visit(batch, resolvedSchema, warn))) void query.stop();
   });
   const plan = planQuery(

@@ -3,24 +3,25 @@ import { MillraceError, messageOf } from '../base/errors.js';
 import { checkFunction } from '../base/options.js';
 import { plural, printable } from '../base/text.js';
 import { awaitUser } from '../base/user-calls.js';
+import type { ColumnBatch } from '../columns/batch.js';
 import { toRows } from '../columns/row-reader.js';
-import type { QueryContext, Warn } from '../contracts/context.js';
-import type { RejectSink, Sink, SinkOf } from '../contracts/sink.js';
+import type { QueryContext } from '../contracts/context.js';
+import type { RejectSink, Sink, SinkProvider } from '../contracts/sink.js';
 import { joinLines } from '../formats/lines.js';
 import { encodeTextTable } from '../formats/text-table.js';
 import { rejectLine } from './folders/rejected.js';
 
 /** Delivers a batch before its commit, so that a crash can repeat it but never lose it. */
-export function directSink<Content extends { length: number }>(
+export function directSink<Content = ColumnBatch>(
   type: string,
-  deliver: (content: Content, batchId: number, warn: Warn, context: QueryContext) => Promise<void>,
-): SinkOf<Content> {
+  deliver: (content: Content, batchId: number, context: QueryContext) => Promise<void>,
+): SinkProvider<null, Content> {
   return {
     type,
     deliversEarly: true,
     open: async (context) => ({
       async stage({ batchId }, content) {
-        await deliver(content, batchId, context.warn, context);
+        await deliver(content, batchId, context);
         return null;
       },
       publish: async () => undefined,
@@ -47,7 +48,7 @@ export function toConsole(): Sink {
 /** Hands each batch to a function, and waits for it. At least once: after a crash, a `batchId` can come again. In a group, each `task` has its own ids. */
 export function foreachBatch<Row>(handle: (rows: Row[], batchId: number, task?: string) => unknown): Sink<Row> {
   checkFunction('The argument of foreachBatch', handle);
-  const target: Sink['target'] = directSink('foreachBatch', async (batch, batchId, _, { task, stopping }) => {
+  const target: Sink['target'] = directSink('foreachBatch', async (batch, batchId, { task, stopping }) => {
     try {
       await awaitUser(stopping, () => handle(toRows(batch) as Row[], batchId, task));
     } catch (error) {

@@ -1,44 +1,105 @@
+// A sink takes part in the two-phase commit of each batch. The engine calls it in this order, one call at a time:
+//
+//   At each start:   open, then publish with the receipt of the last commit, if there is one.
+//   For each batch:  stage, then the engine commits the receipt, then publish.
+//   At the end:      close, after a failure too.
+//
+// The process may die, or a call may throw, at any point. A batch that was not committed is then staged again by a new
+// attempt, and one that was committed is published again. So output is exactly-once if `stage` shows nothing to
+// readers and `publish` is idempotent. A sink needs no recovery of its own.
 import type { Json } from '../base/json.js';
 import type { ColumnBatch, Field } from '../columns/batch.js';
 import type { Environment, Epoch, QueryContext, Reject, StorageContext } from './context.js';
 
-/** A sink's own files in the checkpoint, for output that has no hidden place where it is going. */
-export interface CheckpointSpool {
-  /** Checksummed, and durable once resolved. Returns the file's name. Empty blocks are left out. `part` tells a batch's files apart. */
-  write(epoch: Epoch, blocks: Iterable<Uint8Array>, part?: number): Promise<string>;
-  read(name: string): AsyncIterable<Buffer>;
-  /** Without those of a batch that another owner may yet commit. */
-  list(): Promise<string[]>;
-  remove(name: string): Promise<void>;
-  /** Removes a file so that no power cut brings it back, for a sink to which its absence means published. */
-  removeDurably(name: string): Promise<void>;
-  /** The file's place, for messages. */
-  locate(name: string): string;
+/** Describes a sink and opens it. A `Receipt` says what one batch has staged, and is stored in that batch's commit. */
+export interface SinkProvider<Receipt extends Json = Json, Content = ColumnBatch> {
+  /** A word without a hyphen, such as `kafka`. Commits name the sink by it, so it must never change. */
+  readonly type: string;
+  /** The location of a sink that writes files. */
+  readonly folder?: string;
+  /** Whether the sink stages in `SinkContext.spool`. A job with such a sink needs a checkpoint. */
+  readonly usesSpool?: boolean;
+  /** Whether `stage` hands rows on at once, so that a rerun has to bring the same rows. */
+  readonly deliversEarly?: boolean;
+  /** Throws if the sink cannot write these columns. It is called before any batch is planned. */
+  check?(fields: readonly Field[]): void;
+  /** Changes each batch before it is staged. */
+  convert?(content: Content): Content;
+  /** Whether this sink wrote the receipt. Without it, sinks of one type are matched with receipts by their order. */
+  ownsReceipt?(receipt: Receipt, disk: Environment['disk']): Promise<boolean> | boolean;
+  /** Connects, and throws if the output does not fit the last receipt. If it throws, it closes what it has opened. */
+  open(context: SinkContext<Receipt>): Promise<SinkWriter<Receipt, Content>>;
 }
 
-export interface SinkContext
+export interface SinkWriter<Receipt extends Json = Json, Content = ColumnBatch> {
+  /** Stores a batch, which may be empty, durably and out of readers' sight. It may `reject` rows that it cannot write. */
+  stage(epoch: Epoch, content: Content, reject: (row: Reject) => void): Promise<Receipt>;
+  /** Makes a batch visible for good. Another process may have staged the batch, and may have published some or all. */
+  publish(receipt: Receipt): Promise<void>;
+  /**
+   * For a sink that stages outside the spool: removes what dead attempts have staged for the batches up to `batchId`,
+   * which may be Infinity. The engine calls it only when that is safe, and when every commit is published.
+   */
+  sweep?(batchId: number): Promise<void>;
+  /** While the sink buffers committed rows for a larger write: the `Epoch.clock` at which `flush` is due. */
+  readonly dueAt?: number;
+  /** Stages the buffered rows, as a batch of their own. */
+  flush?(epoch: Epoch): Promise<Receipt>;
+  /** For a sink that passes the watermark on, as the shuffle does. */
+  readonly watermarks?: WatermarkWriter;
+  close?(): Promise<void>;
+}
+
+export interface SinkContext<Receipt extends Json = Json>
   extends QueryContext,
     Omit<StorageContext, keyof QueryContext>,
     Pick<Environment, 'compaction'> {
-  /** Tells the sink from the query's others, in every run. */
+  /** Such as `kafka-0`. With `queryId`, `task` and a batch id, it makes a key by which a server can drop a repeat. */
   readonly name: string;
   readonly spool: CheckpointSpool;
-  readonly rejectedFolder: string | undefined;
-  /** This sink's receipt in the last commit. Undefined if that commit does not know the sink. */
-  readonly receipt: Json | undefined;
+  /** This sink's receipt in the last commit. Undefined if the sink is new. */
+  readonly receipt: Receipt | undefined;
+  /** Whether the last commit is known to be published, because a later batch was planned. */
+  readonly wasPublished: boolean;
   readonly nextBatchId: number;
-  /** Whether that batch was begun, and so may have staged something. */
-  readonly interrupted: boolean;
-  /** The checkpoint's folder, for messages. */
+  /** The checkpoint's location, for messages. */
   readonly checkpoint: string;
-  /** Whether no lock keeps other owners of the checkpoint out. */
+  /** Where `writeRefused` puts rows that a server refuses after their commit. */
+  readonly rejectedFolder: string | undefined;
+  /** Whether no lock keeps other owners of the query away from this sink's output. */
   readonly isShared: boolean;
-  /** Fails if another owner has taken over. For what would disturb that owner, or could not be taken back. */
+  /** Throws if this owner is fenced. Call it before a step that cannot be undone or that would disturb the new owner. */
   confirm(): Promise<void>;
 }
 
-/** How far a query has got, behind its last operator. */
+/**
+ * A sink's files in the checkpoint, for an output that has no place to hide uncommitted rows. `stage` writes a file and
+ * names it in the receipt. `publish` sends the file and then removes it, and takes a file that is absent as published.
+ * The engine removes the files of dead attempts.
+ */
+export interface CheckpointSpool {
+  /** The name for a batch's file. A batch with several files adds a dot and a suffix. */
+  fileFor(epoch: Pick<Epoch, 'batchId' | 'attempt'>): string;
+  /** Writes a new file durably, with checksums, and gives the number of blocks. No block may be empty. */
+  write(file: string, blocks: Iterable<Uint8Array>): Promise<number>;
+  read(file: string): AsyncIterable<Buffer>;
+  list(): Promise<string[]>;
+  remove(file: string): Promise<void>;
+  /** Like `remove`, but no power cut brings the file back. */
+  removeDurably(file: string): Promise<void>;
+  /** The file's location, for messages. */
+  locate(file: string): string;
+}
+
+export interface WatermarkWriter {
+  /** Called before each `stage`. */
+  write(status: WatermarkStatus): void;
+  /** Whether the sink has news to pass on, so that a batch should run even without input. */
+  isDue(status: WatermarkStatus): boolean;
+}
+
 export interface WatermarkStatus {
+  /** The watermark after the query's last operator. */
   readonly watermark: number;
   /** As in `Epoch`. */
   readonly clock: number;
@@ -48,46 +109,7 @@ export interface WatermarkStatus {
   readonly offset: number | undefined;
 }
 
-export interface WatermarkWriter {
-  /** Called before each `stage`. */
-  write(status: WatermarkStatus): void;
-  /** Whether the sink has something to tell, so that a batch should run even without input. */
-  isDue(status: WatermarkStatus): boolean;
-}
-
-export interface SinkWriter<Content = ColumnBatch> {
-  /** Durable and invisible once resolved. The receipt alone must let another process publish. It may `reject` rows that it cannot write. */
-  stage(epoch: Epoch, content: Content, reject: (row: Reject) => void): Promise<Json>;
-  /** Idempotent. */
-  publish(receipt: Json): Promise<void>;
-  /** While it keeps committed rows back: the time at which they are to be flushed. */
-  readonly dueAt?: number;
-  /** Stages the rows that it has kept back. */
-  flush?(epoch: Epoch): Promise<Json>;
-  /** Removes what other attempts have staged for the batches up to this one, which are all published. */
-  sweep?(batchId: number): Promise<void>;
-  /** For a sink that passes the watermark on, as the shuffle does. */
-  readonly watermarks?: WatermarkWriter;
-  close?(): Promise<void>;
-}
-
-export interface SinkOf<Content> {
-  /** Names the sink's receipt in a commit. */
-  readonly type: string;
-  readonly folder?: string;
-  /** Whether it stages in the checkpoint, and so cannot do without one. */
-  readonly needsCheckpoint?: boolean;
-  /** Whether it hands rows on before their commit, so that a rerun has to bring the same. */
-  readonly deliversEarly?: boolean;
-  /** Refuses rows of these columns, before any batch is planned. */
-  check?(fields: readonly Field[]): void;
-  /** Whether a receipt is known to be its own, and not that of another sink of its type. */
-  wrote?(receipt: Json, disk: Environment['disk']): Promise<boolean> | boolean;
-  /** Discards what the last commit does not name, or leaves that to `sweep`. The engine then publishes that commit again. */
-  open(context: SinkContext): Promise<SinkWriter<Content>>;
-}
-
-export type RejectSink = SinkOf<readonly Reject[]>;
+export type RejectSink = SinkProvider<Json, readonly Reject[]>;
 
 /** Where rows go. Opaque: bring your own through `foreachBatch`. */
 export interface Sink<Row = unknown> {
@@ -95,7 +117,7 @@ export interface Sink<Row = unknown> {
   /** For the compiler alone: absent at run time. */
   readonly phantom?: (row: Row) => void;
   /** @internal */
-  readonly target: SinkOf<ColumnBatch>;
+  readonly target: SinkProvider;
 }
 
 /** A sink that takes only rows with these columns. */

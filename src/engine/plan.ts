@@ -1,7 +1,6 @@
 import type { Json } from '../base/json.js';
-import type { ColumnBatch } from '../columns/batch.js';
 import type { Epoch, StateBudget, TaskLease } from '../contracts/context.js';
-import type { RejectSink, SinkContext, SinkOf } from '../contracts/sink.js';
+import type { RejectSink, SinkContext, SinkProvider } from '../contracts/sink.js';
 import type { InputSchema, ResolvedSchema, Source } from '../contracts/source.js';
 import type { StoreKind } from '../state/store.js';
 import type { GraphNode } from './graph.js';
@@ -16,7 +15,7 @@ export interface QueryPlan extends TaskSettings {
   readonly schema: InputSchema;
   /** The node whose rows go to the sinks. Called again whenever an inferred schema grows. */
   graphFor(resolvedSchema: ResolvedSchema): GraphNode;
-  readonly sinks: readonly SinkOf<ColumnBatch>[];
+  readonly sinks: readonly SinkProvider[];
   readonly rejects: RejectSink;
   /** The locations of the files that a file sink has staged in a folder for a batch, and not published. */
   stagedIn(folder: string, epoch: Pick<Epoch, 'batchId' | 'attempt'>, context: SinkContext): Promise<string[]>;

@@ -5,68 +5,69 @@ import type { Commit } from '../checkpoint/records.js';
 import { checkpointSpool, sweepSpool } from '../checkpoint/spool.js';
 import type { ColumnBatch } from '../columns/batch.js';
 import type { Environment, Epoch, QueryContext, Reject, StorageContext } from '../contracts/context.js';
-import type { SinkContext, SinkOf, SinkWriter, WatermarkStatus } from '../contracts/sink.js';
-import { resolveLocation } from '../storage/locations.js';
+import type { SinkContext, SinkProvider, SinkWriter, WatermarkStatus } from '../contracts/sink.js';
+import { isS3, resolveLocation } from '../storage/locations.js';
 import type { BatchOutput } from './pipeline.js';
 import type { QueryPlan } from './plan.js';
-import { checkRemovable } from './removed-sinks.js';
-import { nameSinks } from './sink-names.js';
+import { checkRemovable, nameSinks } from './sink-changes.js';
+
+type Receipts = Commit['receipts'];
 
 /** The sinks' part of a commit. */
-type Staged = Pick<Commit, 'receipts' | 'waiting' | 'folders'>;
+type SinksCommit = Pick<Commit, 'receipts' | 'waiting' | 'folders'>;
 
-interface Opened<Content> {
-  /** Of its receipt. */
-  readonly name: string;
-  readonly writer: SinkWriter<Content>;
-  readonly folder: string | undefined;
+interface OpenSink<Content> extends Pick<SinkContext, 'name' | 'isShared'> {
+  readonly provider: SinkProvider<Json, Content>;
+  readonly writer: SinkWriter<Json, Content>;
 }
 
-/** All of a query's sinks, and its rejected rows, as one. */
+/**
+ * Drives a query's sinks, and the sink of its rejected rows, through recovery and through each batch.
+ *
+ * It alone decides when the output of dead attempts is removed. Under a lock that happens at the start, so that a batch
+ * that keeps failing leaks nothing. Without one, another owner may yet commit that output, so it stays until this run
+ * has committed the batch itself.
+ */
 export class Sinks {
-  private readonly outputs: Opened<ColumnBatch>[] = [];
-  private rejected: Opened<readonly Reject[]> | undefined;
-  /** The sinks of the last commit that the job no longer has. */
+  private readonly all: OpenSink<unknown>[] = [];
+  private readonly outputs: OpenSink<ColumnBatch>[] = [];
+  private rejected!: OpenSink<readonly Reject[]>;
+  /** The sinks that have staged the running batch. */
+  private unpublished: readonly OpenSink<unknown>[] = [];
+  /** The names of the last commit's sinks that the job no longer has. */
   private removed: string[] = [];
 
-  /** Opens the sinks, and publishes the last commit again. After a failure too, it has to be closed. */
+  /** Opens and recovers each sink. Call `close` even if this fails. */
   async open(
     plan: QueryPlan,
     checkpoint: Checkpoint,
     context: QueryContext & StorageContext & Pick<Environment, 'compaction'>,
   ): Promise<void> {
     const { last, nextBatchId, unfinished, storage } = checkpoint;
-    const shared = {
+    const receipts = last?.receipts ?? {};
+    const contextOf = (name: string, folder = ''): SinkContext => ({
       ...context,
+      name,
+      spool: checkpointSpool(storage, name),
+      receipt: receipts[name],
+      wasPublished: unfinished !== undefined,
       nextBatchId,
-      interrupted: unfinished !== undefined,
       checkpoint: storage.locate(''),
       rejectedFolder: plan.rejects.folder,
-      isShared: storage.sharing !== undefined,
+      // The checkpoint's lock holds on one machine, and so does not cover a folder on S3.
+      isShared: storage.sharing !== undefined || isS3(folder),
       confirm: () => checkpoint.confirm(),
-    };
+    });
     const rejectsName = `${plan.rejects.type}-0`;
-    const names = await nameSinks(plan.sinks, last?.receipts ?? {}, context.disk);
-    this.removed = Object.keys(last?.receipts ?? {}).filter((name) => !names.includes(name) && name !== rejectsName);
-    const contextOf = (name: string): SinkContext => ({
-      ...shared,
-      name,
-      spool: checkpointSpool(checkpoint, name),
-      receipt: last?.receipts[name],
-    });
-    for (const name of this.removed) await checkRemovable(plan, last as Commit, contextOf(name));
-    const open = async <Content>(sink: SinkOf<Content>, name: string): Promise<Opened<Content>> => ({
-      name,
-      folder: sink.folder && resolveLocation(sink.folder),
-      writer: await sink.open(contextOf(name)),
-    });
-    for (const [i, sink] of plan.sinks.entries()) this.outputs.push(await open(sink, names[i]));
-    this.rejected = await open(plan.rejects, rejectsName);
-    // The last run may have ended between its commit and the end of publishing.
-    if (last) await this.publish(last.receipts);
+    const names = await nameSinks(plan.sinks, receipts, context.disk);
+    this.removed = Object.keys(receipts).filter((name) => !names.includes(name) && name !== rejectsName);
+    if (last) for (const name of this.removed) await checkRemovable(plan, last, contextOf(name));
+    for (const [i, sink] of plan.sinks.entries())
+      this.outputs.push(await this.recover(sink, contextOf(names[i], sink.folder), checkpoint));
+    this.rejected = await this.recover(plan.rejects, contextOf(rejectsName, plan.rejects.folder), checkpoint);
   }
 
-  /** When rows that were kept back are next due. Infinity if there are none. */
+  /** When buffered rows are next due to be flushed. Infinity if no sink has any. */
   get dueAt(): number {
     return Math.min(...this.outputs.map(({ writer }) => writer.dueAt ?? Number.POSITIVE_INFINITY));
   }
@@ -84,55 +85,70 @@ export class Sinks {
     for (const { writer } of this.outputs) writer.watermarks?.write(status);
   }
 
-  /** The rejected rows come last, since a sink may add to them. */
-  async stage(epoch: Epoch, { rows, rejects }: BatchOutput): Promise<Staged> {
-    const { name, writer } = this.rejected as Opened<readonly Reject[]>;
+  /** The rejected rows are staged last, since a sink may add to them. */
+  async stage(epoch: Epoch, { rows, rejects }: BatchOutput): Promise<SinksCommit> {
+    const { name, writer } = this.rejected;
     const reject = (row: Reject): void => void rejects.push(row);
-    const receipts = await this.receiptsOf((sink) => sink.writer.stage(epoch, rows, reject));
-    return this.staged({ ...receipts, [name]: await writer.stage(epoch, rejects, reject) });
-  }
-
-  /** Stages the rows that are due by `time`. The other sinks keep their receipts. */
-  async flush(epoch: Epoch, time: number, last: Commit['receipts']): Promise<Staged> {
-    const receipts = await this.receiptsOf(async ({ name, writer }) =>
-      writer.flush && writer.dueAt !== undefined && writer.dueAt <= time ? writer.flush(epoch) : last[name],
+    this.unpublished = this.all;
+    const receipts = await receiptsOf(this.outputs, async (sink) =>
+      sink.writer.stage(epoch, sink.provider.convert?.(rows) ?? rows, reject),
     );
-    return this.staged({ ...last, ...receipts });
+    return this.commitOf({ ...receipts, [name]: await writer.stage(epoch, rejects, reject) });
   }
 
-  async publish(receipts: Commit['receipts']): Promise<void> {
-    await allSettledOrThrow(
-      this.all.map(({ name, writer }) => receipts[name] !== undefined && writer.publish(receipts[name])),
-    );
+  /** Stages the buffered rows that are due by `time`. The other sinks keep their `last` receipts. */
+  async flush(epoch: Epoch, time: number, last: Receipts): Promise<SinksCommit> {
+    const due = this.outputs.filter(({ writer }) => writer.dueAt !== undefined && writer.dueAt <= time);
+    this.unpublished = due;
+    const receipts = await receiptsOf(due, async ({ name, writer }) => writer.flush?.(epoch) ?? last[name]);
+    return this.commitOf({ ...last, ...receipts });
   }
 
-  /** Once a batch is published, nothing that other attempts have staged for it, or for an earlier one, is of use. */
-  async sweep(checkpoint: Checkpoint, batchId: number): Promise<void> {
-    for (const { name, writer } of this.all) {
+  async publish(receipts: Receipts): Promise<void> {
+    await allSettledOrThrow(this.unpublished.map(({ name, writer }) => writer.publish(receipts[name])));
+  }
+
+  /** Removes the output of dead attempts that recovery had to leave. `batchId` is this run's first commit. */
+  async sweep({ storage }: Checkpoint, batchId: number): Promise<void> {
+    for (const { name, provider, writer } of this.all.filter(({ isShared }) => isShared)) {
       await writer.sweep?.(batchId);
-      if (checkpoint.storage.sharing) await sweepSpool(checkpoint, name, batchId);
+      if (provider.usesSpool) await sweepSpool(storage, name, batchId);
     }
-    for (const name of this.removed) await sweepSpool(checkpoint, name, batchId);
+    for (const name of this.removed) await sweepSpool(storage, name, batchId);
   }
 
   async close(): Promise<void> {
     await allSettledOrThrow(this.all.map(({ writer }) => writer.close?.()));
   }
 
-  private get all(): Opened<never>[] {
-    return this.rejected ? [...this.outputs, this.rejected] : this.outputs;
+  private async recover<Content>(
+    provider: SinkProvider<Json, Content>,
+    context: SinkContext,
+    { storage, nextBatchId, unfinished }: Checkpoint,
+  ): Promise<OpenSink<Content>> {
+    const { name, receipt, isShared } = context;
+    const sink = { name, isShared, provider, writer: await provider.open(context) };
+    this.all.push(sink);
+    // The last run may have ended between its commit and the end of publishing.
+    if (receipt !== undefined) await sink.writer.publish(receipt);
+    if (provider.usesSpool) await sweepSpool(storage, name, isShared ? nextBatchId - 1 : Number.POSITIVE_INFINITY);
+    // An output may be slow to list, so it is swept only if an attempt can have left something there.
+    if (!isShared && (unfinished || receipt === undefined)) await sink.writer.sweep?.(Number.POSITIVE_INFINITY);
+    return sink;
   }
 
-  private async receiptsOf(receiptOf: (sink: Opened<ColumnBatch>) => Promise<Json>): Promise<Commit['receipts']> {
-    const receipts = await allSettledOrThrow(this.outputs.map(receiptOf));
-    return Object.fromEntries(this.outputs.map(({ name }, i) => [name, receipts[i]]));
+  private commitOf(receipts: Receipts): SinksCommit {
+    const folders = this.outputs.flatMap(({ name, provider: { folder } }) =>
+      folder ? [[name, resolveLocation(folder)]] : [],
+    );
+    const waiting = this.outputs.flatMap(({ name, writer }) => (writer.dueAt === undefined ? [] : [name]));
+    return { receipts, waiting, folders: Object.fromEntries(folders) };
   }
+}
 
-  private staged(receipts: Commit['receipts']): Staged {
-    return {
-      receipts,
-      waiting: this.outputs.flatMap(({ name, writer }) => (writer.dueAt === undefined ? [] : [name])),
-      folders: Object.fromEntries(this.outputs.flatMap(({ name, folder }) => (folder ? [[name, folder]] : []))),
-    };
-  }
+async function receiptsOf(
+  sinks: readonly OpenSink<ColumnBatch>[],
+  stage: (sink: OpenSink<ColumnBatch>) => Promise<Json>,
+): Promise<Receipts> {
+  return Object.fromEntries(await allSettledOrThrow(sinks.map(async (sink) => [sink.name, await stage(sink)])));
 }

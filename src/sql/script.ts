@@ -140,7 +140,7 @@ export class Script {
       const all = isUpdating ? [{ name: freeName('op', taken), type: STRING }, ...types] : types;
       const style = styler(all, { format: this.options.printsJson ? 'json' : 'csv', times: 'shown' }, settings);
       const print = this.options.printer(all);
-      return { sink: directSink<ColumnBatch>('stdout', (batch, _, warn) => print(style(batch), warn)) };
+      return { sink: directSink<ColumnBatch>('stdout', (batch, _, { warn }) => print(style(batch), warn)) };
     };
     this.run(relation, columns, { at: query.at, write });
   }

@@ -111,7 +111,7 @@ export function planQuery(
   const sinks = list.map((sink) => sink.target);
   const folders = sinks.flatMap((sink) => sink.folder ?? []);
   const checkpoint = options.checkpoint ?? beside(folders[0], '_checkpoint');
-  if (checkpoint === undefined && sinks.some((sink) => sink.needsCheckpoint)) {
+  if (checkpoint === undefined && sinks.some((sink) => sink.usesSpool)) {
     throw new MillraceError(
       'INVALID_OPTION',
       'Writing to Kafka or ClickHouse exactly once takes a checkpoint. Name a folder for it with the option checkpoint (--checkpoint).',

@@ -1,8 +1,7 @@
 import { inspect, isDeepStrictEqual } from 'node:util';
-import type { ColumnBatch } from '../columns/batch.js';
 import { directSink } from '../connectors/direct-sinks.js';
 import { rejectLine } from '../connectors/folders/rejected.js';
-import type { RejectSink, SinkOf } from '../contracts/sink.js';
+import type { RejectSink, SinkProvider } from '../contracts/sink.js';
 import { jsonLine } from '../formats/json/write.js';
 import { Finding, showLines } from './findings.js';
 import type { StateEntry } from './state-entries.js';
@@ -25,7 +24,7 @@ export class ExpectedOutput {
     return this.ids.at(-1) ?? -1;
   }
 
-  get sink(): SinkOf<ColumnBatch> {
+  get sink(): SinkProvider {
     return directSink('ledger', async (batch, batchId) => {
       const lineOf = jsonLine(batch);
       this.note(

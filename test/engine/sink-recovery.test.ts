@@ -1,7 +1,8 @@
-import { existsSync, rmSync } from 'node:fs';
-import { fromObservable, readStream, toJsonLines } from 'millrace';
+import { existsSync, readdirSync, rmSync } from 'node:fs';
+import { foreachBatch, fromObservable, readStream, toJsonLines } from 'millrace';
 import { from } from 'rxjs';
 import { describe, expect, test } from 'vitest';
+import { sliceRows } from '../../src/columns/reshape.js';
 import { realEnvironment } from '../../src/engine/process.js';
 import { at, event } from '../support/driver.js';
 import { readLines, scratch } from '../support/folders.js';
@@ -11,7 +12,10 @@ import { failure, finish, nowhere } from '../support/jobs.js';
 function server() {
   const remote = { isDown: false, received: [] };
   const open = async ({ spool }) => ({
-    stage: (epoch, rows) => spool.write(epoch, [Buffer.from(`${rows.length} rows of batch ${epoch.batchId}`)]),
+    async stage(epoch, rows) {
+      await spool.write(spool.fileFor(epoch), [Buffer.from(`${rows.length} rows of batch ${epoch.batchId}`)]);
+      return spool.fileFor(epoch);
+    },
     async publish(file) {
       if (!(await spool.list()).includes(file)) return;
       if (remote.isDown) throw new Error('the server is down');
@@ -19,7 +23,7 @@ function server() {
       await spool.remove(file);
     },
   });
-  return { remote, sink: { kind: 'sink', target: { type: 'server', needsCheckpoint: true, open } } };
+  return { remote, sink: { kind: 'sink', target: { type: 'server', usesSpool: true, open } } };
 }
 
 /** Commits a batch that the sink fails to publish. */
@@ -31,7 +35,7 @@ async function leaveUnpublished() {
   remote.isDown = true;
   await expect(run([sink, nowhere], [at(1), at(2)])).rejects.toThrow('the server is down');
   remote.isDown = false;
-  return { remote, sink, run };
+  return { remote, sink, run, checkpoint };
 }
 
 test('the engine publishes the last commit again, so a sink needs no recovery of its own', async () => {
@@ -41,6 +45,26 @@ test('the engine publishes the last commit again, so a sink needs no recovery of
   await run([sink, nowhere], [at(3)]);
   expect(remote.received).toEqual(['2 rows of batch 0', '1 rows of batch 1']);
   expect((await run(nowhere, [at(4)])).rows).toEqual([at(4)]);
+});
+
+test('a batch that keeps failing leaves only its newest attempt in the spool, and none once it succeeds', async () => {
+  const { remote, sink, run, checkpoint } = await leaveUnpublished();
+  const spooled = () => readdirSync(`${checkpoint}/staged/server-0`);
+  const failing = foreachBatch(() => Promise.reject(new Error('a bad batch')));
+  for (const rows of [[at(3)], [], []]) {
+    await expect(run([sink, failing], rows)).rejects.toThrow('a bad batch');
+    expect(spooled()).toHaveLength(1);
+  }
+  await run([sink, nowhere]);
+  expect([remote.received, spooled()]).toEqual([['2 rows of batch 0', '1 rows of batch 1'], []]);
+});
+
+test('a sink that converts its batches still flushes the rows that it has buffered', async () => {
+  const path = scratch();
+  const { target } = toJsonLines(path('out'), { rollAfter: '1h' });
+  const sink = { kind: 'sink', target: { ...target, convert: (rows) => sliceRows(rows, 0, 1) } };
+  await finish(readStream(fromObservable(from([at(1), at(2)])), event).writeStream(sink, { trigger: 'availableNow' }));
+  expect(readLines(path('out'))).toHaveLength(1);
 });
 
 test('a sink that has staged rows cannot be removed, unless they are given up as the message says', async () => {

@@ -217,8 +217,8 @@ export const ownerBreaks = [
   },
   {
     rule: 'recovery discards the uploads of a batch that is not committed',
-    writer(writer, { interrupted, receipt }) {
-      let discards = interrupted || !receipt;
+    writer(writer, { wasPublished, receipt }) {
+      let discards = wasPublished || !receipt;
       return {
         async stage(...given) {
           if (discards) await writer.sweep(Number.POSITIVE_INFINITY);

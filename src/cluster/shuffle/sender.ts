@@ -5,9 +5,9 @@ import { sliceRows, slicesOf } from '../../columns/reshape.js';
 import type { KafkaOptions } from '../../connectors/kafka/options.js';
 import { CHUNK_BYTES } from '../../connectors/kafka/sink/output-topic.js';
 import { writeToPartition } from '../../connectors/kafka/sink/staged-records.js';
-import { KafkaWriter } from '../../connectors/kafka/sink/writer.js';
+import { type KafkaReceipt, KafkaWriter } from '../../connectors/kafka/sink/writer.js';
 import type { Reject } from '../../contracts/context.js';
-import type { SinkOf } from '../../contracts/sink.js';
+import type { SinkProvider } from '../../contracts/sink.js';
 import { jsonLine } from '../../formats/json/write.js';
 import { encodeMessage, splitByKey, type WatermarkMessage } from './messages.js';
 import { type ForwardedWatermark, type ForwardingRule, WatermarkForwarder } from './watermark-forwarder.js';
@@ -32,13 +32,20 @@ interface Sending {
 type Placed = readonly [partition: number, value: Uint8Array];
 
 /** Writes each row to the partition of its key, and then the task's mark to all. It is exactly-once as a Kafka sink is. */
-export function shuffleSink({ options, partitions, columns, from, forwarding }: Sending): SinkOf<ColumnBatch> {
+export function shuffleSink({
+  options,
+  partitions,
+  columns,
+  from,
+  forwarding,
+}: Sending): SinkProvider<KafkaReceipt & ForwardedWatermark> {
   return {
     type: 'shuffle',
+    usesSpool: true,
     async open(context) {
       // Only millrace reads this topic, so it can have the codec that costs the least time.
       const writer = await KafkaWriter.open({ ...options, compression: 'lz4' }, { withoutMarkers: NEW_GROUP }, context);
-      const { mark, lastInput } = (context.receipt ?? {}) as ForwardedWatermark;
+      const { mark, lastInput } = context.receipt ?? {};
       const watermarks = forwarding && new WatermarkForwarder(forwarding, { mark, lastInput });
       let sent: ForwardedWatermark = { mark, lastInput };
       function* placed(

@@ -146,10 +146,8 @@ export class BlockPublisher {
   }
 
   private async writeNote<Note>(name: string, note: Note): Promise<Note> {
-    const [batchId, ...rest] = name.split('.');
-    const { queryId, spool } = this.context;
-    const epoch = { queryId, batchId: Number(batchId), attempt: rest.join('.'), clock: 0 };
-    this.files.add(await spool.write(epoch, [Buffer.from(JSON.stringify(note))]));
+    await this.context.spool.write(name, [Buffer.from(JSON.stringify(note))]);
+    this.files.add(name);
     return note;
   }
 

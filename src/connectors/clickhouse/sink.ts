@@ -1,7 +1,7 @@
 import { checkBoolean } from '../../base/options.js';
-import type { Sink } from '../../contracts/sink.js';
+import type { Sink, SinkProvider } from '../../contracts/sink.js';
 import { type ClickHouseOptions, loginOf, tableNameOf } from './options.js';
-import { ClickHouseWriter, isReceiptOf } from './writer.js';
+import { type ClickHouseReceipt, ClickHouseWriter, isReceiptOf } from './writer.js';
 
 export { type ClickHouseOptions, clickHouseOptionsOf } from './options.js';
 
@@ -11,13 +11,11 @@ export function toClickHouse(options: ClickHouseOptions): Sink {
   const table = tableNameOf(options.table);
   const { atLeastOnce = false } = options;
   checkBoolean('atLeastOnce', atLeastOnce);
-  return {
-    kind: 'sink',
-    target: {
-      type: 'clickhouse',
-      needsCheckpoint: true,
-      wrote: (receipt) => isReceiptOf(receipt, login, table),
-      open: (context) => ClickHouseWriter.open({ login, table, atLeastOnce }, context),
-    },
+  const target: SinkProvider<ClickHouseReceipt> = {
+    type: 'clickhouse',
+    usesSpool: true,
+    ownsReceipt: (receipt) => isReceiptOf(receipt, login, table),
+    open: (context) => ClickHouseWriter.open({ login, table, atLeastOnce }, context),
   };
+  return { kind: 'sink', target };
 }

@@ -1,5 +1,4 @@
 import { MillraceError } from '../../base/errors.js';
-import type { Json } from '../../base/json.js';
 import { plural } from '../../base/text.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import type { Epoch, Reject } from '../../contracts/context.js';
@@ -23,7 +22,7 @@ interface Target {
   readonly atLeastOnce: boolean;
 }
 
-type Receipt = {
+export type ClickHouseReceipt = {
   readonly origin: string;
   /** As SQL. */
   readonly table: string;
@@ -35,8 +34,8 @@ type Receipt = {
 };
 
 /** A table that names no database has that of the user in its receipt. */
-export function isReceiptOf(receipt: Json, login: Login, table: TableName): boolean {
-  const { origin, table: written } = receipt as Receipt;
+export function isReceiptOf(receipt: ClickHouseReceipt, login: Login, table: TableName): boolean {
+  const { origin, table: written } = receipt;
   return origin === login.origin && `.${written}`.endsWith(`.${sqlName(table)}`);
 }
 
@@ -54,17 +53,17 @@ function explainRefusal(error: unknown, server: Server): unknown {
  * block is sent, so absent means inserted. The server remembers tokens only for a while, but has to remember just one:
  * that of the insert whose answer was lost, or was not noted before a crash.
  */
-export class ClickHouseWriter implements SinkWriter {
-  static async open(target: Target, context: SinkContext): Promise<ClickHouseWriter> {
+export class ClickHouseWriter implements SinkWriter<ClickHouseReceipt> {
+  static async open(target: Target, context: SinkContext<ClickHouseReceipt>): Promise<ClickHouseWriter> {
     const { login, table, atLeastOnce } = target;
-    const receipt = context.receipt as Receipt | undefined;
+    const { receipt } = context;
     const server = await Server.connect(login, context, receipt?.origin === login.origin);
     try {
       const features = await featuresOf(server);
       const watcher = atLeastOnce ? undefined : new WindowWatcher(server, features, () => context.scheduler.now());
       const survey = await surveyTable(server, table);
       const writer = new ClickHouseWriter(target, { server, features, watcher }, context, survey);
-      await writer.recover(receipt);
+      await writer.checkOutput(receipt);
       return writer;
     } catch (error) {
       await server.close();
@@ -79,8 +78,9 @@ export class ClickHouseWriter implements SinkWriter {
     private survey: Survey,
   ) {}
 
-  async stage(epoch: Epoch, rows: ColumnBatch, reject: (row: Reject) => void): Promise<Receipt> {
+  async stage(epoch: Epoch, rows: ColumnBatch, reject: (row: Reject) => void): Promise<ClickHouseReceipt> {
     const { server, features } = this.connection;
+    const { spool } = this.context;
     const { origin } = this.target.login;
     const table = sqlName(this.survey.table);
     const blocks: string[] = [];
@@ -93,13 +93,16 @@ export class ClickHouseWriter implements SinkWriter {
     const targets = targetsOf(rows.fields, { ...this.survey, features, unsteady });
     const columns = targets.map(({ name }) => name);
     this.checkTables('Nothing of this batch is committed.', columns);
-    for (const block of encodeBlocks(rows, { table, targets, reject }))
-      blocks.push(await this.context.spool.write(epoch, [block], blocks.length));
+    for (const block of encodeBlocks(rows, { table, targets, reject })) {
+      const file = `${spool.fileFor(epoch)}.${blocks.length}`;
+      await spool.write(file, [block]);
+      blocks.push(file);
+    }
     return { origin, table, columns, blocks, isConverted: true };
   }
 
-  async publish(receipt: Json): Promise<void> {
-    const { blocks, columns, isConverted } = receipt as Receipt;
+  async publish(receipt: ClickHouseReceipt): Promise<void> {
+    const { blocks, columns, isConverted } = receipt;
     if (blocks.length === 0) return;
     const { connection, survey, context } = this;
     const settings = isConverted ? connection.features.settings : withLooseKinds(connection.features.settings);
@@ -131,7 +134,7 @@ export class ClickHouseWriter implements SinkWriter {
     throw new MillraceError('SINK_FAILED', lines.join('\n'));
   }
 
-  private async recover(receipt: Receipt | undefined): Promise<void> {
+  private async checkOutput(receipt: ClickHouseReceipt | undefined): Promise<void> {
     const { spool } = this.context;
     const staged = await spool.list();
     const waiting = receipt?.blocks.filter((name) => staged.includes(name)) ?? [];
@@ -140,12 +143,10 @@ export class ClickHouseWriter implements SinkWriter {
       this.checkTables(
         `Committed rows wait in the checkpoint. If the table has those of ${spool.locate(waiting[0])} already, move that file away.`,
       );
-      await this.publish(receipt);
     } else this.checkTables('This run has written nothing.');
-    for (const name of staged) if (!waiting.includes(name)) await spool.remove(name);
   }
 
-  private checkDestination({ origin, table }: Receipt, waiting: readonly string[]): void {
+  private checkDestination({ origin, table }: ClickHouseReceipt, waiting: readonly string[]): void {
     const { spool, checkpoint, warn } = this.context;
     const rows = `${plural(waiting.length, 'block')} of committed rows`;
     if (table !== sqlName(this.survey.table)) {

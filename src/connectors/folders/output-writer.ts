@@ -1,6 +1,5 @@
 import { join } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
-import type { Json } from '../../base/json.js';
 import { forEachConcurrently } from '../../base/promises.js';
 import { withCommas } from '../../base/text.js';
 import type { ColumnBatch } from '../../columns/batch.js';
@@ -14,7 +13,7 @@ import type { Ownership } from './ownership.js';
 import { ParquetLayout, type StoredLayout } from './parquet-layout.js';
 import type { Partitioning } from './partitions.js';
 import { SharedOwnership } from './shared-ownership.js';
-import { isUnlocked, type Staged, type Staging } from './staging.js';
+import type { Staged, Staging } from './staging.js';
 import { overflows, Segments, segmentNames, type Waiting } from './waiting-rows.js';
 
 export interface OutputFolder {
@@ -27,7 +26,7 @@ export interface OutputFolder {
   encode(rows: ColumnBatch, warn: Warn): Body;
 }
 
-type Receipt = Staged & {
+export type Receipt = Staged & {
   readonly marks: Marks;
   /** Where a shared folder was, by which its sink is known without a request. */
   readonly place?: string;
@@ -42,17 +41,16 @@ type Receipt = Staged & {
 const MANY_FILES = 1000;
 
 /** Whether a folder has any hidden file that a receipt names. No two sinks give one the same name. */
-export async function isReceiptOf(folder: string, receipt: Json, disk: Disk): Promise<boolean> {
-  const { marks, files, waiting, place = marks[1] } = receipt as Receipt;
+export async function isReceiptOf(folder: string, receipt: Receipt, disk: Disk): Promise<boolean> {
+  const { marks, files, waiting, place = marks[1] } = receipt;
   if (isS3(folder) || place === resolveLocation(folder)) return place === resolveLocation(folder);
   const names = [...markerNames(marks), files[0]?.[0] ?? segmentNames(waiting)[0] ?? []].flat();
   return (await Promise.all(names.map((name) => disk.exists(join(folder, name))))).includes(true);
 }
 
 /** Appends files to a folder that belongs to one query. */
-export class OutputWriter implements SinkWriter {
+export class OutputWriter implements SinkWriter<Receipt> {
   private readonly ownership: Ownership;
-  private readonly isUnlocked: boolean;
   private readonly segments: Segments;
   private layout: ParquetLayout | undefined;
   private last: Receipt | undefined;
@@ -61,10 +59,9 @@ export class OutputWriter implements SinkWriter {
   constructor(
     private readonly output: OutputFolder,
     private readonly staging: Staging,
-    private readonly context: SinkContext,
+    private readonly context: SinkContext<Receipt>,
   ) {
-    this.isUnlocked = isUnlocked(output.folder, context);
-    this.ownership = new (this.isUnlocked ? SharedOwnership : MarkedOwnership)(staging, output.extension, context);
+    this.ownership = new (context.isShared ? SharedOwnership : MarkedOwnership)(staging, output.extension, context);
     this.segments = new Segments(this.staging, context, () => this.ownership.toTakeItAsItIs('without those rows'));
   }
 
@@ -72,21 +69,16 @@ export class OutputWriter implements SinkWriter {
     return this.waiting && this.waiting.since + this.output.rollAfter;
   }
 
-  async recover(): Promise<void> {
+  async open(): Promise<void> {
     const { ownership, staging } = this;
-    const { nextBatchId, interrupted, warn } = this.context;
-    const receipt = this.context.receipt as Receipt | undefined;
+    const { receipt, nextBatchId, warn } = this.context;
     await ownership.verify(receipt?.marks);
     if (receipt) {
       if (!ownership.isUnmarked) this.checkPartitioning(receipt);
       this.waiting = ownership.isUnmarked ? await this.segments.salvage(receipt.waiting) : receipt.waiting;
       await this.checkStaged(receipt);
-      if (!ownership.isUnmarked) await ownership.advance(receipt.marks);
-      // What a run renamed just before it died may not be durable yet, so this syncs even if nothing is left to do.
-      await staging.publish(receipt, receipt.spent);
     } else if (nextBatchId > 0)
       warn('new-output', `${staging.folder} is a new output of this checkpoint: it gets no rows of earlier batches.`);
-    if (!this.isUnlocked && (interrupted || !receipt)) await staging.discard(segmentNames(receipt?.waiting));
     this.layout = receipt?.layout && new ParquetLayout(this.output.partitioning, receipt.layout);
     this.last = receipt;
   }
@@ -121,15 +113,16 @@ export class OutputWriter implements SinkWriter {
     return this.receiptOf(epoch, await this.staging.stage(epoch, files), undefined);
   }
 
-  async publish(receipt: Json): Promise<void> {
-    // Recovery has published that one, and has left a folder without a marker as it is.
-    if (receipt === this.context.receipt) return;
-    const { marks, spent, ...staged } = receipt as Receipt;
-    if (await this.ownership.advance(marks)) await this.staging.publish(staged, spent);
+  async publish(receipt: Receipt): Promise<void> {
+    const isRecovery = receipt === this.context.receipt;
+    // Recovery leaves a folder without a marker as it is.
+    const hasMoved = !(isRecovery && this.ownership.isUnmarked) && (await this.ownership.advance(receipt.marks));
+    // What a run renamed just before it died may not be durable yet, so recovery syncs even if nothing is left to do.
+    if (hasMoved || isRecovery) await this.staging.publish(receipt, receipt.spent);
   }
 
   async sweep(batchId: number): Promise<void> {
-    if (this.isUnlocked) await this.staging.discard(segmentNames(this.waiting), batchId);
+    await this.staging.discard(segmentNames(this.last?.waiting), batchId);
   }
 
   private async prepare(): Promise<void> {
@@ -144,7 +137,7 @@ export class OutputWriter implements SinkWriter {
     const spent = segmentNames(this.last?.waiting).filter((name) => !kept.includes(name));
     const marks = this.ownership.marksFor(epoch, staged.files.length > 0 || waiting !== this.last?.waiting);
     this.waiting = waiting;
-    const place = this.isUnlocked ? resolveLocation(this.output.folder) : undefined;
+    const place = this.context.isShared ? resolveLocation(this.output.folder) : undefined;
     this.last = {
       marks,
       place,

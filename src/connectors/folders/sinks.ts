@@ -1,12 +1,12 @@
 import { type Duration, parseDuration } from '../../base/duration.js';
 import { checkOptions } from '../../base/options.js';
-import type { Sink, SinkFor } from '../../contracts/sink.js';
+import type { Sink, SinkFor, SinkProvider } from '../../contracts/sink.js';
 import { type CsvOptions, encodeCsv } from '../../formats/csv/write.js';
 import { encodeJsonLines } from '../../formats/json/write.js';
 import { encodeParquet } from '../../formats/parquet/write.js';
 import { checkLocation } from '../../storage/locations.js';
 import { openStaging } from './open-staging.js';
-import { isReceiptOf, type OutputFolder, OutputWriter } from './output-writer.js';
+import { isReceiptOf, type OutputFolder, OutputWriter, type Receipt } from './output-writer.js';
 import { type Partition, Partitioning } from './partitions.js';
 
 export interface FolderOptions<Name extends string = string> {
@@ -26,20 +26,18 @@ export function folderSink(
   checkOptions(caller, options, ['partitionBy', 'rollAfter', ...others]);
   const partitioning = new Partitioning(options.partitionBy);
   const output = { ...format, partitioning, rollAfter: parseDuration(options.rollAfter ?? 0, 'rollAfter') };
-  return {
-    kind: 'sink',
-    target: {
-      type: format.extension,
-      folder: format.folder,
-      check: (fields) => void partitioning.resolve(fields),
-      wrote: (receipt, disk) => isReceiptOf(format.folder, receipt, disk),
-      async open(context) {
-        const writer = new OutputWriter(output, await openStaging(format.folder, format.extension, context), context);
-        await writer.recover();
-        return writer;
-      },
+  const target: SinkProvider<Receipt> = {
+    type: format.extension,
+    folder: format.folder,
+    check: (fields) => void partitioning.resolve(fields),
+    ownsReceipt: (receipt, disk) => isReceiptOf(format.folder, receipt, disk),
+    async open(context) {
+      const writer = new OutputWriter(output, await openStaging(format.folder, format.extension, context), context);
+      await writer.open();
+      return writer;
     },
   };
+  return { kind: 'sink', target };
 }
 
 /** Appends Parquet files to a folder, exactly once. */

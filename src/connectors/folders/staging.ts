@@ -38,11 +38,6 @@ export interface Staging {
   remove(name: string): Promise<void>;
 }
 
-/** Where other owners may be at work, or on S3, what is staged is discarded only once its batch is committed. */
-export function isUnlocked(folder: string, { isShared }: SinkContext): boolean {
-  return isShared || isS3(folder);
-}
-
 /** The names that one sink of one task gives its files. With the attempt in them, none is ever used twice. */
 export class FileNames {
   readonly hiddenStart: string;

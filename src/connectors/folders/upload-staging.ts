@@ -140,7 +140,7 @@ export class UploadStaging implements Staging {
       if (!(await objects.complete(path, [id, tags])) && !(await objects.has(path))) absent.push(path);
     });
     // The next batch is planned only after these are published.
-    if (absent.length === 0 || this.context.interrupted) return this.touch(note);
+    if (absent.length === 0 || this.context.wasPublished) return this.touch(note);
     if (await objects.has(note)) return;
     const others = absent.length > 1 ? ` Nor are ${absent.length - 1} more of its batch.` : '';
     throw new MillraceError(

@@ -1,6 +1,6 @@
 import { checkOptions, invalidOption } from '../../base/options.js';
-import { type ColumnBatch, fieldNamed } from '../../columns/batch.js';
-import type { Sink, SinkFor, SinkOf } from '../../contracts/sink.js';
+import { fieldNamed } from '../../columns/batch.js';
+import type { Sink, SinkFor, SinkProvider } from '../../contracts/sink.js';
 import type { Source } from '../../contracts/source.js';
 import {
   checkKafkaOptions,
@@ -9,6 +9,7 @@ import {
   type KafkaSinkOptions,
   type KafkaSourceOptions,
 } from './options.js';
+import type { KafkaReceipt } from './sink/writer.js';
 
 /** Reads a topic's committed records, exactly once. Values are JSON objects, or Avro. */
 export function fromKafka(options: KafkaSourceOptions): Source {
@@ -42,20 +43,18 @@ export function toKafka<const Name extends string = never>(options: KafkaSinkOpt
 
 export function kafkaSink(options: KafkaSinkOptions, encodeOptions: EncodeOptions): Sink {
   const { keyColumn } = options;
-  return {
-    kind: 'sink',
-    target: {
-      type: 'kafka',
-      needsCheckpoint: true,
-      wrote: (receipt) => (receipt as { topic: string }).topic === options.topic,
-      check: (fields) => void (keyColumn !== undefined && fieldNamed(fields, keyColumn, 'keyColumn')),
-      open: async (context) => (await import('./sink/writer.js')).KafkaWriter.open(options, encodeOptions, context),
-    },
+  const target: SinkProvider<KafkaReceipt> = {
+    type: 'kafka',
+    usesSpool: true,
+    ownsReceipt: ({ topic }) => topic === options.topic,
+    check: (fields) => void (keyColumn !== undefined && fieldNamed(fields, keyColumn, 'keyColumn')),
+    open: async (context) => (await import('./sink/writer.js')).KafkaWriter.open(options, encodeOptions, context),
   };
+  return { kind: 'sink', target };
 }
 
 /** Sends each batch at once, as any producer would: at least once, and with no checkpoint. */
-export function directKafkaSink(options: KafkaSinkOptions): SinkOf<ColumnBatch> {
+export function directKafkaSink(options: KafkaSinkOptions): SinkProvider {
   return {
     type: 'producer',
     async open(context) {

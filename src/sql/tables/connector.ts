@@ -1,6 +1,6 @@
 import { decimalText } from '../../base/decimals.js';
 import type { ColumnBatch, Field } from '../../columns/batch.js';
-import type { SinkOf } from '../../contracts/sink.js';
+import type { SinkProvider } from '../../contracts/sink.js';
 import { type Expression, fieldExpression, strict } from '../expressions/expression.js';
 import { evaluate, type OutputField } from '../plan/evaluate.js';
 import { fieldFor, type Settings, type TableScan } from '../plan/relation.js';
@@ -28,7 +28,7 @@ export interface Connector {
   /** The field that holds a metadata column, if it has that. */
   metadata?(key: Name): string | undefined;
   read?(specs: TableScan['specs'], settings: Settings): Omit<TableScan, 'specs'>;
-  write(request: SinkRequest): { readonly sink: SinkOf<ColumnBatch>; readonly checkpoint?: string };
+  write(request: SinkRequest): { readonly sink: SinkProvider; readonly checkpoint?: string };
 }
 
 /** How values are written. `shown` is for people, and has times in the session's zone and with their declared digits. */
@@ -73,23 +73,4 @@ export function styler(
 ): (batch: ColumnBatch) => ColumnBatch {
   const outputs = columns.map((column) => outputOf(column, style, settings));
   return (batch) => evaluate(outputs, batch, 0, settings.locate);
-}
-
-/** A sink that gets each batch as `convert` gives it. */
-export function converting(
-  sink: SinkOf<ColumnBatch>,
-  convert: (batch: ColumnBatch) => ColumnBatch,
-): SinkOf<ColumnBatch> {
-  return {
-    ...sink,
-    async open(context) {
-      const writer = await sink.open(context);
-      return {
-        stage: (epoch, batch, reject) => writer.stage(epoch, convert(batch), reject),
-        publish: (receipt) => writer.publish(receipt),
-        sweep: async (batchId) => writer.sweep?.(batchId),
-        close: async () => writer.close?.(),
-      };
-    },
-  };
 }

@@ -3,7 +3,7 @@ import { folderSink, toJsonLines, toParquet } from '../../connectors/folders/sin
 import { encodeCsv } from '../../formats/csv/write.js';
 import { isS3 } from '../../storage/locations.js';
 import { SqlError, unsupported } from '../syntax/tokens.js';
-import { type Connector, converting, styler } from './connector.js';
+import { type Connector, styler } from './connector.js';
 import { choiceOf, durationOf, locationOf, type TableOptions } from './options.js';
 
 function delimiterOf(options: TableOptions): string {
@@ -51,12 +51,8 @@ export function filesystem(options: TableOptions): Connector {
         format === 'csv'
           ? folderSink('the table', { folder: path, extension: 'csv', encode }, {})
           : (format === 'json' ? toJsonLines : toParquet)(path);
-      return {
-        sink: converting(
-          target,
-          styler(columns, { format: format === 'parquet' ? 'binary' : format, times }, settings),
-        ),
-      };
+      const convert = styler(columns, { format: format === 'parquet' ? 'binary' : format, times }, settings);
+      return { sink: { ...target, convert } };
     },
   };
 }

@@ -16,7 +16,7 @@ import { carryNew } from '../../connectors/kafka/sink/staged-records.js';
 import { jsonLine } from '../../formats/json/write.js';
 import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { Name, TableDefinition } from '../syntax/tree.js';
-import { type Connector, converting, type SinkRequest, styler } from './connector.js';
+import { type Connector, type SinkRequest, styler } from './connector.js';
 import { choiceOf, durationOf, type TableOptions } from './options.js';
 
 const METADATA = ['timestamp', 'partition', 'offset'];
@@ -196,9 +196,9 @@ export function kafka(options: TableOptions, table: TableDefinition, isUpsert: b
     read: isUpsert ? undefined : read,
     write: (request) =>
       request.isConstant
-        ? { sink: converting(directKafkaSink(sink), recordsOf(request)) }
+        ? { sink: { ...directKafkaSink(sink), convert: recordsOf(request) } }
         : {
-            sink: converting(kafkaSink(sink, {}).target, recordsOf(request)),
+            sink: { ...kafkaSink(sink, {}).target, convert: recordsOf(request) },
             checkpoint: `${topic.topic}_checkpoint`,
           },
   };

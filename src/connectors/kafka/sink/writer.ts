@@ -1,5 +1,4 @@
 import { MillraceError } from '../../../base/errors.js';
-import type { Json } from '../../../base/json.js';
 import { quote } from '../../../base/text.js';
 import type { ColumnBatch } from '../../../columns/batch.js';
 import type { Epoch, Reject } from '../../../contracts/context.js';
@@ -16,7 +15,7 @@ import { type StagedChunk, setAside } from './refused.js';
 
 /** The newest batch that had records, and its file in the checkpoint. */
 type Staged = { readonly batch: number; readonly attempt: string; readonly file: string; readonly chunks: number };
-type Receipt = {
+export type KafkaReceipt = {
   readonly topic: string;
   readonly brokers: string;
   readonly markerOffset: number;
@@ -36,7 +35,7 @@ const TRANSACTION_MILLIS = 5000;
  * A transaction cannot be resumed, and whether one was committed is not known after a crash or a lost answer. So
  * every start and every failure is met in one way: fence, read the marker, and go on after it.
  */
-export class KafkaWriter implements SinkWriter {
+export class KafkaWriter implements SinkWriter<KafkaReceipt> {
   private readonly destination: OutputTopic;
   private readonly markers: MarkerTopic;
   private readonly transactionalId: string;
@@ -47,18 +46,18 @@ export class KafkaWriter implements SinkWriter {
   /** The newest marker that is known to be committed. */
   private marker: ProgressMarker | undefined;
   /** Where that marker was in the marker topic. It shows when Kafka has lost it. */
-  private markerPosition: Pick<Receipt, 'markerOffset' | 'markersId'>;
+  private markerPosition: Pick<KafkaReceipt, 'markerOffset' | 'markersId'>;
   /** Whether more than `marker` may be published: after a crash, or a commit that was not answered. */
   private isInDoubt = false;
 
   static async open(
     options: KafkaSinkOptions,
     encodeOptions: EncodeOptions,
-    context: SinkContext,
+    context: SinkContext<KafkaReceipt>,
   ): Promise<KafkaWriter> {
     const writer = new KafkaWriter(options, encodeOptions, context);
     try {
-      await writer.recover();
+      await writer.connect();
       return writer;
     } catch (error) {
       await writer.close();
@@ -69,9 +68,9 @@ export class KafkaWriter implements SinkWriter {
   private constructor(
     options: KafkaSinkOptions,
     private readonly encodeOptions: EncodeOptions,
-    private readonly context: SinkContext,
+    private readonly context: SinkContext<KafkaReceipt>,
   ) {
-    const receipt = context.receipt as Receipt | undefined;
+    const { receipt } = context;
     this.transactionalId = ['millrace', context.queryId, context.task ?? [], context.name].flat().join('-');
     this.destination = new OutputTopic(options, context, receipt?.brokers);
     this.markers = new MarkerTopic(
@@ -90,29 +89,22 @@ export class KafkaWriter implements SinkWriter {
     return this.destination.maxBodyBytes;
   }
 
-  async stage(epoch: Epoch, rows: ColumnBatch, reject: (row: Reject) => void): Promise<Receipt> {
+  async stage(epoch: Epoch, rows: ColumnBatch, reject: (row: Reject) => void): Promise<KafkaReceipt> {
     return this.stageChunks(epoch, rows.length > 0 ? await this.destination.encode(rows, reject) : undefined);
   }
 
   /** Each is at most one transaction's worth of outgoing records. */
-  async stageChunks(epoch: Epoch, given: Iterable<Uint8Array> | undefined): Promise<Receipt> {
+  async stageChunks(epoch: Epoch, given: Iterable<Uint8Array> | undefined): Promise<KafkaReceipt> {
     const { topic } = this.destination;
-    let chunks = 0;
-    function* counted(all: Iterable<Uint8Array>): Generator<Uint8Array> {
-      for (const chunk of all) {
-        chunks++;
-        yield chunk;
-      }
-    }
     if (given) {
-      const file = await this.context.spool.write(epoch, counted(given));
+      const file = this.context.spool.fileFor(epoch);
+      const chunks = await this.context.spool.write(file, given);
       this.staged = { batch: epoch.batchId, attempt: epoch.attempt, file, chunks };
     }
     return { topic: topic.name, brokers: topic.cluster.name, ...this.markerPosition, staged: this.staged };
   }
 
-  async publish(receipt: Json): Promise<void> {
-    const { topic, staged } = receipt as Receipt;
+  async publish({ topic, staged }: KafkaReceipt): Promise<void> {
     if (topic !== this.destination.topic.name || !staged || staged.file === this.publishedFile) return;
     let index = 0;
     for await (const records of this.context.spool.read(staged.file)) {
@@ -128,13 +120,11 @@ export class KafkaWriter implements SinkWriter {
     this.destination.topic.cluster.close();
   }
 
-  private async recover(): Promise<void> {
+  private async connect(): Promise<void> {
     const { staged, destination } = this;
-    const { spool, nextBatchId, warn } = this.context;
+    const { spool, receipt, nextBatchId, warn } = this.context;
     const { name } = destination.topic;
-    const receipt = this.context.receipt as Receipt | undefined;
-    const present = await spool.list();
-    const isThere = present.includes(receipt?.staged?.file ?? '');
+    const isThere = (await spool.list()).includes(receipt?.staged?.file ?? '');
     if (isThere && !staged) {
       throw new MillraceError(
         'CHECKPOINT_MISMATCH',
@@ -152,8 +142,6 @@ export class KafkaWriter implements SinkWriter {
     // A file that has gone was published, unless the marker says otherwise: then reading it fails.
     if (staged && !isThere && (!marker || staged.chunks === 0 || isPublished(marker, staged, staged.chunks - 1)))
       this.publishedFile = staged.file;
-    if (staged) await this.publish({ topic: name, staged });
-    for (const file of present) await spool.remove(file);
   }
 
   /** Publishes as much of what is left of a chunk as takes a few seconds. */
