@@ -39,7 +39,7 @@ export class MillraceError extends Error {
   override readonly name = 'MillraceError';
   readonly code: ErrorCode;
 
-  /** @internal What happened and where, without the remedy, for a caller that has other advice. By default the message. */
+  /** @internal The message without its remedy, for a caller that has other advice. Of lost input, it names what is lost. */
   declare readonly fault: string;
 
   constructor(code: ErrorCode, message: string, options?: { cause?: unknown });
@@ -52,6 +52,11 @@ export class MillraceError extends Error {
     // Not enumerable, or Node would print the text twice.
     Object.defineProperty(this, 'fault', { value: printableLines(options?.fault ?? message) });
   }
+}
+
+/** An error whose message is `fault` as a sentence, and then `remedy` on a line of its own. */
+export function errorWithRemedy(code: ErrorCode, fault: string, remedy: string): MillraceError {
+  return new MillraceError(code, `${fault}.\n${remedy}`, { fault });
 }
 
 /** An error as plain data, which can cross threads. Its message lacks the place. */

@@ -83,6 +83,8 @@ export type RejectKind = 'unreadable' | 'late' | 'failed' | 'refused' | 'gap';
 export interface Reject {
   readonly kind: RejectKind;
   readonly reason: string;
+  /** Where `reason` may begin with the kind, as that of a late row does: the rest of it. */
+  readonly bareReason?: string;
   /** The error that stops a query which has committed nothing yet, since the likely cause is a wrong option. */
   readonly startError?: StartError;
   readonly origin?: RowOrigin;

@@ -119,6 +119,8 @@ export interface SourceContext<Position = Json, State = Json> extends QueryConte
   readonly label: string | undefined;
   /** Whether the reader is opened only to `replay` old batches, and so must take no input and write nothing. */
   readonly onlyReplays?: boolean;
+  /** Whether input that is gone fails with `INPUT_GONE`, even if the user has allowed it to be skipped. */
+  readonly failsOnGap?: boolean;
   /** Where to start, for a source that must fix that before its first batch. `pin` replaces it durably. */
   readonly pinned: Json | undefined;
   pin(start: Json): Promise<void>;

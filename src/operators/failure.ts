@@ -1,4 +1,4 @@
-import { MillraceError, messageOf } from '../base/errors.js';
+import { type ErrorCode, MillraceError, messageOf } from '../base/errors.js';
 import { originText, type RowOrigin } from '../columns/batch.js';
 
 export const ON_ERROR = ['fail', 'reject'] as const;
@@ -13,13 +13,30 @@ interface Call {
   readonly origin?: RowOrigin;
 }
 
-/** Says where a user's function failed. Our own refusals keep their code. */
-export function functionFailed(error: unknown, { step, batchId, key, origin }: Call): MillraceError {
-  const where = `${key === undefined ? '' : ` for key ${key}`} in batch ${batchId}${origin ? `, at ${originText(origin)}` : ''}`;
-  const own = error instanceof MillraceError;
-  return new MillraceError(
-    own ? error.code : 'FUNCTION_FAILED',
-    `The function of ${step} failed${where}: ${messageOf(error)}\nNothing of this batch was committed. Once that is mended, the query goes on from it.`,
-    own ? undefined : { cause: error },
-  );
+/** Writes what has failed and where. It shows the origin of a row by calling `textOf`. */
+type DescribeFault = (textOf: (origin: RowOrigin) => string) => string;
+
+/** A user's function or a SQL expression has failed in a batch. */
+export class FunctionError extends MillraceError {
+  readonly #describe: DescribeFault;
+
+  constructor(code: ErrorCode, describe: DescribeFault, options?: { cause: unknown }) {
+    const remedy = 'Nothing of this batch was committed. Once that is mended, the query goes on from it.';
+    super(code, `${describe(originText)}\n${remedy}`, options);
+    this.#describe = describe;
+  }
+
+  /** The message without its remedy. `why` gives rows stand-ins for their origins, and has to show the real ones. */
+  describeFault(textOf: (origin: RowOrigin) => string): string {
+    return this.#describe(textOf);
+  }
+}
+
+/** Says where a user's function failed. An error of ours keeps its code. */
+export function functionFailed(error: unknown, { step, batchId, key, origin }: Call): FunctionError {
+  const forKey = key === undefined ? '' : ` for key ${key}`;
+  const describe: DescribeFault = (textOf) =>
+    `The function of ${step} failed${forKey} in batch ${batchId}${origin ? `, at ${textOf(origin)}` : ''}: ${messageOf(error)}`;
+  if (error instanceof MillraceError) return new FunctionError(error.code, describe);
+  return new FunctionError('FUNCTION_FAILED', describe, { cause: error });
 }

@@ -25,6 +25,10 @@ class RejectedRow<Cause> implements Reject {
   }
 
   get reason(): string {
+    return this.kind === 'late' ? `late: ${this.bareReason}` : this.bareReason;
+  }
+
+  get bareReason(): string {
     return this.rejection.explain(this.cause, this.row);
   }
 
@@ -57,7 +61,7 @@ export function lateRejecter(
   const limits = new Map<number, string>();
   const explain = (reached: number, row: number): string => {
     if (!limits.has(reached)) limits.set(reached, `${leader} had reached ${isoText(reached)}`);
-    return `late: its time is ${isoText(times[row])}, and ${limits.get(reached)}`;
+    return `its time is ${isoText(times[row])}, and ${limits.get(reached)}`;
   };
   const rejection: Rejection<number> = { kind: 'late', rows, explain };
   return (row, reached) => context.reject(new RejectedRow(rejection, row, reached));

@@ -148,7 +148,7 @@ class ShuffleReader implements SourceReader {
   }
 
   private refuseGap({ from, to, cause }: Omit<Gap, 'partition'>): never {
-    throw shuffleGone(this.topic.name, `has lost rows: offsets ${from} to ${to - 1} of ${this.split} ${cause}`);
+    throw shuffleGone(this.topic.name, `has lost rows: offsets ${from} to ${to - 1}`, ` of ${this.split} ${cause}`);
   }
 
   private async receive(fetcher: PartitionFetcher, maxRows: number): Promise<Received> {
@@ -221,9 +221,11 @@ function withFields(resolvedSchema: ResolvedSchema, fields: readonly Field[]): R
   return { ...resolvedSchema, fields: fields.map((field) => (field.name === record?.name ? record : field)) };
 }
 
-export function shuffleGone(topic: string, fault: string): MillraceError {
+export function shuffleGone(topic: string, what: string, detail = ''): MillraceError {
+  const fault = `The group's repartition topic ${quote(topic)} ${what}`;
   return new MillraceError(
     'INPUT_GONE',
-    `The group's repartition topic ${quote(topic)} ${fault}.\nStart a group with a new name, checkpoint and output. Have its topics keep records (retention.ms) for longer than it is ever stopped.`,
+    `${fault}${detail}.\nStart a group with a new name, checkpoint and output. Have its topics keep records (retention.ms) for longer than it is ever stopped.`,
+    { fault },
   );
 }

@@ -196,7 +196,7 @@ export class FilesReader implements SourceReader {
   ): AsyncGenerator<BacklogChunk> {
     for await (const [range, chunks] of findRanges(ranges, this.tree, this.readContext)) {
       if (!chunks) {
-        if (!this.options.skipMissing) throw inputGone(range);
+        if (!this.options.skipMissing || this.context.failsOnGap) throw inputGone(range);
         onGap(range, gapOf(range));
         continue;
       }

@@ -62,9 +62,11 @@ export function gapOf(range: Range): Reject {
 export function inputGone(range: Range): MillraceError {
   const from = range.from as Spot;
   const to = range.to as FilePosition;
+  const lines = `${to.path}: lines ${from.line + 1} to ${Math.max(to.line, from.line + 1)}`;
   return new MillraceError(
     'INPUT_GONE',
-    `${to.path}: lines ${from.line + 1} to ${Math.max(to.line, from.line + 1)} belong to a batch that was planned but not finished, and have gone or changed since.\n` +
+    `${lines} belong to a batch that was planned but not finished, and have gone or changed since.\n` +
       'Put the file back as it was, or go on without them with --skip-missing (the option skipMissing).',
+    { fault: lines },
   );
 }

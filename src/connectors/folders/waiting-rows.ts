@@ -1,5 +1,5 @@
 import { ByteReader, ByteWriter } from '../../base/bytes.js';
-import { MillraceError } from '../../base/errors.js';
+import { errorWithRemedy, hasCode } from '../../base/errors.js';
 import { sameJson } from '../../base/json.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import { packBatch, unpackBatch } from '../../columns/packing.js';
@@ -86,8 +86,8 @@ export class Segments {
         await this.read(segment[0]);
         segments.push(segment);
       } catch (error) {
-        if (!(error instanceof MillraceError)) throw error;
-        this.context.warn('lost-segment', `${error.message.split('\n')[0]} The query goes on without them.`);
+        if (!hasCode(error, 'OUTPUT_MISSING')) throw error;
+        this.context.warn('lost-segment', `${error.fault}. The query goes on without them.`);
       }
     }
     return waiting && segments.length > 0 ? { ...waiting, segments } : undefined;
@@ -95,10 +95,11 @@ export class Segments {
 
   private async read(name: string): Promise<ColumnBatch[]> {
     const path = joinLocation(this.staging.folder, name);
-    const refuse = (fault: string): Error =>
-      new MillraceError(
+    const refuse = (damage: string): Error =>
+      errorWithRemedy(
         'OUTPUT_MISSING',
-        `${path} ${fault}, and held rows that waited for rollAfter.\nRestore it from a backup. ${this.wayOn()}`,
+        `${path} ${damage}, and held rows that waited for rollAfter`,
+        `Restore it from a backup. ${this.wayOn()}`,
       );
     const batches: ColumnBatch[] = [];
     for await (const block of unframeBlocks(name, await this.staging.read(name), refuse))

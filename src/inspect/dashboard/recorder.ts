@@ -116,12 +116,12 @@ export class Recorder {
     this.extendHistory(at, task.finishBatch(report, at));
     this.counts.batches++;
     this.hasWatermark ||= progress.watermark !== null;
-    const newest = report.rejects.slice(-MOST_NOTES).map(({ kind, reason, origin, raw, values }) => ({
+    const newest = report.rejects.slice(-MOST_NOTES).map(({ kind, reason, bareReason, origin, raw, values }) => ({
       at,
       task: task.name ?? null,
       batchId: progress.batchId,
       late: kind === 'late',
-      message: excerpt(reason, ROW_LENGTH),
+      message: excerpt(bareReason ?? reason, ROW_LENGTH),
       place: origin ? excerpt(originText(origin), MESSAGE_LENGTH) : null,
       text: excerpt(raw ?? values ?? '', ROW_LENGTH),
     }));

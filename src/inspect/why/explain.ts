@@ -184,10 +184,7 @@ class Explainer {
   private async skip(batchId: number, error: unknown): Promise<void> {
     const { history, traces } = this.inquiry;
     const isOvertaken = batchId < history.oldest || (await history.wasCleanedUp(error));
-    if (!isOvertaken && !hasCode(error, 'INPUT_GONE')) throw error;
-    const cause = isOvertaken
-      ? 'the running query has removed its history'
-      : `its input is gone or has changed (${placeOfLoss(error as Error)})`;
+    const cause = isOvertaken ? 'the running query has removed its history' : describeLostInput(error);
     traces.abandon(batchId);
     while (this.calls.at(-1)?.batchId === batchId) this.bytesOfCalls -= bytesOf(this.calls.pop() as TracedCall);
     const gap = this.gaps.at(-1);
@@ -230,7 +227,8 @@ function bytesOf({ rowsIn, rowsOut, before, after }: TracedCall): number {
   return [...rowsIn, ...rowsOut, before, after].reduce((sum, text) => sum + ROW_BYTES + text.length, CALL_BYTES);
 }
 
-/** A source's message goes on with advice for a running query. */
-function placeOfLoss({ message }: Error): string {
-  return /^.*?: (?:lines|offsets) \d+ to \d+/.exec(message)?.[0] ?? message.split('.\n')[0];
+/** Throws an error that says anything else. A new reader cannot tell a deleted topic from one that never was. */
+function describeLostInput(error: unknown): string {
+  if (!hasCode(error, 'INPUT_GONE', 'INPUT_NOT_FOUND')) throw error;
+  return `its input is gone or has changed (${error.fault})`;
 }

@@ -1,5 +1,5 @@
 import { resolve } from 'node:path';
-import { hasCode, MillraceError } from '../../base/errors.js';
+import { MillraceError } from '../../base/errors.js';
 import { printable } from '../../base/text.js';
 import type { Commit, OffsetLogEntry } from '../../checkpoint/records.js';
 import { isSameSource } from '../../checkpoint/source-identity.js';
@@ -30,7 +30,7 @@ export class Replays {
     if (this.open?.job !== job) {
       await this.close();
       if (plan.storedCommand === undefined) checkSource(job, plan, this.history.location);
-      this.open = { job, reader: await this.readerOf(job, before).catch(asLoss) };
+      this.open = { job, reader: await this.readerOf(job, before) };
     }
     const { reader } = this.open;
     const batch = plan.ranges.length > 0 ? sliceOf(await reader.replay(plan), plan.slice) : undefined;
@@ -71,16 +71,11 @@ export class Replays {
       ownFolders: [],
       label: undefined,
       onlyReplays: true,
+      failsOnGap: true,
       pinned: undefined,
       pin: async () => undefined,
     });
   }
-}
-
-/** A source that is opened anew takes a topic that it once read, and cannot find, for a misspelling. */
-function asLoss(error: unknown): never {
-  if (!hasCode(error, 'INPUT_NOT_FOUND')) throw error;
-  throw new MillraceError('INPUT_GONE', error.message.replace(/\. Check .*/s, ''));
 }
 
 function checkSource({ source }: QueryPlan, plan: OffsetLogEntry, location: string): void {

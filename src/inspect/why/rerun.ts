@@ -9,6 +9,7 @@ import type { Operator, OperatorContext, StateSpec, Times } from '../../contract
 import { type GraphNode, operatorsOf, rewriteGraph } from '../../engine/graph.js';
 import { runGraph } from '../../engine/run-graph.js';
 import { NO_WATERMARK } from '../../engine/watermark.js';
+import { FunctionError } from '../../operators/failure.js';
 import { MemoryStore } from '../../state/memory-store.js';
 import { changesOf } from '../../state/spec-changes.js';
 import type { History } from '../history.js';
@@ -147,11 +148,8 @@ export class Rerun {
     const passed = state ? entered : this.tracesIn(output);
     const filtered: Verdict = ['filtered', operator.dropReason ?? 'by a step without state'];
     for (const trace of entered) if (!passed.has(trace)) decide(trace, filtered);
-    for (const { origin, kind, reason } of rejects)
-      decide(
-        traces.at(origin),
-        kind === 'late' ? ['late', reason.replace(/^late: /, 'as ')] : ['rejected', `as ${reason}`],
-      );
+    for (const { origin, kind, reason, bareReason = reason } of rejects)
+      decide(traces.at(origin), [kind === 'late' ? 'late' : 'rejected', `as ${bareReason}`]);
     return output;
   }
 
@@ -159,9 +157,8 @@ export class Rerun {
     try {
       return await operator.run(input, context);
     } catch (error) {
-      if (!(error instanceof MillraceError && error.message.startsWith('The function of '))) throw error;
-      // Its last line is advice for a running query.
-      const fault = this.options.traces.withRealOrigins(error.message.slice(0, error.message.lastIndexOf('\n')));
+      if (!(error instanceof FunctionError)) throw error;
+      const fault = error.describeFault((origin) => this.options.traces.describe(origin));
       throw new MillraceError(
         error.code,
         `${fault}\nIt did not fail when that batch ran, so the job has changed since, or depends on more than its rows.`,

@@ -45,6 +45,7 @@ export class Traces {
   private rekeyed = 0;
   private firstId = 0;
   private nextId = 0;
+  private firstUnfrozenId = 0;
   private input!: ColumnBatch;
   private time: string | undefined;
   private lineOf: ((row: number) => string) | undefined;
@@ -117,12 +118,6 @@ export class Traces {
     return real ? originText(real) : 'an earlier row';
   }
 
-  withRealOrigins(message: string): string {
-    return message.replace(new RegExp(`${TAG}:(\\d+)`, 'g'), (_, id) =>
-      this.describe({ source: TAG, line: Number(id) }),
-    );
-  }
-
   /** Its rows have not all met their fates, as the batch was cut short. */
   abandon(batchId: number): void {
     for (const trace of this.all.values()) if (trace.batchId === batchId) this.remove(trace);
@@ -131,9 +126,11 @@ export class Traces {
   /** What is still open stays as it is, since the batches that would decide it cannot be read. */
   freeze(remark: string): void {
     for (const trace of this.all.values()) {
+      if (trace.id < this.firstUnfrozenId) continue;
       const [fate, detail] = verdictOf(trace);
-      trace.verdict = [fate, fate === 'held' && !detail.includes('(') ? `${detail} (${remark})` : detail];
+      trace.verdict = [fate, fate === 'held' ? `${detail} (${remark})` : detail];
     }
+    this.firstUnfrozenId = this.nextId;
   }
 
   inInputOrder(task: string | undefined): TracedRow[] {

@@ -1,11 +1,11 @@
 // Expressions over whole batches.
 
 import { decimalText } from '../../base/decimals.js';
-import { MillraceError } from '../../base/errors.js';
-import { type Column, type ColumnBatch, columnNamed, type Field, originText } from '../../columns/batch.js';
+import { type Column, type ColumnBatch, columnNamed, type Field } from '../../columns/batch.js';
 import { flaggedRows, takeRows } from '../../columns/reshape.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
 import type { Operator } from '../../contracts/operator.js';
+import { FunctionError } from '../../operators/failure.js';
 import type { Expression } from '../expressions/expression.js';
 import { SqlError } from '../syntax/tokens.js';
 
@@ -21,9 +21,9 @@ function eachRow(batch: ColumnBatch, locate: Locate, visit: (row: number) => voi
   } catch (error) {
     if (!(error instanceof SqlError)) throw error;
     const origin = batch.originOf?.(row);
-    throw new MillraceError(
+    throw new FunctionError(
       'FUNCTION_FAILED',
-      `${locate(error.at)}: ${error.message}${origin ? `, in the row at ${originText(origin)}` : ''}.\nNothing of this batch was committed. Once that is mended, the query goes on from it.`,
+      (textOf) => `${locate(error.at)}: ${error.message}${origin ? `, in the row at ${textOf(origin)}` : ''}.`,
     );
   }
 }

@@ -1,4 +1,4 @@
-import { Interrupted, MillraceError, messageOf } from '../../../base/errors.js';
+import { errorWithRemedy, Interrupted, MillraceError, messageOf } from '../../../base/errors.js';
 import { RetryableError } from '../../patience.js';
 
 /** Kafka's error codes. */
@@ -53,22 +53,25 @@ export function classifyError(thrown: unknown, broker: string, requestAcl?: stri
   if (name === 'KafkaJSServerDoesNotSupportApiKey')
     return new FatalBrokerError(UNSUPPORTED_VERSION, `it has no request ${(thrown as { apiName: string }).apiName}`);
   if (name === 'KafkaJSSASLAuthenticationError' || AUTHENTICATION_FAILED.includes(code as number)) {
-    return new MillraceError(
+    return errorWithRemedy(
       'ACCESS_DENIED',
-      `Kafka at ${broker} refused the login: ${message}.\nCheck the SASL mechanism, the user name and the password, and that this port takes SASL.`,
+      `Kafka at ${broker} refused the login: ${message}`,
+      'Check the SASL mechanism, the user name and the password, and that this port takes SASL.',
     );
   }
   if (typeof code === 'string' && /CERT|ISSUER|SIGNATURE|^ERR_(?:TLS|SSL)/.test(code)) {
-    return new MillraceError(
+    return errorWithRemedy(
       'CONNECTION_FAILED',
-      `TLS to Kafka at ${broker} failed: ${message.trim()}.\nCheck that this port takes TLS, and give the certificate of its authority in ssl: { ca } (MILLRACE_KAFKA_CA).`,
+      `TLS to Kafka at ${broker} failed: ${message.trim()}`,
+      'Check that this port takes TLS, and give the certificate of its authority in ssl: { ca } (MILLRACE_KAFKA_CA).',
     );
   }
   if (typeof code !== 'number') return new RetryableError(message.includes(broker) ? message : `${broker}: ${message}`);
   if (AUTHORIZATION_FAILED.includes(code))
-    return new MillraceError(
+    return errorWithRemedy(
       'ACCESS_DENIED',
-      `Kafka at ${broker} refused this user: ${message}.\nGrant ${acl ? `${acl}, and the other` : 'the'} rights that the manual's page on Kafka lists.`,
+      `Kafka at ${broker} refused this user: ${message}`,
+      `Grant ${acl ? `${acl}, and the other` : 'the'} rights that the manual's page on Kafka lists.`,
     );
   const hint =
     code === COORDINATOR_NOT_AVAILABLE

@@ -162,8 +162,6 @@ export class Topic {
 }
 
 export function topicNotFound(code: 'INPUT_NOT_FOUND' | 'SINK_FAILED', name: string, cluster: Cluster): MillraceError {
-  return new MillraceError(
-    code,
-    `There is no topic ${quote(name)} in Kafka at ${cluster.name}. Check its name, or create it.`,
-  );
+  const fault = `There is no topic ${quote(name)} in Kafka at ${cluster.name}`;
+  return new MillraceError(code, `${fault}. Check its name, or create it.`, { fault });
 }

@@ -125,10 +125,8 @@ export class FetchPositions {
   }
 
   reportGap({ partition, from, to, cause }: Gap): string {
-    return this.reportLoss(
-      `${splitOf(this.topic, partition)}: offsets ${from} to ${to - 1} are still to be read, and ${cause}`,
-      'go on without them',
-    );
+    const offsets = `${splitOf(this.topic, partition)}: offsets ${from} to ${to - 1}`;
+    return this.reportLoss(`${offsets} are still to be read, and ${cause}`, 'go on without them', offsets);
   }
 
   private reportTruncation(partition: number, from: number, position: number): string {
@@ -146,11 +144,12 @@ export class FetchPositions {
     return Object.fromEntries(all.filter(([, spans]) => spans.length > 0));
   }
 
-  private reportLoss(fault: string, remedy: string): string {
-    if (!this.options.skipMissing)
+  private reportLoss(fault: string, remedy: string, lostInput = fault): string {
+    if (!this.options.skipMissing || this.context.failsOnGap)
       throw new MillraceError(
         'INPUT_GONE',
         `${fault}.\nTo ${remedy}, use --skip-missing (the option skipMissing). Or start again with a new checkpoint.`,
+        { fault: lostInput },
       );
     this.context.warn(fault, `${fault}. The query will ${remedy}.`);
     return `${fault}; the query was told to ${remedy}`;

@@ -1,5 +1,5 @@
 import type { Subscription } from 'rxjs';
-import { Interrupted, messageOf } from '../../../base/errors.js';
+import { Interrupted, MillraceError, messageOf } from '../../../base/errors.js';
 import { sleep } from '../../../base/rx.js';
 import { quote } from '../../../base/text.js';
 import { RetryableError } from '../../patience.js';
@@ -78,7 +78,7 @@ export class OffsetCommitter {
       else if (!(error instanceof Interrupted))
         topic.cluster.context.warn(
           'mirror',
-          `The consumer group ${quote(groupId)} does not show this query's offsets, though the query is not affected: ${messageOf(error).split('\n')[0]}`,
+          `The consumer group ${quote(groupId)} does not show this query's offsets, though the query is not affected: ${error instanceof MillraceError ? `${error.fault}.` : messageOf(error)}`,
         );
       return error;
     }

@@ -1,4 +1,4 @@
-import { MillraceError } from '../../../base/errors.js';
+import { errorWithRemedy, type MillraceError } from '../../../base/errors.js';
 import type { Json } from '../../../base/json.js';
 import { quote } from '../../../base/text.js';
 import { fieldNamed } from '../../../columns/batch.js';
@@ -359,11 +359,9 @@ export class KafkaReader implements SourceReader {
 
   private missing(): MillraceError {
     const { name, cluster } = this.topic;
-    return this.offsets.topicId === undefined
-      ? topicNotFound('INPUT_NOT_FOUND', name, cluster)
-      : new MillraceError(
-          'INPUT_GONE',
-          `The topic ${quote(name)} was deleted from Kafka at ${cluster.name}.\nOnce it is made again, --skip-missing (the option skipMissing) reads it from its start.`,
-        );
+    if (this.offsets.topicId === undefined) return topicNotFound('INPUT_NOT_FOUND', name, cluster);
+    const fault = `The topic ${quote(name)} was deleted from Kafka at ${cluster.name}`;
+    const remedy = 'Once it is made again, --skip-missing (the option skipMissing) reads it from its start.';
+    return errorWithRemedy('INPUT_GONE', fault, remedy);
   }
 }

@@ -23,7 +23,7 @@ export function showLists({ group, tasks, rejects, warnings }: Status): void {
     tasks.length > 0 ? table(TASK_COLUMNS, inOrder) : empty('This process has no task, and stands by for one.'),
   );
   showNotes(byId('rejects'), rejects, 'No row has been rejected, or come late.', (row) => [
-    html('p', '', badge(row.late ? 'late' : 'rejected'), row.late ? row.message.replace(/^late: /, '') : row.message),
+    html('p', '', badge(row.late ? 'late' : 'rejected'), row.message),
     html('code', '', row.text),
     origin(row, `batch ${row.batchId}`, row.place),
   ]);
