@@ -1,11 +1,11 @@
 import { MillraceError } from '../base/errors.js';
-import type { Json } from '../base/json.js';
 import { sleep } from '../base/rx.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { START } from '../checkpoint/log-files.js';
 import { Cluster } from '../connectors/kafka/client/cluster.js';
 import { Topic, topicNotFound } from '../connectors/kafka/client/topic.js';
-import type { StoredEpochs, TopicIdentity } from '../connectors/kafka/source/fetch-positions.js';
+import { KafkaReader } from '../connectors/kafka/source/reader.js';
+import type { KafkaReaderState, PinnedStart, SchemaState } from '../connectors/kafka/source/reader-state.js';
 import type { RetryContext } from '../connectors/patience.js';
 import type { SharedStorage } from '../contracts/storage.js';
 import { refuseUnreadable } from '../engine/bad-rows.js';
@@ -24,7 +24,7 @@ import { shuffleGone } from './shuffle/receiver.js';
 
 const SAMPLE_ROWS = 100_000;
 const SAMPLE_MILLIS = 500;
-// The size is the most that hosted clusters commonly allow.
+// 8 MB is the largest message that hosted clusters commonly allow.
 const SHUFFLE_SETTINGS = {
   config: { 'cleanup.policy': 'delete' },
   tuning: { 'max.message.bytes': String(8 * 2 ** 20) },
@@ -32,15 +32,16 @@ const SHUFFLE_SETTINGS = {
 
 interface BootstrapContext extends RetryContext {
   readonly root: SharedStorage;
-  /** For a group that is new. */
+  /** The id that the group gets if it is new. */
   readonly queryId: string;
-  /** Called if the schema has to wait for input. */
+  /** Called while schema inference waits for input. */
   onWait(): void;
 }
 
-type Pinned = { readonly start: { readonly offsets: readonly number[]; readonly epochs?: StoredEpochs } };
-
-/** Reads the charter or writes it, and makes its topics. Undefined if the run ends before there is input to infer a schema from. */
+/**
+ * Reads `group.json` or writes it, and creates the repartition topics. Undefined if the run ends before there is input
+ * to infer a schema from.
+ */
 export async function loadOrCreateMetadata(
   plan: QueryPlan,
   context: BootstrapContext,
@@ -48,30 +49,25 @@ export async function loadOrCreateMetadata(
   const { root, queryId } = context;
   const options = sourceOptionsOf(plan);
   await root.sharing.check();
-  const known = await readGroupMetadata(root);
-  const cluster = new Cluster(
-    options,
-    context,
-    'source',
-    (known?.readerState as { origin?: TopicIdentity })?.origin?.brokers,
-  );
+  const stored = await readGroupMetadata(root);
+  const cluster = new Cluster(options, context, 'source', stored?.readerState.origin.brokers);
   const source = new Topic(cluster, options.topic, () => topicNotFound('INPUT_NOT_FOUND', options.topic, cluster));
   try {
-    if (known) checkGroupMetadata(known, plan, root.locate(''));
-    const beginning = known ?? (await sample(plan, context));
-    if (!beginning) return undefined;
+    if (stored) checkGroupMetadata(stored, plan, root.locate(''));
+    const initial = stored ?? (await sampleTopic(plan, context));
+    if (!initial) return undefined;
     const { id, leaders, replicas } = await cluster.withRetry(() => source.describe());
-    const readerState = { ...(beginning.readerState as object), origin: { id, brokers: cluster.name } };
+    const readerState = { ...initial.readerState, origin: { id, brokers: cluster.name } };
     const group = plan.group as string;
     const metadata: GroupMetadata =
-      known ??
+      stored ??
       (await proposeMetadata(root, {
         queryId,
         group,
         topic: options.topic,
         partitions: leaders.length,
         readerState,
-        start: beginning.start,
+        start: initial.start,
         shuffles: shuffledSteps(plan, readerState).map(({ name, key }, i) => ({
           topic: `millrace-${group}-${queryId.slice(0, 8)}-${i + 1}`,
           step: name,
@@ -81,7 +77,7 @@ export async function loadOrCreateMetadata(
     checkGroupMetadata(metadata, plan, root.locate(''));
     checkPartitions(metadata, leaders.length, root.locate(''));
     const settings = { partitions: metadata.partitions, replicas, ...SHUFFLE_SETTINGS };
-    // Once tasks have run, one that is absent has taken rows with it.
+    // Once tasks have run, a missing repartition topic has taken rows with it, and must not be created again.
     const isNew = (await listDurably(root, 'tasks')).length === 0;
     for (const { topic: name } of metadata.shuffles) {
       const topic = new Topic(cluster, name, () => shuffleGone(name, 'was deleted'));
@@ -95,14 +91,14 @@ export async function loadOrCreateMetadata(
   }
 }
 
-/** Opens the whole topic as a lone query would, so that all tasks get one start and one schema. */
-async function sample(
+/** Opens the whole topic as a single query would, so that all tasks get the same start and schema. */
+async function sampleTopic(
   plan: QueryPlan,
   context: BootstrapContext,
-): Promise<Pick<GroupMetadata, 'readerState' | 'start'> | undefined> {
+): Promise<{ readerState: Omit<KafkaReaderState, 'origin'>; start?: readonly number[] } | undefined> {
   const { root, follows, stopping, scheduler } = context;
-  let pinned = await readDocument<Pinned>(root, START);
-  const reader = await plan.source.open({
+  let pinned = await readDocument<{ start: PinnedStart }>(root, START);
+  const reader = await KafkaReader.open(sourceOptionsOf(plan), {
     ...context,
     schema: plan.schema,
     batchRows: Math.min(plan.batchRows, SAMPLE_ROWS),
@@ -112,20 +108,20 @@ async function sample(
     label: undefined,
     pinned: pinned?.start,
     async pin(start) {
-      pinned = await putIfAbsent(root, START, { start } as Pinned);
+      pinned = await putIfAbsent(root, START, { start: start as PinnedStart });
     },
   });
   try {
-    let readerState: Json | undefined = reader.resolvedSchema && {};
-    while (readerState === undefined) {
+    let schema: SchemaState | undefined = reader.resolvedSchema && {};
+    while (!schema) {
       await reader.poll('settled');
       const batch = await reader.next();
       if (batch && !reader.resolvedSchema) refuseUnreadable(batch);
-      if (batch && reader.resolvedSchema) readerState = { learnt: (batch.readerState as { learnt: Json }).learnt };
+      if (batch && reader.resolvedSchema) schema = { learnt: batch.readerState.learnt };
       else if (!follows || stopping.aborted) return undefined;
       else await sleep(SAMPLE_MILLIS, scheduler).then(context.onWait);
     }
-    return { readerState: { ...(readerState as object), epochs: pinned?.start.epochs }, start: pinned?.start.offsets };
+    return { readerState: { ...schema, epochs: pinned?.start.epochs }, start: pinned?.start.offsets };
   } finally {
     await reader.close();
   }

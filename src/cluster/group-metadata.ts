@@ -1,11 +1,12 @@
 import { MillraceError } from '../base/errors.js';
-import { type Json, renameMembers } from '../base/json.js';
+import { renameMembers } from '../base/json.js';
 import { listOf, plural, quote } from '../base/text.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { damaged, mismatch } from '../checkpoint/faults.js';
 import { GROUP_METADATA, METADATA } from '../checkpoint/log-files.js';
 import type { KafkaSource } from '../connectors/kafka/connectors.js';
 import type { KafkaOptions, KafkaSourceOptions } from '../connectors/kafka/options.js';
+import type { KafkaReaderState, SchemaState } from '../connectors/kafka/source/reader-state.js';
 import type { KeyedStep } from '../contracts/operator.js';
 import type { ResolvedSchema } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
@@ -14,20 +15,22 @@ import { SchemaInferrer } from '../formats/inference/schema-inferrer.js';
 import { listDurably } from '../storage/storage.js';
 import { cutIntoStages, type Stage } from './stages.js';
 
-/** A repartition topic. Its rows are placed by `columns`, which stay the same if whole rows gain more. */
+/**
+ * A repartition topic. Its `columns` are stored, so that a key of whole rows keeps its partition as the schema grows.
+ */
 type Shuffle = { readonly topic: string; readonly step: string; readonly columns: readonly string[] };
 
-/** `group.json`: what all instances have to agree on. The first writes it, and it never changes. */
+/** `group.json`: what all instances must agree on. The first instance writes it, and it never changes. */
 export interface GroupMetadata {
   readonly queryId: string;
   readonly group: string;
   readonly topic: string;
   readonly partitions: number;
-  /** What each task's source knows at first: the topic's id, and an inferred schema. */
-  readonly readerState: Json;
-  /** By partition, unless all start at their first record. */
+  /** The state with which each task's source starts: the topic's id, and an inferred schema. */
+  readonly readerState: KafkaReaderState;
+  /** The first offset of each partition. Absent if all start at their first record. */
   readonly start?: readonly number[];
-  /** One before each stage but the first. */
+  /** One for each stage but the first. */
   readonly shuffles: readonly Shuffle[];
 }
 
@@ -39,19 +42,19 @@ export function sourceOptionsOf({ source }: QueryPlan): KafkaSourceOptions {
   );
 }
 
-/** For a topic on the job's brokers, with their login and none of the source's other options. */
+/** Options for another topic on the job's brokers: the source's login, and none of its other options. */
 export function clientOptionsOf(plan: QueryPlan, topic: string): KafkaOptions {
   const { brokers, ssl, sasl, clientId } = sourceOptionsOf(plan);
   return { brokers, ssl, sasl, clientId, topic };
 }
 
-export function inferrerOf({ schema }: QueryPlan, readerState: Json): SchemaInferrer {
+export function inferrerOf({ schema }: QueryPlan, readerState: SchemaState): SchemaInferrer {
   const inferrer = new SchemaInferrer(schema, [], () => undefined);
-  inferrer.restore((readerState as { learnt?: Json }).learnt);
+  inferrer.restore(readerState.learnt);
   return inferrer;
 }
 
-export function resolvedSchemaOf(plan: QueryPlan, readerState: Json): ResolvedSchema {
+export function resolvedSchemaOf(plan: QueryPlan, readerState: SchemaState): ResolvedSchema {
   return inferrerOf(plan, readerState).resolvedSchema as ResolvedSchema;
 }
 
@@ -59,7 +62,7 @@ export function stagesOf(plan: QueryPlan, resolvedSchema: ResolvedSchema): Stage
   return cutIntoStages(plan.graphFor(resolvedSchema), sourceOptionsOf(plan).keyColumn);
 }
 
-export function shuffledSteps(plan: QueryPlan, readerState: Json): KeyedStep[] {
+export function shuffledSteps(plan: QueryPlan, readerState: SchemaState): KeyedStep[] {
   const [, ...later] = stagesOf(plan, resolvedSchemaOf(plan, readerState));
   return later.flatMap(({ step }) => step ?? []);
 }
@@ -70,7 +73,7 @@ export async function readStoredMetadata(root: Storage): Promise<GroupMetadata |
   return stored && renameMembers(stored, { memory: 'readerState' });
 }
 
-/** Writes the metadata unless another instance has, and gives the one that stands. */
+/** Writes the metadata unless another instance has, and gives whichever is stored. */
 export async function proposeMetadata(root: Storage, metadata: GroupMetadata): Promise<GroupMetadata> {
   const stored = await putIfAbsent(root, GROUP_METADATA, renameMembers(metadata, { readerState: 'memory' }));
   return renameMembers(stored, { memory: 'readerState' });
@@ -86,7 +89,7 @@ export async function readGroupMetadata(root: Storage): Promise<GroupMetadata | 
   return metadata;
 }
 
-/** Refuses a job whose rows would go to other tasks than those that have their state. */
+/** Refuses a job that would send rows to other tasks than those that have their state. */
 export function checkGroupMetadata(metadata: GroupMetadata, plan: QueryPlan, location: string): void {
   const { topic } = sourceOptionsOf(plan);
   if (plan.group !== undefined && plan.group !== metadata.group)

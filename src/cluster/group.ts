@@ -17,7 +17,7 @@ import { TaskManager } from './task-manager.js';
 
 const DEFAULT_TIMEOUT = 15_000;
 
-/** Resolves once the job is known to fit its group's checkpoint. Its tasks start when the group grants them. */
+/** Resolves once the job is known to fit its group's checkpoint. Tasks start as the group assigns them. */
 export async function startGroup<Out>(plan: QueryPlan, environment: Environment): Promise<Launched<Out>> {
   sourceOptionsOf(plan);
   if (!/^[\w.-]{1,100}$/.test(plan.group as string))
@@ -36,7 +36,7 @@ export async function startGroup<Out>(plan: QueryPlan, environment: Environment)
   return query;
 }
 
-/** This process's tasks, as one query. */
+/** Presents this instance's tasks as one query. */
 class GroupQuery<Out> extends Stoppable implements Launched<Out> {
   readonly progress$: Observable<Progress>;
   readonly output$: Observable<Out[]>;
@@ -108,7 +108,7 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
       timeout,
       output,
       warn,
-      // What one task warns of, most do, with other numbers.
+      // Tasks repeat each other's warnings with other partitions and offsets, which a warning's topic may hold too.
       logOf: (task) => (line) => void (isNew(line.replace(/[\d,]+/g, '')) && log(`${line} (task ${task})`)),
       onProgress: (task, progress) => this.report(task, progress, metadata.shuffles.length),
       onEnd: (failure) => this.beginStop(failure),
@@ -116,7 +116,7 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
     this.resolveStarted();
   }
 
-  /** A row counts as input in the first stage and as output in the last. What is kept is summed over this process. */
+  /** A row counts as input in the first stage and as output in the last. State is summed over this instance. */
   private report(task: string, progress: Progress, lastStage: number): void {
     const [stage] = parseTask(task);
     this.stateRows.set(task, progress.stateRows);
@@ -127,7 +127,7 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
       outputRows: stage === lastStage ? progress.outputRows : 0,
       heldRows: this.heldRows,
       stateRows: [...this.stateRows].reduce(
-        (sum, [each, rows]) => sum + (this.taskManager?.isAssigned(each) ? rows : 0),
+        (sum, [name, rows]) => sum + (this.taskManager?.isAssigned(name) ? rows : 0),
         0,
       ),
     });

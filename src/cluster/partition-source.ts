@@ -1,15 +1,14 @@
 import { fenced } from '../base/errors.js';
-import { type Json, sameJson } from '../base/json.js';
+import { sameJson } from '../base/json.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { KafkaReader } from '../connectors/kafka/source/reader.js';
+import type { KafkaSourceContext, SchemaState } from '../connectors/kafka/source/reader-state.js';
 import type { Source } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
 import type { QueryPlan } from '../engine/plan.js';
 import { checkPartitions, type GroupMetadata, inferrerOf, sourceOptionsOf } from './group-metadata.js';
 
-type Known = { readonly learnt: Json };
-
-/** The source of a first-stage task: one partition of the job's topic. Without `root`, it can only read old batches again. */
+/** The source of a first-stage task: one partition of the job's topic. Without `root`, it can only replay. */
 export function partitionSource(
   plan: QueryPlan,
   metadata: GroupMetadata,
@@ -18,9 +17,10 @@ export function partitionSource(
 ): Source {
   return {
     ...plan.source,
-    async open(context) {
-      const schemas = root && plan.schema.kind === 'inferred' ? await SchemaLog.open(root, plan, metadata) : undefined;
-      const readerState = { ...((context.readerState ?? metadata.readerState) as object), ...schemas?.current };
+    async open(context: KafkaSourceContext) {
+      const schemaLog =
+        root && plan.schema.kind === 'inferred' ? await SchemaLog.open(root, plan, metadata) : undefined;
+      const readerState = { ...(context.readerState ?? metadata.readerState), ...schemaLog?.current };
       const label = context.label && `millrace-${plan.name ?? metadata.group}`;
       return KafkaReader.open(
         sourceOptionsOf(plan),
@@ -29,8 +29,8 @@ export function partitionSource(
           partition,
           start: metadata.start?.[partition],
           hasRead: Boolean(context.readerState),
-          schemaLog: schemas,
-          checkCount: (found) => checkPartitions(metadata, found, plan.checkpoint ?? ''),
+          schemaLog,
+          checkPartitionCount: (found) => checkPartitions(metadata, found, plan.checkpoint ?? ''),
         },
       );
     },
@@ -38,50 +38,51 @@ export function partitionSource(
 }
 
 /**
- * `schemas/N`: the steps by which an inferred schema has grown since the charter. A task that learns something proposes
- * the next step. If another has taken that step otherwise, it starts again from there, so no column gets two types.
+ * `schemas/N`: the versions through which an inferred schema has grown since `group.json`. A task that extends the
+ * schema proposes the next version. If another task has stored a different one first, the task restarts from that
+ * version, so that no column gets two types.
  */
 class SchemaLog {
-  /** The one that the reader decodes by. */
-  private at: number;
+  /** The index of the version that the reader decodes by. */
+  private index: number;
 
   static async open(root: Storage, plan: QueryPlan, metadata: GroupMetadata): Promise<SchemaLog> {
-    const steps = [{ learnt: (metadata.readerState as Known).learnt }];
+    const versions: SchemaState[] = [{ learnt: metadata.readerState.learnt }];
     for (;;) {
-      const step = await readDocument<Known>(root, `schemas/${steps.length}`);
-      if (!step) return new SchemaLog(root, plan, steps);
-      steps.push(step);
+      const version = await readDocument<SchemaState>(root, `schemas/${versions.length}`);
+      if (!version) return new SchemaLog(root, plan, versions);
+      versions.push(version);
     }
   }
 
   private constructor(
     private readonly root: Storage,
     private readonly plan: QueryPlan,
-    private readonly steps: Known[],
+    private readonly versions: SchemaState[],
   ) {
-    this.at = steps.length - 1;
+    this.index = versions.length - 1;
   }
 
-  get current(): Known {
-    return this.steps[this.at];
+  get current(): SchemaState {
+    return this.versions[this.index];
   }
 
-  rewindTo(planned: Known): void {
-    this.at = Math.max(
+  rewindTo(planned: SchemaState): void {
+    this.index = Math.max(
       0,
-      this.steps.findIndex((step) => this.areAlike(step, planned)),
+      this.versions.findIndex((version) => this.areAlike(version, planned)),
     );
   }
 
-  async propose({ learnt }: Known): Promise<void> {
+  async propose({ learnt }: SchemaState): Promise<void> {
     if (this.areAlike(this.current, { learnt })) return;
-    this.at++;
-    this.steps[this.at] ??= await putIfAbsent(this.root, `schemas/${this.at}`, { learnt });
+    this.index++;
+    this.versions[this.index] ??= await putIfAbsent(this.root, `schemas/${this.index}`, { learnt });
     if (!this.areAlike(this.current, { learnt })) throw fenced('Another task has extended the schema first');
   }
 
-  /** As this run's options complete them. */
-  private areAlike(a: Known, b: Known): boolean {
+  /** Compares the schemas as this run restores them, since its options may fill in what a stored one lacks. */
+  private areAlike(a: SchemaState, b: SchemaState): boolean {
     return sameJson(inferrerOf(this.plan, a).inferred, inferrerOf(this.plan, b).inferred);
   }
 }

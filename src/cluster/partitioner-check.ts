@@ -13,14 +13,16 @@ import type { Storage } from '../contracts/storage.js';
 
 const DOCUMENT = 'partitioner.json';
 
-/** Java's and kafkajs's, and librdkafka's. */
+/** Java's client and kafkajs partition by murmur2, and librdkafka by CRC32. */
 const PARTITIONERS = {
   murmur2: partitionOfKey,
   CRC32: (key: Uint8Array, partitions: number): number => crc32(bufferOf(key)) % partitions,
 };
 type PartitionerName = keyof typeof PARTITIONERS;
 
-/** Holds a topic's producers to one way of placing keys. The first key on which the two ways differ decides. */
+/**
+ * Checks that a topic's producers all use one partitioner. The first key that fits only one of the two decides which.
+ */
 export class PartitionerCheck {
   static async open(root: Storage, partitions: number): Promise<PartitionerCheck> {
     return new PartitionerCheck(
@@ -36,7 +38,7 @@ export class PartitionerCheck {
     private partitioner: PartitionerName | undefined,
   ) {}
 
-  /** For a stateful step that gets its rows with no repartitioning. */
+  /** An operator to put before a stateful step that gets its rows with no repartitioning. */
   guard(column: string, partition: number): Operator {
     return {
       kind: 'stateless',
@@ -81,7 +83,7 @@ export class PartitionerCheck {
   }
 }
 
-/** A row for each key, and the key's bytes as a producer wrote them. */
+/** One row for each distinct key, and a function for the key's bytes as a producer wrote them. */
 function keysIn(input: ColumnBatch, name: string): [rows: Uint32Array, keyOf: (row: number) => Uint8Array | null] {
   const column = columnNamed(input, name);
   if (column.kind === 'text' && !column.valid)

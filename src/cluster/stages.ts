@@ -3,10 +3,10 @@ import { quote } from '../base/text.js';
 import type { KeyedStep, Operator } from '../contracts/operator.js';
 import { type GraphNode, nodesOf, operatorsOf } from '../engine/graph.js';
 
-/** A run of operators that one task can have, since the rows of each key are all in its partition. */
+/** Consecutive operators that one task can run, since all rows of a key are in the task's partition. */
 export interface Stage {
   readonly operators: readonly Operator[];
-  /** Its stateful step. Every stage but the first begins with one. */
+  /** The stage's stateful step. Every stage but the first begins with one. */
   readonly step: KeyedStep | undefined;
 }
 
@@ -20,17 +20,17 @@ export function parseTask(task: string): [stage: number, partition: number] {
   return [stage, partition];
 }
 
-/** By stage. */
+/** The names of all tasks, by stage. */
 export function tasksOf(stages: number, partitions: number): string[][] {
   return Array.from({ length: stages }, (_, stage) =>
     Array.from({ length: partitions }, (_, partition) => taskName(stage, partition)),
   );
 }
 
-// Of other types, one value has several spellings, which a producer places apart.
+// A value of another type has several spellings, which a producer would hash to different partitions.
 const CANONICAL_TYPES = ['string', 'int', 'bigint'];
 
-/** Where a key of initial state belongs is not known until records have shown how the producers place them. */
+/** Initial state rules this out, since a key's partition is not known until records have shown the partitioner. */
 function isPartitionedByKey({ key, fields, hasInitialState }: KeyedStep, keyColumn: string | undefined): boolean {
   const field = fields.find(({ name }) => name === keyColumn);
   return (
@@ -41,7 +41,7 @@ function isPartitionedByKey({ key, fields, hasInitialState }: KeyedStep, keyColu
   );
 }
 
-/** Cuts a job before each stateful step, but for a first one whose key is that of the topic's records. */
+/** Cuts a job before each stateful step, except a first one whose key is the key of the topic's records. */
 export function cutIntoStages(graph: GraphNode, keyColumn: string | undefined): Stage[] {
   if ([...nodesOf(graph)].some(({ kind }) => kind === 'union')) throw new Error('Only a chain can be cut into stages.');
   const stages: { operators: Operator[]; step: KeyedStep | undefined }[] = [{ operators: [], step: undefined }];

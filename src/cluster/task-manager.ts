@@ -20,27 +20,31 @@ interface TaskManagerOptions<Out> {
   readonly metadata: GroupMetadata;
   readonly group: GroupContext;
   readonly environment: Environment;
+  /** The group's session timeout, in milliseconds. */
   readonly timeout: number;
   readonly output: Subject<Out[]>;
   readonly warn: Warn;
   logOf(task: string): Environment['log'];
   onProgress(task: string, progress: Progress): void;
-  /** A task has failed, or a run that ends has nothing left to do. */
+  /** Called when a task has failed, or a run that ends has nothing left to do. */
   onEnd(failure?: { error: unknown }): void;
 }
 
-/** Runs the tasks that the group grants to this process. A run that ends goes stage by stage, in step with the others. */
+/**
+ * Starts and stops the tasks that the group assigns to this instance. A run that ends (`--once`, `--drain`) goes stage
+ * by stage, in step with the other instances.
+ */
 export class TaskManager<Out> {
   private readonly stages: readonly (readonly string[])[];
   private readonly follows: boolean;
   private readonly membership: MembershipClient;
   private readonly runners = new Map<string, TaskRunner<Out>>();
-  /** Of the tasks that have ended here, and have not moved on. */
+  /** The held rows and open windows of tasks that have ended here, and have not moved to another instance. */
   private readonly pendingAfterEnd = new Map<string, Pending>();
   private assignment: Assignment | undefined;
   private done = new Set<string>();
-  /** Whether a task has been stopped for another member, which has yet to hear so. */
-  private hasReleased = false;
+  /** Whether a task was stopped for another member, which gets it only once this member has joined again. */
+  private hasRevoked = false;
   private isStopping = false;
   private deferredFailure: { error: unknown } | undefined;
 
@@ -71,7 +75,7 @@ export class TaskManager<Out> {
   get pending(): Pending {
     const all = new Map(this.pendingAfterEnd);
     for (const [task, { pending }] of this.runners) if (pending) all.set(task, pending);
-    const sum = (count: keyof Pending): number => [...all.values()].reduce((total, each) => total + each[count], 0);
+    const sum = (count: keyof Pending): number => [...all.values()].reduce((total, task) => total + task[count], 0);
     return { heldRows: sum('heldRows'), openWindows: sum('openWindows') };
   }
 
@@ -79,23 +83,22 @@ export class TaskManager<Out> {
     return this.assignment?.tasks.includes(task) ?? false;
   }
 
-  /** Of this process's tasks, stage by stage. It starts over if they change meanwhile. */
+  /** Waits for this instance's tasks, stage by stage. It starts over if the assignment changes meanwhile. */
   async processAllAvailable(): Promise<void> {
     while (!this.isStopping) {
       const { assignment } = this;
-      let isWhole = assignment !== undefined;
+      let isComplete = assignment !== undefined;
       for (const tasks of this.stages) {
-        const own = tasks.filter((task) => assignment?.tasks.includes(task));
-        isWhole &&= (await Promise.all(own.map((task) => this.runners.get(task)?.processAllAvailable()))).every(
-          Boolean,
-        );
+        const assigned = tasks.filter((task) => assignment?.tasks.includes(task));
+        const results = await Promise.all(assigned.map((task) => this.runners.get(task)?.processAllAvailable()));
+        isComplete &&= results.every(Boolean);
       }
-      if (isWhole && assignment === this.assignment) return;
+      if (isComplete && assignment === this.assignment) return;
       await sleep(RETRY_MILLIS, this.options.environment.scheduler);
     }
   }
 
-  /** It leaves last, so that no task starts elsewhere while it runs here. */
+  /** Leaves the group only after its tasks have ended, so that none starts elsewhere while it runs here. */
   async stop(): Promise<void> {
     this.isStopping = true;
     const runners = [...this.runners.values()];
@@ -115,15 +118,15 @@ export class TaskManager<Out> {
     this.assignment = assignment;
     for (const task of this.pendingAfterEnd.keys())
       if (this.follows && !tasks.includes(task)) this.pendingAfterEnd.delete(task);
-    // What it has given up may have been in its claim, and then goes to nobody until it joins again.
-    this.hasReleased = assignment.withheld.some((task) => !this.runners.get(task) || this.runners.get(task)?.isLost);
+    // A task that stopped during the rebalance was still reported as held, and stays unassigned until a rejoin.
+    this.hasRevoked = assignment.withheld.some((task) => !this.runners.get(task) || this.runners.get(task)?.isLost);
     this.reconcile();
   }
 
   private loseTasks(): void {
     if (this.runners.size > 0)
       this.options.warn(
-        'expelled',
+        'tasks-lost',
         'The group has not heard from this instance within its timeout, and has given its tasks to others. It joins again, and nothing is lost or doubled.',
       );
     for (const runner of this.runners.values()) runner.isLost = true;
@@ -131,19 +134,19 @@ export class TaskManager<Out> {
     this.reconcile();
   }
 
-  /** Stops and starts tasks to fit the grant, and tells the group what it needs to know. */
+  /** Stops and starts tasks to fit the assignment, and reports their status to the group. */
   private reconcile(): void {
     const { assignment, runners, done } = this;
     if (!assignment || this.isStopping) return;
     for (const [task, runner] of runners) if (!assignment.tasks.includes(task)) runner.stop();
-    const open = this.stages.find((tasks) => tasks.some((task) => !assignment.done.includes(task)));
-    const due = assignment.tasks.filter((task) => this.follows || (open?.includes(task) && !done.has(task)));
+    const currentStage = this.stages.find((tasks) => tasks.some((task) => !assignment.done.includes(task)));
+    const due = assignment.tasks.filter((task) => this.follows || (currentStage?.includes(task) && !done.has(task)));
     for (const task of due) if (!runners.has(task)) this.start(task, assignment.round);
     const held = [...runners].flatMap(([task, { isLost }]) => (isLost ? [] : task));
     const hasFinished = due.length === 0 && done.size > assignment.done.length;
-    const rejoins = hasFinished || (this.hasReleased && held.every((task) => assignment.tasks.includes(task)));
-    this.hasReleased &&= !rejoins;
-    if (open) this.membership.sendStatus({ held, round: assignment.round, done: [...done], rejoins });
+    const rejoins = hasFinished || (this.hasRevoked && held.every((task) => assignment.tasks.includes(task)));
+    this.hasRevoked &&= !rejoins;
+    if (currentStage) this.membership.sendStatus({ held, round: assignment.round, done: [...done], rejoins });
     else this.options.onEnd(this.deferredFailure);
   }
 
@@ -161,12 +164,12 @@ export class TaskManager<Out> {
     this.runners.set(task, runner);
     void runner.ended.then((failure) => {
       this.runners.delete(task);
-      // Input after a drain must not keep the later stages from finishing that drain.
+      // Input that came after a drain must not keep the later stages from finishing that drain.
       if (!this.follows && hasCode(failure?.error, 'QUERY_DRAINED')) this.deferredFailure ??= failure;
       else if (failure) return onEnd(failure);
       if (runner.pending && this.isAssigned(task)) this.pendingAfterEnd.set(task, runner.pending);
       if (!runner.isStopping && round === this.assignment?.round) this.done.add(task);
-      this.hasReleased ||= !runner.isLost && !this.isAssigned(task);
+      this.hasRevoked ||= !runner.isLost && !this.isAssigned(task);
       this.reconcile();
     });
   }

@@ -1,4 +1,5 @@
 import { partitionOfKey } from '../connectors/kafka/client/wire/record.js';
+import { splitOf } from '../connectors/kafka/source/reader-state.js';
 import type { StateBudget } from '../contracts/context.js';
 import type { KeyedStep, Operator } from '../contracts/operator.js';
 import type { ResolvedSchema, Source } from '../contracts/source.js';
@@ -16,7 +17,7 @@ import { watermarkPropagationOf } from './watermark-propagation.js';
 
 // The tasks of a process keep the decoding threads busy between them, so each needs to read only a little ahead.
 const READ_AHEAD_SHARE = 1 / 8;
-// Another task's function may have kept the thread from hearing a server's answer in time.
+// Another task's function may have blocked the thread until a server's answer timed out.
 const SPARE_RETRIES = 2;
 
 /** What the running tasks of one process share. */
@@ -34,7 +35,7 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
   const { step } = stages[stage];
   const shuffle = shuffles.at(stage);
   const watermarks = watermarkPropagationOf(stages);
-  const idles = watermarks?.idleAfter !== undefined;
+  const hasIdleTimeout = watermarks?.idleAfter !== undefined;
 
   function firstStage(resolvedSchema: ResolvedSchema): GraphNode {
     const guarded = (operator: Operator): Operator[] =>
@@ -49,8 +50,10 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
     return chainOf(stagesOf(plan, resolvedSchema)[stage].operators, {
       kind: 'source',
       // The senders have applied the delay, and say when they are idle.
-      watermark: watermarks && { delay: 0, idleAfter: idles ? 0 : undefined },
-      upstreamBuffers: stages.slice(0, stage).some(({ operators }) => operators.some((each) => each.outputWatermark)),
+      watermark: watermarks && { delay: 0, idleAfter: hasIdleTimeout ? 0 : undefined },
+      upstreamBuffers: stages
+        .slice(0, stage)
+        .some(({ operators }) => operators.some(({ outputWatermark }) => outputWatermark)),
     });
   }
 
@@ -76,7 +79,7 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
     source:
       stage === 0
         ? partitionSource(plan, metadata, partition, group?.root)
-        : receiverOf(plan, metadata, task, step as KeyedStep, idles),
+        : receiverOf(plan, metadata, task, step as KeyedStep, hasIdleTimeout),
     graphFor: stage === 0 ? firstStage : laterStage,
     sinks: sink ? [sink] : plan.sinks,
     stateBudget: group?.stateBudget,
@@ -84,20 +87,26 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
     spareRetries: SPARE_RETRIES,
     ownsKey: (key) => partitionOfKey(key, partitions) === partition,
     // Initial state has to be loaded, and the next stage has to hear of a partition that is idle from the start.
-    startsWithoutInput: step?.hasInitialState || (stage === 0 && shuffle && idles),
+    startsWithoutInput: step?.hasInitialState || (stage === 0 && shuffle && hasIdleTimeout),
   };
 }
 
-function receiverOf(plan: QueryPlan, metadata: GroupMetadata, task: string, step: KeyedStep, idles: boolean): Source {
+function receiverOf(
+  plan: QueryPlan,
+  metadata: GroupMetadata,
+  task: string,
+  step: KeyedStep,
+  hasIdleTimeout: boolean,
+): Source {
   const [stage, partition] = parseTask(task);
   return shuffleSource({
     options: clientOptionsOf(plan, metadata.shuffles[stage - 1].topic),
     partition,
     resolvedSchema: { ...resolvedSchemaOf(plan, metadata.readerState), fields: step.fields },
     senders: Array.from({ length: metadata.partitions }, (_, sender) =>
-      stage === 1 ? `${metadata.topic}[${sender}]` : taskName(stage - 1, sender),
+      stage === 1 ? splitOf(metadata.topic, sender) : taskName(stage - 1, sender),
     ),
-    idles,
-    input: metadata.topic,
+    hasIdleTimeout,
+    inputTopic: metadata.topic,
   });
 }

@@ -9,7 +9,7 @@ import { RunningQuery } from '../engine/query.js';
 import type { Pending } from '../engine/warnings.js';
 import type { MembershipClient } from './membership/client.js';
 
-// What a stale owner's clean-up has caused is gone by the next try, and real damage is not.
+// A fault that a stale owner's clean-up has caused is gone by the next try. Real damage is not.
 const RETRIES_IF_MAYBE_FENCED = 2;
 
 type Failure = { error: unknown } | undefined;
@@ -18,18 +18,20 @@ interface TaskRunnerOptions<Out> extends Pick<TaskLease, 'queryId' | 'task'> {
   readonly environment: Environment;
   readonly membership: MembershipClient;
   readonly output: Subject<Out[]> | undefined;
-  /** A new one for each try. */
+  /** Makes a new plan for each try. */
   plan(): QueryPlan;
   onProgress(progress: Progress): void;
 }
 
-/** Runs one task while it is this process's. If another owner gets ahead of it, it starts again from that owner's work. */
+/**
+ * Runs one task while it is assigned to this instance. If another owner fences it, it recovers from that owner's work.
+ */
 export class TaskRunner<Out> {
   readonly ended: Promise<Failure>;
-  /** Whether the group may have given it to another process already. */
+  /** Whether the group may have given the task to another instance already. */
   isLost = false;
   isStopping = false;
-  /** That of the try in hand. */
+  /** Stops the current try. */
   private stopper = new AbortController();
   private opening: Promise<RunningQuery<Out>> | undefined;
   private query: RunningQuery<Out> | undefined;
@@ -43,14 +45,14 @@ export class TaskRunner<Out> {
     return this.query?.pending;
   }
 
-  /** After the batch in hand. */
+  /** Lets the running batch finish first. */
   stop(): void {
     this.isStopping = true;
     void this.query?.stop();
     this.stopper.abort();
   }
 
-  /** False if the task has failed or ended instead, which it may recover from. */
+  /** False if the task has failed or ended instead. It may yet recover from a failure. */
   async processAllAvailable(): Promise<boolean> {
     try {
       const query = await this.opening;
@@ -69,6 +71,7 @@ export class TaskRunner<Out> {
       const { error } = failure;
       if (!hasCode(error, 'CHECKPOINT_LOCKED') && !(mayBeFenced(error) && this.retries++ < RETRIES_IF_MAYBE_FENCED))
         return failure;
+      // The pause is random, so that two owners do not keep fencing each other.
       await sleep(50 + Number.parseInt(randomId().slice(0, 2), 16), scheduler);
     }
     return undefined;

@@ -24,7 +24,7 @@ export function watermarkPropagationOf([first, ...later]: readonly Stage[]): Wat
   const fields = later[0]?.step?.fields ?? [];
   const column = later
     .flatMap(({ operators }) => operators.map((operator) => operator.expiresByNewest))
-    .find((each) => fields.some(({ name, type }) => name === each && type === 'timestamp'));
+    .find((time) => fields.some(({ name, type }) => name === time && type === 'timestamp'));
   // A partition holds expiry back only while it has unread records.
   return column === undefined ? undefined : { added: [silentWatermark(column)], idleAfter: 0, followsClock: false };
 }

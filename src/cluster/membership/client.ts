@@ -11,12 +11,12 @@ interface MembershipListener {
   readonly scheduler: SchedulerLike;
   readonly warn: Warn;
   onAssignment(assignment: Assignment): void;
-  /** The group has given this process up for dead, and its tasks to others. It joins again. */
+  /** The session has expired, and the group has given this instance's tasks to others. It joins again. */
   onTasksLost(): void;
   onFailure(error: unknown): void;
 }
 
-/** This process's place in its group, as its main thread sees it. */
+/** The main thread's handle on this instance's `GroupMember`. */
 export class MembershipClient {
   private readonly port: Worker | MessagePort;
   private readonly left: Promise<void>;
@@ -41,7 +41,7 @@ export class MembershipClient {
     this.port.postMessage(status);
   }
 
-  /** Resolves once the group is known to count this process in. After a pause that takes a heartbeat. */
+  /** Resolves once this instance is known to be a member still. After a long pause, that takes a heartbeat. */
   async confirm(stopping: AbortSignal): Promise<void> {
     while (this.listener.scheduler.now() >= this.leaseEnd) {
       if (stopping.aborted)
@@ -71,14 +71,17 @@ export class MembershipClient {
     if (event.kind === 'warning') listener.warn(event.topic, event.message);
     else this.leaseEnd = event.kind === 'alive' ? event.leaseEnd : Number.NEGATIVE_INFINITY;
     if (event.kind === 'alive' && event.assignment) listener.onAssignment(event.assignment);
-    if (event.kind === 'expelled') listener.onTasksLost();
+    if (event.kind === 'lost') listener.onTasksLost();
     if (event.kind === 'ended' && event.failure)
       listener.onFailure(new MillraceError(event.failure.code, event.failure.message));
     for (const wake of this.waiting) wake();
   }
 }
 
-/** No thread can be given a function among the options of TLS, and an application's bundler may leave its file behind. */
+/**
+ * Starts the member on a thread of its own, or else on this one: a function among the TLS options cannot be passed to a
+ * thread, and an application's bundler may have left the worker's file out.
+ */
 function startMember(joinOptions: JoinOptions, { scheduler, warn }: MembershipListener): Worker | MessagePort {
   const { sasl } = joinOptions.options;
   const tokens = sasl?.mechanism === 'oauthbearer' ? serveTokens(sasl.oauthBearerProvider) : undefined;

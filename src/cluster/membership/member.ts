@@ -5,7 +5,7 @@ import { quote } from '../../base/text.js';
 import { aclFor, Cluster, GROUP_COORDINATOR } from '../../connectors/kafka/client/cluster.js';
 import type { Connection } from '../../connectors/kafka/client/connection.js';
 import { errorCodeOf } from '../../connectors/kafka/client/errors.js';
-import type { KafkaOptions } from '../../connectors/kafka/options.js';
+import type { ClientOptions } from '../../connectors/kafka/client/options.js';
 import { type Assignment, assignTasks, type MemberMetadata } from './assignment.js';
 
 const ILLEGAL_GENERATION = 22;
@@ -13,31 +13,34 @@ const INCONSISTENT_GROUP_PROTOCOL = 23;
 const UNKNOWN_MEMBER_ID = 25;
 const INVALID_SESSION_TIMEOUT = 26;
 const REBALANCE_IN_PROGRESS = 27;
-// A rebalance is noticed only by a heartbeat.
+// Heartbeats are frequent, since only a heartbeat tells a member of a rebalance.
 const HEARTBEAT_MILLIS = 500;
 const SLACK_MILLIS = 5000;
 
 export interface JoinOptions {
-  readonly options: KafkaOptions;
+  readonly options: ClientOptions;
   readonly group: string;
-  /** Kafka refuses a member that has another than the rest. */
+  /** The group protocol's name. Kafka refuses a member whose name differs from that of the others. */
   readonly protocol: string;
   readonly stages: readonly (readonly string[])[];
   readonly timeout: number;
   readonly follows: boolean;
 }
 
-/** From the process's tasks. With `rejoins`, the others are waiting to hear it. */
+/** What the `TaskManager` reports. With `rejoins`, other members are waiting for this status. */
 export type TaskStatus = Omit<MemberMetadata, 'generation'> & { readonly rejoins: boolean };
 
 export type MembershipEvent =
-  /** Until then, no other member can be granted its tasks. */
+  /** Until `leaseEnd`, no other member can be assigned this member's tasks. */
   | { readonly kind: 'alive'; readonly leaseEnd: number; readonly assignment?: Assignment }
-  | { readonly kind: 'expelled' }
+  | { readonly kind: 'lost' }
   | { readonly kind: 'warning'; readonly topic: string; readonly message: string }
   | { readonly kind: 'ended'; readonly failure?: { readonly code: ErrorCode; readonly message: string } };
 
-/** One member of a Kafka group: it joins, sends heartbeats and leaves. It speaks with its process through `port`. */
+/**
+ * One member of a Kafka group: it joins, sends heartbeats and leaves. A `MembershipClient` is at the other end of
+ * `port`.
+ */
 export class GroupMember {
   private readonly stopper = new AbortController();
   private readonly cluster: Cluster;
@@ -59,7 +62,7 @@ export class GroupMember {
     const warn = (topic: string, message: string): void => this.post({ kind: 'warning', topic, message });
     const context = { follows: joinOptions.follows, stopping: this.stopper.signal, scheduler, warn };
     this.cluster = new Cluster(joinOptions.options, context, 'source', true);
-    // The group without the suffix shows the offsets, and Kafka takes those only from outside while it has no members.
+    // The group without the suffix shows the offsets, and Kafka takes commits from non-members only while it is empty.
     this.groupId = `millrace-${joinOptions.group}-members`;
     port.on('message', (message: TaskStatus | 'leave') => {
       if (message === 'leave') this.stopper.abort();
@@ -100,7 +103,7 @@ export class GroupMember {
   private async join(coordinator: Connection): Promise<void> {
     const { groupId, status, assignment } = this;
     const { protocol, timeout, stages } = this.joinOptions;
-    const claim: MemberMetadata = {
+    const metadata: MemberMetadata = {
       generation: this.generation,
       held: [...new Set([...assignment.tasks, ...status.held])],
       round: assignment.round,
@@ -112,20 +115,20 @@ export class GroupMember {
       sessionTimeout: timeout,
       rebalanceTimeout: timeout,
       protocolType: 'millrace',
-      groupProtocols: [{ name: protocol, metadata: Buffer.from(JSON.stringify(claim)) }],
+      groupProtocols: [{ name: protocol, metadata: Buffer.from(JSON.stringify(metadata)) }],
     };
     const { memberId, generationId, members } = await coordinator.call((broker) => broker.joinGroup(request), {
       millis: 2 * timeout + SLACK_MILLIS,
       acl: aclFor(groupId, GROUP_COORDINATOR),
     });
     this.memberId = memberId;
-    // Only the leader is told of the members.
-    const claims = new Map(
-      members.map((each) => [each.memberId, JSON.parse(each.memberMetadata.toString()) as MemberMetadata]),
+    // Only the leader is told of the members, so the others assign nothing.
+    const all = new Map<string, MemberMetadata>(
+      members.map(({ memberId, memberMetadata }) => [memberId, JSON.parse(memberMetadata.toString())]),
     );
-    const groupAssignment = Array.from(claims.size > 0 ? assignTasks(stages, claims) : [], ([id, own]) => ({
+    const groupAssignment = Array.from(all.size > 0 ? assignTasks(stages, all) : [], ([id, assigned]) => ({
       memberId: id,
-      memberAssignment: Buffer.from(JSON.stringify(own)),
+      memberAssignment: Buffer.from(JSON.stringify(assigned)),
     }));
     const leaseEnd = this.scheduler.now() + timeout;
     const { memberAssignment } = await coordinator.call(
@@ -157,10 +160,10 @@ export class GroupMember {
     if (code === UNKNOWN_MEMBER_ID) this.memberId = '';
     this.assignment = { ...this.assignment, tasks: [] };
     this.status = { ...this.status, held: [] };
-    this.post({ kind: 'expelled' });
+    this.post({ kind: 'lost' });
   }
 
-  /** They may be dead, and then go within their timeout. */
+  /** The incompatible members may be dead, and then leave the group within their session timeout. */
   private async waitForIncompatibleMembers(): Promise<void> {
     const { group, timeout } = this.joinOptions;
     const fault = `The group ${quote(group)} has members with another checkpoint, or with another of --follow, --once and --drain`;
@@ -173,7 +176,7 @@ export class GroupMember {
     }
     this.post({
       kind: 'warning',
-      topic: 'strangers',
+      topic: 'incompatible-members',
       message: `${fault}. This one waits to see whether they have died.`,
     });
     await this.waitForNextHeartbeat();
@@ -187,7 +190,7 @@ export class GroupMember {
     });
   }
 
-  /** If it fails, the others only have to wait for the timeout. */
+  /** A failure is ignored: the other members then only have to wait for the session timeout. */
   private async leave(): Promise<void> {
     const { groupId, memberId, coordinator } = this;
     this.stopper.abort();

@@ -1,4 +1,4 @@
-// A function cannot be given to a thread. So the heartbeat thread asks the main one for each OAuth token.
+// A function cannot be passed to a thread, so the heartbeat thread asks the main thread for each OAuth token.
 import { once } from 'node:events';
 import { MessageChannel, type MessagePort } from 'node:worker_threads';
 import { messageOf } from '../../base/errors.js';
@@ -6,29 +6,29 @@ import { requestToken, type Token } from '../../connectors/kafka/client/oauth-be
 import type { OAuthBearerProvider } from '../../connectors/kafka/client/options.js';
 import { RetryableError } from '../../connectors/patience.js';
 
-type Answer = { readonly token: Token } | { readonly failure: string };
+type TokenReply = { readonly token: Token } | { readonly failure: string };
 
-/** Gives the port to ask at. Each question is the port for its answer. */
+/** Gives the port to send requests to. A request is the port for its reply. */
 export function serveTokens(provider: OAuthBearerProvider): MessagePort {
   const { port1, port2 } = new MessageChannel();
-  port1.on('message', async (asker: MessagePort) => {
-    const answer: Answer = await requestToken(provider).then(
+  port1.on('message', async (replyPort: MessagePort) => {
+    const reply: TokenReply = await requestToken(provider).then(
       (token) => ({ token }),
       (error) => ({ failure: messageOf(error) }),
     );
-    asker.postMessage(answer);
+    replyPort.postMessage(reply);
   });
   port1.unref();
   return port2;
 }
 
-export function askForTokens(server: MessagePort): OAuthBearerProvider {
+export function remoteTokenProvider(server: MessagePort): OAuthBearerProvider {
   return async () => {
     const { port1, port2 } = new MessageChannel();
     server.postMessage(port2, [port2]);
-    const [answer] = (await once(port1, 'message')) as [Answer];
+    const [reply] = (await once(port1, 'message')) as [TokenReply];
     port1.close();
-    if ('failure' in answer) throw new RetryableError(answer.failure);
-    return answer.token;
+    if ('failure' in reply) throw new RetryableError(reply.failure);
+    return reply.token;
   };
 }

@@ -2,11 +2,11 @@
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { asyncScheduler } from '../../base/rx.js';
 import { GroupMember, type JoinOptions } from './member.js';
-import { askForTokens } from './tokens.js';
+import { remoteTokenProvider } from './tokens.js';
 
 const { joinOptions, tokens } = workerData as { joinOptions: JoinOptions; tokens: MessagePort | undefined };
 const sasl = tokens
-  ? { mechanism: 'oauthbearer' as const, oauthBearerProvider: askForTokens(tokens) }
+  ? { mechanism: 'oauthbearer' as const, oauthBearerProvider: remoteTokenProvider(tokens) }
   : joinOptions.options.sasl;
 
 await new GroupMember(

@@ -1,14 +1,15 @@
 import type { Topic } from '../../connectors/kafka/client/topic.js';
 import type { WatermarkMessage } from './messages.js';
 
+/** Stored in the reader's state. `claims` are the senders that said they were idle, and `idle` those that still are. */
 export type StoredIdleness = {
   readonly claims: readonly (readonly [sender: number, idleAt: number])[];
   readonly idle: readonly number[];
 };
 
 /**
- * Which senders are idle. Silence says nothing, since a sender may be between owners. For the same reason, its word
- * holds only until its partition gets another record, which may be long before it reads that.
+ * Tracks which senders are idle. Silence proves nothing, since a sender's task may be between owners. For the same
+ * reason, a sender's claim holds only until its input partition gets another record, which it may read much later.
  */
 export class IdleSenders {
   idle: readonly number[];
@@ -31,11 +32,11 @@ export class IdleSenders {
     else this.claims.set(sender, idleAt);
   }
 
-  /** Gives whether `idle` has changed. */
-  async verify(): Promise<boolean> {
+  /** Checks the claims against the ends of the input topic. Gives whether `idle` has changed. */
+  async refresh(): Promise<boolean> {
     const { input, claims, idle: before } = this;
     // A partition without a leader has no end here, and so is not idle.
-    const ends = claims.size > 0 ? await input.cluster.withRetry(() => input.listOffsets('end', true)) : [];
+    const ends = claims.size > 0 ? await input.cluster.withRetry(() => input.listOffsets('lastStable', true)) : [];
     this.idle = [...claims].flatMap(([sender, idleAt]) => (ends[sender] <= idleAt ? sender : []));
     return this.idle.join() !== before.join();
   }

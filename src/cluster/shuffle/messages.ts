@@ -1,4 +1,4 @@
-// The values of a repartition topic. The first byte says which kind each is.
+// The record values of a repartition topic. The first byte gives the kind. Members' names are part of the format.
 import { ByteReader, ByteWriter } from '../../base/bytes.js';
 import { MillraceError } from '../../base/errors.js';
 import { type ColumnBatch, entryOf } from '../../columns/batch.js';
@@ -13,8 +13,8 @@ const ROWS = 1;
 const WATERMARK = 2;
 
 /**
- * How far a task has got: what it sends later is late if it is behind `watermark`. One that is idle holds nobody back,
- * for as long as its partition of the job's topic ends at the offset `idleAt`.
+ * A task's progress: a row that it sends later is late if it is behind `watermark`. An idle task holds no watermark
+ * back, for as long as its partition of the job's topic ends at the offset `idleAt`.
  */
 export type WatermarkMessage = { readonly watermark: number | null; readonly idleAt: number | null };
 
@@ -23,7 +23,7 @@ type Message = { readonly rows: ColumnBatch } | { readonly from: number; readonl
 export function encodeMessage(message: Message): Uint8Array {
   const out = new ByteWriter();
   out.byte('rows' in message ? ROWS : WATERMARK);
-  // Joining gives the rows a dictionary of their own.
+  // Concatenating gives the rows a dictionary of only their own strings.
   if ('rows' in message) packBatch(out, concatBatches(message.rows.fields, [message.rows]));
   else writeValue(out, message);
   return out.written();
@@ -39,7 +39,7 @@ export function decodeMessage(value: Buffer | null, where: string): Message {
   );
 }
 
-/** By partition, each in its order. A partition goes by the stored form of a key, and so never changes. */
+/** Splits rows by partition, in their order. The hash is of a key's stored form, so a key never changes partition. */
 export function splitByKey(
   batch: ColumnBatch,
   columns: readonly string[],
@@ -56,5 +56,7 @@ export function splitByKey(
   const rows = Array.from(counts, (count) => new Uint32Array(count));
   for (let row = ids.length - 1; row >= 0; row--)
     rows[partitionById[ids[row]]][--counts[partitionById[ids[row]]]] = row;
-  return new Map(rows.flatMap((own, partition) => (own.length > 0 ? [[partition, takeRows(batch, own)]] : [])));
+  return new Map(
+    rows.flatMap((indexes, partition) => (indexes.length > 0 ? [[partition, takeRows(batch, indexes)]] : [])),
+  );
 }

@@ -1,5 +1,4 @@
 import { MillraceError } from '../../base/errors.js';
-import type { Json } from '../../base/json.js';
 import { quote } from '../../base/text.js';
 import type { ColumnBatch, Field } from '../../columns/batch.js';
 import { typeName } from '../../columns/logical-types.js';
@@ -9,7 +8,7 @@ import { type Gap, PartitionFetcher, TRUNCATED } from '../../connectors/kafka/cl
 import { type EpochSpan, LeaderEpochs } from '../../connectors/kafka/client/leader-epochs.js';
 import { Topic } from '../../connectors/kafka/client/topic.js';
 import type { KafkaOptions } from '../../connectors/kafka/options.js';
-import { splitOf } from '../../connectors/kafka/source/partition-reader.js';
+import { splitOf } from '../../connectors/kafka/source/reader-state.js';
 import type {
   PollMode,
   ResolvedSchema,
@@ -27,39 +26,45 @@ const FETCH_BYTES = 2 << 20;
 const BATCH_BYTES = 16 << 20;
 
 interface ShuffleSourceOptions {
-  /** Of the repartition topic. */
+  /** The options of the repartition topic. */
   readonly options: KafkaOptions;
   readonly partition: number;
   readonly resolvedSchema: ResolvedSchema;
-  /** What warnings call the tasks of the stage before. */
+  /** The names of the previous stage's tasks, for warnings. */
   readonly senders: readonly string[];
   /** Whether the job has `idleAfter`. */
-  readonly idles: boolean;
-  /** The job's own topic. */
-  readonly input: string;
+  readonly hasIdleTimeout: boolean;
+  readonly inputTopic: string;
 }
 
 /** Rows, and the newest watermark of each sender that has sent one. */
 type Received = { readonly batches: readonly ColumnBatch[]; readonly watermarks: ReadonlyMap<number, number> };
 
-type ReaderState = {
-  readonly id: string;
-  readonly fields?: readonly Field[];
+/**
+ * Stored in the checkpoint: the topic's `id`, the `fields` of an inferred schema, and the leader `epochs` that were
+ * read.
+ */
+type ShuffleReaderState = {
+  readonly id: string | undefined;
+  readonly fields?: readonly Readonly<Field>[];
   readonly idleness: StoredIdleness;
   readonly epochs?: readonly EpochSpan[];
 };
 
-export function shuffleSource(receiving: ShuffleSourceOptions): Source {
+type ShuffleContext = SourceContext<number, ShuffleReaderState | null>;
+type ShuffleBatch = SourceBatch<number, ShuffleReaderState>;
+
+export function shuffleSource(shuffle: ShuffleSourceOptions): Source {
   return {
     kind: 'source',
     type: 'shuffle',
-    identify: () => [`the repartition topic ${quote(receiving.options.topic)}`],
-    open: async (context) => new ShuffleReader(receiving, context),
+    identify: () => [`the repartition topic ${quote(shuffle.options.topic)}`],
+    open: async (context: ShuffleContext) => new ShuffleReader(shuffle, context),
   };
 }
 
-/** Reads one partition of a repartition topic. To the watermark, each sender is a partition that has reached its mark. */
-class ShuffleReader implements SourceReader {
+/** Reads one partition of a repartition topic. To the watermark, each sender counts as one partition of the input. */
+class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
   resolvedSchema: ResolvedSchema;
   finished = false;
   private readonly topic: Topic;
@@ -67,58 +72,51 @@ class ShuffleReader implements SourceReader {
   private readonly input: Topic;
   private idleness: IdleSenders;
   private epochs: LeaderEpochs;
-  private id: string | undefined;
+  private topicId: string | undefined;
   offset: number;
   private end = 0;
   private fetcher: PartitionFetcher | undefined;
   private mode: PollMode = 'now';
 
   constructor(
-    private readonly receiving: ShuffleSourceOptions,
-    private readonly context: SourceContext,
+    private readonly shuffle: ShuffleSourceOptions,
+    private readonly context: ShuffleContext,
   ) {
-    const { options, partition, resolvedSchema } = receiving;
-    const readerState = context.readerState as ReaderState | null | undefined;
+    const { options, partition, resolvedSchema, inputTopic } = shuffle;
+    const { readerState } = context;
     // The group has reached these brokers already.
     const cluster = new Cluster(options, context, 'source', true);
     this.topic = new Topic(cluster, options.topic, () => shuffleGone(this.topic.name, 'was deleted'), partition);
-    this.split = splitOf(this.topic, partition);
+    this.split = splitOf(this.topic.name, partition);
     this.resolvedSchema = withFields(resolvedSchema, readerState?.fields ?? resolvedSchema.fields);
-    this.input = new Topic(
-      cluster,
-      receiving.input,
-      () =>
-        new MillraceError(
-          'INPUT_GONE',
-          `The topic ${quote(receiving.input)} was deleted. Make it again, and start a new group.`,
-        ),
-    );
+    const deleted = `The topic ${quote(inputTopic)} was deleted. Make it again, and start a new group.`;
+    this.input = new Topic(cluster, inputTopic, () => new MillraceError('INPUT_GONE', deleted));
     this.idleness = new IdleSenders(this.input, readerState?.idleness);
     this.epochs = new LeaderEpochs(this.topic, partition, readerState?.epochs);
-    this.id = readerState?.id;
-    this.offset = (context.positions.get(this.split) as number | undefined) ?? 0;
+    this.topicId = readerState?.id;
+    this.offset = context.positions.get(this.split) ?? 0;
   }
 
   async poll(mode: PollMode): Promise<void> {
     const { topic } = this;
-    // A commit is answered before its records can be read, and a run that ends must not miss them.
+    // A broker acknowledges a commit before its records can be read, and a run that ends must not miss them.
     const ends = await topic.cluster.withRetry(() =>
-      mode === 'now' ? topic.listOffsets('end') : topic.awaitStableOffsets(Number.POSITIVE_INFINITY),
+      mode === 'now' ? topic.listOffsets('lastStable') : topic.awaitStableOffsets(Number.POSITIVE_INFINITY),
     );
     this.mode = ends ? mode : 'now';
-    this.end = ends?.[this.receiving.partition] ?? 0;
+    this.end = ends?.[this.shuffle.partition] ?? 0;
     if (this.end !== this.offset) await this.checkTopic();
     const from = await topic.cluster.withRetry(() => this.epochs.truncationBefore(this.offset, this.end));
     if (from !== undefined) this.refuseGap({ from, to: this.offset, cause: TRUNCATED });
     this.fetcher = this.open(this.offset, Math.max(this.offset, this.end));
   }
 
-  /** A change in who is idle makes a batch too, so that the watermark knows of it before time passes. */
-  async next(): Promise<SourceBatch | undefined> {
+  /** A change in the idle senders makes a batch too, so that the watermark knows of it before time passes. */
+  async next(): Promise<ShuffleBatch | undefined> {
     const { fetcher, offset: from } = this;
     const { budget, batchRows } = this.context;
     const received = fetcher && (await this.receive(fetcher, budget?.rows ?? batchRows));
-    const hasChanged = received && (await this.idleness.verify());
+    const hasChanged = received && (await this.idleness.refresh());
     if (fetcher?.isDone) this.fetcher = undefined;
     this.finished = this.mode === 'final' && !this.fetcher;
     if (!received || (this.offset === from && !hasChanged)) return undefined;
@@ -128,14 +126,15 @@ class ShuffleReader implements SourceReader {
     };
   }
 
-  async replay({ ranges: [{ from, to }], readerState }: SourceOffsets): Promise<SourceBatch> {
-    const { id, idleness, epochs } = readerState as unknown as ReaderState;
-    this.id = id;
-    this.epochs = new LeaderEpochs(this.topic, this.receiving.partition, epochs);
+  async replay({ ranges, readerState }: SourceOffsets<number, ShuffleReaderState>): Promise<ShuffleBatch> {
+    const [{ from, to }] = ranges;
+    const { id, idleness, epochs } = readerState;
+    this.topicId = id;
+    this.epochs = new LeaderEpochs(this.topic, this.shuffle.partition, epochs);
     await this.checkTopic();
-    const received = await this.receive(this.open(from as number, to as number), Number.POSITIVE_INFINITY);
+    const received = await this.receive(this.open(from, to), Number.POSITIVE_INFINITY);
     this.idleness = new IdleSenders(this.input, idleness);
-    return this.batchOf(from as number, received);
+    return this.batchOf(from, received);
   }
 
   async close(): Promise<void> {
@@ -144,7 +143,7 @@ class ShuffleReader implements SourceReader {
 
   private open(from: number, to: number): PartitionFetcher {
     const options = { fetchBytes: FETCH_BYTES, epochs: this.epochs, onGap: (gap: Gap) => this.refuseGap(gap) };
-    return new PartitionFetcher(this.topic, { partition: this.receiving.partition, from, to }, options);
+    return new PartitionFetcher(this.topic, { partition: this.shuffle.partition, from, to }, options);
   }
 
   private refuseGap({ from, to, cause }: Omit<Gap, 'partition'>): never {
@@ -157,7 +156,7 @@ class ShuffleReader implements SourceReader {
     const maxBytes = Number.isFinite(maxRows) ? BATCH_BYTES : maxRows;
     for (let rows = 0, bytes = 0; !fetcher.isDone && rows < maxRows && bytes < maxBytes; ) {
       if (!fetcher.next()) {
-        if (!fetcher.isDone) await fetcher.refill();
+        await fetcher.refill();
         continue;
       }
       const where = `${this.split}:${fetcher.record.offset}`;
@@ -176,23 +175,27 @@ class ShuffleReader implements SourceReader {
     return { batches, watermarks };
   }
 
-  private batchOf(from: number, { batches, watermarks }: Received): SourceBatch {
+  private batchOf(from: number, { batches, watermarks }: Received): ShuffleBatch {
     const { split, idleness } = this;
-    const { senders, idles } = this.receiving;
+    const { senders, hasIdleTimeout } = this.shuffle;
     const fields = this.context.schema.kind === 'declared' ? undefined : this.resolvedSchema.fields;
     return {
       ranges: [{ split, from, to: this.offset }],
       moved: new Map([[split, this.offset]]),
-      readerState: { id: this.id, fields, idleness: idleness.stored, epochs: this.epochs.before(this.offset) } as Json,
-      // One that has more to read never stops counting.
-      partitions: Object.fromEntries(senders.map((name, sender) => [name, idles && !idleness.idle.includes(sender)])),
+      readerState: { id: this.topicId, fields, idleness: idleness.stored, epochs: this.epochs.before(this.offset) },
+      // A sender that is not idle is reported as having more to read, so that it holds the watermark back.
+      partitions: Object.fromEntries(
+        senders.map((name, sender) => [name, hasIdleTimeout && !idleness.idle.includes(sender)]),
+      ),
       watermarks: new Map(Array.from(watermarks, ([sender, watermark]) => [senders[sender], watermark])),
       rows: concatBatches(this.resolvedSchema.fields, batches),
       rejects: [],
     };
   }
 
-  /** An inferred schema grows alike in all tasks. Under a declared one, the rows may be of an earlier version of the job. */
+  /**
+   * An inferred schema grows alike in all tasks. Under a declared one, rows may be from an earlier version of the job.
+   */
   private checkSchema({ fields, columns }: ColumnBatch, where: string): void {
     const { resolvedSchema } = this;
     if (this.context.schema.kind === 'inferred') {
@@ -210,12 +213,12 @@ class ShuffleReader implements SourceReader {
 
   private async checkTopic(): Promise<void> {
     const { id } = await this.topic.cluster.withRetry(() => this.topic.describe(0));
-    this.id ??= id;
-    if (!id.startsWith(this.id)) throw shuffleGone(this.topic.name, 'was deleted and made again');
+    this.topicId ??= id;
+    if (!id.startsWith(this.topicId)) throw shuffleGone(this.topic.name, 'was deleted and made again');
   }
 }
 
-/** Fields that format 1 has stored or sent lack their role. */
+/** Fields that were stored or sent in format 1 have no `role`, so the record column is taken from the schema. */
 function withFields(resolvedSchema: ResolvedSchema, fields: readonly Field[]): ResolvedSchema {
   const record = resolvedSchema.fields.find(({ role }) => role === 'record');
   return { ...resolvedSchema, fields: fields.map((field) => (field.name === record?.name ? record : field)) };

@@ -39,12 +39,12 @@ export class WatermarkForwarder implements WatermarkWriter {
     const { idleAfter = Number.POSITIVE_INFINITY, hasState, followsClock } = this.rule;
     const { mark, lastInput = clock } = this.forwarded;
     this.forwarded = { mark, lastInput };
-    const known = mark?.watermark ?? Number.NEGATIVE_INFINITY;
+    const sent = mark?.watermark ?? Number.NEGATIVE_INFINITY;
     // A task with state releases rows as its own watermark follows the clock, so the next stage has to wait for that.
     const isIdle = clock - lastInput >= idleAfter && !(hasState && followsClock && Number.isFinite(reached));
     const idleAt = isIdle ? (offset ?? null) : null;
-    if (idleAt === (mark?.idleAt ?? null) && ((isIdle && followsClock) || reached <= known)) return mark;
-    const watermark = Math.max(known, reached);
+    if (idleAt === (mark?.idleAt ?? null) && ((isIdle && followsClock) || reached <= sent)) return mark;
+    const watermark = Math.max(sent, reached);
     return { watermark: Number.isFinite(watermark) ? watermark : null, idleAt };
   }
 }

@@ -1,7 +1,7 @@
 import { type Framed, type RecordPart, SCHEMA_HEADERS } from '../../formats/avro/frame.js';
 import type { RecordCursor } from './client/wire/record.js';
 
-/** A record's key or value, as a schema registry's reader takes it. */
+/** A record's key or value, with the header that may name its schema. */
 export function avroFrameOf(record: RecordCursor, part: RecordPart): Framed {
   const { data, headersStart } = record;
   const [start, length] =

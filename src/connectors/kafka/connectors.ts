@@ -10,6 +10,7 @@ import {
   type KafkaSourceOptions,
 } from './options.js';
 import type { KafkaReceipt } from './sink/writer.js';
+import type { KafkaSourceContext } from './source/reader-state.js';
 
 /** Reads a topic's committed records, exactly once. Values are JSON objects, or Avro. */
 export function fromKafka(options: KafkaSourceOptions): Source {
@@ -31,7 +32,8 @@ export function kafkaSource(options: KafkaSourceOptions): KafkaSource {
     type: 'kafka',
     options,
     identify: () => [`the Kafka topic "${options.topic}"`],
-    open: async (context) => (await import('./source/reader.js')).KafkaReader.open(options, context),
+    open: async (context: KafkaSourceContext) =>
+      (await import('./source/reader.js')).KafkaReader.open(options, context),
   };
 }
 
@@ -53,7 +55,7 @@ export function kafkaSink(options: KafkaSinkOptions, encodeOptions: EncodeOption
   return { kind: 'sink', target };
 }
 
-/** Sends each batch at once, as any producer would: at least once, and with no checkpoint. */
+/** Sends each batch at once, as a plain producer would: at least once, and with no checkpoint. */
 export function directKafkaSink(options: KafkaSinkOptions): SinkProvider {
   return {
     type: 'producer',

@@ -8,15 +8,15 @@ export const KAFKA_FORMATS = ['json', 'avro'] as const;
 export const COMPRESSIONS = ['gzip', 'lz4', 'snappy', 'none'] as const;
 
 export interface KafkaOptions<Name extends string = string> {
-  /** One or more, as `host:port`. */
+  /** One or more addresses, as `host:port`. */
   readonly brokers: string | readonly string[];
   readonly topic: string;
-  /** Of the values: by default `'json'`, or `'avro'` where there is a `schemaRegistry`. */
+  /** The format of the values: by default `'json'`, or `'avro'` where there is a `schemaRegistry`. */
   readonly format?: (typeof KAFKA_FORMATS)[number];
   readonly schemaRegistry?: RegistryOption;
   /** The column that a record's key holds, as text. */
   readonly keyColumn?: Name;
-  /** What the brokers' quotas and logs know this client by. By default `'millrace'`. */
+  /** The name of this client in the brokers' quotas and logs. By default `'millrace'`. */
   readonly clientId?: string;
   /** `true`, or the options of Node's `tls.connect`, such as `{ ca }`. */
   readonly ssl?: boolean | ConnectionOptions;
@@ -33,7 +33,7 @@ export interface KafkaSourceOptions extends KafkaOptions {
 }
 
 export interface KafkaSinkOptions<Name extends string = string> extends KafkaOptions<Name> {
-  /** Of the record batches. By default `'gzip'`, which every client reads. */
+  /** The codec of the record batches. By default `'gzip'`, which every client reads. */
   readonly compression?: (typeof COMPRESSIONS)[number];
   /** The full name of the Avro record, such as `'com.acme.Reading'`. By default that of the subject's latest schema. */
   readonly recordName?: string;
@@ -41,21 +41,21 @@ export interface KafkaSinkOptions<Name extends string = string> extends KafkaOpt
   readonly atLeastOnce?: boolean;
 }
 
-/** How the command line or a group has rows written. */
+/** The sink's options that only the command line and groups use. */
 export interface EncodeOptions {
   /** Whether a carried record keeps its value too, and not only its key, headers and time. */
   readonly keepsValues?: boolean;
   /** The topic that carried records come from. */
   readonly copiesFrom?: string;
-  /** Whether words among numbers go back into their column. */
+  /** Whether words that were read in a column of numbers are written back into that column. */
   readonly asRead?: boolean;
-  /** The key's column, where there is no `keyColumn`. It is known only once there are rows. */
+  /** Gives the key's column, where there is no `keyColumn`. It is known only once there are rows. */
   readonly keyOf?: () => string | undefined;
-  /** The way on where markers are lost, for a sink that has no `atLeastOnce`. */
+  /** The remedy to name when markers are lost, for a sink that has no option `atLeastOnce`. */
   readonly withoutMarkers?: string;
 }
 
-/** As far as addresses show it. */
+/** Judges by the addresses alone, so it misses two names for one cluster. */
 export function isSameTopic(a: KafkaOptions, b: KafkaOptions): boolean {
   const [ours, theirs] = [a, b].map(({ brokers }) =>
     addressesOf(brokers).map(({ host, port }) => `${host.toLowerCase()}:${port}`),
@@ -63,7 +63,7 @@ export function isSameTopic(a: KafkaOptions, b: KafkaOptions): boolean {
   return a.topic === b.topic && ours.some((address) => theirs.includes(address));
 }
 
-/** The registry, if values are Avro. */
+/** The schema registry, if the values are Avro. */
 export function registryOf({ format, schemaRegistry }: KafkaOptions): RegistryOption | undefined {
   return format === 'json' ? undefined : schemaRegistry;
 }

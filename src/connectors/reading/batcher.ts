@@ -37,7 +37,7 @@ export class Batcher<C extends Chunk> {
   private line = 0;
 
   constructor(
-    private readonly context: SourceContext<Json, ReaderState>,
+    private readonly context: SourceContext<Json, ReaderState | null>,
     nullValues: readonly string[] = [],
   ) {
     this.limits = batchLimitsFor(context);

@@ -1,12 +1,10 @@
 import { messageOf } from '../../../base/errors.js';
 import { RetryableError } from '../../patience.js';
-import { errorCodeOf, OFFSET_OUT_OF_RANGE } from './errors.js';
 import type { LeaderEpochs } from './leader-epochs.js';
-import type { FetchResponse } from './read-requests.js';
-import type { Topic } from './topic.js';
+import type { FetchedBatches, Topic } from './topic.js';
 import { loadZstandard, ZSTANDARD } from './wire/codecs.js';
 import { RecordCursor } from './wire/record.js';
-import { type RecordBatch, splitBatches } from './wire/record-batch.js';
+import type { RecordBatch } from './wire/record-batch.js';
 
 export interface OffsetRange {
   readonly partition: number;
@@ -17,6 +15,8 @@ export interface OffsetRange {
 /** Offsets that cannot be read, and why: "have been deleted". */
 export interface Gap extends OffsetRange {
   readonly cause: string;
+  /** Whether the offsets lie before the log start offset, as after retention. */
+  readonly isDeleted?: boolean;
 }
 
 export interface FetcherOptions {
@@ -31,18 +31,17 @@ export interface FetcherOptions {
 
 export type FetchProblem = 'truncation' | 'no leader';
 
-export const DELETED = 'have been deleted';
 export const TRUNCATED = 'were lost by Kafka, in an unclean election or a crash';
 
-type FetchResult = 'end' | Gap | { readonly batches: RecordBatch[]; readonly aborted: FetchResponse['aborted'] };
+type FetchResult = 'end' | Gap | FetchedBatches;
 
 /** The batches that a read-committed consumer sees, of those that one fetch gave. */
-export function committedBatches(batches: readonly RecordBatch[], aborted: FetchResponse['aborted']): Set<RecordBatch> {
-  const coming = aborted.toSorted((a, b) => b.firstOffset - a.firstOffset);
+export function committedBatches({ batches, aborted }: FetchedBatches): Set<RecordBatch> {
+  const upcoming = aborted.toSorted((a, b) => b.firstOffset - a.firstOffset);
   const aborting = new Set<bigint | undefined>();
   const committed = batches.filter((batch) => {
-    while (coming.length > 0 && coming[coming.length - 1].firstOffset < batch.nextOffset)
-      aborting.add(coming.pop()?.producer);
+    while (upcoming.length > 0 && upcoming[upcoming.length - 1].firstOffset < batch.nextOffset)
+      aborting.add(upcoming.pop()?.producer);
     // A producer has one transaction at a time, so its next marker ends that one.
     if (batch.isControl) aborting.delete(batch.producer);
     return !batch.isControl && !aborting.has(batch.producer);
@@ -104,7 +103,9 @@ export class PartitionFetcher {
     return false;
   }
 
+  /** Waits for the next fetch, unless the range is done. */
   async refill(): Promise<void> {
+    if (this.isDone) return;
     const result = await (this.nextFetch as Promise<FetchResult>);
     if (result === 'end') {
       this.range = { ...this.range, to: this.offset };
@@ -114,10 +115,10 @@ export class PartitionFetcher {
       this.skip(result);
       return this.prefetch(this.offset);
     }
-    const { batches, aborted } = result;
+    const { batches } = result;
     this.prefetch(batches[batches.length - 1].nextOffset);
     if (batches.some(({ codec }) => codec === ZSTANDARD)) await loadZstandard();
-    this.committed = committedBatches(batches, aborted);
+    this.committed = committedBatches(result);
     this.batches = batches.reverse();
   }
 
@@ -159,17 +160,15 @@ export class PartitionFetcher {
     const { fetchBytes: maxBytes, epochs, endsAt } = this.options;
     const { partition } = range;
     if (!(await topic.describe()).leaders[partition] && endsAt?.('no leader')) return 'end';
-    const fetched = await topic.fetch({ partition, offset, maxBytes }).catch((error) => {
-      if (errorCodeOf(error) !== OFFSET_OUT_OF_RANGE) throw error;
-    });
-    const given = fetched ? splitBatches(fetched.records).filter(({ nextOffset }) => nextOffset > offset) : [];
-    const diverges = (await epochs?.divergenceAt(given)) ?? Number.POSITIVE_INFINITY;
-    const batches = given.filter(({ baseOffset }) => baseOffset < diverges);
+    const fetched = await topic.fetchIfInRange({ partition, offset, maxBytes });
+    const unread = fetched?.batches.filter(({ nextOffset }) => nextOffset > offset) ?? [];
+    const diverges = (await epochs?.divergenceAt(unread)) ?? Number.POSITIVE_INFINITY;
+    const batches = unread.filter(({ baseOffset }) => baseOffset < diverges);
     epochs?.add(batches);
     if (fetched && batches.length > 0) return { batches, aborted: fetched.aborted };
-    if (given.length === 0 && diverges > offset) {
-      const start = (await topic.listOffsets('start', true))[partition];
-      if (start > offset) return { ...range, to: start, cause: DELETED };
+    if (unread.length === 0 && diverges > offset) {
+      const start = (await topic.listOffsets('logStart', true))[partition];
+      if (start > offset) return { ...range, to: start, cause: 'have been deleted', isDeleted: true };
       // Never taken for a gap: a slow store of old records looks like this too.
       if (await topic.reaches(partition, offset + 1))
         throw new RetryableError(`${topic.name}[${partition}] gives nothing at offset ${offset}`);

@@ -1,10 +1,9 @@
 // A leader that was elected without all records, or has lost some in a power cut, writes new ones at offsets that were
 // read already. Only the leader epochs of the records show that (KIP-320).
 
-import { errorCodeOf, OFFSET_OUT_OF_RANGE } from './errors.js';
 import { endOfEpoch, READ_UNCOMMITTED } from './read-requests.js';
 import type { Topic } from './topic.js';
-import { type RecordBatch, splitBatches } from './wire/record-batch.js';
+import type { RecordBatch } from './wire/record-batch.js';
 
 /** Offsets that were seen with this leader epoch. */
 export type EpochSpan = readonly [epoch: number, from: number, to: number];
@@ -51,7 +50,7 @@ export class LeaderEpochs {
     return agrees ? undefined : this.divergence();
   }
 
-  /** Has the next `truncationBefore` ask the leader, though no election is known of. */
+  /** Has the next `truncationBefore` ask the leader, though no election is onLeader of. */
   invalidate(): void {
     this.validatedEpoch = undefined;
   }
@@ -66,8 +65,8 @@ export class LeaderEpochs {
     // After an election the end can be behind for a while, though the records are there.
     if (diverges !== undefined || (position > end && !(await topic.reaches(partition, position))))
       return Math.max(
-        (await topic.listOffsets('start', true))[partition],
-        Math.min(diverges ?? end, await this.startOfLeader()),
+        (await topic.listOffsets('logStart', true))[partition],
+        Math.min(diverges ?? end, await this.startOfCurrentEpoch()),
       );
     if (this.spans.length === 0 && position > 0 && current >= 0) this.add(await this.batchesAt(position - 1));
     this.validatedEpoch = current;
@@ -78,18 +77,18 @@ export class LeaderEpochs {
     const { topic, partition } = this;
     let diverges: number | undefined;
     for (const [epoch, from, to] of this.spans.toReversed()) {
-      const known = await endOfEpoch(await topic.leader(partition), topic.name, partition, epoch);
-      if (!known) break;
-      if (known.epoch === epoch) return known.end < to ? known.end : diverges;
+      const onLeader = await endOfEpoch(await topic.leader(partition), topic.name, partition, epoch);
+      if (!onLeader) break;
+      if (onLeader.epoch === epoch) return onLeader.end < to ? onLeader.end : diverges;
       // A replica that was filled after compaction does not know the epochs whose records were all removed.
-      if (known.end >= to && !(await this.batchesAt(from)).some(({ baseOffset }) => baseOffset < to)) continue;
-      diverges = Math.min(from, known.end);
+      if (onLeader.end >= to && !(await this.batchesAt(from)).some(({ baseOffset }) => baseOffset < to)) continue;
+      diverges = Math.min(from, onLeader.end);
     }
     return diverges;
   }
 
   /** All that a leader has written since it was elected came after the loss. This is all there is for a position without epochs. */
-  private async startOfLeader(): Promise<number> {
+  private async startOfCurrentEpoch(): Promise<number> {
     const { topic, partition } = this;
     const epoch = (await topic.describe(0)).leaderEpochs[partition];
     return epoch > 0
@@ -99,11 +98,6 @@ export class LeaderEpochs {
 
   private async batchesAt(offset: number): Promise<RecordBatch[]> {
     const request = { partition: this.partition, offset, maxBytes: 1, isolation: READ_UNCOMMITTED };
-    try {
-      return splitBatches((await this.topic.fetch(request)).records);
-    } catch (error) {
-      if (errorCodeOf(error) === OFFSET_OUT_OF_RANGE) return [];
-      throw error;
-    }
+    return (await this.topic.fetchIfInRange(request))?.batches ?? [];
   }
 }

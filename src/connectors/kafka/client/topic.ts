@@ -20,72 +20,80 @@ import {
   READ_UNCOMMITTED,
   type TopicMetadata,
 } from './read-requests.js';
+import { type RecordBatch, splitBatches } from './wire/record-batch.js';
 import { createTopic, type NewTopic } from './write-requests.js';
 
 // Brokers hear of a new topic one after another.
-const PAUSES_FOR_A_NEW_TOPIC = [50, 100, 200, 400, 800];
-const NO_LEADER = 5;
+const NEW_TOPIC_BACKOFFS = [50, 100, 200, 400, 800];
+const LEADER_NOT_AVAILABLE = 5;
 // A setting is invalid, or is against the cluster's policy.
-const BAD_CONFIG = [40, 44];
-const TIMES = { start: -2, end: -1, 'uncommitted end': -1 };
+const CONFIG_REFUSED = [40, 44];
+// The timestamps by which ListOffsets is asked for the ends of a log.
+const SPECIAL_TIMESTAMPS = { logStart: -2, lastStable: -1, highWatermark: -1 };
+
+export type FetchedBatches = { readonly batches: RecordBatch[]; readonly aborted: FetchResponse['aborted'] };
 
 /** One topic of a cluster. Each method is one attempt: the caller is the one that is patient. */
 export class Topic {
-  private known: { readonly info: TopicMetadata; readonly failures: number; readonly at: number } | undefined;
+  private cached: { readonly metadata: TopicMetadata; readonly failureCount: number; readonly at: number } | undefined;
 
-  /** With `only`, lists of offsets have that partition alone. */
+  /** With `onlyPartition`, lists of offsets have that partition alone. */
   constructor(
     readonly cluster: Cluster,
     readonly name: string,
-    private readonly missing: () => MillraceError,
-    private readonly only?: number,
+    private readonly missingError: () => MillraceError,
+    private readonly onlyPartition?: number,
   ) {}
 
   /** What the cluster says now, which may be that there is no such topic. */
   async refresh(create = false): Promise<TopicMetadata> {
     const { cluster } = this;
-    const { failureCount: failures } = cluster;
-    const info = await describeTopic(await cluster.anyBroker(), this.name, create);
-    cluster.discoveredBrokers = info.brokers;
-    this.known = info.exists ? { info, failures, at: cluster.context.scheduler.now() } : undefined;
-    return info;
+    const { failureCount } = cluster;
+    const metadata = await describeTopic(await cluster.anyBroker(), this.name, create);
+    cluster.discoveredBrokers = metadata.brokers;
+    this.cached = metadata.exists ? { metadata, failureCount, at: cluster.context.scheduler.now() } : undefined;
+    return metadata;
   }
 
   /** What was learnt within `millis`, and since the last failure. */
   async describe(millis = Number.POSITIVE_INFINITY): Promise<TopicMetadata> {
-    const { known, cluster } = this;
+    const { cached, cluster } = this;
     const { scheduler } = cluster.context;
-    if (known?.failures === cluster.failureCount && Math.abs(scheduler.now() - known.at) < millis) return known.info;
-    for (const pause of PAUSES_FOR_A_NEW_TOPIC) {
-      const info = await this.refresh();
-      if (info.exists) return info;
+    if (cached?.failureCount === cluster.failureCount && Math.abs(scheduler.now() - cached.at) < millis)
+      return cached.metadata;
+    for (const pause of NEW_TOPIC_BACKOFFS) {
+      const metadata = await this.refresh();
+      if (metadata.exists) return metadata;
       await sleep(pause, scheduler);
     }
-    throw this.missing();
+    throw this.missingError();
   }
 
-  /** Unless it exists. `tuning` is left out where the cluster does not allow it. `refused` makes the error for the brokers' reason. */
-  async create(settings: NewTopic & { tuning: NewTopic['config'] }, refused: (cause: string) => Error): Promise<void> {
+  /** Unless it exists. `tuning` is left out where the cluster does not allow it. `refusedError` makes the error for the brokers' reason. */
+  async create(
+    settings: NewTopic & { tuning: NewTopic['config'] },
+    refusedError: (cause: string) => Error,
+  ): Promise<void> {
     const { exists, controller } = await this.refresh();
     if (exists) return;
     const connection = await (controller ? this.cluster.connect(controller) : this.cluster.anyBroker());
     const config = { ...settings.config, ...settings.tuning };
     const tuned = await createTopic(connection, this.name, { ...settings, config });
-    const { code, reason } = BAD_CONFIG.includes(tuned.code)
+    const { code, reason } = CONFIG_REFUSED.includes(tuned.code)
       ? await createTopic(connection, this.name, settings)
       : tuned;
     if (code === 0 || code === TOPIC_ALREADY_EXISTS) return;
     const fault = errorFromCode(code);
-    const passing = classifyError(fault, connection.name);
-    throw passing instanceof RetryableError ? passing : refused(reason || fault.message);
+    const classified = classifyError(fault, connection.name);
+    throw classified instanceof RetryableError ? classified : refusedError(reason || fault.message);
   }
 
   /** A quota leaves an answer empty, so it asks again until the quota lets one through. */
-  async fetch(request: FetchRequest): Promise<FetchResponse> {
+  async fetch(request: FetchRequest): Promise<FetchedBatches> {
     const { name, cluster } = this;
     for (;;) {
-      const fetched = await fetch(await this.leader(request.partition), name, request);
-      if (fetched.records.length > 0 || fetched.throttleMillis === 0) return fetched;
+      const { records, aborted, throttleMillis } = await fetch(await this.leader(request.partition), name, request);
+      if (records.length > 0 || throttleMillis === 0) return { batches: splitBatches(records), aborted };
       if (cluster.context.stopping.aborted)
         throw new Interrupted('The query was stopped while a quota held it back. The next run goes on from there.');
       cluster.context.warn(
@@ -95,14 +103,20 @@ export class Topic {
     }
   }
 
+  fetchIfInRange(request: FetchRequest): Promise<FetchedBatches | undefined> {
+    return this.fetch(request).catch((error) =>
+      errorCodeOf(error) === OFFSET_OUT_OF_RANGE ? undefined : Promise.reject(error),
+    );
+  }
+
   /** The ends of what is committed, once the transactions that are open now have ended. Undefined if they outlast `millis`. */
   async awaitStableOffsets(millis: number): Promise<number[] | undefined> {
     const { scheduler, stopping } = this.cluster.context;
-    const written = await this.listOffsets('uncommitted end');
+    const highWatermarks = await this.listOffsets('highWatermark');
     const since = scheduler.now();
     for (let pause = 2; ; pause = Math.min(2 * pause, 200)) {
-      const ends = await this.listOffsets('end');
-      if (written.every((end, partition) => end <= ends[partition])) return ends;
+      const ends = await this.listOffsets('lastStable');
+      if (highWatermarks.every((end, partition) => end <= ends[partition])) return ends;
       if (scheduler.now() - since > millis || stopping.aborted) return undefined;
       await sleep(pause, scheduler);
     }
@@ -116,16 +130,17 @@ export class Topic {
    * By partition. The `end` is that of what is committed. For a time it is the first record from then on, or -1.
    * With `skipsOffline`, partitions without a leader are left out, unless all are so.
    */
-  async listOffsets(which: keyof typeof TIMES | number, skipsOffline = false): Promise<number[]> {
+  async listOffsets(which: keyof typeof SPECIAL_TIMESTAMPS | number, skipsOffline = false): Promise<number[]> {
     const { leaders } = await this.describe();
-    const timestamp = typeof which === 'number' ? which : TIMES[which];
-    const isolationLevel = which === 'uncommitted end' ? READ_UNCOMMITTED : READ_COMMITTED;
+    const timestamp = typeof which === 'number' ? which : SPECIAL_TIMESTAMPS[which];
+    const isolationLevel = which === 'highWatermark' ? READ_UNCOMMITTED : READ_COMMITTED;
     const offsets: number[] = [];
-    const all = [...leaders.keys()].filter((each) => each === (this.only ?? each));
-    const wanted = skipsOffline && all.some((each) => leaders[each]) ? all.filter((each) => leaders[each]) : all;
+    const all = [...leaders.keys()].filter((partition) => partition === (this.onlyPartition ?? partition));
+    const wanted =
+      skipsOffline && all.some((partition) => leaders[partition]) ? all.filter((partition) => leaders[partition]) : all;
     const ask = async (leader: Address | undefined): Promise<void> => {
       const partitions = wanted
-        .filter((each) => leaders[each] === leader)
+        .filter((partition) => leaders[partition] === leader)
         .map((partition) => ({ partition, timestamp }));
       const connection = await this.connectTo(leaders, partitions[0].partition);
       const { responses } = await connection.call((broker) =>
@@ -133,24 +148,19 @@ export class Topic {
       );
       for (const { partition, offset } of responses[0].partitions) offsets[partition] = Number(offset);
     };
-    await Promise.all([...new Set(wanted.map((each) => leaders[each]))].map(ask));
+    await Promise.all([...new Set(wanted.map((partition) => leaders[partition]))].map(ask));
     return offsets;
   }
 
   /** Whether the partition has got as far as `offset`, be its records committed or not. */
   async reaches(partition: number, offset: number): Promise<boolean> {
-    try {
-      await this.fetch({ partition, offset, maxBytes: 1 });
-      return true;
-    } catch (error) {
-      if (errorCodeOf(error) === OFFSET_OUT_OF_RANGE) return false;
-      throw error;
-    }
+    return (await this.fetchIfInRange({ partition, offset, maxBytes: 1 })) !== undefined;
   }
 
   private async connectTo(leaders: TopicMetadata['leaders'], partition: number): Promise<Connection> {
     const leader = leaders[partition];
-    if (!leader) throw new RetryableBrokerError(NO_LEADER, `partition ${partition} of ${this.name} has no leader`);
+    if (!leader)
+      throw new RetryableBrokerError(LEADER_NOT_AVAILABLE, `partition ${partition} of ${this.name} has no leader`);
     return this.cluster.connect(leader).catch((error) => {
       const isAdvertised =
         error instanceof RetryableError && !this.cluster.name.includes(`${leader.host}:${leader.port}`);

@@ -8,7 +8,9 @@ import type { ProduceSet } from '../client/producer.js';
 import { Topic } from '../client/topic.js';
 import { type RecordCursor, writeField } from '../client/wire/record.js';
 
-/** Says how much of this attempt's batch is published, once the marker's transaction is committed. */
+/**
+ * The last record of each transaction, as JSON. Once committed, it says how much of this attempt's batch is published.
+ */
 export type ProgressMarker = {
   readonly query: string;
   readonly batch: number;
@@ -17,46 +19,47 @@ export type ProgressMarker = {
   readonly chunk: number;
   /** The bytes of the next chunk that are published, if any. */
   readonly bytes?: number;
-  /** Of the transaction's first record in each partition. */
+  /** The offset of the transaction's first record in each partition. */
   readonly offsets: readonly (readonly [partition: number, offset: number])[];
 };
 
 const SUFFIX = '-millrace-commits';
 const FETCH_BYTES = 1 << 20;
-// Other tasks and queries have transactions on the topic, each for a moment.
-const OTHERS_MILLIS = 500;
-// Only full segments are compacted. The size is the least that Confluent Cloud allows.
+// How long to wait for the short transactions that other tasks and queries have open on the marker topic.
+const OPEN_TRANSACTION_MILLIS = 500;
+// Only full segments are compacted, so segments are as small as Confluent Cloud allows.
 const SETTINGS = {
   partitions: 1,
   config: { 'cleanup.policy': 'compact' },
   tuning: { 'segment.bytes': String(50 * 2 ** 20) },
 };
 
-/** The compacted topic on which each transaction of a sink records how far it has published. */
+/** The compacted topic of progress markers. A sink's markers have its transactional id as their key. */
 export class MarkerTopic {
   readonly topic: Topic;
-  private readonly key: string;
 
   constructor(
     cluster: Cluster,
     output: string,
-    transactionalId: string,
-    /** Where the sink's newest marker is, or somewhere before that. */
+    private readonly transactionalId: string,
+    /** The offset of the sink's newest marker, or an earlier one. */
     public offset: number,
   ) {
     const name = output.slice(0, 249 - SUFFIX.length) + SUFFIX;
     this.topic = new Topic(cluster, name, () => this.cannotCreate('it does not appear'));
-    this.key = transactionalId;
   }
 
   create(replicas: number): Promise<void> {
     return this.topic.create({ ...SETTINGS, replicas }, (cause) => this.cannotCreate(cause));
   }
 
-  /** Right only after the fence: until then, an earlier run's transaction may yet be committed. */
+  /** Call this only after the fence. Until then, an earlier run's transaction may yet be committed. */
   async newest(): Promise<ProgressMarker | undefined> {
     const { topic } = this;
-    const [[end] = [], [start]] = [await topic.awaitStableOffsets(OTHERS_MILLIS), await topic.listOffsets('start')];
+    const [[end] = [], [start]] = [
+      await topic.awaitStableOffsets(OPEN_TRANSACTION_MILLIS),
+      await topic.listOffsets('logStart'),
+    ];
     if (end === undefined)
       throw new RetryableError(
         `a transaction is open on ${topic.name}, and has to end first. If that lasts, start the query that it belongs to`,
@@ -69,13 +72,14 @@ export class MarkerTopic {
     return marker;
   }
 
+  /** Undefined for a record that is not this sink's marker. */
   parse({ key, value }: RecordCursor): ProgressMarker | undefined {
-    return key?.toString() === this.key && value ? JSON.parse(value.toString()) : undefined;
+    return key?.toString() === this.transactionalId && value ? JSON.parse(value.toString()) : undefined;
   }
 
   produceSetOf(marker: ProgressMarker, now: number): ProduceSet {
     const out = new ByteWriter();
-    for (const field of [this.key, JSON.stringify(marker)]) writeField(out, field);
+    for (const field of [this.transactionalId, JSON.stringify(marker)]) writeField(out, field);
     out.byte(0);
     return {
       topic: this.topic,
@@ -89,12 +93,13 @@ export class MarkerTopic {
     const onGap = ({ cause }: Gap): never => {
       throw new FatalBrokerError(0, `the markers in ${this.topic.name} ${cause}`);
     };
-    const records = new PartitionFetcher(this.topic, { partition: 0, from, to }, { fetchBytes: FETCH_BYTES, onGap });
+    const fetcher = new PartitionFetcher(this.topic, { partition: 0, from, to }, { fetchBytes: FETCH_BYTES, onGap });
     let last: ProgressMarker | undefined;
-    while (!records.isDone) {
-      const { record } = records;
-      if (!records.next()) await (records.isDone ? undefined : records.refill());
-      else if (record.key?.toString() === this.key) [last, this.offset] = [this.parse(record), record.offset];
+    while (!fetcher.isDone) {
+      const { record } = fetcher;
+      if (!fetcher.next()) await fetcher.refill();
+      else if (record.key?.toString() === this.transactionalId)
+        [last, this.offset] = [this.parse(record), record.offset];
     }
     return last;
   }

@@ -15,28 +15,30 @@ import { groupByPartition, type RecordEncoding, recordWriter } from './staged-re
 
 const TOPIC_RESOURCE = 2;
 // A broker hangs up on a request of over 100 MB, whatever its topics allow.
-const HIGHEST_LIMIT = 90 * 2 ** 20;
-// The most in one transaction.
+const MAX_BATCH_BYTES = 90 * 2 ** 20;
+// The most bytes of records in one transaction.
 export const CHUNK_BYTES = 4 * 2 ** 20;
-// As often as Java's client looks for new partitions.
+// Java's client looks for new partitions this often too (metadata.max.age.ms).
 const METADATA_MILLIS = 300_000;
 
-/** A topic that rows are written to, and what it takes. */
+/** A topic that rows are written to. It encodes them, and knows which records the topic would refuse. */
 export class OutputTopic {
   readonly topic: Topic;
   readonly sliceSizer: SliceSizer;
   private encoding!: RecordEncoding;
-  private maxBytes = HIGHEST_LIMIT;
+  private maxBytes = MAX_BATCH_BYTES;
   private isCompacted = false;
-  private isExpected = false;
+  private mustExist = false;
 
-  /** `known` is the address at which an earlier run reached it. */
+  /** `knownBrokers` is the address at which an earlier run reached the topic. */
   constructor(
     private readonly options: KafkaSinkOptions,
     context: RetryContext,
-    known: string | undefined,
+    knownBrokers: string | undefined,
   ) {
-    this.topic = new Topic(new Cluster(options, context, 'sink', known), options.topic, () => this.missing());
+    this.topic = new Topic(new Cluster(options, context, 'sink', knownBrokers), options.topic, () =>
+      this.topicMissing(),
+    );
     this.sliceSizer = new SliceSizer(this.topic.cluster);
   }
 
@@ -44,8 +46,8 @@ export class OutputTopic {
     return this.maxBytes - HEADER_BYTES - RECORD_OVERHEAD;
   }
 
-  /** A topic that has had no rows of ours `yet` is made, if the brokers make topics on demand. */
-  async open(encodeOptions: EncodeOptions, yet: boolean): Promise<void> {
+  /** With `mayCreate`, for a topic that has had no rows of ours, brokers that create topics on demand are asked to. */
+  async open(encodeOptions: EncodeOptions, mayCreate: boolean): Promise<void> {
     const { topic, options } = this;
     const { cluster } = topic;
     const registry = registryOf(options);
@@ -56,17 +58,17 @@ export class OutputTopic {
             registry,
             { ...options, ...encodeOptions },
             cluster.context,
-            !yet,
+            !mayCreate,
           );
     this.encoding = { ...encodeOptions, avro, keyColumn: options.keyColumn };
-    this.isExpected = !yet;
+    this.mustExist = !mayCreate;
     let isNew = false;
     await cluster.withRetry(async () => {
-      if (yet && !(await topic.refresh()).exists) {
+      if (mayCreate && !(await topic.refresh()).exists) {
         isNew = true;
         await topic.refresh(true);
       }
-      await topic.listOffsets('end');
+      await topic.listOffsets('lastStable');
       await this.readConfig();
     });
     if (isNew)
@@ -106,7 +108,7 @@ export class OutputTopic {
     return chunks();
   }
 
-  /** Records without a key go to the partition whose `turn` it is. */
+  /** Groups staged records by partition. `turn` chooses the partition of new records without a key. */
   async produceSetOf(chunk: Uint8Array, turn: number): Promise<ProduceSet> {
     const { topic, maxBytes } = this;
     const { leaders } = await topic.describe(METADATA_MILLIS);
@@ -118,7 +120,7 @@ export class OutputTopic {
     };
   }
 
-  /** Without the right to see it, the broker's refusals show what it takes. */
+  /** Without the ACL to describe the config, the limits show only when the broker refuses a record. */
   private async readConfig(): Promise<void> {
     const resources = [
       { type: TOPIC_RESOURCE, name: this.topic.name, configNames: ['max.message.bytes', 'cleanup.policy'] },
@@ -131,13 +133,13 @@ export class OutputTopic {
     const config = new Map(
       described?.resources[0].configEntries.map(({ configName, configValue }) => [configName, configValue]),
     );
-    this.maxBytes = Math.min(HIGHEST_LIMIT, Number(config.get('max.message.bytes') ?? HIGHEST_LIMIT));
+    this.maxBytes = Math.min(MAX_BATCH_BYTES, Number(config.get('max.message.bytes') ?? MAX_BATCH_BYTES));
     this.isCompacted = config.get('cleanup.policy')?.includes('compact') ?? false;
   }
 
-  private missing(): MillraceError {
+  private topicMissing(): MillraceError {
     const { name, cluster } = this.topic;
-    return this.isExpected
+    return this.mustExist
       ? new MillraceError(
           'OUTPUT_MISSING',
           `The topic ${quote(name)}, which this checkpoint has written to, is not in Kafka at ${cluster.name}.\nCheck the address. To go on without the rows so far, create the topic.`,

@@ -1,4 +1,6 @@
-// A record on its way to a topic is its time, the partition that it came from, and its body. NaN and -1 are none.
+// A staged record is its length, its timestamp, a partition, and its body (key, value and headers). A timestamp of NaN
+// and a partition of -1 mean none. A carried record is the same without the length, as text in a column: that is how a
+// source's record keeps its key, headers and timestamp on its way through a job to a Kafka sink.
 import { ByteWriter, bufferOf } from '../../../base/bytes.js';
 import { type ColumnBatch, dataFields, namesOf } from '../../../columns/batch.js';
 import { cellTextByName } from '../../../columns/cell-text.js';
@@ -12,7 +14,7 @@ import type { ProducerRecord } from '../client/wire/record-batch.js';
 import type { EncodeOptions } from '../options.js';
 
 const HEAD_BYTES = 12;
-// So that no carried record can be taken for a number or a time.
+// The prefix keeps a carried record from being taken for a number or a time.
 const PREFIX = 'k:';
 const scratch = new ByteWriter();
 
@@ -29,7 +31,7 @@ export function carryRecord(record: RecordCursor, partition: number): string {
   return PREFIX + scratch.data.toString('base64', 0, scratch.length);
 }
 
-/** A record that is still to get its value, unless it is a tombstone. Its time may be NaN. */
+/** A carried record whose value the sink fills in from the row, unless it is a tombstone. Its timestamp may be NaN. */
 export function carryNew(key: string | null, timestamp: number, isTombstone: boolean): string {
   scratch.length = 0;
   writeHead(scratch, timestamp, -1);
@@ -47,7 +49,10 @@ function openCarried(record: RecordCursor, bytes: Buffer): void {
   record.readBody(HEAD_BYTES, bytes.length);
 }
 
-/** Registers the schemas of carried keys, and of the values that are kept, for the topic that they go to. */
+/**
+ * Registers the schemas of carried keys, and of the values that are kept, for the output topic. Writing cannot wait for
+ * the registry, so this is a pass of its own. It keeps no record that it decodes, which would double a batch's memory.
+ */
 async function registerCarried(
   avro: AvroWriter,
   rows: number,
@@ -82,10 +87,10 @@ export interface RecordEncoding extends EncodeOptions {
   readonly avro: AvroWriter | undefined;
 }
 
-/** Gives a function that appends a row's record, after its length, and stands a cursor on it. */
+/** Gives a function that appends a row's staged record, and returns a cursor on it. */
 export async function recordWriter(
   batch: ColumnBatch,
-  { keyOf: usualKey, keyColumn = usualKey?.(), avro, keepsValues, asRead }: RecordEncoding,
+  { keyOf: defaultKey, keyColumn = defaultKey?.(), avro, keepsValues, asRead }: RecordEncoding,
 ): Promise<(out: ByteWriter, row: number) => RecordCursor> {
   const rows = selectColumns(batch, namesOf(dataFields(batch.fields)));
   const carrier = batch.fields.find(({ role }) => role === 'record');
@@ -99,7 +104,7 @@ export async function recordWriter(
     openCarried(record, bytes);
     out.bytes(bytes.subarray(0, record.keyStart + Math.max(0, record.keyLength)));
     writeField(out, record.valueLength < 0 ? null : encodeValue(row));
-    // The old value's schema is not that of the new one.
+    // The header that names the old value's schema does not fit the new value.
     const headers = record.headers().filter(([name]) => !name?.equals(SCHEMA_HEADERS.value));
     writeVarint(out, headers.length);
     for (const field of headers.flat()) writeField(out, field);
@@ -123,8 +128,8 @@ export async function recordWriter(
 }
 
 /**
- * The records that `recordWriter` wrote, in their order, by partition. Without a key, those of one partition stay
- * together, and new ones go to the partition whose `turn` it is.
+ * Groups staged records by partition, in their order. Records without a key stay with the others of their source
+ * partition, and new ones go to the partition that `turn` chooses.
  */
 export function groupByPartition(
   written: Uint8Array,
@@ -133,7 +138,7 @@ export function groupByPartition(
   turn: number,
 ): Map<number, ProducerRecord[]> {
   const data = bufferOf(written);
-  const placed = new Map<number, ProducerRecord[]>();
+  const byPartition = new Map<number, ProducerRecord[]>();
   const record = new RecordCursor();
   for (record.open(data, 0); record.end < data.length; ) {
     const start = record.end + 4;
@@ -144,11 +149,11 @@ export function groupByPartition(
     const partition = key
       ? partitionOfKey(key, partitions)
       : (sourcePartition < 0 ? turn : sourcePartition) % partitions;
-    const each = {
+    const staged = {
       timestamp: Number.isNaN(time) ? Math.floor(now) : time,
       body: data.subarray(record.bodyStart, record.end),
     };
-    if (!placed.get(partition)?.push(each)) placed.set(partition, [each]);
+    if (!byPartition.get(partition)?.push(staged)) byPartition.set(partition, [staged]);
   }
-  return placed;
+  return byPartition;
 }

@@ -7,14 +7,14 @@ import { GROUP_COORDINATOR } from '../client/cluster.js';
 import { RetryableBrokerError } from '../client/errors.js';
 import type { Topic } from '../client/topic.js';
 
-const EVERY_MILLIS = 1000;
-const LAST_TRIES = 15;
-const LAST_MILLIS = 3000;
+const INTERVAL_MILLIS = 1000;
+const TRIES_AT_CLOSE = 15;
+const CLOSE_MILLIS = 3000;
 
-/** Copies committed offsets to a consumer group, for the tools that show lag. They are never read back. */
+/** Commits the query's offsets to a consumer group, for the tools that show lag. They are never read back. */
 export class OffsetCommitter {
   private readonly offsets = new Map<number, number>();
-  private isBehind = false;
+  private hasUnsent = false;
   private sending: Promise<unknown> = Promise.resolve();
   private timer: Subscription | undefined;
   private isClosing = false;
@@ -24,43 +24,43 @@ export class OffsetCommitter {
     private readonly groupId: string,
   ) {}
 
-  note(partition: number, offset: number): void {
+  commit(partition: number, offset: number): void {
     this.offsets.set(partition, offset);
-    this.isBehind = true;
+    this.hasUnsent = true;
     this.sendAfter(0);
   }
 
-  /** Waits a little for the last offsets: a cluster's first group takes a while. */
+  /** Waits a little for the last offsets to be taken, since a cluster's first group takes a while to set up. */
   async close(): Promise<void> {
     const { scheduler } = this.topic.cluster.context;
     this.isClosing = true;
     this.timer?.unsubscribe();
     await new Promise<void>((resolve) => {
-      const patience = scheduler.schedule(() => resolve(), LAST_MILLIS);
+      const deadline = scheduler.schedule(() => resolve(), CLOSE_MILLIS);
       const last = this.sending.then(async () => {
-        for (let tries = LAST_TRIES; tries > 0 && (await this.send()) instanceof RetryableBrokerError; tries--)
+        for (let tries = TRIES_AT_CLOSE; tries > 0 && (await this.send()) instanceof RetryableBrokerError; tries--)
           await sleep(100, scheduler);
       });
-      void last.then(() => resolve(patience.unsubscribe()));
+      void last.then(() => resolve(deadline.unsubscribe()));
     });
   }
 
   private sendAfter(millis: number): void {
     if (this.timer || this.isClosing) return;
     this.timer = this.topic.cluster.context.scheduler.schedule(() => {
-      const wasBehind = this.isBehind;
+      const hadUnsent = this.hasUnsent;
       this.sending = this.send().then(() => {
         this.timer = undefined;
-        if (wasBehind || this.isBehind) this.sendAfter(EVERY_MILLIS);
+        if (hadUnsent || this.hasUnsent) this.sendAfter(INTERVAL_MILLIS);
       });
     }, millis);
   }
 
-  /** Gives what it failed with. No failure here may stop the query. */
+  /** Gives the error instead of throwing it, since no failure here may stop the query. */
   private async send(): Promise<unknown> {
     const { groupId, topic } = this;
-    if (!this.isBehind) return undefined;
-    this.isBehind = false;
+    if (!this.hasUnsent) return undefined;
+    this.hasUnsent = false;
     const partitions = Array.from(this.offsets, ([partition, offset]) => ({ partition, offset }));
     try {
       const coordinator = await topic.cluster.coordinator(groupId, GROUP_COORDINATOR);
@@ -74,7 +74,7 @@ export class OffsetCommitter {
       );
       return undefined;
     } catch (error) {
-      if (error instanceof RetryableError) this.isBehind = true;
+      if (error instanceof RetryableError) this.hasUnsent = true;
       else if (!(error instanceof Interrupted))
         topic.cluster.context.warn(
           'mirror',

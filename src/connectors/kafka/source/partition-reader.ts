@@ -7,49 +7,46 @@ import type { ChunkCutter } from '../../reading/chunk-cutter.js';
 import { type FetcherOptions, type Gap, type OffsetRange, PartitionFetcher } from '../client/fetcher.js';
 import type { LeaderEpochs } from '../client/leader-epochs.js';
 import type { Topic } from '../client/topic.js';
+import { splitOf } from './reader-state.js';
 import { type MetadataFields, RecordLines } from './record-lines.js';
 
 const CHUNK_BYTES = 1 << 20;
-const BELIEVABLE_MILLIS = 60_000;
+const MAX_AHEAD_MILLIS = 60_000;
 const MAX_TOMBSTONES = 100_000;
 // Offsets within a chunk are kept in 32 bits.
-const WIDEST_CHUNK = 2 ** 31;
-const ALL_FETCHES = 32 << 20;
-const SMALLEST_FETCH = 64 << 10;
-const LARGEST_FETCH = 2 << 20;
+const MAX_OFFSET_SPAN = 2 ** 31;
+const TOTAL_FETCH_BYTES = 32 << 20;
+const MIN_FETCH_BYTES = 64 << 10;
+const MAX_FETCH_BYTES = 2 << 20;
 
 export interface KafkaChunk extends Chunk {
   readonly partition: number;
   readonly tombstones: readonly number[];
 }
 
-/** What all partitions of a source are read with. */
+/** What the readers of all partitions share. */
 export interface PartitionContext {
   readonly topic: Topic;
   readonly cutter: ChunkCutter;
   readonly metadataFields: MetadataFields;
   readonly avro: AvroReader | undefined;
   epochsOf(partition: number): LeaderEpochs;
-  /** Throws, or says what to record among the rejected rows, if anything. */
+  /** Throws, or gives the reason to record among the rejected rows, if any. */
   onGap(gap: Gap): string | undefined;
-  /** The newest believable event time of a piece. Absent where the job has no event time. */
+  /** Finds the newest event time of a chunk. Undefined if the job has no event time. */
   readonly newestOf: ((decoded: DecodedChunk, spec: DecodeSpec) => number) | undefined;
-  /** By partition: how far each has been read, in event time or else by its records' own times. */
-  readonly reached: number[];
+  /** How far each partition has been read, in event time or else by the records' timestamps. */
+  readonly timesReached: number[];
 }
 
-export function splitOf(topic: Topic, partition: number): string {
-  return `${topic.name}[${partition}]`;
-}
-
-/** The newest time in a piece's column, but for those that are well after `now`. */
+/** The newest time in a chunk's column. Times well after `now` are left out, as the watermark leaves them out. */
 export function newestTime({ columns }: DecodedChunk, spec: DecodeSpec, name: string | undefined, now: number): number {
-  const at = spec.columns.findIndex((each) => each.name === name && each.type === 'timestamp');
+  const at = spec.columns.findIndex((column) => column.name === name && column.type === 'timestamp');
   const times = (columns[at] as NumberColumn | undefined)?.values as Float64Array | undefined;
-  return times ? surveyTimes(times, now + BELIEVABLE_MILLIS).newest : Number.NEGATIVE_INFINITY;
+  return times ? surveyTimes(times, now + MAX_AHEAD_MILLIS).newest : Number.NEGATIVE_INFINITY;
 }
 
-/** Cuts a stretch of one partition into chunks. */
+/** Cuts a range of one partition into chunks. */
 export class PartitionReader {
   readonly partition: number;
   readonly decoding = new Set<Promise<unknown>>();
@@ -57,32 +54,34 @@ export class PartitionReader {
   private readonly fetcher: PartitionFetcher;
   private lines: RecordLines;
   private chunkEnd: number;
-  /** Whether `records` stands on one that no chunk has yet. */
-  private isHolding = false;
-  /** The last whose schema was asked for. Asking twice would count a stray twice. */
-  private prepared = -1;
+  /** Whether the fetcher stands on a record that is in no chunk yet. */
+  private hasPendingRecord = false;
+  /** The offset of the last record whose schemas were asked for. Asking twice would count an unknown schema twice. */
+  private schemasLoadedAt = -1;
 
-  /** `lanes` are read at once. */
+  /** `concurrency` is the number of partitions that are read at once, and share the memory for fetches. */
   constructor(
-    private readonly reading: PartitionContext,
+    private readonly context: PartitionContext,
     range: OffsetRange,
-    lanes: number,
+    concurrency: number,
     endsAt?: FetcherOptions['endsAt'],
   ) {
-    const fetchBytes = Math.round(Math.max(SMALLEST_FETCH, Math.min(LARGEST_FETCH, ALL_FETCHES / lanes)));
+    const fetchBytes = Math.round(
+      Math.max(MIN_FETCH_BYTES, Math.min(MAX_FETCH_BYTES, TOTAL_FETCH_BYTES / concurrency)),
+    );
     this.partition = range.partition;
     this.lines = this.newLines();
     this.chunkEnd = range.from;
     const onGap = (gap: Gap): void => {
-      const reason = reading.onGap(gap);
+      const reason = context.onGap(gap);
       if (reason !== undefined) this.lines.addGap(gap.from, reason);
     };
-    const epochs = reading.epochsOf(range.partition);
-    this.fetcher = new PartitionFetcher(reading.topic, range, { fetchBytes, epochs, onGap, endsAt });
+    const epochs = context.epochsOf(range.partition);
+    this.fetcher = new PartitionFetcher(context.topic, range, { fetchBytes, epochs, onGap, endsAt });
   }
 
-  get reached(): number {
-    return this.reading.reached[this.partition] ?? Number.NEGATIVE_INFINITY;
+  get timeReached(): number {
+    return this.context.timesReached[this.partition] ?? Number.NEGATIVE_INFINITY;
   }
 
   get isDone(): boolean {
@@ -94,52 +93,53 @@ export class PartitionReader {
     for (let wait = this.fill(maxRows); wait; wait = this.fill(maxRows)) await wait;
     this.lines = this.newLines();
     this.rowsRead += lines.count;
-    if (!this.reading.newestOf) this.reading.reached[this.partition] = fetcher.record.timestamp;
-    const reached = this.isHolding ? fetcher.record.offset : fetcher.offset;
+    if (!this.context.newestOf) this.context.timesReached[this.partition] = fetcher.record.timestamp;
+    const end = this.hasPendingRecord ? fetcher.record.offset : fetcher.offset;
     // The rest of a long run of offsets without records is left to the next chunk.
-    this.chunkEnd = Math.min(reached, (lines.firstOffset ?? reached) + WIDEST_CHUNK);
+    this.chunkEnd = Math.min(end, (lines.firstOffset ?? end) + MAX_OFFSET_SPAN);
     return this.chunkOf(lines, this.chunkEnd);
   }
 
-  /** Adds records until the chunk is full or the stretch ends. Else it gives what has to be waited for. */
+  /** Adds records until the chunk is full or the range ends. If it has to wait before that, it gives the promise. */
   private fill(maxRows: number): Promise<unknown> | undefined {
     const { fetcher, lines } = this;
     const { record } = fetcher;
     while (lines.count < maxRows && lines.size < CHUNK_BYTES && lines.tombstones.length < MAX_TOMBSTONES) {
-      if (!this.isHolding && !fetcher.next()) return fetcher.isDone ? undefined : fetcher.refill();
-      this.isHolding = true;
-      if (record.offset - (lines.firstOffset ?? record.offset) >= WIDEST_CHUNK) return undefined;
-      if (record.offset !== this.prepared) {
-        this.prepared = record.offset;
+      if (!this.hasPendingRecord && !fetcher.next()) return fetcher.isDone ? undefined : fetcher.refill();
+      this.hasPendingRecord = true;
+      if (record.offset - (lines.firstOffset ?? record.offset) >= MAX_OFFSET_SPAN) return undefined;
+      if (record.offset !== this.schemasLoadedAt) {
+        this.schemasLoadedAt = record.offset;
         const schemas = lines.loadSchemas(record);
         if (schemas) return schemas;
       }
       lines.add(record);
-      this.isHolding = false;
+      this.hasPendingRecord = false;
     }
     return undefined;
   }
 
   private newLines(): RecordLines {
-    return new RecordLines(this.partition, this.reading.metadataFields, this.reading.avro);
+    return new RecordLines(this.partition, this.context.metadataFields, this.context.avro);
   }
 
   private chunkOf(lines: RecordLines, to: number): KafkaChunk {
-    const { partition, reading } = this;
-    const piece = reading.cutter.chunkOf(lines.finish());
+    const { partition, context } = this;
+    const chunk = context.cutter.chunkOf(lines.finish());
     return {
-      // One for all, since a batch may end inside any partition.
-      split: reading.topic.name,
-      source: splitOf(reading.topic, partition),
-      // A place is the line after those before it, and here that is an offset.
+      // All partitions count as one split here, since a batch may end inside any of them.
+      split: context.topic.name,
+      source: splitOf(context.topic.name, partition),
+      // A row's line is one more than the lines before it, so this makes its line its offset.
       line: (lines.firstOffset ?? to) - 1,
-      size: piece.size,
+      size: chunk.size,
       partition,
       tombstones: lines.tombstones,
       envelopeAt: (offset) => lines.envelopes.at(offset),
       decode: (spec, section) => {
-        const result = piece.decode(spec, section).then((decoded) => {
-          if (reading.newestOf) reading.reached[partition] = Math.max(this.reached, reading.newestOf(decoded, spec));
+        const result = chunk.decode(spec, section).then((decoded) => {
+          if (context.newestOf)
+            context.timesReached[partition] = Math.max(this.timeReached, context.newestOf(decoded, spec));
           return lines.withOffsets(decoded, section?.from ?? 0, to);
         });
         const ended: Promise<unknown> = result.catch(() => undefined).then(() => this.decoding.delete(ended));
@@ -150,17 +150,17 @@ export class PartitionReader {
   }
 }
 
-/** The lane that is furthest behind goes first. Chunks are small, so that a batch has some of each that it needs. */
+/** Reads the partition that is furthest behind first. Chunks are small, so that a batch can hold several partitions. */
 export async function* furthestBehindFirst(
   all: readonly PartitionReader[],
   batchRows: () => number,
 ): AsyncGenerator<KafkaChunk> {
-  for (let lanes = all; lanes.length > 0; lanes = lanes.filter(({ isDone }) => !isDone)) {
-    const reader = lanes.reduce((a, b) =>
-      b.reached < a.reached || (b.reached === a.reached && b.rowsRead < a.rowsRead) ? b : a,
+  for (let readers = all; readers.length > 0; readers = readers.filter(({ isDone }) => !isDone)) {
+    const reader = readers.reduce((a, b) =>
+      b.timeReached < a.timeReached || (b.timeReached === a.timeReached && b.rowsRead < a.rowsRead) ? b : a,
     );
-    // Its time is known only as far as it is decoded.
-    if (reader.decoding.size > 1 && lanes.length > 1) await Promise.race(reader.decoding);
+    // A partition's time is known only as far as its chunks are decoded.
+    if (reader.decoding.size > 1 && readers.length > 1) await Promise.race(reader.decoding);
     else yield await reader.nextChunk(Math.ceil(batchRows() / (2 * all.length)));
   }
 }

@@ -1,5 +1,4 @@
 import { errorWithRemedy, type MillraceError } from '../../../base/errors.js';
-import type { Json } from '../../../base/json.js';
 import { quote } from '../../../base/text.js';
 import { fieldNamed } from '../../../columns/batch.js';
 import type { ColumnSpec } from '../../../columns/schema.js';
@@ -10,7 +9,6 @@ import type {
   Range,
   ResolvedSchema,
   SourceBatch,
-  SourceContext,
   SourceOffsets,
   SourceReader,
 } from '../../../contracts/source.js';
@@ -18,18 +16,11 @@ import { timeColumnOf } from '../../../contracts/source.js';
 import type { AvroReader } from '../../avro/reader.js';
 import { Batcher, type DecodedBatch } from '../../reading/batcher.js';
 import { ChunkCutter } from '../../reading/chunk-cutter.js';
-import type { ReaderState as DecoderState } from '../../reading/reader-state.js';
 import { Cluster } from '../client/cluster.js';
-import { DELETED, type FetchProblem } from '../client/fetcher.js';
+import type { FetchProblem, Gap } from '../client/fetcher.js';
 import { Topic, topicNotFound } from '../client/topic.js';
 import { type KafkaSourceOptions, registryOf } from '../options.js';
-import {
-  FetchPositions,
-  partitionOf,
-  type StoredEpochs,
-  type TopicIdentity,
-  topicIdentityOf,
-} from './fetch-positions.js';
+import { FetchPositions } from './fetch-positions.js';
 import { OffsetCommitter } from './offset-committer.js';
 import {
   furthestBehindFirst,
@@ -37,80 +28,80 @@ import {
   newestTime,
   type PartitionContext,
   PartitionReader,
-  splitOf,
 } from './partition-reader.js';
+import {
+  type KafkaReaderState,
+  type KafkaSourceContext,
+  partitionOf,
+  type SchemaState,
+  splitOf,
+  topicIdentityOf,
+} from './reader-state.js';
 import { metadataFieldsOf } from './record-lines.js';
 
 // An idle query looks for new partitions this often.
 const METADATA_MILLIS = 1000;
-// Once a topic has been quiet for a while, a short trigger no longer asks the broker each time.
+// Once a topic has been quiet for a while, a short trigger no longer polls the broker each time.
 const QUIET_MILLIS = 5000;
 const QUIET_POLL_MILLIS = 250;
 
 /** The one partition that a task of a group reads. */
-interface Share {
+interface PartitionAssignment {
   readonly partition: number;
-  /** Where it starts, if not at its first record. */
+  /** The first offset to read. Undefined for the partition's first record. */
   readonly start: number | undefined;
-  /** Whether it has committed any of the partition's records, and so knows its options to be right. */
+  /** Whether the task has committed any records, and so knows its options to be right. */
   readonly hasRead: boolean;
   /** Throws unless the group can go on with a topic of so many partitions. */
-  checkCount(partitions: number): void;
-  /** Keeps an inferred schema the same in all tasks. It is told the reader's state of each new and each replayed batch. */
-  readonly schemaLog?: { propose(state: Json): Promise<void>; rewindTo(state: Json): void };
+  checkPartitionCount(partitions: number): void;
+  /** Keeps an inferred schema the same in all tasks. It is told the schema of each new and each replayed batch. */
+  readonly schemaLog?: { propose(state: SchemaState): Promise<void>; rewindTo(state: SchemaState): void };
 }
 
-type ReaderState = DecoderState & {
-  readonly origin: TopicIdentity;
-  readonly epochs?: StoredEpochs;
-  /** What the batch records among its rejected rows, of positions that it moves back. */
-  readonly notices?: readonly (readonly [partition: number, reason: string])[];
-  /** The partitions that had no leader. */
-  readonly offline?: readonly number[];
-};
+type KafkaBatch = SourceBatch<number, KafkaReaderState>;
 
-interface Survey {
+interface EndOffsets {
   readonly id: string;
-  /** It has holes for a share, and for the partitions that are `offline`. */
+  /** The last stable offsets. It has holes for partitions that are `offline` or assigned to other tasks. */
   readonly ends: number[];
   readonly offline: number[];
 }
 
-export class KafkaReader implements SourceReader {
+/** Reads a topic's committed records: all partitions for a single query, or one for a task of a group. */
+export class KafkaReader implements SourceReader<number, KafkaReaderState> {
   finished = false;
   private readonly topic: Topic;
-  private readonly offsets: FetchPositions;
+  private readonly positions: FetchPositions;
   private readonly batcher: Batcher<KafkaChunk>;
-  private readonly reading: PartitionContext;
-  private readonly mirror: OffsetCommitter | undefined;
-  /** Where the poll starts each partition, for those that the next batch has to give a position. */
+  private readonly partitionContext: PartitionContext;
+  private readonly committer: OffsetCommitter | undefined;
+  /** The poll's first offset in each partition to which the next batch has to give a position. */
   private starts = new Map<number, number>();
-  /** By partition, for the next batch. */
+  /** The data loss that the next batch has to record, by partition. */
   private readonly notices = new Map<number, string>();
-  /** As the last batch has told the watermark. */
+  /** The partitions without a leader, as the last batch has reported them to the watermark. */
   private offline: readonly number[];
-  /** Whether the poll has met a truncation, and has to be made again. */
-  private isCutShort = false;
+  /** Whether a fetch has met a truncated log, so that the poll has to be made again. */
+  private wasTruncated = false;
   private mode: PollMode = 'now';
   private lastInput = Number.NaN;
   private lastPoll = Number.NaN;
 
-  static async open(options: KafkaSourceOptions, context: SourceContext, share?: Share): Promise<KafkaReader> {
+  static async open(
+    options: KafkaSourceOptions,
+    context: KafkaSourceContext,
+    assignment?: PartitionAssignment,
+  ): Promise<KafkaReader> {
     const registry = registryOf(options);
+    const hasRead = assignment?.hasRead ?? context.readerState !== undefined;
     const avro =
-      registry &&
-      new (await import('../../avro/reader.js')).AvroReader(
-        registry,
-        options.topic,
-        context,
-        share?.hasRead ?? context.readerState !== undefined,
-      );
-    const reader = new KafkaReader(options, context, share, avro || undefined);
+      registry && new (await import('../../avro/reader.js')).AvroReader(registry, options.topic, context, hasRead);
+    const reader = new KafkaReader(options, context, assignment, avro || undefined);
     try {
-      const { id } = await reader.survey(0, context.follows);
-      if (!reader.offsets.isSameTopic(id)) reader.offsets.reportReplacedTopic();
+      const { id } = await reader.listEnds(0, context.follows);
+      if (!reader.positions.isSameTopic(id)) reader.positions.reportReplacedTopic();
       else reader.committed(context.positions);
-      await reader.offsets.pinStart();
+      await reader.positions.pinStart();
       return reader;
     } catch (error) {
       await reader.close();
@@ -120,19 +111,19 @@ export class KafkaReader implements SourceReader {
 
   private constructor(
     options: KafkaSourceOptions,
-    private readonly context: SourceContext,
-    private readonly share: Share | undefined,
+    private readonly context: KafkaSourceContext,
+    private readonly assignment: PartitionAssignment | undefined,
     avro: AvroReader | undefined,
   ) {
     const cluster = new Cluster(options, context, 'source', topicIdentityOf(context)?.brokers);
     const { schema, label } = context;
     const { keyColumn } = options;
-    this.topic = new Topic(cluster, options.topic, () => this.missing(), share?.partition);
-    this.offsets = new FetchPositions(this.topic, options, context);
-    if (share) this.offsets.next[share.partition] ??= share.start;
-    this.offline = (context.readerState as ReaderState | undefined)?.offline ?? [];
-    this.batcher = new Batcher(context as SourceContext<Json, DecoderState>);
-    this.mirror = label === undefined ? undefined : new OffsetCommitter(this.topic, label);
+    this.topic = new Topic(cluster, options.topic, () => this.topicMissing(), assignment?.partition);
+    this.positions = new FetchPositions(this.topic, options, context);
+    if (assignment) this.positions.next[assignment.partition] ??= assignment.start;
+    this.offline = context.readerState?.offline ?? [];
+    this.batcher = new Batcher(context);
+    this.committer = label === undefined ? undefined : new OffsetCommitter(this.topic, label);
     const { wanted: fields, timeNames: times } = this.batcher.inferrer;
     const key =
       keyColumn !== undefined && schema.kind === 'declared'
@@ -140,24 +131,18 @@ export class KafkaReader implements SourceReader {
         : keyColumn;
     const carries = schema.kind === 'inferred' && schema.carriesRecords === true;
     const hasTime = schema.kind === 'declared' ? schema.time !== undefined : schema.roles.time.length > 0;
-    this.reading = {
+    this.partitionContext = {
       topic: this.topic,
       cutter: new ChunkCutter(false),
       metadataFields: metadataFieldsOf({ fields, times, key, carries }),
       avro,
-      epochsOf: (partition) => this.offsets.epochsOf(partition),
-      // Nothing was promised of a partition that has no position yet.
-      onGap: (gap) =>
-        gap.cause === DELETED &&
-        this.starts.get(gap.partition) === gap.from &&
-        this.offsets.next[gap.partition] === undefined
-          ? undefined
-          : this.offsets.reportGap(gap),
+      epochsOf: (partition) => this.positions.epochsOf(partition),
+      onGap: (gap) => this.onGap(gap),
       newestOf: hasTime
         ? (decoded, spec) =>
             newestTime(decoded, spec, timeColumnOf(schema, this.resolvedSchema), context.scheduler.now())
         : undefined,
-      reached: [],
+      timesReached: [],
     };
   }
 
@@ -166,8 +151,8 @@ export class KafkaReader implements SourceReader {
   }
 
   get offset(): number | undefined {
-    const { share } = this;
-    return share && (this.offsets.next[share.partition] ?? this.starts.get(share.partition));
+    const { assignment } = this;
+    return assignment && (this.positions.next[assignment.partition] ?? this.starts.get(assignment.partition));
   }
 
   async poll(mode: PollMode): Promise<void> {
@@ -176,140 +161,145 @@ export class KafkaReader implements SourceReader {
       return;
     this.lastPoll = now;
     this.mode = mode;
-    if ((await this.startLanes()) || Number.isNaN(this.lastInput)) this.lastInput = now;
+    if ((await this.startReaders()) || Number.isNaN(this.lastInput)) this.lastInput = now;
   }
 
-  async next(): Promise<SourceBatch | undefined> {
+  async next(): Promise<KafkaBatch | undefined> {
     const decodedBatch = await this.batcher.next();
-    if (!decodedBatch && this.isCutShort) return this.startLanes().then(() => this.next());
+    if (!decodedBatch && this.wasTruncated) return this.startReaders().then(() => this.next());
     // Tombstones alone show no schema, and are read again with the first row.
     const isUsable =
       decodedBatch !== undefined && (this.resolvedSchema !== undefined || decodedBatch.rejects.length > 0);
-    const last = decodedBatch?.isLast === true && !this.isCutShort;
+    const last = decodedBatch?.isLast === true && !this.wasTruncated;
     this.finished = this.mode === 'final' && (!isUsable || last);
     if (!isUsable) return undefined;
-    // The ends are asked for again, since a partition that has got records during a backlog is not idle.
-    const { id, ends, offline } = await this.survey(0, this.skipsOffline);
-    if (!this.offsets.isSameTopic(id)) throw this.missing();
+    // The ends are listed again, since a partition that has got records during a backlog is not idle.
+    const { id, ends, offline } = await this.listEnds(0, this.skipsOffline);
+    if (!this.positions.isSameTopic(id)) throw this.topicMissing();
     this.offline = offline;
     const batch = this.toBatch(decodedBatch, this.rangesOf(decodedBatch));
-    await this.share?.schemaLog?.propose(batch.readerState);
-    const left = ends.map((end, partition) => Math.max(0, end - (this.offsets.next[partition] ?? 0)));
+    await this.assignment?.schemaLog?.propose(batch.readerState);
+    const lags = ends.map((end, partition) => Math.max(0, end - (this.positions.next[partition] ?? 0)));
     return {
       ...batch,
       partitions: Object.fromEntries([
-        ...left.flatMap((records, partition) => [[splitOf(this.topic, partition), records > 0]]),
-        // It may have more, and so is never idle.
-        ...offline.map((partition) => [splitOf(this.topic, partition), true]),
+        ...lags.flatMap((records, partition) => [[splitOf(this.topic.name, partition), records > 0]]),
+        // A partition without a leader may have more records, and so is never idle.
+        ...offline.map((partition) => [splitOf(this.topic.name, partition), true]),
       ]),
-      backlog: { amount: left.reduce((sum, records) => sum + records, 0), unit: 'records' },
+      backlog: { amount: lags.reduce((sum, records) => sum + records, 0), unit: 'records' },
     };
   }
 
-  async replay({ ranges, readerState }: SourceOffsets): Promise<SourceBatch> {
-    const { offsets, reading } = this;
-    this.share?.schemaLog?.rewindTo(readerState);
-    const { origin, epochs, notices = [], offline = [] } = readerState as ReaderState;
-    offsets.topicId = origin.id;
-    offsets.restoreEpochs(epochs);
+  async replay({ ranges, readerState }: SourceOffsets<number, KafkaReaderState>): Promise<KafkaBatch> {
+    const { positions, partitionContext } = this;
+    this.assignment?.schemaLog?.rewindTo(readerState);
+    const { origin, epochs, notices = [], offline = [] } = readerState;
+    positions.topicId = origin.id;
+    positions.restoreEpochs(epochs);
     this.offline = offline;
-    const lost = offsets.isSameTopic((await this.survey(0, true)).id) ? undefined : offsets.reportReplacedTopic();
+    const lost = positions.isSameTopic((await this.listEnds(0, true)).id) ? undefined : positions.reportReplacedTopic();
     for (const [partition, reason] of notices) this.notices.set(partition, reason);
     for (const { split, from, to } of ranges) if (lost && from !== to) this.notices.set(partitionOf(split), lost);
     async function* chunks(): AsyncGenerator<KafkaChunk> {
       for (const { split, from, to } of lost ? [] : ranges) {
-        const range = { partition: partitionOf(split), from: from as number, to: to as number };
-        for (const lane = new PartitionReader(reading, range, 1); !lane.isDone; )
-          yield await lane.nextChunk(Number.POSITIVE_INFINITY);
+        const range = { partition: partitionOf(split), from, to };
+        for (const reader = new PartitionReader(partitionContext, range, 1); !reader.isDone; )
+          yield await reader.nextChunk(Number.POSITIVE_INFINITY);
       }
     }
-    return this.toBatch(await this.batcher.replay(chunks(), readerState as DecoderState), ranges);
+    return this.toBatch(await this.batcher.replay(chunks(), readerState), ranges);
   }
 
-  committed(moved: Positions): void {
-    for (const [split, offset] of moved) if (offset !== null) this.mirror?.note(partitionOf(split), offset as number);
+  committed(moved: Positions<number | null>): void {
+    for (const [split, offset] of moved) if (offset !== null) this.committer?.commit(partitionOf(split), offset);
   }
 
   async close(): Promise<void> {
-    await this.mirror?.close();
+    await this.committer?.close();
     this.topic.cluster.close();
     await this.batcher.close();
-    await this.reading.cutter.pool.close();
+    await this.partitionContext.cutter.pool.close();
   }
 
   /**
-   * Whether the other partitions go on while one has no leader. With an event time they wait: they would make its rows
-   * late, or else only be held for a watermark that cannot move. A run that ends has to have them all.
+   * Whether the other partitions go on while one has no leader. With an event time they wait: their rows would make its
+   * rows late, or be held for a watermark that cannot move. A run that ends needs all partitions.
    */
   private get skipsOffline(): boolean {
-    return this.mode === 'now' && !this.reading.newestOf && this.resolvedSchema?.roles.time.length === 0;
+    return this.mode === 'now' && !this.partitionContext.newestOf && this.resolvedSchema?.roles.time.length === 0;
   }
 
-  private survey(maxAge: number, skipsOffline: boolean): Promise<Survey> {
-    const { topic, share } = this;
+  private listEnds(maxAge: number, skipsOffline: boolean): Promise<EndOffsets> {
+    const { topic, assignment } = this;
     return topic.cluster.withRetry(async () => {
       const { id, leaders } = await topic.describe(maxAge);
-      if (!this.context.onlyReplays) share?.checkCount(leaders.length);
-      const ends = await topic.listOffsets('end', skipsOffline);
-      return { id, ends, offline: share ? [] : [...leaders.keys()].filter((each) => ends[each] === undefined) };
+      if (!this.context.onlyReplays) assignment?.checkPartitionCount(leaders.length);
+      const ends = await topic.listOffsets('lastStable', skipsOffline);
+      return {
+        id,
+        ends,
+        offline: assignment ? [] : [...leaders.keys()].filter((partition) => ends[partition] === undefined),
+      };
     });
   }
 
-  /** Has the batcher start on what is unread. Gives whether there is any. */
-  private async startLanes(): Promise<boolean> {
-    const { offsets, topic, notices, skipsOffline } = this;
-    const { id, ends, offline } = await this.survey(this.mode === 'now' ? METADATA_MILLIS : 0, skipsOffline);
-    for (const partition of offline) this.warnOfOffline(partition);
-    for (const [partition, reason] of await offsets.reconcile(id, ends)) notices.set(partition, reason);
-    const isNew = ends.some((_, partition) => offsets.next[partition] === undefined);
-    const starts = isNew ? await topic.cluster.withRetry(() => topic.listOffsets('start', skipsOffline)) : [];
+  /** Starts the batcher on the unread ranges. Gives whether there are any. */
+  private async startReaders(): Promise<boolean> {
+    const { positions, topic, notices, skipsOffline } = this;
+    const { warn, positions: stored } = this.context;
+    const { id, ends, offline } = await this.listEnds(this.mode === 'now' ? METADATA_MILLIS : 0, skipsOffline);
+    for (const split of offline.map((partition) => splitOf(topic.name, partition)))
+      warn(`offline ${split}`, `${split} has no leader. The other partitions go on, and it is read when it is back.`);
+    for (const [partition, reason] of await positions.reconcile(id, ends)) notices.set(partition, reason);
+    const isNew = ends.some((_, partition) => positions.next[partition] === undefined);
+    const starts = isNew ? await topic.cluster.withRetry(() => topic.listOffsets('logStart', skipsOffline)) : [];
     const ranges = ends
-      .map((to, partition) => ({ partition, from: offsets.next[partition] ?? starts[partition], to }))
+      .map((to, partition) => ({ partition, from: positions.next[partition] ?? starts[partition], to }))
       .filter(({ from }) => from !== undefined);
     const unstored = ranges.filter(
-      ({ partition }) =>
-        offsets.next[partition] === undefined || !this.context.positions.has(splitOf(topic, partition)),
+      ({ partition }) => positions.next[partition] === undefined || !stored.has(splitOf(topic.name, partition)),
     );
     this.starts = new Map(unstored.map(({ partition, from }) => [partition, from]));
     for (const partition of notices.keys()) {
-      const from = offsets.next[partition];
+      const from = positions.next[partition];
       if (from !== undefined) this.starts.set(partition, from);
     }
-    // A lane makes a batch even if it has no records.
-    const hasNews = notices.size > 0 || offline.join() !== this.offline.join();
-    const unread = ranges.filter(({ from, to }, i) => from < to || (hasNews && i === 0));
-    this.isCutShort = false;
-    const lanes = unread.map(
+    // A change of state needs a batch to store it, and a reader makes one even for an empty range.
+    const hasStateChange = notices.size > 0 || offline.join() !== this.offline.join();
+    const unread = ranges.filter(({ from, to }, i) => from < to || (hasStateChange && i === 0));
+    this.wasTruncated = false;
+    const readers = unread.map(
       (range) =>
-        new PartitionReader(this.reading, range, unread.length, (problem) => this.endsAt(problem, range.partition)),
+        new PartitionReader(this.partitionContext, range, unread.length, (problem) =>
+          this.endsAt(problem, range.partition),
+        ),
     );
-    this.batcher.start(furthestBehindFirst(lanes, () => this.batcher.batchRows));
-    return lanes.length > 0;
+    this.batcher.start(furthestBehindFirst(readers, () => this.batcher.batchRows));
+    return readers.length > 0;
+  }
+
+  private onGap(gap: Gap): string | undefined {
+    // Retention may delete the first records of a partition that has no position yet. Nothing promised to read them.
+    const isNew = this.positions.next[gap.partition] === undefined && this.starts.get(gap.partition) === gap.from;
+    return gap.isDeleted && isNew ? undefined : this.positions.reportGap(gap);
   }
 
   private endsAt(problem: FetchProblem, partition: number): boolean {
     if (problem === 'no leader') return this.skipsOffline;
-    this.offsets.epochsOf(partition).invalidate();
-    this.isCutShort = true;
+    this.positions.epochsOf(partition).invalidate();
+    this.wasTruncated = true;
     return true;
   }
 
-  private warnOfOffline(partition: number): void {
-    const split = splitOf(this.topic, partition);
-    this.context.warn(
-      `offline ${split}`,
-      `${split} has no leader. The other partitions go on, and it is read when it is back.`,
-    );
-  }
-
-  /** In the order of the rows, so that a rerun has that order too. */
-  private rangesOf({ slices }: DecodedBatch<KafkaChunk>): Range[] {
+  /** The ranges are in the order of the rows, so that a rerun has that order too. */
+  private rangesOf({ slices }: DecodedBatch<KafkaChunk>): Range<number>[] {
     const ranges = Array.from(this.starts, ([partition, from]) => ({
-      split: splitOf(this.topic, partition),
+      split: splitOf(this.topic.name, partition),
       from,
       to: from,
     }));
-    const next = Object.assign([...this.offsets.next], Object.fromEntries(this.starts));
+    const next = Object.assign([...this.positions.next], Object.fromEntries(this.starts));
     for (const { chunk, endLine } of slices) {
       const split = chunk.source;
       const to = endLine + 1;
@@ -324,42 +314,41 @@ export class KafkaReader implements SourceReader {
 
   private toBatch(
     { slices, readerState, ...decodedBatch }: DecodedBatch<KafkaChunk>,
-    ranges: readonly Range[],
-  ): SourceBatch {
-    const { offsets, topic } = this;
-    const isIn = (split: string, offset: number): boolean =>
-      offset >= (ranges.find((range) => range.split === split)?.from as number) &&
-      offset < (moved.get(split) as number);
-    const moved = new Map<string, Json>(ranges.map(({ split, to }) => [split, to]));
-    const chunks = [...new Set(slices.map(({ chunk }) => chunk))];
-    const tombstones = chunks.reduce(
-      (sum, chunk) => sum + chunk.tombstones.filter((offset) => isIn(chunk.source, offset)).length,
-      0,
-    );
-    for (const [split, offset] of moved) offsets.next[partitionOf(split)] = offset as number;
+    ranges: readonly Range<number>[],
+  ): KafkaBatch {
+    const { positions, topic } = this;
+    const startOf = (split: string): number => ranges.find((range) => range.split === split)?.from ?? Number.NaN;
+    const moved = new Map<string, number | null>(ranges.map(({ split, to }) => [split, to]));
+    for (const { split, to } of ranges) positions.next[partitionOf(split)] = to;
+    let tombstones = 0;
+    for (const chunk of new Set(slices.map(({ chunk }) => chunk))) {
+      const from = startOf(chunk.source);
+      const to = moved.get(chunk.source) ?? from;
+      tombstones += chunk.tombstones.filter((offset) => from <= offset && offset < to).length;
+    }
     // A topic that was made again may have fewer partitions.
     for (const split of this.context.positions.keys())
-      if (offsets.next[partitionOf(split)] === undefined) moved.set(split, null);
+      if (positions.next[partitionOf(split)] === undefined) moved.set(split, null);
     const notices = [...this.notices];
     this.notices.clear();
     const gaps = notices.map(([partition, reason]): Reject => {
-      const source = splitOf(topic, partition);
-      const line = (ranges.find(({ split }) => split === source)?.from ?? Number.NaN) as number;
-      return { kind: 'gap', reason, origin: { source, line } };
+      const source = splitOf(topic.name, partition);
+      return { kind: 'gap', reason, origin: { source, line: startOf(source) } };
     });
-    const own: ReaderState = {
-      origin: { id: offsets.topicId as string, brokers: topic.cluster.name },
-      epochs: offsets.storedEpochs,
+    const state: KafkaReaderState = {
+      ...readerState,
+      origin: { id: positions.topicId as string, brokers: topic.cluster.name },
+      epochs: positions.storedEpochs,
       notices: notices.length > 0 ? notices : undefined,
       offline: this.offline.length > 0 ? this.offline : undefined,
     };
     const rejects = [...gaps, ...decodedBatch.rejects];
-    return { ...decodedBatch, rejects, ranges, moved, tombstones, readerState: { ...(readerState as object), ...own } };
+    return { ...decodedBatch, rejects, ranges, moved, tombstones, readerState: state };
   }
 
-  private missing(): MillraceError {
+  private topicMissing(): MillraceError {
     const { name, cluster } = this.topic;
-    if (this.offsets.topicId === undefined) return topicNotFound('INPUT_NOT_FOUND', name, cluster);
+    if (this.positions.topicId === undefined) return topicNotFound('INPUT_NOT_FOUND', name, cluster);
     const fault = `The topic ${quote(name)} was deleted from Kafka at ${cluster.name}`;
     const remedy = 'Once it is made again, --skip-missing (the option skipMissing) reads it from its start.';
     return errorWithRemedy('INPUT_GONE', fault, remedy);

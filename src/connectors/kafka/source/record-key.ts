@@ -4,13 +4,13 @@ import { SCHEMA_HEADERS } from '../../../formats/avro/frame.js';
 import { NEWLINE, RETURN, SPACE, TAB } from '../../../formats/constants.js';
 import type { RecordCursor } from '../client/wire/record.js';
 
-/** The digits of the least numbers of four and of eight bytes that hold no control character. */
-const LEAST_DIGITS = new Map([
+/** The fewest digits of a binary number of four or eight bytes, if none of its bytes is a control character. */
+const MIN_DIGITS = new Map([
   [4, 9],
   [8, 18],
 ]);
 
-/** Whether a record's key is text, and not Avro, a binary number or other bytes. Only text may win over the value. */
+/** Whether a record's key is text, and not Avro or other bytes. Only a text key overrides the value's field. */
 export function hasTextKey(record: RecordCursor): boolean {
   const { data, keyStart, keyLength, headersStart } = record;
   let allBits = 0;
@@ -24,8 +24,8 @@ export function hasTextKey(record: RecordCursor): boolean {
 }
 
 /**
- * Whether the key is a number of the value's JSON as Java's IntegerSerializer or LongSerializer writes it. One large
- * number in twenty is four printable characters by chance.
+ * Whether the key is one of the value's numbers, as Java's IntegerSerializer or LongSerializer writes it. Such a key
+ * can pass for text: one large number in twenty is four printable characters by chance.
  */
 export function isSerializedNumber(
   json: Buffer,
@@ -33,13 +33,13 @@ export function isSerializedNumber(
   end: number,
   { data, keyStart, keyLength }: RecordCursor,
 ): boolean {
-  const least = LEAST_DIGITS.get(keyLength);
-  if (least === undefined || !hasDigits(json, start, end, least)) return false;
+  const digits = MIN_DIGITS.get(keyLength);
+  if (digits === undefined || !hasDigits(json, start, end, digits)) return false;
   const number = keyLength === 4 ? data.readInt32BE(keyStart) : data.readBigInt64BE(keyStart);
   return json.subarray(start, end).includes(String(number));
 }
 
-/** Whether a column finds this path in a value, as `FieldFinder` does: in any letter case, and in text that is a JSON object. */
+/** Whether the value has this path by the rules of `FieldFinder`: in any letter case, and inside JSON text too. */
 export function hasField(value: unknown, path: string): boolean {
   let object = value;
   try {

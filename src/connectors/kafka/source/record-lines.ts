@@ -22,7 +22,7 @@ import { carryRecord } from '../sink/staged-records.js';
 import { hasField, hasTextKey, isSerializedNumber } from './record-key.js';
 import { RecordMetadataBuffer } from './record-metadata.js';
 
-/** A field that comes from the record, and not from its value. Null leaves it to the value. */
+/** A field such as `$offset`, which comes from the record and not from its value. Null leaves it to the value. */
 type MetadataField = readonly [
   member: DataView,
   of: (record: RecordCursor, partition: number) => Buffer | string | number | null,
@@ -31,7 +31,7 @@ type MetadataField = readonly [
 /** What the job reads of a record beside its value. */
 export interface MetadataFields {
   readonly fields: readonly MetadataField[];
-  /** The field that the key gives. */
+  /** The field that gets the record's key. */
   readonly key: { readonly name: string; readonly member: DataView } | undefined;
 }
 
@@ -41,7 +41,7 @@ const BINARY = new TextDecoder('windows-1252');
 
 type Rejection = Pick<DecodedChunk['rejects'][number], 'message' | 'raw' | 'isGap'>;
 
-interface Wanted {
+interface WantedFields {
   /** The fields that the job reads, and those of them that are times. */
   readonly fields: readonly string[];
   readonly times: readonly string[];
@@ -49,7 +49,7 @@ interface Wanted {
   readonly carries: boolean;
 }
 
-export function metadataFieldsOf({ fields, times, key, carries }: Wanted): MetadataFields {
+export function metadataFieldsOf({ fields, times, key, carries }: WantedFields): MetadataFields {
   const of = (name: string): MetadataField[1] | undefined => {
     const header = Buffer.from(name.slice(HEADERS.length));
     if (name === RECORD_MEMBER) return carryRecord;
@@ -73,7 +73,7 @@ export function metadataFieldsOf({ fields, times, key, carries }: Wanted): Metad
   };
 }
 
-/** Records as JSON Lines, one line each, so that they go through the decoders that files do. */
+/** Writes records as JSON Lines, so that they go through the same decoders as files. */
 export class RecordLines {
   readonly tombstones: number[] = [];
   readonly envelopes = new RecordMetadataBuffer();
@@ -81,11 +81,11 @@ export class RecordLines {
   /** For each line: its offset, and where it ends, with its line break. */
   private readonly offsets: number[] = [];
   private readonly ends: number[] = [];
-  /** Where the value's own members start and end, in lines that have extras before or after them. */
+  /** Where the value's own members start and end, in lines that have metadata fields before or after them. */
   private readonly valueStarts: number[] = [];
   private readonly valueEnds: number[] = [];
   private readonly rejections = new Map<number, Rejection>();
-  /** The text with its values' own line breaks, if they have any. */
+  /** A copy of the text with the values' own line breaks, if they have any, for rejected rows. */
   private withBreaks: Buffer | undefined;
 
   constructor(
@@ -106,7 +106,7 @@ export class RecordLines {
     return this.offsets[0];
   }
 
-  /** Undefined if `add` can take the record at once; else resolves when its schemas are known. */
+  /** Undefined if `add` can take the record at once. Otherwise it resolves when the record's schemas are loaded. */
   loadSchemas(record: RecordCursor): Promise<unknown> | undefined {
     const { avro } = this;
     if (!avro || record.valueLength < 0) return undefined;
@@ -143,14 +143,17 @@ export class RecordLines {
     const { out, ends } = this;
     const text = out.written();
     if (text.includes(NEWLINE)) this.withBreaks = Buffer.from(text);
-    // Like a line break, a return is space between JSON values and an error inside one.
+    // A value's line breaks become returns. Both are white space between JSON tokens, and an error inside one.
     for (let at = text.indexOf(NEWLINE); at >= 0; at = text.indexOf(NEWLINE, at)) text[at] = RETURN;
     for (let line = 0; line < ends.length; line++) text[ends[line] - 1] = NEWLINE;
     out.reserve(PADDING);
     return { buffer: out.data, length: out.length, dialect: { format: 'json', framing: 'lines' } };
   }
 
-  /** What was decoded from byte `start` on, with offsets for its lines. They count from its first, and end at `to`. */
+  /**
+   * Replaces the line numbers of what was decoded from byte `start` on with offsets, relative to its first. They end at
+   * `to`.
+   */
   withOffsets(decoded: DecodedChunk, start: number, to: number): DecodedChunk {
     const { offsets } = this;
     const first = start === 0 ? 0 : this.ends.indexOf(start) + 1;
@@ -171,7 +174,7 @@ export class RecordLines {
   private asReceived(line: number): { readonly raw?: string } | undefined {
     const { ends, withBreaks } = this;
     if (this.rejections.has(line)) return this.rejections.get(line);
-    // Up to its closing brace.
+    // The end is before the value's closing brace.
     const end = this.valueEnds[line] ?? (withBreaks && ends[line] - 2);
     if (end === undefined) return undefined;
     const start = this.valueStarts[line] ?? (ends[line - 1] ?? 0) + 1;
@@ -184,7 +187,7 @@ export class RecordLines {
     this.ends.push(this.out.length);
   }
 
-  /** From its opening to its closing brace. Returns why not, if it has none. */
+  /** Writes the value from its opening to its closing brace. If it is no JSON object, gives the reason instead. */
   private writeValue(record: RecordCursor): string | undefined {
     const { data, view, valueStart, headersStart: valueEnd } = record;
     if (valueStart === valueEnd) return 'its value is empty';
@@ -204,7 +207,9 @@ export class RecordLines {
     return undefined;
   }
 
-  /** Of members with one name, the last wins. So these come after the value's own, and a key that is no text before them. */
+  /**
+   * The last member of a name wins. So metadata goes after the value's members, but a key that is not text before them.
+   */
   private writeMetadataFields(record: RecordCursor, start: number): void {
     const { out } = this;
     const key = record.keyLength < 0 ? undefined : this.metadataFields.key;
@@ -220,7 +225,7 @@ export class RecordLines {
       if (value === null) continue;
       this.writeName(member);
       if (typeof value === 'object') writeString(out, value, viewOf(value), 0, value.length);
-      // A string is one of ours, and needs no escapes.
+      // The only strings here are times and base64, which need no escapes.
       else out.text(typeof value === 'number' ? String(value) : `"${value}"`);
     }
     out.byte(CLOSE_OBJECT);
@@ -234,7 +239,9 @@ export class RecordLines {
     out.copy(member, 0, member.byteLength);
   }
 
-  /** Puts the key before the members of the value that starts at `start`, where it counts only if they lack its field. */
+  /**
+   * Puts the key before the members of the value that starts at `start`, where it counts only if they lack its field.
+   */
   private writeKeyFirst(
     record: RecordCursor,
     { name, member }: NonNullable<MetadataFields['key']>,
@@ -242,7 +249,7 @@ export class RecordLines {
   ): void {
     const { out } = this;
     const members = Buffer.from(out.data.subarray(start + 1, out.length));
-    // A member that has a dotted name wins over the nested field, wherever it stands.
+    // A member with a dotted name would win over the nested field, wherever it stands.
     if (name.includes('.') && hasField(`{${members}`, name)) return;
     out.length = start + 1;
     this.writeName(member);
@@ -255,7 +262,7 @@ export class RecordLines {
   }
 }
 
-/** A binary key or header gets a character for each byte, so that no two merge and the values beside it stay UTF-8. */
+/** Binary data gets one character a byte, so that different keys stay different and the line stays valid UTF-8. */
 function textOf(bytes: Buffer): string {
   return isUtf8(bytes) ? bytes.toString() : BINARY.decode(bytes, { stream: true });
 }

@@ -6,20 +6,23 @@ import { isoText, MAX_TIMESTAMP } from '../../../base/time.js';
 import type { Envelope } from '../../../columns/batch.js';
 import { RecordCursor, writeField } from '../client/wire/record.js';
 
-function shown(bytes: Buffer | null): Json {
+function toJson(bytes: Buffer | null): Json {
   return bytes && (isUtf8(bytes) ? bytes.toString() : { base64: bytes.toString('base64') });
 }
 
 function envelopeOf(record: RecordCursor): Envelope {
   const { key, timestamp } = record;
   return {
-    key: shown(key),
+    key: toJson(key),
     timestamp: timestamp >= 0 && timestamp <= MAX_TIMESTAMP ? isoText(timestamp) : null,
-    headers: Object.fromEntries(record.headers().map(([name, value]) => [String(name), shown(value)])),
+    headers: Object.fromEntries(record.headers().map(([name, value]) => [String(name), toJson(value)])),
   };
 }
 
-/** The records of a chunk without their values, for those that are rejected. They are copied, so that no fetch is kept. */
+/**
+ * The keys, timestamps and headers of a chunk's records, to show with rejected rows. They are copied, so that no fetch
+ * stays in memory.
+ */
 export class RecordMetadataBuffer {
   private readonly out = new ByteWriter(1 << 10);
   private readonly offsets: number[] = [];

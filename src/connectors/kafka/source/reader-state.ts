@@ -1,0 +1,45 @@
+// What the Kafka source stores in a checkpoint. The names of the members are part of the stored format.
+
+import type { SourceContext } from '../../../contracts/source.js';
+import type { ReaderState } from '../../reading/reader-state.js';
+import type { EpochSpan } from '../client/leader-epochs.js';
+
+/** The id of the topic that the positions refer to, and the brokers at which it was reached. */
+export type TopicIdentity = { readonly id: string; readonly brokers: string };
+
+/** The leader epochs before each partition's position. Checkpoints of older releases have none. */
+export type StoredEpochs = Readonly<Record<string, readonly EpochSpan[]>>;
+
+/** The inferred schema. */
+export type SchemaState = Pick<ReaderState, 'learnt'>;
+
+export type KafkaReaderState = ReaderState & {
+  readonly origin: TopicIdentity;
+  readonly epochs?: StoredEpochs;
+  /** The data loss for which the batch moves a position back. Each becomes a rejected row of the kind `gap`. */
+  readonly notices?: readonly (readonly [partition: number, reason: string])[];
+  /** The partitions that had no leader. */
+  readonly offline?: readonly number[];
+};
+
+/** The offsets to which `startAt` was resolved, before the first batch. */
+export type PinnedStart = TopicIdentity & {
+  readonly startAt: string | number;
+  readonly offsets: readonly number[];
+  readonly epochs?: StoredEpochs;
+};
+
+/** A position is the next offset to read. The state is null while no batch has had input. */
+export type KafkaSourceContext = SourceContext<number, KafkaReaderState | null>;
+
+export function topicIdentityOf({ readerState, pinned }: KafkaSourceContext): TopicIdentity | undefined {
+  return readerState?.origin ?? (pinned as PinnedStart | undefined);
+}
+
+export function splitOf(topic: string, partition: number): string {
+  return `${topic}[${partition}]`;
+}
+
+export function partitionOf(split: string): number {
+  return Number.parseInt(split.slice(split.lastIndexOf('[') + 1), 10);
+}
