@@ -9,7 +9,7 @@ export function bufferOf(bytes: ArrayBufferView): Buffer {
   return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
 
-/** Returns where it ends. `copy` and `set` go a byte at a time where memory is shared, and `fill` does not. */
+/** Returns the end offset. It uses `fill`, since `copy` and `set` go a byte at a time in shared memory. */
 export function copyInto(target: Buffer, at: number, bytes: Uint8Array): number {
   if (bytes.length > 0) target.fill(bytes, at, at + bytes.length);
   return at + bytes.length;
@@ -25,7 +25,7 @@ export function countByte(bytes: Uint8Array, byte: number, start: number, end: n
   return count;
 }
 
-/** A copy with room for at least `length` items, or the array itself if it has that room. */
+/** The array itself if it holds `length` items, or else a larger copy. */
 export function withRoom<T extends Uint8Array | Uint32Array | Int32Array | Float64Array | BigInt64Array>(
   array: T,
   length: number,
@@ -47,10 +47,10 @@ export function sameBytes(a: DataView, aStart: number, b: DataView, bStart: numb
   return a.getInt32(aStart + last, true) === b.getInt32(bStart + last, true);
 }
 
-/** Short runs are copied in place, since making a subarray for `set` costs more than they do. Returns where it ends. */
+/** Returns the end offset. Short runs are copied in a loop, since a subarray for `set` costs more. */
 export function copyBytes(from: DataView, start: number, end: number, to: DataView, at: number): number {
   const count = end - start;
-  if (count < 4 || count > 128) copyUnusual(from, start, count, to, at);
+  if (count < 4 || count > 128) copyTinyOrLong(from, start, count, to, at);
   else {
     for (let i = 0; i < count - 4; i += 4) to.setInt32(at + i, from.getInt32(start + i, true), true);
     to.setInt32(at + count - 4, from.getInt32(end - 4, true), true);
@@ -58,7 +58,7 @@ export function copyBytes(from: DataView, start: number, end: number, to: DataVi
   return at + count;
 }
 
-function copyUnusual(from: DataView, start: number, count: number, to: DataView, at: number): void {
+function copyTinyOrLong(from: DataView, start: number, count: number, to: DataView, at: number): void {
   if (count < 4) for (let i = 0; i < count; i++) to.setUint8(at + i, from.getUint8(start + i));
   else
     new Uint8Array(to.buffer, to.byteOffset + at, count).set(
@@ -66,24 +66,24 @@ function copyUnusual(from: DataView, start: number, count: number, to: DataView,
     );
 }
 
-/** The same, after their number as a varint. */
-export function copyWithLength(from: DataView, start: number, end: number, to: DataView, place: number): number {
-  let at = place;
+/** Like `copyBytes`, but first writes the length as a varint. */
+export function copyWithLength(from: DataView, start: number, end: number, to: DataView, offset: number): number {
+  let at = offset;
   let rest = end - start;
   for (; rest > 0x7f; rest >>>= 7) to.setUint8(at++, (rest & 0x7f) | 0x80);
   to.setUint8(at, rest);
   return copyBytes(from, start, end, to, at + 1);
 }
 
-/** A growing run of bytes. Numbers are little-endian. */
+/** A growable buffer. Numbers are little-endian. */
 export class ByteWriter {
   data: Buffer;
   view: DataView;
   length = 0;
 
-  constructor(room: number | Buffer = 256) {
+  constructor(capacity: number | Buffer = 256) {
     // Never from Node's shared pool, so that the buffer can be handed to another thread.
-    this.data = typeof room === 'number' ? Buffer.allocUnsafeSlow(room) : room;
+    this.data = typeof capacity === 'number' ? Buffer.allocUnsafeSlow(capacity) : capacity;
     this.view = viewOf(this.data);
   }
 
@@ -159,7 +159,7 @@ export class ByteReader {
   readonly data: Buffer;
   readonly view: DataView;
   at = 0;
-  /** Where what is to be read ends. Nothing enforces it. */
+  /** The end of the bytes to read. Nothing enforces it. */
   end: number;
 
   constructor(bytes: Uint8Array) {

@@ -1,9 +1,9 @@
-/** The most characters or digits of a number. */
+/** The limit on a number's characters, and on its digits once the exponent is applied. */
 export const MAX_NUMBER_LENGTH = 1200;
-/** The most that `toPrecision` gives. */
+/** The most digits that `toPrecision` accepts. */
 export const MAX_PRINTED_DIGITS = 100;
 
-/** A spelling times 10 to the `shift`, split into its whole part and the digits after that. */
+/** Multiplies a number's text by 10 to the `shift`, and splits it at the point. Undefined if it is no number. */
 export function splitDecimal(text: string, shift = 0): { whole: bigint; rest: string } | undefined {
   const [, sign, before, after = '', exponent = '0'] = /^([+-]?)(\d*)(?:\.(\d*))?(?:e([+-]?\d+))?$/i.exec(text) ?? [];
   if (before === undefined) return undefined;
@@ -17,7 +17,7 @@ export function splitDecimal(text: string, shift = 0): { whole: bigint; rest: st
   };
 }
 
-/** Whole `digits` as a decimal with `scale` of them after the point. */
+/** Prints an unscaled integer as a decimal with `scale` digits after the point. */
 export function decimalText(digits: bigint | number, scale: number): string {
   const text = String(digits < 0 ? -digits : digits).padStart(scale + 1, '0');
   return `${digits < 0 ? '-' : ''}${scale > 0 ? `${text.slice(0, -scale)}.${text.slice(-scale)}` : text}`;
@@ -28,7 +28,7 @@ export function digitsOf(text: string): bigint {
   return BigInt(text.replace('.', ''));
 }
 
-/** Whether a reader of JSON could round it: it has over 15 digits that count, and is no whole number of 64 bits. */
+/** Whether a JSON reader could round a decimal: it has over 15 significant digits, and is no 64-bit integer. */
 export function isLongDecimal(text: string): boolean {
   if (text.length <= 15 || significantDigits(text).length <= 15) return false;
   return text.includes('.') || BigInt.asIntN(64, BigInt(text)) !== BigInt(text);
@@ -47,7 +47,7 @@ export function showsDigits(stored: number, digits: string): boolean {
   return digits === significantDigits(stored.toPrecision(digits.length)) || digits === significantDigits(`${stored}`);
 }
 
-/** Whether a number says more than its double does. A double that is printed at length, as by `%.18e`, does not. */
+/** Whether a number loses digits as a double. A double that was printed at length, as by `%.18e`, loses none. */
 export function exceedsDouble(text: string): boolean {
   const double = Number(text);
   const digits = significantDigits(text);
@@ -60,7 +60,7 @@ export function exceedsDouble(text: string): boolean {
   );
 }
 
-/** One spelling for all that have the same exact value: significant digits, and an exponent. */
+/** A number's significant digits and exponent, which are the same for all spellings of one exact value. */
 export function exactSpelling(number: string): string {
   const [mantissa, exponent = 0] = number.split(/e/i);
   const [whole, fraction = ''] = mantissa.split('.');

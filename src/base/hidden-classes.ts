@@ -1,8 +1,8 @@
 const kept: object[] = [];
 
 /**
- * Keeps a small instance of a class that hot loops use. When the last instance dies, as it does between batches, V8
- * forgets the class's shape and throws away all code that was compiled for it.
+ * Keeps an instance of a class that hot loops use. When the last instance dies, as it does between batches, V8 drops
+ * the hidden class and all code that was optimised for it.
  */
 export function keepHiddenClass(instance: object): void {
   kept.push(instance);

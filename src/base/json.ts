@@ -15,7 +15,7 @@ export function stringifyExactly(
 ): string | undefined {
   if (typeof value === 'bigint') return String(value);
   if (typeof value === 'number') return Number.isFinite(value) ? numberText(value) : nonFinite(value);
-  if (typeof value !== 'object' || value === null || hasOwnForm(value)) return JSON.stringify(value);
+  if (typeof value !== 'object' || value === null || hasToJson(value)) return JSON.stringify(value);
   if (levels === 0) {
     throw new MillraceError(
       'LIMIT_EXCEEDED',
@@ -38,8 +38,8 @@ export function stringifyExactly(
   return `{${members}}`;
 }
 
-/** Data may have a member called toJSON too. */
-function hasOwnForm(value: object): boolean {
+/** A member called toJSON may also be plain data. */
+function hasToJson(value: object): boolean {
   return 'toJSON' in value && typeof value.toJSON === 'function';
 }
 
@@ -52,7 +52,7 @@ export function numberText(value: number): string {
   return Object.is(value, -0) ? '-0' : String(value);
 }
 
-/** A copy in which the members that `names` lists have their other names, in the same order. The type is kept. */
+/** Copies an object with some members renamed, in the same order. The static type does not follow. */
 export function renameMembers<T extends object>(object: T, names: Readonly<Record<string, string>>): T {
   const renamed = Object.entries(object).map(([name, value]) => [
     Object.hasOwn(names, name) ? names[name] : name,

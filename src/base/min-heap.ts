@@ -1,9 +1,9 @@
-/** A binary heap of items by time. An item is not taken out when it goes out of date: its owner skips it at the top. */
+/** A binary heap of items by time. A stale item stays in the heap, and the caller skips it when it is popped. */
 export class MinHeap<Item = undefined> {
   private readonly times: number[] = [];
   private readonly items: Item[] = [];
 
-  /** Infinity where it is empty. */
+  /** Infinity if the heap is empty. */
   get earliest(): number {
     return this.times.length > 0 ? this.times[0] : Number.POSITIVE_INFINITY;
   }
@@ -17,7 +17,7 @@ export class MinHeap<Item = undefined> {
     this.put(index, time, item);
   }
 
-  /** Takes out the item of the earliest time. There has to be one. */
+  /** Removes the earliest item. The heap must not be empty. */
   pop(): Item {
     const { times, items } = this;
     const top = items[0];

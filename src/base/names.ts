@@ -1,25 +1,25 @@
 import { MillraceError } from './errors.js';
 import { listOf, quote } from './text.js';
 
-/** A name as people compare it: whatever its letter case, its padding and the way its accents are stored. */
+/** Case-folds a name, and ignores its padding and the way its accents are encoded. */
 export function fold(name: string): string {
   return name.normalize('NFKC').trim().toLowerCase();
 }
 
-/** The name itself if it is there, else the one name that differs from it only as `fold` allows. */
+/** Finds `name` in `names`: exactly, or else as the only one that is equal after `fold`. */
 export function matchName(name: string, names: readonly string[]): string | undefined {
   if (names.includes(name)) return name;
   const folded = fold(name);
-  const alike = names.filter((other) => fold(other) === folded);
-  return alike.length === 1 ? alike[0] : undefined;
+  const matches = names.filter((other) => fold(other) === folded);
+  return matches.length === 1 ? matches[0] : undefined;
 }
 
-/** The names that stand earlier in the list too, in order. */
+/** The duplicates in a list, in order. */
 export function repeated(names: readonly string[]): string[] {
   return names.filter((name, i) => names.indexOf(name) < i);
 }
 
-/** The numbers up to `tried` are known to be taken. */
+/** The first of `name`, `name_2`, `name_3`… that is not taken. Suffixes up to `tried` are skipped. */
 export function freeName(name: string, taken: ReadonlySet<string>, tried = 1): string {
   let free = name;
   for (let n = tried + 1; taken.has(free); n++) free = `${name}_${n}`;

@@ -6,7 +6,7 @@ export function invalidOption(option: string, value: unknown, expected: string):
   return new MillraceError('INVALID_OPTION', `${option} must be ${expected}, but is ${outline(value)}.`);
 }
 
-/** A value in the wrong place may be a connector's options or its address, and so hold a password. */
+/** Describes a value without its secrets. A misplaced argument may be a connector's options or its address. */
 function outline(value: unknown, isNested = false): string {
   if (typeof value === 'string') {
     const scheme = schemeOf(value);
@@ -25,7 +25,7 @@ function outline(value: unknown, isNested = false): string {
   return keys.length > 0 ? `an object with ${listOf(keys)}` : 'an empty object';
 }
 
-/** JavaScript has no compiler to catch a misspelt option, and ignoring one would change a result in silence. */
+/** Refuses unknown options. In JavaScript, a misspelt one would otherwise change a result in silence. */
 export function checkOptions(owner: string, options: object, known: readonly string[]): void {
   if (typeof options !== 'object' || options === null)
     throw invalidOption(`The options of ${owner}`, options, 'an object');
@@ -39,14 +39,14 @@ export function checkOptions(owner: string, options: object, known: readonly str
 }
 
 export function checkChoice<T extends string>(option: string, value: unknown, choices: readonly T[]): T | undefined {
-  const choice = choices.find((each) => each === value);
+  const choice = choices.find((candidate) => candidate === value);
   if (value !== undefined && choice === undefined) throw invalidOption(option, value, `one of ${listOf(choices)}`);
   return choice;
 }
 
-export function checkCount(option: string, value: number | undefined, least: number): void {
-  if (value !== undefined && !(Number.isSafeInteger(value) && value >= least)) {
-    throw invalidOption(option, value, `a whole number of at least ${least}`);
+export function checkCount(option: string, value: number | undefined, min: number): void {
+  if (value !== undefined && !(Number.isSafeInteger(value) && value >= min)) {
+    throw invalidOption(option, value, `a whole number of at least ${min}`);
   }
 }
 

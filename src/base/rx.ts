@@ -1,7 +1,8 @@
 import type * as Rx from 'rxjs';
 import { requireModule } from './lazy.js';
 
-// The entry point of rxjs loads over 200 files, which takes longer than a small run. These are the same objects.
+// The entry point of rxjs loads over 200 files, which takes longer than a small run. Its internal modules, which the
+// package's `exports` list, give the same objects.
 function load<Name extends keyof typeof Rx>(path: string, name: Name): (typeof Rx)[Name] {
   return requireModule(`rxjs/internal/${path}`)[name];
 }

@@ -1,4 +1,4 @@
-/** How many of the rising `numbers` are below `value`, which is its place if they have it. */
+/** Binary search: the index of the first of the sorted `numbers` that is not below `value`. */
 export function lowerBound(numbers: ArrayLike<number>, value: number): number {
   let low = 0;
   for (let high = numbers.length; low < high; ) {

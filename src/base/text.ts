@@ -2,11 +2,12 @@ import { inspect } from 'node:util';
 
 // Control characters drive a terminal, and marks of direction and line separators disguise what it shows.
 const UNPRINTABLE = /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu;
-const SLICE = 1 << 16;
+const MAX_REPLACE_LENGTH = 1 << 16;
 
 export function printable(text: string): string {
   // A replacement first lists all its matches, which for millions of them would exhaust the heap.
-  if (text.length > SLICE) return printable(text.slice(0, text.length >> 1)) + printable(text.slice(text.length >> 1));
+  if (text.length > MAX_REPLACE_LENGTH)
+    return printable(text.slice(0, text.length >> 1)) + printable(text.slice(text.length >> 1));
   return text.replace(UNPRINTABLE, (char) => {
     if (char === '\n') return '\\n';
     return char === '\t' ? '\\t' : `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;
@@ -27,7 +28,7 @@ export function describe(value: unknown): string {
   return printable(inspect(value, { depth: 1, breakLength: Infinity, maxArrayLength: 5, maxStringLength: 60 }));
 }
 
-/** Such as `s3a`. One letter is a drive. */
+/** The scheme of a URL, such as `s3a`. A single letter is a Windows drive, and no scheme. */
 export function schemeOf(address: string): string | undefined {
   return /^\w[\w+:.-]+?(?=:\/\/)/.exec(address)?.[0];
 }

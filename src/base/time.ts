@@ -4,10 +4,10 @@ export const NEVER = Number.POSITIVE_INFINITY;
 export const HOUR = 3_600_000;
 export const DAY = 24 * HOUR;
 
-/** Up to here, a count of microseconds is a safe integer. */
+/** Up to this timestamp, a count of microseconds is a safe integer. */
 export const MAX_EXACT_TIMESTAMP = 9e12;
 
-/** One division, so that one instant is one double however it was spelt. */
+/** Uses a single division, so that one instant gives one double however it was spelt. */
 export function timestampOf(millis: number, micros: number): number {
   return Math.abs(millis) < MAX_EXACT_TIMESTAMP ? (millis * 1000 + micros) / 1000 : millis + micros / 1000;
 }
@@ -32,7 +32,7 @@ export function roundToMicros(timestamp: number): number {
 const MINUTE = 60_000;
 let lastMinute = { start: 0, text: '1970-01-01T00:00:' };
 
-/** Times that are written together are mostly of one minute, and a Date costs several times what the rest does. */
+/** Caches the text of the minute, since neighbouring times mostly share it and a Date is slow. */
 function wholeMillisText(millis: number): string {
   const start = Math.floor(millis / MINUTE) * MINUTE;
   if (start !== lastMinute.start) lastMinute = { start, text: new Date(start).toISOString().slice(0, -7) };
@@ -42,7 +42,10 @@ function wholeMillisText(millis: number): string {
 
 const YEAR_10000 = 253_402_300_800_000;
 
-/** The usual time for "no end" is 9999-12-31 23:59:59.999999, whose nearest double is the start of the year 10000. */
+/**
+ * The usual "end of time" is 9999-12-31 23:59:59.999999, whose nearest double is in the year 10000. This gives the
+ * nanoseconds that bring it back.
+ */
 export function endOfTimeNanos(timestamp: number): number {
   return timestamp === YEAR_10000 ? -1000 : 0;
 }
@@ -52,7 +55,7 @@ export function isoText(timestamp: number): string {
   return exactIsoText(timestamp, endOfTimeNanos(timestamp));
 }
 
-/** The same for the time `nanos` after `timestamp`, which may take nine decimals. */
+/** Like `isoText`, for the time `nanos` after `timestamp`. It may take nine decimals. */
 export function exactIsoText(timestamp: number, nanos: number): string {
   const past = microsPart(timestamp) * 1000 + nanos;
   const carried = Math.floor(past / 1e6);
@@ -67,7 +70,7 @@ export function nanosOf(timestamp: number): bigint {
   return BigInt(Math.floor(timestamp)) * 1_000_000n + BigInt(microsPart(timestamp) * 1000);
 }
 
-/** The processing time that waits are measured by. It runs as the clock does, but never backwards. */
+/** The processing time that timeouts are measured by. It follows the clock, but never runs backwards. */
 export function monotonicTime({ clock, setBack = 0 }: { readonly clock: number; readonly setBack?: number }): number {
   return clock + setBack;
 }

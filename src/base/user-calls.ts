@@ -1,16 +1,16 @@
-// A batch waits for the user's asynchronous functions. One of them that waited for the end of its own query would wait for ever.
+// A batch waits for the user's async functions, so one that awaited the end of its own query would deadlock.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { once } from 'node:events';
 
 interface UserCall {
-  /** Of the query that waits for the call. */
+  /** The stop signal of the query that waits for the call. */
   readonly stopping: AbortSignal | undefined;
 }
 
 const current = new AsyncLocalStorage<UserCall>();
 const pending = new Set<UserCall>();
 
-/** Runs a function that a batch waits for. */
+/** Runs a user's function that a batch waits for. */
 export async function awaitUser<T>(stopping: AbortSignal | undefined, run: () => T): Promise<Awaited<T>> {
   const call = { stopping };
   pending.add(call);
@@ -18,12 +18,12 @@ export async function awaitUser<T>(stopping: AbortSignal | undefined, run: () =>
     return await current.run(call, run);
   } finally {
     pending.delete(call);
-    // While it is enabled, every promise of the process is slower.
+    // While an AsyncLocalStorage is enabled, every promise of the process is slower.
     if (pending.size === 0) current.disable();
   }
 }
 
-/** Waits for a query to end. Inside `awaitUser`, it waits only until the caller's own query has been told to stop. */
+/** Waits for a query to end. Inside `awaitUser`, it waits only until the caller's own query is told to stop. */
 export async function untilStopped(ended: Promise<unknown>): Promise<void> {
   const call = current.getStore();
   const stopping = call && pending.has(call) ? call.stopping : undefined;

@@ -6,30 +6,30 @@ import type { LogicalType } from './logical-types.js';
 export const FIELD_TYPES = ['string', 'json', 'boolean', 'int', 'bigint', 'double', 'timestamp'] as const;
 export type FieldType = (typeof FIELD_TYPES)[number];
 
+/** A column's name and type. Checkpoints and shuffled rows store fields, so the members keep their names. */
 export interface Field {
   readonly name: string;
   readonly type: FieldType;
   readonly nullable: boolean;
   readonly logical?: LogicalType;
   /**
-   * The text column that holds what does not fit this one: a word such as "unavailable", where this column is null, or
-   * a number that it has rounded. Where a row has such a text, that is its value.
+   * Names the text column for values that do not fit this one: a word such as "unavailable", where this column is null,
+   * or a number that this column has rounded. Where a row has such a text, that text is its value.
    */
   readonly words?: string;
-  /** The text column that holds the unit of each of this column's numbers, such as "°C". */
+  /** Names the text column that holds the unit of each of this column's numbers, such as "°C". */
   readonly units?: string;
-  /** Whether its text is compared by the value that it spells, so that 1 and 1.0 are the same. */
+  /** Whether the column's text is compared by the value that it spells, so that 1 and 1.0 are equal. */
   readonly loose?: boolean;
-  /** Whether few rows have it. Its columns are then best read through `sparse.ts`, and JSON leaves out its nulls. */
+  /** Whether few rows have the field. Read it through sparse.ts. JSON output leaves out its nulls. */
   readonly sparse?: boolean;
   /** `'record'`: the column carries a whole Kafka record to a Kafka sink, and is no part of the row. */
   readonly role?: 'record';
 }
 
-/** All that a field says of its values. */
 export type ValueType = Pick<Field, 'type' | 'logical'>;
 
-/** Byte strings end to end: value i ends at `ends[i]`. */
+/** Byte strings end to end: entry i ends at `ends[i]`. */
 export interface Bytes {
   readonly data: Uint8Array;
   readonly ends: Uint32Array;
@@ -37,20 +37,20 @@ export interface Bytes {
 
 interface Values<Kind, Array> {
   readonly kind: Kind;
-  /** One item a row. What stands in a null row means nothing. */
+  /** One item for each row. The item of a null row is arbitrary. */
   readonly values: Array;
-  /** 0 for a null row. Absent where no row is null. */
+  /** The validity mask: 0 for a null row. Absent if no row is null. */
   readonly valid?: Uint8Array;
 }
 
-/** `values` index `dictionary`, whose entries may repeat or be unused. */
+/** Dictionary-encoded text: `values` are codes into `dictionary`, whose entries may repeat or be unused. */
 export type TextColumn = Values<'text', Uint32Array> & {
   readonly dictionary: Bytes;
-  /** Dictionaries of one lineage are one dictionary at different lengths. */
+  /** Of two dictionaries with the same lineage, one is a prefix of the other, so their codes agree. */
   readonly lineage?: number;
 };
 export type NumberColumn = Values<'f64', Float64Array> & {
-  /** For the logical type `timestamp`: the nanoseconds that each double is short of its time. Absent where all are 0. */
+  /** For the logical type `timestamp`: the nanoseconds to add to each double. Absent if all are 0. */
   readonly nanos?: Float64Array;
 };
 export type Column = NumberColumn | Values<'i64', BigInt64Array> | Values<'bool', Uint8Array> | TextColumn;
@@ -93,7 +93,7 @@ export function entryOf(bytes: Bytes, index: number): Uint8Array {
   return bytes.data.subarray(startOf(bytes, index), bytes.ends[index]);
 }
 
-/** Two entries of a `Bytes`, by their bytes. */
+/** Compares entries `a` and `b` of a `Bytes` bytewise. */
 export function compareEntries(data: Uint8Array, ends: Uint32Array, a: number, b: number): number {
   let i = a === 0 ? 0 : ends[a - 1];
   let j = b === 0 ? 0 : ends[b - 1];
@@ -128,7 +128,7 @@ export function nullColumn(type: FieldType, length: number): Column & { valid: U
   }
 }
 
-/** Drops a `valid` that marks no null, so that loops can take their short way. */
+/** Without a validity mask, loops over the column can take their fast path. */
 export function omitValidIfNoNulls<C extends Column>(column: C): C {
   return column.valid && bufferOf(column.valid).includes(0) ? column : { ...column, valid: undefined };
 }
@@ -143,7 +143,7 @@ export function namesOf(fields: readonly Field[]): string[] {
 
 /** `where` names the caller in the error. */
 export function fieldNamed(fields: readonly Field[], name: string, where: string): Field {
-  const field = fields.find((each) => each.name === name);
+  const field = fields.find((candidate) => candidate.name === name);
   if (!field) throw unknownColumn(String(name), namesOf(fields), where);
   return field;
 }

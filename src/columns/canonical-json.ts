@@ -1,4 +1,4 @@
-// One spelling for each value of JSON. Keys in state have it, so it must stay as it is for values that it told apart.
+// One spelling for each JSON value. Keys in state are stored in it, so a change here would split or merge keys.
 
 import { exactSpelling, exceedsDouble } from '../base/decimals.js';
 
@@ -10,11 +10,11 @@ const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
 const isRounded = (token: string): boolean =>
   token[0] !== '"' && String(Number(token)) !== token && exceedsDouble(token);
 
-/** The order of members is no difference, unless the text has a long integer: that is compared as it stands. */
+/** Sorts the members of objects. Text with a long integer is left as it is, and so compared as written. */
 export function canonicalJson(text: string): string {
   if (LONG_INTEGER.test(text)) return text;
   if (!MAY_BE_ROUNDED.test(text) || !text.match(STRING_OR_NUMBER)?.some(isRounded)) return sorted(text);
-  // Such numbers pass the parser as strings. A first letter tells them from those that were strings.
+  // Numbers that a double would round pass through JSON.parse as strings. A prefix tells them from real strings.
   const marked = text.replace(STRING_OR_NUMBER, (token) =>
     token[0] === '"' ? `"s${token.slice(1)}` : isRounded(token) ? `"n${exactSpelling(token)}"` : token,
   );

@@ -5,9 +5,9 @@ import { timestampText } from './logical-types.js';
 import { TextReader } from './row-reader.js';
 import { entryFinder, type NonNulls, nonNullsOf } from './sparse.js';
 
-export type CellText = (row: number) => string | null;
+type CellText = (row: number) => string | null;
 
-/** Each value as exact text: a time in ISO 8601, JSON as it was written. */
+/** Reads a column's values as exact text: a time in ISO 8601, and JSON as it was written. */
 export function cellText(field: Field, column: Column): CellText {
   if (field.sparse) return sparseText(field, nonNullsOf(column));
   const text = valueText(field, column);
@@ -15,13 +15,13 @@ export function cellText(field: Field, column: Column): CellText {
   return valid ? (row) => (valid[row] ? text(row) : null) : text;
 }
 
-/** The same by a column's name, with a row's word where it has one. A column that the batch lacks is null. */
+/** Like `cellText`, but prefers a row's text in `Field.words`. A column that the batch lacks reads as null. */
 export function cellTextByName(batch: ColumnBatch, name: string | undefined): CellText {
-  const field = batch.fields.find((each) => each.name === name);
+  const field = batch.fields.find((candidate) => candidate.name === name);
   if (!field) return () => null;
-  const own = cellText(field, columnNamed(batch, field.name));
+  const value = cellText(field, columnNamed(batch, field.name));
   const words = cellTextByName(batch, field.words);
-  return (row) => words(row) ?? own(row);
+  return (row) => words(row) ?? value(row);
 }
 
 function sparseText(field: Field, { rows, column }: NonNulls): CellText {
@@ -33,7 +33,7 @@ function sparseText(field: Field, { rows, column }: NonNulls): CellText {
   };
 }
 
-/** For a column with no nulls. */
+/** Like `cellText`, for rows that are not null. */
 export function valueText(field: Field, column: Column): (row: number) => string {
   switch (column.kind) {
     case 'text': {

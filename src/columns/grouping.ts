@@ -9,15 +9,15 @@ import { sortRowsByTime } from './sort.js';
 /** Groups in order of first appearance. Group g is the rows `order[starts[g]]` to `order[starts[g + 1] - 1]`. */
 export interface Groups {
   readonly count: number;
-  /** The input with each group's rows side by side, where reading them is fast. */
+  /** The input, reordered so that each group's rows are adjacent and fast to read. */
   readonly rows: ColumnBatch;
   readonly starts: Uint32Array;
   readonly order: Uint32Array;
-  /** For each row of the input, its place in `rows`. */
+  /** For each row of the input, its index in `rows`. */
   readonly targets: Uint32Array;
 }
 
-interface Grouping {
+interface GroupOptions {
   readonly key: readonly string[];
   readonly time: string | undefined;
   /** The columns that `rows` must hold: by default, all. */
@@ -25,57 +25,57 @@ interface Grouping {
   readonly allocate: Allocate;
 }
 
-/** Groups by `key`, and sorts each group by `time`. Ties, and all rows where there is no `time`, keep their order. */
-export function groupRows(batch: ColumnBatch, grouping: Grouping): Groups & { readonly keys: Bytes } {
+/** Groups by `key`, and sorts each group by `time` if there is one. The sort is stable. */
+export function groupRows(batch: ColumnBatch, options: GroupOptions): Groups & { readonly keys: Bytes } {
   const table = new KeyTable();
-  const ids = identifyRows(batch, grouping.key, table, grouping.allocate);
-  return { ...arrange(batch, ids, table.size, grouping), keys: table.toBytes() };
+  const ids = identifyRows(batch, options.key, table, options.allocate);
+  return { ...arrange(batch, ids, table.size, options), keys: table.toBytes() };
 }
 
-/** The same, where `load` tells keys apart anyway. It numbers them in any way, and `slots` has each group's number. */
+/** Like `groupRows`, but a state store's `load` tells the keys apart. `slots` has each group's slot. */
 export async function groupBySlot(
   batch: ColumnBatch,
-  grouping: Grouping,
+  options: GroupOptions,
   load: (keys: Bytes) => Promise<Uint32Array>,
 ): Promise<Groups & { readonly slots: Uint32Array }> {
-  const { key, allocate } = grouping;
+  const { key, allocate } = options;
   const { rows, indexes } = findRepeats(batch, key, allocate);
   const loaded = await load(encodeKeys(batch, key, { rows, allocate }));
   const slots = distinctOf(loaded, allocate);
   const ids = slots.length === loaded.length ? indexes : gather(loaded, indexes, allocate);
-  return { ...arrange(batch, ids, slots.length, grouping), slots };
+  return { ...arrange(batch, ids, slots.length, options), slots };
 }
 
-/** In order of first appearance. Each number is replaced by its place among them. */
+/** The distinct numbers, in order of first appearance. Overwrites each number with its index among them. */
 function distinctOf(numbers: Uint32Array, allocate: Allocate): Uint32Array {
   const distinct = allocate(numbers, numbers.length);
-  // A hash table, since a few keys of a large state have large numbers. Those that are near each other stay so.
-  const places = allocate(numbers, 2 ** (33 - Math.clz32(numbers.length))).fill(0);
-  const mask = places.length - 1;
+  // Slots can be large, so this is a hash table and not an array by slot. Nearby slots stay nearby in it.
+  const buckets = allocate(numbers, 2 ** (33 - Math.clz32(numbers.length))).fill(0);
+  const mask = buckets.length - 1;
   let count = 0;
   for (let i = 0; i < numbers.length; i++) {
     const number = numbers[i];
     let at = number & mask;
     const step = (Math.imul(number, 0x9e3779b1) >>> 8) | 1;
-    while (places[at] !== 0 && distinct[places[at] - 1] !== number) at = (at + step) & mask;
-    if (places[at] === 0) {
+    while (buckets[at] !== 0 && distinct[buckets[at] - 1] !== number) at = (at + step) & mask;
+    if (buckets[at] === 0) {
       distinct[count++] = number;
-      places[at] = count;
+      buckets[at] = count;
     }
-    numbers[i] = places[at] - 1;
+    numbers[i] = buckets[at] - 1;
   }
   return distinct.subarray(0, count);
 }
 
-/** `targets` comes with each row's group. */
+/** A counting sort by group. `targets` comes in with each row's group, and is overwritten. */
 function arrange(
   batch: ColumnBatch,
   targets: Uint32Array,
   count: number,
-  { time, wanted, allocate }: Grouping,
+  { time, wanted, allocate }: GroupOptions,
 ): Groups {
   const chosen = wanted ? selectColumns(batch, [time, ...wanted]) : batch;
-  // The rows of a single group stand side by side as they are.
+  // The rows of a single group are adjacent already.
   const [starts, rows] = count === 1 ? leaveRows(chosen, targets) : gatherGroups(chosen, targets, count, allocate);
   const order = rowNumbers(batch.length, allocate);
   if (time !== undefined) sortRowsByTime(rows, time, order, { starts, allocate });
@@ -96,7 +96,7 @@ function gatherGroups(
   const starts = countGroups(targets, allocate(targets, count + 1).fill(0));
   const next = allocate(starts, starts.length);
   next.set(starts);
-  placeRows(targets, next);
+  assignTargets(targets, next);
   return [starts, moveRows(batch, targets, allocate)];
 }
 
@@ -110,7 +110,7 @@ function countEach(ids: Uint32Array, counts: Uint32Array): void {
   for (let row = 0; row < ids.length; row++) counts[ids[row]]++;
 }
 
-/** Turns each row's group into its place. */
-function placeRows(ids: Uint32Array, next: Uint32Array): void {
+/** Overwrites each row's group with the index that the row moves to. */
+function assignTargets(ids: Uint32Array, next: Uint32Array): void {
   for (let row = 0; row < ids.length; row++) ids[row] = next[ids[row]]++;
 }

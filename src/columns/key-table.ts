@@ -2,10 +2,10 @@ import { ByteWriter, bufferOf, copyBytes, sameBytes, viewOf, withRoom } from '..
 import { keepHiddenClass } from '../base/hidden-classes.js';
 import type { Bytes } from './batch.js';
 
-// Unpredictable, so that no input can be prepared to collide. Ids follow arrival, so results never depend on it.
+// The seed is random, so that no input can be crafted to collide. Ids follow arrival, so no result depends on it.
 const SEED = (Math.random() * 2 ** 32) | 0;
 
-const RUN = 256;
+const CHUNK = 256;
 
 export function hashOf(view: DataView, start: number, end: number, seed = SEED): number {
   let hash = seed ^ (end - start);
@@ -21,24 +21,24 @@ export function hashOf(view: DataView, start: number, end: number, seed = SEED):
   return hash ^ (hash >>> 13);
 }
 
-function hashRun(view: DataView, ends: Uint32Array, first: number, count: number, hashes: Int32Array): void {
+function hashChunk(view: DataView, ends: Uint32Array, first: number, count: number, hashes: Int32Array): void {
   for (let i = 0, start = first === 0 ? 0 : ends[first - 1]; i < count; start = ends[first + i++])
     hashes[i] = hashOf(view, start, ends[first + i]);
 }
 
-function place(buckets: Int32Array, hash: number, next: number): void {
+function insertBucket(buckets: Int32Array, hash: number, idPlusOne: number): void {
   const mask = buckets.length - 2;
   let bucket = (hash << 1) & mask;
   while (buckets[bucket + 1] !== 0) bucket = (bucket + 2) & mask;
   buckets[bucket] = hash;
-  buckets[bucket + 1] = next;
+  buckets[bucket + 1] = idPlusOne;
 }
 
-/** Moves later entries back into the hole, as far as they may go. False if the entry is not there. */
-function takeOut(buckets: Int32Array, hash: number, next: number): boolean {
+/** Deletes by shifting later entries back into the hole. Returns false if the entry is not there. */
+function removeBucket(buckets: Int32Array, hash: number, idPlusOne: number): boolean {
   const mask = buckets.length - 2;
   let hole = (hash << 1) & mask;
-  for (; buckets[hole + 1] !== next; hole = (hole + 2) & mask) if (buckets[hole + 1] === 0) return false;
+  for (; buckets[hole + 1] !== idPlusOne; hole = (hole + 2) & mask) if (buckets[hole + 1] === 0) return false;
   for (let bucket = (hole + 2) & mask; buckets[bucket + 1] !== 0; bucket = (bucket + 2) & mask) {
     if (((bucket - (buckets[bucket] << 1)) & mask) < ((bucket - hole) & mask)) continue;
     buckets[hole] = buckets[bucket];
@@ -49,20 +49,23 @@ function takeOut(buckets: Int32Array, hash: number, next: number): boolean {
   return true;
 }
 
-/** Numbers byte strings in order of arrival, off the JavaScript heap. Keys are compared whole, never by hash alone. */
+/**
+ * A hash table off the JavaScript heap, which gives byte strings ids in order of arrival. Keys are compared whole,
+ * never by hash alone.
+ */
 export class KeyTable {
   size = 0;
   readonly arena: ByteWriter;
   /** Pairs of hash and id + 1, side by side so that a probe touches one cache line. */
   private buckets = new Int32Array(64);
-  /** By id. */
+  /** Each id's hash. */
   private hashes = new Int32Array(32);
   private indexed = 0;
-  /** Ids that `forget` has freed. Those from `reused` on are still to be had. */
+  /** The ids that `forget` has freed. Those from index `reused` on are still available. */
   private free: Uint32Array = new Uint32Array(0);
   private reused = 0;
 
-  /** It starts in this memory, and grows out of it. */
+  /** The table starts in the given arrays, and replaces them when it outgrows them. */
   constructor(
     arena: Uint8Array = new Uint8Array(256),
     /** Key i spans `bounds[i]` to `bounds[i + 1]` of the arena. */
@@ -77,16 +80,16 @@ export class KeyTable {
     return this.internHashed(hashOf(view, start, end), view, start, end);
   }
 
-  /** The ids of many keys. Each run of them first touches its buckets, so that their cache misses overlap. */
+  /** Interns many keys. The buckets of each chunk are prefetched, so that their cache misses overlap. */
   internAll(keys: Bytes): Uint32Array {
     const view = viewOf(keys.data);
     const ids = new Uint32Array(keys.ends.length);
-    const hashes = new Int32Array(RUN + 1);
-    for (let first = 0; first < ids.length; first += RUN) {
-      const count = Math.min(RUN, ids.length - first);
-      hashRun(view, keys.ends, first, count, hashes);
-      this.touch(hashes, count);
-      this.internRun(view, keys.ends, first, count, hashes, ids);
+    const hashes = new Int32Array(CHUNK + 1);
+    for (let first = 0; first < ids.length; first += CHUNK) {
+      const count = Math.min(CHUNK, ids.length - first);
+      hashChunk(view, keys.ends, first, count, hashes);
+      this.prefetch(hashes, count);
+      this.internChunk(view, keys.ends, first, count, hashes, ids);
     }
     return ids;
   }
@@ -95,14 +98,14 @@ export class KeyTable {
     return this.free.length - this.reused;
   }
 
-  /** New keys take over these ids, and their bytes, for as long as their lengths are the same: as ids' mostly are. */
+  /** Frees these ids. A new key reuses the next one and its bytes if the lengths are equal, as they often are. */
   forget(ids: Uint32Array): void {
-    const run = new Int32Array(RUN + 1);
-    for (let first = 0; first < ids.length; first += RUN) {
-      const count = Math.min(RUN, ids.length - first);
-      for (let i = 0; i < count; i++) run[i] = this.hashes[ids[first + i]];
-      this.touch(run, count);
-      for (let i = 0; i < count; i++) if (takeOut(this.buckets, run[i], ids[first + i] + 1)) this.indexed--;
+    const chunk = new Int32Array(CHUNK + 1);
+    for (let first = 0; first < ids.length; first += CHUNK) {
+      const count = Math.min(CHUNK, ids.length - first);
+      for (let i = 0; i < count; i++) chunk[i] = this.hashes[ids[first + i]];
+      this.prefetch(chunk, count);
+      for (let i = 0; i < count; i++) if (removeBucket(this.buckets, chunk[i], ids[first + i] + 1)) this.indexed--;
     }
     [this.free, this.reused] = [ids, 0];
   }
@@ -113,11 +116,11 @@ export class KeyTable {
     [this.size, this.indexed, this.arena.length] = [0, 0, 0];
   }
 
-  /** Keeps the keys `ids`, which rise, and numbers them from 0. All must have come by `intern`. */
+  /** Keeps only the sorted `ids`, and renumbers them from 0. All keys must have been interned, not appended. */
   retain(ids: Uint32Array): void {
     const { arena, bounds } = this;
     arena.length = 0;
-    // Keys that came together mostly stay together, and move as one.
+    // Keys that arrived together mostly survive together, and are moved in one copy.
     for (let id = 0; id < ids.length; ) {
       const start = bounds[ids[id]];
       let end: number;
@@ -135,7 +138,7 @@ export class KeyTable {
     for (let id = 0; id < ids.length; id++) this.hashes[id] = this.hashes[ids[id]];
     if (ids.length * 64 < this.buckets.length && this.buckets.length > 64)
       this.buckets = new Int32Array(this.buckets.length / 2);
-    this.index();
+    this.reindex();
   }
 
   /** Like `append`, for all of `entries`. Returns the id of the first. */
@@ -149,20 +152,20 @@ export class KeyTable {
     return first;
   }
 
-  /** In order of id, which reads the hashes in sequence and lets the cache misses of the buckets overlap. */
-  private index(): void {
+  /** Rebuilds the buckets in order of id, which reads the hashes in sequence. */
+  private reindex(): void {
     const { buckets, hashes, size } = this;
-    const run = new Int32Array(RUN + 1);
+    const chunk = new Int32Array(CHUNK + 1);
     buckets.fill(0);
-    for (let first = 0; first < size; first += RUN) {
-      const count = Math.min(RUN, size - first);
-      run.set(hashes.subarray(first, first + count));
-      this.touch(run, count);
-      for (let i = 0; i < count; i++) place(buckets, run[i], first + i + 1);
+    for (let first = 0; first < size; first += CHUNK) {
+      const count = Math.min(CHUNK, size - first);
+      chunk.set(hashes.subarray(first, first + count));
+      this.prefetch(chunk, count);
+      for (let i = 0; i < count; i++) insertBucket(buckets, chunk[i], first + i + 1);
     }
   }
 
-  private internRun(
+  private internChunk(
     view: DataView,
     ends: Uint32Array,
     first: number,
@@ -174,12 +177,12 @@ export class KeyTable {
       ids[first + i] = this.internHashed(hashes[i], view, start, ends[first + i]);
   }
 
-  private touch(hashes: Int32Array, count: number): void {
+  private prefetch(hashes: Int32Array, count: number): void {
     const { buckets } = this;
     let sum = 0;
     for (let i = 0; i < count; i++) sum |= buckets[(hashes[i] << 1) & (buckets.length - 2)];
-    // Stored, or the compiler would drop the reads.
-    hashes[RUN] = sum;
+    // The sum is stored, or the compiler would drop the reads.
+    hashes[CHUNK] = sum;
   }
 
   private internHashed(hash: number, view: DataView, start: number, end: number): number {
@@ -211,7 +214,7 @@ export class KeyTable {
     return id;
   }
 
-  /** Adds an entry without looking for it, and which `intern` will not find. */
+  /** Adds an entry without a lookup. `intern` will not find it. */
   append(view: DataView, start: number, end: number): number {
     this.arena.copy(view, start, end);
     return this.endEntry();
@@ -228,7 +231,7 @@ export class KeyTable {
     return this.size - 1;
   }
 
-  /** Interns while values repeat enough to pay for it, which is up to half of `rows` distinct ones. */
+  /** Interns until half of `rows` are distinct, and then appends, since lookups no longer pay. */
   add(view: DataView, start: number, end: number, rows: number): number {
     return this.size * 2 <= rows ? this.intern(view, start, end) : this.append(view, start, end);
   }
@@ -240,7 +243,7 @@ export class KeyTable {
   private rehash(length: number): void {
     const old = this.buckets;
     const buckets = new Int32Array(length);
-    for (let i = 0; i < old.length; i += 2) if (old[i + 1] !== 0) place(buckets, old[i], old[i + 1]);
+    for (let i = 0; i < old.length; i += 2) if (old[i + 1] !== 0) insertBucket(buckets, old[i], old[i + 1]);
     this.buckets = buckets;
   }
 }

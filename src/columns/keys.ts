@@ -1,19 +1,8 @@
 import { type ByteReader, ByteWriter, bufferOf, copyWithLength, viewOf } from '../base/bytes.js';
 import { MAX_BUFFER_BYTES } from '../base/limits.js';
 import { exactIsoText } from '../base/time.js';
-import {
-  type Bytes,
-  type Column,
-  type ColumnBatch,
-  columnNamed,
-  type Field,
-  type FieldType,
-  fieldNamed,
-  NO_BYTES,
-  namesOf,
-  startOf,
-  type TextColumn,
-} from './batch.js';
+import type { Bytes, Column, ColumnBatch, Field, FieldType, TextColumn } from './batch.js';
+import { columnNamed, fieldNamed, NO_BYTES, namesOf, startOf } from './batch.js';
 import { canonicalJson } from './canonical-json.js';
 import type { KeyTable } from './key-table.js';
 import { FALSE, NULL, NUMBER, OBJECT, readValue, STRING, TRUE, writeValue } from './plain-data.js';
@@ -23,14 +12,14 @@ import { TextReader } from './row-reader.js';
 import { type Allocate, allocateFresh } from './scratch.js';
 import { type SparseCells, sparseCellsOf } from './sparse.js';
 
-/** Writes a row's value so that values are equal exactly where their bytes are. `readValue` reads it back. */
+/** Encodes a row's value so that equal values, and only those, have equal bytes. `readValue` decodes it. */
 export type CellEncoder = (out: ByteWriter, row: number) => void;
 
 const encodeNull: CellEncoder = (out) => out.byte(NULL);
 
 function writeNumber(out: ByteWriter, value: number): void {
   out.byte(NUMBER);
-  // One NaN, and one zero.
+  // All NaNs get the same bytes, and so do 0 and -0.
   out.float64(Number.isNaN(value) ? Number.NaN : value + 0);
 }
 
@@ -64,7 +53,7 @@ function valueEncoder(field: Field, column: Column): CellEncoder {
   };
 }
 
-/** 1 for each row whose value is in the field's own column, and not null or among its words. Undefined where all are. */
+/** The field's validity mask, with 0 also for the rows whose value is in `Field.words`. */
 export function validWithoutWords(batch: ColumnBatch, { name, words }: Field): Uint8Array | undefined {
   const { valid } = columnNamed(batch, name);
   if (words === undefined) return valid;
@@ -97,8 +86,8 @@ function sparseEncoder({ fields, columns, starts, fieldAt, entryAt }: SparseCell
 }
 
 /**
- * In a key that may gain columns, one that is absent counts as null, and nulls at the end are left out. All sparse
- * fields of the batch follow, and are not among the `names`.
+ * A key that `mayGrow` must keep its bytes when the schema gains a column. So an absent column counts as null, and
+ * trailing nulls are left out. The batch's sparse fields follow, and must not be among the `names`.
  */
 function keyEncoder(batch: ColumnBatch, names: readonly string[], mayGrow: boolean): CellEncoder {
   const present = new Set(mayGrow ? namesOf(batch.fields) : names);
@@ -118,22 +107,22 @@ function keyEncoder(batch: ColumnBatch, names: readonly string[], mayGrow: boole
   };
 }
 
-/** The keys of these `rows`: by default, of all. */
-export function encodeKeys(
-  batch: ColumnBatch,
-  names: readonly string[],
-  {
-    mayGrow = false,
-    allocate = allocateFresh,
-    rows = rowNumbers(batch.length, allocate),
-  }: { mayGrow?: boolean; allocate?: Allocate; rows?: Uint32Array },
-): Bytes {
+interface KeyOptions {
+  /** Whether the key is the whole row of an inferred schema, which may gain columns later. */
+  readonly mayGrow?: boolean;
+  readonly allocate?: Allocate;
+  /** The rows to encode. By default, all. */
+  readonly rows?: Uint32Array;
+}
+
+export function encodeKeys(batch: ColumnBatch, names: readonly string[], options: KeyOptions): Bytes {
+  const { mayGrow = false, allocate = allocateFresh, rows = rowNumbers(batch.length, allocate) } = options;
   const ends = allocate(rows, rows.length);
   const only = names.length === 1 && !mayGrow ? fieldNamed(batch.fields, names[0], 'key') : undefined;
   const column = only?.type === 'string' ? (columnNamed(batch, only.name) as TextColumn) : undefined;
-  const room = column && !column.valid ? roomForTexts(column, rows) : Number.POSITIVE_INFINITY;
-  if (column && room < MAX_BUFFER_BYTES) {
-    const data = allocate(NO_BYTES.data, room);
+  const maxBytes = column && !column.valid ? maxEncodedBytes(column, rows) : Number.POSITIVE_INFINITY;
+  if (column && maxBytes < MAX_BUFFER_BYTES) {
+    const data = allocate(NO_BYTES.data, maxBytes);
     return { data: data.subarray(0, encodeTexts(column, rows, viewOf(data), ends)), ends };
   }
   const encode = keyEncoder(batch, names, mayGrow);
@@ -145,14 +134,14 @@ export function encodeKeys(
   return { data: out.written(), ends };
 }
 
-function roomForTexts({ values, dictionary }: TextColumn, rows: Uint32Array): number {
-  let room = 0;
+function maxEncodedBytes({ values, dictionary }: TextColumn, rows: Uint32Array): number {
+  let maxBytes = 0;
   for (let i = 0; i < rows.length; i++)
-    room += 6 + dictionary.ends[values[rows[i]]] - startOf(dictionary, values[rows[i]]);
-  return room;
+    maxBytes += 6 + dictionary.ends[values[rows[i]]] - startOf(dictionary, values[rows[i]]);
+  return maxBytes;
 }
 
-/** One string is the usual key, and is worth a loop with no call in it. */
+/** A single string is the usual key, and is worth a loop of its own. */
 function encodeTexts({ values, dictionary }: TextColumn, rows: Uint32Array, out: DataView, ends: Uint32Array): number {
   const view = viewOf(dictionary.data);
   let at = 0;
@@ -165,7 +154,7 @@ function encodeTexts({ values, dictionary }: TextColumn, rows: Uint32Array, out:
   return at;
 }
 
-/** Numbers the distinct values of these columns in `table`, and gives each row its number. */
+/** Interns each row's key in `table`, and gives each row its key's id. */
 export function identifyRows(
   batch: ColumnBatch,
   names: readonly string[],

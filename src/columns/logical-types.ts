@@ -5,12 +5,12 @@ import { exactIsoText } from '../base/time.js';
 
 export const MAX_PRECISION = 38;
 
-/** Each is a thousand of the next. */
+/** Each unit is a thousand of the next. */
 export const DURATION_UNITS = ['s', 'ms', 'us', 'ns'] as const;
 export type DurationUnit = (typeof DURATION_UNITS)[number];
 export type TimeUnit = Exclude<DurationUnit, 's'>;
 
-/** With `isUnsigned`, it is Parquet's unsigned integer of 64 bits. */
+/** A decimal with `isUnsigned` stands for Parquet's unsigned 64-bit integer. */
 export type DecimalType = {
   readonly kind: 'decimal';
   readonly precision: number;
@@ -18,17 +18,17 @@ export type DecimalType = {
   readonly isUnsigned?: true;
 };
 
-/** A local time is what a wall clock showed, kept as if that were UTC. In days, it is Parquet's DATE. */
+/** A local time is a wall-clock time, kept as if it were UTC. The unit `day` stands for Parquet's DATE. */
 export type TimestampType = {
   readonly kind: 'timestamp';
   readonly unit: TimeUnit | 'day';
   readonly isLocal: boolean;
-  /** Whether it has more nanoseconds than 64 bits count. */
+  /** Whether the column has times beyond the range of 64-bit nanoseconds. */
   readonly isWide?: true;
 };
 
 export type LogicalType =
-  // Text with one spelling for each value: `2024-01-31`, and `-1.50` with all of its scale. All values fit these.
+  // These two are text in one spelling: `2024-01-31`, and `-1.50` with its full scale. Every value fits its type.
   | { readonly kind: 'date' }
   | DecimalType
   // The others say how an inferred column was stored in Parquet. Later input may bring values that do not fit them.
@@ -41,53 +41,43 @@ export type LogicalType =
   | { readonly kind: 'binary'; readonly length?: number }
   | { readonly kind: 'uuid' };
 
-/** As messages and checkpoints name the type of a column. */
+/** A column's type as messages and checkpoints name it. */
 export function typeName({ type, logical }: { readonly type: string; readonly logical?: LogicalType }): string {
   if (logical?.kind === 'decimal') return `decimal(${logical.precision},${logical.scale})`;
   return logical?.kind === 'date' ? 'date' : type;
 }
 
 export function isDecimalType(precision: number, scale: number): boolean {
-  return (
-    [precision, scale].every(Number.isInteger) &&
-    precision >= Math.max(1, scale) &&
-    precision <= MAX_PRECISION &&
-    scale >= 0
-  );
+  if (!Number.isInteger(precision) || !Number.isInteger(scale)) return false;
+  return scale >= 0 && precision >= Math.max(1, scale) && precision <= MAX_PRECISION;
 }
 
-/** Spares most numbers a bigint. It leaves negative ones above -1 to the general path, which knows minus zero. */
+/** A fast path without a bigint. Numbers between -1 and 0 take the slow path, which handles minus zero. */
 function isCanonical(text: string, precision: number, scale: number): boolean {
   const point = scale === 0 ? text.length : text.length - scale - 1;
-  if (
-    point < 1 ||
-    text.indexOf('.') !== (scale === 0 ? -1 : point) ||
-    point - Number(text[0] === '-') > precision - scale
-  )
-    return false;
-  return /^(?:0|-?[1-9]\d*)(?:\.\d+)?$/.test(text);
+  if (point < 1 || text.indexOf('.') !== (scale === 0 ? -1 : point)) return false;
+  return point - Number(text[0] === '-') <= precision - scale && /^(?:0|-?[1-9]\d*)(?:\.\d+)?$/.test(text);
 }
 
-/** The one spelling of a number. Undefined if it is none, is too large or would be rounded. */
+/** The canonical text of a decimal. Undefined if the text is no number, is too large or would be rounded. */
 export function canonicalDecimal(text: string, { precision, scale }: DecimalType): string | undefined {
   if (isCanonical(text, precision, scale)) return text;
   const parts = /^[+-]?\.?\d/.test(text) ? splitDecimal(text, scale) : undefined;
   if (parts?.rest !== '') return undefined;
-  return String(parts.whole < 0 ? -parts.whole : parts.whole).length <= precision
-    ? decimalText(parts.whole, scale)
-    : undefined;
+  const digits = String(parts.whole < 0 ? -parts.whole : parts.whole);
+  return digits.length <= precision ? decimalText(parts.whole, scale) : undefined;
 }
 
 export function describeDecimal({ precision, scale }: DecimalType): string {
   return `a number with at most ${precision - scale} digits before the point and ${scale} after it`;
 }
 
-/** Whether it is a day of the years 1 to 9999, in ISO 8601. */
+/** Whether the text is an ISO 8601 date of the years 1 to 9999. */
 export function isDateText(text: string): boolean {
   return /^(?!0000)\d{4}-\d\d-\d\d$/.test(text) && new Date(text).getUTCDate() === Number(text.slice(8));
 }
 
-/** A local time has no `Z`, and a day no time. */
+/** ISO 8601, without the `Z` for a local time, and without the time for a day. */
 export function timestampText(timestamp: number, nanos: number, { unit, isLocal }: TimestampType): string {
   const text = exactIsoText(timestamp, nanos);
   if (unit === 'day' && text.endsWith('T00:00:00.000Z')) return text.slice(0, text.indexOf('T'));

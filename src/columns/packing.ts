@@ -4,7 +4,7 @@ import { readValue, writeValue } from './plain-data.js';
 import { type Allocate, allocateFresh } from './scratch.js';
 import { nonNullsOf, sparseColumn } from './sparse.js';
 
-// The arrays that follow a column's values.
+// Flags for the arrays that follow a column's values. See "Packed rows" in docs/stored-format.md.
 const HAS_VALID = 1;
 const HAS_NANOS = 2;
 
@@ -13,7 +13,7 @@ function readInto<T extends Column['values']>(input: ByteReader, target: T): T {
   return target;
 }
 
-/** Writes a batch with its fields and the places of its rows. Its dictionaries should hold only what it uses. */
+/** Writes a batch with its fields and its rows' origins. Dictionaries are written whole, so compact them first. */
 export function packBatch(out: ByteWriter, batch: ColumnBatch): void {
   const sources: (string | undefined)[] = [];
   const codes = new Uint32Array(batch.length);
@@ -30,12 +30,12 @@ export function packBatch(out: ByteWriter, batch: ColumnBatch): void {
   packColumns(out, batch.fields, batch.columns);
 }
 
-/** Writes the values alone. The reader has to know their fields and their length. */
+/** Writes only the values. The reader has to know the fields and the number of rows. */
 export function packColumns(out: ByteWriter, fields: readonly Field[], columns: readonly Column[]): void {
   columns.forEach((column, i) => {
-    const filled = fields[i].sparse ? nonNullsOf(column) : undefined;
-    if (filled) packCounted(out, filled.rows);
-    packColumn(out, filled?.column ?? column);
+    const nonNulls = fields[i].sparse ? nonNullsOf(column) : undefined;
+    if (nonNulls) packWithLength(out, nonNulls.rows);
+    packColumn(out, nonNulls?.column ?? column);
   });
 }
 
@@ -46,10 +46,10 @@ function packColumn(out: ByteWriter, column: Column): void {
   if (column.valid) out.bytes(column.valid);
   if (nanos) out.bytes(bufferOf(nanos));
   if (column.kind === 'text')
-    for (const array of [column.dictionary.ends, column.dictionary.data]) packCounted(out, array);
+    for (const array of [column.dictionary.ends, column.dictionary.data]) packWithLength(out, array);
 }
 
-function packCounted(out: ByteWriter, array: Uint8Array | Uint32Array): void {
+function packWithLength(out: ByteWriter, array: Uint8Array | Uint32Array): void {
   out.varint(array.length);
   out.bytes(bufferOf(array));
 }

@@ -2,7 +2,7 @@ import { type ByteReader, ByteWriter } from '../base/bytes.js';
 import { MillraceError } from '../base/errors.js';
 import { MAX_NESTING } from '../base/limits.js';
 
-// The first byte of a stored value. Keys and state share these, and checkpoints hold them: never renumber.
+// The tags of "Tagged values" in docs/stored-format.md. Keys and state in checkpoints hold them: never renumber.
 export const NULL = 0;
 export const NUMBER = 1;
 export const STRING = 2;
@@ -20,7 +20,7 @@ const BARE_OBJECT = 13;
 const MAP = 14;
 const SET = 15;
 
-class Refusal extends Error {
+class NotPlainError extends Error {
   path = '';
 }
 
@@ -49,14 +49,14 @@ function write(out: ByteWriter, value: unknown, depth: number): void {
   else if (value === null) out.byte(NULL);
   else if (value === undefined) out.byte(UNDEFINED);
   else if (typeof value === 'object') writeObject(out, value, depth + 1);
-  else throw new Refusal(`a ${typeof value}`);
+  else throw new NotPlainError(`a ${typeof value}`);
 }
 
 function writeObject(out: ByteWriter, value: object, depth: number): void {
-  if (depth > MAX_NESTING) throw new Refusal(`circular, or nested more than ${MAX_NESTING} deep`);
+  if (depth > MAX_NESTING) throw new NotPlainError(`circular, or nested more than ${MAX_NESTING} deep`);
   const prototype: unknown = Object.getPrototypeOf(value);
   if (prototype === Object.prototype || prototype === null) {
-    if (Object.getOwnPropertySymbols(value).length > 0) throw new Refusal('an object with a symbol as a key');
+    if (Object.getOwnPropertySymbols(value).length > 0) throw new NotPlainError('an object with a symbol as a key');
     writeMembers(out, prototype ? OBJECT : BARE_OBJECT, Object.entries(value), depth);
   } else if (prototype === Map.prototype) writeMembers(out, MAP, [...(value as Map<unknown, unknown>)], depth);
   else if (prototype === Array.prototype) writeItems(out, ARRAY, value as unknown[], depth);
@@ -66,7 +66,7 @@ function writeObject(out: ByteWriter, value: object, depth: number): void {
   else if (prototype === Date.prototype) {
     out.byte(DATE);
     out.float64((value as Date).getTime());
-  } else throw new Refusal(`an instance of ${value.constructor?.name || 'a class'}`);
+  } else throw new NotPlainError(`an instance of ${value.constructor?.name || 'a class'}`);
 }
 
 function writeItems(out: ByteWriter, tag: number, items: readonly unknown[], depth: number): void {
@@ -88,7 +88,8 @@ function writeChild(out: ByteWriter, key: unknown, child: unknown, depth: number
   try {
     write(out, child, depth);
   } catch (error) {
-    if (error instanceof Refusal) error.path = (typeof key === 'string' ? `.${key}` : `[${Number(key)}]`) + error.path;
+    if (error instanceof NotPlainError)
+      error.path = (typeof key === 'string' ? `.${key}` : `[${Number(key)}]`) + error.path;
     throw error;
   }
 }
@@ -98,7 +99,7 @@ export function writeValue(out: ByteWriter, value: unknown): void {
   try {
     write(out, value, 0);
   } catch (error) {
-    if (!(error instanceof Refusal)) throw error;
+    if (!(error instanceof NotPlainError)) throw error;
     throw new MillraceError(
       'INVALID_STATE',
       `state${error.path.slice(0, 80)} is ${error.message}, which would come back different after a restart. ` +

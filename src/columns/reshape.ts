@@ -1,18 +1,7 @@
 import { countByte, viewOf, withRoom } from '../base/bytes.js';
 import { MAX_BUFFER_BYTES } from '../base/limits.js';
-import {
-  type Bytes,
-  type Column,
-  type ColumnBatch,
-  type Field,
-  NO_BYTES,
-  nanosIn,
-  nullColumn,
-  omitValidIfNoNulls,
-  type RowOrigin,
-  startOf,
-  type TextColumn,
-} from './batch.js';
+import type { Bytes, Column, ColumnBatch, Field, RowOrigin, TextColumn } from './batch.js';
+import { NO_BYTES, nanosIn, nullColumn, omitValidIfNoNulls, startOf } from './batch.js';
 import { KeyTable } from './key-table.js';
 import { type Allocate, allocateFresh } from './scratch.js';
 import { hasSparse, nonNullsOf, sliceSparse, sparseColumn, sparseTaker } from './sparse.js';
@@ -20,19 +9,14 @@ import { hasSparse, nonNullsOf, sliceSparse, sparseColumn, sparseTaker } from '.
 type Values = Column['values'];
 type Loop = (from: Values, rows: Uint32Array, to: Values) => void;
 
-/** Compiles a loop once for each kind of array: one that has seen several kinds runs at a third of the speed. */
+/** Compiles a loop once for each kind of array. A loop that has seen several kinds runs at a third of the speed. */
 function loopOver(statement: string): <T extends Values>(values: T, rows: Uint32Array, allocate?: Allocate) => T {
   const loops = new Map<unknown, Loop>();
+  // V8 shares compiled code between functions of the same source, so the source names the kind.
+  const sourceFor = (kind: string): string => `for (let i = 0; i < rows.length; i++) ${statement}; // ${kind}`;
   return (values, rows, allocate = allocateFresh) => {
     const kind = values.constructor;
-    const loop =
-      loops.get(kind) ??
-      (new Function(
-        'from',
-        'rows',
-        'to',
-        `for (let i = 0; i < rows.length; i++) ${statement}; // ${kind.name}`,
-      ) as Loop);
+    const loop = loops.get(kind) ?? (new Function('from', 'rows', 'to', sourceFor(kind.name)) as Loop);
     const result = allocate(values, rows.length);
     loops.set(kind, loop);
     loop(values, rows, result);
@@ -43,7 +27,7 @@ function loopOver(statement: string): <T extends Values>(values: T, rows: Uint32
 export const gather = loopOver('to[i] = from[rows[i]]');
 const scatter = loopOver('to[rows[i]] = from[i]');
 
-function mapArrays(column: Column, map: <T extends Column['values']>(values: T) => T): Column {
+function mapArrays(column: Column, map: <T extends Values>(values: T) => T): Column {
   const nanos = nanosIn(column);
   return {
     ...column,
@@ -66,7 +50,7 @@ export function takeRows(batch: ColumnBatch, rows: Uint32Array, allocate = alloc
   const { fields, originOf } = batch;
   const takeSparse = hasSparse(batch) && sparseTaker(batch.length, rows);
   return {
-    fields: batch.fields,
+    fields,
     length: rows.length,
     columns: batch.columns.map((column, i) =>
       takeSparse && fields[i].sparse ? takeSparse(column) : takeColumn(column, rows, allocate),
@@ -75,24 +59,24 @@ export function takeRows(batch: ColumnBatch, rows: Uint32Array, allocate = alloc
   };
 }
 
-/** From where each row went, where each came from. */
+/** Given where each row went, gives where each row came from. */
 export function invertPermutation(targets: Uint32Array): Uint32Array {
   return scatter(rowNumbers(targets.length), targets);
 }
 
-/** Moves each row to its target. Into groups, this writes to few places at a time, where `takeRows` would read from all over. */
+/** Moves each row to its target. For grouping it beats `takeRows`, which would read all over memory. */
 export function moveRows(batch: ColumnBatch, targets: Uint32Array, allocate: Allocate): ColumnBatch {
   const { originOf } = batch;
   if (hasSparse(batch)) return takeRows(batch, invertPermutation(targets), allocate);
-  let origins: Uint32Array | undefined;
+  let sourceRows: Uint32Array | undefined;
   return {
     ...batch,
     columns: batch.columns.map((column) => mapArrays(column, (values) => scatter(values, targets, allocate))),
     originOf:
       originOf &&
       ((row) => {
-        origins ??= invertPermutation(targets);
-        return originOf(origins[row]);
+        sourceRows ??= invertPermutation(targets);
+        return originOf(sourceRows[row]);
       }),
   };
 }
@@ -110,7 +94,7 @@ export function rowsWhere(length: number, keep: (row: number) => unknown): Uint3
   return rows.subarray(0, count);
 }
 
-/** The rows whose flag is 1. The others' is 0. */
+/** The rows whose flag is 1. Every flag must be 0 or 1. */
 export function flaggedRows(flags: Uint8Array, allocate?: Allocate): Uint32Array {
   const rows = allocate?.(NO_BYTES.ends, flags.length) ?? new Uint32Array(countByte(flags, 1, 0, flags.length));
   let count = 0;
@@ -118,7 +102,7 @@ export function flaggedRows(flags: Uint8Array, allocate?: Allocate): Uint32Array
   return rows.subarray(0, count);
 }
 
-/** In the batch's own order. */
+/** The named columns, in the batch's order. */
 export function selectColumns(batch: ColumnBatch, names: readonly (string | undefined)[]): ColumnBatch {
   const wanted = new Set(names);
   const isNamed = (_: unknown, i: number): boolean => wanted.has(batch.fields[i].name);
@@ -133,7 +117,7 @@ export function sliceRows(batch: ColumnBatch, start: number, end: number): Colum
   // No closure here may name `batch`: the result's `originOf` would then keep all its columns alive.
   const { fields, originOf } = batch;
   return {
-    fields: batch.fields,
+    fields,
     length: end - start,
     columns: batch.columns.map((column, i) =>
       fields[i].sparse ? sliceSparse(column, start, end) : sliceColumn(column, start, end),
@@ -148,41 +132,41 @@ export function* slicesOf(batch: ColumnBatch, rows: number): Generator<ColumnBat
 }
 
 /**
- * Codes `column` against `table`, into `codes` from `offset` on. Each entry in use is looked up once, and `known`
- * keeps its new code plus one.
+ * Re-encodes `column` with `table` as its dictionary, into `codes` from `offset` on. Each entry in use is looked up
+ * once, and `newCodes` caches its new code plus one.
  */
 export function recode(
   column: TextColumn,
   table: KeyTable,
   codes: Uint32Array,
   offset: number,
-  known = new Uint32Array(column.dictionary.ends.length),
+  newCodes = new Uint32Array(column.dictionary.ends.length),
 ): void {
   const { values, valid, dictionary } = column;
   const view = viewOf(dictionary.data);
   for (
-    let row = recodeKnown(values, valid, 0, known, codes, offset);
+    let row = recodeKnown(values, valid, 0, newCodes, codes, offset);
     row < values.length;
-    row = recodeKnown(values, valid, row, known, codes, offset)
+    row = recodeKnown(values, valid, row, newCodes, codes, offset)
   ) {
     const code = values[row];
-    known[code] = table.add(view, startOf(dictionary, code), dictionary.ends[code], codes.length) + 1;
+    newCodes[code] = table.add(view, startOf(dictionary, code), dictionary.ends[code], codes.length) + 1;
   }
 }
 
-/** Goes on to the first row whose entry is not yet known. */
+/** Recodes rows up to the first one whose entry has no new code yet, and returns that row. */
 function recodeKnown(
   values: Uint32Array,
   valid: Uint8Array | undefined,
   from: number,
-  known: Uint32Array,
+  newCodes: Uint32Array,
   codes: Uint32Array,
   offset: number,
 ): number {
   for (let row = from; row < values.length; row++) {
     if (valid !== undefined && valid[row] === 0) continue;
-    if (known[values[row]] === 0) return row;
-    codes[offset + row] = known[values[row]] - 1;
+    if (newCodes[values[row]] === 0) return row;
+    codes[offset + row] = newCodes[values[row]] - 1;
   }
   return values.length;
 }
@@ -191,7 +175,7 @@ function recodeKnown(
 function isMostlyDistinct({ values, dictionary }: TextColumn): boolean {
   const entries = dictionary.ends.length;
   if (entries * 4 <= values.length * 3 || entries > values.length || values.length <= 1000) return false;
-  // A dictionary that was carried over from earlier pieces can be as long by chance, while these rows use little of it.
+  // A dictionary that was carried over from earlier chunks can be this long by chance, and yet be little used.
   const sample = Array.from({ length: 16 }, (_, i) => values[Math.floor((i * values.length) / 16)]);
   return new Set(sample).size > sample.length / 2;
 }
@@ -209,11 +193,11 @@ export function concatBatches(
   const offsets = offsetsOf(parts);
   const byName = parts.map((part) => new Map(part.fields.map((field, i) => [field.name, part.columns[i]])));
   const columns = fields.map((field) => {
-    const own = byName.map((columns) => columns.get(field.name));
-    return field.sparse ? concatSparse(field, own, offsets) : concatColumns(field, own, offsets, allocate);
+    const pieces = byName.map((columns) => columns.get(field.name));
+    return field.sparse ? concatSparse(field, pieces, offsets) : concatColumns(field, pieces, offsets, allocate);
   });
   const finders = parts.map((part) => part.originOf);
-  return { fields, length: offsets[parts.length], columns, originOf: joinPlaces(offsets, finders) };
+  return { fields, length: offsets[parts.length], columns, originOf: concatOrigins(offsets, finders) };
 }
 
 /** Where each part starts, and where the last ends. */
@@ -224,12 +208,13 @@ function offsetsOf(parts: readonly { readonly length: number }[]): number[] {
 }
 
 function concatSparse(field: Field, parts: readonly (Column | undefined)[], offsets: readonly number[]): Column {
-  const filled = parts.flatMap((part, i) => (part ? [{ ...nonNullsOf(part), offset: offsets[i] }] : []));
-  const starts = offsetsOf(filled.map((each) => each.rows));
-  const rows = new Uint32Array(starts[filled.length]);
-  filled.forEach((each, i) => void shiftCodes(each.rows, each.offset, rows, starts[i]));
-  const own = filled.map((each) => each.column);
-  return sparseColumn(offsets[parts.length], { rows, column: concatColumns(field, own, starts, allocateFresh) });
+  const nonNulls = parts.flatMap((part, i) => (part ? [{ ...nonNullsOf(part), offset: offsets[i] }] : []));
+  const starts = offsetsOf(nonNulls.map((part) => part.rows));
+  const rows = new Uint32Array(starts[nonNulls.length]);
+  nonNulls.forEach((part, i) => void shiftCodes(part.rows, part.offset, rows, starts[i]));
+  const partColumns = nonNulls.map((part) => part.column);
+  const column = concatColumns(field, partColumns, starts, allocateFresh);
+  return sparseColumn(offsets[parts.length], { rows, column });
 }
 
 function concatColumns(
@@ -274,16 +259,16 @@ function concatTexts(
   parts.forEach((part, i) => {
     if (part && isMostlyDistinct(part)) shiftCodes(part.values, table.appendAll(part.dictionary), codes, offsets[i]);
     else if (part) {
-      const known = withRoom(lineages.get(part.lineage) ?? new Uint32Array(0), part.dictionary.ends.length);
-      if (part.lineage !== undefined) lineages.set(part.lineage, known);
-      recode(part, table, codes, offsets[i], known);
+      const newCodes = withRoom(lineages.get(part.lineage) ?? new Uint32Array(0), part.dictionary.ends.length);
+      if (part.lineage !== undefined) lineages.set(part.lineage, newCodes);
+      recode(part, table, codes, offsets[i], newCodes);
     }
   });
   return table.toBytes();
 }
 
-// Apart from concatBatches, so that the closure does not keep the parts alive.
-function joinPlaces(
+// This is a function of its own so that the closure does not keep the parts of `concatBatches` alive.
+function concatOrigins(
   offsets: readonly number[],
   finders: readonly ColumnBatch['originOf'][],
 ): (row: number) => RowOrigin | undefined {

@@ -6,16 +6,16 @@ import { rowNumbers } from './reshape.js';
 
 export type AnyRow = Record<string, unknown>;
 
-// A string that is cut from a longer one keeps that alive, so the longer ones are small.
-const STRETCH_BITS = 5;
-const STRETCH_BYTES = 4096;
+// A substring keeps its parent string alive, so chunks are small.
+const CHUNK_BITS = 5;
+const CHUNK_BYTES = 4096;
 
 /** Reads a dictionary's entries as strings. Where entries are shared by rows, each is decoded once. */
 export class TextReader {
   private readonly data: Buffer;
   private readonly decoded: (string | undefined)[];
-  /** Of ASCII, neighbouring entries are decoded together: cutting a string costs far less than a call into native code. */
-  private readonly stretches: (string | undefined)[];
+  /** ASCII entries are decoded a chunk at a time, since a substring costs far less than a native call. */
+  private readonly chunks: (string | undefined)[];
   private lastCode = -1;
   private last = '';
 
@@ -27,8 +27,8 @@ export class TextReader {
     this.data = bufferOf(dictionary.data);
     this.decoded = new Array(length * 2 > rows ? 0 : length).fill(undefined);
     const isDense =
-      length <= 4 * rows && this.data.length * 2 ** STRETCH_BITS <= STRETCH_BYTES * length && isAscii(this.data);
-    this.stretches = new Array(isDense ? (length >>> STRETCH_BITS) + 1 : 0).fill(undefined);
+      length <= 4 * rows && this.data.length * 2 ** CHUNK_BITS <= CHUNK_BYTES * length && isAscii(this.data);
+    this.chunks = new Array(isDense ? (length >>> CHUNK_BITS) + 1 : 0).fill(undefined);
   }
 
   read(code: number): string {
@@ -40,16 +40,16 @@ export class TextReader {
   }
 
   private decode(code: number): string {
-    const { data, dictionary, stretches } = this;
-    if (stretches.length === 0) return data.toString('utf8', startOf(dictionary, code), dictionary.ends[code]);
-    const stretch = code >>> STRETCH_BITS;
-    const base = startOf(dictionary, stretch << STRETCH_BITS);
-    stretches[stretch] ??= data.toString(
+    const { data, dictionary, chunks } = this;
+    if (chunks.length === 0) return data.toString('utf8', startOf(dictionary, code), dictionary.ends[code]);
+    const chunk = code >>> CHUNK_BITS;
+    const base = startOf(dictionary, chunk << CHUNK_BITS);
+    chunks[chunk] ??= data.toString(
       'latin1',
       base,
-      dictionary.ends[Math.min(dictionary.ends.length, (stretch + 1) << STRETCH_BITS) - 1],
+      dictionary.ends[Math.min(dictionary.ends.length, (chunk + 1) << CHUNK_BITS) - 1],
     );
-    return stretches[stretch].slice(startOf(dictionary, code) - base, dictionary.ends[code] - base);
+    return chunks[chunk].slice(startOf(dictionary, code) - base, dictionary.ends[code] - base);
   }
 }
 
@@ -69,24 +69,23 @@ function valueCode(field: Field, i: number): string {
   return field.nullable ? `valid${i} !== undefined && valid${i}[row] === 0 ? null : ${value}` : value;
 }
 
-type Parts = readonly (Column['values'] | TextReader | undefined)[];
-interface Makers {
-  row(parts: Parts, row: number): AnyRow;
-  rows(parts: Parts, order: Uint32Array, start: number, end: number): AnyRow[];
+type Inputs = readonly (Column['values'] | TextReader | undefined)[];
+interface RowFactory {
+  row(inputs: Inputs, row: number): AnyRow;
+  rows(inputs: Inputs, order: Uint32Array, start: number, end: number): AnyRow[];
 }
-const compiled = new WeakMap<readonly Field[], Makers>();
+const compiled = new WeakMap<readonly Field[], RowFactory>();
 
-// Generated, because only an object literal gives every row one shape and one allocation. Names enter as JSON strings.
-function compile(fields: readonly Field[]): Makers {
-  const names = fields
-    .map(
-      (_, i) => `const values${i} = parts[${3 * i}], valid${i} = parts[${3 * i + 1}], text${i} = parts[${3 * i + 2}];`,
-    )
-    .join('\n');
+// The code is generated, since only an object literal gives every row one hidden class and one allocation. Names enter
+// it as JSON strings, so none can become code.
+function compile(fields: readonly Field[]): RowFactory {
+  const declare = (_: Field, i: number): string =>
+    `const values${i} = inputs[${3 * i}], valid${i} = inputs[${3 * i + 1}], text${i} = inputs[${3 * i + 2}];`;
+  const names = fields.map(declare).join('\n');
   const literal = `{ ${fields.map((field, i) => `${keyLiteral(field.name)}: ${valueCode(field, i)}`).join(', ')} }`;
   return new Function(`return {
-    row(parts, row) { ${names} return ${literal}; },
-    rows(parts, order, start, end) {
+    row(inputs, row) { ${names} return ${literal}; },
+    rows(inputs, order, start, end) {
       ${names}
       const rows = new Array(end - start);
       for (let i = start; i < end; i++) { const row = order[i]; rows[i - start] = ${literal}; }
@@ -97,15 +96,15 @@ function compile(fields: readonly Field[]): Makers {
 
 /** Makes row objects on demand. */
 export class RowReader {
-  private readonly makers: Makers;
-  private readonly parts: Parts;
+  private readonly factory: RowFactory;
+  private readonly inputs: Inputs;
   private readonly fields: readonly Field[];
 
   constructor({ fields, columns, length }: ColumnBatch) {
-    this.makers = compiled.get(fields) ?? compile(fields);
-    compiled.set(fields, this.makers);
+    this.factory = compiled.get(fields) ?? compile(fields);
+    compiled.set(fields, this.factory);
     this.fields = fields;
-    this.parts = columns.flatMap((column) => [
+    this.inputs = columns.flatMap((column) => [
       column.values,
       column.valid,
       column.kind === 'text' ? new TextReader(column.dictionary, length) : undefined,
@@ -113,19 +112,19 @@ export class RowReader {
   }
 
   row(row: number): AnyRow {
-    return this.makers.row(this.parts, row);
+    return this.factory.row(this.inputs, row);
   }
 
-  /** Undefined unless the column holds strings, and no null. */
+  /** A reader of one column. Undefined unless the column holds strings and no null. */
   stringsOf(name: string): ((row: number) => string) | undefined {
     const index = this.fields.findIndex((field) => field.name === name && field.type === 'string');
-    const [codes, valid, text] = this.parts.slice(3 * index) as [Uint32Array, Uint8Array | undefined, TextReader];
+    const [codes, valid, text] = this.inputs.slice(3 * index) as [Uint32Array, Uint8Array | undefined, TextReader];
     return index < 0 || valid ? undefined : (row) => text.read(codes[row]);
   }
 
   /** The rows `order[start]` to `order[end - 1]`. */
   rows(order: Uint32Array, start: number, end: number): AnyRow[] {
-    return this.makers.rows(this.parts, order, start, end);
+    return this.factory.rows(this.inputs, order, start, end);
   }
 }
 

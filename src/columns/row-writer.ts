@@ -5,15 +5,8 @@ import { quoteNonFinite, stringifyExactly } from '../base/json.js';
 import { unknownColumn } from '../base/names.js';
 import { describe, quote } from '../base/text.js';
 import { MAX_TIMESTAMP, roundToMicros } from '../base/time.js';
-import {
-  type Column,
-  type ColumnBatch,
-  type Field,
-  type FieldType,
-  namesOf,
-  nullColumn,
-  omitValidIfNoNulls,
-} from './batch.js';
+import type { Column, ColumnBatch, Field, FieldType } from './batch.js';
+import { namesOf, nullColumn, omitValidIfNoNulls } from './batch.js';
 import { KeyTable } from './key-table.js';
 import { canonicalDecimal, describeDecimal, isDateText } from './logical-types.js';
 
@@ -26,7 +19,7 @@ const EXPECTED: Record<FieldType, string> = {
   double: 'a number',
   timestamp: 'epoch milliseconds or a Date',
 };
-const MAX_REMEMBERED_STRINGS = 1 << 14;
+const MAX_CACHED_STRINGS = 1 << 14;
 
 function expectation({ type, logical }: Field): string {
   if (logical?.kind === 'decimal') return `the text of ${describeDecimal(logical)}`;
@@ -43,8 +36,8 @@ export class ColumnWriter {
   private readonly codes = new Map<string, number>();
   private last: string | undefined;
   private lastCode = 0;
-  /** Of the strings that came since `codes` was full, those that it had less those that it lacked. */
-  private gain = 0;
+  /** Hits less misses of `codes` since it became full. Far below 0, lookups stop. */
+  private netHits = 0;
 
   constructor(
     private readonly field: Field,
@@ -63,7 +56,7 @@ export class ColumnWriter {
   }
 
   string(row: number, value: unknown): void {
-    if (typeof value !== 'string') return this.other(value);
+    if (typeof value !== 'string') return this.nullOrFail(value);
     if (value !== this.last) this.lastCode = this.codeOf(value);
     this.last = value;
     this.values[row] = this.lastCode;
@@ -71,30 +64,30 @@ export class ColumnWriter {
   }
 
   json(row: number, value: unknown): void {
-    if (value === undefined || (value === null && this.field.nullable)) return this.other(value);
+    if (value === undefined || (value === null && this.field.nullable)) return this.nullOrFail(value);
     this.string(row, stringifyExactly(value, quoteNonFinite) ?? value);
   }
 
   boolean(row: number, value: unknown): void {
-    if (typeof value !== 'boolean') return this.other(value);
+    if (typeof value !== 'boolean') return this.nullOrFail(value);
     this.values[row] = value ? 1 : 0;
     this.valid[row] = 1;
   }
 
   int(row: number, value: unknown): void {
-    if (!Number.isSafeInteger(value)) return this.other(value);
+    if (!Number.isSafeInteger(value)) return this.nullOrFail(value);
     this.double(row, (value as number) + 0);
   }
 
   bigint(row: number, value: unknown): void {
     const whole = Number.isSafeInteger(value) ? BigInt(value as number) : value;
-    if (typeof whole !== 'bigint' || BigInt.asIntN(64, whole) !== whole) return this.other(value);
+    if (typeof whole !== 'bigint' || BigInt.asIntN(64, whole) !== whole) return this.nullOrFail(value);
     this.values[row] = whole;
     this.valid[row] = 1;
   }
 
   double(row: number, value: unknown): void {
-    if (typeof value !== 'number') return this.other(value);
+    if (typeof value !== 'number') return this.nullOrFail(value);
     this.values[row] = value;
     this.valid[row] = 1;
   }
@@ -102,11 +95,11 @@ export class ColumnWriter {
   timestamp(row: number, value: unknown): void {
     const time = value instanceof Date ? value.getTime() : value;
     if (Array.isArray(time) && this.field.logical) return this.exactTimestamp(row, time[0], time[1]);
-    if (typeof time !== 'number' || !(Math.abs(time) <= MAX_TIMESTAMP)) return this.other(value);
+    if (typeof time !== 'number' || !(Math.abs(time) <= MAX_TIMESTAMP)) return this.nullOrFail(value);
     this.double(row, roundToMicros(time));
   }
 
-  /** A column of a logical type also keeps the `nanos`. Its `timestamp` takes both as a pair. */
+  /** Only a column with a logical type keeps the `nanos`. Its `timestamp` method also takes both as a pair. */
   exactTimestamp(row: number, timestamp: number, nanos: number): void {
     this.timestamp(row, timestamp);
     if (nanos === 0 || !this.field.logical) return;
@@ -122,17 +115,16 @@ export class ColumnWriter {
   finish(length: number): Column {
     const column = { kind: this.kind, values: this.values.subarray(0, length), valid: this.valid.subarray(0, length) };
     if (this.nanos) return omitValidIfNoNulls({ ...column, nanos: this.nanos.subarray(0, length) } as Column);
-    return omitValidIfNoNulls(
-      (this.kind === 'text' ? { ...column, dictionary: this.dictionary.toBytes() } : column) as Column,
-    );
+    if (this.kind !== 'text') return omitValidIfNoNulls(column as Column);
+    return omitValidIfNoNulls({ ...column, dictionary: this.dictionary.toBytes() } as Column);
   }
 
   private codeOf(value: string): number {
     const { codes } = this;
-    const isFull = codes.size === MAX_REMEMBERED_STRINGS;
-    const known = this.gain > -MAX_REMEMBERED_STRINGS ? codes.get(value) : undefined;
-    if (isFull) this.gain += known === undefined ? -1 : 1;
-    if (known !== undefined) return known;
+    const isFull = codes.size === MAX_CACHED_STRINGS;
+    const cached = this.netHits > -MAX_CACHED_STRINGS ? codes.get(value) : undefined;
+    if (isFull) this.netHits += cached === undefined ? -1 : 1;
+    if (cached !== undefined) return cached;
     const code = this.dictionary.appendText(this.field.logical ? this.canonical(value) : value);
     if (!isFull) codes.set(value, code);
     return code;
@@ -140,15 +132,15 @@ export class ColumnWriter {
 
   private canonical(text: string): string {
     const { logical } = this.field;
-    if (logical?.kind === 'decimal') return canonicalDecimal(text, logical) ?? this.refuse(text);
-    return logical?.kind === 'date' && !isDateText(text) ? this.refuse(text) : text;
+    if (logical?.kind === 'decimal') return canonicalDecimal(text, logical) ?? this.fail(text);
+    return logical?.kind === 'date' && !isDateText(text) ? this.fail(text) : text;
   }
 
-  private other(value: unknown): void {
-    if (!this.field.nullable || (value !== null && value !== undefined)) this.refuse(value);
+  private nullOrFail(value: unknown): void {
+    if (!this.field.nullable || (value !== null && value !== undefined)) this.fail(value);
   }
 
-  private refuse(value: unknown): never {
+  private fail(value: unknown): never {
     const remedy =
       value === null || value === undefined
         ? 'Give it a value, or make the column .nullable().'
@@ -163,7 +155,7 @@ export class ColumnWriter {
 type Write = (writers: readonly ColumnWriter[], index: number, row: object, unknown: (name: string) => never) => void;
 const compiled = new WeakMap<readonly Field[], Write>();
 
-// Generated, so that each property is read at a site of its own. Names enter as JSON strings.
+// The code is generated, so that each property is read at a monomorphic site. Names enter it as JSON strings.
 function compile(fields: readonly Field[]): Write {
   const names = fields.map((field) => JSON.stringify(field.name));
   const reads = fields.map(({ name }, i) =>
@@ -174,13 +166,13 @@ function compile(fields: readonly Field[]): Write {
   return new Function('writers', 'index', 'row', 'unknown', body) as Write;
 }
 
-/** Collects the rows that a user's function returns, and holds them to the schema. */
+/** Collects the rows that a user's function returns, and checks them against the schema. */
 export class RowWriter {
   length = 0;
   private capacity = 256;
   private readonly writers: readonly ColumnWriter[];
   private readonly write: Write;
-  private readonly refuse = (name: string): never => {
+  private readonly failUnknown = (name: string): never => {
     const { message } = unknownColumn(name, namesOf(this.fields), 'A returned row does not fit its schema');
     throw new MillraceError('UNKNOWN_COLUMN', `${message} Pass a schema that has it, or leave it out.`);
   };
@@ -193,10 +185,10 @@ export class RowWriter {
 
   add(row: unknown): void {
     if (typeof row !== 'object' || row === null || row instanceof Promise) throw wrongResult(row, 'a row');
-    this.write(this.writers, this.nextRow(), row, this.refuse);
+    this.write(this.writers, this.nextRow(), row, this.failUnknown);
   }
 
-  /** A row as its values, in the order of the fields. */
+  /** Adds a row from its values, in the order of the fields. */
   addCells(cells: readonly unknown[]): void {
     const row = this.nextRow();
     for (let i = 0; i < cells.length; i++) this.writers[i][this.fields[i].type](row, cells[i]);
@@ -209,7 +201,7 @@ export class RowWriter {
     for (const row of rows as Iterable<unknown>) this.add(row);
   }
 
-  /** Takes back the rows from `length` on. */
+  /** Discards the rows from `length` on. */
   truncate(length: number): void {
     for (const writer of this.writers) writer.clear(length, this.length);
     this.length = length;
@@ -224,11 +216,8 @@ export class RowWriter {
   }
 
   finish(): ColumnBatch {
-    return {
-      fields: this.fields,
-      length: this.length,
-      columns: this.writers.map((writer) => writer.finish(this.length)),
-    };
+    const { fields, length } = this;
+    return { fields, length, columns: this.writers.map((writer) => writer.finish(length)) };
   }
 }
 

@@ -21,7 +21,7 @@ export interface ColumnSpec extends Field {
   /** Input fields or paths. Several are joined with a space. */
   readonly from: readonly string[];
   readonly time?: TimestampOptions;
-  /** Whether an empty field of CSV is empty text, though the column may be null. */
+  /** Whether an empty CSV field is empty text, even if the column is nullable. */
   readonly keepsEmpty?: boolean;
 }
 
@@ -30,7 +30,7 @@ type Declaration = Omit<ColumnSpec, 'name'>;
 type TypeName = FieldType | 'date' | 'decimal';
 
 export class ColumnType<Value = unknown, Type extends TypeName = TypeName> {
-  /** For the compiler alone: absent at run time. */
+  /** Carries the type parameters for the compiler. It is absent at run time. */
   declare readonly phantom?: { value: Value; type: Type };
   /** @internal */
   readonly declaration: Declaration;
@@ -96,7 +96,7 @@ export function parseType(name: string): ValueType | undefined {
   const [, precision, scale] = /^decimal\(\s*(\d+)\s*,\s*(\d+)\s*\)$/.exec(name)?.map(Number) ?? [];
   if (isDecimalType(precision, scale)) return { type: 'string', logical: { kind: 'decimal', precision, scale } };
   if (name === 'date') return { type: 'string', logical: { kind: 'date' } };
-  const type = FIELD_TYPES.find((each) => each === name);
+  const type = FIELD_TYPES.find((candidate) => candidate === name);
   return type && { type };
 }
 

@@ -2,38 +2,38 @@ import type { Column } from './batch.js';
 
 type Values = Column['values'];
 
-/** Gives an array whose content is not defined. */
+/** Gives an array of the same class as `like`. It may hold old data. */
 export type Allocate = <T extends Values>(like: T, length: number) => T;
 
 export const allocateFresh: Allocate = (like, length) =>
   new (like.constructor as new (length: number) => typeof like)(length);
 
-// Below this, the system's allocator does as well.
-const SMALLEST_BYTES = 1 << 20;
+// Below this size, the system's allocator does as well.
+const MIN_REUSED_BYTES = 1 << 20;
 
-/** Large arrays that last for one batch. Using them again spares page faults and collections, and keeps memory flat. */
+/** An arena of large arrays that last for one batch. Reusing them spares page faults and garbage collection. */
 export class Scratch {
   private readonly buffers: ArrayBuffer[] = [];
   private used = 0;
 
   readonly allocate: Allocate = (like, length) => {
     const bytes = length * like.BYTES_PER_ELEMENT;
-    if (bytes < SMALLEST_BYTES) return allocateFresh(like, length);
-    // A little to spare, since the next batch is seldom exactly as long.
+    if (bytes < MIN_REUSED_BYTES) return allocateFresh(like, length);
+    // The buffer gets some slack, since the next batch is seldom exactly as long.
     if (!(this.buffers[this.used]?.byteLength >= bytes))
       this.buffers[this.used] = new ArrayBuffer(bytes + (bytes >>> 3));
     const kind = like.constructor as new (buffer: ArrayBuffer, offset: number, length: number) => typeof like;
     return new kind(this.buffers[this.used++], 0, length);
   };
 
-  /** Voids all that it gave out. What the last batch did not need is let go. */
+  /** Invalidates every array given out, and frees the buffers that the last batch did not use. */
   reset(): void {
     this.buffers.length = this.used;
     this.used = 0;
   }
 }
 
-/** Small arrays that are given back one by one. It suits many of one size, which would else each cost their page faults. */
+/** A pool of small arrays that are released one by one. It spares page faults where many have the same size. */
 export class ArrayPool {
   private readonly spare = new Map<number, ArrayBuffer[]>();
 

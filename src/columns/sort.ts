@@ -3,12 +3,12 @@ import { type ColumnBatch, columnNamed, type NumberColumn } from './batch.js';
 import { type Allocate, allocateFresh } from './scratch.js';
 
 const INSERTION_LIMIT = 32;
-// Above this, dealing rows out by time saves more levels of merging than it costs.
-const DEALING_LIMIT = 512;
+// Above this many rows, a bucket sort saves more levels of merging than it costs.
+const BUCKET_SORT_LIMIT = 512;
 
 /**
- * A stable merge sort of row numbers by time. Readings arrive nearly in order, so a merge moves only the rows that
- * overlap. A long run is first dealt out into stretches of time. Times travel with their rows, which keeps every comparison in cache.
+ * A stable merge sort of row numbers by time. Input is nearly in order, so a merge moves only the rows that overlap. A
+ * long range is bucket-sorted first. Times are moved with their rows, which keeps comparisons in cache.
  */
 export class TimeSorter {
   private keys = new Float64Array(0);
@@ -38,58 +38,55 @@ export class TimeSorter {
       this.bounds = this.allocate(this.bounds, (room >> 2) + 2);
     }
     const { keys, times } = this;
-    let falls = 0;
+    let descents = 0;
     let last = Number.NEGATIVE_INFINITY;
     for (let i = 0; i < count; i++) {
       const time = times[rows[start + i]];
-      if (time < last) falls++;
+      if (time < last) descents++;
       keys[i] = time;
       last = time;
     }
     this.rows = rows;
     this.base = start;
-    if (count > DEALING_LIMIT && falls > 8) this.deal(count);
-    else if (falls > 0) this.sortRange(0, count);
+    if (count > BUCKET_SORT_LIMIT && descents > 8) this.bucketSort(count);
+    else if (descents > 0) this.sortRange(0, count);
   }
 
-  /** A counting sort by stretches of a few rows each. Times that are unevenly spread only leave more to the merges. */
-  private deal(count: number): void {
+  /** A counting sort into buckets of a few rows each. Unevenly spread times only leave more work to the merges. */
+  private bucketSort(count: number): void {
     const { keys, rows, base, times, spareRows, bounds } = this;
-    let least = keys[0];
-    let most = keys[0];
+    let min = keys[0];
+    let max = keys[0];
     for (let i = 1; i < count; i++) {
-      if (keys[i] < least) least = keys[i];
-      if (keys[i] > most) most = keys[i];
+      if (keys[i] < min) min = keys[i];
+      if (keys[i] > max) max = keys[i];
     }
-    const stretches = count >> 2;
-    const scale = (stretches - 1) / (most - least);
+    const buckets = count >> 2;
+    const scale = (buckets - 1) / (max - min);
     if (!(scale > 0 && Number.isFinite(scale))) return this.sortRange(0, count);
-    bounds.fill(0, 0, stretches + 1);
-    for (let i = 0; i < count; i++) bounds[(((keys[i] - least) * scale) | 0) + 1]++;
-    for (let i = 0; i < stretches; i++) bounds[i + 1] += bounds[i];
+    bounds.fill(0, 0, buckets + 1);
+    for (let i = 0; i < count; i++) bounds[(((keys[i] - min) * scale) | 0) + 1]++;
+    for (let i = 0; i < buckets; i++) bounds[i + 1] += bounds[i];
     spareRows.set(rows.subarray(base, base + count));
     for (let i = 0; i < count; i++) {
       const time = times[spareRows[i]];
-      const at = bounds[((time - least) * scale) | 0]++;
+      const at = bounds[((time - min) * scale) | 0]++;
       keys[at] = time;
       rows[base + at] = spareRows[i];
     }
-    for (let i = 0, from = 0; i < stretches; from = bounds[i++])
+    for (let i = 0, from = 0; i < buckets; from = bounds[i++])
       if (bounds[i] - from > 1) this.sortRange(from, bounds[i]);
   }
 
   private sortRange(from: number, to: number): void {
-    if (to - from <= INSERTION_LIMIT) {
-      this.insert(from, to);
-      return;
-    }
+    if (to - from <= INSERTION_LIMIT) return this.insertionSort(from, to);
     const middle = (from + to) >>> 1;
     this.sortRange(from, middle);
     this.sortRange(middle, to);
     this.merge(from, middle, to);
   }
 
-  private insert(from: number, to: number): void {
+  private insertionSort(from: number, to: number): void {
     const { keys, rows, base } = this;
     for (let i = from + 1; i < to; i++) {
       const key = keys[i];
@@ -126,7 +123,7 @@ export class TimeSorter {
   }
 }
 
-/** Sorts `rows` by a column of times, or each of their groups that begin at `starts`. */
+/** Sorts `rows` by a time column. With `starts`, each group is sorted by itself. */
 export function sortRowsByTime(
   batch: ColumnBatch,
   time: string,
@@ -134,7 +131,7 @@ export function sortRowsByTime(
   { starts = Uint32Array.of(0, rows.length), allocate }: { starts?: Uint32Array; allocate?: Allocate } = {},
 ): void {
   const { values, nanos } = columnNamed(batch, time) as NumberColumn;
-  // The sort is stable, so the first pass settles the ties of the second.
+  // The sort is stable, so sorting by nanoseconds first breaks the ties of the second pass.
   for (const times of nanos ? [nanos, values] : [values]) new TimeSorter(times, allocate).sortGroups(rows, starts);
 }
 

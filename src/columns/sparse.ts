@@ -1,7 +1,8 @@
-// A field that few rows have is kept as those rows and their values, so that it costs by its values.
+// A field that few rows have is kept as those rows and their values, so that its nulls cost nothing.
 
 import { lowerBound } from '../base/search.js';
 import type { Column, ColumnBatch, Field } from './batch.js';
+import { allocateFresh } from './scratch.js';
 
 /** The rows that have a value, in order, and a column of those values alone. */
 export interface NonNulls {
@@ -9,56 +10,56 @@ export interface NonNulls {
   readonly column: Column;
 }
 
-// Work is still done for each column of each batch, and code that reads `values` gets a cell for every row.
+// A sparse column is not free: each batch does work for it, and reading its `values` makes it dense.
 const SPARSE_SHARE = 1 / 8;
 
-const filledByColumn = new WeakMap<Column, NonNulls>();
+const nonNullsByColumn = new WeakMap<Column, NonNulls>();
 
-/** How many full columns these count as, where memory is bounded. */
+/** The number of dense columns that these fields count as in a memory budget. */
 export function widthOf(fields: readonly Pick<Field, 'sparse'>[]): number {
   return fields.reduce((width, { sparse }) => width + (sparse ? SPARSE_SHARE : 1), 0);
 }
 
-/** A column like any other, whose arrays are made only if they are read. Nulls among `given` are dropped. */
+/** A column whose dense arrays are made only if they are read. Nulls in `given` are dropped. */
 export function sparseColumn(length: number, given: NonNulls): Column {
-  const filled = given.column.valid ? keepEntries(given, validRows(given.column)) : given;
+  const nonNulls = given.column.valid ? keepEntries(given, validRows(given.column)) : given;
   let full: Pick<Column, 'values' | 'valid'> | undefined;
   const column = {
-    ...filled.column,
+    ...nonNulls.column,
     get values() {
-      full ??= spread(length, filled);
+      full ??= densify(length, nonNulls);
       return full.values;
     },
     get valid() {
-      full ??= spread(length, filled);
+      full ??= densify(length, nonNulls);
       return full.valid;
     },
   } as Column;
-  filledByColumn.set(column, filled);
+  nonNullsByColumn.set(column, nonNulls);
   return column;
 }
 
-/** Of any column. */
+/** Works for a dense column too, at the cost of a copy. */
 export function nonNullsOf(column: Column): NonNulls {
-  const known = filledByColumn.get(column);
-  if (known) return known;
+  const nonNulls = nonNullsByColumn.get(column);
+  if (nonNulls) return nonNulls;
   const rows = validRows(column);
   return { rows, column: pickValues(column, rows) };
 }
 
 export function sliceSparse(column: Column, start: number, end: number): Column {
-  const { rows, column: own } = nonNullsOf(column);
+  const { rows, column: packed } = nonNullsOf(column);
   const from = lowerBound(rows, start);
   const to = lowerBound(rows, end);
   return sparseColumn(end - start, {
     rows: rows.subarray(from, to).map((row) => row - start),
-    column: { ...own, values: own.values.subarray(from, to) } as Column,
+    column: { ...packed, values: packed.values.subarray(from, to) } as Column,
   });
 }
 
 /** Gives a function that takes these `rows` of a column with `length` rows. */
 export function sparseTaker(length: number, rows: Uint32Array): (column: Column) => Column {
-  // A row may be taken more than once, so its targets are a linked list. 0 ends it, and the others are one too high.
+  // A row may be taken more than once, so its targets form a linked list. A link is a target plus one, or 0 at the end.
   const first = new Uint32Array(length);
   const next = new Uint32Array(rows.length);
   for (let target = rows.length - 1; target >= 0; target--) {
@@ -68,21 +69,21 @@ export function sparseTaker(length: number, rows: Uint32Array): (column: Column)
   const entryAt = new Uint32Array(rows.length);
   const found = new Uint32Array(rows.length);
   return (column) => {
-    const filled = nonNullsOf(column);
+    const nonNulls = nonNullsOf(column);
     let count = 0;
-    for (let entry = 0; entry < filled.rows.length; entry++) {
-      for (let link = first[filled.rows[entry]]; link > 0; link = next[link - 1]) {
+    for (let entry = 0; entry < nonNulls.rows.length; entry++) {
+      for (let link = first[nonNulls.rows[entry]]; link > 0; link = next[link - 1]) {
         entryAt[link - 1] = entry;
         found[count++] = link - 1;
       }
     }
     const targets = found.slice(0, count).sort();
     const entries = targets.map((target) => entryAt[target]);
-    return sparseColumn(rows.length, { rows: targets, column: pickValues(filled.column, entries) });
+    return sparseColumn(rows.length, { rows: targets, column: pickValues(nonNulls.column, entries) });
   };
 }
 
-/** Gives a function from a row to its place in `rows`, or -1. It is fastest when rows are asked for in order. */
+/** Gives a function from a row to its index in `rows`, or -1. It is fastest when rows are asked for in order. */
 export function entryFinder(rows: Uint32Array): (row: number) => number {
   let at = 0;
   return (row) => {
@@ -93,13 +94,13 @@ export function entryFinder(rows: Uint32Array): (row: number) => number {
 
 /** The values of some fields of a batch, row by row and without nulls. */
 export interface SparseCells {
-  /** In the order of each row's cells. */
+  /** A row's cells are in the order of these fields. */
   readonly fields: readonly Field[];
-  /** The values of each field. */
+  /** Each field's values, without nulls. */
   readonly columns: readonly Column[];
   /** The cells of row r are those from `starts[r]` up to `starts[r + 1]`. */
   readonly starts: Uint32Array;
-  /** For each cell: its place in `fields`, and that of its value in the column. */
+  /** For each cell: the index of its field, and the index of its value in that field's column. */
   readonly fieldAt: Uint32Array;
   readonly entryAt: Uint32Array;
 }
@@ -108,7 +109,7 @@ export function hasSparse({ fields }: ColumnBatch): boolean {
   return fields.some(({ sparse }) => sparse);
 }
 
-/** Those of the sparse fields, by name, so that the order in which they were found plays no part. Undefined if there is none. */
+/** The cells of the batch's sparse fields, if it has any. Sorted by name, so the order of discovery plays no part. */
 export function sparseCellsOf(batch: ColumnBatch): SparseCells | undefined {
   const { fields } = batch;
   const indexes = fields.flatMap(({ sparse }, i) => (sparse ? [i] : []));
@@ -116,7 +117,7 @@ export function sparseCellsOf(batch: ColumnBatch): SparseCells | undefined {
   return indexes.length > 0 ? cellsByRow(batch, indexes) : undefined;
 }
 
-/** Those of the fields at `indexes`. */
+/** The cells of the fields at `indexes`. */
 export function cellsByRow(batch: ColumnBatch, indexes: readonly number[]): SparseCells {
   const all = indexes.map((i) => ({ field: batch.fields[i], ...nonNullsOf(batch.columns[i]) }));
   const starts = new Uint32Array(batch.length + 1);
@@ -145,18 +146,14 @@ function keepEntries({ rows, column }: NonNulls, entries: Uint32Array): NonNulls
   return { rows: entries.map((entry) => rows[entry]), column: pickValues(column, entries) };
 }
 
-function arrayLike({ values }: Column, length: number): Column['values'] {
-  return new (values.constructor as new (length: number) => Column['values'])(length);
-}
-
 function pickValues(column: Column, entries: Uint32Array): Column {
-  const values = arrayLike(column, entries.length);
+  const values = allocateFresh(column.values, entries.length);
   for (let i = 0; i < entries.length; i++) values[i] = column.values[entries[i]];
   return { ...column, values, valid: undefined } as Column;
 }
 
-function spread(length: number, { rows, column }: NonNulls): Pick<Column, 'values' | 'valid'> {
-  const values = arrayLike(column, length);
+function densify(length: number, { rows, column }: NonNulls): Pick<Column, 'values' | 'valid'> {
+  const values = allocateFresh(column.values, length);
   const valid = new Uint8Array(length);
   for (let entry = 0; entry < rows.length; entry++) {
     values[rows[entry]] = column.values[entry];

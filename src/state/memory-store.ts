@@ -4,16 +4,16 @@ import { NEVER } from '../base/time.js';
 import { type Bytes, compareEntries } from '../columns/batch.js';
 import { KeyTable } from '../columns/key-table.js';
 import type { Schedule, Slot } from '../contracts/operator.js';
-import { BLOCK_BYTES, ENTRY_BYTES, EXPIRY, HAS_DUE, HAS_HOLD, INCLUSIVE } from './entries.js';
+import { BLOCK_BYTES, EXPIRY, HAS_DUE, HAS_HOLD, INCLUSIVE, MAX_ENTRY_OVERHEAD } from './entries.js';
 import type { VersionedStore } from './store.js';
 import { TimeHeap } from './time-heap.js';
 
-const SMALLEST_COMPACTION = 1 << 16;
-// What a key takes in the table, the arrays and a schedule.
+const MIN_COMPACTION_BYTES = 1 << 16;
+// The bytes that a key takes in the key table, the arrays by slot and one heap.
 const SLOT_BYTES = 56;
 const GROWTH_STEP = 1 << 20;
 
-/** Keys and records in two arenas off the JavaScript heap, which the garbage collector never walks. */
+/** A state store whose keys and records are in two arenas, which the garbage collector never walks. */
 export class MemoryStore implements VersionedStore {
   size = 0;
   /** The bytes of the keys that have a record, and of their records. */
@@ -26,24 +26,25 @@ export class MemoryStore implements VersionedStore {
   readonly keys = new KeyTable();
   private records = new ByteWriter();
   private starts = new Uint32Array(32);
-  /** 0 for a key without a record. */
+  /** Each slot's record length, or 0 for a key without a record. */
   private lengths = new Uint32Array(32);
-  /** The size of a short record's place, which outlasts the record. */
-  private rooms = new Uint8Array(32);
+  /** The bytes reserved for each slot, up to 255. They outlast a record, so that the next one can reuse them. */
+  private capacities = new Uint8Array(32);
   private isChanged = new Uint8Array(32);
   private changed = new Uint32Array(32);
   private changedCount = 0;
-  /** One entry stands for all the keys that an expiry removed. */
+  /** The batch's expiry entries. One of them stands for all the keys that an expiry removed. */
   private readonly expiries = new ByteWriter();
   private reader = new ByteReader(this.records.data);
   private keyReader = new ByteReader(this.keys.arena.data);
-  /** Stored, or the compiler would drop the reads. */
-  private readonly touched = new Float64Array(1);
+  /** `prefetch` stores its sum here, or the compiler would drop its reads. */
+  private readonly prefetched = new Float64Array(1);
   private nextReport = GROWTH_STEP;
 
-  /** `onGrowth` is called as `usedBytes` rises, and may refuse that by throwing. Unless it `reusesSlots`, new keys get the highest. */
   constructor(
+    /** Called as `usedBytes` rises. It may throw to enforce a limit. */
     private readonly onGrowth: () => void = () => undefined,
+    /** If false, a new key always gets the highest slot, which is how the disk store tells new keys. */
     private readonly reusesSlots = true,
   ) {}
 
@@ -53,7 +54,7 @@ export class MemoryStore implements VersionedStore {
 
   async load(keys: Bytes): Promise<Uint32Array> {
     const slots = this.keys.internAll(keys);
-    this.makeRoom();
+    this.growArrays();
     this.onGrowth();
     return slots;
   }
@@ -106,15 +107,15 @@ export class MemoryStore implements VersionedStore {
 
   remove(slot: Slot): void {
     if (this.lengths[slot] === 0) return;
-    this.forget(slot);
+    this.erase(slot);
     this.noteChange(slot);
   }
 
-  /** Expiries come first, since a changed key has the last word. */
+  /** Expiries come first, so that they cannot remove a key that the batch has written since. */
   *delta(): Iterable<Uint8Array> {
     yield Buffer.from(this.expiries.written());
     const changed = this.changed.subarray(0, this.changedCount);
-    // Where they are many, they are taken in order of slot, which reads memory in sequence.
+    // If many slots have changed, they are listed again in order, which reads memory in sequence.
     if (8 * changed.length > this.keys.size)
       for (let slot = 0, count = 0; count < changed.length; count += this.isChanged[slot++]) changed[count] = slot;
     yield* this.encode(changed);
@@ -140,23 +141,23 @@ export class MemoryStore implements VersionedStore {
     this.expiries.length = 0;
     // A key's slot costs about as much as a short record.
     const used = this.keys.arena.length + this.records.length + 32 * this.keys.size;
-    if (used > SMALLEST_COMPACTION && used > 2 * (this.liveBytes + 32 * this.size)) this.compact();
+    if (used > MIN_COMPACTION_BYTES && used > 2 * (this.liveBytes + 32 * this.size)) this.compact();
     else if (this.reusesSlots && 8 * (this.keys.size - this.size - this.keys.freeIds) > this.keys.size)
       this.keys.forget(this.slotsWhere(false));
   }
 
   clear(): void {
-    for (const array of [this.lengths, this.rooms]) array.fill(0, 0, this.keys.size);
+    for (const array of [this.lengths, this.capacities]) array.fill(0, 0, this.keys.size);
     this.keys.clear();
     this.dueTimes.clear();
     this.holdTimes.clear();
     [this.size, this.liveBytes, this.records.length, this.nextReport] = [0, 0, 0, GROWTH_STEP];
   }
 
-  /** Takes in the entry that follows its `flags`. That is no change for a delta. */
+  /** Applies the entry that follows its `flags`, without adding it to the next delta. */
   applyEntry(input: ByteReader, flags: number): void {
     const slot = this.keys.intern(input.view, input.skip(input.varint()), input.at);
-    if (slot >= this.lengths.length) this.makeRoom();
+    if (slot >= this.lengths.length) this.growArrays();
     this.put(slot, input.view, input.skip(input.varint()), input.at);
     this.dueTimes.set(slot, flags & HAS_DUE ? input.float64() : NEVER);
     this.holdTimes.set(slot, flags & HAS_HOLD ? input.float64() : NEVER);
@@ -164,11 +165,11 @@ export class MemoryStore implements VersionedStore {
 
   private removeDue(time: number, inclusive: boolean): boolean {
     const slots = this.dueTimes.takeUpTo(time, inclusive);
-    for (let i = 0; i < slots.length; i++) this.forget(slots[i]);
+    for (let i = 0; i < slots.length; i++) this.erase(slots[i]);
     return slots.length > 0;
   }
 
-  private forget(slot: Slot): void {
+  private erase(slot: Slot): void {
     this.put(slot, this.records.view, 0, 0);
     this.dueTimes.set(slot, NEVER);
     this.holdTimes.set(slot, NEVER);
@@ -182,10 +183,10 @@ export class MemoryStore implements VersionedStore {
     this.size += presence;
     this.liveBytes += length - before + presence * (keys.bounds[slot + 1] - keys.bounds[slot]);
     this.lengths[slot] = length;
-    if (length <= before || length <= this.rooms[slot])
+    if (length <= before || length <= this.capacities[slot])
       return void copyBytes(from, start, end, records.view, this.starts[slot]);
     this.starts[slot] = records.length;
-    this.rooms[slot] = Math.min(length, 0xff);
+    this.capacities[slot] = Math.min(length, 0xff);
     records.copy(from, start, end);
     if (records.length < this.nextReport) return;
     this.nextReport = records.length + GROWTH_STEP;
@@ -199,10 +200,10 @@ export class MemoryStore implements VersionedStore {
     this.changed[this.changedCount++] = slot;
   }
 
-  private makeRoom(): void {
+  private growArrays(): void {
     this.starts = withRoom(this.starts, this.keys.size);
     this.lengths = withRoom(this.lengths, this.keys.size);
-    this.rooms = withRoom(this.rooms, this.keys.size);
+    this.capacities = withRoom(this.capacities, this.keys.size);
     this.isChanged = withRoom(this.isChanged, this.keys.size);
   }
 
@@ -233,8 +234,8 @@ export class MemoryStore implements VersionedStore {
     return index;
   }
 
-  /** Reads a little of these slots, so that their cache misses overlap. */
-  touch(slots: Uint32Array): void {
+  /** Reads a little of each slot's data, so that the cache misses overlap. */
+  prefetch(slots: Uint32Array): void {
     const { starts, lengths, keys, records } = this;
     let sum = 0;
     for (let i = 0; i < slots.length; i++)
@@ -242,7 +243,7 @@ export class MemoryStore implements VersionedStore {
         lengths[slots[i]] + keys.arena.data[keys.bounds[slots[i]]] + keys.arena.data[keys.bounds[slots[i] + 1] - 1];
     for (let i = 0; i < slots.length; i++) sum += records.data[starts[slots[i]]];
     if (this.dueTimes.earliest < NEVER) for (let i = 0; i < slots.length; i++) sum += this.dueTimes.get(slots[i]);
-    this.touched[0] = sum;
+    this.prefetched[0] = sum;
   }
 
   encodeEntry(out: ByteWriter, slot: Slot): void {
@@ -250,7 +251,7 @@ export class MemoryStore implements VersionedStore {
     const due = this.dueTimes.get(slot);
     const hold = this.holdTimes.get(slot);
     const start = this.starts[slot];
-    out.reserve(ENTRY_BYTES + bounds[slot + 1] - bounds[slot] + this.lengths[slot]);
+    out.reserve(MAX_ENTRY_OVERHEAD + bounds[slot + 1] - bounds[slot] + this.lengths[slot]);
     const { view } = out;
     view.setUint8(out.length, (due < NEVER ? HAS_DUE : 0) | (hold < NEVER ? HAS_HOLD : 0));
     let at = copyWithLength(arena.view, bounds[slot], bounds[slot + 1], view, out.length + 1);
@@ -280,7 +281,7 @@ export class MemoryStore implements VersionedStore {
     };
   }
 
-  /** Frees the slots of removed keys and the places of outgrown records. */
+  /** Frees the slots of removed keys and the space of outgrown records. */
   private compact(): void {
     const { starts, lengths, records } = this;
     const live = this.liveSlots();
@@ -294,7 +295,7 @@ export class MemoryStore implements VersionedStore {
       this.records.copy(records.view, start, start + lengths[slot]);
     }
     lengths.fill(0, live.length);
-    this.rooms.fill(0);
+    this.capacities.fill(0);
     this.nextReport = this.records.length + GROWTH_STEP;
     this.keys.retain(live);
     for (const heap of [this.dueTimes, this.holdTimes]) heap.renumber(renumbered);

@@ -6,28 +6,28 @@ export type StoreKind = (typeof STORE_KINDS)[number];
 /** The batch of a delta, and the attempt that wrote it. */
 export type Version = readonly [batch: number, attempt: string];
 
-/** A store as its files see it. */
+/** A state store that can be written to deltas and snapshots, and rebuilt from them. */
 export interface VersionedStore extends StateStore {
-  /** In memory. */
+  /** The bytes that the store takes in memory. */
   readonly usedBytes: number;
   /** About the size of a snapshot. */
   readonly liveBytes: number;
-  /** Those that have a record, by key. */
+  /** The slots that have a record, sorted by key. */
   slots(): Uint32Array;
-  /** What changed since `settle`, as blocks for `apply`. Each is valid until the second after it is made. */
+  /** The changes since `endBatch`, as blocks for `apply`. A block's buffer is reused two blocks later. */
   delta(): Iterable<Uint8Array>;
   snapshot(): Iterable<Uint8Array>;
   apply(block: Uint8Array): void;
-  /** Ends a batch, or a file that was applied. Slots are void after it. */
+  /** Ends a batch, or the applying of a file. All slots are invalid after it. */
   endBatch(): void;
   clear(): void;
-  /** For one that outlasts its process. */
+  /** The disk store's local copy of the state, which spares a restart from reading snapshots and deltas. */
   readonly cache?: {
-    /** What it would hold after a restart. */
+    /** The version that the cache would hold after a restart. */
     readonly version: Version | undefined;
     /** Whether it is time to `save`, which frees memory. */
     readonly isFull: boolean;
-    /** Without a version, a restart finds nothing that it can use. */
+    /** Moves the state in memory to the cache. Without a version, a restart cannot use the cache. */
     save(version: Version | undefined): Promise<void>;
     close(): Promise<void>;
   };

@@ -1,44 +1,43 @@
 import { withRoom } from '../base/bytes.js';
 import { keepHiddenClass } from '../base/hidden-classes.js';
+import { NEVER } from '../base/time.js';
 import type { Slot } from '../contracts/operator.js';
 
-/** A binary heap of slots by time, which knows where each slot is. Its arrays grow only if it is used. */
+/** An indexed binary heap of slots by time. Its arrays grow only if it is used. */
 export class TimeHeap {
   private size = 0;
   private times = new Float64Array(1);
   private slots = new Uint32Array(1);
-  /** By slot: its index in the heap plus one, or 0. */
-  private places = new Uint32Array(0);
+  /** Each slot's index in the heap plus one, or 0 if it is not in the heap. */
+  private indexes = new Uint32Array(0);
 
   get earliest(): number {
-    return this.size === 0 ? Number.POSITIVE_INFINITY : this.times[0];
+    return this.size === 0 ? NEVER : this.times[0];
   }
 
   get(slot: Slot): number {
-    return slot < this.places.length && this.places[slot] > 0
-      ? this.times[this.places[slot] - 1]
-      : Number.POSITIVE_INFINITY;
+    return slot < this.indexes.length && this.indexes[slot] > 0 ? this.times[this.indexes[slot] - 1] : NEVER;
   }
 
-  /** Infinity takes the slot out. */
+  /** A time of Infinity removes the slot. */
   set(slot: Slot, time: number): void {
-    const index = slot < this.places.length ? this.places[slot] - 1 : -1;
-    if (time === Number.POSITIVE_INFINITY) {
+    const index = slot < this.indexes.length ? this.indexes[slot] - 1 : -1;
+    if (time === NEVER) {
       if (index < 0) return;
-      this.places[slot] = 0;
-      if (index < --this.size) this.settle(index, this.slots[this.size], this.times[this.size]);
-    } else if (index >= 0) this.settle(index, slot, time);
+      this.indexes[slot] = 0;
+      if (index < --this.size) this.sift(index, this.slots[this.size], this.times[this.size]);
+    } else if (index >= 0) this.sift(index, slot, time);
     else {
-      if (slot >= this.places.length) this.places = withRoom(this.places, slot + 1);
+      if (slot >= this.indexes.length) this.indexes = withRoom(this.indexes, slot + 1);
       if (this.size === this.slots.length) {
         this.slots = withRoom(this.slots, this.size + 1);
         this.times = withRoom(this.times, this.size + 1);
       }
-      this.settle(this.size++, slot, time);
+      this.sift(this.size++, slot, time);
     }
   }
 
-  /** The slots before `time`, or also at it, in no order. It looks at these and their children alone. */
+  /** The slots before `time`, or also at it, unordered. Only these and their children are visited. */
   upTo(time: number, inclusive: boolean): Uint32Array {
     const { times, slots, size } = this;
     let found = new Uint32Array(16);
@@ -54,39 +53,39 @@ export class TimeHeap {
     return found.subarray(0, count);
   }
 
-  /** Takes those slots out. Where they are many, the rest are put in order again, which reads memory in sequence. */
+  /** Removes the slots of `upTo`. If they are many, the heap is rebuilt, which reads memory in sequence. */
   takeUpTo(time: number, inclusive: boolean): Uint32Array {
     const taken = this.upTo(time, inclusive);
     if (taken.length * 8 < this.size) {
-      for (const slot of taken) this.set(slot, Number.POSITIVE_INFINITY);
+      for (const slot of taken) this.set(slot, NEVER);
       return taken;
     }
     const { times, slots, size } = this;
-    for (let i = 0; i < taken.length; i++) this.places[taken[i]] = 0;
+    for (let i = 0; i < taken.length; i++) this.indexes[taken[i]] = 0;
     this.size = 0;
     for (let index = 0; index < size; index++) {
       if (times[index] > time || (!inclusive && times[index] === time))
-        this.settle(this.size++, slots[index], times[index]);
+        this.sift(this.size++, slots[index], times[index]);
     }
     return taken;
   }
 
   clear(): void {
-    this.places.fill(0);
+    this.indexes.fill(0);
     this.size = 0;
   }
 
   /** `renumbered` has each slot's new number plus one. */
   renumber(renumbered: Uint32Array): void {
-    this.places.fill(0);
+    this.indexes.fill(0);
     for (let index = 0; index < this.size; index++) {
       this.slots[index] = renumbered[this.slots[index]] - 1;
-      this.places[this.slots[index]] = index + 1;
+      this.indexes[this.slots[index]] = index + 1;
     }
   }
 
-  /** Puts a slot into the hole at `from`, and moves it up or down to its place. */
-  private settle(from: number, slot: Slot, time: number): void {
+  /** Puts a slot into the hole at `from`, and sifts it up or down. */
+  private sift(from: number, slot: Slot, time: number): void {
     const { times, size } = this;
     let index = from;
     for (; index > 0 && times[(index - 1) >> 1] > time; index = (index - 1) >> 1) this.move((index - 1) >> 1, index);
@@ -98,13 +97,13 @@ export class TimeHeap {
     }
     times[index] = time;
     this.slots[index] = slot;
-    this.places[slot] = index + 1;
+    this.indexes[slot] = index + 1;
   }
 
   private move(from: number, to: number): void {
     this.times[to] = this.times[from];
     this.slots[to] = this.slots[from];
-    this.places[this.slots[to]] = to + 1;
+    this.indexes[this.slots[to]] = to + 1;
   }
 }
 

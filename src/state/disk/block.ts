@@ -1,24 +1,13 @@
 import { ByteReader, ByteWriter } from '../../base/bytes.js';
-import type { Cache } from '../../contracts/storage.js';
 import { type TimeKind, timeOf } from '../entries.js';
 
-/** Some entries in order of their keys' hashes. It is two pages, since most lookups need only the hashes. */
+/** A block of a run. Its hashes and its entries are separate pages, since most lookups need only the hashes. */
 export class Block {
   count = 0;
   readonly hashes = new ByteWriter();
-  /** The entries, and then where each ends. */
+  /** The entries, and then the end offset of each. */
   readonly body = new ByteWriter();
   private reader = new ByteReader(this.body.data);
-
-  readHashes(cache: Cache, page: number): void {
-    if (!cache.read(page, this.hashes)) throw cache.damaged();
-    this.count = this.hashes.length / 4;
-  }
-
-  readBody(cache: Cache, page: number, count: number): void {
-    if (!cache.read(page + 1, this.body)) throw cache.damaged();
-    this.count = count;
-  }
 
   hash(index: number): number {
     return this.hashes.view.getUint32(4 * index, true);

@@ -11,12 +11,12 @@ import type { Cache } from '../../contracts/storage.js';
 import { BLOCK_BYTES, EXPIRY, HAS_DUE, HAS_HOLD, INCLUSIVE, type TimeKind } from '../entries.js';
 import { MemoryStore } from '../memory-store.js';
 import type { Version, VersionedStore } from '../store.js';
-import { Cursor } from './run.js';
+import { RunIterator } from './run.js';
 import { Runs } from './runs.js';
 
 /**
- * The keys that recent batches have used are in a memory store, and all others in runs on the disk. A key moves to
- * memory when it is loaded, so it is always in one place, and no copy of it can be stale.
+ * A store like an LSM tree. Recently used keys are in a memory store, and all others are in sorted runs on disk.
+ * Loading a key moves it to memory and leaves a tombstone in its run, so no key has a second, stale copy.
  *
  * LMDB holds blocks, not keys: a batch of random keys would make it copy a page of its tree for nearly every one.
  */
@@ -28,10 +28,10 @@ export class DiskStore implements VersionedStore {
   private readonly hot: MemoryStore;
   private readonly runs: Runs;
   private readonly scratch = new Scratch();
-  /** The slots from here on have had entries applied, and their keys may still be on the disk too. */
-  private applied: Slot | undefined;
+  /** The first slot that `apply` has made. Keys from there on may still have an old entry on disk. */
+  private firstApplied: Slot | undefined;
 
-  /** It is full once it has more than `hotBytes` in memory. */
+  /** `hotBytes` is how much the store keeps in memory before it asks to be saved. */
   constructor(cache: Cache, hotBytes: number, onGrowth?: () => void) {
     const hot = new MemoryStore(onGrowth, false);
     const runs = new Runs(cache);
@@ -64,9 +64,9 @@ export class DiskStore implements VersionedStore {
   }
 
   async load(keys: Bytes): Promise<Uint32Array> {
-    const known = this.hot.keys.size;
+    const firstNew = this.hot.keys.size;
     const slots = await this.hot.load(keys);
-    this.takeFromDisk(known, this.adopt);
+    this.takeFromDisk(firstNew, this.promote);
     return slots;
   }
 
@@ -75,7 +75,7 @@ export class DiskStore implements VersionedStore {
   }
 
   loadDue(time: number, inclusive: boolean): Promise<Uint32Array> {
-    for (const run of this.runs.all) run.takeDue(time, inclusive, this.adopt);
+    for (const run of this.runs.all) run.takeDue(time, inclusive, this.promote);
     return this.hot.loadDue(time, inclusive);
   }
 
@@ -87,7 +87,7 @@ export class DiskStore implements VersionedStore {
   }
 
   slots(): Uint32Array {
-    for (const run of this.runs.all) run.takeDue(undefined, true, this.adopt);
+    for (const run of this.runs.all) run.takeDue(undefined, true, this.promote);
     return this.hot.slots();
   }
 
@@ -114,9 +114,9 @@ export class DiskStore implements VersionedStore {
   *snapshot(): Iterable<Uint8Array> {
     yield* this.hot.snapshot();
     for (const run of this.runs.all) {
-      for (const cursor = new Cursor(run); cursor.hash < NEVER; ) {
+      for (const entries = new RunIterator(run); entries.hash < NEVER; ) {
         const out = new ByteWriter(Math.min(BLOCK_BYTES + 4096, run.info.bytes));
-        while (cursor.hash < NEVER && out.length < BLOCK_BYTES) cursor.moveTo(out);
+        while (entries.hash < NEVER && out.length < BLOCK_BYTES) entries.copyNext(out);
         yield out.written();
       }
     }
@@ -129,38 +129,35 @@ export class DiskStore implements VersionedStore {
       const time = input.float64();
       for (const run of this.runs.all) run.takeDue(time, inclusive);
     }
-    this.applied ??= this.hot.keys.size;
+    this.firstApplied ??= this.hot.keys.size;
     this.hot.apply(block);
   }
 
   endBatch(): void {
-    if (this.applied !== undefined) this.takeFromDisk(this.applied);
-    this.applied = undefined;
+    if (this.firstApplied !== undefined) this.takeFromDisk(this.firstApplied);
+    this.firstApplied = undefined;
     this.hot.endBatch();
   }
 
   clear(): void {
-    this.applied = undefined;
+    this.firstApplied = undefined;
     this.hot.clear();
     this.runs.clear();
   }
 
-  private readonly adopt = (entry: ByteReader): void => this.hot.applyEntry(entry, entry.byte());
+  private readonly promote = (entry: ByteReader): void => this.hot.applyEntry(entry, entry.byte());
 
-  /** Removes from the disk the keys of the slots from `first` on. */
+  /** Removes the keys of the slots from `first` on from the runs, and passes their entries to `take`. */
   private takeFromDisk(first: Slot, take?: (entry: ByteReader) => void): void {
     const { keys } = this.hot;
     if (this.runs.all.length === 0 || first === keys.size) return;
-    const { slots, hashes } = this.byHash(rowNumbers(keys.size - first).map((index) => first + index));
+    const { slots, hashes } = this.sortByHash(rowNumbers(keys.size - first).map((index) => first + index));
     const takes = (index: number, entry: ByteReader): boolean => {
       const start = entry.skip(1);
       const from = keys.bounds[slots[index]];
       const length = entry.varint();
-      if (
-        length !== keys.bounds[slots[index] + 1] - from ||
-        !sameBytes(entry.view, entry.at, keys.arena.view, from, length)
-      )
-        return false;
+      if (length !== keys.bounds[slots[index] + 1] - from) return false;
+      if (!sameBytes(entry.view, entry.at, keys.arena.view, from, length)) return false;
       entry.at = start;
       take?.(entry);
       return true;
@@ -168,7 +165,7 @@ export class DiskStore implements VersionedStore {
     for (const run of this.runs.all) run.takeByHash(hashes, takes);
   }
 
-  private byHash(slots: Uint32Array): { slots: Uint32Array; hashes: Float64Array } {
+  private sortByHash(slots: Uint32Array): { slots: Uint32Array; hashes: Float64Array } {
     const { arena, bounds } = this.hot.keys;
     const { allocate } = this.scratch;
     this.scratch.reset();
@@ -183,12 +180,12 @@ export class DiskStore implements VersionedStore {
   private async save(version: Version | undefined): Promise<void> {
     const { hot } = this;
     this.endBatch();
-    const { slots, hashes } = this.byHash(hot.liveSlots());
+    const { slots, hashes } = this.sortByHash(hot.liveSlots());
     let index = 0;
     const entries = {
       hash: hashes[0] ?? NEVER,
-      moveTo(out: ByteWriter): void {
-        if (index % 128 === 0) hot.touch(slots.subarray(index, index + 128));
+      copyNext(out: ByteWriter): void {
+        if (index % 128 === 0) hot.prefetch(slots.subarray(index, index + 128));
         hot.encodeEntry(out, slots[index++]);
         entries.hash = index < hashes.length ? hashes[index] : NEVER;
       },
@@ -197,14 +194,14 @@ export class DiskStore implements VersionedStore {
     hot.clear();
   }
 
-  private schedule(own: Schedule, kind: TimeKind): Schedule {
+  private schedule(inMemory: Schedule, kind: TimeKind): Schedule {
     const { runs } = this;
     return {
       get earliest() {
-        return Math.min(own.earliest, ...runs.all.map((run) => run.earliest(kind)));
+        return Math.min(inMemory.earliest, ...runs.all.map((run) => run.earliest(kind)));
       },
-      get: own.get,
-      set: own.set,
+      get: inMemory.get,
+      set: inMemory.set,
     };
   }
 }

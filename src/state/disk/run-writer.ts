@@ -3,25 +3,25 @@ import { NEVER } from '../../base/time.js';
 import type { Cache } from '../../contracts/storage.js';
 import { HAS_DUE, HAS_HOLD, timeOf } from '../entries.js';
 import { Block } from './block.js';
-import { newOutline, Run } from './run.js';
+import { newIndex, Run } from './run.js';
 
-// Its hashes then fit inside a page of LMDB's tree, and a lookup copies little.
+// With this many entries, a block's hashes fit inside a page of LMDB's tree, and a lookup copies little.
 const BLOCK_ENTRIES = 480;
 const BLOCK_BYTES = 24_000;
 const COMMIT_BYTES = 8 << 20;
 
-/** Entries in order of hash. */
-export interface Entries {
-  /** Of the next. Infinity at the end. */
+/** Iterates over entries in order of hash. */
+export interface EntryIterator {
+  /** The hash of the next entry, or Infinity at the end. */
   readonly hash: number;
-  moveTo(out: ByteWriter): void;
+  copyNext(out: ByteWriter): void;
 }
 
-/** Merges entries into a new run at `page`. It holds no more of them in memory than one commit takes. */
-export async function writeRun(cache: Cache, page: number, sources: readonly Entries[]): Promise<Run> {
+/** Merges entries into a new run at `page`. It commits as it goes, which bounds its memory. */
+export async function writeRun(cache: Cache, page: number, sources: readonly EntryIterator[]): Promise<Run> {
   const block = new Block();
   const ends = new ByteWriter();
-  const summaries: number[][] = [[], [0], [], []];
+  const summaries: { hash: number; end: number; due: number; hold: number }[] = [];
   const info = { page, blocks: 0, count: 0, size: 0, bytes: 0 };
   for (; ; info.blocks++) {
     const [due, hold] = fillBlock(block, ends, sources);
@@ -31,20 +31,22 @@ export async function writeRun(cache: Cache, page: number, sources: readonly Ent
     block.body.bytes(ends.written());
     cache.write(page + 2 * info.blocks, block.hashes.written());
     cache.write(page + 2 * info.blocks + 1, block.body.written());
-    [block.hash(0), info.count, due, hold].forEach((value, i) => void summaries[i].push(value));
+    summaries.push({ hash: block.hash(0), end: info.count, due, hold });
     if (cache.pendingBytes >= COMMIT_BYTES) await cache.commit();
   }
-  const outline = newOutline(info);
-  summaries.forEach((values, i) => void outline[i].set(values));
-  return new Run(cache, info, outline);
+  const index = newIndex(info);
+  summaries.forEach(({ hash, end, due, hold }, i) => {
+    index.firstHashes[i] = hash;
+    index.firstEntries[i + 1] = end;
+    index.earliestDue[i] = due;
+    index.earliestHold[i] = hold;
+  });
+  return new Run(cache, info, index);
 }
 
-/** Gives its earliest times. Entries of one hash stay in one block, so that a lookup needs no second. */
-function fillBlock(
-  { hashes, body }: Block,
-  ends: ByteWriter,
-  sources: readonly Entries[],
-): [due: number, hold: number] {
+/** Returns the block's earliest times. Entries of one hash stay in one block, so that a lookup reads only one. */
+function fillBlock(block: Block, ends: ByteWriter, sources: readonly EntryIterator[]): [due: number, hold: number] {
+  const { hashes, body } = block;
   let due = NEVER;
   let hold = NEVER;
   let last = -1;
@@ -57,7 +59,7 @@ function fillBlock(
       return [due, hold];
     last = next.hash;
     hashes.uint32(last);
-    next.moveTo(body);
+    next.copyNext(body);
     ends.uint32(body.length);
     due = Math.min(due, timeOf(body.view, start, body.length, HAS_DUE));
     hold = Math.min(hold, timeOf(body.view, start, body.length, HAS_HOLD));

@@ -1,48 +1,55 @@
 import { type ByteReader, ByteWriter, bufferOf } from '../../base/bytes.js';
+import { lowerBound } from '../../base/search.js';
 import { NEVER } from '../../base/time.js';
 import type { Cache } from '../../contracts/storage.js';
 import { HAS_DUE, HAS_HOLD, type TimeKind } from '../entries.js';
 import { Block } from './block.js';
 
-/** A run's place in the cache, and what is left of it. */
+/** A run's description in the manifest. It is stored as JSON, so its members keep their names. */
 export type RunInfo = {
+  /** The run's first page. Each block takes two pages, and the index takes one after them. */
   readonly page: number;
   readonly blocks: number;
+  /** The number of entries that were written. */
   readonly count: number;
+  /** The number of entries without a tombstone, and their bytes. */
   size: number;
   bytes: number;
 };
 
-/** For each block: its first hash, the number of its first entry, and its earliest times. Then a bit for each entry that has gone. */
-export function newOutline({
-  blocks,
-  count,
-}: RunInfo): [Uint32Array, Uint32Array, Float64Array, Float64Array, Uint8Array] {
-  return [
-    new Uint32Array(blocks),
-    new Uint32Array(blocks + 1),
-    new Float64Array(blocks),
-    new Float64Array(blocks),
-    new Uint8Array(Math.ceil(count / 8)),
-  ];
+/** An empty index of a run. Its page holds these arrays end to end, in this order. */
+export function newIndex({ blocks, count }: RunInfo) {
+  return {
+    firstHashes: new Uint32Array(blocks),
+    firstEntries: new Uint32Array(blocks + 1),
+    earliestDue: new Float64Array(blocks),
+    earliestHold: new Float64Array(blocks),
+    /** A bit for each entry, which is set once the entry is removed. */
+    tombstones: new Uint8Array(Math.ceil(count / 8)),
+  };
 }
 
+/** Is given an entry whose hash is `hashes[index]`, and says whether to remove it. */
+type TakeEntry = (index: number, entry: ByteReader) => boolean;
+
+// All runs read into this one block, since no lookup is interrupted by another.
 const block = new Block();
 
-/** Blocks in order of hash, which never change. An entry that is taken out is marked in the outline, which is in memory. */
+/** Immutable blocks of entries, sorted by the hashes of their keys. The index stays in memory. */
 export class Run {
-  private readonly fences: Uint32Array;
-  private readonly firsts: Uint32Array;
-  private readonly gone: Uint8Array;
-  private readonly least = [Number.NaN, Number.NaN];
+  private readonly firstHashes: Uint32Array;
+  private readonly firstEntries: Uint32Array;
+  private readonly tombstones: Uint8Array;
+  /** The run's earliest due time and hold time, or NaN where one has to be found again. */
+  private readonly earliestCache = [Number.NaN, Number.NaN];
   private savedSize = -1;
 
   static load(cache: Cache, info: RunInfo): Run {
-    const run = new Run(cache, info, newOutline(info));
+    const run = new Run(cache, info, newIndex(info));
     const stored = new ByteWriter();
-    if (!cache.read(run.endPage - 1, stored)) throw cache.damaged();
+    run.readPage(run.endPage - 1, stored);
     let at = 0;
-    for (const array of run.outline) at += stored.data.copy(bufferOf(array), 0, at, at + array.byteLength);
+    for (const array of Object.values(run.index)) at += stored.data.copy(bufferOf(array), 0, at, at + array.byteLength);
     run.savedSize = info.size;
     return run;
   }
@@ -50,137 +57,130 @@ export class Run {
   constructor(
     private readonly cache: Cache,
     readonly info: RunInfo,
-    private readonly outline: ReturnType<typeof newOutline>,
+    private readonly index: ReturnType<typeof newIndex>,
   ) {
-    [this.fences, this.firsts, , , this.gone] = outline;
+    this.firstHashes = index.firstHashes;
+    this.firstEntries = index.firstEntries;
+    this.tombstones = index.tombstones;
   }
 
-  /** After its last page, which is the outline. */
+  /** The page after the run's last one, which holds the index. */
   get endPage(): number {
     return this.info.page + 2 * this.info.blocks + 1;
   }
 
-  save(): void {
+  saveIndex(): void {
     if (this.savedSize !== this.info.size)
-      this.cache.write(this.endPage - 1, Buffer.concat(this.outline.map(bufferOf)));
+      this.cache.write(this.endPage - 1, Buffer.concat(Object.values(this.index).map(bufferOf)));
     this.savedSize = this.info.size;
   }
 
   earliest(kind: TimeKind): number {
-    if (Number.isNaN(this.least[kind - 1]))
-      this.least[kind - 1] = this.timesOf(kind).reduce((a, b) => Math.min(a, b), NEVER);
-    return this.least[kind - 1];
+    if (Number.isNaN(this.earliestCache[kind - 1]))
+      this.earliestCache[kind - 1] = this.timesOf(kind).reduce((a, b) => Math.min(a, b), NEVER);
+    return this.earliestCache[kind - 1];
   }
 
-  /** Offers each entry that has one of the `hashes`, which rise, with its index there. One that `takes` it removes it. */
-  takeByHash(hashes: Float64Array, takes: (index: number, entry: ByteReader) => boolean): void {
+  /** Offers `takes` each live entry that has one of the sorted `hashes`. */
+  takeByHash(hashes: Float64Array, takes: TakeEntry): void {
     for (let from = 0; from < hashes.length && this.info.size > 0; ) from = this.takeFromBlock(hashes, from, takes);
   }
 
-  /** Removes the entries that are due before `time`, or also at it. With no `time`, all. */
+  /** Removes the entries that are due before `time`, or also at it. With no `time`, removes all entries. */
   takeDue(time: number | undefined, inclusive: boolean, take?: (entry: ByteReader) => void): void {
     const isDue = (due: number): boolean =>
       time === undefined || due < time || (inclusive && due === time && due < NEVER);
     if (!isDue(this.earliest(HAS_DUE))) return;
-    this.timesOf(HAS_DUE).forEach((earliest, number) => {
+    this.timesOf(HAS_DUE).forEach((earliest, blockId) => {
       if (!isDue(earliest)) return;
-      this.readBody(number, block);
+      this.readBody(blockId, block);
       for (let i = 0; i < block.count; i++) {
-        if (!this.has(number, i) || !isDue(block.time(i, HAS_DUE))) continue;
+        if (!this.isLive(blockId, i) || !isDue(block.time(i, HAS_DUE))) continue;
         take?.(block.entry(i));
-        this.remove(number, i);
+        this.remove(blockId, i);
       }
-      this.findEarliest(number);
+      this.updateEarliest(blockId);
     });
   }
 
-  has(number: number, index: number): boolean {
-    const entry = this.firsts[number] + index;
-    return (this.gone[entry >>> 3] & (1 << (entry & 7))) === 0;
+  isLive(blockId: number, index: number): boolean {
+    const entry = this.firstEntries[blockId] + index;
+    return (this.tombstones[entry >>> 3] & (1 << (entry & 7))) === 0;
   }
 
-  readHashes(number: number, into: Block): void {
-    into.readHashes(this.cache, this.info.page + 2 * number);
+  readHashes(blockId: number, into: Block): void {
+    this.readPage(this.info.page + 2 * blockId, into.hashes);
+    into.count = into.hashes.length / 4;
   }
 
-  readBody(number: number, into: Block): void {
-    into.readBody(this.cache, this.info.page + 2 * number, this.firsts[number + 1] - this.firsts[number]);
+  readBody(blockId: number, into: Block): void {
+    this.readPage(this.info.page + 2 * blockId + 1, into.body);
+    into.count = this.firstEntries[blockId + 1] - this.firstEntries[blockId];
   }
 
-  /** For the block that `hashes[from]` would be in. Returns the index of the first hash after it. */
-  private takeFromBlock(
-    hashes: Float64Array,
-    from: number,
-    takes: (index: number, entry: ByteReader) => boolean,
-  ): number {
-    const number = this.blockOf(hashes[from]);
-    const limit = number + 1 < this.fences.length ? this.fences[number + 1] : NEVER;
+  private readPage(page: number, into: ByteWriter): void {
+    if (!this.cache.read(page, into)) throw this.cache.damaged();
+  }
+
+  /** Searches the block that `hashes[from]` would be in. Returns the index of the first hash beyond that block. */
+  private takeFromBlock(hashes: Float64Array, from: number, takes: TakeEntry): number {
+    const blockId = Math.max(0, lowerBound(this.firstHashes, hashes[from] + 1) - 1);
+    const limit = blockId + 1 < this.firstHashes.length ? this.firstHashes[blockId + 1] : NEVER;
     let index = from;
     let at = 0;
     let hasBody = false;
-    this.readHashes(number, block);
+    this.readHashes(blockId, block);
     for (const { count } = block; index < hashes.length && hashes[index] < limit; index++) {
       const hash = hashes[index];
       while (at < count && block.hash(at) < hash) at++;
       for (let i = at; i < count && block.hash(i) === hash; i++) {
-        if (!this.has(number, i)) continue;
-        if (!hasBody) this.readBody(number, block);
+        if (!this.isLive(blockId, i)) continue;
+        if (!hasBody) this.readBody(blockId, block);
         hasBody = true;
-        if (takes(index, block.entry(i))) this.remove(number, i);
+        if (takes(index, block.entry(i))) this.remove(blockId, i);
       }
     }
-    if (hasBody) this.findEarliest(number);
+    if (hasBody) this.updateEarliest(blockId);
     return index;
   }
 
-  private blockOf(hash: number): number {
-    let low = 0;
-    for (let high = this.fences.length - 1; low < high; ) {
-      const middle = (low + high + 1) >>> 1;
-      if (this.fences[middle] <= hash) low = middle;
-      else high = middle - 1;
-    }
-    return low;
-  }
-
   private timesOf(kind: TimeKind): Float64Array {
-    return kind === HAS_DUE ? this.outline[2] : this.outline[3];
+    return kind === HAS_DUE ? this.index.earliestDue : this.index.earliestHold;
   }
 
-  private remove(number: number, index: number): void {
-    const entry = this.firsts[number] + index;
-    this.gone[entry >>> 3] |= 1 << (entry & 7);
+  private remove(blockId: number, index: number): void {
+    const entry = this.firstEntries[blockId] + index;
+    this.tombstones[entry >>> 3] |= 1 << (entry & 7);
     this.info.size--;
     this.info.bytes -= block.end(index) - block.start(index);
   }
 
-  /** Of the block in hand. */
-  private findEarliest(number: number): void {
+  /** Recomputes a block's earliest times after a removal. Its body must be in `block`. */
+  private updateEarliest(blockId: number): void {
     for (const kind of [HAS_DUE, HAS_HOLD] as const) {
       const times = this.timesOf(kind);
-      if (times[number] === NEVER) continue;
-      times[number] = NEVER;
+      if (times[blockId] === NEVER) continue;
+      times[blockId] = NEVER;
       for (let i = 0; i < block.count; i++)
-        if (this.has(number, i)) times[number] = Math.min(times[number], block.time(i, kind));
-      this.least[kind - 1] = Number.NaN;
+        if (this.isLive(blockId, i)) times[blockId] = Math.min(times[blockId], block.time(i, kind));
+      this.earliestCache[kind - 1] = Number.NaN;
     }
   }
 }
 
-/** Steps through the entries that a run still has. */
-export class Cursor {
-  /** Infinity at the end. */
+/** Iterates over a run's live entries. */
+export class RunIterator {
+  /** The hash of the next entry, or Infinity at the end. */
   hash = 0;
   private readonly block = new Block();
-  private number = -1;
+  private blockId = -1;
   private index = -1;
 
   constructor(private readonly run: Run) {
     this.advance();
   }
 
-  /** Appends the entry in hand, and goes on to the next. */
-  moveTo(out: ByteWriter): void {
+  copyNext(out: ByteWriter): void {
     const { block, index } = this;
     out.copy(block.body.view, block.start(index), block.end(index));
     this.advance();
@@ -189,15 +189,15 @@ export class Cursor {
   private advance(): void {
     do {
       if (++this.index >= this.block.count && !this.nextBlock()) return;
-    } while (!this.run.has(this.number, this.index));
+    } while (!this.run.isLive(this.blockId, this.index));
     this.hash = this.block.hash(this.index);
   }
 
   private nextBlock(): boolean {
     this.hash = NEVER;
-    if (++this.number >= this.run.info.blocks) return false;
-    this.run.readHashes(this.number, this.block);
-    this.run.readBody(this.number, this.block);
+    if (++this.blockId >= this.run.info.blocks) return false;
+    this.run.readHashes(this.blockId, this.block);
+    this.run.readBody(this.blockId, this.block);
     this.index = 0;
     return true;
   }
