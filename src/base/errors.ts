@@ -68,9 +68,6 @@ export interface StartError {
 /** The query was stopped while it waited for a server. That is no failure: the next run recovers, as after a crash. */
 export class Interrupted extends Error {}
 
-/** A request to an object store failed in a way that may pass. Its message is the cause, with no secret in it. */
-export class Unanswered extends Error {}
-
 /** Another owner of the checkpoint has got ahead of this one. `sign` says how that shows. */
 export function fenced(sign: string, cause?: unknown): MillraceError {
   return new MillraceError(

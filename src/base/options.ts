@@ -1,6 +1,7 @@
+import { schemeOf } from './addresses.js';
 import { MillraceError } from './errors.js';
 import { suggest } from './names.js';
-import { describe, listOf, quote, schemeOf } from './text.js';
+import { describe, listOf, quote } from './text.js';
 
 export function invalidOption(option: string, value: unknown, expected: string): MillraceError {
   return new MillraceError('INVALID_OPTION', `${option} must be ${expected}, but is ${outline(value)}.`);

@@ -28,11 +28,6 @@ export function describe(value: unknown): string {
   return printable(inspect(value, { depth: 1, breakLength: Infinity, maxArrayLength: 5, maxStringLength: 60 }));
 }
 
-/** The scheme of a URL, such as `s3a`. A single letter is a Windows drive, and no scheme. */
-export function schemeOf(address: string): string | undefined {
-  return /^\w[\w+:.-]+?(?=:\/\/)/.exec(address)?.[0];
-}
-
 export function listOf(names: readonly string[]): string {
   const shown = names.slice(0, 80).map(quote).join(', ');
   return names.length > 80 ? `${shown} and ${names.length - 80} more` : shown || 'none';

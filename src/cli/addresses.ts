@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
+import { hasScheme } from '../base/addresses.js';
 import { messageOf } from '../base/errors.js';
 import { checkChoice } from '../base/options.js';
 import { MECHANISMS } from '../connectors/kafka/client/options.js';
@@ -15,11 +16,11 @@ export const KAFKA_FLAGS: Flags = {
 };
 
 export function isKafka(address: string | undefined): boolean {
-  return /^kafka:\/\//i.test(address ?? '');
+  return hasScheme(address, 'kafka');
 }
 
 export function isClickHouse(address: string | undefined): boolean {
-  return /^clickhouses?:\/\//i.test(address ?? '');
+  return hasScheme(address, 'clickhouse', 'clickhouses');
 }
 
 export function refuseIdleKafkaFlags(args: Arguments, output?: string): void {

@@ -1,6 +1,7 @@
+import { schemeOf } from '../base/addresses.js';
 import { MillraceError } from '../base/errors.js';
 import { suggest } from '../base/names.js';
-import { quote, schemeOf } from '../base/text.js';
+import { quote } from '../base/text.js';
 
 /** Each flag's placeholder, which is empty for a switch, and its line of help. */
 export type Flags = Readonly<Record<string, readonly [placeholder: string, help: string]>>;

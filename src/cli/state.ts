@@ -1,7 +1,8 @@
 import { statSync } from 'node:fs';
 import { relative, resolve } from 'node:path';
+import { schemeOf } from '../base/addresses.js';
 import { systemCode } from '../base/errors.js';
-import { listOf, plural, quote, schemeOf } from '../base/text.js';
+import { listOf, plural, quote } from '../base/text.js';
 import { realEnvironment } from '../engine/process.js';
 import { entryJson, entryText, exportEntries } from '../inspect/entry-formats.js';
 import { History } from '../inspect/history.js';

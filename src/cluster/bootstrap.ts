@@ -1,4 +1,5 @@
 import { MillraceError } from '../base/errors.js';
+import type { RetryContext } from '../base/retry.js';
 import { sleep } from '../base/rx.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { START } from '../checkpoint/log-files.js';
@@ -6,7 +7,6 @@ import { Cluster } from '../connectors/kafka/client/cluster.js';
 import { Topic, topicNotFound } from '../connectors/kafka/client/topic.js';
 import { KafkaReader } from '../connectors/kafka/source/reader.js';
 import type { KafkaReaderState, PinnedStart, SchemaState } from '../connectors/kafka/source/reader-state.js';
-import type { RetryContext } from '../connectors/patience.js';
 import type { SharedStorage } from '../contracts/storage.js';
 import { refuseUnreadable } from '../engine/bad-rows.js';
 import type { QueryPlan } from '../engine/plan.js';

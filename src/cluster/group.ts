@@ -87,7 +87,7 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
     const { scheduler, log } = environment;
     const stopping = this.stopper.signal;
     const follows = keepsRunning(plan);
-    const root = await openSharedStorage(plan.checkpoint as string, { ...environment, follows, stopping });
+    const root = await openSharedStorage(plan.checkpoint as string, { ...environment, follows, stopping, warn });
     const metadata = await loadOrCreateMetadata(plan, {
       root,
       queryId: environment.randomId(),

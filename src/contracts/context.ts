@@ -1,11 +1,12 @@
 import type { SchedulerLike } from 'rxjs';
 import type { StartError } from '../base/errors.js';
+import type { Outage, RetryContext } from '../base/retry.js';
 import type { RowOrigin } from '../columns/batch.js';
 import type { Backlog, Progress, Step } from './progress.js';
 import type { Bucket, Disk } from './storage.js';
 
 /** Reports something that the user should know. `topic` groups warnings of one kind, so that none floods the log. */
-export type Warn = (topic: string, message: string) => void;
+export type Warn = (topic: string, message: string, outage?: Outage) => void;
 
 /** How many small files pile up before they are merged. A simulation lowers these, so that short runs reach the merges. */
 interface CompactionThresholds {
@@ -35,7 +36,7 @@ export interface Environment {
 
 /** What it takes to open a folder, on the disk or on S3. */
 export type StorageContext = Pick<Environment, 'disk' | 'openBucket' | 'scheduler' | 'randomId' | 'log'> &
-  Partial<Pick<QueryContext, 'follows' | 'stopping'>>;
+  Partial<RetryContext>;
 
 /** This process's claim on one task of a group. */
 export interface TaskLease {
@@ -53,18 +54,10 @@ export interface TaskLease {
 export type StateBudget = Set<{ readonly usedBytes: number }>;
 
 /** What a source or a sink knows of the query that it serves. */
-export interface QueryContext {
+export interface QueryContext extends RetryContext {
   readonly queryId: string;
   /** The task's name in a group. It keeps the files, transactions and tokens of tasks apart. */
   readonly task?: string;
-  /** Whether the query keeps running, and so can wait for what is not there yet. */
-  readonly follows: boolean;
-  /** Aborted when the query is told to stop. The running batch goes on, but waits for no server that is down. */
-  readonly stopping: AbortSignal;
-  readonly scheduler: SchedulerLike;
-  /** Retries that a request gets even after its time is up, for when other work may have kept this thread busy. */
-  readonly spareRetries?: number;
-  readonly warn: Warn;
 }
 
 /** One run of one batch. `attempt` is new with each start of the query, so a rerun never reuses a file name. */
@@ -103,7 +96,7 @@ export interface BatchReport {
 export interface TaskMonitor {
   step(step: Step): void;
   batch(report: BatchReport): void;
-  warning(message: string): void;
+  warning(message: string, outage?: Outage): void;
   close(): void;
 }
 

@@ -1,4 +1,5 @@
 import type { ByteWriter } from '../base/bytes.js';
+import type { RemoteServer } from '../base/retry.js';
 
 /** A reader is done with a part by the time it asks for the second after it, so its memory may be used again then. */
 export type Body = Iterable<Uint8Array> | AsyncIterable<Uint8Array>;
@@ -89,10 +90,9 @@ export interface Upload {
   readonly id: string;
 }
 
-/** The requests of S3. Each is sent once. One that throws `Unanswered` may have had its effect, or have it later. */
+/** The requests of S3. Each is sent once. One that throws a RetryableError may have had its effect, or have it later. */
 export interface Bucket {
-  /** For messages: "S3 at http://localhost:8333". */
-  readonly server: string;
+  readonly server: RemoteServer;
   /** False if the object's tag is not the `expected` one. Null expects no object. */
   put(key: string, bytes: Uint8Array, expected?: string | null): Promise<boolean>;
   /** At most `length` bytes, and the size and the tag of the whole. */

@@ -26,8 +26,6 @@ import { hasRisen, idleWatermark } from './watermark.js';
  * treated the same way: the task is closed and never used again, and the next task recovers.
  */
 export class Task implements BatchContext {
-  readonly monitor: TaskMonitor | undefined;
-  readonly warn: Warn;
   readonly sizer: BatchSizer;
   readonly pipeline: Pipeline;
   readonly planner: BatchPlanner;
@@ -40,8 +38,14 @@ export class Task implements BatchContext {
   /** Recovers: loads the state of the last commit, and publishes that commit again. */
   static async open(plan: QueryPlan, environment: Environment): Promise<Task> {
     const stopper = plan.lease?.stopper ?? new AbortController();
-    const context = { ...environment, follows: keepsRunning(plan), stopping: stopper.signal };
-    const task = new Task(plan, environment, await Checkpoint.open(plan.checkpoint, context, plan.lease), stopper);
+    const monitor = environment.monitor?.(plan.lease?.task);
+    const warn = createWarn(environment, plan.name, monitor);
+    const context = { ...environment, follows: keepsRunning(plan), stopping: stopper.signal, warn };
+    const checkpoint = await Checkpoint.open(plan.checkpoint, context, plan.lease).catch((error) => {
+      monitor?.close();
+      throw error;
+    });
+    const task = new Task(plan, environment, checkpoint, stopper, monitor, warn);
     try {
       await task.sources.open();
       if (task.source.resolvedSchema) await task.updateSchema();
@@ -58,14 +62,13 @@ export class Task implements BatchContext {
     readonly environment: Environment,
     readonly checkpoint: Checkpoint,
     private readonly stopper: AbortController,
+    readonly monitor: TaskMonitor | undefined,
+    readonly warn: Warn,
   ) {
     const { scheduler } = environment;
     const { lease, spareRetries } = plan;
     const stopping = stopper.signal;
-    this.monitor = environment.monitor?.(lease?.task);
-    const warn = createWarn(environment, plan.name, this.monitor);
     const { queryId } = checkpoint;
-    this.warn = warn;
     this.context = { queryId, task: lease?.task, follows: keepsRunning(plan), stopping, scheduler, spareRetries, warn };
     this.sizer = new BatchSizer(plan.batchRows, environment);
     this.sources = new Sources(plan, checkpoint, { ...this.context, budget: this.sizer });

@@ -18,9 +18,9 @@ export function onceAMinute(scheduler: Environment['scheduler']): (topic: string
 
 export function createWarn({ log, scheduler }: Environment, name: string | undefined, monitor?: TaskMonitor): Warn {
   const isNew = onceAMinute(scheduler);
-  return (topic, message) => {
+  return (topic, message, outage) => {
     if (!isNew(topic)) return;
-    monitor?.warning(message);
+    monitor?.warning(message, outage);
     log(printableLines(`millrace${name === undefined ? '' : ` (${name})`}: warning: ${message}`));
   };
 }

@@ -1,8 +1,9 @@
 // A place is a folder's path, or s3://bucket/prefix.
+
 import { join, posix, resolve } from 'node:path';
+import { hasScheme, schemeOf } from '../base/addresses.js';
 import { MillraceError } from '../base/errors.js';
 import { checkText, invalidOption } from '../base/options.js';
-import { schemeOf } from '../base/text.js';
 import type { StorageContext } from '../contracts/context.js';
 import type { SharedStorage } from '../contracts/storage.js';
 import { Objects } from './s3/objects.js';
@@ -12,7 +13,7 @@ import { sharedDiskStorage } from './shared-disk.js';
 const SCHEME = 's3://';
 
 export function isS3(location: string): boolean {
-  return location.slice(0, SCHEME.length).toLowerCase() === SCHEME;
+  return hasScheme(location, 's3');
 }
 
 /** Any other address would be taken for a path, and become a folder with a name such as `s3a:`. */

@@ -1,4 +1,4 @@
-import { Unanswered } from '../../src/base/errors.js';
+import { RetryableError } from '../../src/base/retry.js';
 
 const PAGE = 3;
 
@@ -25,13 +25,13 @@ export class ObjectStore {
 
   /** The bucket as `owner` reaches it. */
   bucketFor(owner) {
-    const bucket = { server: 'the simulated store' };
+    const bucket = { server: { name: 'the simulated store', wasReached: false } };
     for (const name of ['put', 'get', 'list', 'remove', 'begin', 'putPart', 'copyPart', 'complete', 'abort', 'uploads'])
       bucket[name] = (...given) =>
         new Promise((resolve, reject) => {
           const apply = () => this[`do_${name}`](...given);
           const call = `${name} ${given[0].key ?? given[0]}`;
-          this.queue.push({ owner, call, apply, resolve, lose: () => reject(new Unanswered('lost')) });
+          this.queue.push({ owner, call, apply, resolve, lose: () => reject(new RetryableError('lost')) });
         });
     return bucket;
   }

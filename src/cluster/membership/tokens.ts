@@ -2,9 +2,9 @@
 import { once } from 'node:events';
 import { MessageChannel, type MessagePort } from 'node:worker_threads';
 import { messageOf } from '../../base/errors.js';
+import { RetryableError } from '../../base/retry.js';
 import { requestToken, type Token } from '../../connectors/kafka/client/oauth-bearer.js';
 import type { OAuthBearerProvider } from '../../connectors/kafka/client/options.js';
-import { RetryableError } from '../../connectors/patience.js';
 
 type TokenReply = { readonly token: Token } | { readonly failure: string };
 

@@ -1,7 +1,7 @@
 import { ByteWriter } from '../../base/bytes.js';
 import { hasCode, MillraceError } from '../../base/errors.js';
+import type { RetryContext } from '../../base/retry.js';
 import { type Framed, type SchemaId, schemaIdOf } from '../../formats/avro/frame.js';
-import type { RetryContext } from '../patience.js';
 import { Registry } from './registry.js';
 import type { RegistryOption } from './registry-options.js';
 import { type Fault, Schemas } from './schemas.js';

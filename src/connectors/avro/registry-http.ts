@@ -1,7 +1,8 @@
+import { basicAuthToken, type Credentials, hideSecrets } from '../../base/addresses.js';
 import { Interrupted, MillraceError, messageOf } from '../../base/errors.js';
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
+import { limitRequest, RetryableError, type RetryContext, withRetry } from '../../base/retry.js';
 import { printable } from '../../base/text.js';
-import { limitRequest, Patience, RetryableError, type RetryContext } from '../patience.js';
 import { addressOf, type RegistryOption } from './registry-options.js';
 
 const MEDIA_TYPE = 'application/vnd.schemaregistry.v1+json';
@@ -57,28 +58,24 @@ export class RegistryHttp {
   readonly name: string;
   private readonly url: string;
   private readonly headers: Record<string, string> = { accept: `${MEDIA_TYPE}, application/json` };
-  private readonly secrets: string[] = [];
-  private readonly patience: Patience;
+  private readonly login: Credentials | undefined;
   private hasAnswered = false;
 
   constructor(
     option: RegistryOption,
     private readonly context: RetryContext,
-    isKnown: boolean,
+    public wasReached: boolean,
   ) {
     const { url, login } = addressOf(option);
     this.url = url;
     this.name = `The schema registry at ${url}`;
-    this.patience = new Patience(this.name, context, isKnown);
-    if (!login) return;
-    const token = Buffer.from(`${login.username}:${login.password}`).toString('base64');
-    this.headers.authorization = `Basic ${token}`;
-    this.secrets = [token, login.password || login.username];
+    this.login = login;
+    if (login) this.headers.authorization = `Basic ${basicAuthToken(login)}`;
   }
 
   /** A GET, or a POST of `sent`. `read` gives undefined for a body that no registry would send. */
   ask<T>(path: string, read: (body: Body) => T | undefined, sent?: object): Promise<T | Refusal> {
-    return this.patience.run(async () => {
+    return withRetry(this, this.context, async () => {
       const [status, body] = await this.exchange(path, sent);
       // A registry from before GUIDs does not know their path, and has no such schema either.
       if (status === 404 && path.startsWith('/schemas/guids/')) return new Refusal(status, NO_SCHEMA, 'HTTP 404');
@@ -92,8 +89,12 @@ export class RegistryHttp {
   private async exchange(path: string, sent: object | undefined): Promise<[number, Body]> {
     const { context } = this;
     const timeout = new AbortController();
-    const pass = (): void => timeout.abort();
-    const lift = limitRequest(context, { millis: TIMEOUT_SECONDS * 1000, pass }, { millis: AFTER_STOP_MILLIS, pass });
+    const expire = (): void => timeout.abort();
+    const lift = limitRequest(
+      context,
+      { millis: TIMEOUT_SECONDS * 1000, expire },
+      { millis: AFTER_STOP_MILLIS, expire },
+    );
     try {
       const response = await fetch(this.url + path, {
         method: sent ? 'POST' : 'GET',
@@ -116,12 +117,11 @@ export class RegistryHttp {
   }
 
   private refusalOf(status: number, { error_code: code, message }: Body): Refusal | undefined {
-    // A proxy may quote the request.
-    const said = this.secrets.reduce(
-      (text, secret) => text.replaceAll(secret, '***'),
-      typeof message === 'string' ? `, ${message}` : '',
-    );
-    const text = `HTTP ${status}${printable(said.slice(0, 1000)).replace(/\.$/, '')}`;
+    const { login } = this;
+    const said = typeof message === 'string' ? `, ${message}` : '';
+    // A username without a password is an API key, and so the secret.
+    const safe = login ? hideSecrets(said, login, login.password || login.username) : said;
+    const text = `HTTP ${status}${printable(safe.slice(0, 1000)).replace(/\.$/, '')}`;
     if (status >= 500 || status === 408 || status === 429) throw new RetryableError(text);
     const refusal = new Refusal(status, code, text);
     const isOfApi = status === 404 ? refusal.isAbsence : status >= 400 && typeof code === 'number';

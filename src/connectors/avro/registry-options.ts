@@ -1,4 +1,5 @@
 import { unescape as percentDecode } from 'node:querystring';
+import { type Credentials, parseUrl } from '../../base/addresses.js';
 import { MillraceError } from '../../base/errors.js';
 import { checkOptions } from '../../base/options.js';
 
@@ -7,15 +8,15 @@ export type RegistryOption = string | { readonly url: string; readonly username?
 interface RegistryAddress {
   /** With no credentials, and no slash at its end. */
   readonly url: string;
-  readonly login?: { readonly username: string; readonly password: string };
+  readonly login?: Credentials;
 }
 
 // Never with the value: in a URL that cannot be parsed, any part may be the password.
 const invalid = (fault: string): MillraceError => new MillraceError('INVALID_OPTION', `schemaRegistry ${fault}.`);
 
-function parseUrl(text: unknown): URL {
-  const url = typeof text === 'string' && URL.canParse(text) ? new URL(text) : undefined;
-  if (url && /^https?:$/.test(url.protocol) && !url.search && !url.hash && !url.pathname.includes('@')) return url;
+function parseRegistryUrl(text: unknown): URL {
+  const url = parseUrl(text);
+  if (url && !url.search && !url.hash && !url.pathname.includes('@')) return url;
   throw invalid(
     'must be a URL such as http://localhost:8081, with no query, or { url, username, password }. In a URL, percent-encode any / ? # or @ of a password',
   );
@@ -25,7 +26,7 @@ function parseUrl(text: unknown): URL {
 export function addressOf(option: RegistryOption): RegistryAddress {
   const given = typeof option === 'object' && option !== null ? option : { url: option };
   checkOptions('schemaRegistry', given, ['url', 'username', 'password']);
-  const parsed = parseUrl(given.url);
+  const parsed = parseRegistryUrl(given.url);
   const { username = percentDecode(parsed.username), password = percentDecode(parsed.password) } = given;
   if (typeof username !== 'string' || typeof password !== 'string')
     throw invalid('must have text as its username and password');

@@ -1,7 +1,7 @@
 import { MillraceError } from '../../base/errors.js';
+import type { RetryContext } from '../../base/retry.js';
 import { quote } from '../../base/text.js';
 import type { SchemaId } from '../../formats/avro/frame.js';
-import type { RetryContext } from '../patience.js';
 import { type Body, Refusal, RegistryHttp } from './registry-http.js';
 import type { RegistryOption } from './registry-options.js';
 

@@ -1,10 +1,10 @@
 import type { ByteWriter } from '../../base/bytes.js';
 import { messageOf } from '../../base/errors.js';
+import type { RetryContext } from '../../base/retry.js';
 import { quote } from '../../base/text.js';
 import { NEVER } from '../../base/time.js';
 import { bodyStartOf, type Framed, type RecordPart, type SchemaId } from '../../formats/avro/frame.js';
 import { valueReader } from '../../formats/avro/read.js';
-import type { RetryContext } from '../patience.js';
 import type { Entry, Registry } from './registry.js';
 
 const ASK_AGAIN_MILLIS = 30_000;

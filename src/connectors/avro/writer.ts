@@ -1,10 +1,10 @@
 import { ByteWriter } from '../../base/bytes.js';
 import { hasCode } from '../../base/errors.js';
+import type { RetryContext } from '../../base/retry.js';
 import { listOf, quote } from '../../base/text.js';
 import { type ColumnBatch, namesOf } from '../../columns/batch.js';
 import { type Framed, type RecordPart, type SchemaId, schemaIdOf } from '../../formats/avro/frame.js';
 import { avroName, recordNameOf, rowEncoder, schemaOf } from '../../formats/avro/write.js';
-import type { RetryContext } from '../patience.js';
 import { Registry } from './registry.js';
 import type { RegistryOption } from './registry-options.js';
 import { Schemas } from './schemas.js';

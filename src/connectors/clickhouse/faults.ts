@@ -1,6 +1,7 @@
+import { hideSecrets } from '../../base/addresses.js';
 import { MillraceError } from '../../base/errors.js';
+import { RetryableError } from '../../base/retry.js';
 import { quote } from '../../base/text.js';
-import { RetryableError } from '../patience.js';
 import type { Login } from './options.js';
 
 /** The server, or a proxy before it, understood and said no. Its message has no secret in it. */
@@ -73,11 +74,9 @@ function mayPass(code: number, words: string): boolean {
   return PASSING.has(code) || BUSY.has(code);
 }
 
-/** A proxy's error may repeat the request's headers. */
-export function withoutSecrets(message: string, { username, password }: Login): string {
-  const secrets = password ? [Buffer.from(`${username}:${password}`).toString('base64'), password] : [];
-  const safe = secrets.reduce((rest, secret) => rest.replaceAll(secret, '***'), message);
-  return safe
+/** A server's or the client's words, made fit for a message. */
+export function withoutSecrets(message: string, login: Login): string {
+  return hideSecrets(message, login)
     .replace(/\s+/g, ' ')
     .slice(0, MAX_WORDS)
     .replace(/[. ]+$/, '')

@@ -1,3 +1,4 @@
+import { type Credentials, parseUrl } from '../../base/addresses.js';
 import { MillraceError } from '../../base/errors.js';
 import { checkOptions, checkText, invalidOption } from '../../base/options.js';
 
@@ -12,11 +13,9 @@ export interface ClickHouseOptions {
   readonly atLeastOnce?: boolean;
 }
 
-export interface Login {
+export interface Login extends Credentials {
   /** Scheme, host and port: safe to show and to store. */
   readonly origin: string;
-  readonly username: string;
-  readonly password: string;
 }
 
 export interface TableName {
@@ -26,10 +25,6 @@ export interface TableName {
 
 // No message here repeats an address, since a password may stand anywhere in one that is malformed.
 const refuse = (message: string): MillraceError => new MillraceError('INVALID_OPTION', message);
-
-function parseUrl(text: unknown): URL | undefined {
-  return typeof text === 'string' && URL.canParse(text) ? new URL(text) : undefined;
-}
 
 function unescaped(text: string): string {
   try {
@@ -43,7 +38,7 @@ export function loginOf(options: ClickHouseOptions): Login {
   if (typeof options === 'string') throw refuse('toClickHouse takes an object: { url, table, username, password }.');
   checkOptions('toClickHouse', options, ['url', 'table', 'username', 'password', 'atLeastOnce']);
   const url = parseUrl(options.url);
-  if (!url || !/^https?:$/.test(url.protocol) || url.pathname !== '/' || url.search || url.hash) {
+  if (url?.pathname !== '/' || url.search || url.hash) {
     throw refuse(
       "The url of toClickHouse must be like 'http://localhost:8123' or 'https://host:8443', with nothing after the port.\n" +
         "The database goes in table, as 'database.table'.",
@@ -65,7 +60,7 @@ export function tableNameOf(table: string): TableName {
 
 /** For the command line's `clickhouse://host:port/db.table`. With `clickhouses://`, it is HTTPS. */
 export function clickHouseOptionsOf(address: string): ClickHouseOptions {
-  const url = parseUrl(address);
+  const url = parseUrl(address, ['clickhouse', 'clickhouses']);
   if (url?.password || url?.searchParams.has('password')) {
     throw refuse(
       'The ClickHouse address has a password in it, which other users of this machine can see.\n' +
@@ -73,13 +68,7 @@ export function clickHouseOptionsOf(address: string): ClickHouseOptions {
     );
   }
   // An @ in the path is what is left of a password that has a slash in it.
-  if (
-    !url?.hostname ||
-    !/^clickhouses?:$/.test(url.protocol) ||
-    !/^\/[^/@]+$/.test(url.pathname) ||
-    url.search ||
-    url.hash
-  ) {
+  if (!url?.hostname || !/^\/[^/@]+$/.test(url.pathname) || url.search || url.hash) {
     throw refuse(
       'A ClickHouse address is clickhouse://host:port/database.table, or clickhouses://… for HTTPS.\n' +
         'The user and the password go in MILLRACE_CLICKHOUSE_USERNAME and MILLRACE_CLICKHOUSE_PASSWORD.',

@@ -3,7 +3,7 @@ import { addAbortSignal, Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import type { ClickHouseClient } from '@clickhouse/client';
 import { hasCode, Interrupted, messageOf } from '../../base/errors.js';
-import { limitRequest, Patience, RetryableError, type RetryContext } from '../patience.js';
+import { limitRequest, RetryableError, type RetryContext, withRetry } from '../../base/retry.js';
 import { explainAnswer, NoAnswer, Refusal, withoutSecrets } from './faults.js';
 import type { Login } from './options.js';
 
@@ -27,9 +27,8 @@ function acceptsConnections(origin: string): Promise<boolean> {
 export class Server {
   /** For messages. */
   readonly name: string;
-  private readonly patience: Patience;
 
-  static async connect(login: Login, context: RetryContext, isKnown: boolean): Promise<Server> {
+  static async connect(login: Login, context: RetryContext, wasReached: boolean): Promise<Server> {
     const { createClient, ClickHouseLogLevel } = await import('@clickhouse/client');
     const client = createClient({
       url: login.origin,
@@ -41,21 +40,20 @@ export class Server {
       compression: { request: { codec: 'gzip', level: 1 } },
       log: { level: ClickHouseLogLevel.OFF },
     });
-    return new Server(client, login, context, isKnown);
+    return new Server(client, login, context, wasReached);
   }
 
   private constructor(
     private readonly client: ClickHouseClient,
     private readonly login: Login,
     private readonly context: RetryContext,
-    isKnown: boolean,
+    public wasReached: boolean,
   ) {
     this.name = `ClickHouse at ${login.origin}`;
-    this.patience = new Patience(this.name, context, isKnown);
   }
 
   select<Row>(query: string, settings: Settings = {}): Promise<Row[]> {
-    return this.patience.run(async () => {
+    return withRetry(this, this.context, async () => {
       const answer = await this.send({ query: `${query} FORMAT JSON` }, settings);
       try {
         const { data } = JSON.parse(answer);
@@ -88,7 +86,7 @@ export class Server {
     confirm: (isInDoubt: boolean) => Promise<void>,
   ): Promise<void> {
     let isInDoubt = false;
-    return this.patience.run(async () => {
+    return withRetry(this, this.context, async () => {
       await confirm(isInDoubt);
       try {
         const answer = await this.send({ query, values: Readable.from([rows], { objectMode: false }) }, settings);
@@ -106,15 +104,15 @@ export class Server {
   }
 
   private async send(request: { query: string; values?: Readable }, settings: Settings): Promise<string> {
-    const { patience, login, name } = this;
-    const millis = request.values ? MILLIS.insert : patience.isKnown ? MILLIS.lookUp : MILLIS.stranger;
+    const { login, name } = this;
+    const millis = request.values ? MILLIS.insert : this.wasReached ? MILLIS.lookUp : MILLIS.stranger;
     const ending = new AbortController();
     const timeOut = (): void => ending.abort(new NoAnswer(`no answer in ${millis / 1000} s`));
     const abandon = (): void =>
       ending.abort(
         new Interrupted(`The query was stopped while ${name} gave no answer. The next run goes on from there.`),
       );
-    const lift = limitRequest(this.context, { millis, pass: timeOut }, { millis: MILLIS.afterStop, pass: abandon });
+    const lift = limitRequest(this.context, { millis, expire: timeOut }, { millis: MILLIS.afterStop, expire: abandon });
     let status: number;
     let answer: string;
     try {
@@ -129,7 +127,7 @@ export class Server {
       answer = await text(addAbortSignal(ending.signal, stream));
     } catch (error) {
       const { aborted, reason } = ending.signal;
-      if (reason instanceof NoAnswer) patience.isKnown ||= await acceptsConnections(login.origin);
+      if (reason instanceof NoAnswer) this.wasReached ||= await acceptsConnections(login.origin);
       if (aborted) throw reason;
       // The client's error is never kept as a cause: it may hold the request.
       const code = error instanceof Error && 'code' in error ? String(error.code) : '';

@@ -1,7 +1,7 @@
 import { dirname, join, relative, resolve } from 'node:path';
+import { schemeOf } from '../../base/addresses.js';
 import type { Json } from '../../base/json.js';
 import { checkOptions, checkText, invalidOption, toList } from '../../base/options.js';
-import { schemeOf } from '../../base/text.js';
 import type { Source, SourceContext } from '../../contracts/source.js';
 import { checkFormatOptions, FORMAT_OPTIONS } from '../reading/options.js';
 import type { ReaderState } from '../reading/reader-state.js';

@@ -1,5 +1,6 @@
 import type { SchedulerLike } from 'rxjs';
 import { messageOf } from '../../base/errors.js';
+import type { Outage } from '../../base/retry.js';
 import { originText } from '../../columns/batch.js';
 import type { BatchReport, Monitor } from '../../contracts/context.js';
 import type { Progress } from '../../contracts/progress.js';
@@ -43,7 +44,7 @@ export class Recorder {
     return {
       step: (step) => task.enter(step, this.scheduler.now()),
       batch: (report) => this.noteBatch(task, report),
-      warning: (message) => this.noteWarning(task, message),
+      warning: (message, outage) => this.noteWarning(task, message, outage),
       close: () => {
         // A lone task stays, for the page's last figures. In a group, a successor may already have the name.
         if (name !== undefined && this.open.get(name) === task) this.open.delete(name);
@@ -141,10 +142,10 @@ export class Recorder {
     moment.levels = levels;
   }
 
-  private noteWarning(task: TaskRecord, warning: string): void {
+  private noteWarning(task: TaskRecord, warning: string, outage: Outage | undefined): void {
     const at = this.scheduler.now();
     const message = excerpt(warning.replaceAll('\n', ' '), MESSAGE_LENGTH);
-    task.hear(message, at);
+    task.noteWarning(outage, at);
     remember(this.warnings, [{ at, task: task.name ?? null, message }], MOST_NOTES);
   }
 }

@@ -1,3 +1,4 @@
+import type { Outage } from '../../base/retry.js';
 import type { BatchReport } from '../../contracts/context.js';
 import type { Step } from '../../contracts/progress.js';
 import type { Levels, StepMillis, TaskStatus } from './status.js';
@@ -57,12 +58,10 @@ export class TaskRecord {
     return steps;
   }
 
-  /** Warnings are all that a connector tells of a server that is away. A test holds these patterns to their wording. */
-  hear(warning: string, now: number): void {
+  noteWarning(outage: Outage | undefined, now: number): void {
     this.warnings++;
-    const [, server, state] = /^(.+?) is (away: |back, )/.exec(warning) ?? [];
-    if (state === 'away: ') this.absent = { server, since: this.absent?.since ?? now, lastSaid: now };
-    else if (state) this.absent = undefined;
+    if (outage?.fault) this.absent = { server: outage.server, since: this.absent?.since ?? now, lastSaid: now };
+    else if (outage) this.absent = undefined;
   }
 
   private endStep(now: number): void {

@@ -1,10 +1,10 @@
 import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
-import { printable } from '../../base/text.js';
+import { logFirstOutage } from '../../base/retry.js';
 import type { Commit, OffsetLogEntry } from '../../checkpoint/records.js';
 import { isSameSource } from '../../checkpoint/source-identity.js';
 import { emptyBatch } from '../../columns/batch.js';
-import type { Environment } from '../../contracts/context.js';
+import type { Environment, Warn } from '../../contracts/context.js';
 import type { ResolvedSchema, SourceBatch, SourceOffsets, SourceReader } from '../../contracts/source.js';
 import type { QueryPlan } from '../../engine/plan.js';
 import { sliceOf } from '../../engine/replanning.js';
@@ -12,7 +12,8 @@ import type { History } from '../history.js';
 
 /** Reads the input of committed batches again, in their order. It takes no new input, and tells no server. */
 export class Replays {
-  private hasWarned = false;
+  /** A source's other warnings are for a running query. */
+  private readonly warn: Warn = logFirstOutage((line) => this.environment.log(line));
   private open: { readonly job: QueryPlan; readonly reader: SourceReader } | undefined;
 
   constructor(
@@ -46,13 +47,6 @@ export class Replays {
     await open?.reader.close();
   }
 
-  /** A source's other warnings are for a running query. Without this one, the wait for a server would seem a hang. */
-  private noteAbsence(topic: string, message: string): void {
-    if (this.hasWarned || !topic.startsWith('away ')) return;
-    this.hasWarned = true;
-    this.environment.log(printable(message.replace(/The query keeps trying.*/, 'Waiting for it to come back.')));
-  }
-
   private readerOf(job: QueryPlan, before: Commit | undefined): Promise<SourceReader> {
     const { source, schema, batchRows, readAheadShare, spareRetries } = job;
     return source.open({
@@ -61,7 +55,7 @@ export class Replays {
       follows: false,
       stopping: this.stopping,
       scheduler: this.environment.scheduler,
-      warn: (topic, message) => this.noteAbsence(topic, message),
+      warn: this.warn,
       schema,
       batchRows,
       readAheadShare,

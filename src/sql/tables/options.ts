@@ -1,7 +1,8 @@
+import { schemeOf } from '../../base/addresses.js';
 import { parseDuration } from '../../base/duration.js';
 import { MillraceError } from '../../base/errors.js';
 import { suggest } from '../../base/names.js';
-import { listOf, quote, schemeOf } from '../../base/text.js';
+import { listOf, quote } from '../../base/text.js';
 import { checkZone, Zone } from '../../formats/values/zone.js';
 import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { Name, Option } from '../syntax/tree.js';

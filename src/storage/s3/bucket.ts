@@ -1,6 +1,6 @@
 import { createHash, getFips } from 'node:crypto';
 import type { SchedulerLike } from 'rxjs';
-import { Unanswered } from '../../base/errors.js';
+import { RetryableError } from '../../base/retry.js';
 import type { Bucket } from '../../contracts/storage.js';
 import { type Connection, connect } from './client.js';
 import { explain, type Failure, statusOf } from './faults.js';
@@ -48,7 +48,7 @@ function bucketOn({ sdk, client, server, isMinio }: Connection, Bucket: string, 
         watchdog = watch();
       });
     } catch (error) {
-      if (stopper.signal.aborted) throw new Unanswered('a request has stalled');
+      if (stopper.signal.aborted) throw new RetryableError('a request has stalled');
       const meant = meaning?.(error as Failure);
       if (meant) return meant.result;
       throw explain(error as Failure, server, Bucket, key);
@@ -62,7 +62,7 @@ function bucketOn({ sdk, client, server, isMinio }: Connection, Bucket: string, 
       name === 'NoSuchKey' || name === 'NoSuchUpload' ? { result } : undefined;
 
   return {
-    server,
+    server: { name: server, wasReached: false },
     put: (key, Body, expected) =>
       call({
         key,

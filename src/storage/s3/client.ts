@@ -1,4 +1,5 @@
 import type { S3Client } from '@aws-sdk/client-s3';
+import { parseUrl } from '../../base/addresses.js';
 import { MillraceError } from '../../base/errors.js';
 import { requireModule } from '../../base/lazy.js';
 import { invalidOption } from '../../base/options.js';
@@ -29,8 +30,8 @@ function loadSdk(): Sdk {
 }
 
 function originOf(endpoint: string): string {
-  const origin = URL.canParse(endpoint) ? new URL(endpoint).origin : '';
-  if (/^https?:/.test(origin)) return origin;
+  const url = parseUrl(endpoint);
+  if (url) return url.origin;
   throw new MillraceError(
     'INVALID_OPTION',
     'AWS_ENDPOINT_URL, or the endpoint_url of the AWS profile, is not the address of a server.\nWrite it as http://host:port or https://host.',

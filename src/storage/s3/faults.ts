@@ -1,4 +1,5 @@
-import { MillraceError, Unanswered } from '../../base/errors.js';
+import { MillraceError } from '../../base/errors.js';
+import { RetryableError } from '../../base/retry.js';
 
 /** What the client's errors may have. */
 export interface Failure {
@@ -30,11 +31,11 @@ export function explain(failure: Failure, server: string, bucket: string, key: s
       `${server} has no TLS that can be trusted (${code}).\nCheck http or https in AWS_ENDPOINT_URL, or name the server's authority in NODE_EXTRA_CA_CERTS.`,
     );
   }
-  if (status === undefined) return new Unanswered(text || code || name);
+  if (status === undefined) return new RetryableError(text || code || name);
   const isBusy = status === 408 || status === 429 || (status >= 500 && status !== 501) || PASSING.test(name);
   // A failure with a good status has come in the middle of the answer.
   if (isBusy || status < 300 || failure.$metadata?.clockSkewCorrected)
-    return new Unanswered(`it answers ${status} ${name}`);
+    return new RetryableError(`it answers ${status} ${name}`);
   if (name === 'NoSuchBucket') {
     return new MillraceError(
       'INVALID_OPTION',

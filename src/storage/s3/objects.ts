@@ -3,7 +3,7 @@ import { forEachConcurrently } from '../../base/promises.js';
 import type { StorageContext } from '../../contracts/context.js';
 import type { Body, Bucket, Page, Upload } from '../../contracts/storage.js';
 import { PART_BYTES, type Part, partsOf } from './parts.js';
-import { persistently } from './retries.js';
+import { withS3Retry } from './retries.js';
 
 const PARTS_AT_ONCE = 3;
 
@@ -25,7 +25,7 @@ export class Objects {
   }
 
   get server(): string {
-    return this.bucket.server;
+    return this.bucket.server.name;
   }
 
   locate(name: string): string {
@@ -173,6 +173,6 @@ export class Objects {
 
   private ask<T>(name: string, request: (key: string, isRepeat: boolean) => Promise<T>): Promise<T> {
     const key = this.prefix + name;
-    return persistently(this.bucket, this.locate(name), this.storageContext, (isRepeat) => request(key, isRepeat));
+    return withS3Retry(this.bucket, this.locate(name), this.storageContext, (isRepeat) => request(key, isRepeat));
   }
 }

@@ -4,9 +4,9 @@ import { join } from 'node:path';
 import { PassThrough } from 'node:stream';
 import { VirtualTimeScheduler } from 'rxjs';
 import { describe, expect, test } from 'vitest';
-import { Patience, RetryableError } from '../../../src/connectors/patience.js';
+import { RetryableError, withRetry } from '../../../src/base/retry.js';
 import { fromPipe } from '../../../src/connectors/standard-input.js';
-import { warner } from '../../../src/engine/warnings.js';
+import { createWarn } from '../../../src/engine/warnings.js';
 import { fromFiles } from '../../../src/index.js';
 import { healthRuleOf } from '../../../src/inspect/dashboard/health.js';
 import { scrape } from '../../../src/inspect/dashboard/metrics.js';
@@ -65,10 +65,10 @@ describe('health', () => {
 
   test('a recovery that waits for a broker is stuck until the broker is back', async () => {
     const { recorder, scheduler, phase } = recording();
-    const warn = warner({ log: () => undefined, scheduler }, undefined, recorder.monitor(undefined));
+    const warn = createWarn({ log: () => undefined, scheduler }, undefined, recorder.monitor(undefined));
     const context = { scheduler, warn, follows: true, stopping: new AbortController().signal };
     const seen = new Map();
-    const waiting = new Patience('Kafka at localhost:9092', context, true).run(async () => {
+    const waiting = withRetry({ name: 'Kafka at localhost:9092', wasReached: true }, context, async () => {
       seen.set(Math.floor(scheduler.now() / 30_000), recorder.health());
       if (scheduler.now() < 10 * MINUTE) throw new RetryableError('the connection was refused');
     });

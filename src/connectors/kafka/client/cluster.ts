@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { Interrupted, MillraceError } from '../../../base/errors.js';
-import { Patience, RetryableError, type RetryContext } from '../../patience.js';
+import { type RemoteServer, RetryableError, type RetryContext, withRetry } from '../../../base/retry.js';
 import { type Address, Connection } from './connection.js';
 import { FatalBrokerError, RetryableBrokerError } from './errors.js';
 import { addressesOf, type ClientOptions } from './options.js';
@@ -14,7 +14,7 @@ export function aclFor(id: string, coordinatorType: number): string {
   return coordinatorType === GROUP_COORDINATOR ? `Read on the group ${id}` : `Write on the transactional id ${id}`;
 }
 
-/** The connections to a cluster's brokers, and the patience with them. */
+/** The connections to a cluster's brokers, and the retries of requests to them. */
 export class Cluster {
   /** The brokers as the user gave them. */
   readonly name: string;
@@ -22,7 +22,7 @@ export class Cluster {
   failureCount = 0;
   /** Those that the cluster has named, besides the user's. */
   discoveredBrokers: readonly Address[] = [];
-  private readonly patience: Patience;
+  private readonly server: RemoteServer;
   private readonly failureCode: 'SOURCE_FAILED' | 'SINK_FAILED';
   private readonly connections = new Map<string, Connection>();
   private isClosed = false;
@@ -39,7 +39,7 @@ export class Cluster {
       .join();
     // Each partition's request listens for a stop, and Node would take more than ten for a leak.
     setMaxListeners(0, context.stopping);
-    this.patience = new Patience(`Kafka at ${this.name}`, context, known === true || known === this.name);
+    this.server = { name: `Kafka at ${this.name}`, wasReached: known === true || known === this.name };
     this.failureCode = role === 'source' ? 'SOURCE_FAILED' : 'SINK_FAILED';
   }
 
@@ -51,10 +51,10 @@ export class Cluster {
   /** Repeats `attempt` for as long as the cluster is away or busy. */
   async withRetry<T>(attempt: () => Promise<T>): Promise<T> {
     try {
-      return await this.patience.run(() =>
+      return await withRetry(this.server, this.context, () =>
         attempt().catch((error) => {
           this.failureCount++;
-          if (error instanceof RetryableBrokerError) this.patience.isKnown = true;
+          if (error instanceof RetryableBrokerError) this.server.wasReached = true;
           throw this.withAdvice(error);
         }),
       );
@@ -118,7 +118,7 @@ export class Cluster {
   private withAdvice(error: unknown): unknown {
     const { ssl, sasl } = this.options;
     if (
-      this.patience.isKnown ||
+      this.server.wasReached ||
       !(error instanceof RetryableError) ||
       !/closed|RESET|disconnected|not answer/.test(error.message)
     )

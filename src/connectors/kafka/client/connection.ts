@@ -3,7 +3,7 @@
 import type { Socket } from 'node:net';
 import { Interrupted } from '../../../base/errors.js';
 import { requireModule } from '../../../base/lazy.js';
-import { limitRequest, RetryableError, type RetryContext } from '../../patience.js';
+import { limitRequest, RetryableError, type RetryContext } from '../../../base/retry.js';
 import { classifyError } from './errors.js';
 import { oauthBearer } from './oauth-bearer.js';
 import type { ClientOptions } from './options.js';
@@ -159,9 +159,9 @@ export class Connection {
         {
           millis,
           extension: () => millis - this.silentMillis,
-          pass: () => this.close(new RetryableError(`${this.name} did not answer within ${millis / 1000} seconds`)),
+          expire: () => this.close(new RetryableError(`${this.name} did not answer within ${millis / 1000} seconds`)),
         },
-        { millis: AFTER_STOP_MILLIS, pass: () => this.abandon() },
+        { millis: AFTER_STOP_MILLIS, expire: () => this.abandon() },
       );
       const finish = (): void => {
         lift();

@@ -1,5 +1,5 @@
 import { errorWithRemedy, Interrupted, MillraceError, messageOf } from '../../../base/errors.js';
-import { RetryableError } from '../../patience.js';
+import { RetryableError } from '../../../base/retry.js';
 
 /** Kafka's error codes. */
 export const OFFSET_OUT_OF_RANGE = 1;

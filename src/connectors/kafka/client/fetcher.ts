@@ -1,5 +1,5 @@
 import { messageOf } from '../../../base/errors.js';
-import { RetryableError } from '../../patience.js';
+import { RetryableError } from '../../../base/retry.js';
 import type { LeaderEpochs } from './leader-epochs.js';
 import type { FetchedBatches, Topic } from './topic.js';
 import { loadZstandard, ZSTANDARD } from './wire/codecs.js';

@@ -1,6 +1,6 @@
 // The OAUTHBEARER login of RFC 7628. That of kafkajs takes a broker's refusal of a token for a success.
 import { MillraceError, messageOf } from '../../../base/errors.js';
-import { RetryableError } from '../../patience.js';
+import { RetryableError } from '../../../base/retry.js';
 import type { OAuthBearerProvider } from './options.js';
 import { int32s } from './wire/primitives.js';
 

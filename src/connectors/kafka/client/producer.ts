@@ -1,6 +1,6 @@
 import { allSettledOrThrow } from '../../../base/promises.js';
+import { RetryableError } from '../../../base/retry.js';
 import { sleep } from '../../../base/rx.js';
-import { RetryableError } from '../../patience.js';
 import { aclFor, type Cluster, TRANSACTION_COORDINATOR } from './cluster.js';
 import { type Connection, errorFromCode } from './connection.js';
 import { CONCURRENT_TRANSACTIONS, classifyError, errorCodeOf } from './errors.js';

@@ -1,7 +1,7 @@
 import { Interrupted, MillraceError } from '../../../base/errors.js';
+import { RetryableError } from '../../../base/retry.js';
 import { sleep } from '../../../base/rx.js';
 import { quote } from '../../../base/text.js';
-import { RetryableError } from '../../patience.js';
 import type { Cluster } from './cluster.js';
 import { type Address, type Connection, errorFromCode } from './connection.js';
 import {

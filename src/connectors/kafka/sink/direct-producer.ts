@@ -1,7 +1,7 @@
 import { bufferOf } from '../../../base/bytes.js';
 import { MillraceError } from '../../../base/errors.js';
+import type { RetryContext } from '../../../base/retry.js';
 import { type ColumnBatch, originPrefix } from '../../../columns/batch.js';
-import type { RetryContext } from '../../patience.js';
 import { Producer } from '../client/producer.js';
 import type { KafkaSinkOptions } from '../options.js';
 import { OutputTopic } from './output-topic.js';

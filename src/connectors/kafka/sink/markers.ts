@@ -1,6 +1,6 @@
 import { ByteWriter } from '../../../base/bytes.js';
 import { MillraceError } from '../../../base/errors.js';
-import { RetryableError } from '../../patience.js';
+import { RetryableError } from '../../../base/retry.js';
 import type { Cluster } from '../client/cluster.js';
 import { FatalBrokerError } from '../client/errors.js';
 import { type Gap, PartitionFetcher } from '../client/fetcher.js';

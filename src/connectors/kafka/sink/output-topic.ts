@@ -1,10 +1,10 @@
 import { ByteWriter } from '../../../base/bytes.js';
 import { Interrupted, MillraceError } from '../../../base/errors.js';
+import { RetryableError, type RetryContext } from '../../../base/retry.js';
 import { quote, withCommas } from '../../../base/text.js';
 import type { ColumnBatch } from '../../../columns/batch.js';
 import type { Reject } from '../../../contracts/context.js';
 import { jsonLine } from '../../../formats/json/write.js';
-import { RetryableError, type RetryContext } from '../../patience.js';
 import { Cluster } from '../client/cluster.js';
 import type { ProduceSet } from '../client/producer.js';
 import { SliceSizer } from '../client/slice-sizer.js';

@@ -1,9 +1,9 @@
 import { MillraceError } from '../../../base/errors.js';
+import { RetryableError } from '../../../base/retry.js';
 import { quote } from '../../../base/text.js';
 import type { ColumnBatch } from '../../../columns/batch.js';
 import type { Epoch, Reject } from '../../../contracts/context.js';
 import type { SinkContext, SinkWriter } from '../../../contracts/sink.js';
-import { RetryableError } from '../../patience.js';
 import { FatalBrokerError } from '../client/errors.js';
 import { Producer, type RefusedRecord } from '../client/producer.js';
 import { hasTransactions } from '../client/write-requests.js';

@@ -1,8 +1,8 @@
 import type { Subscription } from 'rxjs';
 import { Interrupted, MillraceError, messageOf } from '../../../base/errors.js';
+import { RetryableError } from '../../../base/retry.js';
 import { sleep } from '../../../base/rx.js';
 import { quote } from '../../../base/text.js';
-import { RetryableError } from '../../patience.js';
 import { GROUP_COORDINATOR } from '../client/cluster.js';
 import { RetryableBrokerError } from '../client/errors.js';
 import type { Topic } from '../client/topic.js';
