@@ -1,4 +1,4 @@
-import { lazyModule } from '../base/lazy.js';
+import { crcLibrary } from '../base/hash.js';
 
 /** The version of the framing alone. A checkpoint's documents have their own, which says what the blocks may hold. */
 const BLOCK_VERSION = 1;
@@ -7,11 +7,11 @@ const MAGIC = 'MLRC';
 const HEAD_BYTES = 12;
 const SMALL_BYTES = 1 << 14;
 
-const crcs = lazyModule<typeof import('@node-rs/crc32')>('@node-rs/crc32');
-
 /** Two CRCs, which processors compute many times faster than a hash. */
 function checksum(name: string, index: number, block: Uint8Array): bigint {
-  const [high, low] = [crcs().crc32, crcs().crc32c].map((crc) => BigInt(crc(block, crc(`${name}#${index}`))));
+  const [high, low] = [crcLibrary().crc32, crcLibrary().crc32c].map((crc) =>
+    BigInt(crc(block, crc(`${name}#${index}`))),
+  );
   return (high << 32n) | low;
 }
 

@@ -1,6 +1,7 @@
 // The parts of a `RowDigest` of text.
 
 import { countByte } from '../../base/bytes.js';
+import { crcLibrary } from '../../base/hash.js';
 import { lazyModule } from '../../base/lazy.js';
 import { CLOSE_OBJECT, NEWLINE, RETURN, SPACE } from '../../formats/constants.js';
 import { newlineOf } from '../../formats/decoding/records.js';
@@ -9,7 +10,6 @@ import { fill } from '../reading/byte-stream.js';
 import type { InputFile } from './input-file.js';
 import { PRINT_BYTES } from './position.js';
 
-const crcs = lazyModule<typeof import('@node-rs/crc32')>('@node-rs/crc32');
 const zlib = lazyModule<{ crc32?: (bytes: Uint8Array, before: number) => number }>('node:zlib');
 
 /** So many of the first lines have a print, as far as they are in the first PRINTED_BYTES of the rows. */
@@ -21,7 +21,7 @@ const SMALL_BYTES = 2 ** 15;
 
 export function crcOf(bytes: Uint8Array, before = 0): number {
   // The addon is twice as fast as zlib, and takes time and address space to load. Node has zlib's since 20.15.
-  const crc32 = (bytes.length < SMALL_BYTES && zlib().crc32) || crcs().crc32;
+  const crc32 = (bytes.length < SMALL_BYTES && zlib().crc32) || crcLibrary().crc32;
   return bytes.length > 0 ? crc32(bytes, before) : before;
 }
 
