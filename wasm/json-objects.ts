@@ -33,7 +33,7 @@ let capacity = 0;
 let firstLead: usize = 0;
 let stoppedAt = 0;
 
-// The cells of rare fields, as src/formats/decoding/rare-cells.ts reads them.
+// The cells of rare fields, as src/formats/decoding/field-cells.ts reads them.
 const RARE_CELL_BYTES = 16;
 let rareCells: usize = 0;
 let rareRoom = 0;

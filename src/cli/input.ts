@@ -7,7 +7,7 @@ import { kafkaSource } from '../connectors/kafka/connectors.js';
 import type { KafkaSourceOptions } from '../connectors/kafka/options.js';
 import { fromPipe } from '../connectors/standard-input.js';
 import type { Inference, Source } from '../contracts/source.js';
-import { type FormatOptions, INPUT_FORMATS } from '../formats/inference/sniff.js';
+import { type FormatOptions, INPUT_FORMATS } from '../formats/inference/format-options.js';
 import { isKafka, kafkaFormat, kafkaOptionsOf } from './addresses.js';
 import { type Arguments, type Flags, refuseAddress, usageError } from './arguments.js';
 

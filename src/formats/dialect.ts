@@ -1,6 +1,7 @@
-import type { Constants } from './decoding/constant-columns.js';
-
 export type DecimalMark = '.' | ',';
+
+/** Null where the file has not shown it, and `either` where a point is in doubt too, as it is between semicolons. */
+export type KnownMark = DecimalMark | 'either' | null;
 
 export type JsonDialect = {
   readonly format: 'json';
@@ -40,4 +41,23 @@ export type CsvDialect = CsvSyntax &
 
 export type InfluxDialect = { readonly format: 'influx'; readonly newline: number };
 
+/**
+ * Columns that have one value in all rows of a file. Of two with one name, the later counts. A name that `isExact` is
+ * another column than one that differs from it in case.
+ */
+export type Constants = readonly (readonly [name: string, value: string | null, isExact: boolean])[];
+
 export type Dialect = (JsonDialect | CsvDialect | InfluxDialect) & { readonly constants?: Constants };
+
+export interface SniffedFormat {
+  readonly dialect: Dialect;
+  /** Where the first row may start. */
+  readonly start: number;
+  /** What was skipped, which the user should hear once. */
+  readonly notice?: string;
+}
+
+export interface SniffedText extends SniffedFormat {
+  /** The lines before `start`. */
+  readonly line: number;
+}

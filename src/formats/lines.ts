@@ -1,11 +1,11 @@
-const CHUNK_CHARACTERS = 1 << 18;
+const BLOCK_CHARACTERS = 1 << 18;
 
 /** Joins lines into chunks that are worth a write, and never so long that a string could not hold one. */
 export function* joinLines(count: number, lineOf: (index: number) => string): Generator<Uint8Array> {
   let text = '';
   for (let index = 0; index < count; index++) {
     text += `${lineOf(index)}\n`;
-    if (text.length < CHUNK_CHARACTERS && index + 1 < count) continue;
+    if (text.length < BLOCK_CHARACTERS && index + 1 < count) continue;
     yield Buffer.from(text);
     text = '';
   }

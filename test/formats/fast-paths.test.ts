@@ -2,20 +2,15 @@ import fc from 'fast-check';
 import { expect, test, vi } from 'vitest';
 import { BOOLEAN, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../../src/formats/constants.js';
 import { PlainLines } from '../../src/formats/csv/plain-lines.js';
-import { splitCsv } from '../../src/formats/csv/records.js';
 import { CellTable } from '../../src/formats/decoding/cell-table.js';
 import { PADDING } from '../../src/formats/decoding/chunk.js';
-import { profileCells } from '../../src/formats/inference/profile.js';
+import { splitRecords } from '../../src/formats/decoding/records.js';
+import { profileCells } from '../../src/formats/inference/profile-cells.js';
 
 const padded = (text) => ({ buffer: Buffer.from(text + '\0'.repeat(PADDING)), length: Buffer.byteLength(text) });
 
 function split(text, dialect) {
-  const table = splitCsv(
-    { ...padded(text), dialect },
-    dialect,
-    (name) => name !== 'b',
-    () => 0,
-  );
+  const { table } = splitRecords({ ...padded(text), dialect }, (name) => name !== 'b');
   const records = Array.from({ length: table.count }, (_, record) => [
     [table.starts[record], table.ends[record], table.lines[record], table.reasons.get(record)],
     [...table.columns.values()].map((cells) =>

@@ -1,6 +1,6 @@
 import type { Warn } from '../../contracts/context.js';
 import type { DecodeSpec } from '../../formats/decoding/chunk.js';
-import type { SniffHints } from '../../formats/inference/sniff.js';
+import type { SniffHints } from '../../formats/inference/format-options.js';
 import type { Chunk, ChunkSlice } from '../reading/chunk.js';
 import type { ChunkCutter } from '../reading/chunk-cutter.js';
 import type { InputFile } from './input-file.js';

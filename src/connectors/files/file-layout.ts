@@ -1,8 +1,9 @@
 import { CLOSE_ARRAY, NEWLINE } from '../../formats/constants.js';
 import { chunkBytesOf } from '../../formats/decoding/chunk.js';
 import { dialectAt, frameRecords } from '../../formats/decoding/framing.js';
-import type { Dialect } from '../../formats/dialect.js';
-import { type SniffedText, type SniffHints, sniffText } from '../../formats/inference/sniff.js';
+import type { Dialect, SniffedText } from '../../formats/dialect.js';
+import type { SniffHints } from '../../formats/inference/format-options.js';
+import { sniffText } from '../../formats/inference/sniff.js';
 import { type ByteStream, rewound } from '../reading/byte-stream.js';
 import { HEAD_BYTES, showsLayout } from '../reading/options.js';
 import { enterRows, findRowsAt, withRowsAt } from '../reading/wrapped-rows.js';

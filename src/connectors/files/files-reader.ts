@@ -12,7 +12,7 @@ import type {
   SourceOffsets,
   SourceReader,
 } from '../../contracts/source.js';
-import type { FormatOptions } from '../../formats/inference/sniff.js';
+import type { FormatOptions } from '../../formats/inference/format-options.js';
 import { RepeatedHour } from '../../formats/values/repeated-hour.js';
 import { Batcher } from '../reading/batcher.js';
 import type { ChunkSlice } from '../reading/chunk.js';

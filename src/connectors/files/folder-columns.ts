@@ -1,6 +1,6 @@
 import { basename, dirname, resolve, sep } from 'node:path';
 import { unescape as percentDecoded } from 'node:querystring';
-import type { Constants } from '../../formats/decoding/constant-columns.js';
+import type { Constants } from '../../formats/dialect.js';
 import { OWNER_START } from '../folders/ownership.js';
 import { LAYOUT_START } from '../folders/parquet-layout.js';
 import { isCut, NULL_VALUE } from '../folders/partitions.js';

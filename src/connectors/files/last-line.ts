@@ -2,7 +2,7 @@ import { ABSENT, NEWLINE, RETURN } from '../../formats/constants.js';
 import { namedWidth } from '../../formats/csv/records.js';
 import { kernel } from '../../formats/decoding/kernel.js';
 import { splitRecords } from '../../formats/decoding/records.js';
-import type { SniffHints } from '../../formats/inference/sniff.js';
+import type { SniffHints } from '../../formats/inference/format-options.js';
 import { frameWhole, type TextChunk } from '../reading/chunk-cutter.js';
 import type { InputFile } from './input-file.js';
 import { isSameFile } from './listing.js';

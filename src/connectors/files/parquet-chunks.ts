@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
-import type { SniffHints } from '../../formats/inference/sniff.js';
+import type { SniffHints } from '../../formats/inference/format-options.js';
 import type { DecodedSpan, RowSpan } from '../../formats/parquet/read.js';
 import { CutShort } from '../reading/gunzip.js';
 import type { FileChunk, ReadContext, Reading } from './file-chunks.js';

@@ -1,5 +1,5 @@
 import { copyInto } from '../../base/bytes.js';
-import type { SniffedText } from '../../formats/inference/sniff.js';
+import type { SniffedText } from '../../formats/dialect.js';
 import type { ChunkSlice } from '../reading/chunk.js';
 import type { TextChunk } from '../reading/chunk-cutter.js';
 import type { Reading } from './file-chunks.js';

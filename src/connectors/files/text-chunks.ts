@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { NEWLINE } from '../../formats/constants.js';
 import { dialectAt } from '../../formats/decoding/framing.js';
-import type { SniffHints } from '../../formats/inference/sniff.js';
+import type { SniffHints } from '../../formats/inference/format-options.js';
 import type { TextChunk } from '../reading/chunk-cutter.js';
 import type { FileChunk, ReadContext, Reading } from './file-chunks.js';
 import { layoutOf, spotIn } from './file-layout.js';

@@ -2,8 +2,7 @@
 // whose own column has another. So text is declared as pandas guesses it, as a dictionary, and other types are left out.
 import { type ColumnBatch, type Field, namesOf, nullColumn } from '../../columns/batch.js';
 import { selectColumns, sliceRows } from '../../columns/reshape.js';
-import { jsonAsTextMetadata } from '../../formats/parquet/json-as-text.js';
-import { pandasMetadata } from '../../formats/parquet/pandas-metadata.js';
+import { jsonAsTextMetadata, pandasMetadata } from '../../formats/parquet/footer-metadata.js';
 import { encodeParquet } from '../../formats/parquet/write.js';
 import { isCut, type Level, type Part, type Partitioning } from './partitions.js';
 import type { NewFile, Staging } from './staging.js';

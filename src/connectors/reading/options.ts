@@ -1,7 +1,7 @@
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { checkChoice, checkCount, checkText, invalidOption } from '../../base/options.js';
+import { type FormatOptions, INPUT_FORMATS, type SniffHints } from '../../formats/inference/format-options.js';
 import type { SchemaInferrer } from '../../formats/inference/schema-inferrer.js';
-import { type FormatOptions, INPUT_FORMATS, type SniffHints } from '../../formats/inference/sniff.js';
 
 export const FORMAT_OPTIONS = [
   'format',

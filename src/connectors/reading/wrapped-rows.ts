@@ -4,12 +4,9 @@ import { countByte } from '../../base/bytes.js';
 import { MillraceError } from '../../base/errors.js';
 import { listOf, quote } from '../../base/text.js';
 import { NEWLINE } from '../../formats/constants.js';
-import {
-  type SniffedText,
-  type SniffHints,
-  startsWithJsonLines,
-  withoutComments,
-} from '../../formats/inference/sniff.js';
+import type { SniffedText } from '../../formats/dialect.js';
+import type { SniffHints } from '../../formats/inference/format-options.js';
+import { startsWithJsonLines, withoutComments } from '../../formats/inference/sniff.js';
 import { ArraySearch } from '../../formats/json/document.js';
 import { RowSurvey } from '../../formats/json/survey.js';
 import { type ByteStream, STALLED } from './byte-stream.js';

@@ -1,10 +1,9 @@
-import { SPACE } from '../constants.js';
+import { SEMICOLON, SPACE } from '../constants.js';
 import { findHeader, HEADER_SEARCH, usualWidth } from './header.js';
 import { isData, kindOf, type Sampled, sampleRecords } from './sample.js';
 
 // In order of preference: a comma is the likeliest to stand inside a value.
 const DELIMITERS = [...Buffer.from('\t;|,')];
-const SEMICOLON = 0x3b;
 // The score of a header that has one of the wanted names.
 const NAMED = 4;
 

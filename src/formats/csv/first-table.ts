@@ -1,7 +1,7 @@
-import type { SniffHints } from '../inference/sniff.js';
+import type { SniffHints } from '../inference/format-options.js';
 import { findHeader, HEADER_SEARCH } from './header.js';
-import { FirstHeader, isAnnotation, isFluxHeader } from './later-headers.js';
 import { countWanted, isData, kindOf, type Sampled } from './sample.js';
+import { FirstHeader, isAnnotation, isFluxHeader } from './table-headers.js';
 
 interface FirstTable {
   /** The sample up to the next table, whose rows say nothing of this one. */

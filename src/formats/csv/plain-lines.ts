@@ -1,5 +1,6 @@
 import { SPACE } from '../constants.js';
-import type { Cells, CellTable } from '../decoding/cell-table.js';
+import type { CellTable } from '../decoding/cell-table.js';
+import type { Cells } from '../decoding/field-cells.js';
 import { BLOCK_RECORDS, CELL_BYTES, kernel } from '../decoding/kernel.js';
 import type { CsvSyntax } from '../dialect.js';
 

@@ -1,15 +1,14 @@
 import { countByte } from '../../base/bytes.js';
 import { fold } from '../../base/names.js';
 import { plural } from '../../base/text.js';
-import { ABSENT, EMPTY, LOOSE, QUOTE } from '../constants.js';
-import { type Cells, CellTable, estimateRecords } from '../decoding/cell-table.js';
+import { ABSENT, EMPTY, LOOSE, QUOTE, SEMICOLON } from '../constants.js';
+import type { CellTable, NameFilter } from '../decoding/cell-table.js';
 import type { ChunkBytes } from '../decoding/chunk.js';
+import type { Cells } from '../decoding/field-cells.js';
 import type { CsvDialect, CsvHeader } from '../dialect.js';
 import { skipBom } from '../encoding.js';
 import { PlainLines } from './plain-lines.js';
 import { FieldScanner, readRecord } from './scanner.js';
-
-const SEMICOLON = 0x3b;
 
 /** Where the fields under one header go. */
 interface TableColumns {
@@ -21,13 +20,13 @@ interface TableColumns {
 
 /** Splits the records into cells, keeping the columns that are `wanted`. The rows after a gap go by its header. */
 export function splitCsv(
+  table: CellTable,
   piece: ChunkBytes,
   dialect: CsvDialect,
-  wanted: (name: string) => boolean,
-  lead: (table: CellTable) => number,
-): CellTable {
+  wanted: NameFilter,
+  from: number,
+): void {
   const { buffer, length, nonRowRanges = [] } = piece;
-  const table = new CellTable(buffer, length, estimateRecords(buffer, length, dialect.newline), piece.records);
   const scanner = new FieldScanner(buffer, length, dialect);
   const known = new Map<CsvHeader | undefined, TableColumns>();
   const plain = new PlainLines(table, length, dialect);
@@ -38,10 +37,10 @@ export function splitCsv(
     line += countByte(buffer, dialect.newline, at, place);
     at = Math.max(at, place);
   };
+  moveTo(from);
   for (let gap = 0; ; gap++) {
     const own = known.get(header) ?? columnsOf(table, dialect, header, wanted);
     known.set(header, own);
-    if (gap === 0) moveTo(lead(table));
     const end = nonRowRanges[gap]?.start ?? length;
     const top = table.count;
     const check = header ? undefined : headerCheck(table, dialect, scanner);
@@ -66,14 +65,13 @@ export function splitCsv(
     header = nonRowRanges[gap].header ?? header;
   }
   table.begin(Math.min(at, length), line);
-  return table;
 }
 
 function columnsOf(
   table: CellTable,
   dialect: CsvDialect,
   header: CsvHeader | undefined,
-  wanted: (name: string) => boolean,
+  wanted: NameFilter,
 ): TableColumns {
   const { names } = header ?? dialect;
   const unknown = dialect.delimiter === SEMICOLON ? 'either' : null;

@@ -1,18 +1,17 @@
 import { countByte } from '../../base/bytes.js';
 import { type ErrorCode, MillraceError } from '../../base/errors.js';
-import { MAX_COLUMNS } from '../../base/limits.js';
 import { fold } from '../../base/names.js';
 import { plural, quote } from '../../base/text.js';
-import { nameFault, TOO_MANY_COLUMNS } from '../decoding/cell-table.js';
-import type { CsvDialect, CsvSyntax, DecimalMark } from '../dialect.js';
-import type { SniffedFormat, SniffHints } from '../inference/sniff.js';
+import { headerError } from '../decoding/column-limits.js';
+import type { CsvDialect, CsvSyntax, DecimalMark, SniffedFormat } from '../dialect.js';
+import type { SniffHints } from '../inference/format-options.js';
 import { lineEnd } from '../lines.js';
 import { commonMark, provenMark } from '../values/number.js';
 import { chooseDelimiter } from './delimiter.js';
 import { firstTable } from './first-table.js';
 import { completeNames, countUnitLines, looksLikeRow, placeShortHeader } from './header.js';
-import { annotatedHeader } from './later-headers.js';
 import { countWanted, mode, type Sampled, sampleRecords } from './sample.js';
+import { annotatedHeader } from './table-headers.js';
 
 const SAMPLE_RECORDS = 300;
 
@@ -41,8 +40,8 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Sni
       : readHead(records, index, wanted, hints, refuse);
   const rows = records.slice(head.size);
   const width = Math.max(head.names.length, head.width);
-  const fault = width > MAX_COLUMNS ? TOO_MANY_COLUMNS : head.names.map(nameFault).find(Boolean);
-  if (fault) throw refuse('LIMIT_EXCEEDED', records[head.index], fault);
+  const excess = headerError(head.names, width);
+  if (excess) throw refuse(excess.code, records[head.index], excess.message);
   const { names, unnamed } = completeNames(head.names, width, wanted);
   const marks = hints.decimal ? names.map(() => hints.decimal ?? null) : findMarks(rows, width, syntax);
   const untrimmed = new Set(hints.untrimmed);

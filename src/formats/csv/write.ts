@@ -4,9 +4,9 @@ import { cellText, valueText } from '../../columns/cell-text.js';
 import { cellsByRow, hasSparse } from '../../columns/sparse.js';
 import type { Warn } from '../../contracts/context.js';
 import { joinLines } from '../lines.js';
+import { DECIMAL_NUMBER } from '../values/number.js';
 
 const FORMULA = /^(?:\s*[=+\-@]|[\t\r])/;
-const NUMBER = /^[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i;
 // Semicolons and tabs too, since a spreadsheet may split at them and find a formula behind.
 const NEEDS_QUOTES = /[",;\t\r\n]|^\s|\s$|^$/;
 
@@ -29,7 +29,7 @@ export function* encodeCsv(
   const { fields } = batch;
   let hasWarned = false;
   const textField = (text: string, column: number): string => {
-    if (rawText || !FORMULA.test(text) || NUMBER.test(text)) return quoted(text, delimiter);
+    if (rawText || !FORMULA.test(text) || DECIMAL_NUMBER.test(text)) return quoted(text, delimiter);
     if (!hasWarned)
       warn(
         'formula',

@@ -1,13 +1,14 @@
 import { ByteWriter, withRoom } from '../../base/bytes.js';
 import type { StartError } from '../../base/errors.js';
-import { MAX_COLUMNS, MAX_NAME_LENGTH } from '../../base/limits.js';
-import { quote } from '../../base/text.js';
-import { ABSENT } from '../constants.js';
+import { MAX_COLUMNS } from '../../base/limits.js';
+import { matchName } from '../../base/names.js';
+import type { Column, ValueType } from '../../columns/batch.js';
+import { ABSENT, LOOSE, NULL } from '../constants.js';
+import type { Constants } from '../dialect.js';
 import { PADDING, REJECT_BYTES, type RecordNote } from './chunk.js';
-import { Cells } from './field-cells.js';
-import { RareCells } from './rare-cells.js';
-
-export { Cells };
+import { type LimitFault, nameFault, TOO_MANY_COLUMNS } from './column-limits.js';
+import { Cells, RareCells } from './field-cells.js';
+import type { PlannedColumn } from './input-column.js';
 
 // A few bytes can make a cell in each of thousands of columns, or a rejected row, so a piece's size bounds neither.
 const MAX_TABLE_CELLS = 2 ** 22;
@@ -30,6 +31,20 @@ function spareCells(capacity: number): Cells {
   cells.grow(capacity);
   return cells;
 }
+
+/** What a format knows beyond its cells. */
+export interface TableTraits {
+  readonly hasHeader: boolean;
+  readonly unnamed?: readonly string[];
+  /** The types that the file gives its fields. */
+  readonly types?: ReadonlyMap<string, ValueType | undefined>;
+  /** A column that needs no conversion. */
+  ready?(column: PlannedColumn): Column | undefined;
+  rawOf(record: number): string;
+}
+
+/** Whether the job reads the field of this name. */
+export type NameFilter = (name: string) => boolean;
 
 /** Records split into fields, with no types yet. Every format is read into one, so all share the rules for values. */
 export class CellTable {
@@ -54,7 +69,8 @@ export class CellTable {
   readonly startErrors = new Map<number, StartError>();
   readonly warnings = new Map<string, RecordNote>();
   /** The cells of fields that are past a limit, by the fault. A record that has one is to be rejected. */
-  readonly excess = new Map<string, Cells>();
+  private readonly excess = new Map<string, Cells>();
+  private readonly excessErrors = new Map<string, StartError>();
   /** Whether fields or rejects turned up that there was no room for, so that it must be made again with fewer records. */
   isCrowded = false;
   private readonly mayShrink: boolean;
@@ -134,6 +150,13 @@ export class CellTable {
     this.isCrowded = this.rejected > 2 * MAX_TABLE_REJECTS && this.reasons.size > 1;
   }
 
+  /** Rejects the records that have too many fields, or one whose name is too long. */
+  rejectExcess(): void {
+    for (const [reason, { kinds }] of this.excess)
+      for (let record = 0; record < this.count; record++)
+        if (kinds[record] !== ABSENT) this.reject(record, reason, this.excessErrors.get(reason));
+  }
+
   warn(topic: string, record: number, message: string): void {
     if (!this.warnings.has(topic)) this.warnings.set(topic, { record, message });
   }
@@ -148,9 +171,11 @@ export class CellTable {
     const cells = columns.get(name);
     if (cells) return cells;
     const fault = this.faultOf(name, columns);
+    if (!fault) return this.add(name, columns);
     // Only a table of one record shows which record has too many.
     if (fault === TOO_MANY_COLUMNS && this.mayShrink) this.crowd();
-    return fault ? (this.excess.get(fault) ?? this.add(fault, this.excess)) : this.add(name, columns);
+    this.excessErrors.set(fault.reason, fault.startError);
+    return this.excess.get(fault.reason) ?? this.add(fault.reason, this.excess);
   }
 
   /** The same for a field of the record itself. A new one that `isRare` gets a number in `rare` instead. */
@@ -187,7 +212,7 @@ export class CellTable {
     return this.text.data.toString('utf8', cells.starts[record], cells.ends[record]);
   }
 
-  private faultOf(name: string, columns: ReadonlyMap<string, Cells>): string | undefined {
+  private faultOf(name: string, columns: ReadonlyMap<string, Cells>): LimitFault | undefined {
     const others = columns === this.columns ? this.rare.names.size : 0;
     return columns.size + others >= MAX_COLUMNS ? TOO_MANY_COLUMNS : nameFault(name);
   }
@@ -222,18 +247,16 @@ export class CellTable {
   }
 }
 
-export const TOO_MANY_COLUMNS = `there are more than ${MAX_COLUMNS} columns, which is the limit. Remove those that you do not need.`;
-
-/** A name is stored with every batch, and written with every row of JSON. */
-export function nameFault(name: string): string | undefined {
-  if (name.length <= MAX_NAME_LENGTH) return undefined;
-  return `the column name ${quote(name)} is longer than ${MAX_NAME_LENGTH} characters, which is the limit. Shorten it, and run again.`;
-}
-
-/** A guess at the number of records, from the line breaks in a sample. */
-export function estimateRecords(data: Buffer, length: number, newline: number): number {
-  let lines = 1;
-  let at = data.indexOf(newline);
-  for (; at >= 0 && at < length && lines < 64; at = data.indexOf(newline, at + 1)) lines++;
-  return at < 0 || at >= length ? lines + 1 : Math.ceil(Math.min(length / 16, (1.1 * length * lines) / at)) + 64;
+/** Gives the constants to the records that have no such field of their own. */
+export function addConstants(table: CellTable, constants: Constants, wanted: NameFilter): void {
+  for (const [given, value, isExact] of constants.toReversed()) {
+    const name = isExact ? given : (matchName(given, [...table.columns.keys()]) ?? given);
+    table.names.add(name);
+    if (!wanted(name)) continue;
+    const cells = table.column(name);
+    const start = table.text.length;
+    table.text.text(value ?? '');
+    for (let record = 0; record < table.count; record++)
+      if (cells.kinds[record] === ABSENT) cells.set(record, value === null ? NULL : LOOSE, start, table.text.length);
+  }
 }

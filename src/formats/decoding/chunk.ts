@@ -1,13 +1,8 @@
 import type { StartError } from '../../base/errors.js';
 import type { Column, TextColumn } from '../../columns/batch.js';
-import type { ColumnSpec } from '../../columns/schema.js';
 import type { CsvHeader, DecimalMark, Dialect } from '../dialect.js';
 import type { Profile } from '../inference/profile.js';
-import type { DateEvidence } from '../values/time.js';
-import type { UnitRule } from '../values/units.js';
-
-/** Null where the file has not shown it, and `either` where a point is in doubt too, as it is between semicolons. */
-export type KnownMark = DecimalMark | 'either' | null;
+import type { PlannedColumn } from './input-column.js';
 
 /** Zeros after a piece end every scan. */
 export const PADDING = 8;
@@ -48,33 +43,6 @@ export function chunkBytesOf(bytes: Uint8Array, dialect: Dialect): ChunkBytes {
   return { buffer, length: bytes.length, dialect };
 }
 
-export interface PlannedColumn extends ColumnSpec {
-  /** Whether the type was worked out, so that a value of another kind is kept as a word and not rejected. */
-  readonly inferred?: boolean;
-  /** Whether it is a key, in which the texts 12e3 and 12000 are two, and those numbers of JSON are one. */
-  readonly identifies?: boolean;
-  /** Whether the job names it, so that it is found in any letter case. */
-  readonly named?: boolean;
-  /** Whether `007` is the number 7. */
-  readonly padded?: boolean;
-  /** Which words after a number are its unit. Without a rule, such a cell is no number. */
-  readonly unitRule?: UnitRule;
-  /** What a number is, if not an epoch time: a date as in 20240131, or a spreadsheet's count of days. */
-  readonly digits?: 'compact' | 'days';
-  readonly dayFirst?: boolean;
-  /** Whether the input was searched in vain for the order of day and month, so that dates in doubt are rejected. */
-  readonly rejectsDoubts?: boolean;
-  /** Whether its times were read without a pattern before they got one, and so may still have any usual spelling. */
-  readonly predatesPattern?: boolean;
-  /** The decimal mark that earlier input showed, for numbers whose own file does not. */
-  readonly mark?: DecimalMark;
-}
-
-/** The zone of a column's times that name none. Those that stay local have none. */
-export function zoneOf({ time, logical }: PlannedColumn): string | undefined {
-  return logical?.kind === 'timestamp' && logical.isLocal ? undefined : time?.zone;
-}
-
 /** What to make of the records. */
 export interface DecodeSpec {
   readonly columns: readonly PlannedColumn[];
@@ -100,6 +68,14 @@ export function rejectHeapBytes({ message, raw }: DecodedChunk['rejects'][number
 }
 
 export const REJECT_BYTES = 128;
+
+/** What the dates of a piece say about the order of day and month. */
+export interface DateEvidence {
+  dayFirst: number;
+  monthFirst: number;
+  /** Whether some could be either. */
+  hasDoubts?: boolean;
+}
 
 /** A piece as columns. Rejected records keep their place in them. */
 export interface DecodedChunk {

@@ -1,42 +1,31 @@
-import { MAX_COLUMNS } from '../../base/limits.js';
-import { ABSENT } from '../constants.js';
-import { type CellTable, TOO_MANY_COLUMNS } from './cell-table.js';
+import type { StartError } from '../../base/errors.js';
+import { MAX_COLUMNS, MAX_NAME_LENGTH } from '../../base/limits.js';
+import { quote } from '../../base/text.js';
 
-/** A fault's second sentence is its remedy, which is for a query that stops. */
-function rejectFor(table: CellTable, record: number, fault: string): void {
-  const reason = fault.slice(0, fault.lastIndexOf('. '));
-  table.reject(record, reason, { code: 'LIMIT_EXCEEDED', message: fault });
+/** A limit that columns exceed: the `reason` of a rejected record, and the error of a query that stops for it. */
+export interface LimitFault {
+  readonly reason: string;
+  readonly startError: StartError;
 }
 
-/** Rejects the records that have too many fields, or one whose name is too long. */
-export function rejectExcess(table: CellTable): void {
-  for (const [fault, { kinds }] of table.excess)
-    for (let record = 0; record < table.count; record++) if (kinds[record] !== ABSENT) rejectFor(table, record, fault);
+function limitFault(excess: string, remedy: string): LimitFault {
+  const reason = `${excess}, which is the limit`;
+  return { reason, startError: { code: 'LIMIT_EXCEEDED', message: `${reason}. ${remedy}.` } };
 }
 
-/**
- * Rejects each record whose `fresh` fields do not fit beside the `known` columns and those of the records before it.
- * Returns whether there may have been any.
- */
-export function rejectUnfitting(table: CellTable, fresh: readonly string[], known: number): boolean {
-  const room = Math.max(0, MAX_COLUMNS - known);
-  if (fresh.length <= room) return false;
-  const byRecord = Array.from({ length: table.count }, (): string[] => []);
-  const rare = table.rare.fields(table.reasons);
-  for (const name of fresh) {
-    const records = rare.get(name)?.records;
-    for (const record of records ?? []) byRecord[record].push(name);
-    if (records) continue;
-    // A typed field of Parquet has no cells, and is in every record.
-    const kinds = table.columns.get(name)?.kinds;
-    for (let record = 0; record < table.count; record++) if (kinds?.[record] !== ABSENT) byRecord[record].push(name);
-  }
-  const admitted = new Set<string>();
-  byRecord.forEach((names, record) => {
-    if (table.reasons.has(record)) return;
-    const added = names.filter((name) => !admitted.has(name));
-    if (admitted.size + added.length > room) rejectFor(table, record, TOO_MANY_COLUMNS);
-    else for (const name of added) admitted.add(name);
-  });
-  return true;
+export const TOO_MANY_COLUMNS = limitFault(
+  `there are more than ${MAX_COLUMNS} columns`,
+  'Remove those that you do not need',
+);
+
+/** Names are limited because each is stored with every batch, and written with every row of JSON. */
+export function nameFault(name: string): LimitFault | undefined {
+  if (name.length <= MAX_NAME_LENGTH) return undefined;
+  const excess = `the column name ${quote(name)} is longer than ${MAX_NAME_LENGTH} characters`;
+  return limitFault(excess, 'Shorten it, and run again');
+}
+
+/** The error for a file that declares too many columns, or too long a name. */
+export function headerError(names: readonly string[], width = names.length): StartError | undefined {
+  return (width > MAX_COLUMNS ? TOO_MANY_COLUMNS : names.map(nameFault).find(Boolean))?.startError;
 }

@@ -1,17 +1,19 @@
+import { MAX_COLUMNS } from '../../base/limits.js';
 import { matchName } from '../../base/names.js';
-import type { Column, TextColumn, ValueType } from '../../columns/batch.js';
+import type { Column, TextColumn } from '../../columns/batch.js';
+import { ABSENT } from '../constants.js';
 import type { DecimalMark } from '../dialect.js';
-import { EMPTY_PROFILE, type Profile, profileCells } from '../inference/profile.js';
+import { EMPTY_PROFILE, type Profile, type Profiles } from '../inference/profile.js';
+import { profileCells } from '../inference/profile-cells.js';
 import { convertCells, describeMissing, wordColumn } from '../values/convert.js';
-import type { DateEvidence } from '../values/time.js';
-import { type CellTable, recordsFor } from './cell-table.js';
-import type { ChunkBytes, DecodedChunk, DecodeSpec, PlannedColumn } from './chunk.js';
-import { rejectExcess, rejectUnfitting } from './column-limits.js';
+import { type CellTable, type NameFilter, recordsFor, type TableTraits } from './cell-table.js';
+import type { ChunkBytes, DateEvidence, DecodedChunk, DecodeSpec } from './chunk.js';
+import { TOO_MANY_COLUMNS } from './column-limits.js';
+import type { RareField } from './field-cells.js';
 import { FieldFinder, leadsTo, markNullValues } from './field-finder.js';
-import type { RareField } from './rare-cells.js';
 import { splitRecords } from './records.js';
 
-export function wantedBy(spec: DecodeSpec): (name: string) => boolean {
+export function wantedBy(spec: DecodeSpec): NameFilter {
   return spec.open ? () => true : leadsTo(spec.columns.flatMap((column) => column.from));
 }
 
@@ -35,18 +37,8 @@ export function decodeChunk(piece: ChunkBytes, spec: DecodeSpec): DecodedChunk {
   return { ...decoded, isPartial: decoded.starts[decoded.count] < length };
 }
 
-/** What a format knows beyond its cells. */
-export interface TableTraits extends Pick<DecodedChunk, 'hasHeader'> {
-  readonly unnamed?: readonly string[];
-  /** The types that the file gives its fields. */
-  readonly types?: ReadonlyMap<string, ValueType | undefined>;
-  /** A column that needs no conversion. */
-  ready?(column: PlannedColumn): Column | undefined;
-  rawOf(record: number): string;
-}
-
 export function convertTable(table: CellTable, spec: DecodeSpec, traits: TableTraits): DecodedChunk {
-  rejectExcess(table);
+  table.rejectExcess();
   if (traits.hasHeader) checkHeader(table, spec);
   // In JSON, names that differ in case may be two fields, and an inferred schema keeps both.
   const finder = new FieldFinder(table, spec, traits.hasHeader || !spec.open);
@@ -67,7 +59,7 @@ export function convertTable(table: CellTable, spec: DecodeSpec, traits: TableTr
     if (converted.units) units.set(planned.name, converted.units);
     return { ...converted, cells };
   });
-  const profiles = spec.open ? profileNew(table, spec, finder, traits) : new Map();
+  const profiles = spec.open ? profileNewFields(table, spec, finder, traits) : new Map();
   conversions.forEach((conversion, i) => {
     if (!('cells' in conversion)) return;
     const records = conversion.misfits.filter((record) => !table.reasons.has(record));
@@ -104,7 +96,7 @@ export function convertTable(table: CellTable, spec: DecodeSpec, traits: TableTr
 function* rareFields(
   table: CellTable,
   spec: DecodeSpec,
-  isWanted: (name: string) => boolean,
+  isWanted: NameFilter,
 ): Generator<[string, RareField, CellTable]> {
   if (![...table.rare.names.keys()].some(isWanted)) return;
   const own = table.sharingText();
@@ -144,16 +136,11 @@ function checkHeader(table: CellTable, spec: DecodeSpec): void {
   for (let record = 0; record < table.count; record++) table.reject(record, reason);
 }
 
-/** The fields that no column reads yet, as far as the schema has room for them, and the nested ones that are asked for. */
-function profileNew(
-  table: CellTable,
-  spec: DecodeSpec,
-  finder: FieldFinder,
-  traits: TableTraits,
-): Map<string, Profile> {
-  let profiles = profileRest(table, spec, finder, traits);
+/** Profiles the fields that no column reads yet, as far as the schema has room for them, and the `nestedPaths`. */
+function profileNewFields(table: CellTable, spec: DecodeSpec, finder: FieldFinder, traits: TableTraits): Profiles {
+  let profiles = profileUnread(table, spec, finder, traits);
   if (rejectUnfitting(table, [...profiles.keys()], spec.columns.length))
-    profiles = profileRest(table, spec, finder, traits);
+    profiles = profileUnread(table, spec, finder, traits);
   for (const path of spec.probes) {
     if (matchName(path, [...profiles.keys()]) !== undefined) continue;
     const [found] = finder.find(path, true);
@@ -163,12 +150,7 @@ function profileNew(
   return profiles;
 }
 
-function profileRest(
-  table: CellTable,
-  spec: DecodeSpec,
-  finder: FieldFinder,
-  traits: TableTraits,
-): Map<string, Profile> {
+function profileUnread(table: CellTable, spec: DecodeSpec, finder: FieldFinder, traits: TableTraits): Profiles {
   const profiles = new Map<string, Profile>();
   const read = new Set(spec.columns.flatMap((column) => column.from));
   for (const name of new Set([...(traits.types?.keys() ?? []), ...table.columns.keys()])) {
@@ -182,4 +164,32 @@ function profileRest(
   for (const [name, { cells }, own] of rareFields(table, spec, (name) => !read.has(name)))
     profiles.set(name, profileCells(own, cells) as Profile);
   return profiles;
+}
+
+/**
+ * Rejects each record whose `fresh` fields do not fit beside the `known` columns and those of the records before it.
+ * Returns whether there may have been any.
+ */
+function rejectUnfitting(table: CellTable, fresh: readonly string[], known: number): boolean {
+  const room = Math.max(0, MAX_COLUMNS - known);
+  if (fresh.length <= room) return false;
+  const byRecord = Array.from({ length: table.count }, (): string[] => []);
+  const rare = table.rare.fields(table.reasons);
+  for (const name of fresh) {
+    const records = rare.get(name)?.records;
+    for (const record of records ?? []) byRecord[record].push(name);
+    if (records) continue;
+    // A typed field of Parquet has no cells, and is in every record.
+    const kinds = table.columns.get(name)?.kinds;
+    for (let record = 0; record < table.count; record++) if (kinds?.[record] !== ABSENT) byRecord[record].push(name);
+  }
+  const { reason, startError } = TOO_MANY_COLUMNS;
+  const admitted = new Set<string>();
+  byRecord.forEach((names, record) => {
+    if (table.reasons.has(record)) return;
+    const added = names.filter((name) => !admitted.has(name));
+    if (admitted.size + added.length > room) table.reject(record, reason, startError);
+    else for (const name of added) admitted.add(name);
+  });
+  return true;
 }

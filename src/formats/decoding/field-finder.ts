@@ -2,9 +2,11 @@ import { sameBytes, viewOf } from '../../base/bytes.js';
 import { MAX_NESTING } from '../../base/limits.js';
 import { fold } from '../../base/names.js';
 import { ABSENT, EMPTY, LOOSE, NULL } from '../constants.js';
-import { splitNested } from '../json/nested.js';
-import { Cells, type CellTable } from './cell-table.js';
-import type { DecodeSpec, PlannedColumn } from './chunk.js';
+import { splitNested } from '../json/object-scanner.js';
+import type { CellTable, NameFilter } from './cell-table.js';
+import type { DecodeSpec } from './chunk.js';
+import { Cells } from './field-cells.js';
+import type { PlannedColumn } from './input-column.js';
 
 interface Found {
   /** The field's name or path, as the input spells it. */
@@ -13,7 +15,7 @@ interface Found {
 }
 
 /** Tells whether a field is one of these paths, or holds one. */
-export function leadsTo(paths: readonly string[]): (name: string) => boolean {
+export function leadsTo(paths: readonly string[]): NameFilter {
   const starts = new Set(paths.flatMap((path) => [path, ...splitsOf(path).map(([head]) => head)]).map(fold));
   return (name) => starts.has(fold(name));
 }

@@ -1,7 +1,7 @@
 // Finds the gaps between records, and follows what is too long to hold, so that text can be cut into pieces.
 
 import { CLOSE_ARRAY, SPACE } from '../constants.js';
-import { findHeaders, lastBlankLine } from '../csv/tables.js';
+import { findHeaders, lastBlankLine } from '../csv/later-tables.js';
 import type { CsvDialect, Dialect } from '../dialect.js';
 import { skipCommas, skipSeparators, ValueBounds, valueEnd } from '../json/bounds.js';
 import { ArraySearch } from '../json/document.js';

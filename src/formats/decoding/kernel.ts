@@ -2,7 +2,8 @@ import { bufferOf } from '../../base/bytes.js';
 import { requireModule } from '../../base/lazy.js';
 import { type Bytes, NO_BYTES } from '../../columns/batch.js';
 import { explainNoAddresses } from './address-space.js';
-import type { Cells, CellTable } from './cell-table.js';
+import type { CellTable } from './cell-table.js';
+import type { Cells } from './field-cells.js';
 
 /** What wasm/index.ts exports. Addresses are valid until the next `rewind`. */
 interface Exports {

@@ -10,10 +10,8 @@ import { splitPoints } from '../influx/records.js';
 import { cutValues } from '../json/bounds.js';
 import { splitJson } from '../json/records.js';
 import { lineEnd } from '../lines.js';
-import { CellTable } from './cell-table.js';
+import { addConstants, CellTable, type NameFilter, type TableTraits } from './cell-table.js';
 import { type ChunkBytes, chunkBytesOf } from './chunk.js';
-import { addConstants } from './constant-columns.js';
-import type { TableTraits } from './decode.js';
 
 interface Split {
   readonly table: CellTable;
@@ -35,7 +33,7 @@ export function cutRecords(data: Buffer, length: number, dialect: Dialect): numb
 }
 
 /** Splits a piece into untyped cells, keeping the fields that are `wanted`. Cells are always valid UTF-8. */
-export function splitRecords(piece: ChunkBytes, wanted: (name: string) => boolean): Split {
+export function splitRecords(piece: ChunkBytes, wanted: NameFilter): Split {
   const raw = piece.buffer.subarray(0, piece.length);
   const utf8 = toUtf8(raw);
   if (utf8 === raw) return splitUtf8(piece, wanted);
@@ -56,7 +54,7 @@ export function splitRecords(piece: ChunkBytes, wanted: (name: string) => boolea
   return { table, traits };
 }
 
-function splitUtf8(piece: ChunkBytes, wanted: (name: string) => boolean): Split {
+function splitUtf8(piece: ChunkBytes, wanted: NameFilter): Split {
   const { dialect, buffer, nonRowRanges = [] } = piece;
   const table = splitTable(piece, wanted);
   if (dialect.constants) addConstants(table, dialect.constants, wanted);
@@ -72,12 +70,23 @@ function splitUtf8(piece: ChunkBytes, wanted: (name: string) => boolean): Split 
   return { table, traits };
 }
 
-function splitTable(piece: ChunkBytes, wanted: (name: string) => boolean): CellTable {
-  const { dialect, skippedLines } = piece;
+function splitTable(piece: ChunkBytes, wanted: NameFilter): CellTable {
+  const { buffer, length, dialect, skippedLines } = piece;
   if (skippedLines !== undefined) return rejectTooLong(piece, skippedLines);
-  const lead = (table: CellTable): number => (piece.torn ? rejectTornEnd(piece, table) : 0);
-  if (dialect.format === 'influx') return splitPoints(piece, dialect, wanted, lead);
-  return dialect.format === 'csv' ? splitCsv(piece, dialect, wanted, lead) : splitJson(piece, dialect, wanted, lead);
+  const table = new CellTable(buffer, length, estimateRecords(buffer, length, newlineOf(dialect)), piece.records);
+  const from = piece.torn ? rejectTornEnd(piece, table) : 0;
+  if (dialect.format === 'csv') splitCsv(table, piece, dialect, wanted, from);
+  else if (dialect.format === 'json') splitJson(table, piece, dialect, wanted, from);
+  else splitPoints(table, piece, dialect, wanted, from);
+  return table;
+}
+
+/** A guess at the number of records, from the line breaks in a sample. */
+function estimateRecords(data: Buffer, length: number, newline: number): number {
+  let lines = 1;
+  let at = data.indexOf(newline);
+  for (; at >= 0 && at < length && lines < 64; at = data.indexOf(newline, at + 1)) lines++;
+  return at < 0 || at >= length ? lines + 1 : Math.ceil(Math.min(length / 16, (1.1 * length * lines) / at)) + 64;
 }
 
 function rejectTooLong({ buffer, length, dialect }: ChunkBytes, lines: number): CellTable {

@@ -3,10 +3,9 @@
 import { MAX_COLUMNS } from '../../base/limits.js';
 import { matchName } from '../../base/names.js';
 import type { Roles } from '../../contracts/source.js';
-import type { DecodedChunk } from '../decoding/chunk.js';
+import type { DateEvidence, DecodedChunk } from '../decoding/chunk.js';
 import { leadsTo } from '../decoding/field-finder.js';
-import type { DateEvidence } from '../values/time.js';
-import { mergeProfiles, type Profile } from './profile.js';
+import { mergeProfiles, type Profile, type Profiles } from './profile.js';
 import { requiredOf, roleNames } from './roles.js';
 
 /** The first pieces whose new fields fit beside the `known` columns. The decoder has seen to it that any one does. */
@@ -21,7 +20,7 @@ export function fittingChunks(pieces: readonly DecodedChunk[], known: number): r
 }
 
 /** Leaves out files that will be rejected whole, and takes a role's name in another letter case for that role. */
-export function firstProfiles(pieces: readonly DecodedChunk[], roles: Roles): Map<string, Profile> {
+export function firstProfiles(pieces: readonly DecodedChunk[], roles: Roles): Profiles {
   const isUsable = ({ hasHeader, profiles }: DecodedChunk): boolean =>
     !hasHeader || requiredOf(roles).every((paths) => [...profiles.keys()].some(leadsTo(paths)));
   const named = roleNames(roles);
@@ -37,7 +36,7 @@ export function firstProfiles(pieces: readonly DecodedChunk[], roles: Roles): Ma
   return mergeAll(usable.length > 0 ? usable : pieces);
 }
 
-export function mergeAll(pieces: readonly DecodedChunk[]): Map<string, Profile> {
+export function mergeAll(pieces: readonly DecodedChunk[]): Profiles {
   const merged = new Map<string, Profile>();
   for (const { profiles, hasHeader } of pieces) {
     const earlier = [...merged.keys()].filter((name) => !profiles.has(name));

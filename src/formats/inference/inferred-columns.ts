@@ -5,7 +5,7 @@ import { listOf, quote } from '../../base/text.js';
 import { type Field, type FieldType, namesOf, type ValueType } from '../../columns/batch.js';
 import { typeName } from '../../columns/logical-types.js';
 import type { Inference, Roles } from '../../contracts/source.js';
-import type { PlannedColumn } from '../decoding/chunk.js';
+import type { PlannedColumn } from '../decoding/input-column.js';
 import { digitDates, inferType, type Profile, type Role } from './profile.js';
 import { roleNames, splitRoles } from './roles.js';
 

@@ -1,7 +1,7 @@
 // The column in which the command line takes a whole Kafka record from topic to topic.
 import { freeName } from '../../base/names.js';
 import { type Field, RECORD_FIELD } from '../../columns/batch.js';
-import type { PlannedColumn } from '../decoding/chunk.js';
+import type { PlannedColumn } from '../decoding/input-column.js';
 
 /** The member that the source adds to a value's JSON. The control character keeps it apart from the value's own. */
 export const RECORD_MEMBER = '\x01record';

@@ -2,57 +2,13 @@ import { countByte, startsWith } from '../../base/bytes.js';
 import { MillraceError } from '../../base/errors.js';
 import { NEWLINE, RETURN } from '../constants.js';
 import { sniffCsv } from '../csv/sniff.js';
-import type { Constants } from '../decoding/constant-columns.js';
 import { kernel } from '../decoding/kernel.js';
-import type { DecimalMark, Dialect, JsonDialect } from '../dialect.js';
+import type { Dialect, JsonDialect, SniffedFormat, SniffedText } from '../dialect.js';
 import { offsetMapper, skipBom, toUtf8 } from '../encoding.js';
 import { looksLikePoints } from '../influx/records.js';
 import { valueEnd } from '../json/bounds.js';
 import { lineEnd } from '../lines.js';
-
-export const INPUT_FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'influx', 'parquet'] as const;
-
-/** How input is written. Each is detected by default. */
-export interface FormatOptions {
-  readonly format?: (typeof INPUT_FORMATS)[number];
-  /** One ASCII character. */
-  readonly delimiter?: string;
-  readonly decimal?: DecimalMark;
-  /** The number of lines above the header. */
-  readonly skipLines?: number;
-  /** Names for the columns of a file that has no header. */
-  readonly columns?: readonly string[];
-  /** Texts that stand for null, such as `'NA'` or `'-200'`. */
-  readonly nullValues?: readonly string[];
-  /** The rows of a JSON document are the array at this path, such as `'data.items'`. */
-  readonly rowsAt?: string;
-  /** @internal With `columns`: even a line of their names is a row. */
-  readonly headerless?: boolean;
-  /** @internal The columns whose fields keep the spaces around them. */
-  readonly untrimmed?: readonly string[];
-}
-
-export interface SniffHints extends FormatOptions {
-  /** The input, for messages. */
-  readonly name: string;
-  /** The fields that the job reads, and those of them that hold its time. */
-  readonly wanted: readonly string[];
-  readonly time: readonly string[];
-  readonly constants?: Constants;
-}
-
-export interface SniffedFormat {
-  readonly dialect: Dialect;
-  /** Where the first row may start. */
-  readonly start: number;
-  /** What was skipped, which the user should hear once. */
-  readonly notice?: string;
-}
-
-export interface SniffedText extends SniffedFormat {
-  /** The lines before `start`. */
-  readonly line: number;
-}
+import type { SniffHints } from './format-options.js';
 
 const SAMPLE_BYTES = 65_536;
 const OTHER_FILES: readonly (readonly [magic: string, remedy: string])[] = [

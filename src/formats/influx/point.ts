@@ -2,11 +2,16 @@
 
 import { quote } from '../../base/text.js';
 import { BACKSLASH, BOOLEAN, COMMA, NUMBER, QUOTE, SPACE, TEXT } from '../constants.js';
+import { DECIMAL_NUMBER } from '../values/number.js';
 
-const [EQUALS, MINUS, POINT, ZERO] = Buffer.from('=-.0');
-const [SIGNED, UNSIGNED] = Buffer.from('iu');
+const EQUALS = 0x3d;
+const MINUS = 0x2d;
+const POINT = 0x2e;
+const ZERO = 0x30;
+// The suffixes i and u of whole numbers.
+const SIGNED = 0x69;
+const UNSIGNED = 0x75;
 const ESCAPES = { measurement: /\\([, \\])/g, name: /\\([,= \\])/g, string: /\\(["\\])/g };
-const FLOAT = /^[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i;
 const TRUE_OR_FALSE = /^(?:([tT]|true|True|TRUE)|[fF]|false|False|FALSE)$/;
 
 export type Part = 'measurement' | 'tag' | 'field' | 'time';
@@ -113,7 +118,7 @@ export class PointScanner {
     const boolean = TRUE_OR_FALSE.exec(text);
     if (boolean) value.text = String(boolean[1] !== undefined);
     else if (isWhole && /^-?\d{1,20}.$/.test(text)) value.text = String(BigInt(text.slice(0, -1)));
-    else if (FLOAT.test(text) && Number.isFinite(Number(text))) value.text = String(Number(text));
+    else if (DECIMAL_NUMBER.test(text) && Number.isFinite(Number(text))) value.text = String(Number(text));
     else return undefined;
     return boolean ? BOOLEAN : NUMBER;
   }

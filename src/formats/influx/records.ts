@@ -1,12 +1,12 @@
 import { sameBytes, viewOf } from '../../base/bytes.js';
-import { SPACE } from '../constants.js';
-import { type Cells, CellTable, estimateRecords } from '../decoding/cell-table.js';
+import { HASH, SPACE } from '../constants.js';
+import type { CellTable, NameFilter } from '../decoding/cell-table.js';
 import type { ChunkBytes } from '../decoding/chunk.js';
+import type { Cells } from '../decoding/field-cells.js';
 import type { InfluxDialect } from '../dialect.js';
 import { skipBom } from '../encoding.js';
 import { type Part, PointScanner } from './point.js';
 
-const HASH = 0x23;
 // What `influx_inspect export` writes above the points.
 const STATEMENT = /^CREATE (?:DATABASE|RETENTION POLICY) /;
 // Stricter than the protocol, whose grammar a log of name=value pairs or a row of CSV can have by chance.
@@ -15,15 +15,15 @@ const SAMPLE_LINES = 100;
 
 /** Splits line protocol into cells, keeping the columns that are `wanted`. `lead` says where the first may start. */
 export function splitPoints(
-  { buffer, length, records }: ChunkBytes,
+  table: CellTable,
+  { buffer, length }: ChunkBytes,
   { newline }: InfluxDialect,
-  wanted: (name: string) => boolean,
-  lead: (table: CellTable) => number,
-): CellTable {
-  const table = new CellTable(buffer, length, estimateRecords(buffer, length, newline), records);
+  wanted: NameFilter,
+  from: number,
+): void {
   const { scanner } = new PointColumns(table, wanted);
   const text = buffer.subarray(0, length);
-  let at = lead(table);
+  let at = from;
   let line = 0;
   while (at < length && !table.isFull) {
     const found = text.indexOf(newline, at);
@@ -43,7 +43,6 @@ export function splitPoints(
     at = last + 1;
   }
   table.begin(Math.min(at, length), line);
-  return table;
 }
 
 /** Whether at least half of the first lines of a text are points. Unless it is `whole`, its last line may be cut. */
@@ -83,7 +82,7 @@ class PointColumns {
 
   constructor(
     private readonly table: CellTable,
-    private readonly wanted: (name: string) => boolean,
+    private readonly wanted: NameFilter,
   ) {
     this.data = table.text.data;
     this.view = viewOf(this.data);

@@ -1,25 +1,25 @@
 import { countByte } from '../../base/bytes.js';
 import { MAX_NESTING } from '../../base/limits.js';
 import { NEWLINE, OPEN_OBJECT, SPACE } from '../constants.js';
-import { CellTable, estimateRecords } from '../decoding/cell-table.js';
+import type { CellTable, NameFilter } from '../decoding/cell-table.js';
 import type { ChunkBytes } from '../decoding/chunk.js';
 import type { JsonDialect } from '../dialect.js';
 import { skipBom } from '../encoding.js';
 import { lineEnd } from '../lines.js';
 import { isSpace, valueEnd, valueStarts } from './bounds.js';
-import { ObjectScanner } from './objects.js';
+import { ObjectScanner } from './object-scanner.js';
 
 const USUAL_FIELDS = 32;
 
 /** Splits the records into cells, keeping the fields that are `wanted`. `lead` says where the first may start. */
 export function splitJson(
+  table: CellTable,
   piece: ChunkBytes,
   dialect: JsonDialect,
-  wanted: (name: string) => boolean,
-  lead: (table: CellTable) => number,
-): CellTable {
-  const { buffer, length, records } = piece;
-  const table = new CellTable(buffer, length, estimateRecords(buffer, length, NEWLINE), records);
+  wanted: NameFilter,
+  from: number,
+): void {
+  const { buffer, length } = piece;
   const firstLineEnd = lineEnd(buffer, 0, length, NEWLINE);
   const scanner = new ObjectScanner(table, dialect.framing === 'values', (name, place) => {
     table.listName(name);
@@ -28,10 +28,9 @@ export function splitJson(
     const isLate = table.columns.size >= USUAL_FIELDS && (place > firstLineEnd || dialect.framing === 'values');
     return table.field(name, piece.isRare !== undefined && (piece.isRare(name) ?? isLate));
   });
-  if (dialect.framing === 'lines') splitLines(table, scanner, lead(table), length);
-  else splitValues(table, scanner, lead(table), length, valueStarts(piece, dialect));
+  if (dialect.framing === 'lines') splitLines(table, scanner, from, length);
+  else splitValues(table, scanner, from, length, valueStarts(piece, dialect));
   scanner.finish();
-  return table;
 }
 
 function skipSpace(data: Uint8Array, from: number): number {

@@ -5,7 +5,8 @@ import { bufferOf, viewOf } from '../../base/bytes.js';
 import { lazyModule } from '../../base/lazy.js';
 import { MAX_ROW_GROUP_BYTES } from '../../base/limits.js';
 import { checkAddressSpace, explainNoAddresses } from '../decoding/address-space.js';
-import { pageChecksum } from './checksum.js';
+import { pageChecksum } from './thrift.js';
+import { DamagedFile } from './validate.js';
 
 const lz4 = lazyModule<typeof import('lz4-napi')>('lz4-napi');
 const snappy = lazyModule<typeof import('snappy')>('snappy');
@@ -39,7 +40,8 @@ async function zstd(): Promise<Decompress> {
 }
 
 function unpackSnappy(bytes: Uint8Array, size: number): Uint8Array {
-  if (readVarInt({ view: viewOf(bytes), offset: 0 }) !== size) throw new Error('a page does not unpack to its size');
+  if (readVarInt({ view: viewOf(bytes), offset: 0 }) !== size)
+    throw new DamagedFile('a page does not unpack to its size');
   return snappy().uncompressSync(bufferOf(bytes)) as Buffer;
 }
 
@@ -47,7 +49,7 @@ function unpackSnappy(bytes: Uint8Array, size: number): Uint8Array {
 function remembering(decompress: Decompress): Decompress {
   const known = new Map<number, readonly [packed: Uint8Array, page: Uint8Array]>();
   return (bytes, size) => {
-    if (size > MAX_ROW_GROUP_BYTES) throw new Error('a page unpacks to more than 1 GB');
+    if (size > MAX_ROW_GROUP_BYTES) throw new DamagedFile('a page unpacks to more than 1 GB');
     const key = pageChecksum(bytes);
     const [packed, page] = known.get(key) ?? [];
     if (packed && page && bufferOf(packed).equals(bytes) && known.delete(key)) return page;

@@ -7,22 +7,16 @@ import type { Column, ValueType } from '../../columns/batch.js';
 import { DURATION_UNITS, type DurationUnit, typeName } from '../../columns/logical-types.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
 import { NESTED, NULL } from '../constants.js';
-import { CellTable } from '../decoding/cell-table.js';
-import {
-  type DecodedChunk,
-  type DecodeSpec,
-  PADDING,
-  type PlannedColumn,
-  REJECT_BYTES,
-  zoneOf,
-} from '../decoding/chunk.js';
-import { addConstants, type Constants } from '../decoding/constant-columns.js';
+import { addConstants, CellTable } from '../decoding/cell-table.js';
+import { type DecodedChunk, type DecodeSpec, PADDING, REJECT_BYTES } from '../decoding/chunk.js';
 import { convertTable, wantedBy } from '../decoding/decode.js';
 import { leadsTo } from '../decoding/field-finder.js';
+import { type PlannedColumn, zoneOf } from '../decoding/input-column.js';
+import type { Constants } from '../dialect.js';
 import { isLocalTime, plainTypeOf, typeOf } from './input-types.js';
 import { Instant } from './instant.js';
 import { cellJson, isVariant, jsonWriter } from './nested.js';
-import type { HeapBudget } from './sizes.js';
+import type { HeapBudget } from './validate.js';
 import { type Cell, hasLongDecimals, renderValue, scalarReader, scalarRenderer } from './values.js';
 
 interface Rows {

@@ -7,7 +7,7 @@ import { type Column, type Field, type NumberColumn, nanosIn, type TextColumn } 
 import { firstRows } from '../../columns/keys.js';
 import type { LogicalType } from '../../columns/logical-types.js';
 import { TextReader } from '../../columns/row-reader.js';
-import type { ParquetType } from './column-types.js';
+import type { ParquetType } from './output-types.js';
 import { NANOS_IN, parseBinary, parseClock } from './spellings.js';
 import { numberBounds, type StoredNumbers } from './statistics.js';
 import type { ChunkInfo } from './thrift.js';

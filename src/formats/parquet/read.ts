@@ -1,22 +1,21 @@
 import type { AsyncBuffer, Compressors, FileMetaData, RowGroup, SchemaTree } from 'hyparquet';
 import { markGeoColumns } from 'hyparquet/src/geoparquet.js';
 import { MillraceError, messageOf, systemCode } from '../../base/errors.js';
-import { MAX_COLUMNS } from '../../base/limits.js';
 import { printable } from '../../base/text.js';
-import { nameFault, TOO_MANY_COLUMNS } from '../decoding/cell-table.js';
-import { type DecodedChunk, type DecodeSpec, type PlannedColumn, zoneOf } from '../decoding/chunk.js';
+import type { DecodedChunk, DecodeSpec } from '../decoding/chunk.js';
+import { headerError } from '../decoding/column-limits.js';
 import { wantedBy } from '../decoding/decode.js';
-import type { SniffHints } from '../inference/sniff.js';
+import { type PlannedColumn, zoneOf } from '../decoding/input-column.js';
+import type { SniffHints } from '../inference/format-options.js';
 import { durationsIn } from './arrow-schema.js';
-import { checkPages } from './check-pages.js';
 import { decompressors } from './codecs.js';
 import { convertRows } from './convert.js';
 import { digestRows, type RowDigests } from './digest.js';
+import { markJsonColumns } from './footer-metadata.js';
 import { isDecimal, isLocalTime } from './input-types.js';
 import { Instant } from './instant.js';
-import { markJsonColumns } from './json-as-text.js';
 import { readRaw } from './nested.js';
-import { checkFooter, checkGroup, chunksIn, HeapBudget } from './sizes.js';
+import { checkFooter, checkGroup, checkPages, chunksIn, DamagedFile, HeapBudget } from './validate.js';
 import { LEGACY_PARSERS, PARSERS } from './values.js';
 
 type ReadBytes = (start: number, end: number) => Promise<Uint8Array<ArrayBuffer>>;
@@ -40,7 +39,9 @@ async function explained<T>(name: string, read: () => Promise<T>): Promise<T> {
     return await read();
   } catch (error) {
     if (error instanceof MillraceError || systemCode(error)) throw error;
-    const remedy = /support/.test(messageOf(error))
+    // hyparquet gives no error codes, so only its message tells a missing feature from damage.
+    const isUnsupported = !(error instanceof DamagedFile) && /support/.test(messageOf(error));
+    const remedy = isUnsupported
       ? 'Write it again with that column as text, or without it.'
       : 'Write it again, or move it away.';
     throw new MillraceError(
@@ -69,9 +70,8 @@ export async function parquetSpans(
     markJsonColumns(metadata);
     return parquetSchema(metadata).children;
   });
-  const fault =
-    fields.length > MAX_COLUMNS ? TOO_MANY_COLUMNS : fields.map(({ element }) => nameFault(element.name)).find(Boolean);
-  if (fault) throw new MillraceError('LIMIT_EXCEEDED', `${name}: ${fault}`);
+  const excess = headerError(fields.map(({ element }) => element.name));
+  if (excess) throw new MillraceError(excess.code, `${name}: ${excess.message}`);
   const durations = durationsIn(metadata);
   let next = 0;
   return metadata.row_groups.flatMap((group) => {
@@ -178,6 +178,6 @@ async function readValues(
     },
   });
   for (const name of values.keys())
-    if ((filled.get(name) ?? 0) < end) throw new Error(`column ${name} has too few values`);
+    if ((filled.get(name) ?? 0) < end) throw new DamagedFile(`column ${name} has too few values`);
   return values;
 }

@@ -1,7 +1,8 @@
+import { crcLibrary } from '../../base/hash.js';
 import { lazyModule } from '../../base/lazy.js';
 import type { Field } from '../../columns/batch.js';
 import type { DecimalType } from '../../columns/logical-types.js';
-import { parquetType, type ThriftFields } from './column-types.js';
+import { parquetType, type ThriftFields } from './output-types.js';
 
 // The only deep imports of parquetjs-lite. Its row writer is too slow and rounds 64-bit integers, so we hand its
 // metadata classes ready-made pages.
@@ -138,4 +139,9 @@ export function footer(
   const length = Buffer.alloc(4);
   length.writeUInt32LE(bytes.length);
   return Buffer.concat([bytes, length, MAGIC]);
+}
+
+/** Of a page as it is stored, without its header. Thrift has only signed integers. */
+export function pageChecksum(page: Uint8Array): number {
+  return crcLibrary().crc32(page) | 0;
 }

@@ -2,10 +2,9 @@ import { lazyModule } from '../../base/lazy.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import { slicesOf } from '../../columns/reshape.js';
 import { type ArrowLayout, arrowMetadata } from './arrow-schema.js';
-import { pageChecksum } from './checksum.js';
-import { fittedFields } from './fitting.js';
 import { encodeColumn, type Page } from './pages.js';
-import { type ChunkInfo, footer, MAGIC, pageHeader } from './thrift.js';
+import { type ChunkInfo, footer, MAGIC, pageChecksum, pageHeader } from './thrift.js';
+import { fittedFields } from './widen-types.js';
 
 const snappy = lazyModule<typeof import('snappy')>('snappy');
 const GROUP_ROWS = 1 << 19;

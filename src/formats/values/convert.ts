@@ -8,17 +8,19 @@ import { KeyTable } from '../../columns/key-table.js';
 import { canonicalDecimal, type DecimalType, describeDecimal, isDateText } from '../../columns/logical-types.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
 import { ABSENT, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../constants.js';
-import type { Cells, CellTable } from '../decoding/cell-table.js';
-import type { PlannedColumn } from '../decoding/chunk.js';
+import type { CellTable } from '../decoding/cell-table.js';
+import type { DateEvidence } from '../decoding/chunk.js';
+import type { Cells } from '../decoding/field-cells.js';
+import type { PlannedColumn } from '../decoding/input-column.js';
 import { kernel } from '../decoding/kernel.js';
 import type { DecimalMark } from '../dialect.js';
-import { booleanAt } from '../inference/profile.js';
 import { minifyJson } from '../json/minify.js';
-import { judgeDoubts } from './date-doubts.js';
+import { judgeDoubts } from './ambiguous-dates.js';
 import { type Entries, internColumn } from './dictionaries.js';
+import { booleanAt } from './number.js';
 import { NumberReader } from './number-reader.js';
 import { respellCell } from './respelling.js';
-import { type DateEvidence, missingNanos, TimeReader } from './time.js';
+import { missingNanos, TimeReader } from './time-reader.js';
 
 const EXPECTED: Record<FieldType, string> = {
   string: 'text',

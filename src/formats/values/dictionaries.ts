@@ -1,6 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { NO_BYTES, type TextColumn } from '../../columns/batch.js';
-import type { Cells, CellTable } from '../decoding/cell-table.js';
+import type { CellTable } from '../decoding/cell-table.js';
+import type { Cells } from '../decoding/field-cells.js';
 import { internCells } from '../decoding/kernel.js';
 
 export type Entries = Pick<TextColumn, 'dictionary' | 'lineage'>;

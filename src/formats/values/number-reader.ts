@@ -4,12 +4,21 @@ import { quote } from '../../base/text.js';
 import type { TextColumn } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
 import { EMPTY, LOOSE, NUMBER, TEXT } from '../constants.js';
-import type { Cells, CellTable } from '../decoding/cell-table.js';
-import type { PlannedColumn } from '../decoding/chunk.js';
+import type { CellTable } from '../decoding/cell-table.js';
+import type { Cells } from '../decoding/field-cells.js';
+import type { PlannedColumn } from '../decoding/input-column.js';
 import { readPlainNumbers } from '../decoding/kernel.js';
 import type { DecimalMark } from '../dialect.js';
-import { mayBeNumber } from '../inference/profile.js';
-import { commonMark, losesDigits, overflowsDouble, plainMark, provenMark, spellNumber, wholeOf } from './number.js';
+import {
+  commonMark,
+  losesDigits,
+  mayBeNumber,
+  overflowsDouble,
+  plainMark,
+  provenMark,
+  spellNumber,
+  wholeOf,
+} from './number.js';
 import { mayHaveUnit, splitUnit } from './units.js';
 
 /** Reads one column of numbers. */

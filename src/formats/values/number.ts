@@ -1,6 +1,5 @@
 import { exceedsDouble, MAX_NUMBER_LENGTH, splitDecimal } from '../../base/decimals.js';
-import type { KnownMark } from '../decoding/chunk.js';
-import type { DecimalMark } from '../dialect.js';
+import type { DecimalMark, KnownMark } from '../dialect.js';
 
 interface Spelling {
   /** As JavaScript writes numbers. */
@@ -12,7 +11,7 @@ interface Spelling {
   readonly form: 'plain' | 'code' | 'grouped' | 'ambiguous';
 }
 
-const WITH_POINT = /^[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i;
+export const DECIMAL_NUMBER = /^[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i;
 const WITH_COMMA = /^[+-]?\d*,\d+(?:e[+-]?\d+)?$/i;
 const ONE_GROUP = /^[+-]?[1-9]\d{0,2}[.,]\d{3}$/;
 const OVER_17_DIGITS = /^[+-]?[0.]*[1-9](?:\.?\d){16,}\.?[1-9]/;
@@ -35,7 +34,7 @@ export function spellNumber(cell: string, loose: boolean, known: KnownMark): Spe
       form: mark === null && (own === ',' || known === 'either') ? 'ambiguous' : 'plain',
     };
   }
-  if (WITH_POINT.test(text)) return { text, form: /^(?:[+-]?0\d+|\+\d{8,})$/.test(text) ? 'code' : 'plain' };
+  if (DECIMAL_NUMBER.test(text)) return { text, form: /^(?:[+-]?0\d+|\+\d{8,})$/.test(text) ? 'code' : 'plain' };
   if (/^[+-]?nan$/i.test(text)) return { text: 'NaN', form: 'plain' };
   if (/^[+-]?inf(?:inity)?$/i.test(text)) return { text: text[0] === '-' ? '-Infinity' : 'Infinity', form: 'plain' };
   if (!loose) return undefined;
@@ -57,7 +56,7 @@ export function plainMark(known: KnownMark): DecimalMark | null {
 export function provenMark(cell: string): DecimalMark | undefined {
   if (ONE_GROUP.test(cell) || cell.length > MAX_NUMBER_LENGTH) return undefined;
   if (WITH_COMMA.test(cell)) return ',';
-  if (WITH_POINT.test(cell)) return cell.includes('.') ? '.' : undefined;
+  if (DECIMAL_NUMBER.test(cell)) return cell.includes('.') ? '.' : undefined;
   const [, whole, separator, own] = GROUPS.exec(cell) ?? [];
   if (whole === undefined || own === separator) return undefined;
   return (own as DecimalMark | undefined) ?? (separator === ',' ? '.' : undefined);
@@ -88,4 +87,42 @@ export function overflowsDouble(text: string): boolean {
 /** Whether a double would lose some of its digits. Up to 17 are taken for a double's own, as the test is slow. */
 export function losesDigits(text: string): boolean {
   return OVER_17_DIGITS.test(text) && exceedsDouble(text);
+}
+
+/** Whether it is digits alone, with or without a minus. */
+export function isWhole(data: Uint8Array, start: number, end: number): boolean {
+  for (let at = data[start] === 0x2d ? start + 1 : start; at < end; at++) if (!isDigit(data[at])) return false;
+  return true;
+}
+
+/** Spares most words and times the making of a string. */
+export function mayBeNumber(data: Uint8Array, start: number, end: number): boolean {
+  const first = data[start] | 0x20;
+  if (first >= 0x61 && first <= 0x7a)
+    return (first === 0x6e && end - start === 3) || (first === 0x69 && end - start <= 8);
+  for (let at = start + 1; at < end; at++) {
+    if (
+      data[at] === 0x3a ||
+      data[at] === 0x2f ||
+      (data[at] === 0x2d && (data[at - 1] | 0x20) !== 0x65 && data[at - 1] !== 0x20)
+    )
+      return false;
+    if (data[at] > 0x40 && data[at] < 0x80 && (data[at] | 0x20) !== 0x65 && isDigit(data[at - 1])) return false;
+  }
+  return true;
+}
+
+function isDigit(byte: number): boolean {
+  return (byte - 0x30) >>> 0 <= 9;
+}
+
+const BOOLEANS = [Buffer.from('false'), Buffer.from('true')];
+
+/** 1 for true and 0 for false, in any letter case. Else -1. */
+export function booleanAt(data: Uint8Array, start: number, end: number): number {
+  const value = 5 - (end - start);
+  if (value !== 0 && value !== 1) return -1;
+  const word = BOOLEANS[value];
+  for (let i = 0; i < word.length; i++) if ((data[start + i] | 0x20) !== word[i]) return -1;
+  return value;
 }

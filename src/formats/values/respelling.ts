@@ -6,10 +6,10 @@ import { exactSpelling } from '../../base/decimals.js';
 import { type Bytes, type ColumnBatch, startOf } from '../../columns/batch.js';
 import { canonicalJson } from '../../columns/canonical-json.js';
 import { NESTED, NUMBER, OPEN_ARRAY, OPEN_OBJECT, QUOTE } from '../constants.js';
-import type { Cells, CellTable } from '../decoding/cell-table.js';
+import type { CellTable } from '../decoding/cell-table.js';
+import type { Cells } from '../decoding/field-cells.js';
 import { kernel } from '../decoding/kernel.js';
-import { booleanAt, isWhole, mayBeNumber } from '../inference/profile.js';
-import { losesDigits, overflowsDouble, spellNumber, wholeOf } from './number.js';
+import { booleanAt, isWhole, losesDigits, mayBeNumber, overflowsDouble, spellNumber, wholeOf } from './number.js';
 import { mayHaveUnit, splitUnit } from './units.js';
 
 /** Numbers that parsing would round. */

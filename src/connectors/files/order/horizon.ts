@@ -1,4 +1,4 @@
-import type { SniffHints } from '../../../formats/inference/sniff.js';
+import type { SniffHints } from '../../../formats/inference/format-options.js';
 import type { Batcher } from '../../reading/batcher.js';
 import { CHUNK_BYTES } from '../../reading/chunk-cutter.js';
 import type { FileChunk } from '../file-chunks.js';

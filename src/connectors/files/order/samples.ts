@@ -3,8 +3,8 @@ import { chunkBytesOf, type DecodedChunk, type DecodeSpec } from '../../../forma
 import { decodeChunk } from '../../../formats/decoding/decode.js';
 import { frameRecords } from '../../../formats/decoding/framing.js';
 import { newlineOf } from '../../../formats/decoding/records.js';
-import type { Dialect } from '../../../formats/dialect.js';
-import type { SniffedFormat, SniffHints } from '../../../formats/inference/sniff.js';
+import type { Dialect, SniffedFormat } from '../../../formats/dialect.js';
+import type { SniffHints } from '../../../formats/inference/format-options.js';
 import { fill } from '../../reading/byte-stream.js';
 import { CHUNK_BYTES } from '../../reading/chunk-cutter.js';
 import { layoutOf } from '../file-layout.js';

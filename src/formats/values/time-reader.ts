@@ -3,8 +3,10 @@ import { quote } from '../../base/text.js';
 import { DAY, MAX_TIMESTAMP, microsPart, timestampOf, timestampOfMicros } from '../../base/time.js';
 import type { TimestampOptions } from '../../columns/schema.js';
 import { EMPTY, LOOSE } from '../constants.js';
-import type { Cells, CellTable } from '../decoding/cell-table.js';
-import { type PlannedColumn, zoneOf } from '../decoding/chunk.js';
+import type { CellTable } from '../decoding/cell-table.js';
+import type { DateEvidence } from '../decoding/chunk.js';
+import type { Cells } from '../decoding/field-cells.js';
+import { type PlannedColumn, zoneOf } from '../decoding/input-column.js';
 import { readIsoTimes, readPlainNumbers } from '../decoding/kernel.js';
 import { SPREADSHEET_1970, type WallTime } from './calendar.js';
 import { spellNumber } from './number.js';
@@ -16,14 +18,6 @@ type Unit = NonNullable<TimestampOptions['unit']>;
 const MICRO_DIGITS: Record<Unit, number> = { s: 6, ms: 3, us: 0, ns: -3 };
 const ISO_DATE = /^\d{4}-\d\d-\d\d/;
 const YEAR_10000 = 2.534e14;
-
-/** What the dates of a piece say about the order of day and month. */
-export interface DateEvidence {
-  dayFirst: number;
-  monthFirst: number;
-  /** Whether some could be either. */
-  hasDoubts?: boolean;
-}
 
 const zones = new Map<string, Zone>();
 

@@ -1,18 +1,20 @@
 // Finds the headers of later tables while a file is cut, so that its pieces can still be decoded side by side.
 
-import { QUOTE, SPACE } from '../constants.js';
+import { countByte } from '../../base/bytes.js';
+import { HASH, QUOTE, SPACE } from '../constants.js';
 import type { NonRowRange } from '../decoding/chunk.js';
 import type { CsvDialect, CsvHeader } from '../dialect.js';
 import { skipBom, toUtf8 } from '../encoding.js';
 import { lineEnd } from '../lines.js';
-import { HeaderSearch, rarestEnding } from './header-search.js';
-import { annotatedHeader, FirstHeader, isAnnotation, isFluxHeader } from './later-headers.js';
 import { sampleRecords } from './sample.js';
 import { FieldScanner, nextRecord } from './scanner.js';
+import { annotatedHeader, FirstHeader, isAnnotation, isFluxHeader } from './table-headers.js';
 
 const FLUX_NEEDLES = ['#group', '#datatype', '#default', '#constant', '#timezone', '#concat', 'table', 'reference'];
-const HASH = 0x23;
 const MAX_ANNOTATIONS = 100;
+const SAMPLE_BYTES = 1024;
+const MAX_NAMES = 12;
+const MAX_NEEDLE = 8;
 
 /** The headers among the whole records of `text`. Annotations that no header follows yet are a gap that has none. */
 export function findHeaders(text: Buffer, from: number, dialect: CsvDialect): NonRowRange[] {
@@ -110,5 +112,50 @@ class HeaderFinder {
   private recordsIn(start: number, end: number): (readonly string[])[] {
     const bytes = toUtf8(this.text.subarray(start, end));
     return sampleRecords(bytes, 0, this.dialect, MAX_ANNOTATIONS).map(({ fields }) => fields);
+  }
+}
+
+/** The end of a name in its usual letter cases: the one that a sample of the text makes the cheapest to search for. */
+function rarestEnding(names: readonly string[], text: Buffer): string[] {
+  const sample = Buffer.from(text.toString('latin1', 0, SAMPLE_BYTES).toLowerCase(), 'latin1');
+  // Only ASCII has the same bytes in every encoding.
+  const ascii = names.slice(0, MAX_NAMES).flatMap((name) => /[!-~]+$/.exec(name.slice(-MAX_NEEDLE)) ?? []);
+  const endings = ascii.flatMap((name) => [...name.slice(1)].map((_, i) => name.slice(i)));
+  const costs = endings.map((ending) => countByte(sample, ending.toLowerCase().charCodeAt(0), 0, sample.length));
+  const best = endings[costs.indexOf(Math.min(...costs))] ?? ascii[0] ?? names[0];
+  if (best === undefined) return [];
+  const lower = best.toLowerCase();
+  return [best, lower, best.toUpperCase(), lower[0].toUpperCase() + lower.slice(1)];
+}
+
+/** Finds the fields that end like a name. The search is native, so that a file of one table pays next to nothing. */
+class HeaderSearch {
+  private readonly needles: readonly Buffer[];
+  /** Where each needle was last found. */
+  private readonly places: number[];
+
+  constructor(
+    private readonly text: Buffer,
+    private readonly delimiter: number,
+    endings: readonly string[],
+  ) {
+    this.needles = [...new Set(endings)].map((ending) => Buffer.from(ending));
+    this.places = this.needles.map(() => -1);
+  }
+
+  /** For rising places. Infinity if there is none. */
+  next(from: number): number {
+    const { places } = this;
+    for (let i = 0; i < places.length; i++) if (places[i] < from) places[i] = this.find(this.needles[i], from);
+    return Math.min(...places);
+  }
+
+  private find(needle: Buffer, from: number): number {
+    const { text, delimiter } = this;
+    for (let at = text.indexOf(needle, from); at >= 0; at = text.indexOf(needle, at + 1)) {
+      const after = text[at + needle.length] ?? SPACE;
+      if (after <= SPACE || after === delimiter || after === QUOTE) return at;
+    }
+    return Number.POSITIVE_INFINITY;
   }
 }

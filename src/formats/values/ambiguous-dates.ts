@@ -1,8 +1,10 @@
 import { quote } from '../../base/text.js';
-import type { Cells, CellTable } from '../decoding/cell-table.js';
-import type { PlannedColumn } from '../decoding/chunk.js';
+import type { CellTable } from '../decoding/cell-table.js';
+import type { DateEvidence } from '../decoding/chunk.js';
+import type { Cells } from '../decoding/field-cells.js';
+import type { PlannedColumn } from '../decoding/input-column.js';
 import { MONTH_NAMES } from './calendar.js';
-import type { DateEvidence, TimeReader } from './time.js';
+import type { TimeReader } from './time-reader.js';
 
 /**
  * Rejects the dates that can be read in two ways, but for those that more input may settle. Returns what the piece
@@ -17,12 +19,9 @@ export function judgeDoubts(
 ): DateEvidence | undefined {
   const reject = (record: number, stopsStart: boolean): void => {
     if (table.isCrowded) return;
-    const message = describeDoubt(table.textOf(cells, record), column);
-    table.reject(
-      record,
-      message.replace('\n', ' ').slice(0, -1),
-      stopsStart ? { code: 'AMBIGUOUS_DATE', message } : undefined,
-    );
+    const { doubt, remedy } = describeDoubt(table.textOf(cells, record), column);
+    const message = `${doubt}\n${remedy}.`;
+    table.reject(record, `${doubt} ${remedy}`, stopsStart ? { code: 'AMBIGUOUS_DATE', message } : undefined);
   };
   for (const record of contradicted) reject(record, true);
   // A few doubtful dates among times of another spelling are bad rows. Otherwise the column's order is in question.
@@ -39,7 +38,7 @@ export function judgeDoubts(
 }
 
 /** Says how a date could be read, and gives the patterns that would settle it. */
-function describeDoubt(text: string, column: PlannedColumn): string {
+function describeDoubt(text: string, column: PlannedColumn): { doubt: string; remedy: string } {
   const [, first, separator, other, year, rest] = /(\d+)([-/.])(\d+).(\d+)(.*)/.exec(text) ?? [];
   const hour = /[ap]\.?m/i.test(rest) ? 'h' : 'HH';
   const tokens = [hour, 'mm', 'ss'];
@@ -58,6 +57,7 @@ function describeDoubt(text: string, column: PlannedColumn): string {
       ? 'has its day, month and year in an order that two digits each do not show'
       : `could be ${Number(first)} ${MONTH_NAMES[Number(other) - 1]} or ${Number(other)} ${MONTH_NAMES[Number(first) - 1]}`;
   const option = column.inferred ? '--time-format' : 't.timestamp({ format }) or --time-format:';
-  const remedy = column.type === 'timestamp' ? 'Say which' : 'Read it as a timestamp, and say which';
-  return `${quote(text)} in column ${quote(column.name)} ${choices}.\n${remedy} with ${option} ${patterns.join(' or ')}.`;
+  const action = column.type === 'timestamp' ? 'Say which' : 'Read it as a timestamp, and say which';
+  const doubt = `${quote(text)} in column ${quote(column.name)} ${choices}.`;
+  return { doubt, remedy: `${action} with ${option} ${patterns.join(' or ')}` };
 }

@@ -1,4 +1,5 @@
-import type { AsyncBuffer, ColumnMetaData, Compressors, SchemaTree } from 'hyparquet';
+import { getHeapStatistics } from 'node:v8';
+import type { AsyncBuffer, ColumnMetaData, Compressors, FileMetaData, RowGroup, SchemaTree } from 'hyparquet';
 import { parquetHeader } from 'hyparquet/src/column.js';
 import { decompressPage } from 'hyparquet/src/datapage.js';
 import { getMaxDefinitionLevel, getMaxRepetitionLevel } from 'hyparquet/src/schema.js';
@@ -7,8 +8,7 @@ import { bufferOf, viewOf } from '../../base/bytes.js';
 import { MillraceError } from '../../base/errors.js';
 import { MAX_ROW_GROUP_BYTES } from '../../base/limits.js';
 import { quote, withCommas } from '../../base/text.js';
-import { pageChecksum } from './checksum.js';
-import type { HeapBudget } from './sizes.js';
+import { pageChecksum } from './thrift.js';
 
 // About what a value takes of the heap: a reference to an entry of a dictionary, a value of its own, a nested one.
 const SHARED_BYTES = 32;
@@ -16,6 +16,13 @@ const OWN_BYTES = 64;
 const NESTED_BYTES = 128;
 // Writers pad the last run of a page.
 const MOST_PADDING = 1 << 12;
+// A few bytes of Parquet can declare any number of values, and each is an object on its way to a column.
+const MAX_GROUP_VALUES = 2 ** 28;
+const HEAP_SHARE = 0.6;
+const MAX_DECIMALS = 1000;
+
+/** Damage that our own checks find, as opposed to an error of hyparquet. */
+export class DamagedFile extends Error {}
 
 interface Context {
   readonly fields: readonly SchemaTree[];
@@ -48,7 +55,7 @@ export async function checkPages(file: AsyncBuffer, chunk: ColumnMetaData, conte
       (each) => Number.isInteger(each) && each >= 0,
     );
     if (!isSound || values > chunk.num_values || bytes > MAX_ROW_GROUP_BYTES || (!page && count > 8 * size))
-      throw new Error(`the pages of column ${chunk.path_in_schema.join('.')} do not match the footer`);
+      throw new DamagedFile(`the pages of column ${chunk.path_in_schema.join('.')} do not match the footer`);
     const stored = new Uint8Array(view.buffer).subarray(body, reader.offset);
     if (header.crc !== undefined && header.crc !== pageChecksum(stored)) {
       throw new MillraceError(
@@ -61,7 +68,7 @@ export async function checkPages(file: AsyncBuffer, chunk: ColumnMetaData, conte
     const text = chunk.type.endsWith('BYTE_ARRAY') && !isShared ? size : 0;
     budget.spend(text + count * (isNested ? NESTED_BYTES : isShared ? SHARED_BYTES : OWN_BYTES));
     if (page && !hasSoundRuns(header, stored, chunk, context))
-      throw new Error(`a page of column ${chunk.path_in_schema.join('.')} is damaged`);
+      throw new DamagedFile(`a page of column ${chunk.path_in_schema.join('.')} is damaged`);
   }
 }
 
@@ -108,4 +115,47 @@ function runsFit(bytes: Uint8Array, width: number, count: number): boolean {
     input.offset += header % 2 === 1 ? length * width : Math.ceil(width / 8);
   }
   return true;
+}
+
+export function chunksIn(group: RowGroup): ColumnMetaData[] {
+  return group.columns.flatMap((column) => column.meta_data ?? []);
+}
+
+/** The reader passes on whatever a damaged footer holds. A group with no true count of rows would be skipped. */
+export function checkFooter({ schema, row_groups: groups }: FileMetaData): void {
+  const isSound =
+    schema.every(
+      ({ name, scale = 0, precision = 0, num_children: children = 0 }) =>
+        typeof name === 'string' && Math.min(scale, children) >= 0 && Math.max(scale, precision) <= MAX_DECIMALS,
+    ) && groups.every(({ num_rows: rows, total_byte_size: size }) => Number(rows) >= 0 && !Number.isNaN(Number(size)));
+  if (!isSound) throw new DamagedFile('its footer is damaged');
+}
+
+export function checkGroup(group: RowGroup, place: string): void {
+  const sum = (size: 'num_values' | 'total_uncompressed_size'): number =>
+    chunksIn(group).reduce((total, chunk) => total + Math.abs(Number(chunk[size])), 0);
+  const values = Math.max(sum('num_values'), Number(group.num_rows) * 8);
+  if (sum('total_uncompressed_size') <= MAX_ROW_GROUP_BYTES && values <= MAX_GROUP_VALUES) return;
+  throw new MillraceError(
+    'LIMIT_EXCEEDED',
+    `${place}: this row group unpacks to more than 1 GB or 2^28 values, which is the limit. Write the file with smaller row groups.`,
+  );
+}
+
+/** Counts what a row group will take of the heap, and refuses it before the heap runs out. */
+export class HeapBudget {
+  private readonly heap = getHeapStatistics().heap_size_limit;
+  private spent = 0;
+
+  constructor(private readonly place: string) {}
+
+  spend(bytes: number, what = 'values'): void {
+    this.spent += bytes;
+    if (this.spent <= this.heap * HEAP_SHARE) return;
+    throw new MillraceError(
+      'LIMIT_EXCEEDED',
+      `${this.place}: this row group has too many ${what} for a heap of ${withCommas(Math.round(this.heap / 2 ** 20))} MB.\n` +
+        'Write the file with smaller row groups, or give Node more memory with --max-old-space-size.',
+    );
+  }
 }
