@@ -1,7 +1,7 @@
 export type DecimalMark = '.' | ',';
 
 /** Null where the file has not shown it, and `either` where a point is in doubt too, as it is between semicolons. */
-export type KnownMark = DecimalMark | 'either' | null;
+export type KnownDecimalMark = DecimalMark | 'either' | null;
 
 export type JsonDialect = {
   readonly format: 'json';
@@ -45,9 +45,9 @@ export type InfluxDialect = { readonly format: 'influx'; readonly newline: numbe
  * Columns that have one value in all rows of a file. Of two with one name, the later counts. A name that `isExact` is
  * another column than one that differs from it in case.
  */
-export type Constants = readonly (readonly [name: string, value: string | null, isExact: boolean])[];
+export type ConstantColumns = readonly (readonly [name: string, value: string | null, isExact: boolean])[];
 
-export type Dialect = (JsonDialect | CsvDialect | InfluxDialect) & { readonly constants?: Constants };
+export type Dialect = (JsonDialect | CsvDialect | InfluxDialect) & { readonly constants?: ConstantColumns };
 
 export interface SniffedFormat {
   readonly dialect: Dialect;

@@ -30,12 +30,12 @@ export function toUtf8(text: Buffer): Buffer {
 }
 
 /** Maps rising places in a text to the same places in another encoding of it. Both have the same ASCII, in order. */
-export function offsetMapper(to: Uint8Array, from: Uint8Array): (place: number) => number {
+export function offsetMapper(to: Uint8Array, from: Uint8Array): (offset: number) => number {
   let at = 0;
   let mapped = 0;
-  return (place) => {
-    if (place >= from.length) return to.length;
-    for (; at < place; at++) {
+  return (offset) => {
+    if (offset >= from.length) return to.length;
+    for (; at < offset; at++) {
       if (from[at] < 0x80) mapped++;
       else if (!(from[at - 1] > 0x7f)) while (to[mapped] > 0x7f) mapped++;
     }

@@ -16,9 +16,9 @@ function decode(text, dialect, schema) {
   const columns = specsOf(schema);
   const decoded = decodeChunk(chunkBytesOf(Buffer.from(text), dialect), {
     columns,
-    open: false,
-    probes: [],
-    required: [],
+    infersColumns: false,
+    nestedPaths: [],
+    requiredNames: [],
     nullValues: [],
   });
   const rejected = new Set(decoded.rejects.map(({ record }) => record));

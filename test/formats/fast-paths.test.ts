@@ -12,7 +12,7 @@ const padded = (text) => ({ buffer: Buffer.from(text + '\0'.repeat(PADDING)), le
 function split(text, dialect) {
   const { table } = splitRecords({ ...padded(text), dialect }, (name) => name !== 'b');
   const records = Array.from({ length: table.count }, (_, record) => [
-    [table.starts[record], table.ends[record], table.lines[record], table.reasons.get(record)],
+    [table.starts[record], table.ends[record], table.lines[record], table.rejectReasons.get(record)],
     [...table.columns.values()].map((cells) =>
       cells.kinds[record] > EMPTY ? table.textOf(cells, record) : cells.kinds[record],
     ),
@@ -82,7 +82,7 @@ test('usual cells are counted as the general loop counts them', () => {
       }
       const fast = profileCells(table, cells);
       // Any rejected record leaves all to the general loop.
-      table.reasons.set(table.count, 'it is past the end');
+      table.rejectReasons.set(table.count, 'it is past the end');
       expect(fast).toEqual(profileCells(table, cells));
     }),
     { numRuns: 300 },

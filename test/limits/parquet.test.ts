@@ -9,8 +9,8 @@ const field = (name) => ({ name, type: 'double', nullable: true });
 
 /** A file of one empty page, about which its header and its footer may say anything. */
 function declaring({ rows = 1, size = 10, page = {}, fields = [field('a')] }) {
-  const header = pageHeader({ kind: 'plain', count: 1, size: 10, packedSize: 0, ...page });
-  const chunk = { rows, size, nulls: 0, offset: MAGIC.length, dictionarySize: 0, packedSize: header.length };
+  const header = pageHeader({ kind: 'plain', count: 1, size: 10, compressedSize: 0, ...page });
+  const chunk = { rows, size, nulls: 0, offset: MAGIC.length, dictionarySize: 0, compressedSize: header.length };
   return Buffer.concat([MAGIC, header, footer(fields, [fields.map((each) => ({ ...chunk, field: each }))])]);
 }
 
@@ -38,6 +38,15 @@ test.each([
   ],
 ])('a footer with %s is refused', async (_, make) => {
   expectRefusal(await withSmallHeap(make()), /input: .* its footer is damaged/, 'UNREADABLE_INPUT');
+});
+
+test('damage in a column whose name holds "support" is not taken for an unsupported feature', async () => {
+  const file = declaring({ page: { count: 2 ** 30 }, fields: [field('support'), field('a')] });
+  expectRefusal(
+    await withSmallHeap(file),
+    /support do not match the footer.\nWrite it again, or move/,
+    'UNREADABLE_INPUT',
+  );
 });
 
 test('a row group that the heap cannot hold is refused, and a smaller one is read', async () => {

@@ -1,6 +1,6 @@
 import { basename, dirname, resolve, sep } from 'node:path';
 import { unescape as percentDecoded } from 'node:querystring';
-import type { Constants } from '../../formats/dialect.js';
+import type { ConstantColumns } from '../../formats/dialect.js';
 import { OWNER_START } from '../folders/ownership.js';
 import { LAYOUT_START } from '../folders/parquet-layout.js';
 import { isCut, NULL_VALUE } from '../folders/partitions.js';
@@ -34,7 +34,7 @@ export class FolderColumns {
   constructor(private readonly tree: FileTree) {}
 
   /** Only folders below the given path count, but for those of our own output, which has all its columns from anywhere. */
-  of(path: string): Constants | undefined {
+  of(path: string): ConstantColumns | undefined {
     const start = dirname(resolve(path));
     if (!start.includes('=')) return undefined;
     const partitions: string[] = [];
@@ -68,7 +68,7 @@ function givesColumn(name: string, letters: string | undefined): boolean {
   return letters !== undefined && !isCut(name) && !(letters.startsWith('d') && name.includes('_day='));
 }
 
-function constantOf(partition: string, isOwn: boolean): Constants[number] {
+function constantOf(partition: string, isOwn: boolean): ConstantColumns[number] {
   const [, name, value] = PARTITION.exec(basename(partition)) ?? [];
   return [percentDecoded(name), value === NULL_VALUE || value === '' ? null : percentDecoded(value), isOwn];
 }

@@ -72,7 +72,8 @@ function lacksFields({ dialect, bytes }: TextChunk, hints: SniffHints): boolean 
   const { table } = splitRecords(frameWhole(bytes(), strict), (name) => name === 'time');
   const hasTime = table.columns.get('time')?.kinds[table.count - 1] !== ABSENT;
   const lacks =
-    table.reasons.has(table.count - 1) || (dialect.format === 'influx' && hints.time.includes('time') && !hasTime);
+    table.rejectReasons.has(table.count - 1) ||
+    (dialect.format === 'influx' && hints.time.includes('time') && !hasTime);
   table.recycle();
   return lacks;
 }

@@ -161,7 +161,7 @@ export class Batcher<C extends Chunk> {
       const decoded = await this.resultOf(job);
       const width = widthOf(this.inferrer.spec.columns);
       // A single chunk of sparse rows may be more than a batch.
-      const maxRecords = isBounded && decoded.filled.size > 0 ? Math.ceil(limits.cells / width) : decoded.count;
+      const maxRecords = isBounded && decoded.sparseRows.size > 0 ? Math.ceil(limits.cells / width) : decoded.count;
       const to = Math.min(decoded.count, job.recordsTaken + Math.min(maxRecords, limit - records));
       bytes += inputBytesOf({ job, decoded, to });
       records += to - job.recordsTaken;

@@ -81,8 +81,9 @@ function canJoin({ buffer, length, dialect, torn, nonRowRanges = [], skippedLine
 }
 
 function isPlain(decoded: DecodedChunk): boolean {
-  const { isPartial, rejects, filled, words, units, warnings, repeats, profiles, dates, marks } = decoded;
-  const notes = [filled, words, units, warnings, repeats, profiles, dates, marks];
+  const { isPartial, rejects, sparseRows, words, units, warnings, dstShifts, profiles, dateEvidence, decimalMarks } =
+    decoded;
+  const notes = [sparseRows, words, units, warnings, dstShifts, profiles, dateEvidence, decimalMarks];
   return !isPartial && rejects.length === 0 && notes.every(({ size }) => size === 0);
 }
 

@@ -40,7 +40,7 @@ export function takeSlice<C extends Chunk>(
   const recordOf = (row: number): number => from + (kept ? kept[row] : row);
 
   let dstState: DstState | undefined;
-  for (const [column, byRecord] of decoded.repeats) {
+  for (const [column, byRecord] of decoded.dstShifts) {
     const shifts = shiftsByRow(byRecord, rows.length, recordOf);
     const key = inferrer.resolvedSchema?.roles.key ?? [];
     dstState = { ...dstState, ...(chunk.repeatedHour ?? repeatedHour).resolve(rows, column, key, shifts) };

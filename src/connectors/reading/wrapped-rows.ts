@@ -33,8 +33,8 @@ export async function findRowsAt(
     // A slow pipe may never end its document.
     const isEnough =
       count === STALLED
-        ? !survey.walk.isInDocument || survey.best.length > 0
-        : survey.walk.walk(buffer.subarray(0, count)) !== undefined;
+        ? !survey.walker.isInDocument || survey.best.length > 0
+        : survey.walker.walk(buffer.subarray(0, count)) !== undefined;
     if (isEnough || survey.isRows) break;
   }
   return survey.choose(hints.name);
@@ -57,16 +57,16 @@ export async function enterRows(
   let { start, line } = layout;
   for (let count = await stream.read(buffer); count !== 0; count = await stream.read(buffer)) {
     const bytes = buffer.subarray(0, Math.max(0, count));
-    const end = search.walk.walk(bytes);
+    const end = search.walker.walk(bytes);
     start += end ?? bytes.length;
     line += countByte(bytes, NEWLINE, 0, end ?? bytes.length);
     if (end !== undefined) {
       const notice = search.notice && `${name}: ${search.notice}`;
       return { layout: withRowsAt({ ...layout, start, line, notice }, rowsAt), rest: bytes.subarray(end) };
     }
-    survey.walk.walk(bytes);
+    survey.walker.walk(bytes);
   }
-  if (search.walk.isInDocument)
+  if (search.walker.isInDocument)
     throw new CutShort(
       'UNREADABLE_INPUT',
       `${name}: this JSON document is cut short before ${quote(rowsAt)}. If it is still being written, wait for that. Else write it again.`,

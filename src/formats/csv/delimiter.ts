@@ -1,6 +1,6 @@
 import { SEMICOLON, SPACE } from '../constants.js';
 import { findHeader, HEADER_SEARCH, usualWidth } from './header.js';
-import { isData, kindOf, type Sampled, sampleRecords } from './sample.js';
+import { isData, kindOf, type SampleRecord, sampleRecords } from './sample.js';
 
 // In order of preference: a comma is the likeliest to stand inside a value.
 const DELIMITERS = [...Buffer.from('\t;|,')];
@@ -14,13 +14,17 @@ export function chooseDelimiter(
   wanted: ReadonlySet<string>,
   columns: readonly string[] | undefined,
 ): number {
-  const sample = (delimiter: number): Sampled[] => sampleRecords(data, 0, { delimiter, newline }, HEADER_SEARCH + 20);
+  const sample = (delimiter: number): SampleRecord[] =>
+    sampleRecords(data, 0, { delimiter, newline }, HEADER_SEARCH + 20);
   const score = (delimiter: number): number => scoreOf(sample(delimiter), wanted, columns);
   let best = { delimiter: SEMICOLON, score: score(SEMICOLON) };
-  for (const delimiter of DELIMITERS.filter((each) => data.includes(each))) {
-    const own = delimiter === SEMICOLON ? best.score : score(delimiter);
-    if (own > best.score || (own === best.score && own > 1 && delimiter === DELIMITERS[0]))
-      best = { delimiter, score: own };
+  for (const delimiter of DELIMITERS.filter((byte) => data.includes(byte))) {
+    const candidateScore = delimiter === SEMICOLON ? best.score : score(delimiter);
+    if (
+      candidateScore > best.score ||
+      (candidateScore === best.score && candidateScore > 1 && delimiter === DELIMITERS[0])
+    )
+      best = { delimiter, score: candidateScore };
   }
   // Without names to go by, spaces may as well part words as columns.
   if (best.score >= NAMED || (wanted.size === 0 && !columns) || !data.includes(SPACE)) return best.delimiter;
@@ -39,7 +43,7 @@ export function chooseDelimiter(
 
 /** Names count most, then a header as wide as the rows, and then the share of rows that have the usual width. */
 function scoreOf(
-  records: readonly Sampled[],
+  records: readonly SampleRecord[],
   wanted: ReadonlySet<string>,
   columns: readonly string[] | undefined,
 ): number {

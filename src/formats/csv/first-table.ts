@@ -1,23 +1,27 @@
 import type { SniffHints } from '../inference/format-options.js';
 import { findHeader, HEADER_SEARCH } from './header.js';
-import { countWanted, isData, kindOf, type Sampled } from './sample.js';
+import { countWanted, isData, kindOf, type SampleRecord } from './sample.js';
 import { FirstHeader, isAnnotation, isFluxHeader } from './table-headers.js';
 
 interface FirstTable {
   /** The sample up to the next table, whose rows say nothing of this one. */
-  readonly records: readonly Sampled[];
+  readonly records: readonly SampleRecord[];
   /** The header's record. */
   readonly index: number;
   readonly isAnnotated?: true;
 }
 
 /** Finds the first of the tables that a sample holds. */
-export function firstTable(sample: readonly Sampled[], wanted: ReadonlySet<string>, hints: SniffHints): FirstTable {
+export function firstTable(
+  sample: readonly SampleRecord[],
+  wanted: ReadonlySet<string>,
+  hints: SniffHints,
+): FirstTable {
   if (hints.columns || sample.length === 0) return { records: sample, index: 0 };
   const best = findHeader(hints.skipLines === undefined ? sample : sample.slice(0, 1), wanted).index;
   const top = sample.slice(0, HEADER_SEARCH).findIndex(({ fields }) => isAnnotation(fields) || isFluxHeader(fields));
   if (top >= 0 && top <= best) return annotatedTable(sample, top);
-  const opensAfter = (header: Sampled): ((record: Sampled) => boolean) => {
+  const opensAfter = (header: SampleRecord): ((record: SampleRecord) => boolean) => {
     const first = new FirstHeader(header.fields.filter(Boolean));
     return ({ fields, followsBlank }) => first.opensTable(fields, followsBlank);
   };
@@ -32,22 +36,26 @@ export function firstTable(sample: readonly Sampled[], wanted: ReadonlySet<strin
     (record, i) => i === best || (!hasData(record) && isTable(i) && opensAfter(record)(sample[best])),
   );
   const opens = opensAfter(sample[index]);
-  const isOther = ({ fields }: Sampled): boolean => fields.join() !== sample[index].fields.join();
+  const isOther = ({ fields }: SampleRecord): boolean => fields.join() !== sample[index].fields.join();
   return { records: upTo(sample, index, (record) => !hasData(record) && isOther(record) && opens(record)), index };
 }
 
-function annotatedTable(sample: readonly Sampled[], top: number): FirstTable {
+function annotatedTable(sample: readonly SampleRecord[], top: number): FirstTable {
   let index = top;
   while (sample[index]?.fields[0].startsWith('#')) index++;
   const records = upTo(sample, index, ({ fields }) => isAnnotation(fields) || isFluxHeader(fields));
   return { records, index, isAnnotated: true };
 }
 
-function upTo(sample: readonly Sampled[], header: number, isNext: (record: Sampled) => boolean): readonly Sampled[] {
+function upTo(
+  sample: readonly SampleRecord[],
+  header: number,
+  isNext: (record: SampleRecord) => boolean,
+): readonly SampleRecord[] {
   const next = sample.findIndex((record, i) => i > header && isNext(record));
   return next < 0 ? sample : sample.slice(0, next);
 }
 
-function hasData({ fields }: Sampled): boolean {
+function hasData({ fields }: SampleRecord): boolean {
   return fields.some((cell) => isData(kindOf(cell)));
 }

@@ -1,30 +1,39 @@
 import { fold, freeName } from '../../base/names.js';
-import { type CellKind, columnKinds, countWanted, isData, kindOf, mode, type Sampled, uncomment } from './sample.js';
+import {
+  columnKinds,
+  countWanted,
+  isData,
+  kindOf,
+  mode,
+  type SampleKind,
+  type SampleRecord,
+  uncomment,
+} from './sample.js';
 
 /** The header is among this many records. */
 export const HEADER_SEARCH = 100;
 const KIND_SAMPLE = 12;
 const MAX_UNIT_LINES = 3;
 // Descriptions may stand beside units. The bound keeps the pattern from backtracking for long.
-const LONGEST_UNIT = 500;
+const MAX_UNIT_LENGTH = 500;
 const UNIT =
   /^(?:[[(].{0,12}[\])]|[-=]+|\D*[°%µμ²³‰].*|deg ?[cf]?|[cfkvawgsm]|[kmh]?pa|m?bar|pp[mb]|lu?x|[mk][vawgms]|k?wh|k?hz|dbm?|bpm|rpm|rh|cm|kcal|(?!n\/a)[a-z]{1,3}\/[a-z]{1,3}\d?|celsius|fahrenheit|kelvin|percent|count|units?)$/i;
 const COUNTER_NAME = /^(?:#|n|nr|no|num|number|i|id|idx|index|row|seq|t|ts|time.*|.*_id)\.?$/i;
 
 /** The usual number of fields in a row. */
-export function usualWidth(records: readonly Sampled[]): number {
+export function usualWidth(records: readonly SampleRecord[]): number {
   return mode(records.slice(records.length >> 2).map((record) => record.fields.length));
 }
 
 /** The record that names most of the wanted columns or, failing that, the first that is as wide as the rows. */
 export function findHeader(
-  records: readonly Sampled[],
+  records: readonly SampleRecord[],
   wanted: ReadonlySet<string>,
 ): { index: number; matches: number } {
   const width = usualWidth(records);
   const filled = mode(records.slice(records.length >> 2).map((record) => record.fields.filter(Boolean).length));
   const candidates = records.slice(0, HEADER_SEARCH);
-  const isWide = ({ fields }: Sampled): boolean =>
+  const isWide = ({ fields }: SampleRecord): boolean =>
     fields.length >= Math.min(width, Math.max(2, filled - 1)) && fields.filter(Boolean).length * 2 > filled;
   // A title such as "Device,band 7" can hold a wanted name too. Width outweighs two names, and no data breaks a tie.
   const scores = candidates.map((record) => {
@@ -41,33 +50,33 @@ export function findHeader(
   return { index: firstWide, matches: 0 };
 }
 
-function kindsBelow(records: readonly Sampled[], index: number): CellKind[] {
+function kindsBelow(records: readonly SampleRecord[], index: number): SampleKind[] {
   const rows = records.slice(index + 1, index + 1 + KIND_SAMPLE);
   return columnKinds(rows, Math.max(0, ...rows.map((row) => row.filled)));
 }
 
 /** Whether a record has numbers and times wherever the rows below it do. */
-export function looksLikeRow(records: readonly Sampled[], index: number): boolean {
-  const own = records[index].fields.map(kindOf);
-  const below = index + 1 < records.length ? kindsBelow(records, index) : own;
-  const typed = below.flatMap((kind, column) => (isData(kind) ? [own[column] ?? 'empty'] : []));
+export function looksLikeRow(records: readonly SampleRecord[], index: number): boolean {
+  const kinds = records[index].fields.map(kindOf);
+  const below = index + 1 < records.length ? kindsBelow(records, index) : kinds;
+  const typed = below.flatMap((kind, column) => (isData(kind) ? [kinds[column] ?? 'empty'] : []));
   const hasTimeAndNumber =
-    own.includes('number') && own.some((kind, column) => kind === 'time' && below[column] === 'time');
+    kinds.includes('number') && kinds.some((kind, column) => kind === 'time' && below[column] === 'time');
   return hasTimeAndNumber || (typed.some(isData) && !typed.includes('word'));
 }
 
 /** The number of records under the header that give units, and are no rows. */
-export function countUnitLines(records: readonly Sampled[], header: number): number {
+export function countUnitLines(records: readonly SampleRecord[], header: number): number {
   let count = 0;
   while (count < MAX_UNIT_LINES && isUnitLine(records, header + 1 + count)) count++;
   return count;
 }
 
 /** When in doubt it is a row, which is at least accounted for. */
-function isUnitLine(records: readonly Sampled[], index: number): boolean {
+function isUnitLine(records: readonly SampleRecord[], index: number): boolean {
   const fields = records[index]?.fields;
   const holdsData = (cell: string): boolean => isData(kindOf(cell)) || /\d[-/:.]\d/.test(cell);
-  if (!fields || fields.some((cell) => cell.length > LONGEST_UNIT || holdsData(cell))) return false;
+  if (!fields || fields.some((cell) => cell.length > MAX_UNIT_LENGTH || holdsData(cell))) return false;
   const kinds = kindsBelow(records, index);
   const overNumbers = fields.filter((cell, column) => cell && kinds[column] === 'number');
   if (overNumbers.length === 0) return false;
@@ -85,16 +94,16 @@ function isUnitLine(records: readonly Sampled[], index: number): boolean {
  * - `extras`: the first ones. The time column must confirm that, and no later field may look split in two.
  * - undefined: that cannot be told.
  */
-export function placeShortHeader(
+export function alignShortHeader(
   names: readonly string[],
-  rows: readonly Sampled[],
+  rows: readonly SampleRecord[],
   time: readonly string[],
 ): 'labels' | 'extras' | undefined {
   const width = mode(rows.map((row) => row.filled));
   const sample = rows.slice(0, KIND_SAMPLE);
   const kinds = columnKinds(sample, width);
   const isTimeName = (name: string): boolean =>
-    time.length > 0 ? time.some((each) => fold(each) === fold(name)) : /^(?:ts|date|time)/i.test(name);
+    time.length > 0 ? time.some((timeName) => fold(timeName) === fold(name)) : /^(?:ts|date|time)/i.test(name);
   const timeAt = names.findIndex(isTimeName);
   const [fitsAsWritten, fitsShifted] = [0, 1].map((shift) => timeAt >= 0 && kinds[timeAt + shift] === 'time');
   const labels = sample.map((row) => (/^\d{1,9}$/.test(row.fields[0]) ? Number(row.fields[0]) : Number.NaN));
@@ -106,7 +115,7 @@ export function placeShortHeader(
   if (timeAt === names.length - 1) return 'extras';
   // Bare digits side by side may be one number, cut at its decimal comma, and a word may be cut at a comma too.
   const digits = kinds.map((_, column) => rows.every((row) => /^-?\d*$/.test(row.fields[column] ?? '')));
-  const mayBeCut = digits.some((each, column) => each && digits[column + 1]);
+  const mayBeCut = digits.some((isDigits, column) => isDigits && digits[column + 1]);
   return !mayBeCut && kinds[names.length - 1] === 'number' && kinds[names.length] !== 'number' ? 'extras' : undefined;
 }
 

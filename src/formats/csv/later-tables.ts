@@ -35,7 +35,7 @@ class HeaderFinder {
   private readonly first: FirstHeader;
   private readonly search: HeaderSearch;
   /** By their text, since thousands of tables may have a few headers between them. */
-  private readonly known = new Map<string, CsvHeader>();
+  private readonly headersByText = new Map<string, CsvHeader>();
   /** The start of a record, and the first quote that was found from there on. */
   private boundary: number;
   private quote = -1;
@@ -61,9 +61,9 @@ class HeaderFinder {
     for (let hit = search.next(this.from); hit < text.length; ) {
       const start = Math.max(this.from, text.lastIndexOf(dialect.newline, hit) + 1);
       const isFirstTable = nonRowRanges.length === 0 && !dialect.header;
-      const gap = this.startsRecord(start) ? this.gapAt(start, isFirstTable) : undefined;
-      if (gap) nonRowRanges.push(gap);
-      hit = search.next(gap?.end ?? lineEnd(text, hit, text.length, dialect.newline) + 1);
+      const range = this.startsRecord(start) ? this.headerRangeAt(start, isFirstTable) : undefined;
+      if (range) nonRowRanges.push(range);
+      hit = search.next(range?.end ?? lineEnd(text, hit, text.length, dialect.newline) + 1);
     }
     return nonRowRanges;
   }
@@ -78,14 +78,14 @@ class HeaderFinder {
     return this.boundary === start;
   }
 
-  private gapAt(start: number, isFirstTable: boolean): NonRowRange | undefined {
+  private headerRangeAt(start: number, isFirstTable: boolean): NonRowRange | undefined {
     const { text, dialect, scanner, first } = this;
     let top = start;
     for (let left = dialect.annotated ? MAX_ANNOTATIONS : 0; left > 0 && this.isComment(top); left--)
       top = nextRecord(scanner, top);
     const end = Math.min(text.length, nextRecord(scanner, top));
     const written = text.toString('latin1', start, end);
-    const seen = this.known.get(written);
+    const seen = this.headersByText.get(written);
     if (seen) return { start, end, header: seen };
     const above = this.recordsIn(start, top);
     if (above.length > 0 && !isAnnotation(above[0])) return undefined;
@@ -93,7 +93,7 @@ class HeaderFinder {
     if (!fields) return above.length > 0 ? { start, end } : undefined;
     if (dialect.annotated && (above.length > 0 || isFluxHeader(fields))) {
       const header = annotatedHeader(first.headerOf(fields), above);
-      this.known.set(written, header);
+      this.headersByText.set(written, header);
       return { start, end, header };
     }
     const followsBlank = lastBlankLine(text.subarray(this.from, start), dialect) !== undefined;
@@ -132,7 +132,7 @@ function rarestEnding(names: readonly string[], text: Buffer): string[] {
 class HeaderSearch {
   private readonly needles: readonly Buffer[];
   /** Where each needle was last found. */
-  private readonly places: number[];
+  private readonly offsets: number[];
 
   constructor(
     private readonly text: Buffer,
@@ -140,14 +140,14 @@ class HeaderSearch {
     endings: readonly string[],
   ) {
     this.needles = [...new Set(endings)].map((ending) => Buffer.from(ending));
-    this.places = this.needles.map(() => -1);
+    this.offsets = this.needles.map(() => -1);
   }
 
   /** For rising places. Infinity if there is none. */
   next(from: number): number {
-    const { places } = this;
-    for (let i = 0; i < places.length; i++) if (places[i] < from) places[i] = this.find(this.needles[i], from);
-    return Math.min(...places);
+    const { offsets } = this;
+    for (let i = 0; i < offsets.length; i++) if (offsets[i] < from) offsets[i] = this.find(this.needles[i], from);
+    return Math.min(...offsets);
   }
 
   private find(needle: Buffer, from: number): number {

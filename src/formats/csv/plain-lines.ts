@@ -1,6 +1,6 @@
 import { SPACE } from '../constants.js';
 import type { CellTable } from '../decoding/cell-table.js';
-import type { Cells } from '../decoding/field-cells.js';
+import type { FieldCells } from '../decoding/field-cells.js';
 import { BLOCK_RECORDS, CELL_BYTES, kernel } from '../decoding/kernel.js';
 import type { CsvSyntax } from '../dialect.js';
 
@@ -11,11 +11,11 @@ const LINES_LEFT = 32;
 /** Splits the lines that need no care, which are nearly all, in WebAssembly. */
 export class PlainLines {
   private readonly capacity: number;
-  private readonly addresses = new Map<Cells, number>();
+  private readonly addresses = new Map<FieldCells, number>();
   private readonly starts: number;
   /** Where the last line that has a line break ends. */
   private readonly linesEnd: number;
-  private current: readonly (readonly [cells: Cells, address: number])[] = [];
+  private current: readonly (readonly [cells: FieldCells, address: number])[] = [];
   private limit = 0;
   private resumeAt = 0;
 
@@ -33,7 +33,7 @@ export class PlainLines {
   }
 
   /** Starts on the lines under one header, which reach up to `end`. */
-  begin(columns: readonly Cells[], end: number): void {
+  begin(columns: readonly FieldCells[], end: number): void {
     const { wasm } = kernel();
     const { addresses, capacity, syntax } = this;
     this.limit = this.table.isFull ? 0 : Math.min(end, this.linesEnd);
@@ -43,12 +43,12 @@ export class PlainLines {
       addresses.set(cells, address);
       return [cells, address];
     });
-    const places = wasm.allocate(4 * columns.length);
+    const addressList = wasm.allocate(4 * columns.length);
     kernel().copyIn(
-      places,
+      addressList,
       Uint32Array.from(columns, (cells) => addresses.get(cells) ?? 0),
     );
-    wasm.beginCsv(syntax.delimiter, syntax.newline, capacity, places, columns.length);
+    wasm.beginCsv(syntax.delimiter, syntax.newline, capacity, addressList, columns.length);
   }
 
   /** Adds records to the table, from the line at `from` on. Returns the place of the next line. */

@@ -4,7 +4,7 @@ import { plural } from '../../base/text.js';
 import { ABSENT, EMPTY, LOOSE, QUOTE, SEMICOLON } from '../constants.js';
 import type { CellTable, NameFilter } from '../decoding/cell-table.js';
 import type { ChunkBytes } from '../decoding/chunk.js';
-import type { Cells } from '../decoding/field-cells.js';
+import type { FieldCells } from '../decoding/field-cells.js';
 import type { CsvDialect, CsvHeader } from '../dialect.js';
 import { skipBom } from '../encoding.js';
 import { PlainLines } from './plain-lines.js';
@@ -12,39 +12,39 @@ import { FieldScanner, readRecord } from './scanner.js';
 
 /** Where the fields under one header go. */
 interface TableColumns {
-  readonly columns: readonly Cells[];
+  readonly columns: readonly FieldCells[];
   readonly minFields: number;
   /** The columns that have a default, and where that stands in the table's text. */
-  readonly defaults: readonly (readonly [cells: Cells, start: number, end: number])[];
+  readonly defaults: readonly (readonly [cells: FieldCells, start: number, end: number])[];
 }
 
 /** Splits the records into cells, keeping the columns that are `wanted`. The rows after a gap go by its header. */
 export function splitCsv(
   table: CellTable,
-  piece: ChunkBytes,
+  chunk: ChunkBytes,
   dialect: CsvDialect,
   wanted: NameFilter,
   from: number,
 ): void {
-  const { buffer, length, nonRowRanges = [] } = piece;
+  const { buffer, length, nonRowRanges = [] } = chunk;
   const scanner = new FieldScanner(buffer, length, dialect);
-  const known = new Map<CsvHeader | undefined, TableColumns>();
+  const columnsByHeader = new Map<CsvHeader | undefined, TableColumns>();
   const plain = new PlainLines(table, length, dialect);
   let { header } = dialect;
   let at = 0;
   let line = 0;
-  const moveTo = (place: number): void => {
-    line += countByte(buffer, dialect.newline, at, place);
-    at = Math.max(at, place);
+  const moveTo = (offset: number): void => {
+    line += countByte(buffer, dialect.newline, at, offset);
+    at = Math.max(at, offset);
   };
   moveTo(from);
-  for (let gap = 0; ; gap++) {
-    const own = known.get(header) ?? columnsOf(table, dialect, header, wanted);
-    known.set(header, own);
-    const end = nonRowRanges[gap]?.start ?? length;
+  for (let range = 0; ; range++) {
+    const tableColumns = columnsByHeader.get(header) ?? columnsOf(table, dialect, header, wanted);
+    columnsByHeader.set(header, tableColumns);
+    const end = nonRowRanges[range]?.start ?? length;
     const top = table.count;
     const check = header ? undefined : headerCheck(table, dialect, scanner);
-    plain.begin(own.columns, end);
+    plain.begin(tableColumns.columns, end);
     while (at < end && !table.isFull) {
       const first = table.count;
       at = plain.scan(at, line);
@@ -52,17 +52,17 @@ export function splitCsv(
       if (table.count === first) {
         table.begin(at, line);
         scanner.breaks = 0;
-        const last = buffer[at] === dialect.newline ? at : splitRecord(table, scanner, own, dialect, at);
+        const last = buffer[at] === dialect.newline ? at : splitRecord(table, scanner, tableColumns, dialect, at);
         if (scanner.breaks > 0) line += countByte(buffer, dialect.newline, at, last);
         if (last < length) line++;
         at = last + 1;
       }
       if (check) for (let record = first; record < table.count; record++) check(record);
     }
-    fillDefaults(table, own, top);
-    if (gap === nonRowRanges.length || table.isFull) break;
-    moveTo(nonRowRanges[gap].end);
-    header = nonRowRanges[gap].header ?? header;
+    fillDefaults(table, tableColumns, top);
+    if (range === nonRowRanges.length || table.isFull) break;
+    moveTo(nonRowRanges[range].end);
+    header = nonRowRanges[range].header ?? header;
   }
   table.begin(Math.min(at, length), line);
 }
@@ -79,8 +79,10 @@ function columnsOf(
   const columns = names.map((name, i) => {
     table.names.add(name);
     if (!wanted(name)) return table.unwanted;
-    const place = header ? dialect.names.indexOf(name) : i;
-    return Object.assign(table.column(name), { mark: (place < 0 ? usual : dialect.marks[place]) ?? unknown });
+    const index = header ? dialect.names.indexOf(name) : i;
+    const cells = table.column(name);
+    cells.decimalMark = (index < 0 ? usual : dialect.marks[index]) ?? unknown;
+    return cells;
   });
   const defaults = (header?.defaults ?? []).flatMap((text, i): TableColumns['defaults'] => {
     if (text === '' || (columns[i] ?? table.unwanted) === table.unwanted) return [];
@@ -119,7 +121,7 @@ function splitRecord(
   do {
     at = scanner.field(at + 1, untrimmed?.[fields]);
     if (at < 0) {
-      table.refuse(scanner.brokenEnd(), `the quotes of field ${fields + 1} do not match`);
+      table.rejectUnsplit(scanner.brokenEnd(), `the quotes of field ${fields + 1} do not match`);
       return table.ends[record];
     }
     const cells = fields < columns.length ? columns[fields] : table.unwanted;
@@ -127,11 +129,11 @@ function splitRecord(
     if (scanner.end > scanner.start) filled = fields;
     if (scanner.doubled) table.rewrite(cells, record, LOOSE, scanner.text());
     else cells.set(record, filled === fields ? LOOSE : EMPTY, scanner.start, scanner.end);
-  } while (scanner.goesOn(at));
+  } while (scanner.hasNextField(at));
   const isBlank = filled === 0 && !(headerless && (fields > 1 || scanner.data[scanner.start - 1] === QUOTE));
   if (isBlank) for (let i = Math.min(fields, columns.length); i-- > 0; ) columns[i].kinds[record] = ABSENT;
   else if (fields >= minFields && filled <= columns.length) table.accept(at);
-  else table.refuse(at, `it has ${plural(fields, 'field')}, but the header has ${columns.length}`);
+  else table.rejectUnsplit(at, `it has ${plural(fields, 'field')}, but the header has ${columns.length}`);
   return at;
 }
 
@@ -144,13 +146,13 @@ function headerCheck(table: CellTable, dialect: CsvDialect, scanner: FieldScanne
   const signatures = new Uint8Array(1 << 16);
   for (const bytes of named.map((name) => Buffer.from(name))) signatures[signatureOf(bytes[0], bytes.length)] = 1;
   const folded = named.map(fold);
-  const known = new Set(folded);
+  const headerNames = new Set(folded);
   return (record) => {
     if (!cells || dialect.headerless) return;
     if (signatures[signatureOf(scanner.data[cells.starts[record]], cells.ends[record] - cells.starts[record])] === 0)
       return;
     const fields = readRecord(scanner, table.starts[record]).fields.filter(Boolean).map(fold);
-    if (new Set(fields).size !== folded.length || !fields.every((field) => known.has(field))) return;
+    if (new Set(fields).size !== folded.length || !fields.every((field) => headerNames.has(field))) return;
     if (fields.every((field, i) => field === folded[i])) table.reject(record, 'it repeats the header');
     else
       table.reject(record, 'it is a second header, with the columns in another order and spelling', {

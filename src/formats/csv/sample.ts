@@ -1,12 +1,12 @@
 import { fold } from '../../base/names.js';
 import { SPACE } from '../constants.js';
 import type { CsvSyntax } from '../dialect.js';
-import { spellNumber } from '../values/number.js';
+import { normalizeNumber } from '../values/number.js';
 import { looksLikeTime } from '../values/time-spellings.js';
 import { FieldScanner, readRecord } from './scanner.js';
 
 /** A record from the start of a file. */
-export interface Sampled {
+export interface SampleRecord {
   readonly fields: readonly string[];
   /** The number of fields up to the last that holds something. */
   readonly filled: number;
@@ -16,9 +16,9 @@ export interface Sampled {
 }
 
 /** The first records that are not blank. */
-export function sampleRecords(data: Buffer, from: number, syntax: CsvSyntax, limit: number): Sampled[] {
+export function sampleRecords(data: Buffer, from: number, syntax: CsvSyntax, limit: number): SampleRecord[] {
   const scanner = new FieldScanner(data, data.length, syntax);
-  const records: Sampled[] = [];
+  const records: SampleRecord[] = [];
   for (let start = from; start < data.length && records.length < limit; ) {
     const { fields, next } = readRecord(scanner, start);
     const filled = fields.findLastIndex(Boolean) + 1;
@@ -42,22 +42,22 @@ export function mode(values: readonly number[]): number {
   return best;
 }
 
-export type CellKind = 'empty' | 'number' | 'time' | 'word';
+export type SampleKind = 'empty' | 'number' | 'time' | 'word';
 
-export function kindOf(cell: string | undefined): CellKind {
+export function kindOf(cell: string | undefined): SampleKind {
   if (!cell) return 'empty';
   if (!/\d/.test(cell)) return 'word';
-  if (spellNumber(cell, true, null)) return 'number';
+  if (normalizeNumber(cell, true, null)) return 'number';
   return /^\d\d?[:.]\d\d[:.\d]*(?: ?[ap]m)?$/i.test(cell) || looksLikeTime(cell) ? 'time' : 'word';
 }
 
-export function isData(kind: CellKind): boolean {
+export function isData(kind: SampleKind): boolean {
   return kind === 'number' || kind === 'time';
 }
 
 /** What most of the filled cells of each column are. */
-export function columnKinds(records: readonly Sampled[], width: number): CellKind[] {
-  const kinds: CellKind[] = ['empty', 'word', 'number', 'time'];
+export function columnKinds(records: readonly SampleRecord[], width: number): SampleKind[] {
+  const kinds: SampleKind[] = ['empty', 'word', 'number', 'time'];
   return Array.from({ length: width }, (_, column) => {
     const filled = records.map((record) => kinds.indexOf(kindOf(record.fields[column]))).filter(Boolean);
     return kinds[mode(filled)];
@@ -70,7 +70,7 @@ export function uncomment(fields: readonly string[]): string[] {
 }
 
 /** How many of the `wanted` names, which are folded, a record holds. */
-export function countWanted(record: Sampled, wanted: ReadonlySet<string>): number {
+export function countWanted(record: SampleRecord, wanted: ReadonlySet<string>): number {
   if (wanted.size === 0) return 0;
   const names = [...record.fields, ...uncomment(record.fields.slice(0, 1))];
   return new Set(names.map(fold).filter((name) => wanted.has(name))).size;

@@ -54,7 +54,7 @@ export class FieldScanner {
   }
 
   /** Whether another field follows the one that ended at `at`. */
-  goesOn(at: number): boolean {
+  hasNextField(at: number): boolean {
     return at < this.length && (this.data[at] === this.delimiter || this.data[at] === this.alternative);
   }
 
@@ -71,7 +71,12 @@ export class FieldScanner {
   private space(from: number, delimitersToo: boolean): number {
     const { data } = this;
     let at = from;
-    while (at < this.length && isPadding(data[at]) && data[at] !== this.newline && (delimitersToo || !this.goesOn(at)))
+    while (
+      at < this.length &&
+      isPadding(data[at]) &&
+      data[at] !== this.newline &&
+      (delimitersToo || !this.hasNextField(at))
+    )
       at++;
     return at;
   }
@@ -103,7 +108,7 @@ export class FieldScanner {
         continue;
       }
       const after = this.space(at + 1, false);
-      if (after < length && !this.goesOn(after) && data[after] !== newline) return STRAY;
+      if (after < length && !this.hasNextField(after) && data[after] !== newline) return STRAY;
       this.start = from;
       this.end = at;
       return after;
@@ -120,7 +125,7 @@ function isPadding(byte: number): boolean {
 export function nextRecord(scanner: FieldScanner, from: number): number {
   let at = skipBom(scanner.data, from) - 1;
   do at = scanner.field(at + 1);
-  while (at >= 0 && scanner.goesOn(at));
+  while (at >= 0 && scanner.hasNextField(at));
   return (at < 0 ? scanner.brokenEnd() : at) + 1;
 }
 
@@ -132,7 +137,7 @@ export function readRecord(scanner: FieldScanner, from: number): { fields: strin
     at = scanner.field(at + 1);
     if (at < 0) return { fields: [], next: scanner.brokenEnd() + 1 };
     fields.push(scanner.text());
-  } while (scanner.goesOn(at) && fields.length < MAX_SAMPLED_FIELDS);
+  } while (scanner.hasNextField(at) && fields.length < MAX_SAMPLED_FIELDS);
   return { fields, next: lineEnd(scanner.data, at, scanner.length, scanner.newline) + 1 };
 }
 

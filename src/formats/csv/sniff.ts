@@ -9,8 +9,8 @@ import { lineEnd } from '../lines.js';
 import { commonMark, provenMark } from '../values/number.js';
 import { chooseDelimiter } from './delimiter.js';
 import { firstTable } from './first-table.js';
-import { completeNames, countUnitLines, looksLikeRow, placeShortHeader } from './header.js';
-import { countWanted, mode, type Sampled, sampleRecords } from './sample.js';
+import { alignShortHeader, completeNames, countUnitLines, looksLikeRow } from './header.js';
+import { countWanted, mode, type SampleRecord, sampleRecords } from './sample.js';
 import { annotatedHeader } from './table-headers.js';
 
 const SAMPLE_RECORDS = 300;
@@ -30,18 +30,18 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Sni
   const syntax = { delimiter, newline };
   const sample = sampleRecords(data, top, syntax, SAMPLE_RECORDS);
   const { records, index, isAnnotated } = firstTable(sample, wanted, hints);
-  const place = (record: Sampled | undefined): string =>
+  const where = (record: SampleRecord | undefined): string =>
     record ? `${hints.name}:${countByte(data, newline, 0, record.start) + 1}` : hints.name;
-  const refuse: Refuse = (code, record, message) => new MillraceError(code, `${place(record)}: ${message}`);
+  const errorAt: ErrorAt = (code, record, message) => new MillraceError(code, `${where(record)}: ${message}`);
   const head = hints.columns
-    ? givenHead(records, hints.columns, hints)
+    ? givenHeader(records, hints.columns, hints)
     : isAnnotated
-      ? annotatedHead(records, index)
-      : readHead(records, index, wanted, hints, refuse);
+      ? annotatedBlock(records, index)
+      : detectHeader(records, index, wanted, hints, errorAt);
   const rows = records.slice(head.size);
   const width = Math.max(head.names.length, head.width);
   const excess = headerError(head.names, width);
-  if (excess) throw refuse(excess.code, records[head.index], excess.message);
+  if (excess) throw errorAt(excess.code, records[head.index], excess.message);
   const { names, unnamed } = completeNames(head.names, width, wanted);
   const marks = hints.decimal ? names.map(() => hints.decimal ?? null) : findMarks(rows, width, syntax);
   const untrimmed = new Set(hints.untrimmed);
@@ -53,7 +53,7 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Sni
     unnamed,
     headerless: hints.headerless,
     untrimmed: hints.untrimmed && names.map((name) => untrimmed.has(name)),
-    minFields: fewestFields(head.names, rows),
+    minFields: minFieldsOf(head.names, rows),
     marks,
     annotated: isAnnotated,
     header: isAnnotated && annotatedHeader({ names, unnamed }, above),
@@ -63,7 +63,7 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Sni
   return {
     dialect,
     start: head.size === 0 ? top : records[head.size - 1].next,
-    notice: notice && `${place(records[head.index])}: ${notice}.`,
+    notice: notice && `${where(records[head.index])}: ${notice}.`,
   };
 }
 
@@ -80,22 +80,26 @@ function afterComments(data: Buffer, from: number, newline: number): number {
   return top;
 }
 
-function noticeOf({ index, size, names, width, isKnown }: Head, rows: number, comments: number): string | undefined {
+function noticeOf(
+  { index, size, names, width, isRecognised }: HeaderBlock,
+  rows: number,
+  comments: number,
+): string | undefined {
   if (comments > 0) return `the table starts here, below ${plural(comments, 'line')} of comments`;
-  if (size === 0 && isKnown) return 'this looks like a header, but the table has none, so it is read as a row';
+  if (size === 0 && isRecognised) return 'this looks like a header, but the table has none, so it is read as a row';
   const guesses = [
     index > 0 && `skipping ${plural(index, 'line')} above it`,
     size > index + 1 && `skipping ${plural(size - index - 1, 'line')} of units below it`,
     width > 0 &&
       `with no name for the ${names[0] === '' && names.length === width ? 'first field' : 'last fields'} of each row`,
-    size > 0 && rows === 0 && !isKnown && 'and no row follows it',
+    size > 0 && rows === 0 && !isRecognised && 'and no row follows it',
   ].filter(Boolean);
   return guesses.length > 0 ? `this is taken for the header, ${guesses.join(', ')}` : undefined;
 }
 
-type Refuse = (code: ErrorCode, record: Sampled, message: string) => MillraceError;
+type ErrorAt = (code: ErrorCode, record: SampleRecord, message: string) => MillraceError;
 
-interface Head {
+interface HeaderBlock {
   readonly names: readonly string[];
   /** That of the rows, where they have more fields than the header has names. Else 0. */
   readonly width: number;
@@ -103,34 +107,38 @@ interface Head {
   readonly index: number;
   readonly size: number;
   /** Whether it has a name that the job asks for. */
-  readonly isKnown?: boolean;
+  readonly isRecognised?: boolean;
 }
 
-function givenHead(records: readonly Sampled[], names: readonly string[], { headerless }: SniffHints): Head {
+function givenHeader(
+  records: readonly SampleRecord[],
+  names: readonly string[],
+  { headerless }: SniffHints,
+): HeaderBlock {
   const isHeader = names.every((name, column) => fold(name) === fold(records[0]?.fields[column] ?? ''));
-  return { names, width: 0, index: 0, size: isHeader && !headerless ? 1 : 0, isKnown: isHeader };
+  return { names, width: 0, index: 0, size: isHeader && !headerless ? 1 : 0, isRecognised: isHeader };
 }
 
-function annotatedHead(records: readonly Sampled[], index: number): Head {
+function annotatedBlock(records: readonly SampleRecord[], index: number): HeaderBlock {
   // Annotations that no header follows yet are left unread, and are found again as those of a later table.
   if (index === records.length) return { names: [], width: 0, index: 0, size: 0 };
-  return { names: records[index].fields, width: 0, index, size: index + 1, isKnown: true };
+  return { names: records[index].fields, width: 0, index, size: index + 1, isRecognised: true };
 }
 
-function readHead(
-  records: readonly Sampled[],
+function detectHeader(
+  records: readonly SampleRecord[],
   index: number,
   wanted: ReadonlySet<string>,
   hints: SniffHints,
-  refuse: Refuse,
-): Head {
+  errorAt: ErrorAt,
+): HeaderBlock {
   if (records.length === 0) return { names: [], width: 0, index: 0, size: 0 };
   const header = records[index];
   const matches = countWanted(header, wanted);
   if (matches === 0 && looksLikeRow(records, index)) {
     const example = header.fields.slice(0, 6).join(', ');
     const remedy = 'Name the columns in order with --columns a,b,c (the option columns).';
-    throw refuse(
+    throw errorAt(
       'AMBIGUOUS_HEADER',
       header,
       `the file seems to have no header, since it starts with data: ${quote(example)}.\n${remedy}`,
@@ -141,10 +149,10 @@ function readHead(
   const names = header.fields;
   const width = mode(rows.map((row) => row.filled));
   if (width <= names.length || rows.filter((row) => row.filled <= names.length).length * 2 >= rows.length)
-    return { names, width: 0, index, size, isKnown: matches > 0 };
-  const place = placeShortHeader(names, rows, hints.time);
-  if (place) return { names: place === 'labels' ? ['', ...names] : names, width, index, size };
-  throw refuse(
+    return { names, width: 0, index, size, isRecognised: matches > 0 };
+  const alignment = alignShortHeader(names, rows, hints.time);
+  if (alignment) return { names: alignment === 'labels' ? ['', ...names] : names, width, index, size };
+  throw errorAt(
     'AMBIGUOUS_HEADER',
     header,
     `the header has ${plural(names.length, 'name')}, but rows have ${width} fields. If numbers have decimal commas, quote them.\n` +
@@ -153,21 +161,21 @@ function readHead(
 }
 
 /** Some writers leave out empty fields at the end. Where short rows are rare, they are broken rows instead. */
-function fewestFields(names: readonly string[], rows: readonly Sampled[]): number {
+function minFieldsOf(names: readonly string[], rows: readonly SampleRecord[]): number {
   const named = names.findLastIndex(Boolean) + 1;
   const short = rows.map((row) => row.fields.length).filter((count) => count < named && count > 1);
   return short.length >= Math.max(2, rows.length / 5) ? Math.min(...short) : named;
 }
 
-function findMarks(rows: readonly Sampled[], width: number, syntax: CsvSyntax): (DecimalMark | null)[] {
+function findMarks(rows: readonly SampleRecord[], width: number, syntax: CsvSyntax): (DecimalMark | null)[] {
   const columns = Array.from({ length: width }, (_, column) =>
     rows.map((row) => row.fields[column] ?? '').filter((cell) => /[.,]/.test(cell)),
   );
-  const own = columns.map(commonMark);
+  const columnMarks = columns.map(commonMark);
   // Between commas, "1,2" is as likely a list as a number, and so says nothing of other columns.
-  const telling = columns
+  const evidence = columns
     .flat()
-    .filter((cell) => syntax.delimiter !== 0x2c || !own.includes('.') || provenMark(cell) === '.');
-  const shared = own.includes(null) ? commonMark(telling) : null;
-  return own.map((mark) => mark ?? shared);
+    .filter((cell) => syntax.delimiter !== 0x2c || !columnMarks.includes('.') || provenMark(cell) === '.');
+  const shared = columnMarks.includes(null) ? commonMark(evidence) : null;
+  return columnMarks.map((mark) => mark ?? shared);
 }

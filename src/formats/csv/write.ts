@@ -39,18 +39,18 @@ export function* encodeCsv(
     return quoted(`'${text}`, delimiter);
   };
   if (header) yield Buffer.from(`${namesOf(fields).map(textField).join(delimiter)}\n`);
-  const lineAt = (hasSparse(batch) ? sparseLines : fullLines)(batch, { delimiter, nullText, textField });
+  const lineAt = (hasSparse(batch) ? sparseLines : denseLines)(batch, { delimiter, nullText, textField });
   // Readers skip a blank line.
   yield* joinLines(batch.length, (row) => lineAt(row) || '""');
 }
 
-interface Syntax {
+interface LineSyntax {
   readonly delimiter: string;
   readonly nullText: string;
   textField(text: string, column: number): string;
 }
 
-function fullLines(batch: ColumnBatch, { delimiter, nullText, textField }: Syntax): (row: number) => string {
+function denseLines(batch: ColumnBatch, { delimiter, nullText, textField }: LineSyntax): (row: number) => string {
   const cells = batch.fields.map((field, i) => cellText(field, batch.columns[i]));
   const isText = batch.columns.map((column) => column.kind === 'text');
   return (row) => {
@@ -64,11 +64,11 @@ function fullLines(batch: ColumnBatch, { delimiter, nullText, textField }: Synta
 }
 
 /** Each run of nulls is one slice of a line of nulls. */
-function sparseLines(batch: ColumnBatch, { delimiter, nullText, textField }: Syntax): (row: number) => string {
+function sparseLines(batch: ColumnBatch, { delimiter, nullText, textField }: LineSyntax): (row: number) => string {
   const { fields, columns, starts, fieldAt, entryAt } = cellsByRow(batch, [...batch.fields.keys()]);
   const texts = fields.map((field, i) => valueText(field, columns[i]));
-  const gap = delimiter + nullText;
-  const nulls = gap.repeat(fields.length);
+  const nullField = delimiter + nullText;
+  const nulls = nullField.repeat(fields.length);
   return (row) => {
     let line = '';
     let next = 0;
@@ -76,9 +76,11 @@ function sparseLines(batch: ColumnBatch, { delimiter, nullText, textField }: Syn
       const i = fieldAt[cell];
       const text = texts[i](entryAt[cell]);
       line +=
-        nulls.slice(0, (i - next) * gap.length) + delimiter + (columns[i].kind === 'text' ? textField(text, i) : text);
+        nulls.slice(0, (i - next) * nullField.length) +
+        delimiter +
+        (columns[i].kind === 'text' ? textField(text, i) : text);
       next = i + 1;
     }
-    return (line + nulls.slice(next * gap.length)).slice(delimiter.length);
+    return (line + nulls.slice(next * nullField.length)).slice(delimiter.length);
   };
 }

@@ -2,7 +2,7 @@ import type { StartError } from '../../base/errors.js';
 import type { Column, TextColumn } from '../../columns/batch.js';
 import type { CsvHeader, DecimalMark, Dialect } from '../dialect.js';
 import type { Profile } from '../inference/profile.js';
-import type { PlannedColumn } from './input-column.js';
+import type { InputColumn } from './input-column.js';
 
 /** Zeros after a piece end every scan. */
 export const PADDING = 8;
@@ -45,19 +45,19 @@ export function chunkBytesOf(bytes: Uint8Array, dialect: Dialect): ChunkBytes {
 
 /** What to make of the records. */
 export interface DecodeSpec {
-  readonly columns: readonly PlannedColumn[];
+  readonly columns: readonly InputColumn[];
   /** Whether to profile the fields that no column reads. */
-  readonly open: boolean;
+  readonly infersColumns: boolean;
   /** Nested fields to profile as well. */
-  readonly probes: readonly string[];
+  readonly nestedPaths: readonly string[];
   /** A header must hold one name of each list. */
-  readonly required: readonly (readonly string[])[];
+  readonly requiredNames: readonly (readonly string[])[];
   readonly nullValues: readonly string[];
   /** Whether Parquet is read without its logical types, as it was when the job began: its state and its output have those values. */
   readonly legacyParquet?: boolean;
 }
 
-export interface RecordNote {
+export interface RecordMessage {
   readonly record: number;
   readonly message: string;
 }
@@ -74,7 +74,7 @@ export interface DateEvidence {
   dayFirst: number;
   monthFirst: number;
   /** Whether some could be either. */
-  hasDoubts?: boolean;
+  hasAmbiguous?: boolean;
 }
 
 /** A piece as columns. Rejected records keep their place in them. */
@@ -87,7 +87,7 @@ export interface DecodedChunk {
   /** In the order of the plan, which may have grown since. A sparse one that no record has is undefined. */
   readonly columns: readonly (Column | undefined)[];
   /** By name, for the sparse columns that have only these records' values. Their words are as short. */
-  readonly filled: ReadonlyMap<string, Uint32Array>;
+  readonly sparseRows: ReadonlyMap<string, Uint32Array>;
   /** By column name: the values that did not fit an inferred type. */
   readonly words: ReadonlyMap<string, TextColumn>;
   /** By column name: the units of its numbers, if any has one. */
@@ -95,18 +95,18 @@ export interface DecodedChunk {
   /** The bytes and the lines before each record, and last those of the whole piece. */
   readonly starts: Uint32Array;
   readonly lines: Uint32Array;
-  readonly rejects: readonly (RecordNote & {
+  readonly rejects: readonly (RecordMessage & {
     readonly raw: string;
     readonly startError?: StartError;
     readonly isGap?: boolean;
   })[];
   /** By topic. */
-  readonly warnings: ReadonlyMap<string, RecordNote>;
+  readonly warnings: ReadonlyMap<string, RecordMessage>;
   /** By column name and record: how much later a local time is if it belongs to the second run of a repeated hour. */
-  readonly repeats: ReadonlyMap<string, ReadonlyMap<number, number>>;
+  readonly dstShifts: ReadonlyMap<string, ReadonlyMap<number, number>>;
   /** What the plan does not cover. A piece with any is decoded again once it does. */
   readonly profiles: ReadonlyMap<string, Profile>;
-  readonly dates: ReadonlyMap<string, DateEvidence>;
+  readonly dateEvidence: ReadonlyMap<string, DateEvidence>;
   /** For columns with no mark in the plan: the one that the piece shows, or null if it rejects numbers for lack of one. */
-  readonly marks: ReadonlyMap<string, DecimalMark | null>;
+  readonly decimalMarks: ReadonlyMap<string, DecimalMark | null>;
 }

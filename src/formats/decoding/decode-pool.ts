@@ -14,38 +14,38 @@ const BYTES_WORTH_A_MESSAGE = 64 * 2 ** 10;
 
 interface Thread {
   readonly worker: Worker;
-  readonly waiting: Task[];
+  readonly waiting: DecodeRequest[];
   hasStopped: boolean;
 }
 
 /** A piece that was sent to a thread. Whoever first sets `claim`, which is shared, decodes it. */
-interface Task {
-  readonly piece: ChunkBytes;
+interface DecodeRequest {
+  readonly chunk: ChunkBytes;
   readonly spec: DecodeSpec;
   readonly claim: Int32Array;
   resolve(result: DecodedChunk): void;
   reject(error: unknown): void;
 }
 
-const sent = new Set<Task>();
+const sentRequests = new Set<DecodeRequest>();
 // One set for the process, however many queries or tasks it runs.
 const shared = { threads: [] as Thread[], users: new Set<DecodePool>() };
 
-export const canHelpDecode = (): boolean => sent.size > 0;
+export const canHelpDecode = (): boolean => sentRequests.size > 0;
 
 /** For a caller that would otherwise wait: decodes one piece that no thread has begun. */
 export function helpDecode(): void {
-  for (const task of sent) if (decodeHere(task)) return;
+  for (const request of sentRequests) if (decodeHere(request)) return;
 }
 
 /** False if a thread has begun it. */
-function decodeHere(task: Task): boolean {
-  sent.delete(task);
-  if (Atomics.exchange(task.claim, 0, 1) === 1) return false;
+function decodeHere(request: DecodeRequest): boolean {
+  sentRequests.delete(request);
+  if (Atomics.exchange(request.claim, 0, 1) === 1) return false;
   try {
-    task.resolve(decodeChunk(task.piece, task.spec));
+    request.resolve(decodeChunk(request.chunk, request.spec));
   } catch (error) {
-    task.reject(error);
+    request.reject(error);
   }
   return true;
 }
@@ -61,21 +61,21 @@ export class DecodePool {
   }
 
   /** A piece in shared memory reaches a thread without a copy. */
-  async decode(piece: ChunkBytes, spec: DecodeSpec): Promise<DecodedChunk> {
-    if (piece.length >= BYTES_WORTH_A_MESSAGE) this.bytes += piece.length;
+  async decode(chunk: ChunkBytes, spec: DecodeSpec): Promise<DecodedChunk> {
+    if (chunk.length >= BYTES_WORTH_A_MESSAGE) this.bytes += chunk.length;
     this.expect(this.bytes);
     // One that died while it had no work would never answer.
     this.threads &&= this.threads.filter(({ hasStopped }) => !hasStopped);
-    if (!this.threads?.length || piece.length < BYTES_WORTH_A_MESSAGE) return decodeChunk(piece, spec);
-    const { worker, waiting } = this.threads.reduce((best, each) =>
-      each.waiting.length < best.waiting.length ? each : best,
+    if (!this.threads?.length || chunk.length < BYTES_WORTH_A_MESSAGE) return decodeChunk(chunk, spec);
+    const { worker, waiting } = this.threads.reduce((best, thread) =>
+      thread.waiting.length < best.waiting.length ? thread : best,
     );
     return new Promise((resolve, reject) => {
-      const task = { piece, spec, claim: new Int32Array(new SharedArrayBuffer(4)), resolve, reject };
-      waiting.push(task);
-      sent.add(task);
+      const request = { chunk, spec, claim: new Int32Array(new SharedArrayBuffer(4)), resolve, reject };
+      waiting.push(request);
+      sentRequests.add(request);
       worker.ref();
-      worker.postMessage({ piece, spec, claim: task.claim });
+      worker.postMessage({ chunk, spec, claim: request.claim });
     });
   }
 
@@ -132,16 +132,16 @@ function startThread(script: string): Thread {
   const fail = (error: unknown): void => {
     const isClosing = thread.hasStopped;
     thread.hasStopped = true;
-    for (const task of waiting.splice(0)) {
+    for (const request of waiting.splice(0)) {
       // A thread that could not start, as for lack of address space, leaves its work to this one.
-      if (isClosing || !decodeHere(task)) task.reject(error);
-      sent.delete(task);
+      if (isClosing || !decodeHere(request)) request.reject(error);
+      sentRequests.delete(request);
     }
   };
   worker.on('message', (decoded: DecodedChunk | null) => {
-    const task = waiting.shift() as Task;
-    sent.delete(task);
-    if (decoded) task?.resolve(decoded);
+    const request = waiting.shift() as DecodeRequest;
+    sentRequests.delete(request);
+    if (decoded) request?.resolve(decoded);
     // One that is being ended has to keep the process alive until it has, or that would exit in the middle of a close.
     if (waiting.length === 0 && !thread.hasStopped) worker.unref();
   });

@@ -15,11 +15,11 @@ structuredClone(first, { transfer: [first] });
 // Before any piece is claimed, so that a failure leaves them all to the main thread.
 kernel();
 
-parentPort?.on('message', ({ piece, spec, claim }: { piece: ChunkBytes; spec: DecodeSpec; claim: Int32Array }) => {
+parentPort?.on('message', ({ chunk, spec, claim }: { chunk: ChunkBytes; spec: DecodeSpec; claim: Int32Array }) => {
   if (Atomics.exchange(claim, 0, 1) === 1) return parentPort?.postMessage(null);
-  const decoded = decodeChunk({ ...piece, buffer: bufferOf(piece.buffer) }, spec);
+  const decoded = decodeChunk({ ...chunk, buffer: bufferOf(chunk.buffer) }, spec);
   // Thousands of short arrays are sooner copied than transferred.
-  const full = decoded.columns.filter((_, i) => !decoded.filled.has(spec.columns[i].name));
+  const full = decoded.columns.filter((_, i) => !decoded.sparseRows.has(spec.columns[i].name));
   const arrays = [decoded.starts, decoded.lines, ...full.flatMap((column) => (column ? arraysOf(column) : []))];
   const buffers = new Set(arrays.flatMap((array) => (array ? [array.buffer as ArrayBuffer] : [])));
   parentPort?.postMessage(decoded, [...buffers]);

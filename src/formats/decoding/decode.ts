@@ -6,77 +6,77 @@ import type { DecimalMark } from '../dialect.js';
 import { EMPTY_PROFILE, type Profile, type Profiles } from '../inference/profile.js';
 import { profileCells } from '../inference/profile-cells.js';
 import { convertCells, describeMissing, wordColumn } from '../values/convert.js';
-import { type CellTable, type NameFilter, recordsFor, type TableTraits } from './cell-table.js';
+import { type CellTable, type FormatTraits, maxRecordsFor, type NameFilter } from './cell-table.js';
 import type { ChunkBytes, DateEvidence, DecodedChunk, DecodeSpec } from './chunk.js';
 import { TOO_MANY_COLUMNS } from './column-limits.js';
 import type { RareField } from './field-cells.js';
-import { FieldFinder, leadsTo, markNullValues } from './field-finder.js';
+import { FieldFinder, markNullValues, pathFilter } from './field-finder.js';
 import { splitRecords } from './records.js';
 
-export function wantedBy(spec: DecodeSpec): NameFilter {
-  return spec.open ? () => true : leadsTo(spec.columns.flatMap((column) => column.from));
+export function wantedNames(spec: DecodeSpec): NameFilter {
+  return spec.infersColumns ? () => true : pathFilter(spec.columns.flatMap((column) => column.from));
 }
 
-function rarityBy({ columns, probes, open }: DecodeSpec): ChunkBytes['isRare'] {
-  if (!open) return undefined;
-  const isFull = leadsTo([...probes, ...columns.flatMap(({ from, named }) => (named ? from : []))]);
-  const planned = new Map(columns.map(({ from, sparse }) => [from[0], sparse === true]));
-  return (name) => (isFull(name) ? false : planned.get(name));
+function rarenessOf({ columns, nestedPaths, infersColumns }: DecodeSpec): ChunkBytes['isRare'] {
+  if (!infersColumns) return undefined;
+  const isDense = pathFilter([...nestedPaths, ...columns.flatMap(({ from, named }) => (named ? from : []))]);
+  const sparseByName = new Map(columns.map(({ from, sparse }) => [from[0], sparse === true]));
+  return (name) => (isDense(name) ? false : sparseByName.get(name));
 }
 
 /** Bytes to columns, as far as a bounded amount of memory takes it. It is pure, so it can run on any thread. */
-export function decodeChunk(piece: ChunkBytes, spec: DecodeSpec): DecodedChunk {
-  const { length } = piece;
-  const isJson = piece.dialect.format === 'json';
+export function decodeChunk(chunk: ChunkBytes, spec: DecodeSpec): DecodedChunk {
+  const { length } = chunk;
+  const isJson = chunk.dialect.format === 'json';
   const width = spec.columns.filter(({ sparse }) => !(sparse && isJson)).length;
-  const records = Math.min(piece.records ?? length, recordsFor(width)) || 1;
-  const { table, traits } = splitRecords({ ...piece, records, isRare: rarityBy(spec) }, wantedBy(spec));
-  const decoded = table.isCrowded ? undefined : convertTable(table, spec, traits);
+  const records = Math.min(chunk.records ?? length, maxRecordsFor(width)) || 1;
+  const { table, traits } = splitRecords({ ...chunk, records, isRare: rarenessOf(spec) }, wantedNames(spec));
+  const decoded = table.isOverLimit ? undefined : convertTable(table, spec, traits);
   table.recycle();
-  if (!decoded || table.isCrowded) return decodeChunk({ ...piece, records: table.capacity >> 3 }, spec);
+  if (!decoded || table.isOverLimit) return decodeChunk({ ...chunk, records: table.capacity >> 3 }, spec);
   return { ...decoded, isPartial: decoded.starts[decoded.count] < length };
 }
 
-export function convertTable(table: CellTable, spec: DecodeSpec, traits: TableTraits): DecodedChunk {
+export function convertTable(table: CellTable, spec: DecodeSpec, traits: FormatTraits): DecodedChunk {
   table.rejectExcess();
   if (traits.hasHeader) checkHeader(table, spec);
   // In JSON, names that differ in case may be two fields, and an inferred schema keeps both.
-  const finder = new FieldFinder(table, spec, traits.hasHeader || !spec.open);
-  const repeats = new Map<string, ReadonlyMap<number, number>>();
-  const dates = new Map<string, DateEvidence>();
-  const marks = new Map<string, DecimalMark | null>();
+  const finder = new FieldFinder(table, spec, traits.hasHeader || !spec.infersColumns);
+  const dstShifts = new Map<string, ReadonlyMap<number, number>>();
+  const dateEvidence = new Map<string, DateEvidence>();
+  const decimalMarks = new Map<string, DecimalMark | null>();
   const words = new Map<string, TextColumn>();
   const units = new Map<string, TextColumn>();
-  const conversions = spec.columns.map((planned) => {
-    const ready = traits.ready?.(planned);
+  const conversions = spec.columns.map((target) => {
+    const ready = traits.ready?.(target);
     if (ready) return { column: ready };
-    if (planned.sparse && !traits.hasHeader && !table.columns.has(planned.from[0])) return { column: undefined };
-    const cells = finder.cellsOf(planned);
-    const converted = convertCells(table, cells, planned);
-    if (converted.repeats?.size) repeats.set(planned.name, converted.repeats);
-    if (converted.evidence) dates.set(planned.name, converted.evidence);
-    if (converted.mark !== undefined) marks.set(planned.name, converted.mark);
-    if (converted.units) units.set(planned.name, converted.units);
+    if (target.sparse && !traits.hasHeader && !table.columns.has(target.from[0])) return { column: undefined };
+    const cells = finder.cellsOf(target);
+    const converted = convertCells(table, cells, target);
+    if (converted.dstShifts?.size) dstShifts.set(target.name, converted.dstShifts);
+    if (converted.evidence) dateEvidence.set(target.name, converted.evidence);
+    if (converted.decimalMark !== undefined) decimalMarks.set(target.name, converted.decimalMark);
+    if (converted.units) units.set(target.name, converted.units);
     return { ...converted, cells };
   });
-  const profiles = spec.open ? profileNewFields(table, spec, finder, traits) : new Map();
+  const profiles = spec.infersColumns ? profileNewFields(table, spec, finder, traits) : new Map();
   conversions.forEach((conversion, i) => {
     if (!('cells' in conversion)) return;
-    const records = conversion.misfits.filter((record) => !table.reasons.has(record));
+    const records = conversion.misfits.filter((record) => !table.rejectReasons.has(record));
     if (records.length > 0) words.set(spec.columns[i].name, wordColumn(table, conversion.cells, records));
   });
   const columns = conversions.map(({ column }) => column);
-  const filled = convertRare(table, spec, columns, words);
+  const sparseRows = convertRare(table, spec, columns, words);
   return {
     count: table.count,
     hasHeader: traits.hasHeader,
     columns,
-    filled,
+    sparseRows,
     words,
     units,
     starts: table.starts.subarray(0, table.count + 1),
     lines: table.lines.subarray(0, table.count + 1),
-    rejects: [...table.reasons]
+    rejects: [...table.rejectReasons]
       .sort(([a], [b]) => a - b)
       .map(([record, message]) => ({
         record,
@@ -85,10 +85,10 @@ export function convertTable(table: CellTable, spec: DecodeSpec, traits: TableTr
         startError: table.startErrors.get(record),
       })),
     warnings: table.warnings,
-    repeats,
+    dstShifts,
     profiles,
-    dates,
-    marks,
+    dateEvidence,
+    decimalMarks,
   };
 }
 
@@ -99,12 +99,12 @@ function* rareFields(
   isWanted: NameFilter,
 ): Generator<[string, RareField, CellTable]> {
   if (![...table.rare.names.keys()].some(isWanted)) return;
-  const own = table.sharingText();
-  for (const [name, field] of table.rare.fields(table.reasons)) {
+  const fieldTable = table.sharingText();
+  for (const [name, field] of table.rare.fields(table.rejectReasons)) {
     if (!isWanted(name)) continue;
-    own.count = field.records.length;
-    markNullValues(own, field.cells, spec.nullValues);
-    yield [name, field, own];
+    fieldTable.count = field.records.length;
+    markNullValues(fieldTable, field.cells, spec.nullValues);
+    yield [name, field, fieldTable];
   }
 }
 
@@ -115,33 +115,33 @@ function convertRare(
   columns: (Column | undefined)[],
   words: Map<string, TextColumn>,
 ): Map<string, Uint32Array> {
-  const filled = new Map<string, Uint32Array>();
+  const sparseRows = new Map<string, Uint32Array>();
   const indexes = new Map(spec.columns.flatMap(({ from, sparse }, i) => (sparse ? [[from[0], i] as const] : [])));
-  for (const [name, { records, cells }, own] of rareFields(table, spec, (name) => indexes.has(name))) {
+  for (const [name, { records, cells }, fieldTable] of rareFields(table, spec, (name) => indexes.has(name))) {
     const index = indexes.get(name) as number;
-    const planned = spec.columns[index];
-    const { column, misfits } = convertCells(own, cells, planned);
+    const target = spec.columns[index];
+    const { column, misfits } = convertCells(fieldTable, cells, target);
     columns[index] = column;
-    filled.set(planned.name, records);
-    if (misfits.length > 0) words.set(planned.name, wordColumn(own, cells, misfits));
+    sparseRows.set(target.name, records);
+    if (misfits.length > 0) words.set(target.name, wordColumn(fieldTable, cells, misfits));
   }
-  return filled;
+  return sparseRows;
 }
 
 function checkHeader(table: CellTable, spec: DecodeSpec): void {
   const names = [...table.names];
-  const lacking = spec.required.find((paths) => !names.some(leadsTo(paths)));
+  const lacking = spec.requiredNames.find((paths) => !names.some(pathFilter(paths)));
   if (!lacking) return;
   const reason = describeMissing(lacking, table);
   for (let record = 0; record < table.count; record++) table.reject(record, reason);
 }
 
 /** Profiles the fields that no column reads yet, as far as the schema has room for them, and the `nestedPaths`. */
-function profileNewFields(table: CellTable, spec: DecodeSpec, finder: FieldFinder, traits: TableTraits): Profiles {
+function profileNewFields(table: CellTable, spec: DecodeSpec, finder: FieldFinder, traits: FormatTraits): Profiles {
   let profiles = profileUnread(table, spec, finder, traits);
   if (rejectUnfitting(table, [...profiles.keys()], spec.columns.length))
     profiles = profileUnread(table, spec, finder, traits);
-  for (const path of spec.probes) {
+  for (const path of spec.nestedPaths) {
     if (matchName(path, [...profiles.keys()]) !== undefined) continue;
     const [found] = finder.find(path, true);
     const profile = found && profileCells(table, finder.withNulls(found.cells));
@@ -150,7 +150,7 @@ function profileNewFields(table: CellTable, spec: DecodeSpec, finder: FieldFinde
   return profiles;
 }
 
-function profileUnread(table: CellTable, spec: DecodeSpec, finder: FieldFinder, traits: TableTraits): Profiles {
+function profileUnread(table: CellTable, spec: DecodeSpec, finder: FieldFinder, traits: FormatTraits): Profiles {
   const profiles = new Map<string, Profile>();
   const read = new Set(spec.columns.flatMap((column) => column.from));
   for (const name of new Set([...(traits.types?.keys() ?? []), ...table.columns.keys()])) {
@@ -158,11 +158,11 @@ function profileUnread(table: CellTable, spec: DecodeSpec, finder: FieldFinder, 
     const type = traits.types?.get(name);
     const cells = table.columns.get(name);
     const profile = cells && profileCells(table, finder.withNulls(cells));
-    if (type && table.reasons.size < table.count) profiles.set(name, { ...(profile ?? EMPTY_PROFILE), ...type });
+    if (type && table.rejectReasons.size < table.count) profiles.set(name, { ...(profile ?? EMPTY_PROFILE), ...type });
     else if (profile && (profile.total > 0 || !traits.unnamed?.includes(name))) profiles.set(name, profile);
   }
-  for (const [name, { cells }, own] of rareFields(table, spec, (name) => !read.has(name)))
-    profiles.set(name, profileCells(own, cells) as Profile);
+  for (const [name, { cells }, fieldTable] of rareFields(table, spec, (name) => !read.has(name)))
+    profiles.set(name, profileCells(fieldTable, cells) as Profile);
   return profiles;
 }
 
@@ -170,12 +170,12 @@ function profileUnread(table: CellTable, spec: DecodeSpec, finder: FieldFinder, 
  * Rejects each record whose `fresh` fields do not fit beside the `known` columns and those of the records before it.
  * Returns whether there may have been any.
  */
-function rejectUnfitting(table: CellTable, fresh: readonly string[], known: number): boolean {
-  const room = Math.max(0, MAX_COLUMNS - known);
-  if (fresh.length <= room) return false;
+function rejectUnfitting(table: CellTable, newNames: readonly string[], columnCount: number): boolean {
+  const room = Math.max(0, MAX_COLUMNS - columnCount);
+  if (newNames.length <= room) return false;
   const byRecord = Array.from({ length: table.count }, (): string[] => []);
-  const rare = table.rare.fields(table.reasons);
-  for (const name of fresh) {
+  const rare = table.rare.fields(table.rejectReasons);
+  for (const name of newNames) {
     const records = rare.get(name)?.records;
     for (const record of records ?? []) byRecord[record].push(name);
     if (records) continue;
@@ -186,7 +186,7 @@ function rejectUnfitting(table: CellTable, fresh: readonly string[], known: numb
   const { reason, startError } = TOO_MANY_COLUMNS;
   const admitted = new Set<string>();
   byRecord.forEach((names, record) => {
-    if (table.reasons.has(record)) return;
+    if (table.rejectReasons.has(record)) return;
     const added = names.filter((name) => !admitted.has(name));
     if (admitted.size + added.length > room) table.reject(record, reason, startError);
     else for (const name of added) admitted.add(name);

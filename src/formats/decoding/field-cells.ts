@@ -1,12 +1,12 @@
 import { withRoom } from '../../base/bytes.js';
-import type { KnownMark } from '../dialect.js';
+import type { KnownDecimalMark } from '../dialect.js';
 
 /** One field of every record, as stretches of a table's text. */
-export class Cells {
+export class FieldCells {
   starts: Int32Array;
   ends: Int32Array;
   kinds: Uint8Array;
-  mark: KnownMark = null;
+  decimalMark: KnownDecimalMark = null;
 
   constructor(capacity: number) {
     this.starts = new Int32Array(capacity);
@@ -34,7 +34,7 @@ const KIND_BITS = 8;
 /** The cells of one field, and the record of each. */
 export interface RareField {
   readonly records: Uint32Array;
-  readonly cells: Cells;
+  readonly cells: FieldCells;
 }
 
 /** The cells of the fields that few records have, as one list in the order in which they were read. */
@@ -56,9 +56,9 @@ export class RareCells {
   }
 
   /** Replaces each cell of this kind by what `rewrite` sets in the one record of its cells. */
-  rewriteEach(kind: number, rewrite: (cells: Cells) => void): void {
+  rewriteEach(kind: number, rewrite: (cells: FieldCells) => void): void {
     const { list } = this;
-    const one = new Cells(1);
+    const one = new FieldCells(1);
     for (let at = 0; at < this.length; at += RARE_CELL_NUMBERS) {
       if (kindOf(list[at]) !== kind) continue;
       one.set(0, kind, list[at + 2], list[at + 3]);
@@ -72,7 +72,7 @@ export class RareCells {
     const { list, length } = this;
     const counts = new Uint32Array(this.names.size);
     for (let at = 0; at < length; at += RARE_CELL_NUMBERS) counts[list[at] >>> KIND_BITS]++;
-    const all = Array.from(counts, (count) => ({ records: new Uint32Array(count), cells: new Cells(count) }));
+    const all = Array.from(counts, (count) => ({ records: new Uint32Array(count), cells: new FieldCells(count) }));
     counts.fill(0);
     for (let at = 0; at < length; at += RARE_CELL_NUMBERS) {
       const field = list[at] >>> KIND_BITS;

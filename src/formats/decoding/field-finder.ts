@@ -5,34 +5,34 @@ import { ABSENT, EMPTY, LOOSE, NULL } from '../constants.js';
 import { splitNested } from '../json/object-scanner.js';
 import type { CellTable, NameFilter } from './cell-table.js';
 import type { DecodeSpec } from './chunk.js';
-import { Cells } from './field-cells.js';
-import type { PlannedColumn } from './input-column.js';
+import { FieldCells } from './field-cells.js';
+import type { InputColumn } from './input-column.js';
 
-interface Found {
+interface FoundField {
   /** The field's name or path, as the input spells it. */
   readonly name: string;
-  readonly cells: Cells;
+  readonly cells: FieldCells;
 }
 
 /** Tells whether a field is one of these paths, or holds one. */
-export function leadsTo(paths: readonly string[]): NameFilter {
-  const starts = new Set(paths.flatMap((path) => [path, ...splitsOf(path).map(([head]) => head)]).map(fold));
+export function pathFilter(paths: readonly string[]): NameFilter {
+  const starts = new Set(paths.flatMap((path) => [path, ...splitAtDots(path).map(([head]) => head)]).map(fold));
   return (name) => starts.has(fold(name));
 }
 
-function splitsOf(path: string): [head: string, rest: string][] {
+function splitAtDots(path: string): [head: string, rest: string][] {
   return [...path.matchAll(/\./g)]
     .slice(0, MAX_NESTING)
     .map(({ index }) => [path.slice(0, index), path.slice(index + 1)]);
 }
 
-function byFoldedName(columns: ReadonlyMap<string, Cells>): Map<string, Found[]> {
-  const groups = new Map<string, Found[]>();
+function byFoldedName(columns: ReadonlyMap<string, FieldCells>): Map<string, FoundField[]> {
+  const groups = new Map<string, FoundField[]>();
   for (const [name, cells] of columns) groups.set(fold(name), [...(groups.get(fold(name)) ?? []), { name, cells }]);
   return groups;
 }
 
-export function markNullValues(table: CellTable, cells: Cells, nullValues: readonly string[]): void {
+export function markNullValues(table: CellTable, cells: FieldCells, nullValues: readonly string[]): void {
   const { view } = table.text;
   for (const text of nullValues) {
     const bytes = Buffer.from(text);
@@ -49,7 +49,7 @@ export function markNullValues(table: CellTable, cells: Cells, nullValues: reado
 export class FieldFinder {
   /** Names that the plan asks for exactly, and which therefore stand in for no other. */
   private readonly claimed: ReadonlySet<string>;
-  private readonly alike = new WeakMap<object, Map<string, Found[]>>();
+  private readonly byCaseFolded = new WeakMap<object, Map<string, FoundField[]>>();
   /** The top-level fields that a column reads whole. */
   readonly used = new Set<string>();
 
@@ -62,7 +62,7 @@ export class FieldFinder {
   }
 
   /** The cells of a column's field, or of several joined with a space. */
-  cellsOf({ from, named }: PlannedColumn): Cells {
+  cellsOf({ from, named }: InputColumn): FieldCells {
     const parts = from.map((path) => {
       const [best, ...others] = this.find(path, this.anyCase || named === true);
       // A name in another letter case is the same field, unless a record has both.
@@ -76,14 +76,14 @@ export class FieldFinder {
   }
 
   /** Every field that a path could mean, the best first: an exact name wins over a split at a dot. */
-  find(path: string, anyCase: boolean, columns: ReadonlyMap<string, Cells> = this.table.columns): Found[] {
+  find(path: string, anyCase: boolean, columns: ReadonlyMap<string, FieldCells> = this.table.columns): FoundField[] {
     const isTop = columns === this.table.columns;
     const found = this.named(path, anyCase, columns).filter(
       ({ name }) => name === path || !isTop || !this.claimed.has(name),
     );
-    for (const [head, rest] of splitsOf(path)) {
+    for (const [head, rest] of splitAtDots(path)) {
       for (const parent of this.named(head, anyCase, columns)) {
-        const members = splitNested(this.table, parent.cells, leadsTo([rest]));
+        const members = splitNested(this.table, parent.cells, pathFilter([rest]));
         for (const { name, cells } of this.find(rest, anyCase, members))
           found.push({ name: `${parent.name}.${name}`, cells });
       }
@@ -91,27 +91,27 @@ export class FieldFinder {
     return found;
   }
 
-  withNulls(cells: Cells): Cells {
+  withNulls(cells: FieldCells): FieldCells {
     markNullValues(this.table, cells, this.spec.nullValues);
     return cells;
   }
 
-  private named(wanted: string, anyCase: boolean, columns: ReadonlyMap<string, Cells>): Found[] {
+  private named(wanted: string, anyCase: boolean, columns: ReadonlyMap<string, FieldCells>): FoundField[] {
     const exact = columns.get(wanted);
     const found = exact ? [{ name: wanted, cells: exact }] : [];
     if (!anyCase) return found;
-    const alike = this.alike.get(columns) ?? byFoldedName(columns);
-    this.alike.set(columns, alike);
+    const alike = this.byCaseFolded.get(columns) ?? byFoldedName(columns);
+    this.byCaseFolded.set(columns, alike);
     return [...found, ...(alike.get(fold(wanted)) ?? []).filter(({ name }) => name !== wanted)];
   }
 
-  private overlap(a: Cells, b: Cells): boolean {
+  private overlap(a: FieldCells, b: FieldCells): boolean {
     return a.kinds.subarray(0, this.table.count).some((kind, record) => kind !== ABSENT && b.kinds[record] !== ABSENT);
   }
 
-  private firstPresent(found: readonly Found[]): Cells {
+  private firstPresent(found: readonly FoundField[]): FieldCells {
     if (found.length === 1) return found[0].cells;
-    const merged = new Cells(this.table.count);
+    const merged = new FieldCells(this.table.count);
     for (const { cells } of found) {
       for (let record = 0; record < this.table.count; record++) {
         if (merged.kinds[record] === ABSENT)
@@ -121,9 +121,9 @@ export class FieldFinder {
     return merged;
   }
 
-  private join(parts: readonly Cells[]): Cells {
+  private join(parts: readonly FieldCells[]): FieldCells {
     const { text, count } = this.table;
-    const joined = new Cells(count);
+    const joined = new FieldCells(count);
     for (let record = 0; record < count; record++) {
       const lacking = parts.find((cells) => cells.kinds[record] <= EMPTY);
       const start = text.length;

@@ -18,8 +18,8 @@ export interface Frame {
 }
 
 /** The whole records at the start of a piece, and the gaps among them. If it `isLast`, its end ends a record. */
-export function frameRecords(piece: ChunkBytes, isLast: boolean): Frame {
-  const { buffer, length, dialect, torn } = piece;
+export function frameRecords(chunk: ChunkBytes, isLast: boolean): Frame {
+  const { buffer, length, dialect, torn } = chunk;
   if (dialect.format === 'json' && dialect.rowsAt !== undefined)
     return frameArrays(buffer.subarray(0, length), dialect.rowsAt, isLast);
   const whole = isLast ? length : cutRecords(buffer, length, dialect);
@@ -45,7 +45,7 @@ function frameArrays(text: Buffer, rowsAt: string, isLast: boolean): Frame {
   for (let at = 0; ; ) {
     const start = skipCommas(text, at, text.length);
     const search = text[start] === CLOSE_ARRAY ? new ArraySearch(rowsAt, true) : undefined;
-    const end = search ? search.walk.walk(text, start) : valueEnd(text, start, text.length);
+    const end = search ? search.walker.walk(text, start) : valueEnd(text, start, text.length);
     if (search && (end !== undefined || isLast)) nonRowRanges.push({ start, end: end ?? text.length });
     notice ??= search?.notice;
     if (end === undefined) return { length: isLast ? text.length : at, nonRowRanges, notice };
@@ -56,9 +56,9 @@ function frameArrays(text: Buffer, rowsAt: string, isLast: boolean): Frame {
 /** The dialect of a piece from this place in it on. */
 export function dialectAt(
   { dialect, nonRowRanges = [] }: Pick<ChunkBytes, 'dialect' | 'nonRowRanges'>,
-  place: number,
+  offset: number,
 ): Dialect {
-  const header = nonRowRanges.findLast((gap) => gap.header && gap.end <= place)?.header;
+  const header = nonRowRanges.findLast((range) => range.header && range.end <= offset)?.header;
   return header && dialect.format === 'csv' ? { ...dialect, header } : dialect;
 }
 
@@ -95,10 +95,10 @@ export function oversizedScanner(start: Buffer, dialect: Dialect): OversizedScan
   const { rowsAt } = dialect;
   if (rowsAt !== undefined && start[0] === CLOSE_ARRAY) {
     const search = new ArraySearch(rowsAt, true);
-    search.walk.walk(start);
+    search.walker.walk(start);
     return {
       isRow: false,
-      endIn: (bytes) => search.walk.walk(bytes),
+      endIn: (bytes) => search.walker.walk(bytes),
       notice: () => search.notice,
     };
   }

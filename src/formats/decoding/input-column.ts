@@ -2,7 +2,7 @@ import type { ColumnSpec } from '../../columns/schema.js';
 import type { DecimalMark } from '../dialect.js';
 import type { UnitRule } from '../values/units.js';
 
-export interface PlannedColumn extends ColumnSpec {
+export interface InputColumn extends ColumnSpec {
   /** Whether the type was worked out, so that a value of another kind is kept as a word and not rejected. */
   readonly inferred?: boolean;
   /** Whether it is a key, in which the texts 12e3 and 12000 are two, and those numbers of JSON are one. */
@@ -25,6 +25,6 @@ export interface PlannedColumn extends ColumnSpec {
 }
 
 /** The zone of a column's times that name none. Those that stay local have none. */
-export function zoneOf({ time, logical }: PlannedColumn): string | undefined {
+export function zoneOf({ time, logical }: InputColumn): string | undefined {
   return logical?.kind === 'timestamp' && logical.isLocal ? undefined : time?.zone;
 }

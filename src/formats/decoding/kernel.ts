@@ -3,26 +3,26 @@ import { requireModule } from '../../base/lazy.js';
 import { type Bytes, NO_BYTES } from '../../columns/batch.js';
 import { explainNoAddresses } from './address-space.js';
 import type { CellTable } from './cell-table.js';
-import type { Cells } from './field-cells.js';
+import type { FieldCells } from './field-cells.js';
 
 /** What wasm/index.ts exports. Addresses are valid until the next `rewind`. */
-interface Exports {
+interface WasmExports {
   readonly memory: { readonly buffer: ArrayBuffer };
   reserveText(length: number): number;
   rewind(): void;
   allocate(size: number): number;
   beginScan(records: number, multiline: boolean, random: number): void;
   scanObject(from: number, record: number): number;
-  scanLines(from: number, starts: number, most: number): number;
+  scanLines(from: number, starts: number, maxRecords: number): number;
   beginCsv(delimiter: number, newline: number, records: number, cells: number, count: number): void;
-  scanCsv(from: number, limit: number, starts: number, most: number): number;
+  scanCsv(from: number, limit: number, starts: number, maxRecords: number): number;
   copyCells(cells: number, count: number, codes: number, data: number, bounds: number): number;
   stop(): number;
   rareCellsAt(): number;
   takeRareCount(): number;
   takeTooDeep(): number;
   isValid(length: number): number;
-  readPlainNumbers(cells: number, count: number, values: number, mark: number): number;
+  readPlainNumbers(cells: number, count: number, values: number, decimalMark: number): number;
   readIsoTimes(cells: number, count: number, values: number, local: number): number;
   internCells(
     cells: number,
@@ -30,14 +30,14 @@ interface Exports {
     codes: number,
     data: number,
     bounds: number,
-    known: number,
+    initial: number,
     random: number,
   ): number;
 }
 
 declare const WebAssembly: {
   Module: new (bytes: Uint8Array) => object;
-  Instance: new (module: object, imports: object) => { exports: Exports };
+  Instance: new (module: object, imports: object) => { exports: WasmExports };
 };
 
 // Unpredictable, so that no input can be prepared to collide. No result depends on it.
@@ -48,7 +48,7 @@ export const BLOCK_RECORDS = 4096;
 
 /** The WebAssembly side of decoding. Input is copied in and results are copied out, which costs little beside the work. */
 class Kernel {
-  readonly wasm: Exports;
+  readonly wasm: WasmExports;
   /** Answers the scanner that is running. */
   cellsOf: (start: number, end: number) => number = () => 0;
   /** The table whose text is in memory, and how much of it. */
@@ -93,13 +93,19 @@ class Kernel {
   }
 
   /** Copies `count` cells out of a block that has room for `capacity`, to the records from `base` on. */
-  copyCellsOut(address: number, capacity: number, { starts, ends, kinds }: Cells, base: number, count: number): void {
+  copyCellsOut(
+    address: number,
+    capacity: number,
+    { starts, ends, kinds }: FieldCells,
+    base: number,
+    count: number,
+  ): void {
     [starts, ends, kinds].forEach(
       (array, i) => void this.copyOut(address + 4 * capacity * i, array.subarray(base, base + count)),
     );
   }
 
-  loadCells(table: CellTable, { starts, ends, kinds }: Cells): number {
+  loadCells(table: CellTable, { starts, ends, kinds }: FieldCells): number {
     const { count } = table;
     this.load(table);
     const address = this.wasm.allocate(count * CELL_BYTES);
@@ -120,11 +126,21 @@ export function kernel(): Kernel {
 }
 
 /** Fills `values` with the numbers of the plain spelling, and NaN for all other cells. Returns how many those are. */
-export function readPlainNumbers(table: CellTable, cells: Cells, values: Float64Array, mark: string | null): number {
+export function readPlainNumbers(
+  table: CellTable,
+  cells: FieldCells,
+  values: Float64Array,
+  decimalMark: string | null,
+): number {
   const { wasm } = kernel();
   const input = kernel().loadCells(table, cells);
   const output = wasm.allocate(values.byteLength);
-  const others = wasm.readPlainNumbers(input, table.count, output, mark === null ? -1 : mark.charCodeAt(0));
+  const others = wasm.readPlainNumbers(
+    input,
+    table.count,
+    output,
+    decimalMark === null ? -1 : decimalMark.charCodeAt(0),
+  );
   kernel().copyOut(output, values);
   return others;
 }
@@ -132,7 +148,7 @@ export function readPlainNumbers(table: CellTable, cells: Cells, values: Float64
 /** The same for ISO times. `local` flags those that name no offset, which are read as UTC. */
 export function readIsoTimes(
   table: CellTable,
-  cells: Cells,
+  cells: FieldCells,
   values: Float64Array,
   local: Uint8Array | undefined,
 ): number {
@@ -147,19 +163,24 @@ export function readIsoTimes(
 }
 
 /** Fills `codes` with each cell's place in a dictionary that starts with the `distinct` entries. Without those, entries may repeat. */
-export function internCells(table: CellTable, cells: Cells, codes: Uint32Array, distinct: Bytes | undefined): Bytes {
-  const known = distinct ?? NO_BYTES;
+export function internCells(
+  table: CellTable,
+  cells: FieldCells,
+  codes: Uint32Array,
+  distinct: Bytes | undefined,
+): Bytes {
+  const initial = distinct ?? NO_BYTES;
   const { wasm } = kernel();
   const input = kernel().loadCells(table, cells);
   const output = wasm.allocate(codes.byteLength);
-  const data = wasm.allocate(known.data.length + table.text.length);
-  const bounds = wasm.allocate(4 * (known.ends.length + table.count + 1));
-  kernel().copyIn(data, known.data);
+  const data = wasm.allocate(initial.data.length + table.text.length);
+  const bounds = wasm.allocate(4 * (initial.ends.length + table.count + 1));
+  kernel().copyIn(data, initial.data);
   kernel().bytes(bounds, 4).fill(0);
-  kernel().copyIn(bounds + 4, known.ends);
+  kernel().copyIn(bounds + 4, initial.ends);
   const ends = new Uint32Array(
     distinct
-      ? wasm.internCells(input, table.count, output, data, bounds, known.ends.length, SEED)
+      ? wasm.internCells(input, table.count, output, data, bounds, initial.ends.length, SEED)
       : wasm.copyCells(input, table.count, output, data, bounds),
   );
   kernel().copyOut(output, codes);

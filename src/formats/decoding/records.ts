@@ -10,12 +10,12 @@ import { splitPoints } from '../influx/records.js';
 import { cutValues } from '../json/bounds.js';
 import { splitJson } from '../json/records.js';
 import { lineEnd } from '../lines.js';
-import { addConstants, CellTable, type NameFilter, type TableTraits } from './cell-table.js';
+import { addConstants, CellTable, type FormatTraits, type NameFilter } from './cell-table.js';
 import { type ChunkBytes, chunkBytesOf } from './chunk.js';
 
-interface Split {
+interface SplitChunk {
   readonly table: CellTable;
-  readonly traits: TableTraits;
+  readonly traits: FormatTraits;
 }
 
 const NOT_UTF8 =
@@ -33,13 +33,17 @@ export function cutRecords(data: Buffer, length: number, dialect: Dialect): numb
 }
 
 /** Splits a piece into untyped cells, keeping the fields that are `wanted`. Cells are always valid UTF-8. */
-export function splitRecords(piece: ChunkBytes, wanted: NameFilter): Split {
-  const raw = piece.buffer.subarray(0, piece.length);
+export function splitRecords(chunk: ChunkBytes, wanted: NameFilter): SplitChunk {
+  const raw = chunk.buffer.subarray(0, chunk.length);
   const utf8 = toUtf8(raw);
-  if (utf8 === raw) return splitUtf8(piece, wanted);
+  if (utf8 === raw) return splitUtf8(chunk, wanted);
   const inUtf8 = offsetMapper(utf8, raw);
-  const nonRowRanges = piece.nonRowRanges?.map((gap) => ({ ...gap, start: inUtf8(gap.start), end: inUtf8(gap.end) }));
-  const { table, traits } = splitUtf8({ ...piece, ...chunkBytesOf(utf8, piece.dialect), nonRowRanges }, wanted);
+  const nonRowRanges = chunk.nonRowRanges?.map((range) => ({
+    ...range,
+    start: inUtf8(range.start),
+    end: inUtf8(range.end),
+  }));
+  const { table, traits } = splitUtf8({ ...chunk, ...chunkBytesOf(utf8, chunk.dialect), nonRowRanges }, wanted);
   // Positions count the bytes of the input.
   const inRaw = offsetMapper(raw, utf8);
   const { starts, ends, count } = table;
@@ -54,14 +58,14 @@ export function splitRecords(piece: ChunkBytes, wanted: NameFilter): Split {
   return { table, traits };
 }
 
-function splitUtf8(piece: ChunkBytes, wanted: NameFilter): Split {
-  const { dialect, buffer, nonRowRanges = [] } = piece;
-  const table = splitTable(piece, wanted);
+function splitUtf8(chunk: ChunkBytes, wanted: NameFilter): SplitChunk {
+  const { dialect, buffer, nonRowRanges = [] } = chunk;
+  const table = splitTable(chunk, wanted);
   if (dialect.constants) addConstants(table, dialect.constants, wanted);
   const { starts, ends } = table;
   const headers =
     dialect.format === 'csv' ? [dialect.header ?? dialect, ...nonRowRanges.map(({ header }) => header)] : [];
-  const traits: TableTraits = {
+  const traits: FormatTraits = {
     // Of several tables, one may lack a column, as a row of JSON may.
     hasHeader: dialect.format === 'csv' && !dialect.header && nonRowRanges.length === 0,
     unnamed: [...new Set(headers)].flatMap((header) => header?.unnamed ?? []),
@@ -70,14 +74,14 @@ function splitUtf8(piece: ChunkBytes, wanted: NameFilter): Split {
   return { table, traits };
 }
 
-function splitTable(piece: ChunkBytes, wanted: NameFilter): CellTable {
-  const { buffer, length, dialect, skippedLines } = piece;
-  if (skippedLines !== undefined) return rejectTooLong(piece, skippedLines);
-  const table = new CellTable(buffer, length, estimateRecords(buffer, length, newlineOf(dialect)), piece.records);
-  const from = piece.torn ? rejectTornEnd(piece, table) : 0;
-  if (dialect.format === 'csv') splitCsv(table, piece, dialect, wanted, from);
-  else if (dialect.format === 'json') splitJson(table, piece, dialect, wanted, from);
-  else splitPoints(table, piece, dialect, wanted, from);
+function splitTable(chunk: ChunkBytes, wanted: NameFilter): CellTable {
+  const { buffer, length, dialect, skippedLines } = chunk;
+  if (skippedLines !== undefined) return rejectTooLong(chunk, skippedLines);
+  const table = new CellTable(buffer, length, estimateRecords(buffer, length, newlineOf(dialect)), chunk.records);
+  const from = chunk.torn ? rejectTornEnd(chunk, table) : 0;
+  if (dialect.format === 'csv') splitCsv(table, chunk, dialect, wanted, from);
+  else if (dialect.format === 'json') splitJson(table, chunk, dialect, wanted, from);
+  else splitPoints(table, chunk, dialect, wanted, from);
   return table;
 }
 
@@ -96,7 +100,7 @@ function rejectTooLong({ buffer, length, dialect }: ChunkBytes, lines: number): 
     : '';
   const table = new CellTable(buffer, length, 2);
   if (length > 0)
-    table.refuse(length, 'it is longer than 16 MB, which is the limit. Only its start is kept here', {
+    table.rejectUnsplit(length, 'it is longer than 16 MB, which is the limit. Only its start is kept here', {
       code: 'LIMIT_EXCEEDED',
       message: `this row is longer than 16 MB, which is the limit. Shorten or remove it, and run again.${hint}`,
     });
@@ -108,7 +112,7 @@ function rejectTornEnd({ buffer, length, dialect }: ChunkBytes, table: CellTable
   const end = lineEnd(buffer, 0, length, newlineOf(dialect));
   if (buffer.toString('latin1', 0, end).trim() === '') return end;
   table.begin(0, 0);
-  table.refuse(end, 'it was added to a line that had already been read');
+  table.rejectUnsplit(end, 'it was added to a line that had already been read');
   table.warn(
     'torn',
     0,

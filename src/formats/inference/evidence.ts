@@ -4,44 +4,44 @@ import { MAX_COLUMNS } from '../../base/limits.js';
 import { matchName } from '../../base/names.js';
 import type { Roles } from '../../contracts/source.js';
 import type { DateEvidence, DecodedChunk } from '../decoding/chunk.js';
-import { leadsTo } from '../decoding/field-finder.js';
+import { pathFilter } from '../decoding/field-finder.js';
 import { mergeProfiles, type Profile, type Profiles } from './profile.js';
-import { requiredOf, roleNames } from './roles.js';
+import { requiredNamesOf, roleNames } from './roles.js';
 
 /** The first pieces whose new fields fit beside the `known` columns. The decoder has seen to it that any one does. */
-export function fittingChunks(pieces: readonly DecodedChunk[], known: number): readonly DecodedChunk[] {
+export function fittingChunks(chunks: readonly DecodedChunk[], columnCount: number): readonly DecodedChunk[] {
   const names = new Set<string>();
-  const excess = pieces.findIndex(({ profiles }) => {
+  const excess = chunks.findIndex(({ profiles }) => {
     const isFirst = names.size === 0;
     for (const name of profiles.keys()) names.add(name);
-    return !isFirst && known + names.size > MAX_COLUMNS;
+    return !isFirst && columnCount + names.size > MAX_COLUMNS;
   });
-  return excess < 0 ? pieces : pieces.slice(0, excess);
+  return excess < 0 ? chunks : chunks.slice(0, excess);
 }
 
 /** Leaves out files that will be rejected whole, and takes a role's name in another letter case for that role. */
-export function firstProfiles(pieces: readonly DecodedChunk[], roles: Roles): Profiles {
+export function initialProfiles(chunks: readonly DecodedChunk[], roles: Roles): Profiles {
   const isUsable = ({ hasHeader, profiles }: DecodedChunk): boolean =>
-    !hasHeader || requiredOf(roles).every((paths) => [...profiles.keys()].some(leadsTo(paths)));
+    !hasHeader || requiredNamesOf(roles).every((paths) => [...profiles.keys()].some(pathFilter(paths)));
   const named = roleNames(roles);
-  const usable = pieces.filter(isUsable).map((piece) => ({
-    ...piece,
+  const usable = chunks.filter(isUsable).map((chunk) => ({
+    ...chunk,
     profiles: new Map(
-      [...piece.profiles].flatMap(([name, profile]): [string, Profile][] => {
+      [...chunk.profiles].flatMap(([name, profile]): [string, Profile][] => {
         const role = matchName(name, named) ?? name;
-        return role !== name && piece.profiles.has(role) ? [] : [[role, profile]];
+        return role !== name && chunk.profiles.has(role) ? [] : [[role, profile]];
       }),
     ),
   }));
-  return mergeAll(usable.length > 0 ? usable : pieces);
+  return mergeChunkProfiles(usable.length > 0 ? usable : chunks);
 }
 
-export function mergeAll(pieces: readonly DecodedChunk[]): Profiles {
+export function mergeChunkProfiles(chunks: readonly DecodedChunk[]): Profiles {
   const merged = new Map<string, Profile>();
-  for (const { profiles, hasHeader } of pieces) {
+  for (const { profiles, hasHeader } of chunks) {
     const earlier = [...merged.keys()].filter((name) => !profiles.has(name));
-    for (const [own, profile] of profiles) {
-      const name = (hasHeader && !merged.has(own) && matchName(own, earlier)) || own;
+    for (const [written, profile] of profiles) {
+      const name = (hasHeader && !merged.has(written) && matchName(written, earlier)) || written;
       const before = merged.get(name);
       merged.set(name, before ? mergeProfiles(before, profile) : profile);
     }
@@ -49,14 +49,14 @@ export function mergeAll(pieces: readonly DecodedChunk[]): Profiles {
   return merged;
 }
 
-export function mergeDates(pieces: readonly DecodedChunk[]): Map<string, DateEvidence> {
+export function mergeDateEvidence(chunks: readonly DecodedChunk[]): Map<string, DateEvidence> {
   const merged = new Map<string, DateEvidence>();
-  for (const [name, own] of pieces.flatMap((piece) => [...piece.dates])) {
-    const { dayFirst = 0, monthFirst = 0, hasDoubts } = merged.get(name) ?? {};
+  for (const [name, evidence] of chunks.flatMap((chunk) => [...chunk.dateEvidence])) {
+    const { dayFirst = 0, monthFirst = 0, hasAmbiguous } = merged.get(name) ?? {};
     merged.set(name, {
-      dayFirst: dayFirst + own.dayFirst,
-      monthFirst: monthFirst + own.monthFirst,
-      hasDoubts: hasDoubts || own.hasDoubts,
+      dayFirst: dayFirst + evidence.dayFirst,
+      monthFirst: monthFirst + evidence.monthFirst,
+      hasAmbiguous: hasAmbiguous || evidence.hasAmbiguous,
     });
   }
   return merged;

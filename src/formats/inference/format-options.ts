@@ -1,4 +1,4 @@
-import type { Constants, DecimalMark } from '../dialect.js';
+import type { ConstantColumns, DecimalMark } from '../dialect.js';
 
 export const INPUT_FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'influx', 'parquet'] as const;
 
@@ -28,5 +28,5 @@ export interface SniffHints extends FormatOptions {
   /** The fields that the job reads, and those of them that hold its time. */
   readonly wanted: readonly string[];
   readonly time: readonly string[];
-  readonly constants?: Constants;
+  readonly constants?: ConstantColumns;
 }

@@ -5,20 +5,20 @@ import { listOf, quote } from '../../base/text.js';
 import { type Field, type FieldType, namesOf, type ValueType } from '../../columns/batch.js';
 import { typeName } from '../../columns/logical-types.js';
 import type { Inference, Roles } from '../../contracts/source.js';
-import type { PlannedColumn } from '../decoding/input-column.js';
-import { digitDates, inferType, type Profile, type Role } from './profile.js';
+import type { InputColumn } from '../decoding/input-column.js';
+import { type ColumnRole, digitDates, inferType, type Profile } from './profile.js';
 import { roleNames, splitRoles } from './roles.js';
 
 const ROWS_PER_VALUE = 8;
 
 /** The column for a field that is seen for the first time. `given` is the type that the user named. */
-export function planColumn(
+export function inferColumn(
   name: string,
   profile: Profile | undefined,
   given: ValueType | undefined,
   roles: Roles,
   inference: Inference,
-): PlannedColumn {
+): InputColumn {
   const base = { name, from: [name], nullable: true, named: roleNames(roles).includes(name) };
   const time = {
     type: 'timestamp',
@@ -27,12 +27,12 @@ export function planColumn(
     inferred: true,
   } as const;
   const isTime = name === roles.time[0];
-  const stored = isTime && roles.time.length > 1 ? undefined : storedTime(profile, isTime, inference);
+  const stored = isTime && roles.time.length > 1 ? undefined : parquetTimeType(profile, isTime, inference);
   if (isTime) return { ...base, ...time, ...stored, from: roles.time, nullable: false };
   if (given?.type === 'timestamp') return { ...base, ...time };
   if (given || !profile) return { ...base, type: 'string', ...given };
   const isValue = roles.value.includes(name);
-  const role: Role = roles.key.includes(name)
+  const role: ColumnRole = roles.key.includes(name)
     ? 'key'
     : !isValue
       ? 'other'
@@ -53,7 +53,7 @@ export function planColumn(
 }
 
 /** With a zone, Parquet's local times become instants, and so does a date that is the event time. */
-function storedTime(
+function parquetTimeType(
   profile: Profile | undefined,
   isEventTime: boolean,
   { time }: Inference,
@@ -65,7 +65,12 @@ function storedTime(
 }
 
 /** What makes two cells equal or not by their content alone, whichever type their column has got. */
-function comparisonOf(profile: Profile, role: Role, type: FieldType, comparesRows: boolean): Partial<PlannedColumn> {
+function comparisonOf(
+  profile: Profile,
+  role: ColumnRole,
+  type: FieldType,
+  comparesRows: boolean,
+): Partial<InputColumn> {
   if (role === 'measure') return { padded: true, loose: true, unitRule: 'any' };
   if (profile.type) return role === 'key' && type === 'bigint' ? { identifies: true } : {};
   if (role === 'value') return { loose: true, unitRule: 'known' };
@@ -78,12 +83,7 @@ function comparisonOf(profile: Profile, role: Role, type: FieldType, comparesRow
  * Whether a column of a wide schema is to be sparse: few of the `records` have its field. A batch that brings it later
  * may be too small to show that.
  */
-export function isSparse(
-  column: PlannedColumn,
-  profile: Profile | undefined,
-  records: number,
-  isLate: boolean,
-): boolean {
+export function isSparse(column: InputColumn, profile: Profile | undefined, records: number, isLate: boolean): boolean {
   if (!profile || profile.type || profile.loose > 0 || column.named || !column.inferred || column.time) return false;
   return profile.present * ROWS_PER_VALUE < records || (isLate && profile.present < ROWS_PER_VALUE);
 }
@@ -104,7 +104,7 @@ export function fieldOf({ name, type, nullable, logical, loose, sparse, role }: 
  * A stored column, with this run's options for times. A pattern that was added for some odd rows goes with its flag. One
  * that the column began with stays, or a run without the flag would reject every row.
  */
-export function resumeColumn({ rejectsDoubts: _, ...column }: PlannedColumn, { time }: Inference): PlannedColumn {
+export function resumeColumn({ rejectsDoubts: _, ...column }: InputColumn, { time }: Inference): InputColumn {
   if (column.type !== 'timestamp') return column;
   const stored = column.time?.format;
   if (stored !== undefined && !column.predatesPattern)
@@ -112,14 +112,14 @@ export function resumeColumn({ rejectsDoubts: _, ...column }: PlannedColumn, { t
   return { ...column, time, ...(time.format !== undefined && { predatesPattern: true }) };
 }
 
-export function checkUnchanged(inference: Inference, columns: readonly PlannedColumn[], stored: Roles): void {
+export function checkUnchanged(inference: Inference, columns: readonly InputColumn[], stored: Roles): void {
   const names = namesOf(columns);
   const roles = splitRoles(inference.roles, names);
   const differences = (['key', 'time', 'value'] as const)
     .filter((role) => !sameJson(roles[role], stored[role]))
     .map((role) => `the ${role} columns were ${listOf(stored[role])}, and are now ${listOf(roles[role])}`);
   for (const [name, type] of inference.types) {
-    const column = columns.find((each) => each.name === matchName(name, names));
+    const column = columns.find((candidate) => candidate.name === matchName(name, names));
     if (column && column.name !== stored.time[0] && typeName(column) !== typeName(type))
       differences.push(`column ${quote(name)} was ${typeName(column)}, and is now ${typeName(type)}`);
   }

@@ -1,10 +1,18 @@
 import { countByte } from '../../base/bytes.js';
 import { ABSENT, BOOLEAN, EMPTY, LOOSE, NESTED, NUMBER, TEXT } from '../constants.js';
 import type { CellTable } from '../decoding/cell-table.js';
-import type { Cells } from '../decoding/field-cells.js';
+import type { FieldCells } from '../decoding/field-cells.js';
 import { readPlainNumbers } from '../decoding/kernel.js';
 import { SPREADSHEET_1970 } from '../values/calendar.js';
-import { booleanAt, isWhole, mayBeNumber, overflowsDouble, plainMark, spellNumber, wholeOf } from '../values/number.js';
+import {
+  booleanAt,
+  isWhole,
+  mayBeNumber,
+  normalizeNumber,
+  overflowsDouble,
+  plainMark,
+  wholeOf,
+} from '../values/number.js';
 import { looksLikeTime } from '../values/time-spellings.js';
 import { splitUnit } from '../values/units.js';
 import { EMPTY_PROFILE, type Profile } from './profile.js';
@@ -12,19 +20,19 @@ import { EMPTY_PROFILE, type Profile } from './profile.js';
 const PLACEHOLDER = /^(?:unavailable|unknown|offline|error|missing|null|none|nil|na|n\/a|#n\/a|-+)$/i;
 
 /** Undefined if no record that could be read has the field. */
-export function profileCells(table: CellTable, cells: Cells): Profile | undefined {
+export function profileCells(table: CellTable, cells: FieldCells): Profile | undefined {
   const profile: Profile = { ...EMPTY_PROFILE, example: undefined };
   const { data } = table.text;
   const { starts, ends, kinds } = cells;
   const numbers = new Float64Array(table.count);
-  readPlainNumbers(table, cells, numbers, plainMark(cells.mark));
-  const anyRejected = table.reasons.size > 0;
+  readPlainNumbers(table, cells, numbers, plainMark(cells.decimalMark));
+  const anyRejected = table.rejectReasons.size > 0;
   let isFound = false;
   for (let record = 0; record < table.count; record++) {
-    if (profile.total > 0 && !anyRejected) record = countUsual(profile, data, cells, numbers, record);
+    if (profile.total > 0 && !anyRejected) record = countCommonCells(profile, data, cells, numbers, record);
     if (record === table.count) break;
     const kind = kinds[record];
-    if (kind === ABSENT || (anyRejected && table.reasons.has(record))) continue;
+    if (kind === ABSENT || (anyRejected && table.rejectReasons.has(record))) continue;
     if (!isFound) profile.loose = Number(kind === LOOSE || kind === EMPTY);
     isFound = true;
     if (kind <= EMPTY) continue;
@@ -36,7 +44,7 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
       const before = profile.numbers + profile.doubtful;
       if (!Number.isNaN(numbers[record])) countPlain(profile, numbers[record], kind);
       else if (mayBeNumber(data, starts[record], ends[record]))
-        countSpelt(profile, table.textOf(cells, record), kind, cells);
+        countSpelledNumber(profile, table.textOf(cells, record), kind, cells);
       if (profile.numbers + profile.doubtful > before)
         profile.spelt += Number(kind !== NUMBER && !isWhole(data, starts[record], ends[record]));
       // Past a hundred other words, looking at more is not worth a string for each.
@@ -48,10 +56,10 @@ export function profileCells(table: CellTable, cells: Cells): Profile | undefine
 }
 
 /** Counts small numbers, and words once enough have been looked at, as the general loop would. Returns the next record that is neither. */
-function countUsual(
+function countCommonCells(
   profile: Profile,
   data: Uint8Array,
-  { starts, ends, kinds }: Cells,
+  { starts, ends, kinds }: FieldCells,
   numbers: Float64Array,
   from: number,
 ): number {
@@ -86,7 +94,7 @@ function countWord(profile: Profile, text: string): void {
   if (PLACEHOLDER.test(text)) profile.placeholders++;
   else profile.words++;
   const measure = splitUnit(text, 'known');
-  if (measure && spellNumber(measure.number, true, null)) profile.measures++;
+  if (measure && normalizeNumber(measure.number, true, null)) profile.measures++;
 }
 
 function countPlain(profile: Profile, value: number, kind: number): void {
@@ -107,8 +115,8 @@ function isCompactSize(value: number): boolean {
   return (value >= 19e6 && value < 21e6) || (value >= 19e10 && value < 21e10) || (value >= 19e12 && value < 21e12);
 }
 
-function countSpelt(profile: Profile, text: string, kind: number, cells: Cells): void {
-  const spelling = spellNumber(text, kind === LOOSE, cells.mark);
+function countSpelledNumber(profile: Profile, text: string, kind: number, cells: FieldCells): void {
+  const spelling = normalizeNumber(text, kind === LOOSE, cells.decimalMark);
   if (!spelling) return;
   if (kind === TEXT || spelling.form === 'grouped' || spelling.form === 'ambiguous') profile.doubtful++;
   else profile.numbers++;

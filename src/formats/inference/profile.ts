@@ -52,10 +52,10 @@ export function mergeProfiles(a: Profile, b: Profile): Profile {
 }
 
 /** `measure` is a value column that must be numeric. */
-export type Role = 'key' | 'value' | 'measure' | 'other';
+export type ColumnRole = 'key' | 'value' | 'measure' | 'other';
 
 /** The narrowest type that loses nothing. What does not fit it is kept beside it, as words. */
-export function inferType(profile: Profile, role: Role): FieldType {
+export function inferType(profile: Profile, role: ColumnRole): FieldType {
   const { numbers, doubtful, fractions, long, codes, spelt, placeholders, booleans, nested } = profile;
   if (profile.logical?.kind === 'decimal') return 'string';
   if (profile.type) return role === 'measure' && profile.type === 'string' ? 'double' : profile.type;
@@ -78,6 +78,6 @@ export function inferType(profile: Profile, role: Role): FieldType {
 
 /** How a time column spells dates with digits alone, if it does. */
 export function digitDates({ numbers, doubtful, compact, days, fineDays }: Profile): 'compact' | 'days' | undefined {
-  const most = 0.9 * (numbers + doubtful);
-  return compact > most ? 'compact' : days > most && fineDays > 0 ? 'days' : undefined;
+  const threshold = 0.9 * (numbers + doubtful);
+  return compact > threshold ? 'compact' : days > threshold && fineDays > 0 ? 'days' : undefined;
 }

@@ -1,20 +1,20 @@
 // The column in which the command line takes a whole Kafka record from topic to topic.
 import { freeName } from '../../base/names.js';
 import { type Field, RECORD_FIELD } from '../../columns/batch.js';
-import type { PlannedColumn } from '../decoding/input-column.js';
+import type { InputColumn } from '../decoding/input-column.js';
 
 /** The member that the source adds to a value's JSON. The control character keeps it apart from the value's own. */
 export const RECORD_MEMBER = '\x01record';
 
-export function recordColumn(takenNames: readonly string[]): PlannedColumn {
+export function recordColumn(takenNames: readonly string[]): InputColumn {
   return { ...RECORD_FIELD, name: freeName(RECORD_FIELD.name, new Set(takenNames)), from: [RECORD_MEMBER] };
 }
 
 /** Format 1 stored no role, and knew the column by its name. */
 export function withRecordRole(
   fields: readonly Field[],
-  columns: readonly PlannedColumn[],
-): [readonly Field[], readonly PlannedColumn[]] {
+  columns: readonly InputColumn[],
+): [readonly Field[], readonly InputColumn[]] {
   if (fields.some(({ role }) => role === 'record')) return [fields, columns];
   const isRecord = ({ name }: Field): boolean => name === RECORD_FIELD.name;
   return [

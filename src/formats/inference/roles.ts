@@ -9,7 +9,7 @@ const TIME_NAMES =
   /^(?:ts|t|@?timestamp|(?:event[ _]?)?time|date[ _]?time|date|last_changed|.*(?:_at|_ts|time|timestamp))$/;
 
 /** Every name that a list with commas could hold. */
-export function candidatesOf(typed: readonly string[]): string[] {
+export function candidateNames(typed: readonly string[]): string[] {
   return [...new Set(typed.flatMap((text) => [text, ...runsOf(text.split(','))]))];
 }
 
@@ -54,7 +54,7 @@ export function roleNames(roles: Roles): string[] {
 }
 
 /** The names of which a header must hold one each. */
-export function requiredOf(roles: Roles): (readonly string[])[] {
+export function requiredNamesOf(roles: Roles): (readonly string[])[] {
   return [...[...roles.key, ...roles.time].map((name) => [name]), roles.value].filter((names) => names.length > 0);
 }
 

@@ -7,18 +7,18 @@ import { sparseColumn } from '../../columns/sparse.js';
 import type { Warn } from '../../contracts/context.js';
 import type { Inference, InputSchema, ResolvedSchema, Roles } from '../../contracts/source.js';
 import type { DecodedChunk, DecodeSpec } from '../decoding/chunk.js';
-import type { PlannedColumn } from '../decoding/input-column.js';
+import type { InputColumn } from '../decoding/input-column.js';
 import type { DecimalMark } from '../dialect.js';
 import { checkPattern } from '../values/time-pattern.js';
 import { checkZone } from '../values/zone.js';
-import { firstProfiles, fittingChunks, mergeAll, mergeDates } from './evidence.js';
-import { checkUnchanged, fieldOf, isSparse, planColumn, resumeColumn } from './inferred-columns.js';
+import { fittingChunks, initialProfiles, mergeChunkProfiles, mergeDateEvidence } from './evidence.js';
+import { checkUnchanged, fieldOf, inferColumn, isSparse, resumeColumn } from './inferred-columns.js';
 import { RECORD_MEMBER, recordColumn, withRecordRole } from './record-column.js';
-import { candidatesOf, requiredOf, resolveRoles, roleNames, splitRoles } from './roles.js';
+import { candidateNames, requiredNamesOf, resolveRoles, roleNames, splitRoles } from './roles.js';
 
 /** What is stored with each batch. A declared schema leaves only the order of its dates and its decimal marks to be learnt. */
-interface Learnt {
-  readonly columns?: readonly PlannedColumn[];
+interface StoredInference {
+  readonly columns?: readonly InputColumn[];
   readonly fields?: readonly Field[];
   /** With every part of a joined time. */
   readonly roles?: Roles;
@@ -29,14 +29,14 @@ interface Learnt {
 }
 
 /** Up to this width, a cell for every row in every column costs little. */
-const MOST_FULL_COLUMNS = 100;
+const MAX_DENSE_COLUMNS = 100;
 
 /** The text columns that an inferred column may gain. */
 const COMPANIONS = ['units', 'words'] as const;
 type Companion = (typeof COMPANIONS)[number];
-const COMPANION_TEXTS: Record<Companion, { readonly suffix: string; readonly news: string }> = {
-  units: { suffix: '_unit', news: 'has numbers with a unit. The unit is' },
-  words: { suffix: '_text', news: 'has values that do not fit its type. They are' },
+const COMPANION_TEXTS: Record<Companion, { readonly suffix: string; readonly notice: string }> = {
+  units: { suffix: '_unit', notice: 'has numbers with a unit. The unit is' },
+  words: { suffix: '_text', notice: 'has values that do not fit its type. They are' },
 };
 
 /** Keeps the plan for decoding, and extends it as input shows new fields, words among numbers, a date order or a decimal mark. */
@@ -54,7 +54,7 @@ export class SchemaInferrer {
     nullValues: readonly string[],
     private readonly warn: Warn,
   ) {
-    this.spec = { columns: [], open: false, probes: [], required: [], nullValues };
+    this.spec = { columns: [], infersColumns: false, nestedPaths: [], requiredNames: [], nullValues };
     if (schema.kind === 'declared') {
       const { columns, key } = schema;
       this.spec = { ...this.spec, columns };
@@ -63,9 +63,9 @@ export class SchemaInferrer {
       this.timeNames = columns.flatMap((column) => (column.type === 'timestamp' ? column.from : []));
     } else {
       this.inference = schema;
-      this.wanted = [...candidatesOf(roleNames(schema.roles)), ...schema.types.map(([name]) => name)];
-      this.timeNames = candidatesOf(schema.roles.time);
-      this.spec = { ...this.spec, open: true, probes: this.wanted.filter((name) => name.includes('.')) };
+      this.wanted = [...candidateNames(roleNames(schema.roles)), ...schema.types.map(([name]) => name)];
+      this.timeNames = candidateNames(schema.roles.time);
+      this.spec = { ...this.spec, infersColumns: true, nestedPaths: this.wanted.filter((name) => name.includes('.')) };
     }
     for (const time of schema.kind === 'declared' ? schema.columns.map((column) => column.time) : [schema.time]) {
       if (time?.format !== undefined) checkPattern(time.format);
@@ -79,51 +79,51 @@ export class SchemaInferrer {
       column.dayFirst === undefined ? [] : [[column.name, column.dayFirst] as const],
     );
     const marks = columns.flatMap(({ name, mark }) => (mark ? [[name, mark] as const] : []));
-    const learnt: Learnt = this.inference
+    const stored: StoredInference = this.inference
       ? { columns, fields: this.resolvedSchema?.fields, roles: this.roles }
       : { dayFirst, ...(marks.length > 0 && { marks }) };
-    return { ...learnt, ...(!this.spec.legacyParquet && { parquetTypes: true }) } as Json;
+    return { ...stored, ...(!this.spec.legacyParquet && { parquetTypes: true }) } as Json;
   }
 
   restore(stored: Json | undefined): void {
-    const { columns, fields, roles, dayFirst, marks, parquetTypes } = (stored ?? {}) as Learnt;
+    const { columns, fields, roles, dayFirst, marks, parquetTypes } = (stored ?? {}) as StoredInference;
     if (!parquetTypes && (fields ?? dayFirst)) this.spec = { ...this.spec, legacyParquet: true };
-    for (const [name, first] of dayFirst ?? []) this.amend(name, { dayFirst: first });
-    this.adoptMarks(new Map(marks));
+    for (const [name, first] of dayFirst ?? []) this.updateColumn(name, { dayFirst: first });
+    this.setDecimalMarks(new Map(marks));
     const { inference } = this;
     if (!inference || !columns || !fields || !roles) return;
     checkUnchanged(inference, columns, roles);
     const resumed = columns.map((column) => resumeColumn(column, inference));
-    if (inference.carriesRecords) this.adopt(roles, ...withRecordRole(fields, resumed));
-    else this.adopt(roles, fields, resumed);
+    if (inference.carriesRecords) this.setSchema(roles, ...withRecordRole(fields, resumed));
+    else this.setSchema(roles, fields, resumed);
   }
 
   /** Whether a piece that was decoded by `plan` still has to be decoded by a later one. */
-  needsInference({ profiles, dates, marks }: DecodedChunk, spec: DecodeSpec): boolean {
-    const lacksMark = [...marks.values()].includes(null);
-    return profiles.size > 0 || dates.size > 0 || lacksMark || (spec.open && spec.columns.length === 0);
+  needsInference({ profiles, dateEvidence, decimalMarks }: DecodedChunk, spec: DecodeSpec): boolean {
+    const lacksMark = [...decimalMarks.values()].includes(null);
+    return profiles.size > 0 || dateEvidence.size > 0 || lacksMark || (spec.infersColumns && spec.columns.length === 0);
   }
 
   /** Whether more input would help to decide what these pieces leave open. */
-  needsMoreInput(pieces: readonly DecodedChunk[]): boolean {
-    const undecided = [...mergeDates(pieces).values()].some(
+  needsMoreInput(chunks: readonly DecodedChunk[]): boolean {
+    const undecided = [...mergeDateEvidence(chunks).values()].some(
       (evidence) => evidence.dayFirst + evidence.monthFirst === 0,
     );
     if (undecided || this.resolvedSchema || !this.inference) return undecided;
-    const profiles = mergeAll(pieces);
+    const profiles = mergeChunkProfiles(chunks);
     return roleNames(splitRoles(this.inference.roles, [...profiles.keys()])).some((name) => !profiles.has(name));
   }
 
   /** Extends the plan towards covering these pieces, and says whether it had to. `sourceOf` names a piece. */
-  infer(pieces: readonly DecodedChunk[], sourceOf: (piece: number) => string): boolean {
+  infer(chunks: readonly DecodedChunk[], sourceOf: (chunk: number) => string): boolean {
     const before = this.spec;
-    const first = pieces.findIndex((piece) =>
-      this.resolvedSchema ? piece.profiles.size > 0 : piece.count > piece.rejects.length,
+    const first = chunks.findIndex((chunk) =>
+      this.resolvedSchema ? chunk.profiles.size > 0 : chunk.count > chunk.rejects.length,
     );
     if (first >= 0 && this.inference)
-      this.addColumns(this.inference, fittingChunks(pieces, before.columns.length), sourceOf(first));
-    this.learnDateOrders(pieces);
-    this.learnMarks(pieces);
+      this.addColumns(this.inference, fittingChunks(chunks, before.columns.length), sourceOf(first));
+    this.inferDateOrders(chunks);
+    this.inferDecimalMarks(chunks);
     return this.spec !== before;
   }
 
@@ -132,51 +132,51 @@ export class SchemaInferrer {
     for (const kind of COMPANIONS) for (const name of decoded[kind].keys()) this.addCompanion(kind, name, source);
     const columns = new Map<string, Column>();
     const add = (name: string | undefined, owner: string, column: Column | undefined): void => {
-      const rows = decoded.filled.get(owner);
+      const rows = decoded.sparseRows.get(owner);
       if (column && name !== undefined)
         columns.set(name, rows ? sparseColumn(decoded.count, { rows, column }) : column);
     };
     for (const [i, { name }] of this.spec.columns.entries()) add(name, name, decoded.columns[i]);
-    const known = this.resolvedSchema?.fields ?? [];
+    const schemaFields = this.resolvedSchema?.fields ?? [];
     for (const kind of COMPANIONS)
-      for (const field of decoded[kind].size > 0 ? known : [])
+      for (const field of decoded[kind].size > 0 ? schemaFields : [])
         add(field[kind], field.name, decoded[kind].get(field.name));
-    const fields = known.filter((field) => columns.has(field.name));
+    const fields = schemaFields.filter((field) => columns.has(field.name));
     return { fields, length: decoded.count, columns: fields.map((field) => columns.get(field.name) as Column) };
   }
 
-  private addColumns(inference: Inference, pieces: readonly DecodedChunk[], source: string): void {
-    const known = this.resolvedSchema?.fields;
-    const roles = this.roles ?? resolveRoles(inference, mergeAll(pieces), source);
-    const profiles = known ? mergeAll(pieces) : firstProfiles(pieces, roles);
+  private addColumns(inference: Inference, chunks: readonly DecodedChunk[], source: string): void {
+    const existing = this.resolvedSchema?.fields;
+    const roles = this.roles ?? resolveRoles(inference, mergeChunkProfiles(chunks), source);
+    const profiles = existing ? mergeChunkProfiles(chunks) : initialProfiles(chunks, roles);
     const read = new Set(this.spec.columns.flatMap((column) => (column.from.length === 1 ? column.from : [])));
-    const names = [...new Set([...profiles.keys(), ...(known ? [] : roleNames(roles))])].filter(
+    const names = [...new Set([...profiles.keys(), ...(existing ? [] : roleNames(roles))])].filter(
       (name) => !read.has(name),
     );
-    const taken = new Set(namesOf(known ?? []));
+    const taken = new Set(namesOf(existing ?? []));
     const types = new Map(inference.types.map(([name, type]) => [matchName(name, names) ?? name, type]));
-    const isWide = this.spec.columns.length + names.length > MOST_FULL_COLUMNS;
-    const records = pieces.reduce((sum, { count }) => sum + count, 0);
-    const added = names.map((from): PlannedColumn => {
+    const isWide = this.spec.columns.length + names.length > MAX_DENSE_COLUMNS;
+    const records = chunks.reduce((sum, { count }) => sum + count, 0);
+    const added = names.map((from): InputColumn => {
       if (from === RECORD_MEMBER && inference.carriesRecords) return recordColumn([...taken, ...names]);
       const name = freeName(from, taken);
       taken.add(name);
-      const column = { ...planColumn(from, profiles.get(from), types.get(from), roles, inference), name };
-      return isWide && isSparse(column, profiles.get(from), records, known !== undefined)
+      const column = { ...inferColumn(from, profiles.get(from), types.get(from), roles, inference), name };
+      return isWide && isSparse(column, profiles.get(from), records, existing !== undefined)
         ? { ...column, sparse: true }
         : column;
     });
-    if (known && added.length > 0)
+    if (existing && added.length > 0)
       this.warn('new-column', `${source}: the output has new columns from here on: ${listOf(namesOf(added))}.`);
-    if (added.length === 0 && known) return;
-    this.adopt(roles, [...(known ?? []), ...added.map(fieldOf)], [...this.spec.columns, ...added]);
+    if (added.length === 0 && existing) return;
+    this.setSchema(roles, [...(existing ?? []), ...added.map(fieldOf)], [...this.spec.columns, ...added]);
   }
 
   private addCompanion(kind: Companion, name: string, source: string): void {
     const { resolvedSchema } = this;
     const owner = resolvedSchema?.fields.find((field) => field.name === name);
     if (!resolvedSchema || !owner || owner[kind] !== undefined) return;
-    const { suffix, news } = COMPANION_TEXTS[kind];
+    const { suffix, notice } = COMPANION_TEXTS[kind];
     const added = freeName(name + suffix, new Set(namesOf(resolvedSchema.fields)));
     const fields = resolvedSchema.fields.map((field) => (field === owner ? { ...field, [kind]: added } : field));
     const companion = fieldOf({
@@ -187,34 +187,34 @@ export class SchemaInferrer {
       logical: undefined,
     });
     this.resolvedSchema = { ...resolvedSchema, fields: [...fields, companion] };
-    this.warn(kind, `${source}: column ${quote(name)} ${news} kept in a new column, ${quote(added)}.`);
+    this.warn(kind, `${source}: column ${quote(name)} ${notice} kept in a new column, ${quote(added)}.`);
   }
 
-  private adopt(roles: Roles, fields: readonly Field[], columns: readonly PlannedColumn[]): void {
-    const required = requiredOf(roles);
+  private setSchema(roles: Roles, fields: readonly Field[], columns: readonly InputColumn[]): void {
+    const requiredNames = requiredNamesOf(roles);
     this.roles = roles;
     this.resolvedSchema = { fields, roles: { ...roles, time: roles.time.slice(0, 1) } };
-    this.spec = { ...this.spec, columns, probes: [], required };
+    this.spec = { ...this.spec, columns, nestedPaths: [], requiredNames };
   }
 
-  private learnDateOrders(pieces: readonly DecodedChunk[]): void {
-    for (const [name, { dayFirst, monthFirst, hasDoubts }] of mergeDates(pieces)) {
-      const column = this.spec.columns.find((each) => each.name === name);
+  private inferDateOrders(chunks: readonly DecodedChunk[]): void {
+    for (const [name, { dayFirst, monthFirst, hasAmbiguous }] of mergeDateEvidence(chunks)) {
+      const column = this.spec.columns.find((candidate) => candidate.name === name);
       if (column?.dayFirst !== undefined) continue;
       // One date in a hundred may be a bad row. More mean that the column mixes both orders.
-      const settled = Math.max(dayFirst, monthFirst) > 100 * Math.min(dayFirst, monthFirst);
-      if (settled || !hasDoubts) this.amend(name, { dayFirst: dayFirst >= monthFirst });
-      else if (!column?.rejectsDoubts) this.amend(name, { rejectsDoubts: true });
+      const isDecided = Math.max(dayFirst, monthFirst) > 100 * Math.min(dayFirst, monthFirst);
+      if (isDecided || !hasAmbiguous) this.updateColumn(name, { dayFirst: dayFirst >= monthFirst });
+      else if (!column?.rejectsDoubts) this.updateColumn(name, { rejectsDoubts: true });
     }
   }
 
   /** The first mark that a column shows is the one that stays. */
-  private learnMarks(pieces: readonly DecodedChunk[]): void {
-    const shown = pieces.flatMap(({ marks }) => [...marks].filter(([, mark]) => mark !== null));
-    this.adoptMarks(new Map(shown.reverse()));
+  private inferDecimalMarks(chunks: readonly DecodedChunk[]): void {
+    const shown = chunks.flatMap(({ decimalMarks }) => [...decimalMarks].filter(([, mark]) => mark !== null));
+    this.setDecimalMarks(new Map(shown.reverse()));
   }
 
-  private adoptMarks(marks: ReadonlyMap<string, DecimalMark | null>): void {
+  private setDecimalMarks(marks: ReadonlyMap<string, DecimalMark | null>): void {
     const columns = this.spec.columns.map((column) => {
       const mark = marks.get(column.name);
       return mark && !column.mark ? { ...column, mark } : column;
@@ -222,7 +222,7 @@ export class SchemaInferrer {
     if (columns.some((column, i) => column !== this.spec.columns[i])) this.spec = { ...this.spec, columns };
   }
 
-  private amend(name: string, change: Partial<PlannedColumn>): void {
+  private updateColumn(name: string, change: Partial<InputColumn>): void {
     this.spec = {
       ...this.spec,
       columns: this.spec.columns.map((column) => (column.name === name ? { ...column, ...change } : column)),

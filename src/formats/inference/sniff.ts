@@ -33,8 +33,8 @@ export function sniffText(head: Buffer, whole: boolean, hints: SniffHints): Snif
   // A character that is cut in two would pass for another encoding.
   const text = whole ? head : head.subarray(0, head.findLastIndex((byte) => byte < 0x80) + 1);
   const utf8 = toUtf8(text);
-  const layout = sniffUtf8(utf8, whole, hints);
-  return utf8 === text ? layout : { ...layout, start: offsetMapper(text, utf8)(layout.start) };
+  const sniffed = sniffUtf8(utf8, whole, hints);
+  return utf8 === text ? sniffed : { ...sniffed, start: offsetMapper(text, utf8)(sniffed.start) };
 }
 
 function sniffUtf8(head: Buffer, whole: boolean, hints: SniffHints): SniffedText {
@@ -43,18 +43,18 @@ function sniffUtf8(head: Buffer, whole: boolean, hints: SniffHints): SniffedText
   for (let left = hints.skipLines ?? 0; left > 0 && from < head.length; left--)
     from = lineEnd(head, from, head.length, newline) + 1;
   const lines = whole ? head : head.subarray(0, head.lastIndexOf(newline) + 1);
-  const dialect = selfDescribing(head.subarray(from), whole, newline, hints);
-  const layout: SniffedFormat = dialect
+  const dialect = sniffSelfDescribing(head.subarray(from), whole, newline, hints);
+  const sniffed: SniffedFormat = dialect
     ? { dialect, start: from }
     : sniffCsv(lines, from, newline, {
         ...hints,
         delimiter: hints.delimiter ?? (hints.format === 'tsv' ? '\t' : undefined),
       });
-  const start = Math.min(layout.start, head.length);
+  const start = Math.min(sniffed.start, head.length);
   const skipsAll = whole && head.length > 0 && hints.skipLines !== undefined && from >= head.length;
-  const notice = skipsAll ? `${hints.name}: nothing is left after the lines that are to be skipped.` : layout.notice;
+  const notice = skipsAll ? `${hints.name}: nothing is left after the lines that are to be skipped.` : sniffed.notice;
   return {
-    ...layout,
+    ...sniffed,
     notice,
     start,
     line: countByte(head, newline, 0, start),
@@ -62,7 +62,7 @@ function sniffUtf8(head: Buffer, whole: boolean, hints: SniffHints): SniffedText
 }
 
 /** The dialect of text whose rows name their own fields. */
-function selfDescribing(head: Buffer, whole: boolean, newline: number, hints: SniffHints): Dialect | undefined {
+function sniffSelfDescribing(head: Buffer, whole: boolean, newline: number, hints: SniffHints): Dialect | undefined {
   if (hints.format === 'influx') return { format: 'influx', newline };
   if (hints.format === 'csv' || hints.format === 'tsv') return undefined;
   const framing = jsonFraming(head, hints);
@@ -81,9 +81,9 @@ function refuseBinary(head: Buffer, name: string): void {
   const start = head.toString('latin1', 0, 2048);
   // A crash can leave a run of zeros in a log, which costs one row, so a run counts once.
   const controls = start.match(/\0+|[^\s!-\xff]/g)?.length ?? 0;
-  const known = OTHER_FILES.find(([magic]) => start.startsWith(magic))?.[1];
-  if (!known && controls < 4 + start.length / 20) return;
-  const remedy = known ?? 'not JSON, CSV or Parquet. Move it away, or choose files with a pattern such as "*.csv"';
+  const recognised = OTHER_FILES.find(([magic]) => start.startsWith(magic))?.[1];
+  if (!recognised && controls < 4 + start.length / 20) return;
+  const remedy = recognised ?? 'not JSON, CSV or Parquet. Move it away, or choose files with a pattern such as "*.csv"';
   throw new UnknownFormat('UNREADABLE_INPUT', `${name}: this file is ${remedy}.`);
 }
 

@@ -14,7 +14,7 @@ const UNSIGNED = 0x75;
 const ESCAPES = { measurement: /\\([, \\])/g, name: /\\([,= \\])/g, string: /\\(["\\])/g };
 const TRUE_OR_FALSE = /^(?:([tT]|true|True|TRUE)|[fF]|false|False|FALSE)$/;
 
-export type Part = 'measurement' | 'tag' | 'field' | 'time';
+export type PointElement = 'measurement' | 'tag' | 'field' | 'time';
 
 /** Reads the parts of a point, and hands each to `take` while `key` and `value` hold it. */
 export class PointScanner {
@@ -26,7 +26,7 @@ export class PointScanner {
 
   constructor(
     private readonly data: Buffer,
-    private readonly take: (part: Part, kind: number) => void,
+    private readonly take: (element: PointElement, kind: number) => void,
   ) {}
 
   /** Reads a line that has no space at either end. Returns what is wrong with it, if anything. */

@@ -2,10 +2,10 @@ import { sameBytes, viewOf } from '../../base/bytes.js';
 import { HASH, SPACE } from '../constants.js';
 import type { CellTable, NameFilter } from '../decoding/cell-table.js';
 import type { ChunkBytes } from '../decoding/chunk.js';
-import type { Cells } from '../decoding/field-cells.js';
+import type { FieldCells } from '../decoding/field-cells.js';
 import type { InfluxDialect } from '../dialect.js';
 import { skipBom } from '../encoding.js';
-import { type Part, PointScanner } from './point.js';
+import { type PointElement, PointScanner } from './point.js';
 
 // What `influx_inspect export` writes above the points.
 const STATEMENT = /^CREATE (?:DATABASE|RETENTION POLICY) /;
@@ -37,7 +37,7 @@ export function splitPoints(
       const fault = scanner.scan(start, end);
       if (fault === undefined) table.accept(last);
       else if (STATEMENT.test(text.toString('latin1', start, Math.min(end, start + 30)))) table.clear();
-      else table.refuse(last, `it is not valid line protocol: ${fault}`);
+      else table.rejectUnsplit(last, `it is not valid line protocol: ${fault}`);
     }
     if (found >= 0) line++;
     at = last + 1;
@@ -63,7 +63,7 @@ export function looksLikePoints(head: Buffer, whole: boolean): boolean {
 /** A column, and the key that came after it last, which is nearly always the one that comes next. */
 interface Slot {
   readonly name: string;
-  readonly cells: Cells;
+  readonly cells: FieldCells;
   /** The last point that had it as a tag. */
   taggedIn: number;
   next?: { readonly slot: Slot; readonly start: number; readonly length: number };
@@ -86,30 +86,30 @@ class PointColumns {
   ) {
     this.data = table.text.data;
     this.view = viewOf(this.data);
-    this.scanner = new PointScanner(this.data, (part, kind) => this.put(this.slotOf(part).cells, kind));
+    this.scanner = new PointScanner(this.data, (element, kind) => this.put(this.slotOf(element).cells, kind));
     this.measurement = this.named('measurement');
     this.time = this.named('time');
     this.previous = this.measurement;
   }
 
-  private put(cells: Cells, kind: number): void {
+  private put(cells: FieldCells, kind: number): void {
     const { table } = this;
     const { start, end, text } = this.scanner.value;
     if (text === undefined) cells.set(table.count, kind, start, end);
     else if (cells !== table.unwanted) table.rewrite(cells, table.count, kind, text);
   }
 
-  private slotOf(part: Part): Slot {
-    if (part === 'time') return this.time;
-    if (part === 'measurement') this.point++;
-    const slot = part === 'measurement' ? this.measurement : this.keyed();
+  private slotOf(element: PointElement): Slot {
+    if (element === 'time') return this.time;
+    if (element === 'measurement') this.point++;
+    const slot = element === 'measurement' ? this.measurement : this.keyed();
     this.previous = slot;
-    if (part === 'tag') slot.taggedIn = this.point;
+    if (element === 'tag') slot.taggedIn = this.point;
     // A field may have the name of a tag, and either may be called `time`.
     const isTaken =
-      part !== 'measurement' &&
-      (slot === this.measurement || slot === this.time || (part === 'field' && slot.taggedIn === this.point));
-    return isTaken ? this.named(`${slot.name}_${part}`) : slot;
+      element !== 'measurement' &&
+      (slot === this.measurement || slot === this.time || (element === 'field' && slot.taggedIn === this.point));
+    return isTaken ? this.named(`${slot.name}_${element}`) : slot;
   }
 
   private keyed(): Slot {

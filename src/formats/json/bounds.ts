@@ -47,11 +47,11 @@ export function valueStarts(
   { rowsAt }: JsonDialect,
 ): (from: number) => number {
   if (rowsAt === undefined) return (from) => skipSeparators(buffer, from, length);
-  let gap = 0;
+  let range = 0;
   return (from) => {
     let at = skipCommas(buffer, from, length);
-    for (; gap < nonRowRanges.length && nonRowRanges[gap].start <= at; gap++)
-      at = skipCommas(buffer, Math.max(at, nonRowRanges[gap].end), length);
+    for (; range < nonRowRanges.length && nonRowRanges[range].start <= at; range++)
+      at = skipCommas(buffer, Math.max(at, nonRowRanges[range].end), length);
     return at;
   };
 }

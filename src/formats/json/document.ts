@@ -15,11 +15,11 @@ import {
 import { toUtf8 } from '../encoding.js';
 
 /** An object or an array that a walk is in. */
-export interface Level {
+export interface Container {
   /** The names and indexes that lead to it, joined by dots. Undefined for the document itself. */
   readonly path: string | undefined;
   readonly isArray: boolean;
-  readonly parent: Level | undefined;
+  readonly parent: Container | undefined;
   /** The member or item that the walk is at. */
   name: string;
   index: number;
@@ -27,16 +27,16 @@ export interface Level {
 
 export interface Visitor {
   /** An object or array starts. `stop` ends the walk after its bracket. */
-  open(level: Level): 'enter' | 'skip' | 'stop';
+  open(level: Container): 'enter' | 'skip' | 'stop';
   /** An object that was entered has reached the member `level.name`. */
-  member?(level: Level): void;
+  member?(level: Container): void;
   /** An array that was entered has ended with no item. */
-  emptyArray?(level: Level): void;
+  emptyArray?(level: Container): void;
 }
 
 /** Walks the structure of JSON documents as their bytes come, in bounded memory. It checks no syntax. */
-export class DocumentWalk {
-  private level: Level | undefined;
+export class DocumentWalker {
+  private level: Container | undefined;
   private depth = 0;
   /** The last byte outside strings that is no space. */
   private previous = COMMA;
@@ -135,7 +135,7 @@ function readName(written: string): string {
 
 /** Walks on to the next array at a path, through as many documents as it takes. */
 export class ArraySearch {
-  readonly walk: DocumentWalk;
+  readonly walker: DocumentWalker;
   private documents = 0;
   private isFound = false;
 
@@ -144,17 +144,17 @@ export class ArraySearch {
     private readonly rowsAt: string,
     isInside: boolean,
   ) {
-    const open = ({ path, isArray }: Level): ReturnType<Visitor['open']> => {
+    const open = ({ path, isArray }: Container): ReturnType<Visitor['open']> => {
       if (path === undefined) this.documents++;
       this.isFound = isArray && path === rowsAt;
       return this.isFound ? 'stop' : path === undefined || rowsAt.startsWith(`${path}.`) ? 'enter' : 'skip';
     };
-    this.walk = new DocumentWalk({ open }, isInside ? rowsAt.split('.').length + 1 : 0);
+    this.walker = new DocumentWalker({ open }, isInside ? rowsAt.split('.').length + 1 : 0);
   }
 
   /** Says so if a whole document has gone by that has no such array. */
   get notice(): string | undefined {
-    const hasMissed = this.documents > Number(this.isFound || this.walk.isInDocument);
+    const hasMissed = this.documents > Number(this.isFound || this.walker.isInDocument);
     return hasMissed ? `a document in it has no array at ${quote(this.rowsAt)}, and gives no rows.` : undefined;
   }
 }

@@ -1,6 +1,6 @@
 import { ESCAPED, LOOSE, NESTED, OPEN_OBJECT, SPACE, TEXT } from '../constants.js';
 import type { CellTable, NameFilter } from '../decoding/cell-table.js';
-import { type Cells, RARE_CELL_NUMBERS } from '../decoding/field-cells.js';
+import { type FieldCells, RARE_CELL_NUMBERS } from '../decoding/field-cells.js';
 import { BLOCK_RECORDS, CELL_BYTES, kernel, SEED } from '../decoding/kernel.js';
 
 function takeRareCells(): Int32Array {
@@ -11,7 +11,7 @@ function takeRareCells(): Int32Array {
 /** Splits JSON objects in a table's text into cells. One scanner runs at a time, and ends with `finish`. */
 export class ObjectScanner {
   private readonly capacity: number;
-  private readonly addresses = new Map<Cells, number>();
+  private readonly addresses = new Map<FieldCells, number>();
   private readonly starts: number;
   /** The record that the block starts with. */
   private base = 0;
@@ -21,7 +21,7 @@ export class ObjectScanner {
   constructor(
     private readonly table: CellTable,
     multiline: boolean,
-    cellsOf: (name: string, place: number) => Cells | number | undefined,
+    cellsOf: (name: string, offset: number) => FieldCells | number | undefined,
   ) {
     const { wasm } = kernel();
     this.capacity = Math.min(BLOCK_RECORDS, table.capacity);
@@ -35,7 +35,7 @@ export class ObjectScanner {
         this.hasRare = true;
         return 2 * cells + 1;
       }
-      return cells && cells !== table.unwanted ? (this.addresses.get(cells) ?? this.place(cells)) : unwanted;
+      return cells && cells !== table.unwanted ? (this.addresses.get(cells) ?? this.allocateCells(cells)) : unwanted;
     };
   }
 
@@ -88,11 +88,11 @@ export class ObjectScanner {
     if (this.hasRare) table.rare.rewriteEach(ESCAPED, (cells) => this.undoEscapes(cells, 0));
   }
 
-  private undoEscapes(cells: Cells, record: number): void {
+  private undoEscapes(cells: FieldCells, record: number): void {
     this.table.rewrite(cells, record, TEXT, this.stringAt(cells.starts[record] - 1, cells.ends[record] + 1));
   }
 
-  private place(cells: Cells): number {
+  private allocateCells(cells: FieldCells): number {
     const address = kernel().wasm.allocate(CELL_BYTES * this.capacity);
     kernel()
       .bytes(address + 8 * this.capacity, this.capacity)
@@ -107,8 +107,8 @@ export class ObjectScanner {
 }
 
 /** The members of the objects in `cells`, and of text that is one JSON object. Any other cell has none. */
-export function splitNested(table: CellTable, cells: Cells, wanted: NameFilter): Map<string, Cells> {
-  const members = new Map<string, Cells>();
+export function splitNested(table: CellTable, cells: FieldCells, wanted: NameFilter): Map<string, FieldCells> {
+  const members = new Map<string, FieldCells>();
   const scanner = new ObjectScanner(table, true, (name) => (wanted(name) ? table.column(name, members) : undefined));
   const { data } = table.text;
   for (let record = 0; record < table.count; record++) {

@@ -14,22 +14,22 @@ const USUAL_FIELDS = 32;
 /** Splits the records into cells, keeping the fields that are `wanted`. `lead` says where the first may start. */
 export function splitJson(
   table: CellTable,
-  piece: ChunkBytes,
+  chunk: ChunkBytes,
   dialect: JsonDialect,
   wanted: NameFilter,
   from: number,
 ): void {
-  const { buffer, length } = piece;
+  const { buffer, length } = chunk;
   const firstLineEnd = lineEnd(buffer, 0, length, NEWLINE);
-  const scanner = new ObjectScanner(table, dialect.framing === 'values', (name, place) => {
+  const scanner = new ObjectScanner(table, dialect.framing === 'values', (name, offset) => {
     table.listName(name);
     if (!wanted(name)) return undefined;
     // Of a field that is new, all that is known is how late it turns up.
-    const isLate = table.columns.size >= USUAL_FIELDS && (place > firstLineEnd || dialect.framing === 'values');
-    return table.field(name, piece.isRare !== undefined && (piece.isRare(name) ?? isLate));
+    const isLate = table.columns.size >= USUAL_FIELDS && (offset > firstLineEnd || dialect.framing === 'values');
+    return table.field(name, chunk.isRare !== undefined && (chunk.isRare(name) ?? isLate));
   });
   if (dialect.framing === 'lines') splitLines(table, scanner, from, length);
-  else splitValues(table, scanner, from, length, valueStarts(piece, dialect));
+  else splitValues(table, scanner, from, length, valueStarts(chunk, dialect));
   scanner.finish();
 }
 
@@ -65,7 +65,7 @@ function splitUnusualLine(table: CellTable, scanner: ObjectScanner, at: number, 
   const reached = scanned < 0 ? ~scanned : skipSpace(data, scanned);
   const end = lineEnd(data, reached, length, NEWLINE);
   if (scanned >= 0 && end === reached) table.accept(end);
-  else refuse(table, scanner, start, reached, end);
+  else rejectBroken(table, scanner, start, reached, end);
   return end;
 }
 
@@ -89,7 +89,7 @@ function splitValues(
     else {
       const fault = ~end;
       end = valueEnd(data, at, length) ?? length;
-      refuse(table, scanner, at, fault, end);
+      rejectBroken(table, scanner, at, fault, end);
     }
     at = nextValue(end);
   }
@@ -97,11 +97,11 @@ function splitValues(
   table.begin(at, line + countByte(data, NEWLINE, counted, at));
 }
 
-function refuse(table: CellTable, scanner: ObjectScanner, start: number, fault: number, end: number): void {
+function rejectBroken(table: CellTable, scanner: ObjectScanner, start: number, fault: number, end: number): void {
   scanner.flush(table.count, true);
-  if (scanner.wasTooDeep()) table.refuse(end, `it is nested more than ${MAX_NESTING} deep, which is the limit`);
-  else if (fault === start) table.refuse(end, 'it is not a JSON object');
+  if (scanner.wasTooDeep()) table.rejectUnsplit(end, `it is nested more than ${MAX_NESTING} deep, which is the limit`);
+  else if (fault === start) table.rejectUnsplit(end, 'it is not a JSON object');
   else if (fault >= end - 1 && table.text.data[fault] <= SPACE)
-    table.refuse(end, 'it is not valid JSON: it is cut short');
-  else table.refuse(end, `it is not valid JSON, from byte ${fault - start + 1} on`);
+    table.rejectUnsplit(end, 'it is not valid JSON: it is cut short');
+  else table.rejectUnsplit(end, `it is not valid JSON, from byte ${fault - start + 1} on`);
 }

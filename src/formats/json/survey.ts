@@ -1,7 +1,7 @@
 import { MillraceError } from '../../base/errors.js';
 import { fold } from '../../base/names.js';
 import { listOf } from '../../base/text.js';
-import { DocumentWalk, type Level, type Visitor } from './document.js';
+import { type Container, DocumentWalker, type Visitor } from './document.js';
 
 // The items of an array that are looked at, and the arrays that are remembered.
 const SAMPLE_ITEMS = 200;
@@ -9,10 +9,10 @@ const MAX_ARRAYS = 1000;
 
 /** Looks through a JSON document for the array whose objects have the columns that a job names. */
 export class RowSurvey implements Visitor {
-  readonly walk: DocumentWalk = new DocumentWalk(this);
+  readonly walker: DocumentWalker = new DocumentWalker(this);
   private readonly wanted: readonly string[];
   /** The named columns that the document has itself, and those in each of its arrays of objects. */
-  private readonly own = new Set<string>();
+  private readonly documentColumns = new Set<string>();
   private readonly arrays = new Map<string, Set<string>>();
   private firstEmpty: string | undefined;
   private documents = 0;
@@ -30,8 +30,8 @@ export class RowSurvey implements Visitor {
 
   /** The arrays with the most named columns, if that is more than the document has itself. */
   get best(): string[] {
-    const most = Math.max(this.own.size + 1, ...[...this.arrays.values()].map(({ size }) => size));
-    const best = this.paths.filter((path) => this.arrays.get(path)?.size === most);
+    const maxColumns = Math.max(this.documentColumns.size + 1, ...[...this.arrays.values()].map(({ size }) => size));
+    const best = this.paths.filter((path) => this.arrays.get(path)?.size === maxColumns);
     return best.filter((path) => !best.some((outer) => path.startsWith(`${outer}.`)));
   }
 
@@ -39,7 +39,8 @@ export class RowSurvey implements Visitor {
   choose(source: string): string | undefined {
     const best = this.documents === 1 && !this.isRows ? this.best : [];
     // An export of a quiet period has an empty array, and nothing in it is a row.
-    if (best.length === 0 && this.documents === 1 && !this.isRows && this.own.size === 0) return this.firstEmpty;
+    if (best.length === 0 && this.documents === 1 && !this.isRows && this.documentColumns.size === 0)
+      return this.firstEmpty;
     if (best.length < 2) return best[0];
     throw new MillraceError(
       'UNREADABLE_INPUT',
@@ -47,24 +48,24 @@ export class RowSurvey implements Visitor {
     );
   }
 
-  open({ parent }: Level): ReturnType<Visitor['open']> {
+  open({ parent }: Container): ReturnType<Visitor['open']> {
     if (!parent) return ++this.documents > 1 ? 'stop' : 'enter';
     if (this.isRows) return 'stop';
     return parent.isArray && parent.index >= SAMPLE_ITEMS ? 'skip' : 'enter';
   }
 
-  emptyArray({ path, parent }: Level): void {
+  emptyArray({ path, parent }: Container): void {
     if (parent && !parent.isArray && !/(?:^|\.)\d+\./.test(path as string)) this.firstEmpty ??= path;
   }
 
-  member({ name, parent }: Level): void {
+  member({ name, parent }: Container): void {
     const path = parent?.isArray ? parent.path : undefined;
     const isItem = parent?.isArray && !parent.parent;
     if (parent && path === undefined && !isItem) return;
     const folded = fold(name);
-    const found = this.wanted.filter((each) => each === folded || each.startsWith(`${folded}.`));
+    const found = this.wanted.filter((column) => column === folded || column.startsWith(`${folded}.`));
     if (isItem && found.length > 0) this.isRows = true;
-    const columns = path === undefined ? this.own : (this.arrays.get(path) ?? new Set());
+    const columns = path === undefined ? this.documentColumns : (this.arrays.get(path) ?? new Set());
     for (const column of found) columns.add(column);
     // Arrays without a named column are kept only for messages, and must not crowd out the others.
     const room = columns.size > 0 ? MAX_ARRAYS : MAX_ARRAYS / 10;

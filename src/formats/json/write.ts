@@ -49,8 +49,8 @@ export function jsonLine(batch: ColumnBatch, asRead = false): (row: number) => s
   const names = shown.map((index, i) => `${i === 0 ? '' : ','}${JSON.stringify(fields[index].name)}:`);
   const cells = shown.map((index) => {
     const words = asRead ? fields.findIndex(({ name }) => name === fields[index].words) : -1;
-    const own = cellJson(batch, index, () => 'null');
-    return words < 0 ? own : cellJson(batch, words, own);
+    const typed = cellJson(batch, index, () => 'null');
+    return words < 0 ? typed : cellJson(batch, words, typed);
   });
   const sparse = sparseCellsOf(batch);
   const addSparse = sparse && sparseMembers(sparse, asRead);

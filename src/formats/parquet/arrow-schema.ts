@@ -4,7 +4,7 @@
 import type { FileMetaData } from 'hyparquet';
 import type { Field, FieldType, ValueType } from '../../columns/batch.js';
 import { DURATION_UNITS, type DurationUnit } from '../../columns/logical-types.js';
-import { encodeTable, type Table, TableReader } from './flatbuffers.js';
+import { encodeFlatTable, type FlatTable, FlatTableReader } from './flatbuffers.js';
 
 const KEY = 'ARROW:schema';
 const CONTINUATION = -1;
@@ -26,7 +26,7 @@ const TYPES = {
   duration: 18,
 };
 
-type ArrowType = readonly [member: number, details: Table];
+type ArrowType = readonly [member: number, details: FlatTable];
 
 const integer = (bits: number, isSigned: boolean): ArrowType => [TYPES.int, { 0: bits, 1: Number(isSigned) }];
 const unitOf = (unit: DurationUnit): number => DURATION_UNITS.indexOf(unit);
@@ -69,7 +69,7 @@ function arrowType({ type, logical }: ValueType): ArrowType {
 }
 
 /** What a folder's files declare from its first on: readers refuse a folder in which only some do. */
-export interface ArrowLayout {
+export interface ArrowOptions {
   /** The text columns that are declared as dictionaries of strings. */
   readonly dictionaries: readonly string[];
   /** For the footer, and for the schema, since pyarrow reads no other where there is one. */
@@ -77,12 +77,12 @@ export interface ArrowLayout {
 }
 
 /** The footer's entry, for a file that needs one. Without it a duration is a bare number, and Polars takes JSON for bytes. */
-export function arrowMetadata(fields: readonly Field[], layout: ArrowLayout | undefined): Record<string, string> {
-  const { dictionaries = [], metadata = {} } = layout ?? {};
+export function arrowMetadata(fields: readonly Field[], options: ArrowOptions | undefined): Record<string, string> {
+  const { dictionaries = [], metadata = {} } = options ?? {};
   const isNeeded = ({ name, type, logical }: Field): boolean =>
-    logical?.kind === 'duration' || (type === 'json' && layout !== undefined) || dictionaries.includes(name);
+    logical?.kind === 'duration' || (type === 'json' && options !== undefined) || dictionaries.includes(name);
   if (!fields.some(isNeeded)) return metadata;
-  const columns = fields.map((field, id): Table => {
+  const columns = fields.map((field, id): FlatTable => {
     const [member, details] = arrowType(field);
     const isDictionary = member === TYPES.utf8 && dictionaries.includes(field.name);
     const extension = field.logical?.kind === 'uuid' ? [{ 0: 'ARROW:extension:name', 1: 'arrow.uuid' }] : undefined;
@@ -97,7 +97,7 @@ export function arrowMetadata(fields: readonly Field[], layout: ArrowLayout | un
     };
   });
   const entries = Object.entries(metadata).map(([key, value]) => ({ 0: key, 1: value }));
-  const message = encodeTable({ 0: VERSION_5, 1: SCHEMA_MESSAGE, 2: { 1: columns, 2: entries } });
+  const message = encodeFlatTable({ 0: VERSION_5, 1: SCHEMA_MESSAGE, 2: { 1: columns, 2: entries } });
   const prefix = Buffer.alloc(8);
   prefix.writeInt32LE(CONTINUATION);
   prefix.writeInt32LE(message.length, 4);
@@ -111,7 +111,7 @@ export function durationsIn({ key_value_metadata: entries = [] }: FileMetaData):
   if (typeof text !== 'string') return units;
   try {
     const bytes = Buffer.from(text, 'base64');
-    const message = new TableReader(bytes.subarray(bytes.readInt32LE() === CONTINUATION ? 8 : 4));
+    const message = new FlatTableReader(bytes.subarray(bytes.readInt32LE() === CONTINUATION ? 8 : 4));
     for (const field of message.table(2).tables(1)) {
       const unit = field.choice(2) === TYPES.duration && DURATION_UNITS[field.table(3).choice(0, unitOf('ms'))];
       if (unit) units.set(field.text(0), unit);

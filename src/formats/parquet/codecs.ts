@@ -13,21 +13,21 @@ const snappy = lazyModule<typeof import('snappy')>('snappy');
 
 type Decompress = (bytes: Uint8Array, size: number) => Uint8Array;
 
-function unpackLz4(bytes: Uint8Array, size: number): Uint8Array {
+function decompressLz4(bytes: Uint8Array, size: number): Uint8Array {
   const prefixed = Buffer.concat([Buffer.alloc(4), bytes]);
   prefixed.writeUInt32LE(size);
   return lz4().uncompressSync(prefixed);
 }
 
 /** Hadoop frames its blocks with two lengths. Some writers leave that out under the same name. */
-function unpackHadoopLz4(bytes: Uint8Array, size: number): Uint8Array {
+function decompressHadoopLz4(bytes: Uint8Array, size: number): Uint8Array {
   const data = bufferOf(bytes);
   const blocks: Uint8Array[] = [];
   for (let at = 0; at < data.length; at += 8 + data.readUInt32BE(at + 4)) {
     const framed =
       at + 8 <= data.length && data.readUInt32BE(at) <= size && at + 8 + data.readUInt32BE(at + 4) <= data.length;
-    if (!framed) return unpackLz4(bytes, size);
-    blocks.push(unpackLz4(data.subarray(at + 8, at + 8 + data.readUInt32BE(at + 4)), data.readUInt32BE(at)));
+    if (!framed) return decompressLz4(bytes, size);
+    blocks.push(decompressLz4(data.subarray(at + 8, at + 8 + data.readUInt32BE(at + 4)), data.readUInt32BE(at)));
   }
   return Buffer.concat(blocks);
 }
@@ -39,23 +39,23 @@ async function zstd(): Promise<Decompress> {
   return (bytes, size) => decoder.decode(bytes, size);
 }
 
-function unpackSnappy(bytes: Uint8Array, size: number): Uint8Array {
+function decompressSnappy(bytes: Uint8Array, size: number): Uint8Array {
   if (readVarInt({ view: viewOf(bytes), offset: 0 }) !== size)
     throw new DamagedFile('a page does not unpack to its size');
   return snappy().uncompressSync(bufferOf(bytes)) as Buffer;
 }
 
 /** A page is checked before it is read, and is unpacked once for both. */
-function remembering(decompress: Decompress): Decompress {
-  const known = new Map<number, readonly [packed: Uint8Array, page: Uint8Array]>();
+function memoize(decompress: Decompress): Decompress {
+  const cache = new Map<number, readonly [packed: Uint8Array, page: Uint8Array]>();
   return (bytes, size) => {
     if (size > MAX_ROW_GROUP_BYTES) throw new DamagedFile('a page unpacks to more than 1 GB');
     const key = pageChecksum(bytes);
-    const [packed, page] = known.get(key) ?? [];
-    if (packed && page && bufferOf(packed).equals(bytes) && known.delete(key)) return page;
+    const [compressed, page] = cache.get(key) ?? [];
+    if (compressed && page && bufferOf(compressed).equals(bytes) && cache.delete(key)) return page;
     // A copy, since hyparquet lays typed arrays over the result.
     const fresh = new Uint8Array(decompress(bytes, size));
-    known.set(key, [bytes, fresh]);
+    cache.set(key, [bytes, fresh]);
     return fresh;
   };
 }
@@ -63,12 +63,12 @@ function remembering(decompress: Decompress): Decompress {
 /** For one row group. None unpacks more than its page declares. */
 export async function decompressors(used: ReadonlySet<CompressionCodec>): Promise<Compressors> {
   const codecs: Record<string, Decompress> = {
-    SNAPPY: unpackSnappy,
+    SNAPPY: decompressSnappy,
     GZIP: (bytes, size) => gunzipSync(bytes, { maxOutputLength: size + 1 }),
     BROTLI: (bytes, size) => brotliDecompressSync(bytes, { maxOutputLength: size + 1 }),
-    LZ4_RAW: unpackLz4,
-    LZ4: unpackHadoopLz4,
+    LZ4_RAW: decompressLz4,
+    LZ4: decompressHadoopLz4,
     ...(used.has('ZSTD') && { ZSTD: await zstd() }),
   };
-  return Object.fromEntries(Object.entries(codecs).map(([name, decompress]) => [name, remembering(decompress)]));
+  return Object.fromEntries(Object.entries(codecs).map(([name, decompress]) => [name, memoize(decompress)]));
 }

@@ -9,26 +9,26 @@ import { ColumnWriter } from '../../columns/row-writer.js';
 import { NESTED, NULL } from '../constants.js';
 import { addConstants, CellTable } from '../decoding/cell-table.js';
 import { type DecodedChunk, type DecodeSpec, PADDING, REJECT_BYTES } from '../decoding/chunk.js';
-import { convertTable, wantedBy } from '../decoding/decode.js';
-import { leadsTo } from '../decoding/field-finder.js';
-import { type PlannedColumn, zoneOf } from '../decoding/input-column.js';
-import type { Constants } from '../dialect.js';
+import { convertTable, wantedNames } from '../decoding/decode.js';
+import { pathFilter } from '../decoding/field-finder.js';
+import { type InputColumn, zoneOf } from '../decoding/input-column.js';
+import type { ConstantColumns } from '../dialect.js';
 import { isLocalTime, plainTypeOf, typeOf } from './input-types.js';
 import { Instant } from './instant.js';
 import { cellJson, isVariant, jsonWriter } from './nested.js';
 import type { HeapBudget } from './validate.js';
-import { type Cell, hasLongDecimals, renderValue, scalarReader, scalarRenderer } from './values.js';
+import { hasLongDecimals, type RenderedCell, renderValue, scalarReader, scalarRenderer } from './values.js';
 
-interface Rows {
+interface RowGroupValues {
   readonly fields: readonly SchemaTree[];
   readonly values: ReadonlyMap<string, unknown[]>;
   readonly durations: ReadonlyMap<string, DurationUnit>;
-  readonly constants: Constants;
+  readonly constants: ConstantColumns;
   readonly count: number;
 }
 
 /** The values of one field, and how to read them. */
-interface Input {
+interface FieldInput {
   readonly values: readonly unknown[];
   /** Undefined where the digits decide, as in a text file. */
   readonly type: ValueType | undefined;
@@ -36,7 +36,7 @@ interface Input {
   readonly isNative: boolean;
   readonly isLocal?: boolean;
   readonly read?: (value: unknown) => unknown;
-  render(value: unknown): Cell;
+  render(value: unknown): RenderedCell;
 }
 
 /** Counts in the unit that the column has got. A duration that is no whole number of those is a word, such as `1500 ns`. */
@@ -45,20 +45,28 @@ function durationInput(
   values: readonly unknown[],
   unit: DurationUnit,
   spec: DecodeSpec,
-): Input {
-  const planned = spec.columns.find(({ from }) => matchName(from[0], [element.name]) !== undefined)?.logical;
-  const ticks = (each: DurationUnit): bigint => 1000n ** BigInt(DURATION_UNITS.indexOf(each));
-  const own = ticks(unit);
-  const wanted = ticks(planned?.kind === 'duration' ? planned.unit : unit);
+): FieldInput {
+  const logical = spec.columns.find(({ from }) => matchName(from[0], [element.name]) !== undefined)?.logical;
+  const ticks = (name: DurationUnit): bigint => 1000n ** BigInt(DURATION_UNITS.indexOf(name));
+  const storedTicks = ticks(unit);
+  const targetTicks = ticks(logical?.kind === 'duration' ? logical.unit : unit);
   const read = (value: unknown): unknown => {
-    const scaled = (value as bigint) * wanted;
-    return scaled % own === 0n && BigInt.asIntN(64, scaled / own) === scaled / own ? scaled / own : `${value} ${unit}`;
+    const scaled = (value as bigint) * targetTicks;
+    return scaled % storedTicks === 0n && BigInt.asIntN(64, scaled / storedTicks) === scaled / storedTicks
+      ? scaled / storedTicks
+      : `${value} ${unit}`;
   };
-  const render = (value: unknown): Cell => renderValue(typeof value === 'bigint' ? read(value) : value, element);
+  const render = (value: unknown): RenderedCell =>
+    renderValue(typeof value === 'bigint' ? read(value) : value, element);
   return { values, type: { type: 'bigint', logical: { kind: 'duration', unit } }, isNative: true, read, render };
 }
 
-function inputOf(field: SchemaTree, values: readonly unknown[], { durations }: Rows, spec: DecodeSpec): Input {
+function inputOf(
+  field: SchemaTree,
+  values: readonly unknown[],
+  { durations }: RowGroupValues,
+  spec: DecodeSpec,
+): FieldInput {
   const { element } = field;
   const unit = spec.legacyParquet || plainTypeOf(field) !== 'bigint' ? undefined : durations.get(element.name);
   if (unit) return durationInput(field, values, unit, spec);
@@ -67,14 +75,20 @@ function inputOf(field: SchemaTree, values: readonly unknown[], { durations }: R
     return { values, type: undefined, isNative: false, render: () => [NULL, ''] };
   const type = typeOf(field);
   const isLocal = isLocalTime(element);
-  const isNumber = ({ from, type }: PlannedColumn): boolean =>
+  const isNumber = ({ from, type }: InputColumn): boolean =>
     type !== 'string' && type !== 'json' && from.length === 1 && matchName(from[0], [element.name]) !== undefined;
   // A time of day is its count of units for a job that asks for a number.
   if (spec.legacyParquet || isVariant(field) || (type.logical?.kind === 'time' && spec.columns.some(isNumber))) {
     const plain = plainTypeOf(field);
-    const own = hasLongDecimals(values, element) ? 'string' : plain;
+    const fieldType = hasLongDecimals(values, element) ? 'string' : plain;
     const isNative = plain !== undefined && plain !== 'json';
-    return { values, type: own && { type: own }, isNative, isLocal, render: (value) => renderValue(value, element) };
+    return {
+      values,
+      type: fieldType && { type: fieldType },
+      isNative,
+      isLocal,
+      render: (value) => renderValue(value, element),
+    };
   }
   if (field.children.length === 0 && element.repetition_type !== 'REPEATED')
     return {
@@ -86,12 +100,12 @@ function inputOf(field: SchemaTree, values: readonly unknown[], { durations }: R
       render: scalarRenderer(element),
     };
   const toJson = jsonWriter(field);
-  const render = (value: unknown): Cell =>
+  const render = (value: unknown): RenderedCell =>
     value === null || value === undefined ? [NULL, ''] : [NESTED, toJson(value)];
   return { values, type, isNative: false, render };
 }
 
-export function convertRows(rows: Rows, spec: DecodeSpec, budget: HeapBudget): DecodedChunk {
+export function convertRows(rows: RowGroupValues, spec: DecodeSpec, budget: HeapBudget): DecodedChunk {
   const { fields, values, constants, count } = rows;
   const table = new CellTable(Buffer.alloc(PADDING), 0, count + 1);
   const byName = new Map(fields.map((field) => [field.element.name, field]));
@@ -101,23 +115,23 @@ export function convertRows(rows: Rows, spec: DecodeSpec, budget: HeapBudget): D
   );
   const names = [...stored, ...lacking.map(([name]) => name)];
   const inputs = new Map(
-    [...values].map(([name, own]) => [name, inputOf(byName.get(name) as SchemaTree, own, rows, spec)]),
+    [...values].map(([name, fieldValues]) => [name, inputOf(byName.get(name) as SchemaTree, fieldValues, rows, spec)]),
   );
   for (const name of stored) table.names.add(name);
   for (; table.count < count; table.accept(0)) table.begin(table.count, table.count);
   table.begin(count, count);
-  const ready = new Map<PlannedColumn, Column>();
-  const read = new Set<Input>();
-  for (const planned of spec.columns) {
-    const isPlain = planned.from.length === 1 && spec.nullValues.length === 0;
-    const input = isPlain ? inputs.get(matchName(planned.from[0], names) ?? '') : undefined;
-    const column = input && nativeColumn(input, planned);
-    if (column) ready.set(planned, column);
+  const ready = new Map<InputColumn, Column>();
+  const read = new Set<FieldInput>();
+  for (const target of spec.columns) {
+    const isPlain = target.from.length === 1 && spec.nullValues.length === 0;
+    const input = isPlain ? inputs.get(matchName(target.from[0], names) ?? '') : undefined;
+    const column = input && nativeColumn(input, target);
+    if (column) ready.set(target, column);
     if (column) read.add(input);
   }
-  const needsCells = leadsTo([
-    ...spec.probes,
-    ...spec.columns.flatMap((planned) => (ready.has(planned) ? [] : planned.from)),
+  const needsCells = pathFilter([
+    ...spec.nestedPaths,
+    ...spec.columns.flatMap((target) => (ready.has(target) ? [] : target.from)),
   ]);
   const types = new Map<string, ValueType | undefined>();
   for (const [name, input] of inputs) {
@@ -126,28 +140,28 @@ export function convertRows(rows: Rows, spec: DecodeSpec, budget: HeapBudget): D
     const cells = table.column(name);
     for (let record = 0; record < count; record++) table.rewrite(cells, record, ...input.render(input.values[record]));
   }
-  addConstants(table, lacking, wantedBy(spec));
+  addConstants(table, lacking, wantedNames(spec));
   const rawOf = (record: number): string => {
     const members = [...inputs].map(
       ([name, input]) => `${JSON.stringify(name)}:${cellJson(input.render(input.values[record]))}`,
     );
     const raw = `{${members.join()}}`;
-    budget.spend(2 * REJECT_BYTES + raw.length, `rejected rows (${table.reasons.get(record)})`);
+    budget.spend(2 * REJECT_BYTES + raw.length, `rejected rows (${table.rejectReasons.get(record)})`);
     return raw;
   };
-  return convertTable(table, spec, { hasHeader: true, types, ready: (planned) => ready.get(planned), rawOf });
+  return convertTable(table, spec, { hasHeader: true, types, ready: (target) => ready.get(target), rawOf });
 }
 
 /** The short way, for values that already have the planned type. Undefined if any needs a closer look. */
-function nativeColumn({ values, type, isNative, isLocal, read }: Input, planned: PlannedColumn): Column | undefined {
-  if (!isNative || !type || typeName(type) !== typeName(planned) || (isLocal && zoneOf(planned) !== undefined))
+function nativeColumn({ values, type, isNative, isLocal, read }: FieldInput, target: InputColumn): Column | undefined {
+  if (!isNative || !type || typeName(type) !== typeName(target) || (isLocal && zoneOf(target) !== undefined))
     return undefined;
-  const writer = new ColumnWriter(planned, values.length);
+  const writer = new ColumnWriter(target, values.length);
   try {
     for (let row = 0; row < values.length; row++) {
       const value = values[row];
       if (value instanceof Instant) writer.exactTimestamp(row, value.timestamp, value.nanos);
-      else writer[planned.type](row, read && value !== null && value !== undefined ? read(value) : value);
+      else writer[target.type](row, read && value !== null && value !== undefined ? read(value) : value);
     }
     return writer.finish(values.length);
   } catch (error) {

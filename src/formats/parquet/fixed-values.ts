@@ -10,12 +10,12 @@ import { TextReader } from '../../columns/row-reader.js';
 import type { ParquetType } from './output-types.js';
 import { NANOS_IN, parseBinary, parseClock } from './spellings.js';
 import { numberBounds, type StoredNumbers } from './statistics.js';
-import type { ChunkInfo } from './thrift.js';
+import type { ColumnChunkInfo } from './thrift.js';
 
 const DAY_NANOS = BigInt(DAY) * 1_000_000n;
 const JULIAN_1970 = 2_440_588;
 
-export interface FixedValues extends Pick<ChunkInfo, 'bounds'> {
+export interface FixedValues extends Pick<ColumnChunkInfo, 'bounds'> {
   readonly bytes: Buffer;
 }
 

@@ -3,11 +3,11 @@
 import { ByteWriter } from '../../base/bytes.js';
 
 /** A table's fields by their numbers. A number is whole and not negative. */
-export type Table = { readonly [id: number]: number | string | Table | Table[] | undefined };
+export type FlatTable = { readonly [id: number]: number | string | FlatTable | FlatTable[] | undefined };
 
 const SLOT = 8;
 
-export function encodeTable(root: Table): Buffer {
+export function encodeFlatTable(root: FlatTable): Buffer {
   const out = new ByteWriter();
   out.uint32(0);
   link(out, 0, root);
@@ -20,7 +20,7 @@ function pad(out: ByteWriter, multiple: number): void {
 }
 
 /** Appends a value, and points the offset at `from` to it. Offsets can only point forward. */
-function link(out: ByteWriter, from: number, value: string | Table | Table[]): void {
+function link(out: ByteWriter, from: number, value: string | FlatTable | FlatTable[]): void {
   pad(out, 4);
   let start = out.length;
   if (typeof value === 'string') {
@@ -35,11 +35,11 @@ function link(out: ByteWriter, from: number, value: string | Table | Table[]): v
 }
 
 /** Each field gets eight bytes, in which a small number reads the same at any width. */
-function writeTable(out: ByteWriter, table: Table): number {
+function writeTable(out: ByteWriter, table: FlatTable): number {
   const fields = Array.from({ length: Math.max(-1, ...Object.keys(table).map(Number)) + 1 }, (_, id) => table[id]);
   const vtable = out.length;
-  const places = fields.map((field, id) => (field === undefined ? 0 : SLOT * (id + 1)));
-  for (const entry of [4 + 2 * fields.length, SLOT * (fields.length + 1), ...places])
+  const offsets = fields.map((field, id) => (field === undefined ? 0 : SLOT * (id + 1)));
+  for (const entry of [4 + 2 * fields.length, SLOT * (fields.length + 1), ...offsets])
     out.bytes(Uint8Array.of(entry, entry >> 8));
   pad(out, SLOT);
   const start = out.length;
@@ -48,12 +48,12 @@ function writeTable(out: ByteWriter, table: Table): number {
     out.uint32(0);
   }
   for (const [id, field] of fields.entries())
-    if (field !== undefined && typeof field !== 'number') link(out, start + places[id], field);
+    if (field !== undefined && typeof field !== 'number') link(out, start + offsets[id], field);
   return start;
 }
 
 /** Reads one table. It throws a RangeError where the bytes are damaged. */
-export class TableReader {
+export class FlatTableReader {
   private readonly start: number;
 
   /** `from` is the place of an offset to the table. */
@@ -66,29 +66,29 @@ export class TableReader {
 
   /** A field of an enum, which its first byte holds. */
   choice(id: number, usual = 0): number {
-    const at = this.placeOf(id);
+    const at = this.offsetOf(id);
     return at === undefined ? usual : this.bytes.readUInt8(at);
   }
 
   text(id: number): string {
-    const at = this.follow(this.placeOf(id));
+    const at = this.follow(this.offsetOf(id));
     return this.bytes.toString('utf8', at + 4, at + 4 + this.bytes.readUInt32LE(at));
   }
 
-  table(id: number): TableReader {
-    return new TableReader(this.bytes, this.placeOf(id) ?? -1);
+  table(id: number): FlatTableReader {
+    return new FlatTableReader(this.bytes, this.offsetOf(id) ?? -1);
   }
 
-  *tables(id: number): Generator<TableReader> {
-    const at = this.follow(this.placeOf(id));
-    for (let i = 1; i <= this.bytes.readUInt32LE(at); i++) yield new TableReader(this.bytes, at + 4 * i);
+  *tables(id: number): Generator<FlatTableReader> {
+    const at = this.follow(this.offsetOf(id));
+    for (let i = 1; i <= this.bytes.readUInt32LE(at); i++) yield new FlatTableReader(this.bytes, at + 4 * i);
   }
 
   private follow(from = -1): number {
     return from + this.bytes.readUInt32LE(from);
   }
 
-  private placeOf(id: number): number | undefined {
+  private offsetOf(id: number): number | undefined {
     const { bytes, start } = this;
     const vtable = start - bytes.readInt32LE(start);
     const offset = 4 + 2 * id < bytes.readUInt16LE(vtable) ? bytes.readUInt16LE(vtable + 4 + 2 * id) : 0;

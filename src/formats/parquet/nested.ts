@@ -5,7 +5,7 @@ import { isListLike, isMapLike } from 'hyparquet/src/schema.js';
 import { isLongDecimal } from '../../base/decimals.js';
 import { NULL, NUMBER, TEXT } from '../constants.js';
 import { isDecimal, logicalTypeOf } from './input-types.js';
-import { type Cell, renderValue, scalarRenderer } from './values.js';
+import { type RenderedCell, renderValue, scalarRenderer } from './values.js';
 
 type ToJson = (value: unknown) => string;
 type Members = Record<string, unknown>;
@@ -14,12 +14,15 @@ type Members = Record<string, unknown>;
 export const isVariant = ({ element }: SchemaTree): boolean => element.logical_type?.type === 'VARIANT';
 
 /** The elements to read without their annotations: hyparquet would make doubles of decimals, and text of a map's keys. */
-export function readRaw(node: SchemaTree): SchemaElement[] {
+export function rawElementsOf(node: SchemaTree): SchemaElement[] {
   if (isVariant(node)) return [];
-  return [...(isDecimal(node.element) || isMapLike(node) ? [node.element] : []), ...node.children.flatMap(readRaw)];
+  return [
+    ...(isDecimal(node.element) || isMapLike(node) ? [node.element] : []),
+    ...node.children.flatMap(rawElementsOf),
+  ];
 }
 
-export function cellJson([kind, text]: Cell): string {
+export function cellJson([kind, text]: RenderedCell): string {
   if (kind === NULL) return 'null';
   return kind === TEXT || (kind === NUMBER && /[NI]/.test(text)) ? JSON.stringify(text) : text;
 }

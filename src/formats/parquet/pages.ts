@@ -9,7 +9,7 @@ import { fixedValues } from './fixed-values.js';
 import { parquetType } from './output-types.js';
 import { parseBinary } from './spellings.js';
 import { textBounds } from './statistics.js';
-import type { ChunkInfo, PageInfo } from './thrift.js';
+import type { ColumnChunkInfo, PageInfo } from './thrift.js';
 
 const PAGE_BYTES = 1 << 20;
 const PAGE_ROWS = 1 << 17;
@@ -20,12 +20,12 @@ export interface Page extends Pick<PageInfo, 'kind' | 'count'> {
   readonly bytes: Buffer;
 }
 
-interface EncodedColumn extends Pick<ChunkInfo, 'nulls' | 'bounds'> {
+interface EncodedColumn extends Pick<ColumnChunkInfo, 'nulls' | 'bounds'> {
   readonly pages: readonly Page[];
 }
 
 /** The values of a column that are not null. */
-interface Values extends Pick<ChunkInfo, 'bounds'> {
+interface Values extends Pick<ColumnChunkInfo, 'bounds'> {
   readonly dictionary?: Page;
   /** The bytes of each, where they differ. */
   readonly sizes?: Uint32Array;
@@ -162,7 +162,7 @@ function valuesOf(field: Field, column: Column): Values {
   const width = type.width as number;
   const coded = field.type === 'timestamp' ? undefined : codeValues(bytes, width);
   return coded
-    ? { bounds, ...indexed(coded.codes, coded.table.size, coded.table.arena.written()) }
+    ? { bounds, ...dictionaryEncoded(coded.codes, coded.table.size, coded.table.arena.written()) }
     : { bounds, write: (out, from, to) => out.bytes(bytes.subarray(from * width, to * width)) };
 }
 
@@ -177,7 +177,7 @@ function codeValues(bytes: Buffer, width: number): { codes: Uint32Array; table: 
   return table.size <= limit && table.size > 0 ? { codes, table } : undefined;
 }
 
-function indexed(codes: Uint32Array, count: number, entries: Buffer): Omit<Values, 'bounds'> {
+function dictionaryEncoded(codes: Uint32Array, count: number, entries: Buffer): Omit<Values, 'bounds'> {
   const width = Math.max(1, 32 - Math.clz32(count - 1));
   return {
     dictionary: { kind: 'dictionary', count, bytes: entries },
@@ -226,7 +226,7 @@ function dictionaryOf(column: TextColumn): Omit<Values, 'bounds'> | undefined {
   if (entries.data.length > MAX_DICTIONARY_BYTES) return undefined;
   const out = new ByteWriter(entries.data.length + 4 * table.size);
   writeTexts(out, table.arena.view, entries.ends, rowNumbers(table.size));
-  return indexed(codes, table.size, out.written());
+  return dictionaryEncoded(codes, table.size, out.written());
 }
 
 function writeTexts(out: ByteWriter, view: DataView, ends: Uint32Array, codes: Uint32Array): void {

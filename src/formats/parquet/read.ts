@@ -4,8 +4,8 @@ import { MillraceError, messageOf, systemCode } from '../../base/errors.js';
 import { printable } from '../../base/text.js';
 import type { DecodedChunk, DecodeSpec } from '../decoding/chunk.js';
 import { headerError } from '../decoding/column-limits.js';
-import { wantedBy } from '../decoding/decode.js';
-import { type PlannedColumn, zoneOf } from '../decoding/input-column.js';
+import { wantedNames } from '../decoding/decode.js';
+import { type InputColumn, zoneOf } from '../decoding/input-column.js';
 import type { SniffHints } from '../inference/format-options.js';
 import { durationsIn } from './arrow-schema.js';
 import { decompressors } from './codecs.js';
@@ -14,8 +14,8 @@ import { digestRows, type RowDigests } from './digest.js';
 import { markJsonColumns } from './footer-metadata.js';
 import { isDecimal, isLocalTime } from './input-types.js';
 import { Instant } from './instant.js';
-import { readRaw } from './nested.js';
-import { checkFooter, checkGroup, checkPages, chunksIn, DamagedFile, HeapBudget } from './validate.js';
+import { rawElementsOf } from './nested.js';
+import { checkFooter, checkGroup, checkPages, columnChunksOf, DamagedFile, HeapBudget } from './validate.js';
 import { LEGACY_PARSERS, PARSERS } from './values.js';
 
 type ReadBytes = (start: number, end: number) => Promise<Uint8Array<ArrayBuffer>>;
@@ -29,12 +29,12 @@ export interface RowSpan {
   /** About how many bytes they unpack to. */
   readonly size: number;
   /** The least value of a time column, where the file's statistics give it. */
-  oldest(column: PlannedColumn): number | undefined;
+  oldest(column: InputColumn): number | undefined;
   /** Reads them from the file, so that decoding no longer needs it. */
   load(): Promise<(spec: DecodeSpec) => Promise<DecodedSpan>>;
 }
 
-async function explained<T>(name: string, read: () => Promise<T>): Promise<T> {
+async function explainingErrors<T>(name: string, read: () => Promise<T>): Promise<T> {
   try {
     return await read();
   } catch (error) {
@@ -62,8 +62,10 @@ export async function parquetSpans(
 ): Promise<RowSpan[]> {
   const { parquetMetadataAsync, parquetSchema } = await import('hyparquet');
   const file: AsyncBuffer = { byteLength: size, slice: async (start, end = size) => (await read(start, end)).buffer };
-  const metadata = await explained(name, () => parquetMetadataAsync(file, { parsers: PARSERS, geoparquet: false }));
-  const fields = await explained(name, async () => {
+  const metadata = await explainingErrors(name, () =>
+    parquetMetadataAsync(file, { parsers: PARSERS, geoparquet: false }),
+  );
+  const fields = await explainingErrors(name, async () => {
     checkFooter(metadata);
     // Only now, since it would never end on a negative number of children.
     markGeoColumns(metadata.schema, metadata.key_value_metadata);
@@ -81,42 +83,43 @@ export async function parquetSpans(
     const end = Math.min(to, next);
     if (start >= end) return [];
     const load = async (): Promise<(spec: DecodeSpec) => Promise<DecodedSpan>> => {
-      const place = `${name}:${first + 1}`;
-      checkGroup(group, place);
-      const own = { ...metadata, row_groups: [group], num_rows: group.num_rows };
-      const bytes = await explained(name, () => loadGroup(group, size, read));
+      const where = `${name}:${first + 1}`;
+      checkGroup(group, where);
+      const groupMetadata = { ...metadata, row_groups: [group], num_rows: group.num_rows };
+      const bytes = await explainingErrors(name, () => loadGroup(group, size, read));
       // By the number of columns, which only grows. A first batch is decoded again once its types are known.
-      const known = new Map<number, RowDigests>();
+      const digestsByWidth = new Map<number, RowDigests>();
       return (spec) =>
-        explained(name, async () => {
-          const isWanted = wantedBy(spec);
+        explainingErrors(name, async () => {
+          const isWanted = wantedNames(spec);
           const wanted = fields.filter((field) => isWanted(field.element.name));
           const names = new Set(wanted.map((field) => field.element.name));
-          const budget = new HeapBudget(place);
+          const budget = new HeapBudget(where);
           budget.spend(Number(group.num_rows) * 8 * Math.max(wanted.length, spec.columns.length));
-          const compressors = await decompressors(new Set(chunksIn(group).map(({ codec }) => codec)));
-          for (const chunk of chunksIn(group))
+          const compressors = await decompressors(new Set(columnChunksOf(group).map(({ codec }) => codec)));
+          for (const chunk of columnChunksOf(group))
             if (names.has(chunk.path_in_schema[0]))
-              await checkPages(bytes, chunk, { fields, compressors, budget, place });
-          const values = await readValues(bytes, own, wanted, {
+              await checkPages(bytes, chunk, { fields, compressors, budget, where });
+          const values = await readValues(bytes, groupMetadata, wanted, {
             start: start - first,
             end: end - first,
             isLegacy: spec.legacyParquet,
             compressors,
           });
-          const digests = known.get(wanted.length) ?? digestRows(values, start, end - start);
-          known.set(wanted.length, digests);
+          const digests = digestsByWidth.get(wanted.length) ?? digestRows(values, start, end - start);
+          digestsByWidth.set(wanted.length, digests);
           return {
             ...convertRows({ fields, values, durations, constants, count: end - start }, spec, budget),
             digests,
           };
         });
     };
-    const oldest = (column: PlannedColumn): number | undefined => {
+    const oldest = (column: InputColumn): number | undefined => {
       const [path, ...joined] = column.from;
       const field = fields.find(({ element }) => element.name === path);
       if (!field || joined.length > 0 || (zoneOf(column) !== undefined && isLocalTime(field.element))) return undefined;
-      const least: unknown = chunksIn(group).find((chunk) => chunk.path_in_schema[0] === path)?.statistics?.min_value;
+      const least: unknown = columnChunksOf(group).find((chunk) => chunk.path_in_schema[0] === path)?.statistics
+        ?.min_value;
       return least instanceof Instant ? least.timestamp : undefined;
     };
     return [
@@ -141,7 +144,7 @@ async function loadGroup(group: RowGroup, size: number, read: ReadBytes): Promis
   return { byteLength: size, slice: (start, end = size) => buffer.slice(start - first, end - first) };
 }
 
-interface Reading extends Pick<RowSpan, 'start' | 'end'> {
+interface ReadOptions extends Pick<RowSpan, 'start' | 'end'> {
   readonly isLegacy: boolean | undefined;
   readonly compressors: Compressors;
 }
@@ -150,15 +153,17 @@ async function readValues(
   file: AsyncBuffer,
   metadata: FileMetaData,
   fields: readonly SchemaTree[],
-  { start, end, isLegacy, compressors }: Reading,
+  { start, end, isLegacy, compressors }: ReadOptions,
 ): Promise<Map<string, unknown[]>> {
   const { parquetRead } = await import('hyparquet');
   const values = new Map(fields.map((field) => [field.element.name, new Array<unknown>(end - start)]));
   const filled = new Map<string, number>();
   const raw = new Set(
     isLegacy
-      ? fields.map(({ element }) => element).filter((each) => isDecimal(each) && each.repetition_type !== 'REPEATED')
-      : fields.flatMap(readRaw),
+      ? fields
+          .map(({ element }) => element)
+          .filter((element) => isDecimal(element) && element.repetition_type !== 'REPEATED')
+      : fields.flatMap(rawElementsOf),
   );
   const schema = metadata.schema.map((element) =>
     raw.has(element) ? { ...element, converted_type: undefined, logical_type: undefined } : element,

@@ -1,13 +1,13 @@
 import { bufferOf } from '../../base/bytes.js';
 import { type Bytes, compareEntries, startOf } from '../../columns/batch.js';
-import type { ChunkInfo } from './thrift.js';
+import type { ColumnChunkInfo } from './thrift.js';
 
 const MAX_BOUND_BYTES = 1024;
 
 export type StoredNumbers = Float64Array | Float32Array | BigInt64Array | Int32Array;
 
 /** `stored` holds `values` as they are written. With a NaN there are no bounds: readers would skip it by them. */
-export function numberBounds(values: Float64Array | BigInt64Array, stored: StoredNumbers): ChunkInfo['bounds'] {
+export function numberBounds(values: Float64Array | BigInt64Array, stored: StoredNumbers): ColumnChunkInfo['bounds'] {
   if (values.length === 0 || (values instanceof Float64Array && values.includes(Number.NaN))) return undefined;
   const [least, greatest] = values instanceof Float64Array ? doubleExtremes(values) : wholeExtremes(values);
   // The format asks that a bound of zero covers both zeros.
@@ -41,7 +41,7 @@ function wholeExtremes(values: BigInt64Array): [least: number, greatest: number]
 }
 
 /** Parquet orders text by its UTF-8 bytes, which is not how JavaScript orders strings. */
-export function textBounds(entries: Bytes, used: Uint32Array): ChunkInfo['bounds'] {
+export function textBounds(entries: Bytes, used: Uint32Array): ColumnChunkInfo['bounds'] {
   if (used.length === 0) return undefined;
   const [least, greatest] = extremes(bufferOf(entries.data), entries.ends, used);
   const [low, high] = [least, greatest].map((code) =>

@@ -18,13 +18,13 @@ export interface PageInfo {
   readonly kind: 'dictionary' | 'plain' | 'indexes';
   readonly count: number;
   readonly size: number;
-  readonly packedSize: number;
+  readonly compressedSize: number;
   readonly crc: number;
 }
 
-export interface ChunkInfo {
+export interface ColumnChunkInfo {
   readonly field: Field;
-  readonly isPacked: boolean;
+  readonly isCompressed: boolean;
   readonly rows: number;
   readonly nulls: number;
   /** The least and the greatest value, in their plain encoding. */
@@ -33,19 +33,19 @@ export interface ChunkInfo {
   /** With its header. 0 where there is none. */
   readonly dictionarySize: number;
   readonly size: number;
-  readonly packedSize: number;
+  readonly compressedSize: number;
 }
 
-export function pageHeader({ kind, count, size, packedSize, crc }: PageInfo): Buffer {
+export function pageHeader({ kind, count, size, compressedSize, crc }: PageInfo): Buffer {
   const { PageHeader, DataPageHeader, DictionaryPageHeader, PageType, Encoding } = thrift();
   const values = { num_values: count, encoding: kind === 'indexes' ? Encoding.RLE_DICTIONARY : Encoding.PLAIN };
   const levels = { definition_level_encoding: Encoding.RLE, repetition_level_encoding: Encoding.RLE };
-  const own =
+  const typed =
     kind === 'dictionary'
       ? { type: PageType.DICTIONARY_PAGE, dictionary_page_header: new DictionaryPageHeader(values) }
       : { type: PageType.DATA_PAGE, data_page_header: new DataPageHeader({ ...values, ...levels }) };
   return util().serializeThrift(
-    new PageHeader({ ...own, uncompressed_page_size: size, compressed_page_size: packedSize, crc }),
+    new PageHeader({ ...typed, uncompressed_page_size: size, compressed_page_size: compressedSize, crc }),
   );
 }
 
@@ -94,17 +94,17 @@ function schemaElement(field: Field): Struct {
   return Object.assign(element, logical && { logicalType: { write: (out: Protocol) => writeStruct(out, logical) } });
 }
 
-function columnChunk(chunk: ChunkInfo): Struct {
+function columnChunk(chunk: ColumnChunkInfo): Struct {
   const { ColumnChunk, ColumnMetaData, Statistics, Type, Encoding, CompressionCodec } = thrift();
   const { field, offset, dictionarySize, bounds } = chunk;
   const meta = new ColumnMetaData({
     type: Type[parquetType(field).physical],
     encodings: [Encoding.PLAIN, Encoding.RLE, ...(dictionarySize > 0 ? [Encoding.RLE_DICTIONARY] : [])],
     path_in_schema: [field.name],
-    codec: chunk.isPacked ? CompressionCodec.SNAPPY : CompressionCodec.UNCOMPRESSED,
+    codec: chunk.isCompressed ? CompressionCodec.SNAPPY : CompressionCodec.UNCOMPRESSED,
     num_values: chunk.rows,
     total_uncompressed_size: chunk.size,
-    total_compressed_size: chunk.packedSize,
+    total_compressed_size: chunk.compressedSize,
     data_page_offset: offset + dictionarySize,
     dictionary_page_offset: dictionarySize > 0 ? offset : undefined,
     statistics: new Statistics({ null_count: chunk.nulls, min_value: bounds?.[0], max_value: bounds?.[1] }),
@@ -114,7 +114,7 @@ function columnChunk(chunk: ChunkInfo): Struct {
 
 export function footer(
   fields: readonly Field[],
-  groups: readonly (readonly ChunkInfo[])[],
+  groups: readonly (readonly ColumnChunkInfo[])[],
   keyValues: Readonly<Record<string, string>> = {},
 ): Buffer {
   const { FileMetaData, SchemaElement, RowGroup, ColumnOrder, TypeDefinedOrder } = thrift();

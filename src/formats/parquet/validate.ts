@@ -15,7 +15,7 @@ const SHARED_BYTES = 32;
 const OWN_BYTES = 64;
 const NESTED_BYTES = 128;
 // Writers pad the last run of a page.
-const MOST_PADDING = 1 << 12;
+const MAX_RUN_PADDING = 1 << 12;
 // A few bytes of Parquet can declare any number of values, and each is an object on its way to a column.
 const MAX_GROUP_VALUES = 2 ** 28;
 const HEAP_SHARE = 0.6;
@@ -24,18 +24,18 @@ const MAX_DECIMALS = 1000;
 /** Damage that our own checks find, as opposed to an error of hyparquet. */
 export class DamagedFile extends Error {}
 
-interface Context {
+interface PageCheck {
   readonly fields: readonly SchemaTree[];
   readonly compressors: Compressors;
   readonly budget: HeapBudget;
-  readonly place: string;
+  readonly where: string;
 }
 
 type PageHeader = ReturnType<typeof parquetHeader>;
 
 /** Holds the pages of a column to their checksums and to what the footer says of it, since the reader believes whatever they declare. */
-export async function checkPages(file: AsyncBuffer, chunk: ColumnMetaData, context: Context): Promise<void> {
-  const { budget, place } = context;
+export async function checkPages(file: AsyncBuffer, chunk: ColumnMetaData, context: PageCheck): Promise<void> {
+  const { budget, where } = context;
   const start = Number(chunk.dictionary_page_offset || chunk.data_page_offset);
   const view = new DataView(await file.slice(start, start + Number(chunk.total_compressed_size)));
   const isNested = chunk.path_in_schema.length > 1;
@@ -52,7 +52,7 @@ export async function checkPages(file: AsyncBuffer, chunk: ColumnMetaData, conte
     bytes += size;
     const nulls = header.data_page_header_v2?.num_nulls ?? 0;
     const isSound = [count, size, nulls, header.compressed_page_size].every(
-      (each) => Number.isInteger(each) && each >= 0,
+      (number) => Number.isInteger(number) && number >= 0,
     );
     if (!isSound || values > chunk.num_values || bytes > MAX_ROW_GROUP_BYTES || (!page && count > 8 * size))
       throw new DamagedFile(`the pages of column ${chunk.path_in_schema.join('.')} do not match the footer`);
@@ -60,7 +60,7 @@ export async function checkPages(file: AsyncBuffer, chunk: ColumnMetaData, conte
     if (header.crc !== undefined && header.crc !== pageChecksum(stored)) {
       throw new MillraceError(
         'UNREADABLE_INPUT',
-        `${place}: this Parquet file is damaged: the page of column ${quote(chunk.path_in_schema.join('.'))} at byte ${withCommas(start + body)} fails its checksum.\n` +
+        `${where}: this Parquet file is damaged: the page of column ${quote(chunk.path_in_schema.join('.'))} at byte ${withCommas(start + body)} fails its checksum.\n` +
           'Restore the file from a copy, or write it again.',
       );
     }
@@ -76,7 +76,7 @@ export async function checkPages(file: AsyncBuffer, chunk: ColumnMetaData, conte
 function levelWidths(fields: readonly SchemaTree[], names: readonly string[]): number[] {
   const path = [{ element: { name: '' }, children: fields } as SchemaTree];
   for (const name of names) path.push(...path[path.length - 1].children.filter(({ element }) => element.name === name));
-  return [getMaxRepetitionLevel(path), getMaxDefinitionLevel(path)].map((most) => 32 - Math.clz32(most));
+  return [getMaxRepetitionLevel(path), getMaxDefinitionLevel(path)].map((maxLevel) => 32 - Math.clz32(maxLevel));
 }
 
 /** Whether the runs of a page's levels and indexes are no longer than the page. The reader would write out all of one. */
@@ -84,17 +84,17 @@ function hasSoundRuns(
   header: PageHeader,
   bytes: Uint8Array,
   chunk: ColumnMetaData,
-  { fields, compressors }: Context,
+  { fields, compressors }: PageCheck,
 ): boolean {
   const { data_page_header: v1, data_page_header_v2: v2, uncompressed_page_size: size } = header;
   const { num_values: count = 0, encoding } = v1 ?? v2 ?? {};
   const lengths = v2 ? [v2.repetition_levels_byte_length, v2.definition_levels_byte_length] : [0, 0];
   const start = lengths[0] + lengths[1];
-  const packed = bytes.subarray(start);
+  const compressed = bytes.subarray(start);
   const body =
     v2?.is_compressed === false || size === start
-      ? packed
-      : decompressPage(packed, size - start, chunk.codec, compressors);
+      ? compressed
+      : decompressPage(compressed, size - start, chunk.codec, compressors);
   let at = 0;
   for (const [i, width] of levelWidths(fields, chunk.path_in_schema).entries()) {
     if (width === 0) continue;
@@ -111,13 +111,13 @@ function runsFit(bytes: Uint8Array, width: number, count: number): boolean {
     const header = readVarInt(input) >>> 0;
     const length = Math.floor(header / 2);
     seen += header % 2 === 1 ? 8 * length : length;
-    if (!(seen <= count + MOST_PADDING)) return false;
+    if (!(seen <= count + MAX_RUN_PADDING)) return false;
     input.offset += header % 2 === 1 ? length * width : Math.ceil(width / 8);
   }
   return true;
 }
 
-export function chunksIn(group: RowGroup): ColumnMetaData[] {
+export function columnChunksOf(group: RowGroup): ColumnMetaData[] {
   return group.columns.flatMap((column) => column.meta_data ?? []);
 }
 
@@ -131,14 +131,14 @@ export function checkFooter({ schema, row_groups: groups }: FileMetaData): void 
   if (!isSound) throw new DamagedFile('its footer is damaged');
 }
 
-export function checkGroup(group: RowGroup, place: string): void {
+export function checkGroup(group: RowGroup, where: string): void {
   const sum = (size: 'num_values' | 'total_uncompressed_size'): number =>
-    chunksIn(group).reduce((total, chunk) => total + Math.abs(Number(chunk[size])), 0);
+    columnChunksOf(group).reduce((total, chunk) => total + Math.abs(Number(chunk[size])), 0);
   const values = Math.max(sum('num_values'), Number(group.num_rows) * 8);
   if (sum('total_uncompressed_size') <= MAX_ROW_GROUP_BYTES && values <= MAX_GROUP_VALUES) return;
   throw new MillraceError(
     'LIMIT_EXCEEDED',
-    `${place}: this row group unpacks to more than 1 GB or 2^28 values, which is the limit. Write the file with smaller row groups.`,
+    `${where}: this row group unpacks to more than 1 GB or 2^28 values, which is the limit. Write the file with smaller row groups.`,
   );
 }
 
@@ -147,14 +147,14 @@ export class HeapBudget {
   private readonly heap = getHeapStatistics().heap_size_limit;
   private spent = 0;
 
-  constructor(private readonly place: string) {}
+  constructor(private readonly where: string) {}
 
   spend(bytes: number, what = 'values'): void {
     this.spent += bytes;
     if (this.spent <= this.heap * HEAP_SHARE) return;
     throw new MillraceError(
       'LIMIT_EXCEEDED',
-      `${this.place}: this row group has too many ${what} for a heap of ${withCommas(Math.round(this.heap / 2 ** 20))} MB.\n` +
+      `${this.where}: this row group has too many ${what} for a heap of ${withCommas(Math.round(this.heap / 2 ** 20))} MB.\n` +
         'Write the file with smaller row groups, or give Node more memory with --max-old-space-size.',
     );
   }

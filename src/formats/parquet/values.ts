@@ -12,10 +12,10 @@ import { Instant } from './instant.js';
 import { binaryText, clockText, textOfBytes } from './spellings.js';
 
 /** A value's kind of cell, and its text. */
-export type Cell = [kind: number, text: string];
+export type RenderedCell = [kind: number, text: string];
 
 // A double holds a whole number of this many.
-const MOST_EXACT_BYTES = 6;
+const MAX_EXACT_BYTES = 6;
 
 export const PARSERS: Partial<ParquetParsers> = {
   timestampFromMilliseconds: (millis) => new Instant(Number(millis)),
@@ -35,7 +35,7 @@ export const LEGACY_PARSERS: Partial<ParquetParsers> = {
 };
 
 function unscaledOf(value: unknown): bigint | number {
-  if (value instanceof Uint8Array && value.length <= MOST_EXACT_BYTES)
+  if (value instanceof Uint8Array && value.length <= MAX_EXACT_BYTES)
     return value.reduce((sum, byte) => sum * 256 + byte, value[0] < 0x80 ? 0 : -Math.sign(value.length));
   return value instanceof Uint8Array
     ? BigInt.asIntN(value.length * 8, BigInt(`0x0${bufferOf(value).toString('hex')}`))
@@ -61,7 +61,7 @@ function withTextForBytes(value: unknown): unknown {
 }
 
 /** Goes by the value alone, but for decimals and local times. */
-export function renderValue(value: unknown, element: SchemaElement): Cell {
+export function renderValue(value: unknown, element: SchemaElement): RenderedCell {
   if (value === null || value === undefined) return [NULL, ''];
   if (isDecimal(element) && !Array.isArray(value)) return [NUMBER, decimalText(unscaledOf(value), element.scale ?? 0)];
   if (typeof value === 'string')
@@ -82,7 +82,7 @@ export function scalarReader(element: SchemaElement): ((value: unknown) => unkno
 }
 
 /** For the values of one leaf of the schema. */
-export function scalarRenderer(element: SchemaElement): (value: unknown) => Cell {
+export function scalarRenderer(element: SchemaElement): (value: unknown) => RenderedCell {
   const logical = logicalTypeOf(element);
   const read = scalarReader(element);
   return (value) => {
@@ -91,9 +91,10 @@ export function scalarRenderer(element: SchemaElement): (value: unknown) => Cell
       const { timestamp, nanos, isInRange } = value;
       return [TEXT, isInRange ? timestampText(timestamp, nanos, logical) : `${timestamp} ms from 1970`];
     }
-    const own = read && logical?.kind !== 'decimal' ? read(value) : value;
+    const converted = read && logical?.kind !== 'decimal' ? read(value) : value;
     // In plain digits, a large double would be taken for an integer that no double holds.
-    if (typeof own === 'number' && Math.abs(own) > Number.MAX_SAFE_INTEGER) return [NUMBER, own.toExponential()];
-    return renderValue(own, element);
+    if (typeof converted === 'number' && Math.abs(converted) > Number.MAX_SAFE_INTEGER)
+      return [NUMBER, converted.toExponential()];
+    return renderValue(converted, element);
   };
 }

@@ -15,13 +15,13 @@ const UUID = /^[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}$/;
 const USUAL_MILLIS = 9.2e12;
 
 /** The fields of a batch, with logical types that hold all of its values. */
-export function fittedFields({ fields, columns }: ColumnBatch): Field[] {
+export function widenFields({ fields, columns }: ColumnBatch): Field[] {
   return fields.map((field, i) =>
-    field.logical ? { ...field, logical: fitted(field.logical, withoutNulls(columns[i])) } : field,
+    field.logical ? { ...field, logical: widenType(field.logical, withoutNulls(columns[i])) } : field,
   );
 }
 
-function fitted(logical: LogicalType, column: Column): LogicalType | undefined {
+function widenType(logical: LogicalType, column: Column): LogicalType | undefined {
   const numbers = column.values as Float64Array;
   switch (logical.kind) {
     case 'date':
@@ -32,7 +32,7 @@ function fitted(logical: LogicalType, column: Column): LogicalType | undefined {
       return isUnsigned && textsOf(column).every((text) => BigInt(text) >> 64n === 0n) ? logical : decimal;
     }
     case 'timestamp':
-      return fittedTimestamp(logical, column as NumberColumn);
+      return widenTimestamp(logical, column as NumberColumn);
     case 'integer': {
       const least = logical.isSigned ? -(2 ** (logical.bits - 1)) : 0;
       return numbers.every((value) => value >= least && value < least + 2 ** logical.bits) ? logical : undefined;
@@ -65,11 +65,11 @@ function isFloat(value: number): boolean {
 
 /** `unit`, or the next finer one in which all of `nanos` are whole. */
 function unitFor(nanos: readonly number[] | Float64Array, unit: TimeUnit): TimeUnit {
-  if (unit === 'ns' || nanos.every((each) => each % NANOS_IN[unit] === 0)) return unit;
+  if (unit === 'ns' || nanos.every((value) => value % NANOS_IN[unit] === 0)) return unit;
   return unitFor(nanos, unit === 'ms' ? 'us' : 'ns');
 }
 
-function fittedTimestamp(logical: TimestampType, { values, nanos }: NumberColumn): TimestampType {
+function widenTimestamp(logical: TimestampType, { values, nanos }: NumberColumn): TimestampType {
   if (logical.unit === 'day' && !nanos?.some(Boolean) && values.every((time) => time % DAY === 0)) return logical;
   const fractions = values.map((time, row) => microsPart(time) * 1000 + (nanos?.[row] ?? 0));
   const unit = unitFor(fractions, logical.unit === 'day' ? 'us' : logical.unit);

@@ -1,8 +1,8 @@
 import { quote } from '../../base/text.js';
 import type { CellTable } from '../decoding/cell-table.js';
 import type { DateEvidence } from '../decoding/chunk.js';
-import type { Cells } from '../decoding/field-cells.js';
-import type { PlannedColumn } from '../decoding/input-column.js';
+import type { FieldCells } from '../decoding/field-cells.js';
+import type { InputColumn } from '../decoding/input-column.js';
 import { MONTH_NAMES } from './calendar.js';
 import type { TimeReader } from './time-reader.js';
 
@@ -10,35 +10,35 @@ import type { TimeReader } from './time-reader.js';
  * Rejects the dates that can be read in two ways, but for those that more input may settle. Returns what the piece
  * says of the order of day and month, if that is in question. `faults` counts the cells that gave no time.
  */
-export function judgeDoubts(
+export function rejectAmbiguousDates(
   table: CellTable,
-  cells: Cells,
-  column: PlannedColumn,
-  { evidence, doubts, contradicted }: TimeReader,
+  cells: FieldCells,
+  column: InputColumn,
+  { evidence, ambiguous, contradicted }: TimeReader,
   faults: number,
 ): DateEvidence | undefined {
   const reject = (record: number, stopsStart: boolean): void => {
-    if (table.isCrowded) return;
-    const { doubt, remedy } = describeDoubt(table.textOf(cells, record), column);
-    const message = `${doubt}\n${remedy}.`;
-    table.reject(record, `${doubt} ${remedy}`, stopsStart ? { code: 'AMBIGUOUS_DATE', message } : undefined);
+    if (table.isOverLimit) return;
+    const { ambiguity, remedy } = describeAmbiguity(table.textOf(cells, record), column);
+    const message = `${ambiguity}\n${remedy}.`;
+    table.reject(record, `${ambiguity} ${remedy}`, stopsStart ? { code: 'AMBIGUOUS_DATE', message } : undefined);
   };
   for (const record of contradicted) reject(record, true);
   // A few doubtful dates among times of another spelling are bad rows. Otherwise the column's order is in question.
-  const telling = evidence.dayFirst + evidence.monthFirst;
-  const inQuestion = doubts.size + telling >= (table.count - faults + doubts.size) / 2;
+  const decisive = evidence.dayFirst + evidence.monthFirst;
+  const inQuestion = ambiguous.size + decisive >= (table.count - faults + ambiguous.size) / 2;
   // More dates can settle the order of day and month, but never the place of a short year.
-  const hasDoubts = inQuestion && [...doubts.values()].includes(false);
-  for (const [record, hasShortYear] of doubts) {
+  const hasAmbiguous = inQuestion && [...ambiguous.values()].includes(false);
+  for (const [record, hasShortYear] of ambiguous) {
     if (!inQuestion) reject(record, false);
-    else if (hasShortYear) reject(record, !hasDoubts && telling === 0);
+    else if (hasShortYear) reject(record, !hasAmbiguous && decisive === 0);
     else if (column.rejectsDoubts) reject(record, true);
   }
-  return hasDoubts || (inQuestion && telling > 0) ? { ...evidence, hasDoubts } : undefined;
+  return hasAmbiguous || (inQuestion && decisive > 0) ? { ...evidence, hasAmbiguous } : undefined;
 }
 
 /** Says how a date could be read, and gives the patterns that would settle it. */
-function describeDoubt(text: string, column: PlannedColumn): { doubt: string; remedy: string } {
+function describeAmbiguity(text: string, column: InputColumn): { ambiguity: string; remedy: string } {
   const [, first, separator, other, year, rest] = /(\d+)([-/.])(\d+).(\d+)(.*)/.exec(text) ?? [];
   const hour = /[ap]\.?m/i.test(rest) ? 'h' : 'HH';
   const tokens = [hour, 'mm', 'ss'];
@@ -51,13 +51,13 @@ function describeDoubt(text: string, column: PlannedColumn): { doubt: string; re
   const orders = [['dd', 'MM', years], ['MM', 'dd', years], ...(year.length === 2 ? [[years, 'MM', 'dd']] : [])];
   const patterns = orders
     .map((order) => order.join(separator) + clock)
-    .map((each) => (each.includes("'") ? `"${each}"` : `'${each}'`));
+    .map((pattern) => (pattern.includes("'") ? `"${pattern}"` : `'${pattern}'`));
   const choices =
     year.length === 2
       ? 'has its day, month and year in an order that two digits each do not show'
       : `could be ${Number(first)} ${MONTH_NAMES[Number(other) - 1]} or ${Number(other)} ${MONTH_NAMES[Number(first) - 1]}`;
   const option = column.inferred ? '--time-format' : 't.timestamp({ format }) or --time-format:';
   const action = column.type === 'timestamp' ? 'Say which' : 'Read it as a timestamp, and say which';
-  const doubt = `${quote(text)} in column ${quote(column.name)} ${choices}.`;
-  return { doubt, remedy: `${action} with ${option} ${patterns.join(' or ')}` };
+  const ambiguity = `${quote(text)} in column ${quote(column.name)} ${choices}.`;
+  return { ambiguity, remedy: `${action} with ${option} ${patterns.join(' or ')}` };
 }

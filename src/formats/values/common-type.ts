@@ -14,8 +14,8 @@ export function commonType(a: Typed, b: Typed): Typed {
   const [x, y] = [a, b].map(({ type, logical }) => (type === 'int' || type === 'bigint' ? WHOLE : logical));
   if (x === y && x === WHOLE) return { type: 'bigint', logical: undefined };
   if (x?.kind === 'decimal' && y?.kind === 'decimal') return { type: 'string', logical: commonLogical(x, y) };
-  const fitsDouble = (own: LogicalType | undefined): boolean =>
-    own === WHOLE || (own?.kind === 'decimal' && own.precision <= 15);
+  const fitsDouble = (logical: LogicalType | undefined): boolean =>
+    logical === WHOLE || (logical?.kind === 'decimal' && logical.precision <= 15);
   const isDouble = (a.type === 'double' && fitsDouble(y)) || (b.type === 'double' && fitsDouble(x));
   return { type: isDouble ? 'double' : 'string', logical: undefined };
 }

@@ -10,12 +10,12 @@ import { ColumnWriter } from '../../columns/row-writer.js';
 import { ABSENT, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../constants.js';
 import type { CellTable } from '../decoding/cell-table.js';
 import type { DateEvidence } from '../decoding/chunk.js';
-import type { Cells } from '../decoding/field-cells.js';
-import type { PlannedColumn } from '../decoding/input-column.js';
+import type { FieldCells } from '../decoding/field-cells.js';
+import type { InputColumn } from '../decoding/input-column.js';
 import { kernel } from '../decoding/kernel.js';
 import type { DecimalMark } from '../dialect.js';
 import { minifyJson } from '../json/minify.js';
-import { judgeDoubts } from './ambiguous-dates.js';
+import { rejectAmbiguousDates } from './ambiguous-dates.js';
 import { type Entries, internColumn } from './dictionaries.js';
 import { booleanAt } from './number.js';
 import { NumberReader } from './number-reader.js';
@@ -34,19 +34,19 @@ const EXPECTED: Record<FieldType, string> = {
 const NULL_WORDS = /^(?:null|none|nil|na|n\/a|#n\/a|\\n|-)$/i;
 const OTHER_BOOLEANS = /^(?:(1|t|y|yes|on)|0|f|n|no|off)$/i;
 
-interface Converted {
+interface ConvertedColumn {
   readonly column: Column;
   /** The records whose value does not fit an inferred type. */
   readonly misfits: readonly number[];
-  readonly repeats?: ReadonlyMap<number, number>;
+  readonly dstShifts?: ReadonlyMap<number, number>;
   readonly evidence?: DateEvidence;
-  readonly mark?: DecimalMark | null;
+  readonly decimalMark?: DecimalMark | null;
   readonly units?: TextColumn;
 }
 
 /** Gives one column its type. A record whose cell cannot have it is rejected in the table. */
-export function convertCells(table: CellTable, cells: Cells, plan: PlannedColumn): Converted {
-  return new Conversion(table, cells, plan).run();
+export function convertCells(table: CellTable, cells: FieldCells, target: InputColumn): ConvertedColumn {
+  return new Conversion(table, cells, target).run();
 }
 
 class Conversion {
@@ -56,55 +56,55 @@ class Conversion {
 
   constructor(
     private readonly table: CellTable,
-    private readonly cells: Cells,
-    private readonly plan: PlannedColumn,
+    private readonly cells: FieldCells,
+    private readonly target: InputColumn,
   ) {
-    this.column = nullColumn(plan.type, table.count);
+    this.column = nullColumn(target.type, table.count);
     this.column.valid.fill(1);
   }
 
-  run(): Converted {
-    const { column, plan, misfits } = this;
-    if (plan.logical?.kind === 'date') return this.readDates();
-    if (plan.logical?.kind === 'decimal') return this.readDecimals(plan.logical);
+  run(): ConvertedColumn {
+    const { column, target, misfits } = this;
+    if (target.logical?.kind === 'date') return this.readDates();
+    if (target.logical?.kind === 'decimal') return this.readDecimals(target.logical);
     if (column.kind === 'text') {
-      const entries = plan.type === 'json' ? this.readJson(column.values) : this.readStrings(column.values);
+      const entries = target.type === 'json' ? this.readJson(column.values) : this.readStrings(column.values);
       return { column: omitValidIfNoNulls({ ...column, ...entries }), misfits };
     }
     let findings = {};
     if (column.kind === 'bool') this.readBooleans(column.values);
-    else if (column.kind === 'f64' && plan.type === 'timestamp') findings = this.readTimes(column.values);
+    else if (column.kind === 'f64' && target.type === 'timestamp') findings = this.readTimes(column.values);
     else findings = this.readNumbers(column);
     const nanos =
       column.kind === 'f64' &&
-      plan.logical?.kind === 'timestamp' &&
+      target.logical?.kind === 'timestamp' &&
       missingNanos(this.table, this.cells, column.values);
     return { column: omitValidIfNoNulls({ ...column, ...(nanos && { nanos }) }), misfits, ...findings };
   }
 
   private readStrings(codes: Uint32Array): Entries {
-    const { table, cells, plan } = this;
+    const { table, cells, target } = this;
     const kinds = bufferOf(cells.kinds.subarray(0, table.count));
     for (const kind of [
       ABSENT,
       NULL,
-      ...(plan.nullable && !plan.keepsEmpty ? [EMPTY] : []),
-      ...(plan.inferred ? [] : [NESTED]),
+      ...(target.nullable && !target.keepsEmpty ? [EMPTY] : []),
+      ...(target.inferred ? [] : [NESTED]),
     ]) {
       for (let record = kinds.indexOf(kind); record >= 0; record = nextOf(kinds, kind, record + 1))
-        this.setAside(record);
+        this.handleMisfit(record);
     }
-    for (const kind of plan.identifies ? [NUMBER, NESTED] : []) {
+    for (const kind of target.identifies ? [NUMBER, NESTED] : []) {
       for (let record = kinds.indexOf(kind); record >= 0; record = nextOf(kinds, kind, record + 1))
         respellCell(table, cells, record);
     }
-    return internColumn(plan.name, table, cells, codes);
+    return internColumn(target.name, table, cells, codes);
   }
 
   /** A date is read as a time, in any usual spelling, and has to be a midnight. */
-  private readDates(): Converted {
+  private readDates(): ConvertedColumn {
     const times = new Float64Array(this.table.count);
-    const { evidence } = this.readTimes(times, { ...this.plan, digits: 'compact' });
+    const { evidence } = this.readTimes(times, { ...this.target, digits: 'compact' });
     const column = this.textColumn((record) => {
       if (Number.isNaN(times[record])) return null;
       const text = isoText(times[record]).slice(0, 10);
@@ -113,39 +113,39 @@ class Conversion {
     return { column, misfits: this.misfits, evidence };
   }
 
-  private readDecimals(type: DecimalType): Converted {
-    const reader = new NumberReader(this.table, this.cells, this.plan, (record) => this.setAside(record));
-    const column = this.textColumn((record) => canonicalDecimal(reader.spell(record) ?? '', type));
-    return { column, misfits: this.misfits, mark: reader.finding };
+  private readDecimals(type: DecimalType): ConvertedColumn {
+    const reader = new NumberReader(this.table, this.cells, this.target, (record) => this.handleMisfit(record));
+    const column = this.textColumn((record) => canonicalDecimal(reader.numberText(record) ?? '', type));
+    return { column, misfits: this.misfits, decimalMark: reader.provenDecimalMark };
   }
 
   /** `textAt` gives undefined for a cell that does not fit, and null for one that has been dealt with. */
   private textColumn(textAt: (record: number) => string | null | undefined): Column {
     const { count } = this.table;
-    const writer = new ColumnWriter({ name: this.plan.name, type: 'string', nullable: true }, count);
+    const writer = new ColumnWriter({ name: this.target.name, type: 'string', nullable: true }, count);
     for (let record = 0; record < count; record++) {
       const text = textAt(record);
-      if (text === undefined) this.setAside(record);
+      if (text === undefined) this.handleMisfit(record);
       else writer.string(record, text);
     }
     return writer.finish(count);
   }
 
   private readJson(codes: Uint32Array): Entries {
-    const { table, cells, plan } = this;
+    const { table, cells, target } = this;
     const { starts, ends, kinds } = cells;
     const dictionary = new KeyTable();
     const out = new ByteWriter();
     for (let record = 0; record < codes.length; record++) {
       const kind = kinds[record];
       out.length = 0;
-      if (kind === NULL && !plan.nullable) out.text('null');
-      else if (kind === TEXT || (kind === LOOSE && plan.inferred))
+      if (kind === NULL && !target.nullable) out.text('null');
+      else if (kind === TEXT || (kind === LOOSE && target.inferred))
         out.text(JSON.stringify(table.textOf(cells, record)));
       else if (kind > LOOSE || (kind === LOOSE && kernel().isJson(table.textOf(cells, record)))) {
         minifyJson(table.text.data, starts[record], ends[record], out);
       }
-      if (out.length === 0) this.setAside(record);
+      if (out.length === 0) this.handleMisfit(record);
       else codes[record] = dictionary.add(out.view, 0, out.length, codes.length);
     }
     return { dictionary: dictionary.toBytes() };
@@ -156,53 +156,58 @@ class Conversion {
     for (let record = 0; record < values.length; record++) {
       const filled = cells.kinds[record] > EMPTY;
       const value = filled ? booleanAt(table.text.data, cells.starts[record], cells.ends[record]) : -1;
-      const other = value < 0 && filled && !this.plan.inferred && OTHER_BOOLEANS.exec(table.textOf(cells, record));
+      const other = value < 0 && filled && !this.target.inferred && OTHER_BOOLEANS.exec(table.textOf(cells, record));
       if (value >= 0) values[record] = value;
       else if (other) values[record] = other[1] ? 1 : 0;
-      else this.setAside(record);
+      else this.handleMisfit(record);
     }
   }
 
-  private readNumbers(column: Extract<Column, { kind: 'f64' | 'i64' }>): Pick<Converted, 'mark' | 'units'> {
-    const reader = new NumberReader(this.table, this.cells, this.plan, (record) => this.setAside(record));
+  private readNumbers(
+    column: Extract<Column, { kind: 'f64' | 'i64' }>,
+  ): Pick<ConvertedColumn, 'decimalMark' | 'units'> {
+    const reader = new NumberReader(this.table, this.cells, this.target, (record) => this.handleMisfit(record));
     if (column.kind === 'i64') reader.readBigints(column.values);
     else reader.readNumbers(column.values, this.column.valid);
     for (const record of reader.rounded) this.misfits.push(record);
-    return { mark: reader.finding, units: reader.units };
+    return { decimalMark: reader.provenDecimalMark, units: reader.units };
   }
 
-  private readTimes(values: Float64Array, plan = this.plan): Pick<Converted, 'repeats' | 'evidence'> {
-    const reader = new TimeReader(this.table, this.cells, plan);
+  private readTimes(values: Float64Array, target = this.target): Pick<ConvertedColumn, 'dstShifts' | 'evidence'> {
+    const reader = new TimeReader(this.table, this.cells, target);
     const faults = reader.readAll(values);
     for (let record = 0; faults > 0 && record < values.length; record++)
-      if (Number.isNaN(values[record]) && !reader.doubts.has(record)) this.setAside(record);
-    return { repeats: reader.repeats, evidence: judgeDoubts(this.table, this.cells, this.plan, reader, faults) };
+      if (Number.isNaN(values[record]) && !reader.ambiguous.has(record)) this.handleMisfit(record);
+    return {
+      dstShifts: reader.dstShifts,
+      evidence: rejectAmbiguousDates(this.table, this.cells, this.target, reader, faults),
+    };
   }
 
   /** For a cell with no value of the type: it is null, a word, or the reason to reject its record. */
-  private setAside(record: number): void {
-    const { table, cells, plan } = this;
+  private handleMisfit(record: number): void {
+    const { table, cells, target } = this;
     const kind = cells.kinds[record];
     this.column.valid[record] = 0;
     if (kind <= EMPTY) {
-      if (!plan.nullable && !table.isCrowded) table.reject(record, this.describeAbsence(kind));
-    } else if (plan.inferred && plan.nullable) {
-      if (plan.identifies) respellCell(table, cells, record);
+      if (!target.nullable && !table.isOverLimit) table.reject(record, this.describeAbsence(kind));
+    } else if (target.inferred && target.nullable) {
+      if (target.identifies) respellCell(table, cells, record);
       this.misfits.push(record);
-    } else if (!table.isCrowded && !table.reasons.has(record)) {
+    } else if (!table.isOverLimit && !table.rejectReasons.has(record)) {
       const text = table.textOf(cells, record);
-      if (kind === LOOSE && plan.nullable && NULL_WORDS.test(text)) return;
-      table.reject(record, `${quote(text)} in column ${quote(plan.name)} is not ${expectation(plan)}`);
+      if (kind === LOOSE && target.nullable && NULL_WORDS.test(text)) return;
+      table.reject(record, `${quote(text)} in column ${quote(target.name)} is not ${expectation(target)}`);
     }
   }
 
   private describeAbsence(kind: number): string {
-    const { plan, table, cells } = this;
+    const { target, table, cells } = this;
     if (kind !== ABSENT)
-      return `column ${quote(plan.name)} is ${kind === NULL ? 'null' : 'empty'}, but must have a value`;
-    this.absence ??= cells.kinds.some((each) => each !== ABSENT)
-      ? `column ${quote(plan.name)} is missing`
-      : describeMissing(plan.from, table);
+      return `column ${quote(target.name)} is ${kind === NULL ? 'null' : 'empty'}, but must have a value`;
+    this.absence ??= cells.kinds.some((other) => other !== ABSENT)
+      ? `column ${quote(target.name)} is missing`
+      : describeMissing(target.from, table);
     return this.absence;
   }
 }
@@ -212,13 +217,13 @@ export function describeMissing(names: readonly string[], table: CellTable): str
   return `there is no column ${names.map(quote).join(' or ')}.${suggest(names[0], present)} The columns are ${listOf(present)}`;
 }
 
-function expectation(plan: PlannedColumn): string {
-  if (plan.logical?.kind === 'decimal') return describeDecimal(plan.logical);
-  if (plan.logical?.kind === 'date') return 'a date with no time of day, such as 2024-01-31';
-  if (plan.type !== 'timestamp') return EXPECTED[plan.type];
-  if (plan.time?.format !== undefined) return `a time of the format ${quote(plan.time.format)}`;
-  const order = plan.dayFirst === undefined ? '' : ` with the ${plan.dayFirst ? 'day' : 'month'} first`;
-  return `a time${order} in any usual spelling (${plan.inferred ? '--time-format' : 't.timestamp({ format })'} takes a pattern)`;
+function expectation(target: InputColumn): string {
+  if (target.logical?.kind === 'decimal') return describeDecimal(target.logical);
+  if (target.logical?.kind === 'date') return 'a date with no time of day, such as 2024-01-31';
+  if (target.type !== 'timestamp') return EXPECTED[target.type];
+  if (target.time?.format !== undefined) return `a time of the format ${quote(target.time.format)}`;
+  const order = target.dayFirst === undefined ? '' : ` with the ${target.dayFirst ? 'day' : 'month'} first`;
+  return `a time${order} in any usual spelling (${target.inferred ? '--time-format' : 't.timestamp({ format })'} takes a pattern)`;
 }
 
 /** A native search, but for the next item, which in a sparse column is the usual answer. */
@@ -227,7 +232,7 @@ function nextOf(kinds: Buffer, kind: number, from: number): number {
 }
 
 /** The text of these cells, as a column that is null elsewhere. */
-export function wordColumn(table: CellTable, cells: Cells, records: readonly number[]): TextColumn {
+export function wordColumn(table: CellTable, cells: FieldCells, records: readonly number[]): TextColumn {
   const dictionary = new KeyTable();
   const values = new Uint32Array(table.count);
   const valid = new Uint8Array(table.count);

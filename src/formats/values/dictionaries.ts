@@ -1,16 +1,16 @@
 import { randomInt } from 'node:crypto';
 import { NO_BYTES, type TextColumn } from '../../columns/batch.js';
 import type { CellTable } from '../decoding/cell-table.js';
-import type { Cells } from '../decoding/field-cells.js';
+import type { FieldCells } from '../decoding/field-cells.js';
 import { internCells } from '../decoding/kernel.js';
 
 export type Entries = Pick<TextColumn, 'dictionary' | 'lineage'>;
 
-const FEWEST_RECORDS = 10_000;
+const MIN_CARRIED_RECORDS = 10_000;
 const MAX_CARRIED_BYTES = 1 << 20;
 const MAX_CARRIED_COLUMNS = 32;
 
-const UNSEARCHED_PIECES = 15;
+const UNSEARCHED_CHUNKS = 15;
 
 /** By column: how many more pieces are taken to be like the last that was searched, which had few repeats. */
 const unsearched = new Map<string, number>();
@@ -20,19 +20,19 @@ const carried = new Map<string, Entries>();
  * Codes a column's cells. Large pieces mostly repeat the strings of the piece before, so a small dictionary is
  * carried on, and its entries need not be looked up again where pieces are joined.
  */
-export function internColumn(column: string, table: CellTable, cells: Cells, codes: Uint32Array): Entries {
-  if (table.count < FEWEST_RECORDS) return { dictionary: internCells(table, cells, codes, NO_BYTES) };
+export function internColumn(column: string, table: CellTable, cells: FieldCells, codes: Uint32Array): Entries {
+  if (table.count < MIN_CARRIED_RECORDS) return { dictionary: internCells(table, cells, codes, NO_BYTES) };
   const left = unsearched.get(column) ?? 0;
   unsearched.delete(column);
   if (left > 0) {
     unsearched.set(column, left - 1);
     return { dictionary: internCells(table, cells, codes, undefined) };
   }
-  const { dictionary: known = NO_BYTES, lineage = randomInt(2 ** 47) } = carried.get(column) ?? {};
-  const { data, ends } = internCells(table, cells, codes, known);
+  const { dictionary: previous = NO_BYTES, lineage = randomInt(2 ** 47) } = carried.get(column) ?? {};
+  const { data, ends } = internCells(table, cells, codes, previous);
   carried.delete(column);
-  if ((ends.length - known.ends.length) * 4 > table.count * 3 && unsearched.size < MAX_CARRIED_COLUMNS)
-    unsearched.set(column, UNSEARCHED_PIECES);
+  if ((ends.length - previous.ends.length) * 4 > table.count * 3 && unsearched.size < MAX_CARRIED_COLUMNS)
+    unsearched.set(column, UNSEARCHED_CHUNKS);
   if (ends.length * 2 <= table.count && data.length <= MAX_CARRIED_BYTES && carried.size < MAX_CARRIED_COLUMNS) {
     // A copy, since the column's buffers may be handed to another thread.
     carried.set(column, { dictionary: { data: data.slice(), ends: ends.slice() }, lineage });

@@ -5,18 +5,18 @@ import type { TextColumn } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
 import { EMPTY, LOOSE, NUMBER, TEXT } from '../constants.js';
 import type { CellTable } from '../decoding/cell-table.js';
-import type { Cells } from '../decoding/field-cells.js';
-import type { PlannedColumn } from '../decoding/input-column.js';
+import type { FieldCells } from '../decoding/field-cells.js';
+import type { InputColumn } from '../decoding/input-column.js';
 import { readPlainNumbers } from '../decoding/kernel.js';
 import type { DecimalMark } from '../dialect.js';
 import {
   commonMark,
   losesDigits,
   mayBeNumber,
+  normalizeNumber,
   overflowsDouble,
   plainMark,
   provenMark,
-  spellNumber,
   wholeOf,
 } from './number.js';
 import { mayHaveUnit, splitUnit } from './units.js';
@@ -28,24 +28,24 @@ export class NumberReader {
   /** The mark that a cell has proved, where the start of the file did not. */
   private proven: DecimalMark | undefined;
   private hasSearched = false;
-  private hasDoubts = false;
+  private hasAmbiguous = false;
   private unitCodes: { readonly values: Uint32Array; readonly valid: Uint8Array } | undefined;
   private readonly unitNames = new Map<string, number>();
 
   constructor(
     private readonly table: CellTable,
-    private readonly cells: Cells,
-    private readonly plan: PlannedColumn,
+    private readonly cells: FieldCells,
+    private readonly target: InputColumn,
     /** Takes each cell that is no number. */
-    private readonly setAside: (record: number) => void,
+    private readonly onMisfit: (record: number) => void,
   ) {}
 
   /** The column's entry in `Decoded.marks`. */
-  get finding(): DecimalMark | null | undefined {
-    const { mark } = this.cells;
-    if (this.plan.mark) return undefined;
-    if (this.hasDoubts) return null;
-    return mark === '.' || mark === ',' ? mark : this.proven;
+  get provenDecimalMark(): DecimalMark | null | undefined {
+    const { decimalMark } = this.cells;
+    if (this.target.mark) return undefined;
+    if (this.hasAmbiguous) return null;
+    return decimalMark === '.' || decimalMark === ',' ? decimalMark : this.proven;
   }
 
   /** The unit of each number, if any has one. */
@@ -57,14 +57,14 @@ export class NumberReader {
   }
 
   readNumbers(values: Float64Array, valid: Uint8Array): void {
-    const { table, cells, plan } = this;
-    let others = readPlainNumbers(table, cells, values, plainMark(cells.mark));
-    if (plan.identifies) others += forgetQuoted(cells.kinds, values);
-    const nulls = others > 0 && plan.nullable ? markNulls(cells.kinds, valid, values) : 0;
-    const whole = plan.type === 'int';
-    if (!plan.mark && cells.mark === null && cells.kinds[0] !== NUMBER) this.findPoint(values);
+    const { table, cells, target } = this;
+    let others = readPlainNumbers(table, cells, values, plainMark(cells.decimalMark));
+    if (target.identifies) others += forgetQuoted(cells.kinds, values);
+    const nulls = others > 0 && target.nullable ? markNulls(cells.kinds, valid, values) : 0;
+    const whole = target.type === 'int';
+    if (!target.mark && cells.decimalMark === null && cells.kinds[0] !== NUMBER) this.findPoint(values);
     for (let record = 0; (others > nulls || whole) && record < values.length; record++) {
-      if (whole ? !Number.isInteger(values[record]) : Number.isNaN(values[record])) this.readSpelt(values, record);
+      if (whole ? !Number.isInteger(values[record]) : Number.isNaN(values[record])) this.readSpelled(values, record);
       // A whole number has no minus zero.
       if (whole) values[record] += 0;
     }
@@ -77,8 +77,8 @@ export class NumberReader {
     for (let record = 0; record < values.length; record++) {
       const value = numbers[record];
       if (Number.isNaN(value)) {
-        const whole = wholeOf(this.spell(record) ?? 'none');
-        if (whole === undefined) this.setAside(record);
+        const whole = wholeOf(this.numberText(record) ?? 'none');
+        if (whole === undefined) this.onMisfit(record);
         else values[record] = whole;
       } else {
         // Two halves, so that no bigint is made.
@@ -96,17 +96,17 @@ export class NumberReader {
       this.proven = provenMark(this.table.textOf(this.cells, record));
   }
 
-  private readSpelt(values: Float64Array, record: number): void {
+  private readSpelled(values: Float64Array, record: number): void {
     const measure = this.measureAt(record);
-    const text = measure ? this.spellText(record, measure.number, true) : this.spell(record);
+    const text = measure ? this.normalizeText(record, measure.number, true) : this.numberText(record);
     const fits =
       text !== undefined &&
-      (this.plan.type === 'int'
+      (this.target.type === 'int'
         ? Number.isSafeInteger(Number(wholeOf(text)))
-        : !(this.plan.inferred && (overflowsDouble(text) || this.losesQuotedDigits(record, text))));
-    const isRounded = fits && this.plan.inferred && !this.plan.padded && losesDigits(text);
+        : !(this.target.inferred && (overflowsDouble(text) || this.losesQuotedDigits(record, text))));
+    const isRounded = fits && this.target.inferred && !this.target.padded && losesDigits(text);
     // A sparse field is written under one name, so it cannot have both.
-    if (!fits || (isRounded && this.plan.sparse)) return this.setAside(record);
+    if (!fits || (isRounded && this.target.sparse)) return this.onMisfit(record);
     values[record] = Number(text);
     if (isRounded) this.rounded.push(record);
     if (measure) this.noteUnit(record, measure.unit);
@@ -114,15 +114,15 @@ export class NumberReader {
 
   /** JSON and Avro give a decimal as a string so that it keeps its digits. A column that must be numeric still rounds it. */
   private losesQuotedDigits(record: number, text: string): boolean {
-    if (this.cells.kinds[record] !== TEXT || this.plan.padded || !/^-?\d+\.\d+$/.test(text)) return false;
+    if (this.cells.kinds[record] !== TEXT || this.target.padded || !/^-?\d+\.\d+$/.test(text)) return false;
     return isLongDecimal(text) && String(Number(text)) !== text;
   }
 
   private measureAt(record: number): ReturnType<typeof splitUnit> {
-    const { table, cells, plan } = this;
-    if (!plan.unitRule || cells.kinds[record] <= EMPTY) return undefined;
+    const { table, cells, target } = this;
+    if (!target.unitRule || cells.kinds[record] <= EMPTY) return undefined;
     if (!mayHaveUnit(table.text.data, cells.starts[record], cells.ends[record])) return undefined;
-    return splitUnit(table.textOf(cells, record), plan.unitRule);
+    return splitUnit(table.textOf(cells, record), target.unitRule);
   }
 
   private noteUnit(record: number, unit: string): void {
@@ -134,39 +134,40 @@ export class NumberReader {
   }
 
   /** The number in a cell, as JavaScript writes numbers. */
-  spell(record: number): string | undefined {
-    const { table, cells, plan } = this;
+  numberText(record: number): string | undefined {
+    const { table, cells, target } = this;
     const kind = cells.kinds[record];
     if (kind <= EMPTY || !mayBeNumber(table.text.data, cells.starts[record], cells.ends[record])) return undefined;
     const text = table.textOf(cells, record);
-    if (plan.identifies && !isSameAsKey(text, kind, plan)) return undefined;
-    return this.spellText(record, text, kind === LOOSE);
+    if (target.identifies && !isSameAsKey(text, kind, target)) return undefined;
+    return this.normalizeText(record, text, kind === LOOSE);
   }
 
-  private spellText(record: number, text: string, isLoose: boolean): string | undefined {
-    const { cells, plan } = this;
-    const spelling = spellNumber(text, isLoose, cells.mark);
+  private normalizeText(record: number, text: string, isLoose: boolean): string | undefined {
+    const { cells, target } = this;
+    const spelling = normalizeNumber(text, isLoose, cells.decimalMark);
     if (!spelling) return undefined;
-    if (spelling.form === 'code' && plan.inferred && !plan.padded) return undefined;
-    if (spelling.form === 'ambiguous') return this.settle(record, text, spelling.text);
-    if (isLoose && !plan.mark) this.proven ??= provenMark(text);
+    if (spelling.form === 'code' && target.inferred && !target.padded) return undefined;
+    if (spelling.form === 'ambiguous') return this.resolveAmbiguous(record, text, spelling.text);
+    if (isLoose && !target.mark) this.proven ??= provenMark(text);
     return spelling.text;
   }
 
   /** The start of the file did not show the mark of this number. The rows around it may, or else earlier input. */
-  private settle(record: number, text: string, asFraction: string): string | undefined {
-    const { table, cells, plan } = this;
-    const numberAt = (_: unknown, each: number): string => this.measureAt(each)?.number ?? table.textOf(cells, each);
-    if (!this.hasSearched) cells.mark = commonMark(Array.from({ length: table.count }, numberAt)) ?? cells.mark;
+  private resolveAmbiguous(record: number, text: string, asFraction: string): string | undefined {
+    const { table, cells, target } = this;
+    const numberAt = (_: unknown, other: number): string => this.measureAt(other)?.number ?? table.textOf(cells, other);
+    if (!this.hasSearched)
+      cells.decimalMark = commonMark(Array.from({ length: table.count }, numberAt)) ?? cells.decimalMark;
     this.hasSearched = true;
-    const mark = cells.mark === '.' || cells.mark === ',' ? cells.mark : plan.mark;
-    if (mark) return spellNumber(text, true, mark)?.text;
+    const mark = cells.decimalMark === '.' || cells.decimalMark === ',' ? cells.decimalMark : target.mark;
+    if (mark) return normalizeNumber(text, true, mark)?.text;
     // The option that settles it is for CSV alone.
     if (cells.kinds[record] !== LOOSE) return undefined;
-    const doubt = `${quote(table.textOf(cells, record))} in column ${quote(plan.name)} could be ${asFraction} or ${asFraction.replace('.', '')}.`;
+    const doubt = `${quote(table.textOf(cells, record))} in column ${quote(target.name)} could be ${asFraction} or ${asFraction.replace('.', '')}.`;
     const remedy = "Say which with --decimal ',' or --decimal '.' (the option decimal)";
     table.reject(record, `${doubt} ${remedy}`, { code: 'AMBIGUOUS_NUMBER', message: `${doubt}\n${remedy}.` });
-    this.hasDoubts = true;
+    this.hasAmbiguous = true;
     return undefined;
   }
 }
@@ -183,7 +184,7 @@ function forgetQuoted(kinds: Uint8Array, values: Float64Array): number {
 }
 
 /** Whether a key is still itself as a number: the texts 2.1 and 2.10 are two keys. */
-function isSameAsKey(text: string, kind: number, { type }: PlannedColumn): boolean {
+function isSameAsKey(text: string, kind: number, { type }: InputColumn): boolean {
   if (kind === NUMBER || /^-?\d+$/.test(text)) return true;
   return type === 'double' && (kind === LOOSE || String(Number(text)) === text);
 }

@@ -1,7 +1,7 @@
 import { exceedsDouble, MAX_NUMBER_LENGTH, splitDecimal } from '../../base/decimals.js';
-import type { DecimalMark, KnownMark } from '../dialect.js';
+import type { DecimalMark, KnownDecimalMark } from '../dialect.js';
 
-interface Spelling {
+interface NormalizedNumber {
   /** As JavaScript writes numbers. */
   readonly text: string;
   /**
@@ -19,19 +19,23 @@ const OVER_17_DIGITS = /^[+-]?[0.]*[1-9](?:\.?\d){16,}\.?[1-9]/;
 const GROUPS = /^([+-]?[1-9]\d{0,2}(?:,\d\d)*([,.'’ \u00a0\u202f\u2009])\d{3}(?:\2\d{3})*)(?:([.,])(\d+))?$/;
 
 /** Any usual spelling of a number. Separators of thousands and decimal commas count only where text is `loose`. */
-export function spellNumber(cell: string, loose: boolean, known: KnownMark): Spelling | undefined {
-  const mark = known === 'either' ? null : known;
+export function normalizeNumber(
+  cell: string,
+  loose: boolean,
+  knownMark: KnownDecimalMark,
+): NormalizedNumber | undefined {
+  const mark = knownMark === 'either' ? null : knownMark;
   if (cell.length > MAX_NUMBER_LENGTH) return undefined;
   const text = cell
     .trim()
     .replace(/^\u2212/, '-')
     .replace(/[\uff0b-\uff19]/g, (wide) => wide.normalize('NFKC'));
   if (loose && ONE_GROUP.test(text)) {
-    const own = text.at(-4);
-    if (mark !== null && mark !== own) return { text: text.replace(/[.,]/, ''), form: 'plain' };
+    const cellMark = text.at(-4);
+    if (mark !== null && mark !== cellMark) return { text: text.replace(/[.,]/, ''), form: 'plain' };
     return {
       text: text.replace(',', '.'),
-      form: mark === null && (own === ',' || known === 'either') ? 'ambiguous' : 'plain',
+      form: mark === null && (cellMark === ',' || knownMark === 'either') ? 'ambiguous' : 'plain',
     };
   }
   if (DECIMAL_NUMBER.test(text)) return { text, form: /^(?:[+-]?0\d+|\+\d{8,})$/.test(text) ? 'code' : 'plain' };
@@ -39,17 +43,17 @@ export function spellNumber(cell: string, loose: boolean, known: KnownMark): Spe
   if (/^[+-]?inf(?:inity)?$/i.test(text)) return { text: text[0] === '-' ? '-Infinity' : 'Infinity', form: 'plain' };
   if (!loose) return undefined;
   if (WITH_COMMA.test(text)) return mark === '.' ? undefined : { text: text.replace(',', '.'), form: 'plain' };
-  const [, whole, separator, own, decimals] = GROUPS.exec(text) ?? [];
-  if (whole === undefined || separator === (own ?? mark ?? '.')) return undefined;
+  const [, whole, separator, cellMark, decimals] = GROUPS.exec(text) ?? [];
+  if (whole === undefined || separator === (cellMark ?? mark ?? '.')) return undefined;
   const digits = whole.replace(/[^\d-]/g, '');
-  return own
+  return cellMark
     ? { text: `${digits}.${decimals}`, form: 'plain' }
     : { text: digits, form: /[.,]/.test(separator) ? 'grouped' : 'plain' };
 }
 
 /** The mark that the plain spelling may have. */
-export function plainMark(known: KnownMark): DecimalMark | null {
-  return known === 'either' ? null : (known ?? '.');
+export function plainMark(mark: KnownDecimalMark): DecimalMark | null {
+  return mark === 'either' ? null : (mark ?? '.');
 }
 
 /** The decimal mark that a cell proves its file to have, if any. */
@@ -57,9 +61,9 @@ export function provenMark(cell: string): DecimalMark | undefined {
   if (ONE_GROUP.test(cell) || cell.length > MAX_NUMBER_LENGTH) return undefined;
   if (WITH_COMMA.test(cell)) return ',';
   if (DECIMAL_NUMBER.test(cell)) return cell.includes('.') ? '.' : undefined;
-  const [, whole, separator, own] = GROUPS.exec(cell) ?? [];
-  if (whole === undefined || own === separator) return undefined;
-  return (own as DecimalMark | undefined) ?? (separator === ',' ? '.' : undefined);
+  const [, whole, separator, cellMark] = GROUPS.exec(cell) ?? [];
+  if (whole === undefined || cellMark === separator) return undefined;
+  return (cellMark as DecimalMark | undefined) ?? (separator === ',' ? '.' : undefined);
 }
 
 /** The mark that most of these cells prove. */

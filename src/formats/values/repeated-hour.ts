@@ -5,10 +5,10 @@ import { KeyTable } from '../../columns/key-table.js';
 import { identifyRows } from '../../columns/keys.js';
 
 // Rows can be a little out of order. A longer step against the flow of a key is the clock being put back.
-const LONGEST_JITTER = 10 * 60_000;
+const MAX_JITTER = 10 * 60_000;
 
 /** Where one key stands in or near a repeated hour. Times in it are those of its first run. */
-type Passage = {
+type KeyProgress = {
   readonly last: number;
   /** 1 where rows run forward in time, -1 where the newest comes first, and 0 outside the hour. */
   readonly direction: number;
@@ -18,71 +18,72 @@ type Passage = {
   readonly sparse?: boolean;
 };
 
-export type DstState = Readonly<Record<string, Passage>>;
+export type DstState = Readonly<Record<string, KeyProgress>>;
 
 /**
  * When clocks go back, an hour of local times happens twice, and only the order of a key's rows tells which run a
  * row is in. This follows each key through that hour.
  */
 export class RepeatedHour {
-  private readonly passages: Map<string, Passage>;
+  private readonly progressByKey: Map<string, KeyProgress>;
   /** The time of the last row that was near such an hour. */
   private latest: number | undefined;
 
   constructor(stored: DstState = {}) {
-    this.passages = new Map(Object.entries(stored));
+    this.progressByKey = new Map(Object.entries(stored));
   }
 
   /** Where each key stands. Those that are a day from the last row are forgotten. */
   snapshot(): DstState {
-    const { passages, latest } = this;
-    for (const [name, { last }] of passages) if (Math.abs(last - (latest ?? last)) >= DAY) passages.delete(name);
-    return Object.fromEntries(passages);
+    const { progressByKey, latest } = this;
+    for (const [name, { last }] of progressByKey)
+      if (Math.abs(last - (latest ?? last)) >= DAY) progressByKey.delete(name);
+    return Object.fromEntries(progressByKey);
   }
 
   /**
    * Moves rows of the second run, in place, by what `repeats` gives for each row. Returns where their keys stood
    * before, which is all that it takes to settle the same rows again.
    */
-  resolve(batch: ColumnBatch, column: string, key: readonly string[], repeats: ReadonlyMap<number, number>): DstState {
+  resolve(batch: ColumnBatch, column: string, key: readonly string[], shifts: ReadonlyMap<number, number>): DstState {
     const times = timesOf(batch, column) as Float64Array;
     const table = new KeyTable();
     const ids = identifyRows(batch, key, table);
     const keys = table.toBytes();
-    const before = new Map<string, Passage | undefined>();
-    for (const [row, shift] of repeats) {
+    const before = new Map<string, KeyProgress | undefined>();
+    for (const [row, shift] of shifts) {
       const name = `${column}:${bufferOf(keys.data).toString('base64', startOf(keys, ids[row]), keys.ends[ids[row]])}`;
       const time = times[row];
-      const known = this.passages.get(name);
-      const passage = advance(known, time, shift);
-      if (!before.has(name)) before.set(name, known);
-      this.passages.set(name, passage);
+      const previous = this.progressByKey.get(name);
+      const progress = advance(previous, time, shift);
+      if (!before.has(name)) before.set(name, previous);
+      this.progressByKey.set(name, progress);
       this.latest = time;
-      if (shift > 0 && passage.turned === passage.direction > 0)
+      if (shift > 0 && progress.turned === progress.direction > 0)
         times[row] = timestampOf(Math.floor(time) + shift, microsPart(time));
     }
-    return Object.fromEntries([...before].flatMap(([name, passage]) => (passage ? [[name, passage]] : [])));
+    return Object.fromEntries([...before].flatMap(([name, progress]) => (progress ? [[name, progress]] : [])));
   }
 }
 
-function advance(known: Passage | undefined, time: number, shift: number): Passage {
+function advance(previous: KeyProgress | undefined, time: number, shift: number): KeyProgress {
   if (shift === 0) return { last: time, direction: 0 };
-  const passage = known && Math.abs(time - known.last) < DAY ? known : undefined;
-  if (!passage) return { last: time, direction: 1, turned: false, sparse: time % shift === 0 };
-  if (passage.direction === 0) {
-    const direction = passage.last > time ? -1 : 1;
+  const progress = previous && Math.abs(time - previous.last) < DAY ? previous : undefined;
+  if (!progress) return { last: time, direction: 1, turned: false, sparse: time % shift === 0 };
+  if (progress.direction === 0) {
+    const direction = progress.last > time ? -1 : 1;
     return {
       last: time,
       direction,
       turned: false,
-      sparse: (direction > 0 ? time - passage.last : passage.last - time - shift) >= shift,
+      sparse: (direction > 0 ? time - progress.last : progress.last - time - shift) >= shift,
     };
   }
-  const step = (time - passage.last) * passage.direction;
+  const step = (time - progress.last) * progress.direction;
   return {
-    ...passage,
+    ...progress,
     last: time,
-    turned: passage.turned || step <= -LONGEST_JITTER || (step === 0 && passage.sparse === true),
+    turned: progress.turned || step <= -MAX_JITTER || (step === 0 && progress.sparse === true),
     sparse: false,
   };
 }

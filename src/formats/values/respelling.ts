@@ -7,16 +7,16 @@ import { type Bytes, type ColumnBatch, startOf } from '../../columns/batch.js';
 import { canonicalJson } from '../../columns/canonical-json.js';
 import { NESTED, NUMBER, OPEN_ARRAY, OPEN_OBJECT, QUOTE } from '../constants.js';
 import type { CellTable } from '../decoding/cell-table.js';
-import type { Cells } from '../decoding/field-cells.js';
+import type { FieldCells } from '../decoding/field-cells.js';
 import { kernel } from '../decoding/kernel.js';
-import { booleanAt, isWhole, losesDigits, mayBeNumber, overflowsDouble, spellNumber, wholeOf } from './number.js';
+import { booleanAt, isWhole, losesDigits, mayBeNumber, normalizeNumber, overflowsDouble, wholeOf } from './number.js';
 import { mayHaveUnit, splitUnit } from './units.js';
 
 /** Numbers that parsing would round. */
 const INEXACT = /\d{16}|\d[eE][+-]?\d{3}|[\d.]{17}/;
 
 /** Gives the number or the object of JSON in this cell its one spelling, where that loses nothing. */
-export function respellCell(table: CellTable, cells: Cells, record: number): void {
+export function respellCell(table: CellTable, cells: FieldCells, record: number): void {
   const kind = cells.kinds[record];
   if (kind !== NUMBER && kind !== NESTED) return;
   if (isWhole(table.text.data, cells.starts[record], cells.ends[record])) return;
@@ -103,7 +103,7 @@ function respellJsonString(data: Buffer, start: number, end: number): string | u
 }
 
 function respellNumber(text: string): string | undefined {
-  const spelling = spellNumber(text, true, null);
+  const spelling = normalizeNumber(text, true, null);
   if (!spelling || spelling.form === 'code' || spelling.form === 'ambiguous') return undefined;
   if (overflowsDouble(spelling.text)) return wholeOf(spelling.text)?.toString();
   return losesDigits(spelling.text) ? exactSpelling(spelling.text) : String(Number(spelling.text));

@@ -10,7 +10,7 @@ const formatting = lazyModule<typeof import('date-fns/format')>('date-fns/format
 const utc = lazyModule<typeof import('@date-fns/utc/utc')>('@date-fns/utc/utc');
 
 // Both date-fns and the search for a fraction take more than linear time.
-const LONGEST_TIME = 500;
+const MAX_TIME_LENGTH = 500;
 
 const tokensOf = (pattern: string): string => pattern.replace(/'[^']*'/g, '');
 
@@ -24,7 +24,7 @@ export function patternReader(pattern: string): (text: string) => WallTime | und
   const options = { in: utc().utc, useAdditionalDayOfYearTokens: true };
   const fraction = /S{4}/.test(tokens) ? /.*[.,:](\d{4,9})(?!\d)/ : undefined;
   return (text) => {
-    if (text.length > LONGEST_TIME) return undefined;
+    if (text.length > MAX_TIME_LENGTH) return undefined;
     // Newer systems put a narrow space before AM and PM.
     const millis = parse(text.replace(/[\u00a0\u202f]/g, ' ').trim(), pattern, reference, options).getTime();
     // date-fns stops at milliseconds.

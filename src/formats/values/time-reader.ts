@@ -5,13 +5,13 @@ import type { TimestampOptions } from '../../columns/schema.js';
 import { EMPTY, LOOSE } from '../constants.js';
 import type { CellTable } from '../decoding/cell-table.js';
 import type { DateEvidence } from '../decoding/chunk.js';
-import type { Cells } from '../decoding/field-cells.js';
-import { type PlannedColumn, zoneOf } from '../decoding/input-column.js';
+import type { FieldCells } from '../decoding/field-cells.js';
+import { type InputColumn, zoneOf } from '../decoding/input-column.js';
 import { readIsoTimes, readPlainNumbers } from '../decoding/kernel.js';
 import { SPREADSHEET_1970, type WallTime } from './calendar.js';
-import { spellNumber } from './number.js';
+import { normalizeNumber } from './number.js';
 import { patternReader } from './time-pattern.js';
-import { type Readings, spellTime } from './time-spellings.js';
+import { parseUsualTime, type TimeCandidates } from './time-spellings.js';
 import { Zone } from './zone.js';
 
 type Unit = NonNullable<TimestampOptions['unit']>;
@@ -36,15 +36,15 @@ function readNanos(data: Uint8Array, start: number, end: number): number | undef
 }
 
 /** The nanoseconds that each of `times` is short of what its cell says. Undefined if all are exact. */
-export function missingNanos(table: CellTable, cells: Cells, times: Float64Array): Float64Array | undefined {
+export function missingNanos(table: CellTable, cells: FieldCells, times: Float64Array): Float64Array | undefined {
   let nanos: Float64Array | undefined;
   for (let record = 0; record < times.length; record++) {
     const fraction = cells.kinds[record] > EMPTY && /:\d\d\.(\d{1,9})/.exec(table.textOf(cells, record))?.[1];
     if (!fraction || Number.isNaN(times[record])) continue;
-    const gap =
+    const difference =
       Number(fraction.padEnd(9, '0')) - (Math.floor(times[record]) % 1000) * 1e6 - microsPart(times[record]) * 1000;
     // The double may lie in the next second.
-    const missing = gap - Math.round(gap / 1e9) * 1e9;
+    const missing = difference - Math.round(difference / 1e9) * 1e9;
     if (missing === 0) continue;
     nanos ??= new Float64Array(times.length);
     nanos[record] = missing;
@@ -55,22 +55,22 @@ export function missingNanos(table: CellTable, cells: Cells, times: Float64Array
 /** Reads one column of times. */
 export class TimeReader {
   readonly evidence: DateEvidence = { dayFirst: 0, monthFirst: 0 };
-  readonly repeats = new Map<number, number>();
+  readonly dstShifts = new Map<number, number>();
   /** Dates that could be read in more than one way, and whether their year is in doubt too. */
-  readonly doubts = new Map<number, boolean>();
+  readonly ambiguous = new Map<number, boolean>();
   private readonly zone: Zone | undefined;
   private readonly pattern: ((text: string) => WallTime | undefined) | undefined;
   private wholes: Float64Array | undefined;
   /** Where the order is known: the dates that rely on it, and by how many dates it is confirmed. */
   private readonly trusted: number[] = [];
   private support = 0;
-  private lastSpelt: { readonly text: string; readonly readings: Readings } | undefined;
+  private lastParsed: { readonly text: string; readonly readings: TimeCandidates } | undefined;
   private lastMatched: { readonly text: string; readonly time: WallTime | undefined } | undefined;
 
   constructor(
     private readonly table: CellTable,
-    private readonly cells: Cells,
-    private readonly column: PlannedColumn,
+    private readonly cells: FieldCells,
+    private readonly column: InputColumn,
   ) {
     const zone = zoneOf(column);
     const format = column.time?.format;
@@ -112,7 +112,7 @@ export class TimeReader {
     if (!Number.isNaN(time.offset)) return timestampOf(time.millis - time.offset, time.micros);
     if (this.zone === undefined) return timestampOf(time.millis, time.micros);
     const instant = this.zone.instantOf(time.millis);
-    if (this.zone.repeat !== undefined) this.repeats.set(record, this.zone.repeat);
+    if (this.zone.dstShift !== undefined) this.dstShifts.set(record, this.zone.dstShift);
     if (this.zone.wasSkipped)
       this.table.warn(
         'skipped-hour',
@@ -129,8 +129,8 @@ export class TimeReader {
     const epoch = this.column.digits === 'compact' ? undefined : this.readEpoch(record);
     if (epoch !== undefined) return Math.abs(epoch) <= MAX_TIMESTAMP ? epoch : Number.NaN;
     const text = this.table.textOf(this.cells, record);
-    if (text !== this.lastSpelt?.text) this.lastSpelt = { text, readings: spellTime(text) };
-    const chosen = this.choose(this.lastSpelt.readings, record);
+    if (text !== this.lastParsed?.text) this.lastParsed = { text, readings: parseUsualTime(text) };
+    const chosen = this.choose(this.lastParsed.readings, record);
     return chosen ? this.instantOf(chosen, record) : Number.NaN;
   }
 
@@ -147,7 +147,7 @@ export class TimeReader {
     return predatesPattern === true || ISO_DATE.test(this.table.textOf(this.cells, record));
   }
 
-  private choose({ dayFirst, monthFirst, shortYear = false }: Readings, record: number): WallTime | undefined {
+  private choose({ dayFirst, monthFirst, shortYear = false }: TimeCandidates, record: number): WallTime | undefined {
     if (!dayFirst && !monthFirst) return undefined;
     if (!shortYear) {
       if (dayFirst === monthFirst) return dayFirst;
@@ -161,7 +161,7 @@ export class TimeReader {
         return dayFirst ?? monthFirst;
       }
     }
-    this.doubts.set(record, shortYear);
+    this.ambiguous.set(record, shortYear);
     return undefined;
   }
 
@@ -191,7 +191,7 @@ export class TimeReader {
     if (nanos !== undefined) return nanos;
     const text = table.textOf(cells, record);
     if (text.includes(':')) return undefined;
-    const spelling = spellNumber(text, cells.kinds[record] === LOOSE, cells.mark);
+    const spelling = normalizeNumber(text, cells.kinds[record] === LOOSE, cells.decimalMark);
     if (!spelling) return undefined;
     if (this.column.digits === 'days') return this.readDays(Number(spelling.text), record);
     const unit = this.unitOf(Number(spelling.text), record);

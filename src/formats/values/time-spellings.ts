@@ -35,21 +35,21 @@ const SPELLINGS = [
 ].map((pattern) => new RegExp(`^${pattern}$`));
 
 /** The ways to read a time. The two differ only for a date like 03/04/2024, and are absent where they give no date. */
-export interface Readings {
+export interface TimeCandidates {
   readonly dayFirst?: WallTime;
   readonly monthFirst?: WallTime;
   /** Whether even the year's place is open, as in 03/04/05. */
   readonly shortYear?: boolean;
 }
 
-type Parts = Partial<Record<string, string>>;
+type TimeGroups = Partial<Record<string, string>>;
 
 /** Reads the usual spellings of a date with or without a time. */
-export function spellTime(cell: string): Readings {
+export function parseUsualTime(cell: string): TimeCandidates {
   if (cell.length > 100) return {};
   const text = cell.trim().toLowerCase().replace(/\s+/g, ' ');
   for (const spelling of SPELLINGS) {
-    const parts: Parts | undefined = spelling.exec(text)?.groups;
+    const parts: TimeGroups | undefined = spelling.exec(text)?.groups;
     if (!parts) continue;
     if (parts.first === undefined) {
       const { name } = parts;
@@ -73,11 +73,11 @@ export function spellTime(cell: string): Readings {
 }
 
 export function looksLikeTime(cell: string): boolean {
-  const { dayFirst, monthFirst } = spellTime(cell);
+  const { dayFirst, monthFirst } = parseUsualTime(cell);
   return (dayFirst ?? monthFirst) !== undefined;
 }
 
-function wallTime(parts: Parts, month: number, day: number): WallTime | undefined {
+function wallTime(parts: TimeGroups, month: number, day: number): WallTime | undefined {
   const written = Number(parts.year);
   const year = parts.year?.length === 2 ? written + (written < 70 ? 2000 : 1900) : written;
   let hour = Number(parts.hour ?? 0);
@@ -94,7 +94,7 @@ export function microsOf(fraction: string): number {
 }
 
 /** NaN for a local time. An offset settles a name that is unknown or has several meanings, but must not contradict one. */
-function offsetOf({ later, zone = later, offset }: Parts): number | undefined {
+function offsetOf({ later, zone = later, offset }: TimeGroups): number | undefined {
   const named = zone === undefined ? Number.NaN : ZONE_NAMES.get(zone);
   if (offset === undefined) return named === undefined ? undefined : named * HOUR;
   const [, hours, minutes] =

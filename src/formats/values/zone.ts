@@ -24,7 +24,7 @@ export class Zone {
   private steadyDay = Number.NaN;
   private steadyOffset = 0;
   /** After `instantOf`: how much later the clock showed that time again. It is 0 in the hours around such a time. */
-  repeat: number | undefined;
+  dstShift: number | undefined;
   wasSkipped = false;
 
   constructor(readonly name: string) {}
@@ -32,7 +32,7 @@ export class Zone {
   /** The first instant of a repeated time. A time that the clock skipped is read as if it had not yet moved. */
   instantOf(local: number): number {
     const day = Math.floor(local / DAY);
-    this.repeat = undefined;
+    this.dstShift = undefined;
     this.wasSkipped = false;
     if (day === this.steadyDay) return local - this.steadyOffset;
     const before = this.offsetAt((day - 1) * DAY);
@@ -45,7 +45,7 @@ export class Zone {
     const fitsBefore = this.offsetAt(local - before) === before;
     const fitsAfter = this.offsetAt(local - after) === after;
     const isNear = this.offsetAt(local - before - 3 * HOUR) > this.offsetAt(local - after + 3 * HOUR);
-    if (isNear) this.repeat = fitsBefore && fitsAfter ? before - after : 0;
+    if (isNear) this.dstShift = fitsBefore && fitsAfter ? before - after : 0;
     this.wasSkipped = !fitsBefore && !fitsAfter;
     return local - (fitsAfter && !fitsBefore ? after : before);
   }

@@ -2,7 +2,7 @@ import { decimalText } from '../../base/decimals.js';
 import { quote } from '../../base/text.js';
 import { DAY, MAX_TIMESTAMP, microsPart, timestampOf } from '../../base/time.js';
 import { shortestFloat } from '../../formats/avro/scalars.js';
-import { spellTime } from '../../formats/values/time-spellings.js';
+import { parseUsualTime } from '../../formats/values/time-spellings.js';
 import type { Zone } from '../../formats/values/zone.js';
 import { parseDecimal, tenTo, toDecimal } from './decimals.js';
 import { bitsOf, isIntegral, isNumber, isTime, precisionOf, type SqlType, typeText, type Value } from './types.js';
@@ -48,7 +48,7 @@ function timeText(wall: number, precision: number): string {
 
 /** Undefined unless it is written as SQL writes it. */
 export function parseWallTime(text: string): number | undefined {
-  const time = SQL_TIME.test(text) ? spellTime(text).dayFirst : undefined;
+  const time = SQL_TIME.test(text) ? parseUsualTime(text).dayFirst : undefined;
   return time && timestampOf(time.millis, time.micros);
 }
 

@@ -1,7 +1,7 @@
 import { exactIsoText } from '../../../base/time.js';
 import type { FieldType } from '../../../columns/batch.js';
 import { clockMillis, dateMillis } from '../../../formats/values/calendar.js';
-import { spellTime } from '../../../formats/values/time-spellings.js';
+import { parseUsualTime } from '../../../formats/values/time-spellings.js';
 import { Zone } from '../../../formats/values/zone.js';
 import type { Features } from '../features.js';
 import { type ColumnType, type Convert, unquote } from './types.js';
@@ -38,7 +38,7 @@ function readTime(text: string): Written | undefined {
   if (iso) return readIso(iso);
   const count = /^(0|[1-9]\d*)(?:\.(\d+))?$/.exec(text);
   if (count && !PACKED_DATE.test(text)) return readEpoch(count[1], count[2]);
-  const { dayFirst, monthFirst = dayFirst, shortYear } = spellTime(text);
+  const { dayFirst, monthFirst = dayFirst, shortYear } = parseUsualTime(text);
   if (!monthFirst || shortYear || (dayFirst && dayFirst !== monthFirst) || /:\d\d:60/.test(text)) return undefined;
   const { millis, micros, offset } = monthFirst;
   const wall = Math.floor(millis / 1000) * 1000;

@@ -22,7 +22,7 @@ export interface Outlook<C> {
  */
 export function timesIn(decoded: DecodedChunk, column: number): Float64Array {
   const { values, valid } = decoded.columns[column] as Extract<Column, { kind: 'f64' }>;
-  if (!valid && decoded.rejects.length === 0 && decoded.dates.size === 0) return values;
+  if (!valid && decoded.rejects.length === 0 && decoded.dateEvidence.size === 0) return values;
   const times = values.map((time, record) => (valid?.[record] === 0 ? NEWEST : Number.isNaN(time) ? -NEWEST : time));
   for (const { record } of decoded.rejects) times[record] = NEWEST;
   return times;

@@ -52,7 +52,7 @@ export class Sampler {
     private readonly hintsFor: (path: string) => SniffHints,
   ) {
     const columns = spec.columns.filter(({ name }) => name === time);
-    this.spec = { ...spec, columns, open: false, probes: [], required: [] };
+    this.spec = { ...spec, columns, infersColumns: false, nestedPaths: [], requiredNames: [] };
   }
 
   async *sample({ path, offset }: UnreadFile): AsyncGenerator<Found> {
