@@ -1,8 +1,9 @@
 import { fenced, hasCode, MillraceError, systemCode } from '../base/errors.js';
 import type { StorageContext, TaskLease } from '../contracts/context.js';
 import type { SharedStorage, Storage } from '../contracts/storage.js';
+import { diskStorage } from '../storage/disk-storage.js';
 import { isS3, openSharedStorage } from '../storage/locations.js';
-import { diskStorage, nullStorage } from '../storage/storage.js';
+import { nullStorage } from '../storage/storage.js';
 import { readDocument } from './documents.js';
 import { METADATA, readCommit } from './log-files.js';
 import type { Commit } from './records.js';
@@ -35,7 +36,7 @@ export async function openFenced(
   if (lease || isS3(location)) {
     const storage = await openSharedStorage(location, context);
     // A group checks once for all its tasks.
-    if (!lease) await storage.sharing.check();
+    if (!lease) await storage.sharing.checkConditionalWrites();
     return { storage, fencing: sharedFencing(storage, lease) };
   }
   const lock = await context.disk.lock(location);

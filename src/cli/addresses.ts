@@ -23,7 +23,7 @@ export function isClickHouse(address: string | undefined): boolean {
   return hasScheme(address, 'clickhouse', 'clickhouses');
 }
 
-export function refuseIdleKafkaFlags(args: Arguments, output?: string): void {
+export function refuseUnusedKafkaFlags(args: Arguments, output?: string): void {
   const idle = Object.keys(KAFKA_FLAGS).find((flag) => args.has(flag));
   if (idle && ![...args.inputs, output].some(isKafka)) throw usageError(`--${idle} needs a kafka:// address.`);
 }

@@ -6,7 +6,7 @@ import { launch } from '../launch.js';
 import { STORE_KINDS } from '../state/store.js';
 import { Chain, optionalDuration } from '../stream/chain.js';
 import { Job, planQuery, type WriteOptions } from '../stream/job.js';
-import { refuseIdleKafkaFlags } from './addresses.js';
+import { refuseUnusedKafkaFlags } from './addresses.js';
 import type { Arguments, Flags } from './arguments.js';
 import { sourceOf } from './input.js';
 import { sinkOf } from './output.js';
@@ -83,7 +83,7 @@ export function inferredFlow(
 
 export function runInferred(command: InferredCommand, args: Arguments): Promise<void> {
   for (const flag of ['json', 'partition-by', 'roll-after']) args.require(flag, 'out');
-  refuseIdleKafkaFlags(args, args.text('out'));
+  refuseUnusedKafkaFlags(args, args.text('out'));
   const { source, schema, chainFor } = command.flowOf(args);
   let key: string | undefined;
   const sink = sinkOf(args, () => key);

@@ -10,7 +10,7 @@ import { createWarn } from '../engine/warnings.js';
 import { jsonLine } from '../formats/json/write.js';
 import { joinLines } from '../formats/lines.js';
 import { writeAtomically } from '../storage/storage.js';
-import { isKafka, KAFKA_FLAGS, kafkaOptionsOf, refuseIdleKafkaFlags } from './addresses.js';
+import { isKafka, KAFKA_FLAGS, kafkaOptionsOf, refuseUnusedKafkaFlags } from './addresses.js';
 import { type Arguments, type Command, refuseAddress, usageError } from './arguments.js';
 import { INPUT_FLAGS, inferenceOf, sourceOf } from './input.js';
 import { readThrough } from './read-through.js';
@@ -51,7 +51,7 @@ export const replay: Command = {
   async run(args) {
     const to = args.text('to');
     if (!to) throw usageError('Name a folder or a topic to write to with --to.');
-    refuseIdleKafkaFlags(args, to);
+    refuseUnusedKafkaFlags(args, to);
     const usual = isKafka(to) && !args.has('time') ? Number.POSITIVE_INFINITY : 1;
     const speed = args.text('speed') === 'max' ? Number.POSITIVE_INFINITY : (args.number('speed', 0.001) ?? usual);
     const outlet = isKafka(to) ? await topicOutlet(to, args) : folderOutlet(to, args);

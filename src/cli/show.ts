@@ -2,7 +2,7 @@ import { checkChoice } from '../base/options.js';
 import { plural } from '../base/text.js';
 import { sliceRows } from '../columns/reshape.js';
 import { isS3 } from '../storage/locations.js';
-import { KAFKA_FLAGS, refuseIdleKafkaFlags } from './addresses.js';
+import { KAFKA_FLAGS, refuseUnusedKafkaFlags } from './addresses.js';
 import { type Command, usageError } from './arguments.js';
 import { INPUT_FLAGS, inferenceOf, sourceOf } from './input.js';
 import { PRINT_FORMATS, printer } from './output.js';
@@ -25,7 +25,7 @@ export const show: Command = {
   },
   examples: ['show changes', 'show changes --format csv > changes.csv'],
   async run(args) {
-    refuseIdleKafkaFlags(args);
+    refuseUnusedKafkaFlags(args);
     if (args.inputs.some(isS3))
       throw usageError('Files on S3 cannot be shown. Copy them to a folder first, as with aws s3 sync.');
     const format = checkChoice('--format', args.text('format'), PRINT_FORMATS) ?? 'table';

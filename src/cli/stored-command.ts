@@ -1,7 +1,7 @@
 // What a checkpoint keeps of `changes` and `dedup`, so that `why` needs no job file.
 import { existsSync } from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
-import { addressOf } from '../connectors/avro/registry-options.js';
+import { parseRegistryOption } from '../connectors/avro/registry-options.js';
 import { toConsole } from '../connectors/direct-sinks.js';
 import type { ResolvedSchema } from '../contracts/source.js';
 import type { QueryPlan } from '../engine/plan.js';
@@ -38,7 +38,7 @@ export function storedCommandOf({ name, flags }: InferredCommand, args: Argument
   const words = stored.flatMap(([flag, [placeholder]]) =>
     args.all(flag).map((value) => {
       if (placeholder === '') return `--${flag}`;
-      return `--${flag}=${flag === 'schema-registry' ? addressOf(value).url : value}`;
+      return `--${flag}=${flag === 'schema-registry' ? parseRegistryOption(value).url : value}`;
     }),
   );
   // From topic to topic, a row carries its record.

@@ -48,7 +48,7 @@ export async function loadOrCreateMetadata(
 ): Promise<GroupMetadata | undefined> {
   const { root, queryId } = context;
   const options = sourceOptionsOf(plan);
-  await root.sharing.check();
+  await root.sharing.checkConditionalWrites();
   const stored = await readGroupMetadata(root);
   const cluster = new Cluster(options, context, 'source', stored?.readerState.origin.brokers);
   const source = new Topic(cluster, options.topic, () => topicNotFound('INPUT_NOT_FOUND', options.topic, cluster));

@@ -72,7 +72,7 @@ export type SharedStorage = Storage & { readonly sharing: Sharing };
 /** What the owners of one storage need beside `create`. */
 export interface Sharing {
   /** Fails unless the store refuses a write whose condition does not hold. */
-  check(): Promise<void>;
+  checkConditionalWrites(): Promise<void>;
   /** A number that starts at 0, and that nobody can lower. */
   minRetainedBatch(): Promise<number>;
   raiseMinRetainedBatch(to: number): Promise<void>;
@@ -101,7 +101,7 @@ export interface Bucket {
   list(prefix: string, page: string | undefined): Promise<Page<string>>;
   remove(key: string): Promise<void>;
   /** Gives the id of a new upload. */
-  begin(key: string): Promise<string>;
+  createUpload(key: string): Promise<string>;
   /** Gives the part's tag. Undefined if the upload has gone. */
   putPart(upload: Upload, number: number, bytes: Uint8Array): Promise<string | undefined>;
   /** Makes the object `source` the upload's first part, and gives its tag. Undefined if either has gone, or the server will not. */
@@ -110,5 +110,5 @@ export interface Bucket {
   complete(upload: Upload, tags: readonly string[]): Promise<boolean>;
   abort(upload: Upload): Promise<void>;
   /** At any depth. */
-  uploads(prefix: string, page: string | undefined): Promise<Page<Upload>>;
+  listUploads(prefix: string, page: string | undefined): Promise<Page<Upload>>;
 }

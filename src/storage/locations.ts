@@ -6,9 +6,9 @@ import { MillraceError } from '../base/errors.js';
 import { checkText, invalidOption } from '../base/options.js';
 import type { StorageContext } from '../contracts/context.js';
 import type { SharedStorage } from '../contracts/storage.js';
-import { Objects } from './s3/objects.js';
+import { sharedDiskStorage } from './disk-storage.js';
+import { S3Objects } from './s3/objects.js';
 import { objectStorage } from './s3/storage.js';
-import { sharedDiskStorage } from './shared-disk.js';
 
 const SCHEME = 's3://';
 
@@ -46,9 +46,9 @@ export function resolveLocation(location: string): string {
   return isS3(location) ? joinLocation(location) : resolve(location);
 }
 
-export async function openObjects(location: string, context: StorageContext): Promise<Objects> {
+export async function openObjects(location: string, context: StorageContext): Promise<S3Objects> {
   const { bucket, prefix } = splitS3(location);
-  return new Objects(await context.openBucket(bucket), { location: joinLocation(location), prefix }, context);
+  return new S3Objects(await context.openBucket(bucket), { location: joinLocation(location), prefix }, context);
 }
 
 /** Takes no lock, so other processes may use the location at the same time. */

@@ -4,8 +4,8 @@ import { expect, test } from 'vitest';
 import { Cleaner } from '../../src/checkpoint/cleaner.js';
 import { stateFolder } from '../../src/checkpoint/state-files.js';
 import { realEnvironment } from '../../src/engine/process.js';
+import { diskStorage } from '../../src/storage/disk-storage.js';
 import { openSharedStorage } from '../../src/storage/locations.js';
-import { diskStorage } from '../../src/storage/storage.js';
 import { allFiles, scratch } from '../support/folders.js';
 
 const STATE = stateFolder('dedup');

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Cleaner } from '../../src/checkpoint/cleaner.js';
 import { PositionLog } from '../../src/checkpoint/positions.js';
-import { diskStorage } from '../../src/storage/storage.js';
+import { diskStorage } from '../../src/storage/disk-storage.js';
 import { Machine } from '../../src/testing/machine.js';
 import { seededRandom } from '../../src/testing/volatile-files.js';
 

@@ -26,7 +26,18 @@ export class ObjectStore {
   /** The bucket as `owner` reaches it. */
   bucketFor(owner) {
     const bucket = { server: { name: 'the simulated store', wasReached: false } };
-    for (const name of ['put', 'get', 'list', 'remove', 'begin', 'putPart', 'copyPart', 'complete', 'abort', 'uploads'])
+    for (const name of [
+      'put',
+      'get',
+      'list',
+      'remove',
+      'createUpload',
+      'putPart',
+      'copyPart',
+      'complete',
+      'abort',
+      'listUploads',
+    ])
       bucket[name] = (...given) =>
         new Promise((resolve, reject) => {
           const apply = () => this[`do_${name}`](...given);
@@ -58,7 +69,7 @@ export class ObjectStore {
     this.objects.delete(key);
   }
 
-  do_begin(key) {
+  do_createUpload(key) {
     this.uploads.set(`${this.#count}`, { key, parts: [] });
     return `${this.#count++}`;
   }
@@ -83,7 +94,7 @@ export class ObjectStore {
     this.uploads.delete(id);
   }
 
-  do_uploads(prefix, after) {
+  do_listUploads(prefix, after) {
     const ids = [...this.uploads].flatMap(([id, { key }]) => (key.startsWith(prefix) ? id : []));
     const { items, next } = pageOf(ids, after);
     return { items: items.map((id) => ({ id, key: this.uploads.get(id).key })), next };

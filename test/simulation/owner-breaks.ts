@@ -158,7 +158,8 @@ export const ownerBreaks = [
   {
     rule: 'the canary is not asked',
     bucket: (bucket) => ({
-      uploads: async (prefix, page) => (OUTPUT_FILE.test(prefix) ? { items: [] } : bucket.uploads(prefix, page)),
+      listUploads: async (prefix, page) =>
+        OUTPUT_FILE.test(prefix) ? { items: [] } : bucket.listUploads(prefix, page),
     }),
     found: CAME_AGAIN,
   },

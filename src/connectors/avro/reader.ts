@@ -1,7 +1,7 @@
 import { ByteWriter } from '../../base/bytes.js';
 import { hasCode, MillraceError } from '../../base/errors.js';
 import type { RetryContext } from '../../base/retry.js';
-import { type Framed, type SchemaId, schemaIdOf } from '../../formats/avro/frame.js';
+import { type AvroFrame, type SchemaId, schemaIdOf } from '../../formats/avro/frame.js';
 import { Registry } from './registry.js';
 import type { RegistryOption } from './registry-options.js';
 import { type Fault, Schemas } from './schemas.js';
@@ -30,14 +30,14 @@ export class AvroReader {
   }
 
   /** Undefined if `toJson` can take this value at once; else resolves when it can. */
-  prepare(value: Framed): Promise<void> | undefined {
+  prepare(value: AvroFrame): Promise<void> | undefined {
     const id = schemaIdOf(value);
     if (id === undefined || this.values.found.has(id)) return undefined;
     return this.values.load(id)?.then((fault) => this.loaded(id, fault)) ?? this.countStray(id);
   }
 
   /** Appends the value as one JSON object with no line break. Or appends nothing, and returns why it is rejected. */
-  toJson(value: Framed, out: ByteWriter): string | undefined {
+  toJson(value: AvroFrame, out: ByteWriter): string | undefined {
     const id = schemaIdOf(value);
     if (id === undefined)
       return "it is not in Confluent's wire format, which starts with a zero byte and a schema's id";
@@ -47,7 +47,7 @@ export class AvroReader {
   }
 
   /** As `prepare`. A binary number can look like the wire format, so an id that has no schema is no fault of a key. */
-  prepareKey(key: Framed): Promise<unknown> | undefined {
+  prepareKey(key: AvroFrame): Promise<unknown> | undefined {
     const id = schemaIdOf(key);
     if (id === undefined) return undefined;
     return this.keys.load(id)?.catch((error) => {
@@ -58,7 +58,7 @@ export class AvroReader {
   }
 
   /** The key as one JSON value, valid until the next call. Undefined if it is not Avro. */
-  keyToJson(key: Framed): Uint8Array | undefined {
+  keyToJson(key: AvroFrame): Uint8Array | undefined {
     const { scratch } = this;
     const schema = this.keys.found.get(schemaIdOf(key) ?? -1);
     scratch.length = 0;

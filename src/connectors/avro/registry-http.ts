@@ -3,7 +3,7 @@ import { Interrupted, MillraceError, messageOf } from '../../base/errors.js';
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { limitRequest, RetryableError, type RetryContext, withRetry } from '../../base/retry.js';
 import { printable } from '../../base/text.js';
-import { addressOf, type RegistryOption } from './registry-options.js';
+import { parseRegistryOption, type RegistryOption } from './registry-options.js';
 
 const MEDIA_TYPE = 'application/vnd.schemaregistry.v1+json';
 const AFTER_STOP_MILLIS = 4000;
@@ -66,7 +66,7 @@ export class RegistryHttp {
     private readonly context: RetryContext,
     public wasReached: boolean,
   ) {
-    const { url, login } = addressOf(option);
+    const { url, login } = parseRegistryOption(option);
     this.url = url;
     this.name = `The schema registry at ${url}`;
     this.login = login;

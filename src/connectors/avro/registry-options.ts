@@ -23,7 +23,7 @@ function parseRegistryUrl(text: unknown): URL {
 }
 
 /** Credentials beside the URL win over those in it. */
-export function addressOf(option: RegistryOption): RegistryAddress {
+export function parseRegistryOption(option: RegistryOption): RegistryAddress {
   const given = typeof option === 'object' && option !== null ? option : { url: option };
   checkOptions('schemaRegistry', given, ['url', 'username', 'password']);
   const parsed = parseRegistryUrl(given.url);
@@ -34,8 +34,4 @@ export function addressOf(option: RegistryOption): RegistryAddress {
   if (password && !username) throw invalid('has a password, and so needs a username');
   const url = parsed.origin + parsed.pathname.replace(/\/+$/, '');
   return username ? { url, login: { username, password } } : { url };
-}
-
-export function checkRegistry(option: RegistryOption): void {
-  addressOf(option);
 }

@@ -3,7 +3,7 @@ import { messageOf } from '../../base/errors.js';
 import type { RetryContext } from '../../base/retry.js';
 import { quote } from '../../base/text.js';
 import { NEVER } from '../../base/time.js';
-import { bodyStartOf, type Framed, type RecordPart, type SchemaId } from '../../formats/avro/frame.js';
+import { type AvroFrame, bodyStartOf, type RecordPart, type SchemaId } from '../../formats/avro/frame.js';
 import { valueReader } from '../../formats/avro/read.js';
 import type { Entry, Registry } from './registry.js';
 
@@ -14,7 +14,7 @@ const MAX_FAULTS = 10_000;
 export interface Schema {
   readonly entry: Entry;
   /** Appends the bytes as JSON. Or appends nothing, and returns why they do not fit. */
-  read(framed: Framed, out: ByteWriter): string | undefined;
+  read(framed: AvroFrame, out: ByteWriter): string | undefined;
 }
 
 /** Why an id has no usable schema, and until when that stands. */

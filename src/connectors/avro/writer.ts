@@ -3,7 +3,7 @@ import { hasCode } from '../../base/errors.js';
 import type { RetryContext } from '../../base/retry.js';
 import { listOf, quote } from '../../base/text.js';
 import { type ColumnBatch, namesOf } from '../../columns/batch.js';
-import { type Framed, type RecordPart, type SchemaId, schemaIdOf } from '../../formats/avro/frame.js';
+import { type AvroFrame, type RecordPart, type SchemaId, schemaIdOf } from '../../formats/avro/frame.js';
 import { avroName, recordNameOf, rowEncoder, schemaOf } from '../../formats/avro/write.js';
 import { Registry } from './registry.js';
 import type { RegistryOption } from './registry-options.js';
@@ -53,12 +53,12 @@ export class AvroWriter {
    * For a key or value that is copied as it is. Kafka Connect finds its schema only under this topic's subject. Undefined
    * if there is nothing to register.
    */
-  registerCopied(part: RecordPart, framed: Framed): Promise<void> | undefined {
+  registerCopied(part: RecordPart, framed: AvroFrame): Promise<void> | undefined {
     const id = schemaIdOf(framed);
     return id === undefined || this.copied[part].seen.has(id) ? undefined : this.copySchema(part, id, framed);
   }
 
-  private async copySchema(part: RecordPart, id: SchemaId, framed: Framed): Promise<void> {
+  private async copySchema(part: RecordPart, id: SchemaId, framed: AvroFrame): Promise<void> {
     const { schemas, seen } = this.copied[part];
     const subject = `${this.output.topic}-${part}`;
     try {

@@ -3,7 +3,7 @@ import type { ColumnBatch } from '../../columns/batch.js';
 import { cellText } from '../../columns/cell-text.js';
 import type { Reject } from '../../contracts/context.js';
 import { jsonLine } from '../../formats/json/write.js';
-import type { Target } from './targets.js';
+import type { ColumnBinding } from './column-bindings.js';
 import { encodeWithBytes } from './values/bytes.js';
 
 // Far below the sizes at which the server cuts an insert: see settings.ts.
@@ -13,26 +13,26 @@ const BLOCK_CHARACTERS = 8 * 2 ** 20;
 interface Destination {
   /** As SQL. */
   readonly table: string;
-  readonly targets: readonly Target[];
+  readonly bindings: readonly ColumnBinding[];
   readonly reject: (row: Reject) => void;
 }
 
 /** Each row as a line of JSONEachRow. A row with a value that its column cannot hold is rejected, and gives nothing. */
-function lineMaker(rows: ColumnBatch, { table, targets, reject }: Destination): (row: number) => string {
+function lineMaker(rows: ColumnBatch, { table, bindings, reject }: Destination): (row: number) => string {
   // Without its logical type, a time is always an instant in UTC.
-  const cells = targets.map(({ field }) =>
+  const cells = bindings.map(({ field }) =>
     cellText({ ...rows.fields[field], logical: undefined }, rows.columns[field]),
   );
-  const names = targets.map(({ name }, i) => `${i === 0 ? '' : ','}${JSON.stringify(name)}:`);
+  const names = bindings.map(({ name }, i) => `${i === 0 ? '' : ','}${JSON.stringify(name)}:`);
   const valuesOf = jsonLine(rows);
   return (row) => {
     let line = '{';
     for (let i = 0; i < cells.length; i++) {
       const text = cells[i](row);
-      const json = text !== null ? targets[i].convert(text) : targets[i].nullFault ? undefined : 'null';
+      const json = text !== null ? bindings[i].convert(text) : bindings[i].nullFault ? undefined : 'null';
       if (json === undefined) {
-        const value = text === null ? `null, and ${targets[i].nullFault}` : `${quote(text)} exactly`;
-        const reason = `column ${quote(targets[i].name)} of ${table} is ${targets[i].type}, which cannot hold ${value}`;
+        const value = text === null ? `null, and ${bindings[i].nullFault}` : `${quote(text)} exactly`;
+        const reason = `column ${quote(bindings[i].name)} of ${table} is ${bindings[i].type}, which cannot hold ${value}`;
         reject({ kind: 'refused', reason, origin: rows.originOf?.(row), values: valuesOf(row) });
         return '';
       }

@@ -2,12 +2,12 @@
 
 import type { Features } from './features.js';
 import { identifier, sqlName } from './sql.js';
-import type { Insertion, Survey, Table } from './table.js';
+import type { Insertion, Table, TableDescription } from './table.js';
 
 /** `mend` is a sentence, which ends with the statement to run where there is one. */
-export interface Fault {
+export interface TableProblem {
   readonly cause: string;
-  readonly mend: string;
+  readonly remedy: string;
 }
 
 /** How many parts a table remembers the tokens of, and for how long. */
@@ -43,10 +43,10 @@ export function windowOf(table: Table, features: Features): Window {
   };
 }
 
-function engineFault(table: Table): Fault {
+function engineFault(table: Table): TableProblem {
   const cause = `${sqlName(table)} is a ${table.engine} table, which cannot be relied on to know a repeated insert`;
   if (!/^(Memory|\w*Log)$/.test(table.engine))
-    return { cause, mend: 'Write straight to a MergeTree table with a deduplication window, such as one behind it.' };
+    return { cause, remedy: 'Write straight to a MergeTree table with a deduplication window, such as one behind it.' };
   // Views do not follow a table that is renamed, and a copy computes MATERIALIZED columns anew.
   if (
     table.dependencies_table.length > 0 ||
@@ -55,7 +55,7 @@ function engineFault(table: Table): Fault {
   )
     return {
       cause,
-      mend: `Replace it with a MergeTree that has non_replicated_deduplication_window = ${WINDOW}, and create any view that reads or owns it anew.`,
+      remedy: `Replace it with a MergeTree that has non_replicated_deduplication_window = ${WINDOW}, and create any view that reads or owns it anew.`,
     };
   const [own, copy, old] = ['', '_new', '_old'].map((end) => sqlName({ ...table, name: table.name + end }));
   const statements = [
@@ -63,11 +63,11 @@ function engineFault(table: Table): Fault {
     `INSERT INTO ${copy} SELECT * FROM ${own}`,
     `RENAME TABLE ${own} TO ${old}, ${copy} TO ${own}`,
   ];
-  return { cause, mend: `While nothing writes to it, mend it with: ${statements.join('; ')}` };
+  return { cause, remedy: `While nothing writes to it, mend it with: ${statements.join('; ')}` };
 }
 
 /** Why `table` would take a repeated insert twice. */
-export function doublingOf(table: Table, features: Features, isInGroup: boolean): Fault | undefined {
+export function findWindowProblem(table: Table, features: Features, isInGroup: boolean): TableProblem | undefined {
   if (!isMergeTree(table)) return engineFault(table);
   const { parts, seconds } = windowOf(table, features);
   // Each partition of an insert takes a place in the window. In a group, the other tasks insert on during a takeover.
@@ -82,12 +82,12 @@ export function doublingOf(table: Table, features: Features, isInGroup: boolean)
   const changes = wrong.map(({ name, advised }) => `${name} = ${advised}`);
   return {
     cause: `${sqlName(table)} has ${wrong.map(({ name, value }) => `${name} = ${value}`).join(' and ')}`,
-    mend: `Mend it with: ALTER TABLE ${sqlName(table)} MODIFY SETTING ${changes.join(', ')}`,
+    remedy: `Mend it with: ALTER TABLE ${sqlName(table)} MODIFY SETTING ${changes.join(', ')}`,
   };
 }
 
 /** The columns that are not given, and whose defaults can change a row's partition. The server knows a repeat only within one. */
-export function unsteadyColumns({ table, columns, given }: Insertion): string[] {
+export function findVolatileColumns({ table, columns, given }: Insertion): string[] {
   const unsteadyIn = (expression: string, rest: typeof columns): string[] => {
     const words = new Set(expression.match(/`[^`]*`|\w+\(?/g)?.map((word) => word.replaceAll('`', '')));
     const others = rest.filter(({ name }) => !words.has(name));
@@ -99,11 +99,11 @@ export function unsteadyColumns({ table, columns, given }: Insertion): string[] 
   return unsteadyIn(table.partition_key, computed);
 }
 
-export function unsteadyPartitionOf(insertion: Insertion): Fault[] {
-  const [name] = unsteadyColumns(insertion);
+export function findPartitionProblems(insertion: Insertion): TableProblem[] {
+  const [name] = findVolatileColumns(insertion);
   if (name === undefined) return [];
   const cause = `The partition key of ${sqlName(insertion.table)} follows from ${identifier(name)}, whose default can put a repeated insert into another partition`;
-  return [{ cause, mend: 'Give its rows that column, or partition the table by one that they have.' }];
+  return [{ cause, remedy: 'Give its rows that column, or partition the table by one that they have.' }];
 }
 
 export const distinct = (tables: readonly Table[]): Table[] => [
@@ -111,40 +111,45 @@ export const distinct = (tables: readonly Table[]): Table[] => [
 ];
 
 /** The tables to which this server would give one token for different rows, or none, so that it goes by their content. */
-function confusedTables({ filled }: Survey, { hasTokens, tellsViewsApart }: Features): Table[] {
-  if (!hasTokens) return distinct(filled);
-  const names = filled.map(sqlName);
-  return tellsViewsApart ? [] : distinct(filled.filter((_, i) => names.indexOf(names[i]) < i));
+function confusedTables({ dataTables }: TableDescription, { hasTokens, tellsViewsApart }: Features): Table[] {
+  if (!hasTokens) return distinct(dataTables);
+  const names = dataTables.map(sqlName);
+  return tellsViewsApart ? [] : distinct(dataTables.filter((_, i) => names.indexOf(names[i]) < i));
 }
 
 /** What keeps inserts from being exactly once. */
-export function findDoubling(survey: Survey, features: Features, isInGroup: boolean, username: string): Fault[] {
+export function findExactlyOnceProblems(
+  description: TableDescription,
+  features: Features,
+  isInGroup: boolean,
+  username: string,
+): TableProblem[] {
   if (!features.hasTokens)
-    return [{ cause: 'It is older than 22.2, and takes no deduplication token', mend: 'Upgrade it.' }];
-  const confused = confusedTables(survey, features).map((table) => ({
+    return [{ cause: 'It is older than 22.2, and takes no deduplication token', remedy: 'Upgrade it.' }];
+  const confused = confusedTables(description, features).map((table) => ({
     cause: `Several views fill ${sqlName(table)}, and before 24.7 the server takes the rows of one for a repeat of another's`,
-    mend: 'Upgrade it, or give each view a table of its own.',
+    remedy: 'Upgrade it, or give each view a table of its own.',
   }));
   // A window would make those tables lose rows, so none is advised.
   if (confused.length > 0) return confused;
   return [
-    ...distinct(survey.filled).flatMap((table) => doublingOf(table, features, isInGroup) ?? []),
-    ...survey.fromViews.flatMap(unsteadyPartitionOf),
-    ...survey.unseen.map((name) => ({
+    ...distinct(description.dataTables).flatMap((table) => findWindowProblem(table, features, isInGroup) ?? []),
+    ...description.viewInserts.flatMap(findPartitionProblems),
+    ...description.hiddenTables.map((name) => ({
       cause: `Views lead to ${sqlName(name)}, which is gone, or which this user may not see, so its window is not known`,
-      mend: `If it exists, mend it with: GRANT SHOW TABLES ON ${sqlName(name)} TO ${identifier(username)}`,
+      remedy: `If it exists, mend it with: GRANT SHOW TABLES ON ${sqlName(name)} TO ${identifier(username)}`,
     })),
   ];
 }
 
 /** What keeps inserts from being at least once. */
-export function findLosses(survey: Survey, features: Features): Fault[] {
-  return confusedTables(survey, features)
+export function findAtLeastOnceProblems(description: TableDescription, features: Features): TableProblem[] {
+  return confusedTables(description, features)
     .filter((table) => windowOf(table, features).parts > 0)
     .map((table) => ({
       cause: features.hasTokens
         ? `Several views fill ${sqlName(table)}, and before 24.7 its window drops the rows of all but one`
         : `Before 22.2, the window of ${sqlName(table)} drops an insert that equals an earlier one`,
-      mend: `Upgrade the server, or mend it with: ALTER TABLE ${sqlName(table)} MODIFY SETTING ${windowSetting(table)} = 0`,
+      remedy: `Upgrade the server, or mend it with: ALTER TABLE ${sqlName(table)} MODIFY SETTING ${windowSetting(table)} = 0`,
     }));
 }

@@ -1,4 +1,4 @@
-import type { Server, Settings } from './server.js';
+import type { ClickHouseServer, Settings } from './server.js';
 import { insertSettings, TOKEN } from './settings.js';
 
 /** What differs from one server to another. */
@@ -22,7 +22,7 @@ export interface Features {
   readonly lastDay: string;
 }
 
-async function tableDefaults(server: Server, source: string): Promise<Settings> {
+async function tableDefaults(server: ClickHouseServer, source: string): Promise<Settings> {
   const rows = await server.selectIfAllowed<{ name: string; value: string }>(
     `SELECT name, value FROM system.${source} WHERE name LIKE '%deduplication_window%' OR name = 'async_insert'`,
   );
@@ -30,7 +30,7 @@ async function tableDefaults(server: Server, source: string): Promise<Settings> 
 }
 
 /** A server shows the ends of its range by moving other times there. */
-async function dayRange(server: Server): Promise<Pick<Features, 'firstDay' | 'lastDay'>> {
+async function dayRange(server: ClickHouseServer): Promise<Pick<Features, 'firstDay' | 'lastDay'>> {
   const dayNear = (day: string): string => `substring(toString(toDateTime64('${day} 00:00:00', 0, 'UTC')), 1, 10)`;
   const rows = await server.selectIfAllowed<{ first: string; last: string }>(
     `SELECT ${dayNear('0001-01-01')} AS first, ${dayNear('9999-12-31')} AS last`,
@@ -39,7 +39,7 @@ async function dayRange(server: Server): Promise<Pick<Features, 'firstDay' | 'la
   return { firstDay: first, lastDay: last };
 }
 
-export async function featuresOf(server: Server): Promise<Features> {
+export async function detectFeatures(server: ClickHouseServer): Promise<Features> {
   const [{ version, zone }] = await server.select<{ version: string; zone: string }>(
     'SELECT version() AS version, timezone() AS zone',
   );

@@ -7,17 +7,23 @@ import { joinLines } from '../../formats/lines.js';
 import { readWhole } from '../../storage/storage.js';
 import { rejectLine } from '../folders/rejected.js';
 import { writeRefused } from '../refused.js';
-import { Refusal } from './faults.js';
+import { RefusedQueryError } from './errors.js';
 import type { Features } from './features.js';
-import type { Server, Settings } from './server.js';
+import type { ClickHouseServer, Settings } from './server.js';
 import { TOKEN } from './settings.js';
-import { canSplit, split } from './splitting.js';
+import { canSplit, splitInsert } from './splitting.js';
 import { identifier, sqlName } from './sql.js';
-import type { Survey } from './table.js';
-import { findForgetful, findGrown, hasDiedUnwritten, type Observation, type WindowWatcher } from './window.js';
+import type { TableDescription } from './table.js';
+import {
+  findExpiredWindow,
+  findGrownTable,
+  type WindowSnapshot,
+  type WindowWatcher,
+  wasLostInRestart,
+} from './window.js';
 
 export interface Connection {
-  readonly server: Server;
+  readonly server: ClickHouseServer;
   readonly features: Features;
   /** Absent where rows may be doubled. */
   readonly watcher: WindowWatcher | undefined;
@@ -55,7 +61,7 @@ export class BlockPublisher {
   /** `files` are those of the staging area. */
   constructor(
     private readonly connection: Connection,
-    private readonly survey: Survey,
+    private readonly description: TableDescription,
     private readonly context: SinkContext,
     private readonly block: Block,
     private readonly files: Set<string>,
@@ -90,7 +96,7 @@ export class BlockPublisher {
     try {
       await this.insert(name, rows);
     } catch (error) {
-      if (!(error instanceof Refusal || error instanceof Orphaned)) throw error;
+      if (!(error instanceof RefusedQueryError || error instanceof Orphaned)) throw error;
       return this.writeNote(`${name}.replaced`, await this.replace(linesOf(rows), error));
     }
     if (name !== this.block.name) await this.writeNote(`${name}.done`, true);
@@ -98,22 +104,23 @@ export class BlockPublisher {
   }
 
   private async insert(name: string, rows: Buffer): Promise<void> {
-    const { survey, block, context } = this;
+    const { description, block, context } = this;
     const { server, features, watcher } = this.connection;
-    const earlier = await this.readNote<Observation>(`${name}.sent`);
-    const before = earlier ?? (watcher && (await this.writeNote(`${name}.sent`, await watcher.observe(survey))));
+    const earlier = await this.readNote<WindowSnapshot>(`${name}.sent`);
+    const before = earlier ?? (watcher && (await this.writeNote(`${name}.sent`, await watcher.observe(description))));
     /** How the tables stand, once an earlier try may have reached them. */
-    let now: Observation | undefined;
+    let now: WindowSnapshot | undefined;
     const confirm = async (hadNoAnswer: boolean): Promise<void> => {
-      if (earlier || hadNoAnswer) now = await watcher?.observe(survey);
-      if (before && now && hasDiedUnwritten(before, now)) throw new Orphaned();
-      this.refuseDoubt(name, rows, before && now && findForgetful(before, now));
+      if (earlier || hadNoAnswer) now = await watcher?.observe(description);
+      if (before && now && wasLostInRestart(before, now)) throw new Orphaned();
+      this.refuseDoubt(name, rows, before && now && findExpiredWindow(before, now));
       await context.confirm();
     };
-    const query = `INSERT INTO ${sqlName(survey.table)} (${block.columns.map(identifier).join(', ')}) FORMAT JSONEachRow`;
+    const query = `INSERT INTO ${sqlName(description.table)} (${block.columns.map(identifier).join(', ')}) FORMAT JSONEachRow`;
     const token = [context.queryId, context.task ?? [], context.name, name].flat().join('/');
     // A view refuses its partitions after the table has the rows, and a table without a window would then take them again.
-    const isUnguarded = !watcher && survey.filled.some((table) => table !== survey.table && table.partition_key);
+    const isUnguarded =
+      !watcher && description.dataTables.some((table) => table !== description.table && table.partition_key);
     const settings = {
       ...block.settings,
       ...(isUnguarded && MANY_PARTITIONS),
@@ -122,23 +129,23 @@ export class BlockPublisher {
     try {
       await server.insert(query, rows, settings, confirm);
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
+      if (!(error instanceof RefusedQueryError)) throw error;
       if (error.isInView && error.partitionLimit)
         return server.insert(query, rows, { ...settings, ...MANY_PARTITIONS }, confirm);
       // The table may have taken these rows before it was altered, and their parts would have other tokens.
-      if (error.isOfValue && canSplit(error, survey))
-        this.refuseDoubt(name, rows, before && now && findGrown(before, now));
+      if (error.isCausedByValue && canSplit(error, description))
+        this.refuseDoubt(name, rows, before && now && findGrownTable(before, now));
       throw error;
     }
   }
 
-  private async replace(lines: readonly string[], cause: Refusal | Orphaned): Promise<Replacement> {
-    const { survey, connection } = this;
+  private async replace(lines: readonly string[], cause: RefusedQueryError | Orphaned): Promise<Replacement> {
+    const { description, connection } = this;
     const { columns, settings } = this.block;
-    if (!(cause instanceof Refusal)) return { parts: lines.map(() => 0) };
-    if (!canSplit(cause, survey)) throw this.failure(cause);
-    if (lines.length === 1) return { reason: `${sqlName(survey.table)} refused it: ${cause.message}` };
-    return { parts: await split(cause, { columns, lines }, connection.server, survey, settings) };
+    if (!(cause instanceof RefusedQueryError)) return { parts: lines.map(() => 0) };
+    if (!canSplit(cause, description)) throw this.failure(cause);
+    if (lines.length === 1) return { reason: `${sqlName(description.table)} refused it: ${cause.message}` };
+    return { parts: await splitInsert(cause, { columns, lines }, connection.server, description, settings) };
   }
 
   private async readNote<Note>(name: string): Promise<Note | undefined> {
@@ -162,13 +169,13 @@ export class BlockPublisher {
     );
   }
 
-  private failure({ message, isInView }: Refusal): MillraceError {
+  private failure({ message, isInView }: RefusedQueryError): MillraceError {
     const remedy = isInView
       ? 'The table may have these rows, and a view lacks them. Change the view or its table so that it takes them'
       : "The rows are safe in the checkpoint. Change the table, or the user's settings, so that it takes them";
     return new MillraceError(
       'SINK_FAILED',
-      `${this.connection.server.name} refused an insert into ${sqlName(this.survey.table)}: ${message}.\n${remedy}, and run again.\n` +
+      `${this.connection.server.name} refused an insert into ${sqlName(this.description.table)}: ${message}.\n${remedy}, and run again.\n` +
         `To go on without the rest of this block instead, move away the file that holds it: ${this.context.spool.locate(this.block.name)}`,
     );
   }

@@ -4,7 +4,7 @@ import { text } from 'node:stream/consumers';
 import type { ClickHouseClient } from '@clickhouse/client';
 import { hasCode, Interrupted, messageOf } from '../../base/errors.js';
 import { limitRequest, RetryableError, type RetryContext, withRetry } from '../../base/retry.js';
-import { explainAnswer, NoAnswer, Refusal, withoutSecrets } from './faults.js';
+import { explainAnswer, InDoubtError, RefusedQueryError, withoutSecrets } from './errors.js';
 import type { Login } from './options.js';
 
 export type Settings = Readonly<Record<string, string>>;
@@ -24,11 +24,11 @@ function acceptsConnections(origin: string): Promise<boolean> {
 }
 
 /** The official client, with patience for a server that is away, and errors that hold no secret. */
-export class Server {
+export class ClickHouseServer {
   /** For messages. */
   readonly name: string;
 
-  static async connect(login: Login, context: RetryContext, wasReached: boolean): Promise<Server> {
+  static async connect(login: Login, context: RetryContext, wasReached: boolean): Promise<ClickHouseServer> {
     const { createClient, ClickHouseLogLevel } = await import('@clickhouse/client');
     const client = createClient({
       url: login.origin,
@@ -40,7 +40,7 @@ export class Server {
       compression: { request: { codec: 'gzip', level: 1 } },
       log: { level: ClickHouseLogLevel.OFF },
     });
-    return new Server(client, login, context, wasReached);
+    return new ClickHouseServer(client, login, context, wasReached);
   }
 
   private constructor(
@@ -70,7 +70,7 @@ export class Server {
     try {
       return await this.select(query, settings);
     } catch (error) {
-      if (error instanceof Refusal || hasCode(error, 'ACCESS_DENIED')) return undefined;
+      if (error instanceof RefusedQueryError || hasCode(error, 'ACCESS_DENIED')) return undefined;
       throw error;
     }
   }
@@ -93,7 +93,7 @@ export class Server {
         // ClickHouse says nothing of an insert that worked. A proxy's page is no receipt, whatever its status.
         if (answer.trim() !== '') throw explainAnswer(200, answer, this.name, this.login);
       } catch (error) {
-        isInDoubt ||= error instanceof NoAnswer;
+        isInDoubt ||= error instanceof InDoubtError;
         throw error;
       }
     });
@@ -107,7 +107,7 @@ export class Server {
     const { login, name } = this;
     const millis = request.values ? MILLIS.insert : this.wasReached ? MILLIS.lookUp : MILLIS.stranger;
     const ending = new AbortController();
-    const timeOut = (): void => ending.abort(new NoAnswer(`no answer in ${millis / 1000} s`));
+    const timeOut = (): void => ending.abort(new InDoubtError(`no answer in ${millis / 1000} s`));
     const abandon = (): void =>
       ending.abort(
         new Interrupted(`The query was stopped while ${name} gave no answer. The next run goes on from there.`),
@@ -127,12 +127,12 @@ export class Server {
       answer = await text(addAbortSignal(ending.signal, stream));
     } catch (error) {
       const { aborted, reason } = ending.signal;
-      if (reason instanceof NoAnswer) this.wasReached ||= await acceptsConnections(login.origin);
+      if (reason instanceof InDoubtError) this.wasReached ||= await acceptsConnections(login.origin);
       if (aborted) throw reason;
       // The client's error is never kept as a cause: it may hold the request.
       const code = error instanceof Error && 'code' in error ? String(error.code) : '';
       const words = withoutSecrets(messageOf(error) || code || 'an empty answer', login);
-      throw code === 'ECONNREFUSED' ? new RetryableError(words) : new NoAnswer(words);
+      throw code === 'ECONNREFUSED' ? new RetryableError(words) : new InDoubtError(words);
     } finally {
       lift();
     }

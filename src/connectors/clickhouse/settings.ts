@@ -1,4 +1,4 @@
-import type { Server, Settings } from './server.js';
+import type { ClickHouseServer, Settings } from './server.js';
 
 /** What an insert depends on, and so does not leave to the server's version or the user's profile. */
 const WANTED: Settings = {
@@ -50,7 +50,7 @@ const KINDS_KEPT: Settings = {
 export const TOKEN = 'insert_deduplication_token';
 
 /** Those that this server knows, since it refuses an insert with any other. The token is among them from 22.2 on. */
-export async function insertSettings(server: Server): Promise<Settings> {
+export async function insertSettings(server: ClickHouseServer): Promise<Settings> {
   const wanted: Settings = { ...WANTED, ...KINDS_KEPT, [TOKEN]: '' };
   const names = Object.keys(wanted).map((name) => `'${name}'`);
   const known = await server.select<{ name: string }>(`SELECT name FROM system.settings WHERE name IN (${names})`);
@@ -58,6 +58,6 @@ export async function insertSettings(server: Server): Promise<Settings> {
 }
 
 /** For blocks that a release staged without converting the members of JSON, and that count on the server for it. */
-export function withLooseKinds(settings: Settings): Settings {
+export function withServerConversion(settings: Settings): Settings {
   return Object.fromEntries(Object.entries(settings).filter(([name]) => !(name in KINDS_KEPT)));
 }

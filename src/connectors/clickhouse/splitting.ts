@@ -1,10 +1,10 @@
 // Cuts a refused insert into smaller ones. That is safe only if the server has written none of its rows.
 
 import { PARTITIONS } from './deduplication.js';
-import type { Refusal } from './faults.js';
-import type { Server, Settings } from './server.js';
+import type { RefusedQueryError } from './errors.js';
+import type { ClickHouseServer, Settings } from './server.js';
 import { identifier, literal } from './sql.js';
-import type { Survey } from './table.js';
+import type { TableDescription } from './table.js';
 
 /** The rows of an insert. */
 export interface Lines {
@@ -13,13 +13,13 @@ export interface Lines {
 }
 
 /** Whether smaller inserts could help, and none of this one is in any table. */
-export function canSplit(refusal: Refusal, { table, columns }: Survey): boolean {
+export function canSplit(refusal: RefusedQueryError, { table, columns }: TableDescription): boolean {
   if (refusal.isInView) return false;
-  if (!refusal.isOfValue) return refusal.isTooLarge || refusal.partitionLimit !== undefined;
+  if (!refusal.isCausedByValue) return refusal.isTooLarge || refusal.partitionLimit !== undefined;
   if (!table.partition_key) return true;
   // Defaults are computed first, but keys, indexes, projections and the engine's checks only as each partition is written.
   const name = refusal.failedFunction;
-  if (!name) return refusal.isOfInput;
+  if (!name) return refusal.isInInputCheck;
   const callsIn = (text: string): number => text.split(`${name}(`).length - 1;
   const inDefaults = callsIn(columns.map((column) => column.default_expression).join());
   return inDefaults > 0 && inDefaults + callsIn(table.partition_key) === callsIn(table.create_table_query);
@@ -27,20 +27,20 @@ export function canSplit(refusal: Refusal, { table, columns }: Survey): boolean 
 
 /** Each row's partition, as the server works it out. Undefined if it cannot be asked. */
 async function partitionsOf(
-  server: Server,
-  survey: Survey,
+  server: ClickHouseServer,
+  description: TableDescription,
   rows: Lines,
   settings: Settings,
 ): Promise<string[] | undefined> {
-  const given = survey.columns.filter(({ name }) => rows.columns.includes(name));
-  const computed = survey.columns
+  const given = description.columns.filter(({ name }) => rows.columns.includes(name));
+  const computed = description.columns
     .filter((column) => !given.includes(column) && column.default_expression)
     .map(
       ({ name, type, default_expression }) => `CAST(${default_expression}, ${literal(type)}) AS ${identifier(name)}`,
     );
   const structure = given.map(({ name, type }) => `${identifier(name)} ${type}`).join(', ');
   const query =
-    `${computed.length > 0 ? `WITH ${computed.join(', ')} ` : ''}SELECT toString(tuple(${survey.table.partition_key})) AS millrace_partition ` +
+    `${computed.length > 0 ? `WITH ${computed.join(', ')} ` : ''}SELECT toString(tuple(${description.table.partition_key})) AS millrace_partition ` +
     `FROM format(JSONEachRow, ${literal(structure)}, ${literal(rows.lines.join('\n'))})`;
   const limits = { max_threads: '1', max_query_size: String(Buffer.byteLength(query) + 1000) };
   const found = await server.selectIfAllowed<{ millrace_partition: string }>(query, { ...settings, ...limits });
@@ -48,15 +48,15 @@ async function partitionsOf(
 }
 
 /** For each row, the number of its smaller insert: by whole partitions if they were too many, and else by halves. */
-export async function split(
-  refusal: Refusal,
+export async function splitInsert(
+  refusal: RefusedQueryError,
   rows: Lines,
-  server: Server,
-  survey: Survey,
+  server: ClickHouseServer,
+  description: TableDescription,
   settings: Settings,
 ): Promise<number[]> {
   const limit = Math.min(PARTITIONS, refusal.partitionLimit ?? 0);
-  const partitions = (limit > 0 && (await partitionsOf(server, survey, rows, settings))) || [];
+  const partitions = (limit > 0 && (await partitionsOf(server, description, rows, settings))) || [];
   const numbers = new Map([...new Set(partitions)].map((partition, i) => [partition, Math.floor(i / limit)]));
   if (numbers.size > limit) return partitions.map((partition) => numbers.get(partition) as number);
   return rows.lines.map((_, i) => Math.floor((2 * i) / rows.lines.length));

@@ -1,6 +1,6 @@
 import { MillraceError } from '../../base/errors.js';
 import type { TableName } from './options.js';
-import type { Server } from './server.js';
+import type { ClickHouseServer } from './server.js';
 import { literal, sqlName } from './sql.js';
 import { unquote } from './values/types.js';
 
@@ -36,28 +36,28 @@ export interface Insertion {
 }
 
 /** A table, and what an insert into it reaches through materialized views. */
-export interface Survey {
+export interface TableDescription {
   readonly table: Table;
   readonly columns: readonly TableColumn[];
   /** The tables that keep rows, each once for each way that leads to it. */
-  readonly filled: readonly Table[];
+  readonly dataTables: readonly Table[];
   /** What views insert into partitioned tables. */
-  readonly fromViews: readonly Insertion[];
+  readonly viewInserts: readonly Insertion[];
   /** Views and their tables that this user cannot see. */
-  readonly unseen: readonly TableName[];
+  readonly hiddenTables: readonly TableName[];
 }
 
 const NAME = '(`(?:\\\\.|[^`\\\\])*`|\\w+)';
 const VIEW_TARGET = new RegExp(`^CREATE MATERIALIZED VIEW ${NAME}\\.${NAME} TO ${NAME}\\.${NAME}`, 's');
 
-async function findTable(server: Server, { database, name }: TableName): Promise<Table | undefined> {
+async function findTable(server: ClickHouseServer, { database, name }: TableName): Promise<Table | undefined> {
   const [table] = await server.select<Table>(
     `SELECT * FROM system.tables WHERE database = ${database ? literal(database) : 'currentDatabase()'} AND name = ${literal(name)}`,
   );
   return table;
 }
 
-function columnsOf(server: Server, { database, name }: Table): Promise<TableColumn[]> {
+function columnsOf(server: ClickHouseServer, { database, name }: Table): Promise<TableColumn[]> {
   return server.select<TableColumn>(
     'SELECT name, type, default_kind, default_expression FROM system.columns ' +
       `WHERE database = ${literal(database)} AND table = ${literal(name)}`,
@@ -75,7 +75,7 @@ function targetOf(view: Table): TableName {
   };
 }
 
-export async function surveyTable(server: Server, name: TableName): Promise<Survey> {
+export async function describeTable(server: ClickHouseServer, name: TableName): Promise<TableDescription> {
   const table = await findTable(server, name);
   if (!table) {
     throw new MillraceError(
@@ -84,27 +84,27 @@ export async function surveyTable(server: Server, name: TableName): Promise<Surv
     );
   }
   const columns = await columnsOf(server, table);
-  const filled: Table[] = [];
-  const fromViews: Insertion[] = [];
-  const unseen: TableName[] = [];
+  const dataTables: Table[] = [];
+  const viewInserts: Insertion[] = [];
+  const hiddenTables: TableName[] = [];
   const visit = async (each: Table, path: readonly string[]): Promise<void> => {
     const next: TableName[] = each.dependencies_table.map((name, i) => ({
       database: each.dependencies_database[i],
       name,
     }));
     if (each.engine === 'MaterializedView') next.push(targetOf(each));
-    else if (each.engine !== 'Null') filled.push(each);
+    else if (each.engine !== 'Null') dataTables.push(each);
     for (const name of next.filter((name) => !path.includes(sqlName(name)))) {
       const other = await findTable(server, name);
       if (other?.partition_key && other.engine !== 'MaterializedView') {
         const given = (await columnsOf(server, each)).map((column) => column.name);
         // A user who may see a view but not its columns is shown none.
-        if (given.length > 0) fromViews.push({ table: other, columns: await columnsOf(server, other), given });
+        if (given.length > 0) viewInserts.push({ table: other, columns: await columnsOf(server, other), given });
       }
       if (other) await visit(other, [...path, sqlName(other)]);
-      else unseen.push(name);
+      else hiddenTables.push(name);
     }
   };
   await visit(table, [sqlName(table)]);
-  return { table, columns, filled, fromViews, unseen };
+  return { table, columns, dataTables, viewInserts, hiddenTables };
 }

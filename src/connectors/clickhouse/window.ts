@@ -4,12 +4,12 @@
 import { HOUR } from '../../base/time.js';
 import { distinct, isReplicated, type Window, windowOf } from './deduplication.js';
 import type { Features } from './features.js';
-import type { Server } from './server.js';
+import type { ClickHouseServer } from './server.js';
 import { literal, sqlName } from './sql.js';
-import type { Survey, Table } from './table.js';
+import type { Table, TableDescription } from './table.js';
 
 /** The tables that an insert reaches, at one moment. */
-export interface Observation {
+export interface WindowSnapshot {
   readonly time: number;
   /** When the server started, by its clock, in seconds. It may be up to one late. */
   readonly startedAt?: number;
@@ -38,13 +38,13 @@ export class WindowWatcher {
   private canCount = true;
 
   constructor(
-    private readonly server: Server,
+    private readonly server: ClickHouseServer,
     private readonly features: Features,
     private readonly now: () => number,
   ) {}
 
-  async observe({ filled }: Survey): Promise<Observation> {
-    const tables = distinct(filled);
+  async observe({ dataTables }: TableDescription): Promise<WindowSnapshot> {
+    const tables = distinct(dataTables);
     const [found] = (this.canCount && (await this.server.selectIfAllowed<Counts>(countsQuery(tables)))) || [];
     this.canCount = found !== undefined;
     return {
@@ -62,18 +62,18 @@ export class WindowWatcher {
 }
 
 /** NaN if that is not known. */
-function partsSince(before: Observation, now: Observation, table: string): number {
+function partsSince(before: WindowSnapshot, now: WindowSnapshot, table: string): number {
   const [earlier, later] = [before, now].map(({ tables }) => tables.find(({ name }) => name === table)?.count);
   return Number(later) - Number(earlier);
 }
 
 /** A table that may have taken an insert since `before`. */
-export function findGrown(before: Observation, now: Observation): string | undefined {
+export function findGrownTable(before: WindowSnapshot, now: WindowSnapshot): string | undefined {
   return before.tables.find(({ name }) => !(partsSince(before, now, name) <= 0))?.name;
 }
 
 /** A table that may have taken an insert since `before`, and forgotten its token. */
-export function findForgetful(before: Observation, now: Observation): string | undefined {
+export function findExpiredWindow(before: WindowSnapshot, now: WindowSnapshot): string | undefined {
   const waited = now.time - before.time;
   return before.tables.find(({ name, parts, seconds }) => {
     const later = partsSince(before, now, name);
@@ -84,7 +84,7 @@ export function findForgetful(before: Observation, now: Observation): string | u
 }
 
 /** Whether an insert that was sent after `before` has died with its server, and left nothing but perhaps its token. */
-export function hasDiedUnwritten(before: Observation, now: Observation): boolean {
+export function wasLostInRestart(before: WindowSnapshot, now: WindowSnapshot): boolean {
   const hasRestarted = Number(now.startedAt) - Number(before.startedAt) > 1.25;
   return hasRestarted && before.tables.every(({ name }) => partsSince(before, now, name) === 0);
 }

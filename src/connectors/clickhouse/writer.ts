@@ -4,16 +4,22 @@ import type { ColumnBatch } from '../../columns/batch.js';
 import type { Epoch, Reject } from '../../contracts/context.js';
 import type { SinkContext, SinkWriter } from '../../contracts/sink.js';
 import { encodeBlocks } from './blocks.js';
-import { type Fault, findDoubling, findLosses, unsteadyColumns, unsteadyPartitionOf } from './deduplication.js';
-import { Refusal } from './faults.js';
-import { featuresOf } from './features.js';
+import { bindColumns } from './column-bindings.js';
+import {
+  findAtLeastOnceProblems,
+  findExactlyOnceProblems,
+  findPartitionProblems,
+  findVolatileColumns,
+  type TableProblem,
+} from './deduplication.js';
+import { RefusedQueryError } from './errors.js';
+import { detectFeatures } from './features.js';
 import type { Login, TableName } from './options.js';
 import { BlockPublisher, type Connection } from './publisher.js';
-import { Server } from './server.js';
-import { withLooseKinds } from './settings.js';
+import { ClickHouseServer } from './server.js';
+import { withServerConversion } from './settings.js';
 import { sqlName } from './sql.js';
-import { type Survey, surveyTable } from './table.js';
-import { targetsOf } from './targets.js';
+import { describeTable, type TableDescription } from './table.js';
 import { WindowWatcher } from './window.js';
 
 interface Target {
@@ -40,8 +46,8 @@ export function isReceiptOf(receipt: ClickHouseReceipt, login: Login, table: Tab
 }
 
 /** For a look-up, which no change to the rows would help. */
-function explainRefusal(error: unknown, server: Server): unknown {
-  if (!(error instanceof Refusal)) return error;
+function explainRefusal(error: unknown, server: ClickHouseServer): unknown {
+  if (!(error instanceof RefusedQueryError)) return error;
   return new MillraceError(
     'SINK_FAILED',
     `${server.name} would not describe the table: ${error.message}.\nMend the cause and run again: nothing committed is lost.`,
@@ -57,12 +63,12 @@ export class ClickHouseWriter implements SinkWriter<ClickHouseReceipt> {
   static async open(target: Target, context: SinkContext<ClickHouseReceipt>): Promise<ClickHouseWriter> {
     const { login, table, atLeastOnce } = target;
     const { receipt } = context;
-    const server = await Server.connect(login, context, receipt?.origin === login.origin);
+    const server = await ClickHouseServer.connect(login, context, receipt?.origin === login.origin);
     try {
-      const features = await featuresOf(server);
+      const features = await detectFeatures(server);
       const watcher = atLeastOnce ? undefined : new WindowWatcher(server, features, () => context.scheduler.now());
-      const survey = await surveyTable(server, table);
-      const writer = new ClickHouseWriter(target, { server, features, watcher }, context, survey);
+      const description = await describeTable(server, table);
+      const writer = new ClickHouseWriter(target, { server, features, watcher }, context, description);
       await writer.checkOutput(receipt);
       return writer;
     } catch (error) {
@@ -75,25 +81,25 @@ export class ClickHouseWriter implements SinkWriter<ClickHouseReceipt> {
     private readonly target: Target,
     private readonly connection: Connection,
     private readonly context: SinkContext,
-    private survey: Survey,
+    private description: TableDescription,
   ) {}
 
   async stage(epoch: Epoch, rows: ColumnBatch, reject: (row: Reject) => void): Promise<ClickHouseReceipt> {
     const { server, features } = this.connection;
     const { spool } = this.context;
     const { origin } = this.target.login;
-    const table = sqlName(this.survey.table);
+    const table = sqlName(this.description.table);
     const blocks: string[] = [];
     if (rows.length === 0) return { origin, table, columns: [], blocks };
     // Asked anew each time, since tables can be altered and views added while the query runs.
-    this.survey = await surveyTable(server, this.survey.table).catch((error) =>
+    this.description = await describeTable(server, this.description.table).catch((error) =>
       Promise.reject(explainRefusal(error, server)),
     );
-    const unsteady = this.target.atLeastOnce ? [] : unsteadyColumns({ ...this.survey, given: [] });
-    const targets = targetsOf(rows.fields, { ...this.survey, features, unsteady });
-    const columns = targets.map(({ name }) => name);
+    const volatileColumns = this.target.atLeastOnce ? [] : findVolatileColumns({ ...this.description, given: [] });
+    const bindings = bindColumns(rows.fields, { ...this.description, features, volatileColumns });
+    const columns = bindings.map(({ name }) => name);
     this.checkTables('Nothing of this batch is committed.', columns);
-    for (const block of encodeBlocks(rows, { table, targets, reject })) {
+    for (const block of encodeBlocks(rows, { table, bindings, reject })) {
       const file = `${spool.fileFor(epoch)}.${blocks.length}`;
       await spool.write(file, [block]);
       blocks.push(file);
@@ -104,11 +110,11 @@ export class ClickHouseWriter implements SinkWriter<ClickHouseReceipt> {
   async publish(receipt: ClickHouseReceipt): Promise<void> {
     const { blocks, columns, isConverted } = receipt;
     if (blocks.length === 0) return;
-    const { connection, survey, context } = this;
-    const settings = isConverted ? connection.features.settings : withLooseKinds(connection.features.settings);
+    const { connection, description, context } = this;
+    const settings = isConverted ? connection.features.settings : withServerConversion(connection.features.settings);
     const files = new Set(await context.spool.list());
     for (const name of blocks.filter((block) => files.has(block)))
-      await new BlockPublisher(connection, survey, context, { name, columns, settings }, files).publish();
+      await new BlockPublisher(connection, description, context, { name, columns, settings }, files).publish();
   }
 
   close(): Promise<void> {
@@ -117,18 +123,18 @@ export class ClickHouseWriter implements SinkWriter<ClickHouseReceipt> {
 
   /** Refuses tables that could lose rows, or double them unless the user accepts that. `state` says where the rows stand. */
   private checkTables(state: string, given?: readonly string[]): void {
-    const { survey, target } = this;
+    const { description, target } = this;
     const { server, features } = this.connection;
-    const faults: Fault[] = target.atLeastOnce
-      ? findLosses(survey, features)
-      : findDoubling(survey, features, this.context.task !== undefined, target.login.username).concat(
-          given ? unsteadyPartitionOf({ ...survey, given }) : [],
+    const faults: TableProblem[] = target.atLeastOnce
+      ? findAtLeastOnceProblems(description, features)
+      : findExactlyOnceProblems(description, features, this.context.task !== undefined, target.login.username).concat(
+          given ? findPartitionProblems({ ...description, given }) : [],
         );
     if (faults.length === 0) return;
     const risk = target.atLeastOnce ? 'would lose rows' : 'could double rows after a crash or a retry';
     const lines = [
       `${server.name} ${risk}. ${state}`,
-      ...faults.map(({ cause, mend }) => `${cause}. ${mend}`),
+      ...faults.map(({ cause, remedy }) => `${cause}. ${remedy}`),
       ...(target.atLeastOnce ? [] : ['To accept doubled rows instead, set atLeastOnce: true (--at-least-once).']),
     ];
     throw new MillraceError('SINK_FAILED', lines.join('\n'));
@@ -149,10 +155,10 @@ export class ClickHouseWriter implements SinkWriter<ClickHouseReceipt> {
   private checkDestination({ origin, table }: ClickHouseReceipt, waiting: readonly string[]): void {
     const { spool, checkpoint, warn } = this.context;
     const rows = `${plural(waiting.length, 'block')} of committed rows`;
-    if (table !== sqlName(this.survey.table)) {
+    if (table !== sqlName(this.description.table)) {
       throw new MillraceError(
         'CHECKPOINT_MISMATCH',
-        `The checkpoint ${checkpoint} holds ${rows} for ${table}, and this job writes to ${sqlName(this.survey.table)}.\n` +
+        `The checkpoint ${checkpoint} holds ${rows} for ${table}, and this job writes to ${sqlName(this.description.table)}.\n` +
           `Run it once more with ${table}, which inserts them. To go on without them instead, move away ${waiting.map(spool.locate).join(', ')}`,
       );
     }

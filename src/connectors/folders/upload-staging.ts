@@ -14,7 +14,7 @@ import { allSettledOrThrow, forEachConcurrently } from '../../base/promises.js';
 import type { Epoch } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
 import type { Body } from '../../contracts/storage.js';
-import type { Objects } from '../../storage/s3/objects.js';
+import type { S3Objects } from '../../storage/s3/objects.js';
 import { FileNames, type NewFile, type Staged, type StagedFile, type Staging } from './staging.js';
 
 /** The ids of a file's upload and of its canary. */
@@ -25,7 +25,7 @@ export class UploadStaging implements Staging {
   readonly names: FileNames;
 
   constructor(
-    private readonly objects: Objects,
+    private readonly objects: S3Objects,
     extension: string,
     private readonly context: SinkContext,
   ) {
@@ -40,7 +40,7 @@ export class UploadStaging implements Staging {
     await forEachConcurrently([...files.entries()], async ([i, file]) => {
       const path = names.published(epoch, file, i);
       const copy = names.hidden(epoch, i);
-      const [canary] = await allSettledOrThrow([objects.begin(path), this.write(copy, file.encode())]);
+      const [canary] = await allSettledOrThrow([objects.createUpload(path), this.write(copy, file.encode())]);
       const uploaded = await objects.uploadCopy(path, copy);
       if (!uploaded) throw this.copyRemoved(copy);
       staged[i] = [uploaded[0], path, ...uploaded[1]];
@@ -120,7 +120,7 @@ export class UploadStaging implements Staging {
 
   private async renew(path: string, copy: string, record: string): Promise<void> {
     const { objects } = this;
-    const canary = await objects.begin(path);
+    const canary = await objects.createUpload(path);
     const [id, tags] = (await objects.uploadCopy(path, copy)) ?? [];
     if (id && (await objects.create(record, [Buffer.from(JSON.stringify({ id, tags, canary }))]))) return;
     await allSettledOrThrow([canary, id].map((each) => each && objects.abort(path, each)));

@@ -1,8 +1,8 @@
-import { type Framed, type RecordPart, SCHEMA_HEADERS } from '../../formats/avro/frame.js';
+import { type AvroFrame, type RecordPart, SCHEMA_HEADERS } from '../../formats/avro/frame.js';
 import type { RecordCursor } from './client/wire/record.js';
 
 /** A record's key or value, with the header that may name its schema. */
-export function avroFrameOf(record: RecordCursor, part: RecordPart): Framed {
+export function avroFrameOf(record: RecordCursor, part: RecordPart): AvroFrame {
   const { data, headersStart } = record;
   const [start, length] =
     part === 'key' ? [record.keyStart, record.keyLength] : [record.valueStart, record.valueLength];

@@ -1,7 +1,7 @@
 import type { ConnectionOptions } from 'node:tls';
 import { MillraceError } from '../../base/errors.js';
 import { checkBoolean, checkChoice, checkOptions, checkText, invalidOption } from '../../base/options.js';
-import { checkRegistry, type RegistryOption } from '../avro/registry-options.js';
+import { parseRegistryOption, type RegistryOption } from '../avro/registry-options.js';
 import { addressesOf, MECHANISMS, type OAuthBearerProvider } from './client/options.js';
 
 export const KAFKA_FORMATS = ['json', 'avro'] as const;
@@ -85,7 +85,7 @@ export function checkKafkaOptions(caller: string, options: KafkaOptions, others:
   if (typeof topic !== 'string' || !/^[\w.-]{1,249}$/.test(topic))
     throw invalidOption('topic', topic, 'a name of letters, digits, ".", "_" and "-"');
   checkChoice('format', format, KAFKA_FORMATS);
-  if (schemaRegistry !== undefined) checkRegistry(schemaRegistry);
+  if (schemaRegistry !== undefined) parseRegistryOption(schemaRegistry);
   else if (format === 'avro')
     throw invalidOption(
       'For Avro, schemaRegistry (--schema-registry)',

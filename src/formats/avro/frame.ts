@@ -12,7 +12,7 @@ export const SCHEMA_HEADERS = { key: Buffer.from('__key_schema_id'), value: Buff
 export type RecordPart = keyof typeof SCHEMA_HEADERS;
 
 /** A key or a value where it lies in a fetch, and the header that names its schema, if the record has one. */
-export interface Framed {
+export interface AvroFrame {
   readonly data: Buffer;
   readonly start: number;
   readonly end: number;
@@ -20,12 +20,12 @@ export interface Framed {
 }
 
 /** Undefined if these bytes are not in the wire format. */
-export function schemaIdOf({ data, start, end, header }: Framed): SchemaId | undefined {
+export function schemaIdOf({ data, start, end, header }: AvroFrame): SchemaId | undefined {
   return header ? readId(header, 0, header.length) : readId(data, start, end);
 }
 
 /** Where the Avro bytes start, for bytes that have a schema's id. */
-export function bodyStartOf({ data, start, header }: Framed): number {
+export function bodyStartOf({ data, start, header }: AvroFrame): number {
   return header ? start : start + (data[start] === 0 ? ID_BYTES : GUID_BYTES);
 }
 

@@ -3,7 +3,7 @@ import type { SchedulerLike } from 'rxjs';
 import { RetryableError } from '../../base/retry.js';
 import type { Bucket } from '../../contracts/storage.js';
 import { type Connection, connect } from './client.js';
-import { explain, type Failure, statusOf } from './faults.js';
+import { explain, type Failure, statusOf } from './errors.js';
 
 // A request has stalled if nothing comes for so long, beyond the time that its body takes on a slow line.
 const STALL_MILLIS = 15_000;
@@ -120,7 +120,7 @@ function bucketOn({ sdk, client, server, isMinio }: Connection, Bucket: string, 
         send: async (options) => void (await client.send(new sdk.DeleteObjectCommand({ Bucket, Key: key }), options)),
         meaning: ifGone(undefined),
       }),
-    begin: (key) =>
+    createUpload: (key) =>
       call({
         key,
         send: async (options) =>
@@ -167,7 +167,7 @@ function bucketOn({ sdk, client, server, isMinio }: Connection, Bucket: string, 
           void (await client.send(new sdk.AbortMultipartUploadCommand({ Bucket, Key: key, UploadId: id }), options)),
         meaning: ifGone(undefined),
       }),
-    uploads: (key, after) =>
+    listUploads: (key, after) =>
       call({
         key,
         async send(options) {

@@ -11,7 +11,7 @@ const PARTS_AT_ONCE = 3;
 type Uploaded = readonly [id: string, tags: readonly string[]];
 
 /** The objects under one prefix of a bucket, of any size and number, through throttling and lost answers. */
-export class Objects {
+export class S3Objects {
   private readonly location: string;
   private readonly prefix: string;
 
@@ -42,7 +42,7 @@ export class Objects {
     const parts = partsOf(body);
     const first: Part = (await parts.next()).value;
     if (!first.isLast) {
-      const uploaded = await this.uploadParts(name, await this.begin(name), first, parts);
+      const uploaded = await this.uploadParts(name, await this.createUpload(name), first, parts);
       // If the upload has gone, it was completed by a try whose answer was lost, or else aborted.
       if ((await this.complete(name, uploaded)) || (await this.has(name))) return true;
       throw this.aborted(name);
@@ -86,13 +86,13 @@ export class Objects {
   }
 
   /** Gives the id of a new upload. */
-  begin(name: string): Promise<string> {
-    return this.ask(name, (key) => this.bucket.begin(key));
+  createUpload(name: string): Promise<string> {
+    return this.ask(name, (key) => this.bucket.createUpload(key));
   }
 
   /** An upload with the bytes of the object `source`, invisible until it is completed. Undefined if there is no such object. */
   async uploadCopy(name: string, source: string): Promise<Uploaded | undefined> {
-    const id = await this.begin(name);
+    const id = await this.createUpload(name);
     const tag = await this.ask(name, async (key) => this.bucket.copyPart?.({ key, id }, this.prefix + source));
     if (tag !== undefined) return [id, [tag]];
     // Some servers cannot copy a part, and none copies more than 5 GB.
@@ -126,7 +126,7 @@ export class Objects {
   }
 
   private uploads(start: string): Promise<Upload[]> {
-    return this.allPages(start, (prefix, page) => this.bucket.uploads(prefix, page));
+    return this.allPages(start, (prefix, page) => this.bucket.listUploads(prefix, page));
   }
 
   private async uploadParts(name: string, id: string, first: Part, rest: AsyncIterable<Part>): Promise<Uploaded> {

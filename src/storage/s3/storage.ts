@@ -2,13 +2,13 @@ import { MillraceError } from '../../base/errors.js';
 import { checksum } from '../../base/hash.js';
 import { allSettledOrThrow, forEachConcurrently } from '../../base/promises.js';
 import type { SharedStorage, Sharing } from '../../contracts/storage.js';
-import type { Objects } from './objects.js';
+import type { S3Objects } from './objects.js';
 
 const FLOOR = 'floor';
 const PROBE = '.conditions';
 const NO_SUCH_TAG = `"${'0'.repeat(32)}"`;
 
-export function objectStorage(objects: Objects): SharedStorage {
+export function objectStorage(objects: S3Objects): SharedStorage {
   const startOf = (folder: string): string => folder && `${folder}/`;
   const list = async (folder: string): Promise<string[]> =>
     (await objects.list(startOf(folder)))
@@ -33,7 +33,7 @@ export function objectStorage(objects: Objects): SharedStorage {
   };
 }
 
-function sharingOf(objects: Objects): Sharing {
+function sharingOf(objects: S3Objects): Sharing {
   const textOf = (floor: number): string => `${floor} ${checksum(FLOOR, String(floor))}\n`;
   async function read(): Promise<{ floor: number; tag: string | null }> {
     const found = await objects.get(FLOOR);
@@ -46,7 +46,7 @@ function sharingOf(objects: Objects): Sharing {
     );
   }
   return {
-    async check() {
+    async checkConditionalWrites() {
       const isTaken = (expected: string | null): Promise<boolean> => objects.put(PROBE, Buffer.from('\n'), expected);
       const ignored = (await isTaken(null)) && (await isTaken(null)) ? 'If-None-Match' : undefined;
       if (!ignored && !(await isTaken(NO_SUCH_TAG))) return;

@@ -8,7 +8,7 @@ import { ByteWriter } from '../../../src/base/bytes.js';
 import { RowWriter } from '../../../src/columns/row-writer.js';
 import { fieldsOf, specsOf } from '../../../src/columns/schema.js';
 import { AvroReader } from '../../../src/connectors/avro/reader.js';
-import { checkRegistry } from '../../../src/connectors/avro/registry-options.js';
+import { parseRegistryOption } from '../../../src/connectors/avro/registry-options.js';
 import { AvroWriter } from '../../../src/connectors/avro/writer.js';
 import { shortestFloat } from '../../../src/formats/avro/scalars.js';
 import { seededRandom } from '../../../src/testing/volatile-files.js';
@@ -475,7 +475,7 @@ describe('the registry', () => {
     [{ url: 'http://localhost', pasword: 'secret' }],
     [null],
   ])('the option %j is refused', (option) => {
-    expect(() => checkRegistry(option)).toThrow(
+    expect(() => parseRegistryOption(option)).toThrow(
       expect.objectContaining({ code: 'INVALID_OPTION', message: expect.not.stringContaining('secret') }),
     );
   });

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { doublingOf } from '../../../src/connectors/clickhouse/deduplication.js';
-import { findForgetful, WindowWatcher } from '../../../src/connectors/clickhouse/window.js';
+import { findWindowProblem } from '../../../src/connectors/clickhouse/deduplication.js';
+import { findExpiredWindow, WindowWatcher } from '../../../src/connectors/clickhouse/window.js';
 
 const features = { defaults: { plain: {}, replicated: {} } };
 
@@ -22,18 +22,22 @@ test.each([
     { non_replicated_deduplication_window: '50' },
     'non_replicated_deduplication_window = 1000',
   ],
-])('a %s with %j on a server with %j needs %s', (engine, own, defaults, mend) => {
+])('a %s with %j on a server with %j needs %s', (engine, own, defaults, remedy) => {
   const table = { database: 'a', name: 'b', engine, engine_full: `${engine} ORDER BY n SETTINGS ${own}` };
   expect(
-    doublingOf(table, { defaults: { plain: defaults, replicated: defaults } }, false)?.mend.split('MODIFY SETTING ')[1],
-  ).toBe(mend);
+    findWindowProblem(table, { defaults: { plain: defaults, replicated: defaults } }, false)?.remedy.split(
+      'MODIFY SETTING ',
+    )[1],
+  ).toBe(remedy);
 });
 
 test('a window that is enough for a lone query is too small for a group', () => {
   const engine_full = 'MergeTree ORDER BY n SETTINGS non_replicated_deduplication_window = 10';
   const table = { database: 'd', name: 't', engine: 'MergeTree', engine_full };
-  expect(doublingOf(table, features, false)).toBeUndefined();
-  expect(doublingOf(table, features, true).mend).toMatch(/MODIFY SETTING non_replicated_deduplication_window = 10000$/);
+  expect(findWindowProblem(table, features, false)).toBeUndefined();
+  expect(findWindowProblem(table, features, true).remedy).toMatch(
+    /MODIFY SETTING non_replicated_deduplication_window = 10000$/,
+  );
 });
 
 test.each([
@@ -42,11 +46,11 @@ test.each([
   [1, 600, undefined],
   [2, 61, '`d`.`t`'],
 ])('a replicated table with %i more parts after %i minutes is in doubt: %s', async (parts, minutes, doubt) => {
-  const survey = { filled: [{ database: 'd', name: 't', engine: 'ReplicatedMergeTree', engine_full: '' }] };
+  const description = { dataTables: [{ database: 'd', name: 't', engine: 'ReplicatedMergeTree', engine_full: '' }] };
   let [count, now] = [40, 0];
   const server = { selectIfAllowed: async () => [{ counts: [['d', 't', '7', `${count}`]] }] };
   const watcher = new WindowWatcher(server, features, () => now);
-  const before = await watcher.observe(survey);
+  const before = await watcher.observe(description);
   [count, now] = [count + parts, minutes * 60_000];
-  expect(findForgetful(before, await watcher.observe(survey))).toBe(doubt);
+  expect(findExpiredWindow(before, await watcher.observe(description))).toBe(doubt);
 });

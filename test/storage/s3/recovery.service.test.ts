@@ -153,7 +153,7 @@ describeWith('minio', 'a MinIO whose uploads expire', () => {
     const [{ Key, UploadId }] = await s3.uploads(out);
     const bucket = await realEnvironment.openBucket('millrace');
     expect(UploadId).toBeDefined();
-    await expect.poll(async () => (await bucket.uploads(Key, undefined)).items, { timeout: 60_000 }).toEqual([]);
+    await expect.poll(async () => (await bucket.listUploads(Key, undefined)).items, { timeout: 60_000 }).toEqual([]);
     expect((await run(at, toJsonLines(out))).warnings).toEqual([expect.stringContaining('has aborted the upload')]);
     expect(await idsIn(out)).toEqual([1, 2]);
   });

@@ -11,7 +11,7 @@ import { toMemberArrays } from './values/json.js';
 import { type Convert, naturalType, parseType, unquote } from './values/types.js';
 
 /** A column that gets values. */
-export interface Target {
+export interface ColumnBinding {
   readonly name: string;
   /** For messages. */
   readonly type: string;
@@ -27,7 +27,7 @@ interface Destination {
   readonly columns: readonly TableColumn[];
   readonly features: Features;
   /** The columns whose defaults must not be used. */
-  readonly unsteady: readonly string[];
+  readonly volatileColumns: readonly string[];
 }
 
 const NAME = /(`(?:\\.|[^`\\])*`|\w+)/.source;
@@ -75,15 +75,15 @@ function convertersOf(field: Field, columns: readonly TableColumn[], { table, fe
 
 function nullFaultOf(
   { name, type, default_expression: own }: TableColumn,
-  { unsteady }: Destination,
+  { volatileColumns }: Destination,
 ): string | undefined {
   if (parseType(type).isNullable) return undefined;
   // The server would store zero or empty. The second form is what it shows for a bare EPHEMERAL.
   if (own === '' || own.startsWith('defaultValueOfTypeName(')) return 'has no DEFAULT';
-  return unsteady.includes(name) ? 'its DEFAULT could put a repeated insert into another partition' : undefined;
+  return volatileColumns.includes(name) ? 'its DEFAULT could put a repeated insert into another partition' : undefined;
 }
 
-function targetOf(column: TableColumn, field: number, convert: Convert, destination: Destination): Target {
+function targetOf(column: TableColumn, field: number, convert: Convert, destination: Destination): ColumnBinding {
   const { table } = destination;
   const { name, type, default_expression: expression } = column;
   // With the expression as its default, the table's rows and its other writers keep their values.
@@ -99,7 +99,7 @@ function targetOf(column: TableColumn, field: number, convert: Convert, destinat
 }
 
 /** Refuses fields that the table has no place for, while the batch can still be run again. */
-export function targetsOf(fields: readonly Field[], destination: Destination): Target[] {
+export function bindColumns(fields: readonly Field[], destination: Destination): ColumnBinding[] {
   const { table } = destination;
   const named = new Map(destination.columns.map((column) => [column.name, column]));
   const places = fields.map(({ name }) => columnsFor(name, named, fields));

@@ -5,7 +5,7 @@ import { quote } from '../../base/text.js';
 import type { Login } from './options.js';
 
 /** The server, or a proxy before it, understood and said no. Its message has no secret in it. */
-export class Refusal extends Error {
+export class RefusedQueryError extends Error {
   /** `words` are the server's in full, and not to be shown. A proxy's `code` is its HTTP status, negated. */
   constructor(
     message: string,
@@ -30,12 +30,12 @@ export class Refusal extends Error {
   }
 
   /** Whether the cause is a value, and so the table may take the other rows. */
-  get isOfValue(): boolean {
+  get isCausedByValue(): boolean {
     return OF_A_VALUE.has(this.code);
   }
 
   /** Whether the server was still parsing the rows, or checking their constraints or the sizes of their nested arrays. */
-  get isOfInput(): boolean {
+  get isInInputCheck(): boolean {
     return this.code === VIOLATED_CONSTRAINT || this.code === UNEVEN_ARRAYS || /\(at row \d+\)/.test(this.words);
   }
 
@@ -46,7 +46,7 @@ export class Refusal extends Error {
 }
 
 /** A failure after which the server may have done what was asked. */
-export class NoAnswer extends RetryableError {}
+export class InDoubtError extends RetryableError {}
 
 const MAX_WORDS = 1000;
 const UNEVEN_ARRAYS = 190;
@@ -96,12 +96,12 @@ export function explainAnswer(status: number, answer: string, server: string, lo
   if (number !== undefined) {
     const code = Number(number);
     const words = withoutSecrets(text.replace(/(\([A-Z_\d]+\) )?\(version \d.*/s, ''), login);
-    if (mayPass(code, text)) return BUSY.has(code) ? new RetryableError(words) : new NoAnswer(words);
-    return DENIED.has(code) ? denial(words) : new Refusal(`${words} (code ${code})`, code, text);
+    if (mayPass(code, text)) return BUSY.has(code) ? new RetryableError(words) : new InDoubtError(words);
+    return DENIED.has(code) ? denial(words) : new RefusedQueryError(`${words} (code ${code})`, code, text);
   }
-  if (status < 300) return new NoAnswer("what answers there is not ClickHouse's HTTP interface");
+  if (status < 300) return new InDoubtError("what answers there is not ClickHouse's HTTP interface");
   const words = withoutSecrets(`HTTP status ${status} ${answer.replace(/<[^<>]*>/g, ' ')}`, login);
-  if (status >= 500) return new NoAnswer(words);
+  if (status >= 500) return new InDoubtError(words);
   if (PASSING_STATUSES.has(status)) return new RetryableError(words);
-  return [401, 403, 407].includes(status) ? denial(words) : new Refusal(words, -status, '');
+  return [401, 403, 407].includes(status) ? denial(words) : new RefusedQueryError(words, -status, '');
 }
