@@ -7,7 +7,7 @@ let newline = 0;
 /** The first byte of a field that may be JSON with delimiters in it. */
 let brace = 0;
 let capacity = 0;
-/** Where the cells of each column go. */
+/** An array with the address of each column's cells. */
 let columns: usize = 0;
 let width = 0;
 
@@ -20,7 +20,7 @@ export function beginCsv(separator: i32, lineBreak: i32, records: i32, cells: us
   width = count;
 }
 
-/** The next `byte` or line break, looking at sixteen bytes at once. */
+/** Finds the next `byte` or line break, looking at sixteen bytes at once. */
 function nextOf(byte: i32, from: i32): i32 {
   let at = from;
   while (true) {
@@ -33,9 +33,9 @@ function nextOf(byte: i32, from: i32): i32 {
   }
 }
 
-/** Returns the place after its line break, or 0 for a line that is not plain. */
+/** Splits one line, and returns the address after its line break. Returns 0 if the line is not plain. */
 function lineEnd(from: i32, record: i32): i32 {
-  // A byte-order mark.
+  // A line that may start with a byte-order mark is not plain.
   if (byteAt(from) === 0xef) return 0;
   let at = from;
   let filled = 0;
@@ -61,13 +61,14 @@ function lineEnd(from: i32, record: i32): i32 {
 }
 
 /**
- * Reads lines that have one field for each column, with no space around it and no quote or line break in its quotes.
- * A line break must stand before `limit`. Notes where each starts, and the next. Returns the number of records.
+ * Reads plain lines, which have one field for each column, with no space around it and no quote or line break in its
+ * quotes. A line break must stand before `limit`. `starts` gets the offset of each line, and of the next one. Returns
+ * the number of records.
  */
-export function scanCsv(from: i32, limit: i32, starts: usize, most: i32): i32 {
+export function scanCsv(from: i32, limit: i32, starts: usize, maxRecords: i32): i32 {
   let at = from;
   let record = 0;
-  for (; record < most && at < limit; record++) {
+  for (; record < maxRecords && at < limit; record++) {
     const end = lineEnd(at + i32(text), record);
     if (end === 0) break;
     store<i32>(starts + 4 * record, at);

@@ -51,7 +51,7 @@ export function internCells(
   return size;
 }
 
-/** The same with no search for repeats, and no known entries: each cell gets an entry of its own. */
+/** Like `internCells`, with no known entries and no search for repeats: each cell gets an entry of its own. */
 export function copyCells(cells: usize, count: i32, codes: usize, data: usize, bounds: usize): i32 {
   let used = 0;
   for (let record = 0; record < count; record++) {

@@ -18,13 +18,13 @@ import { beginTable, find, hashOf, insert, isEmpty, valueIn } from './table';
 // followed it last time, and a name is parsed only when those bytes are not there.
 
 /**
- * Asks JavaScript where the values of a name go. The name is a JSON string in the text. An odd answer is no address, but
- * twice the number of a rare field, plus one.
+ * Asks JavaScript for the address of a field's cells. The field's name is a JSON string in the text. An odd answer is
+ * not an address, but twice the number of a rare field, plus one.
  */
 declare function cellsOf(start: i32, end: i32): usize;
 
-// The fields of a lead, whose bytes are in the text.
-const PLACE = 0;
+// The layout of a lead in memory. Its own bytes are in the text, at ADDRESS.
+const ADDRESS = 0;
 const LENGTH = 4;
 const CELLS = 8;
 const NEXT = 12;
@@ -48,14 +48,14 @@ export function beginScan(records: i32, multiline: bool, random: u32): void {
   firstLead = makeLead(0, 0, 0);
 }
 
-function makeLead(place: i32, length: i32, cells: usize): usize {
+function makeLead(address: i32, length: i32, cells: usize): usize {
   const lead = allocate(16);
-  v128.store(lead, i32x4(place, length, i32(cells), 0));
+  v128.store(lead, i32x4(address, length, i32(cells), 0));
   return lead;
 }
 
-/** Reads the lead at `start`, whose first space ends at `after`, and makes it the one to follow `previous`. */
-function learn(previous: usize, start: i32, after: i32): i32 {
+/** Parses the lead at `start`, whose first space ends at `after`, and notes it as the successor of `previous`. */
+function parseLead(previous: usize, start: i32, after: i32): i32 {
   if (previous !== firstLead && byteAt(after) !== COMMA) return ~after;
   const name = previous === firstLead ? after : skipSpace(after + 1);
   const end = nameEnd(name);
@@ -112,10 +112,10 @@ function objectEnd(from: i32, record: i32): i32 {
   let at = from;
   while (true) {
     const next = load<usize>(lead, NEXT);
-    if (next === 0 || !inline.always(sameBytes(at, load<usize>(next, PLACE), load<i32>(next, LENGTH)))) {
+    if (next === 0 || !inline.always(sameBytes(at, load<usize>(next, ADDRESS), load<i32>(next, LENGTH)))) {
       const after = skipSpace(lead === firstLead ? at + 1 : at);
       if (byteAt(after) === CLOSE_OBJECT) return after + 1;
-      const fault = learn(lead, at, after);
+      const fault = parseLead(lead, at, after);
       if (fault < 0) return fault;
     }
     lead = load<usize>(lead, NEXT);
@@ -135,23 +135,23 @@ function objectEnd(from: i32, record: i32): i32 {
   }
 }
 
-function placeOf(address: i32): i32 {
+function offsetOf(address: i32): i32 {
   return address < 0 ? ~(~address - i32(text)) : address - i32(text);
 }
 
-/** Returns the place after the object at `from`, or `~place` of a fault. */
+/** Returns the offset after the object at `from`, or `~offset` of a fault. */
 export function scanObject(from: i32, record: i32): i32 {
-  return placeOf(objectEnd(from + i32(text), record));
+  return offsetOf(objectEnd(from + i32(text), record));
 }
 
 /**
- * Reads lines that are one object each, from `from` on, and notes where each starts. It ends at any other line, or
- * after `most` records. Returns the number of records; `stop` is then the place of the next line.
+ * Reads lines that are one object each, from `from` on, and notes where each starts. It stops at any other line, or
+ * after `maxRecords`. Returns the number of records, and `stop` then gives the offset of the next line.
  */
-export function scanLines(from: i32, starts: usize, most: i32): i32 {
+export function scanLines(from: i32, starts: usize, maxRecords: i32): i32 {
   let at = from + i32(text);
   let record = 0;
-  for (; record < most; record++) {
+  for (; record < maxRecords; record++) {
     let end = objectEnd(at, record);
     if (end >= 0 && byteAt(end) !== NEWLINE) end = skipSpace(end);
     if (end < 0 || byteAt(end) !== NEWLINE) break;

@@ -58,13 +58,13 @@ export function skipSpace(from: i32): i32 {
   }
 }
 
-/** The next quote, backslash or control character, looking at sixteen bytes at once. */
+/** Finds the next quote, backslash or control character, looking at sixteen bytes at once. */
 export function plainTextEnd(from: i32): i32 {
   let at = from;
   while (true) {
     const bytes = v128.load(at);
-    const marks = v128.or(i8x16.eq(bytes, i8x16.splat(i8(QUOTE))), i8x16.eq(bytes, i8x16.splat(i8(BACKSLASH))));
-    const found = i8x16.bitmask(v128.or(marks, i8x16.lt_u(bytes, i8x16.splat(i8(SPACE)))));
+    const special = v128.or(i8x16.eq(bytes, i8x16.splat(i8(QUOTE))), i8x16.eq(bytes, i8x16.splat(i8(BACKSLASH))));
+    const found = i8x16.bitmask(v128.or(special, i8x16.lt_u(bytes, i8x16.splat(i8(SPACE)))));
     if (found !== 0) return at + ctz(found);
     at += 16;
   }

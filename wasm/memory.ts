@@ -1,7 +1,7 @@
-/** Where the text is. Places that cross to JavaScript count from here. */
+/** The address of the text. Offsets that cross to JavaScript count from here. */
 export const text: usize = (__heap_base + 15) & ~15;
 
-// Zeros after the text, so that sixteen bytes can be read from any place in it.
+// Zeros follow the text, so that sixteen bytes can be read from any offset in it.
 const PADDING: usize = 32;
 let floor: usize = 0;
 let top: usize = 0;
@@ -25,7 +25,7 @@ export function allocate(size: usize): usize {
   const start = top;
   top = (top + size + 31) & ~15;
   const pages = i32(top >>> 16) + 1 - memory.size();
-  // Each growth can prompt a full collection, so thousands of columns must not cause one each.
+  // Each growth can prompt a full garbage collection, so thousands of columns must not cause one each.
   if (pages > 0 && memory.grow(max(pages, memory.size() >> 1)) < 0 && memory.grow(pages) < 0) unreachable();
   return start;
 }

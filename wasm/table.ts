@@ -1,6 +1,6 @@
 import { allocate, sameBytes } from './memory';
 
-// One hash table at a time, from stretches of memory to numbers. A bucket is a hash, a place, a length and a value.
+// One hash table at a time, from byte ranges to numbers. A bucket is a hash, an address, a length and a value.
 const BUCKET: u32 = 16;
 let buckets: usize = 0;
 let mask: u32 = 0;
@@ -52,7 +52,7 @@ export function valueIn(bucket: usize): u32 {
   return load<u32>(bucket, 12);
 }
 
-/** The bytes must stay where they are. */
+/** The key's bytes are not copied, so they must stay where they are. */
 export function insert(bucket: usize, hash: u32, start: usize, length: i32, value: u32): void {
   v128.store(bucket, i32x4(hash, i32(start), length, value));
   if (++size * 3 > mask * 2) grow();

@@ -10,7 +10,7 @@ function digitAt(at: usize): u32 {
   return u32(load<u8>(at)) - 0x30;
 }
 
-/** It is exact, because the digits and the power of ten both are, and one division rounds once. */
+/** The result is exact, because the digits and the power of ten both are, and one division rounds once. */
 function plainNumber(start: usize, end: usize, mark: i32): f64 {
   const first = load<u8>(start) === 0x2d ? start + 1 : start;
   if (end - first > 19) return f64.NaN;
@@ -26,7 +26,7 @@ function plainNumber(start: usize, end: usize, mark: i32): f64 {
   return first === start ? size : -size;
 }
 
-/** Reads numbers like -12.5, with `mark` for the point. Any other cell gives NaN. Returns how many do. */
+/** Reads numbers like -12.5, with `mark` for the point. Any other cell gives NaN. Returns the number of NaNs. */
 export function readPlainNumbers(cells: usize, count: i32, values: usize, mark: i32): i32 {
   let others = 0;
   for (let record = 0; record < count; record++) {
@@ -40,7 +40,7 @@ export function readPlainNumbers(cells: usize, count: i32, values: usize, mark: 
   return others;
 }
 
-/** Two digits, or a number too large for any part of a time. */
+/** Reads two digits. Anything else gives a number that is too large for any part of a time. */
 function pairAt(at: usize): u32 {
   return digitAt(at) <= 9 && digitAt(at + 1) <= 9 ? digitAt(at) * 10 + digitAt(at + 1) : 100_000;
 }
@@ -88,14 +88,14 @@ function isoTime(start: usize, end: usize): f64 {
   let at = start + 19;
   let micros: u32 = 0;
   if (at + 1 < end && load<u8>(at) === 0x2e && digitAt(at + 1) <= 9) {
-    let place: u32 = 100_000;
+    let weight: u32 = 100_000;
     // Milliseconds are the usual fraction.
     if (at + 3 < end && digitAt(at + 2) <= 9 && digitAt(at + 3) <= 9) {
       micros = digitAt(at + 1) * 100_000 + digitAt(at + 2) * 10_000 + digitAt(at + 3) * 1000;
-      place = 100;
+      weight = 100;
       at += 3;
     }
-    for (at++; at < end && digitAt(at) <= 9; at++, place /= 10) micros += digitAt(at) * place;
+    for (at++; at < end && digitAt(at) <= 9; at++, weight /= 10) micros += digitAt(at) * weight;
   }
   let seconds = dateDays * 86_400 + i64(inDay);
   isLocal = at === end;
@@ -103,13 +103,13 @@ function isoTime(start: usize, end: usize): f64 {
     if (pairAt(at + 1) > 23 || pairAt(at + 4) > 59) return f64.NaN;
     seconds += i64(pairAt(at + 1) * 60 + pairAt(at + 4)) * (load<u8>(at) === 0x2b ? -60 : 60);
   } else if (!isLocal && (at + 1 !== end || load<u8>(at) !== 0x5a)) return f64.NaN;
-  // Past this, microseconds are no longer exact, and the general path rounds them.
+  // Past this bound, microseconds are no longer exact, and the general path rounds them.
   return abs(seconds) < 9_000_000_000 ? f64(seconds * 1_000_000 + micros) / 1000 : f64.NaN;
 }
 
 /**
- * Reads times like 2024-01-31T12:00:00, with any fraction and offset. One without an offset is read as UTC, and
- * flagged in `local`. Any other cell gives NaN. Returns how many do.
+ * Reads times like 2024-01-31T12:00:00, with any fraction and offset. A time without an offset is read as UTC, and
+ * flagged in `local`. Any other cell gives NaN. Returns the number of NaNs.
  */
 export function readIsoTimes(cells: usize, count: i32, values: usize, local: usize): i32 {
   let others = 0;

@@ -1,12 +1,12 @@
 // This file imports nothing, so that wasm/ can share it and the bundler folds its numbers into the hot loops.
 
-// What a cell holds. The first three are no value.
+// The kinds of cell. The first three hold no value.
 export const ABSENT = 0;
 export const NULL = 1;
 export const EMPTY = 2;
-/** Text in a format that has other types too. */
+/** A string in a format that has other types too, such as JSON. */
 export const TEXT = 3;
-/** Text that may stand for anything, as in CSV. */
+/** Text that may stand for a value of any type, as in CSV. */
 export const LOOSE = 4;
 export const NUMBER = 5;
 export const BOOLEAN = 6;

@@ -1,6 +1,8 @@
+// How text is written. A dialect is stored with input that is logged, so no member may be renamed.
+
 export type DecimalMark = '.' | ',';
 
-/** Null where the file has not shown it, and `either` where a point is in doubt too, as it is between semicolons. */
+/** Null if the file has not shown its mark. `either` if even 1.234 is ambiguous, as it is between semicolons. */
 export type KnownDecimalMark = DecimalMark | 'either' | null;
 
 export type JsonDialect = {
@@ -21,29 +23,29 @@ export type CsvHeader = {
   readonly defaults?: readonly string[];
 };
 
-/** Its names are those of the file's first header. */
+/** `names` are those of the file's first header. */
 export type CsvDialect = CsvSyntax &
   Omit<CsvHeader, 'defaults'> & {
     readonly format: 'csv';
-    /** The header that the next rows go by, in a file of several tables. */
+    /** The header of the next rows, in a file of several tables. */
     readonly header?: CsvHeader;
-    /** Whether it is InfluxDB's annotated CSV, with or without its annotations. */
+    /** Whether the file is InfluxDB's annotated CSV, with or without its annotations. */
     readonly annotated?: boolean;
     /** Whether every line that is not blank is a row, even one of empty fields or of the columns' names. */
     readonly headerless?: boolean;
     /** For each column, whether its fields keep the spaces around them. */
     readonly untrimmed?: readonly boolean[];
-    /** The fewest fields that a row may have. */
+    /** A row with fewer fields than this is rejected. */
     readonly minFields: number;
-    /** For each column, where it is known. */
+    /** The decimal mark of each column, where it is known. */
     readonly marks: readonly (DecimalMark | null)[];
   };
 
 export type InfluxDialect = { readonly format: 'influx'; readonly newline: number };
 
 /**
- * Columns that have one value in all rows of a file. Of two with one name, the later counts. A name that `isExact` is
- * another column than one that differs from it in case.
+ * Columns that have one value in all rows of a file. Of two with one name, the later wins. A name matches a field in
+ * any letter case, unless it `isExact`.
  */
 export type ConstantColumns = readonly (readonly [name: string, value: string | null, isExact: boolean])[];
 
@@ -51,13 +53,13 @@ export type Dialect = (JsonDialect | CsvDialect | InfluxDialect) & { readonly co
 
 export interface SniffedFormat {
   readonly dialect: Dialect;
-  /** Where the first row may start. */
+  /** The byte offset at which the first row may start. */
   readonly start: number;
-  /** What was skipped, which the user should hear once. */
+  /** Tells the user, once, what was skipped. */
   readonly notice?: string;
 }
 
 export interface SniffedText extends SniffedFormat {
-  /** The lines before `start`. */
+  /** The number of lines before `start`. */
   readonly line: number;
 }

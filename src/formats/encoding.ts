@@ -2,10 +2,10 @@ import { isUtf8 } from 'node:buffer';
 import { lazyModule } from '../base/lazy.js';
 
 const jschardet = lazyModule<typeof import('jschardet')>('jschardet');
-// Those that the manual lists. Left to choose among all, the library takes a lone `°` for Chinese.
+// The encodings that the manual lists. Left to choose among all, jschardet takes a lone `°` for Chinese.
 const ENCODINGS = ['utf-8', 'utf-16', 'utf-16-le', 'utf-16-be', 'cp1252'];
 
-/** The library's choice, as TextDecoder names it. What it takes for no text gets a character for each byte. */
+/** Detects an encoding, and names it for TextDecoder. Bytes that look like no text are read as Windows-1252. */
 function encodingOf(bytes: Uint8Array, includeEncodings = ENCODINGS): string {
   const { encoding } = jschardet().chardet.detect(bytes, {
     includeEncodings,
@@ -15,13 +15,13 @@ function encodingOf(bytes: Uint8Array, includeEncodings = ENCODINGS): string {
   return encoding === 'utf-16' && bytes[0] === 0xfe ? 'utf-16be' : (encoding ?? 'cp1252').replace('16-', '16');
 }
 
-/** The kind of UTF-16 that starts with these bytes, if any. Text with no zero or mark does not load the library. */
+/** Detects UTF-16 and its byte order. Text with no zero byte and no BOM does not load jschardet. */
 export function wideEncoding(head: Uint8Array): string | undefined {
   const start = head.subarray(0, 256);
   return start[0] >= 0xfe || start.includes(0) ? /utf-16.*/.exec(encodingOf(start))?.[0] : undefined;
 }
 
-/** Text that is not UTF-16, as UTF-8: the same bytes, if they are that already. */
+/** Converts text that is not UTF-16 to UTF-8. Returns the same buffer if it is UTF-8 already. */
 export function toUtf8(text: Buffer): Buffer {
   if (isUtf8(text)) return text;
   const decoder = new TextDecoder(encodingOf(text, ['utf-8', 'cp1252']), { ignoreBOM: true });
@@ -29,7 +29,7 @@ export function toUtf8(text: Buffer): Buffer {
   return Buffer.from(decoder.decode(text, { stream: true }) + decoder.decode());
 }
 
-/** Maps rising places in a text to the same places in another encoding of it. Both have the same ASCII, in order. */
+/** Maps rising byte offsets in a text to those in another encoding of it, by the ASCII that both share. */
 export function offsetMapper(to: Uint8Array, from: Uint8Array): (offset: number) => number {
   let at = 0;
   let mapped = 0;
@@ -43,7 +43,7 @@ export function offsetMapper(to: Uint8Array, from: Uint8Array): (offset: number)
   };
 }
 
-/** Steps over a byte-order mark. Files that were joined have them at the start of later lines too. */
+/** Steps over a byte-order mark. Concatenated files have them at the start of later lines too. */
 export function skipBom(data: Uint8Array, at: number): number {
   return data[at] === 0xef && data[at + 1] === 0xbb && data[at + 2] === 0xbf ? at + 3 : at;
 }

@@ -1,6 +1,6 @@
 const BLOCK_CHARACTERS = 1 << 18;
 
-/** Joins lines into chunks that are worth a write, and never so long that a string could not hold one. */
+/** Joins lines into buffers that are worth a write, and never too long for a string. */
 export function* joinLines(count: number, lineOf: (index: number) => string): Generator<Uint8Array> {
   let text = '';
   for (let index = 0; index < count; index++) {
@@ -11,7 +11,7 @@ export function* joinLines(count: number, lineOf: (index: number) => string): Ge
   }
 }
 
-/** The place of the next line break, or `length` if there is none. */
+/** The offset of the next line break, or `length` if there is none. */
 export function lineEnd(data: Uint8Array, from: number, length: number, newline: number): number {
   let at = from;
   while (at < length && data[at] !== newline) at++;

@@ -6,7 +6,7 @@ import { joinLines } from './lines.js';
 const WIDEST = 60;
 const MEASURED_ROWS = 1000;
 
-/** Rows in aligned columns, for a person to read. A long value is `cut`, or else pushes its row out of line. */
+/** Writes aligned columns, for a person to read. A long value is `cut`, or else pushes its row out of line. */
 export function encodeTextTable(batch: ColumnBatch, cut: boolean): Iterable<Uint8Array> {
   const shown = (text: string | null): string =>
     printable(

@@ -2,12 +2,12 @@ import { SEMICOLON, SPACE } from '../constants.js';
 import { findHeader, HEADER_SEARCH, usualWidth } from './header.js';
 import { isData, kindOf, type SampleRecord, sampleRecords } from './sample.js';
 
-// In order of preference: a comma is the likeliest to stand inside a value.
+// The order is that of preference: a comma is the likeliest to stand inside a value.
 const DELIMITERS = [...Buffer.from('\t;|,')];
-// The score of a header that has one of the wanted names.
+// The score for each wanted name that a header has.
 const NAMED = 4;
 
-/** The delimiter of a table. `wanted` has folded names that its header may hold, and `columns` stands for a header. */
+/** Guesses a table's delimiter. `wanted` has case-folded names to look for, and `columns` replaces the header. */
 export function chooseDelimiter(
   data: Buffer,
   newline: number,
@@ -26,22 +26,22 @@ export function chooseDelimiter(
     )
       best = { delimiter, score: candidateScore };
   }
-  // Without names to go by, spaces may as well part words as columns.
+  // Without names to look for, spaces may as well separate words as columns.
   if (best.score >= NAMED || (wanted.size === 0 && !columns) || !data.includes(SPACE)) return best.delimiter;
   const records = sample(SPACE);
   const spaced = scoreOf(records, wanted, columns);
   const cells = records.slice(-20).flatMap(({ fields }) => fields);
-  // Another delimiter may stand in a number or in JSON. Anywhere else, it parts the columns.
+  // The best other delimiter may stand in a number or in JSON. Anywhere else, it separates the columns.
   const isLeftOver = (cell: string): boolean =>
     cell.includes(String.fromCharCode(best.delimiter)) && cell[0] !== '{' && kindOf(cell) !== 'number';
   if (spaced <= best.score || (best.score >= 1 && cells.some(isLeftOver))) return best.delimiter;
   const fits = spaced >= NAMED || columns?.length === usualWidth(records);
-  // A table of numbers is split even if it does not fit, so that the error names its columns.
+  // A table of numbers is split even if its width is wrong, so that the error names its columns.
   const isNumeric = best.score < 1 && cells.filter((cell) => isData(kindOf(cell))).length * 2 > cells.length;
   return fits || isNumeric ? SPACE : best.delimiter;
 }
 
-/** Names count most, then a header as wide as the rows, and then the share of rows that have the usual width. */
+/** Wanted names count most, then a header as wide as the rows, and then the share of rows of the usual width. */
 function scoreOf(
   records: readonly SampleRecord[],
   wanted: ReadonlySet<string>,

@@ -4,14 +4,13 @@ import { countWanted, isData, kindOf, type SampleRecord } from './sample.js';
 import { FirstHeader, isAnnotation, isFluxHeader } from './table-headers.js';
 
 interface FirstTable {
-  /** The sample up to the next table, whose rows say nothing of this one. */
+  /** The sample up to the next table, whose rows would mislead the sniffing of this one. */
   readonly records: readonly SampleRecord[];
-  /** The header's record. */
+  /** The index of the header in `records`. */
   readonly index: number;
   readonly isAnnotated?: true;
 }
 
-/** Finds the first of the tables that a sample holds. */
 export function firstTable(
   sample: readonly SampleRecord[],
   wanted: ReadonlySet<string>,

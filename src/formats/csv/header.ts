@@ -10,17 +10,17 @@ import {
   uncomment,
 } from './sample.js';
 
-/** The header is among this many records. */
+/** The header is searched for among this many records. */
 export const HEADER_SEARCH = 100;
 const KIND_SAMPLE = 12;
 const MAX_UNIT_LINES = 3;
-// Descriptions may stand beside units. The bound keeps the pattern from backtracking for long.
+// Descriptions may stand beside units. This bound keeps the `UNIT` pattern from backtracking for long.
 const MAX_UNIT_LENGTH = 500;
 const UNIT =
   /^(?:[[(].{0,12}[\])]|[-=]+|\D*[°%µμ²³‰].*|deg ?[cf]?|[cfkvawgsm]|[kmh]?pa|m?bar|pp[mb]|lu?x|[mk][vawgms]|k?wh|k?hz|dbm?|bpm|rpm|rh|cm|kcal|(?!n\/a)[a-z]{1,3}\/[a-z]{1,3}\d?|celsius|fahrenheit|kelvin|percent|count|units?)$/i;
 const COUNTER_NAME = /^(?:#|n|nr|no|num|number|i|id|idx|index|row|seq|t|ts|time.*|.*_id)\.?$/i;
 
-/** The usual number of fields in a row. */
+/** The most common number of fields. The first quarter of the sample is left out, since it may hold titles. */
 export function usualWidth(records: readonly SampleRecord[]): number {
   return mode(records.slice(records.length >> 2).map((record) => record.fields.length));
 }
@@ -35,7 +35,8 @@ export function findHeader(
   const candidates = records.slice(0, HEADER_SEARCH);
   const isWide = ({ fields }: SampleRecord): boolean =>
     fields.length >= Math.min(width, Math.max(2, filled - 1)) && fields.filter(Boolean).length * 2 > filled;
-  // A title such as "Device,band 7" can hold a wanted name too. Width outweighs two names, and no data breaks a tie.
+  // A title such as "Device,band 7" can hold a wanted name too, so the right width is worth two names. In a tie, a
+  // record without numbers and times wins.
   const scores = candidates.map((record) => {
     const matches = countWanted(record, wanted);
     const hasData = record.fields.some((cell) => isData(kindOf(cell)));
@@ -65,14 +66,14 @@ export function looksLikeRow(records: readonly SampleRecord[], index: number): b
   return hasTimeAndNumber || (typed.some(isData) && !typed.includes('word'));
 }
 
-/** The number of records under the header that give units, and are no rows. */
+/** Counts the records under the header that give units, and are not rows. */
 export function countUnitLines(records: readonly SampleRecord[], header: number): number {
   let count = 0;
   while (count < MAX_UNIT_LINES && isUnitLine(records, header + 1 + count)) count++;
   return count;
 }
 
-/** When in doubt it is a row, which is at least accounted for. */
+/** A doubtful line is taken for a row, because a row is accounted for and a skipped line is not. */
 function isUnitLine(records: readonly SampleRecord[], index: number): boolean {
   const fields = records[index]?.fields;
   const holdsData = (cell: string): boolean => isData(kindOf(cell)) || /\d[-/:.]\d/.test(cell);
@@ -80,19 +81,18 @@ function isUnitLine(records: readonly SampleRecord[], index: number): boolean {
   const kinds = kindsBelow(records, index);
   const overNumbers = fields.filter((cell, column) => cell && kinds[column] === 'number');
   if (overNumbers.length === 0) return false;
-  // With no time column to be missing from it, nothing but units may stand in it.
+  // Without a time column, no missing time gives the line away, so every cell has to be a unit.
   if (!kinds.includes('time')) return fields.every((cell) => !cell || UNIT.test(cell));
-  // A row with a broken time has a key or a word that other rows have too.
+  // A row with a broken time shares a key or a word with later rows, and a line of units does not.
   const later = records.slice(index + 1 + MAX_UNIT_LINES);
   const recurs = later.some((row) => fields.some((cell, column) => cell && row.fields[column] === cell));
   return overNumbers.every((cell) => UNIT.test(cell)) || (later.length > 0 && !recurs);
 }
 
 /**
- * Where rows have more fields than the header has names, tells which fields the names belong to:
- * - `labels`: all but the first, which numbers the rows, as R writes it.
- * - `extras`: the first ones. The time column must confirm that, and no later field may look split in two.
- * - undefined: that cannot be told.
+ * Tells which fields a header names, where rows have more fields than it has names. Undefined if that is unclear.
+ * - `labels`: all but the first field, which numbers the rows, as R writes it.
+ * - `extras`: the first fields. The time column must confirm that, and no later field may look split in two.
  */
 export function alignShortHeader(
   names: readonly string[],
@@ -113,13 +113,13 @@ export function alignShortHeader(
   }
   if (!fitsAsWritten || fitsShifted) return undefined;
   if (timeAt === names.length - 1) return 'extras';
-  // Bare digits side by side may be one number, cut at its decimal comma, and a word may be cut at a comma too.
+  // Neighbouring columns of bare digits may be one number, cut at its decimal comma. A word may be cut too.
   const digits = kinds.map((_, column) => rows.every((row) => /^-?\d*$/.test(row.fields[column] ?? '')));
   const mayBeCut = digits.some((isDigits, column) => isDigits && digits[column + 1]);
   return !mayBeCut && kinds[names.length - 1] === 'number' && kinds[names.length] !== 'number' ? 'extras' : undefined;
 }
 
-/** A name for each of `width` columns, with no two the same. */
+/** Gives each of `width` columns a unique name. */
 export function completeNames(
   header: readonly string[],
   width: number,
@@ -127,7 +127,7 @@ export function completeNames(
 ): { names: string[]; unnamed: string[] } {
   const given = wanted.has(fold(header[0] ?? '')) ? header : uncomment(header);
   const taken = new Set(given);
-  // How often each name has come, so that a thousand repeats need not try every number again.
+  // Counting each name spares a thousand duplicates from trying every suffix again.
   const seen = new Map<string, number>();
   const unnamed: string[] = [];
   const names = Array.from({ length: width }, (_, column) => {

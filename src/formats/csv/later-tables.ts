@@ -1,4 +1,5 @@
-// Finds the headers of later tables while a file is cut, so that its pieces can still be decoded side by side.
+// A CSV file may hold several tables. Their headers are found while the file is cut into chunks, so that the chunks can
+// still be decoded in parallel.
 
 import { countByte } from '../../base/bytes.js';
 import { HASH, QUOTE, SPACE } from '../constants.js';
@@ -16,7 +17,7 @@ const SAMPLE_BYTES = 1024;
 const MAX_NAMES = 12;
 const MAX_NEEDLE = 8;
 
-/** The headers among the whole records of `text`. Annotations that no header follows yet are a gap that has none. */
+/** Finds the headers in `text`. Annotations that no header follows yet give a range without a header. */
 export function findHeaders(text: Buffer, from: number, dialect: CsvDialect): NonRowRange[] {
   return dialect.headerless ? [] : new HeaderFinder(text, from, dialect).findAll();
 }
@@ -34,9 +35,9 @@ class HeaderFinder {
   private readonly scanner: FieldScanner;
   private readonly first: FirstHeader;
   private readonly search: HeaderSearch;
-  /** By their text, since thousands of tables may have a few headers between them. */
+  /** A cache, since thousands of tables may share a few headers. */
   private readonly headersByText = new Map<string, CsvHeader>();
-  /** The start of a record, and the first quote that was found from there on. */
+  /** The start of a record. `quote` is the offset of the first quote that was found from there on. */
   private boundary: number;
   private quote = -1;
 
@@ -68,7 +69,7 @@ class HeaderFinder {
     return nonRowRanges;
   }
 
-  /** Whether a line is outside all quotes. For rising places. */
+  /** Whether the line at `start` is outside all quotes. `start` must not decrease between calls. */
   private startsRecord(start: number): boolean {
     const { text } = this;
     while (this.boundary < start) {
@@ -99,7 +100,7 @@ class HeaderFinder {
     const followsBlank = lastBlankLine(text.subarray(this.from, start), dialect) !== undefined;
     if (!first.opensTable(fields, followsBlank)) return undefined;
     const header = first.headerOf(fields);
-    // Where files were only joined, the decoder rejects the repeat.
+    // In files that were merely concatenated, a repeated header starts no table: the decoder rejects it.
     const isRepeat = isFirstTable && header.names.every((name, i) => name === dialect.names[i]);
     return isRepeat && !followsBlank ? undefined : { start, end, header };
   }
@@ -115,7 +116,7 @@ class HeaderFinder {
   }
 }
 
-/** The end of a name in its usual letter cases: the one that a sample of the text makes the cheapest to search for. */
+/** Picks the suffix of a name whose first letter is rarest in the text, and gives it in the usual letter cases. */
 function rarestEnding(names: readonly string[], text: Buffer): string[] {
   const sample = Buffer.from(text.toString('latin1', 0, SAMPLE_BYTES).toLowerCase(), 'latin1');
   // Only ASCII has the same bytes in every encoding.
@@ -128,7 +129,7 @@ function rarestEnding(names: readonly string[], text: Buffer): string[] {
   return [best, lower, best.toUpperCase(), lower[0].toUpperCase() + lower.slice(1)];
 }
 
-/** Finds the fields that end like a name. The search is native, so that a file of one table pays next to nothing. */
+/** Finds the fields that end like a column name. The search is native, so a file of one table pays little. */
 class HeaderSearch {
   private readonly needles: readonly Buffer[];
   /** Where each needle was last found. */
@@ -143,7 +144,7 @@ class HeaderSearch {
     this.offsets = this.needles.map(() => -1);
   }
 
-  /** For rising places. Infinity if there is none. */
+  /** The offset of the next match, or Infinity. `from` must not decrease between calls. */
   next(from: number): number {
     const { offsets } = this;
     for (let i = 0; i < offsets.length; i++) if (offsets[i] < from) offsets[i] = this.find(this.needles[i], from);

@@ -4,11 +4,11 @@ import type { FieldCells } from '../decoding/field-cells.js';
 import { BLOCK_RECORDS, CELL_BYTES, kernel } from '../decoding/kernel.js';
 import type { CsvSyntax } from '../dialect.js';
 
-// A call for fewer lines than this costs more than it saves, so so many are then left to the general code.
+// A call that splits fewer than FEW_LINES costs more than it saves, so the next LINES_LEFT go to `FieldScanner`.
 const FEW_LINES = 8;
 const LINES_LEFT = 32;
 
-/** Splits the lines that need no care, which are nearly all, in WebAssembly. */
+/** The fast path of CSV: splits the plain lines, which are nearly all, in WebAssembly. */
 export class PlainLines {
   private readonly capacity: number;
   private readonly addresses = new Map<FieldCells, number>();
@@ -25,14 +25,14 @@ export class PlainLines {
     private readonly syntax: CsvSyntax,
   ) {
     this.capacity = Math.min(BLOCK_RECORDS, table.capacity);
-    // Between spaces, a run of delimiters is one.
+    // The fast path is off for spaces as the delimiter, since a run of them counts as one.
     this.linesEnd =
       syntax.delimiter === SPACE ? 0 : table.text.data.subarray(0, length).lastIndexOf(syntax.newline) + 1;
     kernel().load(table);
     this.starts = kernel().wasm.allocate(4 * (this.capacity + 1));
   }
 
-  /** Starts on the lines under one header, which reach up to `end`. */
+  /** Prepares for the lines under one header, which reach up to `end`. */
   begin(columns: readonly FieldCells[], end: number): void {
     const { wasm } = kernel();
     const { addresses, capacity, syntax } = this;
@@ -51,7 +51,7 @@ export class PlainLines {
     wasm.beginCsv(syntax.delimiter, syntax.newline, capacity, addressList, columns.length);
   }
 
-  /** Adds records to the table, from the line at `from` on. Returns the place of the next line. */
+  /** Adds plain lines to the table, from the offset `from` on. Returns the offset of the next line. */
   scan(from: number, line: number): number {
     const { table, capacity } = this;
     const { wasm } = kernel();

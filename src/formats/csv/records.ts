@@ -10,15 +10,15 @@ import { skipBom } from '../encoding.js';
 import { PlainLines } from './plain-lines.js';
 import { FieldScanner, readRecord } from './scanner.js';
 
-/** Where the fields under one header go. */
+/** The cells that take the fields under one header. */
 interface TableColumns {
   readonly columns: readonly FieldCells[];
   readonly minFields: number;
-  /** The columns that have a default, and where that stands in the table's text. */
+  /** The columns that have a default, with the default's range in the table's text. */
   readonly defaults: readonly (readonly [cells: FieldCells, start: number, end: number])[];
 }
 
-/** Splits the records into cells, keeping the columns that are `wanted`. The rows after a gap go by its header. */
+/** Splits CSV into the table's cells. The rows after a `NonRowRange` follow the header that it carries. */
 export function splitCsv(
   table: CellTable,
   chunk: ChunkBytes,
@@ -137,7 +137,10 @@ function splitRecord(
   return at;
 }
 
-/** Files that were joined repeat their header. The length and first byte of one field rule out nearly every other row. */
+/**
+ * Gives a check that rejects the repeated headers of concatenated files. For speed, it first looks only at the length
+ * and first byte of one field, which rule out nearly every row.
+ */
 function headerCheck(table: CellTable, dialect: CsvDialect, scanner: FieldScanner): (record: number) => void {
   const unnamed = new Set(dialect.unnamed);
   const named = dialect.names.filter((name) => !unnamed.has(name));

@@ -8,14 +8,14 @@ import { FieldScanner, readRecord } from './scanner.js';
 /** A record from the start of a file. */
 export interface SampleRecord {
   readonly fields: readonly string[];
-  /** The number of fields up to the last that holds something. */
+  /** The number of fields up to the last one that is not empty. */
   readonly filled: number;
   readonly start: number;
   readonly next: number;
   readonly followsBlank: boolean;
 }
 
-/** The first records that are not blank. */
+/** Reads up to `limit` records, skipping blank ones. */
 export function sampleRecords(data: Buffer, from: number, syntax: CsvSyntax, limit: number): SampleRecord[] {
   const scanner = new FieldScanner(data, data.length, syntax);
   const records: SampleRecord[] = [];
@@ -31,7 +31,7 @@ export function sampleRecords(data: Buffer, from: number, syntax: CsvSyntax, lim
   return records;
 }
 
-/** The most common value. A tie goes to the one that comes last, since titles come first. */
+/** The most common value. A tie goes to the later value, since a file's titles come first. */
 export function mode(values: readonly number[]): number {
   const counts = new Map<number, number>();
   let best = 0;
@@ -55,7 +55,7 @@ export function isData(kind: SampleKind): boolean {
   return kind === 'number' || kind === 'time';
 }
 
-/** What most of the filled cells of each column are. */
+/** The most common kind among the non-empty cells of each column. */
 export function columnKinds(records: readonly SampleRecord[], width: number): SampleKind[] {
   const kinds: SampleKind[] = ['empty', 'word', 'number', 'time'];
   return Array.from({ length: width }, (_, column) => {
@@ -64,12 +64,12 @@ export function columnKinds(records: readonly SampleRecord[], width: number): Sa
   });
 }
 
-/** A header may be written as a comment. */
+/** Drops the `#` of a header that is written as a comment. */
 export function uncomment(fields: readonly string[]): string[] {
   return fields.map((field, i) => (i === 0 ? field.replace(/^#+ *(?=[^# ])/, '') : field));
 }
 
-/** How many of the `wanted` names, which are folded, a record holds. */
+/** Counts the `wanted` names, which are case-folded, that a record holds. */
 export function countWanted(record: SampleRecord, wanted: ReadonlySet<string>): number {
   if (wanted.size === 0) return 0;
   const names = [...record.fields, ...uncomment(record.fields.slice(0, 1))];

@@ -14,15 +14,15 @@ const MAX_SAMPLED_FIELDS = 20_000;
 export class FieldScanner {
   readonly delimiter: number;
   readonly newline: number;
-  /** The last field's text, and whether it has doubled quotes. */
+  /** The range of the last field's text. `doubled` says whether it has doubled quotes. */
   start = 0;
   end = 0;
   doubled = false;
-  /** Line breaks met inside quotes. The caller clears it. */
+  /** Counts the line breaks inside quotes. The caller resets it. */
   breaks = 0;
-  /** Between spaces, a tab parts fields too. */
+  /** A second delimiter: in a file that is delimited by spaces, a tab separates fields too. */
   private readonly alternative: number;
-  /** From the last brace that was never closed to the end of its line, so that no line is searched again and again. */
+  /** The rest of the line after the last unclosed brace. Searching it again for each field would be quadratic. */
   private unclosed = { start: 0, end: 0 };
 
   constructor(
@@ -35,7 +35,7 @@ export class FieldScanner {
     this.alternative = syntax.delimiter === SPACE ? TAB : syntax.delimiter;
   }
 
-  /** Returns the place of the delimiter or line break after the field, or a negative number if its quotes are broken. */
+  /** Returns the offset of the delimiter or line break after the field. It is negative if quotes are broken. */
   field(from: number, keepsSpace = false): number {
     const { data, length, delimiter, alternative, newline } = this;
     const start = data[from] <= SPACE ? this.space(from, delimiter === SPACE) : from;
@@ -63,7 +63,7 @@ export class FieldScanner {
     return this.doubled ? text.replaceAll('""', '"') : text;
   }
 
-  /** Where a record with broken quotes ends: with the line on which they open. */
+  /** A record with broken quotes ends with the line on which they open. */
   brokenEnd(): number {
     return lineEnd(this.data, this.start, this.length, this.newline);
   }
@@ -129,7 +129,7 @@ export function nextRecord(scanner: FieldScanner, from: number): number {
   return (at < 0 ? scanner.brokenEnd() : at) + 1;
 }
 
-/** One record as strings, and the start of the next. A record with broken quotes has no fields. */
+/** Reads one record as strings, and gives the start of the next. A record with broken quotes has no fields. */
 export function readRecord(scanner: FieldScanner, from: number): { fields: string[]; next: number } {
   const fields: string[] = [];
   let at = skipBom(scanner.data, from) - 1;

@@ -15,13 +15,13 @@ import { annotatedHeader } from './table-headers.js';
 
 const SAMPLE_RECORDS = 300;
 
-/** Works out how a table is written from `data`, its first whole lines, looking from `from` on. */
+/** Detects the dialect and the header of CSV. `data` has the file's first whole lines, and is read from `from` on. */
 export function sniffCsv(data: Buffer, from: number, newline: number, hints: SniffHints): SniffedFormat {
   const hint = hints.headerless
     ? null
     : /^"?sep=(.)"?[;,\t]*\r?[\r\n]/i.exec(data.toString('latin1', from, from + 100));
   const first = from + (hint?.[0].length ?? 0);
-  // Where there is a header, the search for it passes over comments.
+  // Without given columns, the search for the header passes over comments anyway.
   const top = hints.columns && !hints.headerless ? afterComments(data, first, newline) : first;
   const wanted = new Set(hints.wanted.map(fold));
   const delimiter =
@@ -67,7 +67,7 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Sni
   };
 }
 
-/** A value may start with `#` too, as a colour or a channel does, so a comment needs a space in its line. */
+/** Skips comments. A value such as a colour may start with `#` too, so a comment must look like prose or a divider. */
 function afterComments(data: Buffer, from: number, newline: number): number {
   let top = from;
   for (let at = from; at < data.length; ) {
@@ -101,12 +101,12 @@ type ErrorAt = (code: ErrorCode, record: SampleRecord, message: string) => Millr
 
 interface HeaderBlock {
   readonly names: readonly string[];
-  /** That of the rows, where they have more fields than the header has names. Else 0. */
+  /** The width of the rows, if they have more fields than the header has names. Otherwise 0. */
   readonly width: number;
-  /** The header's record, and the number of records that are no rows. */
+  /** The index of the header's record. `size` counts the records before the first row. */
   readonly index: number;
   readonly size: number;
-  /** Whether it has a name that the job asks for. */
+  /** Whether the header has a name that the job asks for. */
   readonly isRecognised?: boolean;
 }
 
@@ -120,7 +120,7 @@ function givenHeader(
 }
 
 function annotatedBlock(records: readonly SampleRecord[], index: number): HeaderBlock {
-  // Annotations that no header follows yet are left unread, and are found again as those of a later table.
+  // Annotations that no header follows yet are left unread. They are found again as those of a later table.
   if (index === records.length) return { names: [], width: 0, index: 0, size: 0 };
   return { names: records[index].fields, width: 0, index, size: index + 1, isRecognised: true };
 }
@@ -160,7 +160,7 @@ function detectHeader(
   );
 }
 
-/** Some writers leave out empty fields at the end. Where short rows are rare, they are broken rows instead. */
+/** Some writers leave out empty fields at the end of a row. But where short rows are rare, they are broken. */
 function minFieldsOf(names: readonly string[], rows: readonly SampleRecord[]): number {
   const named = names.findLastIndex(Boolean) + 1;
   const short = rows.map((row) => row.fields.length).filter((count) => count < named && count > 1);
@@ -172,7 +172,7 @@ function findMarks(rows: readonly SampleRecord[], width: number, syntax: CsvSynt
     rows.map((row) => row.fields[column] ?? '').filter((cell) => /[.,]/.test(cell)),
   );
   const columnMarks = columns.map(commonMark);
-  // Between commas, "1,2" is as likely a list as a number, and so says nothing of other columns.
+  // In a comma-delimited file, "1,2" is as likely a list as a number, and so says nothing of other columns.
   const evidence = columns
     .flat()
     .filter((cell) => syntax.delimiter !== 0x2c || !columnMarks.includes('.') || provenMark(cell) === '.');

@@ -1,4 +1,4 @@
-// Tells which lines start another table in a file of CSV.
+// Tells which lines of a CSV file are the header of another table.
 
 import { fold } from '../../base/names.js';
 import type { CsvHeader } from '../dialect.js';
@@ -6,7 +6,7 @@ import { completeNames } from './header.js';
 import { isData, kindOf, uncomment } from './sample.js';
 
 const ANNOTATION = /^#(?:group|datatype|default|constant|timezone|concat)(?: |$)/;
-// An error in a query comes as a table of its own.
+// InfluxDB reports a query's error as a table of its own.
 const FLUX_HEADER = /^,?(?:result,table(?:,|$)|error,reference,*$)/;
 const TIME_NAME = /time|date|^ts$|^at$/i;
 
@@ -15,12 +15,12 @@ export function isAnnotation([first = '']: readonly string[]): boolean {
   return ANNOTATION.test(first);
 }
 
-/** Whether a record is a header as InfluxDB writes it, which it does with no annotations too. */
+/** Whether a record is a header as InfluxDB writes it, with or without annotations. */
 export function isFluxHeader(fields: readonly string[]): boolean {
   return FLUX_HEADER.test(fields.slice(0, 4).join());
 }
 
-/** A header with the defaults that the records `above` it give. */
+/** Adds the defaults of a `#default` annotation among the records `above` to a header. */
 export function annotatedHeader(header: CsvHeader, above: readonly (readonly string[])[]): CsvHeader {
   const [first, ...others] = above.findLast(([name]) => /^#default(?: |$)/.test(name)) ?? [''];
   // In a file for `influx write`, the first value follows the annotation after a space.
@@ -28,9 +28,9 @@ export function annotatedHeader(header: CsvHeader, above: readonly (readonly str
   return defaults.some(Boolean) ? { ...header, defaults } : header;
 }
 
-/** A file's first header, against which later lines are held. */
+/** A file's first header, with which later lines are compared. */
 export class FirstHeader {
-  /** The name that a table of other columns must have too: that of the time, or else the first. */
+  /** The name that a later header with other columns must share: that of the time column, or else the first. */
   readonly anchor: string | undefined;
   private readonly spellings: ReadonlyMap<string, string>;
 
@@ -39,7 +39,10 @@ export class FirstHeader {
     this.anchor = names.find((name) => TIME_NAME.test(name)) ?? names.find((name) => name.length > 1);
   }
 
-  /** A header has all of these names or the anchor and another, and no data. An anchor that is no time needs a blank line too. */
+  /**
+   * Whether a record is a later header: it has no data, and either all of the first header's names or the anchor and
+   * one more. An anchor that is not a time column counts only after a blank line.
+   */
   opensTable(fields: readonly string[], followsBlank: boolean): boolean {
     const { spellings, anchor } = this;
     const names = this.respell(fields).filter(Boolean);
@@ -55,7 +58,7 @@ export class FirstHeader {
     return completeNames(this.respell(fields), fields.length, new Set(this.spellings.keys()));
   }
 
-  /** A name in another letter case is the same column. */
+  /** Gives names the letter case of the first header, so that they stay the same columns. */
   private respell(fields: readonly string[]): string[] {
     const { spellings } = this;
     const names = spellings.has(fold(fields[0] ?? '')) ? fields : uncomment(fields);

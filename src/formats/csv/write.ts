@@ -7,7 +7,7 @@ import { joinLines } from '../lines.js';
 import { DECIMAL_NUMBER } from '../values/number.js';
 
 const FORMULA = /^(?:\s*[=+\-@]|[\t\r])/;
-// Semicolons and tabs too, since a spreadsheet may split at them and find a formula behind.
+// Semicolons and tabs are quoted too, since a spreadsheet may split at them and find a formula behind.
 const NEEDS_QUOTES = /[",;\t\r\n]|^\s|\s$|^$/;
 
 function quoted(text: string, delimiter: string): string {
@@ -40,7 +40,7 @@ export function* encodeCsv(
   };
   if (header) yield Buffer.from(`${namesOf(fields).map(textField).join(delimiter)}\n`);
   const lineAt = (hasSparse(batch) ? sparseLines : denseLines)(batch, { delimiter, nullText, textField });
-  // Readers skip a blank line.
+  // Readers would skip a row that is a blank line, so it is written as `""`.
   yield* joinLines(batch.length, (row) => lineAt(row) || '""');
 }
 
@@ -63,7 +63,7 @@ function denseLines(batch: ColumnBatch, { delimiter, nullText, textField }: Line
   };
 }
 
-/** Each run of nulls is one slice of a line of nulls. */
+/** For sparse batches, each run of nulls is written at once, as a slice of a line of nulls. */
 function sparseLines(batch: ColumnBatch, { delimiter, nullText, textField }: LineSyntax): (row: number) => string {
   const { fields, columns, starts, fieldAt, entryAt } = cellsByRow(batch, [...batch.fields.keys()]);
   const texts = fields.map((field, i) => valueText(field, columns[i]));

@@ -2,10 +2,10 @@ import { MillraceError } from '../../base/errors.js';
 
 declare const WebAssembly: { Memory: new (pages: { initial: number }) => object };
 
-/** A limit of the process, which says nothing about the input that was being read. */
+/** The process is out of address space. Callers must not blame the input that was being read. */
 export class NoAddressSpace extends MillraceError {}
 
-/** V8 reserves 10 GB of addresses for each instance of WebAssembly, unless Node was started without its trap handler. */
+/** V8 reserves 10 GB of addresses for each WebAssembly instance, and throws a RangeError if it cannot. */
 export function explainNoAddresses(error: unknown): unknown {
   if (!(error instanceof RangeError)) return error;
   return new NoAddressSpace(
@@ -16,7 +16,7 @@ export function explainNoAddresses(error: unknown): unknown {
   );
 }
 
-/** For before a library that loads its WebAssembly by `fetch`, which ends the process if its own finds no room. */
+/** Call this before a library loads WebAssembly by `fetch`, which ends the process if it finds no address space. */
 export function checkAddressSpace(): void {
   try {
     new WebAssembly.Memory({ initial: 1 });

@@ -10,12 +10,11 @@ import { type LimitFault, nameFault, TOO_MANY_COLUMNS } from './column-limits.js
 import { FieldCells, RareCells } from './field-cells.js';
 import type { InputColumn } from './input-column.js';
 
-// A few bytes can make a cell in each of thousands of columns, or a rejected row, so a piece's size bounds neither.
+// A few bytes can make a cell in each of thousands of columns, or a reject, so a chunk's size bounds neither.
 const MAX_TABLE_CELLS = 2 ** 22;
 const MAX_TABLE_RECORDS = 2 ** 19;
 const MAX_TABLE_REJECTS = 2 ** 21;
 
-/** The most records that a table of this many columns should hold. */
 export function maxRecordsFor(columns: number): number {
   return Math.min(MAX_TABLE_RECORDS, Math.floor(MAX_TABLE_CELLS / Math.min(columns, MAX_COLUMNS)));
 }
@@ -32,52 +31,52 @@ function spareCells(capacity: number): FieldCells {
   return cells;
 }
 
-/** What a format knows beyond its cells. */
+/** What a format knows about its records beyond their cells. */
 export interface FormatTraits {
   readonly hasHeader: boolean;
   readonly unnamed?: readonly string[];
-  /** The types that the file gives its fields. */
+  /** The types that the file declares for its fields, as Parquet does. */
   readonly types?: ReadonlyMap<string, ValueType | undefined>;
-  /** A column that needs no conversion. */
+  /** Gives a column that the format has already typed, so that it needs no conversion. */
   ready?(column: InputColumn): Column | undefined;
   rawOf(record: number): string;
 }
 
-/** Whether the job reads the field of this name. */
+/** Tests the name of a field. */
 export type NameFilter = (name: string) => boolean;
 
-/** Records split into fields, with no types yet. Every format is read into one, so all share the rules for values. */
+/** Records split into untyped cells. Every format is read into such a table, so all share the rules for values. */
 export class CellTable {
-  /** Of its text. */
+  /** Identifies `text`, so that the kernel copies it into WebAssembly's memory only once. */
   id = ++lastTableId;
   count = 0;
   capacity: number;
-  /** The input, its padding, and then the text of cells that had to be rewritten. */
+  /** The input, its padding, and then the text of the cells that had to be rewritten. */
   text: ByteWriter;
   readonly columns = new Map<string, FieldCells>();
   readonly rare = new RareCells();
-  /** Takes the fields that nobody wants, which spares the scanners a branch. */
+  /** Takes the fields that no column reads, which spares the scanners a branch. */
   readonly unwanted: FieldCells;
-  /** Field names for messages, wanted or not. */
+  /** The names of fields, wanted or not, for messages. */
   readonly names = new Set<string>();
-  /** Each record's bytes, and the lines before it. */
+  /** Each record's byte range, and the number of lines before it. */
   starts: Uint32Array;
   ends: Uint32Array;
   lines: Uint32Array;
   readonly rejectReasons = new Map<number, string>();
-  /** By rejected record, for those that would stop a first batch. */
+  /** For some rejected records, the error with which they would stop a query's first batch. */
   readonly startErrors = new Map<number, StartError>();
   readonly warnings = new Map<string, RecordMessage>();
-  /** The cells of fields that are past a limit, by the fault. A record that has one is to be rejected. */
+  /** The cells of fields that exceed a limit on columns, by the reason for which their records are rejected. */
   private readonly excess = new Map<string, FieldCells>();
   private readonly excessErrors = new Map<string, StartError>();
-  /** Whether fields or rejects turned up that there was no room for, so that it must be made again with fewer records. */
+  /** Whether the table had no room for some fields or rejects. It must then be made again with fewer records. */
   isOverLimit = false;
   private readonly mayShrink: boolean;
   private width = 0;
   private rejectedBytes = 0;
 
-  /** With a `limit`, it is full at about that many records, or sooner if they are wide or broken. */
+  /** A table with a `limit` is full at about that many records, or sooner if they are wide or rejected. */
   constructor(
     buffer: Buffer,
     length: number,
@@ -95,7 +94,7 @@ export class CellTable {
     this.lines = new Uint32Array(capacity);
   }
 
-  /** The records that it still takes. */
+  /** The number of records that the table still takes. */
   get room(): number {
     return this.limit - this.count;
   }
@@ -104,7 +103,7 @@ export class CellTable {
     return this.count >= this.limit;
   }
 
-  /** Notes where the next record would start. After the last record, that is where the input ends. */
+  /** Notes where the next record starts. Call it after the last record too, with the end of the input. */
   begin(start: number, line: number): void {
     if (this.count === this.capacity) this.grow();
     this.starts[this.count] = start;
@@ -115,7 +114,7 @@ export class CellTable {
     this.ends[this.count++] = end;
   }
 
-  /** Adds records that are a line each, of which the last ends before `next`. */
+  /** Adds records of one line each. `next` is the offset after the last one's line break. */
   acceptLines(starts: Uint32Array, next: number, line: number): void {
     while (this.count + starts.length > this.capacity) this.grow();
     const { count, ends, lines } = this;
@@ -127,14 +126,14 @@ export class CellTable {
     this.count += starts.length;
   }
 
-  /** Ends a record that could not be split. */
+  /** Ends the current record, which could not be split into cells, and rejects it. */
   rejectUnsplit(end: number, reason: string, startError?: StartError): void {
     this.clear();
     this.accept(end);
     this.reject(this.count - 1, reason, startError);
   }
 
-  /** Forgets the cells of the record that was begun. */
+  /** Forgets the cells of the current record. */
   clear(): void {
     for (const cells of [...this.columns.values(), ...this.excess.values()]) cells.kinds[this.count] = ABSENT;
   }
@@ -145,7 +144,7 @@ export class CellTable {
     if (startError) this.startErrors.set(record, startError);
     this.rejectedBytes += REJECT_BYTES + reason.length + this.ends[record] - this.starts[record];
     if (this.rejectedBytes <= MAX_TABLE_REJECTS || !Number.isFinite(this.limit)) return;
-    // That ends splitting. Values that do not fit their types show only after it, and may go far past the bound.
+    // This limit ends splitting. Conversion comes after that, and its rejects may still go far past the bound.
     this.limit = 1;
     this.isOverLimit = this.rejectedBytes > 2 * MAX_TABLE_REJECTS && this.rejectReasons.size > 1;
   }
@@ -161,24 +160,24 @@ export class CellTable {
     if (!this.warnings.has(topic)) this.warnings.set(topic, { record, message });
   }
 
-  /** For formats whose records each name their fields, of which there may be any number. */
+  /** Notes a name for messages. The list is bounded, since each record of JSON may bring new names. */
   listName(name: string): void {
     if (this.names.size < MAX_LISTED_NAMES) this.names.add(name);
   }
 
-  /** The cells of a field, which are added to `columns` if it is new. */
+  /** Gives the cells of a field, and adds them to `columns` if the field is new. */
   column(name: string, columns = this.columns): FieldCells {
     const cells = columns.get(name);
     if (cells) return cells;
     const fault = this.faultOf(name, columns);
     if (!fault) return this.add(name, columns);
-    // Only a table of one record shows which record has too many.
+    // Only a table of one record can show which record has too many fields.
     if (fault === TOO_MANY_COLUMNS && this.mayShrink) this.markOverLimit();
     this.excessErrors.set(fault.reason, fault.startError);
     return this.excess.get(fault.reason) ?? this.add(fault.reason, this.excess);
   }
 
-  /** The same for a field of the record itself. A new one that `isRare` gets a number in `rare` instead. */
+  /** Like `column`, for a top-level field. A new field that `isRare` gets a number in `rare` instead of cells. */
   field(name: string, isRare: boolean): FieldCells | number {
     const { names } = this.rare;
     if (isRare && !names.has(name) && !this.columns.has(name) && !this.faultOf(name, this.columns))
@@ -186,12 +185,12 @@ export class CellTable {
     return names.get(name) ?? this.column(name);
   }
 
-  /** A table over the same text, to read the cells of a rare field as if they were all of `count` records. */
+  /** Makes an empty table over the same text, in which a rare field's cells can be read as a dense column. */
   sharingText(): CellTable {
     return Object.assign(new CellTable(Buffer.alloc(PADDING), 0, 0), { id: this.id, text: this.text });
   }
 
-  /** Leaves the cells to the next table: new memory costs a fault for every page. */
+  /** Leaves the cell arrays to the next table, since new memory costs a page fault for every page. */
   recycle(): void {
     for (const cells of [this.unwanted, ...this.columns.values()]) {
       if (spareCellPool.length === MAX_SPARE || cells.kinds.length > MAX_SPARE_RECORDS) return;
@@ -201,7 +200,7 @@ export class CellTable {
     }
   }
 
-  /** Gives a cell text that is not in the input. */
+  /** Gives a cell text that is not in the input, such as a string with its escapes undone. */
   rewrite(cells: FieldCells, record: number, kind: number, text: string): void {
     const start = this.text.length;
     this.text.text(text);
@@ -229,7 +228,7 @@ export class CellTable {
     this.limit = 1;
   }
 
-  /** Whether there is room for another column. */
+  /** Lowers the limit on records for one more column. False if the table is already too long for that. */
   private makeRoomForColumn(): boolean {
     if (!Number.isFinite(this.limit)) return true;
     const records = maxRecordsFor(++this.width);
@@ -247,7 +246,7 @@ export class CellTable {
   }
 }
 
-/** Gives the constants to the records that have no such field of their own. */
+/** Gives the constant columns to the records that have no such field of their own. */
 export function addConstants(table: CellTable, constants: ConstantColumns, wanted: NameFilter): void {
   for (const [given, value, isExact] of constants.toReversed()) {
     const name = isExact ? given : (matchName(given, [...table.columns.keys()]) ?? given);

@@ -4,34 +4,34 @@ import type { CsvHeader, DecimalMark, Dialect } from '../dialect.js';
 import type { Profile } from '../inference/profile.js';
 import type { InputColumn } from './input-column.js';
 
-/** Zeros after a piece end every scan. */
+/** A chunk is followed by this many zeros, which end every scan. */
 export const PADDING = 8;
 
-/** Bytes between records that are no rows: the header of another table, or JSON around an array of rows. */
+/** Bytes between records that are not rows: the header of another CSV table, or JSON around an array of rows. */
 export interface NonRowRange {
   readonly start: number;
   readonly end: number;
   readonly header?: CsvHeader;
 }
 
-/** Whole records. `buffer` is the piece's own, with at least PADDING bytes to spare, which a decoder may overwrite. */
+/** Whole records, not yet decoded. `buffer` has at least PADDING bytes after them, which a decoder may overwrite. */
 export interface ChunkBytes {
   readonly buffer: Buffer;
   readonly length: number;
   readonly dialect: Dialect;
-  /** Whether it starts in the middle of a line whose start has been read as a row. */
+  /** Whether the chunk starts in the middle of a line whose start has already been read as a row. */
   readonly torn?: boolean;
-  /** In order. */
+  /** Sorted by offset. */
   readonly nonRowRanges?: readonly NonRowRange[];
-  /** For input that was too long to hold: its line breaks. The piece is then the start of that one row, or empty. */
+  /** The line breaks in input that was too long to hold. The chunk is then the start of that row, or empty. */
   readonly skippedLines?: number;
-  /** About how many records to decode at most. */
+  /** An approximate limit on the number of records to decode. */
   readonly records?: number;
-  /** Whether few records have a field. Undefined for one that is new. */
+  /** Whether few records have this field. Undefined for a new field. */
   isRare?(name: string): boolean | undefined;
 }
 
-/** The bytes `from` up to `to` of a piece that is too much to decode at once. */
+/** The bytes `from` up to `to` of a chunk that is too large to decode at once. */
 export interface ByteRange extends Pick<ChunkBytes, 'records'> {
   readonly from: number;
   readonly to: number;
@@ -43,17 +43,17 @@ export function chunkBytesOf(bytes: Uint8Array, dialect: Dialect): ChunkBytes {
   return { buffer, length: bytes.length, dialect };
 }
 
-/** What to make of the records. */
+/** Tells the decoder which columns to make of the records. */
 export interface DecodeSpec {
   readonly columns: readonly InputColumn[];
-  /** Whether to profile the fields that no column reads. */
+  /** Whether to profile the fields that no column reads yet. */
   readonly infersColumns: boolean;
-  /** Nested fields to profile as well. */
+  /** The paths of nested fields to profile as well. */
   readonly nestedPaths: readonly string[];
   /** A header must hold one name of each list. */
   readonly requiredNames: readonly (readonly string[])[];
   readonly nullValues: readonly string[];
-  /** Whether Parquet is read without its logical types, as it was when the job began: its state and its output have those values. */
+  /** Whether to ignore Parquet's logical types, for a job whose state and output began without them. */
   readonly legacyParquet?: boolean;
 }
 
@@ -62,37 +62,36 @@ export interface RecordMessage {
   readonly message: string;
 }
 
-/** About how much of the heap a rejected record takes. */
 export function rejectHeapBytes({ message, raw }: DecodedChunk['rejects'][number]): number {
   return REJECT_BYTES + message.length + raw.length;
 }
 
 export const REJECT_BYTES = 128;
 
-/** What the dates of a piece say about the order of day and month. */
+/** Counts the dates of a chunk that can only be read with the day first, or only with the month first. */
 export interface DateEvidence {
   dayFirst: number;
   monthFirst: number;
-  /** Whether some could be either. */
+  /** Whether some dates could be read either way. */
   hasAmbiguous?: boolean;
 }
 
-/** A piece as columns. Rejected records keep their place in them. */
+/** A chunk as columns. A rejected record still takes up a row in them. */
 export interface DecodedChunk {
   readonly count: number;
-  /** Whether it stops before the end of the piece, at the last of `starts`. */
+  /** Whether decoding stopped before the end of the chunk, at the last of `starts`. */
   readonly isPartial?: boolean;
   /** Whether every record has the same fields, so that a name in another letter case is the same field. */
   readonly hasHeader: boolean;
-  /** In the order of the plan, which may have grown since. A sparse one that no record has is undefined. */
+  /** In the order of the spec, which may have grown since. A sparse column that no record has is undefined. */
   readonly columns: readonly (Column | undefined)[];
-  /** By name, for the sparse columns that have only these records' values. Their words are as short. */
+  /** For each sparse column, the records that have a value. The column and its `words` hold only those. */
   readonly sparseRows: ReadonlyMap<string, Uint32Array>;
   /** By column name: the values that did not fit an inferred type. */
   readonly words: ReadonlyMap<string, TextColumn>;
   /** By column name: the units of its numbers, if any has one. */
   readonly units: ReadonlyMap<string, TextColumn>;
-  /** The bytes and the lines before each record, and last those of the whole piece. */
+  /** The numbers of bytes and of lines before each record. One more entry has those of all that was decoded. */
   readonly starts: Uint32Array;
   readonly lines: Uint32Array;
   readonly rejects: readonly (RecordMessage & {
@@ -100,13 +99,13 @@ export interface DecodedChunk {
     readonly startError?: StartError;
     readonly isGap?: boolean;
   })[];
-  /** By topic. */
+  /** The first warning on each topic. */
   readonly warnings: ReadonlyMap<string, RecordMessage>;
-  /** By column name and record: how much later a local time is if it belongs to the second run of a repeated hour. */
+  /** By column and record: how much later a local time is if it lies in the second run of a repeated hour. */
   readonly dstShifts: ReadonlyMap<string, ReadonlyMap<number, number>>;
-  /** What the plan does not cover. A piece with any is decoded again once it does. */
+  /** The fields that the spec lacks. A chunk that has any is decoded again once the spec has them. */
   readonly profiles: ReadonlyMap<string, Profile>;
   readonly dateEvidence: ReadonlyMap<string, DateEvidence>;
-  /** For columns with no mark in the plan: the one that the piece shows, or null if it rejects numbers for lack of one. */
+  /** By column without a known decimal mark: the chunk's mark, or null if numbers were rejected for lack of it. */
   readonly decimalMarks: ReadonlyMap<string, DecimalMark | null>;
 }

@@ -18,7 +18,7 @@ interface Thread {
   hasStopped: boolean;
 }
 
-/** A piece that was sent to a thread. Whoever first sets `claim`, which is shared, decodes it. */
+/** A chunk that was sent to a thread. The first thread to set the shared `claim` decodes it, the main one too. */
 interface DecodeRequest {
   readonly chunk: ChunkBytes;
   readonly spec: DecodeSpec;
@@ -28,17 +28,17 @@ interface DecodeRequest {
 }
 
 const sentRequests = new Set<DecodeRequest>();
-// One set for the process, however many queries or tasks it runs.
+// The process has one set of threads, however many queries or tasks it runs.
 const shared = { threads: [] as Thread[], users: new Set<DecodePool>() };
 
 export const canHelpDecode = (): boolean => sentRequests.size > 0;
 
-/** For a caller that would otherwise wait: decodes one piece that no thread has begun. */
+/** Decodes one chunk that no thread has begun. It is for a caller that would otherwise wait. */
 export function helpDecode(): void {
   for (const request of sentRequests) if (decodeHere(request)) return;
 }
 
-/** False if a thread has begun it. */
+/** Decodes a request on the main thread. False if another thread has claimed it. */
 function decodeHere(request: DecodeRequest): boolean {
   sentRequests.delete(request);
   if (Atomics.exchange(request.claim, 0, 1) === 1) return false;
@@ -50,21 +50,21 @@ function decodeHere(request: DecodeRequest): boolean {
   return true;
 }
 
-/** Decodes on this thread while input is small, and on others once it is not. */
+/** Decodes on the main thread while input is small, and on worker threads once it is large. */
 export class DecodePool {
   private threads: Thread[] | undefined;
   private bytes = 0;
 
-  /** Says that this much input is on its way. */
+  /** Starts the threads early, if the `bytes` that are on their way are worth it. */
   expect(bytes: number): void {
     if (bytes >= BYTES_WORTH_A_THREAD) this.threads ??= borrowThreads(this);
   }
 
-  /** A piece in shared memory reaches a thread without a copy. */
+  /** A chunk in shared memory reaches a thread without a copy. */
   async decode(chunk: ChunkBytes, spec: DecodeSpec): Promise<DecodedChunk> {
     if (chunk.length >= BYTES_WORTH_A_MESSAGE) this.bytes += chunk.length;
     this.expect(this.bytes);
-    // One that died while it had no work would never answer.
+    // A thread that died while it had no work would never answer.
     this.threads &&= this.threads.filter(({ hasStopped }) => !hasStopped);
     if (!this.threads?.length || chunk.length < BYTES_WORTH_A_MESSAGE) return decodeChunk(chunk, spec);
     const { worker, waiting } = this.threads.reduce((best, thread) =>
@@ -79,7 +79,7 @@ export class DecodePool {
     });
   }
 
-  /** Gives the threads and their memory back, until there is much to decode again. */
+  /** Frees the threads and their memory, until there is much to decode again. */
   async releaseThreads(): Promise<void> {
     this.threads = undefined;
     this.bytes = 0;
@@ -108,13 +108,13 @@ function borrowThreads(user: DecodePool): Thread[] {
 function startThreads(): Thread[] {
   const cores = usableCores();
   const script = workerScript();
-  // Where there is address space for only one kernel, this thread must be the one to get it.
+  // If there is address space for only one kernel, the main thread must get it.
   kernel();
-  // This thread has as much to do as a decoding one, and needs a core of its own.
+  // The main thread has as much to do as a decoding one, and needs a core of its own.
   return script ? Array.from({ length: Math.min(cores - 1, MAX_THREADS) }, () => startThread(script)) : [];
 }
 
-/** Undefined where an application's bundler has left the file behind. */
+/** The worker's path. Undefined if an application's bundler has left the file behind. */
 function workerScript(): string | undefined {
   try {
     return requireModule.resolve('#decode-worker');
@@ -124,7 +124,7 @@ function workerScript(): string | undefined {
 }
 
 function startThread(script: string): Thread {
-  // No flags are inherited: --input-type or a loader would stop it from starting.
+  // The worker inherits no flags, since --input-type or a loader would stop it from starting.
   // Its garbage is mostly buffers, which a small young generation frees soon.
   const worker = new (threads().Worker)(script, { execArgv: [], resourceLimits: { maxYoungGenerationSizeMb: 2 } });
   const waiting: Thread['waiting'] = [];
@@ -133,7 +133,7 @@ function startThread(script: string): Thread {
     const isClosing = thread.hasStopped;
     thread.hasStopped = true;
     for (const request of waiting.splice(0)) {
-      // A thread that could not start, as for lack of address space, leaves its work to this one.
+      // A thread that could not start, as for lack of address space, leaves its work to the main thread.
       if (isClosing || !decodeHere(request)) request.reject(error);
       sentRequests.delete(request);
     }
@@ -142,7 +142,7 @@ function startThread(script: string): Thread {
     const request = waiting.shift() as DecodeRequest;
     sentRequests.delete(request);
     if (decoded) request?.resolve(decoded);
-    // One that is being ended has to keep the process alive until it has, or that would exit in the middle of a close.
+    // A thread that is being terminated must keep the process alive, or it would exit in the middle of `close`.
     if (waiting.length === 0 && !thread.hasStopped) worker.unref();
   });
   worker.on('error', fail);

@@ -9,16 +9,16 @@ function arraysOf(column: Column): (ArrayBufferView | undefined)[] {
   return [column.values, column.valid, ...(column.kind === 'text' ? Object.values(column.dictionary) : [])];
 }
 
-// The first transfer of a buffer makes V8 compile all code again, so it is best made before there is any.
+// The first transfer of a buffer makes V8 recompile all code, so it is best made before any is compiled.
 const first = new ArrayBuffer(1);
 structuredClone(first, { transfer: [first] });
-// Before any piece is claimed, so that a failure leaves them all to the main thread.
+// The kernel loads before any chunk is claimed, so that a failure leaves all chunks to the main thread.
 kernel();
 
 parentPort?.on('message', ({ chunk, spec, claim }: { chunk: ChunkBytes; spec: DecodeSpec; claim: Int32Array }) => {
   if (Atomics.exchange(claim, 0, 1) === 1) return parentPort?.postMessage(null);
   const decoded = decodeChunk({ ...chunk, buffer: bufferOf(chunk.buffer) }, spec);
-  // Thousands of short arrays are sooner copied than transferred.
+  // Sparse columns are thousands of short arrays, which are faster to copy than to transfer.
   const full = decoded.columns.filter((_, i) => !decoded.sparseRows.has(spec.columns[i].name));
   const arrays = [decoded.starts, decoded.lines, ...full.flatMap((column) => (column ? arraysOf(column) : []))];
   const buffers = new Set(arrays.flatMap((array) => (array ? [array.buffer as ArrayBuffer] : [])));

@@ -24,7 +24,7 @@ function rarenessOf({ columns, nestedPaths, infersColumns }: DecodeSpec): ChunkB
   return (name) => (isDense(name) ? false : sparseByName.get(name));
 }
 
-/** Bytes to columns, as far as a bounded amount of memory takes it. It is pure, so it can run on any thread. */
+/** Decodes as much of a chunk as fits in bounded memory. It is pure, so it can run on any thread. */
 export function decodeChunk(chunk: ChunkBytes, spec: DecodeSpec): DecodedChunk {
   const { length } = chunk;
   const isJson = chunk.dialect.format === 'json';
@@ -92,7 +92,7 @@ export function convertTable(table: CellTable, spec: DecodeSpec, traits: FormatT
   };
 }
 
-/** The fields of `table.rare`, each with a table that has a record for each of its cells. */
+/** Yields the fields of `table.rare`, each with a table that has one record for each of the field's cells. */
 function* rareFields(
   table: CellTable,
   spec: DecodeSpec,
@@ -108,7 +108,7 @@ function* rareFields(
   }
 }
 
-/** Sets the sparse `columns` and their `words`, which reject no record. Returns the records that each has. */
+/** Fills in the sparse `columns` and their `words`, and returns the records of each. It rejects no record. */
 function convertRare(
   table: CellTable,
   spec: DecodeSpec,
@@ -166,10 +166,7 @@ function profileUnread(table: CellTable, spec: DecodeSpec, finder: FieldFinder, 
   return profiles;
 }
 
-/**
- * Rejects each record whose `fresh` fields do not fit beside the `known` columns and those of the records before it.
- * Returns whether there may have been any.
- */
+/** Rejects each record whose new fields exceed the limit on columns. Returns whether there may have been any. */
 function rejectUnfitting(table: CellTable, newNames: readonly string[], columnCount: number): boolean {
   const room = Math.max(0, MAX_COLUMNS - columnCount);
   if (newNames.length <= room) return false;

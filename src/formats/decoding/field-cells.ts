@@ -1,7 +1,7 @@
 import { withRoom } from '../../base/bytes.js';
 import type { KnownDecimalMark } from '../dialect.js';
 
-/** One field of every record, as stretches of a table's text. */
+/** One field of every record, as byte ranges of a table's text. */
 export class FieldCells {
   starts: Int32Array;
   ends: Int32Array;
@@ -27,7 +27,7 @@ export class FieldCells {
   }
 }
 
-/** A cell is its field's number and its kind, its record, its start and its end. */
+/** A rare cell is four numbers: its field's number with its kind in the low bits, its record, start and end. */
 export const RARE_CELL_NUMBERS = 4;
 const KIND_BITS = 8;
 
@@ -37,9 +37,9 @@ export interface RareField {
   readonly cells: FieldCells;
 }
 
-/** The cells of the fields that few records have, as one list in the order in which they were read. */
+/** The cells of the fields that few records have, as one list in the order of the input. */
 export class RareCells {
-  /** The number of each field. */
+  /** The number that stands for each field in the list. */
   readonly names = new Map<string, number>();
   private list = new Int32Array(0);
   private length = 0;
@@ -55,7 +55,7 @@ export class RareCells {
     }
   }
 
-  /** Replaces each cell of this kind by what `rewrite` sets in the one record of its cells. */
+  /** Rewrites each cell of this kind. `rewrite` is given the cell as record 0, and changes it there. */
   rewriteEach(kind: number, rewrite: (cells: FieldCells) => void): void {
     const { list } = this;
     const one = new FieldCells(1);
@@ -67,7 +67,7 @@ export class RareCells {
     }
   }
 
-  /** By name, without the `rejected` records. Of a name that a record has twice, the last value counts. */
+  /** Groups the cells by field, without `rejected` records. If a record has a name twice, the last value wins. */
   fields(rejected: ReadonlyMap<number, unknown>): Map<string, RareField> {
     const { list, length } = this;
     const counts = new Uint32Array(this.names.size);

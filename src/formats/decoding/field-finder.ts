@@ -14,7 +14,7 @@ interface FoundField {
   readonly cells: FieldCells;
 }
 
-/** Tells whether a field is one of these paths, or holds one. */
+/** Gives a test of whether a top-level field is one of these paths or contains one, in any letter case. */
 export function pathFilter(paths: readonly string[]): NameFilter {
   const starts = new Set(paths.flatMap((path) => [path, ...splitAtDots(path).map(([head]) => head)]).map(fold));
   return (name) => starts.has(fold(name));
@@ -45,9 +45,9 @@ export function markNullValues(table: CellTable, cells: FieldCells, nullValues: 
   }
 }
 
-/** Finds the cells that a plan's columns read. */
+/** Finds the cells that each column of a `DecodeSpec` reads. */
 export class FieldFinder {
-  /** Names that the plan asks for exactly, and which therefore stand in for no other. */
+  /** Names that some column reads exactly. Such a field never stands in for a name in another letter case. */
   private readonly claimed: ReadonlySet<string>;
   private readonly byCaseFolded = new WeakMap<object, Map<string, FoundField[]>>();
   /** The top-level fields that a column reads whole. */
@@ -61,7 +61,7 @@ export class FieldFinder {
     this.claimed = new Set(spec.columns.flatMap((column) => column.from));
   }
 
-  /** The cells of a column's field, or of several joined with a space. */
+  /** The cells of a column's field. Several fields, such as a date and a time, are joined with a space. */
   cellsOf({ from, named }: InputColumn): FieldCells {
     const parts = from.map((path) => {
       const [best, ...others] = this.find(path, this.anyCase || named === true);
@@ -75,7 +75,7 @@ export class FieldFinder {
     return parts.length === 1 ? parts[0] : this.join(parts);
   }
 
-  /** Every field that a path could mean, the best first: an exact name wins over a split at a dot. */
+  /** Finds every field that a path could mean, the best first: an exact name wins over a split at a dot. */
   find(path: string, anyCase: boolean, columns: ReadonlyMap<string, FieldCells> = this.table.columns): FoundField[] {
     const isTop = columns === this.table.columns;
     const found = this.named(path, anyCase, columns).filter(

@@ -1,4 +1,4 @@
-// Finds the gaps between records, and follows what is too long to hold, so that text can be cut into pieces.
+// Finds where text can be cut into chunks: whole records, the ranges between them, and the end of an oversized row.
 
 import { CLOSE_ARRAY, SPACE } from '../constants.js';
 import { findHeaders, lastBlankLine } from '../csv/later-tables.js';
@@ -9,15 +9,15 @@ import { lineEnd } from '../lines.js';
 import type { ChunkBytes, NonRowRange } from './chunk.js';
 import { cutRecords, newlineOf } from './records.js';
 
-/** The start of some bytes that can be decoded on its own. */
+/** The part at the start of some bytes that can be decoded on its own. */
 export interface Frame {
   readonly length: number;
   readonly nonRowRanges?: readonly NonRowRange[];
-  /** What was passed over, which the user should hear. */
+  /** Tells the user what was skipped. */
   readonly notice?: string;
 }
 
-/** The whole records at the start of a piece, and the gaps among them. If it `isLast`, its end ends a record. */
+/** Finds the whole records at the start of a chunk. If the chunk `isLast`, its end also ends a record. */
 export function frameRecords(chunk: ChunkBytes, isLast: boolean): Frame {
   const { buffer, length, dialect, torn } = chunk;
   if (dialect.format === 'json' && dialect.rowsAt !== undefined)
@@ -28,7 +28,7 @@ export function frameRecords(chunk: ChunkBytes, isLast: boolean): Frame {
   return frameTables(buffer.subarray(0, whole), from, dialect, isLast);
 }
 
-/** Annotations stay unread until their header comes, and so does a last blank line, which may announce one. */
+/** Annotations stay unread until their header comes. So does a last blank line, which may announce a header. */
 function frameTables(text: Buffer, from: number, dialect: CsvDialect, isLast: boolean): Frame {
   const nonRowRanges = findHeaders(text, from, dialect);
   const last = nonRowRanges.at(-1);
@@ -38,7 +38,7 @@ function frameTables(text: Buffer, from: number, dialect: CsvDialect, isLast: bo
   return { length: blank === undefined ? text.length : from + blank, nonRowRanges };
 }
 
-/** What follows the last array stays unread, since a longer export has more rows in its place. */
+/** The JSON after the last array stays unread, since a longer export has more rows in its place. */
 function frameArrays(text: Buffer, rowsAt: string, isLast: boolean): Frame {
   const nonRowRanges: NonRowRange[] = [];
   let notice: string | undefined;
@@ -53,7 +53,7 @@ function frameArrays(text: Buffer, rowsAt: string, isLast: boolean): Frame {
   }
 }
 
-/** The dialect of a piece from this place in it on. */
+/** The dialect in force at an offset of a chunk, which has the last CSV header before that offset. */
 export function dialectAt(
   { dialect, nonRowRanges = [] }: Pick<ChunkBytes, 'dialect' | 'nonRowRanges'>,
   offset: number,
@@ -62,7 +62,6 @@ export function dialectAt(
   return header && dialect.format === 'csv' ? { ...dialect, header } : dialect;
 }
 
-/** Where the first record of these bytes could start. */
 export function firstRecordOffset(data: Buffer, dialect: Dialect): number {
   if (dialect.format === 'json' && dialect.framing === 'values')
     return (dialect.rowsAt === undefined ? skipSeparators : skipCommas)(data, 0, data.length);
@@ -70,7 +69,7 @@ export function firstRecordOffset(data: Buffer, dialect: Dialect): number {
   return text < 0 ? data.lastIndexOf(newlineOf(dialect)) + 1 : data.lastIndexOf(newlineOf(dialect), text) + 1;
 }
 
-/** Whether a piece holds more than what stands between records. */
+/** Whether a chunk holds more than blanks, separators and `nonRowRanges`. */
 export function holdsRecord({ buffer, length, dialect, nonRowRanges = [] }: ChunkBytes): boolean {
   const isValues = dialect.format === 'json' && dialect.framing === 'values';
   return [...nonRowRanges, { start: length }].some(({ start }, i) => {
@@ -79,16 +78,16 @@ export function holdsRecord({ buffer, length, dialect, nonRowRanges = [] }: Chun
   });
 }
 
-/** Follows input that is too long to hold. */
+/** Finds the end of input that is too long to hold, as its bytes stream by. */
 export interface OversizedScanner {
   /** False for the JSON between two arrays of rows. */
   readonly isRow: boolean;
-  /** Where it ends in its next bytes, if it does. */
+  /** Takes the next bytes, and returns the offset at which the input ends, if it ends in them. */
   endIn(bytes: Buffer): number | undefined;
   notice?(): string | undefined;
 }
 
-/** `start` is its first bytes, in which it does not end. */
+/** `start` has the first bytes of the oversized input, which does not end in them. */
 export function oversizedScanner(start: Buffer, dialect: Dialect): OversizedScanner {
   if (dialect.format !== 'json' || dialect.framing === 'lines')
     return { isRow: true, endIn: (bytes) => bytes.indexOf(newlineOf(dialect)) + 1 || undefined };

@@ -40,18 +40,18 @@ declare const WebAssembly: {
   Instance: new (module: object, imports: object) => { exports: WasmExports };
 };
 
-// Unpredictable, so that no input can be prepared to collide. No result depends on it.
+// The seed of the hash tables is random, so that no input can be prepared to collide. No result depends on it.
 export const SEED: number = (Math.random() * 2 ** 32) >>> 0;
 export const CELL_BYTES = 9;
-// Records are scanned in blocks that stay in the cache, and then copied out.
+// Records are scanned in blocks that fit the CPU's cache, and then copied out.
 export const BLOCK_RECORDS = 4096;
 
-/** The WebAssembly side of decoding. Input is copied in and results are copied out, which costs little beside the work. */
+/** The WebAssembly side of decoding. Copying input in and results out costs little beside the work. */
 class Kernel {
   readonly wasm: WasmExports;
-  /** Answers the scanner that is running. */
+  /** Tells the running JSON scanner where the cells of a field go. `ObjectScanner` sets it. */
   cellsOf: (start: number, end: number) => number = () => 0;
-  /** The table whose text is in memory, and how much of it. */
+  /** The table whose text is in WebAssembly's memory, and the length that the text had. */
   private loaded: { readonly id: number; readonly length: number } | undefined;
 
   constructor() {
@@ -61,7 +61,7 @@ class Kernel {
     }).exports;
   }
 
-  /** Made anew each time, since growing the memory voids its views. */
+  /** A view of the memory. It is made anew each time, since growing the memory detaches old views. */
   bytes(address: number, length: number): Uint8Array {
     return new Uint8Array(this.wasm.memory.buffer, address >>> 0, length);
   }
@@ -74,7 +74,7 @@ class Kernel {
     this.bytes(address, source.byteLength).set(new Uint8Array(source.buffer, source.byteOffset, source.byteLength));
   }
 
-  /** Starts a call on this table. */
+  /** Copies the table's text in unless it is there already, and frees all other memory. */
   load({ id, text }: CellTable): void {
     // From shared memory `set` copies a word at a time, and `fill` at full speed.
     if (this.loaded?.id !== id || this.loaded.length !== text.length)
@@ -125,7 +125,7 @@ export function kernel(): Kernel {
   }
 }
 
-/** Fills `values` with the numbers of the plain spelling, and NaN for all other cells. Returns how many those are. */
+/** Fills `values` with the numbers that are spelt like -12.5, and NaN for all other cells. Returns the NaN count. */
 export function readPlainNumbers(
   table: CellTable,
   cells: FieldCells,
@@ -145,7 +145,7 @@ export function readPlainNumbers(
   return others;
 }
 
-/** The same for ISO times. `local` flags those that name no offset, which are read as UTC. */
+/** Like `readPlainNumbers`, for ISO times. `local` flags the times without an offset, which are read as UTC. */
 export function readIsoTimes(
   table: CellTable,
   cells: FieldCells,
@@ -162,7 +162,7 @@ export function readIsoTimes(
   return others;
 }
 
-/** Fills `codes` with each cell's place in a dictionary that starts with the `distinct` entries. Without those, entries may repeat. */
+/** Dictionary-encodes cells into `codes`. The dictionary extends `distinct`. Without that, entries may repeat. */
 export function internCells(
   table: CellTable,
   cells: FieldCells,

@@ -32,7 +32,7 @@ export function cutRecords(data: Buffer, length: number, dialect: Dialect): numb
   return data.subarray(0, length).lastIndexOf(newlineOf(dialect)) + 1;
 }
 
-/** Splits a piece into untyped cells, keeping the fields that are `wanted`. Cells are always valid UTF-8. */
+/** Splits a chunk into untyped cells, keeping the fields that are `wanted`. Cells are always valid UTF-8. */
 export function splitRecords(chunk: ChunkBytes, wanted: NameFilter): SplitChunk {
   const raw = chunk.buffer.subarray(0, chunk.length);
   const utf8 = toUtf8(raw);
@@ -44,7 +44,7 @@ export function splitRecords(chunk: ChunkBytes, wanted: NameFilter): SplitChunk 
     end: inUtf8(range.end),
   }));
   const { table, traits } = splitUtf8({ ...chunk, ...chunkBytesOf(utf8, chunk.dialect), nonRowRanges }, wanted);
-  // Positions count the bytes of the input.
+  // Record offsets become source positions, so they must count the bytes of the original input.
   const inRaw = offsetMapper(raw, utf8);
   const { starts, ends, count } = table;
   table.starts = starts.slice();
@@ -66,7 +66,7 @@ function splitUtf8(chunk: ChunkBytes, wanted: NameFilter): SplitChunk {
   const headers =
     dialect.format === 'csv' ? [dialect.header ?? dialect, ...nonRowRanges.map(({ header }) => header)] : [];
   const traits: FormatTraits = {
-    // Of several tables, one may lack a column, as a row of JSON may.
+    // In a file of several tables, one table may lack a column, as a row of JSON may.
     hasHeader: dialect.format === 'csv' && !dialect.header && nonRowRanges.length === 0,
     unnamed: [...new Set(headers)].flatMap((header) => header?.unnamed ?? []),
     rawOf: (record) => buffer.toString('utf8', starts[record], ends[record]).replace(/\r$/, ''),
@@ -85,7 +85,7 @@ function splitTable(chunk: ChunkBytes, wanted: NameFilter): CellTable {
   return table;
 }
 
-/** A guess at the number of records, from the line breaks in a sample. */
+/** Estimates the number of records from the first line breaks. */
 function estimateRecords(data: Buffer, length: number, newline: number): number {
   let lines = 1;
   let at = data.indexOf(newline);

@@ -1,4 +1,4 @@
-// Adds up what several decoded pieces show of their columns.
+// Merges what several decoded chunks show about their columns.
 
 import { MAX_COLUMNS } from '../../base/limits.js';
 import { matchName } from '../../base/names.js';
@@ -8,7 +8,7 @@ import { pathFilter } from '../decoding/field-finder.js';
 import { mergeProfiles, type Profile, type Profiles } from './profile.js';
 import { requiredNamesOf, roleNames } from './roles.js';
 
-/** The first pieces whose new fields fit beside the `known` columns. The decoder has seen to it that any one does. */
+/** The first chunks whose new fields stay within the limit on columns. The decoder ensures that any one does. */
 export function fittingChunks(chunks: readonly DecodedChunk[], columnCount: number): readonly DecodedChunk[] {
   const names = new Set<string>();
   const excess = chunks.findIndex(({ profiles }) => {
@@ -19,7 +19,7 @@ export function fittingChunks(chunks: readonly DecodedChunk[], columnCount: numb
   return excess < 0 ? chunks : chunks.slice(0, excess);
 }
 
-/** Leaves out files that will be rejected whole, and takes a role's name in another letter case for that role. */
+/** Merges the first profiles, without the files that will be rejected whole. Roles match in any letter case. */
 export function initialProfiles(chunks: readonly DecodedChunk[], roles: Roles): Profiles {
   const isUsable = ({ hasHeader, profiles }: DecodedChunk): boolean =>
     !hasHeader || requiredNamesOf(roles).every((paths) => [...profiles.keys()].some(pathFilter(paths)));

@@ -11,7 +11,7 @@ import { roleNames, splitRoles } from './roles.js';
 
 const ROWS_PER_VALUE = 8;
 
-/** The column for a field that is seen for the first time. `given` is the type that the user named. */
+/** Infers the column for a field that is seen for the first time. `given` is the type that the user named. */
 export function inferColumn(
   name: string,
   profile: Profile | undefined,
@@ -52,7 +52,7 @@ export function inferColumn(
   };
 }
 
-/** With a zone, Parquet's local times become instants, and so does a date that is the event time. */
+/** Given a zone, Parquet's local times become instants, and so does a date that is the event time. */
 function parquetTimeType(
   profile: Profile | undefined,
   isEventTime: boolean,
@@ -64,7 +64,7 @@ function parquetTimeType(
   return { logical: { ...logical, unit: logical.unit === 'day' ? 'us' : logical.unit, isLocal: false } };
 }
 
-/** What makes two cells equal or not by their content alone, whichever type their column has got. */
+/** The options that make cells compare by their content alone, whichever type their column was inferred to have. */
 function comparisonOf(
   profile: Profile,
   role: ColumnRole,
@@ -79,10 +79,7 @@ function comparisonOf(
   return profile.loose > 0 ? { loose: true } : { identifies: true };
 }
 
-/**
- * Whether a column of a wide schema is to be sparse: few of the `records` have its field. A batch that brings it later
- * may be too small to show that.
- */
+/** Whether few enough `records` have a field to make it sparse. A late field's batch may be too small to show that. */
 export function isSparse(column: InputColumn, profile: Profile | undefined, records: number, isLate: boolean): boolean {
   if (!profile || profile.type || profile.loose > 0 || column.named || !column.inferred || column.time) return false;
   return profile.present * ROWS_PER_VALUE < records || (isLate && profile.present < ROWS_PER_VALUE);
@@ -101,8 +98,8 @@ export function fieldOf({ name, type, nullable, logical, loose, sparse, role }: 
 }
 
 /**
- * A stored column, with this run's options for times. A pattern that was added for some odd rows goes with its flag. One
- * that the column began with stays, or a run without the flag would reject every row.
+ * Gives a stored column this run's options for times. A pattern that was added later lasts only while its flag is
+ * given. The column's original pattern stays, or a run without the flag would reject every row.
  */
 export function resumeColumn({ rejectsDoubts: _, ...column }: InputColumn, { time }: Inference): InputColumn {
   if (column.type !== 'timestamp') return column;

@@ -19,7 +19,7 @@ import { EMPTY_PROFILE, type Profile } from './profile.js';
 
 const PLACEHOLDER = /^(?:unavailable|unknown|offline|error|missing|null|none|nil|na|n\/a|#n\/a|-+)$/i;
 
-/** Undefined if no record that could be read has the field. */
+/** Counts what a field's cells hold. Undefined if only rejected records have the field. */
 export function profileCells(table: CellTable, cells: FieldCells): Profile | undefined {
   const profile: Profile = { ...EMPTY_PROFILE, example: undefined };
   const { data } = table.text;
@@ -47,7 +47,7 @@ export function profileCells(table: CellTable, cells: FieldCells): Profile | und
         countSpelledNumber(profile, table.textOf(cells, record), kind, cells);
       if (profile.numbers + profile.doubtful > before)
         profile.spelt += Number(kind !== NUMBER && !isWhole(data, starts[record], ends[record]));
-      // Past a hundred other words, looking at more is not worth a string for each.
+      // After a hundred words, looking at more is not worth making a string of each.
       else if (profile.total - profile.placeholders - before < 100) countWord(profile, table.textOf(cells, record));
     }
   }
@@ -55,7 +55,7 @@ export function profileCells(table: CellTable, cells: FieldCells): Profile | und
   return isFound ? profile : undefined;
 }
 
-/** Counts small numbers, and words once enough have been looked at, as the general loop would. Returns the next record that is neither. */
+/** The fast path of `profileCells`, for small numbers and further words. Returns the first record that is neither. */
 function countCommonCells(
   profile: Profile,
   data: Uint8Array,

@@ -3,7 +3,7 @@ import type { LogicalType } from '../../columns/logical-types.js';
 import { commonType } from '../values/common-type.js';
 
 export const EMPTY_PROFILE = {
-  /** Records that have the field, be it null. */
+  /** Records that have the field, even as null. */
   present: 0,
   /** Cells that hold a value. */
   total: 0,
@@ -17,32 +17,32 @@ export const EMPTY_PROFILE = {
   codes: 0,
   /** Whole numbers that could be dates, like 20240131. */
   compact: 0,
-  /** Numbers that could be days as a spreadsheet counts them, and those of them too fine to be seconds. */
+  /** Numbers that could be a spreadsheet's days. `fineDays` counts those with too many decimals for seconds. */
   days: 0,
   fineDays: 0,
   /** Numbers in text that are more than a sign and digits. */
   spelt: 0,
-  /** Words that stand where a reading is missing. */
+  /** Words such as "offline", which stand for a missing value. */
   placeholders: 0,
-  /** The first hundred or so other words, and those of them that are numbers with a unit. */
+  /** The first hundred or so other words. `measures` counts those that are numbers with a unit. */
   words: 0,
   measures: 0,
-  /** Pieces in which it is text that may stand for anything, as in CSV. */
+  /** Chunks in which the field is `LOOSE` text, as in CSV. */
   loose: 0,
   booleans: 0,
   nested: 0,
 };
 
-/** What the cells of a field hold. */
+/** Counts of what the cells of a field hold, from which its type is inferred. */
 export type Profile = typeof EMPTY_PROFILE & {
-  /** The type that the file itself gives. */
+  /** The type that the file itself declares. */
   type?: FieldType;
   logical?: LogicalType;
   /** The first value. */
   example?: string;
 };
 
-/** By field name. */
+/** Profiles by field name. */
 export type Profiles = Map<string, Profile>;
 
 export function mergeProfiles(a: Profile, b: Profile): Profile {
@@ -54,7 +54,7 @@ export function mergeProfiles(a: Profile, b: Profile): Profile {
 /** `measure` is a value column that must be numeric. */
 export type ColumnRole = 'key' | 'value' | 'measure' | 'other';
 
-/** The narrowest type that loses nothing. What does not fit it is kept beside it, as words. */
+/** Picks the narrowest type that loses nothing. Values that do not fit are kept beside the column, as words. */
 export function inferType(profile: Profile, role: ColumnRole): FieldType {
   const { numbers, doubtful, fractions, long, codes, spelt, placeholders, booleans, nested } = profile;
   if (profile.logical?.kind === 'decimal') return 'string';
@@ -63,11 +63,11 @@ export function inferType(profile: Profile, role: ColumnRole): FieldType {
   // A sensor may be offline when its first batch is read.
   if (role === 'value' && total === 0 && placeholders > 0) return 'double';
   const isCompared = role === 'value' || role === 'measure';
-  // The words that were looked at speak for the rest.
+  // Only a sample of the words was looked at, so its share of measures is scaled up.
   const measures = ((total - numbers - doubtful - booleans - nested) * profile.measures) / (profile.words || 1);
   const numeric = numbers + (numbers > 0 || isCompared ? doubtful : 0) + (isCompared ? measures : 0);
   const isMostlyNumbers = numeric > 0 && numeric * 2 + Number(role === 'value') > total;
-  // As keys, 2.1 and 2.10 are two.
+  // As keys, 2.1 and 2.10 differ, so a key column with such spellings stays text.
   const isNumeric = isMostlyNumbers && (codes === 0 || fractions > 0) && (role !== 'key' || spelt === 0);
   if (isNumeric || (role === 'measure' && (numeric > 0 || booleans + nested === 0))) {
     return fractions === 0 && numeric > 0 && (role === 'key' || (long > 0 && measures === 0)) ? 'bigint' : 'double';
@@ -76,7 +76,7 @@ export function inferType(profile: Profile, role: ColumnRole): FieldType {
   return nested > 0 ? 'json' : 'string';
 }
 
-/** How a time column spells dates with digits alone, if it does. */
+/** How a time column spells dates with digits alone, if it does. See `InputColumn.digits`. */
 export function digitDates({ numbers, doubtful, compact, days, fineDays }: Profile): 'compact' | 'days' | undefined {
   const threshold = 0.9 * (numbers + doubtful);
   return compact > threshold ? 'compact' : days > threshold && fineDays > 0 ? 'days' : undefined;

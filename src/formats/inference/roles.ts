@@ -8,7 +8,7 @@ import type { Profile } from './profile.js';
 const TIME_NAMES =
   /^(?:ts|t|@?timestamp|(?:event[ _]?)?time|date[ _]?time|date|last_changed|.*(?:_at|_ts|time|timestamp))$/;
 
-/** Every name that a list with commas could hold. */
+/** A name may itself hold commas, so this gives every name that the comma-separated lists could mean. */
 export function candidateNames(typed: readonly string[]): string[] {
   return [...new Set(typed.flatMap((text) => [text, ...runsOf(text.split(','))]))];
 }
@@ -24,7 +24,7 @@ function runsOf(parts: readonly string[]): string[] {
   );
 }
 
-/** Splits lists at their commas, except inside a name that exists. Gives real names, and the unknown ones as typed. */
+/** Splits lists at commas, except inside a name that exists. Gives real names, and unknown ones as typed. */
 function splitNames(typed: readonly string[], names: readonly string[]): string[] {
   const found = typed.flatMap((text) => {
     const parts = text.split(',');
@@ -53,12 +53,11 @@ export function roleNames(roles: Roles): string[] {
   return [...roles.key, ...roles.time, ...roles.value];
 }
 
-/** The names of which a header must hold one each. */
 export function requiredNamesOf(roles: Roles): (readonly string[])[] {
   return [...[...roles.key, ...roles.time].map((name) => [name]), roles.value].filter((names) => names.length > 0);
 }
 
-/** The roles by their real names. A name that the input lacks is an error, unless it has both a role and a type. */
+/** Gives the roles their real names. A name that the input lacks is an error, unless it has a role and a type. */
 export function resolveRoles(inference: Inference, profiles: ReadonlyMap<string, Profile>, source: string): Roles {
   const names = [...profiles.keys()];
   const roles = splitRoles(inference.roles, names);
@@ -84,7 +83,7 @@ function guessTime(profiles: ReadonlyMap<string, Profile>, source: string): stri
   );
 }
 
-/** The paths inside the first value of each field that holds JSON. */
+/** Lists the paths inside the first value of each field that holds JSON, as suggestions for an error. */
 function nestedPaths(profiles: ReadonlyMap<string, Profile>): string[] {
   const pathsIn = (value: unknown, path: string): string[] =>
     typeof value === 'object' && value !== null && !Array.isArray(value)

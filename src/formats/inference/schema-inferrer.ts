@@ -16,22 +16,22 @@ import { checkUnchanged, fieldOf, inferColumn, isSparse, resumeColumn } from './
 import { RECORD_MEMBER, recordColumn, withRecordRole } from './record-column.js';
 import { candidateNames, requiredNamesOf, resolveRoles, roleNames, splitRoles } from './roles.js';
 
-/** What is stored with each batch. A declared schema leaves only the order of its dates and its decimal marks to be learnt. */
+/** Stored with each batch, as `learnt`. A declared schema leaves only date orders and decimal marks to infer. */
 interface StoredInference {
   readonly columns?: readonly InputColumn[];
   readonly fields?: readonly Field[];
-  /** With every part of a joined time. */
+  /** Unlike in `ResolvedSchema`, `time` lists every field of a joined time. */
   readonly roles?: Roles;
   readonly dayFirst?: readonly (readonly [column: string, dayFirst: boolean])[];
   readonly marks?: readonly (readonly [column: string, mark: DecimalMark])[];
-  /** Absent from a job that began before Parquet's logical types were kept. */
+  /** Absent if the job began before Parquet's logical types were kept. */
   readonly parquetTypes?: true;
 }
 
-/** Up to this width, a cell for every row in every column costs little. */
+/** Up to this many columns, a cell for every row in every column costs little, so none is sparse. */
 const MAX_DENSE_COLUMNS = 100;
 
-/** The text columns that an inferred column may gain. */
+/** The text columns that an inferred column may gain: for its numbers' units, and for values that do not fit. */
 const COMPANIONS = ['units', 'words'] as const;
 type Companion = (typeof COMPANIONS)[number];
 const COMPANION_TEXTS: Record<Companion, { readonly suffix: string; readonly notice: string }> = {
@@ -39,11 +39,11 @@ const COMPANION_TEXTS: Record<Companion, { readonly suffix: string; readonly not
   words: { suffix: '_text', notice: 'has values that do not fit its type. They are' },
 };
 
-/** Keeps the plan for decoding, and extends it as input shows new fields, words among numbers, a date order or a decimal mark. */
+/** Keeps the `DecodeSpec`, and extends it as input shows new fields, a date order or a decimal mark. */
 export class SchemaInferrer {
   spec: DecodeSpec;
   resolvedSchema: ResolvedSchema | undefined;
-  /** Fields that the job reads, and those that hold its time: they help to find a header. */
+  /** The fields that the job reads. They and `timeNames` help to find a header. */
   readonly wanted: readonly string[];
   readonly timeNames: readonly string[];
   private readonly inference: Inference | undefined;
@@ -98,13 +98,13 @@ export class SchemaInferrer {
     else this.setSchema(roles, fields, resumed);
   }
 
-  /** Whether a piece that was decoded by `plan` still has to be decoded by a later one. */
+  /** Whether a chunk that was decoded by `spec` has to be decoded again once more is inferred. */
   needsInference({ profiles, dateEvidence, decimalMarks }: DecodedChunk, spec: DecodeSpec): boolean {
     const lacksMark = [...decimalMarks.values()].includes(null);
     return profiles.size > 0 || dateEvidence.size > 0 || lacksMark || (spec.infersColumns && spec.columns.length === 0);
   }
 
-  /** Whether more input would help to decide what these pieces leave open. */
+  /** Whether the order of day and month is still unknown, or a column with a role has not turned up yet. */
   needsMoreInput(chunks: readonly DecodedChunk[]): boolean {
     const undecided = [...mergeDateEvidence(chunks).values()].some(
       (evidence) => evidence.dayFirst + evidence.monthFirst === 0,
@@ -114,7 +114,7 @@ export class SchemaInferrer {
     return roleNames(splitRoles(this.inference.roles, [...profiles.keys()])).some((name) => !profiles.has(name));
   }
 
-  /** Extends the plan towards covering these pieces, and says whether it had to. `sourceOf` names a piece. */
+  /** Extends the spec by what these chunks show, and returns whether it changed. `sourceOf` names a chunk. */
   infer(chunks: readonly DecodedChunk[], sourceOf: (chunk: number) => string): boolean {
     const before = this.spec;
     const first = chunks.findIndex((chunk) =>
@@ -127,7 +127,7 @@ export class SchemaInferrer {
     return this.spec !== before;
   }
 
-  /** The records of a piece as rows, with columns for the words and the units that it has met. */
+  /** Makes a batch of a chunk's records, and adds columns for the words and the units that the chunk has. */
   toBatch(decoded: DecodedChunk, source: string): ColumnBatch {
     for (const kind of COMPANIONS) for (const name of decoded[kind].keys()) this.addCompanion(kind, name, source);
     const columns = new Map<string, Column>();
@@ -201,14 +201,14 @@ export class SchemaInferrer {
     for (const [name, { dayFirst, monthFirst, hasAmbiguous }] of mergeDateEvidence(chunks)) {
       const column = this.spec.columns.find((candidate) => candidate.name === name);
       if (column?.dayFirst !== undefined) continue;
-      // One date in a hundred may be a bad row. More mean that the column mixes both orders.
+      // One date in a hundred may be a bad row. More than that means that the column mixes both orders.
       const isDecided = Math.max(dayFirst, monthFirst) > 100 * Math.min(dayFirst, monthFirst);
       if (isDecided || !hasAmbiguous) this.updateColumn(name, { dayFirst: dayFirst >= monthFirst });
       else if (!column?.rejectsDoubts) this.updateColumn(name, { rejectsDoubts: true });
     }
   }
 
-  /** The first mark that a column shows is the one that stays. */
+  /** A column keeps the first decimal mark that it shows. */
   private inferDecimalMarks(chunks: readonly DecodedChunk[]): void {
     const shown = chunks.flatMap(({ decimalMarks }) => [...decimalMarks].filter(([, mark]) => mark !== null));
     this.setDecimalMarks(new Map(shown.reverse()));

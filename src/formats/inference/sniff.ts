@@ -23,11 +23,11 @@ const OTHER_FILES: readonly (readonly [magic: string, remedy: string])[] = [
 ];
 
 export function isParquet(head: Uint8Array): boolean {
-  // A first column could be called PAR1 too, but no text goes on with a control character.
+  // A first column could be called PAR1 too, but in text no control character follows.
   return startsWith(head, [0x50, 0x41, 0x52, 0x31]) && head[4] < 0x20 && ![0x09, NEWLINE, RETURN].includes(head[4]);
 }
 
-/** Works out how text is written from its first bytes. Unless these are `whole`, their last line may be cut. */
+/** Detects the format and dialect of text from its first bytes. Unless they are `whole`, the last line may be cut. */
 export function sniffText(head: Buffer, whole: boolean, hints: SniffHints): SniffedText {
   refuseBinary(head, hints.name);
   // A character that is cut in two would pass for another encoding.
@@ -61,7 +61,7 @@ function sniffUtf8(head: Buffer, whole: boolean, hints: SniffHints): SniffedText
   };
 }
 
-/** The dialect of text whose rows name their own fields. */
+/** Detects JSON and line protocol, whose rows name their own fields. Undefined for CSV. */
 function sniffSelfDescribing(head: Buffer, whole: boolean, newline: number, hints: SniffHints): Dialect | undefined {
   if (hints.format === 'influx') return { format: 'influx', newline };
   if (hints.format === 'csv' || hints.format === 'tsv') return undefined;
@@ -79,7 +79,7 @@ export class UnknownFormat extends MillraceError {}
 
 function refuseBinary(head: Buffer, name: string): void {
   const start = head.toString('latin1', 0, 2048);
-  // A crash can leave a run of zeros in a log, which costs one row, so a run counts once.
+  // A crash can leave a run of zeros in a log. That should cost one row and not the file, so a run counts once.
   const controls = start.match(/\0+|[^\s!-\xff]/g)?.length ?? 0;
   const recognised = OTHER_FILES.find(([magic]) => start.startsWith(magic))?.[1];
   if (!recognised && controls < 4 + start.length / 20) return;
@@ -87,12 +87,12 @@ function refuseBinary(head: Buffer, name: string): void {
   throw new UnknownFormat('UNREADABLE_INPUT', `${name}: this file is ${remedy}.`);
 }
 
-/** JSON that was copied from a page may stand under comments, or in a Markdown fence. */
+/** JSON that was copied from a web page may stand under comments, or in a Markdown fence. */
 export function withoutComments(text: string): string {
   return text.replace(/^(?:(?:\/\/|\/\*|#|```).*\r?\n)+/, '');
 }
 
-/** Nearly all JSON Lines start so. It is a quick test, since a folder may have thousands of small files. */
+/** Recognises nearly all JSON Lines cheaply, since a folder may have thousands of small files. */
 export function startsWithJsonLines(head: Buffer): boolean {
   const first = /^\{"[^\r\n]*\}(?=\r?\n\{")/.exec(head.toString('latin1', 0, 1024));
   return first !== null && valueEnd(head, 0, first[0].length) === first[0].length;
@@ -103,7 +103,7 @@ function jsonFraming(head: Buffer, hints: SniffHints): JsonDialect['framing'] | 
   const text = head.toString('latin1', 0, SAMPLE_BYTES);
   const lines = text.split('\n', 100).filter((line) => line.trim() !== '');
   const objectLines = lines.filter((line) => /^\s*\{\s*"/.test(line)).length;
-  // Above an array or an indented row, a comment is rejected as a row.
+  // Comments above an array or an indented object do not hide it. They are rejected as rows later.
   if (/^\s*\[\s*(?:[[{\]]|$)/.test(text) || /^\s*(?:\[\s*\{|\{\s*\n\s*")/.test(withoutComments(text))) return 'values';
   if (!/^\s*\{\s*(?:["}]|$)/.test(text)) {
     if (objectLines * 2 >= lines.length && objectLines > 0)

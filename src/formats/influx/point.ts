@@ -16,9 +16,9 @@ const TRUE_OR_FALSE = /^(?:([tT]|true|True|TRUE)|[fF]|false|False|FALSE)$/;
 
 export type PointElement = 'measurement' | 'tag' | 'field' | 'time';
 
-/** Reads the parts of a point, and hands each to `take` while `key` and `value` hold it. */
+/** Reads the elements of a point, and calls `take` for each while `key` and `value` hold it. */
 export class PointScanner {
-  /** Stretches of the data. `text` stands for one whose bytes are escaped, or are not spelt as in JSON. */
+  /** Byte ranges of the data. A token has a `text` if its bytes are escaped, or are not spelt as in JSON. */
   readonly key = new Token();
   readonly value = new Token();
   private at = 0;
@@ -70,7 +70,7 @@ export class PointScanner {
     return this.word(this.key, EQUALS, ESCAPES.name) && this.skip(EQUALS);
   }
 
-  /** Reads up to a space, a comma or `stop` that is not escaped. Returns whether there was anything. */
+  /** Reads up to an unescaped space, comma or `stop`. Returns whether the token has any bytes. */
   private word(token: Token, stop: number, escapes: RegExp): boolean {
     const { data, end } = this;
     let { at } = this;
@@ -104,7 +104,7 @@ export class PointScanner {
     return TEXT;
   }
 
-  /** The kind of a value that has no quotes. A whole number loses its `i` or `u`. */
+  /** The cell kind of an unquoted value. A whole number loses its `i` or `u`. */
   private literal(): number | undefined {
     const { data, value } = this;
     const { start, end } = value;
@@ -156,7 +156,7 @@ class Token {
   }
 }
 
-/** Whether a number is only digits, with or without a sign and a fraction. Those need no string made of them. */
+/** Whether a number is only digits, with an optional sign and fraction. Its bytes are then used as they are. */
 function isPlain(data: Buffer, start: number, end: number): boolean {
   const point = wholeEnd(data, start, end);
   return point === end || (data[point] === POINT && point + 1 < end && digitsEnd(data, point + 1, end) === end);

@@ -9,11 +9,11 @@ import { type PointElement, PointScanner } from './point.js';
 
 // What `influx_inspect export` writes above the points.
 const STATEMENT = /^CREATE (?:DATABASE|RETENTION POLICY) /;
-// Stricter than the protocol, whose grammar a log of name=value pairs or a row of CSV can have by chance.
+// This is stricter than the protocol, whose grammar a log of name=value pairs or a CSV row can fit by chance.
 const OPENING = /^(?:[^ ,=;|\t"#\\]|\\.)+[ ,] *(?:[^ ,=\\]|\\.)+=/;
 const SAMPLE_LINES = 100;
 
-/** Splits line protocol into cells, keeping the columns that are `wanted`. `lead` says where the first may start. */
+/** Splits line protocol into the table's cells, from the offset `from` on. */
 export function splitPoints(
   table: CellTable,
   { buffer, length }: ChunkBytes,
@@ -60,16 +60,16 @@ export function looksLikePoints(head: Buffer, whole: boolean): boolean {
   return lines.filter(isPoint).length * 2 >= lines.length;
 }
 
-/** A column, and the key that came after it last, which is nearly always the one that comes next. */
+/** A column. `next` caches the key that followed it last time, which nearly always follows it again. */
 interface Slot {
   readonly name: string;
   readonly cells: FieldCells;
-  /** The last point that had it as a tag. */
+  /** The last point that had this name as a tag. */
   taggedIn: number;
   next?: { readonly slot: Slot; readonly start: number; readonly length: number };
 }
 
-/** Puts the parts of each point into the table's columns. */
+/** Puts the elements of each point into the table's columns. */
 class PointColumns {
   readonly scanner: PointScanner;
   private readonly data: Buffer;

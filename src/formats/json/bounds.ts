@@ -22,7 +22,7 @@ export function isSpace(byte: number): boolean {
   return byte === SPACE || byte === NEWLINE || byte === RETURN || byte === 0x09;
 }
 
-/** Steps over what stands between the objects of an array, so that reading can start at any of them. */
+/** Steps over the brackets and commas between the objects of an array, so that reading can start at any object. */
 export function skipSeparators(data: Uint8Array, from: number, length: number): number {
   let at = skipBom(data, from);
   while (
@@ -34,14 +34,14 @@ export function skipSeparators(data: Uint8Array, from: number, length: number): 
   return at;
 }
 
-/** The same in an array that a document wraps, where a bracket ends the rows or opens an item. */
+/** Like `skipSeparators`, in a wrapped array of rows. There a bracket ends the rows or opens an item. */
 export function skipCommas(data: Uint8Array, from: number, length: number): number {
   let at = from;
   while (at < length && (isSpace(data[at]) || data[at] === COMMA)) at++;
   return at;
 }
 
-/** Finds the start of the next value in a piece, for rising places. */
+/** Gives a function that finds the start of the next value in a chunk. Offsets must not decrease between calls. */
 export function valueStarts(
   { buffer, length, nonRowRanges = [] }: ChunkBytes,
   { rowsAt }: JsonDialect,
@@ -57,18 +57,18 @@ export function valueStarts(
 }
 
 /**
- * Finds the end of a value, valid or not, by its brackets. So that one broken object spares the next, a string ends
- * with its line, and an object ends where another starts in the place of a name.
+ * Finds the end of a value, valid or not, by its brackets. So that one broken object does not swallow the next, a
+ * string ends with its line, and an object ends where another starts instead of a name.
  */
 export class ValueBounds {
-  /** The bracket that opens each level. Those past the limit on nesting are only counted. */
+  /** The bracket that opened each level. Levels past the limit on nesting are only counted. */
   private readonly open = new Uint8Array(MAX_NESTING + 1);
   private depth = 0;
   private previous = 0;
-  /** Where the last bytes ended in a string: how many of the next belong to an escape. Else -1. */
+  /** -1 if the last bytes ended outside a string. Otherwise how many of the next bytes belong to an escape. */
   private escaped = -1;
 
-  /** The end of the value at `from`. Undefined if it may go on. */
+  /** The end of the value at `from`. Undefined if the value may go on. */
   endOf(data: Uint8Array, from: number, length: number): number | undefined {
     this.depth = 0;
     this.previous = 0;
@@ -76,7 +76,7 @@ export class ValueBounds {
     return this.scan(data, from, length, from);
   }
 
-  /** Goes on with the bytes that follow those in which the value did not end. */
+  /** Continues a value that has not ended yet with the bytes that follow. */
   endIn(data: Uint8Array): number | undefined {
     const from = this.escaped < 0 ? 0 : this.stringEnd(data, this.escaped, data.length) + 1;
     return this.scan(data, from, data.length, -1);
@@ -117,12 +117,12 @@ export class ValueBounds {
 
 const bounds = new ValueBounds();
 
-/** The end of a value that is all at hand. Undefined if it may go on. */
+/** The end of the value at `from`, for callers that keep no state. Undefined if the value may go on. */
 export function valueEnd(data: Uint8Array, from: number, length: number): number | undefined {
   return bounds.endOf(data, from, length);
 }
 
-/** Where the last whole value ends. An array's bracket stays unread, since a longer array has a comma in its place. */
+/** Where the last whole value ends. A closing bracket stays unread, since a longer array has a comma there. */
 export function cutValues(data: Uint8Array, length: number): number {
   for (let at = 0; ; ) {
     const end = valueEnd(data, skipSeparators(data, at, length), length);

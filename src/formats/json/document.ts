@@ -14,13 +14,13 @@ import {
 } from '../constants.js';
 import { toUtf8 } from '../encoding.js';
 
-/** An object or an array that a walk is in. */
+/** An object or an array that the walker is in. */
 export interface Container {
-  /** The names and indexes that lead to it, joined by dots. Undefined for the document itself. */
+  /** The names and indexes that lead to the container, joined by dots. Undefined for the document itself. */
   readonly path: string | undefined;
   readonly isArray: boolean;
   readonly parent: Container | undefined;
-  /** The member or item that the walk is at. */
+  /** The current member of an object. `index` is the current item of an array. */
   name: string;
   index: number;
 }
@@ -34,21 +34,21 @@ export interface Visitor {
   emptyArray?(level: Container): void;
 }
 
-/** Walks the structure of JSON documents as their bytes come, in bounded memory. It checks no syntax. */
+/** Walks the structure of JSON documents as their bytes arrive, in bounded memory. It does not check syntax. */
 export class DocumentWalker {
   private level: Container | undefined;
   private depth = 0;
-  /** The last byte outside strings that is no space. */
+  /** The last byte outside strings that is not a space. */
   private previous = COMMA;
   private isInString = false;
   private isEscaped = false;
   /** The bytes so far of a name that is being read. */
   private name: string | undefined;
 
-  /** With `skipped`, it starts that many levels deep in a document, of which it visits no more. */
+  /** Given `skipped`, the walker starts that many levels deep in a document, and skips the rest of it. */
   constructor(
     private readonly visitor: Visitor,
-    /** The levels that are open inside `level`, and are only counted. */
+    /** The number of open levels inside `level` that are not visited. */
     private skipped = 0,
   ) {}
 
@@ -56,7 +56,7 @@ export class DocumentWalker {
     return this.level !== undefined || this.skipped > 0;
   }
 
-  /** Returns the place at which the visitor stopped it, if it did. */
+  /** Returns the offset at which the visitor stopped the walk, if it did. */
   walk(data: Buffer, from = 0): number | undefined {
     for (let at = this.isInString ? this.string(data, from) + 1 : from; at < data.length; at++) {
       const byte = data[at];
@@ -74,9 +74,9 @@ export class DocumentWalker {
     return undefined;
   }
 
-  /** Returns whether to stop. */
+  /** Returns whether the visitor wants to stop. */
   private open(isArray: boolean, previous: number): boolean {
-    // Where no value can start, another document does, even if the last one is broken.
+    // A bracket where no value can start begins another document, even if the last one is broken.
     if (previous !== COLON && previous !== COMMA && previous !== OPEN_ARRAY) {
       this.level = undefined;
       this.depth = 0;
@@ -107,7 +107,7 @@ export class DocumentWalker {
     }
   }
 
-  /** Returns where the string ends: at its quote, or with its line. */
+  /** Returns where the string ends: at its quote, or at the end of its line. */
   private string(data: Buffer, from: number): number {
     let at = this.isEscaped ? from + 1 : from;
     for (; at < data.length && data[at] !== QUOTE && data[at] !== NEWLINE; at++) if (data[at] === BACKSLASH) at++;
@@ -139,7 +139,7 @@ export class ArraySearch {
   private documents = 0;
   private isFound = false;
 
-  /** With `isInside`, it starts at the bracket that closes such an array. */
+  /** With `isInside`, the search starts at the bracket that closes such an array. */
   constructor(
     private readonly rowsAt: string,
     isInside: boolean,
@@ -152,7 +152,7 @@ export class ArraySearch {
     this.walker = new DocumentWalker({ open }, isInside ? rowsAt.split('.').length + 1 : 0);
   }
 
-  /** Says so if a whole document has gone by that has no such array. */
+  /** A warning, if a whole document without such an array has gone by. */
   get notice(): string | undefined {
     const hasMissed = this.documents > Number(this.isFound || this.walker.isInDocument);
     return hasMissed ? `a document in it has no array at ${quote(this.rowsAt)}, and gives no rows.` : undefined;

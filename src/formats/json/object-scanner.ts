@@ -8,16 +8,16 @@ function takeRareCells(): Int32Array {
   return new Int32Array(wasm.memory.buffer, wasm.rareCellsAt() >>> 0, RARE_CELL_NUMBERS * wasm.takeRareCount());
 }
 
-/** Splits JSON objects in a table's text into cells. One scanner runs at a time, and ends with `finish`. */
+/** Splits the JSON objects in a table's text into cells. Only one scanner may run at a time, up to its `finish`. */
 export class ObjectScanner {
   private readonly capacity: number;
   private readonly addresses = new Map<FieldCells, number>();
   private readonly starts: number;
-  /** The record that the block starts with. */
+  /** The first record of the block that is being scanned. */
   private base = 0;
   private hasRare = false;
 
-  /** `cellsOf` gives the number of a rare field, and undefined for a name that is not wanted. */
+  /** `cellsOf` gives a field's cells, the number of a rare field, or undefined for a name that is not wanted. */
   constructor(
     private readonly table: CellTable,
     multiline: boolean,
@@ -39,13 +39,13 @@ export class ObjectScanner {
     };
   }
 
-  /** Returns the place after the object at `from`, or `~place` of a fault. Records must come in order. */
+  /** Returns the offset after the object at `from`, or `~offset` of a fault. Records must come in order. */
   scan(from: number, record: number): number {
     if (record - this.base >= this.capacity) this.flush(record);
     return kernel().wasm.scanObject(from, record - this.base);
   }
 
-  /** Adds records to the table for as long as lines are one object each. Returns the place of the next line. */
+  /** Adds records to the table for as long as each line is one object. Returns the offset of the next line. */
   scanLines(from: number, line: number): number {
     const { table } = this;
     const { wasm } = kernel();
@@ -61,7 +61,7 @@ export class ObjectScanner {
     return kernel().wasm.takeTooDeep() === 1;
   }
 
-  /** Hands over the records before `end`. With `failed`, that record was begun, and its cells are dropped. */
+  /** Copies the records before `end` to the table. With `failed`, the cells of the record `end` are dropped. */
   flush(end: number, failed = false): void {
     const { base, capacity } = this;
     const count = Math.min(capacity, end - base);
@@ -106,7 +106,7 @@ export class ObjectScanner {
   }
 }
 
-/** The members of the objects in `cells`, and of text that is one JSON object. Any other cell has none. */
+/** Splits out the members of the objects in `cells`, and of text that is one JSON object. Other cells have none. */
 export function splitNested(table: CellTable, cells: FieldCells, wanted: NameFilter): Map<string, FieldCells> {
   const members = new Map<string, FieldCells>();
   const scanner = new ObjectScanner(table, true, (name) => (wanted(name) ? table.column(name, members) : undefined));
@@ -119,7 +119,7 @@ export function splitNested(table: CellTable, cells: FieldCells, wanted: NameFil
     while (start < end && data[start] <= SPACE) start++;
     while (start < end && data[end - 1] <= SPACE) end--;
     if (start === end || data[start] !== OPEN_OBJECT || scanner.scan(start, record) === end) continue;
-    // Broken text has left the members before its fault, and the scanner's note of too deep a nesting.
+    // The scan of broken text has left some members and perhaps the too-deep flag behind. Both are cleared.
     scanner.flush(record, true);
     scanner.wasTooDeep();
   }

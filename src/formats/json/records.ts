@@ -11,7 +11,7 @@ import { ObjectScanner } from './object-scanner.js';
 
 const USUAL_FIELDS = 32;
 
-/** Splits the records into cells, keeping the fields that are `wanted`. `lead` says where the first may start. */
+/** Splits JSON into the table's cells, from the offset `from` on. */
 export function splitJson(
   table: CellTable,
   chunk: ChunkBytes,
@@ -24,7 +24,7 @@ export function splitJson(
   const scanner = new ObjectScanner(table, dialect.framing === 'values', (name, offset) => {
     table.listName(name);
     if (!wanted(name)) return undefined;
-    // Of a field that is new, all that is known is how late it turns up.
+    // A new field is taken to be rare if it turns up late.
     const isLate = table.columns.size >= USUAL_FIELDS && (offset > firstLineEnd || dialect.framing === 'values');
     return table.field(name, chunk.isRare !== undefined && (chunk.isRare(name) ?? isLate));
   });
@@ -55,7 +55,7 @@ function splitLines(table: CellTable, scanner: ObjectScanner, from: number, leng
   table.begin(Math.min(at, length), line);
 }
 
-/** A line that is blank, indented, broken, or the last. Returns where it ends. */
+/** Splits a line that is blank, indented, broken or the last. Returns where it ends. */
 function splitUnusualLine(table: CellTable, scanner: ObjectScanner, at: number, length: number, line: number): number {
   const { data } = table.text;
   const start = skipSpace(data, skipBom(data, at));

@@ -3,7 +3,7 @@ import { fold } from '../../base/names.js';
 import { listOf } from '../../base/text.js';
 import { type Container, DocumentWalker, type Visitor } from './document.js';
 
-// The items of an array that are looked at, and the arrays that are remembered.
+// Only so many items of each array are looked at, and so many arrays remembered.
 const SAMPLE_ITEMS = 200;
 const MAX_ARRAYS = 1000;
 
@@ -11,12 +11,12 @@ const MAX_ARRAYS = 1000;
 export class RowSurvey implements Visitor {
   readonly walker: DocumentWalker = new DocumentWalker(this);
   private readonly wanted: readonly string[];
-  /** The named columns that the document has itself, and those in each of its arrays of objects. */
+  /** The named columns at the document's top level. `arrays` has those in each of its arrays of objects. */
   private readonly documentColumns = new Set<string>();
   private readonly arrays = new Map<string, Set<string>>();
   private firstEmpty: string | undefined;
   private documents = 0;
-  /** Whether the document is an array whose own items have a named column, so that there is no more to look for. */
+  /** Whether the document is an array whose own items have a named column, which ends the search. */
   isRows = false;
 
   constructor(wanted: readonly string[]) {
@@ -28,17 +28,17 @@ export class RowSurvey implements Visitor {
     return [...this.arrays.keys()];
   }
 
-  /** The arrays with the most named columns, if that is more than the document has itself. */
+  /** The paths of the arrays with the most named columns, if they have more than the document's top level. */
   get best(): string[] {
     const maxColumns = Math.max(this.documentColumns.size + 1, ...[...this.arrays.values()].map(({ size }) => size));
     const best = this.paths.filter((path) => this.arrays.get(path)?.size === maxColumns);
     return best.filter((path) => !best.some((outer) => path.startsWith(`${outer}.`)));
   }
 
-  /** The path of the rows. Undefined if the document is a row itself, as each of several is. */
+  /** The path of the rows. Undefined if the document is itself a row, as each of several documents is. */
   choose(source: string): string | undefined {
     const best = this.documents === 1 && !this.isRows ? this.best : [];
-    // An export of a quiet period has an empty array, and nothing in it is a row.
+    // An export of a quiet period has an empty array, and must give no rows.
     if (best.length === 0 && this.documents === 1 && !this.isRows && this.documentColumns.size === 0)
       return this.firstEmpty;
     if (best.length < 2) return best[0];

@@ -39,8 +39,8 @@ function sparseMembers(
 }
 
 /**
- * Each row as a JSON object: times in ISO 8601, and 64-bit integers with all their digits.
- * A sparse field is left out where it is null. With `asRead`, words go back into the columns that they were found in.
+ * Gives a function that writes a row as a JSON object: times in ISO 8601, and 64-bit integers with all their digits. A
+ * sparse field is left out where it is null. With `asRead`, words go back into the columns that they came from.
  */
 export function jsonLine(batch: ColumnBatch, asRead = false): (row: number) => string {
   const { fields } = batch;

@@ -68,15 +68,15 @@ function arrowType({ type, logical }: ValueType): ArrowType {
   }
 }
 
-/** What a folder's files declare from its first on: readers refuse a folder in which only some do. */
+/** What all files of a folder declare, from the first on: readers refuse a folder in which only some do. */
 export interface ArrowOptions {
   /** The text columns that are declared as dictionaries of strings. */
   readonly dictionaries: readonly string[];
-  /** For the footer, and for the schema, since pyarrow reads no other where there is one. */
+  /** Entries for the footer. They go into the Arrow schema too, since pyarrow then reads only those. */
   readonly metadata?: Readonly<Record<string, string>>;
 }
 
-/** The footer's entry, for a file that needs one. Without it a duration is a bare number, and Polars takes JSON for bytes. */
+/** Adds the Arrow schema if needed. Without it a duration is a bare number, and Polars takes JSON for bytes. */
 export function arrowMetadata(fields: readonly Field[], options: ArrowOptions | undefined): Record<string, string> {
   const { dictionaries = [], metadata = {} } = options ?? {};
   const isNeeded = ({ name, type, logical }: Field): boolean =>
@@ -104,7 +104,7 @@ export function arrowMetadata(fields: readonly Field[], options: ArrowOptions | 
   return { ...metadata, [KEY]: Buffer.concat([prefix, message]).toString('base64') };
 }
 
-/** The unit of each column of durations. A schema that cannot be read leaves them numbers, as they are to most readers. */
+/** Reads the unit of each duration column. If the schema is unreadable they stay numbers, as in most readers. */
 export function durationsIn({ key_value_metadata: entries = [] }: FileMetaData): Map<string, DurationUnit> {
   const units = new Map<string, DurationUnit>();
   const text = entries.find(({ key }) => key === KEY)?.value;

@@ -19,7 +19,7 @@ function decompressLz4(bytes: Uint8Array, size: number): Uint8Array {
   return lz4().uncompressSync(prefixed);
 }
 
-/** Hadoop frames its blocks with two lengths. Some writers leave that out under the same name. */
+/** Hadoop frames LZ4 blocks with two lengths. Some writers leave the frame out under the same codec name. */
 function decompressHadoopLz4(bytes: Uint8Array, size: number): Uint8Array {
   const data = bufferOf(bytes);
   const blocks: Uint8Array[] = [];
@@ -45,7 +45,7 @@ function decompressSnappy(bytes: Uint8Array, size: number): Uint8Array {
   return snappy().uncompressSync(bufferOf(bytes)) as Buffer;
 }
 
-/** A page is checked before it is read, and is unpacked once for both. */
+/** A page is validated before it is read, and this cache lets both steps share one decompression. */
 function memoize(decompress: Decompress): Decompress {
   const cache = new Map<number, readonly [packed: Uint8Array, page: Uint8Array]>();
   return (bytes, size) => {
@@ -53,14 +53,14 @@ function memoize(decompress: Decompress): Decompress {
     const key = pageChecksum(bytes);
     const [compressed, page] = cache.get(key) ?? [];
     if (compressed && page && bufferOf(compressed).equals(bytes) && cache.delete(key)) return page;
-    // A copy, since hyparquet lays typed arrays over the result.
+    // The page is copied, since hyparquet lays typed arrays over the result.
     const fresh = new Uint8Array(decompress(bytes, size));
     cache.set(key, [bytes, fresh]);
     return fresh;
   };
 }
 
-/** For one row group. None unpacks more than its page declares. */
+/** The decompressors for one row group. None produces more bytes than its page declares. */
 export async function decompressors(used: ReadonlySet<CompressionCodec>): Promise<Compressors> {
   const codecs: Record<string, Decompress> = {
     SNAPPY: decompressSnappy,

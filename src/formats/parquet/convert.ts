@@ -1,4 +1,4 @@
-// The values of a row group as the columns of a plan.
+// Turns the values of a row group into the columns of a `DecodeSpec`.
 
 import type { SchemaTree } from 'hyparquet';
 import { hasCode } from '../../base/errors.js';
@@ -30,16 +30,16 @@ interface RowGroupValues {
 /** The values of one field, and how to read them. */
 interface FieldInput {
   readonly values: readonly unknown[];
-  /** Undefined where the digits decide, as in a text file. */
+  /** Undefined if the type is inferred from the values, as in a text file. */
   readonly type: ValueType | undefined;
-  /** Whether its values can go straight into a column of `type`, once `read` has had them. */
+  /** Whether the values can go straight into a column of `type`, after `read`. */
   readonly isNative: boolean;
   readonly isLocal?: boolean;
   readonly read?: (value: unknown) => unknown;
   render(value: unknown): RenderedCell;
 }
 
-/** Counts in the unit that the column has got. A duration that is no whole number of those is a word, such as `1500 ns`. */
+/** Converts durations to the column's unit. One that is not whole in that unit becomes a word, such as `1500 ns`. */
 function durationInput(
   { element }: SchemaTree,
   values: readonly unknown[],
@@ -77,7 +77,7 @@ function inputOf(
   const isLocal = isLocalTime(element);
   const isNumber = ({ from, type }: InputColumn): boolean =>
     type !== 'string' && type !== 'json' && from.length === 1 && matchName(from[0], [element.name]) !== undefined;
-  // A time of day is its count of units for a job that asks for a number.
+  // A job that asks for a time of day as a number gets its count of units.
   if (spec.legacyParquet || isVariant(field) || (type.logical?.kind === 'time' && spec.columns.some(isNumber))) {
     const plain = plainTypeOf(field);
     const fieldType = hasLongDecimals(values, element) ? 'string' : plain;
@@ -152,7 +152,7 @@ export function convertRows(rows: RowGroupValues, spec: DecodeSpec, budget: Heap
   return convertTable(table, spec, { hasHeader: true, types, ready: (target) => ready.get(target), rawOf });
 }
 
-/** The short way, for values that already have the planned type. Undefined if any needs a closer look. */
+/** The fast path, for values that already have the target type. Undefined if any has to go through cells. */
 function nativeColumn({ values, type, isNative, isLocal, read }: FieldInput, target: InputColumn): Column | undefined {
   if (!isNative || !type || typeName(type) !== typeName(target) || (isLocal && zoneOf(target) !== undefined))
     return undefined;

@@ -1,4 +1,4 @@
-// A Parquet file that is written again with more rows shares no bytes with the old one for sure, so values are compared.
+// A Parquet file that is rewritten with more rows may share no bytes with the old one, so its values are compared.
 
 import { checksum } from '../../base/hash.js';
 import { Instant } from './instant.js';
@@ -6,7 +6,7 @@ import { Instant } from './instant.js';
 export interface RowDigests {
   /** A checksum of the names of the columns that were read. Sums over other columns cannot be compared. */
   readonly columns: string;
-  /** At `n`, the sum of the hashes of the first `n` rows. Sums add up, so row groups may be cut anywhere. */
+  /** Entry `n` sums the hashes of the first `n` rows. Sums add up, so row groups may be cut anywhere. */
   readonly sums: Int32Array;
 }
 
@@ -29,7 +29,7 @@ function hashText(text: string): number {
   return hash;
 }
 
-/** Small, so that it is inlined: these three kinds are most of all values. */
+/** Handles the three commonest types, and is kept small so that V8 inlines it. */
 function hashOf(value: unknown): number {
   if (typeof value === 'number') return hashNumber(value);
   if (typeof value === 'string') return hashText(value);

@@ -25,7 +25,7 @@ export function fixedValues(field: Field, type: ParquetType, column: Exclude<Col
   if (column.kind === 'text') return parsedValues(column, type, parserOf(logical));
   if (column.kind === 'f64' && type.physical === 'INT96') return { bytes: toInt96(column), bounds: undefined };
   const stored = column.kind === 'i64' ? column.values : storedNumbers(field, type, column);
-  // Doubles are compared sooner, but may be level where their nanoseconds are not.
+  // Doubles are faster to compare, but two may be equal although their nanoseconds differ.
   const order = nanosIn(column) && stored instanceof BigInt64Array ? stored : column.values;
   return { bytes: bufferOf(stored), bounds: numberBounds(order, stored) };
 }
@@ -47,7 +47,7 @@ function storedNumbers({ type, logical }: Field, { physical }: ParquetType, colu
   return stored;
 }
 
-/** The nanoseconds of the day, and the Julian day. */
+/** INT96 is the nanoseconds of the day, and then the Julian day. */
 function toInt96({ values, nanos }: NumberColumn): Buffer {
   const bytes = Buffer.alloc(12 * values.length);
   values.forEach((time, row) => {
@@ -74,7 +74,7 @@ function parserOf(logical: LogicalType | undefined): (text: string) => bigint {
   }
 }
 
-/** Text that spells a whole number, by which Parquet also orders it. Each entry of the dictionary is parsed once. */
+/** Encodes text that stands for a whole number, by which Parquet also orders it. Each entry is parsed once. */
 function parsedValues(
   { values, dictionary }: TextColumn,
   type: ParquetType,
@@ -112,7 +112,7 @@ function writeWhole(out: Buffer, at: number, { physical, width = 0 }: ParquetTyp
   return out;
 }
 
-/** Whole numbers, or the microseconds of timestamps. They are written in halves, so that no bigint is made. */
+/** Converts whole numbers, or timestamps to microseconds. Writing two halves avoids making a bigint of each. */
 function toInt64(values: Float64Array, isTime: boolean): BigInt64Array {
   const wide = new BigInt64Array(values.length);
   const halves = new Int32Array(wide.buffer);

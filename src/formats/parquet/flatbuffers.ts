@@ -2,7 +2,7 @@
 
 import { ByteWriter } from '../../base/bytes.js';
 
-/** A table's fields by their numbers. A number is whole and not negative. */
+/** A table's fields by their ids. Numbers must be whole and not negative. */
 export type FlatTable = { readonly [id: number]: number | string | FlatTable | FlatTable[] | undefined };
 
 const SLOT = 8;
@@ -52,11 +52,11 @@ function writeTable(out: ByteWriter, table: FlatTable): number {
   return start;
 }
 
-/** Reads one table. It throws a RangeError where the bytes are damaged. */
+/** Reads one table, and throws a RangeError if the bytes are damaged. */
 export class FlatTableReader {
   private readonly start: number;
 
-  /** `from` is the place of an offset to the table. */
+  /** The four bytes at `from` point to the table. */
   constructor(
     private readonly bytes: Buffer,
     from = 0,
@@ -64,7 +64,7 @@ export class FlatTableReader {
     this.start = this.follow(from);
   }
 
-  /** A field of an enum, which its first byte holds. */
+  /** Reads a field that is an enum of one byte. */
   choice(id: number, usual = 0): number {
     const at = this.offsetOf(id);
     return at === undefined ? usual : this.bytes.readUInt8(at);

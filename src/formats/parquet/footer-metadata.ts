@@ -1,4 +1,4 @@
-// pandas refuses a partition column that has Parquet's type JSON. It is stored as text, and the footer says what it is.
+// Entries of a Parquet footer that help pandas to read partitioned folders.
 
 import type { FileMetaData } from 'hyparquet';
 import type { Field } from '../../columns/batch.js';
@@ -6,12 +6,12 @@ import type { Field } from '../../columns/batch.js';
 const KEY_START = 'millrace:json:';
 const TEXT = 'large_string';
 
-/** The footer's entries for `fields` that are stored as text. */
+/** pandas refuses a partition column of Parquet's type JSON, so it is stored as text and flagged by these entries. */
 export function jsonAsTextMetadata(fields: readonly Field[]): Record<string, string> {
   return Object.fromEntries(fields.filter(({ type }) => type === 'json').map(({ name }) => [KEY_START + name, 'true']));
 }
 
-/** Gives those columns their type back. */
+/** Gives the columns that `jsonAsTextMetadata` flagged their type back. */
 export function markJsonColumns({ schema, key_value_metadata: entries = [] }: FileMetaData): void {
   const keys = new Set(entries.map(({ key }) => key));
   for (const element of schema)
@@ -19,7 +19,7 @@ export function markJsonColumns({ schema, key_value_metadata: entries = [] }: Fi
       Object.assign(element, { converted_type: 'JSON', logical_type: { type: 'JSON' } });
 }
 
-/** As pyarrow names it. pandas can parse no name of a decimal. */
+/** The name of a type in pyarrow. Decimals are named as text, since pandas can parse no name of a decimal. */
 function typeName({ type, logical }: Field): string {
   if (logical?.kind === 'date') return 'date32[day]';
   if (type === 'timestamp') {
@@ -30,10 +30,7 @@ function typeName({ type, logical }: Field): string {
   return { string: TEXT, json: TEXT, boolean: 'bool', int: 'int64', bigint: 'int64', double: 'double' }[type];
 }
 
-/**
- * Has pandas give these columns of a dataset's folders their own types. Else it makes categories of their names, and
- * fails if one is null.
- */
+/** Makes pandas give partition columns their own types. Otherwise it makes categories, and fails on a null. */
 export function pandasMetadata(fields: readonly Field[]): Record<string, string> {
   const columns = fields.map((field) => ({
     name: field.name,

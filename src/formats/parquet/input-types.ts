@@ -4,7 +4,7 @@ import type { LogicalType, TimeUnit } from '../../columns/logical-types.js';
 
 const UNITS: Record<string, TimeUnit> = { MILLIS: 'ms', MICROS: 'us', NANOS: 'ns' };
 
-/** What each logical type may stand on. A damaged footer can put it on anything. */
+/** The plain types that each logical type may annotate. A damaged footer can put it on any type. */
 const PLAIN_TYPES: Partial<Record<LogicalType['kind'], readonly (FieldType | undefined)[]>> = {
   decimal: [undefined],
   timestamp: ['timestamp'],
@@ -19,7 +19,7 @@ export function isDecimal({ converted_type, logical_type }: SchemaElement): bool
   return converted_type === 'DECIMAL' || logical_type?.type === 'DECIMAL';
 }
 
-/** Undefined for numbers that may not fit any one type: their digits then decide, as in a text file. */
+/** Undefined for numbers that may not fit any one type. Their digits then decide, as in a text file. */
 export function plainTypeOf({ element, children }: SchemaTree): FieldType | undefined {
   const { type, converted_type: converted, logical_type: logical } = element;
   if (children.length > 0 || element.repetition_type === 'REPEATED' || converted === 'JSON') return 'json';

@@ -1,4 +1,4 @@
-// Lists, maps and structs as JSON. The schema leads the way, since hyparquet's values no longer show their types.
+// Writes lists, maps and structs as JSON. It follows the schema, since hyparquet's values do not show their types.
 
 import type { SchemaElement, SchemaTree } from 'hyparquet';
 import { isListLike, isMapLike } from 'hyparquet/src/schema.js';
@@ -10,10 +10,10 @@ import { type RenderedCell, renderValue, scalarRenderer } from './values.js';
 type ToJson = (value: unknown) => string;
 type Members = Record<string, unknown>;
 
-/** A variant is put together by hyparquet. */
+/** hyparquet assembles a variant itself, so its children in the schema are ignored. */
 export const isVariant = ({ element }: SchemaTree): boolean => element.logical_type?.type === 'VARIANT';
 
-/** The elements to read without their annotations: hyparquet would make doubles of decimals, and text of a map's keys. */
+/** The elements to read without annotations: hyparquet would make doubles of decimals, and text of a map's keys. */
 export function rawElementsOf(node: SchemaTree): SchemaElement[] {
   if (isVariant(node)) return [];
   return [
@@ -27,7 +27,7 @@ export function cellJson([kind, text]: RenderedCell): string {
   return kind === TEXT || (kind === NUMBER && /[NI]/.test(text)) ? JSON.stringify(text) : text;
 }
 
-/** With `unwraps`, a group of one child is that child, as in a list. */
+/** With `unwraps`, a group of one child is written as that child, as the items of a list are. */
 export function jsonWriter(node: SchemaTree, unwraps = false): ToJson {
   const one = unwraps && node.children.length === 1 ? jsonWriter(node.children[0]) : valueWriter(node);
   const write: ToJson =

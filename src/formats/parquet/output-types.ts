@@ -1,7 +1,7 @@
 import type { FieldType, ValueType } from '../../columns/batch.js';
 import type { DecimalType, TimeUnit } from '../../columns/logical-types.js';
 
-/** A struct of parquet.thrift, by the numbers of its fields. A number has 32 bits, and an array is one of 8. */
+/** A struct of parquet.thrift, by field id. A number is written as an i32, and an Int8Array as an i8. */
 export type ThriftFields = { readonly [id: number]: boolean | number | Int8Array | ThriftFields };
 
 /** How a column is stored. */
@@ -15,7 +15,7 @@ export interface ParquetType {
     | 'DOUBLE'
     | 'BYTE_ARRAY'
     | 'FIXED_LEN_BYTE_ARRAY';
-  /** The bytes of a value, where all have as many. */
+  /** The bytes of a value, for a type of fixed width. */
   readonly width?: number;
   /** The annotation for older readers. */
   readonly converted?: string;
@@ -47,7 +47,7 @@ const PLAIN_TYPES: Record<FieldType, ParquetType> = {
   timestamp: timeType('TIMESTAMP', 'us', false),
 };
 
-/** The format asks for the older annotation on local times too. */
+/** The Parquet format asks for the older annotation on local times too. */
 function timeType(name: 'TIME' | 'TIMESTAMP', unit: TimeUnit, isLocal: boolean): ParquetType {
   const [id, suffix] = UNITS[unit];
   return {

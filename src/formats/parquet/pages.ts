@@ -24,15 +24,15 @@ interface EncodedColumn extends Pick<ColumnChunkInfo, 'nulls' | 'bounds'> {
   readonly pages: readonly Page[];
 }
 
-/** The values of a column that are not null. */
+/** The non-null values of a column. */
 interface Values extends Pick<ColumnChunkInfo, 'bounds'> {
   readonly dictionary?: Page;
-  /** The bytes of each, where they differ. */
+  /** The encoded size of each value, where sizes differ. */
   readonly sizes?: Uint32Array;
   write(out: ByteWriter, from: number, to: number): void;
 }
 
-/** One column of a row group as version 1 pages, not yet compressed. */
+/** Encodes one column of a row group as version 1 pages, not yet compressed. */
 export function encodeColumn(field: Field, column: Column, length: number): EncodedColumn {
   if (field.sparse) return encodeSparse(field, nonNullsOf(column), length);
   const { valid } = column;
@@ -51,7 +51,7 @@ export function encodeColumn(field: Field, column: Column, length: number): Enco
   return { pages, nulls: length - filled.values.length, bounds: values.bounds };
 }
 
-/** Pages end by their values alone, and their nulls are runs. */
+/** Only the values of a sparse column count towards a page's size, since its nulls are run-length encoded. */
 function encodeSparse(field: Field, { rows, column }: NonNulls, length: number): EncodedColumn {
   const values = valuesOf(field, column);
   const pages = values.dictionary ? [values.dictionary] : [];
@@ -67,7 +67,7 @@ function encodeSparse(field: Field, { rows, column }: NonNulls, length: number):
   return { pages, nulls: length - rows.length, bounds: values.bounds };
 }
 
-/** The levels from `start` up to `end`, of which `rows` have a value. */
+/** Writes the definition levels of the rows from `start` up to `end`, of which `rows` have a value. */
 function writeLevelRuns(out: ByteWriter, rows: Uint32Array, start: number, end: number): void {
   out.uint32(0);
   let next = start;
@@ -109,7 +109,7 @@ function writeLevels(out: ByteWriter, valid: Uint8Array | undefined, start: numb
   out.view.setUint32(0, out.length - 4, true);
 }
 
-/** One bit-packed run of the hybrid encoding. Snappy takes care of repeats. */
+/** Writes one bit-packed run of the RLE/bit-packing hybrid. Snappy takes care of repeats. */
 function writePacked(
   out: ByteWriter,
   values: Uint8Array | Uint32Array,
@@ -145,7 +145,7 @@ function packBits(
   if (at < out.length) data.fill(0, at, out.length);
 }
 
-/** For a column with no nulls. */
+/** `column` must have no nulls. */
 function valuesOf(field: Field, column: Column): Values {
   const type = parquetType(field);
   if (column.kind === 'text' && type.width === undefined)
@@ -166,7 +166,7 @@ function valuesOf(field: Field, column: Column): Values {
     : { bounds, write: (out, from, to) => out.bytes(bytes.subarray(from * width, to * width)) };
 }
 
-/** Undefined as soon as the values prove too varied for a dictionary. */
+/** Dictionary-encodes fixed-width values. Undefined as soon as they prove too varied for that. */
 function codeValues(bytes: Buffer, width: number): { codes: Uint32Array; table: KeyTable } | undefined {
   const codes = new Uint32Array(bytes.length / width);
   const limit = Math.min(MAX_NUMBER_DICTIONARY, codes.length / 2);
@@ -188,7 +188,7 @@ function dictionaryEncoded(codes: Uint32Array, count: number, entries: Buffer): 
   };
 }
 
-/** With the bytes that its texts spell. */
+/** Replaces the column's texts by the bytes that they spell. */
 function binaryColumn(column: TextColumn): TextColumn {
   const { dictionary } = column;
   const reader = new TextReader(dictionary, 0);
@@ -217,7 +217,7 @@ function sizesOf(ends: Uint32Array, codes: Uint32Array): Uint32Array {
   return sizes;
 }
 
-/** Undefined where it would be too large for readers' comfort. */
+/** Dictionary-encodes text. Undefined if the dictionary page would be too large for readers. */
 function dictionaryOf(column: TextColumn): Omit<Values, 'bounds'> | undefined {
   const table = new KeyTable();
   const codes = new Uint32Array(column.values.length);

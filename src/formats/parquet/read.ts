@@ -26,11 +26,11 @@ export type DecodedSpan = DecodedChunk & { readonly digests: RowDigests };
 export interface RowSpan {
   readonly start: number;
   readonly end: number;
-  /** About how many bytes they unpack to. */
+  /** About how many bytes the rows take uncompressed. */
   readonly size: number;
   /** The least value of a time column, where the file's statistics give it. */
   oldest(column: InputColumn): number | undefined;
-  /** Reads them from the file, so that decoding no longer needs it. */
+  /** Reads the rows' bytes, and gives a decoder that no longer needs the file. */
   load(): Promise<(spec: DecodeSpec) => Promise<DecodedSpan>>;
 }
 
@@ -52,7 +52,7 @@ async function explainingErrors<T>(name: string, read: () => Promise<T>): Promis
   }
 }
 
-/** The rows from `from` up to `to` of a Parquet file, a row group at a time. */
+/** Lists the rows from `from` up to `to` of a Parquet file, as one span for each row group. */
 export async function parquetSpans(
   { name, constants = [] }: Pick<SniffHints, 'name' | 'constants'>,
   size: number,
@@ -67,7 +67,7 @@ export async function parquetSpans(
   );
   const fields = await explainingErrors(name, async () => {
     checkFooter(metadata);
-    // Only now, since it would never end on a negative number of children.
+    // This must follow the check, since it would never end on a negative number of children.
     markGeoColumns(metadata.schema, metadata.key_value_metadata);
     markJsonColumns(metadata);
     return parquetSchema(metadata).children;
@@ -87,7 +87,7 @@ export async function parquetSpans(
       checkGroup(group, where);
       const groupMetadata = { ...metadata, row_groups: [group], num_rows: group.num_rows };
       const bytes = await explainingErrors(name, () => loadGroup(group, size, read));
-      // By the number of columns, which only grows. A first batch is decoded again once its types are known.
+      // A first batch is decoded again once its types are known. Columns only grow, so their number is a key.
       const digestsByWidth = new Map<number, RowDigests>();
       return (spec) =>
         explainingErrors(name, async () => {

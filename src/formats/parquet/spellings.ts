@@ -1,4 +1,4 @@
-// Text for the values of Parquet that no column type holds, and the way back.
+// Converts the Parquet values that no column type holds to text, and back.
 
 import { isUtf8 } from 'node:buffer';
 import { bufferOf } from '../../base/bytes.js';
@@ -12,12 +12,12 @@ const DAY_NANOS = 864e11;
 
 const hexText = (bytes: Uint8Array): string => `\\x${bufferOf(bytes).toString('hex')}`;
 
-/** Bytes that are no text come out as PostgreSQL writes them. */
+/** Bytes that are not UTF-8 are written in hex, as PostgreSQL writes them. */
 export function textOfBytes(bytes: Uint8Array): string {
   return isUtf8(bytes) ? bufferOf(bytes).toString() : hexText(bytes);
 }
 
-/** So do bytes whose text looks like that, so that no two have one spelling. Old writers store all their text as bytes. */
+/** Text that looks like that hex is written in hex too, so no two values collide. Old writers store text as bytes. */
 export function binaryText(bytes: Uint8Array): string {
   const text = textOfBytes(bytes);
   return HEX.test(text) ? hexText(bytes) : text;
@@ -27,7 +27,7 @@ export function parseBinary(text: string): Buffer {
   return HEX.test(text) ? Buffer.from(text.slice(2), 'hex') : Buffer.from(text);
 }
 
-/** A time of day, with three, six or nine decimals where it has any. A count that is no such time stays a count. */
+/** Writes a time of day, with three, six or nine decimals if it has any. A count outside a day stays a count. */
 export function clockText(count: number | bigint, unit: TimeUnit): string {
   const nanos = Number(count) * NANOS_IN[unit];
   if (nanos < 0 || nanos > DAY_NANOS) return String(count);
@@ -38,7 +38,7 @@ export function clockText(count: number | bigint, unit: TimeUnit): string {
   return `${clock.join(':')}.${String(nanos % 1e9).padStart(9, '0')}`.replace(/\.0{9}$|(?:000){1,2}$/, '');
 }
 
-/** In nanoseconds. NaN for other text. */
+/** Parses a time of day to nanoseconds. Other text gives NaN. */
 export function parseClock(text: string): number {
   const [, hours, minutes, seconds, fraction = ''] = CLOCK.exec(text) ?? [];
   const nanos = ((Number(hours) * 60 + Number(minutes)) * 60 + Number(seconds)) * 1e9 + Number(fraction.padEnd(9, '0'));

@@ -6,11 +6,11 @@ const MAX_BOUND_BYTES = 1024;
 
 export type StoredNumbers = Float64Array | Float32Array | BigInt64Array | Int32Array;
 
-/** `stored` holds `values` as they are written. With a NaN there are no bounds: readers would skip it by them. */
+/** `stored` has `values` as they are written. A NaN leaves no bounds, or readers would skip it by them. */
 export function numberBounds(values: Float64Array | BigInt64Array, stored: StoredNumbers): ColumnChunkInfo['bounds'] {
   if (values.length === 0 || (values instanceof Float64Array && values.includes(Number.NaN))) return undefined;
   const [least, greatest] = values instanceof Float64Array ? doubleExtremes(values) : wholeExtremes(values);
-  // The format asks that a bound of zero covers both zeros.
+  // The Parquet format asks that a bound of zero covers both zeros.
   const bound = (index: number, zero: number): Buffer => {
     const value = stored.slice(index, index + 1);
     if (!(value instanceof BigInt64Array)) value[0] ||= zero;
@@ -19,7 +19,7 @@ export function numberBounds(values: Float64Array | BigInt64Array, stored: Store
   return [bound(least, -0), bound(greatest, 0)];
 }
 
-// A loop for each kind of array, since one that has seen both is slow.
+// Each type of array has its own loop, since a loop that has seen both types is slow.
 function doubleExtremes(values: Float64Array): [least: number, greatest: number] {
   let least = 0;
   let greatest = 0;

@@ -27,10 +27,10 @@ export interface ColumnChunkInfo {
   readonly isCompressed: boolean;
   readonly rows: number;
   readonly nulls: number;
-  /** The least and the greatest value, in their plain encoding. */
+  /** The minimum and the maximum, in their plain encoding. */
   readonly bounds: readonly [Buffer, Buffer] | undefined;
   readonly offset: number;
-  /** With its header. 0 where there is none. */
+  /** The size of the dictionary page with its header, or 0 if there is none. */
   readonly dictionarySize: number;
   readonly size: number;
   readonly compressedSize: number;
@@ -60,7 +60,7 @@ const BYTE = 3;
 const I32 = 8;
 const STRUCT = 12;
 
-/** The library's own class for logical types lacks the newer ones. */
+/** Writes a logical type by hand, since the class of parquetjs-lite lacks the newer ones. */
 function writeStruct(out: Protocol, fields: ThriftFields): void {
   out.writeStructBegin('');
   for (const [id, value] of Object.entries(fields)) {
@@ -141,7 +141,7 @@ export function footer(
   return Buffer.concat([bytes, length, MAGIC]);
 }
 
-/** Of a page as it is stored, without its header. Thrift has only signed integers. */
+/** The CRC of a page as it is stored, without its header. It is signed, as all Thrift integers are. */
 export function pageChecksum(page: Uint8Array): number {
   return crcLibrary().crc32(page) | 0;
 }

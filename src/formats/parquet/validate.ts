@@ -1,3 +1,5 @@
+// Guards against damaged or hostile Parquet files, which could otherwise exhaust the heap or give wrong rows.
+
 import { getHeapStatistics } from 'node:v8';
 import type { AsyncBuffer, ColumnMetaData, Compressors, FileMetaData, RowGroup, SchemaTree } from 'hyparquet';
 import { parquetHeader } from 'hyparquet/src/column.js';
@@ -10,7 +12,7 @@ import { MAX_ROW_GROUP_BYTES } from '../../base/limits.js';
 import { quote, withCommas } from '../../base/text.js';
 import { pageChecksum } from './thrift.js';
 
-// About what a value takes of the heap: a reference to an entry of a dictionary, a value of its own, a nested one.
+// About how much heap a value takes: as a reference into a dictionary, as a value of its own, and nested.
 const SHARED_BYTES = 32;
 const OWN_BYTES = 64;
 const NESTED_BYTES = 128;
@@ -33,7 +35,7 @@ interface PageCheck {
 
 type PageHeader = ReturnType<typeof parquetHeader>;
 
-/** Holds the pages of a column to their checksums and to what the footer says of it, since the reader believes whatever they declare. */
+/** Checks a column's pages against their checksums and the footer, since hyparquet trusts whatever they declare. */
 export async function checkPages(file: AsyncBuffer, chunk: ColumnMetaData, context: PageCheck): Promise<void> {
   const { budget, where } = context;
   const start = Number(chunk.dictionary_page_offset || chunk.data_page_offset);
@@ -72,14 +74,14 @@ export async function checkPages(file: AsyncBuffer, chunk: ColumnMetaData, conte
   }
 }
 
-/** The bits of a column's repetition levels, and of its definition levels. */
+/** The bit widths of a column's repetition levels and of its definition levels. */
 function levelWidths(fields: readonly SchemaTree[], names: readonly string[]): number[] {
   const path = [{ element: { name: '' }, children: fields } as SchemaTree];
   for (const name of names) path.push(...path[path.length - 1].children.filter(({ element }) => element.name === name));
   return [getMaxRepetitionLevel(path), getMaxDefinitionLevel(path)].map((maxLevel) => 32 - Math.clz32(maxLevel));
 }
 
-/** Whether the runs of a page's levels and indexes are no longer than the page. The reader would write out all of one. */
+/** Whether a page's runs of levels and indexes fit its count of values. hyparquet would expand a run of any length. */
 function hasSoundRuns(
   header: PageHeader,
   bytes: Uint8Array,
@@ -121,7 +123,7 @@ export function columnChunksOf(group: RowGroup): ColumnMetaData[] {
   return group.columns.flatMap((column) => column.meta_data ?? []);
 }
 
-/** The reader passes on whatever a damaged footer holds. A group with no true count of rows would be skipped. */
+/** hyparquet passes on whatever a damaged footer holds. A row group with an invalid count would be skipped. */
 export function checkFooter({ schema, row_groups: groups }: FileMetaData): void {
   const isSound =
     schema.every(
@@ -142,7 +144,7 @@ export function checkGroup(group: RowGroup, where: string): void {
   );
 }
 
-/** Counts what a row group will take of the heap, and refuses it before the heap runs out. */
+/** Counts the heap that a row group will take, and throws before the heap runs out. */
 export class HeapBudget {
   private readonly heap = getHeapStatistics().heap_size_limit;
   private spent = 0;

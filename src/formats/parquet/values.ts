@@ -11,10 +11,10 @@ import { isDecimal, isLocalTime, logicalTypeOf } from './input-types.js';
 import { Instant } from './instant.js';
 import { binaryText, clockText, textOfBytes } from './spellings.js';
 
-/** A value's kind of cell, and its text. */
+/** A value as a cell: its kind from constants.ts, and its text. */
 export type RenderedCell = [kind: number, text: string];
 
-// A double holds a whole number of this many.
+// A double holds any whole number of this many bytes.
 const MAX_EXACT_BYTES = 6;
 
 export const PARSERS: Partial<ParquetParsers> = {
@@ -23,11 +23,11 @@ export const PARSERS: Partial<ParquetParsers> = {
   timestampFromNanoseconds: Instant.ofNanos,
   dateFromDays: Instant.ofDays,
   stringFromBytes: (bytes) => bytes && textOfBytes(bytes),
-  // Kept as written, since parsing would round long numbers.
+  // JSON is kept as written, since parsing would round long numbers.
   jsonFromBytes: (bytes) => bytes && textOfBytes(bytes),
 };
 
-/** For `Plan.legacyParquet`. */
+/** The parsers for `DecodeSpec.legacyParquet`, which drop what a timestamp does not hold. */
 export const LEGACY_PARSERS: Partial<ParquetParsers> = {
   ...PARSERS,
   timestampFromMicroseconds: (micros) => new Instant(timestampOfMicros(micros)),
@@ -60,7 +60,7 @@ function withTextForBytes(value: unknown): unknown {
   return Object.fromEntries(Object.entries(value).map(([name, member]) => [name, withTextForBytes(member) ?? null]));
 }
 
-/** Goes by the value alone, but for decimals and local times. */
+/** Renders a value by its JavaScript type. Only decimals, JSON and local times need the schema `element`. */
 export function renderValue(value: unknown, element: SchemaElement): RenderedCell {
   if (value === null || value === undefined) return [NULL, ''];
   if (isDecimal(element) && !Array.isArray(value)) return [NUMBER, decimalText(unscaledOf(value), element.scale ?? 0)];
@@ -72,7 +72,7 @@ export function renderValue(value: unknown, element: SchemaElement): RenderedCel
   return [typeof value === 'object' ? NESTED : typeof value === 'boolean' ? BOOLEAN : NUMBER, text];
 }
 
-/** Turns a value that is not null into what a column of its logical type holds. Undefined where it is that already. */
+/** Gives the conversion of a non-null value to what a column of its logical type holds, if one is needed. */
 export function scalarReader(element: SchemaElement): ((value: unknown) => unknown) | undefined {
   const logical = logicalTypeOf(element);
   if (logical?.kind === 'decimal') return (value) => decimalText(unscaledOf(value), logical.scale);
@@ -81,7 +81,7 @@ export function scalarReader(element: SchemaElement): ((value: unknown) => unkno
   return element.type === 'FLOAT' ? (value) => shortestFloat(value as number) : undefined;
 }
 
-/** For the values of one leaf of the schema. */
+/** Gives a function that renders the values of one leaf of the schema by its logical type. */
 export function scalarRenderer(element: SchemaElement): (value: unknown) => RenderedCell {
   const logical = logicalTypeOf(element);
   const read = scalarReader(element);

@@ -1,5 +1,5 @@
-// An inferred column keeps the type that its first files had. A later file may have values that it does not hold, and
-// the output that has them gets a wider type.
+// An inferred column keeps the type that its first files had. A later file may have values that this type cannot hold,
+// and the output file with those values gets a wider type.
 
 import { DAY, microsPart, nanosOf } from '../../base/time.js';
 import type { Column, ColumnBatch, Field, NumberColumn, TextColumn } from '../../columns/batch.js';
@@ -11,7 +11,7 @@ import { shortestFloat } from '../avro/scalars.js';
 import { NANOS_IN, parseBinary, parseClock } from './spellings.js';
 
 const UUID = /^[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}$/;
-// 64 bits of nanoseconds reach a little further.
+// Times up to this one surely fit in 64 bits of nanoseconds.
 const USUAL_MILLIS = 9.2e12;
 
 /** The fields of a batch, with logical types that hold all of its values. */

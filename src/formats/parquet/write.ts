@@ -11,7 +11,7 @@ const GROUP_ROWS = 1 << 19;
 const SAMPLE_BYTES = 1 << 15;
 const WORTH_A_THREAD = 1 << 16;
 
-/** A whole Parquet file, a page at a time. `metadata` goes into its footer. */
+/** Encodes a whole Parquet file, a page at a time. `metadata` goes into its footer. */
 export async function* encodeParquet(
   batch: ColumnBatch,
   metadata: Readonly<Record<string, string>> = {},
@@ -59,7 +59,7 @@ export async function* encodeParquet(
   yield footer(fields, groups, { ...arrowMetadata(fields, arrowOptions), ...metadata });
 }
 
-/** Random ids hardly shrink, and trying takes longer than all else that is done to them. A little of each page tells. */
+/** Random ids hardly shrink, and compressing them takes longer than all else. A sample of each page shows that. */
 function isWorthCompressing(pages: readonly Page[]): boolean {
   if (sizeOf(pages.map(({ bytes }) => bytes)) < 32 * SAMPLE_BYTES) return true;
   const samples = pages.map(({ bytes }) => bytes.subarray(-SAMPLE_BYTES));

@@ -7,8 +7,8 @@ import { MONTH_NAMES } from './calendar.js';
 import type { TimeReader } from './time-reader.js';
 
 /**
- * Rejects the dates that can be read in two ways, but for those that more input may settle. Returns what the piece
- * says of the order of day and month, if that is in question. `faults` counts the cells that gave no time.
+ * Rejects the ambiguous dates, except those that more input may resolve. Returns the chunk's evidence on the order of
+ * day and month, if that is in question. `faults` counts the cells that gave no time.
  */
 export function rejectAmbiguousDates(
   table: CellTable,
@@ -24,10 +24,10 @@ export function rejectAmbiguousDates(
     table.reject(record, `${ambiguity} ${remedy}`, stopsStart ? { code: 'AMBIGUOUS_DATE', message } : undefined);
   };
   for (const record of contradicted) reject(record, true);
-  // A few doubtful dates among times of another spelling are bad rows. Otherwise the column's order is in question.
+  // A few ambiguous dates among times of another spelling are bad rows. Many put the column's order in question.
   const decisive = evidence.dayFirst + evidence.monthFirst;
   const inQuestion = ambiguous.size + decisive >= (table.count - faults + ambiguous.size) / 2;
-  // More dates can settle the order of day and month, but never the place of a short year.
+  // More dates can show the order of day and month, but never which number is a two-digit year.
   const hasAmbiguous = inQuestion && [...ambiguous.values()].includes(false);
   for (const [record, hasShortYear] of ambiguous) {
     if (!inQuestion) reject(record, false);
@@ -37,7 +37,7 @@ export function rejectAmbiguousDates(
   return hasAmbiguous || (inQuestion && decisive > 0) ? { ...evidence, hasAmbiguous } : undefined;
 }
 
-/** Says how a date could be read, and gives the patterns that would settle it. */
+/** Says how a date could be read, and gives a pattern for each reading. */
 function describeAmbiguity(text: string, column: InputColumn): { ambiguity: string; remedy: string } {
   const [, first, separator, other, year, rest] = /(\d+)([-/.])(\d+).(\d+)(.*)/.exec(text) ?? [];
   const hour = /[ap]\.?m/i.test(rest) ? 'h' : 'HH';

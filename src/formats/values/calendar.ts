@@ -11,7 +11,7 @@ export interface WallTime {
   /** Whole milliseconds, as if the clock showed UTC. */
   millis: number;
   micros: number;
-  /** In milliseconds. NaN where the text names no zone. */
+  /** The offset from UTC in milliseconds. NaN if the text names no zone. */
   offset: number;
 }
 

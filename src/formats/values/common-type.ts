@@ -7,7 +7,7 @@ type Typed = Partial<ValueType>;
 const UNITS = ['day', 's', 'ms', 'us', 'ns'];
 const WHOLE: DecimalType = { kind: 'decimal', precision: 19, scale: 0 };
 
-/** The type that holds the values of a field in two files, of which either may give it none. */
+/** The type that holds the values of a field in two files. Either file may declare no type. */
 export function commonType(a: Typed, b: Typed): Typed {
   if (!a.type || !b.type) return a.type ? { type: a.type, logical: a.logical } : { type: b.type, logical: b.logical };
   if (a.type === b.type) return { type: a.type, logical: commonLogical(a.logical, b.logical) };

@@ -44,7 +44,7 @@ interface ConvertedColumn {
   readonly units?: TextColumn;
 }
 
-/** Gives one column its type. A record whose cell cannot have it is rejected in the table. */
+/** Converts a field's cells to a typed column. A cell that does not fit becomes a word, or rejects its record. */
 export function convertCells(table: CellTable, cells: FieldCells, target: InputColumn): ConvertedColumn {
   return new Conversion(table, cells, target).run();
 }
@@ -119,7 +119,7 @@ class Conversion {
     return { column, misfits: this.misfits, decimalMark: reader.provenDecimalMark };
   }
 
-  /** `textAt` gives undefined for a cell that does not fit, and null for one that has been dealt with. */
+  /** `textAt` gives undefined for a cell that does not fit, and null for one that has already been handled. */
   private textColumn(textAt: (record: number) => string | null | undefined): Column {
     const { count } = this.table;
     const writer = new ColumnWriter({ name: this.target.name, type: 'string', nullable: true }, count);
@@ -184,7 +184,7 @@ class Conversion {
     };
   }
 
-  /** For a cell with no value of the type: it is null, a word, or the reason to reject its record. */
+  /** Handles a cell that has no value of the type: it becomes null or a word, or its record is rejected. */
   private handleMisfit(record: number): void {
     const { table, cells, target } = this;
     const kind = cells.kinds[record];
@@ -226,12 +226,12 @@ function expectation(target: InputColumn): string {
   return `a time${order} in any usual spelling (${target.inferred ? '--time-format' : 't.timestamp({ format })'} takes a pattern)`;
 }
 
-/** A native search, but for the next item, which in a sparse column is the usual answer. */
+/** Like `indexOf`, but spares the native call if the next item matches, as it mostly does in a sparse column. */
 function nextOf(kinds: Buffer, kind: number, from: number): number {
   return kinds[from] === kind ? from : kinds.indexOf(kind, from);
 }
 
-/** The text of these cells, as a column that is null elsewhere. */
+/** Makes a column that has the text of these records' cells, and is null elsewhere. */
 export function wordColumn(table: CellTable, cells: FieldCells, records: readonly number[]): TextColumn {
   const dictionary = new KeyTable();
   const values = new Uint32Array(table.count);

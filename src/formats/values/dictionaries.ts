@@ -12,13 +12,13 @@ const MAX_CARRIED_COLUMNS = 32;
 
 const UNSEARCHED_CHUNKS = 15;
 
-/** By column: how many more pieces are taken to be like the last that was searched, which had few repeats. */
+/** For columns that had few repeats: the number of further chunks that skip the search for repeats. */
 const unsearched = new Map<string, number>();
 const carried = new Map<string, Entries>();
 
 /**
- * Codes a column's cells. Large pieces mostly repeat the strings of the piece before, so a small dictionary is
- * carried on, and its entries need not be looked up again where pieces are joined.
+ * Dictionary-encodes a column's cells. Large chunks mostly repeat the strings of the previous chunk, so a small
+ * dictionary is carried on. Its entries then need not be looked up again when chunks are joined.
  */
 export function internColumn(column: string, table: CellTable, cells: FieldCells, codes: Uint32Array): Entries {
   if (table.count < MIN_CARRIED_RECORDS) return { dictionary: internCells(table, cells, codes, NO_BYTES) };
@@ -34,7 +34,7 @@ export function internColumn(column: string, table: CellTable, cells: FieldCells
   if ((ends.length - previous.ends.length) * 4 > table.count * 3 && unsearched.size < MAX_CARRIED_COLUMNS)
     unsearched.set(column, UNSEARCHED_CHUNKS);
   if (ends.length * 2 <= table.count && data.length <= MAX_CARRIED_BYTES && carried.size < MAX_CARRIED_COLUMNS) {
-    // A copy, since the column's buffers may be handed to another thread.
+    // The dictionary is copied, since the column's buffers may be transferred to another thread.
     carried.set(column, { dictionary: { data: data.slice(), ends: ends.slice() }, lineage });
   }
   return { dictionary: { data, ends }, lineage };

@@ -23,9 +23,9 @@ import { mayHaveUnit, splitUnit } from './units.js';
 
 /** Reads one column of numbers. */
 export class NumberReader {
-  /** The records of an inferred column whose double lacks some of their digits. Their text is kept beside it. */
+  /** The records of an inferred column whose double lacks some of their digits. Their text is kept as a word. */
   readonly rounded: number[] = [];
-  /** The mark that a cell has proved, where the start of the file did not. */
+  /** The decimal mark that a cell has proved, where the start of the file did not. */
   private proven: DecimalMark | undefined;
   private hasSearched = false;
   private hasAmbiguous = false;
@@ -36,11 +36,11 @@ export class NumberReader {
     private readonly table: CellTable,
     private readonly cells: FieldCells,
     private readonly target: InputColumn,
-    /** Takes each cell that is no number. */
+    /** Is called for each cell that is not a number. */
     private readonly onMisfit: (record: number) => void,
   ) {}
 
-  /** The column's entry in `Decoded.marks`. */
+  /** The column's entry in `DecodedChunk.decimalMarks`. */
   get provenDecimalMark(): DecimalMark | null | undefined {
     const { decimalMark } = this.cells;
     if (this.target.mark) return undefined;
@@ -81,14 +81,14 @@ export class NumberReader {
         if (whole === undefined) this.onMisfit(record);
         else values[record] = whole;
       } else {
-        // Two halves, so that no bigint is made.
+        // Writing two halves avoids making a bigint.
         view.setInt32(record * 8, value | 0, true);
         view.setInt32(record * 8 + 4, Math.floor(value / 2 ** 32), true);
       }
     }
   }
 
-  /** Plain numbers never reach `spell`, so the first with a fraction speaks for them. */
+  /** Plain numbers never reach `normalizeText`, so the first one with a fraction proves their decimal mark. */
   private findPoint(values: Float64Array): void {
     let record = 0;
     while (record < values.length && !(values[record] > Math.floor(values[record]))) record++;
@@ -105,14 +105,14 @@ export class NumberReader {
         ? Number.isSafeInteger(Number(wholeOf(text)))
         : !(this.target.inferred && (overflowsDouble(text) || this.losesQuotedDigits(record, text))));
     const isRounded = fits && this.target.inferred && !this.target.padded && losesDigits(text);
-    // A sparse field is written under one name, so it cannot have both.
+    // A sparse field is written under one name, so it cannot have both a rounded value and its text.
     if (!fits || (isRounded && this.target.sparse)) return this.onMisfit(record);
     values[record] = Number(text);
     if (isRounded) this.rounded.push(record);
     if (measure) this.noteUnit(record, measure.unit);
   }
 
-  /** JSON and Avro give a decimal as a string so that it keeps its digits. A column that must be numeric still rounds it. */
+  /** JSON and Avro quote a decimal so that it keeps its digits. A column that must be numeric still rounds it. */
   private losesQuotedDigits(record: number, text: string): boolean {
     if (this.cells.kinds[record] !== TEXT || this.target.padded || !/^-?\d+\.\d+$/.test(text)) return false;
     return isLongDecimal(text) && String(Number(text)) !== text;
@@ -153,7 +153,7 @@ export class NumberReader {
     return spelling.text;
   }
 
-  /** The start of the file did not show the mark of this number. The rows around it may, or else earlier input. */
+  /** Reads a number like 1,234 by the decimal mark of the rows around it, or else by that of earlier input. */
   private resolveAmbiguous(record: number, text: string, asFraction: string): string | undefined {
     const { table, cells, target } = this;
     const numberAt = (_: unknown, other: number): string => this.measureAt(other)?.number ?? table.textOf(cells, other);
@@ -162,7 +162,7 @@ export class NumberReader {
     this.hasSearched = true;
     const mark = cells.decimalMark === '.' || cells.decimalMark === ',' ? cells.decimalMark : target.mark;
     if (mark) return normalizeNumber(text, true, mark)?.text;
-    // The option that settles it is for CSV alone.
+    // The option `decimal`, which the error suggests, applies to CSV alone.
     if (cells.kinds[record] !== LOOSE) return undefined;
     const doubt = `${quote(table.textOf(cells, record))} in column ${quote(target.name)} could be ${asFraction} or ${asFraction.replace('.', '')}.`;
     const remedy = "Say which with --decimal ',' or --decimal '.' (the option decimal)";
@@ -172,7 +172,7 @@ export class NumberReader {
   }
 }
 
-/** Leaves the strings of JSON to the general path, which sees their spelling. Returns how many numbers it undid. */
+/** Resets numbers from JSON strings to NaN, so that the general path sees their spelling. Returns how many. */
 function forgetQuoted(kinds: Uint8Array, values: Float64Array): number {
   let count = 0;
   for (let record = kinds.indexOf(TEXT); record >= 0 && record < values.length; record++) {
@@ -183,13 +183,13 @@ function forgetQuoted(kinds: Uint8Array, values: Float64Array): number {
   return count;
 }
 
-/** Whether a key is still itself as a number: the texts 2.1 and 2.10 are two keys. */
+/** Whether a key keeps its identity as a number: the texts 2.1 and 2.10 are two keys. */
 function isSameAsKey(text: string, kind: number, { type }: InputColumn): boolean {
   if (kind === NUMBER || /^-?\d+$/.test(text)) return true;
   return type === 'double' && (kind === LOOSE || String(Number(text)) === text);
 }
 
-/** Returns how many cells have no value. Fields that only some rows have make these too many for the general path. */
+/** Marks and counts the cells without a value. An optional field has too many for the general path. */
 function markNulls(kinds: Uint8Array, valid: Uint8Array, values: Float64Array): number {
   let nulls = 0;
   for (let record = 0; record < valid.length; record++) {

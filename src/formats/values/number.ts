@@ -2,11 +2,11 @@ import { exceedsDouble, MAX_NUMBER_LENGTH, splitDecimal } from '../../base/decim
 import type { DecimalMark, KnownDecimalMark } from '../dialect.js';
 
 interface NormalizedNumber {
-  /** As JavaScript writes numbers. */
+  /** The number as JavaScript writes it. */
   readonly text: string;
   /**
-   * `code` has a leading zero or plus that a number would lose. `grouped` could also be a list.
-   * `ambiguous` is a thousand times larger if its mark groups digits.
+   * A `code` has a leading zero or plus that a number would lose. A `grouped` number could also be a list.
+   * An `ambiguous` one is a thousand times larger if its point or comma groups digits.
    */
   readonly form: 'plain' | 'code' | 'grouped' | 'ambiguous';
 }
@@ -15,10 +15,10 @@ export const DECIMAL_NUMBER = /^[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i;
 const WITH_COMMA = /^[+-]?\d*,\d+(?:e[+-]?\d+)?$/i;
 const ONE_GROUP = /^[+-]?[1-9]\d{0,2}[.,]\d{3}$/;
 const OVER_17_DIGITS = /^[+-]?[0.]*[1-9](?:\.?\d){16,}\.?[1-9]/;
-// Two digits to a group is the Indian way.
+// Groups of two digits are the Indian way.
 const GROUPS = /^([+-]?[1-9]\d{0,2}(?:,\d\d)*([,.'’ \u00a0\u202f\u2009])\d{3}(?:\2\d{3})*)(?:([.,])(\d+))?$/;
 
-/** Any usual spelling of a number. Separators of thousands and decimal commas count only where text is `loose`. */
+/** Parses any usual spelling of a number. Separators of thousands and decimal commas count only in `loose` text. */
 export function normalizeNumber(
   cell: string,
   loose: boolean,
@@ -51,7 +51,7 @@ export function normalizeNumber(
     : { text: digits, form: /[.,]/.test(separator) ? 'grouped' : 'plain' };
 }
 
-/** The mark that the plain spelling may have. */
+/** The decimal mark that the kernel's fast path may accept. */
 export function plainMark(mark: KnownDecimalMark): DecimalMark | null {
   return mark === 'either' ? null : (mark ?? '.');
 }
@@ -66,7 +66,7 @@ export function provenMark(cell: string): DecimalMark | undefined {
   return (cellMark as DecimalMark | undefined) ?? (separator === ',' ? '.' : undefined);
 }
 
-/** The mark that most of these cells prove. */
+/** The decimal mark that most of these cells prove. */
 export function commonMark(cells: Iterable<string>): DecimalMark | null {
   let lead = 0;
   for (const cell of cells) {
@@ -88,18 +88,18 @@ export function overflowsDouble(text: string): boolean {
   return /^[+-]?\d+$/.test(text) ? !Number.isSafeInteger(value) : !Number.isFinite(value) && /\d/.test(text);
 }
 
-/** Whether a double would lose some of its digits. Up to 17 are taken for a double's own, as the test is slow. */
+/** Whether a double would lose digits. Up to 17 are taken for a double's own, since the exact test is slow. */
 export function losesDigits(text: string): boolean {
   return OVER_17_DIGITS.test(text) && exceedsDouble(text);
 }
 
-/** Whether it is digits alone, with or without a minus. */
+/** Whether the bytes are only digits, with or without a minus. */
 export function isWhole(data: Uint8Array, start: number, end: number): boolean {
   for (let at = data[start] === 0x2d ? start + 1 : start; at < end; at++) if (!isDigit(data[at])) return false;
   return true;
 }
 
-/** Spares most words and times the making of a string. */
+/** A cheap test on bytes that rules out most words and times, so that no string is made of them. */
 export function mayBeNumber(data: Uint8Array, start: number, end: number): boolean {
   const first = data[start] | 0x20;
   if (first >= 0x61 && first <= 0x7a)
@@ -122,7 +122,7 @@ function isDigit(byte: number): boolean {
 
 const BOOLEANS = [Buffer.from('false'), Buffer.from('true')];
 
-/** 1 for true and 0 for false, in any letter case. Else -1. */
+/** Reads true as 1 and false as 0, in any letter case. Other text gives -1. */
 export function booleanAt(data: Uint8Array, start: number, end: number): number {
   const value = 5 - (end - start);
   if (value !== 0 && value !== 1) return -1;

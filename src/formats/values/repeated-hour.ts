@@ -4,36 +4,36 @@ import { type ColumnBatch, startOf, timesOf } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
 import { identifyRows } from '../../columns/keys.js';
 
-// Rows can be a little out of order. A longer step against the flow of a key is the clock being put back.
+// Rows can be a little out of order. A longer step against a key's direction means that the clock was put back.
 const MAX_JITTER = 10 * 60_000;
 
-/** Where one key stands in or near a repeated hour. Times in it are those of its first run. */
+/** Where one key stands in or near a repeated hour. It is stored. `last` is a time as of the hour's first run. */
 type KeyProgress = {
   readonly last: number;
   /** 1 where rows run forward in time, -1 where the newest comes first, and 0 outside the hour. */
   readonly direction: number;
   /** Whether the key has gone on into the other run of the hour. */
   readonly turned?: boolean;
-  /** Whether its rows are so far apart that the same time twice means one in each run. */
+  /** Whether the key's rows are so far apart that the same time twice means one row in each run. */
   readonly sparse?: boolean;
 };
 
 export type DstState = Readonly<Record<string, KeyProgress>>;
 
 /**
- * When clocks go back, an hour of local times happens twice, and only the order of a key's rows tells which run a
- * row is in. This follows each key through that hour.
+ * When clocks go back, an hour of local times happens twice, and only the order of a key's rows tells which run of the
+ * hour a row is in. This class follows each key through that hour.
  */
 export class RepeatedHour {
   private readonly progressByKey: Map<string, KeyProgress>;
-  /** The time of the last row that was near such an hour. */
+  /** The time of the last row that was near a repeated hour. */
   private latest: number | undefined;
 
   constructor(stored: DstState = {}) {
     this.progressByKey = new Map(Object.entries(stored));
   }
 
-  /** Where each key stands. Those that are a day from the last row are forgotten. */
+  /** The state to store. Keys that are a day or more from the last row are forgotten. */
   snapshot(): DstState {
     const { progressByKey, latest } = this;
     for (const [name, { last }] of progressByKey)
@@ -42,8 +42,8 @@ export class RepeatedHour {
   }
 
   /**
-   * Moves rows of the second run, in place, by what `repeats` gives for each row. Returns where their keys stood
-   * before, which is all that it takes to settle the same rows again.
+   * Adds `shifts` to the times of the rows that lie in the second run, in place. Returns the earlier state of the rows'
+   * keys, which is all that a replay needs to resolve the same rows again.
    */
   resolve(batch: ColumnBatch, column: string, key: readonly string[], shifts: ReadonlyMap<number, number>): DstState {
     const times = timesOf(batch, column) as Float64Array;

@@ -1,5 +1,5 @@
-// The type of an inferred column goes by the first input. Where cells end up as text, 1 and 1.0 must still be one value,
-// or the rows that a job keeps would depend on what its first batch held.
+// The type of an inferred column depends on the first input. Where cells end up as text, 1 and 1.0 must still be one
+// value, or the rows that a job keeps would depend on what its first batch held.
 
 import { ByteWriter, bufferOf } from '../../base/bytes.js';
 import { exactSpelling } from '../../base/decimals.js';
@@ -15,7 +15,7 @@ import { mayHaveUnit, splitUnit } from './units.js';
 /** Numbers that parsing would round. */
 const INEXACT = /\d{16}|\d[eE][+-]?\d{3}|[\d.]{17}/;
 
-/** Gives the number or the object of JSON in this cell its one spelling, where that loses nothing. */
+/** Gives a cell that holds a JSON number, object or array its canonical spelling, where that loses nothing. */
 export function respellCell(table: CellTable, cells: FieldCells, record: number): void {
   const kind = cells.kinds[record];
   if (kind !== NUMBER && kind !== NESTED) return;
@@ -25,7 +25,7 @@ export function respellCell(table: CellTable, cells: FieldCells, record: number)
   if (canonical !== text) table.rewrite(cells, record, kind, canonical);
 }
 
-/** The batch to compare by: in each of its `loose` columns, texts that spell one value are the same. */
+/** Gives a batch for comparing rows: in its `loose` columns, texts that spell the same value are made equal. */
 export function respellColumns(batch: ColumnBatch): ColumnBatch {
   const columns = batch.columns.map((column, i) => {
     const { loose, type } = batch.fields[i];
@@ -48,13 +48,13 @@ function respellEntries(entries: Bytes, isJson: boolean): Bytes {
   return respelt.length > 0 ? replaceEntries(entries, respelt) : entries;
 }
 
-/** Tells most ids and times in one short pass: a digit follows a letter, or a dash follows a digit. */
+/** Recognises most ids and times in one short pass: a digit follows a letter, or a dash follows a digit. */
 function isPlainText(data: Uint8Array, start: number, end: number): boolean {
   if (data[start] === OPEN_OBJECT || data[start] === OPEN_ARRAY) return false;
   for (let at = start + 1; at < end; at++) {
     const before = data[at - 1];
     const digit = data[at] - 0x30;
-    // Units end in the powers 2 and 3.
+    // A digit after a letter may still be an exponent, or the power 2 or 3 of a unit.
     if (digit >>> 0 <= 9) {
       const letter = before | 0x20;
       if (letter >= 0x61 && letter <= 0x7a && letter !== 0x65 && (letter < 0x66 || digit >>> 1 !== 1)) return true;
@@ -63,7 +63,7 @@ function isPlainText(data: Uint8Array, start: number, end: number): boolean {
   return false;
 }
 
-/** The entries between the `replaced` ones, whose codes rise, are copied as one. */
+/** The codes in `replaced` must rise. Each run of entries between them is copied at once. */
 function replaceEntries(entries: Bytes, replaced: readonly (readonly [code: number, text: string])[]): Bytes {
   const out = new ByteWriter(entries.data.length + 1024);
   const ends = new Uint32Array(entries.ends.length);
@@ -82,7 +82,7 @@ function replaceEntries(entries: Bytes, replaced: readonly (readonly [code: numb
   return { data: out.written(), ends };
 }
 
-/** Undefined for text that is only text. */
+/** The canonical spelling of a number, a boolean or JSON. Undefined if the text stays as it is. */
 function respellText(data: Buffer, start: number, end: number): string | undefined {
   if (isWhole(data, start, end))
     return end - start === 2 && data[start + 1] === 0x30 && data[start] === 0x2d ? '0' : undefined;
@@ -94,7 +94,7 @@ function respellText(data: Buffer, start: number, end: number): string | undefin
   return mayBeNumber(data, start, end) ? respellNumber(data.toString('utf8', start, end)) : undefined;
 }
 
-/** The other values of JSON are given one spelling where keys are encoded. */
+/** Respells only JSON strings. Other JSON values get their canonical spelling where keys are encoded. */
 function respellJsonString(data: Buffer, start: number, end: number): string | undefined {
   if (data[start] !== QUOTE) return undefined;
   const inner = Buffer.from(JSON.parse(data.toString('utf8', start, end)) as string);

@@ -14,7 +14,7 @@ const MAX_TIME_LENGTH = 500;
 
 const tokensOf = (pattern: string): string => pattern.replace(/'[^']*'/g, '');
 
-/** Reads times by a date-fns pattern, whatever the machine's own zone and date. */
+/** Gives a reader of times in a date-fns pattern, which ignores the machine's own zone and date. */
 export function patternReader(pattern: string): (text: string) => WallTime | undefined {
   const tokens = tokensOf(pattern);
   const offset = /[XxTt]/.test(tokens) ? 0 : Number.NaN;
@@ -33,7 +33,7 @@ export function patternReader(pattern: string): (text: string) => WallTime | und
   };
 }
 
-/** Whole milliseconds, as a clock in UTC shows them. */
+/** Formats whole milliseconds as a clock in UTC shows them. */
 export function formatByPattern(millis: number, pattern: string): string {
   return formatting().format(millis, pattern, { in: utc().utc, useAdditionalDayOfYearTokens: true });
 }
@@ -58,7 +58,7 @@ function faultOf(pattern: string): string | undefined {
     return 'mm is minutes, and the month is MM';
   if (tokens.includes('h') && !/[abB]/.test(tokens)) return 'hh needs an a for AM or PM, and hours from 0 to 23 are HH';
   try {
-    // date-fns finds a fault only when it reaches it, so it needs text that fits.
+    // date-fns finds a fault in a pattern only when parsing reaches it, so it needs text that fits.
     patternReader(pattern)(formatByPattern(0, pattern));
     return undefined;
   } catch (error) {

@@ -21,7 +21,7 @@ const YEAR_10000 = 2.534e14;
 
 const zones = new Map<string, Zone>();
 
-/** Nanoseconds of 19 digits, as every point of line protocol has. Through a bigint, they cost more than the rest of a row. */
+/** Reads 19 digits of nanoseconds, as line protocol has them. A bigint would cost more than the rest of the row. */
 function readNanos(data: Uint8Array, start: number, end: number): number | undefined {
   if (end - start !== 19 || data[start] === 0x30) return undefined;
   let millis = 0;
@@ -56,12 +56,12 @@ export function missingNanos(table: CellTable, cells: FieldCells, times: Float64
 export class TimeReader {
   readonly evidence: DateEvidence = { dayFirst: 0, monthFirst: 0 };
   readonly dstShifts = new Map<number, number>();
-  /** Dates that could be read in more than one way, and whether their year is in doubt too. */
+  /** The records whose date could be read in several ways, each with whether its year is ambiguous too. */
   readonly ambiguous = new Map<number, boolean>();
   private readonly zone: Zone | undefined;
   private readonly pattern: ((text: string) => WallTime | undefined) | undefined;
   private wholes: Float64Array | undefined;
-  /** Where the order is known: the dates that rely on it, and by how many dates it is confirmed. */
+  /** The ambiguous dates that were read in the known order. `support` is the net count of dates that confirm it. */
   private readonly trusted: number[] = [];
   private support = 0;
   private lastParsed: { readonly text: string; readonly readings: TimeCandidates } | undefined;
@@ -79,12 +79,12 @@ export class TimeReader {
     this.pattern = format === undefined ? undefined : patternReader(format);
   }
 
-  /** The dates that were read in the known order, though those around them have the other. One in a hundred may be a slip. */
+  /** The `trusted` dates, if those around them have the other order. One in a hundred may be a slip. */
   get contradicted(): readonly number[] {
     return -this.support > Math.max(1, this.trusted.length / 100) ? this.trusted : [];
   }
 
-  /** Fills `values` with timestamps, and NaN where a cell is none. Returns how many are not. */
+  /** Fills `values` with timestamps, and NaN where a cell is not a time. Returns the number of NaNs. */
   readAll(values: Float64Array): number {
     const { table, cells } = this;
     const local = this.zone && new Uint8Array(table.count);
@@ -140,7 +140,7 @@ export class TimeReader {
     return this.lastMatched.time;
   }
 
-  /** The command line keeps its pattern in the checkpoint, where it must not cost the rows that never needed it. */
+  /** The command line stores its pattern in the checkpoint. That must not reject rows that never needed it. */
   private mayBeUsual(record: number): boolean {
     const { inferred, predatesPattern, time } = this.column;
     if (!inferred || /^y+-d/.test(time?.format ?? '')) return false;
@@ -197,7 +197,7 @@ export class TimeReader {
     const unit = this.unitOf(Number(spelling.text), record);
     const micros = splitDecimal(spelling.text, MICRO_DIGITS[unit]);
     if (!micros) return Number.NaN;
-    // Nanoseconds are cut off, as in a written time. A longer fraction of a larger unit is a double's noise.
+    // Nanoseconds are cut off, as in a written time. In a larger unit the rest is a double's noise, and is rounded.
     const negative = spelling.text[0] === '-';
     const away = unit === 'ns' ? negative && micros.rest !== '' : micros.rest >= '5';
     return timestampOfMicros(micros.whole + (away ? (negative ? -1n : 1n) : 0n));

@@ -24,7 +24,7 @@ const SPELLINGS = [
   String.raw`(?<year>\d{4})[-/.](?<month>\d\d?)[-/.](?<day>\d\d?)${TIME}`,
   String.raw`(?<year>\d{4})(?<month>\d\d)(?<day>\d\d)(?:[t _-]?${PACKED_CLOCK}${ZONE})?`,
   String.raw`(?<year>\d{4})[-/. ](?<month>\d\d?)[-/. ](?<day>\d\d?)[t _]${PACKED_CLOCK}${ZONE}`,
-  // Columns that were joined, each with one part of the time.
+  // This spelling comes from joining columns that each have one part of the time.
   String.raw`(?<year>\d{4}) (?<month>\d\d?) (?<day>\d\d?)(?: (?<hour>\d\d?)(?: (?<minute>\d\d?)(?: (?<second>\d\d?)(?:[.,](?<fraction>\d+))?)?)?)?`,
   String.raw`(?<day>\d\d?)\. ?(?<month>\d\d?)\. ?(?<year>\d{4})${TIME}`,
   String.raw`${WEEKDAY}(?<first>\d\d?)[-/.](?<other>\d\d?)[-/.](?<year>\d{4}|\d\d)${TIME}`,
@@ -34,17 +34,17 @@ const SPELLINGS = [
   String.raw`(?<year>\d{4})[-/ ]${NAME}[-/ ](?<day>\d\d?)${TIME}`,
 ].map((pattern) => new RegExp(`^${pattern}$`));
 
-/** The ways to read a time. The two differ only for a date like 03/04/2024, and are absent where they give no date. */
+/** The readings of a time. They differ only for a date like 03/04/2024, and one that gives no date is absent. */
 export interface TimeCandidates {
   readonly dayFirst?: WallTime;
   readonly monthFirst?: WallTime;
-  /** Whether even the year's place is open, as in 03/04/05. */
+  /** Whether it is also unclear which number is the year, as in 03/04/05. */
   readonly shortYear?: boolean;
 }
 
 type TimeGroups = Partial<Record<string, string>>;
 
-/** Reads the usual spellings of a date with or without a time. */
+/** Parses the usual spellings of a date, with or without a time. */
 export function parseUsualTime(cell: string): TimeCandidates {
   if (cell.length > 100) return {};
   const text = cell.trim().toLowerCase().replace(/\s+/g, ' ');
@@ -93,13 +93,13 @@ export function microsOf(fraction: string): number {
   return Number(fraction.slice(0, 6).padEnd(6, '0'));
 }
 
-/** NaN for a local time. An offset settles a name that is unknown or has several meanings, but must not contradict one. */
+/** NaN for a local time. An offset resolves an unknown or ambiguous zone name, but must not contradict a name. */
 function offsetOf({ later, zone = later, offset }: TimeGroups): number | undefined {
   const named = zone === undefined ? Number.NaN : ZONE_NAMES.get(zone);
   if (offset === undefined) return named === undefined ? undefined : named * HOUR;
   const [, hours, minutes] =
     /^.(\d\d?):?(\d\d)?$/.exec(offset.length === 4 ? offset.replace(/\d/, '0$&') : offset) ?? [];
-  // In a name like MSK-3, which is POSIX, the sign is the other way round.
+  // In a POSIX name like MSK-3 the sign is the other way round, so such a name is not read.
   if ((named === undefined && minutes === undefined) || !(Number(hours) < 24 && Number(minutes ?? 0) < 60))
     return undefined;
   const millis = (Number(hours) * 60 + Number(minutes ?? 0)) * (offset[0] === '-' ? -60_000 : 60_000);

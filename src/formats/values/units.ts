@@ -1,6 +1,6 @@
 // Numbers that are written with a unit, such as 21.5 °C.
 
-/** With `any`, each word after a number and a space is its unit. Else 404 Missing and 1st stay text. */
+/** `any` takes every word after a number and a space for its unit. With `known`, 404 Missing stays text. */
 export type UnitRule = 'known' | 'any';
 
 const PREFIXED =
@@ -16,11 +16,11 @@ const MAX_MEASURE_BYTES = 64;
 const MAX_UNIT_BYTES = 20;
 
 function isKnown(unit: string): boolean {
-  // In a short one the case is what tells it from the end of 4th.
+  // In a short unit only the letter case tells it from a suffix, such as that of 4th.
   return (unit.length < 3 ? KNOWN : KNOWN_IN_ANY_CASE).test(unit);
 }
 
-/** The two parts of a number with a unit. The first is still to be read as a number. */
+/** Splits text into a number and its unit. The number is not validated yet. */
 export function splitUnit(text: string, rule: UnitRule): { number: string; unit: string } | undefined {
   if (text.length > MAX_MEASURE_BYTES) return undefined;
   const [, number, space, unit] = MEASURE.exec(text.trim()) ?? [];
@@ -28,7 +28,7 @@ export function splitUnit(text: string, rule: UnitRule): { number: string; unit:
   return isKnown(unit) || (rule === 'any' && space !== '' && WORD.test(unit)) ? { number, unit } : undefined;
 }
 
-/** Spares words, times and ids the making of a string. */
+/** A cheap test on bytes that rules out words, times and ids, so that no string is made of them. */
 export function mayHaveUnit(data: Uint8Array, start: number, end: number): boolean {
   const first = data[start];
   if (end - start > MAX_MEASURE_BYTES || (first > 0x39 && first !== 0xe2)) return false;

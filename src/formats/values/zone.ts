@@ -23,13 +23,13 @@ export class Zone {
   private readonly offsets = new Map<number, number>();
   private steadyDay = Number.NaN;
   private steadyOffset = 0;
-  /** After `instantOf`: how much later the clock showed that time again. It is 0 in the hours around such a time. */
+  /** Set by `instantOf`: how much later the clock showed that time again. It is 0 in the hours around such a time. */
   dstShift: number | undefined;
   wasSkipped = false;
 
   constructor(readonly name: string) {}
 
-  /** The first instant of a repeated time. A time that the clock skipped is read as if it had not yet moved. */
+  /** A repeated time gives its first instant. A skipped time is read as if the clock had not yet moved. */
   instantOf(local: number): number {
     const day = Math.floor(local / DAY);
     this.dstShift = undefined;
