@@ -1,9 +1,9 @@
 import { basename, dirname, resolve, sep } from 'node:path';
 import { unescape as percentDecoded } from 'node:querystring';
 import type { ConstantColumns } from '../../formats/dialect.js';
-import { OWNER_START } from '../folders/ownership.js';
-import { LAYOUT_START } from '../folders/parquet-layout.js';
-import { isCut, NULL_VALUE } from '../folders/partitions.js';
+import { OWNER_PREFIX } from '../folders/ownership.js';
+import { LAYOUT_PREFIX } from '../folders/parquet-layout.js';
+import { isTruncated, NULL_VALUE } from '../folders/partitions.js';
 import type { FileTree } from './file-tree.js';
 import { namesIn } from './listing.js';
 
@@ -52,10 +52,10 @@ export class FolderColumns {
     const folder = dirname(partition);
     if (this.levels.has(folder)) return this.levels.get(folder);
     const names = namesIn(folder);
-    const layout = names.find((name) => name.startsWith(LAYOUT_START));
+    const layout = names.find((name) => name.startsWith(LAYOUT_PREFIX));
     const above = this.ownLevel(folder);
-    const level = names.some((name) => name.startsWith(OWNER_START))
-      ? { letters: layout?.slice(LAYOUT_START.length) }
+    const level = names.some((name) => name.startsWith(OWNER_PREFIX))
+      ? { letters: layout?.slice(LAYOUT_PREFIX.length) }
       : above && { letters: above.letters?.slice(1) };
     if (this.levels.size === MOST_CACHED) this.levels.clear();
     this.levels.set(folder, level);
@@ -65,7 +65,7 @@ export class FolderColumns {
 
 /** A day is no column of the rows, and a file keeps a column that its folder's name has cut. */
 function givesColumn(name: string, letters: string | undefined): boolean {
-  return letters !== undefined && !isCut(name) && !(letters.startsWith('d') && name.includes('_day='));
+  return letters !== undefined && !isTruncated(name) && !(letters.startsWith('d') && name.includes('_day='));
 }
 
 function constantOf(partition: string, isOwn: boolean): ConstantColumns[number] {

@@ -1,81 +1,134 @@
+// Two kinds of hidden file tie an output folder to its checkpoint. They are empty, so each appears whole or not at all.
+// - The owner file names the query.
+// - The batch marker names the last batch that wrote here. It moves after that batch's commit, and before any of its
+//   files is published. So it reveals a folder, or a checkpoint, that was restored from an older backup.
 import { MillraceError } from '../../base/errors.js';
 import type { Epoch } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
-import { isS3, joinLocation } from '../../storage/locations.js';
-import type { Marks } from './markers.js';
-import type { Staging } from './staging.js';
+import { joinLocation } from '../../storage/locations.js';
+import type { OutputDirectory } from './output-directory.js';
+import type { MarkerMove } from './receipts.js';
 
-// All that these hidden files say is in their names, so each appears whole or not at all.
-export const OWNER_START = '.millrace-owner-';
+export const OWNER_PREFIX = '.millrace-owner-';
+export const MARKER_PREFIX = '.millrace-batch-';
 const OWNER = /^\.millrace-owner-(\w+)-(\w+)$/;
 
-/** Ties an output folder to one query. */
-export interface Ownership {
-  /** Whether the user has said to take the folder as it is. */
-  readonly isUnmarked: boolean;
-  /** The folder's marker, when it was last verified or moved. */
-  readonly mark: string | undefined;
-  /** Refuses a folder that is not as the last commit left it. */
-  verify(marks: Marks | undefined): Promise<void>;
-  /** Not before the first batch, so that a query that fails at once leaves nothing behind. */
-  claim(): Promise<void>;
-  marksFor(epoch: Epoch, writes: boolean): Marks;
-  /** Returns whether the commit with these marks may have something to publish. */
-  advance(marks: Marks): Promise<boolean>;
-  /** The way on from a folder that does not fit its checkpoint. */
-  toTakeItAsItIs(risk: string): string;
-}
+export const batchOfMarker = (marker: string): number => Number.parseInt(marker, 10);
 
-/** The hidden file that names a folder's query. */
-export class OwnerFile {
-  readonly name: string;
+/** False for the location that format 1 stored in place of a marker. */
+export const isMarker = (after: string): boolean => !Number.isNaN(batchOfMarker(after));
+
+export const markersIn = (names: readonly string[]): string[] =>
+  names.flatMap((name) => (name.startsWith(MARKER_PREFIX) ? name.slice(MARKER_PREFIX.length) : []));
+
+/** Keeps one sink's owner file and batch marker, and refuses a folder in which they do not fit the checkpoint. */
+export abstract class Ownership {
+  /** Whether the folder has lost its marker. Removing it is how a user says to accept the folder as it is. */
+  isMarkerRemoved = false;
+  /** The sink's markers, newest first, as of the last `verify` or `moveMarker`. */
+  protected markers: string[] = [];
+  protected readonly ownerFile: string;
+  /** Ends the names of the sink's markers. */
+  protected abstract readonly suffix: string;
+  private isClaimed: boolean;
 
   constructor(
-    private readonly staging: Staging,
+    protected readonly directory: OutputDirectory,
     private readonly extension: string,
-    private readonly context: SinkContext,
+    protected readonly context: SinkContext,
   ) {
-    this.name = `${OWNER_START}${extension}-${context.queryId}`;
+    this.ownerFile = `${OWNER_PREFIX}${extension}-${context.queryId}`;
+    this.isClaimed = context.receipt !== undefined;
   }
 
-  /** Of two queries that write theirs at once, each sees the other's file or is seen by it. */
-  async write(): Promise<void> {
-    const { staging, name } = this;
-    if (!isS3(staging.folder)) await this.context.disk.makeFolder(staging.folder);
-    await staging.touch(name);
-    const names = await staging.list(OWNER_START);
-    if (names.some((each) => this.isOthers(each))) await staging.remove(name);
-    this.refuseOthers(names);
+  /** Refuses a folder that is not as the commit with this move left it. */
+  abstract verify(move: MarkerMove | undefined): Promise<void>;
+
+  /** Returns whether the marker has moved. If it has not, the commit has nothing to publish. */
+  abstract moveMarker(to: string): Promise<boolean>;
+
+  get marker(): string | undefined {
+    return this.markers[0];
   }
 
-  refuseOthers(names: readonly string[]): void {
+  /** Waits for the first batch, so that a query that fails at its start leaves nothing behind. */
+  async claim(): Promise<void> {
+    const { directory, ownerFile } = this;
+    if (this.isClaimed) return;
+    await directory.create();
+    // Of two queries that write their owner files at once, at least one then lists the other's.
+    await directory.touch(ownerFile);
+    const names = await directory.list(OWNER_PREFIX);
+    if (this.otherOwnerIn(names)) await directory.remove(ownerFile);
+    this.checkOwner(names);
+    await this.writeFirstMarker();
+    this.isClaimed = true;
+  }
+
+  /** The move that a batch's commit records. The marker stays where it is unless the batch `writes` something. */
+  moveFor({ batchId, attempt }: Epoch, writes: boolean): MarkerMove {
+    const { marker, context, suffix } = this;
+    return [marker ?? null, writes || marker === undefined ? `${batchId}-${attempt}-${context.name}${suffix}` : marker];
+  }
+
+  /** The end of an error message: how to accept the folder as it is, at this `risk`. */
+  overrideHint(risk: string): string {
+    if (this.markers.length === 0) return 'There is no other way on with this checkpoint.';
+    const paths = this.markers.map((marker) => joinLocation(this.directory.location, MARKER_PREFIX + marker));
+    return `To go on anyway, ${risk}, remove ${paths.join(' and ')}.`;
+  }
+
+  /** Without a first marker, a crash in the first batch would look as if the user had removed the marker. */
+  protected async writeFirstMarker(): Promise<void> {
+    const { nextBatchId, name } = this.context;
+    if (this.marker === undefined) await this.moveMarker(`${nextBatchId - 1}-start-${name}${this.suffix}`);
+  }
+
+  /** Refuses a folder whose `names` include another owner file, or lack the one that this sink has written. */
+  protected checkOwner(names: readonly string[]): void {
     const { queryId, checkpoint } = this.context;
-    const { folder } = this.staging;
-    const [other, extension, id] = OWNER.exec(names.find((name) => this.isOthers(name)) ?? '') ?? [];
-    if (other === undefined) return;
-    const [cause, remedy] =
-      id === queryId
-        ? [
-            `holds this query's output as ${extension}, not ${this.extension}`,
-            `Keep to ${extension}, or write to a new folder.`,
-          ]
-        : [
-            `holds the output of another query than the one in ${checkpoint}`,
-            `Use the checkpoint that wrote it, or write to a new folder. To add to it anyway, which may repeat rows, remove ${joinLocation(folder, other)}.`,
-          ];
-    throw new MillraceError('OUTPUT_IN_USE', `${folder} ${cause}.\n${remedy}`);
-  }
-
-  missing(): MillraceError {
-    const { folder } = this.staging;
-    return new MillraceError(
+    const { location } = this.directory;
+    const [other, extension, otherQuery] = OWNER.exec(this.otherOwnerIn(names) ?? '') ?? [];
+    if (other !== undefined) {
+      throw new MillraceError(
+        'OUTPUT_IN_USE',
+        otherQuery === queryId
+          ? `${location} holds this query's output as ${extension}, not ${this.extension}.\nKeep to ${extension}, or write to a new folder.`
+          : `${location} holds the output of another query than the one in ${checkpoint}.\n` +
+              `Use the checkpoint that wrote it, or write to a new folder. To add to it anyway, which may repeat rows, remove ${joinLocation(location, other)}.`,
+      );
+    }
+    if (!this.isClaimed || names.includes(this.ownerFile)) return;
+    throw new MillraceError(
       'OUTPUT_MISSING',
-      `${folder} is not the folder that the checkpoint ${this.context.checkpoint} has written to, or it was removed, so it would lack the rows so far.\n` +
-        `Put that folder back, or remove the checkpoint to start again. To go on without those rows, create the empty file ${joinLocation(folder, this.name)}.`,
+      `${location} is not the folder that the checkpoint ${checkpoint} has written to, or it was removed, so it would lack the rows so far.\n` +
+        `Put that folder back, or remove the checkpoint to start again. To go on without those rows, create the empty file ${joinLocation(location, this.ownerFile)}.`,
     );
   }
 
-  private isOthers(name: string): boolean {
-    return name !== this.name && OWNER.test(name);
+  /** Refuses a marker which shows that the folder or the checkpoint is an older copy. */
+  protected checkMarker(move: MarkerMove | undefined): void {
+    const { checkpoint, nextBatchId } = this.context;
+    const { location } = this.directory;
+    if (this.marker === undefined) return;
+    const batch = batchOfMarker(this.marker);
+    // A sink that was removed from the job and is added again has no receipt. It goes on from its old marker.
+    if (move ? move.includes(this.marker) : batch < nextBatchId) return;
+    if (move && batch < batchOfMarker(move[1])) {
+      throw new MillraceError(
+        'OUTPUT_MISSING',
+        `${location} ends with batch ${batch}, and the checkpoint ${checkpoint} has written later ones to it, so it is an older copy.\n` +
+          `Put the newer folder back, or a checkpoint that is as old. ${this.overrideHint('without the rows in between')}`,
+      );
+    }
+    throw new MillraceError(
+      'OUTPUT_IN_USE',
+      `${location} holds the output of a batch ${batch} that the checkpoint ${checkpoint} does not know, so that is an older copy, or has lost files.\n` +
+        `Use the newer checkpoint, or put back a folder that is as old. ${this.overrideHint('which may repeat rows')}`,
+    );
+  }
+
+  private otherOwnerIn(names: readonly string[]): string | undefined {
+    return names.find((name) => name !== this.ownerFile && OWNER.test(name));
   }
 }

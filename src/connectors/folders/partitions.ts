@@ -27,15 +27,15 @@ export function day<const Name extends string>(column: Name, zone = 'UTC'): DayO
   return { kind: 'day', column, zone };
 }
 
-/** The column that a level reads, and the name that it has in folders. One with a zone is a day. */
-export interface Level {
+/** A level of subfolders: its column, and the `label` before the `=` in their names. Only a `day` has a `zone`. */
+export interface PartitionLevel {
   readonly field: Field;
   readonly label: string;
   readonly zone?: string;
 }
 
 /** The rows of one subfolder, and their value at each level. */
-export interface Part {
+export interface PartitionRows {
   readonly subfolder: string;
   readonly values: readonly (string | null)[];
   readonly rows: ColumnBatch;
@@ -43,29 +43,29 @@ export interface Part {
 
 export const NULL_VALUE = '__HIVE_DEFAULT_PARTITION__';
 // File systems take 255 bytes for a name.
-const LONGEST_NAME = 60;
-const LONGEST_VALUE = 160;
-// Letters of any script stay, since Spark undoes an escape byte by byte. No folder may look like a file, or like one of ours.
+const MAX_NAME_BYTES = 60;
+const MAX_VALUE_BYTES = 160;
+// Letters of any script stay, since Spark undoes escapes byte by byte. No subfolder may look like a file or a checkpoint.
 const UNSAFE = /[^\p{L}\p{N}\p{M}._-]|(?<!\d)\.|\.(?!\d)|^_|_(?=checkpoint$|rejected$)|^n(?=ull$)/giu;
 
-/** Harmless as part of a name on any system. Text that is too long is cut, and ends with its checksum. */
-function escaped(text: string, mostBytes: number): string {
+/** Makes text safe in a name on any system. Text that is too long is truncated, and ends with `~` and its checksum. */
+function escapeName(text: string, maxBytes: number): string {
   const whole = text
-    .slice(0, mostBytes + 1)
+    .slice(0, maxBytes + 1)
     .replace(UNSAFE, (char) => Buffer.from(char).toString('hex').toUpperCase().replace(/../g, '%$&'));
-  if (Buffer.byteLength(whole) <= mostBytes) return whole;
-  const start = Buffer.from(whole).toString('utf8', 0, mostBytes - 17);
+  if (Buffer.byteLength(whole) <= maxBytes) return whole;
+  const start = Buffer.from(whole).toString('utf8', 0, maxBytes - 17);
   // Half a character, or half of its escapes, would not decode.
   return `${start.replace(/\ufffd+$|(?:%[\dA-F]{0,2})+$/, '')}~${checksum(text)}`;
 }
 
 /** Whether a folder's name lacks the end of its column's name or value. Any other `~` is escaped. */
-export function isCut(name: string): boolean {
+export function isTruncated(name: string): boolean {
   return name.includes('~');
 }
 
-function daysOf({ values, valid }: Column, name: string): Column {
-  const zone = name === 'UTC' ? undefined : new Zone(name);
+function daysOf({ values, valid }: Column, zoneName: string): Column {
+  const zone = zoneName === 'UTC' ? undefined : new Zone(zoneName);
   const dayOf = (time: number, row: number): number => {
     const local = valid?.[row] === 0 ? 0 : time + (zone?.offsetAt(time) ?? 0);
     return Math.max(-MAX_TIMESTAMP, Math.min(MAX_TIMESTAMP, Math.floor(local / DAY) * DAY));
@@ -73,7 +73,7 @@ function daysOf({ values, valid }: Column, name: string): Column {
   return { kind: 'f64', values: (values as Float64Array).map(dayOf), valid };
 }
 
-/** Hive-style subfolders. */
+/** Splits rows into Hive-style subfolders. */
 export class Partitioning {
   private readonly levels: readonly Partition[];
 
@@ -83,7 +83,7 @@ export class Partitioning {
       throw invalidOption('partitionBy', partitionBy, "a column, day('ts'), or a list of these");
   }
 
-  /** For messages, and for telling that it has changed. */
+  /** Shown in messages. Receipts store it too, so that a changed partitioning is noticed. */
   get description(): string {
     return this.describe((name) => `"${printable(name)}"`);
   }
@@ -101,15 +101,16 @@ export class Partitioning {
   }
 
   /** `c` for each level that is a column, and `d` for a day. */
-  get letters(): string {
+  get levelKinds(): string {
     return this.levels.map((level) => (typeof level === 'string' ? 'c' : 'd')).join('');
   }
 
-  resolve(fields: readonly Field[]): Level[] {
-    const named = (name: string): Field => fieldNamed(fields, matchName(name, namesOf(fields)) ?? name, 'partitionBy');
+  resolve(fields: readonly Field[]): PartitionLevel[] {
+    const findField = (name: string): Field =>
+      fieldNamed(fields, matchName(name, namesOf(fields)) ?? name, 'partitionBy');
     const levels = this.levels.map((level) => {
-      if (typeof level === 'string') return { field: named(level), label: named(level).name };
-      const field = named(level.column);
+      if (typeof level === 'string') return { field: findField(level), label: findField(level).name };
+      const field = findField(level.column);
       const label = `${field.name}_day`;
       if (field.type === 'timestamp' && !namesOf(fields).includes(label))
         return {
@@ -129,7 +130,7 @@ export class Partitioning {
   }
 
   /** Rows keep their order within a subfolder. */
-  split(batch: ColumnBatch): Part[] {
+  split(batch: ColumnBatch): PartitionRows[] {
     if (this.levels.length === 0) return [{ subfolder: '', values: [], rows: batch }];
     const levels = this.resolve(batch.fields);
     const fields = levels.map(({ field, label, zone }) => ({
@@ -158,7 +159,7 @@ export class Partitioning {
   }
 }
 
-function folderName({ label, zone }: Level, text: string | null): string {
-  const value = text === null ? NULL_VALUE : escaped(zone ? text.split('T')[0] : text, LONGEST_VALUE);
-  return `${escaped(label, LONGEST_NAME)}=${value}`;
+function folderName({ label, zone }: PartitionLevel, text: string | null): string {
+  const value = text === null ? NULL_VALUE : escapeName(zone ? text.split('T')[0] : text, MAX_VALUE_BYTES);
+  return `${escapeName(label, MAX_NAME_BYTES)}=${value}`;
 }

@@ -1,14 +1,11 @@
 import type { Reject } from '../../contracts/context.js';
 import type { SinkProvider } from '../../contracts/sink.js';
 import { joinLines } from '../../formats/lines.js';
-import { isS3, resolveLocation } from '../../storage/locations.js';
-import { openStaging, visitOldFolder } from './open-staging.js';
-import type { Staged } from './staging.js';
+import { resolveLocation } from '../../storage/locations.js';
+import { openDirectory, visitOldFolder } from './open-directory.js';
+import type { RejectsReceipt } from './receipts.js';
 
-/** Format 1 has no `folder`. */
-type Receipt = Staged & { readonly folder?: string };
-
-/** Joined by hand, at half the cost of stringifying an object: an input that overlaps rejects most of its rows. */
+/** The JSON is joined by hand, at half the cost of `JSON.stringify`: overlapping input can have most rows rejected. */
 export function rejectLine({ kind, reason, origin, raw, values }: Reject): string {
   const position =
     origin && !Number.isNaN(origin.line) ? `{"source":${JSON.stringify(origin.source)},"line":${origin.line}}` : 'null';
@@ -20,20 +17,20 @@ export function rejectLine({ kind, reason, origin, raw, values }: Reject): strin
   return `${line}}`;
 }
 
-/** It has no owner and is made only when needed, so queries may share it and users may remove it. */
-export function rejectedFolder(folder: string): SinkProvider<Receipt, readonly Reject[]> {
+/** The folder has no owner file and is made only when needed, so queries may share it and users may remove it. */
+export function rejectedFolder(folder: string): SinkProvider<RejectsReceipt, readonly Reject[]> {
   return {
     type: 'rejected',
     folder,
     async open(context) {
-      const staging = await openStaging(folder, 'jsonl', context);
+      const directory = await openDirectory(folder, 'jsonl', context);
       const location = resolveLocation(folder);
       return {
-        async stage(epoch, rejects): Promise<Receipt> {
+        async stage(epoch, rejects) {
           if (rejects.length === 0) return { files: [] };
-          if (!isS3(folder)) await context.disk.makeFolder(folder);
+          await directory.create();
           const encode = (): Iterable<Uint8Array> => joinLines(rejects.length, (i) => rejectLine(rejects[i]));
-          return { ...(await staging.stage(epoch, [{ subfolder: '', encode }])), folder: location };
+          return { ...(await directory.stage(epoch, [{ subfolder: '', encode }])), folder: location };
         },
         async publish(receipt) {
           if (receipt.files.length === 0) return;
@@ -42,9 +39,9 @@ export function rejectedFolder(folder: string): SinkProvider<Receipt, readonly R
             await visitOldFolder(receipt.folder, 'where rejected rows used to go', context, (old) =>
               old.publish(receipt),
             );
-          await staging.publish(receipt);
+          await directory.publish(receipt);
         },
-        sweep: (batchId) => staging.discard([], batchId),
+        sweep: directory.sweep,
       };
     },
   };

@@ -5,9 +5,10 @@ import { type CsvOptions, encodeCsv } from '../../formats/csv/write.js';
 import { encodeJsonLines } from '../../formats/json/write.js';
 import { encodeParquet } from '../../formats/parquet/write.js';
 import { checkLocation } from '../../storage/locations.js';
-import { openStaging } from './open-staging.js';
-import { isReceiptOf, type OutputFolder, OutputWriter, type Receipt } from './output-writer.js';
+import { type FolderSpec, FolderWriter, isReceiptOf } from './folder-writer.js';
+import { openDirectory } from './open-directory.js';
 import { type Partition, Partitioning } from './partitions.js';
+import type { FolderReceipt } from './receipts.js';
 
 export interface FolderOptions<Name extends string = string> {
   /** Writes into Hive-style subfolders, such as `usr=ada/ts_day=2024-01-31`. */
@@ -18,22 +19,22 @@ export interface FolderOptions<Name extends string = string> {
 
 export function folderSink(
   caller: string,
-  format: Pick<OutputFolder, 'folder' | 'extension' | 'encode'>,
+  format: Pick<FolderSpec, 'folder' | 'extension' | 'encode'>,
   options: FolderOptions,
-  others: readonly string[] = [],
+  formatOptions: readonly string[] = [],
 ): Sink {
   checkLocation(`The folder of ${caller}`, format.folder);
-  checkOptions(caller, options, ['partitionBy', 'rollAfter', ...others]);
+  checkOptions(caller, options, ['partitionBy', 'rollAfter', ...formatOptions]);
   const partitioning = new Partitioning(options.partitionBy);
-  const output = { ...format, partitioning, rollAfter: parseDuration(options.rollAfter ?? 0, 'rollAfter') };
-  const target: SinkProvider<Receipt> = {
+  const spec = { ...format, partitioning, rollAfter: parseDuration(options.rollAfter ?? 0, 'rollAfter') };
+  const target: SinkProvider<FolderReceipt> = {
     type: format.extension,
     folder: format.folder,
     check: (fields) => void partitioning.resolve(fields),
     ownsReceipt: (receipt, disk) => isReceiptOf(format.folder, receipt, disk),
     async open(context) {
-      const writer = new OutputWriter(output, await openStaging(format.folder, format.extension, context), context);
-      await writer.open();
+      const writer = new FolderWriter(spec, await openDirectory(format.folder, format.extension, context), context);
+      await writer.checkFolder();
       return writer;
     },
   };

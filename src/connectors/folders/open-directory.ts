@@ -2,25 +2,25 @@ import { MillraceError } from '../../base/errors.js';
 import type { Epoch } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
 import { isS3, joinLocation, openObjects } from '../../storage/locations.js';
-import { DiskStaging } from './disk-staging.js';
-import type { Staging } from './staging.js';
-import { UploadStaging } from './upload-staging.js';
+import { diskDirectory } from './disk-directory.js';
+import { FileNames, type OutputDirectory } from './output-directory.js';
+import { s3Directory } from './s3-directory.js';
 
-export async function openStaging(folder: string, extension: string, context: SinkContext): Promise<Staging> {
-  return isS3(folder)
-    ? new UploadStaging(await openObjects(folder, context), extension, context)
-    : new DiskStaging(folder, extension, context);
+export async function openDirectory(folder: string, extension: string, context: SinkContext): Promise<OutputDirectory> {
+  const names = new FileNames(folder, extension, context);
+  if (!isS3(folder)) return diskDirectory(context.disk, folder, names);
+  return s3Directory(await openObjects(folder, context), names, context);
 }
 
-/** Works on a folder that the job no longer names. A bucket that has gone is a reason for that, so it gives only a warning. */
+/** Works on a folder that the job no longer names. Its bucket may have gone for good, so a failure is only a warning. */
 export async function visitOldFolder<T>(
   folder: string,
   role: string,
   context: SinkContext,
-  visit: (staging: Staging) => Promise<T>,
+  visit: (directory: OutputDirectory) => Promise<T>,
 ): Promise<T | undefined> {
   try {
-    return await visit(await openStaging(folder, '', context));
+    return await visit(await openDirectory(folder, '', context));
   } catch (error) {
     if (!(error instanceof MillraceError) || context.stopping.aborted) throw error;
     context.warn(`old ${context.name}`, `${folder}, ${role}, cannot be checked for unpublished rows. ${error.message}`);
@@ -33,8 +33,8 @@ export async function stagedIn(
   epoch: Pick<Epoch, 'batchId' | 'attempt'>,
   context: SinkContext,
 ): Promise<string[]> {
-  const names = await visitOldFolder(folder, 'which this job no longer writes', context, (staging) =>
-    staging.list(staging.names.hiddenStartOf(epoch)),
+  const names = await visitOldFolder(folder, 'which this job no longer writes', context, (directory) =>
+    directory.list(directory.names.hiddenPrefixOf(epoch)),
   );
   return (names ?? []).map((name) => joinLocation(folder, name));
 }

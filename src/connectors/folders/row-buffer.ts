@@ -9,29 +9,20 @@ import type { Epoch } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
 import { frameBlocks, unframeBlocks } from '../../storage/blocks.js';
 import { joinLocation } from '../../storage/locations.js';
-import type { Staging } from './staging.js';
+import type { OutputDirectory } from './output-directory.js';
+import type { Ownership } from './ownership.js';
+import type { BufferedRows, Segment } from './receipts.js';
 
-// They are merged in memory.
-const MOST_BYTES = 64 * 2 ** 20;
+// Buffered rows are merged in memory.
+const MAX_BUFFERED_BYTES = 64 * 2 ** 20;
 
-/** A hidden file of packed rows. One of level 0 is a batch, and one of a higher level is several of the level below. */
-type Segment = readonly [name: string, bytes: number, level: number];
-
-/** Committed rows that no published file has yet, oldest first, and the clock of the first. */
-export type Waiting = { readonly since: number; readonly segments: readonly Segment[] };
-
-export function segmentNames(waiting: Waiting | undefined): string[] {
-  return waiting?.segments.map(([name]) => name) ?? [];
+export function overflowsBuffer(buffered: BufferedRows | undefined, rows: ColumnBatch): boolean {
+  const bytes = buffered?.segments.reduce((sum, [, size]) => sum + size, 0) ?? 0;
+  return bytes + 8 * rows.length * widthOf(rows.fields) > MAX_BUFFERED_BYTES;
 }
 
-/** Whether `rows` are too many to wait with the others. */
-export function overflows(waiting: Waiting | undefined, rows: ColumnBatch): boolean {
-  const bytes = waiting?.segments.reduce((sum, [, size]) => sum + size, 0) ?? 0;
-  return bytes + 8 * rows.length * widthOf(rows.fields) > MOST_BYTES;
-}
-
-/** Batches that follow one another with the same columns become one. */
-function joinAlike(batches: readonly ColumnBatch[]): ColumnBatch[] {
+/** Joins consecutive batches that have the same columns. */
+function concatSameSchema(batches: readonly ColumnBatch[]): ColumnBatch[] {
   const runs: ColumnBatch[][] = [];
   for (const batch of batches.filter(({ length }) => length > 0)) {
     const run = runs.at(-1);
@@ -47,24 +38,24 @@ function pack(batch: ColumnBatch): Uint8Array {
   return out.written();
 }
 
-/** The segments of a sink with `rollAfter`. They never change: a commit that no longer lists one has it removed. */
-export class Segments {
+/** Keeps the rows that wait for `rollAfter`. A segment never changes, and is removed once a commit no longer lists it. */
+export class SegmentStore {
   constructor(
-    private readonly staging: Staging,
+    private readonly directory: OutputDirectory,
     private readonly context: SinkContext,
-    private readonly wayOn: () => string,
+    private readonly ownership: Ownership,
   ) {}
 
-  /** The newest segments join the rows whenever enough have one level, so that there are few however long rows wait. */
-  async add(epoch: Epoch, waiting: Waiting | undefined, rows: ColumnBatch): Promise<Waiting> {
-    const { since = epoch.clock, segments = [] } = waiting ?? {};
-    const others = this.context.compaction.segments - 1;
+  /** Writes `rows` as a segment. Once a level is full its segments are merged in, so they stay few however long rows wait. */
+  async add(epoch: Epoch, buffered: BufferedRows | undefined, rows: ColumnBatch): Promise<BufferedRows> {
+    const { since = epoch.clock, segments = [] } = buffered ?? {};
+    const mergedWith = this.context.compaction.segments - 1;
     let kept = segments.length;
     let level = 0;
-    for (; segments[kept - others]?.[2] === level; level++) kept -= others;
+    for (; segments[kept - mergedWith]?.[2] === level; level++) kept -= mergedWith;
     const blocks = (await this.merge(segments.slice(kept), rows)).map(pack);
-    const name = this.staging.names.hidden(epoch, 'waiting');
-    await this.staging.write(name, frameBlocks(name, blocks));
+    const name = this.directory.names.hidden(epoch, 'waiting');
+    await this.directory.write(name, frameBlocks(name, blocks));
     return {
       since,
       segments: [...segments.slice(0, kept), [name, blocks.reduce((sum, { length }) => sum + length, 0), level]],
@@ -75,13 +66,13 @@ export class Segments {
   async merge(segments: readonly Segment[], rows?: ColumnBatch): Promise<ColumnBatch[]> {
     const batches: ColumnBatch[] = [];
     for (const [name] of segments) batches.push(...(await this.read(name)));
-    return joinAlike(rows ? [...batches, rows] : batches);
+    return concatSameSchema(rows ? [...batches, rows] : batches);
   }
 
-  /** Without the segments that cannot be read. */
-  async salvage(waiting: Waiting | undefined): Promise<Waiting | undefined> {
+  /** Drops the segments that cannot be read, with a warning. */
+  async salvage(buffered: BufferedRows | undefined): Promise<BufferedRows | undefined> {
     const segments: Segment[] = [];
-    for (const segment of waiting?.segments ?? []) {
+    for (const segment of buffered?.segments ?? []) {
       try {
         await this.read(segment[0]);
         segments.push(segment);
@@ -90,19 +81,19 @@ export class Segments {
         this.context.warn('lost-segment', `${error.fault}. The query goes on without them.`);
       }
     }
-    return waiting && segments.length > 0 ? { ...waiting, segments } : undefined;
+    return buffered && segments.length > 0 ? { ...buffered, segments } : undefined;
   }
 
   private async read(name: string): Promise<ColumnBatch[]> {
-    const path = joinLocation(this.staging.folder, name);
-    const refuse = (damage: string): Error =>
+    const path = joinLocation(this.directory.location, name);
+    const errorFor = (damage: string): Error =>
       errorWithRemedy(
         'OUTPUT_MISSING',
         `${path} ${damage}, and held rows that waited for rollAfter`,
-        `Restore it from a backup. ${this.wayOn()}`,
+        `Restore it from a backup. ${this.ownership.overrideHint('without those rows')}`,
       );
     const batches: ColumnBatch[] = [];
-    for await (const block of unframeBlocks(name, await this.staging.read(name), refuse))
+    for await (const block of unframeBlocks(name, await this.directory.read(name), errorFor))
       batches.push(unpackBatch(new ByteReader(block)));
     return batches;
   }

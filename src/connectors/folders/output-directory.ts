@@ -1,0 +1,71 @@
+import type { Epoch } from '../../contracts/context.js';
+import type { SinkContext } from '../../contracts/sink.js';
+import type { Body } from '../../contracts/storage.js';
+import { isS3 } from '../../storage/locations.js';
+import type { StagedFiles } from './receipts.js';
+
+export interface NewFile {
+  /** Relative to the sink's folder. */
+  readonly subfolder: string;
+  encode(): Body;
+}
+
+/** An output folder on the disk or on S3, in which files are staged out of readers' sight and then published. */
+export interface OutputDirectory {
+  readonly location: string;
+  readonly names: FileNames;
+  create(): Promise<void>;
+  stage(epoch: Epoch, files: readonly NewFile[]): Promise<StagedFiles>;
+  /** Skips a file that is no longer staged: it was published, and may have been moved away. Also removes `obsolete` files. */
+  publish(staged: StagedFiles, obsolete?: readonly string[]): Promise<void>;
+  /** Removes what was staged for the batches up to `batchId`, except the hidden files that are `kept`. */
+  sweep(batchId: number, kept?: readonly string[]): Promise<void>;
+  /** Writes a new file durably. */
+  write(name: string, body: Body): Promise<void>;
+  /** Makes an empty file durably, unless it is there. */
+  touch(name: string): Promise<void>;
+  read(name: string): Promise<AsyncIterable<Uint8Array> | undefined>;
+  has(name: string): Promise<boolean>;
+  list(prefix: string): Promise<string[]>;
+  remove(name: string): Promise<void>;
+}
+
+/** The names that one sink of one task gives its files. They contain the attempt, so none is ever used twice. */
+export class FileNames {
+  readonly hiddenPrefix: string;
+  private readonly sink: string;
+  /** Tells a task's files from those of other tasks, and on S3 a query's uploads from those of other queries. */
+  private readonly writer: string;
+
+  constructor(
+    location: string,
+    private readonly extension: string,
+    { queryId, task, name }: SinkContext,
+  ) {
+    const taskPrefix = task === undefined ? '' : `${task}-`;
+    this.hiddenPrefix = `.staged-${queryId}-${taskPrefix}`;
+    this.sink = name;
+    this.writer = isS3(location) ? `${queryId.slice(0, 8)}-${taskPrefix}` : taskPrefix;
+  }
+
+  /** No hidden file may end in the extension, since some readers' globs match hidden files. */
+  hidden(epoch: Epoch, label: string | number): string {
+    return `${this.hiddenPrefixOf(epoch)}${label}.tmp`;
+  }
+
+  hiddenPrefixOf({ batchId, attempt }: Pick<Epoch, 'batchId' | 'attempt'>): string {
+    return `${this.hiddenPrefix}${batchId}-${attempt}-${this.sink}-`;
+  }
+
+  published({ batchId, attempt }: Epoch, { subfolder }: NewFile, index: number): string {
+    const batch = String(batchId).padStart(10, '0');
+    return `${subfolder && `${subfolder}/`}part-${batch}-${this.writer}${attempt}-${index}.${this.extension}`;
+  }
+
+  /** The batch id in a hidden or published name. NaN if the name is another writer's. */
+  batchOf(name: string): number {
+    if (name.startsWith(this.hiddenPrefix)) return Number.parseInt(name.slice(this.hiddenPrefix.length), 10);
+    const [, batch, rest] = /(?:^|\/)part-(\d+)-([^/]+)$/.exec(name) ?? [];
+    return this.writer !== '' && rest?.startsWith(this.writer) ? Number(batch) : Number.NaN;
+  }
+}
