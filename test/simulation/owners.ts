@@ -88,11 +88,11 @@ class Story {
       ok(Number.parseInt(text, 10) >= this.floor, 'The floor was lowered.');
       this.floor = Number.parseInt(text, 10);
     }
+    const isCommitted = (part) => [...this.commits.values()].some((commit) => commit.includes(part));
+    const [, marker] = /^\.millrace-batch-(\d+-(?!start).*)/.exec(name) ?? [];
+    if (marker) ok(isCommitted(marker), `The marker ${key} names an attempt that is not committed.`);
     if (!name.endsWith('.jsonl')) return;
-    ok(
-      [...this.commits.values()].some((commit) => commit.includes(name)),
-      `A reader saw ${key}, which is not committed.`,
-    );
+    ok(isCommitted(name), `A reader saw ${key}, which is not committed.`);
     const before = this.seen.get(key);
     const isTaken = this.random(3) === 0;
     this.seen.set(key, { text, upload, isTaken });
