@@ -6,7 +6,7 @@ import { compileScript } from './job.js';
 
 type Row = Record<string, unknown>;
 
-/** A Flink SQL script as a job. Its last SELECT or INSERT is the query, and those before it run first. */
+/** A Flink SQL script as a job. Its last SELECT or INSERT is the query, and earlier ones run first. */
 export function sql(text: string): Job<Row, Row> {
   if (typeof text !== 'string') throw invalidOption('The argument of sql', text, 'the text of a script');
   return compileScript(text, 'sql', {

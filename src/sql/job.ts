@@ -13,14 +13,14 @@ import { SqlError } from './syntax/tokens.js';
 const MAX_SCRIPT_LENGTH = 4 * 2 ** 20;
 const CREDENTIALS =
   /pass(?:w|phrase|\b)|pwd|secret|token|auth|credential|jaas|user.info|keystore|private|(?:api|access).?key|:\/\/(?:[^\s/]*@|[^\s']{0,2000}[@?;])/i;
-const SHOWN = 60;
+const EXCERPT_LENGTH = 60;
 
 export interface ScriptLaunchOptions extends LaunchOptions {
   /** Called for each batch of the script's earlier statements. */
   readonly onEarlier?: (progress: Progress) => void;
 }
 
-/** The job of a script's last statement. Starting it first runs those before that to their ends. */
+/** The job of a script's last statement. Launching it first runs the earlier statements to their ends. */
 export class ScriptJob extends Job {
   readonly earlier: readonly QueryPlan[];
 
@@ -32,32 +32,30 @@ export class ScriptJob extends Job {
     this.earlier = plans.slice(0, -1);
   }
 
-  override async launch(changes: ScriptLaunchOptions): Promise<Launched> {
+  override async launch(options: ScriptLaunchOptions): Promise<Launched> {
     for (const reset of this.resets) reset();
     for (const plan of this.earlier) {
-      // One that only fills a table in memory is not worth a dashboard.
-      const ui = plan.checkpoint === undefined ? undefined : changes.ui;
-      const query = await new Job(plan, launch).launch({ log: changes.log, ui });
-      let setAside = 0;
+      // A statement without a checkpoint, such as one that fills a table in memory, is not worth a dashboard.
+      const ui = plan.checkpoint === undefined ? undefined : options.ui;
+      const query = await new Job(plan, launch).launch({ log: options.log, ui });
+      let rejected = 0;
       query.progress$.subscribe((progress) => {
-        setAside += progress.rejectedRows + progress.lateRows;
-        changes.onEarlier?.(progress);
+        rejected += progress.rejectedRows + progress.lateRows;
+        options.onEarlier?.(progress);
       });
       await query.awaitTermination();
-      if (setAside > 0 && plan.rejects.folder !== undefined)
-        (changes.log ?? realEnvironment.log)(
-          printable(
-            `millrace: warning: An earlier statement set aside ${plural(setAside, 'row')}, in ${plan.rejects.folder}.`,
-          ),
-        );
+      if (rejected > 0 && plan.rejects.folder !== undefined) {
+        const warning = `An earlier statement set aside ${plural(rejected, 'row')}, in ${plan.rejects.folder}.`;
+        (options.log ?? realEnvironment.log)(printable(`millrace: warning: ${warning}`));
+      }
       if (query.wasStopped)
         throw new MillraceError('SOURCE_FAILED', 'The script was stopped before its last statement. Run it again.');
     }
-    return super.launch(changes);
+    return super.launch(options);
   }
 }
 
-/** `name` is the script's, for messages. */
+/** `name` is what error messages call the script. */
 export function compileScript(text: string, name: string, options: ScriptOptions): Job {
   if (text.length > MAX_SCRIPT_LENGTH)
     throw new MillraceError(
@@ -78,10 +76,10 @@ export function compileScript(text: string, name: string, options: ScriptOptions
     if (!(error instanceof SqlError)) throw error;
     const before = linesTo(error.at).at(-1) as string;
     const [after] = text.slice(error.at).split(/[\r\n]/, 1);
-    const [left, right] = [before.slice(-SHOWN), after.slice(0, SHOWN)].map((part) =>
+    const [left, right] = [before.slice(-EXCERPT_LENGTH), after.slice(0, EXCERPT_LENGTH)].map((part) =>
       printable(part.replaceAll('\t', ' ')),
     );
-    // Any part of a script that has credentials may be one, once a quote is out of place.
+    // Once a quote is misplaced, any part of the script may be a secret. So a script with credentials is not quoted.
     const excerpt = CREDENTIALS.test(text) ? '' : `\n  ${left}${right}\n  ${' '.repeat(left.length)}^`;
     throw new MillraceError('INVALID_SQL', `${locate(error.at)}: ${error.message}${excerpt}`);
   }

@@ -1,6 +1,7 @@
-// Turns a script's statements into the plans that the builder would make.
+// Turns a script's statements into the same query plans that the typed builder makes.
 
 import { freeName, suggest } from '../base/names.js';
+import { toList } from '../base/options.js';
 import { quote } from '../base/text.js';
 import type { ColumnBatch } from '../columns/batch.js';
 import { directSink } from '../connectors/direct-sinks.js';
@@ -13,43 +14,36 @@ import { planQuery, type WriteOptions } from '../stream/job.js';
 import { cast, combine, constant, type Expression, fieldExpression } from './expressions/expression.js';
 import { type Locate, type OutputField, projectOperator } from './plan/evaluate.js';
 import { type Catalog, planRelation, rowsOf, withEntry, withView } from './plan/queries.js';
-import {
-  CHANGE,
-  checkComplete,
-  fieldFor,
-  type NamedExpression,
-  operatorsOf,
-  type Relation,
-  type Settings,
-} from './plan/relation.js';
+import type { NamedExpression, Relation, Settings } from './plan/relation.js';
+import { checkComplete, fieldFor, operatorsOf } from './plan/relation.js';
 import { SqlError, unsupported } from './syntax/tokens.js';
 import type { Name, Option, Query, Statement } from './syntax/tree.js';
 import { type Connector, styler } from './tables/connector.js';
-import { constantRows, type TypedColumn } from './tables/memory.js';
+import { constantRows } from './tables/memory.js';
 import { choiceOf, durationOf, locationOf, zoneOf } from './tables/options.js';
 import { Table } from './tables/table.js';
 import { tenTo } from './values/decimals.js';
-import { commonType, isIntegral, type SqlType, STRING, typeText } from './values/types.js';
+import { commonType, isIntegral, type SqlType, STRING, type TypedColumn, typeText } from './values/types.js';
 
 export interface ScriptOptions
   extends Pick<WriteOptions, 'checkpoint' | 'rejected' | 'batchRows' | 'strict' | 'stateStore'> {
-  /** Gives what shows the rows of a bare SELECT. */
+  /** Makes the function that prints the rows of a bare SELECT. */
   printer(columns: readonly TypedColumn[]): (batch: ColumnBatch, warn: Warn) => Promise<void>;
   readonly printsJson?: boolean;
 }
 
 type Insert = Extract<Statement, { kind: 'insert' }>;
-type Run = { readonly at: number; plan(options: WriteOptions): QueryPlan };
+type PendingQuery = { readonly at: number; plan(options: WriteOptions): QueryPlan };
 
 export class Script {
-  /** What has to be done each time that it starts. */
+  /** Functions that empty the tables in memory. They are called at each start of the script. */
   readonly resets: (() => void)[] = [];
-  private readonly runs: Run[] = [];
+  private readonly queries: PendingQuery[] = [];
   private readonly tables = new Map<string, Table>();
   private readonly written = new Set<string>();
   private catalog: Catalog = new Map();
   private settings: Settings;
-  private checkpoints: string | undefined;
+  private checkpointDir: string | undefined;
 
   constructor(
     private readonly options: ScriptOptions,
@@ -58,56 +52,53 @@ export class Script {
     this.settings = { isBatch: false, zone: undefined, ttl: undefined, idleAfter: undefined, locate };
   }
 
-  /** One for each SELECT and INSERT. The options of folders are for the last. */
+  /** Gives a plan for each SELECT and INSERT. The options `checkpoint` and `rejected` apply to the last alone. */
   compile(statements: readonly Statement[]): QueryPlan[] {
-    for (const statement of joinValues(statements)) this.take(statement);
-    if (this.runs.length === 0) throw new SqlError(0, 'this script has no SELECT or INSERT, and so nothing to run.');
+    for (const statement of mergeInserts(statements)) this.execute(statement);
+    if (this.queries.length === 0) throw new SqlError(0, 'this script has no SELECT or INSERT, and so nothing to run.');
     const { checkpoint, rejected, batchRows, strict, stateStore } = this.options;
-    return this.runs.map(({ at, plan: make }, i) => {
-      const isLast = i === this.runs.length - 1;
+    return this.queries.map(({ at, plan: make }, i) => {
+      const isLast = i === this.queries.length - 1;
       const plan = make({ batchRows, strict, stateStore, ...(isLast && { checkpoint, rejected }) });
-      if (!isLast && typeof plan.trigger === 'number')
-        throw unsupported(
-          at,
-          'A statement after one whose input does not end',
-          'Run this one as the last of a script of its own.',
-        );
-      return plan;
+      if (isLast || typeof plan.trigger !== 'number') return plan;
+      const remedy = 'Run this one as the last of a script of its own.';
+      throw unsupported(at, 'A statement after one whose input does not end', remedy);
     });
   }
 
-  private take(statement: Statement): void {
+  private execute(statement: Statement): void {
     switch (statement.kind) {
       case 'set':
         return this.set(statement);
       case 'query':
-        return this.show(statement.query);
+        return this.select(statement.query);
       case 'insert':
         return this.insert(statement);
       case 'drop':
-        return this.drop(statement.name, statement.ifPresent);
+        return this.drop(statement.name, statement.ifExists);
     }
     const { name } = statement;
-    if (this.catalog.has(name.text) && statement.ifAbsent) return;
+    if (this.catalog.has(name.text) && statement.ifNotExists) return;
     if (this.catalog.has(name.text))
       throw new SqlError(name.at, `there is a table or view ${quote(name.text)} already.`);
-    if (statement.kind === 'view') this.catalog = withView(this.catalog, name, statement.query, statement.columns);
-    else {
+    if (statement.kind === 'view') {
+      this.catalog = withView(this.catalog, statement);
+      // The view is planned now, so that an error in it shows even if nothing reads it.
+      this.catalog.get(name.text)?.(this.settings, 0);
+    } else {
       const table = new Table(statement, (reset) => this.resets.push(reset));
       this.tables.set(name.text, table);
       this.catalog = withEntry(this.catalog, name, (settings) => table.read(settings));
     }
-    // So that a fault shows even if nothing reads it.
-    if (statement.kind === 'view') this.catalog.get(name.text)?.(this.settings, 0);
   }
 
-  private drop({ text, at }: Name, ifPresent: boolean): void {
-    if (!this.catalog.has(text) && !ifPresent) throw new SqlError(at, `there is no table or view ${quote(text)}.`);
+  private drop({ text, at }: Name, ifExists: boolean): void {
+    if (!this.catalog.has(text) && !ifExists) throw new SqlError(at, `there is no table or view ${quote(text)}.`);
     this.tables.delete(text);
     this.catalog = new Map([...this.catalog].filter(([name]) => name !== text));
   }
 
-  /** Other settings only tune Flink. */
+  /** Applies a SET. Settings that are not named here only tune Flink, and are ignored. */
   private set(option: Option): void {
     const { key, value } = option;
     const change = (changed: Partial<Settings>): void => {
@@ -120,7 +111,7 @@ export class Script {
     else if (key.text === 'table.exec.source.idle-timeout') change({ idleAfter: durationOf(value) || undefined });
     else if (/^(?:table|sql)\.local-time-zone$/.test(key.text)) change({ zone: zoneOf(value) });
     else if (/^(?:execution\.checkpointing|state\.checkpoints)\.dir$/.test(key.text))
-      this.checkpoints = locationOf(value);
+      this.checkpointDir = locationOf(value);
   }
 
   private plan(query: Query): Relation {
@@ -129,60 +120,54 @@ export class Script {
     return relation;
   }
 
-  private show(query: Query): void {
+  private select(query: Query): void {
     const relation = this.plan(query);
     const taken = new Set<string>();
-    const columns = relation.columns.map(({ name, expression }) => ({
-      name: [...taken.add(freeName(name, taken))].at(-1) as string,
-      expression,
-    }));
-    const write: Connector['write'] = ({ columns: types, isUpdating, settings }) => {
-      const all = isUpdating ? [{ name: freeName('op', taken), type: STRING }, ...types] : types;
+    const columns = relation.columns.map((column) => {
+      const name = freeName(column.name, taken);
+      taken.add(name);
+      return { ...column, name };
+    });
+    const write: Connector['write'] = ({ columns: types, rowKind, settings }) => {
+      const all = rowKind === undefined ? types : [{ name: rowKind, type: STRING }, ...types];
       const style = styler(all, { format: this.options.printsJson ? 'json' : 'csv', times: 'shown' }, settings);
       const print = this.options.printer(all);
       return { sink: directSink<ColumnBatch>('stdout', (batch, _, { warn }) => print(style(batch), warn)) };
     };
-    this.run(relation, columns, { at: query.at, write });
+    this.addQuery(relation, columns, { at: query.at, write });
   }
 
   private insert({ table: name, columns: given, query }: Insert): void {
-    const table = this.tables.get(name.text);
+    const { tables, settings } = this;
+    const table = tables.get(name.text);
     if (!table)
-      throw new SqlError(
-        name.at,
-        `there is no table ${quote(name.text)}.${suggest(name.text, [...this.tables.keys()])}`,
-      );
+      throw new SqlError(name.at, `there is no table ${quote(name.text)}.${suggest(name.text, [...tables.keys()])}`);
     const { writable, connector } = table;
     const filled = (given ?? writable.map((column) => column.name)).map(({ text, at }) => {
-      const column = writable.find((each) => each.name.text === text);
+      const column = writable.find((candidate) => candidate.name.text === text);
       if (!column) throw new SqlError(at, `${name.text} has no column ${quote(text)} that can be written.`);
       return { name: text, type: column.type };
     });
     const assign = (value: Expression, { name: column, type }: TypedColumn): Expression => {
       if (commonType(value.type, type) || typeof value.constant === 'string')
-        return fitted(value, type, this.settings.zone);
+        return assignmentCast(value, type, settings.zone);
       throw new SqlError(
         value.at,
         `column ${quote(column)} of ${name.text} is ${typeText(type)}, and this is ${typeText(value.type)}. CAST it.`,
       );
     };
     const isConstant = query.kind === 'values';
+    const assignRow = (row: Expression[]): Expression[] => row.map((value, i) => assign(value, filled[i]));
     const relation = isConstant
-      ? constantRows(
-          filled,
-          rowsOf(query, this.settings, filled.length).map((row) => row.map((value, i) => assign(value, filled[i]))),
-          this.settings,
-        )
+      ? constantRows(filled, rowsOf(query, settings, filled.length).map(assignRow), settings)
       : this.plan(query);
-    if (relation.columns.length !== filled.length)
-      throw new SqlError(
-        query.at,
-        `this gives ${relation.columns.length} columns, and ${name.text} takes ${filled.length}.`,
-      );
-    if (relation.updatedAt !== undefined && !connector.takesUpdates) {
+    const width = relation.columns.length;
+    if (width !== filled.length)
+      throw new SqlError(query.at, `this gives ${width} columns, and ${name.text} takes ${filled.length}.`);
+    if (relation.changelog && !connector.takesUpdates) {
       throw new SqlError(
         name.at,
-        `${name.text} can only be appended to, but a later row can replace one that the ROW_NUMBER at ${this.settings.locate(relation.updatedAt)} has kept. ` +
+        `${name.text} can only be appended to, but a later row can replace one that the ROW_NUMBER at ${settings.locate(relation.changelog.at)} has kept. ` +
           'Write to upsert-kafka or print, keep the first row by time, deduplicate within a window, or read bounded input.',
       );
     }
@@ -194,73 +179,58 @@ export class Script {
     const required = writable.flatMap((column) =>
       column.kind === 'physical' && !column.nullable ? column.name.text : [],
     );
-    this.run(relation, columns, { at: name.at, write: connector.write, table: name.text, required, isConstant });
+    this.addQuery(relation, columns, { at: name.at, write: connector.write, table: name.text, required, isConstant });
   }
 
-  private run(
+  private addQuery(
     relation: Relation,
     columns: readonly NamedExpression[],
     target: { at: number; write: Connector['write']; table?: string; required?: string[]; isConstant?: boolean },
   ): void {
-    const { scan, settings } = relation;
+    const { scan, settings, changelog, waitsFor } = relation;
     const { at, table, required = [], isConstant = false } = target;
-    const isUpdating = relation.updatedAt !== undefined;
     const interval = columns.find(({ expression }) => expression.type.kind.startsWith('INTERVAL'));
     if (interval) throw unsupported(interval.expression.at, 'An INTERVAL as a column');
-    const change = {
+    const op = changelog && {
       name: freeName('op', new Set(columns.map(({ name }) => name))),
-      expression: fieldExpression(CHANGE.name, STRING, at),
+      expression: fieldExpression(changelog.rowKind.name, STRING, at),
     };
-    const outputs = [...(isUpdating ? [change] : []), ...columns].map(
-      ({ name, expression }): OutputField => [
-        { ...fieldFor(name, expression), nullable: !required.includes(name) },
-        expression,
-      ],
-    );
+    const outputs = [...toList(op), ...columns].map(({ name, expression }): OutputField => {
+      return [{ ...fieldFor(name, expression), nullable: !required.includes(name) }, expression];
+    });
     const operators = [...operatorsOf(relation), projectOperator(outputs, settings.locate)];
-    const { sink, checkpoint } = target.write({
-      columns: columns.map(({ name, expression }) => ({ name, type: expression.type })),
-      isUpdating,
-      isConstant,
-      settings,
-    });
-    const place = sink.folder ?? checkpoint;
-    if (place !== undefined && this.written.size === this.written.add(resolveLocation(place)).size)
-      throw unsupported(at, 'A second INSERT into one folder or topic', 'Each belongs to one query.');
-    const own =
-      this.checkpoints !== undefined && table !== undefined && place
-        ? joinLocation(this.checkpoints, encodeURIComponent(table).replaceAll('.', '%2E'))
+    const types = columns.map(({ name, expression }) => ({ name, type: expression.type }));
+    const { sink, checkpoint } = target.write({ columns: types, rowKind: op?.name, isConstant, settings });
+    const location = sink.folder ?? checkpoint;
+    if (location !== undefined) {
+      if (this.written.has(resolveLocation(location)))
+        throw unsupported(at, 'A second INSERT into one folder or topic', 'Each belongs to one query.');
+      this.written.add(resolveLocation(location));
+    }
+    const defaultCheckpoint =
+      this.checkpointDir !== undefined && table !== undefined && location
+        ? joinLocation(this.checkpointDir, encodeURIComponent(table).replaceAll('.', '%2E'))
         : checkpoint;
-    // A drain is final, so a query that holds nothing back does without, and can go on with more input later.
-    const trigger = scan.trigger ?? (relation.waitsFor ? 'drain' : 'availableNow');
-    const flow = {
-      source: scan.source,
-      // Unless a step waits for the watermark, rows arrive in the order of the input, as they do in Flink.
-      schema: {
-        kind: 'declared' as const,
-        columns: scan.specs,
-        key: [],
-        time: timeOf(relation),
-        keepsOrder: relation.waitsFor !== 'watermark',
-      },
-      graphFor: () => chainOf(operators),
-    };
-    this.runs.push({
-      at,
-      plan: (options) =>
-        planQuery(flow, { kind: 'sink', target: sink }, { ...options, trigger, checkpoint: options.checkpoint ?? own }),
-    });
+    // A drain is final, so a query that holds no rows back avoids it, and can go on with more input later.
+    const trigger = scan.trigger ?? (waitsFor ? 'drain' : 'availableNow');
+    // Unless a step waits for the watermark, rows arrive in the order of the input, as they do in Flink.
+    const keepsOrder = waitsFor !== 'watermark';
+    const schema = { kind: 'declared' as const, columns: scan.specs, key: [], time: timeOf(relation), keepsOrder };
+    const stream = { source: scan.source, schema, graphFor: () => chainOf(operators) };
+    const plan = ({ checkpoint = defaultCheckpoint, ...options }: WriteOptions): QueryPlan =>
+      planQuery(stream, { kind: 'sink', target: sink }, { ...options, trigger, checkpoint });
+    this.queries.push({ at, plan });
   }
 }
 
-/** Unlike CAST, it changes no number to make it fit, but for rounding a decimal's fraction. */
-function fitted(value: Expression, type: SqlType, zone: Zone | undefined): Expression {
+/** The implicit cast of an INSERT. It may round a decimal's fraction, but fails rather than overflow or truncate. */
+function assignmentCast(value: Expression, type: SqlType, zone: Zone | undefined): Expression {
   const result = cast(value, type, zone);
   const isSafe = typeText(commonType(value.type, type) ?? value.type) === typeText(type);
   if (isSafe || !(isIntegral(type) || type.kind === 'DECIMAL')) return result;
-  return combine(type, value.at, [value, result], ([given, made]) => (row) => {
-    const before = given(row);
-    const after = made(row);
+  return combine(type, value.at, [value, result], ([readValue, readResult]) => (row) => {
+    const before = readValue(row);
+    const after = readResult(row);
     const scaled = value.type.kind === 'DECIMAL' ? BigInt(after ?? 0) * tenTo(value.type.scale) : after;
     const isSame = typeof before === 'bigint' ? before === BigInt(scaled ?? 0) : Number(before) === Number(after);
     if (before === null || (after !== null && (type.kind === 'DECIMAL' || isSame))) return after;
@@ -268,18 +238,18 @@ function fitted(value: Expression, type: SqlType, zone: Zone | undefined): Expre
   });
 }
 
-/** The input's column that has the watermark, unless that is computed. */
+/** The source column that has the watermark. Undefined if the watermark is on a computed column. */
 function timeOf({ scan, watermark }: Relation): string | undefined {
   return scan.specs.find(({ name, type }) => name === watermark?.field && type === 'timestamp')?.name;
 }
 
-/** One INSERT of VALUES after another, into the same columns, is one query. */
-function joinValues(statements: readonly Statement[]): Statement[] {
+/** Merges consecutive INSERTs of VALUES into the same columns, so that they run as one query. */
+function mergeInserts(statements: readonly Statement[]): Statement[] {
   const targetOf = ({ table, columns = [] }: Insert): string =>
     JSON.stringify([table, ...columns].map(({ text }) => text));
-  const joined: Statement[] = [];
+  const merged: Statement[] = [];
   for (const next of statements) {
-    const last = joined.at(-1);
+    const last = merged.at(-1);
     if (
       last?.kind === 'insert' &&
       next.kind === 'insert' &&
@@ -288,7 +258,7 @@ function joinValues(statements: readonly Statement[]): Statement[] {
       targetOf(last) === targetOf(next)
     )
       for (const row of next.query.rows) last.query.rows.push(row);
-    else joined.push(next);
+    else merged.push(next);
   }
-  return joined;
+  return merged;
 }

@@ -63,6 +63,17 @@ describe('the command line', () => {
     );
   });
 
+  test('keeps the values of a column named $change in a changelog', async () => {
+    const at = scratch({
+      'q.sql': `${LIVE}${PRINT}INSERT INTO shown ${first('PARTITION BY id ORDER BY n DESC')}`.replace(
+        /\bid\b/g,
+        '$change',
+      ),
+      'in/1.json': jsonLines([1, 2].map((n) => ({ $change: 'a', n }))),
+    });
+    expect((await cli(at(), 'sql q.sql --once')).stdout).toBe('+I[a, 1]\n-U[a, 1]\n+U[a, 2]\n');
+  });
+
   test('points at a fault, in a script as Windows saves it, and runs nothing before it', async () => {
     const text = `\ufeff${OUT}INSERT INTO target VALUES ('a', 1);\nSELECT id,\n\tnn FROM target`.replaceAll(
       '\n',

@@ -1,11 +1,20 @@
 import { suggest } from '../../base/names.js';
+import { MAX_PRECISION } from '../../columns/logical-types.js';
 import type { Zone } from '../../formats/values/zone.js';
 import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { SqlCall, SqlNode } from '../syntax/tree.js';
-import { wrap } from '../values/casts.js';
-import { BIGINT, BOOLEAN, DOUBLE, INT, MAX_PRECISION, type SqlType, STRING, typeText } from '../values/types.js';
+import { wrapInteger } from '../values/casts.js';
+import { BIGINT, BOOLEAN, DOUBLE, INT, type SqlType, STRING, typeText } from '../values/types.js';
 import { digestOfCall } from './digest.js';
-import { argumentsOf, type CallBinding, cast, combine, constant, type Expression } from './expression.js';
+import {
+  argumentsOf,
+  type CallBinding,
+  cast,
+  combine,
+  constant,
+  type Expression,
+  type SqlFunction,
+} from './expression.js';
 import { LOGIC } from './logic.js';
 import { NUMBERS } from './numbers.js';
 import { STRINGS } from './strings.js';
@@ -17,13 +26,13 @@ const FUNCTIONS = new Map(Object.entries({ ...LOGIC, ...NUMBERS, ...STRINGS, ...
 
 export interface Scope {
   readonly zone: Zone | undefined;
-  /** What a column stands for, or any other node that an earlier step has worked out. */
+  /** The expression of a column, or of another node that an earlier step has computed, such as an aggregate. */
   resolve(node: SqlNode): Expression | undefined;
 }
 
 export function compile(node: SqlNode, scope: Scope): Expression {
-  const known = scope.resolve(node);
-  if (known) return { ...known, at: node.at };
+  const resolved = scope.resolve(node);
+  if (resolved) return { ...resolved, at: node.at };
   const { at } = node;
   switch (node.kind) {
     case 'call':
@@ -41,7 +50,7 @@ export function compile(node: SqlNode, scope: Scope): Expression {
   }
 }
 
-/** The calls in an expression that pass `isFound`, but for those inside another that does. */
+/** The outermost calls in an expression that pass `isFound`. */
 export function findCalls(node: SqlNode, isFound: (call: SqlCall) => boolean): SqlCall[] {
   if (node.kind !== 'call') return [];
   return isFound(node) ? [node] : node.args.flatMap((arg) => findCalls(arg, isFound));
@@ -56,7 +65,7 @@ function compileCall(node: SqlCall, scope: Scope): Expression {
   const make = FUNCTIONS.get(name);
   if (!make && !type) throw unsupported(at, `The function ${name}`, suggest(name, [...FUNCTIONS.keys()]).trim());
   const call: CallBinding = { name, at, zone: scope.zone, args: node.args.map((arg) => compile(arg, scope)) };
-  const result = type ? compileCast(call, type) : (make as (call: CallBinding) => Expression)(call);
+  const result = type ? compileCast(call, type) : (make as SqlFunction)(call);
   if (result.field !== undefined || result.constant !== undefined || call.args.includes(result)) return result;
   const mayBeZoned =
     Object.hasOwn(TIMES, name) || [result, ...call.args].some(({ type }) => type.kind === 'TIMESTAMP_LTZ');
@@ -87,8 +96,8 @@ function numberLiteral(text: string, at: number): Expression {
   if (precision > MAX_PRECISION)
     throw new SqlError(at, `this number has more than ${MAX_PRECISION} digits. With e0 after it, it is a DOUBLE.`);
   const digits = BigInt(whole + (fraction ?? ''));
-  const type = fraction === undefined ? [INT, BIGINT].find((each) => BigInt(wrap(each, digits)) === digits) : undefined;
-  return type
-    ? constant(type, wrap(type, digits), at)
-    : constant({ kind: 'DECIMAL', precision, scale: fraction?.length ?? 0 }, digits, at);
+  const integerTypes = fraction === undefined ? [INT, BIGINT] : [];
+  const type = integerTypes.find((candidate) => BigInt(wrapInteger(candidate, digits)) === digits);
+  if (type) return constant(type, wrapInteger(type, digits), at);
+  return constant({ kind: 'DECIMAL', precision, scale: fraction?.length ?? 0 }, digits, at);
 }

@@ -1,53 +1,57 @@
 // Expressions are closures over a batch's columns. No text of the script or of the data ever becomes code.
+import { digitsOf } from '../../base/decimals.js';
 import { messageOf } from '../../base/errors.js';
 import { type ColumnBatch, columnNamed, emptyBatch } from '../../columns/batch.js';
 import { TextReader } from '../../columns/row-reader.js';
 import type { Zone } from '../../formats/values/zone.js';
 import { SqlError } from '../syntax/tokens.js';
 import { castOf } from '../values/casts.js';
-import type { SqlType } from '../values/types.js';
-import { commonType, typeText, type Value } from '../values/types.js';
+import { commonType, type SqlType, typeText, type Value } from '../values/types.js';
 
 export type Evaluator = (row: number) => Value;
+
+/** A function of values that are not null. Its caller has cast the arguments to the types that it declares. */
+type Compute = (...values: never[]) => Value;
 
 export interface Expression {
   readonly type: SqlType;
   readonly at: number;
-  /** `clock` is the batch's. */
+  /** Gives the evaluator for one batch, whose processing time is `clock`. */
   bind(batch: ColumnBatch, clock: number): Evaluator;
-  /** Its value, if no row changes that. */
+  /** The expression's value, if it is the same for every row. */
   readonly constant?: Value;
-  /** The batch's column, if it is no more than that. */
+  /** The name of a field of the batch, if the expression only reads that field. */
   readonly field?: string;
-  /** Where `field` or `constant` does not say what it is. See meaning.ts. */
+  /** Needed where neither `field` nor `constant` identifies the expression. See digest.ts. */
   readonly digest?: string;
-  /** Whether it is the time that has the watermark, or the time of processing. */
+  /** Set for a time attribute, in Flink's words: the column that has the watermark, or PROCTIME(). */
   readonly clock?: 'event' | 'processing';
-  /** Whether it is a bound of a window. */
+  /** Set for window_start, window_end and window_time. */
   readonly bound?: { readonly part: 'start' | 'end' | 'time'; readonly window: GroupWindow };
-  /** Of a ROW_NUMBER: its place. Only the first rows are there, so it has to be filtered to 1. */
+  /** Set for a ROW_NUMBER, to its offset in the script. Only first rows are kept, so it has to be filtered to 1. */
   readonly rankAt?: number;
 }
 
-/** Windows of `size` that start `every` so often, or sessions with a gap of `size`. */
+/** Windows of `size` that start every `slide`. Without a slide, sessions with a gap of `size`. */
 export interface GroupWindow {
   readonly size: number;
   readonly slide: number | undefined;
   readonly digest: string;
-  /** Whether they are of the time that has the watermark. */
+  /** Set if the windows are over the column that has the watermark. */
   readonly clock: 'event' | undefined;
 }
 
-/** A call that is being compiled. */
+/** A call with its compiled arguments. */
 export interface CallBinding {
   readonly name: string;
   readonly at: number;
   readonly args: readonly Expression[];
-  /** The session's, unless that is UTC. */
+  /** The session's time zone. Undefined for UTC. */
   readonly zone: Zone | undefined;
 }
 
-export type Functions = Readonly<Record<string, (call: CallBinding) => Expression>>;
+/** Checks a call's arguments, and makes its expression. */
+export type SqlFunction = (call: CallBinding) => Expression;
 
 export function constant(type: SqlType, value: Value, at: number): Expression {
   return { type, at, constant: value, bind: () => () => value };
@@ -59,7 +63,7 @@ export function fieldExpression(field: string, type: SqlType, at: number): Expre
     const { values, valid } = column;
     const text = column.kind === 'text' ? new TextReader(column.dictionary, batch.length) : undefined;
     let read: Evaluator = (row) => values[row];
-    if (text && type.kind === 'DECIMAL') read = (row) => BigInt(text.read(values[row] as number).replace('.', ''));
+    if (text && type.kind === 'DECIMAL') read = (row) => digitsOf(text.read(values[row] as number));
     else if (text) read = (row) => text.read(values[row] as number);
     else if (column.kind === 'bool') read = (row) => values[row] === 1;
     return valid ? (row) => (valid[row] === 0 ? null : read(row)) : read;
@@ -67,7 +71,7 @@ export function fieldExpression(field: string, type: SqlType, at: number): Expre
   return { type, at, field, bind };
 }
 
-/** Worked out now if its arguments are constant. A fault then waits for a row that reaches it. */
+/** Makes an expression of others, and folds constants. An error in folding is left to the first row that meets it. */
 export function combine(
   type: SqlType,
   at: number,
@@ -82,12 +86,7 @@ export function combine(
 }
 
 /** A function that is null where any argument is. */
-export function strict(
-  type: SqlType,
-  at: number,
-  args: readonly Expression[],
-  compute: (...values: never[]) => Value,
-): Expression {
+export function strict(type: SqlType, at: number, args: readonly Expression[], compute: Compute): Expression {
   return combine(type, at, args, (readers) => (row) => {
     const values = readers.map((read) => read(row));
     try {
@@ -105,26 +104,21 @@ export function cast(from: Expression, to: SqlType, zone: Zone | undefined, at =
   return strict(to, at, [from], convert);
 }
 
-/** All in the type that they have in common. With `readsText`, a text literal takes the type of the others. */
-export function unify(
-  { name, at, zone }: Omit<CallBinding, 'args'>,
-  all: readonly Expression[],
-  readsText = false,
-): Expression[] {
-  const isLiteral = (each: Expression): boolean => readsText && typeof each.constant === 'string';
-  const typed = all.every(isLiteral) ? all : all.filter((each) => !isLiteral(each));
-  const type = typed.reduce((a, { type: b }) => {
+/** Casts expressions to their common type. With `readsText`, a string literal takes the type of the others. */
+export function unify(call: Omit<CallBinding, 'args'>, all: readonly Expression[], readsText = false): Expression[] {
+  const { name, at, zone } = call;
+  const isLiteral = (arg: Expression): boolean => readsText && typeof arg.constant === 'string';
+  const typed = all.every(isLiteral) ? all : all.filter((arg) => !isLiteral(arg));
+  let type = typed.reduce((a, { type: b }) => {
     const common = commonType(a, b);
     if (!common) throw new SqlError(at, `${name} cannot mix ${typeText(a)} and ${typeText(b)}. CAST one of them.`);
     return common;
   }, typed[0].type);
-  const target =
-    type.kind === 'NULL'
-      ? (all.find(isLiteral)?.type ?? type)
-      : 'precision' in type && type.kind !== 'DECIMAL' && typed.length < all.length
-        ? { ...type, precision: 6 }
-        : type;
-  return all.map((each) => cast(each, target, zone));
+  if (type.kind === 'NULL') type = all.find(isLiteral)?.type ?? type;
+  // A literal that is read as a timestamp keeps its microseconds.
+  else if ('precision' in type && type.kind !== 'DECIMAL' && typed.length < all.length)
+    type = { ...type, precision: 6 };
+  return all.map((arg) => cast(arg, type, zone));
 }
 
 /** Checks the number of arguments. */
@@ -134,7 +128,7 @@ export function argumentsOf({ name, at, args }: CallBinding, min: number, max = 
   throw new SqlError(at, `${name} takes ${wanted} argument${max === 1 ? '' : 's'}, and has ${args.length}.`);
 }
 
-/** Checks the arguments against these types, of which those from `least` on may be left out. */
+/** Casts the arguments to these types. The arguments after the first `min` are optional. */
 export function typedArguments(call: CallBinding, types: readonly SqlType[], min = types.length): Expression[] {
   return argumentsOf(call, min, types.length).map((arg, i) => {
     if (commonType(arg.type, types[i])) return cast(arg, types[i], call.zone);
@@ -146,12 +140,7 @@ export function typedArguments(call: CallBinding, types: readonly SqlType[], min
 }
 
 /** A strict function with one signature. */
-export function scalar(
-  result: SqlType,
-  types: readonly SqlType[],
-  compute: (...values: never[]) => Value,
-  min = types.length,
-): Functions[string] {
+export function scalar(result: SqlType, types: readonly SqlType[], compute: Compute, min = types.length): SqlFunction {
   return (call) => strict(result, call.at, typedArguments(call, types, min), compute);
 }
 

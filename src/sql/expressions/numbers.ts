@@ -1,34 +1,16 @@
 import { decimalText } from '../../base/decimals.js';
 import { SqlError } from '../syntax/tokens.js';
-import { wrap } from '../values/casts.js';
+import { wrapInteger } from '../values/casts.js';
 import { divideRounding, parseDecimal, tenTo, toDecimal } from '../values/decimals.js';
-import {
-  asDecimal,
-  type DecimalType,
-  DOUBLE,
-  decimalType,
-  INT,
-  isIntegral,
-  isNumber,
-  typeText,
-} from '../values/types.js';
-import {
-  argumentsOf,
-  type CallBinding,
-  cast,
-  constant,
-  type Expression,
-  type Functions,
-  literalOf,
-  scalar,
-  strict,
-  unify,
-} from './expression.js';
+import type { DecimalType } from '../values/types.js';
+import { asDecimal, DOUBLE, decimalType, INT, isIntegral, isNumber, typeText } from '../values/types.js';
+import type { CallBinding, Expression, SqlFunction } from './expression.js';
+import { argumentsOf, cast, constant, literalOf, scalar, strict, unify } from './expression.js';
 import { timeArithmetic } from './times.js';
 
 type Arithmetic = '+' | '-' | '*' | '/' | '%';
 
-// They work for bigints too, where they cut a quotient short.
+// These functions work for bigints too, and then truncate a quotient.
 const OPERATIONS: Record<Arithmetic, (a: number, b: number) => number> = {
   '+': (a, b) => a + b,
   '-': (a, b) => a - b,
@@ -40,11 +22,13 @@ const exactly = (operator: Arithmetic) => OPERATIONS[operator] as unknown as (a:
 
 function numbersOf(call: CallBinding, min: number, max = min): Expression[] {
   return argumentsOf(call, min, max).map((arg) => {
-    if (isNumber(arg.type) || arg.type.kind === 'NULL') return isNumber(arg.type) ? arg : cast(arg, INT, undefined);
+    if (isNumber(arg.type)) return arg;
+    if (arg.type.kind === 'NULL') return cast(arg, INT, undefined);
     throw new SqlError(call.at, `${call.name} takes numbers, and not ${typeText(arg.type)}. CAST it.`);
   });
 }
 
+/** Flink's rules for the precision and scale of a result. */
 function decimalResult(operator: Arithmetic, a: DecimalType, b: DecimalType): DecimalType {
   const wholeA = a.precision - a.scale;
   const wholeB = b.precision - b.scale;
@@ -68,7 +52,7 @@ function decimalArithmetic(operator: Arithmetic, at: number, args: readonly Expr
   });
 }
 
-function arithmetic(operator: Arithmetic): Functions[string] {
+function arithmetic(operator: Arithmetic): SqlFunction {
   return (call) => {
     const ofTimes = timeArithmetic(operator, call);
     if (ofTimes) return ofTimes;
@@ -77,46 +61,35 @@ function arithmetic(operator: Arithmetic): Functions[string] {
     const [{ type }] = args;
     if (type.kind === 'DECIMAL') return decimalArithmetic(operator, call.at, given);
     const exact = exactly(operator);
-    const rough = OPERATIONS[operator];
-    if (isIntegral(type))
-      return strict(type, call.at, args, (a: bigint | number, b: bigint | number) =>
-        wrap(type, exact(BigInt(a), BigInt(b))),
-      );
-    return strict(
-      type,
-      call.at,
-      args,
-      type.kind === 'FLOAT' ? (a: number, b: number) => Math.fround(rough(a, b)) : rough,
-    );
+    const approx = OPERATIONS[operator];
+    const ofIntegers = (a: bigint | number, b: bigint | number) => wrapInteger(type, exact(BigInt(a), BigInt(b)));
+    const ofFloats = (a: number, b: number) => Math.fround(approx(a, b));
+    return strict(type, call.at, args, isIntegral(type) ? ofIntegers : type.kind === 'FLOAT' ? ofFloats : approx);
   };
 }
 
-/** A function that keeps its argument's type. `exact` gets the digits, and those of 1. */
-function ofOne(rough: (value: number) => number, exact: (digits: bigint, one: bigint) => bigint): Functions[string] {
+/** A function that keeps its argument's type. `exact` gets the unscaled digits, and 1 at the same scale. */
+function unary(approx: (value: number) => number, exact: (digits: bigint, one: bigint) => bigint): SqlFunction {
   return (call) => {
     const [arg] = numbersOf(call, 1);
     const { type } = arg;
     if (type.kind === 'DECIMAL')
       return strict(type, call.at, [arg], (digits: bigint) => exact(digits, tenTo(type.scale)));
-    return strict(
-      type,
-      call.at,
-      [arg],
-      isIntegral(type) ? (value: bigint | number) => wrap(type, exact(BigInt(value), 1n)) : rough,
-    );
+    if (!isIntegral(type)) return strict(type, call.at, [arg], approx);
+    return strict(type, call.at, [arg], (value: bigint | number) => wrapInteger(type, exact(BigInt(value), 1n)));
   };
 }
 
-function toWhole(rough: (value: number) => number, exact: (digits: bigint, one: bigint) => bigint): Functions[string] {
+function toInteger(approx: (value: number) => number, exact: (digits: bigint, one: bigint) => bigint): SqlFunction {
   return (call) => {
-    const result = ofOne(rough, exact)(call);
+    const result = unary(approx, exact)(call);
     return result.type.kind === 'DECIMAL' ? cast(result, { ...result.type, scale: 0 }, undefined) : result;
   };
 }
 
 const floor = (digits: bigint, one: bigint): bigint => digits - (((digits % one) + one) % one);
 
-/** A double is rounded as the decimal that it is written as. */
+/** A double is rounded as the decimal that it prints as. */
 function round(call: CallBinding): Expression {
   const [arg, given = constant(INT, 0, call.at)] = numbersOf(call, 1, 2);
   const places = Math.max(-400, Math.min(400, Number(literalOf(call, cast(given, INT, undefined)))));
@@ -124,7 +97,7 @@ function round(call: CallBinding): Expression {
   const rounded = (digits: bigint, scale: number): bigint =>
     places >= scale ? digits : divideRounding(digits, tenTo(scale - places)) * tenTo(scale - places);
   if (isIntegral(type))
-    return strict(type, call.at, [arg], (value: bigint | number) => wrap(type, rounded(BigInt(value), 0)));
+    return strict(type, call.at, [arg], (value: bigint | number) => wrapInteger(type, rounded(BigInt(value), 0)));
   if (type.kind === 'DECIMAL') {
     const scale = Math.max(0, places);
     const result = places >= type.scale ? type : decimalType(1 + type.precision - type.scale + scale, scale);
@@ -143,13 +116,13 @@ function round(call: CallBinding): Expression {
   });
 }
 
-const ceiling = toWhole(Math.ceil, (digits, one) => -floor(-digits, one));
-const negate = ofOne(
+const ceiling = toInteger(Math.ceil, (digits, one) => -floor(-digits, one));
+const negate = unary(
   (value) => -value,
   (digits) => -digits,
 );
 
-export const NUMBERS: Functions = {
+export const NUMBERS: Record<string, SqlFunction> = {
   '+': arithmetic('+'),
   '-': arithmetic('-'),
   '*': arithmetic('*'),
@@ -160,9 +133,9 @@ export const NUMBERS: Functions = {
     call.args[0]?.type.kind.startsWith('INTERVAL')
       ? strict(call.args[0].type, call.at, call.args, (amount: number) => -amount)
       : negate(call),
-  ABS: ofOne(Math.abs, (digits) => (digits < 0n ? -digits : digits)),
-  SIGN: ofOne(Math.sign, (digits, one) => BigInt(Math.sign(Number(digits))) * one),
-  FLOOR: toWhole(Math.floor, floor),
+  ABS: unary(Math.abs, (digits) => (digits < 0n ? -digits : digits)),
+  SIGN: unary(Math.sign, (digits, one) => BigInt(Math.sign(Number(digits))) * one),
+  FLOOR: toInteger(Math.floor, floor),
   CEIL: ceiling,
   CEILING: ceiling,
   ROUND: round,

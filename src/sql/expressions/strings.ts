@@ -3,23 +3,13 @@ import { messageOf } from '../../base/errors.js';
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { SqlError } from '../syntax/tokens.js';
 import { BOOLEAN, INT, STRING } from '../values/types.js';
-import {
-  argumentsOf,
-  type CallBinding,
-  cast,
-  combine,
-  type Expression,
-  type Functions,
-  literalOf,
-  scalar,
-  strict,
-  typedArguments,
-} from './expression.js';
+import type { CallBinding, Expression, SqlFunction } from './expression.js';
+import { argumentsOf, cast, combine, literalOf, scalar, strict, typedArguments } from './expression.js';
 
 const ANY_ONE = 0;
 const ANY_RUN = 1;
 
-/** SQL counts characters, of which some are two units of a JavaScript string. */
+/** SQL counts code points, and some of those are two units of a JavaScript string. */
 const characters = (text: string): string[] | string => (/[\ud800-\udfff]/.test(text) ? [...text] : text);
 
 function slice(text: string, from: number, to?: number): string {
@@ -27,8 +17,8 @@ function slice(text: string, from: number, to?: number): string {
   return typeof part === 'string' ? part : part.join('');
 }
 
-function substring(text: string, place: number, length = Number.POSITIVE_INFINITY): string | null {
-  const from = place > 0 ? place - 1 : place === 0 ? 0 : characters(text).length + place;
+function substring(text: string, position: number, length = Number.POSITIVE_INFINITY): string | null {
+  const from = position > 0 ? position - 1 : position === 0 ? 0 : characters(text).length + position;
   return length < 0 ? null : from < 0 ? '' : slice(text, from, from + length);
 }
 
@@ -41,7 +31,7 @@ function trim(side: string, text: string, unwanted = ' '): string {
   return slice(text, from, to);
 }
 
-function pad(side: 'padStart' | 'padEnd'): Functions[string] {
+function pad(side: 'padStart' | 'padEnd'): SqlFunction {
   return scalar(STRING, [STRING, INT, STRING], (text: string, length: number, filler: string) => {
     if (length > MAX_RECORD_BYTES) throw new Error('the text would be longer than 16 MB, which is the limit');
     return length < 0 || filler === '' ? null : text.slice(0, length)[side](length, filler);
@@ -58,7 +48,7 @@ function likePattern(pattern: string, escaper = '\\'): (string | number)[] {
   return parts;
 }
 
-/** It goes back to the last % alone, so no pattern takes exponential time, as it would as a regular expression. */
+/** Backtracks only to the last %, so no pattern takes exponential time, as a regular expression could. */
 function isLike(text: ArrayLike<string>, pattern: readonly (string | number)[]): boolean {
   let at = 0;
   let part = 0;
@@ -70,19 +60,19 @@ function isLike(text: ArrayLike<string>, pattern: readonly (string | number)[]):
     else if (run < 0) return false;
     else [at, part] = [++runEnd, run + 1];
   }
-  return pattern.every((each, i) => i < part || each === ANY_RUN);
+  return pattern.every((item, i) => i < part || item === ANY_RUN);
 }
 
 function like(call: CallBinding): Expression {
   const args = typedArguments(call, [STRING, STRING, STRING], 2);
   const given = args.slice(1).map((arg) => arg.constant);
-  const known = given.every((each) => typeof each === 'string') ? likePattern(given[0], given[1]) : undefined;
+  const compiled = given.every((value) => typeof value === 'string') ? likePattern(given[0], given[1]) : undefined;
   return strict(BOOLEAN, call.at, args, (text: string, pattern: string, escaper?: string) =>
-    isLike(characters(text), known ?? likePattern(pattern, escaper)),
+    isLike(characters(text), compiled ?? likePattern(pattern, escaper)),
   );
 }
 
-/** Only a literal, so that data never chooses what is run. */
+/** The pattern must be a literal, so that data never chooses a regular expression. */
 function patternOf(call: CallBinding, flags: string): RegExp {
   const text = String(literalOf(call, argumentsOf(call, 2, 3)[1]));
   try {
@@ -92,19 +82,18 @@ function patternOf(call: CallBinding, flags: string): RegExp {
   }
 }
 
-function matching(flags: string, make: (pattern: RegExp) => Functions[string]): Functions[string] {
+function withRegExp(flags: string, make: (pattern: RegExp) => SqlFunction): SqlFunction {
   return (call) => make(patternOf(call, flags))(call);
 }
 
 const textsOf = (call: CallBinding): Expression[] =>
   argumentsOf(call, 1, Number.POSITIVE_INFINITY).map((arg) => cast(arg, STRING, call.zone));
-const concat: Functions[string] = (call) =>
-  strict(STRING, call.at, textsOf(call), (...texts: string[]) => texts.join(''));
+const concat: SqlFunction = (call) => strict(STRING, call.at, textsOf(call), (...texts: string[]) => texts.join(''));
 const length = scalar(INT, [STRING], (text: string) => characters(text).length);
-const hash = (name: string): Functions[string] =>
+const hash = (name: string): SqlFunction =>
   scalar(STRING, [STRING], (text: string) => createHash(name).update(text).digest('hex'));
 
-export const STRINGS: Functions = {
+export const STRINGS: Record<string, SqlFunction> = {
   '||': concat,
   CONCAT: concat,
   CONCAT_WS: (call) =>
@@ -125,8 +114,8 @@ export const STRINGS: Functions = {
   RIGHT: scalar(STRING, [STRING, INT], (text: string, count: number) => (count > 0 ? slice(text, -count) : '')),
   LPAD: pad('padStart'),
   RPAD: pad('padEnd'),
-  REPLACE: scalar(STRING, [STRING, STRING, STRING], (text: string, old: string, fresh: string) =>
-    text.replaceAll(old, () => fresh),
+  REPLACE: scalar(STRING, [STRING, STRING, STRING], (text: string, old: string, replacement: string) =>
+    text.replaceAll(old, () => replacement),
   ),
   REVERSE: scalar(STRING, [STRING], (text: string) => [...text].reverse().join('')),
   POSITION: scalar(INT, [STRING, STRING], (part: string, text: string) =>
@@ -136,8 +125,8 @@ export const STRINGS: Functions = {
     text === '' ? null : (text.split(separator)[index] ?? null),
   ),
   LIKE: like,
-  REGEXP: matching('', (pattern) => scalar(BOOLEAN, [STRING, STRING], (text: string) => pattern.test(text))),
-  REGEXP_EXTRACT: matching('', (pattern) =>
+  REGEXP: withRegExp('', (pattern) => scalar(BOOLEAN, [STRING, STRING], (text: string) => pattern.test(text))),
+  REGEXP_EXTRACT: withRegExp('', (pattern) =>
     scalar(
       STRING,
       [STRING, STRING, INT],
@@ -145,9 +134,9 @@ export const STRINGS: Functions = {
       2,
     ),
   ),
-  REGEXP_REPLACE: matching('g', (pattern) =>
-    scalar(STRING, [STRING, STRING, STRING], (text: string, _: string, fresh: string) =>
-      text.replace(pattern, () => fresh),
+  REGEXP_REPLACE: withRegExp('g', (pattern) =>
+    scalar(STRING, [STRING, STRING, STRING], (text: string, _: string, replacement: string) =>
+      text.replace(pattern, () => replacement),
     ),
   ),
   MD5: hash('md5'),

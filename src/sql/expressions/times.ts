@@ -17,27 +17,18 @@ import {
   TIMESTAMP_LTZ,
   typeText,
 } from '../values/types.js';
-import {
-  argumentsOf,
-  type CallBinding,
-  cast,
-  constant,
-  type Expression,
-  type Functions,
-  literalOf,
-  strict,
-  typedArguments,
-} from './expression.js';
+import type { CallBinding, Expression, SqlFunction } from './expression.js';
+import { argumentsOf, cast, constant, literalOf, strict, typedArguments } from './expression.js';
 
-const adding = lazyModule<typeof import('date-fns/addMonths')>('date-fns/addMonths');
+const dateFns = lazyModule<typeof import('date-fns/addMonths')>('date-fns/addMonths');
 const utc = lazyModule<typeof import('@date-fns/utc/utc')>('@date-fns/utc/utc');
 
 const WALL: SqlType = { kind: 'TIMESTAMP', precision: 6 };
-const USUAL_FORMAT = 'yyyy-MM-dd HH:mm:ss';
+const DEFAULT_PATTERN = 'yyyy-MM-dd HH:mm:ss';
 // The letters that mean the same to Java and to date-fns.
 const PATTERN = /^(?:[yMdDHhmsSaE]|[^A-Za-z']|'[^']*')*$/;
 
-/** As a clock in the session's zone shows it. */
+/** Casts to the wall-clock time in the session's zone. */
 function wallTime(call: CallBinding, arg: Expression): Expression {
   if (isTime(arg.type) || arg.type.kind === 'NULL' || arg.type.kind === 'STRING') return cast(arg, WALL, call.zone);
   throw new SqlError(
@@ -47,24 +38,20 @@ function wallTime(call: CallBinding, arg: Expression): Expression {
 }
 
 function patternOf(call: CallBinding, arg: Expression | undefined): string {
-  const pattern = arg ? String(literalOf(call, arg)) : USUAL_FORMAT;
-  if (pattern === '' || pattern.length > 100 || !PATTERN.test(pattern))
-    throw unsupported(
-      arg?.at ?? call.at,
-      'This pattern',
-      'Its letters may be y, M, d, D, H, h, m, s, S, a and E, and others go in quotes.',
-    );
-  return pattern;
+  const pattern = arg ? String(literalOf(call, arg)) : DEFAULT_PATTERN;
+  if (pattern !== '' && pattern.length <= 100 && PATTERN.test(pattern)) return pattern;
+  const remedy = 'Its letters may be y, M, d, D, H, h, m, s, S, a and E, and others go in quotes.';
+  throw unsupported(arg?.at ?? call.at, 'This pattern', remedy);
 }
 
 function formatter(pattern: string): (wall: number) => string {
-  if (pattern === USUAL_FORMAT)
+  if (pattern === DEFAULT_PATTERN)
     return textCast({ kind: 'TIMESTAMP', precision: 0 }, undefined) as (wall: number) => string;
   return (wall) => formatByPattern(Math.floor(wall), pattern);
 }
 
-/** Reads the first argument by the pattern in the second, or else as SQL writes it. What fits neither is null. */
-function parsed(call: CallBinding, type: SqlType, finish: (wall: number) => number | bigint | null): Expression {
+/** Parses the first argument by the pattern in the second, or else as a SQL literal. Null if neither fits. */
+function parseTime(call: CallBinding, type: SqlType, finish: (wall: number) => number | bigint | null): Expression {
   const [text, given] = typedArguments(call, [STRING, STRING], 1);
   const read = call.args.length > 1 ? patternReader(patternOf(call, given)) : undefined;
   return strict(type, call.at, [text], (value: string) => {
@@ -75,21 +62,25 @@ function parsed(call: CallBinding, type: SqlType, finish: (wall: number) => numb
 }
 
 const addMonths = (wall: number, months: number): number =>
-  adding().addMonths(Math.floor(wall), months, { in: utc().utc }).getTime() + (wall - Math.floor(wall));
+  dateFns().addMonths(Math.floor(wall), months, { in: utc().utc }).getTime() + (wall - Math.floor(wall));
 
-function shifted(call: CallBinding, time: Expression, amount: Expression, step: number, isMonths: boolean): Expression {
+function addInterval(
+  call: CallBinding,
+  time: Expression,
+  amount: Expression,
+  step: number,
+  isMonths: boolean,
+): Expression {
   const isDays = isMonths || (step * Number(amount.constant ?? 1)) % DAY === 0;
   const type: SqlType = time.type.kind === 'DATE' && !isDays ? { kind: 'TIMESTAMP', precision: 0 } : time.type;
   const zone = type.kind === 'TIMESTAMP_LTZ' ? call.zone : undefined;
-  return strict(type, call.at, [time, amount], (value: number, count: number) =>
-    fitTime(
-      isMonths ? instantOf(addMonths(wallOf(value, zone), step * count), zone) : value + step * count,
-      type.kind === 'DATE' ? type : WALL,
-    ),
-  );
+  return strict(type, call.at, [time, amount], (value: number, count: number) => {
+    const sum = isMonths ? instantOf(addMonths(wallOf(value, zone), step * count), zone) : value + step * count;
+    return fitTime(sum, type.kind === 'DATE' ? type : WALL);
+  });
 }
 
-/** Undefined unless an interval takes part. */
+/** Arithmetic with an interval. Undefined for any other. */
 export function timeArithmetic(operator: string, call: CallBinding): Expression | undefined {
   const isInterval = ({ type }: Expression): boolean => type.kind.startsWith('INTERVAL');
   const [a, b] =
@@ -100,7 +91,7 @@ export function timeArithmetic(operator: string, call: CallBinding): Expression 
     return strict(b.type, call.at, [a, b], (times: bigint | number, amount: number) => Number(times) * amount);
   if (operator !== '+' && operator !== '-') return undefined;
   if (a.type.kind === b.type.kind) return strict(b.type, call.at, [a, b], (x: number, y: number) => x + sign * y);
-  return isTime(a.type) ? shifted(call, a, b, sign, b.type.kind !== 'INTERVAL') : undefined;
+  return isTime(a.type) ? addInterval(call, a, b, sign, b.type.kind !== 'INTERVAL') : undefined;
 }
 
 function unitOf(call: CallBinding, arg: Expression): { size: number; isMonths: boolean } {
@@ -119,13 +110,13 @@ function monthsBetween(from: number, to: number): number {
 function floorTo(call: CallBinding): Expression {
   const [time, unit] = call.args;
   const { size, isMonths } = unitOf(call, unit);
-  // Weeks start on a Sunday, and 1970 did on a Thursday.
-  const origin = size === 7 * DAY ? 3 * DAY : 0;
+  // Weeks start on a Sunday, and 1 January 1970 was a Thursday.
+  const offset = size === 7 * DAY ? 3 * DAY : 0;
   const floor = (wall: number): number => {
     const date = new Date(Math.floor(wall / DAY) * DAY);
     return isMonths
       ? date.setUTCMonth(date.getUTCMonth() - (date.getUTCMonth() % size), 1)
-      : origin + Math.floor((wall - origin) / size) * size;
+      : offset + Math.floor((wall - offset) / size) * size;
   };
   return cast(strict(WALL, call.at, [wallTime(call, time)], floor), isTime(time.type) ? time.type : WALL, call.zone);
 }
@@ -154,7 +145,7 @@ function extract(call: CallBinding, part: string, time: Expression): Expression 
   return strict(BIGINT, call.at, [wallTime(call, time)], (wall: number) => BigInt(partOf(new Date(Math.floor(wall)))));
 }
 
-/** The batch's clock, which a rerun repeats. */
+/** The batch's processing time, which is the same in a rerun. */
 function now(call: CallBinding): Expression {
   argumentsOf(call, 0);
   return { type: TIMESTAMP_LTZ, at: call.at, bind: (_, clock) => () => clock };
@@ -162,7 +153,7 @@ function now(call: CallBinding): Expression {
 
 function toInstant(call: CallBinding): Expression {
   if (call.args[0]?.type.kind === 'STRING')
-    return parsed(call, TIMESTAMP_LTZ, (wall) => fitTime(instantOf(wall, call.zone), TIMESTAMP_LTZ));
+    return parseTime(call, TIMESTAMP_LTZ, (wall) => fitTime(instantOf(wall, call.zone), TIMESTAMP_LTZ));
   const [number, digits = constant(INT, 3, call.at)] = typedArguments(call, [DOUBLE, INT], 1);
   const precision = literalOf(call, digits);
   if (precision !== 0 && precision !== 3)
@@ -173,19 +164,11 @@ function toInstant(call: CallBinding): Expression {
   return strict(TIMESTAMP_LTZ, call.at, [number], (value: number) => fit(precision === 0 ? value * 1000 : value));
 }
 
-const PART_FUNCTIONS = {
-  YEAR: 'YEAR',
-  QUARTER: 'QUARTER',
-  MONTH: 'MONTH',
-  DAYOFMONTH: 'DAY',
-  DAYOFWEEK: 'DOW',
-  DAYOFYEAR: 'DOY',
-  HOUR: 'HOUR',
-  MINUTE: 'MINUTE',
-  SECOND: 'SECOND',
-};
+function partFunction(part: string): SqlFunction {
+  return (call) => extract(call, part, argumentsOf(call, 1)[0]);
+}
 
-export const TIMES: Functions = {
+export const TIMES: Record<string, SqlFunction> = {
   PROCTIME: (call) => ({ ...now(call), clock: 'processing' }),
   NOW: now,
   CURRENT_TIMESTAMP: now,
@@ -202,42 +185,40 @@ export const TIMES: Functions = {
   },
   UNIX_TIMESTAMP(call) {
     if (call.args.length === 0) return extract(call, 'EPOCH', now(call));
-    return parsed(call, BIGINT, (wall) => BigInt(Math.floor(instantOf(wall, call.zone) / 1000)));
+    return parseTime(call, BIGINT, (wall) => BigInt(Math.floor(instantOf(wall, call.zone) / 1000)));
   },
-  TO_TIMESTAMP: (call) => parsed(call, TIMESTAMP, (wall) => fitTime(wall, TIMESTAMP)),
-  TO_DATE: (call) => parsed(call, DATE, (wall) => fitTime(wall, DATE)),
+  TO_TIMESTAMP: (call) => parseTime(call, TIMESTAMP, (wall) => fitTime(wall, TIMESTAMP)),
+  TO_DATE: (call) => parseTime(call, DATE, (wall) => fitTime(wall, DATE)),
   TO_TIMESTAMP_LTZ: toInstant,
   DATE_FORMAT(call) {
     const [time, pattern] = argumentsOf(call, 2);
-    const wall = time.type.kind === 'STRING' ? parsed({ ...call, args: [time] }, WALL, Number) : wallTime(call, time);
+    const wall =
+      time.type.kind === 'STRING' ? parseTime({ ...call, args: [time] }, WALL, Number) : wallTime(call, time);
     return strict(STRING, call.at, [wall], formatter(patternOf(call, pattern)));
   },
   EXTRACT: (call) => extract(call, String(argumentsOf(call, 2)[0].constant), call.args[1]),
-  ...Object.fromEntries(
-    Object.entries(PART_FUNCTIONS).map(([name, part]) => [
-      name,
-      (call: CallBinding) => extract(call, part, argumentsOf(call, 1)[0]),
-    ]),
-  ),
+  YEAR: partFunction('YEAR'),
+  QUARTER: partFunction('QUARTER'),
+  MONTH: partFunction('MONTH'),
+  DAYOFMONTH: partFunction('DAY'),
+  DAYOFWEEK: partFunction('DOW'),
+  DAYOFYEAR: partFunction('DOY'),
+  HOUR: partFunction('HOUR'),
+  MINUTE: partFunction('MINUTE'),
+  SECOND: partFunction('SECOND'),
   'FLOOR TO': floorTo,
   TIMESTAMPADD(call) {
     const [unit, amount, time] = argumentsOf(call, 3);
     const { size, isMonths } = unitOf(call, unit);
     const [count] = typedArguments({ ...call, args: [amount] }, [INT]);
-    return shifted(call, isTime(time.type) ? time : wallTime(call, time), count, size, isMonths);
+    return addInterval(call, isTime(time.type) ? time : wallTime(call, time), count, size, isMonths);
   },
   TIMESTAMPDIFF(call) {
     const [unit, ...times] = argumentsOf(call, 3);
     const { size, isMonths } = unitOf(call, unit);
-    const args =
-      times.every(({ type }) => type.kind === 'TIMESTAMP_LTZ') && !isMonths
-        ? times
-        : times.map((time) => wallTime(call, time));
-    return strict(
-      INT,
-      call.at,
-      args,
-      (from: number, to: number) => Math.trunc((isMonths ? monthsBetween(from, to) : to - from) / size) | 0,
-    );
+    const areInstants = !isMonths && times.every(({ type }) => type.kind === 'TIMESTAMP_LTZ');
+    const args = areInstants ? times : times.map((time) => wallTime(call, time));
+    const between = isMonths ? monthsBetween : (from: number, to: number) => to - from;
+    return strict(INT, call.at, args, (from: number, to: number) => Math.trunc(between(from, to) / size) | 0);
   },
 };

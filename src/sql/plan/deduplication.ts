@@ -1,5 +1,7 @@
 // DISTINCT, and ROW_NUMBER filtered to 1.
 
+import { digitsOf } from '../../base/decimals.js';
+import { toList } from '../../base/options.js';
 import { NEVER } from '../../base/time.js';
 import type { Field } from '../../columns/batch.js';
 import type { AnyRow } from '../../columns/row-reader.js';
@@ -7,148 +9,109 @@ import type { Operator } from '../../contracts/operator.js';
 import { deduplicate } from '../../operators/dedup/deduplicate.js';
 import { type Keyed, stateSpec } from '../../operators/keyed.js';
 import { sortByEventTime } from '../../operators/sort-buffer.js';
-import {
-  type GroupFunction,
-  type GroupState,
-  GroupStateProcessor,
-} from '../../operators/state-functions/group-state.js';
-import { stateFunction } from '../../operators/state-functions/state-function.js';
-import type { StateFunctionOptions } from '../../operators/state-functions/state-kernel.js';
-import { digestOf, digestsOf } from '../expressions/digest.js';
+import type { GroupFunction, GroupState } from '../../operators/state-functions/group-state.js';
+import { digestsOf } from '../expressions/digest.js';
 import { constant, type Expression } from '../expressions/expression.js';
+import type { WindowSpec } from '../syntax/tree.js';
 import { INT } from '../values/types.js';
-import {
-  addStateful,
-  CHANGE,
-  isBounded,
-  materialize,
-  type NamedExpression,
-  type Relation,
-  type StatefulStep,
-  unnamed,
-} from './relation.js';
+import { freeFieldName, isBounded, materialize, type Relation, unnamed } from './relation.js';
+import { addStateFunction, addStateful, type StatefulStep, ttlOf, windowTraits } from './stateful.js';
 import { windowTimeOf } from './windows.js';
 
-export interface Order {
-  readonly by: Expression;
-  readonly descends: boolean;
-  readonly nullsFirst: boolean;
-}
+/** Whether a row that arrives later ranks before the best row so far. */
+type RanksBefore = (row: AnyRow, best: AnyRow) => boolean;
 
 // A timeout that only the end of the input reaches.
 const AT_THE_END = 1e15;
+const PROCESSING_TIME = { clock: 'processing', ordered: false } as const;
 
-export function groupFunction(
-  options: Keyed & Pick<StateFunctionOptions, 'step' | 'output' | 'clock' | 'ordered'>,
-  call: GroupFunction,
-): Operator[] {
-  const createProcessor: StateFunctionOptions['createProcessor'] = (moment) =>
-    new GroupStateProcessor(call, false, moment);
-  return stateFunction(
-    { ...options, onError: 'fail', stateVersion: undefined, migrate: undefined, createProcessor },
-    [],
-  );
+export function planDistinct(input: Relation, at: number): Relation {
+  const expressions = input.columns.map(({ expression }) => expression);
+  const [relation, key] = materializeKey(input, expressions, at);
+  const traits = { partition: digestsOf(expressions) };
+  return addStateful(relation, { name: 'DISTINCT', at, key, traits }, (keyed) => firstToArrive(relation, keyed));
+}
+
+/** Keeps each partition's first row. How long that row has to wait depends on the order and on the input. */
+export function planRowNumber(input: Relation, at: number, over: WindowSpec<Expression>): Relation {
+  const { partition, order } = over;
+  const [keyedInput, key] = materializeKey(input, partition, at);
+  const step = { name: 'ROW_NUMBER', at, key, traits: windowTraits(over) };
+  const [{ by, descends }] = order;
+  const windowTime = windowTimeOf(partition);
+  if (!windowTime && !descends && by.clock === 'processing')
+    return addStateful(keyedInput, step, (keyed) => firstToArrive(input, keyed));
+  const sortKeys = order.map((item) => (item.by.clock === 'processing' ? constant(INT, 0, at) : item.by));
+  const [relation, fields] = materialize(keyedInput, [...sortKeys, ...toList(windowTime)].map(unnamed));
+  const ranksBefore = comparatorOf(over, fields);
+  if (windowTime) {
+    const time = fields[order.length];
+    // A timeout fires once the watermark is past it, but a window closes once the watermark reaches its last moment.
+    const call = emitBestOnTimeout(ranksBefore, (state, best) =>
+      state.setTimeoutTimestamp(Math.max((best[time.name] as number) - 0.5, state.watermark ?? 0)),
+    );
+    const timedStep: StatefulStep = { ...step, time: [time, windowTime.clock === 'event'] };
+    return withoutEventTime(addStateFunction(relation, timedStep, { clock: 'event', ordered: false }, call), true);
+  }
+  if (!descends && order.length === 1 && by.clock === 'event' && input.watermark) {
+    return addStateful(relation, { ...step, time: [fields[0], true] }, (keyed) => [
+      sortByEventTime(stateSpec(step.name, keyed, { records: 'periods' }), fields[0].name, true),
+      ...firstToArrive(input, keyed),
+    ]);
+  }
+  if (!isBounded(input)) return withoutEventTime(emitChangelog(relation, step, ranksBefore));
+  const call = emitBestOnTimeout(ranksBefore, (state) => state.setTimeoutDuration(AT_THE_END));
+  return withoutEventTime({ ...addStateFunction(relation, step, PROCESSING_TIME, call), waitsFor: 'end' });
 }
 
 /** With no key, all rows are one group. */
-function storeKey(relation: Relation, key: readonly Expression[], at: number): [Relation, Field[]] {
+function materializeKey(relation: Relation, key: readonly Expression[], at: number): [Relation, Field[]] {
   return materialize(relation, (key.length > 0 ? key : [constant(INT, 0, at)]).map(unnamed));
 }
 
-/** The first row of each key to arrive. */
-function firstToArrive(relation: Relation, options: Keyed): Operator[] {
-  const ttl = isBounded(relation) ? undefined : relation.settings.ttl;
+function firstToArrive(relation: Relation, keyed: Keyed): Operator[] {
+  const within = ttlOf(relation) ?? NEVER;
   const warning =
-    ttl === undefined && !isBounded(relation)
-      ? `${options.name} remembers every key for ever, so its state can only grow. SET 'table.exec.state.ttl' forgets old keys.`
+    within === NEVER && !isBounded(relation)
+      ? `${keyed.name} remembers every key for ever, so its state can only grow. SET 'table.exec.state.ttl' forgets old keys.`
       : undefined;
-  return deduplicate({
-    ...options,
-    time: undefined,
-    watermark: undefined,
-    clock: 'processing',
-    within: ttl ?? NEVER,
-  }).map((operator) => ({ ...operator, warning }));
+  const operators = deduplicate({ ...keyed, time: undefined, watermark: undefined, clock: 'processing', within });
+  return operators.map((operator) => ({ ...operator, warning }));
 }
 
-export function distinct(input: Relation, at: number): Relation {
-  const expressions = input.columns.map(({ expression }) => expression);
-  const [relation, key] = storeKey(input, expressions, at);
-  const traits = { partition: digestsOf(expressions) };
-  return addStateful(relation, { name: 'DISTINCT', at, key, traits }, (options) => firstToArrive(relation, options));
-}
-
-/** Whether a row that came later takes the place of the best so far. */
-function rivalry(order: readonly Order[], fields: readonly Field[]): (row: AnyRow, best: AnyRow) => boolean {
+/** `fields` hold the terms of the ORDER BY. */
+function comparatorOf({ order }: WindowSpec<Expression>, fields: readonly Field[]): RanksBefore {
   return (row, best) => {
     for (const [i, { by, descends, nullsFirst }] of order.entries()) {
       if (by.clock === 'processing') return descends;
-      const [a, b] = [row, best].map((each) => each[fields[i].name] as number | string | null);
+      const [a, b] = [row, best].map((side) => side[fields[i].name] as number | string | null);
       if (a === b) continue;
       if (a === null || b === null) return (a === null) === nullsFirst;
-      const [x, y] =
-        by.type.kind === 'DECIMAL' ? [a, b].map((text) => BigInt((text as string).replace('.', ''))) : [a, b];
+      const [x, y] = by.type.kind === 'DECIMAL' ? [a, b].map((text) => digitsOf(text as string)) : [a, b];
       return x < y !== descends;
     }
-    // As in Flink, the later of two rows of one event time is the last, and any other tie goes to the earlier.
+    // As in Flink, ORDER BY rowtime DESC gives a tie to the later row. Any other tie goes to the earlier row.
     return order.length === 1 && order[0].descends && order[0].by.clock === 'event';
   };
 }
 
-/** Of the window of an OVER. */
-export function windowTraits(
-  partition: readonly Expression[],
-  order: readonly Order[],
-): { partition: string; order: string } {
-  const ordering = order.map(
-    ({ by, descends, nullsFirst }) =>
-      `${by.clock === 'processing' ? 'PROCTIME()' : digestOf(by)} ${descends ? 'DESC' : 'ASC'} NULLS ${nullsFirst ? 'FIRST' : 'LAST'}`,
-  );
-  return { partition: digestsOf(partition), order: ordering.join(', ') };
-}
-
-export function firstRows(
-  input: Relation,
-  at: number,
-  partition: readonly Expression[],
-  order: readonly Order[],
-): Relation {
-  const [keyedInput, key] = storeKey(input, partition, at);
-  const step = { name: 'ROW_NUMBER', at, key, traits: windowTraits(partition, order) };
-  const [{ by, descends }] = order;
-  const windowTime = windowTimeOf(partition);
-  if (!windowTime && !descends && by.clock === 'processing')
-    return addStateful(keyedInput, step, (options) => firstToArrive(input, options));
-  const sorting = order.map((each) => (each.by.clock === 'processing' ? constant(INT, 0, at) : each.by));
-  const [relation, fields] = materialize(keyedInput, [...sorting, ...(windowTime ? [windowTime] : [])].map(unnamed));
-  const wins = rivalry(order, fields);
-  if (windowTime)
-    return bestInWindow(relation, { ...step, time: [fields[order.length], windowTime.clock === 'event'] }, wins);
-  if (!descends && order.length === 1 && by.clock === 'event' && input.watermark) {
-    return addStateful(relation, { ...step, time: [fields[0], true] }, (options) => [
-      sortByEventTime(stateSpec(step.name, options, { records: 'periods' }), fields[0].name, true),
-      ...firstToArrive(input, options),
-    ]);
-  }
-  const best = isBounded(input) ? bestAtEnd(relation, step, wins) : bestSoFar(relation, step, wins);
-  return withoutEventTime(best);
-}
-
-type Wins = ReturnType<typeof rivalry>;
-
-function withoutEventTime(relation: Relation): Relation {
-  const plain = ({ name, expression }: NamedExpression): NamedExpression => ({
-    name,
-    expression: expression.clock === 'event' ? { ...expression, clock: undefined } : expression,
+/** Rows that a step emits late are behind the watermark, so their time column can no longer serve as event time. */
+function withoutEventTime(relation: Relation, keepsWindowTime = false): Relation {
+  const columns = relation.columns.map(({ name, expression }) => {
+    const losesClock = expression.clock === 'event' && !(keepsWindowTime && expression.bound);
+    return { name, expression: losesClock ? { ...expression, clock: undefined } : expression };
   });
-  return { ...relation, columns: relation.columns.map(plain) };
+  return { ...relation, columns };
 }
 
-/** Keeps a key's best row, and emits it at the timeout that `wait` sets. */
-function holding(wins: Wins, wait: (state: GroupState<unknown>, best: AnyRow) => void): GroupFunction {
+/** Keeps a key's best row in state, and emits it at the timeout that `wait` sets. */
+function emitBestOnTimeout(
+  ranksBefore: RanksBefore,
+  wait: (state: GroupState<unknown>, best: AnyRow) => void,
+): GroupFunction {
   return (_, rows, state) => {
     const held = state.get() as AnyRow | undefined;
-    const best = rows.reduce((before, row) => (wins(row, before) ? row : before), held ?? rows[0]);
+    const best = rows.reduce((leader, row) => (ranksBefore(row, leader) ? row : leader), held ?? rows[0]);
     if (state.hasTimedOut) state.remove();
     else if (best !== held) state.update(best);
     if (!state.hasTimedOut) wait(state, best);
@@ -156,52 +119,22 @@ function holding(wins: Wins, wait: (state: GroupState<unknown>, best: AnyRow) =>
   };
 }
 
-function bestAtEnd(relation: Relation, step: StatefulStep, wins: Wins): Relation {
-  const call = holding(wins, (state) => state.setTimeoutDuration(AT_THE_END));
-  const output = relation.chain.fields;
-  return {
-    ...addStateful(relation, step, (options) =>
-      groupFunction({ ...options, step: step.name, output, clock: 'processing', ordered: false }, call),
-    ),
-    waitsFor: 'end',
-  };
-}
-
-function bestInWindow(
-  relation: Relation,
-  step: StatefulStep & Required<Pick<StatefulStep, 'time'>>,
-  wins: Wins,
-): Relation {
-  // A timeout fires once the watermark is past it, and a window ends once that reaches its time.
-  const call = holding(wins, (state, best) =>
-    state.setTimeoutTimestamp(Math.max((best[step.time[0].name] as number) - 0.5, state.watermark ?? 0)),
-  );
-  const output = relation.chain.fields;
-  const next = addStateful(relation, step, (options) =>
-    groupFunction({ ...options, step: step.name, output, clock: 'event', ordered: false }, call),
-  );
-  const isWindowTime = ({ expression }: NamedExpression): boolean => expression.bound !== undefined;
-  return {
-    ...next,
-    columns: withoutEventTime(next).columns.map((column, i) => (isWindowTime(column) ? next.columns[i] : column)),
-  };
-}
-
-function bestSoFar(relation: Relation, step: StatefulStep, wins: Wins): Relation {
-  const { ttl } = relation.settings;
-  const output = [...relation.chain.fields, CHANGE];
+/** Emits each new best row at once, after a retraction of the row that it replaces. */
+function emitChangelog(relation: Relation, step: StatefulStep, ranksBefore: RanksBefore): Relation {
+  const ttl = ttlOf(relation);
+  const rowKind: Field = { name: freeFieldName(relation, '$change'), type: 'string', nullable: true };
   const call: GroupFunction = function* (_, rows, state) {
     if (state.hasTimedOut) return state.remove();
     for (const row of rows) {
       const best = state.get() as AnyRow | undefined;
-      if (best && !wins(row, best)) continue;
-      if (best) yield { ...best, [CHANGE.name]: '-U' };
-      yield { ...row, [CHANGE.name]: best ? '+U' : '+I' };
+      if (best && !ranksBefore(row, best)) continue;
+      if (best) yield { ...best, [rowKind.name]: '-U' };
+      yield { ...row, [rowKind.name]: best ? '+U' : '+I' };
       state.update(row);
     }
     if (ttl !== undefined) state.setTimeoutDuration(ttl);
   };
-  const make = (options: Keyed): Operator[] =>
-    groupFunction({ ...options, step: step.name, output, clock: 'processing', ordered: false }, call);
-  return { ...addStateful(relation, { ...step, fields: output }, make), updatedAt: step.at };
+  const fields = [...relation.chain.fields, rowKind];
+  const next = addStateFunction(relation, { ...step, fields }, PROCESSING_TIME, call);
+  return { ...next, changelog: { at: step.at, rowKind } };
 }

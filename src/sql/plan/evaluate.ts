@@ -9,12 +9,12 @@ import { FunctionError } from '../../operators/failure.js';
 import type { Expression } from '../expressions/expression.js';
 import { SqlError } from '../syntax/tokens.js';
 
-/** Names a place in the script. */
+/** Turns an offset in the script into `name:line:column`. */
 export type Locate = (at: number) => string;
 
 export type OutputField = readonly [field: Field, expression: Expression];
 
-function eachRow(batch: ColumnBatch, locate: Locate, visit: (row: number) => void): void {
+function forEachRow(batch: ColumnBatch, locate: Locate, visit: (row: number) => void): void {
   let row = 0;
   try {
     for (; row < batch.length; row++) visit(row);
@@ -28,39 +28,34 @@ function eachRow(batch: ColumnBatch, locate: Locate, visit: (row: number) => voi
   }
 }
 
-function columnOf([field, expression]: OutputField, batch: ColumnBatch, clock: number, locate: Locate): Column {
+function evaluateColumn([field, expression]: OutputField, batch: ColumnBatch, clock: number, locate: Locate): Column {
   const { type, at } = expression;
-  const own = expression.field === undefined ? undefined : columnNamed(batch, expression.field);
-  if (own && (field.nullable || !own.valid)) return own;
+  const existing = expression.field === undefined ? undefined : columnNamed(batch, expression.field);
+  if (existing && (field.nullable || !existing.valid)) return existing;
   const read = expression.bind(batch, clock);
   const writer = new ColumnWriter(field, batch.length);
-  eachRow(batch, locate, (row) => {
+  forEachRow(batch, locate, (row) => {
     const value = read(row);
     if (value === null && !field.nullable) throw new SqlError(at, `column ${field.name} is NOT NULL, and this is NULL`);
-    writer[field.type](
-      row,
-      type.kind === 'DECIMAL' && value !== null ? decimalText(value as bigint, type.scale) : value,
-    );
+    const stored = type.kind === 'DECIMAL' && value !== null ? decimalText(value as bigint, type.scale) : value;
+    writer[field.type](row, stored);
   });
   return writer.finish(batch.length);
 }
 
-/** A column that is only handed on is not copied. */
+/** Computes the output fields of a batch. A column that is only passed through is not copied. */
 export function evaluate(
   outputs: readonly OutputField[],
   batch: ColumnBatch,
   clock: number,
   locate: Locate,
 ): ColumnBatch {
-  return {
-    ...batch,
-    fields: outputs.map(([field]) => field),
-    columns: outputs.map((output) => columnOf(output, batch, clock, locate)),
-  };
+  const columns = outputs.map((output) => evaluateColumn(output, batch, clock, locate));
+  return { ...batch, fields: outputs.map(([field]) => field), columns };
 }
 
 export function projectOperator(outputs: readonly OutputField[], locate: Locate): Operator {
-  // One list for all batches, since code is compiled for each.
+  // All batches share one list of fields, since row readers and writers are compiled for each list.
   const fields = outputs.map(([field]) => field);
   return {
     kind: 'stateless',
@@ -74,7 +69,7 @@ export function filterOperator(condition: Expression, locate: Locate): Operator 
     run(input, { times }) {
       const read = condition.bind(input, times.clock);
       const kept = new Uint8Array(input.length);
-      eachRow(input, locate, (row) => {
+      forEachRow(input, locate, (row) => {
         kept[row] = read(row) === true ? 1 : 0;
       });
       return takeRows(input, flaggedRows(kept));

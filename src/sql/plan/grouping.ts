@@ -1,6 +1,8 @@
 // GROUP BY, which has to be by a window.
+
 import { freeName } from '../../base/names.js';
 import { namesOf } from '../../columns/batch.js';
+import { MAX_PRECISION } from '../../columns/logical-types.js';
 import { type AggregateKind, nameAggregate } from '../../operators/windows/aggregates.js';
 import { fixedWindows } from '../../operators/windows/fixed.js';
 import { sessionWindows } from '../../operators/windows/sessions.js';
@@ -11,41 +13,37 @@ import { argumentsOf, cast, type Expression, fieldExpression, strict } from '../
 import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { Select, SqlCall, SqlNode } from '../syntax/tree.js';
 import { divideRounding, tenTo, toDecimal } from '../values/decimals.js';
-import {
-  BIGINT,
-  bitsOf,
-  DOUBLE,
-  INT,
-  isIntegral,
-  isNumber,
-  MAX_PRECISION,
-  STRING,
-  TIMESTAMP,
-  typeText,
-} from '../values/types.js';
-import { addStateful, asField, materialize, type Relation, scopeOf } from './relation.js';
-import { boundsOf, windowed, windowTimeOf } from './windows.js';
+import { BIGINT, bitsOf, DOUBLE, INT, isIntegral, isNumber, STRING, TIMESTAMP, typeText } from '../values/types.js';
+import { asField, materialize, type Relation, scopeOf } from './relation.js';
+import { addStateful } from './stateful.js';
+import { boundsOf, planWindows, windowTimeOf } from './windows.js';
 
-const WINDOWS = ['TUMBLE', 'HOP', 'SESSION'];
-const OLD_BOUND = /^(?:TUMBLE|HOP|SESSION)_(START|END|ROWTIME)$/;
+// The legacy syntax is GROUP BY TUMBLE(…), with TUMBLE_START(…) and the like for the bounds.
+const LEGACY_WINDOWS = ['TUMBLE', 'HOP', 'SESSION'];
+const LEGACY_BOUND = /^(?:TUMBLE|HOP|SESSION)_(START|END|ROWTIME)$/;
 
-// A total that is not the result itself may be of any size, and comes as text.
+// The `bits` of a sum that is not itself the result. It cannot overflow, and comes as text.
 const ANY_SIZE = Number.POSITIVE_INFINITY;
 
-/** Two nodes that say the same have one signature. */
-const signature = (node: SqlNode): string =>
-  JSON.stringify(node, (name, value) => (name === 'at' || name === 'table' ? undefined : value));
+/** An aggregate of the window operator. A sum of integers has the `bits` of `NamedAggregate`. */
+type Accumulator = { readonly kind: AggregateKind; readonly input: Expression | undefined; readonly bits?: number };
 
-/** What a window has to work out for an aggregate, and how the result follows from that. */
-interface Recipe {
-  /** A sum of whole numbers has the `bits` of `NamedAggregate`. */
-  readonly parts: readonly (readonly [kind: AggregateKind, of: Expression | undefined, bits?: number])[];
-  finish(parts: readonly Expression[]): Expression;
+/** A SQL aggregate as accumulators, such as a sum and a count for AVG, and the result as an expression of those. */
+interface Decomposition {
+  readonly accumulators: readonly Accumulator[];
+  finish(totals: readonly Expression[]): Expression;
 }
 
-function recipeOf({ name, at }: SqlCall, args: readonly Expression[]): Recipe {
+/** Equal for two nodes that differ only in where they stand, or in the table that qualifies a column. */
+const signatureOf = (node: SqlNode): string =>
+  JSON.stringify(node, (name, value) => (name === 'at' || name === 'table' ? undefined : value));
+
+const isLegacyWindow = (node: SqlNode): node is SqlCall => node.kind === 'call' && LEGACY_WINDOWS.includes(node.name);
+
+function decompose({ name, at }: SqlCall, args: readonly Expression[]): Decomposition {
   const [arg] = argumentsOf({ name, at, args, zone: undefined }, name === 'COUNT' ? 0 : 1, 1);
-  if (name === 'COUNT') return { parts: [['count', arg]], finish: ([count]) => cast(count, BIGINT, undefined) };
+  const countOf = (input: Expression | undefined): Accumulator => ({ kind: 'count', input });
+  if (name === 'COUNT') return { accumulators: [countOf(arg)], finish: ([count]) => cast(count, BIGINT, undefined) };
   const { type } = arg;
   const isSum = name === 'SUM' || name === 'AVG';
   if (isSum && !isNumber(type)) throw new SqlError(arg.at, `${name} takes numbers, and not ${typeText(type)}.`);
@@ -55,155 +53,117 @@ function recipeOf({ name, at }: SqlCall, args: readonly Expression[]): Recipe {
       if (BigInt.asIntN(64, value) !== value) throw new Error(`${name} takes decimals of up to 18 digits`);
       return value;
     });
-    const result = isSum
-      ? { ...type, precision: MAX_PRECISION, scale: Math.max(type.scale, name === 'AVG' ? 6 : 0) }
-      : type;
-    const finish = (total: bigint | string, count: number): bigint | null =>
-      toDecimal(
-        divideRounding(BigInt(total) * tenTo(result.scale - type.scale), name === 'AVG' ? BigInt(count) : 1n),
-        result.scale,
-        result,
-      );
-    return {
-      parts: [
-        [kind, digits, isSum ? ANY_SIZE : undefined],
-        ['count', digits],
-      ],
-      finish: (parts) => strict(result, at, parts, finish),
+    const scale = name === 'AVG' ? Math.max(type.scale, 6) : type.scale;
+    const result = isSum ? { ...type, precision: MAX_PRECISION, scale } : type;
+    const compute = (total: bigint | string, count: number): bigint | null => {
+      const scaled = BigInt(total) * tenTo(scale - type.scale);
+      return toDecimal(divideRounding(scaled, name === 'AVG' ? BigInt(count) : 1n), scale, result);
     };
+    const total: Accumulator = { kind, input: digits, bits: isSum ? ANY_SIZE : undefined };
+    return { accumulators: [total, countOf(digits)], finish: (totals) => strict(result, at, totals, compute) };
   }
-  if (!isSum) return { parts: [[kind, arg]], finish: ([extreme]) => extreme };
+  if (!isSum) return { accumulators: [{ kind, input: arg }], finish: ([extreme]) => extreme };
   const wide = cast(arg, isIntegral(type) ? BIGINT : DOUBLE, undefined);
   const bits = isIntegral(type) ? (name === 'SUM' ? bitsOf(type) : ANY_SIZE) : undefined;
-  if (name === 'SUM') return { parts: [['sum', wide, bits]], finish: ([total]) => cast(total, type, undefined) };
-  // The mean of whole numbers is whole.
+  const sum: Accumulator = { kind, input: wide, bits };
+  if (name === 'SUM') return { accumulators: [sum], finish: ([total]) => cast(total, type, undefined) };
+  // As in Flink, the average of integers is an integer.
   const mean = isIntegral(type)
     ? (total: string, count: number) => BigInt(total) / BigInt(count)
     : (total: number, count: number) => total / count;
-  return {
-    parts: [
-      ['sum', wide, bits],
-      ['count', wide],
-    ],
-    finish: (parts) => cast(strict(wide.type, at, parts, mean), type, undefined),
-  };
+  const finish: Decomposition['finish'] = (totals) => cast(strict(wide.type, at, totals, mean), type, undefined);
+  return { accumulators: [sum, countOf(wide)], finish };
 }
 
 export function aggregatesIn(nodes: readonly SqlNode[]): SqlCall[] {
   return nodes.flatMap((node) => findCalls(node, ({ name, over }) => !over && AGGREGATES.includes(name)));
 }
 
-/** `nodes` are all that the query works out of the groups. Gives the scope for those. */
-export function group(
+/** `nodes` are the expressions that the query computes from the groups. Returns the scope to compile them in. */
+export function planGroupBy(
   given: Relation,
   { groupBy = [], at }: Select,
   table: string | undefined,
   nodes: readonly SqlNode[],
 ): [Relation, Scope] {
-  const isOldWindow = (node: SqlNode): node is SqlCall => node.kind === 'call' && WINDOWS.includes(node.name);
   const scope = scopeOf(given, table);
-  const keyNodes = groupBy.filter((node) => !isOldWindow(node));
-  const all = keyNodes.map((node) => compile(node, scopeOf(given, table, node.kind === 'column')));
-  const old = groupBy.find(isOldWindow);
-  const [oldTime, ...oldSizes] = old
-    ? argumentsOf({ ...old, args: old.args.map((arg) => compile(arg, scope)), zone: undefined }, 2, 4)
-    : [];
-  const input = old ? windowed(given, { text: old.name, at: old.at }, oldTime, oldSizes, all) : given;
-  const windowTime = windowTimeOf(old ? input.columns.slice(-3).map(({ expression }) => expression) : all);
-  if (!windowTime?.bound)
-    throw unsupported(
-      groupBy[0]?.at ?? at,
-      'An aggregate or a GROUP BY without a window',
-      'Group by window_start and window_end of TUMBLE, HOP or SESSION.',
-    );
+  const compileArgs = (call: SqlCall): Expression[] => call.args.map((arg) => compile(arg, scope));
+  const termNodes = groupBy.filter((node) => !isLegacyWindow(node));
+  const terms = termNodes.map((node) => compile(node, scopeOf(given, table, node.kind === 'column')));
+  const legacy = groupBy.find(isLegacyWindow);
+  let input = given;
+  if (legacy) {
+    const [time, ...sizes] = argumentsOf({ ...legacy, args: compileArgs(legacy), zone: undefined }, 2, 4);
+    input = planWindows(given, { text: legacy.name, at: legacy.at }, time, sizes, terms);
+  }
+  const windowTime = windowTimeOf(legacy ? input.columns.slice(-3).map(({ expression }) => expression) : terms);
+  if (!windowTime?.bound) {
+    const remedy = 'Group by window_start and window_end of TUMBLE, HOP or SESSION.';
+    throw unsupported(groupBy[0]?.at ?? at, 'An aggregate or a GROUP BY without a window', remedy);
+  }
   const { window } = windowTime.bound;
-  const keys = all.filter(({ bound }) => bound?.window !== window);
+  const keys = terms.filter(({ bound }) => bound?.window !== window);
   const { session } = input;
   if (window.slide === undefined && !session) throw unsupported(at, 'A second GROUP BY of sessions');
-  if (
-    session &&
-    (session.partition.length !== keys.length ||
-      !session.partition.every(({ field }) => keys.some((key) => key.field === field)))
-  )
+  const isKey = ({ field }: Expression): boolean => keys.some((key) => key.field === field);
+  if (session && (session.partition.length !== keys.length || !session.partition.every(isKey)))
     throw new SqlError(
       session.at,
       'a SESSION has to be grouped by its window and by the columns of its PARTITION BY, and by no others.',
     );
+
   const calls = aggregatesIn(nodes);
-  const args = calls.map((call) => call.args.map((arg) => compile(arg, scope)));
-  const recipes = calls.map((call, i) => recipeOf(call, args[i]));
+  const args = calls.map(compileArgs);
+  const decomposed = calls.map((call, i) => decompose(call, args[i]));
   const digests = calls.map(({ name }, i) => digestOfCall(name, args[i]));
   const traits = { partition: digestsOf(keys), 'window function': window.digest, aggregation: digests.join(', ') };
-  const parts = recipes.flatMap((recipe) => recipe.parts);
-  const inputs = [...new Set([...keys, ...parts.flatMap(([, expression]) => expression ?? [])])];
+  const accumulators = decomposed.flatMap((aggregate) => aggregate.accumulators);
+  const inputs = [...new Set([...keys, ...accumulators.flatMap((accumulator) => accumulator.input ?? [])])];
   const columns = [session?.time ?? windowTime, ...inputs].map((expression) => ({
     name: 'value',
-    // The window's own fields have these names.
+    // The window operator's output has fields of these names, so such an input is copied to another field.
     expression: /^window(?:Start|End)$/.test(expression.field ?? '') ? { ...expression, field: undefined } : expression,
   }));
   const [relation, [time, ...fields]] = materialize({ ...input, session: undefined }, columns, false);
-  const fieldOf = new Map<Expression | undefined, (typeof fields)[number]>(
-    inputs.map((expression, i) => [expression, fields[i]]),
-  );
+  const fieldNames = new Map(inputs.map((expression, i) => [expression, fields[i].name]));
+  const fieldOf = (expression: Expression): string => fieldNames.get(expression) as string;
   const key = [...new Set(fields.slice(0, keys.length))];
   const taken = new Set(namesOf(key));
-  const aggregates = parts.map(([kind, expression, bits], i) => ({
+  const aggregates = accumulators.map(({ kind, input, bits }, i) => ({
     bits,
-    ...nameAggregate(
-      freeName(`${kind}${i}`, taken),
-      { kind, column: fieldOf.get(expression)?.name },
-      relation.chain.fields,
-    ),
+    ...nameAggregate(freeName(`${kind}${i}`, taken), { kind, column: input && fieldOf(input) }, relation.chain.fields),
   }));
   const output = windowFields(key, aggregates);
-  const grouped = addStateful(
-    relation,
-    { name: 'GROUP BY', at, key, time: [time, window.clock === 'event'], fields: output, traits },
-    (options) => {
-      const aggregation = { ...options, time: time.name, aggregates, output, emit: 'final' } as const;
-      // The rows have been spread over their windows, and each window ends in a stretch of its own.
-      return window.slide === undefined
-        ? sessionWindows(aggregation, window.size)
-        : fixedWindows({ ...aggregation, realSize: window.size }, window.slide, window.slide);
-    },
-  );
+  const step = { name: 'GROUP BY', at, key, time: [time, window.clock === 'event'] as const, fields: output, traits };
+  const grouped = addStateful(relation, step, (keyed) => {
+    const aggregation = { ...keyed, time: time.name, aggregates, output, emit: 'final' } as const;
+    if (window.slide === undefined) return sessionWindows(aggregation, window.size);
+    // Each row has been copied for each of its windows, whose ends are a slide apart. So tumbling by the slide groups them.
+    return fixedWindows({ ...aggregation, realSize: window.size }, window.slide, window.slide);
+  });
 
   const [start, end] = ['windowStart', 'windowEnd'].map((name) => fieldExpression(name, TIMESTAMP, at));
-  const bounds = new Map(
-    boundsOf(window, end, session && start).map(({ expression }) => [expression.bound?.part as string, expression]),
-  );
-  const results = new Map(
-    parts.map((part, i) => {
-      const [kind, of, bits] = part;
-      const type = kind === 'count' ? INT : bits === ANY_SIZE ? STRING : (of as Expression).type;
-      return [part, fieldExpression(aggregates[i].field.name, type, at)];
-    }),
-  );
-  const known = new Map<string, Expression | undefined>([
-    ...all.map(
-      (each, i) =>
-        [
-          signature(keyNodes[i]),
-          keys.includes(each)
-            ? asField({ ...each, clock: undefined }, fieldOf.get(each)?.name as string)
-            : bounds.get(each.bound?.part as string),
-        ] as const,
-    ),
-    ...calls.map(
-      (call, i) =>
-        [
-          signature(call),
-          {
-            ...recipes[i].finish(recipes[i].parts.map((part) => results.get(part) as Expression)),
-            digest: digests[i],
-          },
-        ] as const,
-    ),
-  ]);
+  const bounds = boundsOf(window, end, session && start).map(({ expression }) => expression);
+  const boundOf = (part?: string): Expression | undefined => bounds.find(({ bound }) => bound?.part === part);
+  const totalOf = (accumulator: Accumulator): Expression => {
+    const { kind, input, bits } = accumulator;
+    const type = kind === 'count' ? INT : bits === ANY_SIZE ? STRING : (input as Expression).type;
+    return fieldExpression(aggregates[accumulators.indexOf(accumulator)].field.name, type, at);
+  };
+  const results = new Map<string, Expression | undefined>();
+  for (const [i, term] of terms.entries()) {
+    const result = keys.includes(term)
+      ? asField({ ...term, clock: undefined }, fieldOf(term))
+      : boundOf(term.bound?.part);
+    results.set(signatureOf(termNodes[i]), result);
+  }
+  for (const [i, { finish, accumulators }] of decomposed.entries())
+    results.set(signatureOf(calls[i]), { ...finish(accumulators.map(totalOf)), digest: digests[i] });
   const resolve = (node: SqlNode): Expression | undefined => {
-    const part = old && node.kind === 'call' ? OLD_BOUND.exec(node.name)?.[1] : undefined;
-    const found = part ? bounds.get(part.replace('ROW', '').toLowerCase()) : known.get(signature(node));
+    const part = legacy && node.kind === 'call' ? LEGACY_BOUND.exec(node.name)?.[1] : undefined;
+    const found = part ? boundOf(part.replace('ROW', '').toLowerCase()) : results.get(signatureOf(node));
     if (found || node.kind !== 'column') return found;
+    // This throws if there is no such column, which is the better message.
     scopeOf(given, table, true).resolve(node);
     throw new SqlError(node.at, `${node.name} has to be in GROUP BY, or inside an aggregate such as MAX.`);
   };

@@ -1,66 +1,53 @@
 import { suggest } from '../../base/names.js';
 import { quote } from '../../base/text.js';
 import { compile, type Scope } from '../expressions/compile.js';
-import { type Expression, unify } from '../expressions/expression.js';
+import { constant, type Expression, unify } from '../expressions/expression.js';
 import { SqlError } from '../syntax/tokens.js';
-import type { Name, Query, TableRef, Values } from '../syntax/tree.js';
+import type { Name, Query, TableRef, Values, View } from '../syntax/tree.js';
 import { constantRows } from '../tables/memory.js';
 import { INT } from '../values/types.js';
 import { columnOf, type Relation, type Settings } from './relation.js';
-import { select } from './select.js';
-import { windowed } from './windows.js';
+import { planSelect } from './select.js';
+import { planWindows } from './windows.js';
 
-/** What each name stands for. A table is planned anew each time, since settings may have changed. */
+/** The tables and views by name. Each is planned anew for each use, since the settings may have changed. */
 export type Catalog = ReadonlyMap<string, Planner>;
 type Planner = (settings: Settings, depth: number) => Relation;
 
 interface PlannerContext {
   readonly catalog: Catalog;
   readonly settings: Settings;
-  /** Of views within views. */
+  /** How many views and subqueries enclose the query. */
   readonly depth: number;
 }
 
-const MAX_VIEWS = 100;
+const MAX_VIEW_DEPTH = 100;
 const MAX_NAMES = 1000;
 
 export function planRelation(query: Query, context: PlannerContext): Relation {
-  if (query.kind === 'values') return values(query, context.settings);
-  if (query.kind === 'with') {
-    const catalog = query.views.reduce(
-      (outer, view) => withView(outer, view.name, view.query, view.columns),
-      context.catalog,
-    );
-    return planRelation(query.query, { ...context, catalog });
-  }
+  const { settings } = context;
+  if (query.kind === 'values') return planValues(query, settings);
+  if (query.kind === 'with')
+    return planRelation(query.query, { ...context, catalog: query.views.reduce(withView, context.catalog) });
   const { from, at } = query;
-  if (!from)
-    return select(
-      {
-        ...constantRows(
-          [{ name: 'one', type: INT }],
-          [[compile({ kind: 'number', at, text: '1' }, emptyScope(context.settings))]],
-          context.settings,
-        ),
-        columns: [],
-      },
-      query,
-      undefined,
-    );
-  const input = renamed(planFrom(from.source, context), from.columns);
-  return select(input, query, from.alias ?? (from.source.kind === 'table' ? from.source.name.text : undefined));
+  if (!from) {
+    const oneRow = constantRows([{ name: 'one', type: INT }], [[constant(INT, 1, at)]], settings);
+    return planSelect({ ...oneRow, columns: [] }, query, undefined);
+  }
+  const input = renameColumns(planFrom(from.source, context), from.columns);
+  return planSelect(input, query, from.alias ?? (from.source.kind === 'table' ? from.source.name.text : undefined));
 }
 
-/** A copy, since a view keeps the names as they were. */
+/** Returns a new catalog, since a view keeps the catalog that it was defined in. */
 export function withEntry(catalog: Catalog, { text, at }: Name, plan: Planner): Catalog {
   if (catalog.size >= MAX_NAMES)
     throw new SqlError(at, `there are more than ${MAX_NAMES} tables and views, which is the limit.`);
   return new Map(catalog).set(text, plan);
 }
 
-export function withView(catalog: Catalog, name: Name, query: Query, columns: readonly Name[] | undefined): Catalog {
+export function withView(catalog: Catalog, { name, query, columns }: View): Catalog {
   return withEntry(catalog, name, (settings, depth) =>
-    renamed(planRelation(query, { catalog, settings, depth }), columns),
+    renameColumns(planRelation(query, { catalog, settings, depth }), columns),
   );
 }
 
@@ -73,23 +60,15 @@ export function rowsOf({ rows }: Values, settings: Settings, width = rows[0].len
   });
 }
 
-function values(query: Values, settings: Settings): Relation {
-  const rows = rowsOf(query, settings);
-  const columns = rows[0].map((_, i) =>
-    unify(
-      { name: 'VALUES', at: query.at, zone: settings.zone },
-      rows.map((row) => row[i]),
-    ),
-  );
+function planValues(query: Values, settings: Settings): Relation {
+  const transpose = (table: Expression[][]): Expression[][] => table[0].map((_, i) => table.map((line) => line[i]));
+  const call = { name: 'VALUES', at: query.at, zone: settings.zone };
+  const columns = transpose(rowsOf(query, settings)).map((column) => unify(call, column));
   const types = columns.map(([{ type }], i) => ({ name: `EXPR$${i}`, type }));
-  return constantRows(
-    types,
-    rows.map((_, row) => columns.map((column) => column[row])),
-    settings,
-  );
+  return constantRows(types, transpose(columns), settings);
 }
 
-function renamed(relation: Relation, names: readonly Name[] | undefined): Relation {
+function renameColumns(relation: Relation, names: readonly Name[] | undefined): Relation {
   if (!names) return relation;
   if (names.length !== relation.columns.length)
     throw new SqlError(names[0].at, `there are ${names.length} names for ${relation.columns.length} columns.`);
@@ -101,22 +80,15 @@ function planFrom(from: TableRef, context: PlannerContext): Relation {
   if (from.kind === 'query') return planRelation(from.query, { ...context, depth: depth + 1 });
   if (from.kind === 'windows') {
     const input = planFrom(from.input, context);
-    const [time, ...partition] = [from.time, ...from.partition].map(({ text, at }) => ({
-      ...columnOf(input, text, at),
-      at,
-    }));
-    return windowed(
-      input,
-      from.name,
-      time,
-      from.sizes.map((node) => compile(node, emptyScope(settings))),
-      partition,
-    );
+    const column = ({ text, at }: Name): Expression => ({ ...columnOf(input, text, at), at });
+    const [time, ...partition] = [from.time, ...from.partition].map(column);
+    const sizes = from.sizes.map((node) => compile(node, emptyScope(settings)));
+    return planWindows(input, from.name, time, sizes, partition);
   }
   const { text, at } = from.name;
   const plan = catalog.get(text);
   if (!plan) throw new SqlError(at, `there is no table or view ${quote(text)}.${suggest(text, [...catalog.keys()])}`);
-  if (depth > MAX_VIEWS)
-    throw new SqlError(at, `views and subqueries are more than ${MAX_VIEWS} deep here, which is the limit.`);
+  if (depth > MAX_VIEW_DEPTH)
+    throw new SqlError(at, `views and subqueries are more than ${MAX_VIEW_DEPTH} deep here, which is the limit.`);
   return plan(settings, depth + 1);
 }

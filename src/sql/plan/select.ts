@@ -1,114 +1,102 @@
 import { compile, findCalls, type Scope } from '../expressions/compile.js';
 import { constant, type Expression } from '../expressions/expression.js';
 import { SqlError, unsupported } from '../syntax/tokens.js';
-import type { Select, SqlCall, SqlNode } from '../syntax/tree.js';
+import type { Name, Select, SqlNode, WindowSpec } from '../syntax/tree.js';
 import { BIGINT, typeText } from '../values/types.js';
-import { distinct, firstRows, type Order } from './deduplication.js';
-import { aggregatesIn, group } from './grouping.js';
-import { lag } from './lag.js';
-import { filter, type NamedExpression, project, type Relation, scopeOf } from './relation.js';
+import { planDistinct, planRowNumber } from './deduplication.js';
+import { filterOperator } from './evaluate.js';
+import { aggregatesIn, planGroupBy } from './grouping.js';
+import { planLag } from './lag.js';
+import { type NamedExpression, project, type Relation, scopeOf } from './relation.js';
 
-/** All of a SELECT but its FROM, which gave `input` under the name `table`. */
-export function select(input: Relation, query: Select, table: string | undefined): Relation {
+/** Plans the clauses of a SELECT other than FROM, which has given `input` under the name `table`. */
+export function planSelect(input: Relation, query: Select, table: string | undefined): Relation {
   const { items, where, having, qualify } = query;
   const nodes = [...items.flatMap((item) => (item.star ? [] : item.node)), ...[having ?? [], qualify ?? []].flat()];
   let scope = scopeOf(input, table);
-  let relation = keepWhere(input, where, scope);
+  let relation = planFilter(input, where, scope);
   const isGrouped = query.groupBy !== undefined || having !== undefined || aggregatesIn(nodes).length > 0;
   if (isGrouped) {
-    [relation, scope] = group(relation, query, table, nodes);
-    relation = keepWhere(relation, having, scope);
+    [relation, scope] = planGroupBy(relation, query, table, nodes);
+    relation = planFilter(relation, having, scope);
   } else if (relation.session) throw unsupported(relation.session.at, 'SESSION without a GROUP BY of its windows');
-  [relation, scope] = addWindowFunctions(relation, query, nodes, scope);
+  [relation, scope] = planOver(relation, query, nodes, scope);
   const columns = items.flatMap((item, i): readonly NamedExpression[] => {
-    if (!item.star)
-      return [
-        {
-          name: item.alias ?? (item.node.kind === 'column' ? item.node.name : `EXPR$${i}`),
-          expression: compile(item.node, scope),
-        },
-      ];
+    if (!item.star) {
+      const name = item.alias ?? (item.node.kind === 'column' ? item.node.name : `EXPR$${i}`);
+      return [{ name, expression: compile(item.node, scope) }];
+    }
     if (item.table !== undefined && item.table !== table)
       throw new SqlError(item.at, `there is no table ${item.table} here.`);
     if (isGrouped || !query.from) throw new SqlError(item.at, 'name the columns here, in place of *.');
     return relation.columns;
   });
-  const ownFirst = (node: SqlNode): Expression | undefined =>
+  const aliasFirst = (node: SqlNode): Expression | undefined =>
     columns.find(({ name }) => node.kind === 'column' && node.table === undefined && name === node.name)?.expression ??
     scope.resolve(node);
-  relation = project(keepWhere(relation, qualify, { ...scope, resolve: ownFirst }), columns);
-  return query.isDistinct ? distinct(relation, query.at) : relation;
+  relation = project(planFilter(relation, qualify, { ...scope, resolve: aliasFirst }), columns);
+  return query.isDistinct ? planDistinct(relation, query.at) : relation;
 }
 
 function conjunctsOf(node: SqlNode): SqlNode[] {
   return node.kind === 'call' && node.name === 'AND' ? node.args.flatMap(conjunctsOf) : [node];
 }
 
-/** Whether it keeps a ROW_NUMBER's first rows, and no others. */
+/** Whether a condition keeps a ROW_NUMBER's first rows and no others. */
 function isFilterToFirst(node: SqlNode, scope: Scope, rankedAt: number | undefined): boolean {
   if (node.kind !== 'call' || node.args.length !== 2) return false;
-  const isTurned = node.args[0].kind === 'number';
-  const [rank, limit] = isTurned ? node.args.toReversed() : node.args;
-  const forms = isTurned ? ['= 1', '>= 1', '> 2'] : ['= 1', '<= 1', '< 2', 'IN 1'];
-  return (
-    limit.kind === 'number' && forms.includes(`${node.name} ${limit.text}`) && scope.resolve(rank)?.rankAt === rankedAt
-  );
+  const isReversed = node.args[0].kind === 'number';
+  const [rank, limit] = isReversed ? node.args.toReversed() : node.args;
+  const forms = isReversed ? ['= 1', '>= 1', '> 2'] : ['= 1', '<= 1', '< 2', 'IN 1'];
+  if (limit.kind !== 'number') return false;
+  return forms.includes(`${node.name} ${limit.text}`) && scope.resolve(rank)?.rankAt === rankedAt;
 }
 
-function keepWhere(relation: Relation, node: SqlNode | undefined, scope: Scope): Relation {
+function planFilter(relation: Relation, node: SqlNode | undefined, scope: Scope): Relation {
   if (!node) return relation;
   const condition = compile(node, scope);
   if (!['BOOLEAN', 'NULL'].includes(condition.type.kind))
     throw new SqlError(node.at, `a condition must be BOOLEAN, and this is ${typeText(condition.type)}.`);
-  const isSettled = conjunctsOf(node).some((each) => isFilterToFirst(each, scope, relation.rankedAt));
-  const next = isSettled ? { ...relation, rankedAt: undefined } : relation;
-  return condition.constant === true ? next : filter(next, condition);
+  const filtersRank = conjunctsOf(node).some((conjunct) => isFilterToFirst(conjunct, scope, relation.rankedAt));
+  const next = filtersRank ? { ...relation, rankedAt: undefined } : relation;
+  if (condition.constant === true) return next;
+  return { ...next, chain: next.chain.add(filterOperator(condition, next.settings.locate)) };
 }
 
-/** LAG comes first, since it sees the rows that ROW_NUMBER drops. */
-function addWindowFunctions(
-  input: Relation,
-  query: Select,
-  nodes: readonly SqlNode[],
-  outer: Scope,
-): [Relation, Scope] {
+/** Plans the calls that have an OVER. LAG comes first, since it must see the rows that ROW_NUMBER drops. */
+function planOver(input: Relation, query: Select, nodes: readonly SqlNode[], outer: Scope): [Relation, Scope] {
   const calls = nodes.flatMap((node) => findCalls(node, ({ over }) => over !== undefined));
-  const known = new Map<SqlNode, Expression>();
+  const results = new Map<SqlNode, Expression>();
   let relation = input;
   for (const call of calls.sort((a, b) => Number(b.name === 'LAG') - Number(a.name === 'LAG'))) {
     const { name, at } = call;
     if (name !== 'LAG' && name !== 'ROW_NUMBER') throw unsupported(at, `${name} with OVER`, 'ROW_NUMBER and LAG are.');
-    const { partition, order } = windowOf(call, query, outer);
+    const over = compileWindow(call.over as WindowSpec | Name, query, outer);
     if (name === 'LAG') {
-      const [next, value] = lag(
-        relation,
-        { name, at, args: call.args.map((arg) => compile(arg, outer)), zone: outer.zone },
-        partition,
-        order,
-      );
+      const args = call.args.map((arg) => compile(arg, outer));
+      const [next, value] = planLag(relation, { name, at, args, zone: outer.zone }, over);
       relation = next;
-      known.set(call, value);
+      results.set(call, value);
     } else {
-      relation = { ...firstRows(relation, at, partition, order), rankedAt: at };
-      known.set(call, { ...constant(BIGINT, 1n, at), rankAt: at });
+      relation = { ...planRowNumber(relation, at, over), rankedAt: at };
+      results.set(call, { ...constant(BIGINT, 1n, at), rankAt: at });
     }
   }
-  // A step may have ended a column's part as the event time.
-  const isTimed = ({ field }: Expression): boolean =>
+  // After a ROW_NUMBER, a column may no longer be the event time, though the outer scope says so.
+  const isEventTime = ({ field }: Expression): boolean =>
     relation.columns.some(({ expression }) => expression.clock === 'event' && expression.field === field);
   const resolve = (node: SqlNode): Expression | undefined => {
-    const found = known.get(node) ?? outer.resolve(node);
-    return found?.clock === 'event' && !found.bound && !isTimed(found) ? { ...found, clock: undefined } : found;
+    const found = results.get(node) ?? outer.resolve(node);
+    return found?.clock === 'event' && !found.bound && !isEventTime(found) ? { ...found, clock: undefined } : found;
   };
   return [relation, { zone: outer.zone, resolve }];
 }
 
-function windowOf({ over }: SqlCall, { windows }: Select, scope: Scope): { partition: Expression[]; order: Order[] } {
-  const window = over && 'text' in over ? windows.get(over.text) : over;
-  if (!window) throw new SqlError((over as { at: number }).at, 'no WINDOW has this name.');
-  const compiled = (node: SqlNode): Expression => compile(node, scope);
+function compileWindow(over: WindowSpec | Name, { windows }: Select, scope: Scope): WindowSpec<Expression> {
+  const window = 'text' in over ? windows.get(over.text) : over;
+  if (!window) throw new SqlError((over as Name).at, 'no WINDOW has this name.');
   return {
-    partition: window.partition.map(compiled),
-    order: window.order.map((each) => ({ ...each, by: compiled(each.by) })),
+    partition: window.partition.map((node) => compile(node, scope)),
+    order: window.order.map((item) => ({ ...item, by: compile(item.by, scope) })),
   };
 }

@@ -1,26 +1,20 @@
-// TUMBLE, HOP and SESSION as tables: each row with the bounds of its windows.
-import { freeName } from '../../base/names.js';
-import { type Field, namesOf, timesOf } from '../../columns/batch.js';
+// The table functions TUMBLE, HOP and SESSION, which give each row with the bounds of its windows.
+import { type Field, timesOf } from '../../columns/batch.js';
 import { takeRows } from '../../columns/reshape.js';
 import type { Operator } from '../../contracts/operator.js';
 import { requireTime } from '../../operators/stateless.js';
 import { digestOfCall } from '../expressions/digest.js';
-import {
-  cast,
-  constant,
-  type Expression,
-  fieldExpression,
-  type GroupWindow,
-  strict,
-} from '../expressions/expression.js';
+import type { Expression, GroupWindow } from '../expressions/expression.js';
+import { cast, constant, fieldExpression, strict } from '../expressions/expression.js';
 import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { Name } from '../syntax/tree.js';
 import { isTime, TIMESTAMP } from '../values/types.js';
-import { checkComplete, isBounded, materialize, type NamedExpression, type Relation } from './relation.js';
+import type { NamedExpression, Relation } from './relation.js';
+import { checkComplete, freeFieldName, isBounded, materialize } from './relation.js';
 
-const MOST_WINDOWS = 1000;
+const MAX_WINDOWS_PER_ROW = 1000;
 
-/** From the end of a window, and for a session its start. */
+/** The columns window_start, window_end and window_time. Only a session needs to be given its start. */
 export function boundsOf(window: GroupWindow, end: Expression, start?: Expression): NamedExpression[] {
   const before = (millis: number): Expression => strict(TIMESTAMP, end.at, [end], (time: number) => time - millis);
   const parts = { start: start ?? before(window.size), end, time: { ...before(1), clock: window.clock } };
@@ -30,7 +24,7 @@ export function boundsOf(window: GroupWindow, end: Expression, start?: Expressio
   }));
 }
 
-/** The last moment of a window, if these hold both its bounds. */
+/** The window_time of a window, if the expressions include both its start and its end. */
 export function windowTimeOf(expressions: readonly Expression[]): Expression | undefined {
   const end = expressions.find(({ bound }) => bound?.part === 'end');
   const hasStart = expressions.some(({ bound }) => bound?.part === 'start' && bound.window === end?.bound?.window);
@@ -38,7 +32,7 @@ export function windowTimeOf(expressions: readonly Expression[]): Expression | u
 }
 
 /** Gives each row once for each of its windows, with that window's end as the last column. */
-function spreading(time: string, size: number, slide: number, fields: readonly Field[]): Operator {
+function assignWindows(time: string, size: number, slide: number, fields: readonly Field[]): Operator {
   const count = size / slide;
   return {
     kind: 'stateless',
@@ -62,13 +56,13 @@ function sizesOf({ text, at }: Name, given: readonly Expression[]): number[] {
   if (given.length > wanted) throw unsupported(given[wanted].at, 'The offset of a window');
   if (given.length < wanted)
     throw new SqlError(at, `${text} takes ${wanted === 2 ? 'two intervals: its slide and its size' : 'an interval'}.`);
-  return given.map(({ type, constant: millis, at: place }) => {
+  return given.map(({ type, constant: millis, at: sizeAt }) => {
     if (type.kind === 'INTERVAL' && typeof millis === 'number' && millis > 0) return millis;
-    throw new SqlError(place, "this must be an interval above 0 of up to days, such as INTERVAL '10' MINUTE.");
+    throw new SqlError(sizeAt, "this must be an interval above 0 of up to days, such as INTERVAL '10' MINUTE.");
   });
 }
 
-export function windowed(
+export function planWindows(
   input: Relation,
   name: Name,
   given: Expression,
@@ -91,25 +85,15 @@ export function windowed(
   const others = input.columns.filter((column) => !/^window_(start|end|time)$/.test(column.name));
   if (name.text === 'SESSION') {
     const unknown = constant(TIMESTAMP, null, at);
-    return {
-      ...input,
-      session: { at, time, partition },
-      columns: [...others, ...boundsOf({ size, slide: undefined, clock, digest }, unknown)],
-    };
+    const columns = [...others, ...boundsOf({ size, slide: undefined, clock, digest }, unknown)];
+    return { ...input, session: { at, time, partition }, columns };
   }
-  if (size % slide !== 0 || size / slide > MOST_WINDOWS)
-    throw new SqlError(at, `the size of HOP must be a multiple of its slide, of at most ${MOST_WINDOWS}.`);
+  if (size % slide !== 0 || size / slide > MAX_WINDOWS_PER_ROW)
+    throw new SqlError(at, `the size of HOP must be a multiple of its slide, of at most ${MAX_WINDOWS_PER_ROW}.`);
   const [relation, [field]] = materialize(input, [{ name: 'time', expression: time }]);
-  const end: Field = {
-    name: freeName('window_end', new Set(namesOf(relation.chain.fields))),
-    type: 'timestamp',
-    nullable: false,
-  };
+  const end: Field = { name: freeFieldName(relation, 'window_end'), type: 'timestamp', nullable: false };
   const fields = [...relation.chain.fields, end];
-  const chain = relation.chain.add([requireTime(field.name), spreading(field.name, size, slide, fields)], fields);
-  return {
-    ...relation,
-    chain,
-    columns: [...others, ...boundsOf({ size, slide, clock, digest }, fieldExpression(end.name, TIMESTAMP, at))],
-  };
+  const chain = relation.chain.add([requireTime(field.name), assignWindows(field.name, size, slide, fields)], fields);
+  const bounds = boundsOf({ size, slide, clock, digest }, fieldExpression(end.name, TIMESTAMP, at));
+  return { ...relation, chain, columns: [...others, ...bounds] };
 }

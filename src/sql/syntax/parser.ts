@@ -11,7 +11,7 @@ const RESERVED = new Set(
   ),
 );
 
-/** Steps through a script's tokens. Keywords are given as one string, with spaces between them. */
+/** The token stream of a recursive-descent parser. `keys` are keywords or symbols with spaces between them. */
 export class Parser {
   private readonly tokens: readonly Token[];
   private index = 0;
@@ -57,7 +57,7 @@ export class Parser {
     if (!this.accept(keys)) throw this.expected(keys);
   }
 
-  /** Refuses what starts with any of these, by its own name or by `what`. */
+  /** Throws "not supported" if one of these comes next. The message names it, or says `what`. */
   refuse(choices: readonly string[], what?: string): void {
     const seen = choices.find((keys) => this.isAt(keys));
     if (seen) throw unsupported(this.at, what ?? seen);
@@ -73,7 +73,7 @@ export class Parser {
   string(what = 'text in single quotes'): Name {
     const { kind, at } = this.peek();
     if (kind === 'string') return this.next();
-    // What lacks its quotes may be a password.
+    // The token is not shown, since it may be a password that lacks its quotes.
     throw kind === 'end' ? this.expected(what) : new SqlError(at, `expected ${what}.`);
   }
 
@@ -86,6 +86,11 @@ export class Parser {
     const items = [item()];
     while (this.accept(',')) items.push(item());
     return items;
+  }
+
+  /** A list in parentheses. */
+  tuple<T>(item: () => T): T[] {
+    return this.inParentheses(() => this.list(item));
   }
 
   inParentheses<T>(inside: () => T): T {
@@ -105,7 +110,7 @@ export class Parser {
 
   expected(what: string): SqlError {
     const { kind, text, key, at } = this.peek();
-    // Text in quotes may be a password, and so may what follows a quote that is out of place.
+    // A string may be a password, and so may the token after a misplaced quote.
     const isText = kind === 'string' || (this.index > 0 && this.peek(-1).kind === 'string');
     const found = kind === 'end' ? 'the end of the script' : isText ? 'more text' : quote(text);
     const advice = what.endsWith('name') && RESERVED.has(key) ? ' A keyword can be a name if it is in backticks.' : '';

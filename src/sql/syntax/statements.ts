@@ -4,7 +4,7 @@ import { parseNames, parseQuery, parseTableName, parseView } from './queries.js'
 import { SqlError, unsupported } from './tokens.js';
 import type { ColumnDefinition, Name, Option, Statement, TableDefinition } from './tree.js';
 
-const OTHER_STATEMENTS =
+const UNSUPPORTED_STATEMENTS =
   'ADD ALTER ANALYZE BEGIN CALL DELETE DESC DESCRIBE EXECUTE EXPLAIN LOAD RESET SHOW TRUNCATE UPDATE USE'.split(' ');
 
 export function parseScript(text: string): Statement[] {
@@ -12,16 +12,16 @@ export function parseScript(text: string): Statement[] {
   const statements: Statement[] = [];
   while (parser.peek().kind !== 'end') {
     if (parser.accept(';')) continue;
-    statements.push(statement(parser));
+    statements.push(parseStatement(parser));
     if (parser.peek().kind !== 'end') parser.expect(';');
   }
   return statements;
 }
 
-function statement(parser: Parser): Statement {
-  parser.refuse(['EXECUTE STATEMENT SET', 'BEGIN STATEMENT SET', 'INSERT OVERWRITE', ...OTHER_STATEMENTS]);
+function parseStatement(parser: Parser): Statement {
+  parser.refuse(['EXECUTE STATEMENT SET', 'BEGIN STATEMENT SET', 'INSERT OVERWRITE', ...UNSUPPORTED_STATEMENTS]);
   if (parser.accept('SET'))
-    return { kind: 'set', ...(parser.peek().kind === 'word' ? bareOption(parser) : option(parser)) };
+    return { kind: 'set', ...(parser.peek().kind === 'word' ? parseBareOption(parser) : parseOption(parser)) };
   if (parser.accept('INSERT')) {
     parser.expect('INTO');
     const table = parseTableName(parser);
@@ -35,21 +35,21 @@ function statement(parser: Parser): Statement {
   parser.accept('TEMPORARY');
   const what = parser.acceptAny('TABLE', 'VIEW');
   if (!what) throw unsupported(at, `${verb} ${parser.peek().key}`);
-  if (verb === 'DROP') return { kind: 'drop', ifPresent: parser.accept('IF EXISTS'), name: parseTableName(parser) };
-  const ifAbsent = parser.accept('IF NOT EXISTS');
+  if (verb === 'DROP') return { kind: 'drop', ifExists: parser.accept('IF EXISTS'), name: parseTableName(parser) };
+  const ifNotExists = parser.accept('IF NOT EXISTS');
   return what === 'VIEW'
-    ? { kind: 'view', ifAbsent, ...parseView(parser) }
-    : { kind: 'table', ifAbsent, ...table(parser) };
+    ? { kind: 'view', ifNotExists, ...parseView(parser) }
+    : { kind: 'table', ifNotExists, ...parseTable(parser) };
 }
 
-function option(parser: Parser): Option {
+function parseOption(parser: Parser): Option {
   const key = parser.string("an option's name in single quotes");
   parser.expect('=');
   return { key, value: parser.string() };
 }
 
 /** The older form of SET, with no quotes. */
-function bareOption(parser: Parser): Option {
+function parseBareOption(parser: Parser): Option {
   const upTo = (key: string): Name => {
     const { at } = parser;
     let text = '';
@@ -61,12 +61,12 @@ function bareOption(parser: Parser): Option {
   return { key, value: upTo(';') };
 }
 
-function table(parser: Parser): TableDefinition {
+function parseTable(parser: Parser): TableDefinition {
   const name = parseTableName(parser);
   const columns: ColumnDefinition[] = [];
   let watermark: TableDefinition['watermark'];
   let primaryKey: Name[] | undefined;
-  const key = (names: () => Name[]): boolean => {
+  const acceptPrimaryKey = (names: () => Name[]): boolean => {
     const { at } = parser;
     if (parser.accept('CONSTRAINT')) parser.name();
     if (!parser.accept('PRIMARY KEY')) return false;
@@ -82,42 +82,37 @@ function table(parser: Parser): TableDefinition {
       const time = parser.name();
       parser.expect('AS');
       watermark = { column: time, node: parseExpression(parser) };
-    } else if (!key(() => parseNames(parser))) {
-      const added = column(parser);
+    } else if (!acceptPrimaryKey(() => parseNames(parser))) {
+      const added = parseColumn(parser);
       columns.push(added);
-      key(() => [added.name]);
+      acceptPrimaryKey(() => [added.name]);
       if (parser.accept('COMMENT')) parser.string();
     }
   };
   parser.refuse(['AS', 'WITH', 'LIKE'], 'CREATE TABLE without a list of columns');
-  parser.inParentheses(() => parser.list(element));
+  parser.tuple(element);
   if (parser.accept('COMMENT')) parser.string();
   parser.refuse(['PARTITIONED BY']);
   if (parser.accept('DISTRIBUTED')) skipDistribution(parser);
-  const options = parser.accept('WITH') ? parser.inParentheses(() => parser.list(() => option(parser))) : undefined;
+  const options = parser.accept('WITH') ? parser.tuple(() => parseOption(parser)) : undefined;
   parser.refuse(['LIKE', 'AS'], `CREATE TABLE … ${parser.peek().key}`);
   return { name, columns, watermark, primaryKey, options };
 }
 
-/** It changes no result. */
+/** DISTRIBUTED BY changes no result. */
 function skipDistribution(parser: Parser): void {
   if (parser.acceptAny('BY HASH', 'BY RANGE', 'BY')) parseNames(parser);
   if (parser.accept('INTO')) parser.integer();
   parser.accept('BUCKETS');
 }
 
-function column(parser: Parser): ColumnDefinition {
+function parseColumn(parser: Parser): ColumnDefinition {
   const name = parser.name("a column's name");
   if (parser.accept('AS')) return { kind: 'computed', name, node: parseExpression(parser) };
   const type = parseType(parser);
   const nullable = parser.acceptAny('NOT NULL', 'NULL') !== 'NOT NULL';
   parser.refuse(['ARRAY', 'MULTISET'], `The type ${parser.peek().key}`);
   if (!parser.accept('METADATA')) return { kind: 'physical', name, type, nullable };
-  return {
-    kind: 'metadata',
-    name,
-    type,
-    key: parser.accept('FROM') ? parser.string() : name,
-    isVirtual: parser.accept('VIRTUAL'),
-  };
+  const key = parser.accept('FROM') ? parser.string() : name;
+  return { kind: 'metadata', name, type, key, isVirtual: parser.accept('VIRTUAL') };
 }

@@ -1,4 +1,4 @@
-/** A fault at a place in the script, which is its index there. */
+/** An error at an offset in the script. `compileScript` and `evaluate` turn the offset into a line and a column. */
 export class SqlError extends Error {
   constructor(
     readonly at: number,
@@ -8,20 +8,20 @@ export class SqlError extends Error {
   }
 }
 
-export function unsupported(at: number, what: string, instead = ''): SqlError {
-  return new SqlError(at, `${what} is not supported.${instead && ` ${instead}`}`);
+export function unsupported(at: number, what: string, remedy = ''): SqlError {
+  return new SqlError(at, `${what} is not supported.${remedy && ` ${remedy}`}`);
 }
 
 export interface Token {
-  /** A `name` stood in backticks, and so is never a keyword. */
+  /** A `name` was written in backticks, and so is never a keyword. */
   readonly kind: 'word' | 'name' | 'string' | 'number' | 'symbol' | 'end';
   readonly text: string;
-  /** As keywords and symbols are spelt. Empty for other kinds. */
+  /** A word in upper case, or a symbol, for matching. Empty for other kinds. */
   readonly key: string;
   readonly at: number;
 }
 
-const PLAIN =
+const UNQUOTED_TOKEN =
   /(\s+|--[^\r\n]*|\/\/[^\r\n]*)|([\p{L}_$][\p{L}\p{N}\p{M}_$]*)|((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)|(<>|!=|<=|>=|=>|\|\||[-+*/%=<>(),;.[\]])/iuy;
 
 export function tokenize(text: string): Token[] {
@@ -30,26 +30,17 @@ export function tokenize(text: string): Token[] {
     const first = text[at];
     if (first === "'" || first === '`') {
       const end = closingQuote(text, at);
-      tokens.push({
-        kind: first === '`' ? 'name' : 'string',
-        text: text.slice(at + 1, end).replaceAll(first + first, first),
-        key: '',
-        at,
-      });
+      const unquoted = text.slice(at + 1, end).replaceAll(first + first, first);
+      tokens.push({ kind: first === '`' ? 'name' : 'string', text: unquoted, key: '', at });
       at = end + 1;
     } else if (text.startsWith('/*', at)) at = commentEnd(text, at);
     else {
-      PLAIN.lastIndex = at;
-      const [whole, space, word, number] = PLAIN.exec(text) ?? [];
-      if (whole === undefined) throw strayCharacter(text, at);
-      if (!space)
-        tokens.push({
-          kind: word ? 'word' : number ? 'number' : 'symbol',
-          text: whole,
-          key: number ? '' : whole.toUpperCase(),
-          at,
-        });
-      at += whole.length;
+      UNQUOTED_TOKEN.lastIndex = at;
+      const [match, space, word, number] = UNQUOTED_TOKEN.exec(text) ?? [];
+      if (match === undefined) throw strayCharacter(text, at);
+      const kind = word ? 'word' : number ? 'number' : 'symbol';
+      if (!space) tokens.push({ kind, text: match, key: number ? '' : match.toUpperCase(), at });
+      at += match.length;
     }
   }
   return [...tokens, { kind: 'end', text: '', key: '', at: text.trimEnd().length }];
@@ -66,7 +57,7 @@ function closingQuote(text: string, start: number): number {
 function commentEnd(text: string, start: number): number {
   const end = text.indexOf('*/', start + 2);
   if (end < 0) throw new SqlError(start, 'this comment is never closed.');
-  // Other hints only tune, but this one changes what is read.
+  // Other hints only tune Flink, but ignoring this one would change what is read.
   if (/^\/\*\+\s*OPTIONS/i.test(text.slice(start, end)))
     throw unsupported(start, 'The hint OPTIONS', "Put them in the table's WITH.");
   return end + 2;

@@ -1,31 +1,27 @@
-// A script as it is written. Each `at` is a place in its text.
+// The syntax tree. Here and everywhere in sql/, `at` is an offset in the script's text, for error messages.
 import type { SqlType } from '../values/types.js';
 
+/** An identifier, or the text of a string literal. */
 export interface Name {
   readonly text: string;
   readonly at: number;
 }
 
-export interface OrderItem {
-  readonly by: SqlNode;
-  readonly descends: boolean;
-  readonly nullsFirst: boolean;
+/** The window of an OVER. Its terms are syntax, or compiled expressions. */
+export interface WindowSpec<Term = SqlNode> {
+  readonly partition: readonly Term[];
+  readonly order: readonly { readonly by: Term; readonly descends: boolean; readonly nullsFirst: boolean }[];
 }
 
-export interface WindowSpec {
-  readonly partition: readonly SqlNode[];
-  readonly order: readonly OrderItem[];
-}
-
-/** Operators are calls too, under their symbols or keywords. */
+/** As in Calcite, operators are calls too, named by their symbols or keywords. */
 export type SqlCall = {
   readonly kind: 'call';
   readonly at: number;
   readonly name: string;
   readonly args: readonly SqlNode[];
-  /** What a cast gives. */
+  /** The target type of a cast. */
   readonly type?: SqlType;
-  /** A window, or its name. */
+  /** The window after OVER, or its name. */
   readonly over?: WindowSpec | Name;
 };
 
@@ -94,9 +90,9 @@ export interface TableDefinition {
 }
 
 export type Statement =
-  | ({ readonly kind: 'table'; readonly ifAbsent: boolean } & TableDefinition)
-  | ({ readonly kind: 'view'; readonly ifAbsent: boolean } & View)
-  | { readonly kind: 'drop'; readonly name: Name; readonly ifPresent: boolean }
+  | ({ readonly kind: 'table'; readonly ifNotExists: boolean } & TableDefinition)
+  | ({ readonly kind: 'view'; readonly ifNotExists: boolean } & View)
+  | { readonly kind: 'drop'; readonly name: Name; readonly ifExists: boolean }
   | ({ readonly kind: 'set' } & Option)
   | { readonly kind: 'insert'; readonly table: Name; readonly columns?: readonly Name[]; readonly query: Query }
   | { readonly kind: 'query'; readonly query: Query };

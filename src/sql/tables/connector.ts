@@ -1,18 +1,19 @@
 import { decimalText } from '../../base/decimals.js';
 import type { ColumnBatch, Field } from '../../columns/batch.js';
+import { cellTextByName } from '../../columns/cell-text.js';
 import type { SinkProvider } from '../../contracts/sink.js';
 import { type Expression, fieldExpression, strict } from '../expressions/expression.js';
 import { evaluate, type OutputField } from '../plan/evaluate.js';
 import { fieldFor, type Settings, type TableScan } from '../plan/relation.js';
 import type { Name } from '../syntax/tree.js';
 import { shortFloat, textCast } from '../values/casts.js';
-import { DOUBLE, isTime, STRING } from '../values/types.js';
-import type { TypedColumn } from './memory.js';
+import { DOUBLE, isTime, STRING, type TypedColumn } from '../values/types.js';
 
 /** What a sink is given: these columns, after one that says how each row changes the result if it `isUpdating`. */
 export interface SinkRequest {
   readonly columns: readonly TypedColumn[];
-  readonly isUpdating: boolean;
+  /** For a changelog: the name of one more column of the batch, which holds each row's RowKind. */
+  readonly rowKind: string | undefined;
   /** Whether the rows are those of VALUES, which need no checkpoint. */
   readonly isConstant: boolean;
   readonly settings: Settings;
@@ -73,4 +74,9 @@ export function styler(
 ): (batch: ColumnBatch) => ColumnBatch {
   const outputs = columns.map((column) => outputOf(column, style, settings));
   return (batch) => evaluate(outputs, batch, 0, settings.locate);
+}
+
+/** Reads each row's RowKind, which is +I, -U or +U as in Flink. Outside a changelog, every row is an insert. */
+export function rowKindsOf(batch: ColumnBatch, { rowKind }: SinkRequest): (row: number) => string | null {
+  return rowKind === undefined ? () => '+I' : cellTextByName(batch, rowKind);
 }

@@ -13,11 +13,11 @@ function delimiterOf(options: TableOptions): string {
   return delimiter;
 }
 
-export function filesystem(options: TableOptions): Connector {
+export function filesystemConnector(options: TableOptions): Connector {
   const path = locationOf(options.required('path').value);
   const format = choiceOf(options.required('format'), ['csv', 'json', 'parquet']);
-  const every = options.get('source.monitor-interval');
-  const trigger = every && durationOf(every);
+  const interval = options.get('source.monitor-interval');
+  const trigger = interval && durationOf(interval);
   const delimiter = delimiterOf(options);
   const nullText = options.get('csv.null-literal')?.text;
   const times = options.choice('json.timestamp-format.standard', ['SQL', 'ISO-8601']);

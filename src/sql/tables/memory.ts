@@ -1,8 +1,10 @@
 // Rows that the script itself holds: those of VALUES, and of tables without WITH.
+
 import { checksum } from '../../base/hash.js';
 import { type ColumnBatch, emptyBatch, type Field } from '../../columns/batch.js';
 import { concatBatches } from '../../columns/reshape.js';
 import type { ColumnSpec } from '../../columns/schema.js';
+import { directSink } from '../../connectors/direct-sinks.js';
 import type { Source, SourceBatch } from '../../contracts/source.js';
 import { realEnvironment } from '../../engine/process.js';
 import { encodeJsonLines } from '../../formats/json/write.js';
@@ -10,25 +12,28 @@ import { Chain } from '../../stream/chain.js';
 import { type Expression, fieldExpression } from '../expressions/expression.js';
 import { evaluate, type OutputField } from '../plan/evaluate.js';
 import type { Relation, Settings } from '../plan/relation.js';
-import { fieldTypeOf, type SqlType } from '../values/types.js';
+import { fieldTypeOf, type TypedColumn } from '../values/types.js';
+import type { Connector } from './connector.js';
 
-export interface TypedColumn {
-  readonly name: string;
-  readonly type: SqlType;
+export function specOf(column: TypedColumn, from = column.name): ColumnSpec {
+  const type = fieldTypeOf(column.type);
+  return { name: column.name, type, nullable: true, from: [from], ...(type === 'timestamp' && { time: {} }) };
 }
 
-export function specOf({ name, type }: TypedColumn, from = name): ColumnSpec {
+export function memoryConnector(onStart: (reset: () => void) => void): Connector {
+  const parts: ColumnBatch[] = [];
+  onStart(() => void parts.splice(0));
+  // concatBatches makes a copy, which is needed because the next batch reuses this one's arrays.
+  const keep = async (batch: ColumnBatch): Promise<void> => void parts.push(concatBatches(batch.fields, [batch]));
   return {
-    name,
-    type: fieldTypeOf(type),
-    nullable: true,
-    from: [from],
-    ...(fieldTypeOf(type) === 'timestamp' && { time: {} }),
+    name: 'a table in memory',
+    read: (specs) => ({ source: memorySource(specs, () => parts) }),
+    write: () => ({ sink: directSink('memory', keep) }),
   };
 }
 
-/** One batch. A checkpoint knows it by its content, so a script that is run again adds nothing. */
-export function memorySource(fields: readonly Field[], parts: () => readonly ColumnBatch[]): Source {
+/** A source of one batch. Its identity is a checksum of its rows, so running a script again adds nothing. */
+function memorySource(fields: readonly Field[], parts: () => readonly ColumnBatch[]): Source {
   const all = (): ColumnBatch => concatBatches(fields, parts());
   return {
     kind: 'source',
@@ -72,12 +77,8 @@ export function constantRows(
     const bind: Expression['bind'] = (batch, clock) => (row) => rows[row][i].bind(batch, clock)(0);
     return [specs[i], { type, at: rows[0][i].at, bind }];
   });
-  const batch = evaluate(
-    outputs,
-    { ...emptyBatch([]), length: rows.length },
-    realEnvironment.scheduler.now(),
-    settings.locate,
-  );
+  const input = { ...emptyBatch([]), length: rows.length };
+  const batch = evaluate(outputs, input, realEnvironment.scheduler.now(), settings.locate);
   return {
     scan: { source: memorySource(specs, () => [batch]), specs },
     settings,

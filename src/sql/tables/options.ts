@@ -17,7 +17,7 @@ export function durationOf({ text, at }: Name): number {
 }
 
 export function choiceOf<Choice extends string>({ key, value }: Option, choices: readonly Choice[]): Choice {
-  const choice = choices.find((each) => each.toLowerCase() === value.text.toLowerCase());
+  const choice = choices.find((candidate) => candidate.toLowerCase() === value.text.toLowerCase());
   if (choice === undefined)
     throw unsupported(value.at, `${quote(key.text)} = ${quote(value.text)}`, `It may be ${listOf(choices)}.`);
   return choice;
@@ -32,22 +32,27 @@ export function locationOf({ text, at }: Name): string {
   return text.replace(/^file:(\/\/)?/i, '');
 }
 
-/** Undefined for UTC. */
+/** Gives undefined for UTC, which needs no conversion. */
 export function zoneOf({ text, at }: Name): Zone | undefined {
   if (/^(?:UTC|GMT|Z|Etc\/UTC|default)$/i.test(text)) return undefined;
-  try {
-    checkZone(text);
-  } catch (error) {
-    throw error instanceof MillraceError ? new SqlError(at, error.message) : error;
-  }
+  checkAt(at, () => checkZone(text));
   return new Zone(text);
 }
 
-// Options of formats. Rows that cannot be read are rejected, no type is a map or an array, and numbers are the same in any notation.
-const IDLE =
+/** Runs one of the library's checks, and reports its failure at an offset in the script. */
+export function checkAt(at: number, check: () => void): void {
+  try {
+    check();
+  } catch (error) {
+    throw error instanceof MillraceError ? new SqlError(at, error.message) : error;
+  }
+}
+
+// These change nothing: unreadable rows are rejected, no type is a map or an array, and notation changes no number.
+const IGNORED_FORMAT_OPTIONS =
   /\.(?:ignore-parse-errors|fail-on-missing-field|map-null-key\.\w+|array-element-delimiter|decimal-as-plain-number|write-bigdecimal-in-scientific-notation)$/;
 
-/** A table's WITH. One that nothing has asked for is refused, since ignoring it could change the result. */
+/** A table's WITH. `finish` refuses an option that nothing asked for, since ignoring it could change the result. */
 export class TableOptions {
   private readonly all: ReadonlyMap<string, Option>;
   private readonly asked = new Set<string>();
@@ -59,7 +64,7 @@ export class TableOptions {
     this.all = new Map(options.map((option) => [option.key.text, option]));
   }
 
-  /** The first of these that is there. */
+  /** The first of these options that is present. */
   option(...keys: readonly string[]): Option | undefined {
     for (const key of keys) this.asked.add(key);
     return keys.map((key) => this.all.get(key)).find(Boolean);
@@ -80,16 +85,16 @@ export class TableOptions {
     return option && choiceOf(option, choices);
   }
 
-  /** `harmless` are those that only tune Flink. */
-  finish(harmless: RegExp): void {
-    const [other] = [...this.all.values()].filter(
-      ({ key }) => !this.asked.has(key.text) && !harmless.test(key.text) && !IDLE.test(key.text),
-    );
-    if (other)
+  /** `tuning` matches the options that only tune Flink, and may be ignored. */
+  finish(tuning: RegExp): void {
+    for (const { key } of this.all.values()) {
+      if (this.asked.has(key.text) || tuning.test(key.text) || IGNORED_FORMAT_OPTIONS.test(key.text)) continue;
+      const remedy = 'It could change the result, so it is not ignored: remove it if it does not.';
       throw unsupported(
-        other.key.at,
-        `The option ${quote(other.key.text)}`,
-        `${suggest(other.key.text, [...this.asked])} It could change the result, so it is not ignored: remove it if it does not.`.trim(),
+        key.at,
+        `The option ${quote(key.text)}`,
+        `${suggest(key.text, [...this.asked])} ${remedy}`.trim(),
       );
+    }
   }
 }

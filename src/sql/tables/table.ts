@@ -2,7 +2,7 @@ import { repeated } from '../../base/names.js';
 import { printable, quote } from '../../base/text.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import { cellText } from '../../columns/cell-text.js';
-import { concatBatches, flaggedRows, takeRows } from '../../columns/reshape.js';
+import { flaggedRows, takeRows } from '../../columns/reshape.js';
 import { directSink, writeAll } from '../../connectors/direct-sinks.js';
 import type { Operator } from '../../contracts/operator.js';
 import { jsonLine } from '../../formats/json/write.js';
@@ -18,50 +18,43 @@ import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { ColumnDefinition, TableDefinition } from '../syntax/tree.js';
 import { parseDecimal } from '../values/decimals.js';
 import { bitsOf, DOUBLE, fieldTypeOf, type SqlType, STRING, TIMESTAMP, typeText, type Value } from '../values/types.js';
-import { type Connector, styler } from './connector.js';
-import { filesystem } from './filesystem.js';
-import { kafka } from './kafka.js';
-import { memorySource, specOf } from './memory.js';
+import { type Connector, rowKindsOf, styler } from './connector.js';
+import { filesystemConnector } from './filesystem.js';
+import { kafkaConnector } from './kafka.js';
+import { memoryConnector, specOf } from './memory.js';
 import { choiceOf, TableOptions } from './options.js';
 
 type SourceColumn = Exclude<ColumnDefinition, { kind: 'computed' }>;
 
-function inMemory(onStart: (reset: () => void) => void): Connector {
-  const parts: ColumnBatch[] = [];
-  onStart(() => void parts.splice(0));
-  return {
-    name: 'a table in memory',
-    read: (specs) => ({ source: memorySource(specs, () => parts) }),
-    // Joining makes a copy, and a batch's own memory is used again.
-    write: () => ({
-      sink: directSink<ColumnBatch>('memory', async (batch) => void parts.push(concatBatches(batch.fields, [batch]))),
-    }),
-  };
-}
-
-function print(options: TableOptions): Connector {
+function printConnector(options: TableOptions): Connector {
   const label = options.get('print-identifier')?.text;
   const stream = options.choice('standard-error', ['true', 'false']) === 'true' ? process.stderr : process.stdout;
   options.finish(/^sink\./);
   return {
     name: 'print',
     takesUpdates: true,
-    write({ columns, isUpdating, settings }) {
-      const style = styler(columns, { format: 'csv', times: 'shown' }, settings);
+    write(request) {
+      const style = styler(request.columns, { format: 'csv', times: 'shown' }, request.settings);
       const show = (batch: ColumnBatch): Promise<void> => {
         const shown = style(batch);
         const cells = shown.fields.map((field, i) => cellText(field, shown.columns[i]));
-        const changeAt = isUpdating ? cellText(batch.fields[0], batch.columns[0]) : () => '+I';
-        const lineOf = (row: number): string =>
-          `${label ? `${label}> ` : ''}${changeAt(row)}[${cells.map((cell) => cell(row) ?? 'null').join(', ')}]`;
-        return writeAll(
-          stream,
-          joinLines(batch.length, (row) => printable(lineOf(row))),
-        );
+        const kindAt = rowKindsOf(batch, request);
+        const valuesAt = (row: number): string => cells.map((cell) => cell(row) ?? 'null').join(', ');
+        const lineAt = (row: number): string =>
+          printable(`${label ? `${label}> ` : ''}${kindAt(row)}[${valuesAt(row)}]`);
+        return writeAll(stream, joinLines(batch.length, lineAt));
       };
       return { sink: directSink('print', show) };
     },
   };
+}
+
+function connectorOf(definition: TableDefinition, onStart: (reset: () => void) => void): Connector {
+  if (!definition.options) return memoryConnector(onStart);
+  const options = new TableOptions(definition.options, definition.name.at);
+  const kind = choiceOf(options.required('connector'), ['filesystem', 'kafka', 'upsert-kafka', 'print']);
+  if (kind === 'filesystem') return filesystemConnector(options);
+  return kind === 'print' ? printConnector(options) : kafkaConnector(options, definition, kind === 'upsert-kafka');
 }
 
 /** Rejects the rows whose field, as it was read, is out of the range of its type. */
@@ -94,35 +87,27 @@ function requireFit(name: string, type: SqlType): Operator {
 
 export class Table {
   readonly connector: Connector;
-  /** Those that an INSERT fills. */
+  /** The columns that an INSERT fills. */
   readonly writable: readonly SourceColumn[];
   private readonly stored: readonly SourceColumn[];
 
-  /** `onStart` takes what has to be done each time that the script starts. */
+  /** `onStart` registers a function to call at each start of the script. */
   constructor(
     private readonly definition: TableDefinition,
     onStart: (reset: () => void) => void,
   ) {
     const { name, columns, primaryKey = [] } = definition;
     const names = columns.map((column) => column.name.text);
-    const [twice] = repeated(names);
-    const stranger = primaryKey.find(({ text }) => !names.includes(text));
-    if (twice !== undefined)
-      throw new SqlError(columns[names.lastIndexOf(twice)].name.at, `there are two columns ${quote(twice)}.`);
-    if (stranger) throw new SqlError(stranger.at, `there is no column ${quote(stranger.text)}.`);
+    const [duplicate] = repeated(names);
+    const unknownKey = primaryKey.find(({ text }) => !names.includes(text));
+    if (duplicate !== undefined)
+      throw new SqlError(columns[names.lastIndexOf(duplicate)].name.at, `there are two columns ${quote(duplicate)}.`);
+    if (unknownKey) throw new SqlError(unknownKey.at, `there is no column ${quote(unknownKey.text)}.`);
     this.stored = columns.flatMap((column) => (column.kind === 'computed' ? [] : column));
     this.writable = this.stored.filter((column) => column.kind === 'physical' || !column.isVirtual);
     if (this.stored.length === 0) throw new SqlError(name.at, 'a table needs a column that is not computed.');
-    const options = definition.options && new TableOptions(definition.options, name.at);
-    const kind = options && choiceOf(options.required('connector'), ['filesystem', 'kafka', 'upsert-kafka', 'print']);
-    if (!options) this.connector = inMemory(onStart);
-    else
-      this.connector =
-        kind === 'filesystem'
-          ? filesystem(options)
-          : kind === 'print'
-            ? print(options)
-            : kafka(options, definition, kind !== 'kafka');
+    this.connector = connectorOf(definition, onStart);
+    // This refuses unknown metadata even if the table is never read.
     for (const column of this.stored) this.fieldOf(column);
   }
 
@@ -142,27 +127,20 @@ export class Table {
         type.kind === 'DECIMAL' ? STRING : type.kind === 'FLOAT' ? DOUBLE : type.kind === 'DATE' ? TIMESTAMP : type;
       return { name: text, expression: { ...cast(fieldExpression(text, asRead, at), type, undefined), digest: text } };
     });
-    const input: Relation = {
-      scan: { ...connector.read(specs, settings), specs },
-      settings,
-      chain: new Chain({ fields: specs }).add(checks),
-      columns,
-    };
+    const scan = { ...connector.read(specs, settings), specs };
+    const input: Relation = { scan, settings, chain: new Chain({ fields: specs }).add(checks), columns };
     const expressionOf = (column: ColumnDefinition): Expression =>
       column.kind === 'computed'
         ? compile(column.node, scopeOf(input))
         : columnOf(input, column.name.text, column.name.at);
-    return this.withWatermark(
-      project(
-        input,
-        definition.columns.map((column) => ({ name: column.name.text, expression: expressionOf(column) })),
-      ),
-    );
+    const all = definition.columns.map((column) => ({ name: column.name.text, expression: expressionOf(column) }));
+    return this.withWatermark(project(input, all));
   }
 
   private fieldOf(column: SourceColumn): string {
-    const field = column.kind === 'metadata' ? this.connector.metadata?.(column.key) : column.name.text;
-    if (field !== undefined || column.kind !== 'metadata') return field as string;
+    if (column.kind === 'physical') return column.name.text;
+    const field = this.connector.metadata?.(column.key);
+    if (field !== undefined) return field;
     throw unsupported(column.key.at, `The metadata ${quote(column.key.text)} of ${this.connector.name}`);
   }
 
@@ -175,11 +153,8 @@ export class Table {
       throw new SqlError(column.at, 'a WATERMARK is for a TIMESTAMP or a TIMESTAMP_LTZ of the row.');
     const [base, lag] = node.kind === 'call' && node.name === '-' ? node.args : [node];
     const delay = lag && compile(lag, emptyScope(settings));
-    if (
-      base.kind !== 'column' ||
-      base.name !== column.text ||
-      (delay && (delay.type.kind !== 'INTERVAL' || (delay.constant as number) < 0))
-    )
+    const isBadDelay = delay && (delay.type.kind !== 'INTERVAL' || (delay.constant as number) < 0);
+    if (base.kind !== 'column' || base.name !== column.text || isBadDelay)
       throw unsupported(node.at, 'This WATERMARK', `Write ${column.text} - INTERVAL '5' SECOND.`);
     if (settings.isBatch) return relation;
     const rule = {
@@ -188,13 +163,12 @@ export class Table {
       maxAhead: DEFAULT_MAX_AHEAD,
     };
     const operators = [requireTime(time.field), withWatermark(time.field, rule)];
+    const eventTime: NamedExpression = { name: column.text, expression: { ...time, clock: 'event' } };
     return {
       ...relation,
       chain: relation.chain.add(operators),
       watermark: { rule, field: time.field, operators },
-      columns: columns.map((each) =>
-        each.name === column.text ? { ...each, expression: { ...time, clock: 'event' } } : each,
-      ),
+      columns: columns.map((other) => (other.name === column.text ? eventTime : other)),
     };
   }
 }

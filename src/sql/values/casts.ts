@@ -7,23 +7,23 @@ import type { Zone } from '../../formats/values/zone.js';
 import { parseDecimal, tenTo, toDecimal } from './decimals.js';
 import { bitsOf, isIntegral, isNumber, isTime, precisionOf, type SqlType, typeText, type Value } from './types.js';
 
-/** For a value that is not null. It throws for one that has no such form. */
+/** Converts a value that is not null, and throws if the target type has no such value. */
 type Cast = (value: never) => Value;
 
-const TRUTHS = /^(?:(t|true|y|yes|1)|f|false|n|no|0)$/i;
+const BOOLEAN_TEXT = /^(?:(t|true|y|yes|1)|f|false|n|no|0)$/i;
 const SQL_TIME = /^\d{4}-\d\d?-\d\d?(?:[ T]\d\d?:\d\d?(?::\d\d?(?:\.\d{1,9})?)?)?$/;
 
-/** Whole numbers overflow as Java's do. */
-export function wrap(type: SqlType, whole: bigint): number | bigint {
+/** Integers overflow as Java's do. */
+export function wrapInteger(type: SqlType, whole: bigint): number | bigint {
   return type.kind === 'BIGINT' ? BigInt.asIntN(64, whole) : Number(BigInt.asIntN(bitsOf(type), whole));
 }
 
-/** The double with the fewest digits that is this float. */
+/** The double with the fewest digits that rounds to the same float. */
 export function shortFloat(value: number): number {
   return shortestFloat(Math.fround(value));
 }
 
-/** As Java writes it. */
+/** Prints a double as Java does. */
 function doubleText(value: number): string {
   if (!Number.isFinite(value)) return String(value);
   if (value === 0) return Object.is(value, -0) ? '-0.0' : '0.0';
@@ -46,13 +46,13 @@ function timeText(wall: number, precision: number): string {
   return text.slice(0, -5) + (precision > 0 ? `.${fraction}` : '');
 }
 
-/** Undefined unless it is written as SQL writes it. */
+/** Parses a time in the form of a SQL literal. Undefined for any other text. */
 export function parseWallTime(text: string): number | undefined {
   const time = SQL_TIME.test(text) ? parseUsualTime(text).dayFirst : undefined;
   return time && timestampOf(time.millis, time.micros);
 }
 
-/** Cuts off what the type does not keep. Null past the range of times. */
+/** Truncates a time to the type's precision. Null if the time is out of range. */
 export function fitTime(time: number, type: SqlType): number | null {
   const precision = precisionOf(type);
   const step = type.kind === 'DATE' ? DAY : 10 ** (3 - precision);
@@ -71,15 +71,16 @@ export function textCast(from: SqlType, zone: Zone | undefined): (value: never) 
   return (time: number) => timeText(from.kind === 'TIMESTAMP' ? time : wallOf(time, zone), precisionOf(from));
 }
 
-function parser(to: SqlType, zone: Zone | undefined): ((text: string) => Value | undefined) | undefined {
+function textParser(to: SqlType, zone: Zone | undefined): ((text: string) => Value | undefined) | undefined {
   if (to.kind === 'DECIMAL') return (text) => parseDecimal(text || '0', to);
-  if (to.kind === 'BOOLEAN') return (text) => (TRUTHS.test(text) ? TRUTHS.exec(text)?.[1] !== undefined : undefined);
+  if (to.kind === 'BOOLEAN')
+    return (text) => (BOOLEAN_TEXT.test(text) ? BOOLEAN_TEXT.exec(text)?.[1] !== undefined : undefined);
   if (isIntegral(to)) {
     return (text) => {
       const [, digits] = /^([+-]?\d{1,100})(?:\.\d*)?$/.exec(text) ?? [];
-      return digits !== undefined && BigInt(wrap(to, BigInt(digits))) === BigInt(digits)
-        ? wrap(to, BigInt(digits))
-        : undefined;
+      if (digits === undefined) return undefined;
+      const value = wrapInteger(to, BigInt(digits));
+      return BigInt(value) === BigInt(digits) ? value : undefined;
     };
   }
   if (isNumber(to)) {
@@ -111,15 +112,15 @@ function numberCast(from: SqlType, to: SqlType): Cast {
   }
   if (isExact)
     return scale > 0
-      ? (digits: bigint) => wrap(to, digits / tenTo(scale))
-      : (value: bigint | number) => wrap(to, BigInt(value));
-  // Java stops at the ends of an int or a long, and only then wraps.
+      ? (digits: bigint) => wrapInteger(to, digits / tenTo(scale))
+      : (value: bigint | number) => wrapInteger(to, BigInt(value));
+  // Java clamps a double to an int or a long, and only then wraps to a smaller type.
   const limit = 2n ** (to.kind === 'BIGINT' ? 63n : 31n);
   return (value: number) =>
-    wrap(to, value >= limit ? limit - 1n : value <= -limit ? -limit : BigInt(Math.trunc(value) || 0));
+    wrapInteger(to, value >= limit ? limit - 1n : value <= -limit ? -limit : BigInt(Math.trunc(value) || 0));
 }
 
-/** Undefined where Flink has no such cast. `zone` is the session's, unless that is UTC. */
+/** Undefined if Flink has no such cast. `zone` is the session's time zone, or undefined for UTC. */
 export function castOf(from: SqlType, to: SqlType, zone: Zone | undefined): Cast | undefined {
   if (from.kind === 'NULL' || typeText(from) === typeText(to)) return (value) => value;
   if (to.kind === 'STRING') return from.kind.startsWith('INTERVAL') ? undefined : textCast(from, zone);
@@ -130,13 +131,11 @@ export function castOf(from: SqlType, to: SqlType, zone: Zone | undefined): Cast
     return (time: number) =>
       fitTime(isFromInstant === isToInstant ? time : (isToInstant ? instantOf : wallOf)(time, zone), to);
   }
-  const parse = from.kind === 'STRING' ? parser(to, zone) : undefined;
-  return (
-    parse &&
-    ((text: string) => {
-      const value = parse(text.trim());
-      if (value === undefined) throw new Error(`${quote(text)} is no ${typeText(to)}. TRY_CAST would give NULL for it`);
-      return value;
-    })
-  );
+  const parse = from.kind === 'STRING' ? textParser(to, zone) : undefined;
+  if (!parse) return undefined;
+  return (text: string) => {
+    const value = parse(text.trim());
+    if (value === undefined) throw new Error(`${quote(text)} is no ${typeText(to)}. TRY_CAST would give NULL for it`);
+    return value;
+  };
 }

@@ -11,14 +11,14 @@ export function divideRounding(a: bigint, b: bigint): bigint {
   return (a < 0n === b < 0n ? 1n : -1n) * ((2n * size + by) / (2n * by));
 }
 
-/** Digits with `scale` decimals as a value of `type`. Null if it is too large, as in Flink. */
+/** Rescales unscaled digits from `scale` to `type`. Null if the value is too large, as in Flink. */
 export function toDecimal(digits: bigint, scale: number, type: DecimalType): bigint | null {
   const scaled =
     scale > type.scale ? divideRounding(digits, tenTo(scale - type.scale)) : digits * tenTo(type.scale - scale);
   return (scaled < 0n ? -scaled : scaled) < tenTo(type.precision) ? scaled : null;
 }
 
-/** Undefined for text that is no number. */
+/** Undefined for text that is no number, and null for a number that is too large. */
 export function parseDecimal(text: string, type: DecimalType): bigint | null | undefined {
   const [, sign, whole, fraction = '', exponent = 0] = DECIMAL.exec(text) ?? [];
   return sign === undefined

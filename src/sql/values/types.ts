@@ -1,32 +1,20 @@
 import type { FieldType } from '../../columns/batch.js';
+import { MAX_PRECISION } from '../../columns/logical-types.js';
 
 /**
- * A BIGINT is a bigint, and a DECIMAL is one too, of its digits. A TIMESTAMP_LTZ is epoch milliseconds, and a TIMESTAMP
- * or a DATE is those of a clock that shows it in UTC. An INTERVAL is milliseconds.
+ * At run time a BIGINT is a bigint, and a DECIMAL is a bigint of its unscaled digits. A TIMESTAMP_LTZ is epoch
+ * milliseconds. A TIMESTAMP or a DATE is a wall-clock time, kept as if it were UTC. An INTERVAL is milliseconds.
  */
 export type SqlType =
-  | {
-      readonly kind:
-        | 'NULL'
-        | 'BOOLEAN'
-        | 'STRING'
-        | 'DATE'
-        | 'INTERVAL'
-        | 'INTERVAL OF MONTHS'
-        | 'TINYINT'
-        | 'SMALLINT'
-        | 'INT'
-        | 'BIGINT'
-        | 'FLOAT'
-        | 'DOUBLE';
-    }
+  | { readonly kind: 'NULL' | 'BOOLEAN' | 'STRING' | 'DATE' | 'INTERVAL' | 'INTERVAL OF MONTHS' }
+  | { readonly kind: 'TINYINT' | 'SMALLINT' | 'INT' | 'BIGINT' | 'FLOAT' | 'DOUBLE' }
   | DecimalType
   | { readonly kind: 'TIMESTAMP' | 'TIMESTAMP_LTZ'; readonly precision: number };
 
 export type DecimalType = { readonly kind: 'DECIMAL'; readonly precision: number; readonly scale: number };
+export type TypedColumn = { readonly name: string; readonly type: SqlType };
 export type Value = boolean | number | bigint | string | null;
 
-export const MAX_PRECISION = 38;
 export const BOOLEAN: SqlType = { kind: 'BOOLEAN' };
 export const STRING: SqlType = { kind: 'STRING' };
 export const INT: SqlType = { kind: 'INT' };
@@ -36,9 +24,10 @@ export const DATE: SqlType = { kind: 'DATE' };
 export const TIMESTAMP: SqlType = { kind: 'TIMESTAMP', precision: 3 };
 export const TIMESTAMP_LTZ: SqlType = { kind: 'TIMESTAMP_LTZ', precision: 3 };
 
-// Each takes the values of those before it.
+// In each of these two families, a type widens to any type after it.
 const NUMBERS = ['TINYINT', 'SMALLINT', 'INT', 'BIGINT', 'DECIMAL', 'FLOAT', 'DOUBLE'];
 const TIMES = ['DATE', 'TIMESTAMP', 'TIMESTAMP_LTZ'];
+// The decimal precision of each integer type.
 const DIGITS = [3, 5, 10, 19];
 
 export const isNumber = ({ kind }: SqlType): boolean => NUMBERS.includes(kind);
@@ -48,25 +37,22 @@ export const precisionOf = (type: SqlType): number => ('precision' in type ? typ
 export const bitsOf = ({ kind }: SqlType): number => 8 << NUMBERS.indexOf(kind);
 
 export function typeText(type: SqlType): string {
-  return 'scale' in type
-    ? `DECIMAL(${type.precision}, ${type.scale})`
-    : 'precision' in type
-      ? `${type.kind}(${type.precision})`
-      : type.kind;
+  if (type.kind === 'DECIMAL') return `DECIMAL(${type.precision}, ${type.scale})`;
+  return 'precision' in type ? `${type.kind}(${type.precision})` : type.kind;
 }
 
-/** For a whole number or a decimal. */
+/** The decimal type that holds an integer type, or the decimal type itself. */
 export function asDecimal(type: SqlType): DecimalType {
   return type.kind === 'DECIMAL' ? type : { kind: 'DECIMAL', precision: DIGITS[NUMBERS.indexOf(type.kind)], scale: 0 };
 }
 
-/** With too many digits, the fraction gives way, down to six. */
+/** If the precision is over the limit, the scale shrinks to make room, but not below 6. */
 export function decimalType(precision: number, scale: number): DecimalType {
   const kept = precision > MAX_PRECISION ? Math.max(MAX_PRECISION - (precision - scale), Math.min(scale, 6)) : scale;
   return { kind: 'DECIMAL', precision: Math.min(precision, MAX_PRECISION), scale: kept };
 }
 
-/** The type that holds the values of both, if any does. */
+/** The narrowest type that both types widen to, if there is one. */
 export function commonType(a: SqlType, b: SqlType): SqlType | undefined {
   if (a.kind === 'NULL' || b.kind === 'NULL') return a.kind === 'NULL' ? b : a;
   const family = [NUMBERS, TIMES].find((kinds) => kinds.includes(a.kind) && kinds.includes(b.kind));
