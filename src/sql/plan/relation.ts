@@ -65,9 +65,7 @@ export function columnOf({ columns }: Relation, name: string, at: number): Expre
   throw new SqlError(at, `there is no column ${quote(name)}.${suggest(name, names)} The columns are ${listOf(names)}.`);
 }
 
-/**
- * `table` is the relation's alias. A session's bounds are unknown until it is grouped, so only GROUP BY may name them.
- */
+/** `table` is the relation's alias. Only GROUP BY may name a session's bounds, since they are unknown before it. */
 export function scopeOf(relation: Relation, table?: string, isGroupBy = false): Scope {
   return {
     zone: relation.settings.zone,
