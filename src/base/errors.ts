@@ -39,7 +39,7 @@ export class MillraceError extends Error {
   override readonly name = 'MillraceError';
   readonly code: ErrorCode;
 
-  /** @internal The message without its remedy, for a caller that has other advice. Of lost input, it names what is lost. */
+  /** @internal The message without its remedy, for a caller that has other advice. For lost input, what was lost. */
   declare readonly fault: string;
 
   constructor(code: ErrorCode, message: string, options?: { cause?: unknown });
@@ -59,7 +59,7 @@ export function errorWithRemedy(code: ErrorCode, fault: string, remedy: string):
   return new MillraceError(code, `${fault}.\n${remedy}`, { fault });
 }
 
-/** An error as plain data, which can cross threads. Its message lacks the place. */
+/** A fatal error about a query's first input, as plain data that can cross threads. Its message lacks the origin. */
 export interface StartError {
   readonly code: ErrorCode;
   readonly message: string;
@@ -68,7 +68,7 @@ export interface StartError {
 /** The query was stopped while it waited for a server. That is no failure: the next run recovers, as after a crash. */
 export class Interrupted extends Error {}
 
-/** Another owner of the checkpoint has got ahead of this one. `sign` says how that shows. */
+/** The error of a process that another owner of its checkpoint has fenced. `sign` says how that was noticed. */
 export function fenced(sign: string, cause?: unknown): MillraceError {
   return new MillraceError(
     'CHECKPOINT_LOCKED',
@@ -108,7 +108,7 @@ const REMEDIES: Record<string, string> = {
   EEXIST: 'A file stands where a folder is needed: choose another path',
 };
 
-/** Gives a failed system call a code and a way on. Other errors pass through. */
+/** Wraps a failed system call in an error with a code and a remedy. Other errors pass through. */
 export function explainSystemError(error: unknown): unknown {
   const code = systemCode(error);
   if (!code) return error;

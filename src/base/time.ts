@@ -75,7 +75,7 @@ export function monotonicTime({ clock, setBack = 0 }: { readonly clock: number; 
   return clock + setBack;
 }
 
-/** The newest time up to `limit`, and how many are past it, with one such row. */
+/** The newest time up to `limit`, the number of rows past that limit, and the first such row. */
 export function surveyTimes(times: Float64Array, limit: number): { newest: number; future: number; example: number } {
   let newest = Number.NEGATIVE_INFINITY;
   let future = 0;

@@ -131,7 +131,7 @@ test('a column name stays text in generated code', () => {
   expect(Object.entries(back)).toEqual(Object.entries(row));
 });
 
-test('a long run is sorted as a stable sort does, however its times are spread', () => {
+test('a long range of rows is sorted as a stable sort does, however its times are spread', () => {
   const spreads = [(n) => n % 7, (n) => n, (n) => 2 ** (n % 60), (n) => (n % 100 ? n : 8e15), () => 1];
   fc.assert(
     fc.property(
@@ -199,7 +199,7 @@ const mixedRows = fc
   );
 const mixedKeys = fc.subarray(['a', 'x', 'big', 'on']);
 
-test('each row has the values of its sample, which is not after it', () => {
+test('a row that is taken for a repeat has the values of the earlier row that it points to', () => {
   fc.assert(
     fc.property(mixedRows, mixedKeys, (all, key) => {
       const { rows: samples, indexes } = findRepeats(batchOf(all, mixedFields), key, dirty);

@@ -81,7 +81,7 @@ test('dates are read in any usual spelling, and one with a time of day is reject
   await expect(readFile('n,day\n1,01/02/2024\n', { day: t.date() })).rejects.toMatchObject(failure('AMBIGUOUS_DATE'));
 });
 
-test('what a function returns is checked, and gets its one spelling', async () => {
+test('a date or a decimal that a function returns is checked, and gets its canonical spelling', async () => {
   const driver = await drive(
     readStream(fromFiles('unused'), { a: t.json(), b: t.json() }).map(
       ({ a, b }) => ({ day: a, price: b }),
@@ -119,7 +119,7 @@ test.each(['memory', 'disk'])(
   },
 );
 
-test('aggregates go by value, a sum is exact, and an average is refused', async () => {
+test('aggregates of decimals go by value, a sum is exact, and an average is refused', async () => {
   const windows = sales.withWatermark('ts', '1m').groupByKey('day').window(tumbling('1h'));
   const driver = await drive(
     windows.aggregate({ low: min('price'), high: max('price'), all: sum('price'), one: first('price') }),
@@ -161,7 +161,7 @@ async function write(rows, schema, sinkTo) {
   return folder;
 }
 
-test('Parquet has them as DATE and DECIMAL with true statistics, and every format gives them back', async () => {
+test('Parquet has dates and decimals as DATE and DECIMAL with true statistics, and every format gives them back', async () => {
   const date = fc.date({ min: new Date('0001-01-01'), max: new Date('9999-12-31'), noInvalidDate: true });
   const tables = fc.tuple(fc.integer({ min: 1, max: 38 }), fc.nat(38)).chain(([precision, pick]) => {
     const scale = pick % (precision + 1);
@@ -213,7 +213,7 @@ test('JSON has a decimal as a number, unless a double would round it', async () 
   );
 });
 
-test('--schema takes both, state and why find a decimal key by its value, and another scale is refused', async () => {
+test('--schema takes dates and decimals, state and why find a decimal key by its value, and another scale is refused', async () => {
   const at = scratch({ 'in.csv': 'price,day\n1.5,2024-01-31\n1.50,2024-02-01\n2,20240201\n' });
   const dedup = (scale) =>
     cli(at(), [

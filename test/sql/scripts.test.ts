@@ -105,7 +105,7 @@ describe('tables', () => {
     ]);
   });
 
-  test('rows that cannot be read are set aside, and a bounded query that holds nothing goes on with more', async () => {
+  test('rows that cannot be read are rejected, and a bounded query that holds no rows can go on with more input', async () => {
     const at = scratch({ 'in.csv': 'a,1.0\na,2\nb,x\nc,1\n' });
     const script = `CREATE TABLE t (id STRING, n DECIMAL(3, 1)) ${files('in.csv', 'csv')}; ${OUT} INSERT INTO target ${first('PARTITION BY id ORDER BY PROCTIME()', 't')}`;
     await runScript(script, at());
@@ -268,7 +268,7 @@ test.each([
   ["SELECT * FROM TUMBLE(TABLE ^(SELECT * FROM live), DESCRIPTOR(ts), INTERVAL '1' DAY)", 'make it a view'],
   ["INSERT INTO target VALUES (^'a')", 'needs 2'],
   [`SELECT ${'('.repeat(200)}^${'('.repeat(100_000)}1`, 'nested more than 200 deep'],
-])('refusal %#', (marked, part) => {
+])('faulty script %# is refused at its mark, with its own message', (marked, part) => {
   const text = `${LIVE}${OUT}${marked.replace('^', '')}`;
   const refuse = () => sql(text);
   expect(refuse).toThrow(expect.objectContaining(failure('INVALID_SQL', part)));
