@@ -9,7 +9,7 @@ import type { Name } from '../syntax/tree.js';
 import { shortFloat, textCast } from '../values/casts.js';
 import { DOUBLE, isTime, STRING, type TypedColumn } from '../values/types.js';
 
-/** What a sink is given: these columns, after one that says how each row changes the result if it `isUpdating`. */
+/** Describes the batches that a table's sink will be given. */
 export interface SinkRequest {
   readonly columns: readonly TypedColumn[];
   /** For a changelog: the name of one more column of the batch, which holds each row's RowKind. */
