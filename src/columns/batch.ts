@@ -58,7 +58,7 @@ export type Column = NumberColumn | Values<'i64', BigInt64Array> | Values<'bool'
 /** What a Kafka record has beside its value, as a rejected row shows it. */
 export type Envelope = { readonly key: Json; readonly timestamp: string | null; readonly headers: Json };
 
-/** Where a row came from. `line` counts from 1: lines of a text file, rows of a Parquet file, items of an observable. */
+/** Where a row came from. `line` counts from 1: lines of text, rows of Parquet, or items of an observable. */
 export interface RowOrigin {
   readonly source: string;
   /** NaN where only the source is known. */

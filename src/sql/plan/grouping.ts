@@ -138,7 +138,7 @@ export function planGroupBy(
   const grouped = addStateful(relation, step, (keyed) => {
     const aggregation = { ...keyed, time: time.name, aggregates, output, emit: 'final' } as const;
     if (window.slide === undefined) return sessionWindows(aggregation, window.size);
-    // Each row has been copied for each of its windows, whose ends are a slide apart. So tumbling by the slide groups them.
+    // Rows were copied for each of their windows, whose ends are a slide apart, so tumbling by the slide groups them.
     return fixedWindows({ ...aggregation, realSize: window.size }, window.slide, window.slide);
   });
 
