@@ -50,7 +50,7 @@ export async function loadOrCreateMetadata(
   const options = sourceOptionsOf(plan);
   await root.sharing.checkConditionalWrites();
   const stored = await readGroupMetadata(root);
-  const cluster = new Cluster(options, context, 'source', stored?.readerState.origin.brokers);
+  const cluster = new Cluster(options, context, 'SOURCE_FAILED', stored?.readerState.origin.brokers);
   const source = new Topic(cluster, options.topic, () => topicNotFound('INPUT_NOT_FOUND', options.topic, cluster));
   try {
     if (stored) checkGroupMetadata(stored, plan, root.locate(''));

@@ -76,7 +76,7 @@ describeWith('kafka', 'a group', () => {
         ),
   };
 
-  test.each(Object.keys(jobs))('gives the answer of a lone query, in runs of two instances: %s', async (name) => {
+  test.each(Object.keys(jobs))('gives the answer of a single query, in runs of two instances: %s', async (name) => {
     const { at, send, finish, output } = await setUp(jobs[name]);
     const runs = [];
     for (const [from, trigger] of [

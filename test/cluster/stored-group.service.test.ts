@@ -40,7 +40,7 @@ async function idOf(topic) {
     scheduler: realEnvironment.scheduler,
     warn: () => undefined,
   };
-  const cluster = new Cluster({ brokers: kafka.address, topic }, context, 'source', true);
+  const cluster = new Cluster({ brokers: kafka.address, topic }, context, 'SOURCE_FAILED', true);
   return (await cluster.withRetry(() => new Topic(cluster, topic).describe()).finally(() => cluster.close())).id;
 }
 

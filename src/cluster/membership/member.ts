@@ -61,7 +61,7 @@ export class GroupMember {
   ) {
     const warn = (topic: string, message: string): void => this.post({ kind: 'warning', topic, message });
     const context = { follows: joinOptions.follows, stopping: this.stopper.signal, scheduler, warn };
-    this.cluster = new Cluster(joinOptions.options, context, 'source', true);
+    this.cluster = new Cluster(joinOptions.options, context, 'SOURCE_FAILED', true);
     // The group without the suffix shows the offsets, and Kafka takes commits from non-members only while it is empty.
     this.groupId = `millrace-${joinOptions.group}-members`;
     port.on('message', (message: TaskStatus | 'leave') => {

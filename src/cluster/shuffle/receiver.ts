@@ -85,7 +85,7 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
     const { options, partition, resolvedSchema, inputTopic } = shuffle;
     const { readerState } = context;
     // The group has reached these brokers already.
-    const cluster = new Cluster(options, context, 'source', true);
+    const cluster = new Cluster(options, context, 'SOURCE_FAILED', true);
     this.topic = new Topic(cluster, options.topic, () => shuffleGone(this.topic.name, 'was deleted'), partition);
     this.split = splitOf(this.topic.name, partition);
     this.resolvedSchema = withFields(resolvedSchema, readerState?.fields ?? resolvedSchema.fields);

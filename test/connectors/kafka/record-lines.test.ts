@@ -13,7 +13,7 @@ function linesOf(records, key = 'id', parses = true) {
     for (const field of fields) writeField(body, field);
     body.byte(0);
     const record = Object.assign(new RecordCursor(), { offset });
-    record.open(body.data, 0);
+    record.open(body.data);
     record.readBody(0, body.length);
     lines.add(record);
   }

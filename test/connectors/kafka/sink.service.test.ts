@@ -71,7 +71,7 @@ describeWith('kafka', 'toKafka', () => {
     ]);
   });
 
-  test('sets aside a committed record that the topic no longer takes, and goes on', async () => {
+  test('rejects a committed record that the topic no longer takes, and goes on', async () => {
     const [topic, at] = [await newTopic(), scratch()];
     const large = { n: -1, id: noise(0, 5000) };
     failOnce('begin', 'before');

@@ -69,7 +69,7 @@ describeWith('kafka', 'on a slow link', () => {
     },
   );
 
-  test('a refused record is set aside once, though the next try cuts its chunk in other places', async () => {
+  test('a refused record is rejected once, though the next try cuts its chunk in other places', async () => {
     const [topic, { brokers, environment }, at] = [await newTopic(), await slowLink(), scratch()];
     const rows = noisy(6000).map((row) => (row.n % 1000 === 500 ? { ...row, id: noise(row.n, 60_000) } : row));
     failOnce('begin', 'before');

@@ -262,8 +262,8 @@ describeWith('kafka', 'a broker in trouble', () => {
   });
 });
 
-describeWith('kafka', 'aborted records never arrive', () => {
-  test('with a key of four zero bytes', async () => {
+describeWith('kafka', 'transactions', () => {
+  test('an aborted record never arrives, though its key is four zero bytes', async () => {
     const [topic, producer] = [await newTopic(), await transactional()];
     const key = Buffer.alloc(4);
     await transact(producer, 'abort', topic, records(0, 3, { key }));
@@ -273,7 +273,7 @@ describeWith('kafka', 'aborted records never arrive', () => {
 
   // The broker lists transactions in the order of their ends. Batches of one row fetch from inside both.
   test.each([1, 1000])(
-    'of two transactions that are open at once and end in the other order, in batches of %d',
+    'aborted records never arrive when two open transactions end in the other order, in batches of %d',
     async (batchRows) => {
       const [topic, a, b] = [await newTopic(), await transactional(), await transactional()];
       await Promise.all([a.begin(), b.begin()]);
@@ -291,7 +291,7 @@ describeWith('kafka', 'aborted records never arrive', () => {
     },
   );
 
-  test('and leave gaps at the start, middle and end of a range, or all of it. An open transaction holds all after it', async () => {
+  test('aborted records are skipped anywhere in a range, and an open transaction holds back all after it', async () => {
     const [topic, producer] = [await newTopic(), await transactional()];
     const read = reader(topic);
     const settled = (count) => until(async () => expect(await javaTool().consume(topic)).toHaveLength(count));

@@ -55,11 +55,11 @@ const crashing = () => foreachBatch(() => expect.unreachable('crash'));
 
 const STORIES = {
   'a query that was stopped notices, though the log is longer than it was': stopped(150),
-  'or just as long': stopped(100),
-  'or shorter, and it does not go back to the start': stopped(50),
-  'one that started at the end and has had no batch notices': stopped(150, { startAt: 'latest' }),
+  'a query that was stopped notices, though the log is just as long as it was': stopped(100),
+  'a query that was stopped notices a shorter log, and does not go back to its start': stopped(50),
+  'a query that started at the end and has had no batch notices': stopped(150, { startAt: 'latest' }),
   'a group notices': stopped(150, {}, { group: 'truncated' }),
-  'so does a group that started at the end': stopped(150, { startAt: 'latest' }, { group: 'truncated-latest' }),
+  'a group that started at the end notices': stopped(150, { startAt: 'latest' }, { group: 'truncated-latest' }),
 
   async 'a position without an epoch, as earlier releases stored it, goes on at the first record of the new leader'(
     queries,
@@ -74,7 +74,7 @@ const STORIES = {
     return () => expect(ended).rejects.toMatchObject(gone);
   },
 
-  async 'or with skipMissing goes on where the logs diverge'({ start, send, gaps }) {
+  async 'a running query with skipMissing goes on where the logs diverge'({ start, send, gaps }) {
     const { query, ended } = await start(skipping, { trigger: 50 });
     await query.processAllAvailable();
     return async () => {
@@ -125,7 +125,7 @@ const STORIES = {
     };
   },
 
-  async 'a query that had read none of them goes on'({ start, read, send }) {
+  async 'a query that had read none of the lost records goes on'({ start, read, send }) {
     const sink = foreachBatch(() => void run.then(({ query }) => query.stop()));
     const run = start({}, { batchRows: 60 }, sink);
     expect(await (await run).ended).toEqual(numbers(0, 60));

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describeWith, startJavaTool, startKafka } from '../../support/services.js';
 import { tellTruncationStories } from './truncation-stories.js';
 
-describeWith('kafka', 'after a power cut in which a lone broker loses its last records', () => {
+describeWith('kafka', 'after a power cut in which a single broker loses its last records', () => {
   tellTruncationStories(async () => {
     const broker = await startKafka();
     const [tool, sizes] = [startJavaTool(broker.address), new Map()];

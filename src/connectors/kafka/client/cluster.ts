@@ -2,14 +2,14 @@ import { setMaxListeners } from 'node:events';
 import { Interrupted, MillraceError } from '../../../base/errors.js';
 import { type RemoteServer, RetryableError, type RetryContext, withRetry } from '../../../base/retry.js';
 import { type Address, Connection } from './connection.js';
-import { FatalBrokerError, RetryableBrokerError } from './errors.js';
+import { FatalBrokerError, NoResponseError, RetryableBrokerError } from './errors.js';
 import { addressesOf, type ClientOptions } from './options.js';
 import { isTooOld } from './read-requests.js';
 
 export const GROUP_COORDINATOR = 0;
 export const TRANSACTION_COORDINATOR = 1;
 
-/** The right that it takes to use a group or a transactional id. */
+/** The ACL that a group or a transactional id needs. */
 export function aclFor(id: string, coordinatorType: number): string {
   return coordinatorType === GROUP_COORDINATOR ? `Read on the group ${id}` : `Write on the transactional id ${id}`;
 }
@@ -18,29 +18,28 @@ export function aclFor(id: string, coordinatorType: number): string {
 export class Cluster {
   /** The brokers as the user gave them. */
   readonly name: string;
-  /** Rises with each failure, after which what was known of leaders may be wrong. */
+  /** Rises with each failed attempt, which makes the cached metadata of topics stale. */
   failureCount = 0;
-  /** Those that the cluster has named, besides the user's. */
+  /** The brokers that the cluster's metadata has named. */
   discoveredBrokers: readonly Address[] = [];
   private readonly server: RemoteServer;
-  private readonly failureCode: 'SOURCE_FAILED' | 'SINK_FAILED';
   private readonly connections = new Map<string, Connection>();
   private isClosed = false;
 
-  /** `known` is the `name` of the cluster that an earlier run reached, or true if this one has. */
+  /**
+   * `failureCode` is the code for a fatal broker error. `reachedAt` is the `name` under which an earlier run reached
+   * the cluster, or true if this run has.
+   */
   constructor(
     private readonly options: ClientOptions,
     readonly context: RetryContext,
-    role: 'source' | 'sink',
-    known: string | true | undefined,
+    private readonly failureCode: 'SOURCE_FAILED' | 'SINK_FAILED',
+    reachedAt: string | true | undefined,
   ) {
-    this.name = addressesOf(options.brokers)
-      .map(({ host, port }) => `${host}:${port}`)
-      .join();
+    this.name = addressesOf(options.brokers).map(addressText).join();
     // Each partition's request listens for a stop, and Node would take more than ten for a leak.
     setMaxListeners(0, context.stopping);
-    this.server = { name: `Kafka at ${this.name}`, wasReached: known === true || known === this.name };
-    this.failureCode = role === 'source' ? 'SOURCE_FAILED' : 'SINK_FAILED';
+    this.server = { name: `Kafka at ${this.name}`, wasReached: reachedAt === true || reachedAt === this.name };
   }
 
   /** How much longer a quota holds requests back. */
@@ -48,7 +47,7 @@ export class Cluster {
     return Math.max(0, ...Array.from(this.connections.values(), ({ throttledMillis }) => throttledMillis));
   }
 
-  /** Repeats `attempt` for as long as the cluster is away or busy. */
+  /** Repeats `attempt` for as long as the cluster is down or busy. */
   async withRetry<T>(attempt: () => Promise<T>): Promise<T> {
     try {
       return await withRetry(this.server, this.context, () =>
@@ -69,9 +68,9 @@ export class Cluster {
 
   async connect(address: Address): Promise<Connection> {
     if (this.isClosed) throw new Interrupted('The query was stopped.');
-    const key = `${address.host} ${address.port}`;
-    const known = this.connections.get(key);
-    const connection = known && !known.isDead ? known : new Connection(address, this.options, this.context);
+    const key = addressText(address);
+    const open = this.connections.get(key);
+    const connection = open && !open.isDead ? open : new Connection(address, this.options, this.context);
     this.connections.set(key, connection);
     await connection.ready;
     if (isTooOld(connection))
@@ -82,14 +81,13 @@ export class Cluster {
     return connection;
   }
 
-  /** For a question that every broker can answer. One that is connected is asked first. */
+  /** For a request that every broker can answer. Connected brokers are tried first. */
   async anyBroker(): Promise<Connection> {
-    const isUp = ({ host, port }: Address): number => Number(this.connections.get(`${host} ${port}`)?.isDead === false);
-    const addresses = [...addressesOf(this.options.brokers), ...this.discoveredBrokers].sort(
-      (a, b) => isUp(b) - isUp(a),
-    );
+    const all = [...addressesOf(this.options.brokers), ...this.discoveredBrokers];
+    const byKey = new Map(all.map((address) => [addressText(address), address]));
+    const isUp = (key: string): number => Number(this.connections.get(key)?.isDead === false);
     let first: unknown;
-    for (const address of new Map(addresses.map((each) => [`${each.host} ${each.port}`, each])).values()) {
+    for (const [, address] of [...byKey].sort(([a], [b]) => isUp(b) - isUp(a))) {
       try {
         return await this.connect(address);
       } catch (error) {
@@ -100,7 +98,7 @@ export class Cluster {
     throw first;
   }
 
-  /** The broker that looks after a group or a transactional id. */
+  /** The coordinator of a group or a transactional id. */
   async coordinator(groupId: string, coordinatorType: number): Promise<Connection> {
     const { coordinator } = await (await this.anyBroker()).call(
       (broker) => broker.findGroupCoordinator({ groupId, coordinatorType }),
@@ -114,20 +112,16 @@ export class Cluster {
     for (const connection of this.connections.values()) connection.close();
   }
 
-  /** A broker hangs up on a client that speaks in the wrong way, and says nothing. */
+  /** A broker gives no reason when it hangs up on a client that lacks TLS or a login, so this adds the likely one. */
   private withAdvice(error: unknown): unknown {
     const { ssl, sasl } = this.options;
-    if (
-      this.server.wasReached ||
-      !(error instanceof RetryableError) ||
-      !/closed|RESET|disconnected|not answer/.test(error.message)
-    )
-      return error;
-    const needs = [!ssl && 'TLS (ssl, MILLRACE_KAFKA_SSL)', !sasl && 'a login (sasl, MILLRACE_KAFKA_USERNAME)'].filter(
-      Boolean,
-    );
-    return new RetryableError(
-      `${error.message}. It may ${ssl ? 'not take TLS on this port' : ''}${ssl && needs.length > 0 ? ', or ' : ''}${needs.length > 0 ? `want ${needs.join(' or ')}` : ''}`,
-    );
+    if (this.server.wasReached || !(error instanceof NoResponseError)) return error;
+    const tls = ssl ? 'not take TLS on this port' : 'want TLS (ssl, MILLRACE_KAFKA_SSL)';
+    const login = sasl ? '' : `${ssl ? ', or want' : ' or'} a login (sasl, MILLRACE_KAFKA_USERNAME)`;
+    return new RetryableError(`${error.message}. It may ${tls}${login}`);
   }
+}
+
+function addressText({ host, port }: Address): string {
+  return `${host}:${port}`;
 }

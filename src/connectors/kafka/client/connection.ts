@@ -1,10 +1,11 @@
-// All that reaches into kafkajs is here, and its version is pinned. Its consumer resets offsets in silence and lets some
-// aborted records through, and its producer cannot say when it fences. So we take its connections, logins and requests.
+// The only file that reaches into kafkajs, whose version is pinned. Only its connections, logins and requests are used:
+// its consumer resets offsets silently and lets some aborted records through, and its producer cannot say when it
+// fences.
 import type { Socket } from 'node:net';
 import { Interrupted } from '../../../base/errors.js';
 import { requireModule } from '../../../base/lazy.js';
-import { limitRequest, RetryableError, type RetryContext } from '../../../base/retry.js';
-import { classifyError } from './errors.js';
+import { limitRequest, type RetryContext } from '../../../base/retry.js';
+import { classifyError, NoResponseError } from './errors.js';
 import { oauthBearer } from './oauth-bearer.js';
 import type { ClientOptions } from './options.js';
 import type { ProducerIdentity } from './wire/record-batch.js';
@@ -73,12 +74,12 @@ interface KafkaJsConnection {
 const internal = (path: string) => requireModule(`kafkajs/src/${path}`);
 const LOGIN_MILLIS = 5000;
 export const RESPONSE_MILLIS = 35_000;
-// Under the wait for a login, or a stop would sit through each retry of one.
+// Shorter than the wait for a login, or a stop would sit through each retry of a login.
 const AFTER_STOP_MILLIS = 4000;
-// It would log each failure that we go on to handle.
+// kafkajs would log each failure that we go on to handle.
 const silentLogger = { debug() {}, info() {}, warn() {}, error() {}, namespace: () => silentLogger };
 
-/** The fault that an error code in a response stands for, still to be classified. `needs` is the right that the request takes. */
+/** The unclassified error for a response's error code. `acl` is the ACL that the request needs. */
 export function errorFromCode(code: number, acl?: string): Error {
   return Object.assign(internal('protocol/error').createErrorFromCode(code), { acl });
 }
@@ -90,11 +91,11 @@ export function checkCode(code: number, acl?: string): void {
 interface CallOptions {
   /** How long the broker may be silent. */
   readonly millis?: number;
-  /** The right that the request takes, such as "Read on the group g". */
+  /** The ACL that the request needs, such as "Read on the group g". */
   readonly acl?: string;
 }
 
-/** One socket to one broker. After any trouble with it, it is dead, and another takes its place. */
+/** One socket to one broker. Any failure of the socket ends it for good, and `Cluster` opens another. */
 export class Connection {
   readonly name: string;
   readonly ready: Promise<void>;
@@ -104,7 +105,7 @@ export class Connection {
   private readonly inFlight = new Set<(error: unknown) => void>();
   private socket: Socket | undefined;
   private lastDataAt = Number.NEGATIVE_INFINITY;
-  /** The last time that a quota made the broker stop listening, and for how long. */
+  /** When a quota last made the broker stop reading, and for how long. */
   private throttle = { at: Number.NEGATIVE_INFINITY, millis: 0 };
 
   constructor(
@@ -117,7 +118,7 @@ export class Connection {
       host,
       port,
       ssl: ssl === true ? {} : ssl,
-      // kafkajs writes into this object.
+      // A copy, since kafkajs writes into this object.
       sasl: sasl && { ...sasl, authenticationProvider: provider && oauthBearer(provider) },
       clientId,
       logger: silentLogger,
@@ -141,25 +142,25 @@ export class Connection {
     return Math.max(0, this.throttle.millis - this.since(this.throttle.at));
   }
 
-  /** The newest version of a request that the broker has, up to `newest`. */
-  versionOf(apiKey: number, newest: number): number {
-    return Math.min(newest, this.broker.versions[apiKey]?.maxVersion ?? newest);
+  /** The highest version of a request that the broker supports, up to `highest`. */
+  versionOf(apiKey: number, highest: number): number {
+    return Math.min(highest, this.broker.versions[apiKey]?.maxVersion ?? highest);
   }
 
   supports(apiKey: number, version: number): boolean {
     return (this.broker.versions[apiKey]?.maxVersion ?? -1) >= version;
   }
 
-  /** Fails with a RetryableError, a Refusal or a MillraceError, or soon after a stop as Interrupted. */
+  /** Fails with a classified error, or soon after a stop with Interrupted. */
   call<T>(request: (broker: Broker) => Promise<T>, { millis = RESPONSE_MILLIS, acl }: CallOptions = {}): Promise<T> {
-    if (this.isDead) return Promise.reject(new RetryableError(`${this.name} closed the connection`));
+    if (this.isDead) return Promise.reject(new NoResponseError(`${this.name} closed the connection`));
     return new Promise((resolve, reject) => {
       const lift = limitRequest(
         this.context,
         {
           millis,
           extension: () => millis - this.silentMillis,
-          expire: () => this.close(new RetryableError(`${this.name} did not answer within ${millis / 1000} seconds`)),
+          expire: () => this.close(new NoResponseError(`${this.name} did not answer within ${millis / 1000} seconds`)),
         },
         { millis: AFTER_STOP_MILLIS, expire: () => this.abandon() },
       );
@@ -179,7 +180,7 @@ export class Connection {
     });
   }
 
-  /** A request that is encoded here, and not by kafkajs. */
+  /** Sends a request that we encode, and not kafkajs. */
   exchange<T extends { throttleMillis: number }>(
     apiKey: number,
     apiVersion: number,
@@ -202,15 +203,15 @@ export class Connection {
     );
   }
 
-  close(error: unknown = new RetryableError(`${this.name} closed the connection`)): void {
+  close(error: unknown = new NoResponseError(`${this.name} closed the connection`)): void {
     this.isDead = true;
     for (const fail of this.inFlight) fail(error);
-    // As an error, so that kafkajs ends its own waits and timers.
+    // Destroying the socket with an error makes kafkajs end its own waits and timers.
     this.socket?.destroy(new Error('The connection was closed.'));
     this.wire.requestQueue.destroy();
   }
 
-  /** A request that waits for the answers before it, or for a quota, is not overdue. */
+  /** Silence counts from the last data or the end of a throttle, so a request that waits its turn is not overdue. */
   private get silentMillis(): number {
     const { at, millis } = this.throttle;
     return Math.min(this.since(this.lastDataAt), this.since(at) - millis);
@@ -247,7 +248,7 @@ export class Connection {
   }
 }
 
-/** kafkajs looks for queued requests about every millisecond, even where there are none. */
+/** kafkajs polls its request queue about every millisecond, even while it is empty. */
 function stopIdlePolling(queue: RequestQueue): void {
   const schedule = queue.scheduleCheckPendingRequests.bind(queue);
   queue.scheduleCheckPendingRequests = () => void (queue.pending.length > 0 && schedule());

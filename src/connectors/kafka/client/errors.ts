@@ -1,22 +1,20 @@
 import { errorWithRemedy, Interrupted, MillraceError, messageOf } from '../../../base/errors.js';
 import { RetryableError } from '../../../base/retry.js';
 
-/** Kafka's error codes. */
-export const OFFSET_OUT_OF_RANGE = 1;
 export const UNKNOWN_TOPIC_OR_PARTITION = 3;
-export const TOPIC_ALREADY_EXISTS = 36;
 export const CONCURRENT_TRANSACTIONS = 51;
 export const OPERATION_NOT_ATTEMPTED = 55;
 const UNSUPPORTED_VERSION = 35;
 const COORDINATOR_NOT_AVAILABLE = 15;
 const AUTHORIZATION_FAILED = [29, 30, 31, 53];
 const AUTHENTICATION_FAILED = [33, 34, 58];
-// kafkajs does not know that these pass: a broker or a part of the request is not ready, a quota is used up, or a topic id is stale.
+// kafkajs does not mark these as retriable: a broker or a partition is not ready, a quota is used up, or a topic id is
+// stale.
 const ALSO_RETRYABLE = [8, OPERATION_NOT_ATTEMPTED, 89, 100, 103];
 // kafkajs gives this code to every error above 88, and keeps the real one only in its message.
 const UNKNOWN_TO_KAFKAJS = -99;
 
-/** The broker has answered with an error that passes. */
+/** The broker has answered with an error code that a retry may get past. */
 export class RetryableBrokerError extends RetryableError {
   constructor(
     readonly code: number,
@@ -26,7 +24,7 @@ export class RetryableBrokerError extends RetryableError {
   }
 }
 
-/** The broker has answered with an error that trying again does not mend. */
+/** The broker has answered with an error code that no retry gets past. */
 export class FatalBrokerError extends Error {
   constructor(
     readonly code: number,
@@ -36,13 +34,16 @@ export class FatalBrokerError extends Error {
   }
 }
 
+/** The broker has closed the connection or stayed silent, as it does when a client speaks the wrong protocol. */
+export class NoResponseError extends RetryableError {}
+
 export function errorCodeOf(error: unknown): number | undefined {
   return error instanceof RetryableBrokerError || error instanceof FatalBrokerError ? error.code : undefined;
 }
 
 type Thrown = Error & { code?: number | string; retriable?: boolean; errors?: Thrown[]; acl?: string };
 
-/** What kafkajs or a socket has thrown, as a RetryableError, a Refusal or an error for the user. The request needs the `right`. */
+/** Turns an error of kafkajs or a socket into a RetryableError, a FatalBrokerError or an error for the user. */
 export function classifyError(thrown: unknown, broker: string, requestAcl?: string): unknown {
   if ([RetryableError, FatalBrokerError, MillraceError, Interrupted].some((kind) => thrown instanceof kind))
     return thrown;
@@ -66,7 +67,10 @@ export function classifyError(thrown: unknown, broker: string, requestAcl?: stri
       'Check that this port takes TLS, and give the certificate of its authority in ssl: { ca } (MILLRACE_KAFKA_CA).',
     );
   }
-  if (typeof code !== 'number') return new RetryableError(message.includes(broker) ? message : `${broker}: ${message}`);
+  if (typeof code !== 'number') {
+    const cause = message.includes(broker) ? message : `${broker}: ${message}`;
+    return code === 'ECONNRESET' ? new NoResponseError(cause) : new RetryableError(cause);
+  }
   if (AUTHORIZATION_FAILED.includes(code))
     return errorWithRemedy(
       'ACCESS_DENIED',

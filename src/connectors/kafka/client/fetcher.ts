@@ -12,7 +12,7 @@ export interface OffsetRange {
   readonly to: number;
 }
 
-/** Offsets that cannot be read, and why: "have been deleted". */
+/** Offsets that cannot be read. The `cause` ends a sentence about them: "have been deleted". */
 export interface Gap extends OffsetRange {
   readonly cause: string;
   /** Whether the offsets lie before the log start offset, as after retention. */
@@ -21,11 +21,11 @@ export interface Gap extends OffsetRange {
 
 export interface FetcherOptions {
   readonly fetchBytes: number;
-  /** Of what was read before. It is kept up to date. */
+  /** The leader epochs of what was read before. The fetcher adds to them. */
   readonly epochs?: LeaderEpochs;
-  /** It may throw. If it does not, the gap is skipped. */
+  /** Unless this throws, the gap is skipped. */
   onGap(gap: Gap): void;
-  /** Whether to end the stretch where this keeps it from going on, and to leave the rest to a later one. */
+  /** Whether to end the range at this problem, and leave the rest to a later fetcher. */
   endsAt?(problem: FetchProblem): boolean;
 }
 
@@ -35,28 +35,28 @@ export const TRUNCATED = 'were lost by Kafka, in an unclean election or a crash'
 
 type FetchResult = 'end' | Gap | FetchedBatches;
 
-/** The batches that a read-committed consumer sees, of those that one fetch gave. */
+/** The batches of one fetch that a read_committed consumer sees. */
 export function committedBatches({ batches, aborted }: FetchedBatches): Set<RecordBatch> {
   const upcoming = aborted.toSorted((a, b) => b.firstOffset - a.firstOffset);
   const aborting = new Set<bigint | undefined>();
   const committed = batches.filter((batch) => {
     while (upcoming.length > 0 && upcoming[upcoming.length - 1].firstOffset < batch.nextOffset)
       aborting.add(upcoming.pop()?.producer);
-    // A producer has one transaction at a time, so its next marker ends that one.
+    // A producer has one transaction at a time, so its next control batch ends the aborted one.
     if (batch.isControl) aborting.delete(batch.producer);
     return !batch.isControl && !aborting.has(batch.producer);
   });
   return new Set(committed);
 }
 
-/** The committed records of a stretch of one partition. The next fetch is under way while one is read. */
+/** Reads the committed records in a range of one partition. The next fetch is under way while one is read. */
 export class PartitionFetcher {
-  /** After `step`. */
+  /** The record that `next` has moved to. */
   readonly record = new RecordCursor();
-  /** All before this has been given, or is not there to give. */
+  /** The next offset to read. Every record before it has been given, or is not there. */
   offset: number;
   private nextFetch: Promise<FetchResult> | undefined;
-  /** Last first. */
+  /** The unread batches of the last fetch, in reverse order. */
   private batches: RecordBatch[] = [];
   private committed = new Set<RecordBatch>();
   private batch:
@@ -82,7 +82,7 @@ export class PartitionFetcher {
     return this.offset >= this.range.to;
   }
 
-  /** Moves to the next record. False where it is done, or has to `refill`. */
+  /** Moves to the next record. False if the range is done, or `refill` has to be called first. */
   next(): boolean {
     const { record, range } = this;
     while (this.offset < range.to) {
@@ -139,7 +139,7 @@ export class PartitionFetcher {
     if (this.isDone || !this.committed.has(batch)) this.advanceTo(next);
     else {
       try {
-        this.record.open(batch.records(), 0);
+        this.record.open(batch.records());
         this.batch = { base, next, time: batch.baseTimestamp, logAppendTime: batch.logAppendTime };
         this.recordsLeft = batch.count;
       } catch (error) {
@@ -169,7 +169,7 @@ export class PartitionFetcher {
     if (unread.length === 0 && diverges > offset) {
       const start = (await topic.listOffsets('logStart', true))[partition];
       if (start > offset) return { ...range, to: start, cause: 'have been deleted', isDeleted: true };
-      // Never taken for a gap: a slow store of old records looks like this too.
+      // An empty fetch is never taken for a gap, since slow tiered storage looks like this too.
       if (await topic.reaches(partition, offset + 1))
         throw new RetryableError(`${topic.name}[${partition}] gives nothing at offset ${offset}`);
     }

@@ -1,5 +1,5 @@
-// A leader that was elected without all records, or has lost some in a power cut, writes new ones at offsets that were
-// read already. Only the leader epochs of the records show that (KIP-320).
+// A leader that was elected without all records, or has lost some in a power cut, writes new records at offsets that
+// were read already. Only the records' leader epochs show such a truncation (KIP-320).
 
 import { endOfEpoch, READ_UNCOMMITTED } from './read-requests.js';
 import type { Topic } from './topic.js';
@@ -8,10 +8,10 @@ import type { RecordBatch } from './wire/record-batch.js';
 /** Offsets that were seen with this leader epoch. */
 export type EpochSpan = readonly [epoch: number, from: number, to: number];
 
-// Enough to find where the logs diverge after several elections.
+// Enough spans to find where the logs diverge after several elections.
 const KEPT_SPANS = 4;
 
-/** The leader epochs of what was read of one partition. Each method is one attempt, as those of a topic are. */
+/** The leader epochs of what was read from one partition. No method retries. */
 export class LeaderEpochs {
   private spans: EpochSpan[];
   /** The leader's epoch when the log last agreed with the position. */
@@ -25,7 +25,7 @@ export class LeaderEpochs {
     this.spans = [...stored];
   }
 
-  /** What is stored with a position. Reading may be further on. */
+  /** The spans to store with the position `offset`. Fetching may be further on. */
   before(offset: number): EpochSpan[] {
     return this.spans
       .filter(([, from]) => from < offset)
@@ -45,17 +45,17 @@ export class LeaderEpochs {
   /** The first offset that was read, and that the log which gave these batches no longer has. */
   async divergenceAt(batches: readonly RecordBatch[]): Promise<number | undefined> {
     const epoch = this.spans.at(-1)?.[0];
-    // Two logs that have one epoch at an offset agree up to there.
+    // Two logs that have the same epoch at an offset agree up to there.
     const agrees = batches.length > 0 && batches.every(({ leaderEpoch }) => leaderEpoch === epoch);
     return agrees ? undefined : this.divergence();
   }
 
-  /** Has the next `truncationBefore` ask the leader, though no election is onLeader of. */
+  /** Makes the next `truncationBefore` ask the leader, even if no election is known. */
   invalidate(): void {
     this.validatedEpoch = undefined;
   }
 
-  /** If the log, which ends at `end`, has lost records before `position`: the offset from which it has others. */
+  /** The offset at which the log was truncated, if that is before `position`. The log ends at `end`. */
   async truncationBefore(position: number, end: number): Promise<number | undefined> {
     const { topic, partition } = this;
     this.spans = this.before(position);
@@ -87,7 +87,10 @@ export class LeaderEpochs {
     return diverges;
   }
 
-  /** All that a leader has written since it was elected came after the loss. This is all there is for a position without epochs. */
+  /**
+   * All that the leader has written since its election came after the loss. For a position without epochs, nothing more
+   * is known.
+   */
   private async startOfCurrentEpoch(): Promise<number> {
     const { topic, partition } = this;
     const epoch = (await topic.describe(0)).leaderEpochs[partition];

@@ -1,4 +1,4 @@
-// The OAUTHBEARER login of RFC 7628. That of kafkajs takes a broker's refusal of a token for a success.
+// The OAUTHBEARER login of RFC 7628. kafkajs's own takes a broker's refusal of a token for a success.
 import { MillraceError, messageOf } from '../../../base/errors.js';
 import { RetryableError } from '../../../base/retry.js';
 import type { OAuthBearerProvider } from './options.js';
@@ -6,8 +6,8 @@ import { int32s } from './wire/primitives.js';
 
 export type Token = Awaited<ReturnType<OAuthBearerProvider>>;
 
-/** What kafkajs gives a mechanism. Both messages follow their lengths. */
-interface Login {
+/** What kafkajs gives a SASL mechanism. The request and the response each start with their length. */
+interface SaslSession {
   readonly host: string;
   readonly port: number;
   saslAuthenticate(exchange: {
@@ -16,9 +16,9 @@ interface Login {
   }): Promise<string>;
 }
 
-const BAD_LOGIN = 58;
+const SASL_AUTHENTICATION_FAILED = 58;
 
-/** Asks the user's function. Its failure is waited out as a broker's is, since it usually asks a server too. */
+/** Calls the user's provider. Its failures are retried as a broker's are, since it usually calls a server too. */
 export async function requestToken(provider: OAuthBearerProvider): Promise<Token> {
   let token: Token | undefined;
   try {
@@ -37,8 +37,8 @@ export async function requestToken(provider: OAuthBearerProvider): Promise<Token
   );
 }
 
-/** In the form of kafkajs's `authenticationProvider`. */
-export function oauthBearer(provider: OAuthBearerProvider): (login: Login) => { authenticate(): Promise<void> } {
+/** Makes an `authenticationProvider` for kafkajs. */
+export function oauthBearer(provider: OAuthBearerProvider): (login: SaslSession) => { authenticate(): Promise<void> } {
   return ({ host, port, saslAuthenticate }) => ({
     async authenticate() {
       const { value, extensions = {} } = await requestToken(provider);
@@ -48,7 +48,7 @@ export function oauthBearer(provider: OAuthBearerProvider): (login: Login) => { 
       const refusal = await saslAuthenticate({
         request: { encode: async () => Buffer.concat([...int32s(message.length), message]) },
         response: { decode: async (answer) => answer.toString('utf8', 4), parse: async (answer) => answer },
-      }).catch((error) => (error.code === BAD_LOGIN ? messageOf(error) : Promise.reject(error)));
+      }).catch((error) => (error.code === SASL_AUTHENTICATION_FAILED ? messageOf(error) : Promise.reject(error)));
       if (refusal === '') return;
       throw new MillraceError(
         'ACCESS_DENIED',

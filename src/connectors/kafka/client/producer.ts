@@ -19,20 +19,21 @@ import { addPartitionsToTxn, type PartitionResponse, produce } from './write-req
 
 // Event Hubs takes a little less than 1 MiB in a request.
 const REQUEST_BYTES = 1_000_000;
-// A batch that is too large, or has a record with a time or a key that the topic does not take.
-const BAD_RECORDS = [10, 18, 32, 87];
-// The first is how Event Hubs refuses a codec.
-const BAD_CODEC = [43, 76];
+// The error codes for a batch that is too large, or has a timestamp or a key that the topic does not take.
+const RECORDS_REFUSED = [10, 18, 32, 87];
+// The error codes for a codec that the broker does not take. Event Hubs gives the first.
+const CODEC_REFUSED = [43, 76];
 
 export interface RefusedRecord {
   readonly record: ProducerRecord;
   readonly reason: string;
 }
 
+/** Records for one topic, by partition. */
 export interface ProduceSet {
   readonly topic: Topic;
   readonly records: ReadonlyMap<number, readonly ProducerRecord[]>;
-  /** The most that the topic takes in a batch. */
+  /** The topic's limit on the size of a batch. */
   readonly maxBytes: number;
   readonly compression: keyof typeof CODECS;
 }
@@ -45,16 +46,16 @@ interface EncodedBatch {
   readonly bytes: Buffer;
 }
 
-/** A delivery that is under way. */
+/** A `ProduceSet` that is being sent. */
 interface PendingSend extends ProduceSet {
   /** By partition, the batches that are still to be sent. */
   readonly queues: Map<number, EncodedBatch[]>;
-  /** By partition, of the first record. */
+  /** The offset of the first record in each partition. */
   readonly offsets: Map<number, number>;
   refuse(refused: RefusedRecord): void;
 }
 
-/** Neighbours that are together at most `mostBytes`, or else one alone. */
+/** Groups neighbouring items up to `maxBytes`. An item that is larger gets a group of its own. */
 function* groupBySize<T>(items: readonly T[], maxBytes: number, sizeOf: (item: T) => number): Generator<readonly T[]> {
   for (let from = 0, to = 0; from < items.length; from = to) {
     for (let size = 0; to < items.length; to++) {
@@ -65,12 +66,17 @@ function* groupBySize<T>(items: readonly T[], maxBytes: number, sizeOf: (item: T
   }
 }
 
-/** One epoch of a producer. After a failure in a transaction it is dropped, and the next one's fence aborts that. */
+/**
+ * One epoch of a producer. After a failure in a transaction it is dropped, and the next `fence` aborts that
+ * transaction.
+ */
 export class Producer {
   private readonly sequences = new Map<string, number>();
   private compresses = true;
 
-  /** Once this has resolved, every earlier transaction of this id is committed or aborted, and no more can be. */
+  /**
+   * Sends InitProducerId. After that, every earlier transaction of this id has ended, and older epochs can begin none.
+   */
   static async fence(cluster: Cluster, transactionalId: string | null, sliceSizer: SliceSizer): Promise<Producer> {
     const coordinator = await (transactionalId === null
       ? cluster.anyBroker()
@@ -102,14 +108,14 @@ export class Producer {
     return this.end(true);
   }
 
-  /** A transaction with no records, whose ending also ends any that hangs in these partitions. */
+  /** Commits or aborts a transaction without records, which also ends any that hangs in these partitions. */
   async endEmpty(commits: boolean, ...topics: readonly TopicPartitions[]): Promise<void> {
     if (topics.every(([, partitions]) => partitions.length === 0)) return;
     await this.begin(...topics);
     await this.end(commits);
   }
 
-  /** A partition has one batch under way at a time, which keeps its order. Gives the first offset in each. */
+  /** Gives the first offset in each partition. A partition has one batch in flight at a time, which keeps its order. */
   async send(produceSet: ProduceSet, refuse: (refused: RefusedRecord) => void): Promise<Map<number, number>> {
     const maxBytes = Math.min(produceSet.maxBytes, REQUEST_BYTES) - HEADER_BYTES;
     const queueOf = async ([partition, records]: [number, readonly ProducerRecord[]]): Promise<
@@ -124,9 +130,9 @@ export class Producer {
     return pending.offsets;
   }
 
-  private encode(runs: readonly (readonly ProducerRecord[])[], { compression }: ProduceSet): Promise<EncodedBatch[]> {
+  private encode(groups: readonly (readonly ProducerRecord[])[], { compression }: ProduceSet): Promise<EncodedBatch[]> {
     const codec = this.compresses ? CODECS[compression] : CODECS.none;
-    return Promise.all(runs.map(async (records) => ({ records, codec, bytes: await encodeBatch(records, codec) })));
+    return Promise.all(groups.map(async (records) => ({ records, codec, bytes: await encodeBatch(records, codec) })));
   }
 
   /** The partitions of one leader share requests, since a broker handles a connection's requests one at a time. */
@@ -158,7 +164,7 @@ export class Producer {
     await allSettledOrThrow(requests);
   }
 
-  /** Takes a partition's first batch off its queue, or puts there what is to be sent in its place. */
+  /** Takes a partition's first batch off its queue. A refused batch is halved, until the records at fault are found. */
   private async handleResponse(
     pending: PendingSend,
     { partition, code, offset }: PartitionResponse,
@@ -166,21 +172,21 @@ export class Producer {
   ): Promise<void> {
     const { topic, queues, offsets } = pending;
     const [{ records, codec }, ...later] = queues.get(partition) as EncodedBatch[];
-    let again: (readonly ProducerRecord[])[] = [];
+    let resend: (readonly ProducerRecord[])[] = [];
     if (code === 0) {
       const key = `${partition} ${topic.name}`;
       this.sequences.set(key, ((this.sequences.get(key) ?? 0) + records.length) % 2 ** 31);
       offsets.set(partition, offsets.get(partition) ?? offset);
-    } else if (BAD_CODEC.includes(code) && codec !== CODECS.none) {
+    } else if (CODEC_REFUSED.includes(code) && codec !== CODECS.none) {
       this.stopCompressing(pending);
-      again = [records];
+      resend = [records];
     } else {
-      const fault = classifyError(errorFromCode(code, `Write on the topic ${topic.name}`), leader.name) as Error;
-      if (!BAD_RECORDS.includes(code)) throw fault;
-      if (records.length === 1) pending.refuse({ record: records[0], reason: fault.message });
-      else again = [records.slice(0, records.length >> 1), records.slice(records.length >> 1)];
+      const error = classifyError(errorFromCode(code, `Write on the topic ${topic.name}`), leader.name) as Error;
+      if (!RECORDS_REFUSED.includes(code)) throw error;
+      if (records.length === 1) pending.refuse({ record: records[0], reason: error.message });
+      else resend = [records.slice(0, records.length >> 1), records.slice(records.length >> 1)];
     }
-    const queue = [...(await this.encode(again, pending)), ...later];
+    const queue = [...(await this.encode(resend, pending)), ...later];
     if (queue.length > 0) queues.set(partition, queue);
     else queues.delete(partition);
   }
@@ -193,7 +199,7 @@ export class Producer {
     );
   }
 
-  /** Outside a transaction, the broker knows a batch that comes again by its sequence number. */
+  /** Retries only outside a transaction, where the broker knows a repeated batch by its sequence number. */
   private withRetry(attempt: () => Promise<void>): Promise<void> {
     const { cluster, sliceSizer } = this;
     if (this.identity.transactionalId !== null) return this.retryWhileConcurrent(attempt);
@@ -212,7 +218,10 @@ export class Producer {
     );
   }
 
-  /** The last transaction is still being ended for some milliseconds after its commit was answered. */
+  /**
+   * The coordinator is still ending the previous transaction for some milliseconds after it has acknowledged the
+   * commit.
+   */
   private async retryWhileConcurrent<T>(attempt: () => Promise<T>): Promise<T> {
     for (let pause = 2; ; pause *= 2) {
       try {

@@ -1,5 +1,5 @@
-// The requests for reading whose form in kafkajs will not do: it has no topic ids and no leader epochs, and makes
-// objects of all records. Each is sent in the newest version that both sides have.
+// The read requests for which kafkajs will not do: it has no topic ids or leader epochs, and makes an object of every
+// record. Each is sent in the highest version that both sides support.
 
 import { type Address, type Connection, checkCode } from './connection.js';
 import { UNKNOWN_TOPIC_OR_PARTITION } from './errors.js';
@@ -12,19 +12,19 @@ export const READ_UNCOMMITTED = 0;
 export const READ_COMMITTED = 1;
 
 export interface TopicMetadata {
-  /** The cluster's, and the topic's own from Kafka 2.8 on: a topic that is made again has another. */
+  /** `<cluster id>/<topic id>`. A topic that is created again gets a new id. Before Kafka 2.8 the topic id is empty. */
   readonly id: string;
   readonly brokers: readonly Address[];
   readonly controller: Address | undefined;
   /** By partition. */
   readonly leaders: readonly (Address | undefined)[];
-  /** By partition: a number that rises with each election, or -1 where the broker does not tell it. */
+  /** By partition: a number that rises with partitions election, or -1 where the broker does not tell it. */
   readonly leaderEpochs: readonly number[];
   readonly replicas: number;
   readonly exists: boolean;
 }
 
-/** With `create`, a broker that makes topics on demand does so, though perhaps not in time for this answer. */
+/** With `create`, a broker that creates topics on demand does so, though perhaps not in time for this response. */
 export function describeTopic(connection: Connection, topic: string, create: boolean): Promise<TopicMetadata> {
   const hasIds = connection.supports(METADATA, 10);
   const version = hasIds ? 10 : connection.versionOf(METADATA, 7);
@@ -82,7 +82,7 @@ export function describeTopic(connection: Connection, topic: string, create: boo
 
 export interface FetchResponse {
   readonly records: Buffer;
-  /** The transactions among them that were aborted, in no order. */
+  /** The aborted transactions among the records, in no order. */
   readonly aborted: readonly { readonly producer: bigint; readonly firstOffset: number }[];
 }
 
@@ -93,7 +93,7 @@ export interface FetchRequest {
   readonly isolation?: number;
 }
 
-/** Only for an offset that is known to be there, so the wait is for brokers that get old records from elsewhere. */
+/** The offset is known to exist, so the broker's wait is only for old records that come from tiered storage. */
 export function fetch(
   connection: Connection,
   topic: string,
@@ -102,7 +102,7 @@ export function fetch(
   const version = connection.versionOf(FETCH, 11);
   const since = (first: number, fields: Buffer[]): Buffer[] => (version >= first ? fields : []);
   const body = [
-    // No replica, the wait, and the least and most bytes.
+    // No replica id, the maximum wait, and the minimum and maximum bytes.
     ...int32s(-1, 500, 1, maxBytes),
     integer(1, isolation),
     // No session.
@@ -126,19 +126,21 @@ export function fetch(
     const partitionOf = (): FetchResponse => {
       input.int(4);
       checkCode(input.int(2), `Read on the topic ${topic}`);
-      // Its end, its stable end and its start.
+      // The high watermark, the last stable offset and the log start offset.
       input.take(version >= 5 ? 24 : 16);
       const aborted = input.list(() => ({ producer: input.take(8).readBigInt64BE(), firstOffset: input.int(8) }));
       if (version >= 11) input.int(4);
       return { aborted, records: input.take(input.int(4)) };
     };
-    const [fetched] = input.list(() => input.text() && input.list(partitionOf)).flatMap((each) => each || []);
+    const [fetched] = input
+      .list(() => input.text() && input.list(partitionOf))
+      .flatMap((partitions) => partitions || []);
     // A client that is over its quota gets no partition.
     return { throttleMillis, ...(fetched ?? { aborted: [], records: Buffer.alloc(0) }) };
   });
 }
 
-/** The leader's newest epoch up to `epoch`, and the offset at which its next one starts. Undefined if it cannot tell. */
+/** The leader's newest epoch up to `epoch`, and the offset at which that ends. Undefined if the broker cannot tell. */
 export async function endOfEpoch(
   connection: Connection,
   topic: string,
@@ -158,7 +160,7 @@ export async function endOfEpoch(
   return found.end < 0 ? undefined : found;
 }
 
-/** Whether it lacks the requests that came with transactions, in Kafka 0.11. */
+/** Whether the broker lacks the requests that came with transactions, in Kafka 0.11. */
 export function isTooOld(connection: Connection): boolean {
   return !connection.supports(FETCH, 4) || !connection.supports(METADATA, 4);
 }

@@ -4,13 +4,7 @@ import { sleep } from '../../../base/rx.js';
 import { quote } from '../../../base/text.js';
 import type { Cluster } from './cluster.js';
 import { type Address, type Connection, errorFromCode } from './connection.js';
-import {
-  classifyError,
-  errorCodeOf,
-  OFFSET_OUT_OF_RANGE,
-  RetryableBrokerError,
-  TOPIC_ALREADY_EXISTS,
-} from './errors.js';
+import { classifyError, errorCodeOf, NoResponseError, RetryableBrokerError } from './errors.js';
 import {
   describeTopic,
   type FetchRequest,
@@ -23,21 +17,23 @@ import {
 import { type RecordBatch, splitBatches } from './wire/record-batch.js';
 import { createTopic, type NewTopic } from './write-requests.js';
 
-// Brokers hear of a new topic one after another.
+// Brokers learn of a new topic one after another.
 const NEW_TOPIC_BACKOFFS = [50, 100, 200, 400, 800];
+const OFFSET_OUT_OF_RANGE = 1;
 const LEADER_NOT_AVAILABLE = 5;
-// A setting is invalid, or is against the cluster's policy.
+const TOPIC_ALREADY_EXISTS = 36;
+// INVALID_CONFIG and POLICY_VIOLATION.
 const CONFIG_REFUSED = [40, 44];
 // The timestamps by which ListOffsets is asked for the ends of a log.
 const SPECIAL_TIMESTAMPS = { logStart: -2, lastStable: -1, highWatermark: -1 };
 
 export type FetchedBatches = { readonly batches: RecordBatch[]; readonly aborted: FetchResponse['aborted'] };
 
-/** One topic of a cluster. Each method is one attempt: the caller is the one that is patient. */
+/** One topic of a cluster. No method retries: callers wrap them in `cluster.withRetry`. */
 export class Topic {
   private cached: { readonly metadata: TopicMetadata; readonly failureCount: number; readonly at: number } | undefined;
 
-  /** With `onlyPartition`, lists of offsets have that partition alone. */
+  /** With `onlyPartition`, `listOffsets` asks for that partition alone. */
   constructor(
     readonly cluster: Cluster,
     readonly name: string,
@@ -45,7 +41,7 @@ export class Topic {
     private readonly onlyPartition?: number,
   ) {}
 
-  /** What the cluster says now, which may be that there is no such topic. */
+  /** Requests the topic's metadata, which may say that it does not exist. */
   async refresh(create = false): Promise<TopicMetadata> {
     const { cluster } = this;
     const { failureCount } = cluster;
@@ -55,11 +51,11 @@ export class Topic {
     return metadata;
   }
 
-  /** What was learnt within `millis`, and since the last failure. */
-  async describe(millis = Number.POSITIVE_INFINITY): Promise<TopicMetadata> {
+  /** Uses the cached metadata, unless it is older than `maxAge` or than the last failure. */
+  async describe(maxAge = Number.POSITIVE_INFINITY): Promise<TopicMetadata> {
     const { cached, cluster } = this;
     const { scheduler } = cluster.context;
-    if (cached?.failureCount === cluster.failureCount && Math.abs(scheduler.now() - cached.at) < millis)
+    if (cached?.failureCount === cluster.failureCount && Math.abs(scheduler.now() - cached.at) < maxAge)
       return cached.metadata;
     for (const pause of NEW_TOPIC_BACKOFFS) {
       const metadata = await this.refresh();
@@ -69,7 +65,7 @@ export class Topic {
     throw this.missingError();
   }
 
-  /** Unless it exists. `tuning` is left out where the cluster does not allow it. `refusedError` makes the error for the brokers' reason. */
+  /** Creates the topic unless it exists. The config in `tuning` is left out if the cluster does not allow it. */
   async create(
     settings: NewTopic & { tuning: NewTopic['config'] },
     refusedError: (cause: string) => Error,
@@ -83,12 +79,12 @@ export class Topic {
       ? await createTopic(connection, this.name, settings)
       : tuned;
     if (code === 0 || code === TOPIC_ALREADY_EXISTS) return;
-    const fault = errorFromCode(code);
-    const classified = classifyError(fault, connection.name);
-    throw classified instanceof RetryableError ? classified : refusedError(reason || fault.message);
+    const error = errorFromCode(code);
+    const classified = classifyError(error, connection.name);
+    throw classified instanceof RetryableError ? classified : refusedError(reason || error.message);
   }
 
-  /** A quota leaves an answer empty, so it asks again until the quota lets one through. */
+  /** A throttled fetch comes back empty, so it is repeated until the quota lets one through. */
   async fetch(request: FetchRequest): Promise<FetchedBatches> {
     const { name, cluster } = this;
     for (;;) {
@@ -109,7 +105,9 @@ export class Topic {
     );
   }
 
-  /** The ends of what is committed, once the transactions that are open now have ended. Undefined if they outlast `millis`. */
+  /**
+   * The last stable offsets, once the transactions that are open now have ended. Undefined if they outlast `millis`.
+   */
   async awaitStableOffsets(millis: number): Promise<number[] | undefined> {
     const { scheduler, stopping } = this.cluster.context;
     const highWatermarks = await this.listOffsets('highWatermark');
@@ -127,8 +125,8 @@ export class Topic {
   }
 
   /**
-   * By partition. The `end` is that of what is committed. For a time it is the first record from then on, or -1.
-   * With `skipsOffline`, partitions without a leader are left out, unless all are so.
+   * Gives offsets by partition. For a timestamp, that is the first record from then on, or -1. With `skipsOffline`,
+   * partitions without a leader are left out, unless none has a leader.
    */
   async listOffsets(which: keyof typeof SPECIAL_TIMESTAMPS | number, skipsOffline = false): Promise<number[]> {
     const { leaders } = await this.describe();
@@ -136,8 +134,8 @@ export class Topic {
     const isolationLevel = which === 'highWatermark' ? READ_UNCOMMITTED : READ_COMMITTED;
     const offsets: number[] = [];
     const all = [...leaders.keys()].filter((partition) => partition === (this.onlyPartition ?? partition));
-    const wanted =
-      skipsOffline && all.some((partition) => leaders[partition]) ? all.filter((partition) => leaders[partition]) : all;
+    const online = all.filter((partition) => leaders[partition]);
+    const wanted = skipsOffline && online.length > 0 ? online : all;
     const ask = async (leader: Address | undefined): Promise<void> => {
       const partitions = wanted
         .filter((partition) => leaders[partition] === leader)
@@ -152,7 +150,7 @@ export class Topic {
     return offsets;
   }
 
-  /** Whether the partition has got as far as `offset`, be its records committed or not. */
+  /** Whether `offset` is within the partition's log, committed or not. */
   async reaches(partition: number, offset: number): Promise<boolean> {
     return (await this.fetchIfInRange({ partition, offset, maxBytes: 1 })) !== undefined;
   }
@@ -162,11 +160,10 @@ export class Topic {
     if (!leader)
       throw new RetryableBrokerError(LEADER_NOT_AVAILABLE, `partition ${partition} of ${this.name} has no leader`);
     return this.cluster.connect(leader).catch((error) => {
-      const isAdvertised =
-        error instanceof RetryableError && !this.cluster.name.includes(`${leader.host}:${leader.port}`);
-      throw isAdvertised
-        ? new RetryableError(`${error.message}, which is the address that the cluster advertises for ${this.name}`)
-        : error;
+      if (!(error instanceof RetryableError) || this.cluster.name.includes(`${leader.host}:${leader.port}`))
+        throw error;
+      const message = `${error.message}, which is the address that the cluster advertises for ${this.name}`;
+      throw error instanceof NoResponseError ? new NoResponseError(message) : new RetryableError(message);
     });
   }
 }

@@ -1,5 +1,5 @@
-// The requests for writing whose form in kafkajs will not do: it makes objects of all records, and drops the reason
-// for a refusal and the topic that it is about.
+// The write requests for which kafkajs will not do: it makes an object of every record, and drops the reason for a
+// refusal and the topic that it is about.
 
 import { type Connection, checkCode } from './connection.js';
 import { OPERATION_NOT_ATTEMPTED } from './errors.js';
@@ -15,7 +15,7 @@ const BROKER_MILLIS = 30_000;
 export interface PartitionResponse {
   readonly partition: number;
   readonly code: number;
-  /** Of the batch. */
+  /** The batch's base offset. */
   readonly offset: number;
 }
 
@@ -27,7 +27,6 @@ export interface ProduceRequest {
   readonly millis: number;
 }
 
-/** Each partition has an outcome of its own. */
 export async function produce(
   connection: Connection,
   { transactionalId, topic, batches, millis }: ProduceRequest,
@@ -45,7 +44,7 @@ export async function produce(
     const input = new ResponseReader(bytes);
     const partitionOf = (): PartitionResponse => {
       const produced = { partition: input.int(4), code: input.int(2), offset: input.int(8) };
-      // The broker's time, and the partition's start.
+      // The log append time and the log start offset.
       input.take(version >= 5 ? 16 : 8);
       return produced;
     };
@@ -93,7 +92,7 @@ export interface NewTopic {
   readonly config: Readonly<Record<string, string>>;
 }
 
-/** Gives the broker's error code, and its own words for it. */
+/** Gives the broker's error code and message. */
 export function createTopic(
   connection: Connection,
   name: string,
@@ -109,7 +108,7 @@ export function createTopic(
     ...int32s(0, entries.length),
     ...entries.flat().flatMap(text),
     ...int32s(BROKER_MILLIS),
-    // Not only to validate.
+    // validate_only is false.
     integer(1, 0),
   ];
   return connection.exchange(CREATE_TOPICS, connection.versionOf(CREATE_TOPICS, 3), body, (bytes) => {

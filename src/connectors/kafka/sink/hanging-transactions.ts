@@ -39,7 +39,7 @@ async function findHangingMarker(markers: MarkerTopic): Promise<ProgressMarker |
   const [batch] = (await topic.fetch({ partition: 0, offset, maxBytes: 1, isolation: READ_UNCOMMITTED })).batches;
   if (!batch || batch.isControl) return undefined;
   const record = new RecordCursor();
-  record.open(batch.records(), 0);
+  record.open(batch.records());
   record.readRecord(batch.baseOffset, batch.baseTimestamp);
   return markers.parse(record);
 }

@@ -36,7 +36,7 @@ export class OutputTopic {
     context: RetryContext,
     knownBrokers: string | undefined,
   ) {
-    this.topic = new Topic(new Cluster(options, context, 'sink', knownBrokers), options.topic, () =>
+    this.topic = new Topic(new Cluster(options, context, 'SINK_FAILED', knownBrokers), options.topic, () =>
       this.topicMissing(),
     );
     this.sliceSizer = new SliceSizer(this.topic.cluster);

@@ -7,7 +7,7 @@ import type { RefusedRecord } from '../client/producer.js';
 import { BLOCK_BYTES } from '../client/slice-sizer.js';
 import { RecordCursor } from '../client/wire/record.js';
 
-/** A staged chunk: its number in its batch, and its records. */
+/** A chunk of staged records, and its index in its batch. */
 export interface StagedChunk {
   readonly batch: number;
   readonly attempt: string;
@@ -16,10 +16,10 @@ export interface StagedChunk {
 }
 
 /**
- * Writes records that the broker has refused to the rejected folder. There is a file for each block of the chunk,
- * which another try writes alike, however it cuts the chunk into transactions.
+ * Writes records that the broker has refused to the rejected folder, one file for each block of the chunk. A retry then
+ * writes the same files, wherever it cuts the chunk into transactions.
  */
-export async function setAside(
+export async function rejectRecords(
   context: SinkContext,
   chunk: StagedChunk,
   refused: readonly RefusedRecord[],
@@ -29,12 +29,12 @@ export async function setAside(
   const blockOf = ({ record: { body } }: RefusedRecord): number =>
     Math.floor((body.byteOffset + body.length - 1 - records.byteOffset) / BLOCK_BYTES);
   for (const block of new Set(refused.map(blockOf))) {
-    const own = refused.filter((each) => blockOf(each) === block);
+    const inBlock = refused.filter((record) => blockOf(record) === block);
     const label = block > 0 ? `${index}-${block}` : `${index}`;
     await writeRefused(
       context,
       { batch, attempt, label },
-      joinLines(own.length, (i) => refusalLine(own[i])),
+      joinLines(inBlock.length, (i) => refusalLine(inBlock[i])),
     );
   }
   warn(
@@ -45,7 +45,7 @@ export async function setAside(
 
 function refusalLine({ record: { body }, reason }: RefusedRecord): string {
   const record = new RecordCursor();
-  record.open(body, 0);
+  record.open(body);
   record.readBody(0, body.length);
   const [key, raw] = [record.key, record.value].map((bytes) =>
     bytes?.toString(isUtf8(bytes) && bytes[0] !== 0 ? 'utf8' : 'base64'),

@@ -45,7 +45,7 @@ function bytesOf(carried: string): Buffer {
 }
 
 function openCarried(record: RecordCursor, bytes: Buffer): void {
-  record.open(bytes, 0);
+  record.open(bytes);
   record.readBody(HEAD_BYTES, bytes.length);
 }
 
@@ -121,7 +121,7 @@ export async function recordWriter(
       out.byte(0);
     }
     out.view.setUint32(start - 4, out.length - start, true);
-    record.open(out.data, 0);
+    record.open(out.data);
     record.readBody(start + HEAD_BYTES, out.length);
     return record;
   };
@@ -140,7 +140,7 @@ export function groupByPartition(
   const data = bufferOf(written);
   const byPartition = new Map<number, ProducerRecord[]>();
   const record = new RecordCursor();
-  for (record.open(data, 0); record.end < data.length; ) {
+  for (record.open(data); record.end < data.length; ) {
     const start = record.end + 4;
     record.readBody(start + HEAD_BYTES, start + data.readUInt32LE(start - 4));
     const time = data.readDoubleLE(start);

@@ -11,7 +11,7 @@ import type { EncodeOptions, KafkaSinkOptions } from '../options.js';
 import { resolveHangingTransactions } from './hanging-transactions.js';
 import { MarkerTopic, type ProgressMarker } from './markers.js';
 import { OutputTopic } from './output-topic.js';
-import { type StagedChunk, setAside } from './refused.js';
+import { rejectRecords, type StagedChunk } from './refused.js';
 
 /** The newest batch that had records, and its file in the checkpoint. */
 type Staged = { readonly batch: number; readonly attempt: string; readonly file: string; readonly chunks: number };
@@ -164,7 +164,7 @@ export class KafkaWriter implements SinkWriter<KafkaReceipt> {
       do bytes = await sliceSizer.sendSlice(records, bytes, send);
       while (bytes < records.length && sliceSizer.now() - started < TRANSACTION_MILLIS);
       // Before the marker, from which on the transaction may be committed by a later run.
-      if (refused.length > 0) await setAside(this.context, chunk, refused);
+      if (refused.length > 0) await rejectRecords(this.context, chunk, refused);
       const reached = bytes < records.length ? { chunk: index - 1, bytes } : { chunk: index };
       await this.commit(producer, { query: this.context.queryId, batch, attempt, ...reached, offsets: [...offsets] });
     } catch (error) {

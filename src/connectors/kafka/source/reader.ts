@@ -115,7 +115,7 @@ export class KafkaReader implements SourceReader<number, KafkaReaderState> {
     private readonly assignment: PartitionAssignment | undefined,
     avro: AvroReader | undefined,
   ) {
-    const cluster = new Cluster(options, context, 'source', topicIdentityOf(context)?.brokers);
+    const cluster = new Cluster(options, context, 'SOURCE_FAILED', topicIdentityOf(context)?.brokers);
     const { schema, label } = context;
     const { keyColumn } = options;
     this.topic = new Topic(cluster, options.topic, () => this.topicMissing(), assignment?.partition);

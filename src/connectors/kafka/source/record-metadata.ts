@@ -43,7 +43,7 @@ export class RecordMetadataBuffer {
     if (this.offsets[index] !== offset) return undefined;
     const start = this.ends[index - 1] ?? 0;
     const record = new RecordCursor();
-    record.open(this.out.data, 0);
+    record.open(this.out.data);
     record.timestamp = this.out.view.getFloat64(start, true);
     record.readBody(start + 8, this.ends[index]);
     return envelopeOf(record);

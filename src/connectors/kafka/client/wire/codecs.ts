@@ -6,10 +6,11 @@ import { lazyModule } from '../../../../base/lazy.js';
 const snappy = lazyModule<typeof import('snappy')>('snappy');
 const lz4 = lazyModule<typeof import('lz4-napi')>('lz4-napi');
 
-/** The numbers that a batch's attributes give the codecs that are written. */
+/** The ids of the codecs that we write, as in a batch's attributes. */
 export const CODECS = { none: 0, gzip: 1, snappy: 2, lz4: 3 };
 export const ZSTANDARD = 4;
-// The fastest. On JSON readings the usual level takes over three times as long, and leaves 15% of the bytes for this one's 18%.
+// The fastest level. On JSON readings the default takes over three times as long, to leave 15% of the bytes and not
+// 18%.
 const GZIP_LEVEL = 1;
 const MAX_BYTES = 256 * 2 ** 20;
 const TOO_LARGE = 'it unpacks to more than 256 MB';
@@ -17,7 +18,7 @@ const XERIAL = Buffer.from('\x82SNAPPY\0', 'latin1');
 
 let zstd: { decodeStreaming(parts: Iterable<Uint8Array>): Iterable<Uint8Array> } | undefined;
 
-/** Its decoder starts asynchronously, and most topics never need it. */
+/** Call this before `decompress` meets Zstandard. Its decoder starts asynchronously, and most topics never need it. */
 export async function loadZstandard(): Promise<void> {
   if (zstd) return;
   const decoder = new (await import('zstddec/stream')).ZSTDDecoder();
@@ -37,7 +38,7 @@ function concatWithinLimit(parts: Iterable<Uint8Array>): Buffer {
 }
 
 function decompressSnappy(block: Buffer): Buffer {
-  // A block starts with its unpacked size, of which five bytes are past the limit.
+  // A block starts with its uncompressed size as a varint. One of five bytes is past the limit.
   if (block.length > 4 && block.subarray(0, 4).every((byte) => byte >= 0x80)) throw new Error(TOO_LARGE);
   return snappy().uncompressSync(block, { asBuffer: true }) as Buffer;
 }
@@ -49,7 +50,7 @@ function* snappyBlocks(compressed: Buffer): Generator<Buffer> {
     yield decompressSnappy(compressed.subarray(at + 4, at + 4 + compressed.readUInt32BE(at)));
 }
 
-/** On a thread of Node's pool. */
+/** Runs on Node's thread pool. */
 export async function compress(codec: number, bytes: Buffer): Promise<Buffer> {
   // With room for all of the output, zlib does not come back to this thread in between.
   if (codec === CODECS.gzip) return promisify(gzip)(bytes, { level: GZIP_LEVEL, chunkSize: bytes.length + 1024 });

@@ -11,7 +11,7 @@ export const int32s = (...values: number[]): Buffer[] => values.map((value) => i
 export const text = (value: string | null): Buffer[] =>
   value === null ? [integer(2, -1)] : [integer(2, Buffer.byteLength(value)), Buffer.from(value)];
 
-/** From some version of each request on, lengths are varints, and structures end with tagged fields: it is `compact`. */
+/** In the "flexible" versions of a request (KIP-482), lengths are varints, and structures end with tagged fields. */
 export class ResponseReader {
   private at = 0;
 

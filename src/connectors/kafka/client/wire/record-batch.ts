@@ -10,17 +10,17 @@ const LEADER_EPOCH = 12;
 const MAGIC = 16;
 const CRC = 17;
 const ATTRIBUTES = 21;
-const LAST_DELTA = 23;
-const BASE_TIME = 27;
-const LAST_TIME = 35;
-const PRODUCER = 43;
-const EPOCH = 51;
+const LAST_OFFSET_DELTA = 23;
+const BASE_TIMESTAMP = 27;
+const MAX_TIMESTAMP = 35;
+const PRODUCER_ID = 43;
+const PRODUCER_EPOCH = 51;
 const SEQUENCE = 53;
 const COUNT = 57;
 export const HEADER_BYTES = 61;
 /** The most that a record takes beside its body. */
 export const RECORD_OVERHEAD = 21;
-const CODEC = 7;
+const CODEC_MASK = 7;
 const LOG_APPEND_TIME = 8;
 const TRANSACTIONAL = 16;
 const CONTROL = 32;
@@ -31,31 +31,31 @@ export function readInt64(data: Buffer, at: number): number {
 
 export class RecordBatch {
   readonly baseOffset: number;
-  /** It may be past the last record, where compaction has removed some. */
+  /** The offset after the batch. Compaction may have removed the records just before it. */
   readonly nextOffset: number;
-  /** That of the leader that wrote it, or -1. */
+  /** The epoch of the leader that wrote the batch, or -1. */
   readonly leaderEpoch: number;
   private readonly attributes: number;
 
   constructor(private readonly bytes: Buffer) {
     const isCurrent = bytes[MAGIC] === 2 && bytes.length >= HEADER_BYTES;
     this.baseOffset = readInt64(bytes, 0);
-    this.nextOffset = this.baseOffset + 1 + (isCurrent ? Math.max(0, bytes.readInt32BE(LAST_DELTA)) : 0);
+    this.nextOffset = this.baseOffset + 1 + (isCurrent ? Math.max(0, bytes.readInt32BE(LAST_OFFSET_DELTA)) : 0);
     this.leaderEpoch = isCurrent ? bytes.readInt32BE(LEADER_EPOCH) : -1;
     this.attributes = isCurrent ? bytes.readInt16BE(ATTRIBUTES) : 0;
   }
 
   get codec(): number {
-    return this.attributes & CODEC;
+    return this.attributes & CODEC_MASK;
   }
 
   get isControl(): boolean {
     return (this.attributes & CONTROL) !== 0;
   }
 
-  /** Undefined outside a transaction. */
+  /** The producer id. Undefined outside a transaction. */
   get producer(): bigint | undefined {
-    return this.attributes & TRANSACTIONAL ? this.bytes.readBigInt64BE(PRODUCER) : undefined;
+    return this.attributes & TRANSACTIONAL ? this.bytes.readBigInt64BE(PRODUCER_ID) : undefined;
   }
 
   get count(): number {
@@ -63,15 +63,15 @@ export class RecordBatch {
   }
 
   get baseTimestamp(): number {
-    return readInt64(this.bytes, BASE_TIME);
+    return readInt64(this.bytes, BASE_TIMESTAMP);
   }
 
-  /** That of all its records, where the topic has the broker stamp them. */
+  /** The timestamp of all its records, if the topic uses LogAppendTime. */
   get logAppendTime(): number | undefined {
-    return this.attributes & LOG_APPEND_TIME ? readInt64(this.bytes, LAST_TIME) : undefined;
+    return this.attributes & LOG_APPEND_TIME ? readInt64(this.bytes, MAX_TIMESTAMP) : undefined;
   }
 
-  /** Checked and unpacked. Throws what is wrong with it. */
+  /** The records, checked and decompressed. The message of an error says what is wrong with the batch. */
   records(): Buffer {
     const { bytes } = this;
     if (bytes[MAGIC] !== 2) throw new Error('it has a format from before Kafka 0.11');
@@ -96,7 +96,7 @@ export function splitBatches(data: Buffer): RecordBatch[] {
 
 export interface ProducerRecord {
   readonly timestamp: number;
-  /** Its key, value and headers, as they are sent. */
+  /** The key, value and headers, as they are sent. */
   readonly body: Buffer;
 }
 
@@ -106,7 +106,7 @@ export interface ProducerIdentity {
   readonly transactionalId: string | null;
 }
 
-/** A batch that is still to be stamped. It stays uncompressed where the codec would not make it smaller. */
+/** The batch still needs `setProducerState`. It stays uncompressed if the codec would not make it smaller. */
 export async function encodeBatch(records: readonly ProducerRecord[], codec: number): Promise<Buffer> {
   const out = new ByteWriter(records.reduce((sum, { body }) => sum + RECORD_OVERHEAD + body.length, HEADER_BYTES));
   const head = new ByteWriter();
@@ -129,18 +129,21 @@ export async function encodeBatch(records: readonly ProducerRecord[], codec: num
   batch.writeInt32BE(-1, LEADER_EPOCH);
   batch[MAGIC] = 2;
   batch.writeInt16BE(isSmaller ? codec : CODECS.none, ATTRIBUTES);
-  batch.writeInt32BE(records.length - 1, LAST_DELTA);
-  batch.writeBigInt64BE(BigInt(base), BASE_TIME);
-  batch.writeBigInt64BE(BigInt(records.reduce((last, { timestamp }) => Math.max(last, timestamp), base)), LAST_TIME);
+  batch.writeInt32BE(records.length - 1, LAST_OFFSET_DELTA);
+  batch.writeBigInt64BE(BigInt(base), BASE_TIMESTAMP);
+  batch.writeBigInt64BE(
+    BigInt(records.reduce((last, { timestamp }) => Math.max(last, timestamp), base)),
+    MAX_TIMESTAMP,
+  );
   batch.writeInt32BE(records.length, COUNT);
   return batch;
 }
 
-/** Writes into a batch who sends it, its sequence number and its checksum. */
+/** Writes the producer's identity, the sequence number and the checksum into a batch. */
 export function setProducerState(batch: Buffer, identity: ProducerIdentity, sequence: number): Buffer {
   if (identity.transactionalId !== null) batch.writeInt16BE(batch.readInt16BE(ATTRIBUTES) | TRANSACTIONAL, ATTRIBUTES);
-  batch.writeBigInt64BE(BigInt(identity.producerId), PRODUCER);
-  batch.writeInt16BE(identity.producerEpoch, EPOCH);
+  batch.writeBigInt64BE(BigInt(identity.producerId), PRODUCER_ID);
+  batch.writeInt16BE(identity.producerEpoch, PRODUCER_EPOCH);
   batch.writeInt32BE(sequence, SEQUENCE);
   batch.writeUInt32BE(crc32c(batch.subarray(ATTRIBUTES)), CRC);
   return batch;

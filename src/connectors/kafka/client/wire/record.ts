@@ -1,13 +1,13 @@
 import { type ByteWriter, viewOf } from '../../../../base/bytes.js';
 
-/** Kafka's signed varint. By arithmetic, since times need more than 32 bits. */
+/** Kafka's zigzag varint. It uses arithmetic and not shifts, since timestamps need more than 32 bits. */
 export function writeVarint(out: ByteWriter, value: number): void {
   let rest = value < 0 ? -2 * value - 1 : 2 * value;
   for (; rest > 0x7f; rest = Math.floor(rest / 128)) out.byte((rest % 128) | 0x80);
   out.byte(rest);
 }
 
-/** A key or a value, after its length. */
+/** Writes a key or a value, after its length. */
 export function writeField(out: ByteWriter, content: Uint8Array | string | null): void {
   writeVarint(out, content === null ? -1 : Buffer.byteLength(content));
   if (typeof content === 'string') out.text(content);
@@ -30,13 +30,13 @@ export class RecordCursor {
   headersStart = 0;
   end = 0;
 
-  open(data: Buffer, at: number): void {
+  open(data: Buffer): void {
     if (data !== this.data) this.view = viewOf(data);
     this.data = data;
-    this.end = at;
+    this.end = 0;
   }
 
-  /** The next record of a batch. */
+  /** Moves to the next record of a batch. */
   readRecord(baseOffset: number, baseTimestamp: number): void {
     this.at = this.end;
     const length = this.varint();
@@ -68,9 +68,9 @@ export class RecordCursor {
     return this.valueLength < 0 ? null : this.data.subarray(this.valueStart, this.headersStart);
   }
 
-  /** The last of that name, as Java's `lastHeader` gives it. */
+  /** The last header of that name, as Java's `lastHeader` gives it. */
   header(name: Buffer): Buffer | null {
-    return this.headers().findLast(([own]) => own?.equals(name))?.[1] ?? null;
+    return this.headers().findLast(([key]) => key?.equals(name))?.[1] ?? null;
   }
 
   headers(): [name: Buffer | null, value: Buffer | null][] {
