@@ -1,3 +1,4 @@
+import { parseArgs } from 'node:util';
 import { schemeOf } from '../base/addresses.js';
 import { MillraceError } from '../base/errors.js';
 import { suggest } from '../base/names.js';
@@ -9,7 +10,7 @@ export type Flags = Readonly<Record<string, readonly [placeholder: string, help:
 export interface Command {
   readonly usage: string;
   readonly about: string;
-  /** Under their headings. */
+  /** The flags by their heading in the help. */
   readonly flags: Readonly<Record<string, Flags>>;
   readonly examples: readonly string[];
   run(args: Arguments): Promise<void>;
@@ -28,36 +29,26 @@ export function refuseAddress(what: string, path: string, schemes = 'kafka://'):
     );
 }
 
-/** Parsed by hand, because util.parseArgs refuses a value such as -200. */
 export class Arguments {
   readonly inputs: string[] = [];
   private readonly values = new Map<string, string[]>();
 
-  constructor(words: readonly string[], flags: Flags) {
-    for (let i = 0; i < words.length; i++) {
-      const word = words[i];
-      if (word === '--') {
-        this.inputs.push(...words.slice(i + 1));
-        break;
-      }
-      const [, name, attached] = /^--?([^=]+)(?:=(.*))?$/s.exec(word) ?? [];
-      if (name === undefined) {
-        this.inputs.push(word);
-        continue;
-      }
-      if (!Object.hasOwn(flags, name) || word[1] !== '-') {
-        throw usageError(
-          `There is no flag ${quote(word.split('=')[0])}.${suggest(
-            `--${name}`,
-            Object.keys(flags).map((each) => `--${each}`),
-          )}`,
-        );
-      }
+  constructor(words: readonly string[], command: Pick<Command, 'flags'>) {
+    const flags: Flags = Object.assign({}, ...Object.values(command.flags));
+    const valued = Object.keys(flags).filter((name) => flags[name][0] !== '');
+    const options = Object.fromEntries(valued.map((name) => [name, { type: 'string' } as const]));
+    // Strict mode would refuse a value such as -200, so the flags are checked here.
+    for (const token of parseArgs({ args: [...words], options, strict: false, tokens: true }).tokens) {
+      if (token.kind === 'positional') this.inputs.push(token.value);
+      if (token.kind !== 'option') continue;
+      const { name, value, inlineValue, index } = token;
+      const [typed] = words[index].split('=');
+      if (typed !== `--${name}` || !Object.hasOwn(flags, name)) throw unknownFlag(typed, flags);
       const [placeholder] = flags[name];
-      if (placeholder === '' && attached !== undefined) throw usageError(`--${name} takes no value.`);
-      const value = placeholder === '' ? '' : (attached ?? (words[i + 1]?.startsWith('--') ? undefined : words[++i]));
-      if (value === undefined) throw usageError(`--${name} needs a value: --${name} ${placeholder}.`);
-      this.values.set(name, [...this.all(name), value]);
+      if (placeholder === '' && inlineValue) throw usageError(`--${name} takes no value.`);
+      if (placeholder !== '' && !inlineValue && (value === undefined || value.startsWith('--')))
+        throw usageError(`--${name} needs a value: --${name} ${placeholder}.`);
+      this.values.set(name, [...this.all(name), value ?? '']);
     }
   }
 
@@ -79,12 +70,14 @@ export class Arguments {
     return this.has(name) ? this.all(name).flatMap((text) => text.split(',').map((item) => item.trim())) : undefined;
   }
 
-  number(name: string, least: number, whole = false): number | undefined {
+  number(name: string, min: number, isInteger = false): number | undefined {
     const text = this.text(name);
     const value = text?.trim() ? Number(text) : Number.NaN;
     if (text === undefined) return undefined;
-    if (value >= least && (whole ? Number.isSafeInteger(value) : Number.isFinite(value))) return value;
-    throw usageError(`--${name} must be a ${whole ? 'whole ' : ''}number of at least ${least}, but is ${quote(text)}.`);
+    if (value >= min && (isInteger ? Number.isSafeInteger(value) : Number.isFinite(value))) return value;
+    throw usageError(
+      `--${name} must be a ${isInteger ? 'whole ' : ''}number of at least ${min}, but is ${quote(text)}.`,
+    );
   }
 
   /** Refuses two flags that contradict each other. */
@@ -96,6 +89,11 @@ export class Arguments {
   require(flag: string, needed: string): void {
     if (this.has(flag) && !this.has(needed)) throw usageError(`--${flag} needs --${needed}.`);
   }
+}
+
+function unknownFlag(typed: string, flags: Flags): MillraceError {
+  const names = Object.keys(flags).map((name) => `--${name}`);
+  return usageError(`There is no flag ${quote(typed)}.${suggest(typed.replace(/^--?/, '--'), names)}`);
 }
 
 export function helpOf({ usage, about, flags, examples }: Command): string {

@@ -1,47 +1,36 @@
 import { optionalDuration } from '../stream/chain.js';
 import { addDropUnchanged } from '../stream/dedup-steps.js';
-import { KAFKA_FLAGS } from './addresses.js';
 import { usageError } from './arguments.js';
-import { inferredFlow, OUTPUT_FLAGS, RUN_FLAGS, runInferred, WATERMARK_FLAGS } from './inferred-job.js';
-import { INPUT_FLAGS, inferenceOf } from './input.js';
-import { OPERATING_FLAGS } from './report.js';
-import type { InferredCommand } from './stored-command.js';
+import { inferredCommand, inferredStream } from './inferred-job.js';
+import { inferenceOf } from './input.js';
 
-export const changes: InferredCommand = {
+export const changes = inferredCommand({
   name: 'changes',
   usage: 'changes <input…> --value cols [--key cols] [--time cols] [flags]',
   about:
     'Keeps each row whose value differs from the last kept row of its key. An input is a file, a folder, a glob,\n' +
     'kafka://host:port/topic, or - for standard input. With --out, the next run goes on where this one ends.',
-  flags: {
-    'What to compare': {
-      value: ['cols', 'The columns to compare: a list with commas, or a repeated flag'],
-      key: ['cols', 'Compare within these, such as a sensor id'],
-      time: ['cols', 'Sort each key by this. A date and a time column are joined'],
-      tolerance: ['n', 'A number within n of the last kept one is unchanged'],
-      heartbeat: ['duration', 'Keep a row anyway once this has passed, such as 10m'],
-      'ignore-nulls': ['', 'Take a null as no reading, and not as a change'],
-    },
-    'Rows that come out of order': WATERMARK_FLAGS,
-    Output: OUTPUT_FLAGS,
-    Running: RUN_FLAGS,
-    Operating: OPERATING_FLAGS,
-    'Input (all detected by default)': INPUT_FLAGS,
-    Kafka: KAFKA_FLAGS,
+  stepHeading: 'What to compare',
+  stepFlags: {
+    value: ['cols', 'The columns to compare: a list with commas, or a repeated flag'],
+    key: ['cols', 'Compare within these, such as a sensor id'],
+    time: ['cols', 'Sort each key by this. A date and a time column are joined'],
+    tolerance: ['n', 'A number within n of the last kept one is unchanged'],
+    heartbeat: ['duration', 'Keep a row anyway once this has passed, such as 10m'],
+    'ignore-nulls': ['', 'Take a null as no reading, and not as a change'],
   },
   examples: [
     'changes readings.csv --key usr --time ts --value tmp',
     'changes incoming/ --key usr --time ts --value tmp --out changes --follow',
   ],
-  run: (args) => runInferred(changes, args),
-  flowOf(args) {
+  streamOf(args) {
     if (!args.has('value')) throw usageError('Name the columns to compare with --value.');
     const tolerance = args.number('tolerance', 0);
     const heartbeat = optionalDuration(args.text('heartbeat'), '--heartbeat');
     const ignoreNulls = args.has('ignore-nulls') || undefined;
     const schema = { ...inferenceOf(args), numericValues: tolerance !== undefined };
-    return inferredFlow(args, schema, (chain, { key, value }) =>
+    return inferredStream(args, schema, (chain, { key, value }) =>
       addDropUnchanged(chain, { key, value, tolerance, heartbeat, ignoreNulls }),
     );
   },
-};
+});

@@ -2,40 +2,29 @@ import { checkChoice } from '../base/options.js';
 import { CLOCKS } from '../operators/keyed.js';
 import { optionalDuration } from '../stream/chain.js';
 import { addDeduplicate } from '../stream/dedup-steps.js';
-import { KAFKA_FLAGS } from './addresses.js';
 import { usageError } from './arguments.js';
-import { inferredFlow, OUTPUT_FLAGS, RUN_FLAGS, runInferred, WATERMARK_FLAGS } from './inferred-job.js';
-import { INPUT_FLAGS, inferenceOf } from './input.js';
-import { OPERATING_FLAGS } from './report.js';
-import type { InferredCommand } from './stored-command.js';
+import { inferredCommand, inferredStream } from './inferred-job.js';
+import { inferenceOf } from './input.js';
 
-export const dedup: InferredCommand = {
+export const dedup = inferredCommand({
   name: 'dedup',
   usage: 'dedup <input…> [--key cols] [--time cols] [--within duration] [flags]',
   about:
     'Drops each row whose key has been seen before. An input is a file, a folder, a glob, kafka://host:port/topic,\n' +
     'or - for standard input. With --out, the next run goes on where this one ends.',
-  flags: {
-    'What is a duplicate': {
-      key: ['cols', 'A list with commas, or a repeated flag (default: the whole row)'],
-      time: ['cols', 'The event time. A date and a time column are joined'],
-      within: ['duration', 'Only a row this soon after the first, such as 10m (default: for ever)'],
-      clock: ['name', 'event (the default with --time) or processing'],
-      renew: ['', 'Each duplicate starts --within again'],
-      keep: ['which', 'first (default) or last, which implies --hold'],
-      hold: ['', 'Write the kept row when --within ends, or on drain'],
-      flag: ['column', 'Keep all rows, and add this column: true for duplicates'],
-    },
-    'Rows that come out of order': WATERMARK_FLAGS,
-    Output: OUTPUT_FLAGS,
-    Running: RUN_FLAGS,
-    Operating: OPERATING_FLAGS,
-    'Input (all detected by default)': INPUT_FLAGS,
-    Kafka: KAFKA_FLAGS,
+  stepHeading: 'What is a duplicate',
+  stepFlags: {
+    key: ['cols', 'A list with commas, or a repeated flag (default: the whole row)'],
+    time: ['cols', 'The event time. A date and a time column are joined'],
+    within: ['duration', 'Only a row this soon after the first, such as 10m (default: for ever)'],
+    clock: ['name', 'event (the default with --time) or processing'],
+    renew: ['', 'Each duplicate starts --within again'],
+    keep: ['which', 'first (default) or last, which implies --hold'],
+    hold: ['', 'Write the kept row when --within ends, or on drain'],
+    flag: ['column', 'Keep all rows, and add this column: true for duplicates'],
   },
   examples: ['dedup events.jsonl --key id', 'dedup incoming/ --key id --time ts --within 10m --out unique --follow'],
-  run: (args) => runInferred(dedup, args),
-  flowOf(args) {
+  streamOf(args) {
     const options = {
       within: optionalDuration(args.text('within'), '--within'),
       clock: checkChoice('--clock', args.text('clock'), CLOCKS),
@@ -47,6 +36,6 @@ export const dedup: InferredCommand = {
     args.require('renew', 'within');
     if (options.clock === 'event' && !args.has('time')) throw usageError('--clock event needs --time.');
     const schema = { ...inferenceOf(args), comparesRows: !args.has('key') };
-    return inferredFlow(args, schema, (chain, { key }) => addDeduplicate(chain, { ...options, key }));
+    return inferredStream(args, schema, (chain, { key }) => addDeduplicate(chain, { ...options, key }));
   },
-};
+});

@@ -1,3 +1,4 @@
+// What `changes` and `dedup` share: a job whose schema is inferred, and whose source and sink come from flags.
 import { parseDuration } from '../base/duration.js';
 import { checkChoice } from '../base/options.js';
 import type { Inference, ResolvedSchema, Roles } from '../contracts/source.js';
@@ -5,15 +6,15 @@ import { chainOf } from '../engine/graph.js';
 import { launch } from '../launch.js';
 import { STORE_KINDS } from '../state/store.js';
 import { Chain, optionalDuration } from '../stream/chain.js';
-import { Job, planQuery, type WriteOptions } from '../stream/job.js';
-import { refuseUnusedKafkaFlags } from './addresses.js';
-import type { Arguments, Flags } from './arguments.js';
-import { sourceOf } from './input.js';
+import { Job, planQuery, type StreamPlan, type WriteOptions } from '../stream/job.js';
+import { KAFKA_FLAGS, refuseUnusedKafkaFlags } from './addresses.js';
+import type { Arguments, Command, Flags } from './arguments.js';
+import { INPUT_FLAGS, sourceOf } from './input.js';
 import { sinkOf } from './output.js';
-import { runAndReport } from './report.js';
-import { type InferredCommand, type InferredFlow, storedCommandOf } from './stored-command.js';
+import { OPERATING_FLAGS, runAndReport } from './report.js';
+import { storedCommandOf } from './stored-command.js';
 
-export const OUTPUT_FLAGS: Flags = {
+const OUTPUT_FLAGS: Flags = {
   out: ['folder|url', 'A folder, s3://…, kafka://… or clickhouse://… (default: standard output)'],
   format: ['name', 'parquet (default), csv or jsonl. Without --out: jsonl, csv or table. Kafka: json or avro'],
   'raw-text': ['', 'In CSV, do not guard text that a spreadsheet would run as a formula'],
@@ -38,11 +39,37 @@ export const RUN_FLAGS: Flags = {
   'skip-missing': ['', 'Go on if input that is still to be read has gone'],
 };
 
-export const WATERMARK_FLAGS: Flags = {
+const WATERMARK_FLAGS: Flags = {
   watermark: ['duration', 'Wait this long in event time for rows out of order. Later ones are set aside'],
   'idle-after': ['duration', 'After this long without input, move the watermark on with the clock'],
   'max-ahead': ['duration', 'Times further ahead of the clock move no watermark (default: 1m)'],
 };
+
+interface InferredStream extends StreamPlan {
+  chainFor(resolvedSchema: ResolvedSchema): Chain;
+}
+
+export interface CommandSpec extends Omit<Command, 'flags' | 'run'> {
+  readonly name: string;
+  /** The command's own flags, and their heading in the help. */
+  readonly stepFlags: Flags;
+  readonly stepHeading: string;
+  /** The job's source and steps. */
+  streamOf(args: Arguments): InferredStream;
+}
+
+export function inferredCommand(spec: CommandSpec): CommandSpec & Command {
+  const flags = {
+    [spec.stepHeading]: spec.stepFlags,
+    'Rows that come out of order': WATERMARK_FLAGS,
+    Output: OUTPUT_FLAGS,
+    Running: RUN_FLAGS,
+    Operating: OPERATING_FLAGS,
+    'Input (all detected by default)': INPUT_FLAGS,
+    Kafka: KAFKA_FLAGS,
+  };
+  return { ...spec, flags, run: (args) => runInferred(spec, args) };
+}
 
 function triggerOf(args: Arguments): WriteOptions['trigger'] {
   args.exclude('follow', 'drain');
@@ -52,27 +79,22 @@ function triggerOf(args: Arguments): WriteOptions['trigger'] {
   return args.has('drain') || !(args.has('out') || args.has('checkpoint')) ? 'drain' : 'availableNow';
 }
 
-/** `steps` over input whose schema is worked out from its first batch. */
-export function inferredFlow(
+/** The source that `args` name, then the watermark if they ask for one, and then `steps`. */
+export function inferredStream(
   args: Arguments,
   schema: Inference,
   steps: (chain: Chain, roles: Roles) => Chain,
-): InferredFlow {
+): InferredStream {
   args.require('watermark', 'time');
   for (const flag of ['idle-after', 'max-ahead']) args.require(flag, 'watermark');
   const [delay, idleAfter, maxAhead] = Object.keys(WATERMARK_FLAGS).map((flag) =>
     optionalDuration(args.text(flag), `--${flag}`),
   );
-  const start = ({
-    fields,
-    roles: {
-      time: [time],
-    },
-  }: ResolvedSchema): Chain => {
+  const chainFor = ({ fields, roles }: ResolvedSchema): Chain => {
+    const [time] = roles.time;
     const chain = new Chain({ fields, time });
-    return delay === undefined ? chain : chain.withWatermark(time, delay, { idleAfter, maxAhead });
+    return steps(delay === undefined ? chain : chain.withWatermark(time, delay, { idleAfter, maxAhead }), roles);
   };
-  const chainFor = (resolvedSchema: ResolvedSchema): Chain => steps(start(resolvedSchema), resolvedSchema.roles);
   return {
     source: sourceOf(args),
     schema,
@@ -81,34 +103,30 @@ export function inferredFlow(
   };
 }
 
-export function runInferred(command: InferredCommand, args: Arguments): Promise<void> {
+function runInferred({ name, stepFlags, streamOf }: CommandSpec, args: Arguments): Promise<void> {
   for (const flag of ['json', 'partition-by', 'roll-after']) args.require(flag, 'out');
   refuseUnusedKafkaFlags(args, args.text('out'));
-  const { source, schema, chainFor } = command.flowOf(args);
+  const { source, schema, chainFor } = streamOf(args);
+  // A Kafka sink needs the key column's real name, which is known only once the schema has been inferred.
   let key: string | undefined;
   const sink = sinkOf(args, () => key);
-  const plan = planQuery(
-    {
-      source,
-      schema,
-      graphFor(resolvedSchema) {
-        const { fields, operators } = chainFor(resolvedSchema);
-        [key] = resolvedSchema.roles.key;
-        sink.target.check?.(fields);
-        return chainOf(operators);
-      },
-    },
-    sink,
-    {
-      trigger: triggerOf(args),
-      checkpoint: args.text('checkpoint'),
-      rejected: args.text('rejected'),
-      batchRows: args.number('batch-rows', 1, true),
-      strict: args.has('strict'),
-      retainBatches: args.number('retain-batches', 1, true),
-      stateStore: checkChoice('--state-store', args.text('state-store'), STORE_KINDS),
-    },
-  );
-  const storedCommand = plan.checkpoint && storedCommandOf(command, args, plan.checkpoint);
+  const graphFor: StreamPlan['graphFor'] = (resolvedSchema) => {
+    const { fields, operators } = chainFor(resolvedSchema);
+    [key] = resolvedSchema.roles.key;
+    sink.target.check?.(fields);
+    return chainOf(operators);
+  };
+  const plan = planQuery({ source, schema, graphFor }, sink, {
+    trigger: triggerOf(args),
+    checkpoint: args.text('checkpoint'),
+    rejected: args.text('rejected'),
+    batchRows: args.number('batch-rows', 1, true),
+    strict: args.has('strict'),
+    retainBatches: args.number('retain-batches', 1, true),
+    stateStore: checkChoice('--state-store', args.text('state-store'), STORE_KINDS),
+  });
+  // The other flags decide no row's fate, and may hold secrets.
+  const storedFlags = { ...stepFlags, ...WATERMARK_FLAGS, ...INPUT_FLAGS, ...KAFKA_FLAGS };
+  const storedCommand = plan.checkpoint && storedCommandOf(name, storedFlags, args, plan.checkpoint);
   return runAndReport(new Job({ ...plan, storedCommand }, launch), args);
 }

@@ -38,7 +38,7 @@ export function sourceOf(args: Arguments): Source {
     skipLines: args.number('skip-lines', 0, true),
     columns: args.list('columns'),
     rowsAt: args.text('rows-at'),
-    // The whole text counts too, for a marker such as -200,0.
+    // The whole text counts too, for a null value with a comma, such as -200,0.
     nullValues: args.has('null-values') ? [...args.all('null-values'), ...(args.list('null-values') ?? [])] : undefined,
   };
   if (inputs.length === 0)

@@ -7,7 +7,7 @@ import { quote } from '../base/text.js';
 import { Arguments, type Command, helpOf, usageError } from './arguments.js';
 import { say } from './terminal.js';
 
-// Each is loaded when it is named, so that none slows the start of another.
+// A command is loaded only when it is named, so that none slows the start of another.
 const COMMANDS = new Map<string, readonly [() => Promise<Command>, string]>([
   ['changes', [async () => (await import('./changes.js')).changes, 'Keep the rows whose value has changed']],
   ['dedup', [async () => (await import('./dedup.js')).dedup, 'Drop the rows that have been seen before']],
@@ -44,34 +44,35 @@ async function main([first, ...rest]: string[]): Promise<void> {
       `There is no command ${quote(name)}.${suggest(name, [...COMMANDS.keys()])} millrace --help lists them.`,
     );
   if (first === 'help' || rest.some(isHelp)) return print(helpOf(command));
-  await command.run(new Arguments(rest, Object.assign({}, ...Object.values(command.flags))));
+  await command.run(new Arguments(rest, command));
 }
 
 /** Where in the user's own code an error was thrown. */
-function originOf(cause: unknown): string {
+function describeThrowSite(cause: unknown): string {
   const frames = cause instanceof Error ? (cause.stack?.split('\n').filter((line) => /^\s+at /.test(line)) ?? []) : [];
-  const place = frames
+  const site = frames
     .find((frame) => !/node:|node_modules|<anonymous>\)|[/\\]dist[/\\]/.test(frame))
     ?.match(/([^\s(]+:\d+):\d+\)?$/)?.[1];
-  return place ? `\nIt was thrown from ${place.replace('file://', '')}.` : '';
+  return site ? `\nIt was thrown from ${site.replace('file://', '')}.` : '';
 }
 
 function fail(error: unknown): void {
   // A reader such as `head` has seen enough.
   if (systemCode(error) === 'EPIPE' || systemCode((error as Error | undefined)?.cause) === 'EPIPE') return;
-  // By name, since a job file may bring its own copy of the library.
+  // The error is known by its name, since a job file may bring its own copy of the library.
   if (!(error instanceof Error) || error.name !== 'MillraceError') {
-    // Not thrown on, since Node would print whatever input its message holds as it is.
-    say(inspect(error));
+    // It is not rethrown, since Node would print any input in its message without escapes.
+    say(inspect(error), { event: 'failure', message: inspect(error) });
     process.exitCode = 1;
     return;
   }
-  const { code, message, cause } = error as MillraceError;
-  say(`millrace: ${message}${code === 'FUNCTION_FAILED' ? originOf(cause) : ''} [${code}]`);
+  const { code, cause } = error as MillraceError;
+  const message = error.message + (code === 'FUNCTION_FAILED' ? describeThrowSite(cause) : '');
+  say(`millrace: ${message} [${code}]`, { event: 'failure', code, message });
   process.exitCode = ['INVALID_OPTION', 'INVALID_SQL', 'UNKNOWN_COLUMN'].includes(code) ? 2 : 1;
 }
 
-// A failed write reaches its caller, and needs no crash as well.
+// A failed write is reported to its caller. Without a listener, it would also crash the process.
 process.stdout.on('error', () => undefined);
 await main(process.argv.slice(2)).catch(fail);
 // A job file may have left timers or connections behind.

@@ -22,7 +22,7 @@ import { clearStatus } from './terminal.js';
 export const PRINT_FORMATS = ['table', 'csv', 'jsonl'] as const;
 
 /** Prints batches to standard output. A CSV header is printed again only when columns are added. */
-export function printer(
+export function createPrinter(
   format: (typeof PRINT_FORMATS)[number],
   rawText: boolean,
 ): (batch: ColumnBatch, warn: Warn) => Promise<void> {
@@ -49,12 +49,12 @@ export function printer(
 export function sinkOf(args: Arguments, keyOf: () => string | undefined): Sink {
   const out = args.text('out');
   const rawText = args.has('raw-text');
-  refuseIdleServerFlags(args, out);
+  refuseUnusedServerFlags(args, out);
   if (out === undefined) {
     if (args.text('format') === 'parquet') throw usageError('Parquet is written to a folder: add --out <folder>.');
     const format =
       checkChoice('--format', args.text('format'), PRINT_FORMATS) ?? (process.stdout.isTTY ? 'table' : 'jsonl');
-    const print = printer(format, rawText);
+    const print = createPrinter(format, rawText);
     return { kind: 'sink', target: directSink<ColumnBatch>('stdout', (batch, _, { warn }) => print(batch, warn)) };
   }
   if (isKafka(out) || isClickHouse(out)) return serverSink(out, args, keyOf);
@@ -69,9 +69,9 @@ export function sinkOf(args: Arguments, keyOf: () => string | undefined): Sink {
     : (format === 'jsonl' ? toJsonLines : toParquet)(out, options);
 }
 
-function refuseIdleServerFlags(args: Arguments, out: string | undefined): void {
-  const idle = ['compression', 'record-name'].find((flag) => args.has(flag));
-  if (idle && !isKafka(out)) throw usageError(`--${idle} needs --out kafka://….`);
+function refuseUnusedServerFlags(args: Arguments, out: string | undefined): void {
+  const unused = ['compression', 'record-name'].find((flag) => args.has(flag));
+  if (unused && !isKafka(out)) throw usageError(`--${unused} needs --out kafka://….`);
   if (args.has('at-least-once') && !isClickHouse(out) && !isKafka(out))
     throw usageError('--at-least-once needs --out clickhouse://… or kafka://….');
 }
@@ -82,8 +82,8 @@ function serverSink(out: string, args: Arguments, keyOf: () => string | undefine
   );
   if (forFolders) throw usageError(`--${forFolders} is for a folder, and does not go with this --out.`);
   if (!isKafka(out)) return toClickHouse({ ...clickHouseOptionsOf(out), atLeastOnce: args.has('at-least-once') });
-  const read = args.inputs.some(isKafka) ? kafkaFormat(args, 'input-format') : undefined;
-  const format = kafkaFormat(args, 'format', read);
+  const inputFormat = args.inputs.some(isKafka) ? kafkaFormat(args, 'input-format') : undefined;
+  const format = kafkaFormat(args, 'format', inputFormat);
   const options = {
     ...kafkaOptionsOf(out, args, format),
     compression: checkChoice('--compression', args.text('compression'), COMPRESSIONS),
@@ -91,17 +91,17 @@ function serverSink(out: string, args: Arguments, keyOf: () => string | undefine
     atLeastOnce: args.has('at-least-once'),
   };
   checkSinkOptions('Kafka', options);
-  const input = read && kafkaOptionsOf(args.inputs[0], args, read);
+  const input = inputFormat && kafkaOptionsOf(args.inputs[0], args, inputFormat);
   if (input && isSameTopic(options, input))
     throw usageError('--out is the input too, so the job would read its own output. Name another topic.');
-  const keepsValues = format === read && !args.has('flag') && !args.has('record-name');
+  const keepsValues = format === inputFormat && !args.has('flag') && !args.has('record-name');
   return kafkaSink(options, { keepsValues, keyOf, copiesFrom: input?.topic });
 }
 
-/** Columns, `day(col)` and `day(col, zone)`, with commas between them. */
-function partitionsOf(text: string, usualZone: string | undefined): Partition[] {
+/** Parses --partition-by: columns, `day(col)` and `day(col, zone)`, with commas between them. */
+function partitionsOf(text: string, defaultZone: string | undefined): Partition[] {
   return Array.from(
     text.matchAll(/\s*(?:day\(([^,]+?)(?:,([^,]+?))?\)|([^,]+?))\s*(?:,|$)/g),
-    ([, time, zone, column]) => column ?? day(time.trim(), zone?.trim() ?? usualZone),
+    ([, time, zone, column]) => column ?? day(time.trim(), zone?.trim() ?? defaultZone),
   );
 }

@@ -12,18 +12,18 @@ import { joinLines } from '../formats/lines.js';
 import { writeAtomically } from '../storage/storage.js';
 import { isKafka, KAFKA_FLAGS, kafkaOptionsOf, refuseUnusedKafkaFlags } from './addresses.js';
 import { type Arguments, type Command, refuseAddress, usageError } from './arguments.js';
+import { forEachBatch } from './for-each-batch.js';
 import { INPUT_FLAGS, inferenceOf, sourceOf } from './input.js';
-import { readThrough } from './read-through.js';
 import { say, showStatus } from './terminal.js';
 
 // Rows that fall due within this time share a file.
 const TICK_MILLIS = 100;
-const LONGEST_SLEEP = 60_000;
+const MAX_SLEEP_MILLIS = 60_000;
 
 /** Where a replay's rows go. */
-interface Outlet {
+interface Destination {
   write(batch: ColumnBatch, key: string | undefined): Promise<void>;
-  /** For the summary. */
+  /** Names the destination in the summary. */
   describe(): string;
   close?(): void;
 }
@@ -52,23 +52,24 @@ export const replay: Command = {
     const to = args.text('to');
     if (!to) throw usageError('Name a folder or a topic to write to with --to.');
     refuseUnusedKafkaFlags(args, to);
-    const usual = isKafka(to) && !args.has('time') ? Number.POSITIVE_INFINITY : 1;
-    const speed = args.text('speed') === 'max' ? Number.POSITIVE_INFINITY : (args.number('speed', 0.001) ?? usual);
-    const outlet = isKafka(to) ? await topicOutlet(to, args) : folderOutlet(to, args);
-    const player = new Player(speed);
+    const defaultSpeed = isKafka(to) && !args.has('time') ? Number.POSITIVE_INFINITY : 1;
+    const speed =
+      args.text('speed') === 'max' ? Number.POSITIVE_INFINITY : (args.number('speed', 0.001) ?? defaultSpeed);
+    const destination = isKafka(to) ? await topicDestination(to, args) : folderDestination(to, args);
+    const pacer = new Pacer(speed);
     const schema = { ...inferenceOf(args), guessTime: Number.isFinite(speed) };
-    await readThrough(sourceOf(args), schema, async (batch, { roles }) => {
+    await forEachBatch(sourceOf(args), schema, async (batch, { roles }) => {
       if (roles.key.length > 1) throw usageError('A record has one key: give --key one column.');
-      await player
-        .play(batch, timesOf(batch, roles.time[0]), (rows) => outlet.write(rows, roles.key[0]))
+      await pacer
+        .play(batch, timesOf(batch, roles.time[0]), (rows) => destination.write(rows, roles.key[0]))
         .catch((error) => Promise.reject(explainSystemError(error)));
       return true;
-    }).finally(() => outlet.close?.());
-    say(printable(`${plural(player.rows, 'row')} replayed into ${outlet.describe()}.`));
+    }).finally(() => destination.close?.());
+    say(printable(`${plural(pacer.rows, 'row')} replayed into ${destination.describe()}.`));
   },
 };
 
-function folderOutlet(folder: string, args: Arguments): Outlet {
+function folderDestination(folder: string, args: Arguments): Destination {
   refuseAddress('--to', folder);
   if (args.has('key')) throw usageError('--key needs --to kafka://….');
   const { disk, scheduler } = realEnvironment;
@@ -85,7 +86,7 @@ function folderOutlet(folder: string, args: Arguments): Outlet {
   };
 }
 
-async function topicOutlet(address: string, args: Arguments): Promise<Outlet> {
+async function topicDestination(address: string, args: Arguments): Promise<Destination> {
   const options = kafkaOptionsOf(address, args, args.has('schema-registry') ? 'avro' : 'json');
   const { DirectProducer } = await import('../connectors/kafka/sink/direct-producer.js');
   const producer = new DirectProducer(options, {
@@ -101,7 +102,8 @@ async function topicOutlet(address: string, args: Arguments): Promise<Outlet> {
   };
 }
 
-class Player {
+/** Writes rows at the pace of their event times. */
+class Pacer {
   rows = 0;
   /** The first row's time, and the clock when it was written. */
   private start: { time: number; clock: number } | undefined;
@@ -127,7 +129,7 @@ class Player {
       from = to;
       if (from === batch.length) return;
       showStatus(`${plural(this.rows, 'row')} replayed. The next is of ${isoText(times?.[from] ?? 0)}`);
-      await sleep(Math.min(LONGEST_SLEEP, Math.max(now + TICK_MILLIS, dueAt(from)) - scheduler.now()), scheduler);
+      await sleep(Math.min(MAX_SLEEP_MILLIS, Math.max(now + TICK_MILLIS, dueAt(from)) - scheduler.now()), scheduler);
     }
   }
 }

@@ -16,38 +16,39 @@ export const OPERATING_FLAGS: Flags = {
 type Total = Record<'inputRows' | 'outputRows' | 'rejectedRows' | 'lateRows' | 'heldRows' | 'batches', number>;
 
 /** Tells standard error how a run goes. */
-interface Log {
+interface Reporter {
   start(): void;
-  /** The total is of the last statement of a script, and so absent before it. */
+  /** `total` counts only a script's last statement, and so is undefined for the batches of earlier ones. */
   batch(progress: Progress, total: Total | undefined): void;
   summary(total: Total, millis: number): void;
 }
 
-/** Runs a job to its end, with a progress line and a summary. With `json`, the summary goes to standard output. */
-export async function runAndReport(job: Job, args: Arguments, changes: LaunchOptions = {}): Promise<void> {
-  const log = checkChoice('--log', args.text('log'), ['text', 'json']) === 'json' ? jsonLog(job) : textLog(job);
+/** Runs a job to its end, with a progress line and a summary. With --json, the summary goes to standard output. */
+export async function runAndReport(job: Job, args: Arguments, overrides: LaunchOptions = {}): Promise<void> {
+  const reporter =
+    checkChoice('--log', args.text('log'), ['text', 'json']) === 'json' ? jsonReporter(job) : textReporter(job);
   const total: Total = { inputRows: 0, outputRows: 0, rejectedRows: 0, lateRows: 0, heldRows: 0, batches: 0 };
   const started = performance.now();
   if (!job.plan.ui) args.require('ui-host', 'ui');
   const ui = addressOf(args.number('ui', 0, true) ?? job.plan.ui?.port, args.text('ui-host') ?? job.plan.ui?.host);
-  const onEarlier = (progress: Progress): void => log.batch(progress, undefined);
-  const options: ScriptLaunchOptions = { ...changes, ui, group: args.text('group'), log: say, onEarlier };
+  const onEarlier = (progress: Progress): void => reporter.batch(progress, undefined);
+  const options: ScriptLaunchOptions = { ...overrides, ui, group: args.text('group'), log: say, onEarlier };
   const query = await job.launch(options);
-  log.start();
+  reporter.start();
   query.progress$.subscribe((progress) => {
     for (const count of ['inputRows', 'outputRows', 'rejectedRows', 'lateRows'] as const)
       total[count] += progress[count];
     total.heldRows = progress.heldRows;
     total.batches++;
-    log.batch(progress, total);
+    reporter.batch(progress, total);
   });
   await query.awaitTermination().finally(clearStatus);
   total.heldRows = query.heldRows;
   if (args.has('json')) process.stdout.write(`${JSON.stringify(total)}\n`);
-  log.summary(total, performance.now() - started);
+  reporter.summary(total, performance.now() - started);
 }
 
-function jsonLog({ plan }: Job): Log {
+function jsonReporter({ plan }: Job): Reporter {
   useJsonLog(plan.name);
   return {
     start: () => undefined,
@@ -56,7 +57,7 @@ function jsonLog({ plan }: Job): Log {
   };
 }
 
-function textLog({ plan }: Job): Log {
+function textReporter({ plan }: Job): Reporter {
   return {
     start: () => showStatus('Waiting for the first batch'),
     batch({ inputRows, durationMs }, total) {
@@ -77,6 +78,6 @@ function textLog({ plan }: Job): Log {
 
 function countsOf(total: Total): string {
   const others = Object.entries({ rejected: total.rejectedRows, late: total.lateRows, held: total.heldRows });
-  const setAside = others.map(([name, count]) => (count > 0 ? `, ${withCommas(count)} ${name}` : '')).join('');
-  return `${plural(total.inputRows, 'row')} in, ${withCommas(total.outputRows)} out${setAside}, ${plural(total.batches, 'batch', 'batches')}`;
+  const otherCounts = others.map(([name, count]) => (count > 0 ? `, ${withCommas(count)} ${name}` : '')).join('');
+  return `${plural(total.inputRows, 'row')} in, ${withCommas(total.outputRows)} out${otherCounts}, ${plural(total.batches, 'batch', 'batches')}`;
 }

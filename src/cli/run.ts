@@ -36,7 +36,7 @@ export async function loadJob(path: string): Promise<Job> {
     import('../index.js'),
     import('../sql/index.js'),
   ]);
-  // The job gets the library that is running it, so it needs no install of its own. No copy of it is cached on disk.
+  // The job gets the library that is running it, so it needs no install of its own. No compiled job is cached on disk.
   const jiti = createJiti(import.meta.url, { virtualModules: { millrace, 'millrace/sql': sql }, fsCache: false });
   const exported = await jiti
     .import<Partial<Job> | undefined>(resolve(path), { default: true })

@@ -4,9 +4,9 @@ import { sliceRows } from '../columns/reshape.js';
 import { isS3 } from '../storage/locations.js';
 import { KAFKA_FLAGS, refuseUnusedKafkaFlags } from './addresses.js';
 import { type Command, usageError } from './arguments.js';
+import { forEachBatch } from './for-each-batch.js';
 import { INPUT_FLAGS, inferenceOf, sourceOf } from './input.js';
-import { PRINT_FORMATS, printer } from './output.js';
-import { readThrough } from './read-through.js';
+import { createPrinter, PRINT_FORMATS } from './output.js';
 import { say } from './terminal.js';
 
 const TERMINAL_ROWS = 40;
@@ -32,9 +32,9 @@ export const show: Command = {
     const limit =
       args.number('limit', 1, true) ??
       (format === 'table' && process.stdout.isTTY ? TERMINAL_ROWS : Number.POSITIVE_INFINITY);
-    const print = printer(format, args.has('raw-text'));
+    const print = createPrinter(format, args.has('raw-text'));
     let seen = 0;
-    await readThrough(sourceOf(args), inferenceOf(args), async (batch, _, warn) => {
+    await forEachBatch(sourceOf(args), inferenceOf(args), async (batch, _, warn) => {
       if (seen < limit) await print(sliceRows(batch, 0, Math.min(batch.length, limit - seen)), warn);
       seen += batch.length;
       return seen <= limit;

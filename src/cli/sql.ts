@@ -8,7 +8,7 @@ import { STORE_KINDS } from '../state/store.js';
 import type { Job } from '../stream/job.js';
 import { type Command, usageError } from './arguments.js';
 import { RUN_FLAGS } from './inferred-job.js';
-import { PRINT_FORMATS, printer } from './output.js';
+import { createPrinter, PRINT_FORMATS } from './output.js';
 import { OPERATING_FLAGS, runAndReport } from './report.js';
 
 export const sql: Command = {
@@ -36,7 +36,7 @@ export const sql: Command = {
     const [path] = args.inputs;
     const format = checkChoice('--format', args.text('format'), PRINT_FORMATS) ?? 'table';
     const job = await loadScript(path, {
-      printer: () => printer(format, args.has('raw-text')),
+      printer: () => createPrinter(format, args.has('raw-text')),
       printsJson: format === 'jsonl',
       checkpoint: args.text('checkpoint'),
       rejected: args.text('rejected'),
@@ -51,7 +51,7 @@ export const sql: Command = {
 
 export async function loadScript(path: string, options: Partial<ScriptOptions>): Promise<Job> {
   const { compileScript } = await import('../sql/job.js');
-  return compileScript(await readScript(path), path, { printer: () => printer('table', false), ...options });
+  return compileScript(await readScript(path), path, { printer: () => createPrinter('table', false), ...options });
 }
 
 async function readScript(path: string): Promise<string> {

@@ -2,17 +2,19 @@ import { statSync } from 'node:fs';
 import { relative, resolve } from 'node:path';
 import { schemeOf } from '../base/addresses.js';
 import { systemCode } from '../base/errors.js';
-import { listOf, plural, quote } from '../base/text.js';
+import { listOf, plural, printable, quote } from '../base/text.js';
+import { writeAll } from '../connectors/direct-sinks.js';
 import { realEnvironment } from '../engine/process.js';
-import { entryJson, entryText, exportEntries } from '../inspect/entry-formats.js';
-import { History } from '../inspect/history.js';
-import { KeyQuery } from '../inspect/key-query.js';
-import { changesIn, type Entry, entriesAt, keyedOperators } from '../inspect/state-entries.js';
+import { History, keyedLayouts } from '../inspect/history.js';
+import { KeyFilter } from '../inspect/key-filter.js';
+import { exportRecords, recordJson, recordText } from '../inspect/state-output.js';
+import { readChanges, readState, type StateRecord } from '../inspect/state-records.js';
 import { summarise } from '../inspect/summary.js';
 import { isS3 } from '../storage/locations.js';
 import { type Arguments, type Command, refuseAddress, usageError } from './arguments.js';
-import { printLines } from './lines.js';
 import { say } from './terminal.js';
+
+const CHUNK_CHARACTERS = 1 << 16;
 
 export const KEY_HELP = 'For several columns: a repeated flag, a list with commas or a JSON array';
 
@@ -37,67 +39,83 @@ export const state: Command = {
     args.exclude('json', 'out');
     const batchId = args.number('batch', 0, true);
     const out = args.text('out');
-    if (out !== undefined) checkExport(out, args.inputs[0]);
-    const histories = await historiesOf(args);
+    if (out !== undefined) checkExportFolder(out, args.inputs[0]);
+    const histories = await openHistories(args);
     if (histories.length === 0) return say('No batch has been committed yet.');
     if (!['key', 'history', 'delta', 'json', 'out'].some((flag) => args.has(flag))) {
       for (const [i, history] of histories.entries())
         await printLines([...(i > 0 ? [''] : []), ...(await summarise(history, batchId))], String);
       return;
     }
-    const key = new KeyQuery(args.all('key'));
-    key.check(histories.flatMap(keyedOperators).map(({ layout }) => layout));
-    const entries = entriesOf(histories, key, args);
+    const key = new KeyFilter(args.all('key'));
+    key.checkFits(keyedLayouts(histories));
+    const records = recordsOf(histories, key, args);
     const changes = args.has('history') || args.has('delta');
     const count = await (out === undefined
-      ? printLines(entries, args.has('json') ? entryJson : entryText)
-      : exportEntries(entries, out, { disk: realEnvironment.disk, withBatches: changes }));
+      ? printLines(records, args.has('json') ? recordJson : recordText)
+      : exportRecords(records, out, { disk: realEnvironment.disk, withBatches: changes }));
+    const none = `There is no ${changes ? 'change of' : 'stored'} state${key.isGiven ? ` for ${key}` : ''}.`;
     if (out !== undefined) say(`${plural(count, changes ? 'change' : 'key')} written to ${out}.`);
-    else if (count === 0)
-      say(
-        `There is no ${changes ? 'change of' : 'stored'} state${key.isGiven ? ` for ${key}` : ''}. ${key.caution ?? ''}`.trim(),
-      );
+    else if (count === 0) say(key.whitespaceHint ? `${none} ${key.whitespaceHint}` : none);
   },
 };
 
-/** Those of the checkpoint that the command names. */
-export async function historiesOf(args: Arguments): Promise<History[]> {
+/** Opens the checkpoint that the command names: all its tasks, or that of --task. */
+export async function openHistories(args: Arguments): Promise<History[]> {
   if (args.inputs.length !== 1) throw usageError('Name one checkpoint, such as changes_checkpoint.');
-  const [place] = args.inputs;
-  if (!isS3(place)) refuseAddress('A checkpoint', place, 's3://');
-  const all = await History.allAt(isS3(place) ? place : resolve(place), realEnvironment);
+  const [location] = args.inputs;
+  if (!isS3(location)) refuseAddress('A checkpoint', location, 's3://');
+  const all = await History.openAll(isS3(location) ? location : resolve(location), realEnvironment);
   const task = args.text('task');
   const chosen = all.filter((history) => task === undefined || history.task === task);
+  const tasks = all.flatMap((history) => history.task ?? []);
   if (task !== undefined && chosen.length === 0)
     throw usageError(
-      all.some((each) => each.task !== undefined)
-        ? `There is no task ${quote(task)}. The tasks are ${listOf(all.flatMap((each) => each.task ?? []))}.`
-        : `${place} has no tasks that have committed a batch. Only a group has tasks, so leave --task out.`,
+      tasks.length > 0
+        ? `There is no task ${quote(task)}. The tasks are ${listOf(tasks)}.`
+        : `${location} has no tasks that have committed a batch. Only a group has tasks, so leave --task out.`,
     );
   if (chosen.length > 1 && (args.has('batch') || args.has('delta')))
-    throw usageError(
-      `Each task numbers its own batches. Name one with --task: ${listOf(all.flatMap((each) => each.task ?? []))}.`,
-    );
+    throw usageError(`Each task numbers its own batches. Name one with --task: ${listOf(tasks)}.`);
   return chosen;
 }
 
-async function* entriesOf(histories: readonly History[], key: KeyQuery, args: Arguments): AsyncGenerator<Entry> {
+async function* recordsOf(histories: readonly History[], key: KeyFilter, args: Arguments): AsyncGenerator<StateRecord> {
   const batchId = args.number('batch', 0, true);
   const delta = args.number('delta', 0, true);
-  const selection = { key, stateBytes: realEnvironment.stateBytes };
+  const options = { key, stateBytes: realEnvironment.stateBytes };
   for (const history of histories) {
     const last = delta ?? batchId ?? history.last.batchId;
-    history.check(last);
-    if (args.has('history') && history.loss) say(history.loss);
+    history.checkRetained(last);
+    if (args.has('history') && history.retentionNotice) say(history.retentionNotice);
     const onGap = (gone: number): void =>
       say(`Batch ${gone} is left out, as the running query has removed its history.`);
     yield* delta !== undefined || args.has('history')
-      ? changesIn(history, [delta ?? history.oldest, last], selection, onGap)
-      : entriesAt(history, batchId, selection);
+      ? readChanges(history, [delta ?? history.oldest, last], options, onGap)
+      : readState(history, batchId, options);
   }
 }
 
-function isInFile(path: string): boolean {
+/** Prints a line for each item, and returns their number. */
+export async function printLines<T>(
+  items: Iterable<T> | AsyncIterable<T>,
+  lineOf: (item: T) => string,
+): Promise<number> {
+  let text = '';
+  let count = 0;
+  for await (const item of items) {
+    // The escapes that keep a terminal safe do not change the meaning of JSON.
+    text += `${printable(lineOf(item))}\n`;
+    count++;
+    if (text.length < CHUNK_CHARACTERS) continue;
+    await writeAll(process.stdout, [text]);
+    text = '';
+  }
+  await writeAll(process.stdout, [text]);
+  return count;
+}
+
+function isBlockedByFile(path: string): boolean {
   try {
     return !statSync(path).isDirectory();
   } catch (error) {
@@ -105,9 +123,9 @@ function isInFile(path: string): boolean {
   }
 }
 
-function checkExport(out: string, checkpoint = ''): void {
+function checkExportFolder(out: string, checkpoint = ''): void {
   if (schemeOf(out)) throw usageError('--out must be a folder on this machine.');
-  if (isInFile(out)) throw usageError(`--out must be a folder, and a file is in the way of ${out}.`);
+  if (isBlockedByFile(out)) throw usageError(`--out must be a folder, and a file is in the way of ${out}.`);
   if (!/^\.\.($|[/\\])|^\w:/.test(relative(checkpoint, out)))
     throw usageError('--out lies in the checkpoint, which is never written to. Name another folder.');
 }

@@ -1,4 +1,7 @@
+import type { LogRecord } from '../base/log.js';
 import { printable, printableLines } from '../base/text.js';
+
+const LEVELS = { notice: 'info', warning: 'warn', failure: 'error' } as const;
 
 let statusShown = false;
 let jsonLog: { readonly query: string | undefined } | undefined;
@@ -15,28 +18,20 @@ export function clearStatus(): void {
   statusShown = false;
 }
 
-export function say(line: string): void {
+/** Writes a line to standard error, or under `--log json` its record. */
+export function say(line: string, { event, ...fields }: LogRecord = { event: 'notice', message: line }): void {
   clearStatus();
-  if (jsonLog) logLine(line);
+  if (jsonLog) logEvent(LEVELS[event], event, fields);
   else process.stderr.write(`${printableLines(line)}\n`);
 }
 
-/** From here on, all that is said is JSON Lines: also the failure that ends the process. */
+/** Makes `say` write JSON Lines from here on, also for the failure that ends the process. */
 export function useJsonLog(query: string | undefined): void {
   jsonLog = { query };
 }
 
 export function logEvent(level: 'info' | 'warn' | 'error', event: string, fields: object): void {
   const line = JSON.stringify({ time: new Date().toISOString(), level, event, query: jsonLog?.query, ...fields });
-  // Its escapes are JSON's too.
+  // The escapes that keep a terminal safe are valid in JSON too.
   process.stderr.write(`${printable(line)}\n`);
-}
-
-/** The library's log takes only text, so a line's kind is read off its form. Without our name, it is a crash. */
-function logLine(line: string): void {
-  const [, isOurs, isWarning, text] = /^(millrace(?: \(.*?\))?: (warning: )?)?(.*)$/s.exec(line) ?? [];
-  const [, message, code] = /^(.*) \[([A-Z_]+)\]$/s.exec(text) ?? [];
-  if (isWarning) logEvent('warn', 'warning', { message: text });
-  else if (code || !isOurs) logEvent('error', 'failure', { code, message: message ?? text });
-  else logEvent('info', 'notice', { message: text });
 }

@@ -109,7 +109,10 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
       output,
       warn,
       // Tasks repeat each other's warnings with other partitions and offsets, which a warning's topic may hold too.
-      logOf: (task) => (line) => void (isNew(line.replace(/[\d,]+/g, '')) && log(`${line} (task ${task})`)),
+      logOf: (task) => (line, record) => {
+        if (!isNew(line.replace(/[\d,]+/g, ''))) return;
+        log(`${line} (task ${task})`, record && { ...record, message: `${record.message} (task ${task})` });
+      },
       onProgress: (task, progress) => this.report(task, progress, metadata.shuffles.length),
       onEnd: (failure) => this.beginStop(failure),
     });

@@ -1,5 +1,6 @@
 import type { Subject } from 'rxjs';
 import { hasCode } from '../base/errors.js';
+import { logNotice } from '../base/log.js';
 import { sleep } from '../base/rx.js';
 import { plural, printable } from '../base/text.js';
 import type { Environment, Warn } from '../contracts/context.js';
@@ -112,7 +113,7 @@ export class TaskManager<Out> {
     const { tasks, round } = assignment;
     if (this.follows && !this.isStopping && tasks.join() !== this.assignment?.tasks.join()) {
       const all = plural(this.stages.length * metadata.partitions, 'task');
-      environment.log(printable(`millrace: this instance runs ${tasks.length} of the ${all} of ${metadata.group}.`));
+      logNotice(environment.log, printable(`this instance runs ${tasks.length} of the ${all} of ${metadata.group}.`));
     }
     this.done = new Set([...(round === this.assignment?.round ? this.done : []), ...assignment.done]);
     this.assignment = assignment;

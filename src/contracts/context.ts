@@ -1,5 +1,6 @@
 import type { SchedulerLike } from 'rxjs';
 import type { StartError } from '../base/errors.js';
+import type { Log } from '../base/log.js';
 import type { Outage, RetryContext } from '../base/retry.js';
 import type { RowOrigin } from '../columns/batch.js';
 import type { Backlog, Progress, Step } from './progress.js';
@@ -23,7 +24,7 @@ export interface Environment {
   readonly openBucket: (name: string) => Promise<Bucket>;
   readonly scheduler: SchedulerLike;
   readonly randomId: () => string;
-  readonly log: (line: string) => void;
+  readonly log: Log;
   /** The memory that the process may use: the machine's, or its container's. Batches are sized by it. */
   readonly memoryBytes: number;
   /** The limit of the JavaScript heap. */

@@ -2,8 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { totalmem } from 'node:os';
 import { messageOf } from '../base/errors.js';
 import { lazyModule } from '../base/lazy.js';
+import { logNotice } from '../base/log.js';
 import { asyncScheduler } from '../base/rx.js';
-import { printableLines } from '../base/text.js';
 import type { Environment } from '../contracts/context.js';
 import { nodeDisk } from '../storage/node-disk.js';
 import type { Launched } from './query.js';
@@ -53,7 +53,7 @@ export function attachToProcess(query: Watched, { log }: Environment): void {
     running.delete(query);
     if (running.size === 0) for (const signal of SIGNALS) process.off(signal, stopAll);
     if (!failure || query.isWatched) return;
-    log(printableLines(`millrace: the query has stopped: ${messageOf(failure.error)}`));
+    logNotice(log, `the query has stopped: ${messageOf(failure.error)}`);
     if (unseenFailures.size === 0) process.on('exit', failIfUnseen);
     unseenFailures.add(query);
   });

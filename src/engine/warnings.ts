@@ -1,4 +1,5 @@
-import { plural, printableLines } from '../base/text.js';
+import { logWarning } from '../base/log.js';
+import { plural } from '../base/text.js';
 import type { Environment, TaskMonitor, Warn } from '../contracts/context.js';
 
 const QUIET_MILLIS = 60_000;
@@ -21,7 +22,7 @@ export function createWarn({ log, scheduler }: Environment, name: string | undef
   return (topic, message, outage) => {
     if (!isNew(topic)) return;
     monitor?.warning(message, outage);
-    log(printableLines(`millrace${name === undefined ? '' : ` (${name})`}: warning: ${message}`));
+    logWarning(log, message, name);
   };
 }
 

@@ -15,16 +15,17 @@ import {
 import type { Commit, OffsetLogEntry } from '../checkpoint/records.js';
 import { type GroupMetadata, readStoredMetadata } from '../cluster/group-metadata.js';
 import type { Environment } from '../contracts/context.js';
+import type { Layout } from '../contracts/operator.js';
 import type { SourceOffsets } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
 import { joinLocation, openSharedStorage } from '../storage/locations.js';
 
-const TRIES = 20;
+const MAX_ATTEMPTS = 20;
 
-/** The committed batches of one task, read with no lock and no write. Its query may be removing the oldest meanwhile. */
+/** Reads the committed batches of one task, with no lock and no write. A running query may clean up the oldest meanwhile. */
 export class History {
-  /** One for a lone query, and one for each task of a group. Those that have committed nothing are left out. */
-  static async allAt(location: string, environment: Environment): Promise<History[]> {
+  /** Opens the history of a single query, or of each task of a group. A task that has committed nothing is left out. */
+  static async openAll(location: string, environment: Environment): Promise<History[]> {
     const root = await openSharedStorage(location, environment);
     const names = await root.list('').catch((error): string[] => {
       if (systemCode(error) === 'ENOTDIR') return [];
@@ -39,13 +40,13 @@ export class History {
     const tasks = group ? await root.list('tasks') : [undefined];
     const histories: History[] = [];
     for (const task of tasks.sort((a = '', b = '') => a.localeCompare(b, 'en', { numeric: true }))) {
-      const own = task === undefined ? location : joinLocation(location, 'tasks', task);
-      const storage = await openSharedStorage(own, environment);
-      const last = await newestCommit(storage);
+      const taskLocation = task === undefined ? location : joinLocation(location, 'tasks', task);
+      const storage = await openSharedStorage(taskLocation, environment);
+      const last = await readNewestCommit(storage);
       if (!last) continue;
       const metadata = await readDocument<{ queryId: string }>(storage, METADATA);
       if (!metadata) throw damaged(storage.locate(METADATA), 'is missing');
-      histories.push(new History(own, storage, metadata.queryId, last, task, group));
+      histories.push(new History(taskLocation, storage, metadata.queryId, last, task, group));
     }
     return histories;
   }
@@ -56,7 +57,7 @@ export class History {
     readonly queryId: string,
     /** The newest commit that has been read. */
     public last: Commit,
-    /** The task's name and its group. A lone query has neither. */
+    /** The task's name and its group. A single query has neither. */
     readonly task: string | undefined,
     readonly group: GroupMetadata | undefined,
   ) {}
@@ -66,34 +67,32 @@ export class History {
     return this.last.retention.oldest;
   }
 
-  /** What a reader of the retained batches misses, if anything. */
-  get loss(): string | undefined {
+  /** Tells the user which batches are no longer retained, if any. */
+  get retentionNotice(): string | undefined {
     const { oldest, task } = this;
     if (oldest === 0) return undefined;
     return `The history of the first ${plural(oldest, 'batch', 'batches')}${task ? ` of ${task}` : ''} is gone: it starts with batch ${oldest}. To keep more, raise retainBatches (--retain-batches).`;
   }
 
   /** Undefined for the time before the first batch. */
-  async commit(batchId: number): Promise<Commit | undefined> {
+  async readCommit(batchId: number): Promise<Commit | undefined> {
     if (batchId < 0) return undefined;
     if (batchId === this.last.batchId) return this.last;
     return (await readCommit(this.storage, batchId)) ?? this.missing(commitName(batchId));
   }
 
-  /** With its input, if that was logged. */
-  async plan(batchId: number): Promise<OffsetLogEntry & SourceOffsets> {
-    const { revision } = (await this.commit(batchId)) as Commit;
-    const plan = (await this.outline(batchId, revision)) ?? this.missing(entryName({ batchId, revision }));
-    return { ...plan, input: await readLoggedInput(this.storage, plan) };
+  /** The entry of a committed batch, with the batch's input if that was logged. */
+  async readEntryWithInput(batchId: number): Promise<OffsetLogEntry & SourceOffsets> {
+    const { revision } = (await this.readCommit(batchId)) as Commit;
+    const entry = (await this.readEntry(batchId, revision)) ?? this.missing(entryName({ batchId, revision }));
+    return { ...entry, input: await readLoggedInput(this.storage, entry) };
   }
 
-  /** The plan alone, if there is one. */
-  outline(batchId: number, revision?: number): Promise<OffsetLogEntry | undefined> {
+  readEntry(batchId: number, revision?: number): Promise<OffsetLogEntry | undefined> {
     return readEntry(this.storage, batchId, revision) as Promise<OffsetLogEntry | undefined>;
   }
 
-  /** Refuses a batch that is not retained. */
-  check(batchId: number): void {
+  checkRetained(batchId: number): void {
     const { oldest, last, location } = this;
     if (batchId >= oldest && batchId <= last.batchId) return;
     const range = `${location} has ${oldest === last.batchId ? `only batch ${oldest}` : `the batches ${oldest} to ${last.batchId}`}`;
@@ -105,14 +104,14 @@ export class History {
       : new MillraceError('INPUT_NOT_FOUND', `There is no batch ${batchId} yet: ${range}.`);
   }
 
-  /** A file that is missing is damage only if the query has not moved on. If it has, `read` is tried again. */
+  /** A missing file means damage only if the query has committed nothing since. Otherwise `read` is retried. */
   async retryIfCleanedUp<T>(read: () => Promise<T>): Promise<T> {
-    for (let tries = 1; ; tries++) {
+    for (let attempt = 1; ; attempt++) {
       try {
         return await read();
       } catch (error) {
         if (!(await this.wasCleanedUp(error))) throw error;
-        if (tries < TRIES) continue;
+        if (attempt < MAX_ATTEMPTS) continue;
         throw new MillraceError(
           'INPUT_GONE',
           `The query removes the files of ${this.location} faster than they can be read.\nRaise its retainBatches (--retain-batches), or stop it first.`,
@@ -121,11 +120,11 @@ export class History {
     }
   }
 
-  /** Whether a failure to read comes of the query's clean-up. `last` then is newer. */
+  /** Whether the query's clean-up explains a failed read. If so, `last` has moved on to the newest commit. */
   async wasCleanedUp(error: unknown): Promise<boolean> {
     const isMissing = hasCode(error, 'CHECKPOINT_DAMAGED') || systemCode(error) === 'ENOENT';
     const before = this.last;
-    if (isMissing) this.last = (await newestCommit(this.storage)) ?? before;
+    if (isMissing) this.last = (await readNewestCommit(this.storage)) ?? before;
     return this.last.batchId > before.batchId;
   }
 
@@ -134,8 +133,15 @@ export class History {
   }
 }
 
-async function newestCommit(storage: Storage): Promise<Commit | undefined> {
-  for (let tries = 0; tries < TRIES; tries++) {
+/** The layouts of the operators that have keys, which a sort buffer has not. */
+export function keyedLayouts(histories: readonly History[]): Layout[] {
+  const layouts = histories.flatMap(({ last }) => last.operators.map(({ layout }) => layout));
+  return layouts.filter(({ records }) => records !== 'held rows');
+}
+
+/** Retries, since a running query may remove a commit between the listing and the read. */
+async function readNewestCommit(storage: Storage): Promise<Commit | undefined> {
+  for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
     const batchId = newestBatchId(await storage.list('commits'));
     if (batchId < 0) return undefined;
     const commit = await unlessMissing(readCommit(storage, batchId));

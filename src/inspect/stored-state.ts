@@ -1,47 +1,51 @@
 import { ByteWriter, viewOf } from '../base/bytes.js';
 import { readBlocks } from '../checkpoint/blocks.js';
-import type { StateFiles } from '../checkpoint/records.js';
+import type { Commit, StateFiles, StoredOperator } from '../checkpoint/records.js';
 import { deltaNames, loadSnapshot, stateFolder } from '../checkpoint/state-files.js';
 import type { Layout, Slot, StateStore } from '../contracts/operator.js';
 import { describeEntry, describeTimers } from '../operators/describe.js';
 import { eachEntry, INCLUSIVE } from '../state/entries.js';
 import { MemoryStore } from '../state/memory-store.js';
 import type { History } from './history.js';
-import type { KeyTest } from './key-query.js';
-import { stateJson } from './values.js';
+import type { KeyMatcher } from './key-filter.js';
+import { stateJson } from './state-text.js';
 
-export interface Held {
+export interface KeyState {
   readonly value: unknown;
   readonly timers: readonly number[];
 }
 
 /** One key's slot in the stored state, and in a copy. */
-type Pair = readonly [stored: Slot, copied: Slot];
+type SlotPair = readonly [stored: Slot, copied: Slot];
 
-export function heldBy(layout: Layout, store: StateStore, slot: Slot): Held | undefined {
+export function operatorIn(commit: Commit | undefined, name: string): StoredOperator | undefined {
+  return commit?.operators.find((operator) => operator.name === name);
+}
+
+export function keyStateOf(layout: Layout, store: StateStore, slot: Slot): KeyState | undefined {
   if (!store.read(slot)) return undefined;
   return { value: describeEntry(layout, store, slot).value, timers: describeTimers(layout, store, slot) };
 }
 
-/** One operator's state as of a batch, with only the keys that are wanted. The others never leave their block. */
+/** One operator's state as of a batch, with only the wanted keys. The others are skipped as their block is read. */
 export class StoredState {
   readonly store: MemoryStore;
 
-  /** `onGrowth` may refuse more by throwing. */
+  /** `onGrowth` is called when the store grows, and may throw to limit it. */
   constructor(
     private readonly history: History,
     private readonly name: string,
-    private readonly wanted: KeyTest | undefined,
+    private readonly isWanted: KeyMatcher | undefined,
     onGrowth?: () => void,
   ) {
     this.store = new MemoryStore(onGrowth);
   }
 
-  /** As recovery does, it falls back on an older snapshot where one is damaged. */
+  /** Loads the state after a batch. As in recovery, an older snapshot takes the place of a damaged one. */
   async load(batchId: number): Promise<this> {
     const { snapshots, deltas } = this.files;
     const usable = snapshots.filter(([version]) => version <= batchId);
-    if (usable.length === 0) this.history.check(batchId + 1);
+    if (usable.length === 0) this.history.checkRetained(batchId + 1);
     else {
       const loader = { clear: () => this.store.clear(), applyFile: (name: string) => this.apply(name) };
       for (const name of deltaNames(deltas, await loadSnapshot(usable, loader), batchId)) await this.apply(name);
@@ -50,13 +54,14 @@ export class StoredState {
     return this;
   }
 
-  /** Goes on from the batch before. `touching` hears of each key before the batch first changes it. */
-  async advance(batchId: number, touching?: (slot: Slot) => void): Promise<void> {
-    this.history.check(batchId);
+  /** Applies the next batch's delta. `beforeChange` is called for each key before the delta changes it. */
+  async advance(batchId: number, beforeChange?: (slot: Slot) => void): Promise<void> {
+    this.history.checkRetained(batchId);
     this.store.endBatch();
     for (const name of deltaNames(this.files.deltas, batchId - 1, batchId)) {
       for await (const block of this.blocksOf(name)) {
-        if (touching) for (const slots of await this.touchedBy(block)) slots.forEach((slot) => void touching(slot));
+        if (beforeChange)
+          for (const slots of await this.slotsChangedBy(block)) slots.forEach((slot) => void beforeChange(slot));
         this.store.apply(block);
       }
     }
@@ -64,17 +69,17 @@ export class StoredState {
   }
 
   /**
-   * Goes on by a batch that a `copy` has just run too, and gives the keys in which they now differ. It looks only at
-   * those that either has changed, so that the cost is that of the batch and not of the state.
+   * Advances by a batch that has just been rerun on `copy`, and returns the keys in which the two now differ. Only keys
+   * that either has changed are compared, so that the cost follows the size of the batch and not of the state.
    */
-  async follow(batchId: number, copy: MemoryStore, layout: Layout): Promise<Pair[]> {
-    const { store, wanted } = this;
+  async advanceAndCompare(batchId: number, copy: MemoryStore, layout: Layout): Promise<SlotPair[]> {
+    const { store, isWanted } = this;
     const touched = new Set<Slot>();
     await this.advance(batchId, (slot) => touched.add(slot));
     const keys = new ByteWriter();
     const ends: number[] = [];
     const note = (data: Uint8Array, start: number, end: number): void => {
-      if (start < 0 || wanted?.(data, start, end) === false) return;
+      if (start < 0 || isWanted?.(data, start, end) === false) return;
       keys.copy(viewOf(data), start, end);
       ends.push(keys.length);
     };
@@ -84,15 +89,15 @@ export class StoredState {
       note(data, at, end);
     }
     const bytes = { data: keys.written(), ends: Uint32Array.from(ends) };
-    const own = await store.load(bytes);
+    const stored = await store.load(bytes);
     const copied = await copy.load(bytes);
-    return [...new Map(Array.from(own, (slot, i): Pair => [slot, copied[i]]))].filter(
-      ([slot, other]) => stateJson(heldBy(layout, store, slot)) !== stateJson(heldBy(layout, copy, other)),
+    return [...new Map(Array.from(stored, (slot, i): SlotPair => [slot, copied[i]]))].filter(
+      ([slot, other]) => stateJson(keyStateOf(layout, store, slot)) !== stateJson(keyStateOf(layout, copy, other)),
     );
   }
 
-  /** Gives these keys of a copy the state that was stored. */
-  impose(pairs: readonly Pair[], copy: MemoryStore): void {
+  /** Replaces the state of these keys in `copy` by the stored state. */
+  overwrite(pairs: readonly SlotPair[], copy: MemoryStore): void {
     const entries = new ByteWriter();
     for (const [slot, other] of pairs) {
       if (this.store.read(slot)) this.store.encodeEntry(entries, slot);
@@ -101,17 +106,15 @@ export class StoredState {
     copy.apply(entries.written());
   }
 
-  /** Those of the newest commit, which lists all that is retained. */
+  /** The newest commit lists the files of all retained batches. */
   private get files(): StateFiles {
-    const stored = this.history.last.operators.find(({ name }) => name === this.name);
-    return stored?.files ?? { snapshots: [[-1, null]], deltas: [], backlog: 0 };
+    return operatorIn(this.history.last, this.name)?.files ?? { snapshots: [[-1, null]], deltas: [], backlog: 0 };
   }
 
-  /** Stored times are shown by how far the clock had been set back, which is in the operator's memory. */
+  /** Stored processing times are shifted by how far the clock had been set back. The operator's metadata says how far. */
   private async loadMetadata(batchId: number): Promise<void> {
     if (!this.history.last.setBack) return;
-    const commit = await this.history.commit(batchId);
-    this.store.operatorMetadata = commit?.operators.find(({ name }) => name === this.name)?.operatorMetadata;
+    this.store.operatorMetadata = operatorIn(await this.history.readCommit(batchId), this.name)?.operatorMetadata;
   }
 
   private async apply(name: string): Promise<void> {
@@ -120,21 +123,22 @@ export class StoredState {
   }
 
   private async *blocksOf(name: string): AsyncGenerator<Uint8Array> {
-    const { wanted } = this;
+    const { isWanted } = this;
     const kept = new ByteWriter();
     for await (const block of readBlocks(this.history.storage, `${stateFolder(this.name)}/${name}`)) {
       const view = viewOf(block);
       kept.length = 0;
-      if (wanted) {
+      if (isWanted) {
         eachEntry(block, (start, end, keyStart, keyEnd) => {
-          if (keyStart < 0 || wanted(block, keyStart, keyEnd)) kept.copy(view, start, end);
+          if (keyStart < 0 || isWanted(block, keyStart, keyEnd)) kept.copy(view, start, end);
         });
       }
-      yield wanted ? kept.written() : block;
+      yield isWanted ? kept.written() : block;
     }
   }
 
-  private async touchedBy(block: Uint8Array): Promise<Uint32Array[]> {
+  /** The keys that a block of a delta writes, and those that its expiries remove. */
+  private async slotsChangedBy(block: Uint8Array): Promise<Uint32Array[]> {
     const view = viewOf(block);
     const keys = new ByteWriter();
     const ends: number[] = [];

@@ -4,7 +4,7 @@ import { PositionLog } from '../checkpoint/positions.js';
 import type { Commit, StoredOperator } from '../checkpoint/records.js';
 import { isSegmentSplit } from '../connectors/files/order/segments.js';
 import type { History } from './history.js';
-import { timeText } from './values.js';
+import { timeText } from './state-text.js';
 
 const SHOWN_POSITIONS = 20;
 
@@ -26,9 +26,9 @@ function positionText([split, position]: readonly [string, Json]): string {
   return `${path}: ${plural(line, 'line')} read${offset === undefined ? '' : `, ${sizeText(offset)}`}`;
 }
 
-/** Those of the last batch come first. Only the last commit has all the others. */
+/** The splits that the batch has read come first. The positions of the others are kept only for the last commit. */
 async function positionsOf(history: History, commit: Commit): Promise<string[]> {
-  const { ranges = [] } = (await history.outline(commit.batchId, commit.revision)) ?? {};
+  const { ranges = [] } = (await history.readEntry(commit.batchId, commit.revision)) ?? {};
   const all = commit === history.last ? (await PositionLog.open(history.storage, commit.positions)).all : [];
   const positions = [...new Map([...ranges.map(({ split, to }) => [split, to] as const), ...all])].filter(
     ([split]) => !isSegmentSplit(split),
@@ -44,9 +44,9 @@ async function positionsOf(history: History, commit: Commit): Promise<string[]> 
 export function summarise(history: History, batchId: number | undefined): Promise<string[]> {
   return history.retryIfCleanedUp(async () => {
     const { last, oldest, task } = history;
-    history.check(batchId ?? last.batchId);
-    const commit = (await history.commit(batchId ?? last.batchId)) as Commit;
-    const isPlanned = (await history.outline(last.batchId + 1)) !== undefined;
+    history.checkRetained(batchId ?? last.batchId);
+    const commit = (await history.readCommit(batchId ?? last.batchId)) as Commit;
+    const isPlanned = (await history.readEntry(last.batchId + 1)) !== undefined;
     const { next } = commit.eventTime;
     const sections: Record<string, string[]> = {
       Task: task === undefined ? [] : [task],

@@ -1,4 +1,5 @@
 import { MillraceError } from '../base/errors.js';
+import { logWarning } from '../base/log.js';
 import { plural, printable } from '../base/text.js';
 import type { Progress } from '../contracts/progress.js';
 import type { QueryPlan } from '../engine/plan.js';
@@ -46,7 +47,7 @@ export class ScriptJob extends Job {
       await query.awaitTermination();
       if (rejected > 0 && plan.rejects.folder !== undefined) {
         const warning = `An earlier statement set aside ${plural(rejected, 'row')}, in ${plan.rejects.folder}.`;
-        (options.log ?? realEnvironment.log)(printable(`millrace: warning: ${warning}`));
+        logWarning(options.log ?? realEnvironment.log, printable(warning));
       }
       if (query.wasStopped)
         throw new MillraceError('SOURCE_FAILED', 'The script was stopped before its last statement. Run it again.');

@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { realEnvironment } from '../../src/engine/process.js';
 import { Task } from '../../src/engine/task.js';
 import { History } from '../../src/inspect/history.js';
-import { Replays } from '../../src/inspect/why/replays.js';
+import { InputReplayer } from '../../src/inspect/why/replayer.js';
 import { allFiles, jsonLines, readLines, scratch } from '../support/folders.js';
 import { failure, finish } from '../support/jobs.js';
 
@@ -49,9 +49,13 @@ test('logged input is kept, and run in slices through further crashes', async ()
   expect(readLines(at('out'))).toEqual(numbered(11));
   expect(readLines(at('out_rejected'))).toMatchObject([{ raw: 'bad' }]);
 
-  const [history] = await History.allAt(at('out_checkpoint'), realEnvironment);
-  const replays = new Replays(history, realEnvironment, new AbortController().signal);
-  const { rows } = await replays.read(job(EMPTY, {}).plan, await history.plan(1), await history.commit(0));
+  const [history] = await History.openAll(at('out_checkpoint'), realEnvironment);
+  const replays = new InputReplayer(history, realEnvironment, new AbortController().signal);
+  const { rows } = await replays.read(
+    job(EMPTY, {}).plan,
+    await history.readEntryWithInput(1),
+    await history.readCommit(0),
+  );
   expect([...rows.columns[0].values]).toEqual([4, 5]);
   await replays.close();
 

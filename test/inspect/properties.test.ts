@@ -8,10 +8,10 @@ import { originText } from '../../src/columns/batch.js';
 import { realEnvironment } from '../../src/engine/process.js';
 import { Task } from '../../src/engine/task.js';
 import { History } from '../../src/inspect/history.js';
-import { KeyQuery } from '../../src/inspect/key-query.js';
-import { changesIn, entriesAt } from '../../src/inspect/state-entries.js';
+import { KeyFilter } from '../../src/inspect/key-filter.js';
+import { readChanges, readState } from '../../src/inspect/state-records.js';
 import { explainKey } from '../../src/inspect/why/explain.js';
-import { Pairing } from '../../src/inspect/why/pairing.js';
+import { RowMatcher } from '../../src/inspect/why/row-matcher.js';
 import { MemoryStore } from '../../src/state/memory-store.js';
 import { Machine } from '../../src/testing/machine.js';
 import { stateEntries } from '../../src/testing/state-entries.js';
@@ -190,26 +190,26 @@ test.each([...Object.entries(dedups), ...windows])(
   (_, build) =>
     check(async (story) => {
       const { environment, states } = await tell(build, story, 6);
-      const [history] = await History.allAt('/c', environment);
+      const [history] = await History.openAll('/c', environment);
       const collect = async (entries) => {
         const found = [];
-        for await (const { operator, key, held, change } of entries)
-          found.push({ operator, key, value: held?.value, change });
+        for await (const { operator, key, state, change } of entries)
+          found.push({ operator, key, value: state?.value, change });
         return found;
       };
       const inOrder = (entries) =>
         entries.map(({ operator, key, value }) => JSON.stringify([operator, key, value])).sort();
-      const [everything, one] = [[], ['a']].map((key) => ({ key: new KeyQuery(key), stateBytes: 2 ** 30 }));
+      const [everything, one] = [[], ['a']].map((key) => ({ key: new KeyFilter(key), stateBytes: 2 ** 30 }));
       expect(history.oldest).toBe(Math.max(0, states.size - 6));
       for (let batchId = history.oldest; batchId < states.size; batchId++) {
         const [before, after] = [states.get(batchId - 1) ?? [], states.get(batchId)];
-        expect(await collect(entriesAt(history, batchId, everything))).toEqual(after);
-        expect(inOrder(await collect(entriesAt(history, batchId, { ...everything, stateBytes: 300 })))).toEqual(
+        expect(await collect(readState(history, batchId, everything))).toEqual(after);
+        expect(inOrder(await collect(readState(history, batchId, { ...everything, stateBytes: 300 })))).toEqual(
           inOrder(after),
         );
-        expect(await collect(entriesAt(history, batchId, one))).toEqual(after.filter(({ key }) => key === 'a'));
+        expect(await collect(readState(history, batchId, one))).toEqual(after.filter(({ key }) => key === 'a'));
         // What a batch took away and what it left add up to the state after it.
-        const changes = await collect(changesIn(history, [batchId, batchId], everything, expect.unreachable));
+        const changes = await collect(readChanges(history, [batchId, batchId], everything, expect.unreachable));
         const taken = changes.flatMap((each) =>
           each.change.before ? [{ ...each, value: each.change.before.value }] : [],
         );
@@ -221,7 +221,7 @@ test.each([...Object.entries(dedups), ...windows])(
 
 test.each([
   ['reads of state', (s) => s.dropDuplicates(), MemoryStore.prototype, 'read'],
-  ['offers of rows', (s) => s.groupByKey('id').flatMapGroupsWithState(() => []), Pairing.prototype, 'offer'],
+  ['candidates for a match', (s) => s.groupByKey('id').flatMapGroupsWithState(() => []), RowMatcher.prototype, 'add'],
 ])("why's %s follow the rows, and not the rows times the batches", async (_, build, owner, method) => {
   const step = { rows: Array(5).fill({ lag: 0, id: 'a', value: 0 }), wait: 0, restarts: false };
   const { plan, environment } = await tell(build, { steps: Array(80).fill(step), drains: false });

@@ -10,12 +10,12 @@ import { finish } from './jobs.js';
 export async function runAfterEach(line, files, { sink = toJsonLines, ...options } = {}) {
   const at = scratch();
   const [name, ...words] = line.split(' ');
-  const { flags, flowOf } = { changes, dedup }[name];
+  const command = { changes, dedup }[name];
   for (const [i, content] of files.entries()) {
     save(at(`in/${i}`), content);
-    const flow = flowOf(new Arguments([at('in'), ...words], Object.assign({}, ...Object.values(flags))));
+    const stream = command.streamOf(new Arguments([at('in'), ...words], command));
     const trigger = i === files.length - 1 ? 'drain' : 'availableNow';
-    await finish({ plan: planQuery(flow, sink(at('out')), { trigger, ...options }) });
+    await finish({ plan: planQuery(stream, sink(at('out')), { trigger, ...options }) });
   }
   return { at, rows: () => readLines(at('out')), rejects: () => readLines(at('out_rejected')) };
 }

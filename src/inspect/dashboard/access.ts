@@ -5,18 +5,18 @@ import { isIPv4 } from 'node:net';
 export interface Access {
   /** The address that the server is bound to. */
   readonly address: string;
-  /** What the user called it. */
+  /** The host name that the user gave, if any. */
   readonly host: string | undefined;
   readonly token: string | undefined;
 }
 
-interface Refusal {
+interface Denial {
   readonly status: number;
   readonly message: string;
   readonly headers?: Readonly<Record<string, string>>;
 }
 
-/** They show no rows, and probes and scrapers need them. */
+/** These paths need no token: they show no rows, and probes and scrapers must reach them. */
 const OPEN_PATHS = ['/metrics', '/healthz'];
 
 export function isLoopback(address: string): boolean {
@@ -28,9 +28,9 @@ export function servesPage({ address, token }: Access): boolean {
   return isLoopback(address) || token !== undefined;
 }
 
-/** Says why a request gets no answer, if it gets none. */
-export function refusalOf(access: Access, path: string, headers: IncomingHttpHeaders): Refusal | undefined {
-  // Any site can point a name of its own at loopback. Beyond it, names are the network's, and the token guards the rows.
+/** Returns the denial of a request that is not allowed. */
+export function checkAccess(access: Access, path: string, headers: IncomingHttpHeaders): Denial | undefined {
+  // Against DNS rebinding: any site can point its own name at loopback. On other addresses, the token guards the rows.
   if (isLoopback(access.address) && !isLocalName(headers.host, access.host))
     return {
       status: 403,
@@ -45,7 +45,7 @@ export function refusalOf(access: Access, path: string, headers: IncomingHttpHea
   // Another site could not read an answer, but could keep the query busy with searches.
   if (path !== '/' && ['cross-site', 'same-site'].includes(String(headers['sec-fetch-site'])))
     return { status: 403, message: 'Other sites may not use this server. Open the dashboard itself.' };
-  if (access.token === undefined || isSame(tokenIn(headers.authorization), access.token)) return undefined;
+  if (access.token === undefined || isSameToken(tokenIn(headers.authorization), access.token)) return undefined;
   return {
     status: 401,
     message: 'Give the value of MILLRACE_UI_TOKEN: as the password, with any user name, or as a bearer token.',
@@ -54,10 +54,10 @@ export function refusalOf(access: Access, path: string, headers: IncomingHttpHea
 }
 
 /** The port is not compared, since a tunnel may change it. */
-function isLocalName(header: string | undefined, own: string | undefined): boolean {
+function isLocalName(header: string | undefined, host: string | undefined): boolean {
   const [, bracketed, plain] = /^(?:\[([\da-f:.]+)\]|([^:]+))(?::\d+)?$/.exec(header?.toLowerCase() ?? '') ?? [];
   const name = bracketed ?? plain;
-  return name !== undefined && (name === 'localhost' || name === own?.toLowerCase() || isLoopback(name));
+  return name !== undefined && (name === 'localhost' || name === host?.toLowerCase() || isLoopback(name));
 }
 
 function tokenIn(authorization = ''): string {
@@ -67,8 +67,8 @@ function tokenIn(authorization = ''): string {
   return pair.slice(pair.indexOf(':') + 1);
 }
 
-/** Digests have one length, so the time shows neither the token's length nor how much of it was right. */
-function isSame(given: string, token: string): boolean {
+/** Compares digests, so that the time taken shows neither the token's length nor how much of it was right. */
+function isSameToken(given: string, token: string): boolean {
   const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
   return timingSafeEqual(digest(given), digest(token));
 }

@@ -1,22 +1,22 @@
 import type * as Prometheus from 'prom-client';
 import { lazyModule } from '../../base/lazy.js';
+import { STEPS } from './api.js';
 import type { Recorder } from './recorder.js';
-import { STEPS } from './status.js';
-import { DURATION_BOUNDS, type TaskRecord } from './task-record.js';
+import { DURATION_BOUNDS, type TaskMetrics } from './task-metrics.js';
 
 const prometheus = lazyModule<typeof Prometheus>('prom-client');
 
-/** A task for which it gives nothing has no sample. */
-type PerTask = readonly [name: string, help: string, of: (task: TaskRecord) => number | undefined];
+/** A metric with a series for each task. A task for which `of` gives undefined has none. */
+type TaskMetric = readonly [name: string, help: string, of: (task: TaskMetrics) => number | undefined];
 
-const backlogIn = (unit: string) => (task: TaskRecord) => {
+const backlogIn = (unit: string) => (task: TaskMetrics) => {
   const backlog = task.last?.levels.backlog;
   return backlog?.unit === unit ? backlog.amount : undefined;
 };
 const seconds = (millis: number | null | undefined): number | undefined =>
   typeof millis === 'number' ? millis / 1000 : undefined;
 
-const COUNTERS: readonly PerTask[] = [
+const COUNTERS: readonly TaskMetric[] = [
   ['batches_total', 'Batches committed.', (task) => task.counts.batches],
   ['input_rows_total', 'Rows read, with the rejected and the late ones.', (task) => task.counts.inputRows],
   ['output_rows_total', 'Rows written.', (task) => task.counts.outputRows],
@@ -27,7 +27,7 @@ const COUNTERS: readonly PerTask[] = [
   ['warnings_total', 'Warnings logged.', (task) => task.warnings],
 ];
 
-const GAUGES: readonly PerTask[] = [
+const GAUGES: readonly TaskMetric[] = [
   ['held_rows', 'Rows that wait for the watermark.', (task) => task.last?.levels.heldRows],
   ['state_rows', 'Rows of state.', (task) => task.last?.levels.stateRows],
   ['state_bytes', 'The size of the state.', (task) => task.last?.levels.stateBytes],
@@ -38,10 +38,10 @@ const GAUGES: readonly PerTask[] = [
   ['last_batch_timestamp_seconds', 'When the last batch ended.', (task) => seconds(task.last?.at)],
 ];
 
-const labelsOf = ({ name }: TaskRecord): { task?: string } => (name === undefined ? {} : { task: name });
+const labelsOf = ({ name }: TaskMetrics): { task?: string } => (name === undefined ? {} : { task: name });
 
 /**
- * Fills a registry of its own from the recorder. So a batch pays nothing for metrics, prom-client loads at the first
+ * Fills a new registry from the recorder. So a batch pays nothing for metrics, prom-client loads at the first
  * scrape, the series of a task go when it does, and the program's default registry is left alone.
  */
 export async function scrape(recorder: Recorder): Promise<{ type: string; body: string }> {
@@ -54,7 +54,7 @@ export async function scrape(recorder: Recorder): Promise<{ type: string; body: 
     labelNames,
     registers: [registry],
   });
-  const stuck: PerTask = ['stuck', '1 if the task is stuck, else 0.', (task) => (recorder.whyStuck(task) ? 1 : 0)];
+  const stuck: TaskMetric = ['stuck', '1 if the task is stuck, else 0.', (task) => (recorder.whyStuck(task) ? 1 : 0)];
 
   for (const [name, help, of] of COUNTERS) {
     const counter = new Counter(family(name, help));
@@ -70,39 +70,36 @@ export async function scrape(recorder: Recorder): Promise<{ type: string; body: 
   const steps = new Counter(family('step_seconds_total', 'Time spent in each step.', ['task', 'step']));
   for (const task of tasks)
     for (const step of STEPS) steps.inc({ ...labelsOf(task), step }, task.stepMillis[step] / 1000);
-  registry.registerMetric(durationsOf(tasks));
+  const durations = family('batch_duration_seconds', 'The time of a batch, from reading to publishing.');
+  const values = tasks.flatMap((task) => histogramSamples(durations.name, task));
+  // prom-client's Histogram takes only single observations, and these are counted already. A registry only calls `get`.
+  Object.assign(new Gauge(durations), { get: async () => ({ ...durations, type: 'histogram', values }) });
   new Gauge(family('tasks', 'The tasks that this process runs.', [])).set(tasks.length);
   new Gauge(family('query_info', 'The names of the query and its group.', ['name', 'group'])).set(
     { name: plan.name ?? '', group: plan.group ?? '' },
     1,
   );
-  addProcess(registry);
+  addProcessMetrics(registry);
   return { type: registry.contentType, body: await registry.metrics() };
 }
 
-/** prom-client's Histogram takes only single observations, and these are already counted. A registry asks only for `get`. */
-function durationsOf(tasks: readonly TaskRecord[]): Prometheus.Metric {
-  const name = 'millrace_batch_duration_seconds';
-  const values = tasks.flatMap((task) => {
-    const { durations, counts } = task;
-    const sample = (suffix: string, value: number, labels = {}) => ({
-      metricName: `${name}_${suffix}`,
-      labels: { ...labelsOf(task), ...labels },
-      value,
-    });
-    return [
-      ...DURATION_BOUNDS.map((bound, i) => sample('bucket', durations.within[i], { le: bound / 1000 })),
-      sample('bucket', counts.batches, { le: '+Inf' }),
-      sample('sum', durations.sum / 1000),
-      sample('count', counts.batches),
-    ];
+function histogramSamples(name: string, task: TaskMetrics): object[] {
+  const { durations, counts } = task;
+  const sample = (suffix: string, value: number, labels = {}) => ({
+    metricName: `${name}_${suffix}`,
+    labels: { ...labelsOf(task), ...labels },
+    value,
   });
-  const family = { name, help: 'The time of a batch, from reading to publishing.', type: 'histogram', values };
-  return { name, get: async () => family } as unknown as Prometheus.Metric;
+  return [
+    ...DURATION_BOUNDS.map((bound, i) => sample('bucket', durations.within[i], { le: bound / 1000 })),
+    sample('bucket', counts.batches, { le: '+Inf' }),
+    sample('sum', durations.sum / 1000),
+    sample('count', counts.batches),
+  ];
 }
 
-/** Not prom-client's default metrics, which leave observers running and have names that promtool refuses. */
-function addProcess(registry: Prometheus.Registry): void {
+/** prom-client's default metrics would leave observers running, and have names that promtool refuses. */
+function addProcessMetrics(registry: Prometheus.Registry): void {
   const { Counter, Gauge } = prometheus();
   const family = (name: string, help: string) => ({ name: `process_${name}`, help, registers: [registry] });
   const { user, system } = process.cpuUsage();

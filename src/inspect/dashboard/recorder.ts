@@ -5,33 +5,31 @@ import { originText } from '../../columns/batch.js';
 import type { BatchReport, Monitor } from '../../contracts/context.js';
 import type { Progress } from '../../contracts/progress.js';
 import type { QueryPlan } from '../../engine/plan.js';
+import { type Levels, type Notice, type RejectedRow, type Sample, STEPS, type Status, type StepMillis } from './api.js';
 import { type HealthRule, whyStuck } from './health.js';
-import { type Levels, type Moment, type Note, type SetAside, STEPS, type Status, type StepMillis } from './status.js';
-import { combineLevels, countRows, excerpt, noCounts, noSteps, remember } from './tallies.js';
-import { TaskRecord } from './task-record.js';
+import { excerpt } from './key-report.js';
+import { countRows, TaskMetrics, zeroCounts, zeroSteps } from './task-metrics.js';
 
-const MOST_MOMENTS = 120;
-const MOST_NOTES = 20;
+const MAX_SAMPLES = 120;
+const MAX_NOTICES = 20;
 const ROW_LENGTH = 300;
 const MESSAGE_LENGTH = 1000;
-// Batches closer than this share a moment, so that the history of a fast query still covers a minute.
-const MOMENT_MILLIS = 500;
+// Batches closer than this share a sample, so that the history of a fast query still covers a minute.
+const SAMPLE_MILLIS = 500;
 
-type Described = Pick<QueryPlan, 'name' | 'group' | 'trigger'>;
-
-/** Listens to the tasks of a query, and keeps a fixed amount of what it hears. */
+/** Monitors the tasks of a query, for the page, /metrics and /healthz. The memory that it takes is bounded. */
 export class Recorder {
   private readonly startedAt: number;
-  private readonly open = new Map<string | undefined, TaskRecord>();
-  private readonly counts = noCounts();
-  private readonly history: Moment[] = [];
-  private readonly rejects: SetAside[] = [];
-  private readonly warnings: Note[] = [];
+  private readonly tasksByName = new Map<string | undefined, TaskMetrics>();
+  private readonly counts = zeroCounts();
+  private readonly history: Sample[] = [];
+  private readonly rejects: RejectedRow[] = [];
+  private readonly warnings: Notice[] = [];
   private hasWatermark = false;
   private outcome: Pick<Status, 'phase' | 'trouble'> | undefined;
 
   constructor(
-    readonly plan: Described,
+    readonly plan: Pick<QueryPlan, 'name' | 'group' | 'trigger'>,
     private readonly rule: HealthRule,
     private readonly scheduler: SchedulerLike,
   ) {
@@ -39,28 +37,28 @@ export class Recorder {
   }
 
   readonly monitor: Monitor = (name) => {
-    const task = new TaskRecord(name, this.scheduler.now());
-    this.open.set(name, task);
+    const task = new TaskMetrics(name, this.scheduler.now());
+    this.tasksByName.set(name, task);
     return {
-      step: (step) => task.enter(step, this.scheduler.now()),
+      step: (step) => task.beginStep(step, this.scheduler.now()),
       batch: (report) => this.noteBatch(task, report),
       warning: (message, outage) => this.noteWarning(task, message, outage),
       close: () => {
-        // A lone task stays, for the page's last figures. In a group, a successor may already have the name.
-        if (name !== undefined && this.open.get(name) === task) this.open.delete(name);
+        // A single query's task stays, for the page's last figures. In a group, a new run of the task may have the name by now.
+        if (name !== undefined && this.tasksByName.get(name) === task) this.tasksByName.delete(name);
       },
     };
   };
 
-  get tasks(): TaskRecord[] {
-    return [...this.open.values()];
+  get tasks(): TaskMetrics[] {
+    return [...this.tasksByName.values()];
   }
 
-  /** Totals go by the query's own progress: where a group shuffles rows, the tasks of each stage count them anew. */
+  /** The totals come from the query's progress, since a sum over tasks would count a shuffled row once for each stage. */
   count(progress: Progress): void {
     countRows(this.counts, progress);
-    const moment = this.history.at(-1);
-    if (moment) countRows(moment.counts, progress);
+    const sample = this.history.at(-1);
+    if (sample) countRows(sample.counts, progress);
   }
 
   end(failure: { error: unknown } | undefined): void {
@@ -68,7 +66,7 @@ export class Recorder {
     this.outcome = { phase: failure ? 'failed' : 'ended', trouble };
   }
 
-  whyStuck(task: TaskRecord): string | undefined {
+  whyStuck(task: TaskMetrics): string | undefined {
     return this.outcome ? undefined : whyStuck(task, this.rule, this.scheduler.now());
   }
 
@@ -76,7 +74,7 @@ export class Recorder {
     if (this.outcome) return this.outcome;
     const { tasks } = this;
     const troubles = tasks.flatMap((task) => this.whyStuck(task) ?? []);
-    if (troubles.length > 0) return { phase: 'stuck', trouble: troubles.slice(0, MOST_NOTES).join('\n') };
+    if (troubles.length > 0) return { phase: 'stuck', trouble: troubles.slice(0, MAX_NOTICES).join('\n') };
     const isRecovering = tasks.length > 0 ? tasks.every(({ step }) => step === 'recover') : !this.plan.group;
     return { phase: isRecovering ? 'recovering' : 'running', trouble: null };
   }
@@ -107,17 +105,29 @@ export class Recorder {
     };
   }
 
+  /** The sums over all tasks, with the watermark of the task that is furthest behind. */
   private levels(): Levels | null {
-    return combineLevels(this.tasks.flatMap((task) => task.last?.levels ?? []));
+    const all = this.tasks.flatMap((task) => task.last?.levels ?? []);
+    if (all.length === 0) return null;
+    const sum = (of: (levels: Levels) => number): number => all.reduce((total, levels) => total + of(levels), 0);
+    const watermarks = all.flatMap(({ watermark }) => watermark ?? []);
+    const unit = all.find(({ backlog }) => backlog)?.backlog?.unit;
+    return {
+      heldRows: sum((levels) => levels.heldRows),
+      stateRows: sum((levels) => levels.stateRows),
+      stateBytes: sum((levels) => levels.stateBytes),
+      watermark: watermarks.length > 0 ? Math.min(...watermarks) : null,
+      backlog: unit ? { unit, amount: sum(({ backlog }) => backlog?.amount ?? 0) } : null,
+    };
   }
 
-  private noteBatch(task: TaskRecord, report: BatchReport): void {
+  private noteBatch(task: TaskMetrics, report: BatchReport): void {
     const { progress } = report;
     const at = this.scheduler.now();
     this.extendHistory(at, task.finishBatch(report, at));
     this.counts.batches++;
     this.hasWatermark ||= progress.watermark !== null;
-    const newest = report.rejects.slice(-MOST_NOTES).map(({ kind, reason, bareReason, origin, raw, values }) => ({
+    const newest = report.rejects.slice(-MAX_NOTICES).map(({ kind, reason, bareReason, origin, raw, values }) => ({
       at,
       task: task.name ?? null,
       batchId: progress.batchId,
@@ -126,26 +136,32 @@ export class Recorder {
       place: origin ? excerpt(originText(origin), MESSAGE_LENGTH) : null,
       text: excerpt(raw ?? values ?? '', ROW_LENGTH),
     }));
-    remember(this.rejects, newest, MOST_NOTES);
+    pushBounded(this.rejects, newest, MAX_NOTICES);
   }
 
   private extendHistory(at: number, steps: StepMillis): void {
     const levels = this.levels();
     if (!levels) return;
-    let moment = this.history.at(-1);
-    if (!moment || Math.abs(at - moment.at) >= MOMENT_MILLIS) {
-      moment = { at, counts: noCounts(), steps: noSteps(), levels };
-      remember(this.history, [moment], MOST_MOMENTS);
+    let sample = this.history.at(-1);
+    if (!sample || Math.abs(at - sample.at) >= SAMPLE_MILLIS) {
+      sample = { at, counts: zeroCounts(), steps: zeroSteps(), levels };
+      pushBounded(this.history, [sample], MAX_SAMPLES);
     }
-    moment.counts.batches++;
-    for (const step of STEPS) moment.steps[step] += steps[step];
-    moment.levels = levels;
+    sample.counts.batches++;
+    for (const step of STEPS) sample.steps[step] += steps[step];
+    sample.levels = levels;
   }
 
-  private noteWarning(task: TaskRecord, warning: string, outage: Outage | undefined): void {
+  private noteWarning(task: TaskMetrics, warning: string, outage: Outage | undefined): void {
     const at = this.scheduler.now();
     const message = excerpt(warning.replaceAll('\n', ' '), MESSAGE_LENGTH);
     task.noteWarning(outage, at);
-    remember(this.warnings, [{ at, task: task.name ?? null, message }], MOST_NOTES);
+    pushBounded(this.warnings, [{ at, task: task.name ?? null, message }], MAX_NOTICES);
   }
+}
+
+/** Adds to a list, and drops its oldest items beyond `max`. */
+function pushBounded<T>(list: T[], items: readonly T[], max: number): void {
+  list.push(...items);
+  if (list.length > max) list.splice(0, list.length - max);
 }

@@ -2,13 +2,13 @@ import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http
 import { dirname, join } from 'node:path';
 import { messageOf } from '../../base/errors.js';
 import { requireModule } from '../../base/lazy.js';
-import { type Access, refusalOf } from './access.js';
+import { type Access, checkAccess } from './access.js';
 import type { KeySearch } from './key-search.js';
 import { scrape } from './metrics.js';
 import type { Recorder } from './recorder.js';
 import type { StatusFeed } from './status-feed.js';
 
-interface Site {
+interface Dashboard {
   readonly access: Access;
   readonly recorder: Recorder;
   readonly feed: StatusFeed;
@@ -35,22 +35,22 @@ const HEADERS = new Map([
 const text = (line: string): Content => ({ type: 'text/plain; charset=utf-8', body: `${line}\n` });
 const json = (value: unknown): Content => ({ type: 'application/json', body: JSON.stringify(value) });
 
-export function routes(site: Site): RequestListener {
+export function createRouter(dashboard: Dashboard): RequestListener {
   return (request, response) => {
     for (const [name, value] of HEADERS) response.setHeader(name, value);
     // Nothing that goes wrong here may reach the query.
-    answer(site, request, response).catch((error: unknown) => {
+    answer(dashboard, request, response).catch((error: unknown) => {
       if (response.headersSent) response.destroy();
       else send(response, 500, text(`The dashboard failed, though the query is not affected: ${messageOf(error)}`));
     });
   };
 }
 
-async function answer(site: Site, request: IncomingMessage, response: ServerResponse): Promise<void> {
-  const { recorder } = site;
+async function answer(dashboard: Dashboard, request: IncomingMessage, response: ServerResponse): Promise<void> {
+  const { recorder } = dashboard;
   const [path, query] = (request.url ?? '').split(/\?(.*)/s);
-  const refusal = refusalOf(site.access, path, request.headers);
-  if (refusal) return send(response, refusal.status, text(refusal.message), refusal.headers);
+  const denial = checkAccess(dashboard.access, path, request.headers);
+  if (denial) return send(response, denial.status, text(denial.message), denial.headers);
   if (request.method !== 'GET' && request.method !== 'HEAD')
     return send(response, 405, text('The dashboard is read-only. Use GET.'), { Allow: 'GET, HEAD' });
   const isHead = request.method === 'HEAD';
@@ -66,12 +66,15 @@ async function answer(site: Site, request: IncomingMessage, response: ServerResp
     }
     case '/api/status':
       response.writeHead(200, { 'Content-Type': 'application/x-ndjson', 'X-Accel-Buffering': 'no' });
-      return isHead ? void response.end() : site.feed.add(response);
+      return isHead ? void response.end() : dashboard.feed.add(response);
     case '/api/key': {
       if (isHead) return void response.writeHead(200, { 'Content-Type': 'application/json' }).end();
-      const left = new AbortController();
-      response.on('close', () => left.abort());
-      const { status, result } = await site.search.run(new URLSearchParams(query).getAll('key'), left.signal);
+      const disconnect = new AbortController();
+      response.on('close', () => disconnect.abort());
+      const { status, result } = await dashboard.search.run(
+        new URLSearchParams(query).getAll('key'),
+        disconnect.signal,
+      );
       return send(response, status, json(result));
     }
     default: {
@@ -82,7 +85,7 @@ async function answer(site: Site, request: IncomingMessage, response: ServerResp
   }
 }
 
-/** By path, as scripts/build-page.mjs wrote them. */
+/** The page's files by their paths, as scripts/build-page.mjs wrote them. */
 function pageFiles(): Partial<Record<string, Content>> {
   return requireModule(join(dirname(requireModule.resolve('millrace/package.json')), 'dist/page.json'));
 }

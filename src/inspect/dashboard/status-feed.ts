@@ -3,7 +3,7 @@ import type { SchedulerLike, Subscription } from 'rxjs';
 import { timer } from '../../base/rx.js';
 import type { Recorder } from './recorder.js';
 
-const EVERY_MILLIS = 1000;
+const INTERVAL_MILLIS = 1000;
 
 /** Sends each open page the status as a line of JSON, every second. A page that polled would miss how the query ends. */
 export class StatusFeed {
@@ -17,7 +17,7 @@ export class StatusFeed {
 
   add(page: ServerResponse): void {
     this.pages.add(page);
-    this.ticks ??= timer(EVERY_MILLIS, EVERY_MILLIS, this.scheduler).subscribe(() => this.tick());
+    this.ticks ??= timer(INTERVAL_MILLIS, INTERVAL_MILLIS, this.scheduler).subscribe(() => this.tick());
     page.on('close', () => {
       this.pages.delete(page);
       if (this.pages.size > 0) return;
@@ -36,7 +36,7 @@ export class StatusFeed {
 
   private tick(): void {
     const line = this.line();
-    // A page that has stopped reading misses lines, so that none pile up here.
+    // A page that has stopped reading misses lines, so that none pile up in memory.
     for (const page of this.pages) if (!page.writableNeedDrain) page.write(line);
   }
 

@@ -1,3 +1,4 @@
+// `millrace why` and the dashboard's search: runs the retained batches again, and traces the rows of one key.
 import { getHeapStatistics } from 'node:v8';
 import { hasCode, MillraceError } from '../../base/errors.js';
 import { plural } from '../../base/text.js';
@@ -6,220 +7,207 @@ import { checkGroupMetadata } from '../../cluster/group-metadata.js';
 import { parseTask } from '../../cluster/stages.js';
 import { planTask } from '../../cluster/task-plans.js';
 import type { Environment } from '../../contracts/context.js';
-import type { Layout } from '../../contracts/operator.js';
 import { timeColumnOf } from '../../contracts/source.js';
 import type { QueryPlan } from '../../engine/plan.js';
 import { isByWholeRow } from '../../operators/keyed.js';
-import { History } from '../history.js';
-import { KeyQuery } from '../key-query.js';
+import { History, keyedLayouts } from '../history.js';
+import { KeyFilter } from '../key-filter.js';
 import type { Explanation, TracedCall } from './explanation.js';
-import { Replays } from './replays.js';
-import { Rerun, type RerunOptions } from './rerun.js';
+import { createKeyGuesser } from './key-guesser.js';
+import { InputReplayer } from './replayer.js';
+import { type RerunContext, Rerunner } from './rerunner.js';
 import { bytesOfTrace, Traces } from './traces.js';
-import { keyGuesser } from './unreadable.js';
 
-const MOST_CALLS = 100_000;
-// Of the heap, for the rows that are listed, and as much for the calls. A search leaves most of it to its query.
-const OWN_SHARE = 1 / 4;
-const GUEST_SHARE = 1 / 16;
+const MAX_CALLS = 100_000;
+// The share of the heap for the traced rows. The calls get as much again. A search leaves most of the heap to its query.
+const COMMAND_HEAP_SHARE = 1 / 4;
+const SEARCH_HEAP_SHARE = 1 / 16;
+// The memory that a call, and each row of it, takes beside its text.
 const CALL_BYTES = 300;
 const ROW_BYTES = 32;
 
-interface Setting {
-  readonly environment: Environment;
-  readonly signal?: AbortSignal;
-  readonly heapShare?: number;
-}
+/** Gives the plan that ran a batch. It must be the same object for as long as the job is the same. */
+export type PlanOfBatch = (entry: OffsetLogEntry, history: History) => QueryPlan;
 
-/** The job that ran a batch. It is the same object for as long as the job is the same. */
-export type JobOf = (plan: OffsetLogEntry, history: History) => QueryPlan | Promise<QueryPlan>;
-
-/** Beside the running query. `key` is as it was typed: one text for each column, or one with commas. */
+/** Explains a key beside its running query. `key` is as it was typed: one text for each column, or one with commas. */
 export async function explainKey(
   plan: QueryPlan,
   key: readonly string[],
   environment: Environment,
-  { signal }: { signal?: AbortSignal } = {},
+  signal?: AbortSignal,
 ): Promise<Explanation> {
   if (plan.checkpoint === undefined)
     throw new MillraceError(
       'INVALID_OPTION',
       'This query has no checkpoint, and so no history to search. Give it one with the option checkpoint (--checkpoint).',
     );
-  const histories = await History.allAt(plan.checkpoint, environment).catch((error) =>
-    // The first batch makes it.
+  const histories = await History.openAll(plan.checkpoint, environment).catch((error) =>
+    // There is no checkpoint until the first batch.
     hasCode(error, 'INPUT_NOT_FOUND') ? [] : Promise.reject(error),
   );
-  // Where rows have keys, nothing typed is the empty text, and not all of them.
-  const hasKeys = layoutsOf(histories).some((layout) => layout.key.length > 0 || isByWholeRow(layout));
+  // Where rows have keys, an empty search means the empty key, and not all keys.
+  const hasKeys = keyedLayouts(histories).some((layout) => layout.key.length > 0 || isByWholeRow(layout));
   const texts = key.length === 0 && hasKeys ? [''] : key;
-  return explain(histories, () => plan, texts, { environment, signal, heapShare: GUEST_SHARE });
-}
-
-function layoutsOf(histories: readonly History[]): Layout[] {
-  return histories.flatMap(({ last }) => last.operators.map(({ layout }) => layout));
+  return explain(histories, () => plan, new KeyFilter(texts), { environment, signal, heapShare: SEARCH_HEAP_SHARE });
 }
 
 export async function explain(
   histories: readonly History[],
-  jobOf: JobOf,
-  texts: readonly string[],
-  { environment, signal = new AbortController().signal, heapShare = OWN_SHARE }: Setting,
+  planOf: PlanOfBatch,
+  key: KeyFilter,
+  options: { environment: Environment; signal?: AbortSignal; heapShare?: number },
 ): Promise<Explanation> {
-  const key = new KeyQuery(texts);
-  const parts: Explanation[] = [];
-  let room = heapShare * getHeapStatistics().heap_size_limit;
+  const { environment, signal = new AbortController().signal, heapShare = COMMAND_HEAP_SHARE } = options;
+  const ofTasks: Omit<Explanation, 'compared'>[] = [];
+  let freeBytes = heapShare * getHeapStatistics().heap_size_limit;
   for (const [i, history] of histories.entries()) {
-    // A task leaves some for those after it.
-    const mostBytes = i + 1 < histories.length ? room / 2 : room;
-    parts.push(await new Explainer(history, key, { environment, signal, mostBytes }).explain(ofTasks(jobOf)));
-    for (const { json } of parts[i].rows) room -= bytesOfTrace(json);
+    // Each task leaves half of the free memory to the tasks after it.
+    const maxBytes = i + 1 < histories.length ? freeBytes / 2 : freeBytes;
+    ofTasks.push(await new TaskExplainer(history, key, environment, signal, maxBytes).explain(planOf));
+    for (const { json } of ofTasks[i].rows) freeBytes -= bytesOfTrace(json);
   }
-  const compared = layoutsOf(histories).flatMap((layout) => (layout.records === 'last values' ? layout.value : []));
-  const rows = parts.flatMap((part) => part.rows);
-  const notices = parts.flatMap((part) => part.notices);
+  const compared = keyedLayouts(histories).flatMap((layout) => (layout.records === 'last values' ? layout.value : []));
+  const rows = ofTasks.flatMap((task) => task.rows);
+  const calls = ofTasks.flatMap((task) => task.calls);
+  const notices = ofTasks.flatMap((task) => task.notices);
   if (histories.length === 0) notices.push('No batch has been committed yet.');
-  else if (rows.length === 0 && key.caution) notices.push(key.caution);
-  return {
-    rows,
-    calls: parts.flatMap(({ calls }) => calls),
-    notices,
-    compared: [...new Set(compared.map(({ name }) => name))],
-  };
+  else if (rows.length === 0 && key.whitespaceHint) notices.push(key.whitespaceHint);
+  return { rows, calls, notices, compared: [...new Set(compared.map(({ name }) => name))] };
 }
 
-/** For a task of a group, gives its part of the job. */
-function ofTasks(jobOf: JobOf): JobOf {
-  let known: { whole: QueryPlan; part: QueryPlan } | undefined;
-  return async (plan, history) => {
-    const whole = await jobOf(plan, history);
-    const { group, task, location } = history;
-    if (!group || task === undefined) return whole;
-    if (known?.whole === whole) return known.part;
-    checkGroupMetadata(group, whole, location);
-    known = { whole, part: planTask(whole, group, task) };
-    return known.part;
-  };
-}
-
-/** Follows a key through the retained batches of one task. */
-class Explainer {
-  private readonly inquiry: RerunOptions;
-  private readonly replays: Replays;
-  private readonly signal: AbortSignal;
-  private rerun: Rerun;
-  private calls: TracedCall[] = [];
-  private readonly mostBytes: number;
-  private bytesOfCalls = 0;
-  private lostCalls = 0;
-  private readonly gaps: { first: number; last: number; cause: string }[] = [];
-  private readonly differences: number[] = [];
+/** Traces a key through the retained batches of one task. */
+class TaskExplainer {
+  private readonly context: RerunContext;
+  private readonly replayer: InputReplayer;
+  private readonly callLog: CallLog;
+  private rerunner: Rerunner;
+  private plans: { readonly job: QueryPlan; readonly task: QueryPlan } | undefined;
+  private readonly skipped: { first: number; last: number; cause: string }[] = [];
+  private readonly differingBatches = new Set<number>();
+  /** The number of unreadable rows whose key could not be told. */
   private doubtful = 0;
 
   constructor(
-    history: History,
-    key: KeyQuery,
-    { environment, signal, mostBytes }: { environment: Environment; signal: AbortSignal; mostBytes: number },
+    private readonly history: History,
+    key: KeyFilter,
+    environment: Environment,
+    private readonly signal: AbortSignal,
+    maxBytes: number,
   ) {
-    this.mostBytes = mostBytes;
-    this.inquiry = {
+    this.callLog = new CallLog(maxBytes);
+    this.context = {
       history,
       key,
-      traces: new Traces(mostBytes),
+      traces: new Traces(maxBytes),
       stateBytes: environment.stateBytes,
-      onCall: (call) => this.noteCall({ ...call, task: history.task }),
-      onDifference: (batchId) => void this.differences.push(batchId),
+      onCall: (call) => this.callLog.add({ ...call, task: history.task }),
+      onDifference: (batchId) => void this.differingBatches.add(batchId),
     };
-    this.replays = new Replays(history, environment, signal);
-    this.rerun = new Rerun(this.inquiry);
-    this.signal = signal;
+    this.replayer = new InputReplayer(history, environment, signal);
+    this.rerunner = new Rerunner(this.context);
   }
 
-  async explain(jobOf: JobOf): Promise<Explanation> {
-    const { history, traces } = this.inquiry;
-    const { loss, oldest, last } = history;
+  async explain(planOf: PlanOfBatch): Promise<Omit<Explanation, 'compared'>> {
+    const { traces } = this.context;
+    // These are read first, since the query's clean-up moves them on.
+    const { retentionNotice, oldest, last, group, task } = this.history;
     try {
       for (let batchId = oldest; batchId <= last.batchId; batchId++) {
         this.signal.throwIfAborted();
-        await this.runBatch(batchId, jobOf).catch((error) => this.skip(batchId, error));
+        await this.runBatch(batchId, planOf).catch((error) => this.skipBatch(batchId, error));
       }
     } finally {
-      await this.replays.close();
+      await this.replayer.close();
     }
-    const notices = [loss, ...this.notices(), ...traces.notices()].filter((notice) => notice !== undefined);
-    // A row that a task has only sent on gets its fate from the next stage.
-    const sendsOn = history.group?.shuffles[parseTask(history.task ?? '')[0]] !== undefined;
-    const rows = traces.inInputOrder(history.task).filter(({ fate, detail }) => !sendsOn || fate !== 'kept' || detail);
-    return { rows, calls: this.calls, notices, compared: [] };
+    const notices = [retentionNotice ?? [], ...this.notices(), ...traces.notices()].flat();
+    // A row that a task has only sent into the shuffle gets its fate from the next stage.
+    const isShuffled = group?.shuffles[parseTask(task ?? '')[0]] !== undefined;
+    const rows = traces.inInputOrder(task).filter(({ fate, detail }) => !isShuffled || fate !== 'kept' || detail);
+    return { rows, calls: this.callLog.calls, notices };
   }
 
-  private async runBatch(batchId: number, jobOf: JobOf): Promise<void> {
-    const { history, key, traces } = this.inquiry;
-    history.check(batchId);
-    const plan = await history.plan(batchId);
-    if (plan.flushes !== undefined) return;
-    const before = await history.commit(batchId - 1);
-    const after = (await history.commit(batchId)) as Commit;
-    const job = await jobOf(plan, history);
-    const { rows, rejects, resolvedSchema } = await this.replays.read(job, plan, before);
-    const time = timeColumnOf(job.schema, resolvedSchema);
-    await this.rerun.run(rows, {
-      entry: plan,
-      before,
-      after,
-      graph: job.graphFor(resolvedSchema),
-      time,
-      ownsKey: job.ownsKey,
-    });
-    const isOfKey = keyGuesser(key, job.schema, resolvedSchema);
+  private async runBatch(batchId: number, planOf: PlanOfBatch): Promise<void> {
+    const { history, key, traces } = this.context;
+    history.checkRetained(batchId);
+    const entry = await history.readEntryWithInput(batchId);
+    if (entry.flushes !== undefined) return;
+    const before = await history.readCommit(batchId - 1);
+    const after = (await history.readCommit(batchId)) as Commit;
+    const plan = this.taskPlanOf(planOf(entry, history));
+    const { rows, rejects, resolvedSchema } = await this.replayer.read(plan, entry, before);
+    const timeColumn = timeColumnOf(plan.schema, resolvedSchema);
+    const graph = plan.graphFor(resolvedSchema);
+    await this.rerunner.run(rows, { entry, before, after, graph, timeColumn, ownsKey: plan.ownsKey });
+    const guessKey = createKeyGuesser(key, plan.schema, resolvedSchema);
     for (const reject of rejects) {
-      const isOurs = isOfKey(reject);
-      if (isOurs)
-        traces.addUnreadable(reject.origin, JSON.stringify(reject.raw ?? reject.values ?? ''), `as ${reject.reason}`);
-      if (isOurs === undefined) this.doubtful++;
+      const hasKey = guessKey(reject);
+      if (hasKey) traces.addUnreadable(reject);
+      if (hasKey === undefined) this.doubtful++;
     }
   }
 
-  /** Goes on after a batch whose input or history is gone, from the state that was stored with it. */
-  private async skip(batchId: number, error: unknown): Promise<void> {
-    const { history, traces } = this.inquiry;
-    const isOvertaken = batchId < history.oldest || (await history.wasCleanedUp(error));
-    const cause = isOvertaken ? 'the running query has removed its history' : describeLostInput(error);
-    traces.abandon(batchId);
-    while (this.calls.at(-1)?.batchId === batchId) this.bytesOfCalls -= bytesOf(this.calls.pop() as TracedCall);
-    const gap = this.gaps.at(-1);
-    if (gap?.last === batchId - 1) gap.last = batchId;
+  /** In a group, a task runs only its stage of the job. */
+  private taskPlanOf(job: QueryPlan): QueryPlan {
+    const { group, task, location } = this.history;
+    if (!group || task === undefined) return job;
+    if (this.plans?.job !== job) {
+      checkGroupMetadata(group, job, location);
+      this.plans = { job, task: planTask(job, group, task) };
+    }
+    return this.plans.task;
+  }
+
+  /** Leaves out a batch whose input or history is gone. The next batch starts from the state that was stored with it. */
+  private async skipBatch(batchId: number, error: unknown): Promise<void> {
+    const { history, traces } = this.context;
+    const isCleanedUp = batchId < history.oldest || (await history.wasCleanedUp(error));
+    const cause = isCleanedUp ? 'the running query has removed its history' : describeLostInput(error);
+    traces.removeBatch(batchId);
+    this.callLog.removeBatch(batchId);
+    const range = this.skipped.at(-1);
+    if (range?.last === batchId - 1) range.last = batchId;
     else {
-      this.gaps.push({ first: batchId, last: batchId, cause });
+      this.skipped.push({ first: batchId, last: batchId, cause });
       traces.freeze(`as of batch ${batchId - 1}`);
     }
-    this.rerun = new Rerun(this.inquiry);
-    await this.replays.close();
-  }
-
-  private noteCall(call: TracedCall): void {
-    this.bytesOfCalls += bytesOf(call);
-    if (this.calls.push(call) < 2 * MOST_CALLS && this.bytesOfCalls < this.mostBytes) return;
-    let lost = 0;
-    while (
-      lost < this.calls.length - 1 &&
-      (this.calls.length - lost > MOST_CALLS || 2 * this.bytesOfCalls > this.mostBytes)
-    )
-      this.bytesOfCalls -= bytesOf(this.calls[lost++]);
-    this.calls = this.calls.slice(lost);
-    this.lostCalls += lost;
+    this.rerunner = new Rerunner(this.context);
+    await this.replayer.close();
   }
 
   private *notices(): Generator<string> {
-    const { history, key } = this.inquiry;
+    const { history, differingBatches, doubtful, callLog } = this;
     const of = history.task === undefined ? '' : ` of ${history.task}`;
-    for (const { first, last, cause } of this.gaps)
+    for (const { first, last, cause } of this.skipped)
       yield `Batch ${first}${of} is left out, as ${cause}.${last > first ? ` So is each batch up to ${last}.` : ''}`;
-    if (this.differences.length > 0)
-      yield `In ${plural(new Set(this.differences).size, 'batch', 'batches')}${of}, the first being ${this.differences[0]}, this job gives the key another state than was stored. It has changed since, or depends on more than its rows, so the fates may not be those that the rows had.`;
-    if (this.doubtful > 0)
-      yield `${plural(this.doubtful, 'other row')}${of} could not be read, and ${this.doubtful === 1 ? 'does' : 'do'} not seem to have the key ${key}. See the rejected rows.`;
-    if (this.lostCalls > 0) yield `The first ${plural(this.lostCalls, 'call')} of the function are left out.`;
+    if (differingBatches.size > 0)
+      yield `In ${plural(differingBatches.size, 'batch', 'batches')}${of}, the first being ${[...differingBatches][0]}, this job gives the key another state than was stored. It has changed since, or depends on more than its rows, so the fates may not be those that the rows had.`;
+    if (doubtful > 0)
+      yield `${plural(doubtful, 'other row')}${of} could not be read, and ${doubtful === 1 ? 'does' : 'do'} not seem to have the key ${this.context.key}. See the rejected rows.`;
+    if (callLog.dropped > 0) yield `The first ${plural(callLog.dropped, 'call')} of the function are left out.`;
+  }
+}
+
+/** The newest calls of the user's function. The oldest are dropped many at a time, since each drop copies the list. */
+class CallLog {
+  calls: TracedCall[] = [];
+  dropped = 0;
+  private bytes = 0;
+
+  constructor(private readonly maxBytes: number) {}
+
+  add(call: TracedCall): void {
+    const { calls, maxBytes } = this;
+    this.bytes += bytesOf(call);
+    if (calls.push(call) < 2 * MAX_CALLS && this.bytes < maxBytes) return;
+    let count = 0;
+    while (count < calls.length - 1 && (calls.length - count > MAX_CALLS || 2 * this.bytes > maxBytes))
+      this.bytes -= bytesOf(calls[count++]);
+    this.calls = calls.slice(count);
+    this.dropped += count;
+  }
+
+  removeBatch(batchId: number): void {
+    while (this.calls.at(-1)?.batchId === batchId) this.bytes -= bytesOf(this.calls.pop() as TracedCall);
   }
 }
 
@@ -227,7 +215,7 @@ function bytesOf({ rowsIn, rowsOut, before, after }: TracedCall): number {
   return [...rowsIn, ...rowsOut, before, after].reduce((sum, text) => sum + ROW_BYTES + text.length, CALL_BYTES);
 }
 
-/** Throws an error that says anything else. A new reader cannot tell a deleted topic from one that never was. */
+/** Rethrows any other error. INPUT_NOT_FOUND counts, since a new reader takes a deleted topic for one that never was. */
 function describeLostInput(error: unknown): string {
   if (!hasCode(error, 'INPUT_GONE', 'INPUT_NOT_FOUND')) throw error;
   return `its input is gone or has changed (${error.fault})`;

@@ -3,13 +3,13 @@ import type { Fate } from './fates.js';
 
 /** One input row of the key. */
 export interface TracedRow {
-  /** In a group, the task that read it. */
+  /** In a group, the task that read the row. */
   readonly task?: string;
   readonly batchId: number;
   readonly origin: RowOrigin | undefined;
-  /** As JSON: an object with times in ISO 8601, or the string that could not be read. */
+  /** The row as JSON: an object with times in ISO 8601, or the string that could not be read. */
   readonly json: string;
-  /** Its event time. */
+  /** The event time. */
   readonly time: number | undefined;
   readonly fate: Fate;
   /** What a person reads after the fate, such as "of readings.csv:7". It may be empty. */
@@ -32,8 +32,8 @@ export interface Explanation {
   /** In input order. */
   readonly rows: readonly TracedRow[];
   readonly calls: readonly TracedCall[];
-  /** What is missing or in doubt, such as history or input that is gone. */
+  /** Sentences on what is missing or in doubt, such as history or input that is gone. */
   readonly notices: readonly string[];
-  /** The columns that the job compares, where it is known. */
+  /** The columns that the job compares, if its state says so. */
   readonly compared: readonly string[];
 }

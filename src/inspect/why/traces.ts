@@ -1,60 +1,62 @@
 import { plural, withCommas } from '../../base/text.js';
 import { type ColumnBatch, columnNamed, originText, type RowOrigin, timesOf } from '../../columns/batch.js';
+import type { Reject } from '../../contracts/context.js';
 import { jsonLine } from '../../formats/json/write.js';
 import type { TracedRow } from './explanation.js';
 import type { Fate } from './fates.js';
 
-const TAG = '<row read again>';
-const MOST_ROWS = 1_000_000;
-// What a trace takes beside its text.
+const TRACED_SOURCE = '<row read again>';
+const MAX_TRACES = 1_000_000;
+// The memory that a trace takes beside its text.
 const TRACE_BYTES = 400;
 const UNDECIDED: Verdict = ['filtered', ''];
 
 export type Verdict = readonly [fate: Fate, detail: string];
 
+/** An input row of the key, while the batches are run again. */
 export interface Trace extends Omit<TracedRow, 'fate' | 'detail' | 'task' | 'time'> {
   readonly id: number;
   time: number | undefined;
-  /** A function, where later batches can change it. Rows share these, as there may be a million. */
+  /** A function where later batches can still change the verdict. Traces share verdicts, as there may be a million. */
   verdict: Verdict | ((trace: Trace) => Verdict);
-  /** Once in the output, a row is kept, whatever becomes of its copies. */
-  isOut: boolean;
+  /** A row that has reached the output stays kept, whatever becomes of its copies. */
+  isEmitted: boolean;
 }
 
 export const bytesOfTrace = (json: string): number => TRACE_BYTES + json.length;
 
-export function idOf(origin: RowOrigin | undefined): number | undefined {
-  return origin?.source === TAG ? origin.line : undefined;
+export function traceIdOf(origin: RowOrigin | undefined): number | undefined {
+  return origin?.source === TRACED_SOURCE ? origin.line : undefined;
 }
 
-/** A string that was built up piece by piece keeps its pieces, at several times the size. */
-export function compact(text: string): string {
+/** Copies a string. V8 keeps a concatenated string as a tree of its parts, at several times the size. */
+export function flatten(text: string): string {
   return Buffer.from(text).toString();
 }
 
 /**
- * The rows that are followed. Real places repeat, in a rotated file or after a restart, so operators are given a
- * number for each row in place of its place.
+ * The traced rows. Real origins can repeat, in a rotated file or after a restart, so operators get a stand-in for each
+ * origin: TRACED_SOURCE, with the row's unique id as its line. When memory runs out, the oldest traces are dropped.
  */
 export class Traces {
   batchId = 0;
   private bytes = 0;
-  private readonly all = new Map<number, Trace>();
-  private readonly oldestFirst = this.all.values();
+  private readonly byId = new Map<number, Trace>();
+  private readonly oldestFirst = this.byId.values();
   private dropped = 0;
   private rekeyed = 0;
   private firstId = 0;
   private nextId = 0;
   private firstUnfrozenId = 0;
   private input!: ColumnBatch;
-  private time: string | undefined;
+  private timeColumn: string | undefined;
   private lineOf: ((row: number) => string) | undefined;
 
-  constructor(private readonly mostBytes: number) {}
+  constructor(private readonly maxBytes: number) {}
 
-  /** The most rows that it could follow. */
+  /** The most traces that could fit. */
   get capacity(): number {
-    return Math.min(MOST_ROWS, this.mostBytes / TRACE_BYTES);
+    return Math.min(MAX_TRACES, this.maxBytes / TRACE_BYTES);
   }
 
   *notices(): Generator<string> {
@@ -64,68 +66,77 @@ export class Traces {
       yield `A step gave another key to ${plural(this.rekeyed, 'row')} that came in with this one. Name the key as the stateful step sees it.`;
   }
 
-  /** Gives the batch's rows with their numbers. */
-  begin(batchId: number, input: ColumnBatch, time: string | undefined): ColumnBatch {
+  /** Returns the batch's rows with stand-ins for their origins. */
+  beginBatch(batchId: number, input: ColumnBatch, time: string | undefined): ColumnBatch {
     const firstId = this.nextId;
     Object.assign(this, { batchId, input, firstId, nextId: firstId + input.length, lineOf: undefined });
-    this.time = input.fields.some(({ name, type }) => name === time && type === 'timestamp') ? time : undefined;
-    return { ...input, originOf: (row) => ({ source: TAG, line: firstId + row }) };
+    this.timeColumn = input.fields.some(({ name, type }) => name === time && type === 'timestamp') ? time : undefined;
+    return { ...input, originOf: (row) => ({ source: TRACED_SOURCE, line: firstId + row }) };
   }
 
-  at(origin: RowOrigin | undefined): Trace | undefined {
-    return this.all.get(idOf(origin) ?? -1);
+  get(origin: RowOrigin | undefined): Trace | undefined {
+    return this.byId.get(traceIdOf(origin) ?? -1);
   }
 
-  /** Follows a row of the batch's input, if that is where this one comes from. */
+  allOf({ length, originOf }: ColumnBatch): Set<Trace> {
+    const traces = new Set<Trace>();
+    for (let row = 0; row < length; row++) {
+      const trace = this.get(originOf?.(row));
+      if (trace) traces.add(trace);
+    }
+    return traces;
+  }
+
+  /** Begins a trace for the row with this origin, unless that row is from an earlier batch. */
   follow(origin: RowOrigin | undefined): void {
     const row = this.rowOf(origin);
-    if (row === undefined || this.at(origin)) return;
-    const { input, time } = this;
+    if (row === undefined || this.get(origin)) return;
+    const { input, timeColumn } = this;
     this.lineOf ??= jsonLine(input, true);
-    const hasTime = time !== undefined && columnNamed(input, time).valid?.[row] !== 0;
+    const hasTime = timeColumn !== undefined && columnNamed(input, timeColumn).valid?.[row] !== 0;
     this.add(this.firstId + row, {
       origin: input.originOf?.(row),
-      json: compact(this.lineOf(row)),
-      time: hasTime ? timesOf(input, time)?.[row] : undefined,
+      json: flatten(this.lineOf(row)),
+      time: hasTime ? timesOf(input, timeColumn)?.[row] : undefined,
       verdict: UNDECIDED,
     });
   }
 
-  /** For an event time that is not in the input, but was computed by a step. */
-  takeTimes(rows: ColumnBatch, time: string | undefined): void {
-    const times = this.time === undefined ? timesOf(rows, time) : undefined;
+  /** Gives traces their event time where the input has none, and a step has computed it. */
+  noteEventTimes(rows: ColumnBatch, time: string | undefined): void {
+    const times = this.timeColumn === undefined ? timesOf(rows, time) : undefined;
     for (let row = 0; times && row < rows.length; row++) {
-      const trace = this.at(rows.originOf?.(row));
+      const trace = this.get(rows.originOf?.(row));
       if (trace) trace.time ??= times[row];
     }
   }
 
-  /** It has turned out to be of another key. */
-  forget(trace: Trace): void {
+  /** Removes a row to which a step has given another key. */
+  removeRekeyed(trace: Trace): void {
     this.remove(trace);
     this.rekeyed++;
   }
 
-  addUnreadable(origin: RowOrigin | undefined, json: string, reason: string): void {
-    this.add(this.nextId++, { origin, json, time: undefined, verdict: ['rejected', reason] });
+  addUnreadable({ origin, raw, values, reason }: Reject): void {
+    const json = JSON.stringify(raw ?? values ?? '');
+    this.add(this.nextId++, { origin, json, time: undefined, verdict: ['rejected', `as ${reason}`] });
   }
 
-  /** The real place of a row, for a message. */
-  describe(origin: RowOrigin | undefined): string {
+  realOriginText(origin: RowOrigin | undefined): string {
     const row = this.rowOf(origin);
-    const real =
-      row === undefined ? (idOf(origin) === undefined ? origin : this.at(origin)?.origin) : this.input.originOf?.(row);
+    const ofEarlierBatch = traceIdOf(origin) === undefined ? origin : this.get(origin)?.origin;
+    const real = row === undefined ? ofEarlierBatch : this.input.originOf?.(row);
     return real ? originText(real) : 'an earlier row';
   }
 
-  /** Its rows have not all met their fates, as the batch was cut short. */
-  abandon(batchId: number): void {
-    for (const trace of this.all.values()) if (trace.batchId === batchId) this.remove(trace);
+  /** For a batch whose rerun was cut short, so that the verdicts of its rows are incomplete. */
+  removeBatch(batchId: number): void {
+    for (const trace of this.byId.values()) if (trace.batchId === batchId) this.remove(trace);
   }
 
-  /** What is still open stays as it is, since the batches that would decide it cannot be read. */
+  /** Makes the verdicts so far final, since the batches that could change them cannot be read. Held rows get `remark`. */
   freeze(remark: string): void {
-    for (const trace of this.all.values()) {
+    for (const trace of this.byId.values()) {
       if (trace.id < this.firstUnfrozenId) continue;
       const [fate, detail] = verdictOf(trace);
       trace.verdict = [fate, fate === 'held' ? `${detail} (${remark})` : detail];
@@ -135,8 +146,8 @@ export class Traces {
 
   inInputOrder(task: string | undefined): TracedRow[] {
     const ranks = new Map<string | undefined, number>();
-    const traces = [...this.all.values()].sort((a, b) => a.id - b.id);
-    // Rows that could not be read were numbered last, and go back between the others.
+    const traces = [...this.byId.values()].sort((a, b) => a.id - b.id);
+    // Unreadable rows, whose JSON is a string, got the last ids of their batch. Such a batch is sorted by source and line.
     const unreadable = new Set(traces.filter(({ json }) => json.startsWith('"')).map(({ batchId }) => batchId));
     const nameOf = ({ batchId, origin }: Trace): string => `${batchId} ${origin?.source}`;
     for (const trace of traces)
@@ -155,19 +166,19 @@ export class Traces {
   }
 
   private rowOf(origin: RowOrigin | undefined): number | undefined {
-    const row = (idOf(origin) ?? -1) - this.firstId;
+    const row = (traceIdOf(origin) ?? -1) - this.firstId;
     return row >= 0 && row < this.input.length ? row : undefined;
   }
 
-  private add(id: number, { origin, json, time, verdict }: Omit<Trace, 'id' | 'batchId' | 'isOut'>): void {
-    this.all.set(id, { id, batchId: this.batchId, origin, json, time, verdict, isOut: false });
+  private add(id: number, { origin, json, time, verdict }: Omit<Trace, 'id' | 'batchId' | 'isEmitted'>): void {
+    this.byId.set(id, { id, batchId: this.batchId, origin, json, time, verdict, isEmitted: false });
     this.bytes += bytesOfTrace(json);
-    for (; this.all.size > MOST_ROWS || (this.bytes > this.mostBytes && this.all.size > 1); this.dropped++)
+    for (; this.byId.size > MAX_TRACES || (this.bytes > this.maxBytes && this.byId.size > 1); this.dropped++)
       this.remove(this.oldestFirst.next().value as Trace);
   }
 
   private remove({ id, json }: Trace): void {
-    this.all.delete(id);
+    this.byId.delete(id);
     this.bytes -= bytesOfTrace(json);
   }
 }
@@ -176,6 +187,6 @@ export function verdictOf(trace: Trace): Verdict {
   return typeof trace.verdict === 'function' ? trace.verdict(trace) : trace.verdict;
 }
 
-export function decide(trace: Trace | undefined, verdict: Trace['verdict']): void {
-  if (trace && !trace.isOut) trace.verdict = verdict;
+export function setVerdict(trace: Trace | undefined, verdict: Trace['verdict']): void {
+  if (trace && !trace.isEmitted) trace.verdict = verdict;
 }

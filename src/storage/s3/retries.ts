@@ -1,3 +1,4 @@
+import { logNotice } from '../../base/log.js';
 import { logFirstOutage, MAX_BACKOFF_MILLIS, type RetryPolicy, withRetry } from '../../base/retry.js';
 import type { StorageContext } from '../../contracts/context.js';
 import type { Bucket } from '../../contracts/storage.js';
@@ -12,7 +13,7 @@ export function withS3Retry<T>(
   request: (isRetry: boolean) => Promise<T>,
 ): Promise<T> {
   const { scheduler, randomId, log, follows = false, stopping = new AbortController().signal } = context;
-  const warn = context.warn ?? logFirstOutage((line) => log(`millrace: ${line}`));
+  const warn = context.warn ?? logFirstOutage((line) => logNotice(log, line));
   // From a half to one, so that tasks that were throttled together do not come back together.
   const jitter = (): number => 0.5 + Number.parseInt(randomId().slice(0, 2), 16) / 512;
   const policy: RetryPolicy = {

@@ -1,7 +1,7 @@
 import { VirtualTimeScheduler } from 'rxjs';
 import { expect, test } from 'vitest';
 import { MillraceError } from '../../../src/base/errors.js';
-import { abridge } from '../../../src/inspect/dashboard/abridge.js';
+import { buildKeyReport } from '../../../src/inspect/dashboard/key-report.js';
 import { KeySearch } from '../../../src/inspect/dashboard/key-search.js';
 import { gate } from '../../support/dashboard.js';
 
@@ -19,7 +19,7 @@ test('a key with many long rows gives a short answer, which keeps the rare fates
   const rows = Array.from({ length: 50_000 }, (_, i) =>
     rowOf({ tmp: i, note: i > 49_000 ? 'x'.repeat(5000) : '' }, i === 12_345 ? 'late' : i % 2 ? 'repeat' : 'kept', i),
   );
-  const story = abridge(explanationOf(rows));
+  const story = buildKeyReport(explanationOf(rows));
   expect(story.fates).toMatchObject({ kept: 25_000, repeat: 24_999, late: 1 });
   expect(story.points).toHaveLength(2000);
   expect(story.points).toContainEqual({ row: 12_346, time: 12_345, fate: 'late', values: [12_345] });
@@ -35,7 +35,7 @@ test('the compared column comes first, and a number that never changes last', ()
     rowOf('a line that could not be read', 'rejected'),
     rowOf({ id: 7, battery: 89, tmp: null, usr: 'a' }),
   ];
-  const { columns, points, notices } = abridge(explanationOf(rows, ['usr', 'tmp']));
+  const { columns, points, notices } = buildKeyReport(explanationOf(rows, ['usr', 'tmp']));
   expect([columns, notices]).toEqual([['tmp', 'battery', 'id'], []]);
   expect(points.map(({ values }) => values)).toEqual([
     [36, 90, 7],

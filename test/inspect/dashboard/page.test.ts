@@ -1,7 +1,7 @@
 import { type Browser, chromium } from 'playwright-core';
 import { Subject } from 'rxjs';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
-import type { Monitor } from '../../../src/contracts/progress.js';
+import type { Monitor } from '../../../src/contracts/context.js';
 import { realEnvironment } from '../../../src/engine/process.js';
 import { foreachBatch, fromFiles, fromObservable, readStream, t, toJsonLines } from '../../../src/index.js';
 import { withDashboard } from '../../../src/inspect/dashboard/serve.js';

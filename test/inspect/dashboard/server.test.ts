@@ -6,8 +6,8 @@ import { foreachBatch, fromObservable, readStream, t, toJsonLines } from '../../
 import { isLoopback } from '../../../src/inspect/dashboard/access.js';
 import { KeySearch } from '../../../src/inspect/dashboard/key-search.js';
 import { Recorder } from '../../../src/inspect/dashboard/recorder.js';
-import { routes } from '../../../src/inspect/dashboard/routes.js';
-import { announce } from '../../../src/inspect/dashboard/serve.js';
+import { createRouter } from '../../../src/inspect/dashboard/routes.js';
+import { describeAddress } from '../../../src/inspect/dashboard/serve.js';
 import { StatusFeed } from '../../../src/inspect/dashboard/status-feed.js';
 import { ask, gate, serve } from '../../support/dashboard.js';
 import { allFiles, parseLines, scratch } from '../../support/folders.js';
@@ -33,7 +33,7 @@ async function siteAt(address, { token = undefined, explain = undefined } = {}) 
     feed: new StatusFeed(recorder, asyncScheduler),
     search: new KeySearch(explain, asyncScheduler),
   };
-  const server = createServer(routes({ ...site, access: { address, token } })).listen(0, '127.0.0.1');
+  const server = createServer(createRouter({ ...site, access: { address, token } })).listen(0, '127.0.0.1');
   onTestFinished(() => void server.close().closeAllConnections());
   await once(server, 'listening');
   return { recorder, port: server.address().port, url: `http://127.0.0.1:${server.address().port}/` };
@@ -174,7 +174,9 @@ describe('beyond loopback', () => {
     expect(await statusesOf(url, ['metrics', 'healthz'], { host })).toEqual([200, 200]);
     for (const headers of [{ host }, { host: 'localhost' }, { host, authorization: 'Bearer undefined' }])
       expect(await statusesOf(url, PRIVATE, headers)).toEqual([403, 403, 403, 403]);
-    expect(announce({ address: '::' }, 4040)).toMatch(/^http:\/\/\[::\]:4040\/metrics .*needs MILLRACE_UI_TOKEN/);
+    expect(describeAddress({ address: '::' }, 4040)).toMatch(
+      /^http:\/\/\[::\]:4040\/metrics .*needs MILLRACE_UI_TOKEN/,
+    );
   });
 
   test('with a token, the rest is served to those who give it', async () => {

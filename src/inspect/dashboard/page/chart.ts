@@ -3,8 +3,8 @@ import type { Axis } from './scales.js';
 
 type Scale = (value: number) => number;
 
-/** A place that the pointer can ask about. Without `y`, it is a whole column. */
-interface Spot {
+/** A point that has a tooltip. Without `y`, the tooltip is for the chart's whole height. */
+interface Hotspot {
   readonly x: number;
   readonly y?: number;
   describe(): (Node | string)[];
@@ -14,7 +14,7 @@ export interface Drawing {
   readonly label: string;
   readonly x: Axis;
   readonly y: Axis;
-  paint(x: Scale, y: Scale): { marks: SVGElement[]; spots: Spot[] };
+  paint(x: Scale, y: Scale): { marks: SVGElement[]; hotspots: Hotspot[] };
 }
 
 const TOP = 10;
@@ -22,13 +22,13 @@ const RIGHT = 4;
 const BOTTOM = 22;
 const LETTER_WIDTH = 6.6;
 
-/** Axes, a grid and a tooltip around a drawing, which is made again for each new width. Text stands for no drawing. */
+/** Axes, a grid and a tooltip around a drawing, which is made again for other new width. A string is shown in place of a drawing. */
 export class Chart {
   private readonly canvas = html('div', 'canvas');
   private readonly cursor = html('div', 'cursor');
   private readonly tip = html('div', 'tip');
   private source: (width: number) => Drawing | string = () => '';
-  private spots: readonly Spot[] = [];
+  private hotspots: readonly Hotspot[] = [];
   private pointer: { x: number; y: number } | undefined;
 
   constructor(private readonly box: HTMLElement) {
@@ -38,7 +38,7 @@ export class Chart {
       box.addEventListener(type, ({ clientX, clientY }) => {
         const { left, top } = box.getBoundingClientRect();
         this.pointer = type === 'pointerleave' ? undefined : { x: clientX - left, y: clientY - top };
-        this.point();
+        this.showTooltip();
       });
     }
   }
@@ -51,17 +51,17 @@ export class Chart {
   private draw(): void {
     const { clientWidth: width, clientHeight: height } = this.box;
     const drawing = width > 0 ? this.source(width) : '';
-    this.spots = [];
+    this.hotspots = [];
     fill(this.canvas, typeof drawing === 'string' ? empty(drawing) : this.frame(drawing, width, height));
-    this.point();
+    this.showTooltip();
   }
 
   private frame(drawing: Drawing, width: number, height: number): SVGElement {
     const left = 10 + LETTER_WIDTH * Math.max(3, ...drawing.y.ticks.map(({ label }) => label.length));
     const x = scale(drawing.x, left, width - RIGHT);
     const y = scale(drawing.y, height - BOTTOM, TOP);
-    const { marks, spots } = drawing.paint(x, y);
-    this.spots = spots;
+    const { marks, hotspots } = drawing.paint(x, y);
+    this.hotspots = hotspots;
     const grid = drawing.y.ticks.flatMap(({ value, label }) => [
       svg('line', { class: 'grid', x1: left, x2: width - RIGHT, y1: y(value), y2: y(value) }),
       svg('text', { x: left - 8, y: y(value) + 4, 'text-anchor': 'end' }, label),
@@ -73,21 +73,21 @@ export class Chart {
     return svg('svg', { width, height, role: 'img', 'aria-label': drawing.label }, ...grid, ...labels, ...marks);
   }
 
-  private point(): void {
+  private showTooltip(): void {
     const { pointer, tip, cursor } = this;
-    tip.hidden = !pointer || this.spots.length === 0;
+    tip.hidden = !pointer || this.hotspots.length === 0;
     cursor.hidden = tip.hidden;
     if (!pointer || tip.hidden) return;
-    const distance = ({ x, y = pointer.y }: Spot): number => Math.hypot(x - pointer.x, (y - pointer.y) / 3);
-    const spot = this.spots.reduce((best, each) => (distance(each) < distance(best) ? each : best));
-    fill(tip, ...spot.describe());
-    const fitsRight = spot.x + 12 + tip.offsetWidth < this.box.clientWidth;
-    tip.style.left = `${fitsRight ? spot.x + 12 : Math.max(0, spot.x - 12 - tip.offsetWidth)}px`;
-    cursor.style.left = `${spot.x}px`;
+    const distance = ({ x, y = pointer.y }: Hotspot): number => Math.hypot(x - pointer.x, (y - pointer.y) / 3);
+    const hotspot = this.hotspots.reduce((best, other) => (distance(other) < distance(best) ? other : best));
+    fill(tip, ...hotspot.describe());
+    const fitsRight = hotspot.x + 12 + tip.offsetWidth < this.box.clientWidth;
+    tip.style.left = `${fitsRight ? hotspot.x + 12 : Math.max(0, hotspot.x - 12 - tip.offsetWidth)}px`;
+    cursor.style.left = `${hotspot.x}px`;
   }
 }
 
 function scale({ from, to }: Axis, start: number, end: number): Scale {
-  // Halves, since the whole range may be more than a number can hold.
+  // The values are halved, since their range may be more than a double can hold.
   return (value) => Math.round(10 * (start + ((value / 2 - from / 2) / (to / 2 - from / 2)) * (end - start))) / 10;
 }

@@ -1,25 +1,25 @@
-import type { Status } from '../status.js';
+import type { Status } from '../api.js';
 
 const RETRY_MILLIS = 2000;
-// The server speaks every second, unless a batch keeps its thread busy.
+// The server sends a status every second, unless a batch keeps its thread busy.
 const SILENCE_MILLIS = 10_000;
 
 interface Listener {
   status(status: Status): void;
-  /** `silent`: the line is open, and nothing comes. `lost`: it is closed. */
+  /** `silent`: the connection is open, and nothing comes. `lost`: the connection is closed. */
   trouble(kind: 'silent' | 'lost'): void;
 }
 
-/** Beside the page, also behind a proxy. fetch would refuse the credentials that the page's own address may have. */
+/** A URL relative to the page, so that it works behind a proxy. It drops any credentials, which fetch would refuse. */
 export const urlOf = (path: string): URL => new URL(path, location.origin + location.pathname);
 
 /**
- * Follows the query for as long as the page is open, and so also the next one at this address. A browser allows six
- * connections to it, so a tab that is hidden gives up its own.
+ * Follows the query for as long as the page is open, and any later query at this address. A browser allows only six
+ * connections to a server, so a tab that is hidden gives up its own.
  */
 export async function follow(listener: Listener): Promise<never> {
   let silence: number | undefined;
-  const expect = (): void => {
+  const restartSilenceTimer = (): void => {
     clearTimeout(silence);
     silence = setTimeout(() => listener.trouble('silent'), SILENCE_MILLIS);
   };
@@ -27,9 +27,9 @@ export async function follow(listener: Listener): Promise<never> {
     while (document.hidden) await nextVisibility();
     const hiding = new AbortController();
     document.addEventListener('visibilitychange', () => hiding.abort(), { signal: hiding.signal });
-    expect();
+    restartSilenceTimer();
     for await (const line of lines('api/status', hiding.signal)) {
-      expect();
+      restartSilenceTimer();
       listener.status(JSON.parse(line));
     }
     clearTimeout(silence);
@@ -44,7 +44,7 @@ function nextVisibility(): Promise<unknown> {
   return new Promise((resolve) => document.addEventListener('visibilitychange', resolve, { once: true }));
 }
 
-/** Ends when the connection does, however it does. */
+/** Yields the newest whole line of each read, and ends without an error however the connection ends. */
 async function* lines(path: string, signal: AbortSignal): AsyncGenerator<string> {
   const response = await fetch(urlOf(path), { signal }).catch(() => undefined);
   if (!response?.ok || !response.body) return;

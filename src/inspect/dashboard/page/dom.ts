@@ -27,7 +27,7 @@ export function svg(tag: string, attributes: Attributes, ...children: Child[]): 
   return element;
 }
 
-/** Leaves equal content alone, so that a selection or a scroll position outlives the next status. */
+/** Replaces an element's children unless they are equal, so that a selection or a scroll position survives the next status. */
 export function fill(parent: Element, ...children: Child[]): void {
   const next = parent.cloneNode(false) as Element;
   next.append(...present(children));

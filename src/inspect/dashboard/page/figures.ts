@@ -1,10 +1,10 @@
-import type { Counts, Levels, Moment, Status } from '../status.js';
+import type { Counts, Levels, Sample, Status } from '../api.js';
 import { byId, fill, html, legendItem, svg } from './dom.js';
 import { bytes, clock, count, date, duration, figure, NONE, percent, plural } from './format.js';
 
 const RATE_MILLIS = 10_000;
 
-/** The rows that the job itself dropped. One that makes more rows than it reads has removed none. */
+/** The rows that the job itself dropped. A job that makes more rows than it reads has removed none. */
 function removedOf({ inputRows, outputRows, rejectedRows, lateRows }: Counts, levels: Levels | null): number {
   return Math.max(0, inputRows - outputRows - rejectedRows - lateRows - (levels?.heldRows ?? 0));
 }
@@ -17,7 +17,7 @@ export function backlogText(levels: Levels | null): string {
 
 export function showFigures(status: Status): void {
   const { counts, levels, history } = status;
-  const trend = (of: (moment: Moment) => number): SVGElement | undefined => sparkline(history.map(of));
+  const trend = (of: (sample: Sample) => number): SVGElement | undefined => sparkline(history.map(of));
   const removed = removedOf(counts, levels);
   const rate = (name: keyof Counts): string => {
     const rows = rateOf(status, name);
@@ -32,14 +32,14 @@ export function showFigures(status: Status): void {
       'Lag',
       backlogText(levels),
       lagNote(levels),
-      trend((moment) => moment.levels.backlog?.amount ?? 0),
+      trend((sample) => sample.levels.backlog?.amount ?? 0),
     ),
     tile('Watermark', typeof levels?.watermark === 'number' ? clock(levels.watermark) : NONE, watermarkNote(status)),
     tile(
       'State',
       levels ? bytes(levels.stateBytes) : NONE,
       levels ? plural(levels.stateRows, 'row') : 'Known after a batch',
-      trend((moment) => moment.levels.stateBytes),
+      trend((sample) => sample.levels.stateBytes),
     ),
   );
   showSplit(status, removed);
@@ -50,12 +50,12 @@ function tile(label: string, value: string, note: string, trend?: SVGElement): H
   return html('div', 'card tile', ...parts, trend);
 }
 
-/** Over the last few triggers, or once it has ended over the whole run. */
+/** Rows a second over the last few triggers, or over the whole run once the query has ended. */
 function rateOf({ history, trigger, now, startedAt, phase, counts }: Status, name: keyof Counts): number {
   const span = Math.max(RATE_MILLIS, typeof trigger === 'number' ? 3 * trigger : 0);
   if (phase === 'ended' || phase === 'failed' || now - startedAt <= span)
     return (1000 * counts[name]) / Math.max(1, now - startedAt);
-  const rows = history.reduce((sum, moment) => sum + (moment.at > now - span ? moment.counts[name] : 0), 0);
+  const rows = history.reduce((sum, sample) => sum + (sample.at > now - span ? sample.counts[name] : 0), 0);
   return (1000 * rows) / span;
 }
 

@@ -6,7 +6,7 @@ const threeDigits = (value: number): number => Number(value.toPrecision(3));
 
 export const count = (value: number): string => exactly.format(value);
 export const short = (value: number): string => briefly.format(value);
-/** Exact while that fits in a tile. */
+/** A count, which is exact for as long as it fits in a tile. */
 export const figure = (value: number): string => (value < 1e7 ? count(Math.round(value)) : short(value));
 export const plural = (value: number, noun: string, nouns = `${noun}s`): string =>
   `${figure(value)} ${value === 1 ? noun : nouns}`;

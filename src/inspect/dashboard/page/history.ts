@@ -1,4 +1,4 @@
-import { type Moment, STEPS, type Status } from '../status.js';
+import { type Sample, STEPS, type Status } from '../api.js';
 import { Chart, type Drawing } from './chart.js';
 import { byId, fill, html, legendItem, svg } from './dom.js';
 import { clock, count, duration, plural, short } from './format.js';
@@ -7,22 +7,22 @@ import { numberAxis } from './scales.js';
 const BAR_PITCH = 9;
 const LABEL_PITCH = 12;
 
-/** One part of a bar: its tone, its name and its height. */
-type Part = readonly [tone: string, label: string, value: number];
+/** One segment of a bar. */
+type Segment = readonly [tone: string, label: string, value: number];
 
-interface Bars {
+interface BarChart {
   readonly label: string;
-  /** Otherwise each part stands in front of the one before. */
+  /** Whether the segments are on top of each other. Otherwise they overlap. */
   readonly stacked: boolean;
-  partsOf(moment: Moment): Part[];
+  segmentsOf(sample: Sample): Segment[];
   tick(value: number): string;
   exact(value: number): string;
 }
 
-const ROWS: Bars = {
+const ROWS: BarChart = {
   label: 'Rows in and out of recent batches',
   stacked: false,
-  partsOf: ({ counts }) => [
+  segmentsOf: ({ counts }) => [
     ['repeat', 'in', counts.inputRows],
     ['kept', 'out', counts.outputRows],
   ],
@@ -30,10 +30,10 @@ const ROWS: Bars = {
   exact: count,
 };
 
-const TIMES: Bars = {
+const TIMES: BarChart = {
   label: 'The time of recent batches, by step',
   stacked: true,
-  partsOf: ({ steps, counts }) => STEPS.map((step) => [step, step, steps[step] / counts.batches]),
+  segmentsOf: ({ steps, counts }) => STEPS.map((step) => [step, step, steps[step] / counts.batches]),
   tick: duration,
   exact: duration,
 };
@@ -51,38 +51,38 @@ export function showHistory({ history, phase }: Status): void {
     chart.show((width) => (history.length > 0 ? draw(bars, history, width) : nothing));
 }
 
-/** A bar for each moment, however far apart they are, so that an hourly trigger reads as well as a fast one. */
-function draw(bars: Bars, history: readonly Moment[], width: number): Drawing {
+/** A bar for each sample, however far apart they are, so that an hourly trigger reads as well as a fast one. */
+function draw(bars: BarChart, history: readonly Sample[], width: number): Drawing {
   const slots = Math.max(10, Math.floor((width - 40) / BAR_PITCH));
-  const moments = history.slice(-slots);
-  const stacks = moments.map((moment) => stack(bars.partsOf(moment), bars.stacked));
+  const samples = history.slice(-slots);
+  const stacks = samples.map((sample) => stack(bars.segmentsOf(sample), bars.stacked));
   const highest = Math.max(1, ...stacks.flat().map(({ top }) => top));
-  const slotOf = (i: number): number => slots - moments.length + i + 0.5;
-  const ticks = moments
+  const slotOf = (i: number): number => slots - samples.length + i + 0.5;
+  const ticks = samples
     .map(({ at }, i) => ({ value: slotOf(i), label: clock(at) }))
-    .filter((_, i) => (moments.length - 1 - i) % LABEL_PITCH === Math.min(2, moments.length - 1));
+    .filter((_, i) => (samples.length - 1 - i) % LABEL_PITCH === Math.min(2, samples.length - 1));
   return {
     label: bars.label,
     x: { from: 0, to: slots, ticks },
     y: numberAxis(0, highest, bars.tick, 1),
     paint(x, y) {
       const half = 0.38 * (x(1) - x(0));
-      const marks = stacks.flatMap((parts, i) =>
-        parts.map(({ tone, bottom, top }) =>
+      const marks = stacks.flatMap((segments, i) =>
+        segments.map(({ tone, bottom, top }) =>
           svg('rect', { class: tone, x: x(slotOf(i)) - half, width: 2 * half, y: y(top), height: y(bottom) - y(top) }),
         ),
       );
       return {
         marks,
-        spots: moments.map((moment, i) => ({ x: x(slotOf(i)), describe: () => describe(bars, moment) })),
+        hotspots: samples.map((sample, i) => ({ x: x(slotOf(i)), describe: () => describe(bars, sample) })),
       };
     },
   };
 }
 
-function stack(parts: readonly Part[], stacked: boolean): { tone: string; bottom: number; top: number }[] {
+function stack(segments: readonly Segment[], stacked: boolean): { tone: string; bottom: number; top: number }[] {
   let sum = 0;
-  const placed = parts.map(([tone, , value]) => {
+  const placed = segments.map(([tone, , value]) => {
     const bottom = stacked ? sum : 0;
     sum += value;
     return { tone, bottom, top: bottom + value };
@@ -91,9 +91,9 @@ function stack(parts: readonly Part[], stacked: boolean): { tone: string; bottom
   return placed.sort((a, b) => b.top - a.top);
 }
 
-function describe(bars: Bars, moment: Moment): Node[] {
-  const items = bars.partsOf(moment).map(([tone, label, value]) => legendItem(tone, label, bars.exact(value)));
-  const { batches } = moment.counts;
+function describe(bars: BarChart, sample: Sample): Node[] {
+  const items = bars.segmentsOf(sample).map(([tone, label, value]) => legendItem(tone, label, bars.exact(value)));
+  const { batches } = sample.counts;
   const several = batches > 1 ? `, ${bars.stacked ? 'mean of ' : ''}${plural(batches, 'batch', 'batches')}` : '';
-  return [html('p', '', `${clock(moment.at)} UTC${several}`), html('ul', 'legend', ...items)];
+  return [html('p', '', `${clock(sample.at)} UTC${several}`), html('ul', 'legend', ...items)];
 }

@@ -1,5 +1,5 @@
 import { FATES, type Fate } from '../../why/fates.js';
-import type { KeyStory, Point } from '../key-story.js';
+import type { KeyReport, Point } from '../api.js';
 import type { Drawing } from './chart.js';
 import { badge, html, svg } from './dom.js';
 import { count, instant } from './format.js';
@@ -7,54 +7,54 @@ import { type Axis, numberAxis, timeAxis } from './scales.js';
 
 // The rarer and the more telling a fate, the later it is painted.
 const PAINT_ORDER: readonly Fate[] = ['repeat', 'filtered', 'held', 'kept', 'late', 'rejected'];
-const PIXELS_A_TICK = 90;
+const PIXELS_PER_TICK = 90;
 
-interface Placed {
+interface Plotted {
   readonly point: Point;
   readonly x: number;
   readonly y: number;
 }
 
-/** Plots one of the story's columns, or without one a lane for each fate. Rows without times go by their order. */
-export function drawKey({ points, columns }: KeyStory, column: number | undefined, width: number): Drawing | string {
+/** Plots one of the report's columns, or without one a lane for each fate. Rows without times go by their order. */
+export function drawKey({ points, columns }: KeyReport, column: number | undefined, width: number): Drawing | string {
   const isTimed = points.some(({ time }) => time !== null);
   const lanes = FATES.filter((fate) => points.some((point) => point.fate === fate)).reverse();
-  const placed = points
+  const plotted = points
     .map((point) => ({
       point,
       x: isTimed ? point.time : point.row,
       y: column === undefined ? lanes.indexOf(point.fate) : point.values[column],
     }))
-    .filter((each): each is Placed => each.x !== null && each.y !== null)
+    .filter((at): at is Plotted => at.x !== null && at.y !== null)
     .sort((a, b) => a.x - b.x);
-  if (placed.length === 0) return 'No row has both a time and a value in this column.';
-  const first = placed[0].x;
-  const last = placed[placed.length - 1].x;
-  const heights = placed.map(({ y }) => y);
+  if (plotted.length === 0) return 'No row has both a time and a value in this column.';
+  const first = plotted[0].x;
+  const last = plotted[plotted.length - 1].x;
+  const heights = plotted.map(({ y }) => y);
   const name = column === undefined ? undefined : columns[column];
   return {
     label: `${name ?? 'The fate'} of the key's rows, ${isTimed ? 'over time' : 'in input order'}`,
-    x: isTimed ? timeAxis(first, last, Math.max(2, width / PIXELS_A_TICK)) : rowAxis(first, last),
+    x: isTimed ? timeAxis(first, last, Math.max(2, width / PIXELS_PER_TICK)) : rowAxis(first, last),
     y: name === undefined ? laneAxis(lanes) : numberAxis(Math.min(...heights), Math.max(...heights), String),
     paint(x, y) {
-      const small = placed.length > width / 4 ? 0.7 : 1;
-      // The job never compared the rows that it set aside.
-      const compared = placed.filter(({ point }) => point.fate !== 'late' && point.fate !== 'rejected');
+      const small = plotted.length > width / 4 ? 0.7 : 1;
+      // The job never compared the rows that it rejected or found late.
+      const compared = plotted.filter(({ point }) => point.fate !== 'late' && point.fate !== 'rejected');
       const line = svg('polyline', { class: 'trace', points: compared.map((at) => `${x(at.x)},${y(at.y)}`).join(' ') });
       const dots = PAINT_ORDER.flatMap((fate) =>
-        placed
+        plotted
           .filter(({ point }) => point.fate === fate)
           .map((at) =>
             svg('circle', { class: fate, cx: x(at.x), cy: y(at.y), r: small * (fate === 'repeat' ? 2.5 : 4.5) }),
           ),
       );
-      const spots = placed.map((at) => ({ x: x(at.x), y: y(at.y), describe: () => describe(at, name) }));
-      return { marks: name === undefined ? dots : [line, ...dots], spots };
+      const hotspots = plotted.map((at) => ({ x: x(at.x), y: y(at.y), describe: () => describe(at, name) }));
+      return { marks: name === undefined ? dots : [line, ...dots], hotspots };
     },
   };
 }
 
-function describe({ point, y }: Placed, name: string | undefined): Node[] {
+function describe({ point, y }: Plotted, name: string | undefined): Node[] {
   return [
     html('p', '', point.time === null ? `Row ${count(point.row)}` : `${instant(point.time)} UTC`),
     html('div', '', badge(point.fate), name !== undefined && `${name}: ${y}`),

@@ -1,4 +1,4 @@
-import type { Note, Status, TaskStatus } from '../status.js';
+import type { Notice, Status, TaskStatus } from '../api.js';
 import { badge, byId, type Column, empty, fill, html, table } from './dom.js';
 import { backlogText } from './figures.js';
 import { bytes, clock, count, instant, NONE } from './format.js';
@@ -25,25 +25,25 @@ export function showLists({ group, tasks, rejects, warnings }: Status): void {
   showNotes(byId('rejects'), rejects, 'No row has been rejected, or come late.', (row) => [
     html('p', '', badge(row.late ? 'late' : 'rejected'), row.message),
     html('code', '', row.text),
-    origin(row, `batch ${row.batchId}`, row.place),
+    footnote(row, `batch ${row.batchId}`, row.place),
   ]);
   showNotes(byId('warnings'), warnings, 'There are no warnings.', (note) => [
     html('p', '', note.message),
-    origin(note),
+    footnote(note),
   ]);
 }
 
-function origin({ at, task }: Note, ...more: (string | null)[]): HTMLElement {
+function footnote({ at, task }: Notice, ...more: (string | null)[]): HTMLElement {
   return html('p', 'note', [clock(at), task, ...more].filter(Boolean).join(' · '));
 }
 
-function showNotes<Each>(
+function showNotes<Item>(
   box: HTMLElement,
-  notes: readonly Each[],
+  notes: readonly Item[],
   none: string,
-  partsOf: (note: Each) => Node[],
+  partsOf: (note: Item) => Node[],
 ): void {
-  // Someone who is copying a row would lose it to the next one.
+  // Someone who is copying a row would lose the selection when the next row comes.
   const selection = getSelection();
   if (selection && !selection.isCollapsed && box.contains(selection.anchorNode)) return;
   const items = notes.toReversed().map((note) => html('li', '', ...partsOf(note)));

@@ -1,4 +1,4 @@
-import type { Status } from '../status.js';
+import type { Status } from '../api.js';
 import { follow } from './connection.js';
 import { byId, fill } from './dom.js';
 import { showFigures } from './figures.js';

@@ -21,9 +21,9 @@ const TIME_STEPS = [
   ...[1, 2, 3, 6, 12].map((n) => n * HOUR),
 ];
 
-function roundStep(least: number): number {
-  const power = 10 ** Math.floor(Math.log10(least));
-  return power * ([1, 2, 5].find((factor) => factor * power >= least) ?? 10);
+function roundStep(minStep: number): number {
+  const power = 10 ** Math.floor(Math.log10(minStep));
+  return power * ([1, 2, 5].find((factor) => factor * power >= minStep) ?? 10);
 }
 
 function multiples(step: number, from: number, to: number): number[] {
@@ -41,12 +41,12 @@ export function numberAxis(low: number, high: number, label: (value: number) => 
   return { from, to, ticks: multiples(step, from, to).map((value) => ({ value, label: label(value) })) };
 }
 
-export function timeAxis(low: number, high: number, mostTicks: number): Axis {
+export function timeAxis(low: number, high: number, maxTicks: number): Axis {
   const margin = (high - low) / 60 || SECOND;
   const from = low - margin;
   const to = high + margin;
-  const least = (to - from) / mostTicks;
-  const step = TIME_STEPS.find((each) => each >= least) ?? DAY * roundStep(Math.max(1, least / DAY));
+  const minStep = (to - from) / maxTicks;
+  const step = TIME_STEPS.find((millis) => millis >= minStep) ?? DAY * roundStep(Math.max(1, minStep / DAY));
   const label = (time: number): string => {
     if (time % DAY === 0) return date(time);
     return step < SECOND ? instant(time).split(' ')[1] : clock(time).slice(0, step < MINUTE ? 8 : 5);

@@ -1,5 +1,5 @@
 import { FATES } from '../../why/fates.js';
-import type { KeyStory, ListedCall, ListedRow, SearchResult } from '../key-story.js';
+import type { KeyReport, ListedCall, ListedRow, SearchResult } from '../api.js';
 import { Chart } from './chart.js';
 import { urlOf } from './connection.js';
 import { badge, byId, type Column, empty, html, legendItem, table } from './dom.js';
@@ -69,12 +69,12 @@ async function ask(key: string, signal: AbortSignal): Promise<SearchResult> {
   }
 }
 
-function show(story: KeyStory): void {
-  const { rows, calls, fates, notices } = story;
+function show(report: KeyReport): void {
+  const { rows, calls, fates, notices } = report;
   const seen = FATES.filter((fate) => fates[fate] > 0);
   const legend = html('ul', 'legend', ...seen.map((fate) => legendItem(fate, fate, count(fates[fate]))));
   const found = () => [
-    html('div', 'heading', legend, columnChoice(story)),
+    html('div', 'heading', legend, columnChoice(report)),
     plot,
     table(ROW_COLUMNS, rows.toReversed()),
   ];
@@ -86,16 +86,16 @@ function show(story: KeyStory): void {
   );
 }
 
-/** Also plots the first choice. */
-function columnChoice(story: KeyStory): HTMLElement | false {
-  const { columns } = story;
+/** The menu of columns to plot. It also plots the first. */
+function columnChoice(report: KeyReport): HTMLElement | false {
+  const { columns } = report;
   const choice = html('select', '', ...[...columns, 'fates only'].map((name) => html('option', '', name)));
   const draw = (): void => {
     const column = choice.selectedIndex < columns.length ? choice.selectedIndex : undefined;
-    chart.show((width) => drawKey(story, column, width));
+    chart.show((width) => drawKey(report, column, width));
   };
   choice.addEventListener('change', draw);
-  // Once the plot is in the page, and has a width.
+  // The plot has a width only once it is in the page.
   queueMicrotask(draw);
   return columns.length > 0 && html('label', 'note', 'Plot ', choice);
 }

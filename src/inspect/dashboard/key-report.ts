@@ -1,16 +1,15 @@
-import { withCommas } from '../../base/text.js';
+import { printable, withCommas } from '../../base/text.js';
 import { originText } from '../../columns/batch.js';
 import type { Explanation, TracedRow } from '../why/explanation.js';
 import { FATES, type Fate } from '../why/fates.js';
-import type { KeyStory } from './key-story.js';
-import { excerpt } from './tallies.js';
+import type { KeyReport } from './api.js';
 
-const MOST = { points: 2000, rows: 500, calls: 50, columns: 12, notices: 20 };
+const MAX = { points: 2000, rows: 500, calls: 50, columns: 12, notices: 20 };
 const TEXT_LENGTH = 300;
 const NOTICE_LENGTH = 1000;
 
 /** Cuts an explanation of any length down to what a page can show, and says what it left out. */
-export function abridge({ rows, calls, notices, compared }: Explanation): KeyStory {
+export function buildKeyReport({ rows, calls, notices, compared }: Explanation): KeyReport {
   const fates = Object.fromEntries(FATES.map((fate) => [fate, 0])) as Record<Fate, number>;
   for (const { fate } of rows) fates[fate]++;
   const plotted = choosePoints(rows).map((index) => ({ index, numbers: numbersIn(rows[index].json) }));
@@ -21,21 +20,21 @@ export function abridge({ rows, calls, notices, compared }: Explanation): KeySto
   const cut = (text: string): string => excerpt(text, TEXT_LENGTH);
   return {
     fates,
-    columns: columns.slice(0, MOST.columns).map(cut),
+    columns: columns.slice(0, MAX.columns).map(cut),
     points: plotted.map(({ index, numbers }) => ({
       row: index + 1,
       time: rows[index].time ?? null,
       fate: rows[index].fate,
-      values: columns.slice(0, MOST.columns).map((name) => numbers.get(name) ?? null),
+      values: columns.slice(0, MAX.columns).map((name) => numbers.get(name) ?? null),
     })),
-    rows: rows.slice(-MOST.rows).map(({ batchId, origin, fate, detail, json }) => ({
+    rows: rows.slice(-MAX.rows).map(({ batchId, origin, fate, detail, json }) => ({
       batchId,
       place: origin ? cut(originText(origin)) : null,
       fate,
       detail: cut(detail),
       text: cut(json),
     })),
-    calls: calls.slice(-MOST.calls).map(({ batchId, timer, rowsIn, rowsOut, before, after }) => ({
+    calls: calls.slice(-MAX.calls).map(({ batchId, timer, rowsIn, rowsOut, before, after }) => ({
       batchId,
       timer: timer ?? null,
       rowsIn: rowsIn.length,
@@ -44,27 +43,32 @@ export function abridge({ rows, calls, notices, compared }: Explanation): KeySto
       after: cut(after),
     })),
     notices: [
-      ...notices.slice(0, MOST.notices).map((notice) => excerpt(notice.replaceAll('\n', ' '), NOTICE_LENGTH)),
-      ...leftOut('The plot is thinned to', MOST.points, rows.length, 'rows'),
-      ...leftOut('The plot offers', MOST.columns, columns.length, 'numeric columns'),
-      ...leftOut('The list has the last', MOST.rows, rows.length, 'rows; millrace why prints them all'),
-      ...leftOut('The list of calls has the last', MOST.calls, calls.length, 'calls'),
-      ...leftOut('These are the first', MOST.notices, notices.length, 'notices'),
+      ...notices.slice(0, MAX.notices).map((notice) => excerpt(notice.replaceAll('\n', ' '), NOTICE_LENGTH)),
+      ...leftOut('The plot is thinned to', MAX.points, rows.length, 'rows'),
+      ...leftOut('The plot offers', MAX.columns, columns.length, 'numeric columns'),
+      ...leftOut('The list has the last', MAX.rows, rows.length, 'rows; millrace why prints them all'),
+      ...leftOut('The list of calls has the last', MAX.calls, calls.length, 'calls'),
+      ...leftOut('These are the first', MAX.notices, notices.length, 'notices'),
     ],
   };
 }
 
-function leftOut(lead: string, most: number, all: number, noun: string): string[] {
-  return all > most ? [`${lead} ${withCommas(most)} of ${withCommas(all)} ${noun}.`] : [];
+/** The start of a text, as a copy: a slice would keep all of a long line in memory. */
+export function excerpt(text: string, max: number): string {
+  return Buffer.from(printable(text.length > max ? `${text.slice(0, max)}…` : text)).toString();
 }
 
-/** Indexes, in order. The fates share the room, the rarest first, so that a lone late row is never thinned away. */
+function leftOut(lead: string, max: number, all: number, noun: string): string[] {
+  return all > max ? [`${lead} ${withCommas(max)} of ${withCommas(all)} ${noun}.`] : [];
+}
+
+/** The indexes of the rows to plot. The rarest fates get their share first, so that a single late row is never left out. */
 function choosePoints(rows: readonly TracedRow[]): number[] {
   const byFate = FATES.map((): number[] => []);
   for (const [index, { fate }] of rows.entries()) byFate[FATES.indexOf(fate)].push(index);
   const chosen: number[] = [];
   for (const [i, indexes] of byFate.sort((a, b) => a.length - b.length).entries()) {
-    const count = Math.min(indexes.length, Math.floor((MOST.points - chosen.length) / (byFate.length - i)));
+    const count = Math.min(indexes.length, Math.floor((MAX.points - chosen.length) / (byFate.length - i)));
     for (let n = 0; n < count; n++) chosen.push(indexes[Math.floor((n * indexes.length) / count)]);
   }
   return chosen.sort((a, b) => a - b);
@@ -76,7 +80,7 @@ function numbersIn(json: string): Map<string, number> {
   return new Map(members.filter(([, value]) => Number.isFinite(value)));
 }
 
-/** The compared columns, then those that vary. A number that never does is most likely the key. */
+/** The compared columns, then those that vary. A number that never varies is most likely the key. */
 function rankColumns(rows: readonly Map<string, number>[], compared: readonly string[]): string[] {
   const firsts = new Map<string, number>();
   const varying = new Set<string>();

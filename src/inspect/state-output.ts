@@ -5,12 +5,12 @@ import type { Disk } from '../contracts/storage.js';
 import { encodeParquet } from '../formats/parquet/write.js';
 import { ExactWriter } from '../operators/stored-rows.js';
 import { writeAtomically } from '../storage/storage.js';
-import type { Entry } from './state-entries.js';
-import type { Held } from './stored-state.js';
-import { shownKey, stateJson, stateText, timeText } from './values.js';
+import type { StateRecord } from './state-records.js';
+import { keyText, stateJson, stateText, timeText } from './state-text.js';
+import type { KeyState } from './stored-state.js';
 
-const FILE_ROWS = 1 << 19;
-const FILE_CHARACTERS = 1 << 27;
+const MAX_FILE_ROWS = 1 << 19;
+const MAX_FILE_CHARACTERS = 1 << 27;
 
 const COLUMNS: readonly Field[] = [
   { name: 'operator', type: 'string', nullable: false },
@@ -19,28 +19,29 @@ const COLUMNS: readonly Field[] = [
   { name: 'timers', type: 'json', nullable: true },
 ];
 
-export function entryJson({ task, operator, key, held, change }: Entry): string {
+export function recordJson({ task, operator, key, state, change }: StateRecord): string {
   return stateJson({
     operator,
     key,
-    value: held?.value ?? null,
-    timers: held?.timers.length ? held.timers : undefined,
-    removed: held ? undefined : true,
+    value: state?.value ?? null,
+    timers: state?.timers.length ? state.timers : undefined,
+    removed: state ? undefined : true,
     batchId: change?.batchId,
     task,
   });
 }
 
-export function entryText({ operator, layout, key, held, change }: Entry): string {
-  const textOf = (each: Held | undefined): string =>
-    stateText(layout, each?.value) + (each?.timers.length ? `, timers ${each.timers.map(timeText).join(' ')}` : '');
+export function recordText({ operator, layout, key, state, change }: StateRecord): string {
+  const textOf = (keyState: KeyState | undefined): string =>
+    stateText(layout, keyState?.value) +
+    (keyState?.timers.length ? `, timers ${keyState.timers.map(timeText).join(' ')}` : '');
   const [batch, before] = change ? [`batch ${change.batchId}  `, `${textOf(change.before)} -> `] : ['', ''];
-  return `${batch}${operator}  ${shownKey(layout, key)}  ${before}${textOf(held)}`;
+  return `${batch}${operator}  ${keyText(layout, key)}  ${before}${textOf(state)}`;
 }
 
-/** Writes entries as Parquet files into a folder that is empty, and returns their number. */
-export async function exportEntries(
-  entries: AsyncIterable<Entry>,
+/** Writes records as Parquet files into an empty folder, and returns their number. */
+export async function exportRecords(
+  records: AsyncIterable<StateRecord>,
   folder: string,
   { disk, withBatches }: { disk: Disk; withBatches: boolean },
 ): Promise<number> {
@@ -57,13 +58,13 @@ export async function exportEntries(
     await writeAtomically(disk, path, encodeParquet(out.finish()));
     [out, characters] = [new ExactWriter(fields), 0];
   };
-  for await (const { operator, key, held, change } of entries) {
-    if (out.rows.length >= FILE_ROWS || characters >= FILE_CHARACTERS) await flush();
-    const keyText = typeof key === 'string' ? key : stateJson(key);
-    const value = held?.value === undefined ? null : stateJson(held.value);
-    const timers = held?.timers.length ? stateJson(held.timers) : null;
-    out.rows.addCells([operator, keyText, value, timers, ...(change ? [change.batchId] : [])]);
-    characters += keyText.length + (value?.length ?? 0);
+  for await (const { operator, key, state, change } of records) {
+    if (out.rows.length >= MAX_FILE_ROWS || characters >= MAX_FILE_CHARACTERS) await flush();
+    const keyCell = typeof key === 'string' ? key : stateJson(key);
+    const value = state?.value === undefined ? null : stateJson(state.value);
+    const timers = state?.timers.length ? stateJson(state.timers) : null;
+    out.rows.addCells([operator, keyCell, value, timers, ...(change ? [change.batchId] : [])]);
+    characters += keyCell.length + (value?.length ?? 0);
     count++;
   }
   await flush();

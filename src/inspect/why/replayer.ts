@@ -10,11 +10,11 @@ import type { QueryPlan } from '../../engine/plan.js';
 import { sliceOf } from '../../engine/replanning.js';
 import type { History } from '../history.js';
 
-/** Reads the input of committed batches again, in their order. It takes no new input, and tells no server. */
-export class Replays {
-  /** A source's other warnings are for a running query. */
+/** Reads the input of committed batches again, in order. It takes no new input, and writes to no server. */
+export class InputReplayer {
+  /** Only an outage is worth a line. A source's other warnings are meant for a running query. */
   private readonly warn: Warn = logFirstOutage((line) => this.environment.log(line));
-  private open: { readonly job: QueryPlan; readonly reader: SourceReader } | undefined;
+  private open: { readonly plan: QueryPlan; readonly reader: SourceReader } | undefined;
 
   constructor(
     private readonly history: History,
@@ -22,20 +22,21 @@ export class Replays {
     private readonly stopping: AbortSignal,
   ) {}
 
-  /** After a failure, it has to be closed before it reads on. */
+  /** After a failure, `close` must be called before the next read. */
   async read(
-    job: QueryPlan,
-    plan: OffsetLogEntry & SourceOffsets,
+    plan: QueryPlan,
+    entry: OffsetLogEntry & SourceOffsets,
     before: Commit | undefined,
   ): Promise<Pick<SourceBatch, 'rows' | 'rejects'> & { readonly resolvedSchema: ResolvedSchema }> {
-    if (this.open?.job !== job) {
+    if (this.open?.plan !== plan) {
       await this.close();
-      if (plan.storedCommand === undefined) checkSource(job, plan, this.history.location);
-      this.open = { job, reader: await this.readerOf(job, before) };
+      if (entry.storedCommand === undefined) checkSource(plan, entry, this.history.location);
+      this.open = { plan, reader: await this.openReader(plan, before) };
     }
     const { reader } = this.open;
-    const batch = plan.ranges.length > 0 ? sliceOf(await reader.replay(plan), plan.slice) : undefined;
+    const batch = entry.ranges.length > 0 ? sliceOf(await reader.replay(entry), entry.slice) : undefined;
     const resolvedSchema = reader.resolvedSchema as ResolvedSchema;
+    // The query itself went on without some input here, as skipMissing allows.
     const gap = batch?.rejects.find(({ kind }) => kind === 'gap');
     if (gap) throw new MillraceError('INPUT_GONE', `${gap.origin?.source}: ${gap.reason}`);
     return { rows: batch?.rows ?? emptyBatch(resolvedSchema.fields), rejects: batch?.rejects ?? [], resolvedSchema };
@@ -47,8 +48,8 @@ export class Replays {
     await open?.reader.close();
   }
 
-  private readerOf(job: QueryPlan, before: Commit | undefined): Promise<SourceReader> {
-    const { source, schema, batchRows, readAheadShare, spareRetries } = job;
+  private openReader(plan: QueryPlan, before: Commit | undefined): Promise<SourceReader> {
+    const { source, schema, batchRows, readAheadShare, spareRetries } = plan;
     return source.open({
       queryId: this.history.queryId,
       task: this.history.task,
@@ -72,11 +73,11 @@ export class Replays {
   }
 }
 
-function checkSource({ source }: QueryPlan, plan: OffsetLogEntry, location: string): void {
+function checkSource({ source }: QueryPlan, entry: OffsetLogEntry, location: string): void {
   const identity = source.identify(resolve(location));
-  if (isSameSource(plan.source, identity)) return;
+  if (isSameSource(entry.source, identity)) return;
   throw new MillraceError(
     'CHECKPOINT_MISMATCH',
-    `The checkpoint ${location} has read ${plan.source[0]}, and this job reads ${identity[0]}.\nName the job that wrote it, and run this from the folder that the job runs in.`,
+    `The checkpoint ${location} has read ${entry.source[0]}, and this job reads ${identity[0]}.\nName the job that wrote it, and run this from the folder that the job runs in.`,
   );
 }

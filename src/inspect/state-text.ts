@@ -12,7 +12,7 @@ function withJsonForms(value: unknown): unknown {
 
 /** State as JSON: a Set is an array, a Map an array of pairs, bytes are Base64, and a bigint keeps its digits. */
 export function stateJson(value: unknown): string {
-  // Each level of a Map takes two.
+  // Each level of a Map takes two levels of JSON.
   return stringifyExactly(withJsonForms(value), quoteNonFinite, 2 * MAX_NESTING + 4) ?? 'null';
 }
 
@@ -21,7 +21,7 @@ export function timeText(time: number): string {
 }
 
 /** A key for a person, with its times in ISO 8601. */
-export function shownKey({ key: fields }: Layout, key: unknown): string {
+export function keyText({ key: fields }: Layout, key: unknown): string {
   const shown = (cell: unknown, i: number): unknown =>
     fields[i]?.type === 'timestamp' && typeof cell === 'number' ? timeText(cell) : cell;
   return stateJson(fields.length === 1 ? shown(key, 0) : (key as unknown[]).map(shown));

@@ -8,12 +8,13 @@ import { RunningQuery } from '../engine/query.js';
 import { planQuery } from '../stream/job.js';
 import { say } from './terminal.js';
 
-/** Hands over all rows of a source, a batch at a time, until `visit` returns false. Nothing is stored. */
-export async function readThrough(
+/** Reads a source in its own order, a batch at a time, until `visit` returns false. Nothing is stored. */
+export async function forEachBatch(
   source: Source,
   schema: Inference,
   visit: (batch: ColumnBatch, resolvedSchema: ResolvedSchema, warn: Warn) => Promise<boolean>,
 ): Promise<void> {
+  // A sink is not told the roles of the columns, so they are noted as the graph is built.
   let resolvedSchema: ResolvedSchema;
   const graphFor = (newest: ResolvedSchema): GraphNode => {
     resolvedSchema = newest;

@@ -1,12 +1,12 @@
 import { dataFields, namesOf } from '../../columns/batch.js';
 import type { Reject } from '../../contracts/context.js';
 import type { InputSchema, ResolvedSchema } from '../../contracts/source.js';
-import type { KeyQuery } from '../key-query.js';
+import type { KeyFilter } from '../key-filter.js';
 
 const DELIMITERS = [',', ';', '\t', '|'];
 const JSON_SCALAR = String.raw`"(?:[^"\\]|\\.)*"|[\w.+-]+(?=\s*[,}])`;
 
-const escaped = (text: string): string => text.replace(/[\\^$.*+?()[\]{}|/]/g, '\\$&');
+const escapeRegExp = (text: string): string => text.replace(/[\\^$.*+?()[\]{}|/]/g, '\\$&');
 
 function textOf(scalar: string): string {
   try {
@@ -17,11 +17,11 @@ function textOf(scalar: string): string {
 }
 
 /**
- * Tells whether a row that could not be read is of the key, or gives undefined where that is in doubt. It goes by the
- * members of JSON, even if that is cut short, by the cells of a line that has one for each column, or else by words.
+ * Guesses whether an unreadable row has the key, and gives undefined if in doubt. It looks at the members of JSON, even
+ * if that is cut short, or at the cells of a line that has one for each column, or else for the key as a word.
  */
-export function keyGuesser(
-  key: KeyQuery,
+export function createKeyGuesser(
+  key: KeyFilter,
   schema: InputSchema,
   resolvedSchema: ResolvedSchema,
 ): (reject: Reject) => boolean | undefined {
@@ -30,16 +30,24 @@ export function keyGuesser(
   const parts = key.partsFor(Math.max(1, columns.length));
   if (!parts) return () => undefined;
   const paths = columns.map(
-    (name) => (schema.kind === 'declared' && schema.columns.find((each) => each.name === name)?.from[0]) || name,
+    (name) => (schema.kind === 'declared' && schema.columns.find((column) => column.name === name)?.from[0]) || name,
   );
   const members = paths.map(
-    (path) => new RegExp(`"(?:${escaped(path)}|${escaped(path.replace(/.*\./, ''))})"\\s*:\\s*(${JSON_SCALAR})`, 'gi'),
+    (path) =>
+      new RegExp(
+        `"(?:${escapeRegExp(path)}|${escapeRegExp(path.replace(/.*\./, ''))})"\\s*:\\s*(${JSON_SCALAR})`,
+        'gi',
+      ),
   );
-  const words = parts.map((part) => new RegExp(`(?<![\\p{L}\\p{N}_.-])${escaped(part)}(?![\\p{L}\\p{N}_.-])`, 'u'));
+  const words = parts.map(
+    (part) => new RegExp(`(?<![\\p{L}\\p{N}_.-])${escapeRegExp(part)}(?![\\p{L}\\p{N}_.-])`, 'u'),
+  );
   // Only an inferred schema has the input's columns, in their order.
-  const apart = new Set(resolvedSchema.fields.map((field) => field.words));
+  const addedColumns = new Set(resolvedSchema.fields.map((field) => field.words));
   const names =
-    schema.kind === 'declared' ? [] : namesOf(dataFields(resolvedSchema.fields)).filter((name) => !apart.has(name));
+    schema.kind === 'declared'
+      ? []
+      : namesOf(dataFields(resolvedSchema.fields)).filter((name) => !addedColumns.has(name));
   return ({ raw, values }) => {
     const text = raw ?? values ?? '';
     const isJson = /^\s*\{/.test(text);
@@ -47,10 +55,10 @@ export function keyGuesser(
       const found = members.map((member) => Array.from(text.matchAll(member), ([, scalar]) => textOf(scalar)));
       if (found.every((texts) => texts.length > 0)) return found.every((texts, i) => texts.includes(parts[i]));
     }
-    const cells = DELIMITERS.map((mark) => text.split(mark)).find(({ length }) => length === names.length);
+    const cells = DELIMITERS.map((delimiter) => text.split(delimiter)).find(({ length }) => length === names.length);
     const isCell = (name: string, i: number): boolean =>
       (textOf(cells?.[names.indexOf(name)]?.trim() ?? '') || 'null') === parts[i];
-    // Another file may have its columns in another order, so a cell that differs settles nothing.
+    // Another file may have its columns in another order, so a cell that differs proves nothing.
     if (!isJson && cells && columns.length > 0) return columns.every(isCell) || undefined;
     return words.every((word, i) => parts[i] !== '' && word.test(text)) || undefined;
   };

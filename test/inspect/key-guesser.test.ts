@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { KeyQuery } from '../../src/inspect/key-query.js';
-import { keyGuesser } from '../../src/inspect/why/unreadable.js';
+import { KeyFilter } from '../../src/inspect/key-filter.js';
+import { createKeyGuesser } from '../../src/inspect/why/key-guesser.js';
 
 test.each([
   ['usr', '1', 'bad,1,2', true],
@@ -17,6 +17,10 @@ test.each([
 ])('by the column %s, whether the key %j is that of %s is %s', (column, key, raw, answer) => {
   const roles = { key: [column], time: [], value: [] };
   const fields = ['ts', column, 'tmp'].map((name) => ({ name, type: 'string', nullable: true }));
-  const isOfKey = keyGuesser(new KeyQuery([key]), { kind: 'inferred', roles, types: [], time: {} }, { fields, roles });
+  const isOfKey = createKeyGuesser(
+    new KeyFilter([key]),
+    { kind: 'inferred', roles, types: [], time: {} },
+    { fields, roles },
+  );
   expect(isOfKey({ reason: '', raw })).toBe(answer);
 });

@@ -12,10 +12,10 @@ import { keyPrefix } from '../operators/describe.js';
 import { isByWholeRow } from '../operators/keyed.js';
 
 /** Whether the key that `data` holds from `start` to `end` is wanted. */
-export type KeyTest = (data: Uint8Array, start: number, end: number) => boolean;
+export type KeyMatcher = (data: Uint8Array, start: number, end: number) => boolean;
 
-/** The stored forms of all that a text can mean. A column has one type, so at most one of them can occur in it. */
-type Cell = readonly Buffer[];
+/** The encodings of all values that a typed text can mean. A column has one type, so at most one of them occurs in it. */
+type Encodings = readonly Buffer[];
 
 const ISO_TIME = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d)?)(\.\d+)?(Z|[+-]\d\d:\d\d)?)?$/;
 
@@ -38,13 +38,13 @@ function meaningsOf(text: string, hasNanos: boolean): unknown[] {
   const millis = Date.parse(`${day}T${time}${zone}`);
   if (Number.isNaN(millis)) return meanings;
   const nanos = Math.round(Number(fraction) * 1e9);
-  // A time that its double falls short of is stored as text.
+  // A time with more digits than a double holds is stored as text.
   if (hasNanos) meanings.push(exactIsoText(millis, nanos));
   if (!hasNanos || nanos % 1000 === 0) meanings.push(timestampOf(millis, Math.round(nanos / 1000)));
   return meanings;
 }
 
-function cellOf(text: string, { logical }: Partial<StoredField> = {}): Cell {
+function encodingsOf(text: string, { logical }: Partial<StoredField> = {}): Encodings {
   const decimal = logical?.kind === 'decimal' ? canonicalDecimal(text, logical) : undefined;
   return (decimal === undefined ? meaningsOf(text, logical?.kind === 'timestamp') : [decimal]).map((meaning) => {
     const out = new ByteWriter();
@@ -53,9 +53,9 @@ function cellOf(text: string, { logical }: Partial<StoredField> = {}): Cell {
   });
 }
 
-/** Where the cell at `start` ends if it is this one, and else -1. No stored form is the start of another. */
-function endOf(cell: Cell, data: Uint8Array, start: number): number {
-  for (const form of cell) {
+/** The end of the cell at `start` if it has one of these encodings, and else -1. No encoding is a prefix of another. */
+function matchCell(encodings: Encodings, data: Uint8Array, start: number): number {
+  for (const form of encodings) {
     let i = form.length - 1;
     while (i >= 0 && form[i] === data[start + i]) i--;
     if (i < 0) return start + form.length;
@@ -64,7 +64,7 @@ function endOf(cell: Cell, data: Uint8Array, start: number): number {
 }
 
 /** A key as a person types it: a text for each column, or one text with commas or as a JSON array. */
-export class KeyQuery {
+export class KeyFilter {
   constructor(private readonly texts: readonly string[]) {}
 
   get isGiven(): boolean {
@@ -75,40 +75,39 @@ export class KeyQuery {
     return this.texts.map(quote).join(', ');
   }
 
-  /** For a key that was not found, where a space may be the cause. */
-  get caution(): string | undefined {
+  /** A hint for when the key was not found, if a stray space may be the cause. */
+  get whitespaceHint(): string | undefined {
     const padded = this.split().find((part) => part !== part.trim());
     return padded && `Spaces are part of a key, as in ${quote(padded)}.`;
   }
 
-  /** Undefined if it cannot be a key of so many columns. */
+  /** A text for each column. Undefined if the key does not have that many parts. */
   partsFor(columns: number): readonly string[] | undefined {
     return [this.texts, this.split()].find((parts) => parts.length === columns);
   }
 
-  /** For an operator's stored keys. Undefined if it can be none of them. With no key given, all are wanted. */
-  testFor(layout: Layout): KeyTest | undefined {
-    const test = isByWholeRow(layout) ? this.amongCells() : this.byColumns(layout.key);
+  /** Matches an operator's stored keys: all, if no key is given. Undefined if the key does not fit the operator. */
+  matcherFor(layout: Layout): KeyMatcher | undefined {
+    const matches = isByWholeRow(layout) ? this.matchAnyColumns() : this.matchColumns(layout.key);
     const prefix = keyPrefix(layout);
-    return test && prefix > 0 ? (data, start, end) => test(data, start + prefix, end) : test;
+    return matches && prefix > 0 ? (data, start, end) => matches(data, start + prefix, end) : matches;
   }
 
-  /** Flags the rows that have the key of this layout, or without one those that have it in any columns. */
+  /** Flags the rows that have the key in the layout's key columns, or in any columns where there are none. */
   flagRows(batch: ColumnBatch, layout: Layout | undefined): Uint8Array {
     const flags = new Uint8Array(batch.length);
     const all = namesOf(dataFields(batch.fields));
     const names = layout && !isByWholeRow(layout) ? layout.key.map(({ name }) => name) : undefined;
-    const test = layout && names ? this.byColumns(layout.key) : this.amongCells();
-    if (!test || names?.some((name) => !all.includes(name))) return flags;
+    const matches = layout && names ? this.matchColumns(layout.key) : this.matchAnyColumns();
+    if (!matches || names?.some((name) => !all.includes(name))) return flags;
     const keys = encodeKeys(batch, names ?? all, {});
     for (let row = 0; row < flags.length; row++)
-      flags[row] = test(keys.data, startOf(keys, row), keys.ends[row]) ? 1 : 0;
+      flags[row] = matches(keys.data, startOf(keys, row), keys.ends[row]) ? 1 : 0;
     return flags;
   }
 
-  /** Refuses a key that fits none of a job's operators. */
-  check(layouts: readonly Layout[]): void {
-    if (layouts.length === 0 || layouts.some((layout) => this.testFor(layout))) return;
+  checkFits(layouts: readonly Layout[]): void {
+    if (layouts.length === 0 || layouts.some((layout) => this.matcherFor(layout))) return;
     const names = layouts[0].key.map(({ name }) => name);
     throw new MillraceError(
       'INVALID_OPTION',
@@ -125,26 +124,26 @@ export class KeyQuery {
     return parsed.map((cell) => (typeof cell === 'string' ? cell : JSON.stringify(cell)));
   }
 
-  private byColumns(key: readonly StoredField[]): KeyTest | undefined {
+  private matchColumns(key: readonly StoredField[]): KeyMatcher | undefined {
     if (!this.isGiven) return () => true;
-    const cells = this.partsFor(key.length)?.map((part, i) => cellOf(part, key[i]));
+    const cells = this.partsFor(key.length)?.map((part, i) => encodingsOf(part, key[i]));
     return (
       cells &&
       ((data, start) => {
         let at = start;
-        for (let i = 0; i < cells.length && at >= 0; i++) at = endOf(cells[i], data, at);
+        for (let i = 0; i < cells.length && at >= 0; i++) at = matchCell(cells[i], data, at);
         return at >= 0;
       })
     );
   }
 
-  private amongCells(): KeyTest {
-    const readings = [this.texts, this.split()].map((parts) => parts.map((part) => cellOf(part)));
+  private matchAnyColumns(): KeyMatcher {
+    const alternatives = [this.texts, this.split()].map((parts) => parts.map((part) => encodingsOf(part)));
     return (data, start, end) => {
       const starts: number[] = [];
       for (const row = new ByteReader(data.subarray(start, end)); row.at < end - start; readValue(row))
         starts.push(start + row.at);
-      return readings.some((cells) => cells.every((cell) => starts.some((at) => endOf(cell, data, at) >= 0)));
+      return alternatives.some((cells) => cells.every((cell) => starts.some((at) => matchCell(cell, data, at) >= 0)));
     };
   }
 }

@@ -1,0 +1,112 @@
+// The JSON of /api/status (`Status`) and /api/key (`SearchResult`). The page imports this file, so it uses nothing of Node's.
+import type { Fate } from '../why/fates.js';
+
+/** The steps of a batch, in order. */
+export const STEPS = ['read', 'plan', 'compute', 'stage', 'commit', 'publish'] as const;
+export type StepMillis = Record<(typeof STEPS)[number], number>;
+
+export const COUNTS = ['inputRows', 'outputRows', 'rejectedRows', 'lateRows', 'futureRows', 'tombstones'] as const;
+/** The counters, which add up over batches. */
+export type Counts = Record<(typeof COUNTS)[number] | 'batches', number>;
+
+/** The gauges, as of the newest batch. */
+export interface Levels {
+  readonly heldRows: number;
+  readonly stateRows: number;
+  readonly stateBytes: number;
+  /** Null if the job has no watermark, or none yet. */
+  readonly watermark: number | null;
+  /** Null if the source cannot tell. */
+  readonly backlog: { readonly amount: number; readonly unit: 'bytes' | 'records' } | null;
+}
+
+/** One bar of the page's charts: the batches that ended at about the same time. */
+export interface Sample {
+  readonly at: number;
+  readonly counts: Counts;
+  readonly steps: StepMillis;
+  levels: Levels;
+}
+
+export interface TaskStatus {
+  readonly name: string | null;
+  readonly step: keyof StepMillis | 'idle' | 'recover';
+  /** Why the task is stuck, if it is. */
+  readonly stuck: string | null;
+  readonly batchId: number | null;
+  readonly counts: Counts;
+  readonly levels: Levels | null;
+}
+
+export interface Notice {
+  readonly at: number;
+  readonly task: string | null;
+  readonly message: string;
+}
+
+export interface RejectedRow extends Notice {
+  readonly batchId: number;
+  readonly late: boolean;
+  readonly place: string | null;
+  readonly text: string;
+}
+
+export interface Status {
+  readonly name: string | null;
+  readonly group: string | null;
+  readonly trigger: number | 'availableNow' | 'drain';
+  readonly hasWatermark: boolean;
+  readonly startedAt: number;
+  readonly now: number;
+  readonly phase: 'recovering' | 'running' | 'stuck' | 'ended' | 'failed';
+  /** Why the query is stuck, or has failed. */
+  readonly trouble: string | null;
+  /** Since the start, including tasks that have moved to other instances. */
+  readonly counts: Counts;
+  readonly levels: Levels | null;
+  readonly tasks: readonly TaskStatus[];
+  /** Oldest first, as are `rejects` and `warnings`. */
+  readonly history: readonly Sample[];
+  readonly rejects: readonly RejectedRow[];
+  readonly warnings: readonly Notice[];
+}
+
+export interface Point {
+  /** The row's number among the key's rows, from 1. */
+  readonly row: number;
+  readonly time: number | null;
+  readonly fate: Fate;
+  /** One for each of the report's `columns`. */
+  readonly values: readonly (number | null)[];
+}
+
+export interface ListedRow {
+  readonly batchId: number;
+  readonly place: string | null;
+  readonly fate: Fate;
+  readonly detail: string;
+  readonly text: string;
+}
+
+export interface ListedCall {
+  readonly batchId: number;
+  readonly timer: number | null;
+  readonly rowsIn: number;
+  readonly rowsOut: number;
+  readonly before: string;
+  readonly after: string;
+}
+
+export interface KeyReport {
+  /** Counts all the key's rows, including those that `points` and `rows` leave out. */
+  readonly fates: Readonly<Record<Fate, number>>;
+  /** The numeric columns, with the best one to plot first. */
+  readonly columns: readonly string[];
+  readonly points: readonly Point[];
+  /** In input order, as are the calls. */
+  readonly rows: readonly ListedRow[];
+  readonly calls: readonly ListedCall[];
+  readonly notices: readonly string[];
+}
+
+export type SearchResult = KeyReport | { readonly error: string };

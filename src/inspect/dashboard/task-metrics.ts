@@ -1,0 +1,82 @@
+import type { Outage } from '../../base/retry.js';
+import type { BatchReport } from '../../contracts/context.js';
+import type { Progress, Step } from '../../contracts/progress.js';
+import { COUNTS, type Counts, type Levels, STEPS, type StepMillis, type TaskStatus } from './api.js';
+
+/** The upper bounds of the histogram of batch times, in milliseconds. */
+export const DURATION_BOUNDS = [5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 30_000, 60_000];
+
+const zeros = <Name extends string>(names: readonly Name[]): Record<Name, number> =>
+  Object.fromEntries(names.map((name) => [name, 0])) as Record<Name, number>;
+
+export const zeroCounts = (): Counts => zeros([...COUNTS, 'batches']);
+export const zeroSteps = (): StepMillis => zeros(STEPS);
+
+export function countRows(counts: Counts, progress: Progress): void {
+  for (const name of COUNTS) counts[name] += progress[name] ?? 0;
+}
+
+/** The figures of one task, from its recovery to its close. */
+export class TaskMetrics {
+  readonly counts = zeroCounts();
+  /** The time in each step since the task began, including polls that found no input. */
+  readonly stepMillis = zeroSteps();
+  readonly durations = { within: DURATION_BOUNDS.map(() => 0), sum: 0 };
+  warnings = 0;
+  last: { readonly batchId: number; readonly at: number; readonly levels: Levels } | undefined;
+  step: TaskStatus['step'] = 'recover';
+  /** The server that has been reported as down during this step. */
+  outage: { readonly server: string; readonly since: number; readonly reportedAt: number } | undefined;
+  private batchSteps = zeroSteps();
+
+  constructor(
+    readonly name: string | undefined,
+    /** When the task last showed progress, by beginning a step or ending a batch. */
+    public since: number,
+  ) {}
+
+  beginStep(step: Step, now: number): void {
+    this.endStep(now);
+    this.step = step;
+    // A round that found nothing is no part of the next batch.
+    if (step === 'idle') this.batchSteps = zeroSteps();
+  }
+
+  /** Returns the time that each step of the batch took. */
+  finishBatch({ progress, backlog, stateBytes }: BatchReport, now: number): StepMillis {
+    const { batchId, heldRows, stateRows, watermark, durationMs } = progress;
+    this.endStep(now);
+    countRows(this.counts, progress);
+    this.counts.batches++;
+    this.durations.sum += durationMs;
+    for (const [i, bound] of DURATION_BOUNDS.entries()) if (durationMs <= bound) this.durations.within[i]++;
+    // Progress follows Spark, whose watermark is 0 until there is one. A batch without input keeps the last backlog.
+    const levels = {
+      heldRows,
+      stateRows,
+      stateBytes,
+      watermark: watermark || null,
+      backlog: backlog ?? this.last?.levels.backlog ?? null,
+    };
+    this.last = { batchId, at: now, levels };
+    const steps = this.batchSteps;
+    this.batchSteps = zeroSteps();
+    return steps;
+  }
+
+  noteWarning(report: Outage | undefined, now: number): void {
+    this.warnings++;
+    if (report?.fault) this.outage = { server: report.server, since: this.outage?.since ?? now, reportedAt: now };
+    else if (report) this.outage = undefined;
+  }
+
+  private endStep(now: number): void {
+    if (this.step !== 'idle' && this.step !== 'recover') {
+      const millis = Math.max(0, now - this.since);
+      this.stepMillis[this.step] += millis;
+      this.batchSteps[this.step] += millis;
+    }
+    this.since = now;
+    this.outage = undefined;
+  }
+}
