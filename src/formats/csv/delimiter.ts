@@ -1,6 +1,6 @@
 import { SEMICOLON, SPACE } from '../constants.js';
 import { findHeader, HEADER_SEARCH, usualWidth } from './header.js';
-import { isData, kindOf, type SampleRecord, sampleRecords } from './sample.js';
+import { isData, kindOf, type Sample, sampleRecords } from './sample.js';
 
 // The order is that of preference: a comma is the likeliest to stand inside a value.
 const DELIMITERS = [...Buffer.from('\t;|,')];
@@ -14,17 +14,13 @@ export function chooseDelimiter(
   wanted: ReadonlySet<string>,
   columns: readonly string[] | undefined,
 ): number {
-  const sample = (delimiter: number): SampleRecord[] =>
-    sampleRecords(data, 0, { delimiter, newline }, HEADER_SEARCH + 20);
+  const sample = (delimiter: number): Sample => sampleRecords(data, 0, { delimiter, newline }, HEADER_SEARCH + 20);
   const score = (delimiter: number): number => scoreOf(sample(delimiter), wanted, columns);
   let best = { delimiter: SEMICOLON, score: score(SEMICOLON) };
   for (const delimiter of DELIMITERS.filter((byte) => data.includes(byte))) {
-    const candidateScore = delimiter === SEMICOLON ? best.score : score(delimiter);
-    if (
-      candidateScore > best.score ||
-      (candidateScore === best.score && candidateScore > 1 && delimiter === DELIMITERS[0])
-    )
-      best = { delimiter, score: candidateScore };
+    const points = delimiter === SEMICOLON ? best.score : score(delimiter);
+    const winsTie = points === best.score && points > 1 && delimiter === DELIMITERS[0];
+    if (points > best.score || winsTie) best = { delimiter, score: points };
   }
   // Without names to look for, spaces may as well separate words as columns.
   if (best.score >= NAMED || (wanted.size === 0 && !columns) || !data.includes(SPACE)) return best.delimiter;
@@ -42,11 +38,7 @@ export function chooseDelimiter(
 }
 
 /** Wanted names count most, then a header as wide as the rows, and then the share of rows of the usual width. */
-function scoreOf(
-  records: readonly SampleRecord[],
-  wanted: ReadonlySet<string>,
-  columns: readonly string[] | undefined,
-): number {
+function scoreOf(records: Sample, wanted: ReadonlySet<string>, columns: readonly string[] | undefined): number {
   if (records.length === 0) return 0;
   const { index, matches } = columns ? { index: 0, matches: 0 } : findHeader(records, wanted);
   const width = columns?.length ?? records[index].fields.length;

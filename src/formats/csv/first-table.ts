@@ -1,21 +1,17 @@
 import type { SniffHints } from '../inference/format-options.js';
 import { findHeader, HEADER_SEARCH } from './header.js';
-import { countWanted, isData, kindOf, type SampleRecord } from './sample.js';
+import { countWanted, hasData, type Sample, type SampleRecord } from './sample.js';
 import { FirstHeader, isAnnotation, isFluxHeader } from './table-headers.js';
 
-interface FirstTable {
+export interface FirstTable {
   /** The sample up to the next table, whose rows would mislead the sniffing of this one. */
-  readonly records: readonly SampleRecord[];
+  readonly records: Sample;
   /** The index of the header in `records`. */
   readonly index: number;
   readonly isAnnotated?: true;
 }
 
-export function firstTable(
-  sample: readonly SampleRecord[],
-  wanted: ReadonlySet<string>,
-  hints: SniffHints,
-): FirstTable {
+export function firstTable(sample: Sample, wanted: ReadonlySet<string>, hints: SniffHints): FirstTable {
   if (hints.columns || sample.length === 0) return { records: sample, index: 0 };
   const best = findHeader(hints.skipLines === undefined ? sample : sample.slice(0, 1), wanted).index;
   const top = sample.slice(0, HEADER_SEARCH).findIndex(({ fields }) => isAnnotation(fields) || isFluxHeader(fields));
@@ -39,22 +35,14 @@ export function firstTable(
   return { records: upTo(sample, index, (record) => !hasData(record) && isOther(record) && opens(record)), index };
 }
 
-function annotatedTable(sample: readonly SampleRecord[], top: number): FirstTable {
+function annotatedTable(sample: Sample, top: number): FirstTable {
   let index = top;
   while (sample[index]?.fields[0].startsWith('#')) index++;
   const records = upTo(sample, index, ({ fields }) => isAnnotation(fields) || isFluxHeader(fields));
   return { records, index, isAnnotated: true };
 }
 
-function upTo(
-  sample: readonly SampleRecord[],
-  header: number,
-  isNext: (record: SampleRecord) => boolean,
-): readonly SampleRecord[] {
+function upTo(sample: Sample, header: number, isNext: (record: SampleRecord) => boolean): Sample {
   const next = sample.findIndex((record, i) => i > header && isNext(record));
   return next < 0 ? sample : sample.slice(0, next);
-}
-
-function hasData({ fields }: SampleRecord): boolean {
-  return fields.some((cell) => isData(kindOf(cell)));
 }

@@ -1,10 +1,13 @@
 import { fold, freeName } from '../../base/names.js';
+import type { CsvHeader } from '../dialect.js';
 import {
   columnKinds,
   countWanted,
+  hasData,
   isData,
   kindOf,
   mode,
+  type Sample,
   type SampleKind,
   type SampleRecord,
   uncomment,
@@ -21,15 +24,12 @@ const UNIT =
 const COUNTER_NAME = /^(?:#|n|nr|no|num|number|i|id|idx|index|row|seq|t|ts|time.*|.*_id)\.?$/i;
 
 /** The most common number of fields. The first quarter of the sample is left out, since it may hold titles. */
-export function usualWidth(records: readonly SampleRecord[]): number {
+export function usualWidth(records: Sample): number {
   return mode(records.slice(records.length >> 2).map((record) => record.fields.length));
 }
 
 /** The record that names most of the wanted columns or, failing that, the first that is as wide as the rows. */
-export function findHeader(
-  records: readonly SampleRecord[],
-  wanted: ReadonlySet<string>,
-): { index: number; matches: number } {
+export function findHeader(records: Sample, wanted: ReadonlySet<string>): { index: number; matches: number } {
   const width = usualWidth(records);
   const filled = mode(records.slice(records.length >> 2).map((record) => record.fields.filter(Boolean).length));
   const candidates = records.slice(0, HEADER_SEARCH);
@@ -39,25 +39,21 @@ export function findHeader(
   // record without numbers and times wins.
   const scores = candidates.map((record) => {
     const matches = countWanted(record, wanted);
-    const hasData = record.fields.some((cell) => isData(kindOf(cell)));
-    return matches === 0 ? 0 : matches + (isWide(record) ? 2 : 0) + (hasData ? 0 : 0.5);
+    return matches === 0 ? 0 : matches + (isWide(record) ? 2 : 0) + (hasData(record) ? 0 : 0.5);
   });
   const best = scores.indexOf(Math.max(...scores));
   if (scores[best] > 0) return { index: best, matches: countWanted(records[best], wanted) };
-  const firstWide = Math.max(
-    0,
-    candidates.findIndex((record) => isWide(record) && !/^# .* /.test(record.fields[0])),
-  );
-  return { index: firstWide, matches: 0 };
+  const firstWide = candidates.findIndex((record) => isWide(record) && !/^# .* /.test(record.fields[0]));
+  return { index: Math.max(0, firstWide), matches: 0 };
 }
 
-function kindsBelow(records: readonly SampleRecord[], index: number): SampleKind[] {
+function kindsBelow(records: Sample, index: number): SampleKind[] {
   const rows = records.slice(index + 1, index + 1 + KIND_SAMPLE);
   return columnKinds(rows, Math.max(0, ...rows.map((row) => row.filled)));
 }
 
 /** Whether a record has numbers and times wherever the rows below it do. */
-export function looksLikeRow(records: readonly SampleRecord[], index: number): boolean {
+export function looksLikeRow(records: Sample, index: number): boolean {
   const kinds = records[index].fields.map(kindOf);
   const below = index + 1 < records.length ? kindsBelow(records, index) : kinds;
   const typed = below.flatMap((kind, column) => (isData(kind) ? [kinds[column] ?? 'empty'] : []));
@@ -67,14 +63,14 @@ export function looksLikeRow(records: readonly SampleRecord[], index: number): b
 }
 
 /** Counts the records under the header that give units, and are not rows. */
-export function countUnitLines(records: readonly SampleRecord[], header: number): number {
+export function countUnitLines(records: Sample, header: number): number {
   let count = 0;
   while (count < MAX_UNIT_LINES && isUnitLine(records, header + 1 + count)) count++;
   return count;
 }
 
 /** A doubtful line is taken for a row, because a row is accounted for and a skipped line is not. */
-function isUnitLine(records: readonly SampleRecord[], index: number): boolean {
+function isUnitLine(records: Sample, index: number): boolean {
   const fields = records[index]?.fields;
   const holdsData = (cell: string): boolean => isData(kindOf(cell)) || /\d[-/:.]\d/.test(cell);
   if (!fields || fields.some((cell) => cell.length > MAX_UNIT_LENGTH || holdsData(cell))) return false;
@@ -96,7 +92,7 @@ function isUnitLine(records: readonly SampleRecord[], index: number): boolean {
  */
 export function alignShortHeader(
   names: readonly string[],
-  rows: readonly SampleRecord[],
+  rows: Sample,
   time: readonly string[],
 ): 'labels' | 'extras' | undefined {
   const width = mode(rows.map((row) => row.filled));
@@ -120,11 +116,7 @@ export function alignShortHeader(
 }
 
 /** Gives each of `width` columns a unique name. */
-export function completeNames(
-  header: readonly string[],
-  width: number,
-  wanted: ReadonlySet<string>,
-): { names: string[]; unnamed: string[] } {
+export function completeNames(header: readonly string[], width: number, wanted: ReadonlySet<string>): CsvHeader {
   const given = wanted.has(fold(header[0] ?? '')) ? header : uncomment(header);
   const taken = new Set(given);
   // Counting each name spares a thousand duplicates from trying every suffix again.

@@ -19,14 +19,8 @@ interface TableColumns {
 }
 
 /** Splits CSV into the table's cells. The rows after a `NonRowRange` follow the header that it carries. */
-export function splitCsv(
-  table: CellTable,
-  chunk: ChunkBytes,
-  dialect: CsvDialect,
-  wanted: NameFilter,
-  from: number,
-): void {
-  const { buffer, length, nonRowRanges = [] } = chunk;
+export function splitCsv(table: CellTable, chunk: ChunkBytes<CsvDialect>, wanted: NameFilter, from: number): void {
+  const { buffer, length, dialect, nonRowRanges = [] } = chunk;
   const scanner = new FieldScanner(buffer, length, dialect);
   const columnsByHeader = new Map<CsvHeader | undefined, TableColumns>();
   const plain = new PlainLines(table, length, dialect);

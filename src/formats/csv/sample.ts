@@ -15,6 +15,8 @@ export interface SampleRecord {
   readonly followsBlank: boolean;
 }
 
+export type Sample = readonly SampleRecord[];
+
 /** Reads up to `limit` records, skipping blank ones. */
 export function sampleRecords(data: Buffer, from: number, syntax: CsvSyntax, limit: number): SampleRecord[] {
   const scanner = new FieldScanner(data, data.length, syntax);
@@ -56,7 +58,7 @@ export function isData(kind: SampleKind): boolean {
 }
 
 /** The most common kind among the non-empty cells of each column. */
-export function columnKinds(records: readonly SampleRecord[], width: number): SampleKind[] {
+export function columnKinds(records: Sample, width: number): SampleKind[] {
   const kinds: SampleKind[] = ['empty', 'word', 'number', 'time'];
   return Array.from({ length: width }, (_, column) => {
     const filled = records.map((record) => kinds.indexOf(kindOf(record.fields[column]))).filter(Boolean);
@@ -74,4 +76,9 @@ export function countWanted(record: SampleRecord, wanted: ReadonlySet<string>): 
   if (wanted.size === 0) return 0;
   const names = [...record.fields, ...uncomment(record.fields.slice(0, 1))];
   return new Set(names.map(fold).filter((name) => wanted.has(name))).size;
+}
+
+/** Whether a record has a number or a time, which a header has not. */
+export function hasData({ fields }: SampleRecord): boolean {
+  return fields.some((cell) => isData(kindOf(cell)));
 }

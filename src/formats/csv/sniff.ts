@@ -8,9 +8,9 @@ import type { SniffHints } from '../inference/format-options.js';
 import { lineEnd } from '../lines.js';
 import { commonMark, provenMark } from '../values/number.js';
 import { chooseDelimiter } from './delimiter.js';
-import { firstTable } from './first-table.js';
+import { type FirstTable, firstTable } from './first-table.js';
 import { alignShortHeader, completeNames, countUnitLines, looksLikeRow } from './header.js';
-import { countWanted, mode, type SampleRecord, sampleRecords } from './sample.js';
+import { countWanted, mode, type Sample, type SampleRecord, sampleRecords } from './sample.js';
 import { annotatedHeader } from './table-headers.js';
 
 const SAMPLE_RECORDS = 300;
@@ -29,15 +29,12 @@ export function sniffCsv(data: Buffer, from: number, newline: number, hints: Sni
     chooseDelimiter(data.subarray(top), newline, wanted, hints.columns);
   const syntax = { delimiter, newline };
   const sample = sampleRecords(data, top, syntax, SAMPLE_RECORDS);
-  const { records, index, isAnnotated } = firstTable(sample, wanted, hints);
+  const table = firstTable(sample, wanted, hints);
+  const { records, index, isAnnotated } = table;
   const where = (record: SampleRecord | undefined): string =>
     record ? `${hints.name}:${countByte(data, newline, 0, record.start) + 1}` : hints.name;
   const errorAt: ErrorAt = (code, record, message) => new MillraceError(code, `${where(record)}: ${message}`);
-  const head = hints.columns
-    ? givenHeader(records, hints.columns, hints)
-    : isAnnotated
-      ? annotatedBlock(records, index)
-      : detectHeader(records, index, wanted, hints, errorAt);
+  const head = hints.columns ? givenHeader(records, hints.columns, hints) : detectHeader(table, wanted, hints, errorAt);
   const rows = records.slice(head.size);
   const width = Math.max(head.names.length, head.width);
   const excess = headerError(head.names, width);
@@ -81,7 +78,7 @@ function afterComments(data: Buffer, from: number, newline: number): number {
 }
 
 function noticeOf(
-  { index, size, names, width, isRecognised }: HeaderBlock,
+  { index, size, names, width, isRecognised }: Heading,
   rows: number,
   comments: number,
 ): string | undefined {
@@ -99,7 +96,7 @@ function noticeOf(
 
 type ErrorAt = (code: ErrorCode, record: SampleRecord, message: string) => MillraceError;
 
-interface HeaderBlock {
+interface Heading {
   readonly names: readonly string[];
   /** The width of the rows, if they have more fields than the header has names. Otherwise 0. */
   readonly width: number;
@@ -110,30 +107,17 @@ interface HeaderBlock {
   readonly isRecognised?: boolean;
 }
 
-function givenHeader(
-  records: readonly SampleRecord[],
-  names: readonly string[],
-  { headerless }: SniffHints,
-): HeaderBlock {
+function givenHeader(records: Sample, names: readonly string[], { headerless }: SniffHints): Heading {
   const isHeader = names.every((name, column) => fold(name) === fold(records[0]?.fields[column] ?? ''));
   return { names, width: 0, index: 0, size: isHeader && !headerless ? 1 : 0, isRecognised: isHeader };
 }
 
-function annotatedBlock(records: readonly SampleRecord[], index: number): HeaderBlock {
+function detectHeader(table: FirstTable, wanted: ReadonlySet<string>, hints: SniffHints, errorAt: ErrorAt): Heading {
+  const { records, index, isAnnotated } = table;
   // Annotations that no header follows yet are left unread. They are found again as those of a later table.
   if (index === records.length) return { names: [], width: 0, index: 0, size: 0 };
-  return { names: records[index].fields, width: 0, index, size: index + 1, isRecognised: true };
-}
-
-function detectHeader(
-  records: readonly SampleRecord[],
-  index: number,
-  wanted: ReadonlySet<string>,
-  hints: SniffHints,
-  errorAt: ErrorAt,
-): HeaderBlock {
-  if (records.length === 0) return { names: [], width: 0, index: 0, size: 0 };
   const header = records[index];
+  if (isAnnotated) return { names: header.fields, width: 0, index, size: index + 1, isRecognised: true };
   const matches = countWanted(header, wanted);
   if (matches === 0 && looksLikeRow(records, index)) {
     const example = header.fields.slice(0, 6).join(', ');
@@ -161,13 +145,13 @@ function detectHeader(
 }
 
 /** Some writers leave out empty fields at the end of a row. But where short rows are rare, they are broken. */
-function minFieldsOf(names: readonly string[], rows: readonly SampleRecord[]): number {
+function minFieldsOf(names: readonly string[], rows: Sample): number {
   const named = names.findLastIndex(Boolean) + 1;
   const short = rows.map((row) => row.fields.length).filter((count) => count < named && count > 1);
   return short.length >= Math.max(2, rows.length / 5) ? Math.min(...short) : named;
 }
 
-function findMarks(rows: readonly SampleRecord[], width: number, syntax: CsvSyntax): (DecimalMark | null)[] {
+function findMarks(rows: Sample, width: number, syntax: CsvSyntax): (DecimalMark | null)[] {
   const columns = Array.from({ length: width }, (_, column) =>
     rows.map((row) => row.fields[column] ?? '').filter((cell) => /[.,]/.test(cell)),
   );

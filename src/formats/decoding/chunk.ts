@@ -15,10 +15,10 @@ export interface NonRowRange {
 }
 
 /** Whole records, not yet decoded. `buffer` has at least PADDING bytes after them, which a decoder may overwrite. */
-export interface ChunkBytes {
+export interface ChunkBytes<D extends Dialect = Dialect> {
   readonly buffer: Buffer;
   readonly length: number;
-  readonly dialect: Dialect;
+  readonly dialect: D;
   /** Whether the chunk starts in the middle of a line whose start has already been read as a row. */
   readonly torn?: boolean;
   /** Sorted by offset. */

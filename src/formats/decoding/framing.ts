@@ -10,7 +10,7 @@ import type { ChunkBytes, NonRowRange } from './chunk.js';
 import { cutRecords, newlineOf } from './records.js';
 
 /** The part at the start of some bytes that can be decoded on its own. */
-export interface Frame {
+interface Frame {
   readonly length: number;
   readonly nonRowRanges?: readonly NonRowRange[];
   /** Tells the user what was skipped. */
@@ -54,10 +54,8 @@ function frameArrays(text: Buffer, rowsAt: string, isLast: boolean): Frame {
 }
 
 /** The dialect in force at an offset of a chunk, which has the last CSV header before that offset. */
-export function dialectAt(
-  { dialect, nonRowRanges = [] }: Pick<ChunkBytes, 'dialect' | 'nonRowRanges'>,
-  offset: number,
-): Dialect {
+export function dialectAt(chunk: Pick<ChunkBytes, 'dialect' | 'nonRowRanges'>, offset: number): Dialect {
+  const { dialect, nonRowRanges = [] } = chunk;
   const header = nonRowRanges.findLast((range) => range.header && range.end <= offset)?.header;
   return header && dialect.format === 'csv' ? { ...dialect, header } : dialect;
 }
@@ -79,7 +77,7 @@ export function holdsRecord({ buffer, length, dialect, nonRowRanges = [] }: Chun
 }
 
 /** Finds the end of input that is too long to hold, as its bytes stream by. */
-export interface OversizedScanner {
+interface OversizedScanner {
   /** False for the JSON between two arrays of rows. */
   readonly isRow: boolean;
   /** Takes the next bytes, and returns the offset at which the input ends, if it ends in them. */
@@ -95,11 +93,7 @@ export function oversizedScanner(start: Buffer, dialect: Dialect): OversizedScan
   if (rowsAt !== undefined && start[0] === CLOSE_ARRAY) {
     const search = new ArraySearch(rowsAt, true);
     search.walker.walk(start);
-    return {
-      isRow: false,
-      endIn: (bytes) => search.walker.walk(bytes),
-      notice: () => search.notice,
-    };
+    return { isRow: false, endIn: (bytes) => search.walker.walk(bytes), notice: () => search.notice };
   }
   const bounds = new ValueBounds();
   bounds.endOf(start, 0, start.length);

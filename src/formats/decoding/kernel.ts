@@ -66,6 +66,10 @@ class Kernel {
     return new Uint8Array(this.wasm.memory.buffer, address >>> 0, length);
   }
 
+  zero(address: number, length: number): void {
+    this.bytes(address, length).fill(0);
+  }
+
   copyOut(address: number, target: ArrayBufferView): void {
     new Uint8Array(target.buffer, target.byteOffset, target.byteLength).set(this.bytes(address, target.byteLength));
   }
@@ -130,28 +134,18 @@ export function readPlainNumbers(
   table: CellTable,
   cells: FieldCells,
   values: Float64Array,
-  decimalMark: string | null,
+  mark: string | null,
 ): number {
   const { wasm } = kernel();
   const input = kernel().loadCells(table, cells);
   const output = wasm.allocate(values.byteLength);
-  const others = wasm.readPlainNumbers(
-    input,
-    table.count,
-    output,
-    decimalMark === null ? -1 : decimalMark.charCodeAt(0),
-  );
+  const others = wasm.readPlainNumbers(input, table.count, output, mark?.charCodeAt(0) ?? -1);
   kernel().copyOut(output, values);
   return others;
 }
 
 /** Like `readPlainNumbers`, for ISO times. `local` flags the times without an offset, which are read as UTC. */
-export function readIsoTimes(
-  table: CellTable,
-  cells: FieldCells,
-  values: Float64Array,
-  local: Uint8Array | undefined,
-): number {
+export function readIsoTimes(table: CellTable, cells: FieldCells, values: Float64Array, local?: Uint8Array): number {
   const { wasm } = kernel();
   const input = kernel().loadCells(table, cells);
   const output = wasm.allocate(values.byteLength);
@@ -163,12 +157,7 @@ export function readIsoTimes(
 }
 
 /** Dictionary-encodes cells into `codes`. The dictionary extends `distinct`. Without that, entries may repeat. */
-export function internCells(
-  table: CellTable,
-  cells: FieldCells,
-  codes: Uint32Array,
-  distinct: Bytes | undefined,
-): Bytes {
+export function internCells(table: CellTable, cells: FieldCells, codes: Uint32Array, distinct?: Bytes): Bytes {
   const initial = distinct ?? NO_BYTES;
   const { wasm } = kernel();
   const input = kernel().loadCells(table, cells);
@@ -176,7 +165,7 @@ export function internCells(
   const data = wasm.allocate(initial.data.length + table.text.length);
   const bounds = wasm.allocate(4 * (initial.ends.length + table.count + 1));
   kernel().copyIn(data, initial.data);
-  kernel().bytes(bounds, 4).fill(0);
+  kernel().zero(bounds, 4);
   kernel().copyIn(bounds + 4, initial.ends);
   const ends = new Uint32Array(
     distinct
@@ -185,10 +174,6 @@ export function internCells(
   );
   kernel().copyOut(output, codes);
   kernel().copyOut(bounds + 4, ends);
-  return {
-    data: kernel()
-      .bytes(data, ends.at(-1) ?? 0)
-      .slice(),
-    ends,
-  };
+  const size = ends.at(-1) ?? 0;
+  return { data: kernel().bytes(data, size).slice(), ends };
 }

@@ -20,6 +20,8 @@ interface SplitChunk {
 
 const NOT_UTF8 =
   'this line is not UTF-8, so the text around it is read as Windows-1252. If that is wrong, save the file as UTF-8.';
+const TORN_LINE =
+  'this line has grown since it was read without a line break. Its start stands as a row, and the rest is rejected.';
 
 export function newlineOf(dialect: Dialect): number {
   return dialect.format === 'json' ? NEWLINE : dialect.newline;
@@ -38,11 +40,7 @@ export function splitRecords(chunk: ChunkBytes, wanted: NameFilter): SplitChunk 
   const utf8 = toUtf8(raw);
   if (utf8 === raw) return splitUtf8(chunk, wanted);
   const inUtf8 = offsetMapper(utf8, raw);
-  const nonRowRanges = chunk.nonRowRanges?.map((range) => ({
-    ...range,
-    start: inUtf8(range.start),
-    end: inUtf8(range.end),
-  }));
+  const nonRowRanges = chunk.nonRowRanges?.map((old) => ({ ...old, start: inUtf8(old.start), end: inUtf8(old.end) }));
   const { table, traits } = splitUtf8({ ...chunk, ...chunkBytesOf(utf8, chunk.dialect), nonRowRanges }, wanted);
   // Record offsets become source positions, so they must count the bytes of the original input.
   const inRaw = offsetMapper(raw, utf8);
@@ -79,9 +77,9 @@ function splitTable(chunk: ChunkBytes, wanted: NameFilter): CellTable {
   if (skippedLines !== undefined) return rejectTooLong(chunk, skippedLines);
   const table = new CellTable(buffer, length, estimateRecords(buffer, length, newlineOf(dialect)), chunk.records);
   const from = chunk.torn ? rejectTornEnd(chunk, table) : 0;
-  if (dialect.format === 'csv') splitCsv(table, chunk, dialect, wanted, from);
-  else if (dialect.format === 'json') splitJson(table, chunk, dialect, wanted, from);
-  else splitPoints(table, chunk, dialect, wanted, from);
+  if (dialect.format === 'csv') splitCsv(table, { ...chunk, dialect }, wanted, from);
+  else if (dialect.format === 'json') splitJson(table, { ...chunk, dialect }, wanted, from);
+  else splitPoints(table, { ...chunk, dialect }, wanted, from);
   return table;
 }
 
@@ -113,10 +111,6 @@ function rejectTornEnd({ buffer, length, dialect }: ChunkBytes, table: CellTable
   if (buffer.toString('latin1', 0, end).trim() === '') return end;
   table.begin(0, 0);
   table.rejectUnsplit(end, 'it was added to a line that had already been read');
-  table.warn(
-    'torn',
-    0,
-    'this line has grown since it was read without a line break. Its start stands as a row, and the rest is rejected.',
-  );
+  table.warn('torn', 0, TORN_LINE);
   return end;
 }

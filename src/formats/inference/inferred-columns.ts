@@ -20,62 +20,38 @@ export function inferColumn(
   inference: Inference,
 ): InputColumn {
   const base = { name, from: [name], nullable: true, named: roleNames(roles).includes(name) };
-  const time = {
-    type: 'timestamp',
-    time: inference.time,
-    digits: profile && digitDates(profile),
-    inferred: true,
-  } as const;
+  const digits = profile && digitDates(profile);
+  const time = { type: 'timestamp', time: inference.time, digits, inferred: true } as const;
   const isTime = name === roles.time[0];
   const stored = isTime && roles.time.length > 1 ? undefined : parquetTimeType(profile, isTime, inference);
   if (isTime) return { ...base, ...time, ...stored, from: roles.time, nullable: false };
   if (given?.type === 'timestamp') return { ...base, ...time };
   if (given || !profile) return { ...base, type: 'string', ...given };
-  const isValue = roles.value.includes(name);
-  const role: ColumnRole = roles.key.includes(name)
-    ? 'key'
-    : !isValue
-      ? 'other'
-      : inference.numericValues
-        ? 'measure'
-        : 'value';
+  const valueRole = inference.numericValues ? 'measure' : 'value';
+  const role = roles.key.includes(name) ? 'key' : roles.value.includes(name) ? valueRole : 'other';
   const type = roles.time.includes(name) ? 'string' : inferType(profile, role);
   if (type === 'timestamp') return { ...base, ...time, ...stored };
   const logical = type === profile.type ? profile.logical : undefined;
   if (logical?.kind === 'decimal') return { ...base, type, logical, inferred: true };
-  return {
-    ...base,
-    type,
-    ...(logical && { logical }),
-    inferred: true,
-    ...comparisonOf(profile, role, type, inference.comparesRows === true),
-  };
+  const comparison = comparisonOf(profile, role, type, inference);
+  return { ...base, type, ...(logical && { logical }), inferred: true, ...comparison };
 }
 
 /** Given a zone, Parquet's local times become instants, and so does a date that is the event time. */
-function parquetTimeType(
-  profile: Profile | undefined,
-  isEventTime: boolean,
-  { time }: Inference,
-): Pick<Field, 'logical'> | undefined {
+function parquetTimeType(profile: Profile | undefined, isEventTime: boolean, { time }: Inference): Partial<Field> {
   const logical = profile?.logical;
-  if (logical?.kind !== 'timestamp') return undefined;
+  if (logical?.kind !== 'timestamp') return {};
   if (time.zone === undefined || (logical.unit === 'day' && !isEventTime)) return { logical };
   return { logical: { ...logical, unit: logical.unit === 'day' ? 'us' : logical.unit, isLocal: false } };
 }
 
 /** The options that make cells compare by their content alone, whichever type their column was inferred to have. */
-function comparisonOf(
-  profile: Profile,
-  role: ColumnRole,
-  type: FieldType,
-  comparesRows: boolean,
-): Partial<InputColumn> {
+function comparisonOf(profile: Profile, role: ColumnRole, type: FieldType, inference: Inference): Partial<InputColumn> {
   if (role === 'measure') return { padded: true, loose: true, unitRule: 'any' };
   if (profile.type) return role === 'key' && type === 'bigint' ? { identifies: true } : {};
   if (role === 'value') return { loose: true, unitRule: 'known' };
   if (role === 'key') return { identifies: true };
-  if (!comparesRows) return {};
+  if (!inference.comparesRows) return {};
   return profile.loose > 0 ? { loose: true } : { identifies: true };
 }
 

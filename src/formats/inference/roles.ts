@@ -14,14 +14,8 @@ export function candidateNames(typed: readonly string[]): string[] {
 }
 
 function runsOf(parts: readonly string[]): string[] {
-  return parts.flatMap((_, from) =>
-    parts.slice(from, from + 8).map((_, extra) =>
-      parts
-        .slice(from, from + extra + 1)
-        .join(',')
-        .trim(),
-    ),
-  );
+  const run = (from: number, count: number): string => parts.slice(from, from + count).join(',');
+  return parts.flatMap((_, from) => parts.slice(from, from + 8).map((_, i) => run(from, i + 1).trim()));
 }
 
 /** Splits lists at commas, except inside a name that exists. Gives real names, and unknown ones as typed. */
@@ -42,11 +36,8 @@ function splitNames(typed: readonly string[], names: readonly string[]): string[
 }
 
 export function splitRoles(roles: Roles, names: readonly string[]): Roles {
-  return {
-    key: splitNames(roles.key, names),
-    time: splitNames(roles.time, names),
-    value: splitNames(roles.value, names),
-  };
+  const { key, time, value } = roles;
+  return { key: splitNames(key, names), time: splitNames(time, names), value: splitNames(value, names) };
 }
 
 export function roleNames(roles: Roles): string[] {

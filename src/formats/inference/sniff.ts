@@ -3,7 +3,7 @@ import { MillraceError } from '../../base/errors.js';
 import { NEWLINE, RETURN } from '../constants.js';
 import { sniffCsv } from '../csv/sniff.js';
 import { kernel } from '../decoding/kernel.js';
-import type { Dialect, JsonDialect, SniffedFormat, SniffedText } from '../dialect.js';
+import type { Dialect, JsonDialect, SniffedText } from '../dialect.js';
 import { offsetMapper, skipBom, toUtf8 } from '../encoding.js';
 import { looksLikePoints } from '../influx/records.js';
 import { valueEnd } from '../json/bounds.js';
@@ -44,21 +44,12 @@ function sniffUtf8(head: Buffer, whole: boolean, hints: SniffHints): SniffedText
     from = lineEnd(head, from, head.length, newline) + 1;
   const lines = whole ? head : head.subarray(0, head.lastIndexOf(newline) + 1);
   const dialect = sniffSelfDescribing(head.subarray(from), whole, newline, hints);
-  const sniffed: SniffedFormat = dialect
-    ? { dialect, start: from }
-    : sniffCsv(lines, from, newline, {
-        ...hints,
-        delimiter: hints.delimiter ?? (hints.format === 'tsv' ? '\t' : undefined),
-      });
+  const delimiter = hints.delimiter ?? (hints.format === 'tsv' ? '\t' : undefined);
+  const sniffed = dialect ? { dialect, start: from } : sniffCsv(lines, from, newline, { ...hints, delimiter });
   const start = Math.min(sniffed.start, head.length);
   const skipsAll = whole && head.length > 0 && hints.skipLines !== undefined && from >= head.length;
   const notice = skipsAll ? `${hints.name}: nothing is left after the lines that are to be skipped.` : sniffed.notice;
-  return {
-    ...sniffed,
-    notice,
-    start,
-    line: countByte(head, newline, 0, start),
-  };
+  return { ...sniffed, notice, start, line: countByte(head, newline, 0, start) };
 }
 
 /** Detects JSON and line protocol, whose rows name their own fields. Undefined for CSV. */

@@ -16,17 +16,17 @@ const SAMPLE_LINES = 100;
 /** Splits line protocol into the table's cells, from the offset `from` on. */
 export function splitPoints(
   table: CellTable,
-  { buffer, length }: ChunkBytes,
-  { newline }: InfluxDialect,
+  chunk: ChunkBytes<InfluxDialect>,
   wanted: NameFilter,
   from: number,
 ): void {
+  const { buffer, length, dialect } = chunk;
   const { scanner } = new PointColumns(table, wanted);
   const text = buffer.subarray(0, length);
   let at = from;
   let line = 0;
   while (at < length && !table.isFull) {
-    const found = text.indexOf(newline, at);
+    const found = text.indexOf(dialect.newline, at);
     const last = found < 0 ? length : found;
     let start = skipBom(text, at);
     let end = last;

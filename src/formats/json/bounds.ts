@@ -42,11 +42,9 @@ export function skipCommas(data: Uint8Array, from: number, length: number): numb
 }
 
 /** Gives a function that finds the start of the next value in a chunk. Offsets must not decrease between calls. */
-export function valueStarts(
-  { buffer, length, nonRowRanges = [] }: ChunkBytes,
-  { rowsAt }: JsonDialect,
-): (from: number) => number {
-  if (rowsAt === undefined) return (from) => skipSeparators(buffer, from, length);
+export function valueStarts(chunk: ChunkBytes<JsonDialect>): (from: number) => number {
+  const { buffer, length, dialect, nonRowRanges = [] } = chunk;
+  if (dialect.rowsAt === undefined) return (from) => skipSeparators(buffer, from, length);
   let range = 0;
   return (from) => {
     let at = skipCommas(buffer, from, length);

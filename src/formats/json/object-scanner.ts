@@ -70,9 +70,7 @@ export class ObjectScanner {
     if (this.hasRare) this.table.rare.append(takeRareCells(), base, count);
     for (const [cells, address] of this.addresses) {
       if (count > 0) kernel().copyCellsOut(address, capacity, cells, base, count);
-      kernel()
-        .bytes(address + 8 * capacity, Math.min(capacity, count + 1))
-        .fill(0);
+      kernel().zero(address + 8 * capacity, Math.min(capacity, count + 1));
     }
   }
 
@@ -94,9 +92,7 @@ export class ObjectScanner {
 
   private allocateCells(cells: FieldCells): number {
     const address = kernel().wasm.allocate(CELL_BYTES * this.capacity);
-    kernel()
-      .bytes(address + 8 * this.capacity, this.capacity)
-      .fill(0);
+    kernel().zero(address + 8 * this.capacity, this.capacity);
     this.addresses.set(cells, address);
     return address;
   }

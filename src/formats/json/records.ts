@@ -12,14 +12,8 @@ import { ObjectScanner } from './object-scanner.js';
 const USUAL_FIELDS = 32;
 
 /** Splits JSON into the table's cells, from the offset `from` on. */
-export function splitJson(
-  table: CellTable,
-  chunk: ChunkBytes,
-  dialect: JsonDialect,
-  wanted: NameFilter,
-  from: number,
-): void {
-  const { buffer, length } = chunk;
+export function splitJson(table: CellTable, chunk: ChunkBytes<JsonDialect>, wanted: NameFilter, from: number): void {
+  const { buffer, length, dialect } = chunk;
   const firstLineEnd = lineEnd(buffer, 0, length, NEWLINE);
   const scanner = new ObjectScanner(table, dialect.framing === 'values', (name, offset) => {
     table.listName(name);
@@ -29,7 +23,7 @@ export function splitJson(
     return table.field(name, chunk.isRare !== undefined && (chunk.isRare(name) ?? isLate));
   });
   if (dialect.framing === 'lines') splitLines(table, scanner, from, length);
-  else splitValues(table, scanner, from, length, valueStarts(chunk, dialect));
+  else splitValues(table, scanner, from, length, valueStarts(chunk));
   scanner.finish();
 }
 

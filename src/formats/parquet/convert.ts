@@ -90,15 +90,10 @@ function inputOf(
       render: (value) => renderValue(value, element),
     };
   }
-  if (field.children.length === 0 && element.repetition_type !== 'REPEATED')
-    return {
-      values,
-      type,
-      isNative: type.type !== 'json',
-      isLocal,
-      read: scalarReader(element),
-      render: scalarRenderer(element),
-    };
+  if (field.children.length === 0 && element.repetition_type !== 'REPEATED') {
+    const isNative = type.type !== 'json';
+    return { values, type, isNative, isLocal, read: scalarReader(element), render: scalarRenderer(element) };
+  }
   const toJson = jsonWriter(field);
   const render = (value: unknown): RenderedCell =>
     value === null || value === undefined ? [NULL, ''] : [NESTED, toJson(value)];

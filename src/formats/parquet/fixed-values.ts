@@ -15,7 +15,7 @@ import type { ColumnChunkInfo } from './thrift.js';
 const DAY_NANOS = BigInt(DAY) * 1_000_000n;
 const JULIAN_1970 = 2_440_588;
 
-export interface FixedValues extends Pick<ColumnChunkInfo, 'bounds'> {
+interface FixedValues extends Pick<ColumnChunkInfo, 'bounds'> {
   readonly bytes: Buffer;
 }
 
@@ -101,14 +101,10 @@ function parsedValues(
 function writeWhole(out: Buffer, at: number, { physical, width = 0 }: ParquetType, whole: bigint): Buffer {
   if (physical === 'INT32') out.writeInt32LE(Number(whole), at);
   else if (physical === 'INT64') out.writeBigInt64LE(BigInt.asIntN(64, whole), at);
-  else
-    out.write(
-      BigInt.asUintN(8 * width, whole)
-        .toString(16)
-        .padStart(2 * width, '0'),
-      at,
-      'hex',
-    );
+  else {
+    const hex = BigInt.asUintN(8 * width, whole).toString(16);
+    out.write(hex.padStart(2 * width, '0'), at, 'hex');
+  }
   return out;
 }
 

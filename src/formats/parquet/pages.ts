@@ -16,6 +16,8 @@ const PAGE_ROWS = 1 << 17;
 const MAX_DICTIONARY_BYTES = 8 << 20;
 const MAX_NUMBER_DICTIONARY = 1 << 12;
 
+type Integers = Uint8Array | Uint32Array;
+
 export interface Page extends Pick<PageInfo, 'kind' | 'count'> {
   readonly bytes: Buffer;
 }
@@ -110,27 +112,14 @@ function writeLevels(out: ByteWriter, valid: Uint8Array | undefined, start: numb
 }
 
 /** Writes one bit-packed run of the RLE/bit-packing hybrid. Snappy takes care of repeats. */
-function writePacked(
-  out: ByteWriter,
-  values: Uint8Array | Uint32Array,
-  start: number,
-  end: number,
-  width: number,
-): void {
+function writePacked(out: ByteWriter, values: Integers, start: number, end: number, width: number): void {
   const groups = Math.ceil((end - start) / 8);
   out.varint(groups * 2 + 1);
   packBits(out, values, start, end, width, groups * width);
 }
 
 // A width is at most 24 bits, so the pending bits fit in 32.
-function packBits(
-  out: ByteWriter,
-  values: Uint8Array | Uint32Array,
-  start: number,
-  end: number,
-  width: number,
-  size: number,
-): void {
+function packBits(out: ByteWriter, values: Integers, start: number, end: number, width: number, size: number): void {
   out.reserve(size + 1);
   const { data } = out;
   let at = out.length;

@@ -1,4 +1,4 @@
-import type { AsyncBuffer, Compressors, FileMetaData, RowGroup, SchemaTree } from 'hyparquet';
+import type { AsyncBuffer, Compressors, FileMetaData, RowGroup, SchemaElement, SchemaTree } from 'hyparquet';
 import { markGeoColumns } from 'hyparquet/src/geoparquet.js';
 import { MillraceError, messageOf, systemCode } from '../../base/errors.js';
 import { printable } from '../../base/text.js';
@@ -15,7 +15,15 @@ import { markJsonColumns } from './footer-metadata.js';
 import { isDecimal, isLocalTime } from './input-types.js';
 import { Instant } from './instant.js';
 import { rawElementsOf } from './nested.js';
-import { checkFooter, checkGroup, checkPages, columnChunksOf, DamagedFile, HeapBudget } from './validate.js';
+import {
+  byteRangeOf,
+  checkFooter,
+  checkGroup,
+  checkPages,
+  columnChunksOf,
+  DamagedFile,
+  HeapBudget,
+} from './validate.js';
 import { LEGACY_PARSERS, PARSERS } from './values.js';
 
 type ReadBytes = (start: number, end: number) => Promise<Uint8Array<ArrayBuffer>>;
@@ -100,12 +108,8 @@ export async function parquetSpans(
           for (const chunk of columnChunksOf(group))
             if (names.has(chunk.path_in_schema[0]))
               await checkPages(bytes, chunk, { fields, compressors, budget, where });
-          const values = await readValues(bytes, groupMetadata, wanted, {
-            start: start - first,
-            end: end - first,
-            isLegacy: spec.legacyParquet,
-            compressors,
-          });
+          const options = { start: start - first, end: end - first, isLegacy: spec.legacyParquet, compressors };
+          const values = await readValues(bytes, groupMetadata, wanted, options);
           const digests = digestsByWidth.get(wanted.length) ?? digestRows(values, start, end - start);
           digestsByWidth.set(wanted.length, digests);
           return {
@@ -118,8 +122,8 @@ export async function parquetSpans(
       const [path, ...joined] = column.from;
       const field = fields.find(({ element }) => element.name === path);
       if (!field || joined.length > 0 || (zoneOf(column) !== undefined && isLocalTime(field.element))) return undefined;
-      const least: unknown = columnChunksOf(group).find((chunk) => chunk.path_in_schema[0] === path)?.statistics
-        ?.min_value;
+      const timeChunk = columnChunksOf(group).find((chunk) => chunk.path_in_schema[0] === path);
+      const least: unknown = timeChunk?.statistics?.min_value;
       return least instanceof Instant ? least.timestamp : undefined;
     };
     return [
@@ -129,18 +133,10 @@ export async function parquetSpans(
 }
 
 async function loadGroup(group: RowGroup, size: number, read: ReadBytes): Promise<AsyncBuffer> {
-  const chunks = group.columns.flatMap(({ meta_data: meta }) => {
-    const start = Number(meta?.dictionary_page_offset || meta?.data_page_offset);
-    return meta ? [start, start + Number(meta.total_compressed_size)] : [];
-  });
-  const first = chunks.reduce((a, b) => Math.min(a, b), size);
-  const { buffer } = await read(
-    first,
-    Math.min(
-      size,
-      chunks.reduce((a, b) => Math.max(a, b), first),
-    ),
-  );
+  const bounds = columnChunksOf(group).flatMap(byteRangeOf);
+  const first = bounds.reduce((a, b) => Math.min(a, b), size);
+  const last = bounds.reduce((a, b) => Math.max(a, b), first);
+  const { buffer } = await read(first, Math.min(size, last));
   return { byteLength: size, slice: (start, end = size) => buffer.slice(start - first, end - first) };
 }
 
@@ -158,13 +154,9 @@ async function readValues(
   const { parquetRead } = await import('hyparquet');
   const values = new Map(fields.map((field) => [field.element.name, new Array<unknown>(end - start)]));
   const filled = new Map<string, number>();
-  const raw = new Set(
-    isLegacy
-      ? fields
-          .map(({ element }) => element)
-          .filter((element) => isDecimal(element) && element.repetition_type !== 'REPEATED')
-      : fields.flatMap(rawElementsOf),
-  );
+  const legacyRawElementsOf = ({ element }: SchemaTree): SchemaElement[] =>
+    isDecimal(element) && element.repetition_type !== 'REPEATED' ? [element] : [];
+  const raw = new Set(fields.flatMap(isLegacy ? legacyRawElementsOf : rawElementsOf));
   const schema = metadata.schema.map((element) =>
     raw.has(element) ? { ...element, converted_type: undefined, logical_type: undefined } : element,
   );

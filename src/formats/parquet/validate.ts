@@ -38,8 +38,8 @@ type PageHeader = ReturnType<typeof parquetHeader>;
 /** Checks a column's pages against their checksums and the footer, since hyparquet trusts whatever they declare. */
 export async function checkPages(file: AsyncBuffer, chunk: ColumnMetaData, context: PageCheck): Promise<void> {
   const { budget, where } = context;
-  const start = Number(chunk.dictionary_page_offset || chunk.data_page_offset);
-  const view = new DataView(await file.slice(start, start + Number(chunk.total_compressed_size)));
+  const [start, end] = byteRangeOf(chunk);
+  const view = new DataView(await file.slice(start, end));
   const isNested = chunk.path_in_schema.length > 1;
   let values = 0;
   let bytes = 0;
@@ -117,6 +117,11 @@ function runsFit(bytes: Uint8Array, width: number, count: number): boolean {
     input.offset += header % 2 === 1 ? length * width : Math.ceil(width / 8);
   }
   return true;
+}
+
+export function byteRangeOf(chunk: ColumnMetaData): [start: number, end: number] {
+  const start = Number(chunk.dictionary_page_offset || chunk.data_page_offset);
+  return [start, start + Number(chunk.total_compressed_size)];
 }
 
 export function columnChunksOf(group: RowGroup): ColumnMetaData[] {

@@ -45,12 +45,8 @@ function unscaledOf(value: unknown): bigint | number {
 /** Whether a decimal column has fractions with more digits than a double keeps. */
 export function hasLongDecimals(values: readonly unknown[], element: SchemaElement): boolean {
   if (!isDecimal(element) || !element.scale || (element.precision ?? 0) <= 15) return false;
-  return values.some(
-    (value) =>
-      renderValue(value, element)[1]
-        .replace(/\D/g, '')
-        .replace(/^0+|0+$/g, '').length > 15,
-  );
+  const digitsOf = (value: unknown): string => renderValue(value, element)[1].replace(/\D/g, '');
+  return values.some((value) => digitsOf(value).replace(/^0+|0+$/g, '').length > 15);
 }
 
 function withTextForBytes(value: unknown): unknown {

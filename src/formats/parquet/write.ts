@@ -27,30 +27,16 @@ export async function* encodeParquet(
       const { pages, nulls, bounds } = encodeColumn(field, group.columns[i], group.length);
       const isCompressed = isWorthCompressing(pages);
       const compressed = await Promise.all(pages.map(({ bytes }) => (isCompressed ? compress(bytes) : bytes)));
-      const headers = pages.map(({ kind, count, bytes }, page) =>
-        pageHeader({
-          kind,
-          count,
-          size: bytes.length,
-          compressedSize: compressed[page].length,
-          crc: pageChecksum(compressed[page]),
-        }),
-      );
+      const headers = compressed.map((body, page) => {
+        const { kind, count, bytes } = pages[page];
+        return pageHeader({ kind, count, size: bytes.length, compressedSize: body.length, crc: pageChecksum(body) });
+      });
       const parts = headers.flatMap((header, page) => [header, compressed[page]]);
       const compressedSize = sizeOf(parts);
       const size = sizeOf(headers) + sizeOf(pages.map(({ bytes }) => bytes));
       const dictionarySize = pages[0].kind === 'dictionary' ? sizeOf(parts.slice(0, 2)) : 0;
-      chunks.push({
-        field,
-        rows: group.length,
-        nulls,
-        bounds,
-        offset,
-        dictionarySize,
-        size,
-        compressedSize,
-        isCompressed,
-      });
+      const sizes = { dictionarySize, size, compressedSize };
+      chunks.push({ field, rows: group.length, nulls, bounds, offset, isCompressed, ...sizes });
       offset += compressedSize;
       yield* compressedSize < WORTH_A_THREAD ? [Buffer.concat(parts)] : parts;
     }

@@ -85,12 +85,8 @@ class Conversion {
   private readStrings(codes: Uint32Array): Entries {
     const { table, cells, target } = this;
     const kinds = bufferOf(cells.kinds.subarray(0, table.count));
-    for (const kind of [
-      ABSENT,
-      NULL,
-      ...(target.nullable && !target.keepsEmpty ? [EMPTY] : []),
-      ...(target.inferred ? [] : [NESTED]),
-    ]) {
+    const emptyIsNull = target.nullable && !target.keepsEmpty;
+    for (const kind of [ABSENT, NULL, ...(emptyIsNull ? [EMPTY] : []), ...(target.inferred ? [] : [NESTED])]) {
       for (let record = kinds.indexOf(kind); record >= 0; record = nextOf(kinds, kind, record + 1))
         this.handleMisfit(record);
     }
@@ -163,9 +159,7 @@ class Conversion {
     }
   }
 
-  private readNumbers(
-    column: Extract<Column, { kind: 'f64' | 'i64' }>,
-  ): Pick<ConvertedColumn, 'decimalMark' | 'units'> {
+  private readNumbers(column: Extract<Column, { kind: 'f64' | 'i64' }>): Partial<ConvertedColumn> {
     const reader = new NumberReader(this.table, this.cells, this.target, (record) => this.handleMisfit(record));
     if (column.kind === 'i64') reader.readBigints(column.values);
     else reader.readNumbers(column.values, this.column.valid);

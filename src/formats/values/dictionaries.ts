@@ -26,7 +26,7 @@ export function internColumn(column: string, table: CellTable, cells: FieldCells
   unsearched.delete(column);
   if (left > 0) {
     unsearched.set(column, left - 1);
-    return { dictionary: internCells(table, cells, codes, undefined) };
+    return { dictionary: internCells(table, cells, codes) };
   }
   const { dictionary: previous = NO_BYTES, lineage = randomInt(2 ** 47) } = carried.get(column) ?? {};
   const { data, ends } = internCells(table, cells, codes, previous);

@@ -1,7 +1,7 @@
 import { exceedsDouble, MAX_NUMBER_LENGTH, splitDecimal } from '../../base/decimals.js';
 import type { DecimalMark, KnownDecimalMark } from '../dialect.js';
 
-interface NormalizedNumber {
+interface ParsedNumber {
   /** The number as JavaScript writes it. */
   readonly text: string;
   /**
@@ -19,11 +19,7 @@ const OVER_17_DIGITS = /^[+-]?[0.]*[1-9](?:\.?\d){16,}\.?[1-9]/;
 const GROUPS = /^([+-]?[1-9]\d{0,2}(?:,\d\d)*([,.'’ \u00a0\u202f\u2009])\d{3}(?:\2\d{3})*)(?:([.,])(\d+))?$/;
 
 /** Parses any usual spelling of a number. Separators of thousands and decimal commas count only in `loose` text. */
-export function normalizeNumber(
-  cell: string,
-  loose: boolean,
-  knownMark: KnownDecimalMark,
-): NormalizedNumber | undefined {
+export function normalizeNumber(cell: string, loose: boolean, knownMark: KnownDecimalMark): ParsedNumber | undefined {
   const mark = knownMark === 'either' ? null : knownMark;
   if (cell.length > MAX_NUMBER_LENGTH) return undefined;
   const text = cell
@@ -33,10 +29,8 @@ export function normalizeNumber(
   if (loose && ONE_GROUP.test(text)) {
     const cellMark = text.at(-4);
     if (mark !== null && mark !== cellMark) return { text: text.replace(/[.,]/, ''), form: 'plain' };
-    return {
-      text: text.replace(',', '.'),
-      form: mark === null && (cellMark === ',' || knownMark === 'either') ? 'ambiguous' : 'plain',
-    };
+    const isAmbiguous = mark === null && (cellMark === ',' || knownMark === 'either');
+    return { text: text.replace(',', '.'), form: isAmbiguous ? 'ambiguous' : 'plain' };
   }
   if (DECIMAL_NUMBER.test(text)) return { text, form: /^(?:[+-]?0\d+|\+\d{8,})$/.test(text) ? 'code' : 'plain' };
   if (/^[+-]?nan$/i.test(text)) return { text: 'NaN', form: 'plain' };

@@ -72,18 +72,10 @@ function advance(previous: KeyProgress | undefined, time: number, shift: number)
   if (!progress) return { last: time, direction: 1, turned: false, sparse: time % shift === 0 };
   if (progress.direction === 0) {
     const direction = progress.last > time ? -1 : 1;
-    return {
-      last: time,
-      direction,
-      turned: false,
-      sparse: (direction > 0 ? time - progress.last : progress.last - time - shift) >= shift,
-    };
+    const distance = direction > 0 ? time - progress.last : progress.last - time - shift;
+    return { last: time, direction, turned: false, sparse: distance >= shift };
   }
   const step = (time - progress.last) * progress.direction;
-  return {
-    ...progress,
-    last: time,
-    turned: progress.turned || step <= -MAX_JITTER || (step === 0 && progress.sparse === true),
-    sparse: false,
-  };
+  const turned = progress.turned || step <= -MAX_JITTER || (step === 0 && progress.sparse === true);
+  return { ...progress, last: time, turned, sparse: false };
 }

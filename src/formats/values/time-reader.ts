@@ -18,6 +18,7 @@ type Unit = NonNullable<TimestampOptions['unit']>;
 const MICRO_DIGITS: Record<Unit, number> = { s: 6, ms: 3, us: 0, ns: -3 };
 const ISO_DATE = /^\d{4}-\d\d-\d\d/;
 const YEAR_10000 = 2.534e14;
+const SKIPPED_HOUR = 'this time does not exist in its zone, as the clocks went forward. It is read as if they had not.';
 
 const zones = new Map<string, Zone>();
 
@@ -113,12 +114,7 @@ export class TimeReader {
     if (this.zone === undefined) return timestampOf(time.millis, time.micros);
     const instant = this.zone.instantOf(time.millis);
     if (this.zone.dstShift !== undefined) this.dstShifts.set(record, this.zone.dstShift);
-    if (this.zone.wasSkipped)
-      this.table.warn(
-        'skipped-hour',
-        record,
-        'this time does not exist in its zone, as the clocks went forward. It is read as if they had not.',
-      );
+    if (this.zone.wasSkipped) this.table.warn('skipped-hour', record, SKIPPED_HOUR);
     return timestampOf(instant, time.micros);
   }
 
@@ -151,11 +147,12 @@ export class TimeReader {
     if (!dayFirst && !monthFirst) return undefined;
     if (!shortYear) {
       if (dayFirst === monthFirst) return dayFirst;
-      if (this.column.dayFirst !== undefined)
-        return this.inKnownOrder(
-          ...(this.column.dayFirst ? ([dayFirst, monthFirst] as const) : ([monthFirst, dayFirst] as const)),
-          record,
-        );
+      if (this.column.dayFirst !== undefined) {
+        const time = this.column.dayFirst ? dayFirst : monthFirst;
+        if (dayFirst && monthFirst) this.trusted.push(record);
+        else this.support += time ? 1 : -1;
+        return time;
+      }
       if (!dayFirst || !monthFirst) {
         this.evidence[dayFirst ? 'dayFirst' : 'monthFirst']++;
         return dayFirst ?? monthFirst;
@@ -163,16 +160,6 @@ export class TimeReader {
     }
     this.ambiguous.set(record, shortYear);
     return undefined;
-  }
-
-  private inKnownOrder(
-    time: WallTime | undefined,
-    swapped: WallTime | undefined,
-    record: number,
-  ): WallTime | undefined {
-    if (time && swapped) this.trusted.push(record);
-    else this.support += time ? 1 : -1;
-    return time;
   }
 
   private readEpoch(record: number): number | undefined {

@@ -53,21 +53,15 @@ export function parseUsualTime(cell: string): TimeCandidates {
     if (!parts) continue;
     if (parts.first === undefined) {
       const { name } = parts;
-      const time = wallTime(
-        parts,
-        name ? MONTHS.findIndex((month) => month.startsWith(name)) + 1 : Number(parts.month),
-        Number(parts.day),
-      );
+      const month = name ? MONTHS.findIndex((full) => full.startsWith(name)) + 1 : Number(parts.month);
+      const time = wallTime(parts, month, Number(parts.day));
       return { dayFirst: time, monthFirst: time };
     }
     const first = Number(parts.first);
     const other = Number(parts.other);
     const dayFirst = wallTime(parts, other, first);
-    return {
-      dayFirst,
-      monthFirst: first === other ? dayFirst : wallTime(parts, first, other),
-      shortYear: parts.year?.length === 2,
-    };
+    const monthFirst = first === other ? dayFirst : wallTime(parts, first, other);
+    return { dayFirst, monthFirst, shortYear: parts.year?.length === 2 };
   }
   return {};
 }
