@@ -57,34 +57,34 @@ describe('a file as people save it gives the clean result', () => {
 describe('Windows-1252', () => {
   const schema = { usr: t.string() };
 
-  test('is read where it first shows far into a file, and a warning names that line', async () => {
+  test('the encoding may first show far into a file, and a warning names that line', async () => {
     const content = Buffer.from(`usr,n\n${'plain,1\n'.repeat(50_000)}K\xfcche \x80,2\n`, 'latin1');
     const { rows: read, warnings } = await readFile(content, schema);
     expect(read.at(-1)).toEqual({ usr: 'Küche €' });
     expect(warnings.join()).toMatch(/input:50002: .*Windows-1252/);
   });
 
-  test('is read where its rows start as another kind of file does', async () => {
+  test('rows may start with the magic bytes of another kind of file', async () => {
     const { rows: read } = await readFile(Buffer.from('usr,n\nBME280 \xb0C,1\n', 'latin1'), schema);
     expect(read).toEqual([{ usr: 'BME280 °C' }]);
   });
 });
 
 describe('an ambiguous file gets a message that names the flag', () => {
-  test('no header', async () => {
+  test('a file with no header is refused', async () => {
     await expect(readFile(body, reading)).rejects.toMatchObject(
       failure('AMBIGUOUS_HEADER', /input:1: .*\n.*--columns/),
     );
     expect((await readFile(body, reading, { columns: ['ts', 'usr', 'tmp'] })).rows).toEqual(rows);
   });
 
-  test('decimal commas between commas', async () => {
+  test('decimal commas between commas are refused', async () => {
     await expect(readFile(`ts,usr,tmp\n${body.replace(/(,\d+)\.(\d+)\n/g, '$1,$2\n')}`, reading)).rejects.toMatchObject(
       failure('AMBIGUOUS_HEADER', 'decimal commas'),
     );
   });
 
-  test('a comma before three digits', async () => {
+  test('a number with a comma before three digits is refused', async () => {
     const content = 'usr;n\na;7\nb;1,234\n';
     await expect(readFile(content, { n: t.double() })).rejects.toMatchObject(
       failure('AMBIGUOUS_NUMBER', /input:3: "1,234".*\n.*--decimal/),
@@ -126,7 +126,7 @@ test('a first row with a word for its reading is no line of units', async () => 
   ]);
 });
 
-test('nulls: empty in CSV, but not in JSON', async () => {
+test('empty text is null in CSV, but not in JSON', async () => {
   const schema = { s: t.string().nullable(), n: t.double().nullable() };
   expect((await readFile('s,n\n,1\nNA,NA\nx,-200\n', schema, { nullValues: ['-200'] })).rows).toEqual([
     { s: null, n: 1 },
@@ -160,7 +160,7 @@ describe('limits', () => {
     expect([read.length, rejected[0].reason]).toEqual([8, 'it is nested more than 200 deep, which is the limit']);
   });
 
-  test('too many columns', async () => {
+  test('a file with too many columns is refused', async () => {
     const line = (prefix) => `${Array.from({ length: 5000 }, (_, i) => prefix + i).join()}\n`;
     await expect(readFile(line('c') + line(''), { c1: t.int() })).rejects.toMatchObject(
       failure('LIMIT_EXCEEDED', '4096 columns'),

@@ -14,7 +14,7 @@ export const runs = (quick, long) => ({ numRuns: effort(quick, long) });
 export const inferred = { kind: 'inferred', roles: { key: [], time: [], value: [] }, types: [], time: {} };
 export const declared = (schema) => ({ kind: 'declared', columns: specsOf(schema), key: [] });
 
-/** Where input stalls, which cuts a piece, and how many records a section and a batch have. */
+/** Where input stalls, which cuts a chunk, and how many records a byte range and a batch have. */
 export const cuttings = fc.record({
   stalls: fc.array(fc.nat(), { maxLength: 6 }),
   records: fc.constantFrom(undefined, 1, 2, 5),
@@ -38,7 +38,7 @@ export async function read(input, schema, { dialect, stalls = [], records, batch
     const stream = streamOf(stalling(bytes.subarray(layout.start), stalls));
     // A weight that keeps the buffers small, and the runs quick.
     for await (const cut of feed.cutter.cut(stream, layout.dialect, { expectedBytes: 1 << 13, chunkBytes: 1 << 13 })) {
-      const decode = (plan, section) => cut.decode(plan, section ?? (records && { from: 0, to: cut.size, records }));
+      const decode = (spec, range) => cut.decode(spec, range ?? (records && { from: 0, to: cut.size, records }));
       yield feed.chunkOf({ ...cut, decode }, line);
       line = undefined;
     }
@@ -82,7 +82,7 @@ export function mutated(valid, tokens) {
   );
 }
 
-/** Text that is UTF-8 or Windows-1252 throughout. In a mix, what a piece is read as depends on where it was cut. */
+/** Text that is UTF-8 or Windows-1252 throughout. In a mix, what a chunk is read as depends on where it was cut. */
 export function inOneEncoding(bytes) {
   return isUtf8(bytes) ? bytes : Buffer.from(bytes.toString('latin1').replace(/[\xc2-\xf4]/g, '\xfc'), 'latin1');
 }

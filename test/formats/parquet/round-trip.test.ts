@@ -3,13 +3,13 @@ import fc from 'fast-check';
 import { fromFiles, fromObservable, readStream, t, toParquet } from 'millrace';
 import { from } from 'rxjs';
 import { describe, expect, test } from 'vitest';
-import { java } from '../../bench/install.mjs';
-import { launch } from '../support/cli.js';
-import { duckdb, literal, parquetIn } from '../support/duckdb.js';
-import { isLong } from '../support/effort.js';
-import { scratch, visible } from '../support/folders.js';
-import { finish, nowhere } from '../support/jobs.js';
-import { python, skipsPython } from '../support/pyarrow.js';
+import { java } from '../../../bench/install.mjs';
+import { launch } from '../../support/cli.js';
+import { duckdb, literal, parquetIn } from '../../support/duckdb.js';
+import { isLong } from '../../support/effort.js';
+import { scratch, visible } from '../../support/folders.js';
+import { finish, nowhere } from '../../support/jobs.js';
+import { python, skipsPython } from '../../support/pyarrow.js';
 
 const schema = {
   id: t.bigint().nullable(),
@@ -153,7 +153,7 @@ test.each(['snappy', 'gzip', 'zstd', 'lz4', 'brotli'])("DuckDB's own Parquet is 
 });
 
 describe.skipIf(skipsPython)('other readers (skipped unless CI is set)', () => {
-  test('pyarrow', { timeout: 300_000 }, async () => {
+  test('pyarrow reads our files', { timeout: 300_000 }, async () => {
     const script =
       "import sys, pyarrow.parquet as p\nfor r in p.read_table(sys.argv[1]).to_pylist(): print(r['id'], r['ts'], r['x'], ascii(r['s']), r['nothing'])";
     expect(python('-c', script, await write(awkward)).split('\n')).toEqual([
@@ -164,7 +164,7 @@ describe.skipIf(skipsPython)('other readers (skipped unless CI is set)', () => {
     ]);
   });
 
-  test.runIf(isLong)('Spark', { timeout: 600_000 }, async () => {
+  test.runIf(isLong)('Spark reads our files', { timeout: 600_000 }, async () => {
     const at = scratch();
     const { status, stderr } = await launch(java('spark', 'SparkPeer', 'read', await write(awkward), at('json')), at())
       .ended;

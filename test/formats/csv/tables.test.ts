@@ -1,8 +1,8 @@
 import { t } from 'millrace';
 import { describe, expect, test } from 'vitest';
-import { cli } from '../support/cli.js';
-import { append, readLines, scratch } from '../support/folders.js';
-import { failure, readFile } from '../support/jobs.js';
+import { cli } from '../../support/cli.js';
+import { append, readLines, scratch } from '../../support/folders.js';
+import { failure, readFile } from '../../support/jobs.js';
 
 const at = (minute) => `2024-05-01T10:0${minute}:00Z`;
 const time = (minute) => Date.parse(at(minute));
@@ -44,7 +44,7 @@ describe("each of InfluxDB's tables goes by its own header", () => {
 
   const changes = '--key _field,room --time _time --value _value';
 
-  test('in a pipe, with the defaults of its annotations', async () => {
+  test('a table in a pipe gets the defaults of its annotations', async () => {
     const result = await cli(scratch()(), `changes - ${changes}`, influx);
     expect(result.rows().filter(({ site }) => site)).toMatchObject([
       { result: '_result', _value: 3, room: null, site: 'north' },
@@ -52,7 +52,7 @@ describe("each of InfluxDB's tables goes by its own header", () => {
     ]);
   });
 
-  test('in a file that grows between runs', async () => {
+  test('a table keeps its header in a file that grows between runs', async () => {
     const path = scratch({ input: tables[0] + tables[1].trimEnd().replace(/.*$/, '') });
     const run = () => cli(path(), `changes input ${changes} --out out --format jsonl`);
     await run();
@@ -82,12 +82,12 @@ describe('a later header names the rows below it', () => {
     });
   });
 
-  test('but a block of titles is no table', async () => {
+  test('a block of titles is not a table', async () => {
     const content = `logger,time\n7,${at(0)}\n\ntime,logger,temp\n${at(1)},7,20\n`;
     expect((await readFile(content, schema)).rows).toEqual([{ time: time(1), temp: 20, hum: null }]);
   });
 
-  test('but not from inside quotes', async () => {
+  test('a line inside quotes is not a header', async () => {
     const content = `time,temp,note\n${at(0)},20,"a\n\ntemp,note,time\nb"\n${at(1)},21,c\n`;
     expect((await readFile(content, schema)).rows.map(({ temp }) => temp)).toEqual([20, 21]);
   });
@@ -112,12 +112,12 @@ describe('columns between spaces, with no header', () => {
     expect(result.stderr).toContain('3 rows in');
   });
 
-  test('are asked for by name, and counted', async () => {
+  test('the error asks for the names of the columns, and counts them', async () => {
     expect((await cli(scratch()(), changes, spaced)).stderr).toMatch(/no header.*\n.*--columns/);
     expect((await cli(scratch()(), `${changes} --columns id,d,t,temp`, spaced)).stderr).toContain('it has 5 fields');
   });
 
-  test('are not found in CSV whose times have a space', async () => {
+  test('CSV whose times have a space is not split at spaces', async () => {
     const content = '2024-01-01 00:05,a,1\n2024-01-01 00:10,a,2\n';
     await expect(readFile(content, { v: t.string() }, { columns: ['d', 'v'] })).rejects.toMatchObject(
       failure('UNREADABLE_INPUT', 'it has 3 fields'),

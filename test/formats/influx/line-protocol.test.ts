@@ -1,9 +1,9 @@
 import { gzipSync } from 'node:zlib';
 import { t } from 'millrace';
 import { describe, expect, test } from 'vitest';
-import { cli, launchCli } from '../support/cli.js';
-import { scratch } from '../support/folders.js';
-import { readFile } from '../support/jobs.js';
+import { cli, launchCli } from '../../support/cli.js';
+import { scratch } from '../../support/folders.js';
+import { readFile } from '../../support/jobs.js';
 
 const START = Date.UTC(2024, 4, 1, 10);
 const air = [20.5, 20.5, 21]
@@ -33,12 +33,12 @@ describe('line protocol is detected', () => {
     expect(await readFile(content, schema)).toMatchObject({ rows, rejected: [], warnings: [] });
   });
 
-  test('but not in a table whose cells hold pairs', async () => {
+  test('a table whose cells hold pairs is not taken for line protocol', async () => {
     const content = 'id,note\nk=1,a=b c=1\nk=2,a=b c=2\n';
     expect((await readFile(content, { id: t.string() })).rows).toEqual([{ id: 'k=1' }, { id: 'k=2' }]);
   });
 
-  test('in the first line of a slow pipe', async () => {
+  test('the first line of a slow pipe is enough', async () => {
     const { child, printed } = launchCli(scratch()(), `changes - ${CHANGES}`);
     child.stdin.write(air.slice(0, air.indexOf('\n') + 1));
     await expect.poll(() => printed.stdout, { timeout: 20_000 }).toContain('"temp":20.5');

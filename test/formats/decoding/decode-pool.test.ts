@@ -2,10 +2,10 @@ import { availableParallelism } from 'node:os';
 import { Worker } from 'node:worker_threads';
 import { asyncScheduler } from 'rxjs';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { LoggedInput } from '../../src/connectors/reading/logged-input.js';
-import { PADDING } from '../../src/formats/decoding/chunk.js';
-import { DecodePool } from '../../src/formats/decoding/decode-pool.js';
-import { inferred } from '../fuzz/reading.js';
+import { LoggedInput } from '../../../src/connectors/reading/logged-input.js';
+import { PADDING } from '../../../src/formats/decoding/chunk.js';
+import { DecodePool } from '../../../src/formats/decoding/decode-pool.js';
+import { inferred } from '../../fuzz/reading.js';
 
 function decodeOn(pool) {
   const feed = new LoggedInput('input', {
@@ -23,8 +23,8 @@ function decodeOn(pool) {
     minFields: 1,
     marks: [],
   };
-  const piece = { buffer: Buffer.alloc(100_000 + PADDING, '1\n'), length: 100_000, dialect };
-  return pool.decode(piece, feed.batcher.inferrer.spec);
+  const chunk = { buffer: Buffer.alloc(100_000 + PADDING, '1\n'), length: 100_000, dialect };
+  return pool.decode(chunk, feed.batcher.inferrer.spec);
 }
 
 test.skipIf(availableParallelism() < 2)(

@@ -1,9 +1,9 @@
 import { t } from 'millrace';
 import { expect, test } from 'vitest';
-import { cli } from '../support/cli.js';
-import { duckdb, literal } from '../support/duckdb.js';
-import { jsonLines, scratch } from '../support/folders.js';
-import { readFile } from '../support/jobs.js';
+import { cli } from '../../support/cli.js';
+import { duckdb, literal } from '../../support/duckdb.js';
+import { jsonLines, scratch } from '../../support/folders.js';
+import { readFile } from '../../support/jobs.js';
 
 const quoted = (text) => `"${text.replaceAll('"', '""')}"`;
 const PAYLOADS = [20.5, 20.5, 21].map((temp, i) => JSON.stringify({ id: 'shed', at: 1_714_557_600 + i, in: { temp } }));

@@ -1,11 +1,11 @@
 import fc from 'fast-check';
 import { expect, test, vi } from 'vitest';
-import { BOOLEAN, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../../src/formats/constants.js';
-import { PlainLines } from '../../src/formats/csv/plain-lines.js';
-import { CellTable } from '../../src/formats/decoding/cell-table.js';
-import { PADDING } from '../../src/formats/decoding/chunk.js';
-import { splitRecords } from '../../src/formats/decoding/records.js';
-import { profileCells } from '../../src/formats/inference/profile-cells.js';
+import { BOOLEAN, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../../../src/formats/constants.js';
+import { PlainLines } from '../../../src/formats/csv/plain-lines.js';
+import { CellTable } from '../../../src/formats/decoding/cell-table.js';
+import { PADDING } from '../../../src/formats/decoding/chunk.js';
+import { splitRecords } from '../../../src/formats/decoding/records.js';
+import { profileCells } from '../../../src/formats/inference/profile-cells.js';
 
 const padded = (text) => ({ buffer: Buffer.from(text + '\0'.repeat(PADDING)), length: Buffer.byteLength(text) });
 

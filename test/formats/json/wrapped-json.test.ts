@@ -1,9 +1,9 @@
 import { gzipSync } from 'node:zlib';
 import { t } from 'millrace';
 import { describe, expect, test } from 'vitest';
-import { cli } from '../support/cli.js';
-import { jsonLines, readLines, save, scratch } from '../support/folders.js';
-import { failure, readFile } from '../support/jobs.js';
+import { cli } from '../../support/cli.js';
+import { jsonLines, readLines, save, scratch } from '../../support/folders.js';
+import { failure, readFile } from '../../support/jobs.js';
 
 const schema = { at: t.timestamp(), watts: t.double() };
 const rows = [5, 5, 9].map((watts, i) => ({ at: Date.UTC(2024, 4, 1, 10 + i), watts }));
@@ -30,12 +30,12 @@ describe('the array that has the named columns holds the rows', () => {
       expect(await readFile(content, schema, {}, { batchRows })).toMatchObject({ rows, rejected: [] });
   });
 
-  test('in a pipe', async () => {
+  test('a wrapped array is found in a pipe', async () => {
     const result = await cli(scratch()(), `changes - ${CHANGES}`, indented({ meter: 'roof', data, count: 3 }));
     expect(result.rows()).toEqual([data[0], data[2]]);
   });
 
-  test('and a longer export gives only its new rows', async () => {
+  test('a longer export gives only its new rows', async () => {
     const at = scratch({ input: indented({ data: data.slice(0, 2), count: 2 }) });
     const run = () => cli(at(), `changes input ${CHANGES} --out out --format jsonl`);
     await run();
@@ -53,18 +53,18 @@ test('a row that has the named columns itself stays a row', async () => {
 describe('rowsAt', () => {
   const two = indented({ day: { east: data.slice(0, 1), west: data.slice(1) } });
 
-  test('is asked for where two arrays have the columns', async () => {
+  test('rowsAt is asked for where two arrays have the columns', async () => {
     await expect(readFile(two, schema)).rejects.toMatchObject(failure('UNREADABLE_INPUT', '--rows-at day.east'));
     expect((await readFile(two, schema, { rowsAt: 'day.west' })).rows).toEqual(rows.slice(1));
   });
 
-  test('that names no array is answered with those that there are', async () => {
+  test('a rowsAt that names no array is answered with the arrays that there are', async () => {
     expect((await cli(scratch()(), `changes - ${CHANGES} --rows-at day`, two)).stderr).toMatch(
       /no array at "day".*\n.*day\.east.*day\.west/,
     );
   });
 
-  test('reads each of several documents, and says so if one has no such array', async () => {
+  test('rowsAt reads each of several documents, and warns if one has no such array', async () => {
     const pages = jsonLines([{ data: data.slice(0, 2) }, { error: 'busy' }, { data: [] }, { data: data.slice(2) }]);
     const result = await readFile(pages, schema, { rowsAt: 'data' });
     expect(result).toMatchObject({ rows, rejected: [], warnings: [expect.stringContaining('no array at "data"')] });

@@ -2,11 +2,11 @@ import { parse } from 'csv-parse/sync';
 import fc from 'fast-check';
 import { t } from 'millrace';
 import { describe, expect, test } from 'vitest';
-import { toRows } from '../../src/columns/row-reader.js';
-import { specsOf } from '../../src/columns/schema.js';
-import { chunkBytesOf } from '../../src/formats/decoding/chunk.js';
-import { decodeChunk } from '../../src/formats/decoding/decode.js';
-import { cutRecords } from '../../src/formats/decoding/records.js';
+import { toRows } from '../../../src/columns/row-reader.js';
+import { specsOf } from '../../../src/columns/schema.js';
+import { chunkBytesOf } from '../../../src/formats/decoding/chunk.js';
+import { decodeChunk } from '../../../src/formats/decoding/decode.js';
+import { cutRecords } from '../../../src/formats/decoding/records.js';
 
 const LINES = { format: 'json', framing: 'lines' };
 const VALUES = { format: 'json', framing: 'values' };
@@ -189,7 +189,7 @@ describe('CSV', () => {
     fc.constantFrom('', '', ' '),
   );
 
-  test('equals csv-parse, wherever it is cut', () => {
+  test('rows equal those of csv-parse, wherever the text is cut', () => {
     fc.assert(
       fc.property(
         fc.array(fc.tuple(cell, cell, cell)),

@@ -4,13 +4,13 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { fromFiles, readStream, t, toParquet } from 'millrace';
 import { describe, expect, test } from 'vitest';
-import { decimalText } from '../../src/base/decimals.js';
-import { cli } from '../support/cli.js';
-import { duckdb, literal, parquetIn } from '../support/duckdb.js';
-import { effort } from '../support/effort.js';
-import { readLines, root, save, scratch, visible } from '../support/folders.js';
-import { finish, nowhere } from '../support/jobs.js';
-import { python, skipsPython } from '../support/pyarrow.js';
+import { decimalText } from '../../../src/base/decimals.js';
+import { cli } from '../../support/cli.js';
+import { duckdb, literal, parquetIn } from '../../support/duckdb.js';
+import { effort } from '../../support/effort.js';
+import { readLines, root, save, scratch, visible } from '../../support/folders.js';
+import { finish, nowhere } from '../../support/jobs.js';
+import { python, skipsPython } from '../../support/pyarrow.js';
 
 async function put(at, name, select) {
   mkdirSync(at('in'), { recursive: true });
@@ -115,7 +115,7 @@ const SAMPLE = `SELECT DATE '2024-01-31' AS day, TIMESTAMP '9999-12-31 23:59:59.
   36.6::FLOAT AS tmp, 19.9::DECIMAL(10, 2) AS price, '\\xFF'::BLOB AS bytes,
   {'long': 12345678901234567.89, 'by_day': MAP {DATE '2024-01-01': [1.50], DATE '2024-01-02': []}} AS doc`;
 
-test('in text they have their usual spellings, and nested values are exact', async () => {
+test('Parquet types have their usual spellings in text, and nested values are exact', async () => {
   const at = scratch();
   await put(at, 'a', SAMPLE);
   expect((await run(at, 'dedup in --format jsonl')).stdout).toBe(
@@ -124,7 +124,7 @@ test('in text they have their usual spellings, and nested values are exact', asy
   );
 });
 
-test('a declared schema reads them as the types that it names', async () => {
+test('a declared schema reads Parquet values as the types that it names', async () => {
   const at = scratch();
   await put(at, 'a', SAMPLE);
   const rowOf = async (schema, sink = nowhere) =>
@@ -232,7 +232,7 @@ test('a flipped bit in our own output is found, and the rows come once the file 
 });
 
 describe.skipIf(skipsPython)('with pyarrow (skipped unless CI is set)', { timeout: 300_000 }, () => {
-  const script = join(root, 'test/formats/pyarrow-types.py');
+  const script = join(root, 'test/formats/parquet/pyarrow-types.py');
   const pyarrow = (at, code) =>
     python('-c', `import os, pyarrow as pa, pyarrow.parquet as pq\nos.chdir(${JSON.stringify(at())})\n${code}`);
 
@@ -291,7 +291,7 @@ describe.skipIf(skipsPython)('with pyarrow (skipped unless CI is set)', { timeou
   });
 
   test.each([['2.0', 'False'], ['1.0', 'True'], ...effort([], [['1.0', 'False']])])(
-    'each finds a flipped bit in the pages of the other: version %s, dictionary %s',
+    'millrace and pyarrow find a flipped bit in the pages of each other: version %s, dictionary %s',
     async (version, hasDictionary) => {
       const at = scratch();
       pyarrow(

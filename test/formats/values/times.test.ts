@@ -1,8 +1,8 @@
 import { t } from 'millrace';
 import { describe, expect, test } from 'vitest';
-import { isoText } from '../../src/base/time.js';
-import { jsonLines } from '../support/folders.js';
-import { failure, readFile } from '../support/jobs.js';
+import { isoText } from '../../../src/base/time.js';
+import { jsonLines } from '../../support/folders.js';
+import { failure, readFile } from '../../support/jobs.js';
 
 async function times(texts, options = {}, writeOptions = {}) {
   const { rows } = await readFile(
@@ -45,7 +45,7 @@ test.each([
   'Wed Mar 13 2024 15:05:09 GMT+0100 (Central European Standard Time)',
   1_710_338_709_000,
   '1710338709000000000',
-])('%s', async (text) => {
+])('the time %s is read', async (text) => {
   expect(await times([text])).toEqual(['2024-03-13T14:05:09.000Z']);
 });
 
@@ -69,7 +69,7 @@ test('one instant is one number, however it is spelt', async () => {
 });
 
 describe('the order of day and month', () => {
-  test('is taken from any date that shows it, even beyond the first batch', async () => {
+  test('the order is taken from any date that shows it, even beyond the first batch', async () => {
     expect(await times(['03/04/2024', '13/04/2024'], {}, { batchRows: 1 })).toEqual([
       '2024-04-03T00:00:00.000Z',
       '2024-04-13T00:00:00.000Z',
@@ -77,7 +77,7 @@ describe('the order of day and month', () => {
     expect(await times(['03/04/2024', '04/13/2024'])).toEqual(['2024-03-04T00:00:00.000Z', '2024-04-13T00:00:00.000Z']);
   });
 
-  test('is never guessed', async () => {
+  test('the order is never guessed', async () => {
     await expect(times(['04/04/2024 09:00', '03/04/2024 10:00'])).rejects.toMatchObject(
       failure(
         'AMBIGUOUS_DATE',
@@ -99,7 +99,7 @@ describe('the repeated autumn hour', () => {
       )
     ).map((time) => time.slice(11, 16));
 
-  test.each([1, 100])('is told apart by the order of the rows, in batches of %d', async (batchRows) => {
+  test.each([1, 100])('the order of the rows tells the two runs apart, in batches of %d', async (batchRows) => {
     expect(await inBerlin(['01:30', '02:00', '02:30', '02:00', '02:30', '03:00'], batchRows)).toEqual([
       '23:30',
       '00:00',
@@ -117,7 +117,7 @@ describe('the repeated autumn hour', () => {
     ]);
   });
 
-  test.each([1, 100])('in a file with the newest row first, in batches of %d', async (batchRows) => {
+  test.each([1, 100])('the two runs are told apart with the newest row first, in batches of %d', async (batchRows) => {
     expect(await inBerlin(['03:00', '02:30', '02:00', '02:30', '02:00', '01:30'], batchRows)).toEqual([
       '02:00',
       '01:30',
@@ -129,7 +129,7 @@ describe('the repeated autumn hour', () => {
   });
 
   test.each([1, 100])(
-    'is not set off by a repeated row, or by one that is slightly late, in batches of %d',
+    'a repeated or slightly late row does not start the second run, in batches of %d',
     async (batchRows) => {
       expect(await inBerlin(['01:59', '02:00', '02:00', '02:05', '02:04'], batchRows)).toEqual([
         '23:59',
