@@ -15,13 +15,13 @@ import type { ReaderState } from './reading/reader-state.js';
 export interface ObservableOptions {
   /** The most items that may wait for a batch, a million by default. One more stops the query with `BUFFER_FULL`. */
   readonly maxBuffered?: number;
-  /** Says that the first `count` items of this run are in the checkpoint, so that a crash can no longer lose them. */
+  /** Called when the first `count` items of this run are in the checkpoint, so that a crash can no longer lose them. */
   readonly onDurable?: (count: number) => void;
 }
 
-const PATIENCE_MILLIS = 200;
-// Past the limit, so that the decoder refuses such an item, and gives the reason.
-const LEVELS = 4 * MAX_NESTING;
+const LINGER_MILLIS = 200;
+// Items are written past the nesting limit, so that the decoder rejects a deep one and gives the reason.
+const MAX_LEVELS = 4 * MAX_NESTING;
 const MAX_WAITING_BYTES = 2 ** 30;
 const LINES: JsonDialect = { format: 'json', framing: 'lines' };
 
@@ -41,20 +41,20 @@ export function fromObservable(items$: Subscribable<object | string>, options: O
   };
 }
 
-/** Writes an item as exactly one line, at once, so that later changes to it do not count. */
+/** Writes an item as exactly one line. It is written at once, so that later changes to the object do not count. */
 function writeItem(out: ByteWriter, item: unknown, number: number): void {
   const start = out.length;
   try {
     if (item instanceof Uint8Array) out.bytes(item);
-    else out.text(typeof item === 'string' ? item : (stringifyExactly(item, String, LEVELS) ?? describe(item)));
+    else out.text(typeof item === 'string' ? item : (stringifyExactly(item, String, MAX_LEVELS) ?? describe(item)));
   } catch {
     out.text(JSON.stringify(describe(item)));
   }
-  let blank = true;
+  let isBlank = true;
   for (let at = start; at < out.length; at++) {
-    // Like a line break, a return is space between JSON values and an error inside one.
+    // A line break becomes a carriage return, which is likewise space between JSON values and an error inside one.
     if (out.data[at] === 0x0a) out.data[at] = 0x0d;
-    else if (out.data[at] > 0x20 && (at > start + 2 || out.data[start] !== 0xef)) blank = false;
+    else if (out.data[at] > 0x20 && (at > start + 2 || out.data[start] !== 0xef)) isBlank = false;
   }
   if (out.length - start > MAX_RECORD_BYTES) {
     out.length = start;
@@ -63,7 +63,7 @@ function writeItem(out: ByteWriter, item: unknown, number: number): void {
       `Item ${withCommas(number)} of the observable is longer than 16 MB as JSON, which is the limit. Send smaller items.`,
     );
   }
-  out.text(blank ? '""\n' : '\n');
+  out.text(isBlank ? '""\n' : '\n');
 }
 
 class ObservableReader extends LoggedInput implements SourceReader<Json, ReaderState> {
@@ -73,7 +73,7 @@ class ObservableReader extends LoggedInput implements SourceReader<Json, ReaderS
   private received = 0;
   private polled = 0;
   private waitingBytes = 0;
-  private given = 0;
+  private emitted = 0;
   private durable = 0;
   private end: { failure?: unknown } | undefined;
   private wake: (() => void) | undefined;
@@ -100,7 +100,7 @@ class ObservableReader extends LoggedInput implements SourceReader<Json, ReaderS
   }
 
   get buffering(): boolean {
-    return this.given < this.received;
+    return this.emitted < this.received;
   }
 
   get finished(): boolean {
@@ -111,7 +111,7 @@ class ObservableReader extends LoggedInput implements SourceReader<Json, ReaderS
     // A drain waits a while for a full batch, so that its result seldom depends on how fast items come.
     if (mode === 'final' && !this.end && !this.isFull()) {
       await new Promise<void>((resolve) => {
-        const timer = this.context.scheduler.schedule(() => resolve(), PATIENCE_MILLIS);
+        const timer = this.context.scheduler.schedule(() => resolve(), LINGER_MILLIS);
         this.wake = () => {
           timer.unsubscribe();
           resolve();
@@ -127,7 +127,7 @@ class ObservableReader extends LoggedInput implements SourceReader<Json, ReaderS
 
   override async next(): Promise<SourceBatch<Json, ReaderState> | undefined> {
     const batch = await super.next();
-    if (batch) this.given += batch.rows.length + batch.rejects.length;
+    if (batch) this.emitted += batch.rows.length + batch.rejects.length;
     else if (this.end && 'failure' in this.end && !this.buffering) throw this.end.failure;
     return batch;
   }
@@ -159,7 +159,7 @@ class ObservableReader extends LoggedInput implements SourceReader<Json, ReaderS
   private receive(item: unknown): void {
     if (this.end) return;
     try {
-      if (this.received - this.given >= this.maxBuffered)
+      if (this.received - this.emitted >= this.maxBuffered)
         throw this.overflow(withCommas(this.maxBuffered), 'Raise maxBuffered');
       if (this.waitingBytes >= MAX_WAITING_BYTES) throw this.overflow('1 GB of them', 'Send smaller items');
       if (!(Number(this.waiting.at(-1)?.out.length) < CHUNK_BYTES))
@@ -170,7 +170,7 @@ class ObservableReader extends LoggedInput implements SourceReader<Json, ReaderS
       writeItem(out, item, this.received + 1);
       this.waitingBytes += out.length - before;
       this.received++;
-      if (!wasFull && this.isFull()) this.alert();
+      if (!wasFull && this.isFull()) this.requestBatch();
     } catch (failure) {
       this.finish({ failure });
     }
@@ -188,10 +188,10 @@ class ObservableReader extends LoggedInput implements SourceReader<Json, ReaderS
     if (this.end) return;
     this.end = end;
     this.subscription?.unsubscribe();
-    this.alert();
+    this.requestBatch();
   }
 
-  private alert(): void {
+  private requestBatch(): void {
     this.wake?.();
     this.urgent$.next();
   }

@@ -7,18 +7,18 @@ import type { SniffedText } from '../formats/dialect.js';
 import type { FormatOptions, SniffHints } from '../formats/inference/format-options.js';
 import { sniffText } from '../formats/inference/sniff.js';
 import { looksLikePoints } from '../formats/influx/records.js';
-import { type ByteStream, fill, rewound, STALLED, streamOf } from './reading/byte-stream.js';
+import { type ByteStream, fill, pushBack, STALLED, streamOf } from './reading/byte-stream.js';
 import { PAUSE } from './reading/chunk.js';
 import { CHUNK_BYTES } from './reading/chunk-cutter.js';
 import { type LoggedChunk, LoggedInput } from './reading/logged-input.js';
-import { checkFormatOptions, HEAD_BYTES, hintsFor, showsLayout } from './reading/options.js';
+import { checkFormatOptions, hintsFor } from './reading/options.js';
 import type { ReaderState } from './reading/reader-state.js';
+import { enterRows, findRowsAt, HEAD_BYTES, showsLayout } from './reading/text-layout.js';
 import { unpack } from './reading/unpack.js';
-import { enterRows, findRowsAt } from './reading/wrapped-rows.js';
 
 const NAME = '<stdin>';
 // Input that comes more slowly than it is read is cut into batches this long.
-const PATIENCE_MILLIS = 1000;
+const STALL_MILLIS = 1000;
 
 /** Reads a pipe to its end, however the query is triggered. */
 export function fromPipe(pipe: Readable, options: FormatOptions): Source {
@@ -32,47 +32,36 @@ export function fromPipe(pipe: Readable, options: FormatOptions): Source {
   };
 }
 
-/** A promise that can be waited for again and again, each time for a while. Promise.race would leak at every wait. */
-function signalled<T>(promise: Promise<T>): {
-  within(millis: number, scheduler: SchedulerLike): Promise<T | undefined>;
-} {
-  let isSettled = false;
+/** Puts in an empty block for each second of waiting, so that a slow pipe does not hold back rows and timers. */
+async function* withStalls(blocks: AsyncIterator<Uint8Array>, scheduler: SchedulerLike): AsyncGenerator<Uint8Array> {
+  // One read may be waited for many times, and Promise.race would leak at each of them.
+  let isReady = false;
   let wake = (): void => undefined;
-  const settle = (): void => {
-    isSettled = true;
+  const onReady = (): void => {
+    isReady = true;
     wake();
   };
-  promise.then(settle, settle);
-  return {
-    async within(millis, scheduler) {
-      const timer = scheduler.schedule(() => wake(), millis);
-      if (!isSettled)
-        await new Promise<void>((resolve) => {
-          wake = resolve;
-        });
+  for (let waited = 0; ; ) {
+    isReady = false;
+    const next = blocks.next();
+    next.then(onReady, onReady);
+    let result: IteratorResult<Uint8Array> | undefined;
+    while (!result) {
+      const since = scheduler.now();
+      const timer = scheduler.schedule(() => wake(), Math.max(0, STALL_MILLIS - waited));
+      if (!isReady) await new Promise<void>((resolve) => (wake = resolve));
       timer.unsubscribe();
-      return isSettled ? promise : undefined;
-    },
-  };
-}
-
-/** Puts in an empty chunk for each second of waiting, so that rows and timers are not kept back by a slow pipe. */
-async function* withStalls(chunks: AsyncIterator<Uint8Array>, scheduler: SchedulerLike): AsyncGenerator<Uint8Array> {
-  let waited = 0;
-  let next = signalled(chunks.next());
-  for (;;) {
-    const since = scheduler.now();
-    const result = await next.within(Math.max(0, PATIENCE_MILLIS - waited), scheduler);
-    if (result?.done) return;
-    // Short waits are the pipe's own, and a file that is piped in should give the batches that the file would.
-    const wait = scheduler.now() - since;
-    waited = result ? waited + (wait > 2 ? wait : 0) : 0;
-    yield result?.value ?? new Uint8Array(0);
-    if (result) next = signalled(chunks.next());
+      result = isReady ? await next : undefined;
+      if (result?.done) return;
+      // Any pipe has short waits. They do not count, so that a piped file gives the batches that the file would.
+      const wait = scheduler.now() - since;
+      waited = result ? waited + (wait > 2 ? wait : 0) : 0;
+      yield result?.value ?? new Uint8Array(0);
+    }
   }
 }
 
-/** Enough of the start to tell how it is written, and what the last read gave. */
+/** Reads enough to tell how the text is written. `last` is what the last read gave. */
 async function readHead(stream: ByteStream): Promise<{ head: Buffer; last: number }> {
   let buffer = Buffer.allocUnsafe(HEAD_BYTES);
   let { length, last } = await fill(stream, buffer);
@@ -89,41 +78,40 @@ async function readHead(stream: ByteStream): Promise<{ head: Buffer; last: numbe
   }
 }
 
-/** Keeps what is read from a stream, which seems to end once that is as long as a row may be. */
+/** Keeps what is read, so that it can be read again. The stream seems to end once that is as long as a row may be. */
 function recording(stream: ByteStream): ByteStream & { rewind(): ByteStream } {
   const seen: Buffer[] = [];
   let length = 0;
   let last = 0;
   return {
-    ...stream,
     async read(target) {
       last = length < MAX_RECORD_BYTES ? await stream.read(target) : 0;
       if (last > 0) seen.push(Buffer.from(target.subarray(0, last)));
       length += Math.max(0, last);
       return last;
     },
-    rewind: () => rewound(stream, Buffer.concat(seen.splice(0)), last === STALLED),
+    rewind: () => pushBack(stream, Buffer.concat(seen.splice(0)), last === STALLED),
   };
 }
 
-/** Works out how the text is written, and gives it from its first row on. */
+/** Works out how the text is written, and gives a stream that is at its first row. */
 async function openText(stream: ByteStream, hints: SniffHints): Promise<{ layout: SniffedText; rows: ByteStream }> {
   const { head, last } = await readHead(stream);
   const sniffed = sniffText(head, last === 0, hints);
-  const recorded = recording(rewound(stream, head.subarray(sniffed.start), last === STALLED));
+  const recorded = recording(pushBack(stream, head.subarray(sniffed.start), last === STALLED));
   const rowsAt = await findRowsAt(recorded, head, sniffed, hints);
   const text = recorded.rewind();
   if (rowsAt === undefined) return { layout: sniffed, rows: text };
   const { layout, rest } = await enterRows(text, sniffed, rowsAt, hints.name);
-  return { layout, rows: rewound(text, rest) };
+  return { layout, rows: pushBack(text, rest) };
 }
 
 class PipeReader extends LoggedInput implements SourceReader<Json, ReaderState> {
   readonly guesses = true;
   readonly runsToEnd = true;
   finished = false;
-  private started = false;
-  private interrupted = false;
+  private isStarted = false;
+  private isInterrupted = false;
 
   constructor(
     private readonly pipe: Readable,
@@ -134,12 +122,12 @@ class PipeReader extends LoggedInput implements SourceReader<Json, ReaderState> 
   }
 
   get buffering(): boolean {
-    return this.started && !this.finished;
+    return this.isStarted && !this.finished;
   }
 
   async poll(): Promise<void> {
-    if (!this.started) this.batcher.start(this.read());
-    this.started = true;
+    if (!this.isStarted) this.batcher.start(this.read());
+    this.isStarted = true;
   }
 
   override async next(): Promise<SourceBatch<Json, ReaderState> | undefined> {
@@ -149,7 +137,7 @@ class PipeReader extends LoggedInput implements SourceReader<Json, ReaderState> 
   }
 
   interrupt(): void {
-    this.interrupted = true;
+    this.isInterrupted = true;
     this.pipe.destroy();
   }
 
@@ -162,7 +150,7 @@ class PipeReader extends LoggedInput implements SourceReader<Json, ReaderState> 
     try {
       yield* unpack(this.pipe, NAME);
     } catch (error) {
-      if (!this.interrupted) throw error;
+      if (!this.isInterrupted) throw error;
     }
   }
 
@@ -172,18 +160,18 @@ class PipeReader extends LoggedInput implements SourceReader<Json, ReaderState> 
     const { layout, rows } = await openText(stream, hintsFor(NAME, this.options, batcher.inferrer));
     const { dialect, line, notice } = layout;
     if (notice) context.warn('layout', notice);
-    let first: number | undefined = line;
-    for await (const cut of cutter.cut(rows, dialect, { expectedBytes: CHUNK_BYTES })) {
-      if (cut.notice) context.warn('layout', `${NAME}: ${cut.notice}`);
+    let firstLine: number | undefined = line;
+    for await (const chunk of cutter.cut(rows, dialect, { expectedBytes: CHUNK_BYTES })) {
+      if (chunk.notice) context.warn('layout', `${NAME}: ${chunk.notice}`);
       // A signal can come in the middle of a line, which must not pass for a row.
-      const whole = cut.after === 'tail' && this.interrupted ? cut.bytes().lastIndexOf(0x0a) + 1 : cut.size;
-      if (whole < cut.size)
+      const whole = chunk.after === 'tail' && this.isInterrupted ? chunk.bytes().lastIndexOf(0x0a) + 1 : chunk.size;
+      if (whole < chunk.size)
         context.warn('cut-off', `${NAME}: the run was stopped in the middle of a line, which is left out.`);
-      yield whole < cut.size
-        ? this.chunkOfBytes(cut.bytes().subarray(0, whole), { dialect: cut.dialect, line: first })
-        : this.chunkOf(cut, first);
-      first = undefined;
-      if (cut.after === 'stall') yield PAUSE;
+      yield whole < chunk.size
+        ? this.chunkOfBytes(chunk.bytes().subarray(0, whole), { dialect: chunk.dialect, line: firstLine })
+        : this.chunkOf(chunk, firstLine);
+      firstLine = undefined;
+      if (chunk.after === 'stall') yield PAUSE;
     }
   }
 }

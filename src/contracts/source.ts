@@ -5,7 +5,7 @@ import type { ColumnSpec, TimestampOptions } from '../columns/schema.js';
 import type { QueryContext, Reject } from './context.js';
 import type { Backlog } from './progress.js';
 
-/** Column names by the part that they play in the job. */
+/** Column names by their role in the job. */
 export interface Roles {
   readonly key: readonly string[];
   readonly time: readonly string[];
@@ -18,7 +18,7 @@ export interface Inference {
   readonly roles: Roles;
   readonly types: readonly (readonly [name: string, type: ValueType])[];
   readonly time: TimestampOptions;
-  /** Whether to find the time column by its name. */
+  /** Whether to guess the time column from the column names. */
   readonly guessTime?: boolean;
   /** Whether value columns must be numbers. */
   readonly numericValues?: boolean;
@@ -60,24 +60,24 @@ export interface Range<Position = Json> {
   readonly to: Position;
 }
 
-/** By split. */
+/** The position of each split. */
 export type Positions<Position = Json> = ReadonlyMap<string, Position>;
 
 /** All that a source needs to read one batch again. The offset log keeps it. */
 export interface SourceOffsets<Position = Json, State = Json> {
   readonly ranges: readonly Range<Position>[];
-  /** What the reader knows at the end of the batch, such as an inferred schema. */
+  /** The reader's state at the end of the batch, such as an inferred schema. */
   readonly readerState: State;
   /** For a source whose splits each have their own event time: every split, and whether it has more to read. */
   readonly partitions?: Readonly<Record<string, boolean>>;
-  /** The time of rows that are still to come in the same backlog. The watermark stays before it. */
+  /** The event time of rows that are still to come in the same backlog. The watermark stays before it. */
   readonly nextTime?: number;
   /** The input itself, from a source that cannot read it twice. The checkpoint logs it. */
   readonly input?: readonly Uint8Array[];
 }
 
 export interface SourceBatch<Position = Json, State = Json> extends SourceOffsets<Position, State> {
-  /** Valid until the source is asked for more. */
+  /** The rows are valid only until the reader's next call. */
   readonly rows: ColumnBatch;
   readonly rejects: readonly Reject[];
   /** The positions that have changed since the previous batch. Null forgets a split. */
@@ -87,14 +87,14 @@ export interface SourceBatch<Position = Json, State = Json> extends SourceOffset
   readonly backlog?: Backlog;
   /** The number of rows that were read together with `rejects`, and wait for later batches. */
   readonly waitingRows?: number;
-  /** From a source that reports watermarks: those of its `partitions` that have sent one with this batch. */
+  /** For a source that reports watermarks: the watermarks that its `partitions` have sent with this batch. */
   readonly watermarks?: ReadonlyMap<string, number>;
 }
 
-/** What a source's batches have to fit. */
+/** The limits that a source's batches have to fit. */
 export interface BatchBudget {
   readonly memoryBytes: number;
-  /** The most rows in the next batch: `batchRows`, or fewer while the job makes many rows of each. */
+  /** The most rows in the next batch: `batchRows`, or fewer while the job makes many output rows of each input row. */
   readonly rows: number;
 }
 
@@ -126,7 +126,7 @@ export interface SourceContext<Position = Json, State = Json> extends QueryConte
   pin(start: Json): Promise<void>;
 }
 
-/** `now` takes what is complete. `settled` also waits for what is about to be. `final` declares the input finished. */
+/** `now` takes the input that is complete. `settled` also waits for input about to be. `final` treats it all as finished. */
 export type PollMode = 'now' | 'settled' | 'final';
 
 export interface SourceReader<Position = Json, State = Json> {
@@ -140,17 +140,17 @@ export interface SourceReader<Position = Json, State = Json> {
   readonly runsToEnd?: boolean;
   /** Whether the reader has taken input that would be lost if the query stopped now. */
   readonly buffering?: boolean;
-  /** For a reader of one Kafka partition: the offset after its batches so far, once that is known. */
+  /** For a reader of one Kafka partition: the offset after its last batch, once that is known. */
   readonly offset?: number;
   /** Asks for a batch before the trigger is due. */
   readonly urgent$?: Observable<void>;
   /** Looks for input. Called again only after `next` has given undefined. */
   poll(mode: PollMode): Promise<void>;
-  /** The next batch of what the poll found. It writes nothing, and may decode ahead. */
+  /** Gives the next batch of the input that the poll found. It writes nothing, and may decode ahead. */
   next(): Promise<SourceBatch<Position, State> | undefined>;
   /** Reads a planned batch again, before any poll. */
   replay(offsets: SourceOffsets<Position, State>): Promise<SourceBatch<Position, State>>;
-  /** Says that the batch's `input` is logged, so that a crash can no longer lose its rows. */
+  /** Called once the batch's `input` is logged, so that a crash can no longer lose its rows. */
   planned?(batch: SourceBatch<Position, State>): void;
   committed?(moved: Positions<Position | null>): void;
   /** Takes no more input, and ends any wait for it. What was already taken can still be polled. */

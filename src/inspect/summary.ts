@@ -2,7 +2,7 @@ import type { Json } from '../base/json.js';
 import { plural, withCommas } from '../base/text.js';
 import { PositionLog } from '../checkpoint/positions.js';
 import type { Commit, StoredOperator } from '../checkpoint/records.js';
-import { isSegmentSplit } from '../connectors/files/order/segments.js';
+import { SEGMENT_PREFIX } from '../connectors/files/stored-positions.js';
 import type { History } from './history.js';
 import { timeText } from './state-text.js';
 
@@ -31,7 +31,7 @@ async function positionsOf(history: History, commit: Commit): Promise<string[]> 
   const { ranges = [] } = (await history.readEntry(commit.batchId, commit.revision)) ?? {};
   const all = commit === history.last ? (await PositionLog.open(history.storage, commit.positions)).all : [];
   const positions = [...new Map([...ranges.map(({ split, to }) => [split, to] as const), ...all])].filter(
-    ([split]) => !isSegmentSplit(split),
+    ([split]) => !split.startsWith(SEGMENT_PREFIX),
   );
   const more = positions.length - SHOWN_POSITIONS;
   return [

@@ -1,11 +1,11 @@
 import { dirname, join, relative, resolve } from 'node:path';
 import { schemeOf } from '../../base/addresses.js';
-import type { Json } from '../../base/json.js';
 import { checkOptions, checkText, invalidOption, toList } from '../../base/options.js';
 import type { Source, SourceContext } from '../../contracts/source.js';
 import { checkFormatOptions, FORMAT_OPTIONS } from '../reading/options.js';
 import type { ReaderState } from '../reading/reader-state.js';
 import { type FileOptions, FilesReader } from './files-reader.js';
+import type { StoredPosition } from './stored-positions.js';
 
 /** Reads a file, a folder or a glob, and follows files as they grow and are rotated. The format is detected. */
 export function fromFiles(pathOrGlob: string | readonly string[], options: FileOptions = {}): Source {
@@ -23,13 +23,13 @@ export function filesSource(patterns: readonly string[], options: FileOptions): 
     kind: 'source',
     type: 'files',
     identify(folder) {
-      // A shell turns a glob into a list that differs from day to day.
+      // A shell turns a glob into a list that differs from day to day, so the folders count too. Commits store the phrase.
       const folders = patterns.length > 1 ? patterns.map((pattern) => join(dirname(pattern), '*')) : [];
       const paths = [...patterns.slice(0, 50), ...patterns.slice(-50), ...folders].map((pattern) => resolve(pattern));
       return [...new Set([...paths, ...paths.map((path) => relative(folder, path))])].map(
         (path) => `the files at ${path}`,
       );
     },
-    open: async (context: SourceContext<Json, ReaderState>) => new FilesReader(patterns, options, context),
+    open: async (context: SourceContext<StoredPosition, ReaderState>) => new FilesReader(patterns, options, context),
   };
 }

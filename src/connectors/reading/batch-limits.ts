@@ -8,19 +8,19 @@ export interface BatchLimits {
   readonly inputBytes: number;
   readonly cells: number;
   readonly rejectedBytes: number;
-  /** How far past a batch to decode, for a column or a date that would settle the schema, or for an older row. */
+  /** How far past a batch to decode, in search of evidence for the schema or of an older row. */
   readonly lookaheadBytes: number;
-  /** Of the usual million rows in a batch. */
+  /** The share of the usual million rows in a batch. */
   readonly rowShare: number;
-  /** Of the usual window of input that is decoded ahead. */
+  /** The share of the usual read-ahead window. */
   readonly windowShare: number;
 }
 
-// Each step copies the text of a batch, and a batch of long cells is no faster for being large.
+// Long cells weigh more, since each operator copies the text of a batch, and a large batch of them is no faster.
 const LONG_CELL_BYTES = 1024;
 const LONG_CELL_WEIGHT = 16;
 
-/** What so many bytes of input count for, against `inputBytes`. */
+/** The weight of so many bytes of input against `inputBytes`. */
 export function weighInput(bytes: number, cells: number): number {
   return bytes > LONG_CELL_BYTES * cells && cells > 0 ? LONG_CELL_WEIGHT * bytes : bytes;
 }

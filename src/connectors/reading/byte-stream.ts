@@ -1,13 +1,12 @@
-/** What `read` gives when input has stalled, but not ended. */
+/** What `read` gives when the input has stalled, but not ended. */
 export const STALLED = -1;
 
 export interface ByteStream {
-  /** Fills some of `target`, and says how much. 0 is the end. */
+  /** Fills some of `target`, and gives the number of bytes. 0 is the end. */
   read(target: Buffer): Promise<number>;
-  close(): Promise<void>;
 }
 
-/** Reads until `target` is full or the stream gives nothing. Returns the length, and what the last read gave. */
+/** Reads until `target` is full or the stream gives nothing. `last` is what the last read gave. */
 export async function fill(stream: ByteStream, target: Buffer, from = 0): Promise<{ length: number; last: number }> {
   let length = from;
   let last = 1;
@@ -18,13 +17,13 @@ export async function fill(stream: ByteStream, target: Buffer, from = 0): Promis
   return { length, last };
 }
 
-/** An empty chunk is a stall. */
-export function streamOf(chunks: AsyncIterator<Uint8Array>): ByteStream {
+/** An empty block stands for a stall. */
+export function streamOf(blocks: AsyncIterator<Uint8Array>): ByteStream {
   let rest: Uint8Array = new Uint8Array(0);
   return {
     async read(target) {
       if (rest.length === 0) {
-        const { done, value } = await chunks.next();
+        const { done, value } = await blocks.next();
         if (done) return 0;
         if (value.length === 0) return STALLED;
         rest = value;
@@ -34,16 +33,13 @@ export function streamOf(chunks: AsyncIterator<Uint8Array>): ByteStream {
       rest = rest.subarray(count);
       return count;
     },
-    close: async () => void (await chunks.return?.()),
   };
 }
 
-/** Gives bytes that were read already, and the stall that ended them, before the rest of the stream. */
-export function rewound(stream: ByteStream, bytes: Buffer, stalled = false): ByteStream {
+/** Puts back bytes that were read from a stream, and the stall that ended them. */
+export function pushBack(stream: ByteStream, bytes: Buffer, stalls = false): ByteStream {
   let given = 0;
-  let stalls = stalled;
   return {
-    ...stream,
     async read(target) {
       const count = bytes.copy(target, 0, given);
       given += count;

@@ -14,7 +14,7 @@ import { BufferPool } from './buffer-pool.js';
 import { type ByteStream, fill, STALLED } from './byte-stream.js';
 import type { Chunk } from './chunk.js';
 import { CoalescingDecoder } from './coalescing-decoder.js';
-import { skipTooLong } from './too-long.js';
+import { skipOversized } from './oversized.js';
 
 export const CHUNK_BYTES = 4 * 2 ** 20;
 // The longest record, and its line break.
@@ -120,7 +120,7 @@ export class ChunkCutter {
     start: Buffer,
     dialect: Dialect,
   ): AsyncGenerator<TextChunk, Buffer | undefined> {
-    const steps = skipTooLong(stream, start, dialect);
+    const steps = skipOversized(stream, start, dialect);
     let step = await steps.next();
     for (; !step.done; step = await steps.next()) yield this.chunkOf(chunkBytesOf(NO_BYTES, dialect), 'stall');
     const { excerpt, lastBytes, span, lines, rest, notice } = step.value;

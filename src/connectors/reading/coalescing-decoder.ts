@@ -6,70 +6,65 @@ import type { DecodePool } from '../../formats/decoding/decode-pool.js';
 import { newlineOf } from '../../formats/decoding/records.js';
 import type { BufferPool } from './buffer-pool.js';
 
-const BUNDLE_BYTES = 2 ** 21;
-const SMALL_BYTES = BUNDLE_BYTES / 8;
-const LONGEST_PAUSE = 1024;
+const GROUP_BYTES = 2 ** 21;
+const SMALL_BYTES = GROUP_BYTES / 8;
+const MAX_BACKOFF = 1024;
 
-interface Member {
-  readonly piece: ChunkBytes;
-  resolve(result: DecodedChunk | Promise<DecodedChunk>): void;
-}
-
-interface Bundle {
+interface ChunkGroup {
   readonly spec: DecodeSpec;
-  readonly members: Member[];
+  readonly members: { readonly chunk: ChunkBytes; resolve(result: Promise<DecodedChunk>): void }[];
   length: number;
 }
 
 /**
- * Decodes the pieces of small files together, since decoding a piece costs as much as 50 KB of it before it has a row.
- * Each still gets the result that it would have alone: a bundle with anything but plain rows is decoded piece by piece.
+ * Decodes the chunks of small files together, since a chunk's fixed cost equals that of 50 KB of rows. Each chunk gets
+ * the result that it would have alone: a group with anything but plain rows is decoded again, chunk by chunk.
  */
 export class CoalescingDecoder {
-  private open: Bundle | undefined;
-  /** After a bundle that was of no use, so many pieces go alone. That doubles each time in a row. */
-  private pause = 0;
-  private paused = 0;
+  private open: ChunkGroup | undefined;
+  /** After a group that had to be decoded again, so many chunks go alone. The number doubles each time in a row. */
+  private backoff = 0;
+  private backoffLeft = 0;
 
   constructor(
     private readonly pool: DecodePool,
     private readonly buffers: BufferPool,
   ) {}
 
-  decode(piece: ChunkBytes, spec: DecodeSpec): Promise<DecodedChunk> {
-    if (!canJoin(piece) || spec.columns.length === 0 || this.paused-- > 0) return this.pool.decode(piece, spec);
+  decode(chunk: ChunkBytes, spec: DecodeSpec): Promise<DecodedChunk> {
+    if (!canJoin(chunk) || spec.columns.length === 0 || this.backoffLeft-- > 0) return this.pool.decode(chunk, spec);
     const { open } = this;
-    const fits = open?.spec === spec && open.length + piece.length <= BUNDLE_BYTES;
-    if (open && !(fits && sameJson(open.members[0].piece.dialect, piece.dialect))) this.send(open);
+    const fits = open?.spec === spec && open.length + chunk.length <= GROUP_BYTES;
+    if (open && !(fits && sameJson(open.members[0].chunk.dialect, chunk.dialect))) this.flush(open);
     if (!this.open) {
       this.open = { spec, members: [], length: 0 };
-      // Small files are read without a turn of the event loop, so by the next one all that are at hand have come.
-      setImmediate((bundle) => this.send(bundle), this.open);
+      // Small files are read without a turn of the event loop, so by the next turn all that are at hand have come.
+      setImmediate((group) => this.flush(group), this.open);
     }
-    const bundle = this.open;
-    bundle.length += piece.length;
-    return new Promise((resolve) => bundle.members.push({ piece, resolve }));
+    const group = this.open;
+    group.length += chunk.length;
+    return new Promise((resolve) => group.members.push({ chunk, resolve }));
   }
 
-  private send(bundle: Bundle): void {
-    if (this.open !== bundle) return;
+  private flush(group: ChunkGroup): void {
+    if (this.open !== group) return;
     this.open = undefined;
-    const { members, spec } = bundle;
-    const joined = members.length > 1 ? this.decodeJoined(bundle) : Promise.resolve(undefined);
-    for (const [i, { piece, resolve }] of members.entries())
-      resolve(joined.then((results) => results?.[i] ?? this.pool.decode(piece, spec)));
+    const { members, spec } = group;
+    const joined = members.length > 1 ? this.decodeJoined(group) : Promise.resolve(undefined);
+    for (const [i, { chunk, resolve }] of members.entries())
+      resolve(joined.then((results) => results?.[i] ?? this.pool.decode(chunk, spec)));
   }
 
-  private async decodeJoined({ members, spec, length }: Bundle): Promise<DecodedChunk[] | undefined> {
-    const pieces = members.map(({ piece }) => piece);
+  private async decodeJoined({ members, spec, length }: ChunkGroup): Promise<DecodedChunk[] | undefined> {
+    const chunks = members.map(({ chunk }) => chunk);
     const buffer = this.buffers.take(length);
     let at = 0;
-    for (const piece of pieces) at = copyInto(buffer, at, piece.buffer.subarray(0, piece.length));
-    const decoded = await this.pool.decode({ buffer, length, dialect: pieces[0].dialect }, spec);
+    for (const chunk of chunks) at = copyInto(buffer, at, chunk.buffer.subarray(0, chunk.length));
+    const decoded = await this.pool.decode({ buffer, length, dialect: chunks[0].dialect }, spec);
     this.buffers.give(buffer);
-    const results = isPlain(decoded) ? divide(decoded, pieces) : undefined;
-    this.pause = results ? 0 : Math.min(LONGEST_PAUSE, Math.max(members.length, 2 * this.pause));
-    this.paused = this.pause;
+    const results = isPlain(decoded) ? divide(decoded, chunks) : undefined;
+    this.backoff = results ? 0 : Math.min(MAX_BACKOFF, Math.max(members.length, 2 * this.backoff));
+    this.backoffLeft = this.backoff;
     return results;
   }
 }
@@ -87,18 +82,18 @@ function isPlain(decoded: DecodedChunk): boolean {
   return !isPartial && rejects.length === 0 && notes.every(({ size }) => size === 0);
 }
 
-/** Undefined unless each piece after the first starts with a record, as it does not after a quote that was left open. */
-function divide(decoded: DecodedChunk, pieces: readonly ChunkBytes[]): DecodedChunk[] | undefined {
+/** Undefined if a later chunk does not start with a record, as happens after a quote that was left open. */
+function divide(decoded: DecodedChunk, chunks: readonly ChunkBytes[]): DecodedChunk[] | undefined {
   const { starts, lines, columns } = decoded;
   const results: DecodedChunk[] = [];
-  const room = decoded.count + pieces.length;
-  const ownStarts = new Uint32Array(room);
-  const ownLines = new Uint32Array(room);
+  const room = decoded.count + chunks.length;
+  const chunkStarts = new Uint32Array(room);
+  const chunkLines = new Uint32Array(room);
   let from = 0;
   let offset = 0;
   let line = 0;
-  for (const { length } of pieces) {
-    const to = results.length === pieces.length - 1 ? decoded.count : starts.indexOf(offset + length, from);
+  for (const { length } of chunks) {
+    const to = results.length === chunks.length - 1 ? decoded.count : starts.indexOf(offset + length, from);
     if (to < 0) return undefined;
     const first = from + results.length;
     const end = to + results.length + 1;
@@ -106,8 +101,8 @@ function divide(decoded: DecodedChunk, pieces: readonly ChunkBytes[]): DecodedCh
       ...decoded,
       count: to - from,
       columns: columns.map((column) => column && sliceColumn(column, from, to)),
-      starts: subtract(starts.subarray(from), offset, ownStarts.subarray(first, end)),
-      lines: subtract(lines.subarray(from), line, ownLines.subarray(first, end)),
+      starts: subtract(starts.subarray(from), offset, chunkStarts.subarray(first, end)),
+      lines: subtract(lines.subarray(from), line, chunkLines.subarray(first, end)),
     });
     [from, offset, line] = [to, offset + length, lines[to]];
   }

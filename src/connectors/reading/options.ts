@@ -1,4 +1,3 @@
-import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import { checkChoice, checkCount, checkText, invalidOption } from '../../base/options.js';
 import { type FormatOptions, INPUT_FORMATS, type SniffHints } from '../../formats/inference/format-options.js';
 import type { SchemaInferrer } from '../../formats/inference/schema-inferrer.js';
@@ -13,26 +12,8 @@ export const FORMAT_OPTIONS = [
   'rowsAt',
 ] as const;
 
-/** How much of a file's start is used to work out how it is written. */
-export const HEAD_BYTES = 256 * 2 ** 10;
-
-/** Whether a start of text shows how it is written: it is JSON, has a header and some rows, or is past all use. */
-export function showsLayout(head: Buffer): boolean {
-  // Anchored, and with no two ways to match, since a head may be megabytes of one character.
-  const shows = (length: number): boolean =>
-    /^[^\w[{]*[[{]|^[^\r\n]*(?:[\r\n]+[^\r\n]+(?=[\r\n]|$)){3}/.test(head.toString('latin1', 0, length));
-  return head.length >= MAX_RECORD_BYTES || shows(1024) || shows(head.length);
-}
-
-export function checkFormatOptions({
-  format,
-  delimiter,
-  decimal,
-  skipLines,
-  columns,
-  nullValues,
-  rowsAt,
-}: FormatOptions): void {
+export function checkFormatOptions(options: FormatOptions): void {
+  const { format, delimiter, decimal, skipLines, columns, nullValues, rowsAt } = options;
   checkChoice('format', format, INPUT_FORMATS);
   checkChoice('decimal', decimal, ['.', ',']);
   checkCount('skipLines', skipLines, 0);

@@ -37,7 +37,7 @@ function sortRowsOf(rows, first) {
 }
 
 const bufferOf = (options) =>
-  new SortBuffer({ fields: () => fields, batchBytes: 2 ** 30, scratch: new Scratch(), mostRuns: 3, ...options });
+  new SortBuffer({ fields: () => fields, batchBytes: 2 ** 30, scratch: new Scratch(), maxRuns: 3, ...options });
 
 test('rows leave in order of time and then of sequence, through any spills and merges', () => {
   fc.assert(

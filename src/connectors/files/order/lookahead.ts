@@ -1,81 +1,101 @@
-import type { Column } from '../../../columns/batch.js';
 import type { DecodedChunk } from '../../../formats/decoding/chunk.js';
 import type { Batcher } from '../../reading/batcher.js';
-import type { Chunk } from '../../reading/chunk.js';
+import { CHUNK_BYTES } from '../../reading/chunk-cutter.js';
+import type { FileChunk, ReadContext } from '../chunks/file-chunk.js';
+import type { FileStat } from '../discovery/listing.js';
+import { type Sample, Sampler } from './sampler.js';
+import { oldestOf, suffixMinima, timesIn } from './times.js';
 
-const NEWEST = Number.POSITIVE_INFINITY;
+// A backlog of up to this size is checked in full.
+const SMALL_BYTES = 64 * 2 ** 20;
+const NEAR_BYTES = 1.5 * CHUNK_BYTES;
+const NEAR_CHUNKS = 256;
 
-export interface LookaheadLimits {
-  readonly bytes: number;
-  readonly chunks: number;
-}
+/** Tells how old the unread rows of one backlog may be: exactly for those that are near, and by samples for the rest. */
+export class Lookahead {
+  private readonly isSmall: boolean;
+  private hasLooked = false;
+  /** The last chunk that `oldestNear` saw. Undefined if it saw the end of the backlog. */
+  private reached: FileChunk | undefined;
+  /** For a chunk that batches take slice by slice: the oldest time from each record on. */
+  private readonly oldestFromRecord = new WeakMap<DecodedChunk, Float64Array>();
+  /** Once the end has been seen: the oldest time after each chunk. Else each small batch would look at all chunks. */
+  private readonly oldestAfter = new WeakMap<DecodedChunk, number>();
+  /** The samples that are still ahead, the nearest last. Each has the oldest time from there on. */
+  private samples: (Sample & { readonly file: number })[] | undefined;
+  private fileNumbers: ReadonlyMap<string, number> | undefined;
 
-/** The oldest time in the input that was looked at, and the last chunk of it, unless that was all. */
-export interface Outlook<C> {
-  readonly oldest: number;
-  readonly reached?: C;
-}
+  constructor(
+    private readonly batcher: Batcher<FileChunk>,
+    /** `offset` is where a file's unread part starts. */
+    private readonly files: readonly (FileStat & { readonly offset: number })[],
+    private readonly context: ReadContext,
+  ) {
+    this.isSmall = files.reduce((sum, { size, offset }) => sum + Math.max(0, size - offset), 0) <= SMALL_BYTES;
+  }
 
-/**
- * The records' times, with Infinity for those that have none. A date that waits for others to show the order of day and
- * month could be any time, and is -Infinity.
- */
-export function timesIn(decoded: DecodedChunk, column: number): Float64Array {
-  const { values, valid } = decoded.columns[column] as Extract<Column, { kind: 'f64' }>;
-  if (!valid && decoded.rejects.length === 0 && decoded.dateEvidence.size === 0) return values;
-  const times = values.map((time, record) => (valid?.[record] === 0 ? NEWEST : Number.isNaN(time) ? -NEWEST : time));
-  for (const { record } of decoded.rejects) times[record] = NEWEST;
-  return times;
-}
-
-export function leastOf(numbers: Float64Array): number {
-  let least = NEWEST;
-  for (let i = 0; i < numbers.length; i++) if (numbers[i] < least) least = numbers[i];
-  return least;
-}
-
-/** Looks at the times of the rows that come next. They are decoded ahead in any case, so this decodes nothing twice. */
-export class Lookahead<C extends Chunk> {
-  /** For a piece that batches take bit by bit: the oldest time from each record on. */
-  private readonly rests = new WeakMap<DecodedChunk, Float64Array>();
-  /** Once the end has been seen: the oldest time after each piece. Small batches would else look at all again. */
-  private readonly later = new WeakMap<DecodedChunk, number>();
-
-  constructor(private readonly batcher: Batcher<C>) {}
-
-  /** `column` is the number of the event-time column in the plan. */
-  async look(column: number, reach: LookaheadLimits): Promise<Outlook<C>> {
+  /** The oldest time in the next chunks. They are decoded ahead in any case, so this decodes nothing twice. */
+  async oldestNear(timeColumn: string): Promise<number> {
+    const { inferrer, limits } = this.batcher;
+    const column = inferrer.spec.columns.findIndex(({ name }) => name === timeColumn);
+    const looksAtAll = this.isSmall && !this.hasLooked;
+    this.hasLooked = true;
     const seen: [DecodedChunk, number][] = [];
-    let oldest = NEWEST;
-    let later = NEWEST;
+    let oldest = Infinity;
+    let oldestAfter: number | undefined;
     for (let bytes = 0; ; ) {
       const { job, decoded } = (await this.batcher.peek(seen.length)) ?? {};
       if (!job || !decoded) break;
-      const own = this.oldestFrom(decoded, column, job.recordsTaken);
-      oldest = Math.min(oldest, own);
-      seen.push([decoded, own]);
-      later = this.later.get(decoded) ?? NEWEST;
-      if (this.later.has(decoded)) break;
+      const oldestInChunk = this.oldestFrom(decoded, column, job.recordsTaken);
+      oldest = Math.min(oldest, oldestInChunk);
+      seen.push([decoded, oldestInChunk]);
+      oldestAfter = this.oldestAfter.get(decoded);
+      if (oldestAfter !== undefined) break;
       bytes += job.recordsTaken === 0 ? job.size : 0;
-      if (bytes > reach.bytes || seen.length > reach.chunks) return { oldest, reached: job.chunk };
+      this.reached = job.chunk;
+      if (looksAtAll ? bytes > limits.lookaheadBytes : bytes > NEAR_BYTES || seen.length > NEAR_CHUNKS) return oldest;
     }
-    for (const [decoded, own] of seen.reverse()) {
-      this.later.set(decoded, later);
-      later = Math.min(later, own);
+    this.reached = undefined;
+    oldest = oldestAfter ?? Infinity;
+    for (const [decoded, oldestInChunk] of seen.reverse()) {
+      this.oldestAfter.set(decoded, oldest);
+      oldest = Math.min(oldest, oldestInChunk);
     }
-    return { oldest: later };
+    return oldest;
+  }
+
+  /** The oldest sampled time in the input that `oldestNear` has not reached. */
+  async oldestFar(timeColumn: string): Promise<number> {
+    const { reached, batcher } = this;
+    if (!reached) return Infinity;
+    // If memory is too short to check a small backlog in full, sorting it is the way to see all of it.
+    if (this.isSmall && batcher.limits.lookaheadBytes < SMALL_BYTES) return -Infinity;
+    this.fileNumbers ??= new Map(this.files.map(({ path }, number) => [path, number]));
+    const file = this.fileNumbers.get(reached.source) ?? 0;
+    this.samples ??= await this.sampleFrom(file, timeColumn);
+    for (let next = this.samples.at(-1); next; next = this.samples.at(-1)) {
+      if ((next.file - file || next.offset - reached.offset) >= 0) return next.oldest;
+      this.samples.pop();
+    }
+    return Infinity;
   }
 
   private oldestFrom(decoded: DecodedChunk, column: number, record: number): number {
-    if (record === 0) return leastOf(timesIn(decoded, column));
-    const rests = this.rests.get(decoded) ?? suffixMinima(timesIn(decoded, column));
-    this.rests.set(decoded, rests);
-    return rests[record];
+    if (record === 0) return oldestOf(timesIn(decoded, column));
+    const minima = this.oldestFromRecord.get(decoded) ?? suffixMinima(timesIn(decoded, column));
+    this.oldestFromRecord.set(decoded, minima);
+    return minima[record];
   }
-}
 
-function suffixMinima(numbers: Float64Array): Float64Array {
-  const minima = numbers.slice();
-  for (let i = minima.length - 2; i >= 0; i--) if (minima[i + 1] < minima[i]) minima[i] = minima[i + 1];
-  return minima;
+  private async sampleFrom(firstFile: number, timeColumn: string): Promise<(Sample & { file: number })[]> {
+    const sampler = new Sampler(timeColumn, this.context);
+    const samples = [];
+    for (let file = firstFile; file < this.files.length; file++) {
+      const { path, offset } = this.files[file];
+      for await (const sample of sampler.sample(path, offset)) samples.push({ ...sample, file });
+    }
+    for (let i = samples.length - 2; i >= 0; i--)
+      samples[i].oldest = Math.min(samples[i].oldest, samples[i + 1].oldest);
+    return samples.reverse();
+  }
 }

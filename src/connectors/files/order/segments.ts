@@ -1,45 +1,28 @@
-import type { Json } from '../../../base/json.js';
 import type { RowOrigin } from '../../../columns/batch.js';
 import type { Reject } from '../../../contracts/context.js';
-import type { Positions, Range } from '../../../contracts/source.js';
-import type { DstState } from '../../../formats/values/repeated-hour.js';
+import type { Positions } from '../../../contracts/source.js';
 import type { SortKey, SortProgress, SortStep } from '../../reading/reader-state.js';
-import type { FilePosition, Spot } from '../position.js';
+import {
+  type FileRange,
+  SEGMENT_PREFIX,
+  type SegmentInfo,
+  type SegmentRange,
+  type StoredPosition,
+} from '../stored-positions.js';
 import { compareKeys, type SortRows } from './sort-rows.js';
 
-// A file's split is its name, so none has a slash.
-const PREFIX = 'segment/';
-// A row's sequence number is its segment's number, and then its own in that. A Parquet row group has at most so many.
+// A row's sequence number is its segment's id times this, plus its number in the segment. No row group has more rows.
 const SEGMENT_ROWS = 2 ** 28;
+const NO_PROGRESS: SortProgress = { opened: 0, cuts: [] };
 
-/** What it takes, beside its range, to get the same rows from a segment again. */
-export type SegmentMark = { readonly id: number; readonly rejected: number; readonly passages?: DstState };
-
-/** A stretch of one file that has been read, and whose rows leave in order of time, over any number of batches. */
-export type SegmentRange = {
-  readonly split: string;
-  readonly from: Spot & { readonly segment: SegmentMark };
-  readonly to: FilePosition;
-};
-
-export const NO_PROGRESS: SortProgress = { opened: 0, cuts: [] };
-
-export function isSegmentSplit(split: string): boolean {
-  return split.startsWith(PREFIX);
-}
-
-function shorten({ split, from, to: { path, offset, line, head, mark, stamp, rows } }: SegmentRange): SegmentRange {
-  const digest = rows && { start: rows.start, end: rows.end, sum: rows.sum, columns: rows.columns };
-  return { split, from, to: { path, offset, line, head, mark, stamp, rows: digest } };
-}
-
+/** A range of one file that has been read, and whose rows are emitted in event-time order over any number of batches. */
 export class Segment {
   readonly id: number;
   /** The file's name, for messages. */
   source: string;
-  /** Whether the checkpoint lists it. */
+  /** Whether the checkpoint lists the segment. */
   isStored = false;
-  /** Whether its rows are in the sort buffer. */
+  /** Whether the segment's rows are in the sort buffer. */
   isLoaded = false;
   rowsRead = 0;
   rowsLeft = 0;
@@ -51,9 +34,13 @@ export class Segment {
     this.source = range.to.path;
   }
 
-  /** Enough to find it again. A plan may list thousands, and only the first that lists it moves a position. */
+  /** Just enough to find the range again. An entry may list thousands, and only the first listing moves a position. */
   get shortRange(): SegmentRange {
-    this.short ??= shorten(this.range);
+    if (this.short) return this.short;
+    const { split, from, to } = this.range;
+    const { path, offset, line, head, mark, stamp } = to;
+    const rows = to.rows && { start: to.rows.start, end: to.rows.end, sum: to.rows.sum, columns: to.rows.columns };
+    this.short = { split, from, to: { path, offset, line, head, mark, stamp, rows } };
     return this.short;
   }
 
@@ -63,19 +50,19 @@ export class Segment {
 }
 
 /**
- * The segments that still have rows to give. A file's position has passed them, so the checkpoint lists them among the
- * positions, and after a restart they are read again, without the rows that have left.
+ * The segments that still have rows to emit. Their files' positions have passed them, so the checkpoint lists them
+ * among the positions. After a restart they are read again, and the rows that were emitted are dropped.
  */
 export class Segments {
-  /** As of the last batch. */
+  /** The progress after the last batch. */
   progress: SortProgress;
   private readonly byId = new Map<number, Segment>();
-  /** The segments that the next batch is the first to know of. */
-  private opened: Segment[] = [];
-  private changes = new Map<string, Json>();
+  /** The number of segments that the next batch is the first to list. */
+  private newCount = 0;
+  private changes = new Map<string, SegmentRange | null>();
 
-  constructor(positions: Positions, step: SortStep | undefined) {
-    for (const [split, range] of positions) if (isSegmentSplit(split)) this.add(range as SegmentRange).isStored = true;
+  constructor(positions: Positions<StoredPosition>, step: SortStep | undefined) {
+    for (const position of positions.values()) if ('split' in position) this.add(position).isStored = true;
     this.progress = this.byId.size > 0 && step ? step.after : NO_PROGRESS;
   }
 
@@ -83,21 +70,20 @@ export class Segments {
     return this.byId.size === 0;
   }
 
-  /** In the order in which they were read. */
   get unloaded(): Segment[] {
     return [...this.byId.values()].filter((segment) => !segment.isLoaded).sort((a, b) => a.id - b.id);
   }
 
-  /** For a range that is read for the first time. */
-  open({ split, from, to }: Range, mark: Omit<SegmentMark, 'id'>): Segment {
-    const segment = { id: this.progress.opened + this.opened.length, ...mark };
-    return this.planned({ split, from: { ...(from as Spot), segment }, to: to as FilePosition });
+  /** Makes a segment of a range that is read for the first time. */
+  open({ split, from, to }: FileRange, info: Omit<SegmentInfo, 'id'>): Segment {
+    const segment = { id: this.progress.opened + this.newCount, ...info };
+    return this.register({ split, from: { ...from, segment }, to });
   }
 
-  /** The segment of a range of the next batch. */
-  planned(range: SegmentRange): Segment {
+  /** Gives the segment of a range of the next batch. */
+  register(range: SegmentRange): Segment {
     const segment = this.byId.get(range.from.segment.id) ?? this.add(range);
-    if (this.isNew(segment)) this.opened.push(segment);
+    if (this.isNew(segment)) this.newCount++;
     return segment;
   }
 
@@ -106,7 +92,7 @@ export class Segments {
   }
 
   /**
-   * Those of its rejected rows that no batch has had. A changed job can reject rows that were waiting, and since
+   * The rejects of a segment that no batch has reported. A changed job can reject rows that were waiting, and since
    * nothing tells which those are, all are then reported again.
    */
   unreported(segment: Segment, rejects: readonly Reject[]): readonly Reject[] {
@@ -114,12 +100,11 @@ export class Segments {
     return this.isNew(segment) || segment.rejectsRead > segment.range.from.segment.rejected ? rejects : [];
   }
 
-  /** The key up to which its rows have left. */
-  cutOf({ id }: Segment): SortKey | undefined {
+  emittedUpTo({ id }: Segment): SortKey | undefined {
     return this.progress.cuts.find(([opened]) => id < opened)?.[1];
   }
 
-  /** Starts over from another batch than the last. */
+  /** Starts over, to replay a batch that does not follow the last one. */
   reset(progress: SortProgress): void {
     this.byId.clear();
     this.progress = progress;
@@ -127,13 +112,17 @@ export class Segments {
 
   remove(segment: Segment): void {
     this.byId.delete(segment.id);
-    if (segment.isStored) this.changes.set(PREFIX + segment.id, null);
+    if (segment.isStored) this.changes.set(SEGMENT_PREFIX + segment.id, null);
   }
 
-  /** Notes that a batch takes these rows, which are all up to the key `last`. Returns what its plan has to hold. */
-  advance(rows: SortRows | undefined, last: SortKey | undefined, endsBacklog: boolean): SortedBatch {
+  /** Records that a batch emits `rows`, which are all up to the key `last`. Returns what its entry has to hold. */
+  advance(
+    rows: SortRows | undefined,
+    last: SortKey | undefined,
+    endsBacklog: boolean,
+  ): { step: SortStep; ranges: SegmentRange[]; originOf(row: number): RowOrigin } {
     const before = this.progress;
-    const opened = before.opened + this.opened.length;
+    const opened = before.opened + this.newCount;
     const later = before.cuts.filter(([, key]) => !last || compareKeys(key, last) > 0);
     const after: SortProgress = { opened, cuts: last ? [...later, [opened, last]] : later };
     const counts = countBySegment(rows?.sequences ?? new Float64Array(0), opened);
@@ -144,10 +133,10 @@ export class Segments {
       segment.rowsLeft -= counts[id];
       used.push(segment);
     }
-    const ranges = used.map((each) => (this.isNew(each) ? each.range : each.shortRange));
+    const ranges = used.map((segment) => (this.isNew(segment) ? segment.range : segment.shortRange));
     for (const segment of endsBacklog ? this.byId.values() : used) this.store(segment);
     let sources: Map<number, string> | undefined;
-    this.opened = [];
+    this.newCount = 0;
     this.progress = this.isEmpty ? NO_PROGRESS : after;
     return {
       step: { before, after, last },
@@ -155,12 +144,12 @@ export class Segments {
       originOf: (row) => {
         const { sequences, lines } = rows as SortRows;
         sources ??= new Map(used.map(({ id, source }) => [id, source]));
-        return { source: sources.get(segmentOf(sequences[row])) as string, line: lines[row] };
+        return { source: sources.get(segmentIdOf(sequences[row])) as string, line: lines[row] };
       },
     };
   }
 
-  takeChanges(): Positions {
+  takeChanges(): Positions<SegmentRange | null> {
     const { changes } = this;
     this.changes = new Map();
     return changes;
@@ -174,23 +163,17 @@ export class Segments {
 
   private store(segment: Segment): void {
     if (segment.rowsLeft === 0) return this.remove(segment);
-    if (!segment.isStored) this.changes.set(PREFIX + segment.id, segment.shortRange);
+    if (!segment.isStored) this.changes.set(SEGMENT_PREFIX + segment.id, segment.shortRange);
     segment.isStored = true;
   }
 }
 
-interface SortedBatch {
-  readonly step: SortStep;
-  readonly ranges: readonly SegmentRange[];
-  originOf(row: number): RowOrigin;
-}
-
-function segmentOf(sequence: number): number {
+function segmentIdOf(sequence: number): number {
   return (sequence * (1 / SEGMENT_ROWS)) | 0;
 }
 
 function countBySegment(sequences: Float64Array, segments: number): Uint32Array {
   const counts = new Uint32Array(segments);
-  for (let row = 0; row < sequences.length; row++) counts[segmentOf(sequences[row])]++;
+  for (let row = 0; row < sequences.length; row++) counts[segmentIdOf(sequences[row])]++;
   return counts;
 }

@@ -1,39 +1,40 @@
 import type { Field } from '../../../columns/batch.js';
 import type { Scratch } from '../../../columns/scratch.js';
 import type { SortKey } from '../../reading/reader-state.js';
-import { compareKeys, countAtMost, LAST_KEY, SortRows } from './sort-rows.js';
+import { compareKeys, LAST_KEY, SortRows } from './sort-rows.js';
 import { SpillFile } from './spill-file.js';
 import { SpilledRun } from './spilled-run.js';
+import { countAtMost } from './times.js';
 
 // A merge keeps a block of each run in memory. So many runs of one level are merged into one of the next.
-const MOST_RUNS = 128;
-const MOST_BLOCK_ROWS = 4096;
+const MAX_RUNS = 128;
+const MAX_BLOCK_ROWS = 4096;
 const BLOCKS_IN_A_BATCH = 1024;
 
-export interface SortOptions {
+interface SortOptions {
   /** The columns, which only ever grow. */
   fields(): readonly Field[];
   /** The most bytes of rows in one batch. */
   readonly batchBytes: number;
-  /** For the rows that `take` gives, which the next call of `take` or `spill` voids. */
+  /** Holds the rows that `take` gives, until the next `take` or `spill`. */
   readonly scratch: Scratch;
   readonly folder: string | undefined;
-  readonly mostRuns?: number;
+  readonly maxRuns?: number;
 }
 
 /** An external merge sort: it takes rows in any order, and gives them back in order of their keys. */
 export class SortBuffer {
   length = 0;
-  /** The rows in memory: those that are sorted, which lie in the scratch arrays, and those that came since. */
+  /** The rows in memory: `sorted`, which lie in the scratch arrays, and those that were `added` since. */
   private sorted: SortRows | undefined;
   private added: SortRows[] = [];
   private addedBytes = 0;
-  /** For the origins of `added`. It is used again, since new memory costs more in page faults than filling it does. */
+  /** Holds the origins of `added`. It is reused, since new memory costs more in page faults than filling it does. */
   private origins = new Float64Array(0);
   private originsUsed = 0;
   private file: SpillFile | undefined;
   private runs: SpilledRun[] = [];
-  /** The largest average size of a row, among all the rows that were sorted together. */
+  /** The largest average size of a row in any set of rows that were sorted together. */
   private rowBytes = 1;
   private lastSequence = -1;
   /** Whether all rows were added in sequence, which spares sorting the ties. */
@@ -61,11 +62,10 @@ export class SortBuffer {
 
   /** After `take`: the time of the first row that is left. */
   get oldest(): number {
-    const firsts = [this.sorted?.keyAt(0), ...this.runs.map((run) => run.first)];
-    return firsts.reduce((least, key) => Math.min(least, key?.[0] ?? least), Number.POSITIVE_INFINITY);
+    const firsts = [this.sorted?.keyAt(0), ...this.runs.map((run) => run.firstKey)];
+    return firsts.reduce((oldest, key) => Math.min(oldest, key?.[0] ?? oldest), Number.POSITIVE_INFINITY);
   }
 
-  /** For rows that are about to be added. */
   roomForOrigins(rows: number): Float64Array {
     if (this.added.length === 0) this.originsUsed = 0;
     if (this.originsUsed + 2 * rows > this.origins.length) {
@@ -85,13 +85,13 @@ export class SortBuffer {
     this.length += rows.length;
   }
 
-  /** The rows in memory that are no newer than `time`. */
+  /** Counts the rows in memory that are no newer than `time`. */
   countUpTo(time: number): number {
     const sorted = this.sorted?.countUpTo([time, Number.POSITIVE_INFINITY]) ?? 0;
     return this.added.reduce((sum, { times }) => sum + countAtMost(times, time), sorted);
   }
 
-  /** Moves the rows in memory to the disk. */
+  /** Moves the rows in memory to the disk, as one sorted run. */
   spill(): void {
     const sorted = this.sortInMemory();
     if (!sorted) return;
@@ -100,8 +100,8 @@ export class SortBuffer {
     run.append(sorted, this.blockRows);
     this.runs.push(run);
     this.sorted = undefined;
-    const { mostRuns = MOST_RUNS } = this.options;
-    while (this.runs.at(-mostRuns)?.level === this.runs.at(-1)?.level) this.merge(this.runs.splice(-mostRuns));
+    const { maxRuns = MAX_RUNS } = this.options;
+    while (this.runs.at(-maxRuns)?.level === this.runs.at(-1)?.level) this.merge(this.runs.splice(-maxRuns));
   }
 
   /** Removes the first rows: at most `limit`, and none after `last`. Undefined if there is none. */
@@ -131,7 +131,7 @@ export class SortBuffer {
   }
 
   private get blockRows(): number {
-    return Math.min(MOST_BLOCK_ROWS, Math.ceil(this.batchRows / BLOCKS_IN_A_BATCH));
+    return Math.min(MAX_BLOCK_ROWS, Math.ceil(this.batchRows / BLOCKS_IN_A_BATCH));
   }
 
   private sortInMemory(): SortRows | undefined {
@@ -156,10 +156,10 @@ export class SortBuffer {
 
   private takeFrom(runs: readonly SpilledRun[], last: SortKey, limit: number): SortRows | undefined {
     const { scratch, fields } = this.options;
-    const parts = this.loadFirstRows(runs, last, limit);
-    if (parts.length === 0) return undefined;
+    const blocks = this.loadFirstRows(runs, last, limit);
+    if (blocks.length === 0) return undefined;
     scratch.reset();
-    const all = SortRows.concat(fields(), parts, scratch.allocate);
+    const all = SortRows.concat(fields(), blocks, scratch.allocate);
     const rows = all.take(all.order(this.isInSequence, scratch.allocate).subarray(0, limit), scratch.allocate);
     for (const run of runs) run.drop(rows.keyAt(rows.length - 1));
     return rows;
@@ -168,35 +168,39 @@ export class SortBuffer {
   /** Loads blocks in order of their first keys, until `limit` rows are known to come before all that is on the disk. */
   private loadFirstRows(runs: readonly SpilledRun[], last: SortKey, limit: number): SortRows[] {
     const peek = (key: SortKey): SortRows[] => runs.flatMap((run) => run.peek(key, limit));
-    const rowsOf = (parts: readonly SortRows[]): number => parts.reduce((sum, { length }) => sum + length, 0);
-    // Looking costs a search in every block, so it waits until enough rows have come to make up for those that lack.
-    for (let lacking = 0, bytes = 0; ; ) {
-      const run = earliestUnloaded(runs);
-      if (!run?.unloaded || compareKeys(run.unloaded, last) > 0) return peek(last);
+    const rowsOf = (blocks: readonly SortRows[]): number => blocks.reduce((sum, { length }) => sum + length, 0);
+    // A peek costs a search in every block, so the next waits until the missing number of rows has been loaded.
+    for (let missing = 0, bytes = 0; ; ) {
+      const run = nextRunToLoad(runs);
+      if (!run?.nextUnloadedKey || compareKeys(run.nextUnloadedKey, last) > 0) return peek(last);
       const isFull = bytes > this.options.batchBytes && Number.isFinite(limit);
-      if (lacking <= 0 || isFull) {
-        const parts = peek(run.unloaded);
-        lacking = limit - rowsOf(parts);
-        if (lacking <= 0 || (isFull && parts.length > 0)) return parts;
+      if (missing <= 0 || isFull) {
+        const blocks = peek(run.nextUnloadedKey);
+        missing = limit - rowsOf(blocks);
+        if (missing <= 0 || (isFull && blocks.length > 0)) return blocks;
       }
       const block = run.load();
-      lacking -= block.rows;
+      missing -= block.rows;
       bytes += block.size;
     }
   }
 
   private merge(runs: readonly SpilledRun[]): void {
     const merged = new SpilledRun(this.file as SpillFile, runs[0].level + 1);
-    const limit = Math.min(this.batchRows, MOST_RUNS * MOST_BLOCK_ROWS);
+    const limit = Math.min(this.batchRows, MAX_RUNS * MAX_BLOCK_ROWS);
     for (let rows = this.takeFrom(runs, LAST_KEY, limit); rows; rows = this.takeFrom(runs, LAST_KEY, limit))
       merged.append(rows, this.blockRows);
     this.runs.push(merged);
   }
 }
 
-function earliestUnloaded(runs: readonly SpilledRun[]): SpilledRun | undefined {
+function nextRunToLoad(runs: readonly SpilledRun[]): SpilledRun | undefined {
   let earliest: SpilledRun | undefined;
   for (const run of runs)
-    if (run.unloaded && !(earliest?.unloaded && compareKeys(earliest.unloaded, run.unloaded) < 0)) earliest = run;
+    if (
+      run.nextUnloadedKey &&
+      !(earliest?.nextUnloadedKey && compareKeys(earliest.nextUnloadedKey, run.nextUnloadedKey) < 0)
+    )
+      earliest = run;
   return earliest;
 }

@@ -5,14 +5,14 @@ import { TimeSorter } from '../../../columns/sort.js';
 import type { SortKey } from '../../reading/reader-state.js';
 
 /** The time of a row that has none. It is finite, so that JSON can hold it. */
-export const NO_TIME = -Number.MAX_VALUE;
+const NO_TIME = -Number.MAX_VALUE;
 export const LAST_KEY: SortKey = [Number.POSITIVE_INFINITY, 0];
 
 export function compareKeys(a: SortKey, b: SortKey): number {
   return a[0] === b[0] ? a[1] - b[1] : a[0] < b[0] ? -1 : 1;
 }
 
-/** They are apart from a row's own columns, which may have any name. */
+/** Origins are a batch of their own, since the rows' columns may have any name. */
 export const ORIGIN_FIELDS: readonly Field[] = ['sequence', 'line'].map((name) => ({
   name,
   type: 'double',
@@ -25,16 +25,16 @@ interface Numbering {
   lineOf(row: number): number;
 }
 
-/** Rows with what it takes to sort them, and to say afterwards where each came from. */
+/** Rows with their sort keys, and the lines that they came from. */
 export class SortRows {
   readonly times: Float64Array;
   readonly sequences: Float64Array;
   readonly lines: Float64Array;
 
-  /** `room` is for two numbers a row. */
+  /** `room` has two numbers for each row. */
   static of(
     rows: ColumnBatch,
-    time: string,
+    timeColumn: string,
     { first, lineOf }: Numbering,
     room: Float64Array = new Float64Array(2 * rows.length),
   ): SortRows {
@@ -45,30 +45,29 @@ export class SortRows {
       sequences[row] = first + row;
       lines[row] = lineOf(row);
     }
-    const { values, valid } = rows.columns[rows.fields.findIndex(({ name }) => name === time)];
+    const { values, valid } = rows.columns[rows.fields.findIndex(({ name }) => name === timeColumn)];
     for (let row = 0; valid && row < length; row++) if (valid[row] === 0) values[row] = NO_TIME;
-    const columns = [sequences, lines].map((each): NumberColumn => ({ kind: 'f64', values: each }));
-    return new SortRows({ ...rows, originOf: undefined }, { fields: ORIGIN_FIELDS, length, columns }, time);
+    const columns = [sequences, lines].map((values): NumberColumn => ({ kind: 'f64', values }));
+    return new SortRows({ ...rows, originOf: undefined }, { fields: ORIGIN_FIELDS, length, columns }, timeColumn);
   }
 
-  /** A copy of one or more parts. */
+  /** Copies one or more sets of rows into one. */
   static concat(fields: readonly Field[], parts: readonly SortRows[], allocate = allocateFresh): SortRows {
-    const join = (own: readonly Field[], batches: ColumnBatch[]): ColumnBatch => ({
-      ...concatBatches(own, batches, allocate),
+    const join = (joinedFields: readonly Field[], batches: ColumnBatch[]): ColumnBatch => ({
+      ...concatBatches(joinedFields, batches, allocate),
       originOf: undefined,
     });
     const rows = parts.map((part) => part.rows);
     const origins = parts.map((part) => part.origins);
-    return new SortRows(join(fields, rows), join(ORIGIN_FIELDS, origins), parts[0].time);
+    return new SortRows(join(fields, rows), join(ORIGIN_FIELDS, origins), parts[0].timeColumn);
   }
 
   constructor(
     readonly rows: ColumnBatch,
     readonly origins: ColumnBatch,
-    /** The event-time column. */
-    readonly time: string,
+    readonly timeColumn: string,
   ) {
-    this.times = timesOf(rows, time) as Float64Array;
+    this.times = timesOf(rows, timeColumn) as Float64Array;
     this.sequences = origins.columns[0].values as Float64Array;
     this.lines = origins.columns[1].values as Float64Array;
   }
@@ -82,11 +81,11 @@ export class SortRows {
   }
 
   slice(from: number, to = this.length): SortRows {
-    return new SortRows(sliceRows(this.rows, from, to), sliceRows(this.origins, from, to), this.time);
+    return new SortRows(sliceRows(this.rows, from, to), sliceRows(this.origins, from, to), this.timeColumn);
   }
 
   take(rows: Uint32Array, allocate?: Allocate): SortRows {
-    return new SortRows(takeRows(this.rows, rows, allocate), takeRows(this.origins, rows, allocate), this.time);
+    return new SortRows(takeRows(this.rows, rows, allocate), takeRows(this.origins, rows, allocate), this.timeColumn);
   }
 
   /** The numbers of the rows, in order of their keys. The sort is stable, so ties that stand in sequence stay so. */
@@ -98,7 +97,7 @@ export class SortRows {
     return order;
   }
 
-  /** Of sorted rows: how many are at or before `key`. */
+  /** Counts the rows at or before `key`. The rows must be sorted. */
   countUpTo(key: SortKey): number {
     let low = 0;
     for (let high = this.length; low < high; ) {
@@ -115,10 +114,4 @@ function sortTies(order: Uint32Array, times: Float64Array, bySequence: TimeSorte
     while (to < order.length && times[order[to]] === times[order[from]]) to++;
     bySequence.sort(order, from, to);
   }
-}
-
-export function countAtMost(times: Float64Array, limit: number): number {
-  let count = 0;
-  for (let row = 0; row < times.length; row++) if (times[row] <= limit) count++;
-  return count;
 }

@@ -10,34 +10,34 @@ export interface Extent {
   readonly size: number;
 }
 
-/** Room on the disk for as long as it is open. It has no name, so no crash leaves it behind, and it is never synced. */
+/** A temporary file. It is unlinked at once, so no crash leaves it behind, and it is never synced. */
 export class SpillFile {
-  /** For the blocks that are read back. */
+  /** Holds the blocks that are read back. */
   readonly arrays = new ArrayPool();
   private readonly folder: string;
   private readonly descriptor: number;
   private size = 0;
 
-  /** `ownFolder` is one that no other process writes to. */
-  constructor(ownFolder: string | undefined) {
-    this.folder = ownFolder ?? tmpdir();
-    const path = join(this.folder, ownFolder ? '.spill' : `millrace-spill-${randomUUID()}`);
-    this.descriptor = this.explained(() => openSync(path, ownFolder ? 'w+' : 'wx+', 0o600));
+  /** No other process writes to `privateFolder`, so a fixed name is safe there. */
+  constructor(privateFolder: string | undefined) {
+    this.folder = privateFolder ?? tmpdir();
+    const path = join(this.folder, privateFolder ? '.spill' : `millrace-spill-${randomUUID()}`);
+    this.descriptor = this.explainFailure(() => openSync(path, privateFolder ? 'w+' : 'wx+', 0o600));
     rmSync(path);
   }
 
   append(bytes: Uint8Array): Extent {
     const offset = this.size;
     for (let at = 0; at < bytes.length; )
-      at += this.explained(() => writeSync(this.descriptor, bytes, at, bytes.length - at, offset + at));
+      at += this.explainFailure(() => writeSync(this.descriptor, bytes, at, bytes.length - at, offset + at));
     this.size += bytes.length;
     return { offset, size: bytes.length };
   }
 
-  /** Into `buffer`, which must be large enough. */
+  /** `buffer` must be large enough. */
   read({ offset, size }: Extent, buffer: Buffer): Buffer {
     for (let at = 0; at < size; ) {
-      const count = this.explained(() => readSync(this.descriptor, buffer, at, size - at, offset + at));
+      const count = this.explainFailure(() => readSync(this.descriptor, buffer, at, size - at, offset + at));
       if (count === 0) throw new Error('A spill file is shorter than what was written to it.');
       at += count;
     }
@@ -48,7 +48,7 @@ export class SpillFile {
     closeSync(this.descriptor);
   }
 
-  private explained<T>(call: () => T): T {
+  private explainFailure<T>(call: () => T): T {
     try {
       return call();
     } catch (cause) {

@@ -11,9 +11,9 @@ import type { Extent, SpillFile } from './spill-file.js';
 const SHARED_DICTIONARY_BYTES = 2 ** 19;
 
 /** What the blocks of one `append` share. */
-interface Header {
+interface BlockHeader {
   readonly fields: readonly Field[];
-  readonly time: string;
+  readonly timeColumn: string;
   readonly blockRows: number;
   /** The numbers of the columns whose dictionaries are at `dictionaries`. */
   readonly shared: readonly number[];
@@ -21,7 +21,7 @@ interface Header {
 }
 
 interface Block extends Extent {
-  readonly header: Header;
+  readonly header: BlockHeader;
   readonly rows: number;
   readonly first: SortKey;
 }
@@ -34,25 +34,23 @@ export class SpilledRun {
   private readonly loaded: { rows: SortRows; readonly buffers: ArrayBuffer[] }[] = [];
   private readonly blocks: Block[] = [];
   private next = 0;
-  private dictionaries: { readonly header: Header; readonly all: readonly Bytes[] } | undefined;
+  private dictionaries: { readonly header: BlockHeader; readonly all: readonly Bytes[] } | undefined;
 
   constructor(
     private readonly file: SpillFile,
-    /** How often its rows have been merged. */
+    /** How often the run's rows have been merged. */
     readonly level: number,
   ) {}
 
-  /** The key of the first row that is not in memory. */
-  get unloaded(): SortKey | undefined {
+  get nextUnloadedKey(): SortKey | undefined {
     return this.blocks[this.next]?.first;
   }
 
-  /** The key of the first row that is left. */
-  get first(): SortKey | undefined {
-    return this.loaded[0]?.rows.keyAt(0) ?? this.unloaded;
+  get firstKey(): SortKey | undefined {
+    return this.loaded[0]?.rows.keyAt(0) ?? this.nextUnloadedKey;
   }
 
-  /** The rows have to come after all that it has. */
+  /** The rows must come after all that the run has. */
   append(sorted: SortRows, blockRows: number): void {
     const { fields, columns } = sorted.rows;
     const shared = columns.flatMap((column, i) =>
@@ -62,25 +60,24 @@ export class SpilledRun {
       shared.map((i) => fields[i]),
       shared.map((i) => ({ ...(columns[i] as TextColumn), ...NO_ROWS })),
     );
-    const header = { fields, time: sorted.time, blockRows, shared, dictionaries };
+    const header = { fields, timeColumn: sorted.timeColumn, blockRows, shared, dictionaries };
     const isShared = new Set(shared);
     for (let from = 0; from < sorted.length; from += blockRows) {
       const block = sorted.slice(from, Math.min(sorted.length, from + blockRows));
-      const own = block.rows.columns.map((column, i) =>
+      const packed = block.rows.columns.map((column, i) =>
         column.kind !== 'text'
           ? column
           : isShared.has(i)
             ? { ...column, dictionary: NO_BYTES }
             : fields[i].sparse
-              ? ownSparseText(column, block.length)
-              : ownText(column),
+              ? sparseWithRowDictionary(column, block.length)
+              : withRowDictionary(column),
       );
-      const extent = this.write([...fields, ...ORIGIN_FIELDS], [...own, ...block.origins.columns]);
+      const extent = this.write([...fields, ...ORIGIN_FIELDS], [...packed, ...block.origins.columns]);
       this.blocks.push({ ...extent, header, rows: block.length, first: block.keyAt(0) });
     }
   }
 
-  /** Brings the next block into memory. */
   load(): { rows: number; size: number } {
     const block = this.blocks[this.next++];
     const { header, rows: length } = block;
@@ -94,7 +91,7 @@ export class SpilledRun {
       columns[column] = { ...(columns[column] as TextColumn), dictionary: dictionaries[i], lineage: lineageOf(header) };
     });
     const origins = { fields: ORIGIN_FIELDS, length, columns: unpackColumns(input, ORIGIN_FIELDS, length, allocate) };
-    this.loaded.push({ rows: new SortRows({ fields, length, columns }, origins, header.time), buffers });
+    this.loaded.push({ rows: new SortRows({ fields, length, columns }, origins, header.timeColumn), buffers });
     return block;
   }
 
@@ -110,7 +107,7 @@ export class SpilledRun {
     return parts;
   }
 
-  /** Forgets the rows at or before `key`, which have to be in memory. It voids what `peek` gave. */
+  /** Forgets the rows at or before `key`, which must be in memory. What `peek` gave is no longer valid. */
   drop(key: SortKey): void {
     for (const { rows, buffers } of this.loaded.splice(0)) {
       const count = rows.countUpTo(key);
@@ -119,7 +116,7 @@ export class SpilledRun {
     }
   }
 
-  private dictionariesOf(header: Header): readonly Bytes[] {
+  private dictionariesOf(header: BlockHeader): readonly Bytes[] {
     if (this.dictionaries?.header !== header) {
       const fields = header.shared.map((column) => header.fields[column]);
       const columns = unpackColumns(this.read(header.dictionaries), fields, 0) as TextColumn[];
@@ -143,8 +140,8 @@ export class SpilledRun {
 
 const NO_ROWS = { values: new Uint32Array(0), valid: undefined };
 
-/** Negative, so that it is none of a decoder's. */
-function lineageOf({ dictionaries }: Header): number {
+/** The lineage is negative, so that it differs from any decoder's. */
+function lineageOf({ dictionaries }: BlockHeader): number {
   return -1 - dictionaries.offset;
 }
 
@@ -152,13 +149,13 @@ function isSmall({ data, ends }: Bytes): boolean {
   return data.length + ends.byteLength <= SHARED_DICTIONARY_BYTES;
 }
 
-function ownSparseText(sparse: Column, length: number): Column {
+function sparseWithRowDictionary(sparse: Column, length: number): Column {
   const { rows, column } = nonNullsOf(sparse);
-  return sparseColumn(length, { rows, column: ownText(column as TextColumn) });
+  return sparseColumn(length, { rows, column: withRowDictionary(column as TextColumn) });
 }
 
-/** The column with a dictionary of its own, which has an entry for each row. */
-function ownText({ values, valid, dictionary }: TextColumn): TextColumn {
+/** Gives the column a dictionary of its own, with an entry for each row. */
+function withRowDictionary({ values, valid, dictionary }: TextColumn): TextColumn {
   const view = viewOf(dictionary.data);
   const text = new ByteWriter(32 * values.length);
   const ends = new Uint32Array(values.length);
