@@ -11,7 +11,7 @@ import { joinLines } from '../formats/lines.js';
 import { encodeTextTable } from '../formats/text-table.js';
 import { rejectLine } from './folders/rejected.js';
 
-/** Delivers a batch before its commit, so that a crash can repeat it but never lose it. */
+/** An at-least-once sink. It delivers a batch before the commit, so a crash can repeat it but never lose it. */
 export function directSink<Content = ColumnBatch>(
   type: string,
   deliver: (content: Content, batchId: number, context: QueryContext) => Promise<void>,
@@ -37,7 +37,7 @@ export async function writeAll(stream: Writable, chunks: Iterable<Uint8Array | s
 
 /** Prints each batch that has rows as a table. At least once. */
 export function toConsole(): Sink {
-  const target: Sink['target'] = directSink('console', async (batch, batchId) => {
+  const target = directSink('console', async (batch, batchId) => {
     if (batch.length === 0) return;
     await writeAll(process.stdout, [`Batch ${batchId}: ${plural(batch.length, 'row')}\n`]);
     await writeAll(process.stdout, encodeTextTable(batch, process.stdout.isTTY));
@@ -48,7 +48,7 @@ export function toConsole(): Sink {
 /** Hands each batch to a function, and waits for it. At least once: after a crash, a `batchId` can come again. In a group, each `task` has its own ids. */
 export function foreachBatch<Row>(handle: (rows: Row[], batchId: number, task?: string) => unknown): Sink<Row> {
   checkFunction('The argument of foreachBatch', handle);
-  const target: Sink['target'] = directSink('foreachBatch', async (batch, batchId, { task, stopping }) => {
+  const target = directSink('foreachBatch', async (batch, batchId, { task, stopping }) => {
     try {
       await awaitUser(stopping, () => handle(toRows(batch) as Row[], batchId, task));
     } catch (error) {

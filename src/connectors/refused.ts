@@ -3,8 +3,8 @@ import { isS3, joinLocation, openSharedStorage } from '../storage/locations.js';
 import { writeAtomically } from '../storage/storage.js';
 
 /**
- * Puts rows that a server has refused into the rejected folder, and gives the file's place. Their batch is committed, so
- * they get a file of their own, which another try writes alike. `label` tells a batch's files apart.
+ * Writes rows that a server has refused to the rejected folder, and gives the file's location. Their batch is already
+ * committed, so they get a file of their own, whose name is the same on a retry. `label` tells a batch's files apart.
  */
 export async function writeRefused(
   context: SinkContext,

@@ -9,7 +9,7 @@
 // readers and `publish` is idempotent. A sink needs no recovery of its own.
 import type { Json } from '../base/json.js';
 import type { ColumnBatch, Field } from '../columns/batch.js';
-import type { Environment, Epoch, QueryContext, Reject, StorageContext } from './context.js';
+import type { Environment, Epoch, QueryContext, Reject } from './context.js';
 
 /** Describes a sink and opens it. A `Receipt` says what one batch has staged, and is stored in that batch's commit. */
 export interface SinkProvider<Receipt extends Json = Json, Content = ColumnBatch> {
@@ -52,8 +52,7 @@ export interface SinkWriter<Receipt extends Json = Json, Content = ColumnBatch> 
 
 export interface SinkContext<Receipt extends Json = Json>
   extends QueryContext,
-    Omit<StorageContext, keyof QueryContext>,
-    Pick<Environment, 'compaction'> {
+    Pick<Environment, 'disk' | 'openBucket' | 'randomId' | 'log' | 'compaction'> {
   /** Such as `kafka-0`. With `queryId`, `task` and a batch id, it makes a key by which a server can drop a repeat. */
   readonly name: string;
   readonly spool: CheckpointSpool;

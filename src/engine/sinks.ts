@@ -4,7 +4,7 @@ import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { Commit } from '../checkpoint/records.js';
 import { checkpointSpool, sweepSpool } from '../checkpoint/spool.js';
 import type { ColumnBatch } from '../columns/batch.js';
-import type { Environment, Epoch, QueryContext, Reject, StorageContext } from '../contracts/context.js';
+import type { Environment, Epoch, QueryContext, Reject } from '../contracts/context.js';
 import type { SinkContext, SinkProvider, SinkWriter, WatermarkStatus } from '../contracts/sink.js';
 import { isS3, resolveLocation } from '../storage/locations.js';
 import type { BatchOutput } from './pipeline.js';
@@ -38,11 +38,7 @@ export class Sinks {
   private removed: string[] = [];
 
   /** Opens and recovers each sink. Call `close` even if this fails. */
-  async open(
-    plan: QueryPlan,
-    checkpoint: Checkpoint,
-    context: QueryContext & StorageContext & Pick<Environment, 'compaction'>,
-  ): Promise<void> {
+  async open(plan: QueryPlan, checkpoint: Checkpoint, context: QueryContext & Environment): Promise<void> {
     const { last, nextBatchId, unfinished, storage } = checkpoint;
     const receipts = last?.receipts ?? {};
     const contextOf = (name: string, folder = ''): SinkContext => ({

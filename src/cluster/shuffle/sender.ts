@@ -12,33 +12,28 @@ import { jsonLine } from '../../formats/json/write.js';
 import { encodeMessage, splitByKey, type WatermarkMessage } from './messages.js';
 import { type ForwardedWatermark, type ForwardingRule, WatermarkForwarder } from './watermark-forwarder.js';
 
-const USUAL_ROWS = 8192;
-const USUAL_BYTES = 512 * 2 ** 10;
+const TARGET_ROWS = 8192;
+const TARGET_BYTES = 512 * 2 ** 10;
 // The lengths of a record's key, value and headers.
 const FRAME_BYTES = 8;
 const NEW_GROUP = 'Start a group with a new name, checkpoint and output.';
 
-interface Sending {
-  /** Of the repartition topic. */
+interface ShuffleSpec {
+  /** The repartition topic and its cluster. */
   readonly options: KafkaOptions;
   readonly partitions: number;
   readonly columns: readonly string[];
-  /** The sender's own partition. */
+  /** The sending task's partition. */
   readonly from: number;
   /** Undefined if the job needs no watermark. */
   readonly forwarding: ForwardingRule | undefined;
 }
 
-type Placed = readonly [partition: number, value: Uint8Array];
+type ShuffleRecord = readonly [partition: number, value: Uint8Array];
 
-/** Writes each row to the partition of its key, and then the task's mark to all. It is exactly-once as a Kafka sink is. */
-export function shuffleSink({
-  options,
-  partitions,
-  columns,
-  from,
-  forwarding,
-}: Sending): SinkProvider<KafkaReceipt & ForwardedWatermark> {
+/** Writes each row to its key's partition, and then the task's watermark to all, exactly once through a `KafkaWriter`. */
+export function shuffleSink(spec: ShuffleSpec): SinkProvider<KafkaReceipt & ForwardedWatermark> {
+  const { options, partitions, columns, from, forwarding } = spec;
   return {
     type: 'shuffle',
     usesSpool: true,
@@ -48,14 +43,14 @@ export function shuffleSink({
       const { mark, lastInput } = context.receipt ?? {};
       const watermarks = forwarding && new WatermarkForwarder(forwarding, { mark, lastInput });
       let sent: ForwardedWatermark = { mark, lastInput };
-      function* placed(
+      function* recordsOf(
         rows: ColumnBatch,
         mark: WatermarkMessage | undefined,
         reject: (row: Reject) => void,
-      ): Generator<Placed> {
-        for (const [partition, own] of splitByKey(rows, columns, partitions))
-          for (const slice of slicesOf(own, USUAL_ROWS))
-            for (const value of valuesOf(slice, writer.maxBodyBytes - FRAME_BYTES, reject)) yield [partition, value];
+      ): Generator<ShuffleRecord> {
+        for (const [partition, group] of splitByKey(rows, columns, partitions))
+          for (const slice of slicesOf(group, TARGET_ROWS))
+            for (const value of encodeRows(slice, writer.maxBodyBytes - FRAME_BYTES, reject)) yield [partition, value];
         for (let partition = 0; mark && partition < partitions; partition++)
           yield [partition, encodeMessage({ from, mark })];
       }
@@ -63,7 +58,7 @@ export function shuffleSink({
         async stage(epoch, rows, reject) {
           const forwarded = watermarks?.forwarded ?? sent;
           const message = forwarded.mark === sent.mark ? undefined : forwarded.mark;
-          const chunks = rows.length > 0 || message ? chunksOf(placed(rows, message, reject)) : undefined;
+          const chunks = rows.length > 0 || message ? chunksOf(recordsOf(rows, message, reject)) : undefined;
           sent = forwarded;
           return { ...(await writer.stageChunks(epoch, chunks)), ...forwarded };
         },
@@ -75,19 +70,20 @@ export function shuffleSink({
   };
 }
 
-function* valuesOf(rows: ColumnBatch, mostBytes: number, reject: (row: Reject) => void): Generator<Uint8Array> {
+/** Halves the rows until each value fits into a record. A single row that does not fit is rejected. */
+function* encodeRows(rows: ColumnBatch, maxBytes: number, reject: (row: Reject) => void): Generator<Uint8Array> {
   const value = encodeMessage({ rows });
-  if (value.length <= (rows.length > 1 ? Math.min(USUAL_BYTES, mostBytes) : mostBytes)) yield value;
+  if (value.length <= (rows.length > 1 ? Math.min(TARGET_BYTES, maxBytes) : maxBytes)) yield value;
   else if (rows.length > 1) {
-    yield* valuesOf(sliceRows(rows, 0, rows.length >> 1), mostBytes, reject);
-    yield* valuesOf(sliceRows(rows, rows.length >> 1, rows.length), mostBytes, reject);
+    yield* encodeRows(sliceRows(rows, 0, rows.length >> 1), maxBytes, reject);
+    yield* encodeRows(sliceRows(rows, rows.length >> 1, rows.length), maxBytes, reject);
   } else {
-    const reason = `it takes ${withCommas(value.length)} bytes, and the group's repartition topic takes ${withCommas(mostBytes)} (max.message.bytes)`;
+    const reason = `it takes ${withCommas(value.length)} bytes, and the group's repartition topic takes ${withCommas(maxBytes)} (max.message.bytes)`;
     reject({ kind: 'refused', reason, origin: rows.originOf?.(0), values: jsonLine(rows)(0) });
   }
 }
 
-function* chunksOf(records: Iterable<Placed>): Generator<Uint8Array> {
+function* chunksOf(records: Iterable<ShuffleRecord>): Generator<Uint8Array> {
   let out = new ByteWriter();
   for (const [partition, value] of records) {
     writeToPartition(out, partition, value);

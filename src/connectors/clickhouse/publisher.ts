@@ -25,40 +25,40 @@ import {
 export interface Connection {
   readonly server: ClickHouseServer;
   readonly features: Features;
-  /** Absent where rows may be doubled. */
+  /** Undefined with `atLeastOnce`. */
   readonly watcher: WindowWatcher | undefined;
 }
 
 interface Block {
-  /** Of its staged file. */
+  /** The name of the block's spool file. */
   readonly name: string;
   readonly columns: readonly string[];
   readonly settings: Settings;
 }
 
-/** What takes an insert's place: the number of the new insert for each of its rows, or why its lone row is rejected. */
+/** A `.replaced` note: the number of the new insert for each row, or why the only row is rejected. */
 type Replacement = { readonly parts: readonly number[] } | { readonly reason: string };
 
-/** The server may know an insert's token, and has none of its rows. */
-class Orphaned extends Error {}
+/** The server restarted during an insert. It has none of the rows, but may know the token. */
+class LostInsertError extends Error {}
 
-/** For a view, whose partitions cannot be told from the rows. The server's makers advise no more for a whole table. */
+/** The limit for a view, whose partitions cannot be told from the rows. ClickHouse advises no more for a table. */
 const MANY_PARTITIONS = { max_partitions_per_insert_block: '10000' };
 
 const linesOf = (rows: Buffer, encoding?: BufferEncoding): string[] => rows.toString(encoding).slice(0, -1).split('\n');
 
 /**
- * Inserts one staged block. If the server refuses it, its parts are inserted, and so on down to the rows at fault.
- * Each insert has a name, which is also its token. Notes beside the block let another run go the same way:
+ * Inserts one block. If the server refuses it, its parts are inserted, and so on down to the rows at fault.
+ * Each insert has a name, which is also its token. Notes in the spool let another run go the same way:
  *
- * - `<name>.sent`, before the insert: how the tables stood, which tells later whether they still know the token.
+ * - `<name>.sent`, before the insert: a `WindowSnapshot`, which tells later whether the tables still know the token.
  * - `<name>.replaced`, before any of its parts is sent, so that the whole is never sent again.
  * - `<name>.done`, after a part is inserted. For the whole block, the removal of its file says that.
  */
 export class BlockPublisher {
   private readonly rejects: Reject[] = [];
 
-  /** `files` are those of the staging area. */
+  /** `files` are the names in the spool. */
   constructor(
     private readonly connection: Connection,
     private readonly description: TableDescription,
@@ -70,15 +70,15 @@ export class BlockPublisher {
   async publish(): Promise<void> {
     const { spool } = this.context;
     const { name } = this.block;
-    await this.settle(name, await readWhole(spool.read(name)));
-    if (this.rejects.length > 0) await this.setAside();
+    await this.insertOrReplace(name, await readWhole(spool.read(name)));
+    if (this.rejects.length > 0) await this.writeRejects();
     await spool.removeDurably(name);
     for (const note of this.files) if (note.startsWith(`${name}.`)) await spool.remove(note);
   }
 
-  private async settle(name: string, rows: Buffer): Promise<void> {
+  private async insertOrReplace(name: string, rows: Buffer): Promise<void> {
     if (this.files.has(`${name}.done`)) return;
-    const next = (await this.readNote<Replacement>(`${name}.replaced`)) ?? (await this.attempt(name, rows));
+    const next = (await this.readNote<Replacement>(`${name}.replaced`)) ?? (await this.tryInsert(name, rows));
     if (!next) return;
     if ('reason' in next) {
       const row = isUtf8(rows) ? { values: linesOf(rows)[0] } : { raw: rows.toString('base64') };
@@ -88,15 +88,16 @@ export class BlockPublisher {
     const lines = linesOf(rows, 'latin1');
     const bodies: string[] = [];
     for (const [i, part] of next.parts.entries()) bodies[part] = `${bodies[part] ?? ''}${lines[i]}\n`;
-    for (const [part, body] of bodies.entries()) await this.settle(`${name}.${part}`, Buffer.from(body, 'latin1'));
+    for (const [part, body] of bodies.entries())
+      await this.insertOrReplace(`${name}.${part}`, Buffer.from(body, 'latin1'));
   }
 
-  /** Notes how the insert ends. */
-  private async attempt(name: string, rows: Buffer): Promise<Replacement | undefined> {
+  /** Writes the outcome as a note. Gives what replaces an insert that failed. */
+  private async tryInsert(name: string, rows: Buffer): Promise<Replacement | undefined> {
     try {
       await this.insert(name, rows);
     } catch (error) {
-      if (!(error instanceof RefusedQueryError || error instanceof Orphaned)) throw error;
+      if (!(error instanceof RefusedQueryError || error instanceof LostInsertError)) throw error;
       return this.writeNote(`${name}.replaced`, await this.replace(linesOf(rows), error));
     }
     if (name !== this.block.name) await this.writeNote(`${name}.done`, true);
@@ -108,12 +109,12 @@ export class BlockPublisher {
     const { server, features, watcher } = this.connection;
     const earlier = await this.readNote<WindowSnapshot>(`${name}.sent`);
     const before = earlier ?? (watcher && (await this.writeNote(`${name}.sent`, await watcher.observe(description))));
-    /** How the tables stand, once an earlier try may have reached them. */
+    /** Taken only if an earlier try may have reached the tables. */
     let now: WindowSnapshot | undefined;
     const confirm = async (hadNoAnswer: boolean): Promise<void> => {
       if (earlier || hadNoAnswer) now = await watcher?.observe(description);
-      if (before && now && wasLostInRestart(before, now)) throw new Orphaned();
-      this.refuseDoubt(name, rows, before && now && findExpiredWindow(before, now));
+      if (before && now && wasLostInRestart(before, now)) throw new LostInsertError();
+      this.throwIfInDoubt(name, rows, before && now && findExpiredWindow(before, now));
       await context.confirm();
     };
     const query = `INSERT INTO ${sqlName(description.table)} (${block.columns.map(identifier).join(', ')}) FORMAT JSONEachRow`;
@@ -134,16 +135,16 @@ export class BlockPublisher {
         return server.insert(query, rows, { ...settings, ...MANY_PARTITIONS }, confirm);
       // The table may have taken these rows before it was altered, and their parts would have other tokens.
       if (error.isCausedByValue && canSplit(error, description))
-        this.refuseDoubt(name, rows, before && now && findGrownTable(before, now));
+        this.throwIfInDoubt(name, rows, before && now && findGrownTable(before, now));
       throw error;
     }
   }
 
-  private async replace(lines: readonly string[], cause: RefusedQueryError | Orphaned): Promise<Replacement> {
+  private async replace(lines: readonly string[], cause: RefusedQueryError | LostInsertError): Promise<Replacement> {
     const { description, connection } = this;
     const { columns, settings } = this.block;
     if (!(cause instanceof RefusedQueryError)) return { parts: lines.map(() => 0) };
-    if (!canSplit(cause, description)) throw this.failure(cause);
+    if (!canSplit(cause, description)) throw this.refusalError(cause);
     if (lines.length === 1) return { reason: `${sqlName(description.table)} refused it: ${cause.message}` };
     return { parts: await splitInsert(cause, { columns, lines }, connection.server, description, settings) };
   }
@@ -158,7 +159,7 @@ export class BlockPublisher {
     return note;
   }
 
-  private async setAside(): Promise<void> {
+  private async writeRejects(): Promise<void> {
     const { context, rejects } = this;
     const [batch, attempt, index] = this.block.name.split('.');
     const lines = joinLines(rejects.length, (i) => rejectLine(rejects[i]));
@@ -169,7 +170,7 @@ export class BlockPublisher {
     );
   }
 
-  private failure({ message, isInView }: RefusedQueryError): MillraceError {
+  private refusalError({ message, isInView }: RefusedQueryError): MillraceError {
     const remedy = isInView
       ? 'The table may have these rows, and a view lacks them. Change the view or its table so that it takes them'
       : "The rows are safe in the checkpoint. Change the table, or the user's settings, so that it takes them";
@@ -180,7 +181,7 @@ export class BlockPublisher {
     );
   }
 
-  private refuseDoubt(name: string, rows: Buffer, table: string | undefined): void {
+  private throwIfInDoubt(name: string, rows: Buffer, table: string | undefined): void {
     if (table === undefined) return;
     const { locate } = this.context.spool;
     const lines = linesOf(rows);

@@ -1,7 +1,8 @@
 import { checkBoolean } from '../../base/options.js';
 import type { Sink, SinkProvider } from '../../contracts/sink.js';
 import { type ClickHouseOptions, loginOf, tableNameOf } from './options.js';
-import { type ClickHouseReceipt, ClickHouseWriter, isReceiptOf } from './writer.js';
+import { sqlName } from './sql.js';
+import { type ClickHouseReceipt, ClickHouseWriter } from './writer.js';
 
 export { type ClickHouseOptions, clickHouseOptionsOf } from './options.js';
 
@@ -14,7 +15,8 @@ export function toClickHouse(options: ClickHouseOptions): Sink {
   const target: SinkProvider<ClickHouseReceipt> = {
     type: 'clickhouse',
     usesSpool: true,
-    ownsReceipt: (receipt) => isReceiptOf(receipt, login, table),
+    // A receipt's table always has its database, and the option may have none.
+    ownsReceipt: (receipt) => receipt.origin === login.origin && `.${receipt.table}`.endsWith(`.${sqlName(table)}`),
     open: (context) => ClickHouseWriter.open({ login, table, atLeastOnce }, context),
   };
   return { kind: 'sink', target };

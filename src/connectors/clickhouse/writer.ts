@@ -22,30 +22,24 @@ import { sqlName } from './sql.js';
 import { describeTable, type TableDescription } from './table.js';
 import { WindowWatcher } from './window.js';
 
-interface Target {
+interface ClickHouseSpec {
   readonly login: Login;
   readonly table: TableName;
   readonly atLeastOnce: boolean;
 }
 
+/** Stored in commits, so the names of its members are fixed. `origin` is the server's URL, and `table` is SQL. */
 export type ClickHouseReceipt = {
   readonly origin: string;
-  /** As SQL. */
   readonly table: string;
   readonly columns: readonly string[];
-  /** Staged files, in the order of their rows. Each name holds the batch, the attempt and the block's number. */
+  /** The spool files, as `<batch>.<attempt>.<number>`, in the order of their rows. */
   readonly blocks: readonly string[];
   /** Whether the members of JSON values are converted for their columns. Absent in format 1. */
   readonly isConverted?: true;
 };
 
-/** A table that names no database has that of the user in its receipt. */
-export function isReceiptOf(receipt: ClickHouseReceipt, login: Login, table: TableName): boolean {
-  const { origin, table: written } = receipt;
-  return origin === login.origin && `.${written}`.endsWith(`.${sqlName(table)}`);
-}
-
-/** For a look-up, which no change to the rows would help. */
+/** Explains a refused look-up of the table, which no change to the rows would help. */
 function explainRefusal(error: unknown, server: ClickHouseServer): unknown {
   if (!(error instanceof RefusedQueryError)) return error;
   return new MillraceError(
@@ -55,21 +49,21 @@ function explainRefusal(error: unknown, server: ClickHouseServer): unknown {
 }
 
 /**
- * A block is one staged file, and as a rule one insert with one token. Its file is removed, durably, before the next
- * block is sent, so absent means inserted. The server remembers tokens only for a while, but has to remember just one:
+ * A block is one spool file, and as a rule one insert with one deduplication token. The file is removed durably before
+ * the next block is sent, so an absent file was inserted. The server forgets old tokens, but has to remember just one:
  * that of the insert whose answer was lost, or was not noted before a crash.
  */
 export class ClickHouseWriter implements SinkWriter<ClickHouseReceipt> {
-  static async open(target: Target, context: SinkContext<ClickHouseReceipt>): Promise<ClickHouseWriter> {
-    const { login, table, atLeastOnce } = target;
+  static async open(spec: ClickHouseSpec, context: SinkContext<ClickHouseReceipt>): Promise<ClickHouseWriter> {
+    const { login, table, atLeastOnce } = spec;
     const { receipt } = context;
     const server = await ClickHouseServer.connect(login, context, receipt?.origin === login.origin);
     try {
       const features = await detectFeatures(server);
       const watcher = atLeastOnce ? undefined : new WindowWatcher(server, features, () => context.scheduler.now());
       const description = await describeTable(server, table);
-      const writer = new ClickHouseWriter(target, { server, features, watcher }, context, description);
-      await writer.checkOutput(receipt);
+      const writer = new ClickHouseWriter(spec, { server, features, watcher }, context, description);
+      await writer.checkLastCommit(receipt);
       return writer;
     } catch (error) {
       await server.close();
@@ -78,7 +72,7 @@ export class ClickHouseWriter implements SinkWriter<ClickHouseReceipt> {
   }
 
   private constructor(
-    private readonly target: Target,
+    private readonly spec: ClickHouseSpec,
     private readonly connection: Connection,
     private readonly context: SinkContext,
     private description: TableDescription,
@@ -87,15 +81,15 @@ export class ClickHouseWriter implements SinkWriter<ClickHouseReceipt> {
   async stage(epoch: Epoch, rows: ColumnBatch, reject: (row: Reject) => void): Promise<ClickHouseReceipt> {
     const { server, features } = this.connection;
     const { spool } = this.context;
-    const { origin } = this.target.login;
+    const { origin } = this.spec.login;
     const table = sqlName(this.description.table);
     const blocks: string[] = [];
     if (rows.length === 0) return { origin, table, columns: [], blocks };
-    // Asked anew each time, since tables can be altered and views added while the query runs.
+    // The table is described for each batch, since it can be altered and views added while the query runs.
     this.description = await describeTable(server, this.description.table).catch((error) =>
       Promise.reject(explainRefusal(error, server)),
     );
-    const volatileColumns = this.target.atLeastOnce ? [] : findVolatileColumns({ ...this.description, given: [] });
+    const volatileColumns = this.spec.atLeastOnce ? [] : findVolatileColumns({ ...this.description, given: [] });
     const bindings = bindColumns(rows.fields, { ...this.description, features, volatileColumns });
     const columns = bindings.map(({ name }) => name);
     this.checkTables('Nothing of this batch is committed.', columns);
@@ -107,8 +101,7 @@ export class ClickHouseWriter implements SinkWriter<ClickHouseReceipt> {
     return { origin, table, columns, blocks, isConverted: true };
   }
 
-  async publish(receipt: ClickHouseReceipt): Promise<void> {
-    const { blocks, columns, isConverted } = receipt;
+  async publish({ blocks, columns, isConverted }: ClickHouseReceipt): Promise<void> {
     if (blocks.length === 0) return;
     const { connection, description, context } = this;
     const settings = isConverted ? connection.features.settings : withServerConversion(connection.features.settings);
@@ -121,52 +114,52 @@ export class ClickHouseWriter implements SinkWriter<ClickHouseReceipt> {
     return this.connection.server.close();
   }
 
-  /** Refuses tables that could lose rows, or double them unless the user accepts that. `state` says where the rows stand. */
-  private checkTables(state: string, given?: readonly string[]): void {
-    const { description, target } = this;
+  /** Refuses tables that could lose rows, or double them unless the user accepts that. `status` says where the rows stand. */
+  private checkTables(status: string, given?: readonly string[]): void {
+    const { description, spec } = this;
     const { server, features } = this.connection;
-    const faults: TableProblem[] = target.atLeastOnce
+    const problems: TableProblem[] = spec.atLeastOnce
       ? findAtLeastOnceProblems(description, features)
-      : findExactlyOnceProblems(description, features, this.context.task !== undefined, target.login.username).concat(
+      : findExactlyOnceProblems(description, features, this.context.task !== undefined, spec.login.username).concat(
           given ? findPartitionProblems({ ...description, given }) : [],
         );
-    if (faults.length === 0) return;
-    const risk = target.atLeastOnce ? 'would lose rows' : 'could double rows after a crash or a retry';
+    if (problems.length === 0) return;
+    const risk = spec.atLeastOnce ? 'would lose rows' : 'could double rows after a crash or a retry';
     const lines = [
-      `${server.name} ${risk}. ${state}`,
-      ...faults.map(({ cause, remedy }) => `${cause}. ${remedy}`),
-      ...(target.atLeastOnce ? [] : ['To accept doubled rows instead, set atLeastOnce: true (--at-least-once).']),
+      `${server.name} ${risk}. ${status}`,
+      ...problems.map(({ cause, remedy }) => `${cause}. ${remedy}`),
+      ...(spec.atLeastOnce ? [] : ['To accept doubled rows instead, set atLeastOnce: true (--at-least-once).']),
     ];
     throw new MillraceError('SINK_FAILED', lines.join('\n'));
   }
 
-  private async checkOutput(receipt: ClickHouseReceipt | undefined): Promise<void> {
+  private async checkLastCommit(receipt: ClickHouseReceipt | undefined): Promise<void> {
     const { spool } = this.context;
     const staged = await spool.list();
-    const waiting = receipt?.blocks.filter((name) => staged.includes(name)) ?? [];
-    if (receipt && waiting.length > 0) {
-      this.checkDestination(receipt, waiting);
+    const pending = receipt?.blocks.filter((name) => staged.includes(name)) ?? [];
+    if (receipt && pending.length > 0) {
+      this.checkDestination(receipt, pending);
       this.checkTables(
-        `Committed rows wait in the checkpoint. If the table has those of ${spool.locate(waiting[0])} already, move that file away.`,
+        `Committed rows wait in the checkpoint. If the table has those of ${spool.locate(pending[0])} already, move that file away.`,
       );
     } else this.checkTables('This run has written nothing.');
   }
 
-  private checkDestination({ origin, table }: ClickHouseReceipt, waiting: readonly string[]): void {
+  private checkDestination({ origin, table }: ClickHouseReceipt, pending: readonly string[]): void {
     const { spool, checkpoint, warn } = this.context;
-    const rows = `${plural(waiting.length, 'block')} of committed rows`;
+    const rows = `${plural(pending.length, 'block')} of committed rows`;
     if (table !== sqlName(this.description.table)) {
       throw new MillraceError(
         'CHECKPOINT_MISMATCH',
         `The checkpoint ${checkpoint} holds ${rows} for ${table}, and this job writes to ${sqlName(this.description.table)}.\n` +
-          `Run it once more with ${table}, which inserts them. To go on without them instead, move away ${waiting.map(spool.locate).join(', ')}`,
+          `Run it once more with ${table}, which inserts them. To go on without them instead, move away ${pending.map(spool.locate).join(', ')}`,
       );
     }
-    // A server moves, or another replica takes over: to refuse would leave no way to the rows.
-    if (origin !== this.target.login.origin)
+    // A server may move, or a replica take over. A refusal would then leave no way to insert the rows.
+    if (origin !== this.spec.login.origin)
       warn(
         'clickhouse moved',
-        `The checkpoint holds ${rows} for ${table} at ${origin}. They now go to ${this.target.login.origin}.`,
+        `The checkpoint holds ${rows} for ${table} at ${origin}. They now go to ${this.spec.login.origin}.`,
       );
   }
 }

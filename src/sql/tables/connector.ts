@@ -24,9 +24,9 @@ export interface Connector {
   readonly takesUpdates?: boolean;
   /** Whether an empty field is empty text, and not null. */
   readonly keepsEmpty?: boolean;
-  /** In place of the script's. 0 is never. */
+  /** Overrides the script's idle timeout. 0 means never. */
   readonly idleAfter?: number;
-  /** The field that holds a metadata column, if it has that. */
+  /** The field that holds a metadata column, if the connector has it. */
   metadata?(key: Name): string | undefined;
   read?(specs: TableScan['specs'], settings: Settings): Omit<TableScan, 'specs'>;
   write(request: SinkRequest): { readonly sink: SinkProvider; readonly checkpoint?: string };
@@ -41,32 +41,33 @@ interface Style {
 function timeFormat({ type }: Expression, { times }: Style, { zone }: Settings): (time: never) => string {
   if (times === 'shown' || type.kind === 'DATE') return textCast(type, zone);
   const text = textCast({ kind: 'TIMESTAMP', precision: 6 }, undefined);
-  const mark = type.kind === 'TIMESTAMP_LTZ' ? 'Z' : '';
+  const zoneSuffix = type.kind === 'TIMESTAMP_LTZ' ? 'Z' : '';
   return (time) =>
     text(time)
       .replace(/\.?0{0,6}$/, '')
-      .replace(' ', times === 'ISO-8601' ? 'T' : ' ') + mark;
+      .replace(' ', times === 'ISO-8601' ? 'T' : ' ') + zoneSuffix;
 }
 
 function outputOf({ name, type }: TypedColumn, style: Style, settings: Settings): OutputField {
-  const own = fieldExpression(name, type, 0);
+  const column = fieldExpression(name, type, 0);
   const as = (expression: Expression, field: Partial<Field> = {}): OutputField => [
     { ...fieldFor(name, expression), ...field },
     expression,
   ];
-  if (isTime(type) && style.format !== 'binary') return as(strict(STRING, 0, [own], timeFormat(own, style, settings)));
+  if (isTime(type) && style.format !== 'binary')
+    return as(strict(STRING, 0, [column], timeFormat(column, style, settings)));
   if (type.kind === 'FLOAT' || type.kind === 'DOUBLE') {
-    if (style.format === 'csv') return as(strict(STRING, 0, [own], textCast(type, undefined)));
-    return as(type.kind === 'FLOAT' ? strict(DOUBLE, 0, [own], shortFloat) : own);
+    if (style.format === 'csv') return as(strict(STRING, 0, [column], textCast(type, undefined)));
+    return as(type.kind === 'FLOAT' ? strict(DOUBLE, 0, [column], shortFloat) : column);
   }
-  if (type.kind !== 'DECIMAL') return as(own);
+  if (type.kind !== 'DECIMAL') return as(column);
   // A double holds fifteen digits exactly.
   if (style.format === 'binary' && type.precision <= 15)
-    return as(strict(DOUBLE, 0, [own], (digits: bigint) => Number(decimalText(digits, type.scale))));
-  return as(own, style.format === 'json' ? { type: 'json' } : {});
+    return as(strict(DOUBLE, 0, [column], (digits: bigint) => Number(decimalText(digits, type.scale))));
+  return as(column, style.format === 'json' ? { type: 'json' } : {});
 }
 
-/** Gives these columns of a batch as the format has them. */
+/** Gives a function that converts a batch's values to the style. */
 export function styler(
   columns: readonly TypedColumn[],
   style: Style,

@@ -113,7 +113,7 @@ describe('partitionBy', () => {
     expect(foldersOf(at('utc')).slice(0, 3)).toEqual(['ts_day=1969-12-31', 'ts_day=2024-03-30', 'ts_day=2024-03-31']);
   });
 
-  test('mistakes are refused when the job is built, and a change when it starts', async () => {
+  test('a wrong partitionBy is refused when the job is built, and a changed one when it starts', async () => {
     const at = scratch();
     const partitioned = async (partitionBy) => run(numbered(1), toParquet(at('out'), { partitionBy }));
     await expect(partitioned('nn')).rejects.toMatchObject(failure('UNKNOWN_COLUMN', 'Did you mean "n"'));
@@ -126,7 +126,7 @@ describe('partitionBy', () => {
     );
   });
 
-  test('the command line has it, with rollAfter', async () => {
+  test('the command line partitions its output, and buffers it with --roll-after', async () => {
     const at = scratch({ in: jsonLines([1, 2, 3].map((v) => ({ ts: `2024-01-01T2${v}:30Z`, Usr: 'a', v }))) });
     const args =
       'changes in --time ts --value v --out out --batch-rows 1 --roll-after 1h --partition-by usr,day(ts,+01:00) --json';
@@ -249,7 +249,7 @@ describe('a checkpoint and an output that do not belong together', () => {
     expect(numbersIn(at('out')).sort()).toEqual(numbers);
   });
 
-  test('an output that lacks only the last batch is refused too', async () => {
+  test('an output that lacks only the last batch is refused', async () => {
     const { at, add } = await withOlderCopyOf('out', [2]);
     const refusal = await add(3).catch((error) => error);
     expect(refusal).toMatchObject(failure('OUTPUT_MISSING', 'was never published there'));

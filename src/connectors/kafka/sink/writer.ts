@@ -13,39 +13,44 @@ import { MarkerTopic, type ProgressMarker } from './markers.js';
 import { OutputTopic } from './output-topic.js';
 import { rejectRecords, type StagedChunk } from './refused.js';
 
-/** The newest batch that had records, and its file in the checkpoint. */
-type Staged = { readonly batch: number; readonly attempt: string; readonly file: string; readonly chunks: number };
+/** Stored in commits, so the names of its members are fixed. */
 export type KafkaReceipt = {
   readonly topic: string;
   readonly brokers: string;
+  /** The offset of the newest marker, and the marker topic's id. They reveal that Kafka has lost markers. */
   readonly markerOffset: number;
-  /** Of the marker topic. */
   readonly markersId?: string;
-  readonly staged?: Staged;
+  /** The newest batch that had records, which may be an earlier one than the receipt's. */
+  readonly staged?: SpooledBatch;
 };
 
-// The broker has forgotten this producer, or has ended its transaction. A new one mends that.
+type SpooledBatch = {
+  readonly batch: number;
+  readonly attempt: string;
+  readonly file: string;
+  readonly chunks: number;
+};
+
+// Error codes such as INVALID_PRODUCER_EPOCH and INVALID_TXN_STATE, after which a new producer can go on.
 const STALE_PRODUCER = [45, 46, 47, 48, 49, 52, 59, 90, 120];
-// After this long, a transaction takes no more slices. The rest of its timeout is for a slice that is slower than foreseen.
+// After this long, a transaction takes no more slices. The rest of its timeout is a margin for a slow slice.
 const TRANSACTION_MILLIS = 5000;
 
 /**
- * Stages records in the checkpoint, and publishes them in transactions that each carry a marker.
+ * Stages records in the spool, and publishes them in transactions that each carry a marker.
  *
  * A transaction cannot be resumed, and whether one was committed is not known after a crash or a lost answer. So
- * every start and every failure is met in one way: fence, read the marker, and go on after it.
+ * after every start and every failure, the writer fences its old producer, reads the marker, and goes on from there.
  */
 export class KafkaWriter implements SinkWriter<KafkaReceipt> {
-  private readonly destination: OutputTopic;
+  private readonly output: OutputTopic;
   private readonly markers: MarkerTopic;
   private readonly transactionalId: string;
-  private staged: Staged | undefined;
+  private staged: SpooledBatch | undefined;
   private publishedFile: string | undefined;
-  private readonly atLeastOnce: boolean;
   private producer: Producer | undefined;
   /** The newest marker that is known to be committed. */
   private marker: ProgressMarker | undefined;
-  /** Where that marker was in the marker topic. It shows when Kafka has lost it. */
   private markerPosition: Pick<KafkaReceipt, 'markerOffset' | 'markersId'>;
   /** Whether more than `marker` may be published: after a crash, or a commit that was not answered. */
   private isInDoubt = false;
@@ -66,104 +71,103 @@ export class KafkaWriter implements SinkWriter<KafkaReceipt> {
   }
 
   private constructor(
-    options: KafkaSinkOptions,
+    private readonly options: KafkaSinkOptions,
     private readonly encodeOptions: EncodeOptions,
     private readonly context: SinkContext<KafkaReceipt>,
   ) {
     const { receipt } = context;
     this.transactionalId = ['millrace', context.queryId, context.task ?? [], context.name].flat().join('-');
-    this.destination = new OutputTopic(options, context, receipt?.brokers);
+    this.output = new OutputTopic(options, context, receipt?.brokers);
     this.markers = new MarkerTopic(
-      this.destination.topic.cluster,
+      this.output.topic.cluster,
       options.topic,
       this.transactionalId,
       receipt?.markerOffset ?? 0,
     );
     this.staged = receipt?.topic === options.topic ? receipt.staged : undefined;
     this.markerPosition = { markerOffset: this.markers.offset, markersId: receipt?.markersId };
-    this.atLeastOnce = options.atLeastOnce ?? false;
   }
 
   /** The most that a record's key, value and headers may take. */
   get maxBodyBytes(): number {
-    return this.destination.maxBodyBytes;
+    return this.output.maxBodyBytes;
   }
 
   async stage(epoch: Epoch, rows: ColumnBatch, reject: (row: Reject) => void): Promise<KafkaReceipt> {
-    return this.stageChunks(epoch, rows.length > 0 ? await this.destination.encode(rows, reject) : undefined);
+    return this.stageChunks(epoch, rows.length > 0 ? await this.output.encode(rows, reject) : undefined);
   }
 
-  /** Each is at most one transaction's worth of outgoing records. */
-  async stageChunks(epoch: Epoch, given: Iterable<Uint8Array> | undefined): Promise<KafkaReceipt> {
-    const { topic } = this.destination;
-    if (given) {
+  /** A chunk holds at most one transaction's worth of records. */
+  async stageChunks(epoch: Epoch, encoded: Iterable<Uint8Array> | undefined): Promise<KafkaReceipt> {
+    const { topic } = this.output;
+    if (encoded) {
       const file = this.context.spool.fileFor(epoch);
-      const chunks = await this.context.spool.write(file, given);
+      const chunks = await this.context.spool.write(file, encoded);
       this.staged = { batch: epoch.batchId, attempt: epoch.attempt, file, chunks };
     }
     return { topic: topic.name, brokers: topic.cluster.name, ...this.markerPosition, staged: this.staged };
   }
 
   async publish({ topic, staged }: KafkaReceipt): Promise<void> {
-    if (topic !== this.destination.topic.name || !staged || staged.file === this.publishedFile) return;
+    if (topic !== this.output.topic.name || !staged || staged.file === this.publishedFile) return;
     let index = 0;
     for await (const records of this.context.spool.read(staged.file)) {
       const chunk = { ...staged, index: index++, records };
       while (!isPublished(this.marker, staged, chunk.index))
-        await this.inSession((producer) => this.publishTransaction(producer, chunk));
+        await this.withProducer((producer) => this.publishTransaction(producer, chunk));
     }
     await this.context.spool.remove(staged.file);
     this.publishedFile = staged.file;
   }
 
   async close(): Promise<void> {
-    this.destination.topic.cluster.close();
+    this.output.topic.cluster.close();
   }
 
   private async connect(): Promise<void> {
-    const { staged, destination } = this;
+    const { staged, output } = this;
     const { spool, receipt, nextBatchId, warn } = this.context;
-    const { name } = destination.topic;
-    const isThere = (await spool.list()).includes(receipt?.staged?.file ?? '');
-    if (isThere && !staged) {
+    const { name } = output.topic;
+    const isSpooled = (await spool.list()).includes(receipt?.staged?.file ?? '');
+    if (isSpooled && !staged) {
       throw new MillraceError(
         'CHECKPOINT_MISMATCH',
         `The checkpoint ${this.context.checkpoint} has rows for the topic ${quote(receipt?.topic ?? '')} that may not be published yet.\nRun once more with that topic, before you change it to ${quote(name)}.`,
       );
     }
-    await destination.open(this.encodeOptions, !staged);
+    await output.open(this.encodeOptions, !staged);
     if (receipt?.topic !== name && nextBatchId > 0)
       warn(
         'new-output',
         `The topic ${quote(name)} is a new output of this checkpoint: it gets no rows of earlier batches.`,
       );
-    this.isInDoubt = isThere && staged?.chunks !== 0;
-    const marker = await this.inSession(async () => this.marker);
-    // A file that has gone was published, unless the marker says otherwise: then reading it fails.
-    if (staged && !isThere && (!marker || staged.chunks === 0 || isPublished(marker, staged, staged.chunks - 1)))
+    this.isInDoubt = isSpooled && staged?.chunks !== 0;
+    const marker = await this.withProducer(async () => this.marker);
+    // An absent spool file was published, unless the marker says otherwise. Then `publish` fails to read it.
+    if (staged && !isSpooled && (!marker || staged.chunks === 0 || isPublished(marker, staged, staged.chunks - 1)))
       this.publishedFile = staged.file;
   }
 
-  /** Publishes as much of what is left of a chunk as takes a few seconds. */
+  /** Publishes the rest of a chunk, or as much of it as takes `TRANSACTION_MILLIS`. */
   private async publishTransaction(producer: Producer, chunk: StagedChunk): Promise<void> {
-    const { sliceSizer } = this.destination;
+    const { sliceSizer } = this.output;
     const { batch, attempt, index, records } = chunk;
     if (isPublished(this.marker, chunk, index)) return;
     const started = sliceSizer.now();
     const offsets = new Map<number, number>();
     const refused: RefusedRecord[] = [];
     const send = async (slice: Buffer): Promise<void> => {
-      const rows = await this.destination.produceSetOf(slice, batch + index);
+      const rows = await this.output.produceSetOf(slice, batch + index);
       const added = [...rows.records.keys()].filter((partition) => !offsets.has(partition));
       await producer.begin([rows.topic, added], [this.markers.topic, offsets.size === 0 ? [0] : []]);
-      for (const [partition, offset] of await producer.send(rows, (each) => refused.push(each)))
+      for (const [partition, offset] of await producer.send(rows, (record) => refused.push(record)))
         offsets.set(partition, offsets.get(partition) ?? offset);
     };
     try {
       let bytes = this.marker?.batch === batch && this.marker.chunk === index - 1 ? (this.marker.bytes ?? 0) : 0;
       do bytes = await sliceSizer.sendSlice(records, bytes, send);
       while (bytes < records.length && sliceSizer.now() - started < TRANSACTION_MILLIS);
-      // Before the marker, from which on the transaction may be committed by a later run.
+      // Refused records are saved first, since a later run may commit the transaction once it has its marker.
       if (refused.length > 0) await rejectRecords(this.context, chunk, refused);
       const reached = bytes < records.length ? { chunk: index - 1, bytes } : { chunk: index };
       await this.commit(producer, { query: this.context.queryId, batch, attempt, ...reached, offsets: [...offsets] });
@@ -174,10 +178,10 @@ export class KafkaWriter implements SinkWriter<KafkaReceipt> {
   }
 
   private async commit(producer: Producer, marker: ProgressMarker): Promise<void> {
-    const mark = this.markers.produceSetOf(marker, this.context.scheduler.now());
+    const produceSet = this.markers.produceSetOf(marker, this.context.scheduler.now());
     this.isInDoubt = true;
-    const [[, offset]] = await producer.send(mark, ({ reason }) => {
-      throw new FatalBrokerError(0, `the marker for ${mark.topic.name} was refused: ${reason}`);
+    const [[, offset]] = await producer.send(produceSet, ({ reason }) => {
+      throw new FatalBrokerError(0, `the marker for ${produceSet.topic.name} was refused: ${reason}`);
     });
     await producer.commit();
     this.markers.offset = offset;
@@ -186,8 +190,8 @@ export class KafkaWriter implements SinkWriter<KafkaReceipt> {
     this.isInDoubt = false;
   }
 
-  private inSession<T>(work: (producer: Producer) => Promise<T>): Promise<T> {
-    return this.destination.topic.cluster.withRetry(async () => {
+  private withProducer<T>(work: (producer: Producer) => Promise<T>): Promise<T> {
+    return this.output.topic.cluster.withRetry(async () => {
       try {
         this.producer ??= await this.fence();
         return await work(this.producer);
@@ -200,10 +204,10 @@ export class KafkaWriter implements SinkWriter<KafkaReceipt> {
     });
   }
 
-  /** Ends what earlier producers have left open, and learns how far they came. */
+  /** Makes a new producer. It ends earlier producers' open transactions, and reads how far they came. */
   private async fence(): Promise<Producer> {
-    const { markers, destination } = this;
-    const { topic, sliceSizer } = destination;
+    const { markers, output } = this;
+    const { topic, sliceSizer } = output;
     if (!hasTransactions(await topic.cluster.anyBroker())) {
       throw new MillraceError(
         'SINK_FAILED',
@@ -211,36 +215,38 @@ export class KafkaWriter implements SinkWriter<KafkaReceipt> {
       );
     }
     await markers.create((await topic.describe()).replicas);
-    // Or an owner that was fenced would fence its successor in turn.
+    // Without this check, an owner that was fenced would fence its successor in turn.
     await this.context.confirm();
     const producer = await Producer.fence(topic.cluster, this.transactionalId, sliceSizer);
-    const found = this.checked(await resolveHangingTransactions(producer, topic, markers));
+    const found = await resolveHangingTransactions(producer, topic, markers);
+    if (found) this.checkMarker(found);
     const { id } = await markers.topic.describe();
     const { markerOffset, markersId = id } = this.markerPosition;
     const isLost = markers.offset < markerOffset || !id.startsWith(markersId);
     if (!isLost || (found?.batch === this.staged?.batch && !this.marker)) this.marker = found ?? this.marker;
-    else if (this.isInDoubt) this.meetLostMarkers(this.staged as Staged);
+    else if (this.isInDoubt && this.staged) this.handleLostMarkers(this.staged);
     this.markerPosition = { markerOffset: markers.offset, markersId: id };
     this.isInDoubt = false;
     return producer;
   }
 
   /** Throws, unless the user has said that rows may come twice. */
-  private meetLostMarkers({ batch, file }: Staged): void {
+  private handleLostMarkers({ batch, file }: SpooledBatch): void {
     const { spool, warn } = this.context;
-    const fault = `The topic ${this.markers.topic.name} has lost this query's markers, so it is not known how much of batch ${batch} is in ${quote(this.destination.topic.name)}`;
-    if (this.atLeastOnce) return warn('no-marker', `${fault}. It is published again, and its rows may come twice.`);
-    const wayOn = `To publish it again, which may repeat rows, run once with --at-least-once (the option atLeastOnce). If all its rows are there, delete ${spool.locate(file)}.`;
-    throw new MillraceError('SINK_FAILED', `${fault}.\n${this.encodeOptions.withoutMarkers ?? wayOn}`);
+    const fault = `The topic ${this.markers.topic.name} has lost this query's markers, so it is not known how much of batch ${batch} is in ${quote(this.output.topic.name)}`;
+    if (this.options.atLeastOnce)
+      return warn('no-marker', `${fault}. It is published again, and its rows may come twice.`);
+    const remedy = `To publish it again, which may repeat rows, run once with --at-least-once (the option atLeastOnce). If all its rows are there, delete ${spool.locate(file)}.`;
+    throw new MillraceError('SINK_FAILED', `${fault}.\n${this.encodeOptions.withoutMarkers ?? remedy}`);
   }
 
-  private checked(marker: ProgressMarker | undefined): ProgressMarker | undefined {
+  private checkMarker(marker: ProgressMarker): void {
     const { checkpoint, nextBatchId } = this.context;
-    const { batch = nextBatchId - 1, attempt = marker?.attempt } = this.staged ?? {};
-    if (!marker || marker.batch < batch || (marker.batch === batch && marker.attempt === attempt)) return marker;
+    const { batch = nextBatchId - 1, attempt = marker.attempt } = this.staged ?? {};
+    if (marker.batch < batch || (marker.batch === batch && marker.attempt === attempt)) return;
     throw new MillraceError(
       'OUTPUT_IN_USE',
-      `The topic ${quote(this.destination.topic.name)} holds a batch ${marker.batch} that the checkpoint ${checkpoint} does not know, so that is an older copy, or a copy of it is running.\n` +
+      `The topic ${quote(this.output.topic.name)} holds a batch ${marker.batch} that the checkpoint ${checkpoint} does not know, so that is an older copy, or a copy of it is running.\n` +
         `Use the newer checkpoint. To go on anyway, which may repeat rows, delete the topic ${this.markers.topic.name}.`,
     );
   }
