@@ -24,21 +24,21 @@ export function isClickHouse(address: string | undefined): boolean {
 }
 
 export function refuseUnusedKafkaFlags(args: Arguments, output?: string): void {
-  const idle = Object.keys(KAFKA_FLAGS).find((flag) => args.has(flag));
-  if (idle && ![...args.inputs, output].some(isKafka)) throw usageError(`--${idle} needs a kafka:// address.`);
+  const given = Object.keys(KAFKA_FLAGS).find((flag) => args.has(flag));
+  if (given && ![...args.inputs, output].some(isKafka)) throw usageError(`--${given} needs a kafka:// address.`);
 }
 
-/** Of values, by the flag that names it. Without that flag it is `usual`, or Avro where there is a registry. */
-export function kafkaFormat(args: Arguments, flag: string, usual?: KafkaOptions['format']): KafkaOptions['format'] {
+/** The format of records' values, by `flag`. Without the flag it is `fallback`, or else Avro if a registry is given. */
+export function kafkaFormat(args: Arguments, flag: string, fallback?: KafkaOptions['format']): KafkaOptions['format'] {
   const given = args.text(flag);
   return (
     checkChoice(`For Kafka, --${flag}`, given === 'jsonl' ? 'json' : given, KAFKA_FORMATS) ??
-    usual ??
+    fallback ??
     (args.has('schema-registry') ? 'avro' : 'json')
   );
 }
 
-/** `kafka://host:port,host:port/topic`. Credentials come from the environment, which other users cannot list. */
+/** Parses `kafka://host:port,host:port/topic`. Credentials come from the environment, which other users cannot list. */
 export function kafkaOptionsOf(address: string, args: Arguments, format: KafkaOptions['format']): KafkaOptions {
   // The address is never shown, since it may hold a password.
   if (address.includes('@'))
@@ -79,7 +79,7 @@ function pemOf(name: string): string | undefined {
   try {
     return given === undefined || given.includes('-----BEGIN') ? given : readFileSync(given, 'utf8');
   } catch (error) {
-    // Without its path, which may be a key that was pasted in part.
+    // The message leaves out the path, which may be part of a pasted private key.
     throw usageError(`${PREFIX}${name} must be PEM text or a file of it: ${messageOf(error).split(',')[0]}.`);
   }
 }
@@ -90,7 +90,7 @@ function saslOf(): KafkaOptions['sasl'] {
   const tokenFile = variable('TOKEN_FILE');
   if (tokenFile !== undefined && (username ?? password) !== undefined)
     throw usageError(`Set either ${PREFIX}TOKEN_FILE, or ${PREFIX}USERNAME and ${PREFIX}PASSWORD.`);
-  if (tokenFile !== undefined) return { mechanism: 'oauthbearer', oauthBearerProvider: () => tokenIn(tokenFile) };
+  if (tokenFile !== undefined) return { mechanism: 'oauthbearer', oauthBearerProvider: () => readToken(tokenFile) };
   if (username === undefined && password === undefined) return undefined;
   if (username === undefined || password === undefined)
     throw usageError(`Set both ${PREFIX}USERNAME and ${PREFIX}PASSWORD, or neither.`);
@@ -98,10 +98,10 @@ function saslOf(): KafkaOptions['sasl'] {
   return { mechanism, username, password };
 }
 
-/** Read at each login, so that another program can renew the token. That may have emptied the file for a moment. */
-async function tokenIn(file: string): Promise<{ value: string }> {
+/** The file is read at each login, so that another program can renew the token. It may be empty during a renewal. */
+async function readToken(file: string): Promise<{ value: string }> {
   const text = await readFile(file, 'utf8').catch((error) => {
-    // Without its path, which may be a token that was pasted.
+    // The message leaves out the path, which may be a pasted token.
     throw new Error(`${PREFIX}TOKEN_FILE cannot be read (${error.code})`);
   });
   if (text.trim() === '') throw new Error(`${PREFIX}TOKEN_FILE names an empty file`);

@@ -9,22 +9,22 @@ export interface OpenFile {
   close(): Promise<void>;
 }
 
-/** The system's own calls, of which only the syncs make anything durable. */
+/** The operating system's calls. Only the syncs make anything durable. */
 export interface FileSystem extends Omit<Disk, 'writeNew' | 'makeFolder'> {
   /** Fails with EEXIST if the path is taken. */
   create(path: string): Promise<OpenFile>;
-  /** One level. A folder that exists is no error. */
+  /** Creates one level. A folder that exists is no error. */
   createFolder(path: string): Promise<void>;
 }
 
-/** Makes the next part while the last is being written. */
-async function writeAhead(file: OpenFile, body: Body): Promise<void> {
+/** Produces the body's next part while the previous one is being written. */
+async function writePipelined(file: OpenFile, body: Body): Promise<void> {
   let writing = Promise.resolve();
   try {
     for await (const part of body) {
       await writing;
       writing = file.write(part);
-      // Its failure is raised where it is awaited.
+      // A failure is thrown where the write is awaited. Until then, it must not count as unhandled.
       writing.catch(() => undefined);
     }
   } finally {
@@ -32,19 +32,19 @@ async function writeAhead(file: OpenFile, body: Body): Promise<void> {
   }
 }
 
-/** Decides what is synced, and when. The real file system and the simulated one both run under it. */
+/** Decides what is synced, and when. It runs on the real file system and on the simulated one alike. */
 export function diskOn({ create, createFolder, ...system }: FileSystem): Disk {
   async function writeNew(path: string, body: Body): Promise<void> {
     const file = await create(path);
     try {
-      await writeAhead(file, body);
+      await writePipelined(file, body);
       await file.sync();
     } finally {
       await file.close();
     }
   }
 
-  // Each level is durable before the next is made. So of those that a run left when it died, only the last is in doubt.
+  // Each level is durable before the next is made. So after a crash, only the deepest folder that exists needs a sync.
   async function makeFolder(folder: string): Promise<void> {
     const path = resolve(folder);
     const parent = dirname(path);
@@ -55,7 +55,7 @@ export function diskOn({ create, createFolder, ...system }: FileSystem): Disk {
       await createFolder(path);
     }
     await system.syncFolder(parent).catch((error) => {
-      // A folder that we may not open is one that we made nothing in.
+      // If this user may not open the parent, no earlier run has created the folder there.
       if (isNew || systemCode(error) !== 'EACCES') throw error;
     });
   }

@@ -22,9 +22,9 @@ interface Database {
   close(): Promise<void>;
 }
 
-const DATA = 'data.mdb';
-const SEAL = 'seal';
-const SUM_BYTES = 4;
+const DATA_FILE = 'data.mdb';
+const SEAL_FILE = 'seal';
+const CRC_BYTES = 4;
 
 const removeFolder = retryingOnWindows((folder: string) => rm(folder, { recursive: true, force: true }));
 
@@ -41,15 +41,15 @@ function loadLmdb(): { open(options: object): Database } {
 }
 
 /**
- * Commits are not synced, since all can be rebuilt. What the system holds of them is whole until the machine goes
- * down, so a seal says for how long the file can be trusted: during this boot, or for ever once it is synced and closed.
+ * Commits are not synced, since the cache can be rebuilt. Unsynced data stays whole until the machine goes down, so the
+ * file `seal` says how long the database can be trusted: during this boot, or for ever once it is synced and closed.
  */
 export class LmdbCache implements Cache {
   private database: Database | undefined;
   private readonly pending = new ByteWriter();
   private written: [page: number, start: number, end: number][] = [];
   private removed: { start: number; end: number }[] = [];
-  private isSound = true;
+  private isDamaged = false;
 
   static async open(folder: string | undefined, disk: Disk): Promise<LmdbCache> {
     loadLmdb();
@@ -60,13 +60,13 @@ export class LmdbCache implements Cache {
     return cache;
   }
 
-  /** Its files lose their names once they are open, so the system frees them however the process ends. */
+  /** The files are unlinked as soon as they are open, so the system frees them however the process ends. */
   private static async openTemporary(disk: Disk): Promise<LmdbCache> {
     const cache = new LmdbCache(await mkdtemp(join(tmpdir(), 'millrace-state-')), true, disk);
     try {
       cache.database = cache.openDatabase();
     } finally {
-      // Windows refuses that, and `close` tries again.
+      // Windows cannot remove open files, so `close` tries again.
       await rm(cache.folder, { recursive: true, force: true }).catch(() => undefined);
     }
     return cache;
@@ -83,9 +83,9 @@ export class LmdbCache implements Cache {
   }
 
   read(page: number, into: ByteWriter): boolean {
-    const stored = this.guarded(() => this.database?.getBinaryFast(page));
+    const stored = this.explainingFailure(() => this.database?.getBinaryFast(page));
     if (!stored) return false;
-    const length = stored.length - SUM_BYTES;
+    const length = stored.length - CRC_BYTES;
     const bytes = new Uint8Array(stored.buffer, stored.byteOffset, Math.max(0, length));
     if (length < 0 || crc32c(bytes, page >>> 0) !== stored.readUInt32LE(length)) throw this.damaged();
     into.length = 0;
@@ -95,7 +95,7 @@ export class LmdbCache implements Cache {
 
   write(page: number, bytes: Uint8Array): void {
     const { pending } = this;
-    this.written.push([page, pending.length, pending.length + bytes.length + SUM_BYTES]);
+    this.written.push([page, pending.length, pending.length + bytes.length + CRC_BYTES]);
     pending.bytes(bytes);
     pending.uint32(crc32c(bytes, page >>> 0));
   }
@@ -108,7 +108,7 @@ export class LmdbCache implements Cache {
     const { written, removed, pending } = this;
     if (written.length + removed.length === 0) return;
     const database = this.database ?? (await this.connect());
-    this.guarded(() =>
+    this.explainingFailure(() =>
       database.transactionSync(() => {
         for (const range of removed) for (const page of [...database.getKeys(range)]) database.removeSync(page);
         for (const [page, start, end] of written) database.putSync(page, pending.data.subarray(start, end));
@@ -120,8 +120,8 @@ export class LmdbCache implements Cache {
   }
 
   damaged(cause?: unknown): Error {
-    this.isSound = false;
-    rmSync(join(this.folder, SEAL), { force: true });
+    this.isDamaged = true;
+    rmSync(join(this.folder, SEAL_FILE), { force: true });
     const fault = cause === undefined ? 'is damaged' : `cannot be used: ${messageOf(cause)}`;
     return new MillraceError(
       cause === undefined ? 'CHECKPOINT_DAMAGED' : 'IO_FAILED',
@@ -132,40 +132,38 @@ export class LmdbCache implements Cache {
 
   async close(): Promise<void> {
     const { database, folder } = this;
-    const lasts = database && this.isSound && !this.isTemporary;
-    const isSynced = lasts && (await new Promise((resolve) => database.sync((error) => resolve(!error))));
+    const isKept = database && !this.isDamaged && !this.isTemporary;
+    const isSynced = isKept && (await new Promise((resolve) => database.sync((error) => resolve(!error))));
     await database?.close();
-    if (isSynced) await this.seal(await this.closedSeal());
+    if (isSynced) await this.writeSeal(await this.closedSeal());
     else await removeFolder(folder);
   }
 
   private async connect(): Promise<Database> {
     await this.disk.makeFolder(this.folder);
-    await this.seal('opening');
+    await this.writeSeal('opening');
     this.database = this.openDatabase();
-    await this.seal((await this.openSeal()) ?? 'open');
+    await this.writeSeal((await this.openSeal()) ?? 'open');
     return this.database;
   }
 
   private openDatabase(): Database {
-    return this.guarded(() =>
+    return this.explainingFailure(() =>
       loadLmdb().open({ path: this.folder, noSubdir: false, encoding: 'binary', noSync: true, overlappingSync: false }),
     );
   }
 
   private async isTrusted(): Promise<boolean> {
-    const seal = await readFile(join(this.folder, SEAL), 'utf8').catch(() => undefined);
-    return (
-      seal !== undefined &&
-      (seal === (await this.openSeal()) || seal === (await this.closedSeal().catch(() => undefined)))
-    );
+    const seal = await readFile(join(this.folder, SEAL_FILE), 'utf8').catch(() => undefined);
+    if (seal === undefined) return false;
+    return seal === (await this.openSeal()) || seal === (await this.closedSeal().catch(() => undefined));
   }
 
-  /** A copy that was made of a running query's file is another file. Undefined where the system does not name its boot. */
+  /** Names the boot, and the inode so that a copy of an open database is not trusted. Undefined without a boot id. */
   private async openSeal(): Promise<string | undefined> {
     const facts = Promise.all([
       readFile('/proc/sys/kernel/random/boot_id', 'utf8'),
-      stat(join(this.folder, DATA), { bigint: true }),
+      stat(join(this.folder, DATA_FILE), { bigint: true }),
     ]);
     return facts.then(
       ([boot, { ino, birthtimeNs }]) => `open ${ino} ${birthtimeNs} ${boot}`,
@@ -173,17 +171,17 @@ export class LmdbCache implements Cache {
     );
   }
 
-  /** LMDB trusts its own structure, and ends the process if that is damaged. So no file that was touched is opened. */
+  /** LMDB crashes the process on a damaged file, so a file whose size or time has changed is not trusted. */
   private async closedSeal(): Promise<string> {
-    const { size, mtimeNs } = await stat(join(this.folder, DATA), { bigint: true });
+    const { size, mtimeNs } = await stat(join(this.folder, DATA_FILE), { bigint: true });
     return `closed ${size} ${mtimeNs}`;
   }
 
-  private seal(text: string): Promise<void> {
-    return writeAtomically(this.disk, join(this.folder, SEAL), [Buffer.from(text)]);
+  private writeSeal(text: string): Promise<void> {
+    return writeAtomically(this.disk, join(this.folder, SEAL_FILE), [Buffer.from(text)]);
   }
 
-  private guarded<T>(call: () => T): T {
+  private explainingFailure<T>(call: () => T): T {
     try {
       return call();
     } catch (cause) {

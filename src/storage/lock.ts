@@ -11,20 +11,19 @@ const extensions = lazyModule<{ tryLock(fd: number): boolean }>('fs-native-exten
 const inodeOf = retryingOnWindows(async (path: string) => (await unlessMissing(stat(path)))?.ino);
 const namesIn = retryingOnWindows((folder: string) => unlessMissing(readdir(folder)));
 
-/** Takes a lock that the system drops when the process dies. Undefined if another holds it. */
+/** Takes a lock that the system drops when the process dies. Undefined if the lock is held already. */
 export async function lockFolder(folder: string): Promise<Lock | undefined> {
-  const held = hasFileLocks() ? await lockByFile(join(folder, LOCK_FILE)) : await lockBySocket(folder);
-  return (
-    held && {
-      async release() {
-        const unused = (await namesIn(folder))?.every((name) => name === LOCK_FILE);
-        if (unused) await unlessMissing(retryingOnWindows(unlink)(join(folder, LOCK_FILE)));
-        await held.release();
-        // Only tidying: it fails if another query has just moved in, or if the folder is a mount point.
-        if (unused) await rmdir(folder).catch(() => undefined);
-      },
-    }
-  );
+  const lock = hasFileLocks() ? await lockByFile(join(folder, LOCK_FILE)) : await lockBySocket(folder);
+  if (!lock) return undefined;
+  return {
+    async release() {
+      const isUnused = (await namesIn(folder))?.every((name) => name === LOCK_FILE);
+      if (isUnused) await unlessMissing(retryingOnWindows(unlink)(join(folder, LOCK_FILE)));
+      await lock.release();
+      // The removal is only tidying. It fails if another query has just moved in, or if the folder is a mount point.
+      if (isUnused) await rmdir(folder).catch(() => undefined);
+    },
+  };
 }
 
 function hasFileLocks(): boolean {
@@ -40,7 +39,7 @@ async function lockByFile(path: string): Promise<Lock | undefined> {
   const file = await retryingOnWindows(open)(path, 'a');
   let held = false;
   try {
-    // The last holder may have removed the file after we opened it, and then the lock guards nothing.
+    // The last holder may have removed the file since it was opened here, and then the lock guards nothing.
     held = extensions().tryLock(file.fd) && (await inodeOf(path)) === (await file.stat()).ino;
     return held ? { release: () => file.close() } : undefined;
   } finally {

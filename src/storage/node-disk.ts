@@ -9,10 +9,10 @@ const READ_BYTES = 1 << 20;
 const FLUSH_BYTES = 4 << 20;
 
 const openFile = retryingOnWindows(open);
-const statusOf = retryingOnWindows((path: string) => unlessMissing(stat(path)));
+const statIfExists = retryingOnWindows((path: string) => unlessMissing(stat(path)));
 
-/** A call on a handle does not say which file it was. */
-function naming<T>(path: string, call: Promise<T>): Promise<T> {
+/** Adds the path to a failure's message, which a call on a file handle leaves out. */
+function withPath<T>(path: string, call: Promise<T>): Promise<T> {
   return call.catch((error) => {
     if (systemCode(error) && error instanceof Error) error.message += ` '${path}'`;
     throw error;
@@ -25,20 +25,19 @@ async function create(path: string): Promise<OpenFile> {
   let unflushed = 0;
   return {
     async write(bytes) {
-      for (let at = 0; at < bytes.length; ) at += (await naming(path, file.write(bytes, at))).bytesWritten;
+      for (let at = 0; at < bytes.length; ) at += (await withPath(path, file.write(bytes, at))).bytesWritten;
       unflushed += bytes.length;
       if (unflushed < FLUSH_BYTES) return;
-      // The disk works while the rest is made, which leaves little for the sync. That is where a failure is raised.
+      // Flushing in the background leaves little for the final sync to do. A failed flush is thrown by that sync.
       unflushed = 0;
       flushing = flushing.then(() => file.datasync());
       flushing.catch(() => undefined);
     },
-    sync: () =>
-      naming(
-        path,
-        flushing.then(() => file.sync()),
-      ),
-    close: () => naming(path, file.close()),
+    async sync() {
+      await withPath(path, flushing);
+      await withPath(path, file.sync());
+    },
+    close: () => withPath(path, file.close()),
   };
 }
 
@@ -46,7 +45,7 @@ async function* readChunks(path: string, size: number): AsyncGenerator<Uint8Arra
   const file = await openFile(path, 'r');
   try {
     for (let left = size; left > 0; ) {
-      const { buffer, bytesRead } = await naming(path, file.read(Buffer.allocUnsafe(Math.min(left, READ_BYTES))));
+      const { buffer, bytesRead } = await withPath(path, file.read(Buffer.allocUnsafe(Math.min(left, READ_BYTES))));
       if (bytesRead === 0) return;
       left -= bytesRead;
       yield buffer.subarray(0, bytesRead);
@@ -57,11 +56,11 @@ async function* readChunks(path: string, size: number): AsyncGenerator<Uint8Arra
 }
 
 async function syncFolder(folder: string): Promise<void> {
-  // Windows cannot open a folder; NTFS journals names by itself.
+  // Windows cannot open a folder, and NTFS journals names by itself.
   if (process.platform === 'win32') return;
   const handle = await unlessMissing(open(folder, 'r'));
   try {
-    if (handle) await naming(folder, handle.sync());
+    if (handle) await withPath(folder, handle.sync());
   } finally {
     await handle?.close();
   }
@@ -71,10 +70,10 @@ export const nodeDisk: Disk = diskOn({
   create,
   createFolder: retryingOnWindows(async (path) => void (await mkdir(path, { recursive: true }))),
   async read(path) {
-    const stats = await statusOf(path);
+    const stats = await statIfExists(path);
     return stats && readChunks(path, stats.size);
   },
-  exists: async (path) => (await statusOf(path)) !== undefined,
+  exists: async (path) => (await statIfExists(path)) !== undefined,
   list: retryingOnWindows(async (folder) => (await unlessMissing(readdir(folder))) ?? []),
   rename: retryingOnWindows(rename),
   link: retryingOnWindows(link),

@@ -16,7 +16,7 @@ export async function readWhole(chunks: AsyncIterable<Uint8Array>): Promise<Buff
   return Buffer.concat(parts);
 }
 
-/** A listing that no power cut can take back. The sync comes second, since another owner may add a name at any moment. */
+/** Lists names that a power cut cannot take back. The sync comes last, since another owner may add a name at any time. */
 export async function listDurably(storage: Storage, folder: string): Promise<string[]> {
   const names = await storage.list(folder);
   await storage.sync(folder);

@@ -1,21 +1,18 @@
-import type { S3Client } from '@aws-sdk/client-s3';
+import type { S3, S3Client } from '@aws-sdk/client-s3';
 import { parseUrl } from '../../base/addresses.js';
 import { MillraceError } from '../../base/errors.js';
 import { requireModule } from '../../base/lazy.js';
 import { invalidOption } from '../../base/options.js';
 
-type Sdk = typeof import('@aws-sdk/client-s3');
-
-export interface Connection {
-  readonly sdk: Sdk;
-  readonly client: S3Client;
-  /** For messages. */
+export interface S3Connection {
+  readonly client: S3;
+  /** The server's name in messages. */
   readonly server: string;
-  /** By its answers so far. */
+  /** Whether any response so far has named the server as MinIO. */
   isMinio(): boolean;
 }
 
-function loadSdk(): Sdk {
+function loadSdk(): typeof import('@aws-sdk/client-s3') {
   try {
     return requireModule('@aws-sdk/client-s3');
   } catch (cause) {
@@ -38,13 +35,13 @@ function originOf(endpoint: string): string {
   );
 }
 
-/** The client's own look-up, in the variables and then in the shared config file. Its types leave it out. */
+/** Uses the SDK's own look-up, in the environment and then in the AWS config file. The SDK's types leave it out. */
 async function endpointOf({ config }: S3Client): Promise<string | undefined> {
   const { serviceConfiguredEndpoint } = config as { serviceConfiguredEndpoint?: () => Promise<string | undefined> };
   return (await serviceConfiguredEndpoint?.()) || process.env.AWS_ENDPOINT_URL_S3 || process.env.AWS_ENDPOINT_URL;
 }
 
-/** Other servers than Amazon's seldom have a host name for each bucket. */
+/** Servers other than Amazon's seldom have a host name for each bucket. */
 function usesPathStyle(endpoint: string | undefined): boolean {
   const given = process.env.AWS_S3_FORCE_PATH_STYLE?.toLowerCase();
   if (given && given !== 'true' && given !== 'false')
@@ -52,17 +49,17 @@ function usesPathStyle(endpoint: string | undefined): boolean {
   return given ? given === 'true' : Boolean(endpoint);
 }
 
-/** The endpoint, the region and the keys are found by the client, in its usual places. */
-export async function connect(): Promise<Connection> {
+/** The SDK finds the endpoint, the region and the credentials in its usual places. */
+export async function connect(): Promise<S3Connection> {
   const sdk = loadSdk();
   const defaults = new sdk.S3Client({});
   const endpoint = await endpointOf(defaults);
   const server = endpoint ? `S3 at ${originOf(endpoint)}` : 'S3';
-  const client = new sdk.S3Client({
+  const client = new sdk.S3({
     region: await defaults.config.region().catch(() => 'us-east-1'),
     forcePathStyle: usesPathStyle(endpoint),
     followRegionRedirects: true,
-    // The caller tries again, since it has to know that an answer was lost.
+    // S3Objects does the retries, since it has to know that a response was lost.
     maxAttempts: 1,
     // Many servers refuse the newer checksums.
     requestChecksumCalculation: 'WHEN_REQUIRED',
@@ -78,5 +75,5 @@ export async function connect(): Promise<Connection> {
     },
     { step: 'deserialize' },
   );
-  return { sdk, server, client, isMinio: () => isMinio };
+  return { server, client, isMinio: () => isMinio };
 }

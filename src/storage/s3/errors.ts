@@ -1,27 +1,28 @@
 import { MillraceError } from '../../base/errors.js';
 import { RetryableError } from '../../base/retry.js';
 
-/** What the client's errors may have. */
-export interface Failure {
+/** The members that an error of the AWS SDK may have. */
+export interface SdkError {
   readonly name?: string;
   readonly message?: string;
   readonly code?: string;
   readonly $metadata?: { readonly httpStatusCode?: number; readonly clockSkewCorrected?: boolean };
 }
 
-const PASSING = /^(?:SlowDown|Throttl|RequestTimeout|InternalError|OperationAborted|ConditionalRequestConflict)/;
+const TRANSIENT = /^(?:SlowDown|Throttl|RequestTimeout|InternalError|OperationAborted|ConditionalRequestConflict)/;
 const BAD_KEY = /^(?:InvalidAccessKeyId|SignatureDoesNotMatch|InvalidToken|ExpiredToken)/;
 const BAD_CERTIFICATE = /CERT|^EPROTO$/;
 const KEYS = 'AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY';
-const RIGHTS = 'GetObject, PutObject, DeleteObject, ListBucket, AbortMultipartUpload and ListBucketMultipartUploads';
+const PERMISSIONS =
+  'GetObject, PutObject, DeleteObject, ListBucket, AbortMultipartUpload and ListBucketMultipartUploads';
 
-export const statusOf = (failure: Failure): number | undefined => failure.$metadata?.httpStatusCode;
+export const statusOf = (error: SdkError): number | undefined => error.$metadata?.httpStatusCode;
 
-/** The client's error is not kept as a cause, and nor is the text of a refused key: both can hold the key and the token. */
-export function explain(failure: Failure, server: string, bucket: string, key: string): Error {
-  const { name = 'Error', code = '' } = failure;
-  const status = statusOf(failure);
-  const text = failure.message?.split('\n')[0].replace(/\.$/, '');
+/** Keeps neither the SDK's error as a cause nor the text of a refused login, since both can hold credentials. */
+export function explainSdkError(error: SdkError, server: string, bucket: string, key: string): Error {
+  const { name = 'Error', code = '' } = error;
+  const status = statusOf(error);
+  const text = error.message?.split('\n')[0].replace(/\.$/, '');
   const location = `s3://${bucket}/${key}`;
   if (/^(?:Credentials|Token)ProviderError$/.test(name))
     return new MillraceError('ACCESS_DENIED', `No key was found for ${location}.\nSet ${KEYS}, or AWS_PROFILE.`);
@@ -32,9 +33,9 @@ export function explain(failure: Failure, server: string, bucket: string, key: s
     );
   }
   if (status === undefined) return new RetryableError(text || code || name);
-  const isBusy = status === 408 || status === 429 || (status >= 500 && status !== 501) || PASSING.test(name);
-  // A failure with a good status has come in the middle of the answer.
-  if (isBusy || status < 300 || failure.$metadata?.clockSkewCorrected)
+  const isBusy = status === 408 || status === 429 || (status >= 500 && status !== 501) || TRANSIENT.test(name);
+  // An error with a good status came in the middle of the response.
+  if (isBusy || status < 300 || error.$metadata?.clockSkewCorrected)
     return new RetryableError(`it answers ${status} ${name}`);
   if (name === 'NoSuchBucket') {
     return new MillraceError(
@@ -47,7 +48,7 @@ export function explain(failure: Failure, server: string, bucket: string, key: s
   if (status === 401 || status === 403)
     return new MillraceError(
       'ACCESS_DENIED',
-      `${server} denies access to ${location} (${name}).\nCheck ${KEYS}, and allow that key ${RIGHTS}.`,
+      `${server} denies access to ${location} (${name}).\nCheck ${KEYS}, and allow that key ${PERMISSIONS}.`,
     );
   return new MillraceError(
     'IO_FAILED',

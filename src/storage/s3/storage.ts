@@ -4,15 +4,15 @@ import { allSettledOrThrow, forEachConcurrently } from '../../base/promises.js';
 import type { SharedStorage, Sharing } from '../../contracts/storage.js';
 import type { S3Objects } from './objects.js';
 
-const FLOOR = 'floor';
-const PROBE = '.conditions';
+const MIN_RETAINED_OBJECT = 'floor';
+const PROBE_OBJECT = '.conditions';
 const NO_SUCH_TAG = `"${'0'.repeat(32)}"`;
 
 export function objectStorage(objects: S3Objects): SharedStorage {
-  const startOf = (folder: string): string => folder && `${folder}/`;
+  const prefixOf = (folder: string): string => folder && `${folder}/`;
   const list = async (folder: string): Promise<string[]> =>
-    (await objects.list(startOf(folder)))
-      .map((name) => name.slice(startOf(folder).length).replace(/\/$/, ''))
+    (await objects.list(prefixOf(folder)))
+      .map((name) => name.slice(prefixOf(folder).length).replace(/\/$/, ''))
       .filter((name) => name !== '' && !name.startsWith('.'));
   return {
     locate: (name) => objects.locate(name),
@@ -21,45 +21,46 @@ export function objectStorage(objects: S3Objects): SharedStorage {
     list,
     sync: async () => undefined,
     remove: (name) => objects.remove(name),
-    async sweep(folder, isSpent) {
-      const start = startOf(folder);
+    async sweep(folder, isObsolete) {
+      const prefix = prefixOf(folder);
       const [names] = await allSettledOrThrow([
         list(folder),
-        objects.abortUploads(start, (name) => isSpent(name.slice(start.length))),
+        objects.abortUploads(prefix, (name) => isObsolete(name.slice(prefix.length))),
       ]);
-      await forEachConcurrently(names.filter(isSpent), (name) => objects.remove(start + name));
+      await forEachConcurrently(names.filter(isObsolete), (name) => objects.remove(prefix + name));
     },
     sharing: sharingOf(objects),
   };
 }
 
 function sharingOf(objects: S3Objects): Sharing {
-  const textOf = (floor: number): string => `${floor} ${checksum(FLOOR, String(floor))}\n`;
-  async function read(): Promise<{ floor: number; tag: string | null }> {
-    const found = await objects.get(FLOOR);
-    if (!found) return { floor: 0, tag: null };
-    const floor = Number.parseInt(found.bytes.toString(), 10);
-    if (found.bytes.toString() === textOf(floor)) return { floor, tag: found.tag };
+  const textOf = (batchId: number): string => `${batchId} ${checksum(MIN_RETAINED_OBJECT, String(batchId))}\n`;
+  async function read(): Promise<{ batchId: number; tag: string | null }> {
+    const found = await objects.get(MIN_RETAINED_OBJECT);
+    if (!found) return { batchId: 0, tag: null };
+    const batchId = Number.parseInt(found.bytes.toString(), 10);
+    if (found.bytes.toString() === textOf(batchId)) return { batchId, tag: found.tag };
     throw new MillraceError(
       'CHECKPOINT_DAMAGED',
-      `${objects.locate(FLOOR)} is damaged.\nStop every process that uses this checkpoint, remove that object, and run again: nothing is lost.`,
+      `${objects.locate(MIN_RETAINED_OBJECT)} is damaged.\nStop every process that uses this checkpoint, remove that object, and run again: nothing is lost.`,
     );
   }
   return {
     async checkConditionalWrites() {
-      const isTaken = (expected: string | null): Promise<boolean> => objects.put(PROBE, Buffer.from('\n'), expected);
-      const ignored = (await isTaken(null)) && (await isTaken(null)) ? 'If-None-Match' : undefined;
-      if (!ignored && !(await isTaken(NO_SUCH_TAG))) return;
+      const isAccepted = (expected: string | null): Promise<boolean> =>
+        objects.put(PROBE_OBJECT, Buffer.from('\n'), expected);
+      const ignored = (await isAccepted(null)) && (await isAccepted(null)) ? 'If-None-Match' : undefined;
+      if (!ignored && !(await isAccepted(NO_SUCH_TAG))) return;
       throw new MillraceError(
         'INVALID_OPTION',
         `${objects.server} ignores ${ignored ?? 'If-Match'} on a put, so two processes on ${objects.locate('')} could lose or double rows.\n` +
           'Upgrade the server, or keep the checkpoint on a disk or on a store that has conditional writes.',
       );
     },
-    minRetainedBatch: async () => (await read()).floor,
+    minRetainedBatch: async () => (await read()).batchId,
     async raiseMinRetainedBatch(to) {
-      for (let found = await read(); found.floor < to; found = await read())
-        if (await objects.put(FLOOR, Buffer.from(textOf(to)), found.tag)) return;
+      for (let found = await read(); found.batchId < to; found = await read())
+        if (await objects.put(MIN_RETAINED_OBJECT, Buffer.from(textOf(to)), found.tag)) return;
     },
   };
 }
