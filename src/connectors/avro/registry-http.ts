@@ -10,28 +10,28 @@ const AFTER_STOP_MILLIS = 4000;
 const TIMEOUT_SECONDS = 10;
 const NO_SCHEMA = 40403;
 
-export type Body = Readonly<Record<string, unknown>>;
+export type JsonBody = Readonly<Record<string, unknown>>;
 
-/** An error of the API. `code` is its `error_code`, and `text` is fit for a message. */
-export class Refusal {
+/** An error response of the REST API. `code` is its `error_code`, and `text` is safe to show. */
+export class ErrorResponse {
   constructor(
     readonly status: number,
     readonly code: unknown,
     readonly text: string,
   ) {}
 
-  get isDenial(): boolean {
+  get isDenied(): boolean {
     return this.status === 401 || this.status === 403;
   }
 
-  /** The subject, the version or the schema is not there. A plain 404 says that the path is wrong. */
-  get isAbsence(): boolean {
+  /** Whether the subject, the version or the schema is absent. Any other 404 means that the URL is wrong. */
+  get isNotFound(): boolean {
     return this.code === 40401 || this.code === 40402 || this.code === NO_SCHEMA;
   }
 }
 
-/** Empty if the answer is no JSON object, or is too large to be a registry's. */
-async function bodyOf(response: Response): Promise<Body> {
+/** Empty if the response is not a JSON object, or is too large to come from a registry. */
+async function bodyOf(response: Response): Promise<JsonBody> {
   const chunks: Uint8Array[] = [];
   let size = 0;
   for await (const chunk of response.body ?? []) {
@@ -46,19 +46,19 @@ async function bodyOf(response: Response): Promise<Body> {
   }
 }
 
-/** `fetch` itself says only that it failed. */
+/** The error of `fetch` says only that it failed. The reason is in its cause. */
 function causeOf(error: unknown): string {
   const cause = (error instanceof Error && error.cause) || error;
   return messageOf(cause instanceof AggregateError ? cause.errors[0] : cause).trim();
 }
 
-/** Requests to a schema registry, repeated while it is away. */
+/** Sends requests to a schema registry, and retries them while the registry is down. */
 export class RegistryHttp {
-  /** For the start of a message. */
   readonly name: string;
   private readonly url: string;
   private readonly headers: Record<string, string> = { accept: `${MEDIA_TYPE}, application/json` };
   private readonly login: Credentials | undefined;
+  /** Unlike `wasReached`, this counts only responses in this run. */
   private hasAnswered = false;
 
   constructor(
@@ -73,24 +73,24 @@ export class RegistryHttp {
     if (login) this.headers.authorization = `Basic ${basicAuthToken(login)}`;
   }
 
-  /** A GET, or a POST of `sent`. `read` gives undefined for a body that no registry would send. */
-  ask<T>(path: string, read: (body: Body) => T | undefined, sent?: object): Promise<T | Refusal> {
+  /** Sends a GET, or a POST of `sent`. `read` returns undefined for a body that no registry would send. */
+  request<T>(path: string, read: (body: JsonBody) => T | undefined, sent?: object): Promise<T | ErrorResponse> {
     return withRetry(this, this.context, async () => {
       const [status, body] = await this.exchange(path, sent);
       // A registry from before GUIDs does not know their path, and has no such schema either.
-      if (status === 404 && path.startsWith('/schemas/guids/')) return new Refusal(status, NO_SCHEMA, 'HTTP 404');
-      const answer = status === 200 ? read(body) : this.refusalOf(status, body);
-      if (answer === undefined) throw this.noRegistry(path, status);
+      if (status === 404 && path.startsWith('/schemas/guids/')) return new ErrorResponse(status, NO_SCHEMA, 'HTTP 404');
+      const answer = status === 200 ? read(body) : this.errorResponseOf(status, body);
+      if (answer === undefined) throw this.notARegistry(path, status);
       this.hasAnswered = true;
       return answer;
     });
   }
 
-  private async exchange(path: string, sent: object | undefined): Promise<[number, Body]> {
+  private async exchange(path: string, sent: object | undefined): Promise<[number, JsonBody]> {
     const { context } = this;
     const timeout = new AbortController();
     const expire = (): void => timeout.abort();
-    const lift = limitRequest(
+    const cancelDeadlines = limitRequest(
       context,
       { millis: TIMEOUT_SECONDS * 1000, expire },
       { millis: AFTER_STOP_MILLIS, expire },
@@ -112,23 +112,23 @@ export class RegistryHttp {
         );
       throw new RetryableError(timeout.signal.aborted ? `no answer in ${TIMEOUT_SECONDS} seconds` : causeOf(error));
     } finally {
-      lift();
+      cancelDeadlines();
     }
   }
 
-  private refusalOf(status: number, { error_code: code, message }: Body): Refusal | undefined {
+  private errorResponseOf(status: number, { error_code: code, message }: JsonBody): ErrorResponse | undefined {
     const { login } = this;
     const said = typeof message === 'string' ? `, ${message}` : '';
     // A username without a password is an API key, and so the secret.
     const safe = login ? hideSecrets(said, login, login.password || login.username) : said;
     const text = `HTTP ${status}${printable(safe.slice(0, 1000)).replace(/\.$/, '')}`;
     if (status >= 500 || status === 408 || status === 429) throw new RetryableError(text);
-    const refusal = new Refusal(status, code, text);
-    const isOfApi = status === 404 ? refusal.isAbsence : status >= 400 && typeof code === 'number';
-    return isOfApi || refusal.isDenial ? refusal : undefined;
+    const response = new ErrorResponse(status, code, text);
+    const isFromApi = status === 404 ? response.isNotFound : status >= 400 && typeof code === 'number';
+    return isFromApi || response.isDenied ? response : undefined;
   }
 
-  private noRegistry(path: string, status: number): Error {
+  private notARegistry(path: string, status: number): Error {
     const cause = `its answer to ${path} (HTTP ${status}) is not that of a schema registry`;
     // A proxy answers so while the registry behind it restarts.
     if (this.hasAnswered) return new RetryableError(cause);

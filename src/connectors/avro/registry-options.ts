@@ -6,27 +6,23 @@ import { checkOptions } from '../../base/options.js';
 export type RegistryOption = string | { readonly url: string; readonly username?: string; readonly password?: string };
 
 interface RegistryAddress {
-  /** With no credentials, and no slash at its end. */
+  /** Has no credentials and no trailing slash, so it is safe to show and to store. */
   readonly url: string;
   readonly login?: Credentials;
 }
 
-// Never with the value: in a URL that cannot be parsed, any part may be the password.
+// No message here repeats the URL, which may hold a password.
 const invalid = (fault: string): MillraceError => new MillraceError('INVALID_OPTION', `schemaRegistry ${fault}.`);
-
-function parseRegistryUrl(text: unknown): URL {
-  const url = parseUrl(text);
-  if (url && !url.search && !url.hash && !url.pathname.includes('@')) return url;
-  throw invalid(
-    'must be a URL such as http://localhost:8081, with no query, or { url, username, password }. In a URL, percent-encode any / ? # or @ of a password',
-  );
-}
 
 /** Credentials beside the URL win over those in it. */
 export function parseRegistryOption(option: RegistryOption): RegistryAddress {
   const given = typeof option === 'object' && option !== null ? option : { url: option };
   checkOptions('schemaRegistry', given, ['url', 'username', 'password']);
-  const parsed = parseRegistryUrl(given.url);
+  const parsed = parseUrl(given.url);
+  if (!parsed || parsed.search || parsed.hash || parsed.pathname.includes('@'))
+    throw invalid(
+      'must be a URL such as http://localhost:8081, with no query, or { url, username, password }. In a URL, percent-encode any / ? # or @ of a password',
+    );
   const { username = percentDecode(parsed.username), password = percentDecode(parsed.password) } = given;
   if (typeof username !== 'string' || typeof password !== 'string')
     throw invalid('must have text as its username and password');

@@ -1,41 +1,49 @@
-import { MillraceError } from '../../base/errors.js';
+import { errorWithRemedy } from '../../base/errors.js';
 import type { RetryContext } from '../../base/retry.js';
 import { quote } from '../../base/text.js';
 import type { SchemaId } from '../../formats/avro/frame.js';
-import { type Body, Refusal, RegistryHttp } from './registry-http.js';
+import { ErrorResponse, type JsonBody, RegistryHttp } from './registry-http.js';
 import type { RegistryOption } from './registry-options.js';
 
 const MAX_REFERENCES = 1000;
-// The registry or the subject is read-only.
+/** The registry or the subject is read-only. */
 const NOT_PERMITTED = 42205;
+const RUN_AGAIN = 'Mend the cause and run again: nothing committed is lost.';
 
 /** A schema as the registry gives and takes it. */
-export interface Entry {
+export interface RegisteredSchema {
   readonly schema: string;
   readonly schemaType: string;
   readonly references: readonly { readonly subject: string; readonly version: number }[];
 }
 
-type Lookup =
-  /** `texts` ends with the schema, and has each reference before its first use. */
-  | { readonly kind: 'found'; readonly entry: Entry; readonly texts: readonly string[] }
-  | { readonly kind: 'absent' | 'unusable'; readonly fault: string };
+/** Why an id has no usable schema. `reason` continues a sentence about the schema. */
+export interface SchemaFault {
+  readonly reason: string;
+  /** An absent schema may yet be registered. */
+  readonly isAbsent: boolean;
+}
 
-function entryOf({ schema, schemaType, references, subject }: Body): Entry | undefined {
+interface FoundSchema {
+  readonly registered: RegisteredSchema;
+  /** The schema's text is last, and each reference comes before its first use. */
+  readonly texts: readonly string[];
+}
+
+function parseSchemaBody({ schema, schemaType, references, subject }: JsonBody): RegisteredSchema | undefined {
   const list = references ?? [];
   const type = schemaType ?? 'AVRO';
   if (typeof schema !== 'string' || typeof type !== 'string' || !Array.isArray(list)) return undefined;
-  const isValid = list.every((each) => typeof each?.subject === 'string' && Number.isInteger(each.version));
-  if (!isValid) return undefined;
-  // A reference that names no context is in that of the schema that has it.
+  if (!list.every((ref) => typeof ref?.subject === 'string' && Number.isInteger(ref.version))) return undefined;
+  // A reference that names no context is in the context of the referring schema.
   const [context = ''] = /^:\.[^:]*:/.exec(String(subject)) ?? [];
-  const qualified = list.map((each) =>
-    each.subject.startsWith(':.') ? each : { ...each, subject: context + each.subject },
+  const qualified = list.map((ref) =>
+    ref.subject.startsWith(':.') ? ref : { ...ref, subject: context + ref.subject },
   );
   return { schema, schemaType: type, references: qualified };
 }
 
-function idOf({ id }: Body): number | undefined {
+function parseIdBody({ id }: JsonBody): number | undefined {
   return typeof id === 'number' && id >= 0 && (id | 0) === id ? id : undefined;
 }
 
@@ -46,76 +54,85 @@ export class Registry {
   readonly name: string;
   private readonly http: RegistryHttp;
 
-  constructor(option: RegistryOption, context: RetryContext, isKnown: boolean) {
-    this.http = new RegistryHttp(option, context, isKnown);
+  constructor(option: RegistryOption, context: RetryContext, wasReached: boolean) {
+    this.http = new RegistryHttp(option, context, wasReached);
     this.name = this.http.name;
   }
 
   /** An id is unique only within a context, which the registry finds by the `subject`. */
-  async lookUp(id: SchemaId, subject: string): Promise<Lookup> {
-    const entry =
+  async lookUp(id: SchemaId, subject: string): Promise<FoundSchema | SchemaFault> {
+    const registered =
       typeof id === 'string'
-        ? await this.entryAt(`/schemas/guids/${id}`)
+        ? await this.fetchSchema(`/schemas/guids/${id}`)
         : // Some registries give an id only under its own subjects, which a producer may name by the record.
-          ((await this.entryAt(`/schemas/ids/${id}?subject=${encodeURIComponent(subject)}`)) ??
-          (await this.entryAt(`/schemas/ids/${id}`)));
-    if (!entry) return { kind: 'absent', fault: 'is not in the registry' };
-    if (entry.schemaType !== 'AVRO') return { kind: 'unusable', fault: `is ${quote(entry.schemaType)}, not Avro` };
+          ((await this.fetchSchema(`/schemas/ids/${id}?subject=${encodeURIComponent(subject)}`)) ??
+          (await this.fetchSchema(`/schemas/ids/${id}`)));
+    if (!registered) return { reason: 'is not in the registry', isAbsent: true };
+    if (registered.schemaType !== 'AVRO')
+      return { reason: `is ${quote(registered.schemaType)}, not Avro`, isAbsent: false };
     const texts: string[] = [];
-    return (await this.gather(entry, texts, new Set())) ?? { kind: 'found', entry, texts };
+    return (await this.collectTexts(registered, texts, new Set())) ?? { registered, texts };
   }
 
   /** The newest Avro schema of a subject. Undefined if it has none, or these credentials may not read it. */
   async latestSchema(subject: string): Promise<string | undefined> {
-    const answer = await this.http.ask(`${subjectPath(subject)}/versions/latest`, entryOf);
-    return answer instanceof Refusal || answer.schemaType !== 'AVRO' ? undefined : answer.schema;
+    const response = await this.http.request(`${subjectPath(subject)}/versions/latest`, parseSchemaBody);
+    return response instanceof ErrorResponse || response.schemaType !== 'AVRO' ? undefined : response.schema;
   }
 
-  /** Adds what `entry` refers to, and then itself, to `texts`. Or returns what stands in the way. */
-  private async gather(entry: Entry, texts: string[], seen: Set<string>): Promise<Lookup | undefined> {
-    for (const { subject, version } of entry.references) {
+  /** Adds the schemas that `registered` refers to, and then its own, to `texts`. Returns the fault if that fails. */
+  private async collectTexts(
+    registered: RegisteredSchema,
+    texts: string[],
+    seen: Set<string>,
+  ): Promise<SchemaFault | undefined> {
+    for (const { subject, version } of registered.references) {
       const path = `${subjectPath(subject)}/versions/${version}?deleted=true`;
       if (seen.has(path)) continue;
       if (seen.add(path).size > MAX_REFERENCES)
-        return { kind: 'unusable', fault: `has more than ${MAX_REFERENCES} references, which is the limit` };
-      const other = await this.entryAt(path);
+        return { reason: `has more than ${MAX_REFERENCES} references, which is the limit`, isAbsent: false };
+      const other = await this.fetchSchema(path);
       if (!other)
-        return { kind: 'absent', fault: `needs version ${version} of ${quote(subject)}, which is not in the registry` };
-      const failure = await this.gather(other, texts, seen);
+        return {
+          reason: `needs version ${version} of ${quote(subject)}, which is not in the registry`,
+          isAbsent: true,
+        };
+      const failure = await this.collectTexts(other, texts, seen);
       if (failure) return failure;
     }
-    texts.push(entry.schema);
+    texts.push(registered.schema);
     return undefined;
   }
 
-  private async entryAt(path: string): Promise<Entry | undefined> {
-    const answer = await this.http.ask(path, entryOf);
-    if (!(answer instanceof Refusal)) return answer;
-    if (answer.isAbsence) return undefined;
-    const cause = `${this.name} refuses to give ${path}: ${answer.text}.`;
-    throw answer.isDenial
-      ? new MillraceError('ACCESS_DENIED', `${cause}\nCheck its username and password, and that they may read schemas.`)
-      : new MillraceError('SOURCE_FAILED', `${cause}\nMend the cause and run again: nothing committed is lost.`);
+  private async fetchSchema(path: string): Promise<RegisteredSchema | undefined> {
+    const response = await this.http.request(path, parseSchemaBody);
+    if (!(response instanceof ErrorResponse)) return response;
+    if (response.isNotFound) return undefined;
+    const fault = `${this.name} refuses to give ${path}: ${response.text}`;
+    throw response.isDenied
+      ? errorWithRemedy('ACCESS_DENIED', fault, 'Check its username and password, and that they may read schemas.')
+      : errorWithRemedy('SOURCE_FAILED', fault, RUN_AGAIN);
   }
 
-  /** The id of the schema, which is registered unless the subject has it already. */
-  async register(subject: string, { schema, references }: Pick<Entry, 'schema'> & Partial<Entry>): Promise<number> {
+  /** Registers the schema unless the subject has it already, and returns its id. */
+  async register(
+    subject: string,
+    { schema, references }: Pick<RegisteredSchema, 'schema'> & Partial<RegisteredSchema>,
+  ): Promise<number> {
     const body = { schema, ...(references?.length && { references }) };
-    const answer = await this.http.ask(`${subjectPath(subject)}/versions`, idOf, body);
-    if (!(answer instanceof Refusal)) return answer;
-    const cause = `${this.name} refuses the schema of these columns for the subject ${quote(subject)}: ${answer.text}.`;
-    if (answer.isDenial || answer.code === NOT_PERMITTED) {
-      const existing = await this.http.ask(subjectPath(subject), idOf, body);
-      if (!(existing instanceof Refusal)) return existing;
-      throw new MillraceError(
-        'ACCESS_DENIED',
-        `${cause}\nCheck its username and password, and that they may write to the subject. Or have this schema registered there: ${schema}`,
-      );
+    const response = await this.http.request(`${subjectPath(subject)}/versions`, parseIdBody, body);
+    if (!(response instanceof ErrorResponse)) return response;
+    const fault = `${this.name} refuses the schema of these columns for the subject ${quote(subject)}: ${response.text}`;
+    if (response.isDenied || response.code === NOT_PERMITTED) {
+      const existing = await this.http.request(subjectPath(subject), parseIdBody, body);
+      if (!(existing instanceof ErrorResponse)) return existing;
+      const remedy = `Check its username and password, and that they may write to the subject. Or have this schema registered there: ${schema}`;
+      throw errorWithRemedy('ACCESS_DENIED', fault, remedy);
     }
     const remedy =
-      answer.status === 409
+      response.status === 409
         ? "Make the columns fit the subject's schema (an added column must be nullable, and recordName must be that of its record), change the subject's compatibility level, or write to another topic."
-        : 'Mend the cause and run again: nothing committed is lost.';
-    throw new MillraceError('SINK_FAILED', `${cause}\n${remedy} The schema is ${schema}`);
+        : RUN_AGAIN;
+    throw errorWithRemedy('SINK_FAILED', fault, `${remedy} The schema is ${schema}`);
   }
 }

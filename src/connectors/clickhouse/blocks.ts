@@ -6,19 +6,19 @@ import { jsonLine } from '../../formats/json/write.js';
 import type { ColumnBinding } from './column-bindings.js';
 import { encodeWithBytes } from './values/bytes.js';
 
-// Far below the sizes at which the server cuts an insert: see settings.ts.
+// Both limits are far below the sizes at which the server cuts an insert: see settings.ts.
 const BLOCK_ROWS = 100_000;
 const BLOCK_CHARACTERS = 8 * 2 ** 20;
 
-interface Destination {
-  /** As SQL. */
+interface BlockOptions {
+  /** The table's name as SQL. */
   readonly table: string;
   readonly bindings: readonly ColumnBinding[];
   readonly reject: (row: Reject) => void;
 }
 
-/** Each row as a line of JSONEachRow. A row with a value that its column cannot hold is rejected, and gives nothing. */
-function lineMaker(rows: ColumnBatch, { table, bindings, reject }: Destination): (row: number) => string {
+/** Encodes a row as a line of JSONEachRow. A row with a value that its column cannot hold is rejected, and gives ''. */
+function lineEncoder(rows: ColumnBatch, { table, bindings, reject }: BlockOptions): (row: number) => string {
   // Without its logical type, a time is always an instant in UTC.
   const cells = bindings.map(({ field }) =>
     cellText({ ...rows.fields[field], logical: undefined }, rows.columns[field]),
@@ -42,9 +42,9 @@ function lineMaker(rows: ColumnBatch, { table, bindings, reject }: Destination):
   };
 }
 
-/** The bodies of the inserts that write `rows`, in order. */
-export function* encodeBlocks(rows: ColumnBatch, destination: Destination): Generator<Buffer> {
-  const lineOf = lineMaker(rows, destination);
+/** Yields the bodies of the inserts that write `rows`, in order. */
+export function* encodeBlocks(rows: ColumnBatch, options: BlockOptions): Generator<Buffer> {
+  const lineOf = lineEncoder(rows, options);
   const hasBytes = rows.fields.some(({ logical }) => logical?.kind === 'binary');
   for (let row = 0; row < rows.length; ) {
     const end = Math.min(rows.length, row + BLOCK_ROWS);

@@ -1,28 +1,27 @@
-// Which columns of the table the rows' fields go to, and what each column takes.
+// Matches the rows' fields to the table's columns, and chooses a converter for each column.
 
 import { MillraceError } from '../../base/errors.js';
 import { listOf, quote } from '../../base/text.js';
 import type { Field } from '../../columns/batch.js';
 import type { Features } from './features.js';
-import { identifier, sqlName } from './sql.js';
+import { identifier, NAME_PATTERN as NAME, sqlName, unquote } from './sql.js';
 import type { Table, TableColumn } from './table.js';
 import { converterFor } from './values/convert.js';
 import { toMemberArrays } from './values/json.js';
-import { type Convert, naturalType, parseType, unquote } from './values/types.js';
+import { type Converter, naturalType, parseType } from './values/types.js';
 
-/** A column that gets values. */
 export interface ColumnBinding {
   readonly name: string;
-  /** For messages. */
+  /** The column's type, for messages. */
   readonly type: string;
-  /** The index of its field. */
+  /** The index of the field that fills the column. */
   readonly field: number;
-  readonly convert: Convert;
+  readonly convert: Converter;
   /** Why a null rejects its row, if it does. */
   readonly nullFault: string | undefined;
 }
 
-interface Destination {
+interface BindContext {
   readonly table: Table;
   readonly columns: readonly TableColumn[];
   readonly features: Features;
@@ -30,88 +29,87 @@ interface Destination {
   readonly volatileColumns: readonly string[];
 }
 
-const NAME = /(`(?:\\.|[^`\\])*`|\w+)/.source;
 /** A replicated engine's first arguments are its path and its replica. */
 const PATHS = /(?:'[^']*', )*/.source;
-/** The server finds a wrong mark only as it writes that partition, when others may be written already. */
-const MARKS = [
+/** The server checks an engine's sign or is_deleted column only as it writes a partition, perhaps after others. */
+const ENGINE_FLAGS = [
   { engine: new RegExp(`^(?:Replicated|Shared)?CollapsingMergeTree\\(${PATHS}${NAME}\\)`), values: ['1', '-1'] },
   { engine: new RegExp(`^\\w*ReplacingMergeTree\\(${PATHS}${NAME}, ${NAME}\\)`), values: ['0', '1'] },
 ];
 
-/** `mend` has a line of its own that is not the last, since the command line puts the error's code after that. */
-function misfit(table: Table, fault: string, mend: string): MillraceError {
-  return new MillraceError('SINK_FAILED', `${sqlName(table)} ${fault}.\n${mend}\nNothing of this batch is committed.`);
+/** `remedy` may end in a statement to copy. It is not the last line, to which the command line adds the error's code. */
+function mismatchError(table: Table, fault: string, remedy: string): MillraceError {
+  return new MillraceError(
+    'SINK_FAILED',
+    `${sqlName(table)} ${fault}.\n${remedy}\nNothing of this batch is committed.`,
+  );
 }
 
-const altering = (table: Table, changes: readonly string[]): string =>
+const adviseAlter = (table: Table, changes: readonly string[]): string =>
   `Run again after: ALTER TABLE ${sqlName(table)} ${changes.join(', ')}`;
 
 const isComputed = ({ default_kind: kind }: TableColumn): boolean => kind === 'MATERIALIZED' || kind === 'ALIAS';
 
-/** The column of that name, or else the arrays `name.member`, as which the server keeps a `Nested` column by default. */
+/** The column of that name, or else the arrays `name.member`, which is how the server stores a `Nested` column. */
 function columnsFor(name: string, named: ReadonlyMap<string, TableColumn>, fields: readonly Field[]): TableColumn[] {
-  const own = named.get(name);
-  if (own) return [own];
-  const members = [...named.values()].filter((each) => each.name.startsWith(`${name}.`) && /^Array\(/.test(each.type));
-  return members.filter((member) => !isComputed(member) && !fields.some((field) => field.name === member.name));
+  const exact = named.get(name);
+  if (exact) return [exact];
+  return [...named.values()]
+    .filter((column) => column.name.startsWith(`${name}.`) && column.type.startsWith('Array('))
+    .filter((member) => !isComputed(member) && !fields.some((field) => field.name === member.name));
 }
 
-/** One for each of `columns`. */
-function convertersOf(field: Field, columns: readonly TableColumn[], { table, features }: Destination): Convert[] {
+/** Returns a converter for each of `columns`. */
+function convertersOf(field: Field, columns: readonly TableColumn[], { table, features }: BindContext): Converter[] {
   const isNested = columns[0].name !== field.name;
   const memberOf = ({ name, type }: TableColumn): string =>
     `${identifier(name.slice(field.name.length + 1))} ${parseType(type).args[0]}`;
   const type = isNested ? `Nested(${columns.map(memberOf).join(', ')})` : columns[0].type;
   const convert = converterFor(field, parseType(type), features);
   if (convert) return isNested ? toMemberArrays(convert, columns.length) : [convert];
-  // No statement is given: to change the column's type would change the values that it has, and fails for a key.
-  throw misfit(
+  // No ALTER is advised: a new type would change the column's stored values, and is refused for a key.
+  throw mismatchError(
     table,
     `has ${quote(field.name)} as ${type}, which takes no ${field.type}`,
     `Convert the values in the job, or write them to a column of the type ${naturalType(field)}.`,
   );
 }
 
-function nullFaultOf(
-  { name, type, default_expression: own }: TableColumn,
-  { volatileColumns }: Destination,
-): string | undefined {
+function nullFaultOf(column: TableColumn, { volatileColumns }: BindContext): string | undefined {
+  const { name, type, default_expression: expression } = column;
   if (parseType(type).isNullable) return undefined;
   // The server would store zero or empty. The second form is what it shows for a bare EPHEMERAL.
-  if (own === '' || own.startsWith('defaultValueOfTypeName(')) return 'has no DEFAULT';
+  if (expression === '' || expression.startsWith('defaultValueOfTypeName(')) return 'has no DEFAULT';
   return volatileColumns.includes(name) ? 'its DEFAULT could put a repeated insert into another partition' : undefined;
 }
 
-function targetOf(column: TableColumn, field: number, convert: Convert, destination: Destination): ColumnBinding {
-  const { table } = destination;
+function bindColumn(column: TableColumn, field: number, convert: Converter, context: BindContext): ColumnBinding {
+  const { table } = context;
   const { name, type, default_expression: expression } = column;
   // With the expression as its default, the table's rows and its other writers keep their values.
   if (isComputed(column)) {
-    const mend = altering(table, [`MODIFY COLUMN ${identifier(name)} DEFAULT ${expression}`]);
-    throw misfit(table, `computes ${quote(name)} itself, and the rows have it too`, mend);
+    const remedy = adviseAlter(table, [`MODIFY COLUMN ${identifier(name)} DEFAULT ${expression}`]);
+    throw mismatchError(table, `computes ${quote(name)} itself, and the rows have it too`, remedy);
   }
-  const target = { name, type, field, convert, nullFault: nullFaultOf(column, destination) };
-  const marks = MARKS.find(({ engine }) => unquote(engine.exec(table.engine_full)?.at(-1) ?? '') === name)?.values;
-  if (!marks) return target;
-  const toMark: Convert = (text) => marks.find((mark) => mark === convert(text));
-  return { ...target, type: `the engine's mark (${marks.join(' or ')})`, convert: toMark };
+  const binding = { name, type, field, convert, nullFault: nullFaultOf(column, context) };
+  const flag = ENGINE_FLAGS.find(({ engine }) => unquote(engine.exec(table.engine_full)?.at(-1) ?? '') === name);
+  if (!flag) return binding;
+  const toFlag: Converter = (text) => flag.values.find((value) => value === convert(text));
+  return { ...binding, type: `the engine's mark (${flag.values.join(' or ')})`, convert: toFlag };
 }
 
-/** Refuses fields that the table has no place for, while the batch can still be run again. */
-export function bindColumns(fields: readonly Field[], destination: Destination): ColumnBinding[] {
-  const { table } = destination;
-  const named = new Map(destination.columns.map((column) => [column.name, column]));
-  const places = fields.map(({ name }) => columnsFor(name, named, fields));
-  const absent = fields.filter((_, i) => places[i].length === 0);
+/** Refuses a field that has no column. This runs before the commit, while the batch can still be run again. */
+export function bindColumns(fields: readonly Field[], context: BindContext): ColumnBinding[] {
+  const { table } = context;
+  const named = new Map(context.columns.map((column) => [column.name, column]));
+  const matches = fields.map(({ name }) => columnsFor(name, named, fields));
+  const absent = fields.filter((_, i) => matches[i].length === 0);
   if (absent.length > 0) {
     const additions = absent.map((field) => `ADD COLUMN ${identifier(field.name)} ${naturalType(field)}`);
     const fault = `has no column for the rows' ${listOf(absent.map(({ name }) => name))}`;
-    throw misfit(table, fault, altering(table, additions));
+    throw mismatchError(table, fault, adviseAlter(table, additions));
   }
-  return places.flatMap((columns, field) =>
-    convertersOf(fields[field], columns, destination).map((convert, i) =>
-      targetOf(columns[i], field, convert, destination),
-    ),
+  return matches.flatMap((columns, field) =>
+    convertersOf(fields[field], columns, context).map((convert, i) => bindColumn(columns[i], field, convert, context)),
   );
 }

@@ -1,36 +1,36 @@
-// Whether the tables that an insert reaches would know a repeat of it, and take every insert that is none.
+// Checks that every table that an insert reaches would drop a retry of that insert, and would drop nothing else.
 
 import type { Features } from './features.js';
 import { identifier, sqlName } from './sql.js';
 import type { Insertion, Table, TableDescription } from './table.js';
 
-/** `mend` is a sentence, which ends with the statement to run where there is one. */
 export interface TableProblem {
   readonly cause: string;
+  /** A sentence, which ends with the statement to run if there is one. */
   readonly remedy: string;
 }
 
-/** How many parts a table remembers the tokens of, and for how long. */
+/** A deduplication window: for how many parts, and for how long, a table remembers their tokens. */
 export interface Window {
   readonly parts: number;
   readonly seconds: number;
 }
 
-/** The server's default for the most partitions that one insert may write. */
-export const PARTITIONS = 100;
-const WINDOW = 1000;
-const WEEK = 604_800;
-/** Functions whose value is another when an insert is repeated. */
-const UNSTEADY = /\b(now|today|yesterday|rand|generate|UTC_?timestamp|current_?(date|timestamp))\w*\(/i;
+/** The server's default limit on the partitions that one insert writes. */
+export const MAX_PARTITIONS = 100;
+const USUAL_WINDOW = 1000;
+const WEEK_SECONDS = 604_800;
+/** Functions that give another value when an insert is retried. */
+const VOLATILE = /\b(now|today|yesterday|rand|generate|UTC_?timestamp|current_?(date|timestamp))\w*\(/i;
 
 export const isReplicated = ({ engine }: Table): boolean => /^(Replicated|Shared)/.test(engine);
 const isMergeTree = ({ engine }: Table): boolean => engine.endsWith('MergeTree');
 const windowSetting = (table: Table): string => `${isReplicated(table) ? '' : 'non_'}replicated_deduplication_window`;
 
-function settingOf(table: Table, name: string, { defaults }: Features, stock: number): number {
-  const own = table.engine_full.match(new RegExp(`(?:SETTINGS|,) ${name} = '?(\\w+)`))?.[1];
-  const value = own ?? (isReplicated(table) ? defaults.replicated[name] : undefined) ?? defaults.plain[name];
-  return value === undefined ? stock : /^\d+$/.test(value) ? Number(value) : Number(/^true$/i.test(value));
+function settingOf(table: Table, name: string, { defaults }: Features, fallback: number): number {
+  const explicit = table.engine_full.match(new RegExp(`(?:SETTINGS|,) ${name} = '?(\\w+)`))?.[1];
+  const value = explicit ?? (isReplicated(table) ? defaults.replicated[name] : undefined) ?? defaults.plain[name];
+  return value === undefined ? fallback : /^\d+$/.test(value) ? Number(value) : Number(/^true$/i.test(value));
 }
 
 export function windowOf(table: Table, features: Features): Window {
@@ -38,12 +38,12 @@ export function windowOf(table: Table, features: Features): Window {
   if (!isReplicated(table))
     return { parts: settingOf(table, windowSetting(table), features, 0), seconds: Number.MAX_SAFE_INTEGER };
   return {
-    parts: settingOf(table, windowSetting(table), features, WINDOW),
+    parts: settingOf(table, windowSetting(table), features, USUAL_WINDOW),
     seconds: settingOf(table, 'replicated_deduplication_window_seconds', features, 3600),
   };
 }
 
-function engineFault(table: Table): TableProblem {
+function engineProblem(table: Table): TableProblem {
   const cause = `${sqlName(table)} is a ${table.engine} table, which cannot be relied on to know a repeated insert`;
   if (!/^(Memory|\w*Log)$/.test(table.engine))
     return { cause, remedy: 'Write straight to a MergeTree table with a deduplication window, such as one behind it.' };
@@ -55,27 +55,32 @@ function engineFault(table: Table): TableProblem {
   )
     return {
       cause,
-      remedy: `Replace it with a MergeTree that has non_replicated_deduplication_window = ${WINDOW}, and create any view that reads or owns it anew.`,
+      remedy: `Replace it with a MergeTree that has non_replicated_deduplication_window = ${USUAL_WINDOW}, and create any view that reads or owns it anew.`,
     };
-  const [own, copy, old] = ['', '_new', '_old'].map((end) => sqlName({ ...table, name: table.name + end }));
+  const [original, copy, old] = ['', '_new', '_old'].map((suffix) => sqlName({ ...table, name: table.name + suffix }));
   const statements = [
-    `CREATE TABLE ${copy} AS ${own} ENGINE = MergeTree ORDER BY tuple() SETTINGS non_replicated_deduplication_window = ${WINDOW}`,
-    `INSERT INTO ${copy} SELECT * FROM ${own}`,
-    `RENAME TABLE ${own} TO ${old}, ${copy} TO ${own}`,
+    `CREATE TABLE ${copy} AS ${original} ENGINE = MergeTree ORDER BY tuple() SETTINGS non_replicated_deduplication_window = ${USUAL_WINDOW}`,
+    `INSERT INTO ${copy} SELECT * FROM ${original}`,
+    `RENAME TABLE ${original} TO ${old}, ${copy} TO ${original}`,
   ];
   return { cause, remedy: `While nothing writes to it, mend it with: ${statements.join('; ')}` };
 }
 
-/** Why `table` would take a repeated insert twice. */
+/** Finds why `table` would store a retried insert twice. */
 export function findWindowProblem(table: Table, features: Features, isInGroup: boolean): TableProblem | undefined {
-  if (!isMergeTree(table)) return engineFault(table);
+  if (!isMergeTree(table)) return engineProblem(table);
   const { parts, seconds } = windowOf(table, features);
-  // Each partition of an insert takes a place in the window. In a group, the other tasks insert on during a takeover.
-  const least = isInGroup ? WINDOW : table.partition_key ? PARTITIONS : 1;
+  // Each partition of an insert takes a slot in the window. In a group, other tasks keep inserting during a takeover.
+  const minParts = isInGroup ? USUAL_WINDOW : table.partition_key ? MAX_PARTITIONS : 1;
   const isAsync = !features.deduplicatesAsync && settingOf(table, 'async_insert', features, 0) !== 0;
   const wrong = [
-    { isWrong: parts < least, name: windowSetting(table), value: parts, advised: isInGroup ? 10 * WINDOW : WINDOW },
-    { isWrong: seconds === 0, name: 'replicated_deduplication_window_seconds', value: 0, advised: WEEK },
+    {
+      isWrong: parts < minParts,
+      name: windowSetting(table),
+      value: parts,
+      advised: isInGroup ? 10 * USUAL_WINDOW : USUAL_WINDOW,
+    },
+    { isWrong: seconds === 0, name: 'replicated_deduplication_window_seconds', value: 0, advised: WEEK_SECONDS },
     { isWrong: isAsync, name: 'async_insert', value: 1, advised: 0 },
   ].filter(({ isWrong }) => isWrong);
   if (wrong.length === 0) return undefined;
@@ -86,17 +91,17 @@ export function findWindowProblem(table: Table, features: Features, isInGroup: b
   };
 }
 
-/** The columns that are not given, and whose defaults can change a row's partition. The server knows a repeat only within one. */
+/** Finds the omitted columns whose defaults can move a retried row to another partition, where it is not deduplicated. */
 export function findVolatileColumns({ table, columns, given }: Insertion): string[] {
-  const unsteadyIn = (expression: string, rest: typeof columns): string[] => {
+  const volatileIn = (expression: string, rest: typeof columns): string[] => {
     const words = new Set(expression.match(/`[^`]*`|\w+\(?/g)?.map((word) => word.replaceAll('`', '')));
     const others = rest.filter(({ name }) => !words.has(name));
     return rest
       .filter(({ name }) => words.has(name))
-      .flatMap(({ name, default_expression: own }) => (UNSTEADY.test(own) ? name : unsteadyIn(own, others)));
+      .flatMap(({ name, default_expression: sql }) => (VOLATILE.test(sql) ? name : volatileIn(sql, others)));
   };
   const computed = columns.filter(({ name }) => !given.includes(name));
-  return unsteadyIn(table.partition_key, computed);
+  return volatileIn(table.partition_key, computed);
 }
 
 export function findPartitionProblems(insertion: Insertion): TableProblem[] {
@@ -106,18 +111,17 @@ export function findPartitionProblems(insertion: Insertion): TableProblem[] {
   return [{ cause, remedy: 'Give its rows that column, or partition the table by one that they have.' }];
 }
 
-export const distinct = (tables: readonly Table[]): Table[] => [
-  ...new Map(tables.map((t) => [sqlName(t), t])).values(),
-];
+export function distinct(tables: readonly Table[]): Table[] {
+  return [...new Map(tables.map((table) => [sqlName(table), table])).values()];
+}
 
-/** The tables to which this server would give one token for different rows, or none, so that it goes by their content. */
-function confusedTables({ dataTables }: TableDescription, { hasTokens, tellsViewsApart }: Features): Table[] {
+/** The tables that could take new rows for a retry: they get one token for different rows, or go by content. */
+function ambiguousTables({ dataTables }: TableDescription, { hasTokens, tellsViewsApart }: Features): Table[] {
   if (!hasTokens) return distinct(dataTables);
   const names = dataTables.map(sqlName);
   return tellsViewsApart ? [] : distinct(dataTables.filter((_, i) => names.indexOf(names[i]) < i));
 }
 
-/** What keeps inserts from being exactly once. */
 export function findExactlyOnceProblems(
   description: TableDescription,
   features: Features,
@@ -126,12 +130,12 @@ export function findExactlyOnceProblems(
 ): TableProblem[] {
   if (!features.hasTokens)
     return [{ cause: 'It is older than 22.2, and takes no deduplication token', remedy: 'Upgrade it.' }];
-  const confused = confusedTables(description, features).map((table) => ({
+  const ambiguous = ambiguousTables(description, features).map((table) => ({
     cause: `Several views fill ${sqlName(table)}, and before 24.7 the server takes the rows of one for a repeat of another's`,
     remedy: 'Upgrade it, or give each view a table of its own.',
   }));
   // A window would make those tables lose rows, so none is advised.
-  if (confused.length > 0) return confused;
+  if (ambiguous.length > 0) return ambiguous;
   return [
     ...distinct(description.dataTables).flatMap((table) => findWindowProblem(table, features, isInGroup) ?? []),
     ...description.viewInserts.flatMap(findPartitionProblems),
@@ -142,9 +146,8 @@ export function findExactlyOnceProblems(
   ];
 }
 
-/** What keeps inserts from being at least once. */
 export function findAtLeastOnceProblems(description: TableDescription, features: Features): TableProblem[] {
-  return confusedTables(description, features)
+  return ambiguousTables(description, features)
     .filter((table) => windowOf(table, features).parts > 0)
     .map((table) => ({
       cause: features.hasTokens

@@ -3,19 +3,19 @@ import { insertSettings, TOKEN } from './settings.js';
 
 /** What differs from one server to another. */
 export interface Features {
-  /** For every insert. */
+  /** The settings of every insert. */
   readonly settings: Settings;
-  /** The table settings that hold where a table names none. */
+  /** The server's defaults for a table's settings. */
   readonly defaults: { readonly plain: Settings; readonly replicated: Settings };
-  /** Whether it takes a deduplication token: from 22.2 on. */
+  /** Whether the server takes a deduplication token: from 22.2 on. */
   readonly hasTokens: boolean;
   /** Whether two views that fill one table give it different tokens: from 24.7 on. */
   readonly tellsViewsApart: boolean;
-  /** Whether it deduplicates asynchronous inserts as it does the others: from 26.2 on. */
+  /** Whether asynchronous inserts are deduplicated like the others: from 26.2 on. */
   readonly deduplicatesAsync: boolean;
-  /** Whether it is known to read every float, and the fraction of a time before 1970, rightly. 24.8 does neither. */
+  /** Whether every float, and the fraction of a time before 1970, is known to be parsed correctly. In 24.8, neither is. */
   readonly parsesExactly: boolean;
-  /** Of a DateTime column that names none. */
+  /** The time zone of a DateTime column that names none. */
   readonly zone: string;
   /** The range of Date32 and DateTime64. */
   readonly firstDay: string;
@@ -29,11 +29,11 @@ async function tableDefaults(server: ClickHouseServer, source: string): Promise<
   return Object.fromEntries((rows ?? []).map(({ name, value }) => [name, value]));
 }
 
-/** A server shows the ends of its range by moving other times there. */
+/** The server clamps a time to its range, so two extreme times reveal the range's ends. */
 async function dayRange(server: ClickHouseServer): Promise<Pick<Features, 'firstDay' | 'lastDay'>> {
-  const dayNear = (day: string): string => `substring(toString(toDateTime64('${day} 00:00:00', 0, 'UTC')), 1, 10)`;
+  const clamped = (day: string): string => `substring(toString(toDateTime64('${day} 00:00:00', 0, 'UTC')), 1, 10)`;
   const rows = await server.selectIfAllowed<{ first: string; last: string }>(
-    `SELECT ${dayNear('0001-01-01')} AS first, ${dayNear('9999-12-31')} AS last`,
+    `SELECT ${clamped('0001-01-01')} AS first, ${clamped('9999-12-31')} AS last`,
   );
   const { first = '1925-01-01', last = '2283-11-11' } = rows?.[0] ?? {};
   return { firstDay: first, lastDay: last };
@@ -44,7 +44,7 @@ export async function detectFeatures(server: ClickHouseServer): Promise<Features
     'SELECT version() AS version, timezone() AS zone',
   );
   const [year, month] = version.split('.').map(Number);
-  const isFrom = (release: number): boolean => year * 100 + month >= release;
+  const isAtLeast = (release: number): boolean => year * 100 + month >= release;
   const settings = await insertSettings(server);
   return {
     settings,
@@ -53,9 +53,9 @@ export async function detectFeatures(server: ClickHouseServer): Promise<Features
       replicated: await tableDefaults(server, 'replicated_merge_tree_settings'),
     },
     hasTokens: TOKEN in settings,
-    tellsViewsApart: isFrom(2407),
+    tellsViewsApart: isAtLeast(2407),
     deduplicatesAsync: 'deduplicate_insert' in settings,
-    parsesExactly: isFrom(2611),
+    parsesExactly: isAtLeast(2611),
     zone,
     ...(await dayRange(server)),
   };

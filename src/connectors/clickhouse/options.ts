@@ -23,30 +23,30 @@ export interface TableName {
   readonly name: string;
 }
 
-// No message here repeats an address, since a password may stand anywhere in one that is malformed.
-const refuse = (message: string): MillraceError => new MillraceError('INVALID_OPTION', message);
+// No message here repeats an address, which may hold a password.
+const invalid = (message: string): MillraceError => new MillraceError('INVALID_OPTION', message);
 
-function unescaped(text: string): string {
+function percentDecode(text: string): string {
   try {
     return decodeURIComponent(text);
   } catch {
-    throw refuse('The ClickHouse address has a % that escapes nothing. Write it as %25.');
+    throw invalid('The ClickHouse address has a % that escapes nothing. Write it as %25.');
   }
 }
 
 export function loginOf(options: ClickHouseOptions): Login {
-  if (typeof options === 'string') throw refuse('toClickHouse takes an object: { url, table, username, password }.');
+  if (typeof options === 'string') throw invalid('toClickHouse takes an object: { url, table, username, password }.');
   checkOptions('toClickHouse', options, ['url', 'table', 'username', 'password', 'atLeastOnce']);
   const url = parseUrl(options.url);
   if (url?.pathname !== '/' || url.search || url.hash) {
-    throw refuse(
+    throw invalid(
       "The url of toClickHouse must be like 'http://localhost:8123' or 'https://host:8443', with nothing after the port.\n" +
         "The database goes in table, as 'database.table'.",
     );
   }
-  const { username = unescaped(url.username), password = unescaped(url.password) } = options;
+  const { username = percentDecode(url.username), password = percentDecode(url.password) } = options;
   if (typeof username !== 'string' || typeof password !== 'string')
-    throw refuse('The username and the password of toClickHouse must be text.');
+    throw invalid('The username and the password of toClickHouse must be text.');
   return { origin: url.origin, username: username || 'default', password };
 }
 
@@ -58,18 +58,18 @@ export function tableNameOf(table: string): TableName {
   return dot < 0 ? { name: table } : { database: table.slice(0, dot), name: table.slice(dot + 1) };
 }
 
-/** For the command line's `clickhouse://host:port/db.table`. With `clickhouses://`, it is HTTPS. */
+/** Parses the command line's `clickhouse://host:port/db.table`. With `clickhouses://`, it is HTTPS. */
 export function clickHouseOptionsOf(address: string): ClickHouseOptions {
   const url = parseUrl(address, ['clickhouse', 'clickhouses']);
   if (url?.password || url?.searchParams.has('password')) {
-    throw refuse(
+    throw invalid(
       'The ClickHouse address has a password in it, which other users of this machine can see.\n' +
         'Put it in MILLRACE_CLICKHOUSE_PASSWORD, and the user in MILLRACE_CLICKHOUSE_USERNAME.',
     );
   }
   // An @ in the path is what is left of a password that has a slash in it.
   if (!url?.hostname || !/^\/[^/@]+$/.test(url.pathname) || url.search || url.hash) {
-    throw refuse(
+    throw invalid(
       'A ClickHouse address is clickhouse://host:port/database.table, or clickhouses://… for HTTPS.\n' +
         'The user and the password go in MILLRACE_CLICKHOUSE_USERNAME and MILLRACE_CLICKHOUSE_PASSWORD.',
     );
@@ -77,8 +77,8 @@ export function clickHouseOptionsOf(address: string): ClickHouseOptions {
   const [scheme, port] = url.protocol === 'clickhouses:' ? ['https', 8443] : ['http', 8123];
   return {
     url: `${scheme}://${url.hostname}:${url.port || port}`,
-    table: unescaped(url.pathname.slice(1)),
-    username: unescaped(url.username) || process.env.MILLRACE_CLICKHOUSE_USERNAME,
+    table: percentDecode(url.pathname.slice(1)),
+    username: percentDecode(url.username) || process.env.MILLRACE_CLICKHOUSE_USERNAME,
     password: process.env.MILLRACE_CLICKHOUSE_PASSWORD,
   };
 }

@@ -4,15 +4,15 @@ import { text } from 'node:stream/consumers';
 import type { ClickHouseClient } from '@clickhouse/client';
 import { hasCode, Interrupted, messageOf } from '../../base/errors.js';
 import { limitRequest, RetryableError, type RetryContext, withRetry } from '../../base/retry.js';
-import { explainAnswer, InDoubtError, RefusedQueryError, withoutSecrets } from './errors.js';
+import { explainResponse, InDoubtError, RefusedQueryError, sanitize } from './errors.js';
 import type { Login } from './options.js';
 
 export type Settings = Readonly<Record<string, string>>;
 
-/** How long an answer may take. */
-const MILLIS = { stranger: 5000, connect: 2000, lookUp: 30_000, insert: 300_000, afterStop: 5000 };
+/** How long a response may take. `first` holds until the server has been reached once. */
+const MILLIS = { first: 5000, connect: 2000, lookUp: 30_000, insert: 300_000, afterStop: 5000 };
 
-/** Whether anything listens at an address. A service that is asleep does, and holds requests until it is awake. */
+/** Whether anything listens at an address. A sleeping cloud service does, and holds requests until it wakes. */
 function acceptsConnections(origin: string): Promise<boolean> {
   const { hostname, port, protocol } = new URL(origin);
   const host = hostname.replace(/^\[|\]$/g, '');
@@ -23,9 +23,8 @@ function acceptsConnections(origin: string): Promise<boolean> {
   }).finally(() => socket.destroy());
 }
 
-/** The official client, with patience for a server that is away, and errors that hold no secret. */
+/** Wraps the official client, with retries while the server is down, and with errors that hold no secret. */
 export class ClickHouseServer {
-  /** For messages. */
   readonly name: string;
 
   static async connect(login: Login, context: RetryContext, wasReached: boolean): Promise<ClickHouseServer> {
@@ -59,9 +58,9 @@ export class ClickHouseServer {
         const { data } = JSON.parse(answer);
         if (Array.isArray(data)) return data;
       } catch {
-        // It is no JSON, as a web page is not.
+        // The response is not JSON. It may be a proxy's web page.
       }
-      throw explainAnswer(200, answer, this.name, this.login);
+      throw explainResponse(200, answer, this.name, this.login);
     });
   }
 
@@ -76,8 +75,8 @@ export class ClickHouseServer {
   }
 
   /**
-   * Resolves once the rows are in the table. It may send them more than once, each time after `confirm`, which is told
-   * whether an earlier try has had no answer.
+   * Resolves once the rows are in the table. They may be sent more than once. `confirm` is called before each attempt,
+   * and is told whether an earlier attempt may have written them.
    */
   insert(
     query: string,
@@ -90,8 +89,8 @@ export class ClickHouseServer {
       await confirm(isInDoubt);
       try {
         const answer = await this.send({ query, values: Readable.from([rows], { objectMode: false }) }, settings);
-        // ClickHouse says nothing of an insert that worked. A proxy's page is no receipt, whatever its status.
-        if (answer.trim() !== '') throw explainAnswer(200, answer, this.name, this.login);
+        // A successful insert has an empty response. A proxy's page confirms nothing, whatever its status.
+        if (answer.trim() !== '') throw explainResponse(200, answer, this.name, this.login);
       } catch (error) {
         isInDoubt ||= error instanceof InDoubtError;
         throw error;
@@ -105,38 +104,42 @@ export class ClickHouseServer {
 
   private async send(request: { query: string; values?: Readable }, settings: Settings): Promise<string> {
     const { login, name } = this;
-    const millis = request.values ? MILLIS.insert : this.wasReached ? MILLIS.lookUp : MILLIS.stranger;
-    const ending = new AbortController();
-    const timeOut = (): void => ending.abort(new InDoubtError(`no answer in ${millis / 1000} s`));
+    const millis = request.values ? MILLIS.insert : this.wasReached ? MILLIS.lookUp : MILLIS.first;
+    const aborter = new AbortController();
+    const timeOut = (): void => aborter.abort(new InDoubtError(`no answer in ${millis / 1000} s`));
     const abandon = (): void =>
-      ending.abort(
+      aborter.abort(
         new Interrupted(`The query was stopped while ${name} gave no answer. The next run goes on from there.`),
       );
-    const lift = limitRequest(this.context, { millis, expire: timeOut }, { millis: MILLIS.afterStop, expire: abandon });
+    const cancelDeadlines = limitRequest(
+      this.context,
+      { millis, expire: timeOut },
+      { millis: MILLIS.afterStop, expire: abandon },
+    );
     let status: number;
     let answer: string;
     try {
-      // The client's own errors lack the status, and the code of an older server.
+      // The client's own errors lack the HTTP status, and an older server's error code.
       const { stream, http_status_code = 200 } = await this.client.exec({
         ...request,
         clickhouse_settings: { ...settings, wait_end_of_query: 1 },
-        abort_signal: ending.signal,
+        abort_signal: aborter.signal,
         ignore_error_response: true,
       });
       status = http_status_code;
-      answer = await text(addAbortSignal(ending.signal, stream));
+      answer = await text(addAbortSignal(aborter.signal, stream));
     } catch (error) {
-      const { aborted, reason } = ending.signal;
+      const { aborted, reason } = aborter.signal;
       if (reason instanceof InDoubtError) this.wasReached ||= await acceptsConnections(login.origin);
       if (aborted) throw reason;
       // The client's error is never kept as a cause: it may hold the request.
       const code = error instanceof Error && 'code' in error ? String(error.code) : '';
-      const words = withoutSecrets(messageOf(error) || code || 'an empty answer', login);
-      throw code === 'ECONNREFUSED' ? new RetryableError(words) : new InDoubtError(words);
+      const cause = sanitize(messageOf(error) || code || 'an empty answer', login);
+      throw code === 'ECONNREFUSED' ? new RetryableError(cause) : new InDoubtError(cause);
     } finally {
-      lift();
+      cancelDeadlines();
     }
-    if (status >= 300) throw explainAnswer(status, answer, name, login);
+    if (status >= 300) throw explainResponse(status, answer, name, login);
     return answer;
   }
 }

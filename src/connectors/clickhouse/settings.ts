@@ -1,7 +1,7 @@
 import type { ClickHouseServer, Settings } from './server.js';
 
-/** What an insert depends on, and so does not leave to the server's version or the user's profile. */
-const WANTED: Settings = {
+/** The settings that an insert depends on, and so cannot leave to the server's version or the user's profile. */
+const REQUIRED: Settings = {
   // The answer must mean that the rows are in the table, even if the table asks for asynchronous inserts itself.
   async_insert: '0',
   wait_for_async_insert: '1',
@@ -10,11 +10,11 @@ const WANTED: Settings = {
 
   insert_deduplicate: '1',
   deduplicate_insert: 'enable',
-  // A repeat then reaches a view that the first insert missed.
+  // With this setting, a retry reaches a view that the first attempt missed.
   deduplicate_blocks_in_dependent_materialized_views: '1',
 
   // The server numbers the blocks that it cuts an insert into, and remembers the token with each number.
-  // A repeat that was cut elsewhere would lose or double rows, so an insert is never cut.
+  // A retry that was cut elsewhere would lose or double rows, so an insert is never cut.
   input_format_parallel_parsing: '0',
   input_format_max_block_size_bytes: '0',
   input_format_max_block_wait_ms: '0',
@@ -32,15 +32,15 @@ const WANTED: Settings = {
   input_format_json_ignore_unknown_keys_in_named_tuple: '0',
   precise_float_parsing: '1',
 
-  // The reader that takes the Z of an ISO time, and so needs no zone.
+  // Only this parser takes the Z of an ISO time, with which the column's zone does not matter.
   date_time_input_format: 'best_effort',
   input_format_json_named_tuples_as_objects: '1',
   input_format_null_as_default: '1',
   input_format_defaults_for_omitted_fields: '1',
 };
 
-/** Each member of a JSON or Dynamic column keeps its kind: text is no time, and an array of true and 1 is not 1 and 1. */
-const KINDS_KEPT: Settings = {
+/** Keeps the server from converting members of a JSON or Dynamic column: text to a time, or [true, 1] to [1, 1]. */
+const NO_CONVERSION: Settings = {
   input_format_try_infer_dates: '0',
   input_format_try_infer_datetimes: '0',
   input_format_json_read_bools_as_numbers: '0',
@@ -49,15 +49,15 @@ const KINDS_KEPT: Settings = {
 
 export const TOKEN = 'insert_deduplication_token';
 
-/** Those that this server knows, since it refuses an insert with any other. The token is among them from 22.2 on. */
+/** Returns only the settings that this server knows, since it refuses an insert with any other. */
 export async function insertSettings(server: ClickHouseServer): Promise<Settings> {
-  const wanted: Settings = { ...WANTED, ...KINDS_KEPT, [TOKEN]: '' };
+  const wanted: Settings = { ...REQUIRED, ...NO_CONVERSION, [TOKEN]: '' };
   const names = Object.keys(wanted).map((name) => `'${name}'`);
   const known = await server.select<{ name: string }>(`SELECT name FROM system.settings WHERE name IN (${names})`);
   return Object.fromEntries(known.map(({ name }) => [name, wanted[name]]));
 }
 
-/** For blocks that a release staged without converting the members of JSON, and that count on the server for it. */
+/** For blocks of an earlier release, which left it to the server to convert the members of JSON values. */
 export function withServerConversion(settings: Settings): Settings {
-  return Object.fromEntries(Object.entries(settings).filter(([name]) => !(name in KINDS_KEPT)));
+  return Object.fromEntries(Object.entries(settings).filter(([name]) => !(name in NO_CONVERSION)));
 }

@@ -1,18 +1,17 @@
-// Cuts a refused insert into smaller ones. That is safe only if the server has written none of its rows.
+// Splits a refused insert into smaller ones. That is safe only if the server has written none of its rows.
 
-import { PARTITIONS } from './deduplication.js';
+import { MAX_PARTITIONS } from './deduplication.js';
 import type { RefusedQueryError } from './errors.js';
 import type { ClickHouseServer, Settings } from './server.js';
 import { identifier, literal } from './sql.js';
 import type { TableDescription } from './table.js';
 
-/** The rows of an insert. */
-export interface Lines {
+interface InsertRows {
   readonly columns: readonly string[];
   readonly lines: readonly string[];
 }
 
-/** Whether smaller inserts could help, and none of this one is in any table. */
+/** Whether smaller inserts could help, and no row of the refused insert is in any table. */
 export function canSplit(refusal: RefusedQueryError, { table, columns }: TableDescription): boolean {
   if (refusal.isInView) return false;
   if (!refusal.isCausedByValue) return refusal.isTooLarge || refusal.partitionLimit !== undefined;
@@ -25,11 +24,11 @@ export function canSplit(refusal: RefusedQueryError, { table, columns }: TableDe
   return inDefaults > 0 && inDefaults + callsIn(table.partition_key) === callsIn(table.create_table_query);
 }
 
-/** Each row's partition, as the server works it out. Undefined if it cannot be asked. */
+/** Each row's partition, as the server works it out. Undefined if the server cannot be asked. */
 async function partitionsOf(
   server: ClickHouseServer,
   description: TableDescription,
-  rows: Lines,
+  rows: InsertRows,
   settings: Settings,
 ): Promise<string[] | undefined> {
   const given = description.columns.filter(({ name }) => rows.columns.includes(name));
@@ -47,15 +46,15 @@ async function partitionsOf(
   return found?.length === rows.lines.length ? found.map((row) => row.millrace_partition) : undefined;
 }
 
-/** For each row, the number of its smaller insert: by whole partitions if they were too many, and else by halves. */
+/** Numbers each row with its smaller insert: by whole partitions if there were too many, and otherwise by halves. */
 export async function splitInsert(
   refusal: RefusedQueryError,
-  rows: Lines,
+  rows: InsertRows,
   server: ClickHouseServer,
   description: TableDescription,
   settings: Settings,
 ): Promise<number[]> {
-  const limit = Math.min(PARTITIONS, refusal.partitionLimit ?? 0);
+  const limit = Math.min(MAX_PARTITIONS, refusal.partitionLimit ?? 0);
   const partitions = (limit > 0 && (await partitionsOf(server, description, rows, settings))) || [];
   const numbers = new Map([...new Set(partitions)].map((partition, i) => [partition, Math.floor(i / limit)]));
   if (numbers.size > limit) return partitions.map((partition) => numbers.get(partition) as number);

@@ -1,8 +1,7 @@
 import { MillraceError } from '../../base/errors.js';
 import type { TableName } from './options.js';
 import type { ClickHouseServer } from './server.js';
-import { literal, sqlName } from './sql.js';
-import { unquote } from './values/types.js';
+import { literal, NAME_PATTERN as NAME, sqlName, unquote } from './sql.js';
 
 /** A row of system.tables. */
 export interface Table {
@@ -13,7 +12,7 @@ export interface Table {
   readonly engine_full: string;
   readonly partition_key: string;
   readonly create_table_query: string;
-  /** The materialized views that read it. */
+  /** The materialized views that read the table. */
   readonly dependencies_database: readonly string[];
   readonly dependencies_table: readonly string[];
   /** Where a materialized view writes. Only recent servers say. */
@@ -39,15 +38,14 @@ export interface Insertion {
 export interface TableDescription {
   readonly table: Table;
   readonly columns: readonly TableColumn[];
-  /** The tables that keep rows, each once for each way that leads to it. */
+  /** The tables that store the rows. A table is listed once for each path of views that leads to it. */
   readonly dataTables: readonly Table[];
-  /** What views insert into partitioned tables. */
+  /** The inserts that views make into partitioned tables. */
   readonly viewInserts: readonly Insertion[];
-  /** Views and their tables that this user cannot see. */
+  /** The views, and the tables of views, that this user cannot see. */
   readonly hiddenTables: readonly TableName[];
 }
 
-const NAME = '(`(?:\\\\.|[^`\\\\])*`|\\w+)';
 const VIEW_TARGET = new RegExp(`^CREATE MATERIALIZED VIEW ${NAME}\\.${NAME} TO ${NAME}\\.${NAME}`, 's');
 
 async function findTable(server: ClickHouseServer, { database, name }: TableName): Promise<Table | undefined> {
@@ -64,8 +62,8 @@ function columnsOf(server: ClickHouseServer, { database, name }: Table): Promise
   );
 }
 
-/** A view without `TO` has a table of its own. */
-function targetOf(view: Table): TableName {
+/** The table that a view writes to. A view without `TO` has an inner table of its own. */
+function viewTargetOf(view: Table): TableName {
   const [, , , database, name] = VIEW_TARGET.exec(view.create_table_query) ?? [];
   if (name) return { database: unquote(database), name: unquote(name) };
   const hasId = /[1-9a-f]/.test(view.uuid ?? '');
@@ -87,17 +85,15 @@ export async function describeTable(server: ClickHouseServer, name: TableName): 
   const dataTables: Table[] = [];
   const viewInserts: Insertion[] = [];
   const hiddenTables: TableName[] = [];
-  const visit = async (each: Table, path: readonly string[]): Promise<void> => {
-    const next: TableName[] = each.dependencies_table.map((name, i) => ({
-      database: each.dependencies_database[i],
-      name,
-    }));
-    if (each.engine === 'MaterializedView') next.push(targetOf(each));
-    else if (each.engine !== 'Null') dataTables.push(each);
+  const visit = async (current: Table, path: readonly string[]): Promise<void> => {
+    const { engine, dependencies_database: databases, dependencies_table: views } = current;
+    const next: TableName[] = views.map((name, i) => ({ database: databases[i], name }));
+    if (engine === 'MaterializedView') next.push(viewTargetOf(current));
+    else if (engine !== 'Null') dataTables.push(current);
     for (const name of next.filter((name) => !path.includes(sqlName(name)))) {
       const other = await findTable(server, name);
       if (other?.partition_key && other.engine !== 'MaterializedView') {
-        const given = (await columnsOf(server, each)).map((column) => column.name);
+        const given = (await columnsOf(server, current)).map((column) => column.name);
         // A user who may see a view but not its columns is shown none.
         if (given.length > 0) viewInserts.push({ table: other, columns: await columnsOf(server, other), given });
       }

@@ -1,5 +1,6 @@
-// What a table's memory of a token is worth. It forgets one once enough later parts have come, or enough time has passed,
-// and a repeat is then doubled. A plain table notes the token before it has the part, so a kill in between loses the repeat.
+// Tells whether an insert in doubt can be retried. A table forgets a token after enough later parts or enough time, and
+// would then store the retry twice. A plain table records the token before the part, so after a kill in between it
+// would drop the retry.
 
 import { HOUR } from '../../base/time.js';
 import { distinct, isReplicated, type Window, windowOf } from './deduplication.js';
@@ -8,20 +9,20 @@ import type { ClickHouseServer } from './server.js';
 import { literal, sqlName } from './sql.js';
 import type { Table, TableDescription } from './table.js';
 
-/** The tables that an insert reaches, at one moment. */
+/** The tables that an insert reaches, at one moment. It is stored as a block's `.sent` file, so no member is renamed. */
 export interface WindowSnapshot {
   readonly time: number;
-  /** When the server started, by its clock, in seconds. It may be up to one late. */
+  /** When the server started, in seconds by its own clock. It may be up to a second late. */
   readonly startedAt?: number;
   readonly tables: readonly (Window & {
-    /** As SQL. */
+    /** The table's name as SQL. */
     readonly name: string;
-    /** How many parts it has ever been given. Absent if the user may not read system.parts. */
+    /** How many parts the table has ever been given. Absent if the user may not read system.parts. */
     readonly count?: number;
   })[];
 }
 
-interface Counts {
+interface PartCounts {
   readonly startedAt: number;
   readonly counts: readonly [database: string, table: string, plain: string, replicated: string][];
 }
@@ -45,11 +46,11 @@ export class WindowWatcher {
 
   async observe({ dataTables }: TableDescription): Promise<WindowSnapshot> {
     const tables = distinct(dataTables);
-    const [found] = (this.canCount && (await this.server.selectIfAllowed<Counts>(countsQuery(tables)))) || [];
+    const [found] = (this.canCount && (await this.server.selectIfAllowed<PartCounts>(countsQuery(tables)))) || [];
     this.canCount = found !== undefined;
     return {
       time: this.now(),
-      // Replicas start at different times, and write a token and its part as one.
+      // Replicas start at different times, and write a token and its part atomically.
       startedAt: tables.some(isReplicated) ? undefined : found?.startedAt,
       tables: tables.map((table) => {
         const [, , plain = 0, replicated = 0] =
@@ -61,24 +62,24 @@ export class WindowWatcher {
   }
 }
 
-/** NaN if that is not known. */
+/** NaN if either count is unknown. */
 function partsSince(before: WindowSnapshot, now: WindowSnapshot, table: string): number {
   const [earlier, later] = [before, now].map(({ tables }) => tables.find(({ name }) => name === table)?.count);
   return Number(later) - Number(earlier);
 }
 
-/** A table that may have taken an insert since `before`. */
+/** Names a table that may have taken an insert since `before`. */
 export function findGrownTable(before: WindowSnapshot, now: WindowSnapshot): string | undefined {
   return before.tables.find(({ name }) => !(partsSince(before, now, name) <= 0))?.name;
 }
 
-/** A table that may have taken an insert since `before`, and forgotten its token. */
+/** Names a table that may have taken an insert since `before`, and forgotten its token. */
 export function findExpiredWindow(before: WindowSnapshot, now: WindowSnapshot): string | undefined {
   const waited = now.time - before.time;
   return before.tables.find(({ name, parts, seconds }) => {
     const later = partsSince(before, now, name);
     if (Number.isNaN(later)) return waited > Math.min(HOUR, seconds * 1000);
-    // A token's age is counted up to the newest part, so a lone part never expires.
+    // A token's age is counted up to the newest part, so the token of the newest part never expires.
     return later > (waited > seconds * 1000 ? 1 : parts);
   })?.name;
 }

@@ -1,7 +1,7 @@
 // Confluent's wire format. A value starts with a zero and its schema's id in four big-endian bytes, or with a one and the
-// schema's GUID. The same bytes can stand in a header of the record instead, and the value then has none.
+// schema's GUID. That prefix can stand in a header of the record instead, and the value then has none.
 
-/** An id, or a GUID. */
+/** A numeric id, or a GUID. */
 export type SchemaId = number | string;
 
 const ID_BYTES = 5;
@@ -11,7 +11,7 @@ const GUID_BYTES = 17;
 export const SCHEMA_HEADERS = { key: Buffer.from('__key_schema_id'), value: Buffer.from('__value_schema_id') };
 export type RecordPart = keyof typeof SCHEMA_HEADERS;
 
-/** A key or a value where it lies in a fetch, and the header that names its schema, if the record has one. */
+/** A key or a value within a fetch's bytes, with the record's header that names its schema, if there is one. */
 export interface AvroFrame {
   readonly data: Buffer;
   readonly start: number;
@@ -24,7 +24,7 @@ export function schemaIdOf({ data, start, end, header }: AvroFrame): SchemaId | 
   return header ? readId(header, 0, header.length) : readId(data, start, end);
 }
 
-/** Where the Avro bytes start, for bytes that have a schema's id. */
+/** Where the Avro bytes start. The frame must have a schema id. */
 export function bodyStartOf({ data, start, header }: AvroFrame): number {
   return header ? start : start + (data[start] === 0 ? ID_BYTES : GUID_BYTES);
 }

@@ -2,7 +2,7 @@ import type { ByteWriter } from '../../base/bytes.js';
 import { decimalText, isLongDecimal } from '../../base/decimals.js';
 import { DAY } from '../../base/time.js';
 import { QUOTE } from '../constants.js';
-import { damaged, type Transcribe } from './cursor.js';
+import { invalidAvro, type Transcoder } from './cursor.js';
 import { type WriteBytes, writeAscii, writeBase64 } from './scalars.js';
 import type { Attributes } from './schema.js';
 
@@ -15,8 +15,8 @@ const FRACTION_DIGITS = { millis: 3, micros: 6, nanos: 9 };
 const MAX_PRECISION = 1000;
 const MAX_DECIMAL_BYTES = 512;
 
-/** Gives a day's date after an opening quote. It remembers the last, which the next value mostly shares. */
-function dateOpener(): (day: number) => string {
+/** Spells a day's date after an opening quote. The last day is cached, since the next value mostly shares it. */
+function cachedDateText(): (day: number) => string {
   let lastDay = Number.NaN;
   let text = '';
   return (day) => {
@@ -25,31 +25,31 @@ function dateOpener(): (day: number) => string {
   };
 }
 
-/** In words, since a bare count would be read as a time in some other unit. */
+/** Writes a time that is out of range in words, since a bare count would be read as a time in another unit. */
 function writeFarTime(count: number | bigint, unit: string, out: ByteWriter): void {
   writeAscii(`"${count} ${unit} since 1970"`, out);
 }
 
-function writePart(mark: string, value: number, digits: number, out: ByteWriter): void {
+function writePart(separator: string, value: number, digits: number, out: ByteWriter): void {
   out.reserve(digits + 1);
   const { data, length } = out;
-  data[length] = mark.charCodeAt(0);
+  data[length] = separator.charCodeAt(0);
   for (let i = digits, rest = value | 0; i > 0; i--, rest = (rest / 10) | 0) data[length + i] = 0x30 + (rest % 10);
   out.length += digits + 1;
 }
 
-export function dateTranscriber(): Transcribe {
-  const open = dateOpener();
+export function dateTranscoder(): Transcoder {
+  const dateText = cachedDateText();
   return (from, out) => {
     const day = from.int();
     if (day < FIRST_DAY || day > LAST_DAY) return writeFarTime(day, 'days', out);
-    writeAscii(open(day), out);
+    writeAscii(dateText(day), out);
     out.byte(QUOTE);
   };
 }
 
 /** Undefined if the logical type of this long is no timestamp. */
-export function timestampTranscriber({ logicalType }: Attributes): Transcribe | undefined {
+export function timestampTranscoder({ logicalType }: Attributes): Transcoder | undefined {
   const match = typeof logicalType === 'string' && /^(local-)?timestamp-(millis|micros|nanos)$/.exec(logicalType);
   if (!match) return undefined;
   const unit = match[2] as keyof typeof FRACTION_DIGITS;
@@ -57,7 +57,7 @@ export function timestampTranscriber({ logicalType }: Attributes): Transcribe | 
   const perSecond = 10 ** digits;
   const bigPerSecond = BigInt(perSecond);
   const ending = match[1] ? '"' : 'Z"';
-  const open = dateOpener();
+  const dateText = cachedDateText();
   return (from, out) => {
     const count = from.long();
     const rest = typeof count === 'number' ? count % perSecond : Number(count % bigPerSecond);
@@ -67,7 +67,7 @@ export function timestampTranscriber({ logicalType }: Attributes): Transcribe | 
     const day = Math.floor(seconds / DAY_SECONDS);
     if (day < FIRST_DAY || day > LAST_DAY) return writeFarTime(count, unit, out);
     const second = seconds - day * DAY_SECONDS;
-    writeAscii(open(day), out);
+    writeAscii(dateText(day), out);
     writePart('T', second / 3600, 2, out);
     writePart(':', (second % 3600) / 60, 2, out);
     writePart(':', second % 60, 2, out);
@@ -79,7 +79,7 @@ export function timestampTranscriber({ logicalType }: Attributes): Transcribe | 
 function decimalWriter(scale: number): WriteBytes {
   return (from, size, out) => {
     const start = from.skip(size);
-    if (size === 0 || size > MAX_DECIMAL_BYTES) throw damaged(`a decimal has ${size} bytes`);
+    if (size === 0 || size > MAX_DECIMAL_BYTES) throw invalidAvro(`a decimal has ${size} bytes`);
     const unscaled =
       size <= 6
         ? from.data.readIntBE(start, size)
@@ -95,8 +95,8 @@ const writeUuid: WriteBytes = (from, size, out) => {
   writeAscii(hex.replace(/^(.{8})(.{4})(.{4})(.{4})(.*)/, '"$1-$2-$3-$4-$5"'), out);
 };
 
-function isWithin(value: unknown, least: number, most: number): value is number {
-  return typeof value === 'number' && Number.isInteger(value) && value >= least && value <= most;
+function isWithin(value: unknown, min: number, max: number): value is number {
+  return typeof value === 'number' && Number.isInteger(value) && value >= min && value <= max;
 }
 
 /** For bytes and fixed. As the specification asks, a logical type that is unknown or invalid is ignored. */

@@ -2,22 +2,22 @@ import type { Type, types } from 'avsc';
 import { type ByteWriter, viewOf } from '../../base/bytes.js';
 import { plural } from '../../base/text.js';
 import { CLOSE_ARRAY, CLOSE_OBJECT, COLON, COMMA, OPEN_ARRAY, OPEN_OBJECT } from '../constants.js';
-import { BadValue, Cursor, damaged, type Transcribe } from './cursor.js';
+import { BadValueError, Cursor, invalidAvro, type Transcoder } from './cursor.js';
 import type { RecordPart } from './frame.js';
-import { bytesWriter, dateTranscriber, timestampTranscriber } from './logical.js';
+import { bytesWriter, dateTranscoder, timestampTranscoder } from './logical.js';
 import { doubleJson, shortestFloat, writeAscii, writeString } from './scalars.js';
 import { type Attributes, fieldNames, type ParsedSchema, parseSchema, symbolsOf } from './schema.js';
 
-/** Appends a value or a key as JSON. Or appends nothing, and returns why the row is rejected. */
+/** Appends a value or a key as JSON. If the row is rejected, appends nothing and returns the reason. */
 export type ValueReader = (data: Buffer, start: number, end: number, out: ByteWriter) => string | undefined;
 
 const literal = (text: string): DataView => viewOf(Buffer.from(text));
 
-const PLAIN: Readonly<Record<string, Transcribe>> = {
+const PRIMITIVES: Readonly<Record<string, Transcoder>> = {
   null: (_, out) => writeAscii('null', out),
   boolean: (from, out) => {
     const byte = from.data[from.skip(1)];
-    if (byte > 1) throw damaged(`a boolean is ${byte}`);
+    if (byte > 1) throw invalidAvro(`a boolean is ${byte}`);
     writeAscii(byte ? 'true' : 'false', out);
   },
   int: (from, out) => writeAscii(String(from.int()), out),
@@ -27,12 +27,12 @@ const PLAIN: Readonly<Record<string, Transcribe>> = {
   string: writeString,
 };
 
-function unionOf(branches: readonly Transcribe[]): Transcribe {
+function unionOf(branches: readonly Transcoder[]): Transcoder {
   return (from, out, depth) => from.choose(branches)(from, out, depth);
 }
 
 /** `members` may be filled later, as a record may hold itself. */
-function objectOf(names: readonly string[], members: readonly Transcribe[]): Transcribe {
+function objectOf(names: readonly string[], members: readonly Transcoder[]): Transcoder {
   const keys = names.map((name, i) => literal(`${i === 0 ? '' : ','}${JSON.stringify(name)}:`));
   const sizes = keys.map((key) => key.byteLength);
   return (from, out, depth) => {
@@ -47,7 +47,7 @@ function objectOf(names: readonly string[], members: readonly Transcribe[]): Tra
   };
 }
 
-function blocksOf(open: number, item: Transcribe, close: number): Transcribe {
+function blocksOf(open: number, item: Transcoder, close: number): Transcoder {
   return (from, out, depth) => {
     from.checkDepth(depth);
     out.byte(open);
@@ -64,7 +64,7 @@ function blocksOf(open: number, item: Transcribe, close: number): Transcribe {
   };
 }
 
-function entryOf(value: Transcribe): Transcribe {
+function entryOf(value: Transcoder): Transcoder {
   return (from, out, depth) => {
     writeString(from, out);
     out.byte(COLON);
@@ -72,20 +72,20 @@ function entryOf(value: Transcribe): Transcribe {
   };
 }
 
-/** Goes from bytes to bytes. The readers of `avsc` build objects, round longs, and trust the counts that they read. */
+/** Compiles a schema into a transcoder. The readers of `avsc` build objects, round longs, and trust the counts they read. */
 class Compiler {
-  private readonly known = new Map<Type, Transcribe>();
+  private readonly compiled = new Map<Type, Transcoder>();
 
   constructor(private readonly schema: ParsedSchema) {}
 
-  /** A value is a JSON object. */
-  value(): Transcribe {
+  /** A record's value always becomes a JSON object. */
+  value(): Transcoder {
     const { root, attributesOf } = this.schema;
     return root.typeName === 'bytes' ? objectOf(['value'], [this.bareBytes(attributesOf(root))]) : this.asRow(root);
   }
 
-  /** A key is one JSON value: that of its only field, if it is a record with one. */
-  key(): Transcribe {
+  /** A key becomes one JSON value. An Avro record with a single field becomes that field's value. */
+  key(): Transcoder {
     const { root, attributesOf } = this.schema;
     if (root.typeName === 'bytes') return this.bareBytes(attributesOf(root));
     const { fields = [] } = root as Partial<types.RecordType>;
@@ -93,30 +93,30 @@ class Compiler {
   }
 
   /** Confluent's serializers write bytes that stand alone without their length. */
-  private bareBytes(attributes: Attributes): Transcribe {
+  private bareBytes(attributes: Attributes): Transcoder {
     const write = bytesWriter(attributes);
     return (from, out) => write(from, from.end - from.at, out);
   }
 
-  private asRow(type: Type): Transcribe {
+  private asRow(type: Type): Transcoder {
     if (type.typeName === 'union:wrapped')
       return unionOf((type as types.WrappedUnionType).types.map((branch) => this.asRow(branch)));
     return type.typeName === 'record' ? this.of(type) : objectOf(['value'], [this.of(type)]);
   }
 
-  private of(type: Type): Transcribe {
-    const transcribe = this.known.get(type) ?? this.compile(type);
-    this.known.set(type, transcribe);
-    return transcribe;
+  private of(type: Type): Transcoder {
+    const transcode = this.compiled.get(type) ?? this.compile(type);
+    this.compiled.set(type, transcode);
+    return transcode;
   }
 
-  private compile(type: Type): Transcribe {
+  private compile(type: Type): Transcoder {
     const attributes = this.schema.attributesOf(type);
     switch (type.typeName) {
       case 'record': {
-        const members: Transcribe[] = [];
+        const members: Transcoder[] = [];
         const record = objectOf(fieldNames(attributes), members);
-        this.known.set(type, record);
+        this.compiled.set(type, record);
         for (const field of (type as types.RecordType).fields) members.push(this.of(field.type));
         return record;
       }
@@ -140,33 +140,33 @@ class Compiler {
         return (from, out) => write(from, size ?? from.size(), out);
       }
       case 'int':
-        return attributes.logicalType === 'date' ? dateTranscriber() : PLAIN.int;
+        return attributes.logicalType === 'date' ? dateTranscoder() : PRIMITIVES.int;
       case 'long':
-        return timestampTranscriber(attributes) ?? PLAIN.long;
+        return timestampTranscoder(attributes) ?? PRIMITIVES.long;
       default:
-        return PLAIN[type.typeName];
+        return PRIMITIVES[type.typeName];
     }
   }
 }
 
-// One for all readers, so that it keeps only one fetch's bytes alive.
+/** All readers share the cursor, so that only one fetch's bytes are kept alive. */
 const cursor = new Cursor();
 
-/** The reader of the last of `texts`, which may use the named types of those before it. Throws if one is not Avro. */
+/** Compiles the last of `texts`, which may use the named types of those before it. Throws if one is not Avro. */
 export function valueReader(texts: readonly string[], part: RecordPart): ValueReader {
-  const transcribe = new Compiler(parseSchema(texts))[part]();
+  const transcode = new Compiler(parseSchema(texts))[part]();
   return (data, start, end, out) => {
     const before = out.length;
     cursor.open(data, start, end, out);
     try {
-      transcribe(cursor, out, 0);
+      transcode(cursor, out, 0);
       // The line break that follows counts as part of the row.
       cursor.checkRoom(out, 1);
-      if (cursor.at < end) throw damaged(`it goes on for ${plural(end - cursor.at, 'byte')} after its end`);
+      if (cursor.at < end) throw invalidAvro(`it goes on for ${plural(end - cursor.at, 'byte')} after its end`);
       return undefined;
     } catch (error) {
       out.length = before;
-      if (error instanceof BadValue) return error.message;
+      if (error instanceof BadValueError) return error.message;
       throw error;
     }
   };

@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import type { ByteWriter } from '../../base/bytes.js';
 import { numberText, quoteNonFinite } from '../../base/json.js';
 import { BACKSLASH, QUOTE, SPACE } from '../constants.js';
-import { type Cursor, damaged } from './cursor.js';
+import { type Cursor, invalidAvro } from './cursor.js';
 
 /** Writes the next `size` bytes, of the type bytes or fixed, as JSON. */
 export type WriteBytes = (from: Cursor, size: number, out: ByteWriter) => void;
@@ -33,7 +33,7 @@ export function writeString(from: Cursor, out: ByteWriter): void {
     target[length++] = byte;
   }
   target[length++] = QUOTE;
-  if (seen > 0x7f && !isUtf8(data.subarray(start, end))) throw damaged('a string is not UTF-8');
+  if (seen > 0x7f && !isUtf8(data.subarray(start, end))) throw invalidAvro('a string is not UTF-8');
   if (isPlain) out.length = length;
   else {
     const escaped = JSON.stringify(data.toString('utf8', start, end));

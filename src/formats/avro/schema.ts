@@ -6,7 +6,7 @@ export type Attributes = Readonly<Record<string, unknown>>;
 
 export interface ParsedSchema {
   readonly root: Type;
-  /** What `avsc` was not shown of a type: its logical type, and the names of its fields and symbols. */
+  /** A type's original attributes, which `avsc` was not shown: its logical type, and its field and symbol names. */
   attributesOf(type: Type): Attributes;
 }
 
@@ -23,13 +23,15 @@ function listIn(attributes: Attributes, name: string): unknown[] {
   return list;
 }
 
-/** Registries hold names that Avro forbids, such as namespaces with hyphens. They only have to stay distinct. */
+/** Escapes names that registries hold and Avro forbids, such as namespaces with hyphens, and keeps them distinct. */
 function safeName(name: unknown): string {
   return textOf(name, 'the name of a type').replace(/[^\w.]|(?<=^|\.)\d/g, (char) => `_${char.charCodeAt(0)}_`);
 }
 
+const fieldsOf = (record: Attributes) => listIn(record, 'fields') as (Attributes | null)[];
+
 export function fieldNames(record: Attributes): string[] {
-  return listIn(record, 'fields').map((field) => textOf((field as Attributes | null)?.name, 'the name of a field'));
+  return fieldsOf(record).map((field) => textOf(field?.name, 'the name of a field'));
 }
 
 export function symbolsOf(enumeration: Attributes): string[] {
@@ -37,7 +39,7 @@ export function symbolsOf(enumeration: Attributes): string[] {
 }
 
 /**
- * One level of a schema, cut down to what decides its bytes. `avsc` pastes names into generated code and evaluates
+ * Cuts one level of a schema down to what decides its bytes. `avsc` pastes names into generated code and evaluates
  * defaults, so it gets no default or doc, fields and symbols by number, and type names of letters and digits.
  */
 function skeletonOf(schema: Attributes): Attributes | string {
@@ -49,8 +51,8 @@ function skeletonOf(schema: Attributes): Attributes | string {
   switch (type) {
     case 'record':
     case 'error': {
-      const types = listIn(schema, 'fields').map((field) => (field as Attributes | null)?.type ?? null);
-      return { type: 'record', ...named(), fields: types.map((each, i) => ({ name: `f${i}`, type: each })) };
+      const fields = fieldsOf(schema).map((field, i) => ({ name: `f${i}`, type: field?.type ?? null }));
+      return { type: 'record', ...named(), fields };
     }
     case 'enum':
       return { type, ...named(), symbols: symbolsOf(schema).map((_, i) => `s${i}`) };

@@ -35,11 +35,11 @@ export function schemaOf(fields: readonly Field[], recordName: string): string {
   const columns = new Map<string, string>();
   const members = fields.map((field) => {
     const name = avroName(field.name);
-    const rival = columns.get(name);
-    if (rival !== undefined) {
+    const other = columns.get(name);
+    if (other !== undefined) {
       throw new MillraceError(
         'SINK_FAILED',
-        `The columns ${quote(rival)} and ${quote(field.name)} would both be ${quote(name)} in Avro, whose names have only ASCII letters, digits and underscores.\nRename one of them, or write JSON.`,
+        `The columns ${quote(other)} and ${quote(field.name)} would both be ${quote(name)} in Avro, whose names have only ASCII letters, digits and underscores.\nRename one of them, or write JSON.`,
       );
     }
     columns.set(name, field.name);
@@ -64,7 +64,7 @@ function writeBigLong(value: bigint, out: ByteWriter): void {
   out.byte(Number(rest));
 }
 
-/** The first byte is made apart, since doubling a safe integer to make room for its sign may not be exact. */
+/** The first byte is made separately, since doubling a safe integer to make room for its sign may not be exact. */
 function writeLong(value: number, out: ByteWriter): void {
   const size = value < 0 ? -value - 1 : value;
   let byte = ((size & 0x3f) << 1) | (value < 0 ? 1 : 0);
@@ -75,7 +75,7 @@ function writeLong(value: number, out: ByteWriter): void {
   out.byte(byte);
 }
 
-/** `nanos` is what the double is short of the time. */
+/** `nanos` is the rest of the time that the double `timestamp` cannot hold. */
 function writeMicros(timestamp: number, nanos: number, out: ByteWriter): void {
   const millis = Math.floor(timestamp);
   const micros = microsPart(timestamp) + Math.floor(nanos / 1000);
@@ -83,7 +83,7 @@ function writeMicros(timestamp: number, nanos: number, out: ByteWriter): void {
   else writeBigLong(BigInt(millis) * 1000n + BigInt(micros), out);
 }
 
-/** Its digits as a whole number, big-endian, in as few bytes as keep the sign. */
+/** Writes the decimal's digits as one big-endian integer, in as few bytes as keep the sign. */
 function writeDecimal(text: string, out: ByteWriter): void {
   const digits = digitsOf(text);
   const size = ((digits < 0n ? ~digits : digits).toString(2).length >> 3) + 1;
@@ -92,7 +92,7 @@ function writeDecimal(text: string, out: ByteWriter): void {
 }
 
 /** For the logical types whose text Avro stores as a number. */
-const SPELT_WRITERS: Partial<Record<string, (text: string, out: ByteWriter) => void>> = {
+const TEXT_WRITERS: Partial<Record<string, (text: string, out: ByteWriter) => void>> = {
   date: (text, out) => writeLong(Date.parse(text) / DAY, out),
   decimal: writeDecimal,
 };
@@ -101,7 +101,7 @@ function valueWriter(field: Field, column: Column, out: ByteWriter): (row: numbe
   switch (column.kind) {
     case 'text': {
       const { dictionary, values } = column;
-      const write = SPELT_WRITERS[field.logical?.kind ?? ''];
+      const write = TEXT_WRITERS[field.logical?.kind ?? ''];
       if (write) {
         const texts = new TextReader(dictionary, values.length);
         return (row) => write(texts.read(values[row]), out);
@@ -149,7 +149,7 @@ function cellWriter(field: Field, column: Column, out: ByteWriter): (row: number
   };
 }
 
-/** Each row as a framed value of `schemaOf(batch.fields)`, in a buffer of its own. */
+/** Encodes each row by `schemaOf(batch.fields)`, in the wire format and in a buffer of its own. */
 export function rowEncoder(batch: ColumnBatch, schemaId: number): (row: number) => Buffer {
   const out = new ByteWriter();
   out.bytes(prefixOf(schemaId));

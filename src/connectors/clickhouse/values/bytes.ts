@@ -1,14 +1,14 @@
-// The server reads any bytes between JSON's quotes, and has no escape for those that are no UTF-8. Until a block is
-// encoded, each such byte stands in its text as a lone surrogate, which no other value has.
+// The server takes raw bytes between JSON's quotes, and has no escape for bytes that are not UTF-8. Until a block is
+// encoded, a lone surrogate stands for each such byte, since no other value can contain one.
 
 import { parseBinary } from '../../../formats/parquet/spellings.js';
 import { fitsWidth, quoted } from './scalars.js';
-import type { ColumnType, Convert } from './types.js';
+import type { ColumnType, Converter } from './types.js';
 
 const SURROGATES = 0xdc00;
 
-/** For a field of bytes, and a `String` or a `FixedString`. */
-export function toBytes({ args: [width] }: ColumnType): Convert {
+/** Converts a binary field for a `String` or `FixedString` column. */
+export function toBytes({ args: [width] }: ColumnType): Converter {
   return (text) => {
     const bytes = parseBinary(text);
     if (width !== undefined && !fitsWidth(bytes.length, bytes.at(-1) === 0, Number(width))) return undefined;

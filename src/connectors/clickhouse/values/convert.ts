@@ -5,21 +5,21 @@ import { fromJson, fromJsonText, isContainer } from './json.js';
 import { hasDigits } from './numbers.js';
 import { quoted, toScalar } from './scalars.js';
 import { isDateType } from './times.js';
-import type { ColumnType, Convert } from './types.js';
+import type { ColumnType, Converter } from './types.js';
 
 function jsonOf(from: FieldType, text: string): string {
   return from === 'string' || from === 'timestamp' || !hasDigits(text) ? quoted(text) : text;
 }
 
 /**
- * Undefined if such a column takes no value of that type. Values are checked here, since the server would clamp, round,
- * wrap or misread many of those that do not fit, and say nothing.
+ * Undefined if the column takes no value of the field's type. Converters check each value, since the server would
+ * silently clamp, round, wrap or misread many values that do not fit.
  */
 export function converterFor(
   { type: from, logical }: ValueType,
   type: ColumnType,
   features: Features,
-): Convert | undefined {
+): Converter | undefined {
   if (type.name.endsWith('String')) return logical?.kind === 'binary' ? toBytes(type) : toScalar(from, type, features);
   if (from === 'json') return fromJson(type, features);
   if (isContainer(type)) return from === 'string' && !logical ? fromJsonText(type, features) : undefined;

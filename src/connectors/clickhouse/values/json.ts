@@ -4,9 +4,9 @@ import type { Features } from '../features.js';
 import { isNumberType, toNumber } from './numbers.js';
 import { quoted, toScalar } from './scalars.js';
 import { isDateType } from './times.js';
-import { type ColumnType, type Convert, namedMember, parseType, splitMembers } from './types.js';
+import { type ColumnType, type Converter, namedMember, parseType, splitMembers } from './types.js';
 
-/** Text, with a colon if it is a member's name, or a number. */
+/** Matches a string, with its colon if it is a member's name, or a number. */
 const TOKENS = /"[^"\\]*(?:\\.[^"\\]*)*"(\s*:)?|-?\d[\d.e+-]*/gi;
 const LONE_SURROGATE = /\p{Cs}/u;
 
@@ -15,29 +15,29 @@ function entriesOf(object: string): [name: string, json: string][] {
   return Array.from({ length: parts.length / 2 }, (_, i) => [JSON.parse(parts[2 * i]), parts[2 * i + 1]]);
 }
 
-function joined(brackets: '[]' | '{}', members: readonly (string | undefined)[]): string | undefined {
+function enclose(brackets: '[]' | '{}', members: readonly (string | undefined)[]): string | undefined {
   return members.includes(undefined) ? undefined : brackets[0] + members.join() + brackets[1];
 }
 
-function toArray({ args }: ColumnType, features: Features): Convert {
+function toArray({ args }: ColumnType, features: Features): Converter {
   const convert = fromJson(parseType(args[0]), features);
-  return (json) => (json[0] === '[' ? joined('[]', splitMembers(json).map(convert)) : undefined);
+  return (json) => (json[0] === '[' ? enclose('[]', splitMembers(json).map(convert)) : undefined);
 }
 
-function toMap({ args }: ColumnType, features: Features): Convert {
+function toMap({ args }: ColumnType, features: Features): Converter {
   const [toKey, toValue] = args.map((type) => fromJson(parseType(type), features));
   const toEntry = ([name, json]: [string, string]): string | undefined => {
     const key = toKey(quoted(name));
     const value = toValue(json);
     return key && value && `${key[0] === '"' ? key : `"${key}"`}:${value}`;
   };
-  return (json) => (json[0] === '{' ? joined('{}', entriesOf(json).map(toEntry)) : undefined);
+  return (json) => (json[0] === '{' ? enclose('{}', entriesOf(json).map(toEntry)) : undefined);
 }
 
 /** An array gives the members in order, and an object by name. The server would make an absent one zero or empty. */
-function toTuple({ args }: ColumnType, features: Features): Convert {
+function toTuple({ args }: ColumnType, features: Features): Converter {
   const names = args.flatMap((member) => namedMember(member)?.[0] ?? []);
-  const converts = args.map((member) => fromJson(parseType(namedMember(member)?.[1] ?? member), features));
+  const converters = args.map((member) => fromJson(parseType(namedMember(member)?.[1] ?? member), features));
   const valuesOf = (json: string): string[] | undefined => {
     if (json[0] !== '{') return json[0] === '[' ? splitMembers(json) : undefined;
     const given = new Map(entriesOf(json));
@@ -47,17 +47,15 @@ function toTuple({ args }: ColumnType, features: Features): Convert {
   return (json) => {
     const values = valuesOf(json);
     if (values?.length !== args.length) return undefined;
-    const members = values.map((value, i) => converts[i](value));
-    if (names.length === 0) return joined('[]', members);
-    return joined(
-      '{}',
-      members.map((member, i) => member && `${quoted(names[i])}:${member}`),
-    );
+    const members = values.map((value, i) => converters[i](value));
+    if (names.length === 0) return enclose('[]', members);
+    const entries = members.map((member, i) => member && `${quoted(names[i])}:${member}`);
+    return enclose('{}', entries);
   };
 }
 
-/** Where the server chooses the types: a number becomes an integer of 64 bits, or else a Float64. */
-function toInferred(features: Features): Convert {
+/** For values whose types the server infers: a number becomes an integer of 64 bits, or else a Float64. */
+function toInferred(features: Features): Converter {
   const [toSigned, toUnsigned, toDouble] = ['Int64', 'UInt64', 'Float64'].map((type) =>
     toNumber('string', parseType(type), features),
   );
@@ -78,21 +76,21 @@ function toInferred(features: Features): Convert {
 }
 
 /** For the type `JSON`, whose arguments may give some of its paths a type. */
-function toObject({ args }: ColumnType, features: Features): Convert {
+function toObject({ args }: ColumnType, features: Features): Converter {
   const paths = args.filter((arg) => !arg.startsWith('SKIP ')).flatMap((arg) => [namedMember(arg) ?? []]);
   const typed = new Map(paths.flatMap(([path, type]) => (path && type ? [[path, parseType(type)] as const] : [])));
-  const converts = new Map([...typed].map(([path, type]) => [path, fromJson(type, features)]));
+  const converters = new Map([...typed].map(([path, type]) => [path, fromJson(type, features)]));
   const required = [...typed].flatMap(([path, { isNullable }]) => (isNullable ? [] : [path]));
   const inferred = toInferred(features);
   const convertAt = (prefix: string, object: string, seen: Set<string>): string | undefined => {
     const members = entriesOf(object).map(([name, json]) => {
       const path = prefix + name;
-      const own = converts.get(path);
-      if (own) seen.add(path);
-      const value = !own && json[0] === '{' ? convertAt(`${path}.`, json, seen) : (own ?? inferred)(json);
+      const convert = converters.get(path);
+      if (convert) seen.add(path);
+      const value = !convert && json[0] === '{' ? convertAt(`${path}.`, json, seen) : (convert ?? inferred)(json);
       return value && `${quoted(name)}:${value}`;
     });
-    return joined('{}', members);
+    return enclose('{}', members);
   };
   return (json) => {
     const seen = new Set<string>();
@@ -101,8 +99,8 @@ function toObject({ args }: ColumnType, features: Features): Convert {
   };
 }
 
-/** The server takes the first of its types that can parse a value, also by rounding it. So none of those may. */
-function toVariant({ args }: ColumnType, features: Features): Convert {
+/** The server takes the first variant that can parse a value, even by rounding. So a value that any would change fails. */
+function toVariant({ args }: ColumnType, features: Features): Converter {
   const mayChange = (type: ColumnType, json: string): boolean => {
     if (isDateType(type) || type.name.startsWith('Time'))
       return /^"-?\d/.test(json) || (/^-?\d/.test(json) && type.name !== 'Date');
@@ -120,7 +118,7 @@ function toVariant({ args }: ColumnType, features: Features): Convert {
   };
 }
 
-function toMember(type: ColumnType, features: Features): Convert | undefined {
+function toMember(type: ColumnType, features: Features): Converter | undefined {
   const fromText = toScalar('string', type, features);
   const fromBoolean = toScalar('boolean', type, features);
   if (!fromText || !fromBoolean) return undefined;
@@ -141,7 +139,7 @@ const CONTAINERS = new Map([
 export const isContainer = ({ name }: ColumnType): boolean => CONTAINERS.has(name);
 
 /** For text that spells JSON, as a cell of CSV may, or a column that had only nulls when its type was inferred. */
-export function fromJsonText(type: ColumnType, features: Features): Convert {
+export function fromJsonText(type: ColumnType, features: Features): Converter {
   const convert = fromJson(type, features);
   return (text) => {
     try {
@@ -153,8 +151,8 @@ export function fromJsonText(type: ColumnType, features: Features): Convert {
   };
 }
 
-/** For each member of the named tuples that `convert` gives an array of, a converter to the array of that member. */
-export function toMemberArrays(convert: Convert, members: number): Convert[] {
+/** `convert` gives an array of named tuples. Returns a converter for each tuple member, to the array of its values. */
+export function toMemberArrays(convert: Converter, members: number): Converter[] {
   // The converters are called in turn with one text, which is converted once.
   let last: string | undefined;
   let tuples: string[][] | undefined;
@@ -168,8 +166,8 @@ export function toMemberArrays(convert: Convert, members: number): Convert[] {
   });
 }
 
-export function fromJson(type: ColumnType, features: Features): Convert {
-  const toOwn = type.name === 'Variant' ? toVariant : (CONTAINERS.get(type.name) ?? toMember);
-  const convert = toOwn(type, features) ?? toInferred(features);
+export function fromJson(type: ColumnType, features: Features): Converter {
+  const toType = type.name === 'Variant' ? toVariant : (CONTAINERS.get(type.name) ?? toMember);
+  const convert = toType(type, features) ?? toInferred(features);
   return (json) => (json !== 'null' ? convert(json) : type.isNullable ? json : undefined);
 }

@@ -8,17 +8,17 @@ import {
 import type { FieldType } from '../../../columns/batch.js';
 import { canonicalDecimal } from '../../../columns/logical-types.js';
 import type { Features } from '../features.js';
-import type { ColumnType, Convert } from './types.js';
+import type { ColumnType, Converter } from './types.js';
 
 const NUMBER = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
 const NO_DIGITS = /^(NaN|-?Infinity)$/;
-/** A double has room for any whole number of so many digits. */
+/** A double holds any whole number of up to 15 digits exactly. */
 const SHORT_WHOLE = /^-?\d{1,15}$/;
 
 export const hasDigits = (text: string): boolean => !NO_DIGITS.test(text);
 
 /** The server would wrap a number that is out of range around. */
-function toInteger(from: FieldType, isSigned: boolean, bits: number): Convert {
+function toInteger(from: FieldType, isSigned: boolean, bits: number): Converter {
   const end = 1n << BigInt(isSigned ? bits - 1 : bits);
   const start = isSigned ? -end : 0n;
   const wholeOf = (text: string): number | bigint | undefined => {
@@ -41,7 +41,7 @@ function showsAs(stored: number, text: string): boolean {
   return digits === '' || (digits.length <= MAX_PRINTED_DIGITS && showsDigits(stored, digits));
 }
 
-/** 19 digits and no exponent: so near the value that a parser which rounds at each step still ends there. */
+/** Spells 19 digits and no exponent, so close to the value that a parser which rounds at each step still gets it. */
 function longSpelling(value: number): string {
   const [mantissa, exponent] = value.toExponential(18).split('e');
   const scale = 18 - Number(exponent);
@@ -49,7 +49,7 @@ function longSpelling(value: number): string {
 }
 
 /** The server would round a number, and make one that is too large infinite. */
-function toFloat(from: FieldType, bits: number, { parsesExactly }: Features): Convert {
+function toFloat(from: FieldType, bits: number, { parsesExactly }: Features): Converter {
   if (from === 'double' && bits === 64 && parsesExactly) return (text) => `"${text}"`;
   const single = new Float32Array(1);
   const word = new Uint32Array(single.buffer);
@@ -70,7 +70,7 @@ function toFloat(from: FieldType, bits: number, { parsesExactly }: Features): Co
 }
 
 /** The server would cut off the digits beyond the scale. */
-function toDecimal(precision: number, scale: number): Convert {
+function toDecimal(precision: number, scale: number): Converter {
   const type = { kind: 'decimal', precision, scale } as const;
   // Most numbers plainly fit.
   const plain = new RegExp(`^-?(?=\\d)\\d{0,${precision - scale}}(\\.(?=\\d)\\d{0,${scale}})?$`);
@@ -82,7 +82,7 @@ function toDecimal(precision: number, scale: number): Convert {
 
 export const isNumberType = ({ name }: ColumnType): boolean => /^(U?Int\d+|B?Float\d+|Decimal)$/.test(name);
 
-export function toNumber(from: FieldType, type: ColumnType, features: Features): Convert {
+export function toNumber(from: FieldType, type: ColumnType, features: Features): Converter {
   if (from === 'boolean') {
     const convert = toNumber('int', type, features);
     return (text) => convert(text === 'true' ? '1' : '0');

@@ -1,9 +1,10 @@
 import { isIPv4, isIPv6 } from 'node:net';
 import type { FieldType } from '../../../columns/batch.js';
 import type { Features } from '../features.js';
+import { unquote } from '../sql.js';
 import { isNumberType, toNumber } from './numbers.js';
 import { isDateType, toClock, toDate } from './times.js';
-import { type ColumnType, type Convert, unquote } from './types.js';
+import type { ColumnType, Converter } from './types.js';
 
 const BOOLEAN = /^(true|false|1|0)$/i;
 const UUID = /^([\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}|[\da-f]{32})$/i;
@@ -11,25 +12,25 @@ const UUID = /^([\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}|[\da-f]{32})$/i;
 export const quoted = (text: string): string => JSON.stringify(text);
 
 const quotedIf =
-  (fits: (text: string) => boolean): Convert =>
+  (fits: (text: string) => boolean): Converter =>
   (text) =>
     fits(text) ? quoted(text) : undefined;
 
 /** Takes a member's name, or else its number, as the server does. */
-function toEnum({ args }: ColumnType): Convert {
+function toEnum({ args }: ColumnType): Converter {
   const members = args.map((member) => member.split(/ = (?=-?\d+$)/));
   const names = new Map(members.map(([name, number]) => [number, quoted(unquote(name))]));
   for (const [name] of members) names.set(unquote(name), quoted(unquote(name)));
   return (text) => names.get(text);
 }
 
-/** The server fills shorter text up with zero bytes, which must not hide some of its own. */
+/** The server pads shorter text with zero bytes, which would hide zero bytes at the text's own end. */
 export function fitsWidth(length: number, endsInZero: boolean, width: number): boolean {
   return length === width || (length < width && !endsInZero);
 }
 
-/** Undefined if `type` is not one of the types without members. */
-export function toScalar(from: FieldType, type: ColumnType, features: Features): Convert | undefined {
+/** Undefined if `type` is not a scalar type. */
+export function toScalar(from: FieldType, type: ColumnType, features: Features): Converter | undefined {
   if (isNumberType(type)) return toNumber(from, type, features);
   if (isDateType(type)) return toDate(from, type, features);
   switch (type.name) {

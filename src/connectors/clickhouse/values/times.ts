@@ -4,36 +4,37 @@ import { clockMillis, dateMillis } from '../../../formats/values/calendar.js';
 import { parseUsualTime } from '../../../formats/values/time-spellings.js';
 import { Zone } from '../../../formats/values/zone.js';
 import type { Features } from '../features.js';
-import { type ColumnType, type Convert, unquote } from './types.js';
+import { unquote } from '../sql.js';
+import type { ColumnType, Converter } from './types.js';
 
-/** A time as it was written: whole seconds as epoch milliseconds on its own clock, and the digits after them. */
-interface Written {
+interface ParsedTime {
+  /** The wall-clock time, to the second, in epoch milliseconds. */
   readonly wall: number;
+  /** The digits after the second. */
   readonly fraction: string;
-  /** NaN where it names no zone. */
+  /** NaN if the text names no zone. */
   readonly offset: number;
 }
 
 const ISO_TIME = /^(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d):([0-5]\d)(?:\.(\d+))?(Z)?)?$/;
 const PACKED_DATE = /^(19|20)\d{6}(\d{4}|\d{6})?$/;
 
-/** The usual spelling, at a fraction of what it costs to try them all. */
-function readIso([, year, month, day, hour, minute, second, fraction = '', mark]: RegExpExecArray):
-  | Written
-  | undefined {
+/** The fast path for the usual spelling. Trying all spellings costs many times more. */
+function readIso(match: RegExpExecArray): ParsedTime | undefined {
+  const [, year, month, day, hour, minute, second, fraction = '', utcSuffix] = match;
   const wall = dateMillis(+year, +month, +day) + (hour ? clockMillis(+hour, +minute, +second) : 0);
-  return Number.isNaN(wall) ? undefined : { wall, fraction, offset: mark ? 0 : Number.NaN };
+  return Number.isNaN(wall) ? undefined : { wall, fraction, offset: utcSuffix ? 0 : Number.NaN };
 }
 
-/** Seconds, or thousandths of them down to nanoseconds. Only from 1973 on does a count's size tell its unit. */
-function readEpoch(whole: string, fraction = ''): Written | undefined {
+/** Reads a count of seconds, milli-, micro- or nanoseconds. Only from 1973 on does a count's size tell its unit. */
+function readEpoch(whole: string, fraction = ''): ParsedTime | undefined {
   if ((whole.length < 9 || whole.length > 20) && whole + fraction !== '0') return undefined;
   const point = whole.length - 3 * Math.max(0, Math.floor((whole.length - 9) / 3));
   return { wall: Number(whole.slice(0, point)) * 1000, fraction: whole.slice(point) + fraction, offset: 0 };
 }
 
 /** Undefined for a date such as 01/02/2024, which can be read in two ways, and for a leap second, which no column has. */
-function readTime(text: string): Written | undefined {
+function readTime(text: string): ParsedTime | undefined {
   const iso = ISO_TIME.exec(text);
   if (iso) return readIso(iso);
   const count = /^(0|[1-9]\d*)(?:\.(\d+))?$/.exec(text);
@@ -47,11 +48,11 @@ function readTime(text: string): Written | undefined {
   return { wall, fraction: first === fraction ? first + rest : fraction, offset };
 }
 
-/** The first time that a column holds, and the start of the last. The server would move any other to the nearer one. */
+/** A column's first time, and a prefix of its last. The server would clamp any time outside that range. */
 function rangeOf({ name, args }: ColumnType, { firstDay, lastDay }: Features): [first: string, last: string] {
   if (name === 'Date') return ['1970-01-01', '2149-06-06'];
   if (name === 'DateTime') return ['1970-01-01', '2106-02-07T06:28:15'];
-  // These count their ticks in 64 bits.
+  // At precisions 8 and 9, the 64 bits of a tick count end the range sooner.
   const last = { 8: '4892-10-06', 9: '2262-04-11T23:47:15' }[args[0]] ?? lastDay;
   const first = args[0] === '9' ? '1677-09-22' : firstDay;
   return [first > firstDay ? first : firstDay, last < lastDay ? last : lastDay];
@@ -59,18 +60,18 @@ function rangeOf({ name, args }: ColumnType, { firstDay, lastDay }: Features): [
 
 export const isDateType = ({ name }: ColumnType): boolean => /^Date(32|Time|Time64)?$/.test(name);
 
-export function toDate(from: FieldType, type: ColumnType, features: Features): Convert {
+export function toDate(from: FieldType, type: ColumnType, features: Features): Converter {
   const [first, last] = rangeOf(type, features);
   // ISO times sort as text, and those with a sign before the year sort first.
   const isInRange = (iso: string): boolean => iso >= first && (iso < last || iso.startsWith(last));
   const hasClock = type.name.startsWith('DateTime');
   const decimals = type.name === 'DateTime64' ? Number(type.args[0]) : 0;
   const length = hasClock ? 19 + (decimals && decimals + 1) : 10;
-  const fit = (iso: string, mark: string): string | undefined => {
+  const fit = (iso: string, utcSuffix: string): string | undefined => {
     // Before 1970 in any zone, an older server subtracts a fraction that it should add.
-    const kept = features.parsesExactly || iso >= (mark ? '1970' : '1970-01-02') ? length : Math.min(19, length);
+    const kept = features.parsesExactly || iso >= (utcSuffix ? '1970' : '1970-01-02') ? length : Math.min(19, length);
     if (!isInRange(iso) || /[1-9]/.test(iso.slice(kept))) return undefined;
-    return `"${iso.slice(0, length)}${hasClock ? mark : ''}"`;
+    return `"${iso.slice(0, length)}${hasClock ? utcSuffix : ''}"`;
   };
   if (from === 'timestamp') return (text) => fit(text.slice(0, -1), 'Z');
 
@@ -81,16 +82,16 @@ export function toDate(from: FieldType, type: ColumnType, features: Features): C
     const isoAt = (millis: number): string => `${exactIsoText(millis, 0).slice(0, 19)}.${time.fraction || '0'}`;
     if (!hasClock) return fit(isoAt(time.wall), '');
     if (!Number.isNaN(time.offset)) return fit(isoAt(time.wall - time.offset), 'Z');
-    // The server reads it in the column's zone, and would move a time that the clocks skipped there.
+    // The server reads the time in the column's zone, and would move a time that the clocks skipped there.
     const instant = zone.name === 'UTC' ? time.wall : zone.instantOf(time.wall);
-    // It is NaN for a zone that only the server knows.
+    // The instant is NaN for a zone that only the server knows.
     if (zone.wasSkipped || (Math.abs(instant - time.wall) > 0 && !isInRange(isoAt(instant)))) return undefined;
     return fit(isoAt(time.wall), '');
   };
 }
 
 /** For `Time` and `Time64`, which hold a time of day or a duration. */
-export function toClock({ args }: ColumnType): Convert {
+export function toClock({ args }: ColumnType): Converter {
   const decimals = Number(args[0] ?? 0);
   return (text) => {
     const [, sign, hours, rest, fraction = ''] = /^(-?)(\d{1,3})(:[0-5]\d:[0-5]\d)(?:\.(\d+))?$/.exec(text) ?? [];

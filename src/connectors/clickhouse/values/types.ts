@@ -1,7 +1,8 @@
 import type { Field, FieldType } from '../../../columns/batch.js';
+import { unquote } from '../sql.js';
 
 /** Turns a value's text into the JSON that a column reads. Undefined for a value that the column would change. */
-export type Convert = (text: string) => string | undefined;
+export type Converter = (text: string) => string | undefined;
 
 /** A column's type without its wrappers. `Decimal(9, 2)` has the name `Decimal` and two arguments. */
 export interface ColumnType {
@@ -29,7 +30,6 @@ const ALIASES = new Map([
   ['MultiPolygon', 'Array(Polygon)'],
 ]);
 const WRAPPERS = new Set(['Nullable', 'LowCardinality', 'SimpleAggregateFunction']);
-const ESCAPES: Record<string, string> = { b: '\b', f: '\f', n: '\n', r: '\r', t: '\t', 0: '\0' };
 
 function narrowerType(logical: Field['logical']): string | undefined {
   if (logical?.kind === 'decimal') return `Decimal(${logical.precision}, ${logical.scale})`;
@@ -43,7 +43,7 @@ export function naturalType({ type, logical, nullable }: Field): string {
   return nullable ? `Nullable(${name})` : name;
 }
 
-/** What stands between the outermost brackets of a type or of JSON, cut at each of the `separators` there. */
+/** Splits the inside of the outermost brackets of a type or of JSON, at the top-level `separators`. */
 export function splitMembers(text: string, separators = ','): string[] {
   const members: string[] = [];
   let start = 1;
@@ -72,12 +72,7 @@ export function parseType(text: string): ColumnType {
   return name === 'Nullable' ? { ...parseType(inner), isNullable: true } : parseType(inner);
 }
 
-/** A name or a text of SQL, without its quotes if it has any. */
-export function unquote(text: string): string {
-  return /^['`]/.test(text) ? text.slice(1, -1).replace(/\\(.)/gs, (_, mark: string) => ESCAPES[mark] ?? mark) : text;
-}
-
-/** For a member such as `price Decimal(9, 2)`. Undefined for one without a name. */
+/** Parses a member such as `price Decimal(9, 2)`. Undefined for one without a name. */
 export function namedMember(member: string): [name: string, type: string] | undefined {
   const match = /^(`(?:\\.|[^`\\])*`|[\w.]+) (\w.*)$/s.exec(member);
   return match ? [unquote(match[1]), match[2]] : undefined;
