@@ -47,12 +47,11 @@ export interface RetryPolicy {
   readonly addressAdvice: string;
 }
 
-export const MAX_BACKOFF_MILLIS = 5000;
 const NEVER_REACHED_MILLIS = 3000;
 
 /** For Kafka, ClickHouse and the schema registry. */
 const CONNECTOR_POLICY: RetryPolicy = {
-  backoff: (attempt) => Math.min(MAX_BACKOFF_MILLIS, 20 * 1.5 ** attempt),
+  backoff: (attempt) => Math.min(5000, 20 * 1.5 ** attempt),
   // A leader's election or a topic's creation takes less.
   warnAfter: 1000,
   giveUpAfter: 120_000,

@@ -2,7 +2,7 @@ import { ByteWriter } from '../../base/bytes.js';
 import { hasCode, MillraceError } from '../../base/errors.js';
 import type { RetryContext } from '../../base/retry.js';
 import { type AvroFrame, type SchemaId, schemaIdOf } from '../../formats/avro/frame.js';
-import { Registry, type SchemaFault } from './registry.js';
+import { absent, Registry, type SchemaFault } from './registry.js';
 import type { RegistryOption } from './registry-options.js';
 import { SchemaCache } from './schema-cache.js';
 
@@ -52,7 +52,7 @@ export class AvroReader {
     if (id === undefined) return undefined;
     return this.keys.load(id)?.catch((error) => {
       if (!hasCode(error, 'ACCESS_DENIED')) throw error;
-      this.keys.recordFault(id, { reason: 'may not be read', isAbsent: true });
+      this.keys.recordFault(id, absent('may not be read'));
       this.context.warn('key-schema', `${error.message} Until then, keys with the id ${id} are read as bytes.`);
     });
   }

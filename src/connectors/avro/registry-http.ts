@@ -90,11 +90,8 @@ export class RegistryHttp {
     const { context } = this;
     const timeout = new AbortController();
     const expire = (): void => timeout.abort();
-    const cancelDeadlines = limitRequest(
-      context,
-      { millis: TIMEOUT_SECONDS * 1000, expire },
-      { millis: AFTER_STOP_MILLIS, expire },
-    );
+    const afterStop = { millis: AFTER_STOP_MILLIS, expire };
+    const cancelDeadlines = limitRequest(context, { millis: TIMEOUT_SECONDS * 1000, expire }, afterStop);
     try {
       const response = await fetch(this.url + path, {
         method: sent ? 'POST' : 'GET',
@@ -130,7 +127,7 @@ export class RegistryHttp {
 
   private notARegistry(path: string, status: number): Error {
     const cause = `its answer to ${path} (HTTP ${status}) is not that of a schema registry`;
-    // A proxy answers so while the registry behind it restarts.
+    // A proxy gives such responses while the registry behind it restarts.
     if (this.hasAnswered) return new RetryableError(cause);
     return new MillraceError(
       'CONNECTION_FAILED',

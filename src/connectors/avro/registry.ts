@@ -30,6 +30,9 @@ interface FoundSchema {
   readonly texts: readonly string[];
 }
 
+export const absent = (reason: string): SchemaFault => ({ reason, isAbsent: true });
+export const unusable = (reason: string): SchemaFault => ({ reason, isAbsent: false });
+
 function parseSchemaBody({ schema, schemaType, references, subject }: JsonBody): RegisteredSchema | undefined {
   const list = references ?? [];
   const type = schemaType ?? 'AVRO';
@@ -61,15 +64,13 @@ export class Registry {
 
   /** An id is unique only within a context, which the registry finds by the `subject`. */
   async lookUp(id: SchemaId, subject: string): Promise<FoundSchema | SchemaFault> {
-    const registered =
-      typeof id === 'string'
-        ? await this.fetchSchema(`/schemas/guids/${id}`)
-        : // Some registries give an id only under its own subjects, which a producer may name by the record.
-          ((await this.fetchSchema(`/schemas/ids/${id}?subject=${encodeURIComponent(subject)}`)) ??
-          (await this.fetchSchema(`/schemas/ids/${id}`)));
-    if (!registered) return { reason: 'is not in the registry', isAbsent: true };
-    if (registered.schemaType !== 'AVRO')
-      return { reason: `is ${quote(registered.schemaType)}, not Avro`, isAbsent: false };
+    const path = `/schemas/${typeof id === 'string' ? 'guids' : 'ids'}/${id}`;
+    const inSubject =
+      typeof id === 'number' && (await this.fetchSchema(`${path}?subject=${encodeURIComponent(subject)}`));
+    // Some registries give an id only under its own subjects, which a producer may name by the record.
+    const registered = inSubject || (await this.fetchSchema(path));
+    if (!registered) return absent('is not in the registry');
+    if (registered.schemaType !== 'AVRO') return unusable(`is ${quote(registered.schemaType)}, not Avro`);
     const texts: string[] = [];
     return (await this.collectTexts(registered, texts, new Set())) ?? { registered, texts };
   }
@@ -90,13 +91,9 @@ export class Registry {
       const path = `${subjectPath(subject)}/versions/${version}?deleted=true`;
       if (seen.has(path)) continue;
       if (seen.add(path).size > MAX_REFERENCES)
-        return { reason: `has more than ${MAX_REFERENCES} references, which is the limit`, isAbsent: false };
+        return unusable(`has more than ${MAX_REFERENCES} references, which is the limit`);
       const other = await this.fetchSchema(path);
-      if (!other)
-        return {
-          reason: `needs version ${version} of ${quote(subject)}, which is not in the registry`,
-          isAbsent: true,
-        };
+      if (!other) return absent(`needs version ${version} of ${quote(subject)}, which is not in the registry`);
       const failure = await this.collectTexts(other, texts, seen);
       if (failure) return failure;
     }
@@ -115,11 +112,8 @@ export class Registry {
   }
 
   /** Registers the schema unless the subject has it already, and returns its id. */
-  async register(
-    subject: string,
-    { schema, references }: Pick<RegisteredSchema, 'schema'> & Partial<RegisteredSchema>,
-  ): Promise<number> {
-    const body = { schema, ...(references?.length && { references }) };
+  async register(subject: string, schema: string, references: RegisteredSchema['references'] = []): Promise<number> {
+    const body = references.length > 0 ? { schema, references } : { schema };
     const response = await this.http.request(`${subjectPath(subject)}/versions`, parseIdBody, body);
     if (!(response instanceof ErrorResponse)) return response;
     const fault = `${this.name} refuses the schema of these columns for the subject ${quote(subject)}: ${response.text}`;

@@ -5,7 +5,7 @@ import { quote } from '../../base/text.js';
 import { NEVER } from '../../base/time.js';
 import { type AvroFrame, bodyStartOf, type RecordPart, type SchemaId } from '../../formats/avro/frame.js';
 import { valueReader } from '../../formats/avro/read.js';
-import type { RegisteredSchema, Registry, SchemaFault } from './registry.js';
+import { type RegisteredSchema, type Registry, type SchemaFault, unusable } from './registry.js';
 
 /** After this long, the registry is asked again for an absent schema. */
 const ABSENT_MILLIS = 30_000;
@@ -55,7 +55,7 @@ export class SchemaCache {
         read: (frame, out) => read(frame.data, bodyStartOf(frame), frame.end, out),
       });
     } catch (error) {
-      return this.recordFault(id, { reason: `is not valid Avro: ${quote(messageOf(error))}`, isAbsent: false });
+      return this.recordFault(id, unusable(`is not valid Avro: ${quote(messageOf(error))}`));
     }
     this.faults.delete(id);
     return undefined;

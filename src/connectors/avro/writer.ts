@@ -65,7 +65,7 @@ export class AvroWriter {
       const schema = schemas.compiled.get(id);
       // A binary number can look like the wire format, and name the schema of something else.
       if (!schema || schema.read(frame, new ByteWriter()) !== undefined) return;
-      await this.registry.register(subject, schema.registered);
+      await this.registry.register(subject, schema.registered.schema, schema.registered.references);
     } catch (error) {
       if (!hasCode(error, 'ACCESS_DENIED', 'SINK_FAILED')) throw error;
       // The records are whole, and every other consumer finds their schema by its id.
@@ -84,7 +84,7 @@ export class AvroWriter {
   }
 
   private async register(schema: string, columns: readonly string[]): Promise<number> {
-    const id = await this.registry.register(this.subject, { schema });
+    const id = await this.registry.register(this.subject, schema);
     this.ids.set(schema, id);
     const renamed = columns.filter((name) => avroName(name) !== name);
     if (renamed.length > 0) {

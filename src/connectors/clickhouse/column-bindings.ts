@@ -1,6 +1,6 @@
 // Matches the rows' fields to the table's columns, and chooses a converter for each column.
 
-import { MillraceError } from '../../base/errors.js';
+import { errorWithRemedy, type MillraceError } from '../../base/errors.js';
 import { listOf, quote } from '../../base/text.js';
 import type { Field } from '../../columns/batch.js';
 import type { Features } from './features.js';
@@ -39,10 +39,7 @@ const ENGINE_FLAGS = [
 
 /** `remedy` may end in a statement to copy. It is not the last line, to which the command line adds the error's code. */
 function mismatchError(table: Table, fault: string, remedy: string): MillraceError {
-  return new MillraceError(
-    'SINK_FAILED',
-    `${sqlName(table)} ${fault}.\n${remedy}\nNothing of this batch is committed.`,
-  );
+  return errorWithRemedy('SINK_FAILED', `${sqlName(table)} ${fault}`, `${remedy}\nNothing of this batch is committed.`);
 }
 
 const adviseAlter = (table: Table, changes: readonly string[]): string =>

@@ -73,16 +73,11 @@ export function findWindowProblem(table: Table, features: Features, isInGroup: b
   // Each partition of an insert takes a slot in the window. In a group, other tasks keep inserting during a takeover.
   const minParts = isInGroup ? USUAL_WINDOW : table.partition_key ? MAX_PARTITIONS : 1;
   const isAsync = !features.deduplicatesAsync && settingOf(table, 'async_insert', features, 0) !== 0;
-  const wrong = [
-    {
-      isWrong: parts < minParts,
-      name: windowSetting(table),
-      value: parts,
-      advised: isInGroup ? 10 * USUAL_WINDOW : USUAL_WINDOW,
-    },
-    { isWrong: seconds === 0, name: 'replicated_deduplication_window_seconds', value: 0, advised: WEEK_SECONDS },
-    { isWrong: isAsync, name: 'async_insert', value: 1, advised: 0 },
-  ].filter(({ isWrong }) => isWrong);
+  const advisedParts = isInGroup ? 10 * USUAL_WINDOW : USUAL_WINDOW;
+  const wrong: { name: string; value: number; advised: number }[] = [];
+  if (parts < minParts) wrong.push({ name: windowSetting(table), value: parts, advised: advisedParts });
+  if (seconds === 0) wrong.push({ name: 'replicated_deduplication_window_seconds', value: 0, advised: WEEK_SECONDS });
+  if (isAsync) wrong.push({ name: 'async_insert', value: 1, advised: 0 });
   if (wrong.length === 0) return undefined;
   const changes = wrong.map(({ name, advised }) => `${name} = ${advised}`);
   return {
@@ -115,7 +110,7 @@ export function distinct(tables: readonly Table[]): Table[] {
   return [...new Map(tables.map((table) => [sqlName(table), table])).values()];
 }
 
-/** The tables that could take new rows for a retry: they get one token for different rows, or go by content. */
+/** The tables that could mistake new rows for a retry: they get one token for different rows, or go by content. */
 function ambiguousTables({ dataTables }: TableDescription, { hasTokens, tellsViewsApart }: Features): Table[] {
   if (!hasTokens) return distinct(dataTables);
   const names = dataTables.map(sqlName);

@@ -32,9 +32,8 @@ async function tableDefaults(server: ClickHouseServer, source: string): Promise<
 /** The server clamps a time to its range, so two extreme times reveal the range's ends. */
 async function dayRange(server: ClickHouseServer): Promise<Pick<Features, 'firstDay' | 'lastDay'>> {
   const clamped = (day: string): string => `substring(toString(toDateTime64('${day} 00:00:00', 0, 'UTC')), 1, 10)`;
-  const rows = await server.selectIfAllowed<{ first: string; last: string }>(
-    `SELECT ${clamped('0001-01-01')} AS first, ${clamped('9999-12-31')} AS last`,
-  );
+  const query = `SELECT ${clamped('0001-01-01')} AS first, ${clamped('9999-12-31')} AS last`;
+  const rows = await server.selectIfAllowed<{ first: string; last: string }>(query);
   const { first = '1925-01-01', last = '2283-11-11' } = rows?.[0] ?? {};
   return { firstDay: first, lastDay: last };
 }

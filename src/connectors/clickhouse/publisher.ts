@@ -146,7 +146,7 @@ export class BlockPublisher {
     if (!(cause instanceof RefusedQueryError)) return { parts: lines.map(() => 0) };
     if (!canSplit(cause, description)) throw this.refusalError(cause);
     if (lines.length === 1) return { reason: `${sqlName(description.table)} refused it: ${cause.message}` };
-    return { parts: await splitInsert(cause, { columns, lines }, connection.server, description, settings) };
+    return { parts: await splitInsert(cause, { server: connection.server, description, settings, columns, lines }) };
   }
 
   private async readNote<Note>(name: string): Promise<Note | undefined> {

@@ -111,11 +111,8 @@ export class ClickHouseServer {
       aborter.abort(
         new Interrupted(`The query was stopped while ${name} gave no answer. The next run goes on from there.`),
       );
-    const cancelDeadlines = limitRequest(
-      this.context,
-      { millis, expire: timeOut },
-      { millis: MILLIS.afterStop, expire: abandon },
-    );
+    const afterStop = { millis: MILLIS.afterStop, expire: abandon };
+    const cancelDeadlines = limitRequest(this.context, { millis, expire: timeOut }, afterStop);
     let status: number;
     let answer: string;
     try {

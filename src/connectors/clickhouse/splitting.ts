@@ -6,7 +6,10 @@ import type { ClickHouseServer, Settings } from './server.js';
 import { identifier, literal } from './sql.js';
 import type { TableDescription } from './table.js';
 
-interface InsertRows {
+interface RefusedInsert {
+  readonly server: ClickHouseServer;
+  readonly description: TableDescription;
+  readonly settings: Settings;
   readonly columns: readonly string[];
   readonly lines: readonly string[];
 }
@@ -25,38 +28,26 @@ export function canSplit(refusal: RefusedQueryError, { table, columns }: TableDe
 }
 
 /** Each row's partition, as the server works it out. Undefined if the server cannot be asked. */
-async function partitionsOf(
-  server: ClickHouseServer,
-  description: TableDescription,
-  rows: InsertRows,
-  settings: Settings,
-): Promise<string[] | undefined> {
-  const given = description.columns.filter(({ name }) => rows.columns.includes(name));
+async function partitionsOf(insert: RefusedInsert): Promise<string[] | undefined> {
+  const { server, description, settings, columns, lines } = insert;
+  const given = description.columns.filter(({ name }) => columns.includes(name));
   const computed = description.columns
     .filter((column) => !given.includes(column) && column.default_expression)
-    .map(
-      ({ name, type, default_expression }) => `CAST(${default_expression}, ${literal(type)}) AS ${identifier(name)}`,
-    );
+    .map(({ name, type, default_expression: sql }) => `CAST(${sql}, ${literal(type)}) AS ${identifier(name)}`);
   const structure = given.map(({ name, type }) => `${identifier(name)} ${type}`).join(', ');
   const query =
     `${computed.length > 0 ? `WITH ${computed.join(', ')} ` : ''}SELECT toString(tuple(${description.table.partition_key})) AS millrace_partition ` +
-    `FROM format(JSONEachRow, ${literal(structure)}, ${literal(rows.lines.join('\n'))})`;
+    `FROM format(JSONEachRow, ${literal(structure)}, ${literal(lines.join('\n'))})`;
   const limits = { max_threads: '1', max_query_size: String(Buffer.byteLength(query) + 1000) };
   const found = await server.selectIfAllowed<{ millrace_partition: string }>(query, { ...settings, ...limits });
-  return found?.length === rows.lines.length ? found.map((row) => row.millrace_partition) : undefined;
+  return found?.length === lines.length ? found.map((row) => row.millrace_partition) : undefined;
 }
 
 /** Numbers each row with its smaller insert: by whole partitions if there were too many, and otherwise by halves. */
-export async function splitInsert(
-  refusal: RefusedQueryError,
-  rows: InsertRows,
-  server: ClickHouseServer,
-  description: TableDescription,
-  settings: Settings,
-): Promise<number[]> {
+export async function splitInsert(refusal: RefusedQueryError, insert: RefusedInsert): Promise<number[]> {
   const limit = Math.min(MAX_PARTITIONS, refusal.partitionLimit ?? 0);
-  const partitions = (limit > 0 && (await partitionsOf(server, description, rows, settings))) || [];
+  const partitions = (limit > 0 && (await partitionsOf(insert))) || [];
   const numbers = new Map([...new Set(partitions)].map((partition, i) => [partition, Math.floor(i / limit)]));
   if (numbers.size > limit) return partitions.map((partition) => numbers.get(partition) as number);
-  return rows.lines.map((_, i) => Math.floor((2 * i) / rows.lines.length));
+  return insert.lines.map((_, i) => Math.floor((2 * i) / insert.lines.length));
 }

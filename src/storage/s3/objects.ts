@@ -1,13 +1,7 @@
 import { MillraceError } from '../../base/errors.js';
 import { logNotice } from '../../base/log.js';
 import { forEachConcurrently } from '../../base/promises.js';
-import {
-  logFirstOutage,
-  MAX_BACKOFF_MILLIS,
-  type RetryContext,
-  type RetryPolicy,
-  withRetry,
-} from '../../base/retry.js';
+import { logFirstOutage, type RetryContext, type RetryPolicy, withRetry } from '../../base/retry.js';
 import type { StorageContext } from '../../contracts/context.js';
 import type { Body, Bucket, Page, Upload } from '../../contracts/storage.js';
 import { PART_BYTES, type Part, partsOf } from './parts.js';
@@ -24,7 +18,7 @@ function retryPolicy(location: string, randomId: () => string): RetryPolicy {
   // From a half to one, so that tasks that were throttled together do not come back together.
   const jitter = (): number => 0.5 + Number.parseInt(randomId().slice(0, 2), 16) / 512;
   return {
-    backoff: (attempt) => jitter() * Math.min(MAX_BACKOFF_MILLIS, 50 * 2 ** attempt),
+    backoff: (attempt) => jitter() * Math.min(5000, 50 * 2 ** attempt),
     warnAfter: ROUTINE_MILLIS,
     giveUpAfter: 300_000,
     isRoutine: ({ elapsed }) => elapsed <= ROUTINE_MILLIS,

@@ -425,14 +425,14 @@ describe('the registry', () => {
     expect(await read(reader, Buffer.alloc(20, 1))).toEqual(rejection('is not in the registry'));
   });
 
-  test('one that fails or hangs is tried again', async () => {
+  test('a registry that fails or hangs is tried again', async () => {
     const context = fakeContext();
     const answers = [[503, '<html>'], [429, {}], undefined, [200, { schema: '"int"' }]];
     const url = await serve(() => answers.shift() ?? void context.timeOut());
     expect(await readFrom(url, context)).toBe('{"value":1}');
   });
 
-  test('one that is away is waited for, unless it has never answered', async () => {
+  test('a registry that is down is waited for, unless it has never answered', async () => {
     const { registry, context } = await setUp();
     registry.register('one', '"int"');
     await registry.stop();

@@ -78,7 +78,7 @@ describeWith('clickhouse', 'a table that would take a repeated insert twice', ()
     expect(await countOf(table)).toBe(2);
   });
 
-  test("so is a view's table, however it is reached, and then each gets its rows once", async () => {
+  test("a view's table without a window is refused however it is reached, and with one gets its rows once", async () => {
     const [table, both, inner] = [await newTable('n Int64', 'Null'), await newTable('n Int64', PLAIN), uniqueName()];
     for (const value of ['n', 'n + 3']) await addView(table, both, value);
     await sql(`CREATE MATERIALIZED VIEW ${inner} ENGINE = ${PLAIN} AS SELECT n FROM ${both}`);
@@ -90,7 +90,7 @@ describeWith('clickhouse', 'a table that would take a repeated insert twice', ()
     expect([await numbersIn(both), await numbersIn(inner)]).toEqual([range(6), range(6)]);
   });
 
-  test('so is one that a view starts to fill while the query runs', async () => {
+  test('a table without a window is refused when a view starts to fill it while the query runs', async () => {
     const [table, late] = [await newTable(), await newTable('n Int64', PLAIN)];
     const { job, add } = await copying(numbered(1), table);
     const { query } = await start(job({ trigger: 20 }));
@@ -104,7 +104,7 @@ describeWith('clickhouse', 'a table that would take a repeated insert twice', ()
     expect([await numbersIn(table), await numbersIn(late)]).toEqual([[0, 1], [1]]);
   });
 
-  test('so is one that the user may not see', async () => {
+  test("a view's table that the user may not see is refused", async () => {
     const [table, hidden] = [await newTable(), await newTable()];
     await addView(table, hidden);
     const { url } = await proxy(({ text }, pass) =>
@@ -116,7 +116,7 @@ describeWith('clickhouse', 'a table that would take a repeated insert twice', ()
     );
   });
 
-  test('so is one that is partitioned by the time of the insert, unless the rows bring that', async () => {
+  test('a table that is partitioned by the time of the insert is refused, unless the rows bring that', async () => {
     const columns = 'n Int64, seen DateTime DEFAULT now(), day Date MATERIALIZED toDate(seen)';
     const table = await newTable(columns, `${PLAIN} PARTITION BY day ${WINDOW}`);
     await expect(finish((await copying(numbered(1), table)).job())).rejects.toMatchObject(
@@ -128,7 +128,7 @@ describeWith('clickhouse', 'a table that would take a repeated insert twice', ()
     expect(readLines(at('rejected'))).toMatchObject([{ reason: expect.stringContaining('another partition') }]);
   });
 
-  test("so is a view's table that is partitioned by the time of the insert, unless the view gives that", async () => {
+  test("a view's table that is partitioned by the time of the insert is refused, unless the view gives that", async () => {
     const daily = await newTable(
       'n Int64, seen DateTime DEFAULT now()',
       `${PLAIN} PARTITION BY toDate(seen) ${WINDOW}`,
@@ -166,21 +166,24 @@ describeWith('clickhouse', 'an insert in doubt', () => {
   test.each([
     ['was inserted', true, (note, name) => renameSync(note, join(dirname(note), name))],
     ['was not', false, (note) => rmSync(note)],
-  ])('stops the query once other writers have outrun the window, with a way on if it %s', async (_, passes, mend) => {
-    const table = await newTable('n Int64', SMALL_WINDOW);
-    const { url } = await proxy(async ({ isInsert }, pass) => {
-      if (!isInsert) return pass();
-      if (passes) await pass();
-      await outrun(table);
-    });
-    const { at, job } = await copying(numbered(3), table);
-    await expect(finish(job({ url }))).rejects.toMatchObject(failure('SINK_FAILED', '{"n":0} and {"n":2}'));
-    // A wider window does not bring the token back.
-    await sql(`ALTER TABLE ${table} MODIFY SETTING non_replicated_deduplication_window = 1000`);
-    mend(...noteIn(await errorOf(finish(job()))));
-    await finish(job());
-    expect([await numbersIn(table), namesIn(at(STAGED))]).toEqual([range(6), []]);
-  });
+  ])(
+    'an insert in doubt stops the query once other writers have outrun the window, with a way on if it %s',
+    async (_, passes, mend) => {
+      const table = await newTable('n Int64', SMALL_WINDOW);
+      const { url } = await proxy(async ({ isInsert }, pass) => {
+        if (!isInsert) return pass();
+        if (passes) await pass();
+        await outrun(table);
+      });
+      const { at, job } = await copying(numbered(3), table);
+      await expect(finish(job({ url }))).rejects.toMatchObject(failure('SINK_FAILED', '{"n":0} and {"n":2}'));
+      // A wider window does not bring the token back.
+      await sql(`ALTER TABLE ${table} MODIFY SETTING non_replicated_deduplication_window = 1000`);
+      mend(...noteIn(await errorOf(finish(job()))));
+      await finish(job());
+      expect([await numbersIn(table), namesIn(at(STAGED))]).toEqual([range(6), []]);
+    },
+  );
 
   test.each([
     ['is sent again after a year, if the table has taken few parts', true, 365 * 24, undefined],
@@ -201,7 +204,7 @@ describeWith('clickhouse', 'an insert in doubt', () => {
   test.each([
     ['its token but not its part', true],
     ['both', false],
-  ])('arrives once, if its server was killed and has kept %s', async (_, losesPart) => {
+  ])('an insert in doubt arrives once, if its server was killed and has kept %s', async (_, losesPart) => {
     const [server, table] = [await clickHouse(), await newTable()];
     await untilRestartShows();
     const { job } = await copying(numbered(3), table);
@@ -214,7 +217,7 @@ describeWith('clickhouse', 'an insert in doubt', () => {
     expect(await numbersIn(table)).toEqual(range(3));
   });
 
-  test('is not cut into parts for a constraint that came after it was inserted', async () => {
+  test('an insert in doubt is not cut into parts for a constraint that came after it was inserted', async () => {
     const table = await newTable();
     const { job } = await copying(numbered(3), table);
     await expect(finish(job(), dyingAfterInsert())).rejects.toThrow('power cut');
@@ -230,7 +233,7 @@ describeWith('clickhouse', 'an insert that is refused after the commit', () => {
   test.each([
     ['a constraint', 'n Int64, CONSTRAINT c CHECK n NOT IN (2, 7)', 'Constraint `c`'],
     ['a default', 'n Int64, m Int64 DEFAULT intDiv(1, (n - 2) * (n - 7))', 'Division by zero'],
-  ])('by %s is narrowed to its rows, which are rejected', async (_, columns, part) => {
+  ])('an insert refused by %s is narrowed to its rows, which are rejected', async (_, columns, part) => {
     const [table, copy] = [await newTable(columns, `${PLAIN} PARTITION BY n % 2 ${WINDOW}`), await newTable()];
     await addView(table, copy);
     const { at, job } = await copying(numbered(9), table);
@@ -240,7 +243,7 @@ describeWith('clickhouse', 'an insert that is refused after the commit', () => {
     expect([rejectedIn(at), namesIn(at(STAGED))]).toEqual([['refused 2', 'refused 7'], []]);
   });
 
-  test('by an index is not, since some of its partitions may be written', async () => {
+  test('an insert refused by an index is not split, since some of its partitions may be written', async () => {
     const columns = 'n Int64, half Int64 DEFAULT intDiv(n, 2), INDEX i intDiv(1, n - 2) TYPE minmax';
     const table = await newTable(columns, `${PLAIN} PARTITION BY n ${WINDOW}`);
     const { job } = await copying(numbered(4), table);
@@ -250,7 +253,7 @@ describeWith('clickhouse', 'an insert that is refused after the commit', () => {
     expect(await numbersIn(table)).toEqual(range(4));
   });
 
-  test('nor by the engine, for a sign that a default gives', async () => {
+  test('an insert refused by the engine, for a sign that a default gives, is not split', async () => {
     const engine = `CollapsingMergeTree(sign) PARTITION BY n ORDER BY n ${WINDOW}`;
     const table = await newTable('n Int64, state Int8 DEFAULT n != 3, sign Int8 DEFAULT state', engine);
     const { job } = await copying(numbered(4), table);
@@ -263,7 +266,7 @@ describeWith('clickhouse', 'an insert that is refused after the commit', () => {
   test.each([
     ['CollapsingMergeTree(`a mark`)', 'Int8', [1, -1, 1, 0]],
     ['ReplacingMergeTree(n, `a mark`)', 'UInt8', [0, 1, 0, 2]],
-  ])('never comes for the mark of a %s, whose row is rejected before', async (engine, type, marks) => {
+  ])('a row with a wrong sign or flag for a %s is rejected before the insert', async (engine, type, marks) => {
     const table = await newTable(`n UInt8, \`a mark\` ${type}`, `${engine} PARTITION BY n ORDER BY n ${WINDOW}`);
     const rows = marks.map((mark, n) => ({ n, 'a mark': mark }));
     const { at, job } = await copying(rows, table, { n: t.int(), 'a mark': t.int() });
@@ -271,7 +274,7 @@ describeWith('clickhouse', 'an insert that is refused after the commit', () => {
     expect([await numbersIn(table), rejectedIn(at)]).toEqual([range(3), ['refused 3']]);
   });
 
-  test('loses and doubles nothing, wherever a crash comes and though the constraint then goes', async () => {
+  test('a split insert loses and doubles nothing, wherever a crash comes and though the constraint then goes', async () => {
     const { disk } = realEnvironment;
     for (let last = 0; ; last += effort(3, 1)) {
       const table = await newTable('n Int64, CONSTRAINT c CHECK n != 2', SMALL_WINDOW);
@@ -291,7 +294,7 @@ describeWith('clickhouse', 'an insert that is refused after the commit', () => {
     }
   });
 
-  test('for its size by a proxy goes in by parts', async () => {
+  test('an insert refused for its size by a proxy goes in by parts', async () => {
     const { url } = await proxy(({ isInsert, text }, pass) =>
       isInsert && text.length > 200 ? [413, '<html>'] : pass(),
     );
@@ -302,7 +305,7 @@ describeWith('clickhouse', 'an insert that is refused after the commit', () => {
     expect([await numbersIn(table), rejectedIn(at)]).toEqual([range(20).filter((n) => n !== 5), ['refused 5']]);
   });
 
-  test('for its partitions goes in by whole partitions, with the rows of each in order', async () => {
+  test('an insert refused for its partitions goes in by whole partitions, with the rows of each in order', async () => {
     const columns = 'n Int64, ts DateTime, day Date MATERIALIZED toDate(ts)';
     const table = await newTable(columns, `${PLAIN} PARTITION BY day ${WINDOW}`);
     const rows = numbered(1095).map(({ n }) => ({ n, ts: 1.7e12 + (n % 365) * 86_400_000 }));

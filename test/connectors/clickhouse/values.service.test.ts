@@ -7,7 +7,7 @@ import { readLines, scratch } from '../../support/folders.js';
 import { clickHouse, describeWith, clickHouseSql as sql } from '../../support/services.js';
 
 describeWith('clickhouse', 'any value in any column', () => {
-  test('reads back equal, or its row is rejected', async () => {
+  test('any value reads back equal, or its row is rejected', async () => {
     const seed = Number(process.env.SEED ?? 1);
     const totals = await expectEqualOrRejected({
       seed,
@@ -21,7 +21,7 @@ describeWith('clickhouse', 'any value in any column', () => {
 });
 
 describeWith('clickhouse', 'a Parquet file', () => {
-  test('keeps its dates, decimals, floats, nanoseconds and bytes, also in a block that is halved', async () => {
+  test('a Parquet file keeps its dates, decimals, floats, nanoseconds and bytes, also in a block that is halved', async () => {
     const { url, username, password } = await clickHouse();
     const columns =
       "n Int8, day Date32, price Decimal(38, 2), tmp Float32, seen DateTime64(9, 'UTC'), big UInt64, blob String, hash FixedString(3)";

@@ -31,7 +31,7 @@ test.each([
   ).toBe(remedy);
 });
 
-test('a window that is enough for a lone query is too small for a group', () => {
+test('a window that is enough for a single query is too small for a group', () => {
   const engine_full = 'MergeTree ORDER BY n SETTINGS non_replicated_deduplication_window = 10';
   const table = { database: 'd', name: 't', engine: 'MergeTree', engine_full };
   expect(findWindowProblem(table, features, false)).toBeUndefined();

@@ -90,7 +90,7 @@ for (const [name, service, start] of [
       expect([await idsIn(out), await leftIn(out)]).toEqual([[1, 2, 3], []]);
     });
 
-    test('so do rejected rows, and a file of several parts, with a checkpoint on a disk', async () => {
+    test('rejected rows and a file of several parts arrive though their uploads were aborted, with a checkpoint on a disk', async () => {
       const text = randomBytes(2 ** 19).toString('hex');
       const rows = Array.from({ length: 9 }, (_, id) => ({ id, text }));
       const [at, out, rejected] = [scratch({ in: `${jsonLines(rows)}oops\n` }), s3.newPlace(), s3.newPlace()];

@@ -50,7 +50,7 @@ function testOn(s3) {
     expect(readLines(at('local'))).toMatchObject([{ id: 5 }]);
   });
 
-  test('a lone process keeps nothing on its disk, goes on from S3, and can be looked into', async () => {
+  test('a single process keeps nothing on its disk, goes on from S3, and can be looked into', async () => {
     const [at, out] = [scratch({ in: `${events(0, 100)}oops\n` }), s3.newPlace()];
     const command = `dedup in --key id --out ${out} --partition-by kind --batch-rows 40 --state-store disk --json`;
     expect((await cli(at(), command)).rows()).toMatchObject([{ inputRows: 101, outputRows: 50, rejectedRows: 1 }]);
@@ -140,7 +140,7 @@ function testOn(s3) {
     );
   });
 
-  test('a query that follows waits for a server that is away, and can be stopped meanwhile', async () => {
+  test('a query that follows waits for a server that is down, and can be stopped meanwhile', async () => {
     const at = scratch({ in: events(0, 2) });
     let [isAway, hasPublished] = [false, false];
     const env = await front(({ method, url }) => {
@@ -151,7 +151,7 @@ function testOn(s3) {
     await until(run, () => hasPublished);
     isAway = true;
     append(at('in'), events(2, 4));
-    await until(run, () => run.printed.stderr.includes('keeps trying'));
+    await until(run, () => run.printed.stderr.match(/warning: S3 at .* does not serve .* keeps trying/));
     run.child.kill('SIGTERM');
     expect(await run.ended).toMatchObject({ status: 0, stderr: expect.stringContaining('was stopped while S3') });
   });
@@ -184,7 +184,7 @@ function testOn(s3) {
     }
   });
 
-  test('a SQL script writes there, and aborts what a crash has left', async () => {
+  test('a SQL script writes to S3, and aborts what a crash has left', async () => {
     const out = s3.newPlace();
     const table = `CREATE TABLE o (id INT) WITH ('connector' = 'filesystem', 'path' = '${out}', 'format' = 'json')`;
     const at = scratch({ 'q.sql': `${table}; INSERT INTO o VALUES (1), (2);` });
