@@ -152,6 +152,9 @@ export function limitRequest({ scheduler, stopping }: RetryContext, usual: Deadl
     else usual.expire();
   };
   const timers = scheduler.schedule(extendOrExpire, usual.millis);
-  timers.add(onAbort(stopping, () => timers.add(scheduler.schedule(() => afterStop.expire(), afterStop.millis))));
-  return () => timers.unsubscribe();
+  const unlisten = onAbort(stopping, () => timers.add(scheduler.schedule(() => afterStop.expire(), afterStop.millis)));
+  return () => {
+    timers.unsubscribe();
+    unlisten();
+  };
 }
