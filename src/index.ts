@@ -17,6 +17,5 @@ export type { GroupState } from './operators/state-functions/group-state.js';
 export type { StateContext } from './operators/state-functions/transform.js';
 export { avg, count, first, last, max, min, sum } from './operators/windows/aggregates.js';
 export { session, sliding, tumbling } from './operators/windows/window.js';
-export type { GroupedStream } from './stream/grouped-stream.js';
 export type { Job } from './stream/job.js';
-export type { Stream } from './stream/stream.js';
+export type { GroupedStream, Stream } from './stream/stream.js';

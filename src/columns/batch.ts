@@ -156,6 +156,8 @@ export function nanosIn(column: Column | undefined): Float64Array | undefined {
   return column?.kind === 'f64' ? column.nanos : undefined;
 }
 
+export function timesOf(batch: ColumnBatch, name: string): Float64Array;
+export function timesOf(batch: ColumnBatch, name: string | undefined): Float64Array | undefined;
 export function timesOf(batch: ColumnBatch, name: string | undefined): Float64Array | undefined {
   return name === undefined ? undefined : (columnNamed(batch, name) as NumberColumn).values;
 }

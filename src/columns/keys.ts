@@ -61,11 +61,12 @@ export function validWithoutWords(batch: ColumnBatch, { name, words }: Field): U
   return hasWord?.map((has, row) => (has ? 0 : (valid?.[row] ?? 1))) ?? new Uint8Array(batch.length);
 }
 
-export function cellEncoder(batch: ColumnBatch, name: string): CellEncoder {
+/** A caller that already has the column's `validWithoutWords` passes it as `knownValid`. */
+export function cellEncoder(batch: ColumnBatch, name: string, knownValid?: Uint8Array): CellEncoder {
   const field = fieldNamed(batch.fields, name, 'key');
   const column = columnNamed(batch, name);
   const encode = valueEncoder(field, column);
-  const valid = validWithoutWords(batch, field);
+  const valid = knownValid ?? validWithoutWords(batch, field);
   if (!valid) return encode;
   const encodeOther = field.words === undefined ? encodeNull : cellEncoder(batch, field.words);
   return (out, row) => (valid[row] ? encode(out, row) : encodeOther(out, row));

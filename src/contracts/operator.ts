@@ -1,55 +1,64 @@
+// An operator turns one batch of columns into another. One with state declares a `StateSpec`, and then in `run`:
+//
+//   const { store } = context;
+//   const slots = await store.load(encodeKeys(input, keyColumns));  // One slot for each row.
+//   const seen = store.read(slots[row])?.float64() ?? 0;            // A new key has no record.
+//   record.length = 0;                                              // A ByteWriter, used again for each key.
+//   record.float64(seen + 1);
+//   store.write(slots[row], record);
+//
+// The engine commits the store with the batch's output. After a crash it runs the batch again, so a result may depend
+// only on the input, the store and `context.times`. operators/windows/fixed.ts is a short example that uses time too.
 import type { ByteReader, ByteWriter } from '../base/bytes.js';
 import type { Json } from '../base/json.js';
 import type { Bytes, ColumnBatch, Field, RowOrigin } from '../columns/batch.js';
 import type { Allocate } from '../columns/scratch.js';
 import type { Reject, Warn } from './context.js';
 
-/** A loaded key. Valid until the batch ends, and never stored. */
+/** A handle to a loaded key. It is valid until the batch ends, so never store it. */
 export type Slot = number;
 
-/** At most one time for each key that has a record, kept in order. It goes when the record does. */
+/** An index of at most one time for each key that has a record. Infinity stands for no time. */
 export interface Schedule {
-  /** Infinity where there is none. */
   readonly earliest: number;
   get(slot: Slot): number;
-  /** Infinity clears it. */
   set(slot: Slot, time: number): void;
 }
 
-/** One operator's state: a record of bytes for each key. There is no rollback: after a failure, the query reopens it. */
+/** One operator's state: a record of bytes for each key. It has no rollback: a failed query loads it again. */
 export interface StateStore<Metadata = Json> {
   /** The number of keys that have a record. */
   readonly size: number;
-  /** A small value of the operator as a whole. */
+  /** A small JSON value for the operator as a whole. It is stored in every commit: see operators/metadata.ts. */
   operatorMetadata: Metadata | undefined;
-  /** When each key next needs its operator. */
+  /** When each key next needs its operator, for a timer or an expiry. */
   readonly due: Schedule;
-  /** The oldest event time that each key may still emit. */
+  /** Watermark holds: the oldest event time that each key may still emit. */
   readonly holds: Schedule;
+  /** Gives a slot for each of the encoded keys, whether or not it has a record. Equal keys share a slot. */
   load(keys: Bytes): Promise<Uint32Array>;
-  /** All keys that have a record, by key. */
+  /** Loads all keys that have a record, sorted by key. */
   loadAll(): Promise<Uint32Array>;
-  /** The keys that are due before `time`, or also at it: by time, and then by key. */
+  /** Loads the keys that are due before `time`, or at it if `inclusive`, sorted by time and then by key. */
   loadDue(time: number, inclusive: boolean): Promise<Uint32Array>;
-  /** Removes those keys instead. */
+  /** Removes the keys that `loadDue` would load. */
   expire(time: number, inclusive: boolean): Promise<void>;
-  /** Readers at the start of a key and of its record, valid until the next such call or write. */
+  /** `key` and `read` give a reader that is valid until the next such call or write. */
   key(slot: Slot): ByteReader;
   read(slot: Slot): ByteReader | undefined;
-  /** Replaces the record by a copy of what `record` holds, which must not be empty. */
+  /** Stores a copy of `record`, which must not be empty. */
   write(slot: Slot, record: ByteWriter): void;
   remove(slot: Slot): void;
 }
 
 export type StoredField = Pick<Field, 'name' | 'type' | 'logical'>;
 
-/** All that it takes to read an operator's keys and records without the job. */
+/** Tells operators/describe.ts how to decode keys and records without the job. It is stored in every commit. */
 export type Layout = { readonly key: readonly StoredField[] } & (
   | { readonly records: 'last values'; readonly value: readonly StoredField[] }
-  /** Without a key, that is the whole row. */
   | { readonly records: 'periods' }
   | { readonly records: 'group state' | 'named state' | 'held rows' }
-  /** Without a size, they are sessions. */
+  /** Windows without a `size` are sessions. */
   | {
       readonly records: 'windows';
       readonly size?: number;
@@ -57,31 +66,32 @@ export type Layout = { readonly key: readonly StoredField[] } & (
     }
 );
 
-/** Whose state it is, and what gives it meaning. A change in `traits` makes stored state unusable. */
+/** Identifies an operator's state in the checkpoint. `stateSpec` in operators/keyed.ts makes one. */
 export interface StateSpec {
   readonly name: string;
+  /** The settings that give the state its meaning. A query refuses state that was stored with other traits. */
   readonly traits: Readonly<Record<string, string>>;
   readonly layout: Layout;
-  /** The event-time column of its input. */
+  /** The event-time column of the operator's input. */
   readonly time?: string;
-  /** The user's `stateVersion`, 0 by default, and whether the operator can bring older state up to it. */
+  /** The user's `stateVersion`, 0 by default, and whether the operator can migrate older state to it. */
   readonly version?: number;
   readonly migrates?: boolean;
 }
 
-/** Time as one operator sees it in one batch. Watermarks are -Infinity until there is one. */
+/** Time as one operator sees it in one batch, in epoch milliseconds. A watermark is -Infinity until there is one. */
 export interface Times {
   /** The batch's processing time, the same in a rerun. */
   readonly clock: number;
-  /** How far the clock has ever been set back. Added to `clock`, it gives a time that never runs backwards, for waits. */
+  /** The total by which the clock has been set back. `clock + setBack` never runs backwards, so waits use it. */
   readonly setBack: number;
-  /** It decides what is due. */
+  /** The watermark of this batch. State and timers behind it are due. */
   readonly evictionWatermark: number;
-  /** The watermark of the batch before. It decides what is late. */
+  /** The watermark of this operator's previous batch. Rows behind it are late. */
   readonly lateEventsWatermark: number;
-  /** Whether an earlier operator holds rows, and so may yet release one that is exactly at `previous`. */
+  /** Whether an earlier operator holds rows back, and so may still emit one exactly at `lateEventsWatermark`. */
   readonly upstreamBuffers: boolean;
-  /** Whether the source reports the watermark, as a shuffle does. It may then exist though the job has no withWatermark. */
+  /** Whether the source reports a watermark, as a shuffle does even for a job without withWatermark. */
   readonly hasSourceWatermark: boolean;
   /** Whether the input is finished, so that everything pending is due. */
   readonly draining: boolean;
@@ -90,7 +100,7 @@ export interface Times {
 /** The event times of a batch, without those that are too far ahead of the clock. */
 export interface EventTimeStats {
   readonly newest: number;
-  /** Only where the source has partitions. */
+  /** Set only where the source has partitions. */
   readonly newestByPartition?: ReadonlyMap<string, number>;
   /** The times of the rows whose partition is not known, if there are any. */
   readonly unknownOrigin?: { readonly oldest: number; readonly newest: number };
@@ -98,67 +108,74 @@ export interface EventTimeStats {
 
 /** One call of a user's state function. */
 export interface Call {
-  /** Its rows are those that `order` names. */
+  /** The call's input is the rows of `rows` that `order` lists. */
   readonly rows: ColumnBatch;
   readonly order: Uint32Array;
   readonly timer: number | undefined;
   readonly before: unknown;
   readonly after: unknown;
-  /** The number of rows that it emitted, which are the next of the operator's. */
+  /** The number of rows that the call added to the operator's output. */
   readonly emitted: number;
 }
 
-/** Hears what an operator decides while a batch is read again. A running query has none. */
+/** Is told what an operator decides while `millrace why` runs a batch again. A running query has no tracer. */
 export interface Tracer {
-  /** A `first` row stands for its key, until a `successor` takes over with all its repeats. One `apart` stands for no other. */
+  /** A `first` row is its key's kept row until a `successor` replaces it. A row `apart` is kept, and has no repeats. */
   compared(slot: Slot, origin: RowOrigin | undefined, verdict: 'first' | 'repeat' | 'successor' | 'apart'): void;
-  /** The place of the row that stands for the key. */
   keptRowOf(slot: Slot): RowOrigin | undefined;
   called(slot: Slot, call: Call): void;
-  /** Takes what all calls emitted, in their order, and gives it with the places that it can tell. */
+  /** Takes the output of all calls, in their order, and returns it with the origins that can be worked out. */
   emitted(rows: ColumnBatch): ColumnBatch;
+}
+
+/** Lets `checkRecovery` into a state function. A running query has no hooks. */
+export interface TestHooks {
+  /** Runs synchronous work that calls the user's code, while `Date` shows a false time. */
+  callUser(work: () => void): void;
+  /** Throws if the key's timers keep setting others that are already due. */
+  beforeTimer(slot: Slot): void;
 }
 
 export interface OperatorContext<Metadata = Json> {
   readonly batchId: number;
   readonly times: Times;
-  /** The operator's own, if it has `state`. */
+  /** The operator's store. Only an operator that has `state` may use it. */
   readonly store: StateStore<Metadata>;
-  /** The version of what is in the store. After the batch, it counts as that of `state`. */
+  /** The `StateSpec.version` that the stored state was written with. */
   readonly storedVersion: number;
-  /** For arrays that nothing needs once the batch is committed. */
+  /** Allocates arrays whose memory is used again once the batch is committed. */
   readonly allocate: Allocate;
   readonly warn: Warn;
   readonly tracer?: Tracer;
-  /** Of a running query: aborted when it is told to stop. */
+  readonly testHooks?: TestHooks;
+  /** Aborted when a running query is told to stop. */
   readonly stopping?: AbortSignal;
   /** Whether this operator or a later one makes a watermark that depends on the partition of each row. */
   readonly needsPartitions?: boolean;
-  /** In a group: whether an encoded key is this task's. */
+  /** In a group, whether an encoded key belongs to this task. */
   readonly ownsKey?: (key: Uint8Array) => boolean;
   reject(row: Reject): void;
-  /** Counts rows that are too far ahead of the clock to be believed. */
+  /** Reports how many rows are more than `maxAhead` ahead of the clock. */
   countFuture(rows: number): void;
-  /** For an operator with `fanOut`: the entries that this batch's rows have made or changed. */
+  /** An operator with `fanOut` reports how many entries of state this batch has made or changed. */
   countEntries?(entries: number): void;
-  /** For the operator with `watermark`. */
+  /** The operator with `watermark` reports the batch's times, from which the engine advances the watermark. */
   reportEventTimes(stats: EventTimeStats): void;
 }
 
 export interface WatermarkRule {
   readonly delay: number;
   readonly idleAfter: number | undefined;
-  /** How far ahead of the clock a time is believed. Absent where another task has judged that. */
+  /** A time further ahead of the clock does not move the watermark. Absent where another task has checked that. */
   readonly maxAhead?: number;
 }
 
-/** A stateful step, which may be several operators. A group has to bring the rows of each key together before it. */
+/** A stateful step, which may be several operators. A group shuffles rows by `key` before it. */
 export interface KeyedStep {
   readonly name: string;
-  /** Of the rows that enter it. */
+  /** The fields of the step's input. */
   readonly fields: readonly Field[];
   readonly key: readonly string[];
-  /** Whether it has keys before it has rows. */
   readonly hasInitialState: boolean;
 }
 
@@ -171,41 +188,41 @@ export type OperatorKind =
   | 'batchFunction'
   /** Calls a user's function with each key's rows and state. */
   | 'stateFunction'
-  /** Holds rows until the watermark passes them, for the operator after it. Its state is not by key. */
+  /** Holds rows for the next operator until the watermark passes them. Its state is not by key. */
   | 'sortBuffer'
   /** Emits a window once, when the watermark passes its end. */
   | 'finalWindow'
   /** Any other built-in operator with state by key. */
   | 'keyed';
 
-export interface Operator {
+export interface Operator<Metadata = Json> {
   readonly kind: OperatorKind;
-  /** On the first operator of such a step. */
+  /** Set by `Chain.addKeyed` on the first operator of a stateful step. */
   readonly keyedStep?: KeyedStep;
   readonly hasInitialState?: boolean;
-  /** For one that lets rows go out of their order: what takes its place before a stateful step, and restores that order. */
+  /** Where the output is out of order: operators that replace this one before a stateful step, and restore the order. */
   readonly inOrder?: { readonly operators: readonly Operator[]; readonly mayWaitForEver: boolean };
   readonly state?: StateSpec;
-  /** Makes it the source of the watermark for the operators after it. */
+  /** Makes this operator the source of the watermark for those after it. */
   readonly watermark?: WatermarkRule;
-  /** For one that has no watermark: the time column by whose newest value it lets keys expire. */
+  /** The time column whose newest value expires keys, where the operator has no watermark. */
   readonly expiresByNewest?: string;
-  /** Whether each rise of the watermark is worth a batch, even with no input. */
+  /** Whether each rise of the watermark needs a batch, even without input. */
   readonly followsWatermark?: boolean;
   /** The most entries of state that one row can make, where that is more than one. Batches are sized by it. */
   readonly fanOut?: number;
-  /** Said once, when a query starts. */
+  /** Logged once, when a query starts. */
   readonly warning?: string;
-  /** For one without state: what `why` says of a row that does not come out. */
+  /** What `millrace why` says of a row that a stateless operator drops. */
   readonly dropReason?: string;
-  /** Called once a batch, with or without rows. */
-  run(input: ColumnBatch, context: OperatorContext): ColumnBatch | Promise<ColumnBatch>;
-  /** Whether a batch with no input would have work for it. */
-  isDue?(store: StateStore, times: Times): boolean;
-  /** For one that holds rows: the watermark that the next operator may go by. */
-  outputWatermark?(store: StateStore, watermark: number): number;
-  /** By default a key is a row of state, and nothing is held. */
-  counts?(store: StateStore): { readonly stateRows: number; readonly heldRows: number };
-  /** Those that a drain would emit. */
-  openWindows?(store: StateStore): number;
+  /** Called once a batch, even with no rows. It must not change `input`. */
+  run(input: ColumnBatch, context: OperatorContext<Metadata>): ColumnBatch | Promise<ColumnBatch>;
+  /** Whether to run a batch without input, because a timer or an expiry is due. */
+  isDue?(store: StateStore<Metadata>, times: Times): boolean;
+  /** Holds back the watermark of later operators. Without it, rows that are emitted after a wait would be late there. */
+  outputWatermark?(store: StateStore<Metadata>, watermark: number): number;
+  /** For progress reports. By default each key is one row of state, and no rows are held. */
+  counts?(store: StateStore<Metadata>): { readonly stateRows: number; readonly heldRows: number };
+  /** The number of windows that a drain would emit. */
+  openWindows?(store: StateStore<Metadata>): number;
 }

@@ -13,7 +13,7 @@ import { type Aggregate, finishTotal, type Totals } from './windows/aggregates.j
 
 type Windows = Extract<Layout, { records: 'windows' }>;
 
-/** The bytes that a stored key has before its cells: a fixed window's start. */
+/** The number of bytes before a stored key's cells, which hold a fixed window's start. */
 export function keyPrefix(layout: Layout): number {
   return layout.records === 'windows' && layout.size !== undefined ? 8 : 0;
 }
@@ -26,17 +26,18 @@ export function describeKey(layout: Layout, key: ByteReader): unknown {
   return cells;
 }
 
-/** A key's state as a person would want to see it. It takes no job, so a checkpoint alone can show it. */
+/** Decodes a key and its state for display. It needs only the checkpoint, not the job. */
 export function describeEntry(layout: Layout, store: StateStore, slot: Slot): { key: unknown; value: unknown } {
   return { key: describeKey(layout, store.key(slot)), value: describeValue(layout, store, slot) };
 }
 
-/** Those of a user's function, earliest first. */
+/** The timers that a state function has set for a key, earliest first. */
 export function describeTimers(layout: Layout, store: StateStore, slot: Slot): number[] {
   const timers: number[] = [];
   if (layout.records !== 'group state' && layout.records !== 'named state') return timers;
-  const program = opened(layout, store.read(slot) as ByteReader);
-  for (let at = program.timerAfter(-NEVER); at < NEVER; at = program.timerAfter(at)) timers.push(at - setBackOf(store));
+  const processor = openProcessor(layout, store.read(slot) as ByteReader);
+  for (let at = processor.timerAfter(-NEVER); at < NEVER; at = processor.timerAfter(at))
+    timers.push(at - setBackOf(store));
   return timers;
 }
 
@@ -58,7 +59,7 @@ function describeValue(layout: Layout, store: StateStore, slot: Slot): unknown {
       return describeWindow(layout, start, start + layout.size, readValue(record) as Totals);
     }
     default:
-      return opened(layout, record).describe();
+      return openProcessor(layout, record).describe();
   }
 }
 
@@ -67,14 +68,14 @@ function describeWindow(layout: Windows, windowStart: number, windowEnd: number,
   return { windowStart, windowEnd, ...Object.fromEntries(finished) };
 }
 
-function opened({ records }: Layout, record: ByteReader): KeyedProcessor {
+function openProcessor({ records }: Layout, record: ByteReader): KeyedProcessor {
   const nothing = (): undefined => undefined;
-  const moment = newCallContext(undefined, 0);
-  const program =
+  const call = newCallContext(undefined, 0);
+  const processor =
     records === 'group state'
-      ? new GroupStateProcessor(nothing, false, moment)
-      : new TransformProcessor({ onRows: nothing }, moment);
+      ? new GroupStateProcessor(nothing, false, call)
+      : new TransformProcessor({ onRows: nothing }, call);
   record.skip(8);
-  program.open(undefined, record);
-  return program;
+  processor.open(undefined, record);
+  return processor;
 }

@@ -4,11 +4,10 @@ import { originText, type RowOrigin } from '../columns/batch.js';
 export const ON_ERROR = ['fail', 'reject'] as const;
 export type OnError = (typeof ON_ERROR)[number];
 
-interface Call {
-  /** The method that was given the function. */
+interface FailedCall {
+  /** The name of the stream's method that was given the function. */
   readonly step: string;
   readonly batchId: number;
-  /** As it is shown. */
   readonly key?: string;
   readonly origin?: RowOrigin;
 }
@@ -32,8 +31,8 @@ export class FunctionError extends MillraceError {
   }
 }
 
-/** Says where a user's function failed. An error of ours keeps its code. */
-export function functionFailed(error: unknown, { step, batchId, key, origin }: Call): FunctionError {
+/** Adds to an error of a user's function where it happened. A MillraceError keeps its code. */
+export function functionFailed(error: unknown, { step, batchId, key, origin }: FailedCall): FunctionError {
   const forKey = key === undefined ? '' : ` for key ${key}`;
   const describe: DescribeFault = (textOf) =>
     `The function of ${step} failed${forKey} in batch ${batchId}${origin ? `, at ${textOf(origin)}` : ''}: ${messageOf(error)}`;

@@ -7,7 +7,7 @@ import type { Watermark } from './watermark.js';
 export type Clock = 'event' | 'processing';
 export const CLOCKS: readonly Clock[] = ['event', 'processing'];
 
-/** What every stateful operator is told. */
+/** The options that every stateful operator has. */
 export interface Keyed {
   readonly name: string | undefined;
   readonly key: readonly Field[];
@@ -24,14 +24,17 @@ export function storedFields(fields: readonly Field[]): StoredField[] {
   return fields.map(({ name, type, logical }) => ({ name, type, ...(logical && { logical }) }));
 }
 
-/** A layout, but for its key. */
-type Records<Each = Layout> = Each extends Layout ? Omit<Each, 'key'> : never;
+/** A `Layout` without its key. */
+type RecordLayout<Variant = Layout> = Variant extends Layout ? Omit<Variant, 'key'> : never;
 
-/** By default, state is named by its operator's kind and key. */
+/**
+ * The default name and the traits, such as `"usr" (string)` and `none`, are part of the checkpoint format, as are the
+ * `kind` and the `traits` that callers pass. With other wording, a job would be refused its own checkpoint.
+ */
 export function stateSpec(
   kind: string,
   { name, key, time }: Keyed,
-  records: Records,
+  records: RecordLayout,
   traits: StateSpec['traits'] = {},
 ): StateSpec {
   return {

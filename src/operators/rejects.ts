@@ -1,5 +1,4 @@
-import { isoText } from '../base/time.js';
-import { type ColumnBatch, type RowOrigin, timesOf } from '../columns/batch.js';
+import type { ColumnBatch, RowOrigin } from '../columns/batch.js';
 import type { Reject, RejectKind } from '../contracts/context.js';
 import type { OperatorContext } from '../contracts/operator.js';
 import { jsonLine } from '../formats/json/write.js';
@@ -12,7 +11,7 @@ interface Rejection<Cause> {
   lineOf?: (row: number) => string;
 }
 
-/** A whole batch may be rejected, so a row's texts are made only as they are written. It is valid as long as its batch. */
+/** A whole batch may be rejected, so a row's texts are made only when read. It is valid only during its batch. */
 class RejectedRow<Cause> implements Reject {
   constructor(
     private readonly rejection: Rejection<Cause>,
@@ -42,27 +41,13 @@ class RejectedRow<Cause> implements Reject {
   }
 }
 
-type Rejecter<Cause> = (row: number, cause: Cause) => void;
-
-/** Sets rows of `rows` aside, each with its reason. */
-export function rowRejecter(kind: RejectKind, rows: ColumnBatch, context: OperatorContext): Rejecter<string> {
-  const rejection: Rejection<string> = { kind, rows, explain: (reason) => reason };
-  return (row, reason) => context.reject(new RejectedRow(rejection, row, reason));
-}
-
-/** Sets rows aside as late, each with the time that `leader` had reached. */
-export function lateRejecter(
+/** Gives a function that rejects a row of `rows`. `explain` later turns its cause into the reason. */
+export function rowRejecter<Cause>(
+  kind: RejectKind,
   rows: ColumnBatch,
-  time: string | undefined,
-  leader: 'the watermark' | 'its key',
   context: OperatorContext,
-): Rejecter<number> {
-  const times = timesOf(rows, time) as Float64Array;
-  const limits = new Map<number, string>();
-  const explain = (reached: number, row: number): string => {
-    if (!limits.has(reached)) limits.set(reached, `${leader} had reached ${isoText(reached)}`);
-    return `its time is ${isoText(times[row])}, and ${limits.get(reached)}`;
-  };
-  const rejection: Rejection<number> = { kind: 'late', rows, explain };
-  return (row, reached) => context.reject(new RejectedRow(rejection, row, reached));
+  explain: Rejection<Cause>['explain'] = String,
+): (row: number, cause: Cause) => void {
+  const rejection: Rejection<Cause> = { kind, rows, explain };
+  return (row, cause) => context.reject(new RejectedRow(rejection, row, cause));
 }

@@ -7,26 +7,26 @@ import { concatBatches, rowNumbers, sliceRows, slicesOf, takeRows } from '../col
 import { sortRowsByTime } from '../columns/sort.js';
 import { widthOf } from '../columns/sparse.js';
 import type { Operator, Slot, StateSpec, StateStore } from '../contracts/operator.js';
-import { type HeldField, heldFields } from './stored-rows.js';
-import { dropLate } from './watermark.js';
+import { dropLate } from './late-rows.js';
+import type { SortBufferMetadata } from './metadata.js';
+import { heldFields } from './stored-rows.js';
 
-// A segment that the watermark cuts is written again, so this bounds the cost of releasing a few rows.
+// A segment that the watermark cuts is written again, so its size bounds the cost of releasing a few rows.
 const SEGMENT_ROWS = 8192;
 
-type OperatorMetadata = { readonly segments: number; readonly rows: number; readonly held?: readonly HeldField[] };
-
-function metadataOf(store: StateStore): OperatorMetadata {
-  return (store.operatorMetadata as OperatorMetadata | undefined) ?? { segments: 0, rows: 0 };
+function metadataOf(store: StateStore<SortBufferMetadata>): SortBufferMetadata {
+  return store.operatorMetadata ?? { segments: 0, rows: 0 };
 }
 
 /**
- * Holds rows until the watermark passes them, and releases them in order of time, with ties in order of arrival.
- * They are kept as columns, in numbered segments that are sorted and are due at their first row.
- * With `dropsLate` off, a row behind the watermark is released at once, for the next operator to judge.
+ * Holds rows until the watermark passes them, and releases them by time, with ties in order of arrival. A record is a
+ * sorted segment of rows, keyed by its number and due at its first row. Unless the buffer `dropsLate`, a row behind the
+ * watermark is released at once, for the next operator to judge.
  */
-export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boolean): Operator {
+export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boolean): Operator<SortBufferMetadata> {
   return {
     kind: 'sortBuffer',
+    // The name and the traits are part of the checkpoint format.
     state: {
       name: `${owner.name}/held`,
       traits: { kind: 'held rows', 'event time': quote(time) },
@@ -41,7 +41,7 @@ export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boole
       const { store, times } = context;
       const held = heldFields(store.size > 0 ? metadataOf(store).held : undefined, input.fields);
       const limit = times.draining ? NEVER : times.evictionWatermark;
-      const timely = dropsLate ? dropLate(input, time, context, (each) => each < times.lateEventsWatermark) : input;
+      const timely = dropsLate ? dropLate(input, time, context, (at) => at < times.lateEventsWatermark) : input;
       const due = Array.from(await store.loadDue(limit, false), (slot) => ({
         slot,
         number: store.key(slot).float64(),
@@ -50,12 +50,13 @@ export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boole
         .sort((a, b) => a.number - b.number)
         .map(({ slot }) => {
           const [ready, rest] = splitAt(unpackBatch(store.read(slot) as ByteReader), time, limit);
-          keep(store, slot, rest, time);
+          writeSegment(store, slot, rest, time);
           return ready;
         });
       const [ready, rest] = splitAt(sortByTime(timely, time), time, limit);
       let { segments, rows } = metadataOf(store);
-      for (const segment of slicesOf(rest, SEGMENT_ROWS)) keep(store, await slotOf(store, segments++), segment, time);
+      for (const segment of slicesOf(rest, SEGMENT_ROWS))
+        writeSegment(store, await slotOf(store, segments++), segment, time);
       rows += rest.length - released.reduce((sum, part) => sum + part.length, 0);
       store.operatorMetadata = { segments, rows, held };
       return released.length === 0 ? ready : sortByTime(concatBatches(input.fields, [...released, ready]), time);
@@ -66,14 +67,14 @@ export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boole
 export function sortByTime(batch: ColumnBatch, time: string | undefined): ColumnBatch {
   if (time === undefined) return batch;
   const { values, nanos } = columnNamed(batch, time) as NumberColumn;
-  if (!nanos && values.every((each, row) => row === 0 || values[row - 1] <= each)) return batch;
+  if (!nanos && values.every((at, row) => row === 0 || values[row - 1] <= at)) return batch;
   const order = rowNumbers(batch.length);
   sortRowsByTime(batch, time, order);
   return takeRows(batch, order);
 }
 
 function splitAt(sorted: ColumnBatch, time: string, limit: number): [ColumnBatch, ColumnBatch] {
-  const cut = (timesOf(sorted, time) as Float64Array).findLastIndex((each) => each < limit) + 1;
+  const cut = timesOf(sorted, time).findLastIndex((at) => at < limit) + 1;
   return [sliceRows(sorted, 0, cut), sliceRows(sorted, cut, sorted.length)];
 }
 
@@ -83,11 +84,11 @@ async function slotOf(store: StateStore, segment: number): Promise<Slot> {
   return (await store.load({ data: key.data, ends: Uint32Array.of(8) }))[0];
 }
 
-function keep(store: StateStore, slot: Slot, rows: ColumnBatch, time: string): void {
+function writeSegment(store: StateStore, slot: Slot, rows: ColumnBatch, time: string): void {
   if (rows.length === 0) return store.remove(slot);
   const record = new ByteWriter(1024 + Math.ceil(rows.length * 16 * widthOf(rows.fields)));
-  // Joining gives the rows a dictionary of their own.
+  // Concatenating gives the rows a dictionary with only their own strings.
   packBatch(record, concatBatches(rows.fields, [rows]));
   store.write(slot, record);
-  store.due.set(slot, (timesOf(rows, time) as Float64Array)[0]);
+  store.due.set(slot, timesOf(rows, time)[0]);
 }

@@ -10,14 +10,14 @@ import { functionFailed, type OnError } from './failure.js';
 import { partitionOf, splitByPartition } from './partitions.js';
 import { rowRejecter } from './rejects.js';
 
-/** A user's function of one row, and what becomes of a row for which it throws or returns what does not fit. */
+/** A user's function of one row. `onError` applies where it throws, or returns what does not fit the schema. */
 export interface RowFunction {
   readonly call: (row: AnyRow) => unknown;
   readonly onError: OnError;
 }
 
-/** Gives 1 for each row that `visit` has got through, or nothing if that is all. `out` keeps nothing of the others. */
-function eachRow(
+/** Returns 1 for each row that `visit` did not fail on, or undefined if none failed. A failed row's output is undone. */
+function forEachRow(
   { step, onError, out }: { readonly step: string; readonly onError: OnError; readonly out?: RowWriter },
   input: ColumnBatch,
   context: OperatorContext,
@@ -47,7 +47,7 @@ export function filter({ call, onError }: RowFunction): Operator {
     kind: 'rowFunction',
     run(input, context) {
       const kept = new Uint8Array(input.length);
-      eachRow({ step: 'filter', onError }, input, context, (row, index) => {
+      forEachRow({ step: 'filter', onError }, input, context, (row, index) => {
         const result = call(row);
         if (result instanceof Promise) throw wrongResult(result, 'true or false');
         kept[index] = result ? 1 : 0;
@@ -62,7 +62,7 @@ export function map(fields: readonly Field[], { call, onError }: RowFunction): O
     kind: 'rowFunction',
     run(input, context) {
       const out = new RowWriter(fields);
-      const passed = eachRow({ step: 'map', onError, out }, input, context, (row) => out.add(call(row)));
+      const passed = forEachRow({ step: 'map', onError, out }, input, context, (row) => out.add(call(row)));
       return { ...out.finish(), originOf: passed ? originsOf(input, flaggedRows(passed)) : input.originOf };
     },
   };
@@ -74,7 +74,7 @@ export function flatMap(fields: readonly Field[], { call, onError }: RowFunction
     run(input, context) {
       const out = new RowWriter(fields);
       const origins: number[] = [];
-      eachRow({ step: 'flatMap', onError, out }, input, context, (row, index) => {
+      forEachRow({ step: 'flatMap', onError, out }, input, context, (row, index) => {
         out.addAll(call(row));
         while (origins.length < out.length) origins.push(index);
       });
@@ -87,7 +87,7 @@ function originsOf({ originOf }: ColumnBatch, origins: ArrayLike<number>): Colum
   return originOf && ((row) => originOf(origins[row]));
 }
 
-/** `fields` are those of the result: the input's, with the `added` ones after them or in their place. */
+/** `fields` are those of the output: the input's, extended or replaced by the `added` ones. */
 export function withColumns(
   fields: readonly Field[],
   added: readonly Field[],
@@ -98,7 +98,7 @@ export function withColumns(
     kind: 'rowFunction',
     run(input, context) {
       const out = new RowWriter(added);
-      const passed = eachRow({ step: 'withColumns', onError, out }, input, context, (row) => out.add(call(row)));
+      const passed = forEachRow({ step: 'withColumns', onError, out }, input, context, (row) => out.add(call(row)));
       const kept = passed ? takeRows(input, flaggedRows(passed)) : input;
       const extra = out.finish();
       return {
@@ -142,7 +142,7 @@ export function mapBatch(fields: readonly Field[], transform: (rows: AnyRow[]) =
   };
 }
 
-/** Rejects the rows that have no event time, since nothing says where they belong. */
+/** Rejects the rows whose event time is null, since they cannot be ordered or put into a window. */
 export function requireTime(column: string): Operator {
   return {
     kind: 'stateless',
@@ -150,7 +150,7 @@ export function requireTime(column: string): Operator {
       const { valid } = columnNamed(input, column);
       if (!valid) return input;
       const reject = rowRejecter('unreadable', input, context);
-      for (const row of rowsWhere(input.length, (each) => !valid[each]))
+      for (const row of rowsWhere(input.length, (index) => !valid[index]))
         reject(row, `its event time, column ${quote(column)}, is null`);
       return takeRows(input, flaggedRows(valid));
     },

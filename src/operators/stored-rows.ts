@@ -6,22 +6,23 @@ import { type AnyRow, RowReader, TextReader } from '../columns/row-reader.js';
 import { ColumnWriter, RowWriter } from '../columns/row-writer.js';
 import { fieldsOf } from '../columns/schema.js';
 import { sparseCellsOf, sparseColumn } from '../columns/sparse.js';
+import type { HeldField } from './metadata.js';
 
-// An operator that keeps rows or values of its own sees JSON as its text, which parsing could round.
-const asText = new WeakMap<readonly Field[], readonly Field[]>();
+// Rows that are kept in state have their JSON columns as text, since parsing could round a number.
+const textFieldCache = new WeakMap<readonly Field[], readonly Field[]>();
 
-/** Those that are not sparse. */
+/** The fields that are not sparse, with JSON as strings. */
 function textFields(fields: readonly Field[]): readonly Field[] {
-  const known = asText.get(fields) ?? fields.filter(({ sparse }) => !sparse).map(asTextField);
-  asText.set(fields, known);
-  return known;
+  const dense = textFieldCache.get(fields) ?? fields.filter(({ sparse }) => !sparse).map(asTextField);
+  textFieldCache.set(fields, dense);
+  return dense;
 }
 
 function asTextField(field: Field): Field {
   return field.type === 'json' ? { ...field, type: 'string' } : field;
 }
 
-/** Gives a function that makes a row. It has only those sparse fields that are not null. */
+/** Gives a function that reads a row as an object, with no loss of precision. Null sparse fields are left out. */
 export function exactReader(batch: ColumnBatch): (row: number) => AnyRow {
   const full = batch.columns.filter((_, i) => !batch.fields[i].sparse);
   const reader = new RowReader({ ...batch, fields: textFields(batch.fields), columns: full });
@@ -38,15 +39,15 @@ export function exactReader(batch: ColumnBatch): (row: number) => AnyRow {
   };
 }
 
-/** A time that its double falls short of becomes a pair, as `ColumnWriter` takes it. */
+/** A time with more digits than its double becomes the pair [milliseconds, nanos], which `ColumnWriter` accepts. */
 function withNanos({ fields, columns }: ColumnBatch, reader: RowReader): (row: number) => AnyRow {
-  const exact = fields.flatMap(({ name }, i) => {
+  const withFraction = fields.flatMap(({ name }, i) => {
     const nanos = nanosIn(columns[i]);
     return nanos ? [{ name, nanos }] : [];
   });
   return (row) => {
     const cells = reader.row(row);
-    for (const { name, nanos } of exact)
+    for (const { name, nanos } of withFraction)
       if (nanos[row] !== 0 && cells[name] !== null) cells[name] = [cells[name], nanos[row]];
     return cells;
   };
@@ -58,9 +59,9 @@ function valueReader(column: Column): (row: number) => unknown {
   return (row) => text.read(column.values[row]);
 }
 
-/** Takes rows as `exactReader` gives them. */
+/** Builds a batch from rows in the form that `exactReader` gives. */
 export class ExactWriter {
-  /** Of the fields that are not sparse. */
+  /** Writes the fields that are not sparse. */
   readonly rows: RowWriter;
   private readonly sparse = new Map<string, { readonly rows: number[]; readonly values: unknown[] }>();
   private count = 0;
@@ -100,11 +101,9 @@ function columnOf(field: Field, values: readonly unknown[]): Column {
   return writer.finish(values.length);
 }
 
-export type HeldField = Pick<Field, 'name' | 'type' | 'nullable' | 'logical'>;
-
 /**
- * What is known of the columns of all held rows, once rows with `fields` join those that had `held`. A job that its
- * held rows do not fit is refused now, while the change can still be undone, and not when they are released.
+ * The columns of all held rows, once rows with `fields` join those that had `held`. A changed job that its held rows do
+ * not fit is refused now, while the change can be undone, and not when they are released.
  */
 export function heldFields(held: readonly HeldField[] | undefined, fields: readonly Field[]): HeldField[] {
   if (held) checkHeldFields(held, fields);
@@ -128,11 +127,11 @@ export function findMisfit(
 }
 
 function checkHeldFields(held: readonly HeldField[], fields: readonly Field[]): void {
-  const misfit = findMisfit(held, fields);
-  if (!misfit) return;
+  const mismatch = findMisfit(held, fields);
+  if (!mismatch) return;
   throw new MillraceError(
     'CHECKPOINT_MISMATCH',
-    `The checkpoint holds rows that are still to be released, and that have no ${typeName(misfit)} for column ${quote(misfit.name)}.\n` +
+    `The checkpoint holds rows that are still to be released, and that have no ${typeName(mismatch)} for column ${quote(mismatch.name)}.\n` +
       'Undo the change to that column, or make a new column .nullable().',
   );
 }

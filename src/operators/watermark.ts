@@ -1,55 +1,31 @@
 import { plural } from '../base/text.js';
 import { isoText, NEVER, surveyTimes } from '../base/time.js';
-import { type ColumnBatch, originPrefix, originText, timesOf } from '../columns/batch.js';
-import { flaggedRows, takeRows } from '../columns/reshape.js';
-import type { EventTimeStats, Operator, OperatorContext, Times, WatermarkRule } from '../contracts/operator.js';
-import { lateRejecter } from './rejects.js';
+import { type ColumnBatch, originPrefix, timesOf } from '../columns/batch.js';
+import type { EventTimeStats, Operator, OperatorContext, WatermarkRule } from '../contracts/operator.js';
 
 export const DEFAULT_MAX_AHEAD = 60_000;
 
-export interface Watermark extends WatermarkRule {
-  readonly maxAhead: number;
-}
-
-/** For an operator that stores times of the steady clock, so that they can be shown without the job. */
-export function noteSetBack({ store, times: { setBack } }: OperatorContext): void {
-  if (setBack > 0) store.operatorMetadata = { ...(store.operatorMetadata as object), setBack };
-}
-
-/** Spark's watermark starts at 1970. Our own operators have none until they have seen a row. */
-export function sparkTime(watermark: number): number {
-  return Math.max(0, watermark);
-}
-
-/** Spark's rule, unless rows that were exactly at the watermark have been held until now. */
-export function isLateForSpark(time: number, { lateEventsWatermark, upstreamBuffers }: Times): boolean {
-  return upstreamBuffers ? time < lateEventsWatermark : time <= sparkTime(lateEventsWatermark);
-}
-
-/** Whether what ends exactly at the watermark is due. It is not while a row at that very time may still be released. */
-export function closesAtWatermark({ upstreamBuffers }: Times): boolean {
-  return !upstreamBuffers;
-}
+export type Watermark = Required<WatermarkRule>;
 
 export function withWatermark(column: string, watermark: Watermark): Operator {
   return {
     kind: 'stateless',
     watermark,
     run(input, context) {
-      const newest = newestBelievable(input, column, watermark.maxAhead, context);
+      const newest = newestEventTime(input, column, watermark.maxAhead, context);
       context.reportEventTimes({ newest, ...statsByPartition(input, column, watermark.maxAhead, context) });
       return input;
     },
   };
 }
 
-/** A watermark without delay that the user has not asked for, and so does not count or warn of times in the future. */
+/** A watermark without delay that a group adds. The user did not ask for it, so it is silent about future times. */
 export function silentWatermark(column: string): Operator {
   return {
     kind: 'stateless',
     watermark: { delay: 0, idleAfter: undefined, maxAhead: DEFAULT_MAX_AHEAD },
     run(input, context) {
-      const { newest } = surveyTimes(timesOf(input, column) as Float64Array, context.times.clock + DEFAULT_MAX_AHEAD);
+      const { newest } = surveyTimes(timesOf(input, column), context.times.clock + DEFAULT_MAX_AHEAD);
       context.reportEventTimes({ newest, ...statsByPartition(input, column, DEFAULT_MAX_AHEAD, context) });
       return input;
     },
@@ -63,7 +39,7 @@ function statsByPartition(
   { needsPartitions, times: { clock } }: OperatorContext,
 ): Omit<EventTimeStats, 'newest'> {
   if (!needsPartitions) return {};
-  const times = timesOf(input, column) as Float64Array;
+  const times = timesOf(input, column);
   const newestByPartition = new Map<string, number>();
   let oldest = NEVER;
   let newest = -NEVER;
@@ -79,14 +55,14 @@ function statsByPartition(
   return { newestByPartition, unknownOrigin: oldest <= newest ? { oldest, newest } : undefined };
 }
 
-/** The newest time of a batch, leaving out those so far ahead of the clock that they would make all others late. */
-export function newestBelievable(
+/** The newest time of a batch. Times over `maxAhead` ahead of the clock would make all others late, and only warn. */
+export function newestEventTime(
   input: ColumnBatch,
   column: string,
   maxAhead: number,
   context: OperatorContext,
 ): number {
-  const times = timesOf(input, column) as Float64Array;
+  const times = timesOf(input, column);
   const { newest, future, example } = surveyTimes(times, context.times.clock + maxAhead);
   if (future === 0) return newest;
   const origin = input.originOf?.(example);
@@ -98,54 +74,4 @@ export function newestBelievable(
   context.countFuture(future);
   context.warn(topic, `${row} ${rest} Rows further ahead than maxAhead are processed, but do not move time on.`);
   return newest;
-}
-
-function oldestOf(times: Float64Array): number {
-  let oldest = times[0];
-  for (let row = 1; row < times.length; row++) if (times[row] < oldest) oldest = times[row];
-  return oldest;
-}
-
-/** The rows that are not late for the watermark. The others are set aside. No late time is after one that is not. */
-export function dropLate(
-  input: ColumnBatch,
-  column: string | undefined,
-  context: OperatorContext,
-  isLate: (time: number) => boolean,
-): ColumnBatch {
-  const times = timesOf(input, column) as Float64Array;
-  if (times.length === 0 || !isLate(oldestOf(times))) return input;
-  const reject = lateRejecter(input, column, 'the watermark', context);
-  const { lateEventsWatermark } = context.times;
-  const reached = Number.isFinite(lateEventsWatermark) ? lateEventsWatermark : 0;
-  const timely = new Uint8Array(input.length).fill(1);
-  for (let row = 0; row < input.length; row++) {
-    if (!isLate(times[row])) continue;
-    timely[row] = 0;
-    reject(row, reached);
-  }
-  return takeRows(input, flaggedRows(timely));
-}
-
-const PROCESSED_ANYWAY =
-  'Such rows are processed as they come. To wait for them, use --watermark (withWatermark, and ordered for a state function).';
-
-/** Counts the rows that came behind their key's newest, where no watermark waits for them. */
-export class Disorder {
-  private count = 0;
-  private example = 0;
-
-  note(row: number): void {
-    this.count++;
-    this.example = row;
-  }
-
-  report(input: ColumnBatch, { warn, batchId }: OperatorContext, outcome = PROCESSED_ANYWAY): void {
-    if (this.count === 0) return;
-    const origin = input.originOf?.(this.example);
-    warn(
-      'behind',
-      `In batch ${batchId}, ${plural(this.count, 'row')} came after a newer row of the same key${origin ? `, one at ${originText(origin)}` : ''}. ${outcome}`,
-    );
-  }
 }

@@ -24,10 +24,10 @@ export function optionalDuration(duration: unknown, option: string): number | un
   return duration === undefined ? undefined : parseDuration(duration, option);
 }
 
-/** The steps of a stream so far, without their types: what the typed builder and the command line both add to. */
+/** The steps of a stream so far, without their types. The typed builder, SQL and the command line all add to one. */
 export class Chain {
   readonly fields: readonly Field[];
-  readonly operators: readonly Operator[];
+  readonly operators: readonly Operator[] = [];
   /** The event-time column. */
   readonly time: string | undefined;
   readonly watermark: Watermark | undefined;
@@ -35,25 +35,13 @@ export class Chain {
   readonly firstKey: readonly string[] | undefined;
   /** The first event-time column. */
   readonly firstTime: string | undefined;
-  /** The columns that got new values before there was an event time. The source's values say nothing of their order. */
-  readonly recomputed: readonly string[];
+  /** The columns that got new values before there was an event time. The source cannot be sorted by such a column. */
+  readonly recomputed: readonly string[] = [];
 
-  constructor({
-    fields,
-    operators = [],
-    time,
-    watermark,
-    firstKey,
-    firstTime = time,
-    recomputed = [],
-  }: Pick<Chain, 'fields'> & Partial<Chain>) {
-    this.fields = fields;
-    this.operators = operators;
-    this.time = time;
-    this.watermark = watermark;
-    this.firstKey = firstKey;
-    this.firstTime = firstTime;
-    this.recomputed = recomputed;
+  constructor(parts: Pick<Chain, 'fields'> & Partial<Chain>) {
+    Object.assign(this, parts);
+    this.fields = parts.fields;
+    this.firstTime ??= parts.time;
   }
 
   fieldsNamed(names: Columns | undefined, where: string): Field[] {
@@ -64,7 +52,7 @@ export class Chain {
     return list.map((name) => fieldNamed(this.fields, name, where));
   }
 
-  /** The event time lasts as long as its column does. */
+  /** Adds operators whose output has `fields`. The event time is lost if its column is not among those. */
   add(added: Operator | readonly Operator[], fields = this.fields): Chain {
     const operators = [...this.operators, ...toList(added)];
     const twice = repeated(operators.flatMap(({ state }) => state?.name ?? [])).at(-1);
@@ -78,7 +66,7 @@ export class Chain {
     return new Chain({ ...this, fields, operators, time: keepsTime ? this.time : undefined });
   }
 
-  recomputing(fields: readonly Field[]): Chain {
+  markRecomputed(fields: readonly Field[]): Chain {
     const recomputed = [...this.recomputed, ...namesOf(fields)];
     return this.firstTime === undefined ? new Chain({ ...this, recomputed }) : this;
   }
@@ -106,7 +94,7 @@ export class Chain {
       maxAhead: optionalDuration(options.maxAhead, 'maxAhead') ?? DEFAULT_MAX_AHEAD,
     };
     return new Chain({
-      ...this.withEventTime(column, 'withWatermark').timed().add(withWatermark(column, watermark)),
+      ...this.withEventTime(column, 'withWatermark').rejectNullTimes().add(withWatermark(column, watermark)),
       watermark,
     });
   }
@@ -115,13 +103,13 @@ export class Chain {
   addKeyed(
     key: readonly Field[],
     name: string | undefined,
-    make: (keyed: Keyed) => Operator | readonly Operator[],
+    create: (keyed: Keyed) => Operator | readonly Operator[],
     fields = this.fields,
   ): Chain {
     if (name !== undefined) checkText('name', name);
     const { time } = this;
     const watermark = time === undefined ? undefined : this.watermark;
-    const [first, ...others] = toList(make({ name, key, time, watermark }));
+    const [first, ...others] = toList(create({ name, key, time, watermark }));
     const { state, hasInitialState = false } = others.at(-1) ?? first;
     const keyedStep: KeyedStep = {
       name: (state as StateSpec).name,
@@ -130,8 +118,8 @@ export class Chain {
       hasInitialState,
     };
     return new Chain({
-      ...this.orderedFor(first)
-        .timed()
+      ...this.restoreOrderFor(first)
+        .rejectNullTimes()
         .add([{ ...first, keyedStep }, ...others], fields),
       firstKey: this.firstKey ?? namesOf(key),
     });
@@ -156,10 +144,10 @@ export class Chain {
   }
 
   /**
-   * Has earlier steps give their rows in order, or what `next` makes of them would depend on the cut into batches. A
-   * wait that may never end is left out, unless `next` waits for the same watermark anyway.
+   * Makes earlier steps emit their rows in order, or the result of `next` would depend on batch sizes. A sort that may
+   * wait for ever is left out, unless `next` waits for the same watermark anyway.
    */
-  private orderedFor(next: Operator): Chain {
+  private restoreOrderFor(next: Operator): Chain {
     const waits = next.kind === 'sortBuffer' || next.kind === 'finalWindow';
     const operators = this.operators.flatMap((operator) => {
       const { inOrder, keyedStep } = operator;
@@ -169,7 +157,7 @@ export class Chain {
     return new Chain({ ...this, operators });
   }
 
-  private timed(): Chain {
+  private rejectNullTimes(): Chain {
     const { time } = this;
     return time !== undefined && fieldNamed(this.fields, time, 'time').nullable ? this.add(requireTime(time)) : this;
   }

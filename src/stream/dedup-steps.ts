@@ -6,7 +6,7 @@ import { NEVER } from '../base/time.js';
 import { type Field, fieldNamed, namesOf } from '../columns/batch.js';
 import { typeName } from '../columns/logical-types.js';
 import { deduplicate } from '../operators/dedup/deduplicate.js';
-import { dropUnchanged, dropUnread } from '../operators/dedup/drop-unchanged.js';
+import { dropAllNull, dropUnchanged } from '../operators/dedup/drop-unchanged.js';
 import { CLOCKS, type Clock } from '../operators/keyed.js';
 import { type Chain, type Columns, optionalDuration } from './chain.js';
 
@@ -18,13 +18,13 @@ export interface DropUnchangedOptions<Name extends string = string> {
   readonly tolerance?: number | { readonly [Column in Name]?: number };
   /** Keeps an unchanged row once this much time has passed since the last kept one. */
   readonly heartbeat?: Duration;
-  /** Takes a null as no reading: that column is not compared, and its last value stands. */
+  /** Treats a null as no reading: that column is not compared, and its last value stays. */
   readonly ignoreNulls?: boolean;
   readonly name?: string;
 }
 
 export interface DeduplicateOptions<Name extends string = string, Flag extends string = string> {
-  /** Without a key, whole rows are compared. A row in which all its columns are null is kept. */
+  /** Without a key, whole rows are compared. A row whose key columns are all null is always kept. */
   readonly key?: Columns<Name>;
   /** A row is a duplicate if it comes less than this after its key's first. By default, for ever. */
   readonly within?: Duration;
@@ -51,7 +51,7 @@ export function addDropUnchanged(chain: Chain, options: DropUnchangedOptions): C
   const heartbeat = optionalDuration(options.heartbeat, 'heartbeat');
   const tolerances = tolerancesOf(options.tolerance, value);
   const key = chain.fieldsNamed(options.key, 'The key of dropUnchanged');
-  const readings = ignoreNulls ? chain.add(dropUnread(namesOf(value))) : chain;
+  const readings = ignoreNulls ? chain.add(dropAllNull(namesOf(value))) : chain;
   return readings.addKeyed(key, options.name, (keyed) =>
     dropUnchanged({ ...keyed, value, tolerances, heartbeat, ignoreNulls }),
   );

@@ -19,13 +19,13 @@ export interface WriteOptions {
   readonly trigger?: Duration | 'availableNow' | 'drain';
   /** A folder or `s3://bucket/prefix`. By default `<dir>_checkpoint`, after the first file sink. With neither, nothing is kept. */
   readonly checkpoint?: string;
-  /** The folder for rows that are set aside. By default `<dir>_rejected`, or else inside the checkpoint. */
+  /** The folder for rejected rows. By default `<dir>_rejected`, or else inside the checkpoint. */
   readonly rejected?: string;
   /** Names the query in its warnings, and the consumer group that shows its Kafka offsets. */
   readonly name?: string;
   /** The most rows in a batch, a million by default. */
   readonly batchRows?: number;
-  /** Stops at a row that would be set aside. */
+  /** Fails at the first row that would be rejected. */
   readonly strict?: boolean;
   /** `'disk'` is for state that is larger than memory, and needs the package lmdb. It may change between runs. */
   readonly stateStore?: 'memory' | 'disk';
@@ -48,17 +48,14 @@ export type LaunchOptions = Partial<
 
 /** A description of a query, which does nothing until it is started. */
 export class Job<In = unknown, Out = unknown> {
-  /** For the compiler alone: absent at run time. */
+  /** Carries the row types for the compiler. It is absent at run time. */
   declare readonly phantom?: { input: In; output: Out };
-  /** @internal */
-  readonly plan: QueryPlan;
-  private readonly launcher: Launch;
 
   /** @internal */
-  constructor(plan: QueryPlan, launcher: Launch) {
-    this.plan = plan;
-    this.launcher = launcher;
-  }
+  constructor(
+    /** @internal */ readonly plan: QueryPlan,
+    private readonly launcher: Launch,
+  ) {}
 
   /** Recovers from the checkpoint, and starts the query. SIGINT and SIGTERM then stop it cleanly. */
   start(): Promise<Query<Out>> {
@@ -75,7 +72,7 @@ export class Job<In = unknown, Out = unknown> {
 export type StreamPlan = Pick<QueryPlan, 'source' | 'schema' | 'graphFor'>;
 
 export function planQuery(
-  flow: StreamPlan,
+  stream: StreamPlan,
   targets: Sink<never> | readonly Sink<never>[],
   options: WriteOptions,
 ): QueryPlan {
@@ -110,7 +107,7 @@ export function planQuery(
   }
   const sinks = list.map((sink) => sink.target);
   const folders = sinks.flatMap((sink) => sink.folder ?? []);
-  const checkpoint = options.checkpoint ?? beside(folders[0], '_checkpoint');
+  const checkpoint = options.checkpoint ?? siblingOf(folders[0], '_checkpoint');
   if (checkpoint === undefined && sinks.some((sink) => sink.usesSpool)) {
     throw new MillraceError(
       'INVALID_OPTION',
@@ -118,11 +115,11 @@ export function planQuery(
     );
   }
   const rejected =
-    options.rejected ?? beside(folders[0], '_rejected') ?? (checkpoint && joinLocation(checkpoint, 'rejected'));
+    options.rejected ?? siblingOf(folders[0], '_rejected') ?? (checkpoint && joinLocation(checkpoint, 'rejected'));
   checkDistinct([...folders, checkpoint, rejected]);
   const rejects = rejected === undefined ? rejectedToStandardError() : rejectedFolder(rejected);
   return {
-    ...flow,
+    ...stream,
     name,
     sinks,
     rejects,
@@ -153,7 +150,7 @@ function parseTrigger(trigger: unknown): Trigger {
   return parseDuration(trigger, 'trigger');
 }
 
-function beside(folder: string | undefined, suffix: string): string | undefined {
+function siblingOf(folder: string | undefined, suffix: string): string | undefined {
   if (folder === undefined) return undefined;
   if (isS3(folder)) {
     if (splitS3(folder).prefix !== '') return joinLocation(folder) + suffix;

@@ -1,11 +1,11 @@
-// The arguments of the steps that call a function for each row.
+// Checks the arguments of the steps that call a function for each row.
 import { checkChoice, checkFunction, checkOptions } from '../base/options.js';
 import type { Schema } from '../columns/schema.js';
 import { ON_ERROR } from '../operators/failure.js';
 import type { RowFunction } from '../operators/stateless.js';
 
 export interface RowStepOptions {
-  /** `'reject'` sets a row aside if the function throws for it, or returns what does not fit. By default the query fails. */
+  /** `'reject'` rejects a row if the function throws for it, or returns what does not fit. By default the query fails. */
   readonly onError?: 'fail' | 'reject';
 }
 
@@ -15,7 +15,7 @@ export function rowFunction(step: string, call: unknown, options: RowStepOptions
   return { call: call as RowFunction['call'], onError: checkChoice('onError', options.onError, ON_ERROR) ?? 'fail' };
 }
 
-/** The options may stand in the schema's place. A schema has no member that is text, even a column named `onError`. */
+/** The second argument is a schema or the options. A schema's members are objects, even for a column named `onError`. */
 export function schemaAndOptions(
   second: Schema | RowStepOptions | undefined,
   third: RowStepOptions | undefined,

@@ -8,15 +8,19 @@ import type { Sink } from '../contracts/sink.js';
 import type { Source } from '../contracts/source.js';
 import { chainOf } from '../engine/graph.js';
 import { dropDuplicates, dropDuplicatesWithinWatermark } from '../operators/dedup/deduplicate.js';
+import { type GroupFunction, type GroupState, GroupStateProcessor } from '../operators/state-functions/group-state.js';
+import type { CallContext, KeyedProcessor } from '../operators/state-functions/keyed-processor.js';
+import { type StateContext, TransformProcessor, type UserProcessor } from '../operators/state-functions/transform.js';
 import { filter, flatMap, map, mapBatch, select, withColumns } from '../operators/stateless.js';
+import type { Window } from '../operators/windows/window.js';
 import { Chain, type WatermarkOptions } from './chain.js';
 import { addDeduplicate, addDropUnchanged, type DeduplicateOptions, type DropUnchangedOptions } from './dedup-steps.js';
-import { GroupedStream } from './grouped-stream.js';
+import { addStateFunction, addWindow, type StateOptions } from './grouped-steps.js';
 import { Job, type Launch, planQuery, type WriteOptions } from './job.js';
 import { type RowStepOptions, rowFunction, schemaAndOptions } from './row-steps.js';
-import type { Exactly, Merged, Name, TimestampName } from './types.js';
+import type { AggregateOf, Exactly, KeyOf, Merged, Name, TimestampName, WindowSchema } from './types.js';
 
-interface Origin {
+interface StreamInput {
   readonly source: Source;
   readonly columns: readonly ColumnSpec[];
   readonly launch: Launch;
@@ -29,22 +33,19 @@ export function streamFrom<S extends Schema>(source: Source, schema: S, launch: 
   return new Stream({ source, columns, launch }, new Chain({ fields: fieldsOf(columns) }));
 }
 
-/** Rows of schema `S`, made from source rows `In`. Each step returns a new stream. */
+/** A stream of rows of schema `S`, made from source rows `In`. Each step returns a new stream. */
 export class Stream<In, S extends Schema> {
-  private readonly origin: Origin;
-  private readonly chain: Chain;
-
   /** @internal */
-  constructor(origin: Origin, chain: Chain) {
-    this.origin = origin;
-    this.chain = chain;
-  }
+  constructor(
+    private readonly input: StreamInput,
+    private readonly chain: Chain,
+  ) {}
 
   filter(keep: (row: Row<S>) => unknown, options?: RowStepOptions): Stream<In, S> {
     return this.next(this.chain.add(filter(rowFunction('filter', keep, options))));
   }
 
-  /** Without a schema, the columns stay as they are. */
+  /** Replaces each row. Without a `schema`, the columns stay as they are. */
   map<R extends Row<S>>(transform: (row: Row<S>) => Exactly<R, S>, options: RowStepOptions): Stream<In, S>;
   map<R extends Row<O>, O extends Schema = S>(
     transform: (row: Row<S>) => Exactly<R, O>,
@@ -72,7 +73,7 @@ export class Stream<In, S extends Schema> {
     return this.step(schema, (fields) => flatMap(fields, call));
   }
 
-  /** Takes a batch's rows at once, and may wait for something. It is not called for a batch without rows. */
+  /** Calls `transform` with all rows of a batch, and awaits it. It is not called for a batch without rows. */
   mapBatch<R extends Row<O>, O extends Schema = S>(
     transform: (rows: Row<S>[]) => Iterable<Exactly<R, O>> | Promise<Iterable<Exactly<R, O>>>,
     schema?: O,
@@ -90,7 +91,7 @@ export class Stream<In, S extends Schema> {
     const call = rowFunction('withColumns', compute, options);
     const added = fieldsOf(specsOf(schema));
     const fields = [...new Map([...this.chain.fields, ...added].map((field) => [field.name, field])).values()];
-    return this.next(this.chain.recomputing(added).add(withColumns(fields, added, call), fields));
+    return this.next(this.chain.markRecomputed(added).add(withColumns(fields, added, call), fields));
   }
 
   select<Column extends Name<S>>(...columns: [Column, ...Column[]]): Stream<In, Pick<S, Column>> {
@@ -99,12 +100,12 @@ export class Stream<In, S extends Schema> {
     return this.next(this.chain.add(select(fields), fields));
   }
 
-  /** Stateful steps then see each key's rows sorted by this column. Ties keep their order in the source. */
+  /** Later stateful steps see each key's rows sorted by this column. Ties keep their order in the source. */
   withEventTime(column: TimestampName<S>): Stream<In, S> {
     return this.next(this.chain.withEventTime(column));
   }
 
-  /** The same, with a watermark: the newest time of earlier batches, less `delay`. Rows behind it are late. */
+  /** Sets the event time and a watermark: the newest time of earlier batches, less `delay`. Rows behind it are late. */
   withWatermark(column: TimestampName<S>, delay: Duration, options: WatermarkOptions = {}): Stream<In, S> {
     return this.next(this.chain.withWatermark(column, delay, options));
   }
@@ -114,12 +115,12 @@ export class Stream<In, S extends Schema> {
     return this.next(addDropUnchanged(this.chain, options));
   }
 
-  /** Spark's. Keeps the first row to arrive for each key, which with no columns is the whole row. */
+  /** As in Spark, keeps the first row to arrive for each key. With no columns, the key is the whole row. */
   dropDuplicates(...columns: Name<S>[]): Stream<In, S> {
     return this.next(this.chain.addKeyed(this.chain.fieldsNamed(columns, 'dropDuplicates'), undefined, dropDuplicates));
   }
 
-  /** Spark's. The same, but a key is forgotten once the watermark is its delay past the key's row. */
+  /** Like `dropDuplicates`, but a key is forgotten once the watermark is its own delay past the key's row. */
   dropDuplicatesWithinWatermark(...columns: Name<S>[]): Stream<In, S> {
     const { delay } = this.chain.requireWatermark('dropDuplicatesWithinWatermark').watermark;
     const key = this.chain.fieldsNamed(columns, 'dropDuplicatesWithinWatermark');
@@ -134,11 +135,11 @@ export class Stream<In, S extends Schema> {
   }
 
   groupByKey<const Columns extends readonly Name<S>[]>(...columns: Columns): GroupedStream<In, S, Columns> {
-    return new GroupedStream(this.chain, this.chain.fieldsNamed(columns, 'groupByKey'), this.next.bind(this));
+    return new GroupedStream(this.input, this.chain, this.chain.fieldsNamed(columns, 'groupByKey'));
   }
 
   writeStream(sinks: Sink<Row<S>> | readonly Sink<Row<S>>[], options: WriteOptions = {}): Job<In, Row<S>> {
-    const { source, columns, launch } = this.origin;
+    const { source, columns, launch } = this.input;
     const { operators, firstKey = [], firstTime: time, recomputed } = this.chain;
     const key = firstKey.filter((name) => columns.some((column) => column.name === name));
     const schema = {
@@ -162,6 +163,79 @@ export class Stream<In, S extends Schema> {
   }
 
   private next<O extends Schema>(chain: Chain): Stream<In, O> {
-    return new Stream(this.origin, chain);
+    return new Stream(this.input, chain);
+  }
+}
+
+export interface WindowedStream<In, S extends Schema, Key extends Name<S>> {
+  /** With `emit: 'final'`, the default, a window gives one row when the watermark reaches its end. */
+  aggregate<const Aggregates extends Record<string, AggregateOf<S>>>(
+    aggregates: Aggregates,
+    options?: { readonly emit?: 'final' | 'updates'; readonly name?: string },
+  ): Stream<In, WindowSchema<S, Key, Aggregates>>;
+}
+
+// GroupedStream shares this file with Stream, since the methods of each return the other.
+export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S>[]> {
+  /** @internal */
+  constructor(
+    private readonly input: StreamInput,
+    private readonly chain: Chain,
+    private readonly key: readonly Field[],
+  ) {}
+
+  /** Calls `fn` once for each key of a batch, with that key's rows and its state. It returns any number of rows. */
+  flatMapGroupsWithState<State, O extends Schema = S, R extends Row<O> = Row<O>>(
+    fn: (key: KeyOf<S, Columns>, rows: Row<S>[], state: GroupState<State>) => Iterable<Exactly<R, O>>,
+    options: StateOptions<O, KeyOf<S, Columns>, State> = {},
+  ): Stream<In, O> {
+    checkFunction('The first argument of flatMapGroupsWithState', fn);
+    const create = (current: CallContext): KeyedProcessor =>
+      new GroupStateProcessor(fn as GroupFunction, false, current);
+    return this.withState('flatMapGroupsWithState', options, create);
+  }
+
+  /** Like `flatMapGroupsWithState`, but each call returns one row. */
+  mapGroupsWithState<State, O extends Schema = S, R extends Row<O> = Row<O>>(
+    fn: (key: KeyOf<S, Columns>, rows: Row<S>[], state: GroupState<State>) => Exactly<R, O>,
+    options: StateOptions<O, KeyOf<S, Columns>, State> = {},
+  ): Stream<In, O> {
+    checkFunction('The first argument of mapGroupsWithState', fn);
+    const create = (current: CallContext): KeyedProcessor =>
+      new GroupStateProcessor(fn as GroupFunction, true, current);
+    return this.withState('mapGroupsWithState', options, create);
+  }
+
+  /** Gives each key named values, lists and maps, and any number of timers. */
+  transformWithState<O extends Schema = S, R extends Row<O> = Row<O>, T extends Row<O> = Row<O>>(
+    processor: {
+      onRows(key: KeyOf<S, Columns>, rows: Row<S>[], context: StateContext): Iterable<Exactly<R, O>> | void;
+      onTimer?(key: KeyOf<S, Columns>, at: number, context: StateContext): Iterable<Exactly<T, O>> | void;
+    },
+    options: StateOptions<O, KeyOf<S, Columns>, Record<string, unknown>> = {},
+  ): Stream<In, O> {
+    checkFunction('The onRows of transformWithState', processor?.onRows);
+    if (processor.onTimer !== undefined) checkFunction('The onTimer of transformWithState', processor.onTimer);
+    const create = (current: CallContext): KeyedProcessor =>
+      new TransformProcessor(processor as UserProcessor, current);
+    return this.withState('transformWithState', options, create);
+  }
+
+  /** Takes `tumbling(size)`, `sliding(size, every)` or `session(gap)`. */
+  window(window: Window): WindowedStream<In, S, Columns[number]> {
+    if (window?.kind !== 'fixed' && window?.kind !== 'session')
+      throw invalidOption('The argument of window', window, "a window such as tumbling('1m')");
+    return {
+      aggregate: (aggregates, options = {}) =>
+        new Stream(this.input, addWindow(this.chain, this.key, window, aggregates, options)),
+    };
+  }
+
+  private withState<O extends Schema>(
+    step: string,
+    options: StateOptions<O, unknown, unknown>,
+    create: (current: CallContext) => KeyedProcessor,
+  ): Stream<In, O> {
+    return new Stream(this.input, addStateFunction(this.chain, this.key, step, options, create));
   }
 }

@@ -9,8 +9,17 @@ type NameOfType<S extends Schema, Type> = {
 
 export type TimestampName<S extends Schema> = NameOfType<S, 'timestamp'>;
 
-/** A row of `S` that has no other column: TypeScript would let a returned object have more. */
-export type Exactly<Returned, S extends Schema> = Returned & { [Column in Exclude<keyof Returned, keyof S>]: never };
+/**
+ * A row of `S` that has no other column, which TypeScript would allow in a returned object. Each other column requires
+ * a property that cannot exist, and whose name is the message that the compiler shows.
+ */
+export type Exactly<Returned, S extends Schema> = Returned & {
+  [Column in Exclude<keyof Returned, keyof S> as [Column, Returned[Column]] extends
+    | [PropertyKey, never]
+    | [symbol | number, unknown]
+    ? Column
+    : `Column ${Column & string} is not in the schema. Pass the output schema, or add the column with withColumns`]: never;
+};
 
 export type Merged<S extends Schema, Added extends Schema> = {
   [Column in keyof S | keyof Added]: Column extends keyof Added
@@ -20,7 +29,7 @@ export type Merged<S extends Schema, Added extends Schema> = {
       : never;
 };
 
-/** The value of one column, or an array for any other number of them. */
+/** A key is the value of its one column, or an array for any other number of columns. */
 export type KeyOf<S extends Schema, Columns extends readonly Name<S>[]> = Columns extends readonly [
   infer Only extends Name<S>,
 ]

@@ -4,13 +4,12 @@ import { MillraceError } from '../base/errors.js';
 import { checkCount, checkOptions, invalidOption } from '../base/options.js';
 import { plural } from '../base/text.js';
 import type { Job } from '../stream/job.js';
-import { OUTSIDE, playBothWays } from './comparison.js';
-import { Finding } from './findings.js';
-import { storiesOf, storiesWith } from './scenarios.js';
-import { everShorter } from './shortening.js';
+import { checkScenario, IS_IMPURE } from './recovery/diagnosis.js';
+import { scenariosOf, scenariosWith, withShorterVariants } from './recovery/scenarios.js';
+import { Violation } from './recovery/violations.js';
 import type { Given } from './test-job.js';
 
-/** A fast-check arbitrary, by its shape, so that these types work where fast-check is not installed. */
+/** The shape of a fast-check arbitrary, so that these types work where fast-check is not installed. */
 interface Makes<Value> {
   generate(...given: never[]): { readonly value: Value };
 }
@@ -18,13 +17,13 @@ interface Makes<Value> {
 export interface RecoveryOptions<In> {
   /** Makes a row, or a whole list of them. By default, rows are made from the job's schema. */
   readonly rows?: Makes<Given<In> | readonly Given<In>[]>;
-  /** How many stories to try: 100 by default. */
+  /** How many scenarios to try, 100 by default. */
   readonly numRuns?: number;
-  /** The same seed gives the same stories, crashes and failure. */
+  /** The same seed gives the same scenarios, crashes and failure. */
   readonly seed?: number;
 }
 
-/** Runs a job through random input and crashes, and rejects with a short story if a crash ever changes its result. */
+/** Runs a job through random input and crashes, and fails with a short scenario if a crash ever changes its result. */
 export async function checkRecovery<In, Out>(
   job: Job<In, Out>,
   options: RecoveryOptions<NoInfer<In>> = {},
@@ -40,15 +39,15 @@ export async function checkRecovery<In, Out>(
   checkCount('numRuns', numRuns, 1);
   const fc = await loadFastCheck();
   const { columns } = plan.schema;
-  const stories = rows ? storiesWith(fc, columns, rows as Arbitrary<unknown>) : storiesOf(fc, columns);
+  const scenarios = rows ? scenariosWith(fc, columns, rows as Arbitrary<unknown>) : scenariosOf(fc, columns);
   const seen = { hasOutput: false, hasRestoredState: false, hasRunaway: false };
-  const property = fc.asyncProperty(stories, async (whole) => {
-    for (const story of everShorter(whole, rows ? [] : columns)) {
-      const trial = await playBothWays(plan, story);
-      seen.hasRunaway ||= !trial;
-      if (!trial) continue;
-      seen.hasOutput ||= trial.hasOutput;
-      seen.hasRestoredState ||= trial.hasRestoredState;
+  const property = fc.asyncProperty(scenarios, async (whole) => {
+    for (const scenario of withShorterVariants(whole, rows ? [] : columns)) {
+      const run = await checkScenario(plan, scenario);
+      seen.hasRunaway ||= !run;
+      if (!run) continue;
+      seen.hasOutput ||= run.hasOutput;
+      seen.hasRestoredState ||= run.hasRestoredState;
       return;
     }
   });
@@ -65,7 +64,7 @@ export async function checkRecovery<In, Out>(
       (seen.hasRunaway
         ? 'Stories were cut short, since a timer kept setting another that was already due. Does it start from a watermark that is still 0?\n'
         : '') +
-      `Give rows that reach the job's state and output, by the option rows, or raise numRuns. Or else the job has no state, or ${OUTSIDE}`,
+      `Give rows that reach the job's state and output, by the option rows, or raise numRuns. Or else the job has no state, or ${IS_IMPURE}`,
   );
 }
 
@@ -81,12 +80,12 @@ async function loadFastCheck(): Promise<typeof FastCheck> {
   }
 }
 
-function report(finding: unknown, replay: string): unknown {
-  if (!(finding instanceof Finding)) return finding;
-  const story = finding.story.map((line, i) => `${String(i + 1).padStart(3)}. ${line}`).join('\n');
+function report(violation: unknown, replay: string): unknown {
+  if (!(violation instanceof Violation)) return violation;
+  const events = violation.events.map((line, i) => `${String(i + 1).padStart(3)}. ${line}`).join('\n');
   return new MillraceError(
     'RECOVERY_FAILED',
-    `${finding.message}\n\nThe story:\n${story}\n\nTo see it again: checkRecovery(job, { ${replay} })`,
-    { cause: finding.cause },
+    `${violation.message}\n\nThe story:\n${events}\n\nTo see it again: checkRecovery(job, { ${replay} })`,
+    { cause: violation.cause },
   );
 }

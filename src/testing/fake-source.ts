@@ -1,19 +1,10 @@
 import { type Json, stringifyExactly } from '../base/json.js';
 import { LoggedInput } from '../connectors/reading/logged-input.js';
 import type { ReaderState } from '../connectors/reading/reader-state.js';
-import type { InputSchema, Source, SourceBatch, SourceContext, SourceReader } from '../contracts/source.js';
-import type { Step } from './scenarios.js';
+import type { Source, SourceBatch, SourceContext, SourceReader } from '../contracts/source.js';
+import type { Step } from './recovery/scenarios.js';
 
-/** In a test, rows come as the job sees them, so nothing is renamed or parsed. */
-export function asGiven(schema: InputSchema): InputSchema {
-  if (schema.kind === 'inferred') return schema;
-  return {
-    ...schema,
-    columns: schema.columns.map((column) => ({ ...column, from: [column.name], time: { unit: 'ms' } })),
-  };
-}
-
-/** A story's input, with a split for each step. It gives again whatever has no position. */
+/** A scenario's input, with a split for each step. After a restart, it gives each split that has no committed position. */
 export class FakeSource implements Source {
   readonly kind = 'source';
   readonly type = 'memory';

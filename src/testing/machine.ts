@@ -4,8 +4,8 @@ import { diskOn, type FileSystem, type OpenFile } from '../storage/disk.js';
 import { volatileCache } from './volatile-cache.js';
 import { type Entry, File, Folder, type Random, VolatileFiles } from './volatile-files.js';
 
-export const MISHAPS = ['power cut', 'kill', 'ENOSPC', 'EIO'] as const;
-export type Mishap = (typeof MISHAPS)[number];
+export const FAULT_KINDS = ['power cut', 'kill', 'ENOSPC', 'EIO'] as const;
+export type FaultKind = (typeof FAULT_KINDS)[number];
 
 const NEEDS_SPACE = ['create', 'write', 'sync', 'mkdir'];
 
@@ -13,56 +13,56 @@ function systemError(code: string, syscall: string, path: string): Error {
   return Object.assign(new Error(`${code}: ${syscall} '${path}'`), { code, syscall, path });
 }
 
-/** A machine with a simulated disk, on which one process runs at a time. All chance comes from `random`. */
+/** A machine with a simulated disk, on which one process runs at a time. All randomness comes from `random`. */
 export class Machine {
   readonly files = new VolatileFiles();
-  /** The number of calls so far. */
+  /** The number of system calls so far. */
   calls = 0;
-  /** What has happened to the process, and at which call. Nothing that a dead one calls has any effect. */
-  struck: { readonly mishap: Mishap; readonly call: string } | undefined;
+  /** The fault that has hit the process, and at which call. The calls of a dead process have no effect. */
+  fault: { readonly kind: FaultKind; readonly call: string } | undefined;
   /** Called whenever a reader could see something new. */
   onChange: () => void = () => undefined;
-  private armed: { readonly mishap: Mishap; readonly at: number } | undefined;
+  private armed: { readonly kind: FaultKind; readonly at: number } | undefined;
   private process = { isDead: false };
   private readonly caches = new Map<string | undefined, Map<number, Uint8Array>>();
   private locks = new Set<string>();
 
   constructor(private readonly random: Random) {}
 
-  /** Ends the process, if there is one, and gives the disk of a new one. */
+  /** Kills the running process, if any, and returns the disk of a new process. */
   boot(): Disk {
     this.process.isDead = true;
     this.process = { isDead: false };
     this.locks = new Set();
-    this.struck = undefined;
+    this.fault = undefined;
     this.armed = undefined;
     return diskOn(this.fileSystem(this.process));
   }
 
-  /** After so many more calls. EIO fails one call, and a full disk stays full until the next boot. */
-  arm(mishap: Mishap | undefined, calls = 0): void {
-    this.armed = mishap && { mishap, at: this.calls + calls };
+  /** Injects a fault after `calls` more calls. EIO fails one call, and a full disk stays full until the next boot. */
+  arm(kind: FaultKind | undefined, calls = 0): void {
+    this.armed = kind && { kind, at: this.calls + calls };
   }
 
-  crash(mishap: 'power cut' | 'kill', call = ''): void {
-    this.struck = { mishap, call };
+  crash(kind: 'power cut' | 'kill', call = ''): void {
+    this.fault = { kind, call };
     this.process.isDead = true;
-    if (mishap === 'power cut') this.files.cutPower(this.random);
-    if (mishap === 'power cut') this.caches.clear();
+    if (kind === 'power cut') this.files.cutPower(this.random);
+    if (kind === 'power cut') this.caches.clear();
     this.onChange();
   }
 
   /** The system calls of one process. */
   fileSystem(process: { isDead: boolean }): FileSystem {
     const { files, locks } = this;
-    /** `failing` is what the call leaves behind when it fails. */
-    const call = async <T>(name: string, path: string, effect: () => T, failing?: () => void): Promise<T> => {
-      // Calls that are under way together may end in any order.
+    /** `onFailure` is the partial effect that the call has when it fails. */
+    const call = async <T>(name: string, path: string, effect: () => T, onFailure?: () => void): Promise<T> => {
+      // Concurrent calls may end in any order.
       for (let turns = this.random(4); turns > 0; turns--) await undefined;
-      const code = process.isDead ? undefined : this.strike(name, path);
+      const code = process.isDead ? undefined : this.injectFault(name, path);
       if (process.isDead) throw new Error('The process is dead.');
       if (!code) return effect();
-      failing?.();
+      onFailure?.();
       throw systemError(code, name, path);
     };
     const entryOf = (name: string, path: string): Entry => {
@@ -145,15 +145,15 @@ export class Machine {
     };
   }
 
-  /** Counts a call, and gives the code that it fails with. */
-  private strike(name: string, path: string): string | undefined {
-    const { mishap, at = 0 } = this.armed ?? {};
-    if (this.calls++ < at || mishap === undefined) return undefined;
-    if (mishap === 'ENOSPC' && !NEEDS_SPACE.includes(name)) return undefined;
-    if (mishap !== 'ENOSPC') this.armed = undefined;
-    if (mishap === 'kill' || mishap === 'power cut') return void this.crash(mishap, `${name} ${path}`);
-    this.struck ??= { mishap, call: `${name} ${path}` };
-    return mishap;
+  /** Counts a call, and returns the error code that it fails with, if any. */
+  private injectFault(name: string, path: string): string | undefined {
+    const { kind, at = 0 } = this.armed ?? {};
+    if (this.calls++ < at || kind === undefined) return undefined;
+    if (kind === 'ENOSPC' && !NEEDS_SPACE.includes(name)) return undefined;
+    if (kind !== 'ENOSPC') this.armed = undefined;
+    if (kind === 'kill' || kind === 'power cut') return void this.crash(kind, `${name} ${path}`);
+    this.fault ??= { kind, call: `${name} ${path}` };
+    return kind;
   }
 }
 
@@ -163,6 +163,3 @@ function contentOf(node: unknown): AsyncIterable<Uint8Array> | undefined {
   }
   return node instanceof File ? chunks(node) : undefined;
 }
-
-/** A test cuts its own batches, whatever the real machine has. */
-export const AMPLE_MEMORY = { memoryBytes: Number.MAX_SAFE_INTEGER, heapBytes: (): number => Number.MAX_SAFE_INTEGER };

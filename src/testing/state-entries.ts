@@ -7,7 +7,7 @@ export interface StateEntry {
   readonly value: unknown;
 }
 
-/** Rows that are held for their order belong to no key, and are left out. */
+/** The state of every key. The rows of a sort buffer belong to no key, and are left out. */
 export function stateEntries({ pipeline: { stores } }: Task): StateEntry[] {
   return stores.flatMap(({ spec: { name, layout }, store }) =>
     Array.from(layout.records === 'held rows' ? [] : store.slots(), (slot) => ({

@@ -1,28 +1,23 @@
-import type { SchedulerLike } from 'rxjs';
 import { type Duration, parseDuration } from '../base/duration.js';
 import { MillraceError } from '../base/errors.js';
 import { checkOptions, invalidOption } from '../base/options.js';
-import { asyncScheduler, Subject } from '../base/rx.js';
+import { Subject } from '../base/rx.js';
 import { toRows } from '../columns/row-reader.js';
-import { directSink } from '../connectors/direct-sinks.js';
 import { rejectLine } from '../connectors/folders/rejected.js';
 import { fromObservable } from '../connectors/observable.js';
 import type { Environment } from '../contracts/context.js';
 import type { Progress } from '../contracts/progress.js';
 import type { CommittedBatch } from '../engine/batch.js';
 import type { QueryPlan } from '../engine/plan.js';
-import { realEnvironment } from '../engine/process.js';
 import { runRound } from '../engine/round.js';
 import { Task } from '../engine/task.js';
 import type { Job } from '../stream/job.js';
-import { asGiven } from './fake-source.js';
-import { AMPLE_MEMORY, Machine } from './machine.js';
+import { fakeEnvironment, fakePlan } from './fakes.js';
 import { type StateEntry, stateEntries } from './state-entries.js';
-import { seededRandom } from './volatile-files.js';
 
 export interface TestBatch<Out> {
   readonly rows: Out[];
-  /** As the rejected folder would have them, late rows included. */
+  /** The rejected rows as the rejected folder would have them, late rows included. */
   readonly rejected: {
     readonly kind: 'unreadable' | 'late' | 'failed' | 'refused' | 'gap';
     readonly reason: string;
@@ -37,7 +32,7 @@ export interface TestBatch<Out> {
 export type Given<In> = { [Name in keyof In as null extends In[Name] ? never : Name]: In[Name] } & Partial<In>;
 
 export interface TestDriver<In, Out> {
-  /** Runs these rows as one batch and then, unless `settle` is false, the batches that time asks for. */
+  /** Runs these rows as one batch. Unless `settle` is false, the batches for the watermark and for timers follow. */
   add(rows: readonly Given<In>[], options?: { readonly settle?: boolean }): Promise<TestBatch<Out>[]>;
   advanceClock(duration: Duration): Promise<TestBatch<Out>[]>;
   /** Declares the input finished. */
@@ -73,31 +68,17 @@ class Driver<In, Out> implements TestDriver<In, Out> {
   private readonly environment: Environment;
   private task: Task | undefined;
   private stopped = false;
-  private turn: Promise<unknown> = Promise.resolve();
+  private queue: Promise<unknown> = Promise.resolve();
 
   constructor(
     plan: QueryPlan,
     private now: number,
   ) {
-    const scheduler: SchedulerLike = { now: () => this.now, schedule: asyncScheduler.schedule.bind(asyncScheduler) };
-    // With the disk store, every batch meets the disk.
-    const compaction = { ...realEnvironment.compaction, hotBytes: 0 };
-    this.environment = {
-      ...realEnvironment,
-      ...AMPLE_MEMORY,
-      compaction,
-      disk: new Machine(seededRandom(0)).boot(),
-      scheduler,
-    };
-    this.plan = {
-      ...plan,
-      source: fromObservable(this.items$, { maxBuffered: Number.MAX_SAFE_INTEGER }),
-      schema: asGiven(plan.schema),
-      sinks: [],
-      rejects: directSink('none', async () => undefined),
-      checkpoint: 'checkpoint',
-      batchRows: Number.MAX_SAFE_INTEGER,
-    };
+    const source = fromObservable(this.items$, { maxBuffered: Number.MAX_SAFE_INTEGER });
+    const environment = fakeEnvironment(() => this.now);
+    this.plan = { ...fakePlan(plan, source), checkpoint: 'checkpoint' };
+    // The disk store keeps nothing in memory, so that every batch exercises its disk.
+    this.environment = { ...environment, compaction: { ...environment.compaction, hotBytes: 0 } };
   }
 
   add(rows: readonly Given<In>[], options: { readonly settle?: boolean } = {}): Promise<TestBatch<Out>[]> {
@@ -122,26 +103,26 @@ class Driver<In, Out> implements TestDriver<In, Out> {
   }
 
   restart(): Promise<void> {
-    return this.inTurn(async () => {
+    return this.enqueue(async () => {
       await this.close();
       await this.open();
     });
   }
 
   state(): Promise<StateEntry[]> {
-    return this.inTurn(async () => stateEntries(await this.open()));
+    return this.enqueue(async () => stateEntries(await this.open()));
   }
 
   stop(): Promise<void> {
-    return this.inTurn(async () => {
+    return this.enqueue(async () => {
       this.stopped = true;
       await this.close();
     });
   }
 
-  /** A failure ends the query, as it would a real one. The next call recovers it, and meets the failed batch again. */
+  /** A failure ends the query, as it would a real one. The next call recovers, and runs the failed batch again. */
   private batches(run: (task: Task) => AsyncIterable<CommittedBatch>): Promise<TestBatch<Out>[]> {
-    return this.inTurn(async () => {
+    return this.enqueue(async () => {
       const task = await this.open();
       try {
         const batches = [(await task.rerun()) ?? []].flat().map(toTestBatch<Out>);
@@ -154,9 +135,9 @@ class Driver<In, Out> implements TestDriver<In, Out> {
     });
   }
 
-  private inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.turn.then(work);
-    this.turn = result.catch(() => undefined);
+  private enqueue<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.queue.then(work);
+    this.queue = result.catch(() => undefined);
     return result;
   }
 

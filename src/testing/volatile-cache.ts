@@ -1,6 +1,6 @@
 import type { Cache } from '../contracts/storage.js';
 
-/** A cache on the simulated machine, which may fail each commit through `call`. */
+/** The disk store's cache on the simulated machine. Each commit goes through `call`, which may fail it. */
 export function volatileCache(pages: Map<number, Uint8Array>, call: (effect: () => void) => Promise<void>): Cache {
   const changes: (() => void)[] = [];
   return {

@@ -1,6 +1,6 @@
 import { resolve, sep } from 'node:path';
 
-/** A whole number from 0 up to, but without, `below`. */
+/** Gives a whole number that is at least 0 and less than `below`. */
 export type Random = (below: number) => number;
 
 export function seededRandom(seed: number): Random {
@@ -14,11 +14,11 @@ export function seededRandom(seed: number): Random {
 }
 
 export class File {
-  /** Never changed in place, so that a reader can keep it. */
+  /** The bytes are never changed in place, so that a reader can keep them. */
   bytes: Buffer = Buffer.alloc(0);
-  /** How many of them a power cut leaves as they are. */
+  /** How many of the bytes are safe from a power cut. */
   synced = 0;
-  /** As on Linux: after a failed sync, a second one succeeds and saves nothing. */
+  /** As on Linux, after a failed sync a second one succeeds and saves nothing. */
   isPoisoned = false;
 }
 
@@ -29,10 +29,10 @@ export class Folder {
 
 type Node = File | Folder;
 export type Entry = readonly [folder: Folder, name: string];
-/** Undefined removes the name. */
+/** An undefined `node` removes the name. */
 type Edit = readonly [...Entry, node: Node | undefined];
 
-/** One call's edits, which a power cut keeps or loses together: that is what makes a rename atomic. */
+/** The edits of one call. A power cut keeps or loses them together, which makes a rename atomic. */
 interface Change {
   readonly edits: readonly Edit[];
   readonly unsynced: Set<Folder>;
@@ -49,7 +49,7 @@ function touchSameName(a: Change, b: Change): boolean {
 
 /**
  * Files and folders that keep only what POSIX promises. Content is safe once its file is synced, and a change of names
- * once all its folders are. A power cut keeps any mix of the rest, but changes to one name never overtake each other.
+ * once all its folders are. A power cut keeps any mix of the rest, but never reorders the changes to one name.
  */
 export class VolatileFiles {
   private readonly root = new Folder();
@@ -61,23 +61,23 @@ export class VolatileFiles {
     return node;
   }
 
-  /** The names in a folder that no power cut can take. */
+  /** The names in a folder that would survive a power cut. */
   durableNames(path: string): string[] {
     let node: Node | undefined = this.root;
     for (const name of namesOf(path)) node = node instanceof Folder ? node.durable.get(name) : undefined;
     return node instanceof Folder ? [...node.durable.keys()] : [];
   }
 
-  /** All files under a folder, by their paths from it. */
+  /** All files under a folder, with their paths relative to it. */
   walk(path: string): [path: string, file: File][] {
-    const filesIn = (node: Node | undefined, own: string): [string, File][] =>
+    const filesIn = (node: Node | undefined, prefix: string): [string, File][] =>
       node instanceof File
-        ? [[own, node]]
-        : [...(node?.names ?? [])].flatMap(([name, child]) => filesIn(child, own ? `${own}/${name}` : name));
+        ? [[prefix, node]]
+        : [...(node?.names ?? [])].flatMap(([name, child]) => filesIn(child, prefix ? `${prefix}/${name}` : name));
     return filesIn(this.find(path), '');
   }
 
-  /** Undefined if its folder does not exist. */
+  /** Undefined if the parent folder does not exist. */
   entryOf(path: string): Entry | undefined {
     const folder = this.find(resolve(path, '..'));
     return folder instanceof Folder ? [folder, namesOf(path).at(-1) ?? ''] : undefined;
@@ -99,7 +99,7 @@ export class VolatileFiles {
 
   cutPower(random: Random): void {
     const lost: Change[] = [];
-    // From losing all to keeping all: an even chance for each would seldom give either.
+    // The share that is kept varies, since an even chance for each change would seldom keep all or none.
     const keptInFour = random(5);
     for (const change of this.pending.splice(0)) {
       if (random(4) < keptInFour && !lost.some((earlier) => touchSameName(change, earlier))) persist(change);
@@ -126,7 +126,7 @@ function forgetUnsynced(node: Node, random: Random): void {
   const { bytes, synced } = node;
   if (synced < bytes.length) {
     const tear = synced + random(bytes.length - synced);
-    // All of it, none, its start, or its end after a hole.
+    // The unsynced part survives whole, not at all, as its start, or as its end after a hole.
     node.bytes = [
       bytes,
       bytes.subarray(0, synced),

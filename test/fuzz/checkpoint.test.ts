@@ -68,7 +68,7 @@ test('any damage to any file', async () => {
     feed(0, before);
     await runAll(machine, plan);
     feed(before, before + 1);
-    await runAll(machine, plan, calls).catch(() => expect(machine.struck).toBeDefined());
+    await runAll(machine, plan, calls).catch(() => expect(machine.fault).toBeDefined());
     const all = machine.files
       .walk('/')
       .filter(([path, { bytes }]) => /^out_checkpoint|waiting/.test(path) && bytes.length > 0);

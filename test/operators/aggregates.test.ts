@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { RowWriter } from '../../src/columns/row-writer.js';
-import { avg, count, max, min, nameAggregate, sum, Totaller } from '../../src/operators/windows/aggregates.js';
+import { avg, count, max, min, nameAggregate, sum, Aggregator } from '../../src/operators/windows/aggregates.js';
 
 const fields = [{ name: 'x', type: 'double', nullable: true }];
 const aggregates = [count, sum, avg, min, max].map((of, i) => nameAggregate(`a${i}`, of('x'), fields));
@@ -13,11 +13,11 @@ function totalsOf(values, cut, hasNull) {
   writer.addAll([...values, hasNull ? null : 0].map((x) => ({ x })));
   const batch = writer.finish();
   expect(batch.columns[0].valid !== undefined).toBe(hasNull);
-  const totaller = new Totaller(aggregates, batch);
-  const [totals, times] = [totaller.empty(), new Float64Array(batch.length)];
+  const aggregator = new Aggregator(aggregates, batch);
+  const [totals, times] = [aggregator.empty(), new Float64Array(batch.length)];
   const order = Uint32Array.from(values.keys()).reverse();
-  totaller.add(totals, times, order, 0, cut);
-  totaller.add(totals, times, order, cut, values.length);
+  aggregator.add(totals, times, order, 0, cut);
+  aggregator.add(totals, times, order, cut, values.length);
   return totals;
 }
 

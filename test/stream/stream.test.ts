@@ -6,7 +6,7 @@ import { runBatches } from '../support/batches.js';
 import { root } from '../support/folders.js';
 import { failure, reading } from '../support/jobs.js';
 
-test('the stateless steps', async () => {
+test('the stateless steps can be chained, and each sees the columns of the one before', async () => {
   const steps = (stream) =>
     stream
       .filter((row) => row.tmp > 0)
@@ -45,11 +45,24 @@ test.each([
   expect(() => step(readStream(fromFiles('in'), reading))).toThrow(expect.objectContaining(failure(code, message)));
 });
 
-test('the examples compile against the built types, and mistakes do not', () => {
-  const { status, stdout } = spawnSync(
+test('the examples compile against the built types, mistakes do not, and a new column is told what to do', () => {
+  const { stdout } = spawnSync(
     process.execPath,
     [join(root, 'node_modules/typescript/bin/tsc'), '-p', join(root, 'test/stream/types')],
     { encoding: 'utf8' },
   );
-  expect({ status, stdout }).toEqual({ status: 0, stdout: '' });
+  const advice = /Column (\w+) is not in the schema. Pass the output schema, or add the column with withColumns/;
+  // The further lines of an error are indented. One without the advice is shown whole.
+  const errors = stdout.split(/^(?=\S)/m).map((error) => advice.exec(error)?.[1] ?? error);
+  expect(errors).toEqual([
+    'aNumber',
+    'aString',
+    'aNull',
+    'anyValue',
+    'ofFlatMap',
+    'ofMapBatch',
+    'ofMapGroups',
+    'ofFlatMapGroups',
+    'ofTransform',
+  ]);
 });

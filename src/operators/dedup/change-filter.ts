@@ -6,30 +6,30 @@ import type { OperatorContext, Slot, StateStore, Tracer } from '../../contracts/
 import type { Keyed } from '../keyed.js';
 import { DEFAULT_MAX_AHEAD } from '../watermark.js';
 import { KeyTime } from './key-time.js';
-import { Comparand } from './value-comparator.js';
+import { ValueComparator } from './value-comparator.js';
 
 export interface ChangeRule extends Keyed {
   readonly value: readonly Field[];
-  /** One for each value column. */
+  /** One tolerance for each value column. */
   readonly tolerances: readonly number[];
   readonly heartbeat: number | undefined;
   readonly ignoreNulls: boolean | undefined;
 }
 
-// A column that never changes must not be read to the end for each change of another.
+// Bounds each scan, or a column that never changes would be read to the end for each change of another column.
 const SKIP_ROWS = 32;
 
 /**
- * Finds the changes in one batch of `dropUnchanged`. A key's record is its newest time, the time of its last kept row,
- * the values to compare with, and then its leap if it has one.
+ * Finds the changes in one batch of `dropUnchanged`. A key's record holds its newest time, the time of its last kept
+ * row, the values to compare with, and then its `KeyTime.jump` if it has one.
  */
-export class Sieve {
-  /** By row of the groups: 1 for a kept one. */
+export class ChangeFilter {
+  /** 1 for each row of `groups` that is kept. */
   readonly kept: Uint8Array;
-  /** By row of the groups: for a late one the time that its key had reached, and else NaN. Absent where none is late. */
+  /** For each row of `groups`, the time that its key had reached if it is late, or else NaN. Absent if none is late. */
   late: Float64Array | undefined;
   hasFutureRows = false;
-  readonly values: readonly Comparand[];
+  readonly comparators: readonly ValueComparator[];
   private readonly times: Float64Array | undefined;
   private readonly store: StateStore;
   private readonly clock: number;
@@ -46,7 +46,9 @@ export class Sieve {
   ) {
     const { rows } = groups;
     this.kept = new Uint8Array(rows.length);
-    this.values = rule.value.map(({ name }, i) => new Comparand(rows, name, rule.tolerances[i], rule.ignoreNulls));
+    this.comparators = rule.value.map(
+      ({ name }, i) => new ValueComparator(rows, name, rule.tolerances[i], rule.ignoreNulls),
+    );
     this.times = timesOf(rows, rule.time);
     this.store = store;
     this.clock = times.clock;
@@ -54,7 +56,7 @@ export class Sieve {
     this.heartbeat = rule.heartbeat ?? NEVER;
   }
 
-  sift(group: number, slot: Slot): void {
+  processKey(group: number, slot: Slot): void {
     const { starts } = this.groups;
     const end = starts[group + 1];
     this.open(slot);
@@ -80,14 +82,14 @@ export class Sieve {
     const newest = stored ? stored.float64() : -NEVER;
     // With no row kept yet, the heartbeat is overdue.
     this.keptAt = stored ? stored.float64() : -NEVER;
-    for (const value of this.values) value.restore(stored);
-    const leap = stored && stored.at < stored.end ? stored.float64() : NEVER;
-    // A stored time can be in the future too: the clock was ahead when it was stored, or nothing vetted it.
+    for (const comparator of this.comparators) comparator.restore(stored);
+    const jump = stored && stored.at < stored.end ? stored.float64() : NEVER;
+    // A stored time can be in the future too, if the clock was ahead when it was stored or nothing checked it.
     keyTime.newest = newest <= maxEventTime ? newest : this.keptAt <= maxEventTime ? this.keptAt : -NEVER;
-    keyTime.leap = leap <= maxEventTime ? leap : NEVER;
+    keyTime.jump = jump <= maxEventTime ? jump : NEVER;
   }
 
-  /** A key's rows are sorted, so its late ones come first. Gives the place after them. */
+  /** A key's rows are sorted, so its late rows come first. Returns the index in `order` after them. */
   private skipLate(start: number, end: number): number {
     const { times, keyTime } = this;
     const { order } = this.groups;
@@ -100,30 +102,30 @@ export class Sieve {
   }
 
   private keepChanges(from: number, end: number): void {
-    const { values, times, heartbeat, maxEventTime } = this;
+    const { comparators, times, heartbeat, maxEventTime } = this;
     const { order } = this.groups;
-    const beats = heartbeat < NEVER;
+    const hasHeartbeat = heartbeat < NEVER;
     let { keptAt, clock: time } = this;
     for (let i = from; i < end; i++) {
-      // Most rows are repeats, and a loop of its own skips them where none can be a heartbeat.
-      if (!beats && i > from) i = this.skipEqual(order, i, end - 1);
+      // Most rows are repeats, and a tighter loop skips them where none can be a heartbeat.
+      if (!hasHeartbeat && i > from) i = this.skipEqual(order, i, end - 1);
       const row = order[i];
       if (times !== undefined) time = times[row];
       // A kept row from a bad clock must not put off the heartbeats of the present.
-      let keep = time - keptAt >= heartbeat || (beats && time < keptAt && time <= maxEventTime);
-      for (let column = 0; !keep && column < values.length; column++) keep = values[column].differs(row);
+      let keep = time - keptAt >= heartbeat || (hasHeartbeat && time < keptAt && time <= maxEventTime);
+      for (let column = 0; !keep && column < comparators.length; column++) keep = comparators[column].differs(row);
       if (!keep) continue;
       this.kept[row] = 1;
       keptAt = time;
-      for (let column = 0; column < values.length; column++) values[column].take(row);
+      for (let column = 0; column < comparators.length; column++) comparators[column].setBaseline(row);
     }
     this.keptAt = keptAt;
   }
 
   private skipEqual(order: Uint32Array, from: number, limit: number): number {
     let next = limit;
-    for (let column = 0; column < this.values.length; column++)
-      next = this.values[column].skipEqual(order, from, Math.min(next, from + SKIP_ROWS));
+    for (let column = 0; column < this.comparators.length; column++)
+      next = this.comparators[column].skipEqual(order, from, Math.min(next, from + SKIP_ROWS));
     return next;
   }
 
@@ -142,8 +144,8 @@ export class Sieve {
     record.length = 0;
     record.float64(keyTime.newest);
     record.float64(this.keptAt);
-    for (const value of this.values) value.save(record);
-    if (keyTime.leap < NEVER) record.float64(keyTime.leap);
+    for (const comparator of this.comparators) comparator.save(record);
+    if (keyTime.jump < NEVER) record.float64(keyTime.jump);
     this.store.write(slot, record);
   }
 }

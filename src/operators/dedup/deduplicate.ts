@@ -2,16 +2,10 @@ import { monotonicTime, NEVER } from '../../base/time.js';
 import { namesOf } from '../../columns/batch.js';
 import type { Operator, StateSpec, StateStore, Times } from '../../contracts/operator.js';
 import { type Clock, type Keyed, stateSpec } from '../keyed.js';
+import { closesAtWatermark, dropLate, isLateForSpark, sparkTime } from '../late-rows.js';
+import { type DedupMetadata, saveSetBack, updateMetadata } from '../metadata.js';
 import { sortByEventTime, sortByTime } from '../sort-buffer.js';
-import {
-  closesAtWatermark,
-  DEFAULT_MAX_AHEAD,
-  dropLate,
-  isLateForSpark,
-  newestBelievable,
-  noteSetBack,
-  sparkTime,
-} from '../watermark.js';
+import { DEFAULT_MAX_AHEAD, newestEventTime } from '../watermark.js';
 import { DedupKernel, type DedupRule } from './dedup-kernel.js';
 import { inSourceOrder, restoreSourceOrder } from './source-order.js';
 
@@ -24,12 +18,12 @@ function specOf(kind: string, keyed: Keyed, traits: StateSpec['traits'] = {}): S
   );
 }
 
-function growsForEver({ name }: StateSpec, remedy: string): string {
+function growthWarning({ name }: StateSpec, remedy: string): string {
   return `${name} remembers every key for ever, so its state can only grow. ${remedy}`;
 }
 
-/** Spark's two: rows in order of arrival, and a key stops its duplicates until the watermark removes it. */
-function sparkDedup(state: StateSpec, keyed: Keyed, within: number): Operator {
+/** As in Spark, rows are taken in order of arrival, and a key drops duplicates until the watermark removes it. */
+function sparkDedup(state: StateSpec, keyed: Keyed, within: number): Operator<DedupMetadata> {
   const { key, time, watermark } = keyed;
   const rule: DedupRule = { key, time, byEventTime: within < NEVER, within, untilRemoved: true };
   return {
@@ -39,11 +33,11 @@ function sparkDedup(state: StateSpec, keyed: Keyed, within: number): Operator {
     warning:
       within < NEVER
         ? undefined
-        : growsForEver(state, 'dropDuplicatesWithinWatermark, or deduplicate with within, forgets old keys.'),
+        : growthWarning(state, 'dropDuplicatesWithinWatermark, or deduplicate with within, forgets old keys.'),
     async run(input, context) {
-      const timely = watermark ? dropLate(input, time, context, (each) => isLateForSpark(each, context.times)) : input;
+      const timely = watermark ? dropLate(input, time, context, (at) => isLateForSpark(at, context.times)) : input;
       const kernel = new DedupKernel(timely, rule, context);
-      await kernel.takeRows();
+      await kernel.processRows();
       if (watermark) await kernel.release(sparkTime(context.times.evictionWatermark), closesAtWatermark(context.times));
       return kernel.finish();
     },
@@ -60,44 +54,45 @@ export function dropDuplicatesWithinWatermark(keyed: Keyed, delay: number): Oper
   return sparkDedup(specOf('dropDuplicatesWithinWatermark', keyed), keyed, delay);
 }
 
-interface Deduplicate extends Keyed, Pick<DedupRule, 'within' | 'keepsKeyless' | 'renew' | 'hold' | 'flagged'> {
+interface DeduplicateRule extends Keyed, Pick<DedupRule, 'within' | 'keepsKeyless' | 'renew' | 'hold' | 'flagged'> {
   readonly clock: Clock;
 }
 
-/** On the event clock with no watermark, the newest time of earlier batches stands in for one. */
-type OperatorMetadata = { readonly newest?: number };
-
-function newestOf(store: StateStore): number {
-  return (store.operatorMetadata as OperatorMetadata | undefined)?.newest ?? -NEVER;
+function newestOf(store: StateStore<DedupMetadata>): number {
+  return store.operatorMetadata?.newest ?? -NEVER;
 }
 
-function inOrder(numbering: Operator, { time, watermark, within, hold, renew }: Deduplicate): Operator['inOrder'] {
-  const reached = (store: StateStore): number => Math.min(newestOf(store), store.holds.earliest);
+function inOrder(
+  unsorted: Operator<DedupMetadata>,
+  { time, watermark, within, hold, renew }: DeduplicateRule,
+): Operator['inOrder'] {
+  const reached = (store: StateStore<DedupMetadata>): number => Math.min(newestOf(store), store.holds.earliest);
   return {
     operators: [
-      watermark ? numbering : { ...numbering, outputWatermark: reached },
-      ...restoreSourceOrder(numbering.state as StateSpec, time as string, watermark !== undefined),
+      watermark ? unsorted : { ...unsorted, outputWatermark: reached },
+      ...restoreSourceOrder(unsorted.state as StateSpec, time as string, watermark !== undefined),
     ],
     mayWaitForEver: within === NEVER || (hold === 'first' && renew === true),
   };
 }
 
-export function deduplicate(options: Deduplicate): Operator[] {
+export function deduplicate(options: DeduplicateRule): Operator[] {
   const { time, clock, within, hold, watermark } = options;
   const byEventTime = clock === 'event';
   const byNewest = byEventTime && watermark === undefined;
+  // These traits are part of the checkpoint format.
   const state = specOf('deduplicate', options, { clock, 'held row': hold ?? 'none' });
   // Behind a shuffle the newest time is that of the fastest partition, so the source's watermark holds expiry back.
-  const nowOf = (store: StateStore, times: Times): number =>
+  const nowOf = (store: StateStore<DedupMetadata>, times: Times): number =>
     byNewest
       ? Math.min(newestOf(store), within < NEVER && times.hasSourceWatermark ? times.evictionWatermark : NEVER)
       : byEventTime
         ? times.evictionWatermark
         : monotonicTime(times);
-  const numbering: Operator = {
+  const unsorted: Operator<DedupMetadata> = {
     kind: 'keyed',
     state,
-    warning: within < NEVER ? undefined : growsForEver(state, 'Give it within (--within) to forget old keys.'),
+    warning: within < NEVER ? undefined : growthWarning(state, 'Give it within (--within) to forget old keys.'),
     expiresByNewest: byNewest && within < NEVER ? time : undefined,
     isDue: (store, times) =>
       store.due.earliest < nowOf(store, times) || (!byNewest && store.due.earliest === nowOf(store, times)),
@@ -111,29 +106,28 @@ export function deduplicate(options: Deduplicate): Operator[] {
         watchesOrder: byNewest,
         maxEventTime: byNewest ? times.clock + DEFAULT_MAX_AHEAD : NEVER,
       };
-      if (!byEventTime) noteSetBack(context);
-      // A clock that was ahead has let this time in, and it would end every key at once.
+      if (!byEventTime) saveSetBack(context);
+      // This time was stored while the clock was ahead, and would expire every key at once.
       if (byNewest && newestOf(store) > times.clock + DEFAULT_MAX_AHEAD)
-        store.operatorMetadata = { ...(store.operatorMetadata as OperatorMetadata), newest: -Number.MAX_VALUE };
+        updateMetadata(store, { newest: -Number.MAX_VALUE });
       const kernel = new DedupKernel(byNewest ? sortByTime(input, time) : input, rule, context);
       if (byNewest) await kernel.release(nowOf(store, times), false);
-      await kernel.takeRows();
+      await kernel.processRows();
       if (times.draining && hold) await kernel.release(NEVER, false);
       else if (!byNewest) await kernel.release(nowOf(store, times), true);
       if (byNewest) {
-        const newest = Math.max(newestOf(store), newestBelievable(input, time as string, DEFAULT_MAX_AHEAD, context));
-        if (Number.isFinite(newest))
-          store.operatorMetadata = { ...(store.operatorMetadata as OperatorMetadata), newest };
+        const newest = Math.max(newestOf(store), newestEventTime(input, time as string, DEFAULT_MAX_AHEAD, context));
+        if (Number.isFinite(newest)) updateMetadata(store, { newest });
       }
       return kernel.finish();
     },
   };
-  const operator: Operator = hold
+  const operator: Operator<DedupMetadata> = hold
     ? {
-        ...numbering,
-        run: async (input, context) => inSourceOrder(await numbering.run(input, context), time),
-        inOrder: byEventTime ? inOrder(numbering, options) : undefined,
+        ...unsorted,
+        run: async (input, context) => inSourceOrder(await unsorted.run(input, context), time),
+        inOrder: byEventTime ? inOrder(unsorted, options) : undefined,
       }
-    : numbering;
+    : unsorted;
   return byEventTime && watermark ? [sortByEventTime(state, time as string, true), operator] : [operator];
 }

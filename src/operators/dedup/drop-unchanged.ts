@@ -5,10 +5,10 @@ import { flaggedRows, gather, takeRows } from '../../columns/reshape.js';
 import { sortRowsByTime } from '../../columns/sort.js';
 import type { Operator, OperatorContext } from '../../contracts/operator.js';
 import { describeColumns, stateSpec, storedFields } from '../keyed.js';
-import { lateRejecter } from '../rejects.js';
+import { lateRejecter, OutOfOrderRows } from '../late-rows.js';
 import { sortByEventTime } from '../sort-buffer.js';
-import { DEFAULT_MAX_AHEAD, Disorder, newestBelievable } from '../watermark.js';
-import { type ChangeRule, Sieve } from './change-filter.js';
+import { DEFAULT_MAX_AHEAD, newestEventTime } from '../watermark.js';
+import { ChangeFilter, type ChangeRule } from './change-filter.js';
 import { flagFilledRows } from './nulls.js';
 
 /** Keeps a row whose values differ from those of its key's last kept row. Kept rows come out in order of time. */
@@ -28,24 +28,24 @@ export function dropUnchanged(rule: ChangeRule): Operator[] {
     async run(input, context) {
       const { store, allocate } = context;
       const groups = await groupBySlot(input, { key, time, wanted, allocate }, (keys) => store.load(keys));
-      const sieve = new Sieve(groups, rule, context);
-      for (let group = 0; group < groups.count; group++) sieve.sift(group, groups.slots[group]);
-      if (context.tracer) sieve.trace(groups.slots, context.tracer);
-      if (sieve.late) rejectLate(input, gather(sieve.late, groups.targets, allocate), rule, context);
-      // This counts them and warns, as a watermark has done already.
-      if (sieve.hasFutureRows && !watermark) newestBelievable(input, time as string, DEFAULT_MAX_AHEAD, context);
-      const kept = flaggedRows(gather(sieve.kept, groups.targets, allocate), allocate);
-      if (rule.ignoreNulls === undefined) hintAtNulls(sieve, kept.length, rule, context);
+      const filter = new ChangeFilter(groups, rule, context);
+      for (let group = 0; group < groups.count; group++) filter.processKey(group, groups.slots[group]);
+      if (context.tracer) filter.trace(groups.slots, context.tracer);
+      if (filter.late) rejectLate(input, gather(filter.late, groups.targets, allocate), rule, context);
+      // Called only to count and warn of the future rows, which withWatermark would have done.
+      if (filter.hasFutureRows && !watermark) newestEventTime(input, time as string, DEFAULT_MAX_AHEAD, context);
+      const kept = flaggedRows(gather(filter.kept, groups.targets, allocate), allocate);
+      if (rule.ignoreNulls === undefined) hintAtNulls(filter, kept.length, rule, context);
       if (time !== undefined) sortRowsByTime(input, time, kept);
       return takeRows(input, kept);
     },
   };
-  // A file that is grouped by key is far behind the watermark, and loses nothing by that.
+  // The buffer drops no late rows: a file that is sorted by key is far behind the watermark, yet in order for each key.
   return watermark ? [sortByEventTime(state, time as string, false), operator] : [operator];
 }
 
-/** For `ignoreNulls`: a row with no reading is neither late nor its key's newest, since it never meets the state. */
-export function dropUnread(value: readonly string[]): Operator {
+/** With `ignoreNulls`, drops rows with no reading before they reach the state, so they are never late or a key's newest. */
+export function dropAllNull(value: readonly string[]): Operator {
   return {
     kind: 'stateless',
     dropReason: 'as its compared columns are all null',
@@ -58,27 +58,32 @@ export function dropUnread(value: readonly string[]): Operator {
 
 function rejectLate(input: ColumnBatch, reached: Float64Array, rule: ChangeRule, context: OperatorContext): void {
   const reject = lateRejecter(input, rule.time, 'its key', context);
-  const disorder = new Disorder();
+  const outOfOrder = new OutOfOrderRows();
   for (let row = 0; row < reached.length; row++) {
     if (Number.isNaN(reached[row])) continue;
     reject(row, reached[row]);
-    disorder.note(row);
+    outOfOrder.add(row);
   }
   if (rule.watermark) return;
-  disorder.report(
+  outOfOrder.report(
     input,
     context,
     'Such rows are set aside as late, which is right where input overlaps. To wait for rows that come out of order, use --watermark (withWatermark).',
   );
 }
 
-/** Each lapse into null makes two changes, there and back. The hint comes where those are most of what is kept. */
-function hintAtNulls({ values }: Sieve, kept: number, { value }: ChangeRule, { warn, batchId }: OperatorContext): void {
-  const column = values.findIndex(({ lapses }) => lapses > 1 && 4 * lapses > kept);
+/** Each null makes two changes, there and back. The hint is given where those are over half of the kept rows. */
+function hintAtNulls(
+  { comparators }: ChangeFilter,
+  kept: number,
+  { value }: ChangeRule,
+  { warn, batchId }: OperatorContext,
+): void {
+  const column = comparators.findIndex(({ changesToNull }) => changesToNull > 1 && 4 * changesToNull > kept);
   if (column < 0) return;
   warn(
     'nulls',
-    `In batch ${batchId}, ${withCommas(values[column].lapses)} of the ${withCommas(kept)} changes are of column ${quote(value[column].name)} to null. ` +
+    `In batch ${batchId}, ${withCommas(comparators[column].changesToNull)} of the ${withCommas(kept)} changes are of column ${quote(value[column].name)} to null. ` +
       'If a null means that the row has no such reading, use --ignore-nulls (the option ignoreNulls).',
   );
 }

@@ -1,6 +1,6 @@
 import { type ColumnBatch, columnNamed, fieldNamed } from '../../columns/batch.js';
 
-/** 1 for each row that has a value or a word in any of these columns. Undefined where every row has. */
+/** Flags the rows that have a value or a word in any of these columns. Undefined if all rows do. */
 export function flagFilledRows(batch: ColumnBatch, names: readonly string[]): Uint8Array | undefined {
   const masks = names
     .flatMap((name) => [name, fieldNamed(batch.fields, name, 'batch').words ?? []].flat())

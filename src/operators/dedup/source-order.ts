@@ -1,12 +1,13 @@
-// A step that holds rows lets each go when its key is due. This puts them back in order of time, with ties in source order.
+// `deduplicate` emits a held row when its key is due. This file sorts such rows by time again, with ties in source
+// order.
 import { freeName } from '../../base/names.js';
 import { NEVER } from '../../base/time.js';
 import { type ColumnBatch, namesOf } from '../../columns/batch.js';
 import type { Operator, StateSpec } from '../../contracts/operator.js';
 import { sortByEventTime, sortByTime } from '../sort-buffer.js';
 
-/** Adds a last column that numbers the rows as they came to the step. */
-export function withArrivals(rows: ColumnBatch, arrivals: readonly number[]): ColumnBatch {
+/** Adds a last column that numbers the rows in their order of arrival. Its name is stored with held rows. */
+export function withArrivalColumn(rows: ColumnBatch, arrivals: readonly number[]): ColumnBatch {
   const name = freeName('$arrival', new Set(namesOf(rows.fields)));
   return {
     ...rows,
@@ -15,7 +16,7 @@ export function withArrivals(rows: ColumnBatch, arrivals: readonly number[]): Co
   };
 }
 
-/** Sorts rows that have that column, and takes it away. */
+/** Sorts rows by time and then by their arrival column, and drops that column. */
 export function inSourceOrder(numbered: ColumnBatch, time: string | undefined): ColumnBatch {
   const { fields } = numbered;
   const sorted = sortByTime(sortByTime(numbered, fields[fields.length - 1].name), time);
@@ -23,8 +24,8 @@ export function inSourceOrder(numbered: ColumnBatch, time: string | undefined): 
 }
 
 /**
- * The same across batches, after an operator that gives numbered rows: each waits for that operator's output watermark,
- * and so all rows of one time come out together. Unless the job `hasWatermark`, later steps get none from it.
+ * Sorts across batches. Each numbered row waits for the previous operator's output watermark, so all rows of one time
+ * come out together. Unless the job `hasWatermark`, later steps do not see that watermark.
  */
 export function restoreSourceOrder(owner: StateSpec, time: string, hasWatermark: boolean): Operator[] {
   const buffer = sortByEventTime({ ...owner, name: `${owner.name}/released` }, time, false);

@@ -9,42 +9,44 @@ import { selectColumns } from '../../columns/reshape.js';
 import { TextReader } from '../../columns/row-reader.js';
 import { respellColumns } from '../../formats/values/respelling.js';
 
-/** The identity of a number without a unit. Those above it are of numbers too, one for each unit. */
+/**
+ * Values are compared by identity: an index into the comparator's table, or this for a plain number. Each unit of a
+ * number has an identity above it.
+ */
 const NUMERIC = 0x20000000;
 const ENCODED_NULL = viewOf(Uint8Array.of(NULL));
 
 /** How a number with a unit is stored. No other stored value is an object: JSON is stored as its text. */
 type Measure = { readonly value: number; readonly unit: string };
 
-/** Compares the entries of `table` by their digits, so that no double rounds them. A null or a word is close to nothing. */
+/** Compares decimals of `table` by their digits, since a double would round them. A null or a word is never close. */
 function closeDecimals(table: KeyTable, type: DecimalType, tolerance: number): (a: number, b: number) => boolean {
-  const most = splitDecimal(String(tolerance), type.scale)?.whole ?? 0n;
-  const known = new Map<number, bigint | undefined>();
+  const maxDifference = splitDecimal(String(tolerance), type.scale)?.whole ?? 0n;
+  const cache = new Map<number, bigint | undefined>();
   const digitsAt = (identity: number): bigint | undefined => {
-    if (known.has(identity)) return known.get(identity);
+    if (cache.has(identity)) return cache.get(identity);
     const value = readValue(new ByteReader(table.arena.data.subarray(table.bounds[identity])));
     const text = typeof value === 'string' ? canonicalDecimal(value, type) : undefined;
-    return known.set(identity, text === undefined ? undefined : digitsOf(text)).get(identity);
+    return cache.set(identity, text === undefined ? undefined : digitsOf(text)).get(identity);
   };
   return (a, b) => {
     const x = digitsAt(a);
     const y = digitsAt(b);
-    return x !== undefined && y !== undefined && x - y <= most && y - x <= most;
+    return x !== undefined && y !== undefined && x - y <= maxDifference && y - x <= maxDifference;
   };
 }
 
-/** One value column of a batch, and the value that its rows are compared with. */
-export class Comparand {
-  /** How often a kept row has taken it from a value to null. */
-  lapses = 0;
+/** Compares the rows of one value column with a baseline: the value of their key's last kept row. */
+export class ValueComparator {
+  /** How often the baseline has gone from a value to null. */
+  changesToNull = 0;
   private readonly nullIdentity: number;
   private readonly numbers: Float64Array | undefined;
-  /** For each row, that of a number or the value's place in `table`. Absent where every row is NUMERIC. */
+  /** The identity of each row. Absent where all are NUMERIC. */
   private readonly identities: Uint32Array | undefined;
   private readonly table = new KeyTable();
   private readonly units: string[] = [];
   private readonly unitIdentities = new Map<string, number>();
-  private readonly encode: CellEncoder;
   /** For decimals with a tolerance: whether the values of two identities are within it. */
   private readonly areClose: ((a: number, b: number) => boolean) | undefined;
   private number = 0.5;
@@ -60,12 +62,11 @@ export class Comparand {
     const { words, units, logical } = field;
     const batch = respellColumns(selectColumns(rows, [name, words]));
     const column = columnNamed(batch, name);
-    this.encode = cellEncoder(batch, name);
     if (column.kind === 'f64' || column.kind === 'i64') {
       const { values } = column;
       const valid = validWithoutWords(batch, field);
       const numbers = values instanceof Float64Array ? values : Float64Array.from(values, Number);
-      // Times that differ by less than their doubles show are told apart as text is.
+      // A time with more digits than its double is compared by identity, as text is.
       const nanos = tolerance === 0 ? nanosIn(column) : undefined;
       const isExact = numbers === values && !nanos;
       const isNumeric = isExact
@@ -74,7 +75,8 @@ export class Comparand {
             Number(valid?.[row] !== 0 && (nanos ? nanos[row] === 0 : Number.isSafeInteger(number))),
           );
       this.numbers = numbers;
-      const identities = isNumeric && this.identify(isNumeric, isExact && words === undefined);
+      const identities =
+        isNumeric && this.identify(isNumeric, cellEncoder(batch, name, valid), isExact && words === undefined);
       this.identities =
         units === undefined ? identities : this.identifyUnits(columnNamed(rows, units) as TextColumn, identities);
     } else this.identities = identifyRows(batch, [name], this.table);
@@ -97,7 +99,7 @@ export class Comparand {
     return this.tolerance === 0 || Math.abs(a - b) > this.tolerance + noise;
   }
 
-  /** The first place in `order`, from `from` up to `limit`, whose row is not plainly the same. */
+  /** The first index in `order`, from `from` up to `limit`, whose row is not exactly the baseline. */
   skipEqual(order: Uint32Array, from: number, limit: number): number {
     const { numbers, number, identities, identity } = this;
     let at = from;
@@ -107,18 +109,17 @@ export class Comparand {
     return at;
   }
 
-  /** Compares with this row's value from now on. */
-  take(row: number): void {
+  setBaseline(row: number): void {
     const identity = this.identities === undefined ? NUMERIC : this.identities[row];
     if (identity === this.nullIdentity) {
       if (this.ignoresNulls) return;
-      if (identity !== this.identity) this.lapses++;
+      if (identity !== this.identity) this.changesToNull++;
     }
     this.identity = identity;
     if (this.numbers !== undefined) this.number = this.numbers[row];
   }
 
-  /** Compares with a value that `save` wrote, or for a new key with null. */
+  /** Reads a baseline that `save` wrote. A new key's baseline is null. */
   restore(input: ByteReader | undefined): void {
     if (input === undefined) {
       this.identity = this.nullIdentity;
@@ -152,8 +153,8 @@ export class Comparand {
   }
 
   /** Numbers of different units get different identities, so that they are never compared. */
-  private identifyUnits({ values, valid, dictionary }: TextColumn, known: Uint32Array | undefined): Uint32Array {
-    const identities = known ?? new Uint32Array(values.length).fill(NUMERIC);
+  private identifyUnits({ values, valid, dictionary }: TextColumn, given: Uint32Array | undefined): Uint32Array {
+    const identities = given ?? new Uint32Array(values.length).fill(NUMERIC);
     const reader = new TextReader(dictionary, values.length);
     for (let row = 0; row < values.length; row++)
       if (valid?.[row] !== 0 && identities[row] === NUMERIC)
@@ -161,15 +162,15 @@ export class Comparand {
     return identities;
   }
 
-  /** With `isNull`, that is all that the other rows can be. */
-  private identify(isNumeric: Uint8Array, isNull: boolean): Uint32Array {
+  /** Interns the rows that are not numeric. If `othersAreNull`, only the first of them has to be encoded. */
+  private identify(isNumeric: Uint8Array, encode: CellEncoder, othersAreNull: boolean): Uint32Array {
     const identities = new Uint32Array(isNumeric.length).fill(NUMERIC);
     const out = new ByteWriter();
     for (let row = 0, identity = -1; row < identities.length; row++) {
       if (isNumeric[row] === 1) continue;
-      if (identity < 0 || !isNull) {
+      if (identity < 0 || !othersAreNull) {
         out.length = 0;
-        this.encode(out, row);
+        encode(out, row);
         identity = this.table.intern(out.view, 0, out.length);
       }
       identities[row] = identity;

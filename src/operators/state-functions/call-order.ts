@@ -1,20 +1,20 @@
 import type { ColumnBatch } from '../../columns/batch.js';
 import { takeRows } from '../../columns/reshape.js';
 
-interface Call {
-  /** Its rows in the output. */
+interface CallOutput {
+  /** The range of the output that the call emitted. */
   readonly from: number;
   readonly to: number;
   readonly time: number;
-  /** Its first row in the input or, for a timer, its key. */
+  /** The index of the call's first row in the input, or for a timer its key. */
   readonly cause: number | Buffer;
 }
 
-/** Keys are called one after another. This puts what they emit in the order that one sorted stream would give. */
+/** A function is called key by key. This sorts the output into the order that one stream sorted by time would give. */
 export class CallOrder {
-  private readonly calls: Call[] = [];
+  private readonly calls: CallOutput[] = [];
 
-  note(call: Call): void {
+  add(call: CallOutput): void {
     this.calls.push(call);
   }
 
@@ -26,8 +26,8 @@ export class CallOrder {
   }
 }
 
-/** At one time, rows come before timers. */
-function compare(a: Call, b: Call): number {
+/** At equal times, rows come before timers. */
+function compare(a: CallOutput, b: CallOutput): number {
   if (a.time !== b.time) return a.time - b.time;
   if (typeof a.cause === 'number') return typeof b.cause === 'number' ? a.cause - b.cause : -1;
   return typeof b.cause === 'number' ? 1 : Buffer.compare(a.cause, b.cause);

@@ -7,23 +7,23 @@ import { checkPlain, readValue, writeValue } from '../../columns/plain-data.js';
 import type { AnyRow } from '../../columns/row-reader.js';
 import type { RowWriter } from '../../columns/row-writer.js';
 import { type CallContext, type KeyedProcessor, newCallContext, requireClock, timeOf } from './keyed-processor.js';
-import { putOffHold } from './timers.js';
+import { postponeHold } from './timers.js';
 
 /** One key's state during one call. */
 export interface GroupState<S> {
   readonly exists: boolean;
-  /** Undefined when there is none. A change made in place is lost unless it is given to `update`. */
+  /** Undefined if the key has no state. A change made in place is lost unless it is given to `update`. */
   get(): S | undefined;
   /** Takes plain data: primitives, bigint, Date, bytes, arrays, plain objects, Map and Set. */
   update(state: S): void;
   remove(): void;
   /** Whether this call is the key's timeout, and so has no rows. */
   readonly hasTimedOut: boolean;
-  /** With `clock: 'event'`. Every call starts with no timeout, so one that should stay must be set again. */
+  /** Needs `clock: 'event'`. Every call starts with no timeout, so set it again to keep it. */
   setTimeoutTimestamp(time: number): void;
-  /** With `clock: 'processing'`. */
+  /** Needs `clock: 'processing'`. */
   setTimeoutDuration(duration: Duration): void;
-  /** Null if the job has none. */
+  /** Null if the job has no watermark. */
   readonly watermark: number | null;
   /** The batch's clock, which a rerun after a crash repeats. */
   readonly processingTime: number;
@@ -43,11 +43,11 @@ class CallState implements GroupState<unknown> {
 
   constructor(
     private value: unknown,
-    private readonly moment: CallContext,
+    private readonly current: CallContext,
     readonly hasTimedOut: boolean,
   ) {
-    this.watermark = moment.watermark;
-    this.processingTime = moment.processingTime;
+    this.watermark = current.watermark;
+    this.processingTime = current.processingTime;
   }
 
   get exists(): boolean {
@@ -70,7 +70,7 @@ class CallState implements GroupState<unknown> {
   }
 
   setTimeoutTimestamp(time: number): void {
-    requireClock(this.moment, 'setTimeoutTimestamp', 'event');
+    requireClock(this.current, 'setTimeoutTimestamp', 'event');
     const at = timeOf('setTimeoutTimestamp', time);
     if (at <= 0) throw notPositive('setTimeoutTimestamp', at);
     if (at < (this.watermark ?? 0)) {
@@ -83,13 +83,13 @@ class CallState implements GroupState<unknown> {
   }
 
   setTimeoutDuration(duration: Duration): void {
-    requireClock(this.moment, 'setTimeoutDuration', 'processing');
+    requireClock(this.current, 'setTimeoutDuration', 'processing');
     const millis =
       typeof duration === 'number' && duration < 0
         ? duration
         : parseDuration(duration, 'The argument of setTimeoutDuration');
     if (millis <= 0) throw notPositive('setTimeoutDuration', millis);
-    this.timeout = this.processingTime + this.moment.setBack + millis;
+    this.timeout = this.processingTime + this.current.setBack + millis;
   }
 
   // An object that is updated row after row is checked once here, and again when it is saved.
@@ -111,8 +111,8 @@ const encoded = new ByteWriter();
 export type GroupFunction = (key: unknown, rows: AnyRow[], state: GroupState<unknown>) => unknown;
 
 /**
- * Spark's `flatMapGroupsWithState` and `mapGroupsWithState`. A record is whether a timeout is set, that timeout and
- * its hold, and the value. The value stays in bytes between calls, so none sees what another changed in place.
+ * Spark's `flatMapGroupsWithState` and `mapGroupsWithState`. A record holds whether a timeout is set, that timeout and
+ * its hold, and the value. The value stays in bytes between calls, so that no call sees a change made in place.
  */
 export class GroupStateProcessor implements KeyedProcessor {
   due = NEVER;
@@ -123,8 +123,8 @@ export class GroupStateProcessor implements KeyedProcessor {
 
   constructor(
     private readonly fn: GroupFunction,
-    private readonly givesOneRow: boolean,
-    private readonly moment: CallContext,
+    private readonly returnsOneRow: boolean,
+    private readonly current: CallContext,
   ) {}
 
   open(key: unknown, record: ByteReader | undefined): void {
@@ -189,18 +189,18 @@ export class GroupStateProcessor implements KeyedProcessor {
   }
 
   private call(rows: AnyRow[], hasTimedOut: boolean, timeout: number, hold: number, out: RowWriter): void {
-    const { fn, moment } = this;
-    const state = new CallState(this.describe(), moment, hasTimedOut);
+    const { fn, current } = this;
+    const state = new CallState(this.describe(), current, hasTimedOut);
     const before = out.length;
     const result = fn(this.key, rows, state);
-    if (this.givesOneRow) out.add(result);
+    if (this.returnsOneRow) out.add(result);
     else out.addAll(result);
     if (state.changed) this.store(state.get());
     if (state.timeout === NEVER) return this.cancel();
-    // A timeout that is set again still waits to emit what it did before, unless it has moved and the call emitted.
-    const holdsOn = state.timeout === this.due || out.length === before;
-    const taken = state.timeout > timeout ? putOffHold(hold, state.timeout, moment) : hold;
-    this.hold = Math.min(holdsOn ? taken : NEVER, moment.oldest, state.timeout);
+    // A timeout that is set again inherits the old watermark hold, unless it has moved and the call emitted rows.
+    const keepsHold = state.timeout === this.due || out.length === before;
+    const inherited = state.timeout > timeout ? postponeHold(hold, state.timeout, current) : hold;
+    this.hold = Math.min(keepsHold ? inherited : NEVER, current.oldest, state.timeout);
     this.due = state.timeout;
   }
 

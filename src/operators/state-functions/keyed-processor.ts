@@ -6,17 +6,17 @@ import type { AnyRow } from '../../columns/row-reader.js';
 import type { RowWriter } from '../../columns/row-writer.js';
 import type { Clock } from '../keyed.js';
 
-/** The circumstances of one call of a user's function. The kernel changes it between calls. */
+/** The times of the current call of a user's function. `StateKernel` updates them between calls. */
 export interface CallContext {
   readonly clock: Clock | undefined;
   readonly processingTime: number;
-  /** On the processing clock: by how much stored timers and expiries are later than the function knows them. */
+  /** On the processing clock, stored timers and expiries are this much later than the function sees them. */
   readonly setBack: number;
-  /** As the function sees it. Null where the job has none. */
+  /** The watermark as the function sees it. Null if the job has none. */
   watermark: number | null;
   /** The event time of the call's first row, or the time at which its timer fires. Infinity if it has neither. */
   oldest: number;
-  /** By the operator's clock: the time that a TTL is checked against, and the time that a new one counts from. */
+  /** The time that a TTL is checked against, and the time that a new TTL counts from. */
   readAt: number;
   writtenAt: number;
 }
@@ -33,12 +33,12 @@ export function newCallContext(clock: Clock | undefined, processingTime: number,
   };
 }
 
-/** One kind of state function, for one key at a time: what its record holds, and how the user's code is called. */
+/** One kind of state function: the format of its record, and how it calls the user. It has one key open at a time. */
 export interface KeyedProcessor {
   open(key: unknown, record: ByteReader | undefined): void;
-  /** Gives the key its initial state. Returns whether that is worth a call with no rows. */
+  /** Gives the key its initial state. Returns whether the function should be called for it even without rows. */
   seed(state: unknown): boolean;
-  /** Replaces the state by what `convert` makes of it, as `describe` gives it. Timers stay. */
+  /** Replaces the state by `convert(describe())`. Timers stay. */
   migrate(convert: (old: unknown) => unknown): void;
   onRows(rows: AnyRow[], out: RowWriter): void;
   /** The earliest timer after `time`, or Infinity. */
@@ -46,19 +46,19 @@ export interface KeyedProcessor {
   hasTimer(at: number): boolean;
   fire(at: number, out: RowWriter): void;
   cancel(at: number): void;
-  /** Takes back a call that failed, but for its timer, which is spent. */
+  /** Undoes a call that failed. The timer that caused the call stays fired. */
   undo(): void;
-  /** Leaves out what has expired, and writes nothing for a key that has nothing left. */
+  /** Leaves out expired state, and writes nothing for a key that has nothing left. */
   save(record: ByteWriter): void;
-  /** After `save`: when the key next needs attention, and the oldest event time that its timers may emit. */
+  /** After `save`, the key's times for `StateStore.due` and `StateStore.holds`. */
   readonly due: number;
   readonly hold: number;
-  /** The open key's state, for a person. */
+  /** The open key's state, for display. */
   describe(): unknown;
 }
 
-export function requireClock(moment: CallContext, call: string, needed?: Clock): void {
-  if (moment.clock !== undefined && moment.clock === (needed ?? moment.clock)) return;
+export function requireClock(current: CallContext, call: string, needed?: Clock): void {
+  if (current.clock !== undefined && current.clock === (needed ?? current.clock)) return;
   throw new MillraceError(
     'TIMEOUT_NOT_ENABLED',
     `${call} needs the option clock: ${needed ? `'${needed}'` : "'event' or 'processing'"}.`,

@@ -4,7 +4,7 @@ import { NEVER } from '../../base/time.js';
 import { checkState } from './group-state.js';
 import { decode, encode, type Scope, Variable, type VariableKind } from './variable.js';
 
-/** Like all state, it takes plain data and gives back copies. */
+/** One value. Like all state, it takes plain data and gives back copies. */
 export interface ValueState<T> {
   readonly exists: boolean;
   get(): T | undefined;
@@ -14,7 +14,7 @@ export interface ValueState<T> {
   clear(): void;
 }
 
-/** A TTL counts for each item by itself. */
+/** Each item expires by itself, a TTL after it was written. */
 export interface ListState<T> {
   readonly exists: boolean;
   get(): T[];
@@ -23,7 +23,7 @@ export interface ListState<T> {
   clear(): void;
 }
 
-/** Keys are compared by value, an object's members in their order. A TTL counts for each entry by itself. */
+/** Keys are compared by value, and the order of an object's members counts. Each entry expires by itself. */
 export interface MapState<K, V> {
   readonly exists: boolean;
   readonly size: number;
@@ -38,14 +38,14 @@ export interface MapState<K, V> {
 }
 
 /** The key of a value state's one entry. */
-const ONLY = '=';
+const VALUE_KEY = '=';
 
 function valuesOf<T>(variable: Variable): T[] {
   return Array.from(variable.live().values(), (entry) => decode(entry.value));
 }
 
 export function valueState<T>(variable: Variable, expires: number): ValueState<T> {
-  const clear = (): void => variable.delete(ONLY);
+  const clear = (): void => variable.delete(VALUE_KEY);
   return {
     get exists() {
       return !variable.isEmpty;
@@ -53,7 +53,7 @@ export function valueState<T>(variable: Variable, expires: number): ValueState<T
     get: () => valuesOf<T>(variable)[0],
     update(value) {
       checkState(value);
-      variable.put(ONLY, value, expires);
+      variable.put(VALUE_KEY, value, expires);
     },
     remove: clear,
     clear,
@@ -106,7 +106,7 @@ export function describeVariable(variable: Variable): unknown {
   return variable.kind === 'list' ? valuesOf(variable) : valuesOf(variable)[0];
 }
 
-/** Holds `value`, with the kind and the expiries of the variable that it replaces, where it fits that kind. */
+/** Makes a variable of `value`. It takes the expiries of the variable that it replaces, and its kind if `value` fits. */
 export function variableOf(scope: Scope, value: unknown, replaced: Variable | undefined): Variable {
   const entries = replaced?.live() ?? new Map<never, never>();
   const expiries = Array.from(entries.values(), ({ expires }) => expires);
@@ -117,7 +117,7 @@ export function variableOf(scope: Scope, value: unknown, replaced: Variable | un
   else if (variable.kind === 'map')
     for (const [key, item] of value as Map<unknown, unknown>)
       variable.put(keyOf(key), item, entries.get(keyOf(key))?.expires ?? latest);
-  else variable.put(ONLY, value, latest);
+  else variable.put(VALUE_KEY, value, latest);
   return variable;
 }
 
@@ -125,7 +125,7 @@ function fits(kind: VariableKind, value: unknown): boolean {
   return kind === 'list' ? Array.isArray(value) : kind !== 'map' || value instanceof Map;
 }
 
-/** Initial state learns its kind, and its TTL, from its first use. Any other state keeps the kind that it has. */
+/** Initial state gets its kind and its TTL at its first use. Any other state can change its kind only while empty. */
 export function useAs(variable: Variable, kind: VariableKind, name: string, expires: number): void {
   const initial = variable.kind === 'initial' ? valuesOf(variable)[0] : undefined;
   if (!(initial === undefined ? variable.isEmpty : fits(kind, initial)))

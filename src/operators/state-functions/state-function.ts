@@ -9,13 +9,14 @@ import { checkPlain } from '../../columns/plain-data.js';
 import { RowWriter } from '../../columns/row-writer.js';
 import type { Operator, Times } from '../../contracts/operator.js';
 import { stateSpec } from '../keyed.js';
+import { dropLate, isLateForSpark, sparkTime } from '../late-rows.js';
+import { type StateFunctionMetadata, saveSetBack } from '../metadata.js';
 import { sortByEventTime } from '../sort-buffer.js';
-import { dropLate, isLateForSpark, noteSetBack, sparkTime } from '../watermark.js';
 import { type StateFunctionOptions, StateKernel } from './state-kernel.js';
 
 type InitialState = readonly (readonly [key: unknown, state: unknown])[];
 
-/** Calls a user's code for each key of a batch, and for its timers. Row objects exist only for the key in hand. */
+/** Calls a user's function for each key of a batch, and for its timers. Row objects exist for one key at a time. */
 export function stateFunction(options: StateFunctionOptions, initial: InitialState): Operator[] {
   const { step, key, time, clock, ordered } = options;
   const state = {
@@ -35,7 +36,7 @@ export function stateFunction(options: StateFunctionOptions, initial: InitialSta
       : ordered
         ? times.evictionWatermark
         : sparkTime(times.evictionWatermark);
-  const operator: Operator = {
+  const operator: Operator<StateFunctionMetadata> = {
     kind: 'stateFunction',
     state,
     hasInitialState: initial.length > 0,
@@ -50,25 +51,31 @@ export function stateFunction(options: StateFunctionOptions, initial: InitialSta
     async run(input, context) {
       const { store, times } = context;
       const timely =
-        clock === 'event' && !ordered ? dropLate(input, time, context, (each) => isLateForSpark(each, times)) : input;
+        clock === 'event' && !ordered ? dropLate(input, time, context, (at) => isLateForSpark(at, times)) : input;
       const groups = await groupBySlot(timely, { key: namesOf(key), time, allocate: context.allocate }, (keys) =>
         store.load(keys),
       );
       const { slots } = groups;
       const kernel = new StateKernel(groups, options, context);
-      if (context.storedVersion < (state.version ?? 0)) kernel.migrate(await store.loadAll());
-      const isOwn = (i: number): boolean => context.ownsKey?.(entryOf(initialKeys, i)) ?? true;
+      const callUser = context.testHooks?.callUser ?? ((work) => work());
+      const outdated = context.storedVersion < (state.version ?? 0) && (await store.loadAll());
+      if (outdated) callUser(() => kernel.migrate(outdated));
+      const isOwned = (i: number): boolean => context.ownsKey?.(entryOf(initialKeys, i)) ?? true;
       const seeded =
         store.operatorMetadata === undefined
-          ? [...(await store.load(initialKeys))].filter((slot, i) => isOwn(i) && kernel.seed(slot, initial[i][1]))
+          ? [...(await store.load(initialKeys))].filter((slot, i) => isOwned(i) && kernel.seed(slot, initial[i][1]))
           : [];
       store.operatorMetadata = { seeded: true };
-      if (clock === 'processing') noteSetBack(context);
-      kernel.takeGroups(slots);
+      if (clock === 'processing') saveSetBack(context);
       const called = new Set(seeded.length > 0 ? slots : []);
-      for (const slot of seeded) if (!called.has(slot)) kernel.callWithoutRows(slot);
-      for (const slot of clock ? await store.loadDue(times.draining ? NEVER : limitOf(times), false) : [])
-        kernel.wake(slot, limitOf(times));
+      callUser(() => {
+        kernel.processGroups(slots);
+        for (const slot of seeded) if (!called.has(slot)) kernel.callWithoutRows(slot);
+      });
+      const due = clock ? await store.loadDue(times.draining ? NEVER : limitOf(times), false) : [];
+      callUser(() => {
+        for (const slot of due) kernel.fireTimers(slot, limitOf(times));
+      });
       return kernel.finish();
     },
   };

@@ -17,11 +17,11 @@ import {
   valueState,
   variableOf,
 } from './named-state.js';
-import { putOffHold, Timers } from './timers.js';
+import { postponeHold, Timers } from './timers.js';
 import { type Scope, Variable, type VariableKind } from './variable.js';
 
 export interface VariableOptions {
-  /** What is written is forgotten this long after, by the operator's clock. */
+  /** A value expires this long after it was written, by the operator's clock. */
   readonly ttl?: Duration;
 }
 
@@ -33,18 +33,18 @@ export interface StateContext {
   /** `onTimer` is called once the clock has passed `at`. A key has at most one timer for each time. */
   setTimer(at: number): void;
   deleteTimer(at: number): void;
-  /** Null if the job has none. */
+  /** Null if the job has no watermark. */
   readonly watermark: number | null;
   /** The batch's clock, which a rerun after a crash repeats. */
   readonly processingTime: number;
 }
 
-export interface Processor {
+export interface UserProcessor {
   onRows(key: unknown, rows: AnyRow[], context: StateContext): unknown;
   onTimer?(key: unknown, at: number, context: StateContext): unknown;
 }
 
-/** `transformWithState`. A record is the key's timers, each with its hold, and then its variables by name. */
+/** `transformWithState`. A record holds the key's timers, each with its hold, and then its variables by name. */
 export class TransformProcessor implements KeyedProcessor {
   due = NEVER;
   hold = NEVER;
@@ -52,14 +52,14 @@ export class TransformProcessor implements KeyedProcessor {
   private readonly variables = new Map<string, Variable>();
   private timers = new Timers();
   private readonly scope: Scope = { now: -NEVER, undo: [] };
-  /** The timers that this call has set, and the earliest time and oldest hold of those that it has ended. */
+  /** The timers that this call has set, and the earliest time and oldest hold of those that it has fired or deleted. */
   private added: number[] = [];
   private endedAt = NEVER;
   private endedHold = NEVER;
 
   constructor(
-    private readonly processor: Processor,
-    private readonly moment: CallContext,
+    private readonly user: UserProcessor,
+    private readonly current: CallContext,
   ) {}
 
   open(key: unknown, record: ByteReader | undefined): void {
@@ -78,12 +78,12 @@ export class TransformProcessor implements KeyedProcessor {
   }
 
   migrate(convert: (old: unknown) => unknown): void {
-    this.scope.now = this.moment.readAt;
+    this.scope.now = this.current.readAt;
     if (this.variables.size > 0) this.replace(convert(this.describe()), 'What migrate returns for transformWithState');
   }
 
   onRows(rows: AnyRow[], out: RowWriter): void {
-    this.call(out, undefined, (context) => this.processor.onRows(this.key, rows, context));
+    this.call(out, undefined, (context) => this.user.onRows(this.key, rows, context));
   }
 
   timerAfter(time: number): number {
@@ -95,7 +95,7 @@ export class TransformProcessor implements KeyedProcessor {
   }
 
   fire(at: number, out: RowWriter): void {
-    this.call(out, at, (context) => this.processor.onTimer?.(this.key, at - this.moment.setBack, context));
+    this.call(out, at, (context) => this.user.onTimer?.(this.key, at - this.current.setBack, context));
   }
 
   cancel(at: number): void {
@@ -107,7 +107,7 @@ export class TransformProcessor implements KeyedProcessor {
   }
 
   save(record: ByteWriter): void {
-    this.scope.now = this.moment.readAt;
+    this.scope.now = this.current.readAt;
     this.scope.undo.length = 0;
     const variables = [...this.variables].filter(([, variable]) => !variable.isEmpty);
     [this.due, this.hold] = [NEVER, NEVER];
@@ -140,18 +140,18 @@ export class TransformProcessor implements KeyedProcessor {
 
   private call(out: RowWriter, fired: number | undefined, run: (context: StateContext) => unknown): void {
     const before = out.length;
-    this.scope.now = this.moment.readAt;
+    this.scope.now = this.current.readAt;
     this.scope.undo.length = 0;
     this.added = [];
     this.endedAt = NEVER;
     this.endedHold = NEVER;
     if (fired !== undefined) this.endTimer(fired);
     out.addAll(run(this.context()) ?? []);
-    // A call that ends one timer and sets another, and emits nothing, has only put off what it will emit.
+    // A call that replaces a timer and emits nothing has only postponed its output, so the new timer inherits the hold.
     for (const at of out.length === before ? this.added : []) {
-      const own = this.timers.holdOf(at);
-      const taken = at > this.endedAt ? putOffHold(this.endedHold, at, this.moment) : this.endedHold;
-      if (own !== undefined) this.timers.set(at, Math.min(own, taken));
+      const hold = this.timers.holdOf(at);
+      const inherited = at > this.endedAt ? postponeHold(this.endedHold, at, this.current) : this.endedHold;
+      if (hold !== undefined) this.timers.set(at, Math.min(hold, inherited));
     }
   }
 
@@ -160,10 +160,10 @@ export class TransformProcessor implements KeyedProcessor {
       value: (name, options) => valueState(...this.variable('value', name, options)),
       list: (name, options) => listState(...this.variable('list', name, options)),
       map: (name, options) => mapState(...this.variable('map', name, options)),
-      setTimer: (at) => this.setTimer(timeOf('setTimer', at) + this.moment.setBack),
-      deleteTimer: (at) => this.deleteTimer(timeOf('deleteTimer', at) + this.moment.setBack),
-      watermark: this.moment.watermark,
-      processingTime: this.moment.processingTime,
+      setTimer: (at) => this.setTimer(timeOf('setTimer', at) + this.current.setBack),
+      deleteTimer: (at) => this.deleteTimer(timeOf('deleteTimer', at) + this.current.setBack),
+      watermark: this.current.watermark,
+      processingTime: this.current.processingTime,
     };
   }
 
@@ -172,11 +172,11 @@ export class TransformProcessor implements KeyedProcessor {
     name: string,
     options: VariableOptions | undefined,
   ): [Variable, expires: number] {
-    const { moment, variables } = this;
+    const { current, variables } = this;
     checkText('The name of a state', name);
     if (options !== undefined) checkOptions(`context.${kind}`, options, ['ttl']);
-    if (options?.ttl !== undefined) requireClock(moment, 'A ttl');
-    const expires = options?.ttl === undefined ? NEVER : moment.writtenAt + parseDuration(options.ttl, 'ttl');
+    if (options?.ttl !== undefined) requireClock(current, 'A ttl');
+    const expires = options?.ttl === undefined ? NEVER : current.writtenAt + parseDuration(options.ttl, 'ttl');
     const variable = variables.get(name) ?? new Variable(this.scope, kind);
     variables.set(name, variable);
     if (variable.kind !== kind) useAs(variable, kind, name, expires);
@@ -184,10 +184,10 @@ export class TransformProcessor implements KeyedProcessor {
   }
 
   private setTimer(at: number): void {
-    requireClock(this.moment, 'setTimer');
-    if (!this.processor.onTimer) throw invalidOption('With setTimer, onTimer', undefined, 'a function');
+    requireClock(this.current, 'setTimer');
+    if (!this.user.onTimer) throw invalidOption('With setTimer, onTimer', undefined, 'a function');
     if (this.hasTimer(at)) return;
-    this.timers.set(at, Math.min(this.moment.oldest, at));
+    this.timers.set(at, Math.min(this.current.oldest, at));
     this.added.push(at);
     this.scope.undo.push(() => this.timers.delete(at));
   }

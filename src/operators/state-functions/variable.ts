@@ -3,14 +3,15 @@ import { MinHeap } from '../../base/min-heap.js';
 import { NEVER } from '../../base/time.js';
 import { readValue, writeValue } from '../../columns/plain-data.js';
 
+// A record stores a kind as its index here.
 const VARIABLE_KINDS = ['value', 'list', 'map', 'initial'] as const;
 export type VariableKind = (typeof VARIABLE_KINDS)[number];
 
 /** What the variables of a key share during a call. */
 export interface Scope {
-  /** What has expired by this time is gone. */
+  /** Entries that expire by this time are gone. */
   now: number;
-  /** The steps that take back what the call has changed, last first. */
+  /** The steps that undo the call's changes, to be run last first. */
   readonly undo: (() => void)[];
 }
 
@@ -32,13 +33,13 @@ interface Entry {
   readonly expires: number;
 }
 
-/** A list's items are numbered. */
+/** A map's key is its encoded bytes, and a list's items are numbered. */
 type Key = string | number;
 
-/** One named piece of a key's state. Every kind is entries with an expiry, unpacked only when they are used. */
+/** One named value, list or map of a key. Each is a set of entries with an expiry, unpacked only when it is used. */
 export class Variable {
   private unpacked = new Map<Key, Entry>();
-  /** The keys of `unpacked` by expiry, from the time that the first has expired. */
+  /** The keys of `unpacked` by expiry. Built only once an entry has expired. */
   private expiries: MinHeap<Key> | undefined;
   private appended = 0;
 
@@ -65,7 +66,7 @@ export class Variable {
     return this.packed && this.scope.now < this.expires ? false : this.live().size === 0;
   }
 
-  /** Only here are expired entries taken out. */
+  /** Removes the expired entries, and returns the others. */
   live(): ReadonlyMap<Key, Entry> {
     const entries = this.entries();
     const { now } = this.scope;
@@ -73,7 +74,7 @@ export class Variable {
     const expiries = this.expiries ?? this.indexExpiries();
     while (expiries.earliest <= now && expiries.earliest < NEVER) {
       const key = expiries.pop();
-      // It may have been written again since.
+      // The entry may have been written again since, with a later expiry.
       if ((entries.get(key)?.expires ?? NEVER) <= now) entries.delete(key);
     }
     this.expires = expiries.earliest;
@@ -85,7 +86,7 @@ export class Variable {
     return entry && entry.expires > this.scope.now ? entry.value : undefined;
   }
 
-  /** With no `key`, it goes at the end. */
+  /** Without a `key`, the value is appended. */
   put(key: string | undefined, value: unknown, expires: number): void {
     const entries = this.entries();
     this.change(entries, key ?? this.appended++, { value: encode(value), expires });
@@ -132,7 +133,7 @@ export class Variable {
     };
     const before = entries.get(key);
     this.scope.undo.push(() => set(before));
-    // A key that has expired comes back at the end, whether or not it was already taken out.
+    // An expired key that is written again goes to the end, whether or not `live` has removed it yet.
     if (before && before.expires <= this.scope.now) entries.delete(key);
     set(entry);
   }

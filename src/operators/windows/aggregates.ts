@@ -31,22 +31,23 @@ export function count<Column extends string | undefined = undefined>(
   return { kind: 'count', column: column as Column };
 }
 
-const over =
+const aggregateOf =
   <Kind extends AggregateKind>(kind: Kind) =>
   <Column extends string>(column: Column): Aggregate<Kind, Column> => ({ kind, column });
 
-/** These four leave out nulls, and are null where nothing is left. */
-export const sum = over('sum');
-export const avg = over('avg');
-export const min = over('min');
-export const max = over('max');
-/** By event time, with ties in order of arrival. */
-export const first = over('first');
-export const last = over('last');
+/** `sum`, `avg`, `min` and `max` skip nulls, and are null if all values are. */
+export const sum = aggregateOf('sum');
+export const avg = aggregateOf('avg');
+export const min = aggregateOf('min');
+export const max = aggregateOf('max');
+/** `first` and `last` go by event time, with ties in order of arrival. */
+export const first = aggregateOf('first');
+export const last = aggregateOf('last');
 
 type Scalar = number | bigint | string | boolean;
+type Timed = [time: number, value: Scalar | null];
 
-/** How an aggregate is computed. A total is plain data, and null before it has anything. */
+/** How an aggregate is computed. Its running total is stored in state as plain data, and starts as null. */
 interface Fold<Total> {
   start(value: Scalar | null, time: number): Total | null;
   /** `later` arrived after `earlier`. */
@@ -61,8 +62,8 @@ function isBelow(a: Scalar, b: Scalar): boolean {
 }
 
 const add = (a: Scalar, b: Scalar): Scalar => (a as number) + (b as number);
-const itself = <T>(value: T): T => value;
-const timed = (value: Scalar | null, time: number): [number, Scalar | null] => [time, value];
+const identity = <T>(value: T): T => value;
+const withTime = (value: Scalar | null, time: number): Timed => [time, value];
 
 const FOLDS: Record<AggregateKind, Fold<unknown>> = {
   count: {
@@ -70,20 +71,24 @@ const FOLDS: Record<AggregateKind, Fold<unknown>> = {
     merge: add,
     finish: (total) => total ?? 0,
   } satisfies Fold<Scalar>,
-  sum: { start: itself, merge: add, finish: itself } satisfies Fold<Scalar>,
-  min: { start: itself, merge: (a, b) => (isBelow(b, a) ? b : a), finish: itself } satisfies Fold<Scalar>,
-  max: { start: itself, merge: (a, b) => (isBelow(a, b) ? b : a), finish: itself } satisfies Fold<Scalar>,
+  sum: { start: identity, merge: add, finish: identity } satisfies Fold<Scalar>,
+  min: { start: identity, merge: (a, b) => (isBelow(b, a) ? b : a), finish: identity } satisfies Fold<Scalar>,
+  max: { start: identity, merge: (a, b) => (isBelow(a, b) ? b : a), finish: identity } satisfies Fold<Scalar>,
   avg: {
     start: (value) => (value === null ? null : [Number(value), 1]),
     merge: (a, b) => [a[0] + b[0], a[1] + b[1]],
     finish: (total) => total && total[0] / total[1],
   } satisfies Fold<[number, number]>,
-  first: { start: timed, merge: (a, b) => (b[0] < a[0] ? b : a), finish: (total) => total?.[1] } satisfies Fold<
-    [number, Scalar | null]
-  >,
-  last: { start: timed, merge: (a, b) => (b[0] < a[0] ? a : b), finish: (total) => total?.[1] } satisfies Fold<
-    [number, Scalar | null]
-  >,
+  first: {
+    start: withTime,
+    merge: (a, b) => (b[0] < a[0] ? b : a),
+    finish: (total) => total?.[1],
+  } satisfies Fold<Timed>,
+  last: {
+    start: withTime,
+    merge: (a, b) => (b[0] < a[0] ? a : b),
+    finish: (total) => total?.[1],
+  } satisfies Fold<Timed>,
 };
 
 /** A total of `int` values becomes a bigint where a double would round it. */
@@ -91,10 +96,10 @@ const EXACT_SUM: Fold<number | bigint> = {
   start: (value) => value as number | null,
   merge: (a, b) =>
     typeof a === 'number' && typeof b === 'number' && Number.isSafeInteger(a + b) ? a + b : BigInt(a) + BigInt(b),
-  finish: itself,
+  finish: identity,
 };
 
-/** Totals of decimals are their text. */
+/** The total of a decimal column is stored as text. */
 function decimalFold(kind: AggregateKind, scale: number): Fold<unknown> {
   const merges: Partial<Record<AggregateKind, (a: string, b: string) => string>> = {
     sum: (a, b) => decimalText(digitsOf(a) + digitsOf(b), scale),
@@ -139,10 +144,10 @@ function extreme(sign: 1 | -1): Loop {
   };
 }
 
-/** What the folds do for one or more doubles of which none is null, with no call or allocation for each. */
+/** Fast versions of `FOLDS` for one or more doubles without nulls. They make no call or allocation for a row. */
 const LOOPS: Partial<Record<AggregateKind, Loop>> = {
   count: (total, _, __, from, to) => ((total as number | null) ?? 0) + to - from,
-  // Minus zero is what adds nothing to any number.
+  // Sums start at minus zero, the only number whose addition changes no other.
   sum: (total, values, order, from, to) => addUp((total as number | null) ?? -0, values, order, from, to),
   avg(total, values, order, from, to) {
     const [sum, count] = (total as [number, number] | null) ?? [-0, 0];
@@ -156,7 +161,7 @@ const NUMBERS: readonly FieldType[] = ['int', 'bigint', 'double'];
 
 export interface NamedAggregate extends Aggregate {
   readonly field: Field;
-  /** For a sum of bigints: the bits that its result has to fit, 64 by default. With Infinity, it is given as text. */
+  /** The bits that a sum of bigints has to fit, 64 by default. With Infinity, the result is text. */
   readonly bits?: number;
 }
 
@@ -191,7 +196,7 @@ export function nameAggregate(name: string, aggregate: Aggregate, fields: readon
 export type Totals = unknown[];
 
 /** Computes a window's aggregates from the rows of one batch. */
-export class Totaller {
+export class Aggregator {
   private readonly folds: readonly Fold<unknown>[];
   private readonly cells: readonly ((row: number) => Scalar | null)[];
   private readonly loops: readonly (readonly [Loop, Float64Array] | undefined)[];
@@ -199,9 +204,9 @@ export class Totaller {
   constructor(aggregates: readonly NamedAggregate[], batch: ColumnBatch) {
     this.folds = aggregates.map(foldOf);
     this.cells = aggregates.map(({ column }) => (column === undefined ? () => true : cellsOf(batch, column)));
-    this.loops = aggregates.map((each) => {
-      const { kind, column } = each;
-      const loop = isSumOfInts(each) ? addUpExactly : LOOPS[kind];
+    this.loops = aggregates.map((aggregate) => {
+      const { kind, column } = aggregate;
+      const loop = isSumOfInts(aggregate) ? addUpExactly : LOOPS[kind];
       const { values, valid }: Partial<Column> =
         column === undefined ? { values: new Float64Array(0) } : columnNamed(batch, column);
       return loop && values instanceof Float64Array && !valid ? [loop, values] : undefined;
@@ -212,7 +217,7 @@ export class Totaller {
     return this.folds.map(() => null);
   }
 
-  /** Adds the rows `order[from]` to `order[to - 1]`, one by one, so that a sum is the same however they were batched. */
+  /** Adds the rows `order[from]` to `order[to - 1]` one by one, so that rounding does not depend on batch sizes. */
   add(totals: Totals, times: Float64Array, order: Uint32Array, from: number, to: number): void {
     for (let column = 0; column < totals.length; column++) {
       const fold = this.folds[column];
@@ -238,7 +243,7 @@ function merge(fold: Fold<unknown>, earlier: unknown, later: unknown): unknown {
   return earlier === null || later === null ? (earlier ?? later) : fold.merge(earlier, later);
 }
 
-/** JSON comes as its text. */
+/** Gives a function that reads a cell. JSON is read as its text. */
 function cellsOf(batch: ColumnBatch, name: string): (row: number) => Scalar | null {
   const column = columnNamed(batch, name);
   const { values, valid, kind } = column;

@@ -2,12 +2,12 @@ import { type ByteReader, ByteWriter } from '../../base/bytes.js';
 import { NEVER } from '../../base/time.js';
 import { readValue, writeValue } from '../../columns/plain-data.js';
 import type { Operator, Slot, StateStore } from '../../contracts/operator.js';
-import { dropLate, sparkTime } from '../watermark.js';
+import { dropLate, sparkTime } from '../late-rows.js';
 import type { Totals } from './aggregates.js';
 import { findSpans, firstWindowOf } from './spans.js';
 import { type Aggregation, WindowBatch, windowSpec } from './window.js';
 
-/** Tumbling and sliding windows. Each has a key of its own in the store, which is its start and the row's key. */
+/** Tumbling and sliding windows. A stored key is a window's start and the row's key, and its record is the totals. */
 export function fixedWindows(options: Aggregation, size: number, every: number): Operator {
   const { time, watermark, emit } = options;
   const state = windowSpec(options, `${size} ms every ${every} ms`, size);
@@ -43,8 +43,8 @@ export function fixedWindows(options: Aggregation, size: number, every: number):
       const record = new ByteWriter();
       for (let i = 0; i < slots.length; i++) {
         const stored = store.read(slots[i]);
-        const totals = stored ? (readValue(stored) as Totals) : batch.totaller.empty();
-        batch.totaller.add(totals, batch.times, batch.groups.order, froms[i], tos[i]);
+        const totals = stored ? (readValue(stored) as Totals) : batch.aggregator.empty();
+        batch.aggregator.add(totals, batch.times, batch.groups.order, froms[i], tos[i]);
         record.length = 0;
         writeValue(record, totals);
         store.write(slots[i], record);

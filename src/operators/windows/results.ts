@@ -1,4 +1,4 @@
-// A window's row from its totals. A total may be of any size, and a column may not.
+// Makes a window's row from its totals. A total can have any size, so it may overflow its column.
 import { quoteNonFinite, stringifyExactly } from '../../base/json.js';
 import { describe, quote } from '../../base/text.js';
 import { isoText, MAX_TIMESTAMP } from '../../base/time.js';
@@ -11,7 +11,7 @@ export function resultField({ field, bits }: NamedAggregate): Field {
   return bits === Number.POSITIVE_INFINITY ? { ...field, type: 'string' } : field;
 }
 
-/** A sum that does not fit is given as a bigint, for `misfitOf` to find. */
+/** A sum that overflows an int stays a bigint, for `overflowOf` to report. */
 export function resultOf(aggregate: NamedAggregate, total: unknown): unknown {
   const result = finishTotal(aggregate, total);
   if (typeof result !== 'bigint') return result;
@@ -19,8 +19,8 @@ export function resultOf(aggregate: NamedAggregate, total: unknown): unknown {
   return aggregate.field.type === 'int' && Number.isSafeInteger(Number(result)) ? Number(result) : result;
 }
 
-/** Why a result cannot be put into its column, if it cannot. */
-export function misfitOf({ kind, field, bits = 64 }: NamedAggregate, result: unknown): string | undefined {
+/** Says why a result does not fit its column, or gives undefined if it does. */
+export function overflowOf({ kind, field, bits = 64 }: NamedAggregate, result: unknown): string | undefined {
   if (kind !== 'sum' || result === null) return undefined;
   if (field.type === 'int' && !Number.isSafeInteger(result))
     return `the sum ${quote(field.name)} is ${result}, which does not fit an int. Read its column as a bigint or a double`;
@@ -31,12 +31,17 @@ export function misfitOf({ kind, field, bits = 64 }: NamedAggregate, result: unk
   return undefined;
 }
 
-export function misfitOfBounds(start: number, end: number): string | undefined {
+export function overflowOfBounds(start: number, end: number): string | undefined {
   return start < -MAX_TIMESTAMP || end > MAX_TIMESTAMP ? 'it reaches beyond the range of a timestamp' : undefined;
 }
 
-/** `cells` are the key's, the window's bounds, and the results. */
-export function rejectedWindow(fields: readonly Field[], keyLength: number, cells: unknown[], misfit: string): Reject {
+/** `cells` are the key's columns, the window's start and end, and the results. */
+export function rejectedWindow(
+  fields: readonly Field[],
+  keyLength: number,
+  cells: unknown[],
+  overflow: string,
+): Reject {
   const shown = cells.map((cell, i) =>
     fields[i].type === 'timestamp' && typeof cell === 'number' && Math.abs(cell) <= MAX_TIMESTAMP
       ? isoText(cell)
@@ -45,7 +50,7 @@ export function rejectedWindow(fields: readonly Field[], keyLength: number, cell
   const key = keyLength === 0 ? '' : ` of key ${describe(keyLength === 1 ? cells[0] : cells.slice(0, keyLength))}`;
   return {
     kind: 'failed',
-    reason: `in the window${key} from ${shown[keyLength]} to ${shown[keyLength + 1]}, ${misfit}`,
+    reason: `in the window${key} from ${shown[keyLength]} to ${shown[keyLength + 1]}, ${overflow}`,
     values: stringifyExactly(Object.fromEntries(fields.map(({ name }, i) => [name, shown[i]])), quoteNonFinite),
   };
 }

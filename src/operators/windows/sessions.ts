@@ -2,7 +2,7 @@ import { ByteWriter } from '../../base/bytes.js';
 import { NEVER } from '../../base/time.js';
 import { readValue, writeValue } from '../../columns/plain-data.js';
 import type { Operator, Slot, StateStore } from '../../contracts/operator.js';
-import { closesAtWatermark, dropLate, sparkTime } from '../watermark.js';
+import { closesAtWatermark, dropLate, sparkTime } from '../late-rows.js';
 import type { Totals } from './aggregates.js';
 import { type Aggregation, WindowBatch, windowSpec } from './window.js';
 
@@ -13,12 +13,12 @@ function sessionsOf(store: StateStore, slot: Slot): Session[] {
   return record ? (readValue(record) as Session[]) : [];
 }
 
-/** A key's record is its open sessions in order, and the operator's memory is the number of all of them. */
-export function sessionWindows(options: Aggregation, gap: number): Operator {
+/** A key's record is its open sessions in order of time. The operator's metadata counts the sessions of all keys. */
+export function sessionWindows(options: Aggregation, gap: number): Operator<number> {
   const record = new ByteWriter();
-  const countOf = (store: StateStore): number => Number(store.operatorMetadata ?? 0);
+  const countOf = (store: StateStore<number>): number => store.operatorMetadata ?? 0;
 
-  function save(store: StateStore, slot: Slot, sessions: readonly Session[], before: number): void {
+  function save(store: StateStore<number>, slot: Slot, sessions: readonly Session[], before: number): void {
     store.operatorMetadata = countOf(store) + sessions.length - before;
     if (sessions.length === 0) return store.remove(slot);
     record.length = 0;
@@ -28,21 +28,21 @@ export function sessionWindows(options: Aggregation, gap: number): Operator {
     store.due.set(slot, sessions[0][1]);
   }
 
-  /** Walks a key's sessions and rows together, joining whatever overlaps or touches. */
-  function join(stored: readonly Session[], { groups, times, totaller }: WindowBatch, group: number): Session[] {
+  /** Merges a key's stored sessions and its new rows, joining those that overlap or touch. */
+  function mergeRows(stored: readonly Session[], { groups, times, aggregator }: WindowBatch, group: number): Session[] {
     const { order, starts } = groups;
-    const joined: Session[] = [];
+    const merged: Session[] = [];
     for (let i = starts[group], next = 0; i < starts[group + 1] || next < stored.length; ) {
       const time = i < starts[group + 1] ? times[order[i]] : NEVER;
       const isStored = next < stored.length && stored[next][0] <= time;
       const [start, end] = isStored ? stored[next] : [time, time + gap];
-      if (start > (joined.at(-1)?.[1] ?? -NEVER)) joined.push([start, end, totaller.empty()]);
-      const open = joined[joined.length - 1];
+      if (start > (merged.at(-1)?.[1] ?? -NEVER)) merged.push([start, end, aggregator.empty()]);
+      const open = merged[merged.length - 1];
       open[1] = Math.max(open[1], end);
-      if (isStored) open[2] = totaller.merge(open[2], stored[next++][2]);
-      else totaller.add(open[2], times, order, i, ++i);
+      if (isStored) open[2] = aggregator.merge(open[2], stored[next++][2]);
+      else aggregator.add(open[2], times, order, i, ++i);
     }
-    return joined;
+    return merged;
   }
 
   return {
@@ -62,13 +62,13 @@ export function sessionWindows(options: Aggregation, gap: number): Operator {
       );
       (await store.load(batch.groups.keys)).forEach((slot, group) => {
         const stored = sessionsOf(store, slot);
-        save(store, slot, join(stored, batch, group), stored.length);
+        save(store, slot, mergeRows(stored, batch, group), stored.length);
       });
       const limit = times.draining ? NEVER : sparkTime(times.evictionWatermark);
       for (const slot of await store.loadDue(limit, closesAtWatermark(times))) {
         const sessions = sessionsOf(store, slot);
         const closed = sessions.filter(([, end]) => end < limit || (end === limit && closesAtWatermark(times)));
-        for (const each of closed) batch.emit(store.key(slot), ...each);
+        for (const session of closed) batch.emit(store.key(slot), ...session);
         save(store, slot, sessions.slice(closed.length), sessions.length);
       }
       return batch.finish();

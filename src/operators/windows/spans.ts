@@ -3,12 +3,12 @@ import { NEVER } from '../../base/time.js';
 import { type Bytes, startOf } from '../../columns/batch.js';
 import type { WindowBatch } from './window.js';
 
-/** Span `i` is the rows `order[froms[i]]` to `order[tos[i] - 1]`, which are one key's in the window at `starts[i]`. */
+/** Span `i` is the rows of one key in the window at `starts[i]`: `order[froms[i]]` to `order[tos[i] - 1]`. */
 export interface Spans {
   readonly starts: Float64Array;
   readonly froms: Uint32Array;
   readonly tos: Uint32Array;
-  /** As the store has them: the window's start, and then the row's key. */
+  /** The stored key of each span: the window's start, and then the row's key. */
   readonly keys: Bytes;
 }
 
@@ -18,8 +18,8 @@ export function firstWindowOf(time: number, size: number, every: number): number
 }
 
 /**
- * Leaves out the windows that end by `closed`. A key's rows are sorted, so those of each window stand together. There
- * can be thousands of spans for each row, so they are kept off the heap.
+ * Finds the spans of the windows that end after `closed`. A key's rows are sorted, so a window's rows are adjacent.
+ * There can be thousands of spans for each row, so they are kept in typed arrays.
  */
 export function findSpans({ groups, times }: WindowBatch, size: number, every: number, closed: number): Spans {
   const { order, keys } = groups;
@@ -45,7 +45,7 @@ export function findSpans({ groups, times }: WindowBatch, size: number, every: n
         tos = withRoom(tos, count + 1);
         ends = withRoom(ends, count + 1);
       }
-      // Minus zero would be another key.
+      // Adding 0 turns minus zero into zero, which would otherwise be another key.
       out.float64(start + 0);
       out.copy(view, startOf(keys, group), keys.ends[group]);
       starts[count] = start;

@@ -11,35 +11,35 @@ import { typeName } from '../../columns/logical-types.js';
 import type { OperatorContext, StateSpec } from '../../contracts/operator.js';
 import { type Keyed, stateSpec } from '../keyed.js';
 import { ExactWriter } from '../stored-rows.js';
-import { type NamedAggregate, Totaller, type Totals } from './aggregates.js';
-import { misfitOf, misfitOfBounds, rejectedWindow, resultField, resultOf } from './results.js';
+import { Aggregator, type NamedAggregate, type Totals } from './aggregates.js';
+import { overflowOf, overflowOfBounds, rejectedWindow, resultField, resultOf } from './results.js';
 
 /** How rows are put into windows. */
 export type Window =
   | { readonly kind: 'fixed'; readonly size: number; readonly every: number }
   | { readonly kind: 'session'; readonly gap: number };
 
-// A row is added to each of its windows.
+// A row is added to each of its windows, so their number bounds the work for one row.
 const MAX_WINDOWS_OF_A_ROW = 10_000;
 
-function positive(duration: Duration, option: string): number {
+function parseMillis(duration: Duration, option: string): number {
   const millis = parseDuration(duration, option);
   if (millis < 1 || !Number.isInteger(millis))
     throw invalidOption(option, duration, 'a whole number of milliseconds above 0');
   return millis;
 }
 
-/** Windows side by side, counted from 1970 in UTC. */
+/** Windows that do not overlap, aligned to 1970 in UTC. */
 export function tumbling(size: Duration): Window {
   return sliding(size, size);
 }
 
-/** Windows that overlap: one starts `every` so often. */
+/** Windows of length `size` that start at intervals of `every`, and so overlap. */
 export function sliding(size: Duration, every: Duration): Window {
   const window = {
     kind: 'fixed',
-    size: positive(size, 'The size of a window'),
-    every: positive(every, 'The step of a sliding window'),
+    size: parseMillis(size, 'The size of a window'),
+    every: parseMillis(every, 'The step of a sliding window'),
   } as const;
   if (window.every <= window.size && window.size / window.every <= MAX_WINDOWS_OF_A_ROW) return window;
   throw invalidOption(
@@ -49,9 +49,9 @@ export function sliding(size: Duration, every: Duration): Window {
   );
 }
 
-/** A window for each run of a key's rows, which ends `gap` after the last. */
+/** A window for each burst of a key's rows. It ends `gap` after the last row. */
 export function session(gap: Duration): Window {
-  return { kind: 'session', gap: positive(gap, 'The gap of a session') };
+  return { kind: 'session', gap: parseMillis(gap, 'The gap of a session') };
 }
 
 export interface Aggregation extends Keyed {
@@ -59,7 +59,7 @@ export interface Aggregation extends Keyed {
   readonly aggregates: readonly NamedAggregate[];
   readonly output: readonly Field[];
   readonly emit: 'final' | 'updates';
-  /** Where an earlier step has moved each row to the end of each of its windows: their real size, for messages. */
+  /** The windows' size for messages, where an earlier step has already moved each row to its window's end. */
   readonly realSize?: number;
 }
 
@@ -74,7 +74,7 @@ export function windowFields(key: readonly Field[], aggregates: readonly NamedAg
   );
 }
 
-/** Sessions have no `size`. */
+/** Sessions have no `size`. The texts of `window` and of the aggregates are part of the checkpoint format. */
 export function windowSpec(options: Aggregation, window: string, size?: number): StateSpec {
   const aggregates = options.aggregates
     .map(({ kind, column, field }) => `${kind}(${column ?? ''}) as ${typeName(field)}`)
@@ -88,11 +88,11 @@ export function windowSpec(options: Aggregation, window: string, size?: number):
   );
 }
 
-/** What both kinds of window need for one batch. */
+/** The grouped input and the output of one batch, for fixed windows and sessions alike. */
 export class WindowBatch {
   readonly groups: ReturnType<typeof groupRows>;
   readonly times: Float64Array;
-  readonly totaller: Totaller;
+  readonly aggregator: Aggregator;
   private readonly out: ExactWriter;
   private readonly reject: OperatorContext['reject'];
 
@@ -108,27 +108,27 @@ export class WindowBatch {
       wanted: aggregates.map(({ column }) => column),
       allocate,
     });
-    this.times = timesOf(this.groups.rows, time) as Float64Array;
-    this.totaller = new Totaller(aggregates, this.groups.rows);
+    this.times = timesOf(this.groups.rows, time);
+    this.aggregator = new Aggregator(aggregates, this.groups.rows);
     this.reject = reject;
     this.out = new ExactWriter(output);
   }
 
-  /** A window whose result does not fit is rejected: its totals are committed, so to fail would be to fail for ever. */
+  /** A window whose result overflows is rejected. Its totals are committed, so a failure would recur at each restart. */
   emit(key: ByteReader, start: number, end: number, totals: Totals): void {
     const { key: keyFields, aggregates, output, realSize } = this.options;
     const cells: unknown[] = [];
     for (const { type } of keyFields) cells.push(readCell(key, type === 'json' ? 'string' : type));
     cells.push(start, end);
-    let misfit = misfitOfBounds(start, end);
+    let overflow = overflowOfBounds(start, end);
     for (let column = 0; column < aggregates.length; column++) {
       const result = resultOf(aggregates[column], totals[column]);
-      misfit ??= misfitOf(aggregates[column], result);
+      overflow ??= overflowOf(aggregates[column], result);
       cells.push(result);
     }
-    if (misfit === undefined) return this.out.rows.addCells(cells);
+    if (overflow === undefined) return this.out.rows.addCells(cells);
     if (realSize !== undefined) cells[keyFields.length] = end - realSize;
-    this.reject(rejectedWindow(output, keyFields.length, cells, misfit));
+    this.reject(rejectedWindow(output, keyFields.length, cells, overflow));
   }
 
   finish(): ColumnBatch {

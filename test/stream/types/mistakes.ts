@@ -59,6 +59,8 @@ stream.map((row) => ({ ...row, extra: 1 }));
 stream.flatMap((row) => [{ ...row, extra: 1 }]);
 // @ts-expect-error A column that the schema lacks.
 stream.mapBatch(async (rows) => rows.map((row) => ({ ...row, extra: 1 })));
+// @ts-expect-error A column that the schema lacks.
+stream.map((row) => ({ ...row, extra: 'text' }), { onError: 'reject' });
 // @ts-expect-error A column that is left out.
 stream.map((row) => ({ usr: row.usr }));
 

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
-import { Finding } from './findings.js';
-import type { File, VolatileFiles } from './volatile-files.js';
+import type { File, VolatileFiles } from '../volatile-files.js';
+import { Violation } from './violations.js';
 
 const batchOf = (path: string): number => Number.parseInt(path.slice(path.lastIndexOf('/') + 1), 10);
 
@@ -11,28 +11,28 @@ export class CheckpointFiles {
     private readonly folder: string,
   ) {}
 
-  /** The newest commit that no power cut can take back, or -1. */
+  /** The newest commit that would survive a power cut, or -1. */
   get lastDurable(): number {
     return Math.max(-1, ...this.disk.durableNames(join(this.folder, 'commits')).map(Number).filter(Number.isInteger));
   }
 
-  /** Flips a bit of the newest file whose path fits, up to batch `last`. Returns that path, and the way to mend it. */
-  damage(pattern: RegExp, at: number, last = Number.POSITIVE_INFINITY): { path: string; mend(): void } | undefined {
-    const fitting = this.disk.walk(this.folder).filter(([path]) => pattern.test(path) && batchOf(path) <= last);
-    const [path, file]: [string, File] | [] = fitting.sort(([a], [b]) => batchOf(a) - batchOf(b)).at(-1) ?? [];
+  /** Flips a bit in the newest file that matches, up to batch `last`. Returns its path, and a way to undo that. */
+  damage(pattern: RegExp, at: number, last = Number.POSITIVE_INFINITY): { path: string; repair(): void } | undefined {
+    const matching = this.disk.walk(this.folder).filter(([path]) => pattern.test(path) && batchOf(path) <= last);
+    const [path, file]: [string, File] | [] = matching.sort(([a], [b]) => batchOf(a) - batchOf(b)).at(-1) ?? [];
     if (path === undefined || !file?.bytes.length) return undefined;
     const { bytes } = file;
     file.bytes = Buffer.from(bytes);
     file.bytes[at % bytes.length] ^= 1;
     return {
       path,
-      mend() {
+      repair() {
         file.bytes = bytes;
       },
     };
   }
 
-  /** After a batch, where one is retained: only its plan and commit and those before, and two snapshots with their deltas. */
+  /** Checks the clean-up. With one batch retained, two batches' entries and commits stay, and two snapshots with deltas. */
   checkTidy(batchId: number): void {
     const paths = this.disk.walk(this.folder).map(([path]) => path);
     const isLeftOver = (path: string): boolean => {
@@ -47,6 +47,6 @@ export class CheckpointFiles {
     };
     const leftOver = paths.find(isLeftOver);
     if (leftOver)
-      throw new Finding(`After batch ${batchId}, the checkpoint still has ${leftOver}, which nothing needs.`);
+      throw new Violation(`After batch ${batchId}, the checkpoint still has ${leftOver}, which nothing needs.`);
   }
 }

@@ -1,11 +1,11 @@
 import { dirname, join, relative, sep } from 'node:path';
-import { messageOf } from '../base/errors.js';
-import { stringifyExactly } from '../base/json.js';
-import { plural } from '../base/text.js';
-import { Finding, showLines, surplus } from './findings.js';
-import type { Entry, File, VolatileFiles } from './volatile-files.js';
+import { messageOf } from '../../base/errors.js';
+import { stringifyExactly } from '../../base/json.js';
+import { plural } from '../../base/text.js';
+import type { Entry, File, VolatileFiles } from '../volatile-files.js';
+import { showLines, surplus, Violation } from './violations.js';
 
-/** The files that a plain glob finds at one moment, and how many rows were committed by then. */
+/** The files that a glob finds at one moment, and how many rows were committed by then. */
 interface View {
   readonly files: readonly (readonly [path: string, bytes: Buffer])[];
   readonly committed: number;
@@ -27,14 +27,14 @@ async function decode(path: string, bytes: Buffer): Promise<string[]> {
 }
 
 /** Watches one folder as a reader would, at every moment of a run. */
-export class Observer {
-  /** How the paths of other folders start, as seen from this one. */
+export class FolderWatcher {
+  /** The paths of the query's folders relative to this one, so that the files of a nested folder are left out. */
   private readonly others: readonly string[];
   private readonly views: View[] = [];
-  private readonly taken: View['files'][number][] = [];
+  private readonly consumed: View['files'][number][] = [];
   private readonly decoded = new WeakMap<Buffer, string[]>();
 
-  /** `folders` are all those of the query. Any may lie inside this one. */
+  /** `folders` are all folders of the query. */
   constructor(
     private readonly disk: VolatileFiles,
     readonly folder: string,
@@ -44,23 +44,23 @@ export class Observer {
   }
 
   get staged(): string[] {
-    return this.own().flatMap(([path]) => (path.endsWith('.tmp') ? [path] : []));
+    return this.files().flatMap(([path]) => (path.endsWith('.tmp') ? [path] : []));
   }
 
-  look(committed: () => number): void {
-    const files = [...this.taken, ...this.visible()];
+  poll(committed: () => number): void {
+    const files = [...this.consumed, ...this.visible()];
     const last = this.views.at(-1)?.files ?? [];
     if (files.length !== last.length || files.some(([, bytes], i) => bytes !== last[i][1]))
       this.views.push({ files, committed: committed() });
   }
 
-  /** As a consumer does, for good, and with the subfolders. What it has taken still counts as seen. */
-  takeAway(): void {
+  /** Durably removes the visible files and their subfolders, as a consumer would. They still count as seen. */
+  consume(): void {
     const files = this.visible();
-    this.taken.push(...files);
+    this.consumed.push(...files);
     for (const path of [
-      ...files.map(([own]) => own),
-      ...new Set(files.flatMap(([own]) => (own.includes('/') ? [own.split('/')[0]] : []))),
+      ...files.map(([name]) => name),
+      ...new Set(files.flatMap(([name]) => (name.includes('/') ? [name.split('/')[0]] : []))),
     ]) {
       const entry = this.disk.entryOf(join(this.folder, path)) as Entry;
       this.disk.change([...entry, undefined]);
@@ -68,45 +68,45 @@ export class Observer {
     }
   }
 
-  /** Checks all that it has seen, and gives the rows at the end. `expected` are those of the run without crashes. */
+  /** Checks every view, and returns the final rows. `expected` are the rows of the run without crashes. */
   async verify(committed: number, expected: readonly string[] | undefined): Promise<string[]> {
     for (const view of this.views) {
       const rows = await this.rowsOf(view.files);
-      const strays = surplus(rows, expected ?? rows);
-      if (strays.length > 0)
-        throw new Finding(
-          `A reader of ${this.folder} saw rows twice, or rows that the run without crashes lacks: ${showLines(strays)}`,
+      const unexpected = surplus(rows, expected ?? rows);
+      if (unexpected.length > 0)
+        throw new Violation(
+          `A reader of ${this.folder} saw rows twice, or rows that the run without crashes lacks: ${showLines(unexpected)}`,
         );
       if (rows.length > view.committed)
-        throw new Finding(
+        throw new Violation(
           `A reader of ${this.folder} saw ${plural(rows.length, 'row')} when ${view.committed} were committed for good.`,
         );
     }
-    const rows = await this.rowsOf([...this.taken, ...this.visible()]);
+    const rows = await this.rowsOf([...this.consumed, ...this.visible()]);
     if (rows.length === committed) return rows;
-    throw new Finding(
+    throw new Violation(
       `${this.folder} ends with ${rows.length} of the ${plural(committed, 'row')} that were committed. It lacks ${showLines(surplus(expected ?? [], rows))}`,
     );
   }
 
-  private own(): [string, File][] {
+  private files(): [string, File][] {
     return this.disk.walk(this.folder).filter(([path]) => !this.others.some((other) => path.startsWith(other)));
   }
 
   private visible(): [string, Buffer][] {
-    return this.own().flatMap(([path, { bytes }]): [string, Buffer][] => (HIDDEN.test(path) ? [] : [[path, bytes]]));
+    return this.files().flatMap(([path, { bytes }]): [string, Buffer][] => (HIDDEN.test(path) ? [] : [[path, bytes]]));
   }
 
   private async rowsOf(files: View['files']): Promise<string[]> {
     const rows: string[][] = [];
     for (const [path, bytes] of files) {
-      const own =
+      const decoded =
         this.decoded.get(bytes) ??
         (await decode(path, bytes).catch((error) => {
-          throw new Finding(`A reader found ${join(this.folder, path)}, and could not read it: ${messageOf(error)}`);
+          throw new Violation(`A reader found ${join(this.folder, path)}, and could not read it: ${messageOf(error)}`);
         }));
-      this.decoded.set(bytes, own);
-      rows.push(path.includes('/') ? own.map((row) => `${dirname(path)}: ${row}`) : own);
+      this.decoded.set(bytes, decoded);
+      rows.push(path.includes('/') ? decoded.map((row) => `${dirname(path)}: ${row}`) : decoded);
     }
     return rows.flat();
   }
