@@ -1,16 +1,15 @@
 import type { Subscribable, Unsubscribable } from 'rxjs';
 import { ByteWriter } from '../base/bytes.js';
 import { MillraceError, messageOf } from '../base/errors.js';
-import { type Json, stringifyExactly } from '../base/json.js';
+import { stringifyExactly } from '../base/json.js';
 import { MAX_NESTING, MAX_RECORD_BYTES } from '../base/limits.js';
 import { checkCount, checkFunction, checkOptions, invalidOption } from '../base/options.js';
 import { Subject } from '../base/rx.js';
 import { describe, withCommas } from '../base/text.js';
-import type { PollMode, Source, SourceBatch, SourceContext, SourceReader } from '../contracts/source.js';
+import type { PollMode, Source, SourceBatch, SourceReader } from '../contracts/source.js';
 import type { JsonDialect } from '../formats/dialect.js';
 import { CHUNK_BYTES } from './reading/chunk-cutter.js';
-import { LoggedInput } from './reading/logged-input.js';
-import type { ReaderState } from './reading/reader-state.js';
+import { type LoggedBatch, type LoggedContext, LoggedInput } from './reading/logged-input.js';
 
 export interface ObservableOptions {
   /** The most items that may wait for a batch, a million by default. One more stops the query with `BUFFER_FULL`. */
@@ -36,7 +35,7 @@ export function fromObservable(items$: Subscribable<object | string>, options: O
     kind: 'source',
     type: 'observable',
     identify: () => ['an observable'],
-    open: async (context: SourceContext<Json, ReaderState>) =>
+    open: async (context: LoggedContext) =>
       new ObservableReader(context.onlyReplays ? new Subject() : items$, options, context),
   };
 }
@@ -66,7 +65,7 @@ function writeItem(out: ByteWriter, item: unknown, number: number): void {
   out.text(isBlank ? '""\n' : '\n');
 }
 
-class ObservableReader extends LoggedInput implements SourceReader<Json, ReaderState> {
+class ObservableReader extends LoggedInput implements SourceReader {
   readonly urgent$ = new Subject<void>();
   private readonly subscription: Unsubscribable | undefined;
   private waiting: { readonly line: number; readonly out: ByteWriter }[] = [];
@@ -81,7 +80,7 @@ class ObservableReader extends LoggedInput implements SourceReader<Json, ReaderS
   constructor(
     items$: Subscribable<unknown>,
     private readonly options: ObservableOptions,
-    context: SourceContext<Json, ReaderState>,
+    context: LoggedContext,
   ) {
     super('observable', context);
     this.subscription = items$.subscribe({
@@ -125,7 +124,7 @@ class ObservableReader extends LoggedInput implements SourceReader<Json, ReaderS
     this.batcher.start(chunks.values());
   }
 
-  override async next(): Promise<SourceBatch<Json, ReaderState> | undefined> {
+  override async next(): Promise<LoggedBatch | undefined> {
     const batch = await super.next();
     if (batch) this.emitted += batch.rows.length + batch.rejects.length;
     else if (this.end && 'failure' in this.end && !this.buffering) throw this.end.failure;

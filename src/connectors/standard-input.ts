@@ -1,8 +1,7 @@
 import { Readable } from 'node:stream';
 import type { SchedulerLike } from 'rxjs';
-import type { Json } from '../base/json.js';
 import { MAX_RECORD_BYTES } from '../base/limits.js';
-import type { Source, SourceBatch, SourceContext, SourceReader } from '../contracts/source.js';
+import type { Source, SourceReader } from '../contracts/source.js';
 import type { SniffedText } from '../formats/dialect.js';
 import type { FormatOptions, SniffHints } from '../formats/inference/format-options.js';
 import { sniffText } from '../formats/inference/sniff.js';
@@ -10,9 +9,8 @@ import { looksLikePoints } from '../formats/influx/records.js';
 import { type ByteStream, fill, pushBack, STALLED, streamOf } from './reading/byte-stream.js';
 import { PAUSE } from './reading/chunk.js';
 import { CHUNK_BYTES } from './reading/chunk-cutter.js';
-import { type LoggedChunk, LoggedInput } from './reading/logged-input.js';
+import { type LoggedBatch, type LoggedChunk, type LoggedContext, LoggedInput } from './reading/logged-input.js';
 import { checkFormatOptions, hintsFor } from './reading/options.js';
-import type { ReaderState } from './reading/reader-state.js';
 import { enterRows, findRowsAt, HEAD_BYTES, showsLayout } from './reading/text-layout.js';
 import { unpack } from './reading/unpack.js';
 
@@ -27,7 +25,7 @@ export function fromPipe(pipe: Readable, options: FormatOptions): Source {
     kind: 'source',
     type: 'pipe',
     identify: () => ['standard input'],
-    open: async (context: SourceContext<Json, ReaderState>) =>
+    open: async (context: LoggedContext) =>
       new PipeReader(context.onlyReplays ? Readable.from([]) : pipe, options, context),
   };
 }
@@ -106,7 +104,7 @@ async function openText(stream: ByteStream, hints: SniffHints): Promise<{ layout
   return { layout, rows: pushBack(text, rest) };
 }
 
-class PipeReader extends LoggedInput implements SourceReader<Json, ReaderState> {
+class PipeReader extends LoggedInput implements SourceReader {
   readonly guesses = true;
   readonly runsToEnd = true;
   finished = false;
@@ -116,7 +114,7 @@ class PipeReader extends LoggedInput implements SourceReader<Json, ReaderState> 
   constructor(
     private readonly pipe: Readable,
     private readonly options: FormatOptions,
-    context: SourceContext<Json, ReaderState>,
+    context: LoggedContext,
   ) {
     super(NAME, context, options.nullValues);
   }
@@ -130,7 +128,7 @@ class PipeReader extends LoggedInput implements SourceReader<Json, ReaderState> 
     this.isStarted = true;
   }
 
-  override async next(): Promise<SourceBatch<Json, ReaderState> | undefined> {
+  override async next(): Promise<LoggedBatch | undefined> {
     const batch = await super.next();
     this.finished = this.batcher.isExhausted;
     return batch;

@@ -126,7 +126,7 @@ export interface SourceContext<Position = Json, State = Json> extends QueryConte
   pin(start: Json): Promise<void>;
 }
 
-/** `now` takes the input that is complete. `settled` also waits for input about to be. `final` treats it all as finished. */
+/** `now` takes complete input. `settled` also waits for input that soon will be. `final` treats all as complete. */
 export type PollMode = 'now' | 'settled' | 'final';
 
 export interface SourceReader<Position = Json, State = Json> {
@@ -163,7 +163,7 @@ export interface Source {
   readonly kind: 'source';
   /** @internal */
   readonly type: 'files' | 'kafka' | 'observable' | 'pipe' | 'shuffle' | 'memory';
-  /** @internal Two runs have the same source if any of these agree. Paths can be relative to the checkpoint's `folder`. */
+  /** @internal Two runs have the same source if any of these agree. Paths may be relative to the checkpoint `folder`. */
   identify(folder: string): readonly string[];
   /** @internal */
   open(context: SourceContext): Promise<SourceReader>;

@@ -13,6 +13,7 @@
 
 import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
+import type { Json } from '../../base/json.js';
 import type {
   PollMode,
   Positions,
@@ -38,7 +39,7 @@ import { Segment } from './order/segments.js';
 import { PositionIndex } from './position-index.js';
 import { FileMatcher, type UnreadFile } from './rotation/file-matcher.js';
 import { findRanges, gapOf, inputGone } from './rotation/find-renamed.js';
-import type { FileOffset, FileRange, SegmentRange, StoredPosition } from './stored-positions.js';
+import type { FileRange, StoredPosition } from './stored-positions.js';
 import { FileTailer } from './tailing/file-tailer.js';
 
 export interface FileOptions extends FormatOptions {
@@ -50,7 +51,7 @@ export interface FileOptions extends FormatOptions {
 const IDLE_SHARE = 1 / 100;
 const MANY_ROWS = 2 ** 20;
 
-export class FilesReader implements SourceReader<FileOffset | SegmentRange, ReaderState> {
+export class FilesReader implements SourceReader {
   readonly guesses = true;
   finished = false;
   private readonly positions: PositionIndex;
@@ -80,14 +81,11 @@ export class FilesReader implements SourceReader<FileOffset | SegmentRange, Read
     this.scanner = new ChangeScanner(this.tree, context.scheduler, context.follows);
     this.matcher = new FileMatcher(this.tree, this.positions, context.warn);
     const { inferrer } = this.batcher;
-    const partitionColumns = new PartitionColumns(this.tree);
+    const folders = new PartitionColumns(this.tree);
     this.readContext = {
       cutter: this.cutter,
       warn: context.warn,
-      hintsFor: ({ stat: { path } }) => ({
-        ...hintsFor(path, options, inferrer),
-        constants: partitionColumns.of(path),
-      }),
+      hintsFor: ({ stat }) => ({ ...hintsFor(stat.path, options, inferrer), constants: folders.of(stat.path) }),
       currentSpec: () => inferrer.spec,
     };
     this.tailer = new FileTailer(this.tree, this.positions, context, this.readContext);
@@ -122,7 +120,7 @@ export class FilesReader implements SourceReader<FileOffset | SegmentRange, Read
     this.sorter.start(this.read(unread), new Lookahead(this.batcher, files, this.readContext));
   }
 
-  async next(): Promise<SourceBatch<FileOffset | SegmentRange, ReaderState> | undefined> {
+  async next(): Promise<SourceBatch | undefined> {
     for (;;) {
       const batch = await this.sorter.next();
       this.finished = this.mode === 'final' && !this.tailer.missedFiles && (batch?.isLast ?? true);
@@ -137,7 +135,7 @@ export class FilesReader implements SourceReader<FileOffset | SegmentRange, Read
     }
   }
 
-  async replay(entry: FileEntry): Promise<SourceBatch<FileOffset | SegmentRange, ReaderState>> {
+  async replay(entry: FileEntry): Promise<SourceBatch> {
     const batch = await this.sorter.replay(entry, (ranges) => this.reread(ranges));
     return { ...batch, moved: this.takeChanges() };
   }
@@ -157,11 +155,8 @@ export class FilesReader implements SourceReader<FileOffset | SegmentRange, Read
     this.idleMillis = idleMillis;
   }
 
-  private takeChanges(): Positions<StoredPosition | null> {
-    return new Map<string, StoredPosition | null>([
-      ...this.positions.takeChanges(),
-      ...this.sorter.segments.takeChanges(),
-    ]);
+  private takeChanges(): Positions {
+    return new Map<string, Json>([...this.positions.takeChanges(), ...this.sorter.segments.takeChanges()]);
   }
 
   private advance(slice: ChunkSlice<FileChunk>): FileRange {

@@ -23,9 +23,10 @@ export function filesSource(patterns: readonly string[], options: FileOptions): 
     kind: 'source',
     type: 'files',
     identify(folder) {
-      // A shell turns a glob into a list that differs from day to day, so the folders count too. Commits store the phrase.
+      // A shell turns a glob into a list that differs from day to day, so the folders count too.
       const folders = patterns.length > 1 ? patterns.map((pattern) => join(dirname(pattern), '*')) : [];
       const paths = [...patterns.slice(0, 50), ...patterns.slice(-50), ...folders].map((pattern) => resolve(pattern));
+      // Commits store this phrase, so it must not be reworded.
       return [...new Set([...paths, ...paths.map((path) => relative(folder, path))])].map(
         (path) => `the files at ${path}`,
       );

@@ -16,15 +16,6 @@ export interface BatchLimits {
   readonly windowShare: number;
 }
 
-// Long cells weigh more, since each operator copies the text of a batch, and a large batch of them is no faster.
-const LONG_CELL_BYTES = 1024;
-const LONG_CELL_WEIGHT = 16;
-
-/** The weight of so many bytes of input against `inputBytes`. */
-export function weighInput(bytes: number, cells: number): number {
-  return bytes > LONG_CELL_BYTES * cells && cells > 0 ? LONG_CELL_WEIGHT * bytes : bytes;
-}
-
 export function batchLimitsFor({ budget, readAheadShare }: SourceContext): BatchLimits {
   const share = Math.min(1, (budget?.memoryBytes ?? AMPLE_BYTES) / AMPLE_BYTES);
   return {

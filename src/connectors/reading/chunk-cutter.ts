@@ -1,3 +1,4 @@
+import { countByte } from '../../base/bytes.js';
 import { MAX_RECORD_BYTES } from '../../base/limits.js';
 import {
   type ByteRange,
@@ -8,18 +9,28 @@ import {
   PADDING,
 } from '../../formats/decoding/chunk.js';
 import { DecodePool } from '../../formats/decoding/decode-pool.js';
-import { dialectAt, firstRecordOffset, frameRecords, holdsRecord } from '../../formats/decoding/framing.js';
+import {
+  dialectAt,
+  firstRecordOffset,
+  frameRecords,
+  holdsRecord,
+  oversizedScanner,
+} from '../../formats/decoding/framing.js';
+import { newlineOf } from '../../formats/decoding/records.js';
 import type { Dialect } from '../../formats/dialect.js';
 import { BufferPool } from './buffer-pool.js';
 import { type ByteStream, fill, STALLED } from './byte-stream.js';
 import type { Chunk } from './chunk.js';
 import { CoalescingDecoder } from './coalescing-decoder.js';
-import { skipOversized } from './oversized.js';
 
 export const CHUNK_BYTES = 4 * 2 ** 20;
 // The longest record, and its line break.
 const MAX_CHUNK_BYTES = MAX_RECORD_BYTES + 2;
 const NO_BYTES: Buffer = Buffer.alloc(0);
+// Of a record that is too long to hold, only the start is kept for its reject, and the end for a file's position.
+const EXCERPT_BYTES = 1024;
+const LAST_BYTES = 4096;
+const SKIP_BYTES = 2 ** 20;
 
 /** A chunk of text, to which the source still has to add where it is from. It keeps its bytes until it is released. */
 export interface TextChunk
@@ -61,7 +72,7 @@ export class ChunkCutter {
     const { expectedBytes, chunkBytes = CHUNK_BYTES } = options;
     let dialect = firstDialect;
     let torn = options.torn ?? false;
-    let carried: Buffer | undefined = NO_BYTES;
+    let carried: Buffer | null = NO_BYTES;
     for (let room = Math.min(chunkBytes, expectedBytes + 1); carried; room = roomAfter(carried, chunkBytes)) {
       const buffer = this.buffers.take(room);
       const { length, last } = await fill(stream, buffer.subarray(0, room), carried.copy(buffer));
@@ -114,45 +125,58 @@ export class ChunkCutter {
     };
   }
 
-  /** Skips what begins with `start` and is too long to hold. Returns the bytes after it, unless the stream ends first. */
-  private async *skip(
-    stream: ByteStream,
-    start: Buffer,
-    dialect: Dialect,
-  ): AsyncGenerator<TextChunk, Buffer | undefined> {
-    const steps = skipOversized(stream, start, dialect);
-    let step = await steps.next();
-    for (; !step.done; step = await steps.next()) yield this.chunkOf(chunkBytesOf(NO_BYTES, dialect), 'stall');
-    const { excerpt, lastBytes, span, lines, rest, notice } = step.value;
+  /** Skips the row, or the text between rows, that begins with `start`. Returns what follows, unless the stream ends. */
+  private async *skip(stream: ByteStream, start: Buffer, dialect: Dialect): AsyncGenerator<TextChunk, Buffer | null> {
+    const scanner = oversizedScanner(start, dialect);
+    const newline = newlineOf(dialect);
+    const buffer = Buffer.allocUnsafe(SKIP_BYTES);
+    const excerpt = start.subarray(0, scanner.isRow ? excerptEnd(start) : 0);
+    let lastBytes = Buffer.alloc(0);
+    let span = 0;
+    let skippedLines = 0;
+    const consume = (bytes: Buffer): void => {
+      lastBytes = Buffer.concat([lastBytes, bytes.subarray(-LAST_BYTES)]).subarray(-LAST_BYTES);
+      span += bytes.length;
+      if (bytes.includes(newline)) skippedLines += countByte(bytes, newline, 0, bytes.length);
+    };
+    consume(start);
+    let rest: Buffer | null = null;
+    while (!rest) {
+      const count = await stream.read(buffer);
+      if (count === 0) break;
+      if (count === STALLED) {
+        yield this.chunkOf(chunkBytesOf(NO_BYTES, dialect), 'stall');
+        continue;
+      }
+      const end = scanner.endIn(buffer.subarray(0, count));
+      consume(buffer.subarray(0, end ?? count));
+      if (end !== undefined) rest = buffer.subarray(end, count);
+    }
+    const notice = scanner.notice?.();
     // What follows the last rows of a document stays unread, however long it is.
     if (!rest && excerpt.length === 0) yield { ...this.chunkOf(chunkBytesOf(NO_BYTES, dialect), 'end'), notice };
     else {
-      const chunk = this.chunkOf({ ...chunkBytesOf(excerpt, dialect), skippedLines: lines }, rest ? 'more' : 'tail');
+      const chunk = this.chunkOf({ ...chunkBytesOf(excerpt, dialect), skippedLines }, rest ? 'more' : 'tail');
       yield { ...chunk, span, lastBytes: () => lastBytes, notice };
     }
     return rest;
   }
 
   /** Decodes a copy of the range, since a decoder writes past the end of what it reads. */
-  private async decodeRange(
-    all: ChunkBytes,
-    { from, to, records }: ByteRange,
-    spec: DecodeSpec,
-  ): Promise<DecodedChunk> {
+  private async decodeRange(all: ChunkBytes, range: ByteRange, spec: DecodeSpec): Promise<DecodedChunk> {
+    const { from, to, records } = range;
     const copy = chunkBytesOf(all.buffer.subarray(from, to), dialectAt(all, from));
     const nonRowRanges = all.nonRowRanges
       ?.filter(({ start, end }) => start >= from && end <= to)
-      .map((gap) => ({ ...gap, start: gap.start - from, end: gap.end - from }));
-    const decoded = await this.pool.decode(
-      { ...all, ...copy, nonRowRanges, torn: all.torn && from === 0, records },
-      spec,
-    );
+      .map((text) => ({ ...text, start: text.start - from, end: text.end - from }));
+    const torn = all.torn && from === 0;
+    const decoded = await this.pool.decode({ ...all, ...copy, nonRowRanges, torn, records }, spec);
     return { ...decoded, starts: decoded.starts.map((start) => from + start) };
   }
 }
 
 /** The room doubles while no record ends, so that a long record is scanned only a few times. */
-function roomAfter(carried: Buffer | undefined, chunkBytes: number): number {
+function roomAfter(carried: Buffer | null, chunkBytes: number): number {
   return Math.min(Math.max(chunkBytes, 2 * (carried?.length ?? 0)), MAX_CHUNK_BYTES);
 }
 
@@ -166,4 +190,11 @@ function tailOf(rest: Buffer, dialect: Dialect, torn: boolean): ChunkBytes | und
   if (rest.length === 0) return undefined;
   const tail = frameWhole(rest, dialect, torn);
   return holdsRecord(tail) ? tail : undefined;
+}
+
+/** The excerpt ends between two characters of UTF-8. */
+function excerptEnd(start: Buffer): number {
+  let end = EXCERPT_BYTES;
+  while (end > EXCERPT_BYTES - 3 && (start[end] & 0xc0) === 0x80) end--;
+  return end;
 }

@@ -1,4 +1,4 @@
-// The path of input to a batch: a `Chunk` is decoded into a `DecodedChunk`, and a batch is made of `ChunkSlice`s of those.
+// A `Chunk` of input is decoded into a `DecodedChunk`, and a batch is made of `ChunkSlice`s of those.
 // `ChunkCutter` cuts text into chunks, `ReadAhead` decodes a window of them, and `Batcher` takes slices and joins them.
 
 import type { ColumnBatch, RowOrigin } from '../../columns/batch.js';

@@ -8,6 +8,8 @@ import { ChunkCutter, frameWhole, type TextChunk } from './chunk-cutter.js';
 import type { ReaderState } from './reader-state.js';
 
 export type LoggedChunk = Chunk & TextChunk;
+export type LoggedContext = SourceContext<Json, ReaderState>;
+export type LoggedBatch = SourceBatch<Json, ReaderState>;
 
 /** How to read one block of a batch's logged input. The offset log stores it. */
 type BlockStart = { readonly line?: number; readonly dialect: Dialect; readonly skippedLines?: number };
@@ -22,7 +24,7 @@ export class LoggedInput {
 
   constructor(
     private readonly name: string,
-    protected readonly context: SourceContext<Json, ReaderState>,
+    protected readonly context: LoggedContext,
     nullValues?: readonly string[],
   ) {
     this.batcher = new Batcher(context, nullValues);
@@ -41,18 +43,14 @@ export class LoggedInput {
     return this.chunkOf(this.cutter.chunkOf({ ...frameWhole(bytes, dialect), skippedLines }), line);
   }
 
-  async next(): Promise<SourceBatch<Json, ReaderState> | undefined> {
+  async next(): Promise<LoggedBatch | undefined> {
     for (;;) {
       const batch = await this.batcher.next();
       if (!batch || batch.rows.length + batch.rejects.length > 0) return batch && this.toSourceBatch(batch);
     }
   }
 
-  async replay({
-    ranges,
-    readerState,
-    input = [],
-  }: SourceOffsets<Json, ReaderState>): Promise<SourceBatch<Json, ReaderState>> {
+  async replay({ ranges, readerState, input = [] }: SourceOffsets<Json, ReaderState>): Promise<LoggedBatch> {
     const from = ranges[0].from as RangeStart;
     const chunks = input.map((bytes, i) =>
       this.chunkOfBytes(bytes, from.parts?.[i] ?? (i === 0 ? from : { dialect: from.dialect })),
@@ -65,12 +63,7 @@ export class LoggedInput {
     await this.cutter.pool.close();
   }
 
-  private toSourceBatch({
-    slices,
-    rows,
-    rejects,
-    readerState,
-  }: DecodedBatch<LoggedChunk>): SourceBatch<Json, ReaderState> {
+  private toSourceBatch({ slices, rows, rejects, readerState }: DecodedBatch<LoggedChunk>): LoggedBatch {
     const starts = slices.map(({ chunk, startByte, startLine }) => ({
       line: startLine,
       dialect: dialectAt(chunk, startByte),

@@ -20,14 +20,11 @@ export function checkFormatOptions(options: FormatOptions): void {
   if (rowsAt !== undefined) checkText('rowsAt', rowsAt);
   if (rowsAt !== undefined && format !== undefined && !format.startsWith('json'))
     throw invalidOption('format', format, "'json' or 'jsonl' where rowsAt (--rows-at) is given");
-  if (delimiter !== undefined && !(typeof delimiter === 'string' && /^[^"\r\n\0\x7f-\uffff]$/.test(delimiter))) {
+  if (delimiter !== undefined && !(typeof delimiter === 'string' && /^[^"\r\n\0\x7f-\uffff]$/.test(delimiter)))
     throw invalidOption('delimiter', delimiter, 'one ASCII character that is no quote or line break');
-  }
-  for (const [name, list] of Object.entries({ columns, nullValues })) {
-    if (list !== undefined && !(Array.isArray(list) && list.every((item) => typeof item === 'string'))) {
+  for (const [name, list] of Object.entries({ columns, nullValues }))
+    if (list !== undefined && !(Array.isArray(list) && list.every((item) => typeof item === 'string')))
       throw invalidOption(name, list, 'an array of strings');
-    }
-  }
 }
 
 export function hintsFor(name: string, options: FormatOptions, inferrer: SchemaInferrer): SniffHints {

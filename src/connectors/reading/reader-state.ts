@@ -9,7 +9,7 @@ export type ReaderState = {
   readonly learnt?: Json;
   /** Where each key stands in the hour that repeats when daylight saving time ends. */
   readonly passages?: DstState;
-  /** For a batch of files that came out of the sort buffer. Its rows are those that `after` covers and `before` does not. */
+  /** For a batch of files from the sort buffer. Its rows are those that `after` covers and `before` does not. */
   readonly sort?: SortStep;
 };
 

@@ -4,9 +4,12 @@ import type { Reject, Warn } from '../../contracts/context.js';
 import type { DecodedChunk } from '../../formats/decoding/chunk.js';
 import type { SchemaInferrer } from '../../formats/inference/schema-inferrer.js';
 import type { DstState, RepeatedHour } from '../../formats/values/repeated-hour.js';
-import { weighInput } from './batch-limits.js';
 import type { Chunk, ChunkSlice } from './chunk.js';
 import type { DecodeJob } from './read-ahead.js';
+
+// Long cells weigh more, since each operator copies the text of a batch, and a large batch of them is no faster.
+const LONG_CELL_BYTES = 1024;
+const LONG_CELL_WEIGHT = 16;
 
 /** A slice that a batch means to take: the records from `job.recordsTaken` up to `to`. */
 export interface PendingSlice<C extends Chunk = Chunk> {
@@ -17,7 +20,8 @@ export interface PendingSlice<C extends Chunk = Chunk> {
 
 export function inputBytesOf({ job, decoded, to }: PendingSlice): number {
   const cells = decoded.count * (decoded.columns.length + decoded.profiles.size);
-  return weighInput(job.size, cells) * ((to - job.recordsTaken) / (decoded.count || 1));
+  const weight = job.size > LONG_CELL_BYTES * cells && cells > 0 ? LONG_CELL_WEIGHT : 1;
+  return weight * job.size * ((to - job.recordsTaken) / (decoded.count || 1));
 }
 
 /** Turns the pending records into rows and rejects, and moves the job past them. */

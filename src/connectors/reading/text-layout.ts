@@ -1,4 +1,4 @@
-// What files and pipes share to work out how text is written, and where its rows start.
+// Works out how the text of a file or a pipe is written, and where its rows start.
 
 import { countByte } from '../../base/bytes.js';
 import { MillraceError } from '../../base/errors.js';
@@ -19,7 +19,7 @@ export const HEAD_BYTES = 256 * 2 ** 10;
 
 /** Whether a head is enough to sniff: it is JSON, has a header and some rows, or is as long as a row may be. */
 export function showsLayout(head: Buffer): boolean {
-  // The pattern is anchored and cannot backtrack, since a head may be megabytes of one character.
+  // The pattern is anchored and unambiguous, since a head may be megabytes of one character.
   const shows = (length: number): boolean =>
     /^[^\w[{]*[[{]|^[^\r\n]*(?:[\r\n]+[^\r\n]+(?=[\r\n]|$)){3}/.test(head.toString('latin1', 0, length));
   return head.length >= MAX_RECORD_BYTES || shows(1024) || shows(head.length);

@@ -58,7 +58,7 @@ test('a batch splits a file only if that file alone is more than a batch', async
   ]);
 });
 
-test('input of many pieces keeps its order and its line numbers, on any thread', async () => {
+test('input of many chunks keeps its order and its line numbers, on any thread', async () => {
   const count = 400_000;
   const at = scratch({
     in: `n,text\n${Array.from({ length: count }, (_, n) => `${n === 333_333 ? 'x' : n},"two\nlines, of ""${n % 999}"" text"\n`).join('')}`,
@@ -82,7 +82,7 @@ describe('a file that grows', () => {
     ['CSV', 'Title\nn,m\n', (...all) => all.map((n) => `${n},0\r\n`).join(''), Buffer.from],
     ['UTF-16', '\ufeff', lines, (text) => Buffer.from(text, 'utf16le')],
     ['gzip', '', lines, gzipSync],
-  ])('%s is read once', async (_, head, write, encode) => {
+  ])('a growing file of %s is read once', async (_, head, write, encode) => {
     const at = scratch({ in: encode(head + write(1, 2)) });
     expect(await numbers(at, 'in')).toEqual([1, 2]);
     expect(await numbers(at, 'in')).toEqual([]);
@@ -113,7 +113,7 @@ describe('a file that grows', () => {
     expect(run.rows).toEqual([{ n: 1 }, { n: 2 }]);
   });
 
-  test('if that line grows after it was read, a warning says so, and the rest of it is no row', async () => {
+  test('if a last line grows after it was read, a warning says so, and the rest of it is no row', async () => {
     const at = scratch({ in: 'n\n1\n2' });
     expect(await numbers(at, 'in')).toEqual([1, 2]);
     append(at('in'), '3\n4\n5');
@@ -142,14 +142,17 @@ describe('a file that grows', () => {
 });
 
 describe('a file is known by its content', () => {
-  test.each(['in', 'in/app.log'])('through any appends and rotations, reading %s', async (pattern) => {
-    await fc.assert(
-      fc.asyncProperty(rotationSteps, (steps) => checkRotations(scratch(), steps, (at) => numbers(at, pattern))),
-      { numRuns: 25 },
-    );
-  });
+  test.each(['in', 'in/app.log'])(
+    'each row is read once through any appends and rotations, reading %s',
+    async (pattern) => {
+      await fc.assert(
+        fc.asyncProperty(rotationSteps, (steps) => checkRotations(scratch(), steps, (at) => numbers(at, pattern))),
+        { numRuns: 25 },
+      );
+    },
+  );
 
-  test('one that was rotated out of the pattern is still followed', async () => {
+  test('a file that was rotated out of the pattern is still followed', async () => {
     const at = scratch({ 'in/app.log': lines(1) });
     await numbers(at, 'in/app.log');
     renameSync(at('in/app.log'), at('in/app.log.1'));
@@ -159,7 +162,7 @@ describe('a file is known by its content', () => {
     expect(await numbers(at, 'in/app.log')).toEqual([3]);
   });
 
-  test('one that is replaced by other content is read from its start', async () => {
+  test('a file that is replaced by other content is read from its start', async () => {
     const at = scratch({ in: 'n\n1\n' });
     await numbers(at, 'in');
     save(at('in'), 'n\n7\n8\n');
@@ -169,7 +172,7 @@ describe('a file is known by its content', () => {
     });
   });
 
-  test('one that goes and comes back is not read again', async () => {
+  test('a file that goes and comes back is not read again', async () => {
     const at = scratch({ 'in/a': lines(1), 'in/b': lines(2) });
     await numbers(at, 'in');
     copyFileSync(at('in/a'), at('away'));
@@ -181,7 +184,7 @@ describe('a file is known by its content', () => {
   });
 });
 
-describe('a new file with the number, size and time of an old one', () => {
+describe('a new file with the inode, size and time of an old one', () => {
   // Writing over a file keeps its number, as a file system that reuses numbers does.
   const restore = (path, content) => {
     writeFileSync(path, content);
@@ -192,7 +195,7 @@ describe('a new file with the number, size and time of an old one', () => {
     ['under another name', 'in/b', false],
     ['under another name, a run later', 'in/b', true],
     ['under the same name, a run later', 'in/a', true],
-  ])('is read %s', async (_, name, isLater) => {
+  ])('a new file with an old stamp is read %s', async (_, name, isLater) => {
     const at = scratch({ 'in/other': lines(0) });
     restore(at('in/a'), lines(1));
     await numbers(at, 'in');
@@ -216,7 +219,7 @@ describe('a file that starts with all of one that has gone', () => {
     ['a run with rows', lines(9)],
     ['a run without rows', ''],
     ['no run', undefined],
-  ])('continues it with a warning, after %s', async (_, between) => {
+  ])('a file that starts as a gone one continues it with a warning, after %s', async (_, between) => {
     const at = scratch({ 'in/day-1': lines(1, 2), 'in/other': lines(0) });
     await numbers(at, 'in');
     rmSync(at('in/day-1'));
@@ -231,7 +234,7 @@ describe('a file that starts with all of one that has gone', () => {
     expect(await finish(jobOf(at, 'in'))).toMatchObject({ rows: [{ n: 1 }, { n: 2 }], warnings: [] });
   });
 
-  test('a running query warns once, also if no row is left to read', async () => {
+  test('a running query warns once of a continued file, also if no row is left to read', async () => {
     const at = scratch({ 'in/a': lines(1, 2) });
     const run = await start(jobOf(at, 'in', { trigger: '1h' }));
     await run.query.processAllAvailable();
@@ -244,7 +247,7 @@ describe('a file that starts with all of one that has gone', () => {
     expect(run.warnings).toEqual([skipped(at, 'in/a', 'in/a.1')]);
   });
 
-  test('of many, ten are named and the rest are counted', async () => {
+  test('of many continued files, ten are named and the rest are counted', async () => {
     const all = Array.from({ length: 15 }, (_, n) => n);
     const at = scratch(Object.fromEntries(all.map((n) => [`in/old/${n}`, lines(n)])));
     await numbers(at, 'in');
@@ -264,7 +267,7 @@ describe('a file that starts with all of one that has gone', () => {
     expect(await finish(jobOf(at, 'in'))).toMatchObject({ rows: [], warnings: [] });
   });
 
-  test('nor is any other rotation', async () => {
+  test('no sequence of rotations is cause for a warning', async () => {
     const read = async (at) => {
       const { rows, warnings } = await finish(jobOf(at, 'in'));
       expect(warnings).toEqual([]);

@@ -47,7 +47,7 @@ async function parquet(at, select, options = '') {
 }
 
 describe('a last line without a break', () => {
-  test.runIf(hasProc)('waits while its writer has the file open, also after a rename', async () => {
+  test.runIf(hasProc)('a last line waits while its writer has the file open, also after a rename', async () => {
     const at = scratch({ 'in/a': 'n\n1\n2' });
     const writer = openSync(at('in/a'), 'a');
     onTestFinished(() => closeSync(writer));
@@ -58,14 +58,14 @@ describe('a last line without a break', () => {
     expect(await run(at)).toEqual(quietly([21.5]));
   });
 
-  test('does not wait for a process that only reads', async () => {
+  test('a last line does not wait for a process that only reads', async () => {
     const at = scratch({ 'in/a': 'n\n1\n2' });
     const reader = openSync(at('in/a'), 'r');
     onTestFinished(() => closeSync(reader));
     expect(await run(at)).toEqual(quietly([1, 2]));
   });
 
-  test('is read at once if it is a whole JSON object', async () => {
+  test('a last line is read at once if it is a whole JSON object', async () => {
     const at = scratch({ 'in/a': '{"n":1}' });
     const writer = openSync(at('in/a'), 'a');
     onTestFinished(() => closeSync(writer));
@@ -78,14 +78,14 @@ describe('a last line without a break', () => {
     ['NUL characters', 'n\n1\n2\0\0\0', undefined],
   ];
 
-  test.each(doubtful)('waits for a quiet hour: %s', async (reason, text) => {
+  test.each(doubtful)('a last line waits for a quiet hour: %s', async (reason, text) => {
     const at = scratch({ 'in/a': text });
     expect(await run(at)).toEqual(warned(expect.not.arrayContaining([2]), reason));
     age(at('in/a'), 3700);
     expect(await run(at)).toEqual(quietly([2]));
   });
 
-  test.each(doubtful)('or for a rotation or a drain: %s', async (_, text) => {
+  test.each(doubtful)('a doubtful last line is read at a rotation or a drain: %s', async (_, text) => {
     const [rotated, drained] = [scratch({ 'in/a': text }), scratch({ 'in/a': text })];
     for (const at of [rotated, drained]) await run(at);
     renameSync(rotated('in/a'), rotated('in/a.1'));
@@ -94,7 +94,7 @@ describe('a last line without a break', () => {
     expect(await run(drained, { trigger: 'drain' })).toEqual(quietly([2]));
   });
 
-  test('waits however long it is quiet, once the file has ended mid-line and grown', async () => {
+  test('a last line waits however long it is quiet, once the file has ended mid-line and grown', async () => {
     const at = scratch({ 'in/a': 'n,m\n1,0\n2' });
     await run(at);
     append(at('in/a'), '1.5,0\n3,0');
@@ -103,21 +103,21 @@ describe('a last line without a break', () => {
     expect(readLines(at('rejected'))).toEqual([]);
   });
 
-  test('does not wait for a writer that puts the break before each row', async () => {
+  test('a last line does not wait for a writer that puts the break before each row', async () => {
     const at = scratch({ 'in/a': 'n\n1' });
     await run(at);
     append(at('in/a'), '\n2');
     expect(await run(at)).toEqual(quietly([2]));
   });
 
-  test('is read again if a file with more of it takes its place', async () => {
+  test('a last line is read again if a file with more of it takes its place', async () => {
     const at = scratch({ 'in/a': 'n\n1\n2' });
     await run(at);
     moveIn(at, 'in/a', 'n\n1\n21');
     expect(await run(at)).toEqual(warned([21], 'a:3: this line has grown'));
   });
 
-  test('leaves no rejected row in an array that is half written', async () => {
+  test('a last line leaves no rejected row in an array that is half written', async () => {
     const text = JSON.stringify(
       range(0, 4).map((n) => ({ n })),
       null,
@@ -137,7 +137,7 @@ describe('a copy that sets its size first', () => {
     ['plain text', Buffer.from(text)],
     ['UTF-16', Buffer.from(`\ufeff${text}`, 'utf16le')],
     ['gzip', gzipSync(text)],
-  ])('gives each row once: %s', async (_, bytes) => {
+  ])('a copy that is filled in gives each row once: %s', async (_, bytes) => {
     const at = scratch({ 'in/0': 'n\n-1\n' });
     const seen = [];
     for (const written of [0, 5, 1001, 30_001, bytes.length - 9, bytes.length]) {
@@ -148,7 +148,7 @@ describe('a copy that sets its size first', () => {
     expect(readLines(at('rejected'))).toEqual([]);
   });
 
-  test('is no row of over 16 MB', async () => {
+  test('the unwritten end of a copy is not taken for a row of over 16 MB', async () => {
     const at = scratch({ 'in/a': 'n\n1\n' });
     truncateSync(at('in/a'), 40e6);
     expect(await run(at)).toEqual(quietly([1]));
@@ -165,7 +165,7 @@ describe('a longer export', () => {
     ['such a title and no last break', (count) => `Exported at ${count}\n${csv(range(0, count)).trim()}`],
     ['a count above its array', (count) => JSON.stringify({ count, data: objects(count), next: count })],
     ['gzip and a title', (count) => gzipSync(`Exported at ${count}\n${csv(range(0, count))}\n`)],
-  ])('gives only its new rows, with %s', async (_, write) => {
+  ])('a longer export gives only its new rows, with %s', async (_, write) => {
     const at = scratch({ 'in/a': write(5) });
     expect((await run(at)).numbers).toEqual(range(0, 5));
     for (const [from, to] of [
@@ -180,7 +180,7 @@ describe('a longer export', () => {
     }
   });
 
-  test('in Parquet too, however its row groups are cut, unless a value has changed', async () => {
+  test('a longer Parquet export gives only its new rows, however its row groups are cut, unless a value has changed', async () => {
     const at = scratch({ 'in/_': '' });
     await parquet(at, 'select range::double n from range(5000)', ', row_group_size 2048');
     await run(at, { batchRows: 1500 });
@@ -190,7 +190,7 @@ describe('a longer export', () => {
     expect(await run(at)).toEqual(warned(range(0, 5011).with(2500, 7), 'from its start'));
   });
 
-  test('has the rows of a batch that was planned from the shorter one', async () => {
+  test('a longer export has the rows of a batch that was planned from the shorter one', async () => {
     const at = scratch({ 'in/a': `Export 9\n${csv(range(0, 9))}\n` });
     const refusing = foreachBatch((rows) => (rows[0].n > 0 ? Promise.reject(new Error('away')) : undefined));
     await expect(finish(jobOf(at, { batchRows: 5 }, refusing))).rejects.toThrow('away');
@@ -198,7 +198,7 @@ describe('a longer export', () => {
     expect((await run(at)).numbers).toEqual(range(5, 12));
   });
 
-  test('that is written in place gives no row twice, wherever a run finds it', async () => {
+  test('a longer export that is written in place gives no row twice, wherever a run finds it', async () => {
     const text = csv(range(0, 1100));
     const at = scratch({ 'in/a': csv(range(0, 1000)) });
     await run(at);
@@ -212,7 +212,7 @@ describe('a longer export', () => {
 
   const wrapped = (count) => JSON.stringify({ count, errors: [], data: objects(count) });
 
-  test('may be empty in between, or at first', async () => {
+  test('a longer export may be empty in between, or at first', async () => {
     const at = scratch({ 'in/0': lines(-1), 'in/a': wrapped(0).replace('0', '5') });
     expect(await run(at)).toEqual(quietly([-1]));
     for (const [count, numbers] of [
@@ -229,7 +229,7 @@ describe('a longer export', () => {
   test.each([
     ['in/a.1', wrapped],
     ['in/a.1.gz', (count) => gzipSync(wrapped(count))],
-  ])('is known though it was rotated to %s before a run saw it', async (name, write) => {
+  ])('a longer export is known though it was rotated to %s before a run saw it', async (name, write) => {
     const at = scratch({ 'in/a': wrapped(9) });
     const refusing = foreachBatch((rows) => (rows[0].n > 0 ? Promise.reject(new Error('away')) : undefined));
     await expect(finish(jobOf(at, { batchRows: 5 }, refusing))).rejects.toThrow('away');
@@ -239,14 +239,14 @@ describe('a longer export', () => {
     expect(await run(at)).toEqual(quietly([]));
   });
 
-  test('under another header has other rows', async () => {
+  test('an export under another header has other rows', async () => {
     const at = scratch({ 'in/a': 'n,m\n1,2\n' });
     await run(at);
     save(at('in/a'), 'm,n\n1,2\n');
     expect(await run(at)).toEqual(warned([2], 'from its start'));
   });
 
-  test('that stays shorter is a new file after an hour', async () => {
+  test('an export that stays shorter is a new file after an hour', async () => {
     const at = scratch({ 'in/a': csv([1, 2]) });
     await run(at);
     save(at('in/a'), csv([1]));
@@ -255,7 +255,7 @@ describe('a longer export', () => {
     expect(await run(at)).toEqual(warned([1], 'from its start'));
   });
 
-  test('under a new name, beside the old one, is read whole with a warning', async () => {
+  test('a longer export under a new name, beside the old one, is read whole with a warning', async () => {
     const at = scratch({ 'in/a': csv([1, 2]) });
     await run(at);
     save(at('in/b'), csv([1, 2, 3]));
@@ -270,7 +270,7 @@ describe('a file that is overwritten', () => {
   ];
   const contents = [lines, (n) => `{"n":${n}}`, (n) => `n\n${n}`, (n) => `n\n${n}\n`];
 
-  test.each(ways)('%s with what it had before gives that again', async (_, write) => {
+  test.each(ways)('a file overwritten %s with what it had before gives that again', async (_, write) => {
     for (const content of contents) {
       const at = scratch({ 'in/_': '' });
       for (const n of [20, 1, 20, 1, 20]) {
@@ -280,7 +280,7 @@ describe('a file that is overwritten', () => {
     }
   });
 
-  test.each(ways)('%s with what its neighbour had is no rotation', async (_, write) => {
+  test.each(ways)('a file overwritten %s with what its neighbour had is no rotation', async (_, write) => {
     const at = scratch({ 'in/a': lines(1), 'in/b': lines(2) });
     await run(at);
     write(at, 'in/a', lines(2));
@@ -288,7 +288,7 @@ describe('a file that is overwritten', () => {
     expect((await run(at)).numbers).toEqual([2, 1]);
   });
 
-  test.each(ways)('%s with one row changed in its middle is read again', async (_, write) => {
+  test.each(ways)('a file overwritten %s with one row changed in its middle is read again', async (_, write) => {
     const all = range(10_000, 20_000);
     const at = scratch({ 'in/a': lines(...all) });
     await run(at);
@@ -298,7 +298,7 @@ describe('a file that is overwritten', () => {
     }
   });
 
-  test('after it was gone for a while is new input too', async () => {
+  test('a file that comes back with earlier content, after it was gone for a while, is new input', async () => {
     const at = scratch({ 'in/a': lines(1) });
     await run(at);
     for (const [step, n] of [2, 1, 2].entries()) {
@@ -312,7 +312,7 @@ describe('a file that is overwritten', () => {
 });
 
 describe('gzip', () => {
-  test('that is flushed but never closed gives its whole lines', async () => {
+  test('a gzip file that is flushed but never closed gives its whole lines', async () => {
     const flushed = (text) => gzipSync(text, { finishFlush: constants.Z_SYNC_FLUSH });
     const at = scratch({ 'in/0': lines(0), 'in/a.gz': flushed('n\n1\n2') });
     expect(await run(at)).toEqual(warned([0, 1], 'cut short'));
@@ -321,7 +321,7 @@ describe('gzip', () => {
     await expect(run(at, { trigger: 'drain' })).rejects.toMatchObject(failure('UNREADABLE_INPUT', 'cut short'));
   });
 
-  test('that keeps growing is read without a quiet second', async () => {
+  test('a gzip file that keeps growing is read without a quiet second', async () => {
     const at = scratch({ 'in/_': '' });
     const { query, rows } = await start(jobOf(at, { trigger: 10 }));
     let next = 0;
@@ -333,7 +333,7 @@ describe('gzip', () => {
     expect(rows.map(({ n }) => n)).toEqual(range(0, next));
   });
 
-  test.each([3, 3000])('beside its plain file is the same file, of %i rows', async (count) => {
+  test.each([3, 3000])('a gzip file beside its plain file is the same file, of %i rows', async (count) => {
     const text = csv(range(0, count));
     const packed = gzipSync(text);
     const at = scratch({ 'in/a.csv': text, 'in/a.csv.gz': packed.subarray(0, packed.length >> 1) });
@@ -355,7 +355,7 @@ describe('gzip', () => {
   test.each([
     ['is removed', (at) => rmSync(at('in/a.csv'))],
     ['is rotated', (at) => renameSync(at('in/a.csv'), at('in/a.csv.1'))],
-  ])('stays no input after its plain file has grown and %s', async (_, leave) => {
+  ])('a gzip file stays no input after its plain file has grown and %s', async (_, leave) => {
     const at = scratch({ 'in/a.csv': csv([1, 2]), 'in/a.csv.gz': gzipSync(csv([1, 2])) });
     await run(at);
     save(at('in/a.csv'), csv([1, 2, 3]));
@@ -370,7 +370,7 @@ describe('gzip', () => {
   test.each([
     ['is no input if it is older than that file', -60, range(0, 100), []],
     ['is another export if it is newer', 60, [...range(0, 60), 999], [...range(0, 60), 999]],
-  ])('with the first lines of a plain file that has gone %s', async (_, seconds, packed, expected) => {
+  ])('a gzip file with the first lines of a plain file that has gone %s', async (_, seconds, packed, expected) => {
     const at = scratch({ 'in/a.csv': csv(range(0, 200)), 'in/other': lines(-1) });
     await run(at);
     const changedAt = statSync(at('in/a.csv')).mtimeMs / 1000 + seconds;
@@ -380,13 +380,13 @@ describe('gzip', () => {
     expect((await run(at)).numbers).toEqual(expected);
   });
 
-  test('beside a plain file with its start and its length is compared whole', async () => {
+  test('a gzip file beside a plain file with its start and its length is compared whole', async () => {
     const [plain, packed] = [range(1000, 3000), range(1000, 3000).with(1000, 9999)];
     const at = scratch({ 'in/a.csv': csv(plain), 'in/a.csv.gz': gzipSync(csv(packed)) });
     expect((await run(at)).numbers).toEqual([...plain, ...packed]);
   });
 
-  test('beside a plain file with other rows is another file', async () => {
+  test('a gzip file beside a plain file with other rows is another file', async () => {
     const at = scratch({ 'in/a.csv': csv([2]), 'in/a.csv.gz': gzipSync(csv([1])) });
     expect(await run(at)).toEqual(quietly([2, 1]));
   });
@@ -396,14 +396,14 @@ describe('a file that cannot be read', () => {
   const zip = 'PK\x03\x04 and so on';
   const damaged = Buffer.concat([gzipSync(lines(7)).subarray(0, 10), Buffer.alloc(30, 0xff)]);
 
-  test('is set aside until it changes, if its format is unknown', async () => {
+  test('a file in an unknown format is skipped until it changes', async () => {
     const at = scratch({ 'in/a': zip, 'in/b': lines(1) });
     expect(await run(at)).toEqual(warned([1], `${at('in/a')}: this file is a zip archive`));
     save(at('in/a'), lines(2));
     expect(await run(at)).toEqual(quietly([2]));
   });
 
-  test('stops a strict run, and one that has nothing else', async () => {
+  test('a file in an unknown format stops a strict run, and one that has nothing else', async () => {
     const refused = failure('UNREADABLE_INPUT', 'zip archive');
     await expect(run(scratch({ 'in/a': zip }))).rejects.toMatchObject(refused);
     await expect(run(scratch({ 'in/a': zip, 'in/b': lines(1) }), { strict: true })).rejects.toMatchObject(refused);
@@ -412,7 +412,7 @@ describe('a file that cannot be read', () => {
   test.each([
     ['gzip', damaged],
     ['Parquet', Buffer.from('PAR1\x15 no pages, and no footer \x05\0\0\0PAR1', 'latin1')],
-  ])('is set aside once the query has committed, if it is damaged %s', async (_, content) => {
+  ])('once the query has committed, a file is skipped if it is damaged %s', async (_, content) => {
     const first = scratch({ 'in/a': lines(1), 'in/b': content });
     await expect(run(first)).rejects.toMatchObject(failure('UNREADABLE_INPUT', first('in/b')));
     const at = scratch({ 'in/a': lines(1) });

@@ -170,7 +170,7 @@ test.each(['settled', 'final'])('a %s poll sees every change at once, for a look
   expect(await workOf(async () => expect(await query.read(mode)).toEqual([-1]))).toBeLessThan(2.2 * 400);
 });
 
-test('after more reports than the system can be trusted to keep, a trigger looks at everything', async () => {
+test('after more watcher events than the system can be trusted to keep, a trigger looks at everything', async () => {
   const at = many(300);
   const query = await caughtUp(at('in'));
   append(at('in/0.json'), lines(-1));
@@ -259,25 +259,28 @@ test('a first reading, a rerun and a restart take work in proportion to the file
 });
 
 describe.each(['silent', 'real'])('a query that keeps running, with %s watchers', (watching) => {
-  test.each(['in', 'in/app.log'])('follows any appends and rotations among many files, reading %s', async (pattern) => {
-    system.watching = watching;
-    const at = many(260, (n) => `quiet/${n}`);
-    const quiet = await caughtUp(at('quiet'));
-    await quiet.reader.close();
-    await fc.assert(
-      fc.asyncProperty(rotationSteps, fc.constantFrom(0, 1000, 20_000), async (steps, pause) => {
-        rmSync(at('in'), { recursive: true, force: true });
-        mkdirSync(at('in'));
-        const query = await follow([at(pattern), at('quiet')], new Map(quiet.positions));
-        await checkRotations(at, steps, async () => {
-          await setImmediate();
-          query.wait(pause);
-          return query.read();
-        });
-        expect(await query.read('settled')).toEqual([]);
-        await query.reader.close();
-      }),
-      { numRuns: 25 },
-    );
-  });
+  test.each(['in', 'in/app.log'])(
+    'a running query follows any appends and rotations among many files, reading %s',
+    async (pattern) => {
+      system.watching = watching;
+      const at = many(260, (n) => `quiet/${n}`);
+      const quiet = await caughtUp(at('quiet'));
+      await quiet.reader.close();
+      await fc.assert(
+        fc.asyncProperty(rotationSteps, fc.constantFrom(0, 1000, 20_000), async (steps, pause) => {
+          rmSync(at('in'), { recursive: true, force: true });
+          mkdirSync(at('in'));
+          const query = await follow([at(pattern), at('quiet')], new Map(quiet.positions));
+          await checkRotations(at, steps, async () => {
+            await setImmediate();
+            query.wait(pause);
+            return query.read();
+          });
+          expect(await query.read('settled')).toEqual([]);
+          await query.reader.close();
+        }),
+        { numRuns: 25 },
+      );
+    },
+  );
 });

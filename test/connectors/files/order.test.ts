@@ -136,7 +136,7 @@ const failingIn = (id, seen = []) =>
     if (batchId === id) throw new Error('no');
   });
 
-test('input that fits one batch, or is in order, is given as it lies', async () => {
+test('input that fits one batch, or is in order, is emitted as it was read', async () => {
   const at = scratch({ 'in/a': csv(rowsAt([2, 1])), 'in/b': csv(rowsAt([4, 3])), 'in/c': csv(rowsAt([5, 6])) });
   expect(secondsOf((await finish(copyOf(at, nowhere, { batchRows: 3 }))).batches)).toEqual([
     [2, 1],
@@ -258,7 +258,7 @@ describe('input of over 64 MB', () => {
     },
   };
 
-  test.each(Object.keys(layouts))('%s makes no row late', async (name) => {
+  test.each(Object.keys(layouts))('large input makes no row late: %s', async (name) => {
     const at = scratch(Object.fromEntries(layouts[name]().map((content, i) => [`in/${i}`, content])));
     const { stdout } = await cli(
       at(),
@@ -272,7 +272,7 @@ describe('input of over 64 MB', () => {
     expect(allFiles(at('out_checkpoint')).filter((path) => path.includes('spill'))).toEqual([]);
   });
 
-  test('in order, but for rows a few places off, is not read to its end before the first batch', async () => {
+  test('large input that is in order, but for rows a few places off, is not read to its end before the first batch', async () => {
     const at = scratch();
     mkdirSync(at('in'));
     const order = all.map((i) => (i % 1000 === 0 && i > 5000 ? i - 5000 : i));

@@ -33,7 +33,7 @@ const step = fc.oneof(
 function sortRowsOf(rows, first) {
   const writer = new RowWriter(fields);
   writer.addAll(rows);
-  return SortRows.of(writer.finish(), 'ts', { first, lineOf: (i) => first + i });
+  return SortRows.of(writer.finish(), 'ts', first, (i) => first + i);
 }
 
 const bufferOf = (options) =>

@@ -3,8 +3,7 @@
 import { countByte } from '../../../base/bytes.js';
 import { checksum, crcLibrary } from '../../../base/hash.js';
 import { lazyModule } from '../../../base/lazy.js';
-import { CLOSE_OBJECT, NEWLINE, RETURN } from '../../../formats/constants.js';
-import { newlineOf } from '../../../formats/decoding/records.js';
+import { NEWLINE } from '../../../formats/constants.js';
 import type { Dialect } from '../../../formats/dialect.js';
 import { fill } from '../../reading/byte-stream.js';
 import type { FilePosition, Fingerprint } from '../stored-positions.js';
@@ -13,10 +12,6 @@ import type { InputFile } from './input-file.js';
 const zlib = lazyModule<{ crc32?: (bytes: Uint8Array, before: number) => number }>('node:zlib');
 
 export const FINGERPRINT_BYTES = 4096;
-/** So many of the first lines are hashed one by one, as far as they lie in the first HASHED_BYTES of the rows. */
-export const HASHED_LINES = 48;
-export const HASHED_BYTES = 2 ** 16;
-export const HASH_DIGITS = 4;
 const BLOCK_BYTES = 2 ** 20;
 const SMALL_BYTES = 2 ** 15;
 
@@ -46,6 +41,13 @@ export type Fingerprints = Pick<FilePosition, 'head' | 'mark'>;
 export async function hasFingerprints(file: InputFile, { head, mark }: Fingerprints): Promise<boolean> {
   for (const [start, end, sum] of [head, mark]) if (checksum(await file.peek(start, end)) !== sum) return false;
   return true;
+}
+
+export async function fingerprintWhole(file: InputFile): Promise<Fingerprints> {
+  const head = fingerprintOf(await file.peek(0, FINGERPRINT_BYTES));
+  if (file.isSeekable) return { head, mark: await fingerprintBefore(file, file.size) };
+  const { length, last } = await scanText(file);
+  return { head, mark: fingerprintOf(last, length) };
 }
 
 export function crcOf(bytes: Uint8Array, before = 0): number {
@@ -86,34 +88,4 @@ export async function scanText(file: InputFile, start = 0): Promise<{ length: nu
 /** The same bytes under another header are other rows. */
 export function hashHeader(dialect: Dialect): string | undefined {
   return dialect.format === 'csv' ? crcOf(Buffer.from(JSON.stringify(dialect.names))).toString(16) : undefined;
-}
-
-/** The byte that ends a line. A JSON array may have no line break, so there a brace ends one. */
-export function lineEndOf(dialect: Dialect): number {
-  return dialect.format === 'json' && dialect.framing === 'values' ? CLOSE_OBJECT : newlineOf(dialect);
-}
-
-/**
- * Each hash covers all the text up to the end of its line, so that one wrong match in 65,536 hides no difference.
- * With `withLastLine`, a last line without a break gets the hash that it would have with one.
- */
-export function hashLines(text: Buffer, lineEnd: number, withLastLine: boolean): string {
-  const hashes = Buffer.allocUnsafe((HASHED_LINES * HASH_DIGITS) / 2);
-  let length = 0;
-  for (let at = 0, hash = 0; at < text.length && length < hashes.length; at++) {
-    for (; at < text.length && text[at] !== lineEnd; at++)
-      if (text[at] !== RETURN) hash = Math.imul(hash ^ text[at], 0x01000193);
-    if (at === text.length && !withLastLine) break;
-    hash = Math.imul(hash ^ (hash >>> 15) ^ lineEnd, 0x9e3779b1);
-    length = hashes.writeUInt16BE(hash >>> 16, length);
-  }
-  return hashes.toString('hex', 0, length);
-}
-
-/** The length of the first HASHED_LINES lines, or of all of `text` if it has fewer. */
-export function hashedLength(text: Buffer, lineEnd: number): number {
-  let end = 0;
-  for (let line = 0; line < HASHED_LINES && end < text.length; line++)
-    end = text.indexOf(lineEnd, end) + 1 || text.length;
-  return end;
 }

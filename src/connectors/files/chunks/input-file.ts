@@ -6,7 +6,7 @@ import { isParquet } from '../../../formats/inference/sniff.js';
 import { type ByteStream, fill } from '../../reading/byte-stream.js';
 import { HEAD_BYTES } from '../../reading/text-layout.js';
 import { isGzip, lengthBeforeNuls, TruncatedInput, unpack, utf16EncodingOf } from '../../reading/unpack.js';
-import { type FileStat, toFileStat } from '../discovery/listing.js';
+import { type FileStat, toFileStat } from '../discovery/file-stat.js';
 
 const RAW_BLOCK_BYTES = 1 << 18;
 // Reads up to this size skip the thread pool, whose round trip costs more than they do.
@@ -35,7 +35,7 @@ export class InputFile {
   private readonly headBuffer: Buffer;
   private readonly head: Buffer;
   private isClosed = false;
-  /** The start of the unpacked text, and where the last pass stopped. Else each read would unpack all that precedes it. */
+  /** The first text, and where the last pass stopped. Without them each read would unpack all that precedes it. */
   private firstText: Buffer | undefined;
   private cursor: UnpackCursor | undefined;
 

@@ -5,17 +5,8 @@ import type { ChunkSlice } from '../../reading/chunk.js';
 import type { TextChunk } from '../../reading/chunk-cutter.js';
 import { type FileOffset, type FilePosition, type RowDigest, toFileOffset } from '../stored-positions.js';
 import type { ReadRequest } from './file-chunk.js';
-import {
-  crcIn,
-  crcOf,
-  FINGERPRINT_BYTES,
-  HASHED_BYTES,
-  hashedLength,
-  hashHeader,
-  hashLines,
-  lineEndOf,
-  powerOfTwoUpTo,
-} from './fingerprints.js';
+import { crcIn, crcOf, FINGERPRINT_BYTES, hashHeader, powerOfTwoUpTo } from './fingerprints.js';
+import { HASHED_BYTES, hashedLength, hashLines, lineEndOf } from './line-hashes.js';
 
 // A header up to this long leaves room for enough of the first rows in a position's `head`.
 const SHORT_HEADER_BYTES = FINGERPRINT_BYTES / 2;

@@ -2,17 +2,8 @@ import type { Stats } from 'node:fs';
 import { basename, dirname, join, resolve, sep } from 'node:path';
 import { MillraceError } from '../../../base/errors.js';
 import { MultiMap } from '../multi-map.js';
-import {
-  type FileStat,
-  listNames,
-  matcherOf,
-  mayBeInput,
-  type PatternScope,
-  scopeOf,
-  statFile,
-  toFileStat,
-  tryStat,
-} from './listing.js';
+import { type FileStat, listNames, statFile, toFileStat, tryStat } from './file-stat.js';
+import { matcherOf, mayBeInput, type PatternScope, scopeOf } from './patterns.js';
 
 interface Root {
   readonly pattern: string;

@@ -4,8 +4,8 @@ import type { ConstantColumns } from '../../../formats/dialect.js';
 import { OWNER_PREFIX } from '../../folders/ownership.js';
 import { LAYOUT_PREFIX } from '../../folders/parquet-layout.js';
 import { isTruncated, NULL_VALUE } from '../../folders/partitions.js';
+import { listNames } from './file-stat.js';
 import type { FileTree } from './file-tree.js';
-import { listNames } from './listing.js';
 
 const PARTITION = /^([^=]+)=(.*)$/s;
 const MAX_CACHED = 1000;

@@ -211,8 +211,8 @@ export class BacklogSorter {
       this.rejectedBytes += REJECT_BYTES + reject.reason.length + (reject.raw?.length ?? 0);
     }
     if (rows.length === 0) return;
-    const numbering = { first: segment.nextSequence, lineOf };
-    const all = SortRows.of(rows, this.timeColumn as string, numbering, buffer.roomForOrigins(rows.length));
+    const room = buffer.roomForOrigins(rows.length);
+    const all = SortRows.of(rows, this.timeColumn as string, segment.nextSequence, lineOf, room);
     const emitted = segments.emittedUpTo(segment);
     const left = emitted ? all.take(rowsWhere(all.length, (row) => compareKeys(all.keyAt(row), emitted) > 0)) : all;
     segment.rowsRead += rows.length;

@@ -2,7 +2,7 @@ import type { DecodedChunk } from '../../../formats/decoding/chunk.js';
 import type { Batcher } from '../../reading/batcher.js';
 import { CHUNK_BYTES } from '../../reading/chunk-cutter.js';
 import type { FileChunk, ReadContext } from '../chunks/file-chunk.js';
-import type { FileStat } from '../discovery/listing.js';
+import type { FileStat } from '../discovery/file-stat.js';
 import { type Sample, Sampler } from './sampler.js';
 import { oldestOf, suffixMinima, timesIn } from './times.js';
 

@@ -169,7 +169,7 @@ export class SortBuffer {
   private loadFirstRows(runs: readonly SpilledRun[], last: SortKey, limit: number): SortRows[] {
     const peek = (key: SortKey): SortRows[] => runs.flatMap((run) => run.peek(key, limit));
     const rowsOf = (blocks: readonly SortRows[]): number => blocks.reduce((sum, { length }) => sum + length, 0);
-    // A peek costs a search in every block, so the next waits until the missing number of rows has been loaded.
+    // A peek searches every loaded block, so the next one waits until the missing number of rows has been loaded.
     for (let missing = 0, bytes = 0; ; ) {
       const run = nextRunToLoad(runs);
       if (!run?.nextUnloadedKey || compareKeys(run.nextUnloadedKey, last) > 0) return peek(last);

@@ -19,12 +19,6 @@ export const ORIGIN_FIELDS: readonly Field[] = ['sequence', 'line'].map((name) =
   nullable: false,
 }));
 
-interface Numbering {
-  /** The sequence number of the first row. */
-  readonly first: number;
-  lineOf(row: number): number;
-}
-
 /** Rows with their sort keys, and the lines that they came from. */
 export class SortRows {
   readonly times: Float64Array;
@@ -35,14 +29,15 @@ export class SortRows {
   static of(
     rows: ColumnBatch,
     timeColumn: string,
-    { first, lineOf }: Numbering,
+    firstSequence: number,
+    lineOf: (row: number) => number,
     room: Float64Array = new Float64Array(2 * rows.length),
   ): SortRows {
     const { length } = rows;
     const sequences = room.subarray(0, length);
     const lines = room.subarray(length, 2 * length);
     for (let row = 0; row < length; row++) {
-      sequences[row] = first + row;
+      sequences[row] = firstSequence + row;
       lines[row] = lineOf(row);
     }
     const { values, valid } = rows.columns[rows.fields.findIndex(({ name }) => name === timeColumn)];
@@ -88,7 +83,7 @@ export class SortRows {
     return new SortRows(takeRows(this.rows, rows, allocate), takeRows(this.origins, rows, allocate), this.timeColumn);
   }
 
-  /** The numbers of the rows, in order of their keys. The sort is stable, so ties that stand in sequence stay so. */
+  /** The row numbers, in key order. The sort is stable, so ties that are already in sequence need no second sort. */
   order(areTiesInSequence: boolean, allocate: Allocate): Uint32Array {
     const { times, sequences, length } = this;
     const order = rowNumbers(length, allocate);

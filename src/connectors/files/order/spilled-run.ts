@@ -26,6 +26,7 @@ interface Block extends Extent {
   readonly first: SortKey;
 }
 
+const NO_ROWS = { values: new Uint32Array(0), valid: undefined };
 const scratch = new ByteWriter();
 
 /** Sorted rows on the disk, in blocks that are read back one after another. */
@@ -137,8 +138,6 @@ export class SpilledRun {
     return new ByteReader(this.file.read(extent, scratch.data));
   }
 }
-
-const NO_ROWS = { values: new Uint32Array(0), valid: undefined };
 
 /** The lineage is negative, so that it differs from any decoder's. */
 function lineageOf({ dictionaries }: BlockHeader): number {

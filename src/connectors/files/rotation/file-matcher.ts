@@ -2,8 +2,8 @@ import { basename, dirname, resolve } from 'node:path';
 import { plural } from '../../../base/text.js';
 import type { Warn } from '../../../contracts/context.js';
 import type { ScanResult } from '../discovery/change-scanner.js';
+import { type FileStat, statFile } from '../discovery/file-stat.js';
 import type { FileTree } from '../discovery/file-tree.js';
-import { type FileStat, statFile } from '../discovery/listing.js';
 import type { PositionIndex } from '../position-index.js';
 import type { FilePosition } from '../stored-positions.js';
 import { type Warning, warnOfEach } from '../warnings.js';
@@ -135,7 +135,7 @@ export class FileMatcher {
     }
   }
 
-  /** If no file has taken a missing name, no new lines can overtake its old ones, so many siblings can await the sweep. */
+  /** If no file took a missing name, no new lines can overtake its old ones, so many siblings can await the sweep. */
   private siblingsToCheck(missing: readonly string[]): string[] {
     const siblings = siblingsOf(missing);
     const checksAll = siblings.length <= FEW_SIBLINGS || missing.some((path) => this.tree.fileAt(path));

@@ -2,14 +2,12 @@ import {
   crcIn,
   FINGERPRINT_BYTES,
   type Fingerprints,
-  fingerprintBefore,
-  fingerprintOf,
+  fingerprintWhole,
   hasFingerprints,
-  scanText,
 } from '../chunks/fingerprints.js';
 import { type InputFile, inspectFile } from '../chunks/input-file.js';
+import type { FileStat } from '../discovery/file-stat.js';
 import type { FileTree } from '../discovery/file-tree.js';
-import type { FileStat } from '../discovery/listing.js';
 import { toggleGz } from './rotated-names.js';
 
 /**
@@ -51,11 +49,4 @@ export class GzipPairs {
     if (await hasFingerprints(plain, fingerprints)) return gzipKey;
     return (await hasFingerprints(gzip, await fingerprintWhole(plain))) ? toggleGz(gzipKey) : undefined;
   }
-}
-
-async function fingerprintWhole(file: InputFile): Promise<Fingerprints> {
-  const head = fingerprintOf(await file.peek(0, FINGERPRINT_BYTES));
-  if (file.isSeekable) return { head, mark: await fingerprintBefore(file, file.size) };
-  const { length, last } = await scanText(file);
-  return { head, mark: fingerprintOf(last, length) };
 }

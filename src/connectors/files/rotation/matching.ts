@@ -1,8 +1,8 @@
 import { resolve } from 'node:path';
 import { FINGERPRINT_BYTES, hasFingerprints } from '../chunks/fingerprints.js';
 import { type InputFile, inspectFile } from '../chunks/input-file.js';
+import { type FileStat, hasSameInode } from '../discovery/file-stat.js';
 import type { FileTree } from '../discovery/file-tree.js';
-import { type FileStat, hasSameInode } from '../discovery/listing.js';
 import { inSamePartition } from '../discovery/partition-columns.js';
 import { MultiMap } from '../multi-map.js';
 import type { PositionIndex } from '../position-index.js';

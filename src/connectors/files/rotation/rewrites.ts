@@ -4,23 +4,11 @@ import { checksum } from '../../../base/hash.js';
 import { CLOSE_ARRAY, CLOSE_OBJECT, SPACE } from '../../../formats/constants.js';
 import type { ReadContext } from '../chunks/file-chunk.js';
 import { layoutOf } from '../chunks/file-layout.js';
-import {
-  crcIn,
-  FINGERPRINT_BYTES,
-  fingerprintBefore,
-  HASH_DIGITS,
-  HASHED_BYTES,
-  HASHED_LINES,
-  hashedLength,
-  hashHeader,
-  hashLines,
-  headOf,
-  lineEndOf,
-  scanText,
-} from '../chunks/fingerprints.js';
+import { crcIn, FINGERPRINT_BYTES, fingerprintBefore, hashHeader, headOf, scanText } from '../chunks/fingerprints.js';
 import type { InputFile } from '../chunks/input-file.js';
+import { HASH_DIGITS, HASHED_BYTES, HASHED_LINES, hashedLength, hashLines, lineEndOf } from '../chunks/line-hashes.js';
 import { digestParquet, identifyParquet } from '../chunks/parquet-chunks.js';
-import { hasSameInode, parseStamp } from '../discovery/listing.js';
+import { hasSameInode, parseStamp } from '../discovery/file-stat.js';
 import { FILE_START, type FileOffset, type FilePosition, type RowDigest, toFileOffset } from '../stored-positions.js';
 import { isJsonObject } from '../tailing/last-line.js';
 import type { WriterDetector, WriterSign } from '../tailing/writer-detector.js';

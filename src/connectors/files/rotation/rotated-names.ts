@@ -1,5 +1,5 @@
 import { basename, dirname, extname, join } from 'node:path';
-import { listNames } from '../discovery/listing.js';
+import { listNames } from '../discovery/file-stat.js';
 
 function withoutExtension(path: string): string {
   return path.slice(0, path.length - extname(path).length);

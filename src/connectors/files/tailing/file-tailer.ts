@@ -8,8 +8,8 @@ import type { FileChunk, ReadContext, ReadRequest } from '../chunks/file-chunk.j
 import { hasFingerprints } from '../chunks/fingerprints.js';
 import { InputFile } from '../chunks/input-file.js';
 import { readChunks } from '../chunks/read-chunks.js';
+import { hasSameInode } from '../discovery/file-stat.js';
 import type { FileTree } from '../discovery/file-tree.js';
-import { hasSameInode } from '../discovery/listing.js';
 import type { PositionIndex } from '../position-index.js';
 import type { UnreadFile } from '../rotation/file-matcher.js';
 import { detectRewrite, findRows, hasOnlyReadRows, isUnedited } from '../rotation/rewrites.js';
@@ -201,7 +201,7 @@ export class FileTailer {
     return { split, previous };
   }
 
-  /** A last line that has grown is read again if it was rejected, or if another file with the whole line is in its place. */
+  /** A last line that has grown is read again if it was rejected, or if its file has been replaced by another. */
   private async resumeOffset(file: InputFile, position: FilePosition): Promise<FileOffset> {
     const { offset, retry, lastLine } = position;
     // An array that was empty may not be the one that has the rows now.

@@ -5,7 +5,7 @@ import { splitRecords } from '../../../formats/decoding/records.js';
 import type { SniffHints } from '../../../formats/inference/format-options.js';
 import { frameWhole, type TextChunk } from '../../reading/chunk-cutter.js';
 import type { InputFile } from '../chunks/input-file.js';
-import { hasSameInode } from '../discovery/listing.js';
+import { hasSameInode } from '../discovery/file-stat.js';
 import type { FilePosition } from '../stored-positions.js';
 import type { WriterDetector, WriterSign } from './writer-detector.js';
 

@@ -1,6 +1,6 @@
 import { constants, readdirSync, readFileSync, readlinkSync, realpathSync, statSync } from 'node:fs';
 import { basename } from 'node:path';
-import { type FileStat, toFileStat } from '../discovery/listing.js';
+import { type FileStat, toFileStat } from '../discovery/file-stat.js';
 import { MultiMap } from '../multi-map.js';
 
 const MAX_SCAN_AGE_MILLIS = 1000;

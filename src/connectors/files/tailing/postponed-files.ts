@@ -1,8 +1,8 @@
 import { resolve } from 'node:path';
 import { plural } from '../../../base/text.js';
 import type { Warn } from '../../../contracts/context.js';
+import type { FileStat } from '../discovery/file-stat.js';
 import type { FileTree } from '../discovery/file-tree.js';
-import type { FileStat } from '../discovery/listing.js';
 import { type Warning, warnOfEach } from '../warnings.js';
 
 /** The files that were left unread, in part or whole, so that triggers need not open them again and again. */
