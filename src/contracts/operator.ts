@@ -53,7 +53,10 @@ export interface StateStore<Metadata = Json> {
 
 export type StoredField = Pick<Field, 'name' | 'type' | 'logical'>;
 
-/** Tells operators/describe.ts how to decode keys and records without the job. It is stored in every commit. */
+/**
+ * Tells operators/describe.ts how to decode keys and records without the job, so a new kind of record needs a variant
+ * here and a case there. It is stored in every commit.
+ */
 export type Layout = { readonly key: readonly StoredField[] } & (
   | { readonly records: 'last values'; readonly value: readonly StoredField[] }
   | { readonly records: 'periods' }
@@ -200,7 +203,7 @@ export interface Operator<Metadata = Json> {
   /** Set by `Chain.addKeyed` on the first operator of a stateful step. */
   readonly keyedStep?: KeyedStep;
   readonly hasInitialState?: boolean;
-  /** Where the output is out of order: operators that replace this one before a stateful step, and restore the order. */
+  /** If the output is out of order, these operators replace this one before a stateful step, and restore the order. */
   readonly inOrder?: { readonly operators: readonly Operator[]; readonly mayWaitForEver: boolean };
   readonly state?: StateSpec;
   /** Makes this operator the source of the watermark for those after it. */
@@ -219,7 +222,7 @@ export interface Operator<Metadata = Json> {
   run(input: ColumnBatch, context: OperatorContext<Metadata>): ColumnBatch | Promise<ColumnBatch>;
   /** Whether to run a batch without input, because a timer or an expiry is due. */
   isDue?(store: StateStore<Metadata>, times: Times): boolean;
-  /** Holds back the watermark of later operators. Without it, rows that are emitted after a wait would be late there. */
+  /** Holds back the watermark of later operators, or rows that are emitted after a wait would be late there. */
   outputWatermark?(store: StateStore<Metadata>, watermark: number): number;
   /** For progress reports. By default each key is one row of state, and no rows are held. */
   counts?(store: StateStore<Metadata>): { readonly stateRows: number; readonly heldRows: number };

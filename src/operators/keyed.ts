@@ -24,7 +24,6 @@ export function storedFields(fields: readonly Field[]): StoredField[] {
   return fields.map(({ name, type, logical }) => ({ name, type, ...(logical && { logical }) }));
 }
 
-/** A `Layout` without its key. */
 type RecordLayout<Variant = Layout> = Variant extends Layout ? Omit<Variant, 'key'> : never;
 
 /**

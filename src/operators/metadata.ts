@@ -3,7 +3,7 @@ import type { Field } from '../columns/batch.js';
 import type { OperatorContext, StateStore } from '../contracts/operator.js';
 
 type ClockMetadata = {
-  /** `Times.setBack`, by which stored processing times are shifted. It lets `millrace state` show them without the job. */
+  /** `Times.setBack`, which stored processing times include. With it, `millrace state` can show the true times. */
   readonly setBack?: number;
 };
 

@@ -7,45 +7,35 @@ export const DEFAULT_MAX_AHEAD = 60_000;
 
 export type Watermark = Required<WatermarkRule>;
 
-export function withWatermark(column: string, watermark: Watermark): Operator {
+/** A watermark that a group adds `isSilent` about future times, since the user did not ask for it. */
+export function withWatermark(column: string, watermark: Watermark, isSilent = false): Operator {
+  const { maxAhead } = watermark;
   return {
     kind: 'stateless',
     watermark,
     run(input, context) {
-      const newest = newestEventTime(input, column, watermark.maxAhead, context);
-      context.reportEventTimes({ newest, ...statsByPartition(input, column, watermark.maxAhead, context) });
+      const limit = context.times.clock + maxAhead;
+      const newest = isSilent
+        ? surveyTimes(timesOf(input, column), limit).newest
+        : newestEventTime(input, column, maxAhead, context);
+      context.reportEventTimes({ newest, ...(context.needsPartitions && statsByPartition(input, column, limit)) });
       return input;
     },
   };
 }
 
-/** A watermark without delay that a group adds. The user did not ask for it, so it is silent about future times. */
 export function silentWatermark(column: string): Operator {
-  return {
-    kind: 'stateless',
-    watermark: { delay: 0, idleAfter: undefined, maxAhead: DEFAULT_MAX_AHEAD },
-    run(input, context) {
-      const { newest } = surveyTimes(timesOf(input, column), context.times.clock + DEFAULT_MAX_AHEAD);
-      context.reportEventTimes({ newest, ...statsByPartition(input, column, DEFAULT_MAX_AHEAD, context) });
-      return input;
-    },
-  };
+  return withWatermark(column, { delay: 0, idleAfter: undefined, maxAhead: DEFAULT_MAX_AHEAD }, true);
 }
 
-function statsByPartition(
-  input: ColumnBatch,
-  column: string,
-  maxAhead: number,
-  { needsPartitions, times: { clock } }: OperatorContext,
-): Omit<EventTimeStats, 'newest'> {
-  if (!needsPartitions) return {};
+function statsByPartition(input: ColumnBatch, column: string, limit: number): Omit<EventTimeStats, 'newest'> {
   const times = timesOf(input, column);
   const newestByPartition = new Map<string, number>();
   let oldest = NEVER;
   let newest = -NEVER;
   for (let row = 0; row < times.length; row++) {
     const time = times[row];
-    if (time > clock + maxAhead) continue;
+    if (time > limit) continue;
     const partition = input.originOf?.(row)?.source;
     if (partition === undefined) {
       oldest = Math.min(oldest, time);

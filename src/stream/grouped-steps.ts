@@ -5,8 +5,8 @@ import { fieldsOf, type Schema, specsOf } from '../columns/schema.js';
 import type { Operator } from '../contracts/operator.js';
 import { ON_ERROR } from '../operators/failure.js';
 import { CLOCKS, type Clock, type Keyed } from '../operators/keyed.js';
+import type { CreateProcessor } from '../operators/state-functions/keyed-processor.js';
 import { stateFunction } from '../operators/state-functions/state-function.js';
-import type { StateFunctionOptions } from '../operators/state-functions/state-kernel.js';
 import { type Aggregate, nameAggregate } from '../operators/windows/aggregates.js';
 import { fixedWindows } from '../operators/windows/fixed.js';
 import { sessionWindows } from '../operators/windows/sessions.js';
@@ -67,7 +67,7 @@ export function addStateFunction(
   key: readonly Field[],
   step: string,
   options: StateOptions<Schema, unknown, unknown>,
-  createProcessor: StateFunctionOptions['createProcessor'],
+  createProcessor: CreateProcessor,
 ): Chain {
   checkOptions(step, options, STATE_OPTIONS);
   const clock = checkChoice('clock', options.clock, CLOCKS);

@@ -9,7 +9,7 @@ import type { Source } from '../contracts/source.js';
 import { chainOf } from '../engine/graph.js';
 import { dropDuplicates, dropDuplicatesWithinWatermark } from '../operators/dedup/deduplicate.js';
 import { type GroupFunction, type GroupState, GroupStateProcessor } from '../operators/state-functions/group-state.js';
-import type { CallContext, KeyedProcessor } from '../operators/state-functions/keyed-processor.js';
+import type { CreateProcessor } from '../operators/state-functions/keyed-processor.js';
 import { type StateContext, TransformProcessor, type UserProcessor } from '../operators/state-functions/transform.js';
 import { filter, flatMap, map, mapBatch, select, withColumns } from '../operators/stateless.js';
 import type { Window } from '../operators/windows/window.js';
@@ -189,10 +189,7 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
     fn: (key: KeyOf<S, Columns>, rows: Row<S>[], state: GroupState<State>) => Iterable<Exactly<R, O>>,
     options: StateOptions<O, KeyOf<S, Columns>, State> = {},
   ): Stream<In, O> {
-    checkFunction('The first argument of flatMapGroupsWithState', fn);
-    const create = (current: CallContext): KeyedProcessor =>
-      new GroupStateProcessor(fn as GroupFunction, false, current);
-    return this.withState('flatMapGroupsWithState', options, create);
+    return this.withGroupFunction('flatMapGroupsWithState', fn, options);
   }
 
   /** Like `flatMapGroupsWithState`, but each call returns one row. */
@@ -200,10 +197,7 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
     fn: (key: KeyOf<S, Columns>, rows: Row<S>[], state: GroupState<State>) => Exactly<R, O>,
     options: StateOptions<O, KeyOf<S, Columns>, State> = {},
   ): Stream<In, O> {
-    checkFunction('The first argument of mapGroupsWithState', fn);
-    const create = (current: CallContext): KeyedProcessor =>
-      new GroupStateProcessor(fn as GroupFunction, true, current);
-    return this.withState('mapGroupsWithState', options, create);
+    return this.withGroupFunction('mapGroupsWithState', fn, options);
   }
 
   /** Gives each key named values, lists and maps, and any number of timers. */
@@ -216,9 +210,8 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
   ): Stream<In, O> {
     checkFunction('The onRows of transformWithState', processor?.onRows);
     if (processor.onTimer !== undefined) checkFunction('The onTimer of transformWithState', processor.onTimer);
-    const create = (current: CallContext): KeyedProcessor =>
-      new TransformProcessor(processor as UserProcessor, current);
-    return this.withState('transformWithState', options, create);
+    const create: CreateProcessor = (current) => new TransformProcessor(processor as UserProcessor, current);
+    return new Stream(this.input, addStateFunction(this.chain, this.key, 'transformWithState', options, create));
   }
 
   /** Takes `tumbling(size)`, `sliding(size, every)` or `session(gap)`. */
@@ -231,11 +224,14 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
     };
   }
 
-  private withState<O extends Schema>(
-    step: string,
+  private withGroupFunction<O extends Schema>(
+    step: 'flatMapGroupsWithState' | 'mapGroupsWithState',
+    fn: unknown,
     options: StateOptions<O, unknown, unknown>,
-    create: (current: CallContext) => KeyedProcessor,
   ): Stream<In, O> {
+    checkFunction(`The first argument of ${step}`, fn);
+    const create: CreateProcessor = (current) =>
+      new GroupStateProcessor(fn as GroupFunction, step === 'mapGroupsWithState', current);
     return new Stream(this.input, addStateFunction(this.chain, this.key, step, options, create));
   }
 }

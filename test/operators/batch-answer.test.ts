@@ -47,7 +47,7 @@ const dedupOptions = fc.record({
 });
 
 describe('with a watermark, any disorder within the delay, any cut and any restart give the batch answer', () => {
-  test('dropUnchanged', async () => {
+  test('dropUnchanged gives the batch answer', async () => {
     await fc.assert(
       fc.asyncProperty(histories(), (history) =>
         expectAnswer(timed.dropUnchanged({ key: 'id', value: 'value' }), history, changesModel(inOrder(history))),
@@ -55,7 +55,7 @@ describe('with a watermark, any disorder within the delay, any cut and any resta
     );
   });
 
-  test('deduplicate', async () => {
+  test('deduplicate gives the batch answer', async () => {
     await fc.assert(
       fc.asyncProperty(histories(), dedupOptions, (history, options) =>
         expectAnswer(timed.deduplicate({ key: 'id', ...options }), history, dedupModel(inOrder(history), options)),
@@ -119,7 +119,7 @@ describe('with a watermark, any disorder within the delay, any cut and any resta
     closing: rows.at(-1).value,
   });
 
-  test('sliding windows', async () => {
+  test('sliding windows give the batch answer', async () => {
     await fc.assert(
       fc.asyncProperty(histories(), fc.integer({ min: 1, max: 7 }), (history, every) => {
         const starts = Array.from({ length: 50 }, (_, i) => (i - 7) * every + 0);
@@ -134,7 +134,7 @@ describe('with a watermark, any disorder within the delay, any cut and any resta
     );
   });
 
-  test('sessions', async () => {
+  test('sessions give the batch answer', async () => {
     await fc.assert(
       fc.asyncProperty(histories(), (history) => {
         const expected = periodsModel(inOrder(history), { within: 2.5, renew: true }).map(({ rows }) =>
@@ -154,7 +154,7 @@ describe('an operator that holds rows does not make them late for the next', () 
     return [...counts].map(([windowStart, n]) => ({ windowStart, windowEnd: windowStart + 4, n }));
   };
 
-  test('deduplicate, then a window', async () => {
+  test('rows that deduplicate held are not late for a window', async () => {
     await fc.assert(
       fc.asyncProperty(histories(), dedupOptions, (history, options) =>
         expectAnswer(
@@ -166,7 +166,7 @@ describe('an operator that holds rows does not make them late for the next', () 
     );
   });
 
-  test("dropUnchanged, then Spark's dropDuplicates", async () => {
+  test("rows that dropUnchanged held are not late for Spark's dropDuplicates", async () => {
     await fc.assert(
       fc.asyncProperty(histories(), (history) => {
         const expected = [...new Set(changesModel(inOrder(history)).map(({ ts }) => ts))].map((ts) => ({ ts }));
@@ -179,7 +179,7 @@ describe('an operator that holds rows does not make them late for the next', () 
     );
   });
 
-  test('a function that emits its rows from a timer, then a window', async () => {
+  test('rows that a function emits from a timer are not late for a window', async () => {
     const delayed = timed.groupByKey('id').transformWithState(
       {
         onRows(_, rows, context) {
@@ -197,7 +197,7 @@ describe('an operator that holds rows does not make them late for the next', () 
     );
   });
 
-  test('a window, then a wider one', async () => {
+  test('the rows of a window are not late for a wider window', async () => {
     const narrow = events
       .withWatermark('ts', DELAY + 1)
       .groupByKey('id')
@@ -276,7 +276,7 @@ describe('rows that deduplicate has held reach the next step in order of time, w
   const changesOf = (stream, options) =>
     stream.deduplicate({ key: ['id', 'value'], ...options }).dropUnchanged({ key: 'id', value: 'value' });
 
-  test('with a watermark', async () => {
+  test('held rows come in order where the job has a watermark', async () => {
     await fc.assert(
       fc.asyncProperty(histories({ longest: 12 }), holding, (history, options) =>
         expectAnswer(changesOf(timed, options), history, changesModel(keptOf(history, options))),
@@ -285,7 +285,7 @@ describe('rows that deduplicate has held reach the next step in order of time, w
     );
   });
 
-  test('without one, where the input is in order', async () => {
+  test('held rows come in order without a watermark, if the input is in order', async () => {
     const bounded = holding.map((options) => ({
       ...options,
       within: options.within ?? 2,

@@ -22,7 +22,7 @@ const steps = {
     events.withColumns({ value: t.double() }, (row) => ({ value: checked(row).value }), options),
 };
 
-test.each(Object.entries(steps))("with onError: 'reject', %s sets aside a row for which it throws", async (_, step) => {
+test.each(Object.entries(steps))("with onError: 'reject', %s rejects a row for which it throws", async (_, step) => {
   const rows = [at(1), at(2, 'b', -1), at(3, 'c', 5), at(4, 'd', 6)];
   const next = step({ onError: 'reject' }).filter(({ id }) => id !== 'd' || expect.unreachable(), {
     onError: 'reject',

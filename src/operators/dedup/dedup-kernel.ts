@@ -22,6 +22,7 @@ import { ExactWriter, exactReader, heldFields } from '../stored-rows.js';
 import { flagFilledRows } from './nulls.js';
 import { withArrivalColumn } from './source-order.js';
 
+/** The due time of a held row that only a drain releases. Infinity would take the key out of `store.due`. */
 export const FOR_EVER = Number.MAX_VALUE;
 
 /**
@@ -77,7 +78,7 @@ export class DedupKernel {
   private readonly held: { readonly rowAt: (row: number) => AnyRow; readonly out: ExactWriter } | undefined;
   /** The origins of the emitted held rows. Only a tracer knows them, since a record does not store them. */
   private readonly origins: (RowOrigin | undefined)[] = [];
-  /** The arrival numbers of the emitted held rows. */
+  /** The arrival numbers of the emitted held rows. The operator numbers all its input rows in turn. */
   private readonly arrivals: number[] = [];
   /** The arrival number of the input's first row. */
   private readonly firstArrival: number;
@@ -132,9 +133,8 @@ export class DedupKernel {
 
   /** If rows are held, the output has an arrival column. */
   finish(): ColumnBatch {
-    const { input, rule, firsts } = this;
+    const { input, rule, firsts, origins } = this;
     const { allocate } = this.context;
-    const { origins } = this;
     if (this.held)
       return withArrivalColumn(
         { ...this.held.out.finish(), originOf: this.context.tracer && ((row) => origins[row]) },
@@ -191,7 +191,6 @@ export class DedupKernel {
     if (!isDuplicate) this.periodArrivals?.set(slot, this.firstArrival + row);
     if (!isDuplicate || (now > newest && rule.watchesOrder)) this.writeTime(slot, now);
     if (isDuplicate && (!rule.renew || isOutlier || now + rule.within <= end)) return;
-    // A row that is held for ever must still be found by a drain.
     store.due.set(slot, this.held ? Math.min(now + rule.within, FOR_EVER) : now + rule.within);
   }
 

@@ -40,11 +40,11 @@ export function dropUnchanged(rule: ChangeRule): Operator[] {
       return takeRows(input, kept);
     },
   };
-  // The buffer drops no late rows: a file that is sorted by key is far behind the watermark, yet in order for each key.
+  // The buffer drops no late rows: a file sorted by key is far behind the watermark, yet in order for each key.
   return watermark ? [sortByEventTime(state, time as string, false), operator] : [operator];
 }
 
-/** With `ignoreNulls`, drops rows with no reading before they reach the state, so they are never late or a key's newest. */
+/** For `ignoreNulls`. A row with no reading is dropped first, so that it is never late or its key's newest. */
 export function dropAllNull(value: readonly string[]): Operator {
   return {
     kind: 'stateless',

@@ -1,7 +1,7 @@
 import { keepHiddenClass } from '../../base/hidden-classes.js';
 import { DAY, NEVER } from '../../base/time.js';
 
-/** How far one key has got in event time. One row from a bad clock does not move it, or all later rows would be late. */
+/** How far one key has got in event time. A single row from a bad clock does not move it, or later rows would be late. */
 export class KeyTime {
   /** The newest confirmed time. */
   newest = -NEVER;

@@ -1,5 +1,4 @@
-// `deduplicate` emits a held row when its key is due. This file sorts such rows by time again, with ties in source
-// order.
+// `deduplicate` emits a held row when its key is due. This sorts such rows by time again, with ties in source order.
 import { freeName } from '../../base/names.js';
 import { NEVER } from '../../base/time.js';
 import { type ColumnBatch, namesOf } from '../../columns/batch.js';

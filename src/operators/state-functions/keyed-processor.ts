@@ -57,6 +57,8 @@ export interface KeyedProcessor {
   describe(): unknown;
 }
 
+export type CreateProcessor = (current: CallContext) => KeyedProcessor;
+
 export function requireClock(current: CallContext, call: string, needed?: Clock): void {
   if (current.clock !== undefined && current.clock === (needed ?? current.clock)) return;
   throw new MillraceError(

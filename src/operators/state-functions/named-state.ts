@@ -37,7 +37,6 @@ export interface MapState<K, V> {
   clear(): void;
 }
 
-/** The key of a value state's one entry. */
 const VALUE_KEY = '=';
 
 function valuesOf<T>(variable: Variable): T[] {

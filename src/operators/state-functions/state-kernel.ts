@@ -16,7 +16,7 @@ import type { Clock, Keyed } from '../keyed.js';
 import { OutOfOrderRows, sparkTime } from '../late-rows.js';
 import { partitionOf } from '../partitions.js';
 import { CallOrder } from './call-order.js';
-import { type CallContext, type KeyedProcessor, newCallContext } from './keyed-processor.js';
+import { type CallContext, type CreateProcessor, type KeyedProcessor, newCallContext } from './keyed-processor.js';
 
 export interface StateFunctionOptions extends Keyed {
   /** The name of the stream's method that was given the function. */
@@ -28,7 +28,7 @@ export interface StateFunctionOptions extends Keyed {
   readonly onError: OnError;
   readonly stateVersion: number | undefined;
   readonly migrate: ((old: unknown, fromVersion: number) => unknown) | undefined;
-  createProcessor(current: CallContext): KeyedProcessor;
+  readonly createProcessor: CreateProcessor;
 }
 
 // A key's state is decoded for each call, into objects that take many times its bytes.
@@ -50,7 +50,7 @@ export class StateKernel {
   private readonly inputRows: Uint32Array | undefined;
   /** Reads a key of one string column from the rows, which saves decoding it from the store. */
   private readonly textKeyOf: ((row: number) => string) | undefined;
-  /** Whether timers fire between the calls for rows. */
+  /** Whether timers fire between the calls for rows, in order of event time. */
   private readonly firesInOrder: boolean;
   /** The origin of each emitted row, where a later watermark needs its partition. */
   private readonly origins: (RowOrigin | undefined)[] | undefined;
@@ -78,7 +78,6 @@ export class StateKernel {
     this.processor = options.createProcessor(this.current);
   }
 
-  /** Returns whether the key should be called even if it has no rows. */
   seed(slot: Slot, state: unknown): boolean {
     this.open(slot);
     const wantsCall = this.processor.seed(state);

@@ -40,7 +40,6 @@ export class Timers {
     this.holds.delete(at);
   }
 
-  /** The earliest timer after `time`, or Infinity. */
   after(time: number): number {
     const { holds, queue, passed } = this;
     if (time < this.lastQuery) for (const at of passed.splice(0)) queue.push(at, undefined);

@@ -192,10 +192,8 @@ export function nameAggregate(name: string, aggregate: Aggregate, fields: readon
   };
 }
 
-/** A total for each aggregate. */
 export type Totals = unknown[];
 
-/** Computes a window's aggregates from the rows of one batch. */
 export class Aggregator {
   private readonly folds: readonly Fold<unknown>[];
   private readonly cells: readonly ((row: number) => Scalar | null)[];

@@ -19,7 +19,7 @@ export function resultOf(aggregate: NamedAggregate, total: unknown): unknown {
   return aggregate.field.type === 'int' && Number.isSafeInteger(Number(result)) ? Number(result) : result;
 }
 
-/** Says why a result does not fit its column, or gives undefined if it does. */
+/** Says why a result does not fit its column, if it does not. */
 export function overflowOf({ kind, field, bits = 64 }: NamedAggregate, result: unknown): string | undefined {
   if (kind !== 'sum' || result === null) return undefined;
   if (field.type === 'int' && !Number.isSafeInteger(result))

@@ -14,7 +14,7 @@ import { ExactWriter } from '../stored-rows.js';
 import { Aggregator, type NamedAggregate, type Totals } from './aggregates.js';
 import { overflowOf, overflowOfBounds, rejectedWindow, resultField, resultOf } from './results.js';
 
-/** How rows are put into windows. */
+/** How rows are put into windows. A fixed window is tumbling or sliding. */
 export type Window =
   | { readonly kind: 'fixed'; readonly size: number; readonly every: number }
   | { readonly kind: 'session'; readonly gap: number };

@@ -2,11 +2,11 @@ import fc from 'fast-check';
 import { fromFiles, fromObservable, readStream, t } from 'millrace';
 import { from } from 'rxjs';
 import { describe, expect, test } from 'vitest';
-import { runBatches } from '../support/batches.js';
-import { at, drive, event, events, NOW, rowsOf } from '../support/driver.js';
-import { effort } from '../support/effort.js';
-import { scratch } from '../support/folders.js';
-import { finish, nowhere, schedulerAt } from '../support/jobs.js';
+import { runBatches } from '../../support/batches.js';
+import { at, drive, event, events, NOW, rowsOf } from '../../support/driver.js';
+import { effort } from '../../support/effort.js';
+import { scratch } from '../../support/folders.js';
+import { finish, nowhere, schedulerAt } from '../../support/jobs.js';
 
 /** The values that are kept, which must be the same in one batch and in a batch each. */
 async function kept(type, values, options = {}) {
@@ -84,7 +84,7 @@ async function fatesOf(stream, ...lists) {
 }
 
 describe('an old row', () => {
-  test('is set aside as late, and changes neither the state nor the output', async () => {
+  test('an old row is rejected as late, and changes neither the state nor the output', async () => {
     const { kept, batches, driver } = await fatesOf(
       changes(untimed),
       [at(8 * HOUR, 'a', 98), at(10 * HOUR, 'a', 98)],
@@ -103,11 +103,14 @@ describe('an old row', () => {
     expect(driver.warnings).toEqual([expect.stringMatching(/1 row came after .* late.* --watermark/)]);
   });
 
-  test.each([HOUR, 7 * DAY])('of an export that overlaps the last is written once, at a row in %i ms', async (step) => {
-    const rows = [1, 2, 1, 2, 1, 2].map((value, i) => at(START + i * step, 'a', value));
-    const { kept } = await fatesOf(changes(untimed), rows.slice(0, 4), rows.slice(1));
-    expect(kept).toEqual(rows.map(({ ts }) => ts));
-  });
+  test.each([HOUR, 7 * DAY])(
+    'a row of two overlapping exports is written once, with a row every %i ms',
+    async (step) => {
+      const rows = [1, 2, 1, 2, 1, 2].map((value, i) => at(START + i * step, 'a', value));
+      const { kept } = await fatesOf(changes(untimed), rows.slice(0, 4), rows.slice(1));
+      expect(kept).toEqual(rows.map(({ ts }) => ts));
+    },
+  );
 
   test.each([
     ['past maxAhead', NOW + DAY],
@@ -118,7 +121,7 @@ describe('an old row', () => {
     expect(kept).toEqual(times);
   });
 
-  test('is made by a row over a day ahead once another follows it', async () => {
+  test('a row over a day ahead makes older rows late only once another follows it', async () => {
     const times = [START, START + 9 * DAY, START + 9 * DAY + 1, START + HOUR];
     const { late } = await fatesOf(changes(untimed), ...times.map((ts, i) => [at(ts, 'a', i)]));
     expect(late).toEqual([START + HOUR]);
@@ -130,7 +133,7 @@ describe('an old row', () => {
     expect(kept).toEqual([START, START + 400 * DAY, START + HOUR, START + 2 * HOUR]);
   });
 
-  test('is not made by a stored time that is in the future', async () => {
+  test('a stored time that is in the future makes no row late', async () => {
     const checkpoint = scratch()();
     const run = (now, rows) =>
       finish(

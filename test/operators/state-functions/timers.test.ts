@@ -1,7 +1,7 @@
 import { avg, count, fromFiles, max, min, readStream, session, sliding, sum, t, tumbling } from 'millrace';
 import { describe, expect, test } from 'vitest';
-import { at, drive, events, NOW, rowsOf } from '../support/driver.js';
-import { failure } from '../support/jobs.js';
+import { at, drive, events, NOW, rowsOf } from '../../support/driver.js';
+import { failure } from '../../support/jobs.js';
 
 const timed = events.withWatermark('ts', 0);
 const values = (batches) => rowsOf(batches).map(({ value }) => value);
@@ -14,7 +14,7 @@ describe('a timeout on the processing clock', () => {
       { clock: 'processing' },
     );
 
-  test('fires after a restart, though the key never comes again', async () => {
+  test('the timeout fires after a restart, though the key never comes again', async () => {
     const driver = await drive(silent);
     await driver.add([at(1)]);
     await driver.restart();
@@ -23,7 +23,7 @@ describe('a timeout on the processing clock', () => {
     expect([await driver.advanceClock('1h'), await driver.state()]).toEqual([[], []]);
   });
 
-  test('needs its own clock', async () => {
+  test('a timeout is refused unless the job has its clock', async () => {
     const driver = await drive(
       timed
         .groupByKey('id')
@@ -164,7 +164,7 @@ describe('the watermark', () => {
   const perSecond = (options) =>
     events.withWatermark('ts', '1s', options).groupByKey().window(tumbling('1s')).aggregate({ n: count() });
 
-  test('is not moved by one row a day ahead, which a warning names', async () => {
+  test('the watermark is not moved by one row a day ahead, which a warning names', async () => {
     const driver = await drive(perSecond());
     expect(await driver.add([at(NOW), at(NOW + 86_400_000)])).toMatchObject([
       { progress: { futureRows: 1 } },
@@ -186,7 +186,7 @@ describe('the watermark', () => {
     });
   });
 
-  test('waits for input, unless idleAfter lets it follow the clock, and never moves back', async () => {
+  test('the watermark waits for input, unless idleAfter lets it follow the clock, and never moves back', async () => {
     const [waiting, idle] = [await drive(perSecond()), await drive(perSecond({ idleAfter: '1m' }))];
     for (const driver of [waiting, idle]) await driver.add([at(10_000)]);
     expect([await waiting.advanceClock('1h'), await idle.advanceClock('61s')]).toEqual([[], []]);

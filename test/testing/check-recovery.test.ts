@@ -97,7 +97,7 @@ describe('outside state that each story writes anew is caught', () => {
     expect(await failureOf(make())).toMatchObject(failure('RECOVERY_FAILED', 'the job keeps state outside the store'));
   });
 
-  test('with rows of your own, whose keys do not repeat', async () => {
+  test('outside state is caught with rows of your own, whose keys do not repeat', async () => {
     const last = new Map();
     const job = timingOut(
       (id, rows) => last.set(id, rows.at(-1)),
@@ -153,11 +153,11 @@ describe('the real clock', () => {
         (id) => ({ ts: 0, id, value: year() }),
       ),
     ],
-  ])('is caught and named in %s', async (_, job) => {
+  ])('the real clock is caught and named in %s', async (_, job) => {
     expect(await failureOf(job)).toMatchObject(failure('RECOVERY_FAILED', 'So the job reads the real clock'));
   });
 
-  test('is left alone for other code, for lookups, and under fake timers', async () => {
+  test('the real clock is left alone for other code, for lookups, and under fake timers', async () => {
     vi.useFakeTimers({ now: 5000, toFake: ['Date'] });
     onTestFinished(() => vi.useRealTimers());
     const [fake, times] = [Date, new Set()];
@@ -203,16 +203,16 @@ describe('a timer that sets the next one', () => {
     ['on the event clock', ticking('event', 1000)],
     ['in order', ticking('event', 1000, { ordered: true })],
     ['with rows of your own that are years apart', ticking('event', 1000), farApart],
-  ])('is checked: %s', async (_, job, rows) => {
+  ])('a job whose timer sets the next one is checked: %s', async (_, job, rows) => {
     await checkRecovery(job, { seed: 1, numRuns: 30, rows });
   });
 
-  test('is named if it starts in 1970, and so never catches up', async () => {
+  test('a timer that starts in 1970, and so never catches up, is named', async () => {
     const job = ticking('event', 1000, { first: (_, context) => context.watermark });
     expect((await failureOf(job, { numRuns: 10 })).message).toMatch(/Nothing was proved.*\n.*timer/);
   });
 
-  test('is not confused with many timers that a row sets', async () => {
+  test('many timers that a row sets are not taken for a runaway timer', async () => {
     const processor = {
       onRows(_, _rows, context) {
         for (let n = 1; n <= 600; n++) context.setTimer(context.processingTime + n);

@@ -1,7 +1,7 @@
 import { t } from 'millrace';
 import { expect, test } from 'vitest';
-import { runBatches } from '../support/batches.js';
-import { failure, reading } from '../support/jobs.js';
+import { runBatches } from '../../support/batches.js';
+import { failure, reading } from '../../support/jobs.js';
 
 const row = { ts: 1, usr: 'a', tmp: 1 };
 const withState = (fn) => (stream) =>

@@ -2,10 +2,10 @@ import fc from 'fast-check';
 import { count, fromFiles, fromObservable, readStream, session, sliding, sum, t, tumbling } from 'millrace';
 import { from } from 'rxjs';
 import { expect, test } from 'vitest';
-import { at, drive, event, rowsOf } from '../support/driver.js';
-import { jsonLines, scratch } from '../support/folders.js';
-import { finish, nowhere } from '../support/jobs.js';
-import { runScript } from '../support/sql.js';
+import { at, drive, event, rowsOf } from '../../support/driver.js';
+import { jsonLines, scratch } from '../../support/folders.js';
+import { finish, nowhere } from '../../support/jobs.js';
+import { runScript } from '../../support/sql.js';
 
 const [MOST_INT, MOST_BIGINT] = [Number.MAX_SAFE_INTEGER, 2n ** 63n - 1n];
 

@@ -1,10 +1,10 @@
 import fc from 'fast-check';
 import { count, tumbling } from 'millrace';
 import { describe, expect, test } from 'vitest';
-import { Timers } from '../../src/operators/state-functions/timers.js';
-import { Variable } from '../../src/operators/state-functions/variable.js';
-import { at, drive, events, histories, inOrder, play, rowsOf } from '../support/driver.js';
-import { effort } from '../support/effort.js';
+import { Timers } from '../../../src/operators/state-functions/timers.js';
+import { Variable } from '../../../src/operators/state-functions/variable.js';
+import { at, drive, events, histories, inOrder, play, rowsOf } from '../../support/driver.js';
+import { effort } from '../../support/effort.js';
 
 const ORDERED = { clock: 'event', ordered: true };
 
@@ -26,7 +26,7 @@ describe('in order, a timer that is set behind its key', () => {
       ORDERED,
     );
 
-  test('fires at once, at the time that the key has reached', async () => {
+  test('the timer fires at once, at the time that the key has reached', async () => {
     const driver = await drive(stream);
     expect(rowsOf(await driver.add([at(10, 'a', 1), at(20, 'b', 0), at(40, 'c', 1)]))).toEqual([
       ...[1301, 1201].map((value) => at(13, 'a', value)),
@@ -34,7 +34,7 @@ describe('in order, a timer that is set behind its key', () => {
     ]);
   });
 
-  test('gives the rows of one sorted batch, wherever batches are cut', async () => {
+  test('the output is that of one sorted batch, wherever batches are cut', async () => {
     const property = fc.asyncProperty(histories(), async (history) => {
       const whole = inOrder(history).map((row) => ({ row, after: '' }));
       expect(rowsOf(await play(stream, history))).toEqual(rowsOf(await play(stream, whole)));

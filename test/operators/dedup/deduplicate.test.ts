@@ -1,7 +1,7 @@
 import { fromFiles, readStream, t } from 'millrace';
 import { describe, expect, test } from 'vitest';
-import { runBatches } from '../support/batches.js';
-import { at, drive, event, events, NOW, rowsOf } from '../support/driver.js';
+import { runBatches } from '../../support/batches.js';
+import { at, drive, event, events, NOW, rowsOf } from '../../support/driver.js';
 
 test('within is half-open, on the processing clock too, and the key is then forgotten without input', async () => {
   const driver = await drive(events.deduplicate({ key: 'id', within: '10m' }));
@@ -166,7 +166,7 @@ describe('a row whose key columns are all null', () => {
     },
   );
 
-  test("is a key like any other to Spark's operator, and as a whole row", async () => {
+  test("a null key is a key like any other to Spark's operator, and as a whole row", async () => {
     for (const stream of [source.dropDuplicates('a', 'b'), source.select('a', 'b').deduplicate()])
       expect(rowsOf(await (await drive(stream)).add(rows))).toHaveLength(2);
   });

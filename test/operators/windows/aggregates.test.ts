@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { RowWriter } from '../../src/columns/row-writer.js';
-import { avg, count, max, min, nameAggregate, sum, Aggregator } from '../../src/operators/windows/aggregates.js';
+import { RowWriter } from '../../../src/columns/row-writer.js';
+import { Aggregator, avg, count, max, min, nameAggregate, sum } from '../../../src/operators/windows/aggregates.js';
 
 const fields = [{ name: 'x', type: 'double', nullable: true }];
 const aggregates = [count, sum, avg, min, max].map((of, i) => nameAggregate(`a${i}`, of('x'), fields));
