@@ -81,6 +81,11 @@ export function hasCode(error: unknown, ...codes: readonly ErrorCode[]): error i
   return error instanceof MillraceError && codes.includes(error.code);
 }
 
+/** Goes by the name, since a job file may bring its own copy of the library. */
+export function isMillraceError(error: unknown): error is MillraceError {
+  return error instanceof Error && error.name === 'MillraceError';
+}
+
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }

@@ -1,7 +1,7 @@
 import { optionalDuration } from '../stream/chain.js';
 import { addDropUnchanged } from '../stream/dedup-steps.js';
 import { usageError } from './arguments.js';
-import { inferredCommand, inferredStream } from './inferred-job.js';
+import { inferredCommand } from './inferred-job.js';
 import { inferenceOf } from './input.js';
 
 export const changes = inferredCommand({
@@ -23,14 +23,14 @@ export const changes = inferredCommand({
     'changes readings.csv --key usr --time ts --value tmp',
     'changes incoming/ --key usr --time ts --value tmp --out changes --follow',
   ],
-  streamOf(args) {
+  stepOf(args) {
     if (!args.has('value')) throw usageError('Name the columns to compare with --value.');
     const tolerance = args.number('tolerance', 0);
     const heartbeat = optionalDuration(args.text('heartbeat'), '--heartbeat');
     const ignoreNulls = args.has('ignore-nulls') || undefined;
-    const schema = { ...inferenceOf(args), numericValues: tolerance !== undefined };
-    return inferredStream(args, schema, (chain, { key, value }) =>
-      addDropUnchanged(chain, { key, value, tolerance, heartbeat, ignoreNulls }),
-    );
+    return {
+      schema: { ...inferenceOf(args), numericValues: tolerance !== undefined },
+      addStep: (chain, { key, value }) => addDropUnchanged(chain, { key, value, tolerance, heartbeat, ignoreNulls }),
+    };
   },
 });

@@ -3,7 +3,7 @@ import { CLOCKS } from '../operators/keyed.js';
 import { optionalDuration } from '../stream/chain.js';
 import { addDeduplicate } from '../stream/dedup-steps.js';
 import { usageError } from './arguments.js';
-import { inferredCommand, inferredStream } from './inferred-job.js';
+import { inferredCommand } from './inferred-job.js';
 import { inferenceOf } from './input.js';
 
 export const dedup = inferredCommand({
@@ -24,7 +24,7 @@ export const dedup = inferredCommand({
     flag: ['column', 'Keep all rows, and add this column: true for duplicates'],
   },
   examples: ['dedup events.jsonl --key id', 'dedup incoming/ --key id --time ts --within 10m --out unique --follow'],
-  streamOf(args) {
+  stepOf(args) {
     const options = {
       within: optionalDuration(args.text('within'), '--within'),
       clock: checkChoice('--clock', args.text('clock'), CLOCKS),
@@ -36,6 +36,6 @@ export const dedup = inferredCommand({
     args.require('renew', 'within');
     if (options.clock === 'event' && !args.has('time')) throw usageError('--clock event needs --time.');
     const schema = { ...inferenceOf(args), comparesRows: !args.has('key') };
-    return inferredStream(args, schema, (chain, { key }) => addDeduplicate(chain, { ...options, key }));
+    return { schema, addStep: (chain, { key }) => addDeduplicate(chain, { ...options, key }) };
   },
 });

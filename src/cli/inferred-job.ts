@@ -10,14 +10,14 @@ import { Job, planQuery, type StreamPlan, type WriteOptions } from '../stream/jo
 import { KAFKA_FLAGS, refuseUnusedKafkaFlags } from './addresses.js';
 import type { Arguments, Command, Flags } from './arguments.js';
 import { INPUT_FLAGS, sourceOf } from './input.js';
-import { sinkOf } from './output.js';
+import { RAW_TEXT_FLAG, sinkOf } from './output.js';
 import { OPERATING_FLAGS, runAndReport } from './report.js';
 import { storedCommandOf } from './stored-command.js';
 
 const OUTPUT_FLAGS: Flags = {
   out: ['folder|url', 'A folder, s3://…, kafka://… or clickhouse://… (default: standard output)'],
   format: ['name', 'parquet (default), csv or jsonl. Without --out: jsonl, csv or table. Kafka: json or avro'],
-  'raw-text': ['', 'In CSV, do not guard text that a spreadsheet would run as a formula'],
+  'raw-text': RAW_TEXT_FLAG,
   'partition-by': ['cols', "Write into a subfolder for each value, or for each day with 'day(ts)'"],
   'roll-after': ['duration', 'Gather rows for this long into one file, such as 10m'],
   compression: ['name', 'For Kafka: gzip (default), lz4, snappy or none'],
@@ -45,17 +45,13 @@ const WATERMARK_FLAGS: Flags = {
   'max-ahead': ['duration', 'Times further ahead of the clock move no watermark (default: 1m)'],
 };
 
-interface InferredStream extends StreamPlan {
-  chainFor(resolvedSchema: ResolvedSchema): Chain;
-}
-
 export interface CommandSpec extends Omit<Command, 'flags' | 'run'> {
   readonly name: string;
   /** The command's own flags, and their heading in the help. */
   readonly stepFlags: Flags;
   readonly stepHeading: string;
-  /** The job's source and steps. */
-  streamOf(args: Arguments): InferredStream;
+  /** What to infer from the input, and how to add the command's step once that is known. */
+  stepOf(args: Arguments): { schema: Inference; addStep(chain: Chain, roles: Roles): Chain };
 }
 
 export function inferredCommand(spec: CommandSpec): CommandSpec & Command {
@@ -79,54 +75,55 @@ function triggerOf(args: Arguments): WriteOptions['trigger'] {
   return args.has('drain') || !(args.has('out') || args.has('checkpoint')) ? 'drain' : 'availableNow';
 }
 
-/** The source that `args` name, then the watermark if they ask for one, and then `steps`. */
-export function inferredStream(
+/** The options that `sql` has too. */
+export function queryOptionsOf(
   args: Arguments,
-  schema: Inference,
-  steps: (chain: Chain, roles: Roles) => Chain,
-): InferredStream {
+): Pick<WriteOptions, 'checkpoint' | 'rejected' | 'batchRows' | 'strict' | 'stateStore'> {
+  return {
+    checkpoint: args.text('checkpoint'),
+    rejected: args.text('rejected'),
+    batchRows: args.number('batch-rows', 1, true),
+    strict: args.has('strict'),
+    stateStore: checkChoice('--state-store', args.text('state-store'), STORE_KINDS),
+  };
+}
+
+/** The source, a watermark if the flags ask for one, and the command's step. `onSchema` gets each schema of the output. */
+export function streamOf(spec: CommandSpec, args: Arguments, onSchema?: (output: ResolvedSchema) => void): StreamPlan {
+  const { schema, addStep } = spec.stepOf(args);
   args.require('watermark', 'time');
   for (const flag of ['idle-after', 'max-ahead']) args.require(flag, 'watermark');
   const [delay, idleAfter, maxAhead] = Object.keys(WATERMARK_FLAGS).map((flag) =>
     optionalDuration(args.text(flag), `--${flag}`),
   );
-  const chainFor = ({ fields, roles }: ResolvedSchema): Chain => {
+  const graphFor: StreamPlan['graphFor'] = ({ fields, roles }) => {
     const [time] = roles.time;
-    const chain = new Chain({ fields, time });
-    return steps(delay === undefined ? chain : chain.withWatermark(time, delay, { idleAfter, maxAhead }), roles);
+    const input = new Chain({ fields, time });
+    const output = addStep(
+      delay === undefined ? input : input.withWatermark(time, delay, { idleAfter, maxAhead }),
+      roles,
+    );
+    onSchema?.({ fields: output.fields, roles });
+    return chainOf(output.operators);
   };
-  return {
-    source: sourceOf(args),
-    schema,
-    chainFor,
-    graphFor: (resolvedSchema) => chainOf(chainFor(resolvedSchema).operators),
-  };
+  return { source: sourceOf(args), schema, graphFor };
 }
 
-function runInferred({ name, stepFlags, streamOf }: CommandSpec, args: Arguments): Promise<void> {
+function runInferred(spec: CommandSpec, args: Arguments): Promise<void> {
   for (const flag of ['json', 'partition-by', 'roll-after']) args.require(flag, 'out');
   refuseUnusedKafkaFlags(args, args.text('out'));
-  const { source, schema, chainFor } = streamOf(args);
   // A Kafka sink needs the key column's real name, which is known only once the schema has been inferred.
   let key: string | undefined;
-  const sink = sinkOf(args, () => key);
-  const graphFor: StreamPlan['graphFor'] = (resolvedSchema) => {
-    const { fields, operators } = chainFor(resolvedSchema);
-    [key] = resolvedSchema.roles.key;
+  const stream = streamOf(spec, args, ({ fields, roles }) => {
+    [key] = roles.key;
     sink.target.check?.(fields);
-    return chainOf(operators);
-  };
-  const plan = planQuery({ source, schema, graphFor }, sink, {
-    trigger: triggerOf(args),
-    checkpoint: args.text('checkpoint'),
-    rejected: args.text('rejected'),
-    batchRows: args.number('batch-rows', 1, true),
-    strict: args.has('strict'),
-    retainBatches: args.number('retain-batches', 1, true),
-    stateStore: checkChoice('--state-store', args.text('state-store'), STORE_KINDS),
   });
+  const sink = sinkOf(args, () => key);
+  const trigger = triggerOf(args);
+  const retainBatches = args.number('retain-batches', 1, true);
+  const plan = planQuery(stream, sink, { ...queryOptionsOf(args), trigger, retainBatches });
   // The other flags decide no row's fate, and may hold secrets.
-  const storedFlags = { ...stepFlags, ...WATERMARK_FLAGS, ...INPUT_FLAGS, ...KAFKA_FLAGS };
-  const storedCommand = plan.checkpoint && storedCommandOf(name, storedFlags, args, plan.checkpoint);
+  const storedFlags = { ...spec.stepFlags, ...WATERMARK_FLAGS, ...INPUT_FLAGS, ...KAFKA_FLAGS };
+  const storedCommand = plan.checkpoint && storedCommandOf(spec.name, storedFlags, args, plan.checkpoint);
   return runAndReport(new Job({ ...plan, storedCommand }, launch), args);
 }

@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { inspect } from 'node:util';
-import { type MillraceError, systemCode } from '../base/errors.js';
+import { isMillraceError, systemCode } from '../base/errors.js';
 import { requireModule } from '../base/lazy.js';
 import { suggest } from '../base/names.js';
 import { quote } from '../base/text.js';
@@ -59,14 +59,13 @@ function describeThrowSite(cause: unknown): string {
 function fail(error: unknown): void {
   // A reader such as `head` has seen enough.
   if (systemCode(error) === 'EPIPE' || systemCode((error as Error | undefined)?.cause) === 'EPIPE') return;
-  // The error is known by its name, since a job file may bring its own copy of the library.
-  if (!(error instanceof Error) || error.name !== 'MillraceError') {
+  if (!isMillraceError(error)) {
     // It is not rethrown, since Node would print any input in its message without escapes.
     say(inspect(error), { event: 'failure', message: inspect(error) });
     process.exitCode = 1;
     return;
   }
-  const { code, cause } = error as MillraceError;
+  const { code, cause } = error;
   const message = error.message + (code === 'FUNCTION_FAILED' ? describeThrowSite(cause) : '');
   say(`millrace: ${message} [${code}]`, { event: 'failure', code, message });
   process.exitCode = ['INVALID_OPTION', 'INVALID_SQL', 'UNKNOWN_COLUMN'].includes(code) ? 2 : 1;

@@ -19,6 +19,7 @@ import { isClickHouse, isKafka, kafkaFormat, kafkaOptionsOf } from './addresses.
 import { type Arguments, refuseAddress, usageError } from './arguments.js';
 import { clearStatus } from './terminal.js';
 
+export const RAW_TEXT_FLAG = ['', 'In CSV, do not guard text that a spreadsheet would run as a formula'] as const;
 export const PRINT_FORMATS = ['table', 'csv', 'jsonl'] as const;
 
 /** Prints batches to standard output. A CSV header is printed again only when columns are added. */

@@ -15,65 +15,44 @@ export const OPERATING_FLAGS: Flags = {
 
 type Total = Record<'inputRows' | 'outputRows' | 'rejectedRows' | 'lateRows' | 'heldRows' | 'batches', number>;
 
-/** Tells standard error how a run goes. */
-interface Reporter {
-  start(): void;
-  /** `total` counts only a script's last statement, and so is undefined for the batches of earlier ones. */
-  batch(progress: Progress, total: Total | undefined): void;
-  summary(total: Total, millis: number): void;
-}
-
 /** Runs a job to its end, with a progress line and a summary. With --json, the summary goes to standard output. */
 export async function runAndReport(job: Job, args: Arguments, overrides: LaunchOptions = {}): Promise<void> {
-  const reporter =
-    checkChoice('--log', args.text('log'), ['text', 'json']) === 'json' ? jsonReporter(job) : textReporter(job);
+  const isJson = checkChoice('--log', args.text('log'), ['text', 'json']) === 'json';
+  if (isJson) useJsonLog(job.plan.name);
   const total: Total = { inputRows: 0, outputRows: 0, rejectedRows: 0, lateRows: 0, heldRows: 0, batches: 0 };
   const started = performance.now();
   if (!job.plan.ui) args.require('ui-host', 'ui');
   const ui = addressOf(args.number('ui', 0, true) ?? job.plan.ui?.port, args.text('ui-host') ?? job.plan.ui?.host);
-  const onEarlier = (progress: Progress): void => reporter.batch(progress, undefined);
-  const options: ScriptLaunchOptions = { ...overrides, ui, group: args.text('group'), log: say, onEarlier };
+  const logBatch = isJson ? (progress: Progress) => logEvent('info', 'batch', progress) : undefined;
+  // The total counts only the last statement of a script.
+  const options: ScriptLaunchOptions = { ...overrides, ui, group: args.text('group'), log: say, onEarlier: logBatch };
   const query = await job.launch(options);
-  reporter.start();
+  if (!isJson) showStatus('Waiting for the first batch');
   query.progress$.subscribe((progress) => {
     for (const count of ['inputRows', 'outputRows', 'rejectedRows', 'lateRows'] as const)
       total[count] += progress[count];
     total.heldRows = progress.heldRows;
     total.batches++;
-    reporter.batch(progress, total);
+    if (logBatch) return logBatch(progress);
+    const rate = Math.round((1000 * progress.inputRows) / Math.max(1, progress.durationMs));
+    showStatus(`${countsOf(total)}, ${withCommas(rate)} rows/s`);
   });
   await query.awaitTermination().finally(clearStatus);
   total.heldRows = query.heldRows;
   if (args.has('json')) process.stdout.write(`${JSON.stringify(total)}\n`);
-  reporter.summary(total, performance.now() - started);
+  const millis = performance.now() - started;
+  if (isJson) logEvent('info', 'summary', { ...total, durationMs: Math.round(millis) });
+  else saySummary(job, total, millis);
 }
 
-function jsonReporter({ plan }: Job): Reporter {
-  useJsonLog(plan.name);
-  return {
-    start: () => undefined,
-    batch: (progress) => logEvent('info', 'batch', progress),
-    summary: (total, millis) => logEvent('info', 'summary', { ...total, durationMs: Math.round(millis) }),
-  };
-}
-
-function textReporter({ plan }: Job): Reporter {
-  return {
-    start: () => showStatus('Waiting for the first batch'),
-    batch({ inputRows, durationMs }, total) {
-      const rate = Math.round((1000 * inputRows) / Math.max(1, durationMs));
-      if (total) showStatus(`${countsOf(total)}, ${withCommas(rate)} rows/s`);
-    },
-    summary(total, millis) {
-      const folders = plan.sinks.flatMap((sink) => sink.folder ?? []);
-      const where = folders.length > 0 ? ` The output is in ${folders.join(' and ')}.` : '';
-      const seconds = (millis / 1000).toFixed(2);
-      say(total.batches === 0 ? 'No new input.' : printable(`${countsOf(total)}, ${seconds} s.${where}`));
-      const { folder } = plan.rejects;
-      if (total.rejectedRows + total.lateRows > 0 && folder !== undefined)
-        say(printable(`The rows that were set aside, and their reasons, are in ${folder}.`));
-    },
-  };
+function saySummary({ plan }: Job, total: Total, millis: number): void {
+  const folders = plan.sinks.flatMap((sink) => sink.folder ?? []);
+  const where = folders.length > 0 ? ` The output is in ${folders.join(' and ')}.` : '';
+  const seconds = (millis / 1000).toFixed(2);
+  say(total.batches === 0 ? 'No new input.' : printable(`${countsOf(total)}, ${seconds} s.${where}`));
+  const { folder } = plan.rejects;
+  if (total.rejectedRows + total.lateRows > 0 && folder !== undefined)
+    say(printable(`The rows that were set aside, and their reasons, are in ${folder}.`));
 }
 
 function countsOf(total: Total): string {

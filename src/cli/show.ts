@@ -6,7 +6,7 @@ import { KAFKA_FLAGS, refuseUnusedKafkaFlags } from './addresses.js';
 import { type Command, usageError } from './arguments.js';
 import { forEachBatch } from './for-each-batch.js';
 import { INPUT_FLAGS, inferenceOf, sourceOf } from './input.js';
-import { createPrinter, PRINT_FORMATS } from './output.js';
+import { createPrinter, PRINT_FORMATS, RAW_TEXT_FLAG } from './output.js';
 import { say } from './terminal.js';
 
 const TERMINAL_ROWS = 40;
@@ -18,7 +18,7 @@ export const show: Command = {
     Flags: {
       limit: ['n', `The most rows to print (default: all, or ${TERMINAL_ROWS} in a table on a terminal)`],
       format: ['name', 'table (default), csv or jsonl'],
-      'raw-text': ['', 'In CSV, do not guard text that a spreadsheet would run as a formula'],
+      'raw-text': RAW_TEXT_FLAG,
     },
     'Input (all detected by default)': INPUT_FLAGS,
     Kafka: KAFKA_FLAGS,

@@ -4,11 +4,10 @@ import { explainSystemError, MillraceError, unlessMissing } from '../base/errors
 import { checkChoice } from '../base/options.js';
 import { toUtf8, wideEncoding } from '../formats/encoding.js';
 import type { ScriptOptions } from '../sql/script.js';
-import { STORE_KINDS } from '../state/store.js';
 import type { Job } from '../stream/job.js';
 import { type Command, usageError } from './arguments.js';
-import { RUN_FLAGS } from './inferred-job.js';
-import { createPrinter, PRINT_FORMATS } from './output.js';
+import { queryOptionsOf, RUN_FLAGS } from './inferred-job.js';
+import { createPrinter, PRINT_FORMATS, RAW_TEXT_FLAG } from './output.js';
 import { OPERATING_FLAGS, runAndReport } from './report.js';
 
 export const sql: Command = {
@@ -17,7 +16,7 @@ export const sql: Command = {
   flags: {
     Flags: {
       format: ['name', 'Of the rows of a bare SELECT: table (default), csv or jsonl'],
-      'raw-text': ['', 'In CSV, do not guard text that a spreadsheet would run as a formula'],
+      'raw-text': RAW_TEXT_FLAG,
       checkpoint: ['folder', 'Where the last statement keeps its state'],
       rejected: ['folder', 'Where it keeps rows that are set aside'],
       once: ['', 'Process what is there, and end'],
@@ -38,11 +37,7 @@ export const sql: Command = {
     const job = await loadScript(path, {
       printer: () => createPrinter(format, args.has('raw-text')),
       printsJson: format === 'jsonl',
-      checkpoint: args.text('checkpoint'),
-      rejected: args.text('rejected'),
-      batchRows: args.number('batch-rows', 1, true),
-      strict: args.has('strict'),
-      stateStore: checkChoice('--state-store', args.text('state-store'), STORE_KINDS),
+      ...queryOptionsOf(args),
     });
     const isOnce = args.has('once') && typeof job.plan.trigger === 'number';
     await runAndReport(job, args, { trigger: args.has('drain') ? 'drain' : isOnce ? 'availableNow' : undefined });

@@ -13,6 +13,7 @@ import { type Job, planQuery } from '../stream/job.js';
 import { Arguments, type Command, usageError } from './arguments.js';
 import { changes } from './changes.js';
 import { dedup } from './dedup.js';
+import { streamOf } from './inferred-job.js';
 import { loadJob } from './run.js';
 import { loadScript } from './sql.js';
 import { KEY_HELP, openHistories, printLines } from './state.js';
@@ -46,15 +47,12 @@ export const why: Command = {
     const planOf = job ? planFromJob(job) : planFromStoredCommand();
     const explanation = await explain(histories, planOf, key, { environment: realEnvironment });
     await (args.has('json') ? printLines(explanation.rows, rowJson) : printLines(reportLines(explanation), String));
-    say(
-      explanation.rows.length > 0 ? summaryLine(explanation) : 'No row of the batches that could be read has this key.',
-    );
+    say(summaryLine(explanation));
     for (const notice of explanation.notices) say(notice);
     for (const history of histories) {
       const next = history.last.batchId + 1;
-      const of = history.task === undefined ? '' : ` of ${history.task}`;
       if (await history.readEntry(next))
-        say(`Batch ${next}${of} had begun but was not committed, so its rows are left out.`);
+        say(`Batch ${next}${history.ofTask} had begun but was not committed, so its rows are left out.`);
     }
   },
 };
@@ -75,7 +73,7 @@ function planFromStoredCommand(): PlanOfBatch {
     if (last && sameJson(last.stored, stored)) return last.plan;
     const command = stored.command === changes.name ? changes : dedup;
     enterFolderOf(stored, location);
-    last = { stored, plan: planQuery(command.streamOf(new Arguments(stored.words, command)), toConsole(), {}) };
+    last = { stored, plan: planQuery(streamOf(command, new Arguments(stored.words, command)), toConsole(), {}) };
     return last.plan;
   };
 }

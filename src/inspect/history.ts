@@ -67,11 +67,16 @@ export class History {
     return this.last.retention.oldest;
   }
 
+  /** What follows the word "batch" in a message, since each task of a group numbers its own. */
+  get ofTask(): string {
+    return this.task === undefined ? '' : ` of ${this.task}`;
+  }
+
   /** Tells the user which batches are no longer retained, if any. */
   get retentionNotice(): string | undefined {
-    const { oldest, task } = this;
+    const { oldest, ofTask } = this;
     if (oldest === 0) return undefined;
-    return `The history of the first ${plural(oldest, 'batch', 'batches')}${task ? ` of ${task}` : ''} is gone: it starts with batch ${oldest}. To keep more, raise retainBatches (--retain-batches).`;
+    return `The history of the first ${plural(oldest, 'batch', 'batches')}${ofTask} is gone: it starts with batch ${oldest}. To keep more, raise retainBatches (--retain-batches).`;
   }
 
   /** Undefined for the time before the first batch. */

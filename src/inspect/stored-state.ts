@@ -55,13 +55,12 @@ export class StoredState {
   }
 
   /** Applies the next batch's delta. `beforeChange` is called for each key before the delta changes it. */
-  async advance(batchId: number, beforeChange?: (slot: Slot) => void): Promise<void> {
+  async advance(batchId: number, beforeChange: (slot: Slot) => void): Promise<void> {
     this.history.checkRetained(batchId);
     this.store.endBatch();
     for (const name of deltaNames(this.files.deltas, batchId - 1, batchId)) {
       for await (const block of this.blocksOf(name)) {
-        if (beforeChange)
-          for (const slots of await this.slotsChangedBy(block)) slots.forEach((slot) => void beforeChange(slot));
+        for (const slots of await this.slotsChangedBy(block)) slots.forEach(beforeChange);
         this.store.apply(block);
       }
     }
@@ -128,11 +127,10 @@ export class StoredState {
     for await (const block of readBlocks(this.history.storage, `${stateFolder(this.name)}/${name}`)) {
       const view = viewOf(block);
       kept.length = 0;
-      if (isWanted) {
+      if (isWanted)
         eachEntry(block, (start, end, keyStart, keyEnd) => {
           if (keyStart < 0 || isWanted(block, keyStart, keyEnd)) kept.copy(view, start, end);
         });
-      }
       yield isWanted ? kept.written() : block;
     }
   }
@@ -144,10 +142,8 @@ export class StoredState {
     const ends: number[] = [];
     const expired: Promise<Uint32Array>[] = [];
     eachEntry(block, (start, _, keyStart, keyEnd) => {
-      if (keyStart < 0)
-        return void expired.push(
-          this.store.loadDue(view.getFloat64(start + 1, true), (block[start] & INCLUSIVE) !== 0),
-        );
+      const isInclusive = (block[start] & INCLUSIVE) !== 0;
+      if (keyStart < 0) return void expired.push(this.store.loadDue(view.getFloat64(start + 1, true), isInclusive));
       keys.copy(view, keyStart, keyEnd);
       ends.push(keys.length);
     });

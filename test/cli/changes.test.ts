@@ -117,7 +117,7 @@ test('two time columns are joined, in a zone', async () => {
   ).toEqual([{ Date: '2024-07-01T10:00:00.000Z', Time: '12:00', v: 1 }]);
 });
 
-test('--tolerance, --heartbeat and --null-values', async () => {
+test('--tolerance, --heartbeat and --null-values decide what counts as a change', async () => {
   const rows = await changesOf(
     csv(1, 1.2, 1.6, 1.6, 1.6, 1.6, -200),
     '--time ts --value tmp --tolerance 0.5 --heartbeat 3s --null-values -200',

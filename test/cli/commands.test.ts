@@ -61,7 +61,7 @@ test('replay writes rows no sooner than their times say', async () => {
   expect(statSync(at(`out/${visible(at('out'))[1]}`)).mtimeMs - started).toBeGreaterThan(990);
 });
 
-test('--help and --version', async () => {
+test('--help prints the usage, and --version the version', async () => {
   expect(await cli(root, '--help')).toMatchObject({ status: 0, stdout: expect.stringContaining('replay') });
   expect(await cli(root, 'changes --help')).toMatchObject({
     status: 0,

@@ -4,7 +4,7 @@ import { append, jsonLines, readLines, scratch, visible } from '../support/folde
 
 const event = (second, id, n = 0) => ({ ts: new Date(Date.UTC(2024, 0, 1, 0, 0, second)).toISOString(), id, n });
 
-test('whole rows, across runs, also when a field appears later', async () => {
+test('dedup compares whole rows across runs, also when a field appears later', async () => {
   const at = scratch({ in: jsonLines([{ a: 1 }, { a: 1 }, { a: 2 }]) });
   expect((await cli(at(), 'dedup in --out out --format jsonl')).stderr).toContain('--within');
   append(
@@ -29,7 +29,7 @@ test.each([
   expect((await cli(at(), `dedup in --key id --time ts ${flags}`)).rows().map(({ n }) => n)).toEqual(kept);
 });
 
-test('held rows wait in the checkpoint, late ones are set aside, and --drain is final', async () => {
+test('held rows wait in the checkpoint, late ones are rejected, and --drain is final', async () => {
   const at = scratch({ in: jsonLines([event(10, 'a'), event(30, 'b')]) });
   const run = (more = '') =>
     cli(at(), `dedup in --key id --time ts --within 1m --watermark 5s --out out --format jsonl --json${more}`);

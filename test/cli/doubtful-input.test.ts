@@ -24,7 +24,7 @@ describe('what could be misread stops the run', () => {
     expect(await once(content, MAIN)).toMatchObject({ status: 1, stdout: '', stderr: expect.stringMatching(message) });
   });
 
-  test('a zone that is left out on the next run', async () => {
+  test('a zone that is left out on the next run stops that run', async () => {
     const args = 'changes in --time ts --value tmp';
     const { stderr } = await twice(
       'ts,tmp\n2024-01-01 10:00,1\n',

@@ -65,7 +65,7 @@ describe('numbers that differ only past the digits of a double', () => {
     ['dedup --key v', 'JSON', json],
     ['changes --value v', 'CSV', csv],
     ['changes --value v', 'JSON', json],
-  ])('are all kept by %s over %s, with their digits beside them', async (line, _, write) => {
+  ])('long numbers are all kept by %s over %s, with their digits beside them', async (line, _, write) => {
     const twice = amounts.flatMap((v) => [v, v]);
     const rows = (await runAfterEach(line, files(write, twice))).rows();
     expect(rows.map(({ v }) => v)).toEqual(amounts.map(Number));
@@ -75,12 +75,12 @@ describe('numbers that differ only past the digits of a double', () => {
   test.each([
     ['a number', '0'],
     ['text', 'on'],
-  ])('are one value in all their spellings, in a column that began as %s', async (_, first) => {
+  ])('a long number is one value in all its spellings, in a column that began as %s', async (_, first) => {
     const values = [first, '0.100000000000000001', '0.1000000000000000010', '1.00000000000000001E-1'];
     expect((await runAfterEach('dedup', files(csv, values))).rows()).toHaveLength(2);
   });
 
-  test('are all kept where they have a unit', async () => {
+  test('long numbers are all kept where they have a unit', async () => {
     const weights = amounts.map((v) => `${v} kg`);
     const rows = (
       await runAfterEach(
@@ -94,12 +94,12 @@ describe('numbers that differ only past the digits of a double', () => {
     expect(rows.map(({ v, v_text, v_unit }) => v_text ?? `${v} ${v_unit}`)).toEqual(weights);
   });
 
-  test('do not include a float whose last printed digit is a tie, which C and JavaScript round differently', async () => {
+  test('a float whose last printed digit is a tie, which C and JavaScript round differently, is no long number', async () => {
     const values = ['3.670000076293945312e+01', '3.670000076293945313e+01'];
     expect((await runAfterEach('dedup', files(csv, values))).rows()).toEqual([{ n: 0, v: Math.fround(36.7) }]);
   });
 
-  test('are all kept in a sparse column', async () => {
+  test('long numbers are all kept in a sparse column', async () => {
     const wide = JSON.stringify(Object.fromEntries(Array.from({ length: 101 }, (_, i) => [`c${i}`, i])));
     const lines = [...amounts, ...amounts].map((v) => `{"v":${v}}\n`);
     const rows = (await runAfterEach('dedup', [`${wide}\n`, lines[0], lines.join('')])).rows().slice(1);
@@ -114,7 +114,7 @@ describe('numbers that differ only past the digits of a double', () => {
     expect((await runAfterEach(line, files(csv, amounts.slice(1, 3)))).rows()).toEqual([{ n: 0, v: 0.1, ...beside }]);
   });
 
-  test('do not include a double that is printed at length, as by C and NumPy', async () => {
+  test('a double that is printed at length, as by C and NumPy, is no long number', async () => {
     const values = [
       '36.6',
       '36.600000000000001',

@@ -67,7 +67,7 @@ test('state shows the query, a key, a batch, a history and a delta, and writes n
   expect((await state('--out exported')).stderr).toContain('not empty');
 });
 
-test('why names the place and the fate of each row, from any folder', async () => {
+test('why names the origin and the fate of each row, from any folder', async () => {
   const at = await ran([three[0], `${three[1]}yesterday,ada,1\nnever,adam,2\n${time(9)},ada,99\n`]);
   const { stdout, stderr } = await cli(at('out'), 'why ../out_checkpoint --key ada');
   expect(stdout.split('\n').map((line) => line.replace(/ {2}[{"].*[}"] {2}/, ' '))).toEqual([
@@ -117,7 +117,7 @@ test('history and input that are gone are named, and a renamed file is found', a
   expect((await cli(at(), 'state out_checkpoint --batch 0')).stderr).toContain('history of batch 0 is gone');
 });
 
-test('keys of several columns, of any type, whole rows, and standard input', async () => {
+test('state and why take keys of several columns and of any type, whole rows, and standard input', async () => {
   const at = scratch();
   const rows = ['{"a":"x,y","b":9007199254740993}', '{"a":"x,y","b":9007199254740992}', '{"a":"\\u001b[2J","b":null}'];
   const input = `${[...rows, ...rows].join('\n')}\n`;
@@ -165,7 +165,7 @@ test("a library job is named, and shows its function's calls", async () => {
   expect((await cli(at(), 'state out_checkpoint --key ada')).stdout).toMatch(/"ada" {2}\[\[98,1\]\], timers 2\d{3}-/);
 });
 
-test('a SQL script is a job too', async () => {
+test('why takes a SQL script as the job, and names the real row on which a changed script fails', async () => {
   const script = `CREATE TABLE r (usr STRING, tmp INT) WITH ('connector' = 'filesystem', 'path' = 'in', 'format' = 'csv');
     CREATE TABLE o (usr STRING, tmp INT) WITH ('connector' = 'filesystem', 'path' = 'out', 'format' = 'csv');
     INSERT INTO o SELECT usr, tmp FROM (SELECT *, ROW_NUMBER() OVER (PARTITION BY usr ORDER BY tmp DESC) AS n FROM r WHERE tmp < 100) WHERE n = 1`;
@@ -178,9 +178,12 @@ test('a SQL script is a job too', async () => {
     [200, 'filtered'],
     [2, 'filtered'],
   ]);
+  save(at('fails.sql'), script.replace('tmp < 100', '100 / (tmp - 3) < 100'));
+  const { stderr } = await cli(at(), 'why out_checkpoint --key ada --job fails.sql');
+  expect(stderr).toMatch(/in the row at in.0.csv:2\.\nIt did not fail when that batch ran/);
 });
 
-test('both are safe beside a query that removes old files as they read', async () => {
+test('state and why are safe beside a query that removes old files as they read', async () => {
   const rows = (from) =>
     Array.from({ length: 3000 }, (_, i) => ({ ts: time(from + i), usr: `u${i % 7}`, tmp: from + i }));
   const at = scratch({ 'in/0.jsonl': jsonLines(rows(0)) });

@@ -88,7 +88,7 @@ describe('a stored --time-format', () => {
   const slashed = [jsonLines([SLASHED]), '--time-format', 'dd/MM/yyyy HH:mm'];
   const MAIN = 'changes in --key k --time ts --value v';
 
-  test('that a column began with still reads its own times, and ISO times too', async () => {
+  test('the --time-format that a column began with still reads its own times, and ISO times too', async () => {
     const later = [
       { ...iso(1), k: 'a' },
       { ts: '2024-05-02', k: 'a', v: 2 },
@@ -99,7 +99,7 @@ describe('a stored --time-format', () => {
     expect([values, rejects.length]).toEqual([[9, 1, 2, 3], 1]);
   });
 
-  test('that was added later goes with its flag', async () => {
+  test('a --time-format that was added later goes with its flag', async () => {
     const epoch = (v) => ({ ts: 1_714_557_600 + v, k: 'a', v });
     const last = jsonLines([epoch(2), { ...SLASHED, v: 8 }, epoch(3)]);
     const { values, rejects } = await runs(MAIN, jsonLines([epoch(1)]), slashed, last);
@@ -119,19 +119,19 @@ describe('a decimal mark that was learnt', () => {
     ['a point', 'k;v\na;2.5\n', [2.5, 1234, 1.235]],
     ['a comma far down its file', `k;v\n${'a;2\n'.repeat(500)}a;2,5\n`, [2, 2.5, 1.234, 1235]],
     ['a point far down its file', `k,v\n${'a,2\n'.repeat(500)}a,2.5\n`, [2, 2.5, 1234, 1.235]],
-  ])('holds for later files, in one run or in two: %s', async (_, first, values) => {
+  ])('an inferred decimal mark holds for later files, in one run or in two: %s', async (_, first, values) => {
     const second = 'k;v\na;1,234\na;1.235\n';
     expect((await runs('changes in --value v', first, second)).values).toEqual(values);
     const { rows } = await cli(scratch({ 'in/a': first, 'in/b': second })(), 'changes in --value v');
     expect(rows().map(({ v }) => v)).toEqual(values);
   });
 
-  test('yields to a file that shows its own', async () => {
+  test('an inferred decimal mark yields to a file that shows its own', async () => {
     const { values } = await runs('changes in --value v', 'k;v\na;2,5\n', 'k;v\na;1,234\na;3.5\n');
     expect(values).toEqual([2.5, 1234, 3.5]);
   });
 
-  test('is kept for a declared schema', async () => {
+  test('an inferred decimal mark is kept for a declared schema', async () => {
     const at = scratch({ 'in/a': 'k;v\na;2,5\n' });
     const stream = readStream(fromFiles(at('in')), { v: t.double() });
     const job = stream.writeStream(toJsonLines(at('out')), { trigger: 'availableNow' });

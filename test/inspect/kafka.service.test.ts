@@ -8,7 +8,7 @@ const records = (...ids) => ids.map((id) => ({ value: JSON.stringify({ id }) }))
 const fates = (result) => result.rows().map(({ batchId, fate }) => `${batchId} ${fate}`);
 
 describeWith('kafka', 'why', () => {
-  test('reads a topic again, sends nothing, and names the records that are gone', async () => {
+  test('why reads a topic again, sends nothing, and names the records that are gone', async () => {
     const [input, output] = [await newTopic(), await newTopic()];
     const at = scratch({
       'job.ts': `import { foreachBatch, fromKafka, readStream, t } from 'millrace';

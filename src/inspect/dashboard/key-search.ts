@@ -1,5 +1,5 @@
 import type { SchedulerLike, Subscription } from 'rxjs';
-import { messageOf } from '../../base/errors.js';
+import { isMillraceError, messageOf } from '../../base/errors.js';
 import type { Explanation } from '../why/explanation.js';
 import type { SearchResult } from './api.js';
 import { buildKeyReport } from './key-report.js';
@@ -36,8 +36,7 @@ export class KeySearch {
     try {
       return { status: 200, result: buildKeyReport(await search) };
     } catch (error) {
-      // The error is known by its name, since a job file may bring its own copy of the library.
-      const isExplained = error instanceof Error && error.name === 'MillraceError';
+      const isExplained = isMillraceError(error);
       const message = `${isExplained ? '' : 'The search failed, though the query is not affected: '}${messageOf(error)}`;
       return { status: isExplained ? 422 : 500, result: { error: message.slice(0, MESSAGE_LENGTH) } };
     } finally {

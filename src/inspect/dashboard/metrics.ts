@@ -48,38 +48,42 @@ export async function scrape(recorder: Recorder): Promise<{ type: string; body: 
   const { Counter, Gauge, Registry } = prometheus();
   const { tasks, plan } = recorder;
   const registry = new Registry();
-  const family = (name: string, help: string, labelNames = ['task']) => ({
-    name: `millrace_${name}`,
+  const family = (name: string, help: string, labelNames: string[] = []) => ({
+    name,
     help,
     labelNames,
     registers: [registry],
   });
+  const ofTasks = (name: string, help: string, ...labels: string[]) =>
+    family(`millrace_${name}`, help, ['task', ...labels]);
   const stuck: TaskMetric = ['stuck', '1 if the task is stuck, else 0.', (task) => (recorder.whyStuck(task) ? 1 : 0)];
 
   for (const [name, help, of] of COUNTERS) {
-    const counter = new Counter(family(name, help));
+    const counter = new Counter(ofTasks(name, help));
     for (const task of tasks) counter.inc(labelsOf(task), of(task));
   }
   for (const [name, help, of] of [...GAUGES, stuck]) {
-    const gauge = new Gauge(family(name, help));
+    const gauge = new Gauge(ofTasks(name, help));
     for (const task of tasks) {
       const value = of(task);
       if (value !== undefined) gauge.set(labelsOf(task), value);
     }
   }
-  const steps = new Counter(family('step_seconds_total', 'Time spent in each step.', ['task', 'step']));
+  const steps = new Counter(ofTasks('step_seconds_total', 'Time spent in each step.', 'step'));
   for (const task of tasks)
     for (const step of STEPS) steps.inc({ ...labelsOf(task), step }, task.stepMillis[step] / 1000);
-  const durations = family('batch_duration_seconds', 'The time of a batch, from reading to publishing.');
+  const durations = ofTasks('batch_duration_seconds', 'The time of a batch, from reading to publishing.');
   const values = tasks.flatMap((task) => histogramSamples(durations.name, task));
   // prom-client's Histogram takes only single observations, and these are counted already. A registry only calls `get`.
   Object.assign(new Gauge(durations), { get: async () => ({ ...durations, type: 'histogram', values }) });
-  new Gauge(family('tasks', 'The tasks that this process runs.', [])).set(tasks.length);
-  new Gauge(family('query_info', 'The names of the query and its group.', ['name', 'group'])).set(
-    { name: plan.name ?? '', group: plan.group ?? '' },
-    1,
-  );
-  addProcessMetrics(registry);
+  new Gauge(family('millrace_tasks', 'The tasks that this process runs.')).set(tasks.length);
+  const info = new Gauge(family('millrace_query_info', 'The names of the query and its group.', ['name', 'group']));
+  info.set({ name: plan.name ?? '', group: plan.group ?? '' }, 1);
+  // prom-client's default metrics would leave observers running, and have names that promtool refuses.
+  const { user, system } = process.cpuUsage();
+  new Counter(family('process_cpu_seconds_total', 'User and system CPU time.')).inc((user + system) / 1e6);
+  new Gauge(family('process_resident_memory_bytes', 'Resident memory.')).set(process.memoryUsage.rss());
+  new Gauge(family('process_start_time_seconds', 'When the process started.')).set(performance.timeOrigin / 1000);
   return { type: registry.contentType, body: await registry.metrics() };
 }
 
@@ -96,14 +100,4 @@ function histogramSamples(name: string, task: TaskMetrics): object[] {
     sample('sum', durations.sum / 1000),
     sample('count', counts.batches),
   ];
-}
-
-/** prom-client's default metrics would leave observers running, and have names that promtool refuses. */
-function addProcessMetrics(registry: Prometheus.Registry): void {
-  const { Counter, Gauge } = prometheus();
-  const family = (name: string, help: string) => ({ name: `process_${name}`, help, registers: [registry] });
-  const { user, system } = process.cpuUsage();
-  new Counter(family('cpu_seconds_total', 'User and system CPU time.')).inc((user + system) / 1e6);
-  new Gauge(family('resident_memory_bytes', 'Resident memory.')).set(process.memoryUsage.rss());
-  new Gauge(family('start_time_seconds', 'When the process started.')).set(performance.timeOrigin / 1000);
 }

@@ -1,7 +1,6 @@
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import type { SchedulerLike } from 'rxjs';
 import { MillraceError, messageOf, systemCode } from '../../base/errors.js';
 import { logNotice } from '../../base/log.js';
 import { printable } from '../../base/text.js';
@@ -53,7 +52,11 @@ export async function withDashboard<Out>(
 
   const end: EndHook = async (failure) => {
     recorder.end(failure);
-    await close(server, feed, scheduler);
+    const timeout = scheduler.schedule(() => server.closeAllConnections(), CLOSE_GRACE_MILLIS);
+    await feed.end();
+    timeout.unsubscribe();
+    // Closing its connection also aborts a search.
+    await new Promise((resolve) => server.close(resolve).closeAllConnections());
   };
   try {
     const query = await start({ ...environment, monitor: recorder.monitor });
@@ -83,14 +86,6 @@ export function describeAddress(access: Access, port: number): string {
   if (!servesPage(access))
     return `${url}metrics and ${url}healthz are served. Beyond loopback, the dashboard needs MILLRACE_UI_TOKEN.`;
   return `the dashboard is at ${url}${access.token === undefined ? '' : ' (the password is MILLRACE_UI_TOKEN)'}`;
-}
-
-async function close(server: Server, feed: StatusFeed, scheduler: SchedulerLike): Promise<void> {
-  const timeout = scheduler.schedule(() => server.closeAllConnections(), CLOSE_GRACE_MILLIS);
-  await feed.end();
-  timeout.unsubscribe();
-  // Closing its connection also aborts a search.
-  await new Promise((resolve) => server.close(resolve).closeAllConnections());
 }
 
 /** The same query, which counts as ended only once `end` is done too. */

@@ -176,7 +176,7 @@ class TaskExplainer {
 
   private *notices(): Generator<string> {
     const { history, differingBatches, doubtful, callLog } = this;
-    const of = history.task === undefined ? '' : ` of ${history.task}`;
+    const of = history.ofTask;
     for (const { first, last, cause } of this.skipped)
       yield `Batch ${first}${of} is left out, as ${cause}.${last > first ? ` So is each batch up to ${last}.` : ''}`;
     if (differingBatches.size > 0)

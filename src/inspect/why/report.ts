@@ -50,6 +50,7 @@ export function* reportLines({ rows, calls }: Explanation): Generator<string> {
 }
 
 export function summaryLine({ rows }: Explanation): string {
+  if (rows.length === 0) return 'No row of the batches that could be read has this key.';
   const counts = FATES.map((fate) => [fate, rows.filter((row) => row.fate === fate).length] as const);
   const parts = counts.flatMap(([fate, count]) =>
     count === 0 ? [] : [fate === 'repeat' ? plural(count, fate) : `${withCommas(count)} ${fate}`],

@@ -61,7 +61,7 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
     };
   }
 
-  test('it follows a live query to its end, and shows HTML in a key and a rejected row as text', async () => {
+  test('the page follows a live query to its end, and shows HTML in a key and a rejected row as text', async () => {
     const at = scratch({ 'in.jsonl': '' });
     const job = readStream(fromFiles(at('in.jsonl')), {
       ts: t.timestamp(),
@@ -111,7 +111,7 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
     expect([await tile('Rows in'), await page.getByRole('button').isDisabled(), faults]).toEqual(['8', true, []]);
   });
 
-  test('behind a token, it plots rows with no number and no time, and says when the process is gone', async () => {
+  test('behind a token, the page plots rows with no number and no time, and says when the process is gone', async () => {
     const at = scratch({ 'in.jsonl': jsonLines([{ id: 'a' }, { id: 'b' }, { id: 'a' }]) });
     const run = launchCli(at(), 'dedup in.jsonl --key id --out out --follow --ui 0 --log json', {
       MILLRACE_UI_TOKEN: 'sesame',
@@ -155,7 +155,7 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
     expect([await text('#phase'), faults]).toEqual(['Running', []]);
   });
 
-  test("it shows the state before and after a user's function", async () => {
+  test("the page shows the state before and after a user's function", async () => {
     const at = scratch({ 'in.jsonl': jsonLines([reading(0, 36), reading(1, 37)]) });
     const job = readStream(fromFiles(at('in.jsonl')), { usr: t.string(), tmp: t.double() })
       .groupByKey('usr')
@@ -177,7 +177,7 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
     expect(faults).toEqual([]);
   });
 
-  test('it says why a search or a query has failed', async () => {
+  test('the page says why a search or a query has failed', async () => {
     const items$ = new Subject();
     const job = readStream(fromObservable(items$), { id: t.string() }).writeStream(
       foreachBatch(() => Promise.reject(new Error(BAD_LINE))),
@@ -194,7 +194,7 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
     expect([await text('#banner'), faults]).toEqual([expect.stringContaining(BAD_LINE), []]);
   });
 
-  test("it shows a group's tasks as they come, and their totals", async () => {
+  test("the page shows a group's tasks as they come, and their totals", async () => {
     const [logged, { opened, open: end }] = [[], gate()];
     const plan = { group: 'g', trigger: 1000, source: fromFiles('in'), ui: { port: 0 } };
     const progress$ = new Subject();

@@ -83,7 +83,7 @@ describe('health', () => {
     expect(phase()).toBe('recovering');
   });
 
-  test('in a group, no task is healthy, and one stuck task is named', () => {
+  test('an instance without tasks is healthy, and one stuck task is named', () => {
     const { recorder, pass, phase } = recording({ group: 'g' });
     expect(phase()).toBe('running');
     const [well, hung] = ['bands-0', 'bands-1'].map(recorder.monitor);
@@ -143,7 +143,7 @@ describe('the status', () => {
     });
   });
 
-  test('its size does not grow with batches, tasks, warnings or long rows', () => {
+  test('the size of the status does not grow with batches, tasks, warnings or long rows', () => {
     const { recorder, pass } = recording({ group: 'g' });
     const rejects = Array(25).fill({ reason: 'bad', raw: 'x'.repeat(100_000) });
     for (let batchId = 0; batchId < 1000; batchId++) {
@@ -196,16 +196,16 @@ describe('metrics', () => {
 });
 
 describeWithProgram('promtool', 'promtool', (promtool) => {
-  const lone = () => {
+  const single = () => {
     const { recorder } = recording();
     recorder.monitor(undefined).batch(reportOf());
     return recorder;
   };
   test.each([
-    ['a lone query', lone],
+    ['a single query', single],
     ['a group', busyGroup],
     ['an instance with no task', () => recording({ group: 'g' }).recorder],
-  ])('accepts the metrics of %s', async (_, recorder) => {
+  ])('promtool accepts the metrics of %s', async (_, recorder) => {
     const input = (await scrape(recorder())).body;
     expect(execFileSync(promtool, ['check', 'metrics'], { input, encoding: 'utf8' })).toBe('');
   });

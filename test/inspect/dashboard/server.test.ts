@@ -40,7 +40,7 @@ async function siteAt(address, { token = undefined, explain = undefined } = {}) 
 }
 
 describe('a query with a dashboard', () => {
-  test('counts its rows, tells an open page of its end, and frees its port', async () => {
+  test('a query counts its rows, tells an open page of its end, and frees its port', async () => {
     const { job, items$ } = jobOf();
     const { query, url } = await serve(job);
     expect(url).toMatch(/^http:\/\/127\.0\.0\.1:\d+\/$/);
@@ -59,7 +59,7 @@ describe('a query with a dashboard', () => {
     });
   });
 
-  test('is unhealthy while its sink hangs, and healthy while it is idle', async () => {
+  test('a query is unhealthy while its sink hangs, and healthy while it is idle', async () => {
     const { opened, open } = gate();
     const { job, items$ } = jobOf(
       foreachBatch(() => opened),
@@ -79,7 +79,7 @@ describe('a query with a dashboard', () => {
     expect(await ask(`${url}healthz`)).toMatchObject({ status: 200, body: 'running\n' });
   });
 
-  test('still fails with its own error', async () => {
+  test('a query with a dashboard still fails with its own error', async () => {
     const { job, items$ } = jobOf(foreachBatch(() => Promise.reject(new Error('no room'))));
     const { query, url } = await serve(job);
     items$.next({ id: 'a' });
@@ -87,7 +87,7 @@ describe('a query with a dashboard', () => {
     await expect(ask(`${url}healthz`)).rejects.toMatchObject({ code: 'ECONNREFUSED' });
   });
 
-  test('writes nothing if its port is in use', async () => {
+  test('a query writes nothing if its port is in use', async () => {
     const [at, { port }] = [scratch(), await siteAt('127.0.0.1')];
     await expect(jobOf(toJsonLines(at('out')), { ui: port }).job.start()).rejects.toThrow(
       new RegExp(`127.0.0.1:${port}: that port is in use.*\n.*--ui`),
@@ -95,7 +95,7 @@ describe('a query with a dashboard', () => {
     expect(allFiles(at())).toEqual([]);
   });
 
-  test('frees its port if it cannot start', async () => {
+  test('a query frees its port if it cannot start', async () => {
     const at = scratch({ file: '' });
     const logged = [];
     const { job } = jobOf(toJsonLines(at('file/out')));
@@ -114,7 +114,7 @@ describe('on loopback', () => {
       expect(new Set(await statusesOf(url, paths, { host })), host).toEqual(new Set([403]));
   });
 
-  test('it is read-only, serves only its own files, and is not for other sites', async () => {
+  test('the dashboard is read-only, serves only its own files, and is not for other sites', async () => {
     const { url } = await serve(jobOf().job);
     for (const method of ['POST', 'PUT', 'DELETE', 'OPTIONS'])
       expect(await ask(url, { method })).toMatchObject({ status: 405, headers: { allow: 'GET, HEAD' } });
@@ -155,7 +155,7 @@ describe('on loopback', () => {
 describe('beyond loopback', () => {
   const host = 'pod-7.example.test:4040';
 
-  test('is any address but these', () => {
+  test('only 127.0.0.0/8 and ::1 count as loopback', () => {
     const addresses = [
       '127.0.0.1',
       '127.8.0.2',
