@@ -15,9 +15,7 @@ import { SchemaInferrer } from '../formats/inference/schema-inferrer.js';
 import { listDurably } from '../storage/storage.js';
 import { cutIntoStages, type Stage } from './stages.js';
 
-/**
- * A repartition topic. Its `columns` are stored, so that a key of whole rows keeps its partition as the schema grows.
- */
+/** A repartition topic. `columns` is stored, so that a whole-row key keeps its partition as the schema grows. */
 type Shuffle = { readonly topic: string; readonly step: string; readonly columns: readonly string[] };
 
 /** `group.json`: what all instances must agree on. The first instance writes it, and it never changes. */

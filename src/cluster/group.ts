@@ -1,4 +1,3 @@
-import type { Observable } from 'rxjs';
 import { parseDuration } from '../base/duration.js';
 import { explainSystemError, Interrupted, MillraceError } from '../base/errors.js';
 import { invalidOption } from '../base/options.js';
@@ -38,13 +37,13 @@ export async function startGroup<Out>(plan: QueryPlan, environment: Environment)
 
 /** Presents this instance's tasks as one query. */
 class GroupQuery<Out> extends Stoppable implements Launched<Out> {
-  readonly progress$: Observable<Progress>;
-  readonly output$: Observable<Out[]>;
   readonly started: Promise<undefined>;
   readonly ended: Launched['ended'];
   private readonly warn: Warn;
   private readonly progress = new Subject<Progress>();
   private readonly output = new Subject<Out[]>();
+  readonly progress$ = this.progress.asObservable();
+  readonly output$ = this.output.asObservable();
   private readonly stopper = new AbortController();
   private readonly joining: Promise<unknown>;
   private readonly stateRows = new Map<string, number>();
@@ -59,8 +58,6 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
   ) {
     super();
     this.warn = createWarn(environment, plan.name);
-    this.progress$ = this.progress.asObservable();
-    this.output$ = this.output.asObservable();
     this.started = new Promise((resolve) => {
       this.resolveStarted = resolve;
     });
@@ -86,17 +83,10 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
     const { plan, environment, warn, output } = this;
     const { scheduler, log } = environment;
     const stopping = this.stopper.signal;
-    const follows = keepsRunning(plan);
-    const root = await openSharedStorage(plan.checkpoint as string, { ...environment, follows, stopping, warn });
-    const metadata = await loadOrCreateMetadata(plan, {
-      root,
-      queryId: environment.randomId(),
-      follows,
-      stopping,
-      scheduler,
-      warn,
-      onWait: () => this.resolveStarted(),
-    });
+    const context = { follows: keepsRunning(plan), stopping, scheduler, warn };
+    const root = await openSharedStorage(plan.checkpoint as string, { ...environment, ...context });
+    const queryId = environment.randomId();
+    const metadata = await loadOrCreateMetadata(plan, { ...context, root, queryId, onWait: this.resolveStarted });
     const partitionerCheck = metadata && (await PartitionerCheck.open(root, metadata.partitions));
     if (!metadata || !partitionerCheck || stopping.aborted) return this.beginStop();
     const isNew = onceAMinute(scheduler);
@@ -123,16 +113,14 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
   private report(task: string, progress: Progress, lastStage: number): void {
     const [stage] = parseTask(task);
     this.stateRows.set(task, progress.stateRows);
+    const assigned = [...this.stateRows].filter(([name]) => this.taskManager?.isAssigned(name));
     this.progress.next({
       task,
       ...progress,
       inputRows: stage === 0 ? progress.inputRows : 0,
       outputRows: stage === lastStage ? progress.outputRows : 0,
       heldRows: this.heldRows,
-      stateRows: [...this.stateRows].reduce(
-        (sum, [name, rows]) => sum + (this.taskManager?.isAssigned(name) ? rows : 0),
-        0,
-      ),
+      stateRows: assigned.reduce((sum, [, rows]) => sum + rows, 0),
     });
   }
 

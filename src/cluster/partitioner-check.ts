@@ -20,9 +20,7 @@ const PARTITIONERS = {
 };
 type PartitionerName = keyof typeof PARTITIONERS;
 
-/**
- * Checks that a topic's producers all use one partitioner. The first key that fits only one of the two decides which.
- */
+/** Checks that a topic's producers use one partitioner. The first key that fits only one of the two decides which. */
 export class PartitionerCheck {
   static async open(root: Storage, partitions: number): Promise<PartitionerCheck> {
     return new PartitionerCheck(

@@ -53,24 +53,17 @@ export class TaskManager<Out> {
     const { plan, metadata, environment, timeout, warn } = options;
     this.stages = tasksOf(metadata.shuffles.length + 1, metadata.partitions);
     this.follows = keepsRunning(plan);
-    const protocol = `${metadata.queryId}-${this.follows ? 'follow' : plan.trigger}`;
-    this.membership = new MembershipClient(
-      {
-        options: clientOptionsOf(plan, metadata.topic),
-        group: metadata.group,
-        protocol,
-        stages: this.stages,
-        timeout,
-        follows: this.follows,
-      },
-      {
-        scheduler: environment.scheduler,
-        warn,
-        onAssignment: (assignment) => this.applyAssignment(assignment),
-        onTasksLost: () => this.loseTasks(),
-        onFailure: (error) => options.onEnd({ error }),
-      },
-    );
+    const { stages, follows } = this;
+    const protocol = `${metadata.queryId}-${follows ? 'follow' : plan.trigger}`;
+    const client = clientOptionsOf(plan, metadata.topic);
+    const joinOptions = { client, group: metadata.group, protocol, stages, timeout, follows };
+    this.membership = new MembershipClient(joinOptions, {
+      scheduler: environment.scheduler,
+      warn,
+      onAssignment: (assignment) => this.applyAssignment(assignment),
+      onTasksLost: () => this.loseTasks(),
+      onFailure: (error) => options.onEnd({ error }),
+    });
   }
 
   get pending(): Pending {

@@ -31,7 +31,8 @@ export interface GroupContext {
 export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string, group?: GroupContext): QueryPlan {
   const [stage, partition] = parseTask(task);
   const { partitions, shuffles } = metadata;
-  const stages = stagesOf(plan, resolvedSchemaOf(plan, metadata.readerState));
+  const firstSchema = resolvedSchemaOf(plan, metadata.readerState);
+  const stages = stagesOf(plan, firstSchema);
   const { step } = stages[stage];
   const shuffle = shuffles.at(stage);
   const watermarks = watermarkPropagationOf(stages);
@@ -47,13 +48,24 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
   }
 
   function laterStage(resolvedSchema: ResolvedSchema): GraphNode {
+    const upstream = stages.slice(0, stage).flatMap(({ operators }) => operators);
     return chainOf(stagesOf(plan, resolvedSchema)[stage].operators, {
       kind: 'source',
       // The senders have applied the delay, and say when they are idle.
       watermark: watermarks && { delay: 0, idleAfter: hasIdleTimeout ? 0 : undefined },
-      upstreamBuffers: stages
-        .slice(0, stage)
-        .some(({ operators }) => operators.some(({ outputWatermark }) => outputWatermark)),
+      upstreamBuffers: upstream.some(({ outputWatermark }) => outputWatermark),
+    });
+  }
+
+  function shuffledInput({ fields }: KeyedStep): Source {
+    const nameOf = (sender: number) => (stage === 1 ? splitOf(metadata.topic, sender) : taskName(stage - 1, sender));
+    return shuffleSource({
+      options: clientOptionsOf(plan, shuffles[stage - 1].topic),
+      partition,
+      resolvedSchema: { ...firstSchema, fields },
+      senders: Array.from({ length: partitions }, (_, sender) => nameOf(sender)),
+      hasIdleTimeout,
+      inputTopic: metadata.topic,
     });
   }
 
@@ -76,10 +88,7 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
     checkpoint: joinLocation(plan.checkpoint ?? '', 'tasks', task),
     // A process with all tasks then needs about the memory of a single query. Later stages limit batches by bytes.
     batchRows: Math.ceil(plan.batchRows / (stage === 0 ? partitions : 1)),
-    source:
-      stage === 0
-        ? partitionSource(plan, metadata, partition, group?.root)
-        : receiverOf(plan, metadata, task, step as KeyedStep, hasIdleTimeout),
+    source: stage === 0 ? partitionSource(plan, metadata, partition, group?.root) : shuffledInput(step as KeyedStep),
     graphFor: stage === 0 ? firstStage : laterStage,
     sinks: sink ? [sink] : plan.sinks,
     stateBudget: group?.stateBudget,
@@ -89,24 +98,4 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
     // Initial state has to be loaded, and the next stage has to hear of a partition that is idle from the start.
     startsWithoutInput: step?.hasInitialState || (stage === 0 && shuffle && hasIdleTimeout),
   };
-}
-
-function receiverOf(
-  plan: QueryPlan,
-  metadata: GroupMetadata,
-  task: string,
-  step: KeyedStep,
-  hasIdleTimeout: boolean,
-): Source {
-  const [stage, partition] = parseTask(task);
-  return shuffleSource({
-    options: clientOptionsOf(plan, metadata.shuffles[stage - 1].topic),
-    partition,
-    resolvedSchema: { ...resolvedSchemaOf(plan, metadata.readerState), fields: step.fields },
-    senders: Array.from({ length: metadata.partitions }, (_, sender) =>
-      stage === 1 ? splitOf(metadata.topic, sender) : taskName(stage - 1, sender),
-    ),
-    hasIdleTimeout,
-    inputTopic: metadata.topic,
-  });
 }

@@ -23,9 +23,7 @@ interface TaskRunnerOptions<Out> extends Pick<TaskLease, 'queryId' | 'task'> {
   onProgress(progress: Progress): void;
 }
 
-/**
- * Runs one task while it is assigned to this instance. If another owner fences it, it recovers from that owner's work.
- */
+/** Runs one task while it is assigned here. If another owner fences the task, it recovers from that owner's work. */
 export class TaskRunner<Out> {
   readonly ended: Promise<Failure>;
   /** Whether the group may have given the task to another instance already. */

@@ -83,12 +83,12 @@ export class MembershipClient {
  * thread, and an application's bundler may have left the worker's file out.
  */
 function startMember(joinOptions: JoinOptions, { scheduler, warn }: MembershipListener): Worker | MessagePort {
-  const { sasl } = joinOptions.options;
+  const { sasl } = joinOptions.client;
   const tokens = sasl?.mechanism === 'oauthbearer' ? serveTokens(sasl.oauthBearerProvider) : undefined;
-  const options = { ...joinOptions.options, sasl: tokens ? undefined : sasl };
+  const client = { ...joinOptions.client, sasl: tokens ? undefined : sasl };
   try {
     return new Worker(requireModule.resolve('#group-worker'), {
-      workerData: { joinOptions: { ...joinOptions, options }, tokens },
+      workerData: { joinOptions: { ...joinOptions, client }, tokens },
       transferList: tokens && [tokens],
       execArgv: [],
     });

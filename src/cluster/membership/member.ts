@@ -18,7 +18,7 @@ const HEARTBEAT_MILLIS = 500;
 const SLACK_MILLIS = 5000;
 
 export interface JoinOptions {
-  readonly options: ClientOptions;
+  readonly client: ClientOptions;
   readonly group: string;
   /** The group protocol's name. Kafka refuses a member whose name differs from that of the others. */
   readonly protocol: string;
@@ -37,10 +37,7 @@ export type MembershipEvent =
   | { readonly kind: 'warning'; readonly topic: string; readonly message: string }
   | { readonly kind: 'ended'; readonly failure?: { readonly code: ErrorCode; readonly message: string } };
 
-/**
- * One member of a Kafka group: it joins, sends heartbeats and leaves. A `MembershipClient` is at the other end of
- * `port`.
- */
+/** One member of a Kafka group: it joins, sends heartbeats and leaves. `port` leads to a `MembershipClient`. */
 export class GroupMember {
   private readonly stopper = new AbortController();
   private readonly cluster: Cluster;
@@ -61,7 +58,7 @@ export class GroupMember {
   ) {
     const warn = (topic: string, message: string): void => this.post({ kind: 'warning', topic, message });
     const context = { follows: joinOptions.follows, stopping: this.stopper.signal, scheduler, warn };
-    this.cluster = new Cluster(joinOptions.options, context, 'SOURCE_FAILED', true);
+    this.cluster = new Cluster(joinOptions.client, context, 'SOURCE_FAILED', true);
     // The group without the suffix shows the offsets, and Kafka takes commits from non-members only while it is empty.
     this.groupId = `millrace-${joinOptions.group}-members`;
     port.on('message', (message: TaskStatus | 'leave') => {
@@ -89,10 +86,9 @@ export class GroupMember {
     try {
       this.coordinator ??= await this.cluster.coordinator(groupId, GROUP_COORDINATOR);
       if (this.mustJoin) return await this.join(this.coordinator);
-      const leaseEnd = this.scheduler.now() + this.joinOptions.timeout;
-      await this.coordinator.call((broker) => broker.heartbeat({ groupId, memberId, groupGenerationId }), {
-        millis: this.joinOptions.timeout,
-      });
+      const millis = this.joinOptions.timeout;
+      const leaseEnd = this.scheduler.now() + millis;
+      await this.coordinator.call((broker) => broker.heartbeat({ groupId, memberId, groupGenerationId }), { millis });
       this.post({ kind: 'alive', leaseEnd });
       await this.waitForNextHeartbeat();
     } catch (error) {
@@ -174,11 +170,7 @@ export class GroupMember {
         `${fault}.\nStop them, or give this job another group. Instances on several machines need one checkpoint on S3.`,
       );
     }
-    this.post({
-      kind: 'warning',
-      topic: 'incompatible-members',
-      message: `${fault}. This one waits to see whether they have died.`,
-    });
+    this.cluster.context.warn('incompatible-members', `${fault}. This one waits to see whether they have died.`);
     await this.waitForNextHeartbeat();
   }
 

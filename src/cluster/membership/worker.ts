@@ -5,12 +5,7 @@ import { GroupMember, type JoinOptions } from './member.js';
 import { remoteTokenProvider } from './tokens.js';
 
 const { joinOptions, tokens } = workerData as { joinOptions: JoinOptions; tokens: MessagePort | undefined };
-const sasl = tokens
-  ? { mechanism: 'oauthbearer' as const, oauthBearerProvider: remoteTokenProvider(tokens) }
-  : joinOptions.options.sasl;
+const sasl = tokens && ({ mechanism: 'oauthbearer', oauthBearerProvider: remoteTokenProvider(tokens) } as const);
+const client = sasl ? { ...joinOptions.client, sasl } : joinOptions.client;
 
-await new GroupMember(
-  { ...joinOptions, options: { ...joinOptions.options, sasl } },
-  parentPort as MessagePort,
-  asyncScheduler,
-).run();
+await new GroupMember({ ...joinOptions, client }, parentPort as MessagePort, asyncScheduler).run();

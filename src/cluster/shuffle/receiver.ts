@@ -38,12 +38,9 @@ interface ShuffleSourceOptions {
 }
 
 /** Rows, and the newest watermark of each sender that has sent one. */
-type Received = { readonly batches: readonly ColumnBatch[]; readonly watermarks: ReadonlyMap<number, number> };
+type Received = { readonly batches: readonly ColumnBatch[]; readonly watermarks: ReadonlyMap<string, number> };
 
-/**
- * Stored in the checkpoint: the topic's `id`, the `fields` of an inferred schema, and the leader `epochs` that were
- * read.
- */
+/** Stored in the checkpoint. `id` is the topic's id, and `fields` is an inferred schema. */
 type ShuffleReaderState = {
   readonly id: string | undefined;
   readonly fields?: readonly Readonly<Field>[];
@@ -120,10 +117,8 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
     if (fetcher?.isDone) this.fetcher = undefined;
     this.finished = this.mode === 'final' && !this.fetcher;
     if (!received || (this.offset === from && !hasChanged)) return undefined;
-    return {
-      ...this.batchOf(from, received),
-      backlog: { amount: Math.max(0, this.end - this.offset), unit: 'records' },
-    };
+    const amount = Math.max(0, this.end - this.offset);
+    return { ...this.batchOf(from, received), backlog: { amount, unit: 'records' } };
   }
 
   async replay({ ranges, readerState }: SourceOffsets<number, ShuffleReaderState>): Promise<ShuffleBatch> {
@@ -152,7 +147,7 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
 
   private async receive(fetcher: PartitionFetcher, maxRows: number): Promise<Received> {
     const batches: ColumnBatch[] = [];
-    const watermarks = new Map<number, number>();
+    const watermarks = new Map<string, number>();
     const maxBytes = Number.isFinite(maxRows) ? BATCH_BYTES : maxRows;
     for (let rows = 0, bytes = 0; !fetcher.isDone && rows < maxRows && bytes < maxBytes; ) {
       if (!fetcher.next()) {
@@ -166,10 +161,11 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
         this.checkSchema(message.rows, where);
         batches.push(message.rows);
         rows += message.rows.length;
-        continue;
+      } else {
+        const { from, mark } = message;
+        if (mark.watermark !== null) watermarks.set(this.shuffle.senders[from], mark.watermark);
+        this.idleness.update(from, mark);
       }
-      if (message.mark.watermark !== null) watermarks.set(message.from, message.mark.watermark);
-      this.idleness.update(message.from, message.mark);
     }
     this.offset = fetcher.offset;
     return { batches, watermarks };
@@ -187,15 +183,13 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
       partitions: Object.fromEntries(
         senders.map((name, sender) => [name, hasIdleTimeout && !idleness.idle.includes(sender)]),
       ),
-      watermarks: new Map(Array.from(watermarks, ([sender, watermark]) => [senders[sender], watermark])),
+      watermarks,
       rows: concatBatches(this.resolvedSchema.fields, batches),
       rejects: [],
     };
   }
 
-  /**
-   * An inferred schema grows alike in all tasks. Under a declared one, rows may be from an earlier version of the job.
-   */
+  /** An inferred schema grows alike in all tasks. Under a declared one, rows may be from an older job. */
   private checkSchema({ fields, columns }: ColumnBatch, where: string): void {
     const { resolvedSchema } = this;
     if (this.context.schema.kind === 'inferred') {

@@ -26,10 +26,7 @@ export class Cluster {
   private readonly connections = new Map<string, Connection>();
   private isClosed = false;
 
-  /**
-   * `failureCode` is the code for a fatal broker error. `reachedAt` is the `name` under which an earlier run reached
-   * the cluster, or true if this run has.
-   */
+  /** `reachedAt` is the `name` under which an earlier run reached the cluster, or true if this run has. */
   constructor(
     private readonly options: ClientOptions,
     readonly context: RetryContext,

@@ -8,8 +8,7 @@ const UNSUPPORTED_VERSION = 35;
 const COORDINATOR_NOT_AVAILABLE = 15;
 const AUTHORIZATION_FAILED = [29, 30, 31, 53];
 const AUTHENTICATION_FAILED = [33, 34, 58];
-// kafkajs does not mark these as retriable: a broker or a partition is not ready, a quota is used up, or a topic id is
-// stale.
+// Retriable, though kafkajs does not say so: a broker is not ready, a quota is used up, or a topic id is stale.
 const ALSO_RETRYABLE = [8, OPERATION_NOT_ATTEMPTED, 89, 100, 103];
 // kafkajs gives this code to every error above 88, and keeps the real one only in its message.
 const UNKNOWN_TO_KAFKAJS = -99;

@@ -1,7 +1,8 @@
 import { messageOf } from '../../../base/errors.js';
 import { RetryableError } from '../../../base/retry.js';
 import type { LeaderEpochs } from './leader-epochs.js';
-import type { FetchedBatches, Topic } from './topic.js';
+import type { FetchResponse } from './read-requests.js';
+import type { Topic } from './topic.js';
 import { loadZstandard, ZSTANDARD } from './wire/codecs.js';
 import { RecordCursor } from './wire/record.js';
 import type { RecordBatch } from './wire/record-batch.js';
@@ -26,17 +27,18 @@ export interface FetcherOptions {
   /** Unless this throws, the gap is skipped. */
   onGap(gap: Gap): void;
   /** Whether to end the range at this problem, and leave the rest to a later fetcher. */
-  endsAt?(problem: FetchProblem): boolean;
+  endsAt?(problem: FetchProblem, partition: number): boolean;
 }
 
 export type FetchProblem = 'truncation' | 'no leader';
 
 export const TRUNCATED = 'were lost by Kafka, in an unclean election or a crash';
 
-type FetchResult = 'end' | Gap | FetchedBatches;
+type OpenBatch = Readonly<{ base: number; next: number; time: number; logAppendTime: number | undefined }>;
+type FetchResult = 'end' | Gap | FetchResponse;
 
 /** The batches of one fetch that a read_committed consumer sees. */
-export function committedBatches({ batches, aborted }: FetchedBatches): Set<RecordBatch> {
+export function committedBatches({ batches, aborted }: FetchResponse): Set<RecordBatch> {
   const upcoming = aborted.toSorted((a, b) => b.firstOffset - a.firstOffset);
   const aborting = new Set<bigint | undefined>();
   const committed = batches.filter((batch) => {
@@ -59,14 +61,7 @@ export class PartitionFetcher {
   /** The unread batches of the last fetch, in reverse order. */
   private batches: RecordBatch[] = [];
   private committed = new Set<RecordBatch>();
-  private batch:
-    | {
-        readonly base: number;
-        readonly next: number;
-        readonly time: number;
-        readonly logAppendTime: number | undefined;
-      }
-    | undefined;
+  private batch: OpenBatch | undefined;
   private recordsLeft = 0;
 
   constructor(
@@ -159,7 +154,7 @@ export class PartitionFetcher {
     const { topic, range } = this;
     const { fetchBytes: maxBytes, epochs, endsAt } = this.options;
     const { partition } = range;
-    if (!(await topic.describe()).leaders[partition] && endsAt?.('no leader')) return 'end';
+    if (!(await topic.describe()).leaders[partition] && endsAt?.('no leader', partition)) return 'end';
     const fetched = await topic.fetchIfInRange({ partition, offset, maxBytes });
     const unread = fetched?.batches.filter(({ nextOffset }) => nextOffset > offset) ?? [];
     const diverges = (await epochs?.divergenceAt(unread)) ?? Number.POSITIVE_INFINITY;
@@ -173,6 +168,6 @@ export class PartitionFetcher {
       if (await topic.reaches(partition, offset + 1))
         throw new RetryableError(`${topic.name}[${partition}] gives nothing at offset ${offset}`);
     }
-    return endsAt?.('truncation') ? 'end' : { ...range, cause: TRUNCATED };
+    return endsAt?.('truncation', partition) ? 'end' : { ...range, cause: TRUNCATED };
   }
 }

@@ -87,10 +87,7 @@ export class LeaderEpochs {
     return diverges;
   }
 
-  /**
-   * All that the leader has written since its election came after the loss. For a position without epochs, nothing more
-   * is known.
-   */
+  /** All that the leader has written came after the loss. Nothing more is known of a position without epochs. */
   private async startOfCurrentEpoch(): Promise<number> {
     const { topic, partition } = this;
     const epoch = (await topic.describe(0)).leaderEpochs[partition];

@@ -15,7 +15,7 @@ import {
   RECORD_OVERHEAD,
   setProducerState,
 } from './wire/record-batch.js';
-import { addPartitionsToTxn, type PartitionResponse, produce } from './write-requests.js';
+import { addPartitionsToTxn, type PartitionResponse, produce, type TopicPartitions } from './write-requests.js';
 
 // Event Hubs takes a little less than 1 MiB in a request.
 const REQUEST_BYTES = 1_000_000;
@@ -37,8 +37,6 @@ export interface ProduceSet {
   readonly maxBytes: number;
   readonly compression: keyof typeof CODECS;
 }
-
-type TopicPartitions = readonly [topic: Topic, partitions: readonly number[]];
 
 interface EncodedBatch {
   readonly records: readonly ProducerRecord[];
@@ -66,17 +64,12 @@ function* groupBySize<T>(items: readonly T[], maxBytes: number, sizeOf: (item: T
   }
 }
 
-/**
- * One epoch of a producer. After a failure in a transaction it is dropped, and the next `fence` aborts that
- * transaction.
- */
+/** One epoch of a producer. It is dropped after a failure in a transaction, which the next `fence` aborts. */
 export class Producer {
   private readonly sequences = new Map<string, number>();
   private compresses = true;
 
-  /**
-   * Sends InitProducerId. After that, every earlier transaction of this id has ended, and older epochs can begin none.
-   */
+  /** Sends InitProducerId, which ends every earlier transaction of this id and keeps older epochs from new ones. */
   static async fence(cluster: Cluster, transactionalId: string | null, sliceSizer: SliceSizer): Promise<Producer> {
     const coordinator = await (transactionalId === null
       ? cluster.anyBroker()
@@ -97,11 +90,8 @@ export class Producer {
 
   /** Begins a transaction with these partitions, or adds them to the one that is open. */
   async begin(...topics: readonly TopicPartitions[]): Promise<void> {
-    const named = topics.flatMap(([{ name }, partitions]) =>
-      partitions.length > 0 ? [[name, partitions] as const] : [],
-    );
-    if (named.length > 0)
-      await this.retryWhileConcurrent(() => addPartitionsToTxn(this.coordinator, this.identity, named));
+    const added = topics.filter(([, partitions]) => partitions.length > 0);
+    if (added.length > 0) await this.retryWhileBusy(() => addPartitionsToTxn(this.coordinator, this.identity, added));
   }
 
   commit(): Promise<void> {
@@ -118,13 +108,11 @@ export class Producer {
   /** Gives the first offset in each partition. A partition has one batch in flight at a time, which keeps its order. */
   async send(produceSet: ProduceSet, refuse: (refused: RefusedRecord) => void): Promise<Map<number, number>> {
     const maxBytes = Math.min(produceSet.maxBytes, REQUEST_BYTES) - HEADER_BYTES;
-    const queueOf = async ([partition, records]: [number, readonly ProducerRecord[]]): Promise<
-      [number, EncodedBatch[]]
-    > => [
-      partition,
-      await this.encode([...groupBySize(records, maxBytes, ({ body }) => RECORD_OVERHEAD + body.length)], produceSet),
-    ];
-    const queues = new Map(await Promise.all([...produceSet.records].map(queueOf)));
+    const encoding = Array.from(produceSet.records, async ([partition, records]) => {
+      const groups = [...groupBySize(records, maxBytes, ({ body }) => RECORD_OVERHEAD + body.length)];
+      return [partition, await this.encode(groups, produceSet)] as const;
+    });
+    const queues = new Map(await Promise.all(encoding));
     const pending: PendingSend = { ...produceSet, queues, offsets: new Map(), refuse };
     while (queues.size > 0) await this.withRetry(() => this.sendFirstBatches(pending));
     return pending.offsets;
@@ -145,21 +133,13 @@ export class Producer {
       const batch = setProducerState(bytes, identity, this.sequences.get(`${partition} ${topic.name}`) ?? 0);
       if (!byLeader.get(leader)?.push([partition, batch])) byLeader.set(leader, [[partition, batch]]);
     }
+    const request = { transactionalId: identity.transactionalId, topic: topic.name, millis: sliceSizer.responseMillis };
+    const sendTo = async (leader: Connection, batches: readonly [number, Buffer][]): Promise<void> => {
+      const responses = await produce(leader, { ...request, batches });
+      await allSettledOrThrow(responses.map((response) => this.handleResponse(pending, response, leader)));
+    };
     const requests = [...byLeader].flatMap(([leader, all]) =>
-      Array.from(
-        groupBySize(all, REQUEST_BYTES, ([, { length }]) => 8 + length),
-        async (batches) => {
-          const request = {
-            transactionalId: identity.transactionalId,
-            topic: topic.name,
-            batches,
-            millis: sliceSizer.responseMillis,
-          };
-          await allSettledOrThrow(
-            (await produce(leader, request)).map((produced) => this.handleResponse(pending, produced, leader)),
-          );
-        },
-      ),
+      [...groupBySize(all, REQUEST_BYTES, ([, { length }]) => 8 + length)].map((batches) => sendTo(leader, batches)),
     );
     await allSettledOrThrow(requests);
   }
@@ -178,7 +158,9 @@ export class Producer {
       this.sequences.set(key, ((this.sequences.get(key) ?? 0) + records.length) % 2 ** 31);
       offsets.set(partition, offsets.get(partition) ?? offset);
     } else if (CODEC_REFUSED.includes(code) && codec !== CODECS.none) {
-      this.stopCompressing(pending);
+      this.compresses = false;
+      const warning = `Kafka at ${this.cluster.name} does not take ${pending.compression}, so the records for ${topic.name} go uncompressed.`;
+      this.cluster.context.warn(`codec ${topic.name}`, warning);
       resend = [records];
     } else {
       const error = classifyError(errorFromCode(code, `Write on the topic ${topic.name}`), leader.name) as Error;
@@ -191,18 +173,10 @@ export class Producer {
     else queues.delete(partition);
   }
 
-  private stopCompressing({ topic, compression }: ProduceSet): void {
-    this.compresses = false;
-    this.cluster.context.warn(
-      `codec ${topic.name}`,
-      `Kafka at ${this.cluster.name} does not take ${compression}, so the records for ${topic.name} go uncompressed.`,
-    );
-  }
-
   /** Retries only outside a transaction, where the broker knows a repeated batch by its sequence number. */
   private withRetry(attempt: () => Promise<void>): Promise<void> {
     const { cluster, sliceSizer } = this;
-    if (this.identity.transactionalId !== null) return this.retryWhileConcurrent(attempt);
+    if (this.identity.transactionalId !== null) return this.retryWhileBusy(attempt);
     return cluster.withRetry(() => {
       const started = sliceSizer.now();
       return attempt().catch((error) => {
@@ -213,16 +187,13 @@ export class Producer {
   }
 
   private async end(transactionResult: boolean): Promise<void> {
-    await this.retryWhileConcurrent(() =>
+    await this.retryWhileBusy(() =>
       this.coordinator.call((broker) => broker.endTxn({ ...this.identity, transactionResult })),
     );
   }
 
-  /**
-   * The coordinator is still ending the previous transaction for some milliseconds after it has acknowledged the
-   * commit.
-   */
-  private async retryWhileConcurrent<T>(attempt: () => Promise<T>): Promise<T> {
+  /** After it has acknowledged a commit, the coordinator refuses the next transaction for some milliseconds. */
+  private async retryWhileBusy<T>(attempt: () => Promise<T>): Promise<T> {
     for (let pause = 2; ; pause *= 2) {
       try {
         return await attempt();

@@ -4,6 +4,7 @@
 import { type Address, type Connection, checkCode } from './connection.js';
 import { UNKNOWN_TOPIC_OR_PARTITION } from './errors.js';
 import { int32s, integer, ResponseReader, text } from './wire/primitives.js';
+import { type RecordBatch, splitBatches } from './wire/record-batch.js';
 
 const FETCH = 1;
 const METADATA = 3;
@@ -48,41 +49,40 @@ export function describeTopic(connection: Connection, topic: string, create: boo
     const leaderEpochs: number[] = [];
     let replicas = 1;
     const [{ code, id, leaders }] = input.structures(() => {
-      const [code, , id] = [
-        input.int(2),
-        input.text(),
-        input.take(hasIds ? 16 : 0).toString('base64url'),
-        input.int(1),
-      ];
+      const [code] = [input.int(2), input.text()];
+      const id = input.take(hasIds ? 16 : 0).toString('base64url');
+      input.int(1);
       const leaders: (Address | undefined)[] = [];
       input.structures(() => {
         const [, partition, leader] = [input.int(2), input.int(4), input.int(4)];
         leaderEpochs[partition] = version >= 7 ? input.int(4) : -1;
         // All replicas, those in sync, and those that are offline.
-        const [all] = Array.from({ length: version >= 5 ? 3 : 2 }, () => input.list(() => input.int(4)));
-        replicas = Math.max(1, all.length);
+        const [assigned] = Array.from({ length: version >= 5 ? 3 : 2 }, () => input.list(() => input.int(4)));
+        replicas = Math.max(1, assigned.length);
         leaders[partition] = brokers.get(leader);
       });
       input.take(hasIds ? 4 : 0);
       return { code, id, leaders };
     });
     if (code !== UNKNOWN_TOPIC_OR_PARTITION) checkCode(code, `Read or Write on the topic ${topic}`);
+    const all = [...brokers.values()];
+    const exists = code === 0;
     return {
       throttleMillis,
       id: `${cluster}/${id}`,
-      brokers: [...brokers.values()],
+      brokers: all,
       controller,
       leaders,
       leaderEpochs,
       replicas,
-      exists: code === 0,
+      exists,
     };
   });
 }
 
 export interface FetchResponse {
-  readonly records: Buffer;
-  /** The aborted transactions among the records, in no order. */
+  readonly batches: RecordBatch[];
+  /** The aborted transactions among the batches, in no order. */
   readonly aborted: readonly { readonly producer: bigint; readonly firstOffset: number }[];
 }
 
@@ -130,13 +130,13 @@ export function fetch(
       input.take(version >= 5 ? 24 : 16);
       const aborted = input.list(() => ({ producer: input.take(8).readBigInt64BE(), firstOffset: input.int(8) }));
       if (version >= 11) input.int(4);
-      return { aborted, records: input.take(input.int(4)) };
+      return { aborted, batches: splitBatches(input.take(input.int(4))) };
     };
     const [fetched] = input
       .list(() => input.text() && input.list(partitionOf))
       .flatMap((partitions) => partitions || []);
     // A client that is over its quota gets no partition.
-    return { throttleMillis, ...(fetched ?? { aborted: [], records: Buffer.alloc(0) }) };
+    return { throttleMillis, ...(fetched ?? { aborted: [], batches: [] }) };
   });
 }
 

@@ -14,7 +14,6 @@ import {
   READ_UNCOMMITTED,
   type TopicMetadata,
 } from './read-requests.js';
-import { type RecordBatch, splitBatches } from './wire/record-batch.js';
 import { createTopic, type NewTopic } from './write-requests.js';
 
 // Brokers learn of a new topic one after another.
@@ -26,8 +25,6 @@ const TOPIC_ALREADY_EXISTS = 36;
 const CONFIG_REFUSED = [40, 44];
 // The timestamps by which ListOffsets is asked for the ends of a log.
 const SPECIAL_TIMESTAMPS = { logStart: -2, lastStable: -1, highWatermark: -1 };
-
-export type FetchedBatches = { readonly batches: RecordBatch[]; readonly aborted: FetchResponse['aborted'] };
 
 /** One topic of a cluster. No method retries: callers wrap them in `cluster.withRetry`. */
 export class Topic {
@@ -65,18 +62,15 @@ export class Topic {
     throw this.missingError();
   }
 
-  /** Creates the topic unless it exists. The config in `tuning` is left out if the cluster does not allow it. */
-  async create(
-    settings: NewTopic & { tuning: NewTopic['config'] },
-    refusedError: (cause: string) => Error,
-  ): Promise<void> {
+  /** Creates the topic unless it exists. `refusedError` makes the error for the broker's reason. */
+  async create(settings: NewTopic, refusedError: (cause: string) => Error): Promise<void> {
     const { exists, controller } = await this.refresh();
     if (exists) return;
     const connection = await (controller ? this.cluster.connect(controller) : this.cluster.anyBroker());
-    const config = { ...settings.config, ...settings.tuning };
-    const tuned = await createTopic(connection, this.name, { ...settings, config });
+    const { config, tuning } = settings;
+    const tuned = await createTopic(connection, this.name, settings, { ...config, ...tuning });
     const { code, reason } = CONFIG_REFUSED.includes(tuned.code)
-      ? await createTopic(connection, this.name, settings)
+      ? await createTopic(connection, this.name, settings, config)
       : tuned;
     if (code === 0 || code === TOPIC_ALREADY_EXISTS) return;
     const error = errorFromCode(code);
@@ -85,11 +79,11 @@ export class Topic {
   }
 
   /** A throttled fetch comes back empty, so it is repeated until the quota lets one through. */
-  async fetch(request: FetchRequest): Promise<FetchedBatches> {
+  async fetch(request: FetchRequest): Promise<FetchResponse> {
     const { name, cluster } = this;
     for (;;) {
-      const { records, aborted, throttleMillis } = await fetch(await this.leader(request.partition), name, request);
-      if (records.length > 0 || throttleMillis === 0) return { batches: splitBatches(records), aborted };
+      const fetched = await fetch(await this.leader(request.partition), name, request);
+      if (fetched.batches.length > 0 || fetched.throttleMillis === 0) return fetched;
       if (cluster.context.stopping.aborted)
         throw new Interrupted('The query was stopped while a quota held it back. The next run goes on from there.');
       cluster.context.warn(
@@ -99,15 +93,13 @@ export class Topic {
     }
   }
 
-  fetchIfInRange(request: FetchRequest): Promise<FetchedBatches | undefined> {
+  fetchIfInRange(request: FetchRequest): Promise<FetchResponse | undefined> {
     return this.fetch(request).catch((error) =>
       errorCodeOf(error) === OFFSET_OUT_OF_RANGE ? undefined : Promise.reject(error),
     );
   }
 
-  /**
-   * The last stable offsets, once the transactions that are open now have ended. Undefined if they outlast `millis`.
-   */
+  /** The last stable offsets, once the transactions that are open now have ended. Undefined after `millis`. */
   async awaitStableOffsets(millis: number): Promise<number[] | undefined> {
     const { scheduler, stopping } = this.cluster.context;
     const highWatermarks = await this.listOffsets('highWatermark');

@@ -58,17 +58,19 @@ export function hasTransactions(connection: Connection): boolean {
   return connection.supports(ADD_PARTITIONS_TO_TXN, 0);
 }
 
+export type TopicPartitions = readonly [topic: { readonly name: string }, partitions: readonly number[]];
+
 export async function addPartitionsToTxn(
   connection: Connection,
   { transactionalId, producerId, producerEpoch }: ProducerIdentity,
-  topics: readonly (readonly [name: string, partitions: readonly number[]])[],
+  topics: readonly TopicPartitions[],
 ): Promise<void> {
   const body = [
     ...text(transactionalId),
     integer(8, BigInt(producerId)),
     integer(2, producerEpoch),
     ...int32s(topics.length),
-    ...topics.flatMap(([name, partitions]) => [...text(name), ...int32s(partitions.length, ...partitions)]),
+    ...topics.flatMap(([{ name }, partitions]) => [...text(name), ...int32s(partitions.length, ...partitions)]),
   ];
   await connection.exchange(ADD_PARTITIONS_TO_TXN, connection.versionOf(ADD_PARTITIONS_TO_TXN, 1), body, (bytes) => {
     const input = new ResponseReader(bytes);
@@ -90,13 +92,16 @@ export interface NewTopic {
   readonly partitions: number;
   readonly replicas: number;
   readonly config: Readonly<Record<string, string>>;
+  /** More config, which is left out if the cluster does not allow it. */
+  readonly tuning: NewTopic['config'];
 }
 
 /** Gives the broker's error code and message. */
 export function createTopic(
   connection: Connection,
   name: string,
-  { partitions, replicas, config }: NewTopic,
+  { partitions, replicas }: NewTopic,
+  config: NewTopic['config'],
 ): Promise<{ readonly code: number; readonly reason: string }> {
   const entries = Object.entries(config);
   const body = [

@@ -8,9 +8,7 @@ import type { ProduceSet } from '../client/producer.js';
 import { Topic } from '../client/topic.js';
 import { type RecordCursor, writeField } from '../client/wire/record.js';
 
-/**
- * The last record of each transaction, as JSON. Once committed, it says how much of this attempt's batch is published.
- */
+/** The last record of each transaction, as JSON. Once committed, it says how much of a batch is published. */
 export type ProgressMarker = {
   readonly query: string;
   readonly batch: number;
@@ -56,10 +54,8 @@ export class MarkerTopic {
   /** Call this only after the fence. Until then, an earlier run's transaction may yet be committed. */
   async newest(): Promise<ProgressMarker | undefined> {
     const { topic } = this;
-    const [[end] = [], [start]] = [
-      await topic.awaitStableOffsets(OPEN_TRANSACTION_MILLIS),
-      await topic.listOffsets('logStart'),
-    ];
+    const [end] = (await topic.awaitStableOffsets(OPEN_TRANSACTION_MILLIS)) ?? [];
+    const [start] = await topic.listOffsets('logStart');
     if (end === undefined)
       throw new RetryableError(
         `a transaction is open on ${topic.name}, and has to end first. If that lasts, start the query that it belongs to`,

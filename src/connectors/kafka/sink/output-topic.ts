@@ -36,10 +36,9 @@ export class OutputTopic {
     context: RetryContext,
     knownBrokers: string | undefined,
   ) {
-    this.topic = new Topic(new Cluster(options, context, 'SINK_FAILED', knownBrokers), options.topic, () =>
-      this.topicMissing(),
-    );
-    this.sliceSizer = new SliceSizer(this.topic.cluster);
+    const cluster = new Cluster(options, context, 'SINK_FAILED', knownBrokers);
+    this.topic = new Topic(cluster, options.topic, () => this.topicMissing());
+    this.sliceSizer = new SliceSizer(cluster);
   }
 
   get maxBodyBytes(): number {
@@ -51,17 +50,12 @@ export class OutputTopic {
     const { topic, options } = this;
     const { cluster } = topic;
     const registry = registryOf(options);
-    const avro =
-      registry === undefined
-        ? undefined
-        : new (await import('../../avro/writer.js')).AvroWriter(
-            registry,
-            { ...options, ...encodeOptions },
-            cluster.context,
-            !mayCreate,
-          );
-    this.encoding = { ...encodeOptions, avro, keyColumn: options.keyColumn };
     this.mustExist = !mayCreate;
+    this.encoding = { ...encodeOptions, keyColumn: options.keyColumn };
+    if (registry !== undefined) {
+      const { AvroWriter } = await import('../../avro/writer.js');
+      this.encoding.avro = new AvroWriter(registry, { ...options, ...encodeOptions }, cluster.context, this.mustExist);
+    }
     let isNew = false;
     await cluster.withRetry(async () => {
       if (mayCreate && !(await topic.refresh()).exists) {
@@ -110,14 +104,10 @@ export class OutputTopic {
 
   /** Groups staged records by partition. `turn` chooses the partition of new records without a key. */
   async produceSetOf(chunk: Uint8Array, turn: number): Promise<ProduceSet> {
-    const { topic, maxBytes } = this;
+    const { topic, maxBytes, options } = this;
     const { leaders } = await topic.describe(METADATA_MILLIS);
-    return {
-      topic,
-      maxBytes,
-      compression: this.options.compression ?? 'gzip',
-      records: groupByPartition(chunk, leaders.length, topic.cluster.context.scheduler.now(), turn),
-    };
+    const records = groupByPartition(chunk, leaders.length, topic.cluster.context.scheduler.now(), turn);
+    return { topic, records, maxBytes, compression: options.compression ?? 'gzip' };
   }
 
   /** Without the ACL to describe the config, the limits show only when the broker refuses a record. */
@@ -139,11 +129,10 @@ export class OutputTopic {
 
   private topicMissing(): MillraceError {
     const { name, cluster } = this.topic;
-    return this.mustExist
-      ? new MillraceError(
-          'OUTPUT_MISSING',
-          `The topic ${quote(name)}, which this checkpoint has written to, is not in Kafka at ${cluster.name}.\nCheck the address. To go on without the rows so far, create the topic.`,
-        )
-      : topicNotFound('SINK_FAILED', name, cluster);
+    if (!this.mustExist) return topicNotFound('SINK_FAILED', name, cluster);
+    return new MillraceError(
+      'OUTPUT_MISSING',
+      `The topic ${quote(name)}, which this checkpoint has written to, is not in Kafka at ${cluster.name}.\nCheck the address. To go on without the rows so far, create the topic.`,
+    );
   }
 }

@@ -44,9 +44,7 @@ export async function rejectRecords(
 }
 
 function refusalLine({ record: { body }, reason }: RefusedRecord): string {
-  const record = new RecordCursor();
-  record.open(body);
-  record.readBody(0, body.length);
+  const record = new RecordCursor().openBody(body);
   const [key, raw] = [record.key, record.value].map((bytes) =>
     bytes?.toString(isUtf8(bytes) && bytes[0] !== 0 ? 'utf8' : 'base64'),
   );

@@ -44,11 +44,6 @@ function bytesOf(carried: string): Buffer {
   return Buffer.from(carried.slice(PREFIX.length), 'base64');
 }
 
-function openCarried(record: RecordCursor, bytes: Buffer): void {
-  record.open(bytes);
-  record.readBody(HEAD_BYTES, bytes.length);
-}
-
 /**
  * Registers the schemas of carried keys, and of the values that are kept, for the output topic. Writing cannot wait for
  * the registry, so this is a pass of its own. It keeps no record that it decodes, which would double a batch's memory.
@@ -64,7 +59,7 @@ async function registerCarried(
   for (let row = 0; row < rows; row++) {
     const carried = carriedOf(row);
     if (carried === null) continue;
-    openCarried(record, bytesOf(carried));
+    record.openBody(bytesOf(carried), HEAD_BYTES);
     for (const part of parts) {
       const registering = avro.registerCopied(part, avroFrameOf(record, part));
       if (registering) await registering;
@@ -84,7 +79,7 @@ export function writeToPartition(out: ByteWriter, partition: number, value: Uint
 
 export interface RecordEncoding extends EncodeOptions {
   readonly keyColumn: string | undefined;
-  readonly avro: AvroWriter | undefined;
+  avro?: AvroWriter;
 }
 
 /** Gives a function that appends a row's staged record, and returns a cursor on it. */
@@ -101,7 +96,7 @@ export async function recordWriter(
   const record = new RecordCursor();
   const writeCarried = (out: ByteWriter, bytes: Buffer, row: number): void => {
     if (keepsValues) return out.bytes(bytes);
-    openCarried(record, bytes);
+    record.openBody(bytes, HEAD_BYTES);
     out.bytes(bytes.subarray(0, record.keyStart + Math.max(0, record.keyLength)));
     writeField(out, record.valueLength < 0 ? null : encodeValue(row));
     // The header that names the old value's schema does not fit the new value.
@@ -121,9 +116,7 @@ export async function recordWriter(
       out.byte(0);
     }
     out.view.setUint32(start - 4, out.length - start, true);
-    record.open(out.data);
-    record.readBody(start + HEAD_BYTES, out.length);
-    return record;
+    return record.openBody(out.data, start + HEAD_BYTES, out.length);
   };
 }
 
@@ -144,15 +137,13 @@ export function groupByPartition(
     const start = record.end + 4;
     record.readBody(start + HEAD_BYTES, start + data.readUInt32LE(start - 4));
     const time = data.readDoubleLE(start);
+    const timestamp = Number.isNaN(time) ? Math.floor(now) : time;
     const sourcePartition = data.readInt32LE(start + 8);
     const { key } = record;
     const partition = key
       ? partitionOfKey(key, partitions)
       : (sourcePartition < 0 ? turn : sourcePartition) % partitions;
-    const staged = {
-      timestamp: Number.isNaN(time) ? Math.floor(now) : time,
-      body: data.subarray(record.bodyStart, record.end),
-    };
+    const staged = { timestamp, body: data.subarray(record.bodyStart, record.end) };
     if (!byPartition.get(partition)?.push(staged)) byPartition.set(partition, [staged]);
   }
   return byPartition;

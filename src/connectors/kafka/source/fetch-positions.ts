@@ -49,10 +49,7 @@ export class FetchPositions {
     return epochs;
   }
 
-  /**
-   * Resolves `startAt` for a new checkpoint, and stores it at once. A restart before the first batch would else skip
-   * records.
-   */
+  /** Resolves `startAt` and stores it at once, or a restart before the first batch would skip records. */
   async pinStart(): Promise<void> {
     const { topic, context } = this;
     const { startAt: given = 'earliest' } = this.options;
@@ -77,10 +74,7 @@ export class FetchPositions {
     this.restoreEpochs(start.epochs);
   }
 
-  /**
-   * Moves back the positions that the topic no longer has, if `skipMissing` allows it, and gives the reasons by
-   * partition. Only the partitions in `ends` are checked.
-   */
+  /** Moves back the positions that the topic no longer has, if `skipMissing` allows. Gives the reasons by partition. */
   async reconcile(id: string, ends: readonly number[]): Promise<Map<number, string>> {
     const losses = new Map<number, string>();
     if (!this.isSameTopic(id)) {
@@ -105,9 +99,8 @@ export class FetchPositions {
 
   /** An upgrade to Kafka 2.8 gives topics their first ids, and they are still the same topics. */
   isSameTopic(id: string): boolean {
-    return (
-      this.topicId === undefined || id === this.topicId || (this.topicId.endsWith('/') && id.startsWith(this.topicId))
-    );
+    const { topicId = id } = this;
+    return id === topicId || (topicId.endsWith('/') && id.startsWith(topicId));
   }
 
   reportReplacedTopic(): string {
@@ -130,10 +123,7 @@ export class FetchPositions {
   }
 
   private epochsBefore(offsets: readonly (number | undefined)[]): StoredEpochs {
-    const all = Array.from(
-      this.epochs,
-      ([partition, epochs]) => [partition, epochs.before(offsets[partition] ?? 0)] as const,
-    );
+    const all = [...this.epochs].map(([at, epochs]) => [at, epochs.before(offsets[at] ?? 0)] as const);
     return Object.fromEntries(all.filter(([, spans]) => spans.length > 0));
   }
 

@@ -64,20 +64,14 @@ export class OffsetCommitter {
     const partitions = Array.from(this.offsets, ([partition, offset]) => ({ partition, offset }));
     try {
       const coordinator = await topic.cluster.coordinator(groupId, GROUP_COORDINATOR);
-      await coordinator.call((broker) =>
-        broker.offsetCommit({
-          groupId,
-          groupGenerationId: -1,
-          memberId: '',
-          topics: [{ topic: topic.name, partitions }],
-        }),
-      );
+      const topics = [{ topic: topic.name, partitions }];
+      await coordinator.call((broker) => broker.offsetCommit({ groupId, groupGenerationId: -1, memberId: '', topics }));
       return undefined;
     } catch (error) {
       if (error instanceof RetryableError) this.hasUnsent = true;
       else if (!(error instanceof Interrupted))
         topic.cluster.context.warn(
-          'mirror',
+          'offset-commit',
           `The consumer group ${quote(groupId)} does not show this query's offsets, though the query is not affected: ${error instanceof MillraceError ? `${error.fault}.` : messageOf(error)}`,
         );
       return error;

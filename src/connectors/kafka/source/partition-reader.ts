@@ -1,5 +1,4 @@
 import { surveyTimes } from '../../../base/time.js';
-import type { NumberColumn } from '../../../columns/batch.js';
 import type { DecodedChunk, DecodeSpec } from '../../../formats/decoding/chunk.js';
 import type { AvroReader } from '../../avro/reader.js';
 import type { Chunk } from '../../reading/chunk.js';
@@ -33,17 +32,10 @@ export interface PartitionContext {
   epochsOf(partition: number): LeaderEpochs;
   /** Throws, or gives the reason to record among the rejected rows, if any. */
   onGap(gap: Gap): string | undefined;
-  /** Finds the newest event time of a chunk. Undefined if the job has no event time. */
-  readonly newestOf: ((decoded: DecodedChunk, spec: DecodeSpec) => number) | undefined;
+  /** Gives the event-time column, once that is known. Undefined if the job has no event time. */
+  readonly timeColumn: (() => string | undefined) | undefined;
   /** How far each partition has been read, in event time or else by the records' timestamps. */
   readonly timesReached: number[];
-}
-
-/** The newest time in a chunk's column. Times well after `now` are left out, as the watermark leaves them out. */
-export function newestTime({ columns }: DecodedChunk, spec: DecodeSpec, name: string | undefined, now: number): number {
-  const at = spec.columns.findIndex((column) => column.name === name && column.type === 'timestamp');
-  const times = (columns[at] as NumberColumn | undefined)?.values as Float64Array | undefined;
-  return times ? surveyTimes(times, now + MAX_AHEAD_MILLIS).newest : Number.NEGATIVE_INFINITY;
 }
 
 /** Cuts a range of one partition into chunks. */
@@ -66,9 +58,8 @@ export class PartitionReader {
     concurrency: number,
     endsAt?: FetcherOptions['endsAt'],
   ) {
-    const fetchBytes = Math.round(
-      Math.max(MIN_FETCH_BYTES, Math.min(MAX_FETCH_BYTES, TOTAL_FETCH_BYTES / concurrency)),
-    );
+    const share = Math.round(TOTAL_FETCH_BYTES / concurrency);
+    const fetchBytes = Math.max(MIN_FETCH_BYTES, Math.min(MAX_FETCH_BYTES, share));
     this.partition = range.partition;
     this.lines = this.newLines();
     this.chunkEnd = range.from;
@@ -93,7 +84,7 @@ export class PartitionReader {
     for (let wait = this.fill(maxRows); wait; wait = this.fill(maxRows)) await wait;
     this.lines = this.newLines();
     this.rowsRead += lines.count;
-    if (!this.context.newestOf) this.context.timesReached[this.partition] = fetcher.record.timestamp;
+    if (!this.context.timeColumn) this.context.timesReached[this.partition] = fetcher.record.timestamp;
     const end = this.hasPendingRecord ? fetcher.record.offset : fetcher.offset;
     // The rest of a long run of offsets without records is left to the next chunk.
     this.chunkEnd = Math.min(end, (lines.firstOffset ?? end) + MAX_OFFSET_SPAN);
@@ -119,6 +110,15 @@ export class PartitionReader {
     return undefined;
   }
 
+  /** Times well ahead of the clock are left out, as the watermark leaves them out. */
+  private observeTimes({ columns }: DecodedChunk, spec: DecodeSpec, name: string | undefined): void {
+    const { topic, timesReached } = this.context;
+    const column = columns[spec.columns.findIndex((column) => column.name === name && column.type === 'timestamp')];
+    if (column?.kind !== 'f64') return;
+    const { newest } = surveyTimes(column.values, topic.cluster.context.scheduler.now() + MAX_AHEAD_MILLIS);
+    timesReached[this.partition] = Math.max(this.timeReached, newest);
+  }
+
   private newLines(): RecordLines {
     return new RecordLines(this.partition, this.context.metadataFields, this.context.avro);
   }
@@ -138,8 +138,7 @@ export class PartitionReader {
       envelopeAt: (offset) => lines.envelopes.at(offset),
       decode: (spec, section) => {
         const result = chunk.decode(spec, section).then((decoded) => {
-          if (context.newestOf)
-            context.timesReached[partition] = Math.max(this.timeReached, context.newestOf(decoded, spec));
+          if (context.timeColumn) this.observeTimes(decoded, spec, context.timeColumn());
           return lines.withOffsets(decoded, section?.from ?? 0, to);
         });
         const ended: Promise<unknown> = result.catch(() => undefined).then(() => this.decoding.delete(ended));

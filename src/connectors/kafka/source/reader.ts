@@ -22,13 +22,7 @@ import { Topic, topicNotFound } from '../client/topic.js';
 import { type KafkaSourceOptions, registryOf } from '../options.js';
 import { FetchPositions } from './fetch-positions.js';
 import { OffsetCommitter } from './offset-committer.js';
-import {
-  furthestBehindFirst,
-  type KafkaChunk,
-  newestTime,
-  type PartitionContext,
-  PartitionReader,
-} from './partition-reader.js';
+import { furthestBehindFirst, type KafkaChunk, type PartitionContext, PartitionReader } from './partition-reader.js';
 import {
   type KafkaReaderState,
   type KafkaSourceContext,
@@ -138,10 +132,7 @@ export class KafkaReader implements SourceReader<number, KafkaReaderState> {
       avro,
       epochsOf: (partition) => this.positions.epochsOf(partition),
       onGap: (gap) => this.onGap(gap),
-      newestOf: hasTime
-        ? (decoded, spec) =>
-            newestTime(decoded, spec, timeColumnOf(schema, this.resolvedSchema), context.scheduler.now())
-        : undefined,
+      timeColumn: hasTime ? () => timeColumnOf(schema, this.resolvedSchema) : undefined,
       timesReached: [],
     };
   }
@@ -227,7 +218,7 @@ export class KafkaReader implements SourceReader<number, KafkaReaderState> {
    * rows late, or be held for a watermark that cannot move. A run that ends needs all partitions.
    */
   private get skipsOffline(): boolean {
-    return this.mode === 'now' && !this.partitionContext.newestOf && this.resolvedSchema?.roles.time.length === 0;
+    return this.mode === 'now' && !this.partitionContext.timeColumn && this.resolvedSchema?.roles.time.length === 0;
   }
 
   private listEnds(maxAge: number, skipsOffline: boolean): Promise<EndOffsets> {
@@ -236,11 +227,8 @@ export class KafkaReader implements SourceReader<number, KafkaReaderState> {
       const { id, leaders } = await topic.describe(maxAge);
       if (!this.context.onlyReplays) assignment?.checkPartitionCount(leaders.length);
       const ends = await topic.listOffsets('lastStable', skipsOffline);
-      return {
-        id,
-        ends,
-        offline: assignment ? [] : [...leaders.keys()].filter((partition) => ends[partition] === undefined),
-      };
+      const offline = assignment ? [] : [...leaders.keys()].filter((partition) => ends[partition] === undefined);
+      return { id, ends, offline };
     });
   }
 
@@ -270,10 +258,7 @@ export class KafkaReader implements SourceReader<number, KafkaReaderState> {
     const unread = ranges.filter(({ from, to }, i) => from < to || (hasStateChange && i === 0));
     this.wasTruncated = false;
     const readers = unread.map(
-      (range) =>
-        new PartitionReader(this.partitionContext, range, unread.length, (problem) =>
-          this.endsAt(problem, range.partition),
-        ),
+      (range) => new PartitionReader(this.partitionContext, range, unread.length, this.endsAt.bind(this)),
     );
     this.batcher.start(furthestBehindFirst(readers, () => this.batcher.batchRows));
     return readers.length > 0;
@@ -312,10 +297,8 @@ export class KafkaReader implements SourceReader<number, KafkaReaderState> {
     return ranges;
   }
 
-  private toBatch(
-    { slices, readerState, ...decodedBatch }: DecodedBatch<KafkaChunk>,
-    ranges: readonly Range<number>[],
-  ): KafkaBatch {
+  private toBatch(decoded: DecodedBatch<KafkaChunk>, ranges: readonly Range<number>[]): KafkaBatch {
+    const { slices, readerState, ...decodedBatch } = decoded;
     const { positions, topic } = this;
     const startOf = (split: string): number => ranges.find((range) => range.split === split)?.from ?? Number.NaN;
     const moved = new Map<string, number | null>(ranges.map(({ split, to }) => [split, to]));

@@ -150,10 +150,7 @@ export class RecordLines {
     return { buffer: out.data, length: out.length, dialect: { format: 'json', framing: 'lines' } };
   }
 
-  /**
-   * Replaces the line numbers of what was decoded from byte `start` on with offsets, relative to its first. They end at
-   * `to`.
-   */
+  /** Turns the lines decoded from byte `start` on into offsets, which count from the first and end at `to`. */
   withOffsets(decoded: DecodedChunk, start: number, to: number): DecodedChunk {
     const { offsets } = this;
     const first = start === 0 ? 0 : this.ends.indexOf(start) + 1;
@@ -207,9 +204,7 @@ export class RecordLines {
     return undefined;
   }
 
-  /**
-   * The last member of a name wins. So metadata goes after the value's members, but a key that is not text before them.
-   */
+  /** The last member of a name wins, so metadata goes after the value's members, and a binary key before them. */
   private writeMetadataFields(record: RecordCursor, start: number): void {
     const { out } = this;
     const key = record.keyLength < 0 ? undefined : this.metadataFields.key;
@@ -239,9 +234,7 @@ export class RecordLines {
     out.copy(member, 0, member.byteLength);
   }
 
-  /**
-   * Puts the key before the members of the value that starts at `start`, where it counts only if they lack its field.
-   */
+  /** Puts the key before the members of the value at `start`, where it counts only if they lack its field. */
   private writeKeyFirst(
     record: RecordCursor,
     { name, member }: NonNullable<MetadataFields['key']>,

@@ -10,19 +10,7 @@ function toJson(bytes: Buffer | null): Json {
   return bytes && (isUtf8(bytes) ? bytes.toString() : { base64: bytes.toString('base64') });
 }
 
-function envelopeOf(record: RecordCursor): Envelope {
-  const { key, timestamp } = record;
-  return {
-    key: toJson(key),
-    timestamp: timestamp >= 0 && timestamp <= MAX_TIMESTAMP ? isoText(timestamp) : null,
-    headers: Object.fromEntries(record.headers().map(([name, value]) => [String(name), toJson(value)])),
-  };
-}
-
-/**
- * The keys, timestamps and headers of a chunk's records, to show with rejected rows. They are copied, so that no fetch
- * stays in memory.
- */
+/** The keys, timestamps and headers of a chunk, for rejected rows. They are copied, so no fetch stays in memory. */
 export class RecordMetadataBuffer {
   private readonly out = new ByteWriter(1 << 10);
   private readonly offsets: number[] = [];
@@ -42,10 +30,12 @@ export class RecordMetadataBuffer {
     const index = lowerBound(this.offsets, offset);
     if (this.offsets[index] !== offset) return undefined;
     const start = this.ends[index - 1] ?? 0;
-    const record = new RecordCursor();
-    record.open(this.out.data);
-    record.timestamp = this.out.view.getFloat64(start, true);
-    record.readBody(start + 8, this.ends[index]);
-    return envelopeOf(record);
+    const timestamp = this.out.view.getFloat64(start, true);
+    const record = new RecordCursor().openBody(this.out.data, start + 8, this.ends[index]);
+    return {
+      key: toJson(record.key),
+      timestamp: timestamp >= 0 && timestamp <= MAX_TIMESTAMP ? isoText(timestamp) : null,
+      headers: Object.fromEntries(record.headers().map(([name, value]) => [String(name), toJson(value)])),
+    };
   }
 }

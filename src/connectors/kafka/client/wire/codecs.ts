@@ -9,8 +9,7 @@ const lz4 = lazyModule<typeof import('lz4-napi')>('lz4-napi');
 /** The ids of the codecs that we write, as in a batch's attributes. */
 export const CODECS = { none: 0, gzip: 1, snappy: 2, lz4: 3 };
 export const ZSTANDARD = 4;
-// The fastest level. On JSON readings the default takes over three times as long, to leave 15% of the bytes and not
-// 18%.
+// The fastest level. On JSON the default takes over three times as long, to leave 15% of the bytes and not 18%.
 const GZIP_LEVEL = 1;
 const MAX_BYTES = 256 * 2 ** 20;
 const TOO_LARGE = 'it unpacks to more than 256 MB';

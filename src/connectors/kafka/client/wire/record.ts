@@ -47,6 +47,13 @@ export class RecordCursor {
     this.readBody(this.at, end);
   }
 
+  /** Moves to a record of which `data` has only the body. */
+  openBody(data: Buffer, start = 0, end = data.length): this {
+    this.open(data);
+    this.readBody(start, end);
+    return this;
+  }
+
   readBody(start: number, end: number): void {
     this.at = start;
     this.bodyStart = start;
