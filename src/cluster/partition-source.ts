@@ -68,10 +68,8 @@ class SchemaLog {
   }
 
   rewindTo(planned: SchemaState): void {
-    this.index = Math.max(
-      0,
-      this.versions.findIndex((version) => this.areAlike(version, planned)),
-    );
+    const found = this.versions.findIndex((version) => this.areAlike(version, planned));
+    this.index = Math.max(0, found);
   }
 
   async propose({ learnt }: SchemaState): Promise<void> {

@@ -19,15 +19,13 @@ const PARTITIONERS = {
   CRC32: (key: Uint8Array, partitions: number): number => crc32(bufferOf(key)) % partitions,
 };
 type PartitionerName = keyof typeof PARTITIONERS;
+const NAMES = Object.keys(PARTITIONERS) as PartitionerName[];
 
 /** Checks that a topic's producers use one partitioner. The first key that fits only one of the two decides which. */
 export class PartitionerCheck {
   static async open(root: Storage, partitions: number): Promise<PartitionerCheck> {
-    return new PartitionerCheck(
-      root,
-      partitions,
-      (await readDocument<{ name: PartitionerName }>(root, DOCUMENT))?.name,
-    );
+    const stored = await readDocument<{ name: PartitionerName }>(root, DOCUMENT);
+    return new PartitionerCheck(root, partitions, stored?.name);
   }
 
   private constructor(
@@ -54,20 +52,13 @@ export class PartitionerCheck {
   }
 
   private async detectPartitioner(key: Uint8Array, partition: number): Promise<void> {
-    const fitting = (['murmur2', 'CRC32'] as const).filter(
-      (name) => PARTITIONERS[name](key, this.partitions) === partition,
-    );
+    const fitting = NAMES.filter((name) => PARTITIONERS[name](key, this.partitions) === partition);
     if (fitting.length === 1) this.partitioner = (await putIfAbsent(this.root, DOCUMENT, { name: fitting[0] })).name;
   }
 
-  private wrongPartition(
-    { originOf }: ColumnBatch,
-    row: number,
-    column: string,
-    key: Uint8Array | null,
-  ): MillraceError {
-    const origin = originOf?.(row);
-    const expected = (this.partitioner ? [this.partitioner] : (['murmur2', 'CRC32'] as const)).map(
+  private wrongPartition(input: ColumnBatch, row: number, column: string, key: Uint8Array | null): MillraceError {
+    const origin = input.originOf?.(row);
+    const expected = (this.partitioner ? [this.partitioner] : NAMES).map(
       (name) => key && `${PARTITIONERS[name](key, this.partitions)} by ${name}`,
     );
     const fault = key

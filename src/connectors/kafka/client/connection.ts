@@ -18,7 +18,7 @@ export interface Address {
 type ByTopic<Partition> = readonly { readonly topic: string; readonly partitions: readonly Partition[] }[];
 
 /** The calls of kafkajs's Broker that are used. */
-export interface Broker {
+interface Broker {
   readonly versions: Readonly<Record<number, { readonly maxVersion: number } | undefined>>;
   connect(): Promise<void>;
   listOffsets(request: {
@@ -231,11 +231,8 @@ export class Connection {
   }
 
   private abandon(): void {
-    this.close(
-      new Interrupted(
-        `The query was stopped while Kafka at ${this.name} gave no answer. The next run goes on from there.`,
-      ),
-    );
+    const message = `The query was stopped while Kafka at ${this.name} gave no answer. The next run goes on from there.`;
+    this.close(new Interrupted(message));
   }
 
   private watchSocket(socket: Socket): Socket {

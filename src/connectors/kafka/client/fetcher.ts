@@ -146,7 +146,7 @@ export class PartitionFetcher {
 
   private prefetch(offset: number): void {
     this.nextFetch = offset < this.range.to ? this.topic.cluster.withRetry(() => this.fetchFrom(offset)) : undefined;
-    // A failure is raised when the reader gets there, if it ever does.
+    // A failure is thrown by the `refill` that awaits this fetch, if any does.
     this.nextFetch?.catch(() => undefined);
   }
 

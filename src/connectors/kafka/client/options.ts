@@ -29,7 +29,7 @@ export function addressesOf(brokers: ClientOptions['brokers']): { host: string; 
   return (given.length > 0 ? given : ['']).map((address) => {
     const [, literal, host = literal, port = 9092] = ADDRESS.exec(address.trim()) ?? [];
     if (host !== undefined && Number(port) < 2 ** 16) return { host, port: Number(port) };
-    // It is not shown, since it may hold a password.
+    // The address is not shown, since it may hold a password.
     throw new MillraceError(
       'INVALID_OPTION',
       "brokers must be addresses such as 'localhost:9092', with no scheme and no credentials.",

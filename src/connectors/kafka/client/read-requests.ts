@@ -17,9 +17,9 @@ export interface TopicMetadata {
   readonly id: string;
   readonly brokers: readonly Address[];
   readonly controller: Address | undefined;
-  /** By partition. */
+  /** By partition. Undefined for a partition that has no leader. */
   readonly leaders: readonly (Address | undefined)[];
-  /** By partition: a number that rises with partitions election, or -1 where the broker does not tell it. */
+  /** By partition: a number that rises with each election, or -1 where the broker does not tell it. */
   readonly leaderEpochs: readonly number[];
   readonly replicas: number;
   readonly exists: boolean;
@@ -41,16 +41,17 @@ export function describeTopic(connection: Connection, topic: string, create: boo
   return connection.exchange(METADATA, version, body, (bytes) => {
     const input = new ResponseReader(bytes, hasIds);
     const throttleMillis = input.int(4);
-    const brokers = new Map(
+    const byId = new Map(
       input.structures(() => [input.int(4), { host: input.text(), port: input.int(4), rack: input.text() }]),
     );
     const cluster = input.text();
-    const controller = brokers.get(input.int(4));
+    const controller = byId.get(input.int(4));
     const leaderEpochs: number[] = [];
     let replicas = 1;
     const [{ code, id, leaders }] = input.structures(() => {
       const [code] = [input.int(2), input.text()];
       const id = input.take(hasIds ? 16 : 0).toString('base64url');
+      // Whether the topic is internal.
       input.int(1);
       const leaders: (Address | undefined)[] = [];
       input.structures(() => {
@@ -59,24 +60,15 @@ export function describeTopic(connection: Connection, topic: string, create: boo
         // All replicas, those in sync, and those that are offline.
         const [assigned] = Array.from({ length: version >= 5 ? 3 : 2 }, () => input.list(() => input.int(4)));
         replicas = Math.max(1, assigned.length);
-        leaders[partition] = brokers.get(leader);
+        leaders[partition] = byId.get(leader);
       });
       input.take(hasIds ? 4 : 0);
       return { code, id, leaders };
     });
     if (code !== UNKNOWN_TOPIC_OR_PARTITION) checkCode(code, `Read or Write on the topic ${topic}`);
-    const all = [...brokers.values()];
+    const brokers = [...byId.values()];
     const exists = code === 0;
-    return {
-      throttleMillis,
-      id: `${cluster}/${id}`,
-      brokers: all,
-      controller,
-      leaders,
-      leaderEpochs,
-      replicas,
-      exists,
-    };
+    return { throttleMillis, id: `${cluster}/${id}`, brokers, controller, leaders, leaderEpochs, replicas, exists };
   });
 }
 
@@ -132,9 +124,7 @@ export function fetch(
       if (version >= 11) input.int(4);
       return { aborted, batches: splitBatches(input.take(input.int(4))) };
     };
-    const [fetched] = input
-      .list(() => input.text() && input.list(partitionOf))
-      .flatMap((partitions) => partitions || []);
+    const [fetched] = input.list(() => input.text() && input.list(partitionOf)).flatMap((list) => list || []);
     // A client that is over its quota gets no partition.
     return { throttleMillis, ...(fetched ?? { aborted: [], batches: [] }) };
   });
@@ -147,7 +137,7 @@ export async function endOfEpoch(
   partition: number,
   epoch: number,
 ): Promise<{ readonly epoch: number; readonly end: number } | undefined> {
-  // Older versions are for brokers alone.
+  // Only brokers may send the older versions of this request.
   if (!connection.supports(OFFSET_FOR_LEADER_EPOCH, 3)) return undefined;
   const body = [...int32s(-1, 1), ...text(topic), ...int32s(1, partition, -1, epoch)];
   const found = await connection.exchange(OFFSET_FOR_LEADER_EPOCH, 3, body, (bytes) => {

@@ -19,7 +19,7 @@ export interface PartitionResponse {
   readonly offset: number;
 }
 
-export interface ProduceRequest {
+interface ProduceRequest {
   readonly transactionalId: string | null;
   readonly topic: string;
   readonly batches: readonly (readonly [partition: number, batch: Buffer])[];

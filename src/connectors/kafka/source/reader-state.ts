@@ -5,7 +5,7 @@ import type { ReaderState } from '../../reading/reader-state.js';
 import type { EpochSpan } from '../client/leader-epochs.js';
 
 /** The id of the topic that the positions refer to, and the brokers at which it was reached. */
-export type TopicIdentity = { readonly id: string; readonly brokers: string };
+type TopicIdentity = { readonly id: string; readonly brokers: string };
 
 /** The leader epochs before each partition's position. Checkpoints of older releases have none. */
 export type StoredEpochs = Readonly<Record<string, readonly EpochSpan[]>>;

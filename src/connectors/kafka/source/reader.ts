@@ -123,12 +123,12 @@ export class KafkaReader implements SourceReader<number, KafkaReaderState> {
       keyColumn !== undefined && schema.kind === 'declared'
         ? (fieldNamed(schema.columns, keyColumn, 'keyColumn') as ColumnSpec).from[0]
         : keyColumn;
-    const carries = schema.kind === 'inferred' && schema.carriesRecords === true;
+    const carriesRecords = schema.kind === 'inferred' && schema.carriesRecords === true;
     const hasTime = schema.kind === 'declared' ? schema.time !== undefined : schema.roles.time.length > 0;
     this.partitionContext = {
       topic: this.topic,
       cutter: new ChunkCutter(false),
-      metadataFields: metadataFieldsOf({ fields, times, key, carries }),
+      metadataFields: metadataFieldsOf({ fields, times, key, carriesRecords }),
       avro,
       epochsOf: (partition) => this.positions.epochsOf(partition),
       onGap: (gap) => this.onGap(gap),

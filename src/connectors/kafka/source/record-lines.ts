@@ -28,11 +28,13 @@ type MetadataField = readonly [
   of: (record: RecordCursor, partition: number) => Buffer | string | number | null,
 ];
 
+/** The field that gets the record's key. `member` is its name as JSON, with the colon. */
+type KeyField = { readonly name: string; readonly member: DataView };
+
 /** What the job reads of a record beside its value. */
 export interface MetadataFields {
   readonly fields: readonly MetadataField[];
-  /** The field that gets the record's key. */
-  readonly key: { readonly name: string; readonly member: DataView } | undefined;
+  readonly key: KeyField | undefined;
 }
 
 const HEADERS = '$headers.';
@@ -46,10 +48,10 @@ interface WantedFields {
   readonly fields: readonly string[];
   readonly times: readonly string[];
   readonly key: string | undefined;
-  readonly carries: boolean;
+  readonly carriesRecords: boolean;
 }
 
-export function metadataFieldsOf({ fields, times, key, carries }: WantedFields): MetadataFields {
+export function metadataFieldsOf({ fields, times, key, carriesRecords }: WantedFields): MetadataFields {
   const of = (name: string): MetadataField[1] | undefined => {
     const header = Buffer.from(name.slice(HEADERS.length));
     if (name === RECORD_MEMBER) return carryRecord;
@@ -63,7 +65,7 @@ export function metadataFieldsOf({ fields, times, key, carries }: WantedFields):
       timestamp < 0 ? null : asTime && timestamp < 8.64e15 ? new Date(timestamp).toISOString() : timestamp;
   };
   const memberOf = (name: string): DataView => viewOf(Buffer.from(`${JSON.stringify(name)}:`));
-  const names = new Set([...fields.filter((name) => name !== key), ...(carries ? [RECORD_MEMBER] : [])]);
+  const names = new Set([...fields.filter((name) => name !== key), ...(carriesRecords ? [RECORD_MEMBER] : [])]);
   return {
     key: key === undefined ? undefined : { name: key, member: memberOf(key) },
     fields: [...names].flatMap((name): MetadataField[] => {
@@ -123,10 +125,8 @@ export class RecordLines {
     const fault = this.writeValue(record);
     if (fault !== undefined) {
       out.length = start;
-      const shown = (record.value as Buffer).subarray(
-        0,
-        record.valueLength > MAX_RECORD_BYTES ? SHOWN_BYTES : undefined,
-      );
+      const value = record.value as Buffer;
+      const shown = value.length > MAX_RECORD_BYTES ? value.subarray(0, SHOWN_BYTES) : value;
       const raw = this.avro || shown[0] === 0 ? shown.toString('base64') : toUtf8(shown).toString();
       return this.addRejected(record.offset, { message: fault, raw });
     }
@@ -235,11 +235,7 @@ export class RecordLines {
   }
 
   /** Puts the key before the members of the value at `start`, where it counts only if they lack its field. */
-  private writeKeyFirst(
-    record: RecordCursor,
-    { name, member }: NonNullable<MetadataFields['key']>,
-    start: number,
-  ): void {
+  private writeKeyFirst(record: RecordCursor, { name, member }: KeyField, start: number): void {
     const { out } = this;
     const members = Buffer.from(out.data.subarray(start + 1, out.length));
     // A member with a dotted name would win over the nested field, wherever it stands.

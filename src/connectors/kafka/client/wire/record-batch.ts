@@ -18,7 +18,7 @@ const PRODUCER_EPOCH = 51;
 const SEQUENCE = 53;
 const COUNT = 57;
 export const HEADER_BYTES = 61;
-/** The most that a record takes beside its body. */
+/** The most bytes that a record takes beside its body. */
 export const RECORD_OVERHEAD = 21;
 const CODEC_MASK = 7;
 const LOG_APPEND_TIME = 8;
