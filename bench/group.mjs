@@ -138,9 +138,9 @@ async function cost(rig) {
   const rows = Number(rig.options.rows ?? ROWS);
   const url = await rig.filled(rows);
   const runs = await inTurn(rig, {
-    'A lone process, on the disk': () =>
+    'A single query, on the disk': () =>
       inFolder(rig.options, (output) => rig.finish({ url, output, keyColumn: 'usr' }, rows)),
-    'A lone process, on S3': () => rig.finish({ url, keyColumn: 'usr' }, rows),
+    'A single query, on S3': () => rig.finish({ url, keyColumn: 'usr' }, rows),
     'A group of one, on S3': () => rig.finish({ url, isGroup: true, keyColumn: 'usr' }, rows),
     'The same, repartitioning': () => rig.finish({ url, isGroup: true }, rows),
   });

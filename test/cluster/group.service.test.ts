@@ -86,9 +86,9 @@ describeWith('kafka', 'a group', () => {
       await send(numbers(from, from + 300).map((n) => recordOf(reading(n), { partition: n % 3 })));
       runs.push(...(await Promise.all([1, 2].map(() => finish({ trigger, batchRows: 120 })))));
     }
-    await finish({ trigger: 'drain', group: undefined }, undefined, 'lone');
+    await finish({ trigger: 'drain', group: undefined }, undefined, 'single');
     expect(output().length).toBeGreaterThan(7);
-    expect(sorted(output())).toEqual(sorted(readLines(at('lone'))));
+    expect(sorted(output())).toEqual(sorted(readLines(at('single'))));
     const total = (what) => runs.reduce((sum, run) => sum + run.sum(what), 0);
     expect(['inputRows', 'outputRows', 'lateRows'].map(total)).toEqual([600, output().length, 0]);
     expect(runs.flatMap(({ rows }) => rows)).toHaveLength(output().length);
@@ -182,8 +182,8 @@ describeWith('kafka', 'a group', () => {
       const place = (row) => recordOf(row, { key: row.usr, partition: name === 'CRC32' ? byCrc(row.usr) : undefined });
       await send(numbers(0, 200).map(reading).map(place));
       const { progress } = await finish();
-      await finish({ group: undefined }, undefined, 'lone');
-      expect(sorted(output())).toEqual(sorted(readLines(at('lone'))));
+      await finish({ group: undefined }, undefined, 'single');
+      expect(sorted(output())).toEqual(sorted(readLines(at('single'))));
       expect(progress.filter(({ task }) => !task.startsWith('0.'))).toEqual([]);
       // Placed as the other kind of producer would.
       const strays = numbers(0, 20).map((n) => ({ ...reading(n), usr: `other-${n}` }));
@@ -271,9 +271,9 @@ describeWith('kafka', 'a group', () => {
     const refusal = (run, code, part) => expect(run).rejects.toMatchObject(failure(code, part));
     await send([recordOf(reading(1))]);
     await finish();
-    await finish({ group: undefined }, undefined, 'lone');
+    await finish({ group: undefined }, undefined, 'single');
     await refusal(finish({ group: undefined }), 'CHECKPOINT_MISMATCH', 'that of a group');
-    await refusal(finish({}, undefined, 'lone'), 'CHECKPOINT_MISMATCH', 'without a group');
+    await refusal(finish({}, undefined, 'single'), 'CHECKPOINT_MISMATCH', 'without a group');
     await refusal(finish({ group: 'other' }), 'CHECKPOINT_MISMATCH', 'and not "other"');
     await refusal(
       finish({}, (stream) => changes(stream).dropDuplicates('tmp')),

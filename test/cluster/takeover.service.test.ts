@@ -89,7 +89,7 @@ describeWith(['kafka', 's3', 'clickhouse'], 'three processes share twelve partit
         group: uniqueName(),
       };
       save(at('group.mjs'), jobWith(source, sink.code, options));
-      save(at('lone.mjs'), jobWith(source, "toJsonLines('lone')", {}));
+      save(at('single.mjs'), jobWith(source, "toJsonLines('single')", {}));
       const join = () => watch(launchCli(at(), 'run group.mjs --log json', env));
       const total = PARTITIONS * (way === 'with' ? 2 : 1);
       const sharing = async (...runs) => {
@@ -122,12 +122,12 @@ describeWith(['kafka', 's3', 'clickhouse'], 'three processes share twelve partit
       for (const run of [paused, steady, fourth])
         expect(await run.ended, run.printed.stderr.slice(-2000)).toMatchObject({ status: 0 });
 
-      for (const file of ['group.mjs', 'lone.mjs'])
+      for (const file of ['group.mjs', 'single.mjs'])
         expect(await cli(at(), `run ${file} --drain`, '', env)).toMatchObject({
           status: 0,
           stderr: expect.any(String),
         });
-      const expected = readLines(at('lone'));
+      const expected = readLines(at('single'));
       const sorted = (rows) => rows.toSorted((a, b) => a.usr.localeCompare(b.usr) || (sink.isInOrder ? 0 : a.n - b.n));
       expect(expected.length).toBeGreaterThan(1000);
       await expect

@@ -19,14 +19,14 @@ test('a key with many long rows gives a short answer, which keeps the rare fates
   const rows = Array.from({ length: 50_000 }, (_, i) =>
     rowOf({ tmp: i, note: i > 49_000 ? 'x'.repeat(5000) : '' }, i === 12_345 ? 'late' : i % 2 ? 'repeat' : 'kept', i),
   );
-  const story = buildKeyReport(explanationOf(rows));
-  expect(story.fates).toMatchObject({ kept: 25_000, repeat: 24_999, late: 1 });
-  expect(story.points).toHaveLength(2000);
-  expect(story.points).toContainEqual({ row: 12_346, time: 12_345, fate: 'late', values: [12_345] });
-  expect(story.points.at(-1).time).toBeGreaterThan(49_900);
-  expect(story.rows.at(-1).text).toMatch(/^{"tmp":49999/);
-  expect(story.notices.join(' ')).toMatch(/2,000 of 50,000 rows.*last 500 of 50,000 rows/);
-  expect(JSON.stringify(story).length).toBeLessThan(400_000);
+  const report = buildKeyReport(explanationOf(rows));
+  expect(report.fates).toMatchObject({ kept: 25_000, repeat: 24_999, late: 1 });
+  expect(report.points).toHaveLength(2000);
+  expect(report.points).toContainEqual({ row: 12_346, time: 12_345, fate: 'late', values: [12_345] });
+  expect(report.points.at(-1).time).toBeGreaterThan(49_900);
+  expect(report.rows.at(-1).text).toMatch(/^{"tmp":49999/);
+  expect(report.notices.join(' ')).toMatch(/2,000 of 50,000 rows.*last 500 of 50,000 rows/);
+  expect(JSON.stringify(report).length).toBeLessThan(400_000);
 });
 
 test('the compared column comes first, and a number that never changes last', () => {

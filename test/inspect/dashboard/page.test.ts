@@ -87,10 +87,17 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
     expect(await page.locator('#steps-chart rect').count()).toBe(6);
 
     await search(KEY);
-    expect((await texts('#story td .badge')).reverse()).toEqual(['kept', 'repeat', 'repeat', 'kept', 'repeat', 'kept']);
-    expect((await texts('#story td code'))[0]).toContain(KEY);
+    expect((await texts('#key-report td .badge')).reverse()).toEqual([
+      'kept',
+      'repeat',
+      'repeat',
+      'kept',
+      'repeat',
+      'kept',
+    ]);
+    expect((await texts('#key-report td code'))[0]).toContain(KEY);
     const heights = () =>
-      page.locator('#story circle.kept').evaluateAll((dots) => dots.map((dot) => -Number(dot.getAttribute('cy'))));
+      page.locator('#key-report circle.kept').evaluateAll((dots) => dots.map((dot) => -Number(dot.getAttribute('cy'))));
     const [first, second, third] = await heights();
     expect([second > first, third]).toEqual([true, first]);
     await page.getByLabel('Plot').selectOption('battery');
@@ -105,7 +112,7 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
     expect(await background()).not.toBe(light);
 
     await search('nobody');
-    expect(await text('#story')).toContain('No row in the retained batches has this key.');
+    expect(await text('#key-report')).toContain('No row in the retained batches has this key.');
     await query.stop();
     await eventually(() => text('#phase')).toBe('Ended');
     expect([await tile('Rows in'), await page.getByRole('button').isDisabled(), faults]).toEqual(['8', true, []]);
@@ -121,13 +128,13 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
       httpCredentials: { username: 'me', password: 'sesame' },
     });
     await search('a');
-    expect(await texts('#story svg text')).toEqual(['repeat', 'kept', 'row 1', 'row 2']);
-    expect(await page.locator('#story circle').count()).toBe(2);
+    expect(await texts('#key-report svg text')).toEqual(['repeat', 'kept', 'row 1', 'row 2']);
+    expect(await page.locator('#key-report circle').count()).toBe(2);
     await eventually(() => text('#phase')).toBe('Running');
     run.child.kill('SIGKILL');
     await eventually(() => text('#phase')).toBe('Disconnected');
     await search('a');
-    expect([await text('#story'), faults]).toEqual([expect.stringContaining('did not answer'), []]);
+    expect([await text('#key-report'), faults]).toEqual([expect.stringContaining('did not answer'), []]);
   });
 
   test('a hidden tab gives up its connection, and plots numbers of any size when it is back', async () => {
@@ -148,9 +155,9 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
     await Promise.all([page.waitForRequest(/api\/status/), setHidden(false)]);
     for (const key of ['far', 'near']) {
       await search(key);
-      const labels = await texts('#story svg text');
+      const labels = await texts('#key-report svg text');
       expect(labels).toEqual([...new Set(labels)]);
-      expect(await page.locator('#story svg').innerHTML()).not.toMatch(/NaN|Infinity/);
+      expect(await page.locator('#key-report svg').innerHTML()).not.toMatch(/NaN|Infinity/);
     }
     expect([await text('#phase'), faults]).toEqual(['Running', []]);
   });
@@ -167,7 +174,7 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
     const { query, url } = await serve(job);
     await query.processAllAvailable();
     const { faults, texts } = await open(`${url}#${new URLSearchParams({ key: KEY })}`);
-    await eventually(() => texts('#story details td')).toEqual([
+    await eventually(() => texts('#key-report details td')).toEqual([
       '2 in',
       expect.any(String),
       expect.stringContaining(KEY),
@@ -187,7 +194,7 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
     const { faults, text, search } = await open(url);
     await eventually(() => text('#phase')).toBe('Running');
     await search('a');
-    expect(await text('#story')).toMatch(/^This query has no checkpoint/);
+    expect(await text('#key-report')).toMatch(/^This query has no checkpoint/);
     items$.next({ id: 'a' });
     await expect(query.awaitTermination()).rejects.toThrow();
     await eventually(() => text('#phase')).toBe('Failed');

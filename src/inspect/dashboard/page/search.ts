@@ -22,7 +22,7 @@ const CALL_COLUMNS: readonly Column<ListedCall>[] = [
 ];
 
 const input = byId<HTMLInputElement>('key');
-const output = byId('story');
+const output = byId('key-report');
 const plot = html('div', 'chart');
 const chart = new Chart(plot);
 let current: AbortController | undefined;
