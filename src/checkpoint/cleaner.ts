@@ -1,3 +1,4 @@
+import { systemCode } from '../base/errors.js';
 import { allSettledOrThrow, forEachConcurrently } from '../base/promises.js';
 import type { Storage } from '../contracts/storage.js';
 import { POSITIONS } from './positions.js';
@@ -37,7 +38,10 @@ export class Cleaner {
     const folders = [...LOGS, POSITIONS];
     for (const parent of ['state', 'staged'])
       for (const name of await storage.list(parent)) folders.push(`${parent}/${name}`);
-    await forEachConcurrently(folders, (folder) => storage.sweep(folder, () => false));
+    const skipStrayFile = (error: unknown): void => {
+      if (systemCode(error) !== 'ENOTDIR') throw error;
+    };
+    await forEachConcurrently(folders, (folder) => storage.sweep(folder, () => false).catch(skipStrayFile));
   }
 
   noteLogFile(path: string): void {

@@ -129,7 +129,7 @@ export class Task implements BatchContext {
   async *passTime(): AsyncGenerator<CommittedBatch> {
     const { checkpoint, planner, pipeline, sinks } = this;
     if (!checkpoint.last && this.plan.startsWithoutInput) yield await this.run(undefined, false);
-    if (!checkpoint.last || checkpoint.isDrained) return;
+    if (!checkpoint.last || checkpoint.isDrained || !this.source.resolvedSchema) return;
     // Timers stand still after the clock was set back, until a commit has recorded that step.
     if (planner.stepBackTo(planner.clock()) > 0) yield await this.run(undefined, false);
     if (!this.isTimed) return;

@@ -87,3 +87,16 @@ test('rows that a sink keeps back are published after rollAfter', async () => {
   await expect.poll(() => readLines(path('out')).length, { timeout: 20_000 }).toBe(2);
   await query.stop();
 });
+
+test('a step back waits to be recorded while the source has no schema', async () => {
+  const path = scratch({ in: jsonLines([at(NOW)]) });
+  const files = fromFiles(path('in'));
+  const open = async (context) => Object.defineProperty(await files.open(context), 'resolvedSchema', {});
+  const run = (source, now) =>
+    finish(readStream(source, event).writeStream(toJsonLines(path('out')), { trigger: 'availableNow' }), {
+      scheduler: schedulerAt(() => now),
+    });
+  await run(files, NOW + YEAR);
+  expect((await run({ ...files, open }, NOW)).warnings).toEqual([]);
+  expect((await run(files, NOW)).warnings).toEqual([expect.stringContaining('clock has gone back')]);
+});

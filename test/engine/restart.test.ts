@@ -4,7 +4,7 @@ import { fromFiles, readStream, toJsonLines } from 'millrace';
 import { expect, test } from 'vitest';
 import { nodeDisk } from '../../src/storage/node-disk.js';
 import { effort } from '../support/effort.js';
-import { allFiles, append, jsonLines, readLines, scratch } from '../support/folders.js';
+import { allFiles, append, jsonLines, readLines, save, scratch } from '../support/folders.js';
 import { changesBuiltIn, changesByHand, failure, finish, reading, start } from '../support/jobs.js';
 
 const row = fc.record({ ts: fc.nat(20), usr: fc.constantFrom('a', 'b', ''), tmp: fc.constantFrom(1, 1, 2) });
@@ -119,3 +119,16 @@ test('planned input that has gone stops the query, unless it is told to go on', 
   expect((await finish(jobOf(at, changesByHand, {}, { skipMissing: true }))).rows).toMatchObject([{ usr: 'b' }]);
   expect(readLines(at('out_rejected'))).toMatchObject([{ reason: expect.stringContaining('were gone') }]);
 });
+
+test.each(['state', 'staged'])(
+  'a stray file in the folder %s of a checkpoint does not stop a restart',
+  async (folder) => {
+    const at = scratch({ in: jsonLines([{ ts: 1, usr: 'a', tmp: 1 }]) });
+    const job = jobOf(at, changesBuiltIn, { checkpoint: at('checkpoint') });
+    await finish(job);
+    save(at(`checkpoint/${folder}/Thumbs.db`), 'stray');
+    append(at('in'), jsonLines([{ ts: 2, usr: 'a', tmp: 2 }]));
+    await finish(job);
+    expect(sorted(readLines(at('out')))).toEqual(['1 a 1', '2 a 2']);
+  },
+);
