@@ -116,7 +116,7 @@ interface KeyOptions {
   readonly rows?: Uint32Array;
 }
 
-export function encodeKeys(batch: ColumnBatch, names: readonly string[], options: KeyOptions): Bytes {
+export function encodeKeys(batch: ColumnBatch, names: readonly string[], options: KeyOptions = {}): Bytes {
   const { mayGrow = false, allocate = allocateFresh, rows = rowNumbers(batch.length, allocate) } = options;
   const ends = allocate(rows, rows.length);
   const only = names.length === 1 && !mayGrow ? fieldNamed(batch.fields, names[0], 'key') : undefined;

@@ -6,6 +6,7 @@
 //   record.length = 0;                                              // A ByteWriter, used again for each key.
 //   record.float64(seen + 1);
 //   store.write(slots[row], record);
+//   return takeRows(input, rowsWhere(input.length, isKept));        // Both are in columns/reshape.ts.
 //
 // The engine commits the store with the batch's output. After a crash it runs the batch again, so a result may depend
 // only on the input, the store and `context.times`. operators/windows/fixed.ts is a short example that uses time too.
@@ -216,7 +217,7 @@ export interface Operator<Metadata = Json> {
   readonly fanOut?: number;
   /** Logged once, when a query starts. */
   readonly warning?: string;
-  /** What `millrace why` says of a row that a stateless operator drops. */
+  /** What `millrace why` says of a row that the operator drops, unless it tells the `tracer`. */
   readonly dropReason?: string;
   /** Called once a batch, even with no rows. It must not change `input`. */
   run(input: ColumnBatch, context: OperatorContext<Metadata>): ColumnBatch | Promise<ColumnBatch>;

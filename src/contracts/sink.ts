@@ -15,7 +15,7 @@ import type { Environment, Epoch, QueryContext, Reject } from './context.js';
 export interface SinkProvider<Receipt extends Json = Json, Content = ColumnBatch> {
   /** A word without a hyphen, such as `kafka`. Commits name the sink by it, so it must never change. */
   readonly type: string;
-  /** The location of a sink that writes files. */
+  /** A folder that the sink owns. The default checkpoint lies beside it, and `checkRecovery` watches it. */
   readonly folder?: string;
   /** Whether the sink stages in `SinkContext.spool`. A job with such a sink needs a checkpoint. */
   readonly usesSpool?: boolean;
@@ -74,7 +74,8 @@ export interface SinkContext<Receipt extends Json = Json>
 /**
  * A sink's files in the checkpoint, for an output that has no place to hide uncommitted rows. `stage` writes a file and
  * names it in the receipt. `publish` sends the file and then removes it, and takes a file that is absent as published.
- * The engine removes the files of dead attempts.
+ * A crash can fall between sending and removing, so sending twice must be harmless: send a deduplication key, or write
+ * at a position that the receipt names. The engine removes the files of dead attempts.
  */
 export interface CheckpointSpool {
   /** The name for a batch's file. A batch with several files adds a dot and a suffix. */

@@ -26,7 +26,7 @@ const MAX_ATTEMPTS = 20;
 export class History {
   /** Opens the history of a single query, or of each task of a group. A task that has committed nothing is left out. */
   static async openAll(location: string, environment: Environment): Promise<History[]> {
-    const root = await openSharedStorage(location, environment);
+    const root = await openToRead(location, environment);
     const names = await root.list('').catch((error): string[] => {
       if (systemCode(error) === 'ENOTDIR') return [];
       throw error;
@@ -41,7 +41,7 @@ export class History {
     const histories: History[] = [];
     for (const task of tasks.sort((a = '', b = '') => a.localeCompare(b, 'en', { numeric: true }))) {
       const taskLocation = task === undefined ? location : joinLocation(location, 'tasks', task);
-      const storage = await openSharedStorage(taskLocation, environment);
+      const storage = await openToRead(taskLocation, environment);
       const last = await readNewestCommit(storage);
       if (!last) continue;
       const metadata = await readDocument<{ queryId: string }>(storage, METADATA);
@@ -153,4 +153,11 @@ async function readNewestCommit(storage: Storage): Promise<Commit | undefined> {
     if (commit) return commit;
   }
   throw damaged(storage.locate('commits'), 'lists files that cannot be read');
+}
+
+/** A query may be running on the checkpoint, so any write is refused. */
+async function openToRead(location: string, environment: Environment): Promise<Storage> {
+  const { locate, read, list } = await openSharedStorage(location, environment);
+  const refuse = (): Promise<never> => Promise.reject(new Error(`${location} was opened only to be read.`));
+  return { locate, read, list, create: refuse, sync: refuse, remove: refuse, sweep: refuse };
 }

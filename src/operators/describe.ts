@@ -59,6 +59,8 @@ function describeValue(layout: Layout, store: StateStore, slot: Slot): unknown {
       return describeWindow(layout, start, start + layout.size, readValue(record) as Totals);
     }
     default:
+      // A new kind of record fails to compile here until it has a case. Held rows have no keys to describe.
+      layout.records satisfies 'group state' | 'named state' | 'held rows';
       return openProcessor(layout, record).describe();
   }
 }

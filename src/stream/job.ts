@@ -108,10 +108,11 @@ export function planQuery(
   const sinks = list.map((sink) => sink.target);
   const folders = sinks.flatMap((sink) => sink.folder ?? []);
   const checkpoint = options.checkpoint ?? siblingOf(folders[0], '_checkpoint');
-  if (checkpoint === undefined && sinks.some((sink) => sink.usesSpool)) {
+  const spooling = sinks.find((sink) => sink.usesSpool);
+  if (checkpoint === undefined && spooling) {
     throw new MillraceError(
       'INVALID_OPTION',
-      'Writing to Kafka or ClickHouse exactly once takes a checkpoint. Name a folder for it with the option checkpoint (--checkpoint).',
+      `Writing to a ${spooling.type} sink exactly once takes a checkpoint. Name a folder for it with the option checkpoint (--checkpoint).`,
     );
   }
   const rejected =

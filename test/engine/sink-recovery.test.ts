@@ -10,7 +10,7 @@ import { failure, finish, nowhere } from '../support/jobs.js';
 
 /** A sink that does only what the contract asks: it stages in the checkpoint, and publishes idempotently. */
 function server() {
-  const remote = { isDown: false, received: [] };
+  const remote = { isDown: false, losesAnswer: false, keys: new Set(), received: [] };
   const open = async ({ spool }) => ({
     async stage(epoch, rows) {
       await spool.write(spool.fileFor(epoch), [Buffer.from(`${rows.length} rows of batch ${epoch.batchId}`)]);
@@ -19,7 +19,10 @@ function server() {
     async publish(file) {
       if (!(await spool.list()).includes(file)) return;
       if (remote.isDown) throw new Error('the server is down');
-      for await (const block of spool.read(file)) remote.received.push(String(block));
+      // The file's name is the key by which the server drops a repeat.
+      if (!remote.keys.has(file)) for await (const block of spool.read(file)) remote.received.push(String(block));
+      remote.keys.add(file);
+      if (remote.losesAnswer) throw new Error('the answer was lost');
       await spool.remove(file);
     },
   });
@@ -45,6 +48,15 @@ test('the engine publishes the last commit again, so a sink needs no recovery of
   await run([sink, nowhere], [at(3)]);
   expect(remote.received).toEqual(['2 rows of batch 0', '1 rows of batch 1']);
   expect((await run(nowhere, [at(4)])).rows).toEqual([at(4)]);
+});
+
+test('a batch that was sent just before a failure is sent again under the same key', async () => {
+  const { remote, sink, run } = await leaveUnpublished();
+  remote.losesAnswer = true;
+  await expect(run([sink, nowhere])).rejects.toThrow('the answer was lost');
+  remote.losesAnswer = false;
+  await run([sink, nowhere]);
+  expect(remote.received).toEqual(['2 rows of batch 0']);
 });
 
 test('a batch that keeps failing leaves only its newest attempt in the spool, and none once it succeeds', async () => {

@@ -10,3 +10,7 @@ test.each(jobs)(`no crash changes the result, in ${numRuns} stories: %s`, async 
   const seed = Number(process.env.SEED ?? 1) * 1000 + jobs.findIndex(([each]) => each === name);
   await expect(checkRecovery(job, { numRuns, seed })).resolves.toBeUndefined();
 });
+
+test('every sink of these jobs has a folder, or the simulation would replace it and test nothing of it', () => {
+  expect(sinks.filter(([, { plan }]) => plan.sinks.some(({ folder }) => folder === undefined))).toEqual([]);
+});

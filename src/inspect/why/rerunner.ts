@@ -123,13 +123,15 @@ export class Rerunner {
   private async runStep(operator: Operator, input: ColumnBatch, batch: Batch, times: Times): Promise<ColumnBatch> {
     const { traces } = this.context;
     const { state, dropReason = 'by a step without state' } = operator;
+    const filtered: Verdict = ['filtered', dropReason];
     const copy = state && this.copies.get(state.name);
     const entered = traces.allOf(input);
     const rejects: Reject[] = [];
     if (state) {
       traces.noteEventTimes(input, state.time);
       // This verdict stands for a row that does not come out, unless the tracer gives a better one.
-      for (const trace of entered) setVerdict(trace, state.layout.records === 'windows' ? IN_WINDOW : heldForWatermark);
+      const undecided = state.layout.records === 'windows' ? IN_WINDOW : heldForWatermark;
+      for (const trace of entered) setVerdict(trace, operator.dropReason ? filtered : undecided);
     }
     let output = await this.callOperator(operator, input, {
       batchId: batch.entry.batchId,
@@ -147,7 +149,6 @@ export class Rerunner {
     if (!state) {
       if (!output.originOf) output = withMatchedOrigins(input, output, batch.timeColumn);
       const passed = traces.allOf(output);
-      const filtered: Verdict = ['filtered', dropReason];
       for (const trace of entered) if (!passed.has(trace)) setVerdict(trace, filtered);
     }
     for (const { origin, kind, reason, bareReason = reason } of rejects)
