@@ -27,6 +27,15 @@ export interface Chunk {
 export const PAUSE = 'pause';
 export type Chunks<C> = AsyncIterator<C | typeof PAUSE> | Iterator<C | typeof PAUSE>;
 
+/** The rejected records at the end of a `DecodedChunk`. There may be none. */
+export interface Footer {
+  readonly startByte: number;
+  readonly startLine: number;
+  /** False if the `DecodedChunk` has no row. Then the footer may have begun in an earlier range of the chunk. */
+  readonly followsRow: boolean;
+  readonly isWholeChunk: boolean;
+}
+
 /** Consecutive records of one chunk. Bytes count from the start of the chunk, and lines from the start of its split. */
 export interface ChunkSlice<C = Chunk> {
   readonly chunk: C;
@@ -38,8 +47,8 @@ export interface ChunkSlice<C = Chunk> {
   readonly baseLine: number;
   readonly startsChunk: boolean;
   readonly endsChunk: boolean;
-  /** If the slice ends a chunk that was decoded in one go: where the rejected records at the chunk's end begin. */
-  readonly footer?: { readonly startByte: number; readonly startLine: number; readonly isWholeChunk: boolean };
+  /** Present if the slice takes the last record of its `DecodedChunk`. */
+  readonly footer?: Footer;
   readonly rows: ColumnBatch;
   readonly rejects: readonly Reject[];
   /** The slice's weight against `BatchLimits.inputBytes`. */

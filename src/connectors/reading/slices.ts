@@ -4,7 +4,7 @@ import type { Reject, Warn } from '../../contracts/context.js';
 import type { DecodedChunk } from '../../formats/decoding/chunk.js';
 import type { SchemaInferrer } from '../../formats/inference/schema-inferrer.js';
 import type { DstState, RepeatedHour } from '../../formats/values/repeated-hour.js';
-import type { Chunk, ChunkSlice } from './chunk.js';
+import type { Chunk, ChunkSlice, Footer } from './chunk.js';
 import type { DecodeJob } from './read-ahead.js';
 
 // Long cells weigh more, since each operator copies the text of a batch, and a large batch of them is no faster.
@@ -66,7 +66,7 @@ export function takeSlice<C extends Chunk>(
     baseLine,
     startsChunk: from === 0 && !range?.from,
     endsChunk,
-    footer: endsChunk && !range ? footerOf(decoded, baseLine) : undefined,
+    footer: to === decoded.count ? footerOf(pending) : undefined,
     rows,
     rejects,
     inputBytes,
@@ -98,10 +98,16 @@ function originsOf({ source, envelopeAt }: Chunk, line: number, lines: Uint32Arr
   return (record) => ({ source, line: line + lines[record] + 1, envelopeAt });
 }
 
-function footerOf({ count, rejects, starts, lines }: DecodedChunk, baseLine: number): ChunkSlice['footer'] {
+function footerOf({ job, decoded }: PendingSlice): Footer {
+  const { count, rejects, starts, lines } = decoded;
   let first = count;
   for (let i = rejects.length - 1; rejects[i]?.record === first - 1; i--) first--;
-  return { startByte: starts[first], startLine: baseLine + lines[first], isWholeChunk: rejects.length === count };
+  return {
+    startByte: starts[first],
+    startLine: (job.line ?? 0) + lines[first],
+    followsRow: first > 0,
+    isWholeChunk: first === 0 && !job.range,
+  };
 }
 
 function shiftsByRow(

@@ -13,6 +13,7 @@ import { constants, gzipSync } from 'node:zlib';
 import { DuckDBInstance } from '@duckdb/node-api';
 import { foreachBatch, fromFiles, readStream, t } from 'millrace';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { maxRecordsFor } from '../../../src/formats/decoding/cell-table.js';
 import { append, readLines, save, scratch } from '../../support/folders.js';
 import { failure, finish, nowhere, start } from '../../support/jobs.js';
 import { lines } from './rotations.js';
@@ -178,6 +179,19 @@ describe('a longer export', () => {
       expect(numbers).toEqual(range(from, to));
       expect(warnings.join()).not.toContain('from its start');
     }
+  });
+
+  const decodedAtOnce = maxRecordsFor(1);
+  test.each([
+    ['before the footer', decodedAtOnce + 10],
+    ['where the footer begins', decodedAtOnce],
+    ['inside the footer', decodedAtOnce - 1],
+  ])('a longer export of very short rows gives only its new rows, if decoding is divided %s', async (_, count) => {
+    const write = (rows) => `n\n${'7\n'.repeat(rows)}Total: ${7 * rows}\n(${rows} rows affected)\n`;
+    const at = scratch({ 'in/a': write(count) });
+    expect((await run(at)).numbers.length).toBe(count);
+    moveIn(at, 'in/a', write(count + 3));
+    expect((await run(at)).numbers.length).toBe(3);
   });
 
   test('a longer Parquet export gives only its new rows, however its row groups are cut, unless a value has changed', async () => {

@@ -1,7 +1,7 @@
 import { copyInto, countByte } from '../../../base/bytes.js';
 import { CLOSE_OBJECT, NEWLINE, SPACE } from '../../../formats/constants.js';
 import type { Dialect, SniffedText } from '../../../formats/dialect.js';
-import type { ChunkSlice } from '../../reading/chunk.js';
+import type { ChunkSlice, Footer } from '../../reading/chunk.js';
 import type { TextChunk } from '../../reading/chunk-cutter.js';
 import { type FileOffset, type FilePosition, type RowDigest, toFileOffset } from '../stored-positions.js';
 import type { ReadRequest } from './file-chunk.js';
@@ -53,17 +53,21 @@ export class RowDigester {
     const crcBeforeCopy = crcBefore === undefined ? undefined : crcOf(chunk.bytes().subarray(0, copyAt), crcBefore);
     this.crc = crcBeforeCopy === undefined ? undefined : crcOf(copy, crcBeforeCopy);
     let reached = { byte: 0, crc: crcBefore ?? 0 };
-    return ({ endsChunk, endByte, endLine, footer }, sliceEnd) => {
+    let footer: Footer | undefined;
+    return (slice, sliceEnd) => {
+      const { endsChunk, endByte, endLine } = slice;
+      if (!footer || slice.footer?.followsRow) footer = slice.footer;
       if (crcBefore === undefined) this.last = undefined;
       else if (!endsChunk) {
         reached = { byte: endByte, crc: crcOf(chunk.bytes().subarray(reached.byte, endByte), reached.crc) };
         this.last = { end: sliceEnd, sum: reached.crc };
       } else {
         // Rejected lines at the end are a footer. More than 4 KB of them are taken for rows.
-        const hasFooter = footer !== undefined && footer.startByte >= copyAt;
-        const found = lastRowEnd(copy.subarray(0, (hasFooter ? footer.startByte : endByte) - copyAt), chunk.dialect);
+        const { startByte, startLine } =
+          footer && footer.startByte >= copyAt ? footer : { startByte: endByte, startLine: endLine };
+        const found = lastRowEnd(copy.subarray(0, startByte - copyAt), chunk.dialect);
         const length = found?.end ?? copy.length;
-        const line = (hasFooter ? footer.startLine : endLine) - (found?.breaksAfter ?? 0);
+        const line = startLine - (found?.breaksAfter ?? 0);
         const end = { ...sliceEnd, offset: offset + copyAt + length, line, torn: undefined };
         const sum = crcOf(copy.subarray(0, length), crcBeforeCopy);
         if (found || copyAt > 0) this.last = { end: end.offset === sliceEnd.offset ? sliceEnd : end, sum };
