@@ -3,6 +3,7 @@ import { lazyModule } from '../../base/lazy.js';
 import { checkText } from '../../base/options.js';
 import { quote } from '../../base/text.js';
 import type { WallTime } from './calendar.js';
+import { compilePattern } from './time-compiler.js';
 import { microsOf } from './time-spellings.js';
 
 const parsing = lazyModule<typeof import('date-fns/parse')>('date-fns/parse');
@@ -20,11 +21,12 @@ export function patternReader(pattern: string): (text: string) => WallTime | und
   const offset = /[XxTt]/.test(tokens) ? 0 : Number.NaN;
   // Two-digit years run from 1970 to 2069, and a time with no year is in 1970.
   const reference = Date.UTC(/[yP]/.test(tokens) ? 2020 : 1970, 0, 1);
-  const { parse } = parsing();
-  const options = { in: utc().utc, useAdditionalDayOfYearTokens: true };
   const fraction = /S{4}/.test(tokens) ? /.*[.,:](\d{4,9})(?!\d)/ : undefined;
   return (text) => {
     if (text.length > MAX_TIME_LENGTH) return undefined;
+    // date-fns is loaded only here, since a compiled pattern may leave it no cell.
+    const { parse } = parsing();
+    const options = { in: utc().utc, useAdditionalDayOfYearTokens: true };
     // Newer systems put a narrow space before AM and PM.
     const millis = parse(text.replace(/[\u00a0\u202f]/g, ' ').trim(), pattern, reference, options).getTime();
     // date-fns stops at milliseconds.
@@ -57,6 +59,7 @@ function faultOf(pattern: string): string | undefined {
   if (tokens.includes('m') && tokens.includes('d') && !/[ML]/.test(tokens) && tokens.includes('y'))
     return 'mm is minutes, and the month is MM';
   if (tokens.includes('h') && !/[abB]/.test(tokens)) return 'hh needs an a for AM or PM, and hours from 0 to 23 are HH';
+  if (compilePattern(pattern)) return undefined;
   try {
     // date-fns finds a fault in a pattern only when parsing reaches it, so it needs text that fits.
     patternReader(pattern)(formatByPattern(0, pattern));

@@ -10,6 +10,7 @@ import { type InputColumn, zoneOf } from '../decoding/input-column.js';
 import { readIsoTimes, readPlainNumbers } from '../decoding/kernel.js';
 import { SPREADSHEET_1970, type WallTime } from './calendar.js';
 import { normalizeNumber } from './number.js';
+import { type CompiledPattern, compilePattern } from './time-compiler.js';
 import { patternReader } from './time-pattern.js';
 import { parseUsualTime, type TimeCandidates } from './time-spellings.js';
 import { Zone } from './zone.js';
@@ -61,6 +62,7 @@ export class TimeReader {
   readonly ambiguous = new Map<number, boolean>();
   private readonly zone: Zone | undefined;
   private readonly pattern: ((text: string) => WallTime | undefined) | undefined;
+  private readonly compiled: CompiledPattern | undefined;
   private wholes: Float64Array | undefined;
   /** The ambiguous dates that were read in the known order. `support` is the net count of dates that confirm it. */
   private readonly trusted: number[] = [];
@@ -78,6 +80,7 @@ export class TimeReader {
     if (zone !== undefined && !zones.has(zone)) zones.set(zone, new Zone(zone));
     this.zone = zone === undefined ? undefined : zones.get(zone);
     this.pattern = format === undefined ? undefined : patternReader(format);
+    this.compiled = format === undefined ? undefined : compilePattern(format);
   }
 
   /** The `trusted` dates, if those around them have the other order. One in a hundred may be a slip. */
@@ -131,7 +134,10 @@ export class TimeReader {
   }
 
   private readByPattern(record: number): WallTime | undefined {
-    const text = this.table.textOf(this.cells, record);
+    const { table, cells } = this;
+    const time = this.compiled?.(table.text.data, cells.starts[record], cells.ends[record]);
+    if (time) return time;
+    const text = table.textOf(cells, record);
     if (text !== this.lastMatched?.text) this.lastMatched = { text, time: this.pattern?.(text) };
     return this.lastMatched.time;
   }

@@ -1,5 +1,6 @@
 import { lazyModule } from '../../base/lazy.js';
 import { DAY, timestampOf } from '../../base/time.js';
+import { compilePattern } from '../../formats/values/time-compiler.js';
 import { formatByPattern, patternReader } from '../../formats/values/time-pattern.js';
 import { UNIT_MILLIS, UNIT_MONTHS } from '../syntax/expressions.js';
 import { SqlError, unsupported } from '../syntax/tokens.js';
@@ -53,9 +54,11 @@ function formatter(pattern: string): (wall: number) => string {
 /** Parses the first argument by the pattern in the second, or else as a SQL literal. Null if neither fits. */
 function parseTime(call: CallBinding, type: SqlType, finish: (wall: number) => number | bigint | null): Expression {
   const [text, given] = typedArguments(call, [STRING, STRING], 1);
-  const read = call.args.length > 1 ? patternReader(patternOf(call, given)) : undefined;
+  const pattern = call.args.length > 1 ? patternOf(call, given) : undefined;
+  const compiled = pattern === undefined ? undefined : compilePattern(pattern);
+  const read = pattern === undefined ? undefined : patternReader(pattern);
   return strict(type, call.at, [text], (value: string) => {
-    const time = read?.(value);
+    const time = compiled?.(Buffer.from(value), 0, Buffer.byteLength(value)) ?? read?.(value);
     const wall = time ? timestampOf(time.millis, time.micros) : parseWallTime(value);
     return wall === undefined ? null : finish(wall);
   });
