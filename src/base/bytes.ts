@@ -66,6 +66,18 @@ function copyTinyOrLong(from: DataView, start: number, count: number, to: DataVi
     );
 }
 
+/** Moves bytes to a lower offset of the same buffer, and returns the end offset. */
+export function moveDown({ data, view }: ByteWriter, start: number, end: number, at: number): number {
+  // A short copy reads its last four bytes twice, so those must not have been overwritten.
+  if (end - start <= 128 && start - at >= 4) return copyBytes(view, start, end, view, at);
+  if (at < start) data.copyWithin(at, start, end);
+  return at + end - start;
+}
+
+export function varintBytes(value: number): number {
+  return value < 0x80 ? 1 : Math.ceil((32 - Math.clz32(value)) / 7);
+}
+
 /** Like `copyBytes`, but first writes the length as a varint. */
 export function copyWithLength(from: DataView, start: number, end: number, to: DataView, offset: number): number {
   let at = offset;

@@ -88,3 +88,9 @@ export function surveyTimes(times: Float64Array, limit: number): { newest: numbe
   }
   return { newest, future, example };
 }
+
+export function oldestOf(times: Float64Array): number {
+  let oldest = NEVER;
+  for (let i = 0; i < times.length; i++) if (times[i] < oldest) oldest = times[i];
+  return oldest;
+}

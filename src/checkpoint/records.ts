@@ -1,9 +1,9 @@
 import type { Json } from '../base/json.js';
 import type { StateSpec } from '../contracts/operator.js';
-import type { SourceOffsets } from '../contracts/source.js';
+import type { Horizon, SourceOffsets } from '../contracts/source.js';
 
 /** Raised with any change that an earlier release could not read. docs/stored-format.md describes the format. */
-export const FORMAT_VERSION = 2;
+export const FORMAT_VERSION = 3;
 
 // The types below are stored as JSON, so to rename or to reorder a member changes the format. log-files.ts writes them.
 
@@ -21,6 +21,8 @@ export interface OffsetLogEntry extends Omit<SourceOffsets, 'input'>, BatchClock
   readonly watermark: number | null;
   /** Whether the watermark goes back with this batch, because a clock that was ahead had moved it on. */
   readonly rewinds?: boolean;
+  /** Lets sort buffers release rows that would otherwise wait for the next batch. */
+  readonly horizon?: Horizon;
   /** Whether the input is declared finished with this batch. */
   readonly drains: boolean;
   readonly attempt: string;

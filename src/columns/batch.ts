@@ -35,6 +35,11 @@ export interface Bytes {
   readonly ends: Uint32Array;
 }
 
+export interface Dictionary extends Bytes {
+  /** Each entry's `hashOf`, where a decoding thread has worked it out, or else 0. */
+  readonly hashes?: Int32Array;
+}
+
 interface Values<Kind, Array> {
   readonly kind: Kind;
   /** One item for each row. The item of a null row is arbitrary. */
@@ -45,7 +50,7 @@ interface Values<Kind, Array> {
 
 /** Dictionary-encoded text: `values` are codes into `dictionary`, whose entries may repeat or be unused. */
 export type TextColumn = Values<'text', Uint32Array> & {
-  readonly dictionary: Bytes;
+  readonly dictionary: Dictionary;
   /** Of two dictionaries with the same lineage, one is a prefix of the other, so their codes agree. */
   readonly lineage?: number;
 };

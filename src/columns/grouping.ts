@@ -1,8 +1,7 @@
 import type { Bytes, ColumnBatch } from './batch.js';
 import { KeyTable } from './key-table.js';
-import { encodeKeys, identifyRows } from './keys.js';
-import { findRepeats } from './repeats.js';
-import { gather, moveRows, rowNumbers, selectColumns } from './reshape.js';
+import { identifyRows } from './keys.js';
+import { moveRows, rowNumbers, selectColumns } from './reshape.js';
 import type { Allocate } from './scratch.js';
 import { sortRowsByTime } from './sort.js';
 
@@ -18,7 +17,6 @@ export interface Groups {
 }
 
 interface GroupOptions {
-  readonly key: readonly string[];
   readonly time: string | undefined;
   /** The columns that `rows` must hold: by default, all. */
   readonly wanted?: readonly (string | undefined)[];
@@ -26,31 +24,57 @@ interface GroupOptions {
 }
 
 /** Groups by `key`, and sorts each group by `time` if there is one. The sort is stable. */
-export function groupRows(batch: ColumnBatch, options: GroupOptions): Groups & { readonly keys: Bytes } {
+export function groupRows(
+  batch: ColumnBatch,
+  options: GroupOptions & { readonly key: readonly string[] },
+): Groups & { readonly keys: Bytes } {
   const table = new KeyTable();
   const ids = identifyRows(batch, options.key, table, options.allocate);
   return { ...arrange(batch, ids, table.size, options), keys: table.toBytes() };
 }
 
-/** Like `groupRows`, but a state store's `load` tells the keys apart. `slots` has each group's slot. */
-export async function groupBySlot(
+/** Like `groupRows`, for rows whose keys a state store has told apart. It overwrites `rowSlots`. */
+export function groupBySlot(
   batch: ColumnBatch,
+  rowSlots: Uint32Array,
   options: GroupOptions,
-  load: (keys: Bytes) => Promise<Uint32Array>,
-): Promise<Groups & { readonly slots: Uint32Array }> {
-  const { key, allocate } = options;
-  const { rows, indexes } = findRepeats(batch, key, allocate);
-  const loaded = await load(encodeKeys(batch, key, { rows, allocate }));
-  const slots = distinctOf(loaded, allocate);
-  const ids = slots.length === loaded.length ? indexes : gather(loaded, indexes, allocate);
-  return { ...arrange(batch, ids, slots.length, options), slots };
+): Groups & { readonly slots: Uint32Array } {
+  const slots = distinctOf(rowSlots, options.allocate);
+  return { ...arrange(batch, rowSlots, slots.length, options), slots };
 }
 
 /** The distinct numbers, in order of first appearance. Overwrites each number with its index among them. */
 function distinctOf(numbers: Uint32Array, allocate: Allocate): Uint32Array {
-  const distinct = allocate(numbers, numbers.length);
-  // Slots can be large, so this is a hash table and not an array by slot. Nearby slots stay nearby in it.
-  const buckets = allocate(numbers, 2 ** (33 - Math.clz32(numbers.length))).fill(0);
+  const greatest = greatestOf(numbers);
+  const distinct = allocate(numbers, Math.min(numbers.length, greatest + 1));
+  const count =
+    greatest < 4 * numbers.length
+      ? numberByArray(numbers, allocate(numbers, greatest + 1).fill(0), distinct)
+      : numberByTable(numbers, allocate(numbers, 2 ** (33 - Math.clz32(numbers.length))).fill(0), distinct);
+  return distinct.subarray(0, count);
+}
+
+function greatestOf(numbers: Uint32Array): number {
+  let greatest = 0;
+  for (let i = 0; i < numbers.length; i++) if (numbers[i] > greatest) greatest = numbers[i];
+  return greatest;
+}
+
+function numberByArray(numbers: Uint32Array, indexes: Uint32Array, distinct: Uint32Array): number {
+  let count = 0;
+  for (let i = 0; i < numbers.length; i++) {
+    const number = numbers[i];
+    if (indexes[number] === 0) {
+      distinct[count++] = number;
+      indexes[number] = count;
+    }
+    numbers[i] = indexes[number] - 1;
+  }
+  return count;
+}
+
+/** For a small batch of a large store. Nearby slots stay nearby in the hash table. */
+function numberByTable(numbers: Uint32Array, buckets: Uint32Array, distinct: Uint32Array): number {
   const mask = buckets.length - 1;
   let count = 0;
   for (let i = 0; i < numbers.length; i++) {
@@ -64,7 +88,7 @@ function distinctOf(numbers: Uint32Array, allocate: Allocate): Uint32Array {
     }
     numbers[i] = buckets[at] - 1;
   }
-  return distinct.subarray(0, count);
+  return count;
 }
 
 /** A counting sort by group. `targets` comes in with each row's group, and is overwritten. */
@@ -75,16 +99,15 @@ function arrange(
   { time, wanted, allocate }: GroupOptions,
 ): Groups {
   const chosen = wanted ? selectColumns(batch, [time, ...wanted]) : batch;
-  // The rows of a single group are adjacent already.
-  const [starts, rows] = count === 1 ? leaveRows(chosen, targets) : gatherGroups(chosen, targets, count, allocate);
   const order = rowNumbers(batch.length, allocate);
-  if (time !== undefined) sortRowsByTime(rows, time, order, { starts, allocate });
+  // Rows need not move if there is one group, or one for each row.
+  const rowsStay = count === 1 || count === batch.length;
+  if (rowsStay) targets.set(order);
+  const [starts, rows] = rowsStay
+    ? [count === 1 ? Uint32Array.of(0, batch.length) : rowNumbers(count + 1, allocate), chosen]
+    : gatherGroups(chosen, targets, count, allocate);
+  if (time !== undefined && count < batch.length) sortRowsByTime(rows, time, order, { starts, allocate });
   return { count, rows, starts, order, targets };
-}
-
-function leaveRows(batch: ColumnBatch, targets: Uint32Array): [starts: Uint32Array, rows: ColumnBatch] {
-  for (let row = 0; row < targets.length; row++) targets[row] = row;
-  return [Uint32Array.of(0, batch.length), batch];
 }
 
 function gatherGroups(

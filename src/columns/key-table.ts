@@ -1,52 +1,45 @@
-import { ByteWriter, bufferOf, copyBytes, sameBytes, viewOf, withRoom } from '../base/bytes.js';
+import {
+  ByteWriter,
+  bufferOf,
+  copyWithLength,
+  moveDown,
+  sameBytes,
+  varintBytes,
+  viewOf,
+  withRoom,
+} from '../base/bytes.js';
 import { keepHiddenClass } from '../base/hidden-classes.js';
-import type { Bytes } from './batch.js';
+import type { Bytes, Dictionary } from './batch.js';
+import { HashIndex, partitionHashes } from './hash-index.js';
+import { hashKeys, hashOfKey, hashTexts } from './key-hashes.js';
+import { STRING } from './plain-data.js';
+import { allocateFresh } from './scratch.js';
 
-// The seed is random, so that no input can be crafted to collide. Ids follow arrival, so no result depends on it.
-const SEED = (Math.random() * 2 ** 32) | 0;
+// From this many keys on, it pays to look them up in order of hash.
+const MIN_PARTITIONED = 1 << 15;
+const NO_NUMBERS = new Int32Array(0);
 
-const CHUNK = 256;
-
-export function hashOf(view: DataView, start: number, end: number, seed = SEED): number {
-  let hash = seed ^ (end - start);
-  if (end - start < 4) for (let at = start; at < end; at++) hash = Math.imul(hash ^ view.getUint8(at), 0x01000193);
-  else {
-    for (let at = start; at < end - 4; at += 4) {
-      hash = Math.imul(hash ^ view.getInt32(at, true), 0x9e3779b1);
-      hash ^= hash >>> 15;
-    }
-    hash = Math.imul(hash ^ view.getInt32(end - 4, true), 0x9e3779b1);
-  }
-  hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
-  return hash ^ (hash >>> 13);
+/** Keys of one string column, as entries of its dictionary. A table encodes only those that are new to it. */
+export interface TextKeys {
+  readonly dictionary: Dictionary;
+  readonly codes: Uint32Array;
 }
 
-function hashChunk(view: DataView, ends: Uint32Array, first: number, count: number, hashes: Int32Array): void {
-  for (let i = 0, start = first === 0 ? 0 : ends[first - 1]; i < count; start = ends[first + i++])
-    hashes[i] = hashOf(view, start, ends[first + i]);
+export type Keys = Bytes | TextKeys;
+
+/** Both kinds of `Keys`, in one shape. Without `codes`, key i is entry i, and is encoded already. */
+interface KeyList {
+  readonly view: DataView;
+  readonly ends: Uint32Array;
+  readonly codes: Uint32Array | undefined;
+  readonly hashes: Int32Array;
 }
 
-function insertBucket(buckets: Int32Array, hash: number, idPlusOne: number): void {
-  const mask = buckets.length - 2;
-  let bucket = (hash << 1) & mask;
-  while (buckets[bucket + 1] !== 0) bucket = (bucket + 2) & mask;
-  buckets[bucket] = hash;
-  buckets[bucket + 1] = idPlusOne;
-}
-
-/** Deletes by shifting later entries back into the hole. Returns false if the entry is not there. */
-function removeBucket(buckets: Int32Array, hash: number, idPlusOne: number): boolean {
-  const mask = buckets.length - 2;
-  let hole = (hash << 1) & mask;
-  for (; buckets[hole + 1] !== idPlusOne; hole = (hole + 2) & mask) if (buckets[hole + 1] === 0) return false;
-  for (let bucket = (hole + 2) & mask; buckets[bucket + 1] !== 0; bucket = (bucket + 2) & mask) {
-    if (((bucket - (buckets[bucket] << 1)) & mask) < ((bucket - hole) & mask)) continue;
-    buckets[hole] = buckets[bucket];
-    buckets[hole + 1] = buckets[bucket + 1];
-    hole = bucket;
-  }
-  buckets[hole + 1] = 0;
-  return true;
+/** The index after the run of consecutive `ids` that starts at index `from`. */
+export function runEnd(ids: Uint32Array, from: number): number {
+  let to = from + 1;
+  while (to < ids.length && ids[to] === ids[to - 1] + 1) to++;
+  return to;
 }
 
 /**
@@ -56,14 +49,9 @@ function removeBucket(buckets: Int32Array, hash: number, idPlusOne: number): boo
 export class KeyTable {
   size = 0;
   readonly arena: ByteWriter;
-  /** Pairs of hash and id + 1, side by side so that a probe touches one cache line. */
-  private buckets = new Int32Array(64);
+  private readonly index = new HashIndex();
   /** Each id's hash. */
   private hashes = new Int32Array(32);
-  private indexed = 0;
-  /** The ids that `forget` has freed. Those from index `reused` on are still available. */
-  private free: Uint32Array = new Uint32Array(0);
-  private reused = 0;
 
   /** The table starts in the given arrays, and replaces them when it outgrows them. */
   constructor(
@@ -77,68 +65,59 @@ export class KeyTable {
 
   /** The id of these bytes, which are added if they are new. */
   intern(view: DataView, start: number, end: number): number {
-    return this.internHashed(hashOf(view, start, end), view, start, end);
+    return this.internHashed(hashOfKey(view, start, end), view, start, end, false);
   }
 
-  /** Interns many keys. The buckets of each chunk are prefetched, so that their cache misses overlap. */
-  internAll(keys: Bytes): Uint32Array {
-    const view = viewOf(keys.data);
-    const ids = new Uint32Array(keys.ends.length);
-    const hashes = new Int32Array(CHUNK + 1);
-    for (let first = 0; first < ids.length; first += CHUNK) {
-      const count = Math.min(CHUNK, ids.length - first);
-      hashChunk(view, keys.ends, first, count, hashes);
-      this.prefetch(hashes, count);
-      this.internChunk(view, keys.ends, first, count, hashes, ids);
+  internAll(keys: Keys, allocate = allocateFresh): Uint32Array {
+    const isText = 'codes' in keys;
+    const { data, ends } = isText ? keys.dictionary : keys;
+    const hashes = allocate(NO_NUMBERS, isText ? keys.codes.length : ends.length);
+    if (isText) hashTexts(keys.dictionary, keys.codes, hashes);
+    else hashKeys(keys, hashes);
+    const list = { view: viewOf(data), ends, codes: isText ? keys.codes : undefined, hashes };
+    const ids = allocate(NO_NUMBERS, hashes.length);
+    if (hashes.length < MIN_PARTITIONED) this.internEach(list, ids);
+    else {
+      // The buckets are visited in order of hash, and the keys' bytes in order of arrival, so neither is read at random.
+      const missing = this.index.findAll(partitionHashes(hashes, allocate), ids);
+      this.reserve(missing.length / 2, (data.length / ends.length + 2) * (missing.length / 2));
+      const claims = this.index.claimAll(missing, ids);
+      const colliding = this.confirmEach(list, ids);
+      this.index.settle(claims, ids);
+      for (const id of colliding) this.index.add(this.hashes[id], id);
     }
-    return ids;
-  }
-
-  get freeIds(): number {
-    return this.free.length - this.reused;
-  }
-
-  /** Frees these ids. A new key reuses the next one and its bytes if the lengths are equal, as they often are. */
-  forget(ids: Uint32Array): void {
-    const chunk = new Int32Array(CHUNK + 1);
-    for (let first = 0; first < ids.length; first += CHUNK) {
-      const count = Math.min(CHUNK, ids.length - first);
-      for (let i = 0; i < count; i++) chunk[i] = this.hashes[ids[first + i]];
-      this.prefetch(chunk, count);
-      for (let i = 0; i < count; i++) if (removeBucket(this.buckets, chunk[i], ids[first + i] + 1)) this.indexed--;
-    }
-    [this.free, this.reused] = [ids, 0];
+    return new Uint32Array(ids.buffer, ids.byteOffset, ids.length);
   }
 
   clear(): void {
-    this.reused = this.free.length;
-    this.buckets.fill(0);
-    [this.size, this.indexed, this.arena.length] = [0, 0, 0];
+    this.index.rebuild(NO_NUMBERS);
+    this.size = this.arena.length = 0;
   }
 
   /** Keeps only the sorted `ids`, and renumbers them from 0. All keys must have been interned, not appended. */
   retain(ids: Uint32Array): void {
-    const { arena, bounds } = this;
+    const { arena, bounds, hashes } = this;
     arena.length = 0;
     // Keys that arrived together mostly survive together, and are moved in one copy.
-    for (let id = 0; id < ids.length; ) {
-      const start = bounds[ids[id]];
-      let end: number;
-      do {
-        end = bounds[ids[id] + 1];
+    for (let from = 0, to = 0; from < ids.length; from = to) {
+      to = runEnd(ids, from);
+      const start = bounds[ids[from]];
+      const end = bounds[ids[to - 1] + 1];
+      for (let id = from; id < to; id++) {
         bounds[id] = arena.length + bounds[ids[id]] - start;
-      } while (++id < ids.length && ids[id] === ids[id - 1] + 1);
-      arena.data.copyWithin(arena.length, start, end);
-      arena.length += end - start;
+        hashes[id] = hashes[ids[id]];
+      }
+      arena.length = moveDown(arena, start, end, arena.length);
     }
     bounds[ids.length] = arena.length;
     this.size = ids.length;
-    this.indexed = ids.length;
-    this.reused = this.free.length;
-    for (let id = 0; id < ids.length; id++) this.hashes[id] = this.hashes[ids[id]];
-    if (ids.length * 64 < this.buckets.length && this.buckets.length > 64)
-      this.buckets = new Int32Array(this.buckets.length / 2);
-    this.reindex();
+    this.index.rebuild(hashes.subarray(0, ids.length));
+  }
+
+  /** Adds an entry without a lookup. `intern` will not find it. */
+  append(view: DataView, start: number, end: number): number {
+    this.arena.copy(view, start, end);
+    return this.endEntry();
   }
 
   /** Like `append`, for all of `entries`. Returns the id of the first. */
@@ -148,87 +127,15 @@ export class KeyTable {
     this.arena.bytes(entries.data.subarray(0, entries.ends.at(-1) ?? 0));
     this.size += entries.ends.length;
     this.bounds = withRoom(this.bounds, this.size + 2);
-    for (let i = 0; i < entries.ends.length; i++) this.bounds[first + i + 1] = offset + entries.ends[i];
+    const { bounds } = this;
+    const { ends } = entries;
+    for (let i = 0; i < ends.length; i++) bounds[first + i + 1] = offset + ends[i];
     return first;
-  }
-
-  /** Rebuilds the buckets in order of id, which reads the hashes in sequence. */
-  private reindex(): void {
-    const { buckets, hashes, size } = this;
-    const chunk = new Int32Array(CHUNK + 1);
-    buckets.fill(0);
-    for (let first = 0; first < size; first += CHUNK) {
-      const count = Math.min(CHUNK, size - first);
-      chunk.set(hashes.subarray(first, first + count));
-      this.prefetch(chunk, count);
-      for (let i = 0; i < count; i++) insertBucket(buckets, chunk[i], first + i + 1);
-    }
-  }
-
-  private internChunk(
-    view: DataView,
-    ends: Uint32Array,
-    first: number,
-    count: number,
-    hashes: Int32Array,
-    ids: Uint32Array,
-  ): void {
-    for (let i = 0, start = first === 0 ? 0 : ends[first - 1]; i < count; start = ends[first + i++])
-      ids[first + i] = this.internHashed(hashes[i], view, start, ends[first + i]);
-  }
-
-  private prefetch(hashes: Int32Array, count: number): void {
-    const { buckets } = this;
-    let sum = 0;
-    for (let i = 0; i < count; i++) sum |= buckets[(hashes[i] << 1) & (buckets.length - 2)];
-    // The sum is stored, or the compiler would drop the reads.
-    hashes[CHUNK] = sum;
-  }
-
-  private internHashed(hash: number, view: DataView, start: number, end: number): number {
-    const { buckets, bounds } = this;
-    const mask = buckets.length - 2;
-    const length = end - start;
-    let bucket = (hash << 1) & mask;
-    for (let next = buckets[bucket + 1]; next !== 0; next = buckets[bucket + 1]) {
-      if (buckets[bucket] === hash) {
-        const from = bounds[next - 1];
-        if (bounds[next] - from === length && sameBytes(view, start, this.arena.view, from, length)) return next - 1;
-      }
-      bucket = (bucket + 2) & mask;
-    }
-    const id = this.reused < this.free.length ? this.reuse(view, start, end) : this.append(view, start, end);
-    if (id >= this.hashes.length) this.hashes = withRoom(this.hashes, id + 1);
-    this.hashes[id] = hash;
-    buckets[bucket] = hash;
-    buckets[bucket + 1] = id + 1;
-    if (++this.indexed * 3 > buckets.length) this.rehash(buckets.length * 2);
-    return id;
-  }
-
-  private reuse(view: DataView, start: number, end: number): number {
-    const id = this.free[this.reused];
-    if (this.bounds[id + 1] - this.bounds[id] !== end - start) return this.append(view, start, end);
-    this.reused++;
-    copyBytes(view, start, end, this.arena.view, this.bounds[id]);
-    return id;
-  }
-
-  /** Adds an entry without a lookup. `intern` will not find it. */
-  append(view: DataView, start: number, end: number): number {
-    this.arena.copy(view, start, end);
-    return this.endEntry();
   }
 
   appendText(text: string): number {
     this.arena.text(text);
     return this.endEntry();
-  }
-
-  private endEntry(): number {
-    if (this.size + 2 > this.bounds.length) this.bounds = withRoom(this.bounds, this.size + 2);
-    this.bounds[++this.size] = this.arena.length;
-    return this.size - 1;
   }
 
   /** Interns until half of `rows` are distinct, and then appends, since lookups no longer pay. */
@@ -240,11 +147,101 @@ export class KeyTable {
     return { data: this.arena.written(), ends: this.bounds.subarray(1, this.size + 1) };
   }
 
-  private rehash(length: number): void {
-    const old = this.buckets;
-    const buckets = new Int32Array(length);
-    for (let i = 0; i < old.length; i += 2) if (old[i + 1] !== 0) insertBucket(buckets, old[i], old[i + 1]);
-    this.buckets = buckets;
+  /** Grows once for many keys. Each step of doubling would leave its garbage. */
+  private reserve(keys: number, bytes: number): void {
+    this.arena.reserve(Math.floor(bytes));
+    this.bounds = withRoom(this.bounds, this.size + keys + 2);
+    this.hashes = withRoom(this.hashes, this.size + keys);
+  }
+
+  private internEach({ view, ends, codes, hashes }: KeyList, ids: Int32Array): void {
+    for (let i = 0; i < ids.length; i++) {
+      const entry = codes === undefined ? i : codes[i];
+      ids[i] = this.internHashed(hashes[i], view, entry === 0 ? 0 : ends[entry - 1], ends[entry], codes !== undefined);
+    }
+  }
+
+  /**
+   * Turns what the index has found by hash into ids: it compares each key, or adds it. Returns the ids of the new keys
+   * that have the hash of another, and so have claimed no bucket.
+   */
+  private confirmEach({ view, ends, codes, hashes }: KeyList, ids: Int32Array): Iterable<number> {
+    const isText = codes !== undefined;
+    const colliding = new Map<string, number>();
+    for (let i = 0; i < ids.length; i++) {
+      const entry = codes === undefined ? i : codes[i];
+      const start = entry === 0 ? 0 : ends[entry - 1];
+      const end = ends[entry];
+      if (ids[i] === ~i) ids[i] = this.appendKey(hashes[i], view, start, end, isText);
+      else {
+        const id = ids[i] < 0 ? ids[~ids[i]] : ids[i];
+        ids[i] = this.isKey(id, view, start, end, isText)
+          ? id
+          : this.internColliding(colliding, hashes[i], view, start, end, isText);
+      }
+    }
+    return colliding.values();
+  }
+
+  private internColliding(
+    colliding: Map<string, number>,
+    hash: number,
+    view: DataView,
+    start: number,
+    end: number,
+    isText: boolean,
+  ): number {
+    const known = this.find(hash, view, start, end, isText);
+    if (known >= 0) return known;
+    const key = bufferOf(view).toString('latin1', start, end);
+    if (!colliding.has(key)) colliding.set(key, this.appendKey(hash, view, start, end, isText));
+    return colliding.get(key) as number;
+  }
+
+  private internHashed(hash: number, view: DataView, start: number, end: number, isText: boolean): number {
+    const known = this.find(hash, view, start, end, isText);
+    if (known >= 0) return known;
+    const id = this.appendKey(hash, view, start, end, isText);
+    this.index.add(hash, id);
+    return id;
+  }
+
+  /** -1 for a new key. */
+  private find(hash: number, view: DataView, start: number, end: number, isText: boolean): number {
+    const { index } = this;
+    const { buckets } = index;
+    for (let bucket = index.first(hash); buckets[bucket + 1] !== 0; bucket = index.next(bucket)) {
+      const id = buckets[bucket + 1] - 1;
+      if (buckets[bucket] === hash && id >= 0 && this.isKey(id, view, start, end, isText)) return id;
+    }
+    return -1;
+  }
+
+  /** With `isText`, the bytes are a string's text. The table's keys are then single values, so their length tells the text's. */
+  private isKey(id: number, view: DataView, start: number, end: number, isText: boolean): boolean {
+    const { bounds, arena } = this;
+    const length = end - start;
+    const from = bounds[id] + (isText ? 1 + varintBytes(length) : 0);
+    if (bounds[id + 1] - from !== length || (isText && arena.view.getUint8(bounds[id]) !== STRING)) return false;
+    return sameBytes(view, start, arena.view, from, length);
+  }
+
+  private appendKey(hash: number, view: DataView, start: number, end: number, isText: boolean): number {
+    const { arena } = this;
+    if (isText) {
+      arena.reserve(6 + end - start);
+      arena.view.setUint8(arena.length, STRING);
+      arena.length = copyWithLength(view, start, end, arena.view, arena.length + 1);
+    } else arena.copy(view, start, end);
+    if (this.size >= this.hashes.length) this.hashes = withRoom(this.hashes, this.size + 1);
+    this.hashes[this.size] = hash;
+    return this.endEntry();
+  }
+
+  private endEntry(): number {
+    if (this.size + 2 > this.bounds.length) this.bounds = withRoom(this.bounds, this.size + 2);
+    this.bounds[++this.size] = this.arena.length;
+    return this.size - 1;
   }
 }
 

@@ -1,5 +1,4 @@
-import { type ByteReader, ByteWriter, bufferOf, copyWithLength, viewOf } from '../base/bytes.js';
-import { MAX_BUFFER_BYTES } from '../base/limits.js';
+import { type ByteReader, ByteWriter, bufferOf, viewOf } from '../base/bytes.js';
 import { exactIsoText } from '../base/time.js';
 import type { Bytes, Column, ColumnBatch, Field, FieldType, TextColumn } from './batch.js';
 import { columnNamed, fieldNamed, NO_BYTES, namesOf, startOf } from './batch.js';
@@ -108,6 +107,13 @@ function keyEncoder(batch: ColumnBatch, names: readonly string[], mayGrow: boole
   };
 }
 
+/** The key's column, if the key is one string that is never null. */
+export function onlyStringOf(batch: ColumnBatch, names: readonly string[]): TextColumn | undefined {
+  if (names.length !== 1 || fieldNamed(batch.fields, names[0], 'key').type !== 'string') return undefined;
+  const column = columnNamed(batch, names[0]) as TextColumn;
+  return column.valid ? undefined : column;
+}
+
 interface KeyOptions {
   /** Whether the key is the whole row of an inferred schema, which may gain columns later. */
   readonly mayGrow?: boolean;
@@ -119,13 +125,6 @@ interface KeyOptions {
 export function encodeKeys(batch: ColumnBatch, names: readonly string[], options: KeyOptions = {}): Bytes {
   const { mayGrow = false, allocate = allocateFresh, rows = rowNumbers(batch.length, allocate) } = options;
   const ends = allocate(rows, rows.length);
-  const only = names.length === 1 && !mayGrow ? fieldNamed(batch.fields, names[0], 'key') : undefined;
-  const column = only?.type === 'string' ? (columnNamed(batch, only.name) as TextColumn) : undefined;
-  const maxBytes = column && !column.valid ? maxEncodedBytes(column, rows) : Number.POSITIVE_INFINITY;
-  if (column && maxBytes < MAX_BUFFER_BYTES) {
-    const data = allocate(NO_BYTES.data, maxBytes);
-    return { data: data.subarray(0, encodeTexts(column, rows, viewOf(data), ends)), ends };
-  }
   const encode = keyEncoder(batch, names, mayGrow);
   const out = new ByteWriter(bufferOf(allocate(NO_BYTES.data, 48 * rows.length)));
   for (let i = 0; i < rows.length; i++) {
@@ -133,26 +132,6 @@ export function encodeKeys(batch: ColumnBatch, names: readonly string[], options
     ends[i] = out.length;
   }
   return { data: out.written(), ends };
-}
-
-function maxEncodedBytes({ values, dictionary }: TextColumn, rows: Uint32Array): number {
-  let maxBytes = 0;
-  for (let i = 0; i < rows.length; i++)
-    maxBytes += 6 + dictionary.ends[values[rows[i]]] - startOf(dictionary, values[rows[i]]);
-  return maxBytes;
-}
-
-/** A single string is the usual key, and is worth a loop of its own. */
-function encodeTexts({ values, dictionary }: TextColumn, rows: Uint32Array, out: DataView, ends: Uint32Array): number {
-  const view = viewOf(dictionary.data);
-  let at = 0;
-  for (let i = 0; i < rows.length; i++) {
-    const code = values[rows[i]];
-    out.setUint8(at, STRING);
-    at = copyWithLength(view, startOf(dictionary, code), dictionary.ends[code], out, at + 1);
-    ends[i] = at;
-  }
-  return at;
 }
 
 /** Interns each row's key in `table`, and gives each row its key's id. */
@@ -163,7 +142,11 @@ export function identifyRows(
   allocate = allocateFresh,
 ): Uint32Array {
   const { rows, indexes } = findRepeats(batch, names, allocate);
-  return gather(table.internAll(encodeKeys(batch, names, { rows, allocate })), indexes, allocate);
+  const column = onlyStringOf(batch, names);
+  const keys = column
+    ? { dictionary: column.dictionary, codes: gather(column.values, rows, allocate) }
+    : encodeKeys(batch, names, { rows, allocate });
+  return gather(table.internAll(keys, allocate), indexes, allocate);
 }
 
 /** The first row of each code that is in use. */

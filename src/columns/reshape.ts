@@ -1,6 +1,6 @@
-import { countByte, viewOf, withRoom } from '../base/bytes.js';
+import { bufferOf, countByte, viewOf, withRoom } from '../base/bytes.js';
 import { MAX_BUFFER_BYTES } from '../base/limits.js';
-import type { Bytes, Column, ColumnBatch, Field, RowOrigin, TextColumn } from './batch.js';
+import type { Bytes, Column, ColumnBatch, Dictionary, Field, RowOrigin, TextColumn } from './batch.js';
 import { NO_BYTES, nanosIn, nullColumn, omitValidIfNoNulls, startOf } from './batch.js';
 import { KeyTable } from './key-table.js';
 import { type Allocate, allocateFresh } from './scratch.js';
@@ -96,10 +96,24 @@ export function rowsWhere(length: number, keep: (row: number) => unknown): Uint3
 
 /** The rows whose flag is 1. Every flag must be 0 or 1. */
 export function flaggedRows(flags: Uint8Array, allocate?: Allocate): Uint32Array {
+  if (!bufferOf(flags).includes(1)) return NO_BYTES.ends;
   const rows = allocate?.(NO_BYTES.ends, flags.length) ?? new Uint32Array(countByte(flags, 1, 0, flags.length));
   let count = 0;
   for (let row = 0; row < flags.length && count < rows.length; count += flags[row++]) rows[count] = row;
   return rows.subarray(0, count);
+}
+
+/** The codes that a column without nulls uses, in order of code. */
+export function usedCodes({ values, dictionary }: TextColumn, allocate = allocateFresh): Uint32Array {
+  // The time must follow the rows, since a batch may be split into thousands of parts that share its dictionary.
+  if (dictionary.ends.length > 32 * values.length)
+    return values.toSorted().filter((code, i, sorted) => i === 0 || code !== sorted[i - 1]);
+  return flaggedRows(flagCodes(values, allocate(NO_BYTES.data, dictionary.ends.length).fill(0)), allocate);
+}
+
+function flagCodes(codes: Uint32Array, flags: Uint8Array): Uint8Array {
+  for (let row = 0; row < codes.length; row++) flags[codes[row]] = 1;
+  return flags;
 }
 
 /** The named columns, in the batch's order. */
@@ -172,7 +186,7 @@ function recodeKnown(
 }
 
 /** Whether there is about one entry a row, as for ids, so that looking for repeats would not pay. */
-function isMostlyDistinct({ values, dictionary }: TextColumn): boolean {
+export function isMostlyDistinct({ values, dictionary }: TextColumn): boolean {
   const entries = dictionary.ends.length;
   if (entries * 4 <= values.length * 3 || entries > values.length || values.length <= 1000) return false;
   // A dictionary that was carried over from earlier chunks can be this long by chance, and yet be little used.
@@ -248,7 +262,7 @@ function concatTexts(
   offsets: readonly number[],
   codes: Uint32Array,
   allocate: Allocate,
-): Bytes {
+): Dictionary {
   const roomFor = (array: keyof Bytes): number =>
     parts.reduce((sum, part) => sum + (part && isMostlyDistinct(part) ? part.dictionary[array].length : 0), 32);
   const table = new KeyTable(
@@ -256,15 +270,21 @@ function concatTexts(
     allocate(NO_BYTES.ends, roomFor('ends')),
   );
   const lineages = new Map<number | undefined, Uint32Array<ArrayBuffer>>();
+  const hashed: [first: number, hashes: Int32Array][] = [];
   parts.forEach((part, i) => {
-    if (part && isMostlyDistinct(part)) shiftCodes(part.values, table.appendAll(part.dictionary), codes, offsets[i]);
-    else if (part) {
+    if (part && isMostlyDistinct(part)) {
+      if (part.dictionary.hashes) hashed.push([table.size, part.dictionary.hashes]);
+      shiftCodes(part.values, table.appendAll(part.dictionary), codes, offsets[i]);
+    } else if (part) {
       const newCodes = withRoom(lineages.get(part.lineage) ?? new Uint32Array(0), part.dictionary.ends.length);
       if (part.lineage !== undefined) lineages.set(part.lineage, newCodes);
       recode(part, table, codes, offsets[i], newCodes);
     }
   });
-  return table.toBytes();
+  if (hashed.length === 0) return table.toBytes();
+  const hashes = allocate(hashed[0][1], table.size).fill(0);
+  for (const [first, part] of hashed) hashes.set(part, first);
+  return { ...table.toBytes(), hashes };
 }
 
 // This is a function of its own so that the closure does not keep the parts of `concatBatches` alive.

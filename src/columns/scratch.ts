@@ -1,6 +1,6 @@
 import type { Column } from './batch.js';
 
-type Values = Column['values'];
+type Values = Column['values'] | Int32Array;
 
 /** Gives an array of the same class as `like`. It may hold old data. */
 export type Allocate = <T extends Values>(like: T, length: number) => T;

@@ -123,6 +123,11 @@ export class TimeSorter {
   }
 }
 
+export function isSorted(times: Float64Array): boolean {
+  for (let row = 1; row < times.length; row++) if (!(times[row - 1] <= times[row])) return false;
+  return true;
+}
+
 /** Sorts `rows` by a time column. With `starts`, each group is sorted by itself. */
 export function sortRowsByTime(
   batch: ColumnBatch,

@@ -1,7 +1,7 @@
 // An operator turns one batch of columns into another. One with state declares a `StateSpec`, and then in `run`:
 //
 //   const { store } = context;
-//   const slots = await store.load(encodeKeys(input, keyColumns));  // One slot for each row.
+//   const slots = await loadRows(input, keyColumns, context);        // One slot for each row.
 //   const seen = store.read(slots[row])?.float64() ?? 0;            // A new key has no record.
 //   record.length = 0;                                              // A ByteWriter, used again for each key.
 //   record.float64(seen + 1);
@@ -12,7 +12,8 @@
 // only on the input, the store and `context.times`. operators/windows/fixed.ts is a short example that uses time too.
 import type { ByteReader, ByteWriter } from '../base/bytes.js';
 import type { Json } from '../base/json.js';
-import type { Bytes, ColumnBatch, Field, RowOrigin } from '../columns/batch.js';
+import type { ColumnBatch, Field, RowOrigin } from '../columns/batch.js';
+import type { Keys } from '../columns/key-table.js';
 import type { Allocate } from '../columns/scratch.js';
 import type { Reject, Warn } from './context.js';
 
@@ -26,6 +27,23 @@ export interface Schedule {
   set(slot: Slot, time: number): void;
 }
 
+/**
+ * Records of a fixed width, for a loop over all rows that reads and changes them in place. A slot's cell starts at
+ * `slot * width` in `view`.
+ */
+export interface Cells {
+  readonly view: DataView;
+  readonly width: number;
+  /** By slot: the length of the record in the cell, 0 if the key has none, or 255 if only `read` can give it. */
+  readonly lengths: Uint8Array;
+  /** Makes the first `length` bytes of the cell the key's record. */
+  resize(slot: Slot, length: number): void;
+  /** Must be called for each record that is made or changed, or a restart would lose that. */
+  noteChange(slot: Slot): void;
+  /** Reads a little of each cell, so that the cache misses overlap. */
+  prefetch(slots: Uint32Array): void;
+}
+
 /** One operator's state: a record of bytes for each key. It has no rollback: a failed query loads it again. */
 export interface StateStore<Metadata = Json> {
   /** The number of keys that have a record. */
@@ -37,7 +55,7 @@ export interface StateStore<Metadata = Json> {
   /** Watermark holds: the oldest event time that each key may still emit. */
   readonly holds: Schedule;
   /** Gives a slot for each of the encoded keys, whether or not it has a record. Equal keys share a slot. */
-  load(keys: Bytes): Promise<Uint32Array>;
+  load(keys: Keys, allocate?: Allocate): Promise<Uint32Array>;
   /** Loads all keys that have a record, sorted by key. */
   loadAll(): Promise<Uint32Array>;
   /** Loads the keys that are due before `time`, or at it if `inclusive`, sorted by time and then by key. */
@@ -50,6 +68,8 @@ export interface StateStore<Metadata = Json> {
   /** Stores a copy of `record`, which must not be empty. */
   write(slot: Slot, record: ByteWriter): void;
   remove(slot: Slot): void;
+  /** The records in place, in cells of at least `width` bytes, until the next load or write. Undefined if too wide. */
+  cells(width: number): Cells | undefined;
 }
 
 export type StoredField = Pick<Field, 'name' | 'type' | 'logical'>;
@@ -221,6 +241,8 @@ export interface Operator<Metadata = Json> {
   readonly dropReason?: string;
   /** Called once a batch, even with no rows. It must not change `input`. */
   run(input: ColumnBatch, context: OperatorContext<Metadata>): ColumnBatch | Promise<ColumnBatch>;
+  /** Whether it emits only rows of the same batch's input, with this column unchanged. The source's `Horizon` then still holds. */
+  keeps?(column: string): boolean;
   /** Whether to run a batch without input, because a timer or an expiry is due. */
   isDue?(store: StateStore<Metadata>, times: Times): boolean;
   /** Holds back the watermark of later operators, or rows that are emitted after a wait would be late there. */

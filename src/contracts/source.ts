@@ -91,6 +91,12 @@ export interface SourceBatch<Position = Json, State = Json> extends SourceOffset
   readonly watermarks?: ReadonlyMap<string, number>;
 }
 
+/** No row of the next batch has an earlier `time` in this column. */
+export interface Horizon {
+  readonly column: string;
+  readonly time: number;
+}
+
 /** The limits that a source's batches have to fit. */
 export interface BatchBudget {
   readonly memoryBytes: number;
@@ -132,6 +138,8 @@ export type PollMode = 'now' | 'settled' | 'final';
 export interface SourceReader<Position = Json, State = Json> {
   /** Undefined until an inferred schema has seen input. */
   readonly resolvedSchema: ResolvedSchema | undefined;
+  /** The horizon after the batch that `next` has just given, if it is certain. It leaves that batch's rows valid. */
+  horizon?(): Promise<Horizon | undefined>;
   /** Whether no input can ever follow what `next` has given. */
   readonly finished: boolean;
   /** Whether the format is detected from the input, so that a first batch of bad rows means a wrong guess or option. */

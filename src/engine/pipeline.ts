@@ -10,6 +10,7 @@ import { chainOf, type GraphNode, nodesOf, operatorsOf } from './graph.js';
 import type { QueryPlan } from './plan.js';
 import { type BatchTime, type OperatorRunner, runGraph } from './run-graph.js';
 import type { Pending } from './warnings.js';
+import { watermarkAfter } from './watermark.js';
 
 /** What the operators have made of one batch. */
 export interface BatchOutput {
@@ -63,6 +64,11 @@ export class Pipeline {
     return this.operators.some((operator) => operator.followsWatermark);
   }
 
+  /** Whether rows wait for the watermark, so that a horizon may release some early. */
+  get buffersRows(): boolean {
+    return this.watermarkRule !== undefined && this.operators.some(({ kind }) => kind === 'sortBuffer');
+  }
+
   /** Whether time alone can give an operator work. */
   get isTimed(): boolean {
     return this.operators.some((operator) => operator.followsWatermark || operator.isDue);
@@ -101,7 +107,7 @@ export class Pipeline {
     let growth = 1;
     let fanOut = 1;
     let needsPartitions = entry.partitions !== undefined && this.operators.some(({ watermark }) => watermark);
-    const { rows, watermark } = await this.runGraph(input.rows, entry, async (operator, given, times) => {
+    const run: OperatorRunner['run'] = async (operator, given, times) => {
       const own = this.state.of(operator.state);
       let entries = given.length;
       const made = await operator.run(given, {
@@ -131,21 +137,28 @@ export class Pipeline {
       fanOut = Math.max(fanOut, growth);
       if (operator.state) this.state.noteRun(operator.state, times.evictionWatermark);
       return made;
-    });
+    };
+    const nextWatermark = (): number => watermarkAfter(entry, this.watermarkRule, eventTimeStats?.newest);
+    const { rows, watermark } = await this.runGraph(input.rows, entry, { run, nextWatermark });
     return { rows, watermark, rejects, eventTimeStats, futureRows, fanOut };
   }
 
   /** Runs no operator. Says whether a batch without input would give one work, and which watermark the sinks would get. */
   async dryRun(time: BatchTime): Promise<{ isDue: boolean; watermark: number }> {
     let isDue = false;
-    const { watermark } = await this.runGraph(emptyBatch([]), time, (operator, rows, times) => {
+    const run: OperatorRunner['run'] = (operator, rows, times) => {
       isDue ||= operator.isDue?.(this.state.of(operator.state).store, times) ?? false;
       return rows;
-    });
+    };
+    const { watermark } = await this.runGraph(emptyBatch([]), time, { run });
     return { isDue, watermark };
   }
 
-  private runGraph(rows: ColumnBatch, time: BatchTime, run: OperatorRunner['run']): ReturnType<typeof runGraph> {
-    return runGraph(this.graph, rows, time, { stateOf: ({ state }) => this.state.of(state), run });
+  private runGraph(
+    rows: ColumnBatch,
+    time: BatchTime,
+    runner: Omit<OperatorRunner, 'stateOf'>,
+  ): ReturnType<typeof runGraph> {
+    return runGraph(this.graph, rows, time, { ...runner, stateOf: ({ state }) => this.state.of(state) });
   }
 }

@@ -3,6 +3,7 @@ import type { OffsetLogEntry } from '../checkpoint/records.js';
 import type { ColumnBatch } from '../columns/batch.js';
 import { concatBatches } from '../columns/reshape.js';
 import type { Operator, StateStore, Times } from '../contracts/operator.js';
+import type { Horizon } from '../contracts/source.js';
 import { type GraphNode, inputsOf, nodesOf } from './graph.js';
 import { NO_WATERMARK } from './watermark.js';
 
@@ -12,15 +13,21 @@ export interface Flow {
   readonly watermark: number;
   /** Whether an earlier operator holds rows back, and so may still emit one that is exactly at the watermark. */
   readonly upstreamBuffers: boolean;
+  /** The source's horizon, as long as it holds. Behind the watermark's operator, it is at most the next watermark. */
+  readonly horizon?: Horizon;
+  /** The time up to which a sort buffer has released rows early. It is the watermark of the next operator alone. */
+  readonly releasedUpTo?: number;
 }
 
 /** The clock and the query's watermark in one batch. */
-export type BatchTime = Pick<OffsetLogEntry, 'clock' | 'setBack' | 'watermark' | 'rewinds' | 'drains'>;
+export type BatchTime = Pick<OffsetLogEntry, 'clock' | 'setBack' | 'watermark' | 'rewinds' | 'drains' | 'horizon'>;
 
 export interface OperatorRunner {
   /** The operator's store, and its eviction watermark in the previous batch. */
   stateOf(operator: Operator): OperatorState | Promise<OperatorState>;
   run(operator: Operator, rows: ColumnBatch, times: Times): ColumnBatch | Promise<ColumnBatch>;
+  /** The query's watermark in the next batch, once its operator has run. Without it, no row is released early. */
+  nextWatermark?(): number;
 }
 
 type OperatorState = { readonly store: StateStore; readonly watermark: number };
@@ -42,7 +49,12 @@ export async function runGraph(
     for (const input of inputsOf(node)) if (lastReader.get(input) === node) flows.delete(input);
     if (node.kind === 'source') {
       const watermark = (node.watermark && time.watermark) ?? NO_WATERMARK;
-      flows.set(node, { rows, watermark, upstreamBuffers: node.upstreamBuffers ?? false });
+      flows.set(node, {
+        rows,
+        watermark,
+        upstreamBuffers: node.upstreamBuffers ?? false,
+        horizon: runner.nextWatermark && time.horizon,
+      });
     } else if (node.kind === 'union') flows.set(node, unionOf(inputs));
     else flows.set(node, await runStep(node.operator, inputs[0], { ...time, hasSourceWatermark }, runner));
   }
@@ -61,10 +73,13 @@ async function runStep(
   const queryWatermark = time.watermark ?? NO_WATERMARK;
   const lateEventsWatermark = time.rewinds ? Math.min(previous, queryWatermark) : previous;
   const evictionWatermark = Math.max(input.watermark, lateEventsWatermark);
+  // The next batch would release these rows first of all, so they need not be stored until then.
+  const isSortedByHorizon = operator.kind === 'sortBuffer' && input.horizon?.column === operator.state?.time;
+  const releasedUpTo = isSortedByHorizon ? input.horizon?.time : undefined;
   const times = {
     clock,
     setBack,
-    evictionWatermark,
+    evictionWatermark: Math.max(evictionWatermark, releasedUpTo ?? input.releasedUpTo ?? NO_WATERMARK),
     lateEventsWatermark,
     upstreamBuffers,
     hasSourceWatermark,
@@ -72,9 +87,17 @@ async function runStep(
   };
   const rows = await runner.run(operator, input.rows, times);
   const watermark = operator.watermark ? queryWatermark : evictionWatermark;
-  if (!operator.outputWatermark) return { rows, watermark, upstreamBuffers };
+  const horizon = isSortedByHorizon ? input.horizon : horizonBehind(operator, input.horizon, runner);
+  const flow = { rows, watermark, upstreamBuffers, horizon, releasedUpTo };
+  if (!operator.outputWatermark) return flow;
   // Asked after the run, since it depends on the rows that the operator still holds.
-  return { rows, watermark: operator.outputWatermark(store, watermark), upstreamBuffers: true };
+  return { ...flow, watermark: operator.outputWatermark(store, watermark), upstreamBuffers: true };
+}
+
+function horizonBehind(operator: Operator, horizon: Horizon | undefined, runner: OperatorRunner): Horizon | undefined {
+  if (!horizon || !operator.keeps?.(horizon.column)) return undefined;
+  if (!operator.watermark) return horizon;
+  return { ...horizon, time: Math.min(horizon.time, runner.nextWatermark?.() ?? NO_WATERMARK) };
 }
 
 /** As in Spark and Flink, a union has reached only the watermark of its slowest input. */

@@ -122,7 +122,8 @@ export class Task implements BatchContext {
     validateInput(input, this);
     await this.updateSchema();
     const drains = isLast && !(batch && this.isTimed);
-    return runBatch(this, this.planner.entryFor(input, { watermark, drains }), input);
+    const horizon = batch && this.pipeline.buffersRows ? await this.source.horizon?.() : undefined;
+    return runBatch(this, { ...this.planner.entryFor(input, { watermark, drains }), horizon }, input);
   }
 
   /** Runs batches without input while the watermark has risen or something is due. */

@@ -20,12 +20,17 @@ export function advance(
   const partitions =
     rule && stats && entry.partitions ? partitionsAfter(before.partitions ?? {}, entry, stats) : before.partitions;
   const newest = rule && partitions ? slowest(partitions, rule, monotonicTime(entry)) : (stats?.newest ?? NO_WATERMARK);
-  // A backlog may be cut between rows of one time. The watermark stays below it, since Spark's operators drop a row at the watermark.
-  const limit = (entry.nextTime ?? Number.POSITIVE_INFINITY) - MICROSECOND;
-  const next = Math.max(entry.watermark ?? NO_WATERMARK, Math.min(limit, newest - (rule?.delay ?? 0)));
+  const next = watermarkAfter(entry, rule, newest);
   if (next === NO_WATERMARK) return { ...NO_EVENT_TIME, partitions };
   const lastInput = entry.ranges.length > 0 ? { clock: monotonicTime(entry), watermark: next } : before.lastInput;
   return { used: entry.watermark, next, lastInput, partitions };
+}
+
+/** The next batch's watermark, where event time has reached `newest`. */
+export function watermarkAfter(entry: OffsetLogEntry, rule: WatermarkRule | undefined, newest = NO_WATERMARK): number {
+  // A backlog may be cut between rows of one time. The watermark stays below it, since Spark's operators drop a row at the watermark.
+  const limit = (entry.nextTime ?? Number.POSITIVE_INFINITY) - MICROSECOND;
+  return Math.max(entry.watermark ?? NO_WATERMARK, Math.min(limit, newest - (rule?.delay ?? 0)));
 }
 
 /**

@@ -2,9 +2,12 @@ import { ByteWriter, viewOf } from '../base/bytes.js';
 import { readBlocks } from '../checkpoint/blocks.js';
 import type { Commit, StateFiles, StoredOperator } from '../checkpoint/records.js';
 import { deltaNames, loadSnapshot, stateFolder } from '../checkpoint/state-files.js';
+import { startOf } from '../columns/batch.js';
+import { rowsWhere } from '../columns/reshape.js';
 import type { Layout, Slot, StateStore } from '../contracts/operator.js';
 import { describeEntry, describeTimers } from '../operators/describe.js';
-import { eachEntry, INCLUSIVE } from '../state/entries.js';
+import { readBlock } from '../state/column-blocks.js';
+import { type Changes, takeChanges } from '../state/entries.js';
 import { MemoryStore } from '../state/memory-store.js';
 import type { History } from './history.js';
 import type { KeyMatcher } from './key-filter.js';
@@ -59,9 +62,11 @@ export class StoredState {
     this.history.checkRetained(batchId);
     this.store.endBatch();
     for (const name of deltaNames(this.files.deltas, batchId - 1, batchId)) {
-      for await (const block of this.blocksOf(name)) {
-        for (const slots of await this.slotsChangedBy(block)) slots.forEach(beforeChange);
-        this.store.apply(block);
+      for await (const changes of this.changesIn(name)) {
+        for (const { time, inclusive } of changes.expiries)
+          (await this.store.loadDue(time, inclusive)).forEach(beforeChange);
+        (await this.store.load(changes.keys)).forEach(beforeChange);
+        this.store.applyChanges(changes);
       }
     }
     await this.loadMetadata(batchId);
@@ -78,11 +83,14 @@ export class StoredState {
     const keys = new ByteWriter();
     const ends: number[] = [];
     const note = (data: Uint8Array, start: number, end: number): void => {
-      if (start < 0 || isWanted?.(data, start, end) === false) return;
+      if (isWanted?.(data, start, end) === false) return;
       keys.copy(viewOf(data), start, end);
       ends.push(keys.length);
     };
-    for (const block of copy.delta()) eachEntry(block, (_, __, start, end) => note(block, start, end));
+    for (const block of copy.delta()) {
+      const changed = readBlock(block).keys;
+      changed.ends.forEach((end, i) => void note(changed.data, startOf(changed, i), end));
+    }
     for (const slot of touched) {
       const { data, at, end } = store.key(slot);
       note(data, at, end);
@@ -117,36 +125,21 @@ export class StoredState {
   }
 
   private async apply(name: string): Promise<void> {
-    for await (const block of this.blocksOf(name)) this.store.apply(block);
+    for await (const changes of this.changesIn(name)) this.store.applyChanges(changes);
     this.store.endBatch();
   }
 
-  private async *blocksOf(name: string): AsyncGenerator<Uint8Array> {
+  private async *changesIn(name: string): AsyncGenerator<Changes> {
     const { isWanted } = this;
-    const kept = new ByteWriter();
     for await (const block of readBlocks(this.history.storage, `${stateFolder(this.name)}/${name}`)) {
-      const view = viewOf(block);
-      kept.length = 0;
-      if (isWanted)
-        eachEntry(block, (start, end, keyStart, keyEnd) => {
-          if (keyStart < 0 || isWanted(block, keyStart, keyEnd)) kept.copy(view, start, end);
-        });
-      yield isWanted ? kept.written() : block;
+      const changes = readBlock(block);
+      const { keys } = changes;
+      yield isWanted
+        ? takeChanges(
+            changes,
+            rowsWhere(keys.ends.length, (i) => isWanted(keys.data, startOf(keys, i), keys.ends[i])),
+          )
+        : changes;
     }
-  }
-
-  /** The keys that a block of a delta writes, and those that its expiries remove. */
-  private async slotsChangedBy(block: Uint8Array): Promise<Uint32Array[]> {
-    const view = viewOf(block);
-    const keys = new ByteWriter();
-    const ends: number[] = [];
-    const expired: Promise<Uint32Array>[] = [];
-    eachEntry(block, (start, _, keyStart, keyEnd) => {
-      const isInclusive = (block[start] & INCLUSIVE) !== 0;
-      if (keyStart < 0) return void expired.push(this.store.loadDue(view.getFloat64(start + 1, true), isInclusive));
-      keys.copy(view, keyStart, keyEnd);
-      ends.push(keys.length);
-    });
-    return Promise.all([...expired, this.store.load({ data: keys.written(), ends: Uint32Array.from(ends) })]);
   }
 }

@@ -1,5 +1,5 @@
 import { plural } from '../base/text.js';
-import { isoText } from '../base/time.js';
+import { isoText, oldestOf } from '../base/time.js';
 import { type ColumnBatch, originText, timesOf } from '../columns/batch.js';
 import { flaggedRows, takeRows } from '../columns/reshape.js';
 import type { OperatorContext, Times } from '../contracts/operator.js';
@@ -33,12 +33,6 @@ export function lateRejecter(
     if (!limitTexts.has(reached)) limitTexts.set(reached, `${limitName} had reached ${isoText(reached)}`);
     return `its time is ${isoText(times[row])}, and ${limitTexts.get(reached)}`;
   });
-}
-
-function oldestOf(times: Float64Array): number {
-  let oldest = times[0];
-  for (let row = 1; row < times.length; row++) if (times[row] < oldest) oldest = times[row];
-  return oldest;
 }
 
 /** Rejects the late rows, and returns the others. If `isLate` holds for a time, it must for all earlier times. */

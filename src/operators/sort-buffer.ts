@@ -1,10 +1,12 @@
 import { type ByteReader, ByteWriter } from '../base/bytes.js';
+import { lowerBound } from '../base/search.js';
 import { quote } from '../base/text.js';
-import { NEVER } from '../base/time.js';
+import { NEVER, oldestOf } from '../base/time.js';
 import { type ColumnBatch, columnNamed, type NumberColumn, timesOf } from '../columns/batch.js';
 import { packBatch, unpackBatch } from '../columns/packing.js';
 import { concatBatches, rowNumbers, sliceRows, slicesOf, takeRows } from '../columns/reshape.js';
-import { sortRowsByTime } from '../columns/sort.js';
+import type { Allocate } from '../columns/scratch.js';
+import { isSorted, sortRowsByTime } from '../columns/sort.js';
 import { widthOf } from '../columns/sparse.js';
 import type { Operator, Slot, StateSpec, StateStore } from '../contracts/operator.js';
 import { dropLate } from './late-rows.js';
@@ -38,7 +40,7 @@ export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boole
     outputWatermark: (_, watermark) => watermark,
     counts: (store) => ({ stateRows: 0, heldRows: metadataOf(store).rows }),
     async run(input, context) {
-      const { store, times } = context;
+      const { store, times, allocate } = context;
       const held = heldFields(store.size > 0 ? metadataOf(store).held : undefined, input.fields);
       const limit = times.draining ? NEVER : times.evictionWatermark;
       const timely = dropsLate ? dropLate(input, time, context, (at) => at < times.lateEventsWatermark) : input;
@@ -53,28 +55,32 @@ export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boole
           writeSegment(store, slot, rest, time);
           return ready;
         });
-      const [ready, rest] = splitAt(sortByTime(timely, time), time, limit);
+      // Where the input has rows to release too, one sort does for both.
+      const areMixed = released.length > 0 && oldestOf(timesOf(timely, time)) < limit;
+      const rowsToSort = areMixed ? concatBatches(input.fields, [...released, timely], allocate) : timely;
+      const [ready, rest] = splitAt(sortByTime(rowsToSort, time, allocate), time, limit);
       let { segments, rows } = metadataOf(store);
       for (const segment of slicesOf(rest, SEGMENT_ROWS))
         writeSegment(store, await slotOf(store, segments++), segment, time);
       rows += rest.length - released.reduce((sum, part) => sum + part.length, 0);
       store.operatorMetadata = { segments, rows, held };
-      return released.length === 0 ? ready : sortByTime(concatBatches(input.fields, [...released, ready]), time);
+      if (areMixed || released.length === 0) return ready;
+      return sortByTime(concatBatches(input.fields, released, allocate), time, allocate);
     },
   };
 }
 
-export function sortByTime(batch: ColumnBatch, time: string | undefined): ColumnBatch {
+export function sortByTime(batch: ColumnBatch, time: string | undefined, allocate?: Allocate): ColumnBatch {
   if (time === undefined) return batch;
   const { values, nanos } = columnNamed(batch, time) as NumberColumn;
-  if (!nanos && values.every((at, row) => row === 0 || values[row - 1] <= at)) return batch;
-  const order = rowNumbers(batch.length);
-  sortRowsByTime(batch, time, order);
-  return takeRows(batch, order);
+  if (!nanos && isSorted(values)) return batch;
+  const order = rowNumbers(batch.length, allocate);
+  sortRowsByTime(batch, time, order, { allocate });
+  return takeRows(batch, order, allocate);
 }
 
 function splitAt(sorted: ColumnBatch, time: string, limit: number): [ColumnBatch, ColumnBatch] {
-  const cut = timesOf(sorted, time).findLastIndex((at) => at < limit) + 1;
+  const cut = lowerBound(timesOf(sorted, time), limit);
   return [sliceRows(sorted, 0, cut), sliceRows(sorted, cut, sorted.length)];
 }
 

@@ -45,6 +45,7 @@ function forEachRow(
 export function filter({ call, onError }: RowFunction): Operator {
   return {
     kind: 'rowFunction',
+    keeps: () => true,
     run(input, context) {
       const kept = new Uint8Array(input.length);
       forEachRow({ step: 'filter', onError }, input, context, (row, index) => {
@@ -96,6 +97,7 @@ export function withColumns(
   const addedNames = namesOf(added);
   return {
     kind: 'rowFunction',
+    keeps: (column) => !addedNames.includes(column),
     run(input, context) {
       const out = new RowWriter(added);
       const passed = forEachRow({ step: 'withColumns', onError, out }, input, context, (row) => out.add(call(row)));
@@ -113,6 +115,7 @@ export function withColumns(
 export function select(fields: readonly Field[]): Operator {
   return {
     kind: 'stateless',
+    keeps: () => true,
     run: (input) => ({ ...input, fields, columns: fields.map(({ name }) => columnNamed(input, name)) }),
   };
 }
@@ -146,6 +149,7 @@ export function mapBatch(fields: readonly Field[], transform: (rows: AnyRow[]) =
 export function requireTime(column: string): Operator {
   return {
     kind: 'stateless',
+    keeps: () => true,
     run(input, context) {
       const { valid } = columnNamed(input, column);
       if (!valid) return input;

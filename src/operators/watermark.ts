@@ -13,6 +13,7 @@ export function withWatermark(column: string, watermark: Watermark, isSilent = f
   return {
     kind: 'stateless',
     watermark,
+    keeps: () => true,
     run(input, context) {
       const limit = context.times.clock + maxAhead;
       const newest = isSilent

@@ -1,12 +1,17 @@
-// The entries of deltas, snapshots and the disk store's runs. "State" in docs/stored-format.md gives their bytes.
-import { ByteReader } from '../base/bytes.js';
+// State as one entry after another. That is the form of expiries, of the disk store's runs, and of all state up to
+// format 2. "State" in docs/stored-format.md gives the bytes.
+import { ByteReader, ByteWriter, viewOf } from '../base/bytes.js';
 import { NEVER } from '../base/time.js';
+import { type Bytes, startOf } from '../columns/batch.js';
+import { gather } from '../columns/reshape.js';
 
 // The flags in an entry's first byte. INCLUSIVE is only for an EXPIRY.
 export const HAS_DUE = 1;
 export const HAS_HOLD = 2;
 export const EXPIRY = 4;
 export const INCLUSIVE = 1;
+/** Starts a block of columns, which has no entries. */
+export const COLUMNS = 8;
 /** The most bytes that an entry takes beside its key and its record. */
 export const MAX_ENTRY_OVERHEAD = 27;
 export const BLOCK_BYTES = 1 << 20;
@@ -20,19 +25,71 @@ export function timeOf(view: DataView, start: number, end: number, kind: TimeKin
   return view.getFloat64(end - (kind === HAS_DUE && flags & HAS_HOLD ? 16 : 8), true);
 }
 
-/** Visits a block's entries, with the offsets of each entry and its key. For an expiry, `keyStart` is -1. */
-export function eachEntry(
-  block: Uint8Array,
-  visit: (start: number, end: number, keyStart: number, keyEnd: number) => void,
-): void {
+/** What a block of a delta or a snapshot does: first its expiries, and then a new record for each key. */
+export interface Changes {
+  readonly expiries: readonly { readonly time: number; readonly inclusive: boolean }[];
+  readonly keys: Bytes;
+  /** An empty record removes its key. */
+  readonly records: Bytes;
+  /** Absent if no key has such a time. */
+  readonly due: Float64Array | undefined;
+  readonly holds: Float64Array | undefined;
+}
+
+export function readEntries(block: Uint8Array): Changes {
   const input = new ByteReader(block);
+  const expiries = [];
+  const keys = new BytesBuilder(input.view);
+  const records = new BytesBuilder(input.view);
+  const due: number[] = [];
+  const holds: number[] = [];
   while (input.at < block.length) {
-    const start = input.at;
     const flags = input.byte();
-    const keyStart = flags & EXPIRY ? -1 : input.skip(input.varint());
-    const keyEnd = input.at;
-    input.skip(flags & EXPIRY ? 8 : input.varint());
-    if (keyStart >= 0) input.skip((flags & HAS_DUE ? 8 : 0) + (flags & HAS_HOLD ? 8 : 0));
-    visit(start, input.at, keyStart, keyEnd);
+    if (flags & EXPIRY) expiries.push({ time: input.float64(), inclusive: (flags & INCLUSIVE) !== 0 });
+    else {
+      keys.add(input.skip(input.varint()), input.at);
+      records.add(input.skip(input.varint()), input.at);
+      due.push(flags & HAS_DUE ? input.float64() : NEVER);
+      holds.push(flags & HAS_HOLD ? input.float64() : NEVER);
+    }
+  }
+  return {
+    expiries,
+    keys: keys.finish(),
+    records: records.finish(),
+    due: new Float64Array(due),
+    holds: new Float64Array(holds),
+  };
+}
+
+/** The expiries, and the changes of the keys with these indexes. */
+export function takeChanges({ expiries, keys, records, due, holds }: Changes, indexes: Uint32Array): Changes {
+  const take = (entries: Bytes): Bytes => {
+    const taken = new BytesBuilder(viewOf(entries.data));
+    for (const index of indexes) taken.add(startOf(entries, index), entries.ends[index]);
+    return taken.finish();
+  };
+  return {
+    expiries,
+    keys: take(keys),
+    records: take(records),
+    due: due && gather(due, indexes),
+    holds: holds && gather(holds, indexes),
+  };
+}
+
+class BytesBuilder {
+  private readonly data = new ByteWriter();
+  private readonly ends: number[] = [];
+
+  constructor(private readonly source: DataView) {}
+
+  add(start: number, end: number): void {
+    this.data.copy(this.source, start, end);
+    this.ends.push(this.data.length);
+  }
+
+  finish(): Bytes {
+    return { data: this.data.written(), ends: new Uint32Array(this.ends) };
   }
 }

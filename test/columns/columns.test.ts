@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { ByteReader, ByteWriter, viewOf } from '../../src/base/bytes.js';
 import { groupBySlot, groupRows } from '../../src/columns/grouping.js';
 import { KeyTable } from '../../src/columns/key-table.js';
+import { identifyRows } from '../../src/columns/keys.js';
 import { readValue, writeValue } from '../../src/columns/plain-data.js';
 import { findRepeats } from '../../src/columns/repeats.js';
 import { concatBatches } from '../../src/columns/reshape.js';
@@ -150,30 +151,6 @@ test('a long range of rows is sorted as a stable sort does, however its times ar
   );
 });
 
-test('keys keep their ids while others are forgotten, and new keys of the same length take those over', () => {
-  const round = fc.tuple(fc.array(fc.nat(300), { size: 'large' }), fc.nat(3));
-  fc.assert(
-    fc.property(fc.array(round), (rounds) => {
-      const [table, ids] = [new KeyTable(), new Map()];
-      for (const [numbers, spared] of rounds) {
-        for (const key of [...numbers, ...ids.keys()]) {
-          const bytes = Buffer.from(String(key));
-          const id = table.intern(viewOf(bytes), 0, bytes.length);
-          expect([
-            ids.get(key) ?? id,
-            table.arena.data.toString('utf8', table.bounds[id], table.bounds[id + 1]),
-          ]).toEqual([id, String(key)]);
-          ids.set(key, id);
-        }
-        for (const key of ids.keys()) if (key % 4 !== spared) ids.delete(key);
-        const kept = new Set(ids.values());
-        table.forget(Uint32Array.from({ length: table.size }, (_, id) => id).filter((id) => !kept.has(id)));
-      }
-    }),
-    { numRuns: 30 },
-  );
-});
-
 const mixedFields = [
   { name: 'a', type: 'string', nullable: true },
   { name: 'x', type: 'double', nullable: true },
@@ -217,8 +194,9 @@ test('grouping by slot equals a Map, whatever numbers the slots have', async () 
         const name = key.map((column) => String(row[column])).join();
         expected.set(name, [...(expected.get(name) ?? []), row.n]);
       }
-      const load = async (keys) => new KeyTable().internAll(keys).map((id) => id * stride);
-      const groups = await groupBySlot(batchOf(all, mixedFields), { key, time: undefined, allocate: dirty }, load);
+      const batch = batchOf(all, mixedFields);
+      const slots = identifyRows(batch, key, new KeyTable()).map((id) => id * stride);
+      const groups = groupBySlot(batch, slots, { time: undefined, allocate: dirty });
       const moved = toRows(groups.rows);
       const actual = [...groups.slots].map((slot, g) => [
         slot / stride,

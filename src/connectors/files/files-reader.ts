@@ -15,6 +15,7 @@ import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
 import type { Json } from '../../base/json.js';
 import type {
+  Horizon,
   PollMode,
   Positions,
   ResolvedSchema,
@@ -133,6 +134,10 @@ export class FilesReader implements SourceReader {
       const backlog = { amount: batch.isLast ? 0 : Math.max(0, this.unreadBytes), unit: 'bytes' } as const;
       if (batch.rows.length + batch.rejects.length > 0) return { ...batch, backlog, moved: this.takeChanges() };
     }
+  }
+
+  async horizon(): Promise<Horizon | undefined> {
+    return this.sorter.horizon(this.finished);
   }
 
   async replay(entry: FileEntry): Promise<SourceBatch> {

@@ -52,6 +52,8 @@ export interface DecodeSpec {
   readonly nestedPaths: readonly string[];
   /** A header must hold one name of each list. */
   readonly requiredNames: readonly (readonly string[])[];
+  /** The key columns of the job's first stateful step. */
+  readonly key?: readonly string[];
   readonly nullValues: readonly string[];
   /** Whether to ignore Parquet's logical types, for a job whose state and output began without them. */
   readonly legacyParquet?: boolean;

@@ -1,6 +1,7 @@
 import type { Worker } from 'node:worker_threads';
 import { usableCores } from '../../base/cores.js';
 import { lazyModule, requireModule } from '../../base/lazy.js';
+import { HASH_SEED } from '../../columns/key-hashes.js';
 import type { ChunkBytes, DecodedChunk, DecodeSpec } from './chunk.js';
 import { decodeChunk } from './decode.js';
 import { kernel } from './kernel.js';
@@ -126,7 +127,11 @@ function workerScript(): string | undefined {
 function startThread(script: string): Thread {
   // The worker inherits no flags, since --input-type or a loader would stop it from starting.
   // Its garbage is mostly buffers, which a small young generation frees soon.
-  const worker = new (threads().Worker)(script, { execArgv: [], resourceLimits: { maxYoungGenerationSizeMb: 2 } });
+  const worker = new (threads().Worker)(script, {
+    workerData: { hashSeed: HASH_SEED },
+    execArgv: [],
+    resourceLimits: { maxYoungGenerationSizeMb: 2 },
+  });
   const waiting: Thread['waiting'] = [];
   const thread = { worker, waiting, hasStopped: false };
   const fail = (error: unknown): void => {

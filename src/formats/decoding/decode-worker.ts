@@ -1,12 +1,23 @@
-import { parentPort } from 'node:worker_threads';
+import { parentPort, workerData } from 'node:worker_threads';
 import { bufferOf } from '../../base/bytes.js';
 import type { Column } from '../../columns/batch.js';
-import type { ChunkBytes, DecodeSpec } from './chunk.js';
+import { withHashes } from '../../columns/key-hashes.js';
+import { isMostlyDistinct } from '../../columns/reshape.js';
+import type { ChunkBytes, DecodedChunk, DecodeSpec } from './chunk.js';
 import { decodeChunk } from './decode.js';
 import { kernel } from './kernel.js';
 
 function arraysOf(column: Column): (ArrayBufferView | undefined)[] {
   return [column.values, column.valid, ...(column.kind === 'text' ? Object.values(column.dictionary) : [])];
+}
+
+/** Hashes a key with few repeats here, so that the state store need not. */
+function withKeyHashes(decoded: DecodedChunk, { columns, key }: DecodeSpec): DecodedChunk {
+  const index = columns.findIndex(({ name }) => key?.length === 1 && name === key[0]);
+  const column = decoded.columns[index];
+  if (column?.kind !== 'text' || !isMostlyDistinct(column)) return decoded;
+  const dictionary = withHashes(column.dictionary, workerData.hashSeed);
+  return { ...decoded, columns: decoded.columns.with(index, { ...column, dictionary }) };
 }
 
 // The first transfer of a buffer makes V8 recompile all code, so it is best made before any is compiled.
@@ -17,7 +28,7 @@ kernel();
 
 parentPort?.on('message', ({ chunk, spec, claim }: { chunk: ChunkBytes; spec: DecodeSpec; claim: Int32Array }) => {
   if (Atomics.exchange(claim, 0, 1) === 1) return parentPort?.postMessage(null);
-  const decoded = decodeChunk({ ...chunk, buffer: bufferOf(chunk.buffer) }, spec);
+  const decoded = withKeyHashes(decodeChunk({ ...chunk, buffer: bufferOf(chunk.buffer) }, spec), spec);
   // Sparse columns are thousands of short arrays, which are faster to copy than to transfer.
   const full = decoded.columns.filter((_, i) => !decoded.sparseRows.has(spec.columns[i].name));
   const arrays = [decoded.starts, decoded.lines, ...full.flatMap((column) => (column ? arraysOf(column) : []))];

@@ -17,6 +17,8 @@ interface WasmExports {
   beginCsv(delimiter: number, newline: number, records: number, cells: number, count: number): void;
   scanCsv(from: number, limit: number, starts: number, maxRecords: number): number;
   copyCells(cells: number, count: number, codes: number, data: number, bounds: number): number;
+  findVarying(values: number, count: number, width: number, varying: number): void;
+  packVarying(values: number, count: number, width: number, varying: number, packed: number): number;
   stop(): number;
   rareCellsAt(): number;
   takeRareCount(): number;
@@ -87,10 +89,17 @@ class Kernel {
     this.wasm.rewind();
   }
 
+  /** Like `load`, for any bytes. Returns their address. */
+  loadBytes(bytes: Uint8Array): number {
+    const address = this.wasm.reserveText(bytes.length);
+    this.loaded = undefined;
+    this.copyIn(address, bytes);
+    return address;
+  }
+
   isJson(text: string): boolean {
     const bytes = Buffer.from(text);
-    this.loaded = undefined;
-    this.copyIn(this.wasm.reserveText(bytes.length), bytes);
+    this.loadBytes(bytes);
     const valid = this.wasm.isValid(bytes.length) === 1;
     this.wasm.takeTooDeep();
     return valid;

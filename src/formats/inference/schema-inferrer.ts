@@ -57,7 +57,7 @@ export class SchemaInferrer {
     this.spec = { columns: [], infersColumns: false, nestedPaths: [], requiredNames: [], nullValues };
     if (schema.kind === 'declared') {
       const { columns, key } = schema;
-      this.spec = { ...this.spec, columns };
+      this.spec = { ...this.spec, columns, key };
       this.resolvedSchema = { fields: fieldsOf(columns), roles: { key, time: [], value: [] } };
       this.wanted = columns.flatMap((column) => column.from);
       this.timeNames = columns.flatMap((column) => (column.type === 'timestamp' ? column.from : []));
@@ -194,7 +194,7 @@ export class SchemaInferrer {
     const requiredNames = requiredNamesOf(roles);
     this.roles = roles;
     this.resolvedSchema = { fields, roles: { ...roles, time: roles.time.slice(0, 1) } };
-    this.spec = { ...this.spec, columns, nestedPaths: [], requiredNames };
+    this.spec = { ...this.spec, columns, nestedPaths: [], requiredNames, key: roles.key };
   }
 
   private inferDateOrders(chunks: readonly DecodedChunk[]): void {

@@ -1,8 +1,7 @@
 import { ByteWriter, countByte, viewOf } from '../../base/bytes.js';
 import type { Column, Field, TextColumn } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
-import { firstRows } from '../../columns/keys.js';
-import { gather, recode, rowNumbers, withoutNulls } from '../../columns/reshape.js';
+import { recode, rowNumbers, usedCodes, withoutNulls } from '../../columns/reshape.js';
 import { TextReader } from '../../columns/row-reader.js';
 import { type NonNulls, nonNullsOf } from '../../columns/sparse.js';
 import { fixedValues } from './fixed-values.js';
@@ -191,7 +190,7 @@ function binaryColumn(column: TextColumn): TextColumn {
 
 function textValues(column: TextColumn, field: Field): Values {
   const { values: codes, dictionary: entries } = column;
-  const used = gather(codes, firstRows(codes, entries.ends.length));
+  const used = usedCodes(column);
   const view = viewOf(entries.data);
   const bounds = field.type === 'string' ? textBounds(entries, used) : undefined;
   const dictionary = used.length > 0 && used.length * 2 <= codes.length ? dictionaryOf(column) : undefined;

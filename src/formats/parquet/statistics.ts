@@ -1,5 +1,5 @@
-import { bufferOf } from '../../base/bytes.js';
-import { type Bytes, compareEntries, startOf } from '../../columns/batch.js';
+import { bufferOf, viewOf } from '../../base/bytes.js';
+import { type Bytes, startOf } from '../../columns/batch.js';
 import type { ColumnChunkInfo } from './thrift.js';
 
 const MAX_BOUND_BYTES = 1024;
@@ -43,19 +43,33 @@ function wholeExtremes(values: BigInt64Array): [least: number, greatest: number]
 /** Parquet orders text by its UTF-8 bytes, which is not how JavaScript orders strings. */
 export function textBounds(entries: Bytes, used: Uint32Array): ColumnChunkInfo['bounds'] {
   if (used.length === 0) return undefined;
-  const [least, greatest] = extremes(bufferOf(entries.data), entries.ends, used);
+  const [least, greatest] = extremes(entries, used);
   const [low, high] = [least, greatest].map((code) =>
     bufferOf(entries.data).subarray(startOf(entries, code), entries.ends[code]),
   );
   return Math.max(low.length, high.length) <= MAX_BOUND_BYTES ? [Buffer.from(low), Buffer.from(high)] : undefined;
 }
 
-function extremes(data: Buffer, ends: Uint32Array, used: Uint32Array): [least: number, greatest: number] {
+function extremes({ data, ends }: Bytes, used: Uint32Array): [least: number, greatest: number] {
+  const view = viewOf(data);
   let least = used[0];
   let greatest = used[0];
   for (let i = 1; i < used.length; i++) {
-    if (compareEntries(data, ends, used[i], least) < 0) least = used[i];
-    else if (compareEntries(data, ends, used[i], greatest) > 0) greatest = used[i];
+    if (isBefore(view, ends, used[i], least)) least = used[i];
+    else if (isBefore(view, ends, greatest, used[i])) greatest = used[i];
   }
   return [least, greatest];
+}
+
+/** Compares four bytes at a time, since ids and names often share a long prefix. */
+function isBefore(view: DataView, ends: Uint32Array, a: number, b: number): boolean {
+  let i = a === 0 ? 0 : ends[a - 1];
+  let j = b === 0 ? 0 : ends[b - 1];
+  const aEnd = ends[a];
+  const bEnd = ends[b];
+  for (; i + 4 <= aEnd && j + 4 <= bEnd; i += 4, j += 4)
+    if (view.getUint32(i) !== view.getUint32(j)) return view.getUint32(i) < view.getUint32(j);
+  for (; i < aEnd && j < bEnd; i++, j++)
+    if (view.getUint8(i) !== view.getUint8(j)) return view.getUint8(i) < view.getUint8(j);
+  return j < bEnd;
 }

@@ -5,11 +5,12 @@ import type { ColumnBatch } from '../../columns/batch.js';
 import { flaggedRows, takeRows } from '../../columns/reshape.js';
 import { allocateFresh } from '../../columns/scratch.js';
 import type { Reject } from '../../contracts/context.js';
-import type { Layout, Operator, OperatorContext, StateSpec, Times } from '../../contracts/operator.js';
+import type { Layout, Operator, OperatorContext, Slot, StateSpec, Times } from '../../contracts/operator.js';
 import { type GraphNode, operatorsOf, rewriteGraph } from '../../engine/graph.js';
 import { runGraph } from '../../engine/run-graph.js';
 import { NO_WATERMARK } from '../../engine/watermark.js';
 import { FunctionError } from '../../operators/failure.js';
+import type { DedupMetadata } from '../../operators/metadata.js';
 import { MemoryStore } from '../../state/memory-store.js';
 import { changesOf } from '../../state/spec-changes.js';
 import type { History } from '../history.js';
@@ -153,7 +154,7 @@ export class Rerunner {
     }
     for (const { origin, kind, reason, bareReason = reason } of rejects)
       setVerdict(traces.get(origin), [kind === 'late' ? 'late' : 'rejected', `as ${bareReason}`]);
-    if (copy) await this.endBatch(copy, state, batch.after);
+    if (copy) await this.endBatch(copy, operator, batch.after);
     return output;
   }
 
@@ -193,12 +194,20 @@ export class Rerunner {
   }
 
   /** Compares the key's state with the stored one. The next batch starts from the stored one, so that no difference spreads. */
-  private async endBatch(copy: StateCopy, { name, layout, version = 0 }: StateSpec, commit: Commit): Promise<void> {
+  private async endBatch(copy: StateCopy, operator: Operator, commit: Commit): Promise<void> {
+    const { name, layout, version = 0 } = operator.state as StateSpec;
     const { store, stored, tracer } = copy;
     copy.version = version;
     tracer.endBatch();
     const differing = (await stored?.advanceAndCompare(commit.batchId, store, layout)) ?? [];
-    if (differing.length > 0) this.context.onDifference(commit.batchId);
+    // Other keys' rows decide in which batch an expired key goes, so one that is left over is no difference.
+    const { newest = NO_WATERMARK } = (
+      operator.expiresByNewest ? (operatorIn(commit, name)?.operatorMetadata ?? {}) : {}
+    ) as DedupMetadata;
+    const isLive = (state: MemoryStore | undefined, slot: Slot): boolean =>
+      state?.read(slot) !== undefined && !(state.due.get(slot) < newest);
+    if (differing.some(([slot, copied]) => isLive(stored?.store, slot) || isLive(store, copied)))
+      this.context.onDifference(commit.batchId);
     if (version === (operatorIn(commit, name)?.version ?? 0)) stored?.overwrite(differing, store);
     store.endBatch();
   }

@@ -2,7 +2,7 @@ import { ByteWriter } from '../../base/bytes.js';
 import { NEVER } from '../../base/time.js';
 import { type Field, timesOf } from '../../columns/batch.js';
 import type { Groups } from '../../columns/grouping.js';
-import type { OperatorContext, Slot, StateStore, Tracer } from '../../contracts/operator.js';
+import type { OperatorContext, Slot, StateStore, Times, Tracer } from '../../contracts/operator.js';
 import type { Keyed } from '../keyed.js';
 import { DEFAULT_MAX_AHEAD } from '../watermark.js';
 import { KeyTime } from './key-time.js';
@@ -14,6 +14,11 @@ export interface ChangeRule extends Keyed {
   readonly tolerances: readonly number[];
   readonly heartbeat: number | undefined;
   readonly ignoreNulls: boolean | undefined;
+}
+
+/** A row after this time is from a bad clock. */
+export function maxEventTimeOf({ watermark }: ChangeRule, { clock }: Times): number {
+  return clock + (watermark?.maxAhead ?? DEFAULT_MAX_AHEAD);
 }
 
 // Bounds each scan, or a column that never changes would be read to the end for each change of another column.
@@ -52,19 +57,12 @@ export class ChangeFilter {
     this.times = timesOf(rows, rule.time);
     this.store = store;
     this.clock = times.clock;
-    this.maxEventTime = times.clock + (rule.watermark?.maxAhead ?? DEFAULT_MAX_AHEAD);
+    this.maxEventTime = maxEventTimeOf(rule, times);
     this.heartbeat = rule.heartbeat ?? NEVER;
   }
 
-  processKey(group: number, slot: Slot): void {
-    const { starts } = this.groups;
-    const end = starts[group + 1];
-    this.open(slot);
-    const from = this.skipLate(starts[group], end);
-    if (from === end) return;
-    this.keepChanges(from, end);
-    this.advanceTime(from, end);
-    this.save(slot);
+  processKeys(slots: Uint32Array): void {
+    for (let group = 0; group < slots.length; group++) this.processKey(group, slots[group]);
   }
 
   trace(slots: Uint32Array, tracer: Tracer): void {
@@ -74,6 +72,17 @@ export class ChangeFilter {
         if (Number.isNaN(this.late?.[row] ?? Number.NaN))
           tracer.compared(slot, rows.originOf?.(row), this.kept[row] ? 'first' : 'repeat');
     });
+  }
+
+  private processKey(group: number, slot: Slot): void {
+    const { starts } = this.groups;
+    const end = starts[group + 1];
+    this.open(slot);
+    const from = this.skipLate(starts[group], end);
+    if (from === end) return;
+    this.keepChanges(from, end);
+    this.advanceTime(from, end);
+    this.save(slot);
   }
 
   private open(slot: Slot): void {

@@ -5,18 +5,19 @@ import {
   type ColumnBatch,
   dataFields,
   type Field,
+  NO_BYTES,
   namesOf,
   originText,
   type RowOrigin,
   timesOf,
 } from '../../columns/batch.js';
-import { encodeKeys } from '../../columns/keys.js';
-import { readValue, writeValue } from '../../columns/plain-data.js';
+import { readValue, UNDEFINED, writeValue } from '../../columns/plain-data.js';
 import { flaggedRows, takeRows } from '../../columns/reshape.js';
 import type { AnyRow } from '../../columns/row-reader.js';
-import type { OperatorContext, Slot, StateStore } from '../../contracts/operator.js';
+import type { Cells, OperatorContext, Slot, StateStore } from '../../contracts/operator.js';
 import { respellColumns } from '../../formats/values/respelling.js';
 import { OutOfOrderRows } from '../late-rows.js';
+import { loadRows } from '../load-rows.js';
 import { type DedupMetadata, updateMetadata } from '../metadata.js';
 import { ExactWriter, exactReader, heldFields } from '../stored-rows.js';
 import { flagFilledRows } from './nulls.js';
@@ -24,6 +25,9 @@ import { withArrivalColumn } from './source-order.js';
 
 /** The due time of a held row that only a drain releases. Infinity would take the key out of `store.due`. */
 export const FOR_EVER = Number.MAX_VALUE;
+
+/** The length of a record without a held row. */
+const BARE_RECORD_BYTES = 9;
 
 /**
  * How `deduplicate` and Spark's two operators recognise a duplicate, and what they do with one. A key's first row
@@ -94,7 +98,7 @@ export class DedupKernel {
     this.times = timesOf(input, rule.time);
     this.firstArrival = this.store.operatorMetadata?.arrived ?? 0;
     this.periodArrivals = rule.hold && !this.times && !rule.renew ? new Map() : undefined;
-    this.firsts = new Uint8Array(input.length);
+    this.firsts = context.allocate(NO_BYTES.data, input.length).fill(0);
     this.held = rule.hold && { rowAt: exactReader(input), out: new ExactWriter(rule.flagged ?? input.fields) };
   }
 
@@ -105,14 +109,15 @@ export class DedupKernel {
     const arrived = this.firstArrival + input.length;
     if (rule.hold) updateMetadata(store, { held: heldFields(held, input.fields), arrived });
     if (rule.key.length === 0) updateMetadata(store, { columns });
-    const slots = await store.load(
-      encodeKeys(respellColumns(input), columns, { mayGrow: rule.key.length === 0, allocate: this.context.allocate }),
-    );
+    const slots = await loadRows(respellColumns(input), columns, this.context, { mayGrow: rule.key.length === 0 });
     const outOfOrder = new OutOfOrderRows();
     // A held row is written once, however often the batch replaces it.
     const pending = new Map<Slot, number>();
     const hasKey = rule.keepsKeyless ? flagFilledRows(input, namesOf(rule.key)) : undefined;
+    const cells = this.held || hasKey || this.context.tracer ? undefined : store.cells(BARE_RECORD_BYTES);
     for (let row = 0; row < input.length; row++) {
+      if (cells) row = this.startPeriods(cells, slots, row);
+      if (row === input.length) break;
       if (hasKey === undefined || hasKey[row] === 1) this.processRow(row, slots[row], pending, outOfOrder);
       else this.keepKeyless(row, slots[row]);
     }
@@ -146,6 +151,26 @@ export class DedupKernel {
       fields: rule.flagged,
       columns: [...input.columns, { kind: 'bool', values: firsts.map((first) => 1 - first) }],
     };
+  }
+
+  /** Does what `processRow` does for new keys that hold no row, in place. Returns the next row whose key is known. */
+  private startPeriods(cells: Cells, slots: Uint32Array, from: number): number {
+    const { view, width, lengths } = cells;
+    const { firsts, store, rule } = this;
+    const times = rule.byEventTime ? this.times : undefined;
+    const clock = monotonicTime(this.context.times);
+    let row = from;
+    for (; row < slots.length && lengths[slots[row]] === 0; row++) {
+      const slot = slots[row];
+      const now = times === undefined ? clock : times[row];
+      firsts[row] = 1;
+      cells.resize(slot, BARE_RECORD_BYTES);
+      cells.noteChange(slot);
+      view.setFloat64(slot * width, now, true);
+      view.setUint8(slot * width + 8, UNDEFINED);
+      store.due.set(slot, now + rule.within);
+    }
+    return row;
   }
 
   private keepKeyless(row: number, slot: Slot): void {

@@ -97,6 +97,7 @@ export function deduplicate(options: DeduplicateRule): Operator[] {
     isDue: (store, times) =>
       store.due.earliest < nowOf(store, times) || (!byNewest && store.due.earliest === nowOf(store, times)),
     outputWatermark: hold && ((store, input) => Math.min(input, store.holds.earliest)),
+    keeps: () => !hold,
     counts: (store) => ({ stateRows: store.size, heldRows: hold ? store.size : 0 }),
     async run(input, context) {
       const { store, times } = context;
@@ -110,7 +111,7 @@ export function deduplicate(options: DeduplicateRule): Operator[] {
       // This time was stored while the clock was ahead, and would expire every key at once.
       if (byNewest && newestOf(store) > times.clock + DEFAULT_MAX_AHEAD)
         updateMetadata(store, { newest: -Number.MAX_VALUE });
-      const kernel = new DedupKernel(byNewest ? sortByTime(input, time) : input, rule, context);
+      const kernel = new DedupKernel(byNewest ? sortByTime(input, time, context.allocate) : input, rule, context);
       if (byNewest) await kernel.release(nowOf(store, times), false);
       await kernel.processRows();
       if (times.draining && hold) await kernel.release(NEVER, false);
@@ -118,6 +119,8 @@ export function deduplicate(options: DeduplicateRule): Operator[] {
       if (byNewest) {
         const newest = Math.max(newestOf(store), newestEventTime(input, time as string, DEFAULT_MAX_AHEAD, context));
         if (Number.isFinite(newest)) updateMetadata(store, { newest });
+        // The next batch would remove these keys first of all. Removed now, they need not be written.
+        if (!hold) await kernel.release(nowOf(store, times), false);
       }
       return kernel.finish();
     },

@@ -36,6 +36,16 @@ function closeDecimals(table: KeyTable, type: DecimalType, tolerance: number): (
   };
 }
 
+export function numbersDiffer(a: number, b: number, tolerance: number): boolean {
+  if (a === b) return false;
+  if (!Number.isFinite(a) || !Number.isFinite(b)) return !(Number.isNaN(a) && Number.isNaN(b));
+  if (tolerance === 0) return true;
+  // 36.7 - 36.6 is a little over 0.1 in binary, and users mean the decimals that they wrote.
+  const noise =
+    Number.isInteger(a) && Number.isInteger(b) ? 0 : 2 * Number.EPSILON * Math.max(Math.abs(a), Math.abs(b));
+  return Math.abs(a - b) > tolerance + noise;
+}
+
 /** Compares the rows of one value column with a baseline: the value of their key's last kept row. */
 export class ValueComparator {
   /** How often the baseline has gone from a value to null. */
@@ -89,14 +99,7 @@ export class ValueComparator {
     if (identity !== this.identity)
       return identity === this.nullIdentity ? !this.ignoresNulls : !this.areClose?.(identity, this.identity);
     if (identity < NUMERIC) return false;
-    const a = (this.numbers as Float64Array)[row];
-    const b = this.number;
-    if (a === b) return false;
-    if (!Number.isFinite(a) || !Number.isFinite(b)) return !(Number.isNaN(a) && Number.isNaN(b));
-    // 36.7 - 36.6 is a little over 0.1 in binary, and users mean the decimals that they wrote.
-    const noise =
-      Number.isInteger(a) && Number.isInteger(b) ? 0 : 2 * Number.EPSILON * Math.max(Math.abs(a), Math.abs(b));
-    return this.tolerance === 0 || Math.abs(a - b) > this.tolerance + noise;
+    return numbersDiffer((this.numbers as Float64Array)[row], this.number, this.tolerance);
   }
 
   /** The first index in `order`, from `from` up to `limit`, whose row is not exactly the baseline. */

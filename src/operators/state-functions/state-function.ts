@@ -10,6 +10,7 @@ import { RowWriter } from '../../columns/row-writer.js';
 import type { Operator, Times } from '../../contracts/operator.js';
 import { stateSpec } from '../keyed.js';
 import { dropLate, isLateForSpark, sparkTime } from '../late-rows.js';
+import { loadRows } from '../load-rows.js';
 import { type StateFunctionMetadata, saveSetBack } from '../metadata.js';
 import { sortByEventTime } from '../sort-buffer.js';
 import { type StateFunctionOptions, StateKernel } from './state-kernel.js';
@@ -52,9 +53,8 @@ export function stateFunction(options: StateFunctionOptions, initial: InitialSta
       const { store, times } = context;
       const timely =
         clock === 'event' && !ordered ? dropLate(input, time, context, (at) => isLateForSpark(at, times)) : input;
-      const groups = await groupBySlot(timely, { key: namesOf(key), time, allocate: context.allocate }, (keys) =>
-        store.load(keys),
-      );
+      const rowSlots = await loadRows(timely, namesOf(key), context, { oftenRepeat: true });
+      const groups = groupBySlot(timely, rowSlots, { time, allocate: context.allocate });
       const { slots } = groups;
       const kernel = new StateKernel(groups, options, context);
       const callUser = context.testHooks?.callUser ?? ((work) => work());

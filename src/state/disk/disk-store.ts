@@ -1,14 +1,15 @@
-import { ByteReader, ByteWriter, sameBytes } from '../../base/bytes.js';
+import { type ByteReader, ByteWriter, sameBytes } from '../../base/bytes.js';
 import type { Json } from '../../base/json.js';
 import { NEVER } from '../../base/time.js';
-import type { Bytes } from '../../columns/batch.js';
-import { hashOf } from '../../columns/key-table.js';
+import { hashOf } from '../../columns/key-hashes.js';
+import type { Keys } from '../../columns/key-table.js';
 import { gather, rowNumbers } from '../../columns/reshape.js';
-import { Scratch } from '../../columns/scratch.js';
+import { type Allocate, Scratch } from '../../columns/scratch.js';
 import { TimeSorter } from '../../columns/sort.js';
-import type { Schedule, Slot } from '../../contracts/operator.js';
+import type { Cells, Schedule, Slot } from '../../contracts/operator.js';
 import type { Cache } from '../../contracts/storage.js';
-import { BLOCK_BYTES, EXPIRY, HAS_DUE, HAS_HOLD, INCLUSIVE, type TimeKind } from '../entries.js';
+import { readBlock } from '../column-blocks.js';
+import { BLOCK_BYTES, HAS_DUE, HAS_HOLD, type TimeKind } from '../entries.js';
 import { MemoryStore } from '../memory-store.js';
 import type { Version, VersionedStore } from '../store.js';
 import { RunIterator } from './run.js';
@@ -63,9 +64,9 @@ export class DiskStore implements VersionedStore {
     return this.hot.liveBytes + this.runs.total('bytes');
   }
 
-  async load(keys: Bytes): Promise<Uint32Array> {
+  async load(keys: Keys, allocate?: Allocate): Promise<Uint32Array> {
     const firstNew = this.hot.keys.size;
-    const slots = await this.hot.load(keys);
+    const slots = await this.hot.load(keys, allocate);
     this.takeFromDisk(firstNew, this.promote);
     return slots;
   }
@@ -107,6 +108,10 @@ export class DiskStore implements VersionedStore {
     this.hot.remove(slot);
   }
 
+  cells(width: number): Cells | undefined {
+    return this.hot.cells(width);
+  }
+
   delta(): Iterable<Uint8Array> {
     return this.hot.delta();
   }
@@ -124,13 +129,10 @@ export class DiskStore implements VersionedStore {
 
   /** A delta's expiries are its first block, and no other block has any. */
   apply(block: Uint8Array): void {
-    for (const input = new ByteReader(block); input.at < block.length && block[input.at] & EXPIRY; ) {
-      const inclusive = (input.byte() & INCLUSIVE) !== 0;
-      const time = input.float64();
-      for (const run of this.runs.all) run.takeDue(time, inclusive);
-    }
+    const changes = readBlock(block);
+    for (const { time, inclusive } of changes.expiries) for (const run of this.runs.all) run.takeDue(time, inclusive);
     this.firstApplied ??= this.hot.keys.size;
-    this.hot.apply(block);
+    this.hot.applyChanges(changes);
   }
 
   endBatch(): void {
@@ -145,7 +147,7 @@ export class DiskStore implements VersionedStore {
     this.runs.clear();
   }
 
-  private readonly promote = (entry: ByteReader): void => this.hot.applyEntry(entry, entry.byte());
+  private readonly promote = (entry: ByteReader): void => this.hot.applyEntry(entry);
 
   /** Removes the keys of the slots from `first` on from the runs, and passes their entries to `take`. */
   private takeFromDisk(first: Slot, take?: (entry: ByteReader) => void): void {
@@ -180,7 +182,7 @@ export class DiskStore implements VersionedStore {
   private async save(version: Version | undefined): Promise<void> {
     const { hot } = this;
     this.endBatch();
-    const { slots, hashes } = this.sortByHash(hot.liveSlots());
+    const { slots, hashes } = this.sortByHash(hot.records.liveSlots());
     let index = 0;
     const entries = {
       hash: hashes[0] ?? NEVER,
@@ -200,8 +202,8 @@ export class DiskStore implements VersionedStore {
       get earliest() {
         return Math.min(inMemory.earliest, ...runs.all.map((run) => run.earliest(kind)));
       },
-      get: inMemory.get,
-      set: inMemory.set,
+      get: (slot) => inMemory.get(slot),
+      set: (slot, time) => inMemory.set(slot, time),
     };
   }
 }

@@ -3,7 +3,7 @@ import { columnNamed, emptyBatch, type NumberColumn } from '../../../columns/bat
 import { rowsWhere } from '../../../columns/reshape.js';
 import { widthOf } from '../../../columns/sparse.js';
 import type { Reject } from '../../../contracts/context.js';
-import type { SourceBatch, SourceContext, SourceOffsets } from '../../../contracts/source.js';
+import type { Horizon, SourceBatch, SourceContext, SourceOffsets } from '../../../contracts/source.js';
 import { REJECT_BYTES } from '../../../formats/decoding/chunk.js';
 import type { Batcher, BatchSlices } from '../../reading/batcher.js';
 import type { ChunkSlice, Chunks } from '../../reading/chunk.js';
@@ -88,6 +88,20 @@ export class BacklogSorter {
       for (const slice of taken?.slices ?? []) this.add(slice);
       if (!this.canEmit(limit)) this.spillIfFull();
     }
+  }
+
+  /** Looks at all that the next batch can hold, since a sample could miss a row that has to be on time. */
+  async horizon(isFinished: boolean): Promise<Horizon | undefined> {
+    const { timeColumn: column, batcher, buffer, lookahead, safeTime } = this;
+    if (column === undefined || !lookahead || safeTime === -Infinity) return undefined;
+    if (isFinished) return { column, time: Number.MAX_VALUE };
+    // What follows this backlog is not known.
+    if (safeTime === Infinity && buffer.length === 0) return undefined;
+    const unread =
+      safeTime === Infinity ? Infinity : await lookahead.oldestNear(column, this.rowsToRead(batcher.batchRows));
+    await batcher.fillWindow();
+    const time = Math.min(unread, buffer.oldest, safeTime);
+    return Number.isFinite(time) ? { column, time } : undefined;
   }
 
   async replay(

@@ -1,4 +1,5 @@
 import { MillraceError } from '../../../base/errors.js';
+import { oldestOf } from '../../../base/time.js';
 import { chunkBytesOf, type DecodeSpec } from '../../../formats/decoding/chunk.js';
 import { decodeChunk } from '../../../formats/decoding/decode.js';
 import { frameRecords } from '../../../formats/decoding/framing.js';
@@ -10,7 +11,7 @@ import type { ReadContext } from '../chunks/file-chunk.js';
 import { layoutOf } from '../chunks/file-layout.js';
 import { InputFile } from '../chunks/input-file.js';
 import { spansOf } from '../chunks/parquet-chunks.js';
-import { oldestOf, timesIn } from './times.js';
+import { timesIn } from './times.js';
 
 const SAMPLE_BYTES = 2048;
 const UNKNOWN = Number.NEGATIVE_INFINITY;

@@ -15,12 +15,6 @@ export function timesIn(decoded: DecodedChunk, column: number): Float64Array {
   return times;
 }
 
-export function oldestOf(times: Float64Array): number {
-  let oldest = Infinity;
-  for (let i = 0; i < times.length; i++) if (times[i] < oldest) oldest = times[i];
-  return oldest;
-}
-
 export function newestOf({ values, valid }: NumberColumn): number {
   let newest = -Infinity;
   for (let row = 0; row < values.length; row++) if (values[row] > newest && valid?.[row] !== 0) newest = values[row];

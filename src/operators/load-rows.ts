@@ -1,0 +1,40 @@
+import { type ColumnBatch, NO_BYTES, type TextColumn } from '../columns/batch.js';
+import { encodeKeys, onlyStringOf } from '../columns/keys.js';
+import { findRepeats } from '../columns/repeats.js';
+import { gather, usedCodes } from '../columns/reshape.js';
+import type { OperatorContext } from '../contracts/operator.js';
+
+type Context = Pick<OperatorContext, 'store' | 'allocate'>;
+
+interface LoadOptions {
+  /** Whether the key is the whole row of an inferred schema, which may gain columns later. */
+  readonly mayGrow?: boolean;
+  /** Whether a batch tends to have many rows of a key, so that it pays to look each key up only once. */
+  readonly oftenRepeat?: boolean;
+}
+
+/** Gives each row the slot of its key in the operator's store. */
+export async function loadRows(
+  batch: ColumnBatch,
+  key: readonly string[],
+  context: Context,
+  { mayGrow, oftenRepeat }: LoadOptions = {},
+): Promise<Uint32Array> {
+  const { store, allocate } = context;
+  const column = mayGrow ? undefined : onlyStringOf(batch, key);
+  if (column) return loadStrings(column, context);
+  if (!oftenRepeat) return store.load(encodeKeys(batch, key, { mayGrow, allocate }), allocate);
+  const { rows, indexes } = findRepeats(batch, key, allocate);
+  return gather(await store.load(encodeKeys(batch, key, { rows, allocate }), allocate), indexes, allocate);
+}
+
+/** Looks the keys up straight from the dictionary, in its order. That reads each once and in sequence, however the rows were sorted. */
+async function loadStrings(column: TextColumn, { store, allocate }: Context): Promise<Uint32Array> {
+  const { dictionary, values } = column;
+  const codes = usedCodes(column, allocate);
+  const slots = await store.load({ dictionary, codes }, allocate);
+  if (codes.length === dictionary.ends.length) return gather(slots, values, allocate);
+  const slotsByCode = allocate(NO_BYTES.ends, dictionary.ends.length);
+  for (let i = 0; i < codes.length; i++) slotsByCode[codes[i]] = slots[i];
+  return gather(slotsByCode, values, allocate);
+}
