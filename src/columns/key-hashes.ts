@@ -49,9 +49,9 @@ export function hashTexts(
 }
 
 /** For a decoding thread, which has to be given the main thread's `seed`. */
-export function withHashes({ data, ends }: Bytes, seed: number): Dictionary {
+export function hashEntries({ data, ends }: Bytes, seed: number): Int32Array {
   const view = viewOf(data);
   const hashes = new Int32Array(ends.length);
   for (let i = 0, start = 0; i < ends.length; start = ends[i++]) hashes[i] = hashOf(view, start, ends[i], seed);
-  return { data, ends, hashes };
+  return hashes;
 }

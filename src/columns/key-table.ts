@@ -1,6 +1,7 @@
 import {
   ByteWriter,
   bufferOf,
+  copyInto,
   copyWithLength,
   moveDown,
   sameBytes,
@@ -10,13 +11,15 @@ import {
 } from '../base/bytes.js';
 import { keepHiddenClass } from '../base/hidden-classes.js';
 import type { Bytes, Dictionary } from './batch.js';
-import { HashIndex, partitionHashes } from './hash-index.js';
+import { HashIndex, partitionHashes, prefetched } from './hash-index.js';
 import { hashKeys, hashOfKey, hashTexts } from './key-hashes.js';
 import { STRING } from './plain-data.js';
 import { allocateFresh } from './scratch.js';
 
 // From this many keys on, it pays to look them up in order of hash.
 const MIN_PARTITIONED = 1 << 15;
+const CHUNK = 256;
+const keyStarts = new Uint32Array(CHUNK);
 const NO_NUMBERS = new Int32Array(0);
 
 /** Keys of one string column, as entries of its dictionary. A table encodes only those that are new to it. */
@@ -38,7 +41,7 @@ interface KeyList {
 /** The index after the run of consecutive `ids` that starts at index `from`. */
 export function runEnd(ids: Uint32Array, from: number): number {
   let to = from + 1;
-  while (to < ids.length && ids[to] === ids[to - 1] + 1) to++;
+  for (let next = ids[from] + 1; to < ids.length && ids[to] === next; next++) to++;
   return to;
 }
 
@@ -79,13 +82,20 @@ export class KeyTable {
     if (hashes.length < MIN_PARTITIONED) this.internEach(list, ids);
     else {
       // The buckets are visited in order of hash, and the keys' bytes in order of arrival, so neither is read at random.
-      const missing = this.index.findAll(partitionHashes(hashes, allocate), ids);
+      const pairs = partitionHashes(hashes, allocate);
+      const missing = this.index.findAll(pairs, ids);
       this.reserve(missing.length / 2, (data.length / ends.length + 2) * (missing.length / 2));
       const claims = this.index.claimAll(missing, ids);
-      const colliding = this.confirmEach(list, ids);
+      const colliding = new Map<string, number>();
+      for (let from = 0; from < ids.length; from += CHUNK) {
+        this.prefetchKeys(ids, from, Math.min(ids.length, from + CHUNK));
+        this.confirmEach(list, ids, from, Math.min(ids.length, from + CHUNK), colliding);
+      }
       this.index.settle(claims, ids);
-      for (const id of colliding) this.index.add(this.hashes[id], id);
+      for (const id of colliding.values()) this.index.add(this.hashes[id], id);
+      allocate.free?.(pairs);
     }
+    allocate.free?.(hashes);
     return new Uint32Array(ids.buffer, ids.byteOffset, ids.length);
   }
 
@@ -124,7 +134,9 @@ export class KeyTable {
   appendAll(entries: Bytes): number {
     const first = this.size;
     const offset = this.arena.length;
-    this.arena.bytes(entries.data.subarray(0, entries.ends.at(-1) ?? 0));
+    const data = entries.data.subarray(0, entries.ends.at(-1) ?? 0);
+    this.arena.reserve(data.length);
+    this.arena.length = copyInto(this.arena.data, offset, data);
     this.size += entries.ends.length;
     this.bounds = withRoom(this.bounds, this.size + 2);
     const { bounds } = this;
@@ -149,7 +161,8 @@ export class KeyTable {
 
   /** Grows once for many keys. Each step of doubling would leave its garbage. */
   private reserve(keys: number, bytes: number): void {
-    this.arena.reserve(Math.floor(bytes));
+    // The estimate may be a little low, and room that is never written costs nothing.
+    this.arena.reserve(Math.floor(1.01 * bytes));
     this.bounds = withRoom(this.bounds, this.size + keys + 2);
     this.hashes = withRoom(this.hashes, this.size + keys);
   }
@@ -161,14 +174,30 @@ export class KeyTable {
     }
   }
 
+  /** Reads a byte of each key that was found, so that the cache misses overlap. */
+  private prefetchKeys(ids: Int32Array, from: number, to: number): void {
+    const { bounds } = this;
+    const { data } = this.arena;
+    let count = 0;
+    for (let i = from; i < to; i++) if (ids[i] >= 0) keyStarts[count++] = bounds[ids[i]];
+    let sum = 0;
+    for (let i = 0; i < count; i++) sum |= data[keyStarts[i]];
+    prefetched[0] = sum;
+  }
+
   /**
-   * Turns what the index has found by hash into ids: it compares each key, or adds it. Returns the ids of the new keys
-   * that have the hash of another, and so have claimed no bucket.
+   * Turns what the index has found by hash into ids: it compares each key, or adds it. A new key that has the hash of
+   * another has claimed no bucket, and goes into `colliding`.
    */
-  private confirmEach({ view, ends, codes, hashes }: KeyList, ids: Int32Array): Iterable<number> {
+  private confirmEach(
+    { view, ends, codes, hashes }: KeyList,
+    ids: Int32Array,
+    from: number,
+    to: number,
+    colliding: Map<string, number>,
+  ): void {
     const isText = codes !== undefined;
-    const colliding = new Map<string, number>();
-    for (let i = 0; i < ids.length; i++) {
+    for (let i = from; i < to; i++) {
       const entry = codes === undefined ? i : codes[i];
       const start = entry === 0 ? 0 : ends[entry - 1];
       const end = ends[entry];
@@ -180,7 +209,6 @@ export class KeyTable {
           : this.internColliding(colliding, hashes[i], view, start, end, isText);
       }
     }
-    return colliding.values();
   }
 
   private internColliding(

@@ -1,4 +1,4 @@
-import { bufferOf, countByte, viewOf, withRoom } from '../base/bytes.js';
+import { bufferOf, copyInto, countByte, viewOf, withRoom } from '../base/bytes.js';
 import { MAX_BUFFER_BYTES } from '../base/limits.js';
 import type { Bytes, Column, ColumnBatch, Dictionary, Field, RowOrigin, TextColumn } from './batch.js';
 import { NO_BYTES, nanosIn, nullColumn, omitValidIfNoNulls, startOf } from './batch.js';
@@ -82,8 +82,11 @@ export function moveRows(batch: ColumnBatch, targets: Uint32Array, allocate: All
 }
 
 export function rowNumbers(length: number, allocate = allocateFresh): Uint32Array {
-  const numbers = allocate(new Uint32Array(0), length);
-  for (let i = 0; i < length; i++) numbers[i] = i;
+  return countInto(allocate(NO_BYTES.ends, length));
+}
+
+function countInto(numbers: Uint32Array): Uint32Array {
+  for (let i = 0; i < numbers.length; i++) numbers[i] = i;
   return numbers;
 }
 
@@ -97,18 +100,27 @@ export function rowsWhere(length: number, keep: (row: number) => unknown): Uint3
 /** The rows whose flag is 1. Every flag must be 0 or 1. */
 export function flaggedRows(flags: Uint8Array, allocate?: Allocate): Uint32Array {
   if (!bufferOf(flags).includes(1)) return NO_BYTES.ends;
+  if (!bufferOf(flags).includes(0)) return rowNumbers(flags.length, allocate);
   const rows = allocate?.(NO_BYTES.ends, flags.length) ?? new Uint32Array(countByte(flags, 1, 0, flags.length));
+  return rows.subarray(0, listFlagged(flags.subarray(0, flags.lastIndexOf(1) + 1), rows));
+}
+
+/** It has no branch to mispredict. The last flag must be 1. */
+function listFlagged(flags: Uint8Array, rows: Uint32Array): number {
   let count = 0;
-  for (let row = 0; row < flags.length && count < rows.length; count += flags[row++]) rows[count] = row;
-  return rows.subarray(0, count);
+  for (let row = 0; row < flags.length; count += flags[row++]) rows[count] = row;
+  return count;
 }
 
 /** The codes that a column without nulls uses, in order of code. */
-export function usedCodes({ values, dictionary }: TextColumn, allocate = allocateFresh): Uint32Array {
+export function usedCodes({ values, dictionary }: TextColumn, allocate?: Allocate): Uint32Array {
   // The time must follow the rows, since a batch may be split into thousands of parts that share its dictionary.
   if (dictionary.ends.length > 32 * values.length)
     return values.toSorted().filter((code, i, sorted) => i === 0 || code !== sorted[i - 1]);
-  return flaggedRows(flagCodes(values, allocate(NO_BYTES.data, dictionary.ends.length).fill(0)), allocate);
+  return flaggedRows(
+    flagCodes(values, (allocate ?? allocateFresh)(NO_BYTES.data, dictionary.ends.length).fill(0)),
+    allocate,
+  );
 }
 
 function flagCodes(codes: Uint32Array, flags: Uint8Array): Uint8Array {
@@ -244,7 +256,7 @@ function concatColumns(
   parts.forEach((part, i) => {
     if (part?.valid) valid?.set(part.valid, offsets[i]);
     else if (part) valid?.fill(1, offsets[i], offsets[i + 1]);
-    if (part && part.kind !== 'text') (joined.values as Float64Array).set(part.values as Float64Array, offsets[i]);
+    if (part && part.kind !== 'text') copyValues(part.values, joined.values, offsets[i]);
   });
   if (joined.kind === 'f64' && parts.some(nanosIn)) {
     const nanos = allocate(joined.values, length).fill(0);
@@ -254,6 +266,10 @@ function concatColumns(
   if (joined.kind !== 'text') return omitValidIfNoNulls(joined);
   const texts = parts as readonly (TextColumn | undefined)[];
   return omitValidIfNoNulls({ ...joined, dictionary: concatTexts(texts, offsets, joined.values, allocate) });
+}
+
+function copyValues(from: Values | Int32Array, to: Values | Int32Array, offset: number): void {
+  copyInto(bufferOf(to), offset * to.BYTES_PER_ELEMENT, bufferOf(from));
 }
 
 /** Fills `codes`, and returns their dictionary. */
@@ -283,7 +299,7 @@ function concatTexts(
   });
   if (hashed.length === 0) return table.toBytes();
   const hashes = allocate(hashed[0][1], table.size).fill(0);
-  for (const [first, part] of hashed) hashes.set(part, first);
+  for (const [first, part] of hashed) copyValues(part, hashes, first);
   return { ...table.toBytes(), hashes };
 }
 

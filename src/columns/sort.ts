@@ -1,4 +1,5 @@
 import { keepHiddenClass } from '../base/hidden-classes.js';
+import { oldestOf } from '../base/time.js';
 import { type ColumnBatch, columnNamed, type NumberColumn } from './batch.js';
 import { type Allocate, allocateFresh } from './scratch.js';
 
@@ -27,6 +28,11 @@ export class TimeSorter {
     for (let group = 1; group < starts.length; group++) this.sort(rows, starts[group - 1], starts[group]);
   }
 
+  /** The sorter must not be used after this. */
+  free(): void {
+    this.allocate.free?.(this.keys, this.spareKeys, this.spareRows, this.bounds);
+  }
+
   sort(rows: Uint32Array, start: number, end: number): void {
     const count = end - start;
     if (count < 2) return;
@@ -35,47 +41,63 @@ export class TimeSorter {
       this.keys = this.allocate(this.keys, room);
       this.spareKeys = this.allocate(this.spareKeys, room >> 1);
       this.spareRows = this.allocate(this.spareRows, room);
-      this.bounds = this.allocate(this.bounds, (room >> 2) + 2);
-    }
-    const { keys, times } = this;
-    let descents = 0;
-    let last = Number.NEGATIVE_INFINITY;
-    for (let i = 0; i < count; i++) {
-      const time = times[rows[start + i]];
-      if (time < last) descents++;
-      keys[i] = time;
-      last = time;
+      this.bounds = this.allocate(this.bounds, room + 1);
     }
     this.rows = rows;
     this.base = start;
+    const descents = this.loadKeys(count);
     if (count > BUCKET_SORT_LIMIT && descents > 8) this.bucketSort(count);
     else if (descents > 0) this.sortRange(0, count);
   }
 
-  /** A counting sort into buckets of a few rows each. Unevenly spread times only leave more work to the merges. */
-  private bucketSort(count: number): void {
-    const { keys, rows, base, times, spareRows, bounds } = this;
-    let min = keys[0];
-    let max = keys[0];
-    for (let i = 1; i < count; i++) {
-      if (keys[i] < min) min = keys[i];
-      if (keys[i] > max) max = keys[i];
+  /** Returns how often a time is below the one before it. */
+  private loadKeys(count: number): number {
+    const { keys, times, rows, base } = this;
+    let descents = 0;
+    let last = Number.NEGATIVE_INFINITY;
+    for (let i = 0; i < count; i++) {
+      const time = times[rows[base + i]];
+      descents += +(time < last);
+      keys[i] = time;
+      last = time;
     }
-    const buckets = count >> 2;
-    const scale = (buckets - 1) / (max - min);
+    return descents;
+  }
+
+  /** A counting sort with a bucket for each row. Unevenly spread times only leave more work to the merges. */
+  private bucketSort(count: number): void {
+    const keys = this.keys.subarray(0, count);
+    const rows = this.rows.subarray(this.base, this.base + count);
+    const bounds = this.bounds.subarray(0, count + 1).fill(0);
+    const min = oldestOf(keys);
+    const scale = (count - 1) / (newestOf(keys) - min);
     if (!(scale > 0 && Number.isFinite(scale))) return this.sortRange(0, count);
-    bounds.fill(0, 0, buckets + 1);
-    for (let i = 0; i < count; i++) bounds[(((keys[i] - min) * scale) | 0) + 1]++;
-    for (let i = 0; i < buckets; i++) bounds[i + 1] += bounds[i];
-    spareRows.set(rows.subarray(base, base + count));
+    countBuckets(keys, min, scale, bounds);
+    sumUp(bounds);
+    this.spareRows.set(rows);
+    this.fillBuckets(count, min, scale);
+    this.sortBuckets(count, min, scale);
+  }
+
+  /** Leaves the end of each bucket in `bounds`. */
+  private fillBuckets(count: number, min: number, scale: number): void {
+    const { keys, rows, base, times, spareRows, bounds } = this;
     for (let i = 0; i < count; i++) {
       const time = times[spareRows[i]];
       const at = bounds[((time - min) * scale) | 0]++;
       keys[at] = time;
       rows[base + at] = spareRows[i];
     }
-    for (let i = 0, from = 0; i < buckets; from = bounds[i++])
-      if (bounds[i] - from > 1) this.sortRange(from, bounds[i]);
+  }
+
+  private sortBuckets(count: number, min: number, scale: number): void {
+    const { keys, bounds } = this;
+    for (let i = 1; i < count; i++) {
+      if (keys[i] >= keys[i - 1]) continue;
+      const bucket = ((keys[i] - min) * scale) | 0;
+      this.sortRange(bucket === 0 ? 0 : bounds[bucket - 1], bounds[bucket]);
+      i = Math.max(i, bounds[bucket]);
+    }
   }
 
   private sortRange(from: number, to: number): void {
@@ -123,6 +145,23 @@ export class TimeSorter {
   }
 }
 
+function countBuckets(times: Float64Array, min: number, scale: number, bounds: Uint32Array): void {
+  for (let i = 0; i < times.length; i++) bounds[(((times[i] - min) * scale) | 0) + 1]++;
+}
+
+function sumUp(counts: Uint32Array): void {
+  for (let i = 0, sum = 0; i < counts.length; i++) {
+    sum += counts[i];
+    counts[i] = sum;
+  }
+}
+
+function newestOf(times: Float64Array): number {
+  let newest = Number.NEGATIVE_INFINITY;
+  for (let i = 0; i < times.length; i++) if (times[i] > newest) newest = times[i];
+  return newest;
+}
+
 export function isSorted(times: Float64Array): boolean {
   for (let row = 1; row < times.length; row++) if (!(times[row - 1] <= times[row])) return false;
   return true;
@@ -137,7 +176,11 @@ export function sortRowsByTime(
 ): void {
   const { values, nanos } = columnNamed(batch, time) as NumberColumn;
   // The sort is stable, so sorting by nanoseconds first breaks the ties of the second pass.
-  for (const times of nanos ? [nanos, values] : [values]) new TimeSorter(times, allocate).sortGroups(rows, starts);
+  for (const times of nanos ? [nanos, values] : [values]) {
+    const sorter = new TimeSorter(times, allocate);
+    sorter.sortGroups(rows, starts);
+    sorter.free();
+  }
 }
 
 keepHiddenClass(new TimeSorter(new Float64Array(0)));

@@ -20,6 +20,8 @@ import type { Reject, Warn } from './context.js';
 /** A handle to a loaded key. It is valid until the batch ends, so never store it. */
 export type Slot = number;
 
+export const PREFETCHED_KEYS = 256;
+
 /** An index of at most one time for each key that has a record. Infinity stands for no time. */
 export interface Schedule {
   readonly earliest: number;
@@ -40,8 +42,6 @@ export interface Cells {
   resize(slot: Slot, length: number): void;
   /** Must be called for each record that is made or changed, or a restart would lose that. */
   noteChange(slot: Slot): void;
-  /** Reads a little of each cell, so that the cache misses overlap. */
-  prefetch(slots: Uint32Array): void;
 }
 
 /** One operator's state: a record of bytes for each key. It has no rollback: a failed query loads it again. */
@@ -68,6 +68,8 @@ export interface StateStore<Metadata = Json> {
   /** Stores a copy of `record`, which must not be empty. */
   write(slot: Slot, record: ByteWriter): void;
   remove(slot: Slot): void;
+  /** Reads a little of each record in a large store, so that the cache misses overlap. Give it `PREFETCHED_KEYS` at a time. */
+  prefetch(slots: Uint32Array): void;
   /** The records in place, in cells of at least `width` bytes, until the next load or write. Undefined if too wide. */
   cells(width: number): Cells | undefined;
 }

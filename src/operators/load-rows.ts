@@ -33,8 +33,17 @@ async function loadStrings(column: TextColumn, { store, allocate }: Context): Pr
   const { dictionary, values } = column;
   const codes = usedCodes(column, allocate);
   const slots = await store.load({ dictionary, codes }, allocate);
-  if (codes.length === dictionary.ends.length) return gather(slots, values, allocate);
-  const slotsByCode = allocate(NO_BYTES.ends, dictionary.ends.length);
-  for (let i = 0; i < codes.length; i++) slotsByCode[codes[i]] = slots[i];
-  return gather(slotsByCode, values, allocate);
+  let slotsByCode = slots;
+  if (codes.length < dictionary.ends.length) {
+    slotsByCode = allocate(NO_BYTES.ends, dictionary.ends.length);
+    scatterInto(slotsByCode, codes, slots);
+  }
+  allocate.free?.(codes);
+  const rowSlots = gather(slotsByCode, values, allocate);
+  allocate.free?.(slots, slotsByCode);
+  return rowSlots;
+}
+
+function scatterInto(target: Uint32Array, indexes: Uint32Array, values: Uint32Array): void {
+  for (let i = 0; i < indexes.length; i++) target[indexes[i]] = values[i];
 }

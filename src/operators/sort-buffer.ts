@@ -7,7 +7,6 @@ import { packBatch, unpackBatch } from '../columns/packing.js';
 import { concatBatches, rowNumbers, sliceRows, slicesOf, takeRows } from '../columns/reshape.js';
 import type { Allocate } from '../columns/scratch.js';
 import { isSorted, sortRowsByTime } from '../columns/sort.js';
-import { widthOf } from '../columns/sparse.js';
 import type { Operator, Slot, StateSpec, StateStore } from '../contracts/operator.js';
 import { dropLate } from './late-rows.js';
 import type { SortBufferMetadata } from './metadata.js';
@@ -44,6 +43,7 @@ export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boole
       const held = heldFields(store.size > 0 ? metadataOf(store).held : undefined, input.fields);
       const limit = times.draining ? NEVER : times.evictionWatermark;
       const timely = dropsLate ? dropLate(input, time, context, (at) => at < times.lateEventsWatermark) : input;
+      const record = new ByteWriter();
       const due = Array.from(await store.loadDue(limit, false), (slot) => ({
         slot,
         number: store.key(slot).float64(),
@@ -52,7 +52,7 @@ export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boole
         .sort((a, b) => a.number - b.number)
         .map(({ slot }) => {
           const [ready, rest] = splitAt(unpackBatch(store.read(slot) as ByteReader), time, limit);
-          writeSegment(store, slot, rest, time);
+          writeSegment(store, slot, rest, time, record);
           return ready;
         });
       // Where the input has rows to release too, one sort does for both.
@@ -61,7 +61,7 @@ export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boole
       const [ready, rest] = splitAt(sortByTime(rowsToSort, time, allocate), time, limit);
       let { segments, rows } = metadataOf(store);
       for (const segment of slicesOf(rest, SEGMENT_ROWS))
-        writeSegment(store, await slotOf(store, segments++), segment, time);
+        writeSegment(store, await slotOf(store, segments++), segment, time, record);
       rows += rest.length - released.reduce((sum, part) => sum + part.length, 0);
       store.operatorMetadata = { segments, rows, held };
       if (areMixed || released.length === 0) return ready;
@@ -90,9 +90,9 @@ async function slotOf(store: StateStore, segment: number): Promise<Slot> {
   return (await store.load({ data: key.data, ends: Uint32Array.of(8) }))[0];
 }
 
-function writeSegment(store: StateStore, slot: Slot, rows: ColumnBatch, time: string): void {
+function writeSegment(store: StateStore, slot: Slot, rows: ColumnBatch, time: string, record: ByteWriter): void {
   if (rows.length === 0) return store.remove(slot);
-  const record = new ByteWriter(1024 + Math.ceil(rows.length * 16 * widthOf(rows.fields)));
+  record.length = 0;
   // Concatenating gives the rows a dictionary with only their own strings.
   packBatch(record, concatBatches(rows.fields, [rows]));
   store.write(slot, record);

@@ -1,5 +1,5 @@
 // The blocks of deltas and snapshots. "State" in docs/stored-format.md gives their bytes.
-import { ByteReader, ByteWriter, bufferOf } from '../base/bytes.js';
+import { ByteReader, type ByteWriter, bufferOf } from '../base/bytes.js';
 import type { Bytes } from '../columns/batch.js';
 import { type KeyTable, runEnd } from '../columns/key-table.js';
 import { readColumn, writeColumn } from './constant-bytes.js';
@@ -20,12 +20,14 @@ const MAX_BLOCK_KEYS = 1 << 15;
 const keyLengths = new Uint32Array(MAX_BLOCK_KEYS);
 const recordLengths = new Uint32Array(MAX_BLOCK_KEYS);
 
-/** Encodes the state of these slots. A block's buffer is reused two blocks later. */
-export function* encodeBlocks(state: StateColumns, slots: Uint32Array): Generator<Uint8Array> {
-  const buffers: ByteWriter[] = [];
+/** Encodes the state of these slots, in each of the two `buffers` in turn. */
+export function* encodeBlocks(
+  state: StateColumns,
+  slots: Uint32Array,
+  buffers: readonly ByteWriter[],
+): Generator<Uint8Array> {
   for (let from = 0, turn = 0; from < slots.length; turn ^= 1) {
     const count = measure(state, slots.subarray(from, from + MAX_BLOCK_KEYS));
-    buffers[turn] ??= new ByteWriter(Math.min(2 * BLOCK_BYTES, 64 * slots.length));
     buffers[turn].length = 0;
     writeBlock(buffers[turn], state, slots.subarray(from, from + count));
     from += count;
@@ -37,9 +39,12 @@ export function* encodeBlocks(state: StateColumns, slots: Uint32Array): Generato
 function measure({ keys: { bounds }, records }: StateColumns, slots: Uint32Array): number {
   let count = 0;
   for (let bytes = 0; count < slots.length && bytes < BLOCK_BYTES; count++) {
-    keyLengths[count] = bounds[slots[count] + 1] - bounds[slots[count]];
-    recordLengths[count] = records.lengthOf(slots[count]);
-    bytes += keyLengths[count] + recordLengths[count];
+    const slot = slots[count];
+    const keyLength = bounds[slot + 1] - bounds[slot];
+    const recordLength = records.lengthOf(slot);
+    keyLengths[count] = keyLength;
+    recordLengths[count] = recordLength;
+    bytes += keyLength + recordLength;
   }
   return count;
 }
@@ -60,9 +65,8 @@ function writeBlock(out: ByteWriter, { keys, records, dueTimes, holdTimes }: Sta
 
 /** Returns the length that all share, or -1. */
 function writeLengths(out: ByteWriter, lengths: Uint32Array): number {
-  let count = 1;
-  while (count < lengths.length && lengths[count] === lengths[0]) count++;
-  const shared = count === lengths.length ? lengths[0] : -1;
+  // The lengths are all equal if they equal themselves shifted by one, which native code tells fastest.
+  const shared = bufferOf(lengths.subarray(1)).equals(bufferOf(lengths.subarray(0, -1))) ? lengths[0] : -1;
   out.varint(shared + 1);
   if (shared < 0) for (let i = 0; i < lengths.length; i++) out.varint(lengths[i]);
   return shared;

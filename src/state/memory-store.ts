@@ -2,6 +2,7 @@ import { ByteReader, ByteWriter, copyWithLength, viewOf } from '../base/bytes.js
 import type { Json } from '../base/json.js';
 import { NEVER } from '../base/time.js';
 import { compareEntries, startOf } from '../columns/batch.js';
+import { prefetched } from '../columns/hash-index.js';
 import { type Keys, KeyTable } from '../columns/key-table.js';
 import type { Allocate } from '../columns/scratch.js';
 import type { Cells, Schedule, Slot } from '../contracts/operator.js';
@@ -27,11 +28,10 @@ export class MemoryStore implements VersionedStore, StateColumns {
   readonly holds: Schedule = new NotedSchedule(this.holdTimes, this.records);
   /** The batch's expiry entries. One of them stands for all the keys that an expiry removed. */
   private readonly expiries = new ByteWriter();
+  private readonly blockBuffers = [new ByteWriter(), new ByteWriter()];
   /** The keys from this slot on were not in the store when the batch began. */
   private firstNew: Slot = 0;
   private keyReader = new ByteReader(this.keys.arena.data);
-  /** `prefetch` stores its sum here, or the compiler would drop its reads. */
-  private readonly prefetched = new Float64Array(1);
   private nextReport = GROWTH_STEP;
 
   constructor(
@@ -118,11 +118,15 @@ export class MemoryStore implements VersionedStore, StateColumns {
   /** Expiries come first, so that they cannot remove a key that the batch has written since. */
   *delta(): Iterable<Uint8Array> {
     yield Buffer.from(this.expiries.written());
-    yield* encodeBlocks(this, this.records.changedSlots(this.hasAllKeys ? this.firstNew : this.keys.size));
+    yield* encodeBlocks(
+      this,
+      this.records.changedSlots(this.hasAllKeys ? this.firstNew : this.keys.size),
+      this.blockBuffers,
+    );
   }
 
   snapshot(): Iterable<Uint8Array> {
-    return encodeBlocks(this, this.records.liveSlots());
+    return encodeBlocks(this, this.records.liveSlots(), this.blockBuffers);
   }
 
   apply(block: Uint8Array): void {
@@ -189,13 +193,17 @@ export class MemoryStore implements VersionedStore, StateColumns {
     if (hold < NEVER) out.float64(hold);
   }
 
-  /** Reads a little of each slot's data, so that the cache misses overlap. */
   prefetch(slots: Uint32Array): void {
+    this.records.prefetch(slots);
+  }
+
+  /** Like `prefetch`, for all that `encodeEntry` reads. */
+  prefetchEntries(slots: Uint32Array): void {
     const { arena, bounds } = this.keys;
     let sum = 0;
     for (let i = 0; i < slots.length; i++) sum += arena.data[bounds[slots[i]]] + arena.data[bounds[slots[i] + 1] - 1];
     for (let i = 0; i < slots.length; i++) sum += this.dueTimes.get(slots[i]);
-    this.prefetched[0] = sum;
+    prefetched[0] = sum;
     this.records.prefetch(slots);
   }
 

@@ -1,5 +1,8 @@
 import { ByteReader, ByteWriter, copyBytes, moveDown, withRoom } from '../base/bytes.js';
+import { prefetched } from '../columns/hash-index.js';
 import { type KeyTable, runEnd } from '../columns/key-table.js';
+import { gather, rowNumbers, rowsWhere } from '../columns/reshape.js';
+import { TimeSorter } from '../columns/sort.js';
 import type { Cells, Slot } from '../contracts/operator.js';
 
 const MIN_WIDTH = 8;
@@ -7,6 +10,9 @@ export const MAX_WIDTH = 96;
 /** The length of a record that overflows its cell. The cell then has its start in the overflow, and its real length. */
 const OVERFLOWS = 0xff;
 const MIN_COMPACTION_BYTES = 1 << 16;
+/** Cells of up to this size stay in the processor's cache. */
+const CACHED_BYTES = 1 << 20;
+const MAX_SPARE_BYTES = 1 << 24;
 
 /**
  * The record of each slot, and which of them the batch has changed. Records lie in cells of one width, so that a
@@ -29,8 +35,6 @@ export class RecordTable implements Cells {
   private isChanged = new Uint8Array(32);
   private changed = new Uint32Array(32);
   private changedCount = 0;
-  /** `prefetch` stores its sum here, or the compiler would drop its reads. */
-  private readonly prefetched = new Int32Array(1);
 
   constructor(private readonly keys: KeyTable) {}
 
@@ -74,15 +78,12 @@ export class RecordTable implements Cells {
   }
 
   prefetch(slots: Uint32Array): void {
-    const { lengths, isChanged, view, width } = this;
+    const { view, width } = this;
+    if (this.cells.length < CACHED_BYTES) return;
     let sum = 0;
     for (let i = 0; i < slots.length; i++)
-      sum +=
-        lengths[slots[i]] +
-        isChanged[slots[i]] +
-        view.getUint8(slots[i] * width) +
-        view.getUint8(slots[i] * width + width - 1);
-    this.prefetched[0] = sum;
+      sum |= view.getUint8(slots[i] * width) | view.getUint8(slots[i] * width + width - 1);
+    prefetched[0] = sum;
   }
 
   read(slot: Slot): ByteReader | undefined {
@@ -113,7 +114,7 @@ export class RecordTable implements Cells {
     const before = this.lengthOf(slot);
     if (this.lengths[slot] === OVERFLOWS) {
       this.overflowCount--;
-      this.overflowBytes -= before;
+      this.overflowBytes -= 4 + before;
     }
     this.lengths[slot] = length;
     this.account(slot, before, length);
@@ -122,23 +123,19 @@ export class RecordTable implements Cells {
   noteChange(slot: Slot): void {
     if (this.isChanged[slot] === 1) return;
     this.isChanged[slot] = 1;
-    if (this.changedCount === this.changed.length) this.changed = withRoom(this.changed, this.keys.size);
+    if (this.changedCount === this.changed.length) this.changed = withRoom(this.changed, this.changedCount + 1);
     this.changed[this.changedCount++] = slot;
   }
 
   /** The slots that have changed since `endBatch`, but for those from `firstNew` on that have no record. */
   changedSlots(firstNew: Slot): Uint32Array {
     const { changed, changedCount, isChanged, lengths } = this;
-    // If many slots have changed, they are listed again in order, which makes long runs.
-    if (8 * changedCount > this.keys.size)
-      for (let slot = 0, count = 0; count < changedCount; count += isChanged[slot++]) changed[count] = slot;
+    if (8 * changedCount <= this.keys.size)
+      return changed.subarray(0, changedCount).filter((slot) => slot < firstNew || lengths[slot] > 0);
+    // Many slots are listed again in order, which makes long runs. `endBatch` will not need the list either.
     let count = 0;
-    for (let i = 0; i < changedCount; i++) {
-      const slot = changed[i];
-      if (slot < firstNew || lengths[slot] > 0) changed[count++] = slot;
-      else isChanged[slot] = 0;
-    }
-    this.changedCount = count;
+    for (let slot = 0, { size } = this.keys; slot < size; slot++)
+      if (isChanged[slot] === 1 && (slot < firstNew || lengths[slot] > 0)) changed[count++] = slot;
     return changed.subarray(0, count);
   }
 
@@ -197,29 +194,36 @@ export class RecordTable implements Cells {
     const length = end - start;
     const at = this.lengths[slot] === OVERFLOWS ? view.getUint32(cell, true) : 0;
     if (at > 0 && length <= overflow.view.getUint32(at - 4, true)) copyBytes(from, start, end, overflow.view, at);
-    else this.append(slot, from, start, end);
+    else {
+      overflow.uint32(length);
+      view.setUint32(cell, overflow.length, true);
+      overflow.copy(from, start, end);
+    }
     this.resize(slot, 0);
     this.lengths[slot] = OVERFLOWS;
     view.setUint32(cell + 4, length, true);
     this.overflowCount++;
-    this.overflowBytes += length;
+    this.overflowBytes += 4 + length;
     this.account(slot, 0, length);
   }
 
-  private append(slot: Slot, from: DataView, start: number, end: number): void {
-    const { overflow } = this;
-    overflow.uint32(end - start);
-    this.view.setUint32(slot * this.width, overflow.length, true);
-    overflow.copy(from, start, end);
-  }
-
+  /** Moves the records down in place, since a new arena would cost page faults. */
   private compactOverflow(): void {
-    const { lengths, overflow, keys } = this;
-    this.overflow = new ByteWriter(Math.min(overflow.length, 2 * this.overflowBytes));
-    for (let slot = 0; slot < keys.size; slot++) {
-      if (lengths[slot] !== OVERFLOWS) continue;
-      const start = this.view.getUint32(slot * this.width, true);
-      this.append(slot, overflow.view, start, start + this.lengthOf(slot));
+    const { lengths, overflow, view, width } = this;
+    const startOf = (slot: Slot): number => view.getUint32(slot * width, true);
+    const slots = rowsWhere(this.keys.size, (slot) => lengths[slot] === OVERFLOWS);
+    const order = rowNumbers(slots.length);
+    new TimeSorter(Float64Array.from(slots, startOf)).sort(order, 0, order.length);
+    overflow.length = 0;
+    for (const slot of gather(slots, order)) {
+      const start = startOf(slot);
+      const length = this.lengthOf(slot);
+      overflow.uint32(length);
+      view.setUint32(slot * width, overflow.length, true);
+      overflow.length = moveDown(overflow, start, start + length, overflow.length);
     }
+    if (overflow.data.length <= MAX_SPARE_BYTES + 8 * overflow.length) return;
+    this.overflow = new ByteWriter(2 * overflow.length);
+    this.overflow.bytes(overflow.written());
   }
 }

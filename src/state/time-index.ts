@@ -17,8 +17,14 @@ export class TimeIndex {
   /** `times`, and then each level of the tree up to its root. */
   private levels = [this.times];
 
+  /** `levels[1]`. */
+  private pages = this.times;
+
   get earliest(): number {
-    return this.times.length === 0 ? NEVER : this.earliestUnder(this.levels.length - 1, 0);
+    if (this.times.length === 0) return NEVER;
+    const top = this.levels.length - 1;
+    if (Number.isNaN(this.levels[top][0])) this.refresh(top, 0);
+    return this.levels[top][0];
   }
 
   get(slot: Slot): number {
@@ -36,7 +42,7 @@ export class TimeIndex {
     if (time === before) return;
     if (slot >= this.times.length) this.grow(slot + 1);
     this.times[slot] = time;
-    const earliest = this.levels[1][slot >>> FAN_BITS];
+    const earliest = this.pages[slot >>> FAN_BITS];
     if (time < earliest || before === earliest) this.markStale(slot);
   }
 
@@ -57,7 +63,10 @@ export class TimeIndex {
     let count = 0;
     for (; count < slots.length && slots[count] < times.length; count++) times[count] = times[slots[count]];
     times.fill(NEVER, count);
-    for (const nodes of levels.slice(1)) nodes.fill(STALE);
+    for (const nodes of levels.slice(1)) {
+      count = Math.ceil(count / FAN);
+      nodes.fill(STALE, 0, count).fill(NEVER, count);
+    }
   }
 
   private markStale(slot: Slot): void {
@@ -68,17 +77,14 @@ export class TimeIndex {
     }
   }
 
-  private earliestUnder(level: number, node: number): number {
-    const nodes = this.levels[level];
-    if (!Number.isNaN(nodes[node])) return nodes[node];
+  private refresh(level: number, node: number): void {
     const children = this.levels[level - 1];
+    const end = Math.min(children.length, (node + 1) * FAN);
+    for (let child = node * FAN; level > 1 && child < end; child++)
+      if (Number.isNaN(children[child])) this.refresh(level - 1, child);
     let earliest = NEVER;
-    for (let child = node * FAN; child < Math.min(children.length, (node + 1) * FAN); child++) {
-      if (Number.isNaN(children[child])) this.earliestUnder(level - 1, child);
-      if (children[child] < earliest) earliest = children[child];
-    }
-    nodes[node] = earliest;
-    return earliest;
+    for (let child = node * FAN; child < end; child++) if (children[child] < earliest) earliest = children[child];
+    this.levels[level][node] = earliest;
   }
 
   private grow(slots: number): void {
@@ -88,6 +94,7 @@ export class TimeIndex {
     this.levels = [times];
     for (let { length } = times; length > 1; this.levels.push(new Float64Array(length).fill(STALE)))
       length = Math.ceil(length / FAN);
+    this.pages = this.levels[1];
   }
 }
 

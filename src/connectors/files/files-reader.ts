@@ -114,7 +114,7 @@ export class FilesReader implements SourceReader {
     this.tailer.beginPoll(mode, unread);
     this.throttleScans(now, mode === 'now' && unread.length === 0 ? scheduler.now() - now : 0);
     this.mode = mode;
-    if (unread.length === 0) this.cutter.buffers.clear();
+    if (unread.length === 0) this.cutter.freeBuffers();
     const files = unread.map(({ file, split }) => ({ ...file, offset: this.positions.get(split)?.offset ?? 0 }));
     this.unreadBytes = files.reduce((sum, { size, offset }) => sum + size - offset, 0);
     this.cutter.pool.expect(this.unreadBytes);
@@ -128,7 +128,7 @@ export class FilesReader implements SourceReader {
       if (!batch) return undefined;
       if ((batch.waitingRows ?? 0) > MANY_ROWS && this.batcher.isExhausted) {
         // The whole backlog is decoded, and merging it will take long and need the decoders' memory.
-        this.cutter.buffers.clear();
+        this.cutter.freeBuffers();
         await this.cutter.pool.releaseThreads();
       }
       const backlog = { amount: batch.isLast ? 0 : Math.max(0, this.unreadBytes), unit: 'bytes' } as const;

@@ -92,12 +92,13 @@ export class Batcher<C extends Chunk> {
     return { slices, isLast: ahead.queue[0] !== PAUSE && (await ahead.at(0).catch(() => PAUSE)) === undefined };
   }
 
-  /** Overwrites the rows of the previous batch. */
+  /** Overwrites the rows of the previous batch. The slices' own rows are invalid after it. */
   join(taken: BatchSlices<C>): DecodedBatch<C> {
     const { scratch, inferrer } = this;
     scratch.reset();
     const batches = taken.slices.map((slice) => slice.rows);
     const rows = concatBatches(inferrer.resolvedSchema?.fields ?? [], batches, scratch.allocate);
+    for (const slice of taken.slices) slice.release?.();
     return { ...taken, rows, rejects: taken.slices.flatMap((slice) => slice.rejects), readerState: this.readerState };
   }
 
@@ -105,6 +106,12 @@ export class Batcher<C extends Chunk> {
   async peek(index: number): Promise<{ job: DecodeJob<C>; decoded: DecodedChunk } | undefined> {
     const job = await this.ahead?.at(index);
     return job === undefined || job === PAUSE ? undefined : { job, decoded: await this.resultOf(job) };
+  }
+
+  /** Frees the bytes of a job that a batch will take whole, unless it may be decoded again. */
+  async releaseEarly(job: DecodeJob<C>): Promise<void> {
+    const { decoded, spec } = await job.result;
+    if (!this.inferrer.needsInference(decoded, spec)) job.release();
   }
 
   /** Reading needs the main thread, so the window is filled before a batch occupies it. Else the decoders would idle. */
@@ -162,7 +169,10 @@ export class Batcher<C extends Chunk> {
       const width = widthOf(this.inferrer.spec.columns);
       // A single chunk of sparse rows may be more than a batch.
       const maxRecords = isBounded && decoded.sparseRows.size > 0 ? Math.ceil(limits.cells / width) : decoded.count;
-      const to = Math.min(decoded.count, job.recordsTaken + Math.min(maxRecords, limit - records));
+      const room = job.recordsTaken + Math.min(maxRecords, limit - records);
+      // A cut needs the chunk's bytes. They are gone only if batches have shrunk since `releaseEarly`.
+      if (job.isReleased && room < decoded.count && pending.length > 0) return withoutSplit(pending, job.chunk.split);
+      const to = job.isReleased ? decoded.count : Math.min(decoded.count, room);
       bytes += inputBytesOf({ job, decoded, to });
       records += to - job.recordsTaken;
       for (let i = job.rejectsTaken; decoded.rejects[i]?.record < to; i++)
@@ -173,7 +183,7 @@ export class Batcher<C extends Chunk> {
       const isTooLarge = isBounded && pending.length > 0 && isOverLimit;
       if (!isTooLarge) pending.push({ job, decoded, to });
       if (isTooLarge || to < decoded.count) return withoutSplit(pending, job.chunk.split);
-      if (!this.inferrer.needsInference(decoded, (await job.result).spec)) job.release();
+      await this.releaseEarly(job);
     }
     const following = records === limit ? await ahead.at(pending.length).catch(() => undefined) : undefined;
     const goesOn = following !== undefined && following !== PAUSE && following.chunk.size > 0;

@@ -58,13 +58,20 @@ interface CutOptions {
 /** Cuts streams of text into chunks of whole records, which decode themselves on its pool of threads. */
 export class ChunkCutter {
   readonly pool = new DecodePool();
-  readonly buffers: BufferPool;
+  private readonly buffers: BufferPool;
+  private readonly resultBuffers = new BufferPool(true);
   private readonly decoder: Pick<DecodePool, 'decode'>;
 
   /** With `reusesBuffers`, the caller promises to release the chunks. */
-  constructor(reusesBuffers: boolean) {
+  constructor(private readonly reusesBuffers: boolean) {
     this.buffers = new BufferPool(reusesBuffers);
     this.decoder = reusesBuffers ? new CoalescingDecoder(this.pool, this.buffers) : this.pool;
+  }
+
+  /** Frees the buffers that wait to be used again. */
+  freeBuffers(): void {
+    this.buffers.clear();
+    this.resultBuffers.clear();
   }
 
   /** A later header changes the dialect, so each chunk has the dialect of its own start. */
@@ -116,7 +123,7 @@ export class ChunkCutter {
       lastBytes: bytes,
       decode: (spec, range) => {
         const whole = { ...records, buffer: held() };
-        return range ? this.decodeRange(whole, range, spec) : this.decoder.decode(whole, spec);
+        return range ? this.decodeRange(whole, range, spec) : this.decodeWhole(whole, spec);
       },
       release: () => {
         if (buffer) this.buffers.give(buffer);
@@ -160,6 +167,14 @@ export class ChunkCutter {
       yield { ...chunk, span, lastBytes: () => lastBytes, notice };
     }
     return rest;
+  }
+
+  private async decodeWhole(chunk: ChunkBytes, spec: DecodeSpec): Promise<DecodedChunk> {
+    const hasLargeResult = chunk.length >= CHUNK_BYTES / 2 && spec.columns.length > 0;
+    if (!this.reusesBuffers || !hasLargeResult) return this.decoder.decode(chunk, spec);
+    const resultBuffer = this.resultBuffers.take(CHUNK_BYTES);
+    const decoded = await this.pool.decode({ ...chunk, resultBuffer }, spec);
+    return { ...decoded, release: () => this.resultBuffers.give(resultBuffer) };
   }
 
   /** Decodes a copy of the range, since a decoder writes past the end of what it reads. */

@@ -55,6 +55,8 @@ export interface ChunkSlice<C = Chunk> {
   readonly inputBytes: number;
   /** The daylight saving state of the slice's keys before it. Absent if no row is near a repeated hour. */
   readonly dstState: DstState | undefined;
+  /** On the last slice of a `DecodedChunk`. Call it at most once, when the rows of all its slices have been copied. */
+  readonly release?: () => void;
   /** The line of a row's origin, without making the origin. */
   lineOf(row: number): number;
 }

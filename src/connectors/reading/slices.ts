@@ -67,6 +67,7 @@ export function takeSlice<C extends Chunk>(
     startsChunk: from === 0 && !range?.from,
     endsChunk,
     footer: to === decoded.count ? footerOf(pending) : undefined,
+    release: to === decoded.count ? decoded.release : undefined,
     rows,
     rejects,
     inputBytes,

@@ -27,6 +27,8 @@ export interface ChunkBytes<D extends Dialect = Dialect> {
   readonly skippedLines?: number;
   /** An approximate limit on the number of records to decode. */
   readonly records?: number;
+  /** Shared memory in which another thread may put the columns. Arrays that it transfers make the receiver collect garbage. */
+  readonly resultBuffer?: Buffer;
   /** Whether few records have this field. Undefined for a new field. */
   isRare?(name: string): boolean | undefined;
 }
@@ -83,6 +85,8 @@ export interface DecodedChunk {
   readonly count: number;
   /** Whether decoding stopped before the end of the chunk, at the last of `starts`. */
   readonly isPartial?: boolean;
+  /** Lets the memory of `columns` be used again. */
+  release?(): void;
   /** Whether every record has the same fields, so that a name in another letter case is the same field. */
   readonly hasHeader: boolean;
   /** In the order of the spec, which may have grown since. A sparse column that no record has is undefined. */

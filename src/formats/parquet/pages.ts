@@ -3,7 +3,7 @@ import type { Column, Field, TextColumn } from '../../columns/batch.js';
 import { KeyTable } from '../../columns/key-table.js';
 import { recode, rowNumbers, usedCodes, withoutNulls } from '../../columns/reshape.js';
 import { TextReader } from '../../columns/row-reader.js';
-import { type NonNulls, nonNullsOf } from '../../columns/sparse.js';
+import { nonNullsOf } from '../../columns/sparse.js';
 import { fixedValues } from './fixed-values.js';
 import { parquetType } from './output-types.js';
 import { parseBinary } from './spellings.js';
@@ -22,50 +22,59 @@ export interface Page extends Pick<PageInfo, 'kind' | 'count'> {
 }
 
 interface EncodedColumn extends Pick<ColumnChunkInfo, 'nulls' | 'bounds'> {
-  readonly pages: readonly Page[];
+  /** Each is made when it is asked for. */
+  readonly pages: Iterable<Page>;
 }
 
 /** The non-null values of a column. */
 interface Values extends Pick<ColumnChunkInfo, 'bounds'> {
   readonly dictionary?: Page;
-  /** The encoded size of each value, where sizes differ. */
-  readonly sizes?: Uint32Array;
+  /** The values, where they are texts that are written plainly, and so differ in size. */
+  readonly texts?: TextColumn;
   write(out: ByteWriter, from: number, to: number): void;
 }
 
-/** Encodes one column of a row group as version 1 pages, not yet compressed. */
-export function encodeColumn(field: Field, column: Column, length: number): EncodedColumn {
-  if (field.sparse) return encodeSparse(field, nonNullsOf(column), length);
-  const { valid } = column;
-  const filled = withoutNulls(column);
+/** Encodes one column of a row group as version 1 pages, not yet compressed. `emptyPage` gives the buffer for each. */
+export function encodeColumn(field: Field, column: Column, length: number, emptyPage: () => ByteWriter): EncodedColumn {
+  const sparse = field.sparse ? nonNullsOf(column) : undefined;
+  const filled = sparse?.column ?? withoutNulls(column);
   const values = valuesOf(field, filled);
-  const pages = values.dictionary ? [values.dictionary] : [];
-  for (let start = 0, from = 0; start < length; ) {
-    const end = pageEnd(values.sizes, valid, start, Math.min(length, start + PAGE_ROWS), from);
-    const to = from + (valid ? countByte(valid, 1, start, end) : end - start);
-    const out = new ByteWriter(values.sizes ? Math.min(PAGE_BYTES + PAGE_ROWS, 64 * (end - start)) : 256);
-    writeLevels(out, valid, start, end);
-    values.write(out, from, to);
-    pages.push({ kind: values.dictionary ? 'indexes' : 'plain', count: end - start, bytes: out.written() });
-    [start, from] = [end, to];
-  }
+  const pages = sparse
+    ? sparsePages(values, sparse.rows, length, emptyPage)
+    : densePages(values, column.valid, length, emptyPage);
   return { pages, nulls: length - filled.values.length, bounds: values.bounds };
 }
 
-/** Only the values of a sparse column count towards a page's size, since its nulls are run-length encoded. */
-function encodeSparse(field: Field, { rows, column }: NonNulls, length: number): EncodedColumn {
-  const values = valuesOf(field, column);
-  const pages = values.dictionary ? [values.dictionary] : [];
+function* densePages(
+  values: Values,
+  valid: Uint8Array | undefined,
+  length: number,
+  emptyPage: () => ByteWriter,
+): Generator<Page> {
+  if (values.dictionary) yield values.dictionary;
   for (let start = 0, from = 0; start < length; ) {
-    const to = pageEnd(values.sizes, undefined, from, Math.min(rows.length, from + PAGE_ROWS), from);
-    const end = to < rows.length ? rows[to] : length;
-    const out = new ByteWriter();
-    writeLevelRuns(out, rows.subarray(from, to), start, end);
+    const end = pageEnd(values.texts, valid, start, Math.min(length, start + PAGE_ROWS), from);
+    const to = from + (valid ? countByte(valid, 1, start, end) : end - start);
+    const out = emptyPage();
+    writeLevels(out, valid, start, end);
     values.write(out, from, to);
-    pages.push({ kind: values.dictionary ? 'indexes' : 'plain', count: end - start, bytes: out.written() });
+    yield { kind: values.dictionary ? 'indexes' : 'plain', count: end - start, bytes: out.written() };
     [start, from] = [end, to];
   }
-  return { pages, nulls: length - rows.length, bounds: values.bounds };
+}
+
+/** Only the values of a sparse column count towards a page's size, since its nulls are run-length encoded. */
+function* sparsePages(values: Values, rows: Uint32Array, length: number, emptyPage: () => ByteWriter): Generator<Page> {
+  if (values.dictionary) yield values.dictionary;
+  for (let start = 0, from = 0; start < length; ) {
+    const to = pageEnd(values.texts, undefined, from, Math.min(rows.length, from + PAGE_ROWS), from);
+    const end = to < rows.length ? rows[to] : length;
+    const out = emptyPage();
+    writeLevelRuns(out, rows.subarray(from, to), start, end);
+    values.write(out, from, to);
+    yield { kind: values.dictionary ? 'indexes' : 'plain', count: end - start, bytes: out.written() };
+    [start, from] = [end, to];
+  }
 }
 
 /** Writes the definition levels of the rows from `start` up to `end`, of which `rows` have a value. */
@@ -90,16 +99,23 @@ function writeRun(out: ByteWriter, count: number, level: number): void {
 }
 
 function pageEnd(
-  sizes: Uint32Array | undefined,
+  texts: TextColumn | undefined,
   valid: Uint8Array | undefined,
   start: number,
   limit: number,
   from: number,
 ): number {
-  if (!sizes) return limit;
+  if (!texts) return limit;
+  const {
+    values: codes,
+    dictionary: { ends },
+  } = texts;
   let end = start;
-  for (let size = 0, index = from; end < limit && size < PAGE_BYTES; end++)
-    if (!valid || valid[end]) size += sizes[index++];
+  for (let size = 0, index = from; end < limit && size < PAGE_BYTES; end++) {
+    if (valid !== undefined && valid[end] === 0) continue;
+    const code = codes[index++];
+    size += 4 + ends[code] - (code === 0 ? 0 : ends[code - 1]);
+  }
   return end;
 }
 
@@ -195,14 +211,11 @@ function textValues(column: TextColumn, field: Field): Values {
   const bounds = field.type === 'string' ? textBounds(entries, used) : undefined;
   const dictionary = used.length > 0 && used.length * 2 <= codes.length ? dictionaryOf(column) : undefined;
   if (dictionary) return { bounds, ...dictionary };
-  const sizes = sizesOf(entries.ends, codes);
-  return { bounds, sizes, write: (out, from, to) => writeTexts(out, view, entries.ends, codes.subarray(from, to)) };
-}
-
-function sizesOf(ends: Uint32Array, codes: Uint32Array): Uint32Array {
-  const sizes = new Uint32Array(codes.length);
-  for (let i = 0; i < codes.length; i++) sizes[i] = 4 + ends[codes[i]] - (codes[i] === 0 ? 0 : ends[codes[i] - 1]);
-  return sizes;
+  return {
+    bounds,
+    texts: column,
+    write: (out, from, to) => writeTexts(out, view, entries.ends, codes.subarray(from, to)),
+  };
 }
 
 /** Dictionary-encodes text. Undefined if the dictionary page would be too large for readers. */
@@ -218,6 +231,7 @@ function dictionaryOf(column: TextColumn): Omit<Values, 'bounds'> | undefined {
 }
 
 function writeTexts(out: ByteWriter, view: DataView, ends: Uint32Array, codes: Uint32Array): void {
+  out.reserve(Math.min(PAGE_BYTES + PAGE_ROWS, 64 * codes.length));
   for (let i = 0; i < codes.length; i++) {
     const start = codes[i] === 0 ? 0 : ends[codes[i] - 1];
     out.uint32(ends[codes[i]] - start);

@@ -2,7 +2,14 @@ import { ByteWriter } from '../../base/bytes.js';
 import { NEVER } from '../../base/time.js';
 import { type Field, timesOf } from '../../columns/batch.js';
 import type { Groups } from '../../columns/grouping.js';
-import type { OperatorContext, Slot, StateStore, Times, Tracer } from '../../contracts/operator.js';
+import {
+  type OperatorContext,
+  PREFETCHED_KEYS,
+  type Slot,
+  type StateStore,
+  type Times,
+  type Tracer,
+} from '../../contracts/operator.js';
 import type { Keyed } from '../keyed.js';
 import { DEFAULT_MAX_AHEAD } from '../watermark.js';
 import { KeyTime } from './key-time.js';
@@ -62,7 +69,11 @@ export class ChangeFilter {
   }
 
   processKeys(slots: Uint32Array): void {
-    for (let group = 0; group < slots.length; group++) this.processKey(group, slots[group]);
+    for (let first = 0; first < slots.length; first += PREFETCHED_KEYS) {
+      const end = Math.min(slots.length, first + PREFETCHED_KEYS);
+      this.store.prefetch(slots.subarray(first, end));
+      for (let group = first; group < end; group++) this.processKey(group, slots[group]);
+    }
   }
 
   trace(slots: Uint32Array, tracer: Tracer): void {

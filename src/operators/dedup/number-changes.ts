@@ -5,14 +5,13 @@ import { type ColumnBatch, columnNamed, type NumberColumn, nanosIn, timesOf } fr
 import { NUMBER } from '../../columns/plain-data.js';
 import { flaggedRows } from '../../columns/reshape.js';
 import { isSorted } from '../../columns/sort.js';
-import type { Cells, OperatorContext } from '../../contracts/operator.js';
+import { type Cells, type OperatorContext, PREFETCHED_KEYS } from '../../contracts/operator.js';
 import { type ChangeRule, maxEventTimeOf } from './change-filter.js';
 import { numbersDiffer } from './value-comparator.js';
 
 const KEPT_AT = 8;
 const VALUES = 16;
 const VALUE_BYTES = 9;
-const CHUNK = 256;
 // With more irregular rows than this share, it is faster to group them all.
 const MAX_IRREGULAR = 1 / 8;
 
@@ -53,8 +52,11 @@ export function keepNumberChanges(
   const isKeyLeft = allocate(kept, flags).fill(0);
   let allowance = Math.floor(MAX_IRREGULAR * input.length);
   for (const { valid } of columns) if (valid) allowance = flagNulls(slots, valid, isKeyLeft, allowance);
-  if (times && !isSorted(times))
-    allowance = flagUnordered(slots, times, allocate(times, flags).fill(-NEVER), isKeyLeft, allowance);
+  if (times && !isSorted(times)) {
+    const newest = allocate(times, flags).fill(-NEVER);
+    allowance = flagUnordered(slots, times, newest, isKeyLeft, allowance);
+    allocate.free?.(newest);
+  }
   if (allowance < 0) return undefined;
   const pass: Pass = {
     slots,
@@ -68,10 +70,10 @@ export function keepNumberChanges(
     isRowLeft: allocate(kept, input.length).fill(0),
     kept,
   };
-  const missesCache = flags * cells.width > 2 ** 20;
-  for (let from = 0; from < slots.length; from += CHUNK) {
-    if (missesCache) cells.prefetch(slots.subarray(from, from + CHUNK));
-    filterRows(pass, cells, from, Math.min(slots.length, from + CHUNK));
+  for (let from = 0; from < slots.length; from += PREFETCHED_KEYS) {
+    const to = Math.min(slots.length, from + PREFETCHED_KEYS);
+    store.prefetch(slots.subarray(from, to));
+    filterRows(pass, cells, from, to);
   }
   return flaggedRows(pass.isRowLeft);
 }
@@ -121,9 +123,11 @@ function filterRows(pass: Pass, cells: Cells, from: number, to: number): void {
     if (!isNew) {
       // A row that is late, or over a day ahead of its key, has rules of its own.
       const step = times === undefined ? 0 : time - view.getFloat64(cell, true);
-      const silence = time - view.getFloat64(cell + KEPT_AT, true);
-      isUsual &&= lengths[slot] === recordBytes && step >= 0 && step <= DAY && silence >= 0;
-      isKept = silence >= heartbeat;
+      isUsual &&= lengths[slot] === recordBytes && step >= 0 && step <= DAY;
+      if (heartbeat < NEVER) {
+        const silence = time - view.getFloat64(cell + KEPT_AT, true);
+        isKept = silence >= heartbeat || silence < 0;
+      }
       for (let i = 0, at = cell + VALUES; i < values.length; i++, at += VALUE_BYTES) {
         isUsual &&= view.getUint8(at) === NUMBER;
         isKept ||= numbersDiffer(values[i][row], view.getFloat64(at + 1, true), tolerances[i]);

@@ -3,7 +3,7 @@ import { type Duration, parseDuration } from '../../base/duration.js';
 import { MillraceError } from '../../base/errors.js';
 import { keepHiddenClass } from '../../base/hidden-classes.js';
 import { isoText, NEVER } from '../../base/time.js';
-import { checkPlain, readValue, writeValue } from '../../columns/plain-data.js';
+import { checkPlain, NUMBER, readValue, writeValue } from '../../columns/plain-data.js';
 import type { AnyRow } from '../../columns/row-reader.js';
 import type { RowWriter } from '../../columns/row-writer.js';
 import { type CallContext, type KeyedProcessor, newCallContext, requireClock, timeOf } from './keyed-processor.js';
@@ -119,6 +119,9 @@ export class GroupStateProcessor implements KeyedProcessor {
   hold = NEVER;
   private readonly value = new ByteWriter();
   private reader = new ByteReader(this.value.data);
+  /** A number cannot be changed in place, and is the usual state. So it is kept as it is, and `value` is then unused. */
+  private isNumber = false;
+  private number = 0.5;
   private key: unknown;
 
   constructor(
@@ -133,7 +136,9 @@ export class GroupStateProcessor implements KeyedProcessor {
     this.due = record && hasTimeout ? record.float64() : NEVER;
     this.hold = record && hasTimeout ? record.float64() : NEVER;
     this.value.length = 0;
-    if (record) this.value.copy(record.view, record.at, record.end);
+    this.isNumber = record !== undefined && record.at < record.end && record.view.getUint8(record.at) === NUMBER;
+    if (record && this.isNumber) this.number = record.view.getFloat64(record.at + 1, true);
+    else if (record) this.value.copy(record.view, record.at, record.end);
   }
 
   seed(state: unknown): boolean {
@@ -142,7 +147,7 @@ export class GroupStateProcessor implements KeyedProcessor {
   }
 
   migrate(convert: (old: unknown) => unknown): void {
-    if (this.value.length > 0) this.store(convert(this.describe()));
+    if (this.hasValue) this.store(convert(this.describe()));
   }
 
   onRows(rows: AnyRow[], out: RowWriter): void {
@@ -172,20 +177,28 @@ export class GroupStateProcessor implements KeyedProcessor {
   undo(): void {}
 
   save(record: ByteWriter): void {
-    if (this.value.length === 0 && this.due === NEVER) return;
+    if (!this.hasValue && this.due === NEVER) return;
     record.byte(this.due === NEVER ? 0 : 1);
     if (this.due !== NEVER) {
       record.float64(this.due);
       record.float64(this.hold);
     }
-    record.copy(this.value.view, 0, this.value.length);
+    if (this.isNumber) {
+      record.byte(NUMBER);
+      record.float64(this.number);
+    } else record.copy(this.value.view, 0, this.value.length);
   }
 
   describe(): unknown {
+    if (this.isNumber) return this.number;
     if (this.value.length === 0) return undefined;
     if (this.reader.data !== this.value.data) this.reader = new ByteReader(this.value.data);
     this.reader.at = 0;
     return readValue(this.reader);
+  }
+
+  private get hasValue(): boolean {
+    return this.isNumber || this.value.length > 0;
   }
 
   private call(rows: AnyRow[], hasTimedOut: boolean, timeout: number, hold: number, out: RowWriter): void {
@@ -205,6 +218,12 @@ export class GroupStateProcessor implements KeyedProcessor {
   }
 
   private store(value: unknown): void {
+    if (typeof value === 'number') this.number = value;
+    else this.storeBytes(value);
+    this.isNumber = typeof value === 'number';
+  }
+
+  private storeBytes(value: unknown): void {
     encoded.length = 0;
     if (value !== undefined) writeValue(encoded, value);
     this.value.length = 0;

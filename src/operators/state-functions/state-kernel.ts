@@ -9,7 +9,7 @@ import { readKey } from '../../columns/keys.js';
 import { invertPermutation } from '../../columns/reshape.js';
 import { RowReader } from '../../columns/row-reader.js';
 import { RowWriter } from '../../columns/row-writer.js';
-import type { OperatorContext, Slot } from '../../contracts/operator.js';
+import { type OperatorContext, PREFETCHED_KEYS, type Slot } from '../../contracts/operator.js';
 import { jsonLine } from '../../formats/json/write.js';
 import { functionFailed, type OnError } from '../failure.js';
 import type { Clock, Keyed } from '../keyed.js';
@@ -109,12 +109,10 @@ export class StateKernel {
 
   processGroups(slots: Uint32Array): void {
     const { starts } = this.groups;
-    for (let group = 0; group < slots.length; group++) {
-      this.open(slots[group], this.textKeyOf?.(starts[group]));
-      this.checkOrder(starts[group], starts[group + 1]);
-      if (this.options.ordered) this.callInOrder(starts[group], starts[group + 1]);
-      else this.call(starts[group], starts[group + 1]);
-      this.save(slots[group]);
+    for (let first = 0; first < slots.length; first += PREFETCHED_KEYS) {
+      const end = Math.min(slots.length, first + PREFETCHED_KEYS);
+      this.context.store.prefetch(slots.subarray(first, end));
+      for (let group = first; group < end; group++) this.processGroup(slots[group], starts[group], starts[group + 1]);
     }
   }
 
@@ -142,6 +140,14 @@ export class StateKernel {
     const emitted = { ...this.out.finish(), originOf: origins && ((row: number) => origins[row]) };
     const output = this.context.tracer?.emitted(emitted) ?? emitted;
     return this.calls?.sort(output) ?? output;
+  }
+
+  private processGroup(slot: Slot, start: number, end: number): void {
+    this.open(slot, this.textKeyOf?.(start));
+    this.checkOrder(start, end);
+    if (this.options.ordered) this.callInOrder(start, end);
+    else this.call(start, end);
+    this.save(slot);
   }
 
   private checkOrder(start: number, end: number): void {

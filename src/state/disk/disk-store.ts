@@ -108,6 +108,10 @@ export class DiskStore implements VersionedStore {
     this.hot.remove(slot);
   }
 
+  prefetch(slots: Uint32Array): void {
+    this.hot.prefetch(slots);
+  }
+
   cells(width: number): Cells | undefined {
     return this.hot.cells(width);
   }
@@ -187,7 +191,7 @@ export class DiskStore implements VersionedStore {
     const entries = {
       hash: hashes[0] ?? NEVER,
       copyNext(out: ByteWriter): void {
-        if (index % 128 === 0) hot.prefetch(slots.subarray(index, index + 128));
+        if (index % 128 === 0) hot.prefetchEntries(slots.subarray(index, index + 128));
         hot.encodeEntry(out, slots[index++]);
         entries.hash = index < hashes.length ? hashes[index] : NEVER;
       },

@@ -232,7 +232,7 @@ export class BacklogSorter {
     segment.rowsRead += rows.length;
     segment.rowsLeft += left.length;
     const bytes = Math.max(slice.inputBytes, 8 * rows.length * widthOf(rows.fields));
-    buffer.add(left, (bytes * left.length) / rows.length);
+    buffer.add(left, (bytes * left.length) / rows.length, slice.release);
   }
 
   /** Emits at most `limit` rows from the buffer, and none after the key `upTo`. */

@@ -65,6 +65,7 @@ export class Lookahead {
         ahead.rejectedBytes += decoded.rejects.reduce((sum, reject) => sum + rejectHeapBytes(reject), 0);
         ahead.chunks++;
         if (ahead.cells > limits.cells || ahead.rejectedBytes > limits.rejectedBytes) return -Infinity;
+        if (ahead.rows <= this.batcher.batchRows && decoded.sparseRows.size === 0) await this.batcher.releaseEarly(job);
         continue;
       }
       bytes += job.recordsTaken === 0 ? job.size : 0;

@@ -29,6 +29,7 @@ export class SortBuffer {
   private sorted: SortRows | undefined;
   private added: SortRows[] = [];
   private addedBytes = 0;
+  private readonly onCopied: (() => void)[] = [];
   /** Holds the origins of `added`. It is reused, since new memory costs more in page faults than filling it does. */
   private origins = new Float64Array(0);
   private originsUsed = 0;
@@ -76,7 +77,9 @@ export class SortBuffer {
     return this.origins.subarray(this.originsUsed - 2 * rows, this.originsUsed);
   }
 
-  add(rows: SortRows, bytes: number): void {
+  /** `onCopied` is called once these rows, and all that were added before them, have been copied. */
+  add(rows: SortRows, bytes: number, onCopied?: () => void): void {
+    if (onCopied) this.onCopied.push(onCopied);
     if (rows.length === 0) return;
     this.isInSequence &&= rows.sequences[0] > this.lastSequence;
     this.lastSequence = rows.sequences[rows.length - 1];
@@ -141,6 +144,7 @@ export class SortBuffer {
     const kept = this.sorted ? [SortRows.concat(fields(), [this.sorted])] : [];
     scratch.reset();
     const all = SortRows.concat(fields(), [...kept, ...this.added.splice(0)], scratch.allocate);
+    for (const call of this.onCopied.splice(0)) call();
     this.addedBytes = 0;
     this.sorted = all.take(all.order(this.isInSequence, scratch.allocate), scratch.allocate);
     return this.sorted;

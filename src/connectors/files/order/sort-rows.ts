@@ -87,7 +87,9 @@ export class SortRows {
   order(areTiesInSequence: boolean, allocate: Allocate): Uint32Array {
     const { times, sequences, length } = this;
     const order = rowNumbers(length, allocate);
-    new TimeSorter(times, allocate).sort(order, 0, length);
+    const sorter = new TimeSorter(times, allocate);
+    sorter.sort(order, 0, length);
+    sorter.free();
     if (!areTiesInSequence) sortTies(order, times, new TimeSorter(sequences));
     return order;
   }
