@@ -102,10 +102,14 @@ export function nameEnd(from: i32): i32 {
   return byteAt(colon) === COLON ? skipSpace(colon + 1) : ~colon;
 }
 
+/** Looks at sixteen bytes at once. Numbers vary in length, so a loop over their digits would be mispredicted. */
 function digitsEnd(from: i32): i32 {
   let at = from;
-  while (isDigit(byteAt(at))) at++;
-  return at === from ? ~at : at;
+  while (true) {
+    const others = i8x16.bitmask(i8x16.gt_u(i8x16.sub(v128.load(at), i8x16.splat(0x30)), i8x16.splat(9)));
+    at += ctz(others | 0x10000);
+    if (others !== 0) return at === from ? ~at : at;
+  }
 }
 
 /** `from` is past any sign. */

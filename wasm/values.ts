@@ -26,14 +26,33 @@ function plainNumber(start: usize, end: usize, mark: i32): f64 {
   return first === start ? size : -size;
 }
 
+/** Like `plainNumber` for up to eight bytes and no sign, without a loop. Any other number gives NaN. */
+function shortNumber(start: usize, length: i32, mark: i32): f64 {
+  const bytes = load<u64>(start);
+  const markAt = min(length, ctz(i8x16.bitmask(i8x16.eq(i64x2.splat(bytes), i8x16.splat(i8(mark)))) | 0x100));
+  const hasMark = i32(markAt < length);
+  if (markAt === 0 || markAt === length - 1 || ((bytes & 0xff) === 0x30 && markAt > 1)) return f64.NaN;
+  // The digits after the mark move down over it, and then all move to the top, which puts zeros before them.
+  const before = ~u64(0) >>> u64(64 - 8 * markAt);
+  let digits =
+    (((bytes & before) | ((bytes >>> 8) & ~before)) ^ 0x3030303030303030) << u64(64 - 8 * (length - hasMark));
+  if (((digits | (digits + 0x0606060606060606)) & 0xf0f0f0f0f0f0f0f0) !== 0) return f64.NaN;
+  digits = (digits * 10 + (digits >>> 8)) & 0x00ff00ff00ff00ff;
+  digits = (digits * 100 + (digits >>> 16)) & 0x0000ffff0000ffff;
+  return f64(i32(digits & 0xffff) * 10_000 + i32(digits >>> 32)) / load<f64>(POWERS + 8 * (length - markAt - hasMark));
+}
+
 /** Reads numbers like -12.5, with `mark` for the point. Any other cell gives NaN. Returns the number of NaNs. */
 export function readPlainNumbers(cells: usize, count: i32, values: usize, mark: i32): i32 {
   let others = 0;
   for (let record = 0; record < count; record++) {
-    const value =
-      kindOf(cells, count, record) > EMPTY
-        ? plainNumber(startOf(cells, record), endOf(cells, count, record), mark)
-        : f64.NaN;
+    let value = f64.NaN;
+    if (inline.always(kindOf(cells, count, record)) > EMPTY) {
+      const start = startOf(cells, record);
+      const end = endOf(cells, count, record);
+      if (end - start - 1 < 8) value = inline.always(shortNumber(start, i32(end - start), mark));
+      if (isNaN(value)) value = plainNumber(start, end, mark);
+    }
     store<f64>(values + 8 * record, value);
     others += i32(isNaN(value));
   }

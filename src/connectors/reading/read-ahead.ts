@@ -1,4 +1,3 @@
-import { availableParallelism } from 'node:os';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { ByteRange, DecodedChunk, DecodeSpec } from '../../formats/decoding/chunk.js';
 import { canHelpDecode, helpDecode } from '../../formats/decoding/decode-pool.js';
@@ -94,10 +93,9 @@ export class ReadAhead<C extends Chunk> {
     return this.queue[index];
   }
 
-  /** A window of more than a batch is of no use, and a single decoding thread manages 3/4 of one while a batch runs. */
+  /** The next batch is decoded while this one runs. A window of more than that is of no use. */
   resizeFor(batchBytes: number): void {
-    const bytes = batchBytes * (availableParallelism() > 2 ? 1 : 3 / 4);
-    this.windowBytes = Math.max(MIN_WINDOW_BYTES, Math.min(MAX_WINDOW_BYTES, bytes));
+    this.windowBytes = Math.max(MIN_WINDOW_BYTES, Math.min(MAX_WINDOW_BYTES, batchBytes));
   }
 
   async filled(): Promise<void> {
