@@ -13,7 +13,7 @@ await build({
     testing: 'src/testing/index.ts',
     sql: 'src/sql/index.ts',
     millrace: 'src/cli/main.ts',
-    'decode-worker': 'src/formats/decoding/decode-worker.ts',
+    'decode-worker': 'src/formats/worker.ts',
     'group-worker': 'src/cluster/membership/worker.ts',
   },
   outdir: 'dist',

@@ -1,22 +1,25 @@
 import { viewOf } from '../base/bytes.js';
 import type { Bytes, Dictionary } from './batch.js';
 import { STRING } from './plain-data.js';
+import type { Allocate } from './scratch.js';
 
 // The seed is random, so that no input can be crafted to collide. Ids follow arrival, so no result depends on it.
 export const HASH_SEED = (Math.random() * 2 ** 32) | 0;
 
 export function hashOf(view: DataView, start: number, end: number, seed = HASH_SEED): number {
   let hash = seed ^ (end - start);
-  if (end - start < 4) for (let at = start; at < end; at++) hash = Math.imul(hash ^ view.getUint8(at), 0x01000193);
+  if (end - start < 4) for (let at = start; at < end; at++) hash = mix(hash ^ view.getUint8(at));
   else {
-    for (let at = start; at < end - 4; at += 4) {
-      hash = Math.imul(hash ^ view.getInt32(at, true), 0x9e3779b1);
-      hash ^= hash >>> 15;
-    }
-    hash = Math.imul(hash ^ view.getInt32(end - 4, true), 0x9e3779b1);
+    for (let at = start; at < end - 4; at += 4) hash = mix(hash ^ view.getInt32(at, true));
+    hash = mix(hash ^ view.getInt32(end - 4, true));
   }
-  hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
-  return hash ^ (hash >>> 13);
+  return hash;
+}
+
+/** With one multiplication, keys that differ in a few digits would collide many times as often as random ones. */
+function mix(word: number): number {
+  const half = Math.imul(word ^ (word >>> 16), 0x7feb352d);
+  return Math.imul(half ^ (half >>> 15), 0x846ca68b);
 }
 
 /** An encoded string has the hash of its text, so that a dictionary's hashes serve for its keys. */
@@ -49,9 +52,11 @@ export function hashTexts(
 }
 
 /** For a decoding thread, which has to be given the main thread's `seed`. */
-export function hashEntries({ data, ends }: Bytes, seed: number): Int32Array {
-  const view = viewOf(data);
-  const hashes = new Int32Array(ends.length);
+export function withHashes({ data, ends }: Bytes, seed: number, allocate: Allocate): Dictionary {
+  return { data, ends, hashes: hashEntries(viewOf(data), ends, seed, allocate(new Int32Array(0), ends.length)) };
+}
+
+function hashEntries(view: DataView, ends: Uint32Array, seed: number, hashes: Int32Array): Int32Array {
   for (let i = 0, start = 0; i < ends.length; start = ends[i++]) hashes[i] = hashOf(view, start, ends[i], seed);
   return hashes;
 }

@@ -27,7 +27,7 @@ function loopOver(statement: string): <T extends Values>(values: T, rows: Uint32
 export const gather = loopOver('to[i] = from[rows[i]]');
 const scatter = loopOver('to[rows[i]] = from[i]');
 
-function mapArrays(column: Column, map: <T extends Values>(values: T) => T): Column {
+export function mapArrays(column: Column, map: <T extends Values>(values: T) => T): Column {
   const nanos = nanosIn(column);
   return {
     ...column,
@@ -167,6 +167,8 @@ export function recode(
   codes: Uint32Array,
   offset: number,
   newCodes = new Uint32Array(column.dictionary.ends.length),
+  /** For `KeyTable.add`. */
+  rows = codes.length,
 ): void {
   const { values, valid, dictionary } = column;
   const view = viewOf(dictionary.data);
@@ -176,7 +178,7 @@ export function recode(
     row = recodeKnown(values, valid, row, newCodes, codes, offset)
   ) {
     const code = values[row];
-    newCodes[code] = table.add(view, startOf(dictionary, code), dictionary.ends[code], codes.length) + 1;
+    newCodes[code] = table.add(view, startOf(dictionary, code), dictionary.ends[code], rows) + 1;
   }
 }
 
@@ -294,7 +296,8 @@ function concatTexts(
     } else if (part) {
       const newCodes = withRoom(lineages.get(part.lineage) ?? new Uint32Array(0), part.dictionary.ends.length);
       if (part.lineage !== undefined) lineages.set(part.lineage, newCodes);
-      recode(part, table, codes, offsets[i], newCodes);
+      // Only a key with few repeats has hashes, so looking for repeats in a part of it would not pay.
+      recode(part, table, codes, offsets[i], newCodes, part.dictionary.hashes ? -1 : codes.length);
     }
   });
   if (hashed.length === 0) return table.toBytes();

@@ -37,7 +37,7 @@ export class Scratch {
   private take<T extends Values>(like: T, length: number): T {
     const bytes = length * like.BYTES_PER_ELEMENT;
     if (bytes < MIN_REUSED_BYTES) return allocateFresh(like, length);
-    const index = this.spare.findIndex(({ byteLength }) => byteLength >= bytes && byteLength < 3 * bytes);
+    const index = this.spare.findIndex(({ byteLength }) => byteLength >= bytes && byteLength <= 4 * bytes);
     // A new buffer gets some slack, since the next batch is seldom exactly as long.
     const [buffer] = index < 0 ? [new ArrayBuffer(bytes + (bytes >>> 2))] : this.spare.splice(index, 1);
     this.used.add(buffer);

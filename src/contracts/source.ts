@@ -140,6 +140,8 @@ export interface SourceReader<Position = Json, State = Json> {
   readonly resolvedSchema: ResolvedSchema | undefined;
   /** The horizon after the batch that `next` has just given, if it is certain. It leaves that batch's rows valid. */
   horizon?(): Promise<Horizon | undefined>;
+  /** Begins to read the next batch while this one is staged. It leaves this batch's rows valid. */
+  prefetch?(): void;
   /** Whether no input can ever follow what `next` has given. */
   readonly finished: boolean;
   /** Whether the format is detected from the input, so that a first batch of bad rows means a wrong guess or option. */

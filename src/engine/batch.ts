@@ -51,6 +51,7 @@ export async function runBatch(task: BatchContext, entry: OffsetLogEntry, input:
   const output = await compute(task, entry, input);
 
   monitor?.step('stage');
+  source.prefetch?.();
   const commit = await stage(task, entry, input, output);
 
   monitor?.step('commit');

@@ -14,6 +14,7 @@
 import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
 import type { Json } from '../../base/json.js';
+import { allSettledOrThrow } from '../../base/promises.js';
 import type {
   Horizon,
   PollMode,
@@ -29,6 +30,7 @@ import { Batcher } from '../reading/batcher.js';
 import type { ChunkSlice } from '../reading/chunk.js';
 import { ChunkCutter } from '../reading/chunk-cutter.js';
 import { hintsFor } from '../reading/options.js';
+import { Prefetch } from '../reading/prefetch.js';
 import type { ReaderState } from '../reading/reader-state.js';
 import type { FileChunk, ReadContext } from './chunks/file-chunk.js';
 import { ChangeScanner } from './discovery/change-scanner.js';
@@ -64,6 +66,9 @@ export class FilesReader implements SourceReader {
   private readonly readContext: ReadContext;
   private readonly batcher: Batcher<BacklogChunk>;
   private readonly sorter: BacklogSorter;
+  private prefetched: Prefetch<Awaited<ReturnType<BacklogSorter['next']>>> | undefined;
+  /** Whether the backlog goes on after the batch that `next` has given. */
+  private hasNext = false;
   private idleMillis = 0;
   private nextScanAt = 0;
   private mode: PollMode = 'now';
@@ -123,9 +128,12 @@ export class FilesReader implements SourceReader {
 
   async next(): Promise<SourceBatch | undefined> {
     for (;;) {
-      const batch = await this.sorter.next();
+      const batch = await (this.prefetched?.take() ?? this.sorter.next());
+      this.prefetched = undefined;
+      this.hasNext = batch?.isLast === false;
       this.finished = this.mode === 'final' && !this.tailer.missedFiles && (batch?.isLast ?? true);
       if (!batch) return undefined;
+      this.cutter.trimBuffers();
       if ((batch.waitingRows ?? 0) > MANY_ROWS && this.batcher.isExhausted) {
         // The whole backlog is decoded, and merging it will take long and need the decoders' memory.
         this.cutter.freeBuffers();
@@ -134,6 +142,10 @@ export class FilesReader implements SourceReader {
       const backlog = { amount: batch.isLast ? 0 : Math.max(0, this.unreadBytes), unit: 'bytes' } as const;
       if (batch.rows.length + batch.rejects.length > 0) return { ...batch, backlog, moved: this.takeChanges() };
     }
+  }
+
+  prefetch(): void {
+    if (this.hasNext) this.prefetched ??= new Prefetch((isTaken) => this.sorter.next(isTaken));
   }
 
   async horizon(): Promise<Horizon | undefined> {
@@ -148,8 +160,7 @@ export class FilesReader implements SourceReader {
   async close(): Promise<void> {
     this.tailer.postponed.warnOfWaiting(this.context.warn);
     this.scanner.close();
-    this.sorter.close();
-    await this.batcher.close();
+    await allSettledOrThrow([this.prefetched?.cancel(), this.batcher.close()]).finally(() => this.sorter.close());
     await this.cutter.pool.close();
   }
 

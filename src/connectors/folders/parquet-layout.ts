@@ -3,7 +3,7 @@
 import { type ColumnBatch, type Field, namesOf, nullColumn } from '../../columns/batch.js';
 import { selectColumns, sliceRows } from '../../columns/reshape.js';
 import { jsonAsTextMetadata, pandasMetadata } from '../../formats/parquet/footer-metadata.js';
-import { encodeParquet } from '../../formats/parquet/write.js';
+import { encodeParquetOnThread } from '../../formats/parquet/write-on-thread.js';
 import type { NewFile, OutputDirectory } from './output-directory.js';
 import { isTruncated, type Partitioning, type PartitionLevel, type PartitionRows } from './partitions.js';
 import type { StoredLayout } from './receipts.js';
@@ -52,7 +52,10 @@ export class ParquetLayout {
     return [...groups, ...this.textHintFile(levels, groups)].map(({ subfolder, rows }) => ({
       subfolder,
       encode: () =>
-        encodeParquet(dropLevelColumns({ ...rows, fields }, levels, subfolder), keyValues, { dictionaries, metadata }),
+        encodeParquetOnThread(dropLevelColumns({ ...rows, fields }, levels, subfolder), keyValues, {
+          dictionaries,
+          metadata,
+        }),
     }));
   }
 

@@ -3,7 +3,7 @@ import { checkOptions } from '../../base/options.js';
 import type { Sink, SinkFor, SinkProvider } from '../../contracts/sink.js';
 import { type CsvOptions, encodeCsv } from '../../formats/csv/write.js';
 import { encodeJsonLines } from '../../formats/json/write.js';
-import { encodeParquet } from '../../formats/parquet/write.js';
+import { encodeParquetOnThread } from '../../formats/parquet/write-on-thread.js';
 import { checkLocation } from '../../storage/locations.js';
 import { type FolderSpec, FolderWriter, isReceiptOf } from './folder-writer.js';
 import { openDirectory } from './open-directory.js';
@@ -46,7 +46,11 @@ export function toParquet<const Name extends string = never>(
   folder: string,
   options: FolderOptions<Name> = {},
 ): SinkFor<NoInfer<Name>> {
-  return folderSink('toParquet', { folder, extension: 'parquet', encode: (rows) => encodeParquet(rows) }, options);
+  return folderSink(
+    'toParquet',
+    { folder, extension: 'parquet', encode: (rows) => encodeParquetOnThread(rows) },
+    options,
+  );
 }
 
 /** Appends CSV files to a folder, exactly once. */

@@ -9,6 +9,7 @@ const MAX_SPARE_BYTES = 96 * MAX_BYTES;
 export class BufferPool {
   /** The free buffers, by their length. */
   private readonly spare = new Map<number, Buffer[]>();
+  private unused = new Set<Buffer>();
 
   /** With `reuses`, the caller promises to give the buffers back. */
   constructor(private readonly reuses: boolean) {}
@@ -17,7 +18,9 @@ export class BufferPool {
   take(room: number): Buffer {
     if (room < MIN_BYTES || room > MAX_BYTES || !this.reuses) return Buffer.allocUnsafeSlow(room + PADDING);
     const length = 2 ** Math.ceil(Math.log2(room)) + PADDING;
-    return this.spare.get(length)?.pop() ?? Buffer.from(new SharedArrayBuffer(length));
+    const buffer = this.spare.get(length)?.pop() ?? Buffer.from(new SharedArrayBuffer(length));
+    this.unused.delete(buffer);
+    return buffer;
   }
 
   give(buffer: Buffer): void {
@@ -27,7 +30,18 @@ export class BufferPool {
     this.spare.set(buffer.length, spare);
   }
 
+  /** Frees the buffers that have not been used since the last call. */
+  trim(): void {
+    for (const [length, spare] of this.spare)
+      this.spare.set(
+        length,
+        spare.filter((buffer) => !this.unused.has(buffer)),
+      );
+    this.unused = new Set([...this.spare.values()].flat());
+  }
+
   clear(): void {
     this.spare.clear();
+    this.unused.clear();
   }
 }

@@ -74,6 +74,12 @@ export class ChunkCutter {
     this.resultBuffers.clear();
   }
 
+  /** Frees the buffers that the last batch did without. The first batch needs more than the others. */
+  trimBuffers(): void {
+    this.buffers.trim();
+    this.resultBuffers.trim();
+  }
+
   /** A later header changes the dialect, so each chunk has the dialect of its own start. */
   async *cut(stream: ByteStream, firstDialect: Dialect, options: CutOptions): AsyncGenerator<TextChunk> {
     const { expectedBytes, chunkBytes = CHUNK_BYTES } = options;

@@ -1,6 +1,5 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { ByteRange, DecodedChunk, DecodeSpec } from '../../formats/decoding/chunk.js';
-import { canHelpDecode, helpDecode } from '../../formats/decoding/decode-pool.js';
+import { helpDecodeUntil } from '../../formats/decoding/decode-pool.js';
 import { type Chunk, type Chunks, PAUSE } from './chunk.js';
 
 // The window keeps the decoding threads busy while a batch is processed, and is small enough to bound memory.
@@ -31,12 +30,8 @@ export class DecodeJob<C extends Chunk> {
     return this.range ? this.range.to - this.range.from : this.chunk.size;
   }
 
-  /** While the decoding threads are behind, the waiting thread takes some of their work. */
   async awaitResult(): Promise<DecodedChunk> {
-    while (this.running > 0 && canHelpDecode()) {
-      await nextTurn();
-      if (this.running > 0) helpDecode();
-    }
+    await helpDecodeUntil(() => this.running === 0);
     return (await this.result).decoded;
   }
 

@@ -3,6 +3,7 @@ import type { StartError } from '../../base/errors.js';
 import { MAX_COLUMNS } from '../../base/limits.js';
 import { matchName } from '../../base/names.js';
 import type { Column, ValueType } from '../../columns/batch.js';
+import { allocateFresh } from '../../columns/scratch.js';
 import { ABSENT, LOOSE, NULL } from '../constants.js';
 import type { ConstantColumns } from '../dialect.js';
 import { PADDING, REJECT_BYTES, type RecordMessage } from './chunk.js';
@@ -50,6 +51,8 @@ export class CellTable {
   /** Identifies `text`, so that the kernel copies it into WebAssembly's memory only once. */
   id = ++lastTableId;
   count = 0;
+  /** Gives the arrays of the columns that are made of the cells. */
+  allocate = allocateFresh;
   capacity: number;
   /** The input, its padding, and then the text of the cells that had to be rewritten. */
   text: ByteWriter;

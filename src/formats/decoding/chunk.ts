@@ -27,7 +27,7 @@ export interface ChunkBytes<D extends Dialect = Dialect> {
   readonly skippedLines?: number;
   /** An approximate limit on the number of records to decode. */
   readonly records?: number;
-  /** Shared memory in which another thread may put the columns. Arrays that it transfers make the receiver collect garbage. */
+  /** Shared memory for the columns. Arrays that a thread transfers would make the receiver collect garbage all the time. */
   readonly resultBuffer?: Buffer;
   /** Whether few records have this field. Undefined for a new field. */
   isRare?(name: string): boolean | undefined;

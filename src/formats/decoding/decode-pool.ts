@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Worker } from 'node:worker_threads';
 import { usableCores } from '../../base/cores.js';
 import { lazyModule, requireModule } from '../../base/lazy.js';
@@ -6,7 +7,7 @@ import type { ChunkBytes, DecodedChunk, DecodeSpec } from './chunk.js';
 import { decodeChunk } from './decode.js';
 import { kernel } from './kernel.js';
 
-const threads = lazyModule<typeof import('node:worker_threads')>('node:worker_threads');
+export const threads = lazyModule<typeof import('node:worker_threads')>('node:worker_threads');
 
 const MAX_THREADS = 4;
 // A thread takes about as long to start and warm up as this much input takes to decode.
@@ -20,10 +21,13 @@ interface Thread {
 }
 
 /** A chunk that was sent to a thread. The first thread to set the shared `claim` decodes it, the main one too. */
-interface DecodeRequest {
+export interface DecodeMessage {
   readonly chunk: ChunkBytes;
   readonly spec: DecodeSpec;
   readonly claim: Int32Array;
+}
+
+interface DecodeRequest extends DecodeMessage {
   resolve(result: DecodedChunk): void;
   reject(error: unknown): void;
 }
@@ -32,11 +36,21 @@ const sentRequests = new Set<DecodeRequest>();
 // The process has one set of threads, however many queries or tasks it runs.
 const shared = { threads: [] as Thread[], users: new Set<DecodePool>() };
 
-export const canHelpDecode = (): boolean => sentRequests.size > 0;
+/** While the threads are behind, a caller that would otherwise wait decodes chunks that no thread has begun. */
+export async function helpDecodeUntil(isDone: () => boolean): Promise<void> {
+  while (!isDone() && sentRequests.size > 0) {
+    await nextTurn();
+    if (!isDone()) for (const request of sentRequests) if (decodeHere(request)) break;
+  }
+}
 
-/** Decodes one chunk that no thread has begun. It is for a caller that would otherwise wait. */
-export function helpDecode(): void {
-  for (const request of sentRequests) if (decodeHere(request)) return;
+/** Undefined unless a source has enough input to keep threads running. */
+export function leastBusyWorker(): Worker | undefined {
+  return leastBusy(shared.threads.filter(({ hasStopped }) => !hasStopped))?.worker;
+}
+
+function leastBusy(all: readonly Thread[]): Thread | undefined {
+  return all.toSorted((a, b) => a.waiting.length - b.waiting.length)[0];
 }
 
 /** Decodes a request on the main thread. False if another thread has claimed it. */
@@ -67,10 +81,9 @@ export class DecodePool {
     this.expect(this.bytes);
     // A thread that died while it had no work would never answer.
     this.threads &&= this.threads.filter(({ hasStopped }) => !hasStopped);
-    if (!this.threads?.length || chunk.length < BYTES_WORTH_A_MESSAGE) return decodeChunk(chunk, spec);
-    const { worker, waiting } = this.threads.reduce((best, thread) =>
-      thread.waiting.length < best.waiting.length ? thread : best,
-    );
+    const thread = chunk.length >= BYTES_WORTH_A_MESSAGE ? leastBusy(this.threads ?? []) : undefined;
+    if (!thread) return decodeChunk(chunk, spec);
+    const { worker, waiting } = thread;
     return new Promise((resolve, reject) => {
       const request = { chunk, spec, claim: new Int32Array(new SharedArrayBuffer(4)), resolve, reject };
       waiting.push(request);

@@ -1,6 +1,9 @@
 import { MAX_COLUMNS } from '../../base/limits.js';
 import { matchName } from '../../base/names.js';
 import type { Column, TextColumn } from '../../columns/batch.js';
+import { HASH_SEED, withHashes } from '../../columns/key-hashes.js';
+import { isMostlyDistinct } from '../../columns/reshape.js';
+import { allocatorIn } from '../../columns/shared.js';
 import { ABSENT } from '../constants.js';
 import type { DecimalMark } from '../dialect.js';
 import { EMPTY_PROFILE, type Profile, type Profiles } from '../inference/profile.js';
@@ -24,17 +27,24 @@ function rarenessOf({ columns, nestedPaths, infersColumns }: DecodeSpec): ChunkB
   return (name) => (isDense(name) ? false : sparseByName.get(name));
 }
 
-/** Decodes as much of a chunk as fits in bounded memory. It is pure, so it can run on any thread. */
-export function decodeChunk(chunk: ChunkBytes, spec: DecodeSpec): DecodedChunk {
+/** Decodes as much of a chunk as fits in bounded memory. It can run on any thread that has the main one's `hashSeed`. */
+export function decodeChunk(chunk: ChunkBytes, spec: DecodeSpec, hashSeed = HASH_SEED): DecodedChunk {
   const { length } = chunk;
   const isJson = chunk.dialect.format === 'json';
   const width = spec.columns.filter(({ sparse }) => !(sparse && isJson)).length;
   const records = Math.min(chunk.records ?? length, maxRecordsFor(width)) || 1;
   const { table, traits } = splitRecords({ ...chunk, records, isRare: rarenessOf(spec) }, wantedNames(spec));
+  if (chunk.resultBuffer) table.allocate = allocatorIn(chunk.resultBuffer);
   const decoded = table.isOverLimit ? undefined : convertTable(table, spec, traits);
   table.recycle();
-  if (!decoded || table.isOverLimit) return decodeChunk({ ...chunk, records: table.capacity >> 3 }, spec);
-  return { ...decoded, isPartial: decoded.starts[decoded.count] < length };
+  if (!decoded || table.isOverLimit) return decodeChunk({ ...chunk, records: table.capacity >> 3 }, spec, hashSeed);
+  const columns = decoded.columns.map((column, i) => {
+    // A key with few repeats is hashed here, so that the state store need not.
+    const isKey = spec.key?.length === 1 && spec.key[0] === spec.columns[i].name && !spec.columns[i].sparse;
+    if (!isKey || column?.kind !== 'text' || !isMostlyDistinct(column)) return column;
+    return { ...column, dictionary: withHashes(column.dictionary, hashSeed, table.allocate) };
+  });
+  return { ...decoded, columns, isPartial: decoded.starts[decoded.count] < length };
 }
 
 export function convertTable(table: CellTable, spec: DecodeSpec, traits: FormatTraits): DecodedChunk {

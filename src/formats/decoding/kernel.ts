@@ -1,4 +1,4 @@
-import { bufferOf } from '../../base/bytes.js';
+import { bufferOf, copyInto } from '../../base/bytes.js';
 import { requireModule } from '../../base/lazy.js';
 import { type Bytes, NO_BYTES } from '../../columns/batch.js';
 import { explainNoAddresses } from './address-space.js';
@@ -73,7 +73,9 @@ class Kernel {
   }
 
   copyOut(address: number, target: ArrayBufferView): void {
-    new Uint8Array(target.buffer, target.byteOffset, target.byteLength).set(this.bytes(address, target.byteLength));
+    const bytes = this.bytes(address, target.byteLength);
+    if (target.buffer instanceof SharedArrayBuffer) copyInto(bufferOf(target), 0, bytes);
+    else new Uint8Array(target.buffer, target.byteOffset, target.byteLength).set(bytes);
   }
 
   copyIn(address: number, source: ArrayBufferView): void {
@@ -176,13 +178,15 @@ export function internCells(table: CellTable, cells: FieldCells, codes: Uint32Ar
   kernel().copyIn(data, initial.data);
   kernel().zero(bounds, 4);
   kernel().copyIn(bounds + 4, initial.ends);
-  const ends = new Uint32Array(
+  const ends = table.allocate(
+    NO_BYTES.ends,
     distinct
       ? wasm.internCells(input, table.count, output, data, bounds, initial.ends.length, SEED)
       : wasm.copyCells(input, table.count, output, data, bounds),
   );
   kernel().copyOut(output, codes);
   kernel().copyOut(bounds + 4, ends);
-  const size = ends.at(-1) ?? 0;
-  return { data: kernel().bytes(data, size).slice(), ends };
+  const entries = table.allocate(NO_BYTES.data, ends.at(-1) ?? 0);
+  kernel().copyOut(data, entries);
+  return { data: entries, ends };
 }

@@ -59,8 +59,10 @@ class Conversion {
     private readonly cells: FieldCells,
     private readonly target: InputColumn,
   ) {
-    this.column = nullColumn(target.type, table.count);
-    this.column.valid.fill(1);
+    const empty = nullColumn(target.type, 0);
+    const values = table.allocate(empty.values, table.count);
+    bufferOf(values).fill(0);
+    this.column = { ...empty, values, valid: new Uint8Array(table.count).fill(1) } as Conversion['column'];
   }
 
   run(): ConvertedColumn {

@@ -13,7 +13,7 @@ type Manifest = {
   readonly runs: RunInfo[];
 };
 
-const LAYOUT = 1;
+const LAYOUT = 2;
 const FAN_IN = 6;
 
 /** The runs of one cache. A key is live in at most one of them. */

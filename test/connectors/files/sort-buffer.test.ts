@@ -4,7 +4,7 @@ import { toRows } from '../../../src/columns/row-reader.js';
 import { RowWriter } from '../../../src/columns/row-writer.js';
 import { Scratch } from '../../../src/columns/scratch.js';
 import { SortBuffer } from '../../../src/connectors/files/order/sort-buffer.js';
-import { SortRows } from '../../../src/connectors/files/order/sort-rows.js';
+import { UnsortedRows } from '../../../src/connectors/files/order/sort-rows.js';
 import { effort } from '../../support/effort.js';
 import { failure } from '../../support/jobs.js';
 
@@ -33,7 +33,12 @@ const step = fc.oneof(
 function sortRowsOf(rows, first) {
   const writer = new RowWriter(fields);
   writer.addAll(rows);
-  return SortRows.of(writer.finish(), 'ts', first, (i) => first + i);
+  return new UnsortedRows(
+    writer.finish(),
+    'ts',
+    (i) => first + i,
+    (i) => first + i,
+  );
 }
 
 const bufferOf = (options) =>

@@ -1,6 +1,5 @@
 import { sameJson } from '../../../base/json.js';
 import { columnNamed, emptyBatch, type NumberColumn } from '../../../columns/batch.js';
-import { rowsWhere } from '../../../columns/reshape.js';
 import { widthOf } from '../../../columns/sparse.js';
 import type { Reject } from '../../../contracts/context.js';
 import type { Horizon, SourceBatch, SourceContext, SourceOffsets } from '../../../contracts/source.js';
@@ -13,7 +12,7 @@ import type { FileOffset, FileRange, SegmentRange, StoredPosition } from '../sto
 import type { Lookahead } from './lookahead.js';
 import { type Segment, Segments } from './segments.js';
 import { SortBuffer } from './sort-buffer.js';
-import { compareKeys, SortRows } from './sort-rows.js';
+import { UnsortedRows } from './sort-rows.js';
 import { countAtMost, newestOf } from './times.js';
 
 // Input that goes through the sort is read in steps of at least this many rows, however small the batches are.
@@ -72,11 +71,15 @@ export class BacklogSorter {
     this.safeTime = -Infinity;
   }
 
-  async next(): Promise<FileBatch | undefined> {
+  /** The rows of the previous batch stay valid until `mayOverwrite` is fulfilled. */
+  async next(mayOverwrite?: Promise<void>): Promise<FileBatch | undefined> {
     const { batcher, buffer, segments } = this;
     for (;;) {
       const limit = Math.min(batcher.batchRows, buffer.batchRows, buffer.hasSpilled ? this.mergeRows : Infinity);
-      if (this.canEmit(limit)) return this.emitSorted([this.safeTime, Infinity], limit);
+      if (this.canEmit(limit)) {
+        await mayOverwrite;
+        return this.emitSorted([this.safeTime, Infinity], buffer.hasSpilled ? limit : Math.min(limit, this.sortRows));
+      }
       // A stop ends a sort, which can take long and has nothing to commit until it is done.
       if (this.safeTime === Infinity || (this.context.stopping?.aborted && !segments.isEmpty)) return undefined;
       const mayBypass = segments.isEmpty && this.rejects.length === 0;
@@ -84,8 +87,10 @@ export class BacklogSorter {
       const newest = taken && mayBypass ? this.newestIn(taken) : Infinity;
       this.safeTime = taken && !taken.isLast ? await this.safeTimeAfter(taken, newest, limit) : Infinity;
       await batcher.fillWindow();
-      if (taken && mayBypass && this.safeTime >= newest) return this.emitAsRead(taken, newest);
-      for (const slice of taken?.slices ?? []) this.add(slice);
+      const isInOrder = taken && mayBypass && this.safeTime >= newest;
+      if (!isInOrder) for (const slice of taken?.slices ?? []) this.add(slice);
+      await mayOverwrite;
+      if (isInOrder) return this.emitAsRead(taken, newest);
       if (!this.canEmit(limit)) this.spillIfFull();
     }
   }
@@ -98,7 +103,9 @@ export class BacklogSorter {
     // What follows this backlog is not known.
     if (safeTime === Infinity && buffer.length === 0) return undefined;
     const unread =
-      safeTime === Infinity ? Infinity : await lookahead.oldestNear(column, this.rowsToRead(batcher.batchRows));
+      safeTime === Infinity
+        ? Infinity
+        : await lookahead.oldestNear(column, Math.max(batcher.batchRows, this.rowsToRead(batcher.batchRows)));
     await batcher.fillWindow();
     const time = Math.min(unread, buffer.oldest, safeTime);
     return Number.isFinite(time) ? { column, time } : undefined;
@@ -152,13 +159,20 @@ export class BacklogSorter {
     return Math.ceil(SPILL_SHARE * FULL_BATCH_ROWS * this.batcher.limits.rowShare);
   }
 
+  /** So is one that is sorted in memory. The slack takes the rows that waited from the step before. */
+  private get sortRows(): number {
+    return Math.ceil(1.25 * this.runRows);
+  }
+
   private get runRows(): number {
     return Math.ceil(RUN_SHARE * FULL_BATCH_ROWS * this.batcher.limits.rowShare);
   }
 
   /** At least as many rows are read as wait in memory, so that sorting those again costs no more than the reading. */
   private rowsToRead(limit: number): number {
-    return this.buffer.hasSpilled ? this.runRows : Math.max(limit, MIN_ROWS_READ, this.buffer.length);
+    return this.buffer.hasSpilled
+      ? this.runRows
+      : Math.max(Math.min(limit, this.runRows), MIN_ROWS_READ, this.buffer.length);
   }
 
   private minRowsToEmit(limit: number): number {
@@ -225,10 +239,10 @@ export class BacklogSorter {
       this.rejectedBytes += REJECT_BYTES + reject.reason.length + (reject.raw?.length ?? 0);
     }
     if (rows.length === 0) return;
-    const room = buffer.roomForOrigins(rows.length);
-    const all = SortRows.of(rows, this.timeColumn as string, segment.nextSequence, lineOf, room);
+    const first = segment.nextSequence;
+    const all = new UnsortedRows(rows, this.timeColumn as string, (row) => first + row, lineOf);
     const emitted = segments.emittedUpTo(segment);
-    const left = emitted ? all.take(rowsWhere(all.length, (row) => compareKeys(all.keyAt(row), emitted) > 0)) : all;
+    const left = emitted ? all.after(emitted) : all;
     segment.rowsRead += rows.length;
     segment.rowsLeft += left.length;
     const bytes = Math.max(slice.inputBytes, 8 * rows.length * widthOf(rows.fields));

@@ -1,7 +1,7 @@
 import type { Field } from '../../../columns/batch.js';
 import type { Scratch } from '../../../columns/scratch.js';
 import type { SortKey } from '../../reading/reader-state.js';
-import { compareKeys, LAST_KEY, SortRows } from './sort-rows.js';
+import { compareKeys, LAST_KEY, SortRows, type UnsortedRows } from './sort-rows.js';
 import { SpillFile } from './spill-file.js';
 import { SpilledRun } from './spilled-run.js';
 import { countAtMost } from './times.js';
@@ -27,12 +27,9 @@ export class SortBuffer {
   length = 0;
   /** The rows in memory: `sorted`, which lie in the scratch arrays, and those that were `added` since. */
   private sorted: SortRows | undefined;
-  private added: SortRows[] = [];
+  private added: UnsortedRows[] = [];
   private addedBytes = 0;
   private readonly onCopied: (() => void)[] = [];
-  /** Holds the origins of `added`. It is reused, since new memory costs more in page faults than filling it does. */
-  private origins = new Float64Array(0);
-  private originsUsed = 0;
   private file: SpillFile | undefined;
   private runs: SpilledRun[] = [];
   /** The largest average size of a row in any set of rows that were sorted together. */
@@ -67,22 +64,12 @@ export class SortBuffer {
     return firsts.reduce((oldest, key) => Math.min(oldest, key?.[0] ?? oldest), Number.POSITIVE_INFINITY);
   }
 
-  roomForOrigins(rows: number): Float64Array {
-    if (this.added.length === 0) this.originsUsed = 0;
-    if (this.originsUsed + 2 * rows > this.origins.length) {
-      this.origins = new Float64Array(Math.max(2 * rows, 2 * this.origins.length));
-      this.originsUsed = 0;
-    }
-    this.originsUsed += 2 * rows;
-    return this.origins.subarray(this.originsUsed - 2 * rows, this.originsUsed);
-  }
-
   /** `onCopied` is called once these rows, and all that were added before them, have been copied. */
-  add(rows: SortRows, bytes: number, onCopied?: () => void): void {
+  add(rows: UnsortedRows, bytes: number, onCopied?: () => void): void {
     if (onCopied) this.onCopied.push(onCopied);
     if (rows.length === 0) return;
-    this.isInSequence &&= rows.sequences[0] > this.lastSequence;
-    this.lastSequence = rows.sequences[rows.length - 1];
+    this.isInSequence &&= rows.sequenceOf(0) > this.lastSequence;
+    this.lastSequence = rows.sequenceOf(rows.length - 1);
     this.added.push(rows);
     this.addedBytes += bytes;
     this.length += rows.length;
@@ -109,10 +96,7 @@ export class SortBuffer {
 
   /** Removes the first rows: at most `limit`, and none after `last`. Undefined if there is none. */
   take(last: SortKey, limit: number): SortRows | undefined {
-    if (this.hasSpilled) {
-      this.spill();
-      this.origins = new Float64Array(0);
-    }
+    if (this.hasSpilled) this.spill();
     const rows = this.hasSpilled ? this.takeFrom(this.runs, last, limit) : this.takeFromMemory(last, limit);
     this.length -= rows?.length ?? 0;
     if (this.length === 0) this.clear();
@@ -125,7 +109,6 @@ export class SortBuffer {
     this.runs = [];
     this.sorted = undefined;
     this.added = [];
-    this.origins = new Float64Array(0);
     this.addedBytes = 0;
     this.length = 0;
     this.rowBytes = 1;

@@ -1,5 +1,5 @@
-import { type ColumnBatch, type Field, type NumberColumn, timesOf } from '../../../columns/batch.js';
-import { concatBatches, rowNumbers, sliceRows, takeRows } from '../../../columns/reshape.js';
+import { type ColumnBatch, columnNamed, type Field, type NumberColumn, timesOf } from '../../../columns/batch.js';
+import { concatBatches, rowNumbers, rowsWhere, sliceRows, takeRows } from '../../../columns/reshape.js';
 import { type Allocate, allocateFresh } from '../../../columns/scratch.js';
 import { TimeSorter } from '../../../columns/sort.js';
 import type { SortKey } from '../../reading/reader-state.js';
@@ -19,42 +19,75 @@ export const ORIGIN_FIELDS: readonly Field[] = ['sequence', 'line'].map((name) =
   nullable: false,
 }));
 
+/** Rows as they were read. Their origins are written down only when they are joined for a sort. */
+export class UnsortedRows {
+  readonly times: Float64Array;
+
+  constructor(
+    readonly rows: ColumnBatch,
+    readonly timeColumn: string,
+    /** It rises with the row. */
+    readonly sequenceOf: (row: number) => number,
+    private readonly lineOf: (row: number) => number,
+  ) {
+    const { values, valid } = columnNamed(rows, timeColumn) as NumberColumn;
+    for (let row = 0; valid && row < rows.length; row++) if (valid[row] === 0) values[row] = NO_TIME;
+    this.times = values;
+  }
+
+  get length(): number {
+    return this.rows.length;
+  }
+
+  /** The rows whose keys come after `key`. */
+  after(key: SortKey): UnsortedRows {
+    const { times, sequenceOf, lineOf } = this;
+    const left = rowsWhere(this.length, (row) => compareKeys([times[row], sequenceOf(row)], key) > 0);
+    return new UnsortedRows(
+      takeRows(this.rows, left),
+      this.timeColumn,
+      (row) => sequenceOf(left[row]),
+      (row) => lineOf(left[row]),
+    );
+  }
+
+  copyOrigins(sequences: Float64Array, lines: Float64Array, offset: number): void {
+    const { sequenceOf, lineOf, length } = this;
+    for (let row = 0; row < length; row++) {
+      sequences[offset + row] = sequenceOf(row);
+      lines[offset + row] = lineOf(row);
+    }
+  }
+}
+
 /** Rows with their sort keys, and the lines that they came from. */
 export class SortRows {
   readonly times: Float64Array;
   readonly sequences: Float64Array;
   readonly lines: Float64Array;
 
-  /** `room` has two numbers for each row. */
-  static of(
-    rows: ColumnBatch,
-    timeColumn: string,
-    firstSequence: number,
-    lineOf: (row: number) => number,
-    room: Float64Array = new Float64Array(2 * rows.length),
-  ): SortRows {
-    const { length } = rows;
-    const sequences = room.subarray(0, length);
-    const lines = room.subarray(length, 2 * length);
-    for (let row = 0; row < length; row++) {
-      sequences[row] = firstSequence + row;
-      lines[row] = lineOf(row);
-    }
-    const { values, valid } = rows.columns[rows.fields.findIndex(({ name }) => name === timeColumn)];
-    for (let row = 0; valid && row < length; row++) if (valid[row] === 0) values[row] = NO_TIME;
-    const columns = [sequences, lines].map((values): NumberColumn => ({ kind: 'f64', values }));
-    return new SortRows({ ...rows, originOf: undefined }, { fields: ORIGIN_FIELDS, length, columns }, timeColumn);
-  }
-
   /** Copies one or more sets of rows into one. */
-  static concat(fields: readonly Field[], parts: readonly SortRows[], allocate = allocateFresh): SortRows {
-    const join = (joinedFields: readonly Field[], batches: ColumnBatch[]): ColumnBatch => ({
-      ...concatBatches(joinedFields, batches, allocate),
+  static concat(
+    fields: readonly Field[],
+    parts: readonly (SortRows | UnsortedRows)[],
+    allocate = allocateFresh,
+  ): SortRows {
+    const rows = {
+      ...concatBatches(
+        fields,
+        parts.map((part) => part.rows),
+        allocate,
+      ),
       originOf: undefined,
-    });
-    const rows = parts.map((part) => part.rows);
-    const origins = parts.map((part) => part.origins);
-    return new SortRows(join(fields, rows), join(ORIGIN_FIELDS, origins), parts[0].timeColumn);
+    };
+    const [sequences, lines] = ORIGIN_FIELDS.map(() => allocate(parts[0].times, rows.length));
+    let offset = 0;
+    for (const part of parts) {
+      part.copyOrigins(sequences, lines, offset);
+      offset += part.length;
+    }
+    const columns = [sequences, lines].map((values): NumberColumn => ({ kind: 'f64', values }));
+    return new SortRows(rows, { fields: ORIGIN_FIELDS, length: rows.length, columns }, parts[0].timeColumn);
   }
 
   constructor(
@@ -65,6 +98,11 @@ export class SortRows {
     this.times = timesOf(rows, timeColumn) as Float64Array;
     this.sequences = origins.columns[0].values as Float64Array;
     this.lines = origins.columns[1].values as Float64Array;
+  }
+
+  copyOrigins(sequences: Float64Array, lines: Float64Array, offset: number): void {
+    sequences.set(this.sequences, offset);
+    lines.set(this.lines, offset);
   }
 
   get length(): number {
@@ -79,8 +117,11 @@ export class SortRows {
     return new SortRows(sliceRows(this.rows, from, to), sliceRows(this.origins, from, to), this.timeColumn);
   }
 
-  take(rows: Uint32Array, allocate?: Allocate): SortRows {
-    return new SortRows(takeRows(this.rows, rows, allocate), takeRows(this.origins, rows, allocate), this.timeColumn);
+  /** Gives the origins' memory back to `allocate`, so this set must not be used again. */
+  take(rows: Uint32Array, allocate: Allocate): SortRows {
+    const origins = takeRows(this.origins, rows, allocate);
+    allocate.free?.(this.sequences, this.lines);
+    return new SortRows(takeRows(this.rows, rows, allocate), origins, this.timeColumn);
   }
 
   /** The row numbers, in key order. The sort is stable, so ties that are already in sequence need no second sort. */
