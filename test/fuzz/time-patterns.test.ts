@@ -131,3 +131,15 @@ test.each(['HH a', 'HH hh', 'dd dd', 'XX xx', 'yyyy j', 'EEE HH', "HH 'h", 'do M
   'the pattern "%s" is left to date-fns',
   (pattern) => expect(compilePattern(pattern)).toBeUndefined(),
 );
+
+test.each([
+  ['ss.SSSSSSS', '00.1230000', 123, 0],
+  ['ss.SSSSSSSS', '00.12300000', 123, 0],
+  ['ss.SSSSSS', '00.5', 500, 0],
+  ['ss.SSSSSS', '00.1234', 123, 400],
+  ['yyyyMMddHHmmssSSSSSS', '19700101000000123456', 123, 456],
+  ['ss.SSSSSS dd.MM.yyyy', '00.123456 01.01.1970', 123, 456],
+])('the fraction of "%s" in %s is exact in both readers', (pattern, text, millis, micros) => {
+  expect(patternReader(pattern)(text)).toMatchObject({ millis, micros });
+  expect(readCompiled(pattern, Buffer.from(text))).toMatchObject({ millis, micros });
+});

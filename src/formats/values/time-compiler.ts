@@ -1,5 +1,5 @@
 import { HOUR } from '../../base/time.js';
-import { COLON, COMMA, SPACE } from '../constants.js';
+import { COLON, SPACE } from '../constants.js';
 import { MONTH_NAMES, type WallTime } from './calendar.js';
 
 /** Undefined leaves the cell to date-fns. The next call overwrites the result, so that a row allocates nothing. */
@@ -11,7 +11,7 @@ type Step = (data: Uint8Array, at: number, end: number) => number;
 type Part = { value: number };
 
 const DECLINED = -1;
-const [PLUS, MINUS, DOT, ZERO, Z] = Buffer.from('+-.0Z');
+const [PLUS, MINUS, ZERO, Z] = Buffer.from('+-0Z');
 const WEEKDAYS = 'Sunday Monday Tuesday Wednesday Thursday Friday Saturday'.split(' ');
 const TOKEN = /([A-Za-z])\1*|''|'(?:''|[^'])+'|./g;
 const KNOWN_FIELD = /^(?:y|yy|yyyy|M{1,4}|dd?|E{1,4}|HH?|hh?|a{1,3}|mm?|ss?|S{1,9}|X{1,3}|x{1,3})$/;
@@ -94,18 +94,16 @@ function fieldStep(token: string, part: Part): Step {
   return nameStep(names, part);
 }
 
-/** Like `patternReader`, takes digits 4 to 6 of the last run of 4 to 9 digits that follows a dot, comma or colon. */
-function findMicros(data: Uint8Array, start: number, end: number): number {
-  for (let at = end - 1, digits = 0; at >= start; at--) {
-    const byte = data[at];
-    if (digits >= 4 && digits <= 9 && (byte === DOT || byte === COMMA || byte === COLON)) {
-      let micros = 0;
-      for (let place = 4; place <= 6; place++) micros = micros * 10 + (place <= digits ? data[at + place] - ZERO : 0);
-      return micros;
-    }
-    digits = isDigit(byte) ? digits + 1 : 0;
-  }
-  return 0;
+/** Reads a fraction of more than three digits as microseconds. After a dot, a comma or a colon it may be shorter. */
+function fractionStep(width: number, mayBeShort: boolean, part: Part): Step {
+  return (data, start, end) => {
+    let at = start;
+    while (at < Math.min(start + width, end) && isDigit(data[at])) at++;
+    part.value = 0;
+    for (let place = start; place < start + 6; place++)
+      part.value = part.value * 10 + (place < at ? data[place] - ZERO : 0);
+    return at - start >= (mayBeShort ? 1 : width) ? at : DECLINED;
+  };
 }
 
 /** Compiles a date-fns pattern into a reader of bytes that agrees with `patternReader`. Undefined for an unusual one. */
@@ -116,13 +114,18 @@ export function compilePattern(pattern: string): CompiledPattern | undefined {
   if (bare !== bare.trim() || /a'?\./.test(pattern)) return undefined;
   const parts = new Map<string, Part & { readonly token: string }>();
   const steps: Step[] = [];
-  for (const token of pattern.match(TOKEN) ?? []) {
+  for (const { 0: token, index } of pattern.matchAll(TOKEN)) {
     if (KNOWN_FIELD.test(token)) {
       const letter = token[0].replace('x', 'X');
       if (parts.has(letter)) return undefined;
       const part = { value: 0, token };
       parts.set(letter, part);
-      steps.push(fieldStep(token, part));
+      const isLongFraction = token.startsWith('SSSS');
+      steps.push(
+        isLongFraction
+          ? fractionStep(token.length, /[.,:]/.test(pattern[index - 1] ?? ''), part)
+          : fieldStep(token, part),
+      );
     } else if (/^(?:[A-Za-z]|'$)/.test(token)) return undefined;
     else steps.push(...Array.from(Buffer.from(token.replace(/^'(.+)'$/, '$1').replaceAll("''", "'")), literalStep));
   }
@@ -133,8 +136,7 @@ export function compilePattern(pattern: string): CompiledPattern | undefined {
   const [y, M, d, h, a] = [partOf('y', 1970), partOf('M', 1), partOf('d', 1), partOf('h', 12), partOf('a', 1)];
   const [H, m, s, S, X] = [...'HmsSX'].map((letter) => partOf(letter, 0));
   const isShortYear = y.token === 'yy';
-  // biome-ignore lint/style/useExponentiationOperator: It has to round as the same call in date-fns does.
-  const millisPerUnit = Math.pow(10, 3 - S.token.length);
+  const microsPerUnit = S.token.length > 3 ? 1 : 10 ** (6 - S.token.length);
   const time: WallTime = { millis: 0, micros: 0, offset: X.token ? 0 : Number.NaN };
   return (data, start, end) => {
     let at = start;
@@ -146,8 +148,8 @@ export function compilePattern(pattern: string): CompiledPattern | undefined {
     if (d.value > 28 && date >= Date.UTC(year, M.value)) return undefined;
     const hour = H.value + (h.value % 12) + 12 * (a.value - 1);
     const seconds = (m.value - X.value) * 60 + s.value;
-    time.millis = date + hour * HOUR + seconds * 1000 + Math.trunc(S.value * millisPerUnit);
-    if (S.token.length > 3) time.micros = findMicros(data, start, end);
+    time.micros = (S.value * microsPerUnit) % 1000;
+    time.millis = date + hour * HOUR + seconds * 1000 + Math.floor((S.value * microsPerUnit) / 1000);
     return time;
   };
 }

@@ -21,17 +21,37 @@ export function patternReader(pattern: string): (text: string) => WallTime | und
   const offset = /[XxTt]/.test(tokens) ? 0 : Number.NaN;
   // Two-digit years run from 1970 to 2069, and a time with no year is in 1970.
   const reference = Date.UTC(/[yP]/.test(tokens) ? 2020 : 1970, 0, 1);
-  const fraction = /S{4}/.test(tokens) ? /.*[.,:](\d{4,9})(?!\d)/ : undefined;
-  return (text) => {
-    if (text.length > MAX_TIME_LENGTH) return undefined;
+  const millisOf = (text: string, by: string): number =>
     // date-fns is loaded only here, since a compiled pattern may leave it no cell.
-    const { parse } = parsing();
-    const options = { in: utc().utc, useAdditionalDayOfYearTokens: true };
+    parsing().parse(text, by, reference, { in: utc().utc, useAdditionalDayOfYearTokens: true }).getTime();
+  const fraction = longFractionOf(pattern);
+  return (cell) => {
+    if (cell.length > MAX_TIME_LENGTH) return undefined;
     // Newer systems put a narrow space before AM and PM.
-    const millis = parse(text.replace(/[\u00a0\u202f]/g, ' ').trim(), pattern, reference, options).getTime();
-    // date-fns stops at milliseconds.
-    const micros = microsOf(fraction?.exec(text)?.[1] ?? '') % 1000;
-    return Number.isNaN(millis) ? undefined : { millis, micros, offset };
+    const text = cell.replace(/[\u00a0\u202f]/g, ' ').trim();
+    if (!fraction) {
+      const millis = millisOf(text, pattern);
+      return Number.isNaN(millis) ? undefined : { millis, micros: 0, offset };
+    }
+    // date-fns stops at milliseconds, and does not tell where the fraction is. It is the one whose cut leaves a time.
+    for (const { 1: digits, index } of [...text.matchAll(fraction.candidates)].reverse()) {
+      const three = digits.padEnd(3, '0').slice(0, 3);
+      const millis = millisOf(text.slice(0, index) + three + text.slice(index + digits.length), fraction.pattern);
+      if (((millis % 1000) + 1000) % 1000 === Number(three)) return { millis, micros: microsOf(digits) % 1000, offset };
+    }
+    return undefined;
+  };
+}
+
+/** For a fraction of more than three digits: the pattern with only three, and what in a text may be the fraction. */
+function longFractionOf(pattern: string): { pattern: string; candidates: RegExp } | undefined {
+  const found = /S{4,}/.exec(pattern.replace(/'[^']*'/g, (quoted) => "'".repeat(quoted.length)));
+  if (!found) return undefined;
+  const { index, 0: token } = found;
+  const mark = /[.,:]/.exec(pattern[index - 1] ?? '')?.[0];
+  return {
+    pattern: `${pattern.slice(0, index)}SSS${pattern.slice(index + token.length)}`,
+    candidates: new RegExp(mark ? `(?<=[${mark}])(\\d{1,${token.length}})` : `(?=(\\d{${token.length}}))`, 'g'),
   };
 }
 
