@@ -2,8 +2,15 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { here } from './install.mjs';
 
-const COLOURS = { millrace: '#0f766e', DuckDB: '#b45309', Spark: '#64748b', Flink: '#94a3b8' };
-const [WIDTH, LEFT, BARS, LINE, GAP] = [760, 190, 430, 20, 14];
+const COLOURS = {
+  millrace: '#0f766e',
+  'millrace changes': '#0f766e',
+  'millrace dedup': '#0f766e',
+  DuckDB: '#b45309',
+  Spark: '#64748b',
+  Flink: '#94a3b8',
+};
+const [WIDTH, LEFT, BARS, LINE, GAP] = [760, 220, 400, 20, 14];
 
 export function record(workload, results) {
   const figures = JSON.parse(readFileSync(here('figures.json'), 'utf8'));
@@ -24,7 +31,7 @@ function draw(figures) {
     parts.push(text(12, y, workload, ' font-weight="bold"'));
     for (const [name, seconds] of Object.entries(times)) {
       const length = Math.round((BARS * seconds) / Math.max(...Object.values(times)));
-      const ratio = name === 'millrace' ? '' : `, ${(seconds / times.millrace).toFixed(1)}×`;
+      const ratio = name.startsWith('millrace') ? '' : `, ${(seconds / times.millrace).toFixed(1)}×`;
       parts.push(
         text(LEFT - 8, y, name, ' text-anchor="end"'),
         `<rect x="${LEFT}" y="${y}" width="${length}" height="${LINE - 5}" fill="${COLOURS[name]}"/>`,

@@ -86,10 +86,11 @@ export async function compare(title, workload, options) {
   const results = Object.fromEntries([...runs].map(([name, all]) => [name, medians(all)]));
   console.log(`\n## ${title}: ${rows.toLocaleString('en')} rows\n`);
   printTable(
-    ['', 'Seconds', 'Warm ms a million rows', 'Peak MB', 'Anonymous MB', "Time against millrace's"],
-    Object.entries(results).map(([name, { setting, seconds, warm, megabytes, anonymous }]) => [
+    ['', 'Seconds', 'Cores in use', 'Warm ms a million rows', 'Peak MB', 'Anonymous MB', "Time against millrace's"],
+    Object.entries(results).map(([name, { setting, seconds, cores, warm, megabytes, anonymous }]) => [
       setting ? `${name}, ${setting}` : name,
       seconds.toFixed(2),
+      Number.isNaN(cores) ? '' : cores.toFixed(2),
       Number.isNaN(warm) ? '' : warm.toFixed(0),
       megabytes.toFixed(0),
       anonymous.toFixed(0),

@@ -20,9 +20,10 @@ export function start([program, ...args], cwd, env = {}) {
   const started = performance.now();
   const child = spawn(program, args, { cwd, env: { ...process.env, ...env }, stdio: ['ignore', 'pipe', 'pipe'] });
   const [batches, events] = [[], new EventEmitter()];
-  let [stdout, stderr, peaks] = ['', '', [0, 0]];
+  let [stdout, stderr, peaks, cores] = ['', '', [0, 0], Number.NaN];
   const sampler = setInterval(() => {
     peaks = memoryOf(child.pid).map((kilobytes, i) => Math.max(peaks[i], kilobytes / 1024));
+    cores = (1000 * cpuSeconds(child.pid)) / (performance.now() - started) || cores;
   }, 20);
   child.stderr.on('data', (text) => {
     stderr += text;
@@ -37,6 +38,7 @@ export function start([program, ...args], cwd, env = {}) {
       if (status !== 0 && !child.killed) throw new Error(`${program} failed:\n${stderr.slice(-3000)}`);
       return {
         seconds: (performance.now() - started) / 1000,
+        cores,
         megabytes: peaks[0],
         anonymous: peaks[1],
         stdout,
@@ -70,7 +72,10 @@ export const median = (values) => quantile(values, 0.5);
 
 /** The processor time that a process has had, where Linux tells. It counts in hundredths of a second. */
 export function cpuSeconds(pid) {
-  if (process.platform !== 'linux') return Number.NaN;
-  const [user, system] = readFileSync(`/proc/${pid}/stat`, 'utf8').split(' ').slice(13, 15);
-  return (Number(user) + Number(system)) / 100;
+  try {
+    const [user, system] = readFileSync(`/proc/${pid}/stat`, 'utf8').split(' ').slice(13, 15);
+    return (Number(user) + Number(system)) / 100;
+  } catch {
+    return Number.NaN;
+  }
 }

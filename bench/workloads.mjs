@@ -8,12 +8,15 @@ const copy = (query, output) => duckdb(`COPY (${query}) TO ${literal(output)} (F
 const readJson = (files, columns) => `read_json(${literal(files)}, format = 'newline_delimited', columns = ${columns})`;
 const ID_COLUMNS = "{id: 'VARCHAR', ts: 'TIMESTAMP', amount: 'DOUBLE'}";
 const BAND_COLUMNS = "{ts: 'TIMESTAMP', usr: 'VARCHAR', tmp: 'DOUBLE'}";
-const TENTH = 'millrace, a tenth of the rows';
+const tenthOf = (name) => `${name}, a tenth of the rows`;
+const TENTH = tenthOf('millrace');
+const withTenth = (name, command) => ({ [name]: { command }, [tenthOf(name)]: { command, share: 0.1 } });
 
-const cli = (flags) => (input, output) =>
-  node('../dist/millrace.js', 'changes', input, ...flags.split(' '), '--out', output);
-export const changes = cli('--key usr --time ts --value tmp');
-const radio = cli('--key model,id --time time --value temperature_F,temperature_C,humidity');
+const cli = (command, flags) => (input, output) =>
+  node('../dist/millrace.js', command, input, ...flags.split(' '), '--out', output);
+const BAND_FLAGS = '--key usr --time ts --value tmp';
+export const changes = cli('changes', BAND_FLAGS);
+const radio = cli('changes', '--key model,id --time time --value temperature_F,temperature_C,humidity');
 
 /** The same job in millrace, also on a tenth of the rows, and in Spark. */
 function both(job, batchRows, env = {}) {
@@ -26,20 +29,21 @@ function both(job, batchRows, env = {}) {
 }
 
 const against =
-  (peer, least, figure = 'seconds') =>
+  (peer, least, { figure = 'seconds', of = 'millrace' } = {}) =>
   (results) => [
-    `Times ${peer}'s speed${figure === 'warm' ? ', when warm' : ''}`,
-    results[peer]?.[figure] / results.millrace[figure],
+    `${of}: times ${peer}'s speed${figure === 'warm' ? ', when warm' : ''}`,
+    results[peer]?.[figure] / results[of]?.[figure],
     { least },
   ];
 const megabytes =
-  (most) =>
-  ({ millrace }) => ['Peak MB', millrace.megabytes, { most }];
-const scaling = (results) => [
-  'Time, against a tenth of the rows',
-  results.millrace.seconds / results[TENTH]?.seconds,
+  (most, of = 'millrace') =>
+  (results) => [`${of}: peak MB`, results[of]?.megabytes ?? Number.NaN, { most }];
+const scalingOf = (name) => (results) => [
+  `${name}: time, against a tenth of the rows`,
+  results[name]?.seconds / results[tenthOf(name)]?.seconds,
   { most: 11 },
 ];
+const scaling = scalingOf('millrace');
 const all =
   (...targets) =>
   (results) =>
@@ -55,6 +59,21 @@ const bands = {
   rows: 10_000_000,
   checked: 'usr, epoch_us(ts), tmp::DOUBLE',
   contenders: both('bands', 1_000_000),
+};
+const duckdbChanges = {
+  command: (input, output) =>
+    copy(
+      `SELECT * FROM ${readJson(`${input}/*.jsonl`, BAND_COLUMNS)} QUALIFY tmp IS DISTINCT FROM lag(tmp) OVER (PARTITION BY usr ORDER BY ts)`,
+      output,
+    ),
+};
+const CHANGES = 'millrace changes';
+const DEDUP = 'millrace dedup';
+const millionKeys = {
+  ...bands,
+  keys: 1_000_000,
+  contenders: { ...bands.contenders, ...withTenth(CHANGES, changes), DuckDB: duckdbChanges },
+  targets: all(against('DuckDB', 1, { of: CHANGES }), against('Spark', 8), scaling, scalingOf(CHANGES)),
 };
 const LAYOUTS = { 'newest first': 'bands-newest-first', 'a file for each device': 'bands-by-device' };
 const layouts = {
@@ -84,18 +103,12 @@ export const workloads = {
       ...bands.contenders,
       'millrace changes': { command: changes },
       'millrace changes on CSV': { command: changes, kind: 'bands-csv' },
-      DuckDB: {
-        command: (input, output) =>
-          copy(
-            `SELECT * FROM ${readJson(`${input}/*.jsonl`, BAND_COLUMNS)} QUALIFY tmp IS DISTINCT FROM lag(tmp) OVER (PARTITION BY usr ORDER BY ts)`,
-            output,
-          ),
-      },
+      DuckDB: duckdbChanges,
     },
     targets: all(
-      against('Spark', 15),
-      against('Spark', 10, 'warm'),
-      against('DuckDB', 1.5),
+      against('Spark', 18),
+      against('Spark', 10, { figure: 'warm' }),
+      against('DuckDB', 1.75),
       megabytes(400),
       asFastAsByHand('millrace changes'),
       asFastAsByHand('millrace changes on CSV'),
@@ -104,7 +117,16 @@ export const workloads = {
   },
   'bands-order': layouts,
   'bands-order-50m': { ...layouts, rows: 50_000_000 },
-  'million-keys': { ...bands, keys: 1_000_000, targets: all(against('Spark', 8), scaling) },
+  'million-keys': millionKeys,
+  'random-keys': { ...millionKeys, kind: 'bands-random' },
+  watermark: {
+    ...bands,
+    contenders: {
+      ...withTenth('millrace', cli('changes', `${BAND_FLAGS} --watermark 10s --drain`)),
+      DuckDB: duckdbChanges,
+    },
+    targets: all(against('DuckDB', 1), megabytes(450), scaling),
+  },
   'one-key': { ...bands, keys: 1, targets: all(against('Spark', 8), scaling) },
   ids: {
     ...ids,
@@ -112,6 +134,7 @@ export const workloads = {
     rows: 5_000_000,
     contenders: {
       ...both('ids', 500_000),
+      ...withTenth(DEDUP, cli('dedup', '--key id --time ts --within 10m')),
       Flink: {
         command: (input, output) => java('flink', 'FlinkPeer', input, output),
         read: (output) => readJson(`${output}/*/part-*`, ID_COLUMNS),
@@ -123,10 +146,11 @@ export const workloads = {
     },
     targets: all(
       against('Spark', 10),
-      against('Flink', 10),
-      ({ millrace, DuckDB }) => ["Time, against DuckDB's", millrace.seconds / DuckDB?.seconds, { most: 1.5 }],
-      megabytes(600),
+      against('DuckDB', 0.8, { of: DEDUP }),
+      against('Flink', 10, { of: DEDUP }),
+      megabytes(600, DEDUP),
       scaling,
+      scalingOf(DEDUP),
     ),
   },
   sql: {

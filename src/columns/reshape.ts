@@ -166,9 +166,7 @@ export function recode(
   table: KeyTable,
   codes: Uint32Array,
   offset: number,
-  newCodes = new Uint32Array(column.dictionary.ends.length),
-  /** For `KeyTable.add`. */
-  rows = codes.length,
+  { newCodes = new Uint32Array(column.dictionary.ends.length), seldomRepeats = false } = {},
 ): void {
   const { values, valid, dictionary } = column;
   const view = viewOf(dictionary.data);
@@ -178,7 +176,12 @@ export function recode(
     row = recodeKnown(values, valid, row, newCodes, codes, offset)
   ) {
     const code = values[row];
-    newCodes[code] = table.add(view, startOf(dictionary, code), dictionary.ends[code], rows) + 1;
+    const start = startOf(dictionary, code);
+    newCodes[code] =
+      1 +
+      (seldomRepeats
+        ? table.append(view, start, dictionary.ends[code])
+        : table.add(view, start, dictionary.ends[code], codes.length));
   }
 }
 
@@ -296,8 +299,8 @@ function concatTexts(
     } else if (part) {
       const newCodes = withRoom(lineages.get(part.lineage) ?? new Uint32Array(0), part.dictionary.ends.length);
       if (part.lineage !== undefined) lineages.set(part.lineage, newCodes);
-      // Only a key with few repeats has hashes, so looking for repeats in a part of it would not pay.
-      recode(part, table, codes, offsets[i], newCodes, part.dictionary.hashes ? -1 : codes.length);
+      // Only a key with few repeats has hashes.
+      recode(part, table, codes, offsets[i], { newCodes, seldomRepeats: part.dictionary.hashes !== undefined });
     }
   });
   if (hashed.length === 0) return table.toBytes();

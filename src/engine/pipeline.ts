@@ -64,9 +64,19 @@ export class Pipeline {
     return this.operators.some((operator) => operator.followsWatermark);
   }
 
-  /** Whether rows wait for the watermark, so that a horizon may release some early. */
-  get buffersRows(): boolean {
-    return this.watermarkRule !== undefined && this.operators.some(({ kind }) => kind === 'sortBuffer');
+  /**
+   * Whether a horizon may release held rows early. Not if a later operator's result depends on the batch in which a row
+   * reaches it, as that of Spark's operators does.
+   */
+  get usesHorizon(): boolean {
+    const first = this.operators.findIndex(({ kind }) => kind === 'sortBuffer');
+    const isIndifferent = ({ kind, state }: Operator, i: number): boolean =>
+      i <= first ||
+      !state ||
+      kind === 'sortBuffer' ||
+      kind === 'finalWindow' ||
+      this.operators[i - 1].kind === 'sortBuffer';
+    return this.watermarkRule !== undefined && first >= 0 && this.operators.every(isIndifferent);
   }
 
   /** Whether time alone can give an operator work. */

@@ -73,13 +73,11 @@ async function runStep(
   const queryWatermark = time.watermark ?? NO_WATERMARK;
   const lateEventsWatermark = time.rewinds ? Math.min(previous, queryWatermark) : previous;
   const evictionWatermark = Math.max(input.watermark, lateEventsWatermark);
-  // The next batch would release these rows first of all, so they need not be stored until then.
-  const isSortedByHorizon = operator.kind === 'sortBuffer' && input.horizon?.column === operator.state?.time;
-  const releasedUpTo = isSortedByHorizon ? input.horizon?.time : undefined;
+  const releasedUpTo = earlyReleaseOf(operator, input.horizon);
   const times = {
     clock,
     setBack,
-    evictionWatermark: Math.max(evictionWatermark, releasedUpTo ?? input.releasedUpTo ?? NO_WATERMARK),
+    evictionWatermark: Math.max(evictionWatermark, releasedUpTo ?? NO_WATERMARK, input.releasedUpTo ?? NO_WATERMARK),
     lateEventsWatermark,
     upstreamBuffers,
     hasSourceWatermark,
@@ -87,11 +85,16 @@ async function runStep(
   };
   const rows = await runner.run(operator, input.rows, times);
   const watermark = operator.watermark ? queryWatermark : evictionWatermark;
-  const horizon = isSortedByHorizon ? input.horizon : horizonBehind(operator, input.horizon, runner);
+  const horizon = releasedUpTo !== undefined ? input.horizon : horizonBehind(operator, input.horizon, runner);
   const flow = { rows, watermark, upstreamBuffers, horizon, releasedUpTo };
   if (!operator.outputWatermark) return flow;
   // Asked after the run, since it depends on the rows that the operator still holds.
   return { ...flow, watermark: operator.outputWatermark(store, watermark), upstreamBuffers: true };
+}
+
+/** The time up to which a sort buffer may release rows. The next batch would release them first of all. */
+function earlyReleaseOf({ kind, state }: Operator, horizon: Horizon | undefined): number | undefined {
+  return kind === 'sortBuffer' && horizon?.column === state?.time ? horizon?.time : undefined;
 }
 
 function horizonBehind(operator: Operator, horizon: Horizon | undefined, runner: OperatorRunner): Horizon | undefined {

@@ -122,7 +122,7 @@ export class Task implements BatchContext {
     validateInput(input, this);
     await this.updateSchema();
     const drains = isLast && !(batch && this.isTimed);
-    const horizon = batch && this.pipeline.buffersRows ? await this.source.horizon?.() : undefined;
+    const horizon = batch && this.pipeline.usesHorizon ? await this.source.horizon?.() : undefined;
     return runBatch(this, { ...this.planner.entryFor(input, { watermark, drains }), horizon }, input);
   }
 

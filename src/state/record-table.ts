@@ -35,6 +35,7 @@ export class RecordTable implements Cells {
   private isChanged = new Uint8Array(32);
   private changed = new Uint32Array(32);
   private changedCount = 0;
+  private isListOverwritten = false;
 
   constructor(private readonly keys: KeyTable) {}
 
@@ -130,9 +131,10 @@ export class RecordTable implements Cells {
   /** The slots that have changed since `endBatch`, but for those from `firstNew` on that have no record. */
   changedSlots(firstNew: Slot): Uint32Array {
     const { changed, changedCount, isChanged, lengths } = this;
-    if (8 * changedCount <= this.keys.size)
+    if (!this.isListOverwritten && 8 * changedCount <= this.keys.size)
       return changed.subarray(0, changedCount).filter((slot) => slot < firstNew || lengths[slot] > 0);
-    // Many slots are listed again in order, which makes long runs. `endBatch` will not need the list either.
+    // Many slots are listed again in order, which makes long runs.
+    this.isListOverwritten = true;
     let count = 0;
     for (let slot = 0, { size } = this.keys; slot < size; slot++)
       if (isChanged[slot] === 1 && (slot < firstNew || lengths[slot] > 0)) changed[count++] = slot;
@@ -149,9 +151,10 @@ export class RecordTable implements Cells {
   /** Forgets the changes, and frees the space of outgrown records if there is much. */
   endBatch(): void {
     const { changed, changedCount, isChanged, overflow } = this;
-    if (8 * changedCount > this.keys.size) isChanged.fill(0);
+    if (this.isListOverwritten) isChanged.fill(0);
     else for (let i = 0; i < changedCount; i++) isChanged[changed[i]] = 0;
     this.changedCount = 0;
+    this.isListOverwritten = false;
     // The compaction visits every slot, so it has to free more bytes than there are slots.
     if (overflow.length > MIN_COMPACTION_BYTES + 2 * this.overflowBytes + this.keys.size) this.compactOverflow();
   }

@@ -1,5 +1,5 @@
 // Checkpoints and outputs as a release left them after a crash. Each must go on to the rows that were recorded with it.
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync } from 'node:fs';
 import { fromFiles, readStream } from 'millrace';
 import { expect, test } from 'vitest';
 import { asyncScheduler } from '../../src/base/rx.js';
@@ -74,6 +74,30 @@ test.each(recordings)('$file: $name, $moment, $stateStore', async ({ name, state
   expect(result.rows.length).toBeGreaterThan(2);
   expect(await (name === 'changes' ? goOnByCommand(at) : goOn(at, name, stateStore))).toEqual(corrected(name, result));
 });
+
+test.each(['memory', 'disk'])(
+  'state and why read a history of format 1 that the %s store has continued',
+  async (store) => {
+    const { files, result } = recordings.find(({ name, file }) => name === 'changes' && file.includes('format-1'));
+    const at = unpack(files);
+    const stateAt = async (flags = '') => (await cli(at(), `state out_checkpoint --json ${flags}`.trim())).rows();
+    const before = await stateAt();
+    const lastOldBatch = Math.max(...readdirSync(at('out_checkpoint/commits')).map(Number));
+    addInput(at, CRASH + 1);
+    expect((await cli(at(), `${CHANGES} --drain --state-store ${store}`)).status).toBe(0);
+    expect(before).toHaveLength(3);
+    expect(await stateAt(`--batch ${lastOldBatch}`)).toEqual(before);
+    const lastKept = (key) => readLines(at('out')).findLast(({ id }) => id === key);
+    expect((await stateAt()).map(({ key, value }) => [key, value.value])).toEqual(
+      [...'abc'].map((key) => [key, lastKept(key).value]),
+    );
+    const why = await cli(at(), 'why out_checkpoint --key a --json');
+    expect([why.rows().map(({ fate }) => fate), why.stderr]).toEqual([
+      result.fates,
+      expect.stringMatching(/^18 rows: [^\n]*\n$/),
+    ]);
+  },
+);
 
 test('every job has been recorded', () => {
   expect(Object.keys(jobs).filter((name) => !recordings.some((each) => each.name === name))).toEqual([]);

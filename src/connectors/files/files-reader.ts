@@ -36,7 +36,7 @@ import type { FileChunk, ReadContext } from './chunks/file-chunk.js';
 import { ChangeScanner } from './discovery/change-scanner.js';
 import { FileTree } from './discovery/file-tree.js';
 import { PartitionColumns } from './discovery/partition-columns.js';
-import { type BacklogChunk, BacklogSorter, type FileEntry } from './order/backlog-sorter.js';
+import { type BacklogChunk, BacklogSorter, type FileBatch, type FileEntry } from './order/backlog-sorter.js';
 import { Lookahead } from './order/lookahead.js';
 import { Segment } from './order/segments.js';
 import { PositionIndex } from './position-index.js';
@@ -66,7 +66,7 @@ export class FilesReader implements SourceReader {
   private readonly readContext: ReadContext;
   private readonly batcher: Batcher<BacklogChunk>;
   private readonly sorter: BacklogSorter;
-  private prefetched: Prefetch<Awaited<ReturnType<BacklogSorter['next']>>> | undefined;
+  private prefetched: Prefetch<FileBatch | undefined, () => number> | undefined;
   /** Whether the backlog goes on after the batch that `next` has given. */
   private hasNext = false;
   private idleMillis = 0;
@@ -145,11 +145,17 @@ export class FilesReader implements SourceReader {
   }
 
   prefetch(): void {
-    if (this.hasNext) this.prefetched ??= new Prefetch((isTaken) => this.sorter.next(isTaken));
+    if (this.hasNext) this.prefetched ??= new Prefetch((pause) => this.sorter.next(pause));
   }
 
+  /** It reads the next batch itself, since a sample could miss a row that has to be on time. */
   async horizon(): Promise<Horizon | undefined> {
-    return this.sorter.horizon(this.finished);
+    const column = this.sorter.timeColumn;
+    if (column === undefined) return undefined;
+    if (this.finished) return { column, time: Number.MAX_VALUE };
+    this.prefetch();
+    const time = (await this.prefetched?.paused)?.();
+    return time !== undefined && Number.isFinite(time) ? { column, time } : undefined;
   }
 
   async replay(entry: FileEntry): Promise<SourceBatch> {

@@ -108,12 +108,6 @@ export class Batcher<C extends Chunk> {
     return job === undefined || job === PAUSE ? undefined : { job, decoded: await this.resultOf(job) };
   }
 
-  /** Frees the bytes of a job that a batch will take whole, unless it may be decoded again. */
-  async releaseEarly(job: DecodeJob<C>): Promise<void> {
-    const { decoded, spec } = await job.result;
-    if (!this.inferrer.needsInference(decoded, spec)) job.release();
-  }
-
   /** Reading needs the main thread, so the window is filled before a batch occupies it. Else the decoders would idle. */
   async fillWindow(): Promise<void> {
     await this.ahead?.filled();
@@ -169,10 +163,7 @@ export class Batcher<C extends Chunk> {
       const width = widthOf(this.inferrer.spec.columns);
       // A single chunk of sparse rows may be more than a batch.
       const maxRecords = isBounded && decoded.sparseRows.size > 0 ? Math.ceil(limits.cells / width) : decoded.count;
-      const room = job.recordsTaken + Math.min(maxRecords, limit - records);
-      // A cut needs the chunk's bytes. They are gone only if batches have shrunk since `releaseEarly`.
-      if (job.isReleased && room < decoded.count && pending.length > 0) return withoutSplit(pending, job.chunk.split);
-      const to = job.isReleased ? decoded.count : Math.min(decoded.count, room);
+      const to = Math.min(decoded.count, job.recordsTaken + Math.min(maxRecords, limit - records));
       bytes += inputBytesOf({ job, decoded, to });
       records += to - job.recordsTaken;
       for (let i = job.rejectsTaken; decoded.rejects[i]?.record < to; i++)
@@ -183,7 +174,7 @@ export class Batcher<C extends Chunk> {
       const isTooLarge = isBounded && pending.length > 0 && isOverLimit;
       if (!isTooLarge) pending.push({ job, decoded, to });
       if (isTooLarge || to < decoded.count) return withoutSplit(pending, job.chunk.split);
-      await this.releaseEarly(job);
+      if (!this.inferrer.needsInference(decoded, (await job.result).spec)) job.release();
     }
     const following = records === limit ? await ahead.at(pending.length).catch(() => undefined) : undefined;
     const goesOn = following !== undefined && following !== PAUSE && following.chunk.size > 0;

@@ -37,7 +37,7 @@ type ChunkSizes = Pick<ColumnChunkInfo, 'offset' | 'isCompressed' | 'dictionaryS
 
 /** Turns pages into the parts of a file. While one page is encoded, other threads compress and write those before it. */
 class PageWriter {
-  /** One for each of those three pages. New buffers would cost page faults and garbage collections. */
+  /** One for each of those three pages. By the rule of `Body`, the reader is done with a page before its buffer's next turn. */
   private readonly buffers = Array.from({ length: 3 }, () => new ByteWriter());
   private largePages = 0;
   /** Small parts are joined, since each costs a write. */

@@ -4,6 +4,7 @@ import { BOOLEAN, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../../../src/
 import { PlainLines } from '../../../src/formats/csv/plain-lines.js';
 import { CellTable } from '../../../src/formats/decoding/cell-table.js';
 import { PADDING } from '../../../src/formats/decoding/chunk.js';
+import { readPlainNumbers } from '../../../src/formats/decoding/kernel.js';
 import { splitRecords } from '../../../src/formats/decoding/records.js';
 import { profileCells } from '../../../src/formats/inference/profile-cells.js';
 
@@ -86,5 +87,27 @@ test('usual cells are counted as the general loop counts them', () => {
       expect(fast).toEqual(profileCells(table, cells));
     }),
     { numRuns: 300 },
+  );
+});
+
+test('a plain number of any length is read as JavaScript reads it, and nothing else is', () => {
+  const cell = fc.string({ unit: fc.constantFrom(...'00112345678999..,-e/: '), minLength: 1, maxLength: 11 });
+  fc.assert(
+    fc.property(fc.array(cell, { size: 'medium' }), fc.constantFrom('.', ',', null), (texts, mark) => {
+      const text = texts.join('');
+      const table = new CellTable(Buffer.alloc(text.length + PADDING, text || ' '), text.length, texts.length);
+      const cells = table.column('a');
+      for (let start = 0; table.count < texts.length; table.count++) {
+        cells.set(table.count, LOOSE, start, start + texts[table.count].length);
+        start += texts[table.count].length;
+      }
+      const values = new Float64Array(texts.length);
+      readPlainNumbers(table, cells, values, mark);
+      const plain = new RegExp(`^-?(0|[1-9]\\d*)${mark ? `([${mark}]\\d+)?` : ''}$`);
+      expect([...values]).toEqual(
+        texts.map((each) => (plain.test(each) ? Number(each.replace(',', '.')) : Number.NaN)),
+      );
+    }),
+    { numRuns: 500 },
   );
 });

@@ -1,11 +1,13 @@
 import { sameJson } from '../../../base/json.js';
+import { oldestOf } from '../../../base/time.js';
 import { columnNamed, emptyBatch, type NumberColumn } from '../../../columns/batch.js';
 import { widthOf } from '../../../columns/sparse.js';
 import type { Reject } from '../../../contracts/context.js';
-import type { Horizon, SourceBatch, SourceContext, SourceOffsets } from '../../../contracts/source.js';
+import type { SourceBatch, SourceContext, SourceOffsets } from '../../../contracts/source.js';
 import { REJECT_BYTES } from '../../../formats/decoding/chunk.js';
 import type { Batcher, BatchSlices } from '../../reading/batcher.js';
 import type { ChunkSlice, Chunks } from '../../reading/chunk.js';
+import type { Pause } from '../../reading/prefetch.js';
 import type { ReaderState, SortKey } from '../../reading/reader-state.js';
 import type { FileChunk } from '../chunks/file-chunk.js';
 import type { FileOffset, FileRange, SegmentRange, StoredPosition } from '../stored-positions.js';
@@ -31,7 +33,7 @@ export interface FileEntry extends SourceOffsets<FileOffset, ReaderState> {
   readonly ranges: readonly FileRange[];
 }
 
-type FileBatch = Omit<SourceBatch<FileOffset, ReaderState>, 'moved'> & { readonly isLast: boolean };
+export type FileBatch = Omit<SourceBatch<FileOffset, ReaderState>, 'moved'> & { readonly isLast: boolean };
 
 /**
  * Cuts a backlog into batches in event-time order, with ties in source order.
@@ -71,14 +73,17 @@ export class BacklogSorter {
     this.safeTime = -Infinity;
   }
 
-  /** The rows of the previous batch stay valid until `mayOverwrite` is fulfilled. */
-  async next(mayOverwrite?: Promise<void>): Promise<FileBatch | undefined> {
+  /**
+   * The rows of the previous batch stay valid until `pause` has ended. It is told the oldest time that this batch can
+   * have, which is -Infinity if more has to be read first.
+   */
+  async next(pause?: Pause<() => number>): Promise<FileBatch | undefined> {
     const { batcher, buffer, segments } = this;
     for (;;) {
       const limit = Math.min(batcher.batchRows, buffer.batchRows, buffer.hasSpilled ? this.mergeRows : Infinity);
       if (this.canEmit(limit)) {
-        await mayOverwrite;
-        return this.emitSorted([this.safeTime, Infinity], buffer.hasSpilled ? limit : Math.min(limit, this.sortRows));
+        await pause?.(() => buffer.oldest);
+        return this.emitSorted([this.safeTime, Infinity], limit);
       }
       // A stop ends a sort, which can take long and has nothing to commit until it is done.
       if (this.safeTime === Infinity || (this.context.stopping?.aborted && !segments.isEmpty)) return undefined;
@@ -87,28 +92,15 @@ export class BacklogSorter {
       const newest = taken && mayBypass ? this.newestIn(taken) : Infinity;
       this.safeTime = taken && !taken.isLast ? await this.safeTimeAfter(taken, newest, limit) : Infinity;
       await batcher.fillWindow();
-      const isInOrder = taken && mayBypass && this.safeTime >= newest;
-      if (!isInOrder) for (const slice of taken?.slices ?? []) this.add(slice);
-      await mayOverwrite;
-      if (isInOrder) return this.emitAsRead(taken, newest);
-      if (!this.canEmit(limit)) this.spillIfFull();
+      if (taken && mayBypass && this.safeTime >= newest) {
+        await pause?.(() => this.oldestIn(taken));
+        return this.emitAsRead(taken, newest);
+      }
+      for (const slice of taken?.slices ?? []) this.add(slice);
+      if (this.canEmit(limit) || !this.isFull) continue;
+      await pause?.(() => -Infinity);
+      this.spill();
     }
-  }
-
-  /** Looks at all that the next batch can hold, since a sample could miss a row that has to be on time. */
-  async horizon(isFinished: boolean): Promise<Horizon | undefined> {
-    const { timeColumn: column, batcher, buffer, lookahead, safeTime } = this;
-    if (column === undefined || !lookahead || safeTime === -Infinity) return undefined;
-    if (isFinished) return { column, time: Number.MAX_VALUE };
-    // What follows this backlog is not known.
-    if (safeTime === Infinity && buffer.length === 0) return undefined;
-    const unread =
-      safeTime === Infinity
-        ? Infinity
-        : await lookahead.oldestNear(column, Math.max(batcher.batchRows, this.rowsToRead(batcher.batchRows)));
-    await batcher.fillWindow();
-    const time = Math.min(unread, buffer.oldest, safeTime);
-    return Number.isFinite(time) ? { column, time } : undefined;
   }
 
   async replay(
@@ -131,7 +123,7 @@ export class BacklogSorter {
     batcher.start(reread(planned.filter((segment) => !segment.isLoaded)), readerState);
     for (let taken = await batcher.take(this.runRows); taken; taken = await batcher.take(this.runRows)) {
       for (const slice of taken.slices) this.add(slice);
-      this.spillIfFull();
+      if (this.isFull) this.spill();
     }
     return { ...this.emitSorted(step.last, Infinity), ranges };
   }
@@ -147,7 +139,7 @@ export class BacklogSorter {
   }
 
   /** The input column to sort by, if there is one. */
-  private get timeColumn(): string | undefined {
+  get timeColumn(): string | undefined {
     const { schema } = this.context;
     if (schema.keepsOrder) return undefined;
     if (schema.kind === 'inferred') return this.batcher.inferrer.resolvedSchema?.roles.time[0];
@@ -159,20 +151,13 @@ export class BacklogSorter {
     return Math.ceil(SPILL_SHARE * FULL_BATCH_ROWS * this.batcher.limits.rowShare);
   }
 
-  /** So is one that is sorted in memory. The slack takes the rows that waited from the step before. */
-  private get sortRows(): number {
-    return Math.ceil(1.25 * this.runRows);
-  }
-
   private get runRows(): number {
     return Math.ceil(RUN_SHARE * FULL_BATCH_ROWS * this.batcher.limits.rowShare);
   }
 
   /** At least as many rows are read as wait in memory, so that sorting those again costs no more than the reading. */
   private rowsToRead(limit: number): number {
-    return this.buffer.hasSpilled
-      ? this.runRows
-      : Math.max(Math.min(limit, this.runRows), MIN_ROWS_READ, this.buffer.length);
+    return this.buffer.hasSpilled ? this.runRows : Math.max(limit, MIN_ROWS_READ, this.buffer.length);
   }
 
   private minRowsToEmit(limit: number): number {
@@ -186,12 +171,15 @@ export class BacklogSorter {
     return safeTime > -Infinity && buffer.countUpTo(safeTime) >= this.minRowsToEmit(limit);
   }
 
-  private spillIfFull(): void {
+  private get isFull(): boolean {
     const { buffer } = this;
     const { inputBytes, rowShare } = this.batcher.limits;
     const share = Math.max(buffer.rowsInMemory / (FULL_BATCH_ROWS * rowShare), buffer.bytesInMemory / inputBytes);
-    if (share < (buffer.hasSpilled ? RUN_SHARE / 2 : SPILL_SHARE)) return;
-    buffer.spill();
+    return share >= (buffer.hasSpilled ? RUN_SHARE / 2 : SPILL_SHARE);
+  }
+
+  private spill(): void {
+    this.buffer.spill();
     this.safeTime = -Infinity;
   }
 
@@ -217,6 +205,11 @@ export class BacklogSorter {
     const { timeColumn } = this;
     if (timeColumn === undefined || isLast) return -Infinity;
     return columnsOf(slices, timeColumn).reduce((newest, times) => Math.max(newest, newestOf(times)), -Infinity);
+  }
+
+  private oldestIn({ slices }: BatchSlices<BacklogChunk>): number {
+    const columns = columnsOf(slices, this.timeColumn as string);
+    return columns.reduce((oldest, { values }) => Math.min(oldest, oldestOf(values)), Infinity);
   }
 
   private emitAsRead(taken: BatchSlices<BacklogChunk>, newest: number): FileBatch {

@@ -1,6 +1,5 @@
 import { oldestOf } from '../../../base/time.js';
-import { widthOf } from '../../../columns/sparse.js';
-import { type DecodedChunk, rejectHeapBytes } from '../../../formats/decoding/chunk.js';
+import type { DecodedChunk } from '../../../formats/decoding/chunk.js';
 import type { Batcher } from '../../reading/batcher.js';
 import { CHUNK_BYTES } from '../../reading/chunk-cutter.js';
 import type { FileChunk, ReadContext } from '../chunks/file-chunk.js';
@@ -36,11 +35,8 @@ export class Lookahead {
     this.isSmall = files.reduce((sum, { size, offset }) => sum + Math.max(0, size - offset), 0) <= SMALL_BYTES;
   }
 
-  /**
-   * The oldest time in the next `rows` records and a few chunks more. Their results are kept for the batches, so this
-   * decodes nothing twice. It is -Infinity if those records would take more memory than a batch may.
-   */
-  async oldestNear(timeColumn: string, rows = 0): Promise<number> {
+  /** The oldest time in the next chunks. They are decoded ahead in any case, so this decodes nothing twice. */
+  async oldestNear(timeColumn: string): Promise<number> {
     const { inferrer, limits } = this.batcher;
     const column = inferrer.spec.columns.findIndex(({ name }) => name === timeColumn);
     const looksAtAll = this.isSmall && !this.hasLooked;
@@ -48,7 +44,6 @@ export class Lookahead {
     const seen: [DecodedChunk, number][] = [];
     let oldest = Infinity;
     let oldestAfter: number | undefined;
-    const ahead = { rows: 0, bytes: 0, cells: 0, rejectedBytes: 0, chunks: 0 };
     for (let bytes = 0; ; ) {
       const { job, decoded } = (await this.batcher.peek(seen.length)) ?? {};
       if (!job || !decoded) break;
@@ -57,20 +52,9 @@ export class Lookahead {
       seen.push([decoded, oldestInChunk]);
       oldestAfter = this.oldestAfter.get(decoded);
       if (oldestAfter !== undefined) break;
-      this.reached = job.chunk;
-      if (ahead.rows < rows && ahead.bytes < limits.inputBytes) {
-        ahead.rows += decoded.count - job.recordsTaken;
-        ahead.bytes += job.size;
-        ahead.cells += decoded.count * (widthOf(inferrer.spec.columns) + decoded.profiles.size);
-        ahead.rejectedBytes += decoded.rejects.reduce((sum, reject) => sum + rejectHeapBytes(reject), 0);
-        ahead.chunks++;
-        if (ahead.cells > limits.cells || ahead.rejectedBytes > limits.rejectedBytes) return -Infinity;
-        if (ahead.rows <= this.batcher.batchRows && decoded.sparseRows.size === 0) await this.batcher.releaseEarly(job);
-        continue;
-      }
       bytes += job.recordsTaken === 0 ? job.size : 0;
-      if (looksAtAll ? bytes > limits.lookaheadBytes : bytes > NEAR_BYTES || seen.length - ahead.chunks > NEAR_CHUNKS)
-        return oldest;
+      this.reached = job.chunk;
+      if (looksAtAll ? bytes > limits.lookaheadBytes : bytes > NEAR_BYTES || seen.length > NEAR_CHUNKS) return oldest;
     }
     this.reached = undefined;
     oldest = oldestAfter ?? Infinity;

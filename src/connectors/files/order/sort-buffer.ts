@@ -1,3 +1,4 @@
+import { oldestOf } from '../../../base/time.js';
 import type { Field } from '../../../columns/batch.js';
 import type { Scratch } from '../../../columns/scratch.js';
 import type { SortKey } from '../../reading/reader-state.js';
@@ -58,10 +59,10 @@ export class SortBuffer {
     return Math.ceil(this.options.batchBytes / rowBytes);
   }
 
-  /** After `take`: the time of the first row that is left. */
   get oldest(): number {
     const firsts = [this.sorted?.keyAt(0), ...this.runs.map((run) => run.firstKey)];
-    return firsts.reduce((oldest, key) => Math.min(oldest, key?.[0] ?? oldest), Number.POSITIVE_INFINITY);
+    const added = this.added.reduce((oldest, { times }) => Math.min(oldest, oldestOf(times)), Number.POSITIVE_INFINITY);
+    return firsts.reduce((oldest, key) => Math.min(oldest, key?.[0] ?? oldest), added);
   }
 
   /** `onCopied` is called once these rows, and all that were added before them, have been copied. */
