@@ -3,7 +3,7 @@ import { ByteReader, type ByteWriter, bufferOf } from '../base/bytes.js';
 import type { Bytes } from '../columns/batch.js';
 import { type KeyTable, runEnd } from '../columns/key-table.js';
 import { readColumn, writeColumn } from './constant-bytes.js';
-import { BLOCK_BYTES, type Changes, COLUMNS, HAS_DUE, HAS_HOLD, readEntries } from './entries.js';
+import { BLOCK_BYTES, BLOCK_KEYS, type Changes, COLUMNS, HAS_DUE, HAS_HOLD, readEntries } from './entries.js';
 import type { RecordTable } from './record-table.js';
 import type { TimeIndex } from './time-index.js';
 
@@ -15,10 +15,9 @@ export interface StateColumns {
   readonly holdTimes: TimeIndex;
 }
 
-const MAX_BLOCK_KEYS = 1 << 15;
 // Both serve one block at a time.
-const keyLengths = new Uint32Array(MAX_BLOCK_KEYS);
-const recordLengths = new Uint32Array(MAX_BLOCK_KEYS);
+const keyLengths = new Uint32Array(BLOCK_KEYS);
+const recordLengths = new Uint32Array(BLOCK_KEYS);
 
 /** Encodes the state of these slots, in each of the two `buffers` in turn. */
 export function* encodeBlocks(
@@ -27,7 +26,7 @@ export function* encodeBlocks(
   buffers: readonly ByteWriter[],
 ): Generator<Uint8Array> {
   for (let from = 0, turn = 0; from < slots.length; turn ^= 1) {
-    const count = measure(state, slots.subarray(from, from + MAX_BLOCK_KEYS));
+    const count = measure(state, slots.subarray(from, from + BLOCK_KEYS));
     buffers[turn].length = 0;
     writeBlock(buffers[turn], state, slots.subarray(from, from + count));
     from += count;

@@ -14,7 +14,9 @@ export const INCLUSIVE = 1;
 export const COLUMNS = 8;
 /** The most bytes that an entry takes beside its key and its record. */
 export const MAX_ENTRY_OVERHEAD = 27;
+/** A block ends at either limit. That bounds what it adds to a store's memory. */
 export const BLOCK_BYTES = 1 << 20;
+export const BLOCK_KEYS = 1 << 15;
 
 export type TimeKind = typeof HAS_DUE | typeof HAS_HOLD;
 

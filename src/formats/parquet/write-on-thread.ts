@@ -8,7 +8,7 @@ import { encodeParquet } from './write.js';
 
 // Fewer rows are encoded in less time than the copy and the messages take. A larger copy would cost too much memory.
 const MIN_ROWS = 1 << 15;
-const MAX_BYTES = 32 * 2 ** 20;
+const MAX_BYTES = 96 * 2 ** 20;
 
 export interface EncodeMessage {
   readonly batch: ColumnBatch;

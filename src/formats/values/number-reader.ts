@@ -1,4 +1,4 @@
-import { viewOf } from '../../base/bytes.js';
+import { bufferOf, viewOf } from '../../base/bytes.js';
 import { isLongDecimal } from '../../base/decimals.js';
 import { quote } from '../../base/text.js';
 import type { TextColumn } from '../../columns/batch.js';
@@ -73,7 +73,7 @@ export class NumberReader {
   readBigints(values: BigInt64Array): void {
     const numbers = new Float64Array(values.length);
     readPlainNumbers(this.table, this.cells, numbers, null);
-    const view = viewOf(new Uint8Array(values.buffer));
+    const view = viewOf(bufferOf(values));
     for (let record = 0; record < values.length; record++) {
       const value = numbers[record];
       if (Number.isNaN(value)) {

@@ -9,7 +9,7 @@ import { TimeSorter } from '../../columns/sort.js';
 import type { Cells, Schedule, Slot } from '../../contracts/operator.js';
 import type { Cache } from '../../contracts/storage.js';
 import { readBlock } from '../column-blocks.js';
-import { BLOCK_BYTES, HAS_DUE, HAS_HOLD, type TimeKind } from '../entries.js';
+import { BLOCK_BYTES, BLOCK_KEYS, HAS_DUE, HAS_HOLD, type TimeKind } from '../entries.js';
 import { MemoryStore } from '../memory-store.js';
 import type { Version, VersionedStore } from '../store.js';
 import { RunIterator } from './run.js';
@@ -125,7 +125,8 @@ export class DiskStore implements VersionedStore {
     for (const run of this.runs.all) {
       for (const entries = new RunIterator(run); entries.hash < NEVER; ) {
         const out = new ByteWriter(Math.min(BLOCK_BYTES + 4096, run.info.bytes));
-        while (entries.hash < NEVER && out.length < BLOCK_BYTES) entries.copyNext(out);
+        for (let keys = 0; entries.hash < NEVER && out.length < BLOCK_BYTES && keys < BLOCK_KEYS; keys++)
+          entries.copyNext(out);
         yield out.written();
       }
     }

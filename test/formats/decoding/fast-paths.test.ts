@@ -1,9 +1,11 @@
 import fc from 'fast-check';
 import { expect, test, vi } from 'vitest';
+import { FIELD_TYPES } from '../../../src/columns/batch.js';
 import { BOOLEAN, EMPTY, LOOSE, NESTED, NULL, NUMBER, TEXT } from '../../../src/formats/constants.js';
 import { PlainLines } from '../../../src/formats/csv/plain-lines.js';
 import { CellTable } from '../../../src/formats/decoding/cell-table.js';
 import { PADDING } from '../../../src/formats/decoding/chunk.js';
+import { decodeChunk } from '../../../src/formats/decoding/decode.js';
 import { readPlainNumbers } from '../../../src/formats/decoding/kernel.js';
 import { splitRecords } from '../../../src/formats/decoding/records.js';
 import { profileCells } from '../../../src/formats/inference/profile-cells.js';
@@ -109,5 +111,33 @@ test('a plain number of any length is read as JavaScript reads it, and nothing e
       );
     }),
     { numRuns: 500 },
+  );
+});
+
+test('columns of any type are the same in a shared buffer that has old data, or too little room', () => {
+  const cell = fc.constantFrom('1', '-2.5', '9007199254740993', 'true', '"a"', '"2024-01-31T12:00:00Z"', '[1]', 'null');
+  const type = fc.constantFrom(...FIELD_TYPES);
+  const dialect = { format: 'json', framing: 'lines' };
+  fc.assert(
+    fc.property(
+      fc.tuple(type, type, type),
+      fc.array(fc.tuple(cell, cell, cell), { minLength: 1 }),
+      fc.nat(600),
+      (types, rows, room) => {
+        const text = rows.map(([a, b, c]) => `{"0":${a},"1":${b},"2":${c}}\n`).join('');
+        const columns = types.map((type, i) => ({
+          name: `${i}`,
+          from: [`${i}`],
+          type,
+          nullable: true,
+          inferred: true,
+        }));
+        const spec = { columns, infersColumns: false, nestedPaths: [], requiredNames: [], nullValues: [] };
+        const resultBuffer = Buffer.from(new SharedArrayBuffer(room)).fill(0xab);
+        const decode = (more) => decodeChunk({ ...padded(text), dialect, ...more }, spec);
+        expect(decode({ resultBuffer })).toEqual(decode({}));
+      },
+    ),
+    { numRuns: 300 },
   );
 });
