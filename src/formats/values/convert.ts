@@ -31,6 +31,7 @@ const EXPECTED: Record<FieldType, string> = {
   double: 'a number',
   timestamp: 'a time',
 };
+const ZEROS = new Uint8Array(64);
 const NULL_WORDS = /^(?:null|none|nil|na|n\/a|#n\/a|\\n|-)$/i;
 const OTHER_BOOLEANS = /^(?:(1|t|y|yes|on)|0|f|n|no|off)$/i;
 
@@ -61,7 +62,8 @@ class Conversion {
   ) {
     const empty = nullColumn(target.type, 0);
     const values = table.allocate(empty.values, table.count);
-    bufferOf(values).fill(0);
+    // In shared memory, filling with a number goes a byte at a time.
+    bufferOf(values).fill(ZEROS);
     this.column = { ...empty, values, valid: new Uint8Array(table.count).fill(1) } as Conversion['column'];
   }
 
