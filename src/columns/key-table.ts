@@ -14,7 +14,7 @@ import type { Bytes, Dictionary } from './batch.js';
 import { HashIndex, partitionHashes, prefetched } from './hash-index.js';
 import { hashKeys, hashOfKey, hashTexts } from './key-hashes.js';
 import { STRING } from './plain-data.js';
-import { allocateFresh } from './scratch.js';
+import { type Allocate, allocateFresh } from './scratch.js';
 
 // From this many keys on, it pays to look them up in order of hash.
 const MIN_PARTITIONED = 1 << 15;
@@ -80,21 +80,7 @@ export class KeyTable {
     const list = { view: viewOf(data), ends, codes: isText ? keys.codes : undefined, hashes };
     const ids = allocate(NO_NUMBERS, hashes.length);
     if (hashes.length < MIN_PARTITIONED) this.internEach(list, ids);
-    else {
-      // The buckets are visited in order of hash, and the keys' bytes in order of arrival, so neither is read at random.
-      const pairs = partitionHashes(hashes, allocate);
-      const missing = this.index.findAll(pairs, ids);
-      this.reserve(missing.length / 2, (data.length / ends.length + 2) * (missing.length / 2));
-      const claims = this.index.claimAll(missing, ids);
-      const colliding = new Map<string, number>();
-      for (let from = 0; from < ids.length; from += CHUNK) {
-        this.prefetchKeys(ids, from, Math.min(ids.length, from + CHUNK));
-        this.confirmEach(list, ids, from, Math.min(ids.length, from + CHUNK), colliding);
-      }
-      this.index.settle(claims, ids);
-      for (const id of colliding.values()) this.index.add(this.hashes[id], id);
-      allocate.free?.(pairs);
-    }
+    else this.internPartitioned(list, ids, allocate);
     allocate.free?.(hashes);
     return new Uint32Array(ids.buffer, ids.byteOffset, ids.length);
   }
@@ -160,9 +146,9 @@ export class KeyTable {
   }
 
   /** Grows once for many keys. Each step of doubling would leave its garbage. */
-  private reserve(keys: number, bytes: number): void {
+  private reserve(keys: number, averageBytes: number): void {
     // The estimate may be a little low, and room that is never written costs nothing.
-    this.arena.reserve(Math.floor(1.01 * bytes));
+    this.arena.reserve(Math.floor(1.01 * keys * averageBytes));
     this.bounds = withRoom(this.bounds, this.size + keys + 2);
     this.hashes = withRoom(this.hashes, this.size + keys);
   }
@@ -172,6 +158,27 @@ export class KeyTable {
       const entry = codes === undefined ? i : codes[i];
       ids[i] = this.internHashed(hashes[i], view, entry === 0 ? 0 : ends[entry - 1], ends[entry], codes !== undefined);
     }
+  }
+
+  /**
+   * Visits the buckets in order of hash, and the keys' bytes in order of arrival, so that neither is read at random.
+   * Between the two, `ids` has a known id with the same hash, or else `~first` for the list's first key with that hash.
+   */
+  private internPartitioned(list: KeyList, ids: Int32Array, allocate: Allocate): void {
+    const { index } = this;
+    const pairs = partitionHashes(list.hashes, allocate);
+    const missing = index.findAll(pairs, ids);
+    this.reserve(missing.length / 2, list.view.byteLength / list.ends.length + 2);
+    const claims = index.claimAll(missing, ids);
+    const colliding = new Map<string, number>();
+    for (let from = 0; from < ids.length; from += CHUNK) {
+      const to = Math.min(ids.length, from + CHUNK);
+      this.prefetchKeys(ids, from, to);
+      this.confirmEach(list, ids, from, to, colliding);
+    }
+    index.settle(claims, ids);
+    for (const id of colliding.values()) index.add(this.hashes[id], id);
+    allocate.free?.(pairs);
   }
 
   /** Reads a byte of each key that was found, so that the cache misses overlap. */
@@ -245,7 +252,7 @@ export class KeyTable {
     return -1;
   }
 
-  /** With `isText`, the bytes are a string's text. The table's keys are then single values, so their length tells the text's. */
+  /** With `isText`, the bytes are a string's text. All keys are then single values, so tag and length match its header. */
   private isKey(id: number, view: DataView, start: number, end: number, isText: boolean): boolean {
     const { bounds, arena } = this;
     const length = end - start;

@@ -1,7 +1,7 @@
 // An operator turns one batch of columns into another. One with state declares a `StateSpec`, and then in `run`:
 //
 //   const { store } = context;
-//   const slots = await loadRows(input, keyColumns, context);        // One slot for each row.
+//   const slots = await loadRows(input, keyColumns, context);       // One slot for each row.
 //   const seen = store.read(slots[row])?.float64() ?? 0;            // A new key has no record.
 //   record.length = 0;                                              // A ByteWriter, used again for each key.
 //   record.float64(seen + 1);
@@ -68,7 +68,7 @@ export interface StateStore<Metadata = Json> {
   /** Stores a copy of `record`, which must not be empty. */
   write(slot: Slot, record: ByteWriter): void;
   remove(slot: Slot): void;
-  /** Reads a little of each record in a large store, so that the cache misses overlap. Give it `PREFETCHED_KEYS` at a time. */
+  /** Reads a little of up to `PREFETCHED_KEYS` records, so that their cache misses overlap. */
   prefetch(slots: Uint32Array): void;
   /** The records in place, in cells of at least `width` bytes, until the next load or write. Undefined if too wide. */
   cells(width: number): Cells | undefined;
@@ -243,7 +243,7 @@ export interface Operator<Metadata = Json> {
   readonly dropReason?: string;
   /** Called once a batch, even with no rows. It must not change `input`. */
   run(input: ColumnBatch, context: OperatorContext<Metadata>): ColumnBatch | Promise<ColumnBatch>;
-  /** Whether it emits only rows of the same batch's input, with this column unchanged. The source's `Horizon` then still holds. */
+  /** Whether it emits only rows of the batch's input, with this column unchanged. A `Horizon` then still holds. */
   keeps?(column: string): boolean;
   /** Whether to run a batch without input, because a timer or an expiry is due. */
   isDue?(store: StateStore<Metadata>, times: Times): boolean;

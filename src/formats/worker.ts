@@ -26,7 +26,7 @@ function decode({ chunk, spec, claim }: DecodeMessage): void {
   parentPort?.postMessage(decoded, [...buffers]);
 }
 
-/** Sends the file's parts and then null. After a failure it only closes the port, and the main thread meets that failure itself. */
+/** Sends the file's parts and then null. A failure only closes the port, and the main thread then meets it too. */
 async function encode({ batch, metadata, arrowOptions, port }: EncodeMessage): Promise<void> {
   isEncoding = true;
   try {

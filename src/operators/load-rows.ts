@@ -28,7 +28,7 @@ export async function loadRows(
   return gather(await store.load(encodeKeys(batch, key, { rows, allocate }), allocate), indexes, allocate);
 }
 
-/** Looks the keys up straight from the dictionary, in its order. That reads each once and in sequence, however the rows were sorted. */
+/** Looks the keys up in the dictionary's order. That reads each once and in sequence, however the rows were sorted. */
 async function loadStrings(column: TextColumn, { store, allocate }: Context): Promise<Uint32Array> {
   const { dictionary, values } = column;
   const codes = usedCodes(column, allocate);

@@ -6,7 +6,7 @@ import { leastBusyWorker, threads } from '../decoding/decode-pool.js';
 import type { ArrowOptions } from './arrow-schema.js';
 import { encodeParquet } from './write.js';
 
-// Fewer rows are encoded in less time than the copy and the messages take. A larger copy would cost too much memory.
+// Fewer rows are not worth the copy and the messages. A larger copy would cost too much memory.
 const MIN_ROWS = 1 << 15;
 const MAX_BYTES = 96 * 2 ** 20;
 
@@ -20,7 +20,7 @@ export interface EncodeMessage {
 /** The shared memory for each thread's rows. It is null while the thread has a file. */
 const inputBuffers = new WeakMap<Worker, Buffer | null>();
 
-/** Like `encodeParquet`, but on a decoding thread if one is running and free. The main thread writes the state meanwhile. */
+/** Like `encodeParquet`, but on a decoding thread if one is running. The main thread writes the state meanwhile. */
 export async function* encodeParquetOnThread(
   batch: ColumnBatch,
   metadata?: EncodeMessage['metadata'],

@@ -37,7 +37,7 @@ type ChunkSizes = Pick<ColumnChunkInfo, 'offset' | 'isCompressed' | 'dictionaryS
 
 /** Turns pages into the parts of a file. While one page is encoded, other threads compress and write those before it. */
 class PageWriter {
-  /** One for each of those three pages. By the rule of `Body`, the reader is done with a page before its buffer's next turn. */
+  /** One for each of those pages. By the rule of `Body`, the reader is done with a page before its buffer's next turn. */
   private readonly buffers = Array.from({ length: 3 }, () => new ByteWriter());
   private largePages = 0;
   /** Small parts are joined, since each costs a write. */
@@ -103,7 +103,7 @@ class PageWriter {
   }
 }
 
-/** Random ids hardly shrink, and compressing them takes longer than all else. Samples of a column's first page show that. */
+/** Random ids hardly shrink, and take long to compress. Samples of a column's first page show that. */
 function isWorthCompressing({ kind, bytes }: Page): boolean {
   if (kind === 'dictionary' || bytes.length < 8 * SAMPLES * SAMPLE_BYTES) return true;
   let size = 0;
