@@ -30,25 +30,19 @@ export function hashOfKey(view: DataView, start: number, end: number): number {
   return hashOf(view, text + 1, end);
 }
 
-export function hashKeys({ data, ends }: Bytes, hashes: Int32Array): Int32Array {
+export function hashKeys({ data, ends }: Bytes, hashes: Int32Array): void {
   const view = viewOf(data);
   for (let i = 0, start = 0; i < ends.length; start = ends[i++]) hashes[i] = hashOfKey(view, start, ends[i]);
-  return hashes;
 }
 
-/** The hashes of the entries `codes`. */
-export function hashTexts(
-  { data, ends, hashes: known }: Dictionary,
-  codes: Uint32Array,
-  hashes: Int32Array,
-): Int32Array {
+/** Fills `hashes` with those of the entries `codes`. */
+export function hashTexts({ data, ends, hashes: known }: Dictionary, codes: Uint32Array, hashes: Int32Array): void {
   const view = viewOf(data);
   for (let i = 0; i < codes.length; i++) {
     const code = codes[i];
     // 0 stands for a hash that is not known. If that is the hash, it is only worked out again.
     hashes[i] = known?.[code] || hashOf(view, code === 0 ? 0 : ends[code - 1], ends[code]);
   }
-  return hashes;
 }
 
 /** For a decoding thread, which has to be given the main thread's `seed`. */

@@ -3,6 +3,7 @@ import { readBlocks } from '../checkpoint/blocks.js';
 import type { Commit, StateFiles, StoredOperator } from '../checkpoint/records.js';
 import { deltaNames, loadSnapshot, stateFolder } from '../checkpoint/state-files.js';
 import { startOf } from '../columns/batch.js';
+import { KeyTable } from '../columns/key-table.js';
 import { rowsWhere } from '../columns/reshape.js';
 import type { Layout, Slot, StateStore } from '../contracts/operator.js';
 import { describeEntry, describeTimers } from '../operators/describe.js';
@@ -80,12 +81,9 @@ export class StoredState {
     const { store, isWanted } = this;
     const touched = new Set<Slot>();
     await this.advance(batchId, (slot) => touched.add(slot));
-    const keys = new ByteWriter();
-    const ends: number[] = [];
+    const keys = new KeyTable();
     const note = (data: Uint8Array, start: number, end: number): void => {
-      if (isWanted?.(data, start, end) === false) return;
-      keys.copy(viewOf(data), start, end);
-      ends.push(keys.length);
+      if (isWanted?.(data, start, end) !== false) keys.intern(viewOf(data), start, end);
     };
     for (const block of copy.delta()) {
       const changed = readBlock(block).keys;
@@ -95,10 +93,10 @@ export class StoredState {
       const { data, at, end } = store.key(slot);
       note(data, at, end);
     }
-    const bytes = { data: keys.written(), ends: Uint32Array.from(ends) };
+    const bytes = keys.toBytes();
     const stored = await store.load(bytes);
     const copied = await copy.load(bytes);
-    return [...new Map(Array.from(stored, (slot, i): SlotPair => [slot, copied[i]]))].filter(
+    return Array.from(stored, (slot, i): SlotPair => [slot, copied[i]]).filter(
       ([slot, other]) => stateJson(keyStateOf(layout, store, slot)) !== stateJson(keyStateOf(layout, copy, other)),
     );
   }

@@ -25,7 +25,7 @@ export async function loadRows(
   if (column) return loadStrings(column, context);
   if (!oftenRepeat) return store.load(encodeKeys(batch, key, { mayGrow, allocate }), allocate);
   const { rows, indexes } = findRepeats(batch, key, allocate);
-  return gather(await store.load(encodeKeys(batch, key, { rows, allocate }), allocate), indexes, allocate);
+  return gather(await store.load(encodeKeys(batch, key, { rows, mayGrow, allocate }), allocate), indexes, allocate);
 }
 
 /** Looks the keys up in the dictionary's order. That reads each once and in sequence, however the rows were sorted. */

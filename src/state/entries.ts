@@ -1,8 +1,9 @@
 // State as one entry after another. That is the form of expiries, of the disk store's runs, and of all state up to
 // format 2. "State" in docs/stored-format.md gives the bytes.
-import { ByteReader, ByteWriter, viewOf } from '../base/bytes.js';
+import { ByteReader, viewOf } from '../base/bytes.js';
 import { NEVER } from '../base/time.js';
 import { type Bytes, startOf } from '../columns/batch.js';
+import { KeyTable } from '../columns/key-table.js';
 import { gather } from '../columns/reshape.js';
 
 // The flags in an entry's first byte. INCLUSIVE is only for an EXPIRY.
@@ -41,24 +42,24 @@ export interface Changes {
 export function readEntries(block: Uint8Array): Changes {
   const input = new ByteReader(block);
   const expiries = [];
-  const keys = new BytesBuilder(input.view);
-  const records = new BytesBuilder(input.view);
+  const keys = new KeyTable();
+  const records = new KeyTable();
   const due: number[] = [];
   const holds: number[] = [];
   while (input.at < block.length) {
     const flags = input.byte();
     if (flags & EXPIRY) expiries.push({ time: input.float64(), inclusive: (flags & INCLUSIVE) !== 0 });
     else {
-      keys.add(input.skip(input.varint()), input.at);
-      records.add(input.skip(input.varint()), input.at);
+      keys.append(input.view, input.skip(input.varint()), input.at);
+      records.append(input.view, input.skip(input.varint()), input.at);
       due.push(flags & HAS_DUE ? input.float64() : NEVER);
       holds.push(flags & HAS_HOLD ? input.float64() : NEVER);
     }
   }
   return {
     expiries,
-    keys: keys.finish(),
-    records: records.finish(),
+    keys: keys.toBytes(),
+    records: records.toBytes(),
     due: new Float64Array(due),
     holds: new Float64Array(holds),
   };
@@ -67,9 +68,10 @@ export function readEntries(block: Uint8Array): Changes {
 /** The expiries, and the changes of the keys with these indexes. */
 export function takeChanges({ expiries, keys, records, due, holds }: Changes, indexes: Uint32Array): Changes {
   const take = (entries: Bytes): Bytes => {
-    const taken = new BytesBuilder(viewOf(entries.data));
-    for (const index of indexes) taken.add(startOf(entries, index), entries.ends[index]);
-    return taken.finish();
+    const view = viewOf(entries.data);
+    const taken = new KeyTable();
+    for (const index of indexes) taken.append(view, startOf(entries, index), entries.ends[index]);
+    return taken.toBytes();
   };
   return {
     expiries,
@@ -78,20 +80,4 @@ export function takeChanges({ expiries, keys, records, due, holds }: Changes, in
     due: due && gather(due, indexes),
     holds: holds && gather(holds, indexes),
   };
-}
-
-class BytesBuilder {
-  private readonly data = new ByteWriter();
-  private readonly ends: number[] = [];
-
-  constructor(private readonly source: DataView) {}
-
-  add(start: number, end: number): void {
-    this.data.copy(this.source, start, end);
-    this.ends.push(this.data.length);
-  }
-
-  finish(): Bytes {
-    return { data: this.data.written(), ends: new Uint32Array(this.ends) };
-  }
 }

@@ -3,14 +3,13 @@ import { lazyModule } from '../../base/lazy.js';
 import type { Field } from '../../columns/batch.js';
 import type { DecimalType } from '../../columns/logical-types.js';
 import { parquetType, type ThriftFields } from './output-types.js';
+import { type Protocol, type Struct, serializeThrift } from './serialize-thrift.js';
 
-// The only deep imports of parquetjs-lite. Its row writer is too slow and rounds 64-bit integers, so we hand its
-// metadata classes ready-made pages.
-type Struct = object;
+// The row writer of parquetjs-lite is too slow and rounds 64-bit integers, so we hand its metadata classes ready-made
+// pages.
 type Thrift = Record<string, new (fields?: object) => Struct> & Record<Enum, Record<string, number>>;
 type Enum = 'Type' | 'ConvertedType' | 'FieldRepetitionType' | 'Encoding' | 'CompressionCodec' | 'PageType';
 const thrift = lazyModule<Thrift>('parquetjs-lite/gen-nodejs/parquet_types.js');
-const util = lazyModule<{ serializeThrift(struct: Struct): Buffer }>('parquetjs-lite/lib/util.js');
 
 export const MAGIC: Buffer = Buffer.from('PAR1');
 
@@ -44,15 +43,10 @@ export function pageHeader({ kind, count, size, compressedSize, crc }: PageInfo)
     kind === 'dictionary'
       ? { type: PageType.DICTIONARY_PAGE, dictionary_page_header: new DictionaryPageHeader(values) }
       : { type: PageType.DATA_PAGE, data_page_header: new DataPageHeader({ ...values, ...levels }) };
-  return util().serializeThrift(
+  return serializeThrift(
     new PageHeader({ ...typed, uncompressed_page_size: size, compressed_page_size: compressedSize, crc }),
   );
 }
-
-type Protocol = Record<
-  `write${'Struct' | 'Field'}${'Begin' | 'End'}` | `write${'FieldStop' | 'Bool' | 'Byte' | 'I32'}`,
-  (...args: unknown[]) => void
->;
 
 // Thrift's numbers for its types.
 const BOOL = 2;
@@ -135,7 +129,7 @@ export function footer(
     created_by: 'millrace version 1.0.0 (build parquetjs-lite)',
     column_orders: fields.map(() => new ColumnOrder({ TYPE_ORDER: new TypeDefinedOrder() })),
   });
-  const bytes = util().serializeThrift(metadata);
+  const bytes = serializeThrift(metadata);
   const length = Buffer.alloc(4);
   length.writeUInt32LE(bytes.length);
   return Buffer.concat([bytes, length, MAGIC]);

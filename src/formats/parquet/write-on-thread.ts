@@ -1,3 +1,4 @@
+import { on } from 'node:events';
 import type { MessagePort, Worker } from 'node:worker_threads';
 import type { ColumnBatch } from '../../columns/batch.js';
 import { shareColumns, sharedBytesOf } from '../../columns/shared.js';
@@ -36,11 +37,12 @@ export async function* encodeParquetOnThread(
     const { port1, port2: port } = new (threads().MessageChannel)();
     try {
       const rows = { fields: batch.fields, length: batch.length, columns: shareColumns(batch.columns, buffer) };
-      const receive = receiverOf(port1);
+      const parts = on(port1, 'message', { close: ['close'] });
       worker.postMessage({ batch: rows, metadata, arrowOptions, port } satisfies EncodeMessage, [port]);
-      for (let part = await receive(); part !== undefined; part = await receive(), given++) {
+      for await (const [part] of parts as AsyncIterable<[Uint8Array | null]>) {
         if (part === null) return;
         yield part;
+        given++;
       }
     } finally {
       port1.close();
@@ -49,22 +51,4 @@ export async function* encodeParquetOnThread(
   }
   // If the thread has failed or stopped, this gives the same parts as it would have.
   for await (const part of encodeParquet(batch, metadata, arrowOptions)) if (given-- <= 0) yield part;
-}
-
-/** Gives a function that waits for the port's next message, and gives undefined once the port is closed. */
-function receiverOf(port: MessagePort): () => Promise<Uint8Array | null | undefined> {
-  const queue: (Uint8Array | null | undefined)[] = [];
-  let wake = (): void => undefined;
-  const add = (message?: Uint8Array | null): void => {
-    queue.push(message);
-    wake();
-  };
-  port.on('message', add).on('close', () => add(undefined));
-  return async () => {
-    if (queue.length === 0)
-      await new Promise<void>((resolve) => {
-        wake = resolve;
-      });
-    return queue.shift();
-  };
 }

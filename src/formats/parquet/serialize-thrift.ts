@@ -1,0 +1,41 @@
+import { ByteWriter } from '../../base/bytes.js';
+import { lazyModule } from '../../base/lazy.js';
+
+/** The calls of Thrift's compact protocol that we make ourselves. */
+export type Protocol = Record<
+  `write${'Struct' | 'Field'}${'Begin' | 'End'}` | `write${'FieldStop' | 'Bool' | 'Byte' | 'I32' | 'Binary'}`,
+  (...args: unknown[]) => void
+>;
+
+export interface Struct {
+  write(out: Protocol): void;
+}
+
+const thrift = lazyModule<{ TCompactProtocol: new (transport: { write(bytes: Uint8Array): void }) => Protocol }>(
+  'parquetjs-lite/modules/thrift-lite/index.js',
+);
+
+/**
+ * Like `serializeThrift` of parquetjs-lite, which calls `new Buffer` for every number. Node takes a stack trace at each
+ * of the first 10,000 such calls, and that made a small batch take half as long again.
+ */
+export function serializeThrift(struct: Struct): Buffer {
+  const out = new ByteWriter();
+  const protocol = new (thrift().TCompactProtocol)({ write: (bytes) => out.bytes(bytes) });
+  struct.write(
+    Object.assign(protocol, {
+      writeByte: (value: number) => out.byte(value),
+      writeVarint32: (value: number) => out.varint(value >>> 0),
+      writeI64: (value: number) => writeCount(out, value),
+      writeString: (text: string) => protocol.writeBinary(Buffer.from(text)),
+    }),
+  );
+  return out.written();
+}
+
+/** A zigzag varint that may pass 32 bits. Our 64-bit fields are all counts and offsets, so none is negative. */
+function writeCount(out: ByteWriter, count: number): void {
+  let rest = 2 * count;
+  for (; rest > 0x7f; rest = Math.floor(rest / 0x80)) out.byte(0x80 | (rest % 0x80));
+  out.byte(rest);
+}
