@@ -153,6 +153,7 @@ export class FilesReader implements SourceReader {
     const column = this.sorter.timeColumn;
     if (column === undefined) return undefined;
     if (this.finished) return { column, time: Number.MAX_VALUE };
+    this.batcher.isBatchAhead = true;
     this.prefetch();
     const time = (await this.prefetched?.paused)?.();
     return time !== undefined && Number.isFinite(time) ? { column, time } : undefined;

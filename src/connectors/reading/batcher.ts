@@ -32,6 +32,8 @@ export class Batcher<C extends Chunk> {
   readonly inferrer: SchemaInferrer;
   readonly limits: BatchLimits;
   readonly scratch = new Scratch();
+  /** Set by a reader that takes the next batch before the current one can run. */
+  isBatchAhead = false;
   private readonly repeatedHour: RepeatedHour;
   private ahead: ReadAhead<C> | undefined;
   private line = 0;
@@ -86,7 +88,8 @@ export class Batcher<C extends Chunk> {
     const slices = pending.map((slice) => takeSlice(slice, inferrer, repeatedHour, context.warn));
     const usedUp = pending.filter(({ decoded, to }) => to === decoded.count);
     for (const { job } of usedUp) job.release();
-    ahead.resizeFor(usedUp.reduce((sum, { job }) => sum + job.size, 0));
+    const usedBytes = usedUp.reduce((sum, { job }) => sum + job.size, 0);
+    ahead.resizeFor(usedBytes, this.isBatchAhead);
     ahead.drop(usedUp.length);
     // A failure to read on is raised by the next call.
     return { slices, isLast: ahead.queue[0] !== PAUSE && (await ahead.at(0).catch(() => PAUSE)) === undefined };

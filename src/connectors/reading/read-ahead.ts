@@ -1,3 +1,4 @@
+import { availableParallelism } from 'node:os';
 import type { ByteRange, DecodedChunk, DecodeSpec } from '../../formats/decoding/chunk.js';
 import { helpDecodeUntil } from '../../formats/decoding/decode-pool.js';
 import { type Chunk, type Chunks, PAUSE } from './chunk.js';
@@ -88,9 +89,13 @@ export class ReadAhead<C extends Chunk> {
     return this.queue[index];
   }
 
-  /** The next batch is decoded while this one runs. A window of more than that is of no use. */
-  resizeFor(batchBytes: number): void {
-    this.windowBytes = Math.max(MIN_WINDOW_BYTES, Math.min(MAX_WINDOW_BYTES, batchBytes));
+  /**
+   * A window of more than a batch is of no use, and a single decoding thread manages 3/4 of one while a batch runs.
+   * A reader that `needsWhole` batches ahead would wait for the rest.
+   */
+  resizeFor(batchBytes: number, needsWhole: boolean): void {
+    const bytes = batchBytes * (needsWhole || availableParallelism() > 2 ? 1 : 3 / 4);
+    this.windowBytes = Math.max(MIN_WINDOW_BYTES, Math.min(MAX_WINDOW_BYTES, bytes));
   }
 
   async filled(): Promise<void> {

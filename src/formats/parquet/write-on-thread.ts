@@ -7,9 +7,9 @@ import { leastBusyWorker, threads } from '../decoding/decode-pool.js';
 import type { ArrowOptions } from './arrow-schema.js';
 import { encodeParquet } from './write.js';
 
-// Fewer rows are not worth the copy and the messages. A larger copy would cost too much memory.
+// Fewer rows are not worth the copy and the messages. More bytes cost over twice their size in memory, and save no time.
 const MIN_ROWS = 1 << 15;
-const MAX_BYTES = 96 * 2 ** 20;
+const MAX_BYTES = 24 * 2 ** 20;
 
 export interface EncodeMessage {
   readonly batch: ColumnBatch;
