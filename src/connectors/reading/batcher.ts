@@ -166,7 +166,11 @@ export class Batcher<C extends Chunk> {
       const width = widthOf(this.inferrer.spec.columns);
       // A single chunk of sparse rows may be more than a batch.
       const maxRecords = isBounded && decoded.sparseRows.size > 0 ? Math.ceil(limits.cells / width) : decoded.count;
-      const to = Math.min(decoded.count, job.recordsTaken + Math.min(maxRecords, limit - records));
+      const fitting = Math.min(decoded.count, job.recordsTaken + Math.min(maxRecords, limit - records));
+      // A cut needs the chunk's bytes. They are gone if it fitted an earlier, larger limit and then had to wait.
+      if (job.isReleased && fitting < decoded.count && pending.length > 0)
+        return withoutSplit(pending, job.chunk.split);
+      const to = job.isReleased ? decoded.count : fitting;
       bytes += inputBytesOf({ job, decoded, to });
       records += to - job.recordsTaken;
       for (let i = job.rejectsTaken; decoded.rejects[i]?.record < to; i++)
@@ -177,7 +181,8 @@ export class Batcher<C extends Chunk> {
       const isTooLarge = isBounded && pending.length > 0 && isOverLimit;
       if (!isTooLarge) pending.push({ job, decoded, to });
       if (isTooLarge || to < decoded.count) return withoutSplit(pending, job.chunk.split);
-      if (!this.inferrer.needsInference(decoded, (await job.result).spec)) job.release();
+      const mayBeCut = decoded.count > this.batchRows;
+      if (!mayBeCut && !this.inferrer.needsInference(decoded, (await job.result).spec)) job.release();
     }
     const following = records === limit ? await ahead.at(pending.length).catch(() => undefined) : undefined;
     const goesOn = following !== undefined && following !== PAUSE && following.chunk.size > 0;
