@@ -1,9 +1,11 @@
+import { t } from 'millrace';
 import { expect, test } from 'vitest';
 import { cli } from '../../support/cli.js';
-import { newTable } from '../../support/clickhouse.js';
+import { copying, newTable } from '../../support/clickhouse.js';
 import { expectEqualOrRejected } from '../../support/clickhouse-values.js';
 import { effort } from '../../support/effort.js';
 import { readLines, scratch } from '../../support/folders.js';
+import { finish } from '../../support/jobs.js';
 import { clickHouse, describeWith, clickHouseSql as sql } from '../../support/services.js';
 
 describeWith('clickhouse', 'any value in any column', () => {
@@ -17,6 +19,23 @@ describeWith('clickhouse', 'any value in any column', () => {
       isRecent: true,
     });
     expect(totals.stored).toBeGreaterThan(totals.rejected / 3);
+  });
+
+  test.each([
+    ['JSON', '[1.5]', '[9007199254740993]', false],
+    ['JSON', '["a",1.5]', '["a",9007199254740993]', false],
+    ['JSON', '[{"b":[1.5]}]', '[{"b":[9007199254740993]}]', false],
+    ['JSON', '[{"b":1.5}]', '[{"a":[1],"b":9007199254740993}]', true],
+    ['JSON', '1.5', '9007199254740993', true],
+    ['JSON(c Array(Int64))', '[1]', '[9007199254740993]', true],
+  ])('%s does not round a long integer after %s', async (type, before, value, isStored) => {
+    const table = await newTable(`n Int64, x ${type}`);
+    const lines = [before, value].map((json, n) => `{"n":${n},"x":{"c":${json}}}\n`);
+    const { at, job } = await copying(lines.join(''), table, { n: t.int(), x: t.json() });
+    await finish(job());
+    const stored = await sql(`SELECT toString(x) AS text FROM ${table} WHERE n = 1`);
+    expect(stored).toEqual(isStored ? [{ text: `{"c":${value}}` }] : []);
+    expect(readLines(at('rejected'))).toHaveLength(isStored ? 0 : 1);
   });
 });
 

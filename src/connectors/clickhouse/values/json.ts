@@ -6,8 +6,8 @@ import { quoted, toScalar } from './scalars.js';
 import { isDateType } from './times.js';
 import { type ColumnType, type Converter, namedMember, parseType, splitMembers } from './types.js';
 
-/** Matches a string, with its colon if it is a member's name, or a number. */
-const TOKENS = /"[^"\\]*(?:\\.[^"\\]*)*"(\s*:)?|-?\d[\d.e+-]*/gi;
+/** Matches a string, with its colon if it is a member's name, a number, or a bracket. */
+const TOKENS = /"[^"\\]*(?:\\.[^"\\]*)*"(\s*:)?|-?\d[\d.e+-]*|[[\]{}]/gi;
 const LONE_SURROGATE = /\p{Cs}/u;
 
 function entriesOf(object: string): [name: string, json: string][] {
@@ -54,8 +54,11 @@ function toTuple({ args }: ColumnType, features: Features): Converter {
   };
 }
 
-/** For values whose types the server infers: a number becomes an integer of 64 bits, or else a Float64. */
-function toInferred(features: Features): Converter {
+/**
+ * For values whose types the server infers: a number becomes an integer of 64 bits, or else a Float64. In the type
+ * `JSON`, an array of integers may become one of floats too, if an earlier row has floats at the same path.
+ */
+function toInferred(features: Features, { arraysMayBeFloats = false } = {}): Converter {
   const [toSigned, toUnsigned, toDouble] = ['Int64', 'UInt64', 'Float64'].map((type) =>
     toNumber('string', parseType(type), features),
   );
@@ -66,10 +69,16 @@ function toInferred(features: Features): Converter {
   return (json) => {
     // The numbers of an array share one type, and so do those under one name in its objects.
     const groups = new Map<string, string[]>();
+    const brackets: string[] = [];
     let name = '';
     for (const [token, colon] of json.matchAll(TOKENS)) {
       if (colon) name = token;
-      else if (token[0] !== '"' && !groups.get(name)?.push(token)) groups.set(name, [token]);
+      else if (token === '[' || token === '{') brackets.push(token);
+      else if (token === ']' || token === '}') brackets.pop();
+      else if (token[0] !== '"') {
+        if (arraysMayBeFloats && brackets.at(-1) === '[' && !toDouble(token)) return undefined;
+        if (!groups.get(name)?.push(token)) groups.set(name, [token]);
+      }
     }
     return [...groups.values()].every(fits) ? json.replaceAll('\n', ' ') : undefined;
   };
@@ -81,7 +90,7 @@ function toObject({ args }: ColumnType, features: Features): Converter {
   const typed = new Map(paths.flatMap(([path, type]) => (path && type ? [[path, parseType(type)] as const] : [])));
   const converters = new Map([...typed].map(([path, type]) => [path, fromJson(type, features)]));
   const required = [...typed].flatMap(([path, { isNullable }]) => (isNullable ? [] : [path]));
-  const inferred = toInferred(features);
+  const inferred = toInferred(features, { arraysMayBeFloats: true });
   const convertAt = (prefix: string, object: string, seen: Set<string>): string | undefined => {
     const members = entriesOf(object).map(([name, json]) => {
       const path = prefix + name;
