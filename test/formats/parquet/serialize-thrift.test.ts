@@ -7,7 +7,7 @@ const require = createRequire(import.meta.url);
 const { ColumnMetaData, KeyValue, Statistics } = require('parquetjs-lite/gen-nodejs/parquet_types.js');
 const library = require('parquetjs-lite/lib/util.js');
 
-const count = fc.oneof(fc.nat(), fc.maxSafeNat(), fc.constantFrom(63, 64, 2 ** 31, 2 ** 32));
+const count = fc.oneof(fc.integer(), fc.maxSafeNat(), fc.constantFrom(63, 64, 2 ** 31, 2 ** 32));
 const text = fc.string({ unit: 'grapheme', size: 'medium' });
 const bytes = fc.uint8Array({ size: 'medium' }).map((array) => Buffer.from(array));
 
