@@ -140,6 +140,13 @@ export class ByteWriter {
     this.data[this.length++] = rest;
   }
 
+  /** The signed varint of Kafka and Thrift. It uses arithmetic and not shifts, since times and offsets pass 32 bits. */
+  zigzag(value: number): void {
+    let rest = value < 0 ? -2 * value - 1 : 2 * value;
+    for (; rest > 0x7f; rest = Math.floor(rest / 128)) this.byte((rest % 128) | 0x80);
+    this.byte(rest);
+  }
+
   bytes(bytes: Uint8Array): void {
     this.reserve(bytes.length);
     this.data.set(bytes, this.length);

@@ -26,16 +26,9 @@ export function serializeThrift(struct: Struct): Buffer {
     Object.assign(protocol, {
       writeByte: (value: number) => out.byte(value),
       writeVarint32: (value: number) => out.varint(value >>> 0),
-      writeI64: (value: number) => writeZigzag(out, value),
+      writeI64: (value: number) => out.zigzag(value),
       writeString: (text: string) => protocol.writeBinary(Buffer.from(text)),
     }),
   );
   return out.written();
-}
-
-/** Uses arithmetic, since an offset may pass the 32 bits of a shift. */
-function writeZigzag(out: ByteWriter, value: number): void {
-  let rest = value < 0 ? -2 * value - 1 : 2 * value;
-  for (; rest > 0x7f; rest = Math.floor(rest / 0x80)) out.byte(0x80 | (rest % 0x80));
-  out.byte(rest);
 }

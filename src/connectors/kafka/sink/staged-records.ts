@@ -9,7 +9,7 @@ import { SCHEMA_HEADERS } from '../../../formats/avro/frame.js';
 import { jsonLine } from '../../../formats/json/write.js';
 import type { AvroWriter } from '../../avro/writer.js';
 import { avroFrameOf } from '../avro-frame.js';
-import { partitionOfKey, RecordCursor, writeField, writeVarint } from '../client/wire/record.js';
+import { partitionOfKey, RecordCursor, writeField } from '../client/wire/record.js';
 import type { ProducerRecord } from '../client/wire/record-batch.js';
 import type { EncodeOptions } from '../options.js';
 
@@ -101,7 +101,7 @@ export async function recordWriter(
     writeField(out, record.valueLength < 0 ? null : encodeValue(row));
     // The header that names the old value's schema does not fit the new value.
     const headers = record.headers().filter(([name]) => !name?.equals(SCHEMA_HEADERS.value));
-    writeVarint(out, headers.length);
+    out.zigzag(headers.length);
     for (const field of headers.flat()) writeField(out, field);
   };
   return (out, row) => {

@@ -2,7 +2,6 @@
 import { crc32c } from '@node-rs/crc32';
 import { ByteWriter } from '../../../../base/bytes.js';
 import { CODECS, compress, decompress } from './codecs.js';
-import { writeVarint } from './record.js';
 
 // Where the fields of a batch's header start.
 const LENGTH = 8;
@@ -115,9 +114,9 @@ export async function encodeBatch(records: readonly ProducerRecord[], codec: num
   records.forEach(({ timestamp, body }, index) => {
     head.length = 0;
     head.byte(0);
-    writeVarint(head, timestamp - base);
-    writeVarint(head, index);
-    writeVarint(out, head.length + body.length);
+    head.zigzag(timestamp - base);
+    head.zigzag(index);
+    out.zigzag(head.length + body.length);
     out.copy(head.view, 0, head.length);
     out.bytes(body);
   });

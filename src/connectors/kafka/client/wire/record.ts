@@ -1,15 +1,8 @@
 import { type ByteWriter, viewOf } from '../../../../base/bytes.js';
 
-/** Kafka's zigzag varint. It uses arithmetic and not shifts, since timestamps need more than 32 bits. */
-export function writeVarint(out: ByteWriter, value: number): void {
-  let rest = value < 0 ? -2 * value - 1 : 2 * value;
-  for (; rest > 0x7f; rest = Math.floor(rest / 128)) out.byte((rest % 128) | 0x80);
-  out.byte(rest);
-}
-
 /** Writes a key or a value, after its length. */
 export function writeField(out: ByteWriter, content: Uint8Array | string | null): void {
-  writeVarint(out, content === null ? -1 : Buffer.byteLength(content));
+  out.zigzag(content === null ? -1 : Buffer.byteLength(content));
   if (typeof content === 'string') out.text(content);
   else if (content) out.bytes(content);
 }
