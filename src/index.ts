@@ -18,4 +18,5 @@ export type { StateContext } from './operators/state-functions/transform.js';
 export { avg, count, first, last, max, min, sum } from './operators/windows/aggregates.js';
 export { session, sliding, tumbling } from './operators/windows/window.js';
 export type { Job } from './stream/job.js';
+export { writeStreams } from './stream/outputs.js';
 export type { GroupedStream, Stream } from './stream/stream.js';

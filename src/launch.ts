@@ -5,11 +5,16 @@ import type { Source } from './contracts/source.js';
 import type { QueryPlan } from './engine/plan.js';
 import { attachToProcess } from './engine/process.js';
 import { type Launched, RunningQuery } from './engine/query.js';
-import { type Stream, streamFrom } from './stream/stream.js';
+import { type ReadOptions, type Stream, streamFrom } from './stream/stream.js';
+import type { NamedInput } from './stream/types.js';
 
 /** Starts a job with a source and the columns to read from it. */
-export function readStream<S extends Schema>(source: Source, schema: S): Stream<Row<S>, S> {
-  return streamFrom(source, schema, launch);
+export function readStream<S extends Schema, const SourceName extends string = never>(
+  source: Source,
+  schema: S,
+  options: ReadOptions<SourceName> = {},
+): Stream<[SourceName] extends [never] ? Row<S> : NamedInput<SourceName, Row<S>>, S> {
+  return streamFrom(source, schema, options, launch);
 }
 
 export async function launch<Out>(plan: QueryPlan, environment: Environment): Promise<Launched<Out>> {

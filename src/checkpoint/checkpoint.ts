@@ -12,23 +12,23 @@ import {
   commitName,
   entryName,
   GROUP_METADATA,
+  type LoggedInputs,
   loggedInputName,
   METADATA,
   newestBatchId,
   readCommit,
   readEntry,
-  readLoggedInput,
-  START,
+  readLoggedInputs,
+  startName,
   writeCommit,
   writeEntry,
 } from './log-files.js';
-import { PositionLog } from './positions.js';
 import type { Commit, Delivery, OffsetLogEntry } from './records.js';
 
 /** A batch that was planned, and perhaps begun, but not committed. */
 export interface Unfinished {
   readonly entry: OffsetLogEntry;
-  readonly input: readonly Uint8Array[] | undefined;
+  readonly inputs: LoggedInputs;
   /** Whether a sink that cannot take rows back may have seen the batch. */
   readonly isDelivered: boolean;
 }
@@ -44,10 +44,7 @@ type CheckpointContext = StorageContext & Pick<Environment, 'compaction'>;
 export class Checkpoint {
   last: Commit | undefined;
   unfinished: Unfinished | undefined;
-  positions!: PositionLog;
   readonly cleaner: Cleaner;
-  /** Where the source starts, if it had to fix that before its first batch. It counts until the first commit. */
-  pinned: Json | undefined;
   /** The revision of the next entry that is written. */
   revision = 0;
   private hasMetadata = false;
@@ -58,7 +55,6 @@ export class Checkpoint {
     const checkpoint = new Checkpoint(storage, fencing, lease?.queryId ?? context.randomId(), context);
     try {
       await checkpoint.recover(lease?.queryId);
-      checkpoint.positions = await PositionLog.open(storage, checkpoint.last?.positions, context.compaction.positions);
       return checkpoint;
     } catch (error) {
       await fencing.release();
@@ -89,12 +85,12 @@ export class Checkpoint {
   }
 
   /** Writes a batch's entry to the offset log, after the input that has to be logged with it. */
-  async plan(entry: OffsetLogEntry, input: readonly Uint8Array[] | undefined): Promise<void> {
+  async plan(entry: OffsetLogEntry, inputs: LoggedInputs = new Map()): Promise<void> {
     await this.fencing.confirmLease();
     await this.writeMetadata();
-    if (input) {
-      await writeBlocks(this.storage, loggedInputName(entry), input);
-      this.cleaner.noteLogFile(loggedInputName(entry));
+    for (const [id, blocks] of inputs) {
+      await writeBlocks(this.storage, loggedInputName(entry, id), blocks);
+      this.cleaner.noteLogFile(loggedInputName(entry, id));
     }
     await writeEntry(this.storage, entry);
     this.cleaner.noteLogFile(entryName(entry));
@@ -134,10 +130,16 @@ export class Checkpoint {
     this.cleaner.noteLogFile(name);
   }
 
-  async pin(start: Json): Promise<void> {
+  /** Stores where a source starts, if it has to fix that before its first batch. */
+  async pin(sourceId: string, start: Json): Promise<void> {
     await this.writeMetadata();
-    await this.storage.remove(START);
-    await writeDocument(this.storage, START, { start });
+    await this.storage.remove(startName(sourceId));
+    await writeDocument(this.storage, startName(sourceId), { start });
+  }
+
+  async readPinned(sourceId: string): Promise<Json | undefined> {
+    if (!this.hasMetadata) return undefined;
+    return (await readDocument<{ start: Json }>(this.storage, startName(sourceId)))?.start;
   }
 
   /** Fails if another owner has taken over. */
@@ -183,7 +185,6 @@ export class Checkpoint {
     this.last = await readCommit(storage, committed);
     await this.fencing.checkRetained(this.last?.batchId ?? 0);
     if (planned > committed + 1) throw damaged(storage.locate(commitName(planned - 1)), 'is missing');
-    if (!this.last) this.pinned = (await readDocument<{ start: Json }>(storage, START))?.start;
     await this.cleaner.recover(this.last, offsets, commits);
     this.unfinished = await readUnfinished(storage, committed + 1);
   }
@@ -194,6 +195,6 @@ async function readUnfinished(storage: Storage, batchId: number): Promise<Unfini
   for (let revision = 0; ; revision++) {
     const next = await readEntry(storage, batchId, revision);
     if (next && !('delivered' in next)) entry = next;
-    else return entry && { entry, input: await readLoggedInput(storage, entry), isDelivered: next !== undefined };
+    else return entry && { entry, inputs: await readLoggedInputs(storage, entry), isDelivered: next !== undefined };
   }
 }

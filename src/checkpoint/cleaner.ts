@@ -1,8 +1,9 @@
 import { systemCode } from '../base/errors.js';
 import { allSettledOrThrow, forEachConcurrently } from '../base/promises.js';
 import type { Storage } from '../contracts/storage.js';
-import { POSITIONS } from './positions.js';
-import type { Commit } from './records.js';
+import { SOURCES } from './log-files.js';
+import { positionsFolder } from './positions.js';
+import { type Commit, MAIN_ID } from './records.js';
 import { deltaNames, snapshotNames, stateFolder, writingBatchOf } from './state-files.js';
 
 const LOGS = ['offsets', 'commits'];
@@ -35,8 +36,8 @@ export class Cleaner {
       .sort((a, b) => batchOf(a) - batchOf(b));
     if (storage.sharing) return;
     // Under a lock, half-written files can go at once. They may be what has filled the disk.
-    const folders = [...LOGS, POSITIONS];
-    for (const parent of ['state', 'staged'])
+    const folders = [...LOGS, positionsFolder(MAIN_ID)];
+    for (const parent of ['state', 'staged', SOURCES])
       for (const name of await storage.list(parent)) folders.push(`${parent}/${name}`);
     const skipStrayFile = (error: unknown): void => {
       if (systemCode(error) !== 'ENOTDIR') throw error;
@@ -62,15 +63,16 @@ export class Cleaner {
     this.hasSwept = true;
   }
 
-  private async sweep({ batchId, positions, operators }: Commit): Promise<void> {
+  private async sweep({ batchId, sources, operators }: Commit): Promise<void> {
     const sweepFolder = (folder: string, names: readonly string[]): Promise<void> => {
       const listed = new Set(names);
       return this.storage.sweep(folder, (name) => writingBatchOf(name) <= batchId && !listed.has(name));
     };
-    await sweepFolder(
-      POSITIONS,
-      positions.files.map(([name]) => name),
-    );
+    for (const { id, positions } of sources)
+      await sweepFolder(
+        positionsFolder(id),
+        positions.files.map(([name]) => name),
+      );
     for (const { name, files } of operators)
       await sweepFolder(stateFolder(name), [...snapshotNames(files.snapshots), ...deltaNames(files.deltas, -1)]);
   }
@@ -91,11 +93,14 @@ export class Cleaner {
   }
 }
 
+function positionFiles({ sources }: Commit): string[] {
+  return sources.flatMap(({ id, positions }) => positions.files.map(([name]) => `${positionsFolder(id)}/${name}`));
+}
+
 /** The files of state and positions that `before` lists, and `after` does not. */
 function droppedFiles(before: Commit, after: Commit): string[] {
-  const dropped = before.positions.files
-    .filter(([name]) => !after.positions.files.some(([kept]) => kept === name))
-    .map(([name]) => `${POSITIONS}/${name}`);
+  const listed = new Set(positionFiles(after));
+  const dropped = positionFiles(before).filter((path) => !listed.has(path));
   for (const { name, files } of before.operators) {
     const { snapshots } = after.operators.find((operator) => operator.name === name)?.files ?? files;
     const kept = new Set(snapshotNames(snapshots));

@@ -1,27 +1,22 @@
-// Reads and writes the files of the offset log and of the commit log. A few members have other names in the stored JSON
-// than in the code, and only this file knows them: to rename one there would make old checkpoints unreadable.
-import { renameMembers } from '../base/json.js';
+// Reads and writes the files of the offset log and of the commit log.
 import type { Storage } from '../contracts/storage.js';
 import { readBlocks } from './blocks.js';
 import { readDocument, writeDocument } from './documents.js';
-import type { Commit, Delivery, OffsetLogEntry } from './records.js';
+import { type Commit, type Delivery, MAIN_ID, type OffsetLogEntry, type SourceEntry } from './records.js';
+import { commitFrom, entryFrom, type StoredForm, storedCommit, storedEntry } from './stored-form.js';
 
 export const METADATA = 'metadata.json';
 /** A group's checkpoint has this at its root, and a `METADATA` in the folder of each task. */
 export const GROUP_METADATA = 'group.json';
 export const START = 'start.json';
 
-type Names = Readonly<Record<string, string>>;
+export const SOURCES = 'sources';
 
-const ENTRY_NAMES: Names = { readerState: 'memory', storedCommand: 'recipe' };
-const OPERATOR_NAMES: Names = { operatorMetadata: 'memory' };
+/** The bytes that a batch has logged, by the id of their source. */
+export type LoggedInputs = ReadonlyMap<string, readonly Uint8Array[]>;
 
-const inverse = (names: Names): Names => Object.fromEntries(Object.entries(names).map((pair) => pair.reverse()));
-
-function renameInCommit(commit: Commit, entryNames: Names, operatorNames: Names): Commit {
-  const operators = commit.operators.map((operator) => renameMembers(operator, operatorNames));
-  const continues = commit.continues && { continues: renameMembers(commit.continues, entryNames) };
-  return renameMembers({ ...commit, operators, ...continues }, entryNames);
+export function startName(sourceId: string): string {
+  return sourceId === MAIN_ID ? START : `${SOURCES}/${sourceId}/${START}`;
 }
 
 export function entryName({ batchId, revision }: Pick<OffsetLogEntry, 'batchId' | 'revision'>): string {
@@ -32,13 +27,22 @@ export function commitName(batchId: number): string {
   return `commits/${batchId}`;
 }
 
-export function loggedInputName(entry: OffsetLogEntry): string {
+export function loggedInputName(entry: OffsetLogEntry, sourceId: string): string {
   const { batchId, attempt } = entry.slice?.loggedBy ?? entry;
-  return `offsets/${batchId}.${attempt}.rows`;
+  return `offsets/${batchId}.${attempt}${sourceId === MAIN_ID ? '' : `.${sourceId}`}.rows`;
+}
+
+/** The sources that give the batch input. */
+export function sourcesRead({ sources }: OffsetLogEntry): SourceEntry[] {
+  return sources.filter(({ ranges }) => ranges.length > 0);
+}
+
+export function isLogged({ sources }: OffsetLogEntry): boolean {
+  return sources.some(({ logged }) => logged);
 }
 
 export function writeEntry(storage: Storage, entry: OffsetLogEntry): Promise<void> {
-  return writeDocument(storage, entryName(entry), renameMembers(entry, ENTRY_NAMES));
+  return writeDocument(storage, entryName(entry), storedEntry(entry));
 }
 
 /** Undefined if there is no such file. */
@@ -47,26 +51,28 @@ export async function readEntry(
   batchId: number,
   revision?: number,
 ): Promise<OffsetLogEntry | Delivery | undefined> {
-  const stored = await readDocument<OffsetLogEntry | Delivery>(storage, entryName({ batchId, revision }));
-  return stored && renameMembers(stored, inverse(ENTRY_NAMES));
+  const stored = await readDocument<StoredForm>(storage, entryName({ batchId, revision }));
+  return stored && (stored.delivered ? { delivered: true } : entryFrom(stored));
 }
 
-/** Undefined if the entry's input was not logged. */
-export async function readLoggedInput(storage: Storage, entry: OffsetLogEntry): Promise<Uint8Array[] | undefined> {
-  if (!entry.logged) return undefined;
-  const input: Uint8Array[] = [];
-  for await (const block of readBlocks(storage, loggedInputName(entry))) input.push(block);
-  return input;
+export async function readLoggedInputs(storage: Storage, entry: OffsetLogEntry): Promise<LoggedInputs> {
+  const inputs = new Map<string, Uint8Array[]>();
+  for (const { id } of entry.sources.filter(({ logged }) => logged)) {
+    const blocks: Uint8Array[] = [];
+    for await (const block of readBlocks(storage, loggedInputName(entry, id))) blocks.push(block);
+    inputs.set(id, blocks);
+  }
+  return inputs;
 }
 
 export function writeCommit(storage: Storage, commit: Commit): Promise<void> {
-  return writeDocument(storage, commitName(commit.batchId), renameInCommit(commit, ENTRY_NAMES, OPERATOR_NAMES));
+  return writeDocument(storage, commitName(commit.batchId), storedCommit(commit));
 }
 
 /** Undefined if there is no such file. */
 export async function readCommit(storage: Storage, batchId: number): Promise<Commit | undefined> {
-  const stored = await readDocument<Commit>(storage, commitName(batchId));
-  return stored && renameInCommit(stored, inverse(ENTRY_NAMES), inverse(OPERATOR_NAMES));
+  const stored = await readDocument<StoredForm>(storage, commitName(batchId));
+  return stored && commitFrom(stored);
 }
 
 /** The highest batch id among the names in `offsets/` or `commits/`, or -1. */

@@ -3,9 +3,9 @@ import type { Epoch } from '../contracts/context.js';
 import type { Positions } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
 import { readBlocks, writeBlocks } from './blocks.js';
-import type { StoredPositions } from './records.js';
+import { SOURCES } from './log-files.js';
+import { MAIN_ID, type StoredPositions, type StoredSource } from './records.js';
 
-export const POSITIONS = 'positions';
 const BLOCK_ENTRIES = 4096;
 // Opening a file costs about as much as reading this many entries.
 const FILE_COST = 500;
@@ -14,26 +14,35 @@ const NONE: StoredPositions = { files: [], recent: [] };
 
 type Entry = readonly [split: string, position: Json];
 
+export function positionsFolder(sourceId: string): string {
+  return sourceId === MAIN_ID ? 'positions' : `${SOURCES}/${sourceId}`;
+}
+
 function* blocksOf(entries: readonly Entry[]): Generator<Uint8Array> {
   for (let at = 0; at < entries.length; at += BLOCK_ENTRIES)
     yield Buffer.from(JSON.stringify(entries.slice(at, at + BLOCK_ENTRIES)));
 }
 
-/** The source's positions, stored as changes: a batch costs the same however many splits there are. */
+/** One source's positions, stored as changes: a batch costs the same however many splits there are. */
 export class PositionLog {
   private readonly current = new Map<string, Json>();
 
   /** Up to `mostRecent` changes go into a commit itself, and more into a file. */
-  static async open(storage: Storage, stored: StoredPositions = NONE, mostRecent = 0): Promise<PositionLog> {
-    const log = new PositionLog(storage, stored, mostRecent);
+  static async open(
+    storage: Storage,
+    { id, positions: stored = NONE }: Pick<StoredSource, 'id'> & Partial<StoredSource>,
+    mostRecent = 0,
+  ): Promise<PositionLog> {
+    const log = new PositionLog(storage, positionsFolder(id), stored, mostRecent);
     for (const [name] of stored.files)
-      for await (const block of readBlocks(storage, `${POSITIONS}/${name}`)) log.apply(JSON.parse(block.toString()));
+      for await (const block of readBlocks(storage, `${log.folder}/${name}`)) log.apply(JSON.parse(block.toString()));
     log.apply(stored.recent);
     return log;
   }
 
   private constructor(
     private readonly storage: Storage,
+    private readonly folder: string,
     private stored: StoredPositions,
     private readonly mostRecent: number,
   ) {}
@@ -54,7 +63,7 @@ export class PositionLog {
     const startsOver = cost > 2 * this.current.size;
     const entries = startsOver ? [...this.current] : recent;
     const name = `${batchId}.${attempt}`;
-    await writeBlocks(this.storage, `${POSITIONS}/${name}`, blocksOf(entries));
+    await writeBlocks(this.storage, `${this.folder}/${name}`, blocksOf(entries));
     this.stored = { files: [...(startsOver ? [] : files), [name, entries.length]], recent: [] };
     return this.stored;
   }

@@ -13,21 +13,44 @@ export interface BatchClock {
   readonly setBack?: number;
 }
 
-/** `offsets/N`: all that decides what a batch does, so that a rerun does the same. */
-export interface OffsetLogEntry extends Omit<SourceOffsets, 'input'>, BatchClock {
-  readonly batchId: number;
-  readonly source: readonly string[];
-  /** Null until a row has set a watermark. */
-  readonly watermark: number | null;
-  /** Whether the watermark goes back with this batch, because a clock that was ahead had moved it on. */
-  readonly rewinds?: boolean;
+/** The id of a job's only source, or of the first that it had. Its files and members lie at the top level. */
+export const MAIN_ID = '';
+
+/** One source, or one topic of a list. */
+export interface SourceRef {
+  /** Names its files and its watermark. It stays when the source is renamed. */
+  readonly id: string;
+  readonly name: string;
+  /** The phrases by which a later run knows the source. */
+  readonly identity: readonly string[];
+  /**
+   * Set where the source holds no watermark back: it is `waiting` for a backfill, is a backfill that has `ended` for
+   * good, or has `finished` in this run.
+   */
+  readonly status?: 'waiting' | 'ended' | 'finished';
+}
+
+/** What one source gives to a batch. It has no ranges if it gives nothing. */
+export interface SourceEntry extends SourceRef, Omit<SourceOffsets, 'input'> {
+  /** Whether the input itself is in a file beside the entry. */
+  readonly logged: boolean;
   /** Lets sort buffers release rows that would otherwise wait for the next batch. */
   readonly horizon?: Horizon;
+  /** Whether the source may have input that this batch leaves unread, and so is not idle. */
+  readonly isUnread?: boolean;
+}
+
+/** `offsets/N`: all that decides what a batch does, so that a rerun does the same. */
+export interface OffsetLogEntry extends BatchClock {
+  readonly batchId: number;
+  readonly sources: readonly SourceEntry[];
+  /** By the names that engine/watermarks.ts gives. Null until a row has set the watermark. */
+  readonly watermarks: Readonly<Record<string, number | null>>;
+  /** Whether the watermark goes back with this batch, because a clock that was ahead had moved it on. */
+  readonly rewinds?: boolean;
   /** Whether the input is declared finished with this batch. */
   readonly drains: boolean;
   readonly attempt: string;
-  /** Whether the input itself is in a file beside the entry. */
-  readonly logged: boolean;
   /** Set for a flush: a batch in which no operator runs, and sinks stage the rows that are due by this time. */
   readonly flushes?: number;
   /** The command line that made the job, if one did. */
@@ -103,16 +126,24 @@ export interface Retention {
   readonly sliced?: readonly [firstBatch: number, lastBatch: number];
 }
 
+/** Batches that a source has read ahead of those that it meets, each with its watermark and its share of a full batch. */
+export type Lead = readonly (readonly [watermark: number, share: number])[];
+
+export interface StoredSource extends SourceRef {
+  readonly positions: StoredPositions;
+  readonly readerState: Json;
+  readonly lead?: Lead;
+}
+
 /** `commits/N`: all that a query needs to go on after batch N. */
 export interface Commit extends BatchClock {
   readonly batchId: number;
   /** Tells its writer, after a lost answer, whether the commit that stands is its own. */
   readonly attempt: string;
-  readonly source: readonly string[];
-  readonly eventTime: EventTime;
+  readonly sources: readonly StoredSource[];
+  /** By the name of the watermark. */
+  readonly eventTimes: Readonly<Record<string, EventTime>>;
   readonly drained: boolean;
-  readonly positions: StoredPositions;
-  readonly readerState: Json;
   readonly operators: readonly StoredOperator[];
   readonly retention: Retention;
   readonly receipts: Readonly<Record<string, Json>>;

@@ -2,11 +2,12 @@
 import { parseDuration } from '../base/duration.js';
 import { checkChoice } from '../base/options.js';
 import type { Inference, ResolvedSchema, Roles } from '../contracts/source.js';
-import { chainOf } from '../engine/graph.js';
+import type { GraphNode } from '../engine/graph.js';
 import { launch } from '../launch.js';
 import { STORE_KINDS } from '../state/store.js';
 import { Chain, optionalDuration } from '../stream/chain.js';
-import { Job, planQuery, type StreamPlan, type WriteOptions } from '../stream/job.js';
+import { Job, planQuery, type WriteOptions } from '../stream/job.js';
+import { planSource, type StreamPlan } from '../stream/plan-streams.js';
 import { KAFKA_FLAGS, refuseUnusedKafkaFlags } from './addresses.js';
 import type { Arguments, Command, Flags } from './arguments.js';
 import { INPUT_FLAGS, sourceOf } from './input.js';
@@ -96,7 +97,7 @@ export function streamOf(spec: CommandSpec, args: Arguments, onSchema?: (output:
   const [delay, idleAfter, maxAhead] = Object.keys(WATERMARK_FLAGS).map((flag) =>
     optionalDuration(args.text(flag), `--${flag}`),
   );
-  const graphFor: StreamPlan['graphFor'] = ({ fields, roles }) => {
+  const nodeFor = ({ fields, roles }: ResolvedSchema): GraphNode => {
     const [time] = roles.time;
     const input = new Chain({ fields, time });
     const output = addStep(
@@ -104,9 +105,9 @@ export function streamOf(spec: CommandSpec, args: Arguments, onSchema?: (output:
       roles,
     );
     onSchema?.({ fields: output.fields, roles });
-    return chainOf(output.operators);
+    return output.node;
   };
-  return { source: sourceOf(args), schema, graphFor };
+  return planSource(sourceOf(args), schema, nodeFor);
 }
 
 function runInferred(spec: CommandSpec, args: Arguments): Promise<void> {

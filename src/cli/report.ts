@@ -1,6 +1,7 @@
 import { checkChoice } from '../base/options.js';
 import { plural, printable, withCommas } from '../base/text.js';
 import type { Progress } from '../contracts/progress.js';
+import { sinksOf } from '../engine/plan.js';
 import type { ScriptLaunchOptions } from '../sql/job.js';
 import { addressOf, type Job, type LaunchOptions } from '../stream/job.js';
 import type { Arguments, Flags } from './arguments.js';
@@ -46,7 +47,7 @@ export async function runAndReport(job: Job, args: Arguments, overrides: LaunchO
 }
 
 function saySummary({ plan }: Job, total: Total, millis: number): void {
-  const folders = plan.sinks.flatMap((sink) => sink.folder ?? []);
+  const folders = sinksOf(plan).flatMap((sink) => sink.folder ?? []);
   const where = folders.length > 0 ? ` The output is in ${folders.join(' and ')}.` : '';
   const seconds = (millis / 1000).toFixed(2);
   say(total.batches === 0 ? 'No new input.' : printable(`${countsOf(total)}, ${seconds} s.${where}`));

@@ -100,7 +100,7 @@ async function sampleTopic(
   let pinned = await readDocument<{ start: PinnedStart }>(root, START);
   const reader = await KafkaReader.open(sourceOptionsOf(plan), {
     ...context,
-    schema: plan.schema,
+    schema: plan.sources[0].schema,
     batchRows: Math.min(plan.batchRows, SAMPLE_ROWS),
     positions: new Map(),
     readerState: undefined,

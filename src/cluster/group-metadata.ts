@@ -32,7 +32,7 @@ export interface GroupMetadata {
   readonly shuffles: readonly Shuffle[];
 }
 
-export function sourceOptionsOf({ source }: QueryPlan): KafkaSourceOptions {
+export function sourceOptionsOf({ sources: [{ source }] }: QueryPlan): KafkaSourceOptions {
   if (source.type === 'kafka') return (source as KafkaSource).options;
   throw new MillraceError(
     'INVALID_OPTION',
@@ -46,7 +46,7 @@ export function clientOptionsOf(plan: QueryPlan, topic: string): KafkaOptions {
   return { brokers, ssl, sasl, clientId, topic };
 }
 
-export function inferrerOf({ schema }: QueryPlan, readerState: SchemaState): SchemaInferrer {
+export function inferrerOf({ sources: [{ schema }] }: QueryPlan, readerState: SchemaState): SchemaInferrer {
   const inferrer = new SchemaInferrer(schema, [], () => undefined);
   inferrer.restore(readerState.learnt);
   return inferrer;

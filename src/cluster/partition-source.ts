@@ -16,10 +16,10 @@ export function partitionSource(
   root: Storage | undefined,
 ): Source {
   return {
-    ...plan.source,
+    ...plan.sources[0].source,
     async open(context: KafkaSourceContext) {
       const schemaLog =
-        root && plan.schema.kind === 'inferred' ? await SchemaLog.open(root, plan, metadata) : undefined;
+        root && plan.sources[0].schema.kind === 'inferred' ? await SchemaLog.open(root, plan, metadata) : undefined;
       const readerState = { ...(context.readerState ?? metadata.readerState), ...schemaLog?.current };
       const label = context.label && `millrace-${plan.name ?? metadata.group}`;
       return KafkaReader.open(

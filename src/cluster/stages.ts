@@ -1,7 +1,7 @@
 import { MillraceError } from '../base/errors.js';
 import { quote } from '../base/text.js';
 import type { KeyedStep, Operator } from '../contracts/operator.js';
-import { type GraphNode, nodesOf, operatorsOf } from '../engine/graph.js';
+import { type Graph, nodesOf, operatorsOf } from '../engine/graph.js';
 
 /** Consecutive operators that one task can run, since all rows of a key are in the task's partition. */
 export interface Stage {
@@ -42,8 +42,9 @@ function isPartitionedByKey({ key, fields, hasInitialState }: KeyedStep, keyColu
 }
 
 /** Cuts a job before each stateful step, except a first one whose key is the key of the topic's records. */
-export function cutIntoStages(graph: GraphNode, keyColumn: string | undefined): Stage[] {
-  if ([...nodesOf(graph)].some(({ kind }) => kind === 'union')) throw new Error('Only a chain can be cut into stages.');
+export function cutIntoStages(graph: Graph, keyColumn: string | undefined): Stage[] {
+  if (graph.size > 1 || nodesOf(graph).some(({ kind }) => kind === 'union'))
+    throw new Error('Only a chain can be cut into stages.');
   const stages: { operators: Operator[]; step: KeyedStep | undefined }[] = [{ operators: [], step: undefined }];
   for (const operator of operatorsOf(graph)) {
     const { keyedStep } = operator;

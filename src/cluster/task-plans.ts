@@ -2,10 +2,10 @@ import { partitionOfKey } from '../connectors/kafka/client/wire/record.js';
 import { splitOf } from '../connectors/kafka/source/reader-state.js';
 import type { StateBudget } from '../contracts/context.js';
 import type { KeyedStep, Operator } from '../contracts/operator.js';
-import type { ResolvedSchema, Source } from '../contracts/source.js';
+import { DEFAULT_SOURCE, type ResolvedSchema, type Source } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
-import { chainOf, type GraphNode } from '../engine/graph.js';
-import type { QueryPlan } from '../engine/plan.js';
+import { chainOf, DEFAULT_OUTPUT, type GraphNode, graphOf } from '../engine/graph.js';
+import { type QueryPlan, sinksOf } from '../engine/plan.js';
 import { joinLocation } from '../storage/locations.js';
 import { clientOptionsOf, type GroupMetadata, resolvedSchemaOf, stagesOf } from './group-metadata.js';
 import { partitionSource } from './partition-source.js';
@@ -51,6 +51,7 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
     const upstream = stages.slice(0, stage).flatMap(({ operators }) => operators);
     return chainOf(stagesOf(plan, resolvedSchema)[stage].operators, {
       kind: 'source',
+      name: DEFAULT_SOURCE,
       // The senders have applied the delay, and say when they are idle.
       watermark: watermarks && { delay: 0, idleAfter: hasIdleTimeout ? 0 : undefined },
       upstreamBuffers: upstream.some(({ outputWatermark }) => outputWatermark),
@@ -88,9 +89,16 @@ export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string,
     checkpoint: joinLocation(plan.checkpoint ?? '', 'tasks', task),
     // A process with all tasks then needs about the memory of a single query. Later stages limit batches by bytes.
     batchRows: Math.ceil(plan.batchRows / (stage === 0 ? partitions : 1)),
-    source: stage === 0 ? partitionSource(plan, metadata, partition, group?.root) : shuffledInput(step as KeyedStep),
-    graphFor: stage === 0 ? firstStage : laterStage,
-    sinks: sink ? [sink] : plan.sinks,
+    sources: [
+      {
+        name: DEFAULT_SOURCE,
+        schema: plan.sources[0].schema,
+        source:
+          stage === 0 ? partitionSource(plan, metadata, partition, group?.root) : shuffledInput(step as KeyedStep),
+      },
+    ],
+    graphFor: (resolvedSchema) => graphOf((stage === 0 ? firstStage : laterStage)(resolvedSchema)),
+    outputs: [{ name: DEFAULT_OUTPUT, sinks: sink ? [sink] : sinksOf(plan) }],
     stateBudget: group?.stateBudget,
     readAheadShare: READ_AHEAD_SHARE,
     spareRetries: SPARE_RETRIES,

@@ -68,6 +68,8 @@ export interface RowOrigin {
   readonly source: string;
   /** NaN where only the source is known. */
   readonly line: number;
+  /** The partition that the watermark counts the row for, where that is not `source`. */
+  readonly partition?: string;
   /** Gives the record at a line of this source, during the batch that has read it. */
   readonly envelopeAt?: (line: number) => Envelope | undefined;
 }
@@ -155,6 +157,12 @@ export function fieldNamed(fields: readonly Field[], name: string, where: string
 
 export function columnNamed(batch: ColumnBatch, name: string): Column {
   return batch.columns[batch.fields.indexOf(fieldNamed(batch.fields, name, 'batch'))];
+}
+
+/** 0 for each row that has a null in any of the columns. Undefined if no row has. */
+export function validInAll(batch: ColumnBatch, names: readonly string[]): Uint8Array | undefined {
+  const masks = names.flatMap((name) => columnNamed(batch, name).valid ?? []);
+  return masks.length > 1 ? masks.reduce((all, mask) => all.map((isValid, row) => isValid & mask[row])) : masks[0];
 }
 
 export function nanosIn(column: Column | undefined): Float64Array | undefined {

@@ -44,7 +44,7 @@ export function groupBySlot(
 }
 
 /** The distinct numbers, in order of first appearance. Overwrites each number with its index among them. */
-function distinctOf(numbers: Uint32Array, allocate: Allocate): Uint32Array {
+export function distinctOf(numbers: Uint32Array, allocate: Allocate): Uint32Array {
   const greatest = greatestOf(numbers);
   const distinct = allocate(numbers, Math.min(numbers.length, greatest + 1));
   const count =

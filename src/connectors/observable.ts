@@ -82,7 +82,7 @@ class ObservableReader extends LoggedInput implements SourceReader {
     private readonly options: ObservableOptions,
     context: LoggedContext,
   ) {
-    super('observable', context);
+    super(context.sourceName ?? 'observable', context);
     this.subscription = items$.subscribe({
       next: (item) => this.receive(item),
       error: (cause) =>

@@ -89,6 +89,8 @@ export interface Reject {
 export interface BatchReport {
   readonly progress: Progress;
   readonly rejects: readonly Reject[];
+  /** The rows that came out of each node of the task's graph, in the order of `nodesOf`. */
+  readonly rowCounts: readonly number[];
   readonly backlog: Backlog | undefined;
   readonly stateBytes: number;
 }

@@ -83,7 +83,7 @@ export type StoredField = Pick<Field, 'name' | 'type' | 'logical'>;
 export type Layout = { readonly key: readonly StoredField[] } & (
   | { readonly records: 'last values'; readonly value: readonly StoredField[] }
   | { readonly records: 'periods' }
-  | { readonly records: 'group state' | 'named state' | 'held rows' }
+  | { readonly records: 'group state' | 'named state' | 'held rows' | 'joined rows' | 'table rows' }
   /** Windows without a `size` are sessions. */
   | {
       readonly records: 'windows';
@@ -121,6 +121,8 @@ export interface Times {
   readonly hasSourceWatermark: boolean;
   /** Whether the input is finished, so that everything pending is due. */
   readonly draining: boolean;
+  /** The names of the sources that wait for a backfill to end. */
+  readonly waitingSources: readonly string[];
 }
 
 /** The event times of a batch, without those that are too far ahead of the clock. */
@@ -214,7 +216,7 @@ export type OperatorKind =
   | 'batchFunction'
   /** Calls a user's function with each key's rows and state. */
   | 'stateFunction'
-  /** Holds rows for the next operator until the watermark passes them. Its state is not by key. */
+  /** Holds rows until the watermark passes them, or a backfill has ended. Its state is not by key. */
   | 'sortBuffer'
   /** Emits a window once, when the watermark passes its end. */
   | 'finalWindow'
@@ -231,6 +233,10 @@ export interface Operator<Metadata = Json> {
   readonly state?: StateSpec;
   /** Makes this operator the source of the watermark for those after it. */
   readonly watermark?: WatermarkRule;
+  /** The columns of its input in which a null makes a row useless to the step that this operator begins. */
+  readonly needsValuesIn?: readonly string[];
+  /** Gives a watermark's operator that leaves out the rows with a null in any of these columns. */
+  ignoringNullsIn?(columns: readonly string[]): Operator;
   /** The time column whose newest value expires keys, where the operator has no watermark. */
   readonly expiresByNewest?: string;
   /** Whether each rise of the watermark needs a batch, even without input. */

@@ -6,6 +6,9 @@ export interface Progress {
   /** Includes rejected and late rows. */
   readonly inputRows: number;
   readonly outputRows: number;
+  /** `inputRows` and `outputRows`, by the name of each source and output. */
+  readonly sources: Readonly<Record<string, number>>;
+  readonly outputs: Readonly<Record<string, number>>;
   /** Does not include late rows. */
   readonly rejectedRows: number;
   readonly lateRows: number;

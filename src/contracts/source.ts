@@ -5,6 +5,9 @@ import type { ColumnSpec, TimestampOptions } from '../columns/schema.js';
 import type { QueryContext, Reject } from './context.js';
 import type { Backlog } from './progress.js';
 
+/** The name of a source that was given none. */
+export const DEFAULT_SOURCE = 'source';
+
 /** Column names by their role in the job. */
 export interface Roles {
   readonly key: readonly string[];
@@ -85,6 +88,8 @@ export interface SourceBatch<Position = Json, State = Json> extends SourceOffset
   /** The number of records that only delete their key, and were skipped. */
   readonly tombstones?: number;
   readonly backlog?: Backlog;
+  /** False if the same poll has more to give. */
+  readonly isLast?: boolean;
   /** The number of rows that were read together with `rejects`, and wait for later batches. */
   readonly waitingRows?: number;
   /** For a source that reports watermarks: the watermarks that its `partitions` have sent with this batch. */
@@ -105,6 +110,8 @@ export interface BatchBudget {
 }
 
 export interface SourceContext<Position = Json, State = Json> extends QueryContext {
+  /** The source's name in the job, unless it has the default. */
+  readonly sourceName?: string;
   readonly schema: InputSchema;
   readonly batchRows: number;
   /** Without a budget, only `batchRows` and the default limits bound a batch. */
@@ -175,6 +182,8 @@ export interface Source {
   readonly type: 'files' | 'kafka' | 'observable' | 'pipe' | 'shuffle' | 'memory';
   /** @internal Two runs have the same source if any of these agree. Paths may be relative to the checkpoint `folder`. */
   identify(folder: string): readonly string[];
+  /** @internal Sources that are read side by side as this one, such as the topics of a list. The engine opens those, and never this one. */
+  readonly parts?: readonly Source[];
   /** @internal */
   open(context: SourceContext): Promise<SourceReader>;
 }

@@ -3,7 +3,8 @@ import { plural, quote, withCommas } from '../base/text.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { originPrefix } from '../columns/batch.js';
 import type { Reject } from '../contracts/context.js';
-import type { SourceBatch, SourceReader } from '../contracts/source.js';
+import type { SourceBatch } from '../contracts/source.js';
+import type { OpenSource } from './open-source.js';
 import type { QueryPlan } from './plan.js';
 
 function describeReject({ origin, reason }: Reject): string {
@@ -13,11 +14,10 @@ function describeReject({ origin, reason }: Reject): string {
 interface ValidationContext {
   readonly plan: Pick<QueryPlan, 'strict'>;
   readonly checkpoint: Checkpoint;
-  readonly source: SourceReader;
 }
 
 /** Refuses input before anything is written, so that a corrected run finds no trace of this one. */
-export function validateInput(input: SourceBatch, { plan, checkpoint, source }: ValidationContext): void {
+export function validateInput(input: SourceBatch, source: OpenSource, { plan, checkpoint }: ValidationContext): void {
   if (checkpoint.isDrained && input.rows.length + input.rejects.length > 0) {
     const origin = input.rows.length > 0 ? input.rows.originOf?.(0) : input.rejects[0]?.origin;
     throw new MillraceError(
@@ -27,8 +27,10 @@ export function validateInput(input: SourceBatch, { plan, checkpoint, source }: 
     );
   }
   if (plan.strict) refuseRejects(input.rejects, false);
-  if (checkpoint.last) return;
-  if (source.guesses || !source.resolvedSchema) refuseUnreadable(input);
+  // A source that joins a job, or is read after a table, is checked only as the run starts: no later row may stop a query.
+  const isNew = source.isInFirstPoll && (source.stored?.readerState ?? null) === null;
+  if (checkpoint.last && !(isNew && checkpoint.last.sources.length + Number(!source.stored) > 1)) return;
+  if (source.reader?.guesses || !source.reader?.resolvedSchema) refuseUnreadable(input);
   else refuseAmbiguous(input);
 }
 

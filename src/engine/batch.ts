@@ -4,23 +4,23 @@ import { monotonicTime } from '../base/time.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { Commit, OffsetLogEntry } from '../checkpoint/records.js';
 import { retentionAfter } from '../checkpoint/retention.js';
-import type { ColumnBatch } from '../columns/batch.js';
-import type { Epoch, Reject, TaskMonitor, Warn } from '../contracts/context.js';
-import type { Progress } from '../contracts/progress.js';
-import type { SourceBatch, SourceReader } from '../contracts/source.js';
-import { describeMostlyRejected, refuseRejects } from './bad-rows.js';
+import type { Epoch, TaskMonitor, Warn } from '../contracts/context.js';
+import { refuseRejects } from './bad-rows.js';
+import { type BatchInput, loggedInputsOf, rowCountOf } from './batch-input.js';
 import type { BatchSizer } from './batch-size.js';
 import type { BatchOutput, Pipeline } from './pipeline.js';
 import type { QueryPlan } from './plan.js';
 import type { BatchPlanner } from './planner.js';
 import type { Replanner } from './replanning.js';
+import { type CommittedBatch, report } from './report.js';
 import type { Sinks } from './sinks.js';
+import type { Sources } from './sources.js';
 
 /** The parts of a task that a batch goes through. */
 export interface BatchContext {
   readonly plan: QueryPlan;
   readonly checkpoint: Checkpoint;
-  readonly source: SourceReader;
+  readonly sources: Sources;
   readonly pipeline: Pipeline;
   readonly sinks: Sinks;
   readonly planner: BatchPlanner;
@@ -32,26 +32,20 @@ export interface BatchContext {
   lap(): number;
 }
 
-export interface CommittedBatch {
-  readonly rows: ColumnBatch;
-  readonly rejects: readonly Reject[];
-  readonly progress: Progress;
-}
-
 /** Runs one batch. A crash before the commit reruns it from its offset log entry. A crash after it only publishes again. */
-export async function runBatch(task: BatchContext, entry: OffsetLogEntry, input: SourceBatch): Promise<CommittedBatch> {
-  const { checkpoint, source, pipeline, sinks, monitor } = task;
+export async function runBatch(task: BatchContext, entry: OffsetLogEntry, input: BatchInput): Promise<CommittedBatch> {
+  const { checkpoint, sources, pipeline, sinks, monitor } = task;
   const isRerun = entry === checkpoint.unfinished?.entry;
 
   monitor?.step('plan');
-  if (!isRerun) await checkpoint.plan(entry, input.input);
-  if (!isRerun && input.input) source.planned?.(input);
+  if (!isRerun) await checkpoint.plan(entry, loggedInputsOf(input));
+  if (!isRerun) sources.forEachRead(input, (reader, batch) => batch.input && reader.planned?.(batch));
 
   monitor?.step('compute');
   const output = await compute(task, entry, input);
 
   monitor?.step('stage');
-  source.prefetch?.();
+  sources.forEachRead(input, (reader) => reader.prefetch?.());
   const commit = await stage(task, entry, input, output);
 
   monitor?.step('commit');
@@ -59,7 +53,7 @@ export async function runBatch(task: BatchContext, entry: OffsetLogEntry, input:
 
   monitor?.step('publish');
   await sinks.publish(commit.receipts);
-  source.committed?.(input.moved);
+  sources.forEachRead(input, (reader, { moved }) => reader.committed?.(moved));
   await pipeline.state.afterCommit();
   await checkpoint.cleaner.cleanUp(commit, () => sinks.sweep(checkpoint, commit.batchId));
   return report(task, entry, input, output);
@@ -70,7 +64,7 @@ export async function runFlush(task: BatchContext, entry: OffsetLogEntry, dueBy:
   const { checkpoint, sinks, planner, monitor } = task;
   const { batchId, revision } = entry;
   const last = checkpoint.last as Commit;
-  if (entry !== checkpoint.unfinished?.entry) await checkpoint.plan(entry, undefined);
+  if (entry !== checkpoint.unfinished?.entry) await checkpoint.plan(entry);
   const staged = await sinks.flush(planner.epochOf(entry), dueBy, last.receipts);
   const commit = { ...last, batchId, revision, attempt: planner.attempt, ...staged };
   monitor?.step('commit');
@@ -80,80 +74,52 @@ export async function runFlush(task: BatchContext, entry: OffsetLogEntry, dueBy:
   await checkpoint.cleaner.cleanUp(commit, () => sinks.sweep(checkpoint, batchId));
 }
 
-async function compute(task: BatchContext, entry: OffsetLogEntry, input: SourceBatch): Promise<BatchOutput> {
+async function compute(task: BatchContext, entry: OffsetLogEntry, input: BatchInput): Promise<BatchOutput> {
   const { pipeline, planner } = task;
   planner.warnOfStepBack(entry);
   await pipeline.state.snapshotIfDue(planner.epochOf(entry));
   const output = await pipeline.run(input, entry);
   if (task.plan.strict) refuseRejects(output.rejects, true);
-  if (input.rows.length > 0) task.sizer.observe(output.fanOut);
+  if (rowCountOf(input) > 0) task.sizer.observe(output.fanOut);
   return output;
 }
 
-/** Writes the state's deltas, the source's positions and the sinks' hidden output. Gives the commit that names them. */
+/** Writes the state's deltas, the sources' positions and the sinks' hidden output. Gives the commit that names them. */
 async function stage(
-  { plan, checkpoint, source, pipeline, sinks, planner, replanner }: BatchContext,
+  { plan, checkpoint, sources, pipeline, sinks, planner, replanner }: BatchContext,
   entry: OffsetLogEntry,
-  input: SourceBatch,
+  input: BatchInput,
   output: BatchOutput,
 ): Promise<Commit> {
   const epoch: Epoch = planner.epochOf(entry);
-  const { watermark } = output;
+  const eventTimes = planner.eventTimesAfter(entry, output);
   await replanner.beforeStaging(entry);
   sinks.writeWatermark({
-    watermark,
+    flows: output.flows,
     clock: monotonicTime(entry),
-    hadRows: input.rows.length > 0,
-    offset: source.offset,
+    hadRows: sources.hasStreamRows(input),
+    offset: sources.offset,
   });
-  const [deltaBytes, positions, staged] = await allSettledOrThrow([
+  const [deltaBytes, storedSources, staged] = await allSettledOrThrow([
     pipeline.state.writeDeltas(epoch),
-    checkpoint.positions.write(epoch, input.moved),
+    sources.stage(epoch, input, eventTimes),
     sinks.stage(epoch, output),
   ]);
   if (plan.strict) refuseRejects(output.rejects, true);
-  const bytes = (input.input ?? []).reduce((sum, block) => sum + block.length, deltaBytes);
+  const bytes = [...loggedInputsOf(input).values()].flat().reduce((sum, block) => sum + block.length, deltaBytes);
   const retention = retentionAfter(checkpoint.last?.retention, { ...entry, bytes }, plan.retainBatches);
   return {
     batchId: entry.batchId,
     attempt: epoch.attempt,
-    source: planner.sourceIdentity,
     clock: entry.clock,
     setBack: entry.setBack,
-    eventTime: planner.eventTimeAfter(entry, output.eventTimeStats),
+    sources: storedSources,
+    eventTimes,
     drained: entry.drains || checkpoint.isDrained,
-    positions,
-    readerState: input.readerState,
     operators: pipeline.state.retain(retention.oldest - 1),
     retention,
     revision: entry.revision,
     continues: entry.slice && entry.slice.to < entry.slice.rows ? entry : undefined,
     ...staged,
   };
-}
-
-function report(task: BatchContext, entry: OffsetLogEntry, input: SourceBatch, output: BatchOutput): CommittedBatch {
-  const { pipeline } = task;
-  const { rows, rejects, futureRows } = output;
-  const { stateRows, heldRows } = pipeline.counts;
-  const inputRows = input.rows.length + input.rejects.length;
-  const lateRows = rejects.filter((reject) => reject.kind === 'late').length;
-  const warning = describeMostlyRejected(entry.batchId, rejects, inputRows + (input.waitingRows ?? 0));
-  if (warning) task.warn('mostly-rejected', warning);
-  task.planner.warnOfLaggard(entry);
-  const progress = {
-    batchId: entry.batchId,
-    inputRows,
-    outputRows: rows.length,
-    rejectedRows: rejects.length - lateRows,
-    lateRows,
-    futureRows,
-    ...(input.tombstones !== undefined && { tombstones: input.tombstones }),
-    stateRows,
-    heldRows,
-    watermark: pipeline.watermarkRule ? Math.max(0, entry.watermark ?? 0) : null,
-    durationMs: task.lap(),
-  };
-  task.monitor?.batch({ progress, rejects, backlog: input.backlog, stateBytes: pipeline.state.liveBytes });
-  return { rows, rejects, progress };
 }

@@ -1,28 +1,32 @@
-import type { OffsetLogEntry } from '../checkpoint/records.js';
-import { type ColumnBatch, emptyBatch } from '../columns/batch.js';
+import type { OffsetLogEntry, SourceRef } from '../checkpoint/records.js';
+import { emptyBatch } from '../columns/batch.js';
 import { Scratch } from '../columns/scratch.js';
 import type { Reject } from '../contracts/context.js';
-import type { EventTimeStats, Operator, OperatorContext, StateSpec, WatermarkRule } from '../contracts/operator.js';
-import type { ResolvedSchema, SourceBatch } from '../contracts/source.js';
+import type { EventTimeStats, Operator, OperatorContext, StateSpec } from '../contracts/operator.js';
+import type { ResolvedSchema } from '../contracts/source.js';
 import type { QueryState } from '../state/query-state.js';
 import type { VersionedStore } from '../state/store.js';
-import { chainOf, type GraphNode, nodesOf, operatorsOf } from './graph.js';
+import { type BatchInput, rowsOfSource, withPartitions } from './batch-input.js';
+import { NO_EVENT_TIME, NO_WATERMARK, watermarkAfter } from './event-time.js';
+import { type Graph, type GraphNode, inputsOf, nodesOf, operatorsOf, stepsOf } from './graph.js';
 import type { QueryPlan } from './plan.js';
-import { type BatchTime, type OperatorRunner, runGraph } from './run-graph.js';
+import { type BatchTime, type Flow, type OperatorRunner, runGraph } from './run-graph.js';
 import type { Pending } from './warnings.js';
-import { watermarkAfter } from './watermark.js';
+import { Watermarks } from './watermarks.js';
 
 /** What the operators have made of one batch. */
 export interface BatchOutput {
-  readonly rows: ColumnBatch;
-  /** The watermark behind the last operator. */
-  readonly watermark: number;
-  /** The source's and the operators' rejected rows. Sinks add theirs. */
+  /** By the name of the output. */
+  readonly flows: ReadonlyMap<string, Flow>;
+  /** The sources' and the operators' rejected rows. Sinks add theirs. */
   readonly rejects: Reject[];
-  readonly eventTimeStats: EventTimeStats | undefined;
+  /** By the node that makes the watermark. */
+  readonly eventTimeStats: ReadonlyMap<GraphNode, EventTimeStats>;
   readonly futureRows: number;
   /** The most rows, or entries of state, that a step has made of each input row. */
   readonly fanOut: number;
+  /** The rows that came out of each node, in the order of `nodesOf`. */
+  readonly rowCounts: readonly number[];
 }
 
 export interface NamedStore {
@@ -32,9 +36,11 @@ export interface NamedStore {
 
 /** A query's graph with the state of its operators. It has no operators until the source knows its schema. */
 export class Pipeline {
-  watermarkRule: WatermarkRule | undefined;
+  watermarks = new Watermarks(new Map(), []);
+  /** Whether a horizon may release held rows early. */
+  usesHorizon = false;
   private resolvedSchema: ResolvedSchema | undefined;
-  private graph: GraphNode = chainOf([]);
+  private graph: Graph = new Map();
   private operators: readonly Operator[] = [];
   private readonly scratch = new Scratch();
 
@@ -45,7 +51,7 @@ export class Pipeline {
   ) {}
 
   /** Builds the graph for a schema, and the first time loads the state. A schema only grows, so the state still fits. */
-  async updateSchema(resolvedSchema: ResolvedSchema): Promise<void> {
+  async updateSchema(resolvedSchema: ResolvedSchema, sources: readonly SourceRef[]): Promise<void> {
     if (resolvedSchema === this.resolvedSchema) return;
     const graph = this.plan.graphFor(resolvedSchema);
     const operators = operatorsOf(graph);
@@ -56,27 +62,8 @@ export class Pipeline {
     this.resolvedSchema = resolvedSchema;
     this.graph = graph;
     this.operators = operators;
-    const sources = [...nodesOf(graph)].filter((node) => node.kind === 'source');
-    this.watermarkRule = [...sources, ...operators].find(({ watermark }) => watermark)?.watermark;
-  }
-
-  get followsWatermark(): boolean {
-    return this.operators.some((operator) => operator.followsWatermark);
-  }
-
-  /**
-   * Whether a horizon may release held rows early. Not if a later operator's result depends on the batch in which a row
-   * reaches it, as that of Spark's operators does.
-   */
-  get usesHorizon(): boolean {
-    const first = this.operators.findIndex(({ kind }) => kind === 'sortBuffer');
-    const isIndifferent = ({ kind, state }: Operator, i: number): boolean =>
-      i <= first ||
-      !state ||
-      kind === 'sortBuffer' ||
-      kind === 'finalWindow' ||
-      this.operators[i - 1].kind === 'sortBuffer';
-    return this.watermarkRule !== undefined && first >= 0 && this.operators.every(isIndifferent);
+    this.watermarks = new Watermarks(graph, sources);
+    this.usesHorizon = this.watermarks.all.length > 0 && mayReleaseEarly(graph);
   }
 
   /** Whether time alone can give an operator work. */
@@ -105,29 +92,32 @@ export class Pipeline {
     return total;
   }
 
-  async run(input: SourceBatch, entry: OffsetLogEntry): Promise<BatchOutput> {
+  async run(given: BatchInput, entry: OffsetLogEntry): Promise<BatchOutput> {
+    const { watermarks } = this;
     this.scratch.reset();
-    const rejects = [...input.rejects];
-    const { watermarks } = input;
-    let eventTimeStats: EventTimeStats | undefined = watermarks && {
-      newest: Math.max(...watermarks.values()),
-      newestByPartition: watermarks,
-    };
+    const input = withPartitions(given, watermarks.all);
+    const rejects = input.flatMap(({ batch }) => batch.rejects);
+    const eventTimeStats = reportedStats(input, watermarks);
+    const needingPartitions = new Set(
+      watermarks.all.flatMap((watermark) => (watermark.needsPartitions(entry.sources) ? nodesOf(watermark.node) : [])),
+    );
+    const growth = new Map<GraphNode, number>();
+    const rowCounts: number[] = [];
     let futureRows = 0;
-    let growth = 1;
-    let fanOut = 1;
-    let needsPartitions = entry.partitions !== undefined && this.operators.some(({ watermark }) => watermark);
-    const run: OperatorRunner['run'] = async (operator, given, times) => {
+    const growthBefore = (node: GraphNode): number =>
+      Math.max(0, ...inputsOf(node).map((each) => growth.get(each) ?? 1));
+    const run: OperatorRunner['run'] = async (step, rows, times) => {
+      const { operator } = step;
       const own = this.state.of(operator.state);
-      let entries = given.length;
-      const made = await operator.run(given, {
+      let entries = rows.length;
+      const made = await operator.run(rows, {
         ...this.context,
         batchId: entry.batchId,
         times,
         store: own.store,
         storedVersion: own.version,
         allocate: this.scratch.allocate,
-        needsPartitions,
+        needsPartitions: needingPartitions.has(step),
         ownsKey: this.plan.ownsKey,
         reject: (row) => void rejects.push(row),
         // Several operators may count the same rows, so the counts are not added.
@@ -137,38 +127,67 @@ export class Pipeline {
         countEntries: (count) => {
           entries = count;
         },
-        reportEventTimes: (stats) => {
-          eventTimeStats = stats;
-        },
+        reportEventTimes: (stats) => void eventTimeStats.set(step, stats),
       });
-      if (operator.watermark) needsPartitions = false;
       // A stateful step may emit rows of earlier batches, so its output says nothing of this batch's size.
-      if (given.length > 0) growth *= (operator.state ? entries : made.length) / given.length;
-      fanOut = Math.max(fanOut, growth);
+      const ratio = rows.length > 0 ? (operator.state ? entries : made.length) / rows.length : 1;
+      growth.set(step, growthBefore(step) * ratio);
       if (operator.state) this.state.noteRun(operator.state, times.evictionWatermark);
       return made;
     };
-    const nextWatermark = (): number => watermarkAfter(entry, this.watermarkRule, eventTimeStats?.newest);
-    const { rows, watermark } = await this.runGraph(input.rows, entry, { run, nextWatermark });
-    return { rows, watermark, rejects, eventTimeStats, futureRows, fanOut };
+    const flows = await this.runGraph(entry, {
+      run,
+      rowsOf: (name) => rowsOfSource(input, name),
+      allocate: this.scratch.allocate,
+      onFlow: (node, { rows }) => {
+        rowCounts.push(rows.length);
+        if (node.kind === 'union') growth.set(node, growthBefore(node));
+      },
+      nextWatermarkOf: (node) => {
+        const watermark = watermarks.madeBy(node);
+        const own = watermark.inputOf(entry.sources, entry, entry.watermarks[watermark.name] ?? null, NO_EVENT_TIME);
+        return watermarkAfter(own, watermark.rule, eventTimeStats.get(node)?.newest);
+      },
+    });
+    return { flows, rejects, eventTimeStats, futureRows, fanOut: Math.max(1, ...growth.values()), rowCounts };
   }
 
-  /** Runs no operator. Says whether a batch without input would give one work, and which watermark the sinks would get. */
-  async dryRun(time: BatchTime): Promise<{ isDue: boolean; watermark: number }> {
+  /** Runs no operator. Says whether a batch without input would give one work, and which watermarks the sinks would get. */
+  async dryRun(time: BatchTime): Promise<{ isDue: boolean; flows: BatchOutput['flows'] }> {
     let isDue = false;
-    const run: OperatorRunner['run'] = (operator, rows, times) => {
+    const run: OperatorRunner['run'] = ({ operator }, rows, times) => {
       isDue ||= operator.isDue?.(this.state.of(operator.state).store, times) ?? false;
       return rows;
     };
-    const { watermark } = await this.runGraph(emptyBatch([]), time, { run });
-    return { isDue, watermark };
+    const flows = await this.runGraph(time, { run, rowsOf: () => emptyBatch([]) });
+    return { isDue, flows };
   }
 
-  private runGraph(
-    rows: ColumnBatch,
-    time: BatchTime,
-    runner: Omit<OperatorRunner, 'stateOf'>,
-  ): ReturnType<typeof runGraph> {
-    return runGraph(this.graph, rows, time, { ...runner, stateOf: ({ state }) => this.state.of(state) });
+  private runGraph(time: BatchTime, runner: Omit<OperatorRunner, 'stateOf'>): ReturnType<typeof runGraph> {
+    return runGraph(this.graph, time, {
+      ...runner,
+      stateOf: ({ state }) => this.state.of(state),
+      watermarkOf: (node) => time.watermarks[this.watermarks.madeBy(node).name] ?? NO_WATERMARK,
+    });
   }
+}
+
+/** Not if the result of an operator behind a sort buffer depends on the batch in which a row reaches it, as that of Spark's operators does. */
+function mayReleaseEarly(graph: Graph): boolean {
+  const isSortBuffer = (node: GraphNode): boolean => node.kind === 'step' && node.operator.kind === 'sortBuffer';
+  const steps = stepsOf(graph);
+  const dependsOnBatches = steps.filter(
+    (step) => step.operator.state && step.operator.kind !== 'finalWindow' && ![step, step.input].some(isSortBuffer),
+  );
+  return steps.some(isSortBuffer) && !dependsOnBatches.some((step) => nodesOf(step).some(isSortBuffer));
+}
+
+/** The watermarks that sources have sent with their batches. */
+function reportedStats(input: BatchInput, { all }: Watermarks): Map<GraphNode, EventTimeStats> {
+  const stats = new Map<GraphNode, EventTimeStats>();
+  for (const { node } of all) {
+    const { watermarks } = input.find(({ source }) => node.kind === 'source' && source.name === node.name)?.batch ?? {};
+    if (watermarks) stats.set(node, { newest: Math.max(...watermarks.values()), newestByPartition: watermarks });
+  }
+  return stats;
 }

@@ -3,19 +3,36 @@ import type { Epoch, StateBudget, TaskLease } from '../contracts/context.js';
 import type { RejectSink, SinkContext, SinkProvider } from '../contracts/sink.js';
 import type { InputSchema, ResolvedSchema, Source } from '../contracts/source.js';
 import type { StoreKind } from '../state/store.js';
-import type { GraphNode } from './graph.js';
+import type { Graph } from './graph.js';
 
 /** Milliseconds between batches, or one of the two ways to run once. */
 export type Trigger = number | 'availableNow' | 'drain';
 
+export interface SourcePlan {
+  readonly name: string;
+  readonly source: Source;
+  /** Only a job's one source may be inferred. */
+  readonly schema: InputSchema;
+  /** Whether it fills the table of a lookup, and so is read before the others. */
+  readonly isTable?: boolean;
+  /** Whether it is the first side of a `concat`: it is read to its end once, and never again. */
+  readonly isBackfill?: boolean;
+  /** The names of the backfills that have to end before it is read. */
+  readonly after?: readonly string[];
+}
+
+export interface OutputPlan {
+  readonly name: string;
+  readonly sinks: readonly SinkProvider[];
+}
+
 /** A job as the engine sees it. */
 export interface QueryPlan extends TaskSettings {
   readonly name: string | undefined;
-  readonly source: Source;
-  readonly schema: InputSchema;
-  /** The node whose rows go to the sinks. Called again whenever an inferred schema grows. */
-  graphFor(resolvedSchema: ResolvedSchema): GraphNode;
-  readonly sinks: readonly SinkProvider[];
+  readonly sources: readonly SourcePlan[];
+  /** The job's steps. Called again whenever an inferred schema grows. */
+  graphFor(resolvedSchema: ResolvedSchema): Graph;
+  readonly outputs: readonly OutputPlan[];
   readonly rejects: RejectSink;
   /** The locations of the files that a file sink has staged in a folder for a batch, and not published. */
   stagedIn(folder: string, epoch: Pick<Epoch, 'batchId' | 'attempt'>, context: SinkContext): Promise<string[]>;
@@ -46,6 +63,10 @@ interface TaskSettings {
   readonly ownsKey?: (key: Uint8Array) => boolean;
   /** Whether the first batch runs even without input. */
   readonly startsWithoutInput?: boolean;
+}
+
+export function sinksOf({ outputs }: Pick<QueryPlan, 'outputs'>): SinkProvider[] {
+  return outputs.flatMap(({ sinks }) => sinks);
 }
 
 /** Whether the query keeps running, and does not end with the input that is there. */

@@ -1,13 +1,14 @@
 import { isoText, monotonicTime } from '../base/time.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
-import type { BatchClock, EventTime, OffsetLogEntry } from '../checkpoint/records.js';
+import type { BatchClock, OffsetLogEntry, SourceEntry } from '../checkpoint/records.js';
 import type { Environment, Epoch, Warn } from '../contracts/context.js';
-import type { EventTimeStats } from '../contracts/operator.js';
-import type { BatchBudget, SourceBatch } from '../contracts/source.js';
+import type { BatchBudget } from '../contracts/source.js';
+import { type BatchInput, rowCountOf } from './batch-input.js';
 import { batchClock } from './clock.js';
-import type { Pipeline } from './pipeline.js';
+import { describeLaggard } from './laggards.js';
+import type { BatchOutput, Pipeline } from './pipeline.js';
 import type { QueryPlan } from './plan.js';
-import { advance, describeLaggard, NO_EVENT_TIME, rewind } from './watermark.js';
+import type { EventTimes } from './watermarks.js';
 
 interface PlannerContext {
   readonly plan: QueryPlan;
@@ -18,21 +19,26 @@ interface PlannerContext {
   readonly warn: Warn;
 }
 
-/** Decides each batch's clock and watermark, and puts them into an offset log entry, so that a rerun has the same. */
+export interface EntryOptions {
+  readonly drains?: boolean;
+  /** Whether a watermark whose input is idle moves on with the clock. */
+  readonly passesTime?: boolean;
+}
+
+/** Decides each batch's clock and watermarks, and puts them into an offset log entry, so that a rerun has the same. */
 export class BatchPlanner {
   /** New with each start of a task. */
   readonly attempt: string;
+  private readonly startedAt: number;
 
-  constructor(
-    private readonly task: PlannerContext,
-    readonly sourceIdentity: readonly string[],
-  ) {
+  constructor(private readonly task: PlannerContext) {
     this.attempt = task.environment.randomId().slice(0, 8);
+    this.startedAt = monotonicTime(this.clock());
   }
 
   /** Event time as of the last commit. */
-  get eventTime(): EventTime {
-    return this.task.checkpoint.last?.eventTime ?? NO_EVENT_TIME;
+  get eventTimes(): EventTimes {
+    return this.task.checkpoint.last?.eventTimes ?? {};
   }
 
   /** The clock of a batch that is planned now. */
@@ -45,26 +51,27 @@ export class BatchPlanner {
     return (this.task.checkpoint.last?.clock ?? clock) - clock;
   }
 
-  entryFor(input: SourceBatch, { watermark = this.eventTime.next, drains = false } = {}): OffsetLogEntry {
-    const { checkpoint, plan, sizer } = this.task;
+  entryFor(input: BatchInput, { drains = false, passesTime = false }: EntryOptions = {}): OffsetLogEntry {
+    const { checkpoint, plan, sizer, pipeline } = this.task;
     const clock = this.clock();
-    const { next } = this.eventTimeAt(clock);
+    const times = this.eventTimesAt(clock);
+    const sources = input.map(({ source, batch, horizon, isUnread }): SourceEntry => {
+      const { ranges, readerState, partitions, nextTime } = batch;
+      const logged = batch.input !== undefined;
+      return { ...source, ranges, readerState, partitions, logged, nextTime, horizon, isUnread };
+    });
+    const rewinds = Object.entries(times).some(([name, { next }]) => next !== (this.eventTimes[name]?.next ?? null));
     return {
       batchId: checkpoint.nextBatchId,
       attempt: this.attempt,
-      source: this.sourceIdentity,
       ...clock,
-      watermark: this.stepBackTo(clock) > 0 ? next : watermark,
-      rewinds: next !== this.eventTime.next || undefined,
+      sources,
+      watermarks: pipeline.watermarks.plan(times, sources, clock, passesTime && this.stepBackTo(clock) <= 0),
+      rewinds: rewinds || undefined,
       drains,
-      ranges: input.ranges,
-      readerState: input.readerState,
-      partitions: input.partitions,
-      logged: input.input !== undefined,
-      nextTime: input.nextTime,
       storedCommand: plan.storedCommand,
       revision: checkpoint.revision || undefined,
-      size: { rows: input.rows.length, memoryBytes: sizer.memoryBytes },
+      size: { rows: rowCountOf(input), memoryBytes: sizer.memoryBytes },
     };
   }
 
@@ -73,13 +80,17 @@ export class BatchPlanner {
     return { queryId, batchId: entry.batchId, attempt: this.attempt, clock: monotonicTime(entry) };
   }
 
-  eventTimeAfter(entry: OffsetLogEntry, stats: EventTimeStats | undefined): EventTime {
-    return advance(this.eventTimeAt(entry), entry, this.task.pipeline.watermarkRule, stats);
+  eventTimesAfter(entry: OffsetLogEntry, { eventTimeStats }: BatchOutput): EventTimes {
+    return this.task.pipeline.watermarks.advance(this.eventTimesAt(entry), entry, eventTimeStats);
   }
 
-  warnOfLaggard(clock: BatchClock): void {
-    const warning = describeLaggard(this.eventTime, this.task.pipeline.watermarkRule, monotonicTime(clock));
-    if (warning) this.task.warn('laggard', warning);
+  /** At the end of a run, a short silence counts too, since the user may never see a long one. */
+  warnOfLaggards(clock: BatchClock, { isAtEnd = false } = {}): void {
+    const { awaited, ofOutputs } = this.task.pipeline.watermarks;
+    for (const set of [...awaited, ...ofOutputs]) {
+      const warning = describeLaggard(set, this.eventTimes, monotonicTime(clock), isAtEnd ? this.startedAt : undefined);
+      if (warning) this.task.warn('laggard', warning);
+    }
   }
 
   warnOfStepBack(entry: OffsetLogEntry): void {
@@ -92,8 +103,8 @@ export class BatchPlanner {
     );
   }
 
-  private eventTimeAt(clock: BatchClock): EventTime {
+  private eventTimesAt(clock: BatchClock): EventTimes {
     const step = this.stepBackTo(clock);
-    return step > 0 ? rewind(this.eventTime, this.task.pipeline.watermarkRule, step, clock) : this.eventTime;
+    return step > 0 ? this.task.pipeline.watermarks.rewind(this.eventTimes, step, clock) : this.eventTimes;
   }
 }

@@ -9,13 +9,13 @@ import type { PollMode } from '../contracts/source.js';
 import type { QueryPlan } from './plan.js';
 import { runRound } from './round.js';
 import { Task } from './task.js';
-import { type Pending, warnOfPending } from './warnings.js';
+import type { Pending } from './warnings.js';
 
 /** A job that is running. */
 export interface Query<Out = unknown> {
   /** One for each committed batch. It completes when the query ends, also by a failure. */
   readonly progress$: Observable<Progress>;
-  /** The rows of each committed batch. */
+  /** The rows of each committed batch: of several outputs, one after another. */
   readonly output$: Observable<Out[]>;
   /** Resolves once all input that was there at the call is committed and published. */
   processAllAvailable(): Promise<void>;
@@ -112,7 +112,7 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
       typeof trigger === 'number'
         ? merge(
             timer(0, Math.min(LONGEST_INTERVAL, Math.max(SHORTEST_INTERVAL, trigger)), scheduler),
-            task.source.urgent$ ?? [],
+            ...task.sources.readers.map(({ urgent$ }) => urgent$ ?? []),
           )
         : timer(0, scheduler);
     this.triggers = (ticks$ as Observable<unknown>).subscribe(() => void this.request(this.mode));
@@ -138,7 +138,7 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
     return this.enqueue(async () => {
       this.queued.delete(mode);
       if (!this.stopping) await this.round(mode);
-      if (this.mode !== 'now' || this.task.source.finished) this.beginStop();
+      if (this.mode !== 'now' || this.task.sources.finished) this.beginStop();
     });
   }
 
@@ -151,8 +151,8 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
   }
 
   private async round(mode: PollMode): Promise<void> {
-    for await (const { rows, progress } of runRound(this.task, { mode, isStopping: () => this.stopping })) {
-      if (this.output.observed) this.output.next(toRows(rows) as Out[]);
+    for await (const { outputs, progress } of runRound(this.task, { mode, isStopping: () => this.stopping })) {
+      if (this.output.observed) this.output.next([...outputs.values()].flatMap((rows) => toRows(rows)) as Out[]);
       this.progress.next(progress);
     }
   }
@@ -164,14 +164,13 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
     this.task.interrupt();
     // Rows that exist only in memory get a last batch.
     void this.enqueue(async () => {
-      while (!this.failure && this.task.source.buffering) await this.round('now');
+      while (!this.failure && this.task.sources.buffering) await this.round('now');
       if (!this.failure) await this.task.flush('all');
     }).then(this.end);
   }
 
   private async close(): Promise<{ error: unknown } | undefined> {
-    if (!this.failure && !this.parent)
-      warnOfPending(this.pending, this.task.plan.checkpoint !== undefined, this.task.warn);
+    if (!this.failure && !this.parent) this.task.warnAtEnd();
     await this.enqueue(() => this.task.close());
     if (!this.parent) this.output.complete();
     this.progress.complete();

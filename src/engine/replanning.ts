@@ -1,9 +1,10 @@
 import type { Checkpoint, Unfinished } from '../checkpoint/checkpoint.js';
-import { readLoggedInput } from '../checkpoint/log-files.js';
+import { isLogged, readLoggedInputs, sourcesRead } from '../checkpoint/log-files.js';
 import type { OffsetLogEntry, Slice } from '../checkpoint/records.js';
 import { sliceRows } from '../columns/reshape.js';
 import type { BatchBudget, SourceBatch } from '../contracts/source.js';
-import type { QueryPlan } from './plan.js';
+import { type BatchInput, rowCountOf } from './batch-input.js';
+import { type QueryPlan, sinksOf } from './plan.js';
 import type { Sources } from './sources.js';
 
 // A batch of fewer rows fits any machine.
@@ -13,7 +14,7 @@ const FORMAT_1_MEMORY_BYTES = 4 * 2 ** 30;
 
 /** The rows of a slice. The rejected rows of the logged input go with its first slice. */
 export function sliceOf(batch: SourceBatch, slice: Slice | undefined): SourceBatch {
-  if (!slice) return batch;
+  if (!slice || batch.ranges.length === 0) return batch;
   const { from, to } = slice;
   return {
     ...batch,
@@ -21,6 +22,10 @@ export function sliceOf(batch: SourceBatch, slice: Slice | undefined): SourceBat
     rejects: from === 0 ? batch.rejects : [],
     input: undefined,
   };
+}
+
+export function sliceInput(input: BatchInput, slice: Slice | undefined): BatchInput {
+  return input.map((part) => ({ ...part, batch: sliceOf(part.batch, slice) }));
 }
 
 /**
@@ -33,26 +38,29 @@ export function sliceOf(batch: SourceBatch, slice: Slice | undefined): SourceBat
 export class Replanner {
   private readonly deliversEarly: boolean;
   /** The logged input that is being run in slices. */
-  private logged: SourceBatch | undefined;
+  private logged: BatchInput | undefined;
 
   constructor(
-    { sinks }: QueryPlan,
+    plan: QueryPlan,
     private readonly checkpoint: Checkpoint,
     private readonly sources: Sources,
     private readonly budget: BatchBudget,
   ) {
-    this.deliversEarly = sinks.some((sink) => sink.deliversEarly);
+    this.deliversEarly = sinksOf(plan).some((sink) => sink.deliversEarly);
   }
 
-  async isTooLarge({ entry, input, isDelivered }: Unfinished): Promise<boolean> {
+  async isTooLarge({ entry, inputs, isDelivered }: Unfinished): Promise<boolean> {
+    const read = sourcesRead(entry);
+    // A slice is of one source. Logged input of several is run whole, since their order within the batch matters.
+    if (read.length > 1 && isLogged(entry)) return false;
     // Format 1 has no sizes, and did not note deliveries.
-    if (entry.ranges.length === 0 || isDelivered || (!entry.size && this.deliversEarly)) return false;
+    if (read.length === 0 || isDelivered || (!entry.size && this.deliversEarly)) return false;
     const { rows, memoryBytes } = entry.size ?? {
-      rows: await this.sources.countRows({ ...entry, input }),
+      rows: await this.sources.countRows({ ...read[0], input: inputs.get(read[0].id) }),
       memoryBytes: FORMAT_1_MEMORY_BYTES,
     };
     // Logged input is read whole in any case, and only the number of its rows bounds a slice.
-    const hasShrunk = !entry.logged && rows > FEW_ROWS && this.budget.memoryBytes < 0.9 * memoryBytes;
+    const hasShrunk = !isLogged(entry) && rows > FEW_ROWS && this.budget.memoryBytes < 0.9 * memoryBytes;
     return rows > this.budget.rows || hasShrunk;
   }
 
@@ -63,14 +71,14 @@ export class Replanner {
   }
 
   /** As many rows as fit a batch, from the input that `entry` has logged or is a slice of. */
-  async nextSlice(entry: OffsetLogEntry, from: number): Promise<{ batch: SourceBatch; slice: Slice }> {
+  async nextSlice(entry: OffsetLogEntry, from: number): Promise<{ input: BatchInput; slice: Slice }> {
     const whole =
       this.logged ??
-      (await this.sources.reader.replay({ ...entry, input: await readLoggedInput(this.checkpoint.storage, entry) }));
-    const rows = whole.rows.length;
+      (await this.sources.replay({ entry, inputs: await readLoggedInputs(this.checkpoint.storage, entry) }));
+    const rows = rowCountOf(whole);
     const { batchId, attempt } = entry.slice?.loggedBy ?? entry;
     const slice = { loggedBy: { batchId, attempt }, from, to: Math.min(rows, from + this.budget.rows), rows };
     this.logged = slice.to < rows ? whole : undefined;
-    return { batch: sliceOf(whole, slice), slice };
+    return { input: sliceInput(whole, slice), slice };
   }
 }

@@ -1,11 +1,12 @@
 // The one loop that runs operators. A query uses it for each batch and to ask what is due, and `why` to run a batch again.
-import type { OffsetLogEntry } from '../checkpoint/records.js';
+import type { BatchClock, OffsetLogEntry, SourceEntry } from '../checkpoint/records.js';
 import type { ColumnBatch } from '../columns/batch.js';
-import { concatBatches } from '../columns/reshape.js';
+import type { Allocate } from '../columns/scratch.js';
+import { unionBatches } from '../columns/union.js';
 import type { Operator, StateStore, Times } from '../contracts/operator.js';
 import type { Horizon } from '../contracts/source.js';
-import { type GraphNode, inputsOf, nodesOf } from './graph.js';
-import { NO_WATERMARK } from './watermark.js';
+import { NO_WATERMARK } from './event-time.js';
+import { type Graph, type GraphNode, inputsOf, nodesOf, type StepNode, type UnionNode } from './graph.js';
 
 /** What passes along one edge of the graph in one batch. */
 export interface Flow {
@@ -19,73 +20,87 @@ export interface Flow {
   readonly releasedUpTo?: number;
 }
 
-/** The clock and the query's watermark in one batch. */
-export type BatchTime = Pick<OffsetLogEntry, 'clock' | 'setBack' | 'watermark' | 'rewinds' | 'drains' | 'horizon'>;
+/** The clock and the watermarks of one batch. */
+export interface BatchTime extends BatchClock, Pick<OffsetLogEntry, 'watermarks' | 'rewinds' | 'drains'> {
+  readonly sources: readonly Pick<SourceEntry, 'name' | 'status' | 'horizon'>[];
+}
 
 export interface OperatorRunner {
+  rowsOf(source: string): ColumnBatch;
   /** The operator's store, and its eviction watermark in the previous batch. */
   stateOf(operator: Operator): OperatorState | Promise<OperatorState>;
-  run(operator: Operator, rows: ColumnBatch, times: Times): ColumnBatch | Promise<ColumnBatch>;
-  /** The query's watermark in the next batch, once its operator has run. Without it, no row is released early. */
-  nextWatermark?(): number;
+  run(step: StepNode, rows: ColumnBatch, times: Times): ColumnBatch | Promise<ColumnBatch>;
+  /** The batch's watermark behind a node that makes one. By default, the lowest of the batch. */
+  watermarkOf?(node: GraphNode): number;
+  /** That node's watermark in the next batch, once it has run. Without it, no row is released early. */
+  nextWatermarkOf?(node: GraphNode): number;
+  /** Is told what comes out of each node. */
+  onFlow?(node: GraphNode, flow: Flow): void;
+  readonly allocate?: Allocate;
 }
 
 type OperatorState = { readonly store: StateStore; readonly watermark: number };
 
-/** Runs each node once, and gives what comes out of `output`. */
-export async function runGraph(
-  output: GraphNode,
-  rows: ColumnBatch,
-  time: BatchTime,
-  runner: OperatorRunner,
-): Promise<Flow> {
-  const nodes = [...nodesOf(output)];
-  const hasSourceWatermark = nodes.some((node) => node.kind === 'source' && node.watermark);
+/** What all operators of a batch share. */
+interface Run extends Pick<Times, 'clock' | 'setBack' | 'draining' | 'hasSourceWatermark' | 'waitingSources'> {
+  readonly runner: OperatorRunner;
+  /** Set if the watermark goes back in this batch. No operator's may then stay above this. */
+  readonly rewoundTo: number | undefined;
+  watermarkOf(node: GraphNode): number;
+}
+
+/** Runs each node once, and gives what comes out of each output. */
+export async function runGraph(graph: Graph, time: BatchTime, runner: OperatorRunner): Promise<Map<string, Flow>> {
+  const nodes = nodesOf(graph);
+  const watermarks = Object.values(time.watermarks).map((watermark) => watermark ?? NO_WATERMARK);
+  const lowest = watermarks.length > 0 ? Math.min(...watermarks) : NO_WATERMARK;
+  const run: Run = {
+    runner,
+    clock: time.clock,
+    setBack: time.setBack ?? 0,
+    draining: time.drains,
+    hasSourceWatermark: nodes.some((node) => node.kind === 'source' && node.watermark),
+    waitingSources: time.sources.flatMap(({ name, status }) => (status === 'waiting' ? name : [])),
+    rewoundTo: time.rewinds ? lowest : undefined,
+    watermarkOf: runner.watermarkOf ?? (() => lowest),
+  };
   const lastReader = new Map(nodes.flatMap((node) => inputsOf(node).map((input) => [input, node])));
+  for (const output of graph.values()) lastReader.delete(output);
   const flows = new Map<GraphNode, Flow>();
   for (const node of nodes) {
     const inputs = inputsOf(node).map((input) => flows.get(input) as Flow);
     // Otherwise the rows of every step would stay in memory until the batch ends.
     for (const input of inputsOf(node)) if (lastReader.get(input) === node) flows.delete(input);
     if (node.kind === 'source') {
-      const watermark = (node.watermark && time.watermark) ?? NO_WATERMARK;
       flows.set(node, {
-        rows,
-        watermark,
+        rows: runner.rowsOf(node.name),
+        watermark: node.watermark ? run.watermarkOf(node) : NO_WATERMARK,
         upstreamBuffers: node.upstreamBuffers ?? false,
-        horizon: runner.nextWatermark && time.horizon,
+        horizon: runner.nextWatermarkOf && time.sources.find(({ name }) => name === node.name)?.horizon,
       });
-    } else if (node.kind === 'union') flows.set(node, unionOf(inputs));
-    else flows.set(node, await runStep(node.operator, inputs[0], { ...time, hasSourceWatermark }, runner));
+    } else if (node.kind === 'union') flows.set(node, unionOf(node, inputs, runner.allocate));
+    else flows.set(node, await runStep(node, inputs[0], run));
+    runner.onFlow?.(node, flows.get(node) as Flow);
   }
-  return flows.get(output) as Flow;
+  return new Map(Array.from(graph, ([name, node]) => [name, flows.get(node) as Flow]));
 }
 
-async function runStep(
-  operator: Operator,
-  input: Flow,
-  time: BatchTime & Pick<Times, 'hasSourceWatermark'>,
-  runner: OperatorRunner,
-): Promise<Flow> {
-  const { clock, setBack = 0, drains: draining, hasSourceWatermark } = time;
+async function runStep(step: StepNode, input: Flow, { runner, rewoundTo, watermarkOf, ...shared }: Run): Promise<Flow> {
+  const { operator } = step;
   const { upstreamBuffers } = input;
   const { store, watermark: previous } = await runner.stateOf(operator);
-  const queryWatermark = time.watermark ?? NO_WATERMARK;
-  const lateEventsWatermark = time.rewinds ? Math.min(previous, queryWatermark) : previous;
+  const lateEventsWatermark = Math.min(previous, rewoundTo ?? previous);
   const evictionWatermark = Math.max(input.watermark, lateEventsWatermark);
   const releasedUpTo = earlyReleaseOf(operator, input.horizon);
   const times = {
-    clock,
-    setBack,
+    ...shared,
     evictionWatermark: Math.max(evictionWatermark, releasedUpTo ?? NO_WATERMARK, input.releasedUpTo ?? NO_WATERMARK),
     lateEventsWatermark,
     upstreamBuffers,
-    hasSourceWatermark,
-    draining,
   };
-  const rows = await runner.run(operator, input.rows, times);
-  const watermark = operator.watermark ? queryWatermark : evictionWatermark;
-  const horizon = releasedUpTo !== undefined ? input.horizon : horizonBehind(operator, input.horizon, runner);
+  const rows = await runner.run(step, input.rows, times);
+  const watermark = operator.watermark ? watermarkOf(step) : evictionWatermark;
+  const horizon = releasedUpTo !== undefined ? input.horizon : horizonBehind(step, input.horizon, runner);
   const flow = { rows, watermark, upstreamBuffers, horizon, releasedUpTo };
   if (!operator.outputWatermark) return flow;
   // Asked after the run, since it depends on the rows that the operator still holds.
@@ -97,18 +112,23 @@ function earlyReleaseOf({ kind, state }: Operator, horizon: Horizon | undefined)
   return kind === 'sortBuffer' && horizon?.column === state?.time ? horizon?.time : undefined;
 }
 
-function horizonBehind(operator: Operator, horizon: Horizon | undefined, runner: OperatorRunner): Horizon | undefined {
+function horizonBehind(step: StepNode, horizon: Horizon | undefined, runner: OperatorRunner): Horizon | undefined {
+  const { operator } = step;
   if (!horizon || !operator.keeps?.(horizon.column)) return undefined;
   if (!operator.watermark) return horizon;
-  return { ...horizon, time: Math.min(horizon.time, runner.nextWatermark?.() ?? NO_WATERMARK) };
+  return { ...horizon, time: Math.min(horizon.time, runner.nextWatermarkOf?.(step) ?? NO_WATERMARK) };
 }
 
 /** As in Spark and Flink, a union has reached only the watermark of its slowest input. */
-function unionOf(inputs: readonly Flow[]): Flow {
-  const parts = inputs.map(({ rows }) => rows);
+function unionOf({ hasTable }: UnionNode, inputs: readonly Flow[], allocate: Allocate | undefined): Flow {
+  const streams = hasTable ? inputs.slice(1) : inputs;
   return {
-    rows: concatBatches(parts[0].fields, parts),
-    watermark: Math.min(...inputs.map(({ watermark }) => watermark)),
-    upstreamBuffers: inputs.some(({ upstreamBuffers }) => upstreamBuffers),
+    rows: unionBatches(
+      inputs.map(({ rows }) => rows),
+      allocate,
+    ),
+    watermark: Math.min(...streams.map(({ watermark }) => watermark)),
+    upstreamBuffers: streams.some(({ upstreamBuffers }) => upstreamBuffers),
+    horizon: streams.length === 1 ? streams[0].horizon : undefined,
   };
 }

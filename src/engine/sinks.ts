@@ -8,7 +8,8 @@ import type { Environment, Epoch, QueryContext, Reject } from '../contracts/cont
 import type { SinkContext, SinkProvider, SinkWriter, WatermarkStatus } from '../contracts/sink.js';
 import { isS3, resolveLocation } from '../storage/locations.js';
 import type { BatchOutput } from './pipeline.js';
-import type { QueryPlan } from './plan.js';
+import { type QueryPlan, sinksOf } from './plan.js';
+import type { Flow } from './run-graph.js';
 import { checkRemovable, nameSinks } from './sink-changes.js';
 
 type Receipts = Commit['receipts'];
@@ -21,6 +22,11 @@ interface OpenSink<Content> extends Pick<SinkContext, 'name' | 'isShared'> {
   readonly writer: SinkWriter<Json, Content>;
 }
 
+type OutputSink = OpenSink<ColumnBatch> & { readonly output: string };
+
+/** The watermark behind each output, by its name, and what all outputs have in common. */
+export type OutputStatus = Omit<WatermarkStatus, 'watermark'> & { readonly flows: BatchOutput['flows'] };
+
 /**
  * Drives a query's sinks, and the sink of its rejected rows, through recovery and through each batch.
  *
@@ -30,7 +36,7 @@ interface OpenSink<Content> extends Pick<SinkContext, 'name' | 'isShared'> {
  */
 export class Sinks {
   private readonly all: OpenSink<unknown>[] = [];
-  private readonly outputs: OpenSink<ColumnBatch>[] = [];
+  private readonly outputs: OutputSink[] = [];
   private rejected!: OpenSink<readonly Reject[]>;
   /** The sinks that have staged the running batch. */
   private unpublished: readonly OpenSink<unknown>[] = [];
@@ -55,11 +61,14 @@ export class Sinks {
       confirm: () => checkpoint.confirm(),
     });
     const rejectsName = `${plan.rejects.type}-0`;
-    const names = await nameSinks(plan.sinks, receipts, context.disk);
+    const names = await nameSinks(sinksOf(plan), receipts, context.disk);
     this.removed = Object.keys(receipts).filter((name) => !names.includes(name) && name !== rejectsName);
     if (last) for (const name of this.removed) await checkRemovable(plan, last, contextOf(name));
-    for (const [i, sink] of plan.sinks.entries())
-      this.outputs.push(await this.recover(sink, contextOf(names[i], sink.folder), checkpoint));
+    for (const { name: output, sinks } of plan.outputs)
+      for (const sink of sinks) {
+        const opened = await this.recover(sink, contextOf(names[this.outputs.length], sink.folder), checkpoint);
+        this.outputs.push({ ...opened, output });
+      }
     this.rejected = await this.recover(plan.rejects, contextOf(rejectsName, plan.rejects.folder), checkpoint);
   }
 
@@ -73,22 +82,23 @@ export class Sinks {
     return this.outputs.some(({ writer }) => writer.watermarks);
   }
 
-  isWatermarkDue(status: WatermarkStatus): boolean {
-    return this.outputs.some(({ writer }) => writer.watermarks?.isDue(status));
+  isWatermarkDue(status: OutputStatus): boolean {
+    return this.outputs.some(({ writer, output }) => writer.watermarks?.isDue(statusOf(output, status)));
   }
 
-  writeWatermark(status: WatermarkStatus): void {
-    for (const { writer } of this.outputs) writer.watermarks?.write(status);
+  writeWatermark(status: OutputStatus): void {
+    for (const { writer, output } of this.outputs) writer.watermarks?.write(statusOf(output, status));
   }
 
   /** The rejected rows are staged last, since a sink may add to them. */
-  async stage(epoch: Epoch, { rows, rejects }: BatchOutput): Promise<SinksCommit> {
+  async stage(epoch: Epoch, { flows, rejects }: BatchOutput): Promise<SinksCommit> {
     const { name, writer } = this.rejected;
     const reject = (row: Reject): void => void rejects.push(row);
     this.unpublished = this.all;
-    const receipts = await receiptsOf(this.outputs, async (sink) =>
-      sink.writer.stage(epoch, sink.provider.convert?.(rows) ?? rows, reject),
-    );
+    const receipts = await receiptsOf(this.outputs, async (sink) => {
+      const { rows } = flows.get(sink.output) as Flow;
+      return sink.writer.stage(epoch, sink.provider.convert?.(rows) ?? rows, reject);
+    });
     return this.commitOf({ ...receipts, [name]: await writer.stage(epoch, rejects, reject) });
   }
 
@@ -142,9 +152,10 @@ export class Sinks {
   }
 }
 
-async function receiptsOf(
-  sinks: readonly OpenSink<ColumnBatch>[],
-  stage: (sink: OpenSink<ColumnBatch>) => Promise<Json>,
-): Promise<Receipts> {
+function statusOf(output: string, { flows, ...shared }: OutputStatus): WatermarkStatus {
+  return { ...shared, watermark: (flows.get(output) as Flow).watermark };
+}
+
+async function receiptsOf(sinks: readonly OutputSink[], stage: (sink: OutputSink) => Promise<Json>): Promise<Receipts> {
   return Object.fromEntries(await allSettledOrThrow(sinks.map(async (sink) => [sink.name, await stage(sink)])));
 }

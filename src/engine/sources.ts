@@ -1,81 +1,303 @@
 import { resolve } from 'node:path';
-import type { Checkpoint } from '../checkpoint/checkpoint.js';
-import { mismatch } from '../checkpoint/faults.js';
-import { isSameSource, wasFileSource } from '../checkpoint/source-identity.js';
-import type { QueryContext } from '../contracts/context.js';
-import type { SourceContext, SourceOffsets, SourceReader } from '../contracts/source.js';
-import type { QueryPlan } from './plan.js';
+import { allSettledOrThrow } from '../base/promises.js';
+import type { Checkpoint, Unfinished } from '../checkpoint/checkpoint.js';
+import { isLogged } from '../checkpoint/log-files.js';
+import type { SourceEntry, SourceRef, StoredSource } from '../checkpoint/records.js';
+import type { Environment, Epoch, QueryContext } from '../contracts/context.js';
+import type {
+  BatchBudget,
+  PollMode,
+  ResolvedSchema,
+  SourceBatch,
+  SourceOffsets,
+  SourceReader,
+} from '../contracts/source.js';
+import { type BatchInput, hasInput, type InputPart } from './batch-input.js';
+import { OpenSource, type SharedContext } from './open-source.js';
+import { Pacer } from './pacer.js';
+import type { Pipeline } from './pipeline.js';
+import { type QueryPlan, sinksOf } from './plan.js';
+import type { BatchPlanner } from './planner.js';
+import { identifySources, matchSources, refsOf, sourceMismatch } from './source-changes.js';
+import type { EventTimes } from './watermarks.js';
 
-/** Opens a query's source where the checkpoint says that it stopped. */
+interface SourcesContext {
+  readonly plan: QueryPlan;
+  readonly environment: Environment;
+  readonly checkpoint: Checkpoint;
+  readonly sizer: BatchBudget;
+  readonly pipeline: Pipeline;
+  readonly planner: BatchPlanner;
+}
+
+/**
+ * Opens a query's sources where the checkpoint says that they stopped, and decides which of them each batch reads:
+ *
+ * 1. The tables of lookups come first, and no other source is read while one of them has more.
+ * 2. A source behind a backfill waits for its end, unless its input is pushed and has to be logged.
+ * 3. The others share a batch, the one that is furthest behind first, unless the `Pacer` pauses one.
+ */
 export class Sources {
-  /** What the offset log and the commit log record of the source, to notice when a job reads another. */
-  readonly identity: readonly string[];
-  /** Set by `open`. */
-  reader!: SourceReader;
+  /** In the order of the plan. Set by `open`. */
+  all: readonly OpenSource[] = [];
+  private mode: PollMode = 'now';
+  /** The sources whose input from the round's own poll is not used up. */
+  private unfinished = new Set<OpenSource>();
+  /** Least recently read first. */
+  private turns = new Set<OpenSource>();
+  /** Whether the previous batch has left some of that input. */
+  private isInBacklog = false;
 
   constructor(
-    private readonly plan: QueryPlan,
-    private readonly checkpoint: Checkpoint,
-    private readonly queryContext: QueryContext & Pick<SourceContext, 'budget'>,
-  ) {
-    this.identity = plan.source.identify(resolve(plan.checkpoint ?? '.'));
-  }
+    private readonly task: SourcesContext,
+    private readonly context: QueryContext,
+  ) {}
 
+  /** Call `close` even if this fails. */
   async open(): Promise<void> {
-    await this.checkIdentity();
-    this.reader = await this.plan.source.open(this.context);
+    const { plan, checkpoint, environment } = this.task;
+    const sources = identifySources(plan.sources, resolve(plan.checkpoint ?? '.'));
+    const planned = checkpoint.unfinished?.entry;
+    const byId = new Map(
+      [...(planned?.sources ?? []), ...(checkpoint.last?.sources ?? [])].map((each) => [each.id, each]),
+    );
+    let matches: (SourceRef | undefined)[] = matchSources(sources, [...byId.values()]);
+    const lost = [...byId.values()].find((stored) => !matches.includes(stored));
+    if (lost) {
+      const unmatched = sources.filter((_, i) => !matches[i]);
+      if (checkpoint.last || !planned || isLogged(planned))
+        throw sourceMismatch(checkpoint.storage.locate(''), lost, unmatched);
+      // Before the first commit nothing depends on the entry, so it must not stand in the way of a corrected run.
+      await checkpoint.discardEntry();
+      matches = [];
+    }
+    this.all = refsOf(sources, matches).map((ref, i) => new OpenSource(sources[i], ref, checkpoint));
+    this.turns = new Set(this.all);
+    for (const source of this.all) await source.open(this.sharedContext(), environment.compaction.positions);
   }
 
-  /** Counts a planned batch with a second reader, so that the positions of the query's own stay where they are. */
-  async countRows(offsets: SourceOffsets): Promise<number> {
-    const reader = await this.plan.source.open({
-      ...this.context,
-      budget: undefined,
-      label: undefined,
-      onlyReplays: true,
-    });
-    try {
-      return (await reader.replay(offsets)).rows.length;
-    } finally {
-      await reader.close();
+  /** Only a job's one source may have an inferred schema, which is undefined until it has seen input. */
+  get resolvedSchema(): ResolvedSchema | undefined {
+    return this.readers[0]?.resolvedSchema;
+  }
+
+  get readers(): SourceReader[] {
+    return this.all.flatMap(({ reader }) => reader ?? []);
+  }
+
+  /** Whether no input can ever follow what `next` has given. */
+  get finished(): boolean {
+    return this.all.every(({ isFinished }) => isFinished);
+  }
+
+  /** Whether a reader has taken input that would be lost if the query stopped now. */
+  get buffering(): boolean {
+    return this.readers.some(({ buffering }) => buffering);
+  }
+
+  /** In a task of a group: the offset after the last batch of the partition that it reads. */
+  get offset(): number | undefined {
+    return this.all.find(({ plan }) => !plan.isTable)?.reader?.offset;
+  }
+
+  /** Looks for input. Call `next` until it gives undefined. */
+  async poll(mode: PollMode): Promise<void> {
+    this.mode = mode;
+    this.isInBacklog = false;
+    const readable = this.all.filter((source) => this.isReadable(source));
+    this.unfinished = new Set(readable);
+    await pollEach(readable, mode);
+  }
+
+  /** The next batch's input. It has none only if a backfill has ended, which has to be committed. */
+  async next(): Promise<BatchInput | undefined> {
+    if (this.isInBacklog) await this.pollQuiet();
+    for (;;) {
+      const hasEnded = await this.endBackfills();
+      const batches = await this.read();
+      this.isInBacklog = [...batches.keys()].some((source) => this.unfinished.has(source));
+      if (batches.size > 0 || hasEnded) return this.all.map((source) => this.partOf(source, batches.get(source)));
+      const backfills = this.all.filter(
+        (source) => this.isAtEndOfPoll(source) && (source.isFinished || !source.isPushed),
+      );
+      if (backfills.length === 0 || this.context.stopping.aborted) return undefined;
+      await pollEach(
+        backfills.filter(({ isFinished }) => !isFinished),
+        this.mode,
+      );
     }
   }
 
-  async close(): Promise<void> {
-    await this.reader?.close();
+  /** The input of a batch that reads nothing. */
+  noInput(): BatchInput {
+    return this.all.map((source) => this.partOf(source, undefined));
   }
 
-  private get context(): SourceContext {
-    const { plan, checkpoint } = this;
-    const folders = [plan.checkpoint, plan.rejects.folder, ...plan.sinks.map((sink) => sink.folder)];
+  /** Reads an unfinished batch's input again. */
+  async replay({ entry, inputs }: Pick<Unfinished, 'entry' | 'inputs'>): Promise<BatchInput> {
+    const parts: InputPart[] = [];
+    for (const source of this.all) {
+      const planned = entry.sources.find(({ id }) => id === source.ref.id);
+      const offsets = planned?.ranges.length ? { ...planned, input: inputs.get(planned.id) } : undefined;
+      const batch = (offsets && (await source.reader?.replay(offsets))) ?? source.noInput();
+      parts.push({ source: { ...source.ref, status: planned?.status }, batch });
+    }
+    return parts;
+  }
+
+  countRows(offsets: SourceEntry & SourceOffsets): Promise<number> {
+    return (this.all.find(({ ref }) => ref.id === offsets.id) as OpenSource).countRows(offsets);
+  }
+
+  /** Adds the horizon, if one source alone has rows that wait for a watermark. */
+  async withHorizon(input: BatchInput): Promise<BatchInput> {
+    const [only, other] = this.all.filter(({ plan }) => !plan.isTable);
+    const at = this.all.indexOf(only);
+    if (!only || other || !hasInput(input[at])) return input;
+    return input.with(at, { ...input[at], horizon: await only.reader?.horizon?.() });
+  }
+
+  /** Calls `visit` for each reader that has given the batch input. */
+  forEachRead(input: BatchInput, visit: (reader: SourceReader, batch: SourceBatch, source: OpenSource) => void): void {
+    for (const [i, source] of this.all.entries())
+      if (source.reader && hasInput(input[i])) visit(source.reader, input[i].batch, source);
+  }
+
+  hasStreamRows(input: BatchInput): boolean {
+    return this.all.some(({ plan }, i) => !plan.isTable && input[i].batch.rows.length > 0);
+  }
+
+  /** Writes the positions, and gives the sources' part of the commit. */
+  stage(epoch: Epoch, input: BatchInput, times: EventTimes): Promise<StoredSource[]> {
+    const { pacer } = this;
+    const stage = async (source: OpenSource, { source: ref, batch }: InputPart): Promise<StoredSource> => ({
+      ...ref,
+      positions: await source.positions.write(epoch, batch.moved),
+      readerState: batch.readerState,
+      lead: this.all.length > 1 ? pacer.leadAfter(source, batch, this.rowsOfEach, times) : undefined,
+    });
+    return allSettledOrThrow(this.all.map((source, i) => stage(source, input[i])));
+  }
+
+  async close(): Promise<void> {
+    await allSettledOrThrow(this.all.map((source) => source.close()));
+  }
+
+  private get pacer(): Pacer {
+    return new Pacer(this.all, this.task.pipeline.watermarks, this.task.planner, (source) => this.refOf(source));
+  }
+
+  /** The number of sources that share a batch. A backfill and what follows it take turns, and tables go ahead. */
+  private get sharers(): number {
+    return Math.max(1, this.all.filter(({ plan }) => !plan.isTable && !plan.after).length);
+  }
+
+  private get rowsOfEach(): number {
+    return Math.ceil(this.task.sizer.rows / this.sharers);
+  }
+
+  private isWaiting({ plan: { after = [] } }: OpenSource): boolean {
+    return this.all.some(({ plan, hasEnded }) => after.includes(plan.name) && !hasEnded);
+  }
+
+  private isReadable(source: OpenSource): boolean {
+    return source.isPushed || !this.isWaiting(source);
+  }
+
+  /** Whether a backfill is being read, and has given all that its last poll found. */
+  private isAtEndOfPoll(source: OpenSource): boolean {
+    return source.plan.isBackfill === true && !source.hasEnded && !source.hasMore && !this.isWaiting(source);
+  }
+
+  private refOf(source: OpenSource, hasBatch = false): SourceRef {
+    const { ref, hasEnded, isFinished } = source;
+    if (hasEnded || this.isWaiting(source)) return { ...ref, status: hasEnded ? 'ended' : 'waiting' };
+    // A reader that is interrupted says that it has finished. After a run that only takes what is there, more may come.
+    const isOver = isFinished && !hasBatch && this.mode !== 'settled' && !this.context.stopping.aborted;
+    return isOver && this.all.length > 1 ? { ...ref, status: 'finished' } : ref;
+  }
+
+  private partOf(source: OpenSource, batch: SourceBatch | undefined): InputPart {
+    const isUnread = (this.all.length > 1 && source.hasMore) || undefined;
+    return { source: this.refOf(source, batch !== undefined), batch: batch ?? source.noInput(), isUnread };
+  }
+
+  private async read(): Promise<Map<OpenSource, SourceBatch>> {
+    const { batchRows } = this.task.plan;
+    const batches = new Map<OpenSource, SourceBatch>();
+    let rows = 0;
+    const readAll = async (sources: readonly OpenSource[], isPaused = (_: OpenSource) => false): Promise<void> => {
+      for (const source of sources) {
+        if ((rows > 0 && rows + this.rowsOfEach > batchRows + this.sharers - 1) || isPaused(source)) continue;
+        const batch = await source.next();
+        if (!source.hasMore) this.unfinished.delete(source);
+        if (!batch) continue;
+        batches.set(source, batch);
+        rows += batch.rows.length;
+        this.turns.delete(source);
+        this.turns.add(source);
+      }
+    };
+    if (this.all.length === 1) return readAll(this.all).then(() => batches);
+    const { pacer } = this;
+    const readable = [...this.turns].filter((source) => this.isReadable(source));
+    const tables = readable.filter(({ plan }) => plan.isTable);
+    await readAll(tables);
+    const isLoading = (table: OpenSource): boolean => table.hasMore || (this.isAtEndOfPoll(table) && !table.isPushed);
+    if (tables.some(isLoading)) return batches;
+    const reached = new Map(readable.map((source) => [source, pacer.reachedBy(source)]));
+    const streams = readable
+      .filter(({ plan }) => !plan.isTable)
+      .sort((a, b) => (reached.get(a) as number) - (reached.get(b) as number) || 0);
+    await readAll(streams, (source) => pacer.isPaused(source, this.mode === 'now'));
+    return batches;
+  }
+
+  /** During one source's backlog the others are polled again, or they would seem idle, and a table would grow stale. */
+  private async pollQuiet(): Promise<void> {
+    if (this.context.stopping.aborted) return;
+    const quiet = this.all.filter((each) => !each.hasMore && !each.isFinished && this.isReadable(each));
+    await pollEach(quiet, 'now');
+  }
+
+  /** Whether any has ended. The sources behind it are then polled. */
+  private async endBackfills(): Promise<boolean> {
+    if (this.context.stopping.aborted) return false;
+    const waiting = this.all.filter((source) => !this.isReadable(source));
+    const ending = this.all.filter((source) => this.isAtEndOfPoll(source) && source.isFinished);
+    for (const source of ending) await source.end();
+    const begun = waiting.filter((source) => this.isReadable(source));
+    for (const source of begun) this.unfinished.add(source);
+    await pollEach(begun, this.mode);
+    return ending.length > 0;
+  }
+
+  private sharedContext(): SharedContext {
+    const { plan, checkpoint, sizer } = this.task;
+    const { sharers } = this;
+    const folders = [plan.checkpoint, plan.rejects.folder, ...sinksOf(plan).map((sink) => sink.folder)];
+    const budget: BatchBudget = {
+      memoryBytes: sizer.memoryBytes / sharers,
+      get rows() {
+        return Math.ceil(sizer.rows / sharers);
+      },
+    };
     return {
-      ...this.queryContext,
-      schema: plan.schema,
-      batchRows: plan.batchRows,
-      readAheadShare: plan.readAheadShare,
+      ...this.context,
+      budget,
+      batchRows: Math.ceil(plan.batchRows / sharers),
+      readAheadShare: sharers > 1 ? (plan.readAheadShare ?? 1) / sharers : plan.readAheadShare,
       strict: plan.strict,
       // The system's temporary folder is often in memory.
       spillFolder: checkpoint.lockedFolder,
-      positions: checkpoint.positions.all,
-      readerState: checkpoint.last?.readerState,
       ownFolders: folders.filter((folder) => folder !== undefined),
       label: plan.checkpoint === undefined ? undefined : `millrace-${plan.name ?? checkpoint.queryId.slice(0, 8)}`,
-      pinned: checkpoint.pinned,
-      pin: (start) => checkpoint.pin(start),
     };
   }
+}
 
-  private async checkIdentity(): Promise<void> {
-    const { checkpoint, identity } = this;
-    const { last, unfinished, storage } = checkpoint;
-    const stored = (last ?? unfinished?.entry)?.source;
-    if (!stored || isSameSource(stored, identity)) return;
-    if (!last && !unfinished?.entry.logged) return checkpoint.discardEntry();
-    const areFiles = wasFileSource(stored) && this.plan.source.type === 'files';
-    throw mismatch(
-      storage.locate(''),
-      `its source was ${stored[0]}, and is now ${identity[0]}`,
-      areFiles ? 'Read from a folder or glob to add files over time' : undefined,
-    );
-  }
+/** Tables are polled last, so that a row finds what was written to a table before it. */
+async function pollEach(sources: readonly OpenSource[], mode: PollMode): Promise<void> {
+  for (const isTable of [false, true])
+    await allSettledOrThrow(sources.flatMap((each) => (Boolean(each.plan.isTable) === isTable ? each.poll(mode) : [])));
 }

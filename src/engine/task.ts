@@ -2,25 +2,25 @@ import { MillraceError } from '../base/errors.js';
 import { allSettledOrThrow } from '../base/promises.js';
 import { monotonicTime } from '../base/time.js';
 import { Checkpoint } from '../checkpoint/checkpoint.js';
+import { isLogged } from '../checkpoint/log-files.js';
 import type { OffsetLogEntry } from '../checkpoint/records.js';
-import { emptyBatch } from '../columns/batch.js';
 import type { Environment, QueryContext, TaskMonitor, Warn } from '../contracts/context.js';
-import type { SourceBatch, SourceReader } from '../contracts/source.js';
 import { QueryState } from '../state/query-state.js';
 import { validateInput } from './bad-rows.js';
-import { type BatchContext, type CommittedBatch, runBatch, runFlush } from './batch.js';
+import { type BatchContext, runBatch, runFlush } from './batch.js';
+import { type BatchInput, hasInput } from './batch-input.js';
 import { BatchSizer } from './batch-size.js';
 import { Pipeline } from './pipeline.js';
 import { keepsRunning, type QueryPlan } from './plan.js';
 import { BatchPlanner } from './planner.js';
-import { Replanner, sliceOf } from './replanning.js';
+import { Replanner, sliceInput } from './replanning.js';
+import type { CommittedBatch } from './report.js';
 import { Sinks } from './sinks.js';
 import { Sources } from './sources.js';
-import { createWarn } from './warnings.js';
-import { hasRisen, idleWatermark } from './watermark.js';
+import { createWarn, warnOfPending } from './warnings.js';
 
 /**
- * One checkpoint, with the source, state and sinks that it belongs to. It decides which batch runs next.
+ * One checkpoint, with the sources, state and sinks that it belongs to. It decides which batch runs next.
  *
  * The process may die at any point, and the machine may lose whatever was not synced. A failed write or sync is
  * treated the same way: the task is closed and never used again, and the next task recovers.
@@ -31,7 +31,7 @@ export class Task implements BatchContext {
   readonly planner: BatchPlanner;
   readonly replanner: Replanner;
   readonly sinks = new Sinks();
-  private readonly sources: Sources;
+  readonly sources: Sources;
   private readonly context: QueryContext;
   private lapStart: number;
 
@@ -48,7 +48,7 @@ export class Task implements BatchContext {
     const task = new Task(plan, environment, checkpoint, stopper, monitor, warn);
     try {
       await task.sources.open();
-      if (task.source.resolvedSchema) await task.updateSchema();
+      if (task.sources.resolvedSchema) await task.updateSchema();
       await task.sinks.open(plan, task.checkpoint, { ...environment, ...task.context });
       return task;
     } catch (error) {
@@ -71,16 +71,12 @@ export class Task implements BatchContext {
     const { queryId } = checkpoint;
     this.context = { queryId, task: lease?.task, follows: keepsRunning(plan), stopping, scheduler, spareRetries, warn };
     this.sizer = new BatchSizer(plan.batchRows, environment);
-    this.sources = new Sources(plan, checkpoint, { ...this.context, budget: this.sizer });
     const state = new QueryState(checkpoint, { ...environment, ...plan, warn });
     this.pipeline = new Pipeline(plan, state, { warn, stopping });
-    this.planner = new BatchPlanner(this, this.sources.identity);
+    this.planner = new BatchPlanner(this);
+    this.sources = new Sources(this, this.context);
     this.replanner = new Replanner(plan, checkpoint, this.sources, this.sizer);
     this.lapStart = scheduler.now();
-  }
-
-  get source(): SourceReader {
-    return this.sources.reader;
   }
 
   lap(): number {
@@ -96,78 +92,78 @@ export class Task implements BatchContext {
   async rerun(): Promise<CommittedBatch | undefined> {
     const { unfinished, last } = this.checkpoint;
     if (!unfinished) return last?.continues && this.runSlice(last.continues, last.continues.slice?.to);
-    const { entry, input } = unfinished;
+    const { entry } = unfinished;
     if (entry.flushes !== undefined) return void (await runFlush(this, entry, entry.flushes));
-    let batch: SourceBatch;
+    let input: BatchInput;
     try {
       if (await this.replanner.isTooLarge(unfinished)) {
         this.checkpoint.reopenEntry();
-        return entry.logged ? await this.runSlice(entry, entry.slice?.from) : undefined;
+        return isLogged(entry) ? await this.runSlice(entry, entry.slice?.from) : undefined;
       }
-      const hasInput = entry.ranges.length > 0;
-      batch = hasInput ? sliceOf(await this.source.replay({ ...entry, input }), entry.slice) : this.noInput();
+      input = sliceInput(await this.sources.replay(unfinished), entry.slice);
     } catch (error) {
       // Before the first commit nothing depends on the entry, so it must not stand in the way of a corrected run.
-      if (last || entry.logged || !(error instanceof MillraceError) || error.code === 'INPUT_GONE') throw error;
+      if (last || isLogged(entry) || !(error instanceof MillraceError) || error.code === 'INPUT_GONE') throw error;
       await this.checkpoint.discardEntry();
       return undefined;
     }
     await this.updateSchema();
-    return runBatch(this, entry, batch);
+    return runBatch(this, entry, input);
   }
 
   /** Runs a new batch. If it `isLast`, it is also the drain, unless the drain would have work of its own. */
-  async run(batch: SourceBatch | undefined, isLast: boolean, watermark?: number | null): Promise<CommittedBatch> {
-    const input = batch ?? this.noInput();
-    validateInput(input, this);
+  async run(given: BatchInput | undefined, isLast: boolean, passesTime = false): Promise<CommittedBatch> {
+    const { sources, pipeline, planner } = this;
+    const read = given ?? sources.noInput();
+    sources.forEachRead(read, (_, batch, source) => validateInput(batch, source, this));
     await this.updateSchema();
-    const drains = isLast && !(batch && this.isTimed);
-    const horizon = batch && this.pipeline.usesHorizon ? await this.source.horizon?.() : undefined;
-    return runBatch(this, { ...this.planner.entryFor(input, { watermark, drains }), horizon }, input);
+    const drains = isLast && !(given && this.isTimed);
+    const input = pipeline.usesHorizon ? await sources.withHorizon(read) : read;
+    return runBatch(this, planner.entryFor(input, { drains, passesTime }), input);
   }
 
-  /** Runs batches without input while the watermark has risen or something is due. */
+  /** Runs batches without input while a watermark has risen or something is due. */
   async *passTime(): AsyncGenerator<CommittedBatch> {
-    const { checkpoint, planner, pipeline, sinks } = this;
+    const { checkpoint, planner, pipeline, sources, sinks } = this;
     if (!checkpoint.last && this.plan.startsWithoutInput) yield await this.run(undefined, false);
-    if (!checkpoint.last || checkpoint.isDrained || !this.source.resolvedSchema) return;
+    if (!checkpoint.last || checkpoint.isDrained || !sources.resolvedSchema) return;
     // Timers stand still after the clock was set back, until a commit has recorded that step.
     if (planner.stepBackTo(planner.clock()) > 0) yield await this.run(undefined, false);
     if (!this.isTimed) return;
-    const clock = planner.clock();
-    planner.warnOfLaggard(clock);
-    const isBehind = (): boolean =>
-      (pipeline.followsWatermark || sinks.forwardWatermark) && hasRisen(planner.eventTime);
-    const watermark = idleWatermark(planner.eventTime, pipeline.watermarkRule, monotonicTime(clock));
-    const outlook = await pipeline.dryRun({ ...clock, watermark, drains: false });
-    const status = {
-      watermark: outlook.watermark,
-      clock: monotonicTime(clock),
-      hadRows: false,
-      offset: this.source.offset,
-    };
-    if (isBehind() || outlook.isDue || sinks.isWatermarkDue(status)) yield await this.run(undefined, false, watermark);
+    const outlook = planner.entryFor(sources.noInput(), { passesTime: true });
+    planner.warnOfLaggards(outlook);
+    const { isDue, flows } = await pipeline.dryRun(outlook);
+    const status = { flows, clock: monotonicTime(outlook), hadRows: false, offset: sources.offset };
+    if (this.isBehind || isDue || sinks.isWatermarkDue(status)) yield await this.run(undefined, false, true);
     // Rows that an operator releases before they reach withWatermark can raise the watermark again.
-    while (isBehind()) yield await this.run(undefined, false);
+    while (this.isBehind) yield await this.run(undefined, false);
   }
 
   /** Declares the input finished, after time has caught up with it. */
   async *drain(): AsyncGenerator<CommittedBatch> {
     yield* this.passTime();
-    if (!this.checkpoint.isDrained && this.source.resolvedSchema) yield await this.run(undefined, true);
+    if (!this.checkpoint.isDrained && this.sources.resolvedSchema) yield await this.run(undefined, true);
   }
 
   /** Publishes the rows that sinks have kept back: those that are due, or at a stop all. */
   async flush(which: 'due' | 'all'): Promise<void> {
     const flushes = which === 'all' ? Number.MAX_VALUE : monotonicTime(this.planner.clock());
     if (this.sinks.dueAt > flushes || this.checkpoint.unfinished) return;
-    await runFlush(this, { ...this.planner.entryFor(this.noInput()), flushes }, flushes);
+    await runFlush(this, { ...this.planner.entryFor(this.sources.noInput()), flushes }, flushes);
   }
 
   /** Takes no more input, and ends any wait for input or for a server. */
   interrupt(): void {
     this.stopper.abort();
-    this.source.interrupt?.();
+    for (const reader of this.sources.readers) reader.interrupt?.();
+  }
+
+  /** Says which output is still pending, and which source it waits for. */
+  warnAtEnd(): void {
+    const { counts } = this.pipeline;
+    warnOfPending(counts, this.plan.checkpoint !== undefined, this.warn);
+    if (counts.heldRows + counts.openWindows > 0 && this.sources.all.length > 1)
+      this.planner.warnOfLaggards(this.planner.clock(), { isAtEnd: true });
   }
 
   async close(): Promise<void> {
@@ -185,23 +181,29 @@ export class Task implements BatchContext {
     return this.pipeline.isTimed || this.sinks.forwardWatermark;
   }
 
-  /** Runs a new batch of the rows that `earlier` has logged, from the row `from` on. */
-  private async runSlice(earlier: OffsetLogEntry, from = 0): Promise<CommittedBatch> {
-    const { batch, slice } = await this.replanner.nextSlice(earlier, from);
-    await this.updateSchema();
-    return runBatch(this, { ...this.planner.entryFor(batch), logged: true, slice }, batch);
+  /** Whether a watermark has risen since the last batch, and a step or a sink waits for it. */
+  private get isBehind(): boolean {
+    const { watermarks } = this.pipeline;
+    const sets = [...watermarks.awaited, ...(this.sinks.forwardWatermark ? watermarks.ofOutputs : [])];
+    return sets.some((set) => watermarks.hasRisen(this.planner.eventTimes, set));
   }
 
-  private noInput(): SourceBatch {
-    const rows = emptyBatch(this.source.resolvedSchema?.fields ?? []);
-    const readerState = this.checkpoint.last?.readerState ?? null;
-    return { ranges: [], rows, rejects: [], moved: new Map(), readerState };
+  /** Runs a new batch of the rows that `earlier` has logged, from the row `from` on. */
+  private async runSlice(earlier: OffsetLogEntry, from = 0): Promise<CommittedBatch> {
+    const { input, slice } = await this.replanner.nextSlice(earlier, from);
+    await this.updateSchema();
+    const entry = this.planner.entryFor(input);
+    const sources = entry.sources.map((source, i) => ({ ...source, logged: hasInput(input[i]) }));
+    return runBatch(this, { ...entry, sources, slice }, input);
   }
 
   private async updateSchema(): Promise<void> {
-    const { resolvedSchema } = this.source;
+    const { resolvedSchema } = this.sources;
     if (!resolvedSchema) throw new Error('A batch was run before its source had a schema.');
-    await this.pipeline.updateSchema(resolvedSchema);
+    await this.pipeline.updateSchema(
+      resolvedSchema,
+      this.sources.all.map(({ ref }) => ref),
+    );
     this.sizer.expect(this.pipeline.fanOut);
   }
 }

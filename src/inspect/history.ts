@@ -6,17 +6,17 @@ import {
   commitName,
   entryName,
   GROUP_METADATA,
+  type LoggedInputs,
   METADATA,
   newestBatchId,
   readCommit,
   readEntry,
-  readLoggedInput,
+  readLoggedInputs,
 } from '../checkpoint/log-files.js';
 import type { Commit, OffsetLogEntry } from '../checkpoint/records.js';
 import { type GroupMetadata, readStoredMetadata } from '../cluster/group-metadata.js';
 import type { Environment } from '../contracts/context.js';
 import type { Layout } from '../contracts/operator.js';
-import type { SourceOffsets } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
 import { joinLocation, openSharedStorage } from '../storage/locations.js';
 
@@ -87,10 +87,10 @@ export class History {
   }
 
   /** The entry of a committed batch, with the batch's input if that was logged. */
-  async readEntryWithInput(batchId: number): Promise<OffsetLogEntry & SourceOffsets> {
+  async readEntryWithInput(batchId: number): Promise<{ entry: OffsetLogEntry; inputs: LoggedInputs }> {
     const { revision } = (await this.readCommit(batchId)) as Commit;
     const entry = (await this.readEntry(batchId, revision)) ?? this.missing(entryName({ batchId, revision }));
-    return { ...entry, input: await readLoggedInput(this.storage, entry) };
+    return { entry, inputs: await readLoggedInputs(this.storage, entry) };
   }
 
   readEntry(batchId: number, revision?: number): Promise<OffsetLogEntry | undefined> {

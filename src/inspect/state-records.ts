@@ -45,7 +45,8 @@ export async function* readState(
     });
     for (const slot of store.slots()) {
       const key = describeKey(layout, store.key(slot));
-      yield { task: history.task, operator: name, layout, key, state: keyStateOf(layout, store, slot) };
+      const state = keyStateOf(layout, store, slot);
+      if (state) yield { task: history.task, operator: name, layout, key, state };
     }
   }
 }

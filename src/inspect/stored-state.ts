@@ -6,7 +6,7 @@ import { startOf } from '../columns/batch.js';
 import { KeyTable } from '../columns/key-table.js';
 import { rowsWhere } from '../columns/reshape.js';
 import type { Layout, Slot, StateStore } from '../contracts/operator.js';
-import { describeEntry, describeTimers } from '../operators/describe.js';
+import { describeEntry, describeTimers, hasState } from '../operators/describe.js';
 import { readBlock } from '../state/column-blocks.js';
 import { type Changes, takeChanges } from '../state/entries.js';
 import { MemoryStore } from '../state/memory-store.js';
@@ -27,7 +27,7 @@ export function operatorIn(commit: Commit | undefined, name: string): StoredOper
 }
 
 export function keyStateOf(layout: Layout, store: StateStore, slot: Slot): KeyState | undefined {
-  if (!store.read(slot)) return undefined;
+  if (!hasState(layout, store, slot)) return undefined;
   return { value: describeEntry(layout, store, slot).value, timers: describeTimers(layout, store, slot) };
 }
 

@@ -1,7 +1,7 @@
 import type { Json } from '../base/json.js';
 import { plural, withCommas } from '../base/text.js';
 import { PositionLog } from '../checkpoint/positions.js';
-import type { Commit, StoredOperator } from '../checkpoint/records.js';
+import type { Commit, StoredOperator, StoredSource } from '../checkpoint/records.js';
 import { SEGMENT_PREFIX } from '../connectors/files/stored-positions.js';
 import type { History } from './history.js';
 import { timeText } from './state-text.js';
@@ -27,9 +27,10 @@ function positionText([split, position]: readonly [string, Json]): string {
 }
 
 /** The splits that the batch has read come first. The positions of the others are kept only for the last commit. */
-async function positionsOf(history: History, commit: Commit): Promise<string[]> {
-  const { ranges = [] } = (await history.readEntry(commit.batchId, commit.revision)) ?? {};
-  const all = commit === history.last ? (await PositionLog.open(history.storage, commit.positions)).all : [];
+async function positionsOf(history: History, commit: Commit, source: StoredSource): Promise<string[]> {
+  const entry = await history.readEntry(commit.batchId, commit.revision);
+  const ranges = entry?.sources.find(({ id }) => id === source.id)?.ranges ?? [];
+  const all = commit === history.last ? (await PositionLog.open(history.storage, source)).all : [];
   const positions = [...new Map([...ranges.map(({ split, to }) => [split, to] as const), ...all])].filter(
     ([split]) => !split.startsWith(SEGMENT_PREFIX),
   );
@@ -47,18 +48,30 @@ export function summarise(history: History, batchId: number | undefined): Promis
     history.checkRetained(batchId ?? last.batchId);
     const commit = (await history.readCommit(batchId ?? last.batchId)) as Commit;
     const isPlanned = (await history.readEntry(last.batchId + 1)) !== undefined;
-    const { next } = commit.eventTime;
+    const { sources } = commit;
+    const labelled = (name: string, text: string): string => (sources.length > 1 ? `${name}: ${text}` : text);
+    const namesOf = (watermark: string): string =>
+      [...new Set(sources.flatMap(({ id, name }) => (watermark.split('+').includes(id) ? name : [])))].join(', ');
+    const positions = await Promise.all(
+      sources.map(async (source) =>
+        (await positionsOf(history, commit, source)).map((text) => labelled(source.name, text)),
+      ),
+    );
     const sections: Record<string, string[]> = {
       Task: task === undefined ? [] : [task],
       Query: [history.queryId + (commit.drained ? ', drained' : '')],
-      Source: commit.source.slice(0, 1),
+      Source: sources.map(({ name, identity, status }) =>
+        labelled(name, identity[0] + (status === 'ended' ? ', read to its end' : '')),
+      ),
       Batches: [
         `${withCommas(last.batchId + 1)} committed, of which ${oldest === last.batchId ? `batch ${oldest} is` : `${oldest} to ${last.batchId} are`} retained${isPlanned ? '; the next is planned' : ''}`,
       ],
       'As of': [`batch ${commit.batchId}, at ${timeText(commit.clock)}`],
-      Watermark: next === null ? [] : [timeText(next)],
+      Watermark: Object.entries(commit.eventTimes).flatMap(([name, { next }]) =>
+        next === null ? [] : labelled(namesOf(name) || name, timeText(next)),
+      ),
       State: commit.operators.length > 0 ? commit.operators.map(operatorText) : ['none'],
-      Positions: await positionsOf(history, commit),
+      Positions: positions.flat(),
     };
     return Object.entries(sections).flatMap(([heading, lines]) =>
       lines.map((line, i) => (i === 0 ? heading : '').padEnd(11) + line),

@@ -4,8 +4,10 @@ import { readCell, readKey } from '../columns/keys.js';
 import { readValue } from '../columns/plain-data.js';
 import type { Layout, Slot, StateStore } from '../contracts/operator.js';
 import { FOR_EVER, heldRowOf } from './dedup/dedup-kernel.js';
+import { describeJoinedRows, describeTableRow } from './joins/describe.js';
+import { readVersion } from './joins/table-join.js';
 import { isByWholeRow } from './keyed.js';
-import { setBackOf } from './metadata.js';
+import { type JoinMetadata, setBackOf, type TableMetadata } from './metadata.js';
 import { GroupStateProcessor } from './state-functions/group-state.js';
 import { type KeyedProcessor, newCallContext } from './state-functions/keyed-processor.js';
 import { TransformProcessor } from './state-functions/transform.js';
@@ -16,6 +18,12 @@ type Windows = Extract<Layout, { records: 'windows' }>;
 /** The number of bytes before a stored key's cells, which hold a fixed window's start. */
 export function keyPrefix(layout: Layout): number {
   return layout.records === 'windows' && layout.size !== undefined ? 8 : 0;
+}
+
+/** Whether the slot's record stands for state. That of a key which was deleted from a table does not. */
+export function hasState(layout: Layout, store: StateStore, slot: Slot): boolean {
+  const record = store.read(slot);
+  return record !== undefined && !(layout.records === 'table rows' && readVersion(record).isDelete);
 }
 
 export function describeKey(layout: Layout, key: ByteReader): unknown {
@@ -58,6 +66,10 @@ function describeValue(layout: Layout, store: StateStore, slot: Slot): unknown {
       const start = store.key(slot).float64();
       return describeWindow(layout, start, start + layout.size, readValue(record) as Totals);
     }
+    case 'joined rows':
+      return describeJoinedRows(record, store.operatorMetadata as JoinMetadata);
+    case 'table rows':
+      return describeTableRow(record, store.operatorMetadata as TableMetadata);
     default:
       // A new kind of record fails to compile here until it has a case. Held rows have no keys to describe.
       layout.records satisfies 'group state' | 'named state' | 'held rows';

@@ -27,6 +27,16 @@ export type SortBufferMetadata = {
   readonly held?: readonly HeldField[];
 };
 
+/** The columns of each side's stored rows, and the number of rows that will be emitted if they never match. */
+export type JoinMetadata = {
+  readonly left: readonly HeldField[];
+  readonly right: readonly HeldField[];
+  readonly waiting: number;
+};
+
+/** The columns of the stored rows, and the number of keys whose record is a delete. */
+export type TableMetadata = { readonly right: readonly HeldField[]; readonly deletes: number };
+
 /** `seeded` says that the initial state has been stored. */
 export type StateFunctionMetadata = ClockMetadata & { readonly seeded?: true };
 

@@ -13,7 +13,7 @@ import type { SortBufferMetadata } from './metadata.js';
 import { heldFields } from './stored-rows.js';
 
 // A segment that the watermark cuts is written again, so its size bounds the cost of releasing a few rows.
-const SEGMENT_ROWS = 8192;
+export const SEGMENT_ROWS = 8192;
 
 function metadataOf(store: StateStore<SortBufferMetadata>): SortBufferMetadata {
   return store.operatorMetadata ?? { segments: 0, rows: 0 };
@@ -61,7 +61,7 @@ export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boole
       const [ready, rest] = splitAt(sortByTime(rowsToSort, time, allocate), time, limit);
       let { segments, rows } = metadataOf(store);
       for (const segment of slicesOf(rest, SEGMENT_ROWS))
-        writeSegment(store, await slotOf(store, segments++), segment, time, record);
+        writeSegment(store, await slotOfSegment(store, segments++), segment, time, record);
       rows += rest.length - released.reduce((sum, part) => sum + part.length, 0);
       store.operatorMetadata = { segments, rows, held };
       if (areMixed || released.length === 0) return ready;
@@ -84,7 +84,7 @@ function splitAt(sorted: ColumnBatch, time: string, limit: number): [ColumnBatch
   return [sliceRows(sorted, 0, cut), sliceRows(sorted, cut, sorted.length)];
 }
 
-async function slotOf(store: StateStore, segment: number): Promise<Slot> {
+export async function slotOfSegment(store: StateStore, segment: number): Promise<Slot> {
   const key = new ByteWriter(8);
   key.float64(segment);
   return (await store.load({ data: key.data, ends: Uint32Array.of(8) }))[0];

@@ -1,7 +1,9 @@
 import { plural } from '../base/text.js';
 import { isoText, NEVER, surveyTimes } from '../base/time.js';
-import { type ColumnBatch, originPrefix, timesOf } from '../columns/batch.js';
+import { type ColumnBatch, originPrefix, timesOf, validInAll } from '../columns/batch.js';
+import { flaggedRows, takeRows } from '../columns/reshape.js';
 import type { EventTimeStats, Operator, OperatorContext, WatermarkRule } from '../contracts/operator.js';
+import { partitionNameOf } from './partitions.js';
 
 export const DEFAULT_MAX_AHEAD = 60_000;
 
@@ -10,7 +12,7 @@ export type Watermark = Required<WatermarkRule>;
 /** A watermark that a group adds `isSilent` about future times, since the user did not ask for it. */
 export function withWatermark(column: string, watermark: Watermark, isSilent = false): Operator {
   const { maxAhead } = watermark;
-  return {
+  const operator: Operator = {
     kind: 'stateless',
     watermark,
     keeps: () => true,
@@ -23,6 +25,15 @@ export function withWatermark(column: string, watermark: Watermark, isSilent = f
       return input;
     },
   };
+  const ignoringNullsIn = (columns: readonly string[]): Operator => ({
+    ...operator,
+    async run(input, context) {
+      const valid = validInAll(input, columns);
+      await operator.run(valid ? takeRows(input, flaggedRows(valid)) : input, context);
+      return input;
+    },
+  });
+  return { ...operator, ignoringNullsIn };
 }
 
 export function silentWatermark(column: string): Operator {
@@ -37,7 +48,7 @@ function statsByPartition(input: ColumnBatch, column: string, limit: number): Om
   for (let row = 0; row < times.length; row++) {
     const time = times[row];
     if (time > limit) continue;
-    const partition = input.originOf?.(row)?.source;
+    const partition = partitionNameOf(input.originOf?.(row));
     if (partition === undefined) {
       oldest = Math.min(oldest, time);
       newest = Math.max(newest, time);

@@ -11,11 +11,12 @@ import type { QueryPlan } from '../engine/plan.js';
 import type { Zone } from '../formats/values/zone.js';
 import { joinLocation, resolveLocation } from '../storage/locations.js';
 import { planQuery, type WriteOptions } from '../stream/job.js';
+import { planSource } from '../stream/plan-streams.js';
 import { cast, combine, constant, type Expression, fieldExpression } from './expressions/expression.js';
 import { type Locate, type OutputField, projectOperator } from './plan/evaluate.js';
 import { type Catalog, planRelation, rowsOf, withEntry, withView } from './plan/queries.js';
 import type { NamedExpression, Relation, Settings } from './plan/relation.js';
-import { checkComplete, fieldFor, operatorsOf } from './plan/relation.js';
+import { checkComplete, fieldFor, nodeOf } from './plan/relation.js';
 import { SqlError, unsupported } from './syntax/tokens.js';
 import type { Name, Option, Query, Statement } from './syntax/tree.js';
 import { type Connector, styler } from './tables/connector.js';
@@ -198,7 +199,7 @@ export class Script {
     const outputs = [...toList(op), ...columns].map(({ name, expression }): OutputField => {
       return [{ ...fieldFor(name, expression), nullable: !required.includes(name) }, expression];
     });
-    const operators = [...operatorsOf(relation), projectOperator(outputs, settings.locate)];
+    const node = chainOf([projectOperator(outputs, settings.locate)], nodeOf(relation));
     const types = columns.map(({ name, expression }) => ({ name, type: expression.type }));
     const { sink, checkpoint } = target.write({ columns: types, rowKind: op?.name, isConstant, settings });
     const location = sink.folder ?? checkpoint;
@@ -216,7 +217,7 @@ export class Script {
     // Unless a step waits for the watermark, rows arrive in the order of the input, as they do in Flink.
     const keepsOrder = waitsFor !== 'watermark';
     const schema = { kind: 'declared' as const, columns: scan.specs, key: [], time: timeOf(relation), keepsOrder };
-    const stream = { source: scan.source, schema, graphFor: () => chainOf(operators) };
+    const stream = planSource(scan.source, schema, () => node);
     const plan = ({ checkpoint = defaultCheckpoint, ...options }: WriteOptions): QueryPlan =>
       planQuery(stream, { kind: 'sink', target: sink }, { ...options, trigger, checkpoint });
     this.queries.push({ at, plan });

@@ -5,7 +5,11 @@ import { checkOptions, checkText, toList } from '../base/options.js';
 import { quote } from '../base/text.js';
 import { dataFields, type Field, fieldNamed, namesOf } from '../columns/batch.js';
 import { typeName } from '../columns/logical-types.js';
+import { type ColumnSpec, fieldsOf } from '../columns/schema.js';
 import type { KeyedStep, Operator, StateSpec } from '../contracts/operator.js';
+import { DEFAULT_SOURCE, type Source } from '../contracts/source.js';
+import { chainOf, type GraphNode, ONLY_SOURCE } from '../engine/graph.js';
+import type { SourcePlan } from '../engine/plan.js';
 import { isByWholeRow, type Keyed } from '../operators/keyed.js';
 import { requireTime } from '../operators/stateless.js';
 import { DEFAULT_MAX_AHEAD, type Watermark, withWatermark } from '../operators/watermark.js';
@@ -24,24 +28,46 @@ export function optionalDuration(duration: unknown, option: string): number | un
   return duration === undefined ? undefined : parseDuration(duration, option);
 }
 
+/** A source that a chain reads, and what the chain's steps make of it. */
+export interface ChainInput extends Omit<SourcePlan, 'schema'> {
+  readonly columns: readonly ColumnSpec[];
+  /** The key of the first stateful step. */
+  readonly key?: readonly string[];
+  /** The first event-time column. */
+  readonly time?: string;
+  /** Whether the source cannot be sorted by `time`, since that column got new values. */
+  readonly keepsOrder?: boolean;
+  /** The columns that got new values before there was an event time. */
+  readonly recomputed?: readonly string[];
+  /** Set once the rows have gone into the right side of a join. Later steps then say nothing of this source. */
+  readonly isJoined?: boolean;
+}
+
 /** The steps of a stream so far, without their types. The typed builder, SQL and the command line all add to one. */
 export class Chain {
   readonly fields: readonly Field[];
-  readonly operators: readonly Operator[] = [];
+  /** The last step. */
+  readonly node: GraphNode = ONLY_SOURCE;
+  readonly inputs: readonly ChainInput[] = [];
   /** The event-time column. */
   readonly time: string | undefined;
   readonly watermark: Watermark | undefined;
-  /** The key of the first stateful step. */
-  readonly firstKey: readonly string[] | undefined;
-  /** The first event-time column. */
-  readonly firstTime: string | undefined;
-  /** The columns that got new values before there was an event time. The source cannot be sorted by such a column. */
-  readonly recomputed: readonly string[] = [];
+  /** Set after a union whose inputs differ in event time: why a stateful step cannot follow until it is named anew. */
+  readonly timeConflict: string | undefined;
+  /** Set right after a stateful step. It makes that step again, under another name. */
+  readonly renamed: ((name: string) => GraphNode) | undefined;
 
   constructor(parts: Pick<Chain, 'fields'> & Partial<Chain>) {
     Object.assign(this, parts);
     this.fields = parts.fields;
-    this.firstTime ??= parts.time;
+  }
+
+  static from(source: Source, columns: readonly ColumnSpec[], name = DEFAULT_SOURCE): Chain {
+    return new Chain({
+      fields: fieldsOf(columns),
+      node: { kind: 'source', name },
+      inputs: [{ name, source, columns }],
+    });
   }
 
   fieldsNamed(names: Columns | undefined, where: string): Field[] {
@@ -54,26 +80,31 @@ export class Chain {
 
   /** Adds operators whose output has `fields`. The event time is lost if its column is not among those. */
   add(added: Operator | readonly Operator[], fields = this.fields): Chain {
-    const operators = [...this.operators, ...toList(added)];
-    const twice = repeated(operators.flatMap(({ state }) => state?.name ?? [])).at(-1);
-    if (twice !== undefined) {
-      throw new MillraceError(
-        'INVALID_OPTION',
-        `Two operators keep their state under the name ${quote(twice)}. Give one of them another with the option name.`,
-      );
-    }
     const keepsTime = fields.some((field) => field.name === this.time && field.type === 'timestamp');
-    return new Chain({ ...this, fields, operators, time: keepsTime ? this.time : undefined });
+    const node = chainOf(toList(added), this.node);
+    return new Chain({ ...this, fields, node, time: keepsTime ? this.time : undefined, renamed: undefined });
   }
 
   markRecomputed(fields: readonly Field[]): Chain {
-    const recomputed = [...this.recomputed, ...namesOf(fields)];
-    return this.firstTime === undefined ? new Chain({ ...this, recomputed }) : this;
+    return this.withInputs(({ recomputed = [] }) => ({ recomputed: [...recomputed, ...namesOf(fields)] }));
+  }
+
+  /** Gives the state of the last step a name. */
+  named(name: string): Chain {
+    checkText('The argument of named', name);
+    if (this.renamed) return new Chain({ ...this, node: this.renamed(name) });
+    throw new MillraceError(
+      'INVALID_OPTION',
+      `named(${quote(name)}) names the state of the step before it, and that step has none. Put it right after a step such as dropDuplicates or join.`,
+    );
   }
 
   withEventTime(column: string, where = 'withEventTime'): Chain {
     const type = typeName(fieldNamed(this.fields, column, where));
-    if (type === 'timestamp') return new Chain({ ...this, time: column });
+    if (type === 'timestamp')
+      return new Chain({ ...this, time: column, timeConflict: undefined }).withInputs(({ time, recomputed }) =>
+        time === undefined ? { time: column, keepsOrder: recomputed?.includes(column) } : {},
+      );
     throw new MillraceError(
       'INVALID_OPTION',
       `${where}: column ${quote(column)} is ${type}, but event time must be a t.timestamp().`,
@@ -85,7 +116,7 @@ export class Chain {
     if (this.watermark) {
       throw new MillraceError(
         'INVALID_OPTION',
-        'A job has one watermark, which holds for all later steps. To apply it to another column, use withEventTime.',
+        'A stream has one watermark, which holds for all later steps. To apply it to another column, use withEventTime.',
       );
     }
     const watermark: Watermark = {
@@ -107,26 +138,27 @@ export class Chain {
     fields = this.fields,
   ): Chain {
     if (name !== undefined) checkText('name', name);
+    this.refuseTimeConflict();
     const { time } = this;
     const watermark = time === undefined ? undefined : this.watermark;
-    const [first, ...others] = toList(create({ name, key, time, watermark }));
-    const { state, hasInitialState = false } = others.at(-1) ?? first;
-    const keyedStep: KeyedStep = {
-      name: (state as StateSpec).name,
-      fields: this.fields,
-      key: namesOf(isByWholeRow((state as StateSpec).layout) ? dataFields(this.fields) : key),
-      hasInitialState,
+    const before = this.rejectNullTimes().withInputs((input) => ({ key: input.key ?? namesOf(key) }));
+    const add = (given: string | undefined): Chain => {
+      const [first, ...others] = toList(create({ name: given, key, time, watermark }));
+      const { state, hasInitialState = false } = others.at(-1) ?? first;
+      const keyedStep: KeyedStep = {
+        name: (state as StateSpec).name,
+        fields: this.fields,
+        key: namesOf(isByWholeRow((state as StateSpec).layout) ? dataFields(this.fields) : key),
+        hasInitialState,
+      };
+      return before.add([{ ...first, keyedStep }, ...others], fields);
     };
-    return new Chain({
-      ...this.restoreOrderFor(first)
-        .rejectNullTimes()
-        .add([{ ...first, keyedStep }, ...others], fields),
-      firstKey: this.firstKey ?? namesOf(key),
-    });
+    return new Chain({ ...add(name), renamed: (other) => add(other).node });
   }
 
   /** The event-time column and the watermark, for a step that cannot do without them. */
   requireWatermark(what: string, otherwise = ''): { time: string; watermark: Watermark } {
+    this.refuseTimeConflict();
     const { time, watermark } = this;
     if (time !== undefined && watermark) return { time, watermark };
     const remedy = watermark
@@ -136,6 +168,7 @@ export class Chain {
   }
 
   requireTime(what: string): string {
+    this.refuseTimeConflict();
     if (this.time !== undefined) return this.time;
     throw new MillraceError(
       'INVALID_OPTION',
@@ -143,22 +176,20 @@ export class Chain {
     );
   }
 
-  /**
-   * Makes earlier steps emit their rows in order, or the result of `next` would depend on batch sizes. A sort that may
-   * wait for ever is left out, unless `next` waits for the same watermark anyway.
-   */
-  private restoreOrderFor(next: Operator): Chain {
-    const waits = next.kind === 'sortBuffer' || next.kind === 'finalWindow';
-    const operators = this.operators.flatMap((operator) => {
-      const { inOrder, keyedStep } = operator;
-      if (!inOrder || (inOrder.mayWaitForEver && !waits)) return operator;
-      return inOrder.operators.with(0, { ...inOrder.operators[0], keyedStep });
-    });
-    return new Chain({ ...this, operators });
-  }
-
-  private rejectNullTimes(): Chain {
+  rejectNullTimes(): Chain {
     const { time } = this;
     return time !== undefined && fieldNamed(this.fields, time, 'time').nullable ? this.add(requireTime(time)) : this;
+  }
+
+  /** Changes what is known of each source, unless it has gone into a join. */
+  withInputs(change: (input: ChainInput) => Partial<ChainInput>): Chain {
+    return new Chain({
+      ...this,
+      inputs: this.inputs.map((input) => (input.isJoined ? input : { ...input, ...change(input) })),
+    });
+  }
+
+  private refuseTimeConflict(): void {
+    if (this.timeConflict !== undefined) throw new MillraceError('INVALID_OPTION', this.timeConflict);
   }
 }

@@ -83,7 +83,8 @@ export function addStateFunction(
   if (clock === 'event') chain.requireWatermark(`${step} on the event clock`);
   if (options.ordered) chain.requireTime(`An ordered ${step}`);
   const settings = { step, output, clock, onError, stateVersion, migrate, createProcessor };
+  const initial = [...initialState];
   const create = (keyed: Keyed): Operator[] =>
-    stateFunction({ ...keyed, ...settings, ordered: Boolean(options.ordered && keyed.watermark) }, [...initialState]);
+    stateFunction({ ...keyed, ...settings, ordered: Boolean(options.ordered && keyed.watermark) }, initial);
   return chain.addKeyed(key, options.name, create, output);
 }

@@ -7,12 +7,14 @@ import { rejectedToStandardError } from '../connectors/direct-sinks.js';
 import { stagedIn } from '../connectors/folders/open-directory.js';
 import { rejectedFolder } from '../connectors/folders/rejected.js';
 import type { Environment } from '../contracts/context.js';
-import type { Sink } from '../contracts/sink.js';
-import type { QueryPlan, Trigger } from '../engine/plan.js';
+import type { Sink, SinkProvider } from '../contracts/sink.js';
+import { DEFAULT_OUTPUT } from '../engine/graph.js';
+import { type OutputPlan, type QueryPlan, sinksOf, type Trigger } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
 import type { Launched, Query } from '../engine/query.js';
 import { STORE_KINDS } from '../state/store.js';
 import { checkLocation, isS3, joinLocation, resolveLocation, splitS3 } from '../storage/locations.js';
+import type { StreamPlan } from './plan-streams.js';
 
 export interface WriteOptions {
   /** The time between batches, a second by default. `'availableNow'` runs what is there and ends. `'drain'` also declares the input finished. */
@@ -47,9 +49,9 @@ export type LaunchOptions = Partial<
 >;
 
 /** A description of a query, which does nothing until it is started. */
-export class Job<In = unknown, Out = unknown> {
+export class Job<In = unknown, Out = unknown, Outputs = Record<string, Out>> {
   /** Carries the row types for the compiler. It is absent at run time. */
-  declare readonly phantom?: { input: In; output: Out };
+  declare readonly phantom?: { input: In; output: Out; outputs: Outputs };
 
   /** @internal */
   constructor(
@@ -69,14 +71,33 @@ export class Job<In = unknown, Out = unknown> {
   }
 }
 
-export type StreamPlan = Pick<QueryPlan, 'source' | 'schema' | 'graphFor'>;
+/** The sinks that were given to `writeStream` or `to`. */
+export function checkSinks(step: string, targets: Sink<never> | readonly Sink<never>[]): SinkProvider[] {
+  const list = toList(targets);
+  if (list.length > 0 && list.every((sink) => sink?.kind === 'sink')) return list.map((sink) => sink.target);
+  throw invalidOption(
+    `The first argument of ${step}`,
+    targets,
+    "a sink such as toParquet('out'), or an array of sinks",
+  );
+}
 
+/** The plan of a job with one output. */
 export function planQuery(
   stream: StreamPlan,
   targets: Sink<never> | readonly Sink<never>[],
   options: WriteOptions,
 ): QueryPlan {
-  checkOptions('writeStream', options, [
+  return planOutputs(stream, [{ name: DEFAULT_OUTPUT, sinks: checkSinks('writeStream', targets) }], options);
+}
+
+export function planOutputs(
+  stream: StreamPlan,
+  outputs: readonly OutputPlan[],
+  options: WriteOptions,
+  caller = 'writeStream',
+): QueryPlan {
+  checkOptions(caller, options, [
     'trigger',
     'checkpoint',
     'rejected',
@@ -97,15 +118,7 @@ export function planQuery(
   checkCount('batchRows', batchRows, 1);
   checkCount('retainBatches', retainBatches, 1);
   const stateStore = checkChoice('stateStore', options.stateStore, STORE_KINDS) ?? 'memory';
-  const list = toList(targets);
-  if (list.length === 0 || !list.every((sink) => sink?.kind === 'sink')) {
-    throw invalidOption(
-      'The first argument of writeStream',
-      targets,
-      "a sink such as toParquet('out'), or an array of sinks",
-    );
-  }
-  const sinks = list.map((sink) => sink.target);
+  const sinks = sinksOf({ outputs });
   const folders = sinks.flatMap((sink) => sink.folder ?? []);
   const checkpoint = options.checkpoint ?? siblingOf(folders[0], '_checkpoint');
   const spooling = sinks.find((sink) => sink.usesSpool);
@@ -122,7 +135,7 @@ export function planQuery(
   return {
     ...stream,
     name,
-    sinks,
+    outputs,
     rejects,
     stagedIn,
     checkpoint,

@@ -1,13 +1,14 @@
 import type { Duration } from '../base/duration.js';
-import { checkFunction, invalidOption } from '../base/options.js';
+import { checkFunction, checkOptions, checkText, invalidOption } from '../base/options.js';
 import type { Field } from '../columns/batch.js';
 import type { AnyRow } from '../columns/row-reader.js';
-import { type ColumnSpec, type ColumnType, fieldsOf, type Row, type Schema, specsOf } from '../columns/schema.js';
+import { type ColumnType, fieldsOf, type Row, type Schema, specsOf } from '../columns/schema.js';
 import type { Operator } from '../contracts/operator.js';
 import type { Sink } from '../contracts/sink.js';
 import type { Source } from '../contracts/source.js';
-import { chainOf } from '../engine/graph.js';
+import { DEFAULT_OUTPUT } from '../engine/graph.js';
 import { dropDuplicates, dropDuplicatesWithinWatermark } from '../operators/dedup/deduplicate.js';
+import type { JoinType } from '../operators/joins/join-rule.js';
 import { type GroupFunction, type GroupState, GroupStateProcessor } from '../operators/state-functions/group-state.js';
 import type { CreateProcessor } from '../operators/state-functions/keyed-processor.js';
 import { type StateContext, TransformProcessor, type UserProcessor } from '../operators/state-functions/transform.js';
@@ -16,28 +17,52 @@ import type { Window } from '../operators/windows/window.js';
 import { Chain, type WatermarkOptions } from './chain.js';
 import { addDeduplicate, addDropUnchanged, type DeduplicateOptions, type DropUnchangedOptions } from './dedup-steps.js';
 import { addStateFunction, addWindow, type StateOptions } from './grouped-steps.js';
-import { Job, type Launch, planQuery, type WriteOptions } from './job.js';
+import { checkSinks, type Job, type Launch, type WriteOptions } from './job.js';
+import {
+  type AsOfOptions,
+  addJoin,
+  addJoinAsOf,
+  addLookup,
+  type JoinOptions,
+  type LookupOptions,
+  type TableJoinType,
+} from './join-steps.js';
+import type { Joined, JoinOn, KnownColumns, Widened, WithColumnsOf } from './join-types.js';
+import { jobOf, Output } from './outputs.js';
 import { type RowStepOptions, rowFunction, schemaAndOptions } from './row-steps.js';
-import type { AggregateOf, Exactly, KeyOf, Merged, Name, TimestampName, WindowSchema } from './types.js';
+import type { AggregateOf, BooleanName, Exactly, KeyOf, Merged, Name, TimestampName, WindowSchema } from './types.js';
+import { addConcat, addUnion } from './union-steps.js';
 
-interface StreamInput {
-  readonly source: Source;
-  readonly columns: readonly ColumnSpec[];
-  readonly launch: Launch;
+export interface ReadOptions<SourceName extends string> {
+  /** Tells the source from the others of its job, in `testJob` and in `Progress` too. By default `'source'`. */
+  readonly name?: SourceName;
 }
 
-export function streamFrom<S extends Schema>(source: Source, schema: S, launch: Launch): Stream<Row<S>, S> {
+export function streamFrom<In, S extends Schema>(
+  source: Source,
+  schema: S,
+  options: ReadOptions<string>,
+  launch: Launch,
+): Stream<In, S> {
   if (source?.kind !== 'source')
     throw invalidOption('The first argument of readStream', source, "a source such as fromFiles('readings')");
-  const columns = specsOf(schema);
-  return new Stream({ source, columns, launch }, new Chain({ fields: fieldsOf(columns) }));
+  checkOptions('readStream', options, ['name']);
+  if (options.name !== undefined) checkText('The name of a source', options.name);
+  return new Stream(launch, Chain.from(source, specsOf(schema), options.name));
 }
+
+type AnyStream = { readonly phantom?: { input: unknown; schema: Schema } };
+type InputOf<Given extends AnyStream> = NonNullable<Given['phantom']>['input'];
+type SchemaOf<Given> = Given extends AnyStream ? NonNullable<Given['phantom']>['schema'] : never;
 
 /** A stream of rows of schema `S`, made from source rows `In`. Each step returns a new stream. */
 export class Stream<In, S extends Schema> {
+  /** Carries the type parameters for the compiler. It is absent at run time. */
+  declare readonly phantom?: { input: In; schema: S };
+
   /** @internal */
   constructor(
-    private readonly input: StreamInput,
+    private readonly launch: Launch,
     private readonly chain: Chain,
   ) {}
 
@@ -135,23 +160,83 @@ export class Stream<In, S extends Schema> {
   }
 
   groupByKey<const Columns extends readonly Name<S>[]>(...columns: Columns): GroupedStream<In, S, Columns> {
-    return new GroupedStream(this.input, this.chain, this.chain.fieldsNamed(columns, 'groupByKey'));
+    return new GroupedStream(this.launch, this.chain, this.chain.fieldsNamed(columns, 'groupByKey'));
+  }
+
+  /** Names the state of the step before it, so that the job can change around that step, or have two that are alike. */
+  named(name: string): Stream<In, S> {
+    return this.next(this.chain.named(name));
+  }
+
+  /** The rows of all streams, which must have the same columns. */
+  union<Others extends readonly [AnyStream, ...AnyStream[]]>(
+    ...others: Others & { [I in keyof Others]: WithColumnsOf<S, SchemaOf<Others[I]>> }
+  ): Stream<In | InputOf<Others[number]>, Widened<S, SchemaOf<Others[number]>>> {
+    return new Stream(this.launch, addUnion([this.chain, ...others.map((other) => Stream.chainOf('union', other))]));
+  }
+
+  /** What this stream's sources hold at the job's first start, and only then the rows of `live`. */
+  concat<OtherIn, O extends Schema>(
+    live: Stream<OtherIn, O> & WithColumnsOf<S, O>,
+  ): Stream<In | OtherIn, Widened<S, O>> {
+    return new Stream(this.launch, addConcat(this.chain, Stream.chainOf('concat', live)));
+  }
+
+  /** Pairs each row with the rows of `other` that have its key and are near it in time. Both need a watermark. */
+  join<
+    OtherIn,
+    O extends Schema,
+    const On extends JoinOn<S, O>,
+    Type extends JoinType = 'inner',
+    Prefix extends string = 'right_',
+  >(
+    other: Stream<OtherIn, O>,
+    options: JoinOptions<On & KnownColumns<On, S>, Type, Prefix>,
+  ): Stream<In | OtherIn, Joined<S, O, On, Type, Prefix>> {
+    return new Stream(this.launch, addJoin(this.chain, Stream.chainOf('join', other), options as JoinOptions));
+  }
+
+  /** Gives each row the newest row of `other` at or before its time. It waits for the watermarks of both. */
+  joinAsOf<
+    OtherIn,
+    O extends Schema,
+    const On extends JoinOn<S, O>,
+    Type extends TableJoinType = 'left',
+    Prefix extends string = 'right_',
+  >(
+    other: Stream<OtherIn, O>,
+    options: AsOfOptions<On & KnownColumns<On, S>, Type, Prefix, BooleanName<O>>,
+  ): Stream<In | OtherIn, Joined<S, O, On, Type, Prefix>> {
+    return new Stream(this.launch, addJoinAsOf(this.chain, Stream.chainOf('joinAsOf', other), options as AsOfOptions));
+  }
+
+  /** Gives each row at once the row of `table` that arrived last for its key. */
+  lookup<
+    OtherIn,
+    O extends Schema,
+    const On extends JoinOn<S, O>,
+    Type extends TableJoinType = 'left',
+    Prefix extends string = 'right_',
+  >(
+    table: Stream<OtherIn, O>,
+    options: LookupOptions<On & KnownColumns<On, S>, Type, Prefix, BooleanName<O>>,
+  ): Stream<In | OtherIn, Joined<S, O, On, Type, Prefix>> {
+    return new Stream(this.launch, addLookup(this.chain, Stream.chainOf('lookup', table), options as LookupOptions));
+  }
+
+  /** Makes one output for `writeStreams`. */
+  to(sinks: Sink<Row<S>> | readonly Sink<Row<S>>[]): Output<In, Row<S>> {
+    return new Output(this.chain, checkSinks('to', sinks), this.launch);
   }
 
   writeStream(sinks: Sink<Row<S>> | readonly Sink<Row<S>>[], options: WriteOptions = {}): Job<In, Row<S>> {
-    const { source, columns, launch } = this.input;
-    const { operators, firstKey = [], firstTime: time, recomputed } = this.chain;
-    const key = firstKey.filter((name) => columns.some((column) => column.name === name));
-    const schema = {
-      kind: 'declared' as const,
-      columns,
-      key,
-      time,
-      keepsOrder: time !== undefined && recomputed.includes(time),
-    };
-    const plan = planQuery({ source, schema, graphFor: () => chainOf(operators) }, sinks, options);
-    for (const sink of plan.sinks) sink.check?.(this.chain.fields);
-    return new Job(plan, launch);
+    const output = new Output(this.chain, checkSinks('writeStream', sinks), this.launch);
+    return jobOf('writeStream', [[DEFAULT_OUTPUT, output]], options);
+  }
+
+  private static chainOf(step: string, other: unknown): Chain {
+    if (other instanceof Stream) return other.chain;
+    throw invalidOption(`The first argument of ${step}`, other, 'a stream, as readStream returns');
   }
 
   private step<O extends Schema>(
@@ -163,7 +248,7 @@ export class Stream<In, S extends Schema> {
   }
 
   private next<O extends Schema>(chain: Chain): Stream<In, O> {
-    return new Stream(this.input, chain);
+    return new Stream(this.launch, chain);
   }
 }
 
@@ -179,7 +264,7 @@ export interface WindowedStream<In, S extends Schema, Key extends Name<S>> {
 export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S>[]> {
   /** @internal */
   constructor(
-    private readonly input: StreamInput,
+    private readonly launch: Launch,
     private readonly chain: Chain,
     private readonly key: readonly Field[],
   ) {}
@@ -211,7 +296,7 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
     checkFunction('The onRows of transformWithState', processor?.onRows);
     if (processor.onTimer !== undefined) checkFunction('The onTimer of transformWithState', processor.onTimer);
     const create: CreateProcessor = (current) => new TransformProcessor(processor as UserProcessor, current);
-    return new Stream(this.input, addStateFunction(this.chain, this.key, 'transformWithState', options, create));
+    return new Stream(this.launch, addStateFunction(this.chain, this.key, 'transformWithState', options, create));
   }
 
   /** Takes `tumbling(size)`, `sliding(size, every)` or `session(gap)`. */
@@ -220,7 +305,7 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
       throw invalidOption('The argument of window', window, "a window such as tumbling('1m')");
     return {
       aggregate: (aggregates, options = {}) =>
-        new Stream(this.input, addWindow(this.chain, this.key, window, aggregates, options)),
+        new Stream(this.launch, addWindow(this.chain, this.key, window, aggregates, options)),
     };
   }
 
@@ -232,6 +317,6 @@ export class GroupedStream<In, S extends Schema, Columns extends readonly Name<S
     checkFunction(`The first argument of ${step}`, fn);
     const create: CreateProcessor = (current) =>
       new GroupStateProcessor(fn as GroupFunction, step === 'mapGroupsWithState', current);
-    return new Stream(this.input, addStateFunction(this.chain, this.key, step, options, create));
+    return new Stream(this.launch, addStateFunction(this.chain, this.key, step, options, create));
   }
 }

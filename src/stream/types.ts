@@ -8,6 +8,13 @@ type NameOfType<S extends Schema, Type> = {
 }[Name<S>];
 
 export type TimestampName<S extends Schema> = NameOfType<S, 'timestamp'>;
+export type BooleanName<S extends Schema> = NameOfType<S, 'boolean'>;
+
+/** The input of a stream whose source has a name. Several sources make a union of these. */
+export interface NamedInput<SourceName extends string, Value> {
+  readonly $source: SourceName;
+  readonly $row: Value;
+}
 
 /**
  * A row of `S` that has no other column, which TypeScript would allow in a returned object. Each other column requires

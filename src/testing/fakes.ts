@@ -1,18 +1,29 @@
 // What every test replaces in a job: its input, its output, the disk and the clock.
 import { asyncScheduler } from '../base/rx.js';
+import type { Field } from '../columns/batch.js';
 import { directSink } from '../connectors/direct-sinks.js';
 import type { Environment } from '../contracts/context.js';
 import type { InputSchema, Source } from '../contracts/source.js';
-import type { QueryPlan } from '../engine/plan.js';
+import type { QueryPlan, SourcePlan } from '../engine/plan.js';
 import { realEnvironment } from '../engine/process.js';
 import { Machine } from './machine.js';
 import { seededRandom } from './volatile-files.js';
 
-/** The job reading from `source`, with no output and no checkpoint. The test cuts the batches itself. */
-export function fakePlan(job: QueryPlan, source: Source): QueryPlan {
-  const rejects: QueryPlan['rejects'] = directSink('none', async () => undefined);
-  const schema = withoutParsing(job.schema);
-  return { ...job, source, schema, sinks: [], rejects, checkpoint: undefined, batchRows: Number.MAX_SAFE_INTEGER };
+/** The job reading from the sources that `sourceFor` gives, with no sinks and no checkpoint. The test cuts the batches itself. */
+export function fakePlan(job: QueryPlan, sourceFor: (plan: SourcePlan) => Source): QueryPlan {
+  return {
+    ...job,
+    sources: job.sources.map((plan) => ({ ...plan, source: sourceFor(plan), schema: withoutParsing(plan.schema) })),
+    outputs: job.outputs.map(({ name }) => ({ name, sinks: [] })),
+    rejects: directSink('none', async () => undefined),
+    checkpoint: undefined,
+    batchRows: Number.MAX_SAFE_INTEGER,
+  };
+}
+
+/** The declared columns of each source. */
+export function columnsOf({ sources }: QueryPlan): (readonly Field[])[] {
+  return sources.map(({ schema }) => (schema.kind === 'declared' ? schema.columns : []));
 }
 
 /** Memory is unlimited, so that the real machine's size cuts no batch. */

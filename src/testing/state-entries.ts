@@ -1,5 +1,5 @@
 import type { Task } from '../engine/task.js';
-import { describeEntry } from '../operators/describe.js';
+import { describeEntry, hasState } from '../operators/describe.js';
 
 export interface StateEntry {
   readonly operator: string;
@@ -10,9 +10,8 @@ export interface StateEntry {
 /** The state of every key. The rows of a sort buffer belong to no key, and are left out. */
 export function stateEntries({ pipeline: { stores } }: Task): StateEntry[] {
   return stores.flatMap(({ spec: { name, layout }, store }) =>
-    Array.from(layout.records === 'held rows' ? [] : store.slots(), (slot) => ({
-      operator: name,
-      ...describeEntry(layout, store, slot),
-    })),
+    [...(layout.records === 'held rows' ? [] : store.slots())]
+      .filter((slot) => hasState(layout, store, slot))
+      .map((slot) => ({ operator: name, ...describeEntry(layout, store, slot) })),
   );
 }

@@ -1,11 +1,11 @@
 import { expect, test } from 'vitest';
 import { toRows } from '../../src/columns/row-reader.js';
 import { RowWriter } from '../../src/columns/row-writer.js';
-import { chainOf, operatorsOf, rewriteGraph } from '../../src/engine/graph.js';
+import { chainOf, graphOf, operatorsOf, rewriteGraph } from '../../src/engine/graph.js';
 import { runGraph } from '../../src/engine/run-graph.js';
 
 const NONE = Number.NEGATIVE_INFINITY;
-const TIME = { clock: 0, watermark: 100, drains: false };
+const TIME = { clock: 0, watermarks: { '': 100 }, drains: false, sources: [] };
 const step = (name, traits = {}) => ({ name, ...traits });
 const names = (graph) => operatorsOf(graph).map(({ name }) => name);
 
@@ -14,13 +14,15 @@ async function run(graph, previous = {}) {
   const writer = new RowWriter([{ name: 'n', type: 'int', nullable: false }]);
   writer.add({ n: 1 });
   const given = [];
-  const flow = await runGraph(graph, writer.finish(), TIME, {
+  const flows = await runGraph(graphOf(graph), TIME, {
+    rowsOf: () => writer.finish(),
     stateOf: ({ name }) => ({ watermark: previous[name] ?? NONE }),
-    run({ name }, rows, times) {
+    run({ operator: { name } }, rows, times) {
       given.push([name, times.lateEventsWatermark, times.evictionWatermark, times.upstreamBuffers]);
       return rows;
     },
   });
+  const [flow] = flows.values();
   return { ...flow, rows: toRows(flow.rows), given };
 }
 
@@ -56,7 +58,9 @@ test('a source that reports its watermark needs no operator to make one', async 
 
 test('a rewritten graph keeps its shared steps shared, and leaves the original alone', () => {
   const graph = diamond();
-  const rewritten = rewriteGraph(graph, (operator) => (operator.name === 'passes' ? [] : [step('before'), operator]));
+  const rewritten = rewriteGraph(graphOf(graph), (operator) =>
+    operator.name === 'passes' ? [] : [step('before'), operator],
+  );
   expect(names(rewritten)).toEqual(['before', 'watermark', 'before', 'holds', 'before', 'last']);
   expect(names(graph)).toEqual(['watermark', 'holds', 'passes', 'last']);
 });

@@ -1,7 +1,7 @@
 import { fromFiles, readStream, t, toJsonLines } from 'millrace';
 import { expect, test } from 'vitest';
 import { sliceRows } from '../../src/columns/reshape.js';
-import { chainOf } from '../../src/engine/graph.js';
+import { chainOf, graphOf } from '../../src/engine/graph.js';
 import { realEnvironment } from '../../src/engine/process.js';
 import { explainKey } from '../../src/inspect/why/explain.js';
 import { stateSpec } from '../../src/operators/keyed.js';
@@ -19,7 +19,7 @@ test("why gives a stateful operator's own reason for a row that it drops without
   const job = readStream(fromFiles(at('in')), { id: t.string() }).writeStream(toJsonLines(at('out')), {
     trigger: 'availableNow',
   });
-  const plan = { ...job.plan, graphFor: () => chainOf([firstRow]) };
+  const plan = { ...job.plan, graphFor: () => graphOf(chainOf([firstRow])) };
   await finish({ plan });
   expect((await explainKey(plan, ['a'], realEnvironment)).rows).toMatchObject([
     { fate: 'kept' },

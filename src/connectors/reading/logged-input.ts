@@ -63,7 +63,7 @@ export class LoggedInput {
     await this.cutter.pool.close();
   }
 
-  private toSourceBatch({ slices, rows, rejects, readerState }: DecodedBatch<LoggedChunk>): LoggedBatch {
+  private toSourceBatch({ slices, rows, rejects, readerState, isLast }: DecodedBatch<LoggedChunk>): LoggedBatch {
     const starts = slices.map(({ chunk, startByte, startLine }) => ({
       line: startLine,
       dialect: dialectAt(chunk, startByte),
@@ -77,6 +77,6 @@ export class LoggedInput {
     const from: RangeStart = { line: first.line, dialect: first.dialect, parts: isContiguous ? undefined : starts };
     const ranges = [{ split: this.name, from, to: { line: slices[slices.length - 1].endLine } }];
     const input = slices.map(({ chunk, startByte, endByte }) => chunk.bytes().subarray(startByte, endByte));
-    return { rows, rejects, readerState, ranges, moved: new Map(), input };
+    return { rows, rejects, readerState, ranges, moved: new Map(), input, isLast };
   }
 }

@@ -26,7 +26,7 @@ export interface HealthRule {
 export function healthRuleOf(plan: QueryPlan, stuckAfter: string | undefined): HealthRule {
   return {
     limit: stuckAfter ? parseDuration(stuckAfter, 'MILLRACE_STUCK_AFTER') : DEFAULT_LIMIT_MILLIS,
-    readsPipe: plan.source.type === 'pipe',
+    readsPipe: plan.sources.some(({ source }) => source.type === 'pipe'),
   };
 }
 

@@ -129,16 +129,16 @@ class TaskExplainer {
   private async runBatch(batchId: number, planOf: PlanOfBatch): Promise<void> {
     const { history, key, traces } = this.context;
     history.checkRetained(batchId);
-    const entry = await history.readEntryWithInput(batchId);
+    const { entry, inputs } = await history.readEntryWithInput(batchId);
     if (entry.flushes !== undefined) return;
     const before = await history.readCommit(batchId - 1);
     const after = (await history.readCommit(batchId)) as Commit;
     const plan = this.taskPlanOf(planOf(entry, history));
-    const { rows, rejects, resolvedSchema } = await this.replayer.read(plan, entry, before);
-    const timeColumn = timeColumnOf(plan.schema, resolvedSchema);
+    const { rows, rejects, resolvedSchema } = await this.replayer.read(plan, { entry, inputs }, before);
+    const timeColumn = timeColumnOf(plan.sources[0].schema, resolvedSchema);
     const graph = plan.graphFor(resolvedSchema);
     await this.rerunner.run(rows, { entry, before, after, graph, timeColumn, ownsKey: plan.ownsKey });
-    const guessKey = createKeyGuesser(key, plan.schema, resolvedSchema);
+    const guessKey = createKeyGuesser(key, plan.sources[0].schema, resolvedSchema);
     for (const reject of rejects) {
       const hasKey = guessKey(reject);
       if (hasKey) traces.addUnreadable(reject);

@@ -1,11 +1,12 @@
 import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
 import { logFirstOutage } from '../../base/retry.js';
-import type { Commit, OffsetLogEntry } from '../../checkpoint/records.js';
+import type { LoggedInputs } from '../../checkpoint/log-files.js';
+import type { Commit, OffsetLogEntry, SourceRef } from '../../checkpoint/records.js';
 import { isSameSource } from '../../checkpoint/source-identity.js';
 import { emptyBatch } from '../../columns/batch.js';
 import type { Environment, Warn } from '../../contracts/context.js';
-import type { ResolvedSchema, SourceBatch, SourceOffsets, SourceReader } from '../../contracts/source.js';
+import type { ResolvedSchema, SourceBatch, SourceReader } from '../../contracts/source.js';
 import type { QueryPlan } from '../../engine/plan.js';
 import { sliceOf } from '../../engine/replanning.js';
 import type { History } from '../history.js';
@@ -25,16 +26,17 @@ export class InputReplayer {
   /** After a failure, `close` must be called before the next read. */
   async read(
     plan: QueryPlan,
-    entry: OffsetLogEntry & SourceOffsets,
+    { entry: planned, inputs }: { entry: OffsetLogEntry; inputs: LoggedInputs },
     before: Commit | undefined,
   ): Promise<Pick<SourceBatch, 'rows' | 'rejects'> & { readonly resolvedSchema: ResolvedSchema }> {
+    const entry = { ...planned.sources[0], input: inputs.get(planned.sources[0].id) };
     if (this.open?.plan !== plan) {
       await this.close();
-      if (entry.storedCommand === undefined) checkSource(plan, entry, this.history.location);
+      if (planned.storedCommand === undefined) checkSource(plan, entry, this.history.location);
       this.open = { plan, reader: await this.openReader(plan, before) };
     }
     const { reader } = this.open;
-    const batch = entry.ranges.length > 0 ? sliceOf(await reader.replay(entry), entry.slice) : undefined;
+    const batch = entry.ranges.length > 0 ? sliceOf(await reader.replay(entry), planned.slice) : undefined;
     const resolvedSchema = reader.resolvedSchema as ResolvedSchema;
     // The query itself went on without some input here, as skipMissing allows.
     const gap = batch?.rejects.find(({ kind }) => kind === 'gap');
@@ -49,7 +51,12 @@ export class InputReplayer {
   }
 
   private openReader(plan: QueryPlan, before: Commit | undefined): Promise<SourceReader> {
-    const { source, schema, batchRows, readAheadShare, spareRetries } = plan;
+    const {
+      sources: [{ source, schema }],
+      batchRows,
+      readAheadShare,
+      spareRetries,
+    } = plan;
     return source.open({
       queryId: this.history.queryId,
       task: this.history.task,
@@ -62,7 +69,7 @@ export class InputReplayer {
       readAheadShare,
       spareRetries,
       positions: new Map(),
-      readerState: before?.readerState,
+      readerState: before?.sources[0].readerState,
       ownFolders: [],
       label: undefined,
       onlyReplays: true,
@@ -73,11 +80,11 @@ export class InputReplayer {
   }
 }
 
-function checkSource({ source }: QueryPlan, entry: OffsetLogEntry, location: string): void {
+function checkSource({ sources: [{ source }] }: QueryPlan, entry: SourceRef, location: string): void {
   const identity = source.identify(resolve(location));
-  if (isSameSource(entry.source, identity)) return;
+  if (isSameSource(entry.identity, identity)) return;
   throw new MillraceError(
     'CHECKPOINT_MISMATCH',
-    `The checkpoint ${location} has read ${entry.source[0]}, and this job reads ${identity[0]}.\nName the job that wrote it, and run this from the folder that the job runs in.`,
+    `The checkpoint ${location} has read ${entry.identity[0]}, and this job reads ${identity[0]}.\nName the job that wrote it, and run this from the folder that the job runs in.`,
   );
 }

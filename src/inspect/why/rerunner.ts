@@ -6,9 +6,9 @@ import { flaggedRows, takeRows } from '../../columns/reshape.js';
 import { allocateFresh } from '../../columns/scratch.js';
 import type { Reject } from '../../contracts/context.js';
 import type { Layout, Operator, OperatorContext, Slot, StateSpec, Times } from '../../contracts/operator.js';
-import { type GraphNode, operatorsOf, rewriteGraph } from '../../engine/graph.js';
+import { NO_WATERMARK } from '../../engine/event-time.js';
+import { type Graph, operatorsOf, rewriteGraph } from '../../engine/graph.js';
 import { runGraph } from '../../engine/run-graph.js';
-import { NO_WATERMARK } from '../../engine/watermark.js';
 import { FunctionError } from '../../operators/failure.js';
 import type { DedupMetadata } from '../../operators/metadata.js';
 import { MemoryStore } from '../../state/memory-store.js';
@@ -37,7 +37,7 @@ interface Batch {
   readonly entry: OffsetLogEntry;
   readonly before: Commit | undefined;
   readonly after: Commit;
-  readonly graph: GraphNode;
+  readonly graph: Graph;
   readonly ownsKey: OperatorContext['ownsKey'];
   readonly timeColumn: string | undefined;
 }
@@ -79,12 +79,13 @@ export class Rerunner {
     // A stateful operator that was added to the job later has no stored state, and did not run in this batch.
     const hasRun = ({ state }: Operator): boolean => !state || operatorIn(after, state.name) !== undefined;
     const graph = rewriteGraph(batch.graph, (operator) => [operator].filter(hasRun));
-    const output = await runGraph(graph, numbered, entry, {
+    const flows = await runGraph(graph, entry, {
+      rowsOf: () => numbered,
       stateOf: async ({ state }) => ({
         store: state ? (await this.openCopy(state, batch)).store : NO_STATE,
         watermark: storedWatermark(before, state),
       }),
-      run: (operator, rows, times) => {
+      run: ({ operator }, rows, times) => {
         // A sort buffer goes by the key of the operator behind it. Its rows get there too late to begin their traces.
         const [layout] = operator.state ? keyedLayoutsOf(operators.slice(operators.indexOf(operator))) : [];
         // The copy may have only one key's state, so the watermark that follows from it would be too high.
@@ -95,7 +96,7 @@ export class Rerunner {
         });
       },
     });
-    for (const trace of traces.allOf(output.rows)) {
+    for (const trace of [...flows.values()].flatMap(({ rows }) => [...traces.allOf(rows)])) {
       const [fate, detail] = verdictOf(trace);
       setVerdict(trace, fate === 'repeat' ? ['kept', `and flagged as a repeat ${detail}`] : KEPT);
       trace.isEmitted = true;

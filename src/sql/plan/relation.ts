@@ -5,6 +5,7 @@ import { type Field, namesOf } from '../../columns/batch.js';
 import type { ColumnSpec } from '../../columns/schema.js';
 import type { Operator } from '../../contracts/operator.js';
 import type { Source } from '../../contracts/source.js';
+import { type GraphNode, graphOf, rewriteGraph } from '../../engine/graph.js';
 import type { Zone } from '../../formats/values/zone.js';
 import type { Watermark } from '../../operators/watermark.js';
 import type { Chain } from '../../stream/chain.js';
@@ -140,7 +141,10 @@ export function checkComplete({ rankedAt, session }: Relation): void {
   if (session) throw unsupported(session.at, 'SESSION without a GROUP BY of its windows');
 }
 
-/** The relation's operators. Those of the watermark are left out unless a step waits for it. */
-export function operatorsOf({ chain, watermark, waitsFor }: Relation): Operator[] {
-  return chain.operators.filter((operator) => waitsFor === 'watermark' || !watermark?.operators.includes(operator));
+/** The relation's last step. Those of the watermark are left out unless a step waits for it. */
+export function nodeOf({ chain, watermark, waitsFor }: Relation): GraphNode {
+  const isNeeded = (operator: Operator): boolean =>
+    waitsFor === 'watermark' || !watermark?.operators.includes(operator);
+  const [node] = rewriteGraph(graphOf(chain.node), (operator) => [operator].filter(isNeeded)).values();
+  return node;
 }

@@ -3,6 +3,7 @@ import { freeName } from '../../base/names.js';
 import { toList } from '../../base/options.js';
 import { type Field, namesOf } from '../../columns/batch.js';
 import type { Operator, StateSpec } from '../../contracts/operator.js';
+import { operatorsOf } from '../../engine/graph.js';
 import type { Keyed } from '../../operators/keyed.js';
 import { type GroupFunction, GroupStateProcessor } from '../../operators/state-functions/group-state.js';
 import { stateFunction } from '../../operators/state-functions/state-function.js';
@@ -43,7 +44,7 @@ export function addStateful(
   const hasWatermark = isEventTime && watermark !== undefined;
   if (time && !hasWatermark && !isBounded(relation))
     throw new SqlError(at, `on a stream that does not end, ${name} has to go by the column that has the WATERMARK.`);
-  const taken = new Set(chain.operators.flatMap(({ state }) => state?.name ?? []));
+  const taken = new Set(operatorsOf(chain.node).flatMap(({ state }) => state?.name ?? []));
   const stateName = freeName(`${name}(${[step.detail, namesOf(key).join()].filter(Boolean).join(' BY ')})`, taken);
   const rule = watermark?.rule ?? { delay: 0, idleAfter: undefined, maxAhead: DEFAULT_MAX_AHEAD };
   const timed = new Chain({ ...chain, time: time?.name, watermark: rule });

@@ -7,8 +7,8 @@ import { operatorsOf } from '../../engine/graph.js';
 import type { QueryPlan } from '../../engine/plan.js';
 import { runRound } from '../../engine/round.js';
 import { Task } from '../../engine/task.js';
-import { FakeSource } from '../fake-source.js';
-import { fakeEnvironment, fakePlan } from '../fakes.js';
+import { FakeSources } from '../fake-source.js';
+import { columnsOf, fakeEnvironment, fakePlan } from '../fakes.js';
 import { type Random, seededRandom } from '../volatile-files.js';
 import { instrumented } from './instrument.js';
 import type { Scenario } from './scenarios.js';
@@ -21,16 +21,20 @@ const CALLS_USER: readonly OperatorKind[] = ['rowFunction', 'batchFunction', 'st
  */
 export async function clobberGlobals(job: QueryPlan, scenario: Scenario, seed: number): Promise<void> {
   const random = seededRandom(scenario.seed + seed);
-  const rows = scrambledRows(scenario, job.schema.kind === 'declared' ? job.schema.columns : [], random);
+  const given = scenario.steps.flatMap((step) => step.rows);
+  const rows = columnsOf(job).flatMap((fields, source) => {
+    const own = given.flatMap((each) => (each.source === source ? [each.row] : []));
+    return scrambledRows(own, fields, random).map((row) => ({ source, row }));
+  });
   const cut = random(rows.length + 1);
   const now = scenario.steps.reduce((time, { wait }) => time + wait, scenario.start) + random(DAY);
-  const source = new FakeSource(false);
-  const plan: QueryPlan = { ...fakePlan(instrumented(job), source), strict: false, stateStore: 'memory' };
+  const sources = new FakeSources(job.sources, [{ rows }], false);
+  const plan: QueryPlan = { ...fakePlan(instrumented(job), sources.sourceFor), strict: false, stateStore: 'memory' };
   const task = await Task.open(plan, { ...fakeEnvironment(() => now), log: () => undefined });
   try {
-    const operators = task.source.resolvedSchema ? operatorsOf(job.graphFor(task.source.resolvedSchema)) : [];
+    const operators = task.sources.resolvedSchema ? operatorsOf(job.graphFor(task.sources.resolvedSchema)) : [];
     if (!operators.some(({ kind }) => CALLS_USER.includes(kind))) return;
-    for (const part of [rows.slice(0, cut), rows.slice(cut)]) source.append({ rows: part, hasBadLine: false });
+    for (const part of [rows.slice(0, cut), rows.slice(cut)]) sources.append({ rows: part, hasBadLine: false });
     for await (const _ of runRound(task, { mode: 'now', passesTime: false }));
     // A drain fires timers, which often delete the job's variables, as a crash would. The other runs leave them
     // changed.
@@ -43,8 +47,7 @@ export async function clobberGlobals(job: QueryPlan, scenario: Scenario, seed: n
 }
 
 /** A job may derive its key from any columns, so a random half of them stay. The others rotate their values. */
-function scrambledRows({ steps }: Scenario, fields: readonly Field[], random: Random): AnyRow[] {
-  const rows = steps.flatMap((step) => step.rows);
+function scrambledRows(rows: readonly AnyRow[], fields: readonly Field[], random: Random): AnyRow[] {
   const textOf = (value: unknown): string | undefined => stringifyExactly(value, String);
   const swaps = fields
     .filter(() => random(2) === 0)

@@ -1,18 +1,23 @@
 import { inspect, isDeepStrictEqual } from 'node:util';
+import { quote } from '../../base/text.js';
 import { directSink } from '../../connectors/direct-sinks.js';
 import { rejectLine } from '../../connectors/folders/rejected.js';
 import type { RejectSink, SinkProvider } from '../../contracts/sink.js';
+import { DEFAULT_OUTPUT } from '../../engine/graph.js';
 import { jsonLine } from '../../formats/json/write.js';
 import type { StateEntry } from '../state-entries.js';
 import { showLines, Violation } from './violations.js';
 
-export type OutputKind = 'rows' | 'rejected rows';
+export const REJECTED = Symbol('rejected rows');
+
+/** The name of an output, or the rejected rows. */
+export type OutputKind = string | typeof REJECTED;
 
 /** The job's output in one run, batch by batch. Each attempt at a batch is compared with the `reference` at once. */
 export class ExpectedOutput {
   /** The ids of the batches that ran the job. Flushes take ids too, so the ids differ from run to run. */
   private readonly ids: number[] = [];
-  private readonly lines: Record<OutputKind, string[][]> = { rows: [], 'rejected rows': [] };
+  private readonly lines = new Map<OutputKind, string[][]>();
   private readonly states: StateEntry[][] = [];
 
   constructor(
@@ -24,11 +29,11 @@ export class ExpectedOutput {
     return this.ids.at(-1) ?? -1;
   }
 
-  get sink(): SinkProvider {
+  sinkFor(output: string): SinkProvider {
     return directSink('expected', async (batch, batchId) => {
       const lineOf = jsonLine(batch);
       this.check(
-        'rows',
+        output,
         batchId,
         Array.from({ length: batch.length }, (_, row) => lineOf(row)),
       );
@@ -41,7 +46,7 @@ export class ExpectedOutput {
       return {
         ...writer,
         stage: async (epoch, content, reject) => {
-          this.check('rejected rows', epoch.batchId, content.map(rejectLine));
+          this.check(REJECTED, epoch.batchId, content.map(rejectLine));
           return writer.stage(epoch, content, reject);
         },
       };
@@ -54,7 +59,9 @@ export class ExpectedOutput {
   }
 
   countUpTo(kind: OutputKind, batchId: number): number {
-    return this.lines[kind].slice(0, this.batchesUpTo(batchId)).reduce((sum, { length }) => sum + length, 0);
+    return this.linesOf(kind)
+      .slice(0, this.batchesUpTo(batchId))
+      .reduce((sum, { length }) => sum + length, 0);
   }
 
   checkState(state: StateEntry[]): void {
@@ -73,12 +80,19 @@ export class ExpectedOutput {
   private check(kind: OutputKind, batchId: number, lines: string[]): void {
     if (batchId > this.lastStarted) this.ids.push(batchId);
     const index = this.batchesUpTo(batchId) - 1;
-    const expected = this.reference?.lines[kind][index] ?? lines;
-    this.lines[kind][index] = lines;
-    if (kind === 'rows' || lines.length > 0)
-      this.logEvent(() => `Batch ${batchId} ${kind === 'rows' ? 'gives' : 'rejects'} ${showLines(lines)}`);
-    if (!isDeepStrictEqual(lines, expected))
-      throw differs(`The ${kind} of batch ${batchId} differ.`, showLines(expected), showLines(lines));
+    const expected = this.reference?.linesOf(kind)[index] ?? lines;
+    this.linesOf(kind)[index] = lines;
+    const named = kind === REJECTED || kind === DEFAULT_OUTPUT ? '' : ` for ${quote(kind)}`;
+    if (kind !== REJECTED || lines.length > 0)
+      this.logEvent(() => `Batch ${batchId} ${kind === REJECTED ? 'rejects' : 'gives'}${named} ${showLines(lines)}`);
+    if (isDeepStrictEqual(lines, expected)) return;
+    const what = `The ${kind === REJECTED ? 'rejected rows' : 'rows'} of batch ${batchId}${named} differ.`;
+    throw differs(what, showLines(expected), showLines(lines));
+  }
+
+  private linesOf(kind: OutputKind): string[][] {
+    if (!this.lines.has(kind)) this.lines.set(kind, []);
+    return this.lines.get(kind) as string[][];
   }
 }
 

@@ -5,12 +5,12 @@ import type { Environment } from '../../contracts/context.js';
 import type { QueryPlan } from '../../engine/plan.js';
 import { Task } from '../../engine/task.js';
 import { isS3 } from '../../storage/locations.js';
-import { FakeSource } from '../fake-source.js';
+import { FakeSources } from '../fake-source.js';
 import { fakeEnvironment, fakePlan } from '../fakes.js';
 import { Machine } from '../machine.js';
 import { seededRandom } from '../volatile-files.js';
 import { CheckpointFiles } from './checkpoint-files.js';
-import { ExpectedOutput, type OutputKind } from './expected-output.js';
+import { ExpectedOutput, type OutputKind, REJECTED } from './expected-output.js';
 import { FolderWatcher } from './folder-watcher.js';
 import type { Scenario } from './scenarios.js';
 import { Violation } from './violations.js';
@@ -26,7 +26,7 @@ function onDisk(location: string | undefined): string | undefined {
 export class Sandbox {
   now: number;
   readonly machine: Machine;
-  readonly source: FakeSource;
+  readonly sources: FakeSources;
   readonly output: ExpectedOutput;
   readonly checkpoint: CheckpointFiles;
   /** What has happened, for the report of a violation. A line is made only if it is shown. */
@@ -39,23 +39,29 @@ export class Sandbox {
   /** `reference` has run the same scenario without faults. */
   constructor(
     job: QueryPlan,
-    { seed, start, isLogged }: Scenario,
+    { seed, start, steps, isLogged }: Scenario,
     private readonly reference: Sandbox | undefined,
   ) {
     const random = seededRandom(seed);
     // The names in parentheses cannot clash with a folder of the job.
     const checkpoint = onDisk(job.checkpoint) ?? '(checkpoint)';
-    const fileSinks = job.sinks.filter(({ folder }) => onDisk(folder) !== undefined);
-    const sinks = fileSinks.length > 0 ? fileSinks : [toJsonLines('(output)').target];
+    const outputs = job.outputs.map(({ name, sinks }, i) => {
+      const fileSinks = sinks.filter(({ folder }) => onDisk(folder) !== undefined);
+      return {
+        name,
+        sinks: fileSinks.length > 0 ? fileSinks : [toJsonLines(i === 0 ? '(output)' : `(output ${i + 1})`).target],
+      };
+    });
+    const written = outputs.flatMap(({ name, sinks }) => sinks.map(({ folder }) => [name, folder as string] as const));
     const rejected = onDisk(job.rejects.folder) ?? join(checkpoint, 'rejected');
     this.now = start;
     this.machine = new Machine(random);
-    this.source = new FakeSource(isLogged);
+    this.sources = new FakeSources(job.sources, steps, isLogged);
     this.output = new ExpectedOutput(reference?.output, (line) => this.events.push(line));
     this.checkpoint = new CheckpointFiles(this.machine.files, checkpoint);
     this.plan = {
-      ...fakePlan(job, this.source),
-      sinks: [this.output.sink, ...sinks],
+      ...fakePlan(job, this.sources.sourceFor),
+      outputs: outputs.map(({ name, sinks }) => ({ name, sinks: [this.output.sinkFor(name), ...sinks] })),
       rejects: this.output.wrapRejects(rejectedFolder(rejected)),
       checkpoint,
       strict: false,
@@ -67,12 +73,9 @@ export class Sandbox {
       log: () => undefined,
       compaction: { deltas: 2, positions: 1, segments: 2, hotBytes: 150 },
     };
-    const folders = [checkpoint, rejected, ...sinks.map(({ folder }) => folder as string)];
+    const folders = [checkpoint, rejected, ...written.map(([, folder]) => folder)];
     const watch = (folder: string): FolderWatcher => new FolderWatcher(this.machine.files, folder, folders);
-    this.watchers = [
-      ...sinks.map(({ folder }) => ['rows', watch(folder as string)] as const),
-      ['rejected rows', watch(rejected)],
-    ];
+    this.watchers = [...written.map(([name, folder]) => [name, watch(folder)] as const), [REJECTED, watch(rejected)]];
     this.machine.onChange = () => {
       for (const [kind, watcher] of this.watchers)
         watcher.poll(() => this.output.countUpTo(kind, this.checkpoint.lastDurable));

@@ -2,8 +2,8 @@ import { normalize } from 'node:path';
 import { hasCode, MillraceError, messageOf } from '../../base/errors.js';
 import { stringifyExactly } from '../../base/json.js';
 import { DAY, isoText } from '../../base/time.js';
-import type { CommittedBatch } from '../../engine/batch.js';
 import type { QueryPlan } from '../../engine/plan.js';
+import type { CommittedBatch } from '../../engine/report.js';
 import { runRound } from '../../engine/round.js';
 import type { Task } from '../../engine/task.js';
 import { stateEntries } from '../state-entries.js';
@@ -53,7 +53,7 @@ export class ScenarioRun {
   }
 
   get hasOutput(): boolean {
-    return this.sandbox.output.countUpTo('rows', Number.POSITIVE_INFINITY) > 0;
+    return this.job.outputs.some(({ name }) => this.sandbox.output.countUpTo(name, Number.POSITIVE_INFINITY) > 0);
   }
 
   /** Throws a Violation if the run breaks a guarantee. */
@@ -92,9 +92,13 @@ export class ScenarioRun {
     if (step.wait > 0 || sandbox.events.length === 0)
       this.logEvent(() => `The clock shows ${isoText(now)}, or ${now}.`);
     if (step.wait > 0) await this.runBatches((task) => task.passTime());
-    sandbox.source.append(step);
+    sandbox.sources.append(step);
+    const { sources } = this.job;
     const lines = (): string[] => [
-      ...step.rows.map((row) => stringifyExactly(row, String) ?? ''),
+      ...step.rows.map(
+        ({ source, row }) =>
+          `${sources.length > 1 ? `${sources[source].name}: ` : ''}${stringifyExactly(row, String) ?? ''}`,
+      ),
       ...(step.hasBadLine ? ['(a bad line)'] : []),
     ];
     if (step.rows.length > 0 || step.hasBadLine) this.logEvent(() => `Input comes: ${showLines(lines())}`);

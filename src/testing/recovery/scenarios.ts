@@ -3,6 +3,7 @@ import type { Arbitrary } from 'fast-check';
 import { decimalText } from '../../base/decimals.js';
 import { DAY, HOUR } from '../../base/time.js';
 import type { Field } from '../../columns/batch.js';
+import { typeName } from '../../columns/logical-types.js';
 import type { AnyRow } from '../../columns/row-reader.js';
 import { FAULT_KINDS, type FaultKind } from '../machine.js';
 
@@ -17,7 +18,16 @@ export interface Fault {
   readonly whileDown: 'nothing' | 'consumer' | 'damaged snapshot' | 'damaged commit';
 }
 
-export interface Step<Row = AnyRow> {
+/** A row, and the index of the source that it comes from. */
+export interface SourceRow {
+  readonly source: number;
+  readonly row: AnyRow;
+}
+
+/** The columns of each source. */
+export type SourceFields = readonly (readonly Field[])[];
+
+export interface Step<Row = SourceRow> {
   /** How far the clock moves first. */
   readonly wait: number;
   readonly rows: readonly Row[];
@@ -51,6 +61,7 @@ function mostly<T>(fc: Checker, usual: T, weight: number, ...others: T[]): Arbit
 function skeleton<Row>(
   fc: Checker,
   row: Arbitrary<Row>,
+  sources: number,
 ): Arbitrary<Omit<Scenario, 'start' | 'steps'> & { steps: Step<Row>[] }> {
   const fault = fc.record<Fault>({
     kind: fc.constantFrom('kill', 'power cut', ...FAULT_KINDS, 'stop'),
@@ -60,7 +71,7 @@ function skeleton<Row>(
   const faults = fc.oneof({ withCrossShrink: true }, fc.constant([]), fc.array(fault, { minLength: 1, maxLength: 3 }));
   const step = fc.record({
     wait: fc.constantFrom(0, 0, 1, 1, 2, 5, 20),
-    rows: fc.array(row, { maxLength: 5 }),
+    rows: fc.array(row, { maxLength: 3 + 2 * sources }),
     hasBadLine: mostly(fc, false, 7, true),
     isBusy: mostly(fc, false, 3, true),
     faults,
@@ -103,45 +114,77 @@ function cellOf(fc: Checker, { type, nullable }: Field): Arbitrary<number | null
   return nullable ? fc.option(cell) : cell;
 }
 
-/** Scenarios whose rows are generated from the columns, with few keys, repeated values, and tied and late times. */
-export function scenariosOf(fc: Checker, fields: readonly Field[]): Arbitrary<Scenario> {
-  const row = fc.tuple(...fields.map((field) => cellOf(fc, field)));
-  const pools = fc.tuple(...fields.map((field) => poolOf(fc, field)));
-  return fc.tuple(skeleton(fc, row), pools, fc.constantFrom(...TICKS)).map(([scenario, values, tick]) => {
-    let clock = START;
-    const valueAt = (cell: number | null, i: number): unknown =>
-      cell === null ? null : fields[i].type === 'timestamp' ? clock - cell * tick : values[i][cell];
-    const steps = scenario.steps.map((step) => {
-      clock += step.wait * tick;
-      const rows = step.rows.map((cells) =>
-        Object.fromEntries(cells.map((cell, i) => [fields[i].name, valueAt(cell, i)])),
-      );
-      return { ...step, wait: step.wait * tick, rows };
+/** Draws from one source's arbitrary, or from any of several. */
+function fromAny<T>(fc: Checker, bySource: readonly Arbitrary<T>[]): Arbitrary<{ source: number; row: T }> {
+  const tagged = bySource.map((arbitrary, source) => arbitrary.map((row) => ({ source, row })));
+  return tagged.length === 1 ? tagged[0] : fc.oneof(...tagged);
+}
+
+/**
+ * Scenarios whose rows are generated from the columns, with few keys, repeated values, and tied and late times. A
+ * column of a later source has the values of the first source's column of its name, or else of its type, so that keys meet.
+ */
+export function scenariosOf(fc: Checker, sources: SourceFields): Arbitrary<Scenario> {
+  const [first] = sources;
+  const all = sources.flat();
+  const ownerOf = (field: Field): number => {
+    const alike = first.includes(field) ? [] : first.filter((other) => typeName(other) === typeName(field));
+    return all.indexOf(alike.find(({ name }) => name === field.name) ?? alike[0] ?? field);
+  };
+  const row = fromAny(
+    fc,
+    sources.map((fields) => fc.tuple(...fields.map((field) => cellOf(fc, field)))),
+  );
+  const pools = fc.tuple(...all.map((field) => poolOf(fc, field)));
+  return fc
+    .tuple(skeleton(fc, row, sources.length), pools, fc.constantFrom(...TICKS))
+    .map(([scenario, values, tick]) => {
+      let clock = START;
+      const valueAt = (cell: number | null, field: Field): unknown =>
+        cell === null ? null : field.type === 'timestamp' ? clock - cell * tick : values[ownerOf(field)][cell];
+      const steps = scenario.steps.map((step) => {
+        clock += step.wait * tick;
+        const rows = step.rows.map(({ source, row: cells }) => ({
+          source,
+          row: Object.fromEntries(sources[source].map((field, i) => [field.name, valueAt(cells[i], field)])),
+        }));
+        return { ...step, wait: step.wait * tick, rows };
+      });
+      return { ...scenario, start: START, steps };
     });
-    return { ...scenario, start: START, steps };
+}
+
+/** Scenarios with the user's rows. Each of `given` makes one row of its source at a time, or a whole list that is split over the steps. */
+export function scenariosWith(
+  fc: Checker,
+  sources: SourceFields,
+  given: readonly Arbitrary<unknown>[],
+): Arbitrary<Scenario> {
+  const isList = given.map((each) => Array.isArray(fc.sample(each, { numRuns: 1, seed: 0 })[0]));
+  const row = fromAny(
+    fc,
+    given.map((each, i) => (isList[i] ? fc.constant(null) : each)),
+  );
+  const lists = fc.tuple(...given.map((each, i) => (isList[i] ? each : fc.constant([]))));
+  return fc.tuple(skeleton(fc, row, given.length), lists, fc.constantFrom(...TICKS)).map(([scenario, all, tick]) => {
+    const rest = all.map((list) => [...(list as unknown[])]);
+    const take = (source: number, count: number): SourceRow[] =>
+      rest[source].splice(0, count).map((each) => ({ source, row: each as AnyRow }));
+    const steps = scenario.steps.map((step, i, { length }) => {
+      const rows = step.rows.flatMap((each) => (isList[each.source] ? take(each.source, 1) : (each as SourceRow)));
+      const left = i + 1 < length ? [] : rest.flatMap((list, source) => take(source, list.length));
+      return { ...step, wait: step.wait * tick, rows: [...rows, ...left] };
+    });
+    // Rows that are ahead of the clock would move no watermark.
+    const times = steps.flatMap(({ rows }) =>
+      rows.flatMap((each) => timeColumnsOf(sources, each).map((name) => Number(each.row?.[name]) || 0)),
+    );
+    return { ...scenario, steps, start: times.reduce((a, b) => Math.max(a, b), START) };
   });
 }
 
-/** Scenarios with the user's rows. `given` makes one row at a time, or a whole list that is split over the steps. */
-export function scenariosWith(fc: Checker, fields: readonly Field[], given: Arbitrary<unknown>): Arbitrary<Scenario> {
-  const isList = Array.isArray(fc.sample(given, { numRuns: 1, seed: 0 })[0]);
-  const split = isList
-    ? fc.tuple(skeleton(fc, fc.constant(null)), given).map(([scenario, list]) => {
-        const rest = [...(list as unknown[])];
-        const steps = scenario.steps.map((step, i, { length }) => ({
-          ...step,
-          rows: rest.splice(0, i + 1 < length ? step.rows.length : rest.length),
-        }));
-        return { ...scenario, steps };
-      })
-    : skeleton(fc, given);
-  const times = fields.filter(({ type }) => type === 'timestamp');
-  return fc.tuple(split, fc.constantFrom(...TICKS)).map(([scenario, tick]) => {
-    const steps = scenario.steps.map((step) => ({ ...step, wait: step.wait * tick, rows: step.rows as AnyRow[] }));
-    // Rows that are ahead of the clock would move no watermark.
-    const given = steps.flatMap(({ rows }) => rows.flatMap((row) => times.map(({ name }) => Number(row?.[name]) || 0)));
-    return { ...scenario, steps, start: given.reduce((a, b) => Math.max(a, b), START) };
-  });
+function timeColumnsOf(sources: SourceFields, { source }: SourceRow): string[] {
+  return (sources[source] ?? []).flatMap(({ name, type }) => (type === 'timestamp' ? name : []));
 }
 
 const SPEED_UP = 20;
@@ -150,12 +193,11 @@ const SPEED_UP = 20;
  * Yields a scenario and then ever shorter ones, for a job whose timers run away. First less time passes, and then there
  * are fewer rows. Only the times in `generated` columns change, so the user's rows stay as they are.
  */
-export function* withShorterVariants(whole: Scenario, generated: readonly Field[]): Generator<Scenario> {
-  const times = generated.filter(({ type }) => type === 'timestamp').map(({ name }) => name);
+export function* withShorterVariants(whole: Scenario, generated: SourceFields): Generator<Scenario> {
   let scenario = whole;
   yield scenario;
-  while (takesTime(scenario, times)) {
-    scenario = spedUp(scenario, times);
+  while (takesTime(scenario, generated)) {
+    scenario = spedUp(scenario, generated);
     yield scenario;
   }
   for (let count = scenario.steps.flatMap(({ rows }) => rows).length; count > 0; ) {
@@ -164,21 +206,23 @@ export function* withShorterVariants(whole: Scenario, generated: readonly Field[
   }
 }
 
-function takesTime({ start, steps }: Scenario, times: readonly string[]): boolean {
+function takesTime({ start, steps }: Scenario, generated: SourceFields): boolean {
   return steps.some(
-    ({ wait, rows }) => wait > 0 || rows.some((row) => times.some((name) => (row[name] ?? start) !== start)),
+    ({ wait, rows }) =>
+      wait > 0 ||
+      rows.some((each) => timeColumnsOf(generated, each).some((name) => (each.row[name] ?? start) !== start)),
   );
 }
 
-function spedUp(scenario: Scenario, times: readonly string[]): Scenario {
+function spedUp(scenario: Scenario, generated: SourceFields): Scenario {
   const { start } = scenario;
   const shorter = (span: number): number => Math.trunc(span / SPEED_UP);
-  const moved = (row: AnyRow): AnyRow => ({
-    ...row,
-    ...Object.fromEntries(
-      times.flatMap((name) => (row[name] === null ? [] : [[name, start + shorter(Number(row[name]) - start)]])),
-    ),
-  });
+  const moved = (each: SourceRow): SourceRow => {
+    const { source, row } = each;
+    const times = timeColumnsOf(generated, each).filter((name) => row[name] !== null);
+    const changes = times.map((name) => [name, start + shorter(Number(row[name]) - start)]);
+    return { source, row: { ...row, ...Object.fromEntries(changes) } };
+  };
   return {
     ...scenario,
     steps: scenario.steps.map((step) => ({ ...step, wait: shorter(step.wait), rows: step.rows.map(moved) })),

@@ -1,0 +1,156 @@
+import type { Json } from '../base/json.js';
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import { PositionLog } from '../checkpoint/positions.js';
+import { MAIN_ID, type SourceRef, type StoredSource } from '../checkpoint/records.js';
+import { emptyBatch } from '../columns/batch.js';
+import { fieldsOf } from '../columns/schema.js';
+import {
+  DEFAULT_SOURCE,
+  type PollMode,
+  type SourceBatch,
+  type SourceContext,
+  type SourceOffsets,
+  type SourceReader,
+} from '../contracts/source.js';
+import { LateInputWatcher } from './late-input.js';
+import type { IdentifiedSource } from './source-changes.js';
+
+/** The part of a source's context that all sources of a query share. */
+export type SharedContext = Omit<SourceContext, 'schema' | 'positions' | 'readerState' | 'pinned' | 'pin'>;
+
+/** One source of a running query: its reader, its positions, and how far its last poll has been read. */
+export class OpenSource {
+  positions!: PositionLog;
+  /** A backfill has none once it has ended. */
+  reader: SourceReader | undefined;
+  /** Whether the reader may have more to give without another poll. */
+  hasMore = false;
+  /** Whether the reader has been polled only once in this run. */
+  isInFirstPoll = true;
+  /** Set for a backfill that has been read to its end. */
+  hasEnded: boolean;
+  private context!: SourceContext;
+  private polls = 0;
+  /** Whether `next` has given undefined since the last poll. */
+  private mayPoll = true;
+  /** A poll that has to wait until the previous one is used up. */
+  private pendingPoll: PollMode | undefined;
+  private watcher: LateInputWatcher | undefined;
+
+  constructor(
+    readonly plan: IdentifiedSource,
+    readonly ref: SourceRef,
+    private readonly checkpoint: Checkpoint,
+  ) {
+    const planned = checkpoint.unfinished?.entry.sources.find(({ id }) => id === ref.id);
+    this.hasEnded = plan.isBackfill === true && (planned ?? this.stored)?.status === 'ended';
+  }
+
+  get stored(): StoredSource | undefined {
+    return this.checkpoint.last?.sources.find(({ id }) => id === this.ref.id);
+  }
+
+  /** Whether input comes whether or not it is asked for, and is lost unless it is logged. */
+  get isPushed(): boolean {
+    return this.plan.source.type === 'observable' || this.plan.source.type === 'pipe';
+  }
+
+  get isFinished(): boolean {
+    return this.reader?.finished ?? true;
+  }
+
+  async open(shared: SharedContext, mostRecentPositions: number): Promise<void> {
+    const { checkpoint, plan, ref, stored } = this;
+    const readerState = stored?.readerState ?? undefined;
+    this.positions = await PositionLog.open(checkpoint.storage, stored ?? ref, mostRecentPositions);
+    this.context = {
+      ...shared,
+      sourceName: plan.name === DEFAULT_SOURCE ? undefined : plan.name,
+      schema: plan.schema,
+      positions: this.positions.all,
+      readerState,
+      pinned: readerState === undefined ? await this.readPinned() : undefined,
+      pin: (start) => checkpoint.pin(ref.id, start),
+    };
+    // A backfill that is absent must fail. A query that follows would wait for it, and then find it ended.
+    const follows = shared.follows && !plan.isBackfill;
+    if (!this.hasEnded) this.reader = await plan.source.open({ ...this.context, follows });
+  }
+
+  /** A table's first poll waits for what is there at the start, and a backfill takes all that it finds as whole. */
+  async poll(asked: PollMode): Promise<void> {
+    const { plan, reader } = this;
+    if (!reader) return this.watchForLateInput(asked);
+    const settles = plan.isTable && this.polls === 0 && asked === 'now';
+    const mode = plan.isBackfill && !this.isPushed ? 'final' : settles ? 'settled' : asked;
+    if (!this.mayPoll) {
+      if (mode !== 'now' || !this.pendingPoll) this.pendingPoll = mode;
+      return;
+    }
+    this.pendingPoll = undefined;
+    this.isInFirstPoll = this.polls++ === 0;
+    this.mayPoll = false;
+    this.hasMore = true;
+    await reader.poll(mode);
+  }
+
+  async next(): Promise<SourceBatch | undefined> {
+    const batch = this.mayPoll ? undefined : await this.reader?.next();
+    this.mayPoll = !batch;
+    this.hasMore = batch !== undefined && (batch.isLast === false || this.pendingPoll !== undefined);
+    if (batch || !this.pendingPoll) return batch;
+    await this.poll(this.pendingPoll);
+    return this.next();
+  }
+
+  /** What the source gives to a batch for which it is not read. */
+  noInput(): SourceBatch {
+    const { schema } = this.plan;
+    const fields = this.reader?.resolvedSchema?.fields ?? (schema.kind === 'declared' ? fieldsOf(schema.columns) : []);
+    const readerState = this.stored?.readerState ?? null;
+    return { ranges: [], rows: emptyBatch(fields), rejects: [], moved: new Map(), readerState };
+  }
+
+  /** Counts a planned batch with a second reader, so that the positions of the query's own stay where they are. */
+  async countRows(offsets: SourceOffsets): Promise<number> {
+    const reader = await this.plan.source.open({
+      ...this.context,
+      budget: undefined,
+      label: undefined,
+      onlyReplays: true,
+    });
+    try {
+      return (await reader.replay(offsets)).rows.length;
+    } finally {
+      await reader.close();
+    }
+  }
+
+  /** Ends a backfill, whose last batch is committed. */
+  async end(): Promise<void> {
+    const { reader } = this;
+    this.hasEnded = true;
+    this.hasMore = false;
+    this.reader = undefined;
+    await reader?.close();
+  }
+
+  async close(): Promise<void> {
+    await this.watcher?.close();
+    await this.reader?.close();
+  }
+
+  /** A job that had only this source, and no commit yet, has pinned it as its main source. */
+  private async readPinned(): Promise<Json | undefined> {
+    const { checkpoint, ref } = this;
+    const own = await checkpoint.readPinned(ref.id);
+    return own ?? (checkpoint.last || ref.id === MAIN_ID ? undefined : checkpoint.readPinned(MAIN_ID));
+  }
+
+  private async watchForLateInput(mode: PollMode): Promise<void> {
+    if (this.isPushed) return;
+    const readerState = this.stored?.readerState ?? undefined;
+    this.watcher ??= new LateInputWatcher(this.plan, { ...this.context, readerState });
+    await this.watcher.look(mode);
+  }
+}

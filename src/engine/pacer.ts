@@ -1,0 +1,59 @@
+import type { Lead, SourceRef } from '../checkpoint/records.js';
+import type { SourceBatch } from '../contracts/source.js';
+import type { OpenSource } from './open-source.js';
+import type { BatchPlanner } from './planner.js';
+import type { SourceActivity } from './watermark.js';
+import type { EventTimes, Watermarks } from './watermarks.js';
+
+// A commit lists at most this many batches of a lead. Older ones are merged.
+const MAX_LEAD_ENTRIES = 16;
+
+/**
+ * Keeps sources that meet in a join or a window level in event time. The rows of a source that is ahead can only wait
+ * in state, so it is paused once it is a full batch ahead. Its input then waits where it is, and costs nothing.
+ */
+export class Pacer {
+  constructor(
+    private readonly sources: readonly OpenSource[],
+    private readonly watermarks: Watermarks,
+    private readonly planner: BatchPlanner,
+    private readonly refOf: (source: OpenSource) => SourceRef,
+  ) {}
+
+  reachedBy(source: OpenSource, times = this.planner.eventTimes): number {
+    const activity: SourceActivity = { ...this.refOf(source), ranges: [], isUnread: source.hasMore };
+    return this.watermarks.reachedBy(activity, times, this.planner.clock());
+  }
+
+  /** A run that is to read all input waits only for sources that have some. Input that is pushed cannot wait. */
+  isPaused(source: OpenSource, waitsForQuiet: boolean): boolean {
+    const lead = source.stored?.lead;
+    if (!lead) return false;
+    const peers = this.peersOf(source).filter(({ hasMore }) => hasMore || waitsForQuiet);
+    const slowest = Math.min(...peers.map((peer) => this.reachedBy(peer)));
+    return this.reachedBy(source) > slowest && shareOf(lead.filter(([watermark]) => watermark > slowest)) >= 1;
+  }
+
+  /** The lead to commit, once the source has given `batch`, of at most `maxRows`, and event time has come to `times`. */
+  leadAfter(source: OpenSource, batch: SourceBatch, maxRows: number, times: EventTimes): Lead | undefined {
+    const slowest = Math.min(...this.peersOf(source).map((peer) => this.reachedBy(peer, times)));
+    const reached = this.reachedBy(source, times);
+    const share = batch.isLast === false ? 1 : batch.rows.length / maxRows;
+    const added: Lead = share > 0 && Number.isFinite(reached) && !source.isPushed ? [[reached, share]] : [];
+    const lead = [...(source.stored?.lead ?? []), ...added].filter(([watermark]) => watermark > slowest);
+    if (lead.length <= MAX_LEAD_ENTRIES) return lead.length > 0 ? lead : undefined;
+    // The two smallest neighbours become one, which counts for a little longer than it need.
+    const sums = lead.slice(1).map(([, next], i) => lead[i][1] + next);
+    const at = sums.indexOf(Math.min(...sums));
+    return lead.toSpliced(at, 2, [lead[at + 1][0], sums[at]]);
+  }
+
+  private peersOf({ ref }: OpenSource): OpenSource[] {
+    const ids = this.watermarks.peersOf(ref.id);
+    return this.sources.filter((other) => ids.includes(other.ref.id));
+  }
+}
+
+function shareOf(lead: Lead): number {
+  return lead.reduce((sum, [, share]) => sum + share, 0);
+}
