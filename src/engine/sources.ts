@@ -13,6 +13,7 @@ import type {
   SourceReader,
 } from '../contracts/source.js';
 import { type BatchInput, hasInput, type InputPart } from './batch-input.js';
+import { NO_WATERMARK } from './event-time.js';
 import { OpenSource, type SharedContext } from './open-source.js';
 import { Pacer } from './pacer.js';
 import type { Pipeline } from './pipeline.js';
@@ -212,9 +213,11 @@ export class Sources {
   private refOf(source: OpenSource, hasBatch = false): SourceRef {
     const { ref, hasEnded, isFinished } = source;
     if (hasEnded || this.isWaiting(source)) return { ...ref, status: hasEnded ? 'ended' : 'waiting' };
-    // A reader that is interrupted says that it has finished. After a run that only takes what is there, more may come.
-    const isOver = isFinished && !hasBatch && this.mode !== 'settled' && !this.context.stopping.aborted;
-    return isOver && this.all.length > 1 ? { ...ref, status: 'finished' } : ref;
+    // A reader that is interrupted says that it has finished too.
+    if (!isFinished || hasBatch || this.all.length === 1 || this.context.stopping.aborted) return ref;
+    // If the run is about to end without a drain, the next may bring more of this source, which must not be late.
+    const goesOn = this.mode === 'now' && this.readers.some(({ finished, buffering }) => !finished && !buffering);
+    return this.mode === 'final' || goesOn ? { ...ref, status: 'finished' } : ref;
   }
 
   private partOf(source: OpenSource, batch: SourceBatch | undefined): InputPart {
@@ -245,7 +248,10 @@ export class Sources {
     await readAll(tables);
     const isLoading = (table: OpenSource): boolean => table.hasMore || (this.isAtEndOfPoll(table) && !table.isPushed);
     if (tables.some(isLoading)) return batches;
-    const reached = new Map(readable.map((source) => [source, pacer.reachedBy(source)]));
+    // Input that is pushed cannot wait for its turn.
+    const reached = new Map(
+      readable.map((source) => [source, source.isPushed ? NO_WATERMARK : pacer.reachedBy(source)]),
+    );
     const streams = readable
       .filter(({ plan }) => !plan.isTable)
       .sort((a, b) => (reached.get(a) as number) - (reached.get(b) as number) || 0);

@@ -6,6 +6,8 @@ import type { Source, SourceBatch, SourceContext, SourceReader } from '../contra
 import type { SourcePlan } from '../engine/plan.js';
 import type { Step } from './recovery/scenarios.js';
 
+type Split = { readonly bytes: Buffer; readonly line: number };
+
 /** A fake for each of a job's sources. A backfill holds its rows of all `steps` from the start. */
 export class FakeSources {
   private readonly fakes: readonly FakeSource[];
@@ -37,10 +39,10 @@ function rowsOf(rows: Step['rows'], source: number): AnyRow[] {
 }
 
 /** A scenario's input, with a split for each step. After a restart, it gives each split that has no committed position. */
-class FakeSource implements Source {
+export class FakeSource implements Source {
   readonly kind = 'source';
   readonly type = 'memory';
-  private readonly splits = new Map<string, { readonly bytes: Buffer; readonly line: number }>();
+  private readonly splits = new Map<string, Split>();
   private lines = 0;
 
   /** A source that `ends` has finished once it has given all that it has. */
@@ -69,20 +71,23 @@ class FakeSource implements Source {
       return { ...batch, ranges, moved: new Map([[split, true]]), input: this.isLogged ? batch.input : undefined };
     };
     const { ends, splits } = this;
+    let polled: [string, Split][] = [];
     return {
       resolvedSchema: loggedInput.resolvedSchema,
       get finished() {
         return ends && done.size === splits.size;
       },
-      poll: async () => undefined,
+      poll: async () => {
+        polled = [...splits].filter(([name]) => !done.has(name));
+      },
       next: async () => {
-        const unread = [...this.splits].find(([name]) => !done.has(name));
+        const unread = polled.shift();
         if (!unread) return undefined;
         const [split, { bytes, line }] = unread;
         const chunk = loggedInput.chunkOfBytes(bytes, { dialect: { format: 'json', framing: 'lines' }, line });
         loggedInput.batcher.start([chunk].values());
         const batch = await loggedInput.next();
-        return batch && batchOf(split, batch);
+        return batch && { ...batchOf(split, batch), isLast: polled.length === 0 };
       },
       replay: async (plan) => {
         const [{ split }] = plan.ranges;

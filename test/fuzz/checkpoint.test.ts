@@ -9,6 +9,7 @@ import { Machine } from '../../src/testing/machine.js';
 import { File, seededRandom } from '../../src/testing/volatile-files.js';
 import { at, event } from '../support/driver.js';
 import { effort } from '../support/effort.js';
+import { changeSource } from '../support/seams.js';
 
 const BATCHES = 9;
 const planOf = (rollAfter) =>
@@ -30,7 +31,8 @@ async function runAll(machine, plan, calls) {
   const compaction = { deltas: 2, positions: 1, segments: 2, hotBytes: 0 };
   const task = await Task.open(plan, { ...realEnvironment, disk, compaction, log: () => undefined });
   await task.rerun();
-  for (let batch = await task.source.next(); batch; batch = await task.source.next()) await task.run(batch, false);
+  await task.sources.poll('now');
+  for (let batch = await task.sources.next(); batch; batch = await task.sources.next()) await task.run(batch, false);
   return task;
 }
 
@@ -61,9 +63,10 @@ test('any damage to any file', async () => {
   const ends = new Set();
   const property = fc.asyncProperty(story, async ({ before, calls, isLogged, rollAfter, damages }) => {
     const machine = new Machine(seededRandom(1));
-    const plan = { ...planOf(rollAfter), source: new FakeSource(isLogged) };
+    const source = new FakeSource(isLogged);
+    const plan = changeSource(planOf(rollAfter), { source });
     const feed = (from, to) => {
-      for (let batch = from; batch < to; batch++) plan.source.append({ rows: inputOf(batch) });
+      for (let batch = from; batch < to; batch++) source.append(inputOf(batch));
     };
     feed(0, before);
     await runAll(machine, plan);

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { checkRecovery } from 'millrace/testing';
 import { expect, test } from 'vitest';
 import { Machine } from '../../src/testing/machine.js';
-import { overlay, overlayResult, wrapSink } from '../support/seams.js';
+import { changeSource, mapSinks, overlay, overlayResult, wrapSink } from '../support/seams.js';
 import { breaks } from './breaks.js';
 import { intruders } from './intruders.js';
 import { operators, sinks } from './jobs.js';
@@ -14,11 +14,12 @@ const jobs = [...sinks, ...operators.filter(([name]) => /on the processing clock
 fc.configureGlobal({ ...fc.readConfigureGlobal(), endOnFailure: true });
 
 function wrapPlan(plan, seams) {
+  const [{ source }] = plan.sources;
   async function open(context) {
-    const reader = await plan.source.open(context);
+    const reader = await source.open(context);
     return overlay(reader, seams.reader?.(reader) ?? {});
   }
-  return { ...plan, source: overlay(plan.source, { open }), sinks: plan.sinks.map((sink) => wrapSink(sink, seams)) };
+  return mapSinks(changeSource(plan, { source: overlay(source, { open }) }), (sink) => wrapSink(sink, seams));
 }
 
 /** Each job and each intruder by name, as a function of a seed that rejects with what it finds. */

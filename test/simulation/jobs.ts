@@ -16,6 +16,7 @@ import {
   toJsonLines,
   toParquet,
   tumbling,
+  writeStreams,
 } from 'millrace';
 import { Job } from '../../src/stream/job.js';
 import { Stream } from '../../src/stream/stream.js';
@@ -115,6 +116,27 @@ const streams = {
     .aggregate({ n: count() }),
 };
 
+const named = (name) => readStream(fromFiles(name), { ...event, gone: t.boolean() }, { name });
+const [a, b] = ['a', 'b'].map((name) => named(name).withWatermark('ts', '1m', { idleAfter: '1h' }));
+
+Object.assign(streams, {
+  'a full join, and a window': a
+    .join(b, { on: 'id', within: '10m', type: 'full' })
+    .withColumns({ at: t.timestamp() }, (row) => ({ at: row.ts ?? row.right_ts }))
+    .withEventTime('at')
+    .groupByKey('id')
+    .window(tumbling('10m'))
+    .aggregate({ rows: count() }),
+  'a semi join': a.join(b, { on: 'id', within: { before: 0, after: '1h' }, type: 'semi' }),
+  joinAsOf: a.joinAsOf(b, { on: 'id', within: '1h', deleteWhen: 'gone' }),
+  'a lookup after a union': named('a')
+    .union(named('b'))
+    .withWatermark('ts', '1m')
+    .lookup(named('c'), { on: 'id', deleteWhen: 'gone' })
+    .dropDuplicatesWithinWatermark('value'),
+  concat: a.concat(b).dropUnchanged({ key: 'id', value: 'value' }),
+});
+
 export const operators = Object.entries(streams).map(([name, stream]) => [
   name,
   stream.writeStream(toJsonLines('out')),
@@ -137,6 +159,20 @@ export const sinks = Object.entries({
     toCsv('c'),
   ],
 }).map(([name, sink]) => [name, repeats.writeStream(sink)]);
+
+export const branches = [
+  [
+    'three outputs',
+    writeStreams(
+      {
+        all: repeats.to(toParquet('all')),
+        high: repeats.filter(({ value }) => value > 2).to(toCsv('high', { rollAfter: '10m' })),
+        totals: repeats.groupByKey('id').window(tumbling('10m')).aggregate({ rows: count() }).to(toJsonLines('totals')),
+      },
+      { checkpoint: 'checkpoint' },
+    ),
+  ],
+];
 
 export async function examples() {
   const folder = new URL('../../examples/', import.meta.url);

@@ -8,7 +8,7 @@ import { RowWriter } from '../../src/columns/row-writer.js';
 import { realEnvironment } from '../../src/engine/process.js';
 import { Task } from '../../src/engine/task.js';
 import { seededRandom } from '../../src/testing/volatile-files.js';
-import { overlay, wrapSink } from '../support/seams.js';
+import { changeSource, mapSinks, overlay, wrapSink } from '../support/seams.js';
 import { ObjectStore } from './object-store.js';
 
 const [ROWS, KEYS] = [36, 3];
@@ -148,10 +148,9 @@ class Story {
       stopper: new AbortController(),
       confirm: async () => {},
     };
+    const wrapped = mapSinks(plan, (sink) => (sink.folder ? wrapSink(sink, this.seams) : sink));
     return {
-      ...plan,
-      sinks: plan.sinks.map((sink) => (sink.folder ? wrapSink(sink, this.seams) : sink)),
-      source: counter(this.random, () => this.rows, this.isLogged),
+      ...changeSource(wrapped, { source: counter(this.random, () => this.rows, this.isLogged) }),
       lease: this.isInGroup ? lease : undefined,
     };
   }
@@ -186,7 +185,8 @@ class Story {
     };
     try {
       for (const committed of [(await task.rerun()) ?? []].flat()) announce(committed);
-      for (let batch = await task.source.next(); batch; batch = await task.source.next())
+      await task.sources.poll('now');
+      for (let batch = await task.sources.next(); batch; batch = await task.sources.next())
         announce(await task.run(batch, false));
       await task.flush('all');
     } catch (error) {

@@ -1,6 +1,14 @@
 // Tests break a rule of the protocol by wrapping a contract that the engine is given. These make such wrappers.
 import { onTestFinished } from 'vitest';
 
+/** A plan of one source, with some members of that source's plan replaced. */
+export const changeSource = (plan, changes) => ({ ...plan, sources: [{ ...plan.sources[0], ...changes }] });
+
+export const mapSinks = (plan, change) => ({
+  ...plan,
+  outputs: plan.outputs.map((output) => ({ ...output, sinks: output.sinks.map((sink) => change(sink)) })),
+});
+
 /** `original` with some members replaced. Its other methods still run on `original`, so they see none of the changes. */
 export function overlay(original, changes) {
   return new Proxy(original, {

@@ -53,7 +53,7 @@ async function workOf(action) {
 async function follow(path, positions = new Map()) {
   const scheduler = new VirtualTimeScheduler();
   scheduler.frame = Date.now();
-  const { source, schema } = readStream(fromFiles(path), { n: t.int() }).writeStream(nowhere).plan;
+  const [{ source, schema }] = readStream(fromFiles(path), { n: t.int() }).writeStream(nowhere).plan.sources;
   const context = { schema, positions, scheduler, batchRows: 1e6, ownFolders: [], follows: true, warn() {} };
   const reader = await source.open(context);
   onTestFinished(() => reader.close());

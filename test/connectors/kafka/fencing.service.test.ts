@@ -7,7 +7,7 @@ import { realEnvironment } from '../../../src/engine/process.js';
 import { RunningQuery } from '../../../src/engine/query.js';
 import { scratch } from '../../support/folders.js';
 import { parsed } from '../../support/kafka.js';
-import { wrapSink } from '../../support/seams.js';
+import { mapSinks, wrapSink } from '../../support/seams.js';
 import { describeWith, javaTool, kafka, newTopic } from '../../support/services.js';
 
 /** Starts an owner of one task of a query that writes to `topic`. */
@@ -27,9 +27,9 @@ async function startOwner({ topic, folder, seams }, task) {
     toKafka({ brokers: kafka.address, topic }),
     { checkpoint: `${folder}/${task}`, trigger: '1h' },
   );
-  const sinks = plan.sinks.map((sink) => wrapSink(wrapSink(sink, seams), { context: pausing }));
+  const wrapped = mapSinks(plan, (sink) => wrapSink(wrapSink(sink, seams), { context: pausing }));
   const lease = { queryId: topic, task, stopper: new AbortController(), confirm };
-  const query = await RunningQuery.start({ ...plan, lease, sinks }, realEnvironment);
+  const query = await RunningQuery.start({ ...wrapped, lease }, realEnvironment);
   onTestFinished(() => query.stop());
   owner.send = async (n) => {
     await query.processAllAvailable();

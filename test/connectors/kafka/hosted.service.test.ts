@@ -18,6 +18,7 @@ import {
   sink,
   write,
 } from '../../support/kafka.js';
+import { changeSource } from '../../support/seams.js';
 import { describeWith, javaTool, kafka, newTopic, uniqueName } from '../../support/services.js';
 
 const [PRODUCE, FETCH, METADATA, END_TXN] = [0, 1, 3, 26];
@@ -151,7 +152,11 @@ describeWith('kafka', 'while a partition has no leader', () => {
   test.each([
     ['of the source', undefined, 'is away: partition 1'],
     // As in SQL, with a watermark on a computed column.
-    ['that the job computes', (plan) => ({ ...plan, schema: { ...plan.schema, time: undefined } }), 'go on'],
+    [
+      'that the job computes',
+      (plan) => changeSource(plan, { schema: { ...plan.sources[0].schema, time: undefined } }),
+      'go on',
+    ],
   ])('no row of it gets late by a time %s, whatever idleAfter says', async (_, plan, warning) => {
     const { outage, run } = await setUp(inOrder, plan);
     await until(() => expect(run.warnings.join()).toContain(warning));
