@@ -1,3 +1,5 @@
+import { cpSync } from 'node:fs';
+import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { means } from '../examples/patterns/count-windows.js';
@@ -12,7 +14,10 @@ import * as seenRecently from '../examples/patterns/seen-recently.js';
 import * as sessions from '../examples/patterns/sessions.js';
 import { silences } from '../examples/patterns/silent-device.js';
 import { alarms } from '../examples/patterns/warm-fridge.js';
+import { cli } from './support/cli.js';
 import { at, drive, histories, NOW, play, rowsOf, sorted } from './support/driver.js';
+import { duckdb, parquetIn } from './support/duckdb.js';
+import { root, scratch } from './support/folders.js';
 
 const values = (batches) => rowsOf(batches).map(({ value }) => value);
 
@@ -128,4 +133,24 @@ test("a meter's deltas are right though a reading comes a batch late", async () 
     ...(await driver.drain()),
   ];
   expect(values(batches)).toEqual([10, 20, 5]);
+});
+
+test('the cold chain runs as one job', async () => {
+  const at = scratch();
+  cpSync(join(root, 'examples/cold-chain'), at(), { recursive: true });
+  expect(await cli(at(), ['run', 'job.ts', '--drain'])).toMatchObject({ status: 0 });
+  const rows = async (columns, output) =>
+    (await duckdb(`SELECT ${columns} FROM ${parquetIn(at(`out/${output}`))} ORDER BY ALL`)).map((row) =>
+      Object.values(row).join(),
+    );
+  expect(await rows('count(*), count(site)', 'history')).toEqual(['9,8']);
+  expect(await rows('dev, site, tmp', 'alerts')).toEqual(['fridge-2,York,9', 'fridge-2,York,11']);
+  expect(await rows('site, readings, highest', 'statistics')).toEqual([
+    'Leeds,3,4.5',
+    'Leeds,5,4.5',
+    'York,3,11',
+    'York,5,9',
+    ',2,19',
+  ]);
+  expect(await rows('id', 'unanswered')).toEqual(['c1']);
 });

@@ -38,6 +38,8 @@ export interface SourceEntry extends SourceRef, Omit<SourceOffsets, 'input'> {
   readonly horizon?: Horizon;
   /** Whether the source may have input that this batch leaves unread, and so is not idle. */
   readonly isUnread?: boolean;
+  /** If that input is a backlog that is merged with others: the event time up to which it has been read, if known. */
+  readonly readUpTo?: number;
 }
 
 /** `offsets/N`: all that decides what a batch does, so that a rerun does the same. */

@@ -105,6 +105,14 @@ export interface StateSpec {
   readonly migrates?: boolean;
 }
 
+/** How far one source is in a batch. The checkpoint's `SourceEntry` explains the members. */
+export interface SourceProgress {
+  readonly name: string;
+  readonly status?: 'waiting' | 'ended' | 'finished';
+  readonly isUnread?: boolean;
+  readonly readUpTo?: number;
+}
+
 /** Time as one operator sees it in one batch, in epoch milliseconds. A watermark is -Infinity until there is one. */
 export interface Times {
   /** The batch's processing time, the same in a rerun. */
@@ -121,8 +129,7 @@ export interface Times {
   readonly hasSourceWatermark: boolean;
   /** Whether the input is finished, so that everything pending is due. */
   readonly draining: boolean;
-  /** The names of the sources that wait for a backfill to end. */
-  readonly waitingSources: readonly string[];
+  readonly sources: readonly SourceProgress[];
 }
 
 /** The event times of a batch, without those that are too far ahead of the clock. */

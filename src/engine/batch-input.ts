@@ -13,6 +13,7 @@ export interface InputPart {
   readonly horizon?: Horizon;
   /** Whether the source may have input that the batch leaves unread. */
   readonly isUnread?: boolean;
+  readonly readUpTo?: number;
 }
 
 /** A part for each of the job's sources. */

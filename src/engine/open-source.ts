@@ -1,8 +1,10 @@
 import type { Json } from '../base/json.js';
+import { surveyTimes } from '../base/time.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { PositionLog } from '../checkpoint/positions.js';
 import { MAIN_ID, type SourceRef, type StoredSource } from '../checkpoint/records.js';
-import { emptyBatch } from '../columns/batch.js';
+import { columnNamed, emptyBatch } from '../columns/batch.js';
+import { withoutNulls } from '../columns/reshape.js';
 import { fieldsOf } from '../columns/schema.js';
 import {
   DEFAULT_SOURCE,
@@ -11,6 +13,7 @@ import {
   type SourceContext,
   type SourceOffsets,
   type SourceReader,
+  timeColumnOf,
 } from '../contracts/source.js';
 import { LateInputWatcher } from './late-input.js';
 import type { IdentifiedSource } from './source-changes.js';
@@ -29,6 +32,8 @@ export class OpenSource {
   isInFirstPoll = true;
   /** Set for a backfill that has been read to its end. */
   hasEnded: boolean;
+  /** For a backlog that is merged with others: the newest event time that this poll has given. */
+  readUpTo: number | undefined;
   private context!: SourceContext;
   private polls = 0;
   /** Whether `next` has given undefined since the last poll. */
@@ -91,6 +96,7 @@ export class OpenSource {
     this.isInFirstPoll = this.polls++ === 0;
     this.mayPoll = false;
     this.hasMore = true;
+    this.readUpTo = undefined;
     await reader.poll(mode);
   }
 
@@ -98,6 +104,7 @@ export class OpenSource {
     const batch = this.mayPoll ? undefined : await this.reader?.next();
     this.mayPoll = !batch;
     this.hasMore = batch !== undefined && (batch.isLast === false || this.pendingPoll !== undefined);
+    if (batch && this.plan.mergesWith) this.noteTimes(batch);
     if (batch || !this.pendingPoll) return batch;
     await this.poll(this.pendingPoll);
     return this.next();
@@ -138,6 +145,14 @@ export class OpenSource {
   async close(): Promise<void> {
     await this.watcher?.close();
     await this.reader?.close();
+  }
+
+  /** A time that is ahead of the clock says nothing of the rows to come. */
+  private noteTimes({ rows }: SourceBatch): void {
+    const column = timeColumnOf(this.plan.schema, undefined) as string;
+    const times = withoutNulls(columnNamed(rows, column)).values as Float64Array;
+    const { newest } = surveyTimes(times, this.context.scheduler.now());
+    if (Number.isFinite(newest)) this.readUpTo = Math.max(newest, this.readUpTo ?? newest);
   }
 
   /** A job that had only this source, and no commit yet, has pinned it as its main source. */

@@ -1,5 +1,6 @@
 import type { Lead, SourceRef } from '../checkpoint/records.js';
 import type { SourceBatch } from '../contracts/source.js';
+import { NO_WATERMARK } from './event-time.js';
 import type { OpenSource } from './open-source.js';
 import type { BatchPlanner } from './planner.js';
 import type { SourceActivity } from './watermark.js';
@@ -27,6 +28,7 @@ export class Pacer {
 
   /** A run that is to read all input waits only for sources that have some. Input that is pushed cannot wait. */
   isPaused(source: OpenSource, waitsForQuiet: boolean): boolean {
+    if (this.peersOf(source).length === 0) return this.isAheadInMerge(source);
     const lead = source.stored?.lead;
     if (!lead) return false;
     const peers = this.peersOf(source).filter(({ hasMore }) => hasMore || waitsForQuiet);
@@ -46,6 +48,14 @@ export class Pacer {
     const sums = lead.slice(1).map(([, next], i) => lead[i][1] + next);
     const at = sums.indexOf(Math.min(...sums));
     return lead.toSpliced(at, 2, [lead[at + 1][0], sums[at]]);
+  }
+
+  /** Without watermarks, only the backlog that is furthest behind is read. */
+  private isAheadInMerge({ plan, readUpTo = NO_WATERMARK }: OpenSource): boolean {
+    return this.sources.some(
+      (other) =>
+        other.hasMore && plan.mergesWith?.includes(other.plan.name) && (other.readUpTo ?? NO_WATERMARK) < readUpTo,
+    );
   }
 
   private peersOf({ ref }: OpenSource): OpenSource[] {

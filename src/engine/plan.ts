@@ -19,6 +19,8 @@ export interface SourcePlan {
   readonly isBackfill?: boolean;
   /** The names of the backfills that have to end before it is read. */
   readonly after?: readonly string[];
+  /** The names of the sources with whose backlogs its own is merged in order of event time. */
+  readonly mergesWith?: readonly string[];
 }
 
 export interface OutputPlan {

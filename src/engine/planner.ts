@@ -55,10 +55,10 @@ export class BatchPlanner {
     const { checkpoint, plan, sizer, pipeline } = this.task;
     const clock = this.clock();
     const times = this.eventTimesAt(clock);
-    const sources = input.map(({ source, batch, horizon, isUnread }): SourceEntry => {
+    const sources = input.map(({ source, batch, ...progress }): SourceEntry => {
       const { ranges, readerState, partitions, nextTime } = batch;
       const logged = batch.input !== undefined;
-      return { ...source, ranges, readerState, partitions, logged, nextTime, horizon, isUnread };
+      return { ...source, ranges, readerState, partitions, logged, nextTime, ...progress };
     });
     const rewinds = Object.entries(times).some(([name, { next }]) => next !== (this.eventTimes[name]?.next ?? null));
     return {

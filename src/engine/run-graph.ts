@@ -3,7 +3,7 @@ import type { BatchClock, OffsetLogEntry, SourceEntry } from '../checkpoint/reco
 import type { ColumnBatch } from '../columns/batch.js';
 import type { Allocate } from '../columns/scratch.js';
 import { unionBatches } from '../columns/union.js';
-import type { Operator, StateStore, Times } from '../contracts/operator.js';
+import type { Operator, SourceProgress, StateStore, Times } from '../contracts/operator.js';
 import type { Horizon } from '../contracts/source.js';
 import { NO_WATERMARK } from './event-time.js';
 import { type Graph, type GraphNode, inputsOf, nodesOf, type StepNode, type UnionNode } from './graph.js';
@@ -22,7 +22,7 @@ export interface Flow {
 
 /** The clock and the watermarks of one batch. */
 export interface BatchTime extends BatchClock, Pick<OffsetLogEntry, 'watermarks' | 'rewinds' | 'drains'> {
-  readonly sources: readonly Pick<SourceEntry, 'name' | 'status' | 'horizon'>[];
+  readonly sources: readonly (SourceProgress & Pick<SourceEntry, 'horizon'>)[];
 }
 
 export interface OperatorRunner {
@@ -42,7 +42,7 @@ export interface OperatorRunner {
 type OperatorState = { readonly store: StateStore; readonly watermark: number };
 
 /** What all operators of a batch share. */
-interface Run extends Pick<Times, 'clock' | 'setBack' | 'draining' | 'hasSourceWatermark' | 'waitingSources'> {
+interface Run extends Pick<Times, 'clock' | 'setBack' | 'draining' | 'hasSourceWatermark' | 'sources'> {
   readonly runner: OperatorRunner;
   /** Set if the watermark goes back in this batch. No operator's may then stay above this. */
   readonly rewoundTo: number | undefined;
@@ -60,7 +60,7 @@ export async function runGraph(graph: Graph, time: BatchTime, runner: OperatorRu
     setBack: time.setBack ?? 0,
     draining: time.drains,
     hasSourceWatermark: nodes.some((node) => node.kind === 'source' && node.watermark),
-    waitingSources: time.sources.flatMap(({ name, status }) => (status === 'waiting' ? name : [])),
+    sources: time.sources,
     rewoundTo: time.rewinds ? lowest : undefined,
     watermarkOf: runner.watermarkOf ?? (() => lowest),
   };

@@ -222,7 +222,12 @@ export class Sources {
 
   private partOf(source: OpenSource, batch: SourceBatch | undefined): InputPart {
     const isUnread = (this.all.length > 1 && source.hasMore) || undefined;
-    return { source: this.refOf(source, batch !== undefined), batch: batch ?? source.noInput(), isUnread };
+    return {
+      source: this.refOf(source, batch !== undefined),
+      batch: batch ?? source.noInput(),
+      isUnread,
+      readUpTo: isUnread && source.readUpTo,
+    };
   }
 
   private async read(): Promise<Map<OpenSource, SourceBatch>> {

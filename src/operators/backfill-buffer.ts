@@ -8,7 +8,8 @@ import { heldFields } from './stored-rows.js';
 
 /** Holds the rows that are pushed to a source while it waits for a backfill, and then releases them in their order. */
 export function holdDuringBackfill(source: string): Operator<SortBufferMetadata> {
-  const isWaiting = ({ waitingSources, draining }: Times): boolean => !draining && waitingSources.includes(source);
+  const isWaiting = ({ sources, draining }: Times): boolean =>
+    !draining && sources.some(({ name, status }) => name === source && status === 'waiting');
   return {
     kind: 'sortBuffer',
     // The name and the traits are part of the checkpoint format.

@@ -7,7 +7,7 @@ import { packBatch, unpackBatch } from '../columns/packing.js';
 import { concatBatches, rowNumbers, sliceRows, slicesOf, takeRows } from '../columns/reshape.js';
 import type { Allocate } from '../columns/scratch.js';
 import { isSorted, sortRowsByTime } from '../columns/sort.js';
-import type { Operator, Slot, StateSpec, StateStore } from '../contracts/operator.js';
+import type { Operator, OperatorContext, Slot, StateSpec, StateStore, Times } from '../contracts/operator.js';
 import { dropLate } from './late-rows.js';
 import type { SortBufferMetadata } from './metadata.js';
 import { heldFields } from './stored-rows.js';
@@ -26,6 +26,41 @@ function metadataOf(store: StateStore<SortBufferMetadata>): SortBufferMetadata {
  */
 export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boolean): Operator<SortBufferMetadata> {
   return {
+    ...bufferOf(owner, time),
+    followsWatermark: true,
+    isDue: (store, { evictionWatermark }) => store.due.earliest < evictionWatermark,
+    outputWatermark: (_, watermark) => watermark,
+    run(input, context) {
+      const { times } = context;
+      const timely = dropsLate ? dropLate(input, time, context, (at) => at < times.lateEventsWatermark) : input;
+      return releaseBefore(times.draining ? NEVER : times.evictionWatermark, timely, time, context);
+    },
+  };
+}
+
+/**
+ * Merges the backlogs of several sources, each of which is in order of time: it holds a row until all that have more
+ * to read have passed it. Outside a backlog it passes rows on as they come.
+ */
+export function mergeBacklogs(owner: StateSpec, time: string, names: readonly string[]): Operator<SortBufferMetadata> {
+  const limitOf = ({ sources }: Times): number =>
+    Math.min(
+      ...sources.map(({ name, isUnread, readUpTo = -NEVER }) => (isUnread && names.includes(name) ? readUpTo : NEVER)),
+    );
+  return {
+    ...bufferOf(owner, time),
+    isDue: (store, times) => store.due.earliest < limitOf(times),
+    run(input, context) {
+      const limit = limitOf(context.times);
+      if (limit < NEVER || context.store.size > 0) return releaseBefore(limit, input, time, context);
+      context.store.operatorMetadata = metadataOf(context.store);
+      return input;
+    },
+  };
+}
+
+function bufferOf(owner: StateSpec, time: string): Pick<Operator<SortBufferMetadata>, 'kind' | 'state' | 'counts'> {
+  return {
     kind: 'sortBuffer',
     // The name and the traits are part of the checkpoint format.
     state: {
@@ -34,40 +69,38 @@ export function sortByEventTime(owner: StateSpec, time: string, dropsLate: boole
       layout: { key: owner.layout.key, records: 'held rows' },
       time,
     },
-    followsWatermark: true,
-    isDue: (store, { evictionWatermark }) => store.due.earliest < evictionWatermark,
-    outputWatermark: (_, watermark) => watermark,
     counts: (store) => ({ stateRows: 0, heldRows: metadataOf(store).rows }),
-    async run(input, context) {
-      const { store, times, allocate } = context;
-      const held = heldFields(store.size > 0 ? metadataOf(store).held : undefined, input.fields);
-      const limit = times.draining ? NEVER : times.evictionWatermark;
-      const timely = dropsLate ? dropLate(input, time, context, (at) => at < times.lateEventsWatermark) : input;
-      const record = new ByteWriter();
-      const due = Array.from(await store.loadDue(limit, false), (slot) => ({
-        slot,
-        number: store.key(slot).float64(),
-      }));
-      const released = due
-        .sort((a, b) => a.number - b.number)
-        .map(({ slot }) => {
-          const [ready, rest] = splitAt(unpackBatch(store.read(slot) as ByteReader), time, limit);
-          writeSegment(store, slot, rest, time, record);
-          return ready;
-        });
-      // Where the input has rows to release too, one sort does for both.
-      const areMixed = released.length > 0 && oldestOf(timesOf(timely, time)) < limit;
-      const rowsToSort = areMixed ? concatBatches(input.fields, [...released, timely], allocate) : timely;
-      const [ready, rest] = splitAt(sortByTime(rowsToSort, time, allocate), time, limit);
-      let { segments, rows } = metadataOf(store);
-      for (const segment of slicesOf(rest, SEGMENT_ROWS))
-        writeSegment(store, await slotOfSegment(store, segments++), segment, time, record);
-      rows += rest.length - released.reduce((sum, part) => sum + part.length, 0);
-      store.operatorMetadata = { segments, rows, held };
-      if (areMixed || released.length === 0) return ready;
-      return sortByTime(concatBatches(input.fields, released, allocate), time, allocate);
-    },
   };
+}
+
+/** Gives the held rows and those of `input` that are before `limit`, in order, and holds the others. */
+async function releaseBefore(
+  limit: number,
+  input: ColumnBatch,
+  time: string,
+  { store, allocate }: OperatorContext<SortBufferMetadata>,
+): Promise<ColumnBatch> {
+  const held = heldFields(store.size > 0 ? metadataOf(store).held : undefined, input.fields);
+  const record = new ByteWriter();
+  const due = Array.from(await store.loadDue(limit, false), (slot) => ({ slot, number: store.key(slot).float64() }));
+  const released = due
+    .sort((a, b) => a.number - b.number)
+    .map(({ slot }) => {
+      const [ready, rest] = splitAt(unpackBatch(store.read(slot) as ByteReader), time, limit);
+      writeSegment(store, slot, rest, time, record);
+      return ready;
+    });
+  // Where the input has rows to release too, one sort does for both.
+  const areMixed = released.length > 0 && oldestOf(timesOf(input, time)) < limit;
+  const rowsToSort = areMixed ? concatBatches(input.fields, [...released, input], allocate) : input;
+  const [ready, rest] = splitAt(sortByTime(rowsToSort, time, allocate), time, limit);
+  let { segments, rows } = metadataOf(store);
+  for (const segment of slicesOf(rest, SEGMENT_ROWS))
+    writeSegment(store, await slotOfSegment(store, segments++), segment, time, record);
+  rows += rest.length - released.reduce((sum, part) => sum + part.length, 0);
+  store.operatorMetadata = { segments, rows, held };
+  if (areMixed || released.length === 0) return ready;
+  return sortByTime(concatBatches(input.fields, released, allocate), time, allocate);
 }
 
 export function sortByTime(batch: ColumnBatch, time: string | undefined, allocate?: Allocate): ColumnBatch {

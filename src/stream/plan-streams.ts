@@ -20,6 +20,7 @@ import {
 import type { QueryPlan, SourcePlan } from '../engine/plan.js';
 import { holdDuringBackfill } from '../operators/backfill-buffer.js';
 import type { Chain, ChainInput } from './chain.js';
+import { withMergedBacklogs } from './merge-backlogs.js';
 
 export type StreamPlan = Pick<QueryPlan, 'sources' | 'graphFor'>;
 
@@ -37,8 +38,9 @@ export function planSource(
 
 /** `chains` are by the name of their output. */
 export function planStreams(chains: ReadonlyMap<string, Chain>): StreamPlan {
-  const sources = sourcePlansOf([...chains.values()].flatMap(({ inputs }) => inputs));
-  const graph = holdPushedInput(finishGraph(new Map(Array.from(chains, ([name, { node }]) => [name, node]))), sources);
+  const plans = sourcePlansOf([...chains.values()].flatMap(({ inputs }) => inputs));
+  const finished = finishGraph(new Map(Array.from(chains, ([name, { node }]) => [name, node])));
+  const { graph, sources } = withMergedBacklogs(holdPushedInput(finished, plans), plans);
   return { sources, graphFor: () => graph };
 }
 

@@ -23,7 +23,7 @@ test("after its first commit an owner removes what other attempts left, and spar
   const commit = {
     batchId: 5,
     retention: { oldest: 0 },
-    positions: { files: [['5.mine', 1]] },
+    sources: [{ id: '', positions: { files: [['5.mine', 1]] } }],
     operators: [{ name: 'dedup', files: { snapshots: [[4, null]], deltas: [[5, 5, 'mine']] } }],
   };
   await cleaner.cleanUp(commit, async () => undefined);

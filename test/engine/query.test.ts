@@ -25,6 +25,8 @@ test('an interval trigger picks up input as it comes, and reports only what is p
     batchId: 1,
     inputRows: 1,
     outputRows: 1,
+    sources: { source: 1 },
+    outputs: { output: 1 },
     rejectedRows: 0,
     lateRows: 0,
     futureRows: 0,

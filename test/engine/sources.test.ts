@@ -1,4 +1,5 @@
 import { readFileSync, statSync } from 'node:fs';
+import fc from 'fast-check';
 import { count, fromFiles, fromObservable, readStream, t, toJsonLines, tumbling } from 'millrace';
 import { EMPTY, from, Subject } from 'rxjs';
 import { expect, test } from 'vitest';
@@ -44,6 +45,32 @@ test.each(['availableNow', 'drain'])(
     expect(peakState(run)).toBeLessThan(300);
   },
 );
+
+test('a union of backlogs reaches a stateful step in order of time, with no watermark and any batch size', () =>
+  fc.assert(
+    fc.asyncProperty(
+      fc.array(fc.tuple(fc.constantFrom('a', 'a', 'b', 'c'), fc.nat(1)), { minLength: 10, maxLength: 40 }),
+      fc.integer({ min: 1, max: 12 }),
+      async (given, batchRows) => {
+        const rows = given.map(([name, value], i) => [name, row(i + 1, 'k', value)]);
+        const names = ['a', 'b', 'c'];
+        const at = scratch(
+          Object.fromEntries(
+            names.map((name) => [name, jsonLines(rows.filter(([own]) => own === name).map(([, each]) => each))]),
+          ),
+        );
+        const [first, ...others] = names.map((name) => files(at, name));
+        const changes = first
+          .union(...others)
+          .withEventTime('ts')
+          .dropUnchanged({ key: 'id', value: 'value' });
+        const run = await finish(changes.writeStream(nowhere, { trigger: 'availableNow', batchRows }));
+        expect(run.rows).toEqual(rows.map(([, each]) => each).filter(({ value }, i) => value !== given[i - 1]?.[1]));
+        expect(Math.max(...run.progress.map(({ heldRows }) => heldRows))).toBeLessThanOrEqual(batchRows + 3);
+      },
+    ),
+    { numRuns: 25 },
+  ));
 
 test('a source that is far ahead of a quiet one waits, through restarts too, and goes on when that catches up', async () => {
   const at = scratch({ a: series(3000, (i) => row(i, `k${i}`)), 'b/1': series(10, (i) => row(i, `k${i}`)) });

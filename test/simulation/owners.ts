@@ -32,6 +32,7 @@ function counter(random, upTo, isLogged) {
     };
     return {
       resolvedSchema: { fields, roles: { key: [], time: [], value: [] } },
+      poll: async () => undefined,
       next: async () => (next < upTo() ? read(next, Math.min(upTo(), next + 1 + random(3))) : undefined),
       replay: async ({ ranges: [{ from, to }], input }) => read(from, input ? Number(input[0]) : to),
       close: async () => undefined,

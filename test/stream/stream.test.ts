@@ -37,7 +37,11 @@ test.each([
   [(s) => s.withEventTime('tmp'), 'INVALID_OPTION', 't.timestamp()'],
   [(s) => s.dropUnchanged({ value: 'tmp', tolerence: 1 }), 'INVALID_OPTION', 'Did you mean "tolerance"'],
   [(s) => s.dropUnchanged({ value: 'usr', tolerance: 1 }), 'INVALID_OPTION', 'needs numbers'],
-  [(s) => s.dropUnchanged({ value: 'tmp' }).dropUnchanged({ value: 'usr' }), 'INVALID_OPTION', 'option name'],
+  [
+    (s) => s.dropUnchanged({ value: 'tmp' }).dropUnchanged({ value: 'usr' }).writeStream(toParquet('out')),
+    'INVALID_OPTION',
+    'option name',
+  ],
   [(s) => s.writeStream(toParquet('out'), { trigger: 'once' }), 'INVALID_OPTION', 'availableNow'],
   [(s) => s.writeStream(toParquet('out'), { checkpoint: 'out/' }), 'INVALID_OPTION', 'named twice'],
   [(s) => s.writeStream('out'), 'INVALID_OPTION', 'a sink such as'],
