@@ -85,7 +85,8 @@ export function addLookup(left: Chain, table: Chain, options: LookupOptions): Ch
   return addJoinStep(left, table, request, (rule) => lookupJoin({ ...rule, deleteWhen }));
 }
 
-function addJoinStep(
+/** `create` makes the operators, which get the rows of both sides as one input. */
+export function addJoinStep(
   left: Chain,
   right: Chain,
   request: JoinRequest,

@@ -15,6 +15,7 @@ import { LEFT, RIGHT, sidesOf, untagged, validKeysOf } from './sides.js';
 export function intervalJoin(rule: IntervalRule): Operator<JoinMetadata> {
   const { name, columns, type, before, after } = rule;
   const { inputs, key, time } = columns;
+  const evicts = time !== undefined && !rule.keepsAll;
   const state = stateSpec(
     'join',
     { name, key, time, watermark: undefined },
@@ -29,8 +30,8 @@ export function intervalJoin(rule: IntervalRule): Operator<JoinMetadata> {
   return {
     kind: 'keyed',
     state,
-    followsWatermark: time !== undefined,
-    isDue: (store, { evictionWatermark }) => store.due.earliest < sparkTime(evictionWatermark),
+    followsWatermark: evicts,
+    isDue: (store, { evictionWatermark }) => evicts && store.due.earliest < sparkTime(evictionWatermark),
     // Spark's rule, which holds for the time of either side.
     outputWatermark: (_, watermark) => watermark - Math.max(before, after) - 1,
     counts: (store) => ({ stateRows: store.size, heldRows: store.operatorMetadata?.waiting ?? 0 }),
@@ -40,7 +41,7 @@ export function intervalJoin(rule: IntervalRule): Operator<JoinMetadata> {
       const left = storedColumns(stored?.left, inputs[LEFT].fields);
       const right = storedColumns(stored?.right, rightColumnsOf(rule));
       const rows = dropUnjoinable(input, rule, context);
-      const limit = times.draining ? NEVER : time === undefined ? -NEVER : sparkTime(times.evictionWatermark);
+      const limit = times.draining ? NEVER : evicts ? sparkTime(times.evictionWatermark) : -NEVER;
       const batch = new IntervalBatch(rows, rule, { left, right }, context, limit);
       await batch.join();
       context.countEntries?.(Math.max(rows.length, batch.output.length));
@@ -59,8 +60,9 @@ function rightColumnsOf({ columns, type }: IntervalRule): readonly Field[] {
 }
 
 /** Rejects the late rows. As in Spark, it first drops those with a null key, unless their side is outer. */
-function dropUnjoinable(input: ColumnBatch, { columns, type }: IntervalRule, context: OperatorContext): ColumnBatch {
-  const times = timesOf(input, columns.time);
+function dropUnjoinable(input: ColumnBatch, rule: IntervalRule, context: OperatorContext): ColumnBatch {
+  const { columns, type, keepsAll } = rule;
+  const times = keepsAll ? undefined : timesOf(input, columns.time);
   const validKeys = validKeysOf(input, columns);
   const hasLate = times !== undefined && times.length > 0 && isLateForSpark(oldestOf(times), context.times);
   if (!hasLate && !validKeys) return input;

@@ -19,6 +19,8 @@ export interface JoinRule {
 export interface IntervalRule extends JoinRule {
   readonly before: number;
   readonly after: number;
+  /** For bounded input whose times have no watermark: no row is late, and all stay until the input is drained. */
+  readonly keepsAll?: boolean;
 }
 
 /** By side: whether a row that never matches is emitted. */
