@@ -221,10 +221,8 @@ describe('on a stream that does not end', () => {
 
 // ^ marks the place that the error has to name.
 test.each([
-  ['SELECT * FROM live a ^JOIN live b ON a.id = b.id', 'JOIN is not supported'],
-  ['SELECT * FROM live^, live', 'JOIN is not supported'],
   ['SELECT * FROM live WHERE id ^IN (SELECT id FROM live)', 'subquery'],
-  ['SELECT id FROM live ^UNION ALL SELECT id FROM live', 'UNION is not supported'],
+  ['SELECT id FROM live ^EXCEPT SELECT id FROM live', 'EXCEPT is not supported'],
   ['SELECT id, COUNT(*) FROM live GROUP BY ^id', 'GROUP BY without a window is not supported'],
   [
     'SELECT * FROM (SELECT ^ROW_NUMBER() OVER (ORDER BY n) AS rn FROM live) WHERE rn <= 3',

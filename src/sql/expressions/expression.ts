@@ -97,6 +97,17 @@ export function strict(type: SqlType, at: number, args: readonly Expression[], c
   });
 }
 
+/** `value` where the condition is true, and `otherwise` where it is false or null. */
+export function onlyIf(
+  condition: Expression,
+  value: Expression,
+  otherwise = constant(value.type, null, value.at),
+): Expression {
+  return combine(value.type, value.at, [condition, value, otherwise], ([holds, read, readOther]) => {
+    return (row) => (holds(row) === true ? read(row) : readOther(row));
+  });
+}
+
 export function cast(from: Expression, to: SqlType, zone: Zone | undefined, at = from.at): Expression {
   if (typeText(from.type) === typeText(to)) return from;
   const convert = castOf(from.type, to, zone);

@@ -10,30 +10,52 @@ import { deduplicate } from '../../operators/dedup/deduplicate.js';
 import { type Keyed, stateSpec } from '../../operators/keyed.js';
 import { sortByEventTime } from '../../operators/sort-buffer.js';
 import type { GroupFunction, GroupState } from '../../operators/state-functions/group-state.js';
-import { digestsOf } from '../expressions/digest.js';
+import { digestOf, digestsOf } from '../expressions/digest.js';
 import { constant, type Expression } from '../expressions/expression.js';
 import type { WindowSpec } from '../syntax/tree.js';
-import { INT } from '../values/types.js';
-import { freeFieldName, isBounded, materialize, type Relation, unnamed } from './relation.js';
-import { addStateFunction, addStateful, type StatefulStep, ttlOf, windowTraits } from './stateful.js';
+import { INT, STRING } from '../values/types.js';
+import { checkAppends, freeFieldName, isBounded, materialize, type Relation, unnamed } from './relation.js';
+import {
+  AT_THE_END,
+  addStateFunction,
+  addStateful,
+  PROCESSING_TIME,
+  type StatefulStep,
+  ttlOf,
+  windowTraits,
+} from './stateful.js';
 import { windowTimeOf } from './windows.js';
 
 /** Whether a row that arrives later ranks before the best row so far. */
 type RanksBefore = (row: AnyRow, best: AnyRow) => boolean;
 
-// A timeout that only the end of the input reaches.
-const AT_THE_END = 1e15;
-const PROCESSING_TIME = { clock: 'processing', ordered: false } as const;
-
-export function planDistinct(input: Relation, at: number): Relation {
+export function planDistinct(input: Relation, at: number, what = 'DISTINCT'): Relation {
+  checkAppends(input, what, at);
   const expressions = input.columns.map(({ expression }) => expression);
   const [relation, key] = materializeKey(input, expressions, at);
   const traits = { partition: digestsOf(expressions) };
-  return addStateful(relation, { name: 'DISTINCT', at, key, traits }, (keyed) => firstToArrive(relation, keyed));
+  const next = addStateful(relation, { name: 'DISTINCT', at, key, traits }, (keyed) => firstToArrive(relation, keyed));
+  return { ...next, primaryKey: expressions.map(digestOf) };
 }
 
-/** Keeps each partition's first row. How long that row has to wait depends on the order and on the input. */
+/** Keeps each partition's first row. */
 export function planRowNumber(input: Relation, at: number, over: WindowSpec<Expression>): Relation {
+  const { partition, order } = over;
+  const [{ by, descends }] = order;
+  const isNewestAsOf = descends && order.length === 1 && by.clock !== undefined && by.clock === input.settings.asOf;
+  const first = isNewestAsOf ? asUpserts(input, at) : keepFirst(input, at, over);
+  return { ...first, primaryKey: partition.map(digestOf) };
+}
+
+/** Each row is a version of its key, and the join that follows picks among them. */
+function asUpserts(input: Relation, at: number): Relation {
+  checkAppends(input, 'ROW_NUMBER', at);
+  const [relation, [rowKind]] = materialize(input, [{ name: '$change', expression: constant(STRING, '+U', at) }]);
+  return { ...relation, changelog: { cause: 'ROW_NUMBER', at, rowKind, isUpserts: true } };
+}
+
+/** How long the first row has to wait depends on the order and on the input. */
+function keepFirst(input: Relation, at: number, over: WindowSpec<Expression>): Relation {
   const { partition, order } = over;
   const [keyedInput, key] = materializeKey(input, partition, at);
   const step = { name: 'ROW_NUMBER', at, key, traits: windowTraits(over) };
@@ -59,7 +81,9 @@ export function planRowNumber(input: Relation, at: number, over: WindowSpec<Expr
       ...firstToArrive(input, keyed),
     ]);
   }
-  if (!isBounded(input)) return withoutEventTime(emitChangelog(relation, step, ranksBefore));
+  // A lookup does not wait for its table, so the table must not wait for the end.
+  if (!isBounded(input) || input.settings.asOf === 'processing')
+    return withoutEventTime(emitChangelog(relation, step, ranksBefore));
   const call = emitBestOnTimeout(ranksBefore, (state) => state.setTimeoutDuration(AT_THE_END));
   return withoutEventTime({ ...addStateFunction(relation, step, PROCESSING_TIME, call), waitsFor: 'end' });
 }
@@ -97,9 +121,10 @@ function comparatorOf({ order }: WindowSpec<Expression>, fields: readonly Field[
 
 /** Rows that a step emits late are behind the watermark, so their time column can no longer serve as event time. */
 function withoutEventTime(relation: Relation, keepsWindowTime = false): Relation {
-  const columns = relation.columns.map(({ name, expression }) => {
+  const columns = relation.columns.map((column) => {
+    const { expression } = column;
     const losesClock = expression.clock === 'event' && !(keepsWindowTime && expression.bound);
-    return { name, expression: losesClock ? { ...expression, clock: undefined } : expression };
+    return losesClock ? { ...column, expression: { ...expression, clock: undefined } } : column;
   });
   return { ...relation, columns };
 }
@@ -136,5 +161,5 @@ function emitChangelog(relation: Relation, step: StatefulStep, ranksBefore: Rank
   };
   const fields = [...relation.chain.fields, rowKind];
   const next = addStateFunction(relation, { ...step, fields }, PROCESSING_TIME, call);
-  return { ...next, changelog: { at: step.at, rowKind } };
+  return { ...next, changelog: { cause: 'ROW_NUMBER', at: step.at, rowKind } };
 }

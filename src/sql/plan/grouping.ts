@@ -14,7 +14,8 @@ import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { Select, SqlCall, SqlNode } from '../syntax/tree.js';
 import { divideRounding, tenTo, toDecimal } from '../values/decimals.js';
 import { BIGINT, bitsOf, DOUBLE, INT, isIntegral, isNumber, STRING, TIMESTAMP, typeText } from '../values/types.js';
-import { asField, materialize, type Relation, scopeOf } from './relation.js';
+import { asField, materialize, type Relation } from './relation.js';
+import { findColumns, scopeOf } from './scope.js';
 import { addStateful } from './stateful.js';
 import { boundsOf, planWindows, windowTimeOf } from './windows.js';
 
@@ -34,9 +35,14 @@ interface Decomposition {
   finish(totals: readonly Expression[]): Expression;
 }
 
-/** Equal for two nodes that differ only in where they stand, or in the table that qualifies a column. */
-const signatureOf = (node: SqlNode): string =>
-  JSON.stringify(node, (name, value) => (name === 'at' || name === 'table' ? undefined : value));
+/** Equal for two nodes that differ only in where they stand, or in whether they name the table of a column. */
+function signatureIn(relation: Relation, node: SqlNode): string {
+  return JSON.stringify(node, (name, value: SqlNode | undefined) => {
+    if (name === 'at') return undefined;
+    const [column, other] = value?.kind === 'column' ? findColumns(relation, value) : [];
+    return column && !other ? relation.columns.indexOf(column) : value;
+  });
+}
 
 const isLegacyWindow = (node: SqlNode): node is SqlCall => node.kind === 'call' && LEGACY_WINDOWS.includes(node.name);
 
@@ -83,13 +89,13 @@ export function aggregatesIn(nodes: readonly SqlNode[]): SqlCall[] {
 export function planGroupBy(
   given: Relation,
   { groupBy = [], at }: Select,
-  table: string | undefined,
   nodes: readonly SqlNode[],
 ): [Relation, Scope] {
-  const scope = scopeOf(given, table);
+  const scope = scopeOf(given);
+  const signatureOf = (node: SqlNode): string => signatureIn(given, node);
   const compileArgs = (call: SqlCall): Expression[] => call.args.map((arg) => compile(arg, scope));
   const termNodes = groupBy.filter((node) => !isLegacyWindow(node));
-  const terms = termNodes.map((node) => compile(node, scopeOf(given, table, node.kind === 'column')));
+  const terms = termNodes.map((node) => compile(node, scopeOf(given, node.kind === 'column')));
   const legacy = groupBy.find(isLegacyWindow);
   let input = given;
   if (legacy) {
@@ -164,7 +170,7 @@ export function planGroupBy(
     const found = part ? boundOf(part.replace('ROW', '').toLowerCase()) : results.get(signatureOf(node));
     if (found || node.kind !== 'column') return found;
     // This throws if there is no such column, which is the better message.
-    scopeOf(given, table, true).resolve(node);
+    scopeOf(given, true).resolve(node);
     throw new SqlError(node.at, `${node.name} has to be in GROUP BY, or inside an aggregate such as MAX.`);
   };
   return [

@@ -1,20 +1,15 @@
-import { freeName, suggest } from '../../base/names.js';
+import { freeName } from '../../base/names.js';
 import { toList } from '../../base/options.js';
-import { listOf, quote } from '../../base/text.js';
 import { type Field, namesOf } from '../../columns/batch.js';
-import type { ColumnSpec } from '../../columns/schema.js';
-import type { Operator } from '../../contracts/operator.js';
-import type { Source } from '../../contracts/source.js';
-import { type GraphNode, graphOf, rewriteGraph } from '../../engine/graph.js';
 import type { Zone } from '../../formats/values/zone.js';
 import type { Watermark } from '../../operators/watermark.js';
-import type { Chain } from '../../stream/chain.js';
-import type { Scope } from '../expressions/compile.js';
+import { Chain } from '../../stream/chain.js';
 import { digestOf } from '../expressions/digest.js';
-import { type Expression, fieldExpression } from '../expressions/expression.js';
-import { SqlError, unsupported } from '../syntax/tokens.js';
+import { type Expression, fieldExpression, type GroupWindow } from '../expressions/expression.js';
+import { unsupported } from '../syntax/tokens.js';
 import { fieldTypeOf, STRING } from '../values/types.js';
 import { type Locate, type OutputField, projectOperator } from './evaluate.js';
+import type { JobContext, TableScan } from './job-context.js';
 
 /** The settings that are in force for a statement. */
 export interface Settings {
@@ -24,62 +19,102 @@ export interface Settings {
   readonly ttl: number | undefined;
   readonly idleAfter: number | undefined;
   readonly locate: Locate;
-}
-
-export interface TableScan {
-  readonly source: Source;
-  readonly specs: readonly ColumnSpec[];
-  /** Milliseconds between batches. Absent for bounded input. */
-  readonly trigger?: number;
+  readonly job: JobContext;
+  /**
+   * Set while the right side of a FOR SYSTEM_TIME AS OF is planned, to the clock of that time. The join keeps each
+   * key's row itself, so it takes upserts, and no step before it has to store the rows that they replace.
+   */
+  readonly asOf?: 'event' | 'processing';
 }
 
 export interface NamedExpression {
   readonly name: string;
   readonly expression: Expression;
+  /** The name or the alias of its table in the FROM. */
+  readonly table?: string;
+  /** Set if USING has merged the column with another. It is then found only after the name of its table. */
+  readonly needsTable?: boolean;
+}
+
+/** Says that later rows may replace or delete earlier ones. */
+export interface Changelog {
+  readonly cause: 'ROW_NUMBER' | 'upsert-kafka';
+  readonly at: number;
+  /** The field that holds each row's RowKind: +I, -U, +U or -D. */
+  readonly rowKind: Field;
+  /** Whether a row replaces that of its key unannounced, with no -U before it. */
+  readonly isUpserts?: boolean;
 }
 
 /** A query so far: its operators, and its columns as expressions over the last operator's output. */
 export interface Relation {
-  readonly scan: TableScan;
+  /** The tables that its rows come from, without those of lookups. */
+  readonly scans: readonly TableScan[];
   readonly settings: Settings;
   readonly chain: Chain;
   readonly columns: readonly NamedExpression[];
-  /** The table's watermark, and the operators in `chain` that make it. */
-  readonly watermark?: { readonly rule: Watermark; readonly field: string; readonly operators: readonly Operator[] };
+  /** Set if the rows follow a watermark. Where several tables meet, it is the rule of the first. */
+  readonly watermark?: Watermark;
   /** What the stateful steps wait for. Once one step waits for the end of the input, all of them do. */
   readonly waitsFor?: 'watermark' | 'end';
-  /** Set once the ROW_NUMBER at `at` may replace its rows. The field holds each row's RowKind: +I, -U or +U. */
-  readonly changelog?: { readonly at: number; readonly rowKind: Field };
+  readonly changelog?: Changelog;
+  /** The digests of the expressions that identify a row, if that is known. */
+  readonly primaryKey?: readonly string[];
   /** The offset of a ROW_NUMBER that has yet to be filtered to 1. */
   readonly rankedAt?: number;
   /** A SESSION whose rows have yet to be grouped. */
   readonly session?: { readonly at: number; readonly time: Expression; readonly partition: readonly Expression[] };
 }
 
-export const isBounded = ({ scan }: Relation): boolean => scan.trigger === undefined;
-
-export function columnOf({ columns }: Relation, name: string, at: number): Expression {
-  const [found, other] = columns.filter((column) => column.name === name);
-  if (other) throw new SqlError(at, `there are two columns ${quote(name)}. Give one another name with AS.`);
-  if (found) return found.expression;
-  const names = columns.map((column) => column.name);
-  throw new SqlError(at, `there is no column ${quote(name)}.${suggest(name, names)} The columns are ${listOf(names)}.`);
+export function readScan(scan: TableScan, settings: Settings): Omit<Relation, 'columns'> {
+  return {
+    scans: [scan],
+    settings,
+    chain: new Chain({ fields: scan.specs, node: { kind: 'source', name: scan.name } }),
+  };
 }
 
-/** `table` is the relation's alias. Only GROUP BY may name a session's bounds, since they are unknown before it. */
-export function scopeOf(relation: Relation, table?: string, isGroupBy = false): Scope {
-  return {
-    zone: relation.settings.zone,
-    resolve(node) {
-      if (node.kind !== 'column') return undefined;
-      if (node.table !== undefined && node.table !== table)
-        throw new SqlError(node.at, `there is no table ${quote(node.table)} here.`);
-      const found = columnOf(relation, node.name, node.at);
-      if (relation.session && found.bound && !isGroupBy)
-        throw unsupported(node.at, 'A bound of a SESSION before its GROUP BY');
-      return found;
-    },
-  };
+export const isBounded = ({ scans }: Relation): boolean => scans.every(({ trigger }) => trigger === undefined);
+
+/** What a relation waits for if its parts wait for these. */
+export function waitingFor(parts: readonly Relation['waitsFor'][]): Relation['waitsFor'] {
+  return parts.includes('end') ? 'end' : parts.find(Boolean);
+}
+
+/** What holds for the rows of several relations, once the union or the join at `at` has brought them together. */
+export function mergeInputs(inputs: readonly Relation[], at: number): Omit<Relation, 'chain' | 'columns'> {
+  const [{ settings, watermark }] = inputs;
+  const waitsFor = waitingFor(inputs.map((input) => input.waitsFor));
+  if (waitsFor === 'end' && !inputs.every(isBounded))
+    throw unsupported(
+      at,
+      'Mixing a stream that does not end with a query that waits for the end of its input',
+      "Write that query's result to a table by an earlier statement, and read the table here.",
+    );
+  const scans = [...new Set(inputs.flatMap((input) => input.scans))];
+  return { scans, settings, waitsFor, watermark: inputs.every((input) => input.watermark) ? watermark : undefined };
+}
+
+export function uniqueNames(names: readonly string[]): string[] {
+  const taken = new Set<string>();
+  for (const name of names) taken.add(freeName(name, taken));
+  return [...taken];
+}
+
+const UNWATCHED_WINDOWS = new WeakMap<GroupWindow, GroupWindow>();
+
+/** A column whose values may be behind the watermark. If it is the bound of a window, that closes when the input ends. */
+export function withoutClock(column: NamedExpression): NamedExpression {
+  const { expression } = column;
+  if (expression.clock === 'processing') return column;
+  const bound = expression.bound && { ...expression.bound, window: unwatched(expression.bound.window) };
+  return { ...column, expression: { ...expression, clock: undefined, bound } };
+}
+
+/** The bounds of one window know each other by its identity, so they all get the same copy. */
+function unwatched(window: GroupWindow): GroupWindow {
+  if (!UNWATCHED_WINDOWS.has(window)) UNWATCHED_WINDOWS.set(window, { ...window, clock: undefined });
+  return UNWATCHED_WINDOWS.get(window) as GroupWindow;
 }
 
 /** An expression that reads `expression` from the field that it was materialized into. */
@@ -122,6 +157,15 @@ export function materialize(input: Relation, columns: readonly NamedExpression[]
   return [{ ...input, chain: chain.add(projectOperator(all, settings.locate), allFields) }, fields];
 }
 
+/** Gives a field new values. */
+export function replaceField(relation: Relation, name: string, expression: Expression): Relation {
+  const { chain, settings } = relation;
+  const outputs = chain.fields.map(
+    (field): OutputField => [field, field.name === name ? expression : fieldExpression(field.name, STRING, 0)],
+  );
+  return { ...relation, chain: chain.add(projectOperator(outputs, settings.locate)) };
+}
+
 /** Keeps only these columns. Each is computed once, however often later steps use it. */
 export function project(relation: Relation, columns: readonly NamedExpression[]): Relation {
   const needsField = ({ expression }: NamedExpression): boolean =>
@@ -141,10 +185,11 @@ export function checkComplete({ rankedAt, session }: Relation): void {
   if (session) throw unsupported(session.at, 'SESSION without a GROUP BY of its windows');
 }
 
-/** The relation's last step. Those of the watermark are left out unless a step waits for it. */
-export function nodeOf({ chain, watermark, waitsFor }: Relation): GraphNode {
-  const isNeeded = (operator: Operator): boolean =>
-    waitsFor === 'watermark' || !watermark?.operators.includes(operator);
-  const [node] = rewriteGraph(graphOf(chain.node), (operator) => [operator].filter(isNeeded)).values();
-  return node;
+/** Refuses rows that a step with state, named `what`, cannot take. */
+export function checkAppends(relation: Relation, what: string, at: number, remedy = ''): void {
+  checkComplete(relation);
+  const { changelog } = relation;
+  if (!changelog) return;
+  const cause = changelog.cause === 'ROW_NUMBER' ? 'a ROW_NUMBER' : 'a later record of upsert-kafka';
+  throw unsupported(at, `${what} over rows that ${cause} may yet replace`, `It is on bounded input. ${remedy}`.trim());
 }

@@ -2,22 +2,23 @@ import { compile, findCalls, type Scope } from '../expressions/compile.js';
 import { constant, type Expression } from '../expressions/expression.js';
 import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { Name, Select, SqlNode, WindowSpec } from '../syntax/tree.js';
-import { BIGINT, typeText } from '../values/types.js';
+import { BIGINT } from '../values/types.js';
 import { planDistinct, planRowNumber } from './deduplication.js';
-import { filterOperator } from './evaluate.js';
+import { planFilter } from './filter.js';
 import { aggregatesIn, planGroupBy } from './grouping.js';
 import { planLag } from './lag.js';
-import { type NamedExpression, project, type Relation, scopeOf } from './relation.js';
+import { type NamedExpression, project, type Relation } from './relation.js';
+import { checkTable, columnsOf, scopeOf } from './scope.js';
 
-/** Plans the clauses of a SELECT other than FROM, which has given `input` under the name `table`. */
-export function planSelect(input: Relation, query: Select, table: string | undefined): Relation {
+/** Plans the clauses of a SELECT other than FROM, which has given `input`. */
+export function planSelect(input: Relation, query: Select): Relation {
   const { items, where, having, qualify } = query;
   const nodes = [...items.flatMap((item) => (item.star ? [] : item.node)), ...[having ?? [], qualify ?? []].flat()];
-  let scope = scopeOf(input, table);
+  let scope = scopeOf(input);
   let relation = planFilter(input, where, scope);
   const isGrouped = query.groupBy !== undefined || having !== undefined || aggregatesIn(nodes).length > 0;
   if (isGrouped) {
-    [relation, scope] = planGroupBy(relation, query, table, nodes);
+    [relation, scope] = planGroupBy(relation, query, nodes);
     relation = planFilter(relation, having, scope);
   } else if (relation.session) throw unsupported(relation.session.at, 'SESSION without a GROUP BY of its windows');
   [relation, scope] = planOver(relation, query, nodes, scope);
@@ -26,41 +27,27 @@ export function planSelect(input: Relation, query: Select, table: string | undef
       const name = item.alias ?? (item.node.kind === 'column' ? item.node.name : `EXPR$${i}`);
       return [{ name, expression: compile(item.node, scope) }];
     }
-    if (item.table !== undefined && item.table !== table)
-      throw new SqlError(item.at, `there is no table ${item.table} here.`);
+    checkTable(input, item.table, item.at);
     if (isGrouped || !query.from) throw new SqlError(item.at, 'name the columns here, in place of *.');
-    return relation.columns;
+    return columnsOf(relation, item.table).map(({ name, expression }) => ({ name, expression }));
   });
   const aliasFirst = (node: SqlNode): Expression | undefined =>
     columns.find(({ name }) => node.kind === 'column' && node.table === undefined && name === node.name)?.expression ??
     scope.resolve(node);
-  relation = project(planFilter(relation, qualify, { ...scope, resolve: aliasFirst }), columns);
+  relation = planFilter(relation, qualify, { ...scope, resolve: aliasFirst });
+  relation = project(relation, query.from?.kind === 'join' ? numberRepeats(columns) : columns);
   return query.isDistinct ? planDistinct(relation, query.at) : relation;
 }
 
-function conjunctsOf(node: SqlNode): SqlNode[] {
-  return node.kind === 'call' && node.name === 'AND' ? node.args.flatMap(conjunctsOf) : [node];
-}
-
-/** Whether a condition keeps a ROW_NUMBER's first rows and no others. */
-function isFilterToFirst(node: SqlNode, scope: Scope, rankedAt: number | undefined): boolean {
-  if (node.kind !== 'call' || node.args.length !== 2) return false;
-  const isReversed = node.args[0].kind === 'number';
-  const [rank, limit] = isReversed ? node.args.toReversed() : node.args;
-  const forms = isReversed ? ['= 1', '>= 1', '> 2'] : ['= 1', '<= 1', '< 2', 'IN 1'];
-  if (limit.kind !== 'number') return false;
-  return forms.includes(`${node.name} ${limit.text}`) && scope.resolve(rank)?.rankAt === rankedAt;
-}
-
-function planFilter(relation: Relation, node: SqlNode | undefined, scope: Scope): Relation {
-  if (!node) return relation;
-  const condition = compile(node, scope);
-  if (!['BOOLEAN', 'NULL'].includes(condition.type.kind))
-    throw new SqlError(node.at, `a condition must be BOOLEAN, and this is ${typeText(condition.type)}.`);
-  const filtersRank = conjunctsOf(node).some((conjunct) => isFilterToFirst(conjunct, scope, relation.rankedAt));
-  const next = filtersRank ? { ...relation, rankedAt: undefined } : relation;
-  if (condition.constant === true) return next;
-  return { ...next, chain: next.chain.add(filterOperator(condition, next.settings.locate)) };
+/** As in Flink, where two tables give columns of one name, the later ones are numbered from 0. */
+function numberRepeats(columns: readonly NamedExpression[]): NamedExpression[] {
+  const taken = new Set<string>();
+  return columns.map(({ name: given, expression }) => {
+    let name = given;
+    for (let n = 0; taken.has(name); n++) name = `${given}${n}`;
+    taken.add(name);
+    return { name, expression };
+  });
 }
 
 /** Plans the calls that have an OVER. LAG comes first, since it must see the rows that ROW_NUMBER drops. */

@@ -1,20 +1,24 @@
 // What DISTINCT, ROW_NUMBER, LAG and GROUP BY share: adding a keyed step with state to a relation.
-import { freeName } from '../../base/names.js';
 import { toList } from '../../base/options.js';
 import { type Field, namesOf } from '../../columns/batch.js';
 import type { Operator, StateSpec } from '../../contracts/operator.js';
-import { operatorsOf } from '../../engine/graph.js';
 import type { Keyed } from '../../operators/keyed.js';
 import { type GroupFunction, GroupStateProcessor } from '../../operators/state-functions/group-state.js';
 import { stateFunction } from '../../operators/state-functions/state-function.js';
 import type { StateFunctionOptions } from '../../operators/state-functions/state-kernel.js';
-import { DEFAULT_MAX_AHEAD } from '../../operators/watermark.js';
+import { DEFAULT_MAX_AHEAD, type Watermark } from '../../operators/watermark.js';
 import { Chain } from '../../stream/chain.js';
 import { digestOf, digestsOf } from '../expressions/digest.js';
 import type { Expression } from '../expressions/expression.js';
-import { SqlError, unsupported } from '../syntax/tokens.js';
+import { SqlError } from '../syntax/tokens.js';
 import type { WindowSpec } from '../syntax/tree.js';
-import { checkComplete, isBounded, type Relation } from './relation.js';
+import { checkAppends, isBounded, type Relation } from './relation.js';
+
+/** The rule for a time that has no watermark. None is ever made, so a step by that time waits for the end of the input. */
+export const UNWATCHED: Watermark = { delay: 0, idleAfter: undefined, maxAhead: DEFAULT_MAX_AHEAD };
+/** A timeout that only the end of the input reaches. */
+export const AT_THE_END = 1e15;
+export const PROCESSING_TIME = { clock: 'processing', ordered: false } as const;
 
 export interface StatefulStep {
   /** The SQL keyword, such as `LAG`. With `detail` and `key` it names the step's state in checkpoints. */
@@ -35,26 +39,29 @@ export function addStateful(
   step: StatefulStep,
   make: (keyed: Keyed) => Operator | readonly Operator[],
 ): Relation {
-  const { chain, watermark, changelog } = relation;
+  const { chain, watermark, settings, scans } = relation;
   const { name, at, key } = step;
   const [time, isEventTime] = step.time ?? [];
-  checkComplete(relation);
-  if (changelog)
-    throw unsupported(at, `${name} over rows that a ROW_NUMBER may yet replace`, 'It is on bounded input.');
+  checkAppends(relation, name, at);
   const hasWatermark = isEventTime && watermark !== undefined;
   if (time && !hasWatermark && !isBounded(relation))
     throw new SqlError(at, `on a stream that does not end, ${name} has to go by the column that has the WATERMARK.`);
-  const taken = new Set(operatorsOf(chain.node).flatMap(({ state }) => state?.name ?? []));
-  const stateName = freeName(`${name}(${[step.detail, namesOf(key).join()].filter(Boolean).join(' BY ')})`, taken);
-  const rule = watermark?.rule ?? { delay: 0, idleAfter: undefined, maxAhead: DEFAULT_MAX_AHEAD };
-  const timed = new Chain({ ...chain, time: time?.name, watermark: rule });
+  const stateName = settings.job.nameState(
+    `${name}(${[step.detail, namesOf(key).join()].filter(Boolean).join(' BY ')})`,
+    scans[0],
+  );
+  const timed = new Chain({ ...chain, time: time?.name, watermark: watermark ?? UNWATCHED });
   const waitsFor = !time || relation.waitsFor === 'end' ? relation.waitsFor : hasWatermark ? 'watermark' : 'end';
-  const makeWithTraits = (keyed: Keyed): Operator[] =>
-    toList(make(keyed)).map((operator) => ({
-      ...operator,
-      state: operator.state && { ...operator.state, traits: { ...operator.state.traits, ...step.traits } },
-    }));
-  return { ...relation, waitsFor, chain: timed.addKeyed([...new Set(key)], stateName, makeWithTraits, step.fields) };
+  const create = (keyed: Keyed): Operator[] => withTraits(make(keyed), step.traits);
+  const next = timed.addKeyed([...new Set(key)], stateName, create, step.fields);
+  return { ...relation, waitsFor, chain: next, primaryKey: undefined };
+}
+
+export function withTraits(operators: Operator | readonly Operator[], traits: StateSpec['traits']): Operator[] {
+  return toList(operators).map((operator) => ({
+    ...operator,
+    state: operator.state && { ...operator.state, traits: { ...operator.state.traits, ...traits } },
+  }));
 }
 
 /** Adds a step that calls `call` for each key, as flatMapGroupsWithState does. */

@@ -95,5 +95,5 @@ export function planWindows(
   const fields = [...relation.chain.fields, end];
   const chain = relation.chain.add([requireTime(field.name), assignWindows(field.name, size, slide, fields)], fields);
   const bounds = boundsOf({ size, slide, clock, digest }, fieldExpression(end.name, TIMESTAMP, at));
-  return { ...relation, chain, columns: [...others, ...bounds] };
+  return { ...relation, chain, primaryKey: undefined, columns: [...others, ...bounds] };
 }

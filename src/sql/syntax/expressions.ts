@@ -90,7 +90,7 @@ function parseIs(parser: Parser, at: number, left: SqlNode): SqlNode {
 
 function parseInLikeBetween(parser: Parser, at: number, left: SqlNode): SqlNode | undefined {
   parser.refuse(['SIMILAR TO', 'BETWEEN SYMMETRIC']);
-  parser.refuse(['IN ( SELECT', 'IN ( WITH'], 'IN with a subquery, which is a join,');
+  parser.refuse(['IN ( SELECT', 'IN ( WITH'], 'IN with a subquery');
   if (parser.accept('IN')) return { kind: 'call', at, name: 'IN', args: [left, ...parseTuple(parser)] };
   if (parser.accept('LIKE'))
     return call(at, 'LIKE', left, parseSum(parser), ...(parser.accept('ESCAPE') ? [parseSum(parser)] : []));
@@ -124,7 +124,7 @@ function parseUnary(parser: Parser): SqlNode {
 
 function parsePrimary(parser: Parser): SqlNode {
   const { kind, text, key, at } = parser.peek();
-  parser.refuse(['( SELECT', '( WITH', 'EXISTS ('], 'A subquery in an expression, which is a join,');
+  parser.refuse(['( SELECT', '( WITH', 'EXISTS ('], 'A subquery in an expression');
   parser.refuse(['ARRAY [', 'MAP [', 'ROW ('], `The type ${key}`);
   if (kind === 'number' || kind === 'string') return parser.next() && { kind, at, text };
   if (key === '(') return parser.inParentheses(() => parseExpression(parser));

@@ -1,7 +1,11 @@
 import { parseExpression, parseOver, parseTuple } from './expressions.js';
 import type { Parser } from './parser.js';
-import { unsupported } from './tokens.js';
-import type { Name, Query, Select, SelectItem, SqlNode, TableRef, View, WindowSpec } from './tree.js';
+import { SqlError, unsupported } from './tokens.js';
+import type { From, Join, Name, Query, Select, SelectItem, SqlNode, TableRef, View, WindowSpec } from './tree.js';
+
+const JOIN_TYPES = { INNER: 'inner', LEFT: 'left', RIGHT: 'right', FULL: 'full' } as const;
+const JOIN_STARTS = ['JOIN', 'NATURAL', 'CROSS', ...Object.keys(JOIN_TYPES)];
+const UNSUPPORTED_ENDINGS = ['INTERSECT', 'EXCEPT', 'LIMIT', 'OFFSET', 'FETCH'];
 
 export function parseNames(parser: Parser): Name[] {
   return parser.tuple(() => parser.name());
@@ -23,9 +27,23 @@ export function parseView(parser: Parser): View {
 }
 
 export function parseQuery(parser: Parser): Query {
-  const query = parser.nested(() => parseQueryBody(parser));
-  parser.refuse(['UNION', 'INTERSECT', 'EXCEPT', 'ORDER BY', 'LIMIT', 'OFFSET', 'FETCH']);
+  const query = parser.nested(() => parseUnion(parser));
+  parser.refuse(['ORDER BY', ...UNSUPPORTED_ENDINGS]);
   return query;
+}
+
+/** A UNION without ALL removes the repeats among all that comes before it, so any series is two levels deep at most. */
+function parseUnion(parser: Parser): Query {
+  const inputs = [parseQueryBody(parser)];
+  const { at } = parser;
+  let distinctCount = 0;
+  while (parser.accept('UNION')) {
+    if (parser.acceptAny('ALL', 'DISTINCT') !== 'ALL') distinctCount = inputs.length + 1;
+    inputs.push(parseQueryBody(parser));
+  }
+  if (distinctCount > 0)
+    inputs.unshift({ kind: 'union', at, isDistinct: true, inputs: inputs.splice(0, distinctCount) });
+  return inputs.length === 1 ? inputs[0] : { kind: 'union', at, isDistinct: false, inputs };
 }
 
 function parseQueryBody(parser: Parser): Query {
@@ -79,15 +97,60 @@ function parseSelectItem(parser: Parser): SelectItem {
   return { at, node: parseExpression(parser), alias: parseAlias(parser) };
 }
 
-function parseFrom(parser: Parser): Select['from'] {
-  const parsed = {
+/** A comma binds less tightly than JOIN, so an ON cannot name a table from before a comma. */
+function parseFrom(parser: Parser): From {
+  let from = parseJoins(parser);
+  for (let { at } = parser; parser.accept(','); { at } = parser)
+    from = { kind: 'join', at, type: 'inner', left: from, right: parseJoins(parser) };
+  return from;
+}
+
+function parseJoins(parser: Parser): From {
+  let from = parseFromItem(parser);
+  while (JOIN_STARTS.includes(parser.peek().key)) from = parseJoin(parser, from);
+  return from;
+}
+
+function parseJoin(parser: Parser, left: From): Join {
+  const { at } = parser;
+  const form = parser.acceptAny('NATURAL', 'CROSS');
+  const word = form === 'CROSS' ? undefined : parser.acceptAny('INNER', 'LEFT', 'RIGHT', 'FULL');
+  const type = JOIN_TYPES[word ?? 'INNER'];
+  if (type !== 'inner') parser.accept('OUTER');
+  parser.expect('JOIN');
+  const join: Join = { kind: 'join', at, type, left, right: parseFromItem(parser) };
+  if (form) return form === 'NATURAL' ? { ...join, using: 'natural' } : join;
+  if (parser.accept('USING')) return { ...join, using: parseNames(parser) };
+  if (!parser.accept('ON')) throw parser.expected('ON or USING');
+  return { ...join, on: parseExpression(parser) };
+}
+
+function parseFromItem(parser: Parser): From {
+  const { at } = parser;
+  if (parser.isAt('(') && !isAtSubquery(parser)) return parser.inParentheses(() => parseJoins(parser));
+  const item: From = {
+    kind: 'item',
+    at,
     source: parseTableRef(parser),
-    alias: parseAlias(parser),
+    asOf: parser.accept('FOR SYSTEM_TIME AS OF') ? parseExpression(parser) : undefined,
+    alias: parser.isAt('USING (') ? undefined : parseAlias(parser),
     columns: parser.isAt('(') ? parseNames(parser) : undefined,
   };
-  parser.refuse([',', 'JOIN', 'INNER', 'LEFT', 'RIGHT', 'FULL', 'CROSS', 'NATURAL', 'FOR SYSTEM_TIME'], 'A JOIN');
+  if (parser.isAt('FOR SYSTEM_TIME'))
+    throw new SqlError(parser.at, 'write this as: table FOR SYSTEM_TIME AS OF time AS alias.');
   parser.refuse(['MATCH_RECOGNIZE']);
-  return parsed;
+  return item;
+}
+
+/** Whether the parenthesis that comes next holds a query. If not, it holds joins, which may start with a subquery. */
+function isAtSubquery(parser: Parser): boolean {
+  let ahead = 1;
+  while (parser.peek(ahead).key === '(') ahead++;
+  if (!['SELECT', 'WITH', 'VALUES'].includes(parser.peek(ahead).key)) return false;
+  if (ahead === 1) return true;
+  for (let depth = ahead - 1; depth > 0 && parser.peek(ahead).kind !== 'end'; ahead++)
+    depth += Number(parser.peek(ahead).key === '(') - Number(parser.peek(ahead).key === ')');
+  return [')', 'UNION', ...UNSUPPORTED_ENDINGS].includes(parser.peek(ahead).key);
 }
 
 function parseTableRef(parser: Parser): TableRef {

@@ -2,7 +2,7 @@ import { parseExpression, parseType } from './expressions.js';
 import { Parser } from './parser.js';
 import { parseNames, parseQuery, parseTableName, parseView } from './queries.js';
 import { SqlError, unsupported } from './tokens.js';
-import type { ColumnDefinition, Name, Option, Statement, TableDefinition } from './tree.js';
+import type { ColumnDefinition, Insert, Name, Option, Statement, TableDefinition } from './tree.js';
 
 const UNSUPPORTED_STATEMENTS =
   'ADD ALTER ANALYZE BEGIN CALL DELETE DESC DESCRIBE EXECUTE EXPLAIN LOAD RESET SHOW TRUNCATE UPDATE USE'.split(' ');
@@ -19,17 +19,13 @@ export function parseScript(text: string): Statement[] {
 }
 
 function parseStatement(parser: Parser): Statement {
-  parser.refuse(['EXECUTE STATEMENT SET', 'BEGIN STATEMENT SET', 'INSERT OVERWRITE', ...UNSUPPORTED_STATEMENTS]);
+  const { at } = parser;
+  if (parser.acceptAny('EXECUTE STATEMENT SET BEGIN', 'BEGIN STATEMENT SET ;'))
+    return { kind: 'statement set', at, inserts: parseInsertsToEnd(parser) };
+  parser.refuse(UNSUPPORTED_STATEMENTS);
   if (parser.accept('SET'))
     return { kind: 'set', ...(parser.peek().kind === 'word' ? parseBareOption(parser) : parseOption(parser)) };
-  if (parser.accept('INSERT')) {
-    parser.expect('INTO');
-    const table = parseTableName(parser);
-    parser.refuse(['PARTITION']);
-    const hasColumns = parser.isAt('(') && !['SELECT', 'WITH', 'VALUES', '('].includes(parser.peek(1).key);
-    return { kind: 'insert', table, columns: hasColumns ? parseNames(parser) : undefined, query: parseQuery(parser) };
-  }
-  const { at } = parser;
+  if (parser.isAt('INSERT')) return parseInsert(parser);
   const verb = parser.acceptAny('CREATE', 'DROP');
   if (!verb) return { kind: 'query', query: parseQuery(parser) };
   parser.accept('TEMPORARY');
@@ -40,6 +36,26 @@ function parseStatement(parser: Parser): Statement {
   return what === 'VIEW'
     ? { kind: 'view', ifNotExists, ...parseView(parser) }
     : { kind: 'table', ifNotExists, ...parseTable(parser) };
+}
+
+function parseInsert(parser: Parser): Insert {
+  parser.refuse(['INSERT OVERWRITE']);
+  parser.expect('INSERT');
+  parser.expect('INTO');
+  const table = parseTableName(parser);
+  parser.refuse(['PARTITION']);
+  const hasColumns = parser.isAt('(') && !['SELECT', 'WITH', 'VALUES', '('].includes(parser.peek(1).key);
+  return { kind: 'insert', table, columns: hasColumns ? parseNames(parser) : undefined, query: parseQuery(parser) };
+}
+
+function parseInsertsToEnd(parser: Parser): Insert[] {
+  const inserts: Insert[] = [];
+  do {
+    if (inserts.length > 0 && !parser.isAt('INSERT')) throw parser.expected('INSERT or END');
+    inserts.push(parseInsert(parser));
+    parser.expect(';');
+  } while (!parser.accept('END'));
+  return inserts;
 }
 
 function parseOption(parser: Parser): Option {

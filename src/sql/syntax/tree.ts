@@ -50,12 +50,36 @@ export type TableRef =
       readonly sizes: readonly SqlNode[];
     };
 
+/** One table of a FROM. */
+export interface FromItem {
+  readonly kind: 'item';
+  readonly at: number;
+  readonly source: TableRef;
+  /** The time after FOR SYSTEM_TIME AS OF. */
+  readonly asOf?: SqlNode;
+  readonly alias?: string;
+  readonly columns?: readonly Name[];
+}
+
+/** A comma or a CROSS JOIN is an inner join with neither `on` nor `using`. */
+export interface Join {
+  readonly kind: 'join';
+  readonly at: number;
+  readonly type: 'inner' | 'left' | 'right' | 'full';
+  readonly left: From;
+  readonly right: From;
+  readonly on?: SqlNode;
+  readonly using?: readonly Name[] | 'natural';
+}
+
+export type From = FromItem | Join;
+
 export interface Select {
   readonly kind: 'select';
   readonly at: number;
   readonly isDistinct: boolean;
   readonly items: readonly SelectItem[];
-  readonly from?: { readonly source: TableRef; readonly alias?: string; readonly columns?: readonly Name[] };
+  readonly from?: From;
   readonly where?: SqlNode;
   readonly groupBy?: readonly SqlNode[];
   readonly having?: SqlNode;
@@ -67,9 +91,17 @@ export type Values = { readonly kind: 'values'; readonly at: number; readonly ro
 
 export type View = { readonly name: Name; readonly columns?: readonly Name[]; readonly query: Query };
 
+export type Union = {
+  readonly kind: 'union';
+  readonly at: number;
+  readonly isDistinct: boolean;
+  readonly inputs: readonly Query[];
+};
+
 export type Query =
   | Select
   | Values
+  | Union
   | { readonly kind: 'with'; readonly at: number; readonly views: readonly View[]; readonly query: Query };
 
 export type ColumnDefinition = { readonly name: Name } & (
@@ -89,10 +121,18 @@ export interface TableDefinition {
   readonly options?: readonly Option[];
 }
 
+export type Insert = {
+  readonly kind: 'insert';
+  readonly table: Name;
+  readonly columns?: readonly Name[];
+  readonly query: Query;
+};
+
 export type Statement =
   | ({ readonly kind: 'table'; readonly ifNotExists: boolean } & TableDefinition)
   | ({ readonly kind: 'view'; readonly ifNotExists: boolean } & View)
   | { readonly kind: 'drop'; readonly name: Name; readonly ifExists: boolean }
   | ({ readonly kind: 'set' } & Option)
-  | { readonly kind: 'insert'; readonly table: Name; readonly columns?: readonly Name[]; readonly query: Query }
+  | Insert
+  | { readonly kind: 'statement set'; readonly at: number; readonly inserts: readonly Insert[] }
   | { readonly kind: 'query'; readonly query: Query };

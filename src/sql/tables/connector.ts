@@ -4,7 +4,8 @@ import { cellTextByName } from '../../columns/cell-text.js';
 import type { SinkProvider } from '../../contracts/sink.js';
 import { type Expression, fieldExpression, strict } from '../expressions/expression.js';
 import { evaluate, type OutputField } from '../plan/evaluate.js';
-import { fieldFor, type Settings, type TableScan } from '../plan/relation.js';
+import type { TableScan } from '../plan/job-context.js';
+import { fieldFor, type Settings } from '../plan/relation.js';
 import type { Name } from '../syntax/tree.js';
 import { shortFloat, textCast } from '../values/casts.js';
 import { DOUBLE, isTime, STRING, type TypedColumn } from '../values/types.js';
@@ -22,13 +23,16 @@ export interface SinkRequest {
 export interface Connector {
   readonly name: string;
   readonly takesUpdates?: boolean;
+  /** Whether each record that is read replaces or deletes the row of its primary key. */
+  readonly givesUpserts?: boolean;
   /** Whether an empty field is empty text, and not null. */
   readonly keepsEmpty?: boolean;
   /** Overrides the script's idle timeout. 0 means never. */
   readonly idleAfter?: number;
   /** The field that holds a metadata column, if the connector has it. */
   metadata?(key: Name): string | undefined;
-  read?(specs: TableScan['specs'], settings: Settings): Omit<TableScan, 'specs'>;
+  /** For a table of upserts, `tombstones` names the one of `specs` that is true in a record without a value. */
+  read?(specs: TableScan['specs'], settings: Settings, tombstones?: string): Pick<TableScan, 'source' | 'trigger'>;
   write(request: SinkRequest): { readonly sink: SinkProvider; readonly checkpoint?: string };
 }
 
@@ -77,7 +81,7 @@ export function styler(
   return (batch) => evaluate(outputs, batch, 0, settings.locate);
 }
 
-/** Reads each row's RowKind, which is +I, -U or +U as in Flink. Outside a changelog, every row is an insert. */
+/** Reads each row's RowKind, which is +I, -U, +U or -D as in Flink. Outside a changelog, every row is an insert. */
 export function rowKindsOf(batch: ColumnBatch, { rowKind }: SinkRequest): (row: number) => string | null {
   return rowKind === undefined ? () => '+I' : cellTextByName(batch, rowKind);
 }

@@ -8,12 +8,13 @@ import { directSink } from '../../connectors/direct-sinks.js';
 import type { Source, SourceBatch } from '../../contracts/source.js';
 import { realEnvironment } from '../../engine/process.js';
 import { encodeJsonLines } from '../../formats/json/write.js';
-import { Chain } from '../../stream/chain.js';
 import { type Expression, fieldExpression } from '../expressions/expression.js';
 import { evaluate, type OutputField } from '../plan/evaluate.js';
-import type { Relation, Settings } from '../plan/relation.js';
+import { type Relation, readScan, type Settings } from '../plan/relation.js';
 import { fieldTypeOf, type TypedColumn } from '../values/types.js';
 import type { Connector } from './connector.js';
+
+export const MEMORY_SINK = 'memory';
 
 export function specOf(column: TypedColumn, from = column.name): ColumnSpec {
   const type = fieldTypeOf(column.type);
@@ -28,7 +29,7 @@ export function memoryConnector(onStart: (reset: () => void) => void): Connector
   return {
     name: 'a table in memory',
     read: (specs) => ({ source: memorySource(specs, () => parts) }),
-    write: () => ({ sink: directSink('memory', keep) }),
+    write: () => ({ sink: directSink(MEMORY_SINK, keep) }),
   };
 }
 
@@ -80,9 +81,7 @@ export function constantRows(
   const input = { ...emptyBatch([]), length: rows.length };
   const batch = evaluate(outputs, input, realEnvironment.scheduler.now(), settings.locate);
   return {
-    scan: { source: memorySource(specs, () => [batch]), specs },
-    settings,
-    chain: new Chain({ fields: specs }),
+    ...readScan(settings.job.addScan('VALUES', { source: memorySource(specs, () => [batch]), specs }), settings),
     columns: columns.map(({ name, type }, i) => ({ name, expression: fieldExpression(name, type, rows[0][i].at) })),
   };
 }

@@ -9,11 +9,11 @@ import { jsonLine } from '../../formats/json/write.js';
 import { joinLines } from '../../formats/lines.js';
 import { requireTime } from '../../operators/stateless.js';
 import { DEFAULT_MAX_AHEAD, withWatermark } from '../../operators/watermark.js';
-import { Chain } from '../../stream/chain.js';
 import { compile } from '../expressions/compile.js';
+import { digestOf } from '../expressions/digest.js';
 import { cast, type Expression, fieldExpression } from '../expressions/expression.js';
-import { emptyScope } from '../plan/queries.js';
-import { columnOf, type NamedExpression, project, type Relation, type Settings, scopeOf } from '../plan/relation.js';
+import { type NamedExpression, project, type Relation, readScan, type Settings } from '../plan/relation.js';
+import { columnOf, emptyScope, scopeOf } from '../plan/scope.js';
 import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { ColumnDefinition, TableDefinition } from '../syntax/tree.js';
 import { parseDecimal } from '../values/decimals.js';
@@ -112,6 +112,14 @@ export class Table {
   }
 
   read(settings: Settings): Relation {
+    const { job, asOf } = settings;
+    const rows = job.once(this, 'rows', () => this.scan(settings));
+    const timed = job.once(this, 'with event time', () => this.withWatermark(rows));
+    // The table of a lookup has no part in the watermark, and needs no time.
+    return { ...(asOf === 'processing' ? { ...rows, columns: timed.columns } : timed), settings };
+  }
+
+  private scan(settings: Settings): Relation {
     const { connector, stored, definition } = this;
     if (!connector.read) throw unsupported(definition.name.at, `Reading from ${connector.name}`);
     const specs = stored.map((column) => ({
@@ -127,14 +135,18 @@ export class Table {
         type.kind === 'DECIMAL' ? STRING : type.kind === 'FLOAT' ? DOUBLE : type.kind === 'DATE' ? TIMESTAMP : type;
       return { name: text, expression: { ...cast(fieldExpression(text, asRead, at), type, undefined), digest: text } };
     });
-    const scan = { ...connector.read(specs, settings), specs };
-    const input: Relation = { scan, settings, chain: new Chain({ fields: specs }).add(checks), columns };
+    const scan = settings.job.addScan(definition.name.text, { ...connector.read(specs, settings), specs });
+    const source = readScan(scan, settings);
+    const input: Relation = { ...source, chain: source.chain.add(checks), columns };
     const expressionOf = (column: ColumnDefinition): Expression =>
       column.kind === 'computed'
         ? compile(column.node, scopeOf(input))
-        : columnOf(input, column.name.text, column.name.at);
+        : columnOf(input, { name: column.name.text }, column.name.at);
     const all = definition.columns.map((column) => ({ name: column.name.text, expression: expressionOf(column) }));
-    return this.withWatermark(project(input, all));
+    const primaryKey = definition.primaryKey?.map(({ text, at }) =>
+      digestOf(columnOf({ columns: all }, { name: text }, at)),
+    );
+    return { ...project(input, all), primaryKey };
   }
 
   private fieldOf(column: SourceColumn): string {
@@ -148,7 +160,7 @@ export class Table {
     const { settings, columns } = relation;
     if (!this.definition.watermark) return relation;
     const { column, node } = this.definition.watermark;
-    const time = columnOf(relation, column.text, column.at);
+    const time = columnOf(relation, { name: column.text }, column.at);
     if (!time.type.kind.startsWith('TIMESTAMP') || time.field === undefined)
       throw new SqlError(column.at, 'a WATERMARK is for a TIMESTAMP or a TIMESTAMP_LTZ of the row.');
     const [base, lag] = node.kind === 'call' && node.name === '-' ? node.args : [node];
@@ -163,11 +175,12 @@ export class Table {
       maxAhead: DEFAULT_MAX_AHEAD,
     };
     const operators = [requireTime(time.field), withWatermark(time.field, rule)];
+    settings.job.watermarks.set(relation.scans[0], { field: time.field, operators });
     const eventTime: NamedExpression = { name: column.text, expression: { ...time, clock: 'event' } };
     return {
       ...relation,
       chain: relation.chain.add(operators),
-      watermark: { rule, field: time.field, operators },
+      watermark: rule,
       columns: columns.map((other) => (other.name === column.text ? eventTime : other)),
     };
   }

@@ -1,4 +1,4 @@
-// node record.mjs [part of a name…]: runs scripts.sql on real Flink, and writes answers.json. It needs a JDK and Maven.
+// node record.mjs [part of a name…]: runs the scripts on real Flink, and writes answers.json. It needs a JDK and Maven.
 import { execFileSync } from 'node:child_process';
 import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -16,9 +16,8 @@ function forFlink(name, index) {
   const statements = scripts
     .get(name)
     .replace(/^--.*/gm, '')
-    .split(/;$/m)
-    .map((text) => text.trim())
-    .filter(Boolean);
+    .match(/\s*EXECUTE STATEMENT SET.*?^END;$|.*?;$/gms)
+    .map((text) => text.trim().slice(0, -1));
   const settings = Object.fromEntries(
     statements.flatMap((text) => (text.startsWith('SET') ? [text.match(/(?<=^SET '|= ')[^']*/g)] : [])),
   );
