@@ -1,4 +1,4 @@
-import { ByteWriter } from '../../base/bytes.js';
+import { ByteWriter, bufferOf } from '../../base/bytes.js';
 import { hasCode, MillraceError } from '../../base/errors.js';
 import type { RetryContext } from '../../base/retry.js';
 import { type AvroFrame, type SchemaId, schemaIdOf } from '../../formats/avro/frame.js';
@@ -58,11 +58,20 @@ export class AvroReader {
   }
 
   /** The key as one JSON value, valid until the next call. Undefined if it is not Avro. */
-  keyToJson(key: AvroFrame): Uint8Array | undefined {
+  keyToJson(key: AvroFrame): Buffer | undefined {
+    return this.readKey(key, 'read');
+  }
+
+  /** Like `keyToJson`, but always an object: a record keeps its field's name even if it has only one. */
+  keyMembersToJson(key: AvroFrame): Buffer | undefined {
+    return this.readKey(key, 'readMembers');
+  }
+
+  private readKey(key: AvroFrame, method: 'read' | 'readMembers'): Buffer | undefined {
     const { scratch } = this;
     const schema = this.keys.compiled.get(schemaIdOf(key) ?? -1);
     scratch.length = 0;
-    return schema && schema.read(key, scratch) === undefined ? scratch.written() : undefined;
+    return schema && schema[method](key, scratch) === undefined ? bufferOf(scratch.written()) : undefined;
   }
 
   private onLoaded(id: SchemaId, fault: SchemaFault | undefined): Promise<never> | undefined {

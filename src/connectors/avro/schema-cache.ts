@@ -4,7 +4,7 @@ import type { RetryContext } from '../../base/retry.js';
 import { quote } from '../../base/text.js';
 import { NEVER } from '../../base/time.js';
 import { type AvroFrame, bodyStartOf, type RecordPart, type SchemaId } from '../../formats/avro/frame.js';
-import { valueReader } from '../../formats/avro/read.js';
+import { type ValueReader, valueReader } from '../../formats/avro/read.js';
 import { type RegisteredSchema, type Registry, type SchemaFault, unusable } from './registry.js';
 
 /** After this long, the registry is asked again for an absent schema. */
@@ -16,6 +16,8 @@ interface CompiledSchema {
   readonly registered: RegisteredSchema;
   /** Appends the frame as JSON. If it does not fit the schema, appends nothing and returns the reason. */
   read(frame: AvroFrame, out: ByteWriter): string | undefined;
+  /** Like `read`, for a key whose fields are wanted by name. */
+  readMembers(frame: AvroFrame, out: ByteWriter): string | undefined;
 }
 
 /** The schemas of a topic's keys or values, each fetched and compiled once. */
@@ -50,9 +52,14 @@ export class SchemaCache {
     if ('reason' in lookup) return this.recordFault(id, lookup);
     try {
       const read = valueReader(lookup.texts, this.part);
+      let readMembers: ValueReader | undefined;
       this.compiled.set(id, {
         registered: lookup.registered,
         read: (frame, out) => read(frame.data, bodyStartOf(frame), frame.end, out),
+        readMembers: (frame, out) => {
+          readMembers ??= valueReader(lookup.texts, 'keyMembers');
+          return readMembers(frame.data, bodyStartOf(frame), frame.end, out);
+        },
       });
     } catch (error) {
       return this.recordFault(id, unusable(`is not valid Avro: ${quote(messageOf(error))}`));

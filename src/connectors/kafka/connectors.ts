@@ -1,25 +1,29 @@
-import { checkOptions, invalidOption } from '../../base/options.js';
 import { fieldNamed } from '../../columns/batch.js';
-import type { Sink, SinkFor, SinkProvider } from '../../contracts/sink.js';
+import type { Sink, SinkProvider } from '../../contracts/sink.js';
 import type { Source } from '../../contracts/source.js';
 import {
-  checkKafkaOptions,
+  checkFlagColumn,
   checkSinkOptions,
+  checkSourceOptions,
   type EncodeOptions,
+  type FromKafkaOptions,
   type KafkaSinkOptions,
   type KafkaSourceOptions,
 } from './options.js';
 import type { KafkaReceipt } from './sink/writer.js';
 import type { KafkaSourceContext } from './source/reader-state.js';
 
-/** Reads a topic's committed records, exactly once. Values are JSON objects, or Avro. */
-export function fromKafka(options: KafkaSourceOptions): Source {
-  checkKafkaOptions('fromKafka', options, ['startAt', 'skipMissing']);
-  const { startAt = 'earliest' } = options;
-  if (typeof startAt === 'object' && startAt) checkOptions('startAt', startAt, ['timestamp']);
-  if (startAt !== 'earliest' && startAt !== 'latest' && !(Number(startAt?.timestamp) >= 0))
-    throw invalidOption('startAt', startAt, "'earliest', 'latest' or { timestamp }, in epoch milliseconds");
-  return kafkaSource(options);
+/** Reads the committed records of one or several topics, exactly once. Values are JSON objects, or Avro. */
+export function fromKafka(options: FromKafkaOptions): Source {
+  const parts = checkSourceOptions('fromKafka', options).map(kafkaSource);
+  if (parts.length === 1) return parts[0];
+  return {
+    kind: 'source',
+    type: 'kafka',
+    parts,
+    identify: (folder) => parts.flatMap((part) => part.identify(folder)),
+    open: () => Promise.reject(new Error('A list of topics is opened through its parts.')),
+  };
 }
 
 export interface KafkaSource extends Source {
@@ -37,19 +41,32 @@ export function kafkaSource(options: KafkaSourceOptions): KafkaSource {
   };
 }
 
+/** A row that has these columns. Names that the compiler does not know ask for nothing. */
+type RowWith<Name extends string, Value> = [Name] extends [never]
+  ? unknown
+  : string extends Name
+    ? unknown
+    : Record<Name, Value>;
+
 /** Writes each row as a record, exactly once for consumers that read committed records. */
-export function toKafka<const Name extends string = never>(options: KafkaSinkOptions<Name>): SinkFor<NoInfer<Name>> {
+export function toKafka<const Name extends string = never, const Flag extends string = never>(
+  options: KafkaSinkOptions<Name, Flag>,
+): Sink<RowWith<NoInfer<Name>, unknown> & RowWith<NoInfer<Flag>, boolean | null>> {
   checkSinkOptions('toKafka', options);
   return kafkaSink(options, {});
 }
 
 export function kafkaSink(options: KafkaSinkOptions, encodeOptions: EncodeOptions): Sink {
-  const { keyColumn } = options;
+  const { keyColumn, deleteWhen } = options;
   const target: SinkProvider<KafkaReceipt> = {
     type: 'kafka',
     usesSpool: true,
     ownsReceipt: ({ topic }) => topic === options.topic,
-    check: (fields) => void (keyColumn !== undefined && fieldNamed(fields, keyColumn, 'keyColumn')),
+    check(fields) {
+      if (keyColumn !== undefined) fieldNamed(fields, keyColumn, 'keyColumn');
+      if (deleteWhen !== undefined)
+        checkFlagColumn('deleteWhen', fieldNamed(fields, deleteWhen, 'deleteWhen'), keyColumn);
+    },
     open: async (context) => (await import('./sink/writer.js')).KafkaWriter.open(options, encodeOptions, context),
   };
   return { kind: 'sink', target };

@@ -1,6 +1,9 @@
 import type { ConnectionOptions } from 'node:tls';
 import { MillraceError } from '../../base/errors.js';
 import { checkBoolean, checkChoice, checkOptions, checkText, invalidOption } from '../../base/options.js';
+import { quote } from '../../base/text.js';
+import type { Field } from '../../columns/batch.js';
+import { typeName } from '../../columns/logical-types.js';
 import { parseRegistryOption, type RegistryOption } from '../avro/registry-options.js';
 import { addressesOf, MECHANISMS, type OAuthBearerProvider } from './client/options.js';
 
@@ -30,15 +33,25 @@ export interface KafkaSourceOptions extends KafkaOptions {
   readonly startAt?: 'earliest' | 'latest' | { readonly timestamp: number | Date };
   /** Goes on where records have been deleted before they were read. The gap is reported and recorded. */
   readonly skipMissing?: boolean;
+  /** A boolean column of the schema. A tombstone is then a row with its key and this column true, and is not skipped. */
+  readonly tombstones?: string;
 }
 
-export interface KafkaSinkOptions<Name extends string = string> extends KafkaOptions<Name> {
+export interface FromKafkaOptions extends Omit<KafkaSourceOptions, 'topic'> {
+  /** One topic, or several that are read side by side. The column `$topic` tells their rows apart. */
+  readonly topic: string | readonly string[];
+}
+
+export interface KafkaSinkOptions<Name extends string = string, Flag extends string = string>
+  extends KafkaOptions<Name> {
   /** The codec of the record batches. By default `'gzip'`, which every client reads. */
   readonly compression?: (typeof COMPRESSIONS)[number];
   /** The full name of the Avro record, such as `'com.acme.Reading'`. By default that of the subject's latest schema. */
   readonly recordName?: string;
   /** Publishes a batch again where Kafka has lost the markers that say whether it was published. By default the query stops. */
   readonly atLeastOnce?: boolean;
+  /** A boolean column. A row in which it is true is written as a tombstone for its `keyColumn`. */
+  readonly deleteWhen?: Flag;
 }
 
 /** The sink's options that only the command line and groups use. */
@@ -112,9 +125,41 @@ function checkSasl(sasl: NonNullable<KafkaOptions['sasl']>): void {
   checkChoice('The mechanism of sasl', sasl.mechanism ?? null, [...MECHANISMS, 'oauthbearer']);
 }
 
+/** Gives the options for each topic. */
+export function checkSourceOptions(caller: string, options: FromKafkaOptions): KafkaSourceOptions[] {
+  const topics = Array.isArray(options?.topic) ? Array.from<string>(options.topic) : undefined;
+  if (topics?.length === 0) throw invalidOption('topic', topics, 'a name, or a list of at least one');
+  const each = topics?.map((topic) => ({ ...options, topic })) ?? [options as KafkaSourceOptions];
+  for (const one of each) checkKafkaOptions(caller, one, ['startAt', 'skipMissing', 'tombstones']);
+  const repeated = topics?.find((topic, i) => topics.indexOf(topic) < i);
+  if (repeated !== undefined)
+    throw new MillraceError(
+      'INVALID_OPTION',
+      `topic lists ${quote(repeated)} twice, which would repeat its rows. List it once.`,
+    );
+  const { startAt = 'earliest', tombstones } = options;
+  if (typeof startAt === 'object' && startAt) checkOptions('startAt', startAt, ['timestamp']);
+  if (startAt !== 'earliest' && startAt !== 'latest' && !(Number(startAt?.timestamp) >= 0))
+    throw invalidOption('startAt', startAt, "'earliest', 'latest' or { timestamp }, in epoch milliseconds");
+  if (tombstones !== undefined) checkText('tombstones', tombstones);
+  return each;
+}
+
+/** Checks the column that says which rows are deletes. */
+export function checkFlagColumn(option: string, field: Field, keyColumn: string | undefined): void {
+  const named = `${option} names the column ${quote(field.name)}`;
+  if (field.type !== 'boolean')
+    throw new MillraceError('INVALID_OPTION', `${named}, whose type is ${typeName(field)}. Name a t.boolean() column.`);
+  if (field.name === keyColumn)
+    throw new MillraceError('INVALID_OPTION', `${named}, which is keyColumn too. Give each a column of its own.`);
+}
+
 export function checkSinkOptions(caller: string, options: KafkaSinkOptions): void {
-  checkKafkaOptions(caller, options, ['compression', 'recordName', 'atLeastOnce']);
-  const { compression, recordName, atLeastOnce } = options;
+  checkKafkaOptions(caller, options, ['compression', 'recordName', 'atLeastOnce', 'deleteWhen']);
+  const { compression, recordName, atLeastOnce, deleteWhen } = options;
+  if (deleteWhen !== undefined) checkText('deleteWhen', deleteWhen);
+  if (deleteWhen !== undefined && options.keyColumn === undefined)
+    throw new MillraceError('INVALID_OPTION', 'deleteWhen writes tombstones, which delete by key. Give keyColumn too.');
   checkBoolean('atLeastOnce', atLeastOnce);
   checkChoice('compression (--compression)', compression, COMPRESSIONS);
   if (recordName === undefined) return;

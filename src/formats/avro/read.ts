@@ -92,6 +92,17 @@ class Compiler {
     return this.of(fields.length === 1 ? fields[0].type : root);
   }
 
+  /** A key becomes a JSON object with the fields of its record. Any other key has no members. */
+  keyMembers(type = this.schema.root): Transcoder {
+    if (type.typeName === 'union:wrapped')
+      return unionOf((type as types.WrappedUnionType).types.map((branch) => this.keyMembers(branch)));
+    if (type.typeName === 'record') return this.of(type);
+    return (from, out) => {
+      from.skip(from.end - from.at);
+      writeAscii('{}', out);
+    };
+  }
+
   /** Confluent's serializers write bytes that stand alone without their length. */
   private bareBytes(attributes: Attributes): Transcoder {
     const write = bytesWriter(attributes);
@@ -153,7 +164,7 @@ class Compiler {
 const cursor = new Cursor();
 
 /** Compiles the last of `texts`, which may use the named types of those before it. Throws if one is not Avro. */
-export function valueReader(texts: readonly string[], part: RecordPart): ValueReader {
+export function valueReader(texts: readonly string[], part: RecordPart | 'keyMembers'): ValueReader {
   const transcode = new Compiler(parseSchema(texts))[part]();
   return (data, start, end, out) => {
     const before = out.length;

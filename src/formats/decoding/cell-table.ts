@@ -6,7 +6,7 @@ import type { Column, ValueType } from '../../columns/batch.js';
 import { allocateFresh } from '../../columns/scratch.js';
 import { ABSENT, LOOSE, NULL } from '../constants.js';
 import type { ConstantColumns } from '../dialect.js';
-import { PADDING, REJECT_BYTES, type RecordMessage } from './chunk.js';
+import { PADDING, REJECT_BYTES, type RecordMessage, type Tombstones } from './chunk.js';
 import { type LimitFault, nameFault, TOO_MANY_COLUMNS } from './column-limits.js';
 import { FieldCells, RareCells } from './field-cells.js';
 import type { InputColumn } from './input-column.js';
@@ -66,6 +66,8 @@ export class CellTable {
   starts: Uint32Array;
   ends: Uint32Array;
   lines: Uint32Array;
+  /** The records that are not rejected for lack of a field. */
+  tombstones: Tombstones['timestamps'] | undefined;
   readonly rejectReasons = new Map<number, string>();
   /** For some rejected records, the error with which they would stop a query's first batch. */
   readonly startErrors = new Map<number, StartError>();

@@ -59,6 +59,16 @@ export interface DecodeSpec {
   readonly nullValues: readonly string[];
   /** Whether to ignore Parquet's logical types, for a job whose state and output began without them. */
   readonly legacyParquet?: boolean;
+  readonly tombstones?: Tombstones;
+}
+
+/** The records of one chunk that only delete their key, and so may lack any column. */
+export interface Tombstones {
+  /** The boolean column that marks them. */
+  readonly flag: string;
+  readonly eventTime: string | undefined;
+  /** By record: the time for the `eventTime` column, and for other times that cannot be null. */
+  readonly timestamps: ReadonlyMap<number, number>;
 }
 
 export interface RecordMessage {

@@ -15,6 +15,7 @@ import { TOO_MANY_COLUMNS } from './column-limits.js';
 import type { RareField } from './field-cells.js';
 import { FieldFinder, markNullValues, pathFilter } from './field-finder.js';
 import { splitRecords } from './records.js';
+import { fillTombstones } from './tombstones.js';
 
 export function wantedNames(spec: DecodeSpec): NameFilter {
   return spec.infersColumns ? () => true : pathFilter(spec.columns.flatMap((column) => column.from));
@@ -48,6 +49,8 @@ export function decodeChunk(chunk: ChunkBytes, spec: DecodeSpec, hashSeed = HASH
 }
 
 export function convertTable(table: CellTable, spec: DecodeSpec, traits: FormatTraits): DecodedChunk {
+  const { tombstones } = spec;
+  table.tombstones = tombstones?.timestamps;
   table.rejectExcess();
   if (traits.hasHeader) checkHeader(table, spec);
   // In JSON, names that differ in case may be two fields, and an inferred schema keeps both.
@@ -62,7 +65,11 @@ export function convertTable(table: CellTable, spec: DecodeSpec, traits: FormatT
     if (ready) return { column: ready };
     if (target.sparse && !traits.hasHeader && !table.columns.has(target.from[0])) return { column: undefined };
     const cells = finder.cellsOf(target);
-    const converted = convertCells(table, cells, target);
+    const converted = convertCells(
+      table,
+      cells,
+      target.name === tombstones?.flag ? { ...target, nullable: true } : target,
+    );
     if (converted.dstShifts?.size) dstShifts.set(target.name, converted.dstShifts);
     if (converted.evidence) dateEvidence.set(target.name, converted.evidence);
     if (converted.decimalMark !== undefined) decimalMarks.set(target.name, converted.decimalMark);
@@ -75,7 +82,9 @@ export function convertTable(table: CellTable, spec: DecodeSpec, traits: FormatT
     const records = conversion.misfits.filter((record) => !table.rejectReasons.has(record));
     if (records.length > 0) words.set(spec.columns[i].name, wordColumn(table, conversion.cells, records));
   });
-  const columns = conversions.map(({ column }) => column);
+  const columns = conversions.map(({ column }, i) =>
+    column && tombstones ? fillTombstones(column, spec.columns[i], tombstones) : column,
+  );
   const sparseRows = convertRare(table, spec, columns, words);
   return {
     count: table.count,

@@ -188,7 +188,8 @@ class Conversion {
     const kind = cells.kinds[record];
     this.column.valid[record] = 0;
     if (kind <= EMPTY) {
-      if (!target.nullable && !table.isOverLimit) table.reject(record, this.describeAbsence(kind));
+      const mayLack = target.nullable || (kind === ABSENT && table.tombstones?.has(record));
+      if (!mayLack && !table.isOverLimit) table.reject(record, this.describeAbsence(kind));
     } else if (target.inferred && target.nullable) {
       if (target.identifies) respellCell(table, cells, record);
       this.misfits.push(record);

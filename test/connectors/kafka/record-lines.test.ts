@@ -7,7 +7,11 @@ import { parseLines } from '../../support/folders.js';
 
 /** Records, as pairs of a key and a value, read with this key column. */
 function linesOf(records, key = 'id', parses = true) {
-  const lines = new RecordLines(0, metadataFieldsOf({ fields: [], times: [], key, carriesRecords: false }), undefined);
+  const lines = new RecordLines(
+    0,
+    metadataFieldsOf({ topic: 'in', fields: [], times: [], key, carriesRecords: false }),
+    undefined,
+  );
   for (const [offset, fields] of records.entries()) {
     const body = new ByteWriter();
     for (const field of fields) writeField(body, field);

@@ -9,6 +9,7 @@ import { Cluster } from '../client/cluster.js';
 import type { ProduceSet } from '../client/producer.js';
 import { SliceSizer } from '../client/slice-sizer.js';
 import { Topic, topicNotFound } from '../client/topic.js';
+import type { RecordCursor } from '../client/wire/record.js';
 import { HEADER_BYTES, RECORD_OVERHEAD } from '../client/wire/record-batch.js';
 import { type EncodeOptions, type KafkaSinkOptions, registryOf } from '../options.js';
 import { groupByPartition, type RecordEncoding, recordWriter } from './staged-records.js';
@@ -51,7 +52,7 @@ export class OutputTopic {
     const { cluster } = topic;
     const registry = registryOf(options);
     this.mustExist = !mayCreate;
-    this.encoding = { ...encodeOptions, keyColumn: options.keyColumn };
+    this.encoding = { ...encodeOptions, keyColumn: options.keyColumn, deleteWhen: options.deleteWhen };
     if (registry !== undefined) {
       const { AvroWriter } = await import('../../avro/writer.js');
       this.encoding.avro = new AvroWriter(registry, { ...options, ...encodeOptions }, cluster.context, this.mustExist);
@@ -76,8 +77,12 @@ export class OutputTopic {
   async encode(rows: ColumnBatch, reject: (row: Reject) => void): Promise<Iterable<Uint8Array>> {
     const write = await recordWriter(rows, this.encoding);
     const lineOf = jsonLine(rows);
-    const faultOf = (bodyBytes: number, hasKey: boolean): string | undefined => {
+    const faultOf = ({ end, bodyStart, keyLength, valueLength }: RecordCursor): string | undefined => {
       const { name } = this.topic;
+      const bodyBytes = end - bodyStart;
+      const hasKey = keyLength >= 0;
+      if (!hasKey && valueLength < 0 && this.options.deleteWhen !== undefined)
+        return 'it is a delete (deleteWhen), and has no key (keyColumn) to delete';
       if (bodyBytes > this.maxBodyBytes)
         return `its record has ${withCommas(bodyBytes)} bytes, and the topic ${name} takes ${withCommas(this.maxBytes)} with their headers (max.message.bytes)`;
       return this.isCompacted && !hasKey
@@ -88,8 +93,7 @@ export class OutputTopic {
       let out = new ByteWriter(1 << 14);
       for (let row = 0; row < rows.length; row++) {
         const start = out.length;
-        const { end, bodyStart, keyLength } = write(out, row);
-        const reason = faultOf(end - bodyStart, keyLength >= 0);
+        const reason = faultOf(write(out, row));
         if (reason !== undefined) {
           out.length = start;
           reject({ kind: 'refused', reason, origin: rows.originOf?.(row), values: lineOf(row) });

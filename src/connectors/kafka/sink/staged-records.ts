@@ -79,17 +79,19 @@ export function writeToPartition(out: ByteWriter, partition: number, value: Uint
 
 export interface RecordEncoding extends EncodeOptions {
   readonly keyColumn: string | undefined;
+  readonly deleteWhen?: string;
   avro?: AvroWriter;
 }
 
 /** Gives a function that appends a row's staged record, and returns a cursor on it. */
 export async function recordWriter(
   batch: ColumnBatch,
-  { keyOf: defaultKey, keyColumn = defaultKey?.(), avro, keepsValues, asRead }: RecordEncoding,
+  { keyOf: defaultKey, keyColumn = defaultKey?.(), deleteWhen, avro, keepsValues, asRead }: RecordEncoding,
 ): Promise<(out: ByteWriter, row: number) => RecordCursor> {
   const rows = selectColumns(batch, namesOf(dataFields(batch.fields)));
   const carrier = batch.fields.find(({ role }) => role === 'record');
   const keyOf = cellTextByName(batch, keyColumn);
+  const flagOf = cellTextByName(batch, deleteWhen);
   const carriedOf = cellTextByName(batch, carrier?.name);
   const encodeValue = avro && !keepsValues ? await avro.encoderFor(rows) : jsonLine(rows, asRead);
   if (avro && carrier) await registerCarried(avro, batch.length, carriedOf, keepsValues === true);
@@ -112,7 +114,7 @@ export async function recordWriter(
     else {
       writeHead(out, Number.NaN, -1);
       writeField(out, keyOf(row));
-      writeField(out, encodeValue(row));
+      writeField(out, flagOf(row) === 'true' ? null : encodeValue(row));
       out.byte(0);
     }
     out.view.setUint32(start - 4, out.length - start, true);

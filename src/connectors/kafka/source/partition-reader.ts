@@ -8,6 +8,7 @@ import type { LeaderEpochs } from '../client/leader-epochs.js';
 import type { Topic } from '../client/topic.js';
 import { splitOf } from './reader-state.js';
 import { type MetadataFields, RecordLines } from './record-lines.js';
+import type { TombstoneRule } from './tombstones.js';
 
 const CHUNK_BYTES = 1 << 20;
 const MAX_AHEAD_MILLIS = 60_000;
@@ -29,6 +30,7 @@ export interface PartitionContext {
   readonly cutter: ChunkCutter;
   readonly metadataFields: MetadataFields;
   readonly avro: AvroReader | undefined;
+  readonly tombstoneRule: TombstoneRule | undefined;
   epochsOf(partition: number): LeaderEpochs;
   /** Throws, or gives the reason to record among the rejected rows, if any. */
   onGap(gap: Gap): string | undefined;
@@ -120,7 +122,8 @@ export class PartitionReader {
   }
 
   private newLines(): RecordLines {
-    return new RecordLines(this.partition, this.context.metadataFields, this.context.avro);
+    const { metadataFields, avro, tombstoneRule } = this.context;
+    return new RecordLines(this.partition, metadataFields, avro, tombstoneRule);
   }
 
   private chunkOf(lines: RecordLines, to: number): KafkaChunk {
@@ -137,9 +140,10 @@ export class PartitionReader {
       tombstones: lines.tombstones,
       envelopeAt: (offset) => lines.envelopes.at(offset),
       decode: (spec, section) => {
-        const result = chunk.decode(spec, section).then((decoded) => {
+        const start = section?.from ?? 0;
+        const result = chunk.decode(lines.specFrom(start, spec), section).then((decoded) => {
           if (context.timeColumn) this.observeTimes(decoded, spec, context.timeColumn());
-          return lines.withOffsets(decoded, section?.from ?? 0, to);
+          return lines.withOffsets(decoded, start, to);
         });
         const ended: Promise<unknown> = result.catch(() => undefined).then(() => this.decoding.delete(ended));
         this.decoding.add(ended);

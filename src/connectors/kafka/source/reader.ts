@@ -32,6 +32,7 @@ import {
   topicIdentityOf,
 } from './reader-state.js';
 import { metadataFieldsOf } from './record-lines.js';
+import { tombstoneRuleOf } from './tombstones.js';
 
 // An idle query looks for new partitions this often.
 const METADATA_MILLIS = 1000;
@@ -128,8 +129,9 @@ export class KafkaReader implements SourceReader<number, KafkaReaderState> {
     this.partitionContext = {
       topic: this.topic,
       cutter: new ChunkCutter(false),
-      metadataFields: metadataFieldsOf({ fields, times, key, carriesRecords }),
+      metadataFields: metadataFieldsOf({ topic: options.topic, fields, times, key, carriesRecords }),
       avro,
+      tombstoneRule: tombstoneRuleOf(options, schema),
       epochsOf: (partition) => this.positions.epochsOf(partition),
       onGap: (gap) => this.onGap(gap),
       timeColumn: hasTime ? () => timeColumnOf(schema, this.resolvedSchema) : undefined,

@@ -1,6 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { ByteWriter, viewOf } from '../../../base/bytes.js';
 import { MAX_RECORD_BYTES } from '../../../base/limits.js';
+import { MAX_TIMESTAMP } from '../../../base/time.js';
 import { schemaIdOf } from '../../../formats/avro/frame.js';
 import {
   BACKSLASH,
@@ -12,7 +13,7 @@ import {
   RETURN,
   SPACE,
 } from '../../../formats/constants.js';
-import { type ChunkBytes, type DecodedChunk, PADDING } from '../../../formats/decoding/chunk.js';
+import { type ChunkBytes, type DecodedChunk, type DecodeSpec, PADDING } from '../../../formats/decoding/chunk.js';
 import { skipBom, toUtf8 } from '../../../formats/encoding.js';
 import { RECORD_MEMBER } from '../../../formats/inference/record-column.js';
 import type { AvroReader } from '../../avro/reader.js';
@@ -21,6 +22,7 @@ import type { RecordCursor } from '../client/wire/record.js';
 import { carryRecord } from '../sink/staged-records.js';
 import { hasField, hasTextKey, isSerializedNumber } from './record-key.js';
 import { RecordMetadataBuffer } from './record-metadata.js';
+import { KEYLESS_TOMBSTONE, keyMembersOf, type TombstoneRule, UNUSABLE_KEY } from './tombstones.js';
 
 /** A field such as `$offset`, which comes from the record and not from its value. Null leaves it to the value. */
 type MetadataField = readonly [
@@ -44,6 +46,7 @@ const BINARY = new TextDecoder('windows-1252');
 type Rejection = Pick<DecodedChunk['rejects'][number], 'message' | 'raw' | 'isGap'>;
 
 interface WantedFields {
+  readonly topic: string;
   /** The fields that the job reads, and those of them that are times. */
   readonly fields: readonly string[];
   readonly times: readonly string[];
@@ -51,10 +54,11 @@ interface WantedFields {
   readonly carriesRecords: boolean;
 }
 
-export function metadataFieldsOf({ fields, times, key, carriesRecords }: WantedFields): MetadataFields {
+export function metadataFieldsOf({ topic, fields, times, key, carriesRecords }: WantedFields): MetadataFields {
   const of = (name: string): MetadataField[1] | undefined => {
     const header = Buffer.from(name.slice(HEADERS.length));
     if (name === RECORD_MEMBER) return carryRecord;
+    if (name === '$topic') return () => topic;
     if (name === '$partition') return (_, partition) => partition;
     if (name === '$offset') return (record) => record.offset;
     if (name.startsWith(HEADERS)) return (record) => record.header(header);
@@ -77,6 +81,7 @@ export function metadataFieldsOf({ fields, times, key, carriesRecords }: WantedF
 
 /** Writes records as JSON Lines, so that they go through the same decoders as files. */
 export class RecordLines {
+  /** The offsets of the tombstones that were skipped. */
   readonly tombstones: number[] = [];
   readonly envelopes = new RecordMetadataBuffer();
   private readonly out = new ByteWriter(1 << 14);
@@ -87,6 +92,8 @@ export class RecordLines {
   private readonly valueStarts: number[] = [];
   private readonly valueEnds: number[] = [];
   private readonly rejections = new Map<number, Rejection>();
+  /** By line: the timestamp of each tombstone that is a row. */
+  private readonly tombstoneTimes = new Map<number, number>();
   /** A copy of the text with the values' own line breaks, if they have any, for rejected rows. */
   private withBreaks: Buffer | undefined;
 
@@ -94,6 +101,7 @@ export class RecordLines {
     private readonly partition: number,
     private readonly metadataFields: MetadataFields,
     private readonly avro: AvroReader | undefined,
+    private readonly tombstoneRule?: TombstoneRule,
   ) {}
 
   get count(): number {
@@ -111,7 +119,8 @@ export class RecordLines {
   /** Undefined if `add` can take the record at once. Otherwise it resolves when the record's schemas are loaded. */
   loadSchemas(record: RecordCursor): Promise<unknown> | undefined {
     const { avro } = this;
-    if (!avro || record.valueLength < 0) return undefined;
+    if (!avro) return undefined;
+    if (record.valueLength < 0) return this.tombstoneRule && avro.prepareKey(avroFrameOf(record, 'key'));
     const value = avro.prepare(avroFrameOf(record, 'value'));
     const key = this.metadataFields.key && avro.prepareKey(avroFrameOf(record, 'key'));
     return (value ?? key) && Promise.all([value, key]);
@@ -119,7 +128,7 @@ export class RecordLines {
 
   add(record: RecordCursor): void {
     const { out } = this;
-    if (record.valueLength < 0) return void this.tombstones.push(record.offset);
+    if (record.valueLength < 0) return this.addTombstone(record);
     this.envelopes.add(record);
     const start = out.length;
     const fault = this.writeValue(record);
@@ -150,15 +159,48 @@ export class RecordLines {
     return { buffer: out.data, length: out.length, dialect: { format: 'json', framing: 'lines' } };
   }
 
+  /** The spec by which to decode the lines from byte `start` on. */
+  specFrom(start: number, spec: DecodeSpec): DecodeSpec {
+    if (!this.tombstoneRule) return spec;
+    const { flag, eventTime } = this.tombstoneRule;
+    const first = this.lineAt(start);
+    const timestamps = new Map<number, number>();
+    for (const [line, time] of this.tombstoneTimes) if (line >= first) timestamps.set(line - first, time);
+    return { ...spec, tombstones: { flag, eventTime, timestamps } };
+  }
+
   /** Turns the lines decoded from byte `start` on into offsets, which count from the first and end at `to`. */
   withOffsets(decoded: DecodedChunk, start: number, to: number): DecodedChunk {
     const { offsets } = this;
-    const first = start === 0 ? 0 : this.ends.indexOf(start) + 1;
+    const first = this.lineAt(start);
     const lines = new Uint32Array(decoded.count + 1);
     for (let line = 0; line < lines.length; line++)
       lines[line] = (first + line < offsets.length ? offsets[first + line] : to) - (offsets[first] ?? to);
-    const rejects = decoded.rejects.map((reject) => ({ ...reject, ...this.asReceived(first + reject.record) }));
+    const rejects = decoded.rejects.map((reject) => ({
+      ...reject,
+      ...this.asReceived(first + reject.record, reject.message),
+    }));
     return { ...decoded, lines, rejects };
+  }
+
+  private lineAt(start: number): number {
+    return start === 0 ? 0 : this.ends.indexOf(start) + 1;
+  }
+
+  /** A tombstone's line has only its key and metadata. The decoder fills in the other columns. */
+  private addTombstone(record: RecordCursor): void {
+    const { out, tombstoneRule } = this;
+    const { offset, timestamp } = record;
+    if (!tombstoneRule) return void this.tombstones.push(offset);
+    this.envelopes.add(record);
+    if (record.keyLength < 0) return this.addRejected(offset, { message: KEYLESS_TOMBSTONE, raw: '' });
+    const members = this.metadataFields.key ? '{}' : keyMembersOf(record, tombstoneRule, this.avro);
+    if (members === undefined) return this.addRejected(offset, { message: UNUSABLE_KEY, raw: '' });
+    const start = out.length;
+    out.text(members);
+    this.writeMetadataFields(record, start);
+    this.tombstoneTimes.set(this.count, timestamp >= 0 && timestamp <= MAX_TIMESTAMP ? timestamp : 0);
+    this.endLine(offset);
   }
 
   /** Adds a line that the decoder will reject. */
@@ -168,9 +210,11 @@ export class RecordLines {
     this.endLine(offset);
   }
 
-  private asReceived(line: number): { readonly raw?: string } | undefined {
+  private asReceived(line: number, message: string): Partial<Rejection> | undefined {
     const { ends, withBreaks } = this;
     if (this.rejections.has(line)) return this.rejections.get(line);
+    if (this.tombstoneTimes.has(line))
+      return { message: `it is a tombstone whose key (keyColumn) or metadata does not fit: ${message}`, raw: '' };
     // The end is before the value's closing brace.
     const end = this.valueEnds[line] ?? (withBreaks && ends[line] - 2);
     if (end === undefined) return undefined;
@@ -220,7 +264,7 @@ export class RecordLines {
       if (value === null) continue;
       this.writeName(member);
       if (typeof value === 'object') writeString(out, value, viewOf(value), 0, value.length);
-      // The only strings here are times and base64, which need no escapes.
+      // The only strings here are times, topic names and base64, which need no escapes.
       else out.text(typeof value === 'number' ? String(value) : `"${value}"`);
     }
     out.byte(CLOSE_OBJECT);
