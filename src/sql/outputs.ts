@@ -76,7 +76,15 @@ export function planJob(job: JobContext, outputs: readonly Output[]): (options: 
     const time = specs.find((spec) => spec.name === job.watermarks.get(scan)?.field && spec.type === 'timestamp')?.name;
     // Like a backfill, a bounded table beside others that go on is read to its end, and then holds no watermark back.
     const isBackfill = !ends && streams.has(scan) && scan.trigger === undefined;
-    return { name, source, columns: specs, time, keepsOrder: !isWatched, isTable: job.lookedUp.has(scan), isBackfill };
+    return {
+      name,
+      source,
+      columns: specs,
+      time,
+      keepsOrder: !isWatched || !streams.has(scan),
+      isTable: job.lookedUp.has(scan),
+      isBackfill,
+    };
   });
   const graph = rewriteGraph(new Map(outputs.map(({ name, node }) => [name, node])), (operator) =>
     leftOut.has(operator) ? [] : [operator],

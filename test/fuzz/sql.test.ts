@@ -23,7 +23,11 @@ const damaged = fc
       .join(' '),
   );
 const row = {
-  id: 'a',
+  id: '1',
+  item: 'tea',
+  currency: 'EUR',
+  since: 1e12,
+  delivered: 1e12,
   n: 1,
   v: 0.5,
   price: '1.5',
@@ -43,8 +47,9 @@ test('a damaged script is refused at a place, or is a job that runs or fails at 
   await fc.assert(
     fc.asyncProperty(fc.oneof({ weight: 9, arbitrary: damaged }, fc.string({ unit: 'binary' })), async (text) => {
       try {
-        const driver = await testJob(sql(text));
-        await driver.add([row, {}]);
+        const job = sql(text);
+        const driver = await testJob(job);
+        await driver.add(Object.fromEntries(job.plan.sources.map(({ name }) => [name, [row, {}]])));
         await driver.drain();
       } catch (error) {
         expect(error.message).toMatch(/^sql:\d+:\d+: /);

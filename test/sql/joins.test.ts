@@ -22,6 +22,7 @@ const TABLES = [
   timed('fixed', '', KEY),
   output('x'),
   output('y'),
+  `CREATE TABLE u (id STRING${KEY}, n INT) WITH ('connector' = 'upsert-kafka', 'topic' = 'u', 'key.format' = 'raw', 'value.format' = 'json', 'properties.bootstrap.servers' = '127.0.0.1:1');`,
   '\n',
 ].join(' ');
 const WITHIN = "b.ts BETWEEN a.ts AND a.ts + INTERVAL '10' SECOND";
@@ -130,9 +131,9 @@ describe('on streams that do not end', () => {
       'a temporal join',
       `SELECT a.n, v.n FROM a LEFT JOIN ${ranked('b', 'ts DESC')} FOR SYSTEM_TIME AS OF a.ts v USING (id)`,
     ],
-    ['a lookup', 'SELECT a.n, k.n FROM a JOIN k FOR SYSTEM_TIME AS OF a.pt ON a.id = k.id'],
     ['a union', 'SELECT id FROM a UNION SELECT id FROM b'],
     ['a statement set', SET],
+    ['a table of upserts', 'SELECT * FROM u'],
   ])('no crash changes %s', async (_, query) => {
     await expect(checkRecovery(sql(TABLES + query), { numRuns: 10, seed: 1 })).resolves.toBeUndefined();
   });
@@ -163,6 +164,12 @@ describe('with files', () => {
       ['7', null],
       [null, 'queue'],
     ]);
+  });
+
+  test('a lookup takes the last row of its files, also where a later step goes by time', async () => {
+    const at = scratch({ 'fixed/1.json': lines(row(1, 'p', 0)), 'k/1.json': lines(row(9, 'p', 7), row(2, 'p', 8)) });
+    const query = `SELECT MAX(k.n) FROM fixed f JOIN k FOR SYSTEM_TIME AS OF f.pt ON k.id = f.id GROUP BY TUMBLE(f.ts, INTERVAL '1' DAY)`;
+    expect((await runScript(TABLES + query, at())).rows).toEqual([['8']]);
   });
 
   test('a statement set has one checkpoint, goes on from it, and may gain a query', async () => {
@@ -299,6 +306,10 @@ test.each([
   ['SELECT id FROM a ^UNION ALL SELECT n FROM b', 'cannot mix STRING and INT'],
   [`SELECT id FROM a ^UNION ALL SELECT id FROM ${ranked('fixed', 'n')}`, 'waits for the end of its input'],
   [`SELECT id FROM a ^UNION SELECT id FROM ${ranked('b', 'n')}`, 'UNION without ALL over rows'],
+  ['^SELECT DISTINCT n FROM u', 'a later record of upsert-kafka may yet replace'],
+  ['SELECT * FROM a ^JOIN u ON a.id = u.id', 'can be joined FOR SYSTEM_TIME AS OF'],
+  ['SELECT * FROM u ^JOIN k FOR SYSTEM_TIME AS OF PROCTIME() ON k.id = u.id', 'The left side of a JOIN over rows'],
+  ['INSERT INTO ^x SELECT * FROM u', 'can replace or delete a row of the table at sql:1:'],
   ['BEGIN STATEMENT SET; INSERT INTO x SELECT id, n FROM a; ^SELECT 1; END', 'expected INSERT or END'],
   [
     `BEGIN STATEMENT SET; INSERT INTO x SELECT id, n FROM a; INSERT INTO ^y SELECT id, n FROM ${ranked('fixed', 'n')}; END`,

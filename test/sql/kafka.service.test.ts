@@ -91,3 +91,80 @@ describeWith('kafka', 'SQL', () => {
     expect(allText(at(`${output}_checkpoint`))).not.toContain(password);
   });
 });
+
+describeWith('kafka', 'upsert-kafka as a source', () => {
+  const BOUNDED = ", 'scan.bounded.mode' = 'latest-offset'";
+  const upserts = (topic, keyFormat, more = '') =>
+    `WITH ('connector' = 'upsert-kafka', ${on(topic)}, 'key.format' = '${keyFormat}', 'value.format' = 'json'${more})`;
+  const record = (key, value, timestamp) => ({ key, value: value && JSON.stringify(value), timestamp });
+
+  async function shown(at, script, flags = '') {
+    const { status, stderr, rows } = await cli(at(), `sql - --format jsonl${flags}`, script);
+    expect(status, stderr).toBe(0);
+    expect(stderr).not.toContain('set aside');
+    return rows().map((row) => Object.values(row).map(String).join(' '));
+  }
+
+  test('gives a changelog that goes on after a restart, and when bounded the rows that are left', async () => {
+    const [topic, at] = [await newTopic(), scratch()];
+    const script = (more) => `
+      CREATE TABLE prices (id STRING PRIMARY KEY NOT ENFORCED, price DECIMAL(4, 2) NOT NULL) ${upserts(topic, 'raw', more)};
+      SELECT * FROM prices`;
+    const run = async (...records) => {
+      await javaTool().send(topic, records);
+      return shown(at, script(), ' --once --checkpoint state');
+    };
+    const price = (id, amount) => record(id, { id, price: amount });
+    expect(await run(price('a', 1), price('a', 1), price('b', 2))).toEqual(['+I a 1', '+I b 2']);
+    expect(await run(price('a', 3), record('b', null), record('c', null))).toEqual(['-U a 1', '+U a 3', '-D b 2']);
+    expect(await run(price('b', 4), price('c', 5), record('c', null))).toEqual(['+I b 4', '+I c 5', '-D c 5']);
+    expect((await shown(at, script(BOUNDED))).sort()).toEqual(['a 3', 'b 4']);
+  });
+
+  test.each(['ALL', 'EXCEPT_KEY'])(
+    'copies a table by a JSON key, with deletes, where the value has %s',
+    async (include) => {
+      const [input, output, at] = [await newTopic(), await newTopic(), scratch()];
+      const table = (name, topic) =>
+        `CREATE TABLE ${name} (site STRING, id BIGINT, n INT, PRIMARY KEY (site, id) NOT ENFORCED) ${upserts(topic, 'json', `, 'value.fields-include' = '${include}'`)};`;
+      const stock = (id, n) =>
+        record(`{"site":"x","id":${id}}`, n && { ...(include === 'ALL' && { site: 'x', id }), n });
+      for (const records of [
+        [stock(1, 5), stock(2, 6), stock(3, 7)],
+        [stock(1, null), stock(2, -1), stock(3, 8)],
+      ]) {
+        await javaTool().send(input, records);
+        await shown(
+          at,
+          `${table('a', input)} ${table('b', output)} INSERT INTO b SELECT * FROM a WHERE n > 0`,
+          ' --once',
+        );
+      }
+      const expected = [stock(1, 5), stock(2, 6), stock(3, 7), stock(1, null), stock(2, null), stock(3, 8)];
+      expect(await texts(output)).toEqual(expected.map(({ key, value }) => [key, value ?? undefined]));
+    },
+  );
+
+  test.each([
+    ["the record's", "since TIMESTAMP_LTZ(3) METADATA FROM 'timestamp'"],
+    ['a computed', 'ms BIGINT, since AS TO_TIMESTAMP_LTZ(ms, 3)'],
+  ])('is joined as of %s time, and a tombstone ends a version', async (_, time) => {
+    const [orders, rates, at] = [await newTopic(), await newTopic(), scratch()];
+    const rate = (value, ms) => record('EUR', value && { rate: value, ms }, ms);
+    await javaTool().send(rates, [rate(1, 1000), rate(2, 3000), rate(null, 5000), rate(3, 7000)]);
+    await javaTool().send(
+      orders,
+      [500, 2000, 3000, 5000, 8000].map((ms) => record('o', { currency: 'EUR' }, ms)),
+    );
+    const script = (asOf) => `
+      CREATE TABLE orders (currency STRING, ts TIMESTAMP_LTZ(3) METADATA FROM 'timestamp', WATERMARK FOR ts AS ts)
+      WITH ('connector' = 'kafka', ${on(orders)}, 'format' = 'json'${BOUNDED});
+      CREATE TABLE rates (currency STRING, rate INT, ${time}, WATERMARK FOR since AS since, PRIMARY KEY (currency) NOT ENFORCED)
+      ${upserts(rates, 'raw')};
+      SELECT rate FROM orders LEFT JOIN rates FOR SYSTEM_TIME AS OF ${asOf} USING (currency)`;
+    expect(await shown(at, script('ts'), ' --drain')).toEqual(['null', '1', '2', 'null', '3']);
+    expect(await shown(at, script('PROCTIME()'))).toEqual(Array(5).fill('3'));
+    await javaTool().send(rates, [rate(null, 9000)]);
+    expect(await shown(at, script('PROCTIME()'))).toEqual(Array(5).fill('null'));
+  });
+});

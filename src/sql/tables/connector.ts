@@ -31,8 +31,15 @@ export interface Connector {
   readonly idleAfter?: number;
   /** The field that holds a metadata column, if the connector has it. */
   metadata?(key: Name): string | undefined;
-  /** For a table of upserts, `tombstones` names the one of `specs` that is true in a record without a value. */
-  read?(specs: TableScan['specs'], settings: Settings, tombstones?: string): Pick<TableScan, 'source' | 'trigger'>;
+  /**
+   * For a table of upserts, `tombstones` names the one of `specs` that is true in a record without a value. The result
+   * has `specs` if the source needs others.
+   */
+  read?(
+    specs: TableScan['specs'],
+    settings: Settings,
+    tombstones?: string,
+  ): Pick<TableScan, 'source' | 'trigger'> & Partial<Pick<TableScan, 'specs'>>;
   write(request: SinkRequest): { readonly sink: SinkProvider; readonly checkpoint?: string };
 }
 

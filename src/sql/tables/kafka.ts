@@ -3,6 +3,7 @@ import { type ColumnBatch, columnNamed, namesOf, RECORD_FIELD, timesOf } from '.
 import { cellTextByName } from '../../columns/cell-text.js';
 import { rowsWhere, takeRows } from '../../columns/reshape.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
+import type { ColumnSpec } from '../../columns/schema.js';
 import { MECHANISMS } from '../../connectors/kafka/client/options.js';
 import { directKafkaSink, fromKafka, kafkaSink } from '../../connectors/kafka/connectors.js';
 import type { KafkaOptions, KafkaSourceOptions } from '../../connectors/kafka/options.js';
@@ -11,7 +12,9 @@ import { carryNew } from '../../connectors/kafka/sink/staged-records.js';
 import { jsonLine } from '../../formats/json/write.js';
 import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { TableDefinition } from '../syntax/tree.js';
+import { STRING } from '../values/types.js';
 import { type Connector, rowKindsOf, type SinkRequest, styler } from './connector.js';
+import { specOf } from './memory.js';
 import { checkAt, choiceOf, durationOf, type TableOptions } from './options.js';
 
 const METADATA = ['timestamp', 'partition', 'offset'];
@@ -61,10 +64,10 @@ function topicOf(options: TableOptions): KafkaOptions {
 }
 
 /** Offsets are kept in the checkpoint, so `group-offsets`, the default, always falls back to auto.offset.reset. */
-function startOf(options: TableOptions): KafkaSourceOptions['startAt'] {
+function startOf(options: TableOptions, isUpsert: boolean): KafkaSourceOptions['startAt'] {
   const mode = options.choice('scan.startup.mode', ['earliest-offset', 'latest-offset', 'timestamp', 'group-offsets']);
   const given = options.get('scan.startup.timestamp-millis');
-  if (mode === 'earliest-offset') return 'earliest';
+  if (mode === 'earliest-offset' || (isUpsert && !mode)) return 'earliest';
   if (mode === 'latest-offset') return 'latest';
   if (mode !== 'timestamp')
     return options.get('properties.auto.offset.reset')?.text === 'latest' ? 'latest' : 'earliest';
@@ -95,10 +98,19 @@ function keyOf(options: TableOptions, table: TableDefinition, isUpsert: boolean)
   return { format, fields };
 }
 
+/** Makes the key's columns come from the record's key. One in JSON is read as text, into which they reach. */
+function withKey(specs: readonly ColumnSpec[], key: RecordKey): { specs: readonly ColumnSpec[]; keyColumn?: string } {
+  if (key.format === 'raw') return { specs, keyColumn: key.fields[0] };
+  const keyColumn = freeName('key of the record', new Set(namesOf(specs)));
+  const fromKey = (spec: ColumnSpec): ColumnSpec =>
+    key.fields.includes(spec.name) ? { ...spec, from: [`${keyColumn}.${spec.name}`] } : spec;
+  return { specs: [...specs.map(fromKey), specOf({ name: keyColumn, type: STRING })], keyColumn };
+}
+
 export function kafkaConnector(options: TableOptions, table: TableDefinition, isUpsert: boolean): Connector {
   const topic = topicOf(options);
   const key = keyOf(options, table, isUpsert);
-  const startAt = startOf(options);
+  const startAt = startOf(options, isUpsert);
   const isBounded = options.choice('scan.bounded.mode', ['unbounded', 'latest-offset']) === 'latest-offset';
   const valueLacksKey = options.choice('value.fields-include', ['ALL', 'EXCEPT_KEY']) === 'EXCEPT_KEY';
   const times =
@@ -115,7 +127,7 @@ export function kafkaConnector(options: TableOptions, table: TableDefinition, is
   options.finish(TUNING_OPTIONS);
   const metadata = table.columns.filter((column) => column.kind === 'metadata');
 
-  /** Turns rows into records. A -U and its +U with the same key are one record, and any other -U is a tombstone. */
+  /** Turns rows into records. A -U and its +U with the same key are one record, and any other -U or -D is a tombstone. */
   function recordsOf(request: SinkRequest): (batch: ColumnBatch) => ColumnBatch {
     const { columns, settings } = request;
     const valueColumns = columns.filter(
@@ -132,12 +144,13 @@ export function kafkaConnector(options: TableOptions, table: TableDefinition, is
       const kindAt = rowKindsOf(batch, request);
       const isReplaced = (row: number): boolean =>
         kindAt(row) === '-U' && row + 1 < batch.length && kindAt(row + 1) === '+U' && keyAt(row) === keyAt(row + 1);
+      const isRetraction = (row: number): boolean => kindAt(row)?.[0] === '-';
       const rows = rowsWhere(batch.length, (row) => !isReplaced(row));
       const carried = new ColumnWriter(RECORD_FIELD, rows.length);
       const timestamps = timesOf(batch, time);
       const timeAt = (row: number): number =>
         timestamps && columnNamed(batch, time as string).valid?.[row] !== 0 ? Math.floor(timestamps[row]) : Number.NaN;
-      rows.forEach((row, i) => void carried.string(i, carryNew(keyAt(row), timeAt(row), kindAt(row) === '-U')));
+      rows.forEach((row, i) => void carried.string(i, carryNew(keyAt(row), timeAt(row), isRetraction(row))));
       const values = takeRows(valuesOf(batch), rows);
       const name = freeName(RECORD_FIELD.name, new Set(namesOf(values.fields)));
       const fields = [...values.fields, { ...RECORD_FIELD, name }];
@@ -145,20 +158,21 @@ export function kafkaConnector(options: TableOptions, table: TableDefinition, is
     };
   }
 
-  const read: Connector['read'] = (_, { isBatch }) => {
+  const read: Connector['read'] = (given, { isBatch }, tombstones) => {
     if (isBatch && !isBounded)
       throw new SqlError(options.at, "in batch mode, this table needs 'scan.bounded.mode' = 'latest-offset'.");
-    if (key?.format === 'json' && valueLacksKey)
-      throw unsupported(options.at, 'Reading a JSON key that the value leaves out');
-    const keyColumn = key?.format === 'raw' && valueLacksKey ? key.fields[0] : undefined;
-    return { source: fromKafka({ ...topic, startAt, keyColumn }), trigger: isBounded ? undefined : 1000 };
+    // A tombstone has no value, so a table of upserts always takes its key from the record's.
+    const { specs, keyColumn } = key && (valueLacksKey || isUpsert) ? withKey(given, key) : { specs: given };
+    const source = fromKafka({ ...topic, startAt, keyColumn, tombstones });
+    return { source, specs, trigger: isBounded ? undefined : 1000 };
   };
   return {
     name: isUpsert ? 'upsert-kafka' : 'kafka',
     idleAfter: idle && durationOf(idle),
     takesUpdates: isUpsert,
+    givesUpserts: isUpsert,
     metadata: ({ text }) => (METADATA.includes(text) ? `$${text}` : undefined),
-    read: isUpsert ? undefined : read,
+    read,
     write(request) {
       const convert = recordsOf(request);
       if (request.isConstant) return { sink: { ...directKafkaSink(sink), convert } };

@@ -3,6 +3,7 @@ import { printable, quote } from '../../base/text.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import { cellText } from '../../columns/cell-text.js';
 import { flaggedRows, takeRows } from '../../columns/reshape.js';
+import type { ColumnSpec } from '../../columns/schema.js';
 import { directSink, writeAll } from '../../connectors/direct-sinks.js';
 import type { Operator } from '../../contracts/operator.js';
 import { jsonLine } from '../../formats/json/write.js';
@@ -14,6 +15,7 @@ import { digestOf } from '../expressions/digest.js';
 import { cast, type Expression, fieldExpression } from '../expressions/expression.js';
 import { type NamedExpression, project, type Relation, readScan, type Settings } from '../plan/relation.js';
 import { columnOf, emptyScope, scopeOf } from '../plan/scope.js';
+import { planNormalize } from '../plan/upserts.js';
 import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { ColumnDefinition, TableDefinition } from '../syntax/tree.js';
 import { parseDecimal } from '../values/decimals.js';
@@ -23,6 +25,7 @@ import { filesystemConnector } from './filesystem.js';
 import { kafkaConnector } from './kafka.js';
 import { memoryConnector, specOf } from './memory.js';
 import { choiceOf, TableOptions } from './options.js';
+import { Tombstones } from './tombstones.js';
 
 type SourceColumn = Exclude<ColumnDefinition, { kind: 'computed' }>;
 
@@ -85,6 +88,12 @@ function requireFit(name: string, type: SqlType): Operator {
   };
 }
 
+function columnAsRead({ name: { text, at }, type }: SourceColumn): NamedExpression {
+  const asRead =
+    type.kind === 'DECIMAL' ? STRING : type.kind === 'FLOAT' ? DOUBLE : type.kind === 'DATE' ? TIMESTAMP : type;
+  return { name: text, expression: { ...cast(fieldExpression(text, asRead, at), type, undefined), digest: text } };
+}
+
 export class Table {
   readonly connector: Connector;
   /** The columns that an INSERT fills. */
@@ -114,6 +123,9 @@ export class Table {
   read(settings: Settings): Relation {
     const { job, asOf } = settings;
     const rows = job.once(this, 'rows', () => this.scan(settings));
+    const { changelog } = rows;
+    if (changelog && !asOf)
+      return job.once(this, 'normalized', () => planNormalize({ ...rows, settings }, changelog, this.keyOf(rows)));
     const timed = job.once(this, 'with event time', () => this.withWatermark(rows));
     // The table of a lookup has no part in the watermark, and needs no time.
     return { ...(asOf === 'processing' ? { ...rows, columns: timed.columns } : timed), settings };
@@ -121,32 +133,44 @@ export class Table {
 
   private scan(settings: Settings): Relation {
     const { connector, stored, definition } = this;
-    if (!connector.read) throw unsupported(definition.name.at, `Reading from ${connector.name}`);
-    const specs = stored.map((column) => ({
-      ...specOf({ name: column.name.text, type: column.type }, this.fieldOf(column)),
-      keepsEmpty: connector.keepsEmpty && column.type.kind === 'STRING',
-      nullable: column.kind === 'metadata' || column.nullable,
-    }));
+    const { name, primaryKey, watermark } = definition;
+    if (!connector.read) throw unsupported(name.at, `Reading from ${connector.name}`);
+    const tombstones = connector.givesUpserts ? new Tombstones(definition) : undefined;
+    const specs = [...stored.map((column) => this.specOf(column)), ...(tombstones?.specs ?? [])];
+    const scan = settings.job.addScan(name.text, { specs, ...connector.read(specs, settings, tombstones?.flag) });
     const checks = stored.flatMap(({ name, type }) =>
       type.kind === 'DECIMAL' || fieldTypeOf(type) === 'int' ? requireFit(name.text, type) : [],
     );
-    const columns = stored.map(({ name: { text, at }, type }): NamedExpression => {
-      const asRead =
-        type.kind === 'DECIMAL' ? STRING : type.kind === 'FLOAT' ? DOUBLE : type.kind === 'DATE' ? TIMESTAMP : type;
-      return { name: text, expression: { ...cast(fieldExpression(text, asRead, at), type, undefined), digest: text } };
-    });
-    const scan = settings.job.addScan(definition.name.text, { ...connector.read(specs, settings), specs });
     const source = readScan(scan, settings);
-    const input: Relation = { ...source, chain: source.chain.add(checks), columns };
-    const expressionOf = (column: ColumnDefinition): Expression =>
-      column.kind === 'computed'
-        ? compile(column.node, scopeOf(input))
-        : columnOf(input, { name: column.name.text }, column.name.at);
-    const all = definition.columns.map((column) => ({ name: column.name.text, expression: expressionOf(column) }));
-    const primaryKey = definition.primaryKey?.map(({ text, at }) =>
-      digestOf(columnOf({ columns: all }, { name: text }, at)),
-    );
-    return { ...project(input, all), primaryKey };
+    const checked: Relation = { ...source, chain: source.chain.add(checks), columns: stored.map(columnAsRead) };
+    const input = tombstones?.asChangelog(checked) ?? checked;
+    const all = definition.columns.map((column): NamedExpression => {
+      const { text, at } = column.name;
+      const value =
+        column.kind === 'computed' ? compile(column.node, scopeOf(input)) : columnOf(input, { name: text }, at);
+      const needsTime = tombstones && text === watermark?.column.text && !this.isInKey(column);
+      return { name: text, expression: needsTime ? tombstones.withTimes(value, settings) : value };
+    });
+    return { ...project(input, all), primaryKey: primaryKey && this.keyOf({ columns: all }).map(digestOf) };
+  }
+
+  private specOf(column: SourceColumn): ColumnSpec {
+    const { connector } = this;
+    // A tombstone has only its key.
+    const mayBeAbsent = connector.givesUpserts === true && !this.isInKey(column);
+    return {
+      ...specOf({ name: column.name.text, type: column.type }, this.fieldOf(column)),
+      keepsEmpty: connector.keepsEmpty && column.type.kind === 'STRING',
+      nullable: column.kind === 'metadata' || column.nullable || mayBeAbsent,
+    };
+  }
+
+  private isInKey({ name }: ColumnDefinition): boolean {
+    return this.definition.primaryKey?.some(({ text }) => text === name.text) ?? false;
+  }
+
+  private keyOf(relation: Pick<Relation, 'columns'>): Expression[] {
+    return (this.definition.primaryKey ?? []).map(({ text, at }) => columnOf(relation, { name: text }, at));
   }
 
   private fieldOf(column: SourceColumn): string {
