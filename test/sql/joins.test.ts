@@ -131,6 +131,7 @@ describe('on streams that do not end', () => {
       'a temporal join',
       `SELECT a.n, v.n FROM a LEFT JOIN ${ranked('b', 'ts DESC')} FOR SYSTEM_TIME AS OF a.ts v USING (id)`,
     ],
+    ['a lookup', 'SELECT a.n, k.n FROM a JOIN k FOR SYSTEM_TIME AS OF a.pt ON a.id = k.id'],
     ['a union', 'SELECT id FROM a UNION SELECT id FROM b'],
     ['a statement set', SET],
     ['a table of upserts', 'SELECT * FROM u'],
