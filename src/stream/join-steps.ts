@@ -61,13 +61,6 @@ export function addJoin(left: Chain, right: Chain, options: JoinOptions): Chain 
   );
 }
 
-/** Joins all rows of a key, and so keeps them until the input is drained. It is for bounded input. */
-export function addBoundedJoin(left: Chain, right: Chain, options: Omit<JoinOptions, 'within'>): Chain {
-  const range = { before: Number.POSITIVE_INFINITY, after: Number.POSITIVE_INFINITY };
-  const request = { ...options, step: 'join', type: options.type ?? 'inner', isTimed: false } as const;
-  return addJoinStep(left, right, request, (rule) => intervalJoin({ ...rule, ...range }));
-}
-
 export function addJoinAsOf(left: Chain, right: Chain, options: AsOfOptions): Chain {
   checkOptions('joinAsOf', options, [...COMMON, 'within', 'deleteWhen']);
   const type = checkChoice('The type of joinAsOf', options.type, TABLE_TYPES) ?? 'left';

@@ -2,7 +2,7 @@ import { NEVER } from '../../base/time.js';
 import { type ColumnBatch, namesOf, timesOf } from '../../columns/batch.js';
 import { groupBySlot } from '../../columns/grouping.js';
 import { invertPermutation } from '../../columns/reshape.js';
-import type { OperatorContext, Slot } from '../../contracts/operator.js';
+import { type OperatorContext, PREFETCHED_KEYS, type Slot } from '../../contracts/operator.js';
 import { loadRows } from '../load-rows.js';
 import type { JoinMetadata } from '../metadata.js';
 import { JoinOutput } from './join-output.js';
@@ -57,20 +57,16 @@ export class IntervalBatch {
     const { slots, starts, targets } = groupBySlot(input, rowSlots, { time: undefined, wanted: [], allocate });
     this.order = invertPermutation(targets);
     // Loading may wait for the disk, so the keys that need chunks are put off, and their chunks are loaded together.
-    const chunkKeys = new ChunkKeys();
-    const putOff: { group: number; indexes: number[] }[] = [];
-    for (let group = 0; group < slots.length; group++) {
-      const needed = this.chunksFor(slots[group], starts[group], starts[group + 1]);
-      if (needed.length === 0) this.joinKey(slots[group], starts[group], starts[group + 1], NO_SLOTS);
-      else putOff.push({ group, indexes: needed.map((chunk) => chunkKeys.add(store, slots[group], chunk)) });
-    }
-    const chunkSlots = await store.load(chunkKeys.bytes);
-    for (const { group, indexes } of putOff)
+    const putOff = this.joinKeysWithoutChunks(slots, starts);
+    const keys = new ChunkKeys();
+    const indexes = putOff.map(({ group, chunks }) => chunks.map((chunk) => keys.add(store, slots[group], chunk)));
+    const chunkSlots = await store.load(keys.bytes);
+    for (const [i, { group }] of putOff.entries())
       this.joinKey(
         slots[group],
         starts[group],
         starts[group + 1],
-        indexes.map((index) => chunkSlots[index]),
+        indexes[i].map((index) => chunkSlots[index]),
       );
   }
 
@@ -87,12 +83,32 @@ export class IntervalBatch {
     await writer.writeNewChunks();
   }
 
+  /** Gives the other keys, each with the chunks that it needs. */
+  private joinKeysWithoutChunks(
+    slots: Uint32Array,
+    starts: Uint32Array,
+  ): { group: number; chunks: readonly Chunk[] }[] {
+    const { store } = this.context;
+    const others: { group: number; chunks: readonly Chunk[] }[] = [];
+    for (let group = 0; group < slots.length; group++) {
+      if (group % PREFETCHED_KEYS === 0) store.prefetch(slots.subarray(group, group + PREFETCHED_KEYS));
+      const chunks = this.chunksFor(slots[group], starts[group], starts[group + 1]);
+      if (chunks.length === 0) this.joinKey(slots[group], starts[group], starts[group + 1], NO_SLOTS);
+      else others.push({ group, chunks });
+    }
+    return others;
+  }
+
   /** The chunks of a key in which its new rows, `from` up to `to` of `order`, may have a match. */
   private chunksFor(slot: Slot, from: number, to: number): readonly Chunk[] {
-    const { order, sides, times } = this;
     const record = this.context.store.read(slot);
     const chunks = record ? readChunks(record) : NO_CHUNKS;
-    if (chunks.length === 0 || this.validKeys?.[order[from]] === 0) return NO_CHUNKS;
+    if (chunks.length === 0 || this.validKeys?.[this.order[from]] === 0) return NO_CHUNKS;
+    return this.chunksInReach(chunks, from, to);
+  }
+
+  private chunksInReach(chunks: readonly Chunk[], from: number, to: number): Chunk[] {
+    const { order, sides, times } = this;
     const oldest = [NEVER, NEVER];
     const newest = [-NEVER, -NEVER];
     for (const row of order.subarray(from, to)) {

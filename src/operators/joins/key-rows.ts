@@ -25,12 +25,15 @@ export const NO_CHUNKS: readonly Chunk[] = [];
 export function readChunks(record: ByteReader): readonly Chunk[] {
   const length = record.varint();
   if (length === 0) return NO_CHUNKS;
-  return Array.from({ length }, () => ({
-    number: record.varint(),
-    side: record.byte() as Side,
-    oldest: record.float64(),
-    newest: record.float64(),
-  }));
+  const chunks: Chunk[] = [];
+  while (chunks.length < length)
+    chunks.push({
+      number: record.varint(),
+      side: record.byte() as Side,
+      oldest: record.float64(),
+      newest: record.float64(),
+    });
+  return chunks;
 }
 
 export function writeChunks(out: ByteWriter, chunks: readonly Chunk[]): void {
@@ -123,6 +126,11 @@ export class KeyRows {
   }
 }
 
+// A function that makes a closure allocates at each call, so the rare paths of this folder are functions of their own.
+function sortRows(rows: Uint32Array, times: Float64Array): void {
+  rows.sort((a, b) => times[a] - times[b] || a - b);
+}
+
 /** Some rows of a `KeyRows`, which can be put in order of time. */
 export class RowList {
   length = 0;
@@ -138,7 +146,7 @@ export class RowList {
     const { items, length } = this;
     let i = 1;
     while (i < length && times[items[i - 1]] <= times[items[i]]) i++;
-    if (i < length) items.subarray(0, length).sort((a, b) => times[a] - times[b] || a - b);
+    if (i < length) sortRows(items.subarray(0, length), times);
   }
 
   /** In a sorted list, the first position whose row's time plus `offset` is at least `time`. */
