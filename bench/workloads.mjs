@@ -1,11 +1,12 @@
 // What is measured: each workload's contenders, and the targets that their figures are held to.
 import { symlinkSync } from 'node:fs';
-import { join } from 'node:path';
-import { literal } from './compare.mjs';
+import { delimiter, join } from 'node:path';
+import { generate, literal } from './compare.mjs';
 import { duckdb, here, java, node, sparks } from './install.mjs';
 
 const copy = (query, output) => duckdb(`COPY (${query}) TO ${literal(output)} (FORMAT parquet, PER_THREAD_OUTPUT)`);
 const readJson = (files, columns) => `read_json(${literal(files)}, format = 'newline_delimited', columns = ${columns})`;
+const readParquet = (folder) => `read_parquet(${literal(`${folder}/*.parquet`)})`;
 const ID_COLUMNS = "{id: 'VARCHAR', ts: 'TIMESTAMP', amount: 'DOUBLE'}";
 const BAND_COLUMNS = "{ts: 'TIMESTAMP', usr: 'VARCHAR', tmp: 'DOUBLE'}";
 const tenthOf = (name) => `${name}, a tenth of the rows`;
@@ -90,6 +91,37 @@ const layouts = {
       [`Time, ${name}, against the ordered input`, results[name]?.seconds / results.millrace.seconds, { most: 2.5 }],
       [`Peak MB, ${name}`, results[name]?.megabytes, { most: 600 }],
     ]),
+};
+/** `bands` with more to do, against the plain job. `read` gives only right rows, so that a wrong one fails the check. */
+function bandsWith(name, contender) {
+  return {
+    ...bands,
+    contenders: { millrace: bands.contenders.millrace, [name]: contender },
+    targets: all((results) => [
+      `Time ${name}, against bands`,
+      results[name]?.seconds / results.millrace.seconds,
+      { most: 1.5 },
+    ]),
+  };
+}
+const devices = () => generate('devices', 10_000, { seed: '1' }).input;
+const withLookup = {
+  command: (input, output) =>
+    node('jobs/run.mjs', 'bands-lookup', [input, devices()].join(delimiter), output, 1_000_000),
+  read: (output) =>
+    `(SELECT kept.* FROM ${readParquet(output)} kept
+      LEFT JOIN ${readJson(`${devices()}/*.jsonl`, "{usr: 'VARCHAR', site: 'VARCHAR', maxTmp: 'DOUBLE'}")} device USING (usr)
+      WHERE kept.site IS NOT DISTINCT FROM device.site AND kept.maxTmp IS NOT DISTINCT FROM device.maxTmp)`,
+};
+const withThreeOutputs = {
+  command: (input, output) => node('jobs/run.mjs', 'bands-three', input, output, 1_000_000),
+  read(output) {
+    const sumOf = (columns, folder, where = 'true') =>
+      `(SELECT sum(hash(${columns})) FROM ${readParquet(folder)} WHERE ${where})`;
+    return `(SELECT * FROM ${readParquet(output)}
+      WHERE ${sumOf('usr, ts, tmp', `${output}_fevers`)} = ${sumOf('usr, ts, tmp', output, 'tmp >= 100')}
+      AND ${sumOf('usr, ts', `${output}_times`)} = ${sumOf('usr, ts', output)})`;
+  },
 };
 const ids = { checked: 'id, epoch_us(ts), amount' };
 const large = both('distinct', 500_000, { STATE_STORE: 'disk' });
@@ -179,6 +211,27 @@ export const workloads = {
     contenders: { ...both('windows', 1_000_000) },
     targets: all(against('Spark', 8), scaling),
   },
+  join: {
+    kind: 'commands',
+    rows: 5_000_000,
+    checked: 'id, epoch_us(ts), dev, command, epoch_us(right_ts), status',
+    contenders: {
+      ...both('join', 500_000),
+      DuckDB: {
+        command: (input, output) =>
+          copy(
+            `SELECT commands.*, acks.ts AS right_ts, status
+             FROM ${readJson(`${input}/commands/*.jsonl`, "{ts: 'TIMESTAMP', id: 'VARCHAR', dev: 'VARCHAR', command: 'VARCHAR'}")} commands
+             JOIN ${readJson(`${input}/acks/*.jsonl`, "{ts: 'TIMESTAMP', id: 'VARCHAR', status: 'VARCHAR'}")} acks
+             ON commands.id = acks.id AND acks.ts BETWEEN commands.ts AND commands.ts + INTERVAL 20 SECONDS`,
+            output,
+          ),
+      },
+    },
+    targets: all(against('Spark', 8), megabytes(600), scaling),
+  },
+  'bands-lookup': bandsWith('with a lookup', withLookup),
+  'bands-three': bandsWith('with three outputs', withThreeOutputs),
   radio: {
     kind: 'radio',
     rows: 5_000_000,

@@ -23,6 +23,7 @@ import org.apache.spark.sql.types.StructType;
 /**
  * SparkPeer job input output rows-per-batch [trigger], or SparkPeer read input output. The input is a folder or
  * kafka://host:port/topic. With a trigger, in milliseconds, it runs until it is killed. Prints a line for each batch.
+ * The input of the job join is a folder that holds the folders commands and acks.
  */
 public class SparkPeer {
   public static class Reading implements java.io.Serializable {
@@ -92,6 +93,17 @@ public class SparkPeer {
         .select("row.*");
   }
 
+  static Dataset<?> join(SparkSession spark, String input, int batchRows) {
+    Dataset<Row> commands = source(spark, input + "/commands", "ts timestamp, id string, dev string, command string", batchRows)
+        .withWatermark("ts", "10 seconds");
+    Dataset<Row> acks = source(spark, input + "/acks", "ts timestamp, id string, status string", batchRows)
+        .toDF("right_ts", "right_id", "status")
+        .withWatermark("right_ts", "10 seconds");
+    return commands
+        .join(acks, expr("id = right_id AND right_ts >= ts AND right_ts <= ts + INTERVAL 20 SECONDS"))
+        .drop("right_id");
+  }
+
   static class Reporter extends StreamingQueryListener {
     @Override public void onQueryStarted(QueryStartedEvent event) {}
     @Override public void onQueryTerminated(QueryTerminatedEvent event) {}
@@ -124,7 +136,9 @@ public class SparkPeer {
       boolean hasIds = args[0].equals("ids") || args[0].equals("distinct");
       String schema = hasIds ? "id string, ts timestamp, amount double" : "ts timestamp, usr string, tmp double";
       spark.streams().addListener(new Reporter());
-      StreamingQuery query = job(args[0], source(spark, args[1], schema, Integer.parseInt(args[3])))
+      int batchRows = Integer.parseInt(args[3]);
+      Dataset<?> result = args[0].equals("join") ? join(spark, args[1], batchRows) : job(args[0], source(spark, args[1], schema, batchRows));
+      StreamingQuery query = result
           .writeStream()
           .trigger(args.length > 4 ? Trigger.ProcessingTime(Long.parseLong(args[4])) : Trigger.AvailableNow())
           .option("checkpointLocation", args[2] + "_checkpoint")
