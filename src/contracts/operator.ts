@@ -153,6 +153,44 @@ export interface Call {
   readonly emitted: number;
 }
 
+/** The rows of one key that an interval join works on, by index. Side 0 is the left. */
+export interface JoinRows {
+  readonly count: number;
+  readonly times: Float64Array;
+  /** The row of the batch's input that each row is, or -1 for one that was stored. */
+  readonly inputRows: Int32Array;
+  sideOf(row: number): 0 | 1;
+  cellsOf(row: number): ByteReader;
+}
+
+export interface TracedIntervals {
+  readonly input: ColumnBatch;
+  /** The columns of each side's cells. */
+  readonly stored: Readonly<Record<'left' | 'right', readonly StoredField[]>>;
+  /** By side: for how long after its time a row can match. It is evicted once that is before `limit`. */
+  readonly reach: readonly [left: number, right: number];
+  readonly limit: number;
+}
+
+/** Follows one batch of an interval join. A stored row has no origin, and is known by its key, side, time and cells. */
+export interface IntervalTracer {
+  /** Each input row that can match is among the `rows` of one call. */
+  loaded(slot: Slot, rows: JoinRows): void;
+  /** Called for each row of the output, with indexes of the rows that were loaded last. */
+  paired(left: number, right: number): void;
+  /** An outer row that has matched nothing, or the left row of a semi join with its `partner`. */
+  emittedAlone(row: number, partner: number | undefined): void;
+}
+
+/** Follows one batch of `lookup` or `joinAsOf`. A `row` is one of the batch's input. */
+export interface TableTracer {
+  /** A right row becomes its key's `current` row, `deletes` that, or is `older` than it and so is dropped. */
+  stored(slot: Slot, row: number, effect: 'current' | 'deletes' | 'older'): void;
+  /** Called for each left row that is not late, in the order of the output. */
+  lookedUp(slot: Slot, row: number, isMatched: boolean, isEmitted: boolean): void;
+  expired(slot: Slot): void;
+}
+
 /** Is told what an operator decides while `millrace why` runs a batch again. A running query has no tracer. */
 export interface Tracer {
   /** A `first` row is its key's kept row until a `successor` replaces it. A row `apart` is kept, and has no repeats. */
@@ -161,6 +199,9 @@ export interface Tracer {
   called(slot: Slot, call: Call): void;
   /** Takes the output of all calls, in their order, and returns it with the origins that can be worked out. */
   emitted(rows: ColumnBatch): ColumnBatch;
+  /** A join calls one of these at the start of each batch. */
+  intervalJoin(batch: TracedIntervals): IntervalTracer;
+  tableJoin(input: ColumnBatch, stored: readonly StoredField[]): TableTracer;
 }
 
 /** Lets `checkRecovery` into a state function. A running query has no hooks. */
@@ -258,6 +299,8 @@ export interface Operator<Metadata = Json> {
   run(input: ColumnBatch, context: OperatorContext<Metadata>): ColumnBatch | Promise<ColumnBatch>;
   /** Whether it emits only rows of the batch's input, with this column unchanged. A `Horizon` then still holds. */
   keeps?(column: string): boolean;
+  /** Set where it renames columns: the input's name for a column of the output, if that has the input's values. */
+  inputColumnOf?(column: string): string | undefined;
   /** Whether to run a batch without input, because a timer or an expiry is due. */
   isDue?(store: StateStore<Metadata>, times: Times): boolean;
   /** Holds back the watermark of later operators, or rows that are emitted after a wait would be late there. */

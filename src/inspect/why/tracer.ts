@@ -108,6 +108,14 @@ export class OperatorTracer implements Tracer {
     return { ...output, originOf: (row) => origins[row] };
   }
 
+  intervalJoin(): ReturnType<Tracer['intervalJoin']> {
+    return { loaded() {}, paired() {}, emittedAlone() {} };
+  }
+
+  tableJoin(): ReturnType<Tracer['tableJoin']> {
+    return { stored() {}, lookedUp() {}, expired() {} };
+  }
+
   /** Must be called before the store ends its batch, which makes the slots invalid. */
   endBatch(): void {
     const { store, traces } = this.context;

@@ -2,7 +2,7 @@ import { NEVER } from '../../base/time.js';
 import { type ColumnBatch, namesOf, timesOf } from '../../columns/batch.js';
 import { groupBySlot } from '../../columns/grouping.js';
 import { invertPermutation } from '../../columns/reshape.js';
-import { type OperatorContext, PREFETCHED_KEYS, type Slot } from '../../contracts/operator.js';
+import { type IntervalTracer, type OperatorContext, PREFETCHED_KEYS, type Slot } from '../../contracts/operator.js';
 import { loadRows } from '../load-rows.js';
 import type { JoinMetadata } from '../metadata.js';
 import { JoinOutput } from './join-output.js';
@@ -27,6 +27,7 @@ export class IntervalBatch {
   private readonly sides: Uint8Array;
   private readonly times: Float64Array;
   private readonly validKeys: Uint8Array | undefined;
+  private readonly tracer: IntervalTracer | undefined;
   /** The input's rows, key by key. */
   private order: Uint32Array = new Uint32Array(0);
 
@@ -38,7 +39,8 @@ export class IntervalBatch {
     private readonly limit: number,
   ) {
     const { columns } = rule;
-    this.output = new JoinOutput(this.rows, rule, stored);
+    this.tracer = context.tracer?.intervalJoin({ input, stored, reach: [rule.after, rule.before], limit });
+    this.output = new JoinOutput(this.rows, rule, stored, this.tracer);
     this.matcher = new Matcher(this.rows, this.output, rule);
     this.writer = new RecordWriter(this.rows, this.output, rule, context.store, limit);
     this.encoders = [
@@ -78,6 +80,7 @@ export class IntervalBatch {
       for (const slot of await store.loadDue(limit, false)) {
         rows.clear();
         const chunks = this.addStored(slot);
+        this.tracer?.loaded(slot, rows);
         this.addedWaiting += writer.evict(slot, chunks) - writer.countWaiting(0, rows.count);
       }
     await writer.writeNewChunks();
@@ -138,6 +141,7 @@ export class IntervalBatch {
       const row = order[at];
       rows.addInput(sides[row] as Side, this.times[row], this.encoders[sides[row]], row);
     }
+    this.tracer?.loaded(slot, rows);
     if (this.validKeys === undefined || this.validKeys[order[from]] === 1) this.matcher.match(firstNew);
     if (loaded) for (const chunk of loaded) this.saveChunk(chunk);
     this.addedWaiting += writer.writeKey(slot, firstOwn, chunks) - waiting;

@@ -1,5 +1,6 @@
 import { withRoom } from '../../base/bytes.js';
 import type { ColumnBatch } from '../../columns/batch.js';
+import type { IntervalTracer } from '../../contracts/operator.js';
 import type { JoinMetadata } from '../metadata.js';
 import type { JoinRule } from './join-rule.js';
 import type { KeyRows } from './key-rows.js';
@@ -20,6 +21,7 @@ export class JoinOutput {
     private readonly rows: KeyRows,
     { columns, output }: JoinRule,
     { left, right }: Pick<JoinMetadata, 'left' | 'right'>,
+    private readonly tracer?: IntervalTracer,
   ) {
     const { names, inputs } = columns;
     const isKey = (name: string): boolean => inputs[RIGHT].key.some((field) => field.name === name);
@@ -38,13 +40,15 @@ export class JoinOutput {
     this.addRow(rows.inputRows[left] < 0 ? rows.inputRows[right] : rows.inputRows[left]);
     decoder.fill(rows.cellsOf(left), this.left);
     decoder.fill(rows.cellsOf(right), this.right);
+    this.tracer?.paired(left, right);
   }
 
-  /** Adds a row with nulls for the other side. */
-  addAlone(row: number): void {
+  /** Adds a row with nulls for the other side. In a semi join it has a `partner`. */
+  addAlone(row: number, partner?: number): void {
     const { rows } = this;
     this.addRow(rows.inputRows[row]);
     this.decoder.fill(rows.cellsOf(row), rows.sideOf(row) === LEFT ? this.left : this.rightAlone);
+    this.tracer?.emittedAlone(row, partner);
   }
 
   finish({ originOf }: ColumnBatch): ColumnBatch {

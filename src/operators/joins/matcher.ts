@@ -41,7 +41,7 @@ export class Matcher {
       const right = rights.items[i];
       if (times[right] > times[left] + after) return;
       rows.setMatched(left);
-      if (isSemi) return output.addAlone(left);
+      if (isSemi) return output.addAlone(left, right);
       rows.setMatched(right);
       output.addPair(left, right);
     }

@@ -6,7 +6,7 @@ import { NEVER } from '../../base/time.js';
 import { type ColumnBatch, columnNamed, NO_BYTES, namesOf, timesOf } from '../../columns/batch.js';
 import { distinctOf } from '../../columns/grouping.js';
 import { selectColumns, takeRows } from '../../columns/reshape.js';
-import type { Operator, OperatorContext, StateSpec } from '../../contracts/operator.js';
+import type { Operator, OperatorContext, StateSpec, TableTracer } from '../../contracts/operator.js';
 import { describeColumns, stateSpec } from '../keyed.js';
 import { lateRejecter } from '../late-rows.js';
 import { loadRows } from '../load-rows.js';
@@ -96,6 +96,7 @@ class TableBatch {
   /** The left rows of the result, and the version of each. */
   private readonly resultRows: Uint32Array;
   private readonly resultVersions: Uint32Array;
+  private readonly tracer: TableTracer | undefined;
   private length = 0;
 
   /** `ids` has each row's slot, and is overwritten with its index among the distinct ones. */
@@ -110,6 +111,7 @@ class TableBatch {
     const { allocate } = context;
     const rightRows = untagged(input, columns, RIGHT);
     const deletes = deleteWhen === undefined ? undefined : columnNamed(rightRows, deleteWhen);
+    this.tracer = context.tracer?.tableJoin(input, right);
     this.slots = distinctOf(ids, allocate);
     this.sides = sidesOf(input, columns);
     this.times = timesOf(input, columns.time);
@@ -141,6 +143,7 @@ class TableBatch {
     if (this.rule.within === undefined) return;
     for (const slot of await store.loadDue(times.draining ? NEVER : times.evictionWatermark, false)) {
       if (readVersion(store.read(slot) as ByteReader).isDelete) this.addedDeletes--;
+      this.tracer?.expired(slot);
       store.remove(slot);
     }
   }
@@ -174,7 +177,9 @@ class TableBatch {
   }
 
   private emit(row: number, version: number): void {
-    if (version === NO_VERSION && this.rule.type === 'inner') return;
+    const isDropped = version === NO_VERSION && this.rule.type === 'inner';
+    this.tracer?.lookedUp(this.slots[this.ids[row]], row, version !== NO_VERSION, !isDropped);
+    if (isDropped) return;
     this.resultRows[this.length] = row;
     this.resultVersions[this.length++] = version;
   }
@@ -203,8 +208,9 @@ class TableBatch {
     const slot = this.slots[ids[row]];
     const stored = store.read(slot);
     const current = stored && readVersion(stored);
-    if (current && current.time > time) return;
+    if (current && current.time > time) return this.tracer?.stored(slot, row, 'older');
     const isDelete = this.isDelete(row);
+    this.tracer?.stored(slot, row, isDelete ? 'deletes' : 'current');
     this.versionOf[ids[row]] = NOT_DECODED;
     if (isDelete && !this.times) return store.remove(slot);
     this.addedDeletes += Number(isDelete) - Number(current?.isDelete ?? false);
