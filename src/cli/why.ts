@@ -6,7 +6,7 @@ import { realEnvironment } from '../engine/process.js';
 import { keyedLayouts } from '../inspect/history.js';
 import { KeyFilter } from '../inspect/key-filter.js';
 import { explain, type PlanOfBatch } from '../inspect/why/explain.js';
-import { reportLines, rowJson, summaryLine } from '../inspect/why/report.js';
+import { reportLines, rowJson, summaryLines } from '../inspect/why/report.js';
 import type { ScriptJob } from '../sql/job.js';
 import { resolveLocation } from '../storage/locations.js';
 import { type Job, planQuery } from '../stream/job.js';
@@ -24,7 +24,7 @@ export const why: Command = {
   usage: 'why <checkpoint> --key k [--job file] [--json]',
   about:
     "Reads the retained batches again, and shows each of a key's input rows with its place and its fate: kept, repeat,\n" +
-    'held, filtered, late or rejected. It writes nothing, and is safe beside a running query.',
+    'held, filtered, unmatched, late or rejected. It writes nothing, and is safe beside a running query.',
   flags: {
     Flags: {
       key: ['k', KEY_HELP],
@@ -47,8 +47,7 @@ export const why: Command = {
     const planOf = job ? planFromJob(job) : planFromStoredCommand();
     const explanation = await explain(histories, planOf, key, { environment: realEnvironment });
     await (args.has('json') ? printLines(explanation.rows, rowJson) : printLines(reportLines(explanation), String));
-    say(summaryLine(explanation));
-    for (const notice of explanation.notices) say(notice);
+    for (const line of [...summaryLines(explanation), ...explanation.notices]) say(line);
     for (const history of histories) {
       const next = history.last.batchId + 1;
       if (await history.readEntry(next))

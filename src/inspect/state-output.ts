@@ -31,9 +31,9 @@ export function recordJson({ task, operator, key, state, change }: StateRecord):
   });
 }
 
-export function recordText({ operator, layout, key, state, change }: StateRecord): string {
+export function recordText({ operator, layout, key, state, change, metadata }: StateRecord): string {
   const textOf = (keyState: KeyState | undefined): string =>
-    stateText(layout, keyState?.value) +
+    stateText(layout, keyState?.value, metadata) +
     (keyState?.timers.length ? `, timers ${keyState.timers.map(timeText).join(' ')}` : '');
   const [batch, before] = change ? [`batch ${change.batchId}  `, `${textOf(change.before)} -> `] : ['', ''];
   return `${batch}${operator}  ${keyText(layout, key)}  ${before}${textOf(state)}`;

@@ -1,6 +1,8 @@
+import type { Json } from '../base/json.js';
 import type { Layout, Slot } from '../contracts/operator.js';
 import { describeKey } from '../operators/describe.js';
 import type { History } from './history.js';
+import { changesByKey, endOfKey, statesByKey } from './join-state.js';
 import type { KeyFilter, KeyMatcher } from './key-filter.js';
 import { stateJson } from './state-text.js';
 import { type KeyState, keyStateOf, StoredState } from './stored-state.js';
@@ -15,6 +17,7 @@ export interface StateRecord {
   readonly task: string | undefined;
   readonly operator: string;
   readonly layout: Layout;
+  readonly metadata: Json | undefined;
   readonly key: unknown;
   /** Undefined where the key was removed. */
   readonly state: KeyState | undefined;
@@ -43,11 +46,9 @@ export async function* readState(
       version = chosen;
       return stored;
     });
-    for (const slot of store.slots()) {
-      const key = describeKey(layout, store.key(slot));
-      const state = keyStateOf(layout, store, slot);
-      if (state) yield { task: history.task, operator: name, layout, key, state };
-    }
+    const shared = { task: history.task, operator: name, layout, metadata: store.operatorMetadata };
+    for (const [slot, state] of statesByKey(layout, store, (each) => keyStateOf(layout, store, each)))
+      if (state) yield { ...shared, key: describeKey(layout, store.key(slot)), state };
   }
 }
 
@@ -75,14 +76,15 @@ export async function* readChanges(
         stored = next;
         return next.store;
       });
-      if (!store) onGap(batchId);
-      else
-        for (const [slot, before] of touched) {
-          const state = keyStateOf(layout, store, slot);
-          if (stateJson(state) === stateJson(before)) continue;
-          const key = describeKey(layout, store.key(slot));
-          yield { task: history.task, operator: name, layout, key, state, change: { batchId, before } };
-        }
+      if (!store) {
+        onGap(batchId);
+        continue;
+      }
+      const shared = { task: history.task, operator: name, layout, metadata: store.operatorMetadata };
+      const stateOf = (slot: Slot): KeyState | undefined => keyStateOf(layout, store, slot);
+      for await (const [slot, before, state] of changesByKey(layout, store, touched, stateOf))
+        if (stateJson(state) !== stateJson(before))
+          yield { ...shared, key: describeKey(layout, store.key(slot)), state, change: { batchId, before } };
     }
   }
 }
@@ -100,7 +102,11 @@ function* planPasses(
     else if (passes <= 1) yield { name, layout };
     else
       for (let pass = 0; pass < passes; pass++)
-        yield { name, layout, isWanted: (data, start, end) => hashOf(data, start, end) % passes === pass };
+        yield {
+          name,
+          layout,
+          isWanted: (data, start, end) => hashOf(data, start, endOfKey(layout, data, start, end)) % passes === pass,
+        };
   }
 }
 

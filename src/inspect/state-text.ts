@@ -1,7 +1,10 @@
+import type { Json } from '../base/json.js';
 import { quoteNonFinite, stringifyExactly } from '../base/json.js';
 import { MAX_NESTING } from '../base/limits.js';
 import { isoText, MAX_TIMESTAMP } from '../base/time.js';
-import type { Layout } from '../contracts/operator.js';
+import type { AnyRow } from '../columns/row-reader.js';
+import type { Layout, StoredField } from '../contracts/operator.js';
+import type { JoinMetadata, TableMetadata } from '../operators/metadata.js';
 
 function withJsonForms(value: unknown): unknown {
   if (typeof value !== 'object' || value === null || value instanceof Date) return value;
@@ -27,9 +30,27 @@ export function keyText({ key: fields }: Layout, key: unknown): string {
   return stateJson(fields.length === 1 ? shown(key, 0) : (key as unknown[]).map(shown));
 }
 
-/** State for a person, with the times of our own operators in ISO 8601. */
-export function stateText({ records }: Layout, value: unknown): string {
+function withTimeCells(row: AnyRow, fields: readonly StoredField[]): object {
+  const isTime = (name: string): boolean => fields.some((field) => field.name === name && field.type === 'timestamp');
+  return Object.fromEntries(
+    Object.entries(row).map(([name, cell]) => [name, isTime(name) && typeof cell === 'number' ? timeText(cell) : cell]),
+  );
+}
+
+/** A row that a join has stored, with its times in ISO 8601. */
+export function rowText(row: AnyRow, fields: readonly StoredField[]): string {
+  return stateJson(withTimeCells(row, fields));
+}
+
+/** State for a person, with the times of our own operators in ISO 8601. A join's `metadata` has its rows' columns. */
+export function stateText({ records }: Layout, value: unknown, metadata?: Json): string {
   if (value === undefined) return 'none';
+  if (records === 'table rows') return rowText(value as AnyRow, (metadata as TableMetadata).right);
+  if (records === 'joined rows') {
+    const rowsOf = (side: 'left' | 'right'): object[] =>
+      (value as Record<typeof side, AnyRow[]>)[side].map((row) => withTimeCells(row, (metadata as JoinMetadata)[side]));
+    return stateJson({ left: rowsOf('left'), right: rowsOf('right') });
+  }
   if (records !== 'periods' && records !== 'windows') return stateJson(value);
   const isTime = (name: string): boolean =>
     records === 'periods' ? name === 'until' : /^window(Start|End)$/.test(name);

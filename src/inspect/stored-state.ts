@@ -11,6 +11,7 @@ import { readBlock } from '../state/column-blocks.js';
 import { type Changes, takeChanges } from '../state/entries.js';
 import { MemoryStore } from '../state/memory-store.js';
 import type { History } from './history.js';
+import { isJoin } from './join-state.js';
 import type { KeyMatcher } from './key-filter.js';
 import { stateJson } from './state-text.js';
 
@@ -116,9 +117,10 @@ export class StoredState {
     return operatorIn(this.history.last, this.name)?.files ?? { snapshots: [[-1, null]], deltas: [], backlog: 0 };
   }
 
-  /** Stored processing times are shifted by how far the clock had been set back. The operator's metadata says how far. */
+  /** The operator's metadata has the columns of a join's rows, and how far stored processing times are shifted. */
   private async loadMetadata(batchId: number): Promise<void> {
-    if (!this.history.last.setBack) return;
+    const { last } = this.history;
+    if (!last.setBack && !isJoin(operatorIn(last, this.name)?.layout)) return;
     this.store.operatorMetadata = operatorIn(await this.history.readCommit(batchId), this.name)?.operatorMetadata;
   }
 

@@ -3,6 +3,7 @@ import { plural, withCommas } from '../base/text.js';
 import { PositionLog } from '../checkpoint/positions.js';
 import type { Commit, StoredOperator, StoredSource } from '../checkpoint/records.js';
 import { SEGMENT_PREFIX } from '../connectors/files/stored-positions.js';
+import type { JoinMetadata, SortBufferMetadata, TableMetadata } from '../operators/metadata.js';
 import type { History } from './history.js';
 import { timeText } from './state-text.js';
 
@@ -13,10 +14,36 @@ function sizeText(bytes: number): string {
   return power === 0 ? plural(bytes, 'byte') : `${(bytes / 1024 ** power).toFixed(1)} ${' KMGT'[power]}B`;
 }
 
-function operatorText({ name, layout, keys, bytes, operatorMetadata, version }: StoredOperator): string {
-  const count =
-    layout.records === 'held rows' ? plural((operatorMetadata as { rows: number }).rows, 'row') : plural(keys, 'key');
-  return `${name}: ${count}, ${sizeText(bytes)}${version ? `, stateVersion ${version}` : ''}`;
+function countText({ layout, keys, operatorMetadata }: StoredOperator): string {
+  if (layout.records === 'held rows') return plural((operatorMetadata as SortBufferMetadata).rows, 'row');
+  if (layout.records === 'table rows') return plural(keys - (operatorMetadata as TableMetadata).deletes, 'key');
+  if (layout.records !== 'joined rows') return plural(keys, 'key');
+  // A key with many rows has several records.
+  const { waiting } = operatorMetadata as JoinMetadata;
+  return plural(keys, 'record') + (waiting > 0 ? `, with ${plural(waiting, 'outer row')} not yet matched` : '');
+}
+
+function operatorText(operator: StoredOperator): string {
+  const { name, bytes, version } = operator;
+  return `${name}: ${countText(operator)}, ${sizeText(bytes)}${version ? `, stateVersion ${version}` : ''}`;
+}
+
+function sourceText({ identity, status }: StoredSource): string {
+  const remark = status === 'ended' ? ', read to its end' : status === 'waiting' ? ', waiting for a backfill' : '';
+  return identity[0] + remark;
+}
+
+/** A watermark is stored under the ids of its sources, with a number after them if those have several. */
+function watermarkLines({ sources, eventTimes }: Commit): string[] {
+  const all = Object.entries(eventTimes);
+  if (all.length === 1 && new Set(sources.map(({ name }) => name)).size === 1)
+    return all.flatMap(([, { next }]) => (next === null ? [] : timeText(next)));
+  const namesOf = (watermark: string): string =>
+    [...new Set(sources.flatMap(({ id, name }) => (watermark.split('+').includes(id) ? name : [])))].join(', ');
+  return all.map(([watermark, { next }]) => {
+    const names = namesOf(watermark) || namesOf(watermark.replace(/_\d+$/, '')) || watermark;
+    return `${names}: ${next === null ? 'none yet' : timeText(next)}`;
+  });
 }
 
 /** Kafka's position is a number, and a file's an object. */
@@ -49,9 +76,8 @@ export function summarise(history: History, batchId: number | undefined): Promis
     const commit = (await history.readCommit(batchId ?? last.batchId)) as Commit;
     const isPlanned = (await history.readEntry(last.batchId + 1)) !== undefined;
     const { sources } = commit;
-    const labelled = (name: string, text: string): string => (sources.length > 1 ? `${name}: ${text}` : text);
-    const namesOf = (watermark: string): string =>
-      [...new Set(sources.flatMap(({ id, name }) => (watermark.split('+').includes(id) ? name : [])))].join(', ');
+    const hasSeveral = sources.some(({ name }) => name !== sources[0].name);
+    const labelled = (name: string, text: string): string => (hasSeveral ? `${name}: ${text}` : text);
     const positions = await Promise.all(
       sources.map(async (source) =>
         (await positionsOf(history, commit, source)).map((text) => labelled(source.name, text)),
@@ -60,16 +86,12 @@ export function summarise(history: History, batchId: number | undefined): Promis
     const sections: Record<string, string[]> = {
       Task: task === undefined ? [] : [task],
       Query: [history.queryId + (commit.drained ? ', drained' : '')],
-      Source: sources.map(({ name, identity, status }) =>
-        labelled(name, identity[0] + (status === 'ended' ? ', read to its end' : '')),
-      ),
+      Source: sources.map((source) => labelled(source.name, sourceText(source))),
       Batches: [
         `${withCommas(last.batchId + 1)} committed, of which ${oldest === last.batchId ? `batch ${oldest} is` : `${oldest} to ${last.batchId} are`} retained${isPlanned ? '; the next is planned' : ''}`,
       ],
       'As of': [`batch ${commit.batchId}, at ${timeText(commit.clock)}`],
-      Watermark: Object.entries(commit.eventTimes).flatMap(([name, { next }]) =>
-        next === null ? [] : labelled(namesOf(name) || name, timeText(next)),
-      ),
+      Watermark: watermarkLines(commit),
       State: commit.operators.length > 0 ? commit.operators.map(operatorText) : ['none'],
       Positions: positions.flat(),
     };

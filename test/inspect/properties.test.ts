@@ -117,8 +117,8 @@ async function tell(build, { steps, drains }, retainBatches) {
       run.input.push({ ...row, ts: run.now - 5000 * lag, n: run.input.length });
       items$.next(run.input.at(-1));
     }
-    await task.source.poll('now');
-    for (let batch = await task.source.next(); batch; batch = await task.source.next())
+    await task.sources.poll('now');
+    for (let batch = await task.sources.next(); batch; batch = await task.sources.next())
       note(await task.run(batch, false));
     if (wait % 2) for await (const batch of task.passTime()) note(batch);
     if (!restarts) continue;

@@ -4,10 +4,8 @@ import { hasCode, MillraceError } from '../../base/errors.js';
 import { plural } from '../../base/text.js';
 import type { Commit, OffsetLogEntry } from '../../checkpoint/records.js';
 import { checkGroupMetadata } from '../../cluster/group-metadata.js';
-import { parseTask } from '../../cluster/stages.js';
 import { planTask } from '../../cluster/task-plans.js';
 import type { Environment } from '../../contracts/context.js';
-import { timeColumnOf } from '../../contracts/source.js';
 import type { QueryPlan } from '../../engine/plan.js';
 import { isByWholeRow } from '../../operators/keyed.js';
 import { History, keyedLayouts } from '../history.js';
@@ -16,7 +14,9 @@ import type { Explanation, TracedCall } from './explanation.js';
 import { createKeyGuesser } from './key-guesser.js';
 import { InputReplayer } from './replayer.js';
 import { type RerunContext, Rerunner } from './rerunner.js';
-import { bytesOfTrace, Traces } from './traces.js';
+import type { Route } from './routes.js';
+import { tracedRowsOf } from './traced-rows.js';
+import { bytesOfTrace, type RowsByBatch, Traces } from './traces.js';
 
 const MAX_CALLS = 100_000;
 // The share of the heap for the traced rows. The calls get as much again. A search leaves most of the heap to its query.
@@ -25,6 +25,9 @@ const SEARCH_HEAP_SHARE = 1 / 16;
 // The memory that a call, and each row of it, takes beside its text.
 const CALL_BYTES = 300;
 const ROW_BYTES = 32;
+
+/** The rows that were found too late to be traced make it incomplete. */
+type TaskExplanation = Omit<Explanation, 'compared'> & { readonly missedRows: RowsByBatch };
 
 /** Gives the plan that ran a batch. It must be the same object for as long as the job is the same. */
 export type PlanOfBatch = (entry: OffsetLogEntry, history: History) => QueryPlan;
@@ -63,7 +66,9 @@ export async function explain(
   for (const [i, history] of histories.entries()) {
     // Each task leaves half of the free memory to the tasks after it.
     const maxBytes = i + 1 < histories.length ? freeBytes / 2 : freeBytes;
-    ofTasks.push(await new TaskExplainer(history, key, environment, signal, maxBytes).explain(planOf));
+    const run = (wanted?: RowsByBatch): Promise<TaskExplanation> =>
+      new TaskExplainer(history, key, { environment, signal, maxBytes, wanted }).explain(planOf);
+    ofTasks.push(await run().then(({ missedRows, ...found }) => (missedRows.size > 0 ? run(missedRows) : found)));
     for (const { json } of ofTasks[i].rows) freeBytes -= bytesOfTrace(json);
   }
   const compared = keyedLayouts(histories).flatMap((layout) => (layout.records === 'last values' ? layout.value : []));
@@ -82,6 +87,8 @@ class TaskExplainer {
   private readonly callLog: CallLog;
   private rerunner: Rerunner;
   private plans: { readonly job: QueryPlan; readonly task: QueryPlan } | undefined;
+  private routes: readonly Route[] = [];
+  private readonly signal: AbortSignal;
   private readonly skipped: { first: number; last: number; cause: string }[] = [];
   private readonly differingBatches = new Set<number>();
   /** The number of unreadable rows whose key could not be told. */
@@ -90,15 +97,15 @@ class TaskExplainer {
   constructor(
     private readonly history: History,
     key: KeyFilter,
-    environment: Environment,
-    private readonly signal: AbortSignal,
-    maxBytes: number,
+    options: { environment: Environment; signal: AbortSignal; maxBytes: number; wanted: RowsByBatch | undefined },
   ) {
+    const { environment, signal, maxBytes, wanted } = options;
+    this.signal = signal;
     this.callLog = new CallLog(maxBytes);
     this.context = {
       history,
       key,
-      traces: new Traces(maxBytes),
+      traces: new Traces(maxBytes, wanted),
       stateBytes: environment.stateBytes,
       onCall: (call) => this.callLog.add({ ...call, task: history.task }),
       onDifference: (batchId) => void this.differingBatches.add(batchId),
@@ -107,10 +114,10 @@ class TaskExplainer {
     this.rerunner = new Rerunner(this.context);
   }
 
-  async explain(planOf: PlanOfBatch): Promise<Omit<Explanation, 'compared'>> {
+  async explain(planOf: PlanOfBatch): Promise<TaskExplanation> {
     const { traces } = this.context;
     // These are read first, since the query's clean-up moves them on.
-    const { retentionNotice, oldest, last, group, task } = this.history;
+    const { retentionNotice, oldest, last, task } = this.history;
     try {
       for (let batchId = oldest; batchId <= last.batchId; batchId++) {
         this.signal.throwIfAborted();
@@ -120,10 +127,9 @@ class TaskExplainer {
       await this.replayer.close();
     }
     const notices = [retentionNotice ?? [], ...this.notices(), ...traces.notices()].flat();
-    // A row that a task has only sent into the shuffle gets its fate from the next stage.
-    const isShuffled = group?.shuffles[parseTask(task ?? '')[0]] !== undefined;
-    const rows = traces.inInputOrder(task).filter(({ fate, detail }) => !isShuffled || fate !== 'kept' || detail);
-    return { rows, calls: this.callLog.calls, notices };
+    const { plans, routes } = this;
+    const rows = plans ? tracedRowsOf(traces.inInputOrder(), { task, job: plans.job, plan: plans.task, routes }) : [];
+    return { rows, calls: this.callLog.calls, notices, missedRows: traces.missedRows };
   }
 
   private async runBatch(batchId: number, planOf: PlanOfBatch): Promise<void> {
@@ -134,26 +140,25 @@ class TaskExplainer {
     const before = await history.readCommit(batchId - 1);
     const after = (await history.readCommit(batchId)) as Commit;
     const plan = this.taskPlanOf(planOf(entry, history));
-    const { rows, rejects, resolvedSchema } = await this.replayer.read(plan, { entry, inputs }, before);
-    const timeColumn = timeColumnOf(plan.sources[0].schema, resolvedSchema);
+    const { resolvedSchema, ...replayed } = await this.replayer.read(plan, { entry, inputs }, before);
     const graph = plan.graphFor(resolvedSchema);
-    await this.rerunner.run(rows, { entry, before, after, graph, timeColumn, ownsKey: plan.ownsKey });
-    const guessKey = createKeyGuesser(key, plan.sources[0].schema, resolvedSchema);
-    for (const reject of rejects) {
-      const hasKey = guessKey(reject);
-      if (hasKey) traces.addUnreadable(reject);
-      if (hasKey === undefined) this.doubtful++;
+    this.routes = (await this.rerunner.run({ ...replayed, before, after, graph, ownsKey: plan.ownsKey })).all;
+    for (const source of replayed.sources) {
+      const guessKey = createKeyGuesser(key, source.schema, source.resolvedSchema ?? resolvedSchema);
+      for (const reject of source.rejects) {
+        const hasKey = guessKey(reject);
+        if (hasKey) traces.addUnreadable(source.name, reject);
+        if (hasKey === undefined) this.doubtful++;
+      }
     }
   }
 
   /** In a group, a task runs only its stage of the job. */
   private taskPlanOf(job: QueryPlan): QueryPlan {
     const { group, task, location } = this.history;
-    if (!group || task === undefined) return job;
-    if (this.plans?.job !== job) {
-      checkGroupMetadata(group, job, location);
-      this.plans = { job, task: planTask(job, group, task) };
-    }
+    if (this.plans?.job === job) return this.plans.task;
+    if (group) checkGroupMetadata(group, job, location);
+    this.plans = { job, task: group && task !== undefined ? planTask(job, group, task) : job };
     return this.plans.task;
   }
 

@@ -1,8 +1,21 @@
 import type { RowOrigin } from '../../columns/batch.js';
 import type { Fate } from './fates.js';
 
-/** One input row of the key. */
-export interface TracedRow {
+/** What became of a row on its way to one output. */
+export interface Outcome {
+  readonly fate: Fate;
+  /** What a person reads after the fate, such as "of readings.csv:7". It may be empty. */
+  readonly detail: string;
+  /** For a row that a join has used: the places of its partners. An outer row that has matched nothing has none. */
+  readonly matched?: readonly string[];
+}
+
+/** One input row of the key. Its own outcome is that of the output to which it has got furthest. */
+export interface TracedRow extends Outcome {
+  /** Set if the job has several sources. */
+  readonly source?: string;
+  /** Set if the job has several outputs: those that the row's source leads to. */
+  readonly outputs?: readonly (Outcome & { readonly output: string })[];
   /** In a group, the task that read the row. */
   readonly task?: string;
   readonly batchId: number;
@@ -11,9 +24,6 @@ export interface TracedRow {
   readonly json: string;
   /** The event time. */
   readonly time: number | undefined;
-  readonly fate: Fate;
-  /** What a person reads after the fate, such as "of readings.csv:7". It may be empty. */
-  readonly detail: string;
 }
 
 /** One call of a user's function for the key. Rows are JSON, and states are as `millrace state` prints them. */

@@ -7,20 +7,30 @@ import { allocateFresh } from '../../columns/scratch.js';
 import type { Reject } from '../../contracts/context.js';
 import type { Layout, Operator, OperatorContext, Slot, StateSpec, Times } from '../../contracts/operator.js';
 import { NO_WATERMARK } from '../../engine/event-time.js';
-import { type Graph, operatorsOf, rewriteGraph } from '../../engine/graph.js';
+import {
+  type Graph,
+  operatorsOf,
+  rewriteGraph,
+  type StepNode,
+  sourceNamesOf,
+  streamInputsOf,
+} from '../../engine/graph.js';
 import { runGraph } from '../../engine/run-graph.js';
 import { FunctionError } from '../../operators/failure.js';
 import type { DedupMetadata } from '../../operators/metadata.js';
 import { MemoryStore } from '../../state/memory-store.js';
 import { changesOf } from '../../state/spec-changes.js';
 import type { History } from '../history.js';
-import type { KeyFilter } from '../key-filter.js';
+import type { KeyFilter, KeyMatcher } from '../key-filter.js';
 import { timeText } from '../state-text.js';
 import { operatorIn, StoredState } from '../stored-state.js';
 import type { TracedCall } from './explanation.js';
+import { NULL_KEY } from './join-tracer.js';
+import { keyedLayoutOf, Routes } from './routes.js';
 import { withMatchedOrigins } from './row-matcher.js';
 import { OperatorTracer } from './tracer.js';
-import { setVerdict, type Trace, type Traces, type Verdict, verdictOf } from './traces.js';
+import type { SourceRows, Traces } from './traces.js';
+import type { Trace, Verdict } from './verdicts.js';
 
 export interface RerunContext {
   readonly history: History;
@@ -39,20 +49,24 @@ interface Batch {
   readonly after: Commit;
   readonly graph: Graph;
   readonly ownsKey: OperatorContext['ownsKey'];
-  readonly timeColumn: string | undefined;
+  readonly sources: readonly SourceRows[];
 }
 
 /** The copy of an operator's state that the rerun changes. */
 interface StateCopy {
   readonly store: MemoryStore;
-  readonly tracer: OperatorTracer;
+  readonly isWanted: KeyMatcher | undefined;
+  /** Made when the operator first runs. */
+  tracer?: OperatorTracer;
   /** The key's state as the query stored it, to compare the copy with. */
   readonly stored: StoredState | undefined;
   version: number;
 }
 
 const NO_STATE = new MemoryStore();
-const KEPT: Verdict = ['kept', ''];
+const PASS_ON: Operator = { kind: 'stateless', run: (input) => input };
+const BEHIND_BACKFILL: Verdict = ['held', 'until the backfill has ended'];
+const BEHIND_BACKLOG: Verdict = ['held', 'until the other sources have been read up to its time'];
 const IN_WINDOW: Verdict = ['kept', 'in the totals of its window'];
 const ignore = (): void => undefined;
 
@@ -66,47 +80,66 @@ export class Rerunner {
 
   constructor(private readonly context: RerunContext) {}
 
-  async run(input: ColumnBatch, batch: Batch): Promise<void> {
+  /** Gives the ways through the graph that has run. */
+  async run(batch: Batch): Promise<Routes> {
     const { history, key, traces } = this.context;
     const { entry, before, after } = batch;
     const operators = operatorsOf(batch.graph);
-    const layouts = keyedLayoutsOf(operators);
+    const layouts = operators.flatMap((operator) => keyedLayoutOf(operator) ?? []);
     checkSameJob(after, operators, history.location);
     key.checkFits(layouts);
-    this.runsOnlyKey = layouts.length === 1;
-    const numbered = traces.beginBatch(entry.batchId, input, batch.timeColumn);
-    for (const layout of layouts.length > 0 ? layouts : [undefined]) this.followKey(numbered, layout);
     // A stateful operator that was added to the job later has no stored state, and did not run in this batch.
     const hasRun = ({ state }: Operator): boolean => !state || operatorIn(after, state.name) !== undefined;
-    const graph = rewriteGraph(batch.graph, (operator) => [operator].filter(hasRun));
-    const flows = await runGraph(graph, entry, {
-      rowsOf: () => numbered,
+    const graph = rewriteGraph(batch.graph, (operator) => [hasRun(operator) ? operator : PASS_ON]);
+    const routes = new Routes(graph);
+    // A row that reaches the operator by two ways may have another key on each.
+    this.runsOnlyKey = layouts.length === 1 && !routes.hasDiamond;
+    const numbered = traces.beginBatch(entry.batchId, batch.sources, routes);
+    this.followInSources(numbered, new Routes(batch.graph));
+    await runGraph(graph, entry, {
+      rowsOf: (name) => numbered.get(name) as ColumnBatch,
       stateOf: async ({ state }) => ({
         store: state ? (await this.openCopy(state, batch)).store : NO_STATE,
         watermark: storedWatermark(before, state),
       }),
-      run: ({ operator }, rows, times) => {
+      run: async (step, rows, times) => {
+        const { kind, state } = step.operator;
         // A sort buffer goes by the key of the operator behind it. Its rows get there too late to begin their traces.
-        const [layout] = operator.state ? keyedLayoutsOf(operators.slice(operators.indexOf(operator))) : [];
+        const isKeyed = state && (kind !== 'sortBuffer' || state.time !== undefined);
+        const layout = isKeyed ? routes.nextLayout(step) : undefined;
         // The copy may have only one key's state, so the watermark that follows from it would be too high.
-        const evictionWatermark = storedWatermark(after, operator.state);
-        return this.runStep(operator, layout ? this.selectRows(rows, layout) : rows, batch, {
-          ...times,
-          evictionWatermark,
-        });
+        const evictionWatermark = storedWatermark(after, state);
+        traces.lane = routes.laneOf(step);
+        const input = layout ? this.selectRows(rows, layout) : rows;
+        const output = await this.runStep(step, input, batch, { ...times, evictionWatermark });
+        // Only in this batch can a joined row be traced back to its parts.
+        if (state && this.copies.get(state.name)?.tracer?.join)
+          for (const later of routes.keysAfter(step)) this.followKey(output, later);
+        return output;
+      },
+      onFlow: (node, { rows }) => {
+        traces.lane = routes.laneOf(node);
+        if (routes.endsLane(node)) traces.pass(rows);
       },
     });
-    for (const trace of [...flows.values()].flatMap(({ rows }) => [...traces.allOf(rows)])) {
-      const [fate, detail] = verdictOf(trace);
-      setVerdict(trace, fate === 'repeat' ? ['kept', `and flagged as a repeat ${detail}`] : KEPT);
-      trace.isEmitted = true;
+    return routes;
+  }
+
+  /** Begins a trace for each input row that has the key of a later step, or has it in any column if there is no such step. */
+  private followInSources(sources: ReadonlyMap<string, ColumnBatch>, routes: Routes): void {
+    const { key, traces } = this.context;
+    for (const [name, rows] of sources) {
+      const nodes = routes.nodesOfSource(name);
+      const isKeyed = nodes.some((node) => routes.leadsToKey(node));
+      for (const layout of isKeyed ? nodes.flatMap((node) => routes.keysAfter(node)) : [undefined])
+        for (const row of flaggedRows(key.flagRows(rows, layout))) traces.follow(rows.originOf?.(row));
     }
   }
 
-  /** Begins a trace for each row that has the key, and returns those rows. */
-  private followKey(rows: ColumnBatch, layout: Layout | undefined): Uint32Array {
+  /** Follows each row that has the key at a step, and returns those rows. */
+  private followKey(rows: ColumnBatch, layout: Layout): Uint32Array {
     const ofKey = flaggedRows(this.context.key.flagRows(rows, layout));
-    for (const row of ofKey) this.context.traces.follow(rows.originOf?.(row));
+    for (const row of ofKey) this.context.traces.followFromStep(rows.originOf?.(row));
     return ofKey;
   }
 
@@ -122,18 +155,20 @@ export class Rerunner {
   }
 
   /** Runs one operator, and gives a verdict to each traced row that it holds, drops or rejects. */
-  private async runStep(operator: Operator, input: ColumnBatch, batch: Batch, times: Times): Promise<ColumnBatch> {
+  private async runStep(step: StepNode, input: ColumnBatch, batch: Batch, times: Times): Promise<ColumnBatch> {
     const { traces } = this.context;
+    const { operator } = step;
     const { state, dropReason = 'by a step without state' } = operator;
     const filtered: Verdict = ['filtered', dropReason];
     const copy = state && this.copies.get(state.name);
+    const tracer = copy && this.tracerOf(copy, step, batch);
     const entered = traces.allOf(input);
     const rejects: Reject[] = [];
     if (state) {
       traces.noteEventTimes(input, state.time);
       // This verdict stands for a row that does not come out, unless the tracer gives a better one.
-      const undecided = state.layout.records === 'windows' ? IN_WINDOW : heldForWatermark;
-      for (const trace of entered) setVerdict(trace, operator.dropReason ? filtered : undecided);
+      const undecided = operator.dropReason ? filtered : defaultVerdictOf(operator);
+      for (const trace of entered) traces.setVerdict(trace, undecided);
     }
     let output = await this.callOperator(operator, input, {
       batchId: batch.entry.batchId,
@@ -141,20 +176,21 @@ export class Rerunner {
       store: copy?.store ?? NO_STATE,
       ownsKey: batch.ownsKey,
       storedVersion: copy?.version ?? 0,
-      tracer: copy?.tracer,
+      tracer,
       allocate: allocateFresh,
       reject: (row) => void rejects.push(row),
       warn: ignore,
       countFuture: ignore,
       reportEventTimes: ignore,
     });
+    if (tracer?.join) output = tracer.join.finish(output, times);
     if (!state) {
-      if (!output.originOf) output = withMatchedOrigins(input, output, batch.timeColumn);
+      if (!output.originOf) output = withMatchedOrigins(input, output, timeColumnAt(step, batch));
       const passed = traces.allOf(output);
-      for (const trace of entered) if (!passed.has(trace)) setVerdict(trace, filtered);
+      for (const trace of entered) if (!passed.has(trace)) traces.setVerdict(trace, filtered);
     }
     for (const { origin, kind, reason, bareReason = reason } of rejects)
-      setVerdict(traces.get(origin), [kind === 'late' ? 'late' : 'rejected', `as ${bareReason}`]);
+      traces.setVerdict(traces.get(origin), [kind === 'late' ? 'late' : 'rejected', `as ${bareReason}`]);
     if (copy) await this.endBatch(copy, operator, batch.after);
     return output;
   }
@@ -171,8 +207,22 @@ export class Rerunner {
     }
   }
 
-  private async openCopy(spec: StateSpec, { entry, before, timeColumn }: Batch): Promise<StateCopy> {
-    const { history, key, traces, onCall } = this.context;
+  private tracerOf(copy: StateCopy, step: StepNode, batch: Batch): OperatorTracer {
+    const { traces, onCall } = this.context;
+    const { store, isWanted } = copy;
+    const timeColumn = timeColumnAt(step, batch);
+    copy.tracer ??= new OperatorTracer(step.operator.state as StateSpec, {
+      traces,
+      store,
+      timeColumn,
+      isWanted,
+      onCall,
+    });
+    return copy.tracer;
+  }
+
+  private async openCopy(spec: StateSpec, { entry, before }: Batch): Promise<StateCopy> {
+    const { history, key } = this.context;
     const previous = operatorIn(before, spec.name);
     const isSortBuffer = spec.layout.records === 'held rows';
     const existing = this.copies.get(spec.name);
@@ -188,8 +238,7 @@ export class Rerunner {
     const { store } = await loading.load(entry.batchId - 1);
     store.operatorMetadata = previous?.operatorMetadata;
     const stored = isWanted && (await new StoredState(history, spec.name, isWanted).load(entry.batchId - 1));
-    const tracer = new OperatorTracer(spec, { traces, store, timeColumn, isWanted, onCall });
-    const copy = { store, tracer, stored, version: (previous ?? spec).version ?? 0 };
+    const copy = { store, isWanted, stored, version: (previous ?? spec).version ?? 0 };
     this.copies.set(spec.name, copy);
     return copy;
   }
@@ -199,7 +248,7 @@ export class Rerunner {
     const { name, layout, version = 0 } = operator.state as StateSpec;
     const { store, stored, tracer } = copy;
     copy.version = version;
-    tracer.endBatch();
+    tracer?.endBatch();
     const differing = (await stored?.advanceAndCompare(commit.batchId, store, layout)) ?? [];
     // Other keys' rows decide in which batch an expired key goes, so one that is left over is no difference.
     const { newest = NO_WATERMARK } = (
@@ -223,8 +272,19 @@ export class Rerunner {
   }
 }
 
-function keyedLayoutsOf(operators: readonly Operator[]): Layout[] {
-  return operators.flatMap(({ kind, state }) => (state && kind !== 'sortBuffer' ? state.layout : []));
+/** The event-time column of the first source that leads to a step. */
+function timeColumnAt(step: StepNode, { sources }: Batch): string | undefined {
+  const [first] = sourceNamesOf(step, streamInputsOf);
+  return sources.find(({ name }) => name === first)?.timeColumn;
+}
+
+function defaultVerdictOf({ kind, state, outputWatermark }: Operator): Verdict | typeof heldForWatermark {
+  const { layout, time } = state as StateSpec;
+  if (layout.records === 'windows') return IN_WINDOW;
+  // A join tells its tracer of every other row that is not late.
+  if (layout.records === 'joined rows' || layout.records === 'table rows') return NULL_KEY;
+  if (kind !== 'sortBuffer' || outputWatermark) return heldForWatermark;
+  return time === undefined ? BEHIND_BACKFILL : BEHIND_BACKLOG;
 }
 
 function storedWatermark(commit: Commit | undefined, spec: StateSpec | undefined): number {

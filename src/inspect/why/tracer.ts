@@ -1,13 +1,25 @@
 import type { ColumnBatch, RowOrigin } from '../../columns/batch.js';
-import type { Call, Slot, StateSpec, StateStore, Tracer } from '../../contracts/operator.js';
+import type {
+  Call,
+  IntervalTracer,
+  Slot,
+  StateSpec,
+  StoredField,
+  TableTracer,
+  TracedIntervals,
+  Tracer,
+} from '../../contracts/operator.js';
 import { jsonLine } from '../../formats/json/write.js';
 import { FOR_EVER } from '../../operators/dedup/dedup-kernel.js';
 import { setBackOf } from '../../operators/metadata.js';
-import type { KeyMatcher } from '../key-filter.js';
 import { stateText, timeText } from '../state-text.js';
 import type { TracedCall } from './explanation.js';
+import { IntervalJoinTracer } from './interval-tracer.js';
+import type { JoinTraceContext } from './join-tracer.js';
 import { type Candidate, createFingerprinter, RowMatcher, takeBestMatch } from './row-matcher.js';
-import { flatten, setVerdict, type Trace, type Traces, traceIdOf, type Verdict } from './traces.js';
+import { TableJoinTracer } from './table-tracer.js';
+import { flatten, traceIdOf } from './traces.js';
+import type { Trace, Verdict } from './verdicts.js';
 
 const UNEMITTED: Verdict = ['filtered', 'by the function, which did not emit it'];
 const UNMATCHED: Verdict = ['filtered', 'by the function, unless it became one of the unlike rows that it emitted'];
@@ -29,16 +41,15 @@ class DuplicateGroup {
   };
 }
 
-interface TraceContext {
-  readonly traces: Traces;
-  readonly store: StateStore;
+interface TraceContext extends JoinTraceContext {
   readonly timeColumn: string | undefined;
-  readonly isWanted: KeyMatcher | undefined;
   readonly onCall: (call: TracedCall) => void;
 }
 
 /** Turns what one stateful operator decides into the verdicts of the traced rows. */
 export class OperatorTracer implements Tracer {
+  /** Set for a join. */
+  readonly join: IntervalJoinTracer | TableJoinTracer | undefined;
   private readonly groups = new Map<string, DuplicateGroup>();
   private readonly touched = new Map<Slot, DuplicateGroup>();
   private readonly calls: (readonly [Call, isWanted: boolean])[] = [];
@@ -50,7 +61,10 @@ export class OperatorTracer implements Tracer {
   constructor(
     private readonly spec: StateSpec,
     private readonly context: TraceContext,
-  ) {}
+  ) {
+    if (spec.layout.records === 'joined rows') this.join = new IntervalJoinTracer(context, spec.layout);
+    if (spec.layout.records === 'table rows') this.join = new TableJoinTracer(context, spec.layout);
+  }
 
   compared(slot: Slot, origin: RowOrigin | undefined, verdict: Parameters<Tracer['compared']>[2]): void {
     const { traces } = this.context;
@@ -65,7 +79,7 @@ export class OperatorTracer implements Tracer {
       this.groups.set(key, group);
       this.touched.set(slot, group);
     }
-    setVerdict(traces.get(origin), group.verdict);
+    traces.setVerdict(traces.get(origin), group.verdict);
   }
 
   keptRowOf(slot: Slot): RowOrigin | undefined {
@@ -100,7 +114,7 @@ export class OperatorTracer implements Tracer {
       for (const match of matches) origins.push(match?.origin);
       const unmatched = aggregates ? AGGREGATED : UNMATCHED;
       const verdict = !ofInput ? AGGREGATED : matches.includes(undefined) ? unmatched : UNEMITTED;
-      for (const origin of originsIn) setVerdict(traces.get(origin), verdict);
+      for (const origin of originsIn) traces.setVerdict(traces.get(origin), verdict);
       if (isWanted || originsIn.some((origin) => traces.get(origin)))
         this.reportCall(call, Array.from(call.order, lineIn).map(flatten), rowsOut.map(lineOut).map(flatten));
     }
@@ -108,12 +122,12 @@ export class OperatorTracer implements Tracer {
     return { ...output, originOf: (row) => origins[row] };
   }
 
-  intervalJoin(): ReturnType<Tracer['intervalJoin']> {
-    return { loaded() {}, paired() {}, emittedAlone() {} };
+  intervalJoin(batch: TracedIntervals): IntervalTracer {
+    return (this.join as IntervalJoinTracer).begin(batch);
   }
 
-  tableJoin(): ReturnType<Tracer['tableJoin']> {
-    return { stored() {}, lookedUp() {}, expired() {} };
+  tableJoin(input: ColumnBatch, stored: readonly StoredField[]): TableTracer {
+    return (this.join as TableJoinTracer).begin(input, stored);
   }
 
   /** Must be called before the store ends its batch, which makes the slots invalid. */

@@ -1,26 +1,40 @@
+import { lowerBound } from '../../base/search.js';
 import { plural, withCommas } from '../../base/text.js';
 import { type ColumnBatch, columnNamed, originText, type RowOrigin, timesOf } from '../../columns/batch.js';
 import type { Reject } from '../../contracts/context.js';
 import { jsonLine } from '../../formats/json/write.js';
-import type { TracedRow } from './explanation.js';
-import type { Fate } from './fates.js';
+import { Places } from './places.js';
+import type { Routes } from './routes.js';
+import { type Trace, type Verdict, verdictOf } from './verdicts.js';
 
 const TRACED_SOURCE = '<row read again>';
 const MAX_TRACES = 1_000_000;
 // The memory that a trace takes beside its text.
 const TRACE_BYTES = 400;
-const UNDECIDED: Verdict = ['filtered', ''];
+// A run of places takes a small part of that.
+const PLACES_PER_TRACE = 4;
+const PASSED: Verdict = ['passed', ''];
 
-export type Verdict = readonly [fate: Fate, detail: string];
+/** What one source gives to a batch. */
+export interface SourceRows {
+  readonly name: string;
+  readonly rows: ColumnBatch;
+  readonly timeColumn: string | undefined;
+}
 
-/** An input row of the key, while the batches are run again. */
-export interface Trace extends Omit<TracedRow, 'fate' | 'detail' | 'task' | 'time'> {
-  readonly id: number;
-  time: number | undefined;
-  /** A function where later batches can still change the verdict. Traces share verdicts, as there may be a million. */
-  verdict: Verdict | ((trace: Trace) => Verdict);
-  /** A row that has reached the output stays kept, whatever becomes of its copies. */
-  isEmitted: boolean;
+/** One of the two rows that a join has put together. */
+export interface JoinPart {
+  readonly origin: RowOrigin | undefined;
+  /** Names it by its values, where its place is not known. It is called at once or never. */
+  readonly describe: () => string;
+}
+
+/** For each batch, the indexes of some of its input rows. */
+export type RowsByBatch = ReadonlyMap<number, readonly number[]>;
+
+interface NumberedRows extends SourceRows {
+  readonly firstId: number;
+  lineOf?: (row: number) => string;
 }
 
 export const bytesOfTrace = (json: string): number => TRACE_BYTES + json.length;
@@ -29,6 +43,8 @@ export function traceIdOf(origin: RowOrigin | undefined): number | undefined {
   return origin?.source === TRACED_SOURCE ? origin.line : undefined;
 }
 
+const standIn = (id: number): RowOrigin => ({ source: TRACED_SOURCE, line: id });
+
 /** Copies a string. V8 keeps a concatenated string as a tree of its parts, at several times the size. */
 export function flatten(text: string): string {
   return Buffer.from(text).toString();
@@ -36,27 +52,53 @@ export function flatten(text: string): string {
 
 /**
  * The traced rows. Real origins can repeat, in a rotated file or after a restart, so operators get a stand-in for each
- * origin: TRACED_SOURCE, with the row's unique id as its line. When memory runs out, the oldest traces are dropped.
+ * origin: TRACED_SOURCE, with the row's unique id as its line. Each row that a join makes gets an id too. When memory
+ * runs out, the oldest traces are dropped.
  */
 export class Traces {
   batchId = 0;
+  /** The lane of the step that is running, to which verdicts go. */
+  lane = 0;
   private bytes = 0;
   private readonly byId = new Map<number, Trace>();
   private readonly oldestFirst = this.byId.values();
+  /** A partner in a join need not have the key, and so may have no trace. */
+  private readonly places: Places;
+  /** The ids of rows that were found to have the key when it was too late to trace them. */
+  private readonly missed = new Set<number>();
+  private readonly oldestMissed = this.missed.values();
+  private readonly batches = { ids: [] as number[], firstIds: [] as number[] };
+  /** For each row that a join has made in this batch, the id of the input row that leads it. */
+  private leaders: (number | undefined)[] = [];
+  private firstJoinedId = 0;
   private dropped = 0;
   private rekeyed = 0;
-  private firstId = 0;
   private nextId = 0;
   private firstUnfrozenId = 0;
-  private input!: ColumnBatch;
-  private timeColumn: string | undefined;
-  private lineOf: ((row: number) => string) | undefined;
+  private inputs: readonly NumberedRows[] = [];
+  private routes!: Routes;
 
-  constructor(private readonly maxBytes: number) {}
+  /** `wanted` are the `missedRows` of an earlier run. */
+  constructor(
+    private readonly maxBytes: number,
+    private readonly wanted?: RowsByBatch,
+  ) {
+    this.places = new Places(PLACES_PER_TRACE * this.capacity);
+  }
 
   /** The most traces that could fit. */
   get capacity(): number {
     return Math.min(MAX_TRACES, this.maxBytes / TRACE_BYTES);
+  }
+
+  get missedRows(): RowsByBatch {
+    const { ids, firstIds } = this.batches;
+    const rows = new Map<number, number[]>();
+    for (const id of Float64Array.from(this.missed).sort()) {
+      const batch = lowerBound(firstIds, id + 1) - 1;
+      rows.get(ids[batch])?.push(id - firstIds[batch]) ?? rows.set(ids[batch], [id - firstIds[batch]]);
+    }
+    return rows;
   }
 
   *notices(): Generator<string> {
@@ -66,12 +108,24 @@ export class Traces {
       yield `A step gave another key to ${plural(this.rekeyed, 'row')} that came in with this one. Name the key as the stateful step sees it.`;
   }
 
-  /** Returns the batch's rows with stand-ins for their origins. */
-  beginBatch(batchId: number, input: ColumnBatch, time: string | undefined): ColumnBatch {
-    const firstId = this.nextId;
-    Object.assign(this, { batchId, input, firstId, nextId: firstId + input.length, lineOf: undefined });
-    this.timeColumn = input.fields.some(({ name, type }) => name === time && type === 'timestamp') ? time : undefined;
-    return { ...input, originOf: (row) => ({ source: TRACED_SOURCE, line: firstId + row }) };
+  /** Returns each source's rows with stand-ins for their origins. */
+  beginBatch(batchId: number, sources: readonly SourceRows[], routes: Routes): Map<string, ColumnBatch> {
+    const firstOfBatch = this.nextId;
+    const inputs = sources.map(({ name, rows, timeColumn }): NumberedRows => {
+      const firstId = this.nextId;
+      this.nextId += rows.length;
+      for (let row = 0; routes.hasJoin && row < rows.length; row++)
+        this.places.add(firstId + row, rows.originOf?.(row));
+      const isTime = rows.fields.some((field) => field.name === timeColumn && field.type === 'timestamp');
+      return { name, rows, firstId, timeColumn: isTime ? timeColumn : undefined };
+    });
+    Object.assign(this, { batchId, inputs, routes, leaders: [], firstJoinedId: this.nextId });
+    this.batches.ids.push(batchId);
+    this.batches.firstIds.push(firstOfBatch);
+    for (const row of this.wanted?.get(batchId) ?? []) this.follow(standIn(firstOfBatch + row));
+    return new Map(
+      inputs.map(({ name, rows, firstId }) => [name, { ...rows, originOf: (row) => standIn(firstId + row) }]),
+    );
   }
 
   get(origin: RowOrigin | undefined): Trace | undefined {
@@ -89,22 +143,68 @@ export class Traces {
 
   /** Begins a trace for the row with this origin, unless that row is from an earlier batch. */
   follow(origin: RowOrigin | undefined): void {
-    const row = this.rowOf(origin);
-    if (row === undefined || this.get(origin)) return;
-    const { input, timeColumn } = this;
-    this.lineOf ??= jsonLine(input, true);
-    const hasTime = timeColumn !== undefined && columnNamed(input, timeColumn).valid?.[row] !== 0;
-    this.add(this.firstId + row, {
-      origin: input.originOf?.(row),
-      json: flatten(this.lineOf(row)),
-      time: hasTime ? timesOf(input, timeColumn)?.[row] : undefined,
-      verdict: UNDECIDED,
+    const id = traceIdOf(origin) ?? -1;
+    const input = this.inputOf(id);
+    if (!input || this.byId.has(id)) return;
+    const { name, rows, timeColumn } = input;
+    const row = id - input.firstId;
+    input.lineOf ??= jsonLine(rows, true);
+    const hasTime = timeColumn !== undefined && columnNamed(rows, timeColumn).valid?.[row] !== 0;
+    this.add(id, {
+      source: name,
+      origin: rows.originOf?.(row),
+      json: flatten(input.lineOf(row)),
+      time: hasTime ? timesOf(rows, timeColumn)?.[row] : undefined,
     });
+  }
+
+  /**
+   * Follows a row that has the key at a step. By then another branch may have judged it, or a join may have stored it
+   * in an earlier batch. So in such a job it is only noted, and a second run follows it from its source.
+   */
+  followFromStep(origin: RowOrigin | undefined): void {
+    if (!this.routes.hasFork && !this.routes.hasJoin) return this.follow(origin);
+    const id = this.leaderOf(origin);
+    if (this.wanted || id === undefined || this.byId.has(id) || id < this.firstUnfrozenId) return;
+    if (this.missed.add(id).size > this.capacity + 1) this.missed.delete(this.oldestMissed.next().value as number);
+  }
+
+  /** Gives the origin of a row that a join has made of one part or two. It is traced if either part is. */
+  join(first: JoinPart, second: JoinPart | undefined): RowOrigin {
+    const id = this.nextId++;
+    this.leaders.push(this.leaderOf(first.origin));
+    this.places.add(id, this.realOriginOf(first.origin));
+    const traces = [first, second].map((part) => this.get(part?.origin));
+    if (!traces[0] && !traces[1]) return standIn(id);
+    const places = [first, second].map((part) => part && this.placeOf(part));
+    const origin = { source: places.filter((place) => place !== undefined).join(' + '), line: Number.NaN };
+    const joined = this.add(id, { source: undefined, origin, json: origin.source, time: undefined });
+    for (const [i, trace] of traces.entries()) {
+      if (!trace) continue;
+      trace.matches ??= [];
+      trace.matches.push({ lane: this.lane, joined, partner: places[1 - i] });
+    }
+    return standIn(id);
+  }
+
+  /** A row that has come out of a lane stays so, whatever becomes of its copies. */
+  setVerdict(trace: Trace | undefined, verdict: NonNullable<Trace['verdicts'][number]>): void {
+    const old = trace?.verdicts[this.lane];
+    if (trace && (typeof old === 'function' || old?.[0] !== 'passed')) trace.verdicts[this.lane] = verdict;
+  }
+
+  /** Notes that these rows have come out of the lane. */
+  pass(rows: ColumnBatch): void {
+    for (const trace of this.allOf(rows)) {
+      const [fate, detail] = verdictOf(trace, this.lane) ?? PASSED;
+      this.setVerdict(trace, fate === 'repeat' ? ['passed', `and flagged as a repeat ${detail}`] : PASSED);
+    }
   }
 
   /** Gives traces their event time where the input has none, and a step has computed it. */
   noteEventTimes(rows: ColumnBatch, time: string | undefined): void {
-    const times = this.timeColumn === undefined ? timesOf(rows, time) : undefined;
+    const areKnown = !this.routes.hasJoin && this.inputs.every(({ timeColumn }) => timeColumn !== undefined);
+    const times = areKnown ? undefined : timesOf(rows, time);
     for (let row = 0; times && row < rows.length; row++) {
       const trace = this.get(rows.originOf?.(row));
       if (trace) trace.time ??= times[row];
@@ -117,64 +217,85 @@ export class Traces {
     this.rekeyed++;
   }
 
-  addUnreadable({ origin, raw, values, reason }: Reject): void {
+  addUnreadable(source: string, { origin, raw, values, reason }: Reject): void {
     const json = JSON.stringify(raw ?? values ?? '');
-    this.add(this.nextId++, { origin, json, time: undefined, verdict: ['rejected', `as ${reason}`] });
+    const { verdicts } = this.add(this.nextId++, { source, origin, json, time: undefined });
+    for (const node of this.routes.nodesOfSource(source))
+      verdicts[this.routes.laneOf(node)] = ['rejected', `as ${reason}`];
   }
 
   realOriginText(origin: RowOrigin | undefined): string {
-    const row = this.rowOf(origin);
-    const ofEarlierBatch = traceIdOf(origin) === undefined ? origin : this.get(origin)?.origin;
-    const real = row === undefined ? ofEarlierBatch : this.input.originOf?.(row);
-    return real ? originText(real) : 'an earlier row';
+    return this.placeOf({ origin, describe: () => 'an earlier row' });
+  }
+
+  placeOf({ origin, describe }: JoinPart): string {
+    const real = this.realOriginOf(origin);
+    return real ? originText(real) : describe();
   }
 
   /** For a batch whose rerun was cut short, so that the verdicts of its rows are incomplete. */
   removeBatch(batchId: number): void {
-    for (const trace of this.byId.values()) if (trace.batchId === batchId) this.remove(trace);
+    for (const trace of this.byId.values()) {
+      if (trace.batchId === batchId) this.remove(trace);
+      while (trace.matches?.at(-1)?.joined.batchId === batchId) trace.matches.pop();
+    }
   }
 
   /** Makes the verdicts so far final, since the batches that could change them cannot be read. Held rows get `remark`. */
   freeze(remark: string): void {
     for (const trace of this.byId.values()) {
       if (trace.id < this.firstUnfrozenId) continue;
-      const [fate, detail] = verdictOf(trace);
-      trace.verdict = [fate, fate === 'held' ? `${detail} (${remark})` : detail];
+      for (const lane of trace.verdicts.keys()) {
+        const verdict = verdictOf(trace, lane);
+        trace.verdicts[lane] = verdict?.[0] === 'held' ? withRemark(verdict, remark) : verdict;
+      }
     }
     this.firstUnfrozenId = this.nextId;
   }
 
-  inInputOrder(task: string | undefined): TracedRow[] {
+  /** Without the rows that joins have made. */
+  inInputOrder(): Trace[] {
     const ranks = new Map<string | undefined, number>();
-    const traces = [...this.byId.values()].sort((a, b) => a.id - b.id);
+    const traces = [...this.byId.values()].filter(({ source }) => source !== undefined).sort((a, b) => a.id - b.id);
     // Unreadable rows, whose JSON is a string, got the last ids of their batch. Such a batch is sorted by source and line.
     const unreadable = new Set(traces.filter(({ json }) => json.startsWith('"')).map(({ batchId }) => batchId));
-    const nameOf = ({ batchId, origin }: Trace): string => `${batchId} ${origin?.source}`;
+    const nameOf = ({ batchId, source, origin }: Trace): string => `${batchId} ${source} ${origin?.source}`;
     for (const trace of traces)
       if (unreadable.has(trace.batchId)) ranks.set(nameOf(trace), ranks.get(nameOf(trace)) ?? ranks.size);
     const rankOf = (trace: Trace): number => ranks.get(nameOf(trace)) as number;
-    traces.sort(
+    return traces.sort(
       (a, b) =>
         a.batchId - b.batchId ||
         (unreadable.has(a.batchId) ? rankOf(a) - rankOf(b) || (a.origin?.line ?? 0) - (b.origin?.line ?? 0) : 0),
     );
-    return traces.map((trace) => {
-      const { batchId, origin, json, time } = trace;
-      const [fate, detail] = verdictOf(trace);
-      return { task, batchId, origin, json, time, fate, detail };
-    });
   }
 
-  private rowOf(origin: RowOrigin | undefined): number | undefined {
-    const row = (traceIdOf(origin) ?? -1) - this.firstId;
-    return row >= 0 && row < this.input.length ? row : undefined;
+  private inputOf(id: number): NumberedRows | undefined {
+    return this.inputs.find(({ firstId, rows }) => id >= firstId && id < firstId + rows.length);
   }
 
-  private add(id: number, { origin, json, time, verdict }: Omit<Trace, 'id' | 'batchId' | 'isEmitted'>): void {
-    this.byId.set(id, { id, batchId: this.batchId, origin, json, time, verdict, isEmitted: false });
+  private leaderOf(origin: RowOrigin | undefined): number | undefined {
+    const id = traceIdOf(origin);
+    return id !== undefined && id >= this.firstJoinedId ? this.leaders[id - this.firstJoinedId] : id;
+  }
+
+  private realOriginOf(origin: RowOrigin | undefined): RowOrigin | undefined {
+    const id = traceIdOf(origin);
+    if (id === undefined) return origin;
+    const input = this.inputOf(id);
+    return input ? input.rows.originOf?.(id - input.firstId) : (this.byId.get(id)?.origin ?? this.places.get(id));
+  }
+
+  private add(id: number, { source, origin, json, time }: Pick<Trace, 'source' | 'origin' | 'json' | 'time'>): Trace {
+    const trace = { id, batchId: this.batchId, source, origin, json, time, verdicts: new Array(this.routes.laneCount) };
+    this.byId.set(id, trace);
     this.bytes += bytesOfTrace(json);
-    for (; this.byId.size > MAX_TRACES || (this.bytes > this.maxBytes && this.byId.size > 1); this.dropped++)
-      this.remove(this.oldestFirst.next().value as Trace);
+    while (this.byId.size > MAX_TRACES || (this.bytes > this.maxBytes && this.byId.size > 1)) {
+      const oldest = this.oldestFirst.next().value as Trace;
+      this.remove(oldest);
+      if (oldest.source !== undefined) this.dropped++;
+    }
+    return trace;
   }
 
   private remove({ id, json }: Trace): void {
@@ -183,10 +304,6 @@ export class Traces {
   }
 }
 
-export function verdictOf(trace: Trace): Verdict {
-  return typeof trace.verdict === 'function' ? trace.verdict(trace) : trace.verdict;
-}
-
-export function setVerdict(trace: Trace | undefined, verdict: Trace['verdict']): void {
-  if (trace && !trace.isEmitted) trace.verdict = verdict;
+function withRemark([fate, detail, status]: Verdict, remark: string): Verdict {
+  return status === undefined ? [fate, `${detail} (${remark})`] : [fate, detail, `${status} ${remark}`];
 }

@@ -171,7 +171,7 @@ export class RowDecoder {
 }
 
 /** A stored row for display, from the cells up to `input.end`. */
-export function describeRow(input: ByteReader, stored: readonly HeldField[]): AnyRow {
+export function describeRow(input: ByteReader, stored: readonly Pick<Field, 'name' | 'type'>[]): AnyRow {
   return Object.fromEntries(
     stored.map(({ name, type }) => [name, input.at < input.end ? readCell(input, type) : null]),
   );

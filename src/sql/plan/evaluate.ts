@@ -59,6 +59,7 @@ export function projectOperator(outputs: readonly OutputField[], locate: Locate)
   const fields = outputs.map(([field]) => field);
   return {
     kind: 'stateless',
+    inputColumnOf: (column) => outputs.find(([{ name }]) => name === column)?.[1].field,
     run: (input, { times }) => ({ ...evaluate(outputs, input, times.clock, locate), fields }),
   };
 }

@@ -203,7 +203,7 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
 
   test("the page shows a group's tasks as they come, and their totals", async () => {
     const [logged, { opened, open: end }] = [[], gate()];
-    const plan = { group: 'g', trigger: 1000, source: fromFiles('in'), ui: { port: 0 } };
+    const plan = { group: 'g', trigger: 1000, sources: [{ source: fromFiles('in') }], outputs: [{}], ui: { port: 0 } };
     const progress$ = new Subject();
     let monitor: Monitor;
     const group = await withDashboard(plan, { ...realEnvironment, log: (line) => logged.push(line) }, async (given) => {

@@ -18,7 +18,7 @@ const [MINUTE, HOUR] = [60_000, 3_600_000];
 
 function recording(changes = {}) {
   const scheduler = new VirtualTimeScheduler();
-  const plan = { name: 'bands', trigger: 1000, source: fromFiles('in'), ...changes };
+  const plan = { name: 'bands', trigger: 1000, sources: [{ source: fromFiles('in') }], outputs: [{}], ...changes };
   const recorder = new Recorder(plan, healthRuleOf(plan, undefined), scheduler);
   const pass = (millis) => {
     scheduler.frame += millis;
@@ -53,7 +53,7 @@ describe('health', () => {
   });
 
   test('a quiet standard input is healthy, and its hung sink is not', () => {
-    const { recorder, pass, phase } = recording({ source: fromPipe(new PassThrough(), {}) });
+    const { recorder, pass, phase } = recording({ sources: [{ source: fromPipe(new PassThrough(), {}) }] });
     const task = recorder.monitor(undefined);
     task.step('read');
     pass(HOUR);
