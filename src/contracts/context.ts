@@ -86,10 +86,23 @@ export interface Reject {
   readonly values?: string;
 }
 
+/** A node of a task's graph, for a monitor. */
+export interface NodeOutline {
+  /** The indexes of its inputs, which come before it. */
+  readonly inputs: readonly number[];
+  /** In the user's words. An internal node has none. */
+  readonly label: string | undefined;
+  readonly kind: 'source' | 'shuffle' | 'step' | 'join';
+  /** The outputs whose last node it is. */
+  readonly outputs: readonly { readonly name: string; readonly isShuffle: boolean }[];
+}
+
 export interface BatchReport {
   readonly progress: Progress;
   readonly rejects: readonly Reject[];
-  /** The rows that came out of each node of the task's graph, in the order of `nodesOf`. */
+  /** The task's graph, in the order of `nodesOf`. It is the same list for as long as the graph is the same. */
+  readonly nodes: readonly NodeOutline[];
+  /** The rows that came out of each of those. */
   readonly rowCounts: readonly number[];
   readonly backlog: Backlog | undefined;
   readonly stateBytes: number;

@@ -273,6 +273,8 @@ export type OperatorKind =
 
 export interface Operator<Metadata = Json> {
   readonly kind: OperatorKind;
+  /** What the dashboard calls a step without state. One without a label is drawn as part of the next step. */
+  readonly label?: string;
   /** Set by `Chain.addKeyed` on the first operator of a stateful step. */
   readonly keyedStep?: KeyedStep;
   readonly hasInitialState?: boolean;

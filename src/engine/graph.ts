@@ -31,6 +31,8 @@ export interface UnionNode {
   readonly inputs: readonly GraphNode[];
   /** Whether the first input is the table of a lookup, which has no part in the watermark. */
   readonly hasTable?: boolean;
+  /** What the dashboard calls it. The union of a join's sides has no label. */
+  readonly label?: string;
 }
 
 export const ONLY_SOURCE: SourceNode = { kind: 'source', name: DEFAULT_SOURCE };

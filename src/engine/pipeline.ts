@@ -1,7 +1,7 @@
 import type { OffsetLogEntry, SourceRef } from '../checkpoint/records.js';
 import { emptyBatch } from '../columns/batch.js';
 import { Scratch } from '../columns/scratch.js';
-import type { Reject } from '../contracts/context.js';
+import type { NodeOutline, Reject } from '../contracts/context.js';
 import type { EventTimeStats, Operator, OperatorContext, StateSpec } from '../contracts/operator.js';
 import type { ResolvedSchema } from '../contracts/source.js';
 import type { QueryState } from '../state/query-state.js';
@@ -9,6 +9,7 @@ import type { VersionedStore } from '../state/store.js';
 import { type BatchInput, rowsOfSource, withPartitions } from './batch-input.js';
 import { NO_EVENT_TIME, NO_WATERMARK, watermarkAfter } from './event-time.js';
 import { type Graph, type GraphNode, inputsOf, nodesOf, operatorsOf, stepsOf } from './graph.js';
+import { outlineOf } from './outline.js';
 import type { QueryPlan } from './plan.js';
 import { type BatchTime, type Flow, type OperatorRunner, runGraph } from './run-graph.js';
 import type { Pending } from './warnings.js';
@@ -39,6 +40,7 @@ export class Pipeline {
   watermarks = new Watermarks(new Map(), []);
   /** Whether a horizon may release held rows early. */
   usesHorizon = false;
+  outline: readonly NodeOutline[] = [];
   private resolvedSchema: ResolvedSchema | undefined;
   private graph: Graph = new Map();
   private operators: readonly Operator[] = [];
@@ -62,6 +64,7 @@ export class Pipeline {
     this.resolvedSchema = resolvedSchema;
     this.graph = graph;
     this.operators = operators;
+    this.outline = outlineOf(graph, this.plan);
     this.watermarks = new Watermarks(graph, sources);
     this.usesHorizon = this.watermarks.all.length > 0 && mayReleaseEarly(graph);
   }

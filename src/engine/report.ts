@@ -64,6 +64,7 @@ export function report(
   task.monitor?.batch({
     progress,
     rejects,
+    nodes: pipeline.outline,
     rowCounts,
     backlog: backlogOf(input),
     stateBytes: pipeline.state.liveBytes,

@@ -45,6 +45,7 @@ function forEachRow(
 export function filter({ call, onError }: RowFunction): Operator {
   return {
     kind: 'rowFunction',
+    label: 'filter',
     keeps: () => true,
     run(input, context) {
       const kept = new Uint8Array(input.length);
@@ -61,6 +62,7 @@ export function filter({ call, onError }: RowFunction): Operator {
 export function map(fields: readonly Field[], { call, onError }: RowFunction): Operator {
   return {
     kind: 'rowFunction',
+    label: 'map',
     run(input, context) {
       const out = new RowWriter(fields);
       const passed = forEachRow({ step: 'map', onError, out }, input, context, (row) => out.add(call(row)));
@@ -72,6 +74,7 @@ export function map(fields: readonly Field[], { call, onError }: RowFunction): O
 export function flatMap(fields: readonly Field[], { call, onError }: RowFunction): Operator {
   return {
     kind: 'rowFunction',
+    label: 'flatMap',
     run(input, context) {
       const out = new RowWriter(fields);
       const origins: number[] = [];
@@ -97,6 +100,7 @@ export function withColumns(
   const addedNames = namesOf(added);
   return {
     kind: 'rowFunction',
+    label: 'withColumns',
     keeps: (column) => !addedNames.includes(column),
     run(input, context) {
       const out = new RowWriter(added);
@@ -132,6 +136,7 @@ export function mapBatch(fields: readonly Field[], transform: (rows: AnyRow[]) =
   }
   return {
     kind: 'batchFunction',
+    label: 'mapBatch',
     async run(input, context) {
       if (input.length === 0) return emptyBatch(fields);
       if (!context.needsPartitions) return call(input, context);

@@ -14,6 +14,7 @@ export function withWatermark(column: string, watermark: Watermark, isSilent = f
   const { maxAhead } = watermark;
   const operator: Operator = {
     kind: 'stateless',
+    label: isSilent ? undefined : `withWatermark(${column})`,
     watermark,
     keeps: () => true,
     run(input, context) {

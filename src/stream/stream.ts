@@ -122,7 +122,7 @@ export class Stream<In, S extends Schema> {
   select<Column extends Name<S>>(...columns: [Column, ...Column[]]): Stream<In, Pick<S, Column>> {
     if (columns.length === 0) throw invalidOption('The arguments of select', columns, 'at least one column');
     const fields = this.chain.fieldsNamed(columns, 'select');
-    return this.next(this.chain.add(select(fields), fields));
+    return this.next(this.chain.add({ ...select(fields), label: 'select' }, fields));
   }
 
   /** Later stateful steps see each key's rows sorted by this column. Ties keep their order in the source. */

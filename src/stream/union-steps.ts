@@ -16,7 +16,7 @@ export function addUnion(chains: readonly Chain[], step = 'union'): Chain {
   const timeConflict = chains.find((chain) => chain.timeConflict)?.timeConflict ?? timeConflictOf(step, chains);
   return new Chain({
     fields,
-    node: { kind: 'union', inputs: chains.map((chain) => chain.add(select(fields), fields).node) },
+    node: { kind: 'union', label: step, inputs: chains.map((chain) => chain.add(select(fields), fields).node) },
     inputs: chains.flatMap(({ inputs }) => inputs),
     time: timeConflict === undefined ? first.time : undefined,
     watermark: chains.every(({ watermark }) => watermark) ? first.watermark : undefined,

@@ -51,8 +51,19 @@ export function ask(url, options = {}) {
 export function reportOf(progress = {}, rest = {}) {
   const counts = { inputRows: 10, outputRows: 4, rejectedRows: 0, lateRows: 0, futureRows: 0, heldRows: 0 };
   return {
-    progress: { batchId: 0, ...counts, stateRows: 2, watermark: null, durationMs: 20, ...progress },
+    progress: {
+      batchId: 0,
+      ...counts,
+      stateRows: 2,
+      watermark: null,
+      durationMs: 20,
+      sources: { source: 10 },
+      outputs: { output: 4 },
+      ...progress,
+    },
     rejects: [],
+    nodes: [],
+    rowCounts: [],
     backlog: undefined,
     stateBytes: 100,
     ...rest,

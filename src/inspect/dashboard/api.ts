@@ -51,11 +51,33 @@ export interface RejectedRow extends Notice {
   readonly text: string;
 }
 
+export interface DrawnNode {
+  readonly label: string;
+  /** A `shuffle` is where rows come from another stage of a group, or go to one. */
+  readonly kind: 'source' | 'step' | 'output' | 'shuffle';
+}
+
+/** `from` and `to` are indexes of nodes, and `from` is the lower. */
+export interface DrawnEdge {
+  readonly from: number;
+  readonly to: number;
+  readonly rows: number;
+}
+
+/** The job's steps or, in a group, those of one stage with the rows of this process's tasks. */
+export interface JobGraph {
+  readonly stage: string | null;
+  readonly nodes: readonly DrawnNode[];
+  readonly edges: readonly DrawnEdge[];
+}
+
 export interface Status {
   readonly name: string | null;
   readonly group: string | null;
   readonly trigger: number | 'availableNow' | 'drain';
   readonly hasWatermark: boolean;
+  /** Whether the job has a join or a fork, so that the rows that come in do not add up to those that end somewhere. */
+  readonly isBranched: boolean;
   readonly startedAt: number;
   readonly now: number;
   readonly phase: 'recovering' | 'running' | 'stuck' | 'ended' | 'failed';
@@ -65,6 +87,8 @@ export interface Status {
   readonly counts: Counts;
   readonly levels: Levels | null;
   readonly tasks: readonly TaskStatus[];
+  /** Empty until the first batch. */
+  readonly graphs: readonly JobGraph[];
   /** Oldest first, as are `rejects` and `warnings`. */
   readonly history: readonly Sample[];
   readonly rejects: readonly RejectedRow[];
@@ -80,11 +104,18 @@ export interface Point {
   readonly values: readonly (number | null)[];
 }
 
-export interface ListedRow {
-  readonly batchId: number;
-  readonly place: string | null;
+export interface ListedOutcome {
   readonly fate: Fate;
   readonly detail: string;
+}
+
+export interface ListedRow extends ListedOutcome {
+  readonly batchId: number;
+  /** Set if the job has several sources. */
+  readonly source?: string;
+  readonly place: string | null;
+  /** Set if the job has several outputs. */
+  readonly outputs?: readonly (ListedOutcome & { readonly output: string })[];
   readonly text: string;
 }
 

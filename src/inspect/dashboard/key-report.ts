@@ -27,11 +27,13 @@ export function buildKeyReport({ rows, calls, notices, compared }: Explanation):
       fate: rows[index].fate,
       values: columns.slice(0, MAX.columns).map((name) => numbers.get(name) ?? null),
     })),
-    rows: rows.slice(-MAX.rows).map(({ batchId, origin, fate, detail, json }) => ({
+    rows: rows.slice(-MAX.rows).map(({ batchId, origin, fate, detail, json, source, outputs }) => ({
       batchId,
+      source: source && cut(source),
       place: origin ? cut(originText(origin)) : null,
       fate,
       detail: cut(detail),
+      outputs: outputs?.map((each) => ({ output: cut(each.output), fate: each.fate, detail: cut(each.detail) })),
       text: cut(json),
     })),
     calls: calls.slice(-MAX.calls).map(({ batchId, timer, rowsIn, rowsOut, before, after }) => ({
@@ -44,6 +46,7 @@ export function buildKeyReport({ rows, calls, notices, compared }: Explanation):
     })),
     notices: [
       ...notices.slice(0, MAX.notices).map((notice) => excerpt(notice.replaceAll('\n', ' '), NOTICE_LENGTH)),
+      ...(rows[0]?.outputs ? ['In the plot and the totals, a row counts as kept if any output has it.'] : []),
       ...leftOut('The plot is thinned to', MAX.points, rows.length, 'rows'),
       ...leftOut('The plot offers', MAX.columns, columns.length, 'numeric columns'),
       ...leftOut('The list has the last', MAX.rows, rows.length, 'rows; millrace why prints them all'),

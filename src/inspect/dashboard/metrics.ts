@@ -27,6 +27,12 @@ const COUNTERS: readonly TaskMetric[] = [
   ['warnings_total', 'Warnings logged.', (task) => task.warnings],
 ];
 
+/** A counter with a series for each task, and in it for each value of `label`. */
+const COUNTERS_BY_NAME = [
+  ['rows_by_source_total', 'Rows read from each source.', 'source', (task: TaskMetrics) => task.rowsBySource],
+  ['rows_by_output_total', 'Rows written to each output.', 'output', (task: TaskMetrics) => task.rowsByOutput],
+] as const;
+
 const GAUGES: readonly TaskMetric[] = [
   ['held_rows', 'Rows that wait for the watermark.', (task) => task.last?.levels.heldRows],
   ['state_rows', 'Rows of state.', (task) => task.last?.levels.stateRows],
@@ -61,6 +67,11 @@ export async function scrape(recorder: Recorder): Promise<{ type: string; body: 
   for (const [name, help, of] of COUNTERS) {
     const counter = new Counter(ofTasks(name, help));
     for (const task of tasks) counter.inc(labelsOf(task), of(task));
+  }
+  for (const [name, help, label, of] of COUNTERS_BY_NAME) {
+    const counter = new Counter(ofTasks(name, help, label));
+    for (const task of tasks)
+      for (const [value, rows] of of(task)) counter.inc({ ...labelsOf(task), [label]: value }, rows);
   }
   for (const [name, help, of] of [...GAUGES, stuck]) {
     const gauge = new Gauge(ofTasks(name, help));

@@ -6,6 +6,7 @@ import type { BatchReport, Monitor } from '../../contracts/context.js';
 import type { Progress } from '../../contracts/progress.js';
 import type { QueryPlan } from '../../engine/plan.js';
 import { type Levels, type Notice, type RejectedRow, type Sample, STEPS, type Status, type StepMillis } from './api.js';
+import { graphsByStage } from './graph-counter.js';
 import { type HealthRule, whyStuck } from './health.js';
 import { excerpt } from './key-report.js';
 import { countRows, TaskMetrics, zeroCounts, zeroSteps } from './task-metrics.js';
@@ -26,14 +27,17 @@ export class Recorder {
   private readonly rejects: RejectedRow[] = [];
   private readonly warnings: Notice[] = [];
   private hasWatermark = false;
+  private isBranched: boolean;
   private outcome: Pick<Status, 'phase' | 'trouble'> | undefined;
 
   constructor(
-    readonly plan: Pick<QueryPlan, 'name' | 'group' | 'trigger'>,
+    readonly plan: Pick<QueryPlan, 'name' | 'group' | 'trigger' | 'sources' | 'outputs'>,
     private readonly rule: HealthRule,
     private readonly scheduler: SchedulerLike,
   ) {
     this.startedAt = scheduler.now();
+    // Other joins and forks show with the first batch.
+    this.isBranched = plan.outputs.length > 1 || plan.sources.some(({ isTable }) => isTable);
   }
 
   readonly monitor: Monitor = (name) => {
@@ -80,12 +84,13 @@ export class Recorder {
   }
 
   status(): Status {
-    const { plan, startedAt, hasWatermark, counts, history, rejects, warnings } = this;
+    const { plan, startedAt, hasWatermark, isBranched, counts, history, rejects, warnings } = this;
     return {
       name: plan.name ?? null,
       group: plan.group ?? null,
       trigger: plan.trigger,
       hasWatermark,
+      isBranched,
       startedAt,
       now: this.scheduler.now(),
       ...this.health(),
@@ -99,6 +104,7 @@ export class Recorder {
         counts: task.counts,
         levels: task.last?.levels ?? null,
       })),
+      graphs: graphsByStage(this.tasks),
       history,
       rejects,
       warnings,
@@ -126,6 +132,7 @@ export class Recorder {
     const at = this.scheduler.now();
     this.extendHistory(at, task.finishBatch(report, at));
     this.counts.batches++;
+    this.isBranched ||= task.graph.isBranched;
     this.hasWatermark ||= progress.watermark !== null;
     const newest = report.rejects.slice(-MAX_NOTICES).map(({ kind, reason, bareReason, origin, raw, values }) => ({
       at,

@@ -2,6 +2,7 @@ import type { Outage } from '../../base/retry.js';
 import type { BatchReport } from '../../contracts/context.js';
 import type { Progress, Step } from '../../contracts/progress.js';
 import { COUNTS, type Counts, type Levels, STEPS, type StepMillis, type TaskStatus } from './api.js';
+import { GraphCounter } from './graph-counter.js';
 
 /** The upper bounds of the histogram of batch times, in milliseconds. */
 export const DURATION_BOUNDS = [5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 30_000, 60_000];
@@ -16,9 +17,16 @@ export function countRows(counts: Counts, progress: Progress): void {
   for (const name of COUNTS) counts[name] += progress[name] ?? 0;
 }
 
+function addByName(totals: Map<string, number>, counts: Readonly<Record<string, number>>): void {
+  for (const [name, rows] of Object.entries(counts)) totals.set(name, (totals.get(name) ?? 0) + rows);
+}
+
 /** The figures of one task, from its recovery to its close. */
 export class TaskMetrics {
   readonly counts = zeroCounts();
+  readonly rowsBySource = new Map<string, number>();
+  readonly rowsByOutput = new Map<string, number>();
+  readonly graph = new GraphCounter();
   /** The time in each step since the task began, including polls that found no input. */
   readonly stepMillis = zeroSteps();
   readonly durations = { within: DURATION_BOUNDS.map(() => 0), sum: 0 };
@@ -43,10 +51,13 @@ export class TaskMetrics {
   }
 
   /** Returns the time that each step of the batch took. */
-  finishBatch({ progress, backlog, stateBytes }: BatchReport, now: number): StepMillis {
+  finishBatch({ progress, backlog, stateBytes, nodes, rowCounts }: BatchReport, now: number): StepMillis {
     const { batchId, heldRows, stateRows, watermark, durationMs } = progress;
     this.endStep(now);
     countRows(this.counts, progress);
+    addByName(this.rowsBySource, progress.sources);
+    addByName(this.rowsByOutput, progress.outputs);
+    this.graph.add(nodes, rowCounts);
     this.counts.batches++;
     this.durations.sum += durationMs;
     for (const [i, bound] of DURATION_BOUNDS.entries()) if (durationMs <= bound) this.durations.within[i]++;

@@ -67,6 +67,7 @@ export function projectOperator(outputs: readonly OutputField[], locate: Locate)
 export function filterOperator(condition: Expression, locate: Locate): Operator {
   return {
     kind: 'stateless',
+    label: 'filter',
     run(input, { times }) {
       const read = condition.bind(input, times.clock);
       const kept = new Uint8Array(input.length);

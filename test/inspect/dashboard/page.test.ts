@@ -3,7 +3,15 @@ import { Subject } from 'rxjs';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import type { Monitor } from '../../../src/contracts/context.js';
 import { realEnvironment } from '../../../src/engine/process.js';
-import { foreachBatch, fromFiles, fromObservable, readStream, t, toJsonLines } from '../../../src/index.js';
+import {
+  foreachBatch,
+  fromFiles,
+  fromObservable,
+  readStream,
+  t,
+  toJsonLines,
+  writeStreams,
+} from '../../../src/index.js';
 import { withDashboard } from '../../../src/inspect/dashboard/serve.js';
 import { launchCli } from '../../support/cli.js';
 import { describeWithProgram, gate, reportOf, serve } from '../../support/dashboard.js';
@@ -182,6 +190,57 @@ describeWithProgram('chromium', 'the dashboard in Chromium', (executablePath) =>
       '0',
     ]);
     expect(faults).toEqual([]);
+  });
+
+  test('the page draws a job with a join and two outputs, and a search names sources, outputs and matches', async () => {
+    const at = scratch({
+      'readings.jsonl': jsonLines([reading(0, 36, 'a'), reading(1, 36, 'a'), reading(2, 39, 'a'), reading(3, 36, 'b')]),
+      'users.jsonl': jsonLines([{ usr: 'a', limit: 38 }]),
+    });
+    const read = (name, schema) => readStream(fromFiles(at(`${name}.jsonl`)), schema, { name });
+    const changes = read('readings', { ts: t.timestamp(), usr: t.string(), tmp: t.double() })
+      .lookup(read('users', { usr: t.string(), limit: t.double() }), { on: 'usr', type: 'inner' })
+      .dropUnchanged({ key: 'usr', value: 'tmp' });
+    const alerts = changes.filter(({ tmp, limit }) => tmp > limit);
+    const outputs = { history: changes.to(toJsonLines(at('history'))), [KEY]: alerts.to(toJsonLines(at('alerts'))) };
+    const { query, url } = await serve(writeStreams(outputs, { checkpoint: at('checkpoint'), ui: 0 }));
+    await query.processAllAvailable();
+    const { page, faults, text, texts, tile, search } = await open(url);
+    const edges = [
+      ['users', 'lookup(usr)', '1'],
+      ['readings', 'lookup(usr)', '4'],
+      ['lookup(usr)', 'dropUnchanged(usr)', '3'],
+      ['dropUnchanged(usr)', 'history', '2'],
+      ['dropUnchanged(usr)', 'filter', '2'],
+      ['filter', KEY, '1'],
+    ];
+    await eventually(() => texts('#edges td')).toEqual(edges.flat());
+    expect(await texts('.graph .rows')).toEqual(edges.map(([, , rows]) => rows));
+    expect(await page.locator('.graph').getAttribute('aria-label')).toContain('readings to lookup(usr): 4 rows.');
+    expect([await tile('Rows in'), await tile('Rows out'), await tile('Held')]).toEqual(['5', '3', '0']);
+    expect([await text('main'), await page.locator('#split').isVisible()]).toEqual([
+      expect.not.stringMatching(/removed/i),
+      false,
+    ]);
+
+    await search('a');
+    expect((await texts('#key-report td.place b')).reverse()).toEqual(['users', 'readings', 'readings', 'readings']);
+    expect((await texts('#key-report td.fate p')).slice(2, 4)).toEqual([
+      expect.stringMatching(/^historyrepeatof .*readings.jsonl:1 .*\(matched .*users.jsonl:1\)$/),
+      expect.stringContaining(`${KEY}repeat`),
+    ]);
+    await search('b');
+    expect(await texts('#key-report td .badge')).toEqual(['unmatched', 'unmatched']);
+
+    await page.setViewportSize({ width: 320, height: 700 });
+    const overflow = (selector) => page.locator(selector).evaluate((box) => box.scrollWidth - box.clientWidth);
+    await eventually(() => overflow('#graphs .scroll')).toBe(0);
+    const sticksOut = (node) =>
+      [...node.querySelectorAll('text')].some(
+        (line) => line.getBBox().width > node.querySelector('rect').getBBox().width,
+      );
+    for (const node of await page.locator('.node').all()) expect(await node.evaluate(sticksOut)).toBe(false);
+    expect([await overflow('html'), await page.locator('main img').count(), faults]).toEqual([0, 0, []]);
   });
 
   test('the page says why a search or a query has failed', async () => {

@@ -27,7 +27,9 @@ export function showFigures(status: Status): void {
     byId('tiles'),
     tile('Rows in', figure(counts.inputRows), rate('inputRows')),
     tile('Rows out', figure(counts.outputRows), rate('outputRows')),
-    tile('Removed', percent(removed, counts.inputRows), plural(removed, 'row')),
+    status.isBranched
+      ? tile('Held', levels ? figure(levels.heldRows) : NONE, levels ? 'Not yet written' : 'Known after a batch')
+      : tile('Removed', percent(removed, counts.inputRows), plural(removed, 'row')),
     tile(
       'Lag',
       backlogText(levels),
@@ -86,14 +88,17 @@ function sparkline(values: readonly number[]): SVGElement | undefined {
   );
 }
 
-function showSplit({ counts, levels }: Status, removed: number): void {
-  const parts = [
+/** With a join or a fork, the rows that end somewhere are no shares of those that came in, so they get no bar. */
+function showSplit({ counts, levels, isBranched }: Status, removed: number): void {
+  const all = [
     ['kept', 'written', counts.outputRows],
     ['repeat', 'removed', removed],
     ['held', 'held', levels?.heldRows ?? 0],
     ['late', 'late', counts.lateRows],
     ['rejected', 'rejected', counts.rejectedRows],
   ] as const;
+  const parts = all.filter(([, label]) => !isBranched || label !== 'removed');
+  byId('split').hidden = isBranched;
   fill(byId('split-legend'), ...parts.map(([tone, label, rows]) => legendItem(tone, label, count(rows))));
   const segments = parts
     .filter(([, , rows]) => rows > 0)

@@ -6,7 +6,7 @@ import { count, instant } from './format.js';
 import { type Axis, numberAxis, timeAxis } from './scales.js';
 
 // The rarer and the more telling a fate, the later it is painted.
-const PAINT_ORDER: readonly Fate[] = ['repeat', 'filtered', 'held', 'kept', 'late', 'rejected'];
+const PAINT_ORDER: readonly Fate[] = ['repeat', 'filtered', 'unmatched', 'held', 'kept', 'late', 'rejected'];
 const PIXELS_PER_TICK = 90;
 
 interface Plotted {

@@ -3,6 +3,7 @@ import { follow } from './connection.js';
 import { byId, fill } from './dom.js';
 import { showFigures } from './figures.js';
 import { clock, duration, plural } from './format.js';
+import { showGraphs } from './graph.js';
 import { showHistory } from './history.js';
 import { showLists } from './lists.js';
 import { allowSearch, startSearch } from './search.js';
@@ -53,6 +54,7 @@ void follow({
     fill(byId('about'), about(status));
     showPhase(status.phase, messageOf(status));
     showFigures(status);
+    showGraphs(status);
     showHistory(status);
     showLists(status);
     allowSearch(!isOver(status));

@@ -7,11 +7,16 @@ import { count, instant } from './format.js';
 import { drawKey } from './key-plot.js';
 
 const ROW_COLUMNS: readonly Column<ListedRow>[] = [
-  ['Fate', 'fate', ({ fate, detail }) => [badge(fate), detail]],
+  ['Fate', 'fate', fateCell],
   ['Row', 'row', ({ text }) => html('code', '', text)],
-  ['Place', 'place', ({ place }) => place],
+  ['Place', 'place', ({ source, place }) => [source !== undefined && html('b', 'name', source), place]],
   ['Batch', 'number', ({ batchId }) => count(batchId)],
 ];
+
+function fateCell({ fate, detail, outputs }: ListedRow): (Node | string)[] {
+  if (!outputs) return [badge(fate), detail];
+  return outputs.map((each) => html('p', '', html('b', 'name', each.output), badge(each.fate), each.detail));
+}
 
 const CALL_COLUMNS: readonly Column<ListedCall>[] = [
   ['Called for', '', ({ timer, rowsIn }) => (timer === null ? `${count(rowsIn)} in` : `the timer ${instant(timer)}`)],
