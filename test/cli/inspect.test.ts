@@ -282,3 +282,40 @@ test('a project is found where it was moved to, times are shown as such, and a f
   expect((await state('in/0.csv')).stderr).toMatch(/^millrace: There is no checkpoint at/);
   expect((await state('out_checkpoint --out in/0.csv/x')).stderr).toMatch(/^millrace: --out must be a folder/);
 });
+
+test('why and state name the sources and the outputs of a SQL script with a join', async () => {
+  const table = (name, columns) =>
+    `CREATE TABLE ${name} (${columns}) WITH ('connector' = 'filesystem', 'path' = '${name}', 'format' = 'json');`;
+  const timed = (key) => `${key} STRING, ts TIMESTAMP(3), WATERMARK FOR ts AS ts`;
+  const ts = (second) => `2024-01-01 00:00:0${second}`;
+  const at = scratch({
+    'orders/1.json': jsonLines([1, 9].map((second) => ({ id: 'x', ts: ts(second) }))),
+    'payments/1.json': jsonLines([{ ref: 'x', ts: ts(2) }]),
+    'job.sql': `
+      ${table('orders', timed('id'))} ${table('payments', timed('ref'))}
+      ${table('paid', 'id STRING')} ${table('seen', 'id STRING')}
+      EXECUTE STATEMENT SET BEGIN
+        INSERT INTO paid SELECT id FROM orders o JOIN payments p
+          ON id = ref AND p.ts BETWEEN o.ts AND o.ts + INTERVAL '2' SECOND;
+        INSERT INTO seen SELECT id FROM orders;
+      END;`,
+  });
+  const ran = await cli(at(), 'sql job.sql --checkpoint kept');
+  expect(ran.status, ran.stderr).toBe(0);
+  const [text, json, summary] = await Promise.all(
+    ['why kept --key x --job job.sql', 'why kept --key x --job job.sql --json', 'state kept'].map((words) =>
+      cli(at(), words),
+    ),
+  );
+  expect(text.stdout, text.stderr).toMatch(
+    /^ {2}orders +orders\/1.json:1 +{.*}\n {4}paid: kept \(matched payments\/1.json:1\)\n {4}seen: kept\n/m,
+  );
+  expect(text.stderr).toBe('paid: 3 rows: 2 kept, 1 unmatched.\nseen: 2 rows: 2 kept.\n');
+  expect(json.rows()).toMatchObject([
+    { source: 'orders', fate: 'kept', outputs: { paid: { matched: ['payments/1.json:1'] }, seen: { fate: 'kept' } } },
+    { source: 'orders', fate: 'kept', outputs: { paid: { fate: 'unmatched' } } },
+    { source: 'payments', fate: 'kept', matched: ['orders/1.json:1'] },
+  ]);
+  expect(summary.stdout).toMatch(/Source +orders: the files.*\n +payments: the files/);
+  expect(summary.stdout).toContain(`Watermark  orders: ${time(9)}\n           payments: 2024`);
+});

@@ -37,4 +37,19 @@ describeWith('kafka', 'why', () => {
     await javaTool().deleteTopic(input);
     expect((await why('piped')).stderr).toMatch(/Batch 0 is left out, as its input is gone/);
   });
+
+  test('why reads each topic of a list again', async () => {
+    const topics = [await newTopic(), await newTopic()];
+    const at = scratch({
+      'job.ts': `import { foreachBatch, fromKafka, readStream, t } from 'millrace';
+        export default readStream(fromKafka({ brokers: ['${kafka.address}'], topic: ${JSON.stringify(topics)} }), { id: t.string() })
+          .dropDuplicates('id')
+          .writeStream(foreachBatch(() => {}), { checkpoint: 'own' });`,
+    });
+    for (const topic of topics) await javaTool().send(topic, records('b', 'a'));
+    await cli(at(), 'run job.ts --once');
+    const rows = (await cli(at(), 'why own --job job.ts --key a --json')).rows();
+    expect(rows.map(({ place }) => place).sort()).toEqual(topics.map((topic) => `${topic}[0]:1`).sort());
+    expect(rows).toMatchObject([{ fate: 'kept' }, { fate: 'repeat', detail: `of ${rows[0].place}` }]);
+  });
 });

@@ -143,6 +143,26 @@ describe('the status', () => {
     });
   });
 
+  test("a stage's graph has the rows of its tasks here, and leaves out internal steps", () => {
+    const { recorder } = recording({ group: 'g' });
+    const node = (kind, label, inputs, outputs = []) => ({ kind, label, inputs, outputs });
+    const first = [node('source', 'bands', []), node('step', undefined, [0], [{ name: 'output', isShuffle: true }])];
+    const second = [
+      node('shuffle', 'source', []),
+      node('step', undefined, [0]),
+      node('step', 'dropUnchanged(usr)', [1], [{ name: 'output', isShuffle: false }]),
+    ];
+    recorder.monitor('1.0').batch(reportOf({}, { nodes: second, rowCounts: [9, 7, 2] }));
+    for (const task of ['0.0', '0.1']) recorder.monitor(task).batch(reportOf({}, { nodes: first, rowCounts: [10, 9] }));
+    const { graphs, isBranched } = recorder.status();
+    const textOf = ({ stage, nodes, edges }) =>
+      edges.map(({ from, to, rows }) => `${stage}: ${nodes[from].label} ${rows} ${nodes[to].label}`);
+    expect([graphs.flatMap(textOf), isBranched]).toEqual([
+      ['0: bands 18 shuffle', '1: shuffle 9 dropUnchanged(usr)', '1: dropUnchanged(usr) 2 output'],
+      false,
+    ]);
+  });
+
   test('the size of the status does not grow with batches, tasks, warnings or long rows', () => {
     const { recorder, pass } = recording({ group: 'g' });
     const rejects = Array(25).fill({ reason: 'bad', raw: 'x'.repeat(100_000) });
@@ -177,6 +197,8 @@ describe('metrics', () => {
         'millrace_input_rows_total{task="bands-0"} 30',
         'millrace_input_rows_total{task="recovering"} 0',
         'millrace_watermark_timestamp_seconds{task="bands-0"} 1.5',
+        'millrace_rows_by_source_total{task="bands-0",source="source"} 30',
+        'millrace_rows_by_output_total{task="bands-0",output="output"} 12',
         'millrace_backlog_records{task="bands-0"} 3',
         'millrace_batch_duration_seconds_bucket{task="bands-0",le="0.01"} 1',
         'millrace_batch_duration_seconds_bucket{task="bands-0",le="60"} 2',

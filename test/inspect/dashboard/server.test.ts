@@ -27,7 +27,7 @@ const statusesOf = (url, paths, headers = {}) =>
 
 /** The routes as they are when bound to `address`, though they listen on loopback. */
 async function siteAt(address, { token = undefined, explain = undefined } = {}) {
-  const recorder = new Recorder({ trigger: 1000 }, { limit: 1000 }, asyncScheduler);
+  const recorder = new Recorder({ trigger: 1000, sources: [], outputs: [] }, { limit: 1000 }, asyncScheduler);
   const site = {
     recorder,
     feed: new StatusFeed(recorder, asyncScheduler),

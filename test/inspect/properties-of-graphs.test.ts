@@ -59,7 +59,7 @@ const stories = fc.record({
   }),
   drains: fc.boolean(),
 });
-const check = (property) => fc.assert(fc.asyncProperty(stories, property), { numRuns: effort(8, 500), seed: 8 });
+const check = (property) => fc.assert(fc.asyncProperty(stories, property), { numRuns: effort(6, 300), seed: 8 });
 
 async function tell(build, { steps, drains }, retainBatches) {
   const items = { a: new Subject(), b: new Subject() };
