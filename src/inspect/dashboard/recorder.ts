@@ -36,8 +36,10 @@ export class Recorder {
     private readonly scheduler: SchedulerLike,
   ) {
     this.startedAt = scheduler.now();
-    // Other joins and forks show with the first batch.
-    this.isBranched = plan.outputs.length > 1 || plan.sources.some(({ isTable }) => isTable);
+    // Other joins and forks show with the first batch. In a group, a join may run only in other processes.
+    const { sources, outputs, group } = plan;
+    const mayJoin = sources.some(({ isTable }) => isTable) || (group !== undefined && sources.length > 1);
+    this.isBranched = outputs.length > 1 || mayJoin;
   }
 
   readonly monitor: Monitor = (name) => {

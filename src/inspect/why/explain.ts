@@ -15,6 +15,7 @@ import { createKeyGuesser } from './key-guesser.js';
 import { InputReplayer } from './replayer.js';
 import { type RerunContext, Rerunner } from './rerunner.js';
 import type { Route } from './routes.js';
+import { withOwnColumns } from './shuffled-sides.js';
 import { tracedRowsOf } from './traced-rows.js';
 import { bytesOfTrace, type RowsByBatch, Traces } from './traces.js';
 
@@ -139,10 +140,16 @@ class TaskExplainer {
     if (entry.flushes !== undefined) return;
     const before = await history.readCommit(batchId - 1);
     const after = (await history.readCommit(batchId)) as Commit;
-    const plan = this.taskPlanOf(planOf(entry, history));
+    const job = planOf(entry, history);
+    const plan = this.taskPlanOf(job);
     const { resolvedSchema, ...replayed } = await this.replayer.read(plan, { entry, inputs }, before);
     const graph = plan.graphFor(resolvedSchema);
-    this.routes = (await this.rerunner.run({ ...replayed, before, after, graph, ownsKey: plan.ownsKey })).all;
+    const sources = replayed.sources.map((source) =>
+      source.isShuffle ? withOwnColumns(source, graph, job.graphFor(resolvedSchema)) : source,
+    );
+    this.routes = (
+      await this.rerunner.run({ entry: replayed.entry, sources, before, after, graph, ownsKey: plan.ownsKey })
+    ).all;
     for (const source of replayed.sources) {
       const guessKey = createKeyGuesser(key, source.schema, source.resolvedSchema ?? resolvedSchema);
       for (const reject of source.rejects) {

@@ -26,6 +26,7 @@ import type { SourceRows } from './traces.js';
 export interface ReplayedSource extends SourceRows {
   readonly rejects: readonly Reject[];
   readonly schema: InputSchema;
+  readonly isShuffle: boolean;
   /** Undefined for a source that the batch could not have read. */
   readonly resolvedSchema: ResolvedSchema | undefined;
 }
@@ -149,10 +150,11 @@ function partOf(
   return { name, resolvedSchema, rows: batch?.rows ?? emptyBatch(fields), rejects: batch?.rejects ?? [] };
 }
 
-function combine({ name, schema }: SourcePlan, all: readonly Part[]): ReplayedSource {
+function combine({ name, schema, source }: SourcePlan, all: readonly Part[]): ReplayedSource {
   const parts = all.filter((part) => part.name === name);
   const resolvedSchema = parts.find((part) => part.resolvedSchema)?.resolvedSchema;
   const rows = unionBatches(parts.map((part) => part.rows));
   const rejects = parts.flatMap((part) => part.rejects);
-  return { name, schema, resolvedSchema, rows, rejects, timeColumn: timeColumnOf(schema, resolvedSchema) };
+  const timeColumn = timeColumnOf(schema, resolvedSchema);
+  return { name, schema, resolvedSchema, rows, rejects, timeColumn, isShuffle: source.type === 'shuffle' };
 }

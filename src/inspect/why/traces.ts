@@ -20,6 +20,8 @@ export interface SourceRows {
   readonly name: string;
   readonly rows: ColumnBatch;
   readonly timeColumn: string | undefined;
+  /** A row as it is shown. By default it has all its columns. */
+  lineOf?: (row: number) => string;
 }
 
 /** One of the two rows that a join has put together. */
@@ -34,7 +36,6 @@ export type RowsByBatch = ReadonlyMap<number, readonly number[]>;
 
 interface NumberedRows extends SourceRows {
   readonly firstId: number;
-  lineOf?: (row: number) => string;
 }
 
 export const bytesOfTrace = (json: string): number => TRACE_BYTES + json.length;
@@ -111,13 +112,13 @@ export class Traces {
   /** Returns each source's rows with stand-ins for their origins. */
   beginBatch(batchId: number, sources: readonly SourceRows[], routes: Routes): Map<string, ColumnBatch> {
     const firstOfBatch = this.nextId;
-    const inputs = sources.map(({ name, rows, timeColumn }): NumberedRows => {
+    const inputs = sources.map(({ name, rows, timeColumn, lineOf }): NumberedRows => {
       const firstId = this.nextId;
       this.nextId += rows.length;
       for (let row = 0; routes.hasJoin && row < rows.length; row++)
         this.places.add(firstId + row, rows.originOf?.(row));
       const isTime = rows.fields.some((field) => field.name === timeColumn && field.type === 'timestamp');
-      return { name, rows, firstId, timeColumn: isTime ? timeColumn : undefined };
+      return { name, rows, lineOf, firstId, timeColumn: isTime ? timeColumn : undefined };
     });
     Object.assign(this, { batchId, inputs, routes, leaders: [], firstJoinedId: this.nextId });
     this.batches.ids.push(batchId);
