@@ -7,7 +7,7 @@ import { FOR_EVER, heldRowOf } from './dedup/dedup-kernel.js';
 import { describeJoinedRows, describeTableRow } from './joins/describe.js';
 import { readVersion } from './joins/table-join.js';
 import { isByWholeRow } from './keyed.js';
-import { type JoinMetadata, setBackOf, type TableMetadata } from './metadata.js';
+import { setBackOf, type TableMetadata } from './metadata.js';
 import { GroupStateProcessor } from './state-functions/group-state.js';
 import { type KeyedProcessor, newCallContext } from './state-functions/keyed-processor.js';
 import { TransformProcessor } from './state-functions/transform.js';
@@ -67,7 +67,7 @@ function describeValue(layout: Layout, store: StateStore, slot: Slot): unknown {
       return describeWindow(layout, start, start + layout.size, readValue(record) as Totals);
     }
     case 'joined rows':
-      return describeJoinedRows(record, store.operatorMetadata as JoinMetadata);
+      return describeJoinedRows(store, slot);
     case 'table rows':
       return describeTableRow(record, store.operatorMetadata as TableMetadata);
     default:

@@ -10,7 +10,7 @@ import { type IntervalRule, outerSidesOf } from './join-rule.js';
 import { type Chunk, KeyRows, NO_CHUNKS, readChunks } from './key-rows.js';
 import { Matcher } from './matcher.js';
 import { ChunkKeys, RecordWriter } from './record-writer.js';
-import { RowEncoder } from './row-codec.js';
+import { type HeaderColumns, RowEncoder } from './row-codec.js';
 import { LEFT, RIGHT, type Side, sidesOf, untagged, validKeysOf } from './sides.js';
 
 const NO_SLOTS: readonly Slot[] = [];
@@ -20,7 +20,7 @@ export class IntervalBatch {
   readonly output: JoinOutput;
   /** By how much the batch has changed the number of rows that wait to be emitted unmatched. */
   addedWaiting = 0;
-  private readonly rows = new KeyRows();
+  private readonly rows: KeyRows;
   private readonly matcher: Matcher;
   private readonly writer: RecordWriter;
   private readonly encoders: readonly RowEncoder[];
@@ -40,12 +40,16 @@ export class IntervalBatch {
   ) {
     const { columns } = rule;
     this.tracer = context.tracer?.intervalJoin({ input, stored, reach: [rule.after, rule.before], limit });
-    this.output = new JoinOutput(this.rows, rule, stored, this.tracer);
+    this.rows = new KeyRows(context.store);
+    this.output = new JoinOutput(this.rows, rule, stored, this.tracer, {
+      expectedRows: input.length,
+      allocate: context.allocate,
+    });
     this.matcher = new Matcher(this.rows, this.output, rule);
     this.writer = new RecordWriter(this.rows, this.output, rule, context.store, limit);
     this.encoders = [
-      new RowEncoder(untagged(input, columns, LEFT), stored.left),
-      new RowEncoder(untagged(input, columns, RIGHT), stored.right),
+      new RowEncoder(untagged(input, columns, LEFT), stored.left, headerColumnsOf(rule, LEFT)),
+      new RowEncoder(untagged(input, columns, RIGHT), stored.right, headerColumnsOf(rule, RIGHT)),
     ];
     this.sides = sidesOf(input, columns);
     this.times = timesOf(input, columns.time) ?? new Float64Array(input.length);
@@ -78,7 +82,7 @@ export class IntervalBatch {
     if (!outerSidesOf(this.rule.type).includes(true)) await store.expire(limit, false);
     else
       for (const slot of await store.loadDue(limit, false)) {
-        rows.clear();
+        rows.begin(slot);
         const chunks = this.addStored(slot);
         this.tracer?.loaded(slot, rows);
         this.addedWaiting += writer.evict(slot, chunks) - writer.countWaiting(0, rows.count);
@@ -131,7 +135,7 @@ export class IntervalBatch {
 
   private joinKey(slot: Slot, from: number, to: number, chunkSlots: readonly Slot[]): void {
     const { rows, writer, order, sides } = this;
-    rows.clear();
+    rows.begin(slot);
     const loaded = chunkSlots.length === 0 ? undefined : chunkSlots.map((chunkSlot) => this.loadChunk(chunkSlot));
     const firstOwn = rows.count;
     const chunks = this.addStored(slot);
@@ -169,6 +173,12 @@ export class IntervalBatch {
     this.rows.addStored(record);
     return chunks;
   }
+}
+
+/** Only a key of text is stored just as it came. A time that has no watermark may be null. */
+function headerColumnsOf({ columns, keepsAll }: IntervalRule, side: Side): HeaderColumns {
+  const { key, time } = columns.inputs[side];
+  return { time: keepsAll ? undefined : time, key: key[0].type === 'string' ? key[0].name : undefined };
 }
 
 /** A chunk's rows in `KeyRows`, and how many of them were waiting. */

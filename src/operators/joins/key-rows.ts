@@ -3,14 +3,15 @@
 //
 //   record:  the number of chunks (varint), each chunk, each row
 //   chunk:   its number (varint), its side (byte), the times of its oldest and its newest row (doubles)
-//   row:     flags (byte), its time (double), the length of its cells (32 bits), the cells
-import { ByteReader, ByteWriter, withRoom } from '../../base/bytes.js';
-import type { RowEncoder } from './row-codec.js';
+//   row:     flags (byte), its time (double), the length of its cells (varint), the cells
+import { ByteReader, ByteWriter, varintBytes, withRoom } from '../../base/bytes.js';
+import type { Slot, StateStore } from '../../contracts/operator.js';
+import { expandCells, type RowEncoder, type RowHeader } from './row-codec.js';
 import type { Side } from './sides.js';
 
 const SIDE = 1;
 const MATCHED = 2;
-const ROW_HEADER_BYTES = 13;
+const CELLS_LENGTH_AT = 9;
 
 export interface Chunk {
   readonly number: number;
@@ -48,41 +49,54 @@ export function writeChunks(out: ByteWriter, chunks: readonly Chunk[]): void {
 }
 
 /** The rows of one key while a batch works on it, by index. One of these serves all keys in turn, so a key allocates nothing. */
-export class KeyRows {
+export class KeyRows implements RowHeader {
   count = 0;
   times = new Float64Array(16);
   /** The row of the batch's input that each row is, or -1 for one that was stored. */
   inputRows = new Int32Array(16);
   /** Row i spans `starts[i]` to `starts[i + 1]` of `bytes`. */
   private starts = new Uint32Array(17);
-  private readonly bytes = new ByteWriter();
+  /** The time of the row whose cells were asked for last. */
+  time = 0;
+  /** The rows after an empty list of chunks, which is the record of a key that has none. */
+  readonly bytes = new ByteWriter();
   private reader = new ByteReader(this.bytes.data);
+  private slot: Slot = 0;
 
-  clear(): void {
-    this.count = this.bytes.length = 0;
+  constructor(private readonly store: Pick<StateStore, 'key'>) {}
+
+  begin(slot: Slot): void {
+    this.slot = slot;
+    this.count = this.bytes.data[0] = 0;
+    this.starts[0] = this.bytes.length = 1;
+  }
+
+  key(): ByteReader {
+    return this.store.key(this.slot);
   }
 
   /** Adds the rows of a record whose chunks have been read. */
   addStored(record: ByteReader): void {
-    const { bytes } = this;
-    let at = bytes.length;
-    bytes.copy(record.view, record.at, record.end);
-    while (at < bytes.length) {
-      const time = bytes.view.getFloat64(at + 1, true);
-      at += ROW_HEADER_BYTES + bytes.view.getUint32(at + 9, true);
-      this.endRow(time, -1, at);
+    const shift = this.bytes.length - record.at;
+    this.bytes.copy(record.view, record.at, record.end);
+    while (record.at < record.end) {
+      const time = record.view.getFloat64(record.skip(CELLS_LENGTH_AT) + 1, true);
+      record.skip(record.varint());
+      this.endRow(time, -1, record.at + shift);
     }
   }
 
   addInput(side: Side, time: number, encoder: RowEncoder, inputRow: number): void {
     const { bytes } = this;
     const start = bytes.length;
-    bytes.reserve(ROW_HEADER_BYTES);
-    bytes.length += ROW_HEADER_BYTES;
-    encoder.write(bytes, inputRow);
+    bytes.reserve(CELLS_LENGTH_AT + 1);
     bytes.data[start] = side;
     bytes.view.setFloat64(start + 1, time, true);
-    bytes.view.setUint32(start + 9, bytes.length - start - ROW_HEADER_BYTES, true);
+    const cellsStart = start + CELLS_LENGTH_AT + 1;
+    bytes.length = cellsStart;
+    encoder.write(bytes, inputRow);
+    if (bytes.length - cellsStart < 0x80) bytes.data[cellsStart - 1] = bytes.length - cellsStart;
+    else insertLongLength(bytes, cellsStart);
     this.endRow(time, inputRow, bytes.length);
   }
 
@@ -102,12 +116,20 @@ export class KeyRows {
     return this.starts[row + 1] - this.starts[row];
   }
 
-  /** The reader is valid until the next call. */
-  cellsOf(row: number): ByteReader {
+  /** The cells as they are stored, with this as their header. The reader is valid until the next call. */
+  storedCellsOf(row: number): ByteReader {
     if (this.reader.data !== this.bytes.data) this.reader = new ByteReader(this.bytes.data);
-    this.reader.at = this.starts[row] + ROW_HEADER_BYTES;
-    this.reader.end = this.starts[row + 1];
-    return this.reader;
+    const { reader } = this;
+    this.time = this.times[row];
+    reader.at = this.starts[row] + CELLS_LENGTH_AT;
+    reader.varint();
+    reader.end = this.starts[row + 1];
+    return reader;
+  }
+
+  /** The cells for display. */
+  cellsOf(row: number): ByteReader {
+    return expandCells(this.storedCellsOf(row), this);
   }
 
   copyTo(out: ByteWriter, row: number): void {
@@ -124,6 +146,17 @@ export class KeyRows {
     this.inputRows[this.count] = inputRow;
     this.starts[++this.count] = end;
   }
+}
+
+/** Writes the length of the last cells where one byte was left for it. */
+function insertLongLength(bytes: ByteWriter, cellsStart: number): void {
+  const length = bytes.length - cellsStart;
+  // `varint` reserves room too, and would drop the cells if that made the buffer grow.
+  bytes.reserve(5);
+  bytes.data.copyWithin(cellsStart - 1 + varintBytes(length), cellsStart, bytes.length);
+  bytes.length = cellsStart - 1;
+  bytes.varint(length);
+  bytes.length += length;
 }
 
 // A function that makes a closure allocates at each call, so the rare paths of this folder are functions of their own.

@@ -127,36 +127,34 @@ export class RecordWriter {
   }
 
   private put(slot: Slot, chunks: readonly Chunk[]): void {
-    const { store, record, kept } = this;
+    const { store, record, kept, rows } = this;
     if (kept.length === 0 && chunks.length === 0) return store.remove(slot);
-    record.length = 0;
-    const due = this.encode(record, chunks, kept.items, 0, kept.length);
-    store.write(slot, record);
-    store.due.set(slot, due);
+    const isWhole = chunks.length === 0 && kept.length === rows.count;
+    store.write(slot, isWhole ? rows.bytes : this.encode(record, chunks, kept.items, 0, kept.length));
+    store.due.set(slot, this.dueOf(chunks, kept.items, 0, kept.length));
+  }
+
+  private encode(out: ByteWriter, chunks: readonly Chunk[], items: Uint32Array, from: number, to: number): ByteWriter {
+    out.length = 0;
+    writeChunks(out, chunks);
+    for (let i = from; i < to; i++) this.rows.copyTo(out, items[i]);
+    return out;
   }
 
   /**
-   * Gives the time at which the record is due: when a row has to be emitted, or else when all have expired. Until then
-   * an expired row may stay, since no row that is on time can match it.
+   * A record is due when a row has to be emitted, or else when all have expired. Until then an expired row may stay,
+   * since no row that is on time can match it.
    */
-  private encode(
-    out: ByteWriter,
-    chunks: readonly Chunk[],
-    items: ArrayLike<number>,
-    from: number,
-    to: number,
-  ): number {
+  private dueOf(chunks: readonly Chunk[], items: Uint32Array, from: number, to: number): number {
     const { rows } = this;
     let firstWaiting = NEVER;
     let last = -NEVER;
-    writeChunks(out, chunks);
     for (let i = 0; i < chunks.length; i++) last = Math.max(last, this.deadlineOf(chunks[i].side, chunks[i].newest));
     for (let i = from; i < to; i++) {
       const row = items[i];
       const deadline = this.deadlineOf(rows.sideOf(row), rows.times[row]);
       if (deadline > last) last = deadline;
       if (deadline < firstWaiting && this.isWaiting(row)) firstWaiting = deadline;
-      rows.copyTo(out, row);
     }
     return Math.min(firstWaiting, last);
   }
@@ -173,8 +171,8 @@ export class RecordWriter {
         while (to < items.length && bytes < MAX_CHUNK_BYTES) bytes += rows.sizeOf(items[to++]);
         const number = (chunks.at(-1)?.number ?? -1) + 1;
         const chunk = { number, side, oldest: rows.times[items[from]], newest: rows.times[items[to - 1]] };
-        const record = new ByteWriter(bytes);
-        this.newChunks.push({ record, due: this.encode(record, NO_CHUNKS, items, from, to) });
+        const record = this.encode(new ByteWriter(bytes), NO_CHUNKS, items, from, to);
+        this.newChunks.push({ record, due: this.dueOf(NO_CHUNKS, items, from, to) });
         this.newKeys.add(this.store, slot, chunk);
         chunks.push(chunk);
       }

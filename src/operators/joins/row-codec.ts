@@ -1,16 +1,39 @@
 // A join stores a row as a tagged value for each of its side's stored columns, in their order. A row that was stored
-// before the job gained a column ends early. JSON is stored as its text.
-import { type ByteReader, ByteWriter, copyWithLength, viewOf, withRoom } from '../../base/bytes.js';
-import { type Column, type ColumnBatch, type Field, NO_BYTES, omitValidIfNoNulls } from '../../columns/batch.js';
+// before the job gained a column ends early. JSON is stored as its text. A value that is stored beside the cells is only a tag.
+import { ByteReader, ByteWriter, bufferOf, copyWithLength, viewOf, withRoom } from '../../base/bytes.js';
+import {
+  type Column,
+  type ColumnBatch,
+  type Field,
+  NO_BYTES,
+  nullColumn,
+  omitValidIfNoNulls,
+} from '../../columns/batch.js';
 import { readCell } from '../../columns/keys.js';
 import { FALSE, NULL, NUMBER, readValue, STRING, TRUE, writeValue } from '../../columns/plain-data.js';
 import type { AnyRow } from '../../columns/row-reader.js';
+import type { Allocate } from '../../columns/scratch.js';
 import type { HeldField } from '../metadata.js';
 import { heldFields } from '../stored-rows.js';
+
+// Tags beyond those of plain-data.ts: the cell has the row's time, or the first value of its key.
+const ROW_TIME = 128;
+const ROW_KEY = 129;
+
+/** The values that stand beside a row's cells. */
+export interface RowHeader {
+  readonly time: number;
+  key(): ByteReader;
+}
+
+/** The columns whose values a row's header has. */
+export type HeaderColumns = { readonly time?: string; readonly key?: string };
 
 const NO_NUMBERS = new Float64Array(0);
 const NO_BIGINTS = new BigInt64Array(0);
 const NO_VIEW = viewOf(NO_BYTES.data);
+// A guess, to size a text column's buffer.
+const BYTES_PER_TEXT = 20;
 
 /** The columns of the rows that are `stored`, and after them those that the job has gained. Refuses columns that do not fit. */
 export function storedColumns(stored: readonly HeldField[] | undefined, fields: readonly Field[]): HeldField[] {
@@ -24,7 +47,7 @@ export function storedColumns(stored: readonly HeldField[] | undefined, fields: 
 
 /** One column in a shape that is the same for all types, so that the loop over a row's cells stays monomorphic. */
 class CellSource {
-  readonly kind: Column['kind'] | 'absent';
+  readonly kind: Column['kind'] | 'tag';
   readonly valid: Uint8Array | undefined;
   readonly numbers: Float64Array;
   readonly bigints: BigInt64Array;
@@ -33,8 +56,12 @@ class CellSource {
   readonly ends: Uint32Array;
   readonly text: DataView;
 
-  constructor(column: Column | undefined) {
-    this.kind = column?.kind ?? 'absent';
+  /** Without a column, each cell is just the `tag`. */
+  constructor(
+    column: Column | undefined,
+    readonly tag: number,
+  ) {
+    this.kind = column?.kind ?? 'tag';
     this.valid = column?.valid;
     this.numbers = column?.kind === 'f64' ? column.values : NO_NUMBERS;
     this.bigints = column?.kind === 'i64' ? column.values : NO_BIGINTS;
@@ -48,10 +75,11 @@ class CellSource {
 export class RowEncoder {
   private readonly sources: readonly CellSource[];
 
-  constructor(rows: ColumnBatch, stored: readonly HeldField[]) {
-    this.sources = stored.map(
-      ({ name }) => new CellSource(rows.columns[rows.fields.findIndex((field) => field.name === name)]),
-    );
+  constructor(rows: ColumnBatch, stored: readonly HeldField[], { time, key }: HeaderColumns = {}) {
+    this.sources = stored.map(({ name }) => {
+      if (name === time || name === key) return new CellSource(undefined, name === time ? ROW_TIME : ROW_KEY);
+      return new CellSource(rows.columns[rows.fields.findIndex((field) => field.name === name)], NULL);
+    });
   }
 
   write(out: ByteWriter, row: number): void {
@@ -70,46 +98,66 @@ export class RowEncoder {
         out.data[out.length] = STRING;
         out.length = copyWithLength(source.text, start, end, out.view, out.length + 1);
       } else if (source.kind === 'bool') out.byte(source.flags[row] ? TRUE : FALSE);
-      else writeValue(out, source.kind === 'i64' ? source.bigints[row] : null);
+      else if (source.kind === 'tag') out.byte(source.tag);
+      else writeValue(out, source.bigints[row]);
     }
   }
 }
 
 /** A column that is filled from stored cells, in order of row. A row that gets no cell is null. */
 class ColumnBuilder {
-  private valid = new Uint8Array(0);
-  private numbers = NO_NUMBERS;
-  private bigints = NO_BIGINTS;
-  private flags = new Uint8Array(0);
-  private codes = new Uint32Array(0);
-  private ends = new Uint32Array(0);
+  private valid: Uint8Array;
+  private numbers: Float64Array;
+  private bigints: BigInt64Array;
+  private flags: Uint8Array;
+  private codes: Uint32Array;
+  private ends: Uint32Array;
   private entries = 0;
-  private readonly text = new ByteWriter();
+  private readonly text: ByteWriter;
 
-  constructor(private readonly type: Field['type']) {}
-
-  reserve(rows: number): void {
-    const { type } = this;
-    this.valid = withRoom(this.valid, rows);
-    if (type === 'boolean') this.flags = withRoom(this.flags, rows);
-    else if (type === 'bigint') this.bigints = withRoom(this.bigints, rows);
-    else if (type !== 'string' && type !== 'json') this.numbers = withRoom(this.numbers, rows);
-    else {
-      this.codes = withRoom(this.codes, rows);
-      this.ends = withRoom(this.ends, rows);
-    }
+  constructor(
+    private readonly type: Field['type'],
+    capacity: number,
+    allocate: Allocate,
+  ) {
+    const { kind } = nullColumn(type, 0);
+    const roomFor = (own: Column['kind']): number => (own === kind ? capacity : 0);
+    this.valid = allocate(NO_BYTES.data, capacity).fill(0);
+    this.numbers = allocate(NO_NUMBERS, roomFor('f64'));
+    this.bigints = allocate(NO_BIGINTS, roomFor('i64'));
+    this.flags = allocate(NO_BYTES.data, roomFor('bool')).fill(0);
+    this.codes = allocate(NO_BYTES.ends, roomFor('text')).fill(0);
+    this.ends = allocate(NO_BYTES.ends, roomFor('text'));
+    this.text = new ByteWriter(bufferOf(allocate(NO_BYTES.data, BYTES_PER_TEXT * roomFor('text'))));
   }
 
-  read(input: ByteReader, row: number): void {
-    const tag = input.data[input.at++];
+  /** Only the arrays of the column's own kind have any length. */
+  grow(capacity: number): void {
+    const grown = <T extends Column['values']>(array: T): T => (array.length > 0 ? withRoom(array, capacity) : array);
+    this.valid = grown(this.valid);
+    this.numbers = grown(this.numbers);
+    this.bigints = grown(this.bigints);
+    this.flags = grown(this.flags);
+    this.codes = grown(this.codes);
+    this.ends = grown(this.ends);
+  }
+
+  read(cells: ByteReader, row: number, header: RowHeader | undefined): void {
+    let input = cells;
+    let tag = input.data[input.at++];
+    if (tag === ROW_KEY) {
+      input = (header as RowHeader).key();
+      tag = input.data[input.at++];
+    }
     if (tag === NULL) return;
     this.valid[row] = 1;
-    if (tag === NUMBER) this.numbers[row] = input.float64();
-    else if (tag === STRING) {
+    if (tag === STRING) {
       this.text.copy(input.view, input.skip(input.varint()), input.at);
       this.ends[this.entries] = this.text.length;
       this.codes[row] = this.entries++;
-    } else if (tag === TRUE || tag === FALSE) this.flags[row] = tag === TRUE ? 1 : 0;
+    } else if (tag === ROW_TIME) this.numbers[row] = (header as RowHeader).time;
+    else if (tag === NUMBER) this.numbers[row] = input.float64();
+    else if (tag === TRUE || tag === FALSE) this.flags[row] = tag === TRUE ? 1 : 0;
     else {
       input.at--;
       this.bigints[row] = readValue(input) as bigint;
@@ -133,11 +181,16 @@ export type CellTargets = readonly (ColumnBuilder | undefined)[];
 /** Builds a batch from stored rows. Several of them may fill one row. */
 export class RowDecoder {
   length = 0;
-  private capacity = 0;
+  private capacity: number;
   private readonly builders: readonly ColumnBuilder[];
 
-  constructor(private readonly fields: readonly Field[]) {
-    this.builders = fields.map(({ type }) => new ColumnBuilder(type));
+  constructor(
+    private readonly fields: readonly Field[],
+    expectedRows: number,
+    allocate: Allocate,
+  ) {
+    this.capacity = Math.max(16, expectedRows);
+    this.builders = fields.map(({ type }) => new ColumnBuilder(type, this.capacity, allocate));
   }
 
   /** `nameOf` gives the name in this batch of a stored column. */
@@ -148,19 +201,20 @@ export class RowDecoder {
   /** Adds a row of nulls, and gives its index. */
   addRow(): number {
     if (this.length === this.capacity) {
-      this.capacity = Math.max(64, 2 * this.capacity);
-      for (const builder of this.builders) builder.reserve(this.capacity);
+      this.capacity *= 2;
+      for (const builder of this.builders) builder.grow(this.capacity);
     }
     return this.length++;
   }
 
   /** Fills the last row from the cells up to `input.end`. */
-  fill(input: ByteReader, targets: CellTargets): void {
+  fill(input: ByteReader, targets: CellTargets, header?: RowHeader): void {
     const row = this.length - 1;
     for (let i = 0; input.at < input.end; i++) {
       const target = targets[i];
-      if (target === undefined) readValue(input);
-      else target.read(input, row);
+      if (target !== undefined) target.read(input, row, header);
+      else if (input.data[input.at] >= ROW_TIME) input.at++;
+      else readValue(input);
     }
   }
 
@@ -168,6 +222,17 @@ export class RowDecoder {
     const { fields, length } = this;
     return { fields, length, columns: this.builders.map((builder) => omitValidIfNoNulls(builder.finish(length))) };
   }
+}
+
+/** The cells up to `input.end` as plain tagged values, with those of the header in their places. */
+export function expandCells(input: ByteReader, header: RowHeader): ByteReader {
+  const out = new ByteWriter();
+  while (input.at < input.end) {
+    const tag = input.data[input.at];
+    if (tag >= ROW_TIME) input.at++;
+    writeValue(out, tag === ROW_TIME ? header.time : readValue(tag === ROW_KEY ? header.key() : input));
+  }
+  return new ByteReader(out.written());
 }
 
 /** A stored row for display, from the cells up to `input.end`. */

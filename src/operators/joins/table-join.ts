@@ -118,7 +118,7 @@ class TableBatch {
     this.validKeys = validKeysOf(input, columns);
     this.encoder = new RowEncoder(rightRows, right);
     this.isDelete = (row) => deletes?.values[row] === 1 && deletes.valid?.[row] !== 0;
-    this.versions = new RowDecoder(output.slice(columns.inputs[LEFT].fields.length));
+    this.versions = new RowDecoder(output.slice(columns.inputs[LEFT].fields.length), this.slots.length + 1, allocate);
     this.targets = this.versions.targetsOf(right, (name) => columns.names[RIGHT].get(name));
     this.versions.addRow();
     this.versionOf = new Int32Array(this.slots.length).fill(NOT_DECODED);
