@@ -4,6 +4,7 @@ import { sleep } from '../base/rx.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { START } from '../checkpoint/log-files.js';
 import { Cluster } from '../connectors/kafka/client/cluster.js';
+import type { TopicMetadata } from '../connectors/kafka/client/read-requests.js';
 import { Topic, topicNotFound } from '../connectors/kafka/client/topic.js';
 import { KafkaReader } from '../connectors/kafka/source/reader.js';
 import type { KafkaReaderState, PinnedStart, SchemaState } from '../connectors/kafka/source/reader-state.js';
@@ -15,11 +16,15 @@ import {
   checkGroupMetadata,
   checkPartitions,
   type GroupMetadata,
+  newMetadata,
   proposeMetadata,
   readGroupMetadata,
-  shuffledSteps,
-  sourceOptionsOf,
+  type StoredTopic,
+  shufflePartitionsOf,
+  storedTopicsOf,
+  topicsByStage,
 } from './group-metadata.js';
+import { type InputTopic, inputTopicsOf, startDocumentOf, topicsOf } from './input-topics.js';
 import { shuffleGone } from './shuffle/receiver.js';
 
 const SAMPLE_ROWS = 100_000;
@@ -46,46 +51,77 @@ export async function loadOrCreateMetadata(
   plan: QueryPlan,
   context: BootstrapContext,
 ): Promise<GroupMetadata | undefined> {
-  const { root, queryId } = context;
-  const options = sourceOptionsOf(plan);
+  const { root } = context;
+  const location = root.locate('');
   await root.sharing.checkConditionalWrites();
-  const stored = await readGroupMetadata(root);
-  const cluster = new Cluster(options, context, 'SOURCE_FAILED', stored?.readerState.origin.brokers);
-  const source = new Topic(cluster, options.topic, () => topicNotFound('INPUT_NOT_FOUND', options.topic, cluster));
-  try {
-    if (stored) checkGroupMetadata(stored, plan, root.locate(''));
-    const initial = stored ?? (await sampleTopic(plan, context));
+  const metadata = (await readGroupMetadata(root)) ?? (await createMetadata(plan, context));
+  if (!metadata) return undefined;
+  checkGroupMetadata(metadata, plan, location);
+  const topics = topicsByStage(plan, metadata);
+  for (const [stage, stored] of storedTopicsOf(metadata).entries())
+    checkPartitions(stored, (await describeTopic(topics[stage], context, stored)).leaders.length, location);
+  await createShuffleTopics(metadata, topics[0], context);
+  // Tasks begin at different times, and must all find the same rows in a table.
+  for (const topic of plan.sources.filter(({ isTable }) => isTable).flatMap(topicsOf))
+    if ((topic.source.options.startAt ?? 'earliest') !== 'earliest')
+      await sampleTopic(topic, startDocumentOf(topic), plan, context);
+  return metadata;
+}
+
+async function createMetadata(plan: QueryPlan, context: BootstrapContext): Promise<GroupMetadata | undefined> {
+  const topics = inputTopicsOf(plan);
+  const isOnly = topics.length === 1;
+  const stored: StoredTopic[] = [];
+  for (const topic of topics) {
+    const initial = await sampleTopic(topic, isOnly ? START : startDocumentOf(topic), plan, context);
     if (!initial) return undefined;
-    const { id, leaders, replicas } = await cluster.withRetry(() => source.describe());
-    const readerState = { ...initial.readerState, origin: { id, brokers: cluster.name } };
-    const group = plan.group as string;
-    const metadata: GroupMetadata =
-      stored ??
-      (await proposeMetadata(root, {
-        queryId,
-        group,
-        topic: options.topic,
-        partitions: leaders.length,
-        readerState,
-        start: initial.start,
-        shuffles: shuffledSteps(plan, readerState).map(({ name, key }, i) => ({
-          topic: `millrace-${group}-${queryId.slice(0, 8)}-${i + 1}`,
-          step: name,
-          columns: key,
-        })),
-      }));
-    checkGroupMetadata(metadata, plan, root.locate(''));
-    checkPartitions(metadata, leaders.length, root.locate(''));
-    const settings = { partitions: metadata.partitions, replicas, ...SHUFFLE_SETTINGS };
-    // Once tasks have run, a missing repartition topic has taken rows with it, and must not be created again.
-    const isNew = (await listDurably(root, 'tasks')).length === 0;
+    const { id, leaders, brokers } = await describeTopic(topic, context);
+    stored.push({
+      source: isOnly ? undefined : topic.name,
+      topic: topic.source.options.topic,
+      partitions: leaders.length,
+      readerState: { ...initial.readerState, origin: { id, brokers } },
+      start: initial.start,
+    });
+  }
+  return proposeMetadata(context.root, newMetadata(plan, context.queryId, stored));
+}
+
+async function describeTopic(
+  { source: { options } }: InputTopic,
+  context: RetryContext,
+  stored?: StoredTopic,
+): Promise<Pick<TopicMetadata, 'id' | 'leaders' | 'replicas'> & { readonly brokers: string }> {
+  const cluster = new Cluster(options, context, 'SOURCE_FAILED', stored?.readerState.origin.brokers);
+  const topic = new Topic(cluster, options.topic, () => topicNotFound('INPUT_NOT_FOUND', options.topic, cluster));
+  try {
+    return { ...(await cluster.withRetry(() => topic.describe())), brokers: cluster.name };
+  } finally {
+    cluster.close();
+  }
+}
+
+/** They lie in the cluster of the `first` stage's topic, and have as many replicas as it has. */
+async function createShuffleTopics(
+  metadata: GroupMetadata,
+  first: InputTopic,
+  context: BootstrapContext,
+): Promise<void> {
+  if (metadata.shuffles.length === 0) return;
+  const partitions = shufflePartitionsOf(metadata);
+  const { replicas } = await describeTopic(first, context, metadata);
+  const settings = { partitions, replicas, ...SHUFFLE_SETTINGS };
+  // Once tasks have run, a missing repartition topic has taken rows with it, and must not be created again.
+  const isNew = (await listDurably(context.root, 'tasks')).length === 0;
+  const cluster = new Cluster(first.source.options, context, 'SOURCE_FAILED', true);
+  try {
     for (const { topic: name } of metadata.shuffles) {
       const topic = new Topic(cluster, name, () => shuffleGone(name, 'was deleted'));
-      if (isNew) await cluster.withRetry(() => topic.create(settings, (cause) => cannotCreate(name, metadata, cause)));
+      if (isNew)
+        await cluster.withRetry(() => topic.create(settings, (cause) => cannotCreate(name, partitions, cause)));
       const found = (await cluster.withRetry(() => topic.describe())).leaders.length;
-      if (found !== metadata.partitions) throw cannotCreate(name, metadata, `there is one with ${found} partitions.`);
+      if (found !== partitions) throw cannotCreate(name, partitions, `there is one with ${found} partitions.`);
     }
-    return metadata;
   } finally {
     cluster.close();
   }
@@ -93,14 +129,16 @@ export async function loadOrCreateMetadata(
 
 /** Opens the whole topic as a single query would, so that all tasks get the same start and schema. */
 async function sampleTopic(
+  topic: InputTopic,
+  startDocument: string,
   plan: QueryPlan,
   context: BootstrapContext,
 ): Promise<{ readerState: Omit<KafkaReaderState, 'origin'>; start?: readonly number[] } | undefined> {
   const { root, follows, stopping, scheduler } = context;
-  let pinned = await readDocument<{ start: PinnedStart }>(root, START);
-  const reader = await KafkaReader.open(sourceOptionsOf(plan), {
+  let pinned = await readDocument<{ start: PinnedStart }>(root, startDocument);
+  const reader = await KafkaReader.open(topic.source.options, {
     ...context,
-    schema: plan.sources[0].schema,
+    schema: topic.schema,
     batchRows: Math.min(plan.batchRows, SAMPLE_ROWS),
     positions: new Map(),
     readerState: undefined,
@@ -108,7 +146,7 @@ async function sampleTopic(
     label: undefined,
     pinned: pinned?.start,
     async pin(start) {
-      pinned = await putIfAbsent(root, START, { start: start as PinnedStart });
+      pinned = await putIfAbsent(root, startDocument, { start: start as PinnedStart });
     },
   });
   try {
@@ -127,7 +165,7 @@ async function sampleTopic(
   }
 }
 
-function cannotCreate(topic: string, { partitions }: GroupMetadata, cause: string): MillraceError {
+function cannotCreate(topic: string, partitions: number, cause: string): MillraceError {
   return new MillraceError(
     'SINK_FAILED',
     `The topic ${topic}, through which the group repartitions its rows, cannot be created: ${cause}\nCreate it with ${partitions} partitions and cleanup.policy=delete.`,

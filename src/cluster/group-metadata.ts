@@ -1,80 +1,128 @@
 import { MillraceError } from '../base/errors.js';
-import { renameMembers } from '../base/json.js';
+import { renameMembers, sameJson } from '../base/json.js';
 import { listOf, plural, quote } from '../base/text.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { damaged, mismatch } from '../checkpoint/faults.js';
 import { GROUP_METADATA, METADATA } from '../checkpoint/log-files.js';
-import type { KafkaSource } from '../connectors/kafka/connectors.js';
-import type { KafkaOptions, KafkaSourceOptions } from '../connectors/kafka/options.js';
-import type { KafkaReaderState, SchemaState } from '../connectors/kafka/source/reader-state.js';
+import type { KafkaReaderState } from '../connectors/kafka/source/reader-state.js';
 import type { KeyedStep } from '../contracts/operator.js';
 import type { ResolvedSchema } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
 import type { QueryPlan } from '../engine/plan.js';
-import { SchemaInferrer } from '../formats/inference/schema-inferrer.js';
 import { listDurably } from '../storage/storage.js';
-import { cutIntoStages, type Stage } from './stages.js';
+import { type InputTopic, inputTopicsOf, resolvedSchemaOf } from './input-topics.js';
+import { cutIntoStages, type Shuffle, type Stage } from './stages.js';
 
-/** A repartition topic. `columns` is stored, so that a whole-row key keeps its partition as the schema grows. */
-type Shuffle = { readonly topic: string; readonly step: string; readonly columns: readonly string[] };
-
-/** `group.json`: what all instances must agree on. The first instance writes it, and it never changes. */
-export interface GroupMetadata {
-  readonly queryId: string;
-  readonly group: string;
+/** A topic of the job, whose partitions are the tasks of one stage. */
+export interface StoredTopic {
+  /** The name of its source. Absent if the group has one topic. */
+  readonly source?: string;
   readonly topic: string;
   readonly partitions: number;
   /** The state with which each task's source starts: the topic's id, and an inferred schema. */
   readonly readerState: KafkaReaderState;
   /** The first offset of each partition. Absent if all start at their first record. */
   readonly start?: readonly number[];
-  /** One for each stage but the first. */
-  readonly shuffles: readonly Shuffle[];
 }
 
-export function sourceOptionsOf({ sources: [{ source }] }: QueryPlan): KafkaSourceOptions {
-  if (source.type === 'kafka') return (source as KafkaSource).options;
-  throw new MillraceError(
-    'INVALID_OPTION',
-    "A group shares the partitions of a Kafka topic, and this job's source is none. Read from Kafka, or leave group (--group) out.",
+/** A repartition topic. */
+export interface StoredShuffle {
+  readonly topic: string;
+  readonly step: string;
+  /** Stored, so that a whole-row key keeps its partition as the schema grows. */
+  readonly columns: readonly string[];
+  /** The stage that writes it. Absent if that is its own index among the shuffles, as it always is in a chain. */
+  readonly from?: number;
+}
+
+/** `group.json`: what all instances must agree on. The first instance writes it, and it never changes. */
+export interface GroupMetadata extends StoredTopic {
+  readonly queryId: string;
+  readonly group: string;
+  /** The topics of the stages from 1 on. That of stage 0 is in the metadata's own members. */
+  readonly otherTopics?: readonly StoredTopic[];
+  /** The stages after those of the topics are numbered in the order of their steps here. */
+  readonly shuffles: readonly StoredShuffle[];
+}
+
+/** By stage. */
+export function storedTopicsOf(metadata: GroupMetadata): StoredTopic[] {
+  return [metadata, ...(metadata.otherTopics ?? [])];
+}
+
+/** The partitions of each repartition topic. */
+export function shufflePartitionsOf(metadata: GroupMetadata): number {
+  return Math.max(...storedTopicsOf(metadata).map(({ partitions }) => partitions));
+}
+
+/** The number of tasks of each stage. */
+export function partitionsByStage(metadata: GroupMetadata): number[] {
+  const ofTopics = storedTopicsOf(metadata).map(({ partitions }) => partitions);
+  return [...ofTopics, ...stepsOf(metadata).map(() => shufflePartitionsOf(metadata))];
+}
+
+/** The job's topics by stage, in whatever order the job now names them. */
+export function topicsByStage(plan: QueryPlan, metadata: GroupMetadata, location = ''): InputTopic[] {
+  const [topics, stored] = [inputTopicsOf(plan), storedTopicsOf(metadata)];
+  const found = stored.flatMap(({ source, topic }) => {
+    const alike = topics.filter((each) => each.source.options.topic === topic);
+    return alike.length > 1 ? alike.filter(({ name }) => name === source) : alike;
+  });
+  if ([topics, found, [...new Set(found)]].every(({ length }) => length === stored.length)) return found;
+  const [was, is] = [stored.map(({ topic }) => topic), topics.map(({ source }) => source.options.topic)];
+  if (was.length === 1 && is.length === 1)
+    throw mismatch(location, `its source was the Kafka topic ${listOf(was)}, and is now ${listOf(is)}`);
+  if (!sameJson(was.toSorted(), is.toSorted()))
+    throw mismatch(location, `its group shares the partitions of ${listOf(was)}, and this job reads ${listOf(is)}`);
+  const names = listOf(stored.map(({ source = '' }) => source));
+  throw mismatch(location, `it reads a topic twice, and tells the two apart by the names of its sources: ${names}`);
+}
+
+/** The stages of a job that fits the metadata, by their numbers. */
+export function stagesOf(
+  plan: QueryPlan,
+  metadata: GroupMetadata,
+  resolvedSchema: ResolvedSchema = resolvedSchemaOf(plan.sources[0].schema, metadata.readerState),
+): Stage[] {
+  const steps = stepsOf(metadata);
+  const rankOf = ({ step }: Stage): number => (step ? steps.indexOf(step.name) + 1 || steps.length + 1 : 0);
+  return cutIntoStages(plan.graphFor(resolvedSchema), topicsByStage(plan, metadata)).sort(
+    (a, b) => rankOf(a) - rankOf(b),
   );
 }
 
-/** Options for another topic on the job's brokers: the source's login, and none of its other options. */
-export function clientOptionsOf(plan: QueryPlan, topic: string): KafkaOptions {
-  const { brokers, ssl, sasl, clientId } = sourceOptionsOf(plan);
-  return { brokers, ssl, sasl, clientId, topic };
+export function storedShuffleOf(metadata: GroupMetadata, stages: readonly Stage[], shuffle: Shuffle): StoredShuffle {
+  return metadata.shuffles.find(
+    ({ step, from }, i) => step === shuffle.to.step?.name && stages[from ?? i] === shuffle.from,
+  ) as StoredShuffle;
 }
 
-export function inferrerOf({ sources: [{ schema }] }: QueryPlan, readerState: SchemaState): SchemaInferrer {
-  const inferrer = new SchemaInferrer(schema, [], () => undefined);
-  inferrer.restore(readerState.learnt);
-  return inferrer;
+/** The metadata of a new group, whose job has these topics. */
+export function newMetadata(plan: QueryPlan, queryId: string, topics: readonly StoredTopic[]): GroupMetadata {
+  const [first, ...others] = topics;
+  const group = plan.group as string;
+  const bare = { queryId, group, ...first, otherTopics: others.length > 0 ? others : undefined, shuffles: [] };
+  const stages = stagesOf(plan, bare);
+  const shuffles = stages
+    .flatMap(({ inputs }) => inputs)
+    .map(({ from, to }, i) => ({
+      topic: `millrace-${group}-${queryId.slice(0, 8)}-${i + 1}`,
+      step: (to.step as KeyedStep).name,
+      columns: (to.step as KeyedStep).key,
+      from: stages[i] === from ? undefined : stages.indexOf(from),
+    }));
+  return { ...bare, shuffles };
 }
 
-export function resolvedSchemaOf(plan: QueryPlan, readerState: SchemaState): ResolvedSchema {
-  return inferrerOf(plan, readerState).resolvedSchema as ResolvedSchema;
-}
-
-export function stagesOf(plan: QueryPlan, resolvedSchema: ResolvedSchema): Stage[] {
-  return cutIntoStages(plan.graphFor(resolvedSchema), sourceOptionsOf(plan).keyColumn);
-}
-
-export function shuffledSteps(plan: QueryPlan, readerState: SchemaState): KeyedStep[] {
-  const [, ...later] = stagesOf(plan, resolvedSchemaOf(plan, readerState));
-  return later.flatMap(({ step }) => step ?? []);
-}
-
-// The stored JSON says `memory` for `readerState`.
 export async function readStoredMetadata(root: Storage): Promise<GroupMetadata | undefined> {
   const stored = await readDocument<GroupMetadata>(root, GROUP_METADATA);
-  return stored && renameMembers(stored, { memory: 'readerState' });
+  return stored && renamed(stored, { memory: 'readerState' });
 }
 
 /** Writes the metadata unless another instance has, and gives whichever is stored. */
 export async function proposeMetadata(root: Storage, metadata: GroupMetadata): Promise<GroupMetadata> {
-  const stored = await putIfAbsent(root, GROUP_METADATA, renameMembers(metadata, { readerState: 'memory' }));
-  return renameMembers(stored, { memory: 'readerState' });
+  const stored = await putIfAbsent(root, GROUP_METADATA, renamed(metadata, { readerState: 'memory' }));
+  return renamed(stored, { memory: 'readerState' });
 }
 
 /** Undefined for a group that has not started yet. */
@@ -89,23 +137,46 @@ export async function readGroupMetadata(root: Storage): Promise<GroupMetadata | 
 
 /** Refuses a job that would send rows to other tasks than those that have their state. */
 export function checkGroupMetadata(metadata: GroupMetadata, plan: QueryPlan, location: string): void {
-  const { topic } = sourceOptionsOf(plan);
   if (plan.group !== undefined && plan.group !== metadata.group)
     throw mismatch(location, `its group is ${quote(metadata.group)}, and not ${quote(plan.group)}`);
-  if (topic !== metadata.topic)
-    throw mismatch(location, `its source was the Kafka topic ${quote(metadata.topic)}, and is now ${quote(topic)}`);
-  const was = metadata.shuffles.map(({ step }) => step);
-  const is = shuffledSteps(plan, metadata.readerState).map(({ name }) => name);
-  if (was.length === is.length && was.every((name, i) => name === is[i])) return;
-  const [before, now] = [was, is].map((names) => (names.length > 0 ? listOf(names) : 'no step'));
-  throw mismatch(location, `its group repartitions rows for ${before}, and this job needs that for ${now}`);
+  topicsByStage(plan, metadata, location);
+  const stages = stagesOf(plan, metadata);
+  const [was, is] = [stepsOf(metadata), stages.flatMap(({ step }) => step?.name ?? [])];
+  if (!sameJson(was, is)) {
+    const [before, now] = [was, is].map((names) => (names.length > 0 ? listOf(names) : 'no step'));
+    throw mismatch(location, `its group repartitions rows for ${before}, and this job needs that for ${now}`);
+  }
+  for (const { step, inputs } of stages) {
+    const stored = metadata.shuffles.flatMap((each, i) => (each.step === step?.name ? stages[each.from ?? i] : []));
+    const senders = inputs.map(({ from }) => from);
+    if (stored.length === senders.length && senders.every((sender) => stored.includes(sender))) continue;
+    const [before, now] = [stored, senders].map((list) => list.map(describeStage).join(' and '));
+    throw mismatch(
+      location,
+      `its group repartitions rows for ${quote(step?.name ?? '')} from ${before}, and this job needs that from ${now}`,
+    );
+  }
 }
 
-export function checkPartitions({ topic, partitions }: GroupMetadata, found: number, location: string): void {
+export function checkPartitions({ topic, partitions }: StoredTopic, found: number, location: string): void {
   if (found === partitions) return;
   throw new MillraceError(
     'CHECKPOINT_MISMATCH',
     `The topic ${quote(topic)} has ${plural(found, 'partition')}, and had ${partitions} when the group in ${location} began. Keys have moved away from the tasks that have their state.\n` +
       'Start a group with a new name, checkpoint and output. It reads the topic from its start, or from startAt (--start-at), and with keyColumn from a time after the change.',
   );
+}
+
+function describeStage({ topic, step }: Stage): string {
+  return topic ? `the topic ${quote(topic.source.options.topic)}` : quote(step?.name ?? '');
+}
+
+function stepsOf({ shuffles }: GroupMetadata): string[] {
+  return [...new Set(shuffles.map(({ step }) => step))];
+}
+
+// The stored JSON says `memory` for `readerState`.
+function renamed(metadata: GroupMetadata, names: Record<string, string>): GroupMetadata {
+  const otherTopics = metadata.otherTopics?.map((topic) => renameMembers(topic, names));
+  return { ...renameMembers(metadata, names), ...(otherTopics && { otherTopics }) };
 }

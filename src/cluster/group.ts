@@ -9,16 +9,18 @@ import { type Launched, Stoppable } from '../engine/query.js';
 import { createWarn, onceAMinute, warnOfPending } from '../engine/warnings.js';
 import { openSharedStorage } from '../storage/locations.js';
 import { loadOrCreateMetadata } from './bootstrap.js';
-import { sourceOptionsOf } from './group-metadata.js';
+import { stagesOf, storedTopicsOf } from './group-metadata.js';
+import { inputTopicsOf } from './input-topics.js';
 import { PartitionerCheck } from './partitioner-check.js';
-import { parseTask } from './stages.js';
+import { countRows } from './row-counts.js';
+import type { Stage } from './stages.js';
 import { TaskManager } from './task-manager.js';
 
 const DEFAULT_TIMEOUT = 15_000;
 
 /** Resolves once the job is known to fit its group's checkpoint. Tasks start as the group assigns them. */
 export async function startGroup<Out>(plan: QueryPlan, environment: Environment): Promise<Launched<Out>> {
-  sourceOptionsOf(plan);
+  inputTopicsOf(plan);
   if (!/^[\w.-]{1,100}$/.test(plan.group as string))
     throw invalidOption('group (--group)', plan.group, 'a name of up to 100 letters, digits, ".", "_" and "-"');
   if (plan.checkpoint === undefined) {
@@ -87,13 +89,17 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
     const root = await openSharedStorage(plan.checkpoint as string, { ...environment, ...context });
     const queryId = environment.randomId();
     const metadata = await loadOrCreateMetadata(plan, { ...context, root, queryId, onWait: this.resolveStarted });
-    const partitionerCheck = metadata && (await PartitionerCheck.open(root, metadata.partitions));
-    if (!metadata || !partitionerCheck || stopping.aborted) return this.beginStop();
+    if (!metadata) return this.beginStop();
+    const partitionerChecks = await Promise.all(
+      storedTopicsOf(metadata).map(({ partitions }, stage) => PartitionerCheck.open(root, stage, partitions)),
+    );
+    if (stopping.aborted) return this.beginStop();
+    const stages = stagesOf(plan, metadata);
     const isNew = onceAMinute(scheduler);
     this.taskManager = new TaskManager({
       plan,
       metadata,
-      group: { root, partitionerCheck, stateBudget: new Set() },
+      group: { root, partitionerChecks, stateBudget: new Set() },
       environment,
       timeout,
       output,
@@ -103,22 +109,20 @@ class GroupQuery<Out> extends Stoppable implements Launched<Out> {
         if (!isNew(line.replace(/[\d,]+/g, ''))) return;
         log(`${line} (task ${task})`, record && { ...record, message: `${record.message} (task ${task})` });
       },
-      onProgress: (task, progress) => this.report(task, progress, metadata.shuffles.length),
+      onProgress: (task, progress) => this.report(task, progress, stages),
       onEnd: (failure) => this.beginStop(failure),
     });
     this.resolveStarted();
   }
 
-  /** A row counts as input in the first stage and as output in the last. State is summed over this instance. */
-  private report(task: string, progress: Progress, lastStage: number): void {
-    const [stage] = parseTask(task);
+  /** State is summed over this instance. */
+  private report(task: string, progress: Progress, stages: readonly Stage[]): void {
     this.stateRows.set(task, progress.stateRows);
     const assigned = [...this.stateRows].filter(([name]) => this.taskManager?.isAssigned(name));
     this.progress.next({
       task,
       ...progress,
-      inputRows: stage === 0 ? progress.inputRows : 0,
-      outputRows: stage === lastStage ? progress.outputRows : 0,
+      ...countRows(this.plan, stages, task, progress),
       heldRows: this.heldRows,
       stateRows: assigned.reduce((sum, [, rows]) => sum + rows, 0),
     });

@@ -3,34 +3,41 @@ import { sameJson } from '../base/json.js';
 import { putIfAbsent, readDocument } from '../checkpoint/documents.js';
 import { KafkaReader } from '../connectors/kafka/source/reader.js';
 import type { KafkaSourceContext, SchemaState } from '../connectors/kafka/source/reader-state.js';
-import type { Source } from '../contracts/source.js';
+import type { InputSchema, Source } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
 import type { QueryPlan } from '../engine/plan.js';
-import { checkPartitions, type GroupMetadata, inferrerOf, sourceOptionsOf } from './group-metadata.js';
+import { checkPartitions, type GroupMetadata, storedTopicsOf } from './group-metadata.js';
+import { type InputTopic, inferrerOf } from './input-topics.js';
 
-/** The source of a first-stage task: one partition of the job's topic. Without `root`, it can only replay. */
+interface TopicPartition {
+  readonly topic: InputTopic;
+  readonly stage: number;
+  readonly partition: number;
+}
+
+/** The source of a task that reads one partition of a topic of the job. Without `root`, it can only replay. */
 export function partitionSource(
   plan: QueryPlan,
   metadata: GroupMetadata,
-  partition: number,
+  { topic: { source, schema }, stage, partition }: TopicPartition,
   root: Storage | undefined,
 ): Source {
+  const stored = storedTopicsOf(metadata)[stage];
   return {
-    ...plan.sources[0].source,
+    ...source,
     async open(context: KafkaSourceContext) {
-      const schemaLog =
-        root && plan.sources[0].schema.kind === 'inferred' ? await SchemaLog.open(root, plan, metadata) : undefined;
-      const readerState = { ...(context.readerState ?? metadata.readerState), ...schemaLog?.current };
+      const schemaLog = root && schema.kind === 'inferred' ? await SchemaLog.open(root, schema, metadata) : undefined;
+      const readerState = { ...(context.readerState ?? stored.readerState), ...schemaLog?.current };
       const label = context.label && `millrace-${plan.name ?? metadata.group}`;
       return KafkaReader.open(
-        sourceOptionsOf(plan),
+        source.options,
         { ...context, label, readerState },
         {
           partition,
-          start: metadata.start?.[partition],
+          start: stored.start?.[partition],
           hasRead: Boolean(context.readerState),
           schemaLog,
-          checkPartitionCount: (found) => checkPartitions(metadata, found, plan.checkpoint ?? ''),
+          checkPartitionCount: (found) => checkPartitions(stored, found, plan.checkpoint ?? ''),
         },
       );
     },
@@ -46,18 +53,18 @@ class SchemaLog {
   /** The index of the version that the reader decodes by. */
   private index: number;
 
-  static async open(root: Storage, plan: QueryPlan, metadata: GroupMetadata): Promise<SchemaLog> {
+  static async open(root: Storage, schema: InputSchema, metadata: GroupMetadata): Promise<SchemaLog> {
     const versions: SchemaState[] = [{ learnt: metadata.readerState.learnt }];
     for (;;) {
       const version = await readDocument<SchemaState>(root, `schemas/${versions.length}`);
-      if (!version) return new SchemaLog(root, plan, versions);
+      if (!version) return new SchemaLog(root, schema, versions);
       versions.push(version);
     }
   }
 
   private constructor(
     private readonly root: Storage,
-    private readonly plan: QueryPlan,
+    private readonly schema: InputSchema,
     private readonly versions: SchemaState[],
   ) {
     this.index = versions.length - 1;
@@ -81,6 +88,6 @@ class SchemaLog {
 
   /** Compares the schemas as this run restores them, since its options may fill in what a stored one lacks. */
   private areAlike(a: SchemaState, b: SchemaState): boolean {
-    return sameJson(inferrerOf(this.plan, a).inferred, inferrerOf(this.plan, b).inferred);
+    return sameJson(inferrerOf(this.schema, a).inferred, inferrerOf(this.schema, b).inferred);
   }
 }

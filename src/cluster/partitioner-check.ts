@@ -11,8 +11,6 @@ import { partitionOfKey } from '../connectors/kafka/client/wire/record.js';
 import type { Operator } from '../contracts/operator.js';
 import type { Storage } from '../contracts/storage.js';
 
-const DOCUMENT = 'partitioner.json';
-
 /** Java's client and kafkajs partition by murmur2, and librdkafka by CRC32. */
 const PARTITIONERS = {
   murmur2: partitionOfKey,
@@ -23,13 +21,16 @@ const NAMES = Object.keys(PARTITIONERS) as PartitionerName[];
 
 /** Checks that a topic's producers use one partitioner. The first key that fits only one of the two decides which. */
 export class PartitionerCheck {
-  static async open(root: Storage, partitions: number): Promise<PartitionerCheck> {
-    const stored = await readDocument<{ name: PartitionerName }>(root, DOCUMENT);
-    return new PartitionerCheck(root, partitions, stored?.name);
+  /** For the topic that `stage` reads. Each topic has its own producers. */
+  static async open(root: Storage, stage: number, partitions: number): Promise<PartitionerCheck> {
+    const document = stage === 0 ? 'partitioner.json' : `partitioner-${stage}.json`;
+    const stored = await readDocument<{ name: PartitionerName }>(root, document);
+    return new PartitionerCheck(root, document, partitions, stored?.name);
   }
 
   private constructor(
     private readonly root: Storage,
+    private readonly document: string,
     private readonly partitions: number,
     private partitioner: PartitionerName | undefined,
   ) {}
@@ -53,7 +54,8 @@ export class PartitionerCheck {
 
   private async detectPartitioner(key: Uint8Array, partition: number): Promise<void> {
     const fitting = NAMES.filter((name) => PARTITIONERS[name](key, this.partitions) === partition);
-    if (fitting.length === 1) this.partitioner = (await putIfAbsent(this.root, DOCUMENT, { name: fitting[0] })).name;
+    if (fitting.length === 1)
+      this.partitioner = (await putIfAbsent(this.root, this.document, { name: fitting[0] })).name;
   }
 
   private wrongPartition(input: ColumnBatch, row: number, column: string, key: Uint8Array | null): MillraceError {

@@ -7,10 +7,11 @@ import type { Environment, Warn } from '../contracts/context.js';
 import type { Progress } from '../contracts/progress.js';
 import { keepsRunning, type QueryPlan } from '../engine/plan.js';
 import type { Pending } from '../engine/warnings.js';
-import { clientOptionsOf, type GroupMetadata } from './group-metadata.js';
+import { type GroupMetadata, partitionsByStage, topicsByStage } from './group-metadata.js';
+import { clientOptionsOf } from './input-topics.js';
 import type { Assignment } from './membership/assignment.js';
 import { MembershipClient } from './membership/client.js';
-import { parseTask, tasksOf } from './stages.js';
+import { tasksOf } from './stages.js';
 import { type GroupContext, planTask } from './task-plans.js';
 import { TaskRunner } from './task-runner.js';
 
@@ -51,11 +52,11 @@ export class TaskManager<Out> {
 
   constructor(private readonly options: TaskManagerOptions<Out>) {
     const { plan, metadata, environment, timeout, warn } = options;
-    this.stages = tasksOf(metadata.shuffles.length + 1, metadata.partitions);
+    this.stages = tasksOf(partitionsByStage(metadata));
     this.follows = keepsRunning(plan);
     const { stages, follows } = this;
     const protocol = `${metadata.queryId}-${follows ? 'follow' : plan.trigger}`;
-    const client = clientOptionsOf(plan, metadata.topic);
+    const client = clientOptionsOf(topicsByStage(plan, metadata)[0].source.options, metadata.topic);
     const joinOptions = { client, group: metadata.group, protocol, stages, timeout, follows };
     this.membership = new MembershipClient(joinOptions, {
       scheduler: environment.scheduler,
@@ -105,7 +106,7 @@ export class TaskManager<Out> {
     const { environment, metadata } = this.options;
     const { tasks, round } = assignment;
     if (this.follows && !this.isStopping && tasks.join() !== this.assignment?.tasks.join()) {
-      const all = plural(this.stages.length * metadata.partitions, 'task');
+      const all = plural(this.stages.flat().length, 'task');
       logNotice(environment.log, printable(`this instance runs ${tasks.length} of the ${all} of ${metadata.group}.`));
     }
     this.done = new Set([...(round === this.assignment?.round ? this.done : []), ...assignment.done]);
@@ -151,7 +152,7 @@ export class TaskManager<Out> {
       task,
       environment: { ...environment, log: logOf(task) },
       membership: this.membership,
-      output: parseTask(task)[0] === metadata.shuffles.length ? output : undefined,
+      output,
       plan: () => planTask(plan, metadata, task, group),
       onProgress: (progress) => onProgress(task, progress),
     });

@@ -1,19 +1,29 @@
 import { partitionOfKey } from '../connectors/kafka/client/wire/record.js';
+import type { KafkaOptions } from '../connectors/kafka/options.js';
 import { splitOf } from '../connectors/kafka/source/reader-state.js';
 import type { StateBudget } from '../contracts/context.js';
-import type { KeyedStep, Operator } from '../contracts/operator.js';
-import { DEFAULT_SOURCE, type ResolvedSchema, type Source } from '../contracts/source.js';
+import type { KeyedStep } from '../contracts/operator.js';
+import type { ResolvedSchema } from '../contracts/source.js';
 import type { Storage } from '../contracts/storage.js';
-import { chainOf, DEFAULT_OUTPUT, type GraphNode, graphOf } from '../engine/graph.js';
-import { type QueryPlan, sinksOf } from '../engine/plan.js';
+import { type Graph, operatorsOf, rewriteGraph } from '../engine/graph.js';
+import type { OutputPlan, QueryPlan, SourcePlan } from '../engine/plan.js';
 import { joinLocation } from '../storage/locations.js';
-import { clientOptionsOf, type GroupMetadata, resolvedSchemaOf, stagesOf } from './group-metadata.js';
+import {
+  type GroupMetadata,
+  partitionsByStage,
+  type StoredShuffle,
+  shufflePartitionsOf,
+  stagesOf,
+  storedShuffleOf,
+  storedTopicsOf,
+} from './group-metadata.js';
+import { clientOptionsOf, type InputTopic, resolvedSchemaOf } from './input-topics.js';
+import { tableOfTask } from './lookup-tables.js';
 import { partitionSource } from './partition-source.js';
 import type { PartitionerCheck } from './partitioner-check.js';
 import { shuffleSource } from './shuffle/receiver.js';
 import { shuffleSink } from './shuffle/sender.js';
-import { parseTask, taskName } from './stages.js';
-import { watermarkPropagationOf } from './watermark-propagation.js';
+import { parseTask, type Shuffle, type Stage, streamNameOf, tablesOf, taskName } from './stages.js';
 
 // The tasks of a process keep the decoding threads busy between them, so each needs to read only a little ahead.
 const READ_AHEAD_SHARE = 1 / 8;
@@ -23,87 +33,136 @@ const SPARE_RETRIES = 2;
 /** What the running tasks of one process share. */
 export interface GroupContext {
   readonly root: Storage;
-  readonly partitionerCheck: PartitionerCheck;
+  /** By the stage that reads the topic. */
+  readonly partitionerChecks: readonly PartitionerCheck[];
   readonly stateBudget: StateBudget;
 }
 
-/** The part of a job that one task runs, as a query of its own. Without `group`, it can only read old batches again. */
+/**
+ * The part of a job that one task runs, as a query of its own. Its outputs to later stages are marked `isShuffle`.
+ * Without `group`, it can only read old batches again.
+ */
 export function planTask(plan: QueryPlan, metadata: GroupMetadata, task: string, group?: GroupContext): QueryPlan {
-  const [stage, partition] = parseTask(task);
-  const { partitions, shuffles } = metadata;
-  const firstSchema = resolvedSchemaOf(plan, metadata.readerState);
-  const stages = stagesOf(plan, firstSchema);
-  const { step } = stages[stage];
-  const shuffle = shuffles.at(stage);
-  const watermarks = watermarkPropagationOf(stages);
-  const hasIdleTimeout = watermarks?.idleAfter !== undefined;
+  return new TaskPlanner(plan, metadata, task, group).plan();
+}
 
-  function firstStage(resolvedSchema: ResolvedSchema): GraphNode {
-    const guarded = (operator: Operator): Operator[] =>
-      group && operator.keyedStep
-        ? [group.partitionerCheck.guard(operator.keyedStep.key[0], partition), operator]
-        : [operator];
-    const { operators } = stagesOf(plan, resolvedSchema)[0];
-    return chainOf([...operators.flatMap(guarded), ...(watermarks?.added ?? [])]);
+class TaskPlanner {
+  private readonly stages: readonly Stage[];
+  /** The number of the task's stage. */
+  private readonly number: number;
+  private readonly partition: number;
+
+  constructor(
+    private readonly job: QueryPlan,
+    private readonly metadata: GroupMetadata,
+    private readonly task: string,
+    private readonly group: GroupContext | undefined,
+  ) {
+    this.stages = stagesOf(job, metadata);
+    [this.number, this.partition] = parseTask(task);
   }
 
-  function laterStage(resolvedSchema: ResolvedSchema): GraphNode {
-    const upstream = stages.slice(0, stage).flatMap(({ operators }) => operators);
-    return chainOf(stagesOf(plan, resolvedSchema)[stage].operators, {
-      kind: 'source',
-      name: DEFAULT_SOURCE,
-      // The senders have applied the delay, and say when they are idle.
-      watermark: watermarks && { delay: 0, idleAfter: hasIdleTimeout ? 0 : undefined },
-      upstreamBuffers: upstream.some(({ outputWatermark }) => outputWatermark),
+  plan(): QueryPlan {
+    const { job, metadata, partition, group } = this;
+    const stage = this.stages[this.number];
+    const { topic, step, inputs, shuffles, outputs } = stage;
+    const tables = job.sources.filter(({ name }) => tablesOf(stage).includes(name));
+    const topicTasks = storedTopicsOf(metadata).reduce((sum, { partitions }) => sum + partitions, 0);
+    const partitions = shufflePartitionsOf(metadata);
+    return {
+      ...job,
+      checkpoint: joinLocation(job.checkpoint ?? '', 'tasks', this.task),
+      // A process with all tasks then needs about the memory of a single query. Later stages limit batches by bytes.
+      batchRows: Math.ceil(job.batchRows / (topic ? topicTasks : 1)),
+      sources: [
+        ...(topic ? [this.partitionOf(topic, streamNameOf(stage))] : inputs.map((input) => this.receiverOf(input))),
+        ...tables.map((table) => tableOfTask(table, job, group?.root)),
+      ],
+      graphFor: (resolvedSchema) => this.graphFor(resolvedSchema),
+      outputs: [...job.outputs.filter(({ name }) => outputs.has(name)), ...shuffles.map((each) => this.senderOf(each))],
+      stateBudget: group?.stateBudget,
+      readAheadShare: READ_AHEAD_SHARE,
+      spareRetries: SPARE_RETRIES,
+      ownsKey: (key) => partitionOfKey(key, partitions) === partition,
+      // Initial state has to be loaded, and the next stage has to hear of a partition that is idle from the start.
+      startsWithoutInput:
+        step?.hasInitialState || (topic && shuffles.some(({ watermarks }) => watermarks?.idleAfter !== undefined)),
+    };
+  }
+
+  /** The output of a shuffle has the name of its topic. */
+  private graphFor(resolvedSchema: ResolvedSchema): Graph {
+    const { job, metadata, number, partition } = this;
+    const stages = stagesOf(job, metadata, resolvedSchema);
+    const { outputs, shuffles, unshuffled } = stages[number];
+    const sent = shuffles.map((shuffle) => [storedShuffleOf(metadata, stages, shuffle).topic, shuffle.last] as const);
+    const check = this.group?.partitionerChecks.at(number);
+    return rewriteGraph(new Map([...outputs, ...sent]), (operator) =>
+      check && unshuffled.has(operator)
+        ? [check.guard((operator.keyedStep as KeyedStep).key[0], partition), operator]
+        : [operator],
+    );
+  }
+
+  private partitionOf(topic: InputTopic, name: string): SourcePlan {
+    const { job, metadata, number: stage, partition, group } = this;
+    const source = partitionSource(job, metadata, { topic, stage, partition }, group?.root);
+    return { name, schema: topic.schema, source };
+  }
+
+  private receiverOf(shuffle: Shuffle): SourcePlan {
+    const { metadata, stages } = this;
+    const { from, to, watermarks } = shuffle;
+    const counts = partitionsByStage(metadata);
+    const sending = stages.indexOf(from);
+    const origins = originsOf(from).map((stage) => ({
+      ...(stage.topic as InputTopic),
+      partitions: counts[stages.indexOf(stage)],
+    }));
+    const [{ schema }] = origins;
+    const nameOf = (sender: number): string =>
+      from.topic ? splitOf(from.topic.source.options.topic, sender) : taskName(sending, sender);
+    const source = shuffleSource({
+      options: this.optionsOf(storedShuffleOf(metadata, stages, shuffle)),
+      partition: this.partition,
+      resolvedSchema: { ...resolvedSchemaOf(schema, metadata.readerState), fields: (to.step as KeyedStep).fields },
+      senders: Array.from({ length: counts[sending] }, (_, sender) => nameOf(sender)),
+      hasIdleTimeout: watermarks?.idleAfter !== undefined,
+      origins: origins.map(({ source: { options }, partitions }) => ({ options, partitions })),
+      isDirect: from.topic !== undefined,
     });
+    return { name: shuffle.source.name, schema, source };
   }
 
-  function shuffledInput({ fields }: KeyedStep): Source {
-    const nameOf = (sender: number) => (stage === 1 ? splitOf(metadata.topic, sender) : taskName(stage - 1, sender));
-    return shuffleSource({
-      options: clientOptionsOf(plan, shuffles[stage - 1].topic),
-      partition,
-      resolvedSchema: { ...firstSchema, fields },
-      senders: Array.from({ length: partitions }, (_, sender) => nameOf(sender)),
-      hasIdleTimeout,
-      inputTopic: metadata.topic,
-    });
-  }
-
-  const sink =
-    shuffle &&
-    shuffleSink({
-      options: clientOptionsOf(plan, shuffle.topic),
-      partitions,
-      columns: shuffle.columns,
-      from: partition,
+  private senderOf(shuffle: Shuffle): OutputPlan {
+    const { metadata } = this;
+    const { from, last, watermarks } = shuffle;
+    const stored = storedShuffleOf(metadata, this.stages, shuffle);
+    const hasOtherTopics = metadata.otherTopics !== undefined;
+    // A later stage is idle as soon as its senders are. With one topic, no other input could go on without it.
+    const afterSenders = hasOtherTopics ? 0 : undefined;
+    const sink = shuffleSink({
+      options: this.optionsOf(stored),
+      partitions: shufflePartitionsOf(metadata),
+      columns: stored.columns,
+      from: this.partition,
       forwarding: watermarks && {
-        // Only a task that reads the job's own topic can be idle.
-        idleAfter: stage === 0 ? watermarks.idleAfter : undefined,
-        hasState: step !== undefined,
+        idleAfter: from.topic ? watermarks.idleAfter : afterSenders,
+        hasState: !from.topic || operatorsOf(last).some((operator) => from.unshuffled.has(operator)),
+        idlesWhenEmpty: hasOtherTopics,
         followsClock: watermarks.followsClock,
       },
     });
-  return {
-    ...plan,
-    checkpoint: joinLocation(plan.checkpoint ?? '', 'tasks', task),
-    // A process with all tasks then needs about the memory of a single query. Later stages limit batches by bytes.
-    batchRows: Math.ceil(plan.batchRows / (stage === 0 ? partitions : 1)),
-    sources: [
-      {
-        name: DEFAULT_SOURCE,
-        schema: plan.sources[0].schema,
-        source:
-          stage === 0 ? partitionSource(plan, metadata, partition, group?.root) : shuffledInput(step as KeyedStep),
-      },
-    ],
-    graphFor: (resolvedSchema) => graphOf((stage === 0 ? firstStage : laterStage)(resolvedSchema)),
-    outputs: [{ name: DEFAULT_OUTPUT, sinks: sink ? [sink] : sinksOf(plan) }],
-    stateBudget: group?.stateBudget,
-    readAheadShare: READ_AHEAD_SHARE,
-    spareRetries: SPARE_RETRIES,
-    ownsKey: (key) => partitionOfKey(key, partitions) === partition,
-    // Initial state has to be loaded, and the next stage has to hear of a partition that is idle from the start.
-    startsWithoutInput: step?.hasInitialState || (stage === 0 && shuffle && hasIdleTimeout),
-  };
+    return { name: stored.topic, sinks: [sink], isShuffle: true };
+  }
+
+  /** All repartition topics lie in the cluster of the first stage's topic. */
+  private optionsOf({ topic }: StoredShuffle): KafkaOptions {
+    return clientOptionsOf((this.stages[0].topic as InputTopic).source.options, topic);
+  }
+}
+
+/** The stages that read the topics from which a stage's rows come, once for each way by which they come. */
+function originsOf(stage: Stage): Stage[] {
+  return stage.topic ? [stage] : stage.inputs.flatMap(({ from }) => originsOf(from));
 }

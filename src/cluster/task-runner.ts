@@ -17,7 +17,7 @@ type Failure = { error: unknown } | undefined;
 interface TaskRunnerOptions<Out> extends Pick<TaskLease, 'queryId' | 'task'> {
   readonly environment: Environment;
   readonly membership: MembershipClient;
-  readonly output: Subject<Out[]> | undefined;
+  readonly output: Subject<Out[]>;
   /** Makes a new plan for each try. */
   plan(): QueryPlan;
   onProgress(progress: Progress): void;

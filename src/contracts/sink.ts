@@ -105,7 +105,9 @@ export interface WatermarkStatus {
   readonly clock: number;
   /** Whether the source gave rows for this batch. */
   readonly hadRows: boolean;
-  /** The `offset` of the source's reader. */
+  /** Whether an operator may emit rows without further input. */
+  readonly holdsRows: boolean;
+  /** The sum of the `offset` of each source's reader, tables apart. Undefined if one has none. */
   readonly offset: number | undefined;
 }
 

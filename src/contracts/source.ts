@@ -157,7 +157,10 @@ export interface SourceReader<Position = Json, State = Json> {
   readonly runsToEnd?: boolean;
   /** Whether the reader has taken input that would be lost if the query stopped now. */
   readonly buffering?: boolean;
-  /** For a reader of one Kafka partition: the offset after its last batch, once that is known. */
+  /**
+   * For a reader of one Kafka partition: the offset after its last batch, once that is known. For a shuffle whose senders
+   * are all idle: the sum of those offsets upstream.
+   */
   readonly offset?: number;
   /** Asks for a batch before the trigger is due. */
   readonly urgent$?: Observable<void>;

@@ -98,6 +98,7 @@ async function stage(
     flows: output.flows,
     clock: monotonicTime(entry),
     hadRows: sources.hasStreamRows(input),
+    holdsRows: pipeline.holdsRows,
     offset: sources.offset,
   });
   const [deltaBytes, storedSources, staged] = await allSettledOrThrow([

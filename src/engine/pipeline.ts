@@ -1,3 +1,4 @@
+import { NEVER } from '../base/time.js';
 import type { OffsetLogEntry, SourceRef } from '../checkpoint/records.js';
 import { emptyBatch } from '../columns/batch.js';
 import { Scratch } from '../columns/scratch.js';
@@ -93,6 +94,14 @@ export class Pipeline {
       total.openWindows += operator.openWindows?.(store) ?? 0;
     }
     return total;
+  }
+
+  /** Whether an operator may emit rows without further input: held rows, open windows, or those of a timer. */
+  get holdsRows(): boolean {
+    const { heldRows, openWindows } = this.counts;
+    const hasTimer = ({ kind, state }: Operator): boolean =>
+      kind === 'stateFunction' && this.state.of(state).store.due.earliest < NEVER;
+    return heldRows + openWindows > 0 || this.operators.some(hasTimer);
   }
 
   async run(given: BatchInput, entry: OffsetLogEntry): Promise<BatchOutput> {

@@ -26,6 +26,8 @@ export interface SourcePlan {
 export interface OutputPlan {
   readonly name: string;
   readonly sinks: readonly SinkProvider[];
+  /** Whether it only takes rows to a later stage of a group, and so is none of the job's own outputs. */
+  readonly isShuffle?: boolean;
 }
 
 /** A job as the engine sees it. */

@@ -67,7 +67,7 @@ const LONGEST_INTERVAL = 2 ** 31 - 1;
 
 /** A larger query that this one is part of. It completes the output, and says at its end which rows are still held. */
 interface Parent<Out> {
-  readonly output: Channel<Out[]> | undefined;
+  readonly output: Channel<Out[]>;
 }
 
 /** Turns triggers into rounds, one at a time. */
@@ -151,8 +151,10 @@ export class RunningQuery<Out> extends Stoppable implements Launched<Out> {
   }
 
   private async round(mode: PollMode): Promise<void> {
+    const names = this.task.plan.outputs.flatMap(({ name, isShuffle }) => (isShuffle ? [] : name));
     for await (const { outputs, progress } of runRound(this.task, { mode, isStopping: () => this.stopping })) {
-      if (this.output.observed) this.output.next([...outputs.values()].flatMap((rows) => toRows(rows)) as Out[]);
+      if (this.output.observed && names.length > 0)
+        this.output.next([...outputs].flatMap(([name, rows]) => (names.includes(name) ? toRows(rows) : [])) as Out[]);
       this.progress.next(progress);
     }
   }

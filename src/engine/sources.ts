@@ -96,9 +96,10 @@ export class Sources {
     return this.readers.some(({ buffering }) => buffering);
   }
 
-  /** In a task of a group: the offset after the last batch of the partition that it reads. */
+  /** In a task of a group: the sum of its readers' offsets, if each has one. Tables do not count. */
   get offset(): number | undefined {
-    return this.all.find(({ plan }) => !plan.isTable)?.reader?.offset;
+    const offsets = this.all.flatMap(({ plan, reader }) => (plan.isTable ? [] : [reader?.offset]));
+    return offsets.every((offset) => offset !== undefined) ? offsets.reduce((sum, each) => sum + each, 0) : undefined;
   }
 
   /** Looks for input. Call `next` until it gives undefined. */

@@ -133,7 +133,13 @@ export class Task implements BatchContext {
     const outlook = planner.entryFor(sources.noInput(), { passesTime: true });
     planner.warnOfLaggards(outlook);
     const { isDue, flows } = await pipeline.dryRun(outlook);
-    const status = { flows, clock: monotonicTime(outlook), hadRows: false, offset: sources.offset };
+    const status = {
+      flows,
+      clock: monotonicTime(outlook),
+      hadRows: false,
+      holdsRows: pipeline.holdsRows,
+      offset: sources.offset,
+    };
     if (this.isBehind || isDue || sinks.isWatermarkDue(status)) yield await this.run(undefined, false, true);
     // Rows that an operator releases before they reach withWatermark can raise the watermark again.
     while (this.isBehind) yield await this.run(undefined, false);

@@ -16,7 +16,7 @@ test('whoever comes and goes, two rebalances share all tasks evenly, and none ev
       fc.integer({ min: 1, max: 13 }),
       memberships,
       (count, partitions, all) => {
-        const stages = tasksOf(count, partitions);
+        const stages = tasksOf(Array(count).fill(partitions));
         let known = new Map();
         for (const [generation, ids] of all.entries()) {
           const members = new Map(ids.map((id) => [id, known.get(id) ?? newcomer]));
@@ -39,7 +39,7 @@ test('whoever comes and goes, two rebalances share all tasks evenly, and none ev
 });
 
 test('only the tasks that have to move do', () => {
-  const stages = tasksOf(1, 12);
+  const stages = tasksOf([12]);
   const three = assignTasks(stages, new Map([...'abc'].map((id) => [id, newcomer])));
   const joined = assignTasks(stages, metadataAfter(three, 1).set('0', newcomer));
   for (const id of 'abc')
@@ -55,6 +55,6 @@ test('finished tasks are pooled, until a newcomer asks for all input of its own 
   const members = new Map(
     ['0.0', '0.1'].map((task) => [task, { generation: 4, held: [task], round: 2, done: [task] }]),
   );
-  expect(assignTasks(tasksOf(1, 2), members).get('0.0')).toMatchObject({ round: 2, done: ['0.0', '0.1'] });
-  expect(assignTasks(tasksOf(1, 2), members.set('new', newcomer)).get('0.0')).toMatchObject({ round: 3, done: [] });
+  expect(assignTasks(tasksOf([2]), members).get('0.0')).toMatchObject({ round: 2, done: ['0.0', '0.1'] });
+  expect(assignTasks(tasksOf([2]), members.set('new', newcomer)).get('0.0')).toMatchObject({ round: 3, done: [] });
 });

@@ -14,7 +14,7 @@ const WATERMARK = 2;
 
 /**
  * A task's progress: a row that it sends later is late if it is behind `watermark`. An idle task holds no watermark
- * back, for as long as its partition of the job's topic ends at the offset `idleAt`.
+ * back, for as long as its input ends at `idleAt`: see `IdleSenders`.
  */
 export type WatermarkMessage = { readonly watermark: number | null; readonly idleAt: number | null };
 

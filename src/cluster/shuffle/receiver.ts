@@ -1,4 +1,5 @@
 import { MillraceError } from '../../base/errors.js';
+import { sameJson } from '../../base/json.js';
 import { quote } from '../../base/text.js';
 import type { ColumnBatch, Field } from '../../columns/batch.js';
 import { typeName } from '../../columns/logical-types.js';
@@ -19,7 +20,7 @@ import type {
   SourceReader,
 } from '../../contracts/source.js';
 import { findMisfit } from '../../operators/stored-rows.js';
-import { IdleSenders, type StoredIdleness } from './idle-senders.js';
+import { IdleSenders, type Origins, type StoredIdleness } from './idle-senders.js';
 import { decodeMessage } from './messages.js';
 
 const FETCH_BYTES = 2 << 20;
@@ -32,9 +33,11 @@ interface ShuffleSourceOptions {
   readonly resolvedSchema: ResolvedSchema;
   /** The names of the previous stage's tasks, for warnings. */
   readonly senders: readonly string[];
-  /** Whether the job has `idleAfter`. */
+  /** Whether the senders can be idle, by `idleAfter`. */
   readonly hasIdleTimeout: boolean;
-  readonly inputTopic: string;
+  /** As in `Origins`. */
+  readonly origins: readonly { readonly options: KafkaOptions; readonly partitions: number }[];
+  readonly isDirect: boolean;
 }
 
 /** Rows, and the newest watermark of each sender that has sent one. */
@@ -66,11 +69,13 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
   finished = false;
   private readonly topic: Topic;
   private readonly split: string;
-  private readonly input: Topic;
+  private readonly origins: Origins;
   private idleness: IdleSenders;
   private epochs: LeaderEpochs;
   private topicId: string | undefined;
-  offset: number;
+  private position: number;
+  /** Whether the last call has given no batch, so that the task's watermark has taken in all that was received. */
+  private isCaughtUp = false;
   private end = 0;
   private fetcher: PartitionFetcher | undefined;
   private mode: PollMode = 'now';
@@ -79,19 +84,23 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
     private readonly shuffle: ShuffleSourceOptions,
     private readonly context: ShuffleContext,
   ) {
-    const { options, partition, resolvedSchema, inputTopic } = shuffle;
+    const { options, partition, resolvedSchema, origins, isDirect } = shuffle;
     const { readerState } = context;
     // The group has reached these brokers already.
     const cluster = new Cluster(options, context, 'SOURCE_FAILED', true);
     this.topic = new Topic(cluster, options.topic, () => shuffleGone(this.topic.name, 'was deleted'), partition);
     this.split = splitOf(this.topic.name, partition);
     this.resolvedSchema = withFields(resolvedSchema, readerState?.fields ?? resolvedSchema.fields);
-    const deleted = `The topic ${quote(inputTopic)} was deleted. Make it again, and start a new group.`;
-    this.input = new Topic(cluster, inputTopic, () => new MillraceError('INPUT_GONE', deleted));
-    this.idleness = new IdleSenders(this.input, readerState?.idleness);
+    const topics = origins.map(({ options, partitions }) => ({ topic: this.originOf(options), partitions }));
+    this.origins = { topics, isDirect };
+    this.idleness = new IdleSenders(this.origins, readerState?.idleness);
     this.epochs = new LeaderEpochs(this.topic, partition, readerState?.epochs);
     this.topicId = readerState?.id;
-    this.offset = context.positions.get(this.split) ?? 0;
+    this.position = context.positions.get(this.split) ?? 0;
+  }
+
+  get offset(): number | undefined {
+    return this.isCaughtUp ? this.idleness.offsetIfIdle(this.shuffle.senders.length) : undefined;
   }
 
   async poll(mode: PollMode): Promise<void> {
@@ -102,23 +111,24 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
     );
     this.mode = ends ? mode : 'now';
     this.end = ends?.[this.shuffle.partition] ?? 0;
-    if (this.end !== this.offset) await this.checkTopic();
-    const from = await topic.cluster.withRetry(() => this.epochs.truncationBefore(this.offset, this.end));
-    if (from !== undefined) this.refuseGap({ from, to: this.offset, cause: TRUNCATED });
-    this.fetcher = this.open(this.offset, Math.max(this.offset, this.end));
+    if (this.end !== this.position) await this.checkTopic();
+    const from = await topic.cluster.withRetry(() => this.epochs.truncationBefore(this.position, this.end));
+    if (from !== undefined) this.refuseGap({ from, to: this.position, cause: TRUNCATED });
+    this.fetcher = this.open(this.position, Math.max(this.position, this.end));
   }
 
   /** A change in the idle senders makes a batch too, so that the watermark knows of it before time passes. */
   async next(): Promise<ShuffleBatch | undefined> {
-    const { fetcher, offset: from } = this;
+    const { fetcher, position: from } = this;
     const { budget, batchRows } = this.context;
     const received = fetcher && (await this.receive(fetcher, budget?.rows ?? batchRows));
     const hasChanged = received && (await this.idleness.refresh());
     if (fetcher?.isDone) this.fetcher = undefined;
     this.finished = this.mode === 'final' && !this.fetcher;
-    if (!received || (this.offset === from && !hasChanged)) return undefined;
-    const amount = Math.max(0, this.end - this.offset);
-    return { ...this.batchOf(from, received), backlog: { amount, unit: 'records' } };
+    this.isCaughtUp = !received || (this.position === from && !hasChanged);
+    if (!received || this.isCaughtUp) return undefined;
+    const amount = Math.max(0, this.end - this.position);
+    return { ...this.batchOf(from, received), isLast: !this.fetcher, backlog: { amount, unit: 'records' } };
   }
 
   async replay({ ranges, readerState }: SourceOffsets<number, ShuffleReaderState>): Promise<ShuffleBatch> {
@@ -128,12 +138,22 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
     this.epochs = new LeaderEpochs(this.topic, this.shuffle.partition, epochs);
     await this.checkTopic();
     const received = await this.receive(this.open(from, to), Number.POSITIVE_INFINITY);
-    this.idleness = new IdleSenders(this.input, idleness);
+    this.idleness = new IdleSenders(this.origins, idleness);
     return this.batchOf(from, received);
   }
 
   async close(): Promise<void> {
-    this.topic.cluster.close();
+    for (const cluster of new Set([this.topic.cluster, ...this.origins.topics.map(({ topic }) => topic.cluster)]))
+      cluster.close();
+  }
+
+  /** A topic on the same brokers, with the same login, shares the connections of the repartition topic. */
+  private originOf(options: KafkaOptions): Topic {
+    const own = this.shuffle.options;
+    const isAlike = sameJson(options.brokers, own.brokers) && options.sasl === own.sasl && options.ssl === own.ssl;
+    const cluster = isAlike ? this.topic.cluster : new Cluster(options, this.context, 'SOURCE_FAILED', true);
+    const deleted = `The topic ${quote(options.topic)} was deleted. Make it again, and start a new group.`;
+    return new Topic(cluster, options.topic, () => new MillraceError('INPUT_GONE', deleted));
   }
 
   private open(from: number, to: number): PartitionFetcher {
@@ -167,7 +187,7 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
         this.idleness.update(from, mark);
       }
     }
-    this.offset = fetcher.offset;
+    this.position = fetcher.offset;
     return { batches, watermarks };
   }
 
@@ -176,9 +196,9 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
     const { senders, hasIdleTimeout } = this.shuffle;
     const fields = this.context.schema.kind === 'declared' ? undefined : this.resolvedSchema.fields;
     return {
-      ranges: [{ split, from, to: this.offset }],
-      moved: new Map([[split, this.offset]]),
-      readerState: { id: this.topicId, fields, idleness: idleness.stored, epochs: this.epochs.before(this.offset) },
+      ranges: [{ split, from, to: this.position }],
+      moved: new Map([[split, this.position]]),
+      readerState: { id: this.topicId, fields, idleness: idleness.stored, epochs: this.epochs.before(this.position) },
       // A sender that is not idle is reported as having more to read, so that it holds the watermark back.
       partitions: Object.fromEntries(
         senders.map((name, sender) => [name, hasIdleTimeout && !idleness.idle.includes(sender)]),

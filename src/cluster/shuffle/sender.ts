@@ -37,6 +37,7 @@ export function shuffleSink(spec: ShuffleSpec): SinkProvider<KafkaReceipt & Forw
   return {
     type: 'shuffle',
     usesSpool: true,
+    ownsReceipt: ({ topic }) => topic === options.topic,
     async open(context) {
       // Only millrace reads this topic, so it can have the codec that costs the least time.
       const writer = await KafkaWriter.open({ ...options, compression: 'lz4' }, { withoutMarkers: NEW_GROUP }, context);

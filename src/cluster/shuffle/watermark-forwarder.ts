@@ -5,6 +5,8 @@ export interface ForwardingRule {
   /** After this long without rows, the task reports that it is idle. */
   readonly idleAfter: number | undefined;
   readonly hasState: boolean;
+  /** Whether a task with state may be idle while it holds no rows, so that it does not hold another topic back. */
+  readonly idlesWhenEmpty: boolean;
   /** Whether the watermark of an idle task moves on with the clock, which the next stage works out for itself. */
   readonly followsClock: boolean;
 }
@@ -35,14 +37,15 @@ export class WatermarkForwarder implements WatermarkWriter {
   }
 
   /** Gives the previous message itself for as long as there is nothing new. */
-  private messageFor({ watermark: reached, clock, offset }: WatermarkStatus): WatermarkMessage | undefined {
-    const { idleAfter = Number.POSITIVE_INFINITY, hasState, followsClock } = this.rule;
+  private messageFor({ watermark: reached, clock, offset, holdsRows }: WatermarkStatus): WatermarkMessage | undefined {
+    const { idleAfter = Number.POSITIVE_INFINITY, hasState, idlesWhenEmpty, followsClock } = this.rule;
     const { mark, lastInput = clock } = this.forwarded;
     this.forwarded = { mark, lastInput };
     const sent = mark?.watermark ?? Number.NEGATIVE_INFINITY;
     // A task with state releases rows as its own watermark follows the clock, so the next stage has to wait for that.
-    const isIdle = clock - lastInput >= idleAfter && !(hasState && followsClock && Number.isFinite(reached));
-    const idleAt = isIdle ? (offset ?? null) : null;
+    const mayRelease = hasState && (holdsRows || !idlesWhenEmpty) && followsClock && Number.isFinite(reached);
+    const isIdle = clock - lastInput >= idleAfter && !mayRelease && offset !== undefined;
+    const idleAt = isIdle ? offset : null;
     if (idleAt === (mark?.idleAt ?? null) && ((isIdle && followsClock) || reached <= sent)) return mark;
     const watermark = Math.max(sent, reached);
     return { watermark: Number.isFinite(watermark) ? watermark : null, idleAt };
