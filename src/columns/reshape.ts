@@ -215,17 +215,22 @@ function shiftCodes(codes: Uint32Array, shift: number, target: Uint32Array, offs
   for (let row = 0; row < codes.length; row++) target[offset + row] = codes[row] + shift;
 }
 
-/** Joins batches end to end. A field that a part lacks is null there. */
+/**
+ * Joins batches end to end. A field that a part lacks is null there. A dictionary for which `isCopiedWhole` holds is
+ * not searched for repeated or unused entries.
+ */
 export function concatBatches(
   fields: readonly Field[],
   parts: readonly ColumnBatch[],
   allocate = allocateFresh,
+  isCopiedWhole = isMostlyDistinct,
 ): ColumnBatch {
   const offsets = offsetsOf(parts);
   const byName = parts.map((part) => new Map(part.fields.map((field, i) => [field.name, part.columns[i]])));
   const columns = fields.map((field) => {
     const pieces = byName.map((columns) => columns.get(field.name));
-    return field.sparse ? concatSparse(field, pieces, offsets) : concatColumns(field, pieces, offsets, allocate);
+    if (field.sparse) return concatSparse(field, pieces, offsets);
+    return concatColumns(field, pieces, offsets, allocate, isCopiedWhole);
   });
   const finders = parts.map((part) => part.originOf);
   return { fields, length: offsets[parts.length], columns, originOf: concatOrigins(offsets, finders) };
@@ -244,7 +249,7 @@ function concatSparse(field: Field, parts: readonly (Column | undefined)[], offs
   const rows = new Uint32Array(starts[nonNulls.length]);
   nonNulls.forEach((part, i) => void shiftCodes(part.rows, part.offset, rows, starts[i]));
   const partColumns = nonNulls.map((part) => part.column);
-  const column = concatColumns(field, partColumns, starts, allocateFresh);
+  const column = concatColumns(field, partColumns, starts, allocateFresh, isMostlyDistinct);
   return sparseColumn(offsets[parts.length], { rows, column });
 }
 
@@ -253,6 +258,7 @@ function concatColumns(
   parts: readonly (Column | undefined)[],
   offsets: readonly number[],
   allocate: Allocate,
+  isCopiedWhole: typeof isMostlyDistinct,
 ): Column {
   const length = offsets[parts.length];
   const empty = nullColumn(field.type, 0);
@@ -270,7 +276,7 @@ function concatColumns(
   }
   if (joined.kind !== 'text') return omitValidIfNoNulls(joined);
   const texts = parts as readonly (TextColumn | undefined)[];
-  return omitValidIfNoNulls({ ...joined, dictionary: concatTexts(texts, offsets, joined.values, allocate) });
+  return omitValidIfNoNulls({ ...joined, dictionary: concatTexts(texts, offsets, joined.values, allocate, isCopiedWhole) });
 }
 
 function copyValues(from: Values | Int32Array, to: Values | Int32Array, offset: number): void {
@@ -283,9 +289,10 @@ function concatTexts(
   offsets: readonly number[],
   codes: Uint32Array,
   allocate: Allocate,
+  isCopiedWhole: typeof isMostlyDistinct,
 ): Dictionary {
   const roomFor = (array: keyof Bytes): number =>
-    parts.reduce((sum, part) => sum + (part && isMostlyDistinct(part) ? part.dictionary[array].length : 0), 32);
+    parts.reduce((sum, part) => sum + (part && isCopiedWhole(part) ? part.dictionary[array].length : 0), 32);
   const table = new KeyTable(
     allocate(NO_BYTES.data, Math.min(roomFor('data'), MAX_BUFFER_BYTES)),
     allocate(NO_BYTES.ends, roomFor('ends')),
@@ -293,7 +300,7 @@ function concatTexts(
   const lineages = new Map<number | undefined, Uint32Array<ArrayBuffer>>();
   const hashed: [first: number, hashes: Int32Array][] = [];
   parts.forEach((part, i) => {
-    if (part && isMostlyDistinct(part)) {
+    if (part && isCopiedWhole(part)) {
       if (part.dictionary.hashes) hashed.push([table.size, part.dictionary.hashes]);
       shiftCodes(part.values, table.appendAll(part.dictionary), codes, offsets[i]);
     } else if (part) {

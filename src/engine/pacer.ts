@@ -33,7 +33,9 @@ export class Pacer {
     if (!lead) return false;
     const peers = this.peersOf(source).filter(({ hasMore }) => hasMore || waitsForQuiet);
     const slowest = Math.min(...peers.map((peer) => this.reachedBy(peer)));
-    return this.reachedBy(source) > slowest && shareOf(lead.filter(([watermark]) => watermark > slowest)) >= 1;
+    // Two backlogs stay closest if the one that is half a batch ahead skips a turn.
+    const most = peers.some((peer) => peer.hasMore && this.reachedBy(peer) === slowest) ? 0.5 : 1;
+    return this.reachedBy(source) > slowest && shareAhead(lead, slowest) >= most;
   }
 
   /** The lead to commit, once the source has given `batch`, of at most `maxRows`, and event time has come to `times`. */
@@ -42,7 +44,7 @@ export class Pacer {
     const reached = this.reachedBy(source, times);
     const share = batch.isLast === false ? 1 : batch.rows.length / maxRows;
     const added: Lead = share > 0 && Number.isFinite(reached) && !source.isPushed ? [[reached, share]] : [];
-    const lead = [...(source.stored?.lead ?? []), ...added].filter(([watermark]) => watermark > slowest);
+    const lead = since([...(source.stored?.lead ?? []), ...added], slowest);
     if (lead.length <= MAX_LEAD_ENTRIES) return lead.length > 0 ? lead : undefined;
     // The two smallest neighbours become one, which counts for a little longer than it need.
     const sums = lead.slice(1).map(([, next], i) => lead[i][1] + next);
@@ -64,6 +66,16 @@ export class Pacer {
   }
 }
 
-function shareOf(lead: Lead): number {
-  return lead.reduce((sum, [, share]) => sum + share, 0);
+/** The batches that end after `time`, behind an empty one that says where the first of them starts. */
+function since(lead: Lead, time: number): Lead {
+  const before = lead.findLastIndex(([watermark]) => watermark <= time);
+  return before < 0 ? lead : [[lead[before][0], 0], ...lead.slice(before + 1)];
+}
+
+/** A batch that spans `time` counts by the part of its span that is later. */
+function shareAhead(lead: Lead, time: number): number {
+  return since(lead, time).reduce((sum, [end, share], i, all) => {
+    const start = all[i - 1]?.[0] ?? time;
+    return sum + (start < time ? (share * (end - time)) / (end - start) : share);
+  }, 0);
 }

@@ -1,7 +1,8 @@
 // A join stores a row as a tagged value for each of its side's stored columns, in their order. A row that was stored
 // before the job gained a column ends early. JSON is stored as its text. A value that is stored beside the cells is only a tag.
-import { ByteReader, ByteWriter, bufferOf, copyWithLength, viewOf, withRoom } from '../../base/bytes.js';
+import { ByteReader, ByteWriter, bufferOf, copyInto, copyWithLength, viewOf, withRoom } from '../../base/bytes.js';
 import {
+  type Bytes,
   type Column,
   type ColumnBatch,
   type Field,
@@ -164,6 +165,30 @@ class ColumnBuilder {
     }
   }
 
+  /** Gives each row the cell of `column` that `rows` names for it, unless that is negative. Text stays encoded. */
+  take(column: Column, rows: Int32Array): void {
+    takeValid(column.valid, rows, this.valid);
+    if (column.kind === 'f64') takeNumbers(column.values, rows, this.numbers);
+    else if (column.kind === 'text') takeCodes(column.values, rows, this.codes, this.addEntries(column.dictionary));
+    else {
+      const target = column.kind === 'bool' ? this.flags : this.bigints;
+      for (let row = 0; row < rows.length; row++) if (rows[row] >= 0) target[row] = column.values[rows[row]];
+    }
+  }
+
+  /** Gives the code of the first. */
+  private addEntries({ data, ends }: Bytes): number {
+    const { text, entries } = this;
+    const offset = text.length;
+    const used = data.subarray(0, ends.at(-1) ?? 0);
+    text.reserve(used.length);
+    text.length = copyInto(text.data, offset, used);
+    this.entries += ends.length;
+    this.ends = withRoom(this.ends, this.entries);
+    for (let i = 0; i < ends.length; i++) this.ends[entries + i] = offset + ends[i];
+    return entries;
+  }
+
   finish(length: number): Column {
     const { type } = this;
     const valid = this.valid.subarray(0, length);
@@ -173,6 +198,18 @@ class ColumnBuilder {
     const dictionary = { data: this.text.written(), ends: this.ends.subarray(0, this.entries) };
     return { kind: 'text', values: this.codes.subarray(0, length), valid, dictionary };
   }
+}
+
+function takeValid(from: Uint8Array | undefined, rows: Int32Array, to: Uint8Array): void {
+  for (let row = 0; row < rows.length; row++) if (rows[row] >= 0) to[row] = from === undefined ? 1 : from[rows[row]];
+}
+
+function takeNumbers(from: Float64Array, rows: Int32Array, to: Float64Array): void {
+  for (let row = 0; row < rows.length; row++) if (rows[row] >= 0) to[row] = from[rows[row]];
+}
+
+function takeCodes(from: Uint32Array, rows: Int32Array, to: Uint32Array, shift: number): void {
+  for (let row = 0; row < rows.length; row++) if (rows[row] >= 0) to[row] = from[rows[row]] + shift;
 }
 
 /** The column that each cell of a stored row goes to, if any. */
@@ -216,6 +253,11 @@ export class RowDecoder {
       else if (input.data[input.at] >= ROW_TIME) input.at++;
       else readValue(input);
     }
+  }
+
+  /** Fills a column from one that was never stored. See `ColumnBuilder.take`. */
+  take(index: number, column: Column, rows: Int32Array): void {
+    this.builders[index].take(column, rows);
   }
 
   finish(): ColumnBatch {
