@@ -60,8 +60,11 @@ export function takeRows(batch: ColumnBatch, rows: Uint32Array, allocate = alloc
 }
 
 /** Given where each row went, gives where each row came from. */
-export function invertPermutation(targets: Uint32Array): Uint32Array {
-  return scatter(rowNumbers(targets.length), targets);
+export function invertPermutation(targets: Uint32Array, allocate = allocateFresh): Uint32Array {
+  const numbers = rowNumbers(targets.length, allocate);
+  const sources = scatter(numbers, targets, allocate);
+  allocate.free?.(numbers);
+  return sources;
 }
 
 /** Moves each row to its target. For grouping it beats `takeRows`, which would read all over memory. */
@@ -276,7 +279,10 @@ function concatColumns(
   }
   if (joined.kind !== 'text') return omitValidIfNoNulls(joined);
   const texts = parts as readonly (TextColumn | undefined)[];
-  return omitValidIfNoNulls({ ...joined, dictionary: concatTexts(texts, offsets, joined.values, allocate, isCopiedWhole) });
+  return omitValidIfNoNulls({
+    ...joined,
+    dictionary: concatTexts(texts, offsets, joined.values, allocate, isCopiedWhole),
+  });
 }
 
 function copyValues(from: Values | Int32Array, to: Values | Int32Array, offset: number): void {

@@ -1,3 +1,4 @@
+import { countByte } from '../../base/bytes.js';
 import { NEVER } from '../../base/time.js';
 import { type ColumnBatch, namesOf, timesOf } from '../../columns/batch.js';
 import { groupBySlot } from '../../columns/grouping.js';
@@ -41,8 +42,10 @@ export class IntervalBatch {
     const { columns } = rule;
     this.tracer = context.tracer?.intervalJoin({ input, stored, reach: [rule.after, rule.before], limit });
     this.rows = new KeyRows(context.store);
+    this.sides = sidesOf(input, columns);
+    const rights = countByte(this.sides, RIGHT, 0, input.length);
     this.output = new JoinOutput(this.rows, rule, stored, this.tracer, {
-      expectedRows: input.length,
+      expectedRows: Math.max(rights, input.length - rights),
       allocate: context.allocate,
     });
     this.matcher = new Matcher(this.rows, this.output, rule);
@@ -51,7 +54,6 @@ export class IntervalBatch {
       new RowEncoder(untagged(input, columns, LEFT), stored.left, headerColumnsOf(rule, LEFT)),
       new RowEncoder(untagged(input, columns, RIGHT), stored.right, headerColumnsOf(rule, RIGHT)),
     ];
-    this.sides = sidesOf(input, columns);
     this.times = timesOf(input, columns.time) ?? new Float64Array(input.length);
     this.validKeys = validKeysOf(input, columns);
   }
@@ -61,7 +63,7 @@ export class IntervalBatch {
     const { store, allocate } = context;
     const rowSlots = await loadRows(input, namesOf(this.rule.columns.key), context);
     const { slots, starts, targets } = groupBySlot(input, rowSlots, { time: undefined, wanted: [], allocate });
-    this.order = invertPermutation(targets);
+    this.order = invertPermutation(targets, allocate);
     // Loading may wait for the disk, so the keys that need chunks are put off, and their chunks are loaded together.
     const putOff = this.joinKeysWithoutChunks(slots, starts);
     const keys = new ChunkKeys();
