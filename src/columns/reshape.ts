@@ -214,7 +214,7 @@ export function isMostlyDistinct({ values, dictionary }: TextColumn): boolean {
   return new Set(sample).size > sample.length / 2;
 }
 
-function shiftCodes(codes: Uint32Array, shift: number, target: Uint32Array, offset: number): void {
+export function shiftCodes(codes: Uint32Array, shift: number, target: Uint32Array, offset: number): void {
   for (let row = 0; row < codes.length; row++) target[offset + row] = codes[row] + shift;
 }
 

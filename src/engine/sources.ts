@@ -298,7 +298,7 @@ export class Sources {
       ...this.context,
       budget,
       batchRows: Math.ceil(plan.batchRows / sharers),
-      readAheadShare: sharers > 1 ? (plan.readAheadShare ?? 1) / sharers : plan.readAheadShare,
+      readAheadShare: sharers > 2 ? (2 * (plan.readAheadShare ?? 1)) / sharers : plan.readAheadShare,
       strict: plan.strict,
       // The system's temporary folder is often in memory.
       spillFolder: checkpoint.lockedFolder,

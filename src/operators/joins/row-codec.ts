@@ -1,6 +1,7 @@
 // A join stores a row as a tagged value for each of its side's stored columns, in their order. A row that was stored
 // before the job gained a column ends early. JSON is stored as its text. A value that is stored beside the cells is only a tag.
 import { ByteReader, ByteWriter, bufferOf, copyInto, copyWithLength, viewOf, withRoom } from '../../base/bytes.js';
+import { MAX_BUFFER_BYTES } from '../../base/limits.js';
 import {
   type Bytes,
   type Column,
@@ -12,6 +13,7 @@ import {
 } from '../../columns/batch.js';
 import { readCell } from '../../columns/keys.js';
 import { FALSE, NULL, NUMBER, readValue, STRING, TRUE, writeValue } from '../../columns/plain-data.js';
+import { shiftCodes } from '../../columns/reshape.js';
 import type { AnyRow } from '../../columns/row-reader.js';
 import type { Allocate } from '../../columns/scratch.js';
 import type { HeldField } from '../metadata.js';
@@ -33,8 +35,6 @@ export type HeaderColumns = { readonly time?: string; readonly key?: string };
 const NO_NUMBERS = new Float64Array(0);
 const NO_BIGINTS = new BigInt64Array(0);
 const NO_VIEW = viewOf(NO_BYTES.data);
-// A guess, to size a text column's buffer.
-const BYTES_PER_TEXT = 20;
 
 /** The columns of the rows that are `stored`, and after them those that the job has gained. Refuses columns that do not fit. */
 export function storedColumns(stored: readonly HeldField[] | undefined, fields: readonly Field[]): HeldField[] {
@@ -114,12 +114,12 @@ class ColumnBuilder {
   private codes: Uint32Array;
   private ends: Uint32Array;
   private entries = 0;
-  private readonly text: ByteWriter;
+  private text = new ByteWriter();
 
   constructor(
     private readonly type: Field['type'],
     capacity: number,
-    allocate: Allocate,
+    private readonly allocate: Allocate,
   ) {
     const { kind } = nullColumn(type, 0);
     const roomFor = (own: Column['kind']): number => (own === kind ? capacity : 0);
@@ -129,7 +129,6 @@ class ColumnBuilder {
     this.flags = allocate(NO_BYTES.data, roomFor('bool')).fill(0);
     this.codes = allocate(NO_BYTES.ends, roomFor('text')).fill(0);
     this.ends = allocate(NO_BYTES.ends, roomFor('text'));
-    this.text = new ByteWriter(bufferOf(allocate(NO_BYTES.data, BYTES_PER_TEXT * roomFor('text'))));
   }
 
   /** Only the arrays of the column's own kind have any length. */
@@ -153,7 +152,9 @@ class ColumnBuilder {
     if (tag === NULL) return;
     this.valid[row] = 1;
     if (tag === STRING) {
-      this.text.copy(input.view, input.skip(input.varint()), input.at);
+      const length = input.varint();
+      if (this.text.length + length > this.text.data.length) this.moveText(2 * (this.text.length + length));
+      this.text.copy(input.view, input.skip(length), input.at);
       this.ends[this.entries] = this.text.length;
       this.codes[row] = this.entries++;
     } else if (tag === ROW_TIME) this.numbers[row] = (header as RowHeader).time;
@@ -176,17 +177,30 @@ class ColumnBuilder {
     }
   }
 
-  /** Gives the code of the first. */
+  /** Adds entries after all cells have been read, and gives the code of the first. */
   private addEntries({ data, ends }: Bytes): number {
-    const { text, entries } = this;
-    const offset = text.length;
+    const { entries, ends: before, allocate } = this;
+    const offset = this.text.length;
     const used = data.subarray(0, ends.at(-1) ?? 0);
-    text.reserve(used.length);
-    text.length = copyInto(text.data, offset, used);
+    this.moveText(offset + used.length);
+    this.text.reserve(used.length);
+    this.text.length = copyInto(this.text.data, offset, used);
     this.entries += ends.length;
-    this.ends = withRoom(this.ends, this.entries);
-    for (let i = 0; i < ends.length; i++) this.ends[entries + i] = offset + ends[i];
+    if (this.entries > before.length) {
+      this.ends = allocate(before, this.entries);
+      this.ends.set(before.subarray(0, entries));
+      allocate.free?.(before);
+    }
+    shiftCodes(ends, offset, this.ends, entries);
     return entries;
+  }
+
+  /** The text grows in the batch's scratch memory, where its own growth would leave garbage. */
+  private moveText(capacity: number): void {
+    const { text, allocate } = this;
+    this.text = new ByteWriter(bufferOf(allocate(NO_BYTES.data, Math.min(capacity, MAX_BUFFER_BYTES))));
+    this.text.bytes(text.written());
+    allocate.free?.(text.data);
   }
 
   finish(length: number): Column {
