@@ -301,6 +301,10 @@ export interface Operator<Metadata = Json> {
   run(input: ColumnBatch, context: OperatorContext<Metadata>): ColumnBatch | Promise<ColumnBatch>;
   /** Whether it emits only rows of the batch's input, with this column unchanged. A `Horizon` then still holds. */
   keeps?(column: string): boolean;
+  /** Set where it copies the event time of one side of a join into the column that both sides share. */
+  readonly copiesTime?: { readonly from: string; readonly to: string };
+  /** Whether a `Horizon` may raise its eviction watermark, as it does a sort buffer's. */
+  readonly evictsAtHorizon?: boolean;
   /** Set where it renames columns: the input's name for a column of the output, if that has the input's values. */
   inputColumnOf?(column: string): string | undefined;
   /** Whether to run a batch without input, because a timer or an expiry is due. */

@@ -50,7 +50,7 @@ export function watermarkAfter(input: WatermarkInput, { delay }: WatermarkRule, 
 }
 
 /** A backlog may be cut between rows of one time. The watermark stays below it, since Spark's operators drop a row at the watermark. */
-function limitBefore(nextTime = Number.POSITIVE_INFINITY): number {
+export function limitBefore(nextTime = Number.POSITIVE_INFINITY): number {
   return nextTime - MICROSECOND;
 }
 

@@ -31,6 +31,8 @@ export interface UnionNode {
   readonly inputs: readonly GraphNode[];
   /** Whether the first input is the table of a lookup, which has no part in the watermark. */
   readonly hasTable?: boolean;
+  /** Whether the inputs are the sides of an interval join. Each has a watermark, so the least of their horizons holds. */
+  readonly joinsHorizons?: boolean;
   /** What the dashboard calls it. The union of a join's sides has no label. */
   readonly label?: string;
 }

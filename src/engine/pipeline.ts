@@ -39,7 +39,7 @@ export interface NamedStore {
 /** A query's graph with the state of its operators. It has no operators until the source knows its schema. */
 export class Pipeline {
   watermarks = new Watermarks(new Map(), []);
-  /** Whether a horizon may release held rows early. */
+  /** Whether a horizon may release held rows, or evict those of a join, early. */
   usesHorizon = false;
   outline: readonly NodeOutline[] = [];
   private resolvedSchema: ResolvedSchema | undefined;
@@ -184,14 +184,16 @@ export class Pipeline {
   }
 }
 
-/** Not if the result of an operator behind a sort buffer depends on the batch in which a row reaches it, as that of Spark's operators does. */
+/** Not if the result of a later operator depends on the batch in which a row reaches it, as that of Spark's operators does. */
 function mayReleaseEarly(graph: Graph): boolean {
   const isSortBuffer = (node: GraphNode): boolean => node.kind === 'step' && node.operator.kind === 'sortBuffer';
+  const releases = (node: GraphNode): boolean =>
+    isSortBuffer(node) || (node.kind === 'step' && node.operator.evictsAtHorizon === true);
   const steps = stepsOf(graph);
   const dependsOnBatches = steps.filter(
     (step) => step.operator.state && step.operator.kind !== 'finalWindow' && ![step, step.input].some(isSortBuffer),
   );
-  return steps.some(isSortBuffer) && !dependsOnBatches.some((step) => nodesOf(step).some(isSortBuffer));
+  return steps.some(releases) && !dependsOnBatches.some(({ input }) => nodesOf(input).some(releases));
 }
 
 /** The watermarks that sources have sent with their batches. */

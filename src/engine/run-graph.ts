@@ -5,7 +5,7 @@ import type { Allocate } from '../columns/scratch.js';
 import { unionBatches } from '../columns/union.js';
 import type { Operator, SourceProgress, StateStore, Times } from '../contracts/operator.js';
 import type { Horizon } from '../contracts/source.js';
-import { NO_WATERMARK } from './event-time.js';
+import { limitBefore, NO_WATERMARK } from './event-time.js';
 import { type Graph, type GraphNode, inputsOf, nodesOf, type StepNode, type UnionNode } from './graph.js';
 
 /** What passes along one edge of the graph in one batch. */
@@ -92,9 +92,11 @@ async function runStep(step: StepNode, input: Flow, { runner, rewoundTo, waterma
   const lateEventsWatermark = Math.min(previous, rewoundTo ?? previous);
   const evictionWatermark = Math.max(input.watermark, lateEventsWatermark);
   const releasedUpTo = earlyReleaseOf(operator, input.horizon);
+  // For a join, as in Spark, a row at the watermark is late.
+  const evictedUpTo = operator.evictsAtHorizon && input.horizon ? limitBefore(input.horizon.time) : releasedUpTo;
   const times = {
     ...shared,
-    evictionWatermark: Math.max(evictionWatermark, releasedUpTo ?? NO_WATERMARK, input.releasedUpTo ?? NO_WATERMARK),
+    evictionWatermark: Math.max(evictionWatermark, evictedUpTo ?? NO_WATERMARK, input.releasedUpTo ?? NO_WATERMARK),
     lateEventsWatermark,
     upstreamBuffers,
   };
@@ -114,14 +116,20 @@ function earlyReleaseOf({ kind, state }: Operator, horizon: Horizon | undefined)
 
 function horizonBehind(step: StepNode, horizon: Horizon | undefined, runner: OperatorRunner): Horizon | undefined {
   const { operator } = step;
-  if (!horizon || !operator.keeps?.(horizon.column)) return undefined;
+  if (horizon && operator.copiesTime?.from === horizon.column) return { ...horizon, column: operator.copiesTime.to };
+  if (!horizon || operator.copiesTime || !operator.keeps?.(horizon.column)) return undefined;
   if (!operator.watermark) return horizon;
   return { ...horizon, time: Math.min(horizon.time, runner.nextWatermarkOf?.(step) ?? NO_WATERMARK) };
 }
 
 /** As in Spark and Flink, a union has reached only the watermark of its slowest input. */
-function unionOf({ hasTable }: UnionNode, inputs: readonly Flow[], allocate: Allocate | undefined): Flow {
+function unionOf(
+  { hasTable, joinsHorizons }: UnionNode,
+  inputs: readonly Flow[],
+  allocate: Allocate | undefined,
+): Flow {
   const streams = hasTable ? inputs.slice(1) : inputs;
+  const horizons = streams.length === 1 || joinsHorizons ? streams.map(({ horizon }) => horizon) : [undefined];
   return {
     rows: unionBatches(
       inputs.map(({ rows }) => rows),
@@ -129,6 +137,6 @@ function unionOf({ hasTable }: UnionNode, inputs: readonly Flow[], allocate: All
     ),
     watermark: Math.min(...streams.map(({ watermark }) => watermark)),
     upstreamBuffers: streams.some(({ upstreamBuffers }) => upstreamBuffers),
-    horizon: streams.length === 1 ? streams[0].horizon : undefined,
+    horizon: horizons.reduce((a, b) => a && b && (a.time <= b.time ? a : b)),
   };
 }

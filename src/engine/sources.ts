@@ -151,12 +151,13 @@ export class Sources {
     return (this.all.find(({ ref }) => ref.id === offsets.id) as OpenSource).countRows(offsets);
   }
 
-  /** Adds the horizon, if one source alone has rows that wait for a watermark. */
-  async withHorizon(input: BatchInput): Promise<BatchInput> {
-    const [only, other] = this.all.filter(({ plan }) => !plan.isTable);
-    const at = this.all.indexOf(only);
-    if (!only || other || !hasInput(input[at])) return input;
-    return input.with(at, { ...input[at], horizon: await only.reader?.horizon?.() });
+  /** Adds the horizons of the streams, if any of them has input. */
+  async withHorizons(input: BatchInput): Promise<BatchInput> {
+    if (!this.all.some(({ plan }, i) => !plan.isTable && hasInput(input[i]))) return input;
+    const parts: InputPart[] = [];
+    for (const [i, { plan, reader }] of this.all.entries())
+      parts.push(plan.isTable ? input[i] : { ...input[i], horizon: await reader?.horizon?.() });
+    return parts;
   }
 
   /** Calls `visit` for each reader that has given the batch input. */

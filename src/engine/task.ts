@@ -118,7 +118,7 @@ export class Task implements BatchContext {
     sources.forEachRead(read, (_, batch, source) => validateInput(batch, source, this));
     await this.updateSchema();
     const drains = isLast && !(given && this.isTimed);
-    const input = pipeline.usesHorizon ? await sources.withHorizon(read) : read;
+    const input = pipeline.usesHorizon ? await sources.withHorizons(read) : read;
     return runBatch(this, planner.entryFor(input, { drains, passesTime }), input);
   }
 

@@ -111,7 +111,7 @@ export function addJoinStep(
     fields: columns.fields,
     node: isLookup
       ? { kind: 'union', inputs: [rightNode, leftNode], hasTable: true }
-      : { kind: 'union', inputs: [leftNode, rightNode] },
+      : { kind: 'union', inputs: [leftNode, rightNode], joinsHorizons: step === 'join' },
     inputs: [...left.inputs, ...rightInputs],
   });
   const joined = tagged.addKeyed(

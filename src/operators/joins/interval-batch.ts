@@ -145,7 +145,9 @@ export class IntervalBatch {
     const waiting = writer.countWaiting(firstOwn, firstNew);
     for (let at = from; at < to; at++) {
       const row = order[at];
-      rows.addInput(sides[row] as Side, this.times[row], this.encoders[sides[row]], row);
+      const side = sides[row] as Side;
+      const needsCells = writer.canMatchLater(side, this.times[row]) || this.tracer !== undefined;
+      rows.addInput(side, this.times[row], needsCells ? this.encoders[side] : undefined, row);
     }
     this.tracer?.loaded(slot, rows);
     if (this.validKeys === undefined || this.validKeys[order[from]] === 1) this.matcher.match(firstNew);

@@ -31,6 +31,7 @@ export function intervalJoin(rule: IntervalRule): Operator<JoinMetadata> {
     kind: 'keyed',
     state,
     followsWatermark: evicts,
+    evictsAtHorizon: evicts,
     isDue: (store, { evictionWatermark }) => evicts && store.due.earliest < sparkTime(evictionWatermark),
     // Spark's rule, which holds for the time of either side.
     outputWatermark: (_, watermark) => watermark - Math.max(before, after) - 1,

@@ -86,7 +86,8 @@ export class KeyRows implements RowHeader {
     }
   }
 
-  addInput(side: Side, time: number, encoder: RowEncoder, inputRow: number): void {
+  /** A row that will not be stored needs no `encoder`. */
+  addInput(side: Side, time: number, encoder: RowEncoder | undefined, inputRow: number): void {
     const { bytes } = this;
     const start = bytes.length;
     bytes.reserve(CELLS_LENGTH_AT + 1);
@@ -94,7 +95,7 @@ export class KeyRows implements RowHeader {
     bytes.view.setFloat64(start + 1, time, true);
     const cellsStart = start + CELLS_LENGTH_AT + 1;
     bytes.length = cellsStart;
-    encoder.write(bytes, inputRow);
+    encoder?.write(bytes, inputRow);
     if (bytes.length - cellsStart < 0x80) bytes.data[cellsStart - 1] = bytes.length - cellsStart;
     else insertLongLength(bytes, cellsStart);
     this.endRow(time, inputRow, bytes.length);

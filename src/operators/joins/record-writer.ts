@@ -49,6 +49,10 @@ export class RecordWriter {
     this.isOuter = outerSidesOf(rule.type);
   }
 
+  canMatchLater(side: Side, time: number): boolean {
+    return this.deadlineOf(side, time) >= this.limit;
+  }
+
   /** The rows from `from` up to `to` that have not matched, and will be emitted if they never do. */
   countWaiting(from: number, to: number): number {
     let count = 0;
@@ -105,9 +109,7 @@ export class RecordWriter {
   }
 
   private liveChunks(chunks: readonly Chunk[]): readonly Chunk[] {
-    return chunks.length === 0
-      ? chunks
-      : chunks.filter(({ side, newest }) => this.deadlineOf(side, newest) >= this.limit);
+    return chunks.length === 0 ? chunks : chunks.filter(({ side, newest }) => this.canMatchLater(side, newest));
   }
 
   /** Lists the rows that stay, and gives their size. */
@@ -118,7 +120,7 @@ export class RecordWriter {
     kept.length = 0;
     for (let row = from; row < to; row++) {
       if (isSemi && rows.isMatched(row)) continue;
-      if (this.deadlineOf(rows.sideOf(row), rows.times[row]) >= this.limit) {
+      if (this.canMatchLater(rows.sideOf(row), rows.times[row])) {
         kept.push(row);
         bytes += rows.sizeOf(row);
       } else if (this.isWaiting(row)) this.output.addAlone(row);

@@ -71,6 +71,7 @@ export function tagSide({ inputs, fields, names, key, side: sideName, time }: Jo
   return {
     kind: 'stateless',
     keeps: (column) => sourceOf.get(column) === column,
+    copiesTime: time === undefined ? undefined : { from: inputs[side].time as string, to: time },
     inputColumnOf: (column) => sourceOf.get(column),
     run(input) {
       const columns = fields.map((field): Column => {

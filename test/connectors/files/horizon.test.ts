@@ -110,3 +110,30 @@ test.each(Object.entries({ changes, firsts, filtered, timers, windows, sparks })
     expect(released > 0).toBe(name !== 'sparks');
   },
 );
+
+const joinWith = (at, type) => (left) => {
+  const right = readStream(fromFiles(at('right')), schema, { name: 'right' }).withWatermark('ts', '2s');
+  return marked(left).join(right, { on: 'usr', type, within: { before: '1s', after: '3s' } });
+};
+const sorted = ({ rows }) => rows.map((row) => JSON.stringify(row)).sort();
+
+test('a join of two backlogs reads both in each batch, and stores only the rows that later ones can match', async () => {
+  const own = (rows) => jsonLines(rows.map((row) => ({ ...row, usr: `u${row.tmp}` })));
+  const at = scratch({ 'in/a.jsonl': own(seconds(1000)), 'right/a.jsonl': own(seconds(1000)) });
+  const { rows, progress } = await run(at, joinWith(at, 'inner'), { batchRows: 200 });
+  expect(rows).toHaveLength(1000);
+  expect(progress.slice(0, 9).map(({ inputRows, stateRows }) => [inputRows, stateRows])).toEqual(
+    Array(9).fill([200, 9]),
+  );
+});
+
+test.each(['inner', 'full', 'semi'])('a join of the type %s gives the rows that it gives if it stores all', (type) => {
+  const check = fc.asyncProperty(backlog, backlog, fc.integer({ min: 4, max: 20 }), async (left, right, batchRows) => {
+    const [a, b] = [left, right].map((rows) => jsonLines(rows.map((row) => reading(...row))));
+    const at = scratch({ 'in/a.jsonl': a, 'right/a.jsonl': b });
+    const early = await run(at, joinWith(at, type), { batchRows });
+    const storing = await runWithoutHorizon(at, joinWith(at, type), { batchRows });
+    expect([sorted(early), total(early.progress, 'lateRows')]).toEqual([sorted(storing), 0]);
+  });
+  return fc.assert(check, { numRuns: effort(6, 200) });
+});
