@@ -23,7 +23,7 @@ import {
   writeCommit,
   writeEntry,
 } from './log-files.js';
-import type { Commit, Delivery, OffsetLogEntry } from './records.js';
+import type { Commit, Delivery, OffsetLogEntry, Pin, SourceRef } from './records.js';
 
 /** A batch that was planned, and perhaps begun, but not committed. */
 export interface Unfinished {
@@ -131,15 +131,14 @@ export class Checkpoint {
   }
 
   /** Stores where a source starts, if it has to fix that before its first batch. */
-  async pin(sourceId: string, start: Json): Promise<void> {
+  async pin({ id, identity }: SourceRef, start: Json): Promise<void> {
     await this.writeMetadata();
-    await this.storage.remove(startName(sourceId));
-    await writeDocument(this.storage, startName(sourceId), { start });
+    await this.storage.remove(startName(id));
+    await writeDocument(this.storage, startName(id), { start, source: identity } satisfies Pin);
   }
 
-  async readPinned(sourceId: string): Promise<Json | undefined> {
-    if (!this.hasMetadata) return undefined;
-    return (await readDocument<{ start: Json }>(this.storage, startName(sourceId)))?.start;
+  async readPinned(sourceId: string): Promise<Pin | undefined> {
+    return this.hasMetadata ? readDocument<Pin>(this.storage, startName(sourceId)) : undefined;
   }
 
   /** Fails if another owner has taken over. */

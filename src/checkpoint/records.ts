@@ -109,6 +109,12 @@ export interface StoredPositions {
 /** A partition's newest event time, and the clock when it last had input. That clock is null while it has more to read. */
 export type PartitionTime = readonly [newest: number | null, activeAt: number | null];
 
+/** Where a source starts, until a commit has input of it. Format 1 has no `source`. */
+export interface Pin {
+  readonly start: Json;
+  readonly source?: SourceRef['identity'];
+}
+
 export interface EventTime {
   /** The watermark of this batch. */
   readonly used: number | null;

@@ -303,6 +303,10 @@ export interface Operator<Metadata = Json> {
   keeps?(column: string): boolean;
   /** Set where it copies the event time of one side of a join into the column that both sides share. */
   readonly copiesTime?: { readonly from: string; readonly to: string };
+  /** For an interval join: the most by which the times of a pair differ. */
+  readonly reach?: number;
+  /** The sources whose rows it keeps as a table, and so has to have seen from their start. */
+  readonly tableSources?: readonly string[];
   /** Whether a `Horizon` may raise its eviction watermark, as it does a sort buffer's. */
   readonly evictsAtHorizon?: boolean;
   /** Set where it renames columns: the input's name for a column of the output, if that has the input's values. */

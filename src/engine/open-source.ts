@@ -3,6 +3,7 @@ import { surveyTimes } from '../base/time.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { PositionLog } from '../checkpoint/positions.js';
 import { MAIN_ID, type SourceRef, type StoredSource } from '../checkpoint/records.js';
+import { isSameSource } from '../checkpoint/source-identity.js';
 import { columnNamed, emptyBatch } from '../columns/batch.js';
 import { withoutNulls } from '../columns/reshape.js';
 import { fieldsOf } from '../columns/schema.js';
@@ -16,7 +17,12 @@ import {
   timeColumnOf,
 } from '../contracts/source.js';
 import { LateInputWatcher } from './late-input.js';
-import type { IdentifiedSource } from './source-changes.js';
+import type { SourcePlan } from './plan.js';
+
+/** A source that has one reader, so each topic of a list is one. */
+export interface IdentifiedSource extends SourcePlan {
+  readonly identity: readonly string[];
+}
 
 /** The part of a source's context that all sources of a query share. */
 export type SharedContext = Omit<SourceContext, 'schema' | 'positions' | 'readerState' | 'pinned' | 'pin'>;
@@ -75,7 +81,7 @@ export class OpenSource {
       positions: this.positions.all,
       readerState,
       pinned: readerState === undefined ? await this.readPinned() : undefined,
-      pin: (start) => checkpoint.pin(ref.id, start),
+      pin: (start) => checkpoint.pin(ref, start),
     };
     // A backfill that is absent must fail. A query that follows would wait for it, and then find it ended.
     const follows = shared.follows && !plan.isBackfill;
@@ -159,7 +165,11 @@ export class OpenSource {
   private async readPinned(): Promise<Json | undefined> {
     const { checkpoint, ref } = this;
     const own = await checkpoint.readPinned(ref.id);
-    return own ?? (checkpoint.last || ref.id === MAIN_ID ? undefined : checkpoint.readPinned(MAIN_ID));
+    if (own || checkpoint.last || ref.id === MAIN_ID) return own?.start;
+    const main = await checkpoint.readPinned(MAIN_ID);
+    if (!main || !isSameSource(main.source ?? ref.identity, ref.identity)) return undefined;
+    await checkpoint.pin(ref, main.start);
+    return main.start;
   }
 
   private async watchForLateInput(mode: PollMode): Promise<void> {

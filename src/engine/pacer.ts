@@ -31,11 +31,14 @@ export class Pacer {
     if (this.peersOf(source).length === 0) return this.isAheadInMerge(source);
     const lead = source.stored?.lead;
     if (!lead) return false;
-    const peers = this.peersOf(source).filter(({ hasMore }) => hasMore || waitsForQuiet);
-    const slowest = Math.min(...peers.map((peer) => this.reachedBy(peer)));
+    const isAhead = (time: number, share: number): boolean =>
+      this.reachedBy(source) > time && shareAhead(lead, time) >= share;
     // Two backlogs stay closest if the one that is half a batch ahead skips a turn.
-    const most = peers.some((peer) => peer.hasMore && this.reachedBy(peer) === slowest) ? 0.5 : 1;
-    return this.reachedBy(source) > slowest && shareAhead(lead, slowest) >= most;
+    return this.peersOf(source).some((peer) =>
+      peer.hasMore
+        ? isAhead(this.reachedBy(peer), 0.5)
+        : waitsForQuiet && isAhead(this.reachedBy(peer) + this.watermarks.pairingDistance, 1),
+    );
   }
 
   /** The lead to commit, once the source has given `batch`, of at most `maxRows`, and event time has come to `times`. */

@@ -38,12 +38,12 @@ export interface NamedStore {
 
 /** A query's graph with the state of its operators. It has no operators until the source knows its schema. */
 export class Pipeline {
+  graph: Graph = new Map();
   watermarks = new Watermarks(new Map(), []);
   /** Whether a horizon may release held rows, or evict those of a join, early. */
   usesHorizon = false;
   outline: readonly NodeOutline[] = [];
   private resolvedSchema: ResolvedSchema | undefined;
-  private graph: Graph = new Map();
   private operators: readonly Operator[] = [];
   private readonly scratch = new Scratch();
 

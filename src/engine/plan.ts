@@ -19,6 +19,8 @@ export interface SourcePlan {
   readonly isBackfill?: boolean;
   /** The names of the backfills that have to end before it is read. */
   readonly after?: readonly string[];
+  /** For a table whose own rows go through a lookup: the names of the tables that are read before it. */
+  readonly looksUp?: readonly string[];
   /** The names of the sources with whose backlogs its own is merged in order of event time. */
   readonly mergesWith?: readonly string[];
 }

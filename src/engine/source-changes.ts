@@ -1,23 +1,64 @@
 // Between two runs, a job's sources may be added, reordered and renamed.
 import { freeName } from '../base/names.js';
 import { listOf, quote } from '../base/text.js';
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { mismatch } from '../checkpoint/faults.js';
-import { MAIN_ID, type SourceRef } from '../checkpoint/records.js';
+import { isLogged } from '../checkpoint/log-files.js';
+import { MAIN_ID, type SourceRef, type StoredSource } from '../checkpoint/records.js';
 import { isSameSource, wasFileSource } from '../checkpoint/source-identity.js';
 import { folderName } from '../checkpoint/state-files.js';
 import { DEFAULT_SOURCE } from '../contracts/source.js';
+import { type Graph, operatorsOf } from './graph.js';
+import type { IdentifiedSource, OpenSource } from './open-source.js';
 import type { SourcePlan } from './plan.js';
-
-/** A source that has one reader, so each topic of a list is one. */
-export interface IdentifiedSource extends SourcePlan {
-  readonly identity: readonly string[];
-}
 
 /** `folder` is the checkpoint's. */
 export function identifySources(plans: readonly SourcePlan[], folder: string): IdentifiedSource[] {
   return plans.flatMap((plan) =>
     (plan.source.parts ?? [plan.source]).map((source) => ({ ...plan, source, identity: source.identify(folder) })),
   );
+}
+
+/** The stored source that each of `sources` is. An unfinished batch is given up if only it has a source that the job lacks. */
+export async function findStored(
+  sources: readonly IdentifiedSource[],
+  checkpoint: Checkpoint,
+  deliversEarly: boolean,
+): Promise<(SourceRef | undefined)[]> {
+  const { last, unfinished } = checkpoint;
+  const planned = unfinished?.entry;
+  const committed = last?.sources ?? [];
+  const stored = [...new Map([...(planned?.sources ?? []), ...committed].map((each) => [each.id, each])).values()];
+  const matches = matchSources(sources, stored);
+  const lost = stored.filter((each) => !matches.includes(each));
+  if (lost.length === 0) return matches;
+  // The delivery of a batch of one row is not noted.
+  const mayBeDelivered = unfinished?.isDelivered || (deliversEarly && (planned?.size?.rows ?? 0) <= 1);
+  const missed = lost.find((each) => committed.includes(each as StoredSource));
+  if (missed || !planned || isLogged(planned) || (last && mayBeDelivered)) {
+    const unmatched = sources.filter((_, i) => !matches[i]);
+    throw sourceMismatch(checkpoint.storage.locate(''), missed ?? lost[0], unmatched);
+  }
+  // Nothing depends on the entry yet, so it must not stand in the way of a corrected run.
+  if (last) checkpoint.reopenEntry();
+  else await checkpoint.discardEntry();
+  return matchSources(sources, committed);
+}
+
+/** A table that is added on a source which has been read would lack its earlier rows. */
+export function checkNewTables(graph: Graph, sources: readonly OpenSource[], { last, storage }: Checkpoint): void {
+  for (const { state, tableSources } of operatorsOf(graph)) {
+    if (!last || !tableSources || last.operators.some(({ name }) => name === state?.name)) continue;
+    const read = sources.find(
+      ({ plan, stored, isPushed }) => tableSources.includes(plan.name) && stored?.readerState && !isPushed,
+    );
+    if (!read) continue;
+    throw mismatch(
+      storage.locate(''),
+      `${state?.name} is new, and would lack the rows that have been read from ${quote(read.plan.name)}`,
+      'Read that table again as a source of another name (a second readStream, or in SQL a second CREATE TABLE)',
+    );
+  }
 }
 
 /**

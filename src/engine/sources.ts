@@ -1,7 +1,6 @@
 import { resolve } from 'node:path';
 import { allSettledOrThrow } from '../base/promises.js';
 import type { Checkpoint, Unfinished } from '../checkpoint/checkpoint.js';
-import { isLogged } from '../checkpoint/log-files.js';
 import type { SourceEntry, SourceRef, StoredSource } from '../checkpoint/records.js';
 import type { Environment, Epoch, QueryContext } from '../contracts/context.js';
 import type {
@@ -19,7 +18,7 @@ import { Pacer } from './pacer.js';
 import type { Pipeline } from './pipeline.js';
 import { type QueryPlan, sinksOf } from './plan.js';
 import type { BatchPlanner } from './planner.js';
-import { identifySources, matchSources, refsOf, sourceMismatch } from './source-changes.js';
+import { findStored, identifySources, refsOf } from './source-changes.js';
 import type { EventTimes } from './watermarks.js';
 
 interface SourcesContext {
@@ -58,20 +57,11 @@ export class Sources {
   async open(): Promise<void> {
     const { plan, checkpoint, environment } = this.task;
     const sources = identifySources(plan.sources, resolve(plan.checkpoint ?? '.'));
-    const planned = checkpoint.unfinished?.entry;
-    const byId = new Map(
-      [...(planned?.sources ?? []), ...(checkpoint.last?.sources ?? [])].map((each) => [each.id, each]),
+    const matches = await findStored(
+      sources,
+      checkpoint,
+      sinksOf(plan).some((sink) => sink.deliversEarly),
     );
-    let matches: (SourceRef | undefined)[] = matchSources(sources, [...byId.values()]);
-    const lost = [...byId.values()].find((stored) => !matches.includes(stored));
-    if (lost) {
-      const unmatched = sources.filter((_, i) => !matches[i]);
-      if (checkpoint.last || !planned || isLogged(planned))
-        throw sourceMismatch(checkpoint.storage.locate(''), lost, unmatched);
-      // Before the first commit nothing depends on the entry, so it must not stand in the way of a corrected run.
-      await checkpoint.discardEntry();
-      matches = [];
-    }
     this.all = refsOf(sources, matches).map((ref, i) => new OpenSource(sources[i], ref, checkpoint));
     this.turns = new Set(this.all);
     for (const source of this.all) await source.open(this.sharedContext(), environment.compaction.positions);
@@ -116,9 +106,12 @@ export class Sources {
     if (this.isInBacklog) await this.pollQuiet();
     for (;;) {
       const hasEnded = await this.endBackfills();
+      const unread = this.all.filter(({ hasMore }) => hasMore);
       const batches = await this.read();
       this.isInBacklog = [...batches.keys()].some((source) => this.unfinished.has(source));
       if (batches.size > 0 || hasEnded) return this.all.map((source) => this.partOf(source, batches.get(source)));
+      // Other sources may have been paused for one that has turned out to have nothing.
+      if (unread.some(({ hasMore }) => !hasMore) && this.all.some(({ hasMore }) => hasMore)) continue;
       const backfills = this.all.filter(
         (source) => this.isAtEndOfPoll(source) && (source.isFinished || !source.isPushed),
       );
@@ -223,7 +216,9 @@ export class Sources {
   }
 
   private partOf(source: OpenSource, batch: SourceBatch | undefined): InputPart {
-    const isUnread = (this.all.length > 1 && source.hasMore) || undefined;
+    // In a merge, a backfill stands for what follows it until that is read.
+    const leadsMerge = source.plan.isBackfill && source.plan.mergesWith && !source.hasEnded;
+    const isUnread = this.all.length > 1 && (source.hasMore || leadsMerge) ? true : undefined;
     return {
       source: this.refOf(source, batch !== undefined),
       batch: batch ?? source.noInput(),
@@ -252,8 +247,10 @@ export class Sources {
     const { pacer } = this;
     const readable = [...this.turns].filter((source) => this.isReadable(source));
     const tables = readable.filter(({ plan }) => plan.isTable);
-    await readAll(tables);
     const isLoading = (table: OpenSource): boolean => table.hasMore || (this.isAtEndOfPoll(table) && !table.isPushed);
+    await readAll(tables, ({ plan }) =>
+      tables.some((other) => plan.looksUp?.includes(other.plan.name) && isLoading(other)),
+    );
     if (tables.some(isLoading)) return batches;
     // Input that is pushed cannot wait for its turn.
     const reached = new Map(

@@ -16,6 +16,7 @@ import { BatchPlanner } from './planner.js';
 import { Replanner, sliceInput } from './replanning.js';
 import type { CommittedBatch } from './report.js';
 import { Sinks } from './sinks.js';
+import { checkNewTables } from './source-changes.js';
 import { Sources } from './sources.js';
 import { createWarn, warnOfPending } from './warnings.js';
 
@@ -49,6 +50,7 @@ export class Task implements BatchContext {
     try {
       await task.sources.open();
       if (task.sources.resolvedSchema) await task.updateSchema();
+      checkNewTables(task.pipeline.graph, task.sources.all, checkpoint);
       await task.sinks.open(plan, task.checkpoint, { ...environment, ...task.context });
       return task;
     } catch (error) {

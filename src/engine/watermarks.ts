@@ -12,7 +12,15 @@ import {
   rewind,
   slowest,
 } from './event-time.js';
-import { type Graph, type GraphNode, nodesOf, sourceNamesOf, streamInputsOf, watermarkRuleOf } from './graph.js';
+import {
+  type Graph,
+  type GraphNode,
+  nodesOf,
+  operatorsOf,
+  sourceNamesOf,
+  streamInputsOf,
+  watermarkRuleOf,
+} from './graph.js';
 import { type SourceActivity, Watermark } from './watermark.js';
 
 /** By the name of the watermark. */
@@ -32,6 +40,8 @@ export class Watermarks {
   readonly ofOutputs: readonly (readonly Watermark[])[];
   /** The sets of watermarks that reach a step which waits for them. */
   readonly awaited: readonly (readonly Watermark[])[];
+  /** How far one watermark can be ahead of another while its unread rows may still match rows that have been read. */
+  readonly pairingDistance: number;
   /** The sets of watermarks that meet in a union. */
   private readonly meetings: readonly (readonly Watermark[])[];
 
@@ -42,6 +52,18 @@ export class Watermarks {
       return sources.filter(({ name }) => names.includes(name));
     };
     const isAlone = new Set(nodes.filter(watermarkRuleOf).flatMap(sourcesOf)).size === 1;
+    const idsOf = (node: GraphNode): string =>
+      sourcesOf(node)
+        .map(({ id }) => id)
+        .sort()
+        .join('+');
+    // Watermarks of the same sources go by their outputs too, or a new order of those would make them change places.
+    const nameOf = (node: GraphNode): string => {
+      if (!nodes.some((other) => other !== node && watermarkRuleOf(other) && idsOf(other) === idsOf(node)))
+        return idsOf(node);
+      const outputs = [...graph].flatMap(([name, last]) => (nodesOf(last).includes(node) ? name : []));
+      return `${idsOf(node)}>${outputs.sort().join('+')}`;
+    };
     const names = new Set<string>();
     const reaching = new Map<GraphNode, Watermark[]>();
     const reachingOf = (node: GraphNode): Watermark[] => reaching.get(node) ?? [];
@@ -51,16 +73,9 @@ export class Watermarks {
         reaching.set(node, [...new Set(streamInputsOf(node).flatMap(reachingOf))]);
         continue;
       }
-      const own = sourcesOf(node);
-      const name = freeName(
-        own
-          .map(({ id }) => id)
-          .sort()
-          .join('+'),
-        names,
-      );
+      const name = freeName(nameOf(node), names);
       names.add(name);
-      reaching.set(node, [new Watermark(name, node, rule, own, isAlone)]);
+      reaching.set(node, [new Watermark(name, node, rule, sourcesOf(node), isAlone)]);
     }
     const setsAt = (where: readonly GraphNode[]): Watermark[][] =>
       where.map(reachingOf).filter(({ length }) => length > 0);
@@ -68,6 +83,9 @@ export class Watermarks {
     this.ofOutputs = setsAt([...graph.values()]);
     this.awaited = setsAt(nodes.filter((node) => node.kind === 'step' && node.operator.followsWatermark));
     this.meetings = setsAt(nodes.filter(({ kind }) => kind === 'union'));
+    const reaches = operatorsOf(graph).flatMap(({ reach }) => reach ?? []);
+    const delay = Math.max(0, ...this.all.map(({ rule }) => rule.delay));
+    this.pairingDistance = reaches.length > 0 ? reaches.reduce((sum, reach) => sum + reach, delay) : 0;
   }
 
   madeBy(node: GraphNode): Watermark {

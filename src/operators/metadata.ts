@@ -25,7 +25,12 @@ export type SortBufferMetadata = {
   readonly segments: number;
   readonly rows: number;
   readonly held?: readonly HeldField[];
+  /** Before `joinAsOf`: each column's side, its name there, and its name in the held rows. */
+  readonly names?: readonly (readonly [side: number, own: string, held: string])[];
 };
+
+/** The names of the sources before each side of a join. */
+export type SidesMetadata = { readonly sources?: readonly [left: readonly string[], right: readonly string[]] };
 
 /** The columns of each side's stored rows, and the number of rows that will be emitted if they never match. */
 export type JoinMetadata = {

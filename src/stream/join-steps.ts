@@ -6,6 +6,7 @@ import { quote } from '../base/text.js';
 import { type Field, fieldNamed, namesOf } from '../columns/batch.js';
 import { typeName } from '../columns/logical-types.js';
 import type { Operator } from '../contracts/operator.js';
+import { operatorsOf, sourceNamesOf } from '../engine/graph.js';
 import { intervalJoin } from '../operators/joins/interval-join.js';
 import { JOIN_TYPES, type JoinRule, type JoinType, outerSidesOf } from '../operators/joins/join-rule.js';
 import { type JoinColumns, joinColumns, LEFT, RIGHT, tagSide } from '../operators/joins/sides.js';
@@ -89,6 +90,7 @@ export function addJoinStep(
   const isLookup = step === 'lookup';
   if (isTimed) left.requireWatermark(`The left side of ${step}`);
   if (isTimed) right.requireWatermark(`The right side of ${step}`, step === 'joinAsOf' ? ', or use lookup' : '');
+  if (isLookup) checkNoHeldRows(right);
   const columns = columnsOf(left, right, request);
   const output = outputOf(columns, type);
   const [leftNode, rightNode] = ([LEFT, RIGHT] as const).map((side) => {
@@ -117,7 +119,7 @@ export function addJoinStep(
   const joined = tagged.addKeyed(
     columns.key,
     request.name,
-    ({ name }) => create({ name, columns, type, output }),
+    ({ name }) => create({ name, columns, type, output, sources: [sourceNamesOf(leftNode), sourceNamesOf(rightNode)] }),
     output,
   );
   const keepsTime = isLookup || (isTimed && !outerSidesOf(type)[RIGHT]);
@@ -206,6 +208,15 @@ function rangeOf(within: JoinOptions['within']): { before: number; after: number
   throw new MillraceError(
     'INVALID_OPTION',
     `No row can be from ${before} ms before another to ${after} ms after it. Widen within.`,
+  );
+}
+
+function checkNoHeldRows(table: Chain): void {
+  const step = operatorsOf(table.node).find(({ kind, followsWatermark }) => kind === 'sortBuffer' && followsWatermark);
+  if (!step) return;
+  throw new MillraceError(
+    'INVALID_OPTION',
+    `The table of lookup goes through ${step.keyedStep?.name ?? 'a step'}, which holds rows until the watermark passes them, so lookups would miss the newest. Give the table withEventTime in place of withWatermark, or use joinAsOf.`,
   );
 }
 

@@ -20,6 +20,7 @@ import {
 import type { QueryPlan, SourcePlan } from '../engine/plan.js';
 import { holdDuringBackfill } from '../operators/backfill-buffer.js';
 import type { Chain, ChainInput } from './chain.js';
+import { withTableOrder } from './lookup-tables.js';
 import { withMergedBacklogs } from './merge-backlogs.js';
 
 export type StreamPlan = Pick<QueryPlan, 'sources' | 'graphFor'>;
@@ -41,7 +42,7 @@ export function planStreams(chains: ReadonlyMap<string, Chain>): StreamPlan {
   const plans = sourcePlansOf([...chains.values()].flatMap(({ inputs }) => inputs));
   const finished = finishGraph(new Map(Array.from(chains, ([name, { node }]) => [name, node])));
   const { graph, sources } = withMergedBacklogs(holdPushedInput(finished, plans), plans);
-  return { sources, graphFor: () => graph };
+  return { sources: withTableOrder(graph, sources), graphFor: () => graph };
 }
 
 /** The graph as it is to run. */

@@ -235,3 +235,64 @@ test('a batch writes little of a hot key', async () => {
   expect(deltas[0]).toBeGreaterThan(1_000_000);
   expect(Math.max(...deltas.slice(1))).toBeLessThan(50_000);
 });
+
+test('a union of backlogs is read to its end when one of them is short', async () => {
+  const own = (id, length, step) => series(length, (i) => row(i * step, id, i));
+  const at = scratch({ a: own('a', 100, 10), b: own('b', 3, 1), c: own('c', 300, 1) });
+  const changes = files(at, 'a')
+    .union(files(at, 'b'), files(at, 'c'))
+    .withEventTime('ts')
+    .dropUnchanged({ key: 'id', value: 'value' });
+  expect((await finish(changes.writeStream(nowhere, { trigger: 'availableNow', batchRows: 30 }))).rows).toHaveLength(
+    403,
+  );
+});
+
+test.each([12, 1000])('a backlog is merged with both parts of a concat, in batches of %i', async (batchRows) => {
+  const own = (length, first) => series(length, (i) => row(first + 2 * i, 'k', first + 2 * i));
+  const at = scratch({ old: own(10, 0), new: own(40, 20), other: own(50, -1) });
+  const changes = files(at, 'old')
+    .concat(files(at, 'new'))
+    .union(files(at, 'other'))
+    .withEventTime('ts')
+    .dropUnchanged({ key: 'id', value: 'value' });
+  const { rows } = await finish(changes.writeStream(nowhere, { trigger: 'availableNow', batchRows }));
+  expect(rows.map(({ ts }) => ts)).toEqual(Array.from({ length: 100 }, (_, i) => i + 1));
+});
+
+test.each([
+  ['a longer delay', { delay: '1h', lag: 0, after: 5 }],
+  ['rows that match much later ones', { delay: 0, lag: 1000, after: '1h' }],
+])('a source is not paused for a quiet one that has %s', async (_, { delay, lag, after }) => {
+  const at = scratch({ a: series(200, (i) => row(i, `k${i}`)), b: series(200, (i) => row(lag + i, `k${i}`)) });
+  const joined = files(at, 'a')
+    .withWatermark('ts', delay)
+    .join(files(at, 'b').withWatermark('ts', 0), { on: 'id', within: { before: 0, after } });
+  const { query, rows } = await start(joined.writeStream(nowhere, { trigger: 20, batchRows: 40 }));
+  await expect.poll(() => rows.length, { timeout: 60_000 }).toBe(200);
+  await query.stop();
+});
+
+test('the table of a table is read first', async () => {
+  const keyed = (step) => series(60, (i) => row(1, `k${step > 0 ? i : 61 - i}`, i));
+  const at = scratch({ rows: keyed(1), devices: keyed(1), sites: keyed(-1) });
+  const inner = { on: 'id', type: 'inner' };
+  const [devices, sites] = [files(at, 'devices'), files(at, 'sites')];
+  const table = devices.lookup(sites, { ...inner, prefix: 'site_', name: 'sites' });
+  const job = files(at, 'rows').lookup(table, inner);
+  expect((await finish(job.writeStream(nowhere, { trigger: 'availableNow', batchRows: 10 }))).rows).toHaveLength(60);
+  const circle = sites.lookup(table, inner);
+  expect(() => circle.writeStream(nowhere)).toThrow('would each have to be read before the other');
+});
+
+test.each([2, 100])('the last row of a table counts whatever its time, in batches of %i', async (batchRows) => {
+  const at = scratch({ rows: jsonLines([row(1)]), table: jsonLines([9, 8, 1].map((ts) => row(ts, 'a', ts))) });
+  const joined = files(at, 'rows').lookup(files(at, 'table').withEventTime('ts'), { on: 'id' });
+  const { rows } = await finish(joined.writeStream(nowhere, { trigger: 'availableNow', batchRows }));
+  expect(rows).toMatchObject([{ right_value: 1 }]);
+});
+
+test('a table whose newest rows would wait for its watermark is refused', () => {
+  const table = source('table', event).withWatermark('ts', 0).dropUnchanged({ key: 'id', value: 'value' });
+  expect(() => source('rows', event).lookup(table, { on: 'id' })).toThrow(/dropUnchanged\(id\).*withEventTime/);
+});

@@ -16,9 +16,10 @@ import {
   type SourceReader,
   timeColumnOf,
 } from '../../contracts/source.js';
+import type { IdentifiedSource } from '../../engine/open-source.js';
 import type { QueryPlan, SourcePlan } from '../../engine/plan.js';
 import { sliceOf } from '../../engine/replanning.js';
-import { type IdentifiedSource, identifySources, matchSources } from '../../engine/source-changes.js';
+import { identifySources, matchSources } from '../../engine/source-changes.js';
 import type { History } from '../history.js';
 import type { SourceRows } from './traces.js';
 

@@ -9,6 +9,7 @@ import type { JoinMetadata } from '../metadata.js';
 import { IntervalBatch } from './interval-batch.js';
 import { type IntervalRule, outerSidesOf } from './join-rule.js';
 import { storedColumns } from './row-codec.js';
+import { checkingSides } from './side-changes.js';
 import { LEFT, RIGHT, sidesOf, untagged, validKeysOf } from './sides.js';
 
 /** Spark's stream-stream join, on tagged rows. A pair is emitted when its second row comes. */
@@ -27,11 +28,12 @@ export function intervalJoin(rule: IntervalRule): Operator<JoinMetadata> {
       range: `${before} ms before to ${after} ms after`,
     },
   );
-  return {
+  return checkingSides<JoinMetadata>(rule, {
     kind: 'keyed',
     state,
     followsWatermark: evicts,
     evictsAtHorizon: evicts,
+    reach: evicts ? Math.max(before, after) : undefined,
     isDue: (store, { evictionWatermark }) => evicts && store.due.earliest < sparkTime(evictionWatermark),
     // Spark's rule, which holds for the time of either side.
     outputWatermark: (_, watermark) => watermark - Math.max(before, after) - 1,
@@ -50,7 +52,7 @@ export function intervalJoin(rule: IntervalRule): Operator<JoinMetadata> {
       store.operatorMetadata = { left, right, waiting: (stored?.waiting ?? 0) + batch.addedWaiting };
       return batch.output.finish(rows);
     },
-  };
+  });
 }
 
 /** The right side's columns that the result can need. */

@@ -10,6 +10,8 @@ export interface JoinRule {
   readonly columns: JoinColumns;
   readonly type: JoinType;
   readonly output: readonly Field[];
+  /** The names of the sources before each side. */
+  readonly sources: readonly [left: readonly string[], right: readonly string[]];
 }
 
 /**

@@ -14,6 +14,7 @@ import type { HeldField, TableMetadata } from '../metadata.js';
 import { sortByEventTime } from '../sort-buffer.js';
 import type { JoinRule } from './join-rule.js';
 import { type CellTargets, RowDecoder, RowEncoder, storedColumns } from './row-codec.js';
+import { checkingNames, checkingSides } from './side-changes.js';
 import { LEFT, RIGHT, sidesOf, untagged, validKeysOf } from './sides.js';
 
 export interface TableRule extends JoinRule {
@@ -47,15 +48,17 @@ export function asOfJoin(rule: TableRule): Operator[] {
     within: within === undefined ? 'none' : `${within} ms`,
   });
   // The buffer drops no late rows, since one of the right side still counts.
-  return [sortByEventTime(operator.state as StateSpec, columns.time as string, false), operator];
+  const buffer = sortByEventTime(operator.state as StateSpec, columns.time as string, false);
+  return [checkingSides(rule, checkingNames(rule, buffer)), operator];
 }
 
 function tableJoin(kind: string, rule: TableRule, traits: StateSpec['traits']): Operator<TableMetadata> {
   const { name, columns, within } = rule;
   const { fields, key } = columns.inputs[RIGHT];
   const values = fields.filter((field) => !key.includes(field));
-  return {
+  return checkingSides<TableMetadata>(rule, {
     kind: 'keyed',
+    tableSources: rule.sources[RIGHT],
     state: stateSpec(
       kind,
       { name, key: columns.key, time: columns.time, watermark: undefined },
@@ -75,7 +78,7 @@ function tableJoin(kind: string, rule: TableRule, traits: StateSpec['traits']): 
       store.operatorMetadata = { right, deletes: (stored?.deletes ?? 0) + batch.addedDeletes };
       return output;
     },
-  };
+  });
 }
 
 class TableBatch {
