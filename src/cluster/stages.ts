@@ -13,6 +13,7 @@ import {
   sourceNamesOf,
   streamInputsOf,
   type UnionNode,
+  watermarkRuleOf,
 } from '../engine/graph.js';
 import type { InputTopic } from './input-topics.js';
 import { isLookup, LookupTables, tableNamesOf } from './lookup-tables.js';
@@ -162,11 +163,19 @@ function newStage(beginning: Pick<Stage, 'topic' | 'step'>): Stage {
 function arrivalOf(name: string, last: GraphNode, watermarks: WatermarkPropagation | undefined): SourceNode {
   const buffers = (node: GraphNode): unknown =>
     node.kind === 'step' ? node.operator.outputWatermark : node.kind === 'source' && node.upstreamBuffers;
+  const delays = nodesOf(last, streamInputsOf).flatMap((node) => {
+    const rule = watermarkRuleOf(node);
+    return rule ? (rule.senderDelay ?? rule.delay) : [];
+  });
   return {
     kind: 'source',
     name,
     // The senders have applied the delay, and say when they are idle.
-    watermark: watermarks && { delay: 0, idleAfter: watermarks.idleAfter === undefined ? undefined : 0 },
+    watermark: watermarks && {
+      delay: 0,
+      senderDelay: Math.max(0, ...delays),
+      idleAfter: watermarks.idleAfter === undefined ? undefined : 0,
+    },
     upstreamBuffers: nodesOf(last, streamInputsOf).some(buffers),
   };
 }

@@ -244,6 +244,8 @@ export interface WatermarkRule {
   readonly idleAfter: number | undefined;
   /** A time further ahead of the clock does not move the watermark. Absent where another task has checked that. */
   readonly maxAhead?: number;
+  /** Behind a shuffle: the longest delay that the senders have applied. */
+  readonly senderDelay?: number;
 }
 
 /** A stateful step, which may be several operators. A group shuffles rows by `key` before it. */

@@ -40,7 +40,7 @@ export class LateInputWatcher {
       const origin = batch.rows.length > 0 ? batch.rows.originOf?.(0) : batch.rejects[0].origin;
       context.warn(
         `late backfill ${plan.name}`,
-        `${originPrefix(origin)}this input came to ${quote(plan.name)} after concat had read that source to its end, and is not read. To read both sources for good, use union.`,
+        `${originPrefix(origin)}this input came to ${quote(plan.name)} after the job had read that source to its end, and is not read. To follow it for good, use union in place of concat, or in SQL a table that is not bounded.`,
       );
       return this.finish();
     }

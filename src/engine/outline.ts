@@ -10,7 +10,7 @@ export function outlineOf(graph: Graph, plan: Pick<QueryPlan, 'sources' | 'outpu
     inputs: inputsOf(node).map((input) => nodes.indexOf(input)),
     outputs: plan.outputs
       .filter(({ name }) => graph.get(name) === node)
-      .map(({ name, sinks }) => ({ name, isShuffle: sinks.some(({ type }) => type === 'shuffle') })),
+      .map(({ name, isShuffle = false }) => ({ name, isShuffle })),
   }));
 }
 

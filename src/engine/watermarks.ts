@@ -84,7 +84,7 @@ export class Watermarks {
     this.awaited = setsAt(nodes.filter((node) => node.kind === 'step' && node.operator.followsWatermark));
     this.meetings = setsAt(nodes.filter(({ kind }) => kind === 'union'));
     const reaches = operatorsOf(graph).flatMap(({ reach }) => reach ?? []);
-    const delay = Math.max(0, ...this.all.map(({ rule }) => rule.delay));
+    const delay = Math.max(0, ...this.all.map(({ rule }) => rule.senderDelay ?? rule.delay));
     this.pairingDistance = reaches.length > 0 ? reaches.reduce((sum, reach) => sum + reach, delay) : 0;
   }
 

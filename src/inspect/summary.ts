@@ -33,7 +33,7 @@ function sourceText({ identity, status }: StoredSource): string {
   return identity[0] + remark;
 }
 
-/** A watermark is stored under the ids of its sources, with a number after them if those have several. */
+/** A watermark is stored under the ids of its sources, and if those have several, of its outputs too. */
 function watermarkLines({ sources, eventTimes }: Commit): string[] {
   const all = Object.entries(eventTimes);
   if (all.length === 1 && new Set(sources.map(({ name }) => name)).size === 1)
@@ -41,7 +41,8 @@ function watermarkLines({ sources, eventTimes }: Commit): string[] {
   const namesOf = (watermark: string): string =>
     [...new Set(sources.flatMap(({ id, name }) => (watermark.split('+').includes(id) ? name : [])))].join(', ');
   return all.map(([watermark, { next }]) => {
-    const names = namesOf(watermark) || namesOf(watermark.replace(/_\d+$/, '')) || watermark;
+    const [ids, ...outputs] = watermark.split('>');
+    const names = [namesOf(ids) || ids, ...outputs].join(' to ');
     return `${names}: ${next === null ? 'none yet' : timeText(next)}`;
   });
 }

@@ -7,7 +7,7 @@ import { partitionNameOf } from './partitions.js';
 
 export const DEFAULT_MAX_AHEAD = 60_000;
 
-export type Watermark = Required<WatermarkRule>;
+export type Watermark = Required<Omit<WatermarkRule, 'senderDelay'>>;
 
 /** A watermark that a group adds `isSilent` about future times, since the user did not ask for it. */
 export function withWatermark(column: string, watermark: Watermark, isSilent = false): Operator {

@@ -13,7 +13,7 @@ interface TaskRun {
 
 /** Gives each row its outcomes. Sources and outputs are named only where the job has several. */
 export function tracedRowsOf(traces: readonly Trace[], { task, job, plan, routes }: TaskRun): TracedRow[] {
-  const shuffles = plan.outputs.flatMap(({ name, sinks }) => (sinks[0]?.type === 'shuffle' ? name : []));
+  const shuffles = plan.outputs.flatMap(({ name, isShuffle }) => (isShuffle ? name : []));
   const outcomesOf = (trace: Trace): (Outcome & { output: string })[] =>
     routes.flatMap((route) => {
       const { output, sources } = route;

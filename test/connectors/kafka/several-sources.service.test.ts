@@ -76,4 +76,16 @@ describeWith('kafka', 'a job with several sources', () => {
     await finish(job());
     expect(readLines(path('out')).map(({ ts }) => Date.parse(ts))).toEqual([1, 2, 3, 4, 5]);
   });
+
+  test("keeps the start that 'latest' chose while the topic was the only source, and had no commit", async () => {
+    const topic = await newTopic();
+    const path = scratch({ other: jsonLines(at(1)) });
+    const live = stream(topic, reading, { name: 'live', startAt: 'latest' });
+    const both = live.union(readStream(fromFiles(path('other')), reading, { name: 'other' }));
+    const run = (job) => finish(job.writeStream(nowhere, once(path('checkpoint'))));
+    await run(live);
+    expect((await run(both)).rows).toEqual(at(1));
+    await send(topic, at(2));
+    expect((await run(both)).rows).toEqual(at(2));
+  });
 });
