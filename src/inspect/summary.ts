@@ -47,9 +47,10 @@ function watermarkLines({ sources, eventTimes }: Commit): string[] {
   });
 }
 
-/** Kafka's position is a number, and a file's an object. */
+/** Kafka's position is a number, and a file's an object. That of a test's input only says that it was read. */
 function positionText([split, position]: readonly [string, Json]): string {
   if (typeof position === 'number') return `${split}: next offset ${withCommas(position)}`;
+  if (typeof position !== 'object') return `${split}: read`;
   const { path = split, line, offset } = position as { path?: string; line: number; offset?: number };
   return `${path}: ${plural(line, 'line')} read${offset === undefined ? '' : `, ${sizeText(offset)}`}`;
 }

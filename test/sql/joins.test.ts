@@ -45,6 +45,18 @@ describe('on streams that do not end', () => {
     expect(late.rejected).toMatchObject([{ kind: 'late' }]);
   });
 
+  test('a row that one outer join has left without a time goes through the next, and matches nothing', async () => {
+    const driver = await start(
+      `SELECT a.id, b.n, k.n FROM a LEFT JOIN b ON a.id = b.id AND ${WITHIN}
+       LEFT JOIN a k ON a.id = k.id AND k.ts BETWEEN b.ts - INTERVAL '5' SECOND AND b.ts`,
+    );
+    const rows = { a: [row(1, 'p', 1), row(2, 'q', 2)], b: [row(3, 'p', 3)] };
+    expect(rowsOf([...(await driver.add(rows)), ...(await driver.drain())])).toEqual([
+      ['p', 3, 1],
+      ['q', null, null],
+    ]);
+  });
+
   test('a window after a join waits for the pairs that can still fall into it', async () => {
     const driver = await start(
       `SELECT COUNT(*) FROM a JOIN b ON a.id = b.id AND ${WITHIN} GROUP BY TUMBLE(a.ts, INTERVAL '5' SECOND)`,

@@ -34,7 +34,10 @@ export function planStreamJoin(join: Join, given: Pair<Relation>, condition: Joi
     const own = isOuter[i] ? allOf(condition.ofSides[i]) : undefined;
     const mayMatch = isEmpty ? constant(BOOLEAN, false, at) : own && compileCondition(own, scopeOf(relation));
     const side = { relation, mayMatch, time: range?.times[i] };
-    return side.time && !watched ? allowNullTimes(side, side.time) : side;
+    if (!side.time) return side;
+    if (!watched) return allowNullTimes(side, side.time, [constant(side.time.type, 0, at)]);
+    const others = otherEventTimes(relation, side.time);
+    return others.length > 0 ? allowNullTimes(side, side.time, others) : side;
   });
   const { chain, columns } = addJoin({
     step: 'join',
@@ -70,20 +73,24 @@ function isHeldBack(column: Expression, time: Expression): boolean {
   return column.bound ? column.bound.window === time.bound?.window : digestOf(column) === digestOf(time);
 }
 
-/** Without a watermark, a null time is no fault. It only fails the comparison. */
-function allowNullTimes({ relation, mayMatch }: JoinSide, time: Expression): JoinSide {
+/** Where an earlier outer join has made one event time null, the row has another. */
+function otherEventTimes({ columns }: Relation, time: Expression): Expression[] {
+  return columns
+    .map(({ expression }) => expression)
+    .filter((other) => other.clock === 'event' && digestOf(other) !== digestOf(time));
+}
+
+/** A row whose time is null only fails the comparison. The join then goes by the first of `standIns` that it has. */
+function allowNullTimes({ relation, mayMatch }: JoinSide, time: Expression, standIns: readonly Expression[]): JoinSide {
   const { type, at } = time;
-  const orZero = combine(
-    type,
-    at,
-    [time],
-    ([read]) =>
-      (row) =>
-        read(row) ?? 0,
-  );
+  const first = combine(type, at, [time, ...standIns], (reads) => (row) => {
+    let value = null;
+    for (let i = 0; value === null && i < reads.length; i++) value = reads[i](row);
+    return value;
+  });
   return {
     relation,
-    time: { ...orZero, digest: digestOf(time) },
+    time: { ...first, digest: digestOf(time) },
     mayMatch: strict(BOOLEAN, at, [mayMatch ?? constant(BOOLEAN, true, at), time], (may: boolean) => may),
   };
 }
