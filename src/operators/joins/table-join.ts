@@ -97,8 +97,8 @@ class TableBatch {
   /** By the key's index in `slots`. */
   private readonly versionOf: Int32Array;
   /** The left rows of the result, and the version of each. */
-  private readonly resultRows: Uint32Array;
-  private readonly resultVersions: Uint32Array;
+  private resultRows = NO_BYTES.ends;
+  private resultVersions = NO_BYTES.ends;
   private readonly tracer: TableTracer | undefined;
   private length = 0;
 
@@ -125,13 +125,15 @@ class TableBatch {
     this.targets = this.versions.targetsOf(right, (name) => columns.names[RIGHT].get(name));
     this.versions.addRow();
     this.versionOf = new Int32Array(this.slots.length).fill(NOT_DECODED);
-    this.resultRows = allocate(NO_BYTES.ends, input.length);
-    this.resultVersions = allocate(NO_BYTES.ends, input.length);
   }
 
   join(): ColumnBatch {
     const { input, times, rule } = this;
     const { allocate } = this.context;
+    const found = times || this.tracer || this.sides.includes(RIGHT) ? undefined : this.findAll();
+    if (found) return found;
+    this.resultRows = allocate(NO_BYTES.ends, input.length);
+    this.resultVersions = allocate(NO_BYTES.ends, input.length);
     if (times) this.joinByTime(times);
     else this.joinInOrder();
     const left = selectColumns(input, namesOf(rule.columns.inputs[LEFT].fields));
@@ -149,6 +151,17 @@ class TableBatch {
       this.tracer?.expired(slot);
       store.remove(slot);
     }
+  }
+
+  /** The result of a batch that leaves the table as it is, unless a row has to be dropped. It takes no step for each row. */
+  private findAll(): ColumnBatch | undefined {
+    const { input, ids, slots, versionOf, rule } = this;
+    const { store, allocate } = this.context;
+    for (let id = 0; id < slots.length; id++) versionOf[id] = this.decode(store.read(slots[id]));
+    if (rule.type === 'inner' && versionOf.includes(NO_VERSION)) return undefined;
+    const left = selectColumns(input, namesOf(rule.columns.inputs[LEFT].fields));
+    const right = takeRows(takeRows(this.versions.finish(), new Uint32Array(versionOf)), ids, allocate);
+    return { ...left, fields: rule.output, columns: [...left.columns, ...right.columns] };
   }
 
   private joinInOrder(): void {
