@@ -8,6 +8,7 @@ import {
   type Graph,
   type GraphNode,
   nodesOf,
+  operatorsOf,
   type SourceNode,
   type StepNode,
   sourceNamesOf,
@@ -72,6 +73,22 @@ export function tablesOf({ outputs, shuffles }: Stage): string[] {
 export function streamNameOf({ outputs, shuffles }: Stage): string {
   const [node] = [...outputs.values(), ...shuffles.map(({ last }) => last)];
   return sourceNamesOf(node, streamInputsOf)[0];
+}
+
+/** Whether the records of rows that go to this stage name their sender. No change of a job that a group allows alters it. */
+export function tellsSendersApart({ inputs }: Stage): boolean {
+  return inputs.length > 1;
+}
+
+/** Whether the stage pauses a sender that is ahead. That helps only where rows wait for a watermark that all inputs have. */
+export function pacesSenders(stage: Stage): boolean {
+  const { inputs, outputs, shuffles } = stage;
+  const operators = [...outputs.values(), ...shuffles.map(({ last }) => last)].flatMap(operatorsOf);
+  return (
+    tellsSendersApart(stage) &&
+    inputs.every(({ watermarks }) => watermarks?.followsClock) &&
+    operators.some(({ followsWatermark }) => followsWatermark)
+  );
 }
 
 /** The stages of `topics` come first, in their order. Each other stage comes after those that it reads. */

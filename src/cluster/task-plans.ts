@@ -23,7 +23,16 @@ import { partitionSource } from './partition-source.js';
 import type { PartitionerCheck } from './partitioner-check.js';
 import { shuffleSource } from './shuffle/receiver.js';
 import { shuffleSink } from './shuffle/sender.js';
-import { parseTask, type Shuffle, type Stage, streamNameOf, tablesOf, taskName } from './stages.js';
+import {
+  pacesSenders,
+  parseTask,
+  type Shuffle,
+  type Stage,
+  streamNameOf,
+  tablesOf,
+  taskName,
+  tellsSendersApart,
+} from './stages.js';
 
 // The tasks of a process keep the decoding threads busy between them, so each needs to read only a little ahead.
 const READ_AHEAD_SHARE = 1 / 8;
@@ -127,6 +136,8 @@ class TaskPlanner {
       partition: this.partition,
       resolvedSchema: { ...resolvedSchemaOf(schema, metadata.readerState), fields: (to.step as KeyedStep).fields },
       senders: Array.from({ length: counts[sending] }, (_, sender) => nameOf(sender)),
+      namesSender: tellsSendersApart(to),
+      isPaced: pacesSenders(to),
       hasIdleTimeout: watermarks?.idleAfter !== undefined,
       origins: origins.map(({ source: { options }, partitions }) => ({ options, partitions })),
       isDirect: from.topic !== undefined,
@@ -136,7 +147,7 @@ class TaskPlanner {
 
   private senderOf(shuffle: Shuffle): OutputPlan {
     const { metadata } = this;
-    const { from, last, watermarks } = shuffle;
+    const { from, to, last, watermarks } = shuffle;
     const stored = storedShuffleOf(metadata, this.stages, shuffle);
     const hasOtherTopics = metadata.otherTopics !== undefined;
     // A later stage is idle as soon as its senders are. With one topic, no other input could go on without it.
@@ -146,6 +157,7 @@ class TaskPlanner {
       partitions: shufflePartitionsOf(metadata),
       columns: stored.columns,
       from: this.partition,
+      namesSender: tellsSendersApart(to),
       forwarding: watermarks && {
         idleAfter: from.topic ? watermarks.idleAfter : afterSenders,
         hasState: !from.topic || operatorsOf(last).some((operator) => from.unshuffled.has(operator)),

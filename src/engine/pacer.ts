@@ -48,11 +48,7 @@ export class Pacer {
     const share = batch.isLast === false ? 1 : batch.rows.length / maxRows;
     const added: Lead = share > 0 && Number.isFinite(reached) && !source.isPushed ? [[reached, share]] : [];
     const lead = since([...(source.stored?.lead ?? []), ...added], slowest);
-    if (lead.length <= MAX_LEAD_ENTRIES) return lead.length > 0 ? lead : undefined;
-    // The two smallest neighbours become one, which counts for a little longer than it need.
-    const sums = lead.slice(1).map(([, next], i) => lead[i][1] + next);
-    const at = sums.indexOf(Math.min(...sums));
-    return lead.toSpliced(at, 2, [lead[at + 1][0], sums[at]]);
+    return lead.length > 0 ? shortenLead(lead, MAX_LEAD_ENTRIES) : undefined;
   }
 
   /** Without watermarks, only the backlog that is furthest behind is read. */
@@ -67,6 +63,14 @@ export class Pacer {
     const ids = this.watermarks.peersOf(ref.id);
     return this.sources.filter((other) => ids.includes(other.ref.id));
   }
+}
+
+/** If there is an entry too many, the two smallest neighbours become one, which counts for a little longer than it need. */
+export function shortenLead(lead: Lead, maxEntries: number): Lead {
+  if (lead.length <= maxEntries) return lead;
+  const sums = lead.slice(1).map(([, next], i) => lead[i][1] + next);
+  const at = sums.indexOf(Math.min(...sums));
+  return lead.toSpliced(at, 2, [lead[at + 1][0], sums[at]]);
 }
 
 /** The batches that end after `time`, behind an empty one that says where the first of them starts. */

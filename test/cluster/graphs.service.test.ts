@@ -64,10 +64,15 @@ async function setUp(streamsOf) {
         ...(isKeyed ? { key: row.usr } : { partition: i % PARTITIONS[name] }),
       })),
     );
+  const sendTo = (name, partition, rows) =>
+    javaTool().send(
+      topics[name],
+      rows.map((row) => ({ partition, value: JSON.stringify(row) })),
+    );
   const output = (name, folder = 'group') =>
     existsSync(at(`${folder}/${name}`)) ? readLines(at(`${folder}/${name}`)) : [];
   const metadata = () => JSON.parse(readFileSync(at('group/checkpoint/group.json')));
-  return { at, start, finish, send, output, metadata };
+  return { at, start, finish, send, sendTo, output, metadata };
 }
 
 const perMinute = (stream, key) => stream.groupByKey(key).window(tumbling('1m')).aggregate({ rows: count() });
@@ -208,6 +213,38 @@ describeWith('kafka', 'a group', () => {
     expect(output('out').filter(({ right_n }) => right_n !== null)).toHaveLength(3);
     expect(output('out').length).toBeGreaterThan(45);
     expect(sumsOf(progress).lateRows).toBe(0);
+  });
+
+  const pairsOf = ({ timed }, options) => ({ out: timed('a', options).join(timed('b'), { on: 'usr', within: '1s' }) });
+
+  test('a partition that is ahead waits in the repartition topic for a quiet one, but not at the end of a run', async () => {
+    const { send, sendTo, start, finish, output } = await setUp(pairsOf);
+    const rows = numbers(0, 200).map((n) => event(n, `u${n}`));
+    await Promise.all([sendTo('a', 0, rows), sendTo('a', 1, [event(0)]), send('b', rows)]);
+    const { query, progress } = await start({ trigger: 50, batchRows: 40 });
+    const read = () => total(progress.map(({ inputRows }) => inputRows));
+    await expect.poll(read, { timeout: 30_000 }).toBe(401);
+    await sleep(300);
+    await query.stop();
+    expect(Math.max(...progress.map(({ stateRows }) => stateRows))).toBeLessThan(150);
+    await finish({ batchRows: 40 });
+    expect(output('out')).toHaveLength(201);
+  });
+
+  test('a partition that is ahead goes on once the quiet one is idle', async () => {
+    const { send, sendTo, start, output } = await setUp((streams) => pairsOf(streams, { idleAfter: '500ms' }));
+    const rows = numbers(0, 200).map((n) => event(n, `u${n}`));
+    await Promise.all([sendTo('a', 0, rows), sendTo('a', 1, [event(0)]), send('b', rows)]);
+    await start({ trigger: 50, batchRows: 40 });
+    await expect.poll(() => output('out').length, { timeout: 30_000 }).toBe(201);
+  });
+
+  test('pairs are emitted though each side has a partition that never had a record, and so no watermark', async () => {
+    const { sendTo, start, output } = await setUp(pairsOf);
+    const rows = numbers(0, 120).map((n) => event(n, `u${n}`));
+    await Promise.all([sendTo('a', 0, rows), sendTo('b', 1, rows)]);
+    await start({ trigger: 50, batchRows: 40 });
+    await expect.poll(() => output('out').length, { timeout: 30_000 }).toBe(120);
   });
 
   const quietSides = {

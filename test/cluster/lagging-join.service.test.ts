@@ -10,6 +10,7 @@ import { numbers } from '../support/kafka.js';
 import { describeWith, javaTool, kafka, newTopic, uniqueName } from '../support/services.js';
 
 const KILLS = effort(2, 50);
+const BACKLOG_KILLS = effort(2, 50);
 const BATCH_ROWS = 100;
 // An order comes every 3 seconds, and the producers write 5 minutes at a time.
 const MILLIS_APART = 3000;
@@ -56,63 +57,84 @@ function countingOutput(folder) {
   };
 }
 
-/** Checks the output, and gives the most rows of state that a process has had. */
-async function joinWithLag(processes, lagSteps) {
+async function setUp(processes) {
   const [at, random] = [scratch(), randomFrom(Number(process.env.SEED ?? 1))];
   const topics = {};
   for (const [name, partitions] of Object.entries(PARTITIONS)) topics[name] = await newTopic({ partitions });
   const group = processes > 1 ? uniqueName() : undefined;
   save(at('job.mjs'), jobWith(topics, { trigger: 50, batchRows: BATCH_ROWS, group }));
   const written = { orders: 0, payments: 0 };
-  const write = (name) => {
-    const rows = numbers(written[name], written[name] + STEP_ROWS).flatMap(rowsOf[name]);
-    written[name] += STEP_ROWS;
+  const write = (name, steps = 1) => {
+    const rows = numbers(written[name], written[name] + steps * STEP_ROWS).flatMap(rowsOf[name]);
+    written[name] += steps * STEP_ROWS;
     const records = rows.map((row, i) => ({ partition: i % PARTITIONS[name], value: JSON.stringify(row) }));
     return javaTool().send(topics[name], records);
   };
   const all = [];
   const start = () => all[all.push(launchCli(at(), 'run job.mjs --log json', env)) - 1];
-  const running = Array.from({ length: processes }, start);
+  const running = [];
   const waitFor = async (condition) => {
     for (; !condition(); await sleep(20))
       for (const { child, printed } of running) expect(child.exitCode, printed.stderr.slice(-2000)).toBe(null);
   };
   const haveTasks = () => !group || running.every(({ printed }) => /runs [1-9]\d* of/.test(printed.stderr));
   const outputBefore = countingOutput(at('out'));
-
-  await waitFor(haveTasks);
-  for (let step = 0; step < lagSteps; step++) {
-    await write('orders');
-    // A group's first stage keeps up with a live topic. In a backlog, its partitions would drift apart.
-    const ordersRead = () => all.flatMap(batchesOf).reduce((sum, { sources }) => sum + sources.orders, 0);
-    await waitFor(() => !group || ordersRead() === written.orders);
-  }
-  for (let step = 0; step < Math.max(KILLS, lagSteps); step++) {
-    const victim = Math.floor(processes * random());
-    const before = running[victim].printed.stderr.length;
-    await Promise.all([write('orders'), write('payments')]);
-    if (step < KILLS) {
-      // Some kills come in the first batch of these rows, and the others after it.
-      if (step % 3 > 0) await waitFor(() => running[victim].printed.stderr.length > before);
+  return {
+    written,
+    write,
+    startAll: () => running.push(...Array.from({ length: processes }, start)),
+    awaitOutput: (before) => waitFor(() => haveTasks() && outputBefore(before) >= before),
+    /** Replaces one process, if it `isAfterBatch` only once that has logged something more. */
+    async kill(meanwhile, isAfterBatch) {
+      const victim = Math.floor(processes * random());
+      const before = running[victim].printed.stderr.length;
+      await meanwhile();
+      if (isAfterBatch) await waitFor(() => running[victim].printed.stderr.length > before);
       await sleep(80 * random());
       running[victim].child.kill('SIGKILL');
       const { signal, stderr } = await running[victim].ended;
       expect(signal, stderr).toBe('SIGKILL');
       running[victim] = start();
-    }
-    const settled = written.payments - 20;
-    await waitFor(() => haveTasks() && outputBefore(settled) >= settled);
-  }
-  for (const run of running) run.child.kill('SIGTERM');
-  for (const run of running) expect(await run.ended, run.printed.stderr.slice(-2000)).toMatchObject({ status: 0 });
-  expect(await cli(at(), 'run job.mjs --drain', '', env)).toMatchObject({ status: 0 });
+    },
+    /** Checks the output, and gives the most rows of state that a process has had before the drain. */
+    async finish() {
+      for (const run of running) run.child.kill('SIGTERM');
+      for (const run of running) expect(await run.ended, run.printed.stderr.slice(-2000)).toMatchObject({ status: 0 });
+      expect(await cli(at(), 'run job.mjs --drain', '', env)).toMatchObject({ status: 0 });
 
-  const amountOf = (id) => (id < written.payments && isPaid(id) && delayOf(id) <= 10_000 ? 2 * id : null);
-  expect(readLines(at('out')).sort((a, b) => a.id - b.id)).toEqual(
-    numbers(0, written.orders).map((id) => ({ id, amount: amountOf(id) })),
-  );
-  expect(existsSync(at('out_rejected')) ? readLines(at('out_rejected')) : []).toEqual([]);
-  return Math.max(...all.flatMap(batchesOf).map(({ stateRows }) => stateRows));
+      const amountOf = (id) => (id < written.payments && isPaid(id) && delayOf(id) <= 10_000 ? 2 * id : null);
+      expect(readLines(at('out')).sort((a, b) => a.id - b.id)).toEqual(
+        numbers(0, written.orders).map((id) => ({ id, amount: amountOf(id) })),
+      );
+      expect(existsSync(at('out_rejected')) ? readLines(at('out_rejected')) : []).toEqual([]);
+      return Math.max(...all.flatMap(batchesOf).map(({ stateRows }) => stateRows));
+    },
+  };
+}
+
+async function joinWithLag(processes, lagSteps) {
+  const { written, write, startAll, awaitOutput, kill, finish } = await setUp(processes);
+  startAll();
+  await awaitOutput(0);
+  for (let step = 0; step < lagSteps; step++) await write('orders');
+  for (let step = 0; step < Math.max(KILLS, lagSteps); step++) {
+    const writeBoth = () => Promise.all([write('orders'), write('payments')]);
+    // Some kills come in the first batch of these rows, and the others after it.
+    await (step < KILLS ? kill(writeBoth, step % 3 > 0) : writeBoth());
+    await awaitOutput(written.payments - 20);
+  }
+  return finish();
+}
+
+/** Both topics are filled before the group starts, and the orders reach twice as far. */
+async function joinBacklog(lagSteps, kills) {
+  const { written, write, startAll, awaitOutput, kill, finish } = await setUp(3);
+  await Promise.all([write('orders', 2 * lagSteps), write('payments', lagSteps)]);
+  const settled = written.payments - 20;
+  startAll();
+  for (let done = 0; done < kills; done++) await kill(() => awaitOutput(Math.ceil((settled * done) / kills)), false);
+  await awaitOutput(settled);
+  return finish();
 }
 
 describeWith('kafka', 'a join with a topic that is an hour behind', () => {
@@ -128,5 +150,11 @@ describeWith('kafka', 'a join with a topic that is an hour behind', () => {
     console.log(`The peak of stateRows in ${name}: ${peak} with a lag of one hour, and ${ofFourHours} with four.`);
     // Which tasks share a process changes its peak by less than this.
     expect(ofFourHours).toBeLessThan(peak + 2 * BATCH_ROWS);
+  });
+
+  test(`in a group of three that starts on a backlog, with ${BACKLOG_KILLS} kills, the backlog takes no state`, async () => {
+    const peaks = await Promise.all([1, 4].map((hours) => joinBacklog(hours * STEPS_AN_HOUR, BACKLOG_KILLS)));
+    console.log(`The peak of stateRows: ${peaks[0]} with a backlog of one hour, and ${peaks[1]} with four.`);
+    expect(Math.max(...peaks)).toBeLessThan(6 * BATCH_ROWS);
   });
 });

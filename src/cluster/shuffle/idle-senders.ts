@@ -62,6 +62,12 @@ export class IdleSenders {
   }
 }
 
+/** The senders whose partition of the job's topic has never had a record. */
+export async function sendersWithoutInput({ topics, isDirect }: Origins): Promise<number[]> {
+  const ends = isDirect ? await endsOf(topics[0]) : [];
+  return ends.flatMap((end, sender) => (end === 0 ? sender : []));
+}
+
 /** A partition without a leader may have any number of records, and so is not idle. */
 async function endsOf({ topic, partitions }: Origins['topics'][number]): Promise<number[]> {
   const ends = await topic.cluster.withRetry(() => topic.listOffsets('lastStable', true));

@@ -11,6 +11,7 @@ import { partitionOfKey } from '../../connectors/kafka/client/wire/record.js';
 
 const ROWS = 1;
 const WATERMARK = 2;
+const ROWS_OF_SENDER = 3;
 
 /**
  * A task's progress: a row that it sends later is late if it is behind `watermark`. An idle task holds no watermark
@@ -18,22 +19,45 @@ const WATERMARK = 2;
  */
 export type WatermarkMessage = { readonly watermark: number | null; readonly idleAt: number | null };
 
-type Message = { readonly rows: ColumnBatch } | { readonly from: number; readonly mark: WatermarkMessage };
+type Message =
+  { readonly from?: number; readonly rows: ColumnBatch } | { readonly from: number; readonly mark: WatermarkMessage };
 
 export function encodeMessage(message: Message): Uint8Array {
   const out = new ByteWriter();
-  out.byte('rows' in message ? ROWS : WATERMARK);
-  // Concatenating gives the rows a dictionary of only their own strings.
-  if ('rows' in message) packBatch(out, concatBatches(message.rows.fields, [message.rows]));
-  else writeValue(out, message);
+  if ('rows' in message) {
+    out.byte(message.from === undefined ? ROWS : ROWS_OF_SENDER);
+    if (message.from !== undefined) out.varint(message.from);
+    // Concatenating gives the rows a dictionary of only their own strings.
+    packBatch(out, concatBatches(message.rows.fields, [message.rows]));
+  } else {
+    out.byte(WATERMARK);
+    writeValue(out, message);
+  }
   return out.written();
 }
 
 export function decodeMessage(value: Buffer | null, where: string): Message {
   const input = new ByteReader(value?.subarray(1) ?? Buffer.alloc(0));
   if (value?.[0] === ROWS) return { rows: unpackBatch(input) };
+  if (value?.[0] === ROWS_OF_SENDER) return { from: input.varint(), rows: unpackBatch(input) };
   if (value?.[0] === WATERMARK) return readValue(input) as Message;
-  throw new MillraceError(
+  throw unreadable(where);
+}
+
+/** For a topic whose records all name their sender. It unpacks no rows. */
+export function senderOf(value: Buffer | null, where: string): number {
+  const from =
+    value?.[0] === ROWS_OF_SENDER ? new ByteReader(value.subarray(1)).varint() : decodeMessage(value, where).from;
+  if (from === undefined) throw unreadable(where);
+  return from;
+}
+
+export function hasRows(value: Buffer | null): boolean {
+  return value?.[0] !== WATERMARK;
+}
+
+function unreadable(where: string): MillraceError {
+  return new MillraceError(
     'UNREADABLE_INPUT',
     `${where} is no record of this version of millrace. Run one version in the whole group, and let nothing else write to that topic.`,
   );

@@ -20,11 +20,13 @@ import type {
   SourceReader,
 } from '../../contracts/source.js';
 import { findMisfit } from '../../operators/stored-rows.js';
-import { IdleSenders, type Origins, type StoredIdleness } from './idle-senders.js';
-import { decodeMessage } from './messages.js';
+import { IdleSenders, type Origins, type StoredIdleness, sendersWithoutInput } from './idle-senders.js';
+import { Intake } from './intake.js';
+import { Lanes } from './lanes.js';
+import { type SenderPace, SenderPacer } from './sender-pacer.js';
 
 const FETCH_BYTES = 2 << 20;
-const BATCH_BYTES = 16 << 20;
+const MIN_FETCH_BYTES = 256 << 10;
 
 interface ShuffleSourceOptions {
   /** The options of the repartition topic. */
@@ -33,6 +35,10 @@ interface ShuffleSourceOptions {
   readonly resolvedSchema: ResolvedSchema;
   /** The names of the previous stage's tasks, for warnings. */
   readonly senders: readonly string[];
+  /** Whether every record names its sender, so that each sender has a lane. */
+  readonly namesSender: boolean;
+  /** Whether a sender that is ahead is paused. */
+  readonly isPaced: boolean;
   /** Whether the senders can be idle, by `idleAfter`. */
   readonly hasIdleTimeout: boolean;
   /** As in `Origins`. */
@@ -40,15 +46,13 @@ interface ShuffleSourceOptions {
   readonly isDirect: boolean;
 }
 
-/** Rows, and the newest watermark of each sender that has sent one. */
-type Received = { readonly batches: readonly ColumnBatch[]; readonly watermarks: ReadonlyMap<string, number> };
-
 /** Stored in the checkpoint. `id` is the topic's id, and `fields` is an inferred schema. */
 type ShuffleReaderState = {
   readonly id: string | undefined;
   readonly fields?: readonly Readonly<Field>[];
   readonly idleness: StoredIdleness;
   readonly epochs?: readonly EpochSpan[];
+  readonly senders?: readonly SenderPace[];
 };
 
 type ShuffleContext = SourceContext<number, ShuffleReaderState | null>;
@@ -73,11 +77,14 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
   private idleness: IdleSenders;
   private epochs: LeaderEpochs;
   private topicId: string | undefined;
-  private position: number;
+  private readonly lanes: Lanes;
+  private pacer: SenderPacer | undefined;
+  private withoutInput: readonly number[] = [];
   /** Whether the last call has given no batch, so that the task's watermark has taken in all that was received. */
   private isCaughtUp = false;
   private end = 0;
-  private fetcher: PartitionFetcher | undefined;
+  /** Whether the last poll may have more to give. */
+  private hasMore = false;
   private mode: PollMode = 'now';
 
   constructor(
@@ -96,7 +103,9 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
     this.idleness = new IdleSenders(this.origins, readerState?.idleness);
     this.epochs = new LeaderEpochs(this.topic, partition, readerState?.epochs);
     this.topicId = readerState?.id;
-    this.position = context.positions.get(this.split) ?? 0;
+    const lanes = shuffle.namesSender ? shuffle.senders.length : 1;
+    this.lanes = new Lanes(this.split, lanes, context.positions, (from, to) => this.open(from, to));
+    this.pacer = this.pacerOf(readerState?.senders);
   }
 
   get offset(): number | undefined {
@@ -104,42 +113,48 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
   }
 
   async poll(mode: PollMode): Promise<void> {
-    const { topic } = this;
+    const { topic, lanes } = this;
     // A broker acknowledges a commit before its records can be read, and a run that ends must not miss them.
     const ends = await topic.cluster.withRetry(() =>
       mode === 'now' ? topic.listOffsets('lastStable') : topic.awaitStableOffsets(Number.POSITIVE_INFINITY),
     );
     this.mode = ends ? mode : 'now';
     this.end = ends?.[this.shuffle.partition] ?? 0;
-    if (this.end !== this.position) await this.checkTopic();
-    const from = await topic.cluster.withRetry(() => this.epochs.truncationBefore(this.position, this.end));
-    if (from !== undefined) this.refuseGap({ from, to: this.position, cause: TRUNCATED });
-    this.fetcher = this.open(this.position, Math.max(this.position, this.end));
+    if (this.end !== lanes.lowest) await this.checkTopic();
+    const from = await topic.cluster.withRetry(() => this.epochs.truncationBefore(lanes.highest, this.end));
+    if (from !== undefined) this.refuseGap({ from, to: lanes.highest, cause: TRUNCATED });
+    this.withoutInput = this.pacer?.lacksWatermark ? await sendersWithoutInput(this.origins) : [];
+    lanes.extendTo(this.end);
+    this.hasMore = true;
   }
 
   /** A change in the idle senders makes a batch too, so that the watermark knows of it before time passes. */
   async next(): Promise<ShuffleBatch | undefined> {
-    const { fetcher, position: from } = this;
+    const { lanes } = this;
     const { budget, batchRows } = this.context;
-    const received = fetcher && (await this.receive(fetcher, budget?.rows ?? batchRows));
+    const before = [...lanes.positions];
+    const received = this.hasMore ? await this.receive(budget?.rows ?? batchRows, this.pacer) : undefined;
     const hasChanged = received && (await this.idleness.refresh());
-    if (fetcher?.isDone) this.fetcher = undefined;
-    this.finished = this.mode === 'final' && !this.fetcher;
-    this.isCaughtUp = !received || (this.position === from && !hasChanged);
+    this.pacer?.findSlowest();
+    this.hasMore &&= Number.isFinite(lanes.nextOffset((lane) => !this.pacer?.isPaused(lane)));
+    this.finished = this.mode === 'final' && !this.hasMore;
+    this.isCaughtUp = !received || (sameJson(lanes.positions, before) && !hasChanged);
     if (!received || this.isCaughtUp) return undefined;
-    const amount = Math.max(0, this.end - this.position);
-    return { ...this.batchOf(from, received), isLast: !this.fetcher, backlog: { amount, unit: 'records' } };
+    const amount = Math.max(0, this.end - lanes.lowest);
+    return { ...this.batchOf(before, received), isLast: !this.hasMore, backlog: { amount, unit: 'records' } };
   }
 
   async replay({ ranges, readerState }: SourceOffsets<number, ShuffleReaderState>): Promise<ShuffleBatch> {
-    const [{ from, to }] = ranges;
-    const { id, idleness, epochs } = readerState;
+    const { id, idleness, epochs, senders } = readerState;
     this.topicId = id;
     this.epochs = new LeaderEpochs(this.topic, this.shuffle.partition, epochs);
     await this.checkTopic();
-    const received = await this.receive(this.open(from, to), Number.POSITIVE_INFINITY);
+    this.lanes.rewindTo(ranges);
+    const before = [...this.lanes.positions];
+    const received = await this.receive(Number.POSITIVE_INFINITY, undefined);
     this.idleness = new IdleSenders(this.origins, idleness);
-    return this.batchOf(from, received);
+    this.pacer = this.pacerOf(senders);
+    return this.batchOf(before, received);
   }
 
   async close(): Promise<void> {
@@ -157,7 +172,11 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
   }
 
   private open(from: number, to: number): PartitionFetcher {
-    const options = { fetchBytes: FETCH_BYTES, epochs: this.epochs, onGap: (gap: Gap) => this.refuseGap(gap) };
+    const { lowest, highest, positions } = this.lanes;
+    // Lanes that have parted may each have a fetcher.
+    const fetchBytes =
+      lowest === highest ? FETCH_BYTES : Math.max(MIN_FETCH_BYTES, Math.ceil(FETCH_BYTES / positions.length));
+    const options = { fetchBytes, epochs: this.epochs, onGap: (gap: Gap) => this.refuseGap(gap) };
     return new PartitionFetcher(this.topic, { partition: this.shuffle.partition, from, to }, options);
   }
 
@@ -165,45 +184,45 @@ class ShuffleReader implements SourceReader<number, ShuffleReaderState> {
     throw shuffleGone(this.topic.name, `has lost rows: offsets ${from} to ${to - 1}`, ` of ${this.split} ${cause}`);
   }
 
-  private async receive(fetcher: PartitionFetcher, maxRows: number): Promise<Received> {
-    const batches: ColumnBatch[] = [];
-    const watermarks = new Map<string, number>();
-    const maxBytes = Number.isFinite(maxRows) ? BATCH_BYTES : maxRows;
-    for (let rows = 0, bytes = 0; !fetcher.isDone && rows < maxRows && bytes < maxBytes; ) {
-      if (!fetcher.next()) {
-        await fetcher.refill();
-        continue;
-      }
-      const where = `${this.split}:${fetcher.record.offset}`;
-      const message = decodeMessage(fetcher.record.value, where);
-      bytes += fetcher.record.valueLength;
-      if ('rows' in message) {
-        this.checkSchema(message.rows, where);
-        batches.push(message.rows);
-        rows += message.rows.length;
-      } else {
-        const { from, mark } = message;
-        if (mark.watermark !== null) watermarks.set(this.shuffle.senders[from], mark.watermark);
-        this.idleness.update(from, mark);
-      }
-    }
-    this.position = fetcher.offset;
-    return { batches, watermarks };
+  private pacerOf(stored: readonly SenderPace[] | undefined): SenderPacer | undefined {
+    const { isPaced, senders } = this.shuffle;
+    return isPaced ? new SenderPacer(senders.length, (sender) => this.isAwaited(sender), stored) : undefined;
   }
 
-  private batchOf(from: number, { batches, watermarks }: Received): ShuffleBatch {
-    const { split, idleness } = this;
+  /** A quiet sender is awaited, since its task may be between owners, but not by a run that is to read all input. */
+  private isAwaited(sender: number): boolean {
+    const { idleness, withoutInput, lanes, mode } = this;
+    return (
+      (mode === 'now' || lanes.hasMore(sender)) && !idleness.idle.includes(sender) && !withoutInput.includes(sender)
+    );
+  }
+
+  private async receive(maxRows: number, pacer: SenderPacer | undefined): Promise<Intake> {
+    const { split, idleness, shuffle } = this;
+    const checkSchema = this.checkSchema.bind(this);
+    const intake = new Intake({ split, namesSender: shuffle.namesSender, maxRows, idleness, pacer, checkSchema });
+    await intake.fillFrom(this.lanes);
+    return intake;
+  }
+
+  private batchOf(before: readonly number[], { batches, watermarks }: Intake): ShuffleBatch {
+    const { lanes, idleness } = this;
     const { senders, hasIdleTimeout } = this.shuffle;
     const fields = this.context.schema.kind === 'declared' ? undefined : this.resolvedSchema.fields;
     return {
-      ranges: [{ split, from, to: this.position }],
-      moved: new Map([[split, this.position]]),
-      readerState: { id: this.topicId, fields, idleness: idleness.stored, epochs: this.epochs.before(this.position) },
+      ...lanes.readSince(before),
+      readerState: {
+        id: this.topicId,
+        fields,
+        idleness: idleness.stored,
+        epochs: this.epochs.before(lanes.highest),
+        senders: this.pacer?.stored,
+      },
       // A sender that is not idle is reported as having more to read, so that it holds the watermark back.
       partitions: Object.fromEntries(
         senders.map((name, sender) => [name, hasIdleTimeout && !idleness.idle.includes(sender)]),
       ),
-      watermarks,
+      watermarks: new Map(Array.from(watermarks, ([sender, watermark]) => [senders[sender], watermark])),
       rows: concatBatches(this.resolvedSchema.fields, batches),
       rejects: [],
     };

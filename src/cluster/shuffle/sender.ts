@@ -25,6 +25,8 @@ interface ShuffleSpec {
   readonly columns: readonly string[];
   /** The sending task's partition. */
   readonly from: number;
+  /** Whether records of rows say so too, which lets the receiver read each sender at its own pace. */
+  readonly namesSender: boolean;
   /** Undefined if the job needs no watermark. */
   readonly forwarding: ForwardingRule | undefined;
 }
@@ -34,6 +36,7 @@ type ShuffleRecord = readonly [partition: number, value: Uint8Array];
 /** Writes each row to its key's partition, and then the task's watermark to all, exactly once through a `KafkaWriter`. */
 export function shuffleSink(spec: ShuffleSpec): SinkProvider<KafkaReceipt & ForwardedWatermark> {
   const { options, partitions, columns, from, forwarding } = spec;
+  const sender = spec.namesSender ? from : undefined;
   return {
     type: 'shuffle',
     usesSpool: true,
@@ -51,7 +54,8 @@ export function shuffleSink(spec: ShuffleSpec): SinkProvider<KafkaReceipt & Forw
       ): Generator<ShuffleRecord> {
         for (const [partition, group] of splitByKey(rows, columns, partitions))
           for (const slice of slicesOf(group, TARGET_ROWS))
-            for (const value of encodeRows(slice, writer.maxBodyBytes - FRAME_BYTES, reject)) yield [partition, value];
+            for (const value of encodeRows(slice, sender, writer.maxBodyBytes - FRAME_BYTES, reject))
+              yield [partition, value];
         for (let partition = 0; mark && partition < partitions; partition++)
           yield [partition, encodeMessage({ from, mark })];
       }
@@ -72,12 +76,17 @@ export function shuffleSink(spec: ShuffleSpec): SinkProvider<KafkaReceipt & Forw
 }
 
 /** Halves the rows until each value fits into a record. A single row that does not fit is rejected. */
-function* encodeRows(rows: ColumnBatch, maxBytes: number, reject: (row: Reject) => void): Generator<Uint8Array> {
-  const value = encodeMessage({ rows });
+function* encodeRows(
+  rows: ColumnBatch,
+  from: number | undefined,
+  maxBytes: number,
+  reject: (row: Reject) => void,
+): Generator<Uint8Array> {
+  const value = encodeMessage({ from, rows });
   if (value.length <= (rows.length > 1 ? Math.min(TARGET_BYTES, maxBytes) : maxBytes)) yield value;
   else if (rows.length > 1) {
-    yield* encodeRows(sliceRows(rows, 0, rows.length >> 1), maxBytes, reject);
-    yield* encodeRows(sliceRows(rows, rows.length >> 1, rows.length), maxBytes, reject);
+    yield* encodeRows(sliceRows(rows, 0, rows.length >> 1), from, maxBytes, reject);
+    yield* encodeRows(sliceRows(rows, rows.length >> 1, rows.length), from, maxBytes, reject);
   } else {
     const reason = `it takes ${withCommas(value.length)} bytes, and the group's repartition topic takes ${withCommas(maxBytes)} (max.message.bytes)`;
     reject({ kind: 'refused', reason, origin: rows.originOf?.(0), values: jsonLine(rows)(0) });
