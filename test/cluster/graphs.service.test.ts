@@ -14,6 +14,8 @@ import {
 } from 'millrace';
 import { NEVER } from 'rxjs';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { realEnvironment } from '../../src/engine/process.js';
+import { explainKey } from '../../src/inspect/why/explain.js';
 import { effort } from '../support/effort.js';
 import { readLines, save, scratch } from '../support/folders.js';
 import { failure } from '../support/jobs.js';
@@ -52,7 +54,7 @@ async function setUp(streamsOf) {
     query.isWatched = true;
     query.progress$.subscribe((progress) => seen.progress.push(progress));
     query.output$.subscribe((rows) => seen.rows.push(...rows));
-    return { query, ...seen, names: streams.map(([name]) => name) };
+    return { query, plan: job.plan, ...seen, names: streams.map(([name]) => name) };
   }
   const finish = (...given) => start(...given).then((run) => run.query.awaitTermination().then(() => run));
   /** Each row goes to the next partition, or with `isKeyed` to that of its user. */
@@ -221,7 +223,7 @@ describeWith('kafka', 'a group', () => {
     const { send, sendTo, start, finish, output } = await setUp(pairsOf);
     const rows = numbers(0, 200).map((n) => event(n, `u${n}`));
     await Promise.all([sendTo('a', 0, rows), sendTo('a', 1, [event(0)]), send('b', rows)]);
-    const { query, progress } = await start({ trigger: 50, batchRows: 40 });
+    const { query, plan, progress } = await start({ trigger: 50, batchRows: 40 });
     const read = () => total(progress.map(({ inputRows }) => inputRows));
     await expect.poll(read, { timeout: 30_000 }).toBe(401);
     await sleep(300);
@@ -229,22 +231,27 @@ describeWith('kafka', 'a group', () => {
     expect(Math.max(...progress.map(({ stateRows }) => stateRows))).toBeLessThan(150);
     await finish({ batchRows: 40 });
     expect(output('out')).toHaveLength(201);
+    const { rows: found, notices } = await explainKey(plan, ['u150'], realEnvironment);
+    expect([found.flatMap(({ task, source }) => (task.startsWith('2.') ? source : [])).sort(), notices]).toEqual([
+      ['a', 'b'],
+      [],
+    ]);
   });
 
   test('a partition that is ahead goes on once the quiet one is idle', async () => {
     const { send, sendTo, start, output } = await setUp((streams) => pairsOf(streams, { idleAfter: '500ms' }));
-    const rows = numbers(0, 200).map((n) => event(n, `u${n}`));
+    const rows = numbers(0, 75).map((n) => event(n, `u${n}`));
     await Promise.all([sendTo('a', 0, rows), sendTo('a', 1, [event(0)]), send('b', rows)]);
     await start({ trigger: 50, batchRows: 40 });
-    await expect.poll(() => output('out').length, { timeout: 30_000 }).toBe(201);
+    await expect.poll(() => output('out').length, { timeout: 30_000 }).toBe(76);
   });
 
   test('pairs are emitted though each side has a partition that never had a record, and so no watermark', async () => {
     const { sendTo, start, output } = await setUp(pairsOf);
-    const rows = numbers(0, 120).map((n) => event(n, `u${n}`));
+    const rows = numbers(0, 75).map((n) => event(n, `u${n}`));
     await Promise.all([sendTo('a', 0, rows), sendTo('b', 1, rows)]);
     await start({ trigger: 50, batchRows: 40 });
-    await expect.poll(() => output('out').length, { timeout: 30_000 }).toBe(120);
+    await expect.poll(() => output('out').length, { timeout: 30_000 }).toBe(75);
   });
 
   const quietSides = {

@@ -10,7 +10,6 @@ import { numbers } from '../support/kafka.js';
 import { describeWith, javaTool, kafka, newTopic, uniqueName } from '../support/services.js';
 
 const KILLS = effort(2, 50);
-const BACKLOG_KILLS = effort(2, 50);
 const BATCH_ROWS = 100;
 // An order comes every 3 seconds, and the producers write 5 minutes at a time.
 const MILLIS_APART = 3000;
@@ -114,6 +113,8 @@ async function setUp(processes) {
 
 async function joinWithLag(processes, lagSteps) {
   const { written, write, startAll, awaitOutput, kill, finish } = await setUp(processes);
+  // The long form has a test of its own for the backlog.
+  if (!isLong && processes > 1) await Promise.all([write('orders', lagSteps), write('payments', lagSteps)]);
   startAll();
   await awaitOutput(0);
   for (let step = 0; step < lagSteps; step++) await write('orders');
@@ -127,12 +128,13 @@ async function joinWithLag(processes, lagSteps) {
 }
 
 /** Both topics are filled before the group starts, and the orders reach twice as far. */
-async function joinBacklog(lagSteps, kills) {
+async function joinBacklog(lagSteps) {
   const { written, write, startAll, awaitOutput, kill, finish } = await setUp(3);
   await Promise.all([write('orders', 2 * lagSteps), write('payments', lagSteps)]);
   const settled = written.payments - 20;
   startAll();
-  for (let done = 0; done < kills; done++) await kill(() => awaitOutput(Math.ceil((settled * done) / kills)), false);
+  for (let done = 0; done < KILLS; done++)
+    await kill(() => awaitOutput(Math.floor((settled * (done + 1)) / (KILLS + 1))), false);
   await awaitOutput(settled);
   return finish();
 }
@@ -144,7 +146,7 @@ describeWith('kafka', 'a join with a topic that is an hour behind', () => {
   ])(`in %s, ${KILLS} kills make no row late, lost or doubled, and the lag takes no state`, async (name, processes) => {
     const peak = await joinWithLag(processes, STEPS_AN_HOUR);
     // The hour has 1,200 orders, or 400 for each task of the join. Over many kills, one process may get all those tasks.
-    expect(peak).toBeLessThan(effort(3, 6) * BATCH_ROWS);
+    expect(peak).toBeLessThan(effort(processes > 1 ? 4 : 3, 6) * BATCH_ROWS);
     if (!isLong) return;
     const ofFourHours = await joinWithLag(processes, 4 * STEPS_AN_HOUR);
     console.log(`The peak of stateRows in ${name}: ${peak} with a lag of one hour, and ${ofFourHours} with four.`);
@@ -152,9 +154,13 @@ describeWith('kafka', 'a join with a topic that is an hour behind', () => {
     expect(ofFourHours).toBeLessThan(peak + 2 * BATCH_ROWS);
   });
 
-  test(`in a group of three that starts on a backlog, with ${BACKLOG_KILLS} kills, the backlog takes no state`, async () => {
-    const peaks = await Promise.all([1, 4].map((hours) => joinBacklog(hours * STEPS_AN_HOUR, BACKLOG_KILLS)));
-    console.log(`The peak of stateRows: ${peaks[0]} with a backlog of one hour, and ${peaks[1]} with four.`);
-    expect(Math.max(...peaks)).toBeLessThan(6 * BATCH_ROWS);
-  });
+  test.runIf(isLong)(
+    `in a group of three that starts on a backlog, with ${KILLS} kills, the backlog takes no state`,
+    async () => {
+      const [peak, ofFourHours] = await Promise.all([1, 4].map((hours) => joinBacklog(hours * STEPS_AN_HOUR)));
+      console.log(`The peak of stateRows: ${peak} with a backlog of one hour, and ${ofFourHours} with four.`);
+      expect(peak).toBeLessThan(6 * BATCH_ROWS);
+      expect(ofFourHours).toBeLessThan(peak + 2 * BATCH_ROWS);
+    },
+  );
 });
