@@ -63,7 +63,7 @@ export class HashIndex {
   /** Replaces all entries. The id of each hash is its index. */
   rebuild(hashes: Int32Array): void {
     // A table that is far too large shrinks a step at a time, since the next batch may fill it again.
-    const isSparse = hashes.length * 64 < this.buckets.length && this.buckets.length > 64;
+    const isSparse = Math.max(hashes.length, this.count) * 64 < this.buckets.length && this.buckets.length > 64;
     if (isSparse) this.allocate(this.buckets.length / 2);
     else this.buckets.fill(0);
     const pairs = partitionHashes(hashes);

@@ -297,8 +297,15 @@ function concatTexts(
   allocate: Allocate,
   isCopiedWhole: typeof isMostlyDistinct,
 ): Dictionary {
+  // A large dictionary that outgrew its room would leave twice its size as garbage.
+  const isLarge = parts.some((part) => part && (isCopiedWhole(part) || part.dictionary.hashes));
+  const shareOf = (part: TextColumn): number =>
+    isCopiedWhole(part) ? 1 : Math.min(1, (1.1 * part.values.length) / (part.dictionary.ends.length || 1));
   const roomFor = (array: keyof Bytes): number =>
-    parts.reduce((sum, part) => sum + (part && isCopiedWhole(part) ? part.dictionary[array].length : 0), 32);
+    parts.reduce(
+      (sum, part) => sum + (part && isLarge ? Math.ceil(shareOf(part) * part.dictionary[array].length) : 0),
+      32,
+    );
   const table = new KeyTable(
     allocate(NO_BYTES.data, Math.min(roomFor('data'), MAX_BUFFER_BYTES)),
     allocate(NO_BYTES.ends, roomFor('ends')),

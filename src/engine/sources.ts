@@ -296,6 +296,7 @@ export class Sources {
       ...this.context,
       budget,
       batchRows: Math.ceil(plan.batchRows / sharers),
+      // With less than its whole window, the decoders of a join's two sources would idle during each batch.
       readAheadShare: sharers > 2 ? (2 * (plan.readAheadShare ?? 1)) / sharers : plan.readAheadShare,
       strict: plan.strict,
       // The system's temporary folder is often in memory.
