@@ -41,7 +41,7 @@ test('later input to a backfill gets a warning, and its folder may be deleted', 
   save(at('old/2'), jsonLines(readings(10, 10)));
   save(at('live/1'), jsonLines(readings(20, 20)));
   expect((await finish(job)).warnings).toEqual([
-    expect.stringMatching(/old\/2:1: this input came to "old" after concat/),
+    expect.stringMatching(/old\/2:1: this input came to "old" after the job had read/),
   ]);
   rmSync(at('old'), { recursive: true });
   save(at('live/2'), jsonLines(readings(30, 30)));

@@ -51,12 +51,12 @@ test('logged input is kept, and run in slices through further crashes', async ()
 
   const [history] = await History.openAll(at('out_checkpoint'), realEnvironment);
   const replays = new InputReplayer(history, realEnvironment, new AbortController().signal);
-  const { rows } = await replays.read(
+  const { sources } = await replays.read(
     job(EMPTY, {}).plan,
     await history.readEntryWithInput(1),
     await history.readCommit(0),
   );
-  expect([...rows.columns[0].values]).toEqual([4, 5]);
+  expect([...sources[0].rows.columns[0].values]).toEqual([4, 5]);
   await replays.close();
 
   for (const n of [11, 12]) await finish(job(from([{ n }]), {}));
