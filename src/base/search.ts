@@ -8,3 +8,10 @@ export function lowerBound(numbers: ArrayLike<number>, value: number): number {
   }
   return low;
 }
+
+/** All that `next` leads to from `start`, in any number of steps. It has `start` itself only if there is a circle. */
+export function reachableFrom<T>(start: T, next: (item: T) => readonly T[]): Set<T> {
+  const reached = new Set(next(start));
+  for (const item of reached) for (const other of next(item)) reached.add(other);
+  return reached;
+}

@@ -34,8 +34,6 @@ export class OpenSource {
   reader: SourceReader | undefined;
   /** Whether the reader may have more to give without another poll. */
   hasMore = false;
-  /** Whether the reader has been polled only once in this run. */
-  isInFirstPoll = true;
   /** Set for a backfill that has been read to its end. */
   hasEnded: boolean;
   /** For a backlog that is merged with others: the newest event time that this poll has given. */
@@ -64,6 +62,11 @@ export class OpenSource {
   /** Whether input comes whether or not it is asked for, and is lost unless it is logged. */
   get isPushed(): boolean {
     return this.plan.source.type === 'observable' || this.plan.source.type === 'pipe';
+  }
+
+  /** Whether the reader has been polled at most once in this run. */
+  get isInFirstPoll(): boolean {
+    return this.polls <= 1;
   }
 
   get isFinished(): boolean {
@@ -99,7 +102,7 @@ export class OpenSource {
       return;
     }
     this.pendingPoll = undefined;
-    this.isInFirstPoll = this.polls++ === 0;
+    this.polls++;
     this.mayPoll = false;
     this.hasMore = true;
     this.readUpTo = undefined;

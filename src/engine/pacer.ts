@@ -11,7 +11,7 @@ const MAX_LEAD_ENTRIES = 16;
 
 /**
  * Keeps sources that meet in a join or a window level in event time. The rows of a source that is ahead can only wait
- * in state, so it is paused once it is a full batch ahead. Its input then waits where it is, and costs nothing.
+ * in state, so it is paused once it is about a batch ahead. Its input then waits where it is, and costs nothing.
  */
 export class Pacer {
   constructor(
@@ -28,13 +28,14 @@ export class Pacer {
 
   /** A run that is to read all input waits only for sources that have some. Input that is pushed cannot wait. */
   isPaused(source: OpenSource, waitsForQuiet: boolean): boolean {
-    if (this.peersOf(source).length === 0) return this.isAheadInMerge(source);
+    const peers = this.peersOf(source);
+    if (peers.length === 0) return this.isAheadInMerge(source);
     const lead = source.stored?.lead;
     if (!lead) return false;
     const isAhead = (time: number, share: number): boolean =>
       this.reachedBy(source) > time && shareAhead(lead, time) >= share;
     // Two backlogs stay closest if the one that is half a batch ahead skips a turn.
-    return this.peersOf(source).some((peer) =>
+    return peers.some((peer) =>
       peer.hasMore
         ? isAhead(this.reachedBy(peer), 0.5)
         : waitsForQuiet && isAhead(this.reachedBy(peer) + this.watermarks.pairingDistance, 1),

@@ -79,3 +79,8 @@ export function sinksOf({ outputs }: Pick<QueryPlan, 'outputs'>): SinkProvider[]
 export function keepsRunning({ trigger }: QueryPlan): boolean {
   return typeof trigger === 'number';
 }
+
+/** Whether any sink sees a batch before it is committed. */
+export function deliversEarly(plan: QueryPlan): boolean {
+  return sinksOf(plan).some((sink) => sink.deliversEarly);
+}

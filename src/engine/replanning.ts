@@ -4,7 +4,7 @@ import type { OffsetLogEntry, Slice } from '../checkpoint/records.js';
 import { sliceRows } from '../columns/reshape.js';
 import type { BatchBudget, SourceBatch } from '../contracts/source.js';
 import { type BatchInput, rowCountOf } from './batch-input.js';
-import { type QueryPlan, sinksOf } from './plan.js';
+import { deliversEarly, type QueryPlan } from './plan.js';
 import type { Sources } from './sources.js';
 
 // A batch of fewer rows fits any machine.
@@ -46,7 +46,7 @@ export class Replanner {
     private readonly sources: Sources,
     private readonly budget: BatchBudget,
   ) {
-    this.deliversEarly = sinksOf(plan).some((sink) => sink.deliversEarly);
+    this.deliversEarly = deliversEarly(plan);
   }
 
   async isTooLarge({ entry, inputs, isDelivered }: Unfinished): Promise<boolean> {

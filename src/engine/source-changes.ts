@@ -97,7 +97,7 @@ export function refsOf(sources: readonly IdentifiedSource[], matches: readonly (
 }
 
 /** The error for a stored source that the job no longer has. `unmatched` are the job's sources that are not stored. */
-export function sourceMismatch(location: string, lost: SourceRef, unmatched: readonly IdentifiedSource[]): Error {
+function sourceMismatch(location: string, lost: SourceRef, unmatched: readonly IdentifiedSource[]): Error {
   const [was] = lost.identity;
   const alike = unmatched.filter(({ identity }) => isSameSource(lost.identity, identity));
   if (alike.length > 1)

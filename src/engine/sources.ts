@@ -16,7 +16,7 @@ import { NO_WATERMARK } from './event-time.js';
 import { OpenSource, type SharedContext } from './open-source.js';
 import { Pacer } from './pacer.js';
 import type { Pipeline } from './pipeline.js';
-import { type QueryPlan, sinksOf } from './plan.js';
+import { deliversEarly, type QueryPlan, sinksOf } from './plan.js';
 import type { BatchPlanner } from './planner.js';
 import { findStored, identifySources, refsOf } from './source-changes.js';
 import type { EventTimes } from './watermarks.js';
@@ -57,14 +57,11 @@ export class Sources {
   async open(): Promise<void> {
     const { plan, checkpoint, environment } = this.task;
     const sources = identifySources(plan.sources, resolve(plan.checkpoint ?? '.'));
-    const matches = await findStored(
-      sources,
-      checkpoint,
-      sinksOf(plan).some((sink) => sink.deliversEarly),
-    );
+    const matches = await findStored(sources, checkpoint, deliversEarly(plan));
     this.all = refsOf(sources, matches).map((ref, i) => new OpenSource(sources[i], ref, checkpoint));
     this.turns = new Set(this.all);
-    for (const source of this.all) await source.open(this.sharedContext(), environment.compaction.positions);
+    const shared = this.sharedContext();
+    for (const source of this.all) await source.open(shared, environment.compaction.positions);
   }
 
   /** Only a job's one source may have an inferred schema, which is undefined until it has seen input. */

@@ -1,5 +1,6 @@
 // The order in which the tables of lookups are read, and the tables that could not be read first.
 import { MillraceError } from '../base/errors.js';
+import { reachableFrom } from '../base/search.js';
 import { quote } from '../base/text.js';
 import { type Graph, nodesOf, sourceNamesOf, stepsOf, streamInputsOf } from '../engine/graph.js';
 import type { SourcePlan } from '../engine/plan.js';
@@ -14,8 +15,7 @@ export function withTableOrder(graph: Graph, plans: readonly SourcePlan[]): Sour
   const streams = new Set(needingOrder.flatMap((node) => sourceNamesOf(node, streamInputsOf)));
   return plans.map((plan) => {
     if (!plan.isTable) return plan;
-    const looksUp = new Set(tablesOf(plan.name));
-    for (const table of looksUp) for (const other of tablesOf(table)) looksUp.add(other);
+    const looksUp = reachableFrom(plan.name, tablesOf);
     if (looksUp.has(plan.name))
       throw new MillraceError(
         'INVALID_OPTION',

@@ -2,6 +2,7 @@
 // depends on the steps after it is decided here, once all are known.
 import { MillraceError } from '../base/errors.js';
 import { repeated } from '../base/names.js';
+import { reachableFrom } from '../base/search.js';
 import { quote } from '../base/text.js';
 import type { Operator } from '../contracts/operator.js';
 import { DEFAULT_SOURCE, type InputSchema, type ResolvedSchema, type Source } from '../contracts/source.js';
@@ -126,11 +127,9 @@ function nameTaken(name: string): MillraceError {
 }
 
 function checkNoCircle(plans: readonly SourcePlan[]): void {
-  for (const { name, after } of plans) {
-    const earlier = new Set(after);
-    for (const each of earlier)
-      for (const other of plans.find((plan) => plan.name === each)?.after ?? []) earlier.add(other);
-    if (earlier.has(name))
+  const backfillsOf = (name: string): readonly string[] => plans.find((plan) => plan.name === name)?.after ?? [];
+  for (const { name } of plans) {
+    if (reachableFrom(name, backfillsOf).has(name))
       throw new MillraceError(
         'INVALID_OPTION',
         `The source ${quote(name)} is on both sides of concat, and so would wait for its own end. Read it with a second readStream.`,

@@ -129,17 +129,9 @@ class TableBatch {
 
   join(): ColumnBatch {
     const { input, times, rule } = this;
-    const { allocate } = this.context;
-    const found = times || this.tracer || this.sides.includes(RIGHT) ? undefined : this.findAll();
-    if (found) return found;
-    this.resultRows = allocate(NO_BYTES.ends, input.length);
-    this.resultVersions = allocate(NO_BYTES.ends, input.length);
-    if (times) this.joinByTime(times);
-    else this.joinInOrder();
     const left = selectColumns(input, namesOf(rule.columns.inputs[LEFT].fields));
-    const rows =
-      this.length === input.length ? left : takeRows(left, this.resultRows.subarray(0, this.length), allocate);
-    const right = takeRows(this.versions.finish(), this.resultVersions.subarray(0, this.length), allocate);
+    const found = times || this.tracer || this.sides.includes(RIGHT) ? undefined : this.findAll();
+    const [rows, right] = found ? [left, found] : this.findEach(left);
     return { ...rows, fields: rule.output, columns: [...rows.columns, ...right.columns] };
   }
 
@@ -153,15 +145,27 @@ class TableBatch {
     }
   }
 
-  /** The result of a batch that leaves the table as it is, unless a row has to be dropped. It takes no step for each row. */
+  /** The right columns for a batch that leaves the table as it is, unless a row has to be dropped. It takes no step for each row. */
   private findAll(): ColumnBatch | undefined {
-    const { input, ids, slots, versionOf, rule } = this;
+    const { ids, slots, versionOf, rule } = this;
     const { store, allocate } = this.context;
     for (let id = 0; id < slots.length; id++) versionOf[id] = this.decode(store.read(slots[id]));
     if (rule.type === 'inner' && versionOf.includes(NO_VERSION)) return undefined;
-    const left = selectColumns(input, namesOf(rule.columns.inputs[LEFT].fields));
-    const right = takeRows(takeRows(this.versions.finish(), new Uint32Array(versionOf)), ids, allocate);
-    return { ...left, fields: rule.output, columns: [...left.columns, ...right.columns] };
+    return takeRows(takeRows(this.versions.finish(), new Uint32Array(versionOf)), ids, allocate);
+  }
+
+  /** The rows of `left` that stay, and their right columns. */
+  private findEach(left: ColumnBatch): [rows: ColumnBatch, right: ColumnBatch] {
+    const { times } = this;
+    const { allocate } = this.context;
+    this.resultRows = allocate(NO_BYTES.ends, left.length);
+    this.resultVersions = allocate(NO_BYTES.ends, left.length);
+    if (times) this.joinByTime(times);
+    else this.joinInOrder();
+    return [
+      this.length === left.length ? left : takeRows(left, this.resultRows.subarray(0, this.length), allocate),
+      takeRows(this.versions.finish(), this.resultVersions.subarray(0, this.length), allocate),
+    ];
   }
 
   private joinInOrder(): void {
