@@ -6,11 +6,14 @@ import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { compare, generate, inFolder, medians } from './compare.mjs';
 import { dashboard } from './dashboard.mjs';
+import { delta } from './delta.mjs';
 import { group } from './group.mjs';
 import { latency, throughput } from './kafka.mjs';
 import { codecs, slowLinks } from './kafka-sink.mjs';
 import { longRun } from './long-run.mjs';
 import { measure } from './measure.mjs';
+import { mqtt } from './mqtt.mjs';
+import { postgres } from './postgres.mjs';
 import { smallBatch } from './small-batch.mjs';
 import { printTargets } from './tables.mjs';
 import { changes, workloads } from './workloads.mjs';
@@ -51,6 +54,9 @@ const usual = {
   kafka: () => throughput(options),
   'kafka-codecs': () => codecs(options),
   latency: () => latency(options),
+  delta: () => delta(options),
+  postgres: () => postgres(options),
+  mqtt: () => mqtt(options),
   'start-up': startUp,
   dashboard: () => dashboard(options),
   group: () => group(options),

@@ -15,7 +15,7 @@ import {
 import { homedir } from 'node:os';
 import { basename, delimiter, join, resolve } from 'node:path';
 import { waitForLockSync } from 'fs-native-extensions';
-import { demand } from './needs.mjs';
+import { demand, findProgram } from './needs.mjs';
 
 const cache = resolve(
   process.env.MILLRACE_CACHE ?? join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'millrace'),
@@ -45,6 +45,15 @@ export function cached(name, make) {
 
 export function run(cwd, program, ...args) {
   execFileSync(program, args, { cwd, stdio: ['ignore', 2, 2] });
+}
+
+/** Installs a package of conda-forge, and gives the folder that has its `bin`. */
+export function fromCondaForge(name, version) {
+  const install = (folder) => {
+    const flags = ['--yes', '--quiet', '--override-channels', '--channel', 'conda-forge'];
+    run(folder, findProgram('micromamba'), 'create', ...flags, '--prefix', join(folder, 'env'), `${name}=${version}`);
+  };
+  return join(cached(`${name}-${version}`, install), 'env');
 }
 
 /** Builds a folder that holds a pom.xml and Java sources, and gives the class path that runs them. */

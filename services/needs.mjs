@@ -31,9 +31,14 @@ const NEEDS = {
     isMet: () => ['minio', 'micromamba'].some(findProgram),
     advice: 'Install MinIO, so that minio is on the PATH, or micromamba, which fetches it from conda-forge.',
   },
+  // Debian 12's mosquitto ignores a client's window after the first acknowledgements, which hides stalls.
   mosquitto: {
-    isMet: () => findProgram('mosquitto') !== undefined,
-    advice: 'Install mosquitto (on Debian: apt install mosquitto).',
+    isMet: () => findProgram('micromamba') !== undefined,
+    advice: 'Install micromamba, which fetches mosquitto from conda-forge.',
+  },
+  postgres: {
+    isMet: () => findProgram('micromamba') !== undefined,
+    advice: 'Install micromamba, which fetches PostgreSQL from conda-forge.',
   },
 };
 

@@ -1,7 +1,7 @@
 // SeaweedFS and MinIO, each as an S3 server with one bucket.
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { cached, run } from './cache.mjs';
+import { fromCondaForge } from './cache.mjs';
 import { demand, findProgram } from './needs.mjs';
 import { demandPort, freePort, HOST, startServer, temporaryFolder } from './processes.mjs';
 
@@ -11,24 +11,16 @@ const BUCKET = 'millrace';
 const KEYS = { AWS_ACCESS_KEY_ID: 'test', AWS_SECRET_ACCESS_KEY: 'testtest' };
 const READY_TRIES = 300;
 
-function fromCondaForge(program, name, version) {
-  const install = (folder) => {
-    const flags = ['--yes', '--quiet', '--override-channels', '--channel', 'conda-forge'];
-    run(folder, findProgram('micromamba'), 'create', ...flags, '--prefix', join(folder, 'env'), `${name}=${version}`);
-  };
-  return findProgram(program) ?? join(cached(`${name}-${version}`, install), 'env/bin', program);
-}
-
 /** Gives the program. */
 export function installS3() {
   demand('seaweedfs');
-  return fromCondaForge('weed', 'seaweedfs', SEAWEEDFS_VERSION);
+  return findProgram('weed') ?? join(fromCondaForge('seaweedfs', SEAWEEDFS_VERSION), 'bin/weed');
 }
 
 /** Gives the program. */
 export function installMinio() {
   demand('minio');
-  return fromCondaForge('minio', 'minio-server', MINIO_VERSION);
+  return findProgram('minio') ?? join(fromCondaForge('minio-server', MINIO_VERSION), 'bin/minio');
 }
 
 /** The settings with which a client looks nowhere but at `url`. */

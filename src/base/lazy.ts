@@ -1,4 +1,5 @@
 import { createRequire } from 'node:module';
+import { MillraceError } from './errors.js';
 
 export const requireModule: NodeJS.Require = createRequire(import.meta.url);
 
@@ -9,4 +10,17 @@ export function lazyModule<T>(name: string): () => T {
     loaded ??= requireModule(name) as T;
     return loaded;
   };
+}
+
+/** The error for an optional package that cannot be loaded. `feature` is what needs it, in the user's words. */
+export function packageMissing(feature: string, name: string, cause: unknown): MillraceError {
+  return new MillraceError('PACKAGE_MISSING', `${feature} needs ${name}. Run: npm install ${name}`, { cause });
+}
+
+export function requireOptional<T>(name: string, feature: string): T {
+  try {
+    return requireModule(name) as T;
+  } catch (cause) {
+    throw packageMissing(feature, name, cause);
+  }
 }

@@ -16,13 +16,14 @@ import { OPERATING_FLAGS, runAndReport } from './report.js';
 import { storedCommandOf } from './stored-command.js';
 
 const OUTPUT_FLAGS: Flags = {
-  out: ['folder|url', 'A folder, s3://…, kafka://… or clickhouse://… (default: standard output)'],
-  format: ['name', 'parquet (default), csv or jsonl. Without --out: jsonl, csv or table. Kafka: json or avro'],
+  out: ['folder|url', 'A folder, s3://…, kafka://…, clickhouse://… or postgres://… (default: standard output)'],
+  format: ['name', 'parquet (default), delta, csv or jsonl. Without --out: jsonl, csv or table. Kafka: json or avro'],
   'raw-text': RAW_TEXT_FLAG,
   'partition-by': ['cols', "Write into a subfolder for each value, or for each day with 'day(ts)'"],
   'roll-after': ['duration', 'Gather rows for this long into one file, such as 10m'],
   compression: ['name', 'For Kafka: gzip (default), lz4, snappy or none'],
   'record-name': ['name', "For Avro: the record's full name (default: that of the subject)"],
+  'upsert-key': ['cols', 'For PostgreSQL: keep one row for each value of these columns, the newest'],
   'at-least-once': ['', 'Go on where ClickHouse or Kafka could take some rows twice'],
   checkpoint: ['folder|url', 'Where to keep state (default: <out>_checkpoint)'],
   rejected: ['folder', 'Where to keep rows that are set aside (default: <out>_rejected)'],

@@ -3,6 +3,7 @@ import { checkChoice } from '../base/options.js';
 import { printableLines } from '../base/text.js';
 import { type ColumnBatch, namesOf } from '../columns/batch.js';
 import { clickHouseOptionsOf, toClickHouse } from '../connectors/clickhouse/sink.js';
+import { toDelta } from '../connectors/delta/sink.js';
 import { directSink, writeAll } from '../connectors/direct-sinks.js';
 import { day, type Partition } from '../connectors/folders/partitions.js';
 import { toCsv, toJsonLines, toParquet } from '../connectors/folders/sinks.js';
@@ -52,6 +53,7 @@ export function sinkOf(args: Arguments, keyOf: () => string | undefined): Sink {
   const rawText = args.has('raw-text');
   refuseUnusedServerFlags(args, out);
   if (out === undefined) {
+    if (args.text('format') === 'delta') throw usageError('A Delta table is a folder: add --out <folder>.');
     if (args.text('format') === 'parquet') throw usageError('Parquet is written to a folder: add --out <folder>.');
     const format =
       checkChoice('--format', args.text('format'), PRINT_FORMATS) ?? (process.stdout.isTTY ? 'table' : 'jsonl');
@@ -60,11 +62,12 @@ export function sinkOf(args: Arguments, keyOf: () => string | undefined): Sink {
   }
   if (isKafka(out) || isClickHouse(out)) return serverSink(out, args, keyOf);
   if (!isS3(out)) refuseAddress('--out', out, 's3://, kafka:// or clickhouse://');
-  const format = checkChoice('--format', args.text('format'), ['parquet', 'csv', 'jsonl']);
+  const format = checkChoice('--format', args.text('format'), ['parquet', 'delta', 'csv', 'jsonl']);
   const options = {
     partitionBy: args.all('partition-by').flatMap((text) => partitionsOf(text, args.text('zone'))),
     rollAfter: optionalDuration(args.text('roll-after'), '--roll-after'),
   };
+  if (format === 'delta') return toDelta(out, options);
   return format === 'csv'
     ? toCsv(out, { ...options, rawText })
     : (format === 'jsonl' ? toJsonLines : toParquet)(out, options);

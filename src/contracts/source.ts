@@ -182,7 +182,7 @@ export interface SourceReader<Position = Json, State = Json> {
 export interface Source {
   readonly kind: 'source';
   /** @internal */
-  readonly type: 'files' | 'kafka' | 'observable' | 'pipe' | 'shuffle' | 'memory';
+  readonly type: 'files' | 'kafka' | 'mqtt' | 'custom' | 'observable' | 'pipe' | 'shuffle' | 'memory';
   /** @internal Two runs have the same source if any of these agree. Paths may be relative to the checkpoint `folder`. */
   identify(folder: string): readonly string[];
   /** @internal Sources that are read side by side as this one, such as the topics of a list. The engine opens those, and never this one. */

@@ -6,7 +6,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { crc32c } from '@node-rs/crc32';
 import { ByteWriter } from '../base/bytes.js';
 import { MillraceError, messageOf } from '../base/errors.js';
-import { requireModule } from '../base/lazy.js';
+import { requireOptional } from '../base/lazy.js';
 import type { Cache, Disk } from '../contracts/storage.js';
 import { writeAtomically } from './storage.js';
 import { retryingOnWindows } from './windows-retries.js';
@@ -29,15 +29,7 @@ const CRC_BYTES = 4;
 const removeFolder = retryingOnWindows((folder: string) => rm(folder, { recursive: true, force: true }));
 
 function loadLmdb(): { open(options: object): Database } {
-  try {
-    return requireModule('lmdb');
-  } catch (cause) {
-    throw new MillraceError(
-      'PACKAGE_MISSING',
-      "stateStore: 'disk' (--state-store disk) needs lmdb. Run: npm install lmdb",
-      { cause },
-    );
-  }
+  return requireOptional('lmdb', "stateStore: 'disk' (--state-store disk)");
 }
 
 /**

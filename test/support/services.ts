@@ -2,7 +2,9 @@ import { randomBytes } from 'node:crypto';
 import { afterAll, beforeAll, describe, inject, test } from 'vitest';
 import { installClickHouse, startClickHouse } from '../../services/clickhouse.mjs';
 import { startJavaTool } from '../../services/java-tool.mjs';
+import { installMosquitto } from '../../services/mosquitto.mjs';
 import { missing } from '../../services/needs.mjs';
+import { installPostgres } from '../../services/postgres.mjs';
 import { installMinio, installS3 } from '../../services/s3.mjs';
 import { parseLines } from './folders.js';
 
@@ -11,7 +13,14 @@ export { startMosquitto } from '../../services/mosquitto.mjs';
 export { startSchemaRegistry } from '../../services/schema-registry.mjs';
 export { startClickHouse, startJavaTool };
 
-const NEEDS = { kafka: 'java', clickhouse: 'python', mosquitto: 'mosquitto', s3: 'seaweedfs', minio: 'minio' };
+const NEEDS = {
+  kafka: 'java',
+  clickhouse: 'python',
+  mosquitto: 'mosquitto',
+  postgres: 'postgres',
+  s3: 'seaweedfs',
+  minio: 'minio',
+};
 type Service = keyof typeof NEEDS;
 
 /** The broker that the service tests share. A test that stops a broker starts one of its own. */
@@ -27,6 +36,8 @@ export function describeWith(services: Service | Service[], name: string, body: 
       if (wanted.includes('clickhouse')) beforeAll(() => void installClickHouse(), 900_000);
       if (wanted.includes('s3')) beforeAll(() => void installS3(), 900_000);
       if (wanted.includes('minio')) beforeAll(() => void installMinio(), 900_000);
+      if (wanted.includes('mosquitto')) beforeAll(() => void installMosquitto(), 900_000);
+      if (wanted.includes('postgres')) beforeAll(() => void installPostgres(), 900_000);
       body();
     });
   } else if (process.env.CI) {

@@ -1,0 +1,3 @@
+export async function postgres(_options) {
+  throw new Error('This workload is not built.');
+}
