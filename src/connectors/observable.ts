@@ -1,14 +1,12 @@
 import type { Subscribable, Unsubscribable } from 'rxjs';
 import { ByteWriter } from '../base/bytes.js';
 import { MillraceError, messageOf } from '../base/errors.js';
-import { stringifyExactly } from '../base/json.js';
-import { MAX_NESTING, MAX_RECORD_BYTES } from '../base/limits.js';
 import { checkCount, checkFunction, checkOptions, invalidOption } from '../base/options.js';
 import { Subject } from '../base/rx.js';
-import { describe, withCommas } from '../base/text.js';
+import { withCommas } from '../base/text.js';
 import type { PollMode, Source, SourceBatch, SourceReader } from '../contracts/source.js';
-import type { JsonDialect } from '../formats/dialect.js';
 import { CHUNK_BYTES } from './reading/chunk-cutter.js';
+import { ITEM_LINES, writeItem } from './reading/items.js';
 import { type LoggedBatch, type LoggedContext, LoggedInput } from './reading/logged-input.js';
 
 export interface ObservableOptions {
@@ -19,10 +17,7 @@ export interface ObservableOptions {
 }
 
 const LINGER_MILLIS = 200;
-// Items are written past the nesting limit, so that the decoder rejects a deep one and gives the reason.
-const MAX_LEVELS = 4 * MAX_NESTING;
 const MAX_WAITING_BYTES = 2 ** 30;
-const LINES: JsonDialect = { format: 'json', framing: 'lines' };
 
 /** Reads the items of an observable: objects, JSON text or its bytes. The query ends when it completes. */
 export function fromObservable(items$: Subscribable<object | string>, options: ObservableOptions = {}): Source {
@@ -40,29 +35,11 @@ export function fromObservable(items$: Subscribable<object | string>, options: O
   };
 }
 
-/** Writes an item as exactly one line. It is written at once, so that later changes to the object do not count. */
-function writeItem(out: ByteWriter, item: unknown, number: number): void {
-  const start = out.length;
-  try {
-    if (item instanceof Uint8Array) out.bytes(item);
-    else out.text(typeof item === 'string' ? item : (stringifyExactly(item, String, MAX_LEVELS) ?? describe(item)));
-  } catch {
-    out.text(JSON.stringify(describe(item)));
-  }
-  let isBlank = true;
-  for (let at = start; at < out.length; at++) {
-    // A line break becomes a carriage return, which is likewise space between JSON values and an error inside one.
-    if (out.data[at] === 0x0a) out.data[at] = 0x0d;
-    else if (out.data[at] > 0x20 && (at > start + 2 || out.data[start] !== 0xef)) isBlank = false;
-  }
-  if (out.length - start > MAX_RECORD_BYTES) {
-    out.length = start;
-    throw new MillraceError(
-      'LIMIT_EXCEEDED',
-      `Item ${withCommas(number)} of the observable is longer than 16 MB as JSON, which is the limit. Send smaller items.`,
-    );
-  }
-  out.text(isBlank ? '""\n' : '\n');
+function tooLong(number: number): MillraceError {
+  return new MillraceError(
+    'LIMIT_EXCEEDED',
+    `Item ${withCommas(number)} of the observable is longer than 16 MB as JSON, which is the limit. Send smaller items.`,
+  );
 }
 
 class ObservableReader extends LoggedInput implements SourceReader {
@@ -117,7 +94,7 @@ class ObservableReader extends LoggedInput implements SourceReader {
         };
       });
     }
-    const chunks = this.waiting.map(({ line, out }) => this.chunkOfBytes(out.written(), { dialect: LINES, line }));
+    const chunks = this.waiting.map(({ line, out }) => this.chunkOfBytes(out.written(), { dialect: ITEM_LINES, line }));
     this.waiting = [];
     this.waitingBytes = 0;
     this.polled = this.received;
@@ -166,7 +143,7 @@ class ObservableReader extends LoggedInput implements SourceReader {
       const wasFull = this.isFull();
       const { out } = this.waiting[this.waiting.length - 1];
       const before = out.length;
-      writeItem(out, item, this.received + 1);
+      if (!writeItem(out, item)) throw tooLong(this.received + 1);
       this.waitingBytes += out.length - before;
       this.received++;
       if (!wasFull && this.isFull()) this.requestBatch();
