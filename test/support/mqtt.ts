@@ -18,8 +18,6 @@ const bytesOf = (payload) =>
  */
 export async function publisher(url, options = {}) {
   const client = await mqtt.connectAsync(url, { reconnectPeriod: 50, ...options });
-  client.on('connect', () => (client.stream as any).setNoDelay?.(true));
-  (client.stream as any).setNoDelay?.(true);
   onTestFinished(() => client.endAsync(true));
   const send = (topic, payload, flags = {}) => client.publishAsync(topic, bytesOf(payload), { qos: 1, ...flags });
   return {
