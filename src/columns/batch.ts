@@ -61,7 +61,9 @@ export type NumberColumn = Values<'f64', Float64Array> & {
 export type Column = NumberColumn | Values<'i64', BigInt64Array> | Values<'bool', Uint8Array> | TextColumn;
 
 /** What a Kafka record has beside its value, as a rejected row shows it. */
-export type Envelope = { readonly key: Json; readonly timestamp: string | null; readonly headers: Json };
+export type Envelope =
+  | { readonly key: Json; readonly timestamp: string | null; readonly headers: Json }
+  | { readonly topic: string; readonly timestamp: string };
 
 /** Where a row came from. `line` counts from 1: lines of text, rows of Parquet, or items of an observable. */
 export interface RowOrigin {
