@@ -109,6 +109,13 @@ export interface BatchBudget {
   readonly rows: number;
 }
 
+/** One document in the checkpoint, for what a source has set up at a server. It changes apart from the batches. */
+export interface SessionStore {
+  read(): Promise<Json | undefined>;
+  /** Atomic and durable. It fails if another process has written since `read`, which makes that one the owner. */
+  write(session: Json): Promise<void>;
+}
+
 export interface SourceContext<Position = Json, State = Json> extends QueryContext {
   /** The source's name in the job, unless it has the default. */
   readonly sourceName?: string;
@@ -137,6 +144,8 @@ export interface SourceContext<Position = Json, State = Json> extends QueryConte
   /** Where to start, for a source that must fix that before its first batch. `pin` replaces it durably. */
   readonly pinned: Json | undefined;
   pin(start: Json): Promise<void>;
+  /** Absent if the reader only replays. */
+  readonly sessionStore?: SessionStore;
 }
 
 /** `now` takes complete input. `settled` also waits for input that soon will be. `final` treats all as complete. */
@@ -189,4 +198,9 @@ export interface Source {
   readonly parts?: readonly Source[];
   /** @internal */
   open(context: SourceContext): Promise<SourceReader>;
+}
+
+/** Whether input comes whether or not it is asked for, and is lost unless it is logged. An MQTT broker's queue is short. */
+export function isPushed({ type }: Source): boolean {
+  return type === 'observable' || type === 'pipe' || type === 'mqtt';
 }

@@ -3,12 +3,14 @@ import { surveyTimes } from '../base/time.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { PositionLog } from '../checkpoint/positions.js';
 import { MAIN_ID, type SourceRef, type StoredSource } from '../checkpoint/records.js';
+import { sessionStoreOf } from '../checkpoint/session-store.js';
 import { isSameSource } from '../checkpoint/source-identity.js';
 import { columnNamed, emptyBatch } from '../columns/batch.js';
 import { withoutNulls } from '../columns/reshape.js';
 import { fieldsOf } from '../columns/schema.js';
 import {
   DEFAULT_SOURCE,
+  isPushed,
   type PollMode,
   type SourceBatch,
   type SourceContext,
@@ -59,9 +61,8 @@ export class OpenSource {
     return this.checkpoint.last?.sources.find(({ id }) => id === this.ref.id);
   }
 
-  /** Whether input comes whether or not it is asked for, and is lost unless it is logged. */
   get isPushed(): boolean {
-    return this.plan.source.type === 'observable' || this.plan.source.type === 'pipe';
+    return isPushed(this.plan.source);
   }
 
   /** Whether the reader has been polled at most once in this run. */
@@ -85,6 +86,7 @@ export class OpenSource {
       readerState,
       pinned: readerState === undefined ? await this.readPinned() : undefined,
       pin: (start) => checkpoint.pin(ref, start),
+      sessionStore: sessionStoreOf(checkpoint.storage, ref.id),
     };
     // A backfill that is absent must fail. A query that follows would wait for it, and then find it ended.
     const follows = shared.follows && !plan.isBackfill;
@@ -134,6 +136,7 @@ export class OpenSource {
       budget: undefined,
       label: undefined,
       onlyReplays: true,
+      sessionStore: undefined,
     });
     try {
       return (await reader.replay(offsets)).rows.length;

@@ -5,7 +5,7 @@ import { repeated } from '../base/names.js';
 import { reachableFrom } from '../base/search.js';
 import { quote } from '../base/text.js';
 import type { Operator } from '../contracts/operator.js';
-import { DEFAULT_SOURCE, type InputSchema, type ResolvedSchema, type Source } from '../contracts/source.js';
+import { DEFAULT_SOURCE, type InputSchema, isPushed, type ResolvedSchema, type Source } from '../contracts/source.js';
 import {
   chainOf,
   type Graph,
@@ -84,9 +84,9 @@ function ignoreNullKeys(graph: Graph): Graph {
   });
 }
 
-/** An observable cannot wait for a backfill, so its rows wait in the checkpoint. */
+/** Input that is pushed cannot wait for a backfill, so its rows wait in the checkpoint. */
 function holdPushedInput(graph: Graph, sources: readonly SourcePlan[]): Graph {
-  const waiting = sources.filter(({ after, source }) => after && source.type === 'observable');
+  const waiting = sources.filter(({ after, source }) => after && isPushed(source));
   const buffers = new Map<string, GraphNode>(
     waiting.map(({ name }) => [name, chainOf([holdDuringBackfill(name)], { kind: 'source', name })]),
   );
@@ -114,6 +114,7 @@ function sourcePlansOf(inputs: readonly ChainInput[]): SourcePlan[] {
     };
   });
   checkNoCircle(plans);
+  checkBackfills(plans);
   return plans;
 }
 
@@ -123,6 +124,15 @@ function nameTaken(name: string): MillraceError {
     name === DEFAULT_SOURCE
       ? "This job has several sources, so each needs a name: readStream(source, schema, { name: 'readings' })."
       : `Two sources have the name ${quote(name)}. Give each its own, or call readStream once and use that stream twice.`,
+  );
+}
+
+function checkBackfills(plans: readonly SourcePlan[]): void {
+  const live = plans.find(({ isBackfill, source }) => isBackfill && source.type === 'mqtt');
+  if (!live) return;
+  throw new MillraceError(
+    'INVALID_OPTION',
+    `The source ${quote(live.name)} reads MQTT, which has no end, so it cannot come first in concat. Put it last, or use union.`,
   );
 }
 
