@@ -54,8 +54,8 @@ export async function startMosquitto({ port, persistence, login, tls, window = 2
     'set_tcp_nodelay true',
     ...(login ? loginSettings(folder, login) : ['allow_anonymous true']),
     ...(persistence ? ['persistence true', `persistence_location ${folder}/`] : []),
-    ...settings,
     `listener ${port} ${HOST}`,
+    ...settings,
   ];
   let secure;
   if (tls) {

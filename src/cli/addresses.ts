@@ -5,9 +5,11 @@ import { messageOf } from '../base/errors.js';
 import { checkChoice } from '../base/options.js';
 import { MECHANISMS } from '../connectors/kafka/client/options.js';
 import { checkKafkaOptions, KAFKA_FORMATS, type KafkaOptions } from '../connectors/kafka/options.js';
+import type { MqttOptions } from '../connectors/mqtt/options.js';
 import { type Arguments, type Flags, usageError } from './arguments.js';
 
 const PREFIX = 'MILLRACE_KAFKA_';
+const MQTT_PREFIX = 'MILLRACE_MQTT_';
 
 export const KAFKA_FLAGS: Flags = {
   'key-column': ['column', "The column that a record's key holds"],
@@ -17,6 +19,10 @@ export const KAFKA_FLAGS: Flags = {
 
 export function isKafka(address: string | undefined): boolean {
   return hasScheme(address, 'kafka');
+}
+
+export function isMqtt(address: string | undefined): boolean {
+  return hasScheme(address, 'mqtt', 'mqtts');
 }
 
 export function isClickHouse(address: string | undefined): boolean {
@@ -52,11 +58,32 @@ export function kafkaOptionsOf(address: string, args: Arguments, format: KafkaOp
     schemaRegistry: registryOf(args.text('schema-registry')),
     keyColumn: args.text('key-column'),
     clientId: variable('CLIENT_ID'),
-    ssl: sslOf(),
+    ssl: sslOf(PREFIX),
     sasl: saslOf(),
   };
   checkKafkaOptions('Kafka', options);
   return options;
+}
+
+/** Parses `mqtt://host:port/topic`, once for each topic. A topic is taken as typed, so `#` and `%` are part of it. */
+export function mqttOptionsOf(addresses: readonly string[]): MqttOptions {
+  const parts = addresses.map((address) => {
+    const [, url, topic] = /^(\w+:\/\/[^/]*)\/?(.*)$/s.exec(address) ?? [];
+    // A password with a slash in it puts the @ into the topic, and leaves no valid host. The address is never shown.
+    if (address.includes('@') && (url.includes('@') || !URL.canParse(url)))
+      throw usageError(`An MQTT address takes no credentials. Set ${MQTT_PREFIX}USERNAME and ${MQTT_PREFIX}PASSWORD.`);
+    if (!topic)
+      throw usageError("An MQTT address is mqtt://host:port/topic. For all topics, write 'mqtt://host:port/#'.");
+    return { url, topic };
+  });
+  const [{ url }] = parts;
+  if (parts.some((part) => part.url !== url))
+    throw usageError('Several MQTT addresses must differ only in their topics. Run one command for each broker.');
+  const [username, password, clientId] = ['USERNAME', 'PASSWORD', 'CLIENT_ID'].map((name) =>
+    variable(name, MQTT_PREFIX),
+  );
+  const ssl = sslOf(MQTT_PREFIX) || undefined;
+  return { url, topic: parts.map(({ topic }) => topic), username, password, clientId, ssl };
 }
 
 function registryOf(url: string | undefined): KafkaOptions['schemaRegistry'] {
@@ -64,23 +91,23 @@ function registryOf(url: string | undefined): KafkaOptions['schemaRegistry'] {
   return url !== undefined && username ? { url, username, password } : url;
 }
 
-function variable(name: string): string | undefined {
-  return process.env[PREFIX + name] || undefined;
+function variable(name: string, prefix = PREFIX): string | undefined {
+  return process.env[prefix + name] || undefined;
 }
 
-function sslOf(): KafkaOptions['ssl'] {
-  const [ca, cert, key] = ['CA', 'CERT', 'KEY'].map(pemOf);
-  const wanted = checkChoice(`${PREFIX}SSL`, variable('SSL')?.toLowerCase(), ['true', 'false', '1', '0']);
+function sslOf(prefix: string): KafkaOptions['ssl'] {
+  const [ca, cert, key] = ['CA', 'CERT', 'KEY'].map((name) => pemOf(name, prefix));
+  const wanted = checkChoice(`${prefix}SSL`, variable('SSL', prefix)?.toLowerCase(), ['true', 'false', '1', '0']);
   return (wanted ? wanted === 'true' || wanted === '1' : Boolean(ca ?? cert)) && { ca, cert, key };
 }
 
-function pemOf(name: string): string | undefined {
-  const given = variable(name);
+function pemOf(name: string, prefix: string): string | undefined {
+  const given = variable(name, prefix);
   try {
     return given === undefined || given.includes('-----BEGIN') ? given : readFileSync(given, 'utf8');
   } catch (error) {
     // The message leaves out the path, which may be part of a pasted private key.
-    throw usageError(`${PREFIX}${name} must be PEM text or a file of it: ${messageOf(error).split(',')[0]}.`);
+    throw usageError(`${prefix}${name} must be PEM text or a file of it: ${messageOf(error).split(',')[0]}.`);
   }
 }
 

@@ -11,7 +11,7 @@ export const dedup = inferredCommand({
   usage: 'dedup <input…> [--key cols] [--time cols] [--within duration] [flags]',
   about:
     'Drops each row whose key has been seen before. An input is a file, a folder, a glob, kafka://host:port/topic,\n' +
-    'or - for standard input. With --out, the next run goes on where this one ends.',
+    'mqtt://host:port/topic, or - for standard input. With --out, the next run goes on where this one ends.',
   stepHeading: 'What is a duplicate',
   stepFlags: {
     key: ['cols', 'A list with commas, or a repeated flag (default: the whole row)'],

@@ -5,10 +5,11 @@ import { parseType } from '../columns/schema.js';
 import { fromFiles } from '../connectors/files/source.js';
 import { kafkaSource } from '../connectors/kafka/connectors.js';
 import type { KafkaSourceOptions } from '../connectors/kafka/options.js';
+import { fromMqtt } from '../connectors/mqtt/source.js';
 import { fromPipe } from '../connectors/standard-input.js';
 import type { Inference, Source } from '../contracts/source.js';
 import { type FormatOptions, INPUT_FORMATS } from '../formats/inference/format-options.js';
-import { isKafka, kafkaFormat, kafkaOptionsOf } from './addresses.js';
+import { isKafka, isMqtt, kafkaFormat, kafkaOptionsOf, mqttOptionsOf } from './addresses.js';
 import { type Arguments, type Flags, refuseAddress, usageError } from './arguments.js';
 
 const TYPE_NAMES = [...FIELD_TYPES, 'date', 'decimal(10,2)'];
@@ -30,6 +31,7 @@ export function sourceOf(args: Arguments): Source {
   const { inputs } = args;
   if (inputs.some(isKafka)) return topicSource(args);
   if (args.has('start-at')) throw usageError('--start-at needs a kafka:// input.');
+  if (inputs.some(isMqtt)) return mqttSource(args);
   const delimiter = args.text('delimiter');
   const options: FormatOptions = {
     format: checkChoice('--input-format', args.text('input-format'), INPUT_FORMATS),
@@ -42,8 +44,10 @@ export function sourceOf(args: Arguments): Source {
     nullValues: args.has('null-values') ? [...args.all('null-values'), ...(args.list('null-values') ?? [])] : undefined,
   };
   if (inputs.length === 0)
-    throw usageError('Name an input: a file, a folder, a glob, kafka://host:port/topic, or - for standard input.');
-  for (const input of inputs) refuseAddress('An input', input);
+    throw usageError(
+      'Name an input: a file, a folder, a glob, kafka://host:port/topic, mqtt://host:port/topic, or - for standard input.',
+    );
+  for (const input of inputs) refuseAddress('An input', input, 'kafka:// or mqtt://');
   if (!inputs.includes('-')) return fromFiles(inputs, { ...options, skipMissing: args.has('skip-missing') });
   if (inputs.length > 1) throw usageError('Standard input (-) cannot be read together with files.');
   return fromPipe(process.stdin, options);
@@ -51,12 +55,23 @@ export function sourceOf(args: Arguments): Source {
 
 function topicSource(args: Arguments): Source {
   if (args.inputs.length > 1) throw usageError('A topic cannot be read together with other inputs.');
+  refuseFileFlags(args);
+  const options = kafkaOptionsOf(args.inputs[0], args, kafkaFormat(args, 'input-format'));
+  return kafkaSource({ ...options, startAt: startOf(args), skipMissing: args.has('skip-missing') });
+}
+
+function mqttSource(args: Arguments): Source {
+  if (!args.inputs.every(isMqtt)) throw usageError('A topic cannot be read together with other inputs.');
+  refuseFileFlags(args);
+  checkChoice('For MQTT, --input-format', args.text('input-format'), ['json', 'jsonl']);
+  return fromMqtt(mqttOptionsOf(args.inputs));
+}
+
+function refuseFileFlags(args: Arguments): void {
   const forFiles = ['delimiter', 'decimal', 'skip-lines', 'columns', 'rows-at', 'null-values'].find((flag) =>
     args.has(flag),
   );
   if (forFiles) throw usageError(`--${forFiles} is for files, and not for a topic.`);
-  const options = kafkaOptionsOf(args.inputs[0], args, kafkaFormat(args, 'input-format'));
-  return kafkaSource({ ...options, startAt: startOf(args), skipMissing: args.has('skip-missing') });
 }
 
 /** From topic to topic, a kept record keeps its key, headers and time. */

@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
 import { parseRegistryOption } from '../connectors/avro/registry-options.js';
-import { isKafka } from './addresses.js';
+import { isKafka, isMqtt } from './addresses.js';
 import type { Arguments, Flags } from './arguments.js';
 
 const MAX_INPUTS = 8;
@@ -27,7 +27,7 @@ export function storedCommandOf(command: string, flags: Flags, args: Arguments, 
   if (isKafka(args.text('out'))) words.push('--out=kafka://');
   // An entry names its own files. The inputs only help to find a file that was renamed, so a few patterns are enough.
   const inputs =
-    args.inputs.length <= MAX_INPUTS
+    args.inputs.length <= MAX_INPUTS || args.inputs.some(isMqtt)
       ? args.inputs
       : [...new Set(args.inputs.map((input) => join(dirname(input), '*')))].slice(0, MAX_INPUTS);
   return { command, words: [...words, '--', ...inputs], folders: [resolve(), relative(checkpoint, '.')] };

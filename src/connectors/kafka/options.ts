@@ -1,6 +1,13 @@
 import type { ConnectionOptions } from 'node:tls';
 import { MillraceError } from '../../base/errors.js';
-import { checkBoolean, checkChoice, checkOptions, checkText, invalidOption } from '../../base/options.js';
+import {
+  checkBoolean,
+  checkChoice,
+  checkFunction,
+  checkOptions,
+  checkText,
+  invalidOption,
+} from '../../base/options.js';
 import { quote } from '../../base/text.js';
 import type { Field } from '../../columns/batch.js';
 import { typeName } from '../../columns/logical-types.js';
@@ -35,6 +42,8 @@ export interface KafkaSourceOptions extends KafkaOptions {
   readonly skipMissing?: boolean;
   /** A boolean column of the schema. A tombstone is then a row with its key and this column true, and is not skipped. */
   readonly tombstones?: string;
+  /** Turns a value's bytes into its row, for Protobuf, CBOR and the like. If it throws, the record is rejected. */
+  readonly decode?: (bytes: Buffer) => object;
 }
 
 export interface FromKafkaOptions extends Omit<KafkaSourceOptions, 'topic'> {
@@ -130,7 +139,7 @@ export function checkSourceOptions(caller: string, options: FromKafkaOptions): K
   const topics = Array.isArray(options?.topic) ? Array.from<string>(options.topic) : undefined;
   if (topics?.length === 0) throw invalidOption('topic', topics, 'a name, or a list of at least one');
   const each = topics?.map((topic) => ({ ...options, topic })) ?? [options as KafkaSourceOptions];
-  for (const one of each) checkKafkaOptions(caller, one, ['startAt', 'skipMissing', 'tombstones']);
+  for (const one of each) checkKafkaOptions(caller, one, ['startAt', 'skipMissing', 'tombstones', 'decode']);
   const repeated = topics?.find((topic, i) => topics.indexOf(topic) < i);
   if (repeated !== undefined)
     throw new MillraceError(
@@ -142,7 +151,16 @@ export function checkSourceOptions(caller: string, options: FromKafkaOptions): K
   if (startAt !== 'earliest' && startAt !== 'latest' && !(Number(startAt?.timestamp) >= 0))
     throw invalidOption('startAt', startAt, "'earliest', 'latest' or { timestamp }, in epoch milliseconds");
   if (tombstones !== undefined) checkText('tombstones', tombstones);
+  checkDecode(options);
   return each;
+}
+
+function checkDecode(options: FromKafkaOptions): void {
+  if (options.decode === undefined) return;
+  checkFunction('decode', options.decode);
+  const other = (['format', 'schemaRegistry'] as const).find((name) => options[name] !== undefined);
+  if (other)
+    throw new MillraceError('INVALID_OPTION', `decode and ${other} both say how to read a value. Leave one out.`);
 }
 
 /** Checks the column that says which rows are deletes. */

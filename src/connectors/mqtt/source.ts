@@ -1,5 +1,18 @@
 import type { Source } from '../../contracts/source.js';
+import { type MqttOptions, settingsOf } from './options.js';
+import type { MqttContext } from './reader.js';
 
-export function fromMqtt(_options: object): Source {
-  throw new Error('fromMqtt is not built.');
+/**
+ * Reads the messages of MQTT topics. Each is acknowledged only once it is in the checkpoint, so none that was published
+ * at QoS 1 is lost. One can come twice. It needs the package `mqtt`.
+ */
+export function fromMqtt(options: MqttOptions): Source {
+  const settings = settingsOf(options);
+  return {
+    kind: 'source',
+    type: 'mqtt',
+    // The topics and the broker's address may change between runs. The session follows them.
+    identify: () => ['an MQTT subscription'],
+    open: async (context: MqttContext) => (await import('./reader.js')).MqttReader.open(settings, context),
+  };
 }

@@ -3,6 +3,7 @@ import type { DecodedChunk, DecodeSpec } from '../../../formats/decoding/chunk.j
 import type { AvroReader } from '../../avro/reader.js';
 import type { Chunk } from '../../reading/chunk.js';
 import type { ChunkCutter } from '../../reading/chunk-cutter.js';
+import type { Decode } from '../../reading/payloads.js';
 import { type FetcherOptions, type Gap, type OffsetRange, PartitionFetcher } from '../client/fetcher.js';
 import type { LeaderEpochs } from '../client/leader-epochs.js';
 import type { Topic } from '../client/topic.js';
@@ -30,6 +31,7 @@ export interface PartitionContext {
   readonly cutter: ChunkCutter;
   readonly metadataFields: MetadataFields;
   readonly avro: AvroReader | undefined;
+  readonly decode: Decode | undefined;
   readonly tombstoneRule: TombstoneRule | undefined;
   epochsOf(partition: number): LeaderEpochs;
   /** Throws, or gives the reason to record among the rejected rows, if any. */
@@ -122,8 +124,8 @@ export class PartitionReader {
   }
 
   private newLines(): RecordLines {
-    const { metadataFields, avro, tombstoneRule } = this.context;
-    return new RecordLines(this.partition, metadataFields, avro, tombstoneRule);
+    const { metadataFields, avro, tombstoneRule, decode } = this.context;
+    return new RecordLines(this.partition, metadataFields, avro, tombstoneRule, decode);
   }
 
   private chunkOf(lines: RecordLines, to: number): KafkaChunk {

@@ -131,6 +131,7 @@ export class KafkaReader implements SourceReader<number, KafkaReaderState> {
       cutter: new ChunkCutter(false),
       metadataFields: metadataFieldsOf({ topic: options.topic, fields, times, key, carriesRecords }),
       avro,
+      decode: options.decode,
       tombstoneRule: tombstoneRuleOf(options, schema),
       epochsOf: (partition) => this.positions.epochsOf(partition),
       onGap: (gap) => this.onGap(gap),

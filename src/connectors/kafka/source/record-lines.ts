@@ -1,22 +1,14 @@
-import { isUtf8 } from 'node:buffer';
 import { ByteWriter, viewOf } from '../../../base/bytes.js';
 import { MAX_RECORD_BYTES } from '../../../base/limits.js';
 import { MAX_TIMESTAMP } from '../../../base/time.js';
 import { schemaIdOf } from '../../../formats/avro/frame.js';
-import {
-  BACKSLASH,
-  CLOSE_OBJECT,
-  COMMA,
-  NEWLINE,
-  OPEN_OBJECT,
-  QUOTE,
-  RETURN,
-  SPACE,
-} from '../../../formats/constants.js';
+import { CLOSE_OBJECT, COMMA, NEWLINE, OPEN_OBJECT, RETURN, SPACE } from '../../../formats/constants.js';
 import { type ChunkBytes, type DecodedChunk, type DecodeSpec, PADDING } from '../../../formats/decoding/chunk.js';
 import { skipBom, toUtf8 } from '../../../formats/encoding.js';
 import { RECORD_MEMBER } from '../../../formats/inference/record-column.js';
 import type { AvroReader } from '../../avro/reader.js';
+import { type Decode, IN_BASE64, SHOWN_BYTES, writeDecoded } from '../../reading/payloads.js';
+import { writeString } from '../../reading/write-string.js';
 import { avroFrameOf } from '../avro-frame.js';
 import type { RecordCursor } from '../client/wire/record.js';
 import { carryRecord } from '../sink/staged-records.js';
@@ -40,8 +32,6 @@ export interface MetadataFields {
 }
 
 const HEADERS = '$headers.';
-const SHOWN_BYTES = 2 ** 16;
-const BINARY = new TextDecoder('windows-1252');
 
 type Rejection = Pick<DecodedChunk['rejects'][number], 'message' | 'raw' | 'isGap'>;
 
@@ -102,6 +92,7 @@ export class RecordLines {
     private readonly metadataFields: MetadataFields,
     private readonly avro: AvroReader | undefined,
     private readonly tombstoneRule?: TombstoneRule,
+    private readonly decode?: Decode,
   ) {}
 
   get count(): number {
@@ -136,8 +127,9 @@ export class RecordLines {
       out.length = start;
       const value = record.value as Buffer;
       const shown = value.length > MAX_RECORD_BYTES ? value.subarray(0, SHOWN_BYTES) : value;
-      const raw = this.avro || shown[0] === 0 ? shown.toString('base64') : toUtf8(shown).toString();
-      return this.addRejected(record.offset, { message: fault, raw });
+      const isBinary = this.decode || this.avro || shown[0] === 0;
+      const raw = isBinary ? shown.toString('base64') : toUtf8(shown).toString();
+      return this.addRejected(record.offset, { message: this.decode ? fault + IN_BASE64 : fault, raw });
     }
     if (this.metadataFields.key || this.metadataFields.fields.length > 0) this.writeMetadataFields(record, start);
     this.endLine(record.offset);
@@ -231,9 +223,11 @@ export class RecordLines {
   /** Writes the value from its opening to its closing brace. If it is no JSON object, gives the reason instead. */
   private writeValue(record: RecordCursor): string | undefined {
     const { data, view, valueStart, headersStart: valueEnd } = record;
-    if (valueStart === valueEnd) return 'its value is empty';
     if (valueEnd - valueStart > MAX_RECORD_BYTES)
       return 'its value is longer than 16 MB, which is the limit. Only its start is kept here';
+    // In Protobuf, a message whose fields all have their defaults is empty.
+    if (this.decode) return writeDecoded(this.out, this.decode, data.subarray(valueStart, valueEnd));
+    if (valueStart === valueEnd) return 'its value is empty';
     if (this.avro) return this.avro.toJson(avroFrameOf(record, 'value'), this.out);
     let start = skipBom(data, valueStart);
     let end = valueEnd;
@@ -293,20 +287,4 @@ export class RecordLines {
     this.valueStarts[this.count] = out.length;
     out.bytes(members);
   }
-}
-
-/** Binary data gets one character a byte, so that different keys stay different and the line stays valid UTF-8. */
-function textOf(bytes: Buffer): string {
-  return isUtf8(bytes) ? bytes.toString() : BINARY.decode(bytes, { stream: true });
-}
-
-function writeString(out: ByteWriter, data: Buffer, view: DataView, start: number, end: number): void {
-  for (let at = start; at < end; at++) {
-    const byte = data[at];
-    if (byte < SPACE || byte === QUOTE || byte === BACKSLASH || byte > 0x7f)
-      return out.text(JSON.stringify(textOf(data.subarray(start, end))));
-  }
-  out.byte(QUOTE);
-  out.copy(view, start, end);
-  out.byte(QUOTE);
 }
