@@ -29,6 +29,9 @@ export const RECEIVE_MAXIMUM = 2 ** 15;
 export const SESSION_EXPIRY_SECONDS = 30 * 86_400;
 const KEEPALIVE_SECONDS = 60;
 const CLOSE_MILLIS = 3000;
+const BUSY_MESSAGES = 500;
+const SMALL_READ_BYTES = 2 ** 14;
+const GATHER_MILLIS = 3;
 /** Retained messages come only with a subscription that the session does not have yet. */
 const RETAINED_IF_NEW = 1;
 
@@ -82,6 +85,7 @@ export class Connection {
         if (!this.hasAnswered && bytes[0] !== CONNACK << 4) throw new MalformedPacket();
         this.hasAnswered = true;
         splitter.write(bytes);
+        if (bytes.length < SMALL_READ_BYTES && this.unacknowledged > BUSY_MESSAGES) this.gather();
       } catch (error) {
         this.abort(error instanceof MalformedPacket ? new RetryableError('its answer is not MQTT') : (error as Error));
       }
@@ -177,6 +181,13 @@ export class Connection {
   abort(cause?: Error): void {
     this.failure ??= cause;
     this.socket.destroy();
+  }
+
+  /** A broker writes each message apart. Waking for each would cost both sides more than the messages do. */
+  private gather(): void {
+    if (this.isPaused) return;
+    this.socket.pause();
+    this.context.scheduler.schedule(() => this.isPaused || this.socket.resume(), GATHER_MILLIS);
   }
 
   private receive(packet: Packet): void {

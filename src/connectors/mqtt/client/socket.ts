@@ -16,8 +16,9 @@ export function expectAnswer(socket: Socket, context: RetryContext): () => void 
 }
 
 function dial({ host, port, tls }: MqttSettings): Socket {
-  if (!tls) return connect({ host, port });
-  return tlsModule().connect({ servername: isIP(host) ? undefined : host, ...tls, host, port });
+  // With no buffer of its own, a paused socket stops reading at once.
+  const target = { host, port, highWaterMark: 1 };
+  return tls ? tlsModule().connect({ servername: isIP(host) ? undefined : host, ...tls, ...target }) : connect(target);
 }
 
 /** Resolves once the broker's port has been reached, and its certificate is checked. */
