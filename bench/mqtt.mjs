@@ -39,7 +39,16 @@ function mosquittoSub(window) {
   return {
     name: `mosquitto_sub, to text, window ${window}`,
     subscribe: ({ port }) => [program, ...flags(port), '-E'],
-    read: ({ port }, output, count) => ['sh', '-c', 'exec "$@" > "$0"', output, program, ...flags(port), '-C', `${count}`],
+    read: ({ port }, output, count) => [
+      'sh',
+      '-c',
+      'exec "$@" > "$0"',
+      output,
+      program,
+      ...flags(port),
+      '-C',
+      `${count}`,
+    ],
     totals(output) {
       const lines = readFileSync(output, 'utf8').trimEnd().split('\n');
       return [lines.length, lines.reduce((sum, line) => sum + JSON.parse(line).tmp, 0)];

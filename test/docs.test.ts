@@ -17,7 +17,8 @@ function project() {
   const at = scratch({ 'readings/bands.jsonl': readFileSync(join(root, 'examples/readings/bands.jsonl')) });
   mkdirSync(at('node_modules'));
   symlinkSync(root, at('node_modules/millrace'), 'junction');
-  symlinkSync(join(root, 'node_modules/rxjs'), at('node_modules/rxjs'), 'junction');
+  for (const name of ['rxjs', 'protobufjs'])
+    symlinkSync(join(root, 'node_modules', name), at(`node_modules/${name}`), 'junction');
   return at;
 }
 

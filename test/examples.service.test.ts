@@ -1,13 +1,14 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import mqtt from 'mqtt';
-import { expect, onTestFinished, test } from 'vitest';
+import protobuf from 'protobufjs';
+import { expect, test } from 'vitest';
 import { cli, launch, launchCli } from './support/cli.js';
 import { duckdb, parquetIn } from './support/duckdb.js';
 import { root, scratch, visible } from './support/folders.js';
 import { parsed } from './support/kafka.js';
+import { ownBroker, publisher } from './support/mqtt.js';
 import { until } from './support/running.js';
-import { clickHouse, clickHouseSql, describeWith, javaTool, kafka, startMosquitto } from './support/services.js';
+import { clickHouse, clickHouseSql, describeWith, javaTool, kafka } from './support/services.js';
 
 const example = (name) => join(root, 'examples', name);
 const KAFKA_BROKERS = kafka?.address;
@@ -80,20 +81,34 @@ describeWith(['kafka', 'clickhouse'], 'events', () => {
 });
 
 describeWith('mosquitto', 'MQTT', () => {
-  test('readings go through fromObservable to Parquet', async () => {
-    const [at, broker] = [scratch(), await startMosquitto()];
-    const client = await mqtt.connectAsync(broker.url);
-    onTestFinished(() => client.endAsync().then(broker.kill));
-    const job = launchCli(at(), ['run', example('mqtt.ts')], { MQTT_URL: broker.url });
-    await until(job, () => job.printed.stderr.includes('Subscribed.'));
-    for (const [i, celsius] of [20, 20.3, 20.6, 20.6, 19].entries())
-      await client.publishAsync('sensors/hall', JSON.stringify({ ts: new Date(1e12 + i), sensor: 'hall', celsius }), {
-        qos: 1,
-      });
-    const kept = async () =>
-      visible(at('out')).length > 0 ? duckdb(`SELECT celsius FROM ${parquetIn(at('out'))} ORDER BY ts`) : [];
-    await expect.poll(kept, { timeout: 30_000 }).toEqual([20, 20.6, 19].map((celsius) => ({ celsius })));
-    job.child.kill('SIGTERM');
-    expect(await job.ended).toMatchObject({ status: 0 });
+  /** Runs an example once to subscribe, and again after `publish`. Gives what `columns` selects from its output. */
+  async function runAround(name, publish, columns) {
+    const [at, { url }] = [scratch(), await ownBroker()];
+    const run = () => cli(at(), ['run', example(name), '--once'], '', { MQTT_URL: url });
+    expect(await run()).toMatchObject({ status: 0 });
+    await publish(await publisher(url));
+    expect(await run()).toMatchObject({ status: 0 });
+    return duckdb(`SELECT ${columns} FROM ${parquetIn(at('out'))}`);
+  }
+
+  test('temperatures are kept when they have moved', async () => {
+    const publish = (sensor) => sensor.sendAll('sensors/hall', [20, 20.3, 20.6, 20.6, 19]);
+    expect(await runAround('mqtt/temperatures.ts', publish, 'room, celsius')).toEqual(
+      [20, 20.6, 19].map((celsius) => ({ room: 'hall', celsius })),
+    );
+  });
+
+  test('readings in Protobuf are stored once, with their long ids and their zeros', async () => {
+    const [, proto] = /parse\(`(.*?)`/s.exec(readFileSync(example('mqtt/meters.ts'), 'utf8'));
+    const Reading = protobuf.parse(proto).root.lookupType('Reading');
+    const reading = (id, watts) => Reading.encode(Reading.fromObject({ id, millis: 1e12, ...watts })).finish();
+    const sent = [reading('9007199254740992', { watts: 1.5 }), reading('9007199254740993')];
+    const publish = (meter) => meter.sendAll('meters/oven', [...sent, ...sent]);
+    expect(await runAround('mqtt/meters.ts', publish, 'meter, id::VARCHAR AS id, epoch(ts) AS seconds, watts')).toEqual(
+      [
+        { meter: 'oven', id: '9007199254740992', seconds: 1e9, watts: 1.5 },
+        { meter: 'oven', id: '9007199254740993', seconds: 1e9, watts: 0 },
+      ],
+    );
   });
 });

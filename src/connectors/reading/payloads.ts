@@ -61,7 +61,8 @@ function toPlain(value: unknown, levels: number): unknown {
   // Inherited members count: a Protobuf field that is zero is not sent, and its message has it only in its prototype.
   for (const name in value) {
     const member = (value as Record<string, unknown>)[name];
-    if (typeof member !== 'function' && name !== '$type') members.push([name, inner(member)]);
+    if (typeof member !== 'function' && name !== '$type')
+      members.push([name, isUnsetChoice(value, name) ? null : inner(member)]);
   }
   return Object.fromEntries(members);
 }
@@ -77,4 +78,10 @@ function bigintOf({ low, high, unsigned }: Long): bigint {
 /** A message of protobufjs, whose own `toJSON` would leave out the fields that are zero. */
 function isProtobufMessage({ constructor: type }: object): boolean {
   return typeof type === 'function' && 'toObject' in type && 'decode' in type;
+}
+
+/** A member of a `oneof` that was not chosen. protobufjs shows it as zero, though a chosen zero is sent. */
+function isUnsetChoice(message: object, name: string): boolean {
+  const { $type } = message as { $type?: { fields?: Record<string, { partOf?: unknown } | undefined> } };
+  return Boolean($type?.fields?.[name]?.partOf) && !Object.hasOwn(message, name);
 }
