@@ -201,6 +201,7 @@ export interface Source {
 }
 
 /** Whether input comes whether or not it is asked for, and is lost unless it is logged. An MQTT broker's queue is short. */
-export function isPushed({ type }: Source): boolean {
+export function isPushed(source: Source): boolean {
+  const { type } = source;
   return type === 'observable' || type === 'pipe' || type === 'mqtt';
 }

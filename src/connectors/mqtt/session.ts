@@ -7,6 +7,7 @@ import { brokerName, clientIdInUse, SESSION_TAKEN_OVER, VersionRefused } from '.
 import type { Packet, ProtocolVersion } from './client/packets.js';
 import { openSocket } from './client/socket.js';
 import type { MqttSettings } from './options.js';
+import { SkippedIds } from './skipped-ids.js';
 import type { Subscriptions } from './subscriptions.js';
 import { QueueWatcher, WindowWatcher } from './window.js';
 
@@ -29,6 +30,8 @@ interface Link {
   readonly window: WindowWatcher;
   readonly queue: QueueWatcher;
   isSubscribed: boolean;
+  /** Whether the broker has skipped messages. No later one is taken, so that a new connection brings all in order. */
+  hasSkipped: boolean;
 }
 
 /** Stays connected to the broker, in the background, until it is closed or fails. */
@@ -37,6 +40,7 @@ export class Session {
   private version: ProtocolVersion | undefined;
   private end: { readonly error: unknown } | undefined;
   private readonly waiters: (() => void)[] = [];
+  private readonly skippedIds = new SkippedIds();
   private readonly server: RemoteServer;
   private readonly running: Promise<void>;
 
@@ -66,8 +70,8 @@ export class Session {
   /** Waits for what the broker has queued, as far as the window lets it come. Gives whether there may be more. */
   async awaitQueued(): Promise<boolean> {
     if (!this.isReady) return true;
-    const { connection, queue } = this.link as Link;
-    return (await queue.hasMore()) || connection.isPaused || connection.isClosed;
+    const link = this.link as Link;
+    return (await link.queue.hasMore()) || link.hasSkipped || link.connection.isPaused || link.connection.isClosed;
   }
 
   pause(): void {
@@ -84,8 +88,10 @@ export class Session {
   /** Acknowledges the messages with numbers below `end`. The broker sends those of an earlier connection again. */
   acknowledge(end: number): void {
     const { link } = this;
-    if (this.context.follows) link?.window.observe(() => link.connection.acknowledge(end));
-    else link?.connection.acknowledge(end);
+    if (!link) return;
+    if (this.context.follows) link.window.observe(() => link.connection.acknowledge(end));
+    else link.connection.acknowledge(end);
+    closeIfSpent(link);
   }
 
   /** The query has been told to stop by now, or the session has failed, so no new connection follows. */
@@ -103,15 +109,16 @@ export class Session {
     const { settings, context } = this;
     const { clientId } = this.subscriptions;
     for (let short = 0; ; ) {
-      const { connection } = await withRetry(this.server, context, (isRetry) => {
+      const link = await withRetry(this.server, context, (isRetry) => {
         if (isRetry) short = 0;
         return this.connect();
       });
+      const { connection } = link;
       const since = context.scheduler.now();
       await connection.closed;
       this.checkNotTakenOver(connection);
       if (!(connection.cause instanceof RetryableError)) throw connection.cause;
-      short = context.scheduler.now() - since < SHORT_CONNECTION_MILLIS ? short + 1 : 0;
+      short = context.scheduler.now() - since < SHORT_CONNECTION_MILLIS && !link.hasSkipped ? short + 1 : 0;
       if (short === MAX_SHORT_CONNECTIONS)
         throw clientIdInUse(settings, clientId, `has closed ${short} connections in a row, each within seconds`);
       if (!context.stopping.aborted) await sleep(RECONNECT_MILLIS, context.scheduler);
@@ -159,13 +166,28 @@ export class Session {
     const { settings, context, listener } = this;
     const { clientId, isDurable } = this.subscriptions;
     const connection: Connection = new Connection(socket, settings, { clientId, version, isDurable }, context, {
-      take: (message) => listener.take(message),
+      take: (message) => (message.qos > 0 && this.followsSkip(link, message.id) ? undefined : listener.take(message)),
       onOwed: () => window.onArrival(),
     });
     const window = new WindowWatcher(connection, context.scheduler, () => listener.onUrgent());
     void connection.closed.then(() => window.stop());
-    this.link = { connection, window, queue: new QueueWatcher(connection, context.scheduler), isSubscribed: false };
-    return this.link;
+    const queue = new QueueWatcher(connection, context.scheduler);
+    const link: Link = { connection, window, queue, isSubscribed: false, hasSkipped: false };
+    this.skippedIds.onConnect();
+    this.link = link;
+    return link;
+  }
+
+  private followsSkip(link: Link, id: number): boolean {
+    if (link.hasSkipped || !link.connection.login.isDurable || !this.skippedIds.skipsTo(id)) return link.hasSkipped;
+    link.hasSkipped = true;
+    this.context.warn(
+      `skipped ${this.server.name}`,
+      `${this.server.name} has skipped messages, as it does when its queue is full. The query connects again for those that it still has. Raise the limit of the queue: in mosquitto, "max_queued_messages".`,
+    );
+    closeIfSpent(link);
+    this.listener.onUrgent();
+    return true;
   }
 
   private checkNotTakenOver({ disconnectCode, login }: Connection): void {
@@ -181,4 +203,9 @@ export class Session {
   private wake(): void {
     for (const resolve of this.waiters.splice(0)) resolve();
   }
+}
+
+/** Waits for the last acknowledgement, or the messages before the skip would come twice. */
+function closeIfSpent({ connection, hasSkipped }: Link): void {
+  if (hasSkipped && connection.unacknowledged === 0) void connection.close();
 }

@@ -66,6 +66,20 @@ describeWith('mosquitto', 'the flow of fromMqtt', () => {
     expect(Math.max(...run.batches.map((rows) => rows.length))).toBeLessThan(250);
   });
 
+  test('messages that mosquitto skips while the query reads nothing still come, once and in order', async () => {
+    const { device, job } = await setUp({ settings: ['max_queued_messages 300'] });
+    let release = () => undefined;
+    const released = new Promise((resolve) => (release = resolve));
+    const run = await job.follow({ sink: foreachBatch(() => released) }, {}, { memoryBytes: 256 * 2 ** 20 });
+    const messages = numbers(4000).map((value) => ({ value, padding: 'x'.repeat(5000) }));
+    for (let at = 0; at < messages.length; at += 100) await device.sendAll('s/a', messages.slice(at, at + 100));
+    release();
+    keepPublishing(device, messages.length, 20);
+    await eventually(() => run.rows.length).toBeGreaterThan(messages.length);
+    expect(valuesOf(run)).toEqual(numbers(run.rows.length));
+    expect(run.warnings).toEqual([expect.stringMatching(/has skipped messages.*max_queued_messages/)]);
+  });
+
   test('a query starts on a queue that is larger than its memory allows', async () => {
     const { device, job } = await setUp({ schema: { value: t.string() } });
     await job.once();
