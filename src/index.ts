@@ -2,6 +2,7 @@ export type { Duration } from './base/duration.js';
 export { MillraceError } from './base/errors.js';
 export { type Row, t } from './columns/schema.js';
 export { toClickHouse } from './connectors/clickhouse/sink.js';
+export { defineSink, defineSource } from './connectors/custom/define.js';
 export { toDelta } from './connectors/delta/sink.js';
 export { foreachBatch, toConsole } from './connectors/direct-sinks.js';
 export { fromFiles } from './connectors/files/source.js';

@@ -50,7 +50,7 @@ export interface RetryPolicy {
 const NEVER_REACHED_MILLIS = 3000;
 
 /** For Kafka, ClickHouse and the schema registry. */
-const CONNECTOR_POLICY: RetryPolicy = {
+export const CONNECTOR_POLICY: RetryPolicy = {
   backoff: (attempt) => Math.min(5000, 20 * 1.5 ** attempt),
   // A leader's election or a topic's creation takes less.
   warnAfter: 1000,
@@ -119,7 +119,7 @@ function sleepUnlessStopped(millis: number, scheduler: SchedulerLike, stop: Abor
 }
 
 /** Calls `listener` on abort, or at once if that has happened. Returns the function that stops listening. */
-function onAbort(signal: AbortSignal, listener: () => void): () => void {
+export function onAbort(signal: AbortSignal, listener: () => void): () => void {
   // Each open request listens, and Node would warn of a leak at more than ten.
   setMaxListeners(0, signal);
   if (signal.aborted) listener();
