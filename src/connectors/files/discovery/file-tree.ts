@@ -3,7 +3,7 @@ import { basename, dirname, join, resolve, sep } from 'node:path';
 import { MillraceError } from '../../../base/errors.js';
 import { MultiMap } from '../multi-map.js';
 import { type FileStat, listNames, statFile, toFileStat, tryStat } from './file-stat.js';
-import { matcherOf, mayBeInput, type PatternScope, scopeOf } from './patterns.js';
+import { DELTA_LOG, matcherOf, mayBeInput, type PatternScope, scopeOf, tableAbove } from './patterns.js';
 
 interface Root {
   readonly pattern: string;
@@ -31,6 +31,8 @@ export interface Folder {
   readonly folders: Map<string, Folder>;
   /** The folder's stamp when `names` was last up to date. */
   stamp?: string;
+  /** The key of the Delta table that the folder is, or is a partition of. Such a folder has no `names`. */
+  table?: string;
 }
 
 /** The input as it was last seen. Any part can be refreshed. The key of a file or folder is its absolute path. */
@@ -38,6 +40,8 @@ export class FileTree {
   /** The files that the patterns match. */
   readonly inputs = new Map<string, FileStat>();
   readonly folders = new MultiMap<Folder>();
+  /** The folders whose files are known from a Delta table's log, and not from a listing. */
+  readonly tableFolders = new Set<Folder>();
   /** The number of steps in a whole `walk`. */
   size: number;
   private readonly roots: readonly Root[];
@@ -104,7 +108,12 @@ export class FileTree {
   /** Refreshes the names that have come or gone, and no others. */
   relist(folder: Folder): void {
     folder.stamp = currentStampOf(folder);
-    const names = listNames(folder.stat.path).filter(mayBeInput);
+    const listed = listNames(folder.stat.path);
+    folder.table = listed.includes(DELTA_LOG) ? folder.key : folder.parent ? undefined : tableAbove(folder.key);
+    if (folder.table === undefined) this.tableFolders.delete(folder);
+    else this.tableFolders.add(folder);
+    if (folder.table !== undefined) folder.subtree.root.hasFiles = true;
+    const names = folder.table === undefined ? listed.filter(mayBeInput) : [];
     for (const name of names) if (!folder.names.has(name)) this.visit(folder, name);
     if (folder.names.size === names.length) return;
     const present = new Set(names);
@@ -153,11 +162,12 @@ export class FileTree {
   }
 
   private visit(folder: Folder, name: string): void {
+    if (name === DELTA_LOG && this.contains(folder)) this.relist(folder);
     if (!mayBeInput(name) || !this.contains(folder)) return;
     const { subtree, prefixes } = folder;
     const key = prefixes[0] + name;
     const path = prefixes[1] + name;
-    const stats = tryStat(path);
+    const stats = folder.table === undefined ? tryStat(path) : undefined;
     this.recordName(folder, name, stats !== undefined);
     if (!stats?.isFile()) this.record(this.inputs, key, undefined);
     else if (subtree.matches(key)) {
@@ -206,6 +216,7 @@ export class FileTree {
     else subtree.root.top = undefined;
     subtree.byId.delete(folder.stat.id);
     this.folders.delete(key, folder);
+    this.tableFolders.delete(folder);
   }
 
   private isQueryFolder({ id }: FileStat): boolean {
