@@ -6,11 +6,15 @@ import { isLong } from './effort.js';
 /** The readers are a download of several hundred megabytes. */
 export const skipsPython = !process.env.CI && !isLong;
 
-/** Runs a Python that has pyarrow, pandas and Polars, and gives what it prints. */
+// DuckDB loads only an extension of its own version.
+const DUCKDB = ['duckdb', 'duckdb-extensions', 'duckdb-extension-delta'].map((name) => `${name}==1.5.5`);
+const PACKAGES = ['pyarrow', 'pandas', 'polars', 'deltalake', ...DUCKDB];
+
+/** Runs a Python that has pyarrow, pandas, Polars, deltalake and DuckDB, and gives what it prints. */
 export function python(...args) {
-  const home = cached('pyarrow-pandas-polars', (folder) => {
+  const home = cached('python-readers', (folder) => {
     run(folder, 'python3', '-m', 'venv', '.');
-    run(folder, join(folder, 'bin/pip'), 'install', '--quiet', 'pyarrow', 'pandas', 'polars');
+    run(folder, join(folder, 'bin/pip'), 'install', '--quiet', ...PACKAGES);
   });
   return execFileSync(join(home, 'bin/python'), args.map(String), { encoding: 'utf8', stdio: 'pipe' });
 }
