@@ -10,6 +10,8 @@
 //                - cannot be read is skipped until it changes.
 // 4. chunks/     cuts what is written and whole into chunks, and works out the position after each slice.
 // 5. order/      `BacklogSorter` makes batches of the chunks, in event-time order.
+//
+// The files of a Delta table skip steps 2 and 3. They never change, and tables/ finds them in the table's log.
 
 import { resolve } from 'node:path';
 import { MillraceError } from '../../base/errors.js';
@@ -18,7 +20,6 @@ import { allSettledOrThrow } from '../../base/promises.js';
 import type {
   Horizon,
   PollMode,
-  Positions,
   ResolvedSchema,
   SourceBatch,
   SourceContext,
@@ -42,11 +43,12 @@ import { Segment } from './order/segments.js';
 import { PositionIndex } from './position-index.js';
 import { FileMatcher, type UnreadFile } from './rotation/file-matcher.js';
 import { findRanges, gapOf, inputGone } from './rotation/find-renamed.js';
-import type { FileRange, StoredPosition } from './stored-positions.js';
+import { type FilePosition, type FileRange, type StoredPosition, TABLE_PREFIX } from './stored-positions.js';
+import { DeltaTables, type TableFile } from './tables/delta-tables.js';
 import { FileTailer } from './tailing/file-tailer.js';
 
 export interface FileOptions extends FormatOptions {
-  /** Whether to go on if a crash left a batch planned and its input has gone since. The gap is reported and recorded. */
+  /** Whether to go on if input has gone that a planned batch or a Delta table's log names. The gap is reported and recorded. */
   readonly skipMissing?: boolean;
 }
 
@@ -62,6 +64,7 @@ export class FilesReader implements SourceReader {
   private readonly scanner: ChangeScanner;
   private readonly matcher: FileMatcher;
   private readonly tailer: FileTailer;
+  private readonly tables: DeltaTables;
   private readonly cutter = new ChunkCutter(true);
   private readonly readContext: ReadContext;
   private readonly batcher: Batcher<BacklogChunk>;
@@ -95,6 +98,14 @@ export class FilesReader implements SourceReader {
       currentSpec: () => inferrer.spec,
     };
     this.tailer = new FileTailer(this.tree, this.positions, context, this.readContext);
+    this.tables = new DeltaTables({
+      ...context,
+      tree: this.tree,
+      folders,
+      readContext: this.readContext,
+      skip: options.skipMissing ? (gap) => this.sorter.skip(gap, undefined) : undefined,
+      isPlainInput: (key) => this.positions.byPath.has(key),
+    });
     for (const pattern of this.positions.size === 0 && !context.onlyReplays ? this.tree.emptyPatterns() : []) {
       if (context.follows) context.warn('no-input', `Nothing is at ${pattern} yet. The query waits for it.`);
       else
@@ -117,13 +128,17 @@ export class FilesReader implements SourceReader {
     const found = await this.matcher.findUnread(this.scanner.scan(mode !== 'now'), isPostponed);
     const unread = found.filter(({ file }) => !isPostponed(resolve(file.path)));
     this.tailer.beginPoll(mode, unread);
-    this.throttleScans(now, mode === 'now' && unread.length === 0 ? scheduler.now() - now : 0);
+    const logged = await this.tables.poll();
+    const isIdle = unread.length + logged.length === 0;
+    this.throttleScans(now, mode === 'now' && isIdle ? scheduler.now() - now : 0);
     this.mode = mode;
-    if (unread.length === 0) this.cutter.freeBuffers();
-    const files = unread.map(({ file, split }) => ({ ...file, offset: this.positions.get(split)?.offset ?? 0 }));
+    if (isIdle) this.cutter.freeBuffers();
+    const files = unread
+      .map(({ file, split }) => ({ ...file, offset: this.positions.get(split)?.offset ?? 0 }))
+      .concat(this.tables.statsOf(logged));
     this.unreadBytes = files.reduce((sum, { size, offset }) => sum + size - offset, 0);
     this.cutter.pool.expect(this.unreadBytes);
-    this.sorter.start(this.read(unread), new Lookahead(this.batcher, files, this.readContext));
+    this.sorter.start(this.read(unread, logged), new Lookahead(this.batcher, files, this.readContext));
   }
 
   async next(): Promise<SourceBatch | undefined> {
@@ -140,7 +155,7 @@ export class FilesReader implements SourceReader {
         await this.cutter.pool.releaseThreads();
       }
       const backlog = { amount: batch.isLast ? 0 : Math.max(0, this.unreadBytes), unit: 'bytes' } as const;
-      if (batch.rows.length + batch.rejects.length > 0) return { ...batch, backlog, moved: this.takeChanges() };
+      if (batch.rows.length + batch.rejects.length > 0) return { ...this.withChanges(batch), backlog };
     }
   }
 
@@ -161,7 +176,8 @@ export class FilesReader implements SourceReader {
 
   async replay(entry: FileEntry): Promise<SourceBatch> {
     const batch = await this.sorter.replay(entry, (ranges) => this.reread(ranges));
-    return { ...batch, moved: this.takeChanges() };
+    this.tables.restore(entry.readerState);
+    return this.withChanges(batch);
   }
 
   async close(): Promise<void> {
@@ -178,21 +194,32 @@ export class FilesReader implements SourceReader {
     this.idleMillis = idleMillis;
   }
 
-  private takeChanges(): Positions {
-    return new Map<string, Json>([...this.positions.takeChanges(), ...this.sorter.segments.takeChanges()]);
+  private withChanges(batch: FileBatch): SourceBatch {
+    const { tables, moved } = this.tables.advance();
+    return {
+      ...batch,
+      readerState: tables ? { ...batch.readerState, tables } : batch.readerState,
+      moved: new Map<string, Json>([...this.positions.takeChanges(), ...this.sorter.segments.takeChanges(), ...moved]),
+    };
+  }
+
+  private setPosition(split: string, position: FilePosition): void {
+    if (split.startsWith(TABLE_PREFIX)) this.tables.setPosition(split, position);
+    else this.positions.set(split, position);
   }
 
   private advance(slice: ChunkSlice<FileChunk>): FileRange {
     const { split } = slice.chunk;
     const { from, to } = slice.chunk.locate(slice);
-    this.positions.set(split, to);
+    this.setPosition(split, to);
     this.unreadBytes -= to.offset - from.offset;
     return { split, from, to };
   }
 
-  private async *read(unread: readonly UnreadFile[]): AsyncGenerator<BacklogChunk> {
+  private async *read(unread: readonly UnreadFile[], logged: readonly TableFile[]): AsyncGenerator<BacklogChunk> {
     yield* this.reread(this.sorter.segments.unloaded);
     yield* this.tailer.read(unread);
+    yield* this.tables.read(logged);
   }
 
   /** A range that is found moves its file's position, unless an earlier batch has. One that is gone does not. */
@@ -208,7 +235,7 @@ export class FilesReader implements SourceReader {
         continue;
       }
       const wasRead = segment && !this.sorter.segments.isNew(segment);
-      if (!wasRead) this.positions.set(range.split, range.to);
+      if (!wasRead) this.setPosition(range.split, range.to);
       const repeatedHour = wasRead ? new RepeatedHour(segment.range.from.segment.passages) : undefined;
       for await (const chunk of chunks) yield { ...chunk, segment, repeatedHour };
     }

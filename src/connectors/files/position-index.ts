@@ -2,7 +2,7 @@ import { checksum } from '../../base/hash.js';
 import { sameJson } from '../../base/json.js';
 import type { Positions } from '../../contracts/source.js';
 import { MultiMap } from './multi-map.js';
-import type { FilePosition, StoredPosition } from './stored-positions.js';
+import { type FilePosition, type StoredPosition, TABLE_PREFIX } from './stored-positions.js';
 
 /** The files' positions by split, path and head. It tracks what has changed, so that a commit need not list them all. */
 export class PositionIndex {
@@ -21,7 +21,8 @@ export class PositionIndex {
   private serial: number;
 
   constructor(stored: Positions<StoredPosition>) {
-    for (const [split, position] of stored) if ('path' in position) this.add(split, position);
+    for (const [split, position] of stored)
+      if ('path' in position && !split.startsWith(TABLE_PREFIX)) this.add(split, position);
     this.serial = this.size + 1;
   }
 

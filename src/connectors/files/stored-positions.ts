@@ -1,7 +1,7 @@
 // The positions of the files source, as offset log entries and commits store them.
 // The names and the order of the members are part of the stored format (docs/stored-format.md).
 
-import type { CsvHeader } from '../../formats/dialect.js';
+import type { ConstantColumns, CsvHeader } from '../../formats/dialect.js';
 import type { DstState } from '../../formats/values/repeated-hour.js';
 
 /** A range of a file, and the checksum of its bytes. */
@@ -47,6 +47,8 @@ export type FilePosition = FileOffset & {
   readonly gone?: boolean;
   /** Whether another file has had the path since this one went. The same content at that path is then new input. */
   readonly replaced?: boolean;
+  /** For a file of a Delta table: its partition values, which the log may no longer have when it is read again. */
+  readonly constants?: ConstantColumns;
 };
 
 /** Identifies the rows that were read, whatever title or footer stands around them. */
@@ -81,6 +83,8 @@ export type StoredPosition = FilePosition | SegmentRange;
 
 // A file's split is made from its base name, and so has no slash.
 export const SEGMENT_PREFIX = 'segment/';
+/** The split of a Delta table's file goes on with `<table's number>/<version>/<name>`. */
+export const TABLE_PREFIX = 'delta/';
 
 /** Drops the members of a position that an offset does not have. */
 export function toFileOffset({ offset, line, torn, header, rowsAt }: FileOffset): FileOffset {

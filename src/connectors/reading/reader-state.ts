@@ -11,6 +11,19 @@ export type ReaderState = {
   readonly passages?: DstState;
   /** For a batch of files from the sort buffer. Its rows are those that `after` covers and `before` does not. */
   readonly sort?: SortStep;
+  /** The Delta tables among the files. */
+  readonly tables?: readonly TableCursor[];
+};
+
+/** How far a Delta table has been read. Its files' splits name it by its `number`. */
+export type TableCursor = {
+  readonly number: number;
+  readonly id: string;
+  readonly path: string;
+  /** The first version that is not wholly read. */
+  readonly version: number;
+  /** Whether the query starts from that version, and so reads all its live files. */
+  readonly isSnapshot?: true;
 };
 
 /** `last` is the key of the batch's last row. */

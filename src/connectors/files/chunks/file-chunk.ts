@@ -1,5 +1,6 @@
 import type { Warn } from '../../../contracts/context.js';
 import type { DecodeSpec } from '../../../formats/decoding/chunk.js';
+import type { ConstantColumns } from '../../../formats/dialect.js';
 import type { SniffHints } from '../../../formats/inference/format-options.js';
 import type { Chunk, ChunkSlice } from '../../reading/chunk.js';
 import type { ChunkCutter } from '../../reading/chunk-cutter.js';
@@ -20,6 +21,11 @@ export interface ReadContext {
   readonly warn: Warn;
   hintsFor(file: InputFile): SniffHints;
   currentSpec(): DecodeSpec;
+}
+
+/** For a file whose partition values come from a Delta log, and not from the names of its folders. */
+export function withConstants(context: ReadContext, constants: ConstantColumns | undefined): ReadContext {
+  return constants ? { ...context, hintsFor: (file) => ({ ...context.hintsFor(file), constants }) } : context;
 }
 
 export interface ReadRequest {

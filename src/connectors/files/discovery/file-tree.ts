@@ -1,9 +1,10 @@
 import type { Stats } from 'node:fs';
 import { basename, dirname, join, resolve, sep } from 'node:path';
 import { MillraceError } from '../../../base/errors.js';
+import { LOG_FOLDER } from '../../delta/log/files.js';
 import { MultiMap } from '../multi-map.js';
 import { type FileStat, listNames, statFile, toFileStat, tryStat } from './file-stat.js';
-import { DELTA_LOG, matcherOf, mayBeInput, type PatternScope, scopeOf, tableAbove } from './patterns.js';
+import { matcherOf, mayBeInput, type PatternScope, scopeOf, tableAbove } from './patterns.js';
 
 interface Root {
   readonly pattern: string;
@@ -63,6 +64,12 @@ export class FileTree {
     return this.inputs.get(key) ?? this.rotatedOut.get(key);
   }
 
+  /** The path of a table's file as the user would write it. Any other key stays as it is. */
+  shownPath(key: string): string {
+    const { prefixes } = [...this.tableFolders].find((folder) => key.startsWith(folder.prefixes[0])) ?? {};
+    return prefixes ? prefixes[1] + key.slice(prefixes[0].length) : key;
+  }
+
   /** The keys at which something came, went or changed. The value is true if the same file changed in place. */
   takeChanges(): ReadonlyMap<string, boolean> {
     const { changes } = this;
@@ -109,7 +116,7 @@ export class FileTree {
   relist(folder: Folder): void {
     folder.stamp = currentStampOf(folder);
     const listed = listNames(folder.stat.path);
-    folder.table = listed.includes(DELTA_LOG) ? folder.key : folder.parent ? undefined : tableAbove(folder.key);
+    folder.table = listed.includes(LOG_FOLDER) ? folder.key : folder.parent ? undefined : tableAbove(folder.key);
     if (folder.table === undefined) this.tableFolders.delete(folder);
     else this.tableFolders.add(folder);
     if (folder.table !== undefined) folder.subtree.root.hasFiles = true;
@@ -162,7 +169,7 @@ export class FileTree {
   }
 
   private visit(folder: Folder, name: string): void {
-    if (name === DELTA_LOG && this.contains(folder)) this.relist(folder);
+    if (name === LOG_FOLDER && this.contains(folder)) this.relist(folder);
     if (!mayBeInput(name) || !this.contains(folder)) return;
     const { subtree, prefixes } = folder;
     const key = prefixes[0] + name;

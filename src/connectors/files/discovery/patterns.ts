@@ -2,6 +2,7 @@ import type { Stats } from 'node:fs';
 import { basename, dirname, join, resolve, sep } from 'node:path';
 import { MillraceError } from '../../../base/errors.js';
 import { lazyModule } from '../../../base/lazy.js';
+import { LOG_FOLDER } from '../../delta/log/files.js';
 import { tryStat } from './file-stat.js';
 
 const picomatch = lazyModule<typeof import('picomatch')>('picomatch');
@@ -14,13 +15,11 @@ export function mayBeInput(name: string): boolean {
   return !NOT_INPUT.test(name);
 }
 
-export const DELTA_LOG = '_delta_log';
-
 /** The Delta table that has this folder as a partition, such as `lake` for `lake/year=2024/month=1`. */
 export function tableAbove(folder: string): string | undefined {
   if (!basename(folder).includes('=')) return undefined;
   const parent = dirname(folder);
-  return tryStat(join(parent, DELTA_LOG)) ? parent : tableAbove(parent);
+  return tryStat(join(parent, LOG_FOLDER)) ? parent : tableAbove(parent);
 }
 
 /** The folder that a pattern starts from, and what the pattern matches below it. */

@@ -87,7 +87,7 @@ export class BacklogSorter {
       }
       // A stop ends a sort, which can take long and has nothing to commit until it is done.
       if (this.safeTime === Infinity || (this.context.stopping?.aborted && !segments.isEmpty)) return undefined;
-      const mayBypass = segments.isEmpty && this.rejects.length === 0;
+      const mayBypass = segments.isEmpty && (this.rejects.length === 0 || this.timeColumn === undefined);
       const taken = await batcher.take(mayBypass ? limit : this.rowsToRead(limit));
       const newest = taken && mayBypass ? this.newestIn(taken) : Infinity;
       this.safeTime = taken && !taken.isLast ? await this.safeTimeAfter(taken, newest, limit) : Infinity;
@@ -218,7 +218,7 @@ export class BacklogSorter {
     for (const range of slices.map(this.advance))
       ranges.set(range.split, { ...range, from: ranges.get(range.split)?.from ?? range.from });
     const nextTime = this.safeTime === newest && newest > -Infinity ? newest : undefined;
-    return { ...batch, ranges: [...ranges.values()], nextTime };
+    return { ...batch, rejects: batch.rejects.concat(this.rejects.splice(0)), ranges: [...ranges.values()], nextTime };
   }
 
   private add(slice: ChunkSlice<BacklogChunk>): void {

@@ -38,9 +38,9 @@ export class Segment {
   get shortRange(): SegmentRange {
     if (this.short) return this.short;
     const { split, from, to } = this.range;
-    const { path, offset, line, head, mark, stamp } = to;
+    const { path, offset, line, head, mark, stamp, constants } = to;
     const rows = to.rows && { start: to.rows.start, end: to.rows.end, sum: to.rows.sum, columns: to.rows.columns };
-    this.short = { split, from, to: { path, offset, line, head, mark, stamp, rows } };
+    this.short = { split, from, to: { path, offset, line, head, mark, stamp, rows, constants } };
     return this.short;
   }
 

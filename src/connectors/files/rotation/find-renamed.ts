@@ -3,7 +3,7 @@
 import { resolve } from 'node:path';
 import { MillraceError } from '../../../base/errors.js';
 import type { Reject } from '../../../contracts/context.js';
-import type { FileChunk, ReadContext } from '../chunks/file-chunk.js';
+import { type FileChunk, type ReadContext, withConstants } from '../chunks/file-chunk.js';
 import { hasFingerprints } from '../chunks/fingerprints.js';
 import { InputFile } from '../chunks/input-file.js';
 import { readChunks } from '../chunks/read-chunks.js';
@@ -51,7 +51,8 @@ export async function* findRanges(
         found = (await find(last)) ?? (last === to ? undefined : await find(to));
         foundSplit = split;
       }
-      yield [range, found && readChunks({ file: found.file, split, ...found.relocate(range) }, context)];
+      const request = found && { file: found.file, split, ...found.relocate(range) };
+      yield [range, request && readChunks(request, withConstants(context, to.constants))];
     }
   } finally {
     await found?.file.close();
@@ -64,7 +65,7 @@ async function findRenamed(
   tree: FileTree,
   context: ReadContext,
 ): Promise<FoundFile | undefined> {
-  const oldPath = (tree.inputs.get(position.path) ?? statFile(position.path))?.path;
+  const oldPath = (tree.inputs.get(position.path) ?? statFile(tree.shownPath(position.path)))?.path;
   function* candidates(): Generator<string | undefined> {
     yield* [oldPath, pathWithStamp];
     for (const { path } of tree.inputs.values()) if (path !== oldPath) yield path;
