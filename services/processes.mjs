@@ -54,9 +54,9 @@ export async function demandPort(port) {
   if (!(await isFree(port))) throw new Error(`${HOST}:${port} is in use. Stop what listens there.`);
 }
 
-/** Starts a process. `log()` gives the end of its standard error. */
-export function launch([program, ...args], cwd, env) {
-  const child = spawn(program, args, { cwd, env });
+/** Starts a process, as the `user` with this `uid` and `gid` if one is given. `log()` gives the end of its standard error. */
+export function launch([program, ...args], cwd, env, user) {
+  const child = spawn(program, args, { cwd, env, ...user });
   let log = '';
   const note = (text) => {
     log = (log + text).slice(-20_000);
@@ -81,12 +81,12 @@ export function launch([program, ...args], cwd, env) {
 }
 
 /** Runs a server until its standard error matches `ready`. After `stop` or `kill`, `start` runs it again. */
-export async function startServer({ name, command, folder, env, ready = /^ready$/m }) {
+export async function startServer({ name, command, folder, env, user, ready = /^ready$/m, stopSignal = 'SIGTERM' }) {
   let server;
   let starting;
 
   async function boot() {
-    server = launch(command, folder, env);
+    server = launch(command, folder, env, user);
     const { child, ended, log } = server;
     child.stdout.resume();
     const timer = setTimeout(() => child.kill('SIGKILL'), START_TIMEOUT);
@@ -108,7 +108,7 @@ export async function startServer({ name, command, folder, env, ready = /^ready$
   await start();
   return {
     start,
-    stop: () => server.end('SIGTERM'),
+    stop: () => server.end(stopSignal),
     kill: () => server.end('SIGKILL'),
     log: () => server.log(),
     pid: () => server.child.pid,
