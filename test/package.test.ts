@@ -62,6 +62,9 @@ describe.skipIf(!process.env.CI && !isLong)('installed elsewhere (skipped unless
   test.each(sources)('from %s, the bin, the library and the examples run', { timeout: 400_000 }, async (_, source) => {
     const at = scratch({ 'package.json': '{}', 'job.mjs': readFileSync(join(root, 'bench/jobs/run.mjs')) });
     run(at(), 'npm', 'install', '--no-audit', source());
+    expect(Number.parseInt(run(at(), 'du', '-sk', '--apparent-size', 'node_modules'), 10)).toBeLessThan(
+      40_000_000 / 1024,
+    );
     // Enough input for the decoding thread to be used.
     const kept = BigInt(run(at(), process.execPath, join(root, 'bench/workload.mjs'), 'bands', '200000', 'in'));
     run(
@@ -73,5 +76,14 @@ describe.skipIf(!process.env.CI && !isLong)('installed elsewhere (skipped unless
     for (const out of ['by-bin', 'by-library'])
       expect(await duckdb(`SELECT count(*) AS kept FROM ${parquetIn(at(out))}`)).toEqual([{ kept }]);
     await expectExamplesToRun(at);
+    // Each fails before it connects.
+    for (const [name, words] of [
+      ['mqtt', 'mqtt://127.0.0.1:1/topic'],
+      ['hyparquet-writer', 'in --out lake --format delta'],
+      ['pg', 'in --out postgres://user@127.0.0.1:1/db/table --checkpoint checkpoint'],
+    ])
+      expect(() => run(at(), at('node_modules/.bin/millrace'), 'dedup', ...words.split(' '))).toThrow(
+        `Run: npm install ${name}`,
+      );
   });
 });
