@@ -1,7 +1,9 @@
 import type { Stats } from 'node:fs';
-import { join, resolve, sep } from 'node:path';
+import { basename, dirname, join, resolve, sep } from 'node:path';
 import { MillraceError } from '../../../base/errors.js';
 import { lazyModule } from '../../../base/lazy.js';
+import { LOG_FOLDER } from '../../delta/log/files.js';
+import { tryStat } from './file-stat.js';
 
 const picomatch = lazyModule<typeof import('picomatch')>('picomatch');
 
@@ -11,6 +13,13 @@ const NOT_INPUT =
 
 export function mayBeInput(name: string): boolean {
   return !NOT_INPUT.test(name);
+}
+
+/** The Delta table that has this folder as a partition, such as `lake` for `lake/year=2024/month=1`. */
+export function tableAbove(folder: string): string | undefined {
+  if (!basename(folder).includes('=')) return undefined;
+  const parent = dirname(folder);
+  return tryStat(join(parent, LOG_FOLDER)) ? parent : tableAbove(parent);
 }
 
 /** The folder that a pattern starts from, and what the pattern matches below it. */
