@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { foreachBatch, t } from 'millrace';
 import { expect, onTestFinished, test } from 'vitest';
+import { isLong } from '../../support/effort.js';
 import { failure } from '../../support/jobs.js';
 import { eventually, numbers, setUp, valuesOf } from '../../support/mqtt.js';
 import { describeWith } from '../../support/services.js';
@@ -80,7 +81,7 @@ describeWith('mosquitto', 'the flow of fromMqtt', () => {
     expect(run.warnings).toEqual([expect.stringMatching(/has skipped messages.*max_queued_messages/)]);
   });
 
-  test('a query starts on a queue that is larger than its memory allows', async () => {
+  test.runIf(isLong)('a query starts on a queue that is larger than its memory allows', async () => {
     const { device, job } = await setUp({ schema: { value: t.string() } });
     await job.once();
     await device.sendAll('s/a', Array(1000).fill('x'.repeat(10_000)));
