@@ -1,3 +1,4 @@
+import { hasScheme } from '../base/addresses.js';
 import { sameJson } from '../base/json.js';
 import { checkChoice } from '../base/options.js';
 import { printableLines } from '../base/text.js';
@@ -9,9 +10,13 @@ import { day, type Partition } from '../connectors/folders/partitions.js';
 import { toCsv, toJsonLines, toParquet } from '../connectors/folders/sinks.js';
 import { kafkaSink } from '../connectors/kafka/connectors.js';
 import { COMPRESSIONS, checkSinkOptions, isSameTopic } from '../connectors/kafka/options.js';
+import { SCHEMES as POSTGRES_SCHEMES } from '../connectors/postgres/login.js';
+import { postgresOptionsOf, specOf } from '../connectors/postgres/options.js';
+import { postgresSink } from '../connectors/postgres/sink.js';
 import type { Warn } from '../contracts/context.js';
 import type { Sink } from '../contracts/sink.js';
 import { encodeCsv } from '../formats/csv/write.js';
+import { splitRoles } from '../formats/inference/roles.js';
 import { encodeJsonLines } from '../formats/json/write.js';
 import { encodeTextTable } from '../formats/text-table.js';
 import { isS3 } from '../storage/locations.js';
@@ -60,8 +65,8 @@ export function sinkOf(args: Arguments, keyOf: () => string | undefined): Sink {
     const print = createPrinter(format, rawText);
     return { kind: 'sink', target: directSink<ColumnBatch>('stdout', (batch, _, { warn }) => print(batch, warn)) };
   }
-  if (isKafka(out) || isClickHouse(out)) return serverSink(out, args, keyOf);
-  if (!isS3(out)) refuseAddress('--out', out, 's3://, kafka:// or clickhouse://');
+  if (isKafka(out) || isClickHouse(out) || isPostgres(out)) return serverSink(out, args, keyOf);
+  if (!isS3(out)) refuseAddress('--out', out, 's3://, kafka://, clickhouse:// or postgres://');
   const format = checkChoice('--format', args.text('format'), ['parquet', 'delta', 'csv', 'jsonl']);
   const options = {
     partitionBy: args.all('partition-by').flatMap((text) => partitionsOf(text, args.text('zone'))),
@@ -73,9 +78,12 @@ export function sinkOf(args: Arguments, keyOf: () => string | undefined): Sink {
     : (format === 'jsonl' ? toJsonLines : toParquet)(out, options);
 }
 
+const isPostgres = (out: string | undefined): boolean => hasScheme(out, ...POSTGRES_SCHEMES);
+
 function refuseUnusedServerFlags(args: Arguments, out: string | undefined): void {
   const unused = ['compression', 'record-name'].find((flag) => args.has(flag));
   if (unused && !isKafka(out)) throw usageError(`--${unused} needs --out kafka://….`);
+  if (args.has('upsert-key') && !isPostgres(out)) throw usageError('--upsert-key needs --out postgres://….');
   if (args.has('at-least-once') && !isClickHouse(out) && !isKafka(out))
     throw usageError('--at-least-once needs --out clickhouse://… or kafka://….');
 }
@@ -85,6 +93,7 @@ function serverSink(out: string, args: Arguments, keyOf: () => string | undefine
     args.has(flag),
   );
   if (forFolders) throw usageError(`--${forFolders} is for a folder, and does not go with this --out.`);
+  if (isPostgres(out)) return tableSink(out, args.all('upsert-key'));
   if (!isKafka(out)) return toClickHouse({ ...clickHouseOptionsOf(out), atLeastOnce: args.has('at-least-once') });
   const inputFormat = args.inputs.some(isKafka) ? kafkaFormat(args, 'input-format') : undefined;
   const format = kafkaFormat(args, 'format', inputFormat);
@@ -100,6 +109,12 @@ function serverSink(out: string, args: Arguments, keyOf: () => string | undefine
     throw usageError('--out is the input too, so the job would read its own output. Name another topic.');
   const keepsValues = format === inputFormat && !args.has('flag') && !args.has('record-name');
   return kafkaSink(options, { keepsValues, keyOf, copiesFrom: input?.topic });
+}
+
+/** The key is resolved as that of --key is, once the columns are known. */
+function tableSink(out: string, key: readonly string[]): Sink {
+  const keyAmong = (names: readonly string[]): readonly string[] => splitRoles({ key, time: [], value: [] }, names).key;
+  return { kind: 'sink', target: postgresSink({ ...specOf(postgresOptionsOf(out)), keyAmong }, '--upsert-key') };
 }
 
 /** Parses --partition-by: columns, `day(col)` and `day(col, zone)`, with commas between them. */

@@ -1,6 +1,10 @@
+import { plural } from '../base/text.js';
+import type { Reject } from '../contracts/context.js';
 import type { SinkContext } from '../contracts/sink.js';
+import { joinLines } from '../formats/lines.js';
 import { isS3, joinLocation, openSharedStorage } from '../storage/locations.js';
 import { writeAtomically } from '../storage/storage.js';
+import { rejectLine } from './folders/rejected.js';
 
 /**
  * Writes rows that a server has refused to the rejected folder, and gives the file's location. Their batch is already
@@ -18,4 +22,19 @@ export async function writeRefused(
   if (isS3(folder) || context.isShared) await (await openSharedStorage(folder, context)).create(file, lines);
   else await disk.makeFolder(folder).then(() => writeAtomically(disk, path, lines));
   return path;
+}
+
+/** Writes the rows with `writeRefused`, and warns of them. */
+export async function reportRefused(
+  context: SinkContext,
+  server: string,
+  file: Parameters<typeof writeRefused>[1],
+  rejects: readonly Reject[],
+): Promise<void> {
+  const lines = joinLines(rejects.length, (i) => rejectLine(rejects[i]));
+  const path = await writeRefused(context, file, lines);
+  context.warn(
+    'refused',
+    `${server} refused ${plural(rejects.length, 'row')} of batch ${file.batch}, now in ${path}. ${rejects[0].reason}.`,
+  );
 }

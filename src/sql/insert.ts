@@ -41,8 +41,8 @@ export function planInsert(insert: Insert, { writable, connector }: Table, conte
     const place = settings.locate(changelog.at);
     const fault =
       changelog.cause === 'ROW_NUMBER'
-        ? `a later row can replace one that the ROW_NUMBER at ${place} has kept. Write to upsert-kafka or print, keep the first row by time, deduplicate within a window,`
-        : `a later record can replace or delete a row of the table at ${place}. Write to upsert-kafka or print, join that table FOR SYSTEM_TIME AS OF,`;
+        ? `a later row can replace one that the ROW_NUMBER at ${place} has kept. Write to upsert-kafka, print, or jdbc with a PRIMARY KEY, keep the first row by time, deduplicate within a window,`
+        : `a later record can replace or delete a row of the table at ${place}. Write to upsert-kafka, print, or jdbc with a PRIMARY KEY, join that table FOR SYSTEM_TIME AS OF,`;
     throw new SqlError(name.at, `${name.text} can only be appended to, but ${fault} or read bounded input.`);
   }
   const values = new Map(filled.map((column, i) => [column.name, assign(relation.columns[i].expression, column)]));

@@ -1,6 +1,7 @@
 import { type Credentials, parseUrl } from '../../base/addresses.js';
 import { MillraceError } from '../../base/errors.js';
-import { checkOptions, checkText, invalidOption } from '../../base/options.js';
+import { checkOptions } from '../../base/options.js';
+import { decodeAddressPart, splitTableName } from '../database-options.js';
 
 export interface ClickHouseOptions {
   /** The server's HTTP interface, such as `http://localhost:8123`. */
@@ -26,13 +27,7 @@ export interface TableName {
 // No message here repeats an address, which may hold a password.
 const invalid = (message: string): MillraceError => new MillraceError('INVALID_OPTION', message);
 
-function percentDecode(text: string): string {
-  try {
-    return decodeURIComponent(text);
-  } catch {
-    throw invalid('The ClickHouse address has a % that escapes nothing. Write it as %25.');
-  }
-}
+const percentDecode = (text: string): string => decodeAddressPart('ClickHouse', text);
 
 export function loginOf(options: ClickHouseOptions): Login {
   if (typeof options === 'string') throw invalid('toClickHouse takes an object: { url, table, username, password }.');
@@ -51,11 +46,8 @@ export function loginOf(options: ClickHouseOptions): Login {
 }
 
 export function tableNameOf(table: string): TableName {
-  const option = 'The table of toClickHouse';
-  checkText(option, table);
-  const dot = table.indexOf('.');
-  if (dot === 0 || dot === table.length - 1) throw invalidOption(option, table, "'database.table' or 'table'");
-  return dot < 0 ? { name: table } : { database: table.slice(0, dot), name: table.slice(dot + 1) };
+  const [database, name] = splitTableName('The table of toClickHouse', table, 'database');
+  return database === undefined ? { name } : { database, name };
 }
 
 /** Parses the command line's `clickhouse://host:port/db.table`. With `clickhouses://`, it is HTTPS. */

@@ -3,10 +3,8 @@ import { MillraceError } from '../../base/errors.js';
 import { plural, printable } from '../../base/text.js';
 import type { Reject } from '../../contracts/context.js';
 import type { SinkContext } from '../../contracts/sink.js';
-import { joinLines } from '../../formats/lines.js';
 import { readWhole } from '../../storage/storage.js';
-import { rejectLine } from '../folders/rejected.js';
-import { writeRefused } from '../refused.js';
+import { reportRefused } from '../refused.js';
 import { RefusedQueryError } from './errors.js';
 import type { Features } from './features.js';
 import type { ClickHouseServer, Settings } from './server.js';
@@ -160,14 +158,8 @@ export class BlockPublisher {
   }
 
   private async writeRejects(): Promise<void> {
-    const { context, rejects } = this;
-    const [batch, attempt, index] = this.block.name.split('.');
-    const lines = joinLines(rejects.length, (i) => rejectLine(rejects[i]));
-    const path = await writeRefused(context, { batch: Number(batch), attempt, label: index }, lines);
-    context.warn(
-      'refused',
-      `ClickHouse refused ${plural(rejects.length, 'row')} of batch ${batch}, now in ${path}. ${rejects[0].reason}.`,
-    );
+    const [batch, attempt, label] = this.block.name.split('.');
+    await reportRefused(this.context, 'ClickHouse', { batch: Number(batch), attempt, label }, this.rejects);
   }
 
   private refusalError({ message, isInView }: RefusedQueryError): MillraceError {

@@ -42,7 +42,7 @@ export function kafkaSource(options: KafkaSourceOptions): KafkaSource {
 }
 
 /** A row that has these columns. Names that the compiler does not know ask for nothing. */
-type RowWith<Name extends string, Value> = [Name] extends [never]
+export type RowWith<Name extends string, Value> = [Name] extends [never]
   ? unknown
   : string extends Name
     ? unknown

@@ -1,6 +1,7 @@
 import { decimalText } from '../../base/decimals.js';
 import type { ColumnBatch, Field } from '../../columns/batch.js';
 import { cellTextByName } from '../../columns/cell-text.js';
+import { rowsWhere } from '../../columns/reshape.js';
 import type { SinkProvider } from '../../contracts/sink.js';
 import { type Expression, fieldExpression, strict } from '../expressions/expression.js';
 import { evaluate, type OutputField } from '../plan/evaluate.js';
@@ -43,9 +44,9 @@ export interface Connector {
   write(request: SinkRequest): { readonly sink: SinkProvider; readonly checkpoint?: string };
 }
 
-/** How values are written. `shown` is for people, and has times in the session's zone and with their declared digits. */
+/** How values are written. `shown` is for people, and has times in the session's zone and with their declared digits. `exact` is `binary` with every decimal as text. */
 interface Style {
-  readonly format: 'csv' | 'json' | 'binary';
+  readonly format: 'csv' | 'json' | 'binary' | 'exact';
   readonly times?: 'shown' | 'SQL' | 'ISO-8601';
 }
 
@@ -65,7 +66,7 @@ function outputOf({ name, type }: TypedColumn, style: Style, settings: Settings)
     { ...fieldFor(name, expression), ...field },
     expression,
   ];
-  if (isTime(type) && style.format !== 'binary')
+  if (isTime(type) && style.format !== 'binary' && style.format !== 'exact')
     return as(strict(STRING, 0, [column], timeFormat(column, style, settings)));
   if (type.kind === 'FLOAT' || type.kind === 'DOUBLE') {
     if (style.format === 'csv') return as(strict(STRING, 0, [column], textCast(type, undefined)));
@@ -91,4 +92,16 @@ export function styler(
 /** Reads each row's RowKind, which is +I, -U, +U or -D as in Flink. Outside a changelog, every row is an insert. */
 export function rowKindsOf(batch: ColumnBatch, { rowKind }: SinkRequest): (row: number) => string | null {
   return rowKind === undefined ? () => '+I' : cellTextByName(batch, rowKind);
+}
+
+/** For a sink that upserts: all rows but each -U that is followed by the +U of the same key. */
+export function unreplacedRows(
+  batch: ColumnBatch,
+  request: SinkRequest,
+  keyAt: (row: number) => string | null,
+): Uint32Array {
+  const kindAt = rowKindsOf(batch, request);
+  const isReplaced = (row: number): boolean =>
+    kindAt(row) === '-U' && row + 1 < batch.length && kindAt(row + 1) === '+U' && keyAt(row) === keyAt(row + 1);
+  return rowsWhere(batch.length, (row) => !isReplaced(row));
 }

@@ -1,7 +1,7 @@
 import { freeName } from '../../base/names.js';
 import { type ColumnBatch, columnNamed, namesOf, RECORD_FIELD, timesOf } from '../../columns/batch.js';
 import { cellTextByName } from '../../columns/cell-text.js';
-import { rowsWhere, takeRows } from '../../columns/reshape.js';
+import { takeRows } from '../../columns/reshape.js';
 import { ColumnWriter } from '../../columns/row-writer.js';
 import type { ColumnSpec } from '../../columns/schema.js';
 import { MECHANISMS } from '../../connectors/kafka/client/options.js';
@@ -13,7 +13,7 @@ import { jsonLine } from '../../formats/json/write.js';
 import { SqlError, unsupported } from '../syntax/tokens.js';
 import type { TableDefinition } from '../syntax/tree.js';
 import { STRING } from '../values/types.js';
-import { type Connector, rowKindsOf, type SinkRequest, styler } from './connector.js';
+import { type Connector, rowKindsOf, type SinkRequest, styler, unreplacedRows } from './connector.js';
 import { specOf } from './memory.js';
 import { checkAt, choiceOf, durationOf, type TableOptions } from './options.js';
 
@@ -142,10 +142,8 @@ export function kafkaConnector(options: TableOptions, table: TableDefinition, is
       const keys = keysOf(batch);
       const keyAt = key?.format === 'json' ? jsonLine(keys) : cellTextByName(keys, key?.fields[0]);
       const kindAt = rowKindsOf(batch, request);
-      const isReplaced = (row: number): boolean =>
-        kindAt(row) === '-U' && row + 1 < batch.length && kindAt(row + 1) === '+U' && keyAt(row) === keyAt(row + 1);
       const isRetraction = (row: number): boolean => kindAt(row)?.[0] === '-';
-      const rows = rowsWhere(batch.length, (row) => !isReplaced(row));
+      const rows = unreplacedRows(batch, request, keyAt);
       const carried = new ColumnWriter(RECORD_FIELD, rows.length);
       const timestamps = timesOf(batch, time);
       const timeAt = (row: number): number =>

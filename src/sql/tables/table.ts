@@ -22,6 +22,7 @@ import { parseDecimal } from '../values/decimals.js';
 import { bitsOf, DOUBLE, fieldTypeOf, type SqlType, STRING, TIMESTAMP, typeText, type Value } from '../values/types.js';
 import { type Connector, rowKindsOf, styler } from './connector.js';
 import { filesystemConnector } from './filesystem.js';
+import { jdbcConnector } from './jdbc.js';
 import { kafkaConnector } from './kafka.js';
 import { memoryConnector, specOf } from './memory.js';
 import { choiceOf, TableOptions } from './options.js';
@@ -55,7 +56,8 @@ function printConnector(options: TableOptions): Connector {
 function connectorOf(definition: TableDefinition, onStart: (reset: () => void) => void): Connector {
   if (!definition.options) return memoryConnector(onStart);
   const options = new TableOptions(definition.options, definition.name.at);
-  const kind = choiceOf(options.required('connector'), ['filesystem', 'kafka', 'upsert-kafka', 'print']);
+  const kind = choiceOf(options.required('connector'), ['filesystem', 'kafka', 'upsert-kafka', 'jdbc', 'print']);
+  if (kind === 'jdbc') return jdbcConnector(options, definition);
   if (kind === 'filesystem') return filesystemConnector(options);
   return kind === 'print' ? printConnector(options) : kafkaConnector(options, definition, kind === 'upsert-kafka');
 }

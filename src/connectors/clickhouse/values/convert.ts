@@ -1,8 +1,8 @@
 import type { FieldType, ValueType } from '../../../columns/batch.js';
+import { hasDigits } from '../../exact-values.js';
 import type { Features } from '../features.js';
 import { toBytes } from './bytes.js';
 import { fromJson, fromJsonText, isContainer } from './json.js';
-import { hasDigits } from './numbers.js';
 import { quoted, toScalar } from './scalars.js';
 import { isDateType } from './times.js';
 import type { ColumnType, Converter } from './types.js';

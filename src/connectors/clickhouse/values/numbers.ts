@@ -1,44 +1,18 @@
-import {
-  decimalText,
-  MAX_PRINTED_DIGITS,
-  showsDigits,
-  significantDigits,
-  splitDecimal,
-} from '../../../base/decimals.js';
+import { decimalText } from '../../../base/decimals.js';
 import type { FieldType } from '../../../columns/batch.js';
 import { canonicalDecimal } from '../../../columns/logical-types.js';
+import { hasDigits, NUMBER, showsAs, wholeOf } from '../../exact-values.js';
 import type { Features } from '../features.js';
 import type { ColumnType, Converter } from './types.js';
-
-const NUMBER = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
-const NO_DIGITS = /^(NaN|-?Infinity)$/;
-/** A double holds any whole number of up to 15 digits exactly. */
-const SHORT_WHOLE = /^-?\d{1,15}$/;
-
-export const hasDigits = (text: string): boolean => !NO_DIGITS.test(text);
 
 /** The server would wrap a number that is out of range around. */
 function toInteger(from: FieldType, isSigned: boolean, bits: number): Converter {
   const end = 1n << BigInt(isSigned ? bits - 1 : bits);
   const start = isSigned ? -end : 0n;
-  const wholeOf = (text: string): number | bigint | undefined => {
-    if (SHORT_WHOLE.test(text)) return Number(text);
-    // A large double is spelt with an exponent, or with fewer digits than it has.
-    if (from === 'double') return Number.isInteger(Number(text)) ? BigInt(Number(text)) : undefined;
-    const parts = NUMBER.test(text) ? splitDecimal(text) : undefined;
-    return parts?.rest === '' ? parts.whole : undefined;
-  };
   return (text) => {
-    const value = wholeOf(text);
+    const value = wholeOf(text, from);
     return value !== undefined && value >= start && value < end ? String(value) : undefined;
   };
-}
-
-/** Whether `stored`, shown with as many digits as `text` has, is `text`. So 36.6 fits a Float32, and 16777217 does not. */
-function showsAs(stored: number, text: string): boolean {
-  if (String(stored) === text) return true;
-  const digits = significantDigits(text);
-  return digits === '' || (digits.length <= MAX_PRINTED_DIGITS && showsDigits(stored, digits));
 }
 
 /** Spells 19 digits and no exponent, so close to the value that a parser which rounds at each step still gets it. */

@@ -1,52 +1,10 @@
 import { exactIsoText } from '../../../base/time.js';
 import type { FieldType } from '../../../columns/batch.js';
-import { clockMillis, dateMillis } from '../../../formats/values/calendar.js';
-import { parseUsualTime } from '../../../formats/values/time-spellings.js';
 import { Zone } from '../../../formats/values/zone.js';
+import { readTime } from '../../exact-values.js';
 import type { Features } from '../features.js';
 import { unquote } from '../sql.js';
 import type { ColumnType, Converter } from './types.js';
-
-interface ParsedTime {
-  /** The wall-clock time, to the second, in epoch milliseconds. */
-  readonly wall: number;
-  /** The digits after the second. */
-  readonly fraction: string;
-  /** NaN if the text names no zone. */
-  readonly offset: number;
-}
-
-const ISO_TIME = /^(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d):([0-5]\d)(?:\.(\d+))?(Z)?)?$/;
-const PACKED_DATE = /^(19|20)\d{6}(\d{4}|\d{6})?$/;
-
-/** The fast path for the usual spelling. Trying all spellings costs many times more. */
-function readIso(match: RegExpExecArray): ParsedTime | undefined {
-  const [, year, month, day, hour, minute, second, fraction = '', utcSuffix] = match;
-  const wall = dateMillis(+year, +month, +day) + (hour ? clockMillis(+hour, +minute, +second) : 0);
-  return Number.isNaN(wall) ? undefined : { wall, fraction, offset: utcSuffix ? 0 : Number.NaN };
-}
-
-/** Reads a count of seconds, milli-, micro- or nanoseconds. Only from 1973 on does a count's size tell its unit. */
-function readEpoch(whole: string, fraction = ''): ParsedTime | undefined {
-  if ((whole.length < 9 || whole.length > 20) && whole + fraction !== '0') return undefined;
-  const point = whole.length - 3 * Math.max(0, Math.floor((whole.length - 9) / 3));
-  return { wall: Number(whole.slice(0, point)) * 1000, fraction: whole.slice(point) + fraction, offset: 0 };
-}
-
-/** Undefined for a date such as 01/02/2024, which can be read in two ways, and for a leap second, which no column has. */
-function readTime(text: string): ParsedTime | undefined {
-  const iso = ISO_TIME.exec(text);
-  if (iso) return readIso(iso);
-  const count = /^(0|[1-9]\d*)(?:\.(\d+))?$/.exec(text);
-  if (count && !PACKED_DATE.test(text)) return readEpoch(count[1], count[2]);
-  const { dayFirst, monthFirst = dayFirst, shortYear } = parseUsualTime(text);
-  if (!monthFirst || shortYear || (dayFirst && dayFirst !== monthFirst) || /:\d\d:60/.test(text)) return undefined;
-  const { millis, micros, offset } = monthFirst;
-  const wall = Math.floor(millis / 1000) * 1000;
-  const fraction = String((millis - wall) * 1000 + micros).padStart(6, '0');
-  const [, first, rest] = /\d[.,:](\d{6})(\d+)/.exec(text) ?? [];
-  return { wall, fraction: first === fraction ? first + rest : fraction, offset };
-}
 
 /** A column's first time, and a prefix of its last. The server would clamp any time outside that range. */
 function rangeOf({ name, args }: ColumnType, { firstDay, lastDay }: Features): [first: string, last: string] {
