@@ -186,7 +186,7 @@ export class Script {
       if (this.written.has(location))
         throw unsupported(
           at,
-          'A second INSERT into one folder or topic',
+          'A second INSERT into one folder, topic or jdbc table',
           'Each belongs to one query, or to one table of a statement set.',
         );
       this.written.add(location);
@@ -196,7 +196,7 @@ export class Script {
     if (inMemory)
       throw unsupported(
         inMemory.at,
-        'A table in memory beside a folder or a topic in one statement set',
+        'A table in memory beside a folder, a topic or a jdbc table in one statement set',
         'A second run would go on from the checkpoint, and leave it empty. Fill it by a statement of its own.',
       );
     const [{ table, checkpoint }] = stored;

@@ -252,7 +252,20 @@ test.each([
   ["SELECT ^'open FROM live", 'never closed'],
   ['SELECT ^"id" FROM live', 'backticks'],
   ['CREATE TABLE t (a ^ARRAY<INT>)', 'The type ARRAY is not supported'],
-  ["CREATE TABLE t (a INT) WITH ('connector' = ^'jdbc')", '"jdbc" is not supported'],
+  ["CREATE TABLE t (a INT) WITH ('connector' = ^'hbase-2.2')", '"hbase-2.2" is not supported'],
+  [
+    "CREATE TABLE t (a INT) WITH ('connector' = 'jdbc', 'url' = ^'jdbc:mysql://db/d')",
+    'jdbc to mysql is not supported',
+  ],
+  ["CREATE TABLE t (a INT) WITH ('connector' = 'jdbc', 'url' = ^'postgres://db/d')", 'jdbc:postgresql://localhost'],
+  [
+    "CREATE TABLE ^t (a INT) WITH ('connector' = 'jdbc', 'url' = 'jdbc:postgresql://db/d', 'table-name' = 't'); SELECT * FROM t",
+    'Reading from jdbc is not supported',
+  ],
+  [
+    "CREATE TABLE t (a INT) WITH ('connector' = 'jdbc', 'url' = 'jdbc:postgresql://db/d', 'table-name' = 't', ^'user-name' = 'a')",
+    'Did you mean "username"?',
+  ],
   [
     "CREATE TABLE t (a INT) WITH ('connector' = 'filesystem', 'path' = 'a', 'format' = 'csv', ^'csv.field-delimeter' = ';')",
     'csv.field-delimiter',
