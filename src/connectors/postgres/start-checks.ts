@@ -82,6 +82,14 @@ async function checkProgress(
   }
 }
 
+/** A user who may not read the table cannot tell whether it has been emptied since. */
+function hasRowsOfOthers({ server, target, progress }: Destination, { privileges }: Table): Promise<boolean> {
+  return server.lookUp(async (session) => {
+    if (!(await progress.hasOtherQuery(session))) return false;
+    return !privileges.includes('SELECT') || (await session.run(`SELECT EXISTS (SELECT FROM ${target.name})`)) === 't';
+  });
+}
+
 /** Gives the last batch that this query has staged for the table, and whether the table exists. */
 export async function checkStart(
   destination: Destination,
@@ -110,7 +118,7 @@ export async function checkStart(
       'postgres unlogged',
       `${target.name} is UNLOGGED. A crash of the server empties it, and its rows are not written again.`,
     );
-  if (!last && key?.length === 0 && (await server.lookUp((session) => progress.hasOtherQuery(session))))
+  if (!last && table && key?.length === 0 && (await hasRowsOfOthers(destination, table)))
     warn(
       'postgres other query',
       `A query with another checkpoint has written to ${target.name}. This one appends to that, so input that both read is there twice.`,

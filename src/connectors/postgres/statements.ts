@@ -73,8 +73,11 @@ function writeRange(merge: Merge, staging: string): string {
   const valuesOf = (some: readonly TableColumn[]): string => some.map((column) => castOf(column, merge)).join(', ');
   const namesOf = (some: readonly TableColumn[]): string => some.map(({ name }) => identifier(name)).join(', ');
   // Only the server knows which keys are equal: 1.0 and 1.00 are, and so may 'a' and 'A' be.
+  // IS TRUE keeps the subquery a hash table. As a join over a table without statistics, it could take quadratic time.
   const rows =
-    key.length === 0 ? range : `${range} AND s.n IN (SELECT max(s.n) FROM ${range} GROUP BY ${valuesOf(key)})`;
+    key.length === 0
+      ? range
+      : `${range} AND (s.n IN (SELECT max(s.n) FROM ${range} GROUP BY ${valuesOf(key)})) IS TRUE`;
   const insert = `INSERT INTO ${table} AS target (${namesOf(columns)}) SELECT ${valuesOf(columns)} FROM ${rows}`;
   const checks = roundingChecks(merge, rows);
   if (key.length === 0) return [...checks, `${insert};`].join('\n');

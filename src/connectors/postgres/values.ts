@@ -1,9 +1,10 @@
 // Converts a value's text for a column. The server would round, cut or misread many values that do not fit.
 
 import type { ByteWriter } from '../../base/bytes.js';
-import { splitDecimal } from '../../base/decimals.js';
+import { exactSpelling, splitDecimal } from '../../base/decimals.js';
 import { DAY } from '../../base/time.js';
 import type { FieldType, ValueType } from '../../columns/batch.js';
+import { shortestFloat } from '../../formats/avro/scalars.js';
 import { parseBinary } from '../../formats/parquet/spellings.js';
 import { Zone } from '../../formats/values/zone.js';
 import { hasDigits, NUMBER, readTime, showsAs, wholeOf } from '../exact-values.js';
@@ -48,10 +49,17 @@ function toInteger(from: FieldType, bytes: number): Converter {
   return converter(parse, (out, value) => writeInteger(out, bytes, value));
 }
 
-function toFloat(bytes: number): Converter {
+function toFloat(from: FieldType, bytes: number): Converter {
   const parse = (text: string): number | undefined => {
     const stored = bytes === 4 ? Math.fround(Number(text)) : Number(text);
-    return !hasDigits(text) || (NUMBER.test(text) && showsAs(stored, text)) ? stored : undefined;
+    if (!hasDigits(text)) return stored;
+    if (!NUMBER.test(text) || !showsAs(stored, text)) return undefined;
+    // The zeros at the end of a whole number count too: 2147483650 would be stored as 2147483648.
+    const whole = Math.abs(stored) < 2 ** 24 ? undefined : wholeOf(text, from);
+    if (whole === undefined || BigInt(whole) === BigInt(stored)) return stored;
+    return exactSpelling(String(bytes === 4 ? shortestFloat(stored) : stored)) === exactSpelling(text)
+      ? stored
+      : undefined;
   };
   return converter(parse, (out, value) => writeFloat(out, bytes, value));
 }
@@ -124,7 +132,7 @@ function toScalar(from: FieldType, type: ColumnType, zone: string): Converter {
       return toInteger(from, INTEGER_BYTES[type.name] as number);
     case 'float4':
     case 'float8':
-      return toFloat(type.name === 'float4' ? 4 : 8);
+      return toFloat(from, type.name === 'float4' ? 4 : 8);
     case 'numeric':
       return toNumeric(type);
     case 'money':

@@ -26,6 +26,7 @@ import { lastOf, until } from '../../support/running.js';
 import { describeWith, uniqueName } from '../../support/services.js';
 
 const crash = (job, machine) => expect(finish(job, machine)).rejects.toThrow('power cut');
+const COPY_DONE = 'c\0\0\0\x04';
 /** Rows go straight into the first, and through a temporary table into the second. */
 const TABLES = ['n bigint', 'n bigint UNIQUE'];
 
@@ -57,17 +58,24 @@ describeWith('postgres', 'toPostgres is exactly once', () => {
     expect([await rowsIn(table), rejected(), cuts]).toEqual([numbered(6), [], 3]);
   });
 
-  test.each(TABLES)('with an owner that stalls inside COPY into (%s), and holds up nobody', async (columns) => {
-    const [table, stalled] = [await newTable(columns), { count: 0 }];
-    const { url, release } = await proxy((sent) => sent.startsWith('c\0\0\0\x04') && ++stalled.count === 1 && 'hold');
+  // The next owner ends the session of the same user. One of another user stays, and must not be in the way.
+  const stalls = TABLES.flatMap((columns) => ['the same', 'another'].map((user) => [columns, user]));
+  test.each(stalls)('with an owner that stalls inside COPY into (%s), as %s user', async (columns, user) => {
+    const [table, other] = [await newTable(columns), uniqueName()];
+    let isStalled = false;
+    const { url, release } = await proxy((sent) => {
+      isStalled ||= sent.endsWith(COPY_DONE);
+      return isStalled && 'hold';
+    });
+    await sql(`CREATE USER ${other} SUPERUSER PASSWORD '${(await postgres()).password}'`);
     const { at, job, add, rejected } = await copying(numbered(3), { table });
-    const old = finish(job({ url })).catch((error) => error);
-    await expect.poll(() => stalled.count).toBe(1);
+    const old = errorOf(finish(job({ url: user === 'another' ? url.replace('millrace', other) : url })));
+    await expect.poll(() => isStalled, { timeout: 30_000 }).toBe(true);
     // A copy of the checkpoint stands for a second owner of one that has no lock.
     cpSync(at('checkpoint'), at('second'), { recursive: true });
     add(numbered(2, 3));
     await finish(job({}, { checkpoint: at('second') }));
-    await sql(`SET lock_timeout = '5s'; ALTER TABLE ${table} ADD COLUMN m int`);
+    if (user === 'the same') await sql(`SET lock_timeout = '5s'; ALTER TABLE ${table} ADD COLUMN m int`);
     release();
     expect(await old).toMatchObject(failure('CHECKPOINT_MISMATCH', 'has batch 1 of this query'));
     expect([await numbersIn(table), rejected()]).toEqual([[0, 1, 2, 3, 4], []]);
@@ -197,6 +205,8 @@ describeWith('postgres', 'toPostgres is exactly once', () => {
       'A query with another checkpoint',
     );
     expect(await numbersIn(table)).toEqual([0, 0, 1, 1]);
+    await sql(`TRUNCATE ${table}`);
+    expect((await finish(job({}, { checkpoint: at('third') }))).warnings).toEqual([]);
   });
 
   test('a running query waits for a server that is away, as its dashboard shows, and notices a restore', async () => {
@@ -264,7 +274,7 @@ describeWith('postgres', 'toPostgres is exactly once', () => {
     const [taken, refused] = [true, false].map((fits) => changes.filter(({ n }) => (n % 997 !== 1) === fits));
     const current = [...new Map(taken.map((row) => [row.usr, row])).values()].sort((a, b) => a.n - b.n);
     expect(await rowsIn(table)).toEqual(flag ? current : taken);
-    // An upsert that a later one of its batch replaces is never sent, and so never refused.
+    // An upsert that a later one of its batch replaces is never written, and so never refused.
     const rejected = readLines(at('state/rejected')).map(({ values }) => values);
     expect(rejected).toEqual(
       name === 'appends' ? refused : refused.filter(({ n }) => rejected.some((row) => row.n === n)),

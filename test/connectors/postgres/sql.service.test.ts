@@ -74,9 +74,9 @@ describeWith('postgres', "Flink's jdbc sink", () => {
   test('takes VALUES without a checkpoint', async () => {
     const table = await newTable('n int CHECK (n > 0)');
     const script = `CREATE TABLE output (n INT) ${await jdbc(table)}; INSERT INTO output VALUES (1), (-1), (2)`;
-    const { warnings } = await runScript(script);
+    const { stderr } = await cli(scratch({ 'job.sql': script })(), 'sql job.sql');
     expect(await rowsIn(table)).toEqual([{ n: 1 }, { n: 2 }]);
-    expect(warnings.join()).toContain('check constraint');
+    expect(stderr).toContain('check constraint');
   });
 });
 

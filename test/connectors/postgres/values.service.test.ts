@@ -1,8 +1,9 @@
+import { isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
 import { fromObservable, readStream, t, toPostgres } from 'millrace';
 import { from } from 'rxjs';
 import { beforeAll, expect, test } from 'vitest';
-import { exactSpelling } from '../../../src/base/decimals.js';
+import { exactSpelling, significantDigits } from '../../../src/base/decimals.js';
 import { effort } from '../../support/effort.js';
 import { readLines, scratch } from '../../support/folders.js';
 import { finish } from '../../support/jobs.js';
@@ -60,14 +61,24 @@ const words = fc.oneof(
   fc.string({ unit: fc.constantFrom('a', ' ', '\0', '\\', '😀'), maxLength: 6 }),
 );
 
-const sameNumber = (sent, shown) =>
-  Number.isFinite(Number(shown))
-    ? exactSpelling(String(sent)) === exactSpelling(shown) ||
-      (typeof sent === 'number' && /^-?\d+$/.test(shown) && BigInt(sent) === BigInt(shown))
-    : String(sent) === shown;
+/** The same digits, or exactly the same binary number, which the server may show with fewer. */
+function sameNumber(sent, shown, column) {
+  if (!/\d/.test(shown)) return String(sent) === shown;
+  if (exactSpelling(String(sent)) === exactSpelling(shown)) return true;
+  if (!column.startsWith('float'))
+    return typeof sent === 'number' && /^-?\d+$/.test(shown) && BigInt(sent) === BigInt(shown);
+  const stored = column === 'float4' ? Math.fround(Number(shown)) : Number(shown);
+  if (typeof sent === 'number' && sent === stored) return true;
+  const exact = exactSpelling(String(sent));
+  const isWhole = !exact.includes('e-');
+  return exact === exactSpelling(stored.toPrecision(isWhole ? 100 : significantDigits(String(sent)).length));
+}
 const sameTime = (sent, shown) =>
   +new Date(sent) === Date.parse(shown.replace(' ', 'T').replace(/(:[\d.]+)(\+00)?$/, '$1Z'));
-const sameJson = (sent, shown) => expect(JSON.parse(shown)).toEqual(JSON.parse(JSON.stringify(sent))) !== false;
+const sameJson = (sent, shown) =>
+  isDeepStrictEqual(
+    ...[shown, JSON.stringify(sent)].map((text) => JSON.parse(text, (_, value) => (value === 0 ? 0 : value))),
+  );
 
 const FAMILIES = [
   {
@@ -150,7 +161,7 @@ describeWith('postgres', 'values in PostgreSQL', () => {
     );
     const shown = await writeEach(cases, { key });
     const changed = cases.flatMap(([field, column, value, same], i) =>
-      shown[i] === REJECTED || same(value, shown[i]) ? [] : [[field, column, value, shown[i]]],
+      shown[i] === REJECTED || same(value, shown[i], column) ? [] : [[field, column, value, shown[i]]],
     );
     expect(changed).toEqual([]);
     const natural =
@@ -168,6 +179,7 @@ describeWith('postgres', 'values in PostgreSQL', () => {
       ['double', 'int8', 3, '3'],
       ['double', 'float4', 36.6, '36.6'],
       ['double', 'float4', 16777217, REJECTED],
+      ['int', 'float4', 2147483650, REJECTED],
       ['double', 'numeric(5, 2)', 19.999, REJECTED],
       ['double', 'money', 19.99, '$19.99'],
       ['double', 'money', 19.999, REJECTED],
@@ -209,6 +221,8 @@ describeWith('postgres', 'values in PostgreSQL', () => {
       ['string', 'timestamptz', '2024-07-01 12:00:00', '2024-07-01 10:00:00+00'],
       ['string', 'timestamptz', '2024-03-31 02:30:00', REJECTED],
       ['timestamp', 'timestamp', new Date('2024-07-01T12:00:00Z'), '2024-07-01 12:00:00'],
+      ['timestamp', 'timestamptz', new Date('+012345-01-01T00:00:00Z'), REJECTED],
+      ['timestamp', 'timestamptz', new Date('-000005-01-01T00:00:00Z'), REJECTED],
       ['timestamp', 'date', new Date('2024-07-01T12:00:00Z'), REJECTED],
     ];
     const shown = await writeEach(cases, { url: await postgresUrl({ username: 'berlin', password: 'berlin' }) });
