@@ -83,6 +83,8 @@ export async function startPostgres({ port: given, tls = false } = {}) {
     unix_socket_directories: '',
     // A server that is killed would leave its files in /dev/shm.
     dynamic_shared_memory_type: 'mmap',
+    // A process that is busy with a statement would outlive a killed server for as long as that takes.
+    client_connection_check_interval: 500,
     ...(pem && { ssl: 'on', ssl_cert_file: pem, ssl_key_file: pem }),
   };
   const command = [join(home, 'bin/postgres'), '-D', data, ...Object.entries(settings).map(([k, v]) => `--${k}=${v}`)];

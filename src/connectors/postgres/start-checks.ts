@@ -95,7 +95,7 @@ export async function checkStart(
   destination: Destination,
   context: Context,
 ): Promise<{ last: StagedBatch | undefined; hasTable: boolean }> {
-  const { spec, server, target, progress } = destination;
+  const { spec, target, progress } = destination;
   const { receipt, spool, warn } = context;
   const isPending = receipt?.last !== undefined && (await spool.list()).includes(receipt.last.file);
   const last = lastBatchFor(destination, context, isPending);

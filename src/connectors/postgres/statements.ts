@@ -21,6 +21,10 @@ export interface Merge {
 /** The classes of SQLSTATE that say something of the server, the table or the user, and nothing of a row. */
 const NOT_OF_A_ROW = '^(08|0A|25|28|2200H|3D|3F|40|42|53|55|57|58|72|F0|HV|XX)';
 const MAX_REASON_LENGTH = 300;
+/** Planning each range anew would cost more than writing it, and the one plan must not scan a whole table for each. */
+const PLAN_FOR_SMALL_RANGES = `
+  SET LOCAL plan_cache_mode = force_generic_plan;
+  SET LOCAL enable_seqscan = off; SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off;`;
 
 export const isOfARow = (sqlState: string): boolean => !new RegExp(NOT_OF_A_ROW).test(sqlState);
 
@@ -66,10 +70,9 @@ function roundingChecks(merge: Merge, rows: string): string[] {
   });
 }
 
-/** Writes the tuples from `low` to `high`, as if one after the other. */
-function writeRange(merge: Merge, staging: string): string {
+/** Writes some tuples, as if one after the other. `range` is their table as `s`, and a WHERE clause. */
+function writeRange(merge: Merge, range: string): string {
   const { table, columns, key, staged } = merge;
-  const range = `${staging} s WHERE s.n BETWEEN low AND high`;
   const valuesOf = (some: readonly TableColumn[]): string => some.map((column) => castOf(column, merge)).join(', ');
   const namesOf = (some: readonly TableColumn[]): string => some.map(({ name }) => identifier(name)).join(', ');
   // Only the server knows which keys are equal: 1.0 and 1.00 are, and so may 'a' and 'A' be.
@@ -94,48 +97,64 @@ function writeRange(merge: Merge, staging: string): string {
   return [...checks, remove, `${insert} AND NOT s.gone ${onConflict}`].join('\n');
 }
 
+/** Runs `statements`. If a row is refused, they are undone and `onRefusal` runs. */
+const attempt = (statements: string, onRefusal: string): string => `
+  BEGIN
+    ${statements}
+  EXCEPTION WHEN OTHERS THEN
+    IF SQLSTATE ~ '${NOT_OF_A_ROW}' AND SQLERRM NOT LIKE 'new row violates row-level security%' THEN RAISE; END IF;
+    ${onRefusal}
+  END;`;
+
 /**
- * Passes the fence, and writes all tuples at once. After a refusal it goes on with ranges, which shrink to one tuple as
- * they fail and grow as they succeed. `known` are the refusals of tuples that are not in the temporary table.
+ * Writes the tuples in ranges, which shrink to one tuple as they fail and grow as they succeed.
+ *
+ * The tuples of a key lie together, the newest first, and those after one that is taken are skipped. So no key is
+ * written twice, which within one transaction would make each write slower than the last.
  */
+function narrow(merge: Merge, staging: string): string {
+  const key = merge.key.map((column) => `c${merge.columns.indexOf(column)}`).join(', ');
+  const narrowed = 'pg_temp.millrace_narrowed';
+  const onSuccess = `low := (SELECT end_of_key + 1 FROM ${narrowed} WHERE place = high); size := size * 2;`;
+  const onRefusal = `
+    size := greatest(1, (high - low + 1) / 4);
+    IF low = high THEN
+      refused_tuples[cardinality(refused_tuples) + 1] := (SELECT n FROM ${narrowed} WHERE place = low);
+      reasons[cardinality(reasons) + 1] := left(SQLERRM, ${MAX_REASON_LENGTH});
+      low := low + 1;
+    END IF;`;
+  return `
+    CREATE TEMPORARY TABLE ${narrowed} ON COMMIT DROP AS
+      SELECT *, row_number() OVER (ORDER BY newest, n DESC) AS place, count(*) OVER (ORDER BY newest) AS end_of_key
+      FROM (SELECT *, ${key ? `max(n) OVER (PARTITION BY ${key})` : 'n'} AS newest FROM ${staging}) s;
+    GET DIAGNOSTICS total = ROW_COUNT;
+    CREATE UNIQUE INDEX ON ${narrowed} (place);
+    ${PLAN_FOR_SMALL_RANGES}
+    WHILE low <= total LOOP
+      high := least(total, low + size - 1);
+      ${attempt(`${writeRange(merge, `${narrowed} s WHERE s.place BETWEEN low AND high`)}\n${onSuccess}`, onRefusal)}
+    END LOOP;`;
+}
+
+/** Passes the fence, and writes the tuples. `known` are the refusals of tuples that are not in the temporary table. */
 export function mergeBlock(merge: Merge, progress: ProgressRow, known: readonly Refusal[]): string {
   const { name: staging } = stagingTable(merge);
   const refusals = `(SELECT json_agg(json_build_array(n, reason)) FROM unnest(refused_tuples, reasons) AS r (n, reason))`;
   return block(`
     #variable_conflict use_column
     DECLARE
-      total int8 := (SELECT coalesce(max(n), 0) FROM ${staging});
+      is_refused boolean := false;
+      total int8;
       low int8 := 1;
       high int8;
-      size int8 := total;
-      is_narrowing boolean := false;
+      size int8 := 1;
       refused_tuples int8[] := ARRAY[${known.map(([tuple]) => tuple).join()}]::int8[];
       reasons text[] := ARRAY[${known.map(([, reason]) => literal(reason)).join()}]::text[];
     BEGIN
       ${progress.fence(merge.staged)}
       SET CONSTRAINTS ALL IMMEDIATE;
-      WHILE low <= total LOOP
-        high := least(total, low + size - 1);
-        BEGIN
-          ${writeRange(merge, staging)}
-          low := high + 1;
-          size := size * 2;
-        EXCEPTION WHEN OTHERS THEN
-          IF SQLSTATE ~ '${NOT_OF_A_ROW}' AND SQLERRM NOT LIKE 'new row violates row-level security%' THEN RAISE; END IF;
-          IF NOT is_narrowing THEN
-            is_narrowing := true;
-            CREATE INDEX millrace_narrowing ON ${staging} (n);
-            ANALYZE ${staging} (n);
-          END IF;
-          size := greatest(1, (high - low + 1) / 4);
-          IF low = high THEN
-            refused_tuples[cardinality(refused_tuples) + 1] := low;
-            reasons[cardinality(reasons) + 1] := left(SQLERRM, ${MAX_REASON_LENGTH});
-            low := low + 1;
-          END IF;
-        END;
-      END LOOP;
-      IF is_narrowing THEN DROP INDEX pg_temp.millrace_narrowing; END IF;
+      ${attempt(writeRange(merge, `${staging} s WHERE true`), 'is_refused := true;')}
+      IF is_refused THEN ${narrow(merge, staging)} END IF;
       IF cardinality(reasons) > 0 THEN ${progress.recordRefusals(refusals)} END IF;
     END`);
 }

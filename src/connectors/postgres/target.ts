@@ -15,8 +15,8 @@ import { naturalType } from './values.js';
 
 /** A table with this comment gains the columns that its rows gain. Users' databases store it, so it must never change. */
 const OWN_COMMENT = 'millrace adds columns to this table';
-/** The server allows 1,600, and the temporary table needs two of its own. */
-const MAX_COLUMNS = 1598;
+/** The server allows 1,600, and the temporary tables need five of their own. */
+const MAX_COLUMNS = 1595;
 /** What the loser of a race to create a table is told. */
 const ALREADY_THERE = ['42P07', '42710', '23505'];
 

@@ -233,10 +233,9 @@ describeWith('postgres', 'toPostgres is exactly once', () => {
     expect(await rows()).toEqual([0, 1]);
   });
 
-  test.each([
-    ['appends', '', effort(2, 50)],
-    ['upserts', ' --upsert-key usr', effort(2, 50)],
-  ])('the command %s each row once under SIGKILLs, with the server killed too', async (name, flag, kills) => {
+  const modes = effort(['appends'], ['appends', 'upserts']);
+  test.each(modes)('the command %s each row once under SIGKILLs, with the server killed too', async (name) => {
+    const [kills, flag] = [effort(3, 50), name === 'upserts' ? ' --upsert-key usr' : ''];
     const [server, random] = [await postgres(), randomFrom(Number(process.env.SEED ?? 1))];
     const table = await newTable(`n int CHECK (n % 997 <> 1), usr text ${flag && 'PRIMARY KEY'}, tmp float8`);
     const [at, input] = [scratch({ 'in.jsonl': '' }), []];

@@ -250,6 +250,16 @@ describeWith('postgres', 'toPostgres', () => {
       },
     );
 
+    test('sorts out a backlog of few keys, one of which is always refused, in a partitioned table', async () => {
+      const parts = 'PARTITION BY LIST (k); CREATE TABLE $t_a PARTITION OF $t FOR VALUES IN (0, 1, 3)';
+      const rows = numbered(effort(2000, 400_000)).map(({ n }) => ({ k: n % 4, n }));
+      const table = await newTable('k int PRIMARY KEY, n int', parts);
+      const { job, rejected } = await copying(rows, { table, key: 'k' }, { k: t.int(), n: t.int() });
+      await finish(job());
+      expect(await rowsIn(table)).toEqual(rows.slice(-4).filter(({ k }) => k !== 2));
+      expect(rejected().map(({ values }) => values)).toEqual(rows.filter(({ k }) => k === 2));
+    });
+
     test("rejects a character that the database's encoding lacks", async () => {
       await sql("CREATE DATABASE latin ENCODING 'LATIN1' TEMPLATE template0");
       const url = await postgresUrl({ pathname: '/latin' });

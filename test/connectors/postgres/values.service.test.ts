@@ -221,8 +221,8 @@ describeWith('postgres', 'values in PostgreSQL', () => {
       ['string', 'timestamptz', '2024-07-01 12:00:00', '2024-07-01 10:00:00+00'],
       ['string', 'timestamptz', '2024-03-31 02:30:00', REJECTED],
       ['timestamp', 'timestamp', new Date('2024-07-01T12:00:00Z'), '2024-07-01 12:00:00'],
-      ['timestamp', 'timestamptz', new Date('+012345-01-01T00:00:00Z'), REJECTED],
-      ['timestamp', 'timestamptz', new Date('-000005-01-01T00:00:00Z'), REJECTED],
+      ['string', 'timestamptz', '+012345-01-01T00:00:00Z', REJECTED],
+      ['string', 'timestamptz', '-000005-01-01T00:00:00Z', REJECTED],
       ['timestamp', 'date', new Date('2024-07-01T12:00:00Z'), REJECTED],
     ];
     const shown = await writeEach(cases, { url: await postgresUrl({ username: 'berlin', password: 'berlin' }) });
