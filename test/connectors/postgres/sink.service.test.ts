@@ -289,6 +289,16 @@ describeWith('postgres', 'toPostgres', () => {
     expect([await numbersIn(table), rejected()]).toMatchObject([[0, 2], [{ values: { n: 1 } }]]);
   });
 
+  test('a commit waits for the disk, though the user has turned that off', async () => {
+    const user = uniqueName();
+    await sql(`CREATE USER ${user} SUPERUSER PASSWORD 'p'; ALTER USER ${user} SET synchronous_commit = off`);
+    const table = await newTable("n int, waits text DEFAULT current_setting('synchronous_commit')");
+    await finish(
+      (await copying([{ n: 1 }], { table, url: await postgresUrl({ username: user, password: 'p' }) })).job(),
+    );
+    expect(await rowsIn(table)).toEqual([{ n: 1, waits: 'local' }]);
+  });
+
   test('two outputs of one job write two tables of one database, in either order', async () => {
     const [at, url, all, last] = [
       scratch({ in: jsonLines(numbered(2)) }),

@@ -71,6 +71,15 @@ describeWith('postgres', "Flink's jdbc sink", () => {
     expect(await rowsIn(table)).toEqual([{ id: 'a', n: 4 }]);
   });
 
+  test('goes without TLS only where the url allows that', async () => {
+    const table = await newTable('n int');
+    const insert = async (parameters) =>
+      runScript(`CREATE TABLE output (n INT) ${await jdbc(table, parameters)}; INSERT INTO output VALUES (1)`);
+    await expect(insert('?ssl=true')).rejects.toThrow('does not offer TLS');
+    await insert('?sslmode=prefer');
+    expect(await rowsIn(table)).toEqual([{ n: 1 }]);
+  });
+
   test('takes VALUES without a checkpoint', async () => {
     const table = await newTable('n int CHECK (n > 0)');
     const script = `CREATE TABLE output (n INT) ${await jdbc(table)}; INSERT INTO output VALUES (1), (-1), (2)`;
