@@ -119,7 +119,9 @@ function narrow(merge: Merge, staging: string): string {
   const onRefusal = `
     size := greatest(1, (high - low + 1) / 4);
     IF low = high THEN
-      refused_tuples[cardinality(refused_tuples) + 1] := (SELECT n FROM ${narrowed} WHERE place = low);
+      -- With a subquery in it, an assignment to an array's element would copy the whole array.
+      SELECT n INTO tuple FROM ${narrowed} WHERE place = low;
+      refused_tuples[cardinality(refused_tuples) + 1] := tuple;
       reasons[cardinality(reasons) + 1] := left(SQLERRM, ${MAX_REASON_LENGTH});
       low := low + 1;
     END IF;`;
@@ -147,6 +149,7 @@ export function mergeBlock(merge: Merge, progress: ProgressRow, known: readonly 
       total int8;
       low int8 := 1;
       high int8;
+      tuple int8;
       size int8 := 1;
       refused_tuples int8[] := ARRAY[${known.map(([tuple]) => tuple).join()}]::int8[];
       reasons text[] := ARRAY[${known.map(([, reason]) => literal(reason)).join()}]::text[];
