@@ -1,7 +1,19 @@
 // node run.mjs <job> <input> <output> <batch rows> [trigger]: as SparkPeer. STATE_STORE names the store,
 // and UI_PORT the port of a dashboard. The input of bands-lookup is two folders, listed as in PATH: readings and devices.
 import { delimiter, join } from 'node:path';
-import { avg, count, fromFiles, fromKafka, max, readStream, t, toParquet, tumbling, writeStreams } from 'millrace';
+import {
+  avg,
+  count,
+  fromFiles,
+  fromKafka,
+  max,
+  readStream,
+  t,
+  toDelta,
+  toParquet,
+  tumbling,
+  writeStreams,
+} from 'millrace';
 
 const [name, input, output, batchRows, trigger] = process.argv.slice(2);
 const [, brokers, topic] = /^kafka:\/\/(.+)\/(.+)/.exec(input) ?? [];
@@ -27,6 +39,7 @@ const write = (stream) => stream.writeStream(toParquet(output), options);
 
 const jobs = {
   bands: () => write(changesOf(readings.withEventTime('ts'))),
+  'bands-delta': () => changesOf(readings.withEventTime('ts')).writeStream(toDelta(output), options),
   'bands-lookup'() {
     const [readings, devices] = input.split(delimiter).map((folder) => fromFiles(folder));
     const device = { usr: t.string(), site: t.string(), maxTmp: t.double() };

@@ -16,6 +16,11 @@ interface CompactionThresholds {
   readonly segments: number;
   /** The bytes of state that the disk store keeps in memory between batches. */
   readonly hotBytes: number;
+  /**
+   * For a simulation: a Delta table's files in one merge, and its commits between checkpoints. That work then runs
+   * within a batch and not beside it, so that a seed decides the order of all calls.
+   */
+  readonly table?: { readonly files: number; readonly commits: number };
 }
 
 /** All that a query takes from the machine, so that a test can replace it. */

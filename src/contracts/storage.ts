@@ -97,8 +97,8 @@ export interface Bucket {
   put(key: string, bytes: Uint8Array, expected?: string | null): Promise<boolean>;
   /** Returns at most `length` bytes, with the size and the ETag of the whole object. */
   get(key: string, from: number, length: number): Promise<{ bytes: Buffer; size: number; tag: string } | undefined>;
-  /** The keys that start with `prefix`, each cut after its next slash. */
-  list(prefix: string, page: string | undefined): Promise<Page<string>>;
+  /** The keys that start with `prefix`, each cut after its next slash. Those up to the key `after` may be left out. */
+  list(prefix: string, page: string | undefined, after?: string): Promise<Page<string>>;
   remove(key: string): Promise<void>;
   /** Returns the new upload's id. */
   createUpload(key: string): Promise<string>;

@@ -119,6 +119,7 @@ export class Machine {
           const node = files.find(from);
           if (!node || files.find(to)) throw systemError(node ? 'EEXIST' : 'ENOENT', 'link', to);
           files.change([...entryOf('link', to), node]);
+          this.onChange();
         }),
       remove: (path) =>
         call('remove', path, () => void (files.find(path) && files.change([...entryOf('remove', path), undefined]))),

@@ -13,6 +13,7 @@ import {
   sum,
   t,
   toCsv,
+  toDelta,
   toJsonLines,
   toParquet,
   tumbling,
@@ -158,6 +159,11 @@ export const sinks = Object.entries({
     toJsonLines('b', { rollAfter: '30s' }),
     toCsv('c'),
   ],
+}).map(([name, sink]) => [name, repeats.writeStream(sink)]);
+
+export const tables = Object.entries({
+  Delta: toDelta('out'),
+  'partitioned and rolled Delta': toDelta('deep/down/out', { partitionBy: ['id', day('ts')], rollAfter: '10m' }),
 }).map(([name, sink]) => [name, repeats.writeStream(sink)]);
 
 export const branches = [

@@ -2,9 +2,9 @@ import { checkRecovery } from 'millrace/testing';
 import { expect, test } from 'vitest';
 import { sinksOf } from '../../src/engine/plan.js';
 import { effort } from '../support/effort.js';
-import { branches, examples, onDisk, operators, sinks } from './jobs.js';
+import { branches, examples, onDisk, operators, sinks, tables } from './jobs.js';
 
-const jobs = [...operators, ...sinks, ...(await examples()), ...onDisk, ...branches];
+const jobs = [...operators, ...sinks, ...(await examples()), ...onDisk, ...branches, ...tables];
 const numRuns = effort(12, Math.ceil(100_000 / jobs.length));
 
 test.each(jobs)(`no crash changes the result, in ${numRuns} stories: %s`, async (name, job) => {
@@ -13,5 +13,7 @@ test.each(jobs)(`no crash changes the result, in ${numRuns} stories: %s`, async 
 });
 
 test('every sink of these jobs has a folder, or the simulation would replace it and test nothing of it', () => {
-  expect(sinks.filter(([, { plan }]) => sinksOf(plan).some(({ folder }) => folder === undefined))).toEqual([]);
+  expect(
+    [...sinks, ...tables].filter(([, { plan }]) => sinksOf(plan).some(({ folder }) => folder === undefined)),
+  ).toEqual([]);
 });

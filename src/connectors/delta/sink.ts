@@ -1,5 +1,31 @@
-import type { Sink } from '../../contracts/sink.js';
+import type { Field } from '../../columns/batch.js';
+import type { Sink, SinkFor, SinkProvider } from '../../contracts/sink.js';
+import { resolveLocation } from '../../storage/locations.js';
+import { type FolderOptions, folderSettings } from '../folders/sinks.js';
+import type { DeltaReceipt } from './receipt.js';
 
-export function toDelta(_folder: string, _options?: object): Sink {
-  throw new Error('toDelta is not built.');
+export const DELTA_SINK = 'delta';
+
+/** Appends to a Delta Lake table, exactly once. It makes the table if there is none, and compacts its own small files. */
+export function toDelta<const Name extends string = never>(
+  folder: string,
+  options: FolderOptions<Name> = {},
+): SinkFor<NoInfer<Name>> {
+  const settings = folderSettings('toDelta', folder, options);
+  let checked: readonly Field[] | undefined;
+  const target: SinkProvider<DeltaReceipt> = {
+    type: DELTA_SINK,
+    folder,
+    check(fields) {
+      settings.partitioning.resolve(fields);
+      checked = fields;
+    },
+    ownsReceipt: ({ place }) => place === resolveLocation(folder),
+    async open(context) {
+      const { openDeltaWriter } = await import('./delta-writer.js');
+      return openDeltaWriter({ folder, ...settings, jobFields: () => checked }, context);
+    },
+  };
+  const sink: Sink = { kind: 'sink', target };
+  return sink;
 }

@@ -7,13 +7,14 @@ import type { Epoch, Warn } from '../../contracts/context.js';
 import type { SinkContext, SinkWriter } from '../../contracts/sink.js';
 import type { Body, Disk } from '../../contracts/storage.js';
 import { isS3, joinLocation, resolveLocation } from '../../storage/locations.js';
+import { LOG_FOLDER } from '../delta/log/files.js';
 import { ExclusiveOwnership } from './exclusive-ownership.js';
 import type { OutputDirectory } from './output-directory.js';
 import { isMarker, MARKER_PREFIX, type Ownership } from './ownership.js';
 import { ParquetLayout } from './parquet-layout.js';
 import type { Partitioning } from './partitions.js';
 import { type BufferedRows, type FolderReceipt, hiddenFiles, type StagedFiles, segmentNames } from './receipts.js';
-import { overflowsBuffer, SegmentStore } from './row-buffer.js';
+import { mayWait, SegmentStore } from './row-buffer.js';
 import { SharedOwnership } from './shared-ownership.js';
 
 export interface FolderSpec {
@@ -26,6 +27,14 @@ export interface FolderSpec {
 }
 
 const MANY_FILES = 1000;
+
+export function warnOfManyFiles(count: number, { batchId }: Epoch, folder: string, warn: Warn): void {
+  if (count <= MANY_FILES) return;
+  warn(
+    'many-files',
+    `Batch ${batchId} writes ${withCommas(count)} files to ${folder}, which is slow to write and to read. Give partitionBy columns with fewer values.`,
+  );
+}
 
 /** Whether the receipt names this folder, or a hidden file that is in it. No two sinks give a file the same name. */
 export async function isReceiptOf(folder: string, receipt: FolderReceipt, disk: Disk): Promise<boolean> {
@@ -67,6 +76,7 @@ export class FolderWriter implements SinkWriter<FolderReceipt> {
   async checkFolder(): Promise<void> {
     const { location } = this.directory;
     const { receipt, nextBatchId, warn } = this.context;
+    if (!receipt) await this.checkNoTable();
     await this.ownership.verify(receipt?.marks);
     if (receipt) {
       if (this.ownership.isMarkerRemoved) this.buffered = await this.segments.salvage(this.buffered);
@@ -78,8 +88,7 @@ export class FolderWriter implements SinkWriter<FolderReceipt> {
 
   async stage(epoch: Epoch, rows: ColumnBatch): Promise<FolderReceipt> {
     const { buffered, segments } = this;
-    const isDue = epoch.clock >= (buffered?.since ?? epoch.clock) + this.spec.rollAfter;
-    if (isDue || overflowsBuffer(buffered, rows)) return this.flush(epoch, rows);
+    if (!mayWait(buffered, rows, epoch, this.spec.rollAfter)) return this.flush(epoch, rows);
     await this.claimFolder();
     return this.nextReceipt(
       epoch,
@@ -99,11 +108,7 @@ export class FolderWriter implements SinkWriter<FolderReceipt> {
         this.layout?.filesOf(batch) ??
         partitioning.split(batch).map(({ subfolder, rows }) => ({ subfolder, encode: () => encode(rows, warn) })),
     );
-    if (files.length > MANY_FILES)
-      warn(
-        'many-files',
-        `Batch ${epoch.batchId} writes ${withCommas(files.length)} files to ${folder}, which is slow to write and to read. Give partitionBy columns with fewer values.`,
-      );
+    warnOfManyFiles(files.length, epoch, folder, warn);
     return this.nextReceipt(epoch, await this.directory.stage(epoch, files), undefined);
   }
 
@@ -161,6 +166,15 @@ export class FolderWriter implements SinkWriter<FolderReceipt> {
       'OUTPUT_MISSING',
       `${joinLocation(directory.location, absent.sort()[0])} is committed, but was never published there, so the folder is an older copy, or has lost hidden files.\n` +
         `Put the newer folder back, or a checkpoint that is as old. ${ownership.overrideHint('without the rows of its batch')}`,
+    );
+  }
+
+  private async checkNoTable(): Promise<void> {
+    const { directory } = this;
+    if (!(await directory.list(LOG_FOLDER)).some((name) => name === LOG_FOLDER || name === `${LOG_FOLDER}/`)) return;
+    throw new MillraceError(
+      'OUTPUT_IN_USE',
+      `${directory.location} is a Delta table, whose readers would not see plain files.\nAppend to it with toDelta (--format delta), or write to a new folder.`,
     );
   }
 

@@ -64,7 +64,8 @@ export function isTruncated(name: string): boolean {
   return name.includes('~');
 }
 
-function daysOf({ values, valid }: Column, zoneName: string): Column {
+/** The start of each time's day in a zone, as if that zone were UTC. */
+export function daysOf({ values, valid }: Column, zoneName: string): Column {
   const zone = zoneName === 'UTC' ? undefined : new Zone(zoneName);
   const dayOf = (time: number, row: number): number => {
     const local = valid?.[row] === 0 ? 0 : time + (zone?.offsetAt(time) ?? 0);

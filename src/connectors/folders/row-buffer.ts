@@ -16,9 +16,16 @@ import type { BufferedRows, Segment } from './receipts.js';
 // Buffered rows are merged in memory.
 const MAX_BUFFERED_BYTES = 64 * 2 ** 20;
 
-export function overflowsBuffer(buffered: BufferedRows | undefined, rows: ColumnBatch): boolean {
+/** Whether `rows` join the buffer. If not, they and all that wait are due, or would overflow it. */
+export function mayWait(
+  buffered: BufferedRows | undefined,
+  rows: ColumnBatch,
+  epoch: Epoch,
+  rollAfter: number,
+): boolean {
+  if (epoch.clock >= (buffered?.since ?? epoch.clock) + rollAfter) return false;
   const bytes = buffered?.segments.reduce((sum, [, size]) => sum + size, 0) ?? 0;
-  return bytes + 8 * rows.length * widthOf(rows.fields) > MAX_BUFFERED_BYTES;
+  return bytes + 8 * rows.length * widthOf(rows.fields) <= MAX_BUFFERED_BYTES;
 }
 
 /** Joins consecutive batches that have the same columns. */
@@ -43,7 +50,7 @@ export class SegmentStore {
   constructor(
     private readonly directory: OutputDirectory,
     private readonly context: SinkContext,
-    private readonly ownership: Ownership,
+    private readonly ownership: Pick<Ownership, 'overrideHint'>,
   ) {}
 
   /** Writes `rows` as a segment. Once a level is full its segments are merged in, so they stay few however long rows wait. */

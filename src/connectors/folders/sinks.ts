@@ -17,20 +17,32 @@ export interface FolderOptions<Name extends string = string> {
   readonly rollAfter?: Duration;
 }
 
+/** Checks the arguments that all sinks with a folder have. */
+export function folderSettings(
+  caller: string,
+  folder: string,
+  options: FolderOptions,
+  formatOptions: readonly string[] = [],
+): Pick<FolderSpec, 'partitioning' | 'rollAfter'> {
+  checkLocation(`The folder of ${caller}`, folder);
+  checkOptions(caller, options, ['partitionBy', 'rollAfter', ...formatOptions]);
+  return {
+    partitioning: new Partitioning(options.partitionBy),
+    rollAfter: parseDuration(options.rollAfter ?? 0, 'rollAfter'),
+  };
+}
+
 export function folderSink(
   caller: string,
   format: Pick<FolderSpec, 'folder' | 'extension' | 'encode'>,
   options: FolderOptions,
   formatOptions: readonly string[] = [],
 ): Sink {
-  checkLocation(`The folder of ${caller}`, format.folder);
-  checkOptions(caller, options, ['partitionBy', 'rollAfter', ...formatOptions]);
-  const partitioning = new Partitioning(options.partitionBy);
-  const spec = { ...format, partitioning, rollAfter: parseDuration(options.rollAfter ?? 0, 'rollAfter') };
+  const spec = { ...format, ...folderSettings(caller, format.folder, options, formatOptions) };
   const target: SinkProvider<FolderReceipt> = {
     type: format.extension,
     folder: format.folder,
-    check: (fields) => void partitioning.resolve(fields),
+    check: (fields) => void spec.partitioning.resolve(fields),
     ownsReceipt: (receipt, disk) => isReceiptOf(format.folder, receipt, disk),
     async open(context) {
       const writer = new FolderWriter(spec, await openDirectory(format.folder, format.extension, context), context);

@@ -71,6 +71,11 @@ function writeStruct(out: Protocol, fields: ThriftFields): void {
   out.writeStructEnd();
 }
 
+/** The number of the field's physical type in parquet.thrift. */
+export function physicalTypeId(field: Field): number {
+  return thrift().Type[parquetType(field).physical];
+}
+
 /** Every column is optional, so that files still agree after a job makes one nullable. */
 function schemaElement(field: Field): Struct {
   const { SchemaElement, Type, ConvertedType, FieldRepetitionType } = thrift();
@@ -89,10 +94,10 @@ function schemaElement(field: Field): Struct {
 }
 
 function columnChunk(chunk: ColumnChunkInfo): Struct {
-  const { ColumnChunk, ColumnMetaData, Statistics, Type, Encoding, CompressionCodec } = thrift();
+  const { ColumnChunk, ColumnMetaData, Statistics, Encoding, CompressionCodec } = thrift();
   const { field, offset, dictionarySize, bounds } = chunk;
   const meta = new ColumnMetaData({
-    type: Type[parquetType(field).physical],
+    type: physicalTypeId(field),
     encodings: [Encoding.PLAIN, Encoding.RLE, ...(dictionarySize > 0 ? [Encoding.RLE_DICTIONARY] : [])],
     path_in_schema: [field.name],
     codec: chunk.isCompressed ? CompressionCodec.SNAPPY : CompressionCodec.UNCOMPRESSED,

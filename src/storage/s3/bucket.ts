@@ -85,9 +85,10 @@ function bucketOn({ client, server, isMinio }: S3Connection, Bucket: string, sch
           return resultIf(isGone, undefined)(error as SdkError);
         }
       }),
-    list: (Prefix, ContinuationToken) =>
+    list: (Prefix, ContinuationToken, StartAfter) =>
       call(Prefix, 0, async (options) => {
-        const page = await client.listObjectsV2({ Bucket, Prefix, Delimiter: '/', ContinuationToken }, options);
+        const request = { Bucket, Prefix, Delimiter: '/', ContinuationToken, StartAfter };
+        const page = await client.listObjectsV2(request, options);
         const keys = (page.Contents ?? []).flatMap(({ Key }) => Key ?? []);
         const folders = (page.CommonPrefixes ?? []).flatMap((folder) => folder.Prefix ?? []);
         return { items: [...keys, ...folders], next: page.IsTruncated ? page.NextContinuationToken : undefined };

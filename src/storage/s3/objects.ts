@@ -94,9 +94,11 @@ export class S3Objects {
     return first && ranges();
   }
 
-  /** The names that begin with `start`. A subfolder's name ends in a slash. */
-  async list(start: string): Promise<string[]> {
-    const keys = await this.allPages(start, (prefix, page) => this.bucket.list(prefix, page));
+  /** The names that begin with `start`, perhaps without those up to `after`. A subfolder's name ends in a slash. */
+  async list(start: string, after?: string): Promise<string[]> {
+    const keys = await this.allPages(start, (prefix, page) =>
+      this.bucket.list(prefix, page, after && this.prefix + after),
+    );
     return keys.map((key) => key.slice(this.prefix.length));
   }
 

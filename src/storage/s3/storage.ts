@@ -33,6 +33,15 @@ export function objectStorage(objects: S3Objects): SharedStorage {
   };
 }
 
+function isProbeAccepted(objects: S3Objects, expected: string | null): Promise<boolean> {
+  return objects.put(PROBE_OBJECT, Buffer.from('\n'), expected);
+}
+
+/** Whether the server would let two writers create the same object. It leaves a hidden object behind. */
+export async function ignoresIfNoneMatch(objects: S3Objects): Promise<boolean> {
+  return (await isProbeAccepted(objects, null)) && isProbeAccepted(objects, null);
+}
+
 function sharingOf(objects: S3Objects): Sharing {
   const textOf = (batchId: number): string => `${batchId} ${checksum(MIN_RETAINED_OBJECT, String(batchId))}\n`;
   async function read(): Promise<{ batchId: number; tag: string | null }> {
@@ -47,10 +56,8 @@ function sharingOf(objects: S3Objects): Sharing {
   }
   return {
     async checkConditionalWrites() {
-      const isAccepted = (expected: string | null): Promise<boolean> =>
-        objects.put(PROBE_OBJECT, Buffer.from('\n'), expected);
-      const ignored = (await isAccepted(null)) && (await isAccepted(null)) ? 'If-None-Match' : undefined;
-      if (!ignored && !(await isAccepted(NO_SUCH_TAG))) return;
+      const ignored = (await ignoresIfNoneMatch(objects)) ? 'If-None-Match' : undefined;
+      if (!ignored && !(await isProbeAccepted(objects, NO_SUCH_TAG))) return;
       throw new MillraceError(
         'INVALID_OPTION',
         `${objects.server} ignores ${ignored ?? 'If-Match'} on a put, so two processes on ${objects.locate('')} could lose or double rows.\n` +

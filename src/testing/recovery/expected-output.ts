@@ -64,6 +64,13 @@ export class ExpectedOutput {
       .reduce((sum, { length }) => sum + length, 0);
   }
 
+  /** How many rows the sinks have refused. */
+  get refused(): number {
+    return this.linesOf(REJECTED)
+      .flat()
+      .filter((line) => line.startsWith('{"kind":"refused"')).length;
+  }
+
   checkState(state: StateEntry[]): void {
     const expected = this.reference?.states[this.states.length] ?? state;
     this.states.push(state);

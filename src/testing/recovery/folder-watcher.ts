@@ -5,9 +5,11 @@ import { plural } from '../../base/text.js';
 import type { Entry, File, VolatileFiles } from '../volatile-files.js';
 import { showLines, surplus, Violation } from './violations.js';
 
+export type VisibleFiles = readonly (readonly [path: string, bytes: Buffer])[];
+
 /** The files that a glob finds at one moment, and how many rows were committed by then. */
 interface View {
-  readonly files: readonly (readonly [path: string, bytes: Buffer])[];
+  readonly files: VisibleFiles;
   readonly committed: number;
 }
 
@@ -31,7 +33,7 @@ export class FolderWatcher {
   /** The paths of the query's folders relative to this one, so that the files of a nested folder are left out. */
   private readonly others: readonly string[];
   private readonly views: View[] = [];
-  private readonly consumed: View['files'][number][] = [];
+  private readonly consumed: VisibleFiles[number][] = [];
   private readonly decoded = new WeakMap<Buffer, string[]>();
 
   /** `folders` are all folders of the query. */
@@ -68,8 +70,11 @@ export class FolderWatcher {
     }
   }
 
-  /** Checks every view, and returns the final rows. `expected` are the rows of the run without crashes. */
-  async verify(committed: number, expected: readonly string[] | undefined): Promise<string[]> {
+  /**
+   * Checks every view, and returns the final rows. `expected` are the rows of the run without crashes. Up to `refused`
+   * of the committed rows may have been rejected by this folder's sink.
+   */
+  async verify(committed: number, refused: number, expected: readonly string[] | undefined): Promise<string[]> {
     for (const view of this.views) {
       const rows = await this.rowsOf(view.files);
       const unexpected = surplus(rows, expected ?? rows);
@@ -83,7 +88,7 @@ export class FolderWatcher {
         );
     }
     const rows = await this.rowsOf([...this.consumed, ...this.visible()]);
-    if (rows.length === committed) return rows;
+    if (rows.length <= committed && rows.length >= (expected?.length ?? committed - refused)) return rows;
     throw new Violation(
       `${this.folder} ends with ${rows.length} of the ${plural(committed, 'row')} that were committed. It lacks ${showLines(surplus(expected ?? [], rows))}`,
     );
@@ -97,7 +102,7 @@ export class FolderWatcher {
     return this.files().flatMap(([path, { bytes }]): [string, Buffer][] => (HIDDEN.test(path) ? [] : [[path, bytes]]));
   }
 
-  private async rowsOf(files: View['files']): Promise<string[]> {
+  protected async rowsOf(files: VisibleFiles): Promise<string[]> {
     const rows: string[][] = [];
     for (const [path, bytes] of files) {
       const decoded =

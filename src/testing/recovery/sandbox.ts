@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { DELTA_SINK } from '../../connectors/delta/sink.js';
 import { rejectedFolder } from '../../connectors/folders/rejected.js';
 import { toJsonLines } from '../../connectors/folders/sinks.js';
 import type { Environment } from '../../contracts/context.js';
@@ -13,6 +14,7 @@ import { CheckpointFiles } from './checkpoint-files.js';
 import { ExpectedOutput, type OutputKind, REJECTED } from './expected-output.js';
 import { FolderWatcher } from './folder-watcher.js';
 import type { Scenario } from './scenarios.js';
+import { TableWatcher } from './table-watcher.js';
 import { Violation } from './violations.js';
 
 const hex = (number: number): string => number.toString(16).padStart(8, '0');
@@ -52,7 +54,9 @@ export class Sandbox {
         sinks: fileSinks.length > 0 ? fileSinks : [toJsonLines(i === 0 ? '(output)' : `(output ${i + 1})`).target],
       };
     });
-    const written = outputs.flatMap(({ name, sinks }) => sinks.map(({ folder }) => [name, folder as string] as const));
+    const written = outputs.flatMap(({ name, sinks }) =>
+      sinks.map(({ folder, type }) => [name, folder as string, type] as const),
+    );
     const rejected = onDisk(job.rejects.folder) ?? join(checkpoint, 'rejected');
     this.now = start;
     this.machine = new Machine(random);
@@ -71,11 +75,15 @@ export class Sandbox {
       ...fakeEnvironment(() => this.now),
       randomId: () => hex(random(2 ** 32)),
       log: () => undefined,
-      compaction: { deltas: 2, positions: 1, segments: 2, hotBytes: 150 },
+      compaction: { deltas: 2, positions: 1, segments: 2, hotBytes: 150, table: { files: 2, commits: 4 } },
     };
     const folders = [checkpoint, rejected, ...written.map(([, folder]) => folder)];
-    const watch = (folder: string): FolderWatcher => new FolderWatcher(this.machine.files, folder, folders);
-    this.watchers = [...written.map(([name, folder]) => [name, watch(folder)] as const), [REJECTED, watch(rejected)]];
+    const watch = (folder: string, type?: string): FolderWatcher =>
+      new (type === DELTA_SINK ? TableWatcher : FolderWatcher)(this.machine.files, folder, folders);
+    this.watchers = [
+      ...written.map(([name, folder, type]) => [name, watch(folder, type)] as const),
+      [REJECTED, watch(rejected)],
+    ];
     this.machine.onChange = () => {
       for (const [kind, watcher] of this.watchers)
         watcher.poll(() => this.output.countUpTo(kind, this.checkpoint.lastDurable));
@@ -97,7 +105,11 @@ export class Sandbox {
   async verifyFolders(): Promise<void> {
     for (const [i, [kind, watcher]] of this.watchers.entries()) {
       this.published.push(
-        await watcher.verify(this.output.countUpTo(kind, this.output.lastStarted), this.reference?.published[i]),
+        await watcher.verify(
+          this.output.countUpTo(kind, this.output.lastStarted),
+          watcher instanceof TableWatcher ? this.output.refused : 0,
+          this.reference?.published[i],
+        ),
       );
       const [staged] = watcher.staged;
       if (staged) throw new Violation(`${watcher.folder} still has the staged file ${staged}.`);
