@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { randomFrom } from '../durability/growing-input.js';
 import { cli, launchCli } from '../support/cli.js';
+import { tableRows } from '../support/delta.js';
 import { duckdb, parquetIn } from '../support/duckdb.js';
 import { effort } from '../support/effort.js';
 import { readLines, save, scratch } from '../support/folders.js';
@@ -14,7 +15,7 @@ const PARTITIONS = 12;
 const env = { MILLRACE_GROUP_TIMEOUT: '3s' };
 
 const jobWith = (source, sink, options) => `
-import { fromKafka, readStream, t, toClickHouse, toJsonLines, toKafka, toParquet } from 'millrace';
+import { fromKafka, readStream, t, toClickHouse, toDelta, toJsonLines, toKafka, toParquet } from 'millrace';
 export default readStream(fromKafka(${JSON.stringify(source)}), { ts: t.timestamp({ unit: 'ms' }), usr: t.string(), tmp: t.int(), n: t.int() })
   .withWatermark('ts', '1 second')
   .dropUnchanged({ key: 'usr', value: 'tmp' })
@@ -31,6 +32,8 @@ function readings(random, isKeyed) {
   };
   return (count) => Array.from({ length: count }, next);
 }
+
+const deltaRows = async (table) => (await tableRows(table)).map(({ n, usr }) => ({ n: Number(n), usr }));
 
 function watch(run) {
   const lines = () =>
@@ -59,6 +62,17 @@ describeWith(['kafka', 's3', 'clickhouse'], 'three processes share twelve partit
     async 'rolled Parquet on the disk'(at) {
       const read = () => duckdb(`SELECT n::INT n, usr FROM ${parquetIn(at('rolled'))}`);
       return { code: `toParquet('rolled', { rollAfter: '2s' })`, read, checkpoint: 'checkpoint' };
+    },
+    async Delta() {
+      const place = s3.newPlace();
+      return { code: `toDelta('${place}')`, read: async () => deltaRows(await s3.download(place)) };
+    },
+    async 'rolled Delta on the disk'(at) {
+      return {
+        code: `toDelta('rolled', { rollAfter: '2s' })`,
+        read: () => deltaRows(at('rolled')),
+        checkpoint: 'checkpoint',
+      };
     },
     async ClickHouse() {
       const [table, { url, username, password }] = [uniqueName(), await clickHouse()];

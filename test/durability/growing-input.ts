@@ -74,10 +74,8 @@ export class GrowingInput {
   }
 
   /** Checks that no row is doubled or wrong, and no line rejected twice. Returns how much is not there yet. */
-  async checkSoFar(output) {
-    const rows = filesIn(output, '.parquet').length
-      ? `SELECT id, epoch_ms(ts), usr, tmp FROM ${parquetIn(output)}`
-      : 'FROM answer LIMIT 0';
+  async checkSoFar(output, files = filesIn(output, '.parquet').length > 0 && parquetIn(output)) {
+    const rows = files ? `SELECT id, epoch_ms(ts), usr, tmp FROM ${files}` : 'FROM answer LIMIT 0';
     const [{ extra, missing }] = await duckdb(`WITH answer AS MATERIALIZED (${this.answer}), output AS (${rows})
       SELECT (SELECT count(*) FROM (FROM output EXCEPT ALL FROM answer)) AS extra,
         (SELECT count(*) FROM (FROM answer EXCEPT ALL FROM output)) AS missing`);
@@ -90,9 +88,9 @@ export class GrowingInput {
     return { rows: Number(missing), badLines: this.badLines.length - rejected.length };
   }
 
-  async checkWhole(output) {
+  async checkWhole(output, files = undefined) {
     expect(this.badLines).not.toEqual([]);
-    expect(await this.checkSoFar(output)).toEqual({ rows: 0, badLines: 0 });
+    expect(await this.checkSoFar(output, files)).toEqual({ rows: 0, badLines: 0 });
   }
 }
 
