@@ -45,7 +45,8 @@ test('Spark reads every type, odd partition values and an added column, also aft
   for (const query of [...Object.keys(tables).map((table) => [table]), ...FILTERS]) await check(query);
   await check(['young', "ts > timestamp '2024-01-31 01:02:03.0004'", ({ ts }) => ts > '2024']);
   for (const table of ['old', 'byText']) {
-    await spark(`OPTIMIZE {${table}}`);
+    // Spark does not shorten a folder's name, and so cannot write the longest value.
+    await spark(`OPTIMIZE {${table}} ${table === 'byText' ? 'WHERE text IS NULL OR length(text) < 100' : ''}`);
     await check([table]);
   }
 });
