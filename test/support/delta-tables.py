@@ -1,5 +1,5 @@
 """Reads and writes Delta tables with independent libraries. The argument is Python code, which may use these names."""
-import datetime, decimal, json, math, os, sys
+import datetime, decimal, functools, json, math, os, sys
 import deltalake, pyarrow as pa
 from deltalake import DeltaTable, write_deltalake
 
@@ -27,7 +27,7 @@ def by_deltalake(path, where):
 
 
 def by_pyarrow(path, where):
-    """Only its whole table is of interest: it shares the log's reader with the one above."""
+    """The other engine of deltalake. It takes no SQL, so the filter comes afterwards."""
     import polars
     return polars.from_arrow(DeltaTable(path).to_pyarrow_table()).sql(f'select * from self where {where}').to_arrow()
 
@@ -37,11 +37,16 @@ def by_polars(path, where):
     return polars.scan_delta(path).filter(polars.sql_expr(where)).collect().to_arrow()
 
 
-def by_duckdb(path, where):
+@functools.cache
+def duckdb_with_delta():
     import duckdb, duckdb_extensions
     connection = duckdb.connect(config={'extension_directory': os.path.join(sys.prefix, 'duckdb')})
     duckdb_extensions.import_extension('delta', con=connection)
-    return connection.execute(f'select * from delta_scan(?) where {where}', [path]).to_arrow_table()
+    return connection
+
+
+def by_duckdb(path, where):
+    return duckdb_with_delta().execute(f'select * from delta_scan(?) where {where}', [path]).to_arrow_table()
 
 
 READERS = {'deltalake': by_deltalake, 'pyarrow': by_pyarrow, 'polars': by_polars, 'duckdb': by_duckdb}
