@@ -8,7 +8,7 @@ export const skipsPython = !process.env.CI && !isLong;
 
 // DuckDB loads only an extension of its own version.
 const DUCKDB = ['duckdb', 'duckdb-extensions', 'duckdb-extension-delta'].map((name) => `${name}==1.5.5`);
-const PACKAGES = ['pyarrow', 'pandas', 'polars', 'deltalake==1.7.0', ...DUCKDB];
+const PACKAGES = ['pyarrow', 'pandas', 'polars', 'deltalake==1.8.0', ...DUCKDB];
 
 /** Runs a Python that has pyarrow, pandas, Polars, deltalake and DuckDB, and gives what it prints. */
 export function python(...args) {
