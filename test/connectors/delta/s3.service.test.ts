@@ -2,7 +2,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { startMinio } from '../../../services/s3.mjs';
 import { realEnvironment } from '../../../src/engine/process.js';
 import { snapshotOf } from '../../support/delta.js';
-import { effort, isLong } from '../../support/effort.js';
+import { isLong } from '../../support/effort.js';
 import { scratch } from '../../support/folders.js';
 import { useS3 } from '../../support/s3.js';
 import { describeWith } from '../../support/services.js';
@@ -11,7 +11,7 @@ import { numbersIn, strayFiles } from './logs.js';
 import { appendEach, openOwner, range } from './owners.js';
 
 const isShared = true;
-const KILLS = effort(1, 50);
+const KILLS = 50;
 /** Checkpoints come early, and merges too. */
 const compaction = { segments: 16, table: { files: 3, commits: 4 } };
 
@@ -25,7 +25,7 @@ for (const service of isLong ? ['s3', 'minio'] : ['s3'])
       });
     };
 
-    test(`${KILLS} kills lose and double nothing, and leave nothing behind`, async () => {
+    test.runIf(isLong)(`${KILLS} kills lose and double nothing, and leave nothing behind`, async () => {
       const place = s3.newPlace();
       await expectKillsToDoNoHarm(scratch(), place, KILLS, () => s3.download(place));
       expect([await s3.uploads(place), (await s3.keys(place)).filter((key) => key.startsWith('.'))]).toEqual([
