@@ -11,7 +11,7 @@ import { decodeSpans, SPANS_KEY } from '../../../src/connectors/delta/provenance
 import { snapshotOf } from '../../support/delta.js';
 import { effort } from '../../support/effort.js';
 import { jsonLines, save, scratch, visible } from '../../support/folders.js';
-import { finish } from '../../support/jobs.js';
+import { finish, nowhere } from '../../support/jobs.js';
 import { actionsIn, commitTo, numbersIn, setProperties, strayFiles } from './logs.js';
 import { appendEach, hastyDisk, openOwner, range } from './owners.js';
 
@@ -39,6 +39,17 @@ test('after a backlog of 2,000 batches the table has few files, and late batches
   expect((await liveFiles(table)).length).toBeLessThanOrEqual(20);
   expect([await numbersIn(table), await strayFiles(table), owner.warnings]).toEqual([range(0, 2000), [], []]);
   expect(costs[3]).toBeLessThan(1.1 * costs[0]);
+});
+
+test('a query that starts on a table gets its rows in order, though older ones were merged later', async () => {
+  const table = scratch()();
+  const owner = await openOwner(table);
+  await appendEach(owner, 0, 30);
+  await owner.settle();
+  const { rows } = await finish(
+    readStream(fromFiles(table), { n: t.int() }).writeStream(nowhere, { trigger: 'drain' }),
+  );
+  expect(rows.map(({ n }) => n)).toEqual(range(0, 30));
 });
 
 const RUNS = effort(60, 2000);

@@ -94,13 +94,14 @@ export class Compactor {
 
   /** Undefined if the merge is given up. */
   private async write(merge: Merge, format: FileFormat, files: SmallFiles): Promise<Add | undefined> {
-    const { log, context } = this.table;
+    const { log } = this.table;
     const { name, inputs } = merge;
     const add = {
       path: encodePath(name),
       partitionValues: inputs[0].add.partitionValues,
       size: 0,
-      modificationTime: context.scheduler.now(),
+      // Streaming readers take the live files in this order, and later files have newer rows.
+      modificationTime: inputs[0].add.modificationTime,
       dataChange: false,
       tags: tagsOf(files.appId, { first: inputs[0].first, last: inputs[inputs.length - 1].last }),
     };
