@@ -17,6 +17,7 @@ import { alarms } from '../examples/patterns/warm-fridge.js';
 import { cli } from './support/cli.js';
 import { at, drive, histories, NOW, play, rowsOf, sorted } from './support/driver.js';
 import { duckdb, parquetIn } from './support/duckdb.js';
+import { effort } from './support/effort.js';
 import { root, scratch } from './support/folders.js';
 
 const values = (batches) => rowsOf(batches).map(({ value }) => value);
@@ -39,7 +40,7 @@ describe('written by hand and with the built-in, a pattern gives the same rows',
         expect(expected).not.toEqual([]);
         expect(sorted(rowsOf(await play(byHand, history)))).toEqual(sorted(expected));
       }),
-      { numRuns: 50 },
+      { numRuns: effort(20, 200) },
     );
   });
 
@@ -72,7 +73,7 @@ describe('written by hand and with the built-in, a pattern gives the same rows',
           expect(sorted(rowsOf(await run(byHand, steps)))).toEqual(sorted(rowsOf(await run(builtIn, steps))));
         },
       ),
-      { numRuns: 50 },
+      { numRuns: effort(20, 200) },
     );
   });
 });

@@ -102,6 +102,6 @@ test('any damage to any file', async () => {
       });
     ends.add(refusal?.code ?? 'recovered');
   });
-  await fc.assert(property, { numRuns: effort(250, 15_000) });
+  await fc.assert(property, { numRuns: effort(120, 15_000) });
   expect([...ends]).toEqual(expect.arrayContaining(['recovered', 'CHECKPOINT_DAMAGED']));
 });

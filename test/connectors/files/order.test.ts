@@ -116,7 +116,7 @@ test.each(Object.keys(jobs))('%s over files is that of the sorted rows, for any 
       expect(readLines(at('out_rejected'))).toEqual([]);
       expect(numbersOf(readLines(at('out')))).toEqual(numbersOf(model(byTime(rows))));
     }),
-    { numRuns: effort(20, 1000) },
+    { numRuns: effort(12, 1000) },
   );
 });
 

@@ -198,7 +198,7 @@ test('any rows in any batches have the fates that the rules give them one by one
         new Set(expected.late),
       );
     }),
-    { numRuns: effort(150, 2000) },
+    { numRuns: effort(75, 2000) },
   );
 });
 

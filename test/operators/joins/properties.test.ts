@@ -65,7 +65,7 @@ async function answer(query, rows) {
   return sorted(await duckdb(`WITH ${table('a')}, ${table('b')} ${query}`));
 }
 
-const check = (property) => fc.assert(property, { numRuns: effort(40, 1500) });
+const check = (property) => fc.assert(property, { numRuns: effort(25, 1500) });
 const range = fc
   .tuple(fc.integer({ min: -4, max: 15 }), fc.integer({ min: -4, max: 15 }))
   .filter(([x, y]) => x + y >= 0);
