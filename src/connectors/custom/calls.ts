@@ -25,6 +25,10 @@ const POLICY: RetryPolicy = {
 
 const CODES = { source: 'SOURCE_FAILED', sink: 'SINK_FAILED' } as const;
 
+export function fatal(message: string): Error {
+  return Object.assign(new Error(message), { fatal: true });
+}
+
 export function hasFlag(error: unknown, flag: 'fatal' | 'refused'): boolean {
   return (error as Record<string, unknown> | null | undefined)?.[flag] === true;
 }

@@ -2,7 +2,7 @@ import { ByteWriter } from '../../base/bytes.js';
 import { type Json, sameJson } from '../../base/json.js';
 import { describe, plural } from '../../base/text.js';
 import { writeItem } from '../reading/items.js';
-import type { ConnectorCalls } from './calls.js';
+import { type ConnectorCalls, fatal } from './calls.js';
 import type { Item, OpenSource } from './types.js';
 
 /** A source's stored position. All up to `offset` has been read, and with `partial` the first items of the next range. */
@@ -32,10 +32,6 @@ const MAX_PAGE_BYTES = 2 ** 24;
 export function cursorIn({ start, end }: Page, count: number): Cursor {
   if (start.items + count >= end.items) return end;
   return { ...start, items: start.items + count, partial: { ...start.partial, items: start.partial.items + count } };
-}
-
-function fatal(message: string): Error {
-  return Object.assign(new Error(message), { fatal: true });
 }
 
 function isPlain(value: unknown): boolean {

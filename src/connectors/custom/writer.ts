@@ -1,5 +1,6 @@
 import { ByteReader, ByteWriter } from '../../base/bytes.js';
 import { MillraceError } from '../../base/errors.js';
+import { allSettledOrThrow } from '../../base/promises.js';
 import { plural, quote } from '../../base/text.js';
 import type { ColumnBatch } from '../../columns/batch.js';
 import { packBatch, unpackBatch } from '../../columns/packing.js';
@@ -12,7 +13,7 @@ import { joinLines } from '../../formats/lines.js';
 import { readWhole } from '../../storage/storage.js';
 import { rejectLine } from '../folders/rejected.js';
 import { writeRefused } from '../refused.js';
-import { ConnectorCalls, type ConnectorContext, hasFlag, reasonOf } from './calls.js';
+import { ConnectorCalls, type ConnectorContext, fatal, hasFlag, reasonOf } from './calls.js';
 import type { OpenSink } from './types.js';
 
 /** Stored in commits. `file` is in the spool, and a batch without rows has none. */
@@ -28,6 +29,23 @@ function* packBlocks(rows: ColumnBatch): Generator<Uint8Array> {
     packBatch(out, { ...concatBatches(rows.fields, [slice]), originOf: undefined });
     yield out.written();
   }
+}
+
+/** Some results of `write` show that its rows are not delivered. To take them for success would lose the batch. */
+async function awaitDelivery(result: unknown): Promise<void> {
+  const results: unknown[] = await allSettledOrThrow(Array.isArray(result) ? result : [result]);
+  for (const each of results) {
+    const tag = (each as { [Symbol.toStringTag]?: unknown } | null | undefined)?.[Symbol.toStringTag];
+    if (tag === 'Generator' || tag === 'AsyncGenerator' || isColdObservable(each))
+      throw fatal('it returned a generator or an Observable, which nothing would run. Make it an async function');
+    if (tag === 'Response' && (each as Response).status >= 400)
+      throw new Error(`it returned a response with the status ${(each as Response).status}`);
+  }
+}
+
+function isColdObservable(value: unknown): boolean {
+  const { lift, subscribe, next } = (value ?? {}) as Record<string, unknown>;
+  return typeof lift === 'function' && typeof subscribe === 'function' && next === undefined;
 }
 
 /** Spools each batch, and hands it to the user's `write` once it is committed. */
@@ -84,7 +102,7 @@ export class CustomWriter implements SinkWriter<CustomReceipt> {
   private write(file: string, blocks: readonly ColumnBatch[]): Promise<string | undefined> {
     const attempt = async (): Promise<string | undefined> => {
       try {
-        await this.sink.write(blocks.flatMap(toRows) as never[], Number.parseInt(file, 10));
+        await awaitDelivery(await this.sink.write(blocks.flatMap(toRows) as never[], Number.parseInt(file, 10)));
         return undefined;
       } catch (error) {
         if (!hasFlag(error, 'refused') || hasFlag(error, 'fatal')) throw error;

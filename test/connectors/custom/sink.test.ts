@@ -136,3 +136,26 @@ test('sinks are known by their names, so waiting rows never go to another', asyn
   await finish(jobOf([bad.sink, good.sink], checkpoint));
   expect([good, bad, other].map(({ calls }) => calls.length)).toEqual([1, 2, 0]);
 });
+
+test.each([
+  ['a response of 503', () => Promise.resolve(new Response('', { status: 503 }))],
+  ['a list of promises, of which one fails', () => [Promise.resolve(), Promise.reject(new Error('503'))]],
+  ['a list of responses', () => [new Response(), Promise.resolve(new Response('', { status: 429 }))]],
+])('a write that returns %s is retried', async (_, failed) => {
+  const { sink, calls } = receiver((call) => (call === 1 ? failed() : new Response()));
+  await finish(jobOf(sink, scratch()(), [1]));
+  expect(calls).toEqual(Array(2).fill([0, [{ n: 1 }]]));
+});
+
+test.each([
+  ['a generator', async function* () {}],
+  ['an Observable', () => from([1])],
+])('a write that returns %s is refused, and its rows are kept', async (_, lazy) => {
+  const checkpoint = scratch()();
+  await expect(finish(jobOf(receiver(lazy).sink, checkpoint, [1]))).rejects.toMatchObject(
+    failure('SINK_FAILED', 'Make it an async function'),
+  );
+  const { sink, calls } = receiver();
+  await finish(jobOf(sink, checkpoint));
+  expect(calls).toEqual([[0, [{ n: 1 }]]]);
+});
