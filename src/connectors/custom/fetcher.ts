@@ -1,5 +1,7 @@
+import { Readable } from 'node:stream';
+import { isDeepStrictEqual } from 'node:util';
 import { ByteWriter } from '../../base/bytes.js';
-import { type Json, sameJson } from '../../base/json.js';
+import type { Json } from '../../base/json.js';
 import { describe, plural } from '../../base/text.js';
 import { writeItem } from '../reading/items.js';
 import { type ConnectorCalls, fatal } from './calls.js';
@@ -43,6 +45,9 @@ function isPlain(value: unknown): boolean {
 /** An offset that JSON changed, such as a Date, would send the next run to another place than this one. */
 function toOffset(value: unknown): Json | undefined {
   if (value === undefined || value === null) return undefined;
+  // These mean "nothing" to their author. As the next `from` they would read the source from its start again.
+  if (value === false || value === '')
+    throw fatal(`it gave ${describe(value)}, which is no offset. Give undefined if nothing is new`);
   const text = JSON.stringify(value, function (name, stored) {
     const member: unknown = this[name];
     if (isPlain(member)) return stored;
@@ -67,7 +72,8 @@ export class Fetcher {
     const to =
       cursor.partial?.to ??
       (await calls.call('latest', async () => toOffset(await source.latest(structuredClone(cursor.offset), wanted))));
-    if (to === undefined || sameJson(to, cursor.offset)) return undefined;
+    if (to === undefined || isDeepStrictEqual(to, cursor.offset)) return undefined;
+    if (typeof to === 'number' && typeof cursor.offset === 'number' && to < cursor.offset) this.warnOfFall();
     const start = { ...cursor, partial: cursor.partial ?? { to, items: 0 } };
     const page = await calls.call('read', () => this.read(start, most));
     this.cursor = page.end;
@@ -76,6 +82,12 @@ export class Fetcher {
 
   async close(): Promise<void> {
     await this.reading?.items.return?.();
+  }
+
+  private warnOfFall(): void {
+    this.calls.given.warn(
+      'latest gave a number below from, so items may come twice. It must give the offset of the last item, or undefined if nothing is new.',
+    );
   }
 
   /** After a failure the range is read from its start again, and nothing of the failed try counts. */
@@ -104,6 +116,10 @@ export class Fetcher {
     const given = await this.source.read(structuredClone(offset), structuredClone(partial.to));
     if (typeof given !== 'object' || given === null || !(Symbol.asyncIterator in given || Symbol.iterator in given))
       throw fatal(`it must give an array or an async iterable of items, and gave ${describe(given)}`);
+    if (ArrayBuffer.isView(given) || (given instanceof Readable && !given.readableObjectMode)) {
+      if (given instanceof Readable) given.destroy();
+      throw fatal('it must give items, and gave bytes or a stream of them. Split those into items, as readline does');
+    }
     const items = Symbol.asyncIterator in given ? given[Symbol.asyncIterator]() : toAsync(given);
     for (let skipped = 0; skipped < partial.items; skipped++) {
       if (!(await items.next()).done) continue;

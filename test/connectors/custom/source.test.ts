@@ -1,3 +1,4 @@
+import { PassThrough } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { defineSource, foreachBatch, fromObservable, readStream, t, toJsonLines } from 'millrace';
@@ -155,6 +156,10 @@ test.each([
   ['a bigint', { latest: () => 5n }, 'SOURCE_FAILED', 'holds 5n'],
   ['NaN', { latest: () => [Number.NaN] }, 'SOURCE_FAILED', 'holds NaN'],
   ['a read that gives nothing', { read: () => undefined }, 'SOURCE_FAILED', 'must give an array or an async iterable'],
+  ['false', { latest: (from) => !from && 1 }, 'SOURCE_FAILED', 'Give undefined if nothing is new'],
+  ['an empty cursor', { latest: (from) => (from ? '' : 1) }, 'SOURCE_FAILED', 'Give undefined if nothing is new'],
+  ['a read that gives bytes', { read: () => Buffer.from('{"n":1}') }, 'SOURCE_FAILED', 'Split those into items'],
+  ['a stream of bytes', { read: () => new PassThrough().end('{"n":1}') }, 'SOURCE_FAILED', 'Split those into items'],
   ['no read', { read: undefined }, 'INVALID_OPTION', 'has no method read'],
 ])('%s is refused at once', async (_, overrides, code, message) => {
   await expect(finish(jobOf(list(numbers(1), overrides).source))).rejects.toMatchObject(failure(code, message));
@@ -198,4 +203,15 @@ test('a drain reads to the end, and concat goes on to what follows', async () =>
     .concat(stream(fromObservable(of({ n: 5 })), 'new'))
     .writeStream(nowhere, { trigger: 'drain', batchRows: 2, checkpoint: scratch()() });
   expect((await finish(job)).rows).toEqual(numbers(6));
+});
+
+test('an offset with its members in another order is nothing new', async () => {
+  const latest = (from) => (from ? { b: 2, a: 1 } : { a: 1, b: 2 });
+  expect((await finish(jobOf(list([], { latest, read: () => numbers(1) }).source))).rows).toEqual(numbers(1));
+});
+
+test('an offset that falls is warned of', async () => {
+  const offsets = [2, 1];
+  const { warnings } = await finish(jobOf(list(numbers(2), { latest: () => offsets.shift() }).source));
+  expect(warnings).toEqual([expect.stringContaining('items may come twice')]);
 });
