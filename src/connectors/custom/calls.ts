@@ -23,6 +23,7 @@ const POLICY: RetryPolicy = {
   describe: (connector) => `${connector} fails`,
 };
 
+const CLOSE_MILLIS = 5000;
 const CODES = { source: 'SOURCE_FAILED', sink: 'SINK_FAILED' } as const;
 
 export function fatal(message: string): Error {
@@ -98,14 +99,21 @@ export class ConnectorCalls {
     );
   }
 
-  /** Calls the connector's `close` once, and only warns if that fails: all that counts is committed by then. */
+  /** Calls the connector's `close` once, and only warns if that fails or hangs: all that counts is committed by then. */
   async close(close: () => unknown): Promise<void> {
     this.aborter.abort();
     this.cancelGrace?.();
+    const { stopping, scheduler, warn } = this.context;
+    let timer: { unsubscribe(): void } | undefined;
     try {
-      await awaitUser(this.context.stopping, close);
+      await new Promise((resolve, reject) => {
+        timer = scheduler.schedule(() => reject(new Error('it has not ended in five seconds')), CLOSE_MILLIS);
+        awaitUser(stopping, close).then(resolve, reject);
+      });
     } catch (error) {
-      this.context.warn(`${this.title} close`, `${this.title} failed in close: ${reasonOf(error)}.`);
+      warn(`${this.title} close`, `${this.title} failed in close: ${reasonOf(error)}.`);
+    } finally {
+      timer?.unsubscribe();
     }
   }
 

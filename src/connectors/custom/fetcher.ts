@@ -92,6 +92,7 @@ export class Fetcher {
 
   /** After a failure the range is read from its start again, and nothing of the failed try counts. */
   private async read(start: Page['start'], most: number): Promise<Page> {
+    const { signal } = this.calls.given;
     const kept = this.reading;
     this.reading = undefined;
     const reading = kept ?? (await this.open(start));
@@ -99,7 +100,8 @@ export class Fetcher {
     let count = 0;
     let step = reading.ahead ?? (await reading.items.next());
     for (; !step.done && count < most && out.length < MAX_PAGE_BYTES; count++) {
-      this.calls.given.signal.throwIfAborted();
+      if (signal.aborted) await reading.items.return?.();
+      signal.throwIfAborted();
       // The decoder rejects this text in the item's place.
       if (!writeItem(out, step.value)) writeItem(out, '"an item of more than 16 MB as JSON, which is the limit"');
       step = await reading.items.next();

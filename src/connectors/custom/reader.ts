@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { Interrupted } from '../../base/errors.js';
 import { type Json, sameJson } from '../../base/json.js';
 import { emptyBatch } from '../../columns/batch.js';
@@ -20,6 +21,7 @@ const GATHER_MILLIS = 1000;
 const EMPTY_BATCH_MILLIS = 60_000;
 // A call that is quick may still end after a stop, as `committed` has to for the last batch.
 const GRACE_MILLIS = 500;
+const MANY_EMPTY_RANGES = 100;
 
 /**
  * Reads a user's source. Its items are logged with their batch, so a rerun and `millrace why` never call the source,
@@ -33,6 +35,7 @@ export class CustomReader extends LoggedInput implements SourceReader<Json, Read
   private pages: Page[] = [];
   private isCaughtUp = true;
   private largestPage = 0;
+  private emptyRanges = 0;
   /** The cursor of the last batch that `next` gave. */
   private given: Cursor = START;
   private lastEmptyAt = Number.NEGATIVE_INFINITY;
@@ -103,7 +106,8 @@ export class CustomReader extends LoggedInput implements SourceReader<Json, Read
     const { source, calls, fetcher } = this;
     // The next run tells the source again, so a failure here loses nothing.
     if (fetcher) await this.tellCommitted().catch(() => undefined);
-    await calls.close(() => Promise.all([fetcher?.close(), source?.close?.()]));
+    // An unfinished read may need the source's connection to clean up.
+    await calls.close(() => Promise.resolve(fetcher?.close()).finally(() => source?.close?.()));
     await super.close();
   }
 
@@ -115,12 +119,15 @@ export class CustomReader extends LoggedInput implements SourceReader<Json, Read
     const pages: Page[] = [];
     let [items, bytes] = [0, 0];
     do {
+      // Calls that never wait would keep signals, timers and the other sources from running.
+      await nextTurn();
       if (context.stopping.aborted) break;
       const wanted = batchRows - items;
       const page = await fetcher.next(wanted, batchRows);
       const count = page ? page.end.items - page.start.items : 0;
       this.isCaughtUp = !page || (this.mode === 'now' && this.looksLast(page, count, wanted));
       if (page) pages.push(page);
+      this.countEmptyRanges(!this.isCaughtUp && count === 0);
       items += count;
       bytes += page?.lines.length ?? 0;
     } while (!this.isCaughtUp && items < batchRows && bytes < limits.inputBytes && context.scheduler.now() < deadline);
@@ -129,6 +136,15 @@ export class CustomReader extends LoggedInput implements SourceReader<Json, Read
       lines.length > 0 ? this.chunkOfBytes(lines, { dialect: ITEM_LINES, line: start.items }) : [],
     );
     batcher.start(chunks.values());
+  }
+
+  /** They may be a hole in the offsets, with items behind it, so the run cannot end on them. */
+  private countEmptyRanges(isEmpty: boolean): void {
+    this.emptyRanges = isEmpty ? this.emptyRanges + 1 : 0;
+    if (this.emptyRanges !== MANY_EMPTY_RANGES) return;
+    this.calls.given.warn(
+      `latest has given ${MANY_EMPTY_RANGES} new offsets in a row with no items. The run ends only once it gives undefined, so a clock or a token that always changes has to stop somewhere.`,
+    );
   }
 
   /** A busy source always has something new. Once its pages are short, the rest waits for the next trigger. */

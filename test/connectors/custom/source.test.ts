@@ -2,7 +2,7 @@ import { PassThrough } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { defineSource, foreachBatch, fromObservable, readStream, t, toJsonLines } from 'millrace';
-import { of } from 'rxjs';
+import { asyncScheduler, of } from 'rxjs';
 import { expect, test, vi } from 'vitest';
 import { effort } from '../../support/effort.js';
 import { readLines, scratch } from '../../support/folders.js';
@@ -214,4 +214,32 @@ test('an offset that falls is warned of', async () => {
   const offsets = [2, 1];
   const { warnings } = await finish(jobOf(list(numbers(2), { latest: () => offsets.shift() }).source));
   expect(warnings).toEqual([expect.stringContaining('items may come twice')]);
+});
+
+test('a source whose offset moves for ever without items is warned of, and can be stopped', async () => {
+  const latest = vi.fn((from = 0) => (from < 10_000 ? from + 1 : undefined));
+  const { query, warnings } = await start(jobOf(list([], { latest, read: () => [] }).source));
+  await vi.waitFor(() => expect(warnings).toEqual([expect.stringContaining('with no items')]), { interval: 1 });
+  await query.stop();
+  expect(latest.mock.calls.length).toBeLessThan(10_000);
+});
+
+test('a read that a stop cuts short is ended, and a close that hangs is left behind', async () => {
+  const events = [];
+  async function* read() {
+    try {
+      for (events.push('begun'); ; await sleep(1)) yield { n: 1 };
+    } finally {
+      events.push('ended');
+    }
+  }
+  const { source } = list(numbers(1), { read, close: () => new Promise(() => undefined) });
+  const scheduler = {
+    now: () => asyncScheduler.now(),
+    schedule: (work, delay = 0, state = undefined) => asyncScheduler.schedule(work, delay / 50, state),
+  };
+  const { query, warnings } = await start(jobOf(source), { scheduler });
+  await vi.waitFor(() => expect(events).toEqual(['begun']));
+  await query.stop();
+  expect([events, warnings]).toEqual([['begun', 'ended'], [expect.stringContaining('failed in close')]]);
 });
