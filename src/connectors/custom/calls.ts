@@ -34,12 +34,22 @@ export function hasFlag(error: unknown, flag: 'fatal' | 'refused'): boolean {
   return (error as Record<string, unknown> | null | undefined)?.[flag] === true;
 }
 
-/** The error's message with that of its cause, where `fetch` keeps the reason, and without the login of an address. */
+/** The error's message with that of its cause, where `fetch` keeps the reason, and without the login or the query of an address. */
 export function reasonOf(error: unknown): string {
   const { message = error, cause } = (error ?? {}) as { message?: unknown; cause?: unknown };
   const detail = cause === undefined ? '' : messageOf(cause);
   const text = detail && !String(message).includes(detail) ? `${message} (${detail})` : String(message);
-  return text.replace(/:\/\/[^\s/]*@/g, '://***@').replace(/\.$/, '');
+  return text
+    .replace(/:\/\/[^\s/]*@/g, '://***@')
+    .replace(/(\/[^\s?/]*\?)[^\s=]+=[^\s"')]*/g, '$1***')
+    .replace(/\.$/, '');
+}
+
+/** Where a mistake in the connector's code was made. A TypeError with a cause is how `fetch` reports the network. */
+function placeOf(error: unknown): string {
+  const isMistake = error instanceof ReferenceError || (error instanceof TypeError && error.cause === undefined);
+  const [, place] = (isMistake && /^ +at (?:.*? \()?(?!node:)(\S+:\d+):\d+\)?$/m.exec(error.stack ?? '')) || [];
+  return place === undefined ? '' : ` (at ${place})`;
 }
 
 export class ConnectorCalls {
@@ -77,7 +87,7 @@ export class ConnectorCalls {
         if (this.given.signal.aborted) throw new Interrupted(this.stoppedIn(method));
         if (hasFlag(error, 'fatal')) throw this.failure(method, error);
         cause = error;
-        throw new RetryableError(`${method}: ${reasonOf(error)}`);
+        throw new RetryableError(`${method}: ${reasonOf(error)}${placeOf(error)}`);
       }
     };
     try {
@@ -143,7 +153,7 @@ export class ConnectorCalls {
   }
 
   private failure(method: string, cause: unknown): MillraceError {
-    const message = `${this.title} failed in ${method}: ${reasonOf(cause)}.`;
+    const message = `${this.title} failed in ${method}: ${reasonOf(cause)}${placeOf(cause)}.`;
     return new MillraceError(CODES[this.kind], `${message}\nMend the cause and run again: nothing committed is lost.`, {
       cause,
     });

@@ -243,3 +243,21 @@ test('a read that a stop cuts short is ended, and a close that hangs is left beh
   await query.stop();
   expect([events, warnings]).toEqual([['begun', 'ended'], [expect.stringContaining('failed in close')]]);
 });
+
+test("a failure does not show an address's query, which often holds a key", async () => {
+  const latest = () => Promise.reject(fatal('GET https://api.test/v1?after=3&key=secret failed'));
+  await expect(finish(jobOf(list([], { latest }).source))).rejects.toMatchObject(
+    failure('SOURCE_FAILED', 'GET https://api.test/v1?*** failed'),
+  );
+});
+
+test("a mistake in the connector's code is shown with its place", async () => {
+  let now = 0;
+  const latest = (from) => {
+    now += 200_000;
+    return from.id;
+  };
+  await expect(finish(jobOf(list([], { latest }).source), { scheduler: schedulerAt(() => now) })).rejects.toThrow(
+    /\(reading 'id'\) \(at .*source\.test\.ts:\d+\)/,
+  );
+});
