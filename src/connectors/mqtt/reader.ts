@@ -48,6 +48,8 @@ export class MqttReader implements SourceReader<number, MqttReaderState> {
   private received = 0;
   private given = 0;
   private logged = 0;
+  /** How many have to be logged to cover the retained messages of QoS 0, which the broker would not send again unasked. */
+  private retainedEnd = 0;
   /** The blocks of the last poll, until there is a schema. */
   private held: Buffer[] = [];
   private isTaking = true;
@@ -113,6 +115,7 @@ export class MqttReader implements SourceReader<number, MqttReaderState> {
   planned({ ranges: [{ from, to }] }: MqttBatch): void {
     this.logged += to - from;
     this.session?.acknowledge(this.logged);
+    this.noteRetained();
   }
 
   interrupt(): void {
@@ -122,6 +125,7 @@ export class MqttReader implements SourceReader<number, MqttReaderState> {
 
   async close(): Promise<void> {
     this.interrupt();
+    this.noteRetained();
     await this.session?.close();
     await this.batcher.close();
   }
@@ -137,6 +141,10 @@ export class MqttReader implements SourceReader<number, MqttReaderState> {
 
   private take(message: Packet): number | undefined {
     const { inbox, batcher } = this;
+    if (message.qos === 0 && message.isRetained) {
+      this.retainedEnd = this.received + 1;
+      this.noteRetained();
+    }
     if (!this.isTaking) return undefined;
     inbox.add(message, this.context.scheduler.now());
     if (message.qos === 0 && !this.hasSeenQos0) this.warnOfQos0(message);
@@ -146,6 +154,10 @@ export class MqttReader implements SourceReader<number, MqttReaderState> {
       this.urgent$.next();
     }
     return this.received++;
+  }
+
+  private noteRetained(): void {
+    this.session?.subscriptions.setLacksRetained(this.logged < this.retainedEnd);
   }
 
   /** While the broker is away this waits, as other sources do, so that the dashboard shows it and no watermark idles on. */

@@ -98,6 +98,7 @@ export class Session {
   async close(): Promise<void> {
     await this.link?.connection.close();
     await this.running;
+    await this.subscriptions.flush();
   }
 
   private get isReady(): boolean {

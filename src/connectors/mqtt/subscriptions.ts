@@ -21,6 +21,8 @@ type StoredSession = {
   /** How often messages may have been lost, and the last reason. A batch records each new count as a gap. */
   readonly gaps: number;
   readonly gap?: string;
+  /** Set while retained messages of QoS 0 have come and are not in the checkpoint. The next run asks for them again. */
+  readonly lacksRetained?: true;
 };
 
 type Context = Pick<SourceContext, 'label' | 'warn'>;
@@ -34,6 +36,10 @@ export class Subscriptions {
   /** What the session was known to have before the connection that is being made. */
   private known: readonly string[];
   private isClaimed = false;
+  /** Whether an earlier run has lost retained messages, which this one has yet to ask for. */
+  private wantsRetained: boolean;
+  private lacksRetained: boolean;
+  private saving: Promise<void> = Promise.resolve();
 
   static async open(settings: MqttSettings, context: Context, store: SessionStore): Promise<Subscriptions> {
     return new Subscriptions(settings, context, store, (await store.read()) as StoredSession | undefined);
@@ -54,6 +60,8 @@ export class Subscriptions {
     this.clientId = chosen ?? stored?.clientId ?? `millrace${unique}`;
     this.session = stored ?? { clientId: this.clientId, filters: [], confirmed: [], gaps: 0 };
     this.known = this.session.confirmed;
+    this.lacksRetained = this.session.lacksRetained === true;
+    this.wantsRetained = this.lacksRetained;
   }
 
   get gaps(): Pick<StoredSession, 'gaps' | 'gap'> {
@@ -82,6 +90,17 @@ export class Subscriptions {
     this.isClaimed = false;
   }
 
+  /** Nothing waits for this write. If it fails, so does the next `claim`. */
+  setLacksRetained(lacks: boolean): void {
+    if (lacks === this.lacksRetained || (!lacks && this.wantsRetained)) return;
+    this.lacksRetained = lacks;
+    this.save({}).catch(() => undefined);
+  }
+
+  async flush(): Promise<void> {
+    await this.saving.catch(() => undefined);
+  }
+
   /** Subscribes before it unsubscribes, so that a topic which both an old and a new filter match has no gap. */
   async update(connection: Connection, { sessionPresent, properties }: IConnackPacket): Promise<void> {
     const { settings, clientId } = this;
@@ -90,8 +109,9 @@ export class Subscriptions {
     this.warnOfSettings(properties?.sessionExpiryInterval);
     // Under 3.1.1, a subscription that is repeated brings the retained messages again.
     const isKept = sessionPresent && connection.login.version === 4 && clientId === this.session.clientId;
-    const wanted = filters.filter((filter) => !(isKept && this.known.includes(filter)));
-    const codes = wanted.length > 0 ? await connection.subscribe(wanted) : [];
+    const wanted = filters.filter((filter) => this.wantsRetained || !(isKept && this.known.includes(filter)));
+    const codes = wanted.length > 0 ? await connection.subscribe(wanted, this.wantsRetained) : [];
+    this.wantsRetained = false;
     for (const [i, code] of codes.entries()) this.checkGrant(wanted[i], code);
     const gone = sessionPresent ? this.session.filters.filter((filter) => !filters.includes(filter)) : [];
     const kept = gone.length === 0 || (await connection.unsubscribe(gone)) ? [] : gone;
@@ -151,9 +171,16 @@ export class Subscriptions {
       );
   }
 
-  private async save(change: Partial<StoredSession>): Promise<void> {
-    const session = { ...this.session, ...change };
-    await this.store.write(session);
-    this.session = session;
+  /**
+   * One write at a time, or a later one would undo the change of an earlier. None follows a failure, since a process that
+   * is fenced would count up until it wins.
+   */
+  private save(change: Partial<StoredSession>): Promise<void> {
+    this.saving = this.saving.then(async () => {
+      const session = { ...this.session, ...change, lacksRetained: this.lacksRetained || undefined };
+      await this.store.write(session);
+      this.session = session;
+    });
+    return this.saving;
   }
 }

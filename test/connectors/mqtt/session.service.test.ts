@@ -4,6 +4,7 @@ import { foreachBatch } from 'millrace';
 import mqtt from 'mqtt';
 import { expect, test } from 'vitest';
 import { realEnvironment } from '../../../src/engine/process.js';
+import { cli } from '../../support/cli.js';
 import { isLong } from '../../support/effort.js';
 import { failure } from '../../support/jobs.js';
 import { copyJob, eventually, numbers, ownBroker, publisher, setUp, valuesOf } from '../../support/mqtt.js';
@@ -129,6 +130,16 @@ describeWith('mosquitto', 'the session of fromMqtt', () => {
     expect(await new Promise((resolve) => visitor.once('connect', resolve))).toMatchObject({ sessionPresent: false });
     await visitor.endAsync();
     expect(valuesOf(await job.once({ clientId: 'plant' }))).toEqual([1]);
+  });
+
+  test.each(VERSIONS)('%s: retained messages of QoS 0 come again after a run that has lost them', async (_, kind) => {
+    const { broker, proxy, device, job } = await setUp({ proxy: kind });
+    await device.send('s/a', 1, { qos: 0, retain: true });
+    await device.send('other', 0);
+    const line = `changes ${(proxy ?? broker).url}/s/# --out out --format jsonl`;
+    expect(await cli(job.at(), `${line} --value typo`)).toMatchObject({ status: 2 });
+    expect(await cli(job.at(), line)).toMatchObject({ stderr: expect.stringContaining('1 row in') });
+    expect(await cli(job.at(), line)).toMatchObject({ stderr: expect.stringContaining('No new input') });
   });
 
   test('a query stops when another process takes its client id', async () => {

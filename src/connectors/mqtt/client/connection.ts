@@ -34,6 +34,7 @@ const SMALL_READ_BYTES = 2 ** 14;
 const GATHER_MILLIS = 3;
 /** Retained messages come only with a subscription that the session does not have yet. */
 const RETAINED_IF_NEW = 1;
+const RETAINED_ALWAYS = 0;
 
 export function loadMqtt(): typeof import('mqtt') {
   return requireOptional('mqtt', 'Reading from MQTT');
@@ -121,8 +122,9 @@ export class Connection {
   }
 
   /** Gives the QoS that the broker grants each filter, or from 128 on its reason for a refusal. */
-  subscribe(filters: readonly string[]): Promise<number[]> {
-    const options = { qos: 1, ...(this.login.version === 5 && { rh: RETAINED_IF_NEW }) } as const;
+  subscribe(filters: readonly string[], repeatsRetained: boolean): Promise<number[]> {
+    const rh = repeatsRetained ? RETAINED_ALWAYS : RETAINED_IF_NEW;
+    const options = { qos: 1, ...(this.login.version === 5 && { rh }) } as const;
     return this.unlessClosed(
       new Promise((resolve) => {
         this.client.subscribe([...filters], options, (_error, _granted, answer) =>

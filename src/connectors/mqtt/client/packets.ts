@@ -41,6 +41,11 @@ export class Packet {
     return (this.data[this.start] >> 1) & 3;
   }
 
+  /** Whether the message was sent because of a SUBSCRIBE, as its topic's retained one. */
+  get isRetained(): boolean {
+    return (this.data[this.start] & 1) === 1;
+  }
+
   get topicStart(): number {
     return this.bodyStart + 2;
   }
