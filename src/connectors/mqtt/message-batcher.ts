@@ -1,4 +1,6 @@
+import { quote } from '../../base/text.js';
 import type { ResolvedSchema, SourceContext } from '../../contracts/source.js';
+import { OPEN_OBJECT } from '../../formats/constants.js';
 import { chunkBytesOf } from '../../formats/decoding/chunk.js';
 import { Batcher, type DecodedBatch } from '../reading/batcher.js';
 import type { Chunk } from '../reading/chunk.js';
@@ -35,7 +37,8 @@ export class MessageBatcher {
     decode: Decode | undefined,
   ) {
     this.batcher = new Batcher({ ...context, schema: withArrivalType(context.schema) });
-    this.rules = { decode, metadata: metadataFieldsOf(context.schema, this.batcher.inferrer) };
+    const metadata = metadataFieldsOf(context.schema, this.batcher.inferrer);
+    this.rules = { decode, metadata, inspect: objectWarner(name, context) };
   }
 
   get resolvedSchema(): ResolvedSchema | undefined {
@@ -105,6 +108,24 @@ export class MessageBatcher {
       };
     }
   }
+}
+
+/** `changes` compares `value` by default. In an object that lacks it nothing ever changes, so all but the first are dropped. */
+function objectWarner(
+  name: string,
+  { schema, onlyReplays, warn }: SourceContext<number, ReaderState>,
+): LineRules['inspect'] {
+  if (onlyReplays || schema.kind !== 'inferred' || schema.roles.value.join() !== VALUE) return undefined;
+  let hasWarned = false;
+  return (message) => {
+    if (hasWarned || message.data[message.payloadStart] !== OPEN_OBJECT || message.payload.includes(`"${VALUE}"`))
+      return;
+    hasWarned = true;
+    warn(
+      `objects ${name}`,
+      `A message on ${quote(message.topic)} is a JSON object with no member "${VALUE}", which is the column that is compared. Changes in such messages are not kept. Name their members with --value.`,
+    );
+  };
 }
 
 function withBlocks({ slices, ...batch }: DecodedBatch<MessageChunk>): MessageBatch {
