@@ -136,10 +136,10 @@ describeWith('mosquitto', 'the session of fromMqtt', () => {
     const { broker, proxy, device, job } = await setUp({ proxy: kind });
     await device.send('s/a', 1, { qos: 0, retain: true });
     await device.send('other', 0);
-    const line = `changes ${(proxy ?? broker).url}/s/# --out out --format jsonl`;
-    expect(await cli(job.at(), `${line} --value typo`)).toMatchObject({ status: 2 });
-    expect(await cli(job.at(), line)).toMatchObject({ stderr: expect.stringContaining('1 row in') });
-    expect(await cli(job.at(), line)).toMatchObject({ stderr: expect.stringContaining('No new input') });
+    const line = `changes ${(proxy ?? broker).url}/s/# --value typo --out out --checkpoint state`;
+    expect(await cli(job.at(), line)).toMatchObject({ status: 2 });
+    expect(valuesOf(await job.once())).toEqual([1]);
+    expect(valuesOf(await job.once())).toEqual([]);
   });
 
   test('a query stops when another process takes its client id', async () => {
