@@ -1,17 +1,11 @@
 import type { ConnectionOptions } from 'node:tls';
 import { MillraceError } from '../../base/errors.js';
-import {
-  checkBoolean,
-  checkChoice,
-  checkFunction,
-  checkOptions,
-  checkText,
-  invalidOption,
-} from '../../base/options.js';
+import { checkBoolean, checkChoice, checkOptions, checkText, invalidOption } from '../../base/options.js';
 import { quote } from '../../base/text.js';
 import type { Field } from '../../columns/batch.js';
 import { typeName } from '../../columns/logical-types.js';
 import { parseRegistryOption, type RegistryOption } from '../avro/registry-options.js';
+import { checkDecodeFunction } from '../reading/payloads.js';
 import { addressesOf, MECHANISMS, type OAuthBearerProvider } from './client/options.js';
 
 export const KAFKA_FORMATS = ['json', 'avro'] as const;
@@ -157,7 +151,7 @@ export function checkSourceOptions(caller: string, options: FromKafkaOptions): K
 
 function checkDecode(options: FromKafkaOptions): void {
   if (options.decode === undefined) return;
-  checkFunction('decode', options.decode);
+  checkDecodeFunction(options.decode);
   const other = (['format', 'schemaRegistry'] as const).find((name) => options[name] !== undefined);
   if (other)
     throw new MillraceError('INVALID_OPTION', `decode and ${other} both say how to read a value. Leave one out.`);

@@ -1,7 +1,8 @@
 import type { ConnectionOptions } from 'node:tls';
 import { parseUrl } from '../../base/addresses.js';
 import { MillraceError } from '../../base/errors.js';
-import { checkFunction, checkOptions, checkText } from '../../base/options.js';
+import { checkOptions, checkText } from '../../base/options.js';
+import { checkDecodeFunction } from '../reading/payloads.js';
 import { checkFilters } from './filters.js';
 
 export interface MqttOptions {
@@ -38,7 +39,7 @@ export function settingsOf(options: MqttOptions): MqttSettings {
   if (password !== undefined && username === undefined)
     throw invalid('password (MILLRACE_MQTT_PASSWORD) needs username (MILLRACE_MQTT_USERNAME).');
   if (clientId !== undefined) checkText('clientId', clientId);
-  if (decode !== undefined) checkFunction('decode', decode);
+  if (decode !== undefined) checkDecodeFunction(decode);
   if (!['undefined', 'boolean', 'object'].includes(typeof ssl))
     throw invalid('ssl must be true, or options such as { ca }.');
   const isSecure = url.protocol === 'mqtts:';

@@ -1,8 +1,9 @@
 // What the sources of messages share: the option `decode`, and how a payload is kept when it is rejected.
 import { type ByteWriter, bufferOf } from '../../base/bytes.js';
-import { messageOf } from '../../base/errors.js';
+import { MillraceError, messageOf } from '../../base/errors.js';
 import { stringifyExactly } from '../../base/json.js';
 import { MAX_NESTING, MAX_RECORD_BYTES } from '../../base/limits.js';
+import { checkFunction } from '../../base/options.js';
 import { describe } from '../../base/text.js';
 
 export type Decode = (bytes: Buffer) => object;
@@ -20,6 +21,16 @@ interface Long {
   readonly low: number;
   readonly high: number;
   readonly unsigned: boolean;
+}
+
+/** An async function would have every message rejected. */
+export function checkDecodeFunction(decode: Decode): void {
+  checkFunction('decode', decode);
+  if (Object.prototype.toString.call(decode) === '[object AsyncFunction]')
+    throw new MillraceError(
+      'INVALID_OPTION',
+      'decode must not be async. Load what it needs first, and return the row itself.',
+    );
 }
 
 /** Writes what `decode` makes of a payload, as a JSON object. If it makes none, gives the reason and writes nothing. */

@@ -34,6 +34,7 @@ describeWith('kafka', 'decode', () => {
 test.each([
   [{ decode, format: 'json' }, 'decode and format'],
   [{ decode, schemaRegistry: 'http://localhost:8081' }, 'decode and schemaRegistry'],
+  [{ decode: async () => ({}) }, 'decode must not be async'],
   [{ decode: 'protobuf' }, 'decode must be a function'],
 ])('%o is refused', (options, message) => {
   expect(() => fromKafka({ brokers: 'localhost:9092', topic: 'meters', ...options })).toThrow(

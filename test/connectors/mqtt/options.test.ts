@@ -35,6 +35,7 @@ test.each([
   [{ topic: 'a+' }, '+ is a whole level'],
   [{ topic: '$share/group' }, 'topic must be'],
   [{ topic: ['a/+/c', '$share/group/a/b/#'] }, 'can match the same message'],
+  [{ decode: async () => ({}) }, 'decode must not be async'],
   [{ decode: 'cbor' }, 'decode must be a function'],
 ])('%o is refused, and no password is shown', (options, message) => {
   const error = errorOf(() => fromMqtt({ ...source, ...options }));
