@@ -75,6 +75,7 @@ describeWith('mosquitto', 'mqtt:// on the command line', () => {
 
   test('a status that comes first does not stop a job that names other columns', async () => {
     const [at, { broker, device }] = [scratch(), await setUp()];
+    for (let i = 0; i < 25; i++) await device.send(`home/config${i}`, 'on', { qos: 0, retain: true });
     await device.send('home/bridge', 'online', { retain: true });
     const line = `changes ${broker.url}/home/+ --key $topic.1 --value celsius --out out --format jsonl`;
     expect(await cli(at(), line)).toMatchObject(fails(2, 'celsius'));
@@ -82,7 +83,7 @@ describeWith('mosquitto', 'mqtt:// on the command line', () => {
     await until(run, () => run.printed.stderr.includes('waits for a message that has it'));
     await device.send('home/hall', { celsius: 20 });
     await until(run, () => visible(at('out')).length > 0);
-    expect(readLines(at('out'))).toMatchObject([
+    expect(readLines(at('out')).filter(({ value }) => value !== 'on')).toMatchObject([
       { '$topic.1': 'bridge', value: 'online' },
       { '$topic.1': 'hall', celsius: 20 },
     ]);

@@ -50,6 +50,7 @@ export class MqttReader implements SourceReader<number, MqttReaderState> {
   private logged = 0;
   /** How many have to be logged to cover the retained messages of QoS 0, which the broker would not send again unasked. */
   private retainedEnd = 0;
+  private retainedCount = 0;
   /** The blocks of the last poll, until there is a schema. */
   private held: Buffer[] = [];
   private isTaking = true;
@@ -143,6 +144,7 @@ export class MqttReader implements SourceReader<number, MqttReaderState> {
     const { inbox, batcher } = this;
     if (message.qos === 0 && message.isRetained) {
       this.retainedEnd = this.received + 1;
+      this.retainedCount++;
       this.noteRetained();
     }
     if (!this.isTaking) return undefined;
@@ -185,7 +187,10 @@ export class MqttReader implements SourceReader<number, MqttReaderState> {
 
   /** The first message of a wildcard is often a status, which lacks the columns that the job names. A few more may come. */
   private awaitColumns(error: unknown): undefined {
-    const mayWait = this.context.follows && !this.resolvedSchema && this.received < MAX_HELD_MESSAGES;
+    // Retained messages of QoS 0 take no place in the window, and would stop every later run too.
+    const heldBytes = this.held.reduce((sum, { length }) => sum + length, 0);
+    const hasRoom = this.received - this.retainedCount < MAX_HELD_MESSAGES && heldBytes < this.batcher.maxWaitingBytes;
+    const mayWait = this.context.follows && !this.resolvedSchema && hasRoom;
     if (!mayWait || !hasCode(error, 'UNKNOWN_COLUMN')) throw error;
     this.context.warn('columns', `${error.message.replaceAll('\n', ' ')} The query waits for a message that has it.`);
     return undefined;
