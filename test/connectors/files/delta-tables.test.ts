@@ -66,6 +66,16 @@ test('a query reads the live files, then what is appended, and no compacted row 
   expect(await numbersOf(at)).toEqual([]);
 });
 
+test('a commit that is still empty, as during a copy, is read once it is written', async () => {
+  const at = scratch();
+  const lake = table(at('lake'));
+  lake.append([1]);
+  save(at(`lake/${commitName(2)}`), '');
+  expect(await numbersOf(at)).toEqual([1]);
+  lake.append([2]);
+  expect(await numbersOf(at)).toEqual([2]);
+});
+
 test('a query that keeps running follows a table that is made later, and keeps no position for a file that is read', async () => {
   const at = scratch({ 'lake/.keep': '' });
   const { query, rows } = await start(jobOf(at, 'lake', { trigger: 20, retainBatches: 1 }));

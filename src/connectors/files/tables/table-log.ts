@@ -13,7 +13,7 @@ import { decodePath, isAbsolute } from '../../delta/log/paths.js';
 import { applyCommit, loadSnapshot } from '../../delta/log/replay.js';
 import type { Snapshot } from '../../delta/log/snapshot.js';
 import type { TableCursor } from '../../reading/reader-state.js';
-import { statFile } from '../discovery/file-stat.js';
+import { type FileStat, statFile } from '../discovery/file-stat.js';
 
 export interface LoggedFile {
   readonly path: string;
@@ -44,7 +44,7 @@ export class TableLog {
   /** Gives the table's id and latest version, or undefined while it has no commit. */
   async refresh(): Promise<{ id: string; version: number } | undefined> {
     const isSame = this.latest && this.stamp !== undefined && this.stamp === this.stampOf(this.latest.version);
-    const latest = isSame ? this.latest : await loadSnapshot(this.storage);
+    const latest = isSame ? this.latest : await this.loadWritten();
     this.latest = latest;
     if (!latest) return undefined;
     let mayNeedMore = !isSame;
@@ -72,12 +72,23 @@ export class TableLog {
     return { versions, next };
   }
 
-  private commitAfter({ version }: Snapshot): Promise<Action[] | undefined> {
-    return readCommit(this.storage, version + 1);
+  /** A newest commit that is empty is still being written, as by a copy of the table. To pass it would lose its rows. */
+  private async loadWritten(): Promise<Snapshot | undefined> {
+    const latest = await loadSnapshot(this.storage);
+    return latest && this.statOf(latest.version)?.size === 0 ? loadSnapshot(this.storage, latest.version - 1) : latest;
+  }
+
+  private async commitAfter({ version }: Snapshot): Promise<Action[] | undefined> {
+    const actions = await readCommit(this.storage, version + 1);
+    return actions?.length === 0 && !this.statOf(version + 2) ? undefined : actions;
   }
 
   private stampOf(version: number): string | undefined {
-    return statFile(join(this.folder, commitName(version)))?.stamp;
+    return this.statOf(version)?.stamp;
+  }
+
+  private statOf(version: number): FileStat | undefined {
+    return statFile(join(this.folder, commitName(version)));
   }
 
   /** As in Spark, the files are in order of their time of writing. */
