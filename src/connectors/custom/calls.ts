@@ -23,18 +23,33 @@ const POLICY: RetryPolicy = {
   describe: (connector) => `${connector} fails`,
 };
 
+const CLOSE_MILLIS = 5000;
 const CODES = { source: 'SOURCE_FAILED', sink: 'SINK_FAILED' } as const;
+
+export function fatal(message: string): Error {
+  return Object.assign(new Error(message), { fatal: true });
+}
 
 export function hasFlag(error: unknown, flag: 'fatal' | 'refused'): boolean {
   return (error as Record<string, unknown> | null | undefined)?.[flag] === true;
 }
 
-/** The error's message with that of its cause, where `fetch` keeps the reason, and without the login of an address. */
+/** The error's message with that of its cause, where `fetch` keeps the reason, and without the login or the query of an address. */
 export function reasonOf(error: unknown): string {
   const { message = error, cause } = (error ?? {}) as { message?: unknown; cause?: unknown };
   const detail = cause === undefined ? '' : messageOf(cause);
   const text = detail && !String(message).includes(detail) ? `${message} (${detail})` : String(message);
-  return text.replace(/:\/\/[^\s/]*@/g, '://***@').replace(/\.$/, '');
+  return text
+    .replace(/:\/\/[^\s/]*@/g, '://***@')
+    .replace(/(\/[^\s?/]*\?)[^\s=]+=[^\s"')]*/g, '$1***')
+    .replace(/\.$/, '');
+}
+
+/** Where a mistake in the connector's code was made. A TypeError with a cause is how `fetch` reports the network. */
+function placeOf(error: unknown): string {
+  const isMistake = error instanceof ReferenceError || (error instanceof TypeError && error.cause === undefined);
+  const [, place] = (isMistake && /^ +at (?:.*? \()?(?!node:)(\S+:\d+):\d+\)?$/m.exec(error.stack ?? '')) || [];
+  return place === undefined ? '' : ` (at ${place})`;
 }
 
 export class ConnectorCalls {
@@ -72,7 +87,7 @@ export class ConnectorCalls {
         if (this.given.signal.aborted) throw new Interrupted(this.stoppedIn(method));
         if (hasFlag(error, 'fatal')) throw this.failure(method, error);
         cause = error;
-        throw new RetryableError(`${method}: ${reasonOf(error)}`);
+        throw new RetryableError(`${method}: ${reasonOf(error)}${placeOf(error)}`);
       }
     };
     try {
@@ -94,14 +109,21 @@ export class ConnectorCalls {
     );
   }
 
-  /** Calls the connector's `close` once, and only warns if that fails: all that counts is committed by then. */
+  /** Calls the connector's `close` once, and only warns if that fails or hangs: all that counts is committed by then. */
   async close(close: () => unknown): Promise<void> {
     this.aborter.abort();
     this.cancelGrace?.();
+    const { stopping, scheduler, warn } = this.context;
+    let timer: { unsubscribe(): void } | undefined;
     try {
-      await awaitUser(this.context.stopping, close);
+      await new Promise((resolve, reject) => {
+        timer = scheduler.schedule(() => reject(new Error('it has not ended in five seconds')), CLOSE_MILLIS);
+        awaitUser(stopping, close).then(resolve, reject);
+      });
     } catch (error) {
-      this.context.warn(`${this.title} close`, `${this.title} failed in close: ${reasonOf(error)}.`);
+      warn(`${this.title} close`, `${this.title} failed in close: ${reasonOf(error)}.`);
+    } finally {
+      timer?.unsubscribe();
     }
   }
 
@@ -131,7 +153,7 @@ export class ConnectorCalls {
   }
 
   private failure(method: string, cause: unknown): MillraceError {
-    const message = `${this.title} failed in ${method}: ${reasonOf(cause)}.`;
+    const message = `${this.title} failed in ${method}: ${reasonOf(cause)}${placeOf(cause)}.`;
     return new MillraceError(CODES[this.kind], `${message}\nMend the cause and run again: nothing committed is lost.`, {
       cause,
     });

@@ -1,8 +1,10 @@
+import { Readable } from 'node:stream';
+import { isDeepStrictEqual } from 'node:util';
 import { ByteWriter } from '../../base/bytes.js';
-import { type Json, sameJson } from '../../base/json.js';
+import type { Json } from '../../base/json.js';
 import { describe, plural } from '../../base/text.js';
 import { writeItem } from '../reading/items.js';
-import type { ConnectorCalls } from './calls.js';
+import { type ConnectorCalls, fatal } from './calls.js';
 import type { Item, OpenSource } from './types.js';
 
 /** A source's stored position. All up to `offset` has been read, and with `partial` the first items of the next range. */
@@ -34,10 +36,6 @@ export function cursorIn({ start, end }: Page, count: number): Cursor {
   return { ...start, items: start.items + count, partial: { ...start.partial, items: start.partial.items + count } };
 }
 
-function fatal(message: string): Error {
-  return Object.assign(new Error(message), { fatal: true });
-}
-
 function isPlain(value: unknown): boolean {
   if (typeof value === 'number') return Number.isFinite(value);
   if (typeof value !== 'object' || value === null) return !['bigint', 'function', 'symbol'].includes(typeof value);
@@ -47,6 +45,9 @@ function isPlain(value: unknown): boolean {
 /** An offset that JSON changed, such as a Date, would send the next run to another place than this one. */
 function toOffset(value: unknown): Json | undefined {
   if (value === undefined || value === null) return undefined;
+  // These mean "nothing" to their author. As the next `from` they would read the source from its start again.
+  if (value === false || value === '')
+    throw fatal(`it gave ${describe(value)}, which is no offset. Give undefined if nothing is new`);
   const text = JSON.stringify(value, function (name, stored) {
     const member: unknown = this[name];
     if (isPlain(member)) return stored;
@@ -71,7 +72,8 @@ export class Fetcher {
     const to =
       cursor.partial?.to ??
       (await calls.call('latest', async () => toOffset(await source.latest(structuredClone(cursor.offset), wanted))));
-    if (to === undefined || sameJson(to, cursor.offset)) return undefined;
+    if (to === undefined || isDeepStrictEqual(to, cursor.offset)) return undefined;
+    if (typeof to === 'number' && typeof cursor.offset === 'number' && to < cursor.offset) this.warnOfFall();
     const start = { ...cursor, partial: cursor.partial ?? { to, items: 0 } };
     const page = await calls.call('read', () => this.read(start, most));
     this.cursor = page.end;
@@ -82,8 +84,15 @@ export class Fetcher {
     await this.reading?.items.return?.();
   }
 
+  private warnOfFall(): void {
+    this.calls.given.warn(
+      'latest gave a number below from, so items may come twice. It must give the offset of the last item, or undefined if nothing is new.',
+    );
+  }
+
   /** After a failure the range is read from its start again, and nothing of the failed try counts. */
   private async read(start: Page['start'], most: number): Promise<Page> {
+    const { signal } = this.calls.given;
     const kept = this.reading;
     this.reading = undefined;
     const reading = kept ?? (await this.open(start));
@@ -91,7 +100,8 @@ export class Fetcher {
     let count = 0;
     let step = reading.ahead ?? (await reading.items.next());
     for (; !step.done && count < most && out.length < MAX_PAGE_BYTES; count++) {
-      this.calls.given.signal.throwIfAborted();
+      if (signal.aborted) await reading.items.return?.();
+      signal.throwIfAborted();
       // The decoder rejects this text in the item's place.
       if (!writeItem(out, step.value)) writeItem(out, '"an item of more than 16 MB as JSON, which is the limit"');
       step = await reading.items.next();
@@ -108,6 +118,10 @@ export class Fetcher {
     const given = await this.source.read(structuredClone(offset), structuredClone(partial.to));
     if (typeof given !== 'object' || given === null || !(Symbol.asyncIterator in given || Symbol.iterator in given))
       throw fatal(`it must give an array or an async iterable of items, and gave ${describe(given)}`);
+    if (ArrayBuffer.isView(given) || (given instanceof Readable && !given.readableObjectMode)) {
+      if (given instanceof Readable) given.destroy();
+      throw fatal('it must give items, and gave bytes or a stream of them. Split those into items, as readline does');
+    }
     const items = Symbol.asyncIterator in given ? given[Symbol.asyncIterator]() : toAsync(given);
     for (let skipped = 0; skipped < partial.items; skipped++) {
       if (!(await items.next()).done) continue;

@@ -1,7 +1,8 @@
+import { PassThrough } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { defineSource, foreachBatch, fromObservable, readStream, t, toJsonLines } from 'millrace';
-import { of } from 'rxjs';
+import { asyncScheduler, of } from 'rxjs';
 import { expect, test, vi } from 'vitest';
 import { effort } from '../../support/effort.js';
 import { readLines, scratch } from '../../support/folders.js';
@@ -155,6 +156,10 @@ test.each([
   ['a bigint', { latest: () => 5n }, 'SOURCE_FAILED', 'holds 5n'],
   ['NaN', { latest: () => [Number.NaN] }, 'SOURCE_FAILED', 'holds NaN'],
   ['a read that gives nothing', { read: () => undefined }, 'SOURCE_FAILED', 'must give an array or an async iterable'],
+  ['false', { latest: (from) => !from && 1 }, 'SOURCE_FAILED', 'Give undefined if nothing is new'],
+  ['an empty cursor', { latest: (from) => (from ? '' : 1) }, 'SOURCE_FAILED', 'Give undefined if nothing is new'],
+  ['a read that gives bytes', { read: () => Buffer.from('{"n":1}') }, 'SOURCE_FAILED', 'Split those into items'],
+  ['a stream of bytes', { read: () => new PassThrough().end('{"n":1}') }, 'SOURCE_FAILED', 'Split those into items'],
   ['no read', { read: undefined }, 'INVALID_OPTION', 'has no method read'],
 ])('%s is refused at once', async (_, overrides, code, message) => {
   await expect(finish(jobOf(list(numbers(1), overrides).source))).rejects.toMatchObject(failure(code, message));
@@ -198,4 +203,61 @@ test('a drain reads to the end, and concat goes on to what follows', async () =>
     .concat(stream(fromObservable(of({ n: 5 })), 'new'))
     .writeStream(nowhere, { trigger: 'drain', batchRows: 2, checkpoint: scratch()() });
   expect((await finish(job)).rows).toEqual(numbers(6));
+});
+
+test('an offset with its members in another order is nothing new', async () => {
+  const latest = (from) => (from ? { b: 2, a: 1 } : { a: 1, b: 2 });
+  expect((await finish(jobOf(list([], { latest, read: () => numbers(1) }).source))).rows).toEqual(numbers(1));
+});
+
+test('an offset that falls is warned of', async () => {
+  const offsets = [2, 1];
+  const { warnings } = await finish(jobOf(list(numbers(2), { latest: () => offsets.shift() }).source));
+  expect(warnings).toEqual([expect.stringContaining('items may come twice')]);
+});
+
+test('a source whose offset moves for ever without items is warned of, and can be stopped', async () => {
+  const latest = vi.fn((from = 0) => (from < 10_000 ? from + 1 : undefined));
+  const { query, warnings } = await start(jobOf(list([], { latest, read: () => [] }).source));
+  await vi.waitFor(() => expect(warnings).toEqual([expect.stringContaining('with no items')]), { interval: 1 });
+  await query.stop();
+  expect(latest.mock.calls.length).toBeLessThan(10_000);
+});
+
+test('a read that a stop cuts short is ended, and a close that hangs is left behind', async () => {
+  const events = [];
+  async function* read() {
+    try {
+      for (events.push('begun'); ; await sleep(1)) yield { n: 1 };
+    } finally {
+      events.push('ended');
+    }
+  }
+  const { source } = list(numbers(1), { read, close: () => new Promise(() => undefined) });
+  const scheduler = {
+    now: () => asyncScheduler.now(),
+    schedule: (work, delay = 0, state = undefined) => asyncScheduler.schedule(work, delay / 50, state),
+  };
+  const { query, warnings } = await start(jobOf(source), { scheduler });
+  await vi.waitFor(() => expect(events).toEqual(['begun']));
+  await query.stop();
+  expect([events, warnings]).toEqual([['begun', 'ended'], [expect.stringContaining('failed in close')]]);
+});
+
+test("a failure does not show an address's query, which often holds a key", async () => {
+  const latest = () => Promise.reject(fatal('GET https://api.test/v1?after=3&key=secret failed'));
+  await expect(finish(jobOf(list([], { latest }).source))).rejects.toMatchObject(
+    failure('SOURCE_FAILED', 'GET https://api.test/v1?*** failed'),
+  );
+});
+
+test("a mistake in the connector's code is shown with its place", async () => {
+  let now = 0;
+  const latest = (from) => {
+    now += 200_000;
+    return from.id;
+  };
+  await expect(finish(jobOf(list([], { latest }).source), { scheduler: schedulerAt(() => now) })).rejects.toThrow(
+    /\(reading 'id'\) \(at .*source\.test\.ts:\d+\)/,
+  );
 });
