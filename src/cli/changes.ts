@@ -12,7 +12,7 @@ function withMqttDefaults({ roles: { key, time, value }, time: { format } }: Inf
     key: key.length > 0 ? key : ['$topic'],
     // The time of arrival would not fit a pattern.
     time: time.length > 0 || format !== undefined ? time : ['$timestamp'],
-    value: value.length > 0 ? value : ['value'],
+    value,
   };
 }
 
@@ -22,7 +22,7 @@ export const changes = inferredCommand({
   about:
     'Keeps each row whose value differs from the last kept row of its key. An input is a file, a folder, a glob,\n' +
     'kafka://host:port/topic, mqtt://host:port/topic, or - for standard input. With --out, the next run goes on\n' +
-    'where this one ends. For MQTT, the defaults are --key $topic, --time $timestamp and --value value.',
+    'where this one ends. For MQTT, the defaults are --key $topic and --time $timestamp, and a bare payload is the column value.',
   stepHeading: 'What to compare',
   stepFlags: {
     value: ['cols', 'The columns to compare: a list with commas, or a repeated flag'],
@@ -35,7 +35,7 @@ export const changes = inferredCommand({
   examples: [
     'changes readings.csv --key usr --time ts --value tmp',
     'changes incoming/ --key usr --time ts --value tmp --out changes --follow',
-    "changes 'mqtt://localhost:1883/sensors/#' --out changes --follow",
+    "changes 'mqtt://localhost:1883/sensors/#' --value value --out changes --follow",
   ],
   stepOf(args) {
     const inference = inferenceOf(args);

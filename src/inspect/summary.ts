@@ -1,5 +1,6 @@
 import type { Json } from '../base/json.js';
 import { plural, withCommas } from '../base/text.js';
+import { MQTT_IDENTITY } from '../connectors/mqtt/source.js';
 import { PositionLog } from '../checkpoint/positions.js';
 import type { Commit, StoredOperator, StoredSource } from '../checkpoint/records.js';
 import { SEGMENT_PREFIX } from '../connectors/files/stored-positions.js';
@@ -47,12 +48,27 @@ function watermarkLines({ sources, eventTimes }: Commit): string[] {
   });
 }
 
+/** The members of a file's position, and of that of `defineSource`. */
+type CountedPosition = {
+  readonly path?: string;
+  readonly line?: number;
+  readonly items?: number;
+  readonly offset?: Json;
+};
+
 /** Kafka's position is a number, and a file's an object. That of a test's input only says that it was read. */
-function positionText([split, position]: readonly [string, Json]): string {
-  if (typeof position === 'number') return `${split}: next offset ${withCommas(position)}`;
+function positionText([split, position]: readonly [string, Json], { identity }: StoredSource): string {
+  if (typeof position === 'number')
+    return identity.includes(MQTT_IDENTITY)
+      ? `${split}: ${plural(position, 'message')} read`
+      : `${split}: next offset ${withCommas(position)}`;
   if (typeof position !== 'object') return `${split}: read`;
-  const { path = split, line, offset } = position as { path?: string; line: number; offset?: number };
-  return `${path}: ${plural(line, 'line')} read${offset === undefined ? '' : `, ${sizeText(offset)}`}`;
+  const { cursor = position } = position as { cursor?: Json };
+  const { path = split, line = 0, items, offset } = cursor as CountedPosition;
+  if (items !== undefined) return `${plural(items, 'item')} read, up to the offset ${JSON.stringify(offset ?? null)}`;
+  // In Parquet, both count rows.
+  if (offset === line && line > 0) return `${path}: ${plural(line, 'row')} read`;
+  return `${path}: ${plural(line, 'line')} read${typeof offset === 'number' ? `, ${sizeText(offset)}` : ''}`;
 }
 
 /** The splits that the batch has read come first. The positions of the others are kept only for the last commit. */
@@ -65,7 +81,7 @@ async function positionsOf(history: History, commit: Commit, source: StoredSourc
   );
   const more = positions.length - SHOWN_POSITIONS;
   return [
-    ...positions.slice(0, SHOWN_POSITIONS).map(positionText),
+    ...positions.slice(0, SHOWN_POSITIONS).map((position) => positionText(position, source)),
     ...(more > 0 ? [`and ${withCommas(more)} more`] : []),
   ];
 }

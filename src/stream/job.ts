@@ -125,7 +125,7 @@ export function planOutputs(
   if (checkpoint === undefined && spooling) {
     throw new MillraceError(
       'INVALID_OPTION',
-      `Writing to a ${spooling.type} sink exactly once takes a checkpoint. Name a folder for it with the option checkpoint (--checkpoint).`,
+      `Writing to a ${spooling.type} sink takes a checkpoint, in which its rows wait. Name a folder for it with the option checkpoint (--checkpoint).`,
     );
   }
   const rejected =

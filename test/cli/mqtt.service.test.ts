@@ -65,14 +65,6 @@ describeWith('mosquitto', 'mqtt:// on the command line', () => {
     ]);
   });
 
-  test('objects among bare values are warned of, since their changes are not compared', async () => {
-    const { broker, device } = await setUp();
-    await device.send('home/hall', { value: 20 }, { retain: true });
-    await device.send('home/plug', { watts: 5 }, { retain: true });
-    const run = await cli(scratch()(), `changes ${broker.url}/home/+`);
-    expect(run).toMatchObject({ status: 0, stderr: expect.stringMatching(/"home\/plug" is a JSON object.*--value/) });
-  });
-
   test('a status that comes first does not stop a job that names other columns', async () => {
     const [at, { broker, device }] = [scratch(), await setUp()];
     for (let i = 0; i < 25; i++) await device.send(`home/config${i}`, 'on', { qos: 0, retain: true });

@@ -1,6 +1,4 @@
-import { quote } from '../../base/text.js';
 import type { ResolvedSchema, SourceContext } from '../../contracts/source.js';
-import { OPEN_OBJECT } from '../../formats/constants.js';
 import { chunkBytesOf } from '../../formats/decoding/chunk.js';
 import { Batcher, type DecodedBatch } from '../reading/batcher.js';
 import type { Chunk } from '../reading/chunk.js';
@@ -37,8 +35,7 @@ export class MessageBatcher {
     decode: Decode | undefined,
   ) {
     this.batcher = new Batcher({ ...context, schema: withArrivalType(context.schema) });
-    const metadata = metadataFieldsOf(context.schema, this.batcher.inferrer);
-    this.rules = { decode, metadata, inspect: objectWarner(name, context) };
+    this.rules = { decode, metadata: metadataFieldsOf(context.schema, this.batcher.inferrer) };
   }
 
   get resolvedSchema(): ResolvedSchema | undefined {
@@ -108,24 +105,6 @@ export class MessageBatcher {
       };
     }
   }
-}
-
-/** `changes` compares `value` by default. In an object that lacks it nothing ever changes, so all but the first are dropped. */
-function objectWarner(
-  name: string,
-  { schema, onlyReplays, warn }: SourceContext<number, ReaderState>,
-): LineRules['inspect'] {
-  if (onlyReplays || schema.kind !== 'inferred' || schema.roles.value.join() !== VALUE) return undefined;
-  let hasWarned = false;
-  return (message) => {
-    if (hasWarned || message.data[message.payloadStart] !== OPEN_OBJECT || message.payload.includes(`"${VALUE}"`))
-      return;
-    hasWarned = true;
-    warn(
-      `objects ${name}`,
-      `A message on ${quote(message.topic)} is a JSON object with no member "${VALUE}", which is the column that is compared. Changes in such messages are not kept. Name their members with --value.`,
-    );
-  };
 }
 
 function withBlocks({ slices, ...batch }: DecodedBatch<MessageChunk>): MessageBatch {

@@ -15,8 +15,6 @@ import { isText, writePayload } from './write-payload.js';
 export interface LineRules {
   readonly metadata: readonly MetadataField[];
   readonly decode: Decode | undefined;
-  /** Called with each message that has become a row. */
-  readonly inspect?: (message: MessageCursor) => void;
 }
 
 /** A block of messages as JSON Lines, one line each, so that they go through the same decoders as files. */
@@ -98,7 +96,6 @@ export class MessageLines {
     if (message.isCut) return 'its payload is longer than 16 MB, which is the limit. Only its start is kept here';
     const fault = decode ? writeDecoded(out, decode, message.payload) : writePayload(out, message);
     if (fault !== undefined) return fault;
-    this.rules.inspect?.(message);
     if (metadata.length > 0) {
       out.length--;
       while (isSpace(out.data[out.length - 1])) out.length--;

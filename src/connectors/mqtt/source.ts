@@ -2,6 +2,9 @@ import type { Source } from '../../contracts/source.js';
 import { type MqttOptions, settingsOf } from './options.js';
 import type { MqttContext } from './reader.js';
 
+/** Commits store this phrase, so it must not be reworded. */
+export const MQTT_IDENTITY = 'an MQTT subscription';
+
 /**
  * Reads the messages of MQTT topics. Each is acknowledged only once it is in the checkpoint, so none that was published
  * at QoS 1 is lost. One can come twice. It needs the package `mqtt`.
@@ -12,7 +15,7 @@ export function fromMqtt(options: MqttOptions): Source {
     kind: 'source',
     type: 'mqtt',
     // The topics and the broker's address may change between runs. The session follows them.
-    identify: () => ['an MQTT subscription'],
+    identify: () => [MQTT_IDENTITY],
     open: async (context: MqttContext) => (await import('./reader.js')).MqttReader.open(settings, context),
   };
 }

@@ -47,6 +47,7 @@ test('the HTTP source reads each reading once, through errors of the API and a k
   const ids = await duckdb(`select id::int as id from ${parquetIn(at('out'))} order by id`);
   expect(ids).toEqual(all.filter((_, i) => i % 4 < 2).map(({ id }) => ({ id })));
   expect(allText(at('out_checkpoint'))).not.toContain('sesame');
+  expect((await cli(at(), 'state out_checkpoint')).stdout).toContain('3,000 items read, up to the offset 5999');
   const requestsBefore = requests;
   const why = await cli(at(), ['why', 'out_checkpoint', '--job', example('http-source.ts'), '--key', 's1'], '', env);
   expect([why.status, why.stdout, requests]).toEqual([0, expect.stringContaining('readings API:3000'), requestsBefore]);
