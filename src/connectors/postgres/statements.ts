@@ -70,6 +70,22 @@ function roundingChecks(merge: Merge, rows: string): string[] {
   });
 }
 
+/**
+ * Some types report a value that they cannot read as a fault of the statement or of the server: `ltree` as a syntax error,
+ * and `geometry` as an internal one. Where nothing but the casts runs, such an error is a row's.
+ */
+function readingChecks(merge: Merge, range: string): string[] {
+  const unchecked = merge.columns.filter(({ type }) => !readsWire(type.name) && !/^(?:numeric|jsonb)$/.test(type.name));
+  if (unchecked.length === 0) return [];
+  return [
+    `BEGIN
+      PERFORM ${unchecked.map((column) => `count(${castOf(column, merge)})`).join(', ')} FROM ${range};
+    EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported OR internal_error THEN
+      RAISE data_exception USING MESSAGE = SQLERRM;
+    END;`,
+  ];
+}
+
 /** Writes some tuples, as if one after the other. `range` is their table as `s`, and a WHERE clause. */
 function writeRange(merge: Merge, range: string): string {
   const { table, columns, key, staged } = merge;
@@ -82,7 +98,7 @@ function writeRange(merge: Merge, range: string): string {
       ? range
       : `${range} AND (s.n IN (SELECT max(s.n) FROM ${range} GROUP BY ${valuesOf(key)})) IS TRUE`;
   const insert = `INSERT INTO ${table} AS target (${namesOf(columns)}) SELECT ${valuesOf(columns)} FROM ${rows}`;
-  const checks = roundingChecks(merge, rows);
+  const checks = [...readingChecks(merge, range), ...roundingChecks(merge, rows)];
   if (key.length === 0) return [...checks, `${insert};`].join('\n');
 
   const updates = columns.filter((column) => !key.includes(column)).map(({ name }) => identifier(name));
@@ -126,6 +142,8 @@ function narrow(merge: Merge, staging: string): string {
       low := low + 1;
     END IF;`;
   return `
+    -- What fails for no rows at all, as a statement's trigger can, is the fault of none.
+    ${writeRange(merge, `${staging} s WHERE false`)}
     CREATE TEMPORARY TABLE ${narrowed} ON COMMIT DROP AS
       SELECT *, row_number() OVER (ORDER BY newest, n DESC) AS place, count(*) OVER (ORDER BY newest) AS end_of_key
       FROM (SELECT *, ${key ? `max(n) OVER (PARTITION BY ${key})` : 'n'} AS newest FROM ${staging}) s;

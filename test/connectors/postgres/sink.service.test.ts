@@ -260,6 +260,29 @@ describeWith('postgres', 'toPostgres', () => {
       expect(rejected().map(({ values }) => values)).toEqual(rows.filter(({ k }) => k === 2));
     });
 
+    test('rejects a value that its type takes for a fault of the statement', async () => {
+      const table = await newTable('words tsvector PRIMARY KEY, relation regclass');
+      const rows = [{ words: 'a' }, { words: "'b" }, { words: 'c', relation: 'nowhere' }];
+      const schema = { words: t.string(), relation: t.string().nullable() };
+      const { job, rejected } = await copying(rows, { table, key: 'words' }, schema);
+      await finish(job());
+      expect(await rowsIn(table)).toEqual([{ words: "'a'", relation: null }]);
+      expect(rejected().map(({ values }) => values.words)).toEqual(["'b", 'c']);
+    });
+
+    test("sets no row aside for a statement's trigger that refuses all", async () => {
+      const closed = `CREATE FUNCTION $t() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''closed''; END'`;
+      const table = await newTable(
+        'n int',
+        `; ${closed}; CREATE TRIGGER guard BEFORE INSERT ON $t EXECUTE FUNCTION $t()`,
+      );
+      const { job } = await copying(numbered(2), { table });
+      await expect(finish(job())).rejects.toMatchObject(failure('SINK_FAILED', 'closed'));
+      await sql(`DROP TRIGGER guard ON ${table}`);
+      await finish(job());
+      expect(await numbersIn(table)).toEqual([0, 1]);
+    });
+
     test("rejects a character that the database's encoding lacks", async () => {
       await sql("CREATE DATABASE latin ENCODING 'LATIN1' TEMPLATE template0");
       const url = await postgresUrl({ pathname: '/latin' });
