@@ -28,6 +28,15 @@ export interface TableColumn {
   readonly computed: 'identity' | 'expression' | null;
 }
 
+/** A column that a sequence fills, such as a serial id. */
+export interface Counter {
+  readonly column: string;
+  /** As SQL. */
+  readonly sequence: string;
+  /** The names of the unique indexes that have the column, with those of partitions. */
+  readonly indexes: readonly string[];
+}
+
 export interface Table {
   readonly isTable: boolean;
   readonly isUnlogged: boolean;
@@ -35,6 +44,9 @@ export interface Table {
   readonly columns: readonly TableColumn[];
   /** The columns of each index that ON CONFLICT can use. */
   readonly uniqueKeys: readonly (readonly string[])[];
+  readonly counters: readonly Counter[];
+  /** Whether row-level security is on, and has no policy by which this user could insert. */
+  readonly lacksPolicy: boolean;
   /** Whether a trigger may fill in a row before it is stored. */
   readonly changesRows: boolean;
   /** Whether COPY does as INSERT would, and takes no lock that another writer could wait for. */
@@ -98,6 +110,28 @@ const UNIQUE_KEYS = `
   FROM pg_index
   WHERE indrelid = c.oid AND indisunique AND indimmediate AND indisvalid AND indpred IS NULL AND indexprs IS NULL`;
 
+/** A default depends on its sequence, and an identity's sequence on its column. */
+const COUNTERS = `
+  SELECT coalesce(json_agg(json_build_object(
+    'column', a.attname, 'sequence', format('%s.%I', s.relnamespace::regnamespace, s.relname),
+    'indexes', ARRAY(
+      SELECT (SELECT relname FROM pg_class WHERE oid = indexrelid)
+      FROM pg_index JOIN pg_attribute part ON part.attrelid = indrelid AND part.attnum = ANY (indkey[0:indnkeyatts - 1])
+      WHERE indrelid = ANY (ids) AND indisunique AND part.attname = a.attname))), '[]')
+  FROM (
+    SELECT adnum AS attnum, refobjid AS id FROM pg_attrdef d JOIN pg_depend ON classid = d.tableoid AND objid = d.oid
+    WHERE adrelid = c.oid AND refclassid = c.tableoid
+    UNION
+    SELECT refobjsubid, objid FROM pg_depend
+    WHERE refclassid = c.tableoid AND refobjid = c.oid AND classid = c.tableoid AND deptype = 'i'
+  ) used JOIN pg_class s ON s.oid = id AND s.relkind = 'S' JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = used.attnum`;
+
+/** The role 0 is PUBLIC. */
+const LACKS_POLICY = `
+  row_security_active(c.oid) AND NOT EXISTS (
+    SELECT FROM pg_policy, unnest(polroles) AS role
+    WHERE polrelid = c.oid AND polpermissive AND polcmd IN ('a', '*') AND coalesce(pg_has_role(nullif(role, 0), 'USAGE'), true))`;
+
 /** A partition may have indexes and triggers of its own. */
 const PARTS = `
   WITH RECURSIVE parts AS (
@@ -113,7 +147,7 @@ export function describeTable(session: Session, table: TableName, ...statements:
     ...statements,
     `SELECT json_build_object(
       'isTable', relkind IN ('r', 'p'), 'isUnlogged', relpersistence = 'u', 'comment', obj_description(c.oid, 'pg_class'),
-      'columns', (${COLUMNS}), 'uniqueKeys', (${UNIQUE_KEYS}),
+      'columns', (${COLUMNS}), 'uniqueKeys', (${UNIQUE_KEYS}), 'counters', (${COUNTERS}), 'lacksPolicy', ${LACKS_POLICY},
       'changesRows', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = ANY (ids) AND tgtype & ${BEFORE_INSERT} = ${BEFORE_INSERT}),
       'takesCopy', NOT (relhasrules OR relrowsecurity OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = ANY (ids))
         OR EXISTS (SELECT FROM pg_index WHERE indrelid = ANY (ids) AND (indisunique OR indisexclusion))),

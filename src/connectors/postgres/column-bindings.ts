@@ -46,6 +46,21 @@ function refuseComputed(name: string, column: TableColumn): void {
   );
 }
 
+const isRequired = ({ isNotNull }: TableColumn, { changesRows }: Table): boolean => isNotNull && !changesRows;
+
+/** Throws if the table needs a value for a column that is not among `matches`. */
+export function checkFilled(name: string, table: Table, matches: readonly (TableColumn | undefined)[]): void {
+  const unfilled = table.columns.filter(
+    (column) => isRequired(column, table) && !column.hasDefault && !matches.includes(column),
+  );
+  if (unfilled.length > 0)
+    throw tableMismatch(
+      name,
+      `needs a value for ${listOf(unfilled.map((column) => column.name))}, which the rows lack`,
+      'Add such a column to the rows, or give it a DEFAULT, or drop its NOT NULL.',
+    );
+}
+
 /** Binds the fields that have a column. It throws where every row would be refused. `name` is the table's, as SQL. */
 export function bindColumns(
   name: string,
@@ -58,16 +73,7 @@ export function bindColumns(
     table,
   );
   const stored = new Set(fields.flatMap((field, i) => (matches[i] ? field.name : [])));
-  const isRequired = ({ isNotNull }: TableColumn): boolean => isNotNull && !table.changesRows;
-  const unfilled = table.columns.filter(
-    (column) => isRequired(column) && !column.hasDefault && !matches.includes(column),
-  );
-  if (unfilled.length > 0)
-    throw tableMismatch(
-      name,
-      `needs a value for ${listOf(unfilled.map((column) => column.name))}, which the rows lack`,
-      'Add such a column to the rows, or give it a DEFAULT, or drop its NOT NULL.',
-    );
+  checkFilled(name, table, matches);
   return fields.flatMap((field, i) => {
     const column = matches[i];
     if (!column) return [];
@@ -76,7 +82,7 @@ export function bindColumns(
     // A key that was rounded as it was read could replace the row of another.
     const takesWords = field.words !== undefined && (isKey || !stored.has(field.words));
     const convert = converterFor(takesWords ? { type: 'string' } : field, column.type, table.zone);
-    if (convert) return { field, column, convert, isKey, takesWords, takesNull: !isKey && !isRequired(column) };
+    if (convert) return { field, column, convert, isKey, takesWords, takesNull: !isKey && !isRequired(column, table) };
     throw tableMismatch(
       name,
       `has ${quote(column.name)} as ${column.declared}, which takes no ${typeName(field)}`,

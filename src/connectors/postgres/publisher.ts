@@ -1,6 +1,7 @@
 import type { SinkContext } from '../../contracts/sink.js';
 import { describeTable, type Table } from './catalog.js';
-import { bindColumns, matchColumns } from './column-bindings.js';
+import { bindColumns, checkFilled, matchColumns } from './column-bindings.js';
+import { COUNTER_FAULT, counterFaults } from './counters.js';
 import { StatementError } from './errors.js';
 import { FENCED, type ProgressRow, type Refusal } from './progress.js';
 import type { StagedBatch } from './receipt.js';
@@ -87,7 +88,10 @@ export class BatchPublisher {
         absent.map(({ name }) => name),
         absent.map(({ name, type }) => `${identifier(name)} ${type}`),
       );
-    return { table: target.name, staged, key, columns: matches.filter((column) => column !== undefined) };
+    // The table may have been altered since the rows were staged.
+    checkFilled(target.name, table, matches);
+    const columns = matches.filter((column) => column !== undefined);
+    return { table: target.name, staged, key, columns, counterFaults: counterFaults(target.name, table, columns) };
   }
 
   private async copyDirectly(session: Session, { table, columns }: Merge): Promise<boolean> {
@@ -119,6 +123,9 @@ export class BatchPublisher {
       `${staging.name} (${[...(bindings ? ['n'] : []), ...staging.columns].join(', ')})`,
       bindings ? convertTuples(blocks, staged, { table, bindings }, refusals) : blocks,
     );
-    await session.run(mergeBlock(merge, progress, refusals), 'COMMIT');
+    await session.run(mergeBlock(merge, progress, refusals), 'COMMIT').catch((error) => {
+      const isOfCounter = error instanceof StatementError && error.sqlState === COUNTER_FAULT;
+      throw (isOfCounter && merge.counterFaults[Number(error.message)]?.error()) || error;
+    });
   }
 }

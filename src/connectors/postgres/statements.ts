@@ -4,6 +4,7 @@
 // the server waits for this process, and a refusal is narrowed to its rows without a round trip for each.
 
 import type { TableColumn } from './catalog.js';
+import { COUNTER_FAULT, type CounterFault } from './counters.js';
 import type { ProgressRow, Refusal } from './progress.js';
 import type { StagedBatch } from './receipt.js';
 import { digestOf, identifier, literal } from './sql.js';
@@ -16,6 +17,7 @@ export interface Merge {
   /** The table's column for each value of a tuple. */
   readonly columns: readonly TableColumn[];
   readonly key: readonly TableColumn[];
+  readonly counterFaults: readonly CounterFault[];
 }
 
 /** The classes of SQLSTATE that say something of the server, the table or the user, and nothing of a row. */
@@ -114,11 +116,13 @@ function writeRange(merge: Merge, range: string): string {
 }
 
 /** Runs `statements`. If a row is refused, they are undone and `onRefusal` runs. */
-const attempt = (statements: string, onRefusal: string): string => `
+const attempt = ({ counterFaults }: Merge, statements: string, onRefusal: string): string => `
   BEGIN
     ${statements}
   EXCEPTION WHEN OTHERS THEN
     IF SQLSTATE ~ '${NOT_OF_A_ROW}' AND SQLERRM NOT LIKE 'new row violates row-level security%' THEN RAISE; END IF;
+    GET STACKED DIAGNOSTICS index_name = CONSTRAINT_NAME;
+    ${counterFaults.map(({ condition }, i) => `IF (${condition}) THEN RAISE SQLSTATE '${COUNTER_FAULT}' USING MESSAGE = ${i}; END IF;`).join('\n')}
     ${onRefusal}
   END;`;
 
@@ -152,7 +156,7 @@ function narrow(merge: Merge, staging: string): string {
     ${PLAN_FOR_SMALL_RANGES}
     WHILE low <= total LOOP
       high := least(total, low + size - 1);
-      ${attempt(`${writeRange(merge, `${narrowed} s WHERE s.place BETWEEN low AND high`)}\n${onSuccess}`, onRefusal)}
+      ${attempt(merge, `${writeRange(merge, `${narrowed} s WHERE s.place BETWEEN low AND high`)}\n${onSuccess}`, onRefusal)}
     END LOOP;`;
 }
 
@@ -164,6 +168,7 @@ export function mergeBlock(merge: Merge, progress: ProgressRow, known: readonly 
     #variable_conflict use_column
     DECLARE
       is_refused boolean := false;
+      index_name text;
       total int8;
       low int8 := 1;
       high int8;
@@ -174,7 +179,7 @@ export function mergeBlock(merge: Merge, progress: ProgressRow, known: readonly 
     BEGIN
       ${progress.fence(merge.staged)}
       SET CONSTRAINTS ALL IMMEDIATE;
-      ${attempt(writeRange(merge, `${staging} s WHERE true`), 'is_refused := true;')}
+      ${attempt(merge, writeRange(merge, `${staging} s WHERE true`), 'is_refused := true;')}
       IF is_refused THEN ${narrow(merge, staging)} END IF;
       IF cardinality(reasons) > 0 THEN ${progress.recordRefusals(refusals)} END IF;
     END`);

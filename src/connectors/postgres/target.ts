@@ -93,6 +93,11 @@ export class Target {
       ...(key.length > 0 ? ['SELECT', 'UPDATE'] : []),
       ...(deletes ? ['DELETE'] : []),
     ]);
+    if (table.lacksPolicy)
+      throw this.denied(
+        `write ${this.name}, which has row-level security and no policy for that`,
+        `Have its owner add one. To allow all rows, run: CREATE POLICY millrace ON ${this.name} TO ${identifier(this.place.user)} USING (true)`,
+      );
     const columns = matchColumns(key, table).filter((column) => column !== undefined);
     const names = columns.map(({ name }) => name);
     if (columns.length < key.length)
