@@ -7,6 +7,7 @@ import { locateTable } from './catalog.js';
 import { explainRefusal } from './errors.js';
 import type { PostgresSpec } from './options.js';
 import { ProgressRow } from './progress.js';
+import { publishInOrder } from './publish-order.js';
 import { BatchPublisher } from './publisher.js';
 import type { PostgresReceipt, StagedBatch } from './receipt.js';
 import { PostgresServer } from './server.js';
@@ -64,14 +65,7 @@ export class PostgresWriter implements SinkWriter<PostgresReceipt> {
 
   async publish({ last }: PostgresReceipt): Promise<void> {
     if (!last || last.file === this.published) return;
-    const { context } = this;
-    const isStaged = async (): Promise<boolean> => (await context.spool.list()).includes(last.file);
-    try {
-      if (await isStaged()) await this.publishFile(last);
-    } catch (error) {
-      // Another owner removes the file once it has published the batch.
-      if (await isStaged()) throw error;
-    }
+    await publishInOrder(this.context, this.destination.spec.login.address, () => this.publishIfStaged(last));
     this.published = last.file;
   }
 
@@ -90,6 +84,17 @@ export class PostgresWriter implements SinkWriter<PostgresReceipt> {
 
   async close(): Promise<void> {
     this.destination.server.close();
+  }
+
+  private async publishIfStaged(last: StagedBatch): Promise<void> {
+    const { context } = this;
+    const isStaged = async (): Promise<boolean> => (await context.spool.list()).includes(last.file);
+    try {
+      if (await isStaged()) await this.publishFile(last);
+    } catch (error) {
+      // Another owner removes the file once it has published the batch.
+      if (await isStaged()) throw error;
+    }
   }
 
   private async publishFile(staged: StagedBatch): Promise<void> {

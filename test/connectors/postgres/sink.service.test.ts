@@ -376,6 +376,23 @@ describeWith('postgres', 'toPostgres', () => {
     expect([await numbersIn(all), await numbersIn(last), warnings]).toEqual([[0, 1, 2, 3], [1, 3], []]);
   });
 
+  test('the outputs of one job are written in their order, so a foreign key finds its row', async () => {
+    const slow = `CREATE FUNCTION $t() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.1); RETURN NULL; END'`;
+    const parent = await newTable(
+      'n int PRIMARY KEY',
+      `; ${slow}; CREATE TRIGGER slow BEFORE INSERT ON $t EXECUTE FUNCTION $t()`,
+    );
+    const child = await newTable(`n int REFERENCES ${parent}`);
+    const [at, url] = [scratch({ in: jsonLines(numbered(2)) }), await postgresUrl()];
+    const rows = readStream(fromFiles(at('in')), { n: t.int() });
+    const outputs = {
+      parent: rows.to(toPostgres({ url, table: parent, key: 'n' })),
+      child: rows.to(toPostgres({ url, table: child })),
+    };
+    await finish(writeStreams(outputs, { trigger: 'availableNow', checkpoint: at('checkpoint') }));
+    expect(await numbersIn(child)).toEqual([0, 1]);
+  });
+
   describe('the connection', () => {
     test.concurrent.for([
       ['password', async () => ({ password: 'hunter2' }), 'ACCESS_DENIED', 'password authentication failed'],
