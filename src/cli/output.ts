@@ -114,7 +114,8 @@ function serverSink(out: string, args: Arguments, keyOf: () => string | undefine
 /** The key is resolved as that of --key is, once the columns are known. */
 function tableSink(out: string, key: readonly string[]): Sink {
   const keyAmong = (names: readonly string[]): readonly string[] => splitRoles({ key, time: [], value: [] }, names).key;
-  return { kind: 'sink', target: postgresSink({ ...specOf(postgresOptionsOf(out)), keyAmong }, '--upsert-key') };
+  const spec = { ...specOf(postgresOptionsOf(out)), keyAmong, isInferred: true };
+  return { kind: 'sink', target: postgresSink(spec, '--upsert-key') };
 }
 
 /** Parses --partition-by: columns, `day(col)` and `day(col, zone)`, with commas between them. */

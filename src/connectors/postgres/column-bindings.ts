@@ -19,15 +19,24 @@ export interface ColumnBinding {
   readonly takesWords: boolean;
 }
 
+/** A field that is not stored. A value in it rejects its row. */
+export interface Surplus {
+  readonly field: Field;
+  readonly reason: string;
+}
+
 /** `remedy` may end in a statement to copy. It is not the last line, to which the command line adds the error's code. */
 export function tableMismatch(table: string, fault: string, remedy: string): MillraceError {
   return errorWithRemedy('SINK_FAILED', `${table} ${fault}`, `${remedy}\nThen run again: nothing committed is lost.`);
 }
 
 /** Finds a column for each name: the one of that name, or else the only other one that differs just in letter case. */
-export function matchColumns(names: readonly string[], { columns }: Table): (TableColumn | undefined)[] {
+export function matchColumns<Column extends { readonly name: string }>(
+  names: readonly string[],
+  { columns }: { readonly columns: readonly Column[] },
+): (Column | undefined)[] {
   const free = new Map(columns.map((column) => [column.name, column]));
-  const take = (name: string | undefined): TableColumn | undefined => {
+  const take = (name: string | undefined): Column | undefined => {
     const column = name === undefined ? undefined : free.get(name);
     if (column) free.delete(column.name);
     return column;
@@ -44,6 +53,14 @@ function refuseComputed(name: string, column: TableColumn): void {
     `computes ${quote(column.name)} itself, and the rows have it too`,
     `Leave it out of the rows, or run: ALTER TABLE ${name} ALTER COLUMN ${identifier(column.name)} ${change}`,
   );
+}
+
+/** Why the column cannot take a field that only some rows have, if it cannot. */
+export function obstacleOf(field: Field, column: TableColumn, { zone }: Table): string | undefined {
+  if (column.computed !== null) return `computes ${quote(column.name)} itself`;
+  if (column.isNotNull && column.hasDefault) return `fills ${quote(column.name)}, which is NOT NULL, with its default`;
+  if (converterFor(field, column.type, zone)) return undefined;
+  return `has ${quote(column.name)} as ${column.declared}, which takes no ${typeName(field)}`;
 }
 
 const isRequired = ({ isNotNull }: TableColumn, { changesRows }: Table): boolean => isNotNull && !changesRows;

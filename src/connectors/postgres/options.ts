@@ -26,6 +26,8 @@ export interface PostgresSpec {
   /** The key's columns, given the names that there are. It is empty for appends, and may have unknown names. */
   readonly keyAmong: (names: readonly string[]) => readonly string[];
   readonly deleteWhen: string | undefined;
+  /** Whether the rows' columns come from the input, so that any one row can add to them. */
+  readonly isInferred?: boolean;
 }
 
 const invalid = (message: string): MillraceError => new MillraceError('INVALID_OPTION', message);

@@ -6,7 +6,14 @@ import type { Field } from '../../columns/batch.js';
 import { namesOf } from '../../columns/batch.js';
 import type { Warn } from '../../contracts/context.js';
 import { describeTable, type Place, type Table, type TableColumn } from './catalog.js';
-import { bindColumns, type ColumnBinding, matchColumns, tableMismatch } from './column-bindings.js';
+import {
+  bindColumns,
+  type ColumnBinding,
+  matchColumns,
+  obstacleOf,
+  type Surplus,
+  tableMismatch,
+} from './column-bindings.js';
 import { explainRefusal, StatementError } from './errors.js';
 import type { StagedBatch } from './receipt.js';
 import { BEGIN, type PostgresServer } from './server.js';
@@ -63,19 +70,42 @@ export class Target {
     return this.create(this.place, statement, `COMMENT ON TABLE ${this.name} IS ${literal(OWN_COMMENT)}`);
   }
 
+  /**
+   * For inferred fields: those that the input has gained since the batch `last`, and that the table cannot take. One
+   * stray message can bring such a field, and must neither stop the query nor cost the other rows their defaults.
+   */
+  strays(table: Table, fields: readonly Field[], key: readonly string[], last: StagedBatch): Surplus[] {
+    const [known, matches] = [matchColumns(namesOf(fields), last), matchColumns(namesOf(fields), table)];
+    const reasonOf = (field: Field, column: TableColumn | undefined): string | undefined => {
+      if (column) return obstacleOf(field, column, table);
+      if (table.comment === OWN_COMMENT || fields.some(({ words }) => words === field.name)) return undefined;
+      return `has no column for ${quote(field.name)}. To store it from now on, run: ${this.addStatement([definitionOf(field)])}`;
+    };
+    const strays = fields.flatMap((field, i) => {
+      const reason = field.nullable && !known[i] && !key.includes(field.name) && reasonOf(field, matches[i]);
+      return reason ? { field, reason: `${this.name} ${reason}` } : [];
+    });
+    return strays.flatMap((stray) => [
+      stray,
+      ...fields.filter(({ name }) => name === stray.field.words).map((field) => ({ ...stray, field })),
+    ]);
+  }
+
   /** Binds the fields, after adding the columns that they lack. `surplus` are those for which there is no room. */
   async bind(
     found: Table,
     fields: readonly Field[],
     key: readonly string[],
-  ): Promise<{ bindings: ColumnBinding[]; surplus: Field[] }> {
+  ): Promise<{ bindings: ColumnBinding[]; surplus: Surplus[] }> {
     const matches = matchColumns(namesOf(fields), found);
     const absent = fields.filter((_, i) => !matches[i]);
     let table = found;
-    let surplus: Field[] = [];
+    let surplus: Surplus[] = [];
     if (found.comment === OWN_COMMENT) {
       const room = Math.max(0, MAX_COLUMNS - found.columns.length);
-      surplus = absent.slice(room);
+      surplus = absent
+        .slice(room)
+        .map((field) => ({ field, reason: `${this.name} has no room for one more column, ${quote(field.name)}` }));
       if (absent.length > surplus.length) table = await this.addColumns(absent.slice(0, room));
     } else {
       // Without a column for them, words go to the column of their numbers, or else reject their rows.

@@ -2,10 +2,10 @@
 
 import { ByteWriter } from '../../base/bytes.js';
 import { quote } from '../../base/text.js';
-import { type ColumnBatch, columnNamed, type Field } from '../../columns/batch.js';
+import { type ColumnBatch, columnNamed } from '../../columns/batch.js';
 import { cellText } from '../../columns/cell-text.js';
 import { cellWriter, textOf } from './cells.js';
-import type { ColumnBinding } from './column-bindings.js';
+import type { ColumnBinding, Surplus } from './column-bindings.js';
 import { WIRE_TEXT, type Wire, wireOf, writeBoolean, writeNull } from './wire.js';
 
 /** Small enough that the server works on one block while the next is read. */
@@ -18,8 +18,7 @@ export interface TupleLayout {
   /** The table's name as SQL. */
   readonly table: string;
   readonly bindings: readonly ColumnBinding[];
-  /** Fields for which the table has no room. A value in one rejects its row. */
-  readonly surplus: readonly Field[];
+  readonly surplus: readonly Surplus[];
   /** The boolean field that marks a delete. It is written after the columns. */
   readonly deleteWhen: string | undefined;
 }
@@ -50,7 +49,7 @@ function tupleWriter(rows: ColumnBatch, layout: TupleLayout): (out: ByteWriter, 
   const { table, bindings, surplus, deleteWhen } = layout;
   const cells = bindings.map((binding) => cellWriter(rows, binding));
   const texts = bindings.map((binding) => textOf(rows, binding));
-  const surplusTexts = surplus.map((field) => cellText(field, columnNamed(rows, field.name)));
+  const surplusTexts = surplus.map(({ field }) => cellText(field, columnNamed(rows, field.name)));
   const flags = deleteWhen === undefined ? undefined : columnNamed(rows, deleteWhen);
   const mayOverflow = bindings.length * POINTER_BYTES > MAX_ROW_BYTES;
   return (out, row) => {
@@ -64,8 +63,7 @@ function tupleWriter(rows: ColumnBatch, layout: TupleLayout): (out: ByteWriter, 
       else if (!cells[i](out, row)) return misfitOf(table, bindings[i], texts[i](row));
     }
     if (flags) writeBoolean(out, isDelete);
-    for (let i = 0; i < surplus.length && !isDelete; i++)
-      if (surplusTexts[i](row) !== null) return `${table} has no room for one more column, ${quote(surplus[i].name)}`;
+    for (let i = 0; i < surplus.length && !isDelete; i++) if (surplusTexts[i](row) !== null) return surplus[i].reason;
     if (mayOverflow && storedBytes(out, start, bindings) > MAX_ROW_BYTES)
       return `the row has too many values for one row of ${table}`;
     return undefined;

@@ -117,7 +117,11 @@ export class PostgresWriter implements SinkWriter<PostgresReceipt> {
     const table = found ?? (await target.createFor(fields, key));
     this.hasTable = true;
     target.check(table, key, deleteWhen !== undefined);
-    return { table: target.name, deleteWhen, ...(await target.bind(table, fields, key)) };
+    const strays = spec.isInferred && this.last ? target.strays(table, fields, key, this.last) : [];
+    const unstored = new Set(strays.map(({ field }) => field));
+    const stored = fields.filter((field) => !unstored.has(field));
+    const { bindings, surplus } = await target.bind(table, stored, key);
+    return { table: target.name, deleteWhen, bindings, surplus: [...strays, ...surplus] };
   }
 
   /** Undefined if no row fits. */

@@ -483,6 +483,22 @@ describeWith('postgres', 'toPostgres', () => {
       expect(readLines(at('state/rejected'))).toMatchObject([{ kind: 'refused', values: { k: 'z' } }]);
     });
 
+    test("rejects a later row that brings a column which the user's table cannot take, and goes on", async () => {
+      const table = await newTable('k text, id serial, twice int GENERATED ALWAYS AS (2) STORED, note text');
+      const at = scratch({ 'in.jsonl': jsonLines([{ k: 'a' }]) });
+      await command(at, table, 'dedup in.jsonl --key k');
+      const strays = [{ rssi: -70 }, { rssi: 'weak' }, { id: 7 }, { twice: 1 }].map((more, k) => ({
+        k: `x${k}`,
+        ...more,
+      }));
+      append(at('in.jsonl'), jsonLines([...strays, { k: 'b' }, { k: 'c', note: 'new' }]));
+      expect(await command(at, table, 'dedup in.jsonl --key k')).toMatchObject({ status: 0 });
+      expect(await rowsIn(table)).toMatchObject([{ k: 'a' }, { k: 'b', id: 2 }, { k: 'c', note: 'new' }]);
+      expect(readLines(at('state/rejected'))).toMatchObject(
+        ['ADD COLUMN', 'ADD COLUMN', 'NOT NULL', 'computes'].map((part) => ({ reason: expect.stringContaining(part) })),
+      );
+    });
+
     test('names a key that the input lacks', async () => {
       const { stderr } = await command(
         scratch({ 'in.csv': 'usr\na\n' }),
