@@ -1,6 +1,6 @@
 import type { SinkContext } from '../../contracts/sink.js';
 import { describeTable, type Table } from './catalog.js';
-import { bindColumns, checkFilled, matchColumns } from './column-bindings.js';
+import { bindColumns, checkFilled, matchColumns, unfilledCompanions } from './column-bindings.js';
 import { COUNTER_FAULT, counterFaults } from './counters.js';
 import { StatementError } from './errors.js';
 import { FENCED, type ProgressRow, type Refusal } from './progress.js';
@@ -9,6 +9,7 @@ import { BEGIN } from './server.js';
 import type { Session } from './session.js';
 import { identifier } from './sql.js';
 import { convertTuples, textFieldsOf } from './staged-rows.js';
+import type { Destination } from './start-checks.js';
 import { block, isOfARow, type Merge, mergeBlock, stagingTable } from './statements.js';
 import type { Target } from './target.js';
 import { readsWire, wireOf } from './wire.js';
@@ -22,12 +23,19 @@ const UNDEFINED_TABLE = '42P01';
  * goes to a temporary table, unless the table itself has nothing by which its rows could block another writer.
  */
 export class BatchPublisher {
+  private readonly target: Target;
+  private readonly progress: ProgressRow;
+  private readonly isInferred: boolean;
+
   constructor(
-    private readonly target: Target,
-    private readonly progress: ProgressRow,
+    { target, progress, spec }: Destination,
     private readonly context: SinkContext,
     private readonly staged: StagedBatch,
-  ) {}
+  ) {
+    this.target = target;
+    this.progress = progress;
+    this.isInferred = spec.isInferred ?? false;
+  }
 
   /** May be called again after any failure. Gives the tuples that the server refused, whoever wrote the batch. */
   async publish(session: Session): Promise<Refusal[]> {
@@ -91,7 +99,15 @@ export class BatchPublisher {
     // The table may have been altered since the rows were staged.
     checkFilled(target.name, table, matches);
     const columns = matches.filter((column) => column !== undefined);
-    return { table: target.name, staged, key, columns, counterFaults: counterFaults(target.name, table, columns) };
+    const resets = this.isInferred ? unfilledCompanions(table, columns) : [];
+    return {
+      table: target.name,
+      staged,
+      key,
+      columns,
+      resets,
+      counterFaults: counterFaults(target.name, table, columns),
+    };
   }
 
   private async copyDirectly(session: Session, { table, columns }: Merge): Promise<boolean> {

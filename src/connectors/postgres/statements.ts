@@ -17,6 +17,8 @@ export interface Merge {
   /** The table's column for each value of a tuple. */
   readonly columns: readonly TableColumn[];
   readonly key: readonly TableColumn[];
+  /** Other columns, which an upsert sets to their defaults. */
+  readonly resets: readonly TableColumn[];
   readonly counterFaults: readonly CounterFault[];
 }
 
@@ -90,7 +92,7 @@ function readingChecks(merge: Merge, range: string): string[] {
 
 /** Writes some tuples, as if one after the other. `range` is their table as `s`, and a WHERE clause. */
 function writeRange(merge: Merge, range: string): string {
-  const { table, columns, key, staged } = merge;
+  const { table, columns, key, resets, staged } = merge;
   const valuesOf = (some: readonly TableColumn[]): string => some.map((column) => castOf(column, merge)).join(', ');
   const namesOf = (some: readonly TableColumn[]): string => some.map(({ name }) => identifier(name)).join(', ');
   // Only the server knows which keys are equal: 1.0 and 1.00 are, and so may 'a' and 'A' be.
@@ -103,9 +105,13 @@ function writeRange(merge: Merge, range: string): string {
   const checks = [...readingChecks(merge, range), ...roundingChecks(merge, rows)];
   if (key.length === 0) return [...checks, `${insert};`].join('\n');
 
-  const updates = columns.filter((column) => !key.includes(column)).map(({ name }) => identifier(name));
-  const action =
-    updates.length > 0 ? `UPDATE SET ${updates.map((name) => `${name} = excluded.${name}`).join(', ')}` : 'NOTHING';
+  const updates = [
+    ...columns
+      .filter((column) => !key.includes(column))
+      .map(({ name }) => `${identifier(name)} = excluded.${identifier(name)}`),
+    ...resets.map(({ name }) => `${identifier(name)} = DEFAULT`),
+  ];
+  const action = updates.length > 0 ? `UPDATE SET ${updates.join(', ')}` : 'NOTHING';
   const onConflict = `ON CONFLICT (${namesOf(key)}) DO ${action};`;
   if (staged.deleteWhen === undefined) return [...checks, `${insert} ${onConflict}`].join('\n');
 

@@ -72,7 +72,7 @@ export class PostgresWriter implements SinkWriter<PostgresReceipt> {
   /** Writes a staged batch to the table unless it is there, and gives the rows of it that the server refused. */
   async send(staged: StagedBatch): Promise<Reject[]> {
     const { server, target, progress } = this.destination;
-    const publisher = new BatchPublisher(target, progress, this.context, staged);
+    const publisher = new BatchPublisher(this.destination, this.context, staged);
     const remedy = `Mend the cause. To go on without this batch's rows instead, run: ${progress.upsert(staged.batch)}`;
     const refusals = await server
       .write((session) => publisher.publish(session))

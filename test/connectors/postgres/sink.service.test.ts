@@ -499,6 +499,13 @@ describeWith('postgres', 'toPostgres', () => {
       );
     });
 
+    test("a key's new number clears the word that another checkpoint wrote, and keeps the user's own columns", async () => {
+      const columns = 'k text PRIMARY KEY, v float8, v_text text, note text';
+      const table = await newTable(columns, "; INSERT INTO $t VALUES ('a', NULL, 'offline', 'mine')");
+      await command(scratch({ 'in.csv': 'k,v\na,5\n' }), table, 'changes in.csv --value v --upsert-key k');
+      expect(await rowsIn(table)).toEqual([{ k: 'a', v: 5, v_text: null, note: 'mine' }]);
+    });
+
     test('names a key that the input lacks', async () => {
       const { stderr } = await command(
         scratch({ 'in.csv': 'usr\na\n' }),
