@@ -93,7 +93,7 @@ export function queryOptionsOf(
 /** The source, a watermark if the flags ask for one, and the command's step. `onSchema` gets each schema of the output. */
 export function streamOf(spec: CommandSpec, args: Arguments, onSchema?: (output: ResolvedSchema) => void): StreamPlan {
   const { schema, addStep } = spec.stepOf(args);
-  args.require('watermark', 'time');
+  if (schema.roles.time.length === 0) args.require('watermark', 'time');
   for (const flag of ['idle-after', 'max-ahead']) args.require(flag, 'watermark');
   const [delay, idleAfter, maxAhead] = Object.keys(WATERMARK_FLAGS).map((flag) =>
     optionalDuration(args.text(flag), `--${flag}`),

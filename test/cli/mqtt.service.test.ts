@@ -52,6 +52,19 @@ describeWith('mosquitto', 'mqtt:// on the command line', () => {
     expect(state).toMatchObject({ status: 0, stdout: expect.stringContaining('dropUnchanged') });
   });
 
+  test('--watermark goes by the time of arrival, where that is the default', async () => {
+    const [at, { broker, device }] = [scratch(), await setUp()];
+    await device.send('sensors/hall', 21.5, { retain: true });
+    const [changes, dedup] = await Promise.all(
+      ['changes', 'dedup'].map((name) =>
+        cli(at(), `${name} ${broker.url}/sensors/# --watermark 1s --out ${name} --format jsonl --drain`),
+      ),
+    );
+    expect(changes).toMatchObject(succeeds);
+    expect(readLines(at('changes'))).toMatchObject([{ value: 21.5 }]);
+    expect(dedup).toMatchObject(fails(2, '--watermark needs --time'));
+  });
+
   test("the manual's job runs", async () => {
     const { broker, device } = await setUp();
     const at = scratch({ 'job.mjs': blockOf('js').replace('mqtt://localhost:1883', broker.url) });
