@@ -19,21 +19,39 @@ export interface ColumnBinding {
   readonly takesWords: boolean;
 }
 
+/** A field that is not stored. A value in it rejects its row. */
+export interface Surplus {
+  readonly field: Field;
+  readonly reason: string;
+}
+
 /** `remedy` may end in a statement to copy. It is not the last line, to which the command line adds the error's code. */
 export function tableMismatch(table: string, fault: string, remedy: string): MillraceError {
   return errorWithRemedy('SINK_FAILED', `${table} ${fault}`, `${remedy}\nThen run again: nothing committed is lost.`);
 }
 
 /** Finds a column for each name: the one of that name, or else the only other one that differs just in letter case. */
-export function matchColumns(names: readonly string[], { columns }: Table): (TableColumn | undefined)[] {
+export function matchColumns<Column extends { readonly name: string }>(
+  names: readonly string[],
+  { columns }: { readonly columns: readonly Column[] },
+): (Column | undefined)[] {
   const free = new Map(columns.map((column) => [column.name, column]));
-  const take = (name: string | undefined): TableColumn | undefined => {
+  const take = (name: string | undefined): Column | undefined => {
     const column = name === undefined ? undefined : free.get(name);
     if (column) free.delete(column.name);
     return column;
   };
   const wanted = names.map(columnNameFor);
   return wanted.map(take).map((exact, i) => exact ?? take(matchName(wanted[i], [...free.keys()])));
+}
+
+/**
+ * The table's columns for the words and units of `columns`, as inference names them, that are not among `columns`. An upsert
+ * has to reset them, or the word that another query wrote, such as "offline", would stay beside the key's new number.
+ */
+export function unfilledCompanions(table: Table, columns: readonly TableColumn[]): TableColumn[] {
+  const names = new Set(columns.flatMap(({ name }) => [`${name}_text`, `${name}_unit`]));
+  return table.columns.filter((column) => names.has(column.name) && !column.isNotNull && !columns.includes(column));
 }
 
 function refuseComputed(name: string, column: TableColumn): void {
@@ -44,6 +62,29 @@ function refuseComputed(name: string, column: TableColumn): void {
     `computes ${quote(column.name)} itself, and the rows have it too`,
     `Leave it out of the rows, or run: ALTER TABLE ${name} ALTER COLUMN ${identifier(column.name)} ${change}`,
   );
+}
+
+/** Why the column cannot take a field that only some rows have, if it cannot. */
+export function obstacleOf(field: Field, column: TableColumn, { zone }: Table): string | undefined {
+  if (column.computed !== null) return `computes ${quote(column.name)} itself`;
+  if (column.isNotNull && column.hasDefault) return `fills ${quote(column.name)}, which is NOT NULL, with its default`;
+  if (converterFor(field, column.type, zone)) return undefined;
+  return `has ${quote(column.name)} as ${column.declared}, which takes no ${typeName(field)}`;
+}
+
+const isRequired = ({ isNotNull }: TableColumn, { changesRows }: Table): boolean => isNotNull && !changesRows;
+
+/** Throws if the table needs a value for a column that is not among `matches`. */
+export function checkFilled(name: string, table: Table, matches: readonly (TableColumn | undefined)[]): void {
+  const unfilled = table.columns.filter(
+    (column) => isRequired(column, table) && !column.hasDefault && !matches.includes(column),
+  );
+  if (unfilled.length > 0)
+    throw tableMismatch(
+      name,
+      `needs a value for ${listOf(unfilled.map((column) => column.name))}, which the rows lack`,
+      'Add such a column to the rows, or give it a DEFAULT, or drop its NOT NULL.',
+    );
 }
 
 /** Binds the fields that have a column. It throws where every row would be refused. `name` is the table's, as SQL. */
@@ -58,16 +99,7 @@ export function bindColumns(
     table,
   );
   const stored = new Set(fields.flatMap((field, i) => (matches[i] ? field.name : [])));
-  const isRequired = ({ isNotNull }: TableColumn): boolean => isNotNull && !table.changesRows;
-  const unfilled = table.columns.filter(
-    (column) => isRequired(column) && !column.hasDefault && !matches.includes(column),
-  );
-  if (unfilled.length > 0)
-    throw tableMismatch(
-      name,
-      `needs a value for ${listOf(unfilled.map((column) => column.name))}, which the rows lack`,
-      'Add such a column to the rows, or give it a DEFAULT, or drop its NOT NULL.',
-    );
+  checkFilled(name, table, matches);
   return fields.flatMap((field, i) => {
     const column = matches[i];
     if (!column) return [];
@@ -76,7 +108,7 @@ export function bindColumns(
     // A key that was rounded as it was read could replace the row of another.
     const takesWords = field.words !== undefined && (isKey || !stored.has(field.words));
     const convert = converterFor(takesWords ? { type: 'string' } : field, column.type, table.zone);
-    if (convert) return { field, column, convert, isKey, takesWords, takesNull: !isKey && !isRequired(column) };
+    if (convert) return { field, column, convert, isKey, takesWords, takesNull: !isKey && !isRequired(column, table) };
     throw tableMismatch(
       name,
       `has ${quote(column.name)} as ${column.declared}, which takes no ${typeName(field)}`,

@@ -1,6 +1,7 @@
 import type { SinkContext } from '../../contracts/sink.js';
 import { describeTable, type Table } from './catalog.js';
-import { bindColumns, matchColumns } from './column-bindings.js';
+import { bindColumns, checkFilled, matchColumns, unfilledCompanions } from './column-bindings.js';
+import { COUNTER_FAULT, counterFaults } from './counters.js';
 import { StatementError } from './errors.js';
 import { FENCED, type ProgressRow, type Refusal } from './progress.js';
 import type { StagedBatch } from './receipt.js';
@@ -8,6 +9,7 @@ import { BEGIN } from './server.js';
 import type { Session } from './session.js';
 import { identifier } from './sql.js';
 import { convertTuples, textFieldsOf } from './staged-rows.js';
+import type { Destination } from './start-checks.js';
 import { block, isOfARow, type Merge, mergeBlock, stagingTable } from './statements.js';
 import type { Target } from './target.js';
 import { readsWire, wireOf } from './wire.js';
@@ -21,12 +23,19 @@ const UNDEFINED_TABLE = '42P01';
  * goes to a temporary table, unless the table itself has nothing by which its rows could block another writer.
  */
 export class BatchPublisher {
+  private readonly target: Target;
+  private readonly progress: ProgressRow;
+  private readonly isInferred: boolean;
+
   constructor(
-    private readonly target: Target,
-    private readonly progress: ProgressRow,
+    { target, progress, spec }: Destination,
     private readonly context: SinkContext,
     private readonly staged: StagedBatch,
-  ) {}
+  ) {
+    this.target = target;
+    this.progress = progress;
+    this.isInferred = spec.isInferred ?? false;
+  }
 
   /** May be called again after any failure. Gives the tuples that the server refused, whoever wrote the batch. */
   async publish(session: Session): Promise<Refusal[]> {
@@ -87,7 +96,18 @@ export class BatchPublisher {
         absent.map(({ name }) => name),
         absent.map(({ name, type }) => `${identifier(name)} ${type}`),
       );
-    return { table: target.name, staged, key, columns: matches.filter((column) => column !== undefined) };
+    // The table may have been altered since the rows were staged.
+    checkFilled(target.name, table, matches);
+    const columns = matches.filter((column) => column !== undefined);
+    const resets = this.isInferred ? unfilledCompanions(table, columns) : [];
+    return {
+      table: target.name,
+      staged,
+      key,
+      columns,
+      resets,
+      counterFaults: counterFaults(target.name, table, columns),
+    };
   }
 
   private async copyDirectly(session: Session, { table, columns }: Merge): Promise<boolean> {
@@ -119,6 +139,9 @@ export class BatchPublisher {
       `${staging.name} (${[...(bindings ? ['n'] : []), ...staging.columns].join(', ')})`,
       bindings ? convertTuples(blocks, staged, { table, bindings }, refusals) : blocks,
     );
-    await session.run(mergeBlock(merge, progress, refusals), 'COMMIT');
+    await session.run(mergeBlock(merge, progress, refusals), 'COMMIT').catch((error) => {
+      const isOfCounter = error instanceof StatementError && error.sqlState === COUNTER_FAULT;
+      throw (isOfCounter && merge.counterFaults[Number(error.message)]?.error()) || error;
+    });
   }
 }

@@ -4,6 +4,7 @@
 // the server waits for this process, and a refusal is narrowed to its rows without a round trip for each.
 
 import type { TableColumn } from './catalog.js';
+import { COUNTER_FAULT, type CounterFault } from './counters.js';
 import type { ProgressRow, Refusal } from './progress.js';
 import type { StagedBatch } from './receipt.js';
 import { digestOf, identifier, literal } from './sql.js';
@@ -16,6 +17,9 @@ export interface Merge {
   /** The table's column for each value of a tuple. */
   readonly columns: readonly TableColumn[];
   readonly key: readonly TableColumn[];
+  /** Other columns, which an upsert sets to their defaults. */
+  readonly resets: readonly TableColumn[];
+  readonly counterFaults: readonly CounterFault[];
 }
 
 /** The classes of SQLSTATE that say something of the server, the table or the user, and nothing of a row. */
@@ -70,9 +74,25 @@ function roundingChecks(merge: Merge, rows: string): string[] {
   });
 }
 
+/**
+ * Some types report a value that they cannot read as a fault of the statement or of the server: `ltree` as a syntax error,
+ * and `geometry` as an internal one. Where nothing but the casts runs, such an error is a row's.
+ */
+function readingChecks(merge: Merge, range: string): string[] {
+  const unchecked = merge.columns.filter(({ type }) => !readsWire(type.name) && !/^(?:numeric|jsonb)$/.test(type.name));
+  if (unchecked.length === 0) return [];
+  return [
+    `BEGIN
+      PERFORM ${unchecked.map((column) => `count(${castOf(column, merge)})`).join(', ')} FROM ${range};
+    EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR feature_not_supported OR internal_error THEN
+      RAISE data_exception USING MESSAGE = SQLERRM;
+    END;`,
+  ];
+}
+
 /** Writes some tuples, as if one after the other. `range` is their table as `s`, and a WHERE clause. */
 function writeRange(merge: Merge, range: string): string {
-  const { table, columns, key, staged } = merge;
+  const { table, columns, key, resets, staged } = merge;
   const valuesOf = (some: readonly TableColumn[]): string => some.map((column) => castOf(column, merge)).join(', ');
   const namesOf = (some: readonly TableColumn[]): string => some.map(({ name }) => identifier(name)).join(', ');
   // Only the server knows which keys are equal: 1.0 and 1.00 are, and so may 'a' and 'A' be.
@@ -82,12 +102,16 @@ function writeRange(merge: Merge, range: string): string {
       ? range
       : `${range} AND (s.n IN (SELECT max(s.n) FROM ${range} GROUP BY ${valuesOf(key)})) IS TRUE`;
   const insert = `INSERT INTO ${table} AS target (${namesOf(columns)}) SELECT ${valuesOf(columns)} FROM ${rows}`;
-  const checks = roundingChecks(merge, rows);
+  const checks = [...readingChecks(merge, range), ...roundingChecks(merge, rows)];
   if (key.length === 0) return [...checks, `${insert};`].join('\n');
 
-  const updates = columns.filter((column) => !key.includes(column)).map(({ name }) => identifier(name));
-  const action =
-    updates.length > 0 ? `UPDATE SET ${updates.map((name) => `${name} = excluded.${name}`).join(', ')}` : 'NOTHING';
+  const updates = [
+    ...columns
+      .filter((column) => !key.includes(column))
+      .map(({ name }) => `${identifier(name)} = excluded.${identifier(name)}`),
+    ...resets.map(({ name }) => `${identifier(name)} = DEFAULT`),
+  ];
+  const action = updates.length > 0 ? `UPDATE SET ${updates.join(', ')}` : 'NOTHING';
   const onConflict = `ON CONFLICT (${namesOf(key)}) DO ${action};`;
   if (staged.deleteWhen === undefined) return [...checks, `${insert} ${onConflict}`].join('\n');
 
@@ -98,11 +122,13 @@ function writeRange(merge: Merge, range: string): string {
 }
 
 /** Runs `statements`. If a row is refused, they are undone and `onRefusal` runs. */
-const attempt = (statements: string, onRefusal: string): string => `
+const attempt = ({ counterFaults }: Merge, statements: string, onRefusal: string): string => `
   BEGIN
     ${statements}
   EXCEPTION WHEN OTHERS THEN
     IF SQLSTATE ~ '${NOT_OF_A_ROW}' AND SQLERRM NOT LIKE 'new row violates row-level security%' THEN RAISE; END IF;
+    GET STACKED DIAGNOSTICS index_name = CONSTRAINT_NAME;
+    ${counterFaults.map(({ condition }, i) => `IF (${condition}) THEN RAISE SQLSTATE '${COUNTER_FAULT}' USING MESSAGE = ${i}; END IF;`).join('\n')}
     ${onRefusal}
   END;`;
 
@@ -126,6 +152,8 @@ function narrow(merge: Merge, staging: string): string {
       low := low + 1;
     END IF;`;
   return `
+    -- What fails for no rows at all, as a statement's trigger can, is the fault of none.
+    ${writeRange(merge, `${staging} s WHERE false`)}
     CREATE TEMPORARY TABLE ${narrowed} ON COMMIT DROP AS
       SELECT *, row_number() OVER (ORDER BY newest, n DESC) AS place, count(*) OVER (ORDER BY newest) AS end_of_key
       FROM (SELECT *, ${key ? `max(n) OVER (PARTITION BY ${key})` : 'n'} AS newest FROM ${staging}) s;
@@ -134,7 +162,7 @@ function narrow(merge: Merge, staging: string): string {
     ${PLAN_FOR_SMALL_RANGES}
     WHILE low <= total LOOP
       high := least(total, low + size - 1);
-      ${attempt(`${writeRange(merge, `${narrowed} s WHERE s.place BETWEEN low AND high`)}\n${onSuccess}`, onRefusal)}
+      ${attempt(merge, `${writeRange(merge, `${narrowed} s WHERE s.place BETWEEN low AND high`)}\n${onSuccess}`, onRefusal)}
     END LOOP;`;
 }
 
@@ -146,6 +174,7 @@ export function mergeBlock(merge: Merge, progress: ProgressRow, known: readonly 
     #variable_conflict use_column
     DECLARE
       is_refused boolean := false;
+      index_name text;
       total int8;
       low int8 := 1;
       high int8;
@@ -156,7 +185,7 @@ export function mergeBlock(merge: Merge, progress: ProgressRow, known: readonly 
     BEGIN
       ${progress.fence(merge.staged)}
       SET CONSTRAINTS ALL IMMEDIATE;
-      ${attempt(writeRange(merge, `${staging} s WHERE true`), 'is_refused := true;')}
+      ${attempt(merge, writeRange(merge, `${staging} s WHERE true`), 'is_refused := true;')}
       IF is_refused THEN ${narrow(merge, staging)} END IF;
       IF cardinality(reasons) > 0 THEN ${progress.recordRefusals(refusals)} END IF;
     END`);

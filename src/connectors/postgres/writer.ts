@@ -7,6 +7,7 @@ import { locateTable } from './catalog.js';
 import { explainRefusal } from './errors.js';
 import type { PostgresSpec } from './options.js';
 import { ProgressRow } from './progress.js';
+import { publishInOrder } from './publish-order.js';
 import { BatchPublisher } from './publisher.js';
 import type { PostgresReceipt, StagedBatch } from './receipt.js';
 import { PostgresServer } from './server.js';
@@ -64,21 +65,14 @@ export class PostgresWriter implements SinkWriter<PostgresReceipt> {
 
   async publish({ last }: PostgresReceipt): Promise<void> {
     if (!last || last.file === this.published) return;
-    const { context } = this;
-    const isStaged = async (): Promise<boolean> => (await context.spool.list()).includes(last.file);
-    try {
-      if (await isStaged()) await this.publishFile(last);
-    } catch (error) {
-      // Another owner removes the file once it has published the batch.
-      if (await isStaged()) throw error;
-    }
+    await publishInOrder(this.context, this.destination.spec.login.address, () => this.publishIfStaged(last));
     this.published = last.file;
   }
 
   /** Writes a staged batch to the table unless it is there, and gives the rows of it that the server refused. */
   async send(staged: StagedBatch): Promise<Reject[]> {
     const { server, target, progress } = this.destination;
-    const publisher = new BatchPublisher(target, progress, this.context, staged);
+    const publisher = new BatchPublisher(this.destination, this.context, staged);
     const remedy = `Mend the cause. To go on without this batch's rows instead, run: ${progress.upsert(staged.batch)}`;
     const refusals = await server
       .write((session) => publisher.publish(session))
@@ -90,6 +84,17 @@ export class PostgresWriter implements SinkWriter<PostgresReceipt> {
 
   async close(): Promise<void> {
     this.destination.server.close();
+  }
+
+  private async publishIfStaged(last: StagedBatch): Promise<void> {
+    const { context } = this;
+    const isStaged = async (): Promise<boolean> => (await context.spool.list()).includes(last.file);
+    try {
+      if (await isStaged()) await this.publishFile(last);
+    } catch (error) {
+      // Another owner removes the file once it has published the batch.
+      if (await isStaged()) throw error;
+    }
   }
 
   private async publishFile(staged: StagedBatch): Promise<void> {
@@ -112,7 +117,11 @@ export class PostgresWriter implements SinkWriter<PostgresReceipt> {
     const table = found ?? (await target.createFor(fields, key));
     this.hasTable = true;
     target.check(table, key, deleteWhen !== undefined);
-    return { table: target.name, deleteWhen, ...(await target.bind(table, fields, key)) };
+    const strays = spec.isInferred && this.last ? target.strays(table, fields, key, this.last) : [];
+    const unstored = new Set(strays.map(({ field }) => field));
+    const stored = fields.filter((field) => !unstored.has(field));
+    const { bindings, surplus } = await target.bind(table, stored, key);
+    return { table: target.name, deleteWhen, bindings, surplus: [...strays, ...surplus] };
   }
 
   /** Undefined if no row fits. */
