@@ -1,9 +1,9 @@
 import type { Json } from '../base/json.js';
 import { plural, withCommas } from '../base/text.js';
-import { MQTT_IDENTITY } from '../connectors/mqtt/source.js';
 import { PositionLog } from '../checkpoint/positions.js';
 import type { Commit, StoredOperator, StoredSource } from '../checkpoint/records.js';
 import { SEGMENT_PREFIX } from '../connectors/files/stored-positions.js';
+import { MQTT_IDENTITY } from '../connectors/mqtt/source.js';
 import type { JoinMetadata, SortBufferMetadata, TableMetadata } from '../operators/metadata.js';
 import type { History } from './history.js';
 import { timeText } from './state-text.js';

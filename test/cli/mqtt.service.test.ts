@@ -49,15 +49,19 @@ describeWith('mosquitto', 'mqtt:// on the command line', () => {
       { type: 'TIMESTAMP WITH TIME ZONE' },
     ]);
     expect(why.rows().map(({ fate }) => fate)).toEqual(['kept', 'repeat', 'kept', 'repeat', 'kept']);
-    expect(state).toMatchObject({ status: 0, stdout: expect.stringContaining('dropUnchanged') });
+    expect(state).toMatchObject({ status: 0, stdout: expect.stringMatching(/dropUnchanged/) });
+    expect(state.stdout).toMatch(/mqtt: \d+ messages read/);
   });
 
   test('--watermark goes by the time of arrival, where that is the default', async () => {
     const [at, { broker, device }] = [scratch(), await setUp()];
     await device.send('sensors/hall', 21.5, { retain: true });
     const [changes, dedup] = await Promise.all(
-      ['changes', 'dedup'].map((name) =>
-        cli(at(), `${name} ${broker.url}/sensors/# --watermark 1s --out ${name} --format jsonl --drain`),
+      [
+        ['changes', 'changes --value value'],
+        ['dedup', 'dedup'],
+      ].map(([name, command]) =>
+        cli(at(), `${command} ${broker.url}/sensors/# --watermark 1s --out ${name} --format jsonl --drain`),
       ),
     );
     expect(changes).toMatchObject(succeeds);
