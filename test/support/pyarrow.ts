@@ -16,5 +16,9 @@ export function python(...args) {
     run(folder, 'python3', '-m', 'venv', '.');
     run(folder, join(folder, 'bin/pip'), 'install', '--quiet', ...PACKAGES);
   });
-  return execFileSync(join(home, 'bin/python'), args.map(String), { encoding: 'utf8', stdio: 'pipe' });
+  return execFileSync(join(home, 'bin/python'), args.map(String), {
+    encoding: 'utf8',
+    stdio: 'pipe',
+    maxBuffer: 2 ** 28,
+  });
 }
