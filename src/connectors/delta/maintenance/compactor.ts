@@ -94,7 +94,7 @@ export class Compactor {
 
   /** Undefined if the merge is given up. */
   private async write(merge: Merge, format: FileFormat, files: SmallFiles): Promise<Add | undefined> {
-    const { log } = this.table;
+    const { log, context } = this.table;
     const { name, inputs } = merge;
     const add = {
       path: encodePath(name),
