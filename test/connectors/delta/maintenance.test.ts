@@ -6,8 +6,10 @@ import { fromFiles, readStream, t, toDelta } from 'millrace';
 import { expect, test } from 'vitest';
 import { DAY } from '../../../src/base/time.js';
 import { checkpointName, commitName } from '../../../src/connectors/delta/log/files.js';
+import { Snapshot } from '../../../src/connectors/delta/log/snapshot.js';
 import { nextMerge } from '../../../src/connectors/delta/maintenance/merge-plan.js';
-import { decodeSpans, SPANS_KEY } from '../../../src/connectors/delta/provenance.js';
+import { SmallFiles } from '../../../src/connectors/delta/maintenance/small-files.js';
+import { decodeSpans, SPANS_KEY, tagsOf } from '../../../src/connectors/delta/provenance.js';
 import { snapshotOf } from '../../support/delta.js';
 import { effort } from '../../support/effort.js';
 import { jsonLines, save, scratch, visible } from '../../support/folders.js';
@@ -79,7 +81,7 @@ test('whatever the sizes of the batches, files stay few and rows are seldom rewr
       const rows = pattern[batch % pattern.length];
       files.push({ rows, add: { size: rows } });
       added += rows;
-      for (let merge = nextMerge(files, 8); merge; merge = nextMerge(files, 8)) {
+      for (let merge = nextMerge(files, 8, 50); merge; merge = nextMerge(files, 8, 50)) {
         const total = merge.reduce((sum, file) => sum + file.rows, 0);
         files.splice(files.indexOf(merge[0]), merge.length, { rows: total, add: { size: total } });
         rewritten += total;
@@ -88,6 +90,50 @@ test('whatever the sizes of the batches, files stay few and rows are seldom rewr
     expect([files.length <= 24, rewritten / added <= Math.log2(2000)]).toEqual([true, true]);
   });
   fc.assert(property, { numRuns: effort(20, 1000), seed: Number(process.env.SEED ?? 1) });
+});
+
+/** Plans the merges for batches that each give `[partition, rows]` pairs. No file is written, and a row is a byte. */
+function planMerges(batches) {
+  const snapshot = new Snapshot('table');
+  snapshot.apply(0, [{ metaData: { schemaString: '{"type":"struct","fields":[]}', partitionColumns: ['p'] } }]);
+  const small = new SmallFiles(snapshot, 'app');
+  const totals = { mostFiles: 0, added: 0, rewritten: 0 };
+  const commit = (p, span, rows, inputs = []) => {
+    const path = `p=${p}/part-0000000000-${snapshot.version}.parquet`;
+    const add = {
+      path,
+      partitionValues: { p },
+      size: rows,
+      stats: `{"numRecords":${rows}}`,
+      tags: tagsOf('app', span),
+    };
+    const actions = [...inputs.map((input) => ({ remove: input.add })), { add }];
+    snapshot.apply(snapshot.version + 1, actions);
+    small.follow(actions);
+    totals[inputs.length > 0 ? 'rewritten' : 'added'] += rows;
+  };
+  for (const [batch, files] of batches.entries()) {
+    for (const [p, rows] of files) commit(String(p), { first: batch, last: batch }, rows);
+    for (let merges = small.takeMerges(8, 32); merges.length > 0; merges = small.takeMerges(8, 32))
+      for (const inputs of merges) {
+        const rows = inputs.reduce((sum, file) => sum + file.rows, 0);
+        commit(inputs[0].add.partitionValues.p, { first: inputs[0].first, last: inputs.at(-1).last }, rows, inputs);
+      }
+    totals.mostFiles = Math.max(totals.mostFiles, snapshot.files.size);
+  }
+  return { ...totals, rewrites: totals.rewritten / totals.added, files: [...snapshot.files.values()] };
+}
+
+test.each([6, 10])('2,000 batches into each of %i partitions never leave over 50 files', (count) => {
+  const batches = range(0, 2000).map((batch) => range(0, count).map((p) => [p, 1 + ((batch * (p + 1)) % 7)]));
+  const { mostFiles, rewrites } = planMerges(batches);
+  expect(mostFiles).toBeLessThanOrEqual(50);
+  expect(rewrites).toBeLessThan(Math.log2(2000));
+});
+
+test("the partitions of earlier days do not make today's merge more often", () => {
+  const days = (count) => planMerges(range(0, 500 * count).map((batch) => [[Math.floor(batch / 500), 1]]));
+  expect(days(10).rewrites).toBe(days(1).rewrites);
 });
 
 test('a merge changes no data, stays within its partition, and records the batches of its rows in order', async () => {

@@ -2,13 +2,19 @@ import type { Action, Add } from '../log/actions.js';
 import { decodePath } from '../log/paths.js';
 import type { Snapshot } from '../log/snapshot.js';
 import { isOurFile, spanOf } from '../provenance.js';
-import { nextMerge, SMALL_BYTES, type SmallFile } from './merge-plan.js';
+import { nextMerge, SMALL_BYTES, type SmallFile, shareOfFiles } from './merge-plan.js';
+
+/** A partition counts as being written for this many batches after its last. */
+const RECENT_BATCHES = 100;
 
 /** One writer's small files, by partition. It follows the log, so that a batch costs only by the partitions it wrote. */
 export class SmallFiles {
   private readonly partitions = new Map<string, Map<string, SmallFile>>();
   /** The partitions that may have a merge. */
   private readonly changed = new Set<string>();
+  /** The last batch of each partition that is being written. */
+  private readonly recent = new Map<string, number>();
+  private lastBatch = 0;
 
   constructor(
     readonly snapshot: Snapshot,
@@ -36,6 +42,8 @@ export class SmallFiles {
   /** Up to `limit` merges, each in another partition. A partition is looked at again once it has a new file. */
   takeMerges(fewest: number, limit: number): SmallFile[][] {
     const merges: SmallFile[][] = [];
+    for (const [key, batch] of this.recent) if (batch <= this.lastBatch - RECENT_BATCHES) this.recent.delete(key);
+    const share = shareOfFiles(this.recent.size);
     for (const key of this.changed) {
       if (merges.length === limit) break;
       this.changed.delete(key);
@@ -44,6 +52,7 @@ export class SmallFiles {
       const merge = nextMerge(
         [...files.values()].sort((a, b) => a.first - b.first || (a.name < b.name ? -1 : 1)),
         fewest,
+        share,
       );
       if (merge) merges.push(merge);
     }
@@ -57,6 +66,8 @@ export class SmallFiles {
     const key = this.keyOf(add);
     this.partitions.set(key, (this.partitions.get(key) ?? new Map()).set(name, { ...span, name, add }));
     this.changed.add(key);
+    this.recent.set(key, Math.max(span.last, this.recent.get(key) ?? 0));
+    this.lastBatch = Math.max(this.lastBatch, span.last);
   }
 
   private keyOf({ partitionValues }: Add): string {
