@@ -7,7 +7,7 @@ import { expect, test } from 'vitest';
 import { DAY } from '../../../src/base/time.js';
 import { checkpointName, commitName } from '../../../src/connectors/delta/log/files.js';
 import { Snapshot } from '../../../src/connectors/delta/log/snapshot.js';
-import { nextMerge } from '../../../src/connectors/delta/maintenance/merge-plan.js';
+import { nextMerge, SMALL_BYTES } from '../../../src/connectors/delta/maintenance/merge-plan.js';
 import { SmallFiles } from '../../../src/connectors/delta/maintenance/small-files.js';
 import { decodeSpans, SPANS_KEY, tagsOf } from '../../../src/connectors/delta/provenance.js';
 import { snapshotOf } from '../../support/delta.js';
@@ -134,6 +134,11 @@ test.each([6, 10])('2,000 batches into each of %i partitions never leave over 50
 test("the partitions of earlier days do not make today's merge more often", () => {
   const days = (count) => planMerges(range(0, 500 * count).map((batch) => [[Math.floor(batch / 500), 1]]));
   expect(days(10).rewrites).toBe(days(1).rewrites);
+});
+
+test('small files are not merged across a large one, whose rows lie between theirs', () => {
+  const { files } = planMerges(range(0, 21).map((batch) => [['a', batch === 4 ? SMALL_BYTES : 1]]));
+  expect(files.map(({ tags }) => tags['millrace.batches'])).toEqual(['0-0', '1-1', '2-2', '3-3', '4-4', '5-20']);
 });
 
 test('a merge changes no data, stays within its partition, and records the batches of its rows in order', async () => {

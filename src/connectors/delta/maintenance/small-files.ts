@@ -7,7 +7,10 @@ import { nextMerge, SMALL_BYTES, type SmallFile, shareOfFiles } from './merge-pl
 /** A partition counts as being written for this many batches after its last. */
 const RECENT_BATCHES = 100;
 
-/** One writer's small files, by partition. It follows the log, so that a batch costs only by the partitions it wrote. */
+/**
+ * One writer's small files, by partition, and the large ones between them. It follows the log, so that a batch costs
+ * only by the partitions it wrote.
+ */
 export class SmallFiles {
   private readonly partitions = new Map<string, Map<string, SmallFile>>();
   /** The partitions that may have a merge. */
@@ -49,11 +52,8 @@ export class SmallFiles {
       this.changed.delete(key);
       const files = this.partitions.get(key) ?? new Map<string, SmallFile>();
       for (const file of files.values()) if (!this.isLive(file)) files.delete(file.name);
-      const merge = nextMerge(
-        [...files.values()].sort((a, b) => a.first - b.first || (a.name < b.name ? -1 : 1)),
-        fewest,
-        share,
-      );
+      let merge: SmallFile[] | undefined;
+      for (const neighbours of smallNeighbours([...files.values()])) merge ??= nextMerge(neighbours, fewest, share);
       if (merge) merges.push(merge);
     }
     return merges;
@@ -62,7 +62,7 @@ export class SmallFiles {
   private add(add: Add): void {
     const span = spanOf(add, this.appId);
     const name = span && decodePath(add.path);
-    if (!name || !isOurFile(name) || add.size >= SMALL_BYTES || add.deletionVector) return;
+    if (!name || !isOurFile(name) || add.deletionVector) return;
     const key = this.keyOf(add);
     this.partitions.set(key, (this.partitions.get(key) ?? new Map()).set(name, { ...span, name, add }));
     this.changed.add(key);
@@ -73,4 +73,13 @@ export class SmallFiles {
   private keyOf({ partitionValues }: Add): string {
     return JSON.stringify(this.snapshot.metaData.partitionColumns.map((name) => partitionValues[name] || null));
   }
+}
+
+/** The small files in batch order, cut at each large one. A merge across that would put later rows before its own. */
+function smallNeighbours(files: SmallFile[]): SmallFile[][] {
+  const runs: SmallFile[][] = [[]];
+  for (const file of files.sort((a, b) => a.first - b.first || (a.name < b.name ? -1 : 1)))
+    if (file.add.size < SMALL_BYTES) runs[runs.length - 1].push(file);
+    else if (runs[runs.length - 1].length > 0) runs.push([]);
+  return runs;
 }
