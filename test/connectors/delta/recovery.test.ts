@@ -161,6 +161,13 @@ describe('a merge under way', () => {
     expect([await numbersIn(table), await strayFiles(table)]).toEqual([range(1, 8), []]);
   });
 
+  test('is not committed once a vacuum has taken its file', async () => {
+    const { table, owner, finish } = await pausedMerge();
+    for (const name of visible(table)) if (name.startsWith('merged-')) rmSync(join(table, name));
+    await finish();
+    expect([await numbersIn(table), owner.warnings]).toEqual([range(0, 8), [expect.stringContaining('Vacuum with')]]);
+  });
+
   test('leaves a file that gains a deletion vector, now and later', async () => {
     const { table, owner, first, finish } = await pausedMerge();
     const deletionVector = { storageType: 'i', pathOrInlineDv: 'abcde', sizeInBytes: 4, cardinality: 1 };

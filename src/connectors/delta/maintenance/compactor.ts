@@ -2,6 +2,7 @@
 // in the place of its inputs, provided that all are still live. So another writer's delete or compaction wins.
 import { posix } from 'node:path';
 import { messageOf } from '../../../base/errors.js';
+import { forEachConcurrently } from '../../../base/promises.js';
 import { ParquetMerger } from '../../../formats/parquet/merge.js';
 import { readFooter } from '../../../formats/parquet/read-back.js';
 import type { OpenTable } from '../append.js';
@@ -76,11 +77,12 @@ export class Compactor {
       if (add) written.push({ ...merge, add });
     }
     intent.isInDoubt = context.isShared;
-    await log.commit((snapshot) => {
+    await log.commit(async (snapshot) => {
       const valid =
         snapshot === files.snapshot ? written.filter(({ inputs }) => inputs.every((input) => files.isLive(input))) : [];
       if (valid.length === 0) return undefined;
       checkWritable(files.snapshot);
+      await this.checkPresent(valid);
       const now = context.scheduler.now();
       const actions = valid.flatMap(({ inputs, add }) => [
         ...inputs.map((input) => removalOf(input.add, now)),
@@ -90,6 +92,17 @@ export class Compactor {
     });
     intent.isInDoubt = false;
     await this.intents.settle();
+  }
+
+  /** A vacuum with no retention deletes a merged file that the log does not name yet. Its commit would lose the rows. */
+  private checkPresent(merges: readonly Merge[]): Promise<void> {
+    const { log, directory } = this.table;
+    return forEachConcurrently(merges, async ({ name }) => {
+      if (!(await directory.has(name)))
+        throw new Error(
+          `${log.storage.locate(name)} has gone before its commit. Vacuum with a retention of an hour or more while a query runs.`,
+        );
+    });
   }
 
   /** Undefined if the merge is given up. */
