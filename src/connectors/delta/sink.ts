@@ -1,6 +1,7 @@
 import type { Field } from '../../columns/batch.js';
 import type { Sink, SinkFor, SinkProvider } from '../../contracts/sink.js';
-import { resolveLocation } from '../../storage/locations.js';
+import { diskStorage } from '../../storage/disk-storage.js';
+import { isS3, resolveLocation } from '../../storage/locations.js';
 import { type FolderOptions, folderSettings } from '../folders/sinks.js';
 import type { DeltaReceipt } from './receipt.js';
 
@@ -20,7 +21,13 @@ export function toDelta<const Name extends string = never>(
       settings.partitioning.resolve(fields);
       checked = fields;
     },
-    ownsReceipt: ({ place }) => place === resolveLocation(folder),
+    async ownsReceipt({ place, table }, disk) {
+      if (place === resolveLocation(folder)) return true;
+      if (table === undefined || isS3(folder)) return false;
+      // A table that was moved is known by its id. Opening the sink reports a log that cannot be read.
+      const { loadSnapshot } = await import('./log/replay.js');
+      return (await loadSnapshot(diskStorage(disk, folder)).catch(() => undefined))?.metaData.id === table;
+    },
     async open(context) {
       const { openDeltaWriter } = await import('./delta-writer.js');
       return openDeltaWriter({ folder, ...settings, jobFields: () => checked }, context);

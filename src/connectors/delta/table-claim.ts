@@ -1,11 +1,12 @@
 // A table has many writers, so no marker file ties it to a checkpoint. Its id does, and so does the sink's `txn`, whose
 // version is the last batch that added rows. They reveal a table, or a checkpoint, that was replaced by another or by
 // an older copy.
+import { relative } from 'node:path';
 import { hasCode, MillraceError } from '../../base/errors.js';
 import { checksum } from '../../base/hash.js';
 import { quote } from '../../base/text.js';
 import type { SinkContext } from '../../contracts/sink.js';
-import { joinLocation, resolveLocation } from '../../storage/locations.js';
+import { isS3, joinLocation, resolveLocation } from '../../storage/locations.js';
 import type { OutputDirectory } from '../folders/output-directory.js';
 import { OWNER_PREFIX } from '../folders/ownership.js';
 import type { Snapshot } from './log/snapshot.js';
@@ -24,15 +25,17 @@ export class TableClaim {
   version: number | null;
   /** The batch of the last receipt. */
   batch: number;
-  /** Starts the ids of all queries that have had their checkpoint where this one is. */
-  private readonly placePrefix: string;
+  /** Checksums of the checkpoint's path, and of its path from the table, which outlasts a move of both. */
+  private readonly places: readonly string[];
 
   constructor(
     private readonly directory: OutputDirectory,
     private readonly context: SinkContext<DeltaReceipt>,
   ) {
     const { receipt, checkpoint } = context;
-    this.placePrefix = `${APP_PREFIX}${checksum(resolveLocation(checkpoint)).slice(0, 8)}-`;
+    const path = resolveLocation(checkpoint);
+    const fromTable = isS3(path) || isS3(directory.location) ? path : relative(directory.location, path);
+    this.places = [path, fromTable].map((place) => checksum(place).slice(0, 8));
     this.appId = receipt?.appId ?? this.newAppId();
     this.tableId = receipt?.table;
     this.version = receipt?.txn[1] ?? null;
@@ -63,7 +66,7 @@ export class TableClaim {
     this.version = table.txns.get(this.appId)?.version ?? null;
     if (this.version !== null && this.version >= nextBatchId) throw await this.aheadError(this.version);
     const others = [...table.txns.keys()].filter((id) => id.startsWith(APP_PREFIX) && !id.includes(queryId));
-    if (others.some((id) => id.startsWith(this.placePrefix)))
+    if (others.some((id) => this.hasSamePlace(id)))
       throw new MillraceError(
         'OUTPUT_IN_USE',
         `${table.location} holds the output of an earlier query whose checkpoint was ${checkpoint} too, so this one may add the same rows again.\n` +
@@ -134,7 +137,13 @@ export class TableClaim {
 
   private newAppId(): string {
     const { queryId, task, name } = this.context;
-    return this.placePrefix + [queryId, task ?? [], name].flat().join('-');
+    return APP_PREFIX + [this.places, queryId, task ?? [], name].flat().join('-');
+  }
+
+  /** Whether the query of this id had its checkpoint where this one's is. */
+  private hasSamePlace(appId: string): boolean {
+    const places = appId.slice(APP_PREFIX.length).split('-');
+    return this.places.some((place, i) => place === places[i]);
   }
 
   /** Null if the table has no `txn` of this sink, and undefined if that may have expired. */

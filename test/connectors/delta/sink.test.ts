@@ -159,6 +159,24 @@ test('a query whose checkpoint was removed is refused, and one with another chec
   expect([warnings.join(), await numbersIn(at('out'))]).toEqual([expect.stringContaining('another query'), [1, 1, 2]]);
 });
 
+test('a removed checkpoint is noticed in a project that was moved', async () => {
+  const at = scratch();
+  await copy((name) => at(`old/${name}`), [1]);
+  renameSync(at('old'), at('new'));
+  rmSync(at('new/out_checkpoint'), { recursive: true });
+  await expect(copy((name) => at(`new/${name}`), [2])).rejects.toMatchObject(
+    failure('OUTPUT_IN_USE', 'may add the same rows again'),
+  );
+});
+
+test('a table that was moved keeps its place in a job that gains another before it', async () => {
+  const at = scratch();
+  await copy(at, [1], { checkpoint: at('checkpoint') });
+  renameSync(at('out'), at('moved'));
+  await copy(at, [2], { checkpoint: at('checkpoint'), sink: [toDelta(at('added')), toDelta(at('moved'))] });
+  expect([await numbersIn(at('added')), await numbersIn(at('moved'))]).toEqual([[2], [1, 2]]);
+});
+
 test('a folder is either a table or a folder of files', async () => {
   const at = scratch({ 'notes/todo.txt': '' });
   await copy(at, [1], { sink: toParquet(at('plain')) });
