@@ -103,6 +103,8 @@ class DeltaWriter implements SinkWriter<DeltaReceipt> {
 
   async stage(epoch: Epoch, rows: ColumnBatch, reject: Rejecter): Promise<DeltaReceipt> {
     const { buffered, segments } = this;
+    // Inferred columns are first known here. Those of later batches must not stop the query.
+    if (!this.lastReceipt) await this.checkFirstColumns(rows);
     const firstBatch = buffered ? this.lastReceipt?.firstBatch : epoch.batchId;
     const waits = mayWait(buffered, rows, epoch, this.spec.rollAfter);
     if (!waits && !buffered) return this.write(epoch, rows.length > 0 ? [rows] : [], reject);
@@ -160,6 +162,11 @@ class DeltaWriter implements SinkWriter<DeltaReceipt> {
     return new JobSchema(fields, this.spec.partitioning, this.table.directory.location);
   }
 
+  private async checkFirstColumns(rows: ColumnBatch): Promise<void> {
+    const fields = rows.length > 0 ? rows.fields : this.spec.jobFields();
+    if (fields) this.schemaOf(fields).checkColumns(await this.table.log.refresh());
+  }
+
   /** Gives the table the batch's columns, and the batch the table's types. */
   private async fit(rows: ColumnBatch, reject: Rejecter): Promise<Conformed & { snapshot: Snapshot }> {
     const { log, claim, context } = this.table;
@@ -167,7 +174,6 @@ class DeltaWriter implements SinkWriter<DeltaReceipt> {
     const snapshot = (await log.commit(async (found) => {
       await claim.verify(found);
       if (found) checkWritable(found);
-      if (claim.tableId === undefined) schema.checkColumns(found);
       return schema.changeFor(found, context);
     })) as Snapshot;
     claim.tableId = snapshot.metaData.id;

@@ -18,7 +18,7 @@ export function toDelta<const Name extends string = never>(
     type: DELTA_SINK,
     folder,
     check(fields) {
-      settings.partitioning.resolve(fields);
+      settings.partitioning.resolve(fields, { mayHide: true });
       checked = fields;
     },
     async ownsReceipt({ place, table }, disk) {

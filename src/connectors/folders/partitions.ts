@@ -106,14 +106,15 @@ export class Partitioning {
     return this.levels.map((level) => (typeof level === 'string' ? 'c' : 'd')).join('');
   }
 
-  resolve(fields: readonly Field[]): PartitionLevel[] {
+  /** With `mayHide`, the caller deals with a column that has the label of a `day`. */
+  resolve(fields: readonly Field[], { mayHide = false } = {}): PartitionLevel[] {
     const findField = (name: string): Field =>
       fieldNamed(fields, matchName(name, namesOf(fields)) ?? name, 'partitionBy');
     const levels = this.levels.map((level) => {
       if (typeof level === 'string') return { field: findField(level), label: findField(level).name };
       const field = findField(level.column);
       const label = `${field.name}_day`;
-      if (field.type === 'timestamp' && !namesOf(fields).includes(label))
+      if (field.type === 'timestamp' && (mayHide || !namesOf(fields).includes(label)))
         return {
           field,
           label,

@@ -225,6 +225,19 @@ test('the command adds new columns, keeps words that do not fit, and can say why
   });
 });
 
+test('a later field with the name of another column costs only its row, even while the table has no rows', async () => {
+  const reading = (usr, more = {}) => ({ ts: '2024-01-01T10:00:00Z', usr, tmp: 1, ...more });
+  const at = scratch({ 'in/a.jsonl': jsonLines([reading('a')]) });
+  const args =
+    'changes in --key usr --time ts --value tmp --watermark 1h --format delta --out out --partition-by day(ts)';
+  expect(await cli(at(), args)).toMatchObject({ status: 0 });
+  const odd = [reading('b', { TMP: 2 }), reading('c', { TS_DAY: 'x' }), reading('d', { ts_day: 'x' })];
+  save(at('in/b.jsonl'), jsonLines(odd));
+  expect(await cli(at(), `${args} --drain`)).toMatchObject({ status: 0 });
+  expect(await tableRows(at('out'))).toMatchObject([{ usr: 'a', ts_day: '2024-01-01' }]);
+  expect(readLines(at('out_rejected')).map(({ values }) => values.usr)).toEqual(['b', 'c', 'd']);
+});
+
 test('without hyparquet-writer the query fails at its start', async () => {
   const at = scratch({ 'in.csv': 'id\n1\n' });
   for (const name of ['dist', 'package.json']) cpSync(`${root}/${name}`, at(name), { recursive: true });

@@ -42,7 +42,11 @@ export function conform(batch: ColumnBatch, table: Snapshot, warn: Warn): Confor
     const [field, given] = [batch.fields[index], batch.columns[index]];
     const place = `the column ${quote(target.name)} of ${printable(location)}`;
     for (const twin of twins) {
-      const reason = `${quote(batch.fields[twin].name)} differs only in case from ${place}, which Delta does not allow`;
+      const { name } = batch.fields[twin];
+      const reason =
+        name === field.name
+          ? `the row has a value for ${place}, which partitionBy fills`
+          : `${quote(name)} differs only in case from ${place}, which Delta does not allow`;
       refuse(
         rowsFailing(batch.columns[twin], () => false),
         () => reason,

@@ -30,29 +30,32 @@ export class JobSchema {
   /** The job's columns, and a date for each `day`, since Delta has no hidden partitions. */
   readonly fields: readonly Field[];
   private readonly levels: readonly PartitionLevel[];
+  private readonly firstDate: number;
 
   constructor(
-    jobFields: readonly Field[],
-    partitioning: Partitioning,
+    private readonly jobFields: readonly Field[],
+    private readonly partitioning: Partitioning,
     private readonly location: string,
   ) {
-    this.levels = partitioning.resolve(jobFields);
+    this.levels = partitioning.resolve(jobFields, { mayHide: true });
     const logical = { kind: 'timestamp', unit: 'day', isLocal: true } as const;
     const days = this.levels.filter(({ zone }) => zone);
-    this.fields = [
-      ...jobFields,
-      ...days.map(({ label }): Field => ({ name: label, type: 'timestamp', nullable: true, logical })),
-    ];
+    const dates = days.map(({ label }): Field => ({ name: label, type: 'timestamp', nullable: true, logical }));
+    // Of two columns with one name the first is written, so a date goes before a field that has its name.
+    const namesake = jobFields.findIndex(({ name }) => findColumn(dates, name));
+    this.firstDate = namesake < 0 ? jobFields.length : namesake;
+    this.fields = jobFields.toSpliced(this.firstDate, 0, ...dates);
   }
 
   /** A batch of the job, with all of `fields`. */
   withDays(batch: ColumnBatch): ColumnBatch {
     const days = this.levels.flatMap(({ field, zone }) => (zone ? [daysOf(columnNamed(batch, field.name), zone)] : []));
-    return { ...batch, fields: this.fields, columns: [...batch.columns, ...days] };
+    return { ...batch, fields: this.fields, columns: batch.columns.toSpliced(this.firstDate, 0, ...days) };
   }
 
   /** Refuses columns that no row could have a value in. Once a query runs, only the rows that have one are refused. */
   checkColumns(table: Snapshot | undefined): void {
+    this.partitioning.resolve(this.jobFields);
     const seen = new Map<string, Field>();
     const columns = new Map(table?.fields.map((column) => [lower(column.name), column]));
     for (const field of this.fields) {
