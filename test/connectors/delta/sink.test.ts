@@ -159,6 +159,24 @@ test('a query whose checkpoint was removed is refused, and one with another chec
   expect([warnings.join(), await numbersIn(at('out'))]).toEqual([expect.stringContaining('another query'), [1, 1, 2]]);
 });
 
+test('a removed checkpoint is noticed in a project that was moved', async () => {
+  const at = scratch();
+  await copy((name) => at(`old/${name}`), [1]);
+  renameSync(at('old'), at('new'));
+  rmSync(at('new/out_checkpoint'), { recursive: true });
+  await expect(copy((name) => at(`new/${name}`), [2])).rejects.toMatchObject(
+    failure('OUTPUT_IN_USE', 'may add the same rows again'),
+  );
+});
+
+test('a table that was moved keeps its place in a job that gains another before it', async () => {
+  const at = scratch();
+  await copy(at, [1], { checkpoint: at('checkpoint') });
+  renameSync(at('out'), at('moved'));
+  await copy(at, [2], { checkpoint: at('checkpoint'), sink: [toDelta(at('added')), toDelta(at('moved'))] });
+  expect([await numbersIn(at('added')), await numbersIn(at('moved'))]).toEqual([[2], [1, 2]]);
+});
+
 test('a folder is either a table or a folder of files', async () => {
   const at = scratch({ 'notes/todo.txt': '' });
   await copy(at, [1], { sink: toParquet(at('plain')) });
@@ -205,6 +223,19 @@ test('the command adds new columns, keeps words that do not fit, and can say why
     status: 0,
     stdout: expect.stringContaining('dropUnchanged'),
   });
+});
+
+test('a later field with the name of another column costs only its row, even while the table has no rows', async () => {
+  const reading = (usr, more = {}) => ({ ts: '2024-01-01T10:00:00Z', usr, tmp: 1, ...more });
+  const at = scratch({ 'in/a.jsonl': jsonLines([reading('a')]) });
+  const args =
+    'changes in --key usr --time ts --value tmp --watermark 1h --format delta --out out --partition-by day(ts)';
+  expect(await cli(at(), args)).toMatchObject({ status: 0 });
+  const odd = [reading('b', { TMP: 2 }), reading('c', { TS_DAY: 'x' }), reading('d', { ts_day: 'x' })];
+  save(at('in/b.jsonl'), jsonLines(odd));
+  expect(await cli(at(), `${args} --drain`)).toMatchObject({ status: 0 });
+  expect(await tableRows(at('out'))).toMatchObject([{ usr: 'a', ts_day: '2024-01-01' }]);
+  expect(readLines(at('out_rejected')).map(({ values }) => values.usr)).toEqual(['b', 'c', 'd']);
 });
 
 test('without hyparquet-writer the query fails at its start', async () => {
