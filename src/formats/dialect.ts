@@ -1,5 +1,8 @@
 // How text is written. A dialect is stored with input that is logged, so no member may be renamed.
 
+import type { FieldType } from '../columns/batch.js';
+import type { LogicalType } from '../columns/logical-types.js';
+
 export type DecimalMark = '.' | ',';
 
 /** Null if the file has not shown its mark. `either` if even 1.234 is ambiguous, as it is between semicolons. */
@@ -45,9 +48,11 @@ export type InfluxDialect = { readonly format: 'influx'; readonly newline: numbe
 
 /**
  * Columns that have one value in all rows of a file. Of two with one name, the later wins. A name matches a field in
- * any letter case, unless it `isExact`.
+ * any letter case, unless it `isExact`. Without a `type`, the value is parsed like a CSV field.
  */
-export type ConstantColumns = readonly (readonly [name: string, value: string | null, isExact: boolean])[];
+export type ConstantColumns = readonly (Constant | readonly [...Constant, type: ConstantType])[];
+type Constant = readonly [name: string, value: string | null, isExact: boolean];
+export type ConstantType = { readonly type: FieldType; readonly logical?: LogicalType };
 
 export type Dialect = (JsonDialect | CsvDialect | InfluxDialect) & { readonly constants?: ConstantColumns };
 

@@ -4,8 +4,8 @@ import { MAX_COLUMNS } from '../../base/limits.js';
 import { matchName } from '../../base/names.js';
 import type { Column, ValueType } from '../../columns/batch.js';
 import { allocateFresh } from '../../columns/scratch.js';
-import { ABSENT, LOOSE, NULL } from '../constants.js';
-import type { ConstantColumns } from '../dialect.js';
+import { ABSENT, BOOLEAN, LOOSE, NULL, NUMBER, TEXT } from '../constants.js';
+import type { ConstantColumns, ConstantType } from '../dialect.js';
 import { PADDING, REJECT_BYTES, type RecordMessage, type Tombstones } from './chunk.js';
 import { type LimitFault, nameFault, TOO_MANY_COLUMNS } from './column-limits.js';
 import { FieldCells, RareCells } from './field-cells.js';
@@ -251,9 +251,16 @@ export class CellTable {
   }
 }
 
+function cellKindOf({ type, logical }: ConstantType, value: string): number {
+  if (type === 'boolean') return BOOLEAN;
+  const isNumber = logical?.kind === 'decimal' || (type !== 'string' && type !== 'timestamp');
+  return isNumber && Number.isFinite(Number(value)) ? NUMBER : TEXT;
+}
+
 /** Gives the constant columns to the records that have no such field of their own. */
 export function addConstants(table: CellTable, constants: ConstantColumns, wanted: NameFilter): void {
-  for (const [given, value, isExact] of constants.toReversed()) {
+  for (const [given, value, isExact, type] of constants.toReversed()) {
+    const kind = value === null ? NULL : type ? cellKindOf(type, value) : LOOSE;
     const name = isExact ? given : (matchName(given, [...table.columns.keys()]) ?? given);
     table.names.add(name);
     if (!wanted(name)) continue;
@@ -261,6 +268,6 @@ export function addConstants(table: CellTable, constants: ConstantColumns, wante
     const start = table.text.length;
     table.text.text(value ?? '');
     for (let record = 0; record < table.count; record++)
-      if (cells.kinds[record] === ABSENT) cells.set(record, value === null ? NULL : LOOSE, start, table.text.length);
+      if (cells.kinds[record] === ABSENT) cells.set(record, kind, start, table.text.length);
   }
 }

@@ -135,6 +135,7 @@ export function convertRows(rows: RowGroupValues, spec: DecodeSpec, budget: Heap
     const cells = table.column(name);
     for (let record = 0; record < count; record++) table.rewrite(cells, record, ...input.render(input.values[record]));
   }
+  for (const [name, , , type] of lacking.toReversed()) if (type && wantedNames(spec)(name)) types.set(name, type);
   addConstants(table, lacking, wantedNames(spec));
   const rawOf = (record: number): string => {
     const members = [...inputs].map(

@@ -111,6 +111,28 @@ test.each([
   expect(rows).toEqual(expected.map((n) => ({ n, part: [null, 'a', 'b'][n] })));
 });
 
+test('partition values have the types that the table gives them', async () => {
+  const at = scratch();
+  const values = [
+    ['code', 'string', '1.50', '1.50'],
+    ['word', 'string', ' true', ' true'],
+    ['count', 'long', '7', 7],
+    ['large', 'double', '1.2345678901234568E20', 1.2345678901234568e20],
+    ['odd', 'double', 'NaN', 'NaN'],
+    ['on', 'boolean', 'true', true],
+    ['price', 'decimal(38,10)', '12345678901234567890.5', '12345678901234567890.5000000000'],
+    ['ts', 'timestamp', '2024-01-31 10:00:00', '2024-01-31T10:00:00.000Z'],
+  ];
+  const { schemaString } = tableStart([column('n', 'integer'), ...values.map(([name, type]) => column(name, type))])[1]
+    .metaData;
+  const lake = table(at('lake'), { schemaString, partitionColumns: values.map(([name]) => name) });
+  const partitionValues = Object.fromEntries(values.map(([name, , logged]) => [name, logged]));
+  lake.commit([{ add: { ...lake.write([1]).add, partitionValues } }]);
+  const { rows, stderr } = await cli(at(), 'show lake --format jsonl');
+  expect(stderr).toBe('1 row.\n');
+  expect(Object.entries(rows()[0])).toEqual([['n', 1], ...values.map(([name, , , shown]) => [name, shown])]);
+});
+
 test('every row comes once, whatever the commits, batches and failures are', async () => {
   const step = fc.oneof(
     fc.record({ append: fc.array(fc.nat(50), { maxLength: 4 }) }),

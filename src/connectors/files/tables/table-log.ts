@@ -11,6 +11,7 @@ import { commitName, type LogStorage, listLog } from '../../delta/log/files.js';
 import { partitionValuesOf } from '../../delta/log/partition-values.js';
 import { decodePath, isAbsolute } from '../../delta/log/paths.js';
 import { applyCommit, loadSnapshot } from '../../delta/log/replay.js';
+import { type DeltaField, valueTypeOf } from '../../delta/log/schema.js';
 import type { Snapshot } from '../../delta/log/snapshot.js';
 import type { TableCursor } from '../../reading/reader-state.js';
 import { type FileStat, statFile } from '../discovery/file-stat.js';
@@ -29,6 +30,14 @@ export interface TableVersion extends Pick<TableCursor, 'version' | 'isSnapshot'
 export type OnGap = (error: MillraceError) => void;
 
 const SKIP_MISSING = 'go on without those rows with --skip-missing (the option skipMissing)';
+
+function constantOf({ name, type }: DeltaField, text: string | null): ConstantColumns[number] {
+  const valueType = valueTypeOf(type);
+  if (!valueType) return [name, text, true];
+  // In plain digits, a large double would be taken for an integer that no double holds.
+  const isLarge = valueType.type === 'double' && Math.abs(Number(text)) > Number.MAX_SAFE_INTEGER;
+  return [name, isLarge ? Number(text).toExponential() : text, true, valueType];
+}
 
 /** Follows the log of one Delta table. A poll that finds nothing costs two calls, however long the log is. */
 export class TableLog {
@@ -133,9 +142,7 @@ export class TableLog {
   private fileOf(add: Add): LoggedFile {
     if (add.deletionVector) throw unreadableTable(this.folder, 'the feature "deletionVectors"');
     const name = decodePath(add.path);
-    const constants = partitionValuesOf(this.latest as Snapshot, add).map(
-      ({ field, text }) => [field.name, text, true] as const,
-    );
+    const constants = partitionValuesOf(this.latest as Snapshot, add).map(({ field, text }) => constantOf(field, text));
     if (!isAbsolute(add.path)) return { path: join(this.folder, name), constants };
     // A shallow clone names the files of another table.
     if (/^(?:file:)?\//.test(name)) return { path: resolve(name.replace(/^file:/, '')), constants };
