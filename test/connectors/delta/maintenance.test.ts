@@ -15,7 +15,7 @@ import { effort } from '../../support/effort.js';
 import { jsonLines, save, scratch, visible } from '../../support/folders.js';
 import { finish, nowhere } from '../../support/jobs.js';
 import { actionsIn, commitTo, numbersIn, setProperties, strayFiles } from './logs.js';
-import { appendEach, hastyDisk, openOwner, range } from './owners.js';
+import { appendEach, hastyDisk, openOwner, pausingDisk, range } from './owners.js';
 
 const liveFiles = async (table) => [...(await snapshotOf(table)).files.values()];
 
@@ -45,13 +45,18 @@ test('after a backlog of 2,000 batches the table has few files, and late batches
 
 test('a query that starts on a table gets its rows in order, though older ones were merged later', async () => {
   const table = scratch()();
-  const owner = await openOwner(table);
-  await appendEach(owner, 0, 30);
+  const { disk, paused, wake } = pausingDisk('writeNew', /\.merging-/);
+  let clock = Date.now();
+  const owner = await openOwner(table, { disk, now: () => clock++ });
+  await appendEach(owner, 0, 8);
+  await paused;
+  await appendEach(owner, 8, 10);
+  wake();
   await owner.settle();
   const { rows } = await finish(
     readStream(fromFiles(table), { n: t.int() }).writeStream(nowhere, { trigger: 'drain' }),
   );
-  expect(rows.map(({ n }) => n)).toEqual(range(0, 30));
+  expect([(await liveFiles(table)).length, rows.map(({ n }) => n)]).toEqual([3, range(0, 10)]);
 });
 
 const RUNS = effort(60, 2000);
