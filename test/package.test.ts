@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { cpSync, existsSync, readFileSync, symlinkSync } from 'node:fs';
+import { cpSync, existsSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { describe, expect, test } from 'vitest';
@@ -76,6 +76,9 @@ describe.skipIf(!process.env.CI && !isLong)('installed elsewhere (skipped unless
     for (const out of ['by-bin', 'by-library'])
       expect(await duckdb(`SELECT count(*) AS kept FROM ${parquetIn(at(out))}`)).toEqual([{ kept }]);
     await expectExamplesToRun(at);
+    // The package has its own copy of the library that detects encodings.
+    writeFileSync(at('wide.csv'), '\ufeffunit\n°C\n', 'utf16le');
+    expect(run(at(), at('node_modules/.bin/millrace'), 'dedup', 'wide.csv')).toContain('°C');
     // Each fails before it connects.
     for (const [name, words] of [
       ['mqtt', 'mqtt://127.0.0.1:1/topic'],

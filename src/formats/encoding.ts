@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { lazyModule } from '../base/lazy.js';
 
-const jschardet = lazyModule<typeof import('jschardet')>('jschardet');
+const jschardet = lazyModule<typeof import('jschardet')>('#jschardet');
 // The encodings that the manual lists. Left to choose among all, jschardet takes a lone `°` for Chinese.
 const ENCODINGS = ['utf-8', 'utf-16', 'utf-16-le', 'utf-16-be', 'cp1252'];
 
